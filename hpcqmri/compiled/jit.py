@@ -1,0 +1,93 @@
+"""All numba options, and the disk cache of compiled kernels."""
+
+import contextlib
+import fcntl
+import functools
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+log = logging.getLogger("hpcqmri")
+
+# Not fastmath=True, which would let the compiler delete the checks for NaN.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call. It borrows its arrays, so it must not allocate any."""
+    return numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function on first use, without the GIL, and cache it on disk."""
+    dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
+    folder = _cache_folder(Path(function.__code__.co_filename).parent)
+    if folder is None:
+        return dispatcher
+    users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        dispatcher.enable_caching()
+    finally:
+        numba.config.CACHE_DIR = users_setting
+    compile_or_load = dispatcher.compile
+
+    def one_process_at_a_time(signature: Any) -> Any:
+        # numba's cache index is corrupted when two processes add to it at once.
+        with global_compiler_lock, contextlib.ExitStack() as stack:
+            with contextlib.suppress(OSError):
+                lock = stack.enter_context((folder / f"{function.__module__}.{function.__name__}.lock").open("a"))
+                fcntl.flock(lock, fcntl.LOCK_EX)
+            return compile_or_load(signature)
+
+    dispatcher.compile = one_process_at_a_time
+    return dispatcher
+
+
+@functools.cache
+def _cache_folder(package: Path) -> Path | None:
+    """A folder named by the source that a kernel in `package` may inline: numba itself watches only one file."""
+    shared = Path(__file__).parent
+    top = package.parent if package.name == "sequences" else package
+    sources = sorted({*top.glob("*.py"), *top.glob("sequences/*.py"), *shared.glob("*.py")})
+    name = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
+    for root in _cache_roots():
+        with contextlib.suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            # The cache holds executable code, so it must be the user's own.
+            if root.stat().st_uid == os.getuid() and os.access(root, os.W_OK):
+                (root / name).mkdir(exist_ok=True)
+                return root / name
+    return None
+
+
+def _cache_roots() -> list[Path]:
+    node_local = Path(tempfile.gettempdir()) / f"hpcqmri-kernels-{os.getuid()}"
+    if chosen := os.environ.get("HPCQMRI_CACHE") or os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen), node_local]
+    if "SLURM_JOB_ID" in os.environ:
+        return [node_local]
+    return [Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hpcqmri", node_local]
+
+
+class _CompileNotice(event.Listener):
+    said = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.said and str(compilation.data["dispatcher"].py_func.__module__).startswith("hpcqmri"):
+            self.said = True
+            log.info("Compiling kernels for this machine; later runs take them from the cache.")
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,23 @@
+"""The estimators: arrays in, arrays out."""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from hpcqmri.estimators.base import Estimator
+
+# Imported on first use, so that a run loads only its own kernels.
+METHODS = {
+    "vpm": "vpm.estimator:Vpm",
+    "nnls": "nnls.estimator:Nnls",
+    "perk": "perk.estimator:Perk",
+    "lsq": "lsq.estimator:Lsq",
+    "regularized": "lsq.regularized:Regularized",
+    "src": "src.estimator:Src",
+    "moments": "moments:Moments",
+}
+
+
+def estimator_class(method: str) -> "type[Estimator]":
+    module, name = METHODS[method].split(":")
+    return getattr(importlib.import_module(f"{__name__}.{module}"), name)

@@ -1,0 +1,1 @@
+"""T2 spectra by non-negative least squares."""

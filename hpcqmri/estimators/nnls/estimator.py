@@ -1,0 +1,196 @@
+"""Myelin water from the T2 spectrum of spin echoes."""
+
+import functools
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hpcqmri.arrays import Array, Arrays, digest
+from hpcqmri.errors import InputError
+from hpcqmri.estimators import clustering
+from hpcqmri.estimators.base import Batch, Estimator, Plan, in_blocks
+from hpcqmri.estimators.nnls.search import RULES, fit_spectra, summarise_spectra
+from hpcqmri.estimators.nnls.solver import Bases, make_scratch, tabulate
+from hpcqmri.estimators.status import Status
+from hpcqmri.physics.parameters import B1, M0, Quantity
+from hpcqmri.physics.sequences.mese import Mese, echo_times
+from hpcqmri.schema import AnyCase, Duration, Positive, Table
+from hpcqmri.steps import Shelf, Step
+
+ANGLE_STEP = 0.5  # degrees
+KNOWN_B1 = (0.2, 1.8)  # beyond these the 90° pulse excites too little to fit
+T1_STEP = 0.1  # relative; T1 enters only through stimulated echoes and saturation
+MOST_TABLE_BYTES = 1_000_000_000
+
+
+class NnlsOptions(Table):
+    t2_range: tuple[Duration, Duration] = (0.015, 2.0)
+    t2_points: Annotated[int, Field(ge=2, le=500)] = 40
+    myelin_cutoff: Duration = 0.040
+    ie_cutoff: Duration = 0.2
+    regularization: Annotated[Literal["chi2", "lcurve", "gcv", "fixed", "none"], AnyCase] = "chi2"
+    chi2_factor: Annotated[Positive, Field(ge=1, le=10)] = 1.02
+    weight: Positive | None = None
+    basis: Annotated[Literal["epg", "exponential"], AnyCase] = "epg"
+    spectrum: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        low, high = self.t2_range
+        if high > 30 or self.myelin_cutoff > 1 or self.ie_cutoff > 30:
+            raise ValueError('t2_range or a cutoff looks like milliseconds. Times are in seconds: write 0.04 or "40 ms"')
+        if not low <= self.myelin_cutoff < min(high, self.ie_cutoff):
+            raise ValueError(f"myelin_cutoff = {self.myelin_cutoff:g} s must lie inside t2_range and below ie_cutoff")
+        if (self.regularization == "fixed") != (self.weight is not None):
+            raise ValueError("give `weight` with regularization = 'fixed', and only then")
+        return self
+
+
+class Nnls(Estimator):
+    Options = NnlsOptions
+    options: NnlsOptions
+    algorithm = "non-negative least squares on a T2 spectrum"
+    reference = (
+        "Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Applications of stimulated echo correction to "
+        "multicomponent T2 analysis. Magn Reson Med 2012;67:1803-1814"
+    )
+
+    def check(self) -> None:
+        problem, scans = self.problem, self.problem.model.scans
+        if problem.model.name != "spectrum":
+            raise InputError(f"method 'nnls' fits tissue 'spectrum', not '{problem.model.name}'; change one of the two")
+        if any(scan.sequence not in ("mese", "se") for scan in scans) or problem.model.volumes < 3:
+            raise InputError("method 'nnls' needs at least three spin echoes, from sequence 'mese' or 'se'")
+        if self.options.basis == "epg" and (len(scans) > 1 or not isinstance(scans[0], Mese)):
+            raise InputError("basis 'epg' needs exactly one 'mese' scan. For uneven echoes set basis = 'exponential'")
+        if problem.free or "t2" in (*problem.stated, *problem.known):
+            name = next(iter(problem.free), "t2")
+            raise InputError(f"method 'nnls' takes no prior or map for {name}: only numbers or maps for t1 and b1")
+        if self._table_bytes > MOST_TABLE_BYTES:
+            raise InputError(f"the bases would take {self._table_bytes / 1e9:.1f} GB, over the limit of 1 GB; lower t2_points")
+
+    @property
+    def _searches_b1(self) -> bool:
+        return self.options.basis == "epg" and "b1" not in (*self.problem.stated, *self.problem.known)
+
+    @functools.cached_property
+    def t2_lines(self) -> Array:
+        return np.geomspace(*self.options.t2_range, self.options.t2_points)
+
+    @functools.cached_property
+    def b1_grid(self) -> Array:
+        scan = self.problem.model.scans[0]
+        if self.options.basis == "exponential" or not isinstance(scan, Mese):
+            return np.ones(1)
+        if self._searches_b1:
+            return np.arange(180.0, scan.refocus / 2 - 1e-9, -ANGLE_STEP)[::-1].clip(max=KNOWN_B1[1] * scan.refocus) / scan.refocus
+        if "b1" in self.problem.known:
+            return np.linspace(*KNOWN_B1, round(np.ptp(KNOWN_B1) * 180 / ANGLE_STEP) + 1)
+        return np.array([self.problem.fixed["b1"]])
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        return [
+            Quantity("mwf", "fraction", "Myelin water fraction"),
+            Quantity("t2_myelin", "s", "Geometric mean T2 of myelin water"),
+            Quantity("t2_ie", "s", "Geometric mean T2 of intra/extracellular water"),
+            M0,
+            *([B1] if self._searches_b1 else []),
+        ]
+
+    @property
+    def spectrum_axis(self) -> Array:
+        return self.t2_lines if self.options.spectrum else np.empty(0)
+
+    @property
+    def seconds_per_voxel(self) -> float:
+        return (self.options.t2_points / 40) * (1.5e-4 if self.options.regularization in ("gcv", "lcurve") else 3e-5)
+
+    @property
+    def _table_bytes(self) -> int:
+        lines = self.options.t2_points
+        return 8 * len(self.b1_grid) * lines * (3 * self.problem.model.volumes + 2 * lines)
+
+    @property
+    def working_bytes(self) -> int:
+        return super().working_bytes + self._table_bytes
+
+    def plan(self, sample: Batch, known: Arrays) -> Plan:
+        t1 = {name: values for name, values in known.items() if name == "t1" and self.options.basis == "epg"}
+        return clustering.cluster(self.problem.model, sample, t1, None, T1_STEP)
+
+    def groups(self, known: Arrays, plan: Plan) -> Array | None:
+        return clustering.nearest_centre(self.problem.model, known, plan, T1_STEP) if plan["centres"][0] else None
+
+    def steps(self, plan: Plan) -> list[Step]:
+        return [Step(self._key(centre), self.make_bases, (centre,)) for centre in plan["centres"]]
+
+    def _key(self, centre: dict[str, float]) -> str:
+        return "bases-" + digest(self.problem.describe(), self.options.model_dump(), self.b1_grid, centre)
+
+    def make_bases(self, centre: dict[str, float]) -> Arrays:
+        """`bases` is (angles, echoes, lines)."""
+        if self.options.basis == "exponential":
+            bases = np.exp(-echo_times(self.problem.model.scans)[None, :, None] / self.t2_lines)
+        else:
+            b1, t2 = np.meshgrid(self.b1_grid, self.t2_lines, indexing="ij")
+            signal = self.problem.signal(centre | {"b1": b1.ravel(), "t2": t2.ravel()})
+            bases = signal.reshape(-1, *b1.shape).transpose(1, 0, 2)
+        eigenvalues = np.zeros(bases.shape[::2])
+        if self.options.regularization == "gcv":
+            eigenvalues[:, : min(bases.shape[1:])] = np.linalg.svd(bases, compute_uv=False) ** 2
+        return {"bases": np.ascontiguousarray(bases), "eigenvalues": eigenvalues}
+
+    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+        maps: Arrays = {}
+        for centre, voxels in clustering.members(self.problem.model, batch, plan, T1_STEP):
+            bases = load_bases(shelf(self._key(centre)))
+            for name, values in in_blocks(functools.partial(self._fit_block, bases), batch[voxels], 8192).items():
+                maps.setdefault(name, np.empty(len(batch)))[voxels] = values
+        return maps
+
+    def solve(self, bases: Bases, batch: Batch) -> tuple[Array, Array, Array, Array]:
+        """Spectra (n, lines), indices into `b1_grid`, misfits and the penalty's weights."""
+        angles = np.full(len(batch), -1 if self._searches_b1 else 0)
+        if "b1" in batch.known and len(self.b1_grid) > 1:
+            steps = (batch.known["b1"] - self.b1_grid[0]) / (self.b1_grid[1] - self.b1_grid[0])
+            angles = np.rint(steps).astype(np.int64).clip(0, len(self.b1_grid) - 1)
+        spectra, misfits, weights = np.empty((len(batch), len(self.t2_lines))), np.empty(len(batch)), np.empty(len(batch))
+        rule, setting = RULES[self.options.regularization], self.options.weight or self.options.chi2_factor
+        signals = np.ascontiguousarray(batch.signals, float)
+        fit_spectra(signals, angles, bases, rule, setting, make_scratch(bases), spectra, misfits, weights)
+        return spectra, angles, misfits, weights
+
+    def _fit_block(self, bases: Bases, batch: Batch) -> Arrays:
+        spectra, angles, misfits, _ = self.solve(bases, batch)
+        cutoffs = np.array([self.options.myelin_cutoff, self.options.ie_cutoff, np.inf])
+        totals, log_means = np.empty((2, 3, len(batch)))
+        summarise_spectra(spectra, np.log(self.t2_lines), self.t2_lines.searchsorted(cutoffs * (1 + 1e-12)), totals, log_means)
+        m0 = totals[0] + totals[1] + totals[2]
+        failed = ~(m0 > 0)
+        m0[failed] = np.nan
+        status = np.where(failed, Status.NOT_CONVERGED, Status.FITTED)
+        maps = {"mwf": totals[0] / m0, "t2_myelin": np.exp(log_means[0]), "t2_ie": np.exp(log_means[1]), "m0": m0}
+        if self._searches_b1:
+            maps["b1"] = self.b1_grid[angles]
+            status[(angles == 0) & ~failed] = Status.AT_BOUND
+        elif "b1" in batch.known and len(self.b1_grid) > 1:
+            beyond = (batch.known["b1"] < KNOWN_B1[0]) | (batch.known["b1"] > KNOWN_B1[1])
+            status[beyond] = Status.BAD_KNOWN_MAP
+            spectra[beyond] = misfits[beyond] = np.nan
+            maps = {name: np.where(beyond, np.nan, values) for name, values in maps.items()}
+        lines = {f"spectrum_{i}": spectra[:, i] for i in range(len(self.spectrum_axis))}
+        return maps | lines | {"rmse": misfits, "status": status}
+
+    def predict(self, batch: Batch, maps: Arrays, plan: Plan, shelf: Shelf) -> Array:
+        fitted = np.empty(batch.signals.shape)
+        for centre, voxels in clustering.members(self.problem.model, batch, plan, T1_STEP):
+            stored = shelf(self._key(centre))
+            spectra, angles, _, _ = self.solve(load_bases(stored), batch[voxels])
+            fitted[voxels] = np.einsum("nel,nl->ne", stored["bases"][angles], spectra)
+        return fitted
+
+
+def load_bases(stored: Arrays) -> Bases:
+    return tabulate(stored["bases"])._replace(eigenvalues=np.array(stored["eigenvalues"]))

@@ -1,0 +1,207 @@
+"""Lawson and Hanson's active-set method on a tabulated Gram matrix, warm-started from the last solution.
+
+It minimises |Ax - y|² + penalty |x|² over x >= 0. `support[:size]` lists the nonzero lines, in the order of the
+Cholesky factor's rows.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.compiled.jit import helper
+from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, padded, store, traced
+
+_GRADIENT_TOLERANCE = 2e-14  # the signal is scaled to a largest value of 1
+_DEPENDENT = 1e-14  # a squared pivot this small, relative to its column's, is rounding
+
+
+class Bases(NamedTuple):
+    """One basis for each refocusing angle; the last axes are padded with zeros."""
+
+    by_line: Array  # (angles, lines, echoes)
+    by_echo: Array  # (angles, echoes, lines)
+    gram: Array  # (angles, lines, lines)
+    eigenvalues: Array  # (angles, lines), of the Gram matrix
+
+
+class Scratch(NamedTuple):
+    signal: Array
+    residual: Array
+    derivative: Array
+    projection: Array  # Aᵀy
+    gradient: Array
+    support: Array
+    amplitudes: Array
+    trial: Array
+    forward: Array  # L⁻¹Aᵀy on the support
+    spare: Array
+    cholesky: Array  # holds the reciprocals of its diagonal
+
+
+def tabulate(bases: Array) -> Bases:
+    """From (angles, echoes, lines)."""
+    angles, echoes, lines = bases.shape
+    by_line, by_echo = aligned_zeros((angles, lines, padded(echoes))), aligned_zeros((angles, echoes, padded(lines)))
+    gram = aligned_zeros((angles, lines, padded(lines)))
+    by_line[..., :echoes], by_echo[..., :lines] = bases.transpose(0, 2, 1), bases
+    gram[..., :lines] = bases.transpose(0, 2, 1) @ bases
+    return Bases(by_line, by_echo, gram, np.zeros((angles, lines)))
+
+
+def make_scratch(bases: Bases) -> Scratch:
+    lines, echoes = bases.gram.shape[2], bases.by_line.shape[2]
+    return Scratch(
+        *(aligned_zeros((echoes,)) for _ in range(3)),  # type: ignore[arg-type]
+        *(aligned_zeros((lines,)) for _ in range(2)),
+        np.zeros(lines, np.uint64),
+        *(aligned_zeros((lines,)) for _ in range(4)),
+        aligned_zeros((lines, lines)),
+    )
+
+
+_add_multiple = traced(lambda total, row, factor: total + row * factor)
+_multiple = traced(lambda row, factor: row * factor)
+
+
+@helper
+def combine(out: Array, start: Array, rows: Array, angle: int, work: Scratch, size: int, sign: float) -> None:
+    """out = start + sign × the support's rows, weighted by the amplitudes."""
+    for at in range(0, len(out), LANES):
+        total = _multiple(load(start, (at,)), sign)
+        for i in range(size):
+            total = _add_multiple(total, load(rows, (angle, work.support[i], at)), work.amplitudes[i])
+        store(out, (at,), _multiple(total, sign))
+
+
+@helper
+def project(bases: Bases, angle: int, work: Scratch) -> None:
+    for at in range(0, len(work.projection), LANES):
+        total = _multiple(load(bases.by_echo, (angle, 0, at)), work.signal[0])
+        for echo in range(1, bases.by_echo.shape[1]):
+            total = _add_multiple(total, load(bases.by_echo, (angle, echo, at)), work.signal[echo])
+        store(work.projection, (at,), total)
+
+
+@helper
+def dot(first: Array, second: Array, spare: Array) -> float:
+    total = _multiple(load(first, (0,)), load(second, (0,)))
+    for at in range(LANES, len(first), LANES):
+        total = _add_multiple(total, load(first, (at,)), load(second, (at,)))
+    store(spare, (0,), total)
+    return ((spare[0] + spare[1]) + (spare[2] + spare[3])) + ((spare[4] + spare[5]) + (spare[6] + spare[7]))
+
+
+@helper
+def forward_solve(cholesky: Array, vector: Array, size: int) -> float:
+    """Overwrite `vector` with L⁻¹ vector, and return its squared norm."""
+    square = 0.0
+    for i in range(size):
+        value = vector[i]
+        for j in range(i):
+            value -= cholesky[i, j] * vector[j]
+        value *= cholesky[i, i]
+        vector[i] = value
+        square += value * value
+    return square
+
+
+@helper
+def _back_solve(cholesky: Array, vector: Array, size: int) -> None:
+    for step in range(size):
+        i = np.uint64(size - 1 - step)
+        value = vector[i] * cholesky[i, i]
+        vector[i] = value
+        for j in range(i):
+            vector[j] -= cholesky[i, j] * value
+
+
+@helper
+def _extend_factor(bases: Bases, angle: int, penalty: float, work: Scratch, row: int) -> bool:
+    """False if the line at `row` of the support depends on those before it."""
+    line, factor = work.support[row], work.cholesky
+    for i in range(row):
+        factor[row, i] = bases.gram[angle, line, work.support[i]]
+    diagonal = bases.gram[angle, line, line] + penalty
+    pivot = diagonal - forward_solve(factor, factor[row], row)
+    if not pivot > _DEPENDENT * diagonal:
+        return False
+    factor[row, row] = 1 / math.sqrt(pivot)
+    value = work.projection[line]
+    for i in range(row):
+        value -= factor[row, i] * work.forward[i]
+    work.forward[row] = value * factor[row, row]
+    return True
+
+
+@helper
+def _drop(work: Scratch, position: int, size: int) -> int:
+    for i in range(position, size - 1):
+        work.support[i], work.amplitudes[i] = work.support[i + 1], work.amplitudes[i + 1]
+    return size - 1
+
+
+@helper
+def _settle(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, factored: int) -> int:
+    """Move to the least-squares solution on the support, dropping each line that reaches zero on the way."""
+    while True:
+        while factored < size:
+            if _extend_factor(bases, angle, penalty, work, factored):
+                factored += 1
+            else:
+                size = _drop(work, factored, size)
+        for i in range(size):
+            work.trial[i] = work.forward[i]
+        _back_solve(work.cholesky, work.trial, size)
+        step, blocking = 1.0, -1
+        for i in range(size):
+            if work.trial[i] <= 0:
+                reach = work.amplitudes[i] / max(work.amplitudes[i] - work.trial[i], 1e-300)
+                if reach <= step:
+                    step, blocking = reach, i
+        for i in range(size):
+            work.amplitudes[i] = max(work.amplitudes[i] + step * (work.trial[i] - work.amplitudes[i]), 0.0)
+        if blocking < 0:
+            return size
+        size, factored = _drop(work, blocking, size), blocking
+
+
+@helper
+def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -> tuple[int, float]:
+    """Return the new size of the support, or -1 if the search cycles, and the squared misfit."""
+    lines = bases.gram.shape[1]
+    size = _settle(bases, angle, penalty, work, max(size, 0), np.int64(0))
+    stale = True
+    for _ in range(20 * lines):
+        if stale:
+            combine(work.gradient, work.projection, bases.gram, angle, work, size, -1.0)
+            for i in range(size):
+                work.gradient[work.support[i]] = 0.0
+        best, steepest = -1, _GRADIENT_TOLERANCE
+        for line in range(lines):
+            if work.gradient[line] > steepest:
+                best, steepest = line, work.gradient[line]
+        if best < 0:
+            combine(work.residual, work.signal, bases.by_line, angle, work, size, -1.0)
+            return size, dot(work.residual, work.residual, work.spare)
+        work.support[size], work.amplitudes[size], work.gradient[best] = best, 0.0, 0.0
+        # A line whose gradient is only rounding would enter at a negative amplitude; pass over it.
+        stale = _extend_factor(bases, angle, penalty, work, size) and work.forward[size] > 1e-12
+        if stale:
+            size = _settle(bases, angle, penalty, work, size + 1, size + 1)
+    return -1, np.nan
+
+
+@helper
+def refine(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -> None:
+    """One step on the true residual wins back the digits that the Gram matrix lost."""
+    for i in range(size):
+        work.trial[i] = dot(bases.by_line[angle, work.support[i]], work.residual, work.spare) - penalty * work.amplitudes[i]
+    forward_solve(work.cholesky, work.trial, size)
+    _back_solve(work.cholesky, work.trial, size)
+    for i in range(size):
+        if work.amplitudes[i] + work.trial[i] < 0:
+            return
+    for i in range(size):
+        work.amplitudes[i] += work.trial[i]

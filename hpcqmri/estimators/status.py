@@ -1,0 +1,34 @@
+"""The codes of the status map. They are stored data: add to them, never renumber."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    OUTSIDE_MASK = 0
+    FITTED = 1
+    BAD_SIGNAL = 2
+    BAD_KNOWN_MAP = 3
+    AT_BOUND = 4
+    NOT_CONVERGED = 5
+    OUTSIDE_PRIOR = 6
+    SUSPECT_SIGNAL = 7
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+    @property
+    def meaning(self) -> str:
+        return _MEANINGS[self]
+
+
+_MEANINGS = (
+    "outside the mask",
+    "fitted",
+    "not fitted: the signal is NaN, infinite, zero or negative",
+    "not fitted: a known map has no usable value here, or doesn't cover it",
+    "an estimate is at the end of its range, so the truth may lie beyond it",
+    "the fit found no solution, or didn't converge",
+    "the training prior doesn't explain this signal, so the estimate can't be trusted",
+    "fitted, but a volume is negative or unexpectedly zero",
+)

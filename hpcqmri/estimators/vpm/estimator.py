@@ -1,0 +1,152 @@
+"""The variable projection method (Nataraj 2018, 2.2.2): the atom that fits best once m0 is solved linearly."""
+
+import functools
+import math
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from hpcqmri.arrays import Array, Arrays, digest
+from hpcqmri.errors import InputError
+from hpcqmri.estimators import clustering
+from hpcqmri.estimators.base import Batch, Estimator, Plan, mark_bounds, misfit, row_sums
+from hpcqmri.estimators.vpm import exhaustive, tree
+from hpcqmri.schema import AnyCase, Table
+from hpcqmri.steps import Shelf, Step
+
+DEFAULT_ATOMS, DEFAULT_POINTS = 250_000, 4000  # in all, and at most along one axis
+MOST_ATOMS, MOST_BYTES = 10**9, 10**12  # in one dictionary; in all of a subject's
+SHARD_BYTES = 32_000_000
+TREE_VOXELS, TREE_ATOMS = 2000, 1000  # with fewer of either for each dictionary, building a tree doesn't pay
+
+
+class VpmOptions(Table):
+    search: Annotated[Literal["auto", "exhaustive", "tree"], AnyCase] = "auto"
+    clusters: Annotated[int, Field(ge=1, le=4096)] | None = None
+
+
+def search_shard(shard: Arrays, signals: Array, scores: Array) -> Array:
+    """Improve `scores`, and return the atom that did it, or -1."""
+    atoms, found = shard["atoms"], np.full(len(signals), -1)
+    if "boxes" not in shard:
+        exhaustive.search(atoms, signals, scores, found)
+        return found
+    # Far from the dictionary, as in pure noise, a tree opens most of its nodes. Stop at a third of a full search.
+    budget = 64 + atoms.shape[1] // 2000
+    left = tree.search(shard if "leaves" in shard else tree.arrange(atoms, shard), signals, scores, found, budget)
+    if len(left):
+        their_scores, their_atoms = scores[left], found[left]
+        exhaustive.search(atoms, signals[left], their_scores, their_atoms)
+        scores[left], found[left] = their_scores, their_atoms
+    return found
+
+
+def unit_rows(signals: Array) -> Array:
+    return np.ascontiguousarray(signals / np.sqrt(row_sums(signals**2))[:, None])
+
+
+class Vpm(Estimator):
+    Options = VpmOptions
+    options: VpmOptions
+    algorithm = "dictionary search with the variable projection method"
+
+    def check(self) -> None:
+        super().check()
+        self.problem.require_enough_volumes("vpm")
+        self.problem.require_room_for_pools()
+        if self.atoms > MOST_ATOMS:
+            axes = " × ".join(f"{count:,} {name}" for name, count in self.points.items())
+            raise InputError(
+                f"the grid has {self.atoms:.3g} atoms ({axes}), over the limit of {MOST_ATOMS:.0e}. "
+                "Lower `points` in [model.priors], fix some parameters, or use method 'perk' or 'lsq'"
+            )
+
+    @functools.cached_property
+    def points(self) -> dict[str, int]:
+        priors = self.problem.free
+        given = [prior.points for prior in priors.values() if prior.points]
+        share = (DEFAULT_ATOMS / math.prod(given)) ** (1 / max(len(priors) - len(given), 1))
+        fair = DEFAULT_ATOMS ** (1 / len(priors))
+        return {name: prior.points or int(min(max(share, fair, 3) + 1e-6, DEFAULT_POINTS)) for name, prior in priors.items()}
+
+    @property
+    def atoms(self) -> int:
+        return math.prod(self.points.values())
+
+    @property
+    def _shard_atoms(self) -> int:
+        return max(SHARD_BYTES // (8 * self.problem.model.volumes), 1)
+
+    @property
+    def seconds_per_voxel(self) -> float:
+        return 1e-6 + self.atoms * self.problem.model.volumes * (2e-11 if self.options.search == "exhaustive" else 2e-12)
+
+    @property
+    def working_bytes(self) -> int:
+        return super().working_bytes + 5 * 8 * self.problem.model.volumes * min(self.atoms, self._shard_atoms)
+
+    def plan(self, sample: Batch, known: Arrays) -> Plan:
+        plan = clustering.cluster(self.problem.model, sample, known, self.options.clusters)
+        size = 8 * self.atoms * self.problem.model.volumes * len(plan["centres"])
+        if size > MOST_BYTES:
+            raise InputError(f"{len(plan['centres'])} dictionaries would take {size / 1e12:.1f} TB; lower `clusters` or `points`")
+        pays = sample.population / len(plan["centres"]) >= TREE_VOXELS and self.atoms >= TREE_ATOMS
+        use_tree = self.options.search == "tree" or (self.options.search == "auto" and pays)
+        return plan | {"tree": use_tree, "weights": (sample.noise.min() / sample.noise).round(12).tolist()}
+
+    def warnings(self, sample: Batch, plan: Plan) -> list[str]:
+        found = super().warnings(sample, plan)
+        if not plan["lattice"] and not self.options.clusters:
+            found.append(
+                f"The known maps vary too much for the fine lattice, so they were rounded to {len(plan['centres'])} "
+                "clusters. Raise `clusters`, or use method 'lsq', which takes each voxel's own values."
+            )
+        return found
+
+    def groups(self, known: Arrays, plan: Plan) -> Array | None:
+        return clustering.nearest_centre(self.problem.model, known, plan) if known else None
+
+    def _shards(self, centre: dict[str, float], plan: Plan) -> dict[int, str]:
+        """The key of each shard, by its first atom."""
+        name = digest(self.problem.describe(), self.points, centre, plan["tree"], plan["weights"])
+        return {start: f"dictionary-{name}-{start}-{self._shard_atoms}" for start in range(0, self.atoms, self._shard_atoms)}
+
+    def steps(self, plan: Plan) -> list[Step]:
+        return [
+            Step(key, self.make_shard, (centre, start, plan["weights"], plan["tree"]))
+            for centre in plan["centres"]
+            for start, key in self._shards(centre, plan).items()
+        ]
+
+    def _values(self, atoms: Array) -> tuple[Arrays, Array]:
+        """The parameters of some atoms, and their places along each axis."""
+        places = np.array(np.unravel_index(atoms, tuple(self.points.values())))
+        axes = {name: prior.grid(self.points[name]) for name, prior in self.problem.free.items()}
+        return {name: axis[place] for (name, axis), place in zip(axes.items(), places, strict=True)}, places
+
+    def make_shard(self, centre: dict[str, float], start: int, weights: list[float], with_tree: bool) -> Arrays:
+        stop = min(start + self._shard_atoms, self.atoms)
+        atoms = np.empty((self.problem.model.volumes, stop - start))
+        for first in range(start, stop, 16384):
+            values, _ = self._values(np.arange(first, min(first + 16384, stop)))
+            signal = self.problem.signal(values | centre) * np.array(weights)[:, None]
+            if not np.isfinite(signal).all():
+                raise InputError("the model gives NaN or infinite signals inside its priors; narrow [model.priors]")
+            atoms[:, first - start : first - start + 16384] = signal / np.maximum(np.sqrt(row_sums(signal.T**2)), 1e-300)
+        return {"atoms": atoms} | (tree.build(atoms) if with_tree else {})
+
+    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+        weights = np.array(plan["weights"])
+        best = np.zeros(len(batch), np.int64)
+        for centre, voxels in clustering.members(self.problem.model, batch, plan):
+            signals, scores = unit_rows(batch.signals[voxels] * weights), np.full(len(voxels), -np.inf)
+            for start, key in self._shards(centre, plan).items():
+                found = search_shard(shelf(key), signals, scores)
+                best[voxels[found >= 0]] = start + found[found >= 0]
+        values, places = self._values(best)
+        shape = self.problem.signal(values | batch.known).T
+        m0 = row_sums(shape * batch.signals * weights**2) / np.maximum(row_sums((shape * weights) ** 2), 1e-300)
+        last = np.array(list(self.points.values()))[:, None] - 1
+        bounds = mark_bounds((places == 0) & (last > 0), (places == last) & (last > 0))
+        return values | bounds | {"m0": m0, "rmse": misfit(batch.signals, shape * m0[:, None])}

@@ -1,0 +1,161 @@
+"""The best atom by an exact nearest-neighbour search: on unit vectors, the nearest has the largest inner product.
+
+A k-d tree on the atoms' principal axes, with three levels of splits in each node, so that one vector operation
+measures the distance to the boxes of all eight children.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.compiled.jit import helper, kernel
+from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, padded, store, traced
+from hpcqmri.compiled.numbers import maximum
+from hpcqmri.estimators.vpm.exhaustive import add_term, first_term
+
+LEAF = 16
+AXES = 8  # boxes on the leading axes alone still bound the distance from below
+_ROUNDING = 1e-13  # in squared distance; a box this much beyond the best is still opened
+_FAR = 1e3
+
+
+def build(atoms: Array) -> Arrays:
+    """From unit atoms, (volumes, count)."""
+    volumes, count = atoms.shape
+    centred = atoms[:, :: max(1, count // 4096)] - atoms.mean(axis=1, keepdims=True)
+    axes = np.ascontiguousarray(np.linalg.eigh(centred @ centred.T)[1][:, ::-1][:, :AXES].T)
+    points, order = np.ascontiguousarray(atoms.T @ axes.T), np.arange(count)
+    _partition(points, order)
+    starts = np.arange(0, count, LEAF)
+    lows, highs = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+    levels = []
+    while not levels or len(lows) > 1:
+        boxes = np.full((padded(len(lows)), 2 * len(axes)), _FAR)
+        boxes[: len(lows), 0::2], boxes[: len(lows), 1::2] = lows, highs
+        levels.append(boxes.reshape(-1, LANES, boxes.shape[1]).transpose(0, 2, 1))
+        starts = np.arange(0, len(lows), LANES)
+        lows, highs = np.minimum.reduceat(lows, starts), np.maximum.reduceat(highs, starts)
+    # Nodes are numbered level by level from the root, and the leaves follow them.
+    ends = np.cumsum([len(level) for level in levels[::-1]])
+    children = [end + LANES * np.arange(len(level)) for end, level in zip(ends, levels[::-1], strict=True)]
+    order = np.concatenate([order, np.full(padded(count, LEAF) - count, order[-1])]).astype(np.int32)
+    return {"axes": axes, "boxes": np.concatenate(levels[::-1]), "children": np.concatenate(children), "order": order}
+
+
+@helper
+def _select(points: Array, order: Array, low: int, high: int, rank: int, axis: int) -> None:
+    """Hoare's selection: rows of [low, high] before `rank` end up no larger on `axis` than the rest."""
+    while low < high:
+        pivot, i, j = points[rank, axis], low, high
+        while i <= j:
+            while points[i, axis] < pivot:
+                i += 1
+            while points[j, axis] > pivot:
+                j -= 1
+            if i <= j:
+                order[i], order[j] = order[j], order[i]
+                for k in range(points.shape[1]):
+                    points[i, k], points[j, k] = points[j, k], points[i, k]
+                i, j = i + 1, j - 1
+        if j < rank:
+            low = i
+        if rank < i:
+            high = j
+
+
+@kernel
+def _partition(points: Array, order: Array) -> None:
+    size = LEAF
+    while size < len(points):
+        size *= 2
+    while size > LEAF:
+        for low in range(0, len(points) - size // 2, size):
+            high, widest, axis = min(low + size, len(points)), -1.0, 0
+            for k in range(points.shape[1]):
+                least, most = np.inf, -np.inf
+                for i in range(low, high, 1 + size // 256):
+                    least, most = min(least, points[i, k]), max(most, points[i, k])
+                if most - least > widest:
+                    widest, axis = most - least, k
+            _select(points, order, low, high - 1, low + size // 2, axis)
+        size //= 2
+
+
+def arrange(atoms: Array, tree: Arrays) -> Arrays:
+    """The tree, with its atoms laid out leaf by leaf."""
+    leaves = aligned_zeros((len(tree["order"]) // LEAF, len(atoms), LEAF))
+    for v, row in enumerate(atoms):
+        leaves[:, v] = row[tree["order"]].reshape(-1, LEAF)
+    boxes = aligned_zeros(tree["boxes"].shape)
+    boxes[:] = tree["boxes"]
+    return tree | {"leaves": leaves, "boxes": boxes}
+
+
+def search(tree: Arrays, signals: Array, scores: Array, found: Array, budget: int) -> Array:
+    """Like `exhaustive.search`, but returns the voxels that it left untouched after opening `budget` nodes."""
+    abandoned = np.zeros(len(signals), bool)
+    parts = (tree[name] for name in ("axes", "boxes", "children", "leaves", "order"))
+    _search(*parts, signals, scores, found, budget, abandoned)  # type: ignore[call-arg]
+    return np.flatnonzero(abandoned)
+
+
+@traced
+def _add_gap(total: Any, low: Any, high: Any, value: Any) -> Any:
+    gap = maximum(maximum(low - value, value - high), 0.0)
+    return total + gap * gap
+
+
+@kernel
+def _search(axes: Array, boxes: Array, children: Array, leaves: Array, order: Array, signals: Array, scores: Array, found: Array, budget: int, abandoned: Array) -> None:
+    point, lanes = np.empty(len(axes)), np.empty(LEAF)
+    waiting, distances = np.empty(128, np.int64), np.empty(128)
+    for voxel in range(len(signals)):
+        signal = signals[voxel]
+        for k in range(len(axes)):
+            total = 0.0
+            for v in range(len(signal)):
+                total += axes[k, v] * signal[v]
+            point[k] = total
+        best, atom = scores[voxel], -1
+        reach = min(2 - 2 * best, 4.0) + _ROUNDING
+        waiting[0], distances[0], top, opened = 0, 0.0, 1, 0
+        while top and opened < budget:
+            top -= 1
+            if distances[top] > reach:
+                continue
+            node, opened = waiting[top], opened + 1
+            if node >= len(boxes):
+                leaf = node - len(boxes)
+                for at in range(0, LEAF, LANES):
+                    score = first_term(load(leaves, (leaf, 0, at)), signal[0])
+                    for v in range(1, len(signal)):
+                        score = add_term(score, load(leaves, (leaf, v, at)), signal[v])
+                    store(lanes, (at,), score)
+                highest = lanes[0]
+                for at in range(1, LEAF):
+                    highest = max(highest, lanes[at])
+                if highest >= best:
+                    for at in range(LEAF):
+                        if lanes[at] == highest and (highest > best or order[leaf * LEAF + at] < atom):
+                            best, atom = highest, order[leaf * LEAF + at]
+                    reach = 2 - 2 * best + _ROUNDING
+                continue
+            gaps = first_term(load(boxes, (node, 0, 0)), 0.0)
+            for k in range(len(point)):
+                gaps = _add_gap(gaps, load(boxes, (node, 2 * k, 0)), load(boxes, (node, 2 * k + 1, 0)), point[k])
+            store(lanes, (0,), gaps)
+            nearest, least = 0, lanes[0]
+            for child in range(1, LANES):
+                nearest = child if lanes[child] < least else nearest
+                least = min(least, lanes[child])
+            lanes[nearest] = np.inf
+            for child in range(LANES):  # without branches, which would be mispredicted
+                waiting[top], distances[top] = children[node] + child, lanes[child]
+                top += lanes[child] <= reach
+            waiting[top], distances[top] = children[node] + nearest, least
+            top += least <= reach
+        if top:
+            abandoned[voxel] = True
+        elif atom >= 0:
+            scores[voxel], found[voxel] = best, atom

@@ -1,0 +1,1 @@
+"""Sequences, tissues and the signal they give; priors; noise."""

@@ -1,0 +1,44 @@
+"""Noise in magnitude images. `sd` is that of the real part, and of the imaginary part."""
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+
+_MAD_TO_SD = 1.4826
+
+
+def rician(signal: Array, sd: Array | float, random: np.random.Generator) -> Array:
+    return np.hypot(signal + sd * random.standard_normal(signal.shape), sd * random.standard_normal(signal.shape))
+
+
+def from_background(values: Array) -> float | None:
+    """None unless the values are Rayleigh: filtered, zeroed or multi-coil backgrounds would mislead."""
+    values = values[np.isfinite(values)]
+    if values.size < 500 or np.mean(values > 0) < 0.95:
+        return None
+    levels = np.array([0.1, 0.5, 0.9])
+    estimates = np.quantile(values, levels) / np.sqrt(-2 * np.log1p(-levels))
+    return float(estimates[1]) if np.ptp(estimates) < 0.15 * estimates[1] else None
+
+
+def from_tissue(runs: Array) -> float:
+    """From `runs` (n, 3, volumes) of three neighbouring voxels. Never zero.
+
+    Second differences remove smooth anatomy, and what remains of it spans few directions across the volumes.
+    """
+    level = np.median(np.abs(runs[:, 1]), axis=0)
+    rough = (runs[:, 0] - 2 * runs[:, 1] + runs[:, 2]) / np.sqrt(6)
+    sd = _weakest_spread(rough)
+    # Volumes at the noise floor vary less than `sd`, which would bias the estimate low.
+    bright = level > 4 * sd
+    if bright.sum() >= 2:
+        sd = _weakest_spread(rough[:, bright])
+    return max(sd, 1e-6 * float(level.max()), 1e-300)
+
+
+def _weakest_spread(rough: Array) -> float:
+    if len(rough) >= 10 * rough.shape[1]:
+        # The directions come from other voxels than the spread, or they would follow the noise.
+        directions = np.linalg.eigh(rough[::2].T @ rough[::2])[1][:, : max(1, rough.shape[1] // 3)]
+        rough = rough[1::2] @ directions
+    return _MAD_TO_SD * float(np.median(np.abs(rough)))

@@ -1,0 +1,58 @@
+"""What a map is called, and what a model's parameter may be."""
+
+import math
+from dataclasses import dataclass
+
+from hpcqmri.physics.priors import Prior, loguniform, uniform
+
+_BIDS_SUFFIXES = {"t1": "T1map", "t2": "T2map", "m0": "M0map", "mwf": "MWFmap", "b1": "TB1map"}
+_STORED_IN_PERCENT = ("mwf", "b1")
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something that can be written as a map."""
+
+    name: str
+    unit: str  # in job files and in Python: s, Hz, fraction, ratio or arbitrary
+    title: str
+
+    @property
+    def file_label(self) -> str:
+        """The end of its file name: a BIDS suffix where there is one."""
+        return _BIDS_SUFFIXES.get(self.name) or f"param-{self.name.replace('_', '')}_map"
+
+    @property
+    def file_scale(self) -> float:
+        return 100.0 if self.name in _STORED_IN_PERCENT else 1.0
+
+    @property
+    def file_unit(self) -> str:
+        return "percent" if self.name in _STORED_IN_PERCENT else self.unit
+
+
+@dataclass(frozen=True)
+class Parameter(Quantity):
+    default: Prior | float = math.nan  # a number fixes it
+    valid: tuple[float, float] = (-math.inf, math.inf)
+    typical: Prior | None = None  # what a map of it usually spans, where `default` is a number
+    unseen: float | None = None  # its value when the scans can't see it; else the centre of its prior
+
+    @property
+    def span(self) -> Prior:
+        return self.typical or (self.default if isinstance(self.default, Prior) else uniform(0.0, 1.0))
+
+
+def relaxation_time(name: str, title: str, default: Prior | float, unseen: float | None = None) -> Parameter:
+    # Free water relaxes within 5 s; the limit catches milliseconds given as seconds.
+    return Parameter(name, "s", title, default, (1e-7, 15.0), unseen=unseen)
+
+
+def fraction(name: str, title: str, default: Prior, lowest: float = 0.0) -> Parameter:
+    return Parameter(name, "fraction", title, default, (lowest, 1.0))
+
+
+M0 = Parameter("m0", "arbitrary", "Equilibrium magnetisation", valid=(0.0, math.inf))
+B1 = Parameter("b1", "ratio", "Transmit field", 1.0, (0.05, 3.0), typical=loguniform(0.72, 1.3))
+B0 = Parameter("b0", "Hz", "Off-resonance", 0.0, (-5000.0, 5000.0), typical=uniform(-50.0, 50.0))
+MISFIT = Quantity("rmse", "arbitrary", "Misfit (root mean square)")

@@ -1,0 +1,80 @@
+"""One declaration that serves as PERK's prior, VPM's grid and a fit's bounds."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from hpcqmri.arrays import Array
+
+NORMAL_REACH = 3.0  # a normal prior ends this many standard deviations from its mean
+
+
+@dataclass(frozen=True)
+class Prior:
+    kind: Literal["uniform", "loguniform", "normal"]
+    low: float
+    high: float
+    points: int | None = None
+    mean: float = 0.0  # these two describe a normal prior only
+    sd: float = 0.0
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.kind == "loguniform"
+
+    @property
+    def centre(self) -> float:
+        return self.mean if self.kind == "normal" else float(self.from_unit(0.5))
+
+    def from_unit(self, position: Any) -> Array:
+        """The value at a position from 0 (low) to 1 (high), on the prior's own scale."""
+        if self.logarithmic:
+            return self.low * np.exp(np.log(self.high / self.low) * position)
+        return self.low + (self.high - self.low) * np.asarray(position)
+
+    def to_unit(self, value: Any) -> Array:
+        if self.logarithmic:
+            return np.log(np.asarray(value) / self.low) / np.log(self.high / self.low)
+        return (np.asarray(value) - self.low) / (self.high - self.low)
+
+    def slope(self, value: Any) -> Array:
+        """The derivative of `from_unit` where it gives `value`."""
+        if self.logarithmic:
+            return np.asarray(value) * np.log(self.high / self.low)
+        return np.full(np.shape(value), self.high - self.low)
+
+    def quantile(self, probability: Any) -> Array:
+        if self.kind != "normal":
+            return self.from_unit(probability)
+        first, last = ndtr((self.low - self.mean) / self.sd), ndtr((self.high - self.mean) / self.sd)
+        return self.mean + self.sd * ndtri(first + (last - first) * probability)
+
+    def grid(self, points: int) -> Array:
+        """Even steps that include both ends; a single point is the centre."""
+        if points == 1:
+            return np.array([self.centre])
+        return (np.geomspace if self.logarithmic else np.linspace)(self.low, self.high, points)
+
+    def quadrature(self, points: int) -> tuple[Array, Array]:
+        """Nodes, and weights that sum to 1. A normal prior's nodes are at most one standard deviation apart."""
+        if self.kind != "normal":
+            return self.grid(points), np.full(points, 1 / points)
+        reach = self.sd * (points - 1) / 2
+        nodes = np.linspace(max(self.low, self.mean - reach), min(self.high, self.mean + reach), points)
+        weights = np.exp(-0.5 * ((nodes - self.mean) / self.sd) ** 2)
+        return nodes, weights / weights.sum()
+
+    def as_table(self) -> dict[str, Any]:
+        """As a job file writes it."""
+        table: dict[str, Any] = {self.kind: [self.mean, self.sd] if self.kind == "normal" else [self.low, self.high]}
+        return table | ({"points": self.points} if self.points else {})
+
+
+def uniform(low: float, high: float) -> Prior:
+    return Prior("uniform", low, high)
+
+
+def loguniform(low: float, high: float) -> Prior:
+    return Prior("loguniform", low, high)

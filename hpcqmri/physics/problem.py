@@ -1,0 +1,88 @@
+"""A model whose parameters are split into free, fixed and known ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.errors import InputError
+from hpcqmri.physics.model import Model
+from hpcqmri.physics.priors import Prior
+
+ASSUMED_T1 = 1.0  # s
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: Model
+    free: dict[str, Prior]  # m0 is free besides, and linear
+    fixed: dict[str, float]
+    known: tuple[str, ...] = ()  # given voxel by voxel
+    stated: dict[str, Prior | float] = field(default_factory=dict)  # what the user wrote, m0 included
+    notes: tuple[str, ...] = ()
+
+    def signal(self, values: Mapping[str, Any]) -> Array:
+        """(volumes, n) at m0 = 1, for values of the free and the known parameters."""
+        return self.model.signal({**self.fixed, **values})
+
+    def from_unit(self, positions: Array) -> dict[str, Array]:
+        return {name: prior.from_unit(row) for (name, prior), row in zip(self.free.items(), positions, strict=True)}
+
+    def describe(self) -> dict[str, Any]:
+        priors = {name: prior.as_table() for name, prior in self.free.items()}
+        fixed = {name: repr(value) for name, value in self.fixed.items()}
+        return self.model.describe() | {"free": priors, "fixed": fixed, "known": list(self.known)}
+
+    def require_enough_volumes(self, method: str) -> None:
+        if len(self.free) + 1 > self.model.volumes:
+            raise InputError(
+                f"method '{method}' can't determine {len(self.free) + 1} unknowns (m0, {', '.join(self.free)}) from "
+                f"{self.model.volumes} volumes. Fix some in [model.priors], or give maps in [input.known]"
+            )
+
+    def require_room_for_pools(self) -> None:
+        """The intra/extracellular pool takes what the others leave."""
+        names = [name for name in ("mwf", "f_macro", "f_csf") if name in self.free or name in self.fixed]
+        total = sum(self.free[name].high if name in self.free else self.fixed[name] for name in names)
+        if self.model.scans and total >= 1 and "tau" in self.model.parameters:
+            raise InputError(f"model.priors: {' + '.join(names)} may reach {total:g}; keep the sum below 1")
+
+
+def pose(model: Model, stated: Mapping[str, Prior | float], known: tuple[str, ...] = ()) -> Problem:
+    """Apply the defaults, and leave out what the scans cannot see."""
+    chosen = {name: stated.get(name, parameter.default) for name, parameter in model.parameters.items()}
+    notes = []
+    spin_echoes = model.scans and all(scan.sequence in ("mese", "se") for scan in model.scans)
+    one_tr = spin_echoes and len({scan.duration for scan in model.scans}) == 1
+    if model.name == "single" and one_tr and "t1" not in (*stated, *known):
+        chosen["t1"] = ASSUMED_T1
+        notes.append(f"Spin echoes at one TR barely depend on t1, so it is fixed at {ASSUMED_T1:g} s.")
+    spans = {name: value for name, value in chosen.items() if isinstance(value, Prior)}
+    spans |= {name: model.parameters[name].span for name in known}
+    fixed = {name: value for name, value in chosen.items() if name not in spans and not isinstance(value, Prior)}
+    for name in _unseen(model, spans, fixed):
+        span, unseen = spans.pop(name), model.parameters[name].unseen
+        fixed[name] = span.centre if unseen is None else unseen
+        notes.append(f"These scans cannot see {name}, so it is left out of the fit and the outputs.")
+    free = {name: prior for name, prior in spans.items() if name not in known}
+    return Problem(model, free, fixed, tuple(name for name in known if name in spans), dict(stated), tuple(notes))
+
+
+def _unseen(model: Model, spans: dict[str, Prior], fixed: dict[str, float]) -> list[str]:
+    """Parameters that at most scale the signal, as m0 does. One volume has no shape to judge by."""
+    if model.name == "spectrum" or model.volumes == 1:
+        return []
+    random = np.random.default_rng(0)
+
+    def draw(prior: Prior) -> Array:
+        return prior.from_unit(random.uniform(0.05, 0.45, 16))
+
+    def shape(values: dict[str, Any]) -> Array:
+        signal = model.signal(fixed | values)
+        return signal / np.maximum(np.linalg.norm(signal, axis=0), 1e-300)
+
+    base = {name: draw(prior) for name, prior in spans.items()}
+    moved = {name: base | {name: prior.from_unit(0.8)} for name, prior in spans.items()}
+    return [name for name, values in moved.items() if np.abs(shape(values) - shape(base)).max() < 1e-10]

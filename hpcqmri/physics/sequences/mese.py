@@ -1,0 +1,189 @@
+"""Multi-echo spin echo (CPMG) by the extended phase graph, with exchange.
+
+Counted in half echo spacings, the echoes come from the odd dephasing orders at the pulses. The even orders
+never reach an echo, but they decide how much longitudinal magnetisation the train leaves for the next repetition.
+"""
+
+import math
+from collections.abc import Iterable
+from typing import Annotated, Any, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hpcqmri.arrays import Array
+from hpcqmri.compiled.elementary import cos_sin
+from hpcqmri.compiled.jit import kernel
+from hpcqmri.compiled.lanes import LANES, Formula, load_like, load_parameters, store, traced
+from hpcqmri.compiled.numbers import Complex, real, where
+from hpcqmri.physics.pools import Pools, inverse
+from hpcqmri.physics.sequences.base import Flip, LongTime, Scan, ShortTime, make_pools
+
+_ROWS = 6  # vectors in the state of one order: three pools, real and imaginary
+
+
+class Train(NamedTuple):
+    decay: Array  # over one echo spacing
+    recovery: Array
+    half_decay: Array
+    half_recovery: Array
+    cos: Any  # of the refocusing angle
+    sin: Any
+    cos_excite: Any
+    sin_excite: Any
+
+
+@traced
+def _train(pools: Pools, scan: Any) -> Train:
+    decay, recovery = pools.decay(scan.echo_spacing * 0.5), pools.recovery(scan.echo_spacing * 0.5)
+    angles = *cos_sin(pools.angle(scan.refocus)), *cos_sin(pools.angle(90.0))
+    return Train(decay @ decay, recovery @ recovery, decay, recovery, *angles)
+
+
+def _state(values: Any) -> Array:
+    return np.array([Complex(0, 0) + value for value in values], object)
+
+
+@traced
+def _empty(pools: Pools) -> Array:
+    return _state([0] * len(pools.fractions))
+
+
+@traced
+def _refocus(train: Train, rising: Array, falling: Array, stored: Array) -> tuple[Array, Array, Array]:
+    """One pulse at one order: the new rising, falling and stored states."""
+    mean = (rising + falling) * 0.5
+    change = mean * (train.cos - 1) + stored * train.sin
+    return rising + change, falling + change, stored * train.cos - mean * train.sin
+
+
+@traced
+def _relax(train: Train, rising: Array, falling: Array, stored: Array) -> tuple[Array, Array, Array]:
+    return train.decay @ rising, train.decay.conj() @ falling, train.recovery @ stored
+
+
+@traced
+def _conjugate(state: Array) -> Array:
+    return state.conj()
+
+
+@traced
+def _excite(train: Train, before_pulse: Array) -> Array:
+    return train.half_decay @ before_pulse * Complex(0, train.sin_excite)
+
+
+@traced
+def _echo(train: Train, falling: Array) -> Any:
+    return abs(train.half_decay.sum(axis=0) @ falling.conj())
+
+
+@traced
+def _equilibrium(pools: Pools) -> Array:
+    return pools.fractions * pools.b1.like(1.0)
+
+
+class Saturation(NamedTuple):
+    """Mz after the last pulse is `kept` @ (Mz before the first) + `grown`."""
+
+    kept: Array
+    grown: Array
+
+
+@traced
+def _no_saturation(pools: Pools) -> Saturation:
+    zero = pools.b1.like(0.0)
+    return Saturation(np.full(pools.identity.shape, zero), np.full(pools.fractions.shape, zero))
+
+
+@traced
+def _unit_state(pools: Pools, pool: Any) -> Array:
+    return _state([where(abs(pool - i) < 0.5, pool.like(1.0), 0.0) for i in range(len(pools.fractions))])
+
+
+@traced
+def _gather(total: Saturation, pools: Pools, train: Train, unit: Array, response: Array, last: Any) -> Saturation:
+    """Add one pool's impulse response: every interval regrows the same, so earlier pulses give `grown`."""
+    regrowth = real(unit) @ (pools.fractions - train.recovery @ pools.fractions)
+    column = np.outer(real(response), real(unit))
+    return Saturation(total.kept + column * last, total.grown + real(response) * (regrowth * (1 - last)))
+
+
+@traced
+def _steady_state(pools: Pools, train: Train, total: Saturation, scan: Any) -> Array:
+    rest, pause = pools.fractions, pools.recovery(scan.tr - (scan.echoes - 0.5) * scan.echo_spacing)
+    after_train = total.kept @ (rest - train.half_recovery @ rest) + total.grown
+    cycle = pause @ total.kept @ train.half_recovery * train.cos_excite
+    return inverse(pools.identity - cycle) @ (rest + pause @ (after_train - rest))
+
+
+@kernel
+def _simulate(tissue: Any, table: Array, settings: Array, out: Array, pool_count: int) -> None:
+    for scan in settings:
+        echoes = int(scan.echoes)
+        # A state that moves one order for each pulse keeps its place, as its index is offset by the pulse's number.
+        states = np.empty((3, echoes + 2, _ROWS, LANES))
+        rising, falling, stored = states[0], states[1], states[2]
+        for start in range(0, table.shape[1], LANES):
+            pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
+            train, empty = _train(pools, scan), _empty(pools)
+            total, before_pulse = _no_saturation(pools), _equilibrium(pools)
+            # One run through the even orders for each pool, if recovery is incomplete; then the echoes.
+            for run in range(0 if scan.tr < np.inf else pool_count, pool_count + 1):
+                odd = run == pool_count
+                states.fill(0.0)
+                unit = _unit_state(pools, run)
+                if odd:
+                    if scan.tr < np.inf:
+                        before_pulse = _steady_state(pools, train, total, scan)
+                    store(rising, (echoes, 0, 0), _excite(train, before_pulse))
+                else:
+                    store(stored, (0, 0, 0), unit)
+                for pulse in range(echoes):
+                    for order in range(min(pulse + 1, echoes - pulse)):  # higher orders can't return in time
+                        up_at, down_at, z_at = (echoes - pulse + order, 0, 0), (pulse + order, 0, 0), (order, 0, 0)
+                        up, down, z = _refocus(
+                            train,
+                            load_like(rising, up_at, empty),
+                            load_like(falling, down_at, empty),
+                            load_like(stored, z_at, empty),
+                        )
+                        if order == 0 and odd:
+                            store(out, (int(scan.row) + pulse, start), _echo(train, down))
+                        elif order == 0:
+                            total = _gather(total, pools, train, unit, z, 1.0 if pulse == echoes - 1 else 0.0)
+                        up, down, z = _relax(train, up, down, z)
+                        store(rising, up_at, up)
+                        store(falling, down_at, down)
+                        store(stored, z_at, z)
+                    crossing = load_like(falling, (pulse if odd else pulse + 1, 0, 0), empty)
+                    store(rising, (echoes - pulse - 1, 0, 0), _conjugate(crossing))
+
+
+class Mese(Scan):
+    sequence = "mese"
+
+    echoes: Annotated[int, Field(ge=1, le=512)]
+    echo_spacing: ShortTime
+    refocus: Flip = 180.0
+    tr: LongTime = math.inf
+
+    @property
+    def volumes(self) -> int:
+        return self.echoes
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.tr < self.echoes * self.echo_spacing:
+            raise ValueError(f"tr = {self.tr:g} s is shorter than the {self.echoes} echoes; check tr and echo_spacing")
+        return self
+
+    @classmethod
+    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
+        pool_count = sum(name.startswith("t1") for name in tissue.function.__code__.co_varnames)
+        _simulate(tissue, table, settings, out, pool_count)
+
+
+def echo_times(scans: Iterable[Scan]) -> Array:
+    """Of every volume of some spin-echo scans."""
+    trains = [scan.echo_spacing * np.arange(1, scan.echoes + 1) if isinstance(scan, Mese) else [dict(scan)["te"]] for scan in scans]
+    return np.concatenate(trains)

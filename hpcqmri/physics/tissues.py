@@ -1,0 +1,101 @@
+"""The tissues: each declares its parameters once, and a formula that makes pools of them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from hpcqmri.physics.parameters import B0, B1, Parameter, fraction, relaxation_time
+from hpcqmri.physics.pools import Pool, Pools, connect
+from hpcqmri.physics.priors import loguniform, uniform
+
+_MWF = fraction("mwf", "Myelin water fraction", uniform(0.0, 0.3))
+_PARAMETERS = {
+    parameter.name: parameter
+    for parameter in (
+        B1,
+        B0,
+        _MWF,
+        relaxation_time("t1", "T1", loguniform(0.1, 6.0)),
+        # An unseen T2 is infinite, so that M0 is the apparent one and rests on no guess.
+        relaxation_time("t2", "T2", loguniform(0.01, 2.5), unseen=math.inf),
+        relaxation_time("t1_myelin", "T1 of myelin water", uniform(0.32, 0.55)),
+        relaxation_time("t2_myelin", "T2 of myelin water", uniform(0.016, 0.024)),
+        relaxation_time("t1_ie", "T1 of intra/extracellular water", uniform(0.7, 1.6)),
+        relaxation_time("t2_ie", "T2 of intra/extracellular water", uniform(0.064, 0.12)),
+        Parameter("b0_myelin", "Hz", "Extra shift of myelin water", uniform(0.0, 35.0), (-1000.0, 1000.0)),
+        Parameter("tau", "s", "Residence time of myelin water", loguniform(0.015, 0.2), (1e-5, 15.0)),
+        fraction("f_macro", "Macromolecular fraction", uniform(0.02, 0.2)),
+        relaxation_time("t1_macro", "T1 of the macromolecular pool", uniform(0.8, 3.0)),
+        relaxation_time("t2_macro", "T2 of the macromolecular pool", uniform(1e-5, 1e-4)),
+        Parameter("tau_macro", "s", "Residence time, to macromolecules", loguniform(0.008, 0.1), (1e-5, 15.0)),
+        fraction("f_csf", "Free water fraction", uniform(0.0, 0.6)),
+        relaxation_time("t1_csf", "T1 of free water", uniform(3.0, 5.0)),
+        relaxation_time("t2_csf", "T2 of free water", loguniform(0.2, 2.5)),
+    )
+}
+
+
+def single(b1: Any, b0: Any, t1: Any, t2: Any) -> Pools:
+    return connect([Pool(1, t1, t2, b0)], b1)
+
+
+# fmt: off
+def two_pool(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
+             b0_myelin: Any) -> Pools:
+    return connect([Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf, t1_ie, t2_ie, b0)], b1)
+
+
+def two_pool_exchange(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
+                      b0_myelin: Any, tau: Any) -> Pools:
+    myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf, t1_ie, t2_ie, b0)
+    return connect([myelin, ie], b1, _balanced(myelin, ie, tau))
+
+
+def three_pool_macro(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
+                     b0_myelin: Any, tau: Any, f_macro: Any, t1_macro: Any, t2_macro: Any, tau_macro: Any) -> Pools:
+    """Whitaker et al. (2020): exchange into the macromolecular pool is one-way."""
+    myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf - f_macro, t1_ie, t2_ie, b0)
+    rates = _balanced(myelin, ie, tau) | {(0, 2): 1 / tau_macro}
+    return connect([myelin, ie, Pool(f_macro, t1_macro, t2_macro, b0)], b1, rates)
+
+
+def three_pool_csf(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
+                   b0_myelin: Any, tau: Any, f_csf: Any, t1_csf: Any, t2_csf: Any) -> Pools:
+    """Deoni and Kolind (2015): free water exchanges with nothing."""
+    myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0)
+    return connect([myelin, ie, Pool(f_csf, t1_csf, t2_csf, b0)], b1, _balanced(myelin, ie, tau))
+# fmt: on
+
+
+def _balanced(myelin: Pool, ie: Pool, tau: Any) -> dict[tuple[int, int], Any]:
+    return {(0, 1): 1 / tau, (1, 0): myelin.fraction / (ie.fraction * tau)}
+
+
+@dataclass(frozen=True)
+class Tissue:
+    name: str
+    formula: Callable[..., Pools]
+    replaced: tuple[Parameter, ...] = ()  # where it departs from the shared declarations
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """In the order of the formula's arguments."""
+        declared = _PARAMETERS | {parameter.name: parameter for parameter in self.replaced}
+        code = self.formula.__code__
+        return {name: declared[name] for name in code.co_varnames[: code.co_argcount]}
+
+
+TISSUES = {
+    tissue.name: tissue
+    for tissue in (
+        Tissue("single", single),
+        # Linear in the fraction, so a prior may reach below zero to stay unbiased there (Nataraj 2018, 6.4.1).
+        Tissue("two-pool", two_pool, (fraction("mwf", _MWF.title, uniform(0.0, 0.3), lowest=-1.0),)),
+        Tissue("two-pool-exchange", two_pool_exchange),
+        Tissue("three-pool-macro", three_pool_macro),
+        Tissue("three-pool-csf", three_pool_csf),
+        # Each line of a spectrum is a single pool; `nnls` chooses the T2s.
+        Tissue("spectrum", single, (relaxation_time("t1", "T1", 1.0), relaxation_time("t2", "T2", 1.0))),
+    )
+}
