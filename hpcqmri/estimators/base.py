@@ -46,6 +46,7 @@ class Estimator(ABC):
     algorithm: ClassVar[str]
     reference: ClassVar[str] = THESIS
     gives_uncertainty: ClassVar[bool] = False
+    marks_bounds: ClassVar[bool] = True
     halo: ClassVar[int] = 0  # slices of context for an estimator that couples neighbours, which breaks the rule above
 
     def __init__(self, problem: Problem, options: Any) -> None:
@@ -58,6 +59,10 @@ class Estimator(ABC):
             raise InputError("tissue 'spectrum' is fitted by method 'nnls' only; change one of the two")
         if not self.problem.free:
             raise InputError("nothing is left to estimate: these scans see no free parameter but m0")
+
+    def describe(self) -> dict[str, Any]:
+        """What the estimates depend on, beyond the problem."""
+        return self.options.model_dump()
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -92,9 +97,14 @@ class Estimator(ABC):
     def warnings(self, sample: Batch, plan: Plan) -> list[str]:
         return mwf_warnings(self.problem, sample)
 
-    def groups(self, known: Arrays, plan: Plan) -> Array | None:
-        """Labels of voxels that share prepared state, so that a chunk can hold few of them."""
-        return None
+    @property
+    def regroups(self) -> bool:
+        """Whether prepared state depends on the known maps, so that chunks should be formed by `groups`."""
+        return False
+
+    def groups(self, known: Arrays, plan: Plan) -> Array:
+        """Labels of voxels that share prepared state."""
+        return np.zeros(len(next(iter(known.values()))), int)
 
     def steps(self, plan: Plan) -> list[Step]:
         return []
@@ -161,6 +171,11 @@ def mark_bounds(at_low: Array, at_high: Array, status: Any = Status.FITTED) -> A
 def misfit(measured: Array, fitted: Array) -> Array:
     """Root mean square over the volumes, of (n, volumes) signals."""
     return np.sqrt(row_sums((measured - fitted) ** 2) / measured.shape[1])
+
+
+def best_m0(shapes: Array, signals: Array) -> Array:
+    """The least-squares scale of each of (n, volumes) shapes."""
+    return row_sums(shapes * signals) / np.maximum(row_sums(shapes**2), 1e-300)
 
 
 def row_sums(values: Array) -> Array:

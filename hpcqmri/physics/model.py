@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.arrays import Array, digest
 from hpcqmri.compiled.lanes import Formula, padded
 from hpcqmri.errors import InputError
 from hpcqmri.physics.parameters import Parameter
@@ -76,16 +76,18 @@ class FunctionModel(Model):
     name = "custom"
 
     def __init__(self, function: Callable[..., Any], parameters: list[Parameter], source_digest: str) -> None:
-        self.function, self.source_digest = function, source_digest
+        self.function = function
         self.parameters = {parameter.name: parameter for parameter in parameters}
-        probe = np.array([[parameter.span.centre] * 3 for parameter in parameters])
+        probe = np.array([parameter.span.from_unit(np.array([0.3, 0.5, 0.8])) for parameter in parameters])
         try:
-            shape = np.shape(function(*probe))
+            sample = np.asarray(function(*probe))
         except Exception as error:
             raise InputError(f"the signal function failed on arrays of length 3: {error!r}") from error
-        if len(shape) != 2 or shape[0] != 3:
-            raise InputError(f"the signal function must return an array (n, volumes); for n = 3 it gave {shape}")
-        self.volumes = shape[1]
+        if sample.ndim != 2 or len(sample) != 3:
+            raise InputError(f"the signal function must return an array (n, volumes); for n = 3 it gave {sample.shape}")
+        self.volumes = sample.shape[1]
+        # A function passed from Python has no file to name it by, so its values do.
+        self.source_digest = source_digest or digest([f"{value:.9g}" for value in sample.ravel()])
 
     def evaluate(self, table: Array, out: Array) -> None:
         signal = np.asarray(self.function(*table)).T

@@ -48,8 +48,8 @@ def relaxation_time(name: str, title: str, default: Prior | float, unseen: float
     return Parameter(name, "s", title, default, (1e-7, 15.0), unseen=unseen)
 
 
-def fraction(name: str, title: str, default: Prior, lowest: float = 0.0) -> Parameter:
-    return Parameter(name, "fraction", title, default, (lowest, 1.0))
+def fraction(name: str, title: str, default: Prior) -> Parameter:
+    return Parameter(name, "fraction", title, default, (0.0, 1.0))
 
 
 M0 = Parameter("m0", "arbitrary", "Equilibrium magnetisation", valid=(0.0, math.inf))

@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from hpcqmri.arrays import Array
 
-NORMAL_REACH = 3.0  # a normal prior ends this many standard deviations from its mean
+NORMAL_REACH = 3.0  # a normal prior ends this many standard deviations from its mean, unless given a range
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Prior:
 
     @property
     def centre(self) -> float:
-        return self.mean if self.kind == "normal" else float(self.from_unit(0.5))
+        return float(self.quantile(0.5))
 
     def from_unit(self, position: Any) -> Array:
         """The value at a position from 0 (low) to 1 (high), on the prior's own scale."""
@@ -68,7 +68,9 @@ class Prior:
 
     def as_table(self) -> dict[str, Any]:
         """As a job file writes it."""
-        table: dict[str, Any] = {self.kind: [self.mean, self.sd] if self.kind == "normal" else [self.low, self.high]}
+        table: dict[str, Any] = {self.kind: [self.low, self.high]}
+        if self.kind == "normal":
+            table = {"normal": [self.mean, self.sd], "range": [self.low, self.high]}
         return table | ({"points": self.points} if self.points else {})
 
 

@@ -35,6 +35,10 @@ class Problem:
         fixed = {name: repr(value) for name, value in self.fixed.items()}
         return self.model.describe() | {"free": priors, "fixed": fixed, "known": list(self.known)}
 
+    def stated_tables(self) -> dict[str, Any]:
+        """As [model.priors] writes them."""
+        return {name: value.as_table() if isinstance(value, Prior) else repr(value) if np.isinf(value) else value for name, value in self.stated.items()}
+
     def require_enough_volumes(self, method: str) -> None:
         if len(self.free) + 1 > self.model.volumes:
             raise InputError(

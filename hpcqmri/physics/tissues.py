@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcqmri.physics.parameters import B0, B1, Parameter, fraction, relaxation_time
 from hpcqmri.physics.pools import Pool, Pools, connect
-from hpcqmri.physics.priors import loguniform, uniform
+from hpcqmri.physics.priors import Prior, loguniform, uniform
 
-_MWF = fraction("mwf", "Myelin water fraction", uniform(0.0, 0.3))
+# Over half of a brain is grey matter, with little myelin, so the default leans that way.
+_MWF = fraction("mwf", "Myelin water fraction", Prior("normal", 0.0, 0.35, mean=0.0, sd=0.12))
 _PARAMETERS = {
     parameter.name: parameter
     for parameter in (
@@ -91,7 +92,7 @@ TISSUES = {
     for tissue in (
         Tissue("single", single),
         # Linear in the fraction, so a prior may reach below zero to stay unbiased there (Nataraj 2018, 6.4.1).
-        Tissue("two-pool", two_pool, (fraction("mwf", _MWF.title, uniform(0.0, 0.3), lowest=-1.0),)),
+        Tissue("two-pool", two_pool, (replace(_MWF, valid=(-1.0, 1.0)),)),
         Tissue("two-pool-exchange", two_pool_exchange),
         Tissue("three-pool-macro", three_pool_macro),
         Tissue("three-pool-csf", three_pool_csf),

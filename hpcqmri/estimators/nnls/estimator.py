@@ -117,11 +117,14 @@ class Nnls(Estimator):
         return super().working_bytes + self._table_bytes
 
     def plan(self, sample: Batch, known: Arrays) -> Plan:
-        t1 = {name: values for name, values in known.items() if name == "t1" and self.options.basis == "epg"}
-        return clustering.cluster(self.problem.model, sample, t1, None, T1_STEP)
+        return clustering.cluster(self.problem.model, sample, {"t1": known["t1"]} if self.regroups else {}, None, T1_STEP)
 
-    def groups(self, known: Arrays, plan: Plan) -> Array | None:
-        return clustering.nearest_centre(self.problem.model, known, plan, T1_STEP) if plan["centres"][0] else None
+    @property
+    def regroups(self) -> bool:
+        return "t1" in self.problem.known and self.options.basis == "epg"
+
+    def groups(self, known: Arrays, plan: Plan) -> Array:
+        return clustering.nearest_centre(self.problem.model, known, plan, T1_STEP)
 
     def steps(self, plan: Plan) -> list[Step]:
         return [Step(self._key(centre), self.make_bases, (centre,)) for centre in plan["centres"]]

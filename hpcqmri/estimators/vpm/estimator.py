@@ -10,7 +10,7 @@ from pydantic import Field
 from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import clustering
-from hpcqmri.estimators.base import Batch, Estimator, Plan, mark_bounds, misfit, row_sums
+from hpcqmri.estimators.base import Batch, Estimator, Plan, best_m0, mark_bounds, misfit, row_sums
 from hpcqmri.estimators.vpm import exhaustive, tree
 from hpcqmri.schema import AnyCase, Table
 from hpcqmri.steps import Shelf, Step
@@ -104,8 +104,12 @@ class Vpm(Estimator):
             )
         return found
 
-    def groups(self, known: Arrays, plan: Plan) -> Array | None:
-        return clustering.nearest_centre(self.problem.model, known, plan) if known else None
+    @property
+    def regroups(self) -> bool:
+        return bool(self.problem.known)
+
+    def groups(self, known: Arrays, plan: Plan) -> Array:
+        return clustering.nearest_centre(self.problem.model, known, plan)
 
     def _shards(self, centre: dict[str, float], plan: Plan) -> dict[int, str]:
         """The key of each shard, by its first atom."""
@@ -146,7 +150,7 @@ class Vpm(Estimator):
                 best[voxels[found >= 0]] = start + found[found >= 0]
         values, places = self._values(best)
         shape = self.problem.signal(values | batch.known).T
-        m0 = row_sums(shape * batch.signals * weights**2) / np.maximum(row_sums((shape * weights) ** 2), 1e-300)
+        m0 = best_m0(shape * weights, batch.signals * weights)
         last = np.array(list(self.points.values()))[:, None] - 1
         bounds = mark_bounds((places == 0) & (last > 0), (places == last) & (last > 0))
         return values | bounds | {"m0": m0, "rmse": misfit(batch.signals, shape * m0[:, None])}

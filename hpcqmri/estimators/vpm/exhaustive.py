@@ -7,26 +7,28 @@ tile of atoms, and the tiles that come within rounding of the overall best are s
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import LANES, WIDE, aligned_zeros, load, load_wide, padded, store, traced
-from hpcqmri.compiled.numbers import maximum
+from hpcqmri.compiled.numbers import Real, maximum, where
 
-TILE = 128
+TILE = 256
 _VOXELS = 2 * WIDE
-_ONE, _TWO, _THREE = np.arange(1, 4, dtype=np.uint64)  # unsigned indices skip numba's check for negative ones
 
 # The tree search scores with these too, in the same order, so that both break near-ties alike.
 first_term = traced(lambda atoms, value: atoms * value)
 add_term = traced(lambda score, atoms, value: atoms.call("fmuladd", value, score))
+_filled = traced(lambda lanes, value: value)
 _larger = traced(maximum)
-_lowest = traced(lambda lanes: lanes.like(-np.inf))
 
 
 @traced
-def _largest(best: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    return maximum(best, maximum(maximum(a, b), maximum(c, d)))
+def _larger_positive(best: Real, score: Real) -> Any:
+    """Positive floats order as their bits do, and an integer comparison leaves the multipliers free."""
+    bits = [best.builder.bitcast(side.value, ir.VectorType(ir.IntType(32), _VOXELS)) for side in (best, score)]
+    return where(Real(best.builder, best.builder.icmp_signed(">", *bits)), best, score)
 
 
 def search(atoms: Array, signals: Array, scores: Array, found: Array) -> None:
@@ -35,70 +37,83 @@ def search(atoms: Array, signals: Array, scores: Array, found: Array) -> None:
     An equal score never replaces an earlier one, so the lowest index wins. `found` is left alone where no atom wins.
     """
     volumes, count = atoms.shape
-    exact = np.empty((volumes, padded(count, TILE)))
+    exact = aligned_zeros((volumes, padded(count, TILE)))
     exact[:, :count], exact[:, count:] = atoms, atoms[:, -1:]
-    # Rounding errors are in proportion to the atoms' distance from their mean.
+    # Centred atoms round less, and the best of them never scores below zero.
     mean = atoms[:, :: max(1, count // 1000)].mean(axis=1)
+    # Dividing each voxel by its brightest volume saves a multiplication for every score.
+    order = tuple(int(v) for v in np.argsort(-mean))  # a tuple's length is known when compiling, so loops unroll
     rough = np.empty(exact.shape[::-1], np.float32)
-    margin = _centre(exact, mean, rough) * (volumes + 3) * 2.0**-23 + 1e-14
-    scratch = aligned_zeros((volumes, _VOXELS), np.float32), aligned_zeros((len(rough) // TILE + 1, _VOXELS), np.float32)
-    _search(exact, rough, signals @ mean, margin, signals, scores, found, *scratch)
+    margin = _centre(exact, mean, np.array(order), rough) * (volumes + 3) * 2.0**-23 + 1e-14
+    voxels, maxima = (aligned_zeros((rows, _VOXELS), np.float32) for rows in (volumes, len(rough) // TILE + 1))
+    _search(exact, rough, order, margin, signals, signals @ mean, scores, found, voxels, maxima)
 
 
 @kernel
-def _centre(exact: Array, mean: Array, rough: Array) -> float:
+def _centre(exact: Array, mean: Array, order: Array, rough: Array) -> float:
     farthest = 0.0
     for atom in range(len(rough)):
         distance = 0.0
-        for v in range(len(mean)):
-            rough[atom, v] = offset = exact[v, atom] - mean[v]
+        for k, v in enumerate(order):
+            rough[atom, k] = offset = exact[v, atom] - mean[v]
             distance += offset * offset
         farthest = max(farthest, distance)
     return np.sqrt(farthest)
 
 
 @helper
-def _tile_maxima(rough: Array, voxels: Array, maxima: Array) -> None:
+def _tile_maxima(rough: Array, order: tuple[int, ...], voxels: Array, maxima: Array) -> None:
     """Voxels lie across the lanes. The last row of `maxima` gets the overall best."""
-    floor = overall = _lowest(load_wide(voxels, (0, 0)))
+    overall = zero = _filled(load_wide(voxels, (0, 0)), 0.0)
     for tile in range(len(maxima) - 1):
-        best = floor
-        for atom in range(tile * TILE, (tile + 1) * TILE, 4):
-            at = np.uint64(atom)
-            first, second, third, fourth = rough[at], rough[at + _ONE], rough[at + _TWO], rough[at + _THREE]
-            row = load_wide(voxels, (0, 0))
-            a, b = first_term(row, first[0]), first_term(row, second[0])
-            c, d = first_term(row, third[0]), first_term(row, fourth[0])
-            for v in range(1, len(voxels)):
+        best, atoms = zero, rough[tile * TILE : (tile + 1) * TILE]
+        for pair in range(TILE // 2):
+            a, b = _filled(zero, atoms[2 * pair, 0]), _filled(zero, atoms[2 * pair + 1, 0])
+            for v in range(1, len(order)):
                 row = load_wide(voxels, (v, 0))
-                a, b = add_term(a, row, first[v]), add_term(b, row, second[v])
-                c, d = add_term(c, row, third[v]), add_term(d, row, fourth[v])
-            best = _largest(best, a, b, c, d)
+                a, b = add_term(a, row, atoms[2 * pair, v]), add_term(b, row, atoms[2 * pair + 1, v])
+            best = _larger_positive(best, _larger_positive(a, b))
         store(maxima, (tile, 0), best)
-        overall = _larger(overall, best)
+        overall = _larger_positive(overall, best)
     store(maxima, (len(maxima) - 1, 0), overall)
 
 
+@helper
+def _score_tile(exact: Array, tile: int, signal: Array, volumes: int, lanes: Array) -> float:
+    """Leave the scores in `lanes`, and return the highest."""
+    highest = _filled(load(exact, (0, 0)), -np.inf)
+    for at in range(0, TILE, LANES):
+        score = first_term(load(exact, (0, tile * TILE + at)), signal[0])
+        for v in range(1, volumes):
+            score = add_term(score, load(exact, (v, tile * TILE + at)), signal[v])
+        store(lanes, (at,), score)
+        highest = _larger(highest, score)
+    store(lanes, (TILE,), highest)
+    result = -np.inf
+    for lane in range(LANES):
+        result = max(result, lanes[TILE + lane])
+    return result
+
+
 @kernel
-def _search(exact: Array, rough: Array, offsets: Array, margin: float, signals: Array, scores: Array, found: Array, voxels: Array, maxima: Array) -> None:
-    lanes = np.empty(TILE)
+def _search(exact: Array, rough: Array, order: tuple[int, ...], margin: float, signals: Array, offsets: Array, scores: Array, found: Array, voxels: Array, maxima: Array) -> None:
+    lanes, thresholds = np.empty(TILE + LANES), np.empty(_VOXELS)
     for start in range(0, len(signals), _VOXELS):
         count = min(_VOXELS, len(signals) - start)
         for i in range(count):
-            for v in range(len(voxels)):
-                voxels[v, i] = signals[start + i, v]
-        _tile_maxima(rough, voxels, maxima)
+            for k, v in enumerate(order):
+                voxels[k, i] = signals[start + i, v] / max(signals[start + i, order[0]], 1e-6)
+        _tile_maxima(rough, order, voxels, maxima)
         for i in range(count):
-            voxel = start + i
-            threshold = max(maxima[-1, i], scores[voxel] - offsets[voxel]) - margin
-            for tile in range(len(maxima) - 1):
-                if maxima[tile, i] < threshold:
-                    continue
-                for at in range(0, TILE, LANES):
-                    score = first_term(load(exact, (0, tile * TILE + at)), signals[voxel, 0])
-                    for v in range(1, len(exact)):
-                        score = add_term(score, load(exact, (v, tile * TILE + at)), signals[voxel, v])
-                    store(lanes, (at,), score)
-                for at in range(TILE):
-                    if lanes[at] > scores[voxel]:
-                        scores[voxel], found[voxel] = lanes[at], tile * TILE + at
+            pivot, earlier = signals[start + i, order[0]], scores[start + i] - offsets[start + i]
+            # Without a positive pivot the rough scores mean nothing, and every tile is scored again.
+            thresholds[i] = (max(maxima[-1, i] * pivot, earlier) - margin) / pivot if pivot > 1e-6 else -np.inf
+        for tile in range(len(maxima) - 1):
+            close = 0
+            for i in range(count):
+                close += maxima[tile, i] >= thresholds[i]
+            for i in range(count if close else 0):
+                if maxima[tile, i] >= thresholds[i]:
+                    highest = _score_tile(exact, tile, signals[start + i], len(order), lanes)
+                    if highest > scores[start + i]:
+                        scores[start + i], found[start + i] = highest, tile * TILE + lanes[:TILE].argmax()

@@ -1,0 +1,1 @@
+"""Plans, task graphs, resume, and the back ends that run them."""

@@ -1,0 +1,69 @@
+"""The unit of work. A task reads and writes files, returns a few JSON values, and may be killed and repeated."""
+
+import errno
+import os
+import socket
+import time
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from hpcqmri.errors import InputError
+from hpcqmri.io.files import Damaged
+
+
+@dataclass(frozen=True)
+class Task:
+    key: str
+    stage: str
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+    needs: tuple[str, ...] = ()  # tasks that must succeed first; keys outside the graph count as done
+    seconds: float = 5.0  # a rough cost, for packing job arrays
+
+
+@dataclass(frozen=True)
+class Outcome:
+    value: Any = None
+    error: str | None = None
+    kind: str | None = None  # of error: input, damaged, system or bug
+    trace: str | None = None
+    seconds: float = 0.0
+    host: str = ""
+
+
+Finished = Callable[[Task, Outcome], None]
+
+
+class Backend(Protocol):
+    cores: int
+
+    def run(self, tasks: list[Task], finished: Finished) -> None:
+        """Tasks come after what they need. Call `finished` once for each, from this thread."""
+
+
+def attempt(task: Task, *needed: Outcome) -> Outcome:
+    """Never raises: one subject's failure must not stop the others. A failed need is passed on."""
+    for outcome in needed:
+        if outcome.error:
+            return Outcome(error=outcome.error, kind=outcome.kind)
+    started, host = time.perf_counter(), os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+    try:
+        return Outcome(task.function(*task.arguments), seconds=time.perf_counter() - started, host=host)
+    except InputError as error:
+        return Outcome(error=str(error), kind="input", host=host)
+    except Damaged as error:
+        return Outcome(error=str(error), kind="damaged", host=host)
+    except (OSError, MemoryError) as error:
+        return Outcome(error=system_message(error), kind="system", trace=traceback.format_exc(), host=host)
+    except Exception as error:
+        return Outcome(error=f"{task.stage} failed with {error!r}", kind="bug", trace=traceback.format_exc(), host=host)
+
+
+def system_message(error: OSError | MemoryError) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory. Use fewer workers, or ask for more memory, and run the same command again"
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return f"the disk or the quota is full ({error}). Free some space, and run the same command again"
+    return str(error)

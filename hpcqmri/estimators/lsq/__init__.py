@@ -1,0 +1,1 @@
+"""Likelihood estimators: local fits, alone or with a spatial penalty."""

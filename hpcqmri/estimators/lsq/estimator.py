@@ -1,0 +1,97 @@
+"""Bounded least squares in each voxel, started from the best points of a coarse search."""
+
+import functools
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+from scipy.stats import qmc
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.estimators.base import Batch, Estimator, Plan, in_blocks, mark_bounds, misfit
+from hpcqmri.estimators.lsq.levenberg import minimise
+from hpcqmri.estimators.status import Status
+from hpcqmri.physics.fisher import standard_deviations
+from hpcqmri.schema import Table
+from hpcqmri.steps import Shelf
+
+BLOCK_VALUES = 500_000  # signal values evaluated at once
+
+
+class LsqOptions(Table):
+    starts: Annotated[int, Field(ge=1, le=1000)] | None = None
+
+
+class Lsq(Estimator):
+    Options = LsqOptions
+    algorithm = "bounded least squares by Levenberg-Marquardt with variable projection"
+    gives_uncertainty = True
+
+    def check(self) -> None:
+        super().check()
+        self.problem.require_enough_volumes("lsq")
+        self.problem.require_room_for_pools()
+
+    @property
+    def starts(self) -> int:
+        """One is enough for T1 and T2 alone, but not for the magnitude of an inversion recovery."""
+        plain = self.problem.model.scans and set(self.problem.free) <= {"t1", "t2"}
+        inverted = any(scan.sequence == "ir" for scan in self.problem.model.scans)
+        return self.options.starts or (8 if inverted else 1 if plain else 4)
+
+    @functools.cached_property
+    def _candidates(self) -> Array:
+        """(parameters, count) positions that fill the ranges evenly."""
+        exponent = int(np.ceil(np.log2(8 * self.starts)))
+        return (qmc.Sobol(len(self.problem.free), scramble=False).random_base2(exponent) + 0.5 / 2**exponent).T
+
+    @property
+    def seconds_per_voxel(self) -> float:
+        return 1e-7 * self.starts * self.problem.model.volumes * (len(self.problem.free) + 1) ** 2
+
+    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+        return self.describe_fit(batch, *self.fit_positions(batch))
+
+    def fit_positions(self, batch: Batch) -> tuple[Array, Array, Array]:
+        """Positions in the ranges (parameters, n), m0, and whether each fit converged."""
+        each = max(self._candidates.shape[1], self.starts * (len(self.problem.free) + 1)) * self.problem.model.volumes
+        fits = in_blocks(self._fit_block, batch, max(BLOCK_VALUES // each, 64))
+        return fits["position"].T, fits["m0"], fits["converged"]
+
+    def _fit_block(self, batch: Batch) -> Arrays:
+        def signal(positions: Array, voxels: Array) -> Array:
+            known = {name: values[voxels] for name, values in batch.known.items()}
+            return self.problem.signal(self.problem.from_unit(positions) | known)
+
+        weights, everyone, count = batch.noise.min() / batch.noise, np.arange(len(batch)), self._candidates.shape[1]
+        if batch.known:
+            shapes = signal(np.repeat(self._candidates, len(batch), axis=1), np.tile(everyone, count))
+        else:
+            shapes = signal(self._candidates, everyone)
+        overlap = energy = np.zeros(1)
+        for shape, data, weight in zip(shapes.reshape(len(weights), count, -1), batch.signals.T, weights**2, strict=True):
+            overlap, energy = overlap + shape * (data * weight), energy + shape * shape * weight
+        scores = np.nan_to_num(overlap / np.sqrt(energy + 1e-300), nan=-np.inf)
+        best = scores.argmax(axis=0)[None] if self.starts == 1 else np.argsort(-scores, axis=0, kind="stable")[: self.starts]
+
+        voxels = np.tile(everyone, self.starts)
+        start = np.ascontiguousarray(self._candidates[:, best.ravel()].T)
+        fits = minimise(lambda positions, rows: signal(positions, voxels[rows]), batch.signals[voxels], weights, start)
+        winner = fits.cost.reshape(self.starts, -1).argmin(axis=0) * len(batch) + everyone
+        converged = ~fits.running[winner] & np.isfinite(fits.cost[winner])
+        return {"position": fits.position[winner], "m0": fits.m0[winner], "converged": converged}
+
+    def describe_fit(self, batch: Batch, positions: Array, m0: Array, converged: Array) -> Arrays:
+        maps = self.problem.from_unit(positions) | {"m0": m0}
+        names = list(maps)
+
+        def errors(part: Batch) -> Arrays:
+            values = {name: part.known[name] for name in (*names, *self.problem.known)}
+            found = {"rmse": misfit(part.signals, (self.problem.signal(values) * values["m0"]).T)}
+            if self.gives_uncertainty:
+                spreads = standard_deviations(self.problem.model, self.problem.fixed | values, names, batch.noise)
+                found |= {f"sd_{name}": spread for name, spread in zip(names, spreads, strict=True)}
+            return found
+
+        maps |= in_blocks(errors, Batch(batch.signals, batch.known | maps, batch.noise, batch.index), 4096)
+        return maps | mark_bounds(positions <= 0, positions >= 1, np.where(converged, Status.FITTED, Status.NOT_CONVERGED))

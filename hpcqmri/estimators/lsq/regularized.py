@@ -1,0 +1,63 @@
+"""Spatially regularised likelihood, started from the voxel-wise fit."""
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.errors import InputError
+from hpcqmri.estimators.base import Batch, Plan
+from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
+from hpcqmri.estimators.lsq.smoothing import descend, find_neighbours
+from hpcqmri.physics.fisher import standard_deviations
+from hpcqmri.schema import Positive
+from hpcqmri.steps import Shelf
+
+DEFAULT_STRENGTH = 5.0
+
+
+class RegularizedOptions(LsqOptions):
+    strength: Positive = 1.0  # a multiple of the default, which follows from the noise
+
+
+class Regularized(Lsq):
+    Options = RegularizedOptions
+    algorithm = "penalised likelihood with an edge-preserving roughness penalty"
+    gives_uncertainty = False  # the voxel-wise Fisher information doesn't describe a smoothed estimate
+    halo = 10
+
+    @property
+    def seconds_per_voxel(self) -> float:
+        return 5 * super().seconds_per_voxel
+
+    def plan(self, sample: Batch, known: Arrays) -> Plan:
+        """The penalty measures each parameter in its typical uncertainty, the same for every chunk."""
+        positions, m0, _ = self.fit_positions(sample)
+        values = self.problem.from_unit(positions)
+        at = self.problem.fixed | values | sample.known | {"m0": m0}
+        *spreads, m0_spread = standard_deviations(self.problem.model, at, [*values, "m0"], sample.noise)
+        units = [np.median(sd / prior.slope(values[name])) for sd, (name, prior) in zip(spreads, self.problem.free.items(), strict=True)]
+        return {"units": [*(min(float(unit), 0.1) for unit in units), float(min(np.median(m0_spread), 0.3 * np.median(np.abs(m0))))]}
+
+    def smooth(self, batch: Batch, plan: Plan) -> tuple[Array, Array, Array, list[float]]:
+        """Positions, m0, convergence, and the cost after each iteration."""
+        if not batch.shape:
+            raise InputError("method 'regularized' needs signals on a grid: give an array (x, y, z, volumes)")
+        units, data = np.array(plan["units"]), batch.signals / batch.noise
+
+        def residuals(unknowns: Array) -> Array:
+            result = np.empty(data.shape)
+            for start in range(0, len(data), 8192):
+                rows = slice(start, start + 8192)
+                *positions, m0 = (unknowns[rows] * units).T
+                values = self.problem.from_unit(np.array(positions)) | batch[rows].known
+                result[rows] = (self.problem.signal(values) * m0).T / batch.noise - data[rows]
+            return result
+
+        positions, m0, _ = self.fit_positions(batch)
+        bounds = np.array([[0.0] * len(units), [1.0] * len(positions) + [np.inf]]) / units
+        start = np.ascontiguousarray(np.vstack([positions, m0]).T / units).clip(*bounds)
+        neighbours = find_neighbours(batch.index, batch.shape)
+        unknowns, settled, costs = descend(residuals, start, bounds, neighbours, DEFAULT_STRENGTH * self.options.strength)
+        return (unknowns / bounds[1]).T[:-1], unknowns[:, -1] * units[-1], settled, costs
+
+    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+        return self.describe_fit(batch, *self.smooth(batch, plan)[:3])

@@ -1,0 +1,111 @@
+"""The closed forms: quick, and biased by noise and by what they neglect."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.errors import InputError
+from hpcqmri.estimators.base import Batch, Estimator, Plan, best_m0, mark_bounds, misfit, row_sums
+from hpcqmri.estimators.status import Status
+from hpcqmri.physics.model import Model
+from hpcqmri.physics.parameters import M0, Quantity
+from hpcqmri.physics.sequences.base import Scan
+from hpcqmri.physics.sequences.dess import Dess
+from hpcqmri.physics.sequences.mese import echo_times
+from hpcqmri.physics.sequences.spgr import Spgr
+from hpcqmri.steps import Shelf
+
+
+def _by_volume(model: Model) -> list[tuple[int, Scan]]:
+    return list(zip(model.first_volumes, model.scans, strict=False))
+
+
+def flip_series(model: Model) -> dict[int, Spgr]:
+    """The SPGR scans by volume, if they are two or more flips at one TR and TE."""
+    series = {volume: scan for volume, scan in _by_volume(model) if isinstance(scan, Spgr)}
+    timings, flips = {(scan.tr, scan.te) for scan in series.values()}, {scan.flip for scan in series.values()}
+    return series if len(timings) == 1 and len(flips) > 1 else {}
+
+
+def _slope(x: Array, y: Array, weights: Array) -> Array:
+    centred = x - (row_sums(weights * x) / row_sums(weights))[:, None]
+    return row_sums(weights * centred * y) / row_sums(weights * centred**2)
+
+
+def _time_constant(rate: Array) -> Array:
+    return 1 / np.where(np.isfinite(rate) & (rate > 0), rate, np.nan)
+
+
+@np.errstate(all="ignore")
+def despot1(model: Model, signals: Array, b1: Any) -> Array:
+    """T1 from the line through (S / tan a, S / sin a), whose slope is exp(-TR / T1); NaN where there is none."""
+    series = flip_series(model)
+    angles = np.radians([scan.flip for scan in series.values()]) * np.reshape(b1, (-1, 1))
+    measured = signals[:, list(series)]
+    slope = _slope(measured / np.tan(angles), measured / np.sin(angles), np.ones(measured.shape))
+    return _time_constant(-np.log(slope) / next(iter(series.values())).tr)
+
+
+@np.errstate(all="ignore")
+def dess_t2(model: Model, signals: Array) -> Array:
+    """Nataraj (2018), equation 3.13, averaged over the scans. It neglects T1, so it reads low at small flips."""
+    scans = [(volume, scan) for volume, scan in _by_volume(model) if isinstance(scan, Dess)]
+    rates = [np.log(signals[:, volume] / signals[:, volume + 1]) / (2 * (scan.tr - scan.te)) for volume, scan in scans]
+    return _time_constant(row_sums(np.transpose(rates)) / len(rates))
+
+
+@np.errstate(all="ignore")
+def log_linear_t2(model: Model, signals: Array) -> Array:
+    """Weighted by the squared signal, which undoes the logarithm's stretching of the noise."""
+    positive = np.maximum(signals / signals.max(axis=1, keepdims=True), 1e-30)
+    return _time_constant(-_slope(np.broadcast_to(echo_times(model.scans), signals.shape), np.log(positive), positive**2))
+
+
+class Moments(Estimator):
+    algorithm = "the method of moments (closed forms)"
+
+    @property
+    def _names(self) -> list[str]:
+        model = self.problem.model
+        sequences = {scan.sequence for scan in model.scans}
+        decays = "dess" in sequences or (sequences <= {"mese", "se"} and len(set(echo_times(model.scans))) > 1)
+        return [name for name, given in (("t1", flip_series(model)), ("t2", decays)) if given and name in self.problem.free]
+
+    def check(self) -> None:
+        if self.problem.model.name != "single" or not self._names or not set(self.problem.free) <= {"t1", "t2"}:
+            raise InputError(
+                "method 'moments' gives t1 and t2 of tissue 'single' from two or more SPGR flips at one TR, from DESS "
+                "or from spin echoes, with b1 known. For anything else use method 'lsq'"
+            )
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        complete = len(self._names) == len(self.problem.free)  # m0 needs the whole model
+        return [*(self.problem.model.parameters[name] for name in self._names), *([M0] if complete else [])]
+
+    @property
+    def seconds_per_voxel(self) -> float:
+        return 1e-6
+
+    def _shape(self, batch: Batch, maps: Arrays) -> Array:
+        values = {name: maps.get(name, np.full(len(batch), prior.centre)) for name, prior in self.problem.free.items()}
+        return self.problem.signal(values | batch.known).T
+
+    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+        model, maps = self.problem.model, {}
+        if "t1" in self._names:
+            maps["t1"] = despot1(model, batch.signals, (self.problem.fixed | batch.known)["b1"])
+        if "t2" in self._names:
+            from_dess = any(isinstance(scan, Dess) for scan in model.scans)
+            maps["t2"] = (dess_t2 if from_dess else log_linear_t2)(model, batch.signals)
+        failed = np.isnan(list(maps.values())).any(axis=0)
+        places = np.array([prior.to_unit(maps.get(name, np.full(len(batch), prior.centre))) for name, prior in self.problem.free.items()])
+        maps |= mark_bounds(places <= 0, places >= 1, np.where(failed, Status.NOT_CONVERGED, Status.FITTED))
+        shape = self._shape(batch, maps)
+        maps["m0"] = np.where(failed, np.nan, best_m0(shape, batch.signals))
+        return maps | {"rmse": misfit(batch.signals, shape * maps["m0"][:, None])}
+
+    def predict(self, batch: Batch, maps: Arrays, plan: Plan, shelf: Shelf) -> Array:
+        shape = self._shape(batch, maps)
+        return shape * best_m0(shape, batch.signals)[:, None]

@@ -1,0 +1,1 @@
+"""Parameter estimation via regression with kernels (Nataraj 2018, chapter 5)."""

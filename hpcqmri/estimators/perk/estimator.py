@@ -1,0 +1,145 @@
+"""PERK for the engine: which model a subject needs, and whether a saved one suits the job."""
+
+import json
+from dataclasses import asdict, replace
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from hpcqmri.arrays import Array, Arrays, digest
+from hpcqmri.difference import first_difference
+from hpcqmri.errors import InputError
+from hpcqmri.estimators.base import Batch, Estimator, Plan, in_blocks
+from hpcqmri.estimators.perk.regression import Regression
+from hpcqmri.estimators.perk.training import Training
+from hpcqmri.estimators.status import Status
+from hpcqmri.physics.parameters import Parameter
+from hpcqmri.physics.priors import Prior, loguniform
+from hpcqmri.schema import AnyCase, Positive, Seed, Table
+from hpcqmri.steps import Shelf, Step
+from hpcqmri.version import __version__
+
+MODEL_FORMAT = 1
+BAND = 4.0  # a model is trained for norms this far either side of its band's centre, and further if the image needs it
+
+
+class PerkOptions(Table):
+    samples: Annotated[int, Field(ge=1000, le=10**8)] = 160_000
+    features: Annotated[int, Field(ge=4, le=10_000)] = 1000
+    bandwidth: Positive | None = None
+    ridge: Positive | None = None
+    seed: Seed = 0
+    inputs: Annotated[Literal["normalized", "raw"], AnyCase] = "normalized"
+    model: str | None = None
+
+
+class Perk(Estimator):
+    Options = PerkOptions
+    options: PerkOptions
+    algorithm = "parameter estimation via regression with kernels (PERK), with random Fourier features"
+    reference = (
+        "Nataraj G, Nielsen JF, Scott CD, Fessler JA. Dictionary-free MRI PERK: parameter estimation via regression "
+        "with kernels. IEEE Trans Med Imaging 2018;37:2103-2114"
+    )
+    gives_uncertainty = True
+    marks_bounds = False
+    saved: Arrays | None = None
+
+    def check(self) -> None:
+        super().check()
+        self.problem.require_room_for_pools()
+
+    @property
+    def seconds_per_voxel(self) -> float:
+        echoes = sum(scan.volumes**2 for scan in self.problem.model.scans if scan.sequence == "mese")
+        return 3e-9 * self.options.features + 1e-8 * echoes
+
+    @property
+    def working_bytes(self) -> int:
+        return super().working_bytes + 8 * self.options.features * (12_000 + 18 * self.options.features)
+
+    def plan(self, sample: Batch, known: Arrays) -> Plan:
+        """Ranges in coarse steps and in units of the noise, so that a cohort's subjects ask for the same model."""
+        if self.saved is not None:
+            return json.loads(str(self.saved["header"]))["plan"]
+        unit, m0 = sample.noise.min(), self.problem.stated.get("m0")
+        if isinstance(m0, Prior):
+            brightness = replace(m0, **{key: getattr(m0, key) / unit for key in ("low", "high", "mean", "sd")})
+        else:
+            brightness = _band(np.linalg.norm(sample.signals, axis=1) / unit, np.linalg.norm(sample.noise) / unit)
+        cover = {name: self._cover(self.problem.model.parameters[name], values) for name, values in sample.known.items()}
+        return {
+            "brightness": asdict(brightness),
+            "of_m0": isinstance(m0, Prior),
+            "cover": {name: asdict(prior) for name, prior in cover.items()},
+            "noise": (sample.noise / unit).round(6).tolist(),
+            "raw": self.options.inputs == "raw",
+        }
+
+    def _cover(self, parameter: Parameter, values: Array) -> Prior:
+        stated = self.problem.stated.get(parameter.name)
+        if isinstance(stated, Prior):
+            return stated
+        prior, (lowest, highest) = parameter.span, np.quantile(values, [0.005, 0.995])
+        while lowest < prior.low or highest > prior.high:
+            low, high = prior.from_unit(np.array([-0.25, 1.25])).clip(*parameter.valid)
+            prior = replace(prior, low=float(low), high=float(high))
+        return prior
+
+    def warnings(self, sample: Batch, plan: Plan) -> list[str]:
+        return []  # the Cramér-Rao bound doesn't describe a Bayesian estimate; its uncertainty maps do
+
+    def regression(self, plan: Plan) -> Regression:
+        cover = {name: Prior(**plan["cover"][name]) for name in self.problem.known}
+        return Regression(self.problem, cover, Prior(**plan["brightness"]), plan["of_m0"], np.array(plan["noise"]), plan["raw"])
+
+    def training(self, plan: Plan) -> Training:
+        return Training(self.regression(plan), **self.options.model_dump(exclude={"inputs", "model"}))
+
+    def key(self, plan: Plan) -> str:
+        return "perk-" + digest(self.problem.describe(), self.options.model_dump(), plan)
+
+    def steps(self, plan: Plan) -> list[Step]:
+        return [] if self.saved is not None else self.training(plan).steps(self.key(plan))
+
+    def describe(self) -> dict[str, Any]:
+        weights = digest(self.saved["weights"]) if self.saved is not None else None
+        return super().describe() | {"model": weights}
+
+    def trained(self, plan: Plan, shelf: Shelf) -> Arrays:
+        return self.saved if self.saved is not None else shelf(self.key(plan))
+
+    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+        regression, model, unit = self.regression(plan), self.trained(plan, shelf), batch.noise.min()
+        maps = in_blocks(lambda block: regression.answer(model, block.signals.T / unit, block.known), batch, 4096)
+        outside = ~(maps.pop("surprise") <= 1)
+        for name in ("m0", "sd_m0", "rmse"):
+            maps[name] *= unit
+        # Outside its prior PERK knows nothing, so the uncertainty there is the prior's whole width.
+        for name, prior in self.problem.free.items():
+            maps[f"sd_{name}"][outside] = prior.high - prior.low
+        maps["sd_m0"][outside] = maps["m0"][outside]
+        return maps | {"status": np.where(outside, Status.OUTSIDE_PRIOR, Status.FITTED)}
+
+    def for_saving(self, plan: Plan, shelf: Shelf) -> Arrays:
+        header = {"format": MODEL_FORMAT, "version": __version__, "problem": self.problem.describe(), "priors": self.problem.stated_tables(), "plan": plan}
+        return self.trained(plan, shelf) | {"header": np.array(json.dumps(header))}
+
+    def adopt(self, saved: Arrays, source: str) -> None:
+        """Use a saved model in place of training, if it was trained for this very problem."""
+        theirs = json.loads(str(saved["header"]))["problem"]
+        if difference := first_difference(theirs, self.problem.describe(), "in the model", "in the job"):
+            raise InputError(f"{source} was trained for another problem: {difference}. Train again with `hpcqmri train`")
+        self.saved = saved
+
+
+def _band(norms: Array, noise_floor: float) -> Prior:
+    lowest, median, highest = np.quantile(norms, [0.02, 0.5, 0.995])
+    centre = 2.0 ** round(np.log2(median))
+    low, high = centre / BAND, centre * BAND
+    while low > lowest and low / BAND > 3 * noise_floor:
+        low /= BAND
+    while high < highest and high < centre * BAND**4:
+        high *= BAND
+    return loguniform(low, high)

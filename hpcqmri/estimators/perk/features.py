@@ -1,0 +1,101 @@
+"""Random Fourier features. Each frequency gives a cosine and a sine, which halves the cost of projecting."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.compiled.elementary import polynomial
+from hpcqmri.compiled.jit import helper, kernel
+from hpcqmri.compiled.lanes import WIDE, aligned_zeros, load_wide, padded, store, traced
+
+_TILE = 32  # frequencies at a time: their features stay in the first-level cache
+
+
+def _series(function: Callable[[Array], Array], degree: int) -> list[float]:
+    fitted = np.polynomial.Chebyshev.interpolate(lambda square: function(np.sqrt(square)), degree, domain=[0, 0.25])
+    return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
+
+
+# Good to 1e-6 over one turn. Training and applying use the same polynomials, so even that causes no error.
+_COSINE = _series(lambda turns: np.cos(2 * np.pi * turns), 6)
+_SINE = _series(lambda turns: np.sin(2 * np.pi * turns) / turns, 5)
+
+_multiple = traced(lambda lanes, factor: lanes * factor)
+_add_multiple = traced(lambda total, lanes, factor: total + lanes * factor)
+_sum = traced(lambda first, second: first + second)
+
+
+@traced
+def _cosine_and_sine(turns: Any) -> Array:
+    turns = turns - turns.call("rint")
+    square = turns * turns
+    return np.array([polynomial(square, _COSINE), turns * polynomial(square, _SINE)], object)
+
+
+@helper
+def _fill(frequencies: Array, inputs: Array, unrolled: tuple[int, ...], out: Array, at: int) -> None:
+    """Two frequencies at a time share each load of the inputs."""
+    for pair in range(len(frequencies) // 2):
+        row = load_wide(inputs, (0, 0))
+        first, second = _multiple(row, frequencies[2 * pair, 0]), _multiple(row, frequencies[2 * pair + 1, 0])
+        for i in range(1, len(unrolled)):
+            row = load_wide(inputs, (i, 0))
+            first = _add_multiple(first, row, frequencies[2 * pair, i])
+            second = _add_multiple(second, row, frequencies[2 * pair + 1, i])
+        store(out, (4 * pair, at), _cosine_and_sine(first))
+        store(out, (4 * pair + 2, at), _cosine_and_sine(second))
+
+
+@kernel
+def _features(frequencies: Array, blocks: Array, unrolled: tuple[int, ...], out: Array) -> None:
+    for start in range(0, len(frequencies), _TILE):
+        for block in range(len(blocks)):
+            _fill(frequencies[start : start + _TILE], blocks[block], unrolled, out[2 * start :], block * blocks.shape[2])
+
+
+@kernel
+def _regress(frequencies: Array, weights: Array, blocks: Array, unrolled: tuple[int, ...], tile: Array, out: Array) -> None:
+    for block in range(len(blocks)):
+        at = block * blocks.shape[2]
+        for start in range(0, len(frequencies), _TILE):
+            some = frequencies[start : start + _TILE]
+            _fill(some, blocks[block], unrolled, tile, np.int64(0))
+            for output in range(len(weights)):
+                factors = weights[output, 2 * start :]
+                even = load_wide(out, (output, at))
+                odd = _multiple(even, 0.0)
+                for pair in range(len(some)):
+                    even = _add_multiple(even, load_wide(tile, (2 * pair, 0)), factors[2 * pair])
+                    odd = _add_multiple(odd, load_wide(tile, (2 * pair + 1, 0)), factors[2 * pair + 1])
+                store(out, (output, at), _sum(even, odd))
+
+
+def _in_blocks(inputs: Array, dtype: Any) -> Array:
+    """(inputs, n) as (blocks, inputs, lanes), padded with zeros."""
+    lanes = WIDE * 8 // np.dtype(dtype).itemsize
+    flat = np.zeros((len(inputs), padded(inputs.shape[1], lanes)), dtype)
+    flat[:, : inputs.shape[1]] = inputs
+    blocks = aligned_zeros((flat.shape[1] // lanes, len(inputs), lanes), dtype)
+    blocks[:] = flat.reshape(len(inputs), -1, lanes).transpose(1, 0, 2)
+    return blocks
+
+
+def features(frequencies: Array, inputs: Array, spare_rows: int = 0) -> Array:
+    """(2 × frequencies + spare rows, n). Frequencies are in turns, (an even count, inputs); `inputs` is (inputs, n)."""
+    blocks = _in_blocks(inputs, np.float64)
+    # One more cache line in each row keeps the rows of a tile out of each other's cache sets.
+    out = np.empty((2 * len(frequencies) + spare_rows, len(blocks) * WIDE + 8))
+    _features(frequencies, blocks, (0,) * len(inputs), out)
+    return out[:, : inputs.shape[1]]
+
+
+def regress(frequencies: Array, weights: Array, inputs: Array, dtype: Any = np.float64) -> Array:
+    """`weights @ features(frequencies, inputs)`, without storing the features."""
+    blocks = _in_blocks(inputs, dtype)
+    out = aligned_zeros((len(weights), blocks.shape[0] * blocks.shape[2]), dtype)
+    tile = aligned_zeros((2 * _TILE, blocks.shape[2]), dtype)
+    frequencies, weights = (np.ascontiguousarray(matrix, dtype) for matrix in (frequencies, weights))
+    _regress(frequencies, weights, blocks, (0,) * len(inputs), tile, out)
+    return out[:, : inputs.shape[1]]

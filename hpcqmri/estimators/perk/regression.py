@@ -1,0 +1,91 @@
+"""What PERK learns from and how a trained model answers. Signals here are (volumes, n), in units of the noise."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.estimators.base import best_m0, misfit, row_sums
+from hpcqmri.estimators.perk.features import regress
+from hpcqmri.physics.noise import rician
+from hpcqmri.physics.priors import Prior
+from hpcqmri.physics.problem import Problem
+
+
+def norms(signals: Array) -> Array:
+    return np.sqrt(row_sums(signals.T**2))
+
+
+@dataclass(frozen=True)
+class Samples:
+    signals: Array
+    known: Arrays
+    truth: Arrays  # the free parameters, and m0
+
+
+@dataclass(frozen=True)
+class Regression:
+    problem: Problem
+    cover: dict[str, Prior]  # the range of each known map
+    brightness: Prior  # of m0 if `of_m0`, else of the signal's norm
+    of_m0: bool
+    noise: Array  # (volumes,), relative to the quietest
+    raw: bool  # the papers' inputs: the magnitudes themselves
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.problem.free, "m0"]
+
+    def draw(self, count: int, *seed: int) -> Samples:
+        random = np.random.default_rng(seed)
+        truth = {name: prior.quantile(random.random(count)) for name, prior in self.problem.free.items()}
+        known = {name: prior.quantile(random.random(count)) for name, prior in self.cover.items()}
+        signals = self.problem.signal(truth | known)
+        truth["m0"] = np.maximum(self.brightness.quantile(random.random(count)), 1e-4 * self.brightness.high)
+        if not self.of_m0:
+            truth["m0"] /= np.maximum(norms(signals), 1e-12)
+        signals, sd = signals * truth["m0"], self.noise[:, None]
+        signed = signals.min() < 0  # only a user's own model can be; its data are no magnitudes
+        noisy = signals + sd * random.standard_normal(signals.shape) if signed else rician(signals, sd, random)
+        return Samples(noisy, known, truth)
+
+    def inputs(self, signals: Array, known: Arrays) -> Array:
+        """By default the signal's direction, and its norm apart: m0 then costs the regression almost nothing."""
+        maps = [known[name] for name in self.cover]
+        if self.raw:
+            return np.vstack([signals, *maps])
+        norm = norms(signals)
+        return np.vstack([signals / norm, np.log(norm), *maps])
+
+    def targets(self, samples: Samples) -> Array:
+        positions = [prior.to_unit(samples.truth[name]) for name, prior in self.problem.free.items()]
+        return np.array([*positions, np.log(samples.truth["m0"] / norms(samples.signals))])
+
+    def unclipped(self, model: Arrays, signals: Array, known: Arrays, dtype: Any = np.float64) -> Array:
+        inputs = (self.inputs(signals, known) - model["centre"][:, None]) / model["spread"][:, None]
+        return regress(model["frequencies"], model["weights"], inputs, dtype) + model["intercepts"][:, None]
+
+    def answer(self, model: Arrays, signals: Array, known: Arrays) -> Arrays:
+        """Estimates, their `sd_`, the `rmse`, and `surprise`: above 1, the prior doesn't explain the voxel."""
+        # A brighter voxel than any in training is judged as if it were noisier, which only widens its uncertainty.
+        excess = np.maximum(norms(signals) / model["norm_range"][1], 1.0)
+        signals = signals / excess
+        norm = norms(signals)
+        outputs = self.unclipped(model, signals, known, np.float32 if model["float32"] else np.float64)
+        positions, log_spreads = np.split(outputs, 2)
+        maps = self.problem.from_unit(positions[:-1].clip(0, 1))
+        shape = self.problem.signal(maps | known).T
+        fitted = shape * best_m0(shape, signals.T)[:, None]
+        maps["m0"] = norm * np.exp(positions[-1].clip(-30, 30)) * excess
+        slopes = [*(prior.slope(maps[name]) for name, prior in self.problem.free.items()), maps["m0"]]
+        for name, slope, log_spread in zip(self.names, slopes, log_spreads, strict=True):
+            maps[f"sd_{name}"] = slope * np.exp(log_spread.clip(-30, 0))
+        maps["rmse"] = misfit(signals.T, fitted) * excess
+        weighted = misfit(signals.T / self.noise, fitted / self.noise)
+        maps["surprise"] = weighted / np.interp(np.log(norm), *model["misfit_limits"])
+        beyond = norm < model["norm_range"][0]
+        for name, prior in self.cover.items():
+            beyond |= np.abs(prior.to_unit(known[name]) - 0.5) > 0.51
+        maps["surprise"][beyond] = np.inf
+        return maps

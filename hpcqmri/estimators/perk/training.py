@@ -1,0 +1,170 @@
+"""Training as steps: shards return feature moments, a tree sums them, and one step solves (Nataraj 2018, 5.23).
+
+A second pass over the same samples regresses the size of the errors, which becomes the uncertainty.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.errors import InputError
+from hpcqmri.estimators.perk.features import features
+from hpcqmri.estimators.perk.regression import Regression, Samples, norms
+from hpcqmri.steps import Step
+
+BANDWIDTHS = (1.4, 2.8, 5.6, 11.2, 22.4)
+RIDGES = 2.0 ** np.arange(-6, -45, -2)
+SHARD, BLOCK, FAN_IN = 20_000, 4000, 8
+HOLDOUT = 20_000
+EXPLAINED = 0.995  # the share of the prior's own voxels that the misfit limit lets through
+_FREQUENCIES, _PILOT, _TRAINING, _HOLDOUT, _CALIBRATION = range(5)  # independent random streams
+
+
+@dataclass(frozen=True)
+class Training:
+    regression: Regression
+    samples: int
+    features: int
+    bandwidth: float | None
+    ridge: float | None
+    seed: int
+
+    def steps(self, key: str) -> list[Step]:
+        """The last of them, under `key`, is the trained model."""
+        steps = [Step(f"{key}-scaling", self.scaling)]
+        searches = [] if self.bandwidth else BANDWIDTHS
+        steps += [Step(f"{key}-try-{i}", self.try_bandwidth, (width,), (steps[0].key,)) for i, width in enumerate(searches)]
+        steps.append(Step(f"{key}-kernel", self.choose_bandwidth, (), tuple(step.key for step in steps)))
+        kernel = steps[-1].key
+        steps += self._summed(f"{key}-moments", self.moments, kernel)
+        moments, means = steps[-1].key, f"{key}-means"
+        steps.append(Step(means, self.solve, (), (kernel, moments)))
+        steps += self._summed(f"{key}-errors", self.error_moments, means)
+        return [*steps, Step(key, self.calibrate, (), (means, steps[-1].key), keep=True)]
+
+    def _summed(self, key: str, share: Callable[..., Arrays], needs: str) -> list[Step]:
+        level = [Step(f"{key}-{start}", share, (start,), (needs,)) for start in range(0, self.samples, SHARD)]
+        steps = list(level)
+        while len(level) > 1:
+            groups = [level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)]
+            level = [Step(f"{group[0].key}+", add, (), tuple(step.key for step in group)) for group in groups]
+            steps += level
+        return steps
+
+    def scaling(self) -> Arrays:
+        pilot = self.regression.draw(HOLDOUT, self.seed, _PILOT)
+        inputs = self.regression.inputs(pilot.signals, pilot.known)
+        if not np.isfinite(inputs).all():
+            raise InputError("the model gives NaN or infinite signals inside its priors; narrow [model.priors]")
+        spread = np.abs(inputs).mean(axis=1) if self.regression.raw else inputs.std(axis=1)
+        norm = norms(pilot.signals)
+        return {
+            "centre": inputs.mean(axis=1),
+            "spread": np.maximum(spread, 1e-12),
+            "norm_range": np.array([np.quantile(norm, 0.001), np.quantile(norm, 0.999)]),
+        }
+
+    def _kernel(self, scaling: Arrays, bandwidth: float) -> Arrays:
+        shape = (2 * -(-self.features // 4), len(scaling["centre"]))
+        frequencies = np.random.default_rng([self.seed, _FREQUENCIES]).standard_normal(shape) / (2 * np.pi * bandwidth)
+        return scaling | {"frequencies": frequencies, "bandwidth": np.array(bandwidth)}
+
+    def _blocks(self, stream: int, start: int, stop: int) -> list[tuple[int, ...]]:
+        """The arguments that draw these samples, keyed by their place and never by the task."""
+        return [(min(BLOCK, stop - first), self.seed, stream, first) for first in range(start, stop, BLOCK)]
+
+    def _features(self, kernel: Arrays, samples: Samples, spare_rows: int = 0) -> Array:
+        inputs = self.regression.inputs(samples.signals, samples.known)
+        return features(kernel["frequencies"], (inputs - kernel["centre"][:, None]) / kernel["spread"][:, None], spare_rows)
+
+    def moments(self, start: int, kernel: Arrays) -> Arrays:
+        """Sums of products of the features, the targets and 1, from a single symmetric product."""
+        total: Array | float = 0.0
+        for block in self._blocks(_TRAINING, start, min(start + SHARD, self.samples)):
+            samples = self.regression.draw(*block)
+            rows = self._features(kernel, samples, len(self.regression.names) + 1)
+            rows[2 * len(kernel["frequencies"]) : -1], rows[-1] = self.regression.targets(samples), 1.0
+            total += rows @ rows.T
+        return {"sums": np.asarray(total)}
+
+    def _ridge_path(self, basis: Arrays, cross: Array, target_means: Array, targets: Callable[[Samples], Array], ridges: Array) -> Arrays:
+        """For each target, the weights at the largest ridge whose holdout error is within 0.2% of the least."""
+        vectors, count = basis["eigenvectors"], len(basis["eigenvalues"])
+        # The papers' ridge is for features scaled to unit norm; ours have a squared norm of count / 2.
+        filters = 1 / (basis["eigenvalues"] + ridges[:, None] * count / 2)
+        weights = ((cross @ vectors)[None] * filters[:, None]) @ vectors.T
+        intercepts = target_means - weights @ basis["feature_means"]
+        errors = np.zeros(intercepts.shape)
+        for block in self._blocks(_HOLDOUT, 0, HOLDOUT):
+            samples = self.regression.draw(*block)
+            estimates = (weights.reshape(-1, count) @ self._features(basis, samples)).reshape(*errors.shape, -1)
+            errors += ((estimates + intercepts[..., None] - targets(samples)) ** 2).sum(axis=2) / HOLDOUT
+        best = (errors <= 1.002 * errors.min(axis=0)).argmax(axis=0), np.arange(len(cross))
+        return {"weights": weights[best], "intercepts": intercepts[best], "errors": errors[best], "ridges": ridges[best[0]]}
+
+    def solve(self, kernel: Arrays, moments: Arrays) -> Arrays:
+        count, sums = 2 * len(kernel["frequencies"]), moments["sums"]
+        means = sums[-1, :-1] / sums[-1, -1]
+        covariance = sums[:-1, :-1] / sums[-1, -1] - np.outer(means, means)
+        eigenvalues, eigenvectors = np.linalg.eigh(covariance[:count, :count])
+        # Eigenvalues below rounding may be negative; lifting them lets even the papers' ridge of 2^-60 solve.
+        eigenvalues = np.maximum(eigenvalues, -4 * eigenvalues[0])
+        basis = kernel | {"eigenvalues": eigenvalues, "eigenvectors": eigenvectors, "feature_means": means[:count]}
+        ridges = np.array([self.ridge]) if self.ridge else RIDGES
+        return basis | self._ridge_path(basis, covariance[count:, :count], means[count:], self.regression.targets, ridges)
+
+    def try_bandwidth(self, bandwidth: float, scaling: Arrays) -> Arrays:
+        kernel = self._kernel(scaling, bandwidth)
+        errors = self.solve(kernel, self.moments(0, kernel))["errors"]
+        names = self.regression.names
+        wanted = errors[names.index("mwf")] if "mwf" in names else errors[:-1]
+        return {"bandwidth": np.array(bandwidth), "score": np.log(wanted).mean()}
+
+    def choose_bandwidth(self, scaling: Arrays, *trials: Arrays) -> Arrays:
+        """Among near ties the narrowest, whose weights are small enough for float32."""
+        best = min((float(trial["score"]) for trial in trials), default=0.0)
+        near = [float(trial["bandwidth"]) for trial in trials if trial["score"] <= best + 0.005]
+        return self._kernel(scaling, self.bandwidth or near[0])
+
+    def _log_errors(self, means: Arrays, samples: Samples) -> Array:
+        estimates = self.regression.unclipped(means, samples.signals, samples.known)
+        # The floor keeps a lucky hit from weighing like a large miss.
+        return np.log(np.abs(estimates - self.regression.targets(samples)) + 0.02 * np.sqrt(means["errors"])[:, None])
+
+    def error_moments(self, start: int, means: Arrays) -> Arrays:
+        cross = totals = np.zeros(1)
+        for block in self._blocks(_TRAINING, start, min(start + SHARD, self.samples)):
+            samples = self.regression.draw(*block)
+            errors = self._log_errors(means, samples)
+            cross, totals = cross + errors @ self._features(means, samples).T, totals + errors.sum(axis=1)
+        return {"cross": cross, "totals": totals}
+
+    def calibrate(self, means: Arrays, moments: Arrays) -> Arrays:
+        """Scale the uncertainty to cover 95%, set the misfit limits, and see whether float32 is enough."""
+        error_means = moments["totals"] / self.samples
+        cross = moments["cross"] / self.samples - np.outer(error_means, means["feature_means"])
+        spreads = self._ridge_path(means, cross, error_means, lambda samples: self._log_errors(means, samples), RIDGES)
+        model = {name: means[name] for name in ("centre", "spread", "norm_range", "frequencies", "bandwidth", "ridges")}
+        model |= {name: np.concatenate([means[name], spreads[name]]) for name in ("weights", "intercepts")}
+        model |= {"float32": np.array(False), "misfit_limits": np.ones((2, 1))}
+        names, samples = self.regression.names, self.regression.draw(2 * HOLDOUT, self.seed, _CALIBRATION)
+        maps = self.regression.answer(model, samples.signals, samples.known)
+        errors = np.array([maps[name] - samples.truth[name] for name in names])
+        ratios = np.abs(errors) / [maps[f"sd_{name}"] for name in names]
+        model["intercepts"][len(names) :] += np.log(np.maximum(np.quantile(ratios, 0.95, axis=1), 1e-6) / 1.96)
+        model["holdout_rmse"] = np.sqrt(np.mean(errors**2, axis=1))
+
+        log_norms, inside = np.log(norms(samples.signals)), np.isfinite(maps["surprise"])
+        bands = np.array_split(np.flatnonzero(inside)[np.argsort(log_norms[inside])], 6)
+        model["misfit_limits"] = np.array([(log_norms[band].mean(), np.quantile(maps["surprise"][band], EXPLAINED)) for band in bands]).T
+
+        single, double = (self.regression.unclipped(model, samples.signals, samples.known, kind) for kind in (np.float32, np.float64))
+        model["float32_change"] = (np.abs(single - double)[: len(names)] / np.exp(double[len(names) :].clip(-30, 0))).max()
+        model["float32"] = model["float32_change"] < 0.01
+        return model
+
+
+def add(*parts: Arrays) -> Arrays:
+    return {name: np.add.reduce([part[name] for part in parts]) for name in parts[0]}

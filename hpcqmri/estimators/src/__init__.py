@@ -1,0 +1,1 @@
+"""Stochastic region contraction (Deoni and Kolind 2015)."""

@@ -1,0 +1,128 @@
+"""Files that are whole or absent, and telling whether one has changed."""
+
+import contextlib
+import json
+import math
+import re
+import secrets
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from isal import isal_zlib
+
+from hpcqmri.arrays import Arrays
+
+Fingerprint = list[int]  # size, modification time, checksum
+
+
+class Damaged(RuntimeError):
+    """A stored file is missing or corrupt. Making it again is the remedy."""
+
+
+@contextlib.contextmanager
+def committed(path: Path) -> Iterator[Path]:
+    """Yield a temporary name, which becomes `path` on success."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partials(folder: Path, prefix: str = "") -> None:
+    """What killed writers left."""
+    for partial in folder.glob(f".{prefix}*.partial"):
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with committed(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def plain(value: Any) -> Any:
+    """As strict JSON holds it: lists for arrays, text for paths, and null for NaN and infinity."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(plain(content), indent=2) + "\n")
+
+
+def read_own_json(path: Path) -> dict[str, Any] | None:
+    """None if it is missing or cut short."""
+    try:
+        return json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
+
+
+def write_tsv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    rows = list(rows)
+    columns = list({column: None for row in rows for column in row})
+    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+    write_text(path, "".join("\t".join(map(_cell, line)) + "\n" for line in lines))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str) and value:
+        text = re.sub(r"\s+", " ", value).replace('"', "'").strip()
+        return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text  # a spreadsheet would run it as a formula
+    value = plain(value)
+    return "n/a" if value is None or value == "" else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def write_arrays(path: Path, arrays: Arrays) -> None:
+    with committed(path) as partial, partial.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def read_arrays(path: Path) -> Arrays:
+    """The zip container's checksums guard the content."""
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            return dict(archive)
+    except (FileNotFoundError, zipfile.BadZipFile, ValueError, EOFError) as error:
+        raise Damaged(f"{path} is missing or damaged ({error})") from None
+
+
+def _members(path: Path) -> list[Path]:
+    return sorted(member for member in path.rglob("*") if member.is_file()) if path.is_dir() else [path]
+
+
+def _stamp(members: list[Path]) -> list[int]:
+    stats = [member.stat() for member in members]
+    return [sum(stat.st_size for stat in stats), max((stat.st_mtime_ns for stat in stats), default=0)]
+
+
+def fingerprint(path: Path) -> Fingerprint:
+    """Of a file, or of all the files in a folder."""
+    members, checksum = _members(path), 0
+    stamp = _stamp(members)
+    for member in members:
+        with member.open("rb") as file:
+            while block := file.read(1 << 20):
+                checksum = isal_zlib.crc32(block, checksum)
+    return [*stamp, checksum]
+
+
+def unchanged(path: Path, before: Fingerprint) -> bool:
+    """The content is read only if the time differs, as after a copy."""
+    try:
+        size, time = _stamp(_members(path))
+        return size == before[0] and (time == before[1] or fingerprint(path)[2] == before[2])
+    except OSError:
+        return False

@@ -1,0 +1,42 @@
+"""Finding the object when no mask is given."""
+
+import numpy as np
+from scipy import ndimage
+
+from hpcqmri.arrays import Array
+
+_FEWEST = 1000  # voxels; anything smaller is a table of signals, not a picture
+_SPECK = 5  # voxels in a slice
+
+
+def border(shape: tuple[int, int, int], most: int = 20_000) -> Array:
+    """Sorted voxels on the in-plane edges, which are background if anything is."""
+    edge = np.ones(shape[1::-1], bool)
+    edge[2:-2, 2:-2] = False
+    ring = np.flatnonzero(edge)
+    slices = np.arange(0, shape[2], 1 + len(ring) * shape[2] // most)
+    return (slices[:, None] * edge.size + ring).ravel()[:most]
+
+
+def find_foreground(brightness: Array, shape: tuple[int, int, int]) -> Array:
+    """The sorted voxels of the object, from a flat volume with 0 for what is unusable.
+
+    An image without a dark border is all object: dropping dim tissue would be worse than fitting some noise.
+    """
+    sample = brightness[:: 1 + len(brightness) // 200_000]
+    if len(brightness) < _FEWEST or min(shape[:2]) < 8 or not sample.any():
+        return np.arange(len(brightness), dtype=np.int32)
+    dark = np.median(brightness[border(shape)])
+    above = sample[sample > 2 * dark]
+    if len(above) < 0.002 * len(sample) or dark > 0.25 * (bright := np.quantile(above, 0.95)):
+        return np.arange(len(brightness), dtype=np.int32)
+    threshold = np.clip(4 * dark, 0.05 * bright, 0.4 * bright)
+    parts = []
+    for z, plane in enumerate(brightness.reshape(shape[::-1])):
+        islands, _ = ndimage.label(plane > threshold)
+        inside = (np.bincount(islands.ravel()) >= _SPECK)[islands] & (islands > 0)
+        if (plane <= 0).any():  # dead voxels within the object stay in, to be marked in the status map
+            gaps, _ = ndimage.label(np.pad(~inside, 1, constant_values=True))
+            inside |= (gaps[1:-1, 1:-1] > 1) & (plane <= 0)
+        parts.append((z * plane.size + np.flatnonzero(inside)).astype(np.int32))
+    return np.concatenate(parts)

@@ -1,0 +1,98 @@
+"""An image on disk, read in the order that it is stored: x fastest, a volume at a time."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.errors import InputError
+
+MOST_VOXELS, MOST_VOLUMES = 10**9, 4096
+PIECE = 1 << 20  # voxels handled at a time, so that memory doesn't follow the image
+_SAME_PLACE = 0.02  # of a voxel: rounding in the headers moves corners far less
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    shape: tuple[int, int, int]
+    affine: Array  # voxel to world, in mm
+    header: bytes = b""  # the NIfTI header that outputs take their qform and sform from, if there is one
+    placed: bool = True  # False if the file says nothing of its position
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def spacing(self) -> Array:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    def matches(self, other: "Grid") -> bool:
+        if self is other or self.shape != other.shape or not (self.placed and other.placed):
+            return self.shape == other.shape
+        drift = np.abs(self.affine - other.affine)[:3] @ [*(size - 1 for size in self.shape), 1]
+        return bool(np.linalg.norm(drift) <= _SAME_PLACE * self.spacing.min())
+
+
+@dataclass(frozen=True, eq=False)
+class Image(ABC):
+    path: Path
+    grid: Grid
+    volumes: int
+    dtype: np.dtype
+    slope: float
+    intercept: float
+
+    def __post_init__(self) -> None:
+        if self.grid.size > MOST_VOXELS or self.volumes > MOST_VOLUMES:
+            raise InputError(
+                f"{self.path} claims {self.grid.size:,} voxels and {self.volumes:,} volumes, over the limits of "
+                f"{MOST_VOXELS:,} and {MOST_VOLUMES:,}. Its header may be corrupt"
+            )
+        if self.dtype.kind not in "biufc":
+            raise InputError(f"{self.path} holds {self.dtype} values, not numbers. Convert it to an intensity image")
+        if not np.isfinite(self.grid.affine).all() or abs(np.linalg.det(self.grid.affine)) < 1e-18:
+            raise InputError(f"{self.path} has a singular or non-finite affine. Repair its qform and sform")
+
+    @abstractmethod
+    def stored_pieces(self, volumes: int) -> Iterator[tuple[int, int, Array]]:
+        """Volume, first voxel and unscaled values, through the first `volumes`."""
+
+    def scaled(self, stored: Array) -> Array:
+        """Float32, or complex64."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if (self.slope, self.intercept) != (1.0, 0.0):
+                stored = stored * np.float64(self.slope) + self.intercept
+            return stored.astype(np.complex64 if self.dtype.kind == "c" else np.float32, copy=False)
+
+    def wrapped(self, stored: Array) -> bool:
+        """Magnitudes above 32767 that were saved as int16 turn hugely negative."""
+        signed_short = self.dtype.kind == "i" and self.dtype.itemsize == 2 and self.intercept == 0
+        return signed_short and stored.size > 0 and stored.min() < -(2**14)
+
+    def magnitude(self, stored: Array) -> Array:
+        if self.wrapped(stored):
+            stored = np.where(stored < -256, stored.astype(np.int32) + 2**16, stored)
+        values = self.scaled(stored)
+        return np.abs(values) if self.dtype.kind == "c" else values
+
+    def read(self) -> Array:
+        """All of it, (x, y, z, volumes)."""
+        flat = np.empty((self.volumes, self.grid.size), np.complex64 if self.dtype.kind == "c" else np.float32)
+        for volume, start, stored in self.stored_pieces(self.volumes):
+            flat[volume, start : start + len(stored)] = self.scaled(stored)
+        return flat.reshape(self.volumes, *self.grid.shape[::-1]).T
+
+
+def require_same_grid(images: list[Image]) -> Grid:
+    first = images[0]
+    for other in images[1:]:
+        if not first.grid.matches(other.grid):
+            shapes = f"their shapes are {first.grid.shape} and {other.grid.shape}"
+            how = "their affines differ" if first.grid.shape == other.grid.shape else shapes
+            raise InputError(f"{first.path} and {other.path} are on different grids: {how}. Register them first")
+    return first.grid

@@ -1,0 +1,131 @@
+"""The zarr stores: a subject's masked voxels while it is being fitted, and its finished maps."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+
+from hpcqmri.arrays import Array
+from hpcqmri.io.files import Damaged
+from hpcqmri.io.image import Grid
+
+FORMAT = 1
+_FLAT_KEYS = {"name": "default", "separator": "."}  # no folder for each chunk
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A (rows, voxels) array in chunks of whole columns. Each chunk is one file, with one owner.
+
+    A chunk ends in a checksum and is always written, so the file is its own completion record.
+    """
+
+    path: Path
+    voxels: int
+    chunk: int
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.voxels // self.chunk)
+
+    def span(self, number: int) -> slice:
+        return slice(number * self.chunk, min((number + 1) * self.chunk, self.voxels))
+
+    def _file(self, number: int) -> Path:
+        return self.path / f"c.0.{number}"
+
+    def create(self, rows: int, dtype: Any) -> None:
+        """Chunks that are already there stay."""
+        (self.path / "zarr.json").unlink(missing_ok=True)
+        zarr.create_array(
+            self.path, shape=(rows, self.voxels), chunks=(rows, self.chunk), dtype=dtype, compressors=[Crc32cCodec()],
+            chunk_key_encoding=_FLAT_KEYS, attributes={"format": FORMAT},
+        )  # fmt: skip
+
+    def write(self, number: int, values: Array) -> None:
+        try:
+            array = zarr.open_array(self.path, mode="r+", zarr_format=3)
+        except ValueError as error:
+            raise Damaged(f"{self.path} is missing or damaged ({error})") from None
+        self._file(number).unlink(missing_ok=True)  # zarr would read a damaged file in order to update it
+        array.with_config({"write_empty_chunks": True})[:, self.span(number)] = values
+
+    def read(self, start: int, stop: int) -> Array:
+        try:
+            for number in range(start // self.chunk, -(-stop // self.chunk)):
+                self._file(number).stat()  # a missing chunk would read as zeros
+            return zarr.open_array(self.path, mode="r", zarr_format=3)[:, start:stop]
+        except (FileNotFoundError, ValueError) as error:
+            raise Damaged(f"a chunk of {self.path} is missing or damaged ({error})") from None
+
+    def read_chunk(self, number: int) -> Array:
+        return self.read(self.span(number).start, self.span(number).stop)
+
+    def intact(self, number: int) -> bool:
+        try:
+            self.read_chunk(number)
+        except Damaged:
+            return False
+        return True
+
+
+class Spool:
+    """A float32 (rows, voxels) table in a nameless file: images arrive by row, and fits by column."""
+
+    def __init__(self, descriptor: int, voxels: int) -> None:
+        self.descriptor, self.voxels = descriptor, voxels
+
+    def write(self, row: int, start: int, values: Array) -> None:
+        data, offset = np.ascontiguousarray(values, np.float32).view(np.uint8), 4 * (row * self.voxels + int(start))
+        while len(data):
+            written = os.pwrite(self.descriptor, data.data, offset)
+            data, offset = data[written:], offset + written
+
+    def read(self, row: int, span: slice = slice(None)) -> Array:
+        start, stop, _ = span.indices(self.voxels)
+        values = np.empty(stop - start, np.float32)
+        for at in range(0, len(values), 1 << 26):  # one call reads 2 GB at most
+            os.preadv(self.descriptor, [values[at : at + (1 << 26)].data], 4 * (row * self.voxels + start + at))
+        return values
+
+
+@contextlib.contextmanager
+def spool(folder: Path, voxels: int) -> Iterator[Spool]:
+    with tempfile.TemporaryFile(dir=folder) as file:
+        yield Spool(file.fileno(), voxels)
+
+
+def slab_depth(grid: Grid) -> int:
+    """Slices in a chunk of a finished map: at most four files a map, and one for a small image."""
+    return min(grid.shape[2], max(-(-grid.shape[2] // 4), 2**19 // (grid.shape[0] * grid.shape[1]), 1))
+
+
+def create_maps(path: Path, grid: Grid, attributes: dict[str, Any]) -> Any:
+    return zarr.create_group(path, overwrite=True, attributes={"format": FORMAT, "affine": grid.affine.tolist(), **attributes})
+
+
+def create_map(group: Any, name: str, grid: Grid, dtype: Any, attributes: dict[str, Any], lines: int = 0) -> Any:
+    """Axes (x, y, z), or with `lines` (x, y, z, t2)."""
+    return group.create_array(
+        name,
+        shape=(*grid.shape, lines) if lines else grid.shape,
+        chunks=(*grid.shape, 1) if lines else (*grid.shape[:2], slab_depth(grid)),
+        dtype=dtype,
+        fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
+        compressors=[ZstdCodec(level=1, checksum=True)],
+        chunk_key_encoding=_FLAT_KEYS,
+        dimension_names=("x", "y", "z", "t2")[: 4 if lines else 3],
+        attributes={"affine": grid.affine.tolist(), **attributes},
+        config={"write_empty_chunks": True},
+    )
+
+
+def open_maps(path: Path) -> Any:
+    return zarr.open_group(path, mode="r", zarr_format=3)

@@ -1,0 +1,73 @@
+"""The one place where text that people write is decoded."""
+
+import codecs
+import json
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from hpcqmri.errors import InputError
+
+MOST_BYTES = 5_000_000
+_MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
+
+
+def unreadable(path: Path, error: Exception) -> InputError:
+    if isinstance(error, FileNotFoundError) and path.is_symlink():
+        return InputError(f"{path} is a link to a missing file. If it is in git-annex, fetch it with `datalad get`")
+    if isinstance(error, FileNotFoundError):
+        return InputError(f"{path} does not exist. Check the name; paths are relative to the file that holds them")
+    return InputError(f"{path} can't be read: {getattr(error, 'strerror', None) or error}")
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise unreadable(path, error) from None
+    if len(data) > MOST_BYTES:
+        raise InputError(f"{path} is over the limit of {MOST_BYTES // 10**6} MB for a text file; is it the right file?")
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        # Outside comments only a path can hold such letters, and a wrong guess then fails as a missing file.
+        text = data.decode("cp1252", errors="replace")
+    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\x1a")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        place = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1] if place else ""
+        raise InputError(f"{path} is not valid TOML: {error}{f': {line.strip()[:80]!r}' if line else ''}.{_hint(line)}") from None
+
+
+def _hint(line: str) -> str:
+    hints = {
+        "[\u2018\u2019\u201c\u201d]": "Use straight quotes, not curly ones.",
+        "[\u00a0\u2212\u2013]": "Retype its spaces and minus signs: one is a typographic character.",
+        r"\\": "Write paths with forward slashes.",
+        r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+        r"=\s*[A-Za-z]|\d\s*[mu]?s\b": "Put text, and a time with its unit, in quotes.",
+    }
+    return next((f" {hint}" for pattern, hint in hints.items() if re.search(pattern, line)), "")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """A sidecar, with its keys in lower case."""
+    text = read_text(path)
+    try:
+        content = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}. Correct it in a text editor") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold a JSON object, in braces")
+    return {key.strip().lower(): value for key, value in content.items()}

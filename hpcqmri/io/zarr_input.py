@@ -1,0 +1,89 @@
+"""A zarr array, or NIfTI-Zarr, as an input image."""
+
+import base64
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from hpcqmri.arrays import Array
+from hpcqmri.errors import InputError
+from hpcqmri.io.image import PIECE, Grid, Image
+from hpcqmri.io.nifti import interpret
+
+
+@dataclass(frozen=True, eq=False)
+class ZarrImage(Image):
+    array_path: Path
+    axes: tuple[int, ...]  # the array's axes for x, y and z, then the others with the fastest first
+    depth: int  # slices in one of its chunks
+
+    def slices(self, first: int, stop: int, volumes: range) -> Array:
+        """Unscaled values, (volumes, voxels of those slices)."""
+        try:
+            array = zarr.open_array(self.array_path, mode="r")
+            selection: list[Any] = [slice(None)] * array.ndim
+            if array.ndim > 2:
+                selection[self.axes[2]] = slice(first, stop)
+            if array.ndim == 4:
+                selection[self.axes[3]] = slice(volumes.start, volumes.stop)
+            block = array[tuple(selection)].transpose(self.axes[::-1])
+        except Exception as error:  # each codec fails in its own way
+            raise InputError(f"{self.path} has a damaged chunk ({error}). Copy it again") from None
+        block = block.reshape(-1, (stop - first) * self.grid.shape[0] * self.grid.shape[1])
+        return block if array.ndim == 4 else block[volumes.start : volumes.stop]
+
+    def stored_pieces(self, volumes: int) -> Iterator[tuple[int, int, Array]]:
+        """A slab at a time, with all its volumes, as one chunk may hold them all."""
+        area, height = self.grid.shape[0] * self.grid.shape[1], self.grid.shape[2]
+        depth = self.depth * max(1, PIECE // (area * self.depth * volumes))
+        together = max(1, 32 * PIECE // (area * depth))
+        for first in range(0, height, depth):
+            for start in range(0, volumes, together):
+                some = range(start, min(start + together, volumes))
+                for volume, values in zip(some, self.slices(first, min(first + depth, height), some), strict=True):
+                    yield volume, first * area, values
+
+
+def open_zarr(path: Path) -> ZarrImage:
+    try:
+        node = zarr.open(path, mode="r")
+        return _from_array(path, node) if isinstance(node, zarr.Array) else _from_nifti_zarr(path, node)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{path} is a folder, but neither a zarr array nor NIfTI-Zarr ({error!r})") from None
+
+
+def _from_array(path: Path, array: Any) -> ZarrImage:
+    """Its axes are x, y, z, volume, unless they are named."""
+    stated = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+    names = [str(name).lower() for name in stated]
+    spatial = [names.index(axis) for axis in "xyz"] if set("xyz") <= set(names) else list(range(min(array.ndim, 3)))
+    axes = (*spatial, *(axis for axis in range(array.ndim) if axis not in spatial))
+    if not 2 <= array.ndim <= 5 or 0 in array.shape:
+        raise InputError(f"{path} has the shape {array.shape}; give an array (x, y, z, volumes)")
+    x, y, z, *rest = [array.shape[axis] for axis in axes] + [1]
+    affine = array.attrs.get("affine")
+    grid = Grid((x, y, z), np.eye(4) if affine is None else np.array(affine, float).reshape(4, 4), placed=affine is not None)
+    depth = array.chunks[axes[2]] if array.ndim > 2 else 1
+    return ZarrImage(path, grid, math.prod(rest), array.dtype, 1.0, 0.0, path, axes, depth)
+
+
+def _from_nifti_zarr(path: Path, group: Any) -> ZarrImage:
+    """The full-resolution level; its axes run t, c, z, y, x."""
+    if "nifti" in group:
+        header = np.asarray(group["nifti"][...]).tobytes()
+    else:
+        stored = group.attrs["nifti"]
+        header = base64.b64decode(stored["base64"] if isinstance(stored, dict) else stored)
+    grid, volumes, _, slope, intercept, _ = interpret(header[:540])
+    array = group["0"]
+    if array.shape[:-4:-1] != grid.shape or array.size != grid.size * volumes:
+        raise InputError(f"{path}: the array's shape {array.shape} disagrees with its NIfTI header's, {grid.shape}")
+    axes = (*range(array.ndim - 1, array.ndim - 4, -1), *range(array.ndim - 3))
+    return ZarrImage(path, grid, volumes, array.dtype, slope, intercept, path / "0", axes, array.chunks[-3])

@@ -1,0 +1,40 @@
+"""The `[[scans]]` tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from hpcqmri.errors import InputError, suggest
+from hpcqmri.io.image import MOST_VOLUMES
+from hpcqmri.physics.sequences import SEQUENCES, Scan
+from hpcqmri.schema import as_list, word
+from hpcqmri.spec.validation import validate
+
+
+def sequence_of(table: dict[str, Any], where: str) -> type[Scan]:
+    name = word(table.get("sequence"))
+    if not isinstance(name, str) or name not in SEQUENCES:
+        stated = "is missing" if name is None else f"= {name!r} is unknown"
+        raise InputError(f"{where}.sequence {stated}. {suggest(str(name), SEQUENCES)}")
+    return SEQUENCES[name]
+
+
+def parse_scans(tables: Sequence[dict[str, Any]]) -> list[Scan]:
+    """A list in a table stands for one scan for each element."""
+    scans: list[Scan] = []
+    for number, table in enumerate(tables, 1):
+        where = f"scans[{number}]"
+        kind = sequence_of(table, where)
+        settings = {key: as_list(value) for key, value in table.items() if key != "sequence"}
+        lengths = {key: len(values) for key, values in settings.items() if len(values) != 1}
+        if len(set(lengths.values())) > 1 or 0 in lengths.values():
+            found = ", ".join(f"{key} has {length}" for key, length in lengths.items())
+            raise InputError(f"{where}: lists in one table must have equal lengths, above zero, but {found}")
+        for i in range(max(lengths.values(), default=1)):
+            scans.append(validate(kind, {key: values[i % len(values)] for key, values in settings.items()}, where))
+            if len(scans) > MOST_VOLUMES:
+                break
+        if sum(scan.volumes for scan in scans) > MOST_VOLUMES:
+            raise InputError(f"the scans have over {MOST_VOLUMES:,} volumes, which is the limit")
+    if not scans:
+        raise InputError("there are no [[scans]]. Add one for each acquisition; `hpcqmri init` lists examples")
+    return scans
