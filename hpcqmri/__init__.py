@@ -1,1 +1,23 @@
-"""Quantitative MRI."""
+"""Maps of T1, T2 and myelin water from quantitative MRI, and the design of its scans.
+
+The names in `__all__` are the public interface. Everything else is private.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from hpcqmri.errors import InputError, RunError
+from hpcqmri.version import __version__
+
+if TYPE_CHECKING:
+    from hpcqmri.api import bounds, design_scans, fit, run, signal, simulate
+
+__all__ = ["InputError", "RunError", "__version__", "bounds", "design_scans", "fit", "run", "signal", "simulate"]
+
+
+def __getattr__(name: str) -> Any:
+    # On first use, so that `hpcqmri --help` loads neither numba nor dask.
+    if name not in __all__:
+        raise AttributeError(f"module 'hpcqmri' has no attribute '{name}'")
+    from hpcqmri import api
+
+    return getattr(api, name)

@@ -9,7 +9,7 @@ from hpcqmri.arrays import Arrays
 Shelf = Callable[[str], Arrays]  # gives a finished step's result, by its key
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Step:
     """`function(*arguments, *results of needs)` returns named arrays, which the engine stores under `key`."""
 

@@ -143,7 +143,7 @@ def run_job(
     refuse_foreign_files(dataset)
     checking = time.monotonic() - started
     with open_session(dataset.root, cluster, work_dir) as session:
-        state = _begin(job, cohort, dataset, overwrite)
+        state = begin(job, cohort, dataset, overwrite)
         run = _Run(job, session, reports)
         for note in cohort.subjects[0].estimator.problem.notes:
             log.info("%s", note)
@@ -178,7 +178,7 @@ def run_job(
     return RunResult(dataset.root, tuple(subject.name.prefix for subject in cohort.subjects if subject.name.prefix not in failed), failed)
 
 
-def _begin(job: Job, cohort: Cohort, dataset: Dataset, overwrite: bool) -> dict[str, Any]:
+def begin(job: Job, cohort: Cohort, dataset: Dataset, overwrite: bool) -> dict[str, Any]:
     """Clear what `overwrite` replaces, and enter this run's subjects in the folder's list."""
     for prefix in stale_results(dataset, job, cohort.subjects, overwrite):
         dataset.remove(prefix)

@@ -8,11 +8,15 @@ from pathlib import Path
 from typing import Any
 
 from hpcqmri.engine.backends import slurm
-from hpcqmri.engine.lock import owner_of
-from hpcqmri.engine.session import STATE
+from hpcqmri.engine.changes import refuse_foreign_files
+from hpcqmri.engine.dataset import Dataset
+from hpcqmri.engine.mapping import begin
+from hpcqmri.engine.session import STATE, open_session
 from hpcqmri.errors import InputError, RunError
 from hpcqmri.io.files import write_text
 from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.job import Job
+from hpcqmri.spec.subjects import find_subjects
 
 log = logging.getLogger("hpcqmri")
 DRIVER_MEMORY = 4 * 2**30
@@ -36,16 +40,20 @@ def driver_script(cluster: Cluster, out: Path, arguments: Sequence[str]) -> str:
     return slurm.script(cluster.model_copy(update=light | {"walltime": walltime}), slurm.job_name(_folder(out)), _folder(out), words, [warning])
 
 
-def refuse_if_running(out: Path) -> None:
-    jobs = slurm.queued(slurm.job_name(_folder(out)))
-    if owner := owner_of(out / STATE / "lock") or (jobs and f"SLURM job {jobs[0].job}"):
-        raise InputError(f"another run ({owner}) is writing to {out}. Wait for it, stop it, or choose another folder")
+def submit(job: Job, out: Path, script: str, participants: Sequence[str], overwrite: bool) -> tuple[str, dict[str, str]]:
+    """Return the job's id, and the subjects that the check refused.
 
-
-def submit(out: Path, script: str) -> str:
-    """Return the job's id."""
-    write_text(_folder(out) / "driver.sbatch", script)
-    return slurm.sbatch(script)
+    Overwriting happens now: in the driver, it would be repeated by every resubmission.
+    """
+    cohort, dataset = find_subjects(job, participants), Dataset(out)
+    refuse_foreign_files(dataset)
+    if queued := slurm.queued(slurm.job_name(_folder(out))):
+        raise InputError(f"another run (SLURM job {queued[0].job}) is writing to {out}. Wait for it, or cancel it")
+    slurm.sbatch(script, "--test-only")  # nothing is removed for a job that SLURM would refuse
+    with open_session(out, Cluster()):
+        begin(job, cohort, dataset, overwrite)
+        write_text(_folder(out) / "driver.sbatch", script)
+    return slurm.sbatch(script), {name.prefix: cause for name, cause in cohort.refused.items()}
 
 
 @contextlib.contextmanager

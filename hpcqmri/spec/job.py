@@ -95,6 +95,9 @@ class Job:
         entries = {name: {"path": value} if _is_path(value) else value for name, value in self.tables.input.known.items()}
         return {name: validate(KnownTable, entry, f"input.known.{name}") for name, entry in entries.items() if isinstance(entry, dict)}
 
+    def with_input(self, **keys: Any) -> "Job":
+        return Job(self.tables.model_copy(update={"input": self.tables.input.model_copy(update=keys)}), self.base, self.name)
+
     def model(self, scans: Sequence[dict[str, Any]] | None = None) -> Model:
         custom = self.tables.model.tissue == "custom"
         if custom and self.tables.scans:

@@ -1,0 +1,3 @@
+from hpcqmri.cli.main import main
+
+main()

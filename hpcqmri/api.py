@@ -1,0 +1,100 @@
+"""The public functions. A job, design or cluster is the path of its file, or a dict of the same tables."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.design.bounds import Bounds
+from hpcqmri.engine.designing import DesignResult, run_design
+from hpcqmri.engine.in_memory import fit_array
+from hpcqmri.engine.mapping import RunResult, run_job
+from hpcqmri.engine.precision import make_case
+from hpcqmri.errors import InputError
+from hpcqmri.report import REPORTS
+from hpcqmri.schema import as_list
+from hpcqmri.spec.cluster import load_cluster
+from hpcqmri.spec.design import load_design
+from hpcqmri.spec.job import InputTable, load_job, noise_by_volume
+from hpcqmri.spec.model import parameter_named
+from hpcqmri.spec.validation import Source, blame, validate
+from hpcqmri.studies import simulation
+
+Folder = str | os.PathLike[str]
+
+
+def run(
+    job: Source, *, out: Folder | None = None, workers: int | None = None, cluster: Source | None = None,
+    work_dir: Folder | None = None, participant_label: Sequence[str] = (), overwrite: bool = False,
+) -> RunResult:  # fmt: skip
+    """Run or resume a job, as `hpcqmri map` does. Failed subjects are listed in the result, not raised."""
+    loaded = load_job(job)
+    folder = Path(out) if out else loaded.path(loaded.tables.output.dir)
+    reports, work = REPORTS if loaded.tables.output.report else None, Path(work_dir) if work_dir else None
+    return run_job(loaded, folder, load_cluster(cluster, workers), reports, work, as_list(participant_label), overwrite)
+
+
+def fit(
+    job: Source, signals: Any, *, known: Mapping[str, Any] | None = None, noise: float | Sequence[float] | None = None,
+    workers: int | None = None, work_dir: Folder | None = None,
+) -> dict[str, Any]:  # fmt: skip
+    """Fit `signals` (..., volumes) with a job's scans, model and estimator.
+
+    `known` holds a number or an array for each known parameter. The result has an array for each parameter, in the
+    job file's units, with `sd_NAME` where the method gives it, `rmse` and `status`. A dask array gives dask arrays.
+    """
+    loaded, known = load_job(job), dict(known or {})
+    if missing := [name for name in loaded.known_maps if name not in known]:
+        raise InputError(f"the job has a known map of {missing[0]}; pass its values as known={{'{missing[0]}': ...}}")
+    numbers = {name: float(value) for name, value in known.items() if np.ndim(value) == 0}
+    loaded = loaded.with_input(known=loaded.tables.input.known | numbers)
+    with blame(loaded.name):
+        estimator = loaded.estimator(None, [name for name in known if name not in numbers])
+    levels = validate(InputTable, {"noise": noise}).noise if noise is not None else loaded.tables.input.noise
+    if not levels and loaded.method == "perk" and np.ndim(signals) < 3:
+        raise InputError("method 'perk' needs `noise` for a list of voxels: it has no neighbours to estimate it from")
+    by_volume = tuple(noise_by_volume(levels, estimator.problem.model)) if levels else None
+    maps, doubts = fit_array(estimator, signals, known, by_volume, load_cluster(None, workers).cores, Path(work_dir) if work_dir else None)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
+    return maps
+
+
+def signal(job: Source, **values: Any) -> Array:
+    """The noiseless magnitudes (..., volumes) of a job's scans. Values broadcast; `m0` is 1 unless given.
+
+    A parameter that the job fixes, or that the scans can't see, may be left out.
+    """
+    loaded = load_job(job)
+    with blame(loaded.name):
+        problem = loaded.problem()
+        for name in values:
+            parameter_named(problem.model, name, "signal")
+        if missing := [name for name in (*problem.free, *problem.known) if name not in values]:
+            raise InputError(f"give a value for {', '.join(missing)}")
+    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    flat = {name: np.broadcast_to(np.asarray(value, float), shape).ravel() for name, value in values.items()}
+    return (problem.signal(flat) * flat.get("m0", 1.0)).T.reshape(*shape, problem.model.volumes)
+
+
+def simulate(job: Source, out: Folder, *, workers: int | None = None, cluster: Source | None = None) -> Path:
+    """Write a noisy phantom and its truth, as `hpcqmri simulate` does. Return the job file that maps it."""
+    return simulation.simulate(load_job(job), Path(out), load_cluster(cluster, workers), {})
+
+
+def bounds(job: Source, *, at: Mapping[str, float | str] | None = None, noise: float | Sequence[float] | None = None) -> Bounds:
+    """Cramér-Rao bounds on the job's free parameters at one tissue, as `hpcqmri crlb` gives them."""
+    return make_case(load_job(job), at or {}, None if noise is None else as_list(noise)).bounds()
+
+
+def design_scans(design: Source, out: Folder, *, workers: int | None = None, cluster: Source | None = None) -> DesignResult:
+    """Optimise scans, or resume doing so, as `hpcqmri design` does."""
+    from hpcqmri.report.design import write_design_figures  # matplotlib is slow to import
+
+    result = run_design(load_design(design), Path(out), load_cluster(cluster, workers))
+    write_design_figures(result.folder)
+    return result

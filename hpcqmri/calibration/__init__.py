@@ -1,0 +1,1 @@
+"""Field maps and coil combination. Images are complex, (x, y, z, coils)."""

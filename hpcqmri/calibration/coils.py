@@ -1,0 +1,69 @@
+"""Combining coil images without sensitivity maps."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from hpcqmri.arrays import Array
+
+ITERATIONS, INNER_ITERATIONS = 6, 12
+
+
+def root_sum_of_squares(coils: Array) -> Array:
+    return np.sqrt(np.einsum("xyzc,xyzc->xyz", coils, coils.conj()).real)
+
+
+def _roughness_gradient(image: Array, weights: Array) -> Array:
+    """DᵀWD times the image, for first differences D along each axis."""
+    result = np.zeros_like(image)
+    for axis, weight in enumerate(weights):
+        step, into = weight * np.diff(np.moveaxis(image, axis, 0), axis=0), np.moveaxis(result, axis, 0)
+        into[1:] += step
+        into[:-1] -= step
+    return result
+
+
+def _update_sensitivity(start: Array, energy: Array, target: Array, weights: Array) -> Array:
+    """Equation A.5 by conjugate gradients, which lower the cost at every step from a warm start."""
+    shape, diagonal = start.shape, (energy + 2 * weights.sum()).ravel()
+
+    def normal_matrix(flat: Array) -> Array:
+        return (energy * flat.reshape(shape) + _roughness_gradient(flat.reshape(shape), weights)).ravel()
+
+    matrix, jacobi = (LinearOperator((start.size,) * 2, action, dtype=start.dtype) for action in (normal_matrix, lambda flat: flat / diagonal))
+    return cg(matrix, target.ravel(), start.ravel(), rtol=1e-5, maxiter=INNER_ITERATIONS, M=jacobi)[0].reshape(shape)
+
+
+def combine_jointly(contrasts: Sequence[Array], smoothness: Array) -> tuple[Array, list[float]]:
+    """Complex images (x, y, z, contrasts), and the cost after each iteration (Nataraj 2018, appendix A).
+
+    `smoothness` is the sensitivities' smoothing length along each axis, in voxels. The thesis fixes the scale by
+    holding each image's sum, which adds an offset to the images; here the sensitivities are normalised at the end,
+    which also leaves the noise as it was in one coil.
+    """
+    brightness = [root_sum_of_squares(contrast) for contrast in contrasts]
+    energy = np.add.reduce([image**2 for image in brightness])
+    typical = np.sum(energy**2, dtype=float) / np.sum(energy, dtype=float)  # of the object, whatever its background
+    weights = (smoothness**2 * typical).astype(np.float32)
+    # The start takes its phase from the strongest combination of coils: any one coil is weak somewhere.
+    brightest = int(np.argmax([image.sum() for image in brightness]))
+    flat = contrasts[brightest].reshape(-1, contrasts[0].shape[3], order="A")
+    virtual = contrasts[brightest] @ np.linalg.eigh(flat.conj().T @ flat)[1][:, -1]
+    sensitivities = contrasts[brightest] * (np.exp(-1j * np.angle(virtual)) / np.maximum(brightness[brightest], 1e-30))[..., None]
+
+    def images_for(coils: Array) -> Array:
+        gain, conjugate = np.maximum(root_sum_of_squares(coils) ** 2, 1e-20), coils.conj()
+        return np.array([np.einsum("xyzc,xyzc->xyz", conjugate, contrast) / gain for contrast in contrasts])
+
+    images, costs = images_for(sensitivities), []
+    for _ in range(ITERATIONS):
+        energy = (np.abs(images) ** 2).sum(axis=0)
+        for coil in range(sensitivities.shape[3]):
+            target = np.add.reduce([image.conj() * contrast[..., coil] for image, contrast in zip(images, contrasts, strict=True)])
+            sensitivities[..., coil] = _update_sensitivity(sensitivities[..., coil], energy, target, weights)
+        images = images_for(sensitivities)
+        misfit = sum(np.sum(np.abs(contrast - sensitivities * image[..., None]) ** 2, dtype=float) for image, contrast in zip(images, contrasts, strict=True))
+        roughness = sum(float(weight) * np.sum(np.abs(np.diff(sensitivities, axis=axis)) ** 2, dtype=float) for axis, weight in enumerate(weights))
+        costs.append(float(misfit + roughness))
+    return np.moveaxis(images * root_sum_of_squares(sensitivities), 0, 3), costs

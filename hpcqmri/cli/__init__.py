@@ -1,0 +1,1 @@
+"""Thin commands. They import the rest of the package only when they run."""

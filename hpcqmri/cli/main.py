@@ -1,0 +1,108 @@
+"""The `hpcqmri` command, and its exit status."""
+
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from hpcqmri.cli import calibrate, mapping, protocol, starting
+from hpcqmri.cli.options import example
+from hpcqmri.errors import InputError, RunError
+from hpcqmri.version import __version__
+
+_STYLE: dict[str, Any] = {"no_args_is_help": True, "add_completion": False, "rich_markup_mode": None, "pretty_exceptions_enable": False}
+_COMMANDS: dict[str, tuple[Any, list[str]]] = {
+    "demo": (starting.demo, ["demo"]),
+    "init": (starting.init, ["init", "init mese-nnls > job.toml"]),
+    "map": (mapping.map_job, ["map job.toml --dry-run", "map job.toml --out maps --workers 8"]),
+    "bids": (mapping.bids, ["bids raw raw/derivatives/mwf participant --preset mese-nnls"]),
+    "submit": (mapping.submit, ["submit job.toml --cluster slurm.toml"]),
+    "status": (mapping.status, ["status maps --json"]),
+    "report": (mapping.report, ["report maps"]),
+    "train": (protocol.train, ["train job.toml --out stfr.npz"]),
+    "simulate": (starting.simulate, ["simulate job.toml --out phantom --voxel-size 3", "map phantom/job.toml"]),
+    "crlb": (protocol.crlb, ["crlb job.toml --at t1=0.832 --at t2=79.6ms --at m0=0.77 --noise 3.86e-4"]),
+    "design": (protocol.design, ["design t1t2-minmax.toml --out design"]),
+    "study": (starting.study, ["study", "study kernels --out kernels"]),
+}
+_CALIBRATIONS: dict[str, tuple[Any, list[str]]] = {
+    "b0": (calibrate.b0, ["calibrate b0 echo1.nii.gz echo2.nii.gz --echo-shift 2.3ms --smooth 6 --out b0.nii.gz"]),
+    "b1": (calibrate.b1, ["calibrate b1 plus.nii.gz minus.nii.gz --constant 74 --amplitude 0.075G --out b1.nii.gz"]),
+    "coils": (calibrate.coils, ["calibrate coils coils-*.nii.gz --out images.nii.gz"]),
+}
+
+
+def _group(commands: dict[str, tuple[Any, list[str]]], summary: str, *examples: str) -> typer.Typer:
+    group = typer.Typer(help=summary, epilog=example(*examples), context_settings={"help_option_names": ["-h", "--help"]}, **_STYLE)
+    for name, (function, uses) in commands.items():
+        group.command(name, epilog=example(*uses))(function)
+    return group
+
+
+app = _group(_COMMANDS, "Maps of T1, T2 and myelin water from quantitative MRI, and the design of its scans.", "demo", "init mese-nnls > job.toml", "map job.toml")
+app.add_typer(_group(_CALIBRATIONS, "Field maps and coil combination.", *_CALIBRATIONS["b0"][1]), name="calibrate")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"hpcqmri {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _start(_version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False) -> None:
+    from hpcqmri.engine.progress import Console
+
+    log = logging.getLogger("hpcqmri")
+    log.handlers[:] = [Console()]
+    log.setLevel(logging.INFO)
+
+
+def _one_label_each(arguments: Sequence[str]) -> list[str]:
+    """BIDS Apps take `--participant-label 01 02`; the parser wants the flag before each."""
+    result: list[str] = []
+    listing = False
+    for argument in arguments:
+        listing = listing and not argument.startswith("-") and not argument.endswith(".toml")
+        if listing and not result[-1].startswith("--participant"):
+            result.append("--participant-label")
+        result.append(argument)
+        listing = listing or argument in ("--participant-label", "--participant_label")
+    return result
+
+
+def execute(arguments: Sequence[str]) -> int:
+    """Return the exit status: 0 done, 1 failed or unfinished, 2 bad input, 130 interrupted."""
+    try:
+        app(_one_label_each(arguments), prog_name="hpcqmri")
+    except SystemExit as stop:
+        if stop.code == 130:
+            print("Interrupted. Finished work is kept; run the same command again to go on.", file=sys.stderr)
+        return int(stop.code or 0)
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except RunError as error:
+        print(f"Error: {error}", file=sys.stderr)
+    except (OSError, MemoryError) as error:
+        from hpcqmri.engine.tasks import system_message
+
+        print(f"Error: {system_message(error)}", file=sys.stderr)
+    return 1
+
+
+def main() -> None:
+    for number in (signal.SIGINT, signal.SIGTERM):  # scancel sends the second
+        signal.signal(number, signal.default_int_handler)
+    status = execute(sys.argv[1:])
+    if status in (0, 2):
+        sys.exit(status)
+    # Python would wait for tasks that are still running. They can be killed and repeated.
+    try:
+        sys.stdout.flush()
+    finally:
+        os._exit(status)

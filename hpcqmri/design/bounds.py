@@ -1,0 +1,54 @@
+"""The Cramér-Rao bound at one tissue."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.physics.fisher import covariance_factor, jacobian, scale
+from hpcqmri.physics.model import Model
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """For unbiased estimates under Gaussian noise. If `singular`, the numbers are infinite or NaN."""
+
+    at: dict[str, float]  # every parameter's value
+    sd: dict[str, float]  # of each free parameter
+    cv: dict[str, float]  # sd over the value
+    correlation: dict[str, dict[str, float]]
+    condition: float  # of the Jacobian, with each column scaled by its parameter's value
+    singular: bool
+
+
+def weighted_jacobian(model: Model, at: Mapping[str, float], names: Sequence[str], noise: Array) -> Array:
+    """(volumes, names), in units of the noise."""
+    return jacobian(model, at, names)[..., 0].T / noise[:, None]
+
+
+def cramer_rao(model: Model, at: Mapping[str, float], names: Sequence[str], noise: Array) -> Bounds:
+    weighted = weighted_jacobian(model, at, names, noise)
+    factor = covariance_factor(weighted.T[..., None])[..., 0]
+    singular = not np.isfinite(factor).all()
+    sizes = [abs(at[name]) or (1.0 if name == "m0" else scale(model, name, 0.0)) for name in names]
+    with np.errstate(all="ignore"):
+        covariance = factor @ factor.T
+        sd = np.sqrt(np.diag(covariance))
+        cv, correlation = sd / np.abs([at[name] for name in names]), covariance / np.outer(sd, sd)
+
+    def named(values: Array) -> dict[str, float]:
+        return dict(zip(names, values.tolist(), strict=True))
+
+    condition = np.inf if singular else float(np.linalg.cond(weighted * sizes))
+    return Bounds(dict(at), named(sd), named(cv), dict(zip(names, map(named, correlation), strict=True)), condition, singular)
+
+
+def information_axes(weighted: Array) -> Array:
+    """(axes, volumes): orthonormal directions in which the parameters move the whitened signal.
+
+    Along them the Fisher information is the identity, so Lankford and Does's equation 8 for a biased estimator is
+    the sum of its mean's squared slopes. That needs no inverse of an ill-conditioned matrix.
+    """
+    directions, strengths, _ = np.linalg.svd(weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1e-300), full_matrices=False)
+    return directions[:, strengths > 1e-8 * strengths[0]].T

@@ -1,0 +1,23 @@
+"""Reports from stored results, without the job or its images."""
+
+from pathlib import Path
+
+from hpcqmri.engine.dataset import Dataset
+from hpcqmri.engine.mapping import Reports
+from hpcqmri.engine.session import open_session, raise_first_error
+from hpcqmri.engine.summary import subject_states, write_summary
+from hpcqmri.engine.tasks import Task
+from hpcqmri.spec.cluster import Cluster
+
+
+def rebuild_reports(folder: Path, cluster: Cluster, reports: Reports, subjects: bool = True) -> Path:
+    """Return the cohort's page."""
+    dataset = Dataset(folder.absolute())
+    dataset.require_run()
+    with open_session(dataset.root, cluster) as session:
+        done = [entry.prefix for entry in subject_states(dataset) if entry.results] if subjects else []
+        outcomes = session.run([Task(f"report-{prefix}", "report", reports.subject, (dataset.root, prefix)) for prefix in done])
+        write_summary(dataset)
+        reports.cohort(dataset.root)
+        raise_first_error(outcomes)
+    return dataset.root / "index.html"

@@ -1,0 +1,57 @@
+"""The geometry of the pages' small SVG charts. Coordinates run from 0 to 1."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+
+
+@dataclass(frozen=True)
+class Axis:
+    low: float
+    high: float
+    step: float
+
+    @classmethod
+    def around(cls, low: float, high: float) -> "Axis":
+        """Widened to round numbers."""
+        if not high - low > 1e-6 * abs(high):
+            low, high = low - (0.05 * abs(low) or 1), high + (0.05 * abs(high) or 1)
+        power = 10 ** math.floor(math.log10((high - low) / 5))
+        step = next(factor * power for factor in (1, 2, 5, 10) if factor * power * 5.5 >= high - low)
+        return cls(math.floor(low / step + 1e-6) * step, math.ceil(high / step - 1e-6) * step, step)
+
+    def place(self, values: Any) -> Any:
+        return np.round((np.asarray(values, float) - self.low) / (self.high - self.low), 4).tolist()
+
+    @property
+    def ticks(self) -> list[tuple[float, str]]:
+        values = self.low + self.step * np.arange(round((self.high - self.low) / self.step) + 1)
+        return [(self.place(value), f"{0 if abs(value) < 1e-6 * self.step else value:.6g}") for value in values]
+
+
+def histogram(volume: Array, axis: Axis, colours: Array, bins: int = 64) -> list[tuple[float, str]]:
+    """The height and colour of each bar."""
+    counts = np.zeros(bins)
+    for plane in volume.T[:: 1 + volume.shape[2] // 64]:
+        counts += np.histogram(plane[np.isfinite(plane)].astype(float), bins, (axis.low, axis.high))[0]
+    shades = colours[((np.arange(bins) + 0.5) / bins * len(colours)).astype(int)]
+    return [(round(count / max(counts.max(), 1), 3), "#{:02x}{:02x}{:02x}".format(*shade)) for count, shade in zip(counts, shades, strict=True)]
+
+
+def fit_chart(example: dict[str, Any], echo_times: list[float] | None) -> dict[str, Any]:
+    measured, fitted = np.array(example["measured"], float), np.nan_to_num(np.array(example["fitted"], float))
+    places = 1000 * np.array(echo_times) if echo_times else np.arange(1, len(measured) + 1)
+    x = Axis.around(0, places.max()) if echo_times or len(places) > 12 else Axis(0, len(places) + 1, 1)
+    y = Axis.around(min(0, measured.min(), fitted.min()), max(measured.max(), fitted.max()))
+    return example | {
+        "x": x,
+        "y": y,
+        "points": list(zip(x.place(places), y.place(measured), y.place(fitted), strict=True)),
+        "x_title": "Echo time (ms)" if echo_times else "Volume",
+        "joined": bool(echo_times),
+        "rmse": float(np.sqrt(np.mean((measured - fitted) ** 2))),
+    }

@@ -1,0 +1,1 @@
+"""The phantom, the published tables, benchmarks and scaling."""

@@ -1,0 +1,47 @@
+"""The demo: one simulated head, mapped by STFR3-PERK and by MESE-NNLS."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.engine.mapping import run_job
+from hpcqmri.errors import RunError
+from hpcqmri.io.opening import open_image
+from hpcqmri.presets import preset
+from hpcqmri.report import REPORTS
+from hpcqmri.report.comparison import write_comparison
+from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.job import load_job
+from hpcqmri.studies.phantom import GREY, LESION, NAMES, WHITE
+from hpcqmri.studies.simulation import TRUTH, simulate
+
+METHODS = {"STFR3-PERK": "stfr3-perk", "MESE-NNLS": "mese-nnls"}
+HEAD = {"voxel_size": 2.0, "tissue": "three-pool-macro", "noise": 4e-3}  # the same three pools under both scans
+
+
+def _read(path: Path) -> Array:
+    return open_image(path).read()[..., 0]
+
+
+def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path]:
+    """The errors in percentage points of MWF, and the page that shows the maps."""
+    rows, maps, links = [], {}, {}
+    for title, name in METHODS.items():
+        job = load_job(simulate(load_job(preset(name)), folder / name, cluster, HEAD))
+        result = run_job(job, job.path(job.tables.output.dir), cluster, REPORTS, overwrite=True)
+        if result.failed:
+            raise RunError(next(iter(result.failed.values())))
+        truth_folder = folder / name / TRUTH / "sub-01" / "anat"
+        labels, maps["Truth"] = _read(truth_folder / "sub-01_dseg.nii.gz"), _read(truth_folder / "sub-01_MWFmap.nii.gz")
+        maps[title], links[title] = _read(result.folder / "sub-01/anat/sub-01_MWFmap.nii.gz"), f"{name}/{job.tables.output.dir}/sub-01.html"
+        doubted = _read(result.folder / "sub-01/anat/sub-01_desc-status_dseg.nii.gz") > 1
+        for label in (WHITE, GREY, LESION):
+            estimate, truth = maps[title][labels == label], maps["Truth"][labels == label]
+            rmse = np.sqrt(np.mean((estimate - truth) ** 2))
+            rows.append({"method": title, "tissue": NAMES[label], "true MWF (%)": truth.mean(), "mean": estimate.mean(), "RMSE": rmse})
+        maps[title] = np.where(doubted, np.nan, maps[title])
+    page = folder.absolute() / "index.html"
+    write_comparison(page, {"Truth": maps.pop("Truth")} | maps, open_image(truth_folder / "sub-01_dseg.nii.gz").grid.affine, rows, links)
+    return rows, page

@@ -1,0 +1,90 @@
+"""A head made in code, at any resolution: folded cortex, white matter, CSF, lesions, and smooth fields."""
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.io.image import Grid
+
+CSF, GREY, WHITE, LESION = 1, 2, 3, 4
+NAMES = {CSF: "csf", GREY: "grey", WHITE: "white", LESION: "lesion"}
+_FIELD_OF_VIEW = np.array([181.0, 217.0, 181.0])  # mm
+_SEMI_AXES = np.array([70.0, 88.0, 68.0])[:, None]
+_CORTEX, _SULCUS_DEPTH, _FOLD_LENGTH = 4.2, 15.0, 34.0  # mm
+
+# White and grey matter: Whitaker et al. (2020), table 1, and Nataraj (2018), table 5.1. The others are plausible values.
+_SHARED = {"t2_myelin": 0.02, "t1_macro": 1.0, "t2_macro": 2e-5, "f_csf": 0.0, "t1_csf": 4.0, "t2_csf": 2.0, "inversion": 0.95}
+_COLUMNS = ("m0", "t1", "t2", "mwf", "t1_myelin", "t1_ie", "t2_ie", "b0_myelin", "tau", "f_macro", "tau_macro")
+VALUES = {
+    label: _SHARED | dict(zip(_COLUMNS, row, strict=True))
+    for label, row in {
+        WHITE: (0.77, 0.832, 0.0796, 0.15, 0.4, 0.832, 0.08, 15.0, 0.1, 0.1, 0.05),
+        GREY: (0.86, 1.331, 0.110, 0.03, 0.5, 1.331, 0.08, 5.0, 0.02, 0.03, 0.01),
+        LESION: (0.85, 1.3, 0.14, 0.05, 0.45, 1.3, 0.11, 8.0, 0.06, 0.05, 0.03),
+        CSF: (1.0, 4.0, 2.0, 0.0, 0.5, 4.0, 2.0, 0.0, 0.1, 0.0, 0.05),
+    }.items()
+}
+
+
+def head_grid(voxel_size: Array, slices: int | None = None) -> Grid:
+    """In RAS. A few `slices` lie just above the centre, through the ventricles and lesions."""
+    shape = np.maximum(np.round(_FIELD_OF_VIEW / voxel_size), 1).astype(int)
+    shape[2] = slices or shape[2]
+    affine = np.diag([*voxel_size, 1.0])
+    affine[:3, 3] = -(shape - 1) / 2 * voxel_size + [0, 0, 12.0 if slices else 0]
+    return Grid((int(shape[0]), int(shape[1]), int(shape[2])), affine)
+
+
+def positions(grid: Grid, voxels: Array) -> Array:
+    """(3, n), in mm."""
+    return grid.affine[:3, :3] @ np.unravel_index(voxels, grid.shape, order="F") + grid.affine[:3, 3:]
+
+
+def _inside(points: Array, centre: tuple[float, ...], semi_axes: tuple[float, ...]) -> Array:
+    return (((points - np.array(centre)[:, None]) / np.array(semi_axes)[:, None]) ** 2).sum(axis=0) < 1
+
+
+def _anatomy(points: Array, waves: Array, phases: Array) -> Array:
+    x, y, z = points
+    radius = np.linalg.norm(points / _SEMI_AXES * [1 + 0.0012 * y, np.ones_like(y), np.ones_like(y)], axis=0) + 1e-9
+    depth = (1 - radius) * _SEMI_AXES.mean() - 2.5
+    # Sulci run inward from the lines where a random wave on the surface crosses zero.
+    wave = np.cos(waves @ (points / radius) + phases[:, None]).sum(axis=0) / np.sqrt(len(waves) / 2)
+    to_sulcus = np.hypot(np.abs(wave) * _FOLD_LENGTH / 4.4 * radius, np.maximum(depth - _SULCUS_DEPTH, 0))
+    to_fissure = np.hypot(x, np.maximum(1 - np.hypot(y / 44, (z - 2) / 30), 0) * 40)
+    to_surface = np.minimum(depth, np.minimum(to_sulcus, to_fissure) - 0.7)
+    labels = np.select([radius >= 1, to_surface < 0, to_surface < _CORTEX], [0, CSF, GREY], WHITE)
+    mirrored = np.array([np.abs(x), y, z])
+    labels[_inside(mirrored, (21, 4, 0), (8, 17, 13))] = GREY
+    labels[_inside(np.array([np.abs(x) - 0.008 * (y - 6) ** 2, y, z + 0.006 * y**2]), (6, -2, 14), (5, 34, 7))] = CSF
+    for centre, size in (((-27, -30, 12), 7.0), ((-24, 30, 14), 4.5), ((26, -20, 20), 5.0), ((-3, -25, 27), 4.0)):  # the largest is on the left
+        labels[_inside(points, centre, (size,) * 3) & (labels == WHITE)] = LESION
+    return labels
+
+
+def head_labels(grid: Grid, seed: int = 0) -> Array:
+    """Flat, x fastest; 0 is air. The seed changes the folds."""
+    random = np.random.default_rng(seed)
+    directions = random.standard_normal((14, 3))
+    waves, phases = directions / np.linalg.norm(directions, axis=1, keepdims=True) * 2 * np.pi / _FOLD_LENGTH, random.uniform(0, 2 * np.pi, 14)
+    labels = np.zeros(grid.size, np.uint8)
+    for start in range(0, grid.size, 1 << 18):
+        voxels = np.arange(start, min(start + (1 << 18), grid.size))
+        points = positions(grid, voxels)
+        near = _inside(points, (0, 0, 0), tuple(1.1 * _SEMI_AXES[:, 0]))
+        labels[voxels[near]] = _anatomy(points[:, near], waves, phases)
+    return labels
+
+
+def smooth_fields(points: Array) -> dict[str, Array]:
+    """B1 from 1.2 at the centre to 0.8 at the edge, and B0 within about ±30 Hz, for (3, n) points in mm."""
+    x, y, z = points / _SEMI_AXES
+    return {"b1": 1.2 - 0.4 * np.minimum(x**2 + y**2 + z**2, 1.5), "b0": 22 * y + 12 * x * z + 16 * (x**2 - 0.4)}
+
+
+def coil_sensitivities(points: Array, count: int) -> Array:
+    """(coils, n): a ring of loops, each with its own smooth phase, scaled to a root sum of squares of 1."""
+    angles = 2 * np.pi * np.arange(count) / count
+    centres = np.array([110 * np.cos(angles), 125 * np.sin(angles), 35 * (-1.0) ** np.arange(count)])
+    offsets = points[:, None] - centres[..., None]
+    fields = (1 + (offsets**2).sum(axis=0) / 70**2) ** -1.5 * np.exp(1j * np.arctan2(offsets[1], offsets[0]))
+    return fields / np.linalg.norm(fields, axis=0)
