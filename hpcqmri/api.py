@@ -58,7 +58,9 @@ def fit(
     if not levels and loaded.method == "perk" and np.ndim(signals) < 3:
         raise InputError("method 'perk' needs `noise` for a list of voxels: it has no neighbours to estimate it from")
     by_volume = tuple(noise_by_volume(levels, estimator.problem.model)) if levels else None
-    maps, doubts = fit_array(estimator, signals, known, by_volume, load_cluster(None, workers).cores, Path(work_dir) if work_dir else None)
+    maps, doubts = fit_array(
+        estimator, signals, known, by_volume, load_cluster(None, workers).cores, Path(work_dir) if work_dir else None
+    )
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return maps
@@ -86,12 +88,16 @@ def simulate(job: Source, out: Folder, *, workers: int | None = None, cluster: S
     return simulation.simulate(load_job(job), Path(out), load_cluster(cluster, workers), {})
 
 
-def bounds(job: Source, *, at: Mapping[str, float | str] | None = None, noise: float | Sequence[float] | None = None) -> Bounds:
+def bounds(
+    job: Source, *, at: Mapping[str, float | str] | None = None, noise: float | Sequence[float] | None = None
+) -> Bounds:
     """Cramér-Rao bounds on the job's free parameters at one tissue, as `hpcqmri crlb` gives them."""
     return make_case(load_job(job), at or {}, None if noise is None else as_list(noise)).bounds()
 
 
-def design_scans(design: Source, out: Folder, *, workers: int | None = None, cluster: Source | None = None) -> DesignResult:
+def design_scans(
+    design: Source, out: Folder, *, workers: int | None = None, cluster: Source | None = None
+) -> DesignResult:
     """Optimise scans, or resume doing so, as `hpcqmri design` does."""
     from hpcqmri.report.design import write_design_figures  # matplotlib is slow to import
 

@@ -11,7 +11,9 @@ KINDS = ("jobs", "design", "clusters", "studies")
 
 
 def presets() -> dict[str, Path]:
-    return {path.stem: path for kind in KINDS for path in sorted((FOLDER / kind).glob("*.toml"), key=lambda path: path.stem)}
+    return {
+        path.stem: path for kind in KINDS for path in sorted((FOLDER / kind).glob("*.toml"), key=lambda path: path.stem)
+    }
 
 
 def preset(name: str) -> Path:

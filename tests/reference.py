@@ -113,5 +113,7 @@ def ir(spins, ti, tr, te=0.0):
 def signal(scans, values):
     """Magnitudes for scans given as in a job file, one table a scan."""
     spins = Spins(values)
-    echoes = [globals()[scan["sequence"]](spins, **{k: v for k, v in scan.items() if k != "sequence"}) for scan in scans]
+    echoes = [
+        globals()[scan["sequence"]](spins, **{k: v for k, v in scan.items() if k != "sequence"}) for scan in scans
+    ]
     return values.get("m0", 1.0) * np.abs(np.concatenate(echoes))

@@ -31,7 +31,10 @@ def _update_sensitivity(start: Array, energy: Array, target: Array, weights: Arr
     def normal_matrix(flat: Array) -> Array:
         return (energy * flat.reshape(shape) + _roughness_gradient(flat.reshape(shape), weights)).ravel()
 
-    matrix, jacobi = (LinearOperator((start.size,) * 2, action, dtype=start.dtype) for action in (normal_matrix, lambda flat: flat / diagonal))
+    matrix, jacobi = (
+        LinearOperator((start.size,) * 2, action, dtype=start.dtype)
+        for action in (normal_matrix, lambda flat: flat / diagonal)
+    )
     return cg(matrix, target.ravel(), start.ravel(), rtol=1e-5, maxiter=INNER_ITERATIONS, M=jacobi)[0].reshape(shape)
 
 
@@ -50,7 +53,9 @@ def combine_jointly(contrasts: Sequence[Array], smoothness: Array) -> tuple[Arra
     brightest = int(np.argmax([image.sum() for image in brightness]))
     flat = contrasts[brightest].reshape(-1, contrasts[0].shape[3], order="A")
     virtual = contrasts[brightest] @ np.linalg.eigh(flat.conj().T @ flat)[1][:, -1]
-    sensitivities = contrasts[brightest] * (np.exp(-1j * np.angle(virtual)) / np.maximum(brightness[brightest], 1e-30))[..., None]
+    sensitivities = (
+        contrasts[brightest] * (np.exp(-1j * np.angle(virtual)) / np.maximum(brightness[brightest], 1e-30))[..., None]
+    )
 
     def images_for(coils: Array) -> Array:
         gain, conjugate = np.maximum(root_sum_of_squares(coils) ** 2, 1e-20), coils.conj()
@@ -60,10 +65,18 @@ def combine_jointly(contrasts: Sequence[Array], smoothness: Array) -> tuple[Arra
     for _ in range(ITERATIONS):
         energy = (np.abs(images) ** 2).sum(axis=0)
         for coil in range(sensitivities.shape[3]):
-            target = np.add.reduce([image.conj() * contrast[..., coil] for image, contrast in zip(images, contrasts, strict=True)])
+            target = np.add.reduce(
+                [image.conj() * contrast[..., coil] for image, contrast in zip(images, contrasts, strict=True)]
+            )
             sensitivities[..., coil] = _update_sensitivity(sensitivities[..., coil], energy, target, weights)
         images = images_for(sensitivities)
-        misfit = sum(np.sum(np.abs(contrast - sensitivities * image[..., None]) ** 2, dtype=float) for image, contrast in zip(images, contrasts, strict=True))
-        roughness = sum(float(weight) * np.sum(np.abs(np.diff(sensitivities, axis=axis)) ** 2, dtype=float) for axis, weight in enumerate(weights))
+        misfit = sum(
+            np.sum(np.abs(contrast - sensitivities * image[..., None]) ** 2, dtype=float)
+            for image, contrast in zip(images, contrasts, strict=True)
+        )
+        roughness = sum(
+            float(weight) * np.sum(np.abs(np.diff(sensitivities, axis=axis)) ** 2, dtype=float)
+            for axis, weight in enumerate(weights)
+        )
         costs.append(float(misfit + roughness))
     return np.moveaxis(images * root_sum_of_squares(sensitivities), 0, 3), costs

@@ -20,7 +20,12 @@ def smoothed(product: Array, sigma: Array) -> Array:
     """Weighted by the signal, and safe across phase wraps. Wider, fainter kernels take over where there is none."""
 
     def blur(values: Array) -> Array:
-        return np.add.reduce([weight * ndimage.gaussian_filter(values, sigma * width, mode="constant", truncate=3.0) for width, weight in _FILL])
+        return np.add.reduce(
+            [
+                weight * ndimage.gaussian_filter(values, sigma * width, mode="constant", truncate=3.0)
+                for width, weight in _FILL
+            ]
+        )
 
     first = blur(product / np.abs(product).max())
     # Smoothing the residual too removes the bias of a one-sided average at the edge of the object.
@@ -41,10 +46,16 @@ def transmit_ratio(product: Array, nominal_phase: float) -> Array:
 def pulse_shape(name: str, samples: int = 2000) -> Array:
     """Envelopes with a peak of 1. Vendors' Fermi and Gaussian pulses differ, so prefer the scanner's own constant."""
     time = np.abs((np.arange(samples) + 0.5) / samples - 0.5)
-    shapes = {"hard": np.ones(samples), "gaussian": np.exp(-0.5 * (6 * time) ** 2), "fermi": 1 / (1 + np.exp((time - 0.375) / 0.02))}
+    shapes = {
+        "hard": np.ones(samples),
+        "gaussian": np.exp(-0.5 * (6 * time) ** 2),
+        "fermi": 1 / (1 + np.exp((time - 0.375) / 0.02)),
+    }
     return shapes[name] / shapes[name].max()
 
 
 def bloch_siegert_constant(envelope: Array, duration: float, offset: float) -> float:
     """The phase shift in radians for each squared gauss of peak amplitude (Sacolick et al. 2010), for `offset` in hertz."""
-    return float(GAMMA**2 * np.mean((envelope / np.abs(envelope).max()) ** 2) * duration / (2 * 2 * np.pi * abs(offset)))
+    return float(
+        GAMMA**2 * np.mean((envelope / np.abs(envelope).max()) ** 2) * duration / (2 * 2 * np.pi * abs(offset))
+    )

@@ -12,9 +12,19 @@ from hpcqmri.cli.options import ClusterFile, Workers, warn
 from hpcqmri.errors import InputError
 
 OutFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The NIfTI file to write, or a folder for it.")]
-Phases = Annotated[list[Path] | None, typer.Option("--phase", metavar="FILE", help="If the images are magnitudes: one for each, in their order.")]
-Smoothing = Annotated[float, typer.Option(metavar="MM", min=0, max=100, help="FWHM of smoothing weighted by the signal, which also fills gaps. 0 is none.")]
-Conjugate = Annotated[bool, typer.Option("--conjugate", help="For a scanner whose phase rises with time at a positive off-resonance.")]
+Phases = Annotated[
+    list[Path] | None,
+    typer.Option("--phase", metavar="FILE", help="If the images are magnitudes: one for each, in their order."),
+]
+Smoothing = Annotated[
+    float,
+    typer.Option(
+        metavar="MM", min=0, max=100, help="FWHM of smoothing weighted by the signal, which also fills gaps. 0 is none."
+    ),
+]
+Conjugate = Annotated[
+    bool, typer.Option("--conjugate", help="For a scanner whose phase rises with time at a positive off-resonance.")
+]
 
 
 class Method(StrEnum):
@@ -61,15 +71,29 @@ def _constant(shape: str, duration: str, offset: float) -> float:
     return bloch_siegert_constant(envelope, _short_time("--duration", duration), offset)
 
 
-def _run(kind: str, paths: list[Path], phases: list[Path] | None, settings: tuple[Any, ...], out: Path, cluster: Path | None, workers: int | None) -> None:
+def _run(
+    kind: str,
+    paths: list[Path],
+    phases: list[Path] | None,
+    settings: tuple[Any, ...],
+    out: Path,
+    cluster: Path | None,
+    workers: int | None,
+) -> None:
     from hpcqmri.engine import calibrating
     from hpcqmri.io.complex_images import open_complex
     from hpcqmri.spec.cluster import load_cluster
 
-    functions: dict[str, Any] = {"b0": calibrating.b0_map, "b1": calibrating.b1_map, "images": calibrating.combined_coils}
+    functions: dict[str, Any] = {
+        "b0": calibrating.b0_map,
+        "b1": calibrating.b1_map,
+        "images": calibrating.combined_coils,
+    }
     needs_phase = kind != "images" or settings[0]
     images = open_complex([path.absolute() for path in paths], [path.absolute() for path in phases or ()], needs_phase)
-    path, warnings = calibrating.calibrate(functions[kind], images, settings, out, f"{kind}.nii.gz", load_cluster(cluster, workers))
+    path, warnings = calibrating.calibrate(
+        functions[kind], images, settings, out, f"{kind}.nii.gz", load_cluster(cluster, workers)
+    )
     warn(warnings)
     print(f"Wrote {path}")
 
@@ -81,7 +105,15 @@ def b0(
     out: OutFile, phase: Phases = None, smooth: Smoothing = 0.0, conjugate: Conjugate = False, workers: Workers = None, cluster: ClusterFile = None,
 ) -> None:  # fmt: skip
     """Off-resonance in hertz from two echo-shifted scans. It is positive where the phase falls with time."""
-    _run("b0", [first, second], phase, (_short_time("--echo-shift", echo_shift), smooth, conjugate), out, cluster, workers)
+    _run(
+        "b0",
+        [first, second],
+        phase,
+        (_short_time("--echo-shift", echo_shift), smooth, conjugate),
+        out,
+        cluster,
+        workers,
+    )
 
 
 def b1(
@@ -102,7 +134,9 @@ def b1(
         raise InputError("give either --constant, or all of --shape, --duration and --offset")
     nominal_phase = constant * _gauss(amplitude) ** 2
     if not 0 < nominal_phase < 2:
-        raise InputError(f"this pulse would shift the phase by {nominal_phase:.3g} rad, which wraps or is no shift. The constant is in rad/G²; check --amplitude too")
+        raise InputError(
+            f"this pulse would shift the phase by {nominal_phase:.3g} rad, which wraps or is no shift. The constant is in rad/G²; check --amplitude too"
+        )
     _run("b1", [plus, minus], phase, (nominal_phase, smooth, conjugate), out, cluster, workers)
 
 

@@ -14,7 +14,12 @@ from hpcqmri.cli.options import example
 from hpcqmri.errors import InputError, RunError
 from hpcqmri.version import __version__
 
-_STYLE: dict[str, Any] = {"no_args_is_help": True, "add_completion": False, "rich_markup_mode": None, "pretty_exceptions_enable": False}
+_STYLE: dict[str, Any] = {
+    "no_args_is_help": True,
+    "add_completion": False,
+    "rich_markup_mode": None,
+    "pretty_exceptions_enable": False,
+}
 _COMMANDS: dict[str, tuple[Any, list[str]]] = {
     "demo": (starting.demo, ["demo"]),
     "init": (starting.init, ["init", "init mese-nnls > job.toml"]),
@@ -37,13 +42,21 @@ _CALIBRATIONS: dict[str, tuple[Any, list[str]]] = {
 
 
 def _group(commands: dict[str, tuple[Any, list[str]]], summary: str, *examples: str) -> typer.Typer:
-    group = typer.Typer(help=summary, epilog=example(*examples), context_settings={"help_option_names": ["-h", "--help"]}, **_STYLE)
+    group = typer.Typer(
+        help=summary, epilog=example(*examples), context_settings={"help_option_names": ["-h", "--help"]}, **_STYLE
+    )
     for name, (function, uses) in commands.items():
         group.command(name, epilog=example(*uses))(function)
     return group
 
 
-app = _group(_COMMANDS, "Maps of T1, T2 and myelin water from quantitative MRI, and the design of its scans.", "demo", "init mese-nnls > job.toml", "map job.toml")
+app = _group(
+    _COMMANDS,
+    "Maps of T1, T2 and myelin water from quantitative MRI, and the design of its scans.",
+    "demo",
+    "init mese-nnls > job.toml",
+    "map job.toml",
+)
 app.add_typer(_group(_CALIBRATIONS, "Field maps and coil combination.", *_CALIBRATIONS["b0"][1]), name="calibrate")
 
 
@@ -54,7 +67,9 @@ def _print_version(wanted: bool) -> None:
 
 
 @app.callback()
-def _start(_version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False) -> None:
+def _start(
+    _version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
     from hpcqmri.engine.progress import Console
 
     log = logging.getLogger("hpcqmri")

@@ -11,7 +11,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hpcqmri.cli import options
-from hpcqmri.cli.options import AsJson, ClusterFile, DryRun, JobFile, OtherOutFolder, Overwrite, Participants, Workers, WorkFolder
+from hpcqmri.cli.options import (
+    AsJson,
+    ClusterFile,
+    DryRun,
+    JobFile,
+    OtherOutFolder,
+    Overwrite,
+    Participants,
+    Workers,
+    WorkFolder,
+)
 
 if TYPE_CHECKING:
     from hpcqmri.engine.dry_run import Forecast
@@ -31,7 +41,9 @@ class Level(StrEnum):
 def _print_forecast(forecast: "Forecast") -> None:
     print(f"Subjects: {forecast.subjects:,}" + (f", and {len(forecast.refused):,} refused" if forecast.refused else ""))
     print(f"Voxels: {forecast.voxels:,}" + (" in the first subject" if forecast.subjects > 1 else ""))
-    print(f"Tasks: {sum(forecast.tasks.values()):,} ({', '.join(f'{count:,} {stage}' for stage, count in forecast.tasks.items())})")
+    print(
+        f"Tasks: {sum(forecast.tasks.values()):,} ({', '.join(f'{count:,} {stage}' for stage, count in forecast.tasks.items())})"
+    )
     print(f"Fitting: roughly {forecast.core_seconds / 60:.2g} core-minutes")
     print(f"Predicted memory: {forecast.memory / 1e9:.2f} GB for each process")
     print(f"Files: {forecast.files:,} in the end, and up to {forecast.work_files:,} more while it runs")
@@ -49,19 +61,48 @@ def _print_summary(result: "RunResult", seconds: float) -> None:
         found = (dataset.record(prefix) or {})["results"]
         warnings.update(found["warnings"])
         if len(result.done) == 1:
-            options.print_table([{"map": entry["label"], "unit": entry["unit"]} | {key: entry.get(key) for key in ("p25", "median", "p75")} for entry in found["maps"]])
-            shares = (f"{count / found['voxels']:.1%} {label.replace('_', ' ')}" for label, count in found["status"].items() if count)
+            options.print_table(
+                [
+                    {"map": entry["label"], "unit": entry["unit"]}
+                    | {key: entry.get(key) for key in ("p25", "median", "p75")}
+                    for entry in found["maps"]
+                ]
+            )
+            shares = (
+                f"{count / found['voxels']:.1%} {label.replace('_', ' ')}"
+                for label, count in found["status"].items()
+                if count
+            )
             print(f"{found['voxels']:,} voxels: {', '.join(shares)}.")
-    options.warn([text + (f" ({count} of {len(result.done)} subjects)" if len(result.done) > 1 else "") for text, count in warnings.most_common(5)])
+    options.warn(
+        [
+            text + (f" ({count} of {len(result.done)} subjects)" if len(result.done) > 1 else "")
+            for text, count in warnings.most_common(5)
+        ]
+    )
     for prefix, cause in list(result.failed.items())[:_LISTED]:
         typer.echo(f"Failed: {prefix}: {cause}", err=True)
-    print(f"{len(result.done):,} done, {len(result.failed):,} failed, in {seconds:.1f} s. Maps and summary.tsv: {result.folder}")
-    page = dataset.page_path(result.done[0]) if len(result.done) == 1 and not result.failed else result.folder / "index.html"
+    print(
+        f"{len(result.done):,} done, {len(result.failed):,} failed, in {seconds:.1f} s. Maps and summary.tsv: {result.folder}"
+    )
+    page = (
+        dataset.page_path(result.done[0])
+        if len(result.done) == 1 and not result.failed
+        else result.folder / "index.html"
+    )
     if page.exists():
         print(f"Report: {page}")
 
 
-def _run(job: "Job", out: Path, cluster: "Cluster", work_dir: Path | None, labels: list[str] | None, dry_run: bool, overwrite: bool) -> None:
+def _run(
+    job: "Job",
+    out: Path,
+    cluster: "Cluster",
+    work_dir: Path | None,
+    labels: list[str] | None,
+    dry_run: bool,
+    overwrite: bool,
+) -> None:
     if dry_run:
         from hpcqmri.engine.dry_run import forecast
 
@@ -71,7 +112,9 @@ def _run(job: "Job", out: Path, cluster: "Cluster", work_dir: Path | None, label
     from hpcqmri.report import REPORTS
 
     started = time.monotonic()
-    result = run_job(job, out, cluster, REPORTS if job.tables.output.report else None, work_dir, labels or (), overwrite)
+    result = run_job(
+        job, out, cluster, REPORTS if job.tables.output.report else None, work_dir, labels or (), overwrite
+    )
     _print_summary(result, time.monotonic() - started)
     if result.failed:
         raise typer.Exit(1)
@@ -111,7 +154,15 @@ def bids(
     if level == Level.group:
         print(f"Report: {rebuild_reports(out_dir, load_cluster(cluster, workers), REPORTS, subjects=False)}")
     else:
-        _run(bids_job(bids_dir, job_file, preset), out_dir, load_cluster(cluster, workers), work_dir, participant_label, dry_run, overwrite)
+        _run(
+            bids_job(bids_dir, job_file, preset),
+            out_dir,
+            load_cluster(cluster, workers),
+            work_dir,
+            participant_label,
+            dry_run,
+            overwrite,
+        )
 
 
 def submit(
@@ -127,8 +178,17 @@ def submit(
 
     job, site, labels = load_job(job_file), load_cluster(cluster, workers), participant_label or []
     out = (out or job.path(job.tables.output.dir)).absolute()
-    flags = {"--out": out, "--cluster": cluster.absolute(), "--workers": workers, "--work-dir": work_dir and work_dir.absolute()}
-    arguments = [str(job_file.absolute()), *(f"{flag}={value}" for flag, value in flags.items() if value), *(f"--participant-label={label}" for label in labels)]
+    flags = {
+        "--out": out,
+        "--cluster": cluster.absolute(),
+        "--workers": workers,
+        "--work-dir": work_dir and work_dir.absolute(),
+    }
+    arguments = [
+        str(job_file.absolute()),
+        *(f"{flag}={value}" for flag, value in flags.items() if value),
+        *(f"--participant-label={label}" for label in labels),
+    ]
     script = driver.driver_script(site, out, arguments)
     if dry_run:
         _print_forecast(forecast(job, out, site, labels, overwrite))
@@ -148,8 +208,15 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
     if as_json:
         print(json.dumps(state, indent=2))
     else:
-        options.print_table([{"subject": prefix, "state": entry["state"], "cause": entry["error"] or ""} for prefix, entry in state["subjects"].items()])
-        print(f"{state['done']} done, {state['pending']} pending, {state['failed']} failed; {'a' if state['running'] else 'no'} run is active.")
+        options.print_table(
+            [
+                {"subject": prefix, "state": entry["state"], "cause": entry["error"] or ""}
+                for prefix, entry in state["subjects"].items()
+            ]
+        )
+        print(
+            f"{state['done']} done, {state['pending']} pending, {state['failed']} failed; {'a' if state['running'] else 'no'} run is active."
+        )
     if state["pending"] or state["failed"]:
         raise typer.Exit(1)
 

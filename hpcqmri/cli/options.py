@@ -8,16 +8,33 @@ from typing import Annotated, Any
 import typer
 
 JobFile = Annotated[Path, typer.Argument(metavar="JOB.toml", help="What to compute; `hpcqmri init` prints examples.")]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Threads here, or jobs on SLURM. Default: every core, or the cluster file's.")]
-ClusterFile = Annotated[Path | None, typer.Option("--cluster", metavar="FILE", help="Where to compute. Default: this machine.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(metavar="N", help="Threads here, or jobs on SLURM. Default: every core, or the cluster file's."),
+]
+ClusterFile = Annotated[
+    Path | None, typer.Option("--cluster", metavar="FILE", help="Where to compute. Default: this machine.")
+]
 OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
 OtherOutFolder = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Replaces the job's output.dir.")]
-WorkFolder = Annotated[Path | None, typer.Option(metavar="DIR", help="For intermediate files; every worker must see it.")]
-Participants = Annotated[
-    list[str] | None, typer.Option("--participant-label", "--participant_label", metavar="LABEL...", help="Only these subjects, with or without sub-.")
+WorkFolder = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="For intermediate files; every worker must see it.")
 ]
-DryRun = Annotated[bool, typer.Option("--dry-run", help="Check everything, print what would be done, and write nothing.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier results. Only files that hpcqmri wrote are removed.")]
+Participants = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--participant-label",
+        "--participant_label",
+        metavar="LABEL...",
+        help="Only these subjects, with or without sub-.",
+    ),
+]
+DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Check everything, print what would be done, and write nothing.")
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace earlier results. Only files that hpcqmri wrote are removed.")
+]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 

@@ -11,7 +11,12 @@ from hpcqmri.cli.options import AsJson, ClusterFile, JobFile, OutFolder, Workers
 from hpcqmri.errors import InputError
 
 
-def train(job_file: JobFile, out: Annotated[Path, typer.Option(metavar="MODEL", help="The file to write.")], workers: Workers = None, cluster: ClusterFile = None) -> None:
+def train(
+    job_file: JobFile,
+    out: Annotated[Path, typer.Option(metavar="MODEL", help="The file to write.")],
+    workers: Workers = None,
+    cluster: ClusterFile = None,
+) -> None:
     """Train a PERK model to use on later data, as estimator.model."""
     from hpcqmri.engine.train import train as train_model
     from hpcqmri.spec.cluster import load_cluster
@@ -19,13 +24,26 @@ def train(job_file: JobFile, out: Annotated[Path, typer.Option(metavar="MODEL", 
 
     estimator, model = train_model(load_job(job_file), out, load_cluster(cluster, workers))
     parameters = estimator.problem.model.parameters
-    print_table([{"parameter": name, "unit": parameters[name].unit, "holdout RMSE": rmse} for name, rmse in zip(estimator.problem.free, model["holdout_rmse"], strict=False)])
-    print(f"Bandwidth {float(model['bandwidth']):g}; for signal norms of {model['norm_range'][0]:.0f} times the noise and up. Saved as {out}")
+    print_table(
+        [
+            {"parameter": name, "unit": parameters[name].unit, "holdout RMSE": rmse}
+            for name, rmse in zip(estimator.problem.free, model["holdout_rmse"], strict=False)
+        ]
+    )
+    print(
+        f"Bandwidth {float(model['bandwidth']):g}; for signal norms of {model['norm_range'][0]:.0f} times the noise and up. Saved as {out}"
+    )
 
 
 def _print_bounds(found: dict[str, Any]) -> None:
     trials = found.get("monte_carlo", {})
-    titles = {"bias": "bias", "sd": "estimator's sd", "biased_bound": "biased bound", "predicted_bias": "predicted bias", "predicted_sd": "predicted sd"}
+    titles = {
+        "bias": "bias",
+        "sd": "estimator's sd",
+        "biased_bound": "biased bound",
+        "predicted_bias": "predicted bias",
+        "predicted_sd": "predicted sd",
+    }
     print_table([
         {"parameter": name, "value": found["at"][name], "bound on sd": sd, "cv": found["cv"][name]}
         | {title: trials[key].get(name) for key, title in titles.items() if key in trials}
@@ -35,14 +53,26 @@ def _print_bounds(found: dict[str, Any]) -> None:
         print("The problem is singular: these scans can't tell the free parameters apart. Fix some, or add scans.")
         return
     print(f"\nCondition number of the scaled Jacobian: {found['condition']:.3g}\n")
-    print_table([{"correlation": name} | {other: f"{value:.3f}" for other, value in row.items()} for name, row in found["correlation"].items()])
+    print_table(
+        [
+            {"correlation": name} | {other: f"{value:.3f}" for other, value in row.items()}
+            for name, row in found["correlation"].items()
+        ]
+    )
 
 
 def crlb(
     job_file: JobFile,
-    at: Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="A true value; repeat it. Default: the prior's centre, and m0 = 1.")] = None,
-    noise: Annotated[list[str] | None, typer.Option(metavar="SIGMA", help="One level, or one for each scan, separated by commas.")] = None,
-    monte_carlo: Annotated[int | None, typer.Option(metavar="N", help="Also fit N noisy signals with the job's estimator.")] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="A true value; repeat it. Default: the prior's centre, and m0 = 1."),
+    ] = None,
+    noise: Annotated[
+        list[str] | None, typer.Option(metavar="SIGMA", help="One level, or one for each scan, separated by commas.")
+    ] = None,
+    monte_carlo: Annotated[
+        int | None, typer.Option(metavar="N", help="Also fit N noisy signals with the job's estimator.")
+    ] = None,
     as_json: AsJson = False,
     workers: Workers = None,
     cluster: ClusterFile = None,
@@ -62,7 +92,9 @@ def crlb(
     except ValueError:
         raise InputError(f"--noise {' '.join(noise or ())} must be numbers, separated by commas") from None
     job, site = load_job(job_file), load_cluster(cluster, workers)
-    case = precision.make_case(job, {name.strip(): value for name, _, value in (entry.partition("=") for entry in at or ())}, levels)
+    case = precision.make_case(
+        job, {name.strip(): value for name, _, value in (entry.partition("=") for entry in at or ())}, levels
+    )
     found = asdict(case.bounds()) | {"notes": case.problem.notes}
     if monte_carlo is not None:
         with blame(job.name):
@@ -76,11 +108,21 @@ def crlb(
         _print_bounds(found)
 
 
-def design(design_file: Annotated[Path, typer.Argument(metavar="DESIGN.toml")], out: OutFolder, workers: Workers = None, cluster: ClusterFile = None) -> None:
+def design(
+    design_file: Annotated[Path, typer.Argument(metavar="DESIGN.toml")],
+    out: OutFolder,
+    workers: Workers = None,
+    cluster: ClusterFile = None,
+) -> None:
     """Optimise scans for a tissue prior, a time budget and the hardware's limits."""
     from hpcqmri.api import design_scans
 
     result = design_scans(design_file, out, workers=workers, cluster=cluster)
-    print_table([{key: value for key, value in row.items() if key != "scans"} | {"cost": f"{row['cost']:.6g}"} for row in result.optima])
+    print_table(
+        [
+            {key: value for key, value in row.items() if key != "scans"} | {"cost": f"{row['cost']:.6g}"}
+            for row in result.optima
+        ]
+    )
     warn(result.warnings)
     print(f"{result.failed_starts} starts failed. The chosen scans are in {result.folder / 'scans.toml'}")

@@ -10,7 +10,11 @@ from hpcqmri.errors import InputError
 from hpcqmri.presets import preset, presets
 
 
-def demo(folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path("hpcqmri-demo"), workers: Workers = None, cluster: ClusterFile = None) -> None:
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="DIR")] = Path("hpcqmri-demo"),
+    workers: Workers = None,
+    cluster: ClusterFile = None,
+) -> None:
     """Simulate a head, map its myelin water by two methods, and print their errors."""
     from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.studies.demo import run_demo
@@ -25,8 +29,15 @@ def init(name: Annotated[str | None, typer.Argument(metavar="PRESET")] = None) -
     if name:
         print(preset(name).read_text(encoding="utf-8"), end="")
         return
-    titles = {stem: path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ") for stem, path in presets().items()}
-    print_table([{"preset": stem, "kind": path.parent.name.rstrip("s").replace("studie", "study"), "what": titles[stem]} for stem, path in presets().items()])
+    titles = {
+        stem: path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ") for stem, path in presets().items()
+    }
+    print_table(
+        [
+            {"preset": stem, "kind": path.parent.name.rstrip("s").replace("studie", "study"), "what": titles[stem]}
+            for stem, path in presets().items()
+        ]
+    )
 
 
 def simulate(
@@ -34,9 +45,16 @@ def simulate(
     out: OutFolder,
     voxel_size: Annotated[float | None, typer.Option(metavar="MM", help="Of the built-in head. Default: 2.")] = None,
     subjects: Annotated[int | None, typer.Option(metavar="N", help="Write a cohort.")] = None,
-    noise: Annotated[float | None, typer.Option(metavar="SIGMA", help="For an m0 near 1. Default: the job's, or a peak SNR of 100.")] = None,
-    labels: Annotated[Path | None, typer.Option(metavar="FILE", help="A label map in place of the head: 1 CSF, 2 grey, 3 white, 4 lesion.")] = None,
-    coils: Annotated[int | None, typer.Option(metavar="N", help="Also write coil images and calibration scans.")] = None,
+    noise: Annotated[
+        float | None, typer.Option(metavar="SIGMA", help="For an m0 near 1. Default: the job's, or a peak SNR of 100.")
+    ] = None,
+    labels: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A label map in place of the head: 1 CSF, 2 grey, 3 white, 4 lesion."),
+    ] = None,
+    coils: Annotated[
+        int | None, typer.Option(metavar="N", help="Also write coil images and calibration scans.")
+    ] = None,
     seed: Annotated[int | None, typer.Option(metavar="N")] = None,
     workers: Workers = None,
     cluster: ClusterFile = None,
@@ -46,17 +64,30 @@ def simulate(
     from hpcqmri.spec.job import load_job
     from hpcqmri.studies import simulation
 
-    flags = {"voxel_size": voxel_size, "subjects": subjects, "noise": noise, "labels": labels and labels.absolute(), "coils": coils, "seed": seed}
+    flags = {
+        "voxel_size": voxel_size,
+        "subjects": subjects,
+        "noise": noise,
+        "labels": labels and labels.absolute(),
+        "coils": coils,
+        "seed": seed,
+    }
     overrides = {key: value for key, value in flags.items() if value is not None}
-    print(f"Map it with: hpcqmri map {simulation.simulate(load_job(job_file), out, load_cluster(cluster, workers), overrides)}")
+    print(
+        f"Map it with: hpcqmri map {simulation.simulate(load_job(job_file), out, load_cluster(cluster, workers), overrides)}"
+    )
 
 
 def study(
     name: Annotated[str | None, typer.Argument(metavar="NAME")] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to.")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="A small version, to see that it runs.")] = False,
-    config: Annotated[Path | None, typer.Option(metavar="FILE", help="For `scaling`; `hpcqmri init scaling` prints one.")] = None,
-    data: Annotated[Path | None, typer.Option(metavar="FILE", help="For `kernels`: a job whose real scan NNLS is timed on.")] = None,
+    config: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="For `scaling`; `hpcqmri init scaling` prints one.")
+    ] = None,
+    data: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="For `kernels`: a job whose real scan NNLS is timed on.")
+    ] = None,
     workers: Workers = None,
     cluster: ClusterFile = None,
 ) -> None:

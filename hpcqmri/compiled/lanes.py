@@ -96,7 +96,9 @@ def _splat(builder: ir.IRBuilder, scalar: ir.Value, vector: ir.VectorType) -> Re
     if isinstance(scalar.type, ir.IntType):
         scalar = builder.sitofp(scalar, vector.element)
     elif scalar.type != vector.element:
-        scalar = (builder.fpext if isinstance(vector.element, ir.DoubleType) else builder.fptrunc)(scalar, vector.element)
+        scalar = (builder.fpext if isinstance(vector.element, ir.DoubleType) else builder.fptrunc)(
+            scalar, vector.element
+        )
     first = builder.insert_element(vector(ir.Undefined), scalar, cgutils.int32_t(0))
     return Real(builder, builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, vector.count)(None)))
 
@@ -108,7 +110,9 @@ def _to_python(builder: ir.IRBuilder, kind: Any, value: ir.Value, vector: ir.Vec
         module, name = kind.name.split(":")
         return getattr(importlib.import_module(module), name)
     if isinstance(kind, types.Record):
-        pointers = {name: cgutils.get_record_member(builder, value, kind.offset(name), ir.DoubleType()) for name in kind.fields}
+        pointers = {
+            name: cgutils.get_record_member(builder, value, kind.offset(name), ir.DoubleType()) for name in kind.fields
+        }
         return SimpleNamespace(**{name: _splat(builder, builder.load(at), vector) for name, at in pointers.items()})
     return _splat(builder, value, vector)
 
@@ -159,7 +163,9 @@ def call(formula: Callable[..., Any], *arguments: Any) -> Any:
     return formula(*arguments)
 
 
-def _pointer(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any, vector: ir.VectorType, row: int) -> Any:
+def _pointer(
+    context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any, vector: ir.VectorType, row: int
+) -> Any:
     """To the vector at array[index], moved `row` places along the last axis but one."""
     kind, index_kind = signature.args[:2]
     index = [
@@ -168,7 +174,9 @@ def _pointer(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any
     ]
     if row:
         index[-2] = builder.add(index[-2], index[-2].type(row))
-    element = cgutils.get_item_pointer(context, builder, kind, context.make_array(kind)(context, builder, arguments[0]), index)
+    element = cgutils.get_item_pointer(
+        context, builder, kind, context.make_array(kind)(context, builder, arguments[0]), index
+    )
     return builder.bitcast(element, vector.as_pointer())
 
 

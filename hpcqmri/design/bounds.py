@@ -41,7 +41,9 @@ def cramer_rao(model: Model, at: Mapping[str, float], names: Sequence[str], nois
         return dict(zip(names, values.tolist(), strict=True))
 
     condition = np.inf if singular else float(np.linalg.cond(weighted * sizes))
-    return Bounds(dict(at), named(sd), named(cv), dict(zip(names, map(named, correlation), strict=True)), condition, singular)
+    return Bounds(
+        dict(at), named(sd), named(cv), dict(zip(names, map(named, correlation), strict=True)), condition, singular
+    )
 
 
 def information_axes(weighted: Array) -> Array:
@@ -50,5 +52,7 @@ def information_axes(weighted: Array) -> Array:
     Along them the Fisher information is the identity, so Lankford and Does's equation 8 for a biased estimator is
     the sum of its mean's squared slopes. That needs no inverse of an ill-conditioned matrix.
     """
-    directions, strengths, _ = np.linalg.svd(weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1e-300), full_matrices=False)
+    directions, strengths, _ = np.linalg.svd(
+        weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1e-300), full_matrices=False
+    )
     return directions[:, strengths > 1e-8 * strengths[0]].T

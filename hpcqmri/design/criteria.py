@@ -31,7 +31,9 @@ class Points:
         return len(self.weights)
 
     def __getitem__(self, chosen: Any) -> Self:
-        return replace(self, values={name: values[chosen] for name, values in self.values.items()}, weights=self.weights[chosen])
+        return replace(
+            self, values={name: values[chosen] for name, values in self.values.items()}, weights=self.weights[chosen]
+        )
 
 
 def grid_points(priors: dict[str, Prior], usual: int = 3) -> Points:
@@ -42,7 +44,10 @@ def grid_points(priors: dict[str, Prior], usual: int = 3) -> Points:
 
 def sobol_points(priors: dict[str, Prior], count: int, seed: int) -> Points:
     unit = qmc.Sobol(len(priors), rng=seed).random_base2(math.ceil(math.log2(count))).T
-    return Points({name: prior.quantile(row) for (name, prior), row in zip(priors.items(), unit, strict=True)}, np.full(unit.shape[1], 1 / unit.shape[1]))
+    return Points(
+        {name: prior.quantile(row) for (name, prior), row in zip(priors.items(), unit, strict=True)},
+        np.full(unit.shape[1], 1 / unit.shape[1]),
+    )
 
 
 @dataclass(frozen=True)
@@ -62,12 +67,18 @@ class Cost:
         whitened = rows = jacobian(model, values, self.unknown) / self.noise
         if self.prior_sd:
             information = np.diag([1 / self.prior_sd.get(name, math.inf) for name in self.unknown])
-            rows = np.concatenate([whitened, np.broadcast_to(information[..., None], (*information.shape, whitened.shape[2]))], axis=1)
+            rows = np.concatenate(
+                [whitened, np.broadcast_to(information[..., None], (*information.shape, whitened.shape[2]))], axis=1
+            )
         factor = covariance_factor(rows)
         singular = np.isinf(factor[0, 0])
         factor[..., singular] = 0
         wanted = factor[[self.unknown.index(name) for name in self.weights]]
-        return whitened, np.einsum("ijn,wjn->win", factor, wanted), np.where(singular, np.inf, np.einsum("wjn,wjn->wn", wanted, wanted))
+        return (
+            whitened,
+            np.einsum("ijn,wjn->win", factor, wanted),
+            np.where(singular, np.inf, np.einsum("wjn,wjn->wn", wanted, wanted)),
+        )
 
     def _combine(self, variances: Array) -> tuple[Array, Array]:
         """The cost, and its derivative by each variance."""
@@ -95,7 +106,9 @@ class Cost:
         model = ScanModel(space.scans(position), self.tissue)
         steps = np.where((position > 0.5) & ~space.circular, -_SETTING_STEP, _SETTING_STEP)
         keys = np.array([key for _, key in space.variables])
-        moved = {key: ScanModel(space.scans(position + steps * (keys == key)), self.tissue) for key in dict.fromkeys(keys)}
+        moved = {
+            key: ScanModel(space.scans(position + steps * (keys == key)), self.tissue) for key in dict.fromkeys(keys)
+        }
         scans_of_variables = np.array([number for number, _ in space.variables])
         costs, gradients = [], []
         for values in self._blocks(points):
@@ -115,9 +128,18 @@ class Cost:
     def _directional(self, model: Model, values: dict[str, Any], direction: Array) -> Any:
         """A function that gives J u / noise for any model of the same tissue."""
         sizes = [values["m0"] if name == "m0" else scale(model, name, values[name]) for name in self.unknown]
-        step = _TISSUE_STEP / np.max([np.abs(part) / size + 1e-200 for part, size in zip(direction, sizes, strict=True)], axis=0)
-        sides = [values | {name: values[name] + sign * step * part for name, part in zip(self.unknown, direction, strict=True)} for sign in (1, -1)]
-        return lambda other: (other.signal(sides[0]) * sides[0]["m0"] - other.signal(sides[1]) * sides[1]["m0"]) / (2 * step * self.noise)
+        step = _TISSUE_STEP / np.max(
+            [np.abs(part) / size + 1e-200 for part, size in zip(direction, sizes, strict=True)], axis=0
+        )
+        sides = [
+            values
+            | {name: values[name] + sign * step * part for name, part in zip(self.unknown, direction, strict=True)}
+            for sign in (1, -1)
+        ]
+        return lambda other: (
+            (other.signal(sides[0]) * sides[0]["m0"] - other.signal(sides[1]) * sides[1]["m0"])
+            / (2 * step * self.noise)
+        )
 
 
 @dataclass(frozen=True)

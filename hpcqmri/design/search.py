@@ -31,7 +31,9 @@ class Search:
     def _result(self, position: Array, points: Points) -> Arrays:
         """Judged as it will be written: rounded."""
         value = self.criterion.value(self.costs(position, points, rounded=True), points.weights)
-        broad = self.costs(position, self.make_broad_points(), rounded=True).max() if self.make_broad_points else math.nan
+        broad = (
+            self.costs(position, self.make_broad_points(), rounded=True).max() if self.make_broad_points else math.nan
+        )
         return {"position": position, "cost": np.array(value), "broad_cost": np.array(broad)}
 
     def start(self, *seed: int) -> Arrays:
@@ -39,7 +41,11 @@ class Search:
         random, points = np.random.default_rng(seed), self.make_points()
         position = self.space.random_position(random)
         try:
-            for size in (SUBSAMPLE // 4, SUBSAMPLE) if len(points) > SUBSAMPLE and self.criterion.kind != "minmax" else (len(points),):
+            for size in (
+                (SUBSAMPLE // 4, SUBSAMPLE)
+                if len(points) > SUBSAMPLE and self.criterion.kind != "minmax"
+                else (len(points),)
+            ):
                 position = self._descend(position, self._subsample(position, points, size, random), 1e-6)
             return self._result(position, points)
         except (ArithmeticError, ValueError):
@@ -72,7 +78,10 @@ class Search:
             "fun": lambda x: limit - tight(x[:-1])[0],
             "jac": lambda x: np.pad(-tight(x[:-1])[1], ((0, 0), (0, 1))),
         }
-        results = [self._result(found, points) for found in (position, self._minimax(position, self.make_broad_points(), 1e-7, below_ceiling))]
+        results = [
+            self._result(found, points)
+            for found in (position, self._minimax(position, self.make_broad_points(), 1e-7, below_ceiling))
+        ]
         return min(results, key=lambda result: (float(result["cost"]) > ceiling, float(result["broad_cost"])))
 
     def _descend(self, position: Array, points: Points, tolerance: float) -> Array:
@@ -113,11 +122,21 @@ class Search:
         start = np.append(position, worst(position)[0].max())
         return self._slsqp(lambda x: (x[-1], np.eye(len(x))[-1]), start, tolerance, [above_all, *constraints])
 
-    def _slsqp(self, objective: Callable[[Array], Any], start: Array, tolerance: float, constraints: list[dict[str, Any]]) -> Array:
+    def _slsqp(
+        self, objective: Callable[[Array], Any], start: Array, tolerance: float, constraints: list[dict[str, Any]]
+    ) -> Array:
         space, extra = self.space, len(start) - len(self.space.variables)
         bounds = [(None, None) if circular else (0.0, 1.0) for circular in space.circular] + [(None, None)] * extra
         if space.total_time and space.seconds.any():
             use, spare = np.pad(space.seconds, (0, extra)) / space.total_time, space.spare_time / space.total_time
             constraints = [*constraints, {"type": "ineq", "fun": lambda x: spare - use @ x, "jac": lambda x: -use}]
-        found = minimize(objective, start, jac=True, method="SLSQP", bounds=bounds, constraints=constraints, options={"maxiter": 300, "ftol": tolerance})
+        found = minimize(
+            objective,
+            start,
+            jac=True,
+            method="SLSQP",
+            bounds=bounds,
+            constraints=constraints,
+            options={"maxiter": 300, "ftol": tolerance},
+        )
         return space.within_budget(found.x[: len(space.variables)])

@@ -54,7 +54,11 @@ class Space:
 
     @property
     def spare_time(self) -> float:
-        return math.inf if self.total_time is None else self.total_time * (1 + 1e-12) - sum(slot.shortest for slot in self.slots)
+        return (
+            math.inf
+            if self.total_time is None
+            else self.total_time * (1 + 1e-12) - sum(slot.shortest for slot in self.slots)
+        )
 
     @property
     def name(self) -> str:
@@ -67,13 +71,21 @@ class Space:
         settings = [dict(slot.fixed) for slot in self.slots]
         for (number, key), value, least in zip(self.variables, values.tolist(), low.tolist(), strict=True):
             if rounded:  # times go down to the microsecond, so that the budget holds
-                value = round(value, 2) if key in (*_PHASES, "flip", "tip_up", "refocus") else max(math.floor(value * 1e6 + 1e-3) / 1e6, least)
+                value = (
+                    round(value, 2)
+                    if key in (*_PHASES, "flip", "tip_up", "refocus")
+                    else max(math.floor(value * 1e6 + 1e-3) / 1e6, least)
+                )
             settings[number][key] = value
         return [slot.kind(**chosen) for slot, chosen in zip(self.slots, settings, strict=True)]
 
     def within_budget(self, position: Array) -> Array:
         used = self.seconds @ position.clip(0, 1)
-        return position if used <= self.spare_time else np.where(self.seconds > 0, position * self.spare_time / used, position)
+        return (
+            position
+            if used <= self.spare_time
+            else np.where(self.seconds > 0, position * self.spare_time / used, position)
+        )
 
     def random_position(self, random: np.random.Generator) -> Array:
         return self.within_budget(random.random(len(self.variables)))

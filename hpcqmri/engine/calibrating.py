@@ -38,32 +38,59 @@ def b0_map(pair: list[ComplexImage], echo_shift: float, smooth: float, conjugate
     product, strong = _product(pair, smooth, conjugate)
     b0, limit = fields.off_resonance(product, echo_shift), 1 / (2 * echo_shift)
     near_limit = float(np.mean(np.abs(b0[strong]) > 0.9 * limit))
-    warnings = [f"{near_limit:.0%} of the object is near ±{limit:.0f} Hz, where the map wraps. Use a shorter echo shift."] * (near_limit > 0.01)
-    return b0, {"Units": "Hz", "EchoShift": echo_shift, "WrapsBeyond": limit, "SmoothingFWHM": smooth, "Warnings": warnings}
+    warnings = [
+        f"{near_limit:.0%} of the object is near ±{limit:.0f} Hz, where the map wraps. Use a shorter echo shift."
+    ] * (near_limit > 0.01)
+    return b0, {
+        "Units": "Hz",
+        "EchoShift": echo_shift,
+        "WrapsBeyond": limit,
+        "SmoothingFWHM": smooth,
+        "Warnings": warnings,
+    }
 
 
-def b1_map(pair: list[ComplexImage], nominal_phase: float, smooth: float, conjugate: bool) -> tuple[Array, dict[str, Any]]:
+def b1_map(
+    pair: list[ComplexImage], nominal_phase: float, smooth: float, conjugate: bool
+) -> tuple[Array, dict[str, Any]]:
     product, strong = _product(pair, smooth, conjugate)
     b1 = fields.transmit_ratio(product, nominal_phase)
-    median, mirrored = float(np.nanmedian(b1[strong])), float(np.nanmedian(fields.transmit_ratio(product[strong].conj(), nominal_phase)))
+    median, mirrored = (
+        float(np.nanmedian(b1[strong])),
+        float(np.nanmedian(fields.transmit_ratio(product[strong].conj(), nominal_phase))),
+    )
     hint = "Check the pulse's constant and amplitude, the order of the two images, and --conjugate"
     if not 0.6 <= median <= 1.4:
-        raise InputError(f"the B1 map's median would be {median:.2f} of nominal (with the opposite sign of phase, {mirrored:.2f}). {hint}")
-    warnings = [f"The median B1 is {median:.2f}; the opposite sign of phase would give {mirrored:.2f}. {hint}."] * (abs(mirrored - 1) < abs(median - 1))
+        raise InputError(
+            f"the B1 map's median would be {median:.2f} of nominal (with the opposite sign of phase, {mirrored:.2f}). {hint}"
+        )
+    warnings = [f"The median B1 is {median:.2f}; the opposite sign of phase would give {mirrored:.2f}. {hint}."] * (
+        abs(mirrored - 1) < abs(median - 1)
+    )
     return 100 * b1, {"Units": "percent", "NominalPhase": nominal_phase, "SmoothingFWHM": smooth, "Warnings": warnings}
 
 
-def combined_coils(contrasts: list[ComplexImage], joint: bool, smooth: float, keep_phase: bool) -> tuple[Array, dict[str, Any]]:
+def combined_coils(
+    contrasts: list[ComplexImage], joint: bool, smooth: float, keep_phase: bool
+) -> tuple[Array, dict[str, Any]]:
     if not joint:
-        return np.stack([coils.root_sum_of_squares(contrast.read()) for contrast in contrasts], axis=3), {"Method": "rss"}
+        return np.stack([coils.root_sum_of_squares(contrast.read()) for contrast in contrasts], axis=3), {
+            "Method": "rss"
+        }
     data = [contrast.read() for contrast in contrasts]
-    unit = max(float(np.abs(contrast).max()) for contrast in data)  # squares of raw scanner units can leave float32's range
+    unit = max(
+        float(np.abs(contrast).max()) for contrast in data
+    )  # squares of raw scanner units can leave float32's range
     if not unit:
         raise InputError(f"{contrasts[0].image.path} and the other images hold only zeros")
     for contrast in data:
         contrast /= unit
     images, costs = coils.combine_jointly(data, smooth / contrasts[0].image.grid.spacing)
-    return (images if keep_phase else np.abs(images)) * unit, {"Method": "joint", "SmoothingLength": smooth, "Costs": costs}
+    return (images if keep_phase else np.abs(images)) * unit, {
+        "Method": "joint",
+        "SmoothingLength": smooth,
+        "Costs": costs,
+    }
 
 
 def _calibrate(function: Calibration, images: list[ComplexImage], settings: tuple[Any, ...], path: Path) -> list[str]:
@@ -74,12 +101,21 @@ def _calibrate(function: Calibration, images: list[ComplexImage], settings: tupl
     return sidecar.get("Warnings", [])
 
 
-def calibrate(function: Calibration, images: list[ComplexImage], settings: tuple[Any, ...], out: Path, usual_name: str, cluster: Cluster) -> tuple[Path, list[str]]:
+def calibrate(
+    function: Calibration,
+    images: list[ComplexImage],
+    settings: tuple[Any, ...],
+    out: Path,
+    usual_name: str,
+    cluster: Cluster,
+) -> tuple[Path, list[str]]:
     """`out` is a NIfTI file, or a folder. Return the file written, and warnings."""
     path = (out if out.name.endswith((".nii", ".nii.gz")) else out / usual_name).absolute()
     if any(part and part.path.resolve() == path.resolve() for image in images for part in (image.image, image.phase)):
         raise InputError(f"--out {path} is one of the inputs; choose another name")
     path.parent.mkdir(parents=True, exist_ok=True)
     with temporary_session(cluster, path.parent) as session:
-        raise_first_error(outcomes := session.run([Task("calibrate", "calibrate", _calibrate, (function, images, settings, path))]))
+        raise_first_error(
+            outcomes := session.run([Task("calibrate", "calibrate", _calibrate, (function, images, settings, path))])
+        )
     return path, outcomes["calibrate"].value

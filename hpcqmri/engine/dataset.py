@@ -77,7 +77,9 @@ class Dataset:
     def _read(self, path: Path) -> Record | None:
         content = read_own_json(path)
         if content and content["format"] > FORMAT:
-            raise InputError(f"{self.root} has format {content['format']}, from a later release than this one; upgrade hpcqmri")
+            raise InputError(
+                f"{self.root} has format {content['format']}, from a later release than this one; upgrade hpcqmri"
+            )
         return content
 
     def run(self) -> Record | None:

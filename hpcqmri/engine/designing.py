@@ -57,7 +57,9 @@ class _Optimum:
 def _distinct(optima: list[_Optimum], count: int) -> list[_Optimum]:
     kept: list[_Optimum] = []
     for optimum in sorted(optima, key=lambda optimum: optimum.cost):
-        repeats = any(other.profile is optimum.profile and optimum.cost < other.cost * (1 + SAME_OPTIMUM) for other in kept)
+        repeats = any(
+            other.profile is optimum.profile and optimum.cost < other.cost * (1 + SAME_OPTIMUM) for other in kept
+        )
         if len(kept) < count and not repeats and math.isfinite(optimum.cost):
             kept.append(optimum)
     return kept
@@ -83,7 +85,9 @@ def _run_starts(design: Design, session: Session) -> list[_Optimum]:
     return starts
 
 
-def _refine(session: Session, stage: str, method: str, optima: list[_Optimum], *arguments: list[float]) -> list[_Optimum]:
+def _refine(
+    session: Session, stage: str, method: str, optima: list[_Optimum], *arguments: list[float]
+) -> list[_Optimum]:
     steps = []
     for optimum, *more in zip(optima, *arguments, strict=True):
         key = f"{stage}-{optimum.profile.key}-{digest(optimum.found['position'], more)}"
@@ -94,11 +98,19 @@ def _refine(session: Session, stage: str, method: str, optima: list[_Optimum], *
 
 def _most_robust(design: Design, session: Session, optima: list[_Optimum]) -> list[_Optimum]:
     """For each profile, from each of its optima within the tolerance of its best."""
-    least = {profile.key: min((optimum.cost for optimum in optima if optimum.profile is profile), default=0.0) for profile in design.profiles}
+    least = {
+        profile.key: min((optimum.cost for optimum in optima if optimum.profile is profile), default=0.0)
+        for profile in design.profiles
+    }
     ceilings = [least[optimum.profile.key] * (1 + design.settings.tolerance) for optimum in optima]
     near = [(optimum, ceiling) for optimum, ceiling in zip(optima, ceilings, strict=True) if optimum.cost <= ceiling]
-    robust = _refine(session, "robust", "most_robust", [optimum for optimum, _ in near], [ceiling for _, ceiling in near])
-    best = {optimum.profile.key: optimum for optimum in sorted(robust, key=lambda optimum: -float(optimum.found["broad_cost"]))}
+    robust = _refine(
+        session, "robust", "most_robust", [optimum for optimum, _ in near], [ceiling for _, ceiling in near]
+    )
+    best = {
+        optimum.profile.key: optimum
+        for optimum in sorted(robust, key=lambda optimum: -float(optimum.found["broad_cost"]))
+    }
     return sorted(best.values(), key=lambda optimum: optimum.cost)
 
 
@@ -106,7 +118,10 @@ def _with_perk_rmse(design: Design, session: Session, optima: list[_Optimum]) ->
     """PERK's weighted error on held-out tissues of the same prior, at the design's m0 give or take 20%."""
     settings, trainings = design.settings, []
     for optimum in optima:
-        problem, m0 = replace(optimum.profile.problem, model=optimum.model), float(optimum.profile.search.make_points().values["m0"].mean())
+        problem, m0 = (
+            replace(optimum.profile.problem, model=optimum.model),
+            float(optimum.profile.search.make_points().values["m0"].mean()),
+        )
         perk = Perk(problem, PerkOptions(samples=60_000, seed=settings.seed))
         plan = {
             "brightness": asdict(uniform(0.8 * m0 / settings.noise, 1.2 * m0 / settings.noise)),
@@ -116,13 +131,19 @@ def _with_perk_rmse(design: Design, session: Session, optima: list[_Optimum]) ->
             "raw": False,
         }
         trainings.append((perk, plan))
-    shelf = session.compute(list({step.key: step for perk, plan in trainings for step in perk.steps(plan)}.values()), "rank")
+    shelf = session.compute(
+        list({step.key: step for perk, plan in trainings for step in perk.steps(plan)}.values()), "rank"
+    )
     ranked = []
     for optimum, (perk, plan) in zip(optima, trainings, strict=True):
         errors = dict(zip(perk.regression(plan).names, shelf(perk.key(plan))["holdout_rmse"], strict=True))
         errors["m0"] *= settings.noise
         shelf.discard(step.key for step in perk.steps(plan) if not step.keep)
-        ranked.append(replace(optimum, perk_rmse=math.hypot(*(weight * errors[name] for name, weight in settings.weights.items()))))
+        ranked.append(
+            replace(
+                optimum, perk_rmse=math.hypot(*(weight * errors[name] for name, weight in settings.weights.items()))
+            )
+        )
     return sorted(ranked, key=lambda optimum: optimum.perk_rmse or 0.0)
 
 
@@ -131,12 +152,21 @@ def _finalists(design: Design, session: Session, starts: list[_Optimum]) -> list
     settings = design.settings
     chosen = _distinct(starts, settings.finalists)
     for profile in design.profiles:  # so that the table compares every profile at its best
-        chosen += [best for best in _distinct([start for start in starts if start.profile is profile], 1) if all(best is not other for other in chosen)]
+        chosen += [
+            best
+            for best in _distinct([start for start in starts if start.profile is profile], 1)
+            if all(best is not other for other in chosen)
+        ]
     optima = _distinct(_refine(session, "optimum", "finish", chosen), len(chosen))
     if settings.broad:
         robust = _most_robust(design, session, optima)
         ceiling = optima[0].cost * (1 + settings.tolerance)
-        optima = sorted([*robust, *optima], key=lambda optimum: (0, float(optimum.found["broad_cost"])) if optimum.cost <= ceiling else (1, optimum.cost))
+        optima = sorted(
+            [*robust, *optima],
+            key=lambda optimum: (
+                (0, float(optimum.found["broad_cost"])) if optimum.cost <= ceiling else (1, optimum.cost)
+            ),
+        )
     if settings.rank_by == "perk":
         optima = [*_with_perk_rmse(design, session, optima[: settings.finalists]), *optima[settings.finalists :]]
     return optima
@@ -149,7 +179,9 @@ def run_design(design: Design, out: Path, cluster: Cluster) -> DesignResult:
         starts = _run_starts(design, session)
         failed = sum(not math.isfinite(start.cost) for start in starts)
         if failed == len(starts):
-            raise RunError(f"all {failed} starts failed: the bound is infinite somewhere in the prior. Use criterion 'bayesian' or 'quantile'")
+            raise RunError(
+                f"all {failed} starts failed: the bound is infinite somewhere in the prior. Use criterion 'bayesian' or 'quantile'"
+            )
         return _write(design, out, starts, _finalists(design, session, starts), failed)
 
 
@@ -173,7 +205,9 @@ def _write(design: Design, out: Path, starts: list[_Optimum], optima: list[_Opti
     ]  # fmt: skip
     scans = [scan.as_table() for scan in best.model.scans]
     tables = "".join(f"\n[[scans]]\n{tomli_w.dumps(scan)}" for scan in scans)
-    write_text(out / "scans.toml", f"{_HEADING} Cost ({settings.criterion}): {best.cost:.6g}. Seconds and degrees.\n{tables}")
+    write_text(
+        out / "scans.toml", f"{_HEADING} Cost ({settings.criterion}): {best.cost:.6g}. Seconds and degrees.\n{tables}"
+    )
     write_tsv(out / "optima.tsv", rows)
     shown = np.random.default_rng(0).choice(len(points), min(len(points), 2000), replace=False)
     stored = {

@@ -34,7 +34,9 @@ class Forecast:
     remarks: list[str]
 
 
-def forecast(job: Job, out: Path, cluster: Cluster, participants: Sequence[str] = (), overwrite: bool = False) -> Forecast:
+def forecast(
+    job: Job, out: Path, cluster: Cluster, participants: Sequence[str] = (), overwrite: bool = False
+) -> Forecast:
     cohort, dataset = find_subjects(job, participants), Dataset(out.absolute())
     stale_results(dataset, job, cohort.subjects, overwrite)
     refused = {name.prefix: cause for name, cause in cohort.refused.items()}
@@ -51,19 +53,26 @@ def forecast(job: Job, out: Path, cluster: Cluster, participants: Sequence[str] 
     estimator, grid, count = subject.estimator, images[0].grid, len(cohort.subjects)
     cores = cluster.cores * (cluster.jobs if cluster.on_slurm else 1)
     chunk = min(cluster.chunk_voxels or chunk_size(estimator, len(voxels), max(1, cores // count)), len(voxels))
-    chunks, steps, pages = math.ceil(len(voxels) / chunk), len(estimator.steps(found.plan)), int(job.tables.output.report)
+    chunks, steps, pages = (
+        math.ceil(len(voxels) / chunk),
+        len(estimator.steps(found.plan)),
+        int(job.tables.output.report),
+    )
     halo = min(2 * estimator.halo * len(voxels) // grid.shape[2], len(voxels) - chunk)
     fitting = estimator.working_bytes + (chunk + halo) * voxel_bytes(estimator) * (3 if estimator.halo else 1)
     moving = 10 * grid.size + (24 + 16 * len(subject.known)) * len(voxels)
     outputs = files_of(subject.name, estimator, job.tables.output.maps)
-    zarr_files = sum(file.endswith(".nii.gz") for file in outputs) * (1 + math.ceil(grid.shape[2] / slab_depth(grid))) + len(estimator.spectrum_axis)
+    zarr_files = sum(file.endswith(".nii.gz") for file in outputs) * (
+        1 + math.ceil(grid.shape[2] / slab_depth(grid))
+    ) + len(estimator.spectrum_axis)
     return Forecast(
         subjects=count,
         refused=refused,
         voxels=len(voxels),
         tasks={"ingest": count, "prepare": steps, "fit": chunks * count, "export": count, "report": pages * count},
         core_seconds=count * len(voxels) * estimator.seconds_per_voxel,
-        memory=PROCESS_BYTES + max(min(cluster.cores, max(chunks * count, steps)) * fitting, min(cluster.cores, count) * moving),
+        memory=PROCESS_BYTES
+        + max(min(cluster.cores, max(chunks * count, steps)) * fitting, min(cluster.cores, count) * moving),
         files=count * (len(outputs) + zarr_files + 1 + pages) + 8 + pages,
         work_files=min(count, 2 * window(cores)) * (4 + 3 * chunks) + steps,
         script=_script(cluster, dataset.root / STATE / "cluster"),

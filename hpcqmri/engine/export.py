@@ -29,7 +29,9 @@ from hpcqmri.version import __version__
 
 @functools.cache
 def versions() -> dict[str, str]:
-    return {"hpcqmri": __version__} | {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba", "zarr", "dask")}
+    return {"hpcqmri": __version__} | {
+        name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba", "zarr", "dask")
+    }
 
 
 def shared_tables(job: Job) -> dict[str, Any]:
@@ -37,7 +39,10 @@ def shared_tables(job: Job) -> dict[str, Any]:
     model, options = job.tables.model, job.options.model_dump(exclude_none=True)
     if options.get("model"):
         options["model"] = str(job.path(options["model"]))
-    custom = {"function": str(job.base / model.function) if isinstance(model.function, str) else repr(model.function), "units": model.units}
+    custom = {
+        "function": str(job.base / model.function) if isinstance(model.function, str) else repr(model.function),
+        "units": model.units,
+    }
     return {
         "model": {"tissue": model.tissue} | (custom if model.function else {}),
         "estimator": {"method": job.method} | options,
@@ -50,7 +55,14 @@ def _provenance(subject: Subject, shared: dict[str, Any], facts: dict[str, Any])
     """What each sidecar holds. Its `job`, given to `hpcqmri.run`, makes the same maps again."""
     estimator = subject.estimator
     known = {name: {key: value for key, value in vars(entry).items() if value} for name, entry in subject.known.items()}
-    source = {"images": subject.images, "mask": subject.mask, "labels": subject.labels, "noise": facts["noise"], "subject": subject.name.label, "known": known}
+    source = {
+        "images": subject.images,
+        "mask": subject.mask,
+        "labels": subject.labels,
+        "noise": facts["noise"],
+        "subject": subject.name.label,
+        "known": known,
+    }
     job = {
         "input": {key: value for key, value in source.items() if value},
         "scans": [scan.as_table() for scan in estimator.problem.model.scans],
@@ -58,7 +70,11 @@ def _provenance(subject: Subject, shared: dict[str, Any], facts: dict[str, Any])
         "estimator": shared["estimator"],
         "output": shared["output"],
     }
-    sources = {"Sources": [f"bids:raw:{Path(path).relative_to(shared['bids'])}" for path in subject.images]} if shared["bids"] else {}
+    sources = (
+        {"Sources": [f"bids:raw:{Path(path).relative_to(shared['bids'])}" for path in subject.images]}
+        if shared["bids"]
+        else {}
+    )
     resolved = {key: value for key, value in estimator.problem.describe().items() if key in ("free", "fixed")}
     return sources | {
         "SkullStripped": subject.mask is not None,
@@ -71,8 +87,16 @@ def _provenance(subject: Subject, shared: dict[str, Any], facts: dict[str, Any])
 class _Writer:
     """Writes each map to NIfTI and to zarr together, a slab at a time."""
 
-    def __init__(self, subject: Subject, dataset: Dataset, grid: Grid, voxels: Array, provenance: dict[str, Any]) -> None:
-        self.name, self.root, self.grid, self.voxels, self.provenance = subject.name, dataset.root, grid, voxels, provenance
+    def __init__(
+        self, subject: Subject, dataset: Dataset, grid: Grid, voxels: Array, provenance: dict[str, Any]
+    ) -> None:
+        self.name, self.root, self.grid, self.voxels, self.provenance = (
+            subject.name,
+            dataset.root,
+            grid,
+            voxels,
+            provenance,
+        )
         self.group = store.create_maps(dataset.zarr_path(self.name.prefix), grid, {"subject": self.name.label})
 
     def _slabs(self, values: Array, array: Any, line: int | None = None) -> Iterator[Array]:
@@ -85,13 +109,26 @@ class _Writer:
             array[(slice(None), slice(None), slice(first, first + depth), *(() if line is None else (line,)))] = slab.T
             yield slab
 
-    def write(self, output: Output, rows: Iterator[Array], dtype: Any = np.float32, t2_lines: Array | None = None) -> None:
-        unit, stem, lines = output.quantity.file_unit, self.root / output.stem(self.name), 0 if t2_lines is None else len(t2_lines)
+    def write(
+        self, output: Output, rows: Iterator[Array], dtype: Any = np.float32, t2_lines: Array | None = None
+    ) -> None:
+        unit, stem, lines = (
+            output.quantity.file_unit,
+            self.root / output.stem(self.name),
+            0 if t2_lines is None else len(t2_lines),
+        )
         axis = {} if t2_lines is None else {"T2Values": t2_lines.tolist()}
-        array = store.create_map(self.group, output.label, self.grid, dtype, {"units": unit, "long_name": output.title} | axis, lines)
-        slabs = itertools.chain.from_iterable(self._slabs(values, array, line if lines else None) for line, values in enumerate(rows))
+        array = store.create_map(
+            self.group, output.label, self.grid, dtype, {"units": unit, "long_name": output.title} | axis, lines
+        )
+        slabs = itertools.chain.from_iterable(
+            self._slabs(values, array, line if lines else None) for line, values in enumerate(rows)
+        )
         write_nifti(stem.with_suffix(".nii.gz"), self.grid, slabs, dtype, lines or None)
-        write_json(stem.with_suffix(".json"), {"Description": output.title} | ({} if output is STATUS else {"Units": unit}) | axis | self.provenance)
+        write_json(
+            stem.with_suffix(".json"),
+            {"Description": output.title} | ({} if output is STATUS else {"Units": unit}) | axis | self.provenance,
+        )
         remove_partials(stem.parent, f"{stem.name}.")
 
 
@@ -115,7 +152,11 @@ def export(subject: Subject, dataset: Dataset, folder: Path, shared: dict[str, A
         def stored(name: str) -> Array:
             return table.read(estimator.rows.index(name))
 
-        findings = Findings(estimator, stored("status")[order].astype(np.uint8), read_labels(subject.labels, grid, voxels) if subject.labels else None)
+        findings = Findings(
+            estimator,
+            stored("status")[order].astype(np.uint8),
+            read_labels(subject.labels, grid, voxels) if subject.labels else None,
+        )
         for output in outputs_of(estimator, shared["output"]["maps"]):
             values = stored(output.row)[order] * np.float32(output.quantity.file_scale)
             writer.write(output, iter([values]))
@@ -127,7 +168,9 @@ def export(subject: Subject, dataset: Dataset, folder: Path, shared: dict[str, A
     legend = ({"index": int(status), "name": status.label, "description": status.meaning} for status in Status)
     write_tsv(dataset.root / f"{STATUS.stem(subject.name)}.tsv", legend)
     written = {file: fingerprint(dataset.root / file) for file in record["files"]}
-    centre = [int(np.median(axis)) for axis in np.unravel_index(voxels[:: 1 + len(voxels) // 10_000], grid.shape, order="F")]
+    centre = [
+        int(np.median(axis)) for axis in np.unravel_index(voxels[:: 1 + len(voxels) // 10_000], grid.shape, order="F")
+    ]
     results |= {"centre": centre, "placed": grid.placed, "folder": subject.name.folder, "provenance": writer.provenance}
     dataset.write_record(prefix, record | {"written": written, "results": results})
     packed.facts_path.unlink()

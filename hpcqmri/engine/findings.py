@@ -33,7 +33,9 @@ class Findings:
         if labels is not None:
             order = np.argsort(labels, kind="stable")
             names, starts = np.unique(labels[order], return_index=True)
-            self.regions = {int(name): part for name, part in zip(names, np.split(order, starts[1:]), strict=True) if name}
+            self.regions = {
+                int(name): part for name, part in zip(names, np.split(order, starts[1:]), strict=True) if name
+            }
 
     def add_map(self, output: Output, values: Array) -> None:
         """`values` are in the unit of its file."""
@@ -60,7 +62,9 @@ class Findings:
         bounds = {}
         for end in ("low", "high"):
             bits = np.nan_to_num(table.read(rows.index(f"at_{end}"))).astype(np.int32)
-            shares = {name: np.count_nonzero(bits & (1 << i)) / count for i, name in enumerate(self.estimator.problem.free)}
+            shares = {
+                name: np.count_nonzero(bits & (1 << i)) / count for i, name in enumerate(self.estimator.problem.free)
+            }
             bounds |= {f"{name}_at_{end}": share for name, share in shares.items() if self.estimator.marks_bounds}
         scans = self.estimator.problem.model.scans
         return {
@@ -73,7 +77,9 @@ class Findings:
             "notes": [*self.estimator.problem.notes, *facts["notes"]],
             "warnings": warnings,
             "examples": self._examples(packed, table, shelf),
-            "echo_times": echo_times(scans) if scans and all(scan.sequence in ("mese", "se") for scan in scans) else None,
+            "echo_times": echo_times(scans)
+            if scans and all(scan.sequence in ("mese", "se") for scan in scans)
+            else None,
         }
 
     def _examples(self, packed: Packed, table: Spool, shelf: Shelf) -> list[dict[str, Any]]:

@@ -31,7 +31,9 @@ class _Scratch:
         weakref.finalize(self, shutil.rmtree, self.shelf.folder, ignore_errors=True)
 
 
-def _fit_block(estimator: Estimator, found: Survey, scratch: _Scratch, shape: tuple[int, ...], block: Array, index: Array) -> Array:
+def _fit_block(
+    estimator: Estimator, found: Survey, scratch: _Scratch, shape: tuple[int, ...], block: Array, index: Array
+) -> Array:
     """`block` is (n, volumes + known maps)."""
     volumes = estimator.problem.model.volumes
     known = dict(zip(estimator.problem.known, np.array(block[:, volumes:].T, float), strict=True))
@@ -39,22 +41,40 @@ def _fit_block(estimator: Estimator, found: Survey, scratch: _Scratch, shape: tu
     return fit_screened(estimator, batch, found.plan, scratch.shelf).T
 
 
-def fit_array(estimator: Estimator, signals: Any, known: Mapping[str, Any], noise: tuple[float, ...] | None, cores: int, work_dir: Path | None) -> tuple[dict[str, Any], list[str]]:
+def fit_array(
+    estimator: Estimator,
+    signals: Any,
+    known: Mapping[str, Any],
+    noise: tuple[float, ...] | None,
+    cores: int,
+    work_dir: Path | None,
+) -> tuple[dict[str, Any], list[str]]:
     """Maps, and warnings. A dask array gives lazy maps; only the prepared state is computed now."""
     lazy, volumes = isinstance(signals, dask.array.Array), estimator.problem.model.volumes
     library: Any = dask.array if lazy else np
     signals = library.asarray(signals)
     if signals.ndim == 0 or signals.shape[-1] != volumes or not signals.size or signals.dtype.kind not in "iufc":
-        raise InputError(f"the scans describe {volumes} volumes, but the signals are {signals.dtype} of shape {signals.shape}; the last axis holds the volumes")
+        raise InputError(
+            f"the scans describe {volumes} volumes, but the signals are {signals.dtype} of shape {signals.shape}; the last axis holds the volumes"
+        )
     shape, count = signals.shape[:-1], math.prod(signals.shape[:-1])
     try:
-        maps = {name: np.broadcast_to(np.asarray(known[name], float), shape).ravel(order="F") for name in estimator.problem.known}
+        maps = {
+            name: np.broadcast_to(np.asarray(known[name], float), shape).ravel(order="F")
+            for name in estimator.problem.known
+        }
     except ValueError:
         raise InputError(f"every known map must be a number, or have the signals' shape {shape}") from None
     if estimator.halo and len(shape) not in (2, 3):
-        raise InputError("method 'regularized' needs signals on a grid: give an array (x, y, volumes) or (x, y, z, volumes)")
+        raise InputError(
+            "method 'regularized' needs signals on a grid: give an array (x, y, volumes) or (x, y, z, volumes)"
+        )
     # Voxels are numbered as in a file, x fastest, so that random numbers and neighbours match those of a run.
-    flat = (abs(signals) if signals.dtype.kind == "c" else signals).transpose(*reversed(range(len(shape))), len(shape)).reshape(count, volumes)
+    flat = (
+        (abs(signals) if signals.dtype.kind == "c" else signals)
+        .transpose(*reversed(range(len(shape))), len(shape))
+        .reshape(count, volumes)
+    )
     places = sample_places(count)
     runs = np.asarray(flat[places.ravel()], float).reshape(*places.shape, volumes)
     found, scratch = assess(estimator, runs, places, maps, noise, np.empty(0)), _Scratch(work_dir)
@@ -71,7 +91,9 @@ def fit_array(estimator: Estimator, signals: Any, known: Mapping[str, Any], nois
     )  # fmt: skip
     with threads(cores) as backend:
         outcomes: dict[str, Outcome] = {}
-        backend.run(scratch.shelf.tasks(estimator.steps(found.plan)), lambda task, outcome: outcomes.update({task.key: outcome}))
+        backend.run(
+            scratch.shelf.tasks(estimator.steps(found.plan)), lambda task, outcome: outcomes.update({task.key: outcome})
+        )
         raise_first_error(outcomes)
         if not lazy:
             rows = rows.compute(scheduler="threads", pool=backend.pool)

@@ -42,7 +42,9 @@ def chunk_size(estimator: Estimator, voxels: int, cores: int) -> int:
     return math.ceil(voxels / (math.ceil(chunks / cores) * cores if chunks > cores else chunks))
 
 
-def ingest(subject: Subject, dataset: Dataset, folder: Path, maps: list[str], cores: int, chunk: int | None) -> dict[str, Any]:
+def ingest(
+    subject: Subject, dataset: Dataset, folder: Path, maps: list[str], cores: int, chunk: int | None
+) -> dict[str, Any]:
     """Return the estimator's plan and the chunks still to fit. Whatever is intact from an earlier try is kept."""
     prefix = subject.name.prefix
     record, facts = dataset.record(prefix), read_own_json(Packed(folder).facts_path)
@@ -70,7 +72,9 @@ def _remaining(packed: Packed, estimator: Estimator, verify: bool = True) -> dic
             packed.columns("inputs").read_chunk(number)
     fitted.create(len(estimator.rows), np.float32)
     left = [number for number in range(fitted.chunks) if not fitted.intact(number)]
-    return {"left": left} | {key: packed.facts[key] for key in ("plan", "chunk", "voxels", "noise", "noise_source", "notes")}
+    return {"left": left} | {
+        key: packed.facts[key] for key in ("plan", "chunk", "voxels", "noise", "noise_source", "notes")
+    }
 
 
 def _suits_in_place(images: list[Image], voxels: Array, chunk: int) -> bool:
@@ -91,7 +95,9 @@ def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None) -> dict
     voxels, notes = find_voxels(subject, images)
     chunk = min(chunk or chunk_size(estimator, len(voxels), cores), len(voxels))
     direct = not estimator.regroups and _suits_in_place(images, voxels, chunk)
-    slice_starts = voxels.searchsorted((np.arange(grid.shape[2] + 1) * grid.shape[0] * grid.shape[1]).astype(voxels.dtype))
+    slice_starts = voxels.searchsorted(
+        (np.arange(grid.shape[2] + 1) * grid.shape[0] * grid.shape[1]).astype(voxels.dtype)
+    )
     with spool(folder, len(voxels)) as table:
         found = survey(subject, images, voxels, None if direct else table.write)
         rows = 0 if direct else volumes

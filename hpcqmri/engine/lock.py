@@ -52,7 +52,9 @@ def exclusive(path: Path) -> Iterator[None]:
             time.sleep(0.2)  # `status` holds the lock for an instant
             owner = _owner(file, fcntl.LOCK_EX)
         if owner:
-            raise InputError(f"another run ({owner}) is writing to {path.parent.parent}. Wait for it, stop it, or choose another folder")
+            raise InputError(
+                f"another run ({owner}) is writing to {path.parent.parent}. Wait for it, stop it, or choose another folder"
+            )
         file.truncate(0)
         print(socket.gethostname(), os.getpid(), file=file, flush=True)
         stop = threading.Event()

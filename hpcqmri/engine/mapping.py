@@ -79,11 +79,17 @@ class _Run:
             prepared: dict[str, Task] = {}
             finishing = [self._finishing_tasks(subject, facts, prepared) for subject, facts in ingested]
             starting = [self._ingest_task(subject, max(1, cores // count)) for subject in arriving]
-            outcomes = self.session.run([*prepared.values(), *(task for tasks in finishing for task in tasks), *starting])
+            outcomes = self.session.run(
+                [*prepared.values(), *(task for tasks in finishing for task in tasks), *starting]
+            )
             for (subject, _), tasks in zip(ingested, finishing, strict=True):
                 self._succeeded(subject, outcomes[tasks[-1].key])
                 self.estimator_seconds += sum(outcomes[task.key].value or 0 for task in tasks if task.stage == "fit")
-            ingested = [(subject, outcomes[task.key].value) for subject, task in zip(arriving, starting, strict=True) if self._succeeded(subject, outcomes[task.key])]
+            ingested = [
+                (subject, outcomes[task.key].value)
+                for subject, task in zip(arriving, starting, strict=True)
+                if self._succeeded(subject, outcomes[task.key])
+            ]
             self._tidy_shelf(self.rounds - _SHELF_ROUNDS)
             after_round()
         if not self.errors:
@@ -91,14 +97,24 @@ class _Run:
 
     def _ingest_task(self, subject: Subject, cores: int) -> Task:
         prefix = subject.name.prefix
-        arguments = subject, self.dataset, self.session.work / prefix, self.job.tables.output.maps, cores, self.session.cluster.chunk_voxels
+        arguments = (
+            subject,
+            self.dataset,
+            self.session.work / prefix,
+            self.job.tables.output.maps,
+            cores,
+            self.session.cluster.chunk_voxels,
+        )
         return Task(f"ingest-{prefix}", "ingest", ingest, arguments)
 
     def _finishing_tasks(self, subject: Subject, facts: dict[str, Any], prepared: dict[str, Task]) -> list[Task]:
         """The last of them fails if any does. Missing prepared state is added to `prepared`."""
         prefix, estimator, shelf = subject.name.prefix, subject.estimator, self.session.shelf
         level = logging.INFO if self.session.progress.total["ingest"] == 1 else logging.DEBUG
-        for note in (*facts["notes"], f"{facts['voxels']:,} voxels; noise {max(facts['noise']):.4g}, {facts['noise_source']}."):
+        for note in (
+            *facts["notes"],
+            f"{facts['voxels']:,} voxels; noise {max(facts['noise']):.4g}, {facts['noise_source']}.",
+        ):
             log.log(level, "%s: %s", prefix, note)
         steps, folder = estimator.steps(facts["plan"]), self.session.work / prefix
         self.last_used |= {step.key: self.rounds for step in steps if not step.keep}
@@ -106,7 +122,10 @@ class _Run:
         if not prepared.keys() >= set(needs):
             prepared |= {task.key: task for task in shelf.tasks(steps)}
         needs, seconds = tuple(key for key in needs if key in prepared), facts["chunk"] * estimator.seconds_per_voxel
-        tasks = [Task(f"fit-{prefix}-{number}", "fit", fit_chunk, (folder, estimator, number, shelf), needs, seconds) for number in facts["left"]]
+        tasks = [
+            Task(f"fit-{prefix}-{number}", "fit", fit_chunk, (folder, estimator, number, shelf), needs, seconds)
+            for number in facts["left"]
+        ]
         arguments = subject, self.dataset, folder, shared_tables(self.job), shelf
         tasks.append(Task(f"export-{prefix}", "export", export, arguments, tuple(task.key for task in tasks) or needs))
         return [*tasks, *self.report_tasks([prefix])]
@@ -114,7 +133,10 @@ class _Run:
     def report_tasks(self, prefixes: Sequence[str]) -> list[Task]:
         if not self.reports:
             return []
-        return [Task(f"report-{prefix}", "report", self.reports.subject, (self.dataset.root, prefix), (f"export-{prefix}",)) for prefix in prefixes]
+        return [
+            Task(f"report-{prefix}", "report", self.reports.subject, (self.dataset.root, prefix), (f"export-{prefix}",))
+            for prefix in prefixes
+        ]
 
     def _succeeded(self, subject: Subject, outcome: Outcome) -> bool:
         prefix = subject.name.prefix
@@ -155,7 +177,12 @@ def run_job(
                 continue
             shutil.rmtree(session.work / prefix, ignore_errors=True)
             without_page += [] if dataset.page_path(prefix).exists() else [prefix]
-        log.info("%d to map, %d done already, %d refused.", len(run.waiting), len(cohort.subjects) - len(run.waiting), len(cohort.refused))
+        log.info(
+            "%d to map, %d done already, %d refused.",
+            len(run.waiting),
+            len(cohort.subjects) - len(run.waiting),
+            len(cohort.refused),
+        )
 
         def save_errors() -> None:
             errors = {prefix: outcome.error for prefix, outcome in run.errors.items()}
@@ -166,16 +193,28 @@ def run_job(
         if run.waiting:
             run.stream(save_errors)
         outcomes = session.run(run.report_tasks(without_page))
-        run.errors |= {prefix: outcome for prefix in without_page if (outcome := outcomes.get(f"report-{prefix}")) and outcome.error}
+        run.errors |= {
+            prefix: outcome
+            for prefix in without_page
+            if (outcome := outcomes.get(f"report-{prefix}")) and outcome.error
+        }
         save_errors()
-        if cohort.single and (refusals := [outcome.error for outcome in run.errors.values() if outcome.kind == "input"]):
+        if cohort.single and (
+            refusals := [outcome.error for outcome in run.errors.values() if outcome.kind == "input"]
+        ):
             raise InputError(refusals[0])
         write_summary(dataset)
         if reports:
             reports.cohort(dataset.root)
         _write_timings(run, checking, time.monotonic() - started)
-        failed = {name.prefix: cause for name, cause in cohort.refused.items()} | {prefix: str(outcome.error) for prefix, outcome in run.errors.items()}
-    return RunResult(dataset.root, tuple(subject.name.prefix for subject in cohort.subjects if subject.name.prefix not in failed), failed)
+        failed = {name.prefix: cause for name, cause in cohort.refused.items()} | {
+            prefix: str(outcome.error) for prefix, outcome in run.errors.items()
+        }
+    return RunResult(
+        dataset.root,
+        tuple(subject.name.prefix for subject in cohort.subjects if subject.name.prefix not in failed),
+        failed,
+    )
 
 
 def begin(job: Job, cohort: Cohort, dataset: Dataset, overwrite: bool) -> dict[str, Any]:
@@ -202,7 +241,16 @@ def begin(job: Job, cohort: Cohort, dataset: Dataset, overwrite: bool) -> dict[s
 
 def _write_timings(run: _Run, checking: float, total: float) -> None:
     progress = run.session.progress
-    stages = {stage: {"tasks": progress.done[stage], "task_seconds": progress.seconds[stage], "wall_seconds": last - first} for stage, (first, last) in progress.spans.items()}
-    timings = {"seconds": total, "check_seconds": checking, "estimator_seconds": run.estimator_seconds, "stages": stages, "hosts": progress.hosts}
+    stages = {
+        stage: {"tasks": progress.done[stage], "task_seconds": progress.seconds[stage], "wall_seconds": last - first}
+        for stage, (first, last) in progress.spans.items()
+    }
+    timings = {
+        "seconds": total,
+        "check_seconds": checking,
+        "estimator_seconds": run.estimator_seconds,
+        "stages": stages,
+        "hosts": progress.hosts,
+    }
     write_json(run.dataset.root / STATE / "timings.json", timings)
     log.debug("Tasks by host: %s", dict(progress.hosts))

@@ -42,7 +42,9 @@ class Packed:
         stored = self.columns("inputs").read(start, stop) if known or not facts["direct"] else np.empty((0, 0))
         signals = _read_in_place(facts["direct"], index) if facts["direct"] else stored[: len(stored) - len(known)]
         maps = dict(zip(known, stored[len(stored) - len(known) :].astype(float), strict=True))
-        return Batch(np.ascontiguousarray(signals.T, float), maps, np.array(facts["noise"]), index, tuple(facts["shape"]))
+        return Batch(
+            np.ascontiguousarray(signals.T, float), maps, np.array(facts["noise"]), index, tuple(facts["shape"])
+        )
 
     def context(self, number: int, halo: int) -> slice:
         """A chunk, with the `halo` slices on either side of it."""

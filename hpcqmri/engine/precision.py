@@ -52,14 +52,21 @@ def make_case(job: Job, at: Mapping[str, Any], noise: Sequence[float] | None) ->
         raise InputError("the noise must be above zero: give --noise, or input.noise in the job")
     model, m0 = problem.model, problem.stated.get("m0", 1.0)
     usual = {name: model.parameters[name].default for name in problem.known} | problem.free | {"m0": m0}
-    values = problem.fixed | {name: value.centre if isinstance(value, Prior) else value for name, value in usual.items()}
-    chosen = {name.lower(): parse_value(parameter_named(model, name.lower(), "--at"), value, f"--at {name}") for name, value in at.items()}
+    values = problem.fixed | {
+        name: value.centre if isinstance(value, Prior) else value for name, value in usual.items()
+    }
+    chosen = {
+        name.lower(): parse_value(parameter_named(model, name.lower(), "--at"), value, f"--at {name}")
+        for name, value in at.items()
+    }
     values |= chosen
     if not any(0 < abs(level) < np.inf for level in model.signal(values)[:, 0] * values["m0"]):
         raise InputError("the signal is zero or undefined at these values; check --at")
     if not problem.free and isinstance(problem.stated.get("m0"), float):
         raise InputError(f"{job.name}: every parameter is fixed, so there is nothing to bound")
-    overridden = tuple(name for name, value in chosen.items() if problem.fixed.get(name, value) != value and np.isfinite(value))
+    overridden = tuple(
+        name for name, value in chosen.items() if problem.fixed.get(name, value) != value and np.isfinite(value)
+    )
     return Case(problem, values, noise_by_volume(noise, model), overridden)
 
 
@@ -68,25 +75,44 @@ def _batch(case: Case, signals: Array, first: int = 0) -> Batch:
     return Batch(signals, known, case.noise, first + np.arange(len(signals)), population=len(signals))
 
 
-def _trials(case: Case, estimator: Estimator, plan: Plan, shelf: Shelf, first: int, count: int, gaussian: bool) -> dict[str, Any]:
+def _trials(
+    case: Case, estimator: Estimator, plan: Plan, shelf: Shelf, first: int, count: int, gaussian: bool
+) -> dict[str, Any]:
     """Sums over a share of the trials: of the errors, of their squares, and of their slopes along the information's axes."""
     model, names = case.problem.model, [quantity.name for quantity in estimator.quantities]
     clean = np.tile(model.signal(case.at).T * case.at["m0"], (count, 1))
 
     def errors(signals: Array) -> Array:
         random = np.random.default_rng(first)  # the same noise on both sides of each slope
-        noisy = signals + case.noise * random.standard_normal(signals.shape) if gaussian else rician(signals, case.noise, random)
+        noisy = (
+            signals + case.noise * random.standard_normal(signals.shape)
+            if gaussian
+            else rician(signals, case.noise, random)
+        )
         maps: Arrays = estimator.fit(_batch(case, noisy, first), plan, shelf)
         return np.array([maps[name] - case.at[name] for name in names])
 
-    axes = information_axes(weighted_jacobian(model, case.at, [*case.unknown, *case.overridden], case.noise)) * case.noise * _NUDGE
-    found, slopes = errors(clean), np.array([(errors(clean + axis) - errors(clean - axis)) / (2 * _NUDGE) for axis in axes])
+    axes = (
+        information_axes(weighted_jacobian(model, case.at, [*case.unknown, *case.overridden], case.noise))
+        * case.noise
+        * _NUDGE
+    )
+    found, slopes = (
+        errors(clean),
+        np.array([(errors(clean + axis) - errors(clean - axis)) / (2 * _NUDGE) for axis in axes]),
+    )
     good = np.isfinite(found).all(axis=0) & np.isfinite(slopes).all(axis=(0, 1))
-    sums = {"errors": found[:, good].sum(axis=1), "squares": (found[:, good] ** 2).sum(axis=1), "slopes": slopes[..., good].sum(axis=2)}
+    sums = {
+        "errors": found[:, good].sum(axis=1),
+        "squares": (found[:, good] ** 2).sum(axis=1),
+        "slopes": slopes[..., good].sum(axis=2),
+    }
     return {"count": int(good.sum())} | {name: values.tolist() for name, values in sums.items()}
 
 
-def monte_carlo(case: Case, estimator: Estimator, trials: int, session: Session, gaussian: bool = False) -> dict[str, Any]:
+def monte_carlo(
+    case: Case, estimator: Estimator, trials: int, session: Session, gaussian: bool = False
+) -> dict[str, Any]:
     """The estimator's bias and spread, beside the bound for an estimator with its gradient (Lankford and Does, equation 8)."""
     if not 2 <= trials <= MOST_TRIALS:
         raise InputError(f"--monte-carlo {trials} must be from 2 to {MOST_TRIALS:,}")
@@ -96,19 +122,35 @@ def monte_carlo(case: Case, estimator: Estimator, trials: int, session: Session,
     plan = estimator.plan(sample, sample.known)
     shelf, run = session.compute(estimator.steps(plan)), digest(repr(case.at), trials)
     tasks = [
-        Task(f"trials-{run}-{first}", "trials", _trials, (case, estimator, plan, shelf, first, min(_SHARE, trials - first), gaussian))
+        Task(
+            f"trials-{run}-{first}",
+            "trials",
+            _trials,
+            (case, estimator, plan, shelf, first, min(_SHARE, trials - first), gaussian),
+        )
         for first in range(0, trials, _SHARE)
     ]
     raise_first_error(outcomes := session.run(tasks))
-    count, errors, squares, slopes = (np.sum([outcomes[task.key].value[key] for task in tasks], axis=0) for key in ("count", "errors", "squares", "slopes"))
+    count, errors, squares, slopes = (
+        np.sum([outcomes[task.key].value[key] for task in tasks], axis=0)
+        for key in ("count", "errors", "squares", "slopes")
+    )
     if count < 2:
         raise InputError("the estimator found no solution at this tissue and noise; lower the noise")
     spreads = np.sqrt(np.maximum(squares - errors**2 / count, 0) / (count - 1))
     columns = {"bias": errors / count, "sd": spreads, "biased_bound": np.linalg.norm(slopes / count, axis=0)}
     names = [quantity.name for quantity in estimator.quantities]
-    result: dict[str, Any] = {"trials": int(count)} | {key: dict(zip(names, values.tolist(), strict=True)) for key, values in columns.items()}
+    result: dict[str, Any] = {"trials": int(count)} | {
+        key: dict(zip(names, values.tolist(), strict=True)) for key, values in columns.items()
+    }
     if isinstance(estimator, Perk):
-        bias, covariance = bias_and_covariance(estimator.regression(plan), estimator.trained(plan, shelf), case.at, case.at["m0"] / case.noise.min())
-        predicted = {"predicted_bias": bias, "predicted_sd": np.sqrt(np.maximum(np.diag(covariance), 0)), "predicted_covariance": covariance}
+        bias, covariance = bias_and_covariance(
+            estimator.regression(plan), estimator.trained(plan, shelf), case.at, case.at["m0"] / case.noise.min()
+        )
+        predicted = {
+            "predicted_bias": bias,
+            "predicted_sd": np.sqrt(np.maximum(np.diag(covariance), 0)),
+            "predicted_covariance": covariance,
+        }
         result |= {key: dict(zip(case.problem.free, values.tolist(), strict=True)) for key, values in predicted.items()}
     return result

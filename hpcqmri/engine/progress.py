@@ -98,6 +98,11 @@ def show_progress() -> Iterator[Progress]:
         return
     from rich import progress as bar
 
-    columns = bar.TextColumn("{task.description:>9}"), bar.BarColumn(), bar.MofNCompleteColumn(), bar.TimeRemainingColumn(elapsed_when_finished=True)
+    columns = (
+        bar.TextColumn("{task.description:>9}"),
+        bar.BarColumn(),
+        bar.MofNCompleteColumn(),
+        bar.TimeRemainingColumn(elapsed_when_finished=True),
+    )
     with bar.Progress(*columns, console=terminal) as bars:
         yield Progress(bars)

@@ -16,7 +16,9 @@ def rebuild_reports(folder: Path, cluster: Cluster, reports: Reports, subjects: 
     dataset.require_run()
     with open_session(dataset.root, cluster) as session:
         done = [entry.prefix for entry in subject_states(dataset) if entry.results] if subjects else []
-        outcomes = session.run([Task(f"report-{prefix}", "report", reports.subject, (dataset.root, prefix)) for prefix in done])
+        outcomes = session.run(
+            [Task(f"report-{prefix}", "report", reports.subject, (dataset.root, prefix)) for prefix in done]
+        )
         write_summary(dataset)
         reports.cohort(dataset.root)
         raise_first_error(outcomes)

@@ -100,5 +100,8 @@ def open_session(folder: Path, cluster: Cluster, work_dir: Path | None = None) -
 def temporary_session(cluster: Cluster, parent: Path | None = None) -> Iterator[Session]:
     """For a command with no output folder. Remote workers can't see this node's /tmp, so theirs is made here."""
     parent = parent or (None if cluster.backend == "local" else Path.cwd())
-    with tempfile.TemporaryDirectory(prefix="hpcqmri-", dir=parent) as folder, open_session(Path(folder), cluster) as session:
+    with (
+        tempfile.TemporaryDirectory(prefix="hpcqmri-", dir=parent) as folder,
+        open_session(Path(folder), cluster) as session,
+    ):
         yield session

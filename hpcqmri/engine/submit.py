@@ -33,14 +33,26 @@ def _folder(out: Path) -> Path:
 def driver_script(cluster: Cluster, out: Path, arguments: Sequence[str]) -> str:
     """With the local back end the driver is the whole computation, and takes the cluster file's cores and memory."""
     walltime = cluster.driver_walltime or cluster.walltime
-    light = {} if cluster.backend == "local" else {"cores": 1, "memory": min(cluster.memory or DRIVER_MEMORY, DRIVER_MEMORY)}
+    light = (
+        {}
+        if cluster.backend == "local"
+        else {"cores": 1, "memory": min(cluster.memory or DRIVER_MEMORY, DRIVER_MEMORY)}
+    )
     # SLURM may send the signal up to a minute early, and rounds walltimes up to minutes.
     warning = f"--signal=B:USR1@{min(max(walltime // 20, 30), 300)}"
     words = ["-m", "hpcqmri", "map", *arguments, "--resubmit"]
-    return slurm.script(cluster.model_copy(update=light | {"walltime": walltime}), slurm.job_name(_folder(out)), _folder(out), words, [warning])
+    return slurm.script(
+        cluster.model_copy(update=light | {"walltime": walltime}),
+        slurm.job_name(_folder(out)),
+        _folder(out),
+        words,
+        [warning],
+    )
 
 
-def submit(job: Job, out: Path, script: str, participants: Sequence[str], overwrite: bool) -> tuple[str, dict[str, str]]:
+def submit(
+    job: Job, out: Path, script: str, participants: Sequence[str], overwrite: bool
+) -> tuple[str, dict[str, str]]:
     """Return the job's id, and the subjects that the check refused.
 
     Overwriting happens now: in the driver, it would be repeated by every resubmission.
@@ -69,8 +81,12 @@ def resubmitting(out: Path) -> Iterator[None]:
         yield
     except OutOfTime:
         if not counter.advanced:
-            raise RunError("the walltime ran out before any work finished, so the run was not resubmitted. Raise `driver_walltime`") from None
-        raise RunError(f"the walltime ran out; the run goes on as job {slurm.sbatch((_folder(out) / 'driver.sbatch').read_text())}") from None
+            raise RunError(
+                "the walltime ran out before any work finished, so the run was not resubmitted. Raise `driver_walltime`"
+            ) from None
+        raise RunError(
+            f"the walltime ran out; the run goes on as job {slurm.sbatch((_folder(out) / 'driver.sbatch').read_text())}"
+        ) from None
     finally:
         log.removeHandler(counter)
 

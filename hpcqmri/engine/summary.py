@@ -30,12 +30,19 @@ def subject_states(dataset: Dataset) -> Iterator[SubjectState]:
     for prefix in sorted(run["subjects"], key=by_number):
         record, error = dataset.record(prefix), run["errors"].get(prefix)
         results = record["results"] if record and dataset.is_done(record) else None
-        yield SubjectState(prefix, run["subjects"][prefix], "failed" if error else "done" if results else "pending", error, results)
+        yield SubjectState(
+            prefix, run["subjects"][prefix], "failed" if error else "done" if results else "pending", error, results
+        )
 
 
 def status(dataset: Dataset) -> dict[str, Any]:
-    subjects = {entry.prefix: {"label": entry.label, "state": entry.state, "error": entry.error} for entry in subject_states(dataset)}
-    counts = {state: sum(entry["state"] == state for entry in subjects.values()) for state in ("done", "pending", "failed")}
+    subjects = {
+        entry.prefix: {"label": entry.label, "state": entry.state, "error": entry.error}
+        for entry in subject_states(dataset)
+    }
+    counts = {
+        state: sum(entry["state"] == state for entry in subjects.values()) for state in ("done", "pending", "failed")
+    }
     return counts | {"running": owner_of(dataset.root / STATE / "lock") is not None, "subjects": subjects}
 
 
@@ -53,19 +60,36 @@ def write_dataset_files(dataset: Dataset, job: Job) -> None:
     lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
     write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*lines, *_IGNORED])))
     if not (dataset.root / "zarr" / "zarr.json").exists():
-        write_json(dataset.root / "zarr" / "zarr.json", {"zarr_format": 3, "node_type": "group", "attributes": {"format": FORMAT}})
+        write_json(
+            dataset.root / "zarr" / "zarr.json",
+            {"zarr_format": 3, "node_type": "group", "attributes": {"format": FORMAT}},
+        )
 
 
 def _summary_row(entry: SubjectState) -> dict[str, Any]:
-    row: dict[str, Any] = {"participant_id": entry.prefix.partition("_")[0], "series": entry.prefix, "label": entry.label, "state": entry.state, "error": entry.error}
+    row: dict[str, Any] = {
+        "participant_id": entry.prefix.partition("_")[0],
+        "series": entry.prefix,
+        "label": entry.label,
+        "state": entry.state,
+        "error": entry.error,
+    }
     if (results := entry.results) is None:
         return row
     row |= {"voxels": results["voxels"], "noise": max(results["noise"])}
     row |= {f"share_{name}": count / results["voxels"] for name, count in results["status"].items()}
     for found in results["maps"]:
         parts = {"": found} | {f"_region{name}": region for name, region in found["regions"].items()}
-        row |= {f"{found['row']}{part}_{key}_{found['unit']}": values.get(key) for part, values in parts.items() for key in ("median", "mean", "sd")}
-    return row | {f"share_{name}": share for name, share in results["bounds"].items()} | {"warnings": " ".join(results["warnings"])}
+        row |= {
+            f"{found['row']}{part}_{key}_{found['unit']}": values.get(key)
+            for part, values in parts.items()
+            for key in ("median", "mean", "sd")
+        }
+    return (
+        row
+        | {f"share_{name}": share for name, share in results["bounds"].items()}
+        | {"warnings": " ".join(results["warnings"])}
+    )
 
 
 def write_summary(dataset: Dataset) -> None:

@@ -48,7 +48,9 @@ def find_voxels(subject: Subject, images: list[Image]) -> tuple[Array, list[str]
     leading, brightness = subject.estimator.problem.model.first_volumes, np.zeros(grid.size, np.float32)
     for image, volume, start, stored in pieces(images, leading[-1] + 1):
         if volume in leading:
-            brightness[start : start + len(stored)] += np.abs(np.nan_to_num(image.magnitude(stored), posinf=0, neginf=0)) / len(leading)
+            brightness[start : start + len(stored)] += np.abs(
+                np.nan_to_num(image.magnitude(stored), posinf=0, neginf=0)
+            ) / len(leading)
     voxels = find_foreground(brightness, grid.shape)
     if not len(voxels):
         raise InputError(f"no object was found in {images[0].path}. Give a `mask`")
@@ -82,24 +84,44 @@ def survey(subject: Subject, images: list[Image], voxels: Array, sink: Sink | No
     runs = probed[probes.searchsorted(voxels[places])]
     found = assess(subject.estimator, runs, places, known, subject.noise, probed[probes.searchsorted(edge)])
     found.notes.extend(notes)
-    found.warnings.extend(f"{name} holds int16 values that wrapped around past 32767; they were read as unsigned." for name in sorted(wrapped))
+    found.warnings.extend(
+        f"{name} holds int16 values that wrapped around past 32767; they were read as unsigned."
+        for name in sorted(wrapped)
+    )
     return found
 
 
-def assess(estimator: Estimator, runs: Array, places: Array, known: Arrays, stated_noise: tuple[float, ...] | None, background: Array) -> Survey:
+def assess(
+    estimator: Estimator,
+    runs: Array,
+    places: Array,
+    known: Arrays,
+    stated_noise: tuple[float, ...] | None,
+    background: Array,
+) -> Survey:
     """From the signals (n, 3, volumes) at `sample_places`, and the known maps at every masked voxel."""
     model, centres = estimator.problem.model, places[:, 1]
-    sample = Batch(runs[:, 1], {name: values[centres].astype(float) for name, values in known.items()}, np.ones(model.volumes), centres)
+    sample = Batch(
+        runs[:, 1],
+        {name: values[centres].astype(float) for name, values in known.items()},
+        np.ones(model.volumes),
+        centres,
+    )
     usable = is_usable(screen(model, sample))
     if not usable.any():
-        raise InputError("no voxel in the mask can be fitted: the signals are zero or NaN there, or a known map is missing. Check the mask")
+        raise InputError(
+            "no voxel in the mask can be fitted: the signals are zero or NaN there, or a known map is missing. Check the mask"
+        )
     if stated_noise:
         noise, source = np.array(stated_noise), "given"
     else:
         whole = usable & np.isfinite(runs).all(axis=(1, 2)) & runs.any(axis=2).all(axis=1)
         level, source = noise_estimates.from_background(background), "estimated from the background"
         if level is None:
-            level, source = noise_estimates.from_tissue(runs[whole] if whole.any() else runs[usable][:, [1, 1, 1]]), "estimated within the tissue"
+            level, source = (
+                noise_estimates.from_tissue(runs[whole] if whole.any() else runs[usable][:, [1, 1, 1]]),
+                "estimated within the tissue",
+            )
         noise = np.full(model.volumes, level)
     population = round((centres[-1] + 1) * usable.mean())
     sample = Batch(sample.signals, sample.known, noise, centres, population=population)[usable]

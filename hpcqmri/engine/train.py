@@ -25,7 +25,9 @@ def _plan_without_images(job: Job) -> tuple[Any, Plan]:
         raise InputError("without images to measure it in, training needs input.noise, for an m0 of 1")
     known = {name: np.array([problem.model.parameters[name].span.centre]) for name in problem.known}
     signal = problem.signal({name: prior.centre for name, prior in problem.free.items()} | known)
-    return estimator, estimator.plan(Batch(signal.T, known, noise_by_volume(job.tables.input.noise, problem.model), np.zeros(1)), known)
+    return estimator, estimator.plan(
+        Batch(signal.T, known, noise_by_volume(job.tables.input.noise, problem.model), np.zeros(1)), known
+    )
 
 
 def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:

@@ -34,7 +34,9 @@ def _values(model: Model, name: str, coordinates: Array, relative_step: float) -
     return coordinates * STEP_OF_RANGE * (span.high - span.low)
 
 
-def cluster(model: Model, sample: Batch, known: Arrays, count: int | None, relative_step: float = RELATIVE_STEP) -> Plan:
+def cluster(
+    model: Model, sample: Batch, known: Arrays, count: int | None, relative_step: float = RELATIVE_STEP
+) -> Plan:
     """Cells of a fixed lattice, which subjects share; or `count` k-means clusters, if asked or if those are too many."""
     if not known:
         return {"centres": [{}], "lattice": True}
@@ -52,7 +54,10 @@ def cluster(model: Model, sample: Batch, known: Arrays, count: int | None, relat
             wanted = min(count or MOST_CELLS // 4, len(np.unique(points, axis=0)))
             centres = kmeans2(points, wanted, iter=20, minit="++", rng=0)[0]
     columns = [_values(model, name, centres[:, i], relative_step) for i, name in enumerate(known)]
-    return {"centres": [dict(zip(known, map(float, row), strict=True)) for row in np.transpose(columns)], "lattice": lattice}
+    return {
+        "centres": [dict(zip(known, map(float, row), strict=True)) for row in np.transpose(columns)],
+        "lattice": lattice,
+    }
 
 
 def nearest_centre(model: Model, known: Arrays, plan: Plan, relative_step: float = RELATIVE_STEP) -> Array:
@@ -62,7 +67,9 @@ def nearest_centre(model: Model, known: Arrays, plan: Plan, relative_step: float
     return vq(points, _coordinates(model, centres, relative_step), check_finite=False)[0]
 
 
-def members(model: Model, batch: Batch, plan: Plan, relative_step: float = RELATIVE_STEP) -> list[tuple[dict[str, float], Array]]:
+def members(
+    model: Model, batch: Batch, plan: Plan, relative_step: float = RELATIVE_STEP
+) -> list[tuple[dict[str, float], Array]]:
     """Each centre that the batch uses, with the places of its voxels."""
     if not plan["centres"][0]:
         return [({}, np.arange(len(batch)))]

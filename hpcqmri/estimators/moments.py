@@ -59,7 +59,9 @@ def dess_t2(model: Model, signals: Array) -> Array:
 def log_linear_t2(model: Model, signals: Array) -> Array:
     """Weighted by the squared signal, which undoes the logarithm's stretching of the noise."""
     positive = np.maximum(signals / signals.max(axis=1, keepdims=True), 1e-30)
-    return _time_constant(-_slope(np.broadcast_to(echo_times(model.scans), signals.shape), np.log(positive), positive**2))
+    return _time_constant(
+        -_slope(np.broadcast_to(echo_times(model.scans), signals.shape), np.log(positive), positive**2)
+    )
 
 
 class Moments(Estimator):
@@ -70,7 +72,9 @@ class Moments(Estimator):
         model = self.problem.model
         sequences = {scan.sequence for scan in model.scans}
         decays = "dess" in sequences or (sequences <= {"mese", "se"} and len(set(echo_times(model.scans))) > 1)
-        return [name for name, given in (("t1", flip_series(model)), ("t2", decays)) if given and name in self.problem.free]
+        return [
+            name for name, given in (("t1", flip_series(model)), ("t2", decays)) if given and name in self.problem.free
+        ]
 
     def check(self) -> None:
         if self.problem.model.name != "single" or not self._names or not set(self.problem.free) <= {"t1", "t2"}:
@@ -100,7 +104,12 @@ class Moments(Estimator):
             from_dess = any(isinstance(scan, Dess) for scan in model.scans)
             maps["t2"] = (dess_t2 if from_dess else log_linear_t2)(model, batch.signals)
         failed = np.isnan(list(maps.values())).any(axis=0)
-        places = np.array([prior.to_unit(maps.get(name, np.full(len(batch), prior.centre))) for name, prior in self.problem.free.items()])
+        places = np.array(
+            [
+                prior.to_unit(maps.get(name, np.full(len(batch), prior.centre)))
+                for name, prior in self.problem.free.items()
+            ]
+        )
         maps |= mark_bounds(places <= 0, places >= 1, np.where(failed, Status.NOT_CONVERGED, Status.FITTED))
         shape = self._shape(batch, maps)
         maps["m0"] = np.where(failed, np.nan, best_m0(shape, batch.signals))

@@ -33,8 +33,15 @@ def _files(folder: Path, suffix: str, sidecars: bool) -> list[File]:
         names = sorted(os.listdir(folder))  # noqa: PTH208 - most names never need to become paths
     except (FileNotFoundError, NotADirectoryError):
         return []
-    matches = [match for name in names if (match := _NAME.fullmatch(name)) and match[2] == suffix and (match[3] == "json") == sidecars]
-    return [File(folder / match[0], dict(part.split("-", 1) for part in match[1].split("_") if part), suffix) for match in matches]
+    matches = [
+        match
+        for name in names
+        if (match := _NAME.fullmatch(name)) and match[2] == suffix and (match[3] == "json") == sidecars
+    ]
+    return [
+        File(folder / match[0], dict(part.split("-", 1) for part in match[1].split("_") if part), suffix)
+        for match in matches
+    ]
 
 
 def subject_labels(root: Path) -> list[str]:
@@ -45,7 +52,11 @@ def subject_labels(root: Path) -> list[str]:
 
 def images(root: Path, label: str, datatype: str, suffix: str) -> list[File]:
     subject = root / f"sub-{label}"
-    found = [file for parent in (subject, *sorted(subject.glob("ses-*"))) for file in _files(parent / datatype, suffix, False)]
+    found = [
+        file
+        for parent in (subject, *sorted(subject.glob("ses-*")))
+        for file in _files(parent / datatype, suffix, False)
+    ]
     return [file for file in found if file.entities.get("part", "mag") == "mag"]
 
 
@@ -61,8 +72,14 @@ def series(root: Path, label: str, suffix: str) -> dict[tuple[tuple[str, str], .
 def companion(roots: list[Path], label: str, entities: dict[str, str], datatype: str, suffix: str) -> Path | None:
     """The mask or field map that goes with a series: of the same session, and the closest in its other entities."""
     for root in roots:
-        files = [file for file in images(root, label, datatype, suffix) if file.entities.get("ses") in (None, entities.get("ses"))]
-        files = [file for file in files if not {"space", "label"} & set(file.entities) and file.entities.get("desc") != "sd"]
+        files = [
+            file
+            for file in images(root, label, datatype, suffix)
+            if file.entities.get("ses") in (None, entities.get("ses"))
+        ]
+        files = [
+            file for file in files if not {"space", "label"} & set(file.entities) and file.entities.get("desc") != "sd"
+        ]
         scores = [
             sum(1 if entities[key] == value else -1 for key, value in file.entities.items() if key in entities)
             + 0.5 * (file.entities.get("desc") == "brain")
@@ -70,7 +87,9 @@ def companion(roots: list[Path], label: str, entities: dict[str, str], datatype:
         ]
         best = [file.path for file, score in zip(files, scores, strict=True) if score == max(scores)]
         if len(best) > 1:
-            raise InputError(f"both {best[0]} and {best[1]} could be the {suffix}. Name one in the job, with {{subject}} in its path")
+            raise InputError(
+                f"both {best[0]} and {best[1]} could be the {suffix}. Name one in the job, with {{subject}} in its path"
+            )
         if best:
             return best[0]
     return None
@@ -112,9 +131,13 @@ class Settings:
             field = next((field for field in fields if sidecar.get(field.lower()) is not None), None)
             value = sidecar[field.lower()] if field else self.supplied.get(key, default)
             if value is None:
-                raise InputError(f"no sidecar of {file.path} gives {fields[0]}. Add it there, or give `{key}` in the job's [[scans]]")
+                raise InputError(
+                    f"no sidecar of {file.path} gives {fields[0]}. Add it there, or give `{key}` in the job's [[scans]]"
+                )
             if field == "RepetitionTime" and file.suffix == "VFA" and not self.warnings:
-                self.warnings.append("The sidecars lack RepetitionTimeExcitation, so RepetitionTime is taken as the TR.")
+                self.warnings.append(
+                    "The sidecars lack RepetitionTimeExcitation, so RepetitionTime is taken as the TR."
+                )
             try:
                 values.append(convert(value))
             except ValueError as error:
@@ -123,14 +146,18 @@ class Settings:
 
     def _sorted_by(self, field: str, values: list[float]) -> list[int]:
         if len(set(values)) < 2:
-            raise InputError(f"the sidecars of {self.files[0].path.name} and its series give {field} as {values}; they must differ")
+            raise InputError(
+                f"the sidecars of {self.files[0].path.name} and its series give {field} as {values}; they must differ"
+            )
         return sorted(range(len(values)), key=values.__getitem__)
 
     def mese(self, uneven_allowed: bool) -> tuple[list[int], list[dict[str, Any]]]:
         """The order of the files, and their scans."""
         times = self._values("te", "EchoTime")
         order, times = self._sorted_by("EchoTime", times), sorted(times)
-        tr = self._values("tr", "RepetitionTimePreparation", "RepetitionTime", "RepetitionTimeExcitation", default=np.inf)[0]
+        tr = self._values(
+            "tr", "RepetitionTimePreparation", "RepetitionTime", "RepetitionTimeExcitation", default=np.inf
+        )[0]
         spacing = times[-1] / len(times)
         if np.allclose(times, spacing * np.arange(1, len(times) + 1), rtol=0, atol=0.03 * abs(spacing)):
             train = {"sequence": "mese", "echoes": len(times), "echo_spacing": float(f"{spacing:.9g}"), "tr": tr}
@@ -144,7 +171,10 @@ class Settings:
 
     def vfa(self) -> tuple[list[int], list[dict[str, Any]]]:
         flips = self._values("flip", "FlipAngle")
-        tr, te = self._values("tr", "RepetitionTimeExcitation", "RepetitionTime"), self._values("te", "EchoTime", default=-1)
+        tr, te = (
+            self._values("tr", "RepetitionTimeExcitation", "RepetitionTime"),
+            self._values("te", "EchoTime", default=-1),
+        )
         balanced = ["SSFP" in str(sidecar.get("pulsesequencetype", "")).upper() for sidecar in self.sidecars]
         increments = self._values("phase_increment", "SpoilingRFPhaseIncrement", default=None if all(balanced) else 180)
         scans = [

@@ -37,21 +37,29 @@ def _radians(image: Image) -> Array:
     for turn in _TURNS:
         if 0.9 * turn <= high - low <= 1.001 * turn:
             return values * np.float32(2 * np.pi / turn)
-    raise InputError(f"{image.path} runs from {low:g} to {high:g}, which is no known range of phase. Convert it to radians")
+    raise InputError(
+        f"{image.path} runs from {low:g} to {high:g}, which is no known range of phase. Convert it to radians"
+    )
 
 
 def open_complex(paths: Sequence[Path], phases: Sequence[Path], needs_phase: bool = True) -> list[ComplexImage]:
     if phases and len(phases) != len(paths):
-        raise InputError(f"there are {len(paths)} images and {len(phases)} phase images; give one --phase for each, in the same order")
+        raise InputError(
+            f"there are {len(paths)} images and {len(phases)} phase images; give one --phase for each, in the same order"
+        )
     pairs = [ComplexImage(open_image(path), open_image(phases[i]) if phases else None) for i, path in enumerate(paths)]
     images = [image for pair in pairs for image in (pair.image, pair.phase) if image]
     require_same_grid(images)
     for image in images:
         if image.volumes != images[0].volumes:
-            raise InputError(f"{images[0].path} has {images[0].volumes} coils and {image.path} has {image.volumes}; they must agree")
+            raise InputError(
+                f"{images[0].path} has {images[0].volumes} coils and {image.path} has {image.volumes}; they must agree"
+            )
     for pair in pairs:
         if pair.phase and "c" in (pair.image.dtype.kind, pair.phase.dtype.kind):
             raise InputError(f"{pair.image.path} or its phase image is complex already; leave out --phase")
         if needs_phase and not pair.phase and pair.image.dtype.kind != "c":
-            raise InputError(f"{pair.image.path} holds magnitudes only, and this needs the phase. Give complex images, or add --phase for each")
+            raise InputError(
+                f"{pair.image.path} holds magnitudes only, and this needs the phase. Give complex images, or add --phase for each"
+            )
     return pairs

@@ -48,24 +48,39 @@ def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: b
     source[present == 0] = 0
     transform = np.linalg.solve(image.grid.affine, grid.affine)
     for start in range(0, len(voxels), PIECE // 4):
-        places = transform[:3, :3] @ np.unravel_index(voxels[start : start + PIECE // 4], grid.shape, order="F") + transform[:3, 3:]
-        total, weight = (ndimage.map_coordinates(part, places, order=int(smooth), mode="nearest") for part in (source, present))
+        places = (
+            transform[:3, :3] @ np.unravel_index(voxels[start : start + PIECE // 4], grid.shape, order="F")
+            + transform[:3, 3:]
+        )
+        total, weight = (
+            ndimage.map_coordinates(part, places, order=int(smooth), mode="nearest") for part in (source, present)
+        )
         inside = ((places > -0.501) & (places < np.array(source.shape)[:, None] - 0.499)).all(axis=0) & (weight >= 0.5)
         result[start : start + PIECE // 4] = np.where(inside, total / np.maximum(weight, 0.5), np.nan)
     return result
 
 
 def _resampling_note(image: Image, grid: Grid) -> list[str]:
-    return [] if grid.matches(image.grid) else [f"{image.path.name} was resampled to the images' grid through the affines."]
+    return (
+        []
+        if grid.matches(image.grid)
+        else [f"{image.path.name} was resampled to the images' grid through the affines."]
+    )
 
 
 def read_mask(path: Path, grid: Grid) -> tuple[Array, list[str]]:
     """The sorted voxels inside it, and notes. NaN is outside."""
     image = open_map(path)
     if grid.matches(image.grid):
-        parts = [start + np.flatnonzero(image.scaled(stored) > 0).astype(np.int32) for _, start, stored in image.stored_pieces(1)]
+        parts = [
+            start + np.flatnonzero(image.scaled(stored) > 0).astype(np.int32)
+            for _, start, stored in image.stored_pieces(1)
+        ]
     else:
-        runs = (np.arange(start, min(start + 4 * PIECE, grid.size), dtype=np.int32) for start in range(0, grid.size, 4 * PIECE))
+        runs = (
+            np.arange(start, min(start + 4 * PIECE, grid.size), dtype=np.int32)
+            for start in range(0, grid.size, 4 * PIECE)
+        )
         parts = [run[values_at(image, grid, run, smooth=False) > 0] for run in runs]
     voxels = np.concatenate(parts)
     if not len(voxels):
@@ -89,7 +104,9 @@ def read_known(known: KnownMap, parameter: Parameter, grid: Grid, voxels: Array)
     unit, factor = _unit(known, parameter, median)
     low, high = _B1_MEDIANS["ratio"] if parameter.name == "b1" else parameter.valid
     if not low <= median * factor <= high:
-        units = ", ".join([*UNITS.get(parameter.unit, ()), *(["degrees (with nominal = the flip angle)"] * (parameter.name == "b1"))])
+        units = ", ".join(
+            [*UNITS.get(parameter.unit, ()), *(["degrees (with nominal = the flip angle)"] * (parameter.name == "b1"))]
+        )
         raise InputError(
             f"{known.path} has a median of {median:.4g} inside the mask, which is no plausible {parameter.name} in "
             f'"{unit}". State its unit: {parameter.name} = {{ path = "...", unit = "..." }}, one of: {units}'
@@ -104,7 +121,9 @@ def _unit(known: KnownMap, parameter: Parameter, median: float) -> tuple[str, fl
     if unit is None and sidecar_path(known.path).is_file():
         stated = str(read_json(sidecar_path(known.path)).get("units", "")).strip().lower()
         if parameter.name == "b1" and stated.startswith("deg"):
-            raise InputError(f'{known.path} is in degrees: write b1 = {{ path = "...", unit = "degrees", nominal = its flip angle }}')
+            raise InputError(
+                f'{known.path} is in degrees: write b1 = {{ path = "...", unit = "degrees", nominal = its flip angle }}'
+            )
         unit = stated if stated in choices and parameter.name != "b1" else None
     if unit == "degrees" and known.nominal:
         return unit, 1 / known.nominal

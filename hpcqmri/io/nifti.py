@@ -23,7 +23,15 @@ from hpcqmri.io.text import unreadable
 _GZIP = b"\x1f\x8b"
 _HEADERS = {348: nibabel.Nifti1Header, 540: nibabel.Nifti2Header}
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the code of the spatial unit: metres, microns
-_GEOMETRY = ("qform_code", "sform_code", "srow_x", "srow_y", "srow_z", *(f"quatern_{c}" for c in "bcd"), *(f"qoffset_{c}" for c in "xyz"))
+_GEOMETRY = (
+    "qform_code",
+    "sform_code",
+    "srow_x",
+    "srow_y",
+    "srow_z",
+    *(f"quatern_{c}" for c in "bcd"),
+    *(f"qoffset_{c}" for c in "xyz"),
+)
 _STREAM_ERRORS = (EOFError, OSError, zlib.error, isal_zlib.error)
 
 
@@ -94,14 +102,23 @@ def interpret(block: bytes) -> tuple[Grid, int, np.dtype, float, float, int]:
     header["pixdim"][1:4] = [abs(size) if size else 1 for size in header["pixdim"][1:4]]
     affine = header.get_best_affine()
     affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) & 7, 1.0)
-    grid = Grid((shape[0], shape[1], shape[2]), affine, header.binaryblock, bool(header["sform_code"] or header["qform_code"]))
+    grid = Grid(
+        (shape[0], shape[1], shape[2]), affine, header.binaryblock, bool(header["sform_code"] or header["qform_code"])
+    )
     slope, intercept = float(header["scl_slope"]), float(header["scl_inter"])
     if slope == 0 or not math.isfinite(slope):
         slope, intercept = 1.0, 0.0
     offset = int(header["vox_offset"])
     if header["magic"].item()[1:2] == b"+":
         offset = max(offset, header.single_vox_offset)
-    return grid, math.prod(shape[3:]), header.get_data_dtype(), slope, intercept if math.isfinite(intercept) else 0.0, max(offset, 0)
+    return (
+        grid,
+        math.prod(shape[3:]),
+        header.get_data_dtype(),
+        slope,
+        intercept if math.isfinite(intercept) else 0.0,
+        max(offset, 0),
+    )
 
 
 def _partner(path: Path, old: str, new: str) -> Path:
@@ -124,7 +141,9 @@ def open_nifti(path: Path) -> NiftiImage:
     try:
         block = zlib.decompressobj(wbits=31).decompress(block, 540) if block.startswith(_GZIP) else block
         with np.errstate(all="ignore"):
-            grid, volumes, dtype, slope, intercept, offset = interpret(block[: 540 if 540 in _leading_sizes(block) else 348])
+            grid, volumes, dtype, slope, intercept, offset = interpret(
+                block[: 540 if 540 in _leading_sizes(block) else 348]
+            )
     except (ValueError, KeyError, OverflowError, zlib.error, nibabel.spatialimages.HeaderDataError) as error:
         raise InputError(f"{header_path} is truncated, or no valid NIfTI: {error}. Copy or convert it again") from None
     image = NiftiImage(path, grid, volumes, dtype, slope, intercept, data_path, offset)
@@ -154,7 +173,9 @@ def _write_header(file: BinaryIO, grid: Grid, volumes: int | None, dtype: Any) -
     file.write(header.binaryblock + bytes(4))
 
 
-def write_nifti(path: Path, grid: Grid, pieces: Iterable[Array], dtype: Any = np.float32, volumes: int | None = None) -> None:
+def write_nifti(
+    path: Path, grid: Grid, pieces: Iterable[Array], dtype: Any = np.float32, volumes: int | None = None
+) -> None:
     """`pieces` are consecutive runs of values, x fastest. The bytes depend on nothing else."""
     with committed(path) as partial, partial.open("wb") as raw, contextlib.ExitStack() as stack:
         file: Any = raw

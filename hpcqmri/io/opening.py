@@ -54,4 +54,6 @@ def expand(base: Path, pattern: str) -> list[Path]:
 
 
 def sidecar_path(path: Path) -> Path:
-    return path.with_name(re.sub(r"(\.(nii|hdr|img))?(\.gz|\.zarr)?$", "", path.name, count=1, flags=re.IGNORECASE) + ".json")
+    return path.with_name(
+        re.sub(r"(\.(nii|hdr|img))?(\.gz|\.zarr)?$", "", path.name, count=1, flags=re.IGNORECASE) + ".json"
+    )

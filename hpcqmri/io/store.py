@@ -108,7 +108,9 @@ def slab_depth(grid: Grid) -> int:
 
 
 def create_maps(path: Path, grid: Grid, attributes: dict[str, Any]) -> Any:
-    return zarr.create_group(path, overwrite=True, attributes={"format": FORMAT, "affine": grid.affine.tolist(), **attributes})
+    return zarr.create_group(
+        path, overwrite=True, attributes={"format": FORMAT, "affine": grid.affine.tolist(), **attributes}
+    )
 
 
 def create_map(group: Any, name: str, grid: Grid, dtype: Any, attributes: dict[str, Any], lines: int = 0) -> Any:

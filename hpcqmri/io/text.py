@@ -10,7 +10,12 @@ from typing import Any
 from hpcqmri.errors import InputError
 
 MOST_BYTES = 5_000_000
-_MARKS = [(codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")]
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
 
 
 def unreadable(path: Path, error: Exception) -> InputError:
@@ -47,7 +52,9 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else ""
-        raise InputError(f"{path} is not valid TOML: {error}{f': {line.strip()[:80]!r}' if line else ''}.{_hint(line)}") from None
+        raise InputError(
+            f"{path} is not valid TOML: {error}{f': {line.strip()[:80]!r}' if line else ''}.{_hint(line)}"
+        ) from None
 
 
 def _hint(line: str) -> str:

@@ -69,7 +69,9 @@ def _from_array(path: Path, array: Any) -> ZarrImage:
         raise InputError(f"{path} has the shape {array.shape}; give an array (x, y, z, volumes)")
     x, y, z, *rest = [array.shape[axis] for axis in axes] + [1]
     affine = array.attrs.get("affine")
-    grid = Grid((x, y, z), np.eye(4) if affine is None else np.array(affine, float).reshape(4, 4), placed=affine is not None)
+    grid = Grid(
+        (x, y, z), np.eye(4) if affine is None else np.array(affine, float).reshape(4, 4), placed=affine is not None
+    )
     depth = array.chunks[axes[2]] if array.ndim > 2 else 1
     return ZarrImage(path, grid, math.prod(rest), array.dtype, 1.0, 0.0, path, axes, depth)
 

@@ -90,9 +90,15 @@ def _invert_by_gram_schmidt(columns: Array, factor: Array, independence: Array) 
                 if i == j:
                     break
                 for v in range(volumes):
-                    store(columns, (j, v, at), _subtract_product(load(columns, (j, v, at)), dot, load(columns, (i, v, at))))
+                    store(
+                        columns,
+                        (j, v, at),
+                        _subtract_product(load(columns, (j, v, at)), dot, load(columns, (i, v, at))),
+                    )
                 for k in range(i + 1):
-                    store(factor, (k, j, at), _subtract_product(load(factor, (k, j, at)), dot, load(factor, (k, i, at))))
+                    store(
+                        factor, (k, j, at), _subtract_product(load(factor, (k, j, at)), dot, load(factor, (k, i, at)))
+                    )
             store(independence, (j, at), _root_of_ratio(dot, whole))
             unit = _inverse_root(dot)
             for v in range(volumes):

@@ -37,7 +37,10 @@ class Problem:
 
     def stated_tables(self) -> dict[str, Any]:
         """As [model.priors] writes them."""
-        return {name: value.as_table() if isinstance(value, Prior) else repr(value) if np.isinf(value) else value for name, value in self.stated.items()}
+        return {
+            name: value.as_table() if isinstance(value, Prior) else repr(value) if np.isinf(value) else value
+            for name, value in self.stated.items()
+        }
 
     def require_enough_volumes(self, method: str) -> None:
         if len(self.free) + 1 > self.model.volumes:

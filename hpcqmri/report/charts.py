@@ -39,7 +39,10 @@ def histogram(volume: Array, axis: Axis, colours: Array, bins: int = 64) -> list
     for plane in volume.T[:: 1 + volume.shape[2] // 64]:
         counts += np.histogram(plane[np.isfinite(plane)].astype(float), bins, (axis.low, axis.high))[0]
     shades = colours[((np.arange(bins) + 0.5) / bins * len(colours)).astype(int)]
-    return [(round(count / max(counts.max(), 1), 3), "#{:02x}{:02x}{:02x}".format(*shade)) for count, shade in zip(counts, shades, strict=True)]
+    return [
+        (round(count / max(counts.max(), 1), 3), "#{:02x}{:02x}{:02x}".format(*shade))
+        for count, shade in zip(counts, shades, strict=True)
+    ]
 
 
 def fit_chart(example: dict[str, Any], echo_times: list[float] | None) -> dict[str, Any]:

@@ -16,7 +16,14 @@ _MOST_REGIONS = 12  # in the table; summary.tsv has them all
 
 
 def _row(dataset: Dataset, entry: SubjectState, columns: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    row: dict[str, Any] = {"prefix": entry.prefix, "label": entry.label, "state": entry.state, "values": {}, "outlying": [], "doubted": None}
+    row: dict[str, Any] = {
+        "prefix": entry.prefix,
+        "label": entry.label,
+        "state": entry.state,
+        "values": {},
+        "outlying": [],
+        "doubted": None,
+    }
     row |= {"remarks": [entry.error] if entry.error else [], "linked": dataset.page_path(entry.prefix).exists()}
     if entry.results:
         row["doubted"] = 1 - entry.results["status"]["fitted"] / entry.results["voxels"]
@@ -25,7 +32,9 @@ def _row(dataset: Dataset, entry: SubjectState, columns: dict[str, dict[str, Any
             regions = list(found["regions"].items())[:_MOST_REGIONS] if number == 0 else []
             for region, values in [("", found), *regions]:
                 key, suffix = f"{found['row']} {region}".strip(), f", region {region}" if region else ""
-                columns.setdefault(key, {"title": found["title"] + suffix, "short": found["row"] + suffix, "unit": found["unit"]})
+                columns.setdefault(
+                    key, {"title": found["title"] + suffix, "short": found["row"] + suffix, "unit": found["unit"]}
+                )
                 row["values"][key] = values.get("median")
     return row
 
@@ -47,4 +56,12 @@ def write_cohort_page(root: Path) -> None:
             column["dots"].append((axis.place(value), round((0.5 + number * 0.618) % 1, 3), outlier, row["prefix"]))
     rows.sort(key=lambda row: (row["state"] != "failed", row["state"] != "pending", not row["outlying"]))
     counts = {state: sum(row["state"] == state for row in rows) for state in ("done", "pending", "failed")}
-    write_page(root / "index.html", "cohort.html", rows=rows, columns=columns, counts=counts, outliers=sum(bool(row["outlying"]) for row in rows), job=dataset.require_run()["job"])
+    write_page(
+        root / "index.html",
+        "cohort.html",
+        rows=rows,
+        columns=columns,
+        counts=counts,
+        outliers=sum(bool(row["outlying"]) for row in rows),
+        job=dataset.require_run()["job"],
+    )

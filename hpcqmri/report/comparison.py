@@ -9,9 +9,16 @@ from hpcqmri.report.charts import Axis
 from hpcqmri.report.pages import write_page
 
 
-def write_comparison(path: Path, maps: Arrays, affine: Array, rows: list[dict[str, Any]], links: dict[str, str]) -> None:
+def write_comparison(
+    path: Path, maps: Arrays, affine: Array, rows: list[dict[str, Any]], links: dict[str, str]
+) -> None:
     colours, axis = pictures.colour_map(pictures.colour_map_for("mwf")), Axis(0, 20, 5)
     shape = next(iter(maps.values())).shape
     centre = [shape[0] // 2, shape[1] // 2, round(shape[2] * 0.57)]
-    panels = {title: pictures.planes(volume, affine, centre, colours, (axis.low, axis.high))[0] for title, volume in maps.items()}
-    write_page(path, "comparison.html", panels=panels, axis=axis, gradient=pictures.gradient(colours), rows=rows, links=links)
+    panels = {
+        title: pictures.planes(volume, affine, centre, colours, (axis.low, axis.high))[0]
+        for title, volume in maps.items()
+    }
+    write_page(
+        path, "comparison.html", panels=panels, axis=axis, gradient=pictures.gradient(colours), rows=rows, links=links
+    )

@@ -12,7 +12,9 @@ def write_design_figures(folder: Path) -> None:
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
     for profile in dict.fromkeys(start["profile"] for start in stored["starts"]):
-        costs = sorted(start["cost"] for start in stored["starts"] if start["profile"] == profile and start["cost"] is not None)
+        costs = sorted(
+            start["cost"] for start in stored["starts"] if start["profile"] == profile and start["cost"] is not None
+        )
         axes.semilogy(np.arange(1, len(costs) + 1), costs, ".-", label=profile, linewidth=0.8)
     axes.axhline(stored["cost"], color="black", linestyle="--", linewidth=0.8, label="chosen design")
     title = f"Cost by start ({stored['failed_starts']} failed). A flat left end means that the best was found again"

@@ -20,8 +20,21 @@ _TISSUES = {
     "spectrum": "a spectrum of T2 values",
     "custom": "a user-defined signal model",
 }
-_ANGLES = {"flip": "flip angle", "tip_up": "tip-up angle", "tip_up_phase": "tip-up phase", "refocus": "refocusing angle", "phase_increment": "phase increment"}
-_TIMES = {"tr": "TR", "te": "TE", "ti": "TI", "echo_spacing": "echo spacing", "t_free": "free precession", "t_spoil": "spoiling"}
+_ANGLES = {
+    "flip": "flip angle",
+    "tip_up": "tip-up angle",
+    "tip_up_phase": "tip-up phase",
+    "refocus": "refocusing angle",
+    "phase_increment": "phase increment",
+}
+_TIMES = {
+    "tr": "TR",
+    "te": "TE",
+    "ti": "TI",
+    "echo_spacing": "echo spacing",
+    "t_free": "free precession",
+    "t_spoil": "spoiling",
+}
 _RULES = {
     "chi2": "Tikhonov regularisation that raised the misfit by a factor of {chi2_factor}",
     "lcurve": "Tikhonov regularisation chosen by the L-curve",
@@ -39,7 +52,13 @@ def _scans(scans: list[dict[str, Any]]) -> str:
         for key in [key for key in group[0] if key != "sequence"]:
             values = [scan[key] * (1000 if key in _TIMES else 1) for scan in group if key in scan]
             listed = ", ".join(f"{value:.4g}" for value in (values if len(set(values)) > 1 else values[:1]))
-            settings.append(f"{_TIMES[key]} {listed} ms" if key in _TIMES else f"{_ANGLES[key]} {listed}°" if key in _ANGLES else f"{listed} {key}")
+            settings.append(
+                f"{_TIMES[key]} {listed} ms"
+                if key in _TIMES
+                else f"{_ANGLES[key]} {listed}°"
+                if key in _ANGLES
+                else f"{listed} {key}"
+            )
         phrases.append(f"{len(group)} {_SEQUENCES[sequence]} scan{'s' * (len(group) > 1)} ({'; '.join(settings)})")
     return " and ".join(phrases) or "the images"
 
@@ -56,7 +75,9 @@ def _details(options: dict[str, Any]) -> str:
     if options["method"] == "perk" and "model" not in options:
         return f"The regression used {options['features']:,} features and {options['samples']:,} simulated voxels with Rician noise."
     if options["method"] == "src":
-        return f"Each of up to {options['rounds']} rounds drew {options['samples']:,} samples and kept {options['keep']}."
+        return (
+            f"Each of up to {options['rounds']} rounds drew {options['samples']:,} samples and kept {options['keep']}."
+        )
     return ""
 
 
@@ -73,6 +94,8 @@ def methods(provenance: dict[str, Any], titles: list[str]) -> tuple[str, list[st
         f"Maps of {', '.join(wanted[:-1]) + ' and ' * (len(wanted) > 1) + wanted[-1]} were computed with hpcqmri {own['versions']['hpcqmri']} from {_scans(job['scans'])}.",
         f"The signal was described by {tissue}, and estimated by {provenance['EstimationAlgorithm']} [1].",
         _details(job["estimator"]),
-        f"Separately measured maps of {' and '.join(name.upper() for name in known)} were taken as known." if known else "",
+        f"Separately measured maps of {' and '.join(name.upper() for name in known)} were taken as known."
+        if known
+        else "",
     ]
     return " ".join(filter(None, sentences)), references

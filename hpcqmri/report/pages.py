@@ -24,9 +24,17 @@ def number(value: Any, digits: int = 3) -> str:
 @functools.cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hpcqmri.report"), autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("hpcqmri.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
-    environment.filters |= {"number": number, "unit": lambda unit: _UNITS.get(unit, unit), "share": lambda share: f"{share:.1%}"}
+    environment.filters |= {
+        "number": number,
+        "unit": lambda unit: _UNITS.get(unit, unit),
+        "share": lambda share: f"{share:.1%}",
+    }
     return environment
 
 

@@ -15,7 +15,16 @@ from hpcqmri.arrays import Array
 
 # For the axis cut across: the plane's name, and what lies to the left, right and top of the picture.
 _PLANES = {2: ("Axial", "L", "R", "A"), 1: ("Coronal", "L", "R", "S"), 0: ("Sagittal", "P", "A", "S")}
-STATUS_COLOURS = ("#000000", "#5b6573", "#d55e00", "#cc79a7", "#f0e442", "#e69f00", "#56b4e9", "#009e73")  # Okabe and Ito
+STATUS_COLOURS = (
+    "#000000",
+    "#5b6573",
+    "#d55e00",
+    "#cc79a7",
+    "#f0e442",
+    "#e69f00",
+    "#56b4e9",
+    "#009e73",
+)  # Okabe and Ito
 
 
 @dataclass(frozen=True)
@@ -50,20 +59,38 @@ def png(rgba: Array) -> str:
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def planes(volume: Array, affine: Array, centre: list[int], colours: Array, limits: tuple[float, float], placed: bool = True) -> list[Plane]:
+def planes(
+    volume: Array, affine: Array, centre: list[int], colours: Array, limits: tuple[float, float], placed: bool = True
+) -> list[Plane]:
     """Through `centre`, each nearest to an anatomical plane. A single slice gives one."""
     orientation = orientations.io_orientation(affine)
     stored_axis = np.argsort(orientation[:, 0])
-    upright, spacing = orientations.apply_orientation(volume, orientation), np.linalg.norm(affine[:3, :3], axis=0)[stored_axis]
+    upright, spacing = (
+        orientations.apply_orientation(volume, orientation),
+        np.linalg.norm(affine[:3, :3], axis=0)[stored_axis],
+    )
     thin = [axis for axis in _PLANES if upright.shape[axis] == 1][:1]
     result = []
     for axis in thin or _PLANES:
         place = centre[stored_axis[axis]]
-        picture = upright[(slice(None),) * axis + (place if orientation[stored_axis[axis], 1] > 0 else -1 - place,)].T[::-1]
+        picture = upright[(slice(None),) * axis + (place if orientation[stored_axis[axis], 1] > 0 else -1 - place,)].T[
+            ::-1
+        ]
         width, height = np.delete(spacing * upright.shape, axis)
         picture = picture[:: 1 + len(picture) // 1024, :: 1 + picture.shape[1] // 1024].astype(float)
-        levels = np.nan_to_num((picture - limits[0]) / (limits[1] - limits[0]) * (len(colours) - 1)).round().clip(0, len(colours) - 1)
+        levels = (
+            np.nan_to_num((picture - limits[0]) / (limits[1] - limits[0]) * (len(colours) - 1))
+            .round()
+            .clip(0, len(colours) - 1)
+        )
         rgba = np.dstack([colours[levels.astype(int)], np.where(np.isnan(picture), 0, 255).astype(np.uint8)])
         name, *marks = _PLANES[axis]
-        result.append(Plane(name if placed else "Slice", tuple(marks) if placed else (), float(np.clip(width / height, 0.2, 6)), png(rgba)))
+        result.append(
+            Plane(
+                name if placed else "Slice",
+                tuple(marks) if placed else (),
+                float(np.clip(width / height, 0.2, 6)),
+                png(rgba),
+            )
+        )
     return result

@@ -42,9 +42,15 @@ def write_subject_page(root: Path, prefix: str) -> None:
     results, store = record["results"], open_maps(dataset.zarr_path(prefix))
     affine, panels = np.array(store.attrs["affine"]), []
     for entry in results["maps"]:
-        volume, axis, colours = store[entry["label"]][...], _axis(entry), pictures.colour_map(pictures.colour_map_for(entry["row"]))
+        volume, axis, colours = (
+            store[entry["label"]][...],
+            _axis(entry),
+            pictures.colour_map(pictures.colour_map_for(entry["row"])),
+        )
         drawn = {
-            "planes": pictures.planes(volume, affine, results["centre"], colours, (axis.low, axis.high), results["placed"]),
+            "planes": pictures.planes(
+                volume, affine, results["centre"], colours, (axis.low, axis.high), results["placed"]
+            ),
             "axis": axis,
             "gradient": pictures.gradient(colours),
             "bars": histogram(volume, axis, colours),
@@ -54,7 +60,11 @@ def write_subject_page(root: Path, prefix: str) -> None:
         panels.append(entry | drawn)
         del volume
     palette = np.array([list(bytes.fromhex(colour[1:])) for colour in pictures.STATUS_COLOURS], np.uint8)
-    shares = [(status, pictures.STATUS_COLOURS[status], results["status"].get(status.label, 0) / results["voxels"]) for status in Status if status]
+    shares = [
+        (status, pictures.STATUS_COLOURS[status], results["status"].get(status.label, 0) / results["voxels"])
+        for status in Status
+        if status
+    ]
     paragraph, references = methods(results["provenance"], [panel["title"] for panel in panels if not panel["doubt"]])
     write_page(
         dataset.page_path(prefix),
@@ -64,7 +74,9 @@ def write_subject_page(root: Path, prefix: str) -> None:
         results=results,
         job=results["provenance"]["hpcqmri"]["job"],
         panels=panels,
-        status_planes=pictures.planes(store[STATUS.label][...], affine, results["centre"], palette, (0, len(palette) - 1), results["placed"]),
+        status_planes=pictures.planes(
+            store[STATUS.label][...], affine, results["centre"], palette, (0, len(palette) - 1), results["placed"]
+        ),
         status=[entry for entry in shares if entry[2] or entry[0] == Status.FITTED],
         fits=[fit_chart(example, results["echo_times"]) for example in results["examples"]],
         paragraph=paragraph,

@@ -67,7 +67,9 @@ class Cluster(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.on_slurm and (self.memory is None or "cores" not in self.model_fields_set):
-            raise ValueError(f"backend '{self.backend}' needs `cores` and `memory` for each job, such as 16 and \"32GB\"")
+            raise ValueError(
+                f"backend '{self.backend}' needs `cores` and `memory` for each job, such as 16 and \"32GB\""
+            )
         if (self.backend == "scheduler") != (bool(self.address) != bool(self.scheduler_file)):
             raise ValueError("give one of `address` and `scheduler_file` with backend 'scheduler', and only then")
         return self

@@ -70,14 +70,22 @@ def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
     """The alternatives that one [[scans]] table offers: one for each `count`."""
     kind = sequence_of(table, where)
     counts = as_list(table.get("count", 1))
-    if not 1 <= len(counts) <= 2 or any(type(count) is not int or not 0 <= count <= MOST_SCANS for count in counts) or counts[0] > counts[-1]:
-        raise InputError(f"{where}.count = {table['count']!r} must be a number of scans up to {MOST_SCANS}, or [fewest, most]")
+    if (
+        not 1 <= len(counts) <= 2
+        or any(type(count) is not int or not 0 <= count <= MOST_SCANS for count in counts)
+        or counts[0] > counts[-1]
+    ):
+        raise InputError(
+            f"{where}.count = {table['count']!r} must be a number of scans up to {MOST_SCANS}, or [fewest, most]"
+        )
     ranges, lists = {}, {}
     for key, value in table.items():
         if isinstance(value, dict):
             ends = lower_keys(value).get("range")
             if len(value) > 1 or not isinstance(ends, list) or len(ends) != 2 or key == "echoes":
-                raise InputError(f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}; `echoes` must be a number")
+                raise InputError(
+                    f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}; `echoes` must be a number"
+                )
             ranges[key] = ends
         elif key not in ("sequence", "count"):
             lists[key] = as_list(value)
@@ -88,7 +96,10 @@ def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
     for i in range(max(lengths, default=1)):
         fixed = {key: values[i % len(values)] for key, values in lists.items()}
         # Every corner must be a valid scan, so that the search can go anywhere between them.
-        corners = [validate(kind, fixed | dict(zip(ranges, corner, strict=True)), where) for corner in itertools.product(*ranges.values())]
+        corners = [
+            validate(kind, fixed | dict(zip(ranges, corner, strict=True)), where)
+            for corner in itertools.product(*ranges.values())
+        ]
         parsed = {key: (getattr(corners[0], key), getattr(corners[-1], key)) for key in ranges}
         if wrong := [key for key, (low, high) in parsed.items() if not low < high < math.inf]:
             raise InputError(f"{where}.{wrong[0]}: the range must rise from low to a finite high")
@@ -100,12 +111,16 @@ def _spaces(file: DesignFile) -> list[Space]:
     alternatives = [_slots(table, f"scans[{number}]") for number, table in enumerate(file.scans, 1)]
     if (count := math.prod(map(len, alternatives))) > MOST_PROFILES:
         raise InputError(f"the counts give {count:,} profiles, over the limit of {MOST_PROFILES:,}; narrow them")
-    spaces = [Space(sum(choice, ()), file.design.total_time) for choice in itertools.product(*alternatives) if any(choice)]
+    spaces = [
+        Space(sum(choice, ()), file.design.total_time) for choice in itertools.product(*alternatives) if any(choice)
+    ]
     if not spaces:
         raise InputError("every count is 0; allow at least one scan")
     if not any(space.spare_time >= 0 for space in spaces):
         shortest = min(sum(slot.shortest for slot in space.slots) for space in spaces)
-        raise InputError(f"design.total_time = {file.design.total_time:g} s is infeasible: the scans take at least {shortest:g} s. Raise it, or use fewer scans")
+        raise InputError(
+            f"design.total_time = {file.design.total_time:g} s is infeasible: the scans take at least {shortest:g} s. Raise it, or use fewer scans"
+        )
     return [space for space in spaces if space.spare_time >= 0]
 
 
@@ -116,7 +131,9 @@ def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str
         points = Points({}, np.ones(1))
     elif settings.sampling == "grid" or (settings.sampling is None and on_grid):
         if (count := math.prod(prior.points or 3 for prior in priors.values())) > MOST_POINTS:
-            raise InputError(f"the priors' grid has {count:.3g} tissues, over the limit of {MOST_POINTS:,}. Lower `points`, or use sampling = 'sobol'")
+            raise InputError(
+                f"the priors' grid has {count:.3g} tissues, over the limit of {MOST_POINTS:,}. Lower `points`, or use sampling = 'sobol'"
+            )
         points = grid_points(priors)
     else:
         points = sobol_points(priors, settings.points, settings.seed)
@@ -143,24 +160,49 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
             parameter_named(model, name, f"design.{where}")
     if settings.m0_at and tissue.name != "single":
         raise InputError("design.m0_at needs tissue 'single'")
-    problem = pose(model, stated, tuple(name for name in settings.known if isinstance(stated.get(name), Prior) and name != "m0"))
+    problem = pose(
+        model, stated, tuple(name for name in settings.known if isinstance(stated.get(name), Prior) and name != "m0")
+    )
     unknown = tuple(name for name in (*problem.free, "m0") if name not in settings.known)
     if not set(settings.weights) <= set(unknown):
         return None
-    priors = problem.free | {name: prior for name, prior in stated.items() if isinstance(prior, Prior) and name in (*problem.known, "m0")}
+    priors = problem.free | {
+        name: prior for name, prior in stated.items() if isinstance(prior, Prior) and name in (*problem.known, "m0")
+    }
     fixed = {name: 1e6 if name == "t2" and math.isinf(value) else value for name, value in problem.fixed.items()}
     fixed |= {name: value for name, value in stated.items() if name == "m0" and isinstance(value, float)}
     broad = parse_priors(model, settings.broad, "design.broad")
     if broad and (settings.criterion != "minmax" or not all(isinstance(prior, Prior) for prior in broad.values())):
         raise InputError("design.broad holds ranges, and goes with criterion = 'minmax'")
-    spreads = {name: float(prior.quantile(np.linspace(0.0005, 0.9995, 1000)).std()) for name, prior in problem.free.items()}
-    cost = Cost(tissue, unknown, fixed, settings.weights, settings.noise, settings.cost == "sd", spreads if settings.criterion == "bayesian" else None)
+    spreads = {
+        name: float(prior.quantile(np.linspace(0.0005, 0.9995, 1000)).std()) for name, prior in problem.free.items()
+    }
+    cost = Cost(
+        tissue,
+        unknown,
+        fixed,
+        settings.weights,
+        settings.noise,
+        settings.cost == "sd",
+        spreads if settings.criterion == "bayesian" else None,
+    )
     widened = partial(make_points, settings, priors | broad, fixed) if broad else None  # type: ignore[operator]
-    search = Search(space, cost, Criterion(settings.criterion, settings.quantile), partial(make_points, settings, priors, fixed), widened)
+    search = Search(
+        space,
+        cost,
+        Criterion(settings.criterion, settings.quantile),
+        partial(make_points, settings, priors, fixed),
+        widened,
+    )
     points = search.make_points()
     if (search.costs(probe, points[:: 1 + len(points) // 64]) >= SINGULAR_COST).all():
         return None
-    key = digest(space.describe(), problem.stated_tables(), tissue.name, settings.model_dump(exclude={"starts", "finalists", "rank_by"}))
+    key = digest(
+        space.describe(),
+        problem.stated_tables(),
+        tissue.name,
+        settings.model_dump(exclude={"starts", "finalists", "rank_by"}),
+    )
     return Profile(search, problem, key)
 
 
@@ -170,7 +212,9 @@ def load_design(source: Source) -> Design:
         file = validate(DesignFile, content)
         tissues = [tissue for tissue in TISSUES if tissue != "spectrum"]
         if file.model.tissue not in tissues:
-            raise InputError(f"model.tissue = {file.model.tissue!r} can't be designed for. {suggest(file.model.tissue, tissues)}")
+            raise InputError(
+                f"model.tissue = {file.model.tissue!r} can't be designed for. {suggest(file.model.tissue, tissues)}"
+            )
         profiles = [profile for space in _spaces(file) if (profile := _profile(file, space))]
         if not profiles:
             raise InputError(
@@ -178,5 +222,7 @@ def load_design(source: Source) -> Design:
                 "are more unknowns than the scans can tell apart. Allow more scans, fix parameters, or use criterion = 'bayesian'"
             )
         if len(profiles) * file.design.starts > MOST_STARTS:
-            raise InputError(f"{len(profiles)} profiles of {file.design.starts:,} starts are over the limit of {MOST_STARTS:,} in all")
+            raise InputError(
+                f"{len(profiles)} profiles of {file.design.starts:,} starts are over the limit of {MOST_STARTS:,} in all"
+            )
         return Design(file.design, profiles)

@@ -23,7 +23,11 @@ from hpcqmri.spec.scans import parse_scans
 from hpcqmri.spec.validation import Source, blame, read_source, validate
 
 LooseTable = Annotated[dict[str, Any], AnyCaseKeys]
-PathText = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value), Field(min_length=1, max_length=4096)]
+PathText = Annotated[
+    str,
+    BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value),
+    Field(min_length=1, max_length=4096),
+]
 Noise = Annotated[list[Annotated[Positive, Field(ge=1e-30, le=1e30)]], OneOrMany]
 
 
@@ -41,7 +45,11 @@ class InputTable(Table):
     mask: PathText | None = None
     labels: PathText | None = None
     noise: Noise | None = None
-    subject: Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value), Field(min_length=1, max_length=100)] = "01"
+    subject: Annotated[
+        str,
+        BeforeValidator(lambda value: str(value) if type(value) is int else value),
+        Field(min_length=1, max_length=100),
+    ] = "01"
     known: LooseTable = Field(default_factory=dict)
 
     @model_validator(mode="after")
@@ -92,11 +100,19 @@ class Job:
     @property
     def known_maps(self) -> dict[str, KnownTable]:
         """The entries of [input.known] that are files."""
-        entries = {name: {"path": value} if _is_path(value) else value for name, value in self.tables.input.known.items()}
-        return {name: validate(KnownTable, entry, f"input.known.{name}") for name, entry in entries.items() if isinstance(entry, dict)}
+        entries = {
+            name: {"path": value} if _is_path(value) else value for name, value in self.tables.input.known.items()
+        }
+        return {
+            name: validate(KnownTable, entry, f"input.known.{name}")
+            for name, entry in entries.items()
+            if isinstance(entry, dict)
+        }
 
     def with_input(self, **keys: Any) -> "Job":
-        return Job(self.tables.model_copy(update={"input": self.tables.input.model_copy(update=keys)}), self.base, self.name)
+        return Job(
+            self.tables.model_copy(update={"input": self.tables.input.model_copy(update=keys)}), self.base, self.name
+        )
 
     def model(self, scans: Sequence[dict[str, Any]] | None = None) -> Model:
         custom = self.tables.model.tissue == "custom"
@@ -104,7 +120,12 @@ class Job:
             raise InputError("tissue 'custom' takes no [[scans]]: the signal function holds their settings")
         return build_model(self.tables.model, [] if custom else parse_scans(scans or self.tables.scans), self.base)
 
-    def problem(self, scans: Sequence[dict[str, Any]] | None = None, maps: Sequence[str] | None = None, inherited: Mapping[str, Any] = {}) -> Problem:
+    def problem(
+        self,
+        scans: Sequence[dict[str, Any]] | None = None,
+        maps: Sequence[str] | None = None,
+        inherited: Mapping[str, Any] = {},
+    ) -> Problem:
         """For the job's own scans and known maps, or for one subject's."""
         model, maps = self.model(scans), list(self.known_maps) if maps is None else maps
         stated = parse_priors(model, {**inherited, **self.tables.model.priors})
@@ -141,7 +162,9 @@ def noise_by_volume(noise: Sequence[float], model: Model) -> Array:
         return np.resize(np.array(noise, float), model.volumes)
     if len(noise) == len(model.scans):
         return np.repeat(np.array(noise, float), [scan.volumes for scan in model.scans])
-    raise InputError(f"noise has {len(noise)} values. Give one, one for each scan ({len(model.scans)}) or one for each volume ({model.volumes})")
+    raise InputError(
+        f"noise has {len(noise)} values. Give one, one for each scan ({len(model.scans)}) or one for each volume ({model.volumes})"
+    )
 
 
 def _is_path(value: Any) -> bool:
@@ -161,7 +184,9 @@ def _read_trained(path: Path) -> Arrays:
         saved = read_arrays(path)
         version = json.loads(str(saved["header"]))["format"]
     except (Damaged, OSError, KeyError, ValueError):
-        raise InputError(f"estimator.model: {path} is missing, damaged or no trained model. Make one with `hpcqmri train`") from None
+        raise InputError(
+            f"estimator.model: {path} is missing, damaged or no trained model. Make one with `hpcqmri train`"
+        ) from None
     if version > MODEL_FORMAT:
         raise InputError(f"{path} has format {version}, from a later release than this one; upgrade hpcqmri")
     return saved

@@ -45,7 +45,9 @@ class PriorTable(Table):
 def parameter_named(model: Model, name: str, where: str) -> Parameter:
     declared = {"m0": M0} | model.parameters
     if name not in declared:
-        raise InputError(f"{where}: tissue '{model.name}' with these scans has no parameter '{name}'. {suggest(name, declared)}")
+        raise InputError(
+            f"{where}: tissue '{model.name}' with these scans has no parameter '{name}'. {suggest(name, declared)}"
+        )
     return declared[name]
 
 
@@ -68,7 +70,9 @@ def parse_value(parameter: Parameter, value: Any, where: str, finite: bool = Fal
 
 def parse_prior(parameter: Parameter, value: Any, where: str) -> Prior | float:
     if isinstance(value, list | tuple):
-        raise InputError(f"{where} = {value!r} needs a kind: write {{ uniform = {list(value)} }}, or loguniform or normal")
+        raise InputError(
+            f"{where} = {value!r} needs a kind: write {{ uniform = {list(value)} }}, or loguniform or normal"
+        )
     if not isinstance(value, Mapping):
         return parse_value(parameter, value, where)
     table = validate(PriorTable, dict(value), where)
@@ -83,14 +87,19 @@ def parse_prior(parameter: Parameter, value: Any, where: str) -> Prior | float:
         if table.range:
             low, high = (parse_value(parameter, entry, f"{where}.range", finite=True) for entry in table.range)
         if sd <= 0 or low > mean + 4 * sd or high < mean - 4 * sd:
-            raise InputError(f"{where}.normal = {list(pair)} needs a positive standard deviation, and a range near its mean")
+            raise InputError(
+                f"{where}.normal = {list(pair)} needs a positive standard deviation, and a range near its mean"
+            )
     if not low < high or not math.isfinite(high - low) or (kind == "loguniform" and low <= 0):
         raise InputError(f"{where}.{kind} = {list(pair)} must rise from low to high, and loguniform must start above 0")
     return Prior(kind, low, high, table.points, *((mean, sd) if kind == "normal" else ()))  # type: ignore[arg-type]
 
 
 def parse_priors(model: Model, priors: Mapping[str, Any], where: str = "model.priors") -> dict[str, Prior | float]:
-    return {name: parse_prior(parameter_named(model, name, where), value, f"{where}.{name}") for name, value in priors.items()}
+    return {
+        name: parse_prior(parameter_named(model, name, where), value, f"{where}.{name}")
+        for name, value in priors.items()
+    }
 
 
 def build_model(table: ModelTable, scans: Sequence[Scan], base: Path) -> Model:
@@ -148,13 +157,21 @@ def _custom_model(table: ModelTable, base: Path) -> Model:
 
 def _custom_parameter(name: str, table: ModelTable) -> Parameter:
     if name in _RESERVED or name != name.lower() or name.startswith(("sd_", "spectrum")):
-        raise InputError(f"the signal function can't take '{name}': use lower case, and leave out m0, which scales its result")
+        raise InputError(
+            f"the signal function can't take '{name}': use lower case, and leave out m0, which scales its result"
+        )
     if name not in table.priors and name in ("b1", "b0"):
         return B1 if name == "b1" else B0
     if name not in table.priors:
-        raise InputError(f"model.priors has nothing for '{name}', an argument of the signal function. A known map needs its range there too")
+        raise InputError(
+            f"model.priors has nothing for '{name}', an argument of the signal function. A known map needs its range there too"
+        )
     usual = "s" if name in ("t1", "t2") else {"mwf": "fraction", "b1": "ratio", "b0": "Hz"}.get(name, "arbitrary")
     unit = table.units.get(name, usual)
     default = parse_prior(Parameter(name, unit, name), table.priors[name], f"model.priors.{name}")
-    typical = default if isinstance(default, Prior) else Prior("uniform", default - abs(default) / 2 - 1e-9, default + abs(default) / 2 + 1e-9)
+    typical = (
+        default
+        if isinstance(default, Prior)
+        else Prior("uniform", default - abs(default) / 2 - 1e-9, default + abs(default) / 2 + 1e-9)
+    )
     return Parameter(name, unit, name, default, typical=typical)

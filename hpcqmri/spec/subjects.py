@@ -87,14 +87,18 @@ def find_subjects(job: Job, wanted: Sequence[str] = ()) -> Cohort:
         single = not source.bids and not any("{subject}" in pattern for pattern in source.images)
         labels = [source.subject.removeprefix("sub-")] if single else _labels(job)
     if missing := [label for label in wanted if label.removeprefix("sub-") not in labels and label not in labels]:
-        raise InputError(f"there is no subject '{missing[0]}' among {', '.join(labels[:10])}{'...' * (len(labels) > 10)}")
+        raise InputError(
+            f"there is no subject '{missing[0]}' among {', '.join(labels[:10])}{'...' * (len(labels) > 10)}"
+        )
     labels = [label for label in labels if not wanted or label in wanted or f"sub-{label}" in wanted]
     cohort, taken = Cohort([], {}, single), set()
     for name, found in _from_bids(job, labels) if source.bids else _from_patterns(job, labels):
         try:
             if name.prefix in taken:
                 clash, name = name.prefix, replace(name, label=f"{name.label} {digest(name.label)[:6]}")
-                raise InputError(f"another subject's files are also named {clash}; labels must differ in letters or digits")
+                raise InputError(
+                    f"another subject's files are also named {clash}; labels must differ in letters or digits"
+                )
             taken.add(name.prefix)
             if isinstance(found, InputError):
                 raise found
@@ -118,7 +122,9 @@ def _check_job(job: Job) -> None:
         raise InputError("input.suffix is missing; with `bids`, give MESE, VFA or IRT1")
     if source.bids:
         if len(job.tables.scans) > 1:
-            raise InputError("with `bids` the scans come from the sidecars; one [[scans]] table may supply what they lack")
+            raise InputError(
+                "with `bids` the scans come from the sidecars; one [[scans]] table may supply what they lack"
+            )
         _ = job.options, job.known_maps
         for table in job.tables.scans:
             allowed = ("sequence", "tr", "te", "refocus", "phase_increment", "flip", "ti", "echoes", "echo_spacing")
@@ -151,7 +157,13 @@ def _from_patterns(job: Job, labels: list[str]) -> Found:
     for label in labels:
         name = Name(label.removeprefix("sub-") or label)
         try:
-            yield name, {"images": [path for pattern in job.tables.input.images for path in _expand(job, pattern, label)], "label": label}
+            yield (
+                name,
+                {
+                    "images": [path for pattern in job.tables.input.images for path in _expand(job, pattern, label)],
+                    "label": label,
+                },
+            )
         except InputError as error:
             yield name, error
 
@@ -176,8 +188,15 @@ def _from_bids(job: Job, labels: list[str]) -> Found:
         for entities, files in groups.items():
             try:
                 settings = bids.Settings(files, bids.metadata(root, files, top_level), next(iter(job.tables.scans), {}))
-                order, scans = settings.mese(uneven_allowed) if suffix == "MESE" else getattr(settings, suffix.lower())()
-                found = {"images": [files[i].path for i in order], "label": label, "scans": scans, "warnings": settings.warnings}
+                order, scans = (
+                    settings.mese(uneven_allowed) if suffix == "MESE" else getattr(settings, suffix.lower())()
+                )
+                found = {
+                    "images": [files[i].path for i in order],
+                    "label": label,
+                    "scans": scans,
+                    "warnings": settings.warnings,
+                }
                 if not source.mask:
                     found["mask"] = bids.companion(roots, label, dict(entities), "anat", "mask")
                 if "b1" not in (*source.known, *job.tables.model.priors):
@@ -207,10 +226,15 @@ def _checked(
         for key, entry in known.items():
             units = [*UNITS.get(problem.model.parameters[key].unit, ()), *(["degrees"] * (key == "b1"))]
             if entry.unit not in (None, *units) or (entry.unit == "degrees") != (entry.nominal is not None):
-                raise InputError(f"input.known.{key}: the unit must be one of {', '.join(units)}; `nominal` goes with degrees")
+                raise InputError(
+                    f"input.known.{key}: the unit must be one of {', '.join(units)}; `nominal` goes with degrees"
+                )
     steady_state = any(scan.sequence in ("spgr", "dess", "bssfp", "stfr") for scan in problem.model.scans)
     if steady_state and "b1" in problem.fixed and "b1" not in problem.stated:
-        warnings = [*warnings, "No B1 map was given, so the flip angles are taken as exact. A 10% error in them is a 20% error in T1."]
+        warnings = [
+            *warnings,
+            "No B1 map was given, so the flip angles are taken as exact. A 10% error in them is a 20% error in T1.",
+        ]
     subject = Subject(
         name, estimator, tuple(map(str, images)), one_file(source.mask) if source.mask else mask,
         one_file(source.labels) if source.labels else None, {key: known[key] for key in problem.known}, noise, tuple(warnings),

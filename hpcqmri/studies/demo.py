@@ -35,13 +35,30 @@ def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path
             raise RunError(next(iter(result.failed.values())))
         truth_folder = folder / name / TRUTH / "sub-01" / "anat"
         labels, maps["Truth"] = _read(truth_folder / "sub-01_dseg.nii.gz"), _read(truth_folder / "sub-01_MWFmap.nii.gz")
-        maps[title], links[title] = _read(result.folder / "sub-01/anat/sub-01_MWFmap.nii.gz"), f"{name}/{job.tables.output.dir}/sub-01.html"
+        maps[title], links[title] = (
+            _read(result.folder / "sub-01/anat/sub-01_MWFmap.nii.gz"),
+            f"{name}/{job.tables.output.dir}/sub-01.html",
+        )
         doubted = _read(result.folder / "sub-01/anat/sub-01_desc-status_dseg.nii.gz") > 1
         for label in (WHITE, GREY, LESION):
             estimate, truth = maps[title][labels == label], maps["Truth"][labels == label]
             rmse = np.sqrt(np.mean((estimate - truth) ** 2))
-            rows.append({"method": title, "tissue": NAMES[label], "true MWF (%)": truth.mean(), "mean": estimate.mean(), "RMSE": rmse})
+            rows.append(
+                {
+                    "method": title,
+                    "tissue": NAMES[label],
+                    "true MWF (%)": truth.mean(),
+                    "mean": estimate.mean(),
+                    "RMSE": rmse,
+                }
+            )
         maps[title] = np.where(doubted, np.nan, maps[title])
     page = folder.absolute() / "index.html"
-    write_comparison(page, {"Truth": maps.pop("Truth")} | maps, open_image(truth_folder / "sub-01_dseg.nii.gz").grid.affine, rows, links)
+    write_comparison(
+        page,
+        {"Truth": maps.pop("Truth")} | maps,
+        open_image(truth_folder / "sub-01_dseg.nii.gz").grid.affine,
+        rows,
+        links,
+    )
     return rows, page

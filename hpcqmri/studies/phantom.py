@@ -12,7 +12,15 @@ _SEMI_AXES = np.array([70.0, 88.0, 68.0])[:, None]
 _CORTEX, _SULCUS_DEPTH, _FOLD_LENGTH = 4.2, 15.0, 34.0  # mm
 
 # White and grey matter: Whitaker et al. (2020), table 1, and Nataraj (2018), table 5.1. The others are plausible values.
-_SHARED = {"t2_myelin": 0.02, "t1_macro": 1.0, "t2_macro": 2e-5, "f_csf": 0.0, "t1_csf": 4.0, "t2_csf": 2.0, "inversion": 0.95}
+_SHARED = {
+    "t2_myelin": 0.02,
+    "t1_macro": 1.0,
+    "t2_macro": 2e-5,
+    "f_csf": 0.0,
+    "t1_csf": 4.0,
+    "t2_csf": 2.0,
+    "inversion": 0.95,
+}
 _COLUMNS = ("m0", "t1", "t2", "mwf", "t1_myelin", "t1_ie", "t2_ie", "b0_myelin", "tau", "f_macro", "tau_macro")
 VALUES = {
     label: _SHARED | dict(zip(_COLUMNS, row, strict=True))
@@ -56,7 +64,12 @@ def _anatomy(points: Array, waves: Array, phases: Array) -> Array:
     mirrored = np.array([np.abs(x), y, z])
     labels[_inside(mirrored, (21, 4, 0), (8, 17, 13))] = GREY
     labels[_inside(np.array([np.abs(x) - 0.008 * (y - 6) ** 2, y, z + 0.006 * y**2]), (6, -2, 14), (5, 34, 7))] = CSF
-    for centre, size in (((-27, -30, 12), 7.0), ((-24, 30, 14), 4.5), ((26, -20, 20), 5.0), ((-3, -25, 27), 4.0)):  # the largest is on the left
+    for centre, size in (
+        ((-27, -30, 12), 7.0),
+        ((-24, 30, 14), 4.5),
+        ((26, -20, 20), 5.0),
+        ((-3, -25, 27), 4.0),
+    ):  # the largest is on the left
         labels[_inside(points, centre, (size,) * 3) & (labels == WHITE)] = LESION
     return labels
 
@@ -65,7 +78,10 @@ def head_labels(grid: Grid, seed: int = 0) -> Array:
     """Flat, x fastest; 0 is air. The seed changes the folds."""
     random = np.random.default_rng(seed)
     directions = random.standard_normal((14, 3))
-    waves, phases = directions / np.linalg.norm(directions, axis=1, keepdims=True) * 2 * np.pi / _FOLD_LENGTH, random.uniform(0, 2 * np.pi, 14)
+    waves, phases = (
+        directions / np.linalg.norm(directions, axis=1, keepdims=True) * 2 * np.pi / _FOLD_LENGTH,
+        random.uniform(0, 2 * np.pi, 14),
+    )
     labels = np.zeros(grid.size, np.uint8)
     for start in range(0, grid.size, 1 << 18):
         voxels = np.arange(start, min(start + (1 << 18), grid.size))

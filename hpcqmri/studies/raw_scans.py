@@ -16,7 +16,16 @@ BLOCH_SIEGERT_PHASE = bloch_siegert_constant(pulse_shape("fermi"), 0.008, 4000.0
 CALIBRATION_SNR = 50.0  # where m0 is 1, after combining the coils
 
 
-def write_coil_images(folder: Path, grid: Grid, voxels: Array, signals: Array, truth: Arrays, noise: Array, coils: int, random: np.random.Generator) -> None:
+def write_coil_images(
+    folder: Path,
+    grid: Grid,
+    voxels: Array,
+    signals: Array,
+    truth: Arrays,
+    noise: Array,
+    coils: int,
+    random: np.random.Generator,
+) -> None:
     """One complex file for each contrast, with the coils on the fourth axis."""
     sensitivities = coil_sensitivities(positions(grid, voxels), coils)
     b0, b1 = truth.get("b0", 0.0), truth.get("b1", 1.0)
@@ -35,4 +44,8 @@ def write_coil_images(folder: Path, grid: Grid, voxels: Array, signals: Array, t
     for number, turn in enumerate(precession, 1):
         write(f"b0-echo{number}", truth["m0"] * turn, 1 / CALIBRATION_SNR)
     for name, sign in (("plus", 1), ("minus", -1)):
-        write(f"bs-{name}", truth["m0"] * precession[0] * np.exp(1j * sign * BLOCH_SIEGERT_PHASE * b1**2), 1 / CALIBRATION_SNR)
+        write(
+            f"bs-{name}",
+            truth["m0"] * precession[0] * np.exp(1j * sign * BLOCH_SIEGERT_PHASE * b1**2),
+            1 / CALIBRATION_SNR,
+        )

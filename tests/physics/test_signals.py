@@ -7,9 +7,16 @@ from hpcqmri.physics.tissues import TISSUES
 from tests import reference
 
 SCANS = {
-    "spgr": [{"flip": 5, "tr": 0.012, "te": 0.004}, {"flip": 25, "tr": 0.012, "te": 0.004}, {"flip": 9, "tr": 0.03, "te": 0}],
+    "spgr": [
+        {"flip": 5, "tr": 0.012, "te": 0.004},
+        {"flip": 25, "tr": 0.012, "te": 0.004},
+        {"flip": 9, "tr": 0.03, "te": 0},
+    ],
     "dess": [{"flip": 30, "tr": 0.0175, "te": 0.00467}, {"flip": 8, "tr": 0.04, "te": 0.0}],
-    "bssfp": [{"flip": 35, "tr": 0.005, "te": te, "phase_increment": phase} for te, phase in [(0.0025, 180), (0.005, 0), (0, 70)]],
+    "bssfp": [
+        {"flip": 35, "tr": 0.005, "te": te, "phase_increment": phase}
+        for te, phase in [(0.0025, 180), (0.005, 0), (0, 70)]
+    ],
     "stfr": [
         {"flip": 15, "tip_up": up, "tip_up_phase": phase, "t_free": 0.008, "t_spoil": 0.0028, "te": te}
         for up, phase, te in [(11.6, -66, 0.004), (15, 104, 0.004), (0, 0, 0)]
@@ -23,7 +30,9 @@ WHITE = {
     "t2_ie": 0.08, "b0_myelin": 15.0, "tau": 0.1, "f_macro": 0.1, "t1_macro": 1.0, "t2_macro": 2e-5, "tau_macro": 0.05,
     "f_csf": 0.1, "t1_csf": 3.5, "t2_csf": 0.25, "inversion": 0.9,
 }  # fmt: skip
-EQUAL = {f"{time}_{pool}": value for time, value in [("t1", 0.9), ("t2", 0.06)] for pool in ("myelin", "ie", "macro", "csf")}
+EQUAL = {
+    f"{time}_{pool}": value for time, value in [("t1", 0.9), ("t2", 0.06)] for pool in ("myelin", "ie", "macro", "csf")
+}
 CASES = [
     WHITE | {"b1": 0.8, "b0": 23.0},
     WHITE | {"b1": 1.25, "b0": -71.0, "t2_macro": 0.03, "tau": 0.004},

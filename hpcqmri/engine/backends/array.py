@@ -26,7 +26,9 @@ MOST_IDLE_TRIES = 2  # submissions in a row in which no task finishes
 
 
 def element_script(cluster: Cluster, folder: Path, wave: Path) -> str:
-    return slurm.script(cluster, slurm.job_name(folder), folder / "logs", ["-m", __spec__.name, str(wave), str(cluster.cores)])
+    return slurm.script(
+        cluster, slurm.job_name(folder), folder / "logs", ["-m", __spec__.name, str(wave), str(cluster.cores)]
+    )
 
 
 def waves(tasks: list[Task], cluster: Cluster, largest_array: int) -> list[list[list[Task]]]:
@@ -40,7 +42,9 @@ def waves(tasks: list[Task], cluster: Cluster, largest_array: int) -> list[list[
     arrays: list[list[list[Task]]] = []
     for level in levels:
         to_fit_walltime = math.ceil(2 * sum(task.seconds for task in level) / (cluster.cores * cluster.walltime))
-        count = min(max(min(cluster.jobs, math.ceil(len(level) / cluster.cores)), to_fit_walltime), len(level), largest_array)
+        count = min(
+            max(min(cluster.jobs, math.ceil(len(level) / cluster.cores)), to_fit_walltime), len(level), largest_array
+        )
         if count == 1 and arrays and len(arrays[-1]) == 1:
             arrays[-1][0] += level  # a chain of small levels waits in the queue once
         else:

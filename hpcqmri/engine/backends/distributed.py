@@ -87,7 +87,9 @@ class Workers:
                     if not connected:
                         last_progress = last_look
                     elif last_look - last_progress > self.cluster.stall_timeout:
-                        raise RunError(f"no task has finished for {self.cluster.stall_timeout:g} s (stall_timeout). Look at the workers' logs")
+                        raise RunError(
+                            f"no task has finished for {self.cluster.stall_timeout:g} s (stall_timeout). Look at the workers' logs"
+                        )
         finally:
             for future in running:
                 future.release()
@@ -108,11 +110,16 @@ class Workers:
         except TimeoutError:
             return None
         except KilledWorker:
-            return Outcome(error="every worker that ran this task died; it may need more memory or walltime", kind="system")
+            return Outcome(
+                error="every worker that ran this task died; it may need more memory or walltime", kind="system"
+            )
         except BaseException as error:
             if isinstance(error, KeyboardInterrupt):
                 raise
-            return Outcome(error=f"a worker couldn't run the task: {error!r}. Is this version of hpcqmri installed there?", kind="system")
+            return Outcome(
+                error=f"a worker couldn't run the task: {error!r}. Is this version of hpcqmri installed there?",
+                kind="system",
+            )
 
 
 @contextlib.contextmanager
@@ -126,7 +133,12 @@ def existing_scheduler(cluster: Cluster) -> Iterator[Workers]:
             raise RunError(f"the scheduler file {where} didn't appear within {cluster.connect_timeout:g} s")
         time.sleep(0.2)
     try:
-        client = Client(cluster.address, scheduler_file=cluster.scheduler_file, timeout=min(cluster.connect_timeout, 30), set_as_default=False)
+        client = Client(
+            cluster.address,
+            scheduler_file=cluster.scheduler_file,
+            timeout=min(cluster.connect_timeout, 30),
+            set_as_default=False,
+        )
     except (OSError, ValueError, TypeError) as error:
         raise RunError(f"can't connect to the dask scheduler at {where}: {error}") from None
     last_seen = time.monotonic()
@@ -136,7 +148,9 @@ def existing_scheduler(cluster: Cluster) -> Iterator[Workers]:
         if connected:
             last_seen = time.monotonic()
         elif time.monotonic() - last_seen > cluster.connect_timeout:
-            raise RunError(f"the scheduler at {where} has had no worker for {cluster.connect_timeout:g} s (connect_timeout)")
+            raise RunError(
+                f"the scheduler at {where} has had no worker for {cluster.connect_timeout:g} s (connect_timeout)"
+            )
 
     with contextlib.closing(client):
         yield Workers(client, cluster, max(sum(client.nthreads().values()), 1), watch)

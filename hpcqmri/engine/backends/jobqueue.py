@@ -51,7 +51,11 @@ def _credentials(folder: Path) -> Iterator[Any]:
         for name, text in (("certificate.pem", fresh.tls_worker_cert), ("key.pem", fresh.tls_worker_key)):
             (folder / name).touch(mode=0o600)
             (folder / name).write_text(text)
-        files = {f"tls_{role}_{kind}": str(folder / name) for role in ("client", "scheduler", "worker") for kind, name in (("cert", "certificate.pem"), ("key", "key.pem"))}
+        files = {
+            f"tls_{role}_{kind}": str(folder / name)
+            for role in ("client", "scheduler", "worker")
+            for kind, name in (("cert", "certificate.pem"), ("key", "key.pem"))
+        }
         yield Security(require_encryption=True, tls_ca_file=str(folder / "certificate.pem"), **files)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
@@ -138,7 +142,9 @@ def slurm_workers(cluster: Cluster, folder: Path) -> Iterator[Workers]:
                 scheduler_options=options, silence_logs=logging.CRITICAL,
             )  # fmt: skip
         except (RuntimeError, ValueError, OSError) as error:
-            raise RunError(f"the dask scheduler couldn't start: {error}. Check `interface` and `scheduler_interface`") from None
+            raise RunError(
+                f"the dask scheduler couldn't start: {error}. Check `interface` and `scheduler_interface`"
+            ) from None
         stack.callback(_close, fleet.jobs)
         client = stack.enter_context(contextlib.closing(Client(fleet.jobs, security=security, set_as_default=False)))
         fleet.adaptive = fleet.jobs.adapt(minimum_jobs=0, maximum_jobs=cluster.jobs, wait_count=30)

@@ -20,7 +20,10 @@ class Threads:
 
     def run(self, tasks: list[Task], finished: Finished) -> None:
         by_key = {task.key: task for task in tasks}
-        graph = {task.key: (functools.partial(attempt, task), *(key for key in task.needs if key in by_key)) for task in tasks}
+        graph = {
+            task.key: (functools.partial(attempt, task), *(key for key in task.needs if key in by_key))
+            for task in tasks
+        }
 
         def after_task(key: str, outcome: Outcome, *_state: Any) -> None:
             finished(by_key[key], outcome)

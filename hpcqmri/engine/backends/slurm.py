@@ -17,7 +17,9 @@ from hpcqmri.errors import RunError
 from hpcqmri.spec.cluster import Cluster
 
 log = logging.getLogger("hpcqmri")
-_HOPELESS = re.compile(r"Partition(TimeLimit|Config|NodeLimit)|BadConstraints|Invalid|PerJob|PerNode|NeverSatisfied|AccountNotAllowed|QOSNotAllowed")
+_HOPELESS = re.compile(
+    r"Partition(TimeLimit|Config|NodeLimit)|BadConstraints|Invalid|PerJob|PerNode|NeverSatisfied|AccountNotAllowed|QOSNotAllowed"
+)
 
 
 class Queued(NamedTuple):
@@ -34,7 +36,9 @@ def command(*words: str, script: str | None = None) -> str:
     except subprocess.TimeoutExpired:
         raise RunError(f"{words[0]} didn't answer within two minutes; is the SLURM controller up?") from None
     if result.returncode:
-        raise RunError(f"{words[0]} refused: {' '.join(result.stderr.split())}. Check the cluster file against the site's rules")
+        raise RunError(
+            f"{words[0]} refused: {' '.join(result.stderr.split())}. Check the cluster file against the site's rules"
+        )
     return result.stdout
 
 
@@ -48,7 +52,9 @@ def job_name(folder: Path) -> str:
 
 
 def queued(name: str) -> list[Queued]:
-    lines = command("squeue", "--noheader", f"--user={getpass.getuser()}", f"--name={name}", "--format=%i|%T|%r").splitlines()
+    lines = command(
+        "squeue", "--noheader", f"--user={getpass.getuser()}", f"--name={name}", "--format=%i|%T|%r"
+    ).splitlines()
     return [Queued(*line.split("|", 2)) for line in lines]
 
 
@@ -80,7 +86,11 @@ def own_jobs(folder: Path) -> Iterator[None]:
 def script(cluster: Cluster, name: str, logs: Path, words: Sequence[str], extra: Sequence[str] = ()) -> str:
     """Every path and argument is quoted, and none stands in a directive, where sbatch would interpret it."""
     hours, seconds = divmod(cluster.walltime, 3600)
-    optional = {"partition": cluster.queue, "account": cluster.account, "mem": cluster.memory and f"{cluster.memory // 2**20}M"}
+    optional = {
+        "partition": cluster.queue,
+        "account": cluster.account,
+        "mem": cluster.memory and f"{cluster.memory // 2**20}M",
+    }
     directives = [
         "--ntasks=1",
         f"--cpus-per-task={cluster.cores}",
@@ -134,11 +144,15 @@ class QueueWatch:
             return None
         reasons = sorted({job.reason for job in jobs if job.state == "PENDING"} - {"Dependency", "None"})
         if hopeless := [reason for reason in reasons if _HOPELESS.search(reason)]:
-            raise RunError(f"the SLURM jobs can never start: {hopeless[0]}. Check walltime, cores, memory, queue and account in the cluster file")
+            raise RunError(
+                f"the SLURM jobs can never start: {hopeless[0]}. Check walltime, cores, memory, queue and account in the cluster file"
+            )
         if not jobs or any(job.state != "PENDING" for job in jobs):
             self._pending_since = now
         elif now - self._pending_since > self.cluster.queue_timeout:
-            raise RunError(f"the SLURM jobs are still queued ({', '.join(reasons)}) after {self.cluster.queue_timeout:g} s (queue_timeout)")
+            raise RunError(
+                f"the SLURM jobs are still queued ({', '.join(reasons)}) after {self.cluster.queue_timeout:g} s (queue_timeout)"
+            )
         elif reasons and reasons[0] != self._reason:
             self._reason = reasons[0]
             log.info("Waiting in the SLURM queue: %s.", self._reason)

@@ -69,10 +69,16 @@ class Lsq(Estimator):
         else:
             shapes = signal(self._candidates, everyone)
         overlap = energy = np.zeros(1)
-        for shape, data, weight in zip(shapes.reshape(len(weights), count, -1), batch.signals.T, weights**2, strict=True):
+        for shape, data, weight in zip(
+            shapes.reshape(len(weights), count, -1), batch.signals.T, weights**2, strict=True
+        ):
             overlap, energy = overlap + shape * (data * weight), energy + shape * shape * weight
         scores = np.nan_to_num(overlap / np.sqrt(energy + 1e-300), nan=-np.inf)
-        best = scores.argmax(axis=0)[None] if self.starts == 1 else np.argsort(-scores, axis=0, kind="stable")[: self.starts]
+        best = (
+            scores.argmax(axis=0)[None]
+            if self.starts == 1
+            else np.argsort(-scores, axis=0, kind="stable")[: self.starts]
+        )
 
         voxels = np.tile(everyone, self.starts)
         start = np.ascontiguousarray(self._candidates[:, best.ravel()].T)
@@ -94,4 +100,6 @@ class Lsq(Estimator):
             return found
 
         maps |= in_blocks(errors, Batch(batch.signals, batch.known | maps, batch.noise, batch.index), 4096)
-        return maps | mark_bounds(positions <= 0, positions >= 1, np.where(converged, Status.FITTED, Status.NOT_CONVERGED))
+        return maps | mark_bounds(
+            positions <= 0, positions >= 1, np.where(converged, Status.FITTED, Status.NOT_CONVERGED)
+        )

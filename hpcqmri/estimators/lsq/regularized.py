@@ -34,8 +34,16 @@ class Regularized(Lsq):
         values = self.problem.from_unit(positions)
         at = self.problem.fixed | values | sample.known | {"m0": m0}
         *spreads, m0_spread = standard_deviations(self.problem.model, at, [*values, "m0"], sample.noise)
-        units = [np.median(sd / prior.slope(values[name])) for sd, (name, prior) in zip(spreads, self.problem.free.items(), strict=True)]
-        return {"units": [*(min(float(unit), 0.1) for unit in units), float(min(np.median(m0_spread), 0.3 * np.median(np.abs(m0))))]}
+        units = [
+            np.median(sd / prior.slope(values[name]))
+            for sd, (name, prior) in zip(spreads, self.problem.free.items(), strict=True)
+        ]
+        return {
+            "units": [
+                *(min(float(unit), 0.1) for unit in units),
+                float(min(np.median(m0_spread), 0.3 * np.median(np.abs(m0)))),
+            ]
+        }
 
     def smooth(self, batch: Batch, plan: Plan) -> tuple[Array, Array, Array, list[float]]:
         """Positions, m0, convergence, and the cost after each iteration."""
@@ -56,7 +64,9 @@ class Regularized(Lsq):
         bounds = np.array([[0.0] * len(units), [1.0] * len(positions) + [np.inf]]) / units
         start = np.ascontiguousarray(np.vstack([positions, m0]).T / units).clip(*bounds)
         neighbours = find_neighbours(batch.index, batch.shape)
-        unknowns, settled, costs = descend(residuals, start, bounds, neighbours, DEFAULT_STRENGTH * self.options.strength)
+        unknowns, settled, costs = descend(
+            residuals, start, bounds, neighbours, DEFAULT_STRENGTH * self.options.strength
+        )
         return (unknowns / bounds[1]).T[:-1], unknowns[:, -1] * units[-1], settled, costs
 
     def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:

@@ -42,10 +42,23 @@ def _penalty(unknowns: Array, neighbours: Array) -> float:
 
 
 @kernel
-def _newton_step(unknowns: Array, bounds: Array, neighbours: Array, strength: float, jacobian: Array, residuals: Array, damping: Array) -> Array:
+def _newton_step(
+    unknowns: Array,
+    bounds: Array,
+    neighbours: Array,
+    strength: float,
+    jacobian: Array,
+    residuals: Array,
+    damping: Array,
+) -> Array:
     count, size = unknowns.shape
     coupling, gradient = np.zeros((count, 6, size), np.float32), np.zeros((count, size))
-    inverse, matrix, factored, vector = np.empty((count, size, size)), np.empty((size, size)), np.empty((size, size)), np.empty(size)
+    inverse, matrix, factored, vector = (
+        np.empty((count, size, size)),
+        np.empty((size, size)),
+        np.empty((size, size)),
+        np.empty(size),
+    )
     for voxel in range(count):
         matrix.fill(0.0)
         for k in range(size):
@@ -86,13 +99,17 @@ def _newton_step(unknowns: Array, bounds: Array, neighbours: Array, strength: fl
     return step
 
 
-def descend(residuals: Residuals, start: Array, bounds: Array, neighbours: Array, strength: float) -> tuple[Array, Array, list[float]]:
+def descend(
+    residuals: Residuals, start: Array, bounds: Array, neighbours: Array, strength: float
+) -> tuple[Array, Array, list[float]]:
     """The unknowns, which voxels had settled, and the cost at the start and after each iteration."""
     unknowns, current, damping = start, residuals(start), np.zeros(len(start))
     costs = [0.5 * float(np.vdot(current, current)) + strength * _penalty(unknowns, neighbours)]
     moved = np.zeros(len(start))
     for _ in range(MOST_ITERATIONS):
-        jacobian = np.array([(residuals(unknowns + shift) - current) / _DIFFERENCE for shift in _DIFFERENCE * np.eye(start.shape[1])])
+        jacobian = np.array(
+            [(residuals(unknowns + shift) - current) / _DIFFERENCE for shift in _DIFFERENCE * np.eye(start.shape[1])]
+        )
         step = _newton_step(unknowns, bounds, neighbours, strength, jacobian, current, damping)
         for attempt in range(12):
             trial = (unknowns + step).clip(*bounds)

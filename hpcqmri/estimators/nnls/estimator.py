@@ -39,7 +39,9 @@ class NnlsOptions(Table):
     def _check(self) -> Self:
         low, high = self.t2_range
         if high > 30 or self.myelin_cutoff > 1 or self.ie_cutoff > 30:
-            raise ValueError('t2_range or a cutoff looks like milliseconds. Times are in seconds: write 0.04 or "40 ms"')
+            raise ValueError(
+                't2_range or a cutoff looks like milliseconds. Times are in seconds: write 0.04 or "40 ms"'
+            )
         if not low <= self.myelin_cutoff < min(high, self.ie_cutoff):
             raise ValueError(f"myelin_cutoff = {self.myelin_cutoff:g} s must lie inside t2_range and below ie_cutoff")
         if (self.regularization == "fixed") != (self.weight is not None):
@@ -68,7 +70,9 @@ class Nnls(Estimator):
             name = next(iter(problem.free), "t2")
             raise InputError(f"method 'nnls' takes no prior or map for {name}: only numbers or maps for t1 and b1")
         if self._table_bytes > MOST_TABLE_BYTES:
-            raise InputError(f"the bases would take {self._table_bytes / 1e9:.1f} GB, over the limit of 1 GB; lower t2_points")
+            raise InputError(
+                f"the bases would take {self._table_bytes / 1e9:.1f} GB, over the limit of 1 GB; lower t2_points"
+            )
 
     @property
     def _searches_b1(self) -> bool:
@@ -84,7 +88,10 @@ class Nnls(Estimator):
         if self.options.basis == "exponential" or not isinstance(scan, Mese):
             return np.ones(1)
         if self._searches_b1:
-            return np.arange(180.0, scan.refocus / 2 - 1e-9, -ANGLE_STEP)[::-1].clip(max=KNOWN_B1[1] * scan.refocus) / scan.refocus
+            return (
+                np.arange(180.0, scan.refocus / 2 - 1e-9, -ANGLE_STEP)[::-1].clip(max=KNOWN_B1[1] * scan.refocus)
+                / scan.refocus
+            )
         if "b1" in self.problem.known:
             return np.linspace(*KNOWN_B1, round(np.ptp(KNOWN_B1) * 180 / ANGLE_STEP) + 1)
         return np.array([self.problem.fixed["b1"]])
@@ -117,7 +124,9 @@ class Nnls(Estimator):
         return super().working_bytes + self._table_bytes
 
     def plan(self, sample: Batch, known: Arrays) -> Plan:
-        return clustering.cluster(self.problem.model, sample, {"t1": known["t1"]} if self.regroups else {}, None, T1_STEP)
+        return clustering.cluster(
+            self.problem.model, sample, {"t1": known["t1"]} if self.regroups else {}, None, T1_STEP
+        )
 
     @property
     def regroups(self) -> bool:
@@ -159,7 +168,11 @@ class Nnls(Estimator):
         if "b1" in batch.known and len(self.b1_grid) > 1:
             steps = (batch.known["b1"] - self.b1_grid[0]) / (self.b1_grid[1] - self.b1_grid[0])
             angles = np.rint(steps).astype(np.int64).clip(0, len(self.b1_grid) - 1)
-        spectra, misfits, weights = np.empty((len(batch), len(self.t2_lines))), np.empty(len(batch)), np.empty(len(batch))
+        spectra, misfits, weights = (
+            np.empty((len(batch), len(self.t2_lines))),
+            np.empty(len(batch)),
+            np.empty(len(batch)),
+        )
         rule, setting = RULES[self.options.regularization], self.options.weight or self.options.chi2_factor
         signals = np.ascontiguousarray(batch.signals, float)
         fit_spectra(signals, angles, bases, rule, setting, make_scratch(bases), spectra, misfits, weights)
@@ -169,7 +182,9 @@ class Nnls(Estimator):
         spectra, angles, misfits, _ = self.solve(bases, batch)
         cutoffs = np.array([self.options.myelin_cutoff, self.options.ie_cutoff, np.inf])
         totals, log_means = np.empty((2, 3, len(batch)))
-        summarise_spectra(spectra, np.log(self.t2_lines), self.t2_lines.searchsorted(cutoffs * (1 + 1e-12)), totals, log_means)
+        summarise_spectra(
+            spectra, np.log(self.t2_lines), self.t2_lines.searchsorted(cutoffs * (1 + 1e-12)), totals, log_means
+        )
         m0 = totals[0] + totals[1] + totals[2]
         failed = ~(m0 > 0)
         m0[failed] = np.nan

@@ -66,7 +66,9 @@ def _growth(work: Scratch, size: int) -> float:
 
 
 @helper
-def _chi2_penalty(bases: Bases, angle: int, factor: float, work: Scratch, size: int, least: float) -> tuple[float, int, float]:
+def _chi2_penalty(
+    bases: Bases, angle: int, factor: float, work: Scratch, size: int, least: float
+) -> tuple[float, int, float]:
     """Newton's method on the logarithms of the penalty and of the rise in misfit, kept inside a bracket."""
     wanted = (factor - 1) * least
     if not wanted > 1e-26 or size == 0:
@@ -142,7 +144,17 @@ def _corner_penalty(bases: Bases, angle: int, work: Scratch, size: int, curve: A
 
 
 @kernel
-def fit_spectra(signals: Array, angles: Array, bases: Bases, rule: int, setting: float, work: Scratch, spectra: Array, misfits: Array, weights: Array) -> None:
+def fit_spectra(
+    signals: Array,
+    angles: Array,
+    bases: Bases,
+    rule: int,
+    setting: float,
+    work: Scratch,
+    spectra: Array,
+    misfits: Array,
+    weights: Array,
+) -> None:
     """A negative entry of `angles` is searched for, and replaced. A voxel that fails gets a NaN misfit."""
     curve = np.empty(_CURVE_POINTS, np.complex128)
     echoes = signals.shape[1]

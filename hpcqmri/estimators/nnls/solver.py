@@ -197,7 +197,9 @@ def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) ->
 def refine(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -> None:
     """One step on the true residual wins back the digits that the Gram matrix lost."""
     for i in range(size):
-        work.trial[i] = dot(bases.by_line[angle, work.support[i]], work.residual, work.spare) - penalty * work.amplitudes[i]
+        work.trial[i] = (
+            dot(bases.by_line[angle, work.support[i]], work.residual, work.spare) - penalty * work.amplitudes[i]
+        )
     forward_solve(work.cholesky, work.trial, size)
     _back_solve(work.cholesky, work.trial, size)
     for i in range(size):

@@ -12,7 +12,9 @@ from hpcqmri.arrays import Array, Arrays
 from hpcqmri.estimators.perk.regression import Regression
 
 
-def bias_and_covariance(regression: Regression, model: Arrays, tissue: Mapping[str, float], m0: float) -> tuple[Array, Array]:
+def bias_and_covariance(
+    regression: Regression, model: Arrays, tissue: Mapping[str, float], m0: float
+) -> tuple[Array, Array]:
     """Of the free parameters but m0, which is in units of the noise."""
     signal = m0 * regression.problem.signal(tissue)
     mean = np.sqrt(signal**2 + regression.noise[:, None] ** 2) if signal.min() >= 0 else signal

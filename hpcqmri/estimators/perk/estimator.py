@@ -68,7 +68,9 @@ class Perk(Estimator):
             brightness = replace(m0, **{key: getattr(m0, key) / unit for key in ("low", "high", "mean", "sd")})
         else:
             brightness = _band(np.linalg.norm(sample.signals, axis=1) / unit, np.linalg.norm(sample.noise) / unit)
-        cover = {name: self._cover(self.problem.model.parameters[name], values) for name, values in sample.known.items()}
+        cover = {
+            name: self._cover(self.problem.model.parameters[name], values) for name, values in sample.known.items()
+        }
         return {
             "brightness": asdict(brightness),
             "of_m0": isinstance(m0, Prior),
@@ -92,7 +94,9 @@ class Perk(Estimator):
 
     def regression(self, plan: Plan) -> Regression:
         cover = {name: Prior(**plan["cover"][name]) for name in self.problem.known}
-        return Regression(self.problem, cover, Prior(**plan["brightness"]), plan["of_m0"], np.array(plan["noise"]), plan["raw"])
+        return Regression(
+            self.problem, cover, Prior(**plan["brightness"]), plan["of_m0"], np.array(plan["noise"]), plan["raw"]
+        )
 
     def training(self, plan: Plan) -> Training:
         return Training(self.regression(plan), **self.options.model_dump(exclude={"inputs", "model"}))
@@ -123,14 +127,22 @@ class Perk(Estimator):
         return maps | {"status": np.where(outside, Status.OUTSIDE_PRIOR, Status.FITTED)}
 
     def for_saving(self, plan: Plan, shelf: Shelf) -> Arrays:
-        header = {"format": MODEL_FORMAT, "version": __version__, "problem": self.problem.describe(), "priors": self.problem.stated_tables(), "plan": plan}
+        header = {
+            "format": MODEL_FORMAT,
+            "version": __version__,
+            "problem": self.problem.describe(),
+            "priors": self.problem.stated_tables(),
+            "plan": plan,
+        }
         return self.trained(plan, shelf) | {"header": np.array(json.dumps(header))}
 
     def adopt(self, saved: Arrays, source: str) -> None:
         """Use a saved model in place of training, if it was trained for this very problem."""
         theirs = json.loads(str(saved["header"]))["problem"]
         if difference := first_difference(theirs, self.problem.describe(), "in the model", "in the job"):
-            raise InputError(f"{source} was trained for another problem: {difference}. Train again with `hpcqmri train`")
+            raise InputError(
+                f"{source} was trained for another problem: {difference}. Train again with `hpcqmri train`"
+            )
         self.saved = saved
 
 

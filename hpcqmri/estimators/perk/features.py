@@ -52,11 +52,15 @@ def _fill(frequencies: Array, inputs: Array, unrolled: tuple[int, ...], out: Arr
 def _features(frequencies: Array, blocks: Array, unrolled: tuple[int, ...], out: Array) -> None:
     for start in range(0, len(frequencies), _TILE):
         for block in range(len(blocks)):
-            _fill(frequencies[start : start + _TILE], blocks[block], unrolled, out[2 * start :], block * blocks.shape[2])
+            _fill(
+                frequencies[start : start + _TILE], blocks[block], unrolled, out[2 * start :], block * blocks.shape[2]
+            )
 
 
 @kernel
-def _regress(frequencies: Array, weights: Array, blocks: Array, unrolled: tuple[int, ...], tile: Array, out: Array) -> None:
+def _regress(
+    frequencies: Array, weights: Array, blocks: Array, unrolled: tuple[int, ...], tile: Array, out: Array
+) -> None:
     for block in range(len(blocks)):
         at = block * blocks.shape[2]
         for start in range(0, len(frequencies), _TILE):

@@ -35,7 +35,9 @@ class Training:
         """The last of them, under `key`, is the trained model."""
         steps = [Step(f"{key}-scaling", self.scaling)]
         searches = [] if self.bandwidth else BANDWIDTHS
-        steps += [Step(f"{key}-try-{i}", self.try_bandwidth, (width,), (steps[0].key,)) for i, width in enumerate(searches)]
+        steps += [
+            Step(f"{key}-try-{i}", self.try_bandwidth, (width,), (steps[0].key,)) for i, width in enumerate(searches)
+        ]
         steps.append(Step(f"{key}-kernel", self.choose_bandwidth, (), tuple(step.key for step in steps)))
         kernel = steps[-1].key
         steps += self._summed(f"{key}-moments", self.moments, kernel)
@@ -77,7 +79,9 @@ class Training:
 
     def _features(self, kernel: Arrays, samples: Samples, spare_rows: int = 0) -> Array:
         inputs = self.regression.inputs(samples.signals, samples.known)
-        return features(kernel["frequencies"], (inputs - kernel["centre"][:, None]) / kernel["spread"][:, None], spare_rows)
+        return features(
+            kernel["frequencies"], (inputs - kernel["centre"][:, None]) / kernel["spread"][:, None], spare_rows
+        )
 
     def moments(self, start: int, kernel: Arrays) -> Arrays:
         """Sums of products of the features, the targets and 1, from a single symmetric product."""
@@ -89,7 +93,9 @@ class Training:
             total += rows @ rows.T
         return {"sums": np.asarray(total)}
 
-    def _ridge_path(self, basis: Arrays, cross: Array, target_means: Array, targets: Callable[[Samples], Array], ridges: Array) -> Arrays:
+    def _ridge_path(
+        self, basis: Arrays, cross: Array, target_means: Array, targets: Callable[[Samples], Array], ridges: Array
+    ) -> Arrays:
         """For each target, the weights at the largest ridge whose holdout error is within 0.2% of the least."""
         vectors, count = basis["eigenvectors"], len(basis["eigenvalues"])
         # The papers' ridge is for features scaled to unit norm; ours have a squared norm of count / 2.
@@ -102,7 +108,12 @@ class Training:
             estimates = (weights.reshape(-1, count) @ self._features(basis, samples)).reshape(*errors.shape, -1)
             errors += ((estimates + intercepts[..., None] - targets(samples)) ** 2).sum(axis=2) / HOLDOUT
         best = (errors <= 1.002 * errors.min(axis=0)).argmax(axis=0), np.arange(len(cross))
-        return {"weights": weights[best], "intercepts": intercepts[best], "errors": errors[best], "ridges": ridges[best[0]]}
+        return {
+            "weights": weights[best],
+            "intercepts": intercepts[best],
+            "errors": errors[best],
+            "ridges": ridges[best[0]],
+        }
 
     def solve(self, kernel: Arrays, moments: Arrays) -> Arrays:
         count, sums = 2 * len(kernel["frequencies"]), moments["sums"]
@@ -113,7 +124,9 @@ class Training:
         eigenvalues = np.maximum(eigenvalues, -4 * eigenvalues[0])
         basis = kernel | {"eigenvalues": eigenvalues, "eigenvectors": eigenvectors, "feature_means": means[:count]}
         ridges = np.array([self.ridge]) if self.ridge else RIDGES
-        return basis | self._ridge_path(basis, covariance[count:, :count], means[count:], self.regression.targets, ridges)
+        return basis | self._ridge_path(
+            basis, covariance[count:, :count], means[count:], self.regression.targets, ridges
+        )
 
     def try_bandwidth(self, bandwidth: float, scaling: Arrays) -> Arrays:
         kernel = self._kernel(scaling, bandwidth)
@@ -158,10 +171,16 @@ class Training:
 
         log_norms, inside = np.log(norms(samples.signals)), np.isfinite(maps["surprise"])
         bands = np.array_split(np.flatnonzero(inside)[np.argsort(log_norms[inside])], 6)
-        model["misfit_limits"] = np.array([(log_norms[band].mean(), np.quantile(maps["surprise"][band], EXPLAINED)) for band in bands]).T
+        model["misfit_limits"] = np.array(
+            [(log_norms[band].mean(), np.quantile(maps["surprise"][band], EXPLAINED)) for band in bands]
+        ).T
 
-        single, double = (self.regression.unclipped(model, samples.signals, samples.known, kind) for kind in (np.float32, np.float64))
-        model["float32_change"] = (np.abs(single - double)[: len(names)] / np.exp(double[len(names) :].clip(-30, 0))).max()
+        single, double = (
+            self.regression.unclipped(model, samples.signals, samples.known, kind) for kind in (np.float32, np.float64)
+        )
+        model["float32_change"] = (
+            np.abs(single - double)[: len(names)] / np.exp(double[len(names) :].clip(-30, 0))
+        ).max()
         model["float32"] = model["float32_change"] < 0.01
         return model
 

@@ -66,7 +66,9 @@ class Src(Estimator):
         limits = np.tile(np.transpose([(prior.low, prior.high) for prior in free.values()]), (len(batch), 1, 1))
         if "t1_ie" in free and "t1_ie" not in self.problem.stated and flip_series(self.problem.model):
             given = fixed | batch.known
-            t1 = np.nan_to_num(despot1(self.problem.model, batch.signals, given.get("b1", 1.0)), nan=1.0).clip(0.05, LONGEST_T1)
+            t1 = np.nan_to_num(despot1(self.problem.model, batch.signals, given.get("b1", 1.0)), nan=1.0).clip(
+                0.05, LONGEST_T1
+            )
             most_myelin = np.minimum(free["mwf"].high if "mwf" in free else given["mwf"], 0.95)
             fastest_myelin = free["t1_myelin"].low if "t1_myelin" in free else given["t1_myelin"]
             rate = (1 / t1 - most_myelin / fastest_myelin) / (1 - most_myelin)
@@ -78,10 +80,14 @@ class Src(Estimator):
     def _constraints(self) -> tuple[Array, Array]:
         """Pairs of rows that must be in rising order, and the rows whose sum is limited."""
         names = list(self.problem.model.parameters) if self.problem.model.scans else []
-        chains = [[f"{time}_{pool}" for pool in ("myelin", "ie", "csf") if f"{time}_{pool}" in names] for time in ("t1", "t2")]
+        chains = [
+            [f"{time}_{pool}" for pool in ("myelin", "ie", "csf") if f"{time}_{pool}" in names] for time in ("t1", "t2")
+        ]
         pairs = [pair for chain in chains for pair in itertools.pairwise(chain) if set(pair) & set(self.problem.free)]
         orderings = np.array([[names.index(name) for name in pair] for pair in pairs], np.int64).reshape(-1, 2)
-        return orderings, np.array([names.index(name) for name in ("mwf", "f_csf", "f_macro") if name in names], np.int64)
+        return orderings, np.array(
+            [names.index(name) for name in ("mwf", "f_csf", "f_macro") if name in names], np.int64
+        )
 
     def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
         model, options, groups = self.problem.model, self.options, self._sequences

@@ -84,7 +84,17 @@ def _allowed(table: Array, i: int, orderings: Array, pooled: Array) -> bool:
 
 
 @kernel
-def draw(table: Array, rows: Array, region: Array, orderings: Array, pooled: Array, seed: int, voxel: int, round_number: int, costs: Array) -> None:
+def draw(
+    table: Array,
+    rows: Array,
+    region: Array,
+    orderings: Array,
+    pooled: Array,
+    seed: int,
+    voxel: int,
+    round_number: int,
+    costs: Array,
+) -> None:
     """Fill the free `rows` of `table`, redrawing sets that break a constraint. One that never fits costs infinity."""
     key = mix(mix(mix(np.uint64(seed)) + np.uint64(voxel)) + np.uint64(round_number))
     corners = np.empty((len(table), 2))

@@ -68,7 +68,9 @@ class Vpm(Estimator):
         given = [prior.points for prior in priors.values() if prior.points]
         share = (DEFAULT_ATOMS / math.prod(given)) ** (1 / max(len(priors) - len(given), 1))
         fair = DEFAULT_ATOMS ** (1 / len(priors))
-        return {name: prior.points or int(min(max(share, fair, 3) + 1e-6, DEFAULT_POINTS)) for name, prior in priors.items()}
+        return {
+            name: prior.points or int(min(max(share, fair, 3) + 1e-6, DEFAULT_POINTS)) for name, prior in priors.items()
+        }
 
     @property
     def atoms(self) -> int:
@@ -80,7 +82,9 @@ class Vpm(Estimator):
 
     @property
     def seconds_per_voxel(self) -> float:
-        return 1e-6 + self.atoms * self.problem.model.volumes * (2e-11 if self.options.search == "exhaustive" else 2e-12)
+        return 1e-6 + self.atoms * self.problem.model.volumes * (
+            2e-11 if self.options.search == "exhaustive" else 2e-12
+        )
 
     @property
     def working_bytes(self) -> int:
@@ -90,7 +94,9 @@ class Vpm(Estimator):
         plan = clustering.cluster(self.problem.model, sample, known, self.options.clusters)
         size = 8 * self.atoms * self.problem.model.volumes * len(plan["centres"])
         if size > MOST_BYTES:
-            raise InputError(f"{len(plan['centres'])} dictionaries would take {size / 1e12:.1f} TB; lower `clusters` or `points`")
+            raise InputError(
+                f"{len(plan['centres'])} dictionaries would take {size / 1e12:.1f} TB; lower `clusters` or `points`"
+            )
         pays = sample.population / len(plan["centres"]) >= TREE_VOXELS and self.atoms >= TREE_ATOMS
         use_tree = self.options.search == "tree" or (self.options.search == "auto" and pays)
         return plan | {"tree": use_tree, "weights": (sample.noise.min() / sample.noise).round(12).tolist()}
@@ -114,7 +120,9 @@ class Vpm(Estimator):
     def _shards(self, centre: dict[str, float], plan: Plan) -> dict[int, str]:
         """The key of each shard, by its first atom."""
         name = digest(self.problem.describe(), self.points, centre, plan["tree"], plan["weights"])
-        return {start: f"dictionary-{name}-{start}-{self._shard_atoms}" for start in range(0, self.atoms, self._shard_atoms)}
+        return {
+            start: f"dictionary-{name}-{start}-{self._shard_atoms}" for start in range(0, self.atoms, self._shard_atoms)
+        }
 
     def steps(self, plan: Plan) -> list[Step]:
         return [
@@ -137,7 +145,9 @@ class Vpm(Estimator):
             signal = self.problem.signal(values | centre) * np.array(weights)[:, None]
             if not np.isfinite(signal).all():
                 raise InputError("the model gives NaN or infinite signals inside its priors; narrow [model.priors]")
-            atoms[:, first - start : first - start + 16384] = signal / np.maximum(np.sqrt(row_sums(signal.T**2)), 1e-300)
+            atoms[:, first - start : first - start + 16384] = signal / np.maximum(
+                np.sqrt(row_sums(signal.T**2)), 1e-300
+            )
         return {"atoms": atoms} | (tree.build(atoms) if with_tree else {})
 
     def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:

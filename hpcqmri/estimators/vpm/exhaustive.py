@@ -96,7 +96,18 @@ def _score_tile(exact: Array, tile: int, signal: Array, volumes: int, lanes: Arr
 
 
 @kernel
-def _search(exact: Array, rough: Array, order: tuple[int, ...], margin: float, signals: Array, offsets: Array, scores: Array, found: Array, voxels: Array, maxima: Array) -> None:
+def _search(
+    exact: Array,
+    rough: Array,
+    order: tuple[int, ...],
+    margin: float,
+    signals: Array,
+    offsets: Array,
+    scores: Array,
+    found: Array,
+    voxels: Array,
+    maxima: Array,
+) -> None:
     lanes, thresholds = np.empty(TILE + LANES), np.empty(_VOXELS)
     for start in range(0, len(signals), _VOXELS):
         count = min(_VOXELS, len(signals) - start)

@@ -107,7 +107,18 @@ def _add_gap(total: Any, low: Any, high: Any, value: Any) -> Any:
 
 
 @kernel
-def _search(axes: Array, boxes: Array, children: Array, leaves: Array, order: Array, signals: Array, scores: Array, found: Array, budget: int, abandoned: Array) -> None:
+def _search(
+    axes: Array,
+    boxes: Array,
+    children: Array,
+    leaves: Array,
+    order: Array,
+    signals: Array,
+    scores: Array,
+    found: Array,
+    budget: int,
+    abandoned: Array,
+) -> None:
     point, lanes = np.empty(len(axes)), np.empty(LEAF)
     waiting, distances = np.empty(128, np.int64), np.empty(128)
     for voxel in range(len(signals)):

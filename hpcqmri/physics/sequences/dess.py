@@ -80,7 +80,9 @@ def _echoes(pools: Pools, run: Orders, scan: Any) -> Array:
     excited = after_pulse(steady, *cos_sin(pools.angle(scan.flip)))
     passed, reflected = _one_order(pools, scan)
     arriving = pools.decay(scan.tr) @ excited
-    refocusing = reflected @ arriving + passed @ (echo @ (inverse(pools.identity - reflected @ echo) @ (passed @ arriving)))
+    refocusing = reflected @ arriving + passed @ (
+        echo @ (inverse(pools.identity - reflected @ echo) @ (passed @ arriving))
+    )
     second = pools.decay(scan.tr - scan.te).sum(axis=0) @ refocusing.conj()
     return np.array([abs(pools.decay(scan.te).sum(axis=0) @ excited), abs(second)], object)
 

@@ -185,5 +185,8 @@ class Mese(Scan):
 
 def echo_times(scans: Iterable[Scan]) -> Array:
     """Of every volume of some spin-echo scans."""
-    trains = [scan.echo_spacing * np.arange(1, scan.echoes + 1) if isinstance(scan, Mese) else [dict(scan)["te"]] for scan in scans]
+    trains = [
+        scan.echo_spacing * np.arange(1, scan.echoes + 1) if isinstance(scan, Mese) else [dict(scan)["te"]]
+        for scan in scans
+    ]
     return np.concatenate(trains)
