@@ -38,7 +38,7 @@ def off_resonance(product: Array, echo_shift: float) -> Array:
 
 
 def transmit_ratio(product: Array, nominal_phase: float) -> Array:
-    """From the product of the images with the pulse above and below resonance, each shifted by `nominal_phase` at b1 = 1."""
+    """From the product of the images above and below resonance, each shifted by `nominal_phase` at b1 = 1."""
     phase = (np.angle(product) + _NEGATIVE_ROOM) % (2 * np.pi) - _NEGATIVE_ROOM
     return np.where(product != 0, np.sqrt(np.maximum(phase, 0) / (2 * nominal_phase)), np.nan)
 
@@ -55,7 +55,7 @@ def pulse_shape(name: str, samples: int = 2000) -> Array:
 
 
 def bloch_siegert_constant(envelope: Array, duration: float, offset: float) -> float:
-    """The phase shift in radians for each squared gauss of peak amplitude (Sacolick et al. 2010), for `offset` in hertz."""
+    """Radians for each squared gauss of peak amplitude (Sacolick et al. 2010), for `offset` in hertz."""
     return float(
         GAMMA**2 * np.mean((envelope / np.abs(envelope).max()) ** 2) * duration / (2 * 2 * np.pi * abs(offset))
     )

@@ -101,9 +101,16 @@ def _run(
 def b0(
     first: Annotated[Path, typer.Argument(help="The earlier echo; coils on the fourth axis.")],
     second: Annotated[Path, typer.Argument(help="The later echo.")],
-    echo_shift: Annotated[str, typer.Option(metavar="TIME", help="Between the echoes. The map wraps beyond 1 / (2 × this).")],
-    out: OutFile, phase: Phases = None, smooth: Smoothing = 0.0, conjugate: Conjugate = False, workers: Workers = None, cluster: ClusterFile = None,
-) -> None:  # fmt: skip
+    echo_shift: Annotated[
+        str, typer.Option(metavar="TIME", help="Between the echoes. The map wraps beyond 1 / (2 × this).")
+    ],
+    out: OutFile,
+    phase: Phases = None,
+    smooth: Smoothing = 0.0,
+    conjugate: Conjugate = False,
+    workers: Workers = None,
+    cluster: ClusterFile = None,
+) -> None:
     """Off-resonance in hertz from two echo-shifted scans. It is positive where the phase falls with time."""
     _run(
         "b0",
@@ -121,12 +128,20 @@ def b1(
     minus: Annotated[Path, typer.Argument(help="With the pulse below resonance.")],
     amplitude: Annotated[str, typer.Option(metavar="PEAK", help="The pulse's nominal peak, such as 0.075G or 7.5uT.")],
     out: OutFile,
-    constant: Annotated[float | None, typer.Option(metavar="RAD/G²", help="The pulse's Bloch-Siegert constant; or give the next three.")] = None,
-    shape: Annotated[str | None, typer.Option(metavar="NAME|FILE", help="fermi, gaussian, hard, or a text file of samples.")] = None,
+    constant: Annotated[
+        float | None, typer.Option(metavar="RAD/G²", help="The pulse's Bloch-Siegert constant; or give the next three.")
+    ] = None,
+    shape: Annotated[
+        str | None, typer.Option(metavar="NAME|FILE", help="fermi, gaussian, hard, or a text file of samples.")
+    ] = None,
     duration: Annotated[str | None, typer.Option(metavar="TIME", help="Of the pulse.")] = None,
     offset: Annotated[float | None, typer.Option(metavar="HZ", help="Of the pulse from resonance.")] = None,
-    phase: Phases = None, smooth: Smoothing = 0.0, conjugate: Conjugate = False, workers: Workers = None, cluster: ClusterFile = None,
-) -> None:  # fmt: skip
+    phase: Phases = None,
+    smooth: Smoothing = 0.0,
+    conjugate: Conjugate = False,
+    workers: Workers = None,
+    cluster: ClusterFile = None,
+) -> None:
     """The transmit field in percent from a Bloch-Siegert pair."""
     if constant is None and shape and duration and offset:
         constant = _constant(shape, duration, offset)
@@ -135,19 +150,31 @@ def b1(
     nominal_phase = constant * _gauss(amplitude) ** 2
     if not 0 < nominal_phase < 2:
         raise InputError(
-            f"this pulse would shift the phase by {nominal_phase:.3g} rad, which wraps or is no shift. The constant is in rad/G²; check --amplitude too"
+            f"this pulse would shift the phase by {nominal_phase:.3g} rad, which wraps or is no shift. The constant is"
+            " in rad/G²; check --amplitude too"
         )
     _run("b1", [plus, minus], phase, (nominal_phase, smooth, conjugate), out, cluster, workers)
 
 
 def coils(
-    images: Annotated[list[Path], typer.Argument(help="One file for each contrast, in scan order; coils on the fourth axis.")],
+    images: Annotated[
+        list[Path], typer.Argument(help="One file for each contrast, in scan order; coils on the fourth axis.")
+    ],
     out: OutFile,
-    method: Annotated[Method, typer.Option(case_sensitive=False, help="`joint` shares the sensitivities between contrasts; `rss` needs no phase.")] = Method.joint,
-    smooth: Annotated[float, typer.Option(metavar="MM", min=0.1, max=100, help="The sensitivities' smoothing length, for `joint`.")] = 3.0,
+    method: Annotated[
+        Method,
+        typer.Option(
+            case_sensitive=False, help="`joint` shares the sensitivities between contrasts; `rss` needs no phase."
+        ),
+    ] = Method.joint,
+    smooth: Annotated[
+        float, typer.Option(metavar="MM", min=0.1, max=100, help="The sensitivities' smoothing length, for `joint`.")
+    ] = 3.0,
     keep_phase: Annotated[bool, typer.Option("--complex", help="Write complex images, for `joint`.")] = False,
-    phase: Phases = None, workers: Workers = None, cluster: ClusterFile = None,
-) -> None:  # fmt: skip
+    phase: Phases = None,
+    workers: Workers = None,
+    cluster: ClusterFile = None,
+) -> None:
     """Combine coil images into one volume for each contrast."""
     if keep_phase and method == Method.rss:
         raise InputError("--complex needs --method joint: a root sum of squares has no phase")

@@ -42,7 +42,8 @@ def _print_forecast(forecast: "Forecast") -> None:
     print(f"Subjects: {forecast.subjects:,}" + (f", and {len(forecast.refused):,} refused" if forecast.refused else ""))
     print(f"Voxels: {forecast.voxels:,}" + (" in the first subject" if forecast.subjects > 1 else ""))
     print(
-        f"Tasks: {sum(forecast.tasks.values()):,} ({', '.join(f'{count:,} {stage}' for stage, count in forecast.tasks.items())})"
+        f"Tasks: {sum(forecast.tasks.values()):,}"
+        f" ({', '.join(f'{count:,} {stage}' for stage, count in forecast.tasks.items())})"
     )
     print(f"Fitting: roughly {forecast.core_seconds / 60:.2g} core-minutes")
     print(f"Predicted memory: {forecast.memory / 1e9:.2f} GB for each process")
@@ -83,7 +84,8 @@ def _print_summary(result: "RunResult", seconds: float) -> None:
     for prefix, cause in list(result.failed.items())[:_LISTED]:
         typer.echo(f"Failed: {prefix}: {cause}", err=True)
     print(
-        f"{len(result.done):,} done, {len(result.failed):,} failed, in {seconds:.1f} s. Maps and summary.tsv: {result.folder}"
+        f"{len(result.done):,} done, {len(result.failed):,} failed, in {seconds:.1f} s. Maps and summary.tsv:"
+        f" {result.folder}"
     )
     page = (
         dataset.page_path(result.done[0])
@@ -121,10 +123,16 @@ def _run(
 
 
 def map_job(
-    job_file: JobFile, out: OtherOutFolder = None, workers: Workers = None, cluster: ClusterFile = None,
-    work_dir: WorkFolder = None, participant_label: Participants = None, dry_run: DryRun = False,
-    overwrite: Overwrite = False, resubmit: Annotated[bool, typer.Option(hidden=True)] = False,
-) -> None:  # fmt: skip
+    job_file: JobFile,
+    out: OtherOutFolder = None,
+    workers: Workers = None,
+    cluster: ClusterFile = None,
+    work_dir: WorkFolder = None,
+    participant_label: Participants = None,
+    dry_run: DryRun = False,
+    overwrite: Overwrite = False,
+    resubmit: Annotated[bool, typer.Option(hidden=True)] = False,
+) -> None:
     """Run a job, or resume it."""
     from hpcqmri.engine.submit import resubmitting
     from hpcqmri.spec.cluster import load_cluster
@@ -139,12 +147,23 @@ def map_job(
 def bids(
     bids_dir: Annotated[Path, typer.Argument(metavar="BIDS_DIR")],
     out_dir: Annotated[Path, typer.Argument(metavar="OUT_DIR")],
-    level: Annotated[Level, typer.Argument(metavar="participant|group", case_sensitive=False, help="`group` rebuilds the cohort's table and page.")],
+    level: Annotated[
+        Level,
+        typer.Argument(
+            metavar="participant|group", case_sensitive=False, help="`group` rebuilds the cohort's table and page."
+        ),
+    ],
     job_file: Annotated[Path | None, typer.Option("--job", metavar="FILE", help="The model and estimator.")] = None,
-    preset: Annotated[str | None, typer.Option(metavar="NAME", help="Or a preset's: mese-nnls, mese-perk, vfa-t1, irt1.")] = None,
-    workers: Workers = None, cluster: ClusterFile = None, work_dir: WorkFolder = None,
-    participant_label: Participants = None, dry_run: DryRun = False, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    preset: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Or a preset's: mese-nnls, mese-perk, vfa-t1, irt1.")
+    ] = None,
+    workers: Workers = None,
+    cluster: ClusterFile = None,
+    work_dir: WorkFolder = None,
+    participant_label: Participants = None,
+    dry_run: DryRun = False,
+    overwrite: Overwrite = False,
+) -> None:
     """Map a BIDS dataset, as a BIDS App."""
     from hpcqmri.engine.rebuild import rebuild_reports
     from hpcqmri.report import REPORTS
@@ -166,10 +185,15 @@ def bids(
 
 
 def submit(
-    job_file: JobFile, cluster: Annotated[Path, typer.Option(metavar="FILE", help="The cluster file.")],
-    out: OtherOutFolder = None, workers: Workers = None, work_dir: WorkFolder = None,
-    participant_label: Participants = None, dry_run: DryRun = False, overwrite: Overwrite = False,
-) -> None:  # fmt: skip
+    job_file: JobFile,
+    cluster: Annotated[Path, typer.Option(metavar="FILE", help="The cluster file.")],
+    out: OtherOutFolder = None,
+    workers: Workers = None,
+    work_dir: WorkFolder = None,
+    participant_label: Participants = None,
+    dry_run: DryRun = False,
+    overwrite: Overwrite = False,
+) -> None:
     """Check a job, hand the whole run to SLURM, and return."""
     from hpcqmri.engine import submit as driver
     from hpcqmri.engine.dry_run import forecast
@@ -215,7 +239,8 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
             ]
         )
         print(
-            f"{state['done']} done, {state['pending']} pending, {state['failed']} failed; {'a' if state['running'] else 'no'} run is active."
+            f"{state['done']} done, {state['pending']} pending, {state['failed']} failed;"
+            f" {'a' if state['running'] else 'no'} run is active."
         )
     if state["pending"] or state["failed"]:
         raise typer.Exit(1)

@@ -31,7 +31,8 @@ def train(
         ]
     )
     print(
-        f"Bandwidth {float(model['bandwidth']):g}; for signal norms of {model['norm_range'][0]:.0f} times the noise and up. Saved as {out}"
+        f"Bandwidth {float(model['bandwidth']):g}; for signal norms of {model['norm_range'][0]:.0f} times the noise and"
+        f" up. Saved as {out}"
     )
 
 

@@ -74,7 +74,8 @@ def simulate(
     }
     overrides = {key: value for key, value in flags.items() if value is not None}
     print(
-        f"Map it with: hpcqmri map {simulation.simulate(load_job(job_file), out, load_cluster(cluster, workers), overrides)}"
+        "Map it with: hpcqmri map"
+        f" {simulation.simulate(load_job(job_file), out, load_cluster(cluster, workers), overrides)}"
     )
 
 

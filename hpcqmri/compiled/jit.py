@@ -20,6 +20,7 @@ log = logging.getLogger("hpcqmri")
 
 # Not fastmath=True, which would let the compiler delete the checks for NaN.
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+int64: Callable[[int], int] = numba.int64  # a literal argument would compile a helper once more, for that value
 
 
 def helper(function: Function) -> Function:

@@ -39,7 +39,7 @@ class Points:
 def grid_points(priors: dict[str, Prior], usual: int = 3) -> Points:
     nodes, weights = zip(*(prior.quadrature(prior.points or usual) for prior in priors.values()), strict=True)
     values = {name: axis.ravel() for name, axis in zip(priors, np.meshgrid(*nodes, indexing="ij"), strict=True)}
-    return Points(values, math.prod(np.meshgrid(*weights, indexing="ij")).ravel())
+    return Points(values, np.prod(np.meshgrid(*weights, indexing="ij"), axis=0).ravel())
 
 
 def sobol_points(priors: dict[str, Prior], count: int, seed: int) -> Points:

@@ -62,7 +62,8 @@ def b1_map(
     hint = "Check the pulse's constant and amplitude, the order of the two images, and --conjugate"
     if not 0.6 <= median <= 1.4:
         raise InputError(
-            f"the B1 map's median would be {median:.2f} of nominal (with the opposite sign of phase, {mirrored:.2f}). {hint}"
+            f"the B1 map's median would be {median:.2f} of nominal (with the opposite sign of phase, {mirrored:.2f})."
+            f" {hint}"
         )
     warnings = [f"The median B1 is {median:.2f}; the opposite sign of phase would give {mirrored:.2f}. {hint}."] * (
         abs(mirrored - 1) < abs(median - 1)

@@ -61,7 +61,8 @@ def stale_results(dataset: Dataset, job: Job, subjects: list[Subject], overwrite
         if overwrite:
             return started
         raise InputError(
-            f"{dataset.root} holds results of a different job: {difference}. Choose another folder with --out, or replace them with --overwrite"
+            f"{dataset.root} holds results of a different job: {difference}. Choose another folder with --out, or"
+            " replace them with --overwrite"
         )
     if overwrite:
         return [subject.name.prefix for subject in subjects]
@@ -70,7 +71,8 @@ def stale_results(dataset: Dataset, job: Job, subjects: list[Subject], overwrite
         if record and (difference := what_changed(subject, record)):
             only = f" --participant-label {subject.name.label}" if len(subjects) > 1 else ""
             raise InputError(
-                f"{subject.name.prefix} has results in {dataset.root}, but {difference}. Choose another folder with --out, or replace them with --overwrite{only}"
+                f"{subject.name.prefix} has results in {dataset.root}, but {difference}. Choose another folder with"
+                f" --out, or replace them with --overwrite{only}"
             )
         if not record and not run:
             files = files_of(subject.name, subject.estimator, job.tables.output.maps)

@@ -180,9 +180,14 @@ def run_design(design: Design, out: Path, cluster: Cluster) -> DesignResult:
         failed = sum(not math.isfinite(start.cost) for start in starts)
         if failed == len(starts):
             raise RunError(
-                f"all {failed} starts failed: the bound is infinite somewhere in the prior. Use criterion 'bayesian' or 'quantile'"
+                f"all {failed} starts failed: the bound is infinite somewhere in the prior. Use criterion 'bayesian' or"
+                " 'quantile'"
             )
         return _write(design, out, starts, _finalists(design, session, starts), failed)
+
+
+def _in_one_line(table: dict[str, Any]) -> str:
+    return " ".join(f"{key}={value}" for key, value in table.items())
 
 
 def _write(design: Design, out: Path, starts: list[_Optimum], optima: list[_Optimum], failed: int) -> DesignResult:
@@ -191,15 +196,15 @@ def _write(design: Design, out: Path, starts: list[_Optimum], optima: list[_Opti
     costs, spreads = search.cost.at(best.model, points), np.sqrt(search.cost.variances(best.model, points))
     if settings.criterion == "mean" and (share := tail_share(costs, points.weights)) > 0.5:
         warnings.append(
-            f"The mean is ruled by its tail: the worst 1% of the prior gives {share:.0%} of it, so the design serves nearly "
-            "singular tissues. Consider criterion 'bayesian' or 'quantile'."
+            f"The mean is ruled by its tail: the worst 1% of the prior gives {share:.0%} of it, so the design serves"
+            " nearly singular tissues. Consider criterion 'bayesian' or 'quantile'."
         )
     rows = [
         {
             "rank": rank, "profile": optimum.profile.search.space.name, "kind": optimum.stage, "cost": optimum.cost,
             "broad_cost": float(optimum.found["broad_cost"]), "perk_rmse": optimum.perk_rmse,
             "total_time": sum(scan.duration for scan in optimum.model.scans),
-            "scans": "; ".join(" ".join(f"{key}={value}" for key, value in scan.as_table().items()) for scan in optimum.model.scans),
+            "scans": "; ".join(_in_one_line(scan.as_table()) for scan in optimum.model.scans),
         }
         for rank, optimum in enumerate(optima, 1)
     ]  # fmt: skip
@@ -211,7 +216,8 @@ def _write(design: Design, out: Path, starts: list[_Optimum], optima: list[_Opti
     write_tsv(out / "optima.tsv", rows)
     shown = np.random.default_rng(0).choice(len(points), min(len(points), 2000), replace=False)
     stored = {
-        "format": FORMAT, "criterion": settings.criterion, "cost": best.cost, "scans": scans, "optima": rows, "failed_starts": failed, "warnings": warnings,
+        "format": FORMAT, "criterion": settings.criterion, "cost": best.cost, "scans": scans, "optima": rows,
+        "failed_starts": failed, "warnings": warnings,
         "starts": [{"profile": start.profile.search.space.name, "cost": start.cost} for start in starts],
         "prior": {name: values[shown] for name, values in points.values.items() if np.ptp(values) and name != "m0"},
         "sd": dict(zip(settings.weights, spreads[:, shown], strict=True)),

@@ -56,10 +56,10 @@ class Findings:
         misfit, noise = self.maps[-1].get("median", 0.0), max(facts["noise"])
         if misfit > POOR_FIT * noise:
             warnings.append(
-                f"The typical misfit is {misfit / noise:.3g} times the noise, so the model may not describe these images. "
-                "Check the order of the volumes, the scans' settings and the noise."
+                f"The typical misfit is {misfit / noise:.3g} times the noise, so the model may not describe these"
+                " images. Check the order of the volumes, the scans' settings and the noise."
             )
-        bounds = {}
+        bounds: dict[str, float] = {}
         for end in ("low", "high"):
             bits = np.nan_to_num(table.read(rows.index(f"at_{end}"))).astype(np.int32)
             shares = {
@@ -77,9 +77,9 @@ class Findings:
             "notes": [*self.estimator.problem.notes, *facts["notes"]],
             "warnings": warnings,
             "examples": self._examples(packed, table, shelf),
-            "echo_times": echo_times(scans)
-            if scans and all(scan.sequence in ("mese", "se") for scan in scans)
-            else None,
+            "echo_times": (
+                echo_times(scans) if scans and all(scan.sequence in ("mese", "se") for scan in scans) else None
+            ),
         }
 
     def _examples(self, packed: Packed, table: Spool, shelf: Shelf) -> list[dict[str, Any]]:

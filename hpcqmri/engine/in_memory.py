@@ -55,7 +55,8 @@ def fit_array(
     signals = library.asarray(signals)
     if signals.ndim == 0 or signals.shape[-1] != volumes or not signals.size or signals.dtype.kind not in "iufc":
         raise InputError(
-            f"the scans describe {volumes} volumes, but the signals are {signals.dtype} of shape {signals.shape}; the last axis holds the volumes"
+            f"the scans describe {volumes} volumes, but the signals are {signals.dtype} of shape {signals.shape}; the"
+            " last axis holds the volumes"
         )
     shape, count = signals.shape[:-1], math.prod(signals.shape[:-1])
     try:

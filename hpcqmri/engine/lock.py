@@ -53,7 +53,8 @@ def exclusive(path: Path) -> Iterator[None]:
             owner = _owner(file, fcntl.LOCK_EX)
         if owner:
             raise InputError(
-                f"another run ({owner}) is writing to {path.parent.parent}. Wait for it, stop it, or choose another folder"
+                f"another run ({owner}) is writing to {path.parent.parent}. Wait for it, stop it, or choose another"
+                " folder"
             )
         file.truncate(0)
         print(socket.gethostname(), os.getpid(), file=file, flush=True)

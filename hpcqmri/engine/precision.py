@@ -78,7 +78,7 @@ def _batch(case: Case, signals: Array, first: int = 0) -> Batch:
 def _trials(
     case: Case, estimator: Estimator, plan: Plan, shelf: Shelf, first: int, count: int, gaussian: bool
 ) -> dict[str, Any]:
-    """Sums over a share of the trials: of the errors, of their squares, and of their slopes along the information's axes."""
+    """Sums over a share of the trials: errors, their squares, and their slopes along the information's axes."""
     model, names = case.problem.model, [quantity.name for quantity in estimator.quantities]
     clean = np.tile(model.signal(case.at).T * case.at["m0"], (count, 1))
 
@@ -113,7 +113,7 @@ def _trials(
 def monte_carlo(
     case: Case, estimator: Estimator, trials: int, session: Session, gaussian: bool = False
 ) -> dict[str, Any]:
-    """The estimator's bias and spread, beside the bound for an estimator with its gradient (Lankford and Does, equation 8)."""
+    """The estimator's bias and spread, beside the bound for its own gradient (Lankford and Does, equation 8)."""
     if not 2 <= trials <= MOST_TRIALS:
         raise InputError(f"--monte-carlo {trials} must be from 2 to {MOST_TRIALS:,}")
     if estimator.halo:

@@ -110,12 +110,13 @@ def assess(
     usable = is_usable(screen(model, sample))
     if not usable.any():
         raise InputError(
-            "no voxel in the mask can be fitted: the signals are zero or NaN there, or a known map is missing. Check the mask"
+            "no voxel in the mask can be fitted: the signals are zero or NaN there, or a known map is missing. Check"
+            " the mask"
         )
     if stated_noise:
         noise, source = np.array(stated_noise), "given"
     else:
-        whole = usable & np.isfinite(runs).all(axis=(1, 2)) & runs.any(axis=2).all(axis=1)
+        whole = usable & np.isfinite(runs).all(axis=(1, 2)) & np.all(runs.any(axis=2), axis=1)
         level, source = noise_estimates.from_background(background), "estimated from the background"
         if level is None:
             level, source = (

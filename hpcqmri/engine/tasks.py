@@ -37,7 +37,8 @@ Finished = Callable[[Task, Outcome], None]
 
 
 class Backend(Protocol):
-    cores: int
+    @property
+    def cores(self) -> int: ...
 
     def run(self, tasks: list[Task], finished: Finished) -> None:
         """Tasks come after what they need. Call `finished` once for each, from this thread."""

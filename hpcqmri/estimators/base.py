@@ -18,7 +18,10 @@ from hpcqmri.schema import Table
 from hpcqmri.steps import Shelf, Step
 
 Plan = dict[str, Any]  # a few JSON values: what an estimator needs to know of one subject
-THESIS = "Nataraj G. Advances in quantitative MRI: acquisition, estimation, and application. PhD thesis, University of Michigan, 2018"
+THESIS = (
+    "Nataraj G. Advances in quantitative MRI: acquisition, estimation, and application. PhD thesis, University of"
+    " Michigan, 2018"
+)
 USELESS_MWF_SD = 0.05  # a third of white matter's fraction
 
 
@@ -200,7 +203,7 @@ def mwf_warnings(problem: Problem, sample: Batch) -> list[str]:
         return []
     size = "infinite (the problem is singular)" if np.isinf(bound) else f"{bound:.2g}"
     return [
-        f"These scans cannot determine the myelin water fraction: at this noise, the Cramér-Rao bound on its standard "
+        "These scans cannot determine the myelin water fraction: at this noise, the Cramér-Rao bound on its standard "
         f"deviation is {size}, for a fraction of {values['mwf']:.2g} in the middle of the ranges. The map reflects "
         "the bounds and the search as much as the tissue. Fix more parameters, and check with `hpcqmri crlb`."
     ]

@@ -37,7 +37,7 @@ def _values(model: Model, name: str, coordinates: Array, relative_step: float) -
 def cluster(
     model: Model, sample: Batch, known: Arrays, count: int | None, relative_step: float = RELATIVE_STEP
 ) -> Plan:
-    """Cells of a fixed lattice, which subjects share; or `count` k-means clusters, if asked or if those are too many."""
+    """Cells of a fixed lattice, which subjects share; or `count` k-means clusters, if the cells are too many."""
     if not known:
         return {"centres": [{}], "lattice": True}
     centres = np.empty((0, len(known)))

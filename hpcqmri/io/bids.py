@@ -165,8 +165,8 @@ class Settings:
         if uneven_allowed and len(set(times)) == len(times):
             return order, [{"sequence": "se", "te": times, "tr": tr}]
         raise InputError(
-            f"the echo times of {self.files[0].path.name} and its series are {times}, not 1, 2, 3... times one spacing. "
-            "Look for a missing or repeated echo; truly uneven echoes can use basis = 'exponential'"
+            f"the echo times of {self.files[0].path.name} and its series are {times}, not 1, 2, 3... times one spacing."
+            " Look for a missing or repeated echo; truly uneven echoes can use basis = 'exponential'"
         )
 
     def vfa(self) -> tuple[list[int], list[dict[str, Any]]]:

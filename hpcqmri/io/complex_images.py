@@ -45,7 +45,8 @@ def _radians(image: Image) -> Array:
 def open_complex(paths: Sequence[Path], phases: Sequence[Path], needs_phase: bool = True) -> list[ComplexImage]:
     if phases and len(phases) != len(paths):
         raise InputError(
-            f"there are {len(paths)} images and {len(phases)} phase images; give one --phase for each, in the same order"
+            f"there are {len(paths)} images and {len(phases)} phase images; give one --phase for each, in the same"
+            " order"
         )
     pairs = [ComplexImage(open_image(path), open_image(phases[i]) if phases else None) for i, path in enumerate(paths)]
     images = [image for pair in pairs for image in (pair.image, pair.phase) if image]
@@ -60,6 +61,7 @@ def open_complex(paths: Sequence[Path], phases: Sequence[Path], needs_phase: boo
             raise InputError(f"{pair.image.path} or its phase image is complex already; leave out --phase")
         if needs_phase and not pair.phase and pair.image.dtype.kind != "c":
             raise InputError(
-                f"{pair.image.path} holds magnitudes only, and this needs the phase. Give complex images, or add --phase for each"
+                f"{pair.image.path} holds magnitudes only, and this needs the phase. Give complex images, or add"
+                " --phase for each"
             )
     return pairs

@@ -73,7 +73,7 @@ def read_own_json(path: Path) -> dict[str, Any] | None:
 def write_tsv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
     rows = list(rows)
     columns = list({column: None for row in rows for column in row})
-    lines = [columns, *([row.get(column) for column in columns] for row in rows)]
+    lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
     write_text(path, "".join("\t".join(map(_cell, line)) + "\n" for line in lines))
 
 

@@ -13,6 +13,7 @@ from typing import Any, BinaryIO
 import nibabel
 import numpy as np
 from isal import igzip, isal_zlib
+from nibabel.spatialimages import HeaderDataError
 
 from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
@@ -32,7 +33,7 @@ _GEOMETRY = (
     *(f"quatern_{c}" for c in "bcd"),
     *(f"qoffset_{c}" for c in "xyz"),
 )
-_STREAM_ERRORS = (EOFError, OSError, zlib.error, isal_zlib.error)
+_STREAM_ERRORS: tuple[Any, ...] = (EOFError, OSError, zlib.error, isal_zlib.error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +145,7 @@ def open_nifti(path: Path) -> NiftiImage:
             grid, volumes, dtype, slope, intercept, offset = interpret(
                 block[: 540 if 540 in _leading_sizes(block) else 348]
             )
-    except (ValueError, KeyError, OverflowError, zlib.error, nibabel.spatialimages.HeaderDataError) as error:
+    except (ValueError, KeyError, OverflowError, zlib.error, HeaderDataError) as error:
         raise InputError(f"{header_path} is truncated, or no valid NIfTI: {error}. Copy or convert it again") from None
     image = NiftiImage(path, grid, volumes, dtype, slope, intercept, data_path, offset)
     image.require_whole()

@@ -42,7 +42,10 @@ _RULES = {
     "fixed": "a fixed Tikhonov weight of {weight}",
     "none": "no regularisation",
 }
-_WHITAKER = "Whitaker ST, Nataraj G, Nielsen JF, Fessler JA. Myelin water fraction estimation using small-tip fast recovery MRI. Magn Reson Med 2020, doi:10.1002/mrm.28259"
+_WHITAKER = (
+    "Whitaker ST, Nataraj G, Nielsen JF, Fessler JA. Myelin water fraction estimation using small-tip fast recovery"
+    " MRI. Magn Reson Med 2020, doi:10.1002/mrm.28259"
+)
 
 
 def _scans(scans: list[dict[str, Any]]) -> str:
@@ -68,12 +71,15 @@ def _details(options: dict[str, Any]) -> str:
         low, high = (1000 * end for end in options["t2_range"])
         basis = "extended phase graphs" if options["basis"] == "epg" else "plain exponentials"
         return (
-            f"The spectrum had {options['t2_points']} logarithmically spaced T2 values from {low:g} to {high:g} ms, with {basis} as "
-            f"the basis and {_RULES[options['regularization']].format(**options)}. The myelin water fraction was the share of the "
-            f"spectrum at or below {1000 * options['myelin_cutoff']:g} ms."
+            f"The spectrum had {options['t2_points']} logarithmically spaced T2 values from {low:g} to {high:g} ms,"
+            f" with {basis} as the basis and {_RULES[options['regularization']].format(**options)}. The myelin water"
+            f" fraction was the share of the spectrum at or below {1000 * options['myelin_cutoff']:g} ms."
         )
     if options["method"] == "perk" and "model" not in options:
-        return f"The regression used {options['features']:,} features and {options['samples']:,} simulated voxels with Rician noise."
+        return (
+            f"The regression used {options['features']:,} features and {options['samples']:,} simulated voxels with"
+            " Rician noise."
+        )
     if options["method"] == "src":
         return (
             f"Each of up to {options['rounds']} rounds drew {options['samples']:,} samples and kept {options['keep']}."
@@ -91,11 +97,16 @@ def methods(provenance: dict[str, Any], titles: list[str]) -> tuple[str, list[st
         tissue += " [2]"
     wanted = [title if title[1].isdigit() else title[0].lower() + title[1:] for title in titles]
     sentences = [
-        f"Maps of {', '.join(wanted[:-1]) + ' and ' * (len(wanted) > 1) + wanted[-1]} were computed with hpcqmri {own['versions']['hpcqmri']} from {_scans(job['scans'])}.",
+        (
+            f"Maps of {', '.join(wanted[:-1]) + ' and ' * (len(wanted) > 1) + wanted[-1]} were computed with hpcqmri"
+            f" {own['versions']['hpcqmri']} from {_scans(job['scans'])}."
+        ),
         f"The signal was described by {tissue}, and estimated by {provenance['EstimationAlgorithm']} [1].",
         _details(job["estimator"]),
-        f"Separately measured maps of {' and '.join(name.upper() for name in known)} were taken as known."
-        if known
-        else "",
+        (
+            f"Separately measured maps of {' and '.join(name.upper() for name in known)} were taken as known."
+            if known
+            else ""
+        ),
     ]
     return " ".join(filter(None, sentences)), references

@@ -15,8 +15,14 @@ from hpcqmri.report.methods import methods
 from hpcqmri.report.pages import write_page
 
 _LOOK_FOR = {
-    "mwf": "White matter should stand out, at about 8 to 20%. A smooth shading across the brain points to B1 or B0, not to myelin.",
-    "t1": "At 3 T, white matter is near 0.8 to 1.1 s and grey matter near 1.3 to 1.6 s. A bright or dark centre points to B1.",
+    "mwf": (
+        "White matter should stand out, at about 8 to 20%. A smooth shading across the brain points to B1 or B0, not to"
+        " myelin."
+    ),
+    "t1": (
+        "At 3 T, white matter is near 0.8 to 1.1 s and grey matter near 1.3 to 1.6 s. A bright or dark centre points"
+        " to B1."
+    ),
     "t2": "At 3 T, brain tissue is near 0.06 to 0.11 s. Fluid is far longer, and may lie beyond the colour bar.",
     "m0": "It includes the receive coils' sensitivity, so smooth shading is expected.",
     "b1": "It should be smooth. Anatomy showing through means that the fit trades it against the tissue.",

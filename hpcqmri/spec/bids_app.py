@@ -18,7 +18,8 @@ def bids_job(root: Path, job_file: Path | None, preset_name: str | None) -> Job:
     suffix = source.suffix or (_SUFFIXES.get(sequences.pop()) if len(sequences) == 1 else None)
     if suffix is None:
         raise InputError(
-            f"{job.name}: set input.suffix to MESE, VFA or IRT1. BIDS names no other scans; for those use `map` with {{subject}} in the paths"
+            f"{job.name}: set input.suffix to MESE, VFA or IRT1. BIDS names no other scans; for those use `map` with"
+            " {subject} in the paths"
         )
     if preset_name:  # its scans and files are only examples, which must not stand in for what the sidecars lack
         job = Job(job.tables.model_copy(update={"input": InputTable(), "scans": []}), job.base, job.name)

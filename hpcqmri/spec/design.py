@@ -84,7 +84,8 @@ def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
             ends = lower_keys(value).get("range")
             if len(value) > 1 or not isinstance(ends, list) or len(ends) != 2 or key == "echoes":
                 raise InputError(
-                    f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}; `echoes` must be a number"
+                    f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}; `echoes` must be a"
+                    " number"
                 )
             ranges[key] = ends
         elif key not in ("sequence", "count"):
@@ -119,7 +120,8 @@ def _spaces(file: DesignFile) -> list[Space]:
     if not any(space.spare_time >= 0 for space in spaces):
         shortest = min(sum(slot.shortest for slot in space.slots) for space in spaces)
         raise InputError(
-            f"design.total_time = {file.design.total_time:g} s is infeasible: the scans take at least {shortest:g} s. Raise it, or use fewer scans"
+            f"design.total_time = {file.design.total_time:g} s is infeasible: the scans take at least {shortest:g} s."
+            " Raise it, or use fewer scans"
         )
     return [space for space in spaces if space.spare_time >= 0]
 
@@ -132,7 +134,8 @@ def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str
     elif settings.sampling == "grid" or (settings.sampling is None and on_grid):
         if (count := math.prod(prior.points or 3 for prior in priors.values())) > MOST_POINTS:
             raise InputError(
-                f"the priors' grid has {count:.3g} tissues, over the limit of {MOST_POINTS:,}. Lower `points`, or use sampling = 'sobol'"
+                f"the priors' grid has {count:.3g} tissues, over the limit of {MOST_POINTS:,}. Lower `points`, or use"
+                " sampling = 'sobol'"
             )
         points = grid_points(priors)
     else:
@@ -186,7 +189,7 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
         settings.cost == "sd",
         spreads if settings.criterion == "bayesian" else None,
     )
-    widened = partial(make_points, settings, priors | broad, fixed) if broad else None  # type: ignore[operator]
+    widened = partial(make_points, settings, priors | broad, fixed) if broad else None  # type: ignore[arg-type]
     search = Search(
         space,
         cost,
@@ -218,11 +221,13 @@ def load_design(source: Source) -> Design:
         profiles = [profile for space in _spaces(file) if (profile := _profile(file, space))]
         if not profiles:
             raise InputError(
-                f"no profile within the budget can determine {', '.join(file.design.weights)}: it is fixed, known or unseen, or there "
-                "are more unknowns than the scans can tell apart. Allow more scans, fix parameters, or use criterion = 'bayesian'"
+                f"no profile within the budget can determine {', '.join(file.design.weights)}: it is fixed, known or"
+                " unseen, or there are more unknowns than the scans can tell apart. Allow more scans, fix parameters,"
+                " or use criterion = 'bayesian'"
             )
         if len(profiles) * file.design.starts > MOST_STARTS:
             raise InputError(
-                f"{len(profiles)} profiles of {file.design.starts:,} starts are over the limit of {MOST_STARTS:,} in all"
+                f"{len(profiles)} profiles of {file.design.starts:,} starts are over the limit of {MOST_STARTS:,}"
+                " in all"
             )
         return Design(file.design, profiles)

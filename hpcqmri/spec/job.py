@@ -163,7 +163,8 @@ def noise_by_volume(noise: Sequence[float], model: Model) -> Array:
     if len(noise) == len(model.scans):
         return np.repeat(np.array(noise, float), [scan.volumes for scan in model.scans])
     raise InputError(
-        f"noise has {len(noise)} values. Give one, one for each scan ({len(model.scans)}) or one for each volume ({model.volumes})"
+        f"noise has {len(noise)} values. Give one, one for each scan ({len(model.scans)}) or one for each volume"
+        f" ({model.volumes})"
     )
 
 

@@ -164,7 +164,8 @@ def _custom_parameter(name: str, table: ModelTable) -> Parameter:
         return B1 if name == "b1" else B0
     if name not in table.priors:
         raise InputError(
-            f"model.priors has nothing for '{name}', an argument of the signal function. A known map needs its range there too"
+            f"model.priors has nothing for '{name}', an argument of the signal function. A known map needs its range"
+            " there too"
         )
     usual = "s" if name in ("t1", "t2") else {"mwf": "fraction", "b1": "ratio", "b0": "Hz"}.get(name, "arbitrary")
     unit = table.units.get(name, usual)

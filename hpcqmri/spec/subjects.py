@@ -210,6 +210,7 @@ def _checked(
     job: Job, name: Name, label: str, images: list[Path], scans: list[dict[str, Any]] | None = None,
     warnings: Sequence[str] = (), mask: Path | None = None, b1: Path | None = None,
 ) -> Subject:  # fmt: skip
+
     def one_file(pattern: str) -> Path:
         paths = _expand(job, pattern, label, dict(name.entities).get("ses", ""))
         if len(paths) > 1:
@@ -236,9 +237,15 @@ def _checked(
             "No B1 map was given, so the flip angles are taken as exact. A 10% error in them is a 20% error in T1.",
         ]
     subject = Subject(
-        name, estimator, tuple(map(str, images)), one_file(source.mask) if source.mask else mask,
-        one_file(source.labels) if source.labels else None, {key: known[key] for key in problem.known}, noise, tuple(warnings),
-    )  # fmt: skip
+        name,
+        estimator,
+        tuple(map(str, images)),
+        one_file(source.mask) if source.mask else mask,
+        one_file(source.labels) if source.labels else None,
+        {key: known[key] for key in problem.known},
+        noise,
+        tuple(warnings),
+    )
     subject.open_images()
     for path in (subject.mask, subject.labels, *(entry.path for entry in known.values())):
         if path:

@@ -11,7 +11,7 @@ _FIELD_OF_VIEW = np.array([181.0, 217.0, 181.0])  # mm
 _SEMI_AXES = np.array([70.0, 88.0, 68.0])[:, None]
 _CORTEX, _SULCUS_DEPTH, _FOLD_LENGTH = 4.2, 15.0, 34.0  # mm
 
-# White and grey matter: Whitaker et al. (2020), table 1, and Nataraj (2018), table 5.1. The others are plausible values.
+# White and grey matter: Whitaker et al. (2020), table 1, and Nataraj (2018), table 5.1. The rest is plausible.
 _SHARED = {
     "t2_myelin": 0.02,
     "t1_macro": 1.0,

@@ -198,7 +198,8 @@ def plan_simulation(job: Job, overrides: Mapping[str, Any]) -> Simulation:
         present = set(simulation.anatomy(0)[2].tolist())
         if not present or present - values.keys():
             raise InputError(
-                f"{simulation.labels} must have labels, each with values: add [simulate.values.{min(present - values.keys(), default=1)}]"
+                f"{simulation.labels} must have labels, each with values: add"
+                f" [simulate.values.{min(present - values.keys(), default=1)}]"
             )
     return simulation
 

@@ -95,8 +95,8 @@ class Arrays:
             idle = 0 if len(left) < before else idle + 1
             if idle >= MOST_IDLE_TRIES:
                 raise RunError(
-                    "the SLURM jobs ended without finishing a task. Check `prologue`, `memory` and `walltime`, and that "
-                    f"the disk has room.{slurm.last_words(self.folder / 'logs')}"
+                    "the SLURM jobs ended without finishing a task. Check `prologue`, `memory` and `walltime`, and"
+                    f" that the disk has room.{slurm.last_words(self.folder / 'logs')}"
                 )
 
     def _submit_and_follow(self, tasks: list[Task]) -> Iterator[tuple[str, Outcome]]:
@@ -107,7 +107,7 @@ class Arrays:
             for index, element in enumerate(elements):
                 awaited = {key for task in element for key in task.needs} & keys
                 (wave / f"{index}.tasks").write_bytes(cloudpickle.dumps((element, awaited)))
-            after = [f"--dependency=afterany:{previous}"] if previous else []
+            after: list[str] = [f"--dependency=afterany:{previous}"] if previous else []
             span = f"--array=0-{len(elements) - 1}%{self.cluster.jobs}"
             previous = slurm.sbatch(element_script(self.cluster, self.folder, wave), span, *after)
         journal, queue = Journal(root), slurm.QueueWatch(self.cluster, slurm.job_name(self.folder))

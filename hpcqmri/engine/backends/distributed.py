@@ -88,7 +88,8 @@ class Workers:
                         last_progress = last_look
                     elif last_look - last_progress > self.cluster.stall_timeout:
                         raise RunError(
-                            f"no task has finished for {self.cluster.stall_timeout:g} s (stall_timeout). Look at the workers' logs"
+                            f"no task has finished for {self.cluster.stall_timeout:g} s (stall_timeout). Look at the"
+                            " workers' logs"
                         )
         finally:
             for future in running:

@@ -106,8 +106,9 @@ class _Fleet:
         silent = self.unreachable_since and time.monotonic() - self.unreachable_since > self.cluster.connect_timeout
         if silent or self.lost >= MOST_LOST_JOBS * self.cluster.jobs:
             raise RunError(
-                f"SLURM started the jobs, but no worker connected to {self.jobs.scheduler_address}. Check `interface` and "
-                f"`prologue`; if compute nodes can't reach this one, use backend 'slurm-array'.{slurm.last_words(self.folder / 'logs')}"
+                f"SLURM started the jobs, but no worker connected to {self.jobs.scheduler_address}. Check `interface`"
+                " and `prologue`; if compute nodes can't reach this one, use backend"
+                f" 'slurm-array'.{slurm.last_words(self.folder / 'logs')}"
             )
 
 
@@ -125,7 +126,10 @@ def slurm_workers(cluster: Cluster, folder: Path) -> Iterator[Workers]:
             try:
                 await super().start()
             except RuntimeError as error:  # sbatch's refusal would otherwise surface only in a callback's log
-                fleet.refusal = f"sbatch refused: {' '.join(str(error).rpartition('stderr:')[2].split())}. Check the cluster file against the site's rules"
+                fleet.refusal = (
+                    f"sbatch refused: {' '.join(str(error).rpartition('stderr:')[2].split())}. Check the cluster file"
+                    " against the site's rules"
+                )
                 raise
             fleet.submitted[self.name], fleet.refusal = self.job_id, None
 

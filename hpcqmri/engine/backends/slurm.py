@@ -145,13 +145,15 @@ class QueueWatch:
         reasons = sorted({job.reason for job in jobs if job.state == "PENDING"} - {"Dependency", "None"})
         if hopeless := [reason for reason in reasons if _HOPELESS.search(reason)]:
             raise RunError(
-                f"the SLURM jobs can never start: {hopeless[0]}. Check walltime, cores, memory, queue and account in the cluster file"
+                f"the SLURM jobs can never start: {hopeless[0]}. Check walltime, cores, memory, queue and account in"
+                " the cluster file"
             )
         if not jobs or any(job.state != "PENDING" for job in jobs):
             self._pending_since = now
         elif now - self._pending_since > self.cluster.queue_timeout:
             raise RunError(
-                f"the SLURM jobs are still queued ({', '.join(reasons)}) after {self.cluster.queue_timeout:g} s (queue_timeout)"
+                f"the SLURM jobs are still queued ({', '.join(reasons)}) after {self.cluster.queue_timeout:g} s"
+                " (queue_timeout)"
             )
         elif reasons and reasons[0] != self._reason:
             self._reason = reasons[0]

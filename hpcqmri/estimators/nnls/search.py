@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hpcqmri.arrays import Array
-from hpcqmri.compiled.jit import helper, kernel
+from hpcqmri.compiled.jit import helper, int64, kernel
 from hpcqmri.estimators.nnls.solver import Bases, Scratch, combine, dot, forward_solve, project, refine, solve
 
 NONE, FIXED, CHI2, GCV, LCURVE = range(5)
@@ -34,7 +34,7 @@ def _next_angle(bases: Bases, angle: int, work: Scratch, size: int) -> float:
 @helper
 def _best_angle(bases: Bases, work: Scratch) -> tuple[int, int, float]:
     low, high = 0, len(bases.gram) - 1
-    angle, size = high * 3 // 4, np.int64(0)
+    angle, size = high * 3 // 4, int64(0)
     best, least = angle, np.inf
     while True:
         project(bases, angle, work)
@@ -170,7 +170,7 @@ def fit_spectra(
             angle, size, misfit = _best_angle(bases, work)
         else:
             project(bases, angle, work)
-            size, misfit = solve(bases, angle, 0.0, work, np.int64(0))
+            size, misfit = solve(bases, angle, 0.0, work, int64(0))
         if rule == CHI2 and size >= 0:
             penalty, size, misfit = _chi2_penalty(bases, angle, setting, work, size, misfit)
         elif rule != NONE:

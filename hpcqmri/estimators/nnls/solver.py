@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqmri.arrays import Array
-from hpcqmri.compiled.jit import helper
+from hpcqmri.compiled.jit import helper, int64
 from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, padded, store, traced
 
 _GRADIENT_TOLERANCE = 2e-14  # the signal is scaled to a largest value of 1
@@ -52,13 +52,9 @@ def tabulate(bases: Array) -> Bases:
 
 def make_scratch(bases: Bases) -> Scratch:
     lines, echoes = bases.gram.shape[2], bases.by_line.shape[2]
-    return Scratch(
-        *(aligned_zeros((echoes,)) for _ in range(3)),  # type: ignore[arg-type]
-        *(aligned_zeros((lines,)) for _ in range(2)),
-        np.zeros(lines, np.uint64),
-        *(aligned_zeros((lines,)) for _ in range(4)),
-        aligned_zeros((lines, lines)),
-    )
+    shapes = dict.fromkeys(("signal", "residual", "derivative"), (echoes,)) | {"cholesky": (lines, lines)}
+    arrays = {name: aligned_zeros(shapes.get(name, (lines,))) for name in Scratch._fields}
+    return Scratch(**arrays | {"support": np.zeros(lines, np.uint64)})
 
 
 _add_multiple = traced(lambda total, row, factor: total + row * factor)
@@ -171,7 +167,7 @@ def _settle(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, 
 def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -> tuple[int, float]:
     """Return the new size of the support, or -1 if the search cycles, and the squared misfit."""
     lines = bases.gram.shape[1]
-    size = _settle(bases, angle, penalty, work, max(size, 0), np.int64(0))
+    size = _settle(bases, angle, penalty, work, max(size, 0), int64(0))
     stale = True
     for _ in range(20 * lines):
         if stale:

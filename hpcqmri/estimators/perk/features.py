@@ -7,13 +7,13 @@ import numpy as np
 
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import polynomial
-from hpcqmri.compiled.jit import helper, kernel
+from hpcqmri.compiled.jit import helper, int64, kernel
 from hpcqmri.compiled.lanes import WIDE, aligned_zeros, load_wide, padded, store, traced
 
 _TILE = 32  # frequencies at a time: their features stay in the first-level cache
 
 
-def _series(function: Callable[[Array], Array], degree: int) -> list[float]:
+def _series(function: Callable[[Array], Array], degree: int) -> list[Any]:
     fitted = np.polynomial.Chebyshev.interpolate(lambda square: function(np.sqrt(square)), degree, domain=[0, 0.25])
     return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
 
@@ -65,7 +65,7 @@ def _regress(
         at = block * blocks.shape[2]
         for start in range(0, len(frequencies), _TILE):
             some = frequencies[start : start + _TILE]
-            _fill(some, blocks[block], unrolled, tile, np.int64(0))
+            _fill(some, blocks[block], unrolled, tile, int64(0))
             for output in range(len(weights)):
                 factors = weights[output, 2 * start :]
                 even = load_wide(out, (output, at))

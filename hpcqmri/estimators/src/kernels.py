@@ -17,7 +17,7 @@ _REACH = math.erf(4 / math.sqrt(2))  # Gaussians end at four standard deviations
 _ATTEMPTS = 200
 
 
-def _inverse_erf_series() -> list[float]:
+def _inverse_erf_series() -> list[Any]:
     """erfinv(x) / x is smooth in w = -log(1 - x²) (Giles 2011); this is good to 2e-5."""
 
     def ratio(w: Array) -> Array:
@@ -156,8 +156,8 @@ def contract(table: Array, rows: Array, costs: Array, keep: int, limits: Array, 
     done, improved = True, worst[0] < best[-1]
     for k, row in enumerate(rows):
         low, high, total, squares, origin = np.inf, -np.inf, 0.0, 0.0, table[row, chosen[0]]
-        for i in chosen:
-            value = table[row, i]
+        for sample in chosen:
+            value = table[row, sample]
             low, high = min(low, value), max(high, value)
             total, squares = total + (value - origin), squares + (value - origin) ** 2
         done &= high - low < 0.01 * max(abs(low), abs(high))

@@ -22,14 +22,14 @@ _FAR = 1e3
 
 def build(atoms: Array) -> Arrays:
     """From unit atoms, (volumes, count)."""
-    volumes, count = atoms.shape
+    count = atoms.shape[1]
     centred = atoms[:, :: max(1, count // 4096)] - atoms.mean(axis=1, keepdims=True)
     axes = np.ascontiguousarray(np.linalg.eigh(centred @ centred.T)[1][:, ::-1][:, :AXES].T)
     points, order = np.ascontiguousarray(atoms.T @ axes.T), np.arange(count)
     _partition(points, order)
     starts = np.arange(0, count, LEAF)
     lows, highs = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
-    levels = []
+    levels: list[Array] = []
     while not levels or len(lows) > 1:
         boxes = np.full((padded(len(lows)), 2 * len(axes)), _FAR)
         boxes[: len(lows), 0::2], boxes[: len(lows), 1::2] = lows, highs
@@ -95,8 +95,8 @@ def arrange(atoms: Array, tree: Arrays) -> Arrays:
 def search(tree: Arrays, signals: Array, scores: Array, found: Array, budget: int) -> Array:
     """Like `exhaustive.search`, but returns the voxels that it left untouched after opening `budget` nodes."""
     abandoned = np.zeros(len(signals), bool)
-    parts = (tree[name] for name in ("axes", "boxes", "children", "leaves", "order"))
-    _search(*parts, signals, scores, found, budget, abandoned)  # type: ignore[call-arg]
+    axes, boxes, children, leaves, order = (tree[name] for name in ("axes", "boxes", "children", "leaves", "order"))
+    _search(axes, boxes, children, leaves, order, signals, scores, found, budget, abandoned)
     return np.flatnonzero(abandoned)
 
 

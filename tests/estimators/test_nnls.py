@@ -1,0 +1,97 @@
+import nibabel
+import numpy as np
+import pytest
+from scipy.optimize import nnls
+
+import hpcqmri
+from hpcqmri.estimators.base import Batch
+from hpcqmri.estimators.nnls.estimator import load_bases
+from hpcqmri.spec.job import load_job
+from tests import reference
+from tests.support import MESE, images, noisy, preset_tables, read_map, tables
+
+
+def solved(signals, priors=None, **options):
+    """Each voxel's basis, spectrum, weight and refocusing angle."""
+    estimator = load_job(
+        tables("nnls", **options) | {"model": {"tissue": "spectrum", "priors": priors or {}}}
+    ).estimator()
+    stored = estimator.make_bases({})
+    batch = Batch(signals, {}, np.ones(signals.shape[1]), np.arange(len(signals)))
+    spectra, angles, _, weights = estimator.solve(load_bases(stored), batch)
+    return stored["bases"][angles], spectra, weights, 180 * estimator.b1_grid[angles]
+
+
+def two_lines(b1, t1=1.0, scans=MESE):
+    lines = [reference.signal(scans, {"t1": t1, "t2": t2, "b1": b1}) for t2 in (0.02, 0.08)]
+    return 0.15 * lines[0] + 0.85 * lines[1]
+
+
+@pytest.mark.parametrize("noise", [0, 1e-3, 0.3])
+@pytest.mark.parametrize("rule", ["none", "fixed", "chi2", "gcv", "lcurve"])
+def test_spectra_meet_the_optimality_conditions(rule, noise):
+    signals = noisy(np.array([two_lines(b1) for b1 in (0.7, 0.83, 1.0)]).repeat(20, axis=0), noise)
+    bases, spectra, weights, _ = solved(signals, regularization=rule, **({"weight": 0.01} if rule == "fixed" else {}))
+    residuals = np.einsum("nel,nl->ne", bases, spectra) - signals
+    gradients = np.einsum("nel,ne->nl", bases, residuals) + weights[:, None] ** 2 * spectra
+    assert spectra.min() >= 0
+    assert gradients.min() > -1e-9
+    assert np.abs(gradients[spectra > 0]).max() < 1e-9
+
+
+def test_chi2_rule_raises_the_misfit_by_its_factor():
+    signals = images("nnls").reshape(-1, 16)[::9]
+    bases, spectra, _, _ = solved(signals, chi2_factor=1.05)
+    for basis, spectrum, signal in zip(bases, spectra, signals, strict=True):
+        assert np.sum((basis @ spectrum - signal) ** 2) / nnls(basis, signal)[1] ** 2 == pytest.approx(1.05, abs=1e-3)
+
+
+@pytest.mark.parametrize("b1", [0.7, 0.9, 1.2])
+def test_recovers_the_angle_and_fraction_of_explicit_spins(b1):
+    maps = hpcqmri.fit(tables("nnls", spectrum=True), two_lines(b1)[None], noise=1e-4)
+    assert maps["b1"][0] == pytest.approx(min(b1, 2 - b1), abs=0.004)
+    assert maps["mwf"][0] == pytest.approx(0.15, abs=0.004)
+    assert (maps["t2_myelin"][0], maps["t2_ie"][0]) == pytest.approx((0.02, 0.08), rel=0.03)
+    assert maps["spectrum"].sum() == pytest.approx(maps["m0"][0])
+
+
+def test_takes_b1_and_t1_from_maps():
+    b1, t1, scans = np.array([0.75, 1.25]), np.array([0.6, 1.5]), [MESE[0] | {"tr": 0.6}]
+    signals = np.array([two_lines(*pair, scans) for pair in zip(b1, t1, strict=True)])
+    maps = hpcqmri.fit(tables("nnls") | {"scans": scans}, signals, known={"b1": b1, "t1": t1}, noise=1e-4)
+    np.testing.assert_allclose(maps["mwf"], 0.15, atol=0.006)
+    np.testing.assert_allclose(maps["m0"], 1, rtol=0.05)
+
+
+def test_uneven_echoes_use_plain_exponentials():
+    te = np.geomspace(0.008, 0.4, 20)
+    job = tables("nnls", basis="exponential") | {"scans": [{"sequence": "se", "te": te}]}
+    maps = hpcqmri.fit(job, 0.2 * np.exp(-te / 0.02) + 0.8 * np.exp(-te / 0.09), noise=1e-4)
+    assert maps["mwf"] == pytest.approx(0.2, abs=0.005)
+
+
+def test_cord_scan_matches_the_slow_reference(public_data, tmp_path):
+    folder = public_data / "cord-mese"
+    source = {"images": folder / "mese.nii.gz", "mask": folder / "mask.nii.gz"}
+    hpcqmri.run(preset_tables("mese-nnls") | {"input": source}, out=tmp_path)
+    inside = nibabel.load(folder / "mask.nii.gz").get_fdata().squeeze() > 0
+    slow = nibabel.load(folder / "slow_epg_chi2_mwf_percent.nii.gz").get_fdata().squeeze()
+    differences = np.abs(read_map(tmp_path, "MWFmap").squeeze() - slow)[inside]
+    assert np.median(differences) < 0.1
+    assert np.quantile(differences, 0.95) < 0.6
+
+
+@pytest.mark.parametrize(
+    ("name", "rule", "tolerance"), [("ref_chi2", "chi2", 0.02), ("ref2", "gcv", 0.02), ("ref_lcurve", "lcurve", 0.15)]
+)
+def test_matches_decaes(public_data, name, rule, tolerance):
+    def stored(part):
+        return np.loadtxt(public_data / "decaes-spectra" / f"decaes_{part}.csv")
+
+    signal, lines = stored("ref_signal")[None], {"t2_range": [0.01, 2.0], "t2_points": 30}
+    angle, weight = float(stored(f"{name}_alpha")), float(stored(f"{name}_mu"))
+    _, spectra, _, _ = solved(signal, {"b1": angle / 180}, regularization="fixed", weight=weight, **lines)
+    np.testing.assert_allclose(spectra[0], stored(f"{name}_dist"), atol=1e-11)
+    _, _, weights, angles = solved(signal, regularization=rule, **lines)
+    assert angles[0] == pytest.approx(angle, abs=0.5)
+    assert weights[0] == pytest.approx(weight, rel=tolerance)

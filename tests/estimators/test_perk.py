@@ -1,0 +1,101 @@
+import json
+
+import numpy as np
+import pytest
+
+import hpcqmri
+from hpcqmri.estimators.perk.features import features, regress
+from hpcqmri.spec.job import load_job
+from hpcqmri.studies import phantom
+from tests import reference
+from tests.support import (
+    GREY,
+    NOISE,
+    SPGR_DESS,
+    WHITE,
+    edit,
+    make_job,
+    mapped,
+    noisy,
+    preset_tables,
+    refused,
+    succeeds,
+    tables,
+    write_toml,
+)  # fmt: skip
+
+
+def test_features_are_the_sines_and_cosines_of_the_projections():
+    random = np.random.default_rng(0)
+    frequencies, inputs, weights = (random.standard_normal(shape) for shape in ((70, 5), (5, 101), (3, 140)))
+    angles = 2 * np.pi * frequencies @ inputs
+    plain = np.stack([np.cos(angles), np.sin(angles)], axis=1).reshape(140, -1)
+    np.testing.assert_allclose(features(frequencies, inputs), plain, atol=2e-6)
+    np.testing.assert_allclose(regress(frequencies, weights, inputs), weights @ plain, atol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "limits"), [("stfr3-perk-whitaker", (0.022, 0.047)), ("stfr3-perk", (0.032, 0.032))])
+def test_myelin_water_from_stfr(name, limits):
+    job, random, count = preset_tables(name), np.random.default_rng(0), 6000
+    known = {"b0": random.uniform(-30, 30, (4, count)), "b1": random.uniform(0.8, 1.2, (4, count))}
+    tissues = [phantom.VALUES[label] for label in (phantom.WHITE, phantom.GREY, phantom.CSF, phantom.WHITE)]
+    names = ["m0", *(name for name in load_job(job).model().parameters if name not in known)]
+    truth = {name: np.array([[tissue[name]] for tissue in tissues]) for name in names}
+    maps = hpcqmri.fit(job, noisy(hpcqmri.signal(job, **truth, **known), 4e-3), known=known, noise=4e-3)
+    errors, flagged = np.sqrt(np.mean((maps["mwf"] - truth["mwf"]) ** 2, axis=1)), np.mean(maps["status"] == 6, axis=1)
+    assert (errors[:2] <= limits).all(), errors
+    assert flagged[0] < 0.02
+    assert flagged[2] > 0.95
+
+
+def test_table_5_1_of_the_thesis():
+    b1 = np.tile(np.linspace(0.8, 1.2, 21), (2, 200))
+    clean = [[reference.signal(SPGR_DESS, tissue | {"b1": value}) for value in b1[0, :21]] for tissue in (WHITE, GREY)]
+    job = tables() | {"estimator": {"method": "perk", "samples": 40_000, "features": 400}}
+    maps = hpcqmri.fit(job, noisy(np.tile(clean, (1, 200, 1)), NOISE), known={"b1": b1}, noise=NOISE)
+    for name, spreads in {"t1": (0.0165, 0.0304), "t2": (0.000978, 0.00135)}.items():
+        np.testing.assert_allclose(maps[name].mean(axis=1), (WHITE[name], GREY[name]), rtol=0.01)
+        np.testing.assert_allclose(maps[name].std(axis=1), spreads, rtol=0.1)
+
+
+def test_intervals_cover_the_prior_and_flags_mark_what_lies_outside():
+    random = np.random.default_rng(1)
+    truth = {"t1": 0.4 * 5 ** random.random(8000), "t2": 0.04 * 5 ** random.random(8000), "m0": 0.8}
+    inside, outside = hpcqmri.signal(tables(), **truth), hpcqmri.signal(tables(), t1=np.linspace(3, 5, 500), t2=0.6)
+    job = tables("perk", samples=40_000, features=300)
+    maps = hpcqmri.fit(job, noisy(np.vstack([inside, outside]), NOISE), noise=NOISE)
+    for name, values in truth.items():
+        assert 0.92 < np.mean(np.abs(maps[name][:8000] - values) < 1.96 * maps[f"sd_{name}"][:8000]) < 0.97
+    assert np.mean(maps["status"][:8000] == 6) < 0.02
+    assert np.mean(maps["status"][8000:] == 6) > 0.95
+    assert np.median(maps["sd_t1"][8000:]) > 1
+
+
+def test_the_papers_own_settings_solve():
+    job = tables("perk", inputs="raw", samples=20_000, features=400, bandwidth=2**0.6, ridge=2.0**-60)
+    job["model"]["priors"]["m0"] = {"uniform": [0.1, 1.2]}
+    maps = hpcqmri.fit(job, noisy(reference.signal(SPGR_DESS, WHITE), NOISE, 2000), noise=NOISE)
+    assert maps["t1"].mean() == pytest.approx(WHITE["t1"], rel=0.02)
+
+
+def test_conditional_bias_and_covariance_agree_with_monte_carlo(tmp_path):
+    job, at = (
+        write_toml(tmp_path / "job.toml", tables("perk")),
+        [f"--at={name}={value}" for name, value in WHITE.items()],
+    )
+    found = json.loads(succeeds("crlb", job, *at, "--noise", NOISE, "--monte-carlo", 8000, "--json").out)["monte_carlo"]
+    for name in ("t1", "t2"):
+        assert found["predicted_sd"][name] == pytest.approx(found["sd"][name], rel=0.04)
+        assert found["predicted_bias"][name] == pytest.approx(found["bias"][name], abs=0.06 * found["sd"][name])
+
+
+def test_a_saved_model_gives_the_same_maps_and_refuses_other_problems(tmp_path):
+    job = make_job(tmp_path, "perk")
+    trained_in_place = mapped(job)
+    succeeds("train", job, "--out", tmp_path / "model.npz")
+    edit(job, "estimator", model="model.npz")
+    np.testing.assert_array_equal(mapped(job, "T1map", "--overwrite"), trained_in_place)
+    assert "scans[1].flip is 5.0 in the model and 6.0 in the job" in refused("map", edit(job, "scans.0", flip=6))
+    assert "tissue is single in the model" in refused(
+        "map", edit(edit(job, "scans.0", flip=5), "model", tissue="two-pool", priors={})
+    )

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+import hpcqmri
+from hpcqmri.estimators.vpm import estimator, tree
+from tests import reference
+from tests.support import SPGR_DESS, WHITE, images, preset_tables, tables
+
+
+@pytest.mark.parametrize(("volumes", "count"), [(2, 1), (3, 17), (4, 3000), (12, 700)])
+@pytest.mark.parametrize("with_tree", [False, True])
+def test_searches_find_the_atom_of_a_plain_product(volumes, count, with_tree):
+    random = np.random.default_rng(count)
+    atoms = estimator.unit_rows(1 + 0.05 * random.random((count, volumes)))
+    near, noise = atoms[random.integers(count, size=200)], random.standard_normal((200, volumes))
+    signals = estimator.unit_rows(np.vstack([near + 1e-4 * noise, noise]))
+    shard = {"atoms": np.ascontiguousarray(np.vstack([atoms, atoms]).T)}  # of equal atoms, the first wins
+    shard |= tree.build(shard["atoms"]) if with_tree else {}
+    found = estimator.search_shard(shard, signals, np.full(len(signals), -np.inf))
+    np.testing.assert_array_equal(found, (signals @ atoms.T).argmax(axis=1))
+
+
+@pytest.mark.parametrize("search", ["exhaustive", "tree", "auto"])
+def test_shards_give_the_whole_dictionarys_answer(search, monkeypatch):
+    whole = hpcqmri.fit(tables("vpm", search="exhaustive"), images(), noise=2)
+    monkeypatch.setattr(estimator, "SHARD_BYTES", 20_000)
+    np.testing.assert_equal(hpcqmri.fit(tables("vpm", search=search), images(), noise=2), whole)
+
+
+def test_default_clusters_cost_under_half_a_percent_in_t1():
+    b1, scans = np.linspace(0.8, 1.2, 97), SPGR_DESS[:2]
+    signals = np.array([reference.signal(scans, WHITE | {"b1": value}) for value in b1])
+    job = {"scans": scans, "model": {"tissue": "single"}, "estimator": {"method": "vpm"}}
+    assert np.abs(hpcqmri.fit(job, signals, known={"b1": b1}, noise=1e-4)["t1"] / WHITE["t1"] - 1).max() < 0.005
+
+
+def test_marks_an_atom_at_the_edge_of_the_grid():
+    signals = hpcqmri.signal(tables(), t1=[1.0, 3.0], t2=0.08)
+    assert hpcqmri.fit(tables("vpm"), signals, noise=1e-4)["status"].tolist() == [1, 4]
+
+
+@pytest.mark.parametrize("tissue", ["two-pool", "two-pool-exchange", "three-pool-macro", "three-pool-csf"])
+def test_works_with_every_tissue(tissue):
+    job = {"scans": preset_tables("stfr3-perk")["scans"], "model": {"tissue": tissue}, "estimator": {"method": "vpm"}}
+    centre = hpcqmri.bounds(job, noise=1).at
+    job["model"]["priors"] = {name: centre[name] for name in centre if name != "m0"}
+    job["model"]["priors"]["mwf"] = {"uniform": [0, 0.3], "points": 31}
+    maps = hpcqmri.fit(job, hpcqmri.signal(job, mwf=[0.04, 0.21], m0=3), noise=1e-5)
+    np.testing.assert_allclose([maps["mwf"], maps["m0"]], [[0.04, 0.21], [3, 3]])
