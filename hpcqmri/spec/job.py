@@ -143,7 +143,9 @@ class Job:
         if key not in self._estimators:
             options = self.options
             saved = _read_trained(self.path(options.model)) if getattr(options, "model", None) else None
-            problem = self.problem(scans, maps, json.loads(str(saved["header"]))["priors"] if saved else {})
+            header = json.loads(str(saved["header"])) if saved else None
+            same_tissue = header and header["problem"]["tissue"] == self.tables.model.tissue
+            problem = self.problem(scans, maps, header["priors"] if header and same_tissue else {})
             if isinstance(problem.stated.get("m0"), float):
                 raise InputError("model.priors.m0 is a number, but every estimator solves for m0; remove it")
             estimator: Any = estimator_class(self.method)(problem, options)

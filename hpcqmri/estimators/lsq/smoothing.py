@@ -35,7 +35,8 @@ def _penalty(unknowns: Array, neighbours: Array) -> float:
     total = 0.0
     for voxel in range(len(unknowns)):
         for side in range(0, 6, 2):
-            if (other := neighbours[voxel, side]) >= 0:
+            other = neighbours[voxel, side]
+            if other >= 0:
                 for k in range(unknowns.shape[1]):
                     total += math.sqrt(1 + ((unknowns[voxel, k] - unknowns[other, k]) / EDGE) ** 2) - 1
     return total * EDGE**2
@@ -68,7 +69,8 @@ def _newton_step(
                     matrix[k, j] += jacobian[k, voxel, v] * jacobian[j, voxel, v]
             matrix[k, k] += damping[voxel] * matrix[k, k] + 1e-9
             for side in range(6):
-                if (other := neighbours[voxel, side]) >= 0:
+                other = neighbours[voxel, side]
+                if other >= 0:
                     gap = unknowns[other, k] - unknowns[voxel, k]
                     coupling[voxel, side, k] = weight = strength / math.sqrt(1 + (gap / EDGE) ** 2)
                     gradient[voxel, k] += weight * gap

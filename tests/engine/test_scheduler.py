@@ -1,0 +1,31 @@
+"""The back end `scheduler`, on real dask workers."""
+
+import pytest
+from distributed import LocalCluster
+
+import hpcqmri
+from tests.support import cli, make_job, map_bytes, write_toml
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+
+
+def test_workers_give_the_local_maps(tmp_path):
+    with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as workers:
+        cluster = {"backend": "scheduler", "address": workers.scheduler_address, "chunk_voxels": 40}
+        for method in ("vpm", "lsq"):
+            job = make_job(tmp_path / method, method)
+            assert hpcqmri.run(job, out=tmp_path / method / "remote", cluster=cluster).done == ("sub-01",)
+            assert map_bytes(tmp_path / method / "remote") == map_bytes(hpcqmri.run(job).folder)
+
+
+def test_a_scheduler_without_workers_ends_in_a_message(tmp_path):
+    with LocalCluster(n_workers=0, **LOOPBACK) as empty, pytest.raises(hpcqmri.RunError, match="no worker for 1 s"):
+        cluster = {"backend": "scheduler", "address": empty.scheduler_address, "connect_timeout": 1}
+        hpcqmri.run(make_job(tmp_path), cluster=cluster)
+
+
+def test_a_missing_scheduler_file_ends_in_a_message(tmp_path):
+    cluster = {"backend": "scheduler", "scheduler_file": "none.json", "connect_timeout": 0.2}
+    result = cli("map", make_job(tmp_path), "--cluster", write_toml(tmp_path / "cluster.toml", cluster))
+    assert result.status == 1
+    assert "none.json didn't appear" in result.err

@@ -1,0 +1,279 @@
+"""On the real two-node SLURM that `make test-slurm` starts."""
+
+import contextlib
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import psutil
+import pytest
+from distributed import Client, Security
+
+import hpcqmri
+from hpcqmri.compiled.jit import _cache_roots
+from tests.support import edit, make_job, map_bytes, preset_tables, ramp, save, write_toml
+
+pytestmark = pytest.mark.slurm
+BACKENDS = ["slurm", "slurm-array"]
+ROOT = Path(__file__).parents[2]
+
+# A model that waits while a gate file exists lets a test act in the middle of a chosen stage.
+GATED = """
+import os, sys, time
+from pathlib import Path
+import numpy as np
+
+def decay(t2):
+    frame, callers = sys._getframe(), set()
+    while frame:
+        callers.add(frame.f_code.co_name)
+        frame = frame.f_back
+    for gate in Path(__file__).parent.glob("gate-*"):
+        if gate.name[5:] in callers:
+            gate.with_name("reached").write_text(os.environ.get("SLURM_JOB_ID", ""))
+            while gate.exists():
+                time.sleep(0.05)
+    pause = Path(__file__).with_name("pause")
+    if "fit_chunk" in callers and len(t2) < 100 and pause.exists():
+        time.sleep(float(pause.read_text()))
+    return np.exp(-np.arange(1, 5) * 0.01 / t2[:, None])
+"""
+
+
+@pytest.fixture(autouse=True)
+def clean_queue(monkeypatch):
+    monkeypatch.setenv("HPCQMRI_CACHE", str(_cache_roots()[0]))
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    yield
+    left = queue()
+    if left:
+        subprocess.run(["scancel", *left], check=False)
+    assert not left
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return tmp_path / "a b $(x) 'c'"
+
+
+def queue():
+    return subprocess.check_output(["squeue", "--noheader", "--format=%A"], text=True).split()
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    return found
+
+
+def site(folder, backend, **keys):
+    usual = {"jobs": 2, "cores": 1, "memory": "1GB", "walltime": "00:10:00", "interface": "lo", "chunk_voxels": 20}
+    return write_toml(folder / "cluster.toml", {"backend": backend} | usual | keys)
+
+
+@contextlib.contextmanager
+def started(*arguments):
+    with subprocess.Popen(["hpcqmri", *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as run:
+        try:
+            yield run
+        finally:
+            run.kill()
+
+
+def finish(run, status=0):
+    printed = run.communicate(timeout=240)[0]
+    assert run.returncode == status, printed
+    assert "Traceback" not in printed
+    return printed
+
+
+def command(*arguments, status=0):
+    with started(*arguments) as run:
+        return finish(run, status)
+
+
+def gated_job(folder):
+    """The job, and the maps of an undisturbed local run."""
+    job = make_job(folder)
+    (folder / "model.py").write_text(GATED)
+    model = {"tissue": "custom", "function": "model.py:decay", "priors": {"t2": {"loguniform": [0.005, 1]}}}
+    content = {"input": {"images": "images.nii.gz", "noise": 2}, "model": model, "estimator": {"method": "vpm"}}
+    return write_toml(job, content), map_bytes(hpcqmri.run(job, out=folder / "local").folder)
+
+
+@contextlib.contextmanager
+def held_in(function, folder, *arguments):
+    """A run that has reached `function`, and stays there until the block ends."""
+    (gate := folder / f"gate-{function}").touch()
+    with started(*arguments) as run:
+        wait_for(lambda: (folder / "reached").exists() or run.poll() is not None)
+        assert run.poll() is None, run.stdout.read()
+        yield run, gate
+    gate.unlink(missing_ok=True)
+
+
+def hosts(out):
+    return set(json.loads((out / ".hpcqmri/timings.json").read_text())["hosts"])
+
+
+@pytest.mark.parametrize("method", ["nnls", "vpm", "perk"])
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_both_nodes_give_the_local_maps(folder, backend, method):
+    save(folder / "b1.nii", ramp(0.98, 1.02, 2))
+    job = make_job(folder, method, known={"b1": "b1.nii"})
+    local = hpcqmri.run(job, out=folder / "local").folder
+    command("map", job, "--cluster", site(folder, backend, jobs=4, chunk_voxels=4))
+    assert map_bytes(folder / "maps") == map_bytes(local)
+    assert hosts(folder / "maps") == {"n1", "n2"}
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_cancelled_worker_is_replaced(folder, backend):
+    job, expected = gated_job(folder)
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, backend)) as (run, gate):
+        victims = queue()
+        subprocess.run(["scancel", *victims], check=True)
+        wait_for(lambda: not set(victims) & set(queue()))
+        gate.unlink()
+        finish(run)
+    assert map_bytes(folder / "maps") == expected
+
+
+def test_workers_are_replaced_at_the_end_of_their_lifetime(folder):
+    job, expected = gated_job(folder)
+    (folder / "pause").write_text("1.5")
+    command("map", job, "--cluster", site(folder, "slurm", jobs=1, walltime="00:00:20"))
+    assert len(list(folder.glob("maps/.hpcqmri/cluster/logs/*"))) > 1
+    assert map_bytes(folder / "maps") == expected
+
+
+@pytest.mark.parametrize("stage", ["ingest", "make_shard", "fit_chunk", "export"])
+@pytest.mark.parametrize("backend", [*BACKENDS, "local"])
+def test_a_killed_driver_resumes(folder, backend, stage):
+    job, expected = gated_job(folder)
+    arguments = "map", job, "--cluster", site(folder, backend)
+    if stage == "ingest":  # the bound that warns of an undetermined fraction is where ingest calls the model
+        (folder / "model.py").write_text(
+            GATED + "\ndef both(mwf, t2):\n    return decay(t2) + mwf[:, None] * decay(t2 / 4)\n"
+        )
+        edit(edit(job, "model", function="model.py:both"), "model.priors", mwf={"uniform": [0, 1], "points": 5})
+        expected = map_bytes(hpcqmri.run(job, out=folder / "other").folder)
+    with held_in(stage, folder, *arguments) as (run, _):
+        run.kill()
+    command(*arguments)
+    assert map_bytes(folder / "maps") == expected
+    assert not list(folder.glob("maps/**/*.pem"))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_ctrl_c_cancels_the_jobs_and_damaged_chunks_are_made_again(folder, backend):
+    job, expected = gated_job(folder)
+    arguments = "map", job, "--cluster", site(folder, backend)
+    with held_in("export", folder, *arguments) as (run, _):
+        run.send_signal(signal.SIGINT)
+        assert "Interrupted" in finish(run, 130)
+    assert not queue()
+    fitted = folder / "maps/.hpcqmri/work/sub-01/fitted.zarr"
+    (fitted / "c.0.1").unlink()
+    os.truncate(fitted / "c.0.2", 30)
+    assert "fit: 2 of 2 tasks" in command(*arguments)
+    assert map_bytes(folder / "maps") == expected
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_full_disk_that_is_then_freed(folder, backend):
+    job, expected = gated_job(folder)
+    (disk := folder / "maps").mkdir()
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", disk], check=False).returncode:
+        pytest.skip("this machine allows no small file system to be mounted")
+    try:
+        arguments = "map", job, "--cluster", site(folder, backend)
+        with held_in("fit_chunk", folder, *arguments) as (run, gate):
+            with pytest.raises(OSError, match="No space"):
+                (disk / "filler").write_bytes(bytes(5_000_000))
+            gate.unlink()
+            assert re.search("disk or the quota is full|the disk has room", finish(run, 1))
+        (disk / "filler").unlink()
+        command(*arguments)
+        assert map_bytes(disk) == expected
+    finally:
+        subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+def test_the_scheduler_is_closed_to_others_and_leaves_no_key(folder):
+    job, _ = gated_job(folder)
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, "slurm")) as (run, gate):
+        keys = folder / "maps/.hpcqmri/cluster/keys"
+        workers = [
+            process for process in psutil.process_iter(["cmdline"]) if str(keys / "key.pem") in process.info["cmdline"]
+        ]
+        address = next(word for word in workers[0].cmdline() if word.startswith("tls://127.0.0.1:"))
+        for stranger, security in ((address, Security.temporary()), (address.replace("tls", "tcp"), None)):
+            with pytest.raises(OSError):
+                Client(stranger, security=security, timeout=2)
+        sockets = [found for process in (psutil.Process(run.pid), *workers) for found in process.net_connections()]
+        assert {found.laddr.ip for found in sockets if found.status == "LISTEN"} == {"127.0.0.1"}
+        assert keys.stat().st_mode & 0o777 == 0o700
+        gate.unlink()
+        finish(run)
+    assert not [*folder.glob("**/*.pem"), *Path.cwd().glob(".dask-jobqueue*")]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"queue": "nowhere"}, "sbatch refused: .*invalid partition"),
+        ({"walltime": "10:00:00"}, "can never start: PartitionTimeLimit"),
+        ({"prologue": "echo no such module; exit 1"}, "(no worker connected|without finishing).*no such module"),
+    ],
+)
+def test_jobs_that_cannot_work_end_in_a_message(folder, backend, keys, message):
+    assert re.search(message, command("map", make_job(folder), "--cluster", site(folder, backend, **keys), status=1))
+
+
+def test_a_worker_that_never_connects_ends_in_a_message(folder):
+    cluster = site(folder, "slurm", prologue="sleep 100", connect_timeout=3)
+    assert "no worker connected" in command("map", make_job(folder), "--cluster", cluster, status=1)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_submitted_driver_that_runs_out_of_time_resubmits_itself(folder, backend):
+    job, expected = gated_job(folder)
+    (gate := folder / "gate-export").touch()
+    driver = re.search(r"job (\d+)", command("submit", job, "--cluster", site(folder, backend)))[1]
+    wait_for((folder / "reached").exists)
+    assert "another run" in command("submit", job, "--cluster", folder / "cluster.toml", status=2)
+    assert "--signal=B:USR1@" in (folder / "maps/.hpcqmri/driver/driver.sbatch").read_text()
+    subprocess.run(["scancel", "--batch", "--signal=USR1", driver], check=True)
+    wait_for(lambda: driver not in queue())
+    gate.unlink()
+    wait_for(lambda: not queue())
+    assert "goes on as job" in (folder / f"maps/.hpcqmri/driver/slurm-{driver}.log").read_text()
+    assert "1 done" in command("status", folder / "maps")
+    assert map_bytes(folder / "maps") == expected
+
+
+def test_the_example_scripts_run(folder):
+    job, design = make_job(folder), preset_tables("t1t2-minmax")
+    design["design"]["starts"] = 2
+    local = hpcqmri.design_scans(design, folder / "local")
+    scripts = {
+        "cohort": [job],
+        "design": [write_toml(folder / "d.toml", design), "--out", "design", "--cluster", site(folder, "slurm-array")],
+        "scaling": ["--quick", "--out", "scaling", "--workers", "2"],
+    }
+    for name, arguments in scripts.items():
+        small = ["--wait", "--cpus-per-task=2", "--mem=2G", "--time=10"]
+        subprocess.run(["sbatch", *small, ROOT / f"jobs/{name}.sbatch", *arguments], cwd=folder, check=True)
+    wait_for(lambda: not queue())
+    assert map_bytes(folder / "maps")
+    assert (folder / "design/scans.toml").read_text() == (local.folder / "scans.toml").read_text()
+    assert (folder / "scaling/index.html").exists()
