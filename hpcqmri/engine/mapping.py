@@ -12,12 +12,12 @@ from typing import Any
 from hpcqmri.engine.changes import describe_job, refuse_foreign_files, stale_results
 from hpcqmri.engine.dataset import Dataset
 from hpcqmri.engine.export import export, shared_tables
-from hpcqmri.engine.ingest import ingest
-from hpcqmri.engine.packed import fit_chunk
+from hpcqmri.engine.ingest import chunks_in_a_task, ingest
+from hpcqmri.engine.packed import fit_chunks
 from hpcqmri.engine.session import STATE, Session, open_session
 from hpcqmri.engine.shelf import final_keys
 from hpcqmri.engine.summary import write_dataset_files, write_summary
-from hpcqmri.engine.tasks import Outcome, Task
+from hpcqmri.engine.tasks import Outcome, Task, peak_memory
 from hpcqmri.errors import InputError
 from hpcqmri.io.files import write_json
 from hpcqmri.spec.cluster import Cluster
@@ -122,9 +122,18 @@ class _Run:
         if not prepared.keys() >= set(needs):
             prepared |= {task.key: task for task in shelf.tasks(steps)}
         needs, seconds = tuple(key for key in needs if key in prepared), facts["chunk"] * estimator.seconds_per_voxel
+        together = 1 if self.session.cluster.chunk_voxels else chunks_in_a_task(seconds, self.session.backend.cores)
+        shares = [facts["left"][first : first + together] for first in range(0, len(facts["left"]), together)]
         tasks = [
-            Task(f"fit-{prefix}-{number}", "fit", fit_chunk, (folder, estimator, number, shelf), needs, seconds)
-            for number in facts["left"]
+            Task(
+                f"fit-{prefix}-{share[0]}",
+                "fit",
+                fit_chunks,
+                (folder, estimator, share, shelf),
+                needs,
+                seconds * len(share),
+            )
+            for share in shares
         ]
         arguments = subject, self.dataset, folder, shared_tables(self.job), shelf
         tasks.append(Task(f"export-{prefix}", "export", export, arguments, tuple(task.key for task in tasks) or needs))
@@ -251,6 +260,7 @@ def _write_timings(run: _Run, checking: float, total: float) -> None:
         "estimator_seconds": run.estimator_seconds,
         "stages": stages,
         "hosts": progress.hosts,
+        "peak_bytes": max(progress.memory, peak_memory()),
     }
     write_json(run.dataset.root / STATE / "timings.json", timings)
     log.debug("Tasks by host: %s", dict(progress.hosts))

@@ -65,6 +65,7 @@ class Progress:
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # summed over each stage's tasks
     spans: dict[str, list[float]] = field(default_factory=dict)  # from each stage's first start to its last end
     hosts: Counter[str] = field(default_factory=Counter)
+    memory: int = 0
     _rows: dict[str, int] = field(default_factory=dict)
     _said: dict[str, float] = field(default_factory=dict)
 
@@ -82,6 +83,7 @@ class Progress:
         self.seconds[stage] += outcome.seconds
         self.spans[stage] = [min(self.spans.get(stage, [now])[0], now - outcome.seconds), now]
         self.hosts[outcome.host] += 1
+        self.memory = max(self.memory, outcome.memory)
         if self.bars:
             self.bars.start_task(self._rows[stage])
             self.bars.advance(self._rows[stage])

@@ -1,12 +1,15 @@
 """The unit of work. A task reads and writes files, returns a few JSON values, and may be killed and repeated."""
 
+import contextlib
 import errno
 import os
+import resource
 import socket
 import time
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol
 
 from hpcqmri.errors import InputError
@@ -31,6 +34,7 @@ class Outcome:
     trace: str | None = None
     seconds: float = 0.0
     host: str = ""
+    memory: int = 0  # the peak so far of the process that ran it, in bytes
 
 
 Finished = Callable[[Task, Outcome], None]
@@ -51,7 +55,8 @@ def attempt(task: Task, *needed: Outcome) -> Outcome:
             return Outcome(error=outcome.error, kind=outcome.kind)
     started, host = time.perf_counter(), os.environ.get("SLURMD_NODENAME") or socket.gethostname()
     try:
-        return Outcome(task.function(*task.arguments), seconds=time.perf_counter() - started, host=host)
+        value = task.function(*task.arguments)
+        return Outcome(value, seconds=time.perf_counter() - started, host=host, memory=peak_memory())
     except InputError as error:
         return Outcome(error=str(error), kind="input", host=host)
     except Damaged as error:
@@ -60,6 +65,13 @@ def attempt(task: Task, *needed: Outcome) -> Outcome:
         return Outcome(error=system_message(error), kind="system", trace=traceback.format_exc(), host=host)
     except Exception as error:
         return Outcome(error=f"{task.stage} failed with {error!r}", kind="bug", trace=traceback.format_exc(), host=host)
+
+
+def peak_memory() -> int:
+    """Of this process, in bytes. On Linux `ru_maxrss` would include the peak of the process that started it."""
+    with contextlib.suppress(OSError, IndexError):
+        return 1024 * int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def system_message(error: OSError | MemoryError) -> str:

@@ -14,6 +14,8 @@ _UNITS = {"percent": "%", "arbitrary": "a.u.", "fraction": "fraction", "ratio": 
 
 
 def number(value: Any, digits: int = 3) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, str | int):
         return f"{value:,}" if isinstance(value, int) else value
     if value is None or math.isnan(value):

@@ -87,7 +87,7 @@ class _Fleet:
     unreachable_since: float | None = None
 
     def watch(self, connected: int, tasks_left: int) -> None:
-        self.adaptive.state.minimum = min(self.cluster.jobs, math.ceil(tasks_left / self.cluster.cores))
+        self.adaptive.minimum = min(self.cluster.jobs, math.ceil(tasks_left / self.cluster.cores))
         if self.refusal and not connected:
             raise RunError(self.refusal)
         before = dict(self.submitted)

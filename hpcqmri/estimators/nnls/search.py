@@ -75,7 +75,7 @@ def _chi2_penalty(
         return 0.0, size, least
     low, high = 0.0, np.inf
     penalty, misfit = 2 * math.sqrt(wanted / _growth(work, size)), least
-    for _ in range(60):
+    for attempt in range(100):
         size, misfit = solve(bases, angle, penalty, work, size)
         rise = misfit - least
         if size < 0 or abs(rise - wanted) < 1e-3 * wanted or high < low * (1 + 1e-6) or penalty > 1e6:
@@ -86,7 +86,7 @@ def _chi2_penalty(
             low = penalty
         order = min(max(2 * penalty * penalty * _growth(work, size) / max(rise, 1e-300), 0.5), 2.0)
         penalty *= min(wanted / max(rise, 1e-300), 100.0) ** (1 / order)
-        if not low < penalty < high:
+        if not low < penalty < high or (attempt > 6 and low > 0 and high < np.inf):  # Newton can cycle at a kink
             penalty = math.sqrt(low * high)
     return penalty, size, misfit
 

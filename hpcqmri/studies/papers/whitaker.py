@@ -1,0 +1,159 @@
+"""Whitaker et al. (2020): figures 2 and 3, table 3, and the tests with a mismatched model."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hpcqmri.physics.model import ScanModel
+from hpcqmri.report.study import Chart, Results, Rows
+from hpcqmri.spec.design import load_design
+from hpcqmri.spec.scans import parse_scans
+from hpcqmri.studies import phantom
+from hpcqmri.studies.many_pools import Mixture
+from hpcqmri.studies.study import Study, Tables, clean_signal, noisy, preset_tables, rmse
+
+NOISE = 4e-3
+TISSUES = {"white": phantom.VALUES[phantom.WHITE], "grey": phantom.VALUES[phantom.GREY]}
+_DESIGN_B = {
+    "flip": 15,
+    "tip_up": [15.0, 14.5, 14.9, 14.8, 14.8, 14.9, 0.0, 14.5, 15.0],
+    "tip_up_phase": [-139.3, -113.3, -63.7, -14.3, 14.3, 63.7, 83.2, 113.3, 139.3],
+}
+_TWO_POOLS = ("mwf", "t1_myelin", "t2_myelin", "t1_ie", "t2_ie", "b0_myelin")
+_METHODS = ("STFR2-PERK", "STFR3-PERK", "STFR3-PERK-JE", "MESE-NNLS", "MESE-PERK")
+# RMSE in white, then grey matter: tables 3, S1 and S2. For nine pools the paper shows only maps.
+_PUBLISHED = {
+    "Table 3: three pools": ((0.215, 0.185), (0.021, 0.046), (0.026, 0.044), (0.063, 0.029), (0.029, 0.026)),
+    "Nine pools": ((None, None),) * 5,
+    "Four pools": ((0.170, 0.112), (0.028, 0.028), (0.040, 0.028), (0.071, 0.029), (0.033, 0.056)),
+    "No exchange": ((0.048, 0.047), (0.097, 0.051), (0.092, 0.047), (0.031, 0.027), (0.038, 0.046)),
+}
+
+
+def design_scans(name: str) -> list[Tables]:
+    """Design "a" or "b" of table 2."""
+    spgr, stfr = preset_tables("stfr3-perk")["scans"]
+    return [spgr, stfr | (_DESIGN_B if name == "b" else {})]
+
+
+def _figure_2(study: Study) -> Rows:
+    search, rows = load_design(preset_tables("stfr-a")).profiles[0].search, []
+    points = search.make_points()
+    points = points[np.flatnonzero(points.values["b0_myelin"] == 5)[:: study.size(1, 23)]]
+    for name in "ab":
+        model = ScanModel(parse_scans([table | {"te": 0} for table in design_scans(name)]), search.cost.tissue)
+        for shift in range(0, 36, 5):
+            moved = replace(points, values=points.values | {"b0_myelin": np.full(len(points), float(shift))})
+            variance = np.average(replace(search.cost, noise=NOISE).at(model, moved), weights=points.weights)
+            rows.append({"design": name.upper(), "b0_myelin (Hz)": shift, "bound on sd(mwf)": math.sqrt(variance)})
+    return rows
+
+
+def _figure_3(study: Study) -> Rows:
+    priors = {name: preset_tables("stfr3-perk-whitaker")["model"]["priors"][name] for name in _TWO_POOLS}
+    random, shifts, rows = np.random.default_rng(3), np.arange(0, 36, 5.0), []
+    ranges = load_design(
+        preset_tables("stfr-a")
+        | {"model": {"tissue": "two-pool", "priors": priors}, "design": {"weights": {"mwf": 1}, "noise": 1}}
+    )
+    shape = (len(shifts), study.size(5000, 100))
+    truth = {name: prior.quantile(random.random(shape)) for name, prior in ranges.profiles[0].problem.free.items()}
+    fields = {"b0": random.uniform(-30, 30, shape), "b1": random.uniform(0.8, 1.2, shape)}
+    for title, name, trained in (("B, trained at 0 Hz", "b", {"b0_myelin": 0}), ("B", "b", {}), ("A", "a", {})):
+        scans = design_scans(name)
+        signals = clean_signal(scans, "two-pool", truth | fields | {"b0_myelin": shifts[:, None], "m0": 0.77})
+        job = {"scans": scans, "model": {"tissue": "two-pool", "priors": priors | trained}, "estimator": study.perk()}
+        found = study.fit(job, noisy(signals, NOISE), NOISE, **fields)["mwf"]
+        rows += [
+            {"design": title, "b0_myelin (Hz)": shift, "RMSE of mwf": rmse(found[i], truth["mwf"][i])}
+            for i, shift in enumerate(shifts)
+        ]
+    return rows
+
+
+def _mixtures(values: dict[str, float]) -> list[Mixture]:
+    """In the order of `_PUBLISHED`. The paper gives no values for its four pools; ours differ in T2 by ±20%."""
+    three = Mixture.of_three_pools(values)
+    nine = three.split([0] * 3 + [1] * 3 + [2] * 3, [0.5, 0.25, 0.25] * 3, [1, 0.8, 1.2] * 3)
+    return [
+        three,
+        nine,
+        three.split([0, 1, 1, 2], [1, 0.5, 0.5, 1], [1, 1.2, 0.8, 1]),
+        replace(three, flow=0 * three.flow),
+    ]
+
+
+def _method_tables(study: Study) -> dict[str, Rows]:
+    stfr, mese = preset_tables("stfr3-perk-whitaker"), preset_tables("mese-perk")["scans"]
+    priors, random = stfr["model"]["priors"], np.random.default_rng(0)
+    places, repeats = study.size((200, 40), (20, 4))
+    b0, b1 = random.uniform(-30, 30, places), random.uniform(0.8, 1.2, places)
+    shape = (len(TISSUES), len(_PUBLISHED), places * repeats)
+    fields = {name: np.broadcast_to(np.tile(values, repeats), shape) for name, values in (("b0", b0), ("b1", b1))}
+
+    def images(scans: list[Tables]) -> np.ndarray:
+        clean = [
+            [tissue["m0"] * mixture.signal(parse_scans(scans), b0, b1) for mixture in _mixtures(tissue)]
+            for tissue in TISSUES.values()
+        ]
+        return noisy(np.tile(clean, (1, 1, repeats, 1)), NOISE)
+
+    def perk(scans: list[Tables], tissue: str, chosen: Tables) -> Tables:
+        return {
+            "scans": scans,
+            "model": {"tissue": tissue, "priors": chosen},
+            "estimator": study.perk(),
+            "output": {"maps": "mwf"},
+        }
+
+    steady, echoes, unknown_b1 = images(stfr["scans"]), images(mese), {"b1": {"uniform": [0.8, 1.2]}}
+    maps = [
+        study.fit(
+            perk(stfr["scans"], "two-pool", {name: priors[name] for name in _TWO_POOLS}), steady, NOISE, **fields
+        ),
+        study.fit(perk(stfr["scans"], "three-pool-macro", priors), steady, NOISE, **fields),
+        study.fit(
+            perk(stfr["scans"], "three-pool-macro", priors | unknown_b1 | {"b0": {"uniform": [-50, 50]}}), steady, NOISE
+        ),
+        study.fit(preset_tables("mese-nnls") | {"scans": mese}, echoes, NOISE),
+        study.fit(perk(mese, "three-pool-macro", priors | unknown_b1), echoes, NOISE),
+    ]
+    return {
+        title: [
+            {
+                "method": method,
+                "tissue": name,
+                "true mwf": tissue["mwf"],
+                "mean": np.mean(mwf := found["mwf"][row, case]),
+            }
+            | {"sd": mwf.std(), "RMSE": rmse(mwf, tissue["mwf"]), "published RMSE": theirs[row]}
+            for method, found, theirs in zip(_METHODS, maps, published, strict=True)
+            for row, (name, tissue) in enumerate(TISSUES.items())
+        ]
+        for case, (title, published) in enumerate(_PUBLISHED.items())
+    }
+
+
+def run(study: Study) -> Results:
+    bounds, errors = _figure_2(study), _figure_3(study)
+    charts = [
+        Chart(
+            "Figure 2",
+            "Published: A is better from 5 to 35 Hz, and B at 0.",
+            bounds,
+            "b0_myelin (Hz)",
+            "bound on sd(mwf)",
+            "design",
+            "y",
+        ),
+        Chart(
+            "Figure 3",
+            "Published: the least RMSE is 0.045, and ignoring the shift in training is worst.",
+            errors,
+            "b0_myelin (Hz)",
+            "RMSE of mwf",
+            "design",
+        ),
+    ]
+    return Results({"Figure 2": bounds, "Figure 3": errors} | _method_tables(study), charts)

@@ -1,0 +1,47 @@
+"""Time and peak memory, each in a new process so that nothing carries over."""
+
+import json
+import multiprocessing
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+from hpcqmri.engine.session import STATE
+from hpcqmri.engine.tasks import peak_memory
+from hpcqmri.errors import RunError
+
+
+def timings(out: Path) -> dict[str, Any]:
+    return json.loads((out / STATE / "timings.json").read_text())
+
+
+def command(*arguments: Any) -> str:
+    result = subprocess.run(
+        [sys.executable, "-m", "hpcqmri", *map(str, arguments)], capture_output=True, text=True, check=False
+    )
+    if result.returncode:
+        raise RunError(f"hpcqmri {arguments[0]} failed: {result.stderr[-500:]}")
+    return result.stdout
+
+
+def timed_map(job: Path, out: Path, workers: int) -> dict[str, Any]:
+    """The run's own timings, and `wall`: the whole command's, from starting Python."""
+    started = time.perf_counter()
+    command("map", job, "--out", out, "--workers", workers, "--overwrite")
+    return {"wall": time.perf_counter() - started} | timings(out)
+
+
+def _measured(function: Callable[..., Any], *arguments: Any) -> tuple[float, int]:
+    started = time.perf_counter()
+    function(*arguments)
+    return time.perf_counter() - started, peak_memory()
+
+
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[float, int]:
+    """Seconds, and peak bytes."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, *arguments).result()

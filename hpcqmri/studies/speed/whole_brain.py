@@ -1,0 +1,95 @@
+"""The whole command on a brain at 1 mm, on this machine: time outside the kernel, workers, memory and files."""
+
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from hpcqmri.engine import calibrating
+from hpcqmri.io.complex_images import open_complex
+from hpcqmri.presets import preset
+from hpcqmri.report.study import Results, Rows
+from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.job import load_job
+from hpcqmri.studies.simulation import simulate
+from hpcqmri.studies.speed.measuring import command, in_new_process, timed_map
+from hpcqmri.studies.study import Study
+
+
+def _simulated(study: Study, name: str, voxel_size: float, **settings: Any) -> Path:
+    folder = study.folder / "runs" / f"{name}-{voxel_size:.2f}mm"
+    return simulate(load_job(preset(name)), folder, study.cluster, {"voxel_size": voxel_size, "noise": 4e-3} | settings)
+
+
+def _read(path: Path) -> None:
+    np.asanyarray(nibabel.load(path).dataobj)  # type: ignore[attr-defined]
+
+
+def _run(title: str, job: Path, workers: int) -> dict[str, Any]:
+    out = job.parent / f"maps-{workers}"
+    shutil.rmtree(out, ignore_errors=True)
+    forecast, found = command("map", job, "--out", out, "--workers", workers, "--dry-run"), timed_map(job, out, workers)
+    voxels, memory = re.findall(r"(?:Voxels|Predicted memory): ([\d,.]+)", forecast)
+    return (
+        {"job": title, "voxels": int(voxels.replace(",", "")), "workers": workers, "whole command (s)": found["wall"]}
+        | {f"{stage} (s)": row["wall_seconds"] for stage, row in found["stages"].items()}
+        | {"in the estimator (core-s)": found["estimator_seconds"], "peak (GB)": found["peak_bytes"] / 1e9}
+        | {
+            "predicted (GB)": float(memory),
+            "files": sum(
+                path.is_file()
+                for path in out.rglob("*sub-01*")
+                for path in (path, *(path.rglob("*") if path.suffix == ".zarr" else ()))
+            ),
+        }
+    )
+
+
+def _calibrations(study: Study, voxel_size: float) -> Rows:
+    folder = _simulated(study, "spgr-dess-vpm", voxel_size, coils=8).parent / "sub-01"
+    kinds: dict[str, tuple[Any, str, tuple[Any, ...]]] = {
+        "b0": (calibrating.b0_map, "b0-echo*", (0.0023, 6.0, False)),
+        "coils": (calibrating.combined_coils, "coils-*", (True, 3.0, False)),
+    }
+    rows = []
+    for kind, (function, pattern, settings) in kinds.items():
+        images = open_complex(sorted(folder.glob(pattern)), [])
+        seconds, peak = in_new_process(
+            calibrating.calibrate, function, images, settings, folder, f"{kind}.nii", Cluster()
+        )
+        rows.append(
+            {"calibrate": kind, "voxels": images[0].image.grid.size, "seconds": seconds, "peak (GB)": peak / 1e9}
+        )
+    return rows
+
+
+def run(study: Study) -> Results:
+    size = study.size(1.0, 8.0)
+    large, small, stfr = (
+        _simulated(study, *case)
+        for case in (("mese-nnls", size), ("mese-nnls", size * 10 ** (1 / 3)), ("stfr3-perk", size))
+    )
+    _run("compiling", small, 1)
+    runs = [_run("MESE-NNLS", job, workers) for job, workers in ((large, 1), (large, 2), (small, 2))]
+    runs += [_run("STFR3-PERK", stfr, 2) for _ in range(study.size(2, 1))][-1:]  # the first may compile
+    one, two, tenth, _ = runs
+    reading = min(in_new_process(_read, large.parent / "sub-01" / "images.nii.gz")[0] for _ in range(2))
+    outside = one["whole command (s)"] - one["in the estimator (core-s)"]
+    figures = {
+        "seconds outside the kernel, on one worker": outside,
+        "seconds for nibabel to read the images": reading,
+        "the ratio of those": outside / reading,
+        "speed-up of fitting on two workers": one["fit (s)"] / two["fit (s)"],
+        "growth of memory for ten times the voxels": two["peak (GB)"] / tenth["peak (GB)"],
+    }
+    calibration = [row for voxel_size in study.size((4.0, 2.0), (16.0,)) for row in _calibrations(study, voxel_size)]
+    return Results(
+        {
+            "Runs": runs,
+            "Figures": [{"figure": name, "value": value} for name, value in figures.items()],
+            "Calibration": calibration,
+        }
+    )

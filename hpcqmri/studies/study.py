@@ -1,0 +1,98 @@
+"""What every study shares: simulated signals go through the engine as a user's images would."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays, digest
+from hpcqmri.engine.dataset import Dataset, outputs_of
+from hpcqmri.engine.mapping import run_job
+from hpcqmri.errors import RunError
+from hpcqmri.io.image import Grid
+from hpcqmri.io.nifti import write_array
+from hpcqmri.io.store import open_maps
+from hpcqmri.io.text import read_toml
+from hpcqmri.physics.noise import rician
+from hpcqmri.presets import preset
+from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.job import load_job
+
+BRAIN_VOXELS = 1_500_000  # at 1 mm
+Tables = dict[str, Any]  # as in a job file
+Size = TypeVar("Size")
+
+
+def preset_tables(name: str) -> Tables:
+    return {key: table for key, table in read_toml(preset(name)).items() if key not in ("input", "output")}
+
+
+def clean_signal(scans: list[Tables], tissue: str, values: Mapping[str, Any]) -> Array:
+    """(..., volumes), for values that broadcast. b1 is 1, b0 is 0 and m0 is 1 unless given."""
+    model = load_job({"scans": scans, "model": {"tissue": tissue}}).model()
+    values = {"b1": 1.0, "b0": 0.0, "m0": 1.0} | dict(values)
+    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    flat = {name: np.broadcast_to(value, shape).ravel() for name, value in values.items()}
+    return (model.signal(flat) * flat["m0"]).T.reshape(*shape, -1)
+
+
+def noisy(signal: Array, sd: Array | float, seed: int = 0) -> Array:
+    return rician(signal, sd, np.random.default_rng(seed))
+
+
+def by_row(tissues: list[dict[str, float]], count: int) -> Arrays:
+    """Each parameter as (tissues, count)."""
+    return {name: np.array([[tissue[name]] for tissue in tissues]).repeat(count, axis=1) for name in tissues[0]}
+
+
+def spread(values: Array, digits: int) -> str:
+    return f"{np.nanmean(values):.{digits}f} ± {np.nanstd(values):.{digits}f}"
+
+
+def rmse(estimates: Array, truth: Any) -> float:
+    return float(np.sqrt(np.nanmean((estimates - truth) ** 2)))
+
+
+@dataclass(frozen=True)
+class Study:
+    folder: Path
+    cluster: Cluster
+    quick: bool
+    file: Path | None  # of --config or --data
+
+    def size(self, full: Size, quick: Size) -> Size:
+        return quick if self.quick else full
+
+    def perk(self, **options: Any) -> Tables:
+        return {"method": "perk"} | options | self.size({}, {"samples": 4000, "features": 100, "bandwidth": 4.0})
+
+    def write_job(self, tables: Tables, signals: Array, noise: Any, known: Arrays) -> tuple[Tables, Path]:
+        """A job for `signals` (..., volumes), and its output folder, named by the content so that a rerun resumes."""
+        shape = (*signals.shape[:-1], 1, 1)[:3]
+        folder = self.folder / "runs" / digest(tables, noise, signals.shape, signals.sum())
+        grid = Grid((shape[0], shape[1], shape[2]), np.eye(4))
+        files = {"images": signals.reshape(*shape, -1), "mask": np.ones(shape, np.uint8)}
+        paths = {name: folder / f"{name}.nii" for name in (*files, *known)}
+        for name, values in (files | {name: values.reshape(shape) for name, values in known.items()}).items():
+            write_array(paths[name], grid, values)
+        source = {"images": paths["images"], "mask": paths["mask"], "known": {name: paths[name] for name in known}}
+        return tables | {"input": source | {"noise": noise}}, folder / "maps"
+
+    def fit(self, tables: Tables, signals: Array, noise: Any, **known: Array) -> Arrays:
+        """Maps in the job file's units."""
+        content, out = self.write_job(tables, signals, noise, known)
+        map_or_raise(content, out, self.cluster)
+        return {name: values.reshape(signals.shape[:-1]) for name, values in read_maps(content, out).items()}
+
+
+def map_or_raise(content: Tables, out: Path, cluster: Cluster, overwrite: bool = False) -> None:
+    if failed := run_job(load_job(content), out, cluster, None, overwrite=overwrite).failed:
+        raise RunError(next(iter(failed.values())))
+
+
+def read_maps(content: Tables, out: Path) -> Arrays:
+    job, store = load_job(content), open_maps(Dataset(out).zarr_path("sub-01"))
+    outputs = outputs_of(job.estimator(), job.tables.output.maps)
+    return {output.row: store[output.label][...].astype(float) / output.quantity.file_scale for output in outputs}

@@ -1,0 +1,85 @@
+import tomllib
+
+import numpy as np
+import pytest
+from hpcqmri.studies.papers.whitaker import design_scans
+
+import hpcqmri
+from hpcqmri.design.search import Search
+from hpcqmri.physics.model import ScanModel
+from hpcqmri.spec.design import load_design
+from hpcqmri.spec.scans import parse_scans
+from tests.support import preset_tables, read_tsv, refused, succeeds, write_toml
+
+
+def minmax(**settings):
+    content = preset_tables("t1t2-minmax")
+    return content | {"design": content["design"] | {"starts": 4} | settings}
+
+
+@pytest.mark.parametrize(("name", "published"), [("a", 0.00177008), ("b", 0.0366846)])
+def test_whitakers_costs_at_his_designs(name, published):
+    search = load_design(preset_tables(f"stfr-{name}")).profiles[0].search
+    scans, points = parse_scans([table | {"te": 0} for table in design_scans(name)]), search.make_points()
+    assert search.cost.at(ScanModel(scans, search.cost.tissue), points) @ points.weights == pytest.approx(
+        published, rel=1e-4
+    )
+
+
+@pytest.mark.parametrize(
+    "content", [minmax(), minmax(criterion="bayesian", cost="variance", broad={}), preset_tables("stfr-a")]
+)
+def test_the_gradient_matches_finite_differences(content):
+    search = load_design(content).profiles[-1].search
+    position, points = 0.1 + 0.8 * search.space.random_position(np.random.default_rng(1)), search.make_points()[3:40:9]
+    costs, gradient = search.cost.with_gradient(search.space, position, points)
+    steps = 1e-4 * np.eye(len(position))
+    slow = [(search.costs(position + step, points) - search.costs(position - step, points)) / 2e-4 for step in steps]
+    np.testing.assert_allclose(gradient / costs, slow / costs, rtol=5e-3, atol=2e-3)
+
+
+def test_minmax_is_as_good_as_the_thesis_for_every_profile(tmp_path):
+    succeeds("design", write_toml(tmp_path / "design.toml", minmax(starts=8)), "--out", tmp_path / "out")
+    rows = read_tsv(tmp_path / "out/optima.tsv")
+    for profile, published in {"2 spgr + 1 dess": 0.0040, "1 spgr + 1 dess": 0.0049, "2 dess": 0.0035}.items():
+        assert min(float(row["cost"]) for row in rows if row["profile"] == profile) <= published
+    scans = tomllib.loads((tmp_path / "out/scans.toml").read_text())["scans"]
+    assert sum(scan["tr"] for scan in scans) <= 0.0419 + 1e-12
+    assert not hpcqmri.bounds({"scans": scans, "model": {"tissue": "single"}}, noise=1).singular
+    assert {"starts.png", "bound.png"} < {path.name for path in (tmp_path / "out").iterdir()}
+
+
+def test_the_result_is_the_same_for_any_workers_and_after_resuming(tmp_path, monkeypatch):
+    start, seeds = Search.start, []
+
+    def counted(self, *seed):
+        seeds.append(seed)
+        if seed[1] == 1:
+            raise RuntimeError("a start that fails")
+        return start(self, *seed)
+
+    monkeypatch.setattr(Search, "start", counted)
+    whole = hpcqmri.design_scans(minmax(broad={}), tmp_path / "whole", workers=1)
+    assert whole.failed_starts == 3
+    hpcqmri.design_scans(minmax(broad={}, starts=1), tmp_path / "parts", workers=3)
+    seeds.clear()
+    assert hpcqmri.design_scans(minmax(broad={}), tmp_path / "parts", workers=3).scans == whole.scans
+    assert (0, 0) not in seeds
+
+
+def test_an_infeasible_budget_is_refused(tmp_path):
+    message = refused("design", write_toml(tmp_path / "d.toml", minmax(total_time="10 ms")), "--out", tmp_path / "out")
+    assert "infeasible" in message
+
+
+def test_a_quantile_stays_finite_where_the_mean_is_ruled_by_its_tail(tmp_path):
+    content = preset_tables("dess-mwf")
+    content["scans"], content["design"]["starts"] = [content["scans"][1] | {"count": 3}], 2
+    assert hpcqmri.design_scans(content, tmp_path / "median").cost < 0.70  # the median of the thesis's design
+    content["design"] |= {"criterion": "mean", "cost": "variance", "starts": 1}
+    assert "ruled by its tail" in hpcqmri.design_scans(content, tmp_path / "mean").warnings[0]
+
+
+def test_finalists_can_be_ranked_by_perk(tmp_path):
+    optima = hpcqmri.design_scans(minmax(broad={}, starts=1, finalists=2, rank_by="perk"), tmp_path).optima
+    assert 0.5 * optima[0]["cost"] < 2 * optima[0]["perk_rmse"] <= 2 * optima[1]["perk_rmse"] < 0.01

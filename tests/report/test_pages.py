@@ -1,0 +1,93 @@
+"""In a real browser."""
+
+import base64
+import io
+import shutil
+
+import numpy as np
+import pytest
+from PIL import Image
+from playwright.sync_api import sync_playwright
+
+from hpcqmri.report import pictures
+from tests.support import SHAPE, cli, images, make_job, save, succeeds
+
+MARKUP = '<img src=x onerror="document.title=1">&amp;'
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
+
+
+@pytest.fixture(scope="module")
+def cohort(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cohort")
+    for seed, label in enumerate(["1", "2", "10", "11", MARKUP]):
+        save(folder / f"{label}.nii", images(seed=seed))
+    save(folder / "odd.nii", images(b1=1.2))
+    (folder / "broken.nii").touch()
+    save(folder / "labels.nii.gz", 1 + np.indices(SHAPE)[0] // 4)
+    assert cli("map", make_job(folder, images="{subject}.nii", labels="labels.nii.gz", report=True)).status == 1
+    return folder / "maps"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("chromium is not installed")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
+
+
+@pytest.fixture
+def page(browser):
+    page, trouble = browser.new_page(), []
+    page.on("console", lambda message: trouble.append(message.text))
+    page.on("pageerror", lambda error: trouble.append(str(error)))
+    page.on("request", lambda request: request.is_navigation_request() or trouble.append(request.url))
+    yield page
+    page.close()
+    assert not trouble
+
+
+def column(page, number):
+    return page.locator(f"#subjects tbody td:nth-child({number})").all_inner_texts()
+
+
+def test_failures_and_outliers_come_first_and_the_table_sorts(page, cohort):
+    page.goto((cohort / "index.html").as_uri())
+    assert column(page, 1)[:2] == ["sub-broken", "sub-odd"]
+    assert column(page, 2)[:3] == ["failed", "outlier", "done"]
+    page.get_by_role("button", name="Subject").click()
+    assert column(page, 1)[:4] == ["sub-1", "sub-2", "sub-10", "sub-11"]
+    for expected_place in (-2, 0):
+        page.get_by_role("button", name="t1 (s)").click()
+        assert column(page, 1)[expected_place] == "sub-odd"
+
+
+def test_markup_in_a_label_stays_text(page, cohort):
+    page.goto((cohort / "index.html").as_uri())
+    page.get_by_role("row").filter(has_text=MARKUP).get_by_role("link").click()
+    assert MARKUP in page.inner_text("body")
+    assert page.locator("img[src=x]").count() == 0
+
+
+def test_a_subjects_page_shows_everything(page, cohort):
+    page.goto((cohort / "sub-1.html").as_uri())
+    for row in ("t1", "t2", "sd_t1", "rmse", "status"):
+        assert page.locator(f"#{row} img").evaluate_all("all => all.map(image => image.naturalWidth)") == [8, 8, 7]
+    for text in ("T1 (s)", "Typical voxel", "Worst voxel", "By region", "No B1 map", "flip angle 5, 15°", "Nataraj"):
+        assert text in page.inner_text("body")
+
+
+def test_pages_are_rebuilt_from_stored_results_alone(cohort, tmp_path):
+    copy = shutil.copytree(cohort, tmp_path / "copy", ignore=shutil.ignore_patterns("*.html"))
+    succeeds("report", copy)
+    for name in ("index.html", "sub-10.html"):
+        assert (copy / name).read_text() == (cohort / name).read_text()
+
+
+@pytest.mark.parametrize("affine", [np.eye(4), np.diag([-1.0, -1, 1, 1]), np.eye(4)[:, [2, 0, 1, 3]] * [1, -1, 1, 1]])
+def test_the_subjects_left_front_and_top_are_where_the_marks_say(affine):
+    world = np.tensordot(affine[:3, :3], np.indices((5, 5, 5)) - 2, 1)
+    volume, grey = 6 - world[0] + world[1] + world[2], np.arange(256, dtype=np.uint8).repeat(3).reshape(-1, 3)
+    for plane in pictures.planes(volume, affine, [2, 2, 2], grey, (0, 12)):
+        picture = np.array(Image.open(io.BytesIO(base64.b64decode(plane.source.partition(",")[2]))))[..., 0]
+        assert picture.argmax() == (0 if plane.marks[0] == "L" else 4)
