@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcqmri.io.files import plain, write_tsv
 from hpcqmri.report.pages import write_page
 
@@ -47,7 +49,7 @@ def _draw(chart: Chart) -> str:
         ):
             if style == "o-" or guessed:
                 fill = f"C{number}" if style == "o-" else "white"
-                places = ([row.get(key) for row in part] for key in (chart.x, chart.y))
+                places = (np.array([row.get(key) for row in part], float) for key in (chart.x, chart.y))
                 axes.plot(*places, style, color=f"C{number}", markerfacecolor=fill, markersize=5, label=label)
     axes.set(title=chart.title, xlabel=chart.x, ylabel=chart.y, **{f"{axis}scale": "log" for axis in chart.log})
     axes.grid(alpha=0.25)

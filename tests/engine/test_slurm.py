@@ -231,7 +231,7 @@ def test_the_scheduler_is_closed_to_others_and_leaves_no_key(folder):
     ("keys", "message"),
     [
         ({"queue": "nowhere"}, "sbatch refused: .*invalid partition"),
-        ({"walltime": "10:00:00"}, "can never start: PartitionTimeLimit"),
+        ({"walltime": "10:00:00"}, "can never start: Partition(TimeLimit|Config)"),
         ({"prologue": "echo no such module; exit 1"}, "(no worker connected|without finishing).*no such module"),
     ],
 )

@@ -96,7 +96,7 @@ def search(tree: Arrays, signals: Array, scores: Array, found: Array, budget: in
     """Like `exhaustive.search`, but returns the voxels that it left untouched after opening `budget` nodes."""
     abandoned = np.zeros(len(signals), bool)
     axes, boxes, children, leaves, order = (tree[name] for name in ("axes", "boxes", "children", "leaves", "order"))
-    _search(axes, boxes, children, leaves, order, signals, scores, found, budget, abandoned)
+    _search(axes, boxes, children, leaves, order, (0,) * signals.shape[1], signals, scores, found, budget, abandoned)
     return np.flatnonzero(abandoned)
 
 
@@ -113,19 +113,21 @@ def _search(
     children: Array,
     leaves: Array,
     order: Array,
+    unrolled: tuple[int, ...],
     signals: Array,
     scores: Array,
     found: Array,
     budget: int,
     abandoned: Array,
 ) -> None:
-    point, lanes = np.empty(len(axes)), np.empty(LEAF)
+    volumes, dimensions = len(unrolled), min(len(unrolled), AXES)  # known when compiling, so loops unroll
+    point, lanes = np.empty(dimensions), np.empty(LEAF)
     waiting, distances = np.empty(128, np.int64), np.empty(128)
     for voxel in range(len(signals)):
         signal = signals[voxel]
-        for k in range(len(axes)):
+        for k in range(dimensions):
             total = 0.0
-            for v in range(len(signal)):
+            for v in range(volumes):
                 total += axes[k, v] * signal[v]
             point[k] = total
         best, atom = scores[voxel], -1
@@ -140,7 +142,7 @@ def _search(
                 leaf = node - len(boxes)
                 for at in range(0, LEAF, LANES):
                     score = first_term(load(leaves, (leaf, 0, at)), signal[0])
-                    for v in range(1, len(signal)):
+                    for v in range(1, volumes):
                         score = add_term(score, load(leaves, (leaf, v, at)), signal[v])
                     store(lanes, (at,), score)
                 highest = lanes[0]
@@ -153,7 +155,7 @@ def _search(
                     reach = 2 - 2 * best + _ROUNDING
                 continue
             gaps = first_term(load(boxes, (node, 0, 0)), 0.0)
-            for k in range(len(point)):
+            for k in range(dimensions):
                 gaps = _add_gap(gaps, load(boxes, (node, 2 * k, 0)), load(boxes, (node, 2 * k + 1, 0)), point[k])
             store(lanes, (0,), gaps)
             nearest, least = 0, lanes[0]

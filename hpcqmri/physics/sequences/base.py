@@ -8,8 +8,9 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from hpcqmri.arrays import Array
-from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, Formula, call, load_parameters, store, traced
+from hpcqmri.compiled.elementary import cos_sin
+from hpcqmri.compiled.jit import helper, kernel
+from hpcqmri.compiled.lanes import LANES, Formula, call, load, load_parameters, store, traced
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.schema import Table, number, seconds
 
@@ -84,11 +85,27 @@ def make_pools(tissue: Callable[..., Any], parameters: tuple[Any, ...]) -> Any:
     return tissue(*parameters)
 
 
+_flip = traced(lambda b1, scan: np.array(cos_sin(b1 * (scan.flip * (math.pi / 180))), object))
+
+
+@helper
+def update_flips(flips: Array, table: Array, start: int, settings: Array) -> None:
+    """Each scan's cosine and sine. A dictionary, or a voxel's samples, share one b1: the first row of every table."""
+    changed = start == 0
+    for column in range(start, start + LANES):
+        changed |= table[0, column] != table[0, column - LANES]
+    for i in range(len(settings) if changed else 0):
+        store(flips, (i, 0, 0), _flip(load(table, (0, start)), settings[i]))
+
+
 @kernel
 def _sweep(tissue: Any, prepare: Any, respond: Any, table: Array, settings: Array, out: Array) -> None:
+    flips = np.empty((len(settings), 2, LANES))
     for start in range(0, table.shape[1], LANES):
         pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
-        for scan in settings:
+        update_flips(flips, table, start, settings)
+        for i, scan in enumerate(settings):
             if scan.fresh:
                 shared = call(prepare, pools, scan)
-            store(out, (int(scan.row), start), call(respond, pools, shared, scan))
+            cos, sin = load(flips, (i, 0, 0)), load(flips, (i, 1, 0))
+            store(out, (int(scan.row), start), call(respond, pools, shared, cos, sin, scan))

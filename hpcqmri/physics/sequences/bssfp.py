@@ -3,14 +3,25 @@
 import math
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
-from hpcqmri.compiled.lanes import Formula
+from hpcqmri.compiled.jit import kernel
+from hpcqmri.compiled.lanes import LANES, Formula, load, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, imag, real
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import EchoTime, Flip, Phase, Scan, ShortTime, require_echo_within
+from hpcqmri.physics.sequences.base import (
+    EchoTime,
+    Flip,
+    Phase,
+    Scan,
+    ShortTime,
+    make_pools,
+    require_echo_within,
+    update_flips,
+)
 from hpcqmri.schema import lower_keys, seconds
 
 
@@ -43,20 +54,37 @@ def after_pulse(shared: Balance, cos: Any, sin: Any) -> Any:
     return shared.transverse @ (inverse(shared.constant - shared.linear * cos) @ shared.regrowth) * sin
 
 
-def prepare(pools: Pools, scan: Any) -> Balance:
-    increment = Complex(*cos_sin(scan.phase_increment * (math.pi / 180)))
-    shared = balance(pools, pools.recovery(scan.tr), pools.decay(scan.tr) * increment)
-    return shared._replace(transverse=pools.decay(scan.te).sum(axis=0) @ shared.transverse)
+_propagators = traced(lambda pools, scan: (pools.recovery(scan.tr), pools.decay(scan.te)))
+_decay = traced(lambda pools, time: pools.decay(time))
+_twice = traced(lambda decay: decay @ decay)
+_respond = traced(lambda shared, cos, sin: abs(after_pulse(shared, cos, sin)))
 
 
-def respond(pools: Pools, shared: Balance, scan: Any) -> Any:
-    return abs(after_pulse(shared, *cos_sin(pools.angle(scan.flip))))
+@traced
+def _phase_cycle(pools: Pools, recovery: Array, to_echo: Array, to_pulse: Array, scan: Any) -> Balance:
+    shared = balance(pools, recovery, to_pulse * Complex(*cos_sin(scan.phase_increment * (math.pi / 180))))
+    return shared._replace(transverse=to_echo.sum(axis=0) @ shared.transverse)
+
+
+@kernel
+def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
+    """Phase cycles share their propagators, and flips their phase cycle."""
+    flips = np.empty((len(settings), 2, LANES))
+    for start in range(0, table.shape[1], LANES):
+        pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
+        update_flips(flips, table, start, settings)
+        for i, scan in enumerate(settings):
+            if scan.fresh:
+                recovery, to_echo = _propagators(pools, scan)
+                to_pulse = _twice(to_echo) if 2 * scan.te == scan.tr else _decay(pools, scan.tr)
+            if scan.fresh or scan.phase_increment != settings[i - 1].phase_increment:
+                shared = _phase_cycle(pools, recovery, to_echo, to_pulse, scan)
+            store(out, (int(scan.row), start), _respond(shared, load(flips, (i, 0, 0)), load(flips, (i, 1, 0))))
 
 
 class Bssfp(Scan):
     sequence = "bssfp"
-    angles = ("flip",)
-    formulas = Formula(prepare), Formula(respond)
+    angles = ("flip", "phase_increment")
 
     flip: Flip
     tr: ShortTime
@@ -73,3 +101,7 @@ class Bssfp(Scan):
     def _check(self) -> Self:
         require_echo_within(self.te, "tr", self.tr)
         return self
+
+    @classmethod
+    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
+        _simulate(tissue, table, settings, out)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Self
 from pydantic import model_validator
 
 from hpcqmri.arrays import Array
-from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.lanes import Formula
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import EchoTime, Flip, Scan, SpoiledTime, require_echo_within
@@ -22,8 +21,7 @@ def prepare(pools: Pools, scan: Any) -> Repetition:
     return Repetition(recovery, pools.fractions - recovery @ pools.fractions, pools.decay(scan.te).sum(axis=0))
 
 
-def respond(pools: Pools, shared: Repetition, scan: Any) -> Any:
-    cos, sin = cos_sin(pools.angle(scan.flip))
+def respond(pools: Pools, shared: Repetition, cos: Any, sin: Any, scan: Any) -> Any:
     before_pulse = inverse(pools.identity - shared.recovery * cos) @ shared.regrowth
     return abs(shared.readout @ before_pulse) * abs(sin)
 

@@ -37,17 +37,21 @@ def _echo(pools: Pools, te: Any, steps: list[tuple[Any, Any]]) -> Any:
     return abs(refocused) * abs(sin_excite * (1 - cos_refocus) * 0.5)
 
 
-def prepare(pools: Pools, scan: Any) -> Any:
+@traced
+def _plain_echo(pools: Pools, scan: Any) -> Any:
     return _echo(pools, scan.te, [(scan.tr - scan.te * 0.5, 1)])
 
 
-def respond(pools: Pools, echo: Any, scan: Any) -> Any:
-    return echo
+@kernel
+def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
+    for start in range(0, table.shape[1], LANES):
+        pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
+        for scan in settings:
+            store(out, (int(scan.row), start), _plain_echo(pools, scan))
 
 
 class SpinEcho(Scan):
     sequence = "se"
-    formulas = Formula(prepare), Formula(respond)
 
     te: SpinEchoTime
     tr: LongTime = math.inf
@@ -59,7 +63,7 @@ class SpinEcho(Scan):
 
     @classmethod
     def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
-        super().simulate(tissue, table, _finite_tr(settings), out)
+        _simulate(tissue, table, _finite_tr(settings), out)
 
 
 def _finite_tr(settings: Array) -> Array:

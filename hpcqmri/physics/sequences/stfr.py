@@ -33,8 +33,7 @@ def prepare(pools: Pools, scan: Any) -> Repetition:
     )
 
 
-def respond(pools: Pools, shared: Repetition, scan: Any) -> Any:
-    cos_down, sin_down = cos_sin(pools.angle(scan.flip))
+def respond(pools: Pools, shared: Repetition, cos_down: Any, sin_down: Any, scan: Any) -> Any:
     cos_up, sin_up = cos_sin(pools.angle(scan.tip_up))
     cos_phase, sin_phase = cos_sin(scan.tip_up_phase * (math.pi / 180))
     restored = real(shared.tipped_up) * cos_phase - imag(shared.tipped_up) * sin_phase

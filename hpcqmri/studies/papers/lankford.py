@@ -106,8 +106,34 @@ def run(study: Study) -> Results:
         "Figure 5: wrong constraints": _figure_5(study),
     }
     _, free, fixed, biased = tables.values()
-    return Results(tables, [
-        Chart("Figure 3", "Published: impractically high for every tissue.", free, "tissue set", "cv of mwf", "protocol", "y"),
-        Chart("Figure 4", "Published: precise once both T2s and the exchange are fixed.", fixed, "tissue set", "cv of mwf", "protocol", "y"),
-        Chart("Figure 5", "Published: one wrong constraint biases the fraction.", biased, "true mwf", "estimate", "constraints"),
-    ])  # fmt: skip
+    return Results(
+        tables,
+        [
+            Chart(
+                "Figure 3",
+                "Published: impractically high for every tissue.",
+                free,
+                "tissue set",
+                "cv of mwf",
+                "protocol",
+                "y",
+            ),
+            Chart(
+                "Figure 4",
+                "Published: precise once both T2s and the exchange are fixed.",
+                fixed,
+                "tissue set",
+                "cv of mwf",
+                "protocol",
+                "y",
+            ),
+            Chart(
+                "Figure 5",
+                "Published: one wrong constraint biases the fraction.",
+                biased,
+                "true mwf",
+                "estimate",
+                "constraints",
+            ),
+        ],
+    )

@@ -88,7 +88,7 @@ def _estimates(study: Study, mismatched: bool) -> list[Array]:
         {"scans": _MESE, "model": {"tissue": "spectrum"}},
         {"method": "nnls", "t2_range": [0.01, 1.0], "t2_points": 100},
     )
-    rules = [{"regularization": "none"}, {"regularization": "fixed", "weight": 2**-6.5}]
+    rules: list[Tables] = [{"regularization": "none"}, {"regularization": "fixed", "weight": 2**-6.5}]
     perk = {"scans": DESS, "model": {"tissue": "two-pool", "priors": _PERK_PRIORS}, "estimator": study.perk()}
     maps = [
         study.fit(spectrum | {"estimator": lines | rule}, echoes, NOISE, b1=truth["b1"], t1=truth["t1_ie"])

@@ -124,7 +124,7 @@ def _perk(study: Study) -> Rows:
         from sklearn.linear_model import Ridge
     except ImportError:
         raise InputError("this study needs scikit-learn: pip install 'hpcqmri[benchmark]'") from None
-    tables = preset_tables("stfr3-perk") | {
+    tables: Tables = preset_tables("stfr3-perk") | {
         "estimator": {"method": "perk"} | study.size({}, {"samples": 4000, "bandwidth": 5})
     }
     estimator: Any = load_job(tables).estimator(None, ["b0", "b1"])
@@ -223,8 +223,17 @@ def _gradient(study: Study) -> Rows:
     ]
 
 
+def _best_of(passes: list[Rows]) -> Rows:
+    """A busy machine only ever slows a run, so each side keeps its least time."""
+    rows = []
+    for same in zip(*passes, strict=True):
+        row = same[0] | {key: min(row[key] for row in same) for key in same[0] if key.endswith("(µs)")}
+        rows.append(row | ({"ratio": row["baseline (µs)"] / row["ours (µs)"]} if "ratio" in row else {}))
+    return rows
+
+
 def run(study: Study) -> Results:
+    parts = (_perk, _nnls, _vpm, _signals, _lsq, _src, _gradient)
     with threadpool_limits(1):
-        return Results(
-            {"Kernels": [row for part in (_perk, _nnls, _vpm, _signals, _lsq, _src, _gradient) for row in part(study)]}
-        )
+        passes = [[row for part in parts for row in part(study)] for _ in range(study.size(3, 1))]
+    return Results({"Kernels": _best_of(passes)})

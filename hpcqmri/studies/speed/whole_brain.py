@@ -25,7 +25,7 @@ def _simulated(study: Study, name: str, voxel_size: float, **settings: Any) -> P
 
 
 def _read(path: Path) -> None:
-    np.asanyarray(nibabel.load(path).dataobj)  # type: ignore[attr-defined]
+    np.asanyarray(nibabel.load(path).dataobj)
 
 
 def _run(title: str, job: Path, workers: int) -> dict[str, Any]:
