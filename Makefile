@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint test-slurm test-install
+.PHONY: demo test lint test-examples test-slurm test-install
 
 demo: .venv/installed
 	$(BIN)/hpcqmri demo
@@ -14,6 +14,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+test-examples: .venv/installed-dev
+	$(BIN)/pytest -m examples
 
 test-slurm: .venv/installed-dev
 	deploy/test-slurm/run $(BIN)/pytest -m slurm

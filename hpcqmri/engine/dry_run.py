@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hpcqmri.engine.changes import stale_results
 from hpcqmri.engine.dataset import Dataset, files_of
-from hpcqmri.engine.ingest import chunk_size, chunks_in_a_task, voxel_bytes
+from hpcqmri.engine.ingest import chunk_size, voxel_bytes
 from hpcqmri.engine.mapping import window
 from hpcqmri.engine.session import STATE
 from hpcqmri.engine.survey import find_voxels, survey
@@ -58,7 +58,6 @@ def forecast(
         len(estimator.steps(found.plan)),
         int(job.tables.output.report),
     )
-    together = 1 if cluster.chunk_voxels else chunks_in_a_task(chunk * estimator.seconds_per_voxel, cores)
     halo = min(2 * estimator.halo * len(voxels) // grid.shape[2], len(voxels) - chunk)
     fitting = estimator.working_bytes + (chunk + halo) * voxel_bytes(estimator) * (3 if estimator.halo else 1)
     moving = 10 * grid.size + (24 + 16 * len(subject.known)) * len(voxels)
@@ -73,7 +72,7 @@ def forecast(
         tasks={
             "ingest": count,
             "prepare": steps,
-            "fit": math.ceil(chunks / together) * count,
+            "fit": chunks * count,
             "export": count,
             "report": pages * count,
         },

@@ -22,7 +22,6 @@ from hpcqmri.io.zarr_input import ZarrImage
 from hpcqmri.spec.subjects import Subject
 
 LONGEST_TASK, SHORTEST_TASK = 10.0, 0.25  # s; a killed task loses little, and the scheduler's share stays small
-DISPATCH_SECONDS = 0.004  # above what `hpcqmri study scaling` measures for each task of a dask scheduler
 CHUNK_BYTES = 48_000_000
 _SLAB_BYTES = 128_000_000
 
@@ -41,11 +40,6 @@ def chunk_size(estimator: Estimator, voxels: int, cores: int) -> int:
     worthwhile = voxels * estimator.seconds_per_voxel / SHORTEST_TASK
     chunks = math.ceil(max(chunks, min(2 * cores, worthwhile)))
     return math.ceil(voxels / (math.ceil(chunks / cores) * cores if chunks > cores else chunks))
-
-
-def chunks_in_a_task(chunk_seconds: float, cores: int) -> int:
-    """Memory limits a chunk, but a task must last until the one scheduler has served every other core."""
-    return max(1, round(cores * DISPATCH_SECONDS / chunk_seconds))
 
 
 def ingest(

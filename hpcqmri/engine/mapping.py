@@ -1,6 +1,7 @@
 """Running a job: subjects stream through ingest, prepare, fit, export and report in a bounded window."""
 
 import logging
+import math
 import shutil
 import time
 from collections import deque
@@ -12,12 +13,12 @@ from typing import Any
 from hpcqmri.engine.changes import describe_job, refuse_foreign_files, stale_results
 from hpcqmri.engine.dataset import Dataset
 from hpcqmri.engine.export import export, shared_tables
-from hpcqmri.engine.ingest import chunks_in_a_task, ingest
-from hpcqmri.engine.packed import fit_chunks
+from hpcqmri.engine.ingest import ingest
+from hpcqmri.engine.packed import fit_chunk
 from hpcqmri.engine.session import STATE, Session, open_session
 from hpcqmri.engine.shelf import final_keys
 from hpcqmri.engine.summary import write_dataset_files, write_summary
-from hpcqmri.engine.tasks import Outcome, Task, peak_memory
+from hpcqmri.engine.tasks import DISPATCH_SECONDS, Outcome, Task, peak_memory
 from hpcqmri.errors import InputError
 from hpcqmri.io.files import write_json
 from hpcqmri.spec.cluster import Cluster
@@ -47,8 +48,8 @@ class RunResult:
 
 
 def window(cores: int) -> int:
-    """Subjects ingested in each round. A round ends on its slowest task, so it holds work for every core."""
-    return max(SMALLEST_WINDOW, cores)
+    """Subjects ingested in each round. A round ends on its slowest bundle, so it holds several for every core."""
+    return max(SMALLEST_WINDOW, cores * math.ceil(cores * DISPATCH_SECONDS / 2))
 
 
 @dataclass
@@ -122,18 +123,9 @@ class _Run:
         if not prepared.keys() >= set(needs):
             prepared |= {task.key: task for task in shelf.tasks(steps)}
         needs, seconds = tuple(key for key in needs if key in prepared), facts["chunk"] * estimator.seconds_per_voxel
-        together = 1 if self.session.cluster.chunk_voxels else chunks_in_a_task(seconds, self.session.backend.cores)
-        shares = [facts["left"][first : first + together] for first in range(0, len(facts["left"]), together)]
         tasks = [
-            Task(
-                f"fit-{prefix}-{share[0]}",
-                "fit",
-                fit_chunks,
-                (folder, estimator, share, shelf),
-                needs,
-                seconds * len(share),
-            )
-            for share in shares
+            Task(f"fit-{prefix}-{number}", "fit", fit_chunk, (folder, estimator, number, shelf), needs, seconds)
+            for number in facts["left"]
         ]
         arguments = subject, self.dataset, folder, shared_tables(self.job), shelf
         tasks.append(Task(f"export-{prefix}", "export", export, arguments, tuple(task.key for task in tasks) or needs))

@@ -66,12 +66,9 @@ def _read_in_place(paths: list[str], index: Array) -> Array:
     return np.vstack(rows)
 
 
-def fit_chunks(folder: Path, estimator: Estimator, numbers: list[int], shelf: Shelf) -> float:
+def fit_chunk(folder: Path, estimator: Estimator, number: int, shelf: Shelf) -> float:
     """The fit task. It returns the seconds spent in the estimator."""
-    return sum(_fit_chunk(Packed(folder), estimator, number, shelf) for number in numbers)
-
-
-def _fit_chunk(packed: Packed, estimator: Estimator, number: int, shelf: Shelf) -> float:
+    packed = Packed(folder)
     fitted, context = packed.columns("fitted"), packed.context(number, estimator.halo)
     batch, span = packed.batch(estimator, context.start, context.stop), fitted.span(number)
     started = time.perf_counter()

@@ -15,6 +15,9 @@ from typing import Any, Protocol
 from hpcqmri.errors import InputError
 from hpcqmri.io.files import Damaged
 
+USUAL_SECONDS = 2.0  # to ingest or export a brain at 1 mm
+DISPATCH_SECONDS = 0.008  # above what `hpcqmri study scaling` measures for each task of a dask scheduler
+
 
 @dataclass(frozen=True)
 class Task:
@@ -23,7 +26,7 @@ class Task:
     function: Callable[..., Any]
     arguments: tuple[Any, ...] = ()
     needs: tuple[str, ...] = ()  # tasks that must succeed first; keys outside the graph count as done
-    seconds: float = 5.0  # a rough cost, for packing job arrays
+    seconds: float = USUAL_SECONDS  # a rough cost, for packing tasks together
 
 
 @dataclass(frozen=True)

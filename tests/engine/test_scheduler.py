@@ -4,12 +4,16 @@ import pytest
 from distributed import LocalCluster
 
 import hpcqmri
+from hpcqmri.engine.backends import distributed
+from hpcqmri.engine.backends.distributed import bundles
+from hpcqmri.engine.tasks import Task
 from tests.support import cli, make_job, map_bytes, write_toml
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
 
-def test_workers_give_the_local_maps(tmp_path):
+def test_workers_give_the_local_maps(tmp_path, monkeypatch):
+    monkeypatch.setattr(distributed, "DISPATCH_SECONDS", 0.1)  # so that two cores get bundles
     with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as workers:
         cluster = {"backend": "scheduler", "address": workers.scheduler_address, "chunk_voxels": 40}
         for method in ("vpm", "lsq"):
@@ -29,3 +33,11 @@ def test_a_missing_scheduler_file_ends_in_a_message(tmp_path):
     result = cli("map", make_job(tmp_path), "--cluster", write_toml(tmp_path / "cluster.toml", cluster))
     assert result.status == 1
     assert "none.json didn't appear" in result.err
+
+
+@pytest.mark.parametrize(("cores", "idle", "size"), [(4, 0, 1), (1000, 0, 16), (1000, 50, 2)])
+def test_tasks_are_bundled_only_for_a_large_busy_cluster(cores, idle, size):
+    tasks = [Task(str(number), "fit", print, seconds=0.5) for number in range(100)]
+    made = list(bundles(tasks, cores, idle))
+    assert [task for bundle in made for task in bundle] == tasks
+    assert len(made[0]) == size

@@ -39,7 +39,7 @@ def decay(t2):
             while gate.exists():
                 time.sleep(0.05)
     pause = Path(__file__).with_name("pause")
-    if "fit_chunks" in callers and len(t2) < 100 and pause.exists():
+    if "fit_chunk" in callers and len(t2) < 100 and pause.exists():
         time.sleep(float(pause.read_text()))
     return np.exp(-np.arange(1, 5) * 0.01 / t2[:, None])
 """
@@ -137,7 +137,7 @@ def test_both_nodes_give_the_local_maps(folder, backend, method):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_cancelled_worker_is_replaced(folder, backend):
     job, expected = gated_job(folder)
-    with held_in("fit_chunks", folder, "map", job, "--cluster", site(folder, backend)) as (run, gate):
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, backend)) as (run, gate):
         victims = queue()
         subprocess.run(["scancel", *victims], check=True)
         wait_for(lambda: not set(victims) & set(queue()))
@@ -154,7 +154,7 @@ def test_workers_are_replaced_at_the_end_of_their_lifetime(folder):
     assert map_bytes(folder / "maps") == expected
 
 
-@pytest.mark.parametrize("stage", ["ingest", "make_shard", "fit_chunks", "export"])
+@pytest.mark.parametrize("stage", ["ingest", "make_shard", "fit_chunk", "export"])
 @pytest.mark.parametrize("backend", [*BACKENDS, "local"])
 def test_a_killed_driver_resumes(folder, backend, stage):
     job, expected = gated_job(folder)
@@ -195,7 +195,7 @@ def test_a_full_disk_that_is_then_freed(folder, backend):
         pytest.skip("this machine allows no small file system to be mounted")
     try:
         arguments = "map", job, "--cluster", site(folder, backend)
-        with held_in("fit_chunks", folder, *arguments) as (run, gate):
+        with held_in("fit_chunk", folder, *arguments) as (run, gate):
             with pytest.raises(OSError, match="No space"):
                 (disk / "filler").write_bytes(bytes(5_000_000))
             gate.unlink()
@@ -209,7 +209,7 @@ def test_a_full_disk_that_is_then_freed(folder, backend):
 
 def test_the_scheduler_is_closed_to_others_and_leaves_no_key(folder):
     job, _ = gated_job(folder)
-    with held_in("fit_chunks", folder, "map", job, "--cluster", site(folder, "slurm")) as (run, gate):
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, "slurm")) as (run, gate):
         keys = folder / "maps/.hpcqmri/cluster/keys"
         workers = [
             process for process in psutil.process_iter(["cmdline"]) if str(keys / "key.pem") in process.info["cmdline"]

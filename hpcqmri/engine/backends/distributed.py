@@ -6,6 +6,7 @@ die with its job, and be computed again.
 
 import contextlib
 import functools
+import math
 import queue
 import secrets
 import time
@@ -18,11 +19,12 @@ from typing import Any
 from distributed import Client, KilledWorker
 from threadpoolctl import threadpool_limits
 
-from hpcqmri.engine.tasks import Finished, Outcome, Task, attempt
+from hpcqmri.engine.tasks import DISPATCH_SECONDS, Finished, Outcome, Task, attempt
 from hpcqmri.errors import RunError
 from hpcqmri.spec.cluster import Cluster
 
 POLL = 1.0  # s
+_SHORTEST = 0.1  # s; no task that opens files takes less, whatever its estimate
 
 
 @functools.cache
@@ -30,9 +32,20 @@ def _limit_blas_threads() -> None:
     threadpool_limits(1)
 
 
-def _on_worker(task: Task) -> Outcome:
+def _on_worker(bundle: list[Task]) -> list[Outcome]:
     _limit_blas_threads()
-    return attempt(task)
+    return [attempt(task) for task in bundle]
+
+
+def bundles(tasks: list[Task], cores: int, idle: int) -> Iterator[list[Task]]:
+    """A bundle lasts until the one scheduler has served every other core, unless that would leave cores idle."""
+    most, bundle, seconds = math.ceil(len(tasks) / max(idle, 1)), [], 0.0
+    for task in tasks:
+        bundle.append(task)
+        seconds += max(task.seconds, _SHORTEST)
+        if len(bundle) == most or seconds >= cores * DISPATCH_SECONDS or task is tasks[-1]:
+            yield bundle
+            bundle, seconds = [], 0.0
 
 
 @dataclass
@@ -50,7 +63,7 @@ class Workers:
                 waiting[task.key][key] = None
                 dependents[key].append(task)
         ready = deque(task for task in tasks if not waiting[task.key])
-        running: dict[Any, Task] = {}
+        running: dict[Any, list[Task]] = {}
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         last_progress = last_look = time.monotonic()
 
@@ -65,18 +78,21 @@ class Workers:
 
         try:
             while waiting:
+                runnable = []
                 while ready:
                     task = ready.popleft()
                     if failures := [need for need in waiting[task.key].values() if need and need.error]:
                         settle(task, attempt(task, *failures))
-                        continue
-                    future = self.client.submit(_on_worker, task, key=f"{task.stage}-{secrets.token_hex(8)}")
-                    running[future] = task
+                    else:
+                        runnable.append(task)
+                for bundle in bundles(runnable, self.cores, self.cores - len(running)):
+                    future = self.client.submit(_on_worker, bundle, key=f"{bundle[0].stage}-{secrets.token_hex(8)}")
+                    running[future] = bundle
                     future.add_done_callback(ended.put)
-                with contextlib.suppress(queue.Empty):
-                    future = ended.get(timeout=POLL if running else 0)
-                    if outcome := self._collect(future):
-                        settle(running.pop(future), outcome)
+                for future in _drained(ended, POLL if running else 0):
+                    if outcomes := self._collect(future, len(running[future])):
+                        for task, outcome in zip(running.pop(future), outcomes, strict=True):
+                            settle(task, outcome)
                         future.release()
                         last_progress = time.monotonic()
                     else:
@@ -104,23 +120,26 @@ class Workers:
         raise RunError("the connection to the dask scheduler was lost")
 
     @staticmethod
-    def _collect(future: Any) -> Outcome | None:
-        """None if the result died with its worker, in which case dask runs the task again."""
+    def _collect(future: Any, count: int) -> list[Outcome]:
+        """Empty if the result died with its worker, in which case dask runs the tasks again."""
         try:
             return future.result(timeout=POLL)
         except TimeoutError:
-            return None
+            return []
         except KilledWorker:
-            return Outcome(
-                error="every worker that ran this task died; it may need more memory or walltime", kind="system"
-            )
+            cause = "every worker that ran this task died; it may need more memory or walltime"
         except BaseException as error:
             if isinstance(error, KeyboardInterrupt):
                 raise
-            return Outcome(
-                error=f"a worker couldn't run the task: {error!r}. Is this version of hpcqmri installed there?",
-                kind="system",
-            )
+            cause = f"a worker couldn't run the task: {error!r}. Is this version of hpcqmri installed there?"
+        return [Outcome(error=cause, kind="system")] * count
+
+
+def _drained(ended: queue.SimpleQueue[Any], timeout: float) -> list[Any]:
+    try:
+        return [ended.get(timeout=timeout), *(ended.get() for _ in range(ended.qsize()))]
+    except queue.Empty:
+        return []
 
 
 @contextlib.contextmanager

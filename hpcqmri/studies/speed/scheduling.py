@@ -4,16 +4,16 @@ import contextlib
 import logging
 import time
 from collections.abc import Iterator
-from pathlib import Path
+from dataclasses import replace
 
 import cloudpickle
 from distributed import LocalCluster
 
-from hpcqmri.engine.ingest import chunk_size, chunks_in_a_task
-from hpcqmri.engine.packed import fit_chunks
+from hpcqmri.engine.backends.distributed import bundles
+from hpcqmri.engine.ingest import chunk_size
+from hpcqmri.engine.mapping import window
 from hpcqmri.engine.session import open_session
-from hpcqmri.engine.shelf import DiskShelf
-from hpcqmri.engine.tasks import Task
+from hpcqmri.engine.tasks import USUAL_SECONDS, Task
 from hpcqmri.report.study import Rows
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
@@ -35,8 +35,12 @@ def _dask_cluster(cluster: Cluster) -> Iterator[Cluster]:
         yield Cluster(backend="scheduler", address=local.scheduler_address)
 
 
+def _idle(*_arguments: object) -> None:
+    pass
+
+
 def predict_efficiency(study: Study) -> Rows:
-    """For a cohort of whole brains. The tasks carry real arguments, and have no chunk to fit."""
+    """For a large cohort of whole brains. The timed tasks carry a fit's arguments, and are too long to be bundled."""
     rows = []
     with (
         _dask_cluster(study.cluster) as cluster,
@@ -44,32 +48,35 @@ def predict_efficiency(study: Study) -> Rows:
     ):
         for name in ("mese-nnls", "stfr3-perk", "spgr-dess-vpm", "mcdespot"):
             estimator = load_job(preset_tables(name)).estimator()
-            arguments: tuple[object, ...] = (study.folder, estimator, [], DiskShelf(Path()))
-            tasks = [Task(f"idle-{number}", "idle", fit_chunks, arguments) for number in range(study.size(2000, 50))]
+            arguments = (study.folder, estimator, 0, session.shelf)
+            tasks = [
+                Task(f"idle-{number}", "idle", _idle, arguments, (), 1e3) for number in range(study.size(2000, 50))
+            ]
             session.run(tasks[:20])
             started = time.perf_counter()
             session.run(tasks)
             dispatch, chunk = (time.perf_counter() - started) / len(tasks), chunk_size(estimator, BRAIN_VOXELS, 1)
-            voxels = chunk * chunks_in_a_task(chunk * estimator.seconds_per_voxel, CORES)
-            seconds, brain = (
-                count * estimator.seconds_per_voxel for count in (min(voxels, BRAIN_VOXELS), BRAIN_VOXELS)
-            )
-            # A round gives each core a subject's worth of tasks, and at its end a core idles for half a task.
+            fits = [replace(task, seconds=chunk * estimator.seconds_per_voxel) for task in tasks[:1] * 1000]
+            bundle = sum(task.seconds for task in next(bundles(fits, CORES, 0)))
+            subject = BRAIN_VOXELS * estimator.seconds_per_voxel + 2 * USUAL_SECONDS
+            share = subject * window(CORES) / CORES  # of a round, for each core, which then idles for half a bundle
             limits = {
-                "the scheduler's rate": min(seconds / (CORES * dispatch), 1),
-                "the end of each round": brain / (brain + seconds / 2),
+                "the scheduler's rate": bundle / (CORES * dispatch),
+                "the end of each round": share / (share + bundle / 2),
             }
-            stored = 4 * voxels * (estimator.problem.model.volumes + len(estimator.rows) + 1)
+            stored = 4 * (estimator.problem.model.volumes + len(estimator.rows) + 1)  # each written once and read once
             rows.append(
                 {
                     "job": name,
                     "scheduler (ms a task)": 1000 * dispatch,
                     "sent (bytes a task)": len(cloudpickle.dumps(tasks[0])),
                 }
-                | {"files (MB a task)": stored / 1e6, "task (s)": seconds, "predicted efficiency": min(limits.values())}
                 | {
-                    "limited by": min(limits, key=limits.__getitem__),
-                    "file system needed (GB/s)": CORES * stored / seconds / 1e9,
+                    "files (MB a task)": chunk * stored / 1e6,
+                    "bundle (s)": bundle,
+                    "predicted efficiency": min(limits.values()),
                 }
+                | {"limited by": min(limits, key=limits.__getitem__)}
+                | {"file system needed (GB/s)": 2 * CORES * BRAIN_VOXELS * stored / subject / 1e9}
             )
     return rows

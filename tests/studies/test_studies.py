@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+from hpcqmri.spec.scans import parse_scans
+from hpcqmri.studies import phantom
+from hpcqmri.studies.catalogue import STUDIES
+from hpcqmri.studies.many_pools import Mixture
+from hpcqmri.studies.papers.thesis import table_4_1
+from hpcqmri.studies.speed.cost_model import Point, crossovers, front, predicted_seconds
+from tests import reference
+from tests.support import preset_tables, read_tsv, succeeds
+
+
+@pytest.mark.examples
+@pytest.mark.parametrize("name", STUDIES)
+def test_each_quick_study_writes_its_tables(name, tmp_path):
+    succeeds("study", name, "--quick", "--out", tmp_path)
+    tables = [read_tsv(path) for path in tmp_path.glob("*.tsv")]
+    assert tables
+    assert all(tables)
+    assert (tmp_path / "index.html").read_text().count("<table>") == len(tables)
+
+
+@pytest.mark.examples
+def test_the_demo_meets_the_default_priors_accuracy(tmp_path):
+    rows = [line.split() for line in succeeds("demo", tmp_path).out.splitlines()]
+    errors = {row[1]: float(row[-1]) for row in rows if row[0] == "STFR3-PERK"}
+    assert max(errors["white"], errors["grey"]) <= 3.2
+
+
+def test_table_4_1_to_every_printed_digit():
+    for row in table_4_1():
+        assert row["sd(t1), sd(t2), cost (ms)"] == row["published"]
+
+
+def test_pools_split_into_equal_parts_give_the_signal_of_explicit_spins():
+    values = {name: value for name, value in phantom.VALUES[phantom.WHITE].items() if "csf" not in name} | {"m0": 1}
+    scans = parse_scans([*preset_tables("stfr3-perk")["scans"], *preset_tables("mese-perk")["scans"]])
+    mixture = Mixture.of_three_pools(values).split([0, 0, 1, 1, 2], [0.3, 0.7, 0.5, 0.5, 1], [1] * 5)
+    slow = reference.signal([scan.as_table() for scan in scans], values | {"b0": 12, "b1": 0.85})
+    np.testing.assert_allclose(mixture.signal(scans, np.array([12.0]), np.array([0.85]))[0], slow, atol=1e-5)
+
+
+def test_the_cost_model_extrapolates_its_own_terms():
+    points = [Point("exhaustive", 2, side, 1, 1, voxels) for side in (10, 100, 300) for voxels in (10**3, 10**5)]
+    rates, far = np.array([0.2, 1e-7, 1e-6, 1e-10]), Point("exhaustive", 3, 1000, 1, 1, 10**6)
+    assert predicted_seconds(far, {point: point.terms @ rates for point in points}) == pytest.approx(far.terms @ rates)
+
+
+def test_fronts_and_crossovers():
+    assert [row["seconds"] for row in front([{"seconds": s, "RMSE": e} for s, e in [(3, 1), (1, 5), (2, 6)]])] == [1, 3]
+    times = [("perk", 10, 4), ("perk", 1000, 4), ("lsq", 10, 0.4), ("lsq", 1000, 40)]
+    (found,) = crossovers(
+        [{"method": m, "voxels": v, "seconds": s, "extrapolated": False} for m, v, s in times], "voxels"
+    )
+    assert (found["at"], found["faster beyond"]) == (pytest.approx(100), "perk")

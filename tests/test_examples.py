@@ -1,0 +1,78 @@
+"""Every example in the docs, as a reader would run it."""
+
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hpcqmri
+from tests.support import cli, noisy, read_map, save
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
+BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
+TESTED_APART = ("README.md", "calibration.md", "clusters.md")
+
+
+def run_page(name, folder):
+    """A block with a title is a file; the others run in order. CI itself runs `make`."""
+    environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    for language, title, text in BLOCK.findall(PAGES[name].read_text()):
+        if title:
+            (folder / title).write_text(text)
+        elif not text.startswith("make"):
+            command = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}[language]
+            result = subprocess.run([*command, text], cwd=folder, env=environment, capture_output=True, text=True)
+            assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.examples
+@pytest.mark.parametrize(
+    "name", [name for name, path in PAGES.items() if BLOCK.search(path.read_text()) and name not in TESTED_APART]
+)
+def test_a_pages_examples_run(name, tmp_path):
+    run_page(name, tmp_path)
+    assert list(tmp_path.iterdir())
+
+
+@pytest.mark.examples
+def test_the_first_job(tmp_path):
+    job = {"scans": [{"sequence": "mese", "echoes": 32, "echo_spacing": 0.01}], "model": {"tissue": "single"}}
+    decay = np.array([0.15, 0.85]) @ hpcqmri.signal(job, t2=[0.02, 0.08])
+    save(tmp_path / "mese.nii.gz", noisy(decay, 1e-4, 64).reshape(4, 4, 4, 32))
+    run_page("README.md", tmp_path)
+    assert read_map(tmp_path / "maps", "MWFmap").mean() == pytest.approx(15, abs=1)
+
+
+@pytest.mark.examples
+def test_calibrated_fields_cost_under_15_percent_in_white_matter(tmp_path):
+    run_page("calibration.md", tmp_path)
+    white = read_map(tmp_path / "raw/derivatives/truth", "dseg") == 3
+    ours, ideal = (
+        np.sqrt(np.mean((read_map(tmp_path / out, "MWFmap")[white] - 15) ** 2)) for out in ("calibrated", "true-fields")
+    )
+    assert ours < 1.15 * ideal
+
+
+@pytest.mark.slurm
+def test_the_cluster_example(tmp_path):
+    run_page("clusters.md", tmp_path)
+    deadline = time.monotonic() + 300
+    while subprocess.check_output(["squeue", "--noheader"]) and time.monotonic() < deadline:
+        time.sleep(1)
+    assert "2 done" in cli("status", tmp_path / "maps").out
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere(name):
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[name].read_text()):
+        path = PAGES[name].parent / (target or name)
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.+)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
