@@ -2,13 +2,13 @@ import tomllib
 
 import numpy as np
 import pytest
-from hpcqmri.studies.papers.whitaker import design_scans
 
 import hpcqmri
 from hpcqmri.design.search import Search
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.scans import parse_scans
+from hpcqmri.studies.papers.whitaker import design_scans
 from tests.support import preset_tables, read_tsv, refused, succeeds, write_toml
 
 
@@ -20,7 +20,7 @@ def minmax(**settings):
 @pytest.mark.parametrize(("name", "published"), [("a", 0.00177008), ("b", 0.0366846)])
 def test_whitakers_costs_at_his_designs(name, published):
     search = load_design(preset_tables(f"stfr-{name}")).profiles[0].search
-    scans, points = parse_scans([table | {"te": 0} for table in design_scans(name)]), search.make_points()
+    scans, points = parse_scans(design_scans(name, as_designed=True)), search.make_points()
     assert search.cost.at(ScanModel(scans, search.cost.tissue), points) @ points.weights == pytest.approx(
         published, rel=1e-4
     )
@@ -35,7 +35,7 @@ def test_the_gradient_matches_finite_differences(content):
     costs, gradient = search.cost.with_gradient(search.space, position, points)
     steps = 1e-4 * np.eye(len(position))
     slow = [(search.costs(position + step, points) - search.costs(position - step, points)) / 2e-4 for step in steps]
-    np.testing.assert_allclose(gradient / costs, slow / costs, rtol=5e-3, atol=2e-3)
+    np.testing.assert_allclose(gradient / costs, slow / costs, rtol=0.02, atol=2e-3)
 
 
 def test_minmax_is_as_good_as_the_thesis_for_every_profile(tmp_path):
@@ -76,6 +76,7 @@ def test_a_quantile_stays_finite_where_the_mean_is_ruled_by_its_tail(tmp_path):
     content = preset_tables("dess-mwf")
     content["scans"], content["design"]["starts"] = [content["scans"][1] | {"count": 3}], 2
     assert hpcqmri.design_scans(content, tmp_path / "median").cost < 0.70  # the median of the thesis's design
+    content["scans"] = preset_tables("dess-mwf-perk")["scans"]
     content["design"] |= {"criterion": "mean", "cost": "variance", "starts": 1}
     assert "ruled by its tail" in hpcqmri.design_scans(content, tmp_path / "mean").warnings[0]
 

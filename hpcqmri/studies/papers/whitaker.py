@@ -31,9 +31,11 @@ _PUBLISHED = {
 }
 
 
-def design_scans(name: str) -> list[Tables]:
-    """Design "a" or "b" of table 2."""
+def design_scans(name: str, as_designed: bool = False) -> list[Tables]:
+    """Design "a" or "b" of table 2. It was designed with a model that reads the signal at te = 0."""
     spgr, stfr = preset_tables("stfr3-perk")["scans"]
+    if as_designed:
+        spgr, stfr = spgr | {"te": [0, 0]}, stfr | {"te": 0}
     return [spgr, stfr | (_DESIGN_B if name == "b" else {})]
 
 
@@ -42,7 +44,7 @@ def _figure_2(study: Study) -> Rows:
     points = search.make_points()
     points = points[np.flatnonzero(points.values["b0_myelin"] == 5)[:: study.size(1, 23)]]
     for name in "ab":
-        model = ScanModel(parse_scans([table | {"te": 0} for table in design_scans(name)]), search.cost.tissue)
+        model = ScanModel(parse_scans(design_scans(name, as_designed=True)), search.cost.tissue)
         for shift in range(0, 36, 5):
             moved = replace(points, values=points.values | {"b0_myelin": np.full(len(points), float(shift))})
             variance = np.average(replace(search.cost, noise=NOISE).at(model, moved), weights=points.weights)
