@@ -132,6 +132,13 @@ class _Writer:
         remove_partials(stem.parent, f"{stem.name}.")
 
 
+def _centre(grid: Grid, voxels: Array) -> list[int]:
+    """Where the report cuts its planes: to one side of the midline, which in a brain is mostly fissure."""
+    places = np.unravel_index(voxels[:: 1 + len(voxels) // 10_000], grid.shape, order="F")
+    sideways = np.abs(grid.affine[0, :3]).argmax()
+    return [int(np.quantile(along, 0.3 if axis == sideways else 0.5)) for axis, along in enumerate(places)]
+
+
 def export(subject: Subject, dataset: Dataset, folder: Path, shared: dict[str, Any], shelf: Shelf) -> None:
     prefix, estimator, packed = subject.name.prefix, subject.estimator, Packed(folder)
     record = dataset.record(prefix)
@@ -168,10 +175,12 @@ def export(subject: Subject, dataset: Dataset, folder: Path, shared: dict[str, A
     legend = ({"index": int(status), "name": status.label, "description": status.meaning} for status in Status)
     write_tsv(dataset.root / f"{STATUS.stem(subject.name)}.tsv", legend)
     written = {file: fingerprint(dataset.root / file) for file in record["files"]}
-    centre = [
-        int(np.median(axis)) for axis in np.unravel_index(voxels[:: 1 + len(voxels) // 10_000], grid.shape, order="F")
-    ]
-    results |= {"centre": centre, "placed": grid.placed, "folder": subject.name.folder, "provenance": writer.provenance}
+    results |= {
+        "centre": _centre(grid, voxels),
+        "placed": grid.placed,
+        "folder": subject.name.folder,
+        "provenance": writer.provenance,
+    }
     dataset.write_record(prefix, record | {"written": written, "results": results})
     packed.facts_path.unlink()
     shutil.rmtree(folder, ignore_errors=True)

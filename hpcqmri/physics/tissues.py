@@ -10,7 +10,7 @@ from hpcqmri.physics.pools import Pool, Pools, connect
 from hpcqmri.physics.priors import Prior, loguniform, uniform
 
 # Over half of a brain is grey matter, with little myelin, so the default leans that way.
-_MWF = fraction("mwf", "Myelin water fraction", Prior("normal", 0.0, 0.35, mean=0.0, sd=0.12))
+_MWF = fraction("mwf", "Myelin water fraction", Prior("normal", 0.0, 0.35, mean=0.0, sd=0.11))
 _PARAMETERS = {
     parameter.name: parameter
     for parameter in (

@@ -16,8 +16,8 @@ from hpcqmri.report.pages import write_page
 
 _LOOK_FOR = {
     "mwf": (
-        "White matter should stand out, at about 8 to 20%. A smooth shading across the brain points to B1 or B0, not to"
-        " myelin."
+        "In a brain, white matter should stand out, at about 8 to 20%. A smooth shading across the brain points to B1"
+        " or B0, not to myelin."
     ),
     "t1": (
         "At 3 T, white matter is near 0.8 to 1.1 s and grey matter near 1.3 to 1.6 s. A bright or dark centre points"
@@ -29,6 +29,12 @@ _LOOK_FOR = {
     "rmse": "It should be near the noise, and show no anatomy. Bright edges point to motion between the scans.",
 }
 _SD = "The estimate is within about twice this of the truth in 95% of voxels, if the model is right."
+
+
+def _caption(entry: dict[str, Any], noise: float) -> str:
+    if entry["row"] == "rmse" and entry.get("median", noise) < 1e-4 * noise:
+        return "The fit is exact, as with as many unknowns as volumes, so the misfit can't reveal a wrong model."
+    return _SD if entry["row"].startswith("sd_") else _LOOK_FOR.get(entry["row"], "")
 
 
 def _axis(entry: dict[str, Any]) -> Axis:
@@ -61,7 +67,7 @@ def write_subject_page(root: Path, prefix: str) -> None:
             "gradient": pictures.gradient(colours),
             "bars": histogram(volume, axis, colours),
             "doubt": entry["row"].startswith(("sd_", "rmse")),
-            "look_for": _SD if entry["row"].startswith("sd_") else _LOOK_FOR.get(entry["row"], ""),
+            "look_for": _caption(entry, max(results["noise"])),
         }
         panels.append(entry | drawn)
         del volume
