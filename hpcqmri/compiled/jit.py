@@ -24,8 +24,13 @@ int64: Callable[[int], int] = numba.int64  # a literal argument would compile a 
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call. It borrows its arrays, so it must not allocate any."""
-    return numba.njit(**_OPTIONS, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    """Compile a function that only kernels call. It borrows its arrays, so it must not allocate any.
+
+    It is inlined, as a call would copy seven words for every array in its arguments.
+    """
+    return numba.njit(**_OPTIONS, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True)(
+        function
+    )
 
 
 def kernel(function: Function) -> Function:

@@ -1,6 +1,7 @@
 """Finding a BIDS dataset's scans, and reading their settings from the sidecars.
 
-It lists one subject's folders at a time: general indexers take minutes and gigabytes on a large cohort.
+It lists one subject's folders at a time. For 1,000 subjects of 32 echoes pybids takes a minute. bids2table takes
+seconds, but would bring in pyarrow to replace only the listing.
 """
 
 import os

@@ -11,6 +11,7 @@ from hpcqmri.estimators.nnls.solver import Bases, Scratch, combine, dot, forward
 NONE, FIXED, CHI2, GCV, LCURVE = range(5)
 RULES = {"none": NONE, "fixed": FIXED, "chi2": CHI2, "gcv": GCV, "lcurve": LCURVE}
 _LOWEST, _HIGHEST = -9.0, 1.0  # the natural logarithms of the weights that gcv and lcurve search between
+_CHI2_TOLERANCE = 4e-3  # of the rise in misfit, which is about 0.1% in the weight
 _CURVE_POINTS = 51
 _CHORD = 0.15  # on the L-curve; closer points measure the kinks where a line enters, not the corner
 
@@ -78,7 +79,7 @@ def _chi2_penalty(
     for attempt in range(100):
         size, misfit = solve(bases, angle, penalty, work, size)
         rise = misfit - least
-        if size < 0 or abs(rise - wanted) < 1e-3 * wanted or high < low * (1 + 1e-6) or penalty > 1e6:
+        if size < 0 or abs(rise - wanted) < _CHI2_TOLERANCE * wanted or high < low * (1 + 1e-6) or penalty > 1e6:
             break
         if rise > wanted:
             high = penalty
