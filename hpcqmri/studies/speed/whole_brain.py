@@ -33,18 +33,12 @@ def _run(title: str, job: Path, workers: int) -> dict[str, Any]:
     shutil.rmtree(out, ignore_errors=True)
     forecast, found = command("map", job, "--out", out, "--workers", workers, "--dry-run"), timed_map(job, out, workers)
     voxels, memory = re.findall(r"(?:Voxels|Predicted memory): ([\d,.]+)", forecast)
+    own = [path for path in out.rglob("*") if "sub-01" in str(path.relative_to(out))]
     return (
         {"job": title, "voxels": int(voxels.replace(",", "")), "workers": workers, "whole command (s)": found["wall"]}
         | {f"{stage} (s)": row["wall_seconds"] for stage, row in found["stages"].items()}
         | {"in the estimator (core-s)": found["estimator_seconds"], "peak (GB)": found["peak_bytes"] / 1e9}
-        | {
-            "predicted (GB)": float(memory),
-            "files": sum(
-                path.is_file()
-                for path in out.rglob("*sub-01*")
-                for path in (path, *(path.rglob("*") if path.suffix == ".zarr" else ()))
-            ),
-        }
+        | {"predicted (GB)": float(memory), "files": sum(path.is_file() for path in own)}
     )
 
 
@@ -72,9 +66,10 @@ def run(study: Study) -> Results:
         _simulated(study, *case)
         for case in (("mese-nnls", size), ("mese-nnls", size * 10 ** (1 / 3)), ("stfr3-perk", size))
     )
-    _run("compiling", small, 1)
-    runs = [_run("MESE-NNLS", job, workers) for job, workers in ((large, 1), (large, 2), (small, 2))]
-    runs += [_run("STFR3-PERK", stfr, 2) for _ in range(study.size(2, 1))][-1:]  # the first may compile
+    cases = [("MESE-NNLS", large, 1), ("MESE-NNLS", large, 2), ("MESE-NNLS", small, 2), ("STFR3-PERK", stfr, 2)]
+    # The first pass may compile, and a busy machine only ever slows a run.
+    passes = [[_run(*case) for case in cases] for _ in range(study.size(4, 1))]
+    runs = [min(same, key=lambda row: row["fit (s)"]) for same in zip(*passes, strict=True)]
     one, two, tenth, _ = runs
     reading = min(in_new_process(_read, large.parent / "sub-01" / "images.nii.gz")[0] for _ in range(2))
     outside = one["whole command (s)"] - one["in the estimator (core-s)"]
