@@ -141,6 +141,8 @@ class Settings:
                 )
             try:
                 values.append(convert(value))
+                if field and not np.isfinite(values[-1]):
+                    raise ValueError("must be finite")
             except ValueError as error:
                 raise InputError(f"{field or key} = {value!r} for {file.path}: {error}") from None
         return values

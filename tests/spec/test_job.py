@@ -76,6 +76,11 @@ def test_cluster_presets_load(name):
     assert load_cluster(presets()[name]).backend == tomllib.loads(presets()[name].read_text())["backend"]
 
 
+def test_jobs_without_a_slurm_back_end_are_refused():
+    with pytest.raises(hpcqmri.InputError, match="needs backend"):
+        load_cluster({"jobs": 8})
+
+
 def places(value, path=()):
     children = value.items() if isinstance(value, dict) else enumerate(value) if isinstance(value, list) else ()
     return [found for key, child in children for found in [(*path, key), *places(child, (*path, key))]]
