@@ -20,7 +20,7 @@ from hpcqmri.schema import as_list
 from hpcqmri.spec.cluster import load_cluster
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import InputTable, load_job, noise_by_volume
-from hpcqmri.spec.model import parameter_named
+from hpcqmri.spec.model import parameter_named, parse_value
 from hpcqmri.spec.validation import Source, blame, validate
 from hpcqmri.studies import simulation
 
@@ -47,7 +47,7 @@ def fit(
     `known` holds a number or an array for each known parameter. The result has an array for each parameter, in the
     job file's units, with `sd_NAME` where the method gives it, `rmse` and `status`. A dask array gives dask arrays.
     """
-    loaded, known = load_job(job), dict(known or {})
+    loaded, known = load_job(job), {name.lower(): values for name, values in (known or {}).items()}
     if missing := [name for name in loaded.known_maps if name not in known]:
         raise InputError(f"the job has a known map of {missing[0]}; pass its values as known={{'{missing[0]}': ...}}")
     numbers = {name: float(value) for name, value in known.items() if np.ndim(value) == 0}
@@ -57,6 +57,8 @@ def fit(
     levels = validate(InputTable, {"noise": noise}).noise if noise is not None else loaded.tables.input.noise
     if not levels and loaded.method == "perk" and np.ndim(signals) < 3:
         raise InputError("method 'perk' needs `noise` for a list of voxels: it has no neighbours to estimate it from")
+    if not levels and estimator.gives_uncertainty and np.ndim(signals) < 3:
+        warnings.warn("Without `noise`, the uncertainty of a list of voxels rests on a guess.", stacklevel=2)
     by_volume = tuple(noise_by_volume(levels, estimator.problem.model)) if levels else None
     maps, doubts = fit_array(
         estimator, signals, known, by_volume, load_cluster(None, workers).cores, Path(work_dir) if work_dir else None
@@ -71,11 +73,16 @@ def signal(job: Source, **values: Any) -> Array:
 
     A parameter that the job fixes, or that the scans can't see, may be left out.
     """
-    loaded = load_job(job)
+    loaded, values = load_job(job), {name.lower(): value for name, value in values.items()}
     with blame(loaded.name):
         problem = loaded.problem()
-        for name in values:
-            parameter_named(problem.model, name, "signal")
+        for name, value in values.items():
+            parameter = parameter_named(problem.model, name, "signal")
+            if np.ndim(value) == 0:
+                values[name] = parse_value(parameter, value, name)
+            elif np.size(value) and not np.isnan(value).all():
+                for extreme in (np.nanmin(value), np.nanmax(value)):
+                    parse_value(parameter, float(extreme), name)
         if missing := [name for name in (*problem.free, *problem.known) if name not in values]:
             raise InputError(f"give a value for {', '.join(missing)}")
     shape = np.broadcast_shapes(*map(np.shape, values.values()))

@@ -84,6 +84,12 @@ def survey(subject: Subject, images: list[Image], voxels: Array, sink: Sink | No
     runs = probed[probes.searchsorted(voxels[places])]
     found = assess(subject.estimator, runs, places, known, subject.noise, probed[probes.searchsorted(edge)])
     found.notes.extend(notes)
+    if 1 < len(images) <= 12:
+        found.notes.append(
+            f"In the order of the scans, the images are {', '.join(image.path.name for image in images)}."
+        )
+    if "b1" in known and abs((b1 := float(np.nanmedian(known["b1"]))) - 1) > 0.15:
+        found.warnings.append(f"The B1 map's median is {b1:.2f} of nominal, which is unusual. Check its unit.")
     found.warnings.extend(
         f"{name} holds int16 values that wrapped around past 32767; they were read as unsigned."
         for name in sorted(wrapped)
@@ -107,11 +113,15 @@ def assess(
         np.ones(model.volumes),
         centres,
     )
+    if any(scan.sequence == "ir" for scan in model.scans) and (sample.signals < 0).any(axis=1).mean() > 0.05:
+        raise InputError(
+            "the images have negative values, as a phase-sensitive inversion recovery does. Give magnitudes"
+        )
     usable = is_usable(screen(model, sample))
     if not usable.any():
         raise InputError(
-            "no voxel in the mask can be fitted: the signals are zero or NaN there, or a known map is missing. Check"
-            " the mask"
+            "no voxel can be fitted: the signals are zero, negative or NaN, or a known map is missing or in another "
+            "unit. Check the mask, the images and the known maps"
         )
     if stated_noise:
         noise, source = np.array(stated_noise), "given"

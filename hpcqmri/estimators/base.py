@@ -127,7 +127,8 @@ def screen(model: Model, batch: Batch) -> Array:
     if model.scans:
         # Late echoes may round to zero; the first volume of a scan should not.
         dark = (batch.signals[:, model.first_volumes] <= 0).mean(axis=1)
-        status[(dark > 0) | (batch.signals < 0).any(axis=1)] = Status.SUSPECT_SIGNAL
+        nulled = any(scan.sequence == "ir" for scan in model.scans)
+        status[((dark > 0) & (not nulled)) | (batch.signals < 0).any(axis=1)] = Status.SUSPECT_SIGNAL
         status[dark >= 0.5] = Status.BAD_SIGNAL
     status[~np.isfinite(batch.signals).all(axis=1) | ~batch.signals.any(axis=1)] = Status.BAD_SIGNAL
     for name, values in batch.known.items():

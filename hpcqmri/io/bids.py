@@ -81,6 +81,7 @@ def companion(roots: list[Path], label: str, entities: dict[str, str], datatype:
         files = [
             file for file in files if not {"space", "label"} & set(file.entities) and file.entities.get("desc") != "sd"
         ]
+        files = [file for file in files if suffix != "mask" or file.entities.get("desc", "brain") == "brain"]
         scores = [
             sum(1 if entities[key] == value else -1 for key, value in file.entities.items() if key in entities)
             + 0.5 * (file.entities.get("desc") == "brain")

@@ -35,7 +35,7 @@ def _radians(image: Image) -> Array:
     if max(-low, high) <= 2 * np.pi + 1e-3:
         return values
     for turn in _TURNS:
-        if 0.9 * turn <= high - low <= 1.001 * turn:
+        if 0.98 * turn <= high - low <= 1.001 * turn and min(abs(low), abs(low + high)) < 0.02 * turn:
             return values * np.float32(2 * np.pi / turn)
     raise InputError(
         f"{image.path} runs from {low:g} to {high:g}, which is no known range of phase. Convert it to radians"

@@ -1,6 +1,6 @@
 """Masks, label maps and known maps: brought onto the images' grid, and into the model's units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -85,7 +85,7 @@ def read_mask(path: Path, grid: Grid) -> tuple[Array, list[str]]:
     voxels = np.concatenate(parts)
     if not len(voxels):
         raise InputError(f"the mask {path} is empty, or doesn't overlap the images. Check it, or leave `mask` out")
-    return voxels, _resampling_note(image, grid)
+    return voxels, [f"The mask is {path.name}.", *_resampling_note(image, grid)]
 
 
 def read_labels(path: Path, grid: Grid, voxels: Array) -> Array:
@@ -104,27 +104,35 @@ def read_known(known: KnownMap, parameter: Parameter, grid: Grid, voxels: Array)
     unit, factor = _unit(known, parameter, median)
     low, high = _B1_MEDIANS["ratio"] if parameter.name == "b1" else parameter.valid
     if not low <= median * factor <= high:
-        units = ", ".join(
-            [*UNITS.get(parameter.unit, ()), *(["degrees (with nominal = the flip angle)"] * (parameter.name == "b1"))]
-        )
         raise InputError(
             f"{known.path} has a median of {median:.4g} inside the mask, which is no plausible {parameter.name} in "
-            f'"{unit}". State its unit: {parameter.name} = {{ path = "...", unit = "..." }}, one of: {units}'
+            f"'{unit}'. {_unit_remedy(parameter)}"
         )
     notes = [f"{parameter.name} is read from {known.path.name} in the unit '{unit}' (median {median:.4g})."]
     return values * np.float32(factor), notes + _resampling_note(image, grid)
 
 
+def with_stated_unit(known: KnownMap, parameter: Parameter) -> KnownMap:
+    """As the job says, else as the map's sidecar says. B1 sidecars are often wrong about ratio and percent."""
+    choices, sidecar = UNITS.get(parameter.unit, {}), sidecar_path(known.path)
+    if known.unit or not choices or not sidecar.is_file():
+        return known
+    stated = str(read_json(sidecar).get("units") or "").strip().lower()
+    if not stated or (parameter.name == "b1" and not stated.startswith("deg")):
+        return known
+    if stated not in choices:
+        raise InputError(f"{sidecar} gives the unit '{stated}'. Convert the map if need be. {_unit_remedy(parameter)}")
+    return replace(known, unit=stated)
+
+
+def _unit_remedy(parameter: Parameter) -> str:
+    units = [*UNITS.get(parameter.unit, ()), *(["degrees (with nominal = the flip angle)"] * (parameter.name == "b1"))]
+    return f'State its unit: {parameter.name} = {{ path = "...", unit = "..." }}, one of: {", ".join(units)}'
+
+
 def _unit(known: KnownMap, parameter: Parameter, median: float) -> tuple[str, float]:
-    """As the job says, else as the map's sidecar says, else a ratio and percent are told apart by the median."""
+    """Unless it is stated, a B1 map's ratio and percent are told apart by the median."""
     choices, unit = UNITS.get(parameter.unit, {}), known.unit
-    if unit is None and sidecar_path(known.path).is_file():
-        stated = str(read_json(sidecar_path(known.path)).get("units", "")).strip().lower()
-        if parameter.name == "b1" and stated.startswith("deg"):
-            raise InputError(
-                f'{known.path} is in degrees: write b1 = {{ path = "...", unit = "degrees", nominal = its flip angle }}'
-            )
-        unit = stated if stated in choices and parameter.name != "b1" else None
     if unit == "degrees" and known.nominal:
         return unit, 1 / known.nominal
     if unit is None and parameter.name == "b1":

@@ -70,7 +70,7 @@ class Cluster(Table):
             raise ValueError(
                 f"backend '{self.backend}' needs `cores` and `memory` for each job, such as 16 and \"32GB\""
             )
-        if self.jobs > 1 and not self.on_slurm:
+        if self.jobs > 1 and "backend" not in self.model_fields_set:
             raise ValueError(f"jobs = {self.jobs} needs backend = 'slurm' or 'slurm-array'; set one, or remove `jobs`")
         if (self.backend == "scheduler") != (bool(self.address) != bool(self.scheduler_file)):
             raise ValueError("give one of `address` and `scheduler_file` with backend 'scheduler', and only then")

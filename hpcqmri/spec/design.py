@@ -98,7 +98,11 @@ def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
         fixed = {key: values[i % len(values)] for key, values in lists.items()}
         # Every corner must be a valid scan, so that the search can go anywhere between them.
         corners = [
-            validate(kind, fixed | dict(zip(ranges, corner, strict=True)), where)
+            validate(
+                kind,
+                fixed | dict(zip(ranges, corner, strict=True)),
+                f"{where} (at a corner of its ranges)" if ranges else where,
+            )
             for corner in itertools.product(*ranges.values())
         ]
         parsed = {key: (getattr(corners[0], key), getattr(corners[-1], key)) for key in ranges}
@@ -222,8 +226,8 @@ def load_design(source: Source) -> Design:
         if not profiles:
             raise InputError(
                 f"no profile within the budget can determine {', '.join(file.design.weights)}: it is fixed, known or"
-                " unseen, or there are more unknowns than the scans can tell apart. Allow more scans, fix parameters,"
-                " or use criterion = 'bayesian'"
+                " unseen, or there are more unknowns than the scans can tell apart. Give it a range, however narrow;"
+                " or allow more scans, fix parameters, or use criterion = 'bayesian'"
             )
         if len(profiles) * file.design.starts > MOST_STARTS:
             raise InputError(

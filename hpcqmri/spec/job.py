@@ -134,7 +134,10 @@ class Job:
             if name == "m0":
                 raise InputError("input.known.m0: m0 is always estimated; remove it")
             if name not in maps and name not in self.known_maps:
-                stated[name] = parse_value(parameter, self.tables.input.known[name], f"input.known.{name}")
+                value = parse_value(parameter, self.tables.input.known[name], f"input.known.{name}")
+                if name in self.tables.model.priors and isinstance(stated[name], float) and stated[name] != value:
+                    raise InputError(f"input.known and model.priors give {name} different values; keep one")
+                stated[name] = value
         return pose(model, stated, tuple(sorted(maps)))
 
     def estimator(self, scans: Sequence[dict[str, Any]] | None = None, maps: Sequence[str] | None = None) -> Estimator:

@@ -12,8 +12,9 @@ from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io import bids
 from hpcqmri.io.image import Image, require_same_grid
-from hpcqmri.io.maps import UNITS, KnownMap
+from hpcqmri.io.maps import UNITS, KnownMap, with_stated_unit
 from hpcqmri.io.opening import by_number, expand, open_image, open_map
+from hpcqmri.spec.doubts import protocol_warnings
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.model import parse_priors
 from hpcqmri.spec.validation import blame
@@ -95,9 +96,14 @@ def find_subjects(job: Job, wanted: Sequence[str] = ()) -> Cohort:
     for name, found in _from_bids(job, labels) if source.bids else _from_patterns(job, labels):
         try:
             if name.prefix in taken:
-                clash, name = name.prefix, replace(name, label=f"{name.label} {digest(name.label)[:6]}")
+                clash, label, name = (
+                    name.prefix,
+                    name.label,
+                    replace(name, label=f"{name.label} {digest(name.label)[:6]}"),
+                )
                 raise InputError(
-                    f"another subject's files are also named {clash}; labels must differ in letters or digits"
+                    f"'{label}' and another subject would both be named {clash}; labels must differ in letters or"
+                    " digits"
                 )
             taken.add(name.prefix)
             if isinstance(found, InputError):
@@ -230,12 +236,10 @@ def _checked(
                 raise InputError(
                     f"input.known.{key}: the unit must be one of {', '.join(units)}; `nominal` goes with degrees"
                 )
-    steady_state = any(scan.sequence in ("spgr", "dess", "bssfp", "stfr") for scan in problem.model.scans)
-    if steady_state and "b1" in problem.fixed and "b1" not in problem.stated:
-        warnings = [
-            *warnings,
-            "No B1 map was given, so the flip angles are taken as exact. A 10% error in them is a 20% error in T1.",
-        ]
+    for entry in known.values():
+        open_map(entry.path)
+    known = {key: with_stated_unit(entry, problem.model.parameters[key]) for key, entry in known.items()}
+    warnings = [*warnings, *protocol_warnings(problem, job.method, job.tables.output.maps)]
     subject = Subject(
         name,
         estimator,
@@ -247,7 +251,7 @@ def _checked(
         tuple(warnings),
     )
     subject.open_images()
-    for path in (subject.mask, subject.labels, *(entry.path for entry in known.values())):
+    for path in (subject.mask, subject.labels):
         if path:
             open_map(path)
     return subject

@@ -16,7 +16,7 @@ from distributed import Client, Security
 
 import hpcqmri
 from hpcqmri.compiled.jit import _cache_roots
-from tests.support import edit, make_job, map_bytes, preset_tables, ramp, save, write_toml
+from tests.support import edit, images, make_job, map_bytes, preset_tables, ramp, save, write_toml
 
 pytestmark = pytest.mark.slurm
 BACKENDS = ["slurm", "slurm-array"]
@@ -127,9 +127,11 @@ def hosts(out):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_both_nodes_give_the_local_maps(folder, backend, method):
     save(folder / "b1.nii", ramp(0.98, 1.02, 2))
-    job = make_job(folder, method, known={"b1": "b1.nii"})
+    for seed in range(8):  # enough work to last until the slowest job has started
+        save(folder / f"s{seed}.nii", images(method, seed=seed))
+    job = make_job(folder, method, images="s{subject}.nii", known={"b1": "b1.nii"})
     local = hpcqmri.run(job, out=folder / "local").folder
-    command("map", job, "--cluster", site(folder, backend, jobs=4, chunk_voxels=4))
+    command("map", job, "--cluster", site(folder, backend, chunk_voxels=10))
     assert map_bytes(folder / "maps") == map_bytes(local)
     assert hosts(folder / "maps") == {"n1", "n2"}
 

@@ -100,3 +100,9 @@ def test_vfa_inherits_falls_back_to_repetition_time_and_finds_b1(tmp_path):
     np.testing.assert_allclose(read_map(tmp_path / "maps", "T1map"), 0.9, rtol=1e-4)
     write_json(tmp_path / "raw/VFA.json", {"RepetitionTime": 15})
     assert "milliseconds" in cli("map", path, "--overwrite").err
+
+
+def test_a_lesion_mask_is_not_taken_for_the_brain(tmp_path):
+    save(bids_mese(tmp_path / "raw", "01") / "sub-01_desc-lesion_mask.nii.gz", np.indices((8, 7, 5))[0] == 0)
+    assert run_bids(tmp_path).status == 0
+    assert np.isfinite(read_map(tmp_path / "out", "MWFmap")).all()

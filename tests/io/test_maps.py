@@ -16,6 +16,7 @@ from tests.support import (
     refused,
     save,
     succeeds,
+    write_json,
 )  # fmt: skip
 
 B1 = ramp(0.8, 1.15, 0)
@@ -87,3 +88,17 @@ def test_one_jobs_t1_map_is_the_next_jobs_known_map(tmp_path):
     succeeds("map", edit(first, "input.known", t1="maps/sub-01/anat/sub-01_T1map.nii.gz"), "--out", tmp_path / "next")
     np.testing.assert_allclose(read_map(tmp_path / "next", "T2map"), t2, rtol=1e-4)
     assert not list(tmp_path.glob("next/sub-01/anat/*T1map*"))
+
+
+def test_a_sidecars_unit_is_used_and_a_change_to_it_is_noticed(tmp_path):
+    save(tmp_path / "t2.nii", ramp(60, 120, 1))
+    job = make_job(tmp_path, known={"t2": "t2.nii"})
+    write_json(tmp_path / "t2.json", {"Units": "ms"})
+    np.testing.assert_allclose(mapped(job), ramp(0.7, 1.4, 0), rtol=0.05)
+    for unit, message in (("s", "units.t2 is ['ms', None] in the old results"), ("ppm", "gives the unit 'ppm'")):
+        write_json(tmp_path / "t2.json", {"Units": unit})
+        assert message in refused("map", job)
+
+
+def test_degrees_that_pass_for_percent_get_a_warning(tmp_path):
+    assert "Check its unit" in succeeds("map", with_b1(tmp_path, 80 * B1)).err

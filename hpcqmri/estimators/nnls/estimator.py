@@ -68,7 +68,9 @@ class Nnls(Estimator):
             raise InputError("basis 'epg' needs exactly one 'mese' scan. For uneven echoes set basis = 'exponential'")
         if problem.free or "t2" in (*problem.stated, *problem.known):
             name = next(iter(problem.free), "t2")
-            raise InputError(f"method 'nnls' takes no prior or map for {name}: only numbers or maps for t1 and b1")
+            raise InputError(
+                f"method 'nnls' can't take that for {name}: it takes only a number or a map, for t1 and b1"
+            )
         if self._table_bytes > MOST_TABLE_BYTES:
             raise InputError(
                 f"the bases would take {self._table_bytes / 1e9:.1f} GB, over the limit of 1 GB; lower t2_points"
