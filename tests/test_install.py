@@ -1,40 +1,43 @@
 """The package outside its checkout."""
 
 import os
-import shutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import pytest
 
 pytestmark = pytest.mark.install
 ROOT = Path(__file__).parents[1]
-NOBODY = 65534
+
+
+def read_only(folder):
+    """A prefix for commands. Permissions don't bind root, so root gets a read-only mount of its own."""
+    if os.getuid():
+        subprocess.run(["chmod", "-R", "a-w", folder], check=True)
+        return []
+    prefix = ["unshare", "--mount", "sh", "-c", 'mount --bind -o ro "$0" "$0" && exec "$@"', folder]
+    return [] if subprocess.run([*prefix, "true"], check=False).returncode else prefix
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_init_and_demo_work_from_a_read_only_install(source):
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        folder.chmod(0o777)
-        requirement = f"git+{ROOT.as_uri()}"
-        if source == "wheel":
-            subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True)
-            requirement = next(folder.glob("*.whl"))
-        subprocess.run([sys.executable, "-m", "venv", folder / "env"], check=True)
-        subprocess.run([folder / "env/bin/pip", "install", "--quiet", requirement], check=True, cwd=folder)
+def test_init_and_demo_work_from_a_read_only_install(source, tmp_path):
+    requirement, installed = f"git+{ROOT.as_uri()}", tmp_path / "env"
+    if source == "wheel":
+        subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, ROOT], check=True)
+        requirement = next(tmp_path.glob("*.whl"))
+    subprocess.run([sys.executable, "-m", "venv", installed], check=True)
+    subprocess.run([installed / "bin/pip", "install", "--quiet", requirement], check=True, cwd=tmp_path)
 
-        # Root may write anywhere, so it hands over to another user, who has no home either.
-        subprocess.run(["chmod", "-R", "a+rX,a-w", folder / "env"], check=True)
-        as_user = {"user": NOBODY, "group": NOBODY} if os.getuid() == 0 else {}
-        environment = {"PATH": os.environ["PATH"], "HOME": str(folder / "env"), "TMPDIR": name}
-        for arguments, expected in ((["init", "mese-nnls"], "echo_spacing"), (["demo"], "STFR3-PERK")):
-            command = [folder / "env/bin/hpcqmri", *arguments]
-            result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, **as_user)
-            assert result.returncode == 0, result.stderr
-            assert expected in result.stdout
-        assert (folder / "hpcqmri-demo/index.html").exists()
-        subprocess.run(["chmod", "-R", "u+w", folder / "env"], check=True)
-        shutil.rmtree(folder / "env")
+    files, program = set(installed.rglob("*")), [*read_only(installed), installed / "bin/hpcqmri"]
+    environment = {
+        "PATH": os.environ["PATH"],
+        "HOME": str(installed / "pyvenv.cfg"),
+        "TMPDIR": str(tmp_path),
+    }  # no home
+    for arguments, expected in ((["init", "mese-nnls"], "echo_spacing"), (["demo"], "STFR3-PERK")):
+        result = subprocess.run([*program, *arguments], cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert result.returncode == 0, result.stderr
+        assert expected in result.stdout
+    assert (tmp_path / "hpcqmri-demo/index.html").exists()
+    assert set(installed.rglob("*")) == files

@@ -30,7 +30,8 @@ class Axis:
     @property
     def ticks(self) -> list[tuple[float, str]]:
         values = self.low + self.step * np.arange(round((self.high - self.low) / self.step) + 1)
-        return [(self.place(value), f"{0 if abs(value) < 1e-6 * self.step else value:.6g}") for value in values]
+        ticks = [(self.place(value), f"{0 if abs(value) < 1e-6 * self.step else value:.6g}") for value in values]
+        return ticks[:: 1 + sum(len(text) for _, text in ticks) // 36]  # long labels would touch
 
 
 def histogram(volume: Array, axis: Axis, colours: Array, bins: int = 64) -> list[tuple[float, str]]:

@@ -52,6 +52,10 @@ def _draw(chart: Chart) -> str:
                 places = (np.array([row.get(key) for row in part], float) for key in (chart.x, chart.y))
                 axes.plot(*places, style, color=f"C{number}", markerfacecolor=fill, markersize=5, label=label)
     axes.set(title=chart.title, xlabel=chart.x, ylabel=chart.y, **{f"{axis}scale": "log" for axis in chart.log})
+    xs = {row[chart.x] for row in chart.rows}
+    if "x" in chart.log and all(isinstance(x, int) and x < 100 for x in xs):
+        axes.set_xticks(sorted(xs), list(map(str, sorted(xs))))
+        axes.set_xticks([], minor=True)
     axes.grid(alpha=0.25)
     figure.legend(loc="outside right center", fontsize=8, frameon=False)
     figure.savefig(buffer := io.BytesIO(), dpi=110, format="png")
