@@ -9,9 +9,10 @@ def protocol_warnings(problem: Problem, method: str, outputs: list[str]) -> list
     sequences = {scan.sequence for scan in problem.model.scans}
     exact_flips = "b1" in problem.fixed and "b1" not in problem.stated
     b1 = problem.free.get("b1") if "b1" in outputs or not outputs else None
+    only_decay = sequences == {"spgr"} and set(problem.free) == {"t2"}
     doubts = {
         "No B1 map was given, so the flip angles are taken as exact. A 10% error in them is a 20% error in T1.": (
-            exact_flips and sequences & {"spgr", "dess", "bssfp", "stfr"} and set(problem.free) != {"t2"}
+            exact_flips and sequences & {"spgr", "dess", "bssfp", "stfr"} and not only_decay
         ),
         "No B1 map was given, so the refocusing is taken as exact, and T2 reads high where it isn't. To estimate it, "
         "give b1 a prior such as { uniform = [0.5, 1] }.": (

@@ -11,6 +11,7 @@ from tests.support import MESE, SPGR_DESS, preset_tables
     ("scans", "method", "priors", "expected"),
     [
         (SPGR_DESS, "lsq", {}, "flip angles are taken as exact"),
+        (SPGR_DESS[2:], "lsq", {"t1": 1}, "flip angles are taken as exact"),
         (MESE, "lsq", {}, "refocusing is taken as exact"),
         (MESE, "moments", {"b1": 0.8}, "neglects stimulated echoes"),
         (MESE, "lsq", {"b1": {"uniform": [0.5, 1.5]}}, "2 - b1"),
