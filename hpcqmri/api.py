@@ -85,9 +85,7 @@ def signal(job: Source, **values: Any) -> Array:
                     parse_value(parameter, float(extreme), name)
         if missing := [name for name in (*problem.free, *problem.known) if name not in values]:
             raise InputError(f"give a value for {', '.join(missing)}")
-    shape = np.broadcast_shapes(*map(np.shape, values.values()))
-    flat = {name: np.broadcast_to(np.asarray(value, float), shape).ravel() for name, value in values.items()}
-    return (problem.signal(flat) * flat.get("m0", 1.0)).T.reshape(*shape, problem.model.volumes)
+    return problem.model.images(problem.fixed | values)
 
 
 def simulate(job: Source, out: Folder, *, workers: int | None = None, cluster: Source | None = None) -> Path:

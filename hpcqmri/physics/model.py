@@ -44,6 +44,12 @@ class Model(ABC):
         self.evaluate(table, out)
         return out[:, :count]
 
+    def images(self, values: Mapping[str, Any]) -> Array:
+        """Magnitudes, (..., volumes), for values that broadcast. `m0` is 1 unless given."""
+        shape = np.broadcast_shapes(*map(np.shape, values.values()))
+        flat = {name: np.broadcast_to(np.asarray(value, float), shape).ravel() for name, value in values.items()}
+        return (self.signal(flat) * flat.get("m0", 1.0)).T.reshape(*shape, self.volumes)
+
     @property
     def first_volumes(self) -> list[int]:
         """Where each scan's volumes begin."""

@@ -53,10 +53,14 @@ def gradient(colours: Array) -> str:
     return ", ".join("#{:02x}{:02x}{:02x}".format(*colour) for colour in colours[::17])
 
 
+def inline_png(buffer: io.BytesIO) -> str:
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
 def png(rgba: Array) -> str:
     buffer = io.BytesIO()
     Image.fromarray(np.ascontiguousarray(rgba)).save(buffer, "PNG")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return inline_png(buffer)
 
 
 def planes(

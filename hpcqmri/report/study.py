@@ -1,6 +1,5 @@
 """A study's page, and its tables as TSV."""
 
-import base64
 import io
 import re
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ import numpy as np
 
 from hpcqmri.io.files import plain, write_tsv
 from hpcqmri.report.pages import write_page
+from hpcqmri.report.pictures import inline_png
 
 Rows = list[dict[str, Any]]
 
@@ -59,7 +59,7 @@ def _draw(chart: Chart) -> str:
     axes.grid(alpha=0.25)
     figure.legend(loc="outside right center", fontsize=8, frameon=False)
     figure.savefig(buffer := io.BytesIO(), dpi=110, format="png")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return inline_png(buffer)
 
 
 def write_study(folder: Path, title: str, results: Results) -> Path:

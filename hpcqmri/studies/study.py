@@ -32,10 +32,7 @@ def preset_tables(name: str) -> Tables:
 def clean_signal(scans: list[Tables], tissue: str, values: Mapping[str, Any]) -> Array:
     """(..., volumes), for values that broadcast. b1 is 1, b0 is 0 and m0 is 1 unless given."""
     model = load_job({"scans": scans, "model": {"tissue": tissue}}).model()
-    values = {"b1": 1.0, "b0": 0.0, "m0": 1.0} | dict(values)
-    shape = np.broadcast_shapes(*map(np.shape, values.values()))
-    flat = {name: np.broadcast_to(value, shape).ravel() for name, value in values.items()}
-    return (model.signal(flat) * flat["m0"]).T.reshape(*shape, -1)
+    return model.images({"b1": 1.0, "b0": 0.0, **values})
 
 
 def noisy(signal: Array, sd: Array | float, seed: int = 0) -> Array:
@@ -87,8 +84,8 @@ class Study:
         return {name: values.reshape(signals.shape[:-1]) for name, values in read_maps(content, out).items()}
 
 
-def map_or_raise(content: Tables, out: Path, cluster: Cluster, overwrite: bool = False) -> None:
-    if failed := run_job(load_job(content), out, cluster, None, overwrite=overwrite).failed:
+def map_or_raise(content: Tables, out: Path, cluster: Cluster) -> None:
+    if failed := run_job(load_job(content), out, cluster, None).failed:
         raise RunError(next(iter(failed.values())))
 
 

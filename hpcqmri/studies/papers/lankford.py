@@ -56,13 +56,13 @@ def _figure_2(study: Study) -> Rows:
             {"fit": "unconstrained, noise 1e-7", "protocol": protocol}
             | {name: maps[name].var() / sd**2 for name, sd in bounds.items()}
         )
-    for protocol in _PROTOCOLS:
-        priors = _WIDE | _CONSTRAINTS["D"]
-        with open_session(study.folder / "trials", study.cluster) as session:
+    priors = _WIDE | _CONSTRAINTS["D"]
+    with open_session(study.folder / "trials", study.cluster) as session:
+        for protocol in _PROTOCOLS:
             estimator = load_job(_job(protocol, priors)).estimator()
             found = monte_carlo(_case(protocol, priors, _SETS[0], 1e-3), estimator, trials, session, gaussian=True)
-        ratios = {name: (sd / found["biased_bound"][name]) ** 2 for name, sd in found["sd"].items()}
-        rows.append({"fit": "constraints D, noise 1e-3", "protocol": protocol} | ratios)
+            ratios = {name: (sd / found["biased_bound"][name]) ** 2 for name, sd in found["sd"].items()}
+            rows.append({"fit": "constraints D, noise 1e-3", "protocol": protocol} | ratios)
     return rows
 
 
@@ -79,9 +79,9 @@ def _variation(constrained: bool) -> Rows:
 
 def _figure_5(study: Study) -> Rows:
     fractions, rows = np.linspace(0.05, 0.45, 9), []
-    varied = {"t2_ie": (0.075, 0.1, 0.125), "t2_myelin": (0.015, 0.03), "tau": (0.02, 1e4)}
+    varied = {"t2_ie": (0.075, 0.125), "t2_myelin": (0.015, 0.03), "tau": (0.02, 1e4)}
     cases: dict[str, list[dict[str, float]]] = {name: [{}] for name in "ABC"}
-    cases["A"] += [{"t2_ie": 0.15, name: value} for name, values in varied.items() for value in values if value != 0.1]
+    cases["A"] += [{"t2_ie": 0.15, name: value} for name, values in varied.items() for value in values]
     for name, changes in cases.items():
         job = _job("two cycles", _WIDE | _CONSTRAINTS[name])
         truth = by_row([_SETS[0] | change for change in changes], len(fractions)) | {

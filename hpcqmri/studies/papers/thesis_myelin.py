@@ -60,13 +60,12 @@ def _table_6_1(study: Study) -> Rows:
     content = preset_tables("dess-mwf")
     content["scans"] = [content["scans"][1] | {"count": 3}]
     content["design"] |= study.size({}, {"starts": 1, "points": 256})
-    ours = run_design(load_design(content), study.folder / "design", study.cluster).scans
-    rows = []
+    design, rows = load_design(content), []
+    ours, search = run_design(design, study.folder / "design", study.cluster).scans, design.profiles[0].search
+    model, points = content["model"] | {"priors": content["model"]["priors"] | {"b1": 1.0}}, search.make_points()
     for title, scans in (("published (0.425)", DESS), ("ours, for the median", ours)):
-        model = content["model"] | {"priors": content["model"]["priors"] | {"b1": 1.0}}
         case = make_case(load_job({"scans": scans, "model": model}), {}, [NOISE])
-        search = load_design(content).profiles[0].search
-        costs = search.cost.at(case.problem.model, search.make_points())
+        costs = search.cost.at(case.problem.model, points)
         settings = ", ".join(
             f"{dict(scan)['flip']:.1f}° at {1000 * scan.duration:.1f} ms" for scan in case.problem.model.scans
         )

@@ -8,6 +8,7 @@ import numpy as np
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.report.study import Chart, Results, Rows
 from hpcqmri.spec.design import load_design
+from hpcqmri.spec.job import load_job
 from hpcqmri.spec.scans import parse_scans
 from hpcqmri.studies import phantom
 from hpcqmri.studies.many_pools import Mixture
@@ -53,14 +54,12 @@ def _figure_2(study: Study) -> Rows:
 
 
 def _figure_3(study: Study) -> Rows:
-    priors = {name: preset_tables("stfr3-perk-whitaker")["model"]["priors"][name] for name in _TWO_POOLS}
+    published = preset_tables("stfr3-perk-whitaker")["model"]["priors"]
+    priors = {name: published[name] for name in _TWO_POOLS}
     random, shifts, rows = np.random.default_rng(3), np.arange(0, 36, 5.0), []
-    ranges = load_design(
-        preset_tables("stfr-a")
-        | {"model": {"tissue": "two-pool", "priors": priors}, "design": {"weights": {"mwf": 1}, "noise": 1}}
-    )
+    ranges = load_job({"scans": design_scans("a"), "model": {"tissue": "two-pool", "priors": priors}}).problem().free
     shape = (len(shifts), study.size(5000, 100))
-    truth = {name: prior.quantile(random.random(shape)) for name, prior in ranges.profiles[0].problem.free.items()}
+    truth = {name: prior.quantile(random.random(shape)) for name, prior in ranges.items()}
     fields = {"b0": random.uniform(-30, 30, shape), "b1": random.uniform(0.8, 1.2, shape)}
     for title, name, trained in (("B, trained at 0 Hz", "b", {"b0_myelin": 0}), ("B", "b", {}), ("A", "a", {})):
         scans = design_scans(name)
