@@ -110,7 +110,16 @@ def execute(arguments: Sequence[str]) -> int:
     return 1
 
 
+class _LibraryLog(logging.Handler):
+    """Keeps other libraries' records for the run's log. Dask logs tracebacks for connections that merely close."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.name != "hpcqmri":
+            logging.getLogger("hpcqmri").debug("%s: %s", record.name, self.format(record))
+
+
 def main() -> None:
+    logging.root.addHandler(_LibraryLog())  # before dask is imported, or it adds a handler for the terminal
     for number in (signal.SIGINT, signal.SIGTERM):  # scancel sends the second
         signal.signal(number, signal.default_int_handler)
     status = execute(sys.argv[1:])

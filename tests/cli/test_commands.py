@@ -10,7 +10,7 @@ import typer
 from hpcqmri.cli.main import app
 from hpcqmri.presets import presets
 from hpcqmri.spec.job import load_job
-from tests.support import make_job, refused, succeeds
+from tests.support import make_job, refused, succeeds, write_toml
 
 TOP = typer.main.get_command(app).commands
 COMMANDS = [(), *((name,) for name in TOP), *(("calibrate", name) for name in TOP["calibrate"].commands)]
@@ -56,3 +56,29 @@ def test_progress_is_bars_on_a_terminal_and_stamped_lines_elsewhere(tmp_path):
     os.close(screen)
     assert run.returncode == 0
     assert re.search(r"fit .*━.*1/1.*0:00:\d\d", shown.decode())
+
+
+NOISY_MODEL = """
+import atexit, logging
+import distributed
+import numpy as np
+
+def complain(name):
+    logging.getLogger(name).error("Comm closed", exc_info=OSError("by the peer"))
+
+atexit.register(complain, "asyncio")
+
+def decay(t2):
+    complain("distributed.batched")
+    return np.exp(-np.arange(1, 5) * 0.01 / t2[:, None])
+"""
+
+
+def test_other_libraries_write_to_the_log_and_not_to_the_terminal(tmp_path):
+    job = make_job(tmp_path)
+    (tmp_path / "model.py").write_text(NOISY_MODEL)
+    model = {"tissue": "custom", "function": "model.py:decay", "priors": {"t2": {"loguniform": [0.005, 1]}}}
+    write_toml(job, {"input": {"images": "images.nii.gz", "noise": 2}, "model": model, "estimator": {"method": "vpm"}})
+    run = subprocess.run([sys.executable, "-m", "hpcqmri", "map", job], capture_output=True, text=True, check=True)
+    assert "Comm closed" not in run.stdout + run.stderr
+    assert "distributed.batched: Comm closed\nOSError: by the peer" in (tmp_path / "maps/hpcqmri.log").read_text()

@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -90,7 +91,7 @@ def started(*arguments):
 def finish(run, status=0):
     printed = run.communicate(timeout=240)[0]
     assert run.returncode == status, printed
-    assert "Traceback" not in printed
+    assert "Traceback" not in printed, printed
     return printed
 
 
@@ -119,6 +120,12 @@ def held_in(function, folder, *arguments):
     gate.unlink(missing_ok=True)
 
 
+def start_together(folder):
+    """A prologue that holds each node's job for the other's, which could else find the work all done."""
+    mark = shlex.quote(str(folder / "started"))
+    return f"touch {mark}-$SLURMD_NODENAME; until [ -e {mark}-n1 -a -e {mark}-n2 ]; do sleep 0.05; done"
+
+
 def hosts(out):
     return set(json.loads((out / ".hpcqmri/timings.json").read_text())["hosts"])
 
@@ -127,11 +134,11 @@ def hosts(out):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_both_nodes_give_the_local_maps(folder, backend, method):
     save(folder / "b1.nii", ramp(0.98, 1.02, 2))
-    for seed in range(8):  # enough work to last until the slowest job has started
+    for seed in range(8):  # enough work to last until both workers have connected
         save(folder / f"s{seed}.nii", images(method, seed=seed))
     job = make_job(folder, method, images="s{subject}.nii", known={"b1": "b1.nii"})
     local = hpcqmri.run(job, out=folder / "local").folder
-    command("map", job, "--cluster", site(folder, backend, chunk_voxels=10))
+    command("map", job, "--cluster", site(folder, backend, chunk_voxels=10, prologue=start_together(folder)))
     assert map_bytes(folder / "maps") == map_bytes(local)
     assert hosts(folder / "maps") == {"n1", "n2"}
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import dask
 from distributed import Client, Security
+from distributed.utils import silence_logging_cmgr
 
 from hpcqmri.engine.backends import slurm
 from hpcqmri.engine.backends.distributed import Workers
@@ -138,6 +139,8 @@ def slurm_workers(cluster: Cluster, folder: Path) -> Iterator[Workers]:
     options |= {"interface": interface} if interface else {"host": socket.gethostname()}
     with contextlib.ExitStack() as stack:
         stack.enter_context(slurm.own_jobs(folder))
+        # `silence_logs` alone ends while the cluster is still closing its connections.
+        stack.enter_context(silence_logging_cmgr(logging.CRITICAL))
         stack.enter_context(dask.config.set({"distributed.scheduler.http.routes": ["distributed.http.health"]}))
         security = stack.enter_context(_credentials(folder / "keys")) if cluster.tls else None
         try:
