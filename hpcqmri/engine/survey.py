@@ -88,7 +88,7 @@ def survey(subject: Subject, images: list[Image], voxels: Array, sink: Sink | No
         found.notes.append(
             f"In the order of the scans, the images are {', '.join(image.path.name for image in images)}."
         )
-    if "b1" in known and abs((b1 := float(np.nanmedian(known["b1"]))) - 1) > 0.15:
+    if "b1" in known and abs((b1 := float(np.median(known["b1"][known["b1"] > 0]))) - 1) > 0.15:
         found.warnings.append(f"The B1 map's median is {b1:.2f} of nominal, which is unusual. Check its unit.")
     found.warnings.extend(
         f"{name} holds int16 values that wrapped around past 32767; they were read as unsigned."

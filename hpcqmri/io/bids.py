@@ -6,6 +6,7 @@ seconds, but would bring in pyarrow to replace only the listing.
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import numpy as np
 from hpcqmri.errors import InputError
 from hpcqmri.io.opening import by_number
 from hpcqmri.io.text import read_json
-from hpcqmri.schema import number, seconds
+from hpcqmri.schema import as_list, number, seconds
 
 SUFFIXES = {"mese": "MESE", "vfa": "VFA", "irt1": "IRT1"}
 _WITHIN_A_SERIES = ("echo", "flip", "inv", "part")
@@ -136,17 +137,30 @@ class Settings:
                 raise InputError(
                     f"no sidecar of {file.path} gives {fields[0]}. Add it there, or give `{key}` in the job's [[scans]]"
                 )
-            if field == "RepetitionTime" and file.suffix == "VFA" and not self.warnings:
-                self.warnings.append(
-                    "The sidecars lack RepetitionTimeExcitation, so RepetitionTime is taken as the TR."
-                )
+            if field == "RepetitionTime" and file.suffix == "VFA":
+                self._warn("The sidecars lack RepetitionTimeExcitation, so RepetitionTime is taken as the TR.")
             try:
                 values.append(convert(value))
                 if field and not np.isfinite(values[-1]):
                     raise ValueError("must be finite")
             except ValueError as error:
                 raise InputError(f"{field or key} = {value!r} for {file.path}: {error}") from None
+        if key in self.supplied:
+            self._note_overruled(key, values, convert)
         return values
+
+    def _note_overruled(self, key: str, values: list[float], convert: Callable[[Any], float]) -> None:
+        try:
+            supplied = [convert(value) for value in as_list(self.supplied[key])]
+        except ValueError as error:
+            raise InputError(f"`{key}` in the job's [[scans]] {error}") from None
+        if not all(np.isclose(supplied, value, rtol=0.01, atol=0).any() for value in values):
+            used = ", ".join(f"{value:g}" for value in sorted(set(values)))
+            self._warn(f"The job gives {key} = {self.supplied[key]}, but the sidecars come first, and say {used}.")
+
+    def _warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     def _sorted_by(self, field: str, values: list[float]) -> list[int]:
         if len(set(values)) < 2:
@@ -164,6 +178,9 @@ class Settings:
         )[0]
         spacing = times[-1] / len(times)
         if np.allclose(times, spacing * np.arange(1, len(times) + 1), rtol=0, atol=0.03 * abs(spacing)):
+            for key, value, convert in (("echoes", len(times), number), ("echo_spacing", spacing, seconds)):
+                if key in self.supplied:
+                    self._note_overruled(key, [value], convert)
             train = {"sequence": "mese", "echoes": len(times), "echo_spacing": float(f"{spacing:.9g}"), "tr": tr}
             return order, [train | {"refocus": self.supplied.get("refocus", 180)}]
         if uneven_allowed and len(set(times)) == len(times):

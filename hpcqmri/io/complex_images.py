@@ -28,6 +28,12 @@ class ComplexImage:
         return np.nan_to_num(values.astype(np.complex64, copy=False), copy=False, nan=0, posinf=0, neginf=0)
 
 
+def _wraps(values: Array, turn: float) -> bool:
+    """A masked map can span a smaller scanner's range by chance, but then it never jumps from one end to the other."""
+    unmasked = np.where(values != 0, values, np.nan)
+    return any((np.abs(np.diff(unmasked, axis=axis)) > 0.75 * turn).any() for axis in range(3))
+
+
 def _radians(image: Image) -> Array:
     """Noise fills the whole circle, so a scanner's integer range shows in the extremes. Only differences matter."""
     values = np.nan_to_num(image.read(), nan=0, posinf=0, neginf=0)
@@ -35,7 +41,11 @@ def _radians(image: Image) -> Array:
     if max(-low, high) <= 2 * np.pi + 1e-3:
         return values
     for turn in _TURNS:
-        if 0.98 * turn <= high - low <= 1.001 * turn and min(abs(low), abs(low + high)) < 0.02 * turn:
+        if (
+            0.98 * turn <= high - low <= 1.001 * turn
+            and min(abs(low), abs(low + high)) < 0.02 * turn
+            and _wraps(values, turn)
+        ):
             return values * np.float32(2 * np.pi / turn)
     raise InputError(
         f"{image.path} runs from {low:g} to {high:g}, which is no known range of phase. Convert it to radians"

@@ -1,6 +1,15 @@
 """Jobs that run, and give a plausible map that may be wrong."""
 
+import contextlib
+import math
+
+from hpcqmri.errors import InputError
+from hpcqmri.io.image import Image
+from hpcqmri.io.opening import sidecar_path
+from hpcqmri.io.text import read_json
+from hpcqmri.physics.model import Model
 from hpcqmri.physics.problem import Problem
+from hpcqmri.schema import number
 
 FEWEST_ECHOES = 8
 
@@ -32,3 +41,20 @@ def protocol_warnings(problem: Problem, method: str, outputs: list[str]) -> list
         ),
     }
     return [text for text, applies in doubts.items() if applies]
+
+
+def flip_warnings(model: Model, images: list[Image]) -> list[str]:
+    """Two flip angles fit as well in the wrong order, so only the images' sidecars can show that mistake."""
+    flips = [getattr(scan, "flip", None) for scan in model.scans for _ in range(scan.volumes)]
+    warnings = []
+    for image in images:
+        own, flips = set(flips[: image.volumes]), flips[image.volumes :]
+        if len(own) == 1 and (flip := own.pop()):
+            with contextlib.suppress(InputError, ValueError):  # the job needs no sidecar
+                stated = number(read_json(sidecar_path(image.path)).get("flipangle"))
+                if not math.isclose(stated, flip, rel_tol=0.01):
+                    warnings.append(
+                        f"{image.path.name} is fitted with a flip angle of {flip:g}°, but its sidecar says {stated:g}°."
+                        " Check `flip`, and the order of `images`."
+                    )
+    return warnings

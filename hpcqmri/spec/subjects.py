@@ -14,7 +14,7 @@ from hpcqmri.io import bids
 from hpcqmri.io.image import Image, require_same_grid
 from hpcqmri.io.maps import UNITS, KnownMap, with_stated_unit
 from hpcqmri.io.opening import by_number, expand, open_image, open_map
-from hpcqmri.spec.doubts import protocol_warnings
+from hpcqmri.spec.doubts import flip_warnings, protocol_warnings
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.model import parse_priors
 from hpcqmri.spec.validation import blame
@@ -250,8 +250,8 @@ def _checked(
         noise,
         tuple(warnings),
     )
-    subject.open_images()
+    opened = subject.open_images()
     for path in (subject.mask, subject.labels):
         if path:
             open_map(path)
-    return subject
+    return subject if scans else replace(subject, warnings=(*warnings, *flip_warnings(problem.model, opened)))

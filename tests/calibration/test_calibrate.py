@@ -99,7 +99,8 @@ def test_missing_phase_and_unequal_grids_are_refused(tmp_path):
         assert message in refused("calibrate", "b0", first, second, "--echo-shift", "2ms", "--out", tmp_path)
 
 
-def test_integer_phase_that_leaves_its_scale_open_is_refused(tmp_path):
-    magnitude, phase = save(tmp_path / "m.nii", BRAIN, GRID), save(tmp_path / "p.nii", 2000 * X + 500, GRID)
+@pytest.mark.parametrize("values", [2000 * X + 500, BRAIN * np.round(2047 * X / X[BRAIN].max())])
+def test_integer_phase_that_leaves_its_scale_open_is_refused(tmp_path, values):
+    magnitude, phase = save(tmp_path / "m.nii", BRAIN, GRID), save(tmp_path / "p.nii", values, GRID)
     arguments = magnitude, magnitude, "--phase", phase, "--phase", phase, "--echo-shift", "2ms", "--out", tmp_path
     assert "Convert it to radians" in refused("calibrate", "b0", *arguments)

@@ -106,3 +106,19 @@ def test_a_lesion_mask_is_not_taken_for_the_brain(tmp_path):
     save(bids_mese(tmp_path / "raw", "01") / "sub-01_desc-lesion_mask.nii.gz", np.indices((8, 7, 5))[0] == 0)
     assert run_bids(tmp_path).status == 0
     assert np.isfinite(read_map(tmp_path / "out", "MWFmap")).all()
+
+
+@pytest.mark.parametrize(
+    ("supplied", "warnings"),
+    [
+        ({"echoes": 16, "echo_spacing": "10 ms", "tr": 3}, []),
+        ({"echo_spacing": 0.012}, ["echo_spacing = 0.012, but the sidecars come first, and say 0.01."]),
+        ({"te": 0.01}, ["te = 0.01, but the sidecars come first, and say 0.01, 0.02,"]),
+    ],
+)
+def test_sidecars_overrule_the_job_with_a_warning(tmp_path, supplied, warnings):
+    bids_mese(tmp_path / "raw", "01")
+    content = tables("nnls") | {"input": {"bids": "raw", "suffix": "MESE"}, "scans": [supplied]}
+    printed = succeeds("map", write_toml(tmp_path / "job.toml", content | {"output": {"report": False}})).err
+    assert printed.count("The job gives") == len(warnings)
+    assert all(warning in printed for warning in warnings)

@@ -102,3 +102,7 @@ def test_a_sidecars_unit_is_used_and_a_change_to_it_is_noticed(tmp_path):
 
 def test_degrees_that_pass_for_percent_get_a_warning(tmp_path):
     assert "Check its unit" in succeeds("map", with_b1(tmp_path, 80 * B1)).err
+
+
+def test_a_b1_map_that_covers_little_of_the_mask_is_not_blamed_on_its_unit(tmp_path):
+    assert "Check its unit" not in succeeds("map", with_b1(tmp_path, B1 * (B1 > 1.02))).err

@@ -4,7 +4,7 @@ import pytest
 import hpcqmri
 from hpcqmri.spec.doubts import protocol_warnings
 from hpcqmri.spec.job import load_job
-from tests.support import MESE, SPGR_DESS, preset_tables
+from tests.support import MESE, SPGR_DESS, images, make_job, preset_tables, save, succeeds, write_json
 
 
 @pytest.mark.parametrize(
@@ -32,3 +32,13 @@ def test_signed_inversion_recovery_is_refused_and_a_null_is_no_fault():
     assert set(hpcqmri.fit(job, signals, noise=0.3)["status"]) <= {1, 4}
     with pytest.raises(hpcqmri.InputError, match="Give magnitudes"):
         hpcqmri.fit(job, signals * [-1, 1, 1, 1], noise=0.3)
+
+
+def test_images_in_the_wrong_order_are_told_by_their_sidecars(tmp_path):
+    for flip, volumes in zip((5, 15, 30), np.split(images(), [1, 2], axis=3), strict=True):
+        save(tmp_path / f"fa{flip}.nii", volumes)
+        write_json(tmp_path / f"fa{flip}.json", {"FlipAngle": flip})
+    (tmp_path / "fa30.json").write_text("{not JSON")
+    assert "sidecar says" not in succeeds("map", make_job(tmp_path, images="fa*.nii")).err
+    swapped = succeeds("map", make_job(tmp_path, images=["fa15.nii", "fa5.nii", "fa30.nii"]), "--overwrite")
+    assert "fa15.nii is fitted with a flip angle of 5°, but its sidecar says 15°" in swapped.err
