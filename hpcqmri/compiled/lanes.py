@@ -12,14 +12,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
 from hpcqmri.compiled.numbers import Complex, Real, is_zero
 
 LANES = 8  # float64 numbers in what `load` returns; LLVM splits it up where registers are narrower
-WIDE = 32  # likewise for `load_wide`, whose four independent registers hide latency; twice as many in float32
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+# Likewise for `load_wide` (twice as many in float32): four registers hide latency, and more would spill. It differs
+# between the nodes of a cluster, so no result may depend on it.
+WIDE = 32 if "+avx512f" in _FEATURES else 16
 
 
 def padded(count: int, multiple: int = LANES) -> int:

@@ -49,14 +49,26 @@ def model_of(sequence, tissue, scans):
     return ScanModel([SEQUENCES[sequence](**scan) for scan in scans], TISSUES[tissue])
 
 
-@pytest.mark.parametrize("tissue", [name for name in TISSUES if name != "spectrum"])
-@pytest.mark.parametrize("sequence", SEQUENCES)
-def test_every_pair_matches_matrix_exponentials(sequence, tissue):
-    model = model_of(sequence, tissue, SCANS[sequence])
+def assert_matches_reference(sequence, tissue, scans):
+    model = model_of(sequence, tissue, scans)
     cases = [{name: case[name] for name in model.parameters} for case in CASES]
     ours = model.signal({name: np.array([case[name] for case in cases]) for name in model.parameters})
-    slow = [reference.signal([{"sequence": sequence} | scan for scan in SCANS[sequence]], case) for case in cases]
+    slow = [reference.signal([{"sequence": sequence} | scan for scan in scans], case) for case in cases]
     np.testing.assert_allclose(ours.T, slow, rtol=0, atol=1e-10)
+
+
+every_tissue = pytest.mark.parametrize("tissue", [name for name in TISSUES if name != "spectrum"])
+
+
+@every_tissue
+@pytest.mark.parametrize("sequence", SEQUENCES)
+def test_every_pair_matches_matrix_exponentials(sequence, tissue):
+    assert_matches_reference(sequence, tissue, SCANS[sequence])
+
+
+@every_tissue
+def test_spgr_with_no_echo_time_matches_too(tissue):
+    assert_matches_reference("spgr", tissue, [scan | {"te": 0} for scan in SCANS["spgr"]])
 
 
 STFR = {"flip": 15, "tip_up": 13.3, "tip_up_phase": 25.9, "t_free": "7.856 ms", "t_spoil": "3.144 ms", "te": "3.928 ms"}

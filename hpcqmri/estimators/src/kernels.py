@@ -15,6 +15,7 @@ LOW, HIGH, MEAN, SD = range(4)  # the rows of a region; an SD of 0 means uniform
 MOST_POOLED = 0.95  # myelin and free water together
 _REACH = math.erf(4 / math.sqrt(2))  # Gaussians end at four standard deviations
 _ATTEMPTS = 200
+_BATCH = 32  # a row's length decides its random numbers, so it is padded to this on every processor, not to WIDE
 
 
 def _inverse_erf_series() -> list[Any]:
@@ -120,7 +121,7 @@ def draw(
             return
         for k, row in enumerate(rows):
             key = mix(key + np.uint64(1))
-            _draw_row(spare[: -(-count // WIDE) * WIDE], region, k, key)
+            _draw_row(spare[: -(-count // _BATCH) * _BATCH], region, k, key)
             for j in range(count):
                 table[row, broken[j]] = spare[j]
     for i in broken[:count]:
@@ -172,4 +173,4 @@ def contract(table: Array, rows: Array, costs: Array, keep: int, limits: Array, 
 
 
 def table_width(samples: int) -> int:
-    return padded(samples, WIDE)
+    return padded(samples, _BATCH)

@@ -12,7 +12,7 @@ from llvmlite import ir
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import LANES, WIDE, aligned_zeros, load, load_wide, padded, store, traced
-from hpcqmri.compiled.numbers import Real, maximum, where
+from hpcqmri.compiled.numbers import Real, maximum
 
 TILE = 256
 _VOXELS = 2 * WIDE
@@ -27,8 +27,10 @@ _larger = traced(maximum)
 @traced
 def _larger_positive(best: Real, score: Real) -> Any:
     """Positive floats order as their bits do, and an integer comparison leaves the multipliers free."""
-    bits = [best.builder.bitcast(side.value, ir.VectorType(ir.IntType(32), _VOXELS)) for side in (best, score)]
-    return where(Real(best.builder, best.builder.icmp_signed(">", *bits)), best, score)
+    builder = best.builder
+    bits = [builder.bitcast(side.value, ir.VectorType(ir.IntType(32), _VOXELS)) for side in (best, score)]
+    # Selecting among the integers makes one instruction; among the floats it would make two.
+    return Real(builder, builder.bitcast(builder.select(builder.icmp_signed(">", *bits), *bits), best.value.type))
 
 
 def search(atoms: Array, signals: Array, scores: Array, found: Array) -> None:

@@ -59,9 +59,13 @@ class Scan(Table):
         return {"sequence": self.sequence} | {key: value for key, value in self if value != math.inf}
 
     @classmethod
+    def formulas_for(cls, settings: Array) -> tuple[Formula, Formula]:
+        return cls.formulas
+
+    @classmethod
     def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
         """Fill each scan's rows of `out` for every column of `table`, with m0 = 1."""
-        _sweep(tissue, *cls.formulas, table, settings, out)
+        _sweep(tissue, *cls.formulas_for(settings), table, settings, out)
 
 
 def settings_of(scans: list[Scan], rows: list[int]) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 from pydantic import model_validator
 
 from hpcqmri.arrays import Array
@@ -16,14 +17,21 @@ class Repetition(NamedTuple):
     readout: Array
 
 
-def prepare(pools: Pools, scan: Any) -> Repetition:
+def prepare_without_decay(pools: Pools, scan: Any) -> Repetition:
     recovery = pools.recovery(scan.tr)
-    return Repetition(recovery, pools.fractions - recovery @ pools.fractions, pools.decay(scan.te).sum(axis=0))
+    return Repetition(recovery, pools.fractions - recovery @ pools.fractions, np.ones(len(recovery), object))
+
+
+def prepare(pools: Pools, scan: Any) -> Repetition:
+    return prepare_without_decay(pools, scan)._replace(readout=pools.decay(scan.te).sum(axis=0))
 
 
 def respond(pools: Pools, shared: Repetition, cos: Any, sin: Any, scan: Any) -> Any:
     before_pulse = inverse(pools.identity - shared.recovery * cos) @ shared.regrowth
     return abs(shared.readout @ before_pulse) * abs(sin)
+
+
+_WITHOUT_DECAY = Formula(prepare_without_decay), Formula(respond)
 
 
 class Spgr(Scan):
@@ -39,3 +47,8 @@ class Spgr(Scan):
     def _check(self) -> Self:
         require_echo_within(self.te, "tr", self.tr)
         return self
+
+    @classmethod
+    def formulas_for(cls, settings: Array) -> tuple[Formula, Formula]:
+        # The decay to the echo is most of the work.
+        return cls.formulas if settings["te"].any() else _WITHOUT_DECAY
