@@ -16,7 +16,7 @@ from hpcqmri.errors import InputError
 from hpcqmri.io.files import Damaged
 
 USUAL_SECONDS = 2.0  # to ingest or export a brain at 1 mm
-DISPATCH_SECONDS = 0.008  # above what `hpcqmri study scaling` measures for each task of a dask scheduler
+DISPATCH_SECONDS = 0.016  # what a dask scheduler on a slow core takes for a task, by `hpcqmri study scaling`
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def test_a_missing_scheduler_file_ends_in_a_message(tmp_path):
     assert "none.json didn't appear" in result.err
 
 
-@pytest.mark.parametrize(("cores", "idle", "size"), [(4, 0, 1), (1000, 0, 16), (1000, 50, 2)])
+@pytest.mark.parametrize(("cores", "idle", "size"), [(4, 0, 1), (1000, 0, 32), (1000, 50, 2)])
 def test_tasks_are_bundled_only_for_a_large_busy_cluster(cores, idle, size):
     tasks = [Task(str(number), "fit", print, seconds=0.5) for number in range(100)]
     made = list(bundles(tasks, cores, idle))
