@@ -1,6 +1,7 @@
 """What a scan is, and the loop that the steady-state sequences share."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar
 
@@ -44,7 +45,6 @@ class Scan(Table):
     sequence: ClassVar[str]
     angles: ClassVar[tuple[str, ...]] = ()  # scans that differ only in these share their propagators
     parameters: ClassVar[tuple[Parameter, ...]] = ()  # of the sequence itself, beside the tissue's
-    formulas: ClassVar[tuple[Formula, Formula]]  # what depends on the timing, then the signal from that
 
     @property
     def volumes(self) -> int:
@@ -59,13 +59,9 @@ class Scan(Table):
         return {"sequence": self.sequence} | {key: value for key, value in self if value != math.inf}
 
     @classmethod
-    def formulas_for(cls, settings: Array) -> tuple[Formula, Formula]:
-        return cls.formulas
-
-    @classmethod
+    @abstractmethod
     def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
         """Fill each scan's rows of `out` for every column of `table`, with m0 = 1."""
-        _sweep(tissue, *cls.formulas_for(settings), table, settings, out)
 
 
 def settings_of(scans: list[Scan], rows: list[int]) -> Array:
@@ -103,7 +99,8 @@ def update_flips(flips: Array, table: Array, start: int, settings: Array) -> Non
 
 
 @kernel
-def _sweep(tissue: Any, prepare: Any, respond: Any, table: Array, settings: Array, out: Array) -> None:
+def sweep(tissue: Any, prepare: Any, respond: Any, table: Array, settings: Array, out: Array) -> None:
+    """`prepare` is the formula for what depends on the timing, and `respond` gives the signal from that."""
     flips = np.empty((len(settings), 2, LANES))
     for start in range(0, table.shape[1], LANES):
         pools = make_pools(tissue, load_parameters(table, (0, start), tissue))

@@ -8,7 +8,7 @@ from pydantic import model_validator
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.lanes import Formula
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import EchoTime, Flip, Scan, SpoiledTime, require_echo_within
+from hpcqmri.physics.sequences.base import EchoTime, Flip, Scan, SpoiledTime, require_echo_within, sweep
 
 
 class Repetition(NamedTuple):
@@ -31,13 +31,9 @@ def respond(pools: Pools, shared: Repetition, cos: Any, sin: Any, scan: Any) -> 
     return abs(shared.readout @ before_pulse) * abs(sin)
 
 
-_WITHOUT_DECAY = Formula(prepare_without_decay), Formula(respond)
-
-
 class Spgr(Scan):
     sequence = "spgr"
     angles = ("flip",)
-    formulas = Formula(prepare), Formula(respond)
 
     flip: Flip
     tr: SpoiledTime
@@ -49,6 +45,6 @@ class Spgr(Scan):
         return self
 
     @classmethod
-    def formulas_for(cls, settings: Array) -> tuple[Formula, Formula]:
-        # The decay to the echo is most of the work.
-        return cls.formulas if settings["te"].any() else _WITHOUT_DECAY
+    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
+        timing = prepare if settings["te"].any() else prepare_without_decay  # the decay is most of the work
+        sweep(tissue, Formula(timing), Formula(respond), table, settings, out)

@@ -10,7 +10,7 @@ from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.lanes import Formula
 from hpcqmri.compiled.numbers import imag, real
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import EchoTime, Flip, Phase, Scan, ShortTime, require_echo_within
+from hpcqmri.physics.sequences.base import EchoTime, Flip, Phase, Scan, ShortTime, require_echo_within, sweep
 from hpcqmri.schema import number
 
 
@@ -45,7 +45,6 @@ def respond(pools: Pools, shared: Repetition, cos_down: Any, sin_down: Any, scan
 class Stfr(Scan):
     sequence = "stfr"
     angles = ("flip", "tip_up", "tip_up_phase")
-    formulas = Formula(prepare), Formula(respond)
 
     flip: Flip
     tip_up: Annotated[float, BeforeValidator(number), Field(ge=0, le=180)]
@@ -62,3 +61,7 @@ class Stfr(Scan):
     def _check(self) -> Self:
         require_echo_within(self.te, "t_free", self.t_free)
         return self
+
+    @classmethod
+    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
+        sweep(tissue, Formula(prepare), Formula(respond), table, settings, out)
