@@ -12,14 +12,16 @@ from hpcqmri.compiled import lanes
 lanes.WIDE = int(sys.argv[1])
 lanes.load_wide = lanes.loader(lanes.WIDE)
 from hpcqmri.estimators.perk.features import features, regress
-from hpcqmri.estimators.src.kernels import draw, table_width
+from hpcqmri.estimators.src.kernels import add_costs, draw, table_width
 
 random = np.random.default_rng(0)
 frequencies, weights, inputs = random.normal(size=(40, 3)), random.normal(size=(2, 80)), random.normal(size=(3, 75))
 table, rows = np.zeros((2, table_width(70))), np.arange(2)
 overlapping = np.array([[0.0, 0.2], [1.0, 1.2], [0.5, 0.7], [0.3, 0.0]])  # so that some samples are drawn again
-draw(table, rows, overlapping, rows[None], rows[:0], 0, 0, 0, np.zeros(table.shape[1]))
-np.savez(sys.argv[2], features(frequencies, inputs), regress(frequencies, weights, inputs), table)
+costs = np.zeros(table.shape[1])
+draw(table, rows, overlapping, rows[None], rows[:0], 0, 0, 0, costs)
+add_costs(table, rows, np.array([2]), np.ones(2), costs)
+np.savez(sys.argv[2], features(frequencies, inputs), regress(frequencies, weights, inputs), table, costs)
 """
 
 

@@ -9,7 +9,7 @@ from scipy.special import erfinv
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import log, polynomial
 from hpcqmri.compiled.jit import helper, kernel
-from hpcqmri.compiled.lanes import LANES, WIDE, load, load_wide, padded, store, traced
+from hpcqmri.compiled.lanes import WIDE, load_wide, padded, store, traced
 
 LOW, HIGH, MEAN, SD = range(4)  # the rows of a region; an SD of 0 means uniform
 MOST_POOLED = 0.95  # myelin and free water together
@@ -131,15 +131,15 @@ def draw(
 @kernel
 def add_costs(signals: Array, volumes: Array, ends: Array, measured: Array, costs: Array) -> None:
     """Each group of `volumes`, up to its end, is divided by its mean; so is `measured` already."""
-    for at in range(0, signals.shape[1], LANES):
-        cost, first = load(costs, (at,)), 0
+    for at in range(0, signals.shape[1], WIDE):
+        cost, first = load_wide(costs, (at,)), 0
         for end in ends:
             total = _zero(cost)
             for j in range(first, end):
-                total = _add(total, load(signals, (volumes[j], at)))
+                total = _add(total, load_wide(signals, (volumes[j], at)))
             scale = _quotient(total, end - first)
             for j in range(first, end):
-                cost = _add_error(cost, load(signals, (volumes[j], at)), scale, measured[j])
+                cost = _add_error(cost, load_wide(signals, (volumes[j], at)), scale, measured[j])
             first = end
         store(costs, (at,), cost)
 
