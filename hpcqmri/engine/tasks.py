@@ -14,6 +14,7 @@ from typing import Any, Protocol
 
 from hpcqmri.errors import InputError
 from hpcqmri.io.files import Damaged
+from hpcqmri.version import __version__
 
 USUAL_SECONDS = 2.0  # to ingest or export a brain at 1 mm
 DISPATCH_SECONDS = 0.016  # what a dask scheduler on a slow core takes for a task, by `hpcqmri study scaling`
@@ -27,6 +28,7 @@ class Task:
     arguments: tuple[Any, ...] = ()
     needs: tuple[str, ...] = ()  # tasks that must succeed first; keys outside the graph count as done
     seconds: float = USUAL_SECONDS  # a rough cost, for packing tasks together
+    version: str = __version__  # the driver's, which the outputs will name
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,9 @@ def attempt(task: Task, *needed: Outcome) -> Outcome:
         if outcome.error:
             return Outcome(error=outcome.error, kind=outcome.kind)
     started, host = time.perf_counter(), os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+    if task.version != __version__:
+        cause = f"{host} runs hpcqmri {__version__}, and the driver {task.version}. Install the same version for both"
+        return Outcome(error=cause, kind="system", host=host)
     try:
         value = task.function(*task.arguments)
         return Outcome(value, seconds=time.perf_counter() - started, host=host, memory=peak_memory())

@@ -22,6 +22,16 @@ def test_workers_give_the_local_maps(tmp_path, monkeypatch):
             assert map_bytes(tmp_path / method / "remote") == map_bytes(hpcqmri.run(job).folder)
 
 
+def test_a_worker_of_another_version_computes_nothing(tmp_path):
+    with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as workers, workers.get_client() as client:
+        client.run(exec, "from hpcqmri.engine import tasks; tasks.__version__ = '0.0.1'", {})
+        cluster = write_toml(tmp_path / "cluster.toml", {"backend": "scheduler", "address": workers.scheduler_address})
+        result = cli("map", make_job(tmp_path), "--cluster", cluster)
+    assert result.status == 1
+    assert f"runs hpcqmri 0.0.1, and the driver {hpcqmri.__version__}" in result.out + result.err
+    assert not list((tmp_path / "maps").rglob("*.nii.gz"))
+
+
 def test_a_scheduler_without_workers_ends_in_a_message(tmp_path):
     with LocalCluster(n_workers=0, **LOOPBACK) as empty, pytest.raises(hpcqmri.RunError, match="no worker for 1 s"):
         cluster = {"backend": "scheduler", "address": empty.scheduler_address, "connect_timeout": 1}
