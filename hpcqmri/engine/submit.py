@@ -42,7 +42,7 @@ def driver_script(cluster: Cluster, out: Path, arguments: Sequence[str]) -> str:
     warning = f"--signal=B:USR1@{min(max(walltime // 20, 30), 300)}"
     words = ["-m", "hpcqmri", "map", *arguments, "--resubmit"]
     return slurm.script(
-        cluster.model_copy(update=light | {"walltime": walltime}),
+        cluster.model_copy(update=light | {"walltime": walltime, "python": cluster.driver_python or cluster.python}),
         slurm.job_name(_folder(out)),
         _folder(out),
         words,

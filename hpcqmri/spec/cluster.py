@@ -56,6 +56,7 @@ class Cluster(Table):
     directives: Annotated[list[Annotated[str, Field(pattern=r"^-[^\n\r]+$")]], OneOrMany] = Field(default_factory=list)
     skip_directives: Lines = Field(default_factory=list)
     python: Lines = Field(default_factory=lambda: [sys.executable])
+    driver_python: Lines | None = None
     tls: bool = True
     address: str | None = None
     scheduler_file: str | None = None

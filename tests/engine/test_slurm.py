@@ -270,6 +270,13 @@ def test_a_submitted_driver_that_runs_out_of_time_resubmits_itself(folder, backe
     assert map_bytes(folder / "maps") == expected
 
 
+def test_a_driver_is_submitted_for_workers_that_cannot_call_slurm(folder):
+    job, contained = make_job(folder), ["env", "PATH=/none", sys.executable]
+    command("submit", job, "--cluster", site(folder, "slurm-array", python=contained, driver_python="python"))
+    wait_for(lambda: not queue())
+    assert map_bytes(folder / "maps") == map_bytes(hpcqmri.run(job, out=folder / "local").folder)
+
+
 def test_the_example_scripts_run(folder):
     job, design = make_job(folder), preset_tables("t1t2-minmax")
     design["design"]["starts"] = 2

@@ -95,8 +95,9 @@ class Arrays:
             idle = 0 if len(left) < before else idle + 1
             if idle >= MOST_IDLE_TRIES:
                 raise RunError(
-                    "the SLURM jobs ended without finishing a task. Check `prologue`, `memory` and `walltime`, and"
-                    f" that the disk has room.{slurm.last_words(self.folder / 'logs')}"
+                    "the SLURM jobs ended without finishing a task. Check `prologue`, `memory` and `walltime`, that"
+                    " the jobs can see the output folder, and that the disk has room."
+                    f"{slurm.last_words(self.folder / 'logs')}"
                 )
 
     def _submit_and_follow(self, tasks: list[Task]) -> Iterator[tuple[str, Outcome]]:
