@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import model_validator
 
 from hpcqmri.arrays import Array
-from hpcqmri.compiled.elementary import cos_sin
+from hpcqmri.compiled.elementary import cos_sin, polynomial
 from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, Formula, load, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, imag, real
@@ -57,13 +57,39 @@ def after_pulse(shared: Balance, cos: Any, sin: Any) -> Any:
 _propagators = traced(lambda pools, scan: (pools.recovery(scan.tr), pools.decay(scan.te)))
 _decay = traced(lambda pools, time: pools.decay(time))
 _twice = traced(lambda decay: decay @ decay)
-_respond = traced(lambda shared, cos, sin: abs(after_pulse(shared, cos, sin)))
+
+
+class _Ratio(NamedTuple):
+    """The echo over sin(flip), by Cramer's rule, as polynomials in 1 - cos(flip): a flip then needs no solve."""
+
+    numerator: Array
+    denominator: Array
 
 
 @traced
-def _phase_cycle(pools: Pools, recovery: Array, to_echo: Array, to_pulse: Array, scan: Any) -> Balance:
+def _respond(echo: _Ratio, cos: Any, sin: Any) -> Any:
+    numerator, denominator = (polynomial(1 - cos, list(coefficients)) for coefficients in echo)
+    return abs(numerator) * abs(sin / denominator)
+
+
+def _determinant(matrix: Array) -> Array:
+    """Of a matrix of polynomials, whose coefficients lie along the last axis."""
+    if len(matrix) == 1:
+        return matrix[0, 0]
+    terms = [np.convolve(entry, _determinant(np.delete(matrix[1:], i, 1))) for i, entry in enumerate(matrix[0])]
+    return np.sum(terms[::2], axis=0) - np.sum(terms[1::2], axis=0)
+
+
+@traced
+def _phase_cycle(pools: Pools, recovery: Array, to_echo: Array, to_pulse: Array, scan: Any) -> _Ratio:
     shared = balance(pools, recovery, to_pulse * Complex(*cos_sin(scan.phase_increment * (math.pi / 180))))
-    return shared._replace(transverse=to_echo.sum(axis=0) @ shared.transverse)
+    system = np.stack([shared.constant - shared.linear, shared.linear], axis=-1)
+    numerator = np.zeros(len(system), object)
+    for i, weight in enumerate(to_echo.sum(axis=0) @ shared.transverse):
+        replaced = system.copy()
+        replaced[:, i, 0], replaced[:, i, 1] = shared.regrowth, 0
+        numerator += _determinant(replaced)[:-1] * weight
+    return _Ratio(numerator, _determinant(system))
 
 
 @kernel
