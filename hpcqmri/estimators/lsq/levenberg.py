@@ -6,7 +6,7 @@ NumPy function alike, and a kernel then takes each fit's next step. Parameters a
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from hpcqmri.compiled.jit import helper, kernel
 
 DIFFERENCE = 1e-7
 MOST_STEPS = 400
+_FEW_VOLUMES = 8
 _TOLERANCE = 1e-11  # of the cost: what a full Gauss-Newton step may still promise at convergence
 
 
@@ -37,9 +38,11 @@ def minimise(signal: Callable[[Array, Array], Array], data: Array, weights: Arra
         np.zeros((count, size, size)), np.full(count, 1e-3), np.ones(count, bool),
     )  # fmt: skip
     data, active = np.ascontiguousarray(data * weights), np.arange(count)
+    # The compiler knows a tuple's length, and unrolls by it. Each shape costs a compilation, so larger ones share.
+    unrolled = ((0,) * len(weights), (0,) * size) if len(weights) <= _FEW_VOLUMES else ((), ())
     for _ in range(MOST_STEPS):
         signals = signal(_stencil(fits.trial, active), np.tile(active, size + 1))
-        _advance(signals.T, weights, data, active, fits)
+        _advance(signals.T, weights, data, active, fits, unrolled)
         active = active[fits.running[active]]
         if not len(active):
             break
@@ -99,10 +102,10 @@ def _step(fits: Fits, fit: int, damping: float, matrix: Array, step: Array) -> f
 
 
 @kernel
-def _advance(signals: Array, weights: Array, data: Array, active: Array, fits: Fits) -> None:
-    volumes, size = data.shape[1], fits.trial.shape[1]
+def _advance(signals: Array, weights: Array, data: Array, active: Array, fits: Fits, unrolled: tuple[Any, Any]) -> None:
+    volumes, size = len(unrolled[0]) or data.shape[1], len(unrolled[1]) or fits.trial.shape[1]
     shape, residual, jacobian = np.empty(volumes), np.empty(volumes), np.empty((size, volumes))
-    matrix, step = np.empty((size, size)), np.empty(size)
+    matrix, step, full_step = np.empty((size, size)), np.empty(size), np.empty(size)
     for i, fit in enumerate(active):
         energy, overlap, cost = 1e-300, 0.0, 0.0
         for v in range(volumes):
@@ -130,11 +133,16 @@ def _advance(signals: Array, weights: Array, data: Array, active: Array, fits: F
                     for v in range(volumes):
                         product += jacobian[k, v] * jacobian[j, v]
                     fits.curvature[fit, k, j] = fits.curvature[fit, j, k] = product
-            fits.running[fit] = _step(fits, fit, 1e-14, matrix, step) > _TOLERANCE * cost + 1e-26 * m0 * overlap
+            # A damped step promises less than a full one, so the full one is needed only near the end.
+            enough = _TOLERANCE * cost + 1e-26 * m0 * overlap
+            fits.running[fit] = (
+                _step(fits, fit, fits.damping[fit], matrix, step) > enough
+                or _step(fits, fit, 1e-14, matrix, full_step) > enough
+            )
         else:
             fits.damping[fit] *= 4 if fits.damping[fit] < 1e-2 else 16
             fits.running[fit] = fits.damping[fit] < 1e8  # no step is short enough: a minimum, to rounding
-        if fits.running[fit]:
             _step(fits, fit, fits.damping[fit], matrix, step)
+        if fits.running[fit]:
             for k in range(size):
                 fits.trial[fit, k] = min(max(fits.position[fit, k] + step[k], 0.0), 1.0)
