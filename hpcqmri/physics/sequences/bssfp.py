@@ -50,10 +50,6 @@ def balance(pools: Pools, recovery: Array, returning: Array, mirrored: bool = Fa
     )
 
 
-def after_pulse(shared: Balance, cos: Any, sin: Any) -> Any:
-    return shared.transverse @ (inverse(shared.constant - shared.linear * cos) @ shared.regrowth) * sin
-
-
 _propagators = traced(lambda pools, scan: (pools.recovery(scan.tr), pools.decay(scan.te)))
 _decay = traced(lambda pools, time: pools.decay(time))
 _twice = traced(lambda decay: decay @ decay)

@@ -12,7 +12,7 @@ from hpcqmri.compiled.lanes import LANES, Formula, load_parameters, store, trace
 from hpcqmri.compiled.numbers import Complex, where
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import EchoTime, Flip, Scan, ShortTime, make_pools, require_echo_within
-from hpcqmri.physics.sequences.bssfp import after_pulse, balance
+from hpcqmri.physics.sequences.bssfp import balance
 
 DOUBLINGS = 15  # 32,768 dephasing orders: exact to rounding while T2 is under 2,000 TR
 
@@ -77,7 +77,8 @@ def _doubled(pools: Pools, run: Orders) -> Orders:
 def _echoes(pools: Pools, run: Orders, scan: Any) -> Array:
     echo = run.reflected_down
     steady = balance(pools, pools.recovery(scan.tr), echo.conj(), mirrored=True)
-    excited = after_pulse(steady, *cos_sin(pools.angle(scan.flip)))
+    cos, sin = cos_sin(pools.angle(scan.flip))
+    excited = steady.transverse @ (inverse(steady.constant - steady.linear * cos) @ steady.regrowth) * sin
     passed, reflected = _one_order(pools, scan)
     arriving = pools.decay(scan.tr) @ excited
     refocusing = reflected @ arriving + passed @ (
