@@ -10,10 +10,6 @@ import numpy as np
 
 from hpcqmri.arrays import Array
 from hpcqmri.design.bounds import Bounds
-from hpcqmri.engine.designing import DesignResult, run_design
-from hpcqmri.engine.in_memory import fit_array
-from hpcqmri.engine.mapping import RunResult, run_job
-from hpcqmri.engine.precision import make_case
 from hpcqmri.errors import InputError
 from hpcqmri.report import REPORTS
 from hpcqmri.schema import as_list
@@ -22,7 +18,11 @@ from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import InputTable, load_job, noise_by_volume
 from hpcqmri.spec.model import parameter_named, parse_value
 from hpcqmri.spec.validation import Source, blame, validate
-from hpcqmri.studies import simulation
+from hpcqmri.workflows.bounds import make_case
+from hpcqmri.workflows.design import DesignResult, run_design
+from hpcqmri.workflows.mapping.arrays import fit_array
+from hpcqmri.workflows.mapping.run import RunResult, run_job
+from hpcqmri.workflows.simulate import run as simulation
 
 Folder = str | os.PathLike[str]
 

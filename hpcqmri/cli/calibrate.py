@@ -80,9 +80,9 @@ def _run(
     cluster: Path | None,
     workers: int | None,
 ) -> None:
-    from hpcqmri.engine import calibrating
     from hpcqmri.io.complex_images import open_complex
     from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.workflows import calibrate as calibrating
 
     functions: dict[str, Any] = {
         "b0": calibrating.b0_map,

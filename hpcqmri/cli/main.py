@@ -70,7 +70,7 @@ def _print_version(wanted: bool) -> None:
 def _start(
     _version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    from hpcqmri.engine.progress import Console
+    from hpcqmri.runtime.progress import Console
 
     log = logging.getLogger("hpcqmri")
     log.handlers[:] = [Console()]
@@ -104,7 +104,7 @@ def execute(arguments: Sequence[str]) -> int:
     except RunError as error:
         print(f"Error: {error}", file=sys.stderr)
     except (OSError, MemoryError) as error:
-        from hpcqmri.engine.tasks import system_message
+        from hpcqmri.runtime.tasks import system_message
 
         print(f"Error: {system_message(error)}", file=sys.stderr)
     return 1

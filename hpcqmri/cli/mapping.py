@@ -24,10 +24,10 @@ from hpcqmri.cli.options import (
 )
 
 if TYPE_CHECKING:
-    from hpcqmri.engine.dry_run import Forecast
-    from hpcqmri.engine.mapping import RunResult
     from hpcqmri.spec.cluster import Cluster
     from hpcqmri.spec.job import Job
+    from hpcqmri.workflows.mapping.dry_run import Forecast
+    from hpcqmri.workflows.mapping.run import RunResult
 
 RunFolder = Annotated[Path, typer.Argument(metavar="OUT_DIR", help="The folder that a job writes to.")]
 _LISTED = 20  # subjects named in the terminal; summary.tsv has them all
@@ -55,7 +55,7 @@ def _print_forecast(forecast: "Forecast") -> None:
 
 
 def _print_summary(result: "RunResult", seconds: float) -> None:
-    from hpcqmri.engine.dataset import Dataset
+    from hpcqmri.derivatives.layout import Dataset
 
     dataset, warnings = Dataset(result.folder), Counter[str]()
     for prefix in result.done:
@@ -106,12 +106,12 @@ def _run(
     overwrite: bool,
 ) -> None:
     if dry_run:
-        from hpcqmri.engine.dry_run import forecast
+        from hpcqmri.workflows.mapping.dry_run import forecast
 
         _print_forecast(forecast(job, out, cluster, labels or (), overwrite))
         return
-    from hpcqmri.engine.mapping import run_job
     from hpcqmri.report import REPORTS
+    from hpcqmri.workflows.mapping.run import run_job
 
     started = time.monotonic()
     result = run_job(
@@ -134,9 +134,9 @@ def map_job(
     resubmit: Annotated[bool, typer.Option(hidden=True)] = False,
 ) -> None:
     """Run a job, or resume it."""
-    from hpcqmri.engine.submit import resubmitting
     from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.spec.job import load_job
+    from hpcqmri.workflows.mapping.submit import resubmitting
 
     job = load_job(job_file)
     out = out or job.path(job.tables.output.dir)
@@ -165,10 +165,10 @@ def bids(
     overwrite: Overwrite = False,
 ) -> None:
     """Map a BIDS dataset, as a BIDS App."""
-    from hpcqmri.engine.rebuild import rebuild_reports
     from hpcqmri.report import REPORTS
     from hpcqmri.spec.bids_app import bids_job
     from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.workflows.mapping.rebuild import rebuild_reports
 
     if level == Level.group:
         print(f"Report: {rebuild_reports(out_dir, load_cluster(cluster, workers), REPORTS, subjects=False)}")
@@ -195,10 +195,10 @@ def submit(
     overwrite: Overwrite = False,
 ) -> None:
     """Check a job, hand the whole run to SLURM, and return."""
-    from hpcqmri.engine import submit as driver
-    from hpcqmri.engine.dry_run import forecast
     from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.spec.job import load_job
+    from hpcqmri.workflows.mapping import submit as driver
+    from hpcqmri.workflows.mapping.dry_run import forecast
 
     job, site, labels = load_job(job_file), load_cluster(cluster, workers), participant_label or []
     out = (out or job.path(job.tables.output.dir)).absolute()
@@ -225,8 +225,8 @@ def submit(
 
 def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
     """Show done, pending and failed work by subject. The exit status is 0 once all is done."""
-    from hpcqmri.engine import summary
-    from hpcqmri.engine.dataset import Dataset
+    from hpcqmri.derivatives import summary
+    from hpcqmri.derivatives.layout import Dataset
 
     state = summary.status(Dataset(out_dir))
     if as_json:
@@ -248,8 +248,8 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
 
 def report(out_dir: RunFolder, workers: Workers = None, cluster: ClusterFile = None) -> None:
     """Rebuild the reports and summary.tsv from stored results."""
-    from hpcqmri.engine.rebuild import rebuild_reports
     from hpcqmri.report import REPORTS
     from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.workflows.mapping.rebuild import rebuild_reports
 
     print(f"Report: {rebuild_reports(out_dir, load_cluster(cluster, workers), REPORTS)}")

@@ -18,9 +18,9 @@ def train(
     cluster: ClusterFile = None,
 ) -> None:
     """Train a PERK model to use on later data, as estimator.model."""
-    from hpcqmri.engine.train import train as train_model
     from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.spec.job import load_job
+    from hpcqmri.workflows.train import train as train_model
 
     estimator, model = train_model(load_job(job_file), out, load_cluster(cluster, workers))
     parameters = estimator.problem.model.parameters
@@ -79,12 +79,12 @@ def crlb(
     cluster: ClusterFile = None,
 ) -> None:
     """Cramér-Rao bounds on a job's free parameters."""
-    from hpcqmri.engine import precision
-    from hpcqmri.engine.session import temporary_session
     from hpcqmri.io.files import plain
+    from hpcqmri.runtime.session import temporary_session
     from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.spec.job import load_job
     from hpcqmri.spec.validation import blame
+    from hpcqmri.workflows import bounds as precision
 
     if wrong := [entry for entry in at or () if "=" not in entry]:
         raise InputError(f"--at {wrong[0]} must be NAME=VALUE, such as t1=0.8")

@@ -62,7 +62,7 @@ def simulate(
     """Write a noisy phantom, or a cohort of them, with its truth and a job that maps it."""
     from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.spec.job import load_job
-    from hpcqmri.studies import simulation
+    from hpcqmri.workflows.simulate import run as simulation
 
     flags = {
         "voxel_size": voxel_size,

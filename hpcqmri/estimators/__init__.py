@@ -13,7 +13,7 @@ METHODS = {
     "perk": "perk.estimator:Perk",
     "lsq": "lsq.estimator:Lsq",
     "regularized": "lsq.regularized:Regularized",
-    "src": "src.estimator:Src",
+    "src": "region_contraction.estimator:Src",
     "moments": "moments:Moments",
 }
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.engine.dataset import Dataset
-from hpcqmri.engine.summary import SubjectState, subject_states
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.summary import SubjectState, subject_states
 from hpcqmri.report.charts import Axis
 from hpcqmri.report.pages import write_page
 

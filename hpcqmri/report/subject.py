@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.engine.dataset import STATUS, Dataset
+from hpcqmri.derivatives.layout import STATUS, Dataset
 from hpcqmri.estimators.status import Status
 from hpcqmri.io.files import Damaged
 from hpcqmri.io.store import open_maps

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.arrays import Array
-from hpcqmri.engine.mapping import run_job
 from hpcqmri.errors import RunError
 from hpcqmri.io.opening import open_image
+from hpcqmri.phantom.head import GREY, LESION, NAMES, WHITE
 from hpcqmri.presets import preset
 from hpcqmri.report import REPORTS
 from hpcqmri.report.comparison import write_comparison
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
-from hpcqmri.studies.phantom import GREY, LESION, NAMES, WHITE
-from hpcqmri.studies.simulation import TRUTH, simulate
+from hpcqmri.workflows.mapping.run import run_job
+from hpcqmri.workflows.simulate.run import TRUTH, simulate
 
 METHODS = {"STFR3-PERK": "stfr3-perk", "MESE-NNLS": "mese-nnls"}
 HEAD = {"voxel_size": 2.0, "tissue": "three-pool-macro", "noise": 4e-3}  # the same three pools under both scans

@@ -8,8 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcqmri.arrays import Array, Arrays, digest
-from hpcqmri.engine.dataset import Dataset, outputs_of
-from hpcqmri.engine.mapping import run_job
+from hpcqmri.derivatives.layout import Dataset, outputs_of
 from hpcqmri.errors import RunError
 from hpcqmri.io.image import Grid
 from hpcqmri.io.nifti import write_array
@@ -19,6 +18,7 @@ from hpcqmri.physics.noise import rician
 from hpcqmri.presets import preset
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
+from hpcqmri.workflows.mapping.run import run_job
 
 BRAIN_VOXELS = 1_500_000  # at 1 mm
 Tables = dict[str, Any]  # as in a job file

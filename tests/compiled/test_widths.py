@@ -12,7 +12,7 @@ from hpcqmri.compiled import lanes
 lanes.WIDE = int(sys.argv[1])
 lanes.load_wide = lanes.loader(lanes.WIDE)
 from hpcqmri.estimators.perk.features import features, regress
-from hpcqmri.estimators.src.kernels import add_costs, draw, table_width
+from hpcqmri.estimators.region_contraction.kernels import add_costs, draw, table_width
 
 random = np.random.default_rng(0)
 frequencies, weights, inputs = random.normal(size=(40, 3)), random.normal(size=(2, 80)), random.normal(size=(3, 75))

@@ -5,8 +5,8 @@ import pytest
 
 import hpcqmri
 from hpcqmri.estimators.perk.features import features, regress
+from hpcqmri.phantom import head
 from hpcqmri.spec.job import load_job
-from hpcqmri.studies import phantom
 from tests import reference
 from tests.support import (
     GREY,
@@ -38,7 +38,7 @@ def test_features_are_the_sines_and_cosines_of_the_projections():
 def test_myelin_water_from_stfr(name, limits):
     job, random, count = preset_tables(name), np.random.default_rng(0), 6000
     known = {"b0": random.uniform(-30, 30, (4, count)), "b1": random.uniform(0.8, 1.2, (4, count))}
-    tissues = [phantom.VALUES[label] for label in (phantom.WHITE, phantom.GREY, phantom.CSF, phantom.WHITE)]
+    tissues = [head.VALUES[label] for label in (head.WHITE, head.GREY, head.CSF, head.WHITE)]
     names = ["m0", *(name for name in load_job(job).model().parameters if name not in known)]
     truth = {name: np.array([[tissue[name]] for tissue in tissues]) for name in names}
     maps = hpcqmri.fit(job, noisy(hpcqmri.signal(job, **truth, **known), 4e-3), known=known, noise=4e-3)

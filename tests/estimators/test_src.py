@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import hpcqmri
-from hpcqmri.estimators.src.kernels import draw
+from hpcqmri.estimators.region_contraction.kernels import draw
 from hpcqmri.spec.job import load_job
 from tests import reference
 from tests.support import noisy, preset_tables

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from hpcqmri.phantom import head
 from hpcqmri.spec.scans import parse_scans
-from hpcqmri.studies import phantom
 from hpcqmri.studies.catalogue import STUDIES
 from hpcqmri.studies.many_pools import Mixture
 from hpcqmri.studies.papers.thesis import table_4_1
@@ -34,7 +34,7 @@ def test_table_4_1_to_every_printed_digit():
 
 
 def test_pools_split_into_equal_parts_give_the_signal_of_explicit_spins():
-    values = {name: value for name, value in phantom.VALUES[phantom.WHITE].items() if "csf" not in name} | {"m0": 1}
+    values = {name: value for name, value in head.VALUES[head.WHITE].items() if "csf" not in name} | {"m0": 1}
     scans = parse_scans([*preset_tables("stfr3-perk")["scans"], *preset_tables("mese-perk")["scans"]])
     mixture = Mixture.of_three_pools(values).split([0, 0, 1, 1, 2], [0.3, 0.7, 0.5, 0.5, 1], [1] * 5)
     slow = reference.signal([scan.as_table() for scan in scans], values | {"b0": 12, "b1": 0.85})

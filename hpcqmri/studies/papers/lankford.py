@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hpcqmri.engine.precision import Case, make_case, monte_carlo
-from hpcqmri.engine.session import open_session
 from hpcqmri.report.study import Chart, Results, Rows
+from hpcqmri.runtime.session import open_session
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.study import Study, Tables, by_row, clean_signal, preset_tables
+from hpcqmri.workflows.bounds import Case, make_case, monte_carlo
 
 _SPGR, _ALTERNATING, _PLAIN = preset_tables("mcdespot-constrained")["scans"]
 # On resonance the signal doesn't change with b0 to first order, so fitting it is judged at 20 Hz.

@@ -3,18 +3,18 @@
 import numpy as np
 
 from hpcqmri.arrays import Arrays
-from hpcqmri.engine.designing import run_design
+from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.report.study import Chart, Results, Rows
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.scans import parse_scans
-from hpcqmri.studies import phantom
 from hpcqmri.studies.study import Study, Tables, by_row, clean_signal, noisy, preset_tables, rmse, spread
+from hpcqmri.workflows.design import run_design
 
 NOISE, TE = 3.8607e-4, 0.00467
 TISSUES = {
-    name: {key: phantom.VALUES[label][key] for key in ("m0", "t1", "t2")}
-    for name, label in (("white", phantom.WHITE), ("grey", phantom.GREY))
+    name: {key: head.VALUES[label][key] for key in ("m0", "t1", "t2")}
+    for name, label in (("white", head.WHITE), ("grey", head.GREY))
 }
 _PRIORS = {"t1": {"loguniform": [0.4, 2.0]}, "t2": {"loguniform": [0.04, 0.2]}}
 _GRID = {"t1": {"loguniform": [0.1, 10**0.5]}, "t2": {"loguniform": [0.01, 10**-0.5]}}

@@ -3,13 +3,13 @@
 import numpy as np
 
 from hpcqmri.arrays import Array
-from hpcqmri.engine.designing import run_design
-from hpcqmri.engine.precision import make_case
 from hpcqmri.report.study import Results, Rows
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.papers.thesis import NOISE, TISSUES
 from hpcqmri.studies.study import Study, Tables, by_row, clean_signal, noisy, preset_tables, spread
+from hpcqmri.workflows.bounds import make_case
+from hpcqmri.workflows.design import run_design
 
 DESS = preset_tables("dess-mwf-perk")["scans"]
 _MESE = [{"sequence": "mese", "echoes": 32, "echo_spacing": 0.01, "tr": 0.6}]

@@ -5,17 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.report.study import Chart, Results, Rows
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import load_job
 from hpcqmri.spec.scans import parse_scans
-from hpcqmri.studies import phantom
 from hpcqmri.studies.many_pools import Mixture
 from hpcqmri.studies.study import Study, Tables, clean_signal, noisy, preset_tables, rmse
 
 NOISE = 4e-3
-TISSUES = {"white": phantom.VALUES[phantom.WHITE], "grey": phantom.VALUES[phantom.GREY]}
+TISSUES = {"white": head.VALUES[head.WHITE], "grey": head.VALUES[head.GREY]}
 _DESIGN_B = {
     "flip": 15,
     "tip_up": [15.0, 14.5, 14.9, 14.8, 14.8, 14.9, 0.0, 14.5, 15.0],

@@ -5,9 +5,9 @@ import shutil
 from hpcqmri.presets import preset
 from hpcqmri.report.study import Results
 from hpcqmri.spec.job import load_job
-from hpcqmri.studies.simulation import simulate
 from hpcqmri.studies.speed.measuring import timed_map
 from hpcqmri.studies.study import Study
+from hpcqmri.workflows.simulate.run import simulate
 
 
 def run(study: Study) -> Results:

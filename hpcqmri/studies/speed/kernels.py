@@ -9,26 +9,26 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpcqmri.arrays import Array, Arrays
-from hpcqmri.engine.survey import find_voxels
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Batch
 from hpcqmri.estimators.perk.features import regress
 from hpcqmri.estimators.perk.training import BLOCK, SHARD
 from hpcqmri.estimators.vpm import tree
 from hpcqmri.estimators.vpm.estimator import search_shard, unit_rows
+from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.report.study import Results, Rows
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import load_job
 from hpcqmri.spec.subjects import find_subjects
-from hpcqmri.studies import phantom
 from hpcqmri.studies.many_pools import Mixture
 from hpcqmri.studies.papers.deoni import TISSUE
 from hpcqmri.studies.papers.thesis import NOISE
 from hpcqmri.studies.speed import baselines
 from hpcqmri.studies.study import BRAIN_VOXELS, Study, Tables, clean_signal, noisy, preset_tables
+from hpcqmri.workflows.mapping.characterise import find_voxels
 
-_WHITE = phantom.VALUES[phantom.WHITE]
+_WHITE = head.VALUES[head.WHITE]
 Timed = tuple[float, Any]  # microseconds for each item, and the result
 
 

@@ -10,9 +10,9 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from hpcqmri.engine.session import STATE
-from hpcqmri.engine.tasks import peak_memory
 from hpcqmri.errors import RunError
+from hpcqmri.runtime.session import STATE
+from hpcqmri.runtime.tasks import peak_memory
 
 
 def timings(out: Path) -> dict[str, Any]:

@@ -9,15 +9,15 @@ from dataclasses import replace
 import cloudpickle
 from distributed import LocalCluster
 
-from hpcqmri.engine.backends.distributed import bundles
-from hpcqmri.engine.ingest import chunk_size
-from hpcqmri.engine.mapping import window
-from hpcqmri.engine.session import open_session
-from hpcqmri.engine.tasks import USUAL_SECONDS, Task
 from hpcqmri.report.study import Rows
+from hpcqmri.runtime.backends.distributed import bundles
+from hpcqmri.runtime.session import open_session
+from hpcqmri.runtime.tasks import USUAL_SECONDS, Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.study import BRAIN_VOXELS, Study, preset_tables
+from hpcqmri.workflows.mapping.ingest import chunk_size
+from hpcqmri.workflows.mapping.run import window
 
 CORES = 1000
 

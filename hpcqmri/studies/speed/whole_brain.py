@@ -8,15 +8,15 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from hpcqmri.engine import calibrating
 from hpcqmri.io.complex_images import open_complex
 from hpcqmri.presets import preset
 from hpcqmri.report.study import Results, Rows
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
-from hpcqmri.studies.simulation import simulate
 from hpcqmri.studies.speed.measuring import command, in_new_process, timed_map
 from hpcqmri.studies.study import Study
+from hpcqmri.workflows import calibrate as calibrating
+from hpcqmri.workflows.simulate.run import simulate
 
 
 def _simulated(study: Study, name: str, voxel_size: float, **settings: Any) -> Path:

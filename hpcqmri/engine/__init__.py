@@ -1,1 +1,0 @@
-"""Plans, task graphs, resume, and the back ends that run them."""

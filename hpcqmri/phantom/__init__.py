@@ -1,0 +1,1 @@
+"""Objects made in code, to simulate scans of."""

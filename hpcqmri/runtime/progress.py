@@ -1,0 +1,110 @@
+"""Progress by stage: bars with a time estimate on a terminal, plain timestamped lines elsewhere."""
+
+import contextlib
+import logging
+import sys
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from hpcqmri.runtime.tasks import Outcome, Task
+
+log = logging.getLogger("hpcqmri")
+_LINE = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+_EVERY = 15.0  # s between lines for one stage
+
+
+class Console(logging.Handler):
+    """The command line's handler. Progress bars are drawn only where it is installed, and on a terminal."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.INFO)
+        self.setFormatter(_LINE)
+        self.terminal: Any = None
+        if sys.stderr.isatty():
+            import rich.console
+
+            self.terminal = rich.console.Console(stderr=True, markup=False, highlight=False)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self.terminal is None:
+            with contextlib.suppress(OSError):
+                print(self.format(record), file=sys.stderr, flush=True)
+        elif not hasattr(record, "progress"):
+            self.terminal.print(record.getMessage(), style="yellow" if record.levelno >= logging.WARNING else None)
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:
+        """A full disk is reported once, by the task that meets it."""
+
+
+@contextlib.contextmanager
+def logging_to(path: Path) -> Iterator[None]:
+    handler, level = _LogFile(path, encoding="utf-8", errors="backslashreplace"), log.level
+    handler.setFormatter(_LINE)
+    log.addHandler(handler)
+    log.setLevel(logging.DEBUG)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
+        log.removeHandler(handler)
+        with contextlib.suppress(OSError):
+            handler.close()
+
+
+@dataclass
+class Progress:
+    bars: Any = None
+    total: Counter[str] = field(default_factory=Counter)
+    done: Counter[str] = field(default_factory=Counter)
+    seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # summed over each stage's tasks
+    spans: dict[str, list[float]] = field(default_factory=dict)  # from each stage's first start to its last end
+    hosts: Counter[str] = field(default_factory=Counter)
+    memory: int = 0
+    _rows: dict[str, int] = field(default_factory=dict)
+    _said: dict[str, float] = field(default_factory=dict)
+
+    def expect(self, stage: str, total: int) -> None:
+        """At least this many tasks in the stage, over the whole run."""
+        self.total[stage] = max(self.total[stage], total)
+        if self.bars and stage not in self._rows:
+            self._rows[stage] = self.bars.add_task(stage, start=False)
+        if self.bars:
+            self.bars.update(self._rows[stage], total=self.total[stage])
+
+    def advance(self, task: Task, outcome: Outcome) -> None:
+        stage, now = task.stage, time.monotonic()
+        self.done[stage] += 1
+        self.seconds[stage] += outcome.seconds
+        self.spans[stage] = [min(self.spans.get(stage, [now])[0], now - outcome.seconds), now]
+        self.hosts[outcome.host] += 1
+        self.memory = max(self.memory, outcome.memory)
+        if self.bars:
+            self.bars.start_task(self._rows[stage])
+            self.bars.advance(self._rows[stage])
+        if self.done[stage] in (1, self.total[stage]) or now - self._said[stage] > _EVERY:
+            self._said[stage] = now
+            log.info("%s: %d of %d tasks", stage, self.done[stage], self.total[stage], extra={"progress": stage})
+
+
+@contextlib.contextmanager
+def show_progress() -> Iterator[Progress]:
+    terminal = next((handler.terminal for handler in log.handlers if isinstance(handler, Console)), None)
+    if terminal is None:
+        yield Progress()
+        return
+    from rich import progress as bar
+
+    columns = (
+        bar.TextColumn("{task.description:>9}"),
+        bar.BarColumn(),
+        bar.MofNCompleteColumn(),
+        bar.TimeRemainingColumn(elapsed_when_finished=True),
+    )
+    with bar.Progress(*columns, console=terminal) as bars:
+        yield Progress(bars)

@@ -1,0 +1,156 @@
+"""How precise a job's estimates can be at one tissue, and how precise its estimator is."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays, digest
+from hpcqmri.design.bounds import Bounds, cramer_rao, information_axes, weighted_jacobian
+from hpcqmri.errors import InputError
+from hpcqmri.estimators.base import Batch, Estimator, Plan
+from hpcqmri.estimators.perk.conditional import bias_and_covariance
+from hpcqmri.estimators.perk.estimator import Perk
+from hpcqmri.physics.noise import rician
+from hpcqmri.physics.priors import Prior
+from hpcqmri.physics.problem import Problem
+from hpcqmri.runtime.session import Session, raise_first_error
+from hpcqmri.runtime.tasks import Task
+from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.model import parameter_named, parse_value
+from hpcqmri.spec.validation import blame
+from hpcqmri.steps import Shelf
+
+MOST_TRIALS = 10**7
+_SHARE = 500  # trials in a task
+_NUDGE = 0.5  # noise standard deviations; large enough to step across a dictionary's grid
+
+
+@dataclass(frozen=True)
+class Case:
+    problem: Problem
+    at: dict[str, float]  # the true tissue
+    noise: Array
+    overridden: tuple[str, ...]  # fixed in the job, and given another true value
+
+    @property
+    def unknown(self) -> list[str]:
+        return [*self.problem.free, *([] if isinstance(self.problem.stated.get("m0"), float) else ["m0"])]
+
+    def bounds(self) -> Bounds:
+        return cramer_rao(self.problem.model, self.at, self.unknown, self.noise)
+
+
+def make_case(job: Job, at: Mapping[str, Any], noise: Sequence[float] | None) -> Case:
+    """What `at` leaves out is at the centre of its prior; m0 is 1, b1 is 1 and b0 is 0."""
+    with blame(job.name):
+        problem = job.problem()
+        if problem.model.name == "spectrum":
+            raise InputError("tissue 'spectrum' has no bound, as its lines outnumber the echoes; use 'two-pool'")
+    if not (noise := noise or job.tables.input.noise) or not all(0 < level < np.inf for level in noise):
+        raise InputError("the noise must be above zero: give --noise, or input.noise in the job")
+    model, m0 = problem.model, problem.stated.get("m0", 1.0)
+    usual = {name: model.parameters[name].default for name in problem.known} | problem.free | {"m0": m0}
+    values = problem.fixed | {
+        name: value.centre if isinstance(value, Prior) else value for name, value in usual.items()
+    }
+    chosen = {
+        name.lower(): parse_value(parameter_named(model, name.lower(), "--at"), value, f"--at {name}")
+        for name, value in at.items()
+    }
+    values |= chosen
+    if not any(0 < abs(level) < np.inf for level in model.signal(values)[:, 0] * values["m0"]):
+        raise InputError("the signal is zero or undefined at these values; check --at")
+    if not problem.free and isinstance(problem.stated.get("m0"), float):
+        raise InputError(f"{job.name}: every parameter is fixed, so there is nothing to bound")
+    overridden = tuple(
+        name for name, value in chosen.items() if problem.fixed.get(name, value) != value and np.isfinite(value)
+    )
+    return Case(problem, values, noise_by_volume(noise, model), overridden)
+
+
+def _batch(case: Case, signals: Array, first: int = 0) -> Batch:
+    known = {name: np.full(len(signals), case.at[name]) for name in case.problem.known}
+    return Batch(signals, known, case.noise, first + np.arange(len(signals)), population=len(signals))
+
+
+def _trials(
+    case: Case, estimator: Estimator, plan: Plan, shelf: Shelf, first: int, count: int, gaussian: bool
+) -> dict[str, Any]:
+    """Sums over a share of the trials: errors, their squares, and their slopes along the information's axes."""
+    model, names = case.problem.model, [quantity.name for quantity in estimator.quantities]
+    clean = np.tile(model.signal(case.at).T * case.at["m0"], (count, 1))
+
+    def errors(signals: Array) -> Array:
+        random = np.random.default_rng(first)  # the same noise on both sides of each slope
+        noisy = (
+            signals + case.noise * random.standard_normal(signals.shape)
+            if gaussian
+            else rician(signals, case.noise, random)
+        )
+        maps: Arrays = estimator.fit(_batch(case, noisy, first), plan, shelf)
+        return np.array([maps[name] - case.at[name] for name in names])
+
+    axes = (
+        information_axes(weighted_jacobian(model, case.at, [*case.unknown, *case.overridden], case.noise))
+        * case.noise
+        * _NUDGE
+    )
+    found, slopes = (
+        errors(clean),
+        np.array([(errors(clean + axis) - errors(clean - axis)) / (2 * _NUDGE) for axis in axes]),
+    )
+    good = np.isfinite(found).all(axis=0) & np.isfinite(slopes).all(axis=(0, 1))
+    sums = {
+        "errors": found[:, good].sum(axis=1),
+        "squares": (found[:, good] ** 2).sum(axis=1),
+        "slopes": slopes[..., good].sum(axis=2),
+    }
+    return {"count": int(good.sum())} | {name: values.tolist() for name, values in sums.items()}
+
+
+def monte_carlo(
+    case: Case, estimator: Estimator, trials: int, session: Session, gaussian: bool = False
+) -> dict[str, Any]:
+    """The estimator's bias and spread, beside the bound for its own gradient (Lankford and Does, equation 8)."""
+    if not 2 <= trials <= MOST_TRIALS:
+        raise InputError(f"--monte-carlo {trials} must be from 2 to {MOST_TRIALS:,}")
+    if estimator.halo:
+        raise InputError("method 'regularized' needs neighbours, so one tissue can't test it; use `hpcqmri simulate`")
+    sample = _batch(case, case.problem.model.signal(case.at).T * case.at["m0"])
+    plan = estimator.plan(sample, sample.known)
+    shelf, run = session.compute(estimator.steps(plan)), digest(repr(case.at), trials)
+    tasks = [
+        Task(
+            f"trials-{run}-{first}",
+            "trials",
+            _trials,
+            (case, estimator, plan, shelf, first, min(_SHARE, trials - first), gaussian),
+        )
+        for first in range(0, trials, _SHARE)
+    ]
+    raise_first_error(outcomes := session.run(tasks))
+    count, errors, squares, slopes = (
+        np.sum([outcomes[task.key].value[key] for task in tasks], axis=0)
+        for key in ("count", "errors", "squares", "slopes")
+    )
+    if count < 2:
+        raise InputError("the estimator found no solution at this tissue and noise; lower the noise")
+    spreads = np.sqrt(np.maximum(squares - errors**2 / count, 0) / (count - 1))
+    columns = {"bias": errors / count, "sd": spreads, "biased_bound": np.linalg.norm(slopes / count, axis=0)}
+    names = [quantity.name for quantity in estimator.quantities]
+    result: dict[str, Any] = {"trials": int(count)} | {
+        key: dict(zip(names, values.tolist(), strict=True)) for key, values in columns.items()
+    }
+    if isinstance(estimator, Perk):
+        bias, covariance = bias_and_covariance(
+            estimator.regression(plan), estimator.trained(plan, shelf), case.at, case.at["m0"] / case.noise.min()
+        )
+        predicted = {
+            "predicted_bias": bias,
+            "predicted_sd": np.sqrt(np.maximum(np.diag(covariance), 0)),
+            "predicted_covariance": covariance,
+        }
+        result |= {key: dict(zip(case.problem.free, values.tolist(), strict=True)) for key, values in predicted.items()}
+    return result

@@ -1,0 +1,226 @@
+"""Running a scan design: every start of every profile is a task, stored as it finishes."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from hpcqmri.arrays import Arrays, digest
+from hpcqmri.design.criteria import tail_share
+from hpcqmri.errors import InputError, RunError
+from hpcqmri.estimators.perk.estimator import Perk, PerkOptions
+from hpcqmri.io.files import Damaged, write_json, write_text, write_tsv
+from hpcqmri.physics.model import ScanModel
+from hpcqmri.physics.priors import uniform
+from hpcqmri.runtime.session import Session, open_session
+from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.design import Design, Profile
+from hpcqmri.steps import Step
+
+FORMAT = 1
+SAME_OPTIMUM = 2e-4  # relative difference in cost; scans in another order are the same design
+_HEADING = "# Written by `hpcqmri design`."
+
+
+@dataclass(frozen=True)
+class DesignResult:
+    """What `design_scans` found. `optima` are the rows of optima.tsv, the chosen design first."""
+
+    folder: Path
+    scans: list[dict[str, Any]]
+    cost: float
+    optima: list[dict[str, Any]]
+    failed_starts: int
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class _Optimum:
+    profile: Profile
+    found: Arrays
+    stage: str
+    perk_rmse: float | None = None
+
+    @property
+    def cost(self) -> float:
+        return float(self.found["cost"])
+
+    @property
+    def model(self) -> ScanModel:
+        search = self.profile.search
+        return ScanModel(search.space.scans(self.found["position"], rounded=True), search.cost.tissue)
+
+
+def _distinct(optima: list[_Optimum], count: int) -> list[_Optimum]:
+    kept: list[_Optimum] = []
+    for optimum in sorted(optima, key=lambda optimum: optimum.cost):
+        repeats = any(
+            other.profile is optimum.profile and optimum.cost < other.cost * (1 + SAME_OPTIMUM) for other in kept
+        )
+        if len(kept) < count and not repeats and math.isfinite(optimum.cost):
+            kept.append(optimum)
+    return kept
+
+
+def _run_starts(design: Design, session: Session) -> list[_Optimum]:
+    """A start whose task fails counts as a failed one."""
+    seed, shelf = design.settings.seed, session.shelf
+    steps = {
+        Step(f"start-{profile.key}-{number}", profile.search.start, (seed, number), keep=True): profile
+        for profile in design.profiles
+        for number in range(design.settings.starts)
+    }
+    outcomes = session.run(shelf.tasks(list(steps), "search"))
+    if causes := [outcome.error for outcome in outcomes.values() if outcome.kind == "system"]:
+        raise RunError(causes[0])
+    starts = []
+    for step, profile in steps.items():
+        try:
+            starts.append(_Optimum(profile, shelf(step.key), "start"))
+        except Damaged:
+            starts.append(_Optimum(profile, {"cost": np.array(math.inf)}, "start"))
+    return starts
+
+
+def _refine(
+    session: Session, stage: str, method: str, optima: list[_Optimum], *arguments: list[float]
+) -> list[_Optimum]:
+    steps = []
+    for optimum, *more in zip(optima, *arguments, strict=True):
+        key = f"{stage}-{optimum.profile.key}-{digest(optimum.found['position'], more)}"
+        steps.append(Step(key, getattr(optimum.profile.search, method), (optimum.found["position"], *more), keep=True))
+    shelf = session.compute(list({step.key: step for step in steps}.values()), "finish")
+    return [_Optimum(optimum.profile, shelf(step.key), stage) for optimum, step in zip(optima, steps, strict=True)]
+
+
+def _most_robust(design: Design, session: Session, optima: list[_Optimum]) -> list[_Optimum]:
+    """For each profile, from each of its optima within the tolerance of its best."""
+    least = {
+        profile.key: min((optimum.cost for optimum in optima if optimum.profile is profile), default=0.0)
+        for profile in design.profiles
+    }
+    ceilings = [least[optimum.profile.key] * (1 + design.settings.tolerance) for optimum in optima]
+    near = [(optimum, ceiling) for optimum, ceiling in zip(optima, ceilings, strict=True) if optimum.cost <= ceiling]
+    robust = _refine(
+        session, "robust", "most_robust", [optimum for optimum, _ in near], [ceiling for _, ceiling in near]
+    )
+    best = {
+        optimum.profile.key: optimum
+        for optimum in sorted(robust, key=lambda optimum: -float(optimum.found["broad_cost"]))
+    }
+    return sorted(best.values(), key=lambda optimum: optimum.cost)
+
+
+def _with_perk_rmse(design: Design, session: Session, optima: list[_Optimum]) -> list[_Optimum]:
+    """PERK's weighted error on held-out tissues of the same prior, at the design's m0 give or take 20%."""
+    settings, trainings = design.settings, []
+    for optimum in optima:
+        problem, m0 = (
+            replace(optimum.profile.problem, model=optimum.model),
+            float(optimum.profile.search.make_points().values["m0"].mean()),
+        )
+        perk = Perk(problem, PerkOptions(samples=60_000, seed=settings.seed))
+        plan = {
+            "brightness": asdict(uniform(0.8 * m0 / settings.noise, 1.2 * m0 / settings.noise)),
+            "of_m0": True,
+            "cover": {name: asdict(problem.stated[name]) for name in problem.known},  # type: ignore[arg-type]
+            "noise": [1.0] * problem.model.volumes,
+            "raw": False,
+        }
+        trainings.append((perk, plan))
+    shelf = session.compute(
+        list({step.key: step for perk, plan in trainings for step in perk.steps(plan)}.values()), "rank"
+    )
+    ranked = []
+    for optimum, (perk, plan) in zip(optima, trainings, strict=True):
+        errors = dict(zip(perk.regression(plan).names, shelf(perk.key(plan))["holdout_rmse"], strict=True))
+        errors["m0"] *= settings.noise
+        shelf.discard(step.key for step in perk.steps(plan) if not step.keep)
+        ranked.append(
+            replace(
+                optimum, perk_rmse=math.hypot(*(weight * errors[name] for name, weight in settings.weights.items()))
+            )
+        )
+    return sorted(ranked, key=lambda optimum: optimum.perk_rmse or 0.0)
+
+
+def _finalists(design: Design, session: Session, starts: list[_Optimum]) -> list[_Optimum]:
+    """The chosen design first."""
+    settings = design.settings
+    chosen = _distinct(starts, settings.finalists)
+    for profile in design.profiles:  # so that the table compares every profile at its best
+        chosen += [
+            best
+            for best in _distinct([start for start in starts if start.profile is profile], 1)
+            if all(best is not other for other in chosen)
+        ]
+    optima = _distinct(_refine(session, "optimum", "finish", chosen), len(chosen))
+    if settings.broad:
+        robust = _most_robust(design, session, optima)
+        ceiling = optima[0].cost * (1 + settings.tolerance)
+        optima = sorted(
+            [*robust, *optima],
+            key=lambda optimum: (
+                (0, float(optimum.found["broad_cost"])) if optimum.cost <= ceiling else (1, optimum.cost)
+            ),
+        )
+    if settings.rank_by == "perk":
+        optima = [*_with_perk_rmse(design, session, optima[: settings.finalists]), *optima[settings.finalists :]]
+    return optima
+
+
+def run_design(design: Design, out: Path, cluster: Cluster) -> DesignResult:
+    if (out / "scans.toml").exists() and not (out / "scans.toml").read_bytes().startswith(_HEADING.encode()):
+        raise InputError(f"{out / 'scans.toml'} exists, and hpcqmri didn't write it. Choose another folder")
+    with open_session(out, cluster) as session:
+        starts = _run_starts(design, session)
+        failed = sum(not math.isfinite(start.cost) for start in starts)
+        if failed == len(starts):
+            raise RunError(
+                f"all {failed} starts failed: the bound is infinite somewhere in the prior. Use criterion 'bayesian' or"
+                " 'quantile'"
+            )
+        return _write(design, out, starts, _finalists(design, session, starts), failed)
+
+
+def _in_one_line(table: dict[str, Any]) -> str:
+    return " ".join(f"{key}={value}" for key, value in table.items())
+
+
+def _write(design: Design, out: Path, starts: list[_Optimum], optima: list[_Optimum], failed: int) -> DesignResult:
+    best, settings, warnings = optima[0], design.settings, []
+    search, points = best.profile.search, best.profile.search.make_points()
+    costs, spreads = search.cost.at(best.model, points), np.sqrt(search.cost.variances(best.model, points))
+    if settings.criterion == "mean" and (share := tail_share(costs, points.weights)) > 0.5:
+        warnings.append(
+            f"The mean is ruled by its tail: the worst 1% of the prior gives {share:.0%} of it, so the design serves"
+            " nearly singular tissues. Consider criterion 'bayesian' or 'quantile'."
+        )
+    rows = [
+        {
+            "rank": rank, "profile": optimum.profile.search.space.name, "kind": optimum.stage, "cost": optimum.cost,
+            "broad_cost": float(optimum.found["broad_cost"]), "perk_rmse": optimum.perk_rmse,
+            "total_time": sum(scan.duration for scan in optimum.model.scans),
+            "scans": "; ".join(_in_one_line(scan.as_table()) for scan in optimum.model.scans),
+        }
+        for rank, optimum in enumerate(optima, 1)
+    ]  # fmt: skip
+    scans = [scan.as_table() for scan in best.model.scans]
+    tables = "".join(f"\n[[scans]]\n{tomli_w.dumps(scan)}" for scan in scans)
+    write_text(
+        out / "scans.toml", f"{_HEADING} Cost ({settings.criterion}): {best.cost:.6g}. Seconds and degrees.\n{tables}"
+    )
+    write_tsv(out / "optima.tsv", rows)
+    shown = np.random.default_rng(0).choice(len(points), min(len(points), 2000), replace=False)
+    stored = {
+        "format": FORMAT, "criterion": settings.criterion, "cost": best.cost, "scans": scans, "optima": rows,
+        "failed_starts": failed, "warnings": warnings,
+        "starts": [{"profile": start.profile.search.space.name, "cost": start.cost} for start in starts],
+        "prior": {name: values[shown] for name, values in points.values.items() if np.ptp(values) and name != "m0"},
+        "sd": dict(zip(settings.weights, spreads[:, shown], strict=True)),
+    }  # fmt: skip
+    write_json(out / "design.json", stored)
+    return DesignResult(out.absolute(), scans, best.cost, rows, failed, warnings)

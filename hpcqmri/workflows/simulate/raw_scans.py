@@ -1,0 +1,51 @@
+"""Simulated coil images, and the calibration scans that go with them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.calibration.fields import bloch_siegert_constant, pulse_shape
+from hpcqmri.io.image import Grid
+from hpcqmri.io.nifti import write_nifti
+from hpcqmri.phantom.head import coil_sensitivities, positions
+
+ECHO_TIMES = (0.004, 0.0063)  # s
+# A Fermi pulse of 0.075 G and 8 ms, 4 kHz off resonance.
+BLOCH_SIEGERT_PHASE = bloch_siegert_constant(pulse_shape("fermi"), 0.008, 4000.0) * 0.075**2
+CALIBRATION_SNR = 50.0  # where m0 is 1, after combining the coils
+
+
+def write_coil_images(
+    folder: Path,
+    grid: Grid,
+    voxels: Array,
+    signals: Array,
+    truth: Arrays,
+    noise: Array,
+    coils: int,
+    random: np.random.Generator,
+) -> None:
+    """One complex file for each contrast, with the coils on the fourth axis."""
+    sensitivities = coil_sensitivities(positions(grid, voxels), coils)
+    b0, b1 = truth.get("b0", 0.0), truth.get("b1", 1.0)
+
+    def write(name: str, magnetisation: Array, sd: float) -> None:
+        def coil_image(sensitivity: Array) -> Array:
+            image = sd * random.standard_normal(2 * grid.size, np.float32).view(np.complex64)
+            image[voxels] += sensitivity * magnetisation
+            return image
+
+        write_nifti(folder / f"{name}.nii.gz", grid, map(coil_image, sensitivities), np.complex64, coils)
+
+    precession = [np.exp(-2j * np.pi * b0 * te) for te in ECHO_TIMES]
+    for number, (signal, sd) in enumerate(zip(signals, noise, strict=True), 1):
+        write(f"coils-{number:02}", signal * precession[0] * np.exp(0.4j * number), sd)
+    for number, turn in enumerate(precession, 1):
+        write(f"b0-echo{number}", truth["m0"] * turn, 1 / CALIBRATION_SNR)
+    for name, sign in (("plus", 1), ("minus", -1)):
+        write(
+            f"bs-{name}",
+            truth["m0"] * precession[0] * np.exp(1j * sign * BLOCH_SIEGERT_PHASE * b1**2),
+            1 / CALIBRATION_SNR,
+        )

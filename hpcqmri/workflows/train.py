@@ -1,0 +1,55 @@
+"""Training a PERK model to keep."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Arrays
+from hpcqmri.errors import InputError
+from hpcqmri.estimators.base import Batch, Plan
+from hpcqmri.io.files import Damaged, read_arrays, write_arrays
+from hpcqmri.runtime.session import temporary_session
+from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.subjects import find_subjects
+from hpcqmri.spec.validation import blame
+from hpcqmri.workflows.mapping.characterise import find_voxels, survey
+
+
+def _plan_without_images(job: Job) -> tuple[Any, Plan]:
+    """For signals at m0 = 1, or in the range that the job gives m0, with the job's noise."""
+    estimator = job.estimator()
+    problem = estimator.problem
+    if not job.tables.input.noise:
+        raise InputError("without images to measure it in, training needs input.noise, for an m0 of 1")
+    known = {name: np.array([problem.model.parameters[name].span.centre]) for name in problem.known}
+    signal = problem.signal({name: prior.centre for name, prior in problem.free.items()} | known)
+    return estimator, estimator.plan(
+        Batch(signal.T, known, noise_by_volume(job.tables.input.noise, problem.model), np.zeros(1)), known
+    )
+
+
+def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
+    """The first subject sets the range of signal-to-noise ratios and of the known maps."""
+    with blame(job.name):
+        if job.method != "perk" or job.options.model:
+            raise InputError("training needs estimator.method = 'perk', and no estimator.model")
+    if path.exists():
+        try:
+            read_arrays(path)["header"]
+        except (Damaged, OSError, KeyError):
+            raise InputError(f"{path} exists and is no trained model. Choose another name") from None
+    if job.tables.input.images or job.tables.input.bids:
+        subject = find_subjects(job).subjects[0]
+        images = subject.open_images()
+        estimator: Any = subject.estimator
+        plan = survey(subject, images, find_voxels(subject, images)[0]).plan
+    else:
+        with blame(job.name):
+            estimator, plan = _plan_without_images(job)
+    path.absolute().parent.mkdir(parents=True, exist_ok=True)
+    with temporary_session(cluster, path.absolute().parent) as session:
+        model = estimator.for_saving(plan, session.compute(estimator.steps(plan), "train"))
+    write_arrays(path, model)
+    return estimator, model
