@@ -11,12 +11,12 @@ import numpy as np
 from hpcqmri.arrays import Array
 from hpcqmri.design.bounds import Bounds
 from hpcqmri.errors import InputError
-from hpcqmri.report import REPORTS
 from hpcqmri.schema import as_list
 from hpcqmri.spec.cluster import load_cluster
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import InputTable, load_job, noise_by_volume
 from hpcqmri.spec.model import parameter_named, parse_value
+from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import Source, blame, validate
 from hpcqmri.workflows.bounds import make_case
 from hpcqmri.workflows.design import DesignResult, run_design
@@ -34,8 +34,8 @@ def run(
     """Run or resume a job, as `hpcqmri map` does. Failed subjects are listed in the result, not raised."""
     loaded = load_job(job)
     folder = Path(out) if out else loaded.path(loaded.tables.output.dir)
-    reports, work = REPORTS if loaded.tables.output.report else None, Path(work_dir) if work_dir else None
-    return run_job(loaded, folder, load_cluster(cluster, workers), reports, work, as_list(participant_label), overwrite)
+    work = Path(work_dir) if work_dir else None
+    return run_job(loaded, folder, load_cluster(cluster, workers), work, as_list(participant_label), overwrite)
 
 
 def fit(
@@ -61,7 +61,13 @@ def fit(
         warnings.warn("Without `noise`, the uncertainty of a list of voxels rests on a guess.", stacklevel=2)
     by_volume = tuple(noise_by_volume(levels, estimator.problem.model)) if levels else None
     maps, doubts = fit_array(
-        estimator, signals, known, by_volume, load_cluster(None, workers).cores, Path(work_dir) if work_dir else None
+        Recipe.of(loaded, estimator.problem),
+        estimator,
+        signals,
+        known,
+        by_volume,
+        load_cluster(None, workers).cores,
+        Path(work_dir) if work_dir else None,
     )
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)

@@ -1,7 +1,7 @@
 """What every table of a job, design or cluster file shares: strict keys, any letter case, times with units."""
 
 import re
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
@@ -70,3 +70,12 @@ class Table(BaseModel):
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
         return table
+
+
+class Record(BaseModel):
+    """What the product itself stores or hands between stages. A field added later must have a default."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    def replace(self, **fields: Any) -> Self:
+        return self.model_copy(update=fields)

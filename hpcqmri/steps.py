@@ -1,4 +1,4 @@
-"""Work described without running it, so that code below the engine can be spread over a cluster."""
+"""Work described without running it, so that estimators and designs can be spread over a cluster."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,14 +6,14 @@ from typing import Any
 
 from hpcqmri.arrays import Arrays
 
-Shelf = Callable[[str], Arrays]  # gives a finished step's result, by its key
+Prepared = Callable[[str], Arrays]  # gives a finished step's result, by its key
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """`function(*arguments, *results of needs)` returns named arrays, which the engine stores under `key`."""
+    """`function(*arguments, *results of needs)` returns named arrays, which are cached under `key`."""
 
-    key: str  # names everything that the result depends on, so subjects and reruns share it
+    key: str  # with its cache's scope, it names all that the result depends on
     function: Callable[..., Arrays]
     arguments: tuple[Any, ...] = ()
     needs: tuple[str, ...] = ()

@@ -7,6 +7,7 @@ from hpcqmri.arrays import Array
 
 GAMMA = 2 * np.pi * 4257.7478  # rad/s/G, for protons
 _NEGATIVE_ROOM = 0.1 * np.pi  # a Bloch-Siegert phase is positive but for noise, so most of the circle goes to that side
+_MOST_PLAUSIBLE_B1 = 1.7
 _FILL = ((1, 1.0), (3, 2e-2), (9, 4e-4))  # widths in multiples of the smoothing, and their weights
 
 
@@ -41,6 +42,17 @@ def transmit_ratio(product: Array, nominal_phase: float) -> Array:
     """From the product of the images above and below resonance, each shifted by `nominal_phase` at b1 = 1."""
     phase = (np.angle(product) + _NEGATIVE_ROOM) % (2 * np.pi) - _NEGATIVE_ROOM
     return np.where(product != 0, np.sqrt(np.maximum(phase, 0) / (2 * nominal_phase)), np.nan)
+
+
+def largest_transmit_ratio(nominal_phase: float) -> float:
+    """Where `transmit_ratio` wraps."""
+    return float(np.sqrt((2 * np.pi - _NEGATIVE_ROOM) / (2 * nominal_phase)))
+
+
+def wrapped_share(ratios: Array, nominal_phase: float) -> float:
+    """The share of readings that would be nearer to nominal, and plausible, with one more turn of phase."""
+    alias = np.sqrt(ratios**2 + np.pi / nominal_phase)
+    return float(np.mean((alias - 1 < 1 - ratios) & (alias < _MOST_PLAUSIBLE_B1)))
 
 
 def pulse_shape(name: str, samples: int = 2000) -> Array:

@@ -1,9 +1,11 @@
 """The commands that make maps, and look at a run."""
 
-import contextlib
+import functools
 import json
 import time
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -24,8 +26,10 @@ from hpcqmri.cli.options import (
 )
 
 if TYPE_CHECKING:
+    from hpcqmri.derivatives.records import Results
     from hpcqmri.spec.cluster import Cluster
     from hpcqmri.spec.job import Job
+    from hpcqmri.spec.subjects import Cohort
     from hpcqmri.workflows.mapping.dry_run import Forecast
     from hpcqmri.workflows.mapping.run import RunResult
 
@@ -50,50 +54,46 @@ def _print_forecast(forecast: "Forecast") -> None:
     print(f"Files: {forecast.files:,} in the end, and up to {forecast.work_files:,} more while it runs")
     for remark in (*forecast.remarks, *(f"{prefix} is refused: {cause}" for prefix, cause in forecast.refused.items())):
         print(remark)
+    options.warn(forecast.warnings)
     if forecast.script:
         print(f"\nThe workers' sbatch script:\n{forecast.script}", end="")
 
 
-def _print_summary(result: "RunResult", seconds: float) -> None:
-    from hpcqmri.derivatives.layout import Dataset
-
-    dataset, warnings = Dataset(result.folder), Counter[str]()
-    for prefix in result.done:
-        found = (dataset.record(prefix) or {})["results"]
-        warnings.update(found["warnings"])
-        if len(result.done) == 1:
-            options.print_table(
-                [
-                    {"map": entry["label"], "unit": entry["unit"]}
-                    | {key: entry.get(key) for key in ("p25", "median", "p75")}
-                    for entry in found["maps"]
-                ]
-            )
-            shares = (
-                f"{count / found['voxels']:.1%} {label.replace('_', ' ')}"
-                for label, count in found["status"].items()
-                if count
-            )
-            print(f"{found['voxels']:,} voxels: {', '.join(shares)}.")
-    options.warn(
+def _print_maps(results: "Results") -> None:
+    options.print_table(
         [
-            text + (f" ({count} of {len(result.done)} subjects)" if len(result.done) > 1 else "")
-            for text, count in warnings.most_common(5)
+            {"map": entry.label, "unit": entry.unit, "p25": entry.p25, "median": entry.median, "p75": entry.p75}
+            for entry in results.maps
         ]
     )
+    shares = [
+        f"{count / results.voxels:.1%} {label.replace('_', ' ')}" for label, count in results.status.items() if count
+    ]
+    print(f"{results.voxels:,} voxels: {', '.join(shares)}.")
+
+
+def _print_summary(result: "RunResult", seconds: float, report: bool) -> None:
+    from hpcqmri.derivatives.layout import Dataset
+
+    dataset = Dataset(result.folder)
+    done = len(result.done)
+    warnings = Counter[str]()
+    for prefix in result.done:
+        results = dataset.require_results(prefix)
+        warnings.update(results.warnings)
+        if done == 1:
+            _print_maps(results)
+    if done == 1:
+        options.warn(list(warnings))
+    else:
+        options.warn([f"{text} ({count} of {done} subjects)" for text, count in warnings.most_common(_LISTED)])
     for prefix, cause in list(result.failed.items())[:_LISTED]:
         typer.echo(f"Failed: {prefix}: {cause}", err=True)
-    print(
-        f"{len(result.done):,} done, {len(result.failed):,} failed, in {seconds:.1f} s. Maps and summary.tsv:"
-        f" {result.folder}"
-    )
-    page = (
-        dataset.page_path(result.done[0])
-        if len(result.done) == 1 and not result.failed
-        else result.folder / "index.html"
-    )
-    if page.exists():
-        print(f"Report: {page}")
+    print(f"{done:,} done, {len(result.failed):,} failed, in {seconds:.1f} s. Maps and summary.tsv: {result.folder}")
+    if report:
+        print(
+            f"Report: {dataset.page_path(result.done[0]) if done == 1 and not result.failed else dataset.cohort_page}"
+        )
 
 
 def _run(
@@ -104,20 +104,18 @@ def _run(
     labels: list[str] | None,
     dry_run: bool,
     overwrite: bool,
+    check: Callable[["Cohort"], None] | None = None,
 ) -> None:
     if dry_run:
         from hpcqmri.workflows.mapping.dry_run import forecast
 
         _print_forecast(forecast(job, out, cluster, labels or (), overwrite))
         return
-    from hpcqmri.report import REPORTS
     from hpcqmri.workflows.mapping.run import run_job
 
     started = time.monotonic()
-    result = run_job(
-        job, out, cluster, REPORTS if job.tables.output.report else None, work_dir, labels or (), overwrite
-    )
-    _print_summary(result, time.monotonic() - started)
+    result = run_job(job, out, cluster, work_dir, labels or (), overwrite, check)
+    _print_summary(result, time.monotonic() - started, job.tables.output.report)
     if result.failed:
         raise typer.Exit(1)
 
@@ -132,16 +130,23 @@ def map_job(
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
     resubmit: Annotated[bool, typer.Option(hidden=True)] = False,
+    base: Annotated[Path | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Run a job, or resume it."""
     from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.spec.job import load_job
-    from hpcqmri.workflows.mapping.submit import resubmitting
 
-    job = load_job(job_file)
+    job = load_job(job_file, base)
     out = out or job.path(job.tables.output.dir)
-    with resubmitting(out) if resubmit else contextlib.nullcontext():
-        _run(job, out, load_cluster(cluster, workers), work_dir, participant_label, dry_run, overwrite)
+    site = load_cluster(cluster, workers)
+    if not resubmit:
+        _run(job, out, site, work_dir, participant_label, dry_run, overwrite)
+        return
+    from hpcqmri.workflows.mapping.submit import require_submitted_recipe, resubmitting
+
+    with resubmitting(out):
+        check = functools.partial(require_submitted_recipe, job, out)
+        _run(job, out, site, work_dir, participant_label, dry_run, overwrite, check)
 
 
 def bids(
@@ -164,24 +169,33 @@ def bids(
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
 ) -> None:
-    """Map a BIDS dataset, as a BIDS App."""
-    from hpcqmri.report import REPORTS
+    """Map a BIDS dataset, as a BIDS App. Commands for different subjects may run at once in one folder."""
     from hpcqmri.spec.bids_app import bids_job
     from hpcqmri.spec.cluster import load_cluster
-    from hpcqmri.workflows.mapping.rebuild import rebuild_reports
 
+    site = load_cluster(cluster, workers)
     if level == Level.group:
-        print(f"Report: {rebuild_reports(out_dir, load_cluster(cluster, workers), REPORTS, subjects=False)}")
+        _summarise_group(bids_dir, out_dir)
     else:
-        _run(
-            bids_job(bids_dir, job_file, preset),
-            out_dir,
-            load_cluster(cluster, workers),
-            work_dir,
-            participant_label,
-            dry_run,
-            overwrite,
-        )
+        _run(bids_job(bids_dir, job_file, preset), out_dir, site, work_dir, participant_label, dry_run, overwrite)
+
+
+def _summarise_group(bids_dir: Path, out_dir: Path) -> None:
+    from hpcqmri.derivatives.layout import Dataset
+    from hpcqmri.derivatives.summary import State, subject_states
+    from hpcqmri.workflows.mapping.rebuild import summarise_group
+    from hpcqmri.workflows.mapping.resume import listed
+
+    dataset = Dataset(out_dir.absolute())
+    summarise_group(dataset, bids_dir)
+    by_state: dict[State, list[str]] = {state: [] for state in State}
+    for entry in subject_states(dataset):
+        by_state[entry.state].append(entry.prefix)
+    for state, title in ((State.PENDING, "Not mapped yet"), (State.FAILED, "Failed")):
+        if by_state[state]:
+            options.warn([f"{title}: {listed(by_state[state], _LISTED)}."])
+    print(", ".join(f"{len(prefixes):,} {state}" for state, prefixes in by_state.items()) + ".")
+    print(f"Report: {dataset.cohort_page}")
 
 
 def submit(
@@ -197,59 +211,50 @@ def submit(
     """Check a job, hand the whole run to SLURM, and return."""
     from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.spec.job import load_job
-    from hpcqmri.workflows.mapping import submit as driver
     from hpcqmri.workflows.mapping.dry_run import forecast
+    from hpcqmri.workflows.mapping.submit import Submission
 
-    job, site, labels = load_job(job_file), load_cluster(cluster, workers), participant_label or []
+    job = load_job(job_file)
+    site = load_cluster(cluster, workers)
+    labels = participant_label or []
     out = (out or job.path(job.tables.output.dir)).absolute()
-    flags = {
-        "--out": out,
-        "--cluster": cluster.absolute(),
-        "--workers": workers,
-        "--work-dir": work_dir and work_dir.absolute(),
-    }
-    arguments = [
-        str(job_file.absolute()),
-        *(f"{flag}={value}" for flag, value in flags.items() if value),
-        *(f"--participant-label={label}" for label in labels),
-    ]
-    script = driver.driver_script(site, out, arguments)
+    submission = Submission(job_file, job, cluster, site, out, workers, work_dir, labels)
     if dry_run:
         _print_forecast(forecast(job, out, site, labels, overwrite))
-        print(f"\nThe driver's sbatch script:\n{script}", end="")
+        print(f"\nThe driver's sbatch script:\n{submission.script}", end="")
         return
-    number, refused = driver.submit(job, out, script, labels, overwrite)
+    number, refused = submission.submit(overwrite)
     options.warn([f"{prefix} will be skipped: {cause}" for prefix, cause in refused.items()][:_LISTED])
     print(f"Submitted job {number}. Follow it with: hpcqmri status {out}")
 
 
 def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
     """Show done, pending and failed work by subject. The exit status is 0 once all is done."""
-    from hpcqmri.derivatives import summary
     from hpcqmri.derivatives.layout import Dataset
+    from hpcqmri.workflows.mapping.status import run_status
 
-    state = summary.status(Dataset(out_dir))
+    found = run_status(Dataset(out_dir.absolute()))
     if as_json:
-        print(json.dumps(state, indent=2))
+        print(json.dumps(asdict(found), indent=2))
     else:
         options.print_table(
             [
-                {"subject": prefix, "state": entry["state"], "cause": entry["error"] or ""}
-                for prefix, entry in state["subjects"].items()
+                {"subject": prefix, "state": entry.state, "cause": entry.error or ""}
+                for prefix, entry in found.subjects.items()
             ]
         )
-        print(
-            f"{state['done']} done, {state['pending']} pending, {state['failed']} failed;"
-            f" {'a' if state['running'] else 'no'} run is active."
-        )
-    if state["pending"] or state["failed"]:
+        activity = "a run is active" if found.running else "no run is active"
+        print(f"{found.done} done, {found.pending} pending, {found.failed} failed; {activity}.")
+    if found.pending or found.failed:
         raise typer.Exit(1)
 
 
 def report(out_dir: RunFolder, workers: Workers = None, cluster: ClusterFile = None) -> None:
     """Rebuild the reports and summary.tsv from stored results."""
-    from hpcqmri.report import REPORTS
+    from hpcqmri.derivatives.layout import Dataset
     from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.workflows.mapping.rebuild import rebuild_reports
 
-    print(f"Report: {rebuild_reports(out_dir, load_cluster(cluster, workers), REPORTS)}")
+    dataset = Dataset(out_dir.absolute())
+    rebuild_reports(dataset, load_cluster(cluster, workers))
+    print(f"Report: {dataset.cohort_page}")

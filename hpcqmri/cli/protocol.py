@@ -83,7 +83,6 @@ def crlb(
     from hpcqmri.runtime.session import temporary_session
     from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.spec.job import load_job
-    from hpcqmri.spec.validation import blame
     from hpcqmri.workflows import bounds as precision
 
     if wrong := [entry for entry in at or () if "=" not in entry]:
@@ -98,10 +97,8 @@ def crlb(
     )
     found = asdict(case.bounds()) | {"notes": case.problem.notes}
     if monte_carlo is not None:
-        with blame(job.name):
-            estimator = job.estimator()
         with temporary_session(site) as session:
-            found["monte_carlo"] = precision.monte_carlo(case, estimator, monte_carlo, session)
+            found["monte_carlo"] = precision.monte_carlo(case, job, monte_carlo, session)
     if as_json:
         print(json.dumps(plain(found), indent=2))
     else:

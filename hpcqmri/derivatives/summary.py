@@ -1,69 +1,57 @@
-"""The dataset's own files, and the state of each subject."""
+"""The state of each subject, and the cohort's table."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any
 
-from hpcqmri.derivatives.layout import FORMAT, Dataset
-from hpcqmri.io.files import write_json, write_text, write_tsv
-from hpcqmri.io.opening import by_number
-from hpcqmri.runtime.lock import owner_of
-from hpcqmri.runtime.session import LOG, STATE
-from hpcqmri.spec.job import Job
-from hpcqmri.version import __version__
+from hpcqmri.derivatives.description import raw_dataset
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.records import Results, RunRecord
+from hpcqmri.io import bids
+from hpcqmri.io.files import write_tsv
+from hpcqmri.io.paths import by_number
+from hpcqmri.spec.subjects import Name
 
-_IGNORED = ("*.html", LOG, "summary.tsv", "zarr/", "zarr", "*_param-*")
+
+class State(StrEnum):
+    DONE = "done"
+    PENDING = "pending"
+    FAILED = "failed"
 
 
 @dataclass(frozen=True)
 class SubjectState:
     prefix: str
     label: str
-    state: str  # done, pending or failed
-    error: str | None
-    results: dict[str, Any] | None
+    error: str | None = None
+    results: Results | None = None
+
+    @property
+    def state(self) -> State:
+        if self.error:
+            return State.FAILED
+        return State.DONE if self.results else State.PENDING
+
+
+def _labels(dataset: Dataset, run: RunRecord) -> dict[str, str]:
+    """By prefix: the series that runs have met, and the input's subjects that none has."""
+    everyone = run.everyone
+    if raw := raw_dataset(dataset.root):
+        everyone = {Name(label).prefix: label for label in bids.subject_labels(raw)}
+    met = {prefix.partition("_")[0] for prefix in run.subjects}
+    return run.subjects | {prefix: label for prefix, label in everyone.items() if prefix not in met}
 
 
 def subject_states(dataset: Dataset) -> Iterator[SubjectState]:
     """One at a time, as a cohort's records are large together."""
     run = dataset.require_run()
-    for prefix in sorted(run["subjects"], key=by_number):
-        record, error = dataset.record(prefix), run["errors"].get(prefix)
-        results = record["results"] if record and dataset.is_done(record) else None
-        yield SubjectState(
-            prefix, run["subjects"][prefix], "failed" if error else "done" if results else "pending", error, results
-        )
-
-
-def status(dataset: Dataset) -> dict[str, Any]:
-    subjects = {
-        entry.prefix: {"label": entry.label, "state": entry.state, "error": entry.error}
-        for entry in subject_states(dataset)
-    }
-    counts = {
-        state: sum(entry["state"] == state for entry in subjects.values()) for state in ("done", "pending", "failed")
-    }
-    return counts | {"running": owner_of(dataset.root / STATE / "lock") is not None, "subjects": subjects}
-
-
-def write_dataset_files(dataset: Dataset, job: Job) -> None:
-    raw = job.tables.input.bids
-    description = {
-        "Name": "Quantitative maps by hpcqmri",
-        "BIDSVersion": "1.11.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "hpcqmri", "Version": __version__, "Description": f"Output format {FORMAT}"}],
-    }
-    links = {"DatasetLinks": {"raw": job.path(raw).resolve().as_uri()}} if raw else {}
-    write_json(dataset.root / "dataset_description.json", description | links)
-    ignore = dataset.root / ".bidsignore"
-    lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
-    write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*lines, *_IGNORED])))
-    if not (dataset.root / "zarr" / "zarr.json").exists():
-        write_json(
-            dataset.root / "zarr" / "zarr.json",
-            {"zarr_format": 3, "node_type": "group", "attributes": {"format": FORMAT}},
-        )
+    labels = _labels(dataset, run)
+    for prefix in sorted(labels, key=by_number):
+        error = run.errors.get(prefix)
+        record = None if error else dataset.record(prefix)
+        results = record.results if record and dataset.is_done(record) else None
+        yield SubjectState(prefix, labels[prefix], error, results)
 
 
 def _summary_row(entry: SubjectState) -> dict[str, Any]:
@@ -76,20 +64,14 @@ def _summary_row(entry: SubjectState) -> dict[str, Any]:
     }
     if (results := entry.results) is None:
         return row
-    row |= {"voxels": results["voxels"], "noise": max(results["noise"])}
-    row |= {f"share_{name}": count / results["voxels"] for name, count in results["status"].items()}
-    for found in results["maps"]:
-        parts = {"": found} | {f"_region{name}": region for name, region in found["regions"].items()}
-        row |= {
-            f"{found['row']}{part}_{key}_{found['unit']}": values.get(key)
-            for part, values in parts.items()
-            for key in ("median", "mean", "sd")
-        }
-    return (
-        row
-        | {f"share_{name}": share for name, share in results["bounds"].items()}
-        | {"warnings": " ".join(results["warnings"])}
-    )
+    row |= {"voxels": results.voxels, "noise": max(results.noise)}
+    row |= {f"share_{name}": count / results.voxels for name, count in results.status.items()}
+    for found in results.maps:
+        parts = {"": found} | {f"_region{name}": region for name, region in found.regions.items()}
+        for part, values in parts.items():
+            row |= {f"{found.row}{part}_{key}_{found.unit}": getattr(values, key) for key in ("median", "mean", "sd")}
+    row |= {f"share_{name}": share for name, share in results.bounds.items()}
+    return row | {"warnings": " ".join(results.warnings)}
 
 
 def write_summary(dataset: Dataset) -> None:

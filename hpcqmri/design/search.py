@@ -37,19 +37,18 @@ class Search:
         return {"position": position, "cost": np.array(value), "broad_cost": np.array(broad)}
 
     def start(self, *seed: int) -> Arrays:
-        """From a random design. A failure costs infinity, and stops nothing."""
-        random, points = np.random.default_rng(seed), self.make_points()
+        """From a random design. A numerical failure costs infinity, and stops nothing."""
+        random = np.random.default_rng(seed)
+        points = self.make_points()
         position = self.space.random_position(random)
+        subsampled = len(points) > SUBSAMPLE and self.criterion.kind != "minmax"
         try:
-            for size in (
-                (SUBSAMPLE // 4, SUBSAMPLE)
-                if len(points) > SUBSAMPLE and self.criterion.kind != "minmax"
-                else (len(points),)
-            ):
+            for size in (SUBSAMPLE // 4, SUBSAMPLE) if subsampled else (len(points),):
                 position = self._descend(position, self._subsample(position, points, size, random), 1e-6)
             return self._result(position, points)
-        except (ArithmeticError, ValueError):
-            return {"position": position, "cost": np.array(math.inf), "broad_cost": np.array(math.nan)}
+        except (ArithmeticError, ValueError) as error:
+            failure = {"cost": math.inf, "broad_cost": math.nan, "error": repr(error)}
+            return {"position": position} | {name: np.array(value) for name, value in failure.items()}
 
     def _subsample(self, position: Array, points: Points, size: int, random: np.random.Generator) -> Points:
         """A mean is ruled by the hard tissues, so those are drawn more often, and weighted down."""

@@ -9,9 +9,7 @@ import numpy as np
 
 from hpcqmri.arrays import Array
 from hpcqmri.physics.sequences import Scan
-
-_PHASES = ("tip_up_phase", "phase_increment")
-_DURATIONS = ("tr", "t_free", "t_spoil")
+from hpcqmri.physics.sequences.settings import Kind
 
 
 @dataclass(frozen=True)
@@ -45,12 +43,14 @@ class Space:
     @cached_property
     def circular(self) -> Array:
         """Phases that may go all the way round: a bound at ±180° would be a false minimum."""
-        return np.array([key in _PHASES for _, key in self.variables], bool) & (np.ptp(self._ranges, axis=0) >= 360)
+        phases = [self.slots[number].kind.kind_of(key) is Kind.PHASE for number, key in self.variables]
+        return np.array(phases, bool) & (np.ptp(self._ranges, axis=0) >= 360)
 
     @cached_property
     def seconds(self) -> Array:
         """What each variable adds to the total time across its range."""
-        return np.ptp(self._ranges, axis=0) * [key in _DURATIONS for _, key in self.variables]
+        lengthens = [key in self.slots[number].kind.durations for number, key in self.variables]
+        return np.ptp(self._ranges, axis=0) * lengthens
 
     @property
     def spare_time(self) -> float:
@@ -70,12 +70,10 @@ class Space:
         values = low + (high - low) * np.where(self.circular, position % 1, position.clip(0, 1))
         settings = [dict(slot.fixed) for slot in self.slots]
         for (number, key), value, least in zip(self.variables, values.tolist(), low.tolist(), strict=True):
-            if rounded:  # times go down to the microsecond, so that the budget holds
-                value = (
-                    round(value, 2)
-                    if key in (*_PHASES, "flip", "tip_up", "refocus")
-                    else max(math.floor(value * 1e6 + 1e-3) / 1e6, least)
-                )
+            if rounded and self.slots[number].kind.kind_of(key) is Kind.TIME:
+                value = max(math.floor(value * 1e6 + 1e-3) / 1e6, least)  # down, so that the budget holds
+            elif rounded:
+                value = round(value, 2)
             settings[number][key] = value
         return [slot.kind(**chosen) for slot, chosen in zip(self.slots, settings, strict=True)]
 

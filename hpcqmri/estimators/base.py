@@ -1,23 +1,22 @@
-"""What every estimator offers the engine."""
+"""What every estimator offers the workflows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.status import Status
-from hpcqmri.physics.fisher import standard_deviations
+from hpcqmri.physics.fisher import covariance_factor, jacobian
 from hpcqmri.physics.model import Model
 from hpcqmri.physics.parameters import M0, Quantity
 from hpcqmri.physics.problem import Problem
-from hpcqmri.schema import Table
-from hpcqmri.steps import Shelf, Step
+from hpcqmri.schema import Record, Table
+from hpcqmri.steps import Prepared, Step
 
-Plan = dict[str, Any]  # a few JSON values: what an estimator needs to know of one subject
 THESIS = (
     "Nataraj G. Advances in quantitative MRI: acquisition, estimation, and application. PhD thesis, University of"
     " Michigan, 2018"
@@ -42,30 +41,41 @@ class Batch:
         return replace(self, signals=self.signals[chosen], known=known, index=self.index[chosen])
 
 
-class Estimator(ABC):
+class Plan(Record):
+    """The few values that an estimator needs to know of one subject."""
+
+
+OwnPlan = TypeVar("OwnPlan", bound=Plan)
+BOUND_ROWS = ("at_low", "at_high")  # a bit for each free parameter
+
+
+class Estimator(ABC, Generic[OwnPlan]):
     """`fit` returns an array for each name in `rows`. A voxel's result never depends on the rest of its batch."""
 
     Options: ClassVar[type[Table]] = Table
+    plan_type: ClassVar[type[Any]] = Plan
     algorithm: ClassVar[str]
     reference: ClassVar[str] = THESIS
     gives_uncertainty: ClassVar[bool] = False
     marks_bounds: ClassVar[bool] = True
+    takes_refocusing_from_b1: ClassVar[bool] = True  # else it finds the angle itself, or neglects it
     halo: ClassVar[int] = 0  # slices of context for an estimator that couples neighbours, which breaks the rule above
 
     def __init__(self, problem: Problem, options: Any) -> None:
-        self.problem, self.options = problem, options
+        self.problem = problem
+        self.options = options
         self.check()
 
     def check(self) -> None:
         """Refuse, before any work, what this estimator can't do."""
-        if self.problem.model.name == "spectrum":
+        if self.problem.model.spectral:
             raise InputError("tissue 'spectrum' is fitted by method 'nnls' only; change one of the two")
         if not self.problem.free:
             raise InputError("nothing is left to estimate: these scans see no free parameter but m0")
 
-    def describe(self) -> dict[str, Any]:
-        """What the estimates depend on, beyond the problem."""
-        return self.options.model_dump()
+    def protocol_warnings(self) -> list[str]:
+        """Why this estimator may give a plausible wrong map of these scans."""
+        return []
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -81,7 +91,7 @@ class Estimator(ABC):
         names = [quantity.name for quantity in self.quantities]
         spreads = [f"sd_{name}" for name in names if self.gives_uncertainty]
         lines = [f"spectrum_{i}" for i in range(len(self.spectrum_axis))]
-        return [*names, *spreads, *lines, "rmse", "status", "at_low", "at_high"]
+        return [*names, *spreads, *lines, "rmse", "status", *BOUND_ROWS]
 
     @property
     @abstractmethod
@@ -93,11 +103,11 @@ class Estimator(ABC):
         """What a task needs besides its voxels."""
         return 32_000_000
 
-    def plan(self, sample: Batch, known: Arrays) -> Plan:
+    def plan(self, sample: Batch, known: Arrays) -> OwnPlan:
         """From a sample of the subject's usable voxels, and all usable values of its known maps."""
-        return {}
+        return self.plan_type()
 
-    def warnings(self, sample: Batch, plan: Plan) -> list[str]:
+    def warnings(self, sample: Batch, plan: OwnPlan) -> list[str]:
         return mwf_warnings(self.problem, sample)
 
     @property
@@ -105,17 +115,18 @@ class Estimator(ABC):
         """Whether prepared state depends on the known maps, so that chunks should be formed by `groups`."""
         return False
 
-    def groups(self, known: Arrays, plan: Plan) -> Array:
+    def groups(self, known: Arrays, plan: OwnPlan) -> Array:
         """Labels of voxels that share prepared state."""
         return np.zeros(len(next(iter(known.values()))), int)
 
-    def steps(self, plan: Plan) -> list[Step]:
+    def steps(self, plan: OwnPlan) -> list[Step]:
+        """Their keys need name only what they take from the plan: the recipe names the cache that holds them."""
         return []
 
     @abstractmethod
-    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays: ...
+    def fit(self, batch: Batch, plan: OwnPlan, prepared: Prepared) -> Arrays: ...
 
-    def predict(self, batch: Batch, maps: Arrays, plan: Plan, shelf: Shelf) -> Array:
+    def predict(self, batch: Batch, maps: Arrays, plan: OwnPlan, prepared: Prepared) -> Array:
         """The fitted signals, (n, volumes)."""
         values = {name: maps[name] for name in self.problem.free} | batch.known
         return (self.problem.signal(values) * maps["m0"]).T
@@ -126,9 +137,8 @@ def screen(model: Model, batch: Batch) -> Array:
     status = np.full(len(batch), Status.FITTED, np.uint8)
     if model.scans:
         # Late echoes may round to zero; the first volume of a scan should not.
-        dark = (batch.signals[:, model.first_volumes] <= 0).mean(axis=1)
-        nulled = any(scan.sequence == "ir" for scan in model.scans)
-        status[((dark > 0) & (not nulled)) | (batch.signals < 0).any(axis=1)] = Status.SUSPECT_SIGNAL
+        dark = (batch.signals[:, model.leading_volumes] <= 0).mean(axis=1)
+        status[((dark > 0) & (not model.may_null)) | (batch.signals < 0).any(axis=1)] = Status.SUSPECT_SIGNAL
         status[dark >= 0.5] = Status.BAD_SIGNAL
     status[~np.isfinite(batch.signals).all(axis=1) | ~batch.signals.any(axis=1)] = Status.BAD_SIGNAL
     for name, values in batch.known.items():
@@ -145,15 +155,15 @@ def is_usable(status: Array) -> Array:
     return (status == Status.FITTED) | (status == Status.SUSPECT_SIGNAL)
 
 
-def fit_screened(estimator: Estimator, batch: Batch, plan: Plan, shelf: Shelf) -> Array:
+def fit_screened(estimator: Estimator, batch: Batch, plan: Plan, prepared: Prepared) -> Array:
     """(rows, n), with NaN for voxels that can't be fitted."""
     status = screen(estimator.problem.model, batch)
     usable = is_usable(status)
     result = np.full((len(estimator.rows), len(batch)), np.nan)
     if usable.any():
-        maps = estimator.fit(batch if usable.all() else batch[usable], plan, shelf)
+        maps = estimator.fit(batch if usable.all() else batch[usable], plan, prepared)
         for row, name in zip(result, estimator.rows, strict=True):
-            row[usable] = maps.get(name, 0) if name in ("at_low", "at_high") else maps[name]
+            row[usable] = maps.get(name, 0) if name in BOUND_ROWS else maps[name]
         status[usable] = np.where(maps["status"] == Status.FITTED, status[usable], maps["status"])
     result[estimator.rows.index("status")] = status
     return result
@@ -170,6 +180,11 @@ def mark_bounds(at_low: Array, at_high: Array, status: Any = Status.FITTED) -> A
     bits = 2.0 ** np.arange(len(at_low))
     bounded = (at_low | at_high).any(axis=0) & (status == Status.FITTED)
     return {"status": np.where(bounded, Status.AT_BOUND, status), "at_low": bits @ at_low, "at_high": bits @ at_high}
+
+
+def noise_weights(sample: Batch) -> list[float]:
+    """For each volume, 1 for the quietest. Rounded, so that subjects of any intensity share their prepared state."""
+    return (sample.noise.min() / sample.noise).round(12).tolist()
 
 
 def misfit(measured: Array, fitted: Array) -> Array:
@@ -190,16 +205,18 @@ def row_sums(values: Array) -> Array:
     return total
 
 
-def mwf_warnings(problem: Problem, sample: Batch) -> list[str]:
-    """Say so when no unbiased fit of these scans could determine the myelin water fraction."""
+def mwf_warnings(problem: Problem, sample: Batch, groups: Sequence[Sequence[int]] = ()) -> list[str]:
+    """Say so when no unbiased fit could determine the myelin water fraction. `groups` of volumes have own scales."""
     if "mwf" not in problem.free:
         return []
     values: dict[str, Any] = {name: prior.centre for name, prior in problem.free.items()}
     values |= {name: np.median(known) for name, known in sample.known.items()}
     m0 = np.median(np.linalg.norm(sample.signals, axis=1)) / np.linalg.norm(problem.signal(values))
-    names = ["m0", *problem.free]
-    spreads = standard_deviations(problem.model, problem.fixed | values | {"m0": m0}, names, sample.noise)
-    bound = float(spreads[names.index("mwf"), 0])
+    columns = jacobian(problem.model, problem.fixed | values | {"m0": m0}, [*problem.free, "m0"])
+    volumes = np.arange(problem.model.volumes)
+    scales = [columns[-1] * np.isin(volumes, group)[:, None] for group in groups or [volumes.tolist()]]
+    factor = covariance_factor(np.array([*columns[:-1], *scales]) / sample.noise[:, None])
+    bound = float(np.linalg.norm(factor[list(problem.free).index("mwf")]))
     if bound < USELESS_MWF_SD:
         return []
     size = "infinite (the problem is singular)" if np.isinf(bound) else f"{bound:.2g}"

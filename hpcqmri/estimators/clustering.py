@@ -15,6 +15,11 @@ RELATIVE_STEPS = {"b1": 0.004}
 RELATIVE_STEP, STEP_OF_RANGE = 0.02, 0.01
 
 
+class Clusters(Plan):
+    centres: list[dict[str, float]]  # values of the known maps
+    lattice: bool = True  # else they are from k-means
+
+
 def _coordinates(model: Model, known: Arrays, relative_step: float) -> Array:
     """(n, maps), in steps."""
     columns = []
@@ -36,10 +41,10 @@ def _values(model: Model, name: str, coordinates: Array, relative_step: float) -
 
 def cluster(
     model: Model, sample: Batch, known: Arrays, count: int | None, relative_step: float = RELATIVE_STEP
-) -> Plan:
+) -> Clusters:
     """Cells of a fixed lattice, which subjects share; or `count` k-means clusters, if the cells are too many."""
     if not known:
-        return {"centres": [{}], "lattice": True}
+        return Clusters(centres=[{}])
     centres = np.empty((0, len(known)))
     for start in range(0, len(next(iter(known.values()))), 1 << 18):
         part = {name: values[start : start + (1 << 18)] for name, values in known.items()}
@@ -54,24 +59,22 @@ def cluster(
             wanted = min(count or MOST_CELLS // 4, len(np.unique(points, axis=0)))
             centres = kmeans2(points, wanted, iter=20, minit="++", rng=0)[0]
     columns = [_values(model, name, centres[:, i], relative_step) for i, name in enumerate(known)]
-    return {
-        "centres": [dict(zip(known, map(float, row), strict=True)) for row in np.transpose(columns)],
-        "lattice": lattice,
-    }
+    named = [dict(zip(known, map(float, row), strict=True)) for row in np.transpose(columns)]
+    return Clusters(centres=named, lattice=lattice)
 
 
-def nearest_centre(model: Model, known: Arrays, plan: Plan, relative_step: float = RELATIVE_STEP) -> Array:
-    names = list(plan["centres"][0])
-    centres = {name: np.array([centre[name] for centre in plan["centres"]]) for name in names}
+def nearest_centre(model: Model, known: Arrays, plan: Clusters, relative_step: float = RELATIVE_STEP) -> Array:
+    names = list(plan.centres[0])
+    centres = {name: np.array([centre[name] for centre in plan.centres]) for name in names}
     points = _coordinates(model, {name: known[name] for name in names}, relative_step)
     return vq(points, _coordinates(model, centres, relative_step), check_finite=False)[0]
 
 
 def members(
-    model: Model, batch: Batch, plan: Plan, relative_step: float = RELATIVE_STEP
+    model: Model, batch: Batch, plan: Clusters, relative_step: float = RELATIVE_STEP
 ) -> list[tuple[dict[str, float], Array]]:
     """Each centre that the batch uses, with the places of its voxels."""
-    if not plan["centres"][0]:
+    if not plan.centres[0]:
         return [({}, np.arange(len(batch)))]
     labels = nearest_centre(model, batch.known, plan, relative_step)
-    return [(plan["centres"][label], np.flatnonzero(labels == label)) for label in np.unique(labels)]
+    return [(plan.centres[label], np.flatnonzero(labels == label)) for label in np.unique(labels)]

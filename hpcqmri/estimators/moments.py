@@ -12,9 +12,8 @@ from hpcqmri.physics.model import Model
 from hpcqmri.physics.parameters import M0, Quantity
 from hpcqmri.physics.sequences.base import Scan
 from hpcqmri.physics.sequences.dess import Dess
-from hpcqmri.physics.sequences.mese import echo_times
 from hpcqmri.physics.sequences.spgr import Spgr
-from hpcqmri.steps import Shelf
+from hpcqmri.steps import Prepared
 
 
 def _by_volume(model: Model) -> list[tuple[int, Scan]]:
@@ -59,29 +58,41 @@ def dess_t2(model: Model, signals: Array) -> Array:
 def log_linear_t2(model: Model, signals: Array) -> Array:
     """Weighted by the squared signal, which undoes the logarithm's stretching of the noise."""
     positive = np.maximum(signals / signals.max(axis=1, keepdims=True), 1e-30)
-    return _time_constant(
-        -_slope(np.broadcast_to(echo_times(model.scans), signals.shape), np.log(positive), positive**2)
-    )
+    return _time_constant(-_slope(np.broadcast_to(model.echo_times(), signals.shape), np.log(positive), positive**2))
 
 
-class Moments(Estimator):
+class Moments(Estimator[Plan]):
     algorithm = "the method of moments (closed forms)"
+    takes_refocusing_from_b1 = False
 
     @property
     def _names(self) -> list[str]:
         model = self.problem.model
-        sequences = {scan.sequence for scan in model.scans}
-        decays = "dess" in sequences or (sequences <= {"mese", "se"} and len(set(echo_times(model.scans))) > 1)
+        echo_train = model.plain_spin_echoes and len(set(model.echo_times())) > 1
+        decays = echo_train or any(isinstance(scan, Dess) for scan in model.scans)
         return [
             name for name, given in (("t1", flip_series(model)), ("t2", decays)) if given and name in self.problem.free
         ]
 
     def check(self) -> None:
-        if self.problem.model.name != "single" or not self._names or not set(self.problem.free) <= {"t1", "t2"}:
+        if not self.problem.model.single_pool or not self._names or not set(self.problem.free) <= {"t1", "t2"}:
             raise InputError(
                 "method 'moments' gives t1 and t2 of tissue 'single' from two or more SPGR flips at one TR, from DESS "
                 "or from spin echoes, with b1 known. For anything else use method 'lsq'"
             )
+        model = self.problem.model
+        if model.plain_spin_echoes and len({scan.duration for scan in model.scans}) > 1:
+            raise InputError(
+                "method 'moments' takes spin echoes as one decay, but these differ in tr, and so in how far they have"
+                " recovered. Use method 'lsq', which fits t1 too"
+            )
+
+    def protocol_warnings(self) -> list[str]:
+        if not any(scan.stimulated_echoes for scan in self.problem.model.scans):
+            return []
+        return [
+            "Method 'moments' neglects stimulated echoes, whatever b1 is, so T2 reads high. Method 'lsq' models them."
+        ]
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -96,7 +107,7 @@ class Moments(Estimator):
         values = {name: maps.get(name, np.full(len(batch), prior.centre)) for name, prior in self.problem.free.items()}
         return self.problem.signal(values | batch.known).T
 
-    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+    def fit(self, batch: Batch, plan: Plan, prepared: Prepared) -> Arrays:
         model, maps = self.problem.model, {}
         if "t1" in self._names:
             maps["t1"] = despot1(model, batch.signals, (self.problem.fixed | batch.known)["b1"])
@@ -115,6 +126,6 @@ class Moments(Estimator):
         maps["m0"] = np.where(failed, np.nan, best_m0(shape, batch.signals))
         return maps | {"rmse": misfit(batch.signals, shape * maps["m0"][:, None])}
 
-    def predict(self, batch: Batch, maps: Arrays, plan: Plan, shelf: Shelf) -> Array:
+    def predict(self, batch: Batch, maps: Arrays, plan: Plan, prepared: Prepared) -> Array:
         shape = self._shape(batch, maps)
         return shape * best_m0(shape, batch.signals)[:, None]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.errors import InputError
-from hpcqmri.io.opening import by_number
+from hpcqmri.io.paths import by_number
 from hpcqmri.io.text import read_json
 from hpcqmri.schema import as_list, number, seconds
 

@@ -1,4 +1,4 @@
-"""Files that are whole or absent, and telling whether one has changed."""
+"""Files that are whole or absent."""
 
 import contextlib
 import json
@@ -11,11 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from isal import isal_zlib
 
 from hpcqmri.arrays import Arrays
-
-Fingerprint = list[int]  # size, modification time, checksum
+from hpcqmri.schema import Record
 
 
 class Damaged(RuntimeError):
@@ -53,6 +51,8 @@ def plain(value: Any) -> Any:
         return plain(value.tolist())
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
+    if isinstance(value, Record):
+        return plain(value.model_dump())
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return str(value) if isinstance(value, Path) else value
@@ -97,32 +97,3 @@ def read_arrays(path: Path) -> Arrays:
             return dict(archive)
     except (FileNotFoundError, zipfile.BadZipFile, ValueError, EOFError) as error:
         raise Damaged(f"{path} is missing or damaged ({error})") from None
-
-
-def _members(path: Path) -> list[Path]:
-    return sorted(member for member in path.rglob("*") if member.is_file()) if path.is_dir() else [path]
-
-
-def _stamp(members: list[Path]) -> list[int]:
-    stats = [member.stat() for member in members]
-    return [sum(stat.st_size for stat in stats), max((stat.st_mtime_ns for stat in stats), default=0)]
-
-
-def fingerprint(path: Path) -> Fingerprint:
-    """Of a file, or of all the files in a folder."""
-    members, checksum = _members(path), 0
-    stamp = _stamp(members)
-    for member in members:
-        with member.open("rb") as file:
-            while block := file.read(1 << 20):
-                checksum = isal_zlib.crc32(block, checksum)
-    return [*stamp, checksum]
-
-
-def unchanged(path: Path, before: Fingerprint) -> bool:
-    """The content is read only if the time differs, as after a copy."""
-    try:
-        size, time = _stamp(_members(path))
-        return size == before[0] and (time == before[1] or fingerprint(path)[2] == before[2])
-    except OSError:
-        return False

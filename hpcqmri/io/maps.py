@@ -8,8 +8,10 @@ from scipy import ndimage
 
 from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
-from hpcqmri.io.image import PIECE, Grid, Image
-from hpcqmri.io.opening import open_map, sidecar_path
+from hpcqmri.grid import Grid
+from hpcqmri.io.image import PIECE, Image
+from hpcqmri.io.opening import open_map
+from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.text import read_json
 from hpcqmri.physics.parameters import Parameter
 

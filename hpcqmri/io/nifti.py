@@ -17,8 +17,9 @@ from nibabel.spatialimages import HeaderDataError
 
 from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
+from hpcqmri.grid import Grid
 from hpcqmri.io.files import committed
-from hpcqmri.io.image import PIECE, Grid, Image
+from hpcqmri.io.image import PIECE, Image
 from hpcqmri.io.text import unreadable
 
 _GZIP = b"\x1f\x8b"
@@ -129,8 +130,13 @@ def _partner(path: Path, old: str, new: str) -> Path:
     return path.with_name(re.sub(rf"\.({old})(\.gz)?$", swap, path.name, flags=re.IGNORECASE))
 
 
+def halves(path: Path) -> tuple[Path, Path]:
+    """The files of the header and of the data, which differ for .hdr and .img."""
+    return _partner(path, "img", "hdr"), _partner(path, "hdr", "img")
+
+
 def open_nifti(path: Path) -> NiftiImage:
-    header_path, data_path = _partner(path, "img", "hdr"), _partner(path, "hdr", "img")
+    header_path, data_path = halves(path)
     try:
         with header_path.open("rb") as file:
             block = file.read(4096)

@@ -13,8 +13,8 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from hpcqmri.arrays import Array
+from hpcqmri.grid import Grid
 from hpcqmri.io.files import Damaged
-from hpcqmri.io.image import Grid
 
 FORMAT = 1
 _FLAT_KEYS = {"name": "default", "separator": "."}  # no folder for each chunk

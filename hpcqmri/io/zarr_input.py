@@ -12,7 +12,8 @@ import zarr
 
 from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
-from hpcqmri.io.image import PIECE, Grid, Image
+from hpcqmri.grid import Grid
+from hpcqmri.io.image import PIECE, Image
 from hpcqmri.io.nifti import interpret
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcqmri.arrays import Array
-from hpcqmri.io.image import Grid
+from hpcqmri.grid import Grid
 
 CSF, GREY, WHITE, LESION = 1, 2, 3, 4
 NAMES = {CSF: "csf", GREY: "grey", WHITE: "white", LESION: "lesion"}

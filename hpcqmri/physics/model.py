@@ -1,17 +1,18 @@
-"""A model is a list of scans times a tissue, or a user's own signal function."""
+"""A model gives a signal from parameters. The usual one is a list of scans times a tissue."""
 
+import functools
 import itertools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array, digest
-from hpcqmri.compiled.lanes import Formula, padded
-from hpcqmri.errors import InputError
+from hpcqmri.arrays import Array
+from hpcqmri.compiled.lanes import padded
 from hpcqmri.physics.parameters import Parameter
-from hpcqmri.physics.sequences.base import Scan, settings_of
+from hpcqmri.physics.sequences.base import Family, Scan, settings_of
 from hpcqmri.physics.tissues import Tissue
 
 
@@ -19,7 +20,13 @@ class Model(ABC):
     parameters: dict[str, Parameter]  # all but m0, which scales the signal
     volumes: int
     scans: tuple[Scan, ...] = ()
+    tissue: Tissue | None = None
     name: str
+
+    @property
+    def identity(self) -> dict[str, str]:
+        """What the signal depends on that no job file says."""
+        return {}
 
     @abstractmethod
     def evaluate(self, table: Array, out: Array) -> None:
@@ -56,48 +63,68 @@ class Model(ABC):
         ends = itertools.accumulate((scan.volumes for scan in self.scans), initial=0)
         return list(ends)[:-1] or list(range(self.volumes))
 
+    @functools.cached_property
+    def leading_volumes(self) -> list[int]:
+        """Each scan's first volume, unless another scan differs from it only by an earlier echo."""
+        earliest: dict[Any, float] = {}
+        for scan in self.scans:
+            key = _all_but_echo_time(scan)
+            earliest[key] = min(earliest.get(key, math.inf), scan.echo_times()[0])
+        return [
+            volume
+            for volume, scan in zip(self.first_volumes, self.scans, strict=False)
+            if scan.echo_times()[0] == earliest[_all_but_echo_time(scan)]
+        ]
+
+    @property
+    def spectral(self) -> bool:
+        return self.tissue is not None and self.tissue.spectral
+
+    @property
+    def single_pool(self) -> bool:
+        return self.tissue is not None and self.tissue.pools == 1 and not self.tissue.spectral
+
+    @property
+    def may_null(self) -> bool:
+        return any(scan.may_null for scan in self.scans)
+
+    @property
+    def families(self) -> set[Family]:
+        return {scan.family for scan in self.scans}
+
+    @property
+    def plain_spin_echoes(self) -> bool:
+        """Whether the volumes are a T2 decay."""
+        return self.families == {Family.SPIN_ECHO} and not self.may_null
+
+    def echo_times(self) -> Array:
+        return np.array([time for scan in self.scans for time in scan.echo_times()])
+
+
+def _all_but_echo_time(scan: Scan) -> tuple[Any, ...]:
+    return scan.sequence, *(value for key, value in scan if key != "te")
+
 
 class ScanModel(Model):
+    tissue: Tissue
+
     def __init__(self, scans: Sequence[Scan], tissue: Tissue) -> None:
-        self.scans, self.tissue, self.name = tuple(scans), tissue, tissue.name
+        self.scans = tuple(scans)
+        self.tissue = tissue
+        self.name = tissue.name
         self.volumes = sum(scan.volumes for scan in scans)
         self.parameters = tissue.parameters | {own.name: own for scan in scans for own in scan.parameters}
-        self._formula = Formula(tissue.formula)
-        rows: dict[type[Scan], dict[int, Scan]] = {}
+        by_kind: dict[type[Scan], dict[int, Scan]] = {}
         for scan, row in zip(scans, self.first_volumes, strict=True):
-            rows.setdefault(type(scan), {})[row] = scan
-        self._settings = {kind: settings_of(list(group.values()), list(group)) for kind, group in rows.items()}
+            by_kind.setdefault(type(scan), {})[row] = scan
+        self._settings = {
+            kind: settings_of(list(by_row.values()), list(by_row), list(self.parameters))
+            for kind, by_row in by_kind.items()
+        }
 
     def evaluate(self, table: Array, out: Array) -> None:
         for kind, settings in self._settings.items():
-            kind.simulate(self._formula, table, settings, out)
+            kind.simulate(self.tissue, table, settings, out)
 
     def describe(self) -> dict[str, Any]:
-        return {"tissue": self.name, "scans": [scan.as_table() for scan in self.scans]}
-
-
-class FunctionModel(Model):
-    """A user's function of one array for each parameter, which returns (n, volumes)."""
-
-    name = "custom"
-
-    def __init__(self, function: Callable[..., Any], parameters: list[Parameter], source_digest: str) -> None:
-        self.function = function
-        self.parameters = {parameter.name: parameter for parameter in parameters}
-        probe = np.array([parameter.span.from_unit(np.array([0.3, 0.5, 0.8])) for parameter in parameters])
-        try:
-            sample = np.asarray(function(*probe))
-        except Exception as error:
-            raise InputError(f"the signal function failed on arrays of length 3: {error!r}") from error
-        if sample.ndim != 2 or len(sample) != 3:
-            raise InputError(f"the signal function must return an array (n, volumes); for n = 3 it gave {sample.shape}")
-        self.volumes = sample.shape[1]
-        # A function passed from Python has no file to name it by, so its values do.
-        self.source_digest = source_digest or digest([f"{value:.9g}" for value in sample.ravel()])
-
-    def evaluate(self, table: Array, out: Array) -> None:
-        signal = np.asarray(self.function(*table)).T
-        out[:] = np.abs(signal) if np.iscomplexobj(signal) else signal
-
-    def describe(self) -> dict[str, Any]:
-        return {"tissue": self.name, "function": self.source_digest}
+        return {"tissue": self.name, "scans": [scan.describe() for scan in self.scans]}

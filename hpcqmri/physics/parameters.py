@@ -37,6 +37,7 @@ class Parameter(Quantity):
     valid: tuple[float, float] = (-math.inf, math.inf)
     typical: Prior | None = None  # what a map of it usually spans, where `default` is a number
     unseen: float | None = None  # its value when the scans can't see it; else the centre of its prior
+    may_be_infinite: bool = False  # as a residence time is without exchange
 
     @property
     def span(self) -> Prior:
@@ -48,6 +49,10 @@ def relaxation_time(name: str, title: str, default: Prior | float, unseen: float
     return Parameter(name, "s", title, default, (1e-7, 15.0), unseen=unseen)
 
 
+def residence_time(name: str, title: str, default: Prior) -> Parameter:
+    return Parameter(name, "s", title, default, (1e-5, 15.0), may_be_infinite=True)
+
+
 def fraction(name: str, title: str, default: Prior) -> Parameter:
     return Parameter(name, "fraction", title, default, (0.0, 1.0))
 
@@ -55,4 +60,5 @@ def fraction(name: str, title: str, default: Prior) -> Parameter:
 M0 = Parameter("m0", "arbitrary", "Equilibrium magnetisation", valid=(0.0, math.inf))
 B1 = Parameter("b1", "ratio", "Transmit field", 1.0, (0.05, 3.0), typical=loguniform(0.72, 1.3))
 B0 = Parameter("b0", "Hz", "Off-resonance", 0.0, (-5000.0, 5000.0), typical=uniform(-50.0, 50.0))
+INVERSION = Parameter("inversion", "ratio", "Inversion efficiency", uniform(0.5, 1.05), (0.0, 1.5))
 MISFIT = Quantity("rmse", "arbitrary", "Misfit (root mean square)")

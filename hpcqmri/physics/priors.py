@@ -8,6 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from hpcqmri.arrays import Array
 
+_TABULATED = 100_000
 NORMAL_REACH = 3.0  # a normal prior ends this many standard deviations from its mean, unless given a range
 
 
@@ -56,6 +57,12 @@ class Prior:
         if points == 1:
             return np.array([self.centre])
         return (np.geomspace if self.logarithmic else np.linspace)(self.low, self.high, points)
+
+    def on_grid(self, places: Array, points: int) -> Array:
+        """`grid(points)[places]`, without making a grid that is larger than the answer."""
+        if points <= _TABULATED:
+            return self.grid(points)[places]
+        return self.from_unit(places / (points - 1))
 
     def quadrature(self, points: int) -> tuple[Array, Array]:
         """Nodes, and weights that sum to 1. A normal prior's nodes are at most one standard deviation apart."""

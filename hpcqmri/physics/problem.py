@@ -42,18 +42,24 @@ class Problem:
             for name, value in self.stated.items()
         }
 
-    def require_enough_volumes(self, method: str) -> None:
-        if len(self.free) + 1 > self.model.volumes:
+    def require_enough_volumes(self, method: str, scales: int = 1) -> None:
+        """`scales` is the number of intensities that the method fits."""
+        if len(self.free) + scales > self.model.volumes:
+            linear = "m0" if scales == 1 else f"a scale for each of {scales} sequences"
             raise InputError(
-                f"method '{method}' can't determine {len(self.free) + 1} unknowns (m0, {', '.join(self.free)}) from "
+                f"method '{method}' can't determine {len(self.free) + scales} unknowns ({linear}, "
+                f"{', '.join(self.free)}) from "
                 f"{self.model.volumes} volumes. Fix some in [model.priors], or give maps in [input.known]"
             )
 
     def require_room_for_pools(self) -> None:
         """The intra/extracellular pool takes what the others leave."""
-        names = [name for name in ("mwf", "f_macro", "f_csf") if name in self.free or name in self.fixed]
+        tissue = self.model.tissue
+        if tissue is None or not tissue.exchanges:  # exchange divides by that pool's fraction
+            return
+        names = [name for name in tissue.fractions if name in self.free or name in self.fixed]
         total = sum(self.free[name].high if name in self.free else self.fixed[name] for name in names)
-        if self.model.scans and total >= 1 and "tau" in self.model.parameters:
+        if total >= 1:
             raise InputError(f"model.priors: {' + '.join(names)} may reach {total:g}; keep the sum below 1")
 
 
@@ -61,9 +67,8 @@ def pose(model: Model, stated: Mapping[str, Prior | float], known: tuple[str, ..
     """Apply the defaults, and leave out what the scans cannot see."""
     chosen = {name: stated.get(name, parameter.default) for name, parameter in model.parameters.items()}
     notes = []
-    spin_echoes = model.scans and all(scan.sequence in ("mese", "se") for scan in model.scans)
-    one_tr = spin_echoes and len({scan.duration for scan in model.scans}) == 1
-    if model.name == "single" and one_tr and "t1" not in (*stated, *known):
+    one_tr = model.plain_spin_echoes and len({scan.duration for scan in model.scans}) == 1
+    if model.single_pool and one_tr and "t1" not in (*stated, *known):
         chosen["t1"] = ASSUMED_T1
         notes.append(f"Spin echoes at one TR barely depend on t1, so it is fixed at {ASSUMED_T1:g} s.")
     spans = {name: value for name, value in chosen.items() if isinstance(value, Prior)}
@@ -79,7 +84,9 @@ def pose(model: Model, stated: Mapping[str, Prior | float], known: tuple[str, ..
 
 def _unseen(model: Model, spans: dict[str, Prior], fixed: dict[str, float]) -> list[str]:
     """Parameters that at most scale the signal, as m0 does. One volume has no shape to judge by."""
-    if model.name == "spectrum" or model.volumes == 1:
+    if model.spectral:  # its lines share one frequency, which a magnitude doesn't show
+        return [name for name in spans if name == "b0"]
+    if model.volumes == 1:
         return []
     random = np.random.default_rng(0)
 

@@ -1,13 +1,17 @@
 """The tissues: each declares its parameters once, and a formula that makes pools of them."""
 
+import functools
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hpcqmri.physics.parameters import B0, B1, Parameter, fraction, relaxation_time
+from hpcqmri.compiled.lanes import Formula
+from hpcqmri.physics.parameters import B0, B1, Parameter, fraction, relaxation_time, residence_time
 from hpcqmri.physics.pools import Pool, Pools, connect
 from hpcqmri.physics.priors import Prior, loguniform, uniform
+from hpcqmri.physics.sources import WHITAKER
 
 # Over half of a brain is grey matter, with little myelin, so the default leans that way.
 _MWF = fraction("mwf", "Myelin water fraction", Prior("normal", 0.0, 0.35, mean=0.0, sd=0.11))
@@ -25,11 +29,11 @@ _PARAMETERS = {
         relaxation_time("t1_ie", "T1 of intra/extracellular water", uniform(0.7, 1.6)),
         relaxation_time("t2_ie", "T2 of intra/extracellular water", uniform(0.064, 0.12)),
         Parameter("b0_myelin", "Hz", "Extra shift of myelin water", uniform(0.0, 35.0), (-1000.0, 1000.0)),
-        Parameter("tau", "s", "Residence time of myelin water", loguniform(0.015, 0.2), (1e-5, 15.0)),
+        residence_time("tau", "Residence time of myelin water", loguniform(0.015, 0.2)),
         fraction("f_macro", "Macromolecular fraction", uniform(0.02, 0.2)),
         relaxation_time("t1_macro", "T1 of the macromolecular pool", uniform(0.8, 3.0)),
         relaxation_time("t2_macro", "T2 of the macromolecular pool", uniform(1e-5, 1e-4)),
-        Parameter("tau_macro", "s", "Residence time, to macromolecules", loguniform(0.008, 0.1), (1e-5, 15.0)),
+        residence_time("tau_macro", "Residence time, to macromolecules", loguniform(0.008, 0.1)),
         fraction("f_csf", "Free water fraction", uniform(0.0, 0.6)),
         relaxation_time("t1_csf", "T1 of free water", uniform(3.0, 5.0)),
         relaxation_time("t2_csf", "T2 of free water", loguniform(0.2, 2.5)),
@@ -75,28 +79,82 @@ def _balanced(myelin: Pool, ie: Pool, tau: Any) -> dict[tuple[int, int], Any]:
 
 @dataclass(frozen=True)
 class Tissue:
-    name: str
-    formula: Callable[..., Pools]
-    replaced: tuple[Parameter, ...] = ()  # where it departs from the shared declarations
+    """All that the rest of the package may know of a tissue."""
+
+    name: str  # in a job file
+    title: str  # in a methods paragraph
+    formula: Callable[..., Pools]  # its first argument is b1
+    pools: int
+    exchanges: bool = False
+    fractions: tuple[str, ...] = ()  # of all pools but the intra/extracellular one, which takes what they leave
+    rising: tuple[tuple[str, ...], ...] = ()  # parameters that tell the pools apart by their order
+    spectral: bool = False  # each line of a T2 spectrum is this tissue, and the estimator chooses the T2s
+    reference: str | None = None
+    own: tuple[Parameter, ...] = ()  # where it departs from the shared declarations, or adds to them
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         """In the order of the formula's arguments."""
-        declared = _PARAMETERS | {parameter.name: parameter for parameter in self.replaced}
-        code = self.formula.__code__
-        return {name: declared[name] for name in code.co_varnames[: code.co_argcount]}
+        declared = _PARAMETERS | {parameter.name: parameter for parameter in self.own}
+        return {name: declared[name] for name in inspect.signature(self.formula).parameters}
+
+    @functools.cached_property
+    def traced(self) -> Formula:
+        """The formula as a kernel's argument."""
+        return Formula(self.formula)
 
 
+_TWO_WATERS = (("t1_myelin", "t1_ie"), ("t2_myelin", "t2_ie"))
 TISSUES = {
     tissue.name: tissue
     for tissue in (
-        Tissue("single", single),
-        # Linear in the fraction, so a prior may reach below zero to stay unbiased there (Nataraj 2018, 6.4.1).
-        Tissue("two-pool", two_pool, (replace(_MWF, valid=(-1.0, 1.0)),)),
-        Tissue("two-pool-exchange", two_pool_exchange),
-        Tissue("three-pool-macro", three_pool_macro),
-        Tissue("three-pool-csf", three_pool_csf),
-        # Each line of a spectrum is a single pool; `nnls` chooses the T2s.
-        Tissue("spectrum", single, (relaxation_time("t1", "T1", 1.0), relaxation_time("t2", "T2", 1.0))),
+        Tissue("single", "a single-pool model", single, pools=1),
+        Tissue(
+            "two-pool",
+            "a model of two water pools without exchange",
+            two_pool,
+            pools=2,
+            fractions=("mwf",),
+            rising=_TWO_WATERS,
+            # Linear in the fraction, so a prior may reach below zero to stay unbiased there (Nataraj 2018, 6.4.1).
+            own=(replace(_MWF, valid=(-1.0, 1.0)),),
+        ),
+        Tissue(
+            "two-pool-exchange",
+            "a Bloch-McConnell model of two exchanging water pools",
+            two_pool_exchange,
+            pools=2,
+            exchanges=True,
+            fractions=("mwf",),
+            rising=_TWO_WATERS,
+        ),
+        Tissue(
+            "three-pool-macro",
+            "a Bloch-McConnell model of two exchanging water pools and a macromolecular pool",
+            three_pool_macro,
+            pools=3,
+            exchanges=True,
+            fractions=("mwf", "f_macro"),
+            rising=_TWO_WATERS,
+            reference=WHITAKER,
+        ),
+        Tissue(
+            "three-pool-csf",
+            "a Bloch-McConnell model of two exchanging water pools and free water",
+            three_pool_csf,
+            pools=3,
+            exchanges=True,
+            fractions=("mwf", "f_csf"),
+            rising=(("t1_myelin", "t1_ie", "t1_csf"), ("t2_myelin", "t2_ie", "t2_csf")),
+        ),
+        Tissue(
+            "spectrum",
+            "a spectrum of T2 values",
+            single,
+            pools=1,
+            spectral=True,
+            own=(relaxation_time("t1", "T1", 1.0), relaxation_time("t2", "T2", 1.0)),
+        ),
     )
 }
+RESOLVED_SPECTRUM = TISSUES["two-pool"]  # what stands for a spectrum where its peaks need values

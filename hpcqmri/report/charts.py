@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.arrays import Array
+from hpcqmri.derivatives.records import ExampleFit
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,13 @@ def histogram(volume: Array, axis: Axis, colours: Array, bins: int = 64) -> list
     ]
 
 
-def fit_chart(example: dict[str, Any], echo_times: list[float] | None) -> dict[str, Any]:
-    measured, fitted = np.array(example["measured"], float), np.nan_to_num(np.array(example["fitted"], float))
+def fit_chart(example: ExampleFit, echo_times: list[float] | None) -> dict[str, Any]:
+    measured = np.nan_to_num(np.array(example.measured, float))
+    fitted = np.nan_to_num(np.array(example.fitted, float))
     places = 1000 * np.array(echo_times) if echo_times else np.arange(1, len(measured) + 1)
     x = Axis.around(0, places.max()) if echo_times or len(places) > 12 else Axis(0, len(places) + 1, 1)
     y = Axis.around(min(0, measured.min(), fitted.min()), max(measured.max(), fitted.max()))
-    return example | {
+    return dict(example) | {
         "x": x,
         "y": y,
         "points": list(zip(x.place(places), y.place(measured), y.place(fitted), strict=True)),

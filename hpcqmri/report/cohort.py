@@ -1,6 +1,5 @@
 """The cohort's page: failures and outliers first."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -26,21 +25,21 @@ def _row(dataset: Dataset, entry: SubjectState, columns: dict[str, dict[str, Any
     }
     row |= {"remarks": [entry.error] if entry.error else [], "linked": dataset.page_path(entry.prefix).exists()}
     if entry.results:
-        row["doubted"] = 1 - entry.results["status"]["fitted"] / entry.results["voxels"]
-        row["remarks"] += entry.results["warnings"]
-        for number, found in enumerate(found for found in entry.results["maps"] if not found["row"].startswith("sd_")):
-            regions = list(found["regions"].items())[:_MOST_REGIONS] if number == 0 else []
+        row["doubted"] = 1 - entry.results.status["fitted"] / entry.results.voxels
+        row["remarks"] += entry.results.warnings
+        for number, found in enumerate(found for found in entry.results.maps if not found.row.startswith("sd_")):
+            regions = list(found.regions.items())[:_MOST_REGIONS] if number == 0 else []
             for region, values in [("", found), *regions]:
-                key, suffix = f"{found['row']} {region}".strip(), f", region {region}" if region else ""
+                key, suffix = f"{found.row} {region}".strip(), f", region {region}" if region else ""
                 columns.setdefault(
-                    key, {"title": found["title"] + suffix, "short": found["row"] + suffix, "unit": found["unit"]}
+                    key, {"title": found.title + suffix, "short": found.row + suffix, "unit": found.unit}
                 )
-                row["values"][key] = values.get("median")
+                row["values"][key] = values.median
     return row
 
 
-def write_cohort_page(root: Path) -> None:
-    dataset, columns = Dataset(root), dict[str, dict[str, Any]]()
+def write_cohort_page(dataset: Dataset) -> None:
+    columns: dict[str, dict[str, Any]] = {}
     rows = [_row(dataset, entry, columns) for entry in subject_states(dataset)]
     for key, column in columns.items():
         present = [row for row in rows if row["values"].get(key) is not None]
@@ -57,11 +56,11 @@ def write_cohort_page(root: Path) -> None:
     rows.sort(key=lambda row: (row["state"] != "failed", row["state"] != "pending", not row["outlying"]))
     counts = {state: sum(row["state"] == state for row in rows) for state in ("done", "pending", "failed")}
     write_page(
-        root / "index.html",
+        dataset.cohort_page,
         "cohort.html",
         rows=rows,
         columns=columns,
         counts=counts,
         outliers=sum(bool(row["outlying"]) for row in rows),
-        job=dataset.require_run()["job"],
+        job=dataset.require_run().job,
     )

@@ -2,39 +2,11 @@
 
 from typing import Any
 
-_SEQUENCES = {
-    "spgr": "spoiled gradient-echo (SPGR)",
-    "dess": "dual-echo steady-state (DESS)",
-    "bssfp": "balanced SSFP",
-    "stfr": "small-tip fast recovery (STFR)",
-    "mese": "multi-echo spin-echo (MESE)",
-    "ir": "inversion-recovery",
-    "se": "spin-echo",
-}
-_TISSUES = {
-    "single": "a single-pool model",
-    "two-pool": "a model of two water pools without exchange",
-    "two-pool-exchange": "a Bloch-McConnell model of two exchanging water pools",
-    "three-pool-macro": "a Bloch-McConnell model of two exchanging water pools and a macromolecular pool",
-    "three-pool-csf": "a Bloch-McConnell model of two exchanging water pools and free water",
-    "spectrum": "a spectrum of T2 values",
-    "custom": "a user-defined signal model",
-}
-_ANGLES = {
-    "flip": "flip angle",
-    "tip_up": "tip-up angle",
-    "tip_up_phase": "tip-up phase",
-    "refocus": "refocusing angle",
-    "phase_increment": "phase increment",
-}
-_TIMES = {
-    "tr": "TR",
-    "te": "TE",
-    "ti": "TI",
-    "echo_spacing": "echo spacing",
-    "t_free": "free precession",
-    "t_spoil": "spoiling",
-}
+from hpcqmri.physics.custom import CUSTOM_TITLE
+from hpcqmri.physics.sequences import SEQUENCES, Scan
+from hpcqmri.physics.sequences.settings import Kind
+from hpcqmri.physics.tissues import TISSUES
+
 _RULES = {
     "chi2": "Tikhonov regularisation that raised the misfit by a factor of {chi2_factor}",
     "lcurve": "Tikhonov regularisation chosen by the L-curve",
@@ -42,27 +14,27 @@ _RULES = {
     "fixed": "a fixed Tikhonov weight of {weight}",
     "none": "no regularisation",
 }
-_WHITAKER = (
-    "Whitaker ST, Nataraj G, Nielsen JF, Fessler JA. Myelin water fraction estimation using small-tip fast recovery"
-    " MRI. Magn Reson Med 2020, doi:10.1002/mrm.28259"
-)
+
+
+def _setting(kind: type[Scan], key: str, stated: list[Any]) -> str:
+    title = kind.title_of(key)
+    unit = kind.kind_of(key)
+    values = [float(value) * (1000 if unit is Kind.TIME else 1) for value in stated]
+    listed = ", ".join(f"{value:.4g}" for value in (values if len(set(values)) > 1 else values[:1]))
+    if unit is Kind.COUNT:
+        return f"{listed} {title}"
+    return f"{title} {listed} ms" if unit is Kind.TIME else f"{title} {listed}°"
 
 
 def _scans(scans: list[dict[str, Any]]) -> str:
     phrases = []
     for sequence in dict.fromkeys(scan["sequence"] for scan in scans):
-        group, settings = [scan for scan in scans if scan["sequence"] == sequence], []
-        for key in [key for key in group[0] if key != "sequence"]:
-            values = [scan[key] * (1000 if key in _TIMES else 1) for scan in group if key in scan]
-            listed = ", ".join(f"{value:.4g}" for value in (values if len(set(values)) > 1 else values[:1]))
-            settings.append(
-                f"{_TIMES[key]} {listed} ms"
-                if key in _TIMES
-                else f"{_ANGLES[key]} {listed}°"
-                if key in _ANGLES
-                else f"{listed} {key}"
-            )
-        phrases.append(f"{len(group)} {_SEQUENCES[sequence]} scan{'s' * (len(group) > 1)} ({'; '.join(settings)})")
+        kind = SEQUENCES[sequence]
+        group = [scan for scan in scans if scan["sequence"] == sequence]
+        stated = {key: [scan[key] for scan in group if key in scan] for key in kind.model_fields}
+        settings = "; ".join(_setting(kind, key, values) for key, values in stated.items() if values)
+        noun = "scans" if len(group) > 1 else "scan"
+        phrases.append(f"{len(group)} {kind.title} {noun} ({settings})")
     return " and ".join(phrases) or "the images"
 
 
@@ -90,23 +62,19 @@ def _details(options: dict[str, Any]) -> str:
 def methods(provenance: dict[str, Any], titles: list[str]) -> tuple[str, list[str]]:
     """The paragraph, and the references that it numbers."""
     own = provenance["hpcqmri"]
-    job, references = own["job"], [provenance["EstimationReference"]]
-    tissue, known = _TISSUES[job["model"]["tissue"]], list(job["input"].get("known", ()))
-    if job["model"]["tissue"] == "three-pool-macro" or any(scan["sequence"] == "stfr" for scan in job["scans"]):
-        references.append(_WHITAKER)
-        tissue += " [2]"
-    wanted = [title if title[1].isdigit() else title[0].lower() + title[1:] for title in titles]
+    job = own["job"]
+    tissue = TISSUES.get(job["model"]["tissue"])
+    sources = [tissue.reference if tissue else None, *(SEQUENCES[scan["sequence"]].reference for scan in job["scans"])]
+    references = [provenance["EstimationReference"], *dict.fromkeys(filter(None, sources))]
+    model = tissue.title if tissue else CUSTOM_TITLE
+    model += "".join(f" [{number}]" for number in range(2, len(references) + 1))
+    *others, last = [title if title[1:2].isdigit() else title[0].lower() + title[1:] for title in titles]
+    wanted = f"{', '.join(others)} and {last}" if others else last
     sentences = [
-        (
-            f"Maps of {', '.join(wanted[:-1]) + ' and ' * (len(wanted) > 1) + wanted[-1]} were computed with hpcqmri"
-            f" {own['versions']['hpcqmri']} from {_scans(job['scans'])}."
-        ),
-        f"The signal was described by {tissue}, and estimated by {provenance['EstimationAlgorithm']} [1].",
+        f"Maps of {wanted} were computed with hpcqmri {own['versions']['hpcqmri']} from {_scans(job['scans'])}.",
+        f"The signal was described by {model}, and estimated by {provenance['EstimationAlgorithm']} [1].",
         _details(job["estimator"]),
-        (
-            f"Separately measured maps of {' and '.join(name.upper() for name in known)} were taken as known."
-            if known
-            else ""
-        ),
     ]
+    if known := [name.upper() for name in job["input"].get("known", ())]:
+        sentences.append(f"Separately measured maps of {' and '.join(known)} were taken as known.")
     return " ".join(filter(None, sentences)), references

@@ -1,13 +1,15 @@
 """One subject's page."""
 
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from hpcqmri.derivatives.layout import STATUS, Dataset
+from hpcqmri.arrays import Array
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outputs import STATUS
+from hpcqmri.derivatives.records import MapSummary, Results
 from hpcqmri.estimators.status import Status
-from hpcqmri.io.files import Damaged
 from hpcqmri.io.store import open_maps
 from hpcqmri.report import pictures
 from hpcqmri.report.charts import Axis, fit_chart, histogram
@@ -31,66 +33,64 @@ _LOOK_FOR = {
 _SD = "The estimate is within about twice this of the truth in 95% of voxels, if the model is right."
 
 
-def _caption(entry: dict[str, Any], noise: float) -> str:
-    if entry["row"] == "rmse" and entry.get("median", noise) < 1e-4 * noise:
+@dataclass(frozen=True)
+class Panel:
+    summary: MapSummary
+    planes: list[pictures.Plane]
+    axis: Axis
+    gradient: str
+    bars: list[tuple[float, str]]
+    look_for: str
+
+
+def _caption(entry: MapSummary, noise: float) -> str:
+    if entry.row == "rmse" and entry.median is not None and entry.median < 1e-4 * noise:
         return "The fit is exact, as with as many unknowns as volumes, so the misfit can't reveal a wrong model."
-    return _SD if entry["row"].startswith("sd_") else _LOOK_FOR.get(entry["row"], "")
+    return _SD if entry.row.startswith("sd_") else _LOOK_FOR.get(entry.row, "")
 
 
-def _axis(entry: dict[str, Any]) -> Axis:
+def _axis(entry: MapSummary) -> Axis:
     """Far outliers, such as fluid in a map of T2, would leave no contrast for the tissue."""
-    if not entry["voxels"]:
+    if entry.p01 is None or entry.p25 is None or entry.p75 is None or entry.p99 is None:
         return Axis(0, 1, 0.5)
-    reach = 2.5 * (entry["p75"] - entry["p25"]) or entry["p99"] - entry["p01"]
-    low, high = max(entry["p01"], entry["p25"] - reach), min(entry["p99"], entry["p75"] + reach)
+    reach = 2.5 * (entry.p75 - entry.p25) or entry.p99 - entry.p01
+    low = max(entry.p01, entry.p25 - reach)
+    high = min(entry.p99, entry.p75 + reach)
     return Axis.around(0 if 0 <= low < 0.4 * high else low, high)
 
 
-def write_subject_page(root: Path, prefix: str) -> None:
-    dataset = Dataset(root)
-    record = dataset.record(prefix)
-    if not record or "results" not in record:
-        raise Damaged(f"{dataset.record_path(prefix)} is missing or damaged")
-    results, store = record["results"], open_maps(dataset.zarr_path(prefix))
-    affine, panels = np.array(store.attrs["affine"]), []
-    for entry in results["maps"]:
-        volume, axis, colours = (
-            store[entry["label"]][...],
-            _axis(entry),
-            pictures.colour_map(pictures.colour_map_for(entry["row"])),
-        )
-        drawn = {
-            "planes": pictures.planes(
-                volume, affine, results["centre"], colours, (axis.low, axis.high), results["placed"]
-            ),
-            "axis": axis,
-            "gradient": pictures.gradient(colours),
-            "bars": histogram(volume, axis, colours),
-            "doubt": entry["row"].startswith(("sd_", "rmse")),
-            "look_for": _caption(entry, max(results["noise"])),
-        }
-        panels.append(entry | drawn)
-        del volume
+def _panel(entry: MapSummary, volume: Array, affine: Array, results: Results) -> Panel:
+    axis = _axis(entry)
+    colours = pictures.colour_map(pictures.colour_map_for(entry.row))
+    planes = pictures.planes(volume, affine, results.centre, colours, (axis.low, axis.high), results.placed)
+    bars = histogram(volume, axis, colours)
+    return Panel(entry, planes, axis, pictures.gradient(colours), bars, _caption(entry, max(results.noise)))
+
+
+def write_subject_page(dataset: Dataset, prefix: str, path: Path) -> None:
+    results = dataset.require_results(prefix)
+    store = open_maps(dataset.zarr_path(prefix))
+    affine = np.array(store.attrs["affine"])
     palette = np.array([list(bytes.fromhex(colour[1:])) for colour in pictures.STATUS_COLOURS], np.uint8)
     shares = [
-        (status, pictures.STATUS_COLOURS[status], results["status"].get(status.label, 0) / results["voxels"])
+        (status, pictures.STATUS_COLOURS[status], results.status.get(status.label, 0) / results.voxels)
         for status in Status
-        if status
+        if results.status.get(status.label) or status == Status.FITTED
     ]
-    paragraph, references = methods(results["provenance"], [panel["title"] for panel in panels if not panel["doubt"]])
+    paragraph, references = methods(results.provenance, [entry.title for entry in results.maps if entry.is_estimate])
     write_page(
-        dataset.page_path(prefix),
+        path,
         "subject.html",
         prefix=prefix,
-        label=record["label"],
+        label=store.attrs["subject"],
         results=results,
-        job=results["provenance"]["hpcqmri"]["job"],
-        panels=panels,
+        job=results.provenance["hpcqmri"]["job"],
+        panels=[_panel(entry, store[entry.label][...], affine, results) for entry in results.maps],
         status_planes=pictures.planes(
-            store[STATUS.label][...], affine, results["centre"], palette, (0, len(palette) - 1), results["placed"]
+            store[STATUS.label][...], affine, results.centre, palette, (0, len(palette) - 1), results.placed
         ),
-        status=[entry for entry in shares if entry[2] or entry[0] == Status.FITTED],
-        fits=[fit_chart(example, results["echo_times"]) for example in results["examples"]],
+        status=shares,
+        fits=[fit_chart(example, results.echo_times) for example in results.examples],
         paragraph=paragraph,
         references=references,
     )

@@ -1,5 +1,6 @@
 """Prepared results on disk, each named by what it depends on."""
 
+import contextlib
 import zipfile
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,47 +8,72 @@ from pathlib import Path
 
 from hpcqmri.arrays import Arrays
 from hpcqmri.io.files import Damaged, read_arrays, write_arrays
+from hpcqmri.runtime.lock import Busy, claim
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.steps import Step
-from hpcqmri.version import __version__
+
+_PATIENCE = 600.0  # s; a process that takes longer over a step may be suspended
+_BULKY = "bulky"
 
 
 @dataclass(frozen=True)
-class DiskShelf:
+class Cache:
     folder: Path
+    scope: str  # names what all its steps depend on: see `Recipe.cache_scope`
+    shared: bool = False  # other processes may be making the same steps
 
-    def _path(self, key: str) -> Path:
-        # Another release may compute a step differently, so it makes its own.
-        return self.folder / f"{key}-v{__version__}.npz"
+    def name(self, key: str) -> str:
+        return f"{key}-{self.scope}"
+
+    def _places(self, key: str) -> tuple[Path, Path]:
+        """Where it is if it is kept after the run, and where if it isn't."""
+        return self.folder / f"{self.name(key)}.npz", self.folder / f"{_BULKY}-{self.name(key)}.npz"
 
     def __call__(self, key: str) -> Arrays:
+        kept, bulky = self._places(key)
+        path = kept if kept.exists() else bulky
         try:
-            return read_arrays(self._path(key))
+            return read_arrays(path)
         except Damaged:
-            self.discard([key])
+            path.unlink(missing_ok=True)
             raise
 
     def has(self, key: str) -> bool:
         """A truncated file has lost the zip directory at its end."""
-        return zipfile.is_zipfile(self._path(key))
+        return any(map(zipfile.is_zipfile, self._places(key)))
 
     def make(self, step: Step) -> None:
-        write_arrays(self._path(step.key), step.function(*step.arguments, *map(self, step.needs)))
+        with contextlib.ExitStack() as stack:
+            if self.shared:
+                with contextlib.suppress(Busy):
+                    stack.enter_context(claim(self.folder, [self.name(step.key)], _PATIENCE))
+            if not self.has(step.key):
+                kept, bulky = self._places(step.key)
+                write_arrays(kept if step.keep else bulky, step.function(*step.arguments, *map(self, step.needs)))
 
-    def discard(self, keys: Iterable[str]) -> None:
-        for key in keys:
-            self._path(key).unlink(missing_ok=True)
+    def bulky_files(self, steps: Iterable[Step]) -> list[Path]:
+        return [self._places(step.key)[1] for step in steps if not step.keep]
 
     def tasks(self, steps: list[Step], stage: str = "prepare") -> list[Task]:
         """For the final steps that are missing, and what those need."""
-        wanted, missing = set(final_keys(steps)), []
+        wanted = set(_final_keys(steps))
+        missing = []
         for step in reversed(steps):
             if step.key in wanted and not self.has(step.key):
                 wanted.update(step.needs)
-                missing.append(Task(step.key, stage, self.make, (step,), step.needs))
+                missing.append(Task(self.name(step.key), stage, self.make, (step,), tuple(map(self.name, step.needs))))
         return missing[::-1]
 
+    def final_names(self, steps: list[Step]) -> tuple[str, ...]:
+        """What a task must wait for, to use these steps."""
+        return tuple(map(self.name, _final_keys(steps)))
 
-def final_keys(steps: list[Step]) -> tuple[str, ...]:
+
+def _final_keys(steps: list[Step]) -> list[str]:
     needed = {key for step in steps for key in step.needs}
-    return tuple(step.key for step in steps if step.key not in needed)
+    return [step.key for step in steps if step.key not in needed]
+
+
+def remove_bulky(folder: Path) -> None:
+    for path in folder.glob(f"{_BULKY}-*.npz"):
+        path.unlink(missing_ok=True)

@@ -1,73 +1,177 @@
-"""One run at a time for each output folder.
+"""Claims on names, which keep processes on any hosts of a shared file system out of each other's way.
 
-The kernel's lock ends with its process, so a dead run never blocks. Some cluster file systems keep such locks to
-one node, or lack them; a heartbeat in the same file covers those.
+A claim is a file of its own. Whoever wants one publishes it, lists the others, and withdraws if any overlaps: that
+needs no lock that works across hosts, which some cluster file systems lack. On its own host the kernel's lock shows
+whether a claim's process lives. From elsewhere its heartbeat is watched for a change, as clocks may disagree.
 """
 
 import contextlib
 import fcntl
+import json
 import os
+import random
+import secrets
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-from hpcqmri.errors import InputError
+HEARTBEAT, SILENCE = 2.0, 45.0  # s
+EVERYTHING: tuple[str, ...] = ()
+_SIGHTINGS = 3  # a rival that is seen this often holds its claim; one that only contends has withdrawn by then
+_FORGOTTEN = 86_400.0  # s without a heartbeat, which no difference of clocks explains
 
-HEARTBEAT, SILENCE = 10.0, 45.0  # s
+
+@dataclass(frozen=True)
+class Claim:
+    path: Path
+    host: str
+    process: int
+    names: frozenset[str]
+    beat: str
+    alive: bool | None  # None if only its heartbeat can tell
+
+    @property
+    def owner(self) -> str:
+        return f"process {self.process} on {self.host}"
+
+    def overlaps(self, names: Collection[str]) -> bool:
+        return not self.names or not names or not self.names.isdisjoint(names)
 
 
-def _owner(file: IO[str], mode: int) -> str | None:
-    """Take the lock, or say who has it."""
-    file.seek(0)
-    host, _, process = file.read().strip().partition(" ")
-    owner = f"process {process} on {host}"
+class Busy(Exception):
+    def __init__(self, rival: Claim) -> None:
+        super().__init__(rival.owner)
+        self.rival = rival
+
+
+# This process's claims aren't opened again: on NFS, closing any descriptor of a file ends the lock on it.
+_own: dict[Path, Claim] = {}
+
+
+def _is_alive(file: IO[str], host: str, process: int) -> bool | None:
     try:
-        fcntl.flock(file, mode | fcntl.LOCK_NB)
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
-        return owner
+        return True
     except OSError:
-        if host == socket.gethostname():
-            with contextlib.suppress(ProcessLookupError, PermissionError, ValueError):
-                os.kill(int(process), 0)  # signal 0 only asks whether it lives
-                return owner
-    beating = time.time() - os.fstat(file.fileno()).st_mtime < SILENCE
-    return owner if host and host != socket.gethostname() and beating else None
+        return _process_exists(process) if host == socket.gethostname() else None
+    if host == socket.gethostname() or time.time() - os.fstat(file.fileno()).st_mtime > _FORGOTTEN:
+        return False
+    return None
 
 
-def owner_of(path: Path) -> str | None:
+def _process_exists(process: int) -> bool:
     try:
-        with path.open() as file:
-            return _owner(file, fcntl.LOCK_SH)
-    except FileNotFoundError:
-        return None
+        os.kill(process, 0)  # signal 0 only asks
+    except ProcessLookupError:
+        return False
+    except PermissionError:
+        pass
+    return True
+
+
+def claims(folder: Path) -> list[Claim]:
+    """Those of dead processes too."""
+    found = []
+    for path in sorted(folder.glob("*.claim")):
+        if own := _own.get(path):
+            found.append(own)
+            continue
+        with contextlib.suppress(FileNotFoundError, ValueError), path.open() as file:
+            host, process, names = json.loads(file.readline())
+            found.append(Claim(path, host, process, frozenset(names), file.read(), _is_alive(file, host, process)))
+    return found
+
+
+def living_claims(folder: Path) -> list[Claim]:
+    """It waits for a few heartbeats if it must."""
+    first = {claim.path: claim.beat for claim in claims(folder)}
+    deadline = time.monotonic() + 4 * HEARTBEAT
+    while True:
+        now = claims(folder)
+        silent = [claim for claim in now if claim.alive is None and claim.beat == first.get(claim.path)]
+        if not silent or time.monotonic() > deadline:
+            return [claim for claim in now if claim.alive is not False and claim not in silent]
+        time.sleep(0.2)
 
 
 @contextlib.contextmanager
-def exclusive(path: Path) -> Iterator[None]:
-    with path.open("a+") as file:
-        if owner := _owner(file, fcntl.LOCK_EX):
-            time.sleep(0.2)  # `status` holds the lock for an instant
-            owner = _owner(file, fcntl.LOCK_EX)
-        if owner:
-            raise InputError(
-                f"another run ({owner}) is writing to {path.parent.parent}. Wait for it, stop it, or choose another"
-                " folder"
-            )
-        file.truncate(0)
-        print(socket.gethostname(), os.getpid(), file=file, flush=True)
-        stop = threading.Event()
+def _published(folder: Path, names: Collection[str]) -> Iterator[Path]:
+    path = folder / f"{secrets.token_hex(8)}.claim"
+    draft = path.with_suffix(".draft")
+    stop = threading.Event()
+    with draft.open("wb", buffering=0) as file:
 
-        def beat() -> None:
+        def beat(start: int) -> None:
+            count = 0
             while not stop.wait(HEARTBEAT):
+                count += 1
                 with contextlib.suppress(OSError):
-                    os.utime(path)
+                    os.pwrite(file.fileno(), b"%12d" % count, start)
+                    os.fsync(file.fileno())
 
-        threading.Thread(target=beat, daemon=True).start()
+        heart = threading.Thread(target=lambda: beat(file.tell()), daemon=True)
         try:
-            yield
+            with contextlib.suppress(OSError):
+                fcntl.flock(file, fcntl.LOCK_EX)
+            file.write(json.dumps([socket.gethostname(), os.getpid(), sorted(names)]).encode() + b"\n")
+            _own[path] = Claim(path, socket.gethostname(), os.getpid(), frozenset(names), "", True)
+            draft.rename(path)  # only now, or it could be seen unlocked and taken for dead
+            heart.start()
+            yield path
         finally:
             stop.set()
-            file.truncate(0)
+            if heart.is_alive():
+                heart.join()
+            draft.unlink(missing_ok=True)
+            path.unlink(missing_ok=True)
+            _own.pop(path, None)
+
+
+@dataclass
+class _Rival:
+    beat: str
+    since: float
+    sightings: int = 0
+    beats: bool = False
+
+
+@contextlib.contextmanager
+def claim(folder: Path, names: Collection[str], patience: float) -> Iterator[Path]:
+    """Yield the claim's file. Raise `Busy` if a living rival keeps any of the names for `patience` seconds."""
+    folder.mkdir(parents=True, exist_ok=True)
+    watched: dict[Path, _Rival] = {}
+    started = time.monotonic()
+    pause = 0.02
+    while True:
+        with _published(folder, names) as own:
+            rivals = [other for other in claims(folder) if other.path != own and other.overlaps(names)]
+            rivals = [other for other in rivals if not _cleared_away(other, watched)]
+            if not rivals:
+                yield own
+                return
+        for other in rivals:
+            seen = watched[other.path]
+            if (other.alive or seen.beats) and seen.sightings >= _SIGHTINGS and time.monotonic() - started >= patience:
+                raise Busy(other)
+        time.sleep(random.uniform(pause / 2, pause))
+        pause = min(1.5 * pause, 1.0)
+
+
+def _cleared_away(other: Claim, watched: dict[Path, _Rival]) -> bool:
+    """Remove the claim if its process is dead."""
+    now = time.monotonic()
+    seen = watched.setdefault(other.path, _Rival(other.beat, now))
+    seen.sightings += 1
+    if other.beat != seen.beat:
+        seen.beat = other.beat
+        seen.since = now
+        seen.beats = True
+    dead = other.alive is False or (other.alive is None and now - seen.since > SILENCE)
+    if dead:
+        other.path.unlink(missing_ok=True)
+    return dead

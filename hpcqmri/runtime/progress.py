@@ -66,6 +66,8 @@ class Progress:
     spans: dict[str, list[float]] = field(default_factory=dict)  # from each stage's first start to its last end
     hosts: Counter[str] = field(default_factory=Counter)
     memory: int = 0
+    subjects_to_come: bool = False
+    _begun: Counter[str] = field(default_factory=Counter)
     _rows: dict[str, int] = field(default_factory=dict)
     _said: dict[str, float] = field(default_factory=dict)
 
@@ -77,8 +79,16 @@ class Progress:
         if self.bars:
             self.bars.update(self._rows[stage], total=self.total[stage])
 
-    def advance(self, task: Task, outcome: Outcome) -> None:
-        stage, now = task.stage, time.monotonic()
+    def started(self, tasks: list[Task]) -> None:
+        self._begun.update(task.stage for task in tasks)
+        for stage in dict.fromkeys(task.stage for task in tasks):
+            self.expect(stage, self._begun[stage])
+
+    def finished(self, task: Task, outcome: Outcome) -> None:
+        if outcome.trace:
+            log.debug("%s failed on %s:\n%s", task.key, outcome.host, outcome.trace)
+        stage = task.stage
+        now = time.monotonic()
         self.done[stage] += 1
         self.seconds[stage] += outcome.seconds
         self.spans[stage] = [min(self.spans.get(stage, [now])[0], now - outcome.seconds), now]
@@ -87,7 +97,9 @@ class Progress:
         if self.bars:
             self.bars.start_task(self._rows[stage])
             self.bars.advance(self._rows[stage])
-        if self.done[stage] in (1, self.total[stage]) or now - self._said[stage] > _EVERY:
+        # In a cohort the total grows with every subject, so reaching it is no news.
+        complete = self.done[stage] == self.total[stage] and not self.subjects_to_come
+        if self.done[stage] == 1 or complete or now - self._said[stage] > _EVERY:
             self._said[stage] = now
             log.info("%s: %d of %d tasks", stage, self.done[stage], self.total[stage], extra={"progress": stage})
 

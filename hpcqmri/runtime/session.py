@@ -1,11 +1,10 @@
-"""What every command that computes holds while it runs: the folder's lock, a log, progress and a back end."""
+"""What every command that computes holds while it runs: a claim on its folder, a log, progress and a back end."""
 
 import contextlib
-import logging
+import math
 import shutil
 import tempfile
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,15 +12,16 @@ from pathlib import Path
 from hpcqmri.arrays import digest
 from hpcqmri.errors import InputError, RunError
 from hpcqmri.io.files import remove_partials
+from hpcqmri.runtime import lock
 from hpcqmri.runtime.backends import open_backend, slurm
-from hpcqmri.runtime.cache import DiskShelf
-from hpcqmri.runtime.lock import exclusive
+from hpcqmri.runtime.cache import Cache
+from hpcqmri.runtime.flows import Outcomes, first_failure
+from hpcqmri.runtime.permit import Permit
 from hpcqmri.runtime.progress import Progress, logging_to, show_progress
 from hpcqmri.runtime.tasks import Backend, Outcome, Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.steps import Step
 
-log = logging.getLogger("hpcqmri")
 STATE, LOG = ".hpcqmri", "hpcqmri.log"
 
 
@@ -31,53 +31,104 @@ class Session:
     work: Path
     cluster: Cluster
     progress: Progress
+    permit: Permit
+    subjects: Collection[str]  # those that it has claimed; none stands for the whole folder
     _stack: contextlib.ExitStack
 
     @property
-    def shelf(self) -> DiskShelf:
-        return DiskShelf(self.work / "prepared")
+    def cache_folder(self) -> Path:
+        return self.work / "prepared"
+
+    def cache(self, scope: str) -> Cache:
+        return Cache(self.cache_folder, scope, shared=bool(self.subjects))
 
     @cached_property
     def backend(self) -> Backend:
         """Started on first use, so that a finished run submits nothing."""
-        return self._stack.enter_context(open_backend(self.cluster, self.folder / STATE / "cluster"))
+        return self._stack.enter_context(open_backend(self.cluster, cluster_folder(self.folder, self.subjects)))
 
-    def run(self, tasks: list[Task]) -> dict[str, Outcome]:
-        outcomes: dict[str, Outcome] = {}
+    def run(self, tasks: list[Task]) -> Outcomes:
+        outcomes: Outcomes = {}
 
         def finished(task: Task, outcome: Outcome) -> None:
             outcomes[task.key] = outcome
-            self.progress.advance(task, outcome)
-            if outcome.trace:
-                log.debug("%s failed on %s:\n%s", task.key, outcome.host, outcome.trace)
+            self.progress.finished(task, outcome)
 
-        for stage, count in Counter(task.stage for task in tasks).items():
-            self.progress.expect(stage, self.progress.done[stage] + count)
         if tasks:
+            self.progress.started(tasks)
             self.backend.run(tasks, finished)
         return outcomes
 
-    def compute(self, steps: list[Step], stage: str = "prepare") -> DiskShelf:
-        """Make the steps that aren't on the shelf yet."""
-        outcomes = self.run(self.shelf.tasks(steps, stage))
+    def compute(self, scope: str, steps: list[Step], stage: str = "prepare") -> Cache:
+        """Make the steps that aren't in the cache yet."""
+        cache = self.cache(scope)
+        outcomes = self.run(cache.tasks(steps, stage))
         if any(outcome.kind == "damaged" for outcome in outcomes.values()):
-            outcomes = self.run(self.shelf.tasks(steps, stage))
+            outcomes = self.run(cache.tasks(steps, stage))
         raise_first_error(outcomes)
-        return self.shelf
+        return cache
 
 
-def raise_first_error(outcomes: dict[str, Outcome]) -> None:
-    for outcome in outcomes.values():
-        if outcome.error:
-            raise (InputError if outcome.kind == "input" else RunError)(outcome.error)
+def raise_first_error(outcomes: Outcomes) -> None:
+    if failure := first_failure(outcomes):
+        raise (InputError if failure.kind == "input" else RunError)(failure.error)
+
+
+def runs_folder(folder: Path) -> Path:
+    """It holds the claim and the permit of each run that is under way."""
+    return folder / STATE / "runs"
+
+
+def cluster_folder(folder: Path, subjects: Collection[str] = ()) -> Path:
+    """Runs that share an output folder must not share their jobs' names, keys or task files."""
+    return folder / STATE / (f"cluster-{digest(sorted(subjects))[:8]}" if subjects else "cluster")
 
 
 def work_folder(folder: Path, work_dir: Path | None) -> Path:
     return work_dir.absolute() / f"hpcqmri-{digest(str(folder.resolve()))}" if work_dir else folder / STATE / "work"
 
 
+def turn(folder: Path, name: str) -> contextlib.AbstractContextManager[Path]:
+    """Wait until no other run in the folder is changing what goes by this name."""
+    return lock.claim(folder / STATE / "turns", [name], patience=math.inf)
+
+
 @contextlib.contextmanager
-def open_session(folder: Path, cluster: Cluster, work_dir: Path | None = None) -> Iterator[Session]:
+def _permitted(folder: Path, subjects: Collection[str]) -> Iterator[Permit]:
+    runs = runs_folder(folder)
+    with contextlib.ExitStack() as stack:
+        try:
+            own = stack.enter_context(lock.claim(runs, subjects, patience=0))
+        except lock.Busy as busy:
+            shared = sorted(busy.rival.names & set(subjects))
+            where = f"{shared[0]} in {folder}" if shared else f"to {folder}"
+            raise InputError(
+                f"another run ({busy}) is writing {where}. Wait for it, stop it, or choose another folder"
+            ) from None
+        for other in [path for path in runs.iterdir() if path.is_dir()]:
+            if not other.with_suffix(".claim").exists():
+                Permit(other).revoke()
+        permit = Permit(own.with_suffix(""))
+        stack.callback(permit.revoke)
+        permit.grant()
+        yield permit
+
+
+def _clear_leftovers(folder: Path, work: Path, subjects: Collection[str]) -> None:
+    """Of killed runs."""
+    for cluster in [cluster_folder(folder, subjects)] if subjects else (folder / STATE).glob("cluster*"):
+        slurm.cancel_all(cluster)
+        for leftover in ("keys", "tasks"):
+            shutil.rmtree(cluster / leftover, ignore_errors=True)
+    if not subjects:
+        remove_partials(work / "prepared")
+
+
+@contextlib.contextmanager
+def open_session(
+    folder: Path, cluster: Cluster, work_dir: Path | None = None, subjects: Collection[str] = lock.EVERYTHING
+) -> Iterator[Session]:
+    """Sessions for different `subjects` may share a folder."""
     folder = folder.absolute()
     work = work_folder(folder, work_dir)
     for needed in (folder / STATE, work):
@@ -86,14 +137,10 @@ def open_session(folder: Path, cluster: Cluster, work_dir: Path | None = None) -
         except (PermissionError, NotADirectoryError, FileExistsError) as error:
             raise InputError(f"can't write to {needed.parent}: {error.strerror}. Choose another folder") from None
     with contextlib.ExitStack() as stack:
-        stack.enter_context(exclusive(folder / STATE / "lock"))
+        permit = stack.enter_context(_permitted(folder, subjects))
         stack.enter_context(logging_to(folder / LOG))
-        # What a killed run left behind: its jobs first, as they may still be writing.
-        slurm.cancel_all(folder / STATE / "cluster")
-        for leftover in ("keys", "tasks"):
-            shutil.rmtree(folder / STATE / "cluster" / leftover, ignore_errors=True)
-        remove_partials(work / "prepared")
-        yield Session(folder, work, cluster, stack.enter_context(show_progress()), stack)
+        _clear_leftovers(folder, work, subjects)
+        yield Session(folder, work, cluster, stack.enter_context(show_progress()), permit, subjects, stack)
 
 
 @contextlib.contextmanager

@@ -7,14 +7,14 @@ import resource
 import socket
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Protocol
 
-from hpcqmri.errors import InputError
+from hpcqmri.errors import InputError, RunError
 from hpcqmri.io.files import Damaged
-from hpcqmri.version import __version__
+from hpcqmri.version import CODE
 
 USUAL_SECONDS = 2.0  # to ingest or export a brain at 1 mm
 DISPATCH_SECONDS = 0.016  # what a dask scheduler on a slow core takes for a task, by `hpcqmri study scaling`
@@ -28,7 +28,7 @@ class Task:
     arguments: tuple[Any, ...] = ()
     needs: tuple[str, ...] = ()  # tasks that must succeed first; keys outside the graph count as done
     seconds: float = USUAL_SECONDS  # a rough cost, for packing tasks together
-    version: str = __version__  # the driver's, which the outputs will name
+    version: str = CODE  # the driver's, which the outputs will name
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Outcome:
     memory: int = 0  # the peak so far of the process that ran it, in bytes
 
 
-Finished = Callable[[Task, Outcome], None]
+Finished = Callable[[Task, Outcome], Sequence[Task] | None]  # it may return further tasks to run
 
 
 class Backend(Protocol):
@@ -59,14 +59,16 @@ def attempt(task: Task, *needed: Outcome) -> Outcome:
         if outcome.error:
             return Outcome(error=outcome.error, kind=outcome.kind)
     started, host = time.perf_counter(), os.environ.get("SLURMD_NODENAME") or socket.gethostname()
-    if task.version != __version__:
-        cause = f"{host} runs hpcqmri {__version__}, and the driver {task.version}. Install the same version for both"
+    if task.version != CODE:
+        cause = f"{host} runs hpcqmri {CODE}, and the driver {task.version}. Install the same version for both"
         return Outcome(error=cause, kind="system", host=host)
     try:
         value = task.function(*task.arguments)
         return Outcome(value, seconds=time.perf_counter() - started, host=host, memory=peak_memory())
     except InputError as error:
         return Outcome(error=str(error), kind="input", host=host)
+    except RunError as error:
+        return Outcome(error=str(error), kind="system", host=host)
     except Damaged as error:
         return Outcome(error=str(error), kind="damaged", host=host)
     except (OSError, MemoryError) as error:

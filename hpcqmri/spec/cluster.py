@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from hpcqmri.errors import InputError
-from hpcqmri.io.opening import resolve
+from hpcqmri.io.paths import resolve
 from hpcqmri.schema import AnyCase, Duration, OneOrMany, Table
 from hpcqmri.spec.validation import Source, blame, read_source, validate
 

@@ -4,10 +4,10 @@ import itertools
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from hpcqmri.arrays import digest
 from hpcqmri.design.criteria import SINGULAR_COST, Cost, Criterion, Points, grid_points, sobol_points
@@ -17,6 +17,7 @@ from hpcqmri.errors import InputError, suggest
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.problem import Problem, pose
+from hpcqmri.physics.sequences.settings import Kind
 from hpcqmri.physics.tissues import TISSUES
 from hpcqmri.schema import AnyCase, AnyCaseKeys, Duration, OneOrMany, Positive, Seed, Table, as_list, lower_keys
 from hpcqmri.spec.job import LooseTable
@@ -45,6 +46,15 @@ class DesignTable(Table):
     finalists: Annotated[int, Field(ge=1, le=100)] = 4
     rank_by: Annotated[Literal["bound", "perk"], AnyCase] = "bound"
     seed: Seed = 0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.relative and self.criterion == "minmax":
+            raise ValueError(
+                "`relative` weighs the tissues in an average, and criterion 'minmax' takes only the worst of them."
+                " Remove it, or use another criterion"
+            )
+        return self
 
 
 class DesignFile(Table):
@@ -82,11 +92,10 @@ def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
     for key, value in table.items():
         if isinstance(value, dict):
             ends = lower_keys(value).get("range")
-            if len(value) > 1 or not isinstance(ends, list) or len(ends) != 2 or key == "echoes":
-                raise InputError(
-                    f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}; `echoes` must be a"
-                    " number"
-                )
+            if len(value) > 1 or not isinstance(ends, list) or len(ends) != 2:
+                raise InputError(f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}")
+            if key in kind.model_fields and kind.kind_of(key) is Kind.COUNT:
+                raise InputError(f"{where}.{key} is a count, so it must be a number, not a range")
             ranges[key] = ends
         elif key not in ("sequence", "count"):
             lists[key] = as_list(value)
@@ -165,7 +174,7 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
     for where in ("weights", "known"):
         for name in getattr(settings, where):
             parameter_named(model, name, f"design.{where}")
-    if settings.m0_at and tissue.name != "single":
+    if settings.m0_at and not model.single_pool:
         raise InputError("design.m0_at needs tissue 'single'")
     problem = pose(
         model, stated, tuple(name for name in settings.known if isinstance(stated.get(name), Prior) and name != "m0")
@@ -217,7 +226,7 @@ def load_design(source: Source) -> Design:
     content, _, name = read_source(source, "design")
     with blame(name):
         file = validate(DesignFile, content)
-        tissues = [tissue for tissue in TISSUES if tissue != "spectrum"]
+        tissues = [name for name, tissue in TISSUES.items() if not tissue.spectral]
         if file.model.tissue not in tissues:
             raise InputError(
                 f"model.tissue = {file.model.tissue!r} can't be designed for. {suggest(file.model.tissue, tissues)}"

@@ -2,45 +2,42 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 
 from hpcqmri.errors import InputError
+from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.image import Image
-from hpcqmri.io.opening import sidecar_path
+from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.text import read_json
 from hpcqmri.physics.model import Model
-from hpcqmri.physics.problem import Problem
+from hpcqmri.physics.sequences.base import Family
 from hpcqmri.schema import number
 
-FEWEST_ECHOES = 8
 
-
-def protocol_warnings(problem: Problem, method: str, outputs: list[str]) -> list[str]:
-    sequences = {scan.sequence for scan in problem.model.scans}
+def protocol_warnings(estimator: Estimator, outputs: Sequence[str]) -> list[str]:
+    problem = estimator.problem
+    model = problem.model
+    warnings = estimator.protocol_warnings()
     exact_flips = "b1" in problem.fixed and "b1" not in problem.stated
-    b1 = problem.free.get("b1") if "b1" in outputs or not outputs else None
-    only_decay = sequences == {"spgr"} and set(problem.free) == {"t2"}
-    doubts = {
-        "No B1 map was given, so the flip angles are taken as exact. A 10% error in them is a 20% error in T1.": (
-            exact_flips and sequences & {"spgr", "dess", "bssfp", "stfr"} and not only_decay
-        ),
-        "No B1 map was given, so the refocusing is taken as exact, and T2 reads high where it isn't. To estimate it, "
-        "give b1 a prior such as { uniform = [0.5, 1] }.": (
-            exact_flips and "mese" in sequences and method not in ("nnls", "moments")
-        ),
-        "Method 'moments' neglects stimulated echoes, whatever b1 is, so T2 reads high. Method 'lsq' models them.": (
-            method == "moments" and "mese" in sequences
-        ),
-        "Spin echoes barely tell b1 from 2 - b1, so the B1 map jumps between the two. End its prior at 1.": (
-            b1 and b1.low < 1 < b1.high and sequences <= {"mese", "se"} and sequences
-        ),
-        f"Fewer than {FEWEST_ECHOES} echoes can't resolve a T2 spectrum, so the myelin water fraction is arbitrary.": (
-            method == "nnls" and problem.model.volumes < FEWEST_ECHOES
-        ),
-        "Gradient echoes decay with T2*, so that is what the map of T2 shows.": (
-            sequences == {"spgr"} and "t2" in problem.free
-        ),
-    }
-    return [text for text, applies in doubts.items() if applies]
+    gradient_echoes = model.families == {Family.GRADIENT_ECHO}
+    only_decay = gradient_echoes and set(problem.free) == {"t2"}
+    if exact_flips and model.families - {Family.SPIN_ECHO} and not only_decay:
+        warnings.append(
+            "No B1 map was given, so the flip angles are taken as exact. A 10% error in them is a 20% error in T1."
+        )
+    if exact_flips and estimator.takes_refocusing_from_b1 and any(scan.stimulated_echoes for scan in model.scans):
+        warnings.append(
+            "No B1 map was given, so the refocusing is taken as exact, and T2 reads high where it isn't. To estimate"
+            " it, give b1 a prior such as { uniform = [0.5, 1] }."
+        )
+    b1 = problem.free.get("b1")
+    if b1 and b1.low < 1 < b1.high and model.plain_spin_echoes and ("b1" in outputs or not outputs):
+        warnings.append(
+            "Spin echoes barely tell b1 from 2 - b1, so the B1 map jumps between the two. End its prior at 1."
+        )
+    if gradient_echoes and "t2" in problem.free:
+        warnings.append("Gradient echoes decay with T2*, so that is what the map of T2 shows.")
+    return warnings
 
 
 def flip_warnings(model: Model, images: list[Image]) -> list[str]:

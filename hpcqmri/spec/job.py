@@ -3,6 +3,8 @@
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -14,11 +16,12 @@ from hpcqmri.errors import InputError, suggest
 from hpcqmri.estimators import METHODS, estimator_class
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.files import Damaged, read_arrays
-from hpcqmri.io.opening import resolve
-from hpcqmri.physics.model import Model
+from hpcqmri.io.paths import resolve
+from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.problem import Problem, pose
 from hpcqmri.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Table, seconds, word
-from hpcqmri.spec.model import ModelTable, build_model, parameter_named, parse_priors, parse_value
+from hpcqmri.spec.function import function_model
+from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, parse_value, tissue_named
 from hpcqmri.spec.scans import parse_scans
 from hpcqmri.spec.validation import Source, blame, read_source, validate
 
@@ -31,24 +34,32 @@ PathText = Annotated[
 Noise = Annotated[list[Annotated[Positive, Field(ge=1e-30, le=1e30)]], OneOrMany]
 
 
+class Exempt(Enum):
+    """Marks the keys that stay out of the recipe. Every other key is in it, whenever it was added."""
+
+    FINDS_FILES = "results depend on the files' content, not on where they are"
+    NO_REFIT = "it changes no fitted value"
+
+
 class KnownTable(Table):
-    path: PathText
+    path: Annotated[PathText, Exempt.FINDS_FILES]
     unit: Annotated[str, AnyCase] | None = None
     nominal: Positive | None = None
 
 
 class InputTable(Table):
-    images: Annotated[list[PathText], OneOrMany] = Field(default_factory=list)
-    bids: PathText | None = None
-    suffix: Annotated[Literal["mese", "vfa", "irt1"], AnyCase] | None = None
-    derivatives: Annotated[list[PathText], OneOrMany] = Field(default_factory=list)
-    mask: PathText | None = None
-    labels: PathText | None = None
+    images: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
+    bids: Annotated[PathText | None, Exempt.FINDS_FILES] = None
+    suffix: Annotated[Literal["mese", "vfa", "irt1"] | None, AnyCase, Exempt.FINDS_FILES] = None
+    derivatives: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
+    mask: Annotated[PathText | None, Exempt.FINDS_FILES] = None
+    labels: Annotated[PathText | None, Exempt.NO_REFIT] = None
     noise: Noise | None = None
     subject: Annotated[
         str,
         BeforeValidator(lambda value: str(value) if type(value) is int else value),
         Field(min_length=1, max_length=100),
+        Exempt.FINDS_FILES,
     ] = "01"
     known: LooseTable = Field(default_factory=dict)
 
@@ -70,8 +81,8 @@ class JobFile(Table):
     scans: Annotated[list[LooseTable], OneOrMany] = Field(default_factory=list)
     model: ModelTable
     estimator: LooseTable = Field(default_factory=dict)
-    output: OutputTable = Field(default_factory=OutputTable)
-    simulate: LooseTable = Field(default_factory=dict)
+    output: Annotated[OutputTable, Exempt.NO_REFIT] = Field(default_factory=OutputTable)
+    simulate: Annotated[LooseTable, Exempt.NO_REFIT] = Field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -115,10 +126,16 @@ class Job:
         )
 
     def model(self, scans: Sequence[dict[str, Any]] | None = None) -> Model:
-        custom = self.tables.model.tissue == "custom"
-        if custom and self.tables.scans:
+        if not self.tables.model.is_custom:
+            tissue = tissue_named(self.tables.model)
+            return ScanModel(parse_scans(scans or self.tables.scans), tissue)
+        if self.tables.scans:
             raise InputError("tissue 'custom' takes no [[scans]]: the signal function holds their settings")
-        return build_model(self.tables.model, [] if custom else parse_scans(scans or self.tables.scans), self.base)
+        return self._function_model
+
+    @cached_property
+    def _function_model(self) -> Model:
+        return function_model(self.tables.model, self.base)
 
     def problem(
         self,
@@ -145,20 +162,32 @@ class Job:
         key = digest(repr(scans), maps)
         if key not in self._estimators:
             options = self.options
-            saved = _read_trained(self.path(options.model)) if getattr(options, "model", None) else None
-            header = json.loads(str(saved["header"])) if saved else None
-            same_tissue = header and header["problem"]["tissue"] == self.tables.model.tissue
-            problem = self.problem(scans, maps, header["priors"] if header and same_tissue else {})
+            problem = self.problem(scans, maps, self._trained_priors())
             if isinstance(problem.stated.get("m0"), float):
                 raise InputError("model.priors.m0 is a number, but every estimator solves for m0; remove it")
             estimator: Any = estimator_class(self.method)(problem, options)
-            if saved:
-                estimator.adopt(saved, options.model)
+            if self.trained:
+                estimator.adopt(self.trained, options.model)
             offered = [quantity.name for quantity in estimator.quantities]
             if unknown := [name for name in self.tables.output.maps if name not in offered]:
                 raise InputError(f"output.maps: this job gives no map '{unknown[0]}'. {suggest(unknown[0], offered)}")
             self._estimators[key] = estimator
         return self._estimators[key]
+
+    @cached_property
+    def trained(self) -> Arrays | None:
+        """The saved model that `estimator.model` names."""
+        name = getattr(self.options, "model", None) if self.tables.estimator else None
+        return _read_trained(self.path(name)) if name else None
+
+    def _trained_priors(self) -> dict[str, Any]:
+        """A job that uses a saved model needn't repeat its priors."""
+        if not self.trained:
+            return {}
+        from hpcqmri.estimators.perk.estimator import ModelHeader
+
+        header = ModelHeader.of(self.trained)
+        return header.priors if header.problem["tissue"] == self.tables.model.tissue else {}
 
 
 def noise_by_volume(noise: Sequence[float], model: Model) -> Array:
@@ -198,7 +227,8 @@ def _read_trained(path: Path) -> Arrays:
     return saved
 
 
-def load_job(source: Source) -> Job:
-    content, base, name = read_source(source, "job")
+def load_job(source: Source, base: Path | None = None) -> Job:
+    """`base` is the folder that its paths are relative to, if the file is a copy."""
+    content, own_base, name = read_source(source, "job")
     with blame(name):
-        return Job(validate(JobFile, content), base, name)
+        return Job(validate(JobFile, content), base or own_base, name)

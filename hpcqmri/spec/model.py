@@ -1,30 +1,20 @@
-"""The `[model]` table: the tissue or a user's function, and the priors."""
+"""The `[model]` table: the tissue and the priors."""
 
-import functools
-import hashlib
-import importlib.util
-import inspect
 import math
-import sys
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any
 
 from pydantic import Field
 
 from hpcqmri.errors import InputError, suggest
-from hpcqmri.io.opening import resolve
-from hpcqmri.io.text import unreadable
-from hpcqmri.physics.model import FunctionModel, Model, ScanModel
-from hpcqmri.physics.parameters import B0, B1, M0, Parameter
+from hpcqmri.physics.custom import CUSTOM
+from hpcqmri.physics.model import Model
+from hpcqmri.physics.parameters import M0, Parameter
 from hpcqmri.physics.priors import NORMAL_REACH, Prior
-from hpcqmri.physics.sequences import Scan
-from hpcqmri.physics.tissues import TISSUES
+from hpcqmri.physics.tissues import TISSUES, Tissue
 from hpcqmri.schema import AnyCase, AnyCaseKeys, Table, number, seconds
 from hpcqmri.spec.validation import validate
-
-_RESERVED = ("m0", "rmse", "status", "at_low", "at_high", "surprise")
 
 
 class ModelTable(Table):
@@ -32,6 +22,10 @@ class ModelTable(Table):
     priors: Annotated[dict[str, Any], AnyCaseKeys] = Field(default_factory=dict)
     function: Any = None  # for tissue "custom": "file.py:name", or from Python the function itself
     units: Annotated[dict[str, str], AnyCaseKeys] = Field(default_factory=dict)
+
+    @property
+    def is_custom(self) -> bool:
+        return self.tissue == CUSTOM
 
 
 class PriorTable(Table):
@@ -57,7 +51,7 @@ def parse_value(parameter: Parameter, value: Any, where: str, finite: bool = Fal
     except ValueError as error:
         raise InputError(f"{where} = {repr(value)[:80]} {error}") from None
     low, high = parameter.valid
-    no_exchange = parsed == math.inf and parameter.name.startswith("tau") and not finite
+    no_exchange = parsed == math.inf and parameter.may_be_infinite and not finite
     if (low <= parsed <= high and math.isfinite(parsed)) or no_exchange:
         return parsed
     hints = {
@@ -80,8 +74,11 @@ def parse_prior(parameter: Parameter, value: Any, where: str) -> Prior | float:
     if len(kinds) != 1 or (table.range and not table.normal):
         raise InputError(f"{where}: give exactly one of uniform, loguniform and normal; `range` goes with normal")
     kind, pair = kinds[0]
-    low, high = mean, sd = [parse_value(parameter, entry, f"{where}.{kind}", finite=True) for entry in pair]
-    if kind == "normal":
+    low = mean = parse_value(parameter, pair[0], f"{where}.{kind}", finite=True)
+    if kind != "normal":
+        high = parse_value(parameter, pair[1], f"{where}.{kind}", finite=True)
+    else:
+        sd = parse_spread(parameter, pair[1], f"{where}.normal")
         floor = mean / 100 if parameter.unit == "s" else parameter.valid[0]
         low, high = max(mean - NORMAL_REACH * sd, floor), min(mean + NORMAL_REACH * sd, parameter.valid[1])
         if table.range:
@@ -102,77 +99,14 @@ def parse_priors(model: Model, priors: Mapping[str, Any], where: str = "model.pr
     }
 
 
-def build_model(table: ModelTable, scans: Sequence[Scan], base: Path) -> Model:
-    if table.tissue == "custom":
-        return _custom_model(table, base)
+def parse_spread(parameter: Parameter, value: Any, where: str) -> float:
+    """A standard deviation has its parameter's unit and upper limit, but may be as small as it likes."""
+    return parse_value(replace(parameter, valid=(0.0, parameter.valid[1])), value, where, finite=True)
+
+
+def tissue_named(table: ModelTable) -> Tissue:
     if table.tissue not in TISSUES:
-        raise InputError(f"model.tissue = {table.tissue!r} is unknown. {suggest(table.tissue, [*TISSUES, 'custom'])}")
+        raise InputError(f"model.tissue = {table.tissue!r} is unknown. {suggest(table.tissue, [*TISSUES, CUSTOM])}")
     if table.function is not None or table.units:
         raise InputError("model.function and model.units go with tissue = 'custom'; remove them, or change the tissue")
-    return ScanModel(scans, TISSUES[table.tissue])
-
-
-@dataclass(frozen=True)
-class FileFunction:
-    """A function that each process loads from its file, so that it can be sent to workers by name."""
-
-    path: Path
-    name: str
-    digest: str
-
-    def __call__(self, *arguments: Any) -> Any:
-        return _load(self)(*arguments)
-
-
-@functools.cache
-def _load(function: FileFunction) -> Callable[..., Any]:
-    specification: Any = importlib.util.spec_from_file_location(f"hpcqmri_user_{function.digest}", function.path)
-    try:
-        module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
-        specification.loader.exec_module(module)
-        return getattr(module, function.name)
-    except Exception as error:
-        raise InputError(f"model.function: can't load {function.name} from {function.path}: {error!r}") from None
-
-
-def _custom_model(table: ModelTable, base: Path) -> Model:
-    function = table.function
-    if isinstance(function, str) and ":" in function:
-        file, name = function.rsplit(":", 1)
-        path = resolve(base, file)
-        try:
-            source = path.read_bytes()
-        except OSError as error:
-            raise unreadable(path, error) from None
-        function = FileFunction(path, name, hashlib.sha256(source).hexdigest()[:16])
-        plain, digest = _load(function), function.digest
-    elif callable(function):
-        plain, digest = function, ""
-    else:
-        raise InputError('tissue "custom" needs model.function = "file.py:name"')
-    plain = getattr(plain, "py_func", plain)
-    parameters = [_custom_parameter(name, table) for name in inspect.signature(plain).parameters]
-    return FunctionModel(function, parameters, digest)
-
-
-def _custom_parameter(name: str, table: ModelTable) -> Parameter:
-    if name in _RESERVED or name != name.lower() or name.startswith(("sd_", "spectrum")):
-        raise InputError(
-            f"the signal function can't take '{name}': use lower case, and leave out m0, which scales its result"
-        )
-    if name not in table.priors and name in ("b1", "b0"):
-        return B1 if name == "b1" else B0
-    if name not in table.priors:
-        raise InputError(
-            f"model.priors has nothing for '{name}', an argument of the signal function. A known map needs its range"
-            " there too"
-        )
-    usual = "s" if name in ("t1", "t2") else {"mwf": "fraction", "b1": "ratio", "b0": "Hz"}.get(name, "arbitrary")
-    unit = table.units.get(name, usual)
-    default = parse_prior(Parameter(name, unit, name), table.priors[name], f"model.priors.{name}")
-    typical = (
-        default
-        if isinstance(default, Prior)
-        else Prior("uniform", default - abs(default) / 2 - 1e-9, default + abs(default) / 2 + 1e-9)
-    )
-    return Parameter(name, unit, name, default, typical=typical)
+    return TISSUES[table.tissue]

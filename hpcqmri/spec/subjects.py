@@ -4,6 +4,7 @@ import glob
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,16 @@ from hpcqmri.estimators.base import Estimator
 from hpcqmri.io import bids
 from hpcqmri.io.image import Image, require_same_grid
 from hpcqmri.io.maps import UNITS, KnownMap, with_stated_unit
-from hpcqmri.io.opening import by_number, expand, open_image, open_map
+from hpcqmri.io.nifti import halves
+from hpcqmri.io.opening import open_image, open_map
+from hpcqmri.io.paths import by_number, expand
 from hpcqmri.spec.doubts import flip_warnings, protocol_warnings
-from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.job import Job, KnownTable, noise_by_volume
 from hpcqmri.spec.model import parse_priors
+from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import blame
+
+LABELS = "labels"  # the role of a label map
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,7 @@ class Name:
 @dataclass(frozen=True)
 class Subject:
     name: Name
+    recipe: Recipe
     estimator: Estimator
     images: tuple[str, ...]  # not Path objects, which would triple a large cohort's memory
     mask: Path | None = None
@@ -47,6 +54,8 @@ class Subject:
     known: dict[str, KnownMap] = field(default_factory=dict)
     noise: tuple[float, ...] | None = None  # of each volume
     warnings: tuple[str, ...] = ()
+    maps: tuple[str, ...] = ()  # to write; none stands for all
+    bids: Path | None = None
 
     def open_images(self) -> list[Image]:
         images = [open_image(Path(path)) for path in self.images]
@@ -62,12 +71,26 @@ class Subject:
 
     @property
     def files(self) -> dict[str, Path]:
-        """Every file that its results depend on, by role."""
+        """Every file that its maps depend on, by role."""
         files = {f"image {number}": Path(path) for number, path in enumerate(self.images, 1)}
-        files |= {role: path for role, path in (("mask", self.mask), ("labels", self.labels)) if path}
+        files |= {"mask": self.mask} if self.mask else {}
         files |= {f"{name} map": known.path for name, known in self.known.items()}
-        pairs = {f"{role} (data)": path.with_suffix(".img") for role, path in files.items() if path.suffix == ".hdr"}
-        return files | pairs
+        return _with_other_halves(files)
+
+    @property
+    def label_files(self) -> dict[str, Path]:
+        """Those that only its statistics depend on."""
+        return _with_other_halves({LABELS: self.labels} if self.labels else {})
+
+
+def _with_other_halves(files: dict[str, Path]) -> dict[str, Path]:
+    others = {
+        f"{role} ({part})": half
+        for role, path in files.items()
+        for part, half in zip(("header", "data"), halves(path), strict=True)
+        if half != path
+    }
+    return files | others
 
 
 @dataclass(frozen=True)
@@ -75,6 +98,12 @@ class Cohort:
     subjects: list[Subject]
     refused: dict[Name, str]  # with the cause
     single: bool  # the job names one subject's files, so a fault in them is the job's
+    everyone: list[Name]  # that the job finds, whether or not they were asked for
+
+    @cached_property
+    def participants(self) -> set[str]:
+        """Those that were asked for, as "sub-01"."""
+        return {Name(name.label).prefix for name in (*(subject.name for subject in self.subjects), *self.refused)}
 
 
 def _alphanumeric(text: str) -> str:
@@ -91,8 +120,9 @@ def find_subjects(job: Job, wanted: Sequence[str] = ()) -> Cohort:
         raise InputError(
             f"there is no subject '{missing[0]}' among {', '.join(labels[:10])}{'...' * (len(labels) > 10)}"
         )
+    cohort = Cohort([], {}, single, [Name(label.removeprefix("sub-") or label) for label in labels])
     labels = [label for label in labels if not wanted or label in wanted or f"sub-{label}" in wanted]
-    cohort, taken = Cohort([], {}, single), set()
+    taken = set()
     for name, found in _from_bids(job, labels) if source.bids else _from_patterns(job, labels):
         try:
             if name.prefix in taken:
@@ -231,17 +261,21 @@ def _checked(
         problem = estimator.problem
         noise = tuple(noise_by_volume(source.noise, problem.model).tolist()) if source.noise else None
         for key, entry in known.items():
-            units = [*UNITS.get(problem.model.parameters[key].unit, ()), *(["degrees"] * (key == "b1"))]
-            if entry.unit not in (None, *units) or (entry.unit == "degrees") != (entry.nominal is not None):
+            choices = [*UNITS.get(problem.model.parameters[key].unit, ()), *(["degrees"] * (key == "b1"))]
+            if entry.unit not in (None, *choices) or (entry.unit == "degrees") != (entry.nominal is not None):
                 raise InputError(
-                    f"input.known.{key}: the unit must be one of {', '.join(units)}; `nominal` goes with degrees"
+                    f"input.known.{key}: the unit must be one of {', '.join(choices)}; `nominal` goes with degrees"
                 )
     for entry in known.values():
         open_map(entry.path)
     known = {key: with_stated_unit(entry, problem.model.parameters[key]) for key, entry in known.items()}
-    warnings = [*warnings, *protocol_warnings(problem, job.method, job.tables.output.maps)]
+    warnings = [*warnings, *protocol_warnings(estimator, job.tables.output.maps)]
+    units = {
+        key: KnownTable(path=str(entry.path), unit=entry.unit, nominal=entry.nominal) for key, entry in known.items()
+    }
     subject = Subject(
         name,
+        Recipe.of(job, estimator.problem, units),
         estimator,
         tuple(map(str, images)),
         one_file(source.mask) if source.mask else mask,
@@ -249,6 +283,8 @@ def _checked(
         {key: known[key] for key in problem.known},
         noise,
         tuple(warnings),
+        tuple(job.tables.output.maps),
+        job.path(source.bids) if source.bids else None,
     )
     opened = subject.open_images()
     for path in (subject.mask, subject.labels):

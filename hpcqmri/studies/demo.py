@@ -10,12 +10,12 @@ from hpcqmri.errors import RunError
 from hpcqmri.io.opening import open_image
 from hpcqmri.phantom.head import GREY, LESION, NAMES, WHITE
 from hpcqmri.presets import preset
-from hpcqmri.report import REPORTS
 from hpcqmri.report.comparison import write_comparison
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
 from hpcqmri.workflows.mapping.run import run_job
-from hpcqmri.workflows.simulate.run import TRUTH, simulate
+from hpcqmri.workflows.simulate.files import TRUTH
+from hpcqmri.workflows.simulate.run import simulate
 
 METHODS = {"STFR3-PERK": "stfr3-perk", "MESE-NNLS": "mese-nnls"}
 HEAD = {"voxel_size": 2.0, "tissue": "three-pool-macro", "noise": 4e-3}  # the same three pools under both scans
@@ -30,7 +30,7 @@ def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path
     rows, maps, links = [], {}, {}
     for title, name in METHODS.items():
         job = load_job(simulate(load_job(preset(name)), folder / name, cluster, HEAD))
-        result = run_job(job, job.path(job.tables.output.dir), cluster, REPORTS, overwrite=True)
+        result = run_job(job, job.path(job.tables.output.dir), cluster, overwrite=True)
         if result.failed:
             raise RunError(next(iter(result.failed.values())))
         truth_folder = folder / name / TRUTH / "sub-01" / "anat"

@@ -1,4 +1,4 @@
-"""What every study shares: simulated signals go through the engine as a user's images would."""
+"""What every study shares: simulated signals go through `map` as a user's images would."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from hpcqmri.arrays import Array, Arrays, digest
-from hpcqmri.derivatives.layout import Dataset, outputs_of
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outputs import outputs_of
 from hpcqmri.errors import RunError
-from hpcqmri.io.image import Grid
+from hpcqmri.grid import Grid
 from hpcqmri.io.nifti import write_array
 from hpcqmri.io.store import open_maps
 from hpcqmri.io.text import read_toml
@@ -85,7 +86,9 @@ class Study:
 
 
 def map_or_raise(content: Tables, out: Path, cluster: Cluster) -> None:
-    if failed := run_job(load_job(content), out, cluster, None).failed:
+    if failed := run_job(
+        load_job(content | {"output": content.get("output", {}) | {"report": False}}), out, cluster
+    ).failed:
         raise RunError(next(iter(failed.values())))
 
 

@@ -19,8 +19,9 @@ from hpcqmri.runtime.session import Session, raise_first_error
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.model import parameter_named, parse_value
+from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import blame
-from hpcqmri.steps import Shelf
+from hpcqmri.steps import Prepared
 
 MOST_TRIALS = 10**7
 _SHARE = 500  # trials in a task
@@ -46,7 +47,7 @@ def make_case(job: Job, at: Mapping[str, Any], noise: Sequence[float] | None) ->
     """What `at` leaves out is at the centre of its prior; m0 is 1, b1 is 1 and b0 is 0."""
     with blame(job.name):
         problem = job.problem()
-        if problem.model.name == "spectrum":
+        if problem.model.spectral:
             raise InputError("tissue 'spectrum' has no bound, as its lines outnumber the echoes; use 'two-pool'")
     if not (noise := noise or job.tables.input.noise) or not all(0 < level < np.inf for level in noise):
         raise InputError("the noise must be above zero: give --noise, or input.noise in the job")
@@ -76,7 +77,7 @@ def _batch(case: Case, signals: Array, first: int = 0) -> Batch:
 
 
 def _trials(
-    case: Case, estimator: Estimator, plan: Plan, shelf: Shelf, first: int, count: int, gaussian: bool
+    case: Case, estimator: Estimator, plan: Plan, prepared: Prepared, first: int, count: int, gaussian: bool
 ) -> dict[str, Any]:
     """Sums over a share of the trials: errors, their squares, and their slopes along the information's axes."""
     model, names = case.problem.model, [quantity.name for quantity in estimator.quantities]
@@ -89,7 +90,7 @@ def _trials(
             if gaussian
             else rician(signals, case.noise, random)
         )
-        maps: Arrays = estimator.fit(_batch(case, noisy, first), plan, shelf)
+        maps: Arrays = estimator.fit(_batch(case, noisy, first), plan, prepared)
         return np.array([maps[name] - case.at[name] for name in names])
 
     axes = (
@@ -110,23 +111,24 @@ def _trials(
     return {"count": int(good.sum())} | {name: values.tolist() for name, values in sums.items()}
 
 
-def monte_carlo(
-    case: Case, estimator: Estimator, trials: int, session: Session, gaussian: bool = False
-) -> dict[str, Any]:
+def monte_carlo(case: Case, job: Job, trials: int, session: Session, gaussian: bool = False) -> dict[str, Any]:
     """The estimator's bias and spread, beside the bound for its own gradient (Lankford and Does, equation 8)."""
+    with blame(job.name):
+        estimator = job.estimator()
     if not 2 <= trials <= MOST_TRIALS:
         raise InputError(f"--monte-carlo {trials} must be from 2 to {MOST_TRIALS:,}")
     if estimator.halo:
         raise InputError("method 'regularized' needs neighbours, so one tissue can't test it; use `hpcqmri simulate`")
     sample = _batch(case, case.problem.model.signal(case.at).T * case.at["m0"])
     plan = estimator.plan(sample, sample.known)
-    shelf, run = session.compute(estimator.steps(plan)), digest(repr(case.at), trials)
+    prepared = session.compute(Recipe.of(job, estimator.problem).cache_scope, estimator.steps(plan))
+    run = digest(repr(case.at), trials)
     tasks = [
         Task(
             f"trials-{run}-{first}",
             "trials",
             _trials,
-            (case, estimator, plan, shelf, first, min(_SHARE, trials - first), gaussian),
+            (case, estimator, plan, prepared, first, min(_SHARE, trials - first), gaussian),
         )
         for first in range(0, trials, _SHARE)
     ]
@@ -145,7 +147,7 @@ def monte_carlo(
     }
     if isinstance(estimator, Perk):
         bias, covariance = bias_and_covariance(
-            estimator.regression(plan), estimator.trained(plan, shelf), case.at, case.at["m0"] / case.noise.min()
+            estimator.regression(plan), estimator.trained(plan, prepared), case.at, case.at["m0"] / case.noise.min()
         )
         predicted = {
             "predicted_bias": bias,

@@ -12,7 +12,7 @@ from hpcqmri.errors import InputError
 from hpcqmri.io.complex_images import ComplexImage
 from hpcqmri.io.files import write_json
 from hpcqmri.io.nifti import write_array
-from hpcqmri.io.opening import sidecar_path
+from hpcqmri.io.paths import sidecar_path
 from hpcqmri.runtime.session import raise_first_error, temporary_session
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
@@ -68,6 +68,12 @@ def b1_map(
     warnings = [f"The median B1 is {median:.2f}; the opposite sign of phase would give {mirrored:.2f}. {hint}."] * (
         abs(mirrored - 1) < abs(median - 1)
     )
+    wrapped = fields.wrapped_share(b1[strong], nominal_phase)
+    if wrapped > 0.001:
+        warnings.append(
+            f"{wrapped:.1%} of the object may have wrapped: with this pulse a B1 above"
+            f" {fields.largest_transmit_ratio(nominal_phase):.2f} reads as a low one. Use a weaker pulse."
+        )
     return 100 * b1, {"Units": "percent", "NominalPhase": nominal_phase, "SmoothingFWHM": smooth, "Warnings": warnings}
 
 

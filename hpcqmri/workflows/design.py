@@ -1,7 +1,7 @@
 """Running a scan design: every start of every profile is a task, stored as it finishes."""
 
 import math
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +11,22 @@ import tomli_w
 from hpcqmri.arrays import Arrays, digest
 from hpcqmri.design.criteria import tail_share
 from hpcqmri.errors import InputError, RunError
-from hpcqmri.estimators.perk.estimator import Perk, PerkOptions
+from hpcqmri.estimators.perk.estimator import Perk, PerkOptions, PerkPlan
 from hpcqmri.io.files import Damaged, write_json, write_text, write_tsv
 from hpcqmri.physics.model import ScanModel
-from hpcqmri.physics.priors import uniform
-from hpcqmri.runtime.session import Session, open_session
+from hpcqmri.physics.priors import Prior, uniform
+from hpcqmri.runtime.cache import remove_bulky
+from hpcqmri.runtime.session import Session, open_session, raise_first_error
+from hpcqmri.runtime.tasks import Outcome
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.design import Design, Profile
 from hpcqmri.steps import Step
+from hpcqmri.version import CODE
 
 FORMAT = 1
 SAME_OPTIMUM = 2e-4  # relative difference in cost; scans in another order are the same design
+# Starts are finished results, so they outlive an upgrade. Change this only with what a start computes.
+_STARTS = "v0.1.0"
 _HEADING = "# Written by `hpcqmri design`."
 
 
@@ -67,21 +72,22 @@ def _distinct(optima: list[_Optimum], count: int) -> list[_Optimum]:
 
 def _run_starts(design: Design, session: Session) -> list[_Optimum]:
     """A start whose task fails counts as a failed one."""
-    seed, shelf = design.settings.seed, session.shelf
+    cache = session.cache(_STARTS)
     steps = {
-        Step(f"start-{profile.key}-{number}", profile.search.start, (seed, number), keep=True): profile
+        Step(f"start-{profile.key}-{number}", profile.search.start, (design.settings.seed, number), keep=True): profile
         for profile in design.profiles
         for number in range(design.settings.starts)
     }
-    outcomes = session.run(shelf.tasks(list(steps), "search"))
+    outcomes = session.run(cache.tasks(list(steps), "search"))
     if causes := [outcome.error for outcome in outcomes.values() if outcome.kind == "system"]:
         raise RunError(causes[0])
     starts = []
     for step, profile in steps.items():
         try:
-            starts.append(_Optimum(profile, shelf(step.key), "start"))
-        except Damaged:
-            starts.append(_Optimum(profile, {"cost": np.array(math.inf)}, "start"))
+            starts.append(_Optimum(profile, cache(step.key), "start"))
+        except Damaged as damage:
+            cause = outcomes.get(cache.name(step.key), Outcome()).error or str(damage)
+            starts.append(_Optimum(profile, {"cost": np.array(math.inf), "error": np.array(cause)}, "start"))
     return starts
 
 
@@ -92,8 +98,8 @@ def _refine(
     for optimum, *more in zip(optima, *arguments, strict=True):
         key = f"{stage}-{optimum.profile.key}-{digest(optimum.found['position'], more)}"
         steps.append(Step(key, getattr(optimum.profile.search, method), (optimum.found["position"], *more), keep=True))
-    shelf = session.compute(list({step.key: step for step in steps}.values()), "finish")
-    return [_Optimum(optimum.profile, shelf(step.key), stage) for optimum, step in zip(optima, steps, strict=True)]
+    prepared = session.compute(_STARTS, list({step.key: step for step in steps}.values()), "finish")
+    return [_Optimum(optimum.profile, prepared(step.key), stage) for optimum, step in zip(optima, steps, strict=True)]
 
 
 def _most_robust(design: Design, session: Session, optima: list[_Optimum]) -> list[_Optimum]:
@@ -116,34 +122,29 @@ def _most_robust(design: Design, session: Session, optima: list[_Optimum]) -> li
 
 def _with_perk_rmse(design: Design, session: Session, optima: list[_Optimum]) -> list[_Optimum]:
     """PERK's weighted error on held-out tissues of the same prior, at the design's m0 give or take 20%."""
-    settings, trainings = design.settings, []
+    settings = design.settings
+    trainings = []
     for optimum in optima:
-        problem, m0 = (
-            replace(optimum.profile.problem, model=optimum.model),
-            float(optimum.profile.search.make_points().values["m0"].mean()),
-        )
+        problem = replace(optimum.profile.problem, model=optimum.model)
+        snr = float(optimum.profile.search.make_points().values["m0"].mean()) / settings.noise
         perk = Perk(problem, PerkOptions(samples=60_000, seed=settings.seed))
-        plan = {
-            "brightness": asdict(uniform(0.8 * m0 / settings.noise, 1.2 * m0 / settings.noise)),
-            "of_m0": True,
-            "cover": {name: asdict(problem.stated[name]) for name in problem.known},  # type: ignore[arg-type]
-            "noise": [1.0] * problem.model.volumes,
-            "raw": False,
-        }
-        trainings.append((perk, plan))
-    shelf = session.compute(
-        list({step.key: step for perk, plan in trainings for step in perk.steps(plan)}.values()), "rank"
-    )
-    ranked = []
-    for optimum, (perk, plan) in zip(optima, trainings, strict=True):
-        errors = dict(zip(perk.regression(plan).names, shelf(perk.key(plan))["holdout_rmse"], strict=True))
-        errors["m0"] *= settings.noise
-        shelf.discard(step.key for step in perk.steps(plan) if not step.keep)
-        ranked.append(
-            replace(
-                optimum, perk_rmse=math.hypot(*(weight * errors[name] for name, weight in settings.weights.items()))
-            )
+        plan = PerkPlan(
+            brightness=uniform(0.8 * snr, 1.2 * snr),
+            of_m0=True,
+            cover={name: prior for name in problem.known if isinstance(prior := problem.stated[name], Prior)},
+            noise=[1.0] * problem.model.volumes,
+            raw=False,
         )
+        trainings.append((perk, plan, session.cache(digest(CODE, problem.describe(), perk.options.model_dump()))))
+    tasks = {task.key: task for perk, plan, cache in trainings for task in cache.tasks(perk.steps(plan), "rank")}
+    raise_first_error(session.run(list(tasks.values())))
+    ranked = []
+    for optimum, (perk, plan, cache) in zip(optima, trainings, strict=True):
+        errors = dict(zip(perk.regression(plan).names, cache(perk.key(plan))["holdout_rmse"], strict=True))
+        errors["m0"] *= settings.noise
+        weighted = math.hypot(*(weight * errors[name] for name, weight in settings.weights.items()))
+        ranked.append(replace(optimum, perk_rmse=weighted))
+    remove_bulky(session.cache_folder)
     return sorted(ranked, key=lambda optimum: optimum.perk_rmse or 0.0)
 
 
@@ -178,6 +179,9 @@ def run_design(design: Design, out: Path, cluster: Cluster) -> DesignResult:
     with open_session(out, cluster) as session:
         starts = _run_starts(design, session)
         failed = sum(not math.isfinite(start.cost) for start in starts)
+        errors = [str(start.found["error"]) for start in starts if "error" in start.found]
+        if errors and failed == len(starts):
+            raise RunError(f"all {failed} starts failed, {len(errors)} of them with an error: {errors[0]}")
         if failed == len(starts):
             raise RunError(
                 f"all {failed} starts failed: the bound is infinite somewhere in the prior. Use criterion 'bayesian' or"

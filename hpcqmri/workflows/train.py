@@ -12,9 +12,11 @@ from hpcqmri.io.files import Damaged, read_arrays, write_arrays
 from hpcqmri.runtime.session import temporary_session
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.subjects import find_subjects
 from hpcqmri.spec.validation import blame
-from hpcqmri.workflows.mapping.characterise import find_voxels, survey
+from hpcqmri.workflows.mapping.sources import FileSource
+from hpcqmri.workflows.mapping.stages import walk_stages
 
 
 def _plan_without_images(job: Job) -> tuple[Any, Plan]:
@@ -42,14 +44,14 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
             raise InputError(f"{path} exists and is no trained model. Choose another name") from None
     if job.tables.input.images or job.tables.input.bids:
         subject = find_subjects(job).subjects[0]
-        images = subject.open_images()
         estimator: Any = subject.estimator
-        plan = survey(subject, images, find_voxels(subject, images)[0]).plan
+        plan = walk_stages(estimator, FileSource(subject), subject.noise).plan
     else:
         with blame(job.name):
             estimator, plan = _plan_without_images(job)
     path.absolute().parent.mkdir(parents=True, exist_ok=True)
     with temporary_session(cluster, path.absolute().parent) as session:
-        model = estimator.for_saving(plan, session.compute(estimator.steps(plan), "train"))
+        cache = session.compute(Recipe.of(job, estimator.problem).cache_scope, estimator.steps(plan), "train")
+        model = estimator.for_saving(plan, cache)
     write_arrays(path, model)
     return estimator, model

@@ -16,7 +16,7 @@ def solved(signals, priors=None, **options):
     estimator = load_job(
         tables("nnls", **options) | {"model": {"tissue": "spectrum", "priors": priors or {}}}
     ).estimator()
-    stored = estimator.make_bases({})
+    stored = estimator.make_bases({}, [1.0] * estimator.problem.model.volumes)
     batch = Batch(signals, {}, np.ones(signals.shape[1]), np.arange(len(signals)))
     spectra, angles, _, weights = estimator.solve(load_bases(stored), batch)
     return stored["bases"][angles], spectra, weights, 180 * estimator.b1_grid[angles]

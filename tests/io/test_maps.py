@@ -95,7 +95,7 @@ def test_a_sidecars_unit_is_used_and_a_change_to_it_is_noticed(tmp_path):
     job = make_job(tmp_path, known={"t2": "t2.nii"})
     write_json(tmp_path / "t2.json", {"Units": "ms"})
     np.testing.assert_allclose(mapped(job), ramp(0.7, 1.4, 0), rtol=0.05)
-    for unit, message in (("s", "units.t2 is ['ms', None] in the old results"), ("ppm", "gives the unit 'ppm'")):
+    for unit, message in (("s", "t2.unit is ms in the old results"), ("ppm", "gives the unit 'ppm'")):
         write_json(tmp_path / "t2.json", {"Units": unit})
         assert message in refused("map", job)
 

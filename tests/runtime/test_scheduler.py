@@ -24,7 +24,7 @@ def test_workers_give_the_local_maps(tmp_path, monkeypatch):
 
 def test_a_worker_of_another_version_computes_nothing(tmp_path):
     with LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as workers, workers.get_client() as client:
-        client.run(exec, "from hpcqmri.runtime import tasks; tasks.__version__ = '0.0.1'", {})
+        client.run(exec, "from hpcqmri.runtime import tasks; tasks.CODE = '0.0.1'", {})
         cluster = write_toml(tmp_path / "cluster.toml", {"backend": "scheduler", "address": workers.scheduler_address})
         result = cli("map", make_job(tmp_path), "--cluster", cluster)
     assert result.status == 1

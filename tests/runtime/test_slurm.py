@@ -189,7 +189,7 @@ def test_ctrl_c_cancels_the_jobs_and_damaged_chunks_are_made_again(folder, backe
         run.send_signal(signal.SIGINT)
         assert "Interrupted" in finish(run, 130)
     assert not queue()
-    fitted = folder / "maps/.hpcqmri/work/sub-01/fitted.zarr"
+    (fitted,) = folder.glob("maps/.hpcqmri/work/sub-01/*/fitted.zarr")
     (fitted / "c.0.1").unlink()
     os.truncate(fitted / "c.0.2", 30)
     assert "fit: 2 of 2 tasks" in command(*arguments)

@@ -21,7 +21,9 @@ from tests.support import MESE, SPGR_DESS, images, make_job, preset_tables, save
 )
 def test_a_doubtful_protocol_gets_its_one_warning(scans, method, priors, expected):
     model = {"tissue": "spectrum" if method == "nnls" else "single", "priors": priors}
-    (warning,) = protocol_warnings(load_job({"scans": scans, "model": model}).problem(), method, [])
+    (warning,) = protocol_warnings(
+        load_job({"scans": scans, "model": model, "estimator": {"method": method}}).estimator(), []
+    )
     assert expected in warning
 
 

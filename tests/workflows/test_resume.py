@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from hpcqmri.io.store import Columns
-from hpcqmri.workflows.mapping import run as mapping
+from hpcqmri.workflows.mapping import flow
 from tests.support import cli, edit, images, make_job, map_bytes, refused, save, succeeds, write_toml
 
 
@@ -47,11 +47,16 @@ def test_a_finished_run_does_nothing_and_added_subjects_are_the_only_work(tmp_pa
 @pytest.mark.parametrize("damage", [lambda path: path.unlink(), lambda path: os.truncate(path, 20)])
 @pytest.mark.parametrize(
     ("pattern", "fits"),
-    [("sub-01/fitted.zarr/c.0.2", 1), ("sub-01/inputs.zarr/c.0.1", 0), ("prepared/*.npz", 0), ("sub-01/*.json", 6)],
+    [
+        ("sub-01/*/fitted.zarr/c.0.2", 1),
+        ("sub-01/*/inputs.zarr/c.0.1", 0),
+        ("prepared/*.npz", 0),
+        ("sub-01/*/*.json", 6),
+    ],
 )
 def test_only_what_is_damaged_is_made_again(tmp_path, run, expected, monkeypatch, damage, pattern, fits):
     with monkeypatch.context() as patch:
-        patch.setattr(mapping, "export", no_space)
+        patch.setattr(flow, "export", no_space)
         result = cli(*run)
     assert result.status == 1
     assert "Free some space" in result.err
@@ -107,11 +112,11 @@ def test_somebody_elses_dataset_is_left_alone(tmp_path, run):
 
 
 def test_a_live_run_blocks_a_second_and_a_dead_one_does_not(tmp_path, run):
-    (tmp_path / "maps/.hpcqmri").mkdir(parents=True)
     hold = (
-        "import sys, pathlib, hpcqmri.runtime.lock as l\nwith l.exclusive(pathlib.Path(sys.argv[1])): input('held\\n')"
+        "import sys, pathlib, hpcqmri.runtime.lock as lock\n"
+        "with lock.claim(pathlib.Path(sys.argv[1]), (), 0): input('held\\n')"
     )
-    command = [sys.executable, "-c", hold, tmp_path / "maps/.hpcqmri/lock"]
+    command = [sys.executable, "-c", hold, tmp_path / "maps/.hpcqmri/runs"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as first:
         first.stdout.readline()
         assert f"another run (process {first.pid}" in refused(*run)

@@ -8,12 +8,12 @@ from pydantic import Field
 from scipy.stats import qmc
 
 from hpcqmri.arrays import Array, Arrays
-from hpcqmri.estimators.base import Batch, Estimator, Plan, in_blocks, mark_bounds, misfit
+from hpcqmri.estimators.base import Batch, Estimator, OwnPlan, in_blocks, mark_bounds, misfit
 from hpcqmri.estimators.lsq.levenberg import minimise
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.fisher import standard_deviations
 from hpcqmri.schema import Table
-from hpcqmri.steps import Shelf
+from hpcqmri.steps import Prepared
 
 BLOCK_VALUES = 500_000  # signal values evaluated at once
 
@@ -22,7 +22,7 @@ class LsqOptions(Table):
     starts: Annotated[int, Field(ge=1, le=1000)] | None = None
 
 
-class Lsq(Estimator):
+class Lsq(Estimator[OwnPlan]):
     Options = LsqOptions
     algorithm = "bounded least squares by Levenberg-Marquardt with variable projection"
     gives_uncertainty = True
@@ -36,8 +36,11 @@ class Lsq(Estimator):
     def starts(self) -> int:
         """One is enough for T1 and T2 alone, but not for the magnitude of an inversion recovery."""
         plain = self.problem.model.scans and set(self.problem.free) <= {"t1", "t2"}
-        inverted = any(scan.sequence == "ir" for scan in self.problem.model.scans)
-        return self.options.starts or (8 if inverted else 1 if plain else 4)
+        if self.options.starts:
+            return self.options.starts
+        if self.problem.model.may_null:
+            return 8
+        return 1 if plain else 4
 
     @functools.cached_property
     def _candidates(self) -> Array:
@@ -49,7 +52,7 @@ class Lsq(Estimator):
     def seconds_per_voxel(self) -> float:
         return 1e-7 * self.starts * self.problem.model.volumes * (len(self.problem.free) + 1) ** 2
 
-    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+    def fit(self, batch: Batch, plan: OwnPlan, prepared: Prepared) -> Arrays:
         return self.describe_fit(batch, *self.fit_positions(batch))
 
     def fit_positions(self, batch: Batch) -> tuple[Array, Array, Array]:

@@ -9,7 +9,7 @@ from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 from hpcqmri.estimators.lsq.smoothing import descend, find_neighbours
 from hpcqmri.physics.fisher import standard_deviations
 from hpcqmri.schema import Positive
-from hpcqmri.steps import Shelf
+from hpcqmri.steps import Prepared
 
 DEFAULT_STRENGTH = 5.0
 
@@ -18,7 +18,12 @@ class RegularizedOptions(LsqOptions):
     strength: Positive = 1.0  # a multiple of the default, which follows from the noise
 
 
-class Regularized(Lsq):
+class RegularizedPlan(Plan):
+    units: list[float]  # the typical uncertainty of each parameter's position in its range, and last of m0
+
+
+class Regularized(Lsq[RegularizedPlan]):
+    plan_type = RegularizedPlan
     Options = RegularizedOptions
     algorithm = "penalised likelihood with an edge-preserving roughness penalty"
     gives_uncertainty = False  # the voxel-wise Fisher information doesn't describe a smoothed estimate
@@ -28,7 +33,7 @@ class Regularized(Lsq):
     def seconds_per_voxel(self) -> float:
         return 5 * super().seconds_per_voxel
 
-    def plan(self, sample: Batch, known: Arrays) -> Plan:
+    def plan(self, sample: Batch, known: Arrays) -> RegularizedPlan:
         """The penalty measures each parameter in its typical uncertainty, the same for every chunk."""
         positions, m0, _ = self.fit_positions(sample)
         values = self.problem.from_unit(positions)
@@ -38,18 +43,14 @@ class Regularized(Lsq):
             np.median(sd / prior.slope(values[name]))
             for sd, (name, prior) in zip(spreads, self.problem.free.items(), strict=True)
         ]
-        return {
-            "units": [
-                *(min(float(unit), 0.1) for unit in units),
-                float(min(np.median(m0_spread), 0.3 * np.median(np.abs(m0)))),
-            ]
-        }
+        m0_unit = float(min(np.median(m0_spread), 0.3 * np.median(np.abs(m0))))
+        return RegularizedPlan(units=[*(min(float(unit), 0.1) for unit in units), m0_unit])
 
-    def smooth(self, batch: Batch, plan: Plan) -> tuple[Array, Array, Array, list[float]]:
+    def smooth(self, batch: Batch, plan: RegularizedPlan) -> tuple[Array, Array, Array, list[float]]:
         """Positions, m0, convergence, and the cost after each iteration."""
         if not batch.shape:
             raise InputError("method 'regularized' needs signals on a grid: give an array (x, y, z, volumes)")
-        units, data = np.array(plan["units"]), batch.signals / batch.noise
+        units, data = np.array(plan.units), batch.signals / batch.noise
 
         def residuals(unknowns: Array) -> Array:
             result = np.empty(data.shape)
@@ -69,5 +70,5 @@ class Regularized(Lsq):
         )
         return (unknowns / bounds[1]).T[:-1], unknowns[:, -1] * units[-1], settled, costs
 
-    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+    def fit(self, batch: Batch, plan: RegularizedPlan, prepared: Prepared) -> Arrays:
         return self.describe_fit(batch, *self.smooth(batch, plan)[:3])

@@ -1,6 +1,8 @@
 """Myelin water from the T2 spectrum of spin echoes."""
 
 import functools
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -9,18 +11,19 @@ from pydantic import Field, model_validator
 from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import clustering
-from hpcqmri.estimators.base import Batch, Estimator, Plan, in_blocks
+from hpcqmri.estimators.base import Batch, Estimator, in_blocks, misfit, noise_weights
 from hpcqmri.estimators.nnls.search import RULES, fit_spectra, summarise_spectra
 from hpcqmri.estimators.nnls.solver import Bases, make_scratch, tabulate
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import B1, M0, Quantity
-from hpcqmri.physics.sequences.mese import Mese, echo_times
+from hpcqmri.physics.sequences.mese import Mese
 from hpcqmri.schema import AnyCase, Duration, Positive, Table
-from hpcqmri.steps import Shelf, Step
+from hpcqmri.steps import Prepared, Step
 
 ANGLE_STEP = 0.5  # degrees
 KNOWN_B1 = (0.2, 1.8)  # beyond these the 90° pulse excites too little to fit
 T1_STEP = 0.1  # relative; T1 enters only through stimulated echoes and saturation
+FEWEST_ECHOES = 8
 MOST_TABLE_BYTES = 1_000_000_000
 
 
@@ -49,7 +52,13 @@ class NnlsOptions(Table):
         return self
 
 
-class Nnls(Estimator):
+class NnlsPlan(clustering.Clusters):
+    weights: list[float]  # of the echoes
+
+
+class Nnls(Estimator[NnlsPlan]):
+    plan_type = NnlsPlan
+    takes_refocusing_from_b1 = False
     Options = NnlsOptions
     options: NnlsOptions
     algorithm = "non-negative least squares on a T2 spectrum"
@@ -60,9 +69,9 @@ class Nnls(Estimator):
 
     def check(self) -> None:
         problem, scans = self.problem, self.problem.model.scans
-        if problem.model.name != "spectrum":
+        if not problem.model.spectral:
             raise InputError(f"method 'nnls' fits tissue 'spectrum', not '{problem.model.name}'; change one of the two")
-        if any(scan.sequence not in ("mese", "se") for scan in scans) or problem.model.volumes < 3:
+        if not problem.model.plain_spin_echoes or problem.model.volumes < 3:
             raise InputError("method 'nnls' needs at least three spin echoes, from sequence 'mese' or 'se'")
         if self.options.basis == "epg" and (len(scans) > 1 or not isinstance(scans[0], Mese)):
             raise InputError("basis 'epg' needs exactly one 'mese' scan. For uneven echoes set basis = 'exponential'")
@@ -75,6 +84,13 @@ class Nnls(Estimator):
             raise InputError(
                 f"the bases would take {self._table_bytes / 1e9:.1f} GB, over the limit of 1 GB; lower t2_points"
             )
+
+    def protocol_warnings(self) -> list[str]:
+        if self.problem.model.volumes >= FEWEST_ECHOES:
+            return []
+        return [
+            f"Fewer than {FEWEST_ECHOES} echoes can't resolve a T2 spectrum, so the myelin water fraction is arbitrary."
+        ]
 
     @property
     def _searches_b1(self) -> bool:
@@ -125,42 +141,44 @@ class Nnls(Estimator):
     def working_bytes(self) -> int:
         return super().working_bytes + self._table_bytes
 
-    def plan(self, sample: Batch, known: Arrays) -> Plan:
-        return clustering.cluster(
-            self.problem.model, sample, {"t1": known["t1"]} if self.regroups else {}, None, T1_STEP
-        )
+    def plan(self, sample: Batch, known: Arrays) -> NnlsPlan:
+        t1_map = {"t1": known["t1"]} if self.regroups else {}
+        clusters = clustering.cluster(self.problem.model, sample, t1_map, None, T1_STEP)
+        return NnlsPlan(centres=clusters.centres, lattice=clusters.lattice, weights=noise_weights(sample))
 
     @property
     def regroups(self) -> bool:
         return "t1" in self.problem.known and self.options.basis == "epg"
 
-    def groups(self, known: Arrays, plan: Plan) -> Array:
+    def groups(self, known: Arrays, plan: NnlsPlan) -> Array:
         return clustering.nearest_centre(self.problem.model, known, plan, T1_STEP)
 
-    def steps(self, plan: Plan) -> list[Step]:
-        return [Step(self._key(centre), self.make_bases, (centre,)) for centre in plan["centres"]]
+    def steps(self, plan: NnlsPlan) -> list[Step]:
+        return [Step(_key(centre, plan), self.make_bases, (centre, plan.weights)) for centre in plan.centres]
 
-    def _key(self, centre: dict[str, float]) -> str:
-        return "bases-" + digest(self.problem.describe(), self.options.model_dump(), self.b1_grid, centre)
-
-    def make_bases(self, centre: dict[str, float]) -> Arrays:
-        """`bases` is (angles, echoes, lines)."""
+    def make_bases(self, centre: dict[str, float], weights: Sequence[float]) -> Arrays:
+        """`bases` is (angles, echoes, lines), with each echo times its weight."""
         if self.options.basis == "exponential":
-            bases = np.exp(-echo_times(self.problem.model.scans)[None, :, None] / self.t2_lines)
+            bases = np.exp(-self.problem.model.echo_times()[None, :, None] / self.t2_lines)
         else:
             b1, t2 = np.meshgrid(self.b1_grid, self.t2_lines, indexing="ij")
             signal = self.problem.signal(centre | {"b1": b1.ravel(), "t2": t2.ravel()})
             bases = signal.reshape(-1, *b1.shape).transpose(1, 0, 2)
+        bases = bases * np.array(weights)[:, None]
         eigenvalues = np.zeros(bases.shape[::2])
         if self.options.regularization == "gcv":
             eigenvalues[:, : min(bases.shape[1:])] = np.linalg.svd(bases, compute_uv=False) ** 2
         return {"bases": np.ascontiguousarray(bases), "eigenvalues": eigenvalues}
 
-    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+    def fit(self, batch: Batch, plan: NnlsPlan, prepared: Prepared) -> Arrays:
         maps: Arrays = {}
+        weights = np.array(plan.weights)
+        uneven = weights.min() < 1
+        weighted = replace(batch, signals=batch.signals * weights) if uneven else batch
         for centre, voxels in clustering.members(self.problem.model, batch, plan, T1_STEP):
-            bases = load_bases(shelf(self._key(centre)))
-            for name, values in in_blocks(functools.partial(self._fit_block, bases), batch[voxels], 8192).items():
+            bases = load_bases(prepared(_key(centre, plan)))
+            fit_block = functools.partial(self._fit_block, bases, weights if uneven else None)
+            for name, values in in_blocks(fit_block, weighted[voxels], 8192).items():
                 maps.setdefault(name, np.empty(len(batch)))[voxels] = values
         return maps
 
@@ -180,8 +198,10 @@ class Nnls(Estimator):
         fit_spectra(signals, angles, bases, rule, setting, make_scratch(bases), spectra, misfits, weights)
         return spectra, angles, misfits, weights
 
-    def _fit_block(self, bases: Bases, batch: Batch) -> Arrays:
+    def _fit_block(self, bases: Bases, weights: Array | None, batch: Batch) -> Arrays:
         spectra, angles, misfits, _ = self.solve(bases, batch)
+        if weights is not None:  # the solver's misfit is the weighted one
+            misfits = misfit(batch.signals / weights, _signals(bases, angles, spectra) / weights)
         cutoffs = np.array([self.options.myelin_cutoff, self.options.ie_cutoff, np.inf])
         totals, log_means = np.empty((2, 3, len(batch)))
         summarise_spectra(
@@ -203,13 +223,27 @@ class Nnls(Estimator):
         lines = {f"spectrum_{i}": spectra[:, i] for i in range(len(self.spectrum_axis))}
         return maps | lines | {"rmse": misfits, "status": status}
 
-    def predict(self, batch: Batch, maps: Arrays, plan: Plan, shelf: Shelf) -> Array:
+    def predict(self, batch: Batch, maps: Arrays, plan: NnlsPlan, prepared: Prepared) -> Array:
         fitted = np.empty(batch.signals.shape)
+        weighted = replace(batch, signals=batch.signals * plan.weights)
         for centre, voxels in clustering.members(self.problem.model, batch, plan, T1_STEP):
-            stored = shelf(self._key(centre))
-            spectra, angles, _, _ = self.solve(load_bases(stored), batch[voxels])
-            fitted[voxels] = np.einsum("nel,nl->ne", stored["bases"][angles], spectra)
+            bases = load_bases(prepared(_key(centre, plan)))
+            spectra, angles, _, _ = self.solve(bases, weighted[voxels])
+            fitted[voxels] = _signals(bases, angles, spectra) / plan.weights
         return fitted
+
+
+def _key(centre: dict[str, float], plan: NnlsPlan) -> str:
+    return f"bases-{digest(centre, plan.weights)}"
+
+
+def _signals(bases: Bases, angles: Array, spectra: Array) -> Array:
+    """(n, echoes), added up a line at a time so that the order is the same for any batch."""
+    echoes = bases.by_echo.shape[1]
+    total = np.zeros((len(spectra), echoes))
+    for line, amplitudes in enumerate(spectra.T):
+        total += bases.by_line[angles, line, :echoes] * amplitudes[:, None]
+    return total
 
 
 def load_bases(stored: Arrays) -> Bases:

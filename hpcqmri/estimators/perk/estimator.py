@@ -1,8 +1,8 @@
-"""PERK for the engine: which model a subject needs, and whether a saved one suits the job."""
+"""PERK as an estimator: which model a subject needs, and whether a saved one suits the job."""
 
 import json
-from dataclasses import asdict, replace
-from typing import Annotated, Any, Literal
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -16,8 +16,8 @@ from hpcqmri.estimators.perk.training import Training
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import Prior, loguniform
-from hpcqmri.schema import AnyCase, Positive, Seed, Table
-from hpcqmri.steps import Shelf, Step
+from hpcqmri.schema import AnyCase, Positive, Record, Seed, Table
+from hpcqmri.steps import Prepared, Step
 from hpcqmri.version import __version__
 
 MODEL_FORMAT = 1
@@ -34,7 +34,32 @@ class PerkOptions(Table):
     model: str | None = None
 
 
-class Perk(Estimator):
+class PerkPlan(Plan):
+    """What a model is trained for, in units of the noise. See `Regression`."""
+
+    brightness: Prior
+    of_m0: bool
+    cover: dict[str, Prior]
+    noise: list[float]
+    raw: bool
+
+
+class ModelHeader(Record):
+    """What a saved model holds beside its arrays."""
+
+    format: int = MODEL_FORMAT
+    version: str = __version__
+    problem: dict[str, Any]  # its `describe()`
+    priors: dict[str, Any]  # as the job stated them
+    plan: PerkPlan
+
+    @classmethod
+    def of(cls, saved: Arrays) -> Self:
+        return cls.model_validate(json.loads(str(saved["header"])))
+
+
+class Perk(Estimator[PerkPlan]):
+    plan_type = PerkPlan
     Options = PerkOptions
     options: PerkOptions
     algorithm = "parameter estimation via regression with kernels (PERK), with random Fourier features"
@@ -52,17 +77,16 @@ class Perk(Estimator):
 
     @property
     def seconds_per_voxel(self) -> float:
-        echoes = sum(scan.volumes**2 for scan in self.problem.model.scans if scan.sequence == "mese")
-        return 3e-9 * self.options.features + 1e-8 * echoes
+        return 3e-9 * self.options.features + 1e-8 * sum(scan.steps for scan in self.problem.model.scans)
 
     @property
     def working_bytes(self) -> int:
         return super().working_bytes + 8 * self.options.features * (12_000 + 18 * self.options.features)
 
-    def plan(self, sample: Batch, known: Arrays) -> Plan:
+    def plan(self, sample: Batch, known: Arrays) -> PerkPlan:
         """Ranges in coarse steps and in units of the noise, so that a cohort's subjects ask for the same model."""
         if self.saved is not None:
-            return json.loads(str(self.saved["header"]))["plan"]
+            return ModelHeader.of(self.saved).plan
         unit, m0 = sample.noise.min(), self.problem.stated.get("m0")
         if isinstance(m0, Prior):
             brightness = replace(m0, **{key: getattr(m0, key) / unit for key in ("low", "high", "mean", "sd")})
@@ -71,13 +95,13 @@ class Perk(Estimator):
         cover = {
             name: self._cover(self.problem.model.parameters[name], values) for name, values in sample.known.items()
         }
-        return {
-            "brightness": asdict(brightness),
-            "of_m0": isinstance(m0, Prior),
-            "cover": {name: asdict(prior) for name, prior in cover.items()},
-            "noise": (sample.noise / unit).round(6).tolist(),
-            "raw": self.options.inputs == "raw",
-        }
+        return PerkPlan(
+            brightness=brightness,
+            of_m0=isinstance(m0, Prior),
+            cover=cover,
+            noise=(sample.noise / unit).round(6).tolist(),
+            raw=self.options.inputs == "raw",
+        )
 
     def _cover(self, parameter: Parameter, values: Array) -> Prior:
         stated = self.problem.stated.get(parameter.name)
@@ -89,33 +113,27 @@ class Perk(Estimator):
             prior = replace(prior, low=float(low), high=float(high))
         return prior
 
-    def warnings(self, sample: Batch, plan: Plan) -> list[str]:
+    def warnings(self, sample: Batch, plan: PerkPlan) -> list[str]:
         return []  # the Cramér-Rao bound doesn't describe a Bayesian estimate; its uncertainty maps do
 
-    def regression(self, plan: Plan) -> Regression:
-        cover = {name: Prior(**plan["cover"][name]) for name in self.problem.known}
-        return Regression(
-            self.problem, cover, Prior(**plan["brightness"]), plan["of_m0"], np.array(plan["noise"]), plan["raw"]
-        )
+    def regression(self, plan: PerkPlan) -> Regression:
+        cover = {name: plan.cover[name] for name in self.problem.known}
+        return Regression(self.problem, cover, plan.brightness, plan.of_m0, np.array(plan.noise), plan.raw)
 
-    def training(self, plan: Plan) -> Training:
+    def training(self, plan: PerkPlan) -> Training:
         return Training(self.regression(plan), **self.options.model_dump(exclude={"inputs", "model"}))
 
-    def key(self, plan: Plan) -> str:
-        return "perk-" + digest(self.problem.describe(), self.options.model_dump(), plan)
+    def key(self, plan: PerkPlan) -> str:
+        return "perk-" + digest(plan.model_dump())
 
-    def steps(self, plan: Plan) -> list[Step]:
+    def steps(self, plan: PerkPlan) -> list[Step]:
         return [] if self.saved is not None else self.training(plan).steps(self.key(plan))
 
-    def describe(self) -> dict[str, Any]:
-        weights = digest(self.saved["weights"]) if self.saved is not None else None
-        return super().describe() | {"model": weights}
+    def trained(self, plan: PerkPlan, prepared: Prepared) -> Arrays:
+        return self.saved if self.saved is not None else prepared(self.key(plan))
 
-    def trained(self, plan: Plan, shelf: Shelf) -> Arrays:
-        return self.saved if self.saved is not None else shelf(self.key(plan))
-
-    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
-        regression, model, unit = self.regression(plan), self.trained(plan, shelf), batch.noise.min()
+    def fit(self, batch: Batch, plan: PerkPlan, prepared: Prepared) -> Arrays:
+        regression, model, unit = self.regression(plan), self.trained(plan, prepared), batch.noise.min()
         maps = in_blocks(lambda block: regression.answer(model, block.signals.T / unit, block.known), batch, 4096)
         outside = ~(maps.pop("surprise") <= 1)
         for name in ("m0", "sd_m0", "rmse"):
@@ -126,20 +144,15 @@ class Perk(Estimator):
         maps["sd_m0"][outside] = maps["m0"][outside]
         return maps | {"status": np.where(outside, Status.OUTSIDE_PRIOR, Status.FITTED)}
 
-    def for_saving(self, plan: Plan, shelf: Shelf) -> Arrays:
-        header = {
-            "format": MODEL_FORMAT,
-            "version": __version__,
-            "problem": self.problem.describe(),
-            "priors": self.problem.stated_tables(),
-            "plan": plan,
-        }
-        return self.trained(plan, shelf) | {"header": np.array(json.dumps(header))}
+    def for_saving(self, plan: PerkPlan, prepared: Prepared) -> Arrays:
+        header = ModelHeader(problem=self.problem.describe(), priors=self.problem.stated_tables(), plan=plan)
+        return self.trained(plan, prepared) | {"header": np.array(json.dumps(header.model_dump()))}
 
     def adopt(self, saved: Arrays, source: str) -> None:
         """Use a saved model in place of training, if it was trained for this very problem."""
-        theirs = json.loads(str(saved["header"]))["problem"]
-        if difference := first_difference(theirs, self.problem.describe(), "in the model", "in the job"):
+        ours = self.problem.describe()
+        theirs = ours | ModelHeader.of(saved).problem  # an older model says less of a custom function
+        if difference := first_difference(theirs, ours, "in the model", "in the job"):
             raise InputError(
                 f"{source} was trained for another problem: {difference}. Train again with `hpcqmri train`"
             )

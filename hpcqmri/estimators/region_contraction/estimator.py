@@ -8,12 +8,13 @@ from pydantic import Field, model_validator
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.compiled.lanes import aligned_zeros
-from hpcqmri.estimators.base import Batch, Estimator, Plan, mark_bounds, misfit, row_sums
+from hpcqmri.estimators.base import Batch, Estimator, Plan, mark_bounds, misfit, mwf_warnings, row_sums
 from hpcqmri.estimators.moments import despot1, flip_series
 from hpcqmri.estimators.region_contraction.kernels import HIGH, LOW, add_costs, contract, draw, table_width
 from hpcqmri.estimators.status import Status
+from hpcqmri.physics.sequences.base import Family, Scan
 from hpcqmri.schema import Positive, Seed, Table
-from hpcqmri.steps import Shelf
+from hpcqmri.steps import Prepared
 
 LONGEST_T1 = 5.0  # s: the upper bound from DESPOT1 is infinite once myelin water alone could explain the recovery
 NEAR_BOUND = 0.01  # of the range; random samples never land on a bound itself
@@ -35,7 +36,7 @@ class SrcOptions(Table):
         return self
 
 
-class Src(Estimator):
+class Src(Estimator[Plan]):
     Options = SrcOptions
     options: SrcOptions
     algorithm = "stochastic region contraction"
@@ -43,6 +44,13 @@ class Src(Estimator):
         "Deoni SCL, Kolind SH. Investigating the stability of mcDESPOT myelin water fraction values derived using a "
         "stochastic region contraction approach. Magn Reson Med 2015;73:161-169"
     )
+
+    def check(self) -> None:
+        super().check()
+        self.problem.require_enough_volumes("src", scales=len(self._sequences))
+
+    def warnings(self, sample: Batch, plan: Plan) -> list[str]:
+        return mwf_warnings(self.problem, sample, self._sequences)
 
     @property
     def seconds_per_voxel(self) -> float:
@@ -54,11 +62,13 @@ class Src(Estimator):
 
     @property
     def _sequences(self) -> list[list[int]]:
-        """The volumes of each sequence, SPGR first: each is normalised by its own mean."""
-        model, groups = self.problem.model, {"spgr": list[int]()}
+        """The volumes of each sequence, which is normalised by its own mean. Spoiled ones come first, and give m0."""
+        model = self.problem.model
+        groups: dict[type[Scan], list[int]] = {}
         for scan, first in zip(model.scans, model.first_volumes, strict=False):
-            groups.setdefault(scan.sequence, []).extend(range(first, first + scan.volumes))
-        return [group for group in groups.values() if group] or [list(range(model.volumes))]
+            groups.setdefault(type(scan), []).extend(range(first, first + scan.volumes))
+        kinds = sorted(groups, key=lambda kind: kind.family is not Family.GRADIENT_ECHO)
+        return [groups[kind] for kind in kinds] or [list(range(model.volumes))]
 
     def _limits(self, batch: Batch) -> Array:
         """(n, 2, parameters). Unless it has a prior, `t1_ie` takes its range from each voxel's DESPOT1."""
@@ -79,17 +89,15 @@ class Src(Estimator):
 
     def _constraints(self) -> tuple[Array, Array]:
         """Pairs of rows that must be in rising order, and the rows whose sum is limited."""
-        names = list(self.problem.model.parameters) if self.problem.model.scans else []
-        chains = [
-            [f"{time}_{pool}" for pool in ("myelin", "ie", "csf") if f"{time}_{pool}" in names] for time in ("t1", "t2")
-        ]
+        names = list(self.problem.model.parameters)
+        tissue = self.problem.model.tissue
+        chains = tissue.rising if tissue else ()
+        fractions = tissue.fractions if tissue else ()
         pairs = [pair for chain in chains for pair in itertools.pairwise(chain) if set(pair) & set(self.problem.free)]
         orderings = np.array([[names.index(name) for name in pair] for pair in pairs], np.int64).reshape(-1, 2)
-        return orderings, np.array(
-            [names.index(name) for name in ("mwf", "f_csf", "f_macro") if name in names], np.int64
-        )
+        return orderings, np.array([names.index(name) for name in fractions], np.int64)
 
-    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
+    def fit(self, batch: Batch, plan: Plan, prepared: Prepared) -> Arrays:
         model, options, groups = self.problem.model, self.options, self._sequences
         names = list(model.parameters)
         rows = np.array([names.index(name) for name in self.problem.free])
@@ -115,13 +123,13 @@ class Src(Estimator):
         maps = dict(zip(self.problem.free, best.T, strict=False))
         shape = self.problem.signal(maps | batch.known).T
         maps["m0"] = (_means(batch.signals[:, groups[0]]) / _means(shape[:, groups[0]]))[:, 0]
-        maps["rmse"] = misfit(batch.signals, self.predict(batch, maps, plan, shelf))
+        maps["rmse"] = misfit(batch.signals, self.predict(batch, maps, plan, prepared))
         places = ((best[:, :-1] - limits[:, LOW]) / (limits[:, HIGH] - limits[:, LOW])).T
         status = np.where(solved, Status.FITTED, Status.NOT_CONVERGED)
         return maps | mark_bounds(places < NEAR_BOUND, places > 1 - NEAR_BOUND, status)
 
-    def predict(self, batch: Batch, maps: Arrays, plan: Plan, shelf: Shelf) -> Array:
-        fitted = super().predict(batch, maps, plan, shelf)
+    def predict(self, batch: Batch, maps: Arrays, plan: Plan, prepared: Prepared) -> Array:
+        fitted = super().predict(batch, maps, plan, prepared)
         for group in self._sequences:
             fitted[:, group] *= _means(batch.signals[:, group]) / _means(fitted[:, group])
         return fitted

@@ -10,10 +10,10 @@ from pydantic import Field
 from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import clustering
-from hpcqmri.estimators.base import Batch, Estimator, Plan, best_m0, mark_bounds, misfit, row_sums
+from hpcqmri.estimators.base import Batch, Estimator, best_m0, mark_bounds, misfit, noise_weights, row_sums
 from hpcqmri.estimators.vpm import exhaustive, tree
 from hpcqmri.schema import AnyCase, Table
-from hpcqmri.steps import Shelf, Step
+from hpcqmri.steps import Prepared, Step
 
 DEFAULT_ATOMS, DEFAULT_POINTS = 250_000, 4000  # in all, and at most along one axis
 MOST_ATOMS, MOST_BYTES = 10**9, 10**12  # in one dictionary; in all of a subject's
@@ -24,6 +24,11 @@ TREE_VOXELS, TREE_ATOMS = 2000, 1000  # with fewer of either for each dictionary
 class VpmOptions(Table):
     search: Annotated[Literal["auto", "exhaustive", "tree"], AnyCase] = "auto"
     clusters: Annotated[int, Field(ge=1, le=4096)] | None = None
+
+
+class VpmPlan(clustering.Clusters):
+    tree: bool
+    weights: list[float]  # of the volumes
 
 
 def search_shard(shard: Arrays, signals: Array, scores: Array) -> Array:
@@ -46,7 +51,8 @@ def unit_rows(signals: Array) -> Array:
     return np.ascontiguousarray(signals / np.sqrt(row_sums(signals**2))[:, None])
 
 
-class Vpm(Estimator):
+class Vpm(Estimator[VpmPlan]):
+    plan_type = VpmPlan
     Options = VpmOptions
     options: VpmOptions
     algorithm = "dictionary search with the variable projection method"
@@ -90,22 +96,22 @@ class Vpm(Estimator):
     def working_bytes(self) -> int:
         return super().working_bytes + 5 * 8 * self.problem.model.volumes * min(self.atoms, self._shard_atoms)
 
-    def plan(self, sample: Batch, known: Arrays) -> Plan:
+    def plan(self, sample: Batch, known: Arrays) -> VpmPlan:
         plan = clustering.cluster(self.problem.model, sample, known, self.options.clusters)
-        size = 8 * self.atoms * self.problem.model.volumes * len(plan["centres"])
+        size = 8 * self.atoms * self.problem.model.volumes * len(plan.centres)
         if size > MOST_BYTES:
             raise InputError(
-                f"{len(plan['centres'])} dictionaries would take {size / 1e12:.1f} TB; lower `clusters` or `points`"
+                f"{len(plan.centres)} dictionaries would take {size / 1e12:.1f} TB; lower `clusters` or `points`"
             )
-        pays = sample.population / len(plan["centres"]) >= TREE_VOXELS and self.atoms >= TREE_ATOMS
+        pays = sample.population / len(plan.centres) >= TREE_VOXELS and self.atoms >= TREE_ATOMS
         use_tree = self.options.search == "tree" or (self.options.search == "auto" and pays)
-        return plan | {"tree": use_tree, "weights": (sample.noise.min() / sample.noise).round(12).tolist()}
+        return VpmPlan(centres=plan.centres, lattice=plan.lattice, tree=use_tree, weights=noise_weights(sample))
 
-    def warnings(self, sample: Batch, plan: Plan) -> list[str]:
+    def warnings(self, sample: Batch, plan: VpmPlan) -> list[str]:
         found = super().warnings(sample, plan)
-        if not plan["lattice"] and not self.options.clusters:
+        if not plan.lattice and not self.options.clusters:
             found.append(
-                f"The known maps vary too much for the fine lattice, so they were rounded to {len(plan['centres'])} "
+                f"The known maps vary too much for the fine lattice, so they were rounded to {len(plan.centres)} "
                 "clusters. Raise `clusters`, or use method 'lsq', which takes each voxel's own values."
             )
         return found
@@ -114,28 +120,28 @@ class Vpm(Estimator):
     def regroups(self) -> bool:
         return bool(self.problem.known)
 
-    def groups(self, known: Arrays, plan: Plan) -> Array:
+    def groups(self, known: Arrays, plan: VpmPlan) -> Array:
         return clustering.nearest_centre(self.problem.model, known, plan)
 
-    def _shards(self, centre: dict[str, float], plan: Plan) -> dict[int, str]:
+    def _shards(self, centre: dict[str, float], plan: VpmPlan) -> dict[int, str]:
         """The key of each shard, by its first atom."""
-        name = digest(self.problem.describe(), self.points, centre, plan["tree"], plan["weights"])
+        name = digest(centre, plan.tree, plan.weights)
         return {
             start: f"dictionary-{name}-{start}-{self._shard_atoms}" for start in range(0, self.atoms, self._shard_atoms)
         }
 
-    def steps(self, plan: Plan) -> list[Step]:
+    def steps(self, plan: VpmPlan) -> list[Step]:
         return [
-            Step(key, self.make_shard, (centre, start, plan["weights"], plan["tree"]))
-            for centre in plan["centres"]
+            Step(key, self.make_shard, (centre, start, plan.weights, plan.tree))
+            for centre in plan.centres
             for start, key in self._shards(centre, plan).items()
         ]
 
     def _values(self, atoms: Array) -> tuple[Arrays, Array]:
         """The parameters of some atoms, and their places along each axis."""
         places = np.array(np.unravel_index(atoms, tuple(self.points.values())))
-        axes = {name: prior.grid(self.points[name]) for name, prior in self.problem.free.items()}
-        return {name: axis[place] for (name, axis), place in zip(axes.items(), places, strict=True)}, places
+        priors = zip(self.problem.free.items(), places, strict=True)
+        return {name: prior.on_grid(place, self.points[name]) for (name, prior), place in priors}, places
 
     def make_shard(self, centre: dict[str, float], start: int, weights: list[float], with_tree: bool) -> Arrays:
         stop = min(start + self._shard_atoms, self.atoms)
@@ -150,13 +156,13 @@ class Vpm(Estimator):
             )
         return {"atoms": atoms} | (tree.build(atoms) if with_tree else {})
 
-    def fit(self, batch: Batch, plan: Plan, shelf: Shelf) -> Arrays:
-        weights = np.array(plan["weights"])
+    def fit(self, batch: Batch, plan: VpmPlan, prepared: Prepared) -> Arrays:
+        weights = np.array(plan.weights)
         best = np.zeros(len(batch), np.int64)
         for centre, voxels in clustering.members(self.problem.model, batch, plan):
             signals, scores = unit_rows(batch.signals[voxels] * weights), np.full(len(voxels), -np.inf)
             for start, key in self._shards(centre, plan).items():
-                found = search_shard(shelf(key), signals, scores)
+                found = search_shard(prepared(key), signals, scores)
                 best[voxels[found >= 0]] = start + found[found >= 0]
         values, places = self._values(best)
         shape = self.problem.signal(values | batch.known).T

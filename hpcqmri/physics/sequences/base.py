@@ -1,49 +1,53 @@
-"""What a scan is, and the loop that the steady-state sequences share."""
+"""What a scan is. A sequence declares here all that the rest of the package may know of it."""
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable
-from typing import Annotated, Any, ClassVar
+from collections.abc import Sequence
+from enum import Enum
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field
 
 from hpcqmri.arrays import Array
-from hpcqmri.compiled.elementary import cos_sin
-from hpcqmri.compiled.jit import helper, kernel
-from hpcqmri.compiled.lanes import LANES, Formula, call, load, load_parameters, store, traced
 from hpcqmri.physics.parameters import Parameter
-from hpcqmri.schema import Table, number, seconds
+from hpcqmri.physics.sequences.settings import Kind
+from hpcqmri.physics.tissues import Tissue
+from hpcqmri.schema import Table
+
+_SETTING_TITLES = {"flip": "flip angle", "tr": "TR", "te": "TE", "ti": "TI"}
 
 
-def _plausible(longest: float, zero: bool = False, endless: bool = False) -> AfterValidator:
-    def check(value: float) -> float:
-        if not (value > 0 or (zero and value == 0)):
-            raise ValueError("must be a positive time")
-        if value > longest and not (endless and value == math.inf):
-            raise ValueError(
-                f"is over {longest:g} s, which looks like milliseconds for this sequence. "
-                f'Times are in seconds: write {value / 1000:g} or "{value:g} ms"'
-            )
-        return value
+class Family(Enum):
+    """How the echo is formed."""
 
-    return AfterValidator(check)
+    SPIN_ECHO = "spin echo"  # refocused by pulses, from a 90° excitation
+    GRADIENT_ECHO = "gradient echo"  # spoiled and not refocused, so it decays with T2*
+    STEADY_STATE = "steady state"  # transverse magnetisation outlives the repetition
 
 
-ShortTime = Annotated[float, BeforeValidator(seconds), _plausible(0.9)]
-EchoTime = Annotated[float, BeforeValidator(seconds), _plausible(0.9, zero=True)]
-SpoiledTime = Annotated[float, BeforeValidator(seconds), _plausible(1.5)]
-SpinEchoTime = Annotated[float, BeforeValidator(seconds), _plausible(3.0)]
-LongTime = Annotated[float, BeforeValidator(seconds), _plausible(30.0, endless=True)]
-Flip = Annotated[float, BeforeValidator(number), Field(gt=0, le=180)]
-Phase = Annotated[float, BeforeValidator(number), Field(ge=-360, le=360)]
+class Timing(NamedTuple):
+    """One volume's settings, as a sidecar would give them. None where the sequence has no such thing."""
+
+    flip: float | None = None
+    te: float | None = None
+    ti: float | None = None
+    tr: float | None = None  # from one excitation to the next
+    tr_preparation: float | None = None  # from one inversion or train to the next
 
 
 class Scan(Table):
-    """One acquisition. Subclasses declare their settings as fields, in seconds and degrees."""
+    """One acquisition. Subclasses declare their settings as fields, with the types of `settings`."""
 
-    sequence: ClassVar[str]
+    sequence: ClassVar[str]  # its name in a job file
+    title: ClassVar[str]  # in a methods paragraph
+    family: ClassVar[Family]
+    reference: ClassVar[str | None] = None  # to cite, unless it is in every textbook
+    bids_suffix: ClassVar[str | None] = None
+    bids_type: ClassVar[str | None] = None  # its PulseSequenceType
+    may_null: ClassVar[bool] = False  # an inversion takes the signal through zero
+    stimulated_echoes: ClassVar[bool] = False  # imperfect refocusing changes the decay
     angles: ClassVar[tuple[str, ...]] = ()  # scans that differ only in these share their propagators
+    durations: ClassVar[tuple[str, ...]] = ("tr",)  # they add up to one repetition
     parameters: ClassVar[tuple[Parameter, ...]] = ()  # of the sequence itself, beside the tissue's
 
     @property
@@ -53,60 +57,57 @@ class Scan(Table):
     @property
     def duration(self) -> float:
         """One repetition, which is what a scan costs in a time budget."""
-        return float(self.__dict__["tr"])
+        return float(sum(getattr(self, key) for key in self.durations))
+
+    @property
+    def steps(self) -> int:
+        """Roughly, how many pulses and dephasing orders a simulation goes through; it only sizes the tasks."""
+        return 1
+
+    def timings(self) -> list[Timing]:
+        """One for each volume."""
+        return [Timing(**{key: value for key, value in self if key in Timing._fields})]
+
+    def echo_times(self) -> list[float]:
+        return [timing.te or 0.0 for timing in self.timings()]
+
+    @classmethod
+    def kind_of(cls, key: str) -> Kind:
+        return next(entry for entry in cls.model_fields[key].metadata if isinstance(entry, Kind))
+
+    @classmethod
+    def title_of(cls, key: str) -> str:
+        return cls.model_fields[key].title or _SETTING_TITLES.get(key) or key.replace("_", " ")
+
+    def describe(self) -> dict[str, Any]:
+        """As stored models name it: JSON has no infinity, so full recovery is left out."""
+        return {"sequence": self.sequence} | {key: value for key, value in self if value != math.inf}
 
     def as_table(self) -> dict[str, Any]:
-        return {"sequence": self.sequence} | {key: value for key, value in self if value != math.inf}
+        """As a job file writes it."""
+        fields = type(self).model_fields
+        endless = {key: "inf" for key, value in self if value == math.inf and fields[key].is_required()}
+        return self.describe() | endless
 
     @classmethod
     @abstractmethod
-    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
-        """Fill each scan's rows of `out` for every column of `table`, with m0 = 1."""
+    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        """Fill each scan's rows of `out` for every column of `table`, with m0 = 1. See `settings_of`."""
 
 
-def settings_of(scans: list[Scan], rows: list[int]) -> Array:
-    """Scans of one sequence as records for a kernel; `row` is where each writes, `fresh` that its timing is new."""
-    keys = list(type(scans[0]).model_fields)
-    timings = [[value for key, value in scan if key not in scan.angles] for scan in scans]
-    records = [
-        (*(value for _, value in scan), row, i == 0 or timings[i] != timings[i - 1])
-        for i, (scan, row) in enumerate(zip(scans, rows, strict=True))
-    ]
-    return np.array(records, np.dtype([(key, np.float64) for key in (*keys, "row", "fresh")], align=True))
+def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence[str]) -> Array:
+    """Scans of one sequence as records for a kernel.
 
-
-def require_echo_within(te: float, key: str, interval: float) -> None:
-    if te > interval:
-        raise ValueError(f"te = {te:g} s is longer than {key} = {interval:g} s; check both, and their units")
-
-
-@traced
-def make_pools(tissue: Callable[..., Any], parameters: tuple[Any, ...]) -> Any:
-    return tissue(*parameters)
-
-
-_flip = traced(lambda b1, scan: np.array(cos_sin(b1 * (scan.flip * (math.pi / 180))), object))
-
-
-@helper
-def update_flips(flips: Array, table: Array, start: int, settings: Array) -> None:
-    """Each scan's cosine and sine. A dictionary, or a voxel's samples, share one b1: the first row of every table."""
-    changed = start == 0
-    for column in range(start, start + LANES):
-        changed |= table[0, column] != table[0, column - LANES]
-    for i in range(len(settings) if changed else 0):
-        store(flips, (i, 0, 0), _flip(load(table, (0, start)), settings[i]))
-
-
-@kernel
-def sweep(tissue: Any, prepare: Any, respond: Any, table: Array, settings: Array, out: Array) -> None:
-    """`prepare` is the formula for what depends on the timing, and `respond` gives the signal from that."""
-    flips = np.empty((len(settings), 2, LANES))
-    for start in range(0, table.shape[1], LANES):
-        pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
-        update_flips(flips, table, start, settings)
-        for i, scan in enumerate(settings):
-            if scan.fresh:
-                shared = call(prepare, pools, scan)
-            cos, sin = load(flips, (i, 0, 0)), load(flips, (i, 1, 0))
-            store(out, (int(scan.row), start), call(respond, pools, shared, cos, sin, scan))
+    Beside its settings each has `row`, where it writes; `fresh`, whether its timing differs from the last one's; and
+    for each parameter of the sequence's own, `NAME_row`, its place among `parameters` and so in the table.
+    """
+    kind = type(scans[0])
+    own = {f"{parameter.name}_row": parameters.index(parameter.name) for parameter in kind.parameters}
+    records = []
+    last_timing = None
+    for scan, row in zip(scans, rows, strict=True):
+        timing = [value for key, value in scan if key not in scan.angles]
+        records.append(dict(scan) | own | {"row": row, "fresh": timing != last_timing})
+        last_timing = timing
+    layout = np.dtype([(key, np.float64) for key in records[0]], align=True)
+    return np.array([tuple(record.values()) for record in records], layout)

@@ -1,4 +1,12 @@
-"""Balanced steady-state free precession."""
+"""Balanced steady-state free precession (Lankford and Does 2013; Deoni and Kolind 2015).
+
+With R the pulse's rotation by b1 × flip, and P(t) precession, relaxation and exchange over a time t, the
+magnetisation just after a pulse repeats itself:
+
+    M = R Rz(phase_increment) (Meq + P(tr) (M - Meq)),    S = m0 |sum over pools of (P(te) M)xy|
+
+Times are in seconds, and angles in degrees. An increment of 180° puts resonance in the middle of the pass band.
+"""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -9,19 +17,19 @@ from pydantic import model_validator
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin, polynomial
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, Formula, load, load_parameters, store, traced
+from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, imag, real
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import (
+from hpcqmri.physics.sequences.base import Family, Scan
+from hpcqmri.physics.sequences.settings import (
     EchoTime,
     Flip,
     Phase,
-    Scan,
     ShortTime,
-    make_pools,
     require_echo_within,
-    update_flips,
 )
+from hpcqmri.physics.sequences.sweep import make_pools, update_flips
+from hpcqmri.physics.tissues import Tissue
 from hpcqmri.schema import lower_keys, seconds
 
 
@@ -106,6 +114,8 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
 
 class Bssfp(Scan):
     sequence = "bssfp"
+    title = "balanced SSFP"
+    family = Family.STEADY_STATE
     angles = ("flip", "phase_increment")
 
     flip: Flip
@@ -125,5 +135,5 @@ class Bssfp(Scan):
         return self
 
     @classmethod
-    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
-        _simulate(tissue, table, settings, out)
+    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        _simulate(tissue.traced, table, settings, out)

@@ -1,4 +1,13 @@
-"""Dual-echo steady state: `te` after each pulse, and `te` before the next."""
+"""Dual-echo steady state: `te` after each pulse, and `te` before the next (Nataraj 2018, equations 2.41 and 2.43).
+
+For one pool, with a = b1 × flip, E1 = exp(-tr / t1), E2 = exp(-tr / t2), p = 1 - E1 cos(a), q = E1 - cos(a) and
+r = sqrt((1 - E2²) / (p² - E2² q²)):
+
+    S1 = m0 tan(a / 2) (1 - q r) exp(-te / t2),    S2 = m0 tan(a / 2) (1 - p r) exp(te / t2)
+
+Exchanging pools have no closed form, and go through the extended phase graph. Times are in seconds, and the flip in
+degrees.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -8,11 +17,19 @@ from pydantic import model_validator
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin, exp, sqrt
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, Formula, load_parameters, store, traced
+from hpcqmri.compiled.lanes import LANES, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, where
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import EchoTime, Flip, Scan, ShortTime, make_pools, require_echo_within
+from hpcqmri.physics.sequences.base import Family, Scan, Timing
 from hpcqmri.physics.sequences.bssfp import balance
+from hpcqmri.physics.sequences.settings import (
+    EchoTime,
+    Flip,
+    ShortTime,
+    require_echo_within,
+)
+from hpcqmri.physics.sequences.sweep import make_pools
+from hpcqmri.physics.tissues import Tissue
 
 DOUBLINGS = 15  # 32,768 dephasing orders: exact to rounding while T2 is under 2,000 TR
 
@@ -109,6 +126,8 @@ def _exchanging(tissue: Any, table: Array, settings: Array, out: Array) -> None:
 
 class Dess(Scan):
     sequence = "dess"
+    title = "dual-echo steady-state (DESS)"
+    family = Family.STEADY_STATE
 
     flip: Flip
     tr: ShortTime
@@ -118,12 +137,16 @@ class Dess(Scan):
     def volumes(self) -> int:
         return 2
 
+    def timings(self) -> list[Timing]:
+        # Vendors count the second echo's time from different pulses.
+        return [Timing(self.flip, self.te, tr=self.tr), Timing(self.flip, tr=self.tr)]
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         require_echo_within(self.te, "tr", self.tr)
         return self
 
     @classmethod
-    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
-        exchanges = "tau" in tissue.function.__code__.co_varnames
-        (_exchanging if exchanges else _separate)(tissue, table, settings, out)
+    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        simulate = _exchanging if tissue.exchanges else _separate
+        simulate(tissue.traced, table, settings, out)

@@ -1,12 +1,17 @@
-"""Multi-echo spin echo (CPMG) by the extended phase graph, with exchange.
+"""Multi-echo spin echo (CPMG) by the extended phase graph, with exchange (Prasloski et al. 2012).
+
+A pulse of b1 × 90° is followed by `echoes` of b1 × refocus, between crushers. For one pool and exact pulses, echo n is
+
+    S = m0 exp(-n echo_spacing / t2)
+
+times the saturation that `tr` leaves; other angles add stimulated echoes. Times are in seconds, and angles in degrees.
 
 Counted in half echo spacings, the echoes come from the odd dephasing orders at the pulses. The even orders
 never reach an echo, but they decide how much longitudinal magnetisation the train leaves for the next repetition.
 """
 
 import math
-from collections.abc import Iterable
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -14,10 +19,18 @@ from pydantic import Field, model_validator
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, Formula, load_like, load_parameters, store, traced
+from hpcqmri.compiled.lanes import LANES, load_like, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, real, where
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import Flip, LongTime, Scan, ShortTime, make_pools
+from hpcqmri.physics.sequences.base import Family, Scan, Timing
+from hpcqmri.physics.sequences.settings import (
+    Count,
+    Flip,
+    LongTime,
+    ShortTime,
+)
+from hpcqmri.physics.sequences.sweep import make_pools
+from hpcqmri.physics.tissues import Tissue
 
 _ROWS = 6  # vectors in the state of one order: three pools, real and imaginary
 
@@ -161,15 +174,28 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array, pool_count
 
 class Mese(Scan):
     sequence = "mese"
+    title = "multi-echo spin-echo (MESE)"
+    family = Family.SPIN_ECHO
+    bids_suffix = "MESE"
+    stimulated_echoes = True
 
-    echoes: Annotated[int, Field(ge=1, le=512)]
+    echoes: Count
     echo_spacing: ShortTime
-    refocus: Flip = 180.0
+    refocus: Flip = Field(default=180.0, title="refocusing angle")
     tr: LongTime = math.inf
 
     @property
     def volumes(self) -> int:
         return self.echoes
+
+    @property
+    def steps(self) -> int:
+        return self.echoes**2
+
+    def timings(self) -> list[Timing]:
+        return [
+            Timing(self.refocus, self.echo_spacing * echo, tr_preparation=self.tr) for echo in range(1, self.echoes + 1)
+        ]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -178,15 +204,5 @@ class Mese(Scan):
         return self
 
     @classmethod
-    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
-        pool_count = sum(name.startswith("t1") for name in tissue.function.__code__.co_varnames)
-        _simulate(tissue, table, settings, out, pool_count)
-
-
-def echo_times(scans: Iterable[Scan]) -> Array:
-    """Of every volume of some spin-echo scans."""
-    trains = [
-        scan.echo_spacing * np.arange(1, scan.echoes + 1) if isinstance(scan, Mese) else [dict(scan)["te"]]
-        for scan in scans
-    ]
-    return np.concatenate(trains)
+    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        _simulate(tissue.traced, table, settings, out, tissue.pools)

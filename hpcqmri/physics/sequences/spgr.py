@@ -1,4 +1,11 @@
-"""Spoiled gradient echo, with perfect spoiling."""
+"""Spoiled gradient echo, with perfect spoiling (Nataraj 2018, section 2.1).
+
+For one pool, with a = b1 × flip and E1 = exp(-tr / t1):
+
+    S = m0 sin(a) (1 - E1) / (1 - E1 cos(a)) exp(-te / t2)
+
+For several, E1 and the decay are matrices. Times are in seconds, and the flip in degrees. The decay is that of T2*.
+"""
 
 from typing import Any, NamedTuple, Self
 
@@ -8,7 +15,15 @@ from pydantic import model_validator
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.lanes import Formula
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import EchoTime, Flip, Scan, SpoiledTime, require_echo_within, sweep
+from hpcqmri.physics.sequences.base import Family, Scan
+from hpcqmri.physics.sequences.settings import (
+    EchoTime,
+    Flip,
+    SpoiledTime,
+    require_echo_within,
+)
+from hpcqmri.physics.sequences.sweep import sweep
+from hpcqmri.physics.tissues import Tissue
 
 
 class Repetition(NamedTuple):
@@ -33,6 +48,10 @@ def respond(pools: Pools, shared: Repetition, cos: Any, sin: Any, scan: Any) -> 
 
 class Spgr(Scan):
     sequence = "spgr"
+    title = "spoiled gradient-echo (SPGR)"
+    family = Family.GRADIENT_ECHO
+    bids_suffix = "VFA"
+    bids_type = "SPGR"
     angles = ("flip",)
 
     flip: Flip
@@ -45,6 +64,6 @@ class Spgr(Scan):
         return self
 
     @classmethod
-    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
+    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         timing = prepare if settings["te"].any() else prepare_without_decay  # the decay is most of the work
-        sweep(tissue, Formula(timing), Formula(respond), table, settings, out)
+        sweep(tissue.traced, Formula(timing), Formula(respond), table, settings, out)

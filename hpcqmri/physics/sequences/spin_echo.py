@@ -1,4 +1,13 @@
-"""Single spin echoes, with and without an inversion. `b1` scales the 90° and 180° pulses, but not the inversion."""
+"""Single spin echoes, with and without an inversion (Barral et al. 2010).
+
+For one pool, exact pulses and a `te` that is short beside t1:
+
+    se:  S = m0 (1 - exp(-tr / t1)) exp(-te / t2)
+    ir:  S = m0 |1 - (1 + inversion) exp(-ti / t1) + inversion exp(-tr / t1)| exp(-te / t2)
+
+The code follows Mz through every pulse instead. `b1` scales the 90° and 180° pulses, but not the inversion. Times are
+in seconds.
+"""
 
 import math
 from typing import Any, Self
@@ -8,20 +17,19 @@ from pydantic import model_validator
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, Formula, load, load_parameters, store, traced
-from hpcqmri.physics.parameters import Parameter
+from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
+from hpcqmri.physics.parameters import INVERSION
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.priors import uniform
-from hpcqmri.physics.sequences.base import (
+from hpcqmri.physics.sequences.base import Family, Scan, Timing
+from hpcqmri.physics.sequences.settings import (
+    Delay,
     EchoTime,
     LongTime,
-    Scan,
     SpinEchoTime,
-    make_pools,
     require_echo_within,
 )
-
-INVERSION = Parameter("inversion", "ratio", "Inversion efficiency", uniform(0.5, 1.05), (0.0, 1.5))
+from hpcqmri.physics.sequences.sweep import make_pools, with_finite_tr
+from hpcqmri.physics.tissues import Tissue
 
 
 def _echo(pools: Pools, te: Any, steps: list[tuple[Any, Any]]) -> Any:
@@ -52,9 +60,14 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
 
 class SpinEcho(Scan):
     sequence = "se"
+    title = "spin-echo"
+    family = Family.SPIN_ECHO
 
     te: SpinEchoTime
     tr: LongTime = math.inf
+
+    def timings(self) -> list[Timing]:
+        return [Timing(te=self.te, tr_preparation=self.tr)]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -62,15 +75,8 @@ class SpinEcho(Scan):
         return self
 
     @classmethod
-    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
-        _simulate(tissue, table, _finite_tr(settings), out)
-
-
-def _finite_tr(settings: Array) -> Array:
-    """An infinite time would meet a zero rate in the propagator; an hour recovers everything."""
-    finite = settings.copy()
-    finite["tr"] = finite["tr"].clip(max=3600.0)
-    return finite
+    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        _simulate(tissue.traced, table, with_finite_tr(settings), out)
 
 
 @traced
@@ -82,25 +88,33 @@ def _inverted_echo(pools: Pools, inversion: Any, scan: Any) -> Any:
 def _simulate_inversion(tissue: Any, table: Array, settings: Array, out: Array) -> None:
     for start in range(0, table.shape[1], LANES):
         pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
-        inversion = load(table, (len(table) - 1, start))  # a sequence's parameter follows the tissue's
+        inversion = load(table, (int(settings[0].inversion_row), start))
         for scan in settings:
             store(out, (int(scan.row), start), _inverted_echo(pools, inversion, scan))
 
 
 class InversionRecovery(Scan):
     sequence = "ir"
+    title = "inversion-recovery"
+    family = Family.SPIN_ECHO
+    bids_suffix = "IRT1"
+    bids_type = "IR"
+    may_null = True
     parameters = (INVERSION,)
 
-    ti: LongTime
+    ti: Delay
     tr: LongTime
     te: EchoTime = 0.0
 
+    def timings(self) -> list[Timing]:
+        return [Timing(te=self.te, ti=self.ti, tr_preparation=self.tr)]
+
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if not self.ti + self.te <= self.tr or self.ti == math.inf:
+        if not self.ti + self.te <= self.tr:
             raise ValueError(f"ti + te = {self.ti + self.te:g} s doesn't fit in tr = {self.tr:g} s; check the units")
         return self
 
     @classmethod
-    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
-        _simulate_inversion(tissue, table, _finite_tr(settings), out)
+    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        _simulate_inversion(tissue.traced, table, with_finite_tr(settings), out)

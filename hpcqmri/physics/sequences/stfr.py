@@ -1,17 +1,36 @@
-"""Small-tip fast recovery (Whitaker et al. 2020, equation 1, with exchange)."""
+"""Small-tip fast recovery (Whitaker et al. 2020, equation 1, with exchange).
+
+A pulse tips down by a = b1 × flip; after `t_free` another tips up by b = b1 × tip_up; then a spoiler lasts `t_spoil`.
+For one pool, with Ef = exp(-t_free / t1), Es = exp(-t_spoil / t1) and w = 2π b0 t_free - tip_up_phase:
+
+    S = m0 sin(a) exp(-te / t2) (Es (1 - Ef) cos(b) + 1 - Es)
+        / (1 - Es exp(-t_free / t2) sin(a) sin(b) cos(w) - Es Ef cos(a) cos(b))
+
+Times are in seconds, angles in degrees, and b0 in hertz.
+"""
 
 import math
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.lanes import Formula
 from hpcqmri.compiled.numbers import imag, real
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import EchoTime, Flip, Phase, Scan, ShortTime, require_echo_within, sweep
-from hpcqmri.schema import number
+from hpcqmri.physics.sequences.base import Family, Scan
+from hpcqmri.physics.sequences.settings import (
+    EchoTime,
+    Flip,
+    FlipOrNone,
+    Phase,
+    ShortTime,
+    require_echo_within,
+)
+from hpcqmri.physics.sequences.sweep import sweep
+from hpcqmri.physics.sources import WHITAKER
+from hpcqmri.physics.tissues import Tissue
 
 
 class Repetition(NamedTuple):
@@ -44,18 +63,18 @@ def respond(pools: Pools, shared: Repetition, cos_down: Any, sin_down: Any, scan
 
 class Stfr(Scan):
     sequence = "stfr"
+    title = "small-tip fast recovery (STFR)"
+    family = Family.STEADY_STATE
+    reference = WHITAKER
+    durations = ("t_free", "t_spoil")
     angles = ("flip", "tip_up", "tip_up_phase")
 
     flip: Flip
-    tip_up: Annotated[float, BeforeValidator(number), Field(ge=0, le=180)]
-    tip_up_phase: Phase
-    t_free: ShortTime
-    t_spoil: EchoTime
+    tip_up: FlipOrNone = Field(title="tip-up angle")
+    tip_up_phase: Phase = Field(title="tip-up phase")
+    t_free: ShortTime = Field(title="free precession")
+    t_spoil: EchoTime = Field(title="spoiling")
     te: EchoTime
-
-    @property
-    def duration(self) -> float:
-        return self.t_free + self.t_spoil
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -63,5 +82,5 @@ class Stfr(Scan):
         return self
 
     @classmethod
-    def simulate(cls, tissue: Formula, table: Array, settings: Array, out: Array) -> None:
-        sweep(tissue, Formula(prepare), Formula(respond), table, settings, out)
+    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        sweep(tissue.traced, Formula(prepare), Formula(respond), table, settings, out)

@@ -84,15 +84,18 @@ class Arrays:
         left, failures, idle = {task.key: task for task in tasks}, dict[str, Outcome](), 0
         while left:
             before = len(left)
+            further: list[Task] = []
             for key, outcome in self._submit_and_follow(list(left.values())):
                 if key in left:
-                    finished(left.pop(key), outcome)
+                    further += finished(left.pop(key), outcome) or ()
                     failures |= {key: outcome} if outcome.error else {}
             for task in list(left.values()):
                 if failed := [failures[key] for key in task.needs if key in failures]:
                     failures[task.key] = attempt(task, *failed)
-                    finished(left.pop(task.key), failures[task.key])
+                    further += finished(left.pop(task.key), failures[task.key]) or ()
             idle = 0 if len(left) < before else idle + 1
+            left |= {task.key: task for task in further}
+            failures = {key: outcome for key, outcome in failures.items() if key not in left}
             if idle >= MOST_IDLE_TRIES:
                 raise RunError(
                     "the SLURM jobs ended without finishing a task. Check `prologue`, `memory` and `walltime`, that"

@@ -10,7 +10,6 @@ import math
 import queue
 import secrets
 import time
-from collections import defaultdict, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +19,7 @@ from distributed import Client, KilledWorker
 from threadpoolctl import threadpool_limits
 
 from hpcqmri.errors import RunError
+from hpcqmri.runtime.graph import Graph
 from hpcqmri.runtime.tasks import DISPATCH_SECONDS, Finished, Outcome, Task, attempt
 from hpcqmri.spec.cluster import Cluster
 
@@ -56,50 +56,27 @@ class Workers:
     watch: Callable[[int, int], None]  # given the workers connected and the tasks left; raises if waiting is futile
 
     def run(self, tasks: list[Task], finished: Finished) -> None:
-        waiting = {task.key: dict[str, Outcome | None]() for task in tasks}
-        dependents = defaultdict(list)
-        for task in tasks:
-            for key in set(task.needs) & waiting.keys():
-                waiting[task.key][key] = None
-                dependents[key].append(task)
-        ready = deque(task for task in tasks if not waiting[task.key])
+        graph = Graph(tasks, finished)
         running: dict[Any, list[Task]] = {}
         ended: queue.SimpleQueue[Any] = queue.SimpleQueue()
         last_progress = last_look = time.monotonic()
-
-        def settle(task: Task, outcome: Outcome) -> None:
-            del waiting[task.key]
-            finished(task, outcome)
-            for dependent in dependents.pop(task.key, ()):
-                needs = waiting[dependent.key]
-                needs[task.key] = outcome
-                if all(needs.values()):
-                    ready.append(dependent)
-
         try:
-            while waiting:
-                runnable = []
-                while ready:
-                    task = ready.popleft()
-                    if failures := [need for need in waiting[task.key].values() if need and need.error]:
-                        settle(task, attempt(task, *failures))
-                    else:
-                        runnable.append(task)
-                for bundle in bundles(runnable, self.cores, self.cores - len(running)):
+            while graph:
+                for bundle in bundles(graph.take_ready(), self.cores, self.cores - len(running)):
                     future = self.client.submit(_on_worker, bundle, key=f"{bundle[0].stage}-{secrets.token_hex(8)}")
                     running[future] = bundle
                     future.add_done_callback(ended.put)
                 for future in _drained(ended, POLL if running else 0):
                     if outcomes := self._collect(future, len(running[future])):
                         for task, outcome in zip(running.pop(future), outcomes, strict=True):
-                            settle(task, outcome)
+                            graph.settle(task, outcome)
                         future.release()
                         last_progress = time.monotonic()
                     else:
                         future.add_done_callback(ended.put)
-                if waiting and time.monotonic() - last_look > POLL:
+                if graph and time.monotonic() - last_look > POLL:
                     last_look, connected = time.monotonic(), self._connected()
-                    self.watch(connected, len(waiting))
+                    self.watch(connected, len(graph))
                     if not connected:
                         last_progress = last_look
                     elif last_look - last_progress > self.cluster.stall_timeout:

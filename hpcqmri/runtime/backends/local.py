@@ -1,15 +1,14 @@
-"""Dask's threaded scheduler over kernels that release the GIL: no socket, and no start-up cost."""
+"""Threads over kernels that release the GIL: no socket, and no start-up cost."""
 
 import contextlib
-import functools
+import queue
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any
 
-import dask.threaded
 from threadpoolctl import threadpool_limits
 
+from hpcqmri.runtime.graph import Graph
 from hpcqmri.runtime.tasks import Finished, Outcome, Task, attempt
 
 
@@ -19,16 +18,17 @@ class Threads:
     pool: ThreadPoolExecutor
 
     def run(self, tasks: list[Task], finished: Finished) -> None:
-        by_key = {task.key: task for task in tasks}
-        graph = {
-            task.key: (functools.partial(attempt, task), *(key for key in task.needs if key in by_key))
-            for task in tasks
-        }
-
-        def after_task(key: str, outcome: Outcome, *_state: Any) -> None:
-            finished(by_key[key], outcome)
-
-        dask.threaded.get(graph, list(graph), pool=self.pool, callbacks=[(None, None, None, after_task, None)])
+        graph = Graph(tasks, finished)
+        running: dict[Future[Outcome], Task] = {}
+        ended: queue.SimpleQueue[Future[Outcome]] = queue.SimpleQueue()
+        while graph:
+            for task in graph.take_ready():
+                future = self.pool.submit(attempt, task)
+                running[future] = task
+                future.add_done_callback(ended.put)
+            if running:
+                future = ended.get()
+                graph.settle(running.pop(future), future.result())
 
 
 @contextlib.contextmanager

@@ -59,8 +59,8 @@ def _figure_2(study: Study) -> Rows:
     priors = _WIDE | _CONSTRAINTS["D"]
     with open_session(study.folder / "trials", study.cluster) as session:
         for protocol in _PROTOCOLS:
-            estimator = load_job(_job(protocol, priors)).estimator()
-            found = monte_carlo(_case(protocol, priors, _SETS[0], 1e-3), estimator, trials, session, gaussian=True)
+            job = load_job(_job(protocol, priors))
+            found = monte_carlo(_case(protocol, priors, _SETS[0], 1e-3), job, trials, session, gaussian=True)
             ratios = {name: (sd / found["biased_bound"][name]) ** 2 for name, sd in found["sd"].items()}
             rows.append({"fit": "constraints D, noise 1e-3", "protocol": protocol} | ratios)
     return rows

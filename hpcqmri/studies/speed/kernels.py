@@ -26,7 +26,7 @@ from hpcqmri.studies.papers.deoni import TISSUE
 from hpcqmri.studies.papers.thesis import NOISE
 from hpcqmri.studies.speed import baselines
 from hpcqmri.studies.study import BRAIN_VOXELS, Study, Tables, clean_signal, noisy, preset_tables
-from hpcqmri.workflows.mapping.characterise import find_voxels
+from hpcqmri.workflows.mapping.sources import FileSource, Remarks
 
 _WHITE = head.VALUES[head.WHITE]
 Timed = tuple[float, Any]  # microseconds for each item, and the result
@@ -46,7 +46,7 @@ def _row(kernel: str, ours: Timed, baseline: str, theirs: Timed, check: str = ""
     return {"kernel": kernel} | times | {"check": check}
 
 
-def _prepared(estimator: Any, signals: Array, noise: float, **known: Array) -> tuple[Batch, dict[str, Any], Any]:
+def _prepared(estimator: Any, signals: Array, noise: float, **known: Array) -> tuple[Batch, Any, Any]:
     batch = Batch(signals, known, np.full(signals.shape[1], noise), np.arange(len(signals)), population=len(signals))
     plan, made = estimator.plan(batch, known), dict[str, Arrays]()
     for step in estimator.steps(plan):
@@ -72,9 +72,12 @@ def _nnls(study: Study) -> Rows:
             )
         images, estimator = subject.open_images(), subject.estimator
         volumes = np.hstack([image.read().reshape(-1, image.volumes, order="F") for image in images])
-        signals = volumes[find_voxels(subject, images)[0][:20_000]].astype(float)
-    batch, plan, shelf = _prepared(estimator, signals, 1.0)
-    ours, bases = _timed(lambda: estimator.fit(batch, plan, shelf), len(signals), 8), estimator.make_bases({})["bases"]
+        signals = volumes[FileSource(subject).find_voxels(Remarks())[:20_000]].astype(float)
+    batch, plan, prepared = _prepared(estimator, signals, 1.0)
+    ours, bases = (
+        _timed(lambda: estimator.fit(batch, plan, prepared), len(signals), 8),
+        estimator.make_bases({}, plan.weights)["bases"],
+    )
     some = slice(None, None, len(signals) // study.size(500, 10) or 1)
     loop = partial(baselines.nnls_spectrum, bases, chi2_factor=estimator.options.chi2_factor)
     theirs = _timed(lambda: np.array([loop(signal) for signal in signals[some]]), len(signals[some]))
@@ -129,8 +132,8 @@ def _perk(study: Study) -> Rows:
     }
     estimator: Any = load_job(tables).estimator(None, ["b0", "b1"])
     signals = clean_signal(tables["scans"], "three-pool-macro", _WHITE)[None]
-    _, plan, shelf = _prepared(estimator, signals, 4e-3, b0=np.zeros(1), b1=np.ones(1))
-    model, training, rows = estimator.trained(plan, shelf), estimator.training(plan), []
+    _, plan, prepared = _prepared(estimator, signals, 4e-3, b0=np.zeros(1), b1=np.ones(1))
+    model, training, rows = estimator.trained(plan, prepared), estimator.training(plan), []
     inputs = np.random.default_rng(0).standard_normal((13, study.size(40_000, 2000)))
 
     def scikit_learn(dtype: Any) -> Timed:
@@ -172,8 +175,11 @@ def _signals(study: Study) -> Rows:
 
 def _lsq(study: Study) -> Rows:
     estimator = load_job(tables := preset_tables("spgr-dess-vpm") | {"estimator": {"method": "lsq"}}).estimator()
-    batch, plan, shelf = _prepared(estimator, _brain_signals(study, tables), NOISE)
-    ours, some = _timed(lambda: estimator.fit(batch, plan, shelf), len(batch), 5), batch.signals[: study.size(300, 10)]
+    batch, plan, prepared = _prepared(estimator, _brain_signals(study, tables), NOISE)
+    ours, some = (
+        _timed(lambda: estimator.fit(batch, plan, prepared), len(batch), 5),
+        batch.signals[: study.size(300, 10)],
+    )
     theirs = _timed(lambda: [baselines.spgr_dess_misfit(signal) for signal in some], len(some))
     check = f"misfit no higher in {np.mean(ours[1]['rmse'][: len(some)] <= np.array(theirs[1]) * (1 + 1e-6)):.1%}"
     return [_row("lsq with its uncertainty, a voxel", ours, "scipy.optimize.least_squares", theirs, check)]

@@ -16,7 +16,7 @@ from hpcqmri.runtime.tasks import USUAL_SECONDS, Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.study import BRAIN_VOXELS, Study, preset_tables
-from hpcqmri.workflows.mapping.ingest import chunk_size
+from hpcqmri.workflows.mapping.fit import chunk_size
 from hpcqmri.workflows.mapping.run import window
 
 CORES = 1000
@@ -48,7 +48,7 @@ def predict_efficiency(study: Study) -> Rows:
     ):
         for name in ("mese-nnls", "stfr3-perk", "spgr-dess-vpm", "mcdespot"):
             estimator = load_job(preset_tables(name)).estimator()
-            arguments = (study.folder, estimator, 0, session.shelf)
+            arguments = (study.folder, estimator, 0, session.cache(name))
             tasks = [
                 Task(f"idle-{number}", "idle", _idle, arguments, (), 1e3) for number in range(study.size(2000, 50))
             ]

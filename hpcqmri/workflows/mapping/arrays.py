@@ -1,11 +1,11 @@
 """Fitting signals that are already in a NumPy or dask array."""
 
-import functools
 import math
 import shutil
 import tempfile
 import weakref
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,34 +14,44 @@ import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
-from hpcqmri.estimators.base import Batch, Estimator, fit_screened
+from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator, Plan, fit_screened
 from hpcqmri.runtime.backends.local import threads
-from hpcqmri.runtime.cache import DiskShelf
+from hpcqmri.runtime.cache import Cache
 from hpcqmri.runtime.session import raise_first_error
 from hpcqmri.runtime.tasks import Outcome
-from hpcqmri.workflows.mapping.characterise import Survey, assess, sample_places
-from hpcqmri.workflows.mapping.ingest import chunk_size
+from hpcqmri.spec.recipe import Recipe
+from hpcqmri.workflows.mapping.fit import chunk_size
+from hpcqmri.workflows.mapping.sources import ArraySource
+from hpcqmri.workflows.mapping.stages import walk_stages
 
 
 class _Scratch:
     """A folder that lasts as long as any lazy result refers to it."""
 
-    def __init__(self, parent: Path | None) -> None:
-        self.shelf = DiskShelf(Path(tempfile.mkdtemp(prefix="hpcqmri-", dir=parent)))
-        weakref.finalize(self, shutil.rmtree, self.shelf.folder, ignore_errors=True)
+    def __init__(self, parent: Path | None, scope: str) -> None:
+        self.cache = Cache(Path(tempfile.mkdtemp(prefix="hpcqmri-", dir=parent)), scope)
+        weakref.finalize(self, shutil.rmtree, self.cache.folder, ignore_errors=True)
 
 
-def _fit_block(
-    estimator: Estimator, found: Survey, scratch: _Scratch, shape: tuple[int, ...], block: Array, index: Array
-) -> Array:
-    """`block` is (n, volumes + known maps)."""
-    volumes = estimator.problem.model.volumes
-    known = dict(zip(estimator.problem.known, np.array(block[:, volumes:].T, float), strict=True))
-    batch = Batch(np.array(block[:, :volumes], float), known, found.noise, index[:, 0], shape)
-    return fit_screened(estimator, batch, found.plan, scratch.shelf).T
+@dataclass(frozen=True)
+class _BlockFit:
+    estimator: Estimator
+    noise: Array
+    plan: Plan
+    scratch: _Scratch
+    shape: tuple[int, ...]
+
+    def __call__(self, block: Array, index: Array) -> Array:
+        """`block` is (n, volumes + known maps)."""
+        problem = self.estimator.problem
+        volumes = problem.model.volumes
+        known = dict(zip(problem.known, np.array(block[:, volumes:].T, float), strict=True))
+        batch = Batch(np.array(block[:, :volumes], float), known, self.noise, index[:, 0], self.shape)
+        return fit_screened(self.estimator, batch, self.plan, self.scratch.cache).T
 
 
 def fit_array(
+    recipe: Recipe,
     estimator: Estimator,
     signals: Any,
     known: Mapping[str, Any],
@@ -76,9 +86,8 @@ def fit_array(
         .transpose(*reversed(range(len(shape))), len(shape))
         .reshape(count, volumes)
     )
-    places = sample_places(count)
-    runs = np.asarray(flat[places.ravel()], float).reshape(*places.shape, volumes)
-    found, scratch = assess(estimator, runs, places, maps, noise, np.empty(0)), _Scratch(work_dir)
+    found = walk_stages(estimator, ArraySource(flat, maps), noise)
+    scratch = _Scratch(work_dir, recipe.cache_scope)
 
     chunk = count if estimator.halo else chunk_size(estimator, count, cores)
     order = np.argsort(estimator.groups(maps, found.plan), kind="stable") if estimator.regroups and not lazy else None
@@ -86,24 +95,25 @@ def fit_array(
     index = np.arange(count) if order is None else order
     blocks = table.rechunk((chunk, -1)) if lazy else dask.array.from_array(table[index], chunks=(chunk, -1), name=False)
     rows = dask.array.map_blocks(
-        functools.partial(_fit_block, estimator, found, scratch, shape), blocks,
+        _BlockFit(estimator, found.noise, found.plan, scratch, shape), blocks,
         dask.array.from_array(index[:, None], chunks=(chunk, 1), name=False),
-        chunks=(blocks.chunks[0], (len(estimator.rows),)), meta=np.empty((0, 0)), name=scratch.shelf.folder.name,
+        chunks=(blocks.chunks[0], (len(estimator.rows),)), meta=np.empty((0, 0)), name=scratch.cache.folder.name,
     )  # fmt: skip
     with threads(cores) as backend:
         outcomes: dict[str, Outcome] = {}
         backend.run(
-            scratch.shelf.tasks(estimator.steps(found.plan)), lambda task, outcome: outcomes.update({task.key: outcome})
+            scratch.cache.tasks(estimator.steps(found.plan)), lambda task, outcome: outcomes.update({task.key: outcome})
         )
         raise_first_error(outcomes)
         if not lazy:
             rows = rows.compute(scheduler="threads", pool=backend.pool)
             rows = rows if order is None else rows[np.argsort(order)]
-    return _named(estimator, rows.T.reshape(-1, *shape[::-1])), found.warnings
+    return _named(estimator, rows.T.reshape(-1, *shape[::-1])), found.remarks.warnings
 
 
 def _named(estimator: Estimator, rows: Any) -> Arrays:
-    maps = {name: rows[i].T for i, name in enumerate(estimator.rows) if not name.startswith(("at_", "spectrum_"))}
+    hidden = {*BOUND_ROWS, *(f"spectrum_{line}" for line in range(len(estimator.spectrum_axis)))}
+    maps = {name: rows[i].T for i, name in enumerate(estimator.rows) if name not in hidden}
     if lines := len(estimator.spectrum_axis):
         first = estimator.rows.index("spectrum_0")
         maps["spectrum"] = rows[first : first + lines].T

@@ -5,17 +5,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcqmri.derivatives.layout import Dataset, files_of
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outputs import files_of
 from hpcqmri.errors import InputError
 from hpcqmri.io.store import slab_depth
-from hpcqmri.runtime.session import STATE
+from hpcqmri.runtime.session import cluster_folder
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.subjects import find_subjects
-from hpcqmri.workflows.mapping.characterise import find_voxels, survey
-from hpcqmri.workflows.mapping.ingest import chunk_size, voxel_bytes
-from hpcqmri.workflows.mapping.resume import stale_results
-from hpcqmri.workflows.mapping.run import window
+from hpcqmri.workflows.mapping.fit import chunk_size, voxel_bytes
+from hpcqmri.workflows.mapping.resume import check_job, make_agenda
+from hpcqmri.workflows.mapping.run import claimed_subjects, window
+from hpcqmri.workflows.mapping.sources import FileSource
+from hpcqmri.workflows.mapping.stages import walk_stages
 
 PROCESS_BYTES = 260_000_000  # Python, the libraries and compiled kernels
 
@@ -32,25 +34,30 @@ class Forecast:
     work_files: int
     script: str | None
     remarks: list[str]
+    warnings: list[str]
 
 
 def forecast(
     job: Job, out: Path, cluster: Cluster, participants: Sequence[str] = (), overwrite: bool = False
 ) -> Forecast:
-    cohort, dataset = find_subjects(job, participants), Dataset(out.absolute())
-    stale_results(dataset, job, cohort.subjects, overwrite)
+    cohort = find_subjects(job, participants)
+    dataset = Dataset(out.absolute())
+    check_job(dataset, job, cohort, overwrite)
+    agenda = make_agenda(dataset, cohort, overwrite)
     refused = {name.prefix: cause for name, cause in cohort.refused.items()}
     for subject in cohort.subjects:
         try:
-            images = subject.open_images()
-            voxels, notes = find_voxels(subject, images)
-            found = survey(subject, images, voxels)
+            source = FileSource(subject)
+            found = walk_stages(subject.estimator, source, subject.noise, subject.warnings)
             break
         except InputError as error:
             if subject is cohort.subjects[-1]:
                 raise
             refused[subject.name.prefix] = str(error)
-    estimator, grid, count = subject.estimator, images[0].grid, len(cohort.subjects)
+    estimator = subject.estimator
+    grid = source.grid
+    voxels = found.voxels
+    count = len(cohort.subjects)
     cores = cluster.cores * (cluster.jobs if cluster.on_slurm else 1)
     chunk = min(cluster.chunk_voxels or chunk_size(estimator, len(voxels), max(1, cores // count)), len(voxels))
     chunks, steps, pages = (
@@ -61,7 +68,7 @@ def forecast(
     halo = min(2 * estimator.halo * len(voxels) // grid.shape[2], len(voxels) - chunk)
     fitting = estimator.working_bytes + (chunk + halo) * voxel_bytes(estimator) * (3 if estimator.halo else 1)
     moving = 10 * grid.size + (24 + 16 * len(subject.known)) * len(voxels)
-    outputs = files_of(subject.name, estimator, job.tables.output.maps)
+    outputs = files_of(subject)
     zarr_files = sum(file.endswith(".nii.gz") for file in outputs) * (
         1 + math.ceil(grid.shape[2] / slab_depth(grid))
     ) + len(estimator.spectrum_axis)
@@ -80,9 +87,10 @@ def forecast(
         memory=PROCESS_BYTES
         + max(min(cluster.cores, max(chunks * count, steps)) * fitting, min(cluster.cores, count) * moving),
         files=count * (len(outputs) + zarr_files + 1 + pages) + 8 + pages,
-        work_files=min(count, 2 * window(cores)) * (4 + 3 * chunks) + steps,
-        script=_script(cluster, dataset.root / STATE / "cluster"),
-        remarks=[*estimator.problem.notes, *notes, *found.notes, *subject.warnings, *found.warnings],
+        work_files=min(count, window(cores)) * (4 + 3 * chunks) + steps,
+        script=_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),
+        remarks=[*estimator.problem.notes, *found.remarks.notes, *([agenda.removal] if agenda.remove else [])],
+        warnings=found.remarks.warnings,
     )
 
 

@@ -2,79 +2,82 @@
 
 import contextlib
 import math
-import secrets
-import shutil
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcqmri.arrays import Array
-from hpcqmri.derivatives.layout import Dataset, files_of
+from hpcqmri.derivatives.outputs import files_of
+from hpcqmri.derivatives.records import SubjectRecord
 from hpcqmri.estimators.base import Estimator
-from hpcqmri.io.files import Damaged, fingerprint, read_own_json, write_json
+from hpcqmri.io.files import Damaged, plain, write_json
+from hpcqmri.io.fingerprints import InputFile
 from hpcqmri.io.image import Image
-from hpcqmri.io.store import Columns, spool
+from hpcqmri.io.store import Columns, Spool, spool
 from hpcqmri.io.zarr_input import ZarrImage
+from hpcqmri.schema import Record
 from hpcqmri.spec.subjects import Subject
-from hpcqmri.workflows.mapping.characterise import find_voxels, survey
-from hpcqmri.workflows.mapping.resume import describe_subject
-from hpcqmri.workflows.mapping.workspace import Packed
+from hpcqmri.workflows.mapping.fit import chunk_size
+from hpcqmri.workflows.mapping.places import Places
+from hpcqmri.workflows.mapping.sources import FileSource, Sink
+from hpcqmri.workflows.mapping.stages import Survey, walk_stages
+from hpcqmri.workflows.mapping.workspace import Ingested, Workspace
 
-LONGEST_TASK, SHORTEST_TASK = 10.0, 0.25  # s; a killed task loses little, and the scheduler's share stays small
-CHUNK_BYTES = 48_000_000
 _SLAB_BYTES = 128_000_000
 
 
-def voxel_bytes(estimator: Estimator) -> int:
-    """What a fit task holds for each voxel: several float64 copies of its signals and results."""
-    return 8 * (4 * estimator.problem.model.volumes + 3 * len(estimator.rows))
+class ToFit(Record):
+    token: str
+    ingested: Ingested
+    chunks: list[int]
 
 
-def chunk_size(estimator: Estimator, voxels: int, cores: int) -> int:
-    """`cores` is this subject's share of the run's."""
-    by_time = LONGEST_TASK / estimator.seconds_per_voxel
-    if estimator.halo:
-        return min(voxels, int(by_time) + 1)  # each chunk pays for its halo; and the split stays the same everywhere
-    chunks = voxels / max(min(by_time, CHUNK_BYTES / voxel_bytes(estimator)), 1)
-    worthwhile = voxels * estimator.seconds_per_voxel / SHORTEST_TASK
-    chunks = math.ceil(max(chunks, min(2 * cores, worthwhile)))
-    return math.ceil(voxels / (math.ceil(chunks / cores) * cores if chunks > cores else chunks))
-
-
-def ingest(
-    subject: Subject, dataset: Dataset, folder: Path, maps: list[str], cores: int, chunk: int | None
-) -> dict[str, Any]:
-    """Return the estimator's plan and the chunks still to fit. Whatever is intact from an earlier try is kept."""
+def ingest(subject: Subject, places: Places, cores: int, chunk: int | None) -> Any:
+    """Return a `ToFit`, as JSON. Whatever is intact from an earlier try is kept."""
     prefix = subject.name.prefix
-    record, facts = dataset.record(prefix), read_own_json(Packed(folder).facts_path)
-    if record and facts and facts["token"] == record["token"]:
+    places.permit.require()
+    record = places.dataset.record(prefix)
+    token = places.permit.token
+    if record and (earlier := Workspace(places.workspace(prefix, record.token))).is_complete:
+        token = record.token
+        chunk = earlier.ingested.chunk
         with contextlib.suppress(Damaged):
-            return _remaining(Packed(folder), subject.estimator)
-        chunk = facts["chunk"]
-    else:
-        shutil.rmtree(folder, ignore_errors=True)
+            _verify(earlier, subject)
+            return _left_to_fit(earlier, subject.estimator)
+    folder = places.workspace(prefix, token)
     folder.mkdir(parents=True, exist_ok=True)
-    inputs = record["inputs"] if record else {role: fingerprint(path) for role, path in subject.files.items()}
-    token = record["token"] if record else secrets.token_hex(8)
-    facts = _pack(subject, folder, cores, chunk)
-    started = {"label": subject.name.label, "token": token, "description": describe_subject(subject), "inputs": inputs}
-    dataset.write_record(prefix, started | {"files": files_of(subject.name, subject.estimator, maps)})
-    write_json(Packed(folder).facts_path, facts | {"token": token})
-    return _remaining(Packed(folder), subject.estimator, verify=False)
+    inputs = {role: InputFile.of(path) for role, path in subject.files.items()}
+    write_json(Workspace(folder).mark, _pack(subject, folder, cores, chunk))
+    files = list(dict.fromkeys([*files_of(subject), *(record.files if record else ())]))  # older maps may be there
+    started = SubjectRecord(label=subject.name.label, token=token, recipe=subject.recipe, inputs=inputs, files=files)
+    with places.permit.staging() as staged:
+        if not _overtaken(places, prefix, token):
+            places.commit(staged, prefix, started, [])
+    return _left_to_fit(Workspace(folder), subject.estimator)
 
 
-def _remaining(packed: Packed, estimator: Estimator, verify: bool = True) -> dict[str, Any]:
-    fitted = packed.columns("fitted")
-    for number in range(fitted.chunks if verify else 0):
-        packed.columns("voxels").read_chunk(number)
-        if estimator.problem.known or not packed.facts["direct"]:
-            packed.columns("inputs").read_chunk(number)
+def _overtaken(places: Places, prefix: str, token: str) -> bool:
+    """Whether this run finished the subject on another worker, while this one was suspended."""
+    record = places.dataset.record(prefix)
+    return record is not None and record.token == token and places.dataset.is_done(record)
+
+
+def _verify(workspace: Workspace, subject: Subject) -> None:
+    direct = workspace.ingested.direct
+    if direct and direct != list(subject.images):
+        raise Damaged("the images have moved")
+    for number in range(workspace.columns("voxels").chunks):
+        workspace.columns("voxels").read_chunk(number)
+        if subject.known or not direct:
+            workspace.columns("inputs").read_chunk(number)
+
+
+def _left_to_fit(workspace: Workspace, estimator: Estimator) -> Any:
+    fitted = workspace.columns("fitted")
     fitted.create(len(estimator.rows), np.float32)
-    left = [number for number in range(fitted.chunks) if not fitted.intact(number)]
-    return {"left": left} | {
-        key: packed.facts[key] for key in ("plan", "chunk", "voxels", "noise", "noise_source", "notes")
-    }
+    chunks = [number for number in range(fitted.chunks) if not fitted.intact(number)]
+    return plain(ToFit(token=workspace.folder.name, ingested=workspace.ingested, chunks=chunks))
 
 
 def _suits_in_place(images: list[Image], voxels: Array, chunk: int) -> bool:
@@ -89,43 +92,68 @@ def _suits_in_place(images: list[Image], voxels: Array, chunk: int) -> bool:
     )  # fmt: skip
 
 
-def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None) -> dict[str, Any]:
-    estimator, images = subject.estimator, subject.open_images()
-    grid, volumes = images[0].grid, estimator.problem.model.volumes
-    voxels, notes = find_voxels(subject, images)
-    chunk = min(chunk or chunk_size(estimator, len(voxels), cores), len(voxels))
-    direct = not estimator.regroups and _suits_in_place(images, voxels, chunk)
-    slice_starts = voxels.searchsorted(
-        (np.arange(grid.shape[2] + 1) * grid.shape[0] * grid.shape[1]).astype(voxels.dtype)
-    )
-    with spool(folder, len(voxels)) as table:
-        found = survey(subject, images, voxels, None if direct else table.write)
-        rows = 0 if direct else volumes
-        for name in estimator.problem.known:
-            table.write(rows, 0, found.known[name])
+class _Packer:
+    """Takes the signals by volume, as the files give them, and writes them by chunk."""
+
+    table: Spool
+    chunk: int
+    direct: bool
+
+    def __init__(
+        self, estimator: Estimator, folder: Path, stack: contextlib.ExitStack, cores: int, chunk: int | None
+    ) -> None:
+        self.estimator = estimator
+        self.folder = folder
+        self.stack = stack
+        self.cores = cores
+        self.wanted_chunk = chunk
+
+    def make_sink(self, images: list[Image], voxels: Array) -> Sink | None:
+        self.chunk = min(self.wanted_chunk or chunk_size(self.estimator, len(voxels), self.cores), len(voxels))
+        self.direct = not self.estimator.regroups and _suits_in_place(images, voxels, self.chunk)
+        self.table = self.stack.enter_context(spool(self.folder, len(voxels)))
+        return None if self.direct else self.table.write
+
+    def write(self, survey: Survey) -> None:
+        table = self.table
+        voxels = survey.voxels
+        rows = 0 if self.direct else self.estimator.problem.model.volumes
+        for name in self.estimator.problem.known:
+            table.write(rows, 0, survey.known[name])
             rows += 1
-        if estimator.regroups:
-            order = np.argsort(estimator.groups(found.known, found.plan), kind="stable")
+        if self.estimator.regroups:
+            order = np.argsort(self.estimator.groups(survey.known, survey.plan), kind="stable")
             voxels = voxels[order]
             for row in range(rows):
                 table.write(row, 0, table.read(row)[order])
-        places, inputs = (Columns(folder / f"{name}.zarr", len(voxels), chunk) for name in ("voxels", "inputs"))
-        places.create(1, np.int32)
+        index = Columns(self.folder / "voxels.zarr", len(voxels), self.chunk)
+        inputs = Columns(self.folder / "inputs.zarr", len(voxels), self.chunk)
+        index.create(1, np.int32)
         if rows:
             inputs.create(rows, np.float32)
-        for number in range(places.chunks):
-            places.write(number, voxels[None, places.span(number)])
+        for number in range(index.chunks):
+            index.write(number, voxels[None, index.span(number)])
             if rows:
                 inputs.write(number, np.array([table.read(row, inputs.span(number)) for row in range(rows)]))
-    return {
-        "voxels": len(voxels),
-        "chunk": chunk,
-        "shape": grid.shape,
-        "slice_starts": slice_starts,
-        "direct": subject.images if direct else None,
-        "noise": found.noise,
-        "noise_source": found.noise_source,
-        "plan": found.plan,
-        "notes": [*notes, *found.notes],
-        "warnings": [*subject.warnings, *found.warnings],
-    }
+
+
+def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None) -> Ingested:
+    with contextlib.ExitStack() as stack:
+        packer = _Packer(subject.estimator, folder, stack, cores, chunk)
+        source = FileSource(subject, packer.make_sink)
+        survey = walk_stages(subject.estimator, source, subject.noise, subject.warnings)
+        packer.write(survey)
+    width, height, depth = source.grid.shape
+    slice_starts = survey.voxels.searchsorted((np.arange(depth + 1) * width * height).astype(survey.voxels.dtype))
+    return Ingested(
+        voxels=len(survey.voxels),
+        chunk=packer.chunk,
+        shape=source.grid.shape,
+        slice_starts=slice_starts.tolist(),
+        direct=list(subject.images) if packer.direct else None,
+        noise=survey.noise.tolist(),
+        noise_source=survey.noise_source,
+        plan=survey.plan.model_dump(),
+        notes=survey.remarks.notes,
+        warnings=survey.remarks.warnings,
+    )

@@ -2,24 +2,32 @@
 
 from pathlib import Path
 
+from hpcqmri.derivatives.description import describe_dataset
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.summary import subject_states, write_summary
-from hpcqmri.runtime.session import open_session, raise_first_error
+from hpcqmri.derivatives.summary import subject_states
+from hpcqmri.io import bids
+from hpcqmri.runtime.session import open_session, raise_first_error, turn
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
-from hpcqmri.workflows.mapping.run import Reports
+from hpcqmri.workflows.mapping.flow import report
+from hpcqmri.workflows.mapping.places import Places
+from hpcqmri.workflows.mapping.register import summarise_cohort
 
 
-def rebuild_reports(folder: Path, cluster: Cluster, reports: Reports, subjects: bool = True) -> Path:
-    """Return the cohort's page."""
-    dataset = Dataset(folder.absolute())
+def rebuild_reports(dataset: Dataset, cluster: Cluster) -> None:
     dataset.require_run()
     with open_session(dataset.root, cluster) as session:
-        done = [entry.prefix for entry in subject_states(dataset) if entry.results] if subjects else []
-        outcomes = session.run(
-            [Task(f"report-{prefix}", "report", reports.subject, (dataset.root, prefix)) for prefix in done]
-        )
-        write_summary(dataset)
-        reports.cohort(dataset.root)
+        places = Places(dataset, session.permit, session.work, session.cache_folder, False)
+        done = [entry.prefix for entry in subject_states(dataset) if entry.results]
+        outcomes = session.run([Task(f"report-{prefix}", "report", report, (places, prefix)) for prefix in done])
+        summarise_cohort(dataset, page=True)
         raise_first_error(outcomes)
-    return dataset.root / "index.html"
+
+
+def summarise_group(dataset: Dataset, raw: Path) -> None:
+    """It may run while subjects are still being mapped."""
+    dataset.require_run()
+    if raw.is_dir() and bids.subject_labels(raw):
+        with turn(dataset.root, "run"):
+            describe_dataset(dataset.root, raw)
+    summarise_cohort(dataset, page=True)

@@ -1,83 +1,150 @@
-"""Keeping a changed job, or changed input, from being mixed with old results."""
+"""What a run must do to make its folder follow the job, and what it must refuse.
 
-from typing import Any
+A folder never holds anything that the current job and inputs would not make, and nothing is removed that the user
+didn't name.
+"""
 
-from hpcqmri.derivatives.layout import Dataset, Record, files_of
-from hpcqmri.difference import first_difference
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hpcqmri.derivatives import migration
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outputs import files_of
+from hpcqmri.derivatives.records import SubjectRecord
 from hpcqmri.errors import InputError
-from hpcqmri.io.files import plain, unchanged
+from hpcqmri.io.fingerprints import InputFile
 from hpcqmri.spec.job import Job
-from hpcqmri.spec.subjects import Subject
+from hpcqmri.spec.recipe import Recipe
+from hpcqmri.spec.subjects import LABELS, Cohort, Subject
 
-SHARED_FILES = ("dataset_description.json", "summary.tsv", "index.html")
-
-
-def describe_job(job: Job, subject: Subject) -> dict[str, Any]:
-    """What all subjects in one folder must share."""
-    problem = subject.estimator.problem
-    model = {"tissue": problem.model.name, "priors": problem.stated_tables()}
-    return plain(
-        {
-            "model": model,
-            "estimator": {"method": job.method} | subject.estimator.describe(),
-            "output": {"maps": sorted(job.tables.output.maps)},
-        }
-    )
+_SHARED_FILES = ("dataset_description.json", "summary.tsv", "index.html")
+Inputs = dict[str, InputFile]
 
 
-def describe_subject(subject: Subject) -> dict[str, Any]:
-    units = {name: [known.unit, known.nominal] for name, known in subject.known.items()}
-    return plain(
-        subject.estimator.problem.describe() | {"noise": subject.noise, "units": units, "inputs": sorted(subject.files)}
-    )
+@dataclass
+class Agenda:
+    remove: list[str] = field(default_factory=list)  # prefixes
+    fit: list[Subject] = field(default_factory=list)
+    restate: list[Subject] = field(default_factory=list)  # only their labels are new
+    done: list[Subject] = field(default_factory=list)
+    moved: dict[str, Inputs] = field(default_factory=dict)  # the same content, which needn't be read again next time
+
+    @property
+    def removal(self) -> str:
+        return f"--overwrite removes the results of {', '.join(self.remove)}."
 
 
-def what_changed(subject: Subject, record: Record) -> str | None:
-    if difference := first_difference(record["description"], describe_subject(subject), "in the old results", "now"):
-        return difference
-    changed = (
-        f"the {role}, {path}, has changed"
-        for role, path in subject.files.items()
-        if not unchanged(path, record["inputs"][role])
-    )
-    return next(changed, None)
+def listed(names: Sequence[str], most: int = 10) -> str:
+    more = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def refuse_foreign_files(dataset: Dataset) -> None:
-    if not dataset.run_path.exists() and (found := [name for name in SHARED_FILES if (dataset.root / name).exists()]):
+    found = [name for name in _SHARED_FILES if (dataset.root / name).exists()]
+    if found and not dataset.run_path.exists():  # in this order, as another run may be starting
         raise InputError(f"{dataset.root} holds a {found[0]} that hpcqmri didn't write. Choose another output folder")
 
 
-def stale_results(dataset: Dataset, job: Job, subjects: list[Subject], overwrite: bool) -> list[str]:
-    """The subjects whose results `overwrite` removes. Without it, any change is an error."""
+def _is_named(prefix: str, cohort: Cohort) -> bool:
+    return prefix.partition("_")[0] in cohort.participants
+
+
+def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy: Sequence[str] = ()) -> None:
+    """Refuse a changed job unless it replaces every result in the folder. Other runs are mapping `busy` subjects."""
     refuse_foreign_files(dataset)
     run = dataset.run()
-    started = [prefix for prefix in run["subjects"] if dataset.record_path(prefix).exists()] if run else []
-    if (
-        run
-        and started
-        and (difference := first_difference(run["job"], describe_job(job, subjects[0]), "in the old results", "now"))
-    ):
-        if overwrite:
-            return started
+    started = dataset.started()
+    if not run or not (started or busy):
+        return
+    now = Recipe.of_run(job, cohort.subjects[0].estimator.problem)
+    witness = dataset.record(started[0]) if started else None
+    before = migration.recipe_of_run(run, witness, now, not job.tables.input.bids) if witness else run.job
+    if not (difference := now.difference_from(before)):
+        return
+    problem = f"{dataset.root} holds results of a different job: {difference}. Choose another folder with --out"
+    if others := [prefix for prefix in dict.fromkeys([*started, *busy]) if not _is_named(prefix, cohort)]:
         raise InputError(
-            f"{dataset.root} holds results of a different job: {difference}. Choose another folder with --out, or"
-            " replace them with --overwrite"
+            f"{problem}: --overwrite would not replace those of {listed(others)}, which this run leaves out"
         )
+    if not overwrite:
+        raise InputError(f"{problem}, or replace them with --overwrite")
+
+
+def make_agenda(dataset: Dataset, cohort: Cohort, overwrite: bool) -> Agenda:
+    """Without `overwrite`, any change that needs a refit is an error."""
     if overwrite:
-        return [subject.name.prefix for subject in subjects]
-    for subject in subjects:
+        return Agenda([prefix for prefix in dataset.started() if _is_named(prefix, cohort)], list(cohort.subjects))
+    agenda = Agenda()
+    for subject in cohort.subjects:
         record = dataset.record(subject.name.prefix)
-        if record and (difference := what_changed(subject, record)):
-            only = f" --participant-label {subject.name.label}" if len(subjects) > 1 else ""
+        if record is None:
+            _refuse_foreign_maps(dataset, subject)
+            agenda.fit.append(subject)
+            continue
+        try:
+            inputs = _unchanged_inputs(subject, record)
+        except _Changed as change:
+            only = f" --participant-label {subject.name.label}" if len(cohort.everyone) > 1 else ""
             raise InputError(
-                f"{subject.name.prefix} has results in {dataset.root}, but {difference}. Choose another folder with"
+                f"{subject.name.prefix} has results in {dataset.root}, but {change}. Choose another folder with"
                 f" --out, or replace them with --overwrite{only}"
-            )
-        if not record and not run:
-            files = files_of(subject.name, subject.estimator, job.tables.output.maps)
-            if found := [file for file in files if (dataset.root / file).exists()]:
-                raise InputError(
-                    f"{dataset.root / found[0]} exists, and hpcqmri didn't write it. Choose another output folder"
-                )
-    return []
+            ) from None
+        labels = _unchanged_labels(subject, record)
+        if not dataset.is_done(record) or set(files_of(subject)) - set(record.files):
+            agenda.fit.append(subject)
+        elif labels is None:
+            agenda.restate.append(subject)
+        else:
+            agenda.done.append(subject)
+            if inputs | labels != record.inputs:
+                agenda.moved[subject.name.prefix] = inputs | labels
+    return agenda
+
+
+def _refuse_foreign_maps(dataset: Dataset, subject: Subject) -> None:
+    if dataset.run_path.exists():
+        return
+    if found := [file for file in files_of(subject) if (dataset.root / file).exists()]:
+        raise InputError(f"{dataset.root / found[0]} exists, and hpcqmri didn't write it. Choose another output folder")
+
+
+class _Changed(Exception):
+    pass
+
+
+def without_labels(inputs: Inputs) -> Inputs:
+    return {role: file for role, file in inputs.items() if not role.startswith(LABELS)}
+
+
+def _unchanged_inputs(subject: Subject, record: SubjectRecord) -> Inputs:
+    if difference := subject.recipe.difference_from(migration.recipe_of_subject(record, subject.recipe)):
+        raise _Changed(difference)
+    if record.written and (dropped := sorted(set(record.files) - set(files_of(subject)))):
+        raise _Changed(f"output.maps no longer asks for {Path(dropped[0]).name}")
+    return _found_again(subject.files, without_labels(record.inputs), record.format)
+
+
+def _unchanged_labels(subject: Subject, record: SubjectRecord) -> Inputs | None:
+    before = {role: file for role, file in record.inputs.items() if role.startswith(LABELS)}
+    try:
+        return _found_again(subject.label_files, before, record.format)
+    except _Changed:
+        return None
+
+
+def _found_again(files: dict[str, Path], before: Inputs, stored_format: int) -> Inputs:
+    if gone := [role for role in before if role not in files]:
+        raise _Changed(f"the {gone[0]} is no longer given")
+    found = {}
+    for role, path in files.items():
+        if role in before:
+            now = before[role].found_at(path)
+        elif stored_format == 1 and role.endswith(")"):  # it didn't watch every other half of a .hdr and .img
+            now = InputFile.of(path)
+        else:
+            raise _Changed(f"the {role}, {path}, is new")
+        if now is None:
+            raise _Changed(f"the {role}, {path}, has changed")
+        found[role] = now
+    return found

@@ -1,41 +1,32 @@
-"""Running a job: subjects stream through ingest, prepare, fit, export and report in a bounded window."""
+"""Running a job: subjects stream through their tasks in a bounded window."""
 
 import logging
 import math
 import shutil
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.summary import write_dataset_files, write_summary
 from hpcqmri.errors import InputError
 from hpcqmri.io.files import write_json
-from hpcqmri.runtime.cache import final_keys
-from hpcqmri.runtime.session import STATE, Session, open_session
-from hpcqmri.runtime.tasks import DISPATCH_SECONDS, Outcome, Task, peak_memory
+from hpcqmri.runtime.cache import remove_bulky
+from hpcqmri.runtime.flows import stream
+from hpcqmri.runtime.session import STATE, Session, open_session, turn
+from hpcqmri.runtime.tasks import DISPATCH_SECONDS, Outcome, peak_memory
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
-from hpcqmri.spec.subjects import Cohort, Subject, find_subjects
-from hpcqmri.workflows.mapping.export import export, shared_tables
-from hpcqmri.workflows.mapping.ingest import ingest
-from hpcqmri.workflows.mapping.resume import describe_job, refuse_foreign_files, stale_results
-from hpcqmri.workflows.mapping.workspace import fit_chunk
+from hpcqmri.spec.subjects import Cohort, find_subjects
+from hpcqmri.workflows.mapping import register
+from hpcqmri.workflows.mapping.flow import Manner, Need, SubjectFlow
+from hpcqmri.workflows.mapping.places import Places
+from hpcqmri.workflows.mapping.resume import Agenda, refuse_foreign_files
+from hpcqmri.workflows.mapping.workspace import Workspace
 
 log = logging.getLogger("hpcqmri")
 SMALLEST_WINDOW = 8
-_SHELF_ROUNDS = 3  # bulky prepared state goes once no subject has used it for this many rounds
-
-
-@dataclass(frozen=True)
-class Reports:
-    """The engine runs these, but they live above it."""
-
-    subject: Callable[[Path, str], None]
-    cohort: Callable[[Path], None]
+_UNUSED_WINDOWS = 3  # bulky prepared state goes once this many windows of subjects have passed without it
 
 
 @dataclass(frozen=True)
@@ -48,196 +39,121 @@ class RunResult:
 
 
 def window(cores: int) -> int:
-    """Subjects ingested in each round. A round ends on its slowest bundle, so it holds several for every core."""
-    return max(SMALLEST_WINDOW, cores * math.ceil(cores * DISPATCH_SECONDS / 2))
+    """Subjects under way at once: enough for every core while some wait on the scheduler."""
+    return max(SMALLEST_WINDOW, cores * (1 + math.ceil(cores * DISPATCH_SECONDS / 2)))
 
 
 @dataclass
 class _Run:
-    job: Job
     session: Session
-    reports: Reports | None
-    errors: dict[str, Outcome] = field(default_factory=dict)
-    waiting: deque[Subject] = field(default_factory=deque)
-    retried: set[str] = field(default_factory=set)
-    last_used: dict[str, int] = field(default_factory=dict)  # the round, for each step that needn't be kept
-    rounds: int = 0
+    flows: dict[str, SubjectFlow]  # that haven't ended
+    failures: dict[str, Outcome] = field(default_factory=dict)
     estimator_seconds: float = 0.0
+    _ended: int = 0
+    _last_used: dict[Path, int] = field(default_factory=dict)
+
+    def complete(self) -> None:
+        progress = self.session.progress
+        for stage in ("ingest", "export") if len(self.flows) > 1 else ():
+            progress.expect(stage, sum(flow.need is Need.MAPS for flow in self.flows.values()))
+        progress.subjects_to_come = len(self.flows) > 1
+        stream(self.session.backend, list(self.flows.values()), self._window, progress, self._end)
 
     @property
-    def dataset(self) -> Dataset:
-        return Dataset(self.session.folder)
+    def _window(self) -> int:
+        return window(self.session.backend.cores)
 
-    def stream(self, after_round: Callable[[], None]) -> None:
-        """Each round ingests the next subjects while it finishes the last ones."""
-        ingested: list[tuple[Subject, dict[str, Any]]] = []
-        cores, count = self.session.backend.cores, len(self.waiting)
-        for stage in ("ingest",) if count == 1 else ("ingest", "export"):
-            self.session.progress.expect(stage, count)
-        while self.waiting or ingested:
-            self.rounds += 1
-            arriving = [self.waiting.popleft() for _ in range(min(window(cores), len(self.waiting)))]
-            prepared: dict[str, Task] = {}
-            finishing = [self._finishing_tasks(subject, facts, prepared) for subject, facts in ingested]
-            starting = [self._ingest_task(subject, max(1, cores // count)) for subject in arriving]
-            outcomes = self.session.run(
-                [*prepared.values(), *(task for tasks in finishing for task in tasks), *starting]
-            )
-            for (subject, _), tasks in zip(ingested, finishing, strict=True):
-                self._succeeded(subject, outcomes[tasks[-1].key])
-                self.estimator_seconds += sum(outcomes[task.key].value or 0 for task in tasks if task.stage == "fit")
-            ingested = [
-                (subject, outcomes[task.key].value)
-                for subject, task in zip(arriving, starting, strict=True)
-                if self._succeeded(subject, outcomes[task.key])
-            ]
-            self._tidy_shelf(self.rounds - _SHELF_ROUNDS)
-            after_round()
-        if not self.errors:
-            self._tidy_shelf(self.rounds)
-
-    def _ingest_task(self, subject: Subject, cores: int) -> Task:
-        prefix = subject.name.prefix
-        arguments = (
-            subject,
-            self.dataset,
-            self.session.work / prefix,
-            self.job.tables.output.maps,
-            cores,
-            self.session.cluster.chunk_voxels,
-        )
-        return Task(f"ingest-{prefix}", "ingest", ingest, arguments)
-
-    def _finishing_tasks(self, subject: Subject, facts: dict[str, Any], prepared: dict[str, Task]) -> list[Task]:
-        """The last of them fails if any does. Missing prepared state is added to `prepared`."""
-        prefix, estimator, shelf = subject.name.prefix, subject.estimator, self.session.shelf
-        level = logging.INFO if self.session.progress.total["ingest"] == 1 else logging.DEBUG
-        for note in (
-            *facts["notes"],
-            f"{facts['voxels']:,} voxels; noise {max(facts['noise']):.4g}, {facts['noise_source']}.",
-        ):
-            log.log(level, "%s: %s", prefix, note)
-        steps, folder = estimator.steps(facts["plan"]), self.session.work / prefix
-        self.last_used |= {step.key: self.rounds for step in steps if not step.keep}
-        needs = final_keys(steps)
-        if not prepared.keys() >= set(needs):
-            prepared |= {task.key: task for task in shelf.tasks(steps)}
-        needs, seconds = tuple(key for key in needs if key in prepared), facts["chunk"] * estimator.seconds_per_voxel
-        tasks = [
-            Task(f"fit-{prefix}-{number}", "fit", fit_chunk, (folder, estimator, number, shelf), needs, seconds)
-            for number in facts["left"]
-        ]
-        arguments = subject, self.dataset, folder, shared_tables(self.job), shelf
-        tasks.append(Task(f"export-{prefix}", "export", export, arguments, tuple(task.key for task in tasks) or needs))
-        return [*tasks, *self.report_tasks([prefix])]
-
-    def report_tasks(self, prefixes: Sequence[str]) -> list[Task]:
-        if not self.reports:
-            return []
-        return [
-            Task(f"report-{prefix}", "report", self.reports.subject, (self.dataset.root, prefix), (f"export-{prefix}",))
-            for prefix in prefixes
-        ]
-
-    def _succeeded(self, subject: Subject, outcome: Outcome) -> bool:
-        prefix = subject.name.prefix
-        if outcome.kind == "damaged" and prefix not in self.retried:
-            log.warning("%s: %s; making it again.", prefix, outcome.error)
-            self.retried.add(prefix)
-            self.waiting.append(subject)
-        elif outcome.error:
+    def _end(self, prefix: str, outcome: Outcome) -> None:
+        self._ended += 1
+        self._last_used |= dict.fromkeys(self.flows.pop(prefix).bulky_files, self._ended)
+        self.session.progress.subjects_to_come = len(self.flows) > 1
+        if outcome.error:
             log.debug("%s failed: %s", prefix, outcome.error)
-            self.errors[prefix] = outcome
-        return not outcome.error
+            self.failures[prefix] = outcome
+            register.record_failure(Dataset(self.session.folder), prefix, outcome.error)
+        else:
+            self.estimator_seconds += outcome.value
+        if self._ended % self._window == 0 and not register.other_runs(self.session.folder, self.session.permit.token):
+            self._remove_unused_state()
 
-    def _tidy_shelf(self, up_to_round: int) -> None:
-        stale = [key for key, used in self.last_used.items() if used <= up_to_round]
-        self.session.shelf.discard(stale)
-        for key in stale:
-            del self.last_used[key]
+    def _remove_unused_state(self) -> None:
+        in_use = {path for flow in self.flows.values() for path in flow.bulky_files}
+        for path, used in list(self._last_used.items()):
+            if used <= self._ended - _UNUSED_WINDOWS * self._window and path not in in_use:
+                path.unlink(missing_ok=True)
+                del self._last_used[path]
+
+
+def _flows(agenda: Agenda, session: Session, report: bool) -> dict[str, SubjectFlow]:
+    dataset = Dataset(session.folder)
+    needs = [(subject, Need.MAPS) for subject in agenda.fit]
+    needs += [(subject, Need.STATISTICS) for subject in agenda.restate]
+    if report:
+        needs += [
+            (subject, Need.PAGE) for subject in agenda.done if not dataset.page_path(subject.name.prefix).exists()
+        ]
+    if not needs:
+        return {}
+    places = Places(dataset, session.permit, session.work, session.cache_folder, bool(session.subjects))
+    share = max(1, session.backend.cores // max(len(agenda.fit), 1))
+    manner = Manner(share, session.cluster.chunk_voxels, report, alone=len(agenda.fit) == 1)
+    return {subject.name.prefix: SubjectFlow(subject, need, places, manner) for subject, need in needs}
+
+
+def _remove_old_workspaces(agenda: Agenda, session: Session) -> None:
+    for prefix in [*agenda.remove, *(subject.name.prefix for subject in (*agenda.done, *agenda.restate))]:
+        shutil.rmtree(session.work / prefix, ignore_errors=True)
+    for subject in agenda.fit:
+        folder = session.work / subject.name.prefix
+        record = Dataset(session.folder).record(subject.name.prefix)
+        if not record or not Workspace(folder / record.token).is_complete:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def claimed_subjects(cohort: Cohort, participants: Sequence[str]) -> set[str]:
+    """A run that names its subjects leaves the rest of the folder to others."""
+    return cohort.participants if participants else set()
 
 
 def run_job(
-    job: Job, out: Path, cluster: Cluster, reports: Reports | None, work_dir: Path | None = None,
-    participants: Sequence[str] = (), overwrite: bool = False,
-) -> RunResult:  # fmt: skip
+    job: Job,
+    out: Path,
+    cluster: Cluster,
+    work_dir: Path | None = None,
+    participants: Sequence[str] = (),
+    overwrite: bool = False,
+    check: Callable[[Cohort], None] | None = None,
+) -> RunResult:
+    """`check` may refuse the cohort before anything is written."""
     started = time.monotonic()
-    cohort, dataset = find_subjects(job, participants), Dataset(out.absolute())
+    cohort = find_subjects(job, participants)
+    if check:
+        check(cohort)
+    dataset = Dataset(out.absolute())
     refuse_foreign_files(dataset)
     checking = time.monotonic() - started
-    with open_session(dataset.root, cluster, work_dir) as session:
-        state = begin(job, cohort, dataset, overwrite)
-        run = _Run(job, session, reports)
+    with open_session(dataset.root, cluster, work_dir, claimed_subjects(cohort, participants)) as session:
+        agenda = register.begin(job, cohort, session, overwrite)
         for note in cohort.subjects[0].estimator.problem.notes:
             log.info("%s", note)
-        without_page = []
-        for subject in cohort.subjects:
-            prefix = subject.name.prefix
-            if not dataset.is_done(dataset.record(prefix)):
-                run.waiting.append(subject)
-                continue
-            shutil.rmtree(session.work / prefix, ignore_errors=True)
-            without_page += [] if dataset.page_path(prefix).exists() else [prefix]
-        log.info(
-            "%d to map, %d done already, %d refused.",
-            len(run.waiting),
-            len(cohort.subjects) - len(run.waiting),
-            len(cohort.refused),
-        )
-
-        def save_errors() -> None:
-            errors = {prefix: outcome.error for prefix, outcome in run.errors.items()}
-            if not errors.items() <= state["errors"].items():
-                state["errors"] |= errors
-                dataset.write_run(state)
-
-        if run.waiting:
-            run.stream(save_errors)
-        outcomes = session.run(run.report_tasks(without_page))
-        run.errors |= {
-            prefix: outcome
-            for prefix in without_page
-            if (outcome := outcomes.get(f"report-{prefix}")) and outcome.error
-        }
-        save_errors()
-        if cohort.single and (
-            refusals := [outcome.error for outcome in run.errors.values() if outcome.kind == "input"]
-        ):
+        finished = [*agenda.done, *agenda.restate]
+        log.info("%d to map, %d done already, %d refused.", len(agenda.fit), len(finished), len(cohort.refused))
+        _remove_old_workspaces(agenda, session)
+        run = _Run(session, _flows(agenda, session, job.tables.output.report))
+        if run.flows:
+            run.complete()
+        refusals = [outcome.error for outcome in run.failures.values() if outcome.kind == "input"]
+        if cohort.single and refusals:
             raise InputError(refusals[0])
-        write_summary(dataset)
-        if reports:
-            reports.cohort(dataset.root)
+        register.summarise_cohort(dataset, job.tables.output.report)
         _write_timings(run, checking, time.monotonic() - started)
-        failed = {name.prefix: cause for name, cause in cohort.refused.items()} | {
-            prefix: str(outcome.error) for prefix, outcome in run.errors.items()
-        }
-    return RunResult(
-        dataset.root,
-        tuple(subject.name.prefix for subject in cohort.subjects if subject.name.prefix not in failed),
-        failed,
-    )
-
-
-def begin(job: Job, cohort: Cohort, dataset: Dataset, overwrite: bool) -> dict[str, Any]:
-    """Clear what `overwrite` replaces, and enter this run's subjects in the folder's list."""
-    for prefix in stale_results(dataset, job, cohort.subjects, overwrite):
-        dataset.remove(prefix)
-    state = dataset.run() or {"subjects": {}, "errors": {}}
-    description = describe_job(job, cohort.subjects[0])
-    if state.get("job") != description:
-        state = {"job": description, "subjects": {}, "errors": {}}
-    names = [subject.name for subject in cohort.subjects]
-    # A refused subject is listed under its label alone if it had no series to name; a later run supersedes that.
-    labels = {name.label for name in (*names, *cohort.refused)}
-    for prefix in [prefix for prefix in state["errors"] if state["subjects"][prefix] in labels]:
-        del state["errors"][prefix]
-        if not dataset.record_path(prefix).exists():
-            del state["subjects"][prefix]
-    state["subjects"] |= {name.prefix: name.label for name in (*names, *cohort.refused)}
-    state["errors"] |= {name.prefix: cause for name, cause in cohort.refused.items()}
-    dataset.write_run(state)
-    write_dataset_files(dataset, job)
-    return state
+    with turn(dataset.root, "run"):  # after the session, so that of runs that end together the last finds itself alone
+        if not run.failures and not register.other_runs(dataset.root):
+            remove_bulky(session.cache_folder)
+    failed = {name.prefix: cause for name, cause in cohort.refused.items()}
+    failed |= {prefix: str(outcome.error) for prefix, outcome in run.failures.items()}
+    done = tuple(subject.name.prefix for subject in cohort.subjects if subject.name.prefix not in failed)
+    return RunResult(dataset.root, done, failed)
 
 
 def _write_timings(run: _Run, checking: float, total: float) -> None:
@@ -254,5 +170,5 @@ def _write_timings(run: _Run, checking: float, total: float) -> None:
         "hosts": progress.hosts,
         "peak_bytes": max(progress.memory, peak_memory()),
     }
-    write_json(run.dataset.root / STATE / "timings.json", timings)
+    write_json(run.session.folder / STATE / "timings.json", timings)
     log.debug("Tasks by host: %s", dict(progress.hosts))

@@ -1,6 +1,5 @@
 """A subject between ingest and export: its masked voxels in chunks, in a folder of the work area."""
 
-import time
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,49 +8,72 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.arrays import Array
-from hpcqmri.estimators.base import Batch, Estimator, fit_screened
+from hpcqmri.estimators.base import Batch, Estimator, Plan
 from hpcqmri.io.files import Damaged, read_own_json
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.store import Columns
 from hpcqmri.io.zarr_input import ZarrImage
-from hpcqmri.steps import Shelf
+from hpcqmri.schema import Record
+from hpcqmri.version import CODE
+
+
+class Ingested(Record):
+    code: str = CODE  # chunks that another release fitted must not be mixed with this one's
+    voxels: int
+    chunk: int
+    shape: tuple[int, int, int]
+    slice_starts: list[int]  # the first masked voxel of each slice
+    direct: list[str] | None  # zarr images that are read where they lie
+    noise: list[float]
+    noise_source: str
+    plan: dict[str, Any]
+    notes: list[str]
+    warnings: list[str]
+
+    def plan_of(self, estimator: Estimator) -> Plan:
+        return estimator.plan_type.model_validate(self.plan)
 
 
 @dataclass(frozen=True)
-class Packed:
+class Workspace:
     folder: Path
 
     @property
-    def facts_path(self) -> Path:
+    def mark(self) -> Path:
+        """Ingest writes it last, so it marks completion."""
         return self.folder / "ingested.json"
 
+    @property
+    def is_complete(self) -> bool:
+        return (read_own_json(self.mark) or {}).get("code") == CODE
+
     @cached_property
-    def facts(self) -> dict[str, Any]:
-        """Ingest writes these last, so they mark its completion."""
-        if (facts := read_own_json(self.facts_path)) is None:
-            raise Damaged(f"{self.facts_path} is missing or damaged")
-        return facts
+    def ingested(self) -> Ingested:
+        if (content := read_own_json(self.mark)) is None:
+            raise Damaged(f"{self.mark} is missing or damaged")
+        return Ingested.model_validate(content)
 
     def columns(self, name: str) -> Columns:
         """`voxels` places them in the image, `inputs` has the signals and then the known maps, `fitted` the results."""
-        return Columns(self.folder / f"{name}.zarr", self.facts["voxels"], self.facts["chunk"])
+        return Columns(self.folder / f"{name}.zarr", self.ingested.voxels, self.ingested.chunk)
 
     def batch(self, estimator: Estimator, start: int, stop: int) -> Batch:
-        facts, known = self.facts, estimator.problem.known
+        ingested = self.ingested
+        names = estimator.problem.known
         index = self.columns("voxels").read(start, stop)[0].astype(np.int64)
-        stored = self.columns("inputs").read(start, stop) if known or not facts["direct"] else np.empty((0, 0))
-        signals = _read_in_place(facts["direct"], index) if facts["direct"] else stored[: len(stored) - len(known)]
-        maps = dict(zip(known, stored[len(stored) - len(known) :].astype(float), strict=True))
-        return Batch(
-            np.ascontiguousarray(signals.T, float), maps, np.array(facts["noise"]), index, tuple(facts["shape"])
-        )
+        stored = self.columns("inputs").read(start, stop) if names or not ingested.direct else np.empty((0, 0))
+        signals, maps = np.split(stored, [len(stored) - len(names)])
+        if ingested.direct:
+            signals = _read_in_place(ingested.direct, index)
+        known = dict(zip(names, maps.astype(float), strict=True))
+        return Batch(np.ascontiguousarray(signals.T, float), known, np.array(ingested.noise), index, ingested.shape)
 
     def context(self, number: int, halo: int) -> slice:
         """A chunk, with the `halo` slices on either side of it."""
         span = self.columns("fitted").span(number)
         if not halo:
             return span
-        starts = self.facts["slice_starts"]
+        starts = self.ingested.slice_starts
         first, last = np.searchsorted(starts, [span.start, span.stop - 1], side="right") - 1
         return slice(starts[max(first - halo, 0)], starts[min(last + halo + 1, len(starts) - 1)])
 
@@ -61,19 +83,7 @@ def _read_in_place(paths: list[str], index: Array) -> Array:
     for image in map(open_image, map(Path, paths)):
         assert isinstance(image, ZarrImage)
         area = image.grid.shape[0] * image.grid.shape[1]
-        first, stop = int(index[0] // area), int(index[-1] // area + 1)
+        first = int(index[0] // area)
+        stop = int(index[-1] // area + 1)
         rows.append(image.magnitude(image.slices(first, stop, range(image.volumes)))[:, index - first * area])
     return np.vstack(rows)
-
-
-def fit_chunk(folder: Path, estimator: Estimator, number: int, shelf: Shelf) -> float:
-    """The fit task. It returns the seconds spent in the estimator."""
-    packed = Packed(folder)
-    fitted, context = packed.columns("fitted"), packed.context(number, estimator.halo)
-    batch, span = packed.batch(estimator, context.start, context.stop), fitted.span(number)
-    started = time.perf_counter()
-    results = fit_screened(estimator, batch, packed.facts["plan"], shelf)
-    seconds = time.perf_counter() - started
-    with np.errstate(over="ignore"):
-        fitted.write(number, results[:, span.start - context.start : span.stop - context.start].astype(np.float32))
-    return seconds

@@ -6,10 +6,11 @@ import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.calibration.fields import bloch_siegert_constant, pulse_shape
-from hpcqmri.io.image import Grid
+from hpcqmri.grid import Grid
 from hpcqmri.io.nifti import write_nifti
 from hpcqmri.phantom.head import coil_sensitivities, positions
 
+PATTERNS = ("coils-*.nii.gz", "b0-echo?.nii.gz", "bs-*us.nii.gz")  # of the files written here
 ECHO_TIMES = (0.004, 0.0063)  # s
 # A Fermi pulse of 0.075 G and 8 ms, 4 kHz off resonance.
 BLOCH_SIEGERT_PHASE = bloch_siegert_constant(pulse_shape("fermi"), 0.008, 4000.0) * 0.075**2

@@ -1,0 +1,35 @@
+"""The files that make the output folder a BIDS derivative dataset."""
+
+from pathlib import Path
+from urllib.parse import unquote, urlparse
+
+from hpcqmri.io.files import read_own_json, write_json, write_text
+from hpcqmri.io.store import FORMAT
+from hpcqmri.runtime.session import LOG
+from hpcqmri.version import __version__
+
+_IGNORED = ("*.html", LOG, "summary.tsv", "zarr/", "zarr", "*_param-*")
+
+
+def describe_dataset(root: Path, raw: Path | None) -> None:
+    description = {
+        "Name": "Quantitative maps by hpcqmri",
+        "BIDSVersion": "1.11.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "hpcqmri", "Version": __version__, "Description": f"Output format {FORMAT}"}],
+    }
+    links = {"DatasetLinks": {"raw": raw.resolve().as_uri()}} if raw else {}
+    write_json(root / "dataset_description.json", description | links)
+    ignore = root / ".bidsignore"
+    lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+    write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*lines, *_IGNORED])))
+    if not (root / "zarr" / "zarr.json").exists():
+        group = {"zarr_format": 3, "node_type": "group", "attributes": {"format": FORMAT}}
+        write_json(root / "zarr" / "zarr.json", group)
+
+
+def raw_dataset(root: Path) -> Path | None:
+    """The BIDS dataset that the maps came from, if it is still there."""
+    link = (read_own_json(root / "dataset_description.json") or {}).get("DatasetLinks", {}).get("raw")
+    path = Path(unquote(urlparse(link).path)) if link else None
+    return path if path and path.is_dir() else None

@@ -1,0 +1,90 @@
+"""The records of a run and of its subjects. They are stored data: add fields with defaults, and change none."""
+
+from typing import Any
+
+from pydantic import Field, field_validator
+
+from hpcqmri.io.fingerprints import InputFile, OwnFile
+from hpcqmri.schema import Record
+from hpcqmri.spec.recipe import Recipe
+
+FORMAT = 2
+
+
+class Statistics(Record):
+    """In the unit of the map's file. All but the count are None if no voxel has a value."""
+
+    voxels: int
+    p01: float | None = None
+    p25: float | None = None
+    median: float | None = None
+    p75: float | None = None
+    p99: float | None = None
+    mean: float | None = None
+    sd: float | None = None
+
+
+class MapSummary(Statistics):
+    row: str  # the parameter's name, with sd_ before it for its uncertainty
+    label: str  # the end of the file's name
+    title: str
+    unit: str
+    regions: dict[int, Statistics] = Field(default_factory=dict)
+
+    @property
+    def is_estimate(self) -> bool:
+        """Rather than a measure of doubt."""
+        return self.row != "rmse" and not self.row.startswith("sd_")
+
+
+class ExampleFit(Record):
+    title: str
+    voxel: list[int]
+    measured: list[float | None]
+    fitted: list[float | None]
+
+
+class Results(Record):
+    """What the summary and the pages show of a subject, beside its maps."""
+
+    voxels: int
+    status: dict[str, int]  # voxels, by the status's label
+    bounds: dict[str, float]  # the share of voxels at each end of each range
+    maps: list[MapSummary]
+    noise: list[float]
+    noise_source: str
+    notes: list[str]
+    warnings: list[str]
+    examples: list[ExampleFit]
+    echo_times: list[float] | None  # if the volumes are one decay
+    centre: list[int]  # where the page cuts its planes
+    placed: bool
+    folder: str
+    provenance: dict[str, Any]  # the keys that all its sidecars share
+
+
+class SubjectRecord(Record):
+    """Ingest starts it with what the results depend on; export completes it with `written` and `results`."""
+
+    format: int = FORMAT
+    label: str
+    token: str  # names the workspace
+    recipe: Recipe | None = None
+    description: dict[str, Any] | None = None  # in format 1, in place of the recipe
+    inputs: dict[str, InputFile]  # by role
+    files: list[str]  # all that it writes, relative to the dataset
+    written: dict[str, OwnFile] | None = None
+    results: Results | None = None
+
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _from_format_1(cls, inputs: dict[str, Any]) -> dict[str, Any]:
+        return {role: OwnFile(*file)._asdict() if isinstance(file, list) else file for role, file in inputs.items()}
+
+
+class RunRecord(Record):
+    format: int = FORMAT
+    job: Recipe  # in format 1, only the priors and the estimator
+    subjects: dict[str, str] = Field(default_factory=dict)  # the label of every series met so far, by its prefix
+    errors: dict[str, str] = Field(default_factory=dict)  # by prefix
+    everyone: dict[str, str] = Field(default_factory=dict)  # likewise, all the subjects that the job finds

@@ -1,0 +1,65 @@
+"""The JSON beside each map."""
+
+import functools
+import importlib.metadata
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output
+from hpcqmri.io import store
+from hpcqmri.io.files import plain, write_json
+from hpcqmri.spec.subjects import Subject
+from hpcqmri.version import CODE, __version__
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    libraries = {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba", "zarr", "dask")}
+    return {"hpcqmri": __version__, "source": CODE} | libraries
+
+
+def job_of(subject: Subject, noise: Sequence[float]) -> dict[str, Any]:
+    """Given to `hpcqmri.run`, it makes the same maps again."""
+    files = {
+        "images": list(subject.images),
+        "mask": subject.mask,
+        "labels": subject.labels,
+        "noise": list(noise),
+        "subject": subject.name.label,
+        "known": {name: {"path": known.path} for name, known in subject.known.items()},
+    }
+    return subject.recipe.as_job(files) | {"output": {"maps": list(subject.maps)}}
+
+
+def provenance(subject: Subject, noise: Sequence[float]) -> dict[str, Any]:
+    """What all of a subject's sidecars hold."""
+    estimator = subject.estimator
+    described = estimator.problem.describe()
+    content: dict[str, Any] = {}
+    if subject.bids:
+        content["Sources"] = [f"bids:raw:{Path(path).relative_to(subject.bids)}" for path in subject.images]
+    content["SkullStripped"] = subject.mask is not None
+    content["EstimationAlgorithm"] = estimator.algorithm
+    content["EstimationReference"] = estimator.reference
+    content["hpcqmri"] = {
+        "format": store.FORMAT,
+        "versions": versions(),
+        "job": job_of(subject, noise),
+        "parameters": {key: described[key] for key in ("free", "fixed")},
+    }
+    return plain(content)
+
+
+def axis_of(subject: Subject, output: Output) -> dict[str, Any]:
+    return {"T2Values": subject.estimator.spectrum_axis.tolist()} if output is SPECTRUM else {}
+
+
+def write_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> list[str]:
+    """Return their names."""
+    names = []
+    for output in every_output(subject):
+        unit = {} if output is STATUS else {"Units": output.quantity.file_unit}
+        names.append(f"{output.stem(subject.name)}.json")
+        write_json(root / names[-1], {"Description": output.title} | unit | axis_of(subject, output) | shared)
+    return names

@@ -1,0 +1,69 @@
+"""A user's own signal function as a model."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array, digest
+from hpcqmri.errors import InputError
+from hpcqmri.physics.model import Model
+from hpcqmri.physics.parameters import Parameter
+
+CUSTOM = "custom"  # as the `tissue` of a job file
+CUSTOM_TITLE = "a user-defined signal model"
+_PROBES = 64
+
+
+def _signals(function: Callable[..., Any], parameters: Sequence[Parameter], positions: Array) -> Array:
+    """(n, volumes), at (parameters, n) positions in the parameters' ranges."""
+    count = positions.shape[1]
+    arguments = [parameter.span.from_unit(row) for parameter, row in zip(parameters, positions, strict=True)]
+    try:
+        with np.errstate(all="ignore"):
+            signals = np.asarray(function(*arguments))
+    except Exception as error:
+        raise InputError(f"the signal function failed on arrays of length {count}: {error!r}") from error
+    if signals.ndim != 2 or len(signals) != count:
+        raise InputError(
+            f"the signal function must return an array (n, volumes); for n = {count} it gave {signals.shape}"
+        )
+    return signals
+
+
+def probe(function: Callable[..., Any], parameters: Sequence[Parameter]) -> str:
+    """A digest of its values, which notices a change in a module that it imports or in a file that it reads."""
+    positions = np.random.default_rng(0).random((len(parameters), _PROBES))
+    return digest([f"{value:.7g}" for value in _signals(function, parameters, positions).ravel()])
+
+
+class FunctionModel(Model):
+    """The function takes one array for each parameter, and returns (n, volumes)."""
+
+    name = CUSTOM
+
+    def __init__(
+        self, function: Callable[..., Any], parameters: Sequence[Parameter], title: str, source: str | None, values: str
+    ) -> None:
+        """`source` is a digest of its file, and `values` is its `probe`."""
+        self.function = function
+        self.parameters = {parameter.name: parameter for parameter in parameters}
+        sample = _signals(function, parameters, np.tile([0.3, 0.5, 0.8], (len(parameters), 1)))
+        self.volumes = sample.shape[1]
+        self._identity = {
+            # Format 1 has this key alone, and there a function without a file is named by these three signals.
+            "function": source or digest([f"{value:.9g}" for value in sample.ravel()]),
+            "function_name": title,
+            "function_values": values,
+        }
+
+    @property
+    def identity(self) -> dict[str, str]:
+        return self._identity
+
+    def evaluate(self, table: Array, out: Array) -> None:
+        signal = np.asarray(self.function(*table)).T
+        out[:] = np.abs(signal) if np.iscomplexobj(signal) else signal
+
+    def describe(self) -> dict[str, Any]:
+        return {"tissue": self.name} | self.identity

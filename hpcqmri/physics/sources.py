@@ -1,0 +1,6 @@
+"""The publications that a methods paragraph cites for a model."""
+
+WHITAKER = (
+    "Whitaker ST, Nataraj G, Nielsen JF, Fessler JA. Myelin water fraction estimation using small-tip fast recovery"
+    " MRI. Magn Reson Med 2020, doi:10.1002/mrm.28259"
+)

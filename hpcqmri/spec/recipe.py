@@ -1,0 +1,138 @@
+"""All that a result depends on, but for the content of its input files.
+
+The resume check compares recipes, the cache is named by one, and a sidecar and a simulation hold one as a job. It is
+made from the job's tables by leaving out the keys that are marked `Exempt`, so a new key can't be forgotten. It holds
+what the user stated, not the defaults that follow from it: a better default must not undo finished results.
+"""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any, Self
+
+from pydantic import Field
+
+from hpcqmri.arrays import digest
+from hpcqmri.difference import first_difference
+from hpcqmri.errors import InputError
+from hpcqmri.estimators import estimator_class
+from hpcqmri.io.files import plain
+from hpcqmri.physics.problem import Problem
+from hpcqmri.schema import Record, Table, as_list, seconds, word
+from hpcqmri.spec.function import locate
+from hpcqmri.spec.job import Exempt, Job, KnownTable, noise_by_volume
+from hpcqmri.spec.scans import parse_scans
+from hpcqmri.version import CODE
+
+Settings = dict[str, Any]  # one table of a job file, as JSON holds it
+
+
+class ModelRecipe(Record):
+    tissue: str
+    priors: Settings  # known numbers too
+    units: dict[str, str] = Field(default_factory=dict)
+    identity: dict[str, str] = Field(default_factory=dict)  # of a custom function
+
+
+class Recipe(Record):
+    input: Settings = Field(default_factory=dict)
+    scans: list[Settings] = Field(default_factory=list)
+    model: ModelRecipe
+    estimator: Settings  # a saved model is named by its weights
+    # Where the function and the saved model are now. They may move, so these are neither stored nor compared.
+    function_path: str | None = Field(default=None, exclude=True)
+    trained_path: str | None = Field(default=None, exclude=True)
+
+    @classmethod
+    def of(cls, job: Job, problem: Problem, known: Mapping[str, KnownTable] | None = None) -> Self:
+        """For the scans of `problem`, and the units of `known`; these are the job's own unless a subject's differ."""
+        known = job.known_maps if known is None else known
+        source = stated_settings(job.tables.input)
+        source["known"] = {name: stated_settings(known[name]) for name in problem.known if name in known}
+        if job.tables.input.noise:
+            source["noise"] = shortest_noise(noise_by_volume(job.tables.input.noise, problem.model).tolist())
+        options = {"method": job.method} | job.options.model_dump() if job.tables.estimator else {}
+        function = job.tables.model.function
+        if isinstance(function, str):
+            function = "{}:{}".format(*locate(function, job.base))
+        return cls(
+            input=plain(source),
+            scans=[scan.as_table() for scan in problem.model.scans],
+            model=ModelRecipe(
+                tissue=problem.model.name,
+                priors=plain(problem.stated_tables()),
+                units=job.tables.model.units,
+                identity=problem.model.identity,
+            ),
+            estimator=plain(options | _trained_identity(job)),
+            function_path=function if isinstance(function, str) else None,
+            trained_path=str(job.path(options["model"])) if job.trained else None,
+        )
+
+    @classmethod
+    def of_run(cls, job: Job, problem: Problem) -> Self:
+        """What all subjects in one folder share. Scans are as the job states them, before sidecars complete them."""
+        return cls.of(job, problem).replace(scans=_stated_scans(job))
+
+    @property
+    def cache_scope(self) -> str:
+        """Names prepared state. That follows from the plan whatever the input's scale, so subjects share it."""
+        return digest(CODE, self.model_dump(exclude={"input"}), sorted(self.input["known"]))
+
+    def difference_from(self, old: "Recipe") -> str | None:
+        before = old.model_dump()
+        if old.estimator["method"] == self.estimator["method"]:
+            before["estimator"] = self._default_options() | old.estimator  # an option may be newer than the results
+        now = self.model_dump()
+        order = ("model", "estimator", *now)  # a change of these explains the others
+        before, now = ({key: tables[key] for key in order} for tables in (before, now))
+        return first_difference(before, now, "in the old results", "now")
+
+    def _default_options(self) -> Settings:
+        return plain(estimator_class(self.estimator["method"]).Options().model_dump())
+
+    def as_job(self, files: Settings, brief: bool = False) -> Settings:
+        """A job that makes the same maps of `files`, keys of `[input]`. `brief` leaves out default options."""
+        tables = self.model_dump()
+        known = {
+            name: self.input["known"].get(name, {}) | entry if isinstance(entry, dict) else entry
+            for name, entry in files.get("known", {}).items()
+        }
+        tables["input"] = _present(plain(tables["input"] | files | {"known": known}))
+        tables["model"] = _present(self.model.model_dump(exclude={"identity"}) | {"function": self.function_path})
+        options = self.estimator | ({"model": self.trained_path} if self.trained_path else {})
+        defaults = self._default_options() if brief and options else {}
+        tables["estimator"] = _present({key: value for key, value in options.items() if value != defaults.get(key)})
+        return plain(tables)
+
+
+def stated_settings(table: Table) -> Settings:
+    """The keys that aren't exempt, where they depart from their defaults."""
+    fields = type(table).model_fields
+    exempt = {key for key, field in fields.items() if any(isinstance(mark, Exempt) for mark in field.metadata)}
+    return table.model_dump(exclude=exempt, exclude_defaults=True)
+
+
+def shortest_noise(by_volume: list[float]) -> list[float]:
+    return by_volume[:1] if len(set(by_volume)) == 1 else by_volume
+
+
+def _present(table: Settings) -> Settings:
+    return {key: value for key, value in table.items() if value is not None and value != {} and value != []}
+
+
+def _trained_identity(job: Job) -> Settings:
+    return {"model": digest(job.trained["weights"])} if job.trained else {}
+
+
+def _stated_scans(job: Job) -> list[Settings]:
+    """However their times are written."""
+    with contextlib.suppress(InputError):
+        return [scan.as_table() for scan in parse_scans(job.tables.scans)]
+
+    def canonical(value: Any) -> Any:
+        try:
+            return [repr(seconds(entry)) for entry in as_list(value)]
+        except ValueError:
+            return plain(word(value))
+
+    return [{key: canonical(value) for key, value in table.items()} for table in job.tables.scans]

@@ -1,0 +1,105 @@
+"""The tasks of one subject, in their order."""
+
+import logging
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from pathlib import Path
+
+from hpcqmri.report.subject import write_subject_page
+from hpcqmri.runtime.flows import Phases, first_failure
+from hpcqmri.runtime.tasks import Outcome, Task
+from hpcqmri.spec.subjects import Subject
+from hpcqmri.workflows.mapping.export import export
+from hpcqmri.workflows.mapping.fit import fit_chunk
+from hpcqmri.workflows.mapping.ingest import ToFit, ingest
+from hpcqmri.workflows.mapping.places import Places
+from hpcqmri.workflows.mapping.restate import restate
+
+log = logging.getLogger("hpcqmri")
+
+
+class Need(Enum):
+    MAPS = auto()
+    STATISTICS = auto()
+    PAGE = auto()
+
+
+@dataclass(frozen=True)
+class Manner:
+    """How a run treats each of its subjects."""
+
+    cores: int  # a subject's share of the run's
+    chunk: int | None
+    report: bool
+    alone: bool  # it is the run's only subject, so its notes go to the terminal
+
+
+def report(places: Places, prefix: str) -> None:
+    with places.permit.staging() as staged:
+        page = places.dataset.page_path(prefix).name
+        write_subject_page(places.dataset, prefix, staged / page)
+        places.permit.commit(staged, places.dataset.root, [page])
+
+
+@dataclass
+class SubjectFlow:
+    """It returns the seconds that its estimator took."""
+
+    subject: Subject
+    need: Need
+    places: Places
+    manner: Manner
+    bulky_files: list[Path] = field(default_factory=list)  # the prepared state that it uses
+
+    @property
+    def key(self) -> str:
+        return self.subject.name.prefix
+
+    def phases(self) -> Phases:
+        outcome = Outcome(0.0)
+        if self.need is Need.MAPS:
+            outcome = yield from self._map()
+            if outcome.kind == "damaged":
+                log.warning("%s: %s; making it again.", self.key, outcome.error)
+                outcome = yield from self._map()
+        elif self.need is Need.STATISTICS:
+            outcomes = yield [Task(f"restate-{self.key}", "export", restate, (self.subject, self.places))]
+            outcome = first_failure(outcomes) or outcome
+        if self.manner.report and not outcome.error:
+            outcomes = yield [Task(f"report-{self.key}", "report", report, (self.places, self.key))]
+            outcome = first_failure(outcomes) or outcome
+        return outcome
+
+    def _map(self) -> Phases:
+        arguments = self.subject, self.places, self.manner.cores, self.manner.chunk
+        outcomes = yield [reading := Task(f"ingest-{self.key}", "ingest", ingest, arguments)]
+        if failure := first_failure(outcomes):
+            return failure
+        todo = ToFit.model_validate(outcomes[reading.key].value)
+        self._log_notes(todo)
+        tasks = self.fitting_tasks(todo)
+        outcomes = yield tasks
+        return first_failure(outcomes) or Outcome(
+            sum(outcomes[task.key].value for task in tasks if task.stage == "fit")
+        )
+
+    def _log_notes(self, todo: ToFit) -> None:
+        found = todo.ingested
+        for note in (*found.notes, f"{found.voxels:,} voxels; noise {max(found.noise):.4g}, {found.noise_source}."):
+            log.log(logging.INFO if self.manner.alone else logging.DEBUG, "%s: %s", self.key, note)
+
+    def fitting_tasks(self, todo: ToFit) -> list[Task]:
+        estimator = self.subject.estimator
+        cache = self.places.cache(self.subject)
+        steps = estimator.steps(todo.ingested.plan_of(estimator))
+        self.bulky_files = cache.bulky_files(steps)
+        prepared = cache.final_names(steps)
+        folder = self.places.workspace(self.key, todo.token)
+        seconds = todo.ingested.chunk * estimator.seconds_per_voxel
+        fits = [
+            Task(f"fit-{self.key}-{number}", "fit", fit_chunk, (folder, estimator, number, cache), prepared, seconds)
+            for number in todo.chunks
+        ]
+        needs = tuple(task.key for task in fits) or prepared
+        writing = Task(f"export-{self.key}", "export", export, (self.subject, self.places, todo.token), needs)
+        return [*cache.tasks(steps), *fits, writing]

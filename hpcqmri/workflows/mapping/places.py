@@ -1,0 +1,32 @@
+"""Where one run's tasks read and write."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcqmri.derivatives.layout import Dataset, record_name
+from hpcqmri.derivatives.records import SubjectRecord
+from hpcqmri.runtime.cache import Cache
+from hpcqmri.runtime.permit import Permit
+from hpcqmri.spec.subjects import Subject
+
+
+@dataclass(frozen=True)
+class Places:
+    dataset: Dataset
+    permit: Permit
+    work: Path
+    cache_folder: Path
+    cache_is_shared: bool
+
+    def cache(self, subject: Subject) -> Cache:
+        return Cache(self.cache_folder, subject.recipe.cache_scope, self.cache_is_shared)
+
+    def workspace(self, prefix: str, token: str) -> Path:
+        """Named by the run that ingested it, so that a late task of an earlier run writes elsewhere."""
+        return self.work / prefix / token
+
+    def commit(self, staged: Path, prefix: str, record: SubjectRecord, files: list[str]) -> None:
+        """Staged files, and last the record that vouches for them. The page showed what they replace."""
+        Dataset(staged).write_record(prefix, record)
+        self.permit.withdraw(staged, self.dataset.page_path(prefix))
+        self.permit.commit(staged, self.dataset.root, [*files, record_name(prefix)])

@@ -1,0 +1,90 @@
+"""The files that all the runs in a folder share. Each run changes them in its turn."""
+
+import logging
+from pathlib import Path
+
+from hpcqmri.derivatives.description import describe_dataset
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.records import RunRecord
+from hpcqmri.derivatives.summary import write_summary
+from hpcqmri.report.cohort import write_cohort_page
+from hpcqmri.runtime import lock
+from hpcqmri.runtime.session import STATE, Session, runs_folder, turn
+from hpcqmri.spec.job import Job
+from hpcqmri.spec.recipe import Recipe
+from hpcqmri.spec.subjects import Cohort
+from hpcqmri.workflows.mapping.resume import Agenda, check_job, listed, make_agenda
+
+log = logging.getLogger("hpcqmri")
+
+
+def other_runs(folder: Path, token: str = "") -> list[lock.Claim]:
+    return [
+        claim for claim in lock.claims(runs_folder(folder)) if claim.alive is not False and claim.path.stem != token
+    ]
+
+
+def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool) -> Agenda:
+    """Clear what `overwrite` replaces, and enter this run's subjects in the folder's list."""
+    dataset = Dataset(session.folder)
+    check_job(dataset, job, cohort, overwrite)  # before the inputs are read, which may take long
+    agenda = make_agenda(dataset, cohort, overwrite)
+    with turn(dataset.root, "run"):
+        busy = [name for claim in other_runs(dataset.root, session.permit.token) for name in claim.names]
+        check_job(dataset, job, cohort, overwrite, busy)
+        if agenda.remove:
+            log.info("%s", agenda.removal)
+        if agenda.remove or agenda.fit or agenda.restate:
+            dataset.cohort_page.unlink(missing_ok=True)
+        for prefix in agenda.remove:
+            dataset.remove(prefix)
+        run = _entered(dataset, job, cohort, busy)
+        dataset.write_run(run)
+        describe_dataset(dataset.root, cohort.subjects[0].bids)
+    for prefix, inputs in agenda.moved.items():
+        dataset.write_record(prefix, dataset.require_record(prefix).replace(inputs=inputs))
+    lost = [
+        prefix for prefix in run.subjects if prefix.partition("_")[0] not in run.everyone and prefix not in run.errors
+    ]
+    if lost and not cohort.single:
+        log.warning("Warning: the job's input no longer has %s; their results are kept.", listed(lost))
+    return agenda
+
+
+def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> RunRecord:
+    recipe = Recipe.of_run(job, cohort.subjects[0].estimator.problem)
+    old = dataset.run()
+    started = set(dataset.started())
+    if old is None or (not started and not busy and recipe.difference_from(old.job)):
+        old = RunRecord(job=recipe)
+
+    def is_another_runs(prefix: str) -> bool:
+        return prefix.partition("_")[0] not in cohort.participants
+
+    # A refused subject is listed under its label alone if it had no series to name; this run supersedes that.
+    subjects = {prefix: label for prefix, label in old.subjects.items() if is_another_runs(prefix) or prefix in started}
+    subjects |= {name.prefix: name.label for name in (*(subject.name for subject in cohort.subjects), *cohort.refused)}
+    errors = {prefix: cause for prefix, cause in old.errors.items() if is_another_runs(prefix)}
+    errors |= {name.prefix: cause for name, cause in cohort.refused.items()}
+    everyone = {name.prefix: name.label for name in cohort.everyone}
+    return RunRecord(job=recipe, subjects=subjects, errors=errors, everyone=everyone)
+
+
+def record_failure(dataset: Dataset, prefix: str, cause: str) -> None:
+    with turn(dataset.root, "run"):
+        run = dataset.require_run()
+        dataset.write_run(run.replace(errors=run.errors | {prefix: cause}))
+
+
+def summarise_cohort(dataset: Dataset, page: bool) -> None:
+    """Of many runs that end together, one does this for all that were waiting when it began."""
+    asked = dataset.root / STATE / ("page-asked" if page else "summary-asked")
+    asked.touch()
+    with turn(dataset.root, "summary"):
+        try:
+            asked.unlink()
+        except FileNotFoundError:
+            return
+        write_summary(dataset)
+        if page:
+            write_cohort_page(dataset)

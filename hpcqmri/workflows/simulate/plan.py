@@ -1,0 +1,140 @@
+"""The phantom that a job asks for: its tissues, fields and noise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import Field
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.errors import InputError
+from hpcqmri.grid import Grid
+from hpcqmri.io.maps import read_labels
+from hpcqmri.io.opening import open_map
+from hpcqmri.phantom import head
+from hpcqmri.physics.model import Model, ScanModel
+from hpcqmri.physics.parameters import M0, Parameter
+from hpcqmri.physics.problem import Problem
+from hpcqmri.physics.tissues import RESOLVED_SPECTRUM
+from hpcqmri.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Seed, Table
+from hpcqmri.spec.job import Job, LooseTable, Noise, PathText, noise_by_volume
+from hpcqmri.spec.model import parameter_named, parse_value, tissue_named
+from hpcqmri.spec.validation import validate
+
+
+class SimulateTable(Table):
+    voxel_size: Annotated[
+        list[Annotated[Positive, Field(ge=0.2, le=50)]], OneOrMany, Field(min_length=1, max_length=3)
+    ] = Field(default_factory=lambda: [2.0])
+    slices: Annotated[int, Field(ge=1, le=1000)] | None = None
+    noise: Noise | None = None
+    seed: Seed = 0
+    subjects: Annotated[int, Field(ge=1, le=100_000)] | None = None
+    tissue: Annotated[str, AnyCase] | None = None
+    labels: PathText | None = None
+    values: Annotated[dict[str, LooseTable], AnyCaseKeys] = Field(default_factory=dict)
+    coils: Annotated[int, Field(ge=1, le=128)] | None = None
+
+
+@dataclass(frozen=True)
+class Simulation:
+    model: Model
+    settings: SimulateTable
+    values: dict[int, dict[str, float]]  # by label
+    varying: tuple[str, ...]  # the fields that aren't uniform
+    noise: Array
+    labels: Path | None
+    known: dict[str, Parameter]  # the maps that the job takes as known, which the true model may lack
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """All that have a true map."""
+        return {"m0": M0} | self.known | self.model.parameters
+
+    def anatomy(self, number: int) -> tuple[Grid, Array, Array]:
+        """The grid, the object's voxels and their labels."""
+        if self.labels:
+            grid = open_map(self.labels).grid
+            labels = read_labels(self.labels, grid, np.arange(grid.size))
+        else:
+            sizes = self.settings.voxel_size
+            grid = head.head_grid(np.array([sizes[0], sizes[len(sizes) // 3], sizes[-1]]), self.settings.slices)
+            labels = head.head_labels(grid, self.settings.seed + number)
+        return grid, np.flatnonzero(labels), labels[labels > 0]
+
+    def truth(self, grid: Grid, voxels: Array, labels: Array) -> Arrays:
+        points = head.positions(grid, voxels)
+        fields = head.smooth_fields(points - (points.mean(axis=1, keepdims=True) if self.labels else 0))
+        present, places = np.unique(labels, return_inverse=True)
+        names = [name for name in self.parameters if name not in self.varying]
+        return {name: np.array([self.values[label][name] for label in present])[places] for name in names} | {
+            name: fields[name] for name in self.varying
+        }
+
+    def signals(self, truth: Arrays) -> Array:
+        """(volumes, n), without noise."""
+        blocks = (
+            {name: values[start : start + 16384] for name, values in truth.items()}
+            for start in range(0, len(truth["m0"]), 16384)
+        )
+        return np.hstack([(self.model.signal(block) * block["m0"]).astype(np.float32) for block in blocks])
+
+
+def _true_model(job: Job, problem: Problem, settings: SimulateTable) -> Model:
+    if settings.tissue and settings.tissue != problem.model.name:
+        tissue = tissue_named(job.tables.model.model_copy(update={"tissue": settings.tissue}))
+        return ScanModel(problem.model.scans, tissue)
+    return ScanModel(problem.model.scans, RESOLVED_SPECTRUM) if problem.model.spectral else problem.model
+
+
+def _tissue_values(model: Model, problem: Problem, settings: SimulateTable) -> dict[int, dict[str, float]]:
+    usual = {"b1": 1.0, "b0": 0.0}
+    if problem.model.spectral and not settings.tissue:
+        usual["b0_myelin"] = 0.0
+    usual |= {
+        name: value for name, value in problem.stated.items() if isinstance(value, float) and name in model.parameters
+    }
+    values = {}
+    for label, typical in head.VALUES.items():
+        # A parameter that the phantom doesn't know takes a different place in its prior in each tissue.
+        spread = {name: float(parameter.span.quantile(label / 5)) for name, parameter in model.parameters.items()}
+        values[label] = (spread | typical if model.tissue else typical | spread) | usual
+    by_name = {name: label for label, name in head.NAMES.items()}
+    for key, table in settings.values.items():
+        where = f"simulate.values.{key}"
+        if key not in by_name and not key.isdecimal():
+            raise InputError(f"{where}: name a tissue ({', '.join(by_name)}) or the number of a label")
+        parsed = {
+            name: parse_value(parameter_named(model, name, where), value, f"{where}.{name}")
+            for name, value in table.items()
+        }
+        label = by_name.get(key) or int(key)
+        values[label] = values.get(label, values[head.WHITE]) | parsed
+    return values
+
+
+def plan_simulation(job: Job, overrides: Mapping[str, Any]) -> Simulation:
+    """The phantom follows the job: what it fixes is fixed, and a field varies if it is known or estimated."""
+    settings = validate(SimulateTable, job.tables.simulate | dict(overrides), "simulate")
+    problem = job.problem()
+    model = _true_model(job, problem, settings)
+    uneven = {*problem.free, *job.known_maps}
+    if problem.model.spectral and "b1" not in problem.stated:
+        uneven.add("b1")
+    varying = tuple(name for name in ("b1", "b0") if name in model.parameters and name in uneven)
+    values = _tissue_values(model, problem, settings)
+    white = model.signal(values[head.WHITE]).max() * values[head.WHITE]["m0"]
+    noise = noise_by_volume(settings.noise or job.tables.input.noise or [white / 100], model)
+    known = {name: problem.model.parameters[name] for name in job.known_maps}
+    labels = job.path(settings.labels) if settings.labels else None
+    simulation = Simulation(model, settings, values, varying, noise, labels, known)
+    if simulation.labels:
+        present = set(simulation.anatomy(0)[2].tolist())
+        if not present or present - values.keys():
+            raise InputError(
+                f"{simulation.labels} must have labels, each with values: add"
+                f" [simulate.values.{min(present - values.keys(), default=1)}]"
+            )
+    return simulation
