@@ -110,10 +110,20 @@ def ir(spins, ti, tr, te=0.0):
     return echo_train(spins, 1, te, 180, spins.wait(ti) @ spins.spoil(-spins.inversion) @ spins.wait(tr - ti - te))
 
 
+def look_locker(spins, readouts, flip, ti, spacing, tr=np.inf, te=0.0, before=0, after=0):
+    step, history = spins.wait(ti - before * spacing) @ spins.spoil(-spins.inversion), []
+    for pulse in range(before + readouts + after):
+        step = spins.pulse(flip) @ (spins.spoil() @ spins.wait(spacing) @ step if pulse else step)
+        history.append(spins.wait(te) @ step)
+    state = steady(spins.wait(tr - ti - (readouts + after - 1) * spacing) @ step)
+    return [spins.read(read @ state) for read in history[before : before + readouts]]
+
+
 def signal(scans, values):
     """Magnitudes for scans given as in a job file, one table a scan."""
     spins = Spins(values)
     echoes = [
-        globals()[scan["sequence"]](spins, **{k: v for k, v in scan.items() if k != "sequence"}) for scan in scans
+        globals()[scan["sequence"].replace("-", "_")](spins, **{k: v for k, v in scan.items() if k != "sequence"})
+        for scan in scans
     ]
     return values.get("m0", 1.0) * np.abs(np.concatenate(echoes))

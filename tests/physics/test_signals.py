@@ -23,7 +23,17 @@ SCANS = {
     ],
     "mese": [{"echoes": 9, "echo_spacing": 0.01}, {"echoes": 8, "echo_spacing": 0.012, "refocus": 150, "tr": 0.6}],
     "se": [{"te": 0.03, "tr": 1.0}, {"te": 0.15}],
-    "ir": [{"ti": 0.05, "tr": 1.4, "te": 0.014}, {"ti": 1.35, "tr": 2.5, "te": 0}],
+    "ir": [
+        {"ti": 0.05, "tr": 1.4, "te": 0.014},
+        {"ti": 1.35, "tr": 2.5, "te": 0},
+        {"ti": 0.4, "tr": np.inf, "te": 0},
+        {"ti": 3, "tr": 9, "te": 0},
+    ],
+    "look-locker": [
+        {"readouts": 8, "flip": 12, "ti": 0.02, "spacing": 0.2, "tr": 1.6, "te": 0.003},
+        {"readouts": 2, "flip": 5, "ti": 0.3, "spacing": 0.01, "before": 30, "after": 12, "tr": 2.0},
+        {"readouts": 1, "flip": 40, "ti": 2.5, "spacing": 0.01},
+    ],
 }
 WHITE = {
     "b1": 1.0, "b0": 0.0, "t1": 0.832, "t2": 0.0796, "mwf": 0.15, "t1_myelin": 0.4, "t2_myelin": 0.02, "t1_ie": 0.832,
@@ -57,7 +67,7 @@ def assert_matches_reference(sequence, tissue, scans):
     np.testing.assert_allclose(ours.T, slow, rtol=0, atol=1e-10)
 
 
-every_tissue = pytest.mark.parametrize("tissue", [name for name in TISSUES if name != "spectrum"])
+every_tissue = pytest.mark.parametrize("tissue", [name for name in TISSUES if not TISSUES[name].spectral])
 
 
 @every_tissue

@@ -1,0 +1,155 @@
+"""An inversion, then a train of small spoiled pulses that read the recovery (Look and Locker 1970).
+
+Each pulse turns Mz by a = b1 × flip, so for one pool, with E1 = exp(-spacing / t1), Mz just before a pulse follows
+
+    M(n + 1) = 1 - E1 + E1 cos(a) M(n),    S(n) = m0 |M(n)| sin(a) exp(-te / t2)
+
+It settles faster than a free recovery, at the rate 1 / t1 - ln(cos(a)) / spacing. The inversion multiplies Mz by
+-inversion, and repeats every `tr`. Times are in seconds, and the flip in degrees.
+"""
+
+import math
+from typing import Annotated, Any, NamedTuple, Self
+
+from pydantic import Field, model_validator
+
+from hpcqmri.arrays import Array
+from hpcqmri.compiled.elementary import cos_sin
+from hpcqmri.compiled.jit import kernel
+from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
+from hpcqmri.physics.parameters import INVERSION
+from hpcqmri.physics.pools import Pools, inverse
+from hpcqmri.physics.sequences.base import Family, Scan, Timing
+from hpcqmri.physics.sequences.settings import (
+    Count,
+    Delay,
+    EchoTime,
+    Flip,
+    Kind,
+    LongTime,
+    SpoiledTime,
+    require_echo_within,
+)
+from hpcqmri.physics.sequences.sweep import make_pools, with_finite_tr
+from hpcqmri.physics.tissues import Tissue
+
+Pulses = Annotated[int, Kind.COUNT, Field(ge=0, le=10_000)]
+
+
+class Interval(NamedTuple):
+    """Mz at its end is `kept` @ (Mz at its start) + `grown`."""
+
+    kept: Array
+    grown: Array
+
+
+def _recovery(pools: Pools, time: Any) -> Interval:
+    kept = pools.recovery(time)
+    return Interval(kept, pools.fractions - kept @ pools.fractions)
+
+
+def _both(first: Interval, second: Interval) -> Interval:
+    return Interval(second.kept @ first.kept, second.kept @ first.grown + second.grown)
+
+
+@traced
+def _to_first_pulse(pools: Pools, inversion: Any, scan: Any) -> Interval:
+    wait = _recovery(pools, scan.ti - scan.before * scan.spacing)
+    return Interval(wait.kept * -inversion, wait.grown)
+
+
+@traced
+def _pulse_and_wait(pools: Pools, scan: Any) -> Interval:
+    wait = _recovery(pools, scan.spacing)
+    return Interval(wait.kept * cos_sin(pools.angle(scan.flip))[0], wait.grown)
+
+
+@traced
+def _then(first: Interval, second: Interval) -> Interval:
+    return _both(first, second)
+
+
+@traced
+def _at_first_pulse(pools: Pools, start: Interval, to_last_pulse: Interval, scan: Any) -> Array:
+    """Once the repetitions have settled."""
+    pause = _recovery(pools, scan.tr - scan.ti - (scan.readouts + scan.after - 1) * scan.spacing)
+    cycle = _both(to_last_pulse, Interval(pause.kept * cos_sin(pools.angle(scan.flip))[0], pause.grown))
+    return start.kept @ (inverse(pools.identity - cycle.kept) @ cycle.grown) + start.grown
+
+
+@traced
+def _advance(state: Array, step: Interval) -> Array:
+    return step.kept @ state + step.grown
+
+
+@traced
+def _readout(pools: Pools, scan: Any) -> Array:
+    return pools.decay(scan.te).sum(axis=0) * cos_sin(pools.angle(scan.flip))[1]
+
+
+@traced
+def _signal(readout: Array, state: Array) -> Any:
+    return abs(readout @ state)
+
+
+@kernel
+def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
+    for start in range(0, table.shape[1], LANES):
+        pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
+        inversion = load(table, (int(settings[0].inversion_row), start))
+        for scan in settings:
+            first = _to_first_pulse(pools, inversion, scan)
+            step = _pulse_and_wait(pools, scan)
+            train = first
+            for _ in range(int(scan.before + scan.readouts + scan.after) - 1):
+                train = _then(train, step)
+            state = _at_first_pulse(pools, first, train, scan)
+            for _ in range(int(scan.before)):
+                state = _advance(state, step)
+            readout = _readout(pools, scan)
+            for volume in range(int(scan.readouts)):
+                store(out, (int(scan.row) + volume, start), _signal(readout, state))
+                state = _advance(state, step)
+
+
+class LookLocker(Scan):
+    sequence = "look-locker"
+    title = "Look-Locker"
+    family = Family.GRADIENT_ECHO
+    may_null = True
+    parameters = (INVERSION,)
+
+    readouts: Count  # consecutive pulses that each give a volume
+    flip: Flip
+    ti: Delay  # to the first of them
+    spacing: SpoiledTime = Field(title="pulse spacing")
+    tr: LongTime = math.inf
+    te: EchoTime = 0.0
+    before: Pulses = Field(default=0, title="earlier pulses")  # in the same train, without a volume
+    after: Pulses = Field(default=0, title="later pulses")
+
+    @property
+    def volumes(self) -> int:
+        return self.readouts
+
+    @property
+    def steps(self) -> int:
+        return self.before + self.readouts + self.after
+
+    def timings(self) -> list[Timing]:
+        times = [self.ti + self.spacing * readout for readout in range(self.readouts)]
+        return [Timing(self.flip, self.te, ti, self.spacing, self.tr) for ti in times]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require_echo_within(self.te, "spacing", self.spacing)
+        if self.before * self.spacing > self.ti * (1 + 1e-9):
+            raise ValueError(f"the {self.before} pulses `before` don't fit in ti = {self.ti:g} s")
+        end = self.ti + (self.readouts + self.after - 1) * self.spacing + self.te
+        if end > self.tr:
+            raise ValueError(f"the train ends at {end:g} s, after tr = {self.tr:g} s; check the units")
+        return self
+
+    @classmethod
+    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        _simulate(tissue.traced, table, with_finite_tr(settings), out)
