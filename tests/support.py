@@ -140,6 +140,11 @@ def map_bytes(out):
     return found
 
 
+def tasks_run(out):
+    stages = json.loads((out / ".hpcqmri/timings.json").read_text())["stages"]
+    return {stage: row["tasks"] for stage, row in stages.items()}
+
+
 def read_tsv(path):
     with path.open() as file:
         return list(csv.DictReader(file, delimiter="\t"))

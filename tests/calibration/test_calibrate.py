@@ -104,3 +104,13 @@ def test_integer_phase_that_leaves_its_scale_open_is_refused(tmp_path, values):
     magnitude, phase = save(tmp_path / "m.nii", BRAIN, GRID), save(tmp_path / "p.nii", values, GRID)
     arguments = magnitude, magnitude, "--phase", phase, "--phase", phase, "--echo-shift", "2ms", "--out", tmp_path
     assert "Convert it to radians" in refused("calibrate", "b0", *arguments)
+
+
+@pytest.mark.parametrize(("highest", "warned"), [(1.2, False), (1.32, True)])
+def test_a_bloch_siegert_phase_that_wraps_gets_a_warning(tmp_path, highest, warned):
+    b1 = np.linspace(0.8, highest, 40).reshape(10, 4, 1)
+    for name, sign in (("plus", 1), ("minus", -1)):
+        save(tmp_path / f"{name}.nii", np.exp(1j * sign * 1.9 * b1**2), dtype=np.complex64)
+    pulse = "--constant", 190, "--amplitude", "0.1G"
+    printed = succeeds("calibrate", "b1", tmp_path / "plus.nii", tmp_path / "minus.nii", *pulse, "--out", tmp_path).err
+    assert ("may have wrapped" in printed) == warned

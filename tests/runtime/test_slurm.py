@@ -293,3 +293,25 @@ def test_the_example_scripts_run(folder):
     assert map_bytes(folder / "maps")
     assert (folder / "design/scans.toml").read_text() == (local.folder / "scans.toml").read_text()
     assert (folder / "scaling/index.html").exists()
+
+
+def test_a_queued_driver_runs_the_job_that_was_submitted(folder):
+    job = make_job(folder)
+    expected = map_bytes(hpcqmri.run(job, out=folder / "local").folder)
+    cluster = site(folder, "local", jobs=1, directives="--hold")
+    driver = re.search(r"job (\d+)", command("submit", job, "--cluster", cluster))[1]
+    edit(job, "scans.0", flip=9)
+    cluster.write_text("not TOML")
+    subprocess.run(["scontrol", "release", driver], check=True)
+    wait_for(lambda: not queue())
+    assert map_bytes(folder / "maps") == expected
+
+
+def test_a_queued_driver_refuses_a_function_that_has_changed(folder):
+    job, _ = gated_job(folder)
+    driver = re.search(r"job (\d+)", command("submit", job, "--cluster", site(folder, "local", directives="--hold")))[1]
+    (folder / "model.py").write_text(GATED.replace("0.01", "0.02"))
+    subprocess.run(["scontrol", "release", driver], check=True)
+    wait_for(lambda: not queue())
+    assert "changed since the job was submitted" in (folder / f"maps/.hpcqmri/driver/slurm-{driver}.log").read_text()
+    assert not list(folder.glob("maps/sub-*"))

@@ -1,5 +1,4 @@
 import errno
-import json
 import os
 import subprocess
 import sys
@@ -8,7 +7,7 @@ import pytest
 
 from hpcqmri.io.store import Columns
 from hpcqmri.workflows.mapping import flow
-from tests.support import cli, edit, images, make_job, map_bytes, refused, save, succeeds, write_toml
+from tests.support import cli, edit, images, make_job, map_bytes, refused, save, succeeds, tasks_run, write_toml
 
 
 @pytest.fixture
@@ -21,12 +20,6 @@ def expected(tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
     succeeds("map", make_job(folder, "vpm"))
     return map_bytes(folder / "maps")
-
-
-def tasks_run(out):
-    return {
-        stage: row["tasks"] for stage, row in json.loads((out / ".hpcqmri/timings.json").read_text())["stages"].items()
-    }
 
 
 def no_space(*_arguments):
