@@ -14,9 +14,8 @@ from hpcqmri.errors import InputError
 from hpcqmri.schema import as_list
 from hpcqmri.spec.cluster import load_cluster
 from hpcqmri.spec.design import load_design
-from hpcqmri.spec.job import InputTable, load_job, noise_by_volume
+from hpcqmri.spec.job import InputTable, load_job
 from hpcqmri.spec.model import parameter_named, parse_value
-from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import Source, blame, validate
 from hpcqmri.workflows.bounds import make_case
 from hpcqmri.workflows.design import DesignResult, run_design
@@ -44,31 +43,21 @@ def fit(
 ) -> dict[str, Any]:  # fmt: skip
     """Fit `signals` (..., volumes) with a job's scans, model and estimator.
 
-    `known` holds a number or an array for each known parameter. The result has an array for each parameter, in the
-    job file's units, with `sd_NAME` where the method gives it, `rmse` and `status`. A dask array gives dask arrays.
+    `known` holds a number or an array for each known parameter, in any unit that a map may have. The result has an
+    array for each parameter, in the job file's units, with `sd_NAME` where the method gives it, `rmse` and `status`.
+    A dask array gives dask arrays.
     """
-    loaded, known = load_job(job), {name.lower(): values for name, values in (known or {}).items()}
+    loaded = load_job(job)
+    known = {name.lower(): values for name, values in (known or {}).items()}
     if missing := [name for name in loaded.known_maps if name not in known]:
         raise InputError(f"the job has a known map of {missing[0]}; pass its values as known={{'{missing[0]}': ...}}")
-    numbers = {name: float(value) for name, value in known.items() if np.ndim(value) == 0}
-    loaded = loaded.with_input(known=loaded.tables.input.known | numbers)
+    numbers = {name: np.asarray(value).item() for name, value in known.items() if np.ndim(value) == 0}
+    levels = loaded.tables.input.noise if noise is None else validate(InputTable, {"noise": noise}).noise
+    loaded = loaded.with_input(known=loaded.tables.input.known | numbers, noise=levels)
     with blame(loaded.name):
         estimator = loaded.estimator(None, [name for name in known if name not in numbers])
-    levels = validate(InputTable, {"noise": noise}).noise if noise is not None else loaded.tables.input.noise
-    if not levels and loaded.method == "perk" and np.ndim(signals) < 3:
-        raise InputError("method 'perk' needs `noise` for a list of voxels: it has no neighbours to estimate it from")
-    if not levels and estimator.gives_uncertainty and np.ndim(signals) < 3:
-        warnings.warn("Without `noise`, the uncertainty of a list of voxels rests on a guess.", stacklevel=2)
-    by_volume = tuple(noise_by_volume(levels, estimator.problem.model)) if levels else None
-    maps, doubts = fit_array(
-        Recipe.of(loaded, estimator.problem),
-        estimator,
-        signals,
-        known,
-        by_volume,
-        load_cluster(None, workers).cores,
-        Path(work_dir) if work_dir else None,
-    )
+    cores = load_cluster(None, workers).cores
+    maps, doubts = fit_array(loaded, estimator, signals, known, cores, Path(work_dir) if work_dir else None)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
     return maps

@@ -1,5 +1,6 @@
 """Where an image's voxels lie."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -25,8 +26,26 @@ class Grid:
     def spacing(self) -> Array:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
-    def matches(self, other: "Grid") -> bool:
+    @property
+    def corners(self) -> Array:
+        """(8, 3), in mm."""
+        ends = np.array(list(itertools.product(*((0, size - 1) for size in self.shape))))
+        return ends @ self.affine[:3, :3].T + self.affine[:3, 3]
+
+    def distance_from(self, other: "Grid") -> float:
+        """How far a voxel lies from the one with its index in another grid, at most, in mm."""
+        return float(np.linalg.norm(self.corners - other.corners, axis=1).max())
+
+    def matches(self, other: "Grid", tolerance: float = _SAME_PLACE) -> bool:
         if self is other or self.shape != other.shape or not (self.placed and other.placed):
             return self.shape == other.shape
-        drift = np.abs(self.affine - other.affine)[:3] @ [*(size - 1 for size in self.shape), 1]
-        return bool(np.linalg.norm(drift) <= _SAME_PLACE * self.spacing.min())
+        return self.distance_from(other) <= tolerance * self.spacing.min()
+
+    def covers_the_same(self, other: "Grid") -> bool:
+        """As it does when its axes are only swapped or reversed."""
+        distances = np.linalg.norm(self.corners[:, None] - other.corners, axis=2)
+        return bool(distances.min(axis=1).max() <= 0.5 * self.spacing.min())
+
+    def positions(self, voxels: Array) -> Array:
+        """(3, n), in mm, of voxels that are numbered with x fastest."""
+        return self.affine[:3, :3] @ np.unravel_index(voxels, self.shape, order="F") + self.affine[:3, 3:]

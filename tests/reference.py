@@ -98,8 +98,9 @@ def echo_train(spins, echoes, spacing, refocus, finish):
     return [spins.read(step @ state) for step in history]
 
 
-def mese(spins, echoes, echo_spacing, refocus=180.0, tr=np.inf):
-    return echo_train(spins, echoes, echo_spacing, refocus, spins.wait(tr - echoes * echo_spacing))
+def mese(spins, echoes, echo_spacing, refocus=180.0, tr=np.inf, first_echo=1):
+    pulses = first_echo - 1 + echoes
+    return echo_train(spins, pulses, echo_spacing, refocus, spins.wait(tr - pulses * echo_spacing))[first_echo - 1 :]
 
 
 def se(spins, te, tr=np.inf):

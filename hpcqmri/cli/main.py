@@ -22,7 +22,7 @@ _STYLE: dict[str, Any] = {
 }
 _COMMANDS: dict[str, tuple[Any, list[str]]] = {
     "demo": (starting.demo, ["demo"]),
-    "init": (starting.init, ["init", "init mese-nnls > job.toml"]),
+    "init": (starting.init, ["init", "init mese-nnls > job.toml", "init irt1 --from dicom > job.toml"]),
     "map": (mapping.map_job, ["map job.toml --dry-run", "map job.toml --out maps --workers 8"]),
     "bids": (mapping.bids, ["bids raw raw/derivatives/mwf participant --preset mese-nnls"]),
     "submit": (mapping.submit, ["submit job.toml --cluster slurm.toml"]),

@@ -80,7 +80,7 @@ def _print_summary(result: "RunResult", seconds: float, report: bool) -> None:
     warnings = Counter[str]()
     for prefix in result.done:
         results = dataset.require_results(prefix)
-        warnings.update(results.warnings)
+        warnings.update(results.all_warnings)
         if done == 1:
             _print_maps(results)
     if done == 1:
@@ -162,6 +162,12 @@ def bids(
     preset: Annotated[
         str | None, typer.Option(metavar="NAME", help="Or a preset's: mese-nnls, mese-perk, vfa-t1, irt1.")
     ] = None,
+    derivatives: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="DIR", help="Where masks, labels and field maps are. Default: the dataset's derivatives/*."
+        ),
+    ] = None,
     workers: Workers = None,
     cluster: ClusterFile = None,
     work_dir: WorkFolder = None,
@@ -177,14 +183,15 @@ def bids(
     if level == Level.group:
         _summarise_group(bids_dir, out_dir)
     else:
-        _run(bids_job(bids_dir, job_file, preset), out_dir, site, work_dir, participant_label, dry_run, overwrite)
+        job = bids_job(bids_dir, job_file, preset, derivatives or ())
+        _run(job, out_dir, site, work_dir, participant_label, dry_run, overwrite)
 
 
 def _summarise_group(bids_dir: Path, out_dir: Path) -> None:
     from hpcqmri.derivatives.layout import Dataset
     from hpcqmri.derivatives.summary import State, subject_states
+    from hpcqmri.remarks import listed
     from hpcqmri.workflows.mapping.rebuild import summarise_group
-    from hpcqmri.workflows.mapping.resume import listed
 
     dataset = Dataset(out_dir.absolute())
     summarise_group(dataset, bids_dir)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from hpcqmri.cli.options import ClusterFile, JobFile, OutFolder, Workers, print_table
+from hpcqmri.cli.options import ClusterFile, JobFile, OutFolder, Workers, print_table, warn
 from hpcqmri.errors import InputError
 from hpcqmri.presets import preset, presets
 
@@ -24,8 +24,36 @@ def demo(
     print(f"Report: {page}")
 
 
-def init(name: Annotated[str | None, typer.Argument(metavar="PRESET")] = None) -> None:
+def _init_from(name: str | None, folder: Path, convert_to: Path, series: str) -> None:
+    from hpcqmri.remarks import Remarks
+    from hpcqmri.workflows.init import job_for_folder
+
+    if name is None:
+        raise InputError("--from needs a preset, as in `hpcqmri init mese-nnls --from dicom`")
+    numbers = series.replace(",", " ").split()
+    if not all(number.isdecimal() for number in numbers):
+        raise InputError(f"--series {series} must be series numbers, separated by commas")
+    remarks = Remarks()
+    job = job_for_folder(name, folder, convert_to, list(map(int, numbers)), remarks)
+    for note in remarks.notes:
+        typer.echo(note, err=True)
+    warn(remarks.warnings)
+    print(job, end="")
+
+
+def init(
+    name: Annotated[str | None, typer.Argument(metavar="PRESET")] = None,
+    folder: Annotated[
+        Path | None,
+        typer.Option("--from", metavar="DIR", help="Print a job for the series in it: DICOM, or NIfTI with sidecars."),
+    ] = None,
+    convert_to: Annotated[Path, typer.Option(metavar="DIR", help="Where DICOM is converted to.")] = Path("nifti"),
+    series: Annotated[str, typer.Option(metavar="N,N...", help="Choose only among these series.")] = "",
+) -> None:
     """Print a commented job, design or cluster file; with no name, list them."""
+    if folder:
+        _init_from(name, folder, convert_to, series)
+        return
     if name:
         print(preset(name).read_text(encoding="utf-8"), end="")
         return

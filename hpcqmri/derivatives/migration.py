@@ -2,7 +2,7 @@
 
 from hpcqmri.derivatives.records import RunRecord, SubjectRecord
 from hpcqmri.physics.sequences import SEQUENCES
-from hpcqmri.spec.recipe import Recipe, Settings, shortest_noise
+from hpcqmri.spec.recipe import Reading, Recipe, Settings, shortest_noise
 
 
 def recipe_of_subject(record: SubjectRecord, now: Recipe) -> Recipe:
@@ -21,6 +21,7 @@ def recipe_of_subject(record: SubjectRecord, now: Recipe) -> Recipe:
         scans=[_with_endless_times(scan) for scan in old.get("scans", ())],
         model=now.model.replace(identity=now.model.identity | function),
         estimator=now.estimator,
+        reading=Reading(b1_hints=now.reading.b1_hints),
     )
 
 

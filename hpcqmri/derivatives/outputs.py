@@ -1,10 +1,11 @@
 """The maps of a subject, and the names of their files."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hpcqmri.estimators.base import Estimator
-from hpcqmri.physics.parameters import MISFIT, Quantity
+from hpcqmri.physics.parameters import MISFIT, T2_STAR, Quantity
 from hpcqmri.spec.subjects import Name, Subject
 
 
@@ -12,9 +13,13 @@ from hpcqmri.spec.subjects import Name, Subject
 class Output:
     """One map of one subject."""
 
-    row: str  # in the fitted store
+    row: str  # as the summary names it
     quantity: Quantity
     label: str  # in file names and in the zarr store
+
+    @property
+    def fitted_row(self) -> str:
+        return self.row.replace(T2_STAR.name, "t2") if self.quantity is T2_STAR else self.row
 
     @property
     def title(self) -> str:
@@ -22,22 +27,38 @@ class Output:
 
     def stem(self, name: Name) -> str:
         datatype = "fmap" if self.quantity.name == "b1" else "anat"
-        return f"{name.folder}/{datatype}/{name.prefix}_{self.label}"
+        prefix = name.prefix
+        label = self.label
+        # A name may hold `desc` only once, so the input's own, as in desc-preproc, joins ours.
+        if (own := re.search(r"_desc-([^_]+)", prefix)) and "desc-" in label:
+            prefix = prefix.replace(own[0], "")
+            label = label.replace("desc-", f"desc-{own[1]}+")
+        return f"{name.folder}/{datatype}/{prefix}_{label}"
 
 
 STATUS = Output("status", Quantity("status", "label", "Status of the fit"), "desc-status_dseg")
 SPECTRUM = Output("spectrum", Quantity("spectrum", "arbitrary", "T2 spectrum"), "param-spectrum_map")
 
 
+def written_quantities(estimator: Estimator, chosen: Sequence[str]) -> list[Quantity]:
+    """T2* is written under its own name, and under that of T2 as well."""
+    quantities = []
+    for quantity in estimator.quantities:
+        is_t2_star = quantity.name == "t2" and estimator.problem.model.decays_with_t2_star
+        names = [T2_STAR, quantity] if is_t2_star else [quantity]
+        if not chosen or any(name.name in chosen for name in names):
+            quantities += names
+    return quantities
+
+
 def outputs_of(estimator: Estimator, chosen: Sequence[str]) -> list[Output]:
     """Everything but the status map and the spectrum."""
     outputs = []
-    for quantity in estimator.quantities:
-        if quantity.name in chosen or not chosen:
-            outputs.append(Output(quantity.name, quantity, quantity.file_label))
-            if estimator.gives_uncertainty:
-                *entities, suffix = quantity.file_label.split("_")
-                outputs.append(Output(f"sd_{quantity.name}", quantity, "_".join([*entities, "desc-sd", suffix])))
+    for quantity in written_quantities(estimator, chosen):
+        outputs.append(Output(quantity.name, quantity, quantity.file_label))
+        if estimator.gives_uncertainty:
+            *entities, suffix = quantity.file_label.split("_")
+            outputs.append(Output(f"sd_{quantity.name}", quantity, "_".join([*entities, "desc-sd", suffix])))
     return [*outputs, Output("rmse", MISFIT, MISFIT.file_label)]
 
 

@@ -55,12 +55,17 @@ class Results(Record):
     noise_source: str
     notes: list[str]
     warnings: list[str]
+    label_warnings: list[str] = Field(default_factory=list)  # apart, as the labels may change
     examples: list[ExampleFit]
     echo_times: list[float] | None  # if the volumes are one decay
     centre: list[int]  # where the page cuts its planes
     placed: bool
     folder: str
     provenance: dict[str, Any]  # the keys that all its sidecars share
+
+    @property
+    def all_warnings(self) -> list[str]:
+        return [*self.warnings, *self.label_warnings]
 
 
 class SubjectRecord(Record):

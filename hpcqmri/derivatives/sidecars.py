@@ -1,5 +1,6 @@
 """The JSON beside each map."""
 
+import copy
 import functools
 import importlib.metadata
 from collections.abc import Sequence
@@ -12,6 +13,8 @@ from hpcqmri.io.files import plain, write_json
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.version import CODE, __version__
 
+Units = dict[str, dict[str, Any]]  # of the known maps, as a job states them
+
 
 @functools.cache
 def versions() -> dict[str, str]:
@@ -19,7 +22,7 @@ def versions() -> dict[str, str]:
     return {"hpcqmri": __version__, "source": CODE} | libraries
 
 
-def job_of(subject: Subject, noise: Sequence[float]) -> dict[str, Any]:
+def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, Any]:
     """Given to `hpcqmri.run`, it makes the same maps again."""
     files = {
         "images": list(subject.images),
@@ -27,12 +30,12 @@ def job_of(subject: Subject, noise: Sequence[float]) -> dict[str, Any]:
         "labels": subject.labels,
         "noise": list(noise),
         "subject": subject.name.label,
-        "known": {name: {"path": known.path} for name, known in subject.known.items()},
+        "known": {name: {"path": known.path} | units[name] for name, known in subject.known.items()},
     }
     return subject.recipe.as_job(files) | {"output": {"maps": list(subject.maps)}}
 
 
-def provenance(subject: Subject, noise: Sequence[float]) -> dict[str, Any]:
+def provenance(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, Any]:
     """What all of a subject's sidecars hold."""
     estimator = subject.estimator
     described = estimator.problem.describe()
@@ -45,21 +48,27 @@ def provenance(subject: Subject, noise: Sequence[float]) -> dict[str, Any]:
     content["hpcqmri"] = {
         "format": store.FORMAT,
         "versions": versions(),
-        "job": job_of(subject, noise),
+        "job": job_of(subject, noise, units),
         "parameters": {key: described[key] for key in ("free", "fixed")},
     }
     return plain(content)
+
+
+def with_labels(shared: dict[str, Any], subject: Subject) -> dict[str, Any]:
+    """A `provenance` whose job names the subject's present labels."""
+    changed = copy.deepcopy(shared)
+    source = changed["hpcqmri"]["job"]["input"]
+    source.pop("labels", None)
+    source |= {"labels": str(subject.labels)} if subject.labels else {}
+    return changed
 
 
 def axis_of(subject: Subject, output: Output) -> dict[str, Any]:
     return {"T2Values": subject.estimator.spectrum_axis.tolist()} if output is SPECTRUM else {}
 
 
-def write_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> list[str]:
-    """Return their names."""
-    names = []
+def write_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> None:
     for output in every_output(subject):
         unit = {} if output is STATUS else {"Units": output.quantity.file_unit}
-        names.append(f"{output.stem(subject.name)}.json")
-        write_json(root / names[-1], {"Description": output.title} | unit | axis_of(subject, output) | shared)
-    return names
+        own = {"Description": output.title} | unit | axis_of(subject, output)
+        write_json(root / f"{output.stem(subject.name)}.json", own | shared)

@@ -71,7 +71,7 @@ def _summary_row(entry: SubjectState) -> dict[str, Any]:
         for part, values in parts.items():
             row |= {f"{found.row}{part}_{key}_{found.unit}": getattr(values, key) for key in ("median", "mean", "sd")}
     row |= {f"share_{name}": share for name, share in results.bounds.items()}
-    return row | {"warnings": " ".join(results.warnings)}
+    return row | {"warnings": " ".join(results.all_warnings)}
 
 
 def write_summary(dataset: Dataset) -> None:

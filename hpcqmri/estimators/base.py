@@ -11,7 +11,7 @@ from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.fisher import covariance_factor, jacobian
-from hpcqmri.physics.model import Model
+from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.parameters import M0, Quantity
 from hpcqmri.physics.problem import Problem
 from hpcqmri.schema import Record, Table
@@ -28,7 +28,7 @@ USELESS_MWF_SD = 0.05  # a third of white matter's fraction
 class Batch:
     signals: Array  # (n, volumes)
     known: Arrays  # each (n,)
-    noise: Array  # (volumes,)
+    noise: Array  # (volumes,); infinite for those that the fit must leave out
     index: Array  # (n,): each voxel's place in its image, x running fastest
     shape: tuple[int, ...] = ()  # of that image
     population: int = 0  # in a sample, the number of voxels that it stands for
@@ -39,6 +39,27 @@ class Batch:
     def __getitem__(self, chosen: Any) -> Self:
         known = {name: values[chosen] for name, values in self.known.items()}
         return replace(self, signals=self.signals[chosen], known=known, index=self.index[chosen])
+
+    @property
+    def used(self) -> Array:
+        return np.isfinite(self.noise)
+
+    def without(self, volumes: Array) -> Self:
+        """`volumes` is a mask."""
+        return replace(self, noise=np.where(volumes, np.inf, self.noise))
+
+    def misfit(self, fitted: Array) -> Array:
+        used = slice(None) if self.used.all() else self.used
+        return misfit(self.signals[:, used], fitted[:, used])
+
+
+@dataclass(frozen=True)
+class SampleFit:
+    """A fit that needs no prepared state, to learn the noise from."""
+
+    fitted: Array  # (n, volumes)
+    unknowns: Array  # (n,): what each voxel's fit spent of its volumes
+    maps: Arrays
 
 
 class Plan(Record):
@@ -58,6 +79,11 @@ class Estimator(ABC, Generic[OwnPlan]):
     reference: ClassVar[str] = THESIS
     gives_uncertainty: ClassVar[bool] = False
     marks_bounds: ClassVar[bool] = True
+    needs_noise: ClassVar[bool] = False  # its estimates depend on the level, not only its uncertainty
+    judges_misfit: ClassVar[bool] = False  # by a limit of its own, as its estimates don't seek the least
+    finds_b1: ClassVar[bool] = False  # unless it is known
+    fits_signed: ClassVar[bool] = False  # else it takes the magnitudes of a signed inversion recovery
+    approximate: ClassVar[bool] = False  # it misses the signal by more than the noise even where the model is right
     takes_refocusing_from_b1: ClassVar[bool] = True  # else it finds the angle itself, or neglects it
     halo: ClassVar[int] = 0  # slices of context for an estimator that couples neighbours, which breaks the rule above
 
@@ -76,6 +102,40 @@ class Estimator(ABC, Generic[OwnPlan]):
     def protocol_warnings(self) -> list[str]:
         """Why this estimator may give a plausible wrong map of these scans."""
         return []
+
+    def defaults_unsuited_to(self, field_strength: float) -> list[str]:
+        """The keys that it leaves at defaults which don't hold at this field, in tesla."""
+        tissue = self.problem.model.tissue
+        if tissue is None or tissue.pools == 1 or 2.5 <= field_strength <= 3.5:
+            return []
+        return [name for name in self.problem.free if name in tissue.parameters and name not in self.problem.stated]
+
+    @property
+    def scale_groups(self) -> list[list[int]]:
+        """Volumes that it takes to share one intensity scale."""
+        return [list(range(self.problem.model.volumes))]
+
+    def can_fit(self, used: Array) -> bool:
+        """Whether it can do with only these volumes, which are a mask."""
+        return False
+
+    def has_volumes_for_unknowns(self, used: Array) -> bool:
+        """A magnitude hides the sign of an inverted signal, which costs one more."""
+        model = self.problem.model
+        return used.sum() >= len(self.problem.free) + len(self.scale_groups) + (model.may_null and not model.signed)
+
+    def fit_sample(self, sample: Batch) -> SampleFit | None:
+        """None if it needs prepared state, or doesn't look for the least misfit."""
+        return None
+
+    def voxelwise(self) -> "Estimator[Any]":
+        """For voxels that can't be fitted with their neighbours."""
+        return self
+
+    def for_signed_data(self) -> Self:
+        model = self.problem.model
+        assert isinstance(model, ScanModel)
+        return type(self)(replace(self.problem, model=ScanModel(model.scans, model.tissue, signed=True)), self.options)
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -108,7 +168,7 @@ class Estimator(ABC, Generic[OwnPlan]):
         return self.plan_type()
 
     def warnings(self, sample: Batch, plan: OwnPlan) -> list[str]:
-        return mwf_warnings(self.problem, sample)
+        return mwf_warnings(self.problem, sample, self.scale_groups)
 
     @property
     def regroups(self) -> bool:
@@ -130,43 +190,6 @@ class Estimator(ABC, Generic[OwnPlan]):
         """The fitted signals, (n, volumes)."""
         values = {name: maps[name] for name in self.problem.free} | batch.known
         return (self.problem.signal(values) * maps["m0"]).T
-
-
-def screen(model: Model, batch: Batch) -> Array:
-    """The status of each voxel before fitting."""
-    status = np.full(len(batch), Status.FITTED, np.uint8)
-    if model.scans:
-        # Late echoes may round to zero; the first volume of a scan should not.
-        dark = (batch.signals[:, model.leading_volumes] <= 0).mean(axis=1)
-        status[((dark > 0) & (not model.may_null)) | (batch.signals < 0).any(axis=1)] = Status.SUSPECT_SIGNAL
-        status[dark >= 0.5] = Status.BAD_SIGNAL
-    status[~np.isfinite(batch.signals).all(axis=1) | ~batch.signals.any(axis=1)] = Status.BAD_SIGNAL
-    for name, values in batch.known.items():
-        status[~usable_values(model, name, values) & (status != Status.BAD_SIGNAL)] = Status.BAD_KNOWN_MAP
-    return status
-
-
-def usable_values(model: Model, name: str, values: Array) -> Array:
-    low, high = model.parameters[name].valid
-    return np.isfinite(values) & (values >= low) & (values <= high)
-
-
-def is_usable(status: Array) -> Array:
-    return (status == Status.FITTED) | (status == Status.SUSPECT_SIGNAL)
-
-
-def fit_screened(estimator: Estimator, batch: Batch, plan: Plan, prepared: Prepared) -> Array:
-    """(rows, n), with NaN for voxels that can't be fitted."""
-    status = screen(estimator.problem.model, batch)
-    usable = is_usable(status)
-    result = np.full((len(estimator.rows), len(batch)), np.nan)
-    if usable.any():
-        maps = estimator.fit(batch if usable.all() else batch[usable], plan, prepared)
-        for row, name in zip(result, estimator.rows, strict=True):
-            row[usable] = maps.get(name, 0) if name in BOUND_ROWS else maps[name]
-        status[usable] = np.where(maps["status"] == Status.FITTED, status[usable], maps["status"])
-    result[estimator.rows.index("status")] = status
-    return result
 
 
 def in_blocks(fit: Callable[[Batch], Arrays], batch: Batch, size: int) -> Arrays:

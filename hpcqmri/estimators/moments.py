@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
-from hpcqmri.estimators.base import Batch, Estimator, Plan, best_m0, mark_bounds, misfit, row_sums
+from hpcqmri.estimators.base import Batch, Estimator, Plan, best_m0, mark_bounds, row_sums
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.model import Model
 from hpcqmri.physics.parameters import M0, Quantity
@@ -27,6 +27,16 @@ def flip_series(model: Model) -> dict[int, Spgr]:
     return series if len(timings) == 1 and len(flips) > 1 else {}
 
 
+def _among(series: dict[int, Spgr], model: Model, used: Any) -> dict[int, Spgr]:
+    return {volume: series[volume] for volume in np.arange(model.volumes)[used] if volume in series}
+
+
+def _dess_scans(model: Model, used: Array) -> list[tuple[int, Dess]]:
+    return [
+        (first, scan) for first, scan in _by_volume(model) if isinstance(scan, Dess) and used[first : first + 2].all()
+    ]
+
+
 def _slope(x: Array, y: Array, weights: Array) -> Array:
     centred = x - (row_sums(weights * x) / row_sums(weights))[:, None]
     return row_sums(weights * centred * y) / row_sums(weights * centred**2)
@@ -37,9 +47,9 @@ def _time_constant(rate: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def despot1(model: Model, signals: Array, b1: Any) -> Array:
+def despot1(model: Model, signals: Array, b1: Any, used: Any = slice(None)) -> Array:
     """T1 from the line through (S / tan a, S / sin a), whose slope is exp(-TR / T1); NaN where there is none."""
-    series = flip_series(model)
+    series = _among(flip_series(model), model, used)
     angles = np.radians([scan.flip for scan in series.values()]) * np.reshape(b1, (-1, 1))
     measured = signals[:, list(series)]
     slope = _slope(measured / np.tan(angles), measured / np.sin(angles), np.ones(measured.shape))
@@ -47,22 +57,25 @@ def despot1(model: Model, signals: Array, b1: Any) -> Array:
 
 
 @np.errstate(all="ignore")
-def dess_t2(model: Model, signals: Array) -> Array:
+def dess_t2(model: Model, signals: Array, used: Array) -> Array:
     """Nataraj (2018), equation 3.13, averaged over the scans. It neglects T1, so it reads low at small flips."""
-    scans = [(volume, scan) for volume, scan in _by_volume(model) if isinstance(scan, Dess)]
+    scans = _dess_scans(model, used)
     rates = [np.log(signals[:, volume] / signals[:, volume + 1]) / (2 * (scan.tr - scan.te)) for volume, scan in scans]
     return _time_constant(row_sums(np.transpose(rates)) / len(rates))
 
 
 @np.errstate(all="ignore")
-def log_linear_t2(model: Model, signals: Array) -> Array:
+def log_linear_t2(model: Model, signals: Array, used: Array) -> Array:
     """Weighted by the squared signal, which undoes the logarithm's stretching of the noise."""
     positive = np.maximum(signals / signals.max(axis=1, keepdims=True), 1e-30)
-    return _time_constant(-_slope(np.broadcast_to(model.echo_times(), signals.shape), np.log(positive), positive**2))
+    return _time_constant(
+        -_slope(np.broadcast_to(model.echo_times(), signals.shape), np.log(positive), positive**2 * used)
+    )
 
 
 class Moments(Estimator[Plan]):
     algorithm = "the method of moments (closed forms)"
+    approximate = True
     takes_refocusing_from_b1 = False
 
     @property
@@ -103,6 +116,13 @@ class Moments(Estimator[Plan]):
     def seconds_per_voxel(self) -> float:
         return 1e-6
 
+    def can_fit(self, used: Array) -> bool:
+        model = self.problem.model
+        flips = {scan.flip for scan in _among(flip_series(model), model, used).values()}
+        echoes = set(model.echo_times()[used]) if model.plain_spin_echoes else set()
+        possible = {"t1": len(flips) > 1, "t2": len(echoes) > 1 or bool(_dess_scans(model, used))}
+        return all(possible[name] for name in self._names)
+
     def _shape(self, batch: Batch, maps: Arrays) -> Array:
         values = {name: maps.get(name, np.full(len(batch), prior.centre)) for name, prior in self.problem.free.items()}
         return self.problem.signal(values | batch.known).T
@@ -110,10 +130,10 @@ class Moments(Estimator[Plan]):
     def fit(self, batch: Batch, plan: Plan, prepared: Prepared) -> Arrays:
         model, maps = self.problem.model, {}
         if "t1" in self._names:
-            maps["t1"] = despot1(model, batch.signals, (self.problem.fixed | batch.known)["b1"])
+            maps["t1"] = despot1(model, batch.signals, (self.problem.fixed | batch.known)["b1"], batch.used)
         if "t2" in self._names:
             from_dess = any(isinstance(scan, Dess) for scan in model.scans)
-            maps["t2"] = (dess_t2 if from_dess else log_linear_t2)(model, batch.signals)
+            maps["t2"] = (dess_t2 if from_dess else log_linear_t2)(model, batch.signals, batch.used)
         failed = np.isnan(list(maps.values())).any(axis=0)
         places = np.array(
             [
@@ -123,8 +143,8 @@ class Moments(Estimator[Plan]):
         )
         maps |= mark_bounds(places <= 0, places >= 1, np.where(failed, Status.NOT_CONVERGED, Status.FITTED))
         shape = self._shape(batch, maps)
-        maps["m0"] = np.where(failed, np.nan, best_m0(shape, batch.signals))
-        return maps | {"rmse": misfit(batch.signals, shape * maps["m0"][:, None])}
+        maps["m0"] = np.where(failed, np.nan, best_m0(shape * batch.used, batch.signals))
+        return maps | {"rmse": batch.misfit(shape * maps["m0"][:, None])}
 
     def predict(self, batch: Batch, maps: Arrays, plan: Plan, prepared: Prepared) -> Array:
         shape = self._shape(batch, maps)

@@ -12,6 +12,8 @@ class Status(IntEnum):
     NOT_CONVERGED = 5
     OUTSIDE_PRIOR = 6
     SUSPECT_SIGNAL = 7
+    POOR_FIT = 8
+    CLIPPED = 9
 
     @property
     def label(self) -> str:
@@ -31,4 +33,6 @@ _MEANINGS = (
     "the fit found no solution, or didn't converge",
     "the training prior doesn't explain this signal, so the estimate can't be trusted",
     "fitted, but a volume is negative or unexpectedly zero",
+    "the misfit is far above the noise, so the model doesn't describe this voxel",
+    "a volume is clipped; the fit used the others, or gave no value if they weren't enough",
 )

@@ -6,6 +6,8 @@ from scipy import ndimage
 from hpcqmri.arrays import Array
 
 _FEWEST = 1000  # voxels; anything smaller is a table of signals, not a picture
+_AIR = 0.15  # of the bright tissue, at most
+_LEAST_AIR = 0.05  # of the edge
 _SPECK = 5  # voxels in a slice
 
 
@@ -26,9 +28,15 @@ def find_foreground(brightness: Array, shape: tuple[int, int, int]) -> Array:
     sample = brightness[:: 1 + len(brightness) // 200_000]
     if len(brightness) < _FEWEST or min(shape[:2]) < 8 or not sample.any():
         return np.arange(len(brightness), dtype=np.int32)
-    dark = np.median(brightness[border(shape)])
-    above = sample[sample > 2 * dark]
-    if len(above) < 0.002 * len(sample) or dark > 0.25 * (bright := np.quantile(above, 0.95)):
+    edge = brightness[border(shape)]
+    # An object that fills most of the picture, as a knee does, leaves air on only a part of its edge.
+    air = edge[edge <= _AIR * np.quantile(sample, 0.9)]
+    partly_air = _LEAST_AIR * len(edge) < len(air) < 0.5 * len(edge)
+    for dark in [np.median(air), np.median(edge)] if partly_air else [np.median(edge)]:
+        above = sample[sample > 2 * dark]
+        if len(above) >= 0.002 * len(sample) and dark <= 0.25 * (bright := np.quantile(above, 0.95)):
+            break
+    else:
         return np.arange(len(brightness), dtype=np.int32)
     threshold = np.clip(4 * dark, 0.05 * bright, 0.4 * bright)
     parts = []

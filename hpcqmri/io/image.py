@@ -1,7 +1,7 @@
 """An image on disk, read in the order that it is stored: x fastest, a volume at a time."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from hpcqmri.errors import InputError
 from hpcqmri.grid import Grid
 
 MOST_VOXELS, MOST_VOLUMES = 10**9, 4096
+_UNMOVED = 0.1  # of a voxel; scanners round each series' position
 PIECE = 1 << 20  # voxels handled at a time, so that memory doesn't follow the image
 
 
@@ -46,13 +47,20 @@ class Image(ABC):
                 stored = stored * np.float64(self.slope) + self.intercept
             return stored.astype(np.complex64 if self.dtype.kind == "c" else np.float32, copy=False)
 
-    def wrapped(self, stored: Array) -> bool:
-        """Magnitudes above 32767 that were saved as int16 turn hugely negative."""
-        signed_short = self.dtype.kind == "i" and self.dtype.itemsize == 2 and self.intercept == 0
-        return signed_short and stored.size > 0 and stored.min() < -(2**14)
+    @property
+    def volume_axes(self) -> tuple[int, ...]:
+        """The lengths of its axes after the third, the fastest first."""
+        return (self.volumes,)
 
-    def magnitude(self, stored: Array) -> Array:
-        if self.wrapped(stored):
+    def wrapped(self, stored: Array, may_be_signed: bool = False) -> bool:
+        """Magnitudes above 32767 that were saved as int16 turn hugely negative, without passing through zero."""
+        unscaled_short = self.dtype.kind == "i" and self.dtype.itemsize == 2 and (self.slope, self.intercept) == (1, 0)
+        if not (unscaled_short and stored.size and stored.min() < -(2**14)):
+            return False
+        return not may_be_signed or (stored.max() > 2**14 and not ((stored < 0) & (stored > -(2**12))).any())
+
+    def magnitude(self, stored: Array, may_be_signed: bool = False) -> Array:
+        if self.wrapped(stored, may_be_signed):
             stored = np.where(stored < -256, stored.astype(np.int32) + 2**16, stored)
         values = self.scaled(stored)
         return np.abs(values) if self.dtype.kind == "c" else values
@@ -65,11 +73,24 @@ class Image(ABC):
         return flat.reshape(self.volumes, *self.grid.shape[::-1]).T
 
 
+@dataclass(frozen=True, eq=False)
+class ArrayImage(Image):
+    """For formats that are read whole, by another library."""
+
+    load: Callable[[], Array]  # (x, y, z, ...)
+
+    def stored_pieces(self, volumes: int) -> Iterator[tuple[int, int, Array]]:
+        values = self.load().reshape(self.grid.size, self.volumes, order="F")
+        for volume in range(volumes):
+            yield volume, 0, values[:, volume]
+
+
 def require_same_grid(images: list[Image]) -> Grid:
     first = images[0]
     for other in images[1:]:
-        if not first.grid.matches(other.grid):
-            shapes = f"their shapes are {first.grid.shape} and {other.grid.shape}"
-            how = "their affines differ" if first.grid.shape == other.grid.shape else shapes
+        if not first.grid.matches(other.grid, _UNMOVED):
+            how = f"their shapes are {first.grid.shape} and {other.grid.shape}"
+            if first.grid.shape == other.grid.shape:
+                how = f"their affines differ, by up to {first.grid.distance_from(other.grid):.2g} mm"
             raise InputError(f"{first.path} and {other.path} are on different grids: {how}. Register them first")
     return first.grid

@@ -1,35 +1,19 @@
-"""Masks, label maps and known maps: brought onto the images' grid, and into the model's units."""
+"""Masks, label maps and known maps, brought onto the images' grid."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from scipy import ndimage
 
 from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
 from hpcqmri.grid import Grid
 from hpcqmri.io.image import PIECE, Image
+from hpcqmri.io.nifti import grid_by_qform
 from hpcqmri.io.opening import open_map
-from hpcqmri.io.paths import sidecar_path
-from hpcqmri.io.text import read_json
-from hpcqmri.physics.parameters import Parameter
+from hpcqmri.remarks import Remarks
 
-_RATIOS = {"ratio": 1.0, "fraction": 1.0, "percent": 0.01, "%": 0.01, "permille": 0.001}
-UNITS = {
-    "ratio": _RATIOS,
-    "fraction": _RATIOS,
-    "s": {"s": 1.0, "second": 1.0, "seconds": 1.0, "ms": 0.001},
-    "Hz": {"hz": 1.0, "rad/s": 1 / (2 * np.pi)},
-}
-_B1_MEDIANS = {"ratio": (0.4, 1.7), "percent": (65.0, 150.0)}  # a map of a 60° pulse in degrees must not pass
-
-
-@dataclass(frozen=True)
-class KnownMap:
-    path: Path
-    unit: str | None = None
-    nominal: float | None = None  # the flip angle that a B1 map in degrees was measured with
+_AS_IT_IS = "If it belongs to the images voxel for voxel, set resample = false in [input]"
 
 
 def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: bool = False) -> Array:
@@ -45,6 +29,8 @@ def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: b
             f"{image.path} has the shape {image.grid.shape} and the images have {grid.shape}, and one of them has no "
             "affine to resample by. Put it on the images' grid"
         )
+    from scipy import ndimage  # slow to import
+
     source = image.read()[..., 0]
     present = (np.isfinite(source) & ((source > 0) | (not positive))).astype(np.float32)
     source[present == 0] = 0
@@ -62,82 +48,65 @@ def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: b
     return result
 
 
-def _resampling_note(image: Image, grid: Grid) -> list[str]:
-    return (
-        []
-        if grid.matches(image.grid)
-        else [f"{image.path.name} was resampled to the images' grid through the affines."]
-    )
+@dataclass(frozen=True)
+class MapReader:
+    grid: Grid
+    remarks: Remarks
+    resample: bool = True  # else a map of the images' shape is taken voxel for voxel
 
+    def _open(self, path: Path) -> Image:
+        image = open_map(path)
+        if self.grid.matches(image.grid):
+            return image
+        if image.grid.shape == self.grid.shape and not self.resample:
+            self.remarks.note(f"{path.name} was taken voxel for voxel, whatever its affine.")
+            return replace(image, grid=self.grid)
+        self.remarks.note(f"{path.name} was resampled to the images' grid through the affines.")
+        if doubt := self._doubt(image):
+            self.remarks.warn(f"{doubt}, so it was resampled. {_AS_IT_IS}.")
+        return image
 
-def read_mask(path: Path, grid: Grid) -> tuple[Array, list[str]]:
-    """The sorted voxels inside it, and notes. NaN is outside."""
-    image = open_map(path)
-    if grid.matches(image.grid):
-        parts = [
-            start + np.flatnonzero(image.scaled(stored) > 0).astype(np.int32)
-            for _, start, stored in image.stored_pieces(1)
-        ]
-    else:
-        runs = (
-            np.arange(start, min(start + 4 * PIECE, grid.size), dtype=np.int32)
-            for start in range(0, grid.size, 4 * PIECE)
+    def _doubt(self, image: Image) -> str | None:
+        """A map that has the images' shape was most likely made from them."""
+        if image.grid.shape != self.grid.shape or self.grid.covers_the_same(image.grid):
+            return None
+        distance = self.grid.distance_from(image.grid)
+        qform = grid_by_qform(self.grid)
+        cause = " (it matches their qform, but not their sform)" if qform and qform.matches(image.grid) else ""
+        return (
+            f"{image.path.name} has the images' shape, but its affine puts it up to {distance:.3g} mm from them{cause}"
         )
-        parts = [run[values_at(image, grid, run, smooth=False) > 0] for run in runs]
-    voxels = np.concatenate(parts)
-    if not len(voxels):
-        raise InputError(f"the mask {path} is empty, or doesn't overlap the images. Check it, or leave `mask` out")
-    return voxels, [f"The mask is {path.name}.", *_resampling_note(image, grid)]
 
+    def _with_doubt(self, message: str, image: Image) -> InputError:
+        doubt = self._doubt(image)
+        return InputError(f"{message}: {doubt}. {_AS_IT_IS}" if doubt else f"{message}. Check it")
 
-def read_labels(path: Path, grid: Grid, voxels: Array) -> Array:
-    """Rounded, as 2.9999999 is 3; 0 where there is none."""
-    labels = np.nan_to_num(values_at(open_map(path), grid, voxels, smooth=False), posinf=0, neginf=0)
-    return np.rint(labels).clip(0, 2**30).astype(np.int32)
+    def mask(self, path: Path) -> Array:
+        """The sorted voxels inside it. NaN is outside."""
+        self.remarks.note(f"The mask is {path.name}.")
+        image = self._open(path)
+        grid = self.grid
+        if grid.matches(image.grid):
+            pieces = image.stored_pieces(1)
+            parts = [start + np.flatnonzero(image.scaled(stored) > 0).astype(np.int32) for _, start, stored in pieces]
+        else:
+            starts = range(0, grid.size, 4 * PIECE)
+            runs = (np.arange(start, min(start + 4 * PIECE, grid.size), dtype=np.int32) for start in starts)
+            parts = [run[values_at(image, grid, run, smooth=False) > 0] for run in runs]
+        voxels = np.concatenate(parts)
+        if not len(voxels):
+            raise self._with_doubt(f"the mask {path} is empty, or doesn't overlap the images", image)
+        return voxels
 
+    def labels(self, path: Path, voxels: Array) -> Array:
+        """Rounded, as 2.9999999 is 3; 0 where there is none."""
+        labels = np.nan_to_num(values_at(self._open(path), self.grid, voxels, smooth=False), posinf=0, neginf=0)
+        return np.rint(labels).clip(0, 2**30).astype(np.int32)
 
-def read_known(known: KnownMap, parameter: Parameter, grid: Grid, voxels: Array) -> tuple[Array, list[str]]:
-    image = open_map(known.path)
-    values = values_at(image, grid, voxels, smooth=True, positive=parameter.valid[0] > 0)
-    present = values[np.isfinite(values) & ((values != 0) | (parameter.valid[0] <= 0))]
-    if not len(present):
-        raise InputError(f"{known.path} has no usable value inside the mask. Check that it covers the images")
-    median = float(np.median(present))
-    unit, factor = _unit(known, parameter, median)
-    low, high = _B1_MEDIANS["ratio"] if parameter.name == "b1" else parameter.valid
-    if not low <= median * factor <= high:
-        raise InputError(
-            f"{known.path} has a median of {median:.4g} inside the mask, which is no plausible {parameter.name} in "
-            f"'{unit}'. {_unit_remedy(parameter)}"
-        )
-    notes = [f"{parameter.name} is read from {known.path.name} in the unit '{unit}' (median {median:.4g})."]
-    return values * np.float32(factor), notes + _resampling_note(image, grid)
-
-
-def with_stated_unit(known: KnownMap, parameter: Parameter) -> KnownMap:
-    """As the job says, else as the map's sidecar says. B1 sidecars are often wrong about ratio and percent."""
-    choices, sidecar = UNITS.get(parameter.unit, {}), sidecar_path(known.path)
-    if known.unit or not choices or not sidecar.is_file():
-        return known
-    stated = str(read_json(sidecar).get("units") or "").strip().lower()
-    if not stated or (parameter.name == "b1" and not stated.startswith("deg")):
-        return known
-    if stated not in choices:
-        raise InputError(f"{sidecar} gives the unit '{stated}'. Convert the map if need be. {_unit_remedy(parameter)}")
-    return replace(known, unit=stated)
-
-
-def _unit_remedy(parameter: Parameter) -> str:
-    units = [*UNITS.get(parameter.unit, ()), *(["degrees (with nominal = the flip angle)"] * (parameter.name == "b1"))]
-    return f'State its unit: {parameter.name} = {{ path = "...", unit = "..." }}, one of: {", ".join(units)}'
-
-
-def _unit(known: KnownMap, parameter: Parameter, median: float) -> tuple[str, float]:
-    """Unless it is stated, a B1 map's ratio and percent are told apart by the median."""
-    choices, unit = UNITS.get(parameter.unit, {}), known.unit
-    if unit == "degrees" and known.nominal:
-        return unit, 1 / known.nominal
-    if unit is None and parameter.name == "b1":
-        low, high = _B1_MEDIANS["percent"]
-        unit = "percent" if low <= median <= high else "ratio"
-    return unit or parameter.unit, choices.get(unit or "", 1.0)
+    def known(self, path: Path, voxels: Array, positive: bool) -> Array:
+        """In the unit of its file."""
+        image = self._open(path)
+        values = values_at(image, self.grid, voxels, smooth=True, positive=positive)
+        if np.isnan(values).all():
+            raise self._with_doubt(f"{path} has no usable value inside the mask", image)
+        return values

@@ -42,6 +42,13 @@ class NiftiImage(Image):
     data_path: Path
     offset: int
 
+    @property
+    def volume_axes(self) -> tuple[int, ...]:
+        if self.volumes == 1:
+            return (1,)
+        dimensions = _parse(self.grid.header)["dim"]
+        return tuple(int(size) for size in dimensions[4 : dimensions[0] + 1] if size > 1)
+
     def stored_pieces(self, volumes: int) -> Iterator[tuple[int, int, Array]]:
         try:
             with _opened(self.data_path) as file:
@@ -128,6 +135,17 @@ def _partner(path: Path, old: str, new: str) -> Path:
         return f".{new.upper() if match[1].isupper() else new}{match[2] or ''}"
 
     return path.with_name(re.sub(rf"\.({old})(\.gz)?$", swap, path.name, flags=re.IGNORECASE))
+
+
+def grid_by_qform(grid: Grid) -> Grid | None:
+    """Where a program that prefers the qform would place the image."""
+    header = _parse(grid.header) if grid.header else None
+    if header is None or not header["qform_code"]:
+        return None
+    try:
+        return Grid(grid.shape, header.get_qform())
+    except (ValueError, HeaderDataError):
+        return None
 
 
 def halves(path: Path) -> tuple[Path, Path]:

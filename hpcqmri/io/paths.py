@@ -18,13 +18,17 @@ def resolve(base: Path, text: str) -> Path:
     return base / (Path.home() / text[2:] if text.startswith("~/") else text)
 
 
+def is_glob(pattern: str) -> bool:
+    return re.search(r"[*?[]", pattern) is not None
+
+
 def expand(base: Path, pattern: str) -> list[Path]:
-    """A path, or a glob in numerical order. A glob leaves out sidecars and phase images."""
+    """A path, or a glob in numerical order. A glob leaves out sidecars."""
     literal = resolve(base, pattern)
-    if not re.search(r"[*?[]", pattern) or literal.exists():
+    if not is_glob(pattern) or literal.exists():
         return [literal]
     names = glob.glob(str(resolve(Path(), pattern)), root_dir=base)  # noqa: PTH207 - Path.glob refuses absolute patterns
-    names = [name for name in names if not name.lower().endswith(".json") and "_part-phase" not in name]
+    names = [name for name in names if not name.lower().endswith((".json", ".bval", ".bvec"))]
     names = [name for name in names if not (name.endswith(".img") and f"{name[:-3]}hdr" in names)]
     if not names:
         raise InputError(f"no image matches {literal}. Check the pattern; it is relative to the file that holds it")
@@ -33,5 +37,5 @@ def expand(base: Path, pattern: str) -> list[Path]:
 
 def sidecar_path(path: Path) -> Path:
     return path.with_name(
-        re.sub(r"(\.(nii|hdr|img))?(\.gz|\.zarr)?$", "", path.name, count=1, flags=re.IGNORECASE) + ".json"
+        re.sub(r"(\.(nii|hdr|img|mgz|mgh))?(\.gz|\.zarr)?$", "", path.name, count=1, flags=re.IGNORECASE) + ".json"
     )

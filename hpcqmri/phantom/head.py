@@ -42,11 +42,6 @@ def head_grid(voxel_size: Array, slices: int | None = None) -> Grid:
     return Grid((int(shape[0]), int(shape[1]), int(shape[2])), affine)
 
 
-def positions(grid: Grid, voxels: Array) -> Array:
-    """(3, n), in mm."""
-    return grid.affine[:3, :3] @ np.unravel_index(voxels, grid.shape, order="F") + grid.affine[:3, 3:]
-
-
 def _inside(points: Array, centre: tuple[float, ...], semi_axes: tuple[float, ...]) -> Array:
     return (((points - np.array(centre)[:, None]) / np.array(semi_axes)[:, None]) ** 2).sum(axis=0) < 1
 
@@ -85,7 +80,7 @@ def head_labels(grid: Grid, seed: int = 0) -> Array:
     labels = np.zeros(grid.size, np.uint8)
     for start in range(0, grid.size, 1 << 18):
         voxels = np.arange(start, min(start + (1 << 18), grid.size))
-        points = positions(grid, voxels)
+        points = grid.positions(voxels)
         near = _inside(points, (0, 0, 0), tuple(1.1 * _SEMI_AXES[:, 0]))
         labels[voxels[near]] = _anatomy(points[:, near], waves, phases)
     return labels

@@ -15,12 +15,15 @@ from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.sequences.base import Family, Scan, settings_of
 from hpcqmri.physics.tissues import Tissue
 
+SAME_ECHO_TIME = 5e-4  # s; over this, tissue with a T2* of 50 ms decays by 1%
+
 
 class Model(ABC):
     parameters: dict[str, Parameter]  # all but m0, which scales the signal
     volumes: int
     scans: tuple[Scan, ...] = ()
     tissue: Tissue | None = None
+    signed: bool = False  # an inverted signal is negative, as in a phase-sensitive image
     name: str
 
     @property
@@ -97,6 +100,16 @@ class Model(ABC):
         """Whether the volumes are a T2 decay."""
         return self.families == {Family.SPIN_ECHO} and not self.may_null
 
+    @property
+    def decays_with_t2_star(self) -> bool:
+        return self.families == {Family.GRADIENT_ECHO}
+
+    @property
+    def has_one_echo_time(self) -> bool:
+        """Gradient echoes whose times differ only by chance, and by little beside T2*."""
+        multi_echo = len(self.leading_volumes) < len(self.scans)
+        return self.decays_with_t2_star and not multi_echo and np.ptp(self.echo_times()) <= SAME_ECHO_TIME
+
     def echo_times(self) -> Array:
         return np.array([time for scan in self.scans for time in scan.echo_times()])
 
@@ -108,7 +121,8 @@ def _all_but_echo_time(scan: Scan) -> tuple[Any, ...]:
 class ScanModel(Model):
     tissue: Tissue
 
-    def __init__(self, scans: Sequence[Scan], tissue: Tissue) -> None:
+    def __init__(self, scans: Sequence[Scan], tissue: Tissue, signed: bool = False) -> None:
+        self.signed = signed
         self.scans = tuple(scans)
         self.tissue = tissue
         self.name = tissue.name
@@ -118,7 +132,7 @@ class ScanModel(Model):
         for scan, row in zip(scans, self.first_volumes, strict=True):
             by_kind.setdefault(type(scan), {})[row] = scan
         self._settings = {
-            kind: settings_of(list(by_row.values()), list(by_row), list(self.parameters))
+            kind: settings_of(list(by_row.values()), list(by_row), list(self.parameters), signed)
             for kind, by_row in by_kind.items()
         }
 

@@ -1,6 +1,7 @@
 """Noise in magnitude images. `sd` is that of the real part, and of the imaginary part."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from hpcqmri.arrays import Array
 
@@ -9,6 +10,28 @@ _MAD_TO_SD = 1.4826
 
 def rician(signal: Array, sd: Array | float, random: np.random.Generator) -> Array:
     return np.hypot(signal + sd * random.standard_normal(signal.shape), sd * random.standard_normal(signal.shape))
+
+
+def from_residuals(residuals: Array, fitted: Array, unknowns: Array) -> float:
+    """From (n, volumes) residuals of fits that each spent some `unknowns`. The median resists voxels that fit badly."""
+    bright = np.ones(residuals.shape, bool)
+    sd = 0.0
+    for _ in range(2):
+        freedom = bright.sum(axis=1) - unknowns
+        spare = freedom >= 1
+        if spare.mean() < 0.5 and sd:
+            break
+        squares = (residuals**2 * bright).sum(axis=1)
+        sd = float(np.sqrt(np.median(squares[spare] / chdtri(freedom[spare], 0.5))))
+        bright = np.abs(fitted) > 2 * sd  # at the noise floor a magnitude has another mean and spread
+    return sd
+
+
+def without_pattern(residuals: Array, fitted: Array) -> Array:
+    """What is left of the residuals beside their part that follows the fitted signals, as a wrong model's does."""
+    directions, strengths, _ = np.linalg.svd(fitted, full_matrices=False)
+    directions = directions[:, : len(fitted) // 20][:, : (strengths > 1e-3 * strengths[0]).sum()]
+    return residuals - directions @ (directions.T @ residuals)
 
 
 def from_background(values: Array) -> float | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from hpcqmri.physics.priors import Prior, loguniform, uniform
 
-_BIDS_SUFFIXES = {"t1": "T1map", "t2": "T2map", "m0": "M0map", "mwf": "MWFmap", "b1": "TB1map"}
+_BIDS_SUFFIXES = {"t1": "T1map", "t2": "T2map", "t2star": "T2starmap", "m0": "M0map", "mwf": "MWFmap", "b1": "TB1map"}
 _STORED_IN_PERCENT = ("mwf", "b1")
 
 
@@ -37,6 +37,7 @@ class Parameter(Quantity):
     valid: tuple[float, float] = (-math.inf, math.inf)
     typical: Prior | None = None  # what a map of it usually spans, where `default` is a number
     unseen: float | None = None  # its value when the scans can't see it; else the centre of its prior
+    widest: Prior | None = None  # its default range in a local fit, which needs no prior knowledge of it
     may_be_infinite: bool = False  # as a residence time is without exchange
 
     @property
@@ -60,5 +61,9 @@ def fraction(name: str, title: str, default: Prior) -> Parameter:
 M0 = Parameter("m0", "arbitrary", "Equilibrium magnetisation", valid=(0.0, math.inf))
 B1 = Parameter("b1", "ratio", "Transmit field", 1.0, (0.05, 3.0), typical=loguniform(0.72, 1.3))
 B0 = Parameter("b0", "Hz", "Off-resonance", 0.0, (-5000.0, 5000.0), typical=uniform(-50.0, 50.0))
-INVERSION = Parameter("inversion", "ratio", "Inversion efficiency", uniform(0.5, 1.05), (0.0, 1.5))
+# The standard fit of a + b exp(-TI / T1) leaves b free (Barral 2010), as it also takes up magnetisation transfer.
+INVERSION = Parameter(
+    "inversion", "ratio", "Inversion efficiency", uniform(0.5, 1.05), (-1.0, 100.0), widest=uniform(-1.0, 20.0)
+)
+T2_STAR = Quantity("t2star", "s", "T2*")  # what `t2` is, where the echoes aren't refocused
 MISFIT = Quantity("rmse", "arbitrary", "Misfit (root mean square)")

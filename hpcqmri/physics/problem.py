@@ -74,6 +74,16 @@ def pose(model: Model, stated: Mapping[str, Prior | float], known: tuple[str, ..
     spans = {name: value for name, value in chosen.items() if isinstance(value, Prior)}
     spans |= {name: model.parameters[name].span for name in known}
     fixed = {name: value for name, value in chosen.items() if name not in spans and not isinstance(value, Prior)}
+    if (
+        model.single_pool
+        and model.volumes > 1
+        and model.has_one_echo_time
+        and np.ptp(model.echo_times())
+        and "t2" in spans
+    ):
+        del spans["t2"]
+        fixed["t2"] = np.inf
+        notes.append("The echo times differ too little to show t2, so they are taken as one.")
     for name in _unseen(model, spans, fixed):
         span, unseen = spans.pop(name), model.parameters[name].unseen
         fixed[name] = span.centre if unseen is None else unseen

@@ -26,7 +26,7 @@ def _row(dataset: Dataset, entry: SubjectState, columns: dict[str, dict[str, Any
     row |= {"remarks": [entry.error] if entry.error else [], "linked": dataset.page_path(entry.prefix).exists()}
     if entry.results:
         row["doubted"] = 1 - entry.results.status["fitted"] / entry.results.voxels
-        row["remarks"] += entry.results.warnings
+        row["remarks"] += entry.results.all_warnings
         for number, found in enumerate(found for found in entry.results.maps if not found.row.startswith("sd_")):
             regions = list(found.regions.items())[:_MOST_REGIONS] if number == 0 else []
             for region, values in [("", found), *regions]:

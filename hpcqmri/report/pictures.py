@@ -24,7 +24,9 @@ STATUS_COLOURS = (
     "#e69f00",
     "#56b4e9",
     "#009e73",
-)  # Okabe and Ito
+    "#ff2d55",
+    "#0072b2",
+)  # Okabe and Ito, but for the red
 
 
 @dataclass(frozen=True)

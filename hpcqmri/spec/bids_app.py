@@ -1,26 +1,41 @@
 """The job behind `hpcqmri bids`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from hpcqmri.errors import InputError
+from hpcqmri.io import bids
 from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.presets import preset
-from hpcqmri.schema import word
+from hpcqmri.schema import as_list, word
 from hpcqmri.spec.job import InputTable, Job, load_job
 
 
-def bids_job(root: Path, job_file: Path | None, preset_name: str | None) -> Job:
+def _suffix(job: Job) -> str:
+    """The one that suits the job's scans."""
+    if job.tables.input.suffix:
+        return job.tables.input.suffix
+    kinds = {SEQUENCES.get(str(word(table.get("sequence")))) for table in job.tables.scans}
+    kind = kinds.pop() if len(kinds) == 1 else None
+    usual = kind.bids_suffix if kind else None
+    if kind and kind.may_null:
+        usual = "IRT1"
+    if not usual:
+        raise InputError(
+            f"{job.name}: set input.suffix to one of {', '.join(bids.SUFFIXES)}. BIDS names no other scans; for those"
+            " use `map` with {subject} in the paths"
+        )
+    first, *others = job.tables.scans
+    only_echoes = not others and len(as_list(first.get("flip"))) == 1 < len(as_list(first.get("te")))
+    return "megre" if usual == "VFA" and only_echoes else usual.lower()
+
+
+def bids_job(root: Path, job_file: Path | None, preset_name: str | None, derivatives: Sequence[Path] = ()) -> Job:
     if (job_file is None) == (preset_name is None):
         raise InputError("give one of --job FILE and --preset NAME, such as --preset mese-nnls")
     job = load_job(job_file or preset(preset_name or ""))
-    kinds = {SEQUENCES.get(str(word(table.get("sequence")))) for table in job.tables.scans}
-    kind = kinds.pop() if len(kinds) == 1 else None
-    suffix = job.tables.input.suffix or word(kind and kind.bids_suffix)
-    if suffix is None:
-        raise InputError(
-            f"{job.name}: set input.suffix to MESE, VFA or IRT1. BIDS names no other scans; for those use `map` with"
-            " {subject} in the paths"
-        )
+    suffix = _suffix(job)
     if preset_name:  # its scans and files are only examples, which must not stand in for what the sidecars lack
         job = Job(job.tables.model_copy(update={"input": InputTable(), "scans": []}), job.base, job.name)
-    return job.with_input(bids=str(root.absolute()), suffix=suffix, images=[])
+    folders = [str(folder.absolute()) for folder in derivatives] or job.tables.input.derivatives
+    return job.with_input(bids=str(root.absolute()), suffix=suffix, images=[], derivatives=folders)

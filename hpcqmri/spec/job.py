@@ -18,6 +18,7 @@ from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.files import Damaged, read_arrays
 from hpcqmri.io.paths import resolve
 from hpcqmri.physics.model import Model, ScanModel
+from hpcqmri.physics.parameters import T2_STAR
 from hpcqmri.physics.problem import Problem, pose
 from hpcqmri.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Table, seconds, word
 from hpcqmri.spec.function import function_model
@@ -50,10 +51,13 @@ class KnownTable(Table):
 class InputTable(Table):
     images: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
     bids: Annotated[PathText | None, Exempt.FINDS_FILES] = None
-    suffix: Annotated[Literal["mese", "vfa", "irt1"] | None, AnyCase, Exempt.FINDS_FILES] = None
+    suffix: Annotated[Literal["mese", "vfa", "irt1", "megre", "mpm"] | None, AnyCase, Exempt.FINDS_FILES] = None
     derivatives: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
     mask: Annotated[PathText | None, Exempt.FINDS_FILES] = None
     labels: Annotated[PathText | None, Exempt.NO_REFIT] = None
+    resample: bool = True
+    drop: Annotated[list[Annotated[int, Field(ge=1)]], OneOrMany] = Field(default_factory=list)
+    gain: Annotated[list[Positive], OneOrMany] = Field(default_factory=list)
     noise: Noise | None = None
     subject: Annotated[
         str,
@@ -103,12 +107,17 @@ class Job:
             raise InputError(f"estimator.method {stated}. {suggest(str(method), METHODS)}")
         return method
 
-    @property
+    @cached_property
     def options(self) -> Any:
         table = {key: value for key, value in self.tables.estimator.items() if key != "method"}
         return validate(estimator_class(self.method).Options, table, "estimator")
 
     @property
+    def finds_b1(self) -> bool:
+        """Whether its estimator finds the refocusing angle, unless it is told."""
+        return estimator_class(self.method).finds_b1
+
+    @cached_property
     def known_maps(self) -> dict[str, KnownTable]:
         """The entries of [input.known] that are files."""
         entries = {
@@ -169,6 +178,7 @@ class Job:
             if self.trained:
                 estimator.adopt(self.trained, options.model)
             offered = [quantity.name for quantity in estimator.quantities]
+            offered += [T2_STAR.name] if "t2" in offered and problem.model.decays_with_t2_star else []
             if unknown := [name for name in self.tables.output.maps if name not in offered]:
                 raise InputError(f"output.maps: this job gives no map '{unknown[0]}'. {suggest(unknown[0], offered)}")
             self._estimators[key] = estimator

@@ -16,10 +16,12 @@ from hpcqmri.difference import first_difference
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import estimator_class
 from hpcqmri.io.files import plain
+from hpcqmri.io.stack import Arrangement
+from hpcqmri.io.units import KnownMap
 from hpcqmri.physics.problem import Problem
 from hpcqmri.schema import Record, Table, as_list, seconds, word
 from hpcqmri.spec.function import locate
-from hpcqmri.spec.job import Exempt, Job, KnownTable, noise_by_volume
+from hpcqmri.spec.job import Exempt, Job, noise_by_volume
 from hpcqmri.spec.scans import parse_scans
 from hpcqmri.version import CODE
 
@@ -33,19 +35,27 @@ class ModelRecipe(Record):
     identity: dict[str, str] = Field(default_factory=dict)  # of a custom function
 
 
+class Reading(Record):
+    """What one subject's files and sidecars add to its job."""
+
+    arrangement: Arrangement = Arrangement()
+    b1_hints: tuple[str | None, float | None] = (None, None)
+
+
 class Recipe(Record):
     input: Settings = Field(default_factory=dict)
     scans: list[Settings] = Field(default_factory=list)
     model: ModelRecipe
     estimator: Settings  # a saved model is named by its weights
+    reading: Reading = Reading()
     # Where the function and the saved model are now. They may move, so these are neither stored nor compared.
     function_path: str | None = Field(default=None, exclude=True)
     trained_path: str | None = Field(default=None, exclude=True)
 
     @classmethod
-    def of(cls, job: Job, problem: Problem, known: Mapping[str, KnownTable] | None = None) -> Self:
-        """For the scans of `problem`, and the units of `known`; these are the job's own unless a subject's differ."""
-        known = job.known_maps if known is None else known
+    def of(cls, job: Job, problem: Problem) -> Self:
+        """For the scans of `problem`."""
+        known = job.known_maps
         source = stated_settings(job.tables.input)
         source["known"] = {name: stated_settings(known[name]) for name in problem.known if name in known}
         if job.tables.input.noise:
@@ -73,10 +83,17 @@ class Recipe(Record):
         """What all subjects in one folder share. Scans are as the job states them, before sidecars complete them."""
         return cls.of(job, problem).replace(scans=_stated_scans(job))
 
+    def for_files(self, known: Mapping[str, KnownMap], arrangement: Arrangement) -> Self:
+        """One subject's."""
+        units = {name: entry.as_table() for name, entry in known.items()}
+        hints = (known["b1"].hinted_unit, known["b1"].hinted_flip) if "b1" in known else (None, None)
+        reading = Reading(arrangement=arrangement, b1_hints=hints)
+        return self.replace(input=self.input | {"known": units}, reading=reading)
+
     @property
     def cache_scope(self) -> str:
         """Names prepared state. That follows from the plan whatever the input's scale, so subjects share it."""
-        return digest(CODE, self.model_dump(exclude={"input"}), sorted(self.input["known"]))
+        return digest(CODE, self.model_dump(exclude={"input", "reading"}), sorted(self.input["known"]))
 
     def difference_from(self, old: "Recipe") -> str | None:
         before = old.model_dump()
@@ -92,7 +109,7 @@ class Recipe(Record):
 
     def as_job(self, files: Settings, brief: bool = False) -> Settings:
         """A job that makes the same maps of `files`, keys of `[input]`. `brief` leaves out default options."""
-        tables = self.model_dump()
+        tables = self.model_dump(exclude={"reading"})
         known = {
             name: self.input["known"].get(name, {}) | entry if isinstance(entry, dict) else entry
             for name, entry in files.get("known", {}).items()

@@ -11,12 +11,12 @@ from hpcqmri.estimators.base import Batch, Plan
 from hpcqmri.io.files import Damaged, read_arrays, write_arrays
 from hpcqmri.runtime.session import temporary_session
 from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
-from hpcqmri.spec.subjects import find_subjects
 from hpcqmri.spec.validation import blame
 from hpcqmri.workflows.mapping.sources import FileSource
-from hpcqmri.workflows.mapping.stages import walk_stages
+from hpcqmri.workflows.mapping.stages import survey_files
 
 
 def _plan_without_images(job: Job) -> tuple[Any, Plan]:
@@ -45,7 +45,7 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
     if job.tables.input.images or job.tables.input.bids:
         subject = find_subjects(job).subjects[0]
         estimator: Any = subject.estimator
-        plan = walk_stages(estimator, FileSource(subject), subject.noise).plan
+        plan = survey_files(subject, FileSource(subject)).plan
     else:
         with blame(job.name):
             estimator, plan = _plan_without_images(job)

@@ -21,7 +21,11 @@ SCANS = {
         {"flip": 15, "tip_up": up, "tip_up_phase": phase, "t_free": 0.008, "t_spoil": 0.0028, "te": te}
         for up, phase, te in [(11.6, -66, 0.004), (15, 104, 0.004), (0, 0, 0)]
     ],
-    "mese": [{"echoes": 9, "echo_spacing": 0.01}, {"echoes": 8, "echo_spacing": 0.012, "refocus": 150, "tr": 0.6}],
+    "mese": [
+        {"echoes": 9, "echo_spacing": 0.01},
+        {"echoes": 8, "echo_spacing": 0.012, "refocus": 150, "tr": 0.6},
+        {"echoes": 3, "echo_spacing": 0.01, "refocus": 130, "tr": 0.8, "first_echo": 3},
+    ],
     "se": [{"te": 0.03, "tr": 1.0}, {"te": 0.15}],
     "ir": [
         {"ti": 0.05, "tr": 1.4, "te": 0.014},

@@ -90,7 +90,7 @@ def test_a_dry_run_predicts_the_files_and_writes_none(tmp_path):
 
 def test_a_cohort_trains_once_whatever_each_intensity_scale(tmp_path):
     for number, scale in enumerate([1, 275, 1e-3]):
-        save(tmp_path / f"s{number}/images.nii", scale * images(seed=number, shape=(12, 12, 5)))
+        save(tmp_path / f"s{number}/images.nii", scale * images(shape=(12, 12, 5)))
     succeeds("map", make_job(tmp_path, "perk", images="s{subject}/images.nii", noise=None))
     assert len(list(tmp_path.glob("maps/.hpcqmri/work/prepared/perk-*"))) == 1
     for number in range(3):

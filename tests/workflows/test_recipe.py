@@ -133,8 +133,8 @@ def test_any_one_setting(tmp_path, method):
         )
         if not any(attempts):
             untried.add(place[-1])
-    # The first two change the number of volumes, and `nnls` and its tissue change only together.
-    assert untried <= {"images", "echoes", "tissue", "method"}, "add a valid value for these to POOL"
+    # The first three change the number of volumes, and `nnls` and its tissue change only together.
+    assert untried <= {"images", "drop", "echoes", "tissue", "method"}, "add a valid value for these to POOL"
 
 
 @pytest.mark.parametrize("name", ["images.nii.gz", "b1.nii", "mask.nii", "labels.nii"])

@@ -1,6 +1,7 @@
 """Bounded least squares in each voxel, started from the best points of a coarse search."""
 
 import functools
+from dataclasses import replace
 from typing import Annotated
 
 import numpy as np
@@ -8,10 +9,11 @@ from pydantic import Field
 from scipy.stats import qmc
 
 from hpcqmri.arrays import Array, Arrays
-from hpcqmri.estimators.base import Batch, Estimator, OwnPlan, in_blocks, mark_bounds, misfit
+from hpcqmri.estimators.base import Batch, Estimator, OwnPlan, SampleFit, in_blocks, mark_bounds
 from hpcqmri.estimators.lsq.levenberg import minimise
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.fisher import standard_deviations
+from hpcqmri.physics.problem import Problem
 from hpcqmri.schema import Table
 from hpcqmri.steps import Prepared
 
@@ -26,6 +28,16 @@ class Lsq(Estimator[OwnPlan]):
     Options = LsqOptions
     algorithm = "bounded least squares by Levenberg-Marquardt with variable projection"
     gives_uncertainty = True
+    fits_signed = True
+
+    def __init__(self, problem: Problem, options: LsqOptions) -> None:
+        widest = {
+            name: prior
+            for name in problem.free
+            if name not in problem.stated and (prior := problem.model.parameters[name].widest)
+        }
+        self._widened = list(widest)
+        super().__init__(replace(problem, free=problem.free | widest), options)
 
     def check(self) -> None:
         super().check()
@@ -46,7 +58,11 @@ class Lsq(Estimator[OwnPlan]):
     def _candidates(self) -> Array:
         """(parameters, count) positions that fill the ranges evenly."""
         exponent = int(np.ceil(np.log2(8 * self.starts)))
-        return (qmc.Sobol(len(self.problem.free), scramble=False).random_base2(exponent) + 0.5 / 2**exponent).T
+        positions = (qmc.Sobol(len(self.problem.free), scramble=False).random_base2(exponent) + 0.5 / 2**exponent).T
+        for row, (name, prior) in zip(positions, self.problem.free.items(), strict=True):
+            if name in self._widened:  # the search may go anywhere, but starts around the usual values
+                row[:] = prior.to_unit(self.problem.model.parameters[name].span.from_unit(3 * row - 1))
+        return positions
 
     @property
     def seconds_per_voxel(self) -> float:
@@ -54,6 +70,17 @@ class Lsq(Estimator[OwnPlan]):
 
     def fit(self, batch: Batch, plan: OwnPlan, prepared: Prepared) -> Arrays:
         return self.describe_fit(batch, *self.fit_positions(batch))
+
+    def can_fit(self, used: Array) -> bool:
+        return self.has_volumes_for_unknowns(used)
+
+    def fit_sample(self, sample: Batch) -> SampleFit:
+        positions, m0, _ = self.fit_positions(sample)
+        maps = self.problem.from_unit(positions)
+        unknowns = 1 + ((positions > 0) & (positions < 1)).sum(axis=0)
+        spare = sample.used.sum() > len(positions) + 1  # else a bound only makes it seem so
+        fitted = (self.problem.signal(maps | sample.known) * m0).T
+        return SampleFit(fitted, unknowns if spare else np.full(len(sample), len(positions) + 1), maps)
 
     def fit_positions(self, batch: Batch) -> tuple[Array, Array, Array]:
         """Positions in the ranges (parameters, n), m0, and whether each fit converged."""
@@ -76,6 +103,8 @@ class Lsq(Estimator[OwnPlan]):
             shapes.reshape(len(weights), count, -1), batch.signals.T, weights**2, strict=True
         ):
             overlap, energy = overlap + shape * (data * weight), energy + shape * shape * weight
+        if self.problem.model.signed:  # the scanner may have either sign for the relaxed signal
+            overlap = np.abs(overlap)
         scores = np.nan_to_num(overlap / np.sqrt(energy + 1e-300), nan=-np.inf)
         best = (
             scores.argmax(axis=0)[None]
@@ -96,13 +125,18 @@ class Lsq(Estimator[OwnPlan]):
 
         def errors(part: Batch) -> Arrays:
             values = {name: part.known[name] for name in (*names, *self.problem.known)}
-            found = {"rmse": misfit(part.signals, (self.problem.signal(values) * values["m0"]).T)}
+            found = {"rmse": part.misfit((self.problem.signal(values) * values["m0"]).T)}
             if self.gives_uncertainty:
                 spreads = standard_deviations(self.problem.model, self.problem.fixed | values, names, batch.noise)
                 found |= {f"sd_{name}": spread for name, spread in zip(names, spreads, strict=True)}
             return found
 
         maps |= in_blocks(errors, Batch(batch.signals, batch.known | maps, batch.noise, batch.index), 4096)
+        if self.problem.model.signed:
+            maps["m0"] = np.abs(m0)
+        if self.gives_uncertainty and not batch.used.all():
+            undetermined = ~np.isfinite(maps["sd_m0"])
+            maps = {name: np.where(undetermined, np.nan, values) for name, values in maps.items()}
         return maps | mark_bounds(
             positions <= 0, positions >= 1, np.where(converged, Status.FITTED, Status.NOT_CONVERGED)
         )

@@ -27,7 +27,11 @@ class Regularized(Lsq[RegularizedPlan]):
     Options = RegularizedOptions
     algorithm = "penalised likelihood with an edge-preserving roughness penalty"
     gives_uncertainty = False  # the voxel-wise Fisher information doesn't describe a smoothed estimate
+    fits_signed = False  # its penalty holds m0 above zero
     halo = 10
+
+    def voxelwise(self) -> Lsq[Plan]:
+        return Lsq(self.problem, self.options)
 
     @property
     def seconds_per_voxel(self) -> float:

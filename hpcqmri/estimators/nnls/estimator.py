@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import clustering
-from hpcqmri.estimators.base import Batch, Estimator, in_blocks, misfit, noise_weights
+from hpcqmri.estimators.base import Batch, Estimator, SampleFit, in_blocks, misfit, noise_weights
 from hpcqmri.estimators.nnls.search import RULES, fit_spectra, summarise_spectra
 from hpcqmri.estimators.nnls.solver import Bases, make_scratch, tabulate
 from hpcqmri.estimators.status import Status
@@ -24,6 +24,7 @@ ANGLE_STEP = 0.5  # degrees
 KNOWN_B1 = (0.2, 1.8)  # beyond these the 90° pulse excites too little to fit
 T1_STEP = 0.1  # relative; T1 enters only through stimulated echoes and saturation
 FEWEST_ECHOES = 8
+MOST_MYELIN = 0.5  # no tissue has more
 MOST_TABLE_BYTES = 1_000_000_000
 
 
@@ -58,6 +59,7 @@ class NnlsPlan(clustering.Clusters):
 
 class Nnls(Estimator[NnlsPlan]):
     plan_type = NnlsPlan
+    finds_b1 = True
     takes_refocusing_from_b1 = False
     Options = NnlsOptions
     options: NnlsOptions
@@ -164,19 +166,55 @@ class Nnls(Estimator[NnlsPlan]):
             b1, t2 = np.meshgrid(self.b1_grid, self.t2_lines, indexing="ij")
             signal = self.problem.signal(centre | {"b1": b1.ravel(), "t2": t2.ravel()})
             bases = signal.reshape(-1, *b1.shape).transpose(1, 0, 2)
-        bases = bases * np.array(weights)[:, None]
+        return self._with_eigenvalues(bases * np.array(weights)[:, None])
+
+    def _with_eigenvalues(self, bases: Array) -> Arrays:
         eigenvalues = np.zeros(bases.shape[::2])
         if self.options.regularization == "gcv":
             eigenvalues[:, : min(bases.shape[1:])] = np.linalg.svd(bases, compute_uv=False) ** 2
         return {"bases": np.ascontiguousarray(bases), "eigenvalues": eigenvalues}
 
+    def can_fit(self, used: Array) -> bool:
+        """Myelin water must not have decayed by the first echo that is left."""
+        enough = used.sum() >= min(FEWEST_ECHOES, len(used) - 1)
+        return bool(enough and self.problem.model.echo_times()[used].min() <= self.options.myelin_cutoff)
+
+    def fit_sample(self, sample: Batch) -> SampleFit:
+        """Without the penalty, which raises the misfit, and at one T1, which barely matters."""
+        plain = Nnls(self.problem, self.options.model_copy(update={"regularization": "none", "weight": None}))
+        weights = noise_weights(sample)
+        stored = plain.make_bases(
+            {name: float(np.median(sample.known[name])) for name in {"t1"} & set(sample.known)}, weights
+        )
+        bases = load_bases(stored)
+        spectra, angles, _, _ = plain.solve(bases, replace(sample, signals=sample.signals * weights))
+        fitted = _signals(bases, angles, spectra) / np.where(sample.used, weights, 1)
+        myelin = spectra[:, self.t2_lines <= self.options.myelin_cutoff].sum(axis=1)
+        maps = {"mwf": myelin / np.maximum(spectra.sum(axis=1), 1e-300)}
+        return SampleFit(fitted, (spectra > 0).sum(axis=1) + self._searches_b1, maps)
+
+    def warnings(self, sample: Batch, plan: NnlsPlan) -> list[str]:
+        median = float(np.median(self.fit_sample(sample[:: 1 + len(sample) // 256]).maps["mwf"]))
+        if median < MOST_MYELIN:
+            return []
+        return [
+            f"The median myelin water fraction is {median:.0%}, so the tissue's main T2 lies under myelin_cutoff, as in"
+            " fixed tissue or at high field. Lower `myelin_cutoff` and `t2_range` to suit it."
+        ]
+
+    def defaults_unsuited_to(self, field_strength: float) -> list[str]:
+        at_defaults = self.options.myelin_cutoff == NnlsOptions().myelin_cutoff
+        return ["t2_range", "myelin_cutoff"] if at_defaults and field_strength > 5 else []
+
     def fit(self, batch: Batch, plan: NnlsPlan, prepared: Prepared) -> Arrays:
         maps: Arrays = {}
-        weights = np.array(plan.weights)
+        used = batch.used
+        weights = np.array(plan.weights)[used]
         uneven = weights.min() < 1
-        weighted = replace(batch, signals=batch.signals * weights) if uneven else batch
+        weighted = replace(batch, signals=batch.signals[:, used] * weights) if uneven or not used.all() else batch
         for centre, voxels in clustering.members(self.problem.model, batch, plan, T1_STEP):
-            bases = load_bases(prepared(_key(centre, plan)))
+            stored = prepared(_key(centre, plan))
+            bases = load_bases(stored if used.all() else self._with_eigenvalues(stored["bases"][:, used]))
             fit_block = functools.partial(self._fit_block, bases, weights if uneven else None)
             for name, values in in_blocks(fit_block, weighted[voxels], 8192).items():
                 maps.setdefault(name, np.empty(len(batch)))[voxels] = values
@@ -225,11 +263,12 @@ class Nnls(Estimator[NnlsPlan]):
 
     def predict(self, batch: Batch, maps: Arrays, plan: NnlsPlan, prepared: Prepared) -> Array:
         fitted = np.empty(batch.signals.shape)
-        weighted = replace(batch, signals=batch.signals * plan.weights)
+        weighted = replace(batch, signals=(batch.signals * plan.weights)[:, batch.used])
         for centre, voxels in clustering.members(self.problem.model, batch, plan, T1_STEP):
-            bases = load_bases(prepared(_key(centre, plan)))
-            spectra, angles, _, _ = self.solve(bases, weighted[voxels])
-            fitted[voxels] = _signals(bases, angles, spectra) / plan.weights
+            stored = prepared(_key(centre, plan))
+            seen = load_bases(self._with_eigenvalues(stored["bases"][:, batch.used]))
+            spectra, angles, _, _ = self.solve(seen, weighted[voxels])
+            fitted[voxels] = _signals(load_bases(stored), angles, spectra) / plan.weights
         return fitted
 
 

@@ -68,6 +68,8 @@ class Perk(Estimator[PerkPlan]):
         "with kernels. IEEE Trans Med Imaging 2018;37:2103-2114"
     )
     gives_uncertainty = True
+    needs_noise = True
+    judges_misfit = True
     marks_bounds = False
     saved: Arrays | None = None
 

@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.compiled.lanes import aligned_zeros
-from hpcqmri.estimators.base import Batch, Estimator, Plan, mark_bounds, misfit, mwf_warnings, row_sums
+from hpcqmri.estimators.base import Batch, Estimator, Plan, SampleFit, mark_bounds, row_sums
 from hpcqmri.estimators.moments import despot1, flip_series
 from hpcqmri.estimators.region_contraction.kernels import HIGH, LOW, add_costs, contract, draw, table_width
 from hpcqmri.estimators.status import Status
@@ -47,10 +47,22 @@ class Src(Estimator[Plan]):
 
     def check(self) -> None:
         super().check()
-        self.problem.require_enough_volumes("src", scales=len(self._sequences))
+        self.problem.require_enough_volumes("src", scales=len(self.scale_groups))
 
-    def warnings(self, sample: Batch, plan: Plan) -> list[str]:
-        return mwf_warnings(self.problem, sample, self._sequences)
+    def can_fit(self, used: Array) -> bool:
+        spoiled_are_whole = used[self.scale_groups[0]].all() or "t1_ie" not in self.problem.free  # they bound its range
+        return (
+            spoiled_are_whole
+            and all(used[group].any() for group in self.scale_groups)
+            and self.has_volumes_for_unknowns(used)
+        )
+
+    def fit_sample(self, sample: Batch) -> SampleFit | None:
+        if not self.can_fit(sample.used):
+            return None
+        maps = self._search(sample)
+        unknowns = np.full(len(sample), len(self.problem.free) + len(self.scale_groups))
+        return SampleFit(self._fitted(sample, maps), unknowns, maps)
 
     @property
     def seconds_per_voxel(self) -> float:
@@ -61,7 +73,7 @@ class Src(Estimator[Plan]):
         return super().working_bytes + 8 * self.options.samples * (self.problem.model.volumes + 20)
 
     @property
-    def _sequences(self) -> list[list[int]]:
+    def scale_groups(self) -> list[list[int]]:
         """The volumes of each sequence, which is normalised by its own mean. Spoiled ones come first, and give m0."""
         model = self.problem.model
         groups: dict[type[Scan], list[int]] = {}
@@ -97,8 +109,16 @@ class Src(Estimator[Plan]):
         orderings = np.array([[names.index(name) for name in pair] for pair in pairs], np.int64).reshape(-1, 2)
         return orderings, np.array([names.index(name) for name in fractions], np.int64)
 
+    def _groups(self, batch: Batch) -> list[list[int]]:
+        return [[volume for volume in group if batch.used[volume]] for group in self.scale_groups]
+
     def fit(self, batch: Batch, plan: Plan, prepared: Prepared) -> Arrays:
-        model, options, groups = self.problem.model, self.options, self._sequences
+        return self._search(batch)
+
+    def _search(self, batch: Batch) -> Arrays:
+        model = self.problem.model
+        options = self.options
+        groups = self._groups(batch)
         names = list(model.parameters)
         rows = np.array([names.index(name) for name in self.problem.free])
         table, signals = (aligned_zeros((count, table_width(options.samples))) for count in (len(names), model.volumes))
@@ -123,14 +143,18 @@ class Src(Estimator[Plan]):
         maps = dict(zip(self.problem.free, best.T, strict=False))
         shape = self.problem.signal(maps | batch.known).T
         maps["m0"] = (_means(batch.signals[:, groups[0]]) / _means(shape[:, groups[0]]))[:, 0]
-        maps["rmse"] = misfit(batch.signals, self.predict(batch, maps, plan, prepared))
+        maps["rmse"] = batch.misfit(self._fitted(batch, maps))
         places = ((best[:, :-1] - limits[:, LOW]) / (limits[:, HIGH] - limits[:, LOW])).T
         status = np.where(solved, Status.FITTED, Status.NOT_CONVERGED)
         return maps | mark_bounds(places < NEAR_BOUND, places > 1 - NEAR_BOUND, status)
 
     def predict(self, batch: Batch, maps: Arrays, plan: Plan, prepared: Prepared) -> Array:
-        fitted = super().predict(batch, maps, plan, prepared)
-        for group in self._sequences:
+        return self._fitted(batch, maps)
+
+    def _fitted(self, batch: Batch, maps: Arrays) -> Array:
+        values = {name: maps[name] for name in self.problem.free} | batch.known
+        fitted = (self.problem.signal(values) * maps["m0"]).T
+        for group in self._groups(batch):
             fitted[:, group] *= _means(batch.signals[:, group]) / _means(fitted[:, group])
         return fitted
 

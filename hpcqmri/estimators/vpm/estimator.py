@@ -10,7 +10,7 @@ from pydantic import Field
 from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import clustering
-from hpcqmri.estimators.base import Batch, Estimator, best_m0, mark_bounds, misfit, noise_weights, row_sums
+from hpcqmri.estimators.base import Batch, Estimator, best_m0, mark_bounds, noise_weights, row_sums
 from hpcqmri.estimators.vpm import exhaustive, tree
 from hpcqmri.schema import AnyCase, Table
 from hpcqmri.steps import Prepared, Step
@@ -45,6 +45,14 @@ def search_shard(shard: Arrays, signals: Array, scores: Array) -> Array:
         exhaustive.search(atoms, signals[left], their_scores, their_atoms)
         scores[left], found[left] = their_scores, their_atoms
     return found
+
+
+def _only(shard: Arrays, used: Array) -> Arrays:
+    """The atoms as these volumes alone see them. The tree is of no use for that."""
+    if used.all():
+        return shard
+    atoms = shard["atoms"] * used[:, None]
+    return {"atoms": atoms / np.maximum(np.sqrt(row_sums(atoms.T**2)), 1e-300)}
 
 
 def unit_rows(signals: Array) -> Array:
@@ -156,17 +164,21 @@ class Vpm(Estimator[VpmPlan]):
             )
         return {"atoms": atoms} | (tree.build(atoms) if with_tree else {})
 
+    def can_fit(self, used: Array) -> bool:
+        return self.has_volumes_for_unknowns(used)
+
     def fit(self, batch: Batch, plan: VpmPlan, prepared: Prepared) -> Arrays:
-        weights = np.array(plan.weights)
+        weights = np.array(plan.weights) * batch.used
         best = np.zeros(len(batch), np.int64)
         for centre, voxels in clustering.members(self.problem.model, batch, plan):
-            signals, scores = unit_rows(batch.signals[voxels] * weights), np.full(len(voxels), -np.inf)
+            signals = unit_rows(batch.signals[voxels] * weights)
+            scores = np.full(len(voxels), -np.inf)
             for start, key in self._shards(centre, plan).items():
-                found = search_shard(prepared(key), signals, scores)
+                found = search_shard(_only(prepared(key), batch.used), signals, scores)
                 best[voxels[found >= 0]] = start + found[found >= 0]
         values, places = self._values(best)
         shape = self.problem.signal(values | batch.known).T
         m0 = best_m0(shape * weights, batch.signals * weights)
         last = np.array(list(self.points.values()))[:, None] - 1
         bounds = mark_bounds((places == 0) & (last > 0), (places == last) & (last > 0))
-        return values | bounds | {"m0": m0, "rmse": misfit(batch.signals, shape * m0[:, None])}
+        return values | bounds | {"m0": m0, "rmse": batch.misfit(shape * m0[:, None])}

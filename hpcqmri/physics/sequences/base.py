@@ -33,6 +33,13 @@ class Timing(NamedTuple):
     ti: float | None = None
     tr: float | None = None  # from one excitation to the next
     tr_preparation: float | None = None  # from one inversion or train to the next
+    phase_increment: float | None = None
+
+    @staticmethod
+    def column(timings: Sequence["Timing"], field: str) -> list[float] | None:
+        """None unless every volume has a value."""
+        values = [getattr(timing, field) for timing in timings]
+        return None if None in values else values
 
 
 class Scan(Table):
@@ -44,6 +51,9 @@ class Scan(Table):
     reference: ClassVar[str | None] = None  # to cite, unless it is in every textbook
     bids_suffix: ClassVar[str | None] = None
     bids_type: ClassVar[str | None] = None  # its PulseSequenceType
+    vendor_names: ClassVar[str] = "(?!)"  # a pattern for what sidecars call it, in lower case
+    sorted_by: ClassVar[tuple[str, ...]] = ("flip", "tr", "te")  # the fields of `Timing` that order its volumes
+    later_keys: ClassVar[tuple[str, ...]] = ()  # added since format 1, so left out of descriptions at their defaults
     may_null: ClassVar[bool] = False  # an inversion takes the signal through zero
     stimulated_echoes: ClassVar[bool] = False  # imperfect refocusing changes the decay
     angles: ClassVar[tuple[str, ...]] = ()  # scans that differ only in these share their propagators
@@ -72,6 +82,17 @@ class Scan(Table):
         return [timing.te or 0.0 for timing in self.timings()]
 
     @classmethod
+    def table_from(cls, timings: Sequence[Timing]) -> dict[str, Any]:
+        """The inverse of `timings`: the keys of a `[[scans]]` table that these volumes give, with lists.
+
+        It raises ValueError if they can't be this sequence's.
+        """
+        fields = {key: key for key in cls.model_fields if key in Timing._fields}
+        if cls.family is Family.SPIN_ECHO:
+            fields["tr"] = "tr_preparation"
+        return {key: values for key, field in fields.items() if (values := Timing.column(timings, field))}
+
+    @classmethod
     def kind_of(cls, key: str) -> Kind:
         return next(entry for entry in cls.model_fields[key].metadata if isinstance(entry, Kind))
 
@@ -81,7 +102,11 @@ class Scan(Table):
 
     def describe(self) -> dict[str, Any]:
         """As stored models name it: JSON has no infinity, so full recovery is left out."""
-        return {"sequence": self.sequence} | {key: value for key, value in self if value != math.inf}
+        fields = type(self).model_fields
+        unsaid = [key for key in self.later_keys if getattr(self, key) == fields[key].default]
+        return {"sequence": self.sequence} | {
+            key: value for key, value in self if value != math.inf and key not in unsaid
+        }
 
     def as_table(self) -> dict[str, Any]:
         """As a job file writes it."""
@@ -95,11 +120,12 @@ class Scan(Table):
         """Fill each scan's rows of `out` for every column of `table`, with m0 = 1. See `settings_of`."""
 
 
-def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence[str]) -> Array:
+def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence[str], signed: bool = False) -> Array:
     """Scans of one sequence as records for a kernel.
 
-    Beside its settings each has `row`, where it writes; `fresh`, whether its timing differs from the last one's; and
-    for each parameter of the sequence's own, `NAME_row`, its place among `parameters` and so in the table.
+    Beside its settings each has `row`, where it writes; `fresh`, whether its timing differs from the last one's;
+    `signed`, whether an inverted signal is negative; and for each parameter of the sequence's own,
+    `NAME_row`, its place among `parameters` and so in the table.
     """
     kind = type(scans[0])
     own = {f"{parameter.name}_row": parameters.index(parameter.name) for parameter in kind.parameters}
@@ -107,7 +133,7 @@ def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence
     last_timing = None
     for scan, row in zip(scans, rows, strict=True):
         timing = [value for key, value in scan if key not in scan.angles]
-        records.append(dict(scan) | own | {"row": row, "fresh": timing != last_timing})
+        records.append(dict(scan) | own | {"row": row, "fresh": timing != last_timing, "signed": signed})
         last_timing = timing
     layout = np.dtype([(key, np.float64) for key in records[0]], align=True)
     return np.array([tuple(record.values()) for record in records], layout)

@@ -116,6 +116,8 @@ class Bssfp(Scan):
     sequence = "bssfp"
     title = "balanced SSFP"
     family = Family.STEADY_STATE
+    vendor_names = r"ssfp|true.?fisp|trufi|\btfi|fiesta|\bb.?[ft]fe|balanced|basg|\bciss"
+    sorted_by = ("flip",)
     angles = ("flip", "phase_increment")
 
     flip: Flip

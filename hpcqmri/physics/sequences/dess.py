@@ -9,6 +9,7 @@ Exchanging pools have no closed form, and go through the extended phase graph. T
 degrees.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -128,6 +129,8 @@ class Dess(Scan):
     sequence = "dess"
     title = "dual-echo steady-state (DESS)"
     family = Family.STEADY_STATE
+    vendor_names = r"dess|mensa|\bde3d|(dual|double).?echo.?steady"
+    sorted_by = ("flip", "tr")
 
     flip: Flip
     tr: ShortTime
@@ -140,6 +143,10 @@ class Dess(Scan):
     def timings(self) -> list[Timing]:
         # Vendors count the second echo's time from different pulses.
         return [Timing(self.flip, self.te, tr=self.tr), Timing(self.flip, tr=self.tr)]
+
+    @classmethod
+    def table_from(cls, timings: Sequence[Timing]) -> dict[str, Any]:
+        return super().table_from(timings[::2])
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -9,6 +9,7 @@ It settles faster than a free recovery, at the rate 1 / t1 - ln(cos(a)) / spacin
 """
 
 import math
+from collections.abc import Sequence
 from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import Field, model_validator
@@ -30,7 +31,7 @@ from hpcqmri.physics.sequences.settings import (
     SpoiledTime,
     require_echo_within,
 )
-from hpcqmri.physics.sequences.sweep import make_pools, with_finite_tr
+from hpcqmri.physics.sequences.sweep import make_pools, with_finite_tr, with_polarity
 from hpcqmri.physics.tissues import Tissue
 
 Pulses = Annotated[int, Kind.COUNT, Field(ge=0, le=10_000)]
@@ -88,8 +89,8 @@ def _readout(pools: Pools, scan: Any) -> Array:
 
 
 @traced
-def _signal(readout: Array, state: Array) -> Any:
-    return abs(readout @ state)
+def _signal(readout: Array, state: Array, scan: Any) -> Any:
+    return with_polarity(abs(readout @ state), state, scan.signed)
 
 
 @kernel
@@ -108,7 +109,7 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
                 state = _advance(state, step)
             readout = _readout(pools, scan)
             for volume in range(int(scan.readouts)):
-                store(out, (int(scan.row) + volume, start), _signal(readout, state))
+                store(out, (int(scan.row) + volume, start), _signal(readout, state, scan))
                 state = _advance(state, step)
 
 
@@ -116,6 +117,8 @@ class LookLocker(Scan):
     sequence = "look-locker"
     title = "Look-Locker"
     family = Family.GRADIENT_ECHO
+    vendor_names = r"look.?locker|molli|\bll\b"
+    sorted_by = ("ti",)
     may_null = True
     parameters = (INVERSION,)
 
@@ -139,6 +142,26 @@ class LookLocker(Scan):
     def timings(self) -> list[Timing]:
         times = [self.ti + self.spacing * readout for readout in range(self.readouts)]
         return [Timing(self.flip, self.te, ti, self.spacing, self.tr) for ti in times]
+
+    @classmethod
+    def table_from(cls, timings: Sequence[Timing]) -> dict[str, Any]:
+        """The train is taken to run from the first volume to the last. An earlier start acts like `inversion`."""
+        first = timings[0]
+        table: dict[str, Any] = {"flip": first.flip, "te": first.te}
+        times = Timing.column(timings, "ti")
+        if times and len(times) > 1:
+            step = (times[-1] - times[0]) / (len(times) - 1)
+            spacing = first.tr if first.tr and first.tr < 1.01 * step else step
+            pulses = [math.floor((ti - times[0]) / spacing + 0.01) for ti in times]
+            if pulses == list(range(len(times))):
+                table |= {"readouts": len(times), "ti": times[0]}
+            else:
+                after = [pulses[-1] - count for count in pulses]
+                table |= {"readouts": 1, "ti": times, "before": pulses, "after": after}
+            table["spacing"] = float(f"{spacing:.9g}")
+            if first.tr_preparation and first.tr_preparation > times[-1]:
+                table["tr"] = first.tr_preparation
+        return {key: value for key, value in table.items() if value is not None}
 
     @model_validator(mode="after")
     def _check(self) -> Self:

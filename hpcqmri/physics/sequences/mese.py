@@ -11,6 +11,7 @@ never reach an echo, but they decide how much longitudinal magnetisation the tra
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -123,7 +124,7 @@ def _gather(total: Saturation, pools: Pools, train: Train, unit: Array, response
 
 @traced
 def _steady_state(pools: Pools, train: Train, total: Saturation, scan: Any) -> Array:
-    rest, pause = pools.fractions, pools.recovery(scan.tr - (scan.echoes - 0.5) * scan.echo_spacing)
+    rest, pause = pools.fractions, pools.recovery(scan.tr - (scan.echoes + scan.first_echo - 1.5) * scan.echo_spacing)
     after_train = total.kept @ (rest - train.half_recovery @ rest) + total.grown
     cycle = pause @ total.kept @ train.half_recovery * train.cos_excite
     return inverse(pools.identity - cycle) @ (rest + pause @ (after_train - rest))
@@ -132,7 +133,8 @@ def _steady_state(pools: Pools, train: Train, total: Saturation, scan: Any) -> A
 @kernel
 def _simulate(tissue: Any, table: Array, settings: Array, out: Array, pool_count: int) -> None:
     for scan in settings:
-        echoes = int(scan.echoes)
+        unread = int(scan.first_echo) - 1
+        echoes = int(scan.echoes) + unread
         # A state that moves one order for each pulse keeps its place, as its index is offset by the pulse's number.
         states = np.empty((3, echoes + 2, _ROWS, LANES))
         rising, falling, stored = states[0], states[1], states[2]
@@ -160,9 +162,9 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array, pool_count
                             load_like(falling, down_at, empty),
                             load_like(stored, z_at, empty),
                         )
-                        if order == 0 and odd:
-                            store(out, (int(scan.row) + pulse, start), _echo(train, down))
-                        elif order == 0:
+                        if order == 0 and odd and pulse >= unread:
+                            store(out, (int(scan.row) + pulse - unread, start), _echo(train, down))
+                        elif order == 0 and not odd:
                             total = _gather(total, pools, train, unit, z, 1.0 if pulse == echoes - 1 else 0.0)
                         up, down, z = _relax(train, up, down, z)
                         store(rising, up_at, up)
@@ -172,17 +174,32 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array, pool_count
                     store(rising, (echoes - pulse - 1, 0, 0), _conjugate(crossing))
 
 
+def _even_train(times: list[float]) -> dict[str, Any]:
+    """Scanners round the echo times that they report, hence the tolerance."""
+    step = (times[-1] - times[0]) / (len(times) - 1)
+    first = max(round(times[0] / step), 1) if step > 0 else 1
+    numbers = np.arange(first, first + len(times))
+    spacing = times[-1] / numbers[-1]
+    if not np.allclose(times, spacing * numbers, rtol=0, atol=max(0.03 * abs(spacing), 6e-5)):
+        raise ValueError(f"the echo times are {times}, not consecutive multiples of one spacing")
+    return {"echo_spacing": float(f"{spacing:.9g}"), "first_echo": first}
+
+
 class Mese(Scan):
     sequence = "mese"
     title = "multi-echo spin-echo (MESE)"
     family = Family.SPIN_ECHO
     bids_suffix = "MESE"
+    vendor_names = r"mese|\bt?se\b|\bt?se[23]d|\bfse|spin.?echo|grase|cpmg|se_mc"
+    sorted_by = ("te",)
+    later_keys = ("first_echo",)
     stimulated_echoes = True
 
     echoes: Count
     echo_spacing: ShortTime
     refocus: Flip = Field(default=180.0, title="refocusing angle")
     tr: LongTime = math.inf
+    first_echo: Count = Field(default=1, title="as the first echo that was read")
 
     @property
     def volumes(self) -> int:
@@ -193,13 +210,19 @@ class Mese(Scan):
         return self.echoes**2
 
     def timings(self) -> list[Timing]:
-        return [
-            Timing(self.refocus, self.echo_spacing * echo, tr_preparation=self.tr) for echo in range(1, self.echoes + 1)
-        ]
+        echoes = range(self.first_echo, self.first_echo + self.echoes)
+        return [Timing(self.refocus, self.echo_spacing * echo, tr_preparation=self.tr) for echo in echoes]
+
+    @classmethod
+    def table_from(cls, timings: Sequence[Timing]) -> dict[str, Any]:
+        table: dict[str, Any] = {"echoes": len(timings), "refocus": timings[0].flip, "tr": timings[0].tr_preparation}
+        if (times := Timing.column(timings, "te")) and len(times) > 1:
+            table |= _even_train(times)
+        return {key: value for key, value in table.items() if value is not None}
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.tr < self.echoes * self.echo_spacing:
+        if self.tr < (self.first_echo + self.echoes - 1) * self.echo_spacing:
             raise ValueError(f"tr = {self.tr:g} s is shorter than the {self.echoes} echoes; check tr and echo_spacing")
         return self
 

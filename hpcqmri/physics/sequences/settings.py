@@ -16,10 +16,15 @@ class Kind(Enum):
     COUNT = "count"
 
 
-def _plausible(longest: float, zero: bool = False, endless: bool = False) -> AfterValidator:
+def _plausible(longest: float, shortest: float = 1e-4, endless: bool = False) -> AfterValidator:
     def check(value: float) -> float:
-        if not (value > 0 or (zero and value == 0)):
+        if not (value > 0 or value == shortest == 0):
             raise ValueError("must be a positive time")
+        if value < shortest:
+            raise ValueError(
+                f"is {1000 * value:g} ms, which is too short for any scanner. It may have been divided by 1,000 twice:"
+                f' write {1000 * value:g} or "{1e6 * value:g} ms"'
+            )
         if value > longest and not (endless and value == math.inf):
             raise ValueError(
                 f"is over {longest:g} s, which looks like milliseconds for this sequence. "
@@ -31,11 +36,11 @@ def _plausible(longest: float, zero: bool = False, endless: bool = False) -> Aft
 
 
 ShortTime = Annotated[float, Kind.TIME, BeforeValidator(seconds), _plausible(0.9)]
-EchoTime = Annotated[float, Kind.TIME, BeforeValidator(seconds), _plausible(0.9, zero=True)]
+EchoTime = Annotated[float, Kind.TIME, BeforeValidator(seconds), _plausible(0.9, shortest=0)]
 SpoiledTime = Annotated[float, Kind.TIME, BeforeValidator(seconds), _plausible(1.5)]
 SpinEchoTime = Annotated[float, Kind.TIME, BeforeValidator(seconds), _plausible(3.0)]
 Delay = Annotated[float, Kind.TIME, BeforeValidator(seconds), _plausible(30.0)]
-LongTime = Annotated[float, Kind.TIME, BeforeValidator(seconds), _plausible(30.0, endless=True)]
+LongTime = Annotated[float, Kind.TIME, BeforeValidator(seconds), _plausible(30.0, shortest=0.01, endless=True)]
 Flip = Annotated[float, Kind.ANGLE, BeforeValidator(number), Field(gt=0, le=180)]
 FlipOrNone = Annotated[float, Kind.ANGLE, BeforeValidator(number), Field(ge=0, le=180)]
 Phase = Annotated[float, Kind.PHASE, BeforeValidator(number), Field(ge=-360, le=360)]

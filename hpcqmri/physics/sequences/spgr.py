@@ -52,6 +52,7 @@ class Spgr(Scan):
     family = Family.GRADIENT_ECHO
     bids_suffix = "VFA"
     bids_type = "SPGR"
+    vendor_names = r"spgr|flash|t1.?ffe|spoiled|rf.?fast|rssg|vibe|\bt?f[lm][23]d|\bgre?\b|gradient.?echo|\bffe\b"
     angles = ("flip",)
 
     flip: Flip

@@ -28,11 +28,11 @@ from hpcqmri.physics.sequences.settings import (
     SpinEchoTime,
     require_echo_within,
 )
-from hpcqmri.physics.sequences.sweep import make_pools, with_finite_tr
+from hpcqmri.physics.sequences.sweep import make_pools, with_finite_tr, with_polarity
 from hpcqmri.physics.tissues import Tissue
 
 
-def _echo(pools: Pools, te: Any, steps: list[tuple[Any, Any]]) -> Any:
+def _echo(pools: Pools, te: Any, steps: list[tuple[Any, Any]], signed: Any = None) -> Any:
     """`steps` complete the cycle after the refocusing pulse: a time to recover, then a factor on Mz."""
     cos_excite, sin_excite = cos_sin(pools.angle(90.0))
     cos_refocus = cos_excite * cos_excite * 2 - 1
@@ -41,8 +41,10 @@ def _echo(pools: Pools, te: Any, steps: list[tuple[Any, Any]]) -> Any:
         recovery = pools.recovery(time)
         kept, grown = recovery @ kept * factor, (rest + recovery @ (grown - rest)) * factor
     decay = pools.decay(te * 0.5)
-    refocused = decay.sum(axis=0) @ (decay @ (inverse(pools.identity - kept) @ grown)).conj()
-    return abs(refocused) * abs(sin_excite * (1 - cos_refocus) * 0.5)
+    before_pulse = inverse(pools.identity - kept) @ grown
+    refocused = decay.sum(axis=0) @ (decay @ before_pulse).conj()
+    magnitude = abs(refocused) * abs(sin_excite * (1 - cos_refocus) * 0.5)
+    return magnitude if signed is None else with_polarity(magnitude, before_pulse, signed)
 
 
 @traced
@@ -61,6 +63,7 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
 class SpinEcho(Scan):
     sequence = "se"
     title = "spin-echo"
+    sorted_by = ("tr_preparation", "te")
     family = Family.SPIN_ECHO
 
     te: SpinEchoTime
@@ -81,7 +84,7 @@ class SpinEcho(Scan):
 
 @traced
 def _inverted_echo(pools: Pools, inversion: Any, scan: Any) -> Any:
-    return _echo(pools, scan.te, [(scan.tr - scan.ti - scan.te * 0.5, -inversion), (scan.ti, 1)])
+    return _echo(pools, scan.te, [(scan.tr - scan.ti - scan.te * 0.5, -inversion), (scan.ti, 1)], scan.signed)
 
 
 @kernel
@@ -99,6 +102,8 @@ class InversionRecovery(Scan):
     family = Family.SPIN_ECHO
     bids_suffix = "IRT1"
     bids_type = "IR"
+    vendor_names = r"\bt?ir\b|\bt?ir[23]d|inversion"
+    sorted_by = ("ti",)
     may_null = True
     parameters = (INVERSION,)
 

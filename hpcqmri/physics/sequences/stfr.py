@@ -66,6 +66,8 @@ class Stfr(Scan):
     title = "small-tip fast recovery (STFR)"
     family = Family.STEADY_STATE
     reference = WHITAKER
+    vendor_names = "stfr"
+    sorted_by = ()
     durations = ("t_free", "t_spoil")
     angles = ("flip", "tip_up", "tip_up_phase")
 

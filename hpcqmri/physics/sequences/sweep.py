@@ -10,6 +10,7 @@ from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import LANES, call, load, load_parameters, store, traced
+from hpcqmri.compiled.numbers import where
 
 _FULL_RECOVERY = 3600.0  # s
 
@@ -19,6 +20,11 @@ def with_finite_tr(settings: Array) -> Array:
     finite = settings.copy()
     finite["tr"] = finite["tr"].clip(max=_FULL_RECOVERY)
     return finite
+
+
+def with_polarity(magnitude: Any, longitudinal: Array, signed: Any) -> Any:
+    """Negative where the pools' Mz is, if `signed` is 1."""
+    return where(longitudinal.sum() * signed < 0, -magnitude, magnitude)
 
 
 @traced

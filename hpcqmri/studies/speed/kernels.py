@@ -17,16 +17,17 @@ from hpcqmri.estimators.vpm import tree
 from hpcqmri.estimators.vpm.estimator import search_shard, unit_rows
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel
+from hpcqmri.remarks import Remarks
 from hpcqmri.report.study import Results, Rows
+from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import load_job
-from hpcqmri.spec.subjects import find_subjects
 from hpcqmri.studies.many_pools import Mixture
 from hpcqmri.studies.papers.deoni import TISSUE
 from hpcqmri.studies.papers.thesis import NOISE
 from hpcqmri.studies.speed import baselines
 from hpcqmri.studies.study import BRAIN_VOXELS, Study, Tables, clean_signal, noisy, preset_tables
-from hpcqmri.workflows.mapping.sources import FileSource, Remarks
+from hpcqmri.workflows.mapping.sources import FileSource
 
 _WHITE = head.VALUES[head.WHITE]
 Timed = tuple[float, Any]  # microseconds for each item, and the result
@@ -70,9 +71,10 @@ def _nnls(study: Study) -> Rows:
             raise InputError(
                 f"--data {study.file} must be a job for method 'nnls' with the rule 'chi2' and no known map"
             )
-        images, estimator = subject.open_images(), subject.estimator
-        volumes = np.hstack([image.read().reshape(-1, image.volumes, order="F") for image in images])
-        signals = volumes[FileSource(subject).find_voxels(Remarks())[:20_000]].astype(float)
+        estimator = subject.estimator
+        source = FileSource(subject)
+        voxels = source.find_voxels(Remarks())
+        signals = source.probe(voxels, np.arange(min(len(voxels), 20_000)), Remarks()).signals
     batch, plan, prepared = _prepared(estimator, signals, 1.0)
     ours, bases = (
         _timed(lambda: estimator.fit(batch, plan, prepared), len(signals), 8),

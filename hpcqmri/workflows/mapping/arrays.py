@@ -14,15 +14,24 @@ import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
-from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator, Plan, fit_screened
+from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator, Plan
+from hpcqmri.estimators.screening import Conditions, fit_screened
+from hpcqmri.io.units import KnownMap, require_valid_unit
+from hpcqmri.remarks import Remarks
 from hpcqmri.runtime.backends.local import threads
 from hpcqmri.runtime.cache import Cache
+from hpcqmri.runtime.flows import Outcomes
 from hpcqmri.runtime.session import raise_first_error
-from hpcqmri.runtime.tasks import Outcome
+from hpcqmri.spec.doubts import protocol_warnings
+from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
+from hpcqmri.spec.volumes import gains_by_volume, kept_volumes
+from hpcqmri.workflows.mapping import statistics
 from hpcqmri.workflows.mapping.fit import chunk_size
+from hpcqmri.workflows.mapping.misfit import IN_TISSUE
 from hpcqmri.workflows.mapping.sources import ArraySource
 from hpcqmri.workflows.mapping.stages import walk_stages
+from hpcqmri.workflows.mapping.survey import Survey
 
 
 class _Scratch:
@@ -38,6 +47,7 @@ class _BlockFit:
     estimator: Estimator
     noise: Array
     plan: Plan
+    conditions: Conditions
     scratch: _Scratch
     shape: tuple[int, ...]
 
@@ -47,68 +57,100 @@ class _BlockFit:
         volumes = problem.model.volumes
         known = dict(zip(problem.known, np.array(block[:, volumes:].T, float), strict=True))
         batch = Batch(np.array(block[:, :volumes], float), known, self.noise, index[:, 0], self.shape)
-        return fit_screened(self.estimator, batch, self.plan, self.scratch.cache).T
+        return fit_screened(self.estimator, batch, self.plan, self.scratch.cache, self.conditions).T
 
 
-def fit_array(
-    recipe: Recipe,
-    estimator: Estimator,
-    signals: Any,
-    known: Mapping[str, Any],
-    noise: tuple[float, ...] | None,
-    cores: int,
-    work_dir: Path | None,
-) -> tuple[dict[str, Any], list[str]]:
-    """Maps, and warnings. A dask array gives lazy maps; only the prepared state is computed now."""
-    lazy, volumes = isinstance(signals, dask.array.Array), estimator.problem.model.volumes
-    library: Any = dask.array if lazy else np
-    signals = library.asarray(signals)
-    if signals.ndim == 0 or signals.shape[-1] != volumes or not signals.size or signals.dtype.kind not in "iufc":
+def _source(job: Job, estimator: Estimator, signals: Any, known: Mapping[str, Any]) -> ArraySource:
+    model = estimator.problem.model
+    kept = kept_volumes(signals.shape[-1], job.tables.input.drop) if signals.ndim else []
+    if len(kept) != model.volumes or not signals.size or signals.dtype.kind not in "iufc":
         raise InputError(
-            f"the scans describe {volumes} volumes, but the signals are {signals.dtype} of shape {signals.shape}; the"
-            " last axis holds the volumes"
+            f"the scans describe {model.volumes} volumes, but the signals are {signals.dtype} of shape {signals.shape};"
+            " the last axis holds the volumes"
         )
-    shape, count = signals.shape[:-1], math.prod(signals.shape[:-1])
-    try:
-        maps = {
-            name: np.broadcast_to(np.asarray(known[name], float), shape).ravel(order="F")
-            for name in estimator.problem.known
-        }
-    except ValueError:
-        raise InputError(f"every known map must be a number, or have the signals' shape {shape}") from None
+    shape = signals.shape[:-1]
     if estimator.halo and len(shape) not in (2, 3):
         raise InputError(
             "method 'regularized' needs signals on a grid: give an array (x, y, volumes) or (x, y, z, volumes)"
         )
+    gains = np.array(gains_by_volume(job.tables.input.gain, [signals.shape[-1]], kept))
+    if signals.dtype.kind == "c":
+        signals = abs(signals)
+    if len(kept) < signals.shape[-1]:
+        signals = signals[..., kept]
+    if (gains != 1).any():
+        signals = signals / gains
     # Voxels are numbered as in a file, x fastest, so that random numbers and neighbours match those of a run.
-    flat = (
-        (abs(signals) if signals.dtype.kind == "c" else signals)
-        .transpose(*reversed(range(len(shape))), len(shape))
-        .reshape(count, volumes)
-    )
-    found = walk_stages(estimator, ArraySource(flat, maps), noise)
-    scratch = _Scratch(work_dir, recipe.cache_scope)
+    flat = signals.transpose(*reversed(range(len(shape))), len(shape)).reshape(math.prod(shape), model.volumes)
+    names = estimator.problem.known
+    try:
+        maps = {name: np.broadcast_to(np.asarray(known[name], float), shape).ravel(order="F") for name in names}
+    except ValueError:
+        raise InputError(f"every known map must be a number, or have the signals' shape {shape}") from None
+    units = {name: KnownMap(Path(f"known['{name}']")) for name in names}
+    for name, table in job.known_maps.items():
+        require_valid_unit(name, table.unit, table.nominal, model.parameters[name])
+        units[name] = KnownMap(Path(f"known['{name}']"), table.unit, table.nominal)
+    return ArraySource(model, flat, gains, maps, units)
 
+
+def _check_guessed_noise(job: Job, survey: Survey, shape: tuple[int, ...]) -> None:
+    if survey.noise_source != IN_TISSUE or len(shape) >= 2:
+        return
+    if survey.estimator.needs_noise and not job.trained:
+        raise InputError(
+            f"method '{job.method}' needs `noise` for this list of voxels: they have no volume to spare, and no"
+            " neighbours to estimate it from"
+        )
+    if survey.estimator.gives_uncertainty:
+        survey.remarks.warn("Without `noise`, the uncertainty of this list of voxels rests on a guess.")
+
+
+def fit_array(
+    job: Job, estimator: Estimator, signals: Any, known: Mapping[str, Any], cores: int, work_dir: Path | None
+) -> tuple[dict[str, Any], list[str]]:
+    """Maps, and warnings. A dask array gives lazy maps; only the prepared state is computed now."""
+    lazy = isinstance(signals, dask.array.Array)
+    library: Any = dask.array if lazy else np
+    signals = library.asarray(signals)
+    shape = signals.shape[:-1]
+    source = _source(job, estimator, signals, known)
+    levels = job.tables.input.noise
+    noise = noise_by_volume(levels, source.model).tolist() if levels else None
+    remarks = Remarks(warnings=protocol_warnings(estimator, job.tables.output.maps))
+    found = walk_stages(estimator, source, noise, remarks)
+    _check_guessed_noise(job, found, shape)
+    scratch = _Scratch(work_dir, Recipe.of(job, estimator.problem).cache_scope)
+
+    count = len(found.voxels)
     chunk = count if estimator.halo else chunk_size(estimator, count, cores)
-    order = np.argsort(estimator.groups(maps, found.plan), kind="stable") if estimator.regroups and not lazy else None
-    table = library.concatenate([flat, *(values[:, None] for values in maps.values())], axis=1)
-    index = np.arange(count) if order is None else order
+    regrouped = estimator.regroups and not lazy
+    index = np.argsort(estimator.groups(found.known, found.plan), kind="stable") if regrouped else np.arange(count)
+    table = library.concatenate([source.signals, *(values[:, None] for values in found.known.values())], axis=1)
     blocks = table.rechunk((chunk, -1)) if lazy else dask.array.from_array(table[index], chunks=(chunk, -1), name=False)
     rows = dask.array.map_blocks(
-        _BlockFit(estimator, found.noise, found.plan, scratch, shape), blocks,
+        _BlockFit(estimator, found.noise, found.plan, found.conditions, scratch, shape),
+        blocks,
         dask.array.from_array(index[:, None], chunks=(chunk, 1), name=False),
-        chunks=(blocks.chunks[0], (len(estimator.rows),)), meta=np.empty((0, 0)), name=scratch.cache.folder.name,
-    )  # fmt: skip
+        chunks=(blocks.chunks[0], (len(estimator.rows),)),
+        meta=np.empty((0, 0)),
+        name=scratch.cache.folder.name,
+    )
     with threads(cores) as backend:
-        outcomes: dict[str, Outcome] = {}
-        backend.run(
-            scratch.cache.tasks(estimator.steps(found.plan)), lambda task, outcome: outcomes.update({task.key: outcome})
-        )
+        outcomes: Outcomes = {}
+        preparing = scratch.cache.tasks(estimator.steps(found.plan))
+        backend.run(preparing, lambda task, outcome: outcomes.update({task.key: outcome}))
         raise_first_error(outcomes)
         if not lazy:
             rows = rows.compute(scheduler="threads", pool=backend.pool)
-            rows = rows if order is None else rows[np.argsort(order)]
-    return _named(estimator, rows.T.reshape(-1, *shape[::-1])), found.remarks.warnings
+    if regrouped:
+        rows = rows[np.argsort(index)]
+    maps = _named(estimator, rows.T.reshape(-1, *shape[::-1]))
+    if not lazy:
+        status = np.ravel(maps["status"])
+        unfitted = statistics.count_unfitted_clipped(status, np.ravel(maps["rmse"]))
+        remarks.warnings += statistics.status_warnings(statistics.count_status(status), unfitted)
+    return maps, remarks.warnings
 
 
 def _named(estimator: Estimator, rows: Any) -> Arrays:

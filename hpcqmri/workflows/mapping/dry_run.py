@@ -11,13 +11,13 @@ from hpcqmri.errors import InputError
 from hpcqmri.io.store import slab_depth
 from hpcqmri.runtime.session import cluster_folder
 from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job
-from hpcqmri.spec.subjects import find_subjects
 from hpcqmri.workflows.mapping.fit import chunk_size, voxel_bytes
 from hpcqmri.workflows.mapping.resume import check_job, make_agenda
 from hpcqmri.workflows.mapping.run import claimed_subjects, window
 from hpcqmri.workflows.mapping.sources import FileSource
-from hpcqmri.workflows.mapping.stages import walk_stages
+from hpcqmri.workflows.mapping.stages import survey_files
 
 PROCESS_BYTES = 260_000_000  # Python, the libraries and compiled kernels
 
@@ -48,7 +48,7 @@ def forecast(
     for subject in cohort.subjects:
         try:
             source = FileSource(subject)
-            found = walk_stages(subject.estimator, source, subject.noise, subject.warnings)
+            found = survey_files(subject, source)
             break
         except InputError as error:
             if subject is cohort.subjects[-1]:

@@ -20,6 +20,7 @@ from hpcqmri.io.files import write_tsv
 from hpcqmri.io.fingerprints import InputFile, OwnFile
 from hpcqmri.io.nifti import write_nifti
 from hpcqmri.io.opening import open_image
+from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.steps import Prepared
 from hpcqmri.workflows.mapping import statistics
@@ -74,7 +75,8 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, prepared: Pr
     order = np.argsort(voxels) if estimator.regroups else slice(None)
     voxels = voxels[order]
     writer = _Writer(subject, root, grid, voxels)
-    regions = statistics.read_regions(subject.labels, grid, voxels)
+    remarks = Remarks()
+    regions = statistics.read_regions(subject, grid, voxels, remarks)
     with store.spool(workspace.folder, fitted.voxels) as table:
         for number in range(fitted.chunks):
             for row, values in enumerate(fitted.read_chunk(number)):
@@ -85,10 +87,11 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, prepared: Pr
 
         maps = []
         for output in outputs_of(estimator, subject.maps):
-            values = stored(output.row) * np.float32(output.quantity.file_scale)
+            values = stored(output.fitted_row) * np.float32(output.quantity.file_scale)
             writer.write(output, [values])
             maps.append(statistics.summarise(output, values, regions))
         status = stored("status").astype(np.uint8)
+        unfitted = statistics.count_unfitted_clipped(status, stored("rmse"))
         writer.write(STATUS, [status], np.uint8)
         if lines := len(estimator.spectrum_axis):
             writer.write(SPECTRUM, (stored(f"spectrum_{line}") for line in range(lines)), lines=lines)
@@ -104,13 +107,14 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, prepared: Pr
         noise=ingested.noise,
         noise_source=ingested.noise_source,
         notes=[*estimator.problem.notes, *ingested.notes],
-        warnings=[*ingested.warnings, *statistics.fit_warnings(counts, maps[-1].median or 0.0, max(ingested.noise))],
+        warnings=[*ingested.warnings, *statistics.status_warnings(counts, unfitted)],
+        label_warnings=remarks.warnings,
         examples=examples,
         echo_times=model.echo_times().tolist() if model.plain_spin_echoes else None,
         centre=_centre(grid, voxels),
         placed=grid.placed,
         folder=subject.name.folder,
-        provenance=provenance(subject, ingested.noise),
+        provenance=provenance(subject, ingested.noise, ingested.units),
     )
 
 

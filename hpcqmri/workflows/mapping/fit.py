@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.estimators.base import Estimator, fit_screened
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.screening import fit_screened
 from hpcqmri.steps import Prepared
 from hpcqmri.workflows.mapping.workspace import Workspace
 
@@ -38,7 +39,9 @@ def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepare
     context = workspace.context(number, estimator.halo)
     batch = workspace.batch(estimator, context.start, context.stop)
     started = time.perf_counter()
-    results = fit_screened(estimator, batch, workspace.ingested.plan_of(estimator), prepared)
+    results = fit_screened(
+        estimator, batch, workspace.ingested.plan_of(estimator), prepared, workspace.ingested.conditions
+    )
     seconds = time.perf_counter() - started
     with np.errstate(over="ignore"):
         fitted.write(number, results[:, span.start - context.start : span.stop - context.start].astype(np.float32))

@@ -14,6 +14,7 @@ from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.files import Damaged, plain, write_json
 from hpcqmri.io.fingerprints import InputFile
 from hpcqmri.io.image import Image
+from hpcqmri.io.stack import Stack
 from hpcqmri.io.store import Columns, Spool, spool
 from hpcqmri.io.zarr_input import ZarrImage
 from hpcqmri.schema import Record
@@ -21,7 +22,8 @@ from hpcqmri.spec.subjects import Subject
 from hpcqmri.workflows.mapping.fit import chunk_size
 from hpcqmri.workflows.mapping.places import Places
 from hpcqmri.workflows.mapping.sources import FileSource, Sink
-from hpcqmri.workflows.mapping.stages import Survey, walk_stages
+from hpcqmri.workflows.mapping.stages import survey_files
+from hpcqmri.workflows.mapping.survey import Survey
 from hpcqmri.workflows.mapping.workspace import Ingested, Workspace
 
 _SLAB_BYTES = 128_000_000
@@ -100,18 +102,22 @@ class _Packer:
     direct: bool
 
     def __init__(
-        self, estimator: Estimator, folder: Path, stack: contextlib.ExitStack, cores: int, chunk: int | None
+        self, estimator: Estimator, folder: Path, cleanup: contextlib.ExitStack, cores: int, chunk: int | None
     ) -> None:
         self.estimator = estimator
         self.folder = folder
-        self.stack = stack
+        self.cleanup = cleanup
         self.cores = cores
         self.wanted_chunk = chunk
 
-    def make_sink(self, images: list[Image], voxels: Array) -> Sink | None:
+    def make_sink(self, stack: Stack, voxels: Array) -> Sink | None:
         self.chunk = min(self.wanted_chunk or chunk_size(self.estimator, len(voxels), self.cores), len(voxels))
-        self.direct = not self.estimator.regroups and _suits_in_place(images, voxels, self.chunk)
-        self.table = self.stack.enter_context(spool(self.folder, len(voxels)))
+        self.direct = (
+            stack.is_plain
+            and not (self.estimator.regroups or stack.may_be_signed)
+            and _suits_in_place(stack.images, voxels, self.chunk)
+        )
+        self.table = self.cleanup.enter_context(spool(self.folder, len(voxels)))
         return None if self.direct else self.table.write
 
     def write(self, survey: Survey) -> None:
@@ -138,10 +144,10 @@ class _Packer:
 
 
 def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None) -> Ingested:
-    with contextlib.ExitStack() as stack:
-        packer = _Packer(subject.estimator, folder, stack, cores, chunk)
+    with contextlib.ExitStack() as cleanup:
+        packer = _Packer(subject.estimator, folder, cleanup, cores, chunk)
         source = FileSource(subject, packer.make_sink)
-        survey = walk_stages(subject.estimator, source, subject.noise, subject.warnings)
+        survey = survey_files(subject, source)
         packer.write(survey)
     width, height, depth = source.grid.shape
     slice_starts = survey.voxels.searchsorted((np.arange(depth + 1) * width * height).astype(survey.voxels.dtype))
@@ -153,6 +159,8 @@ def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None) -> Inge
         direct=list(subject.images) if packer.direct else None,
         noise=survey.noise.tolist(),
         noise_source=survey.noise_source,
+        conditions=survey.conditions,
+        units={name: known.as_table() for name, known in source.known.items()},
         plan=survey.plan.model_dump(),
         notes=survey.remarks.notes,
         warnings=survey.remarks.warnings,

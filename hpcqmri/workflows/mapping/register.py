@@ -7,15 +7,17 @@ from hpcqmri.derivatives.description import describe_dataset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.records import RunRecord
 from hpcqmri.derivatives.summary import write_summary
+from hpcqmri.remarks import listed
 from hpcqmri.report.cohort import write_cohort_page
 from hpcqmri.runtime import lock
 from hpcqmri.runtime.session import STATE, Session, runs_folder, turn
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.subjects import Cohort
-from hpcqmri.workflows.mapping.resume import Agenda, check_job, listed, make_agenda
+from hpcqmri.workflows.mapping.resume import Agenda, check_job, make_agenda
 
 log = logging.getLogger("hpcqmri")
+_MOST_WARNINGS = 10
 
 
 def other_runs(folder: Path, token: str = "") -> list[lock.Claim]:
@@ -41,6 +43,8 @@ def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool) -> Agenda
         run = _entered(dataset, job, cohort, busy)
         dataset.write_run(run)
         describe_dataset(dataset.root, cohort.subjects[0].bids)
+    for warning in agenda.warnings[:_MOST_WARNINGS]:
+        log.warning("Warning: %s", warning)
     for prefix, inputs in agenda.moved.items():
         dataset.write_record(prefix, dataset.require_record(prefix).replace(inputs=inputs))
     lost = [

@@ -4,15 +4,17 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.derivatives.outputs import STATUS, outputs_of
-from hpcqmri.derivatives.sidecars import job_of, write_sidecars
+from hpcqmri.derivatives.outputs import STATUS
+from hpcqmri.derivatives.sidecars import with_labels
+from hpcqmri.io.files import read_own_json, write_json
 from hpcqmri.io.fingerprints import InputFile, OwnFile
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.store import open_maps
+from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.workflows.mapping.places import Places
 from hpcqmri.workflows.mapping.resume import without_labels
-from hpcqmri.workflows.mapping.statistics import read_regions, summarise
+from hpcqmri.workflows.mapping.statistics import by_region, read_regions
 
 
 def restate(subject: Subject, places: Places) -> None:
@@ -22,15 +24,16 @@ def restate(subject: Subject, places: Places) -> None:
     labels = {role: InputFile.of(path) for role, path in subject.label_files.items()}
     store = open_maps(places.dataset.zarr_path(prefix))
     voxels = np.flatnonzero(store[STATUS.label][...].T)
-    regions = read_regions(subject.labels, open_image(Path(subject.images[0])).grid, voxels)
-    maps = [
-        summarise(output, store[output.label][...].T.ravel()[voxels], regions)
-        for output in outputs_of(subject.estimator, subject.maps)
-    ]
-    own = results.provenance["hpcqmri"] | {"job": job_of(subject, results.noise)}
-    results = results.replace(maps=maps, provenance=results.provenance | {"hpcqmri": own})
+    remarks = Remarks()
+    regions = read_regions(subject, open_image(Path(subject.images[0])).grid, voxels, remarks)
+    maps = [by_region(summary, store[summary.label][...].T.ravel()[voxels], regions) for summary in results.maps]
+    results = results.replace(
+        maps=maps, label_warnings=remarks.warnings, provenance=with_labels(results.provenance, subject)
+    )
+    sidecars = [name for name in record.files if name.endswith(".json")]
     with places.permit.staging() as staged:
-        sidecars = write_sidecars(staged, subject, results.provenance)
+        for name in sidecars:
+            write_json(staged / name, (read_own_json(places.dataset.root / name) or {}) | results.provenance)
         written = (record.written or {}) | {name: OwnFile.of(staged / name) for name in sidecars}
         inputs = without_labels(record.inputs) | labels
         places.commit(staged, prefix, record.replace(inputs=inputs, written=written, results=results), sidecars)

@@ -5,15 +5,17 @@ didn't name.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcqmri.derivatives import migration
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.outputs import files_of
+from hpcqmri.derivatives.outputs import files_of, written_quantities
 from hpcqmri.derivatives.records import SubjectRecord
 from hpcqmri.errors import InputError
 from hpcqmri.io.fingerprints import InputFile
+from hpcqmri.physics.parameters import T2_STAR
+from hpcqmri.remarks import listed
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.subjects import LABELS, Cohort, Subject
@@ -29,15 +31,11 @@ class Agenda:
     restate: list[Subject] = field(default_factory=list)  # only their labels are new
     done: list[Subject] = field(default_factory=list)
     moved: dict[str, Inputs] = field(default_factory=dict)  # the same content, which needn't be read again next time
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def removal(self) -> str:
         return f"--overwrite removes the results of {', '.join(self.remove)}."
-
-
-def listed(names: Sequence[str], most: int = 10) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
 
 
 def refuse_foreign_files(dataset: Dataset) -> None:
@@ -83,7 +81,7 @@ def make_agenda(dataset: Dataset, cohort: Cohort, overwrite: bool) -> Agenda:
             agenda.fit.append(subject)
             continue
         try:
-            inputs = _unchanged_inputs(subject, record)
+            inputs = _unchanged_inputs(_as_first_mapped(subject, record, agenda), record)
         except _Changed as change:
             only = f" --participant-label {subject.name.label}" if len(cohort.everyone) > 1 else ""
             raise InputError(
@@ -91,7 +89,7 @@ def make_agenda(dataset: Dataset, cohort: Cohort, overwrite: bool) -> Agenda:
                 f" --out, or replace them with --overwrite{only}"
             ) from None
         labels = _unchanged_labels(subject, record)
-        if not dataset.is_done(record) or set(files_of(subject)) - set(record.files):
+        if not dataset.is_done(record) or _wanted(subject) - _stored(record):
             agenda.fit.append(subject)
         elif labels is None:
             agenda.restate.append(subject)
@@ -117,11 +115,35 @@ def without_labels(inputs: Inputs) -> Inputs:
     return {role: file for role, file in inputs.items() if not role.startswith(LABELS)}
 
 
+def _wanted(subject: Subject) -> set[str]:
+    """By parameter, not by file: a later release may write more files for one, which doesn't undo finished results."""
+    return {quantity.name for quantity in written_quantities(subject.estimator, subject.maps)} - {T2_STAR.name}
+
+
+def _stored(record: SubjectRecord) -> set[str]:
+    maps = record.results.maps if record.results else []
+    return {summary.row for summary in maps if summary.is_estimate} - {T2_STAR.name}
+
+
+def _as_first_mapped(subject: Subject, record: SubjectRecord, agenda: Agenda) -> Subject:
+    """Format 1 searched fewer places for masks and maps. Its results stay done without what it passed over."""
+    new = [role for role in subject.discovered if role in subject.files and role not in record.inputs]
+    if record.format > 1 or not record.results or not new:
+        return subject
+    agenda.warnings.append(
+        f"{subject.name.prefix} was mapped without {listed([str(subject.files[role]) for role in new])}, which"
+        " --overwrite would use."
+    )
+    known = {name: entry for name, entry in subject.known.items() if f"{name} map" not in new}
+    recipe = subject.recipe.for_files(known, subject.recipe.reading.arrangement)
+    return replace(subject, mask=None if "mask" in new else subject.mask, known=known, recipe=recipe)
+
+
 def _unchanged_inputs(subject: Subject, record: SubjectRecord) -> Inputs:
     if difference := subject.recipe.difference_from(migration.recipe_of_subject(record, subject.recipe)):
         raise _Changed(difference)
-    if record.written and (dropped := sorted(set(record.files) - set(files_of(subject)))):
-        raise _Changed(f"output.maps no longer asks for {Path(dropped[0]).name}")
+    if dropped := sorted(_stored(record) - _wanted(subject)):
+        raise _Changed(f"output.maps no longer asks for {dropped[0]}")
     return _found_again(subject.files, without_labels(record.inputs), record.format)
 
 

@@ -16,8 +16,9 @@ from hpcqmri.runtime.flows import stream
 from hpcqmri.runtime.session import STATE, Session, open_session, turn
 from hpcqmri.runtime.tasks import DISPATCH_SECONDS, Outcome, peak_memory
 from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job
-from hpcqmri.spec.subjects import Cohort, find_subjects
+from hpcqmri.spec.subjects import Cohort
 from hpcqmri.workflows.mapping import register
 from hpcqmri.workflows.mapping.flow import Manner, Need, SubjectFlow
 from hpcqmri.workflows.mapping.places import Places

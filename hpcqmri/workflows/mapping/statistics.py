@@ -1,22 +1,23 @@
 """What is learnt from a subject's maps: statistics, doubts and example fits. The summary and the reports show it."""
 
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.arrays import Array, Arrays
 from hpcqmri.derivatives.outputs import Output
 from hpcqmri.derivatives.records import ExampleFit, MapSummary, Statistics
-from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.base import Batch, Estimator
 from hpcqmri.estimators.status import Status
 from hpcqmri.grid import Grid
-from hpcqmri.io.maps import read_labels
+from hpcqmri.io.maps import MapReader
 from hpcqmri.io.store import Spool
+from hpcqmri.remarks import Remarks
+from hpcqmri.spec.subjects import Subject
 from hpcqmri.steps import Prepared
 from hpcqmri.workflows.mapping.workspace import Workspace
 
 NOTABLE_SHARE = 0.05  # of the mask; a doubt this common becomes a warning
-POOR_FIT = 3.0  # times the noise, for the median misfit
 Regions = dict[int, Array]  # each label's places among the masked voxels
 
 
@@ -30,27 +31,28 @@ def statistics(values: Array) -> Statistics:
     return Statistics(voxels=len(values), p01=p01, p25=p25, median=median, p75=p75, p99=p99, mean=mean, sd=sd)
 
 
-def read_regions(path: Path | None, grid: Grid, voxels: Array) -> Regions:
-    if path is None:
+def read_regions(subject: Subject, grid: Grid, voxels: Array, remarks: Remarks) -> Regions:
+    if subject.labels is None:
         return {}
-    labels = read_labels(path, grid, voxels)
+    labels = MapReader(grid, remarks, subject.resample).labels(subject.labels, voxels)
     order = np.argsort(labels, kind="stable")
     names, starts = np.unique(labels[order], return_index=True)
     return {int(name): part for name, part in zip(names, np.split(order, starts[1:]), strict=True) if name}
 
 
-def summarise(output: Output, values: Array, regions: Regions) -> MapSummary:
-    """`values` are in the unit of its file."""
-    summary = MapSummary(
-        row=output.row,
-        label=output.label,
-        title=output.title,
-        unit=output.quantity.file_unit,
-        **dict(statistics(values)),
-    )
+def by_region(summary: MapSummary, values: Array, regions: Regions) -> MapSummary:
     if not summary.is_estimate:
         return summary
     return summary.replace(regions={name: statistics(values[places]) for name, places in regions.items()})
+
+
+def summarise(output: Output, values: Array, regions: Regions) -> MapSummary:
+    """`values` are in the unit of its file."""
+    whole = statistics(values)
+    summary = MapSummary(
+        row=output.row, label=output.label, title=output.title, unit=output.quantity.file_unit, **dict(whole)
+    )
+    return by_region(summary, values, regions)
 
 
 def count_status(status: Array) -> dict[str, int]:
@@ -58,18 +60,21 @@ def count_status(status: Array) -> dict[str, int]:
     return {code.label: int(tally[code]) for code in Status if code}
 
 
-def fit_warnings(counts: dict[str, int], misfit: float, noise: float) -> list[str]:
+def count_unfitted_clipped(status: Array, misfits: Array) -> int:
+    return int(np.count_nonzero((status == Status.CLIPPED) & np.isnan(misfits)))
+
+
+def status_warnings(counts: dict[str, int], unfitted_clipped: int) -> list[str]:
     total = sum(counts.values())
-    warnings = [
-        f"{counts[code.label] / total:.0%} of the voxels have status {code:d}: {code.meaning}."
-        for code in Status
-        if code > Status.FITTED and counts[code.label] >= NOTABLE_SHARE * total
-    ]
-    if misfit > POOR_FIT * noise:
-        warnings.append(
-            f"The typical misfit is {misfit / noise:.3g} times the noise, so the model may not describe these"
-            " images. Check the order of the volumes, the scans' settings and the noise."
-        )
+    warnings = []
+    for code in Status:
+        if code > Status.FITTED and (share := counts[code.label] / total) >= NOTABLE_SHARE:
+            meaning = code.meaning
+            if code is Status.CLIPPED:
+                meaning = "a volume is clipped there, so it was left out of the fit"
+                if (lost := unfitted_clipped / total) > 0.005:
+                    meaning += f"; {lost:.0%} have too few left for this method, and no value"
+            warnings.append(f"{share:.0%} of the voxels have status {code:d}: {meaning}.")
     return warnings
 
 
@@ -82,6 +87,17 @@ def shares_at_bounds(estimator: Estimator, table: Spool) -> dict[str, float]:
     return shares
 
 
+def _predict(estimator: Estimator, batch: Batch, maps: Arrays, workspace: Workspace, prepared: Prepared) -> Array:
+    conditions = workspace.ingested.conditions
+    if (clipped := conditions.clipped(batch.signals)) is not None:
+        batch = batch.without(clipped[0])
+    plan = workspace.ingested.plan_of(estimator)
+    predicted = estimator.predict(
+        replace(batch, signals=np.abs(batch.signals)) if conditions.signed else batch, maps, plan, prepared
+    )
+    return np.copysign(predicted, batch.signals) if conditions.signed else predicted
+
+
 def example_fits(estimator: Estimator, workspace: Workspace, table: Spool, prepared: Prepared) -> list[ExampleFit]:
     """Of the voxels with the median and the largest misfit."""
     misfits = table.read(estimator.rows.index("rmse"))
@@ -91,7 +107,7 @@ def example_fits(estimator: Estimator, workspace: Workspace, table: Spool, prepa
         at = int((misfits == np.quantile(fitted, level, method="lower")).argmax())
         batch = workspace.batch(estimator, at, at + 1)
         maps = {name: table.read(row, slice(at, at + 1)).astype(float) for row, name in enumerate(estimator.rows)}
-        predicted = estimator.predict(batch, maps, workspace.ingested.plan_of(estimator), prepared)
+        predicted = _predict(estimator, batch, maps, workspace, prepared)
         voxel = [int(place) for place in np.unravel_index(batch.index[0], batch.shape, order="F")]
         examples.append(
             ExampleFit(title=title, voxel=voxel, measured=batch.signals[0].tolist(), fitted=predicted[0].tolist())

@@ -18,9 +18,10 @@ from hpcqmri.runtime.backends import slurm
 from hpcqmri.runtime.session import STATE, open_session
 from hpcqmri.schema import lower_keys
 from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
-from hpcqmri.spec.subjects import Cohort, find_subjects
+from hpcqmri.spec.subjects import Cohort
 from hpcqmri.workflows.mapping.register import begin
 from hpcqmri.workflows.mapping.resume import refuse_foreign_files
 from hpcqmri.workflows.mapping.run import claimed_subjects

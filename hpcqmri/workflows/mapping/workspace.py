@@ -9,6 +9,7 @@ import numpy as np
 
 from hpcqmri.arrays import Array
 from hpcqmri.estimators.base import Batch, Estimator, Plan
+from hpcqmri.estimators.screening import Conditions
 from hpcqmri.io.files import Damaged, read_own_json
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.store import Columns
@@ -26,6 +27,8 @@ class Ingested(Record):
     direct: list[str] | None  # zarr images that are read where they lie
     noise: list[float]
     noise_source: str
+    conditions: Conditions
+    units: dict[str, dict[str, Any]]  # of the known maps, as a job would state them
     plan: dict[str, Any]
     notes: list[str]
     warnings: list[str]

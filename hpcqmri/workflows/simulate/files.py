@@ -10,21 +10,18 @@ import numpy as np
 
 from hpcqmri.arrays import Array
 from hpcqmri.grid import Grid
+from hpcqmri.io.bids import SUFFIXES
 from hpcqmri.io.files import write_json
 from hpcqmri.io.nifti import write_nifti
 from hpcqmri.io.paths import sidecar_path
+from hpcqmri.io.sidecar import KEYS
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.parameters import Parameter
-from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.workflows.simulate import raw_scans
 from hpcqmri.workflows.simulate.plan import Simulation
 
 TRUTH = "derivatives/truth"
 TRUE_STEM = f"{TRUTH}/sub-{{subject}}/anat/sub-{{subject}}"
-_ENTITIES = {"MESE": "echo", "VFA": "flip", "IRT1": "inv"}
-_SIDECAR_KEYS = Timing._make(
-    ("FlipAngle", "EchoTime", "InversionTime", "RepetitionTimeExcitation", "RepetitionTimePreparation")
-)
 
 
 def truth_file(parameter: Parameter) -> str:
@@ -37,8 +34,13 @@ def bids_suffix(simulation: Simulation) -> str | None:
     scans = simulation.model.scans
     if not simulation.settings.subjects or simulation.settings.coils or len({type(scan) for scan in scans}) != 1:
         return None
-    one_series = len(scans) == 1 if scans[0].volumes > 1 else len(scans) > 1
-    return scans[0].bids_suffix if one_series else None
+    if not (suffix := scans[0].bids_suffix) or (scans[0].volumes > 1 and len(scans) > 1):
+        return None
+    timings = [timing for scan in scans for timing in scan.timings()]
+    for name in (suffix, "MEGRE") if simulation.model.decays_with_t2_star else (suffix,):
+        if len({getattr(timing, SUFFIXES[name].field) for timing in timings}) > 1:
+            return name
+    return None
 
 
 def write_subject(simulation: Simulation, out: Path, number: int, label: str) -> None:
@@ -76,8 +78,8 @@ def _write_bids(simulation: Simulation, stem: Path, suffix: str, grid: Grid, vol
     kind = {"PulseSequenceType": scans[0].bids_type} if scans[0].bids_type else {}
     timings = [timing for scan in scans for timing in scan.timings()]
     for index, (volume, timing) in enumerate(zip(volumes, timings, strict=True), 1):
-        path = Path(f"{stem}_{_ENTITIES[suffix]}-{index:02}_{suffix}.nii.gz")
-        stated = zip(_SIDECAR_KEYS, timing, strict=True)
+        path = Path(f"{stem}_{SUFFIXES[suffix].entity}-{index:02}_{suffix}.nii.gz")
+        stated = [(KEYS[field][0], value) for field, value in timing._asdict().items()]
         write_nifti(path, grid, [volume])
         write_json(
             sidecar_path(path), {key: round(value, 9) for key, value in stated if value and value < math.inf} | kind
@@ -88,7 +90,7 @@ def remove_subjects(out: Path) -> None:
     """Only what an earlier simulation wrote. A subject's truth goes last, as it marks the subject as simulated."""
     for truth in sorted((out / TRUTH).glob("sub-*")):
         subject = out / truth.name
-        series = [f"anat/{truth.name}_{entity}-*_{suffix}.*" for suffix, entity in _ENTITIES.items()]
+        series = [f"anat/{truth.name}_{usual.entity}-*_{suffix}.*" for suffix, usual in SUFFIXES.items()]
         files = [file for pattern in ("images.nii.gz", *raw_scans.PATTERNS, *series) for file in subject.glob(pattern)]
         for file in [*files, *truth.glob(f"*/{truth.name}_*")]:
             file.unlink()

@@ -11,13 +11,14 @@ from pydantic import Field
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
 from hpcqmri.grid import Grid
-from hpcqmri.io.maps import read_labels
+from hpcqmri.io.maps import MapReader
 from hpcqmri.io.opening import open_map
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.parameters import M0, Parameter
 from hpcqmri.physics.problem import Problem
 from hpcqmri.physics.tissues import RESOLVED_SPECTRUM
+from hpcqmri.remarks import Remarks
 from hpcqmri.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Seed, Table
 from hpcqmri.spec.job import Job, LooseTable, Noise, PathText, noise_by_volume
 from hpcqmri.spec.model import parameter_named, parse_value, tissue_named
@@ -57,7 +58,7 @@ class Simulation:
         """The grid, the object's voxels and their labels."""
         if self.labels:
             grid = open_map(self.labels).grid
-            labels = read_labels(self.labels, grid, np.arange(grid.size))
+            labels = MapReader(grid, Remarks()).labels(self.labels, np.arange(grid.size))
         else:
             sizes = self.settings.voxel_size
             grid = head.head_grid(np.array([sizes[0], sizes[len(sizes) // 3], sizes[-1]]), self.settings.slices)
@@ -65,7 +66,7 @@ class Simulation:
         return grid, np.flatnonzero(labels), labels[labels > 0]
 
     def truth(self, grid: Grid, voxels: Array, labels: Array) -> Arrays:
-        points = head.positions(grid, voxels)
+        points = grid.positions(voxels)
         fields = head.smooth_fields(points - (points.mean(axis=1, keepdims=True) if self.labels else 0))
         present, places = np.unique(labels, return_inverse=True)
         names = [name for name in self.parameters if name not in self.varying]

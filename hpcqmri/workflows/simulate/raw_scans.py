@@ -8,7 +8,7 @@ from hpcqmri.arrays import Array, Arrays
 from hpcqmri.calibration.fields import bloch_siegert_constant, pulse_shape
 from hpcqmri.grid import Grid
 from hpcqmri.io.nifti import write_nifti
-from hpcqmri.phantom.head import coil_sensitivities, positions
+from hpcqmri.phantom.head import coil_sensitivities
 
 PATTERNS = ("coils-*.nii.gz", "b0-echo?.nii.gz", "bs-*us.nii.gz")  # of the files written here
 ECHO_TIMES = (0.004, 0.0063)  # s
@@ -28,7 +28,7 @@ def write_coil_images(
     random: np.random.Generator,
 ) -> None:
     """One complex file for each contrast, with the coils on the fourth axis."""
-    sensitivities = coil_sensitivities(positions(grid, voxels), coils)
+    sensitivities = coil_sensitivities(grid.positions(voxels), coils)
     b0, b1 = truth.get("b0", 0.0), truth.get("b1", 1.0)
 
     def write(name: str, magnetisation: Array, sd: float) -> None:

@@ -38,6 +38,8 @@ def _job_for(job: Job, simulation: Simulation, label: str) -> Settings:
         {key: value for key, value in table.items() if key in ("sequence", "refocus")} for table in job.tables.scans[:1]
     ]
     tables["scans"] = supplied if suffix else job.tables.scans
+    for key in ("drop", "gain"):  # they describe the user's files, not these
+        tables["input"].pop(key, None)
     tables["model"].pop("priors", None)
     if job.tables.model.priors:
         tables["model"]["priors"] = job.tables.model.priors

@@ -1,0 +1,88 @@
+"""Fitting a sample of voxels before anything is prepared, to see what the model leaves unexplained."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.estimators.base import Batch, Estimator, SampleFit
+from hpcqmri.physics.priors import Prior
+from hpcqmri.physics.problem import Problem
+
+MOST_LOCAL_UNKNOWNS = 4  # beyond these a local fit is slow, and spends fewer volumes than it has unknowns
+_DRAWS = 96
+_LEAK = 0.5  # of the noise: a direction in which the tissues' signals vary by less than this is taken to hold none
+_MAD_TO_SD = 1.4826
+
+
+def fit_sample(estimator: Estimator, sample: Batch) -> SampleFit | None:
+    """None if no volume is to spare."""
+    problem = estimator.problem
+    if own := estimator.fit_sample(sample):
+        return own if np.median(own.unknowns) < sample.used.sum() else None
+    unknowns = len(problem.free) + 1
+    if unknowns > MOST_LOCAL_UNKNOWNS or unknowns > sample.used.sum():
+        return project_on_span(problem, sample)
+    if unknowns == sample.used.sum():
+        return None
+    from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
+
+    return Lsq(problem, LsqOptions()).fit_sample(sample)
+
+
+def fit_unconfined(problem: Problem, batch: Batch) -> Array | None:
+    """The signals of a single pool that may go beyond the job's ranges, as far as the default ones."""
+    if not problem.model.single_pool or len(problem.free) + 1 >= batch.used.sum():
+        return None
+    from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
+
+    def widened(name: str, prior: Prior) -> Prior:
+        usual = problem.model.parameters[name].span
+        return replace(prior, low=min(prior.low, usual.low), high=max(prior.high, usual.high))
+
+    free = {name: widened(name, prior) for name, prior in problem.free.items()}
+    return Lsq(replace(problem, free=free), LsqOptions()).fit_sample(batch).fitted
+
+
+def seconds_per_voxel(estimator: Estimator) -> float:
+    """Of `fit_sample`, roughly."""
+    if type(estimator).fit_sample is not Estimator.fit_sample:
+        return estimator.seconds_per_voxel
+    return 2e-4 if estimator.problem.known and len(estimator.problem.free) >= MOST_LOCAL_UNKNOWNS else 1e-5
+
+
+def project_on_span(problem: Problem, sample: Batch) -> SampleFit | None:
+    """However many unknowns a model has, its signals lie close to a few directions. The rest is noise.
+
+    Each voxel's known values give it directions of its own.
+    """
+    used = sample.used
+    if used.sum() < 2:
+        return None
+    weights = sample.noise.min() / sample.noise[used]
+    signals = sample.signals[:, used] * weights
+    directions, strengths = _directions(problem, sample, weights)
+    along = (directions.transpose(0, 2, 1) @ signals[..., None])[..., 0]
+    leaks = np.median(strengths * np.linalg.norm(signals, axis=1)[:, None], axis=0)
+    noise = _MAD_TO_SD * np.median(np.abs(along[:, : max(1, len(leaks) // 4)]))
+    empty = int((leaks[:-1] < _LEAK * noise).sum())
+    if not empty:
+        return None
+    fitted = sample.signals.copy()
+    fitted[:, used] = (directions[..., empty:] @ along[:, empty:, None])[..., 0] / weights
+    return SampleFit(fitted, np.full(len(sample), len(leaks) - empty), {})
+
+
+def _directions(problem: Problem, sample: Batch, weights: Array) -> tuple[Array, Array]:
+    """(n or 1, volumes, directions), the weakest first, and the root mean square of unit signals along each."""
+    count = len(sample) if problem.known else 1
+    draws = max(_DRAWS, 3 * len(weights)) * (1 if problem.known else 20)
+    random = np.random.default_rng(0)
+    values = {name: np.tile(prior.quantile(random.random(draws)), count) for name, prior in problem.free.items()}
+    values |= {name: known.repeat(draws) for name, known in sample.known.items()}
+    shapes = np.nan_to_num(problem.signal(values)[sample.used].T * weights, posinf=0, neginf=0).reshape(
+        count, draws, -1
+    )
+    shapes /= np.maximum(np.linalg.norm(shapes, axis=2, keepdims=True), 1e-300)
+    energies, directions = np.linalg.eigh(shapes.transpose(0, 2, 1) @ shapes / draws)
+    return directions, np.sqrt(np.maximum(energies, 0))

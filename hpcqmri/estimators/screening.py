@@ -1,0 +1,117 @@
+"""What happens around every estimator's fit: which voxels and volumes it gets, and how far each result is trusted."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator, Plan, row_sums
+from hpcqmri.estimators.sample_fit import fit_unconfined
+from hpcqmri.estimators.status import Status
+from hpcqmri.physics.model import Model
+from hpcqmri.schema import Record
+from hpcqmri.steps import Prepared
+
+MODEL_TOLERANCE = 0.02  # of the signal: drift, slice profiles and imperfect spoiling depart from any model by this
+
+
+class Conditions(Record):
+    """What is true of all of a subject's voxels."""
+
+    ceilings: list[float | None] = []  # noqa: RUF012 - for each volume, the value at which it is clipped
+    signed: bool = False  # the images are a phase-sensitive inversion recovery
+    misfit_limit: float | None = None  # None if the fit has no volume to spare
+
+    def clipped(self, signals: Array) -> Array | None:
+        if not any(self.ceilings):
+            return None
+        return signals >= np.array([ceiling or np.inf for ceiling in self.ceilings])
+
+
+def screen(model: Model, batch: Batch, signed: bool = False) -> Array:
+    """The status of each voxel before fitting."""
+    status = np.full(len(batch), Status.FITTED, np.uint8)
+    if model.scans and not signed:
+        # Late echoes may round to zero; the first volume of a scan should not.
+        dark = (batch.signals[:, model.leading_volumes] <= 0).mean(axis=1)
+        status[((dark > 0) & (not model.may_null)) | (batch.signals < 0).any(axis=1)] = Status.SUSPECT_SIGNAL
+        status[dark >= 0.5] = Status.BAD_SIGNAL
+    status[~np.isfinite(batch.signals).all(axis=1) | ~batch.signals.any(axis=1)] = Status.BAD_SIGNAL
+    for name, values in batch.known.items():
+        status[~usable_values(model, name, values) & (status != Status.BAD_SIGNAL)] = Status.BAD_KNOWN_MAP
+    return status
+
+
+def usable_values(model: Model, name: str, values: Array) -> Array:
+    low, high = model.parameters[name].valid
+    return np.isfinite(values) & (values >= low) & (values <= high)
+
+
+def is_usable(status: Array) -> Array:
+    return (status == Status.FITTED) | (status == Status.SUSPECT_SIGNAL)
+
+
+def with_polarity(estimator: Estimator, batch: Batch, signed: bool) -> tuple[Estimator, Batch]:
+    if not signed:
+        return estimator, batch
+    if estimator.fits_signed:
+        return estimator.for_signed_data(), batch
+    return estimator, replace(batch, signals=np.abs(batch.signals))
+
+
+def fit_screened(estimator: Estimator, batch: Batch, plan: Plan, prepared: Prepared, conditions: Conditions) -> Array:
+    """(rows, n), with NaN for voxels that can't be fitted."""
+    status = screen(estimator.problem.model, batch, conditions.signed)
+    usable = is_usable(status)
+    clipped = conditions.clipped(batch.signals)
+    estimator, batch = with_polarity(estimator, batch, conditions.signed)
+    rows = estimator.rows
+    result = np.full((len(rows), len(batch)), np.nan)
+
+    def enter(voxels: Array | slice, part: Batch, maps: Arrays) -> None:
+        for row, name in zip(result, rows, strict=True):
+            row[voxels] = maps.get(name, 0) if name in BOUND_ROWS else maps.get(name, np.nan)
+        found = np.where(maps["status"] == Status.FITTED, status[voxels], maps["status"])
+        status[voxels] = _with_poor_fits(estimator, found, maps["rmse"], part, conditions.misfit_limit)
+
+    if clipped is not None:
+        cut = np.flatnonzero(usable & clipped.any(axis=1))
+        usable[cut] = False
+        status[cut] = Status.CLIPPED
+        patterns, members = np.unique(clipped[cut], axis=0, return_inverse=True)
+        alone = estimator.voxelwise()
+        for number, pattern in enumerate(patterns):
+            if alone.can_fit(~pattern):
+                voxels = cut[members.ravel() == number]
+                part = batch[voxels].without(pattern)
+                enter(voxels, part, alone.fit(part, plan, prepared))
+    if usable.all():
+        enter(slice(None), batch, estimator.fit(batch, plan, prepared))
+    elif usable.any():
+        enter(usable, batch[usable], estimator.fit(batch[usable], plan, prepared))
+    result[rows.index("status")] = status
+    return result
+
+
+def _with_poor_fits(estimator: Estimator, status: Array, misfits: Array, batch: Batch, limit: float | None) -> Array:
+    if limit is None:
+        return status
+
+    def is_poor(voxels: Array, their_misfits: Array) -> Array:
+        signals = batch.signals[voxels][:, batch.used]
+        size = np.sqrt(row_sums(signals**2) / signals.shape[1])
+        return (their_misfits > limit) & (their_misfits > MODEL_TOLERANCE * size)
+
+    judged = [Status.AT_BOUND, Status.OUTSIDE_PRIOR]
+    if not estimator.judges_misfit:
+        judged += [Status.FITTED, Status.SUSPECT_SIGNAL, Status.CLIPPED]
+    poor = np.flatnonzero(misfits > limit)
+    poor = poor[is_poor(poor, misfits[poor]) & np.isin(status[poor], judged)]
+    # Where the job's own ranges are the cause, the status that says so stays.
+    confined = poor[np.isin(status[poor], (Status.AT_BOUND, Status.OUTSIDE_PRIOR))]
+    if len(confined) and (fitted := fit_unconfined(estimator.problem, batch[confined])) is not None:
+        poor = np.setdiff1d(poor, confined[~is_poor(confined, batch[confined].misfit(fitted))])
+    else:
+        poor = poor[status[poor] != Status.OUTSIDE_PRIOR]
+    status[poor] = Status.POOR_FIT
+    return status

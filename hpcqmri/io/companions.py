@@ -1,0 +1,168 @@
+"""The mask, labels and B1 map that go with a BIDS series."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcqmri.errors import InputError
+from hpcqmri.io import bids
+from hpcqmri.io.bids import File
+from hpcqmri.io.files import read_own_json
+from hpcqmri.io.opening import open_image
+from hpcqmri.io.sidecar import Sidecar
+from hpcqmri.remarks import Remarks, listed
+from hpcqmri.schema import as_list
+
+RAW_B1_SUFFIXES = ("TB1AFI", "TB1DAM", "TB1TFL", "TB1EPI", "TB1RFM", "TB1SRGE")
+
+
+@dataclass(frozen=True)
+class Roots:
+    """Datasets to search, in order."""
+
+    named: Sequence[Path]  # by the user, and the raw dataset itself
+    found: Sequence[Path]  # its derivatives, which are searched together
+
+    @classmethod
+    def of(cls, raw: Path, derivatives: Sequence[Path]) -> "Roots":
+        pipelines = [] if derivatives else sorted(path for path in (raw / "derivatives").glob("*") if path.is_dir())
+        return cls([*derivatives, raw], [path for path in pipelines if not _is_ours(path)])
+
+
+def _is_ours(dataset: Path) -> bool:
+    """Our own estimates of B1 must not come back as measurements."""
+    return (dataset / ".hpcqmri").is_dir() or "hpcqmri" in str(
+        (read_own_json(dataset / "dataset_description.json") or {}).get("GeneratedBy")
+    )
+
+
+@dataclass(frozen=True)
+class Companion:
+    file: File
+    root: Path
+
+    @property
+    def sidecar(self) -> Sidecar:
+        return bids.metadata(self.root, [self.file], bids.sidecars_in(self.root, self.file.suffix))[0]
+
+
+@dataclass(frozen=True)
+class Search:
+    roots: Roots
+    label: str
+    series: Sequence[File]
+    entities: dict[str, str]
+    remarks: Remarks
+
+    def mask(self) -> Companion | None:
+        def of_brain(file: File) -> bool:
+            return all(file.entities.get(key, "brain").lower() == "brain" for key in ("desc", "label"))
+
+        return self._first("mask", "mask", lambda root: self._closest(self._in(root, ("anat",), "mask", of_brain), ()))
+
+    def labels(self) -> Companion | None:
+        """They change no map, so a doubt about them is only noted."""
+        quiet = Search(
+            Roots((), [*self.roots.named, *self.roots.found]), self.label, self.series, self.entities, Remarks()
+        )
+
+        def of_anatomy(file: File) -> bool:
+            return not file.entities.get("desc", "").lower().endswith("status")
+
+        found = quiet._first("label map", "labels", lambda root: quiet._in(root, ("anat",), "dseg", of_anatomy))
+        self.remarks.notes += quiet.remarks.warnings
+        return found
+
+    def b1(self, only_if_intended: bool) -> Companion | None:
+        def candidates(root: Path) -> list[Companion]:
+            maps = self._in(
+                root,
+                ("fmap", "anat"),
+                "TB1map",
+                lambda file: file.entities.get("desc", "").rpartition("+")[2] != "sd",
+                any_session=True,
+            )
+            return self.meant_for_series(maps, only_if_intended)
+
+        return self._first("TB1map", "[input.known] b1", candidates)
+
+    def raw_b1_scans(self) -> list[Companion]:
+        raw = self.roots.named[-1]
+        return [scan for suffix in RAW_B1_SUFFIXES for scan in self._in(raw, ("fmap",), suffix, lambda _: True)]
+
+    def meant_for_series(self, maps: list[Companion], only_if_intended: bool) -> list[Companion]:
+        own = {_stem(file.path.name) for file in self.series}
+        targets = [(found, _intended_for(found.sidecar)) for found in maps]
+        if intended := [found for found, names in targets if names & own]:
+            return intended
+        neutral = [found for found, names in targets if not names and self._of_session(found.file)]
+        if only_if_intended and neutral:
+            self.remarks.note(f"{neutral[0].file.path.name} is not used, as its IntendedFor doesn't name these scans.")
+        # A field map's run number counts field maps, so it says nothing of the scans.
+        return [] if only_if_intended else self._closest(neutral, ("run",))
+
+    def _of_session(self, file: File) -> bool:
+        return file.entities.get("ses") in (None, self.entities.get("ses"))
+
+    def _in(
+        self,
+        root: Path,
+        datatypes: Sequence[str],
+        suffix: str,
+        suits: Callable[[File], bool],
+        any_session: bool = False,
+    ) -> list[Companion]:
+        files = [file for datatype in datatypes for file in bids.images(root, self.label, datatype, suffix)]
+        files = [file for file in files if suits(file) and (any_session or self._of_session(file))]
+        native = [file for file in files if file.entities.get("space") == self.entities.get("space")]
+        usable = native or [file for file in files if self._shares_grid(file)]
+        if files and not usable:
+            self.remarks.warn(
+                f"{files[0].path.name} is in another space than the scans, so it is not used. If it is aligned with"
+                " them, name it in the job, with {subject} in its path."
+            )
+        return [Companion(file, root) for file in usable]
+
+    def _shares_grid(self, file: File) -> bool:
+        with contextlib.suppress(InputError):
+            return open_image(file.path).grid.matches(open_image(self.series[0].path).grid)
+        return False
+
+    def _closest(self, found: list[Companion], ignored: Sequence[str]) -> list[Companion]:
+        def score(companion: Companion) -> float:
+            own = companion.file.entities
+            shared = [key for key in own if key in self.entities and key not in (*ignored, "desc")]
+            return sum(1 if own[key] == self.entities[key] else -1 for key in shared) + 0.5 * (
+                own.get("desc") == "brain"
+            )
+
+        best = max(map(score, found), default=0)
+        return [companion for companion in found if score(companion) == best]
+
+    def _first(self, what: str, key: str, candidates: Callable[[Path], list[Companion]]) -> Companion | None:
+        remedy = f"Name one as `{key}` in the job, with {{subject}} in its path"
+        if key.endswith("b1"):
+            remedy += ", or say in its IntendedFor which scans it belongs to"
+        for root in self.roots.named:
+            best = candidates(root)
+            if len(best) > 1:
+                raise InputError(f"both {best[0].file.path} and {best[1].file.path} could be the {what}. {remedy}")
+            if best:
+                return best[0]
+        best = [companion for root in self.roots.found for companion in candidates(root)]
+        if len(best) > 1:
+            paths = listed([str(companion.file.path) for companion in best], 4)
+            self.remarks.warn(f"Any of {paths} could be the {what}, so none is used. {remedy}, or give --derivatives.")
+        return best[0] if len(best) == 1 else None
+
+
+def _stem(name: str) -> str:
+    return name.partition(".")[0]
+
+
+def _intended_for(sidecar: Sidecar) -> set[str]:
+    """The scans that it names, by a path in the subject's folder or a BIDS URI. A map that was made with it is none."""
+    targets = [str(target).replace("\\", "/") for target in as_list(sidecar.get("IntendedFor") or [])]
+    stems = {_stem(target.rpartition("/")[2]) for target in targets}
+    return {stem for stem in stems if stem and not stem.endswith("map")}
