@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. Everything else is private.
 """
 
+import sys
 from typing import TYPE_CHECKING, Any
 
 from hpcqmri.errors import InputError, RunError
@@ -18,6 +19,8 @@ def __getattr__(name: str) -> Any:
     # On first use, so that `hpcqmri --help` loads neither numba nor dask.
     if name not in __all__:
         raise AttributeError(f"module 'hpcqmri' has no attribute '{name}'")
+    if sys.platform == "win32":
+        raise RunError("hpcqmri needs Linux or macOS. On Windows, run it in WSL")
     from hpcqmri import api
 
     return getattr(api, name)

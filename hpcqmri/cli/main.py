@@ -1,5 +1,6 @@
 """The `hpcqmri` command, and its exit status."""
 
+import contextlib
 import logging
 import os
 import signal
@@ -27,6 +28,7 @@ _COMMANDS: dict[str, tuple[Any, list[str]]] = {
     "bids": (mapping.bids, ["bids raw raw/derivatives/mwf participant --preset mese-nnls"]),
     "submit": (mapping.submit, ["submit job.toml --cluster slurm.toml"]),
     "status": (mapping.status, ["status maps --json"]),
+    "cancel": (mapping.cancel, ["cancel maps"]),
     "report": (mapping.report, ["report maps"]),
     "train": (protocol.train, ["train job.toml --out stfr.npz"]),
     "simulate": (starting.simulate, ["simulate job.toml --out phantom --voxel-size 3", "map phantom/job.toml"]),
@@ -96,7 +98,8 @@ def execute(arguments: Sequence[str]) -> int:
         app(_one_label_each(arguments), prog_name="hpcqmri")
     except SystemExit as stop:
         if stop.code == 130:
-            print("Interrupted. Finished work is kept; run the same command again to go on.", file=sys.stderr)
+            with contextlib.suppress(OSError):  # the terminal may be gone
+                print("Interrupted. Finished work is kept; run the same command again to go on.", file=sys.stderr)
         return int(stop.code or 0)
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
@@ -119,9 +122,13 @@ class _LibraryLog(logging.Handler):
 
 
 def main() -> None:
+    if sys.platform == "win32":
+        sys.exit("Error: hpcqmri needs Linux or macOS. On Windows, run it in WSL.")
     logging.root.addHandler(_LibraryLog())  # before dask is imported, or it adds a handler for the terminal
     for number in (signal.SIGINT, signal.SIGTERM):  # scancel sends the second
         signal.signal(number, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, signal.default_int_handler)
     status = execute(sys.argv[1:])
     if status in (0, 2):
         sys.exit(status)

@@ -49,7 +49,12 @@ def _print_forecast(forecast: "Forecast") -> None:
         f"Tasks: {sum(forecast.tasks.values()):,}"
         f" ({', '.join(f'{count:,} {stage}' for stage, count in forecast.tasks.items())})"
     )
-    print(f"Fitting: roughly {forecast.core_seconds / 60:.2g} core-minutes")
+    preparing = (
+        f", with {forecast.preparing_seconds / 60:.2g} for training and dictionaries"
+        if forecast.preparing_seconds
+        else ""
+    )
+    print(f"Fitting: roughly {(forecast.core_seconds + forecast.preparing_seconds) / 60:.2g} core-minutes{preparing}")
     print(f"Predicted memory: {forecast.memory / 1e9:.2f} GB for each process")
     print(f"Files: {forecast.files:,} in the end, and up to {forecast.work_files:,} more while it runs")
     for remark in (*forecast.remarks, *(f"{prefix} is refused: {cause}" for prefix, cause in forecast.refused.items())):
@@ -144,7 +149,7 @@ def map_job(
         return
     from hpcqmri.workflows.mapping.submit import require_submitted_recipe, resubmitting
 
-    with resubmitting(out):
+    with resubmitting(out, site):
         check = functools.partial(require_submitted_recipe, job, out)
         _run(job, out, site, work_dir, participant_label, dry_run, overwrite, check)
 
@@ -250,10 +255,27 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
                 for prefix, entry in found.subjects.items()
             ]
         )
+        if found.jobs:
+            print()
+            options.print_table([asdict(job) for job in found.jobs])
+        if found.stage:
+            print(f"Now: {found.stage}")
+        if found.driver_error:
+            print(f"The submitted driver: {found.driver_error}")
         activity = "a run is active" if found.running else "no run is active"
         print(f"{found.done} done, {found.pending} pending, {found.failed} failed; {activity}.")
     if found.pending or found.failed:
         raise typer.Exit(1)
+
+
+def cancel(out_dir: RunFolder) -> None:
+    """End the run in a folder, and all its SLURM jobs. Finished work is kept."""
+    from hpcqmri.derivatives.layout import Dataset
+    from hpcqmri.remarks import listed
+    from hpcqmri.workflows.mapping import status as runs
+
+    ended = runs.cancel(Dataset(out_dir.absolute()))
+    print(f"Cancelled {listed(ended)}. The same command resumes the run." if ended else "No run is active.")
 
 
 def report(out_dir: RunFolder, workers: Workers = None, cluster: ClusterFile = None) -> None:

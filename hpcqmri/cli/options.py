@@ -18,7 +18,10 @@ ClusterFile = Annotated[
 OutFolder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
 OtherOutFolder = Annotated[Path | None, typer.Option("--out", metavar="DIR", help="Replaces the job's output.dir.")]
 WorkFolder = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="For intermediate files; every worker must see it.")
+    Path | None,
+    typer.Option(
+        metavar="DIR", help="For intermediate files; every worker must see it, unless jobs take whole subjects."
+    ),
 ]
 Participants = Annotated[
     list[str] | None,

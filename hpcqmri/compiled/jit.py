@@ -6,13 +6,17 @@ import functools
 import hashlib
 import logging
 import os
+import pickle
+import secrets
+import sys
 import tempfile
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import event, serialize
 from numba.core.compiler_lock import global_compiler_lock
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -33,6 +37,42 @@ def helper(function: Function) -> Function:
     )
 
 
+@dataclass(frozen=True)
+class _Entries:
+    """In place of numba's index, which two hosts can't add to at once and which aborts on a damaged file.
+
+    An entry is named by its signature and the kind of processor, ends in a checksum, and is committed by renaming.
+    """
+
+    folder: Path
+    kernel: str
+
+    def _path(self, key: Any) -> Path:
+        signature, processor, _ = key
+        name = hashlib.sha256(repr((signature, processor, numba.__version__, sys.version)).encode()).hexdigest()[:24]
+        return self.folder / f"{self.kernel}.{name}"
+
+    def load(self, key: Any) -> Any:
+        with contextlib.suppress(OSError):
+            content = self._path(key).read_bytes()
+            if hashlib.sha256(content[:-32]).digest() == content[-32:]:
+                return pickle.loads(content[:-32])
+        return None
+
+    def save(self, key: Any, data: Any) -> None:
+        content = serialize.dumps(data)
+        partial = self.folder / f"{secrets.token_hex(8)}.partial"
+        with contextlib.suppress(OSError):  # a full quota costs only the next run's time
+            try:
+                partial.write_bytes(content + hashlib.sha256(content).digest())
+                partial.replace(self._path(key))
+            finally:
+                partial.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        pass
+
+
 def kernel(function: Function) -> Function:
     """Compile a function on first use, without the GIL, and cache it on disk."""
     dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
@@ -42,12 +82,16 @@ def kernel(function: Function) -> Function:
     users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
         dispatcher.enable_caching()
+    except (RuntimeError, OSError):  # numba can't write its test file
+        return dispatcher
     finally:
         numba.config.CACHE_DIR = users_setting
+    entries = _Entries(folder, f"{function.__module__}.{function.__name__}")
+    dispatcher._cache._cache_file = entries
     compile_or_load = dispatcher.compile
 
     def one_process_at_a_time(signature: Any) -> Any:
-        # numba's cache index is corrupted when two processes add to it at once.
+        # So that of the processes that start together, one compiles and the others load.
         with global_compiler_lock, contextlib.ExitStack() as stack:
             with contextlib.suppress(OSError):
                 lock = stack.enter_context((folder / f"{function.__module__}.{function.__name__}.lock").open("a"))
@@ -79,8 +123,6 @@ def _cache_roots() -> list[Path]:
     node_local = Path(tempfile.gettempdir()) / f"hpcqmri-kernels-{os.getuid()}"
     if chosen := os.environ.get("HPCQMRI_CACHE") or os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen), node_local]
-    if "SLURM_JOB_ID" in os.environ:
-        return [node_local]
     return [Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hpcqmri", node_local]
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import shutil
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -9,7 +10,7 @@ from typing import TypeVar
 from hpcqmri.derivatives.outputs import store_name
 from hpcqmri.derivatives.records import FORMAT, Results, RunRecord, SubjectRecord
 from hpcqmri.errors import InputError
-from hpcqmri.io.files import Damaged, read_own_json, remove_partials, write_json
+from hpcqmri.io.files import NFS_DELAY, Damaged, await_file, is_listed, read_own_json, remove_partials, write_json
 from hpcqmri.runtime.session import STATE
 from hpcqmri.schema import Record
 
@@ -71,6 +72,7 @@ class Dataset:
         return self._read(SubjectRecord, self.record_path(prefix))
 
     def require_record(self, prefix: str) -> SubjectRecord:
+        await_file(self.record_path(prefix))
         if (record := self.record(prefix)) is None:
             raise Damaged(f"{self.record_path(prefix)} is missing or damaged")
         return record
@@ -87,6 +89,19 @@ class Dataset:
         if record is None or record.written is None:
             return False
         return all(file.is_intact(self.root / name) for name, file in record.written.items())
+
+    def await_results(self, prefix: str) -> None:
+        """Until this host sees what another has committed."""
+        deadline = time.monotonic() + NFS_DELAY
+        while time.monotonic() < deadline:
+            record = self.require_record(prefix)
+            if (
+                record.written
+                and all(is_listed(await_file(self.root / name)) for name in record.written)
+                and self.is_done(record)
+            ):
+                return
+            time.sleep(0.5)
 
     def holds(self, name: str) -> bool:
         """Whether a name from a record stays inside the folder."""

@@ -158,13 +158,24 @@ class Estimator(ABC, Generic[OwnPlan]):
     def seconds_per_voxel(self) -> float:
         """Roughly, on one core; it only sizes the tasks."""
 
+    def preparing_seconds(self, plan: OwnPlan) -> float:
+        """Of its steps, likewise."""
+        return 0.0
+
+    @property
+    def signal_seconds(self) -> float:
+        """To simulate one tissue, likewise."""
+        model = self.problem.model
+        pools = model.tissue.pools if model.tissue else 3
+        return 3e-9 * pools**2 * (sum(scan.steps for scan in model.scans) or model.volumes)
+
     @property
     def working_bytes(self) -> int:
         """What a task needs besides its voxels."""
         return 32_000_000
 
     def plan(self, sample: Batch, known: Arrays) -> OwnPlan:
-        """From a sample of the subject's usable voxels, and all usable values of its known maps."""
+        """From a sample of the subject's usable voxels, and its known maps: their usable values, if it `regroups`."""
         return self.plan_type()
 
     def warnings(self, sample: Batch, plan: OwnPlan) -> list[str]:

@@ -3,8 +3,10 @@
 import contextlib
 import json
 import math
+import os
 import re
 import secrets
+import time
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
@@ -14,6 +16,8 @@ import numpy as np
 
 from hpcqmri.arrays import Arrays
 from hpcqmri.schema import Record
+
+NFS_DELAY = 70.0  # s for which a client may trust a stale lookup
 
 
 class Damaged(RuntimeError):
@@ -62,6 +66,29 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json.dumps(plain(content), indent=2) + "\n")
 
 
+def is_listed(path: Path) -> bool:
+    """Listing a folder makes NFS look again, where asking for one name gives what it remembers."""
+    try:
+        return path.name in os.listdir(path.parent)  # noqa: PTH208
+    except OSError:
+        return False
+
+
+def await_file(path: Path) -> Path:
+    """For a file that another host should have written. It waits only while the folder lists what won't open."""
+    deadline = time.monotonic() + NFS_DELAY
+    while True:
+        try:
+            path.open("rb").close()
+        except FileNotFoundError:
+            if is_listed(path) and time.monotonic() < deadline:
+                time.sleep(0.5)
+                continue
+        except OSError:
+            pass
+        return path
+
+
 def read_own_json(path: Path) -> dict[str, Any] | None:
     """None if it is missing or cut short."""
     try:
@@ -93,7 +120,7 @@ def write_arrays(path: Path, arrays: Arrays) -> None:
 def read_arrays(path: Path) -> Arrays:
     """The zip container's checksums guard the content."""
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+        with await_file(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
             return dict(archive)
     except (FileNotFoundError, zipfile.BadZipFile, ValueError, EOFError) as error:
         raise Damaged(f"{path} is missing or damaged ({error})") from None

@@ -14,7 +14,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from hpcqmri.arrays import Array
 from hpcqmri.grid import Grid
-from hpcqmri.io.files import Damaged
+from hpcqmri.io.files import Damaged, await_file
 
 FORMAT = 1
 _FLAT_KEYS = {"name": "default", "separator": "."}  # no folder for each chunk
@@ -41,28 +41,36 @@ class Columns:
     def _file(self, number: int) -> Path:
         return self.path / f"c.0.{number}"
 
-    def create(self, rows: int, dtype: Any) -> None:
-        """Chunks that are already there stay."""
+    def create(self, rows: int, dtype: Any, by_row: bool = False) -> None:
+        """Chunks that are already there stay. `by_row` lets one row be read from a file without the others."""
         (self.path / "zarr.json").unlink(missing_ok=True)
         zarr.create_array(
-            self.path, shape=(rows, self.voxels), chunks=(rows, self.chunk), dtype=dtype, compressors=[Crc32cCodec()],
-            chunk_key_encoding=_FLAT_KEYS, attributes={"format": FORMAT},
-        )  # fmt: skip
+            self.path,
+            shape=(rows, self.voxels),
+            chunks=(1 if by_row else rows, self.chunk),
+            shards=(rows, self.chunk) if by_row else None,
+            dtype=dtype,
+            compressors=[Crc32cCodec()],
+            chunk_key_encoding=_FLAT_KEYS,
+            attributes={"format": FORMAT},
+            zarr_format=3,
+        )
 
     def write(self, number: int, values: Array) -> None:
         try:
+            await_file(self.path / "zarr.json")
             array = zarr.open_array(self.path, mode="r+", zarr_format=3)
         except ValueError as error:
             raise Damaged(f"{self.path} is missing or damaged ({error})") from None
         self._file(number).unlink(missing_ok=True)  # zarr would read a damaged file in order to update it
         array.with_config({"write_empty_chunks": True})[:, self.span(number)] = values
 
-    def read(self, start: int, stop: int) -> Array:
+    def read(self, start: int, stop: int, rows: int | slice = slice(None)) -> Array:
         try:
             for number in range(start // self.chunk, -(-stop // self.chunk)):
-                self._file(number).stat()  # a missing chunk would read as zeros
-            return zarr.open_array(self.path, mode="r", zarr_format=3)[:, start:stop]
-        except (FileNotFoundError, ValueError) as error:
+                await_file(self._file(number)).stat()  # a missing chunk would read as zeros
+            return zarr.open_array(self.path, mode="r", zarr_format=3)[rows, start:stop]
+        except (OSError, ValueError) as error:
             raise Damaged(f"a chunk of {self.path} is missing or damaged ({error})") from None
 
     def read_chunk(self, number: int) -> Array:
@@ -109,7 +117,7 @@ def slab_depth(grid: Grid) -> int:
 
 def create_maps(path: Path, grid: Grid, attributes: dict[str, Any]) -> Any:
     return zarr.create_group(
-        path, overwrite=True, attributes={"format": FORMAT, "affine": grid.affine.tolist(), **attributes}
+        path, overwrite=True, zarr_format=3, attributes={"format": FORMAT, "affine": grid.affine.tolist(), **attributes}
     )
 
 

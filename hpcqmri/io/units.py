@@ -126,7 +126,12 @@ def _resolved_b1(known: KnownMap, parameter: Parameter, median: float, remarks: 
 
 def in_model_units(values: Array, known: KnownMap, parameter: Parameter, remarks: Remarks) -> tuple[Array, KnownMap]:
     """The values, and the map with the unit that they turned out to have."""
-    present = values[np.isfinite(values) & ((values != 0) | (parameter.valid[0] <= 0))]
+
+    def is_present(some: Array) -> Array:
+        return np.isfinite(some) & ((some != 0) | (parameter.valid[0] <= 0))
+
+    some = values[:: 1 + len(values) // 200_000]
+    present = some[is_present(some)] if is_present(some).any() else values[is_present(values)]
     if not len(present):
         raise InputError(f"{known.path} has no usable value inside the mask. Check that it covers the images")
     median = float(np.median(present))

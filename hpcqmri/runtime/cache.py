@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcqmri.arrays import Arrays
-from hpcqmri.io.files import Damaged, read_arrays, write_arrays
+from hpcqmri.io.files import Damaged, is_listed, read_arrays, write_arrays
 from hpcqmri.runtime.lock import Busy, claim
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.steps import Step
@@ -31,7 +31,7 @@ class Cache:
 
     def __call__(self, key: str) -> Arrays:
         kept, bulky = self._places(key)
-        path = kept if kept.exists() else bulky
+        path = bulky if bulky.exists() or not (kept.exists() or is_listed(kept)) else kept
         try:
             return read_arrays(path)
         except Damaged:

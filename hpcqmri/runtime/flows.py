@@ -1,9 +1,8 @@
 """Work whose later tasks depend on what its earlier ones find, such as a subject's, streamed through a back end."""
 
-from collections import deque
-from collections.abc import Callable, Generator, Iterable
-from dataclasses import dataclass, field
-from typing import Protocol
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol, runtime_checkable
 
 from hpcqmri.runtime.tasks import Backend, Outcome, Task
 
@@ -14,6 +13,10 @@ Phases = Generator[list[Task], Outcomes, Outcome]
 class Flow(Protocol):
     @property
     def key(self) -> str: ...
+
+    @property
+    def seconds(self) -> float:
+        """Of one core, roughly."""
 
     def phases(self) -> Phases:
         """Yield tasks, be sent their outcomes, and so on. Flows that yield a task of the same key share it."""
@@ -28,6 +31,15 @@ class Observer(Protocol):
 Ended = Callable[[str, Outcome], None]  # given a flow's key, and what it returned
 
 
+@runtime_checkable
+class FlowBackend(Protocol):
+    """A back end that can hand whole flows to its jobs."""
+
+    def takes_whole(self, flows: Sequence[Flow]) -> bool: ...
+
+    def run_whole(self, flows: Sequence[Flow], observer: Observer, ended: Ended) -> None: ...
+
+
 @dataclass
 class _Active:
     key: str
@@ -38,7 +50,7 @@ class _Active:
 
 @dataclass
 class _Stream:
-    waiting: deque[Flow]
+    waiting: Iterator[Flow]
     window: int
     observer: Observer
     ended: Ended
@@ -47,8 +59,7 @@ class _Stream:
 
     def admit(self) -> list[Task]:
         tasks = []
-        while self.waiting and self.active < self.window:
-            flow = self.waiting.popleft()
+        while self.active < self.window and (flow := next(self.waiting, None)):
             self.active += 1
             tasks += self._advance(_Active(flow.key, flow.phases()), None)
         return tasks
@@ -64,7 +75,7 @@ class _Stream:
             return self._advance(flow, {})
         flow.awaited = len(tasks)
         flow.outcomes = {}
-        new = [task for task in tasks if task.key not in self.interested]
+        new = [replace(task, group=flow.key) for task in tasks if task.key not in self.interested]
         for task in tasks:
             self.interested.setdefault(task.key, []).append(flow)
         self.observer.started(new)
@@ -82,7 +93,7 @@ class _Stream:
 
 def stream(backend: Backend, flows: Iterable[Flow], window: int, observer: Observer, ended: Ended) -> None:
     """At most `window` flows are under way, and each that ends admits the next."""
-    state = _Stream(deque(flows), window, observer, ended)
+    state = _Stream(iter(flows), window, observer, ended)
     if tasks := state.admit():
         backend.run(tasks, state.finished)
 

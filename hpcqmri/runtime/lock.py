@@ -100,8 +100,8 @@ def living_claims(folder: Path) -> list[Claim]:
 
 
 @contextlib.contextmanager
-def _published(folder: Path, names: Collection[str]) -> Iterator[Path]:
-    path = folder / f"{secrets.token_hex(8)}.claim"
+def _published(folder: Path, names: Collection[str], token: str | None) -> Iterator[Path]:
+    path = folder / f"{token or secrets.token_hex(8)}.claim"
     draft = path.with_suffix(".draft")
     stop = threading.Event()
     with draft.open("wb", buffering=0) as file:
@@ -141,14 +141,14 @@ class _Rival:
 
 
 @contextlib.contextmanager
-def claim(folder: Path, names: Collection[str], patience: float) -> Iterator[Path]:
+def claim(folder: Path, names: Collection[str], patience: float, token: str | None = None) -> Iterator[Path]:
     """Yield the claim's file. Raise `Busy` if a living rival keeps any of the names for `patience` seconds."""
     folder.mkdir(parents=True, exist_ok=True)
     watched: dict[Path, _Rival] = {}
     started = time.monotonic()
     pause = 0.02
     while True:
-        with _published(folder, names) as own:
+        with _published(folder, names, token) as own:
             rivals = [other for other in claims(folder) if other.path != own and other.overlaps(names)]
             rivals = [other for other in rivals if not _cleared_away(other, watched)]
             if not rivals:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcqmri.errors import RunError
+from hpcqmri.io.files import await_file
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class Permit:
         return self.folder / "permit"
 
     def grant(self) -> None:
-        self.folder.mkdir(parents=True)
+        self.folder.mkdir(parents=True, exist_ok=True)
         self._mark.touch()
 
     def revoke(self) -> None:
@@ -40,7 +41,7 @@ class Permit:
 
     def require(self) -> None:
         try:
-            self._mark.open().close()
+            await_file(self._mark).open().close()
         except FileNotFoundError:
             raise RunError(f"this task's run has ended, or {self.folder} can't be seen from here") from None
 

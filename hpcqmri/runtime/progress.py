@@ -5,7 +5,7 @@ import logging
 import sys
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from hpcqmri.runtime.tasks import Outcome, Task
 log = logging.getLogger("hpcqmri")
 _LINE = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
 _EVERY = 15.0  # s between lines for one stage
+WATCHERS: list[Callable[[Task, Outcome], None]] = []  # told of every task that ends in this process's runs
 
 
 class Console(logging.Handler):
@@ -66,6 +67,7 @@ class Progress:
     spans: dict[str, list[float]] = field(default_factory=dict)  # from each stage's first start to its last end
     hosts: Counter[str] = field(default_factory=Counter)
     memory: int = 0
+    longest: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # task of each stage
     subjects_to_come: bool = False
     _begun: Counter[str] = field(default_factory=Counter)
     _rows: dict[str, int] = field(default_factory=dict)
@@ -85,11 +87,14 @@ class Progress:
             self.expect(stage, self._begun[stage])
 
     def finished(self, task: Task, outcome: Outcome) -> None:
+        for watcher in WATCHERS:
+            watcher(task, outcome)
         if outcome.trace:
             log.debug("%s failed on %s:\n%s", task.key, outcome.host, outcome.trace)
         stage = task.stage
         now = time.monotonic()
         self.done[stage] += 1
+        self.longest[stage] = max(self.longest[stage], outcome.seconds)
         self.seconds[stage] += outcome.seconds
         self.spans[stage] = [min(self.spans.get(stage, [now])[0], now - outcome.seconds), now]
         self.hosts[outcome.host] += 1

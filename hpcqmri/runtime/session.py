@@ -2,18 +2,19 @@
 
 import contextlib
 import math
-import shutil
+import os
 import tempfile
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from hpcqmri.arrays import digest
 from hpcqmri.errors import InputError, RunError
-from hpcqmri.io.files import remove_partials
+from hpcqmri.io.files import remove_partials, write_text
 from hpcqmri.runtime import lock
-from hpcqmri.runtime.backends import open_backend, slurm
+from hpcqmri.runtime.backends import open_backend
+from hpcqmri.runtime.backends.site import OutOfTime, cancel_all
 from hpcqmri.runtime.cache import Cache
 from hpcqmri.runtime.flows import Outcomes, first_failure
 from hpcqmri.runtime.permit import Permit
@@ -33,11 +34,13 @@ class Session:
     progress: Progress
     permit: Permit
     subjects: Collection[str]  # those that it has claimed; none stands for the whole folder
+    inherited: bool  # jobs of the last driver may be at work
     _stack: contextlib.ExitStack
 
     @property
     def cache_folder(self) -> Path:
-        return self.work / "prepared"
+        """An array's jobs share it even if each has a work folder of its own."""
+        return (work_folder(self.folder, None) if self.cluster.backend == "slurm-array" else self.work) / "prepared"
 
     def cache(self, scope: str) -> Cache:
         return Cache(self.cache_folder, scope, shared=bool(self.subjects))
@@ -46,6 +49,14 @@ class Session:
     def backend(self) -> Backend:
         """Started on first use, so that a finished run submits nothing."""
         return self._stack.enter_context(open_backend(self.cluster, cluster_folder(self.folder, self.subjects)))
+
+    def on_exit(self, action: Callable[[], None]) -> None:
+        self._stack.callback(action)
+
+    def stop_jobs(self) -> None:
+        """Those that it inherited, if it never needed a back end."""
+        if self.inherited and "backend" not in vars(self):
+            cancel_all(cluster_folder(self.folder, self.subjects))
 
     def run(self, tasks: list[Task]) -> Outcomes:
         outcomes: Outcomes = {}
@@ -84,8 +95,17 @@ def cluster_folder(folder: Path, subjects: Collection[str] = ()) -> Path:
     return folder / STATE / (f"cluster-{digest(sorted(subjects))[:8]}" if subjects else "cluster")
 
 
+def absolute_work_dir(work_dir: Path) -> Path:
+    """One that starts with a variable is left for each job to expand."""
+    return work_dir if str(work_dir).startswith("$") else work_dir.absolute()
+
+
 def work_folder(folder: Path, work_dir: Path | None) -> Path:
-    return work_dir.absolute() / f"hpcqmri-{digest(str(folder.resolve()))}" if work_dir else folder / STATE / "work"
+    return (
+        absolute_work_dir(work_dir) / f"hpcqmri-{digest(str(folder.resolve()))}"
+        if work_dir
+        else folder / STATE / "work"
+    )
 
 
 def turn(folder: Path, name: str) -> contextlib.AbstractContextManager[Path]:
@@ -94,11 +114,11 @@ def turn(folder: Path, name: str) -> contextlib.AbstractContextManager[Path]:
 
 
 @contextlib.contextmanager
-def _permitted(folder: Path, subjects: Collection[str]) -> Iterator[Permit]:
+def _permitted(folder: Path, subjects: Collection[str], token: str | None) -> Iterator[Permit]:
     runs = runs_folder(folder)
     with contextlib.ExitStack() as stack:
         try:
-            own = stack.enter_context(lock.claim(runs, subjects, patience=0))
+            own = stack.enter_context(lock.claim(runs, subjects, patience=0, token=token))
         except lock.Busy as busy:
             shared = sorted(busy.rival.names & set(subjects))
             where = f"{shared[0]} in {folder}" if shared else f"to {folder}"
@@ -109,38 +129,61 @@ def _permitted(folder: Path, subjects: Collection[str]) -> Iterator[Permit]:
             if not other.with_suffix(".claim").exists():
                 Permit(other).revoke()
         permit = Permit(own.with_suffix(""))
-        stack.callback(permit.revoke)
-        permit.grant()
-        yield permit
+        handed_over = False
+        try:
+            permit.grant()
+            yield permit
+        except OutOfTime:
+            handed_over = True
+            write_text(_handover(folder, subjects), permit.token)
+            raise
+        finally:
+            if not handed_over:
+                permit.revoke()
+
+
+def _handover(folder: Path, subjects: Collection[str]) -> Path:
+    """It holds the token under which a driver's jobs go on working while its successor is queued."""
+    return cluster_folder(folder, subjects) / "handover"
 
 
 def _clear_leftovers(folder: Path, work: Path, subjects: Collection[str]) -> None:
     """Of killed runs."""
     for cluster in [cluster_folder(folder, subjects)] if subjects else (folder / STATE).glob("cluster*"):
-        slurm.cancel_all(cluster)
-        for leftover in ("keys", "tasks"):
-            shutil.rmtree(cluster / leftover, ignore_errors=True)
+        cancel_all(cluster)
     if not subjects:
         remove_partials(work / "prepared")
 
 
 @contextlib.contextmanager
 def open_session(
-    folder: Path, cluster: Cluster, work_dir: Path | None = None, subjects: Collection[str] = lock.EVERYTHING
+    folder: Path,
+    cluster: Cluster,
+    work_dir: Path | None = None,
+    subjects: Collection[str] = lock.EVERYTHING,
+    successor: bool = False,
 ) -> Iterator[Session]:
-    """Sessions for different `subjects` may share a folder."""
+    """Sessions for different `subjects` may share a folder. A `successor` takes over the last driver's jobs."""
     folder = folder.absolute()
     work = work_folder(folder, work_dir)
-    for needed in (folder / STATE, work):
+    if cluster.backend == "local":
+        work = Path(os.path.expandvars(work))
+    for needed in (folder / STATE,) if "$" in str(work_dir) and cluster.backend != "local" else (folder / STATE, work):
         try:
             needed.mkdir(parents=True, exist_ok=True)
         except (PermissionError, NotADirectoryError, FileExistsError) as error:
             raise InputError(f"can't write to {needed.parent}: {error.strerror}. Choose another folder") from None
     with contextlib.ExitStack() as stack:
-        permit = stack.enter_context(_permitted(folder, subjects))
+        handover = _handover(folder, subjects)
+        token = handover.read_text() if successor and handover.exists() else None
+        if token and not (runs_folder(folder) / token).exists():  # another run has come between
+            token = None
+        permit = stack.enter_context(_permitted(folder, subjects, token))
+        handover.unlink(missing_ok=True)
         stack.enter_context(logging_to(folder / LOG))
-        _clear_leftovers(folder, work, subjects)
-        yield Session(folder, work, cluster, stack.enter_context(show_progress()), permit, subjects, stack)
+        if not token:
+            _clear_leftovers(folder, work, subjects)
+        yield Session(folder, work, cluster, stack.enter_context(show_progress()), permit, subjects, bool(token), stack)
 
 
 @contextlib.contextmanager

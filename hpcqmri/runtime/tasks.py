@@ -28,6 +28,7 @@ class Task:
     arguments: tuple[Any, ...] = ()
     needs: tuple[str, ...] = ()  # tasks that must succeed first; keys outside the graph count as done
     seconds: float = USUAL_SECONDS  # a rough cost, for packing tasks together
+    group: str = ""  # its flow; if one of a group's tasks keeps killing its worker, they all fail
     version: str = CODE  # the driver's, which the outputs will name
 
 

@@ -32,6 +32,7 @@ def _walltime(value: Any) -> int:
 
 
 Word = Annotated[str, Field(pattern=r"^[\w.,:@+/-]+$")]  # it stands unquoted in a job script
+Port = Annotated[int, Field(ge=1, le=65535)]
 Lines = Annotated[list[str], OneOrMany]
 Walltime = Annotated[int, BeforeValidator(_walltime), Field(ge=10)]
 
@@ -52,6 +53,7 @@ class Cluster(Table):
     account: Word | None = None
     interface: Word | None = None
     scheduler_interface: Word | None = None
+    scheduler_ports: tuple[Port, Port] | None = None
     prologue: Lines = Field(default_factory=list)
     directives: Annotated[list[Annotated[str, Field(pattern=r"^-[^\n\r]+$")]], OneOrMany] = Field(default_factory=list)
     skip_directives: Lines = Field(default_factory=list)

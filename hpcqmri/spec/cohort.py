@@ -231,6 +231,7 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
         recipe=Recipe.of(job, estimator.problem).for_files(known, arrangement),
         estimator=estimator,
         images=tuple(images),
+        grid_size=found.volumes[0].file.image.grid.size,
         mask=mask,
         labels=map_of(LABELS, source.labels),
         known=known,

@@ -38,6 +38,7 @@ class Subject:
     recipe: Recipe
     estimator: Estimator
     images: tuple[str, ...]  # not Path objects, which would triple a large cohort's memory
+    grid_size: int = 0
     mask: Path | None = None
     labels: Path | None = None
     known: dict[str, KnownMap] = field(default_factory=dict)

@@ -15,7 +15,7 @@ from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import blame
-from hpcqmri.workflows.mapping.sources import FileSource
+from hpcqmri.workflows.mapping.file_source import FileSource
 from hpcqmri.workflows.mapping.stages import survey_files
 
 

@@ -1,11 +1,13 @@
 """The back end `scheduler`, on real dask workers."""
 
+from collections import deque
+
 import pytest
 from distributed import LocalCluster
 
 import hpcqmri
 from hpcqmri.runtime.backends import distributed
-from hpcqmri.runtime.backends.distributed import bundles
+from hpcqmri.runtime.backends.distributed import take_bundle
 from hpcqmri.runtime.tasks import Task
 from tests.support import cli, make_job, map_bytes, write_toml
 
@@ -48,6 +50,6 @@ def test_a_missing_scheduler_file_ends_in_a_message(tmp_path):
 @pytest.mark.parametrize(("cores", "idle", "size"), [(4, 0, 1), (1000, 0, 32), (1000, 50, 2)])
 def test_tasks_are_bundled_only_for_a_large_busy_cluster(cores, idle, size):
     tasks = [Task(str(number), "fit", print, seconds=0.5) for number in range(100)]
-    made = list(bundles(tasks, cores, idle))
-    assert [task for bundle in made for task in bundle] == tasks
-    assert len(made[0]) == size
+    left = deque(tasks)
+    assert take_bundle(left, cores, idle) == tasks[:size]
+    assert list(left) == tasks[size:]

@@ -66,6 +66,17 @@ def queue():
     return subprocess.check_output(["squeue", "--noheader", "--format=%A"], text=True).split()
 
 
+def job_processes():
+    """Of the test cluster's jobs, as SLURM lists them."""
+    listed = [
+        subprocess.run(
+            ["scontrol", "listpids"], env=os.environ | {"SLURMD_NODENAME": node}, capture_output=True, text=True
+        ).stdout
+        for node in ("n1", "n2")
+    ]
+    return [int(pid) for pid in re.findall(r"^(\d+)", "".join(listed), re.M)]
+
+
 def wait_for(condition, seconds=90):
     deadline = time.monotonic() + seconds
     while not (found := condition()):
@@ -220,10 +231,10 @@ def test_the_scheduler_is_closed_to_others_and_leaves_no_key(folder):
     job, _ = gated_job(folder)
     with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, "slurm")) as (run, gate):
         keys = folder / "maps/.hpcqmri/cluster/keys"
-        workers = [
-            process for process in psutil.process_iter(["cmdline"]) if str(keys / "key.pem") in process.info["cmdline"]
-        ]
-        address = next(word for word in workers[0].cmdline() if word.startswith("tls://127.0.0.1:"))
+        address = (folder / "maps/.hpcqmri/cluster/scheduler").read_text().strip()
+        assert address.startswith("tls://127.0.0.1:")
+        workers = [process for pid in job_processes() if "python" in (process := psutil.Process(pid)).name()]
+        assert workers
         for stranger, security in ((address, Security.temporary()), (address.replace("tls", "tcp"), None)):
             with pytest.raises(OSError):
                 Client(stranger, security=security, timeout=2)
@@ -232,7 +243,7 @@ def test_the_scheduler_is_closed_to_others_and_leaves_no_key(folder):
         assert keys.stat().st_mode & 0o777 == 0o700
         gate.unlink()
         finish(run)
-    assert not [*folder.glob("**/*.pem"), *Path.cwd().glob(".dask-jobqueue*")]
+    assert not [*folder.glob("**/*.pem")]
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -12,7 +12,7 @@ from hpcqmri.difference import first_difference
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Batch, Estimator, Plan, in_blocks
 from hpcqmri.estimators.perk.regression import Regression
-from hpcqmri.estimators.perk.training import Training
+from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, Training
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import Prior, loguniform
@@ -80,6 +80,19 @@ class Perk(Estimator[PerkPlan]):
     @property
     def seconds_per_voxel(self) -> float:
         return 3e-9 * self.options.features + 1e-8 * sum(scan.steps for scan in self.problem.model.scans)
+
+    def preparing_seconds(self, plan: PerkPlan) -> float:
+        if self.saved is not None:
+            return 0.0
+        options = self.options
+        tries = 0 if options.bandwidth else len(BANDWIDTHS)
+        moments = (options.samples + tries * SHARD) * 3e-11 * options.features**2
+        drawn = 2 * options.samples + (2 * tries + 5) * SHARD
+        return (
+            moments
+            + drawn * (self.signal_seconds + 5e-9 * options.features)
+            + (tries + 1) * 3e-10 * options.features**3
+        )
 
     @property
     def working_bytes(self) -> int:

@@ -100,6 +100,9 @@ class Vpm(Estimator[VpmPlan]):
             2e-11 if self.options.search == "exhaustive" else 2e-12
         )
 
+    def preparing_seconds(self, plan: VpmPlan) -> float:
+        return len(plan.centres) * self.atoms * (self.signal_seconds + (4e-7 if plan.tree else 5e-8))
+
     @property
     def working_bytes(self) -> int:
         return super().working_bytes + 5 * 8 * self.problem.model.volumes * min(self.atoms, self._shard_atoms)

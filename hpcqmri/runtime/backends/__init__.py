@@ -10,7 +10,7 @@ from hpcqmri.spec.cluster import Cluster
 def open_backend(cluster: Cluster, folder: Path) -> AbstractContextManager[Backend]:
     """`folder` is the run's own, on a file system that the workers share."""
     if cluster.backend == "slurm":
-        from hpcqmri.runtime.backends.jobqueue import slurm_workers
+        from hpcqmri.runtime.backends.fleet import slurm_workers
 
         return slurm_workers(cluster, folder)
     if cluster.backend == "slurm-array":

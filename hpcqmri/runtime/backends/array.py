@@ -1,157 +1,276 @@
-"""Tasks as dependent SLURM job arrays. The file system carries everything, so no socket is needed."""
+"""SLURM job arrays. The file system carries everything, so no socket is needed.
+
+An element takes whole flows, so a cohort of any size is one array, balanced by SLURM's throttle. What a killed element
+left undone goes into another, where the flows that were under way run one at a time.
+"""
 
 import contextlib
 import json
 import math
-import os
-import pickle
 import re
 import shutil
-import sys
+import tempfile
 import time
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import cloudpickle
 
 from hpcqmri.errors import RunError
-from hpcqmri.io.files import plain
-from hpcqmri.runtime.backends import slurm
-from hpcqmri.runtime.backends.local import threads
+from hpcqmri.io.files import NFS_DELAY, write_text
+from hpcqmri.runtime.backends import element, slurm
+from hpcqmri.runtime.backends.element import Journal, Work, journal_path, work_path
+from hpcqmri.runtime.backends.site import Site, open_site
+from hpcqmri.runtime.flows import Ended, Flow, Observer, Phases, first_failure
 from hpcqmri.runtime.tasks import Finished, Outcome, Task, attempt
 from hpcqmri.spec.cluster import Cluster
 
-MOST_IDLE_TRIES = 2  # submissions in a row in which no task finishes
+MOST_IDLE_WAVES = 2  # in a row, in which no flow so much as starts
+_WORTH_A_WAIT = 600.0  # s; a shorter element is not worth another turn in the queue
+_WORTH_SPREADING = 20.0  # s, for a flow while jobs would stand idle
+_FINER = 4  # elements for each job, so that the throttle can even out their lengths
+_NOBODYS_FAULT = ("PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "SUSPENDED", "STOPPED")
 
 
 def element_script(cluster: Cluster, folder: Path, wave: Path) -> str:
-    return slurm.script(
-        cluster, slurm.job_name(folder), folder / "logs", ["-m", __spec__.name, str(wave), str(cluster.cores)]
-    )
+    return slurm.script(cluster, slurm.job_name(folder), folder / "logs", ["-m", element.__name__, str(wave)])
 
 
-def waves(tasks: list[Task], cluster: Cluster, largest_array: int) -> list[list[list[Task]]]:
-    """Arrays, each of elements, each of tasks. An array needs only earlier ones."""
+@dataclass(frozen=True)
+class _Tasks:
+    """Plain tasks as a flow."""
+
+    tasks: list[Task]
+
+    @property
+    def key(self) -> str:
+        return self.tasks[0].key
+
+    @property
+    def seconds(self) -> float:
+        return sum(task.seconds for task in self.tasks)
+
+    def phases(self) -> Phases:
+        return first_failure((yield self.tasks)) or Outcome()
+
+
+def next_wave(tasks: list[Task], cores: int) -> list[_Tasks]:
+    """Those that wait for no other. A chain of levels that are each too small for two jobs waits in the queue once."""
     depth: dict[str, int] = {}
-    levels: list[list[Task]] = []
     for task in tasks:
         depth[task.key] = max((depth[key] + 1 for key in task.needs if key in depth), default=0)
-        levels.extend([] for _ in range(len(levels), depth[task.key] + 1))
-        levels[depth[task.key]].append(task)
-    arrays: list[list[list[Task]]] = []
-    for level in levels:
-        to_fit_walltime = math.ceil(2 * sum(task.seconds for task in level) / (cluster.cores * cluster.walltime))
-        count = min(
-            max(min(cluster.jobs, math.ceil(len(level) / cluster.cores)), to_fit_walltime), len(level), largest_array
-        )
-        if count == 1 and arrays and len(arrays[-1]) == 1:
-            arrays[-1][0] += level  # a chain of small levels waits in the queue once
-        else:
-            arrays.append([level[i::count] for i in range(count)])
-    return arrays
+    widths = Counter(depth.values())
+    if widths[0] > cores:
+        return [_Tasks([task]) for task in tasks if not depth[task.key]]
+    first_wide = next((level for level in sorted(widths) if widths[level] > cores), len(widths))
+    return [_Tasks([task for task in tasks if depth[task.key] < first_wide])]
 
 
-class Journal:
-    """The outcomes that array elements append to their files, a line each."""
+@dataclass
+class _Element:
+    job: str
+    journal: Journal
+    left: set[str]  # flows that haven't ended
+    under_way: set[str] = field(default_factory=set)
+    advanced: set[str] = field(default_factory=set)  # flows with work that another try needn't repeat
+    ended_any: bool = False
+    last_news: float = field(default_factory=time.monotonic)
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.read_up_to = folder, dict[Path, int]()
 
-    def news(self) -> Iterator[tuple[str, Outcome]]:
-        for path in self.folder.glob("*/*.outcomes"):
-            if path.stat().st_size > self.read_up_to.setdefault(path, 0):
-                with path.open("rb") as file:
-                    file.seek(self.read_up_to[path])
-                    lines = [line for line in file if line.endswith(b"\n")]
-                self.read_up_to[path] += sum(map(len, lines))
-                for line in lines:
-                    with contextlib.suppress(ValueError):  # a line cut short by a full disk
-                        key, fields = json.loads(line)
-                        yield key, Outcome(**fields)
+@dataclass
+class _Waves:
+    """The fate of some flows, over as many arrays as they need."""
+
+    site: Site
+    largest: int
+    flows: dict[str, Flow]
+    observer: Observer
+    ended: Ended
+    deaths: Counter[str] = field(default_factory=Counter)
+
+    def complete(self) -> None:
+        idle = 0
+        for wave in sorted((self.site.folder / "tasks").glob("*/jobs.json")):  # handed over by the last driver
+            self._follow(wave.parent, json.loads(wave.read_text()))
+        while self.flows:
+            idle = 0 if self._follow(*self._submit()) else idle + 1
+            if idle >= MOST_IDLE_WAVES:
+                raise RunError(
+                    "the SLURM jobs ended without finishing a task. Check `prologue`, `memory` and `walltime`, that"
+                    f" the jobs can see the output folder, and that the disk has room."
+                    f"{slurm.last_words(self.site.logs)}"
+                )
+
+    def _element_count(self) -> int:
+        cluster = self.site.cluster
+        seconds = sum(flow.seconds for flow in self.flows.values()) / cluster.cores
+        to_fit_walltime = math.ceil(2 * seconds / cluster.walltime)
+        to_balance = min(_FINER * cluster.jobs, int(seconds / _WORTH_A_WAIT))
+        return min(max(cluster.jobs, to_fit_walltime, to_balance), len(self.flows), self.largest)
+
+    def _shares(self, count: int) -> list[list[Flow]]:
+        """Suspects come last in their share, so that they take nobody with them."""
+        ordered = sorted(self.flows.values(), key=lambda flow: (self.deaths[flow.key], -flow.seconds))
+        return [ordered[index::count] for index in range(count)]
+
+    def _submit(self) -> tuple[Path, dict[str, list[str]]]:
+        cluster = self.site.cluster
+        count = self._element_count()
+        while True:
+            wave = Path(tempfile.mkdtemp(dir=self.site.folder / "tasks"))
+            shares = self._shares(count)
+            for index, share in enumerate(shares):
+                window = 1 if any(self.deaths[flow.key] for flow in share) else cluster.cores
+                work_path(wave, index).write_bytes(
+                    cloudpickle.dumps(Work(share, cluster.cores, window, cluster.walltime))
+                )
+                journal_path(wave, index).touch()  # or NFS would remember that it was missing
+            script = element_script(cluster, self.site.folder, wave)
+            try:
+                while (jobs := self.site.try_to_submit(script, count)) is None:
+                    time.sleep(0.5)
+            except slurm.TooManyJobs:
+                shutil.rmtree(wave)
+                self.largest = count = min(max(count // 2, 1), count - 1, cluster.jobs) or 1
+                continue
+            first = jobs[0].partition("_")[0]
+            keys = {f"{first}_{index}": [flow.key for flow in share] for index, share in enumerate(shares)}
+            write_text(wave / "jobs.json", json.dumps(keys))
+            return wave, keys
+
+    def _follow(self, wave: Path, keys: dict[str, list[str]]) -> bool:
+        """Until every element has ended. Return whether any flow started."""
+        elements = [
+            _Element(job, Journal(journal_path(wave, index)), set(flows))
+            for index, (job, flows) in enumerate(keys.items())
+        ]
+        active = list(elements)
+        while active:
+            self.site.follow()
+            for one in list(active):
+                over = self._is_over(one)  # first, so that its last words are read
+                self._read(one)
+                if over or not one.left:
+                    self._settle(one)
+                    active.remove(one)
+            time.sleep(0.3 if active else 0)
+        shutil.rmtree(wave, ignore_errors=True)
+        return any(one.under_way or one.ended_any for one in elements)
+
+    def _is_over(self, one: _Element) -> bool:
+        job = self.site.jobs.get(one.job)
+        now = time.monotonic()
+        if job is None:
+            return True
+        if job.ended is not None:
+            vanished = job.exit_status is None and job.state in ("PENDING", "RUNNING", "COMPLETED")
+            unreported = vanished or (job.exit_status == 0 and bool(one.under_way or not one.ended_any))
+            return not unreported or now - job.ended > NFS_DELAY
+        if job.state == "PENDING" and not one.under_way:
+            one.last_news = now
+        stalled = now - one.last_news > self.site.cluster.stall_timeout
+        if stalled or (job.state in ("SUSPENDED", "STOPPED") and now - job.since > 10):
+            job.state = job.state if job.state in _NOBODYS_FAULT else "stalled beyond stall_timeout"
+            self.site.cancel(one.job)
+        return False
+
+    def _read(self, one: _Element) -> None:
+        for entry in one.journal.news():
+            one.last_news = time.monotonic()
+            if entry.outcome is None:
+                one.under_way.add(entry.flow)
+            elif entry.task:
+                task = Task(entry.task, entry.stage or "", print)
+                if not entry.outcome.error and task.stage != "ingest":
+                    one.advanced.add(entry.flow)
+                self.observer.started([task])
+                self.observer.finished(task, entry.outcome)
+            else:
+                one.left.discard(entry.flow)
+                one.under_way.discard(entry.flow)
+                one.ended_any = True
+                if self.flows.pop(entry.flow, None):
+                    self.ended(entry.flow, entry.outcome)
+
+    def _settle(self, one: _Element) -> None:
+        """A flow fails once it has died twice, the last time alone."""
+        suspects = one.under_way & self.flows.keys()
+        if not suspects:
+            return
+        how = self.site.how_it_ended(one.job)
+        state = self.site.jobs[one.job].state if one.job in self.site.jobs else ""
+        for key in suspects:
+            out_of_time = state == "TIMEOUT" and (one.ended_any or (key in one.advanced and self.deaths[key] < 2))
+            self.deaths[key] += 0 if state in _NOBODYS_FAULT or (state == "TIMEOUT" and one.ended_any) else 1
+            if self.deaths[key] >= 2 and len(suspects) == 1 and not out_of_time and state not in _NOBODYS_FAULT:
+                del self.flows[key]
+                self.ended(key, Outcome(error=f"it died again when it ran alone: {how}", kind="system"))
+
+
+@dataclass
+class _TaskRun:
+    """Plain tasks, a wave at a time."""
+
+    left: dict[str, Task]
+    tell: Finished
+    flows: dict[str, _Tasks] = field(default_factory=dict)
+
+    def started(self, tasks: list[Task]) -> None:
+        pass
+
+    def finished(self, task: Task, outcome: Outcome) -> None:
+        if (own := self.left.pop(task.key, None)) is None:
+            return
+        dependents = [other for other in self.left.values() if own.key in other.needs] if outcome.error else []
+        self.left |= {further.key: further for further in self.tell(own, outcome) or ()}
+        for dependent in dependents:
+            if self.left.get(dependent.key) is dependent:
+                self.finished(dependent, attempt(dependent, outcome))
+
+    def ended(self, key: str, outcome: Outcome) -> None:
+        for task in self.flows[key].tasks:
+            if self.left.get(task.key) is task and outcome.error:
+                self.finished(task, outcome)
 
 
 @dataclass
 class Arrays:
-    cluster: Cluster
-    folder: Path
+    site: Site
     cores: int
-    largest_array: int
-    submissions: int = 0
+    largest: int
+
+    def takes_whole(self, flows: Sequence[Flow]) -> bool:
+        """Not if one is too long for a job, or if spreading them would put idle jobs to use."""
+        cluster = self.site.cluster
+        longest = max(flow.seconds for flow in flows) / cluster.cores
+        worth_spreading = len(flows) < cluster.jobs and (longest > _WORTH_SPREADING or cluster.chunk_voxels is not None)
+        return longest < cluster.walltime / 2 and not worth_spreading
+
+    def run_whole(self, flows: Sequence[Flow], observer: Observer, ended: Ended) -> None:
+        waves = _Waves(self.site, self.largest, {flow.key: flow for flow in flows}, observer, ended)
+        waves.complete()
+        self.largest = waves.largest
 
     def run(self, tasks: list[Task], finished: Finished) -> None:
-        """What a killed or expired job left undone is submitted again."""
-        left, failures, idle = {task.key: task for task in tasks}, dict[str, Outcome](), 0
-        while left:
-            before = len(left)
-            further: list[Task] = []
-            for key, outcome in self._submit_and_follow(list(left.values())):
-                if key in left:
-                    further += finished(left.pop(key), outcome) or ()
-                    failures |= {key: outcome} if outcome.error else {}
-            for task in list(left.values()):
-                if failed := [failures[key] for key in task.needs if key in failures]:
-                    failures[task.key] = attempt(task, *failed)
-                    further += finished(left.pop(task.key), failures[task.key]) or ()
-            idle = 0 if len(left) < before else idle + 1
-            left |= {task.key: task for task in further}
-            failures = {key: outcome for key, outcome in failures.items() if key not in left}
-            if idle >= MOST_IDLE_TRIES:
-                raise RunError(
-                    "the SLURM jobs ended without finishing a task. Check `prologue`, `memory` and `walltime`, that"
-                    " the jobs can see the output folder, and that the disk has room."
-                    f"{slurm.last_words(self.folder / 'logs')}"
-                )
+        run = _TaskRun({task.key: task for task in tasks}, finished)
+        while run.left:
+            run.flows = {flow.key: flow for flow in next_wave(list(run.left.values()), self.site.cluster.cores)}
+            self.run_whole(list(run.flows.values()), run, run.ended)
 
-    def _submit_and_follow(self, tasks: list[Task]) -> Iterator[tuple[str, Outcome]]:
-        self.submissions += 1
-        root, previous, keys = self.folder / "tasks" / str(self.submissions), None, {task.key for task in tasks}
-        for number, elements in enumerate(waves(tasks, self.cluster, self.largest_array)):
-            (wave := root / str(number)).mkdir(parents=True)
-            for index, element in enumerate(elements):
-                awaited = {key for task in element for key in task.needs} & keys
-                (wave / f"{index}.tasks").write_bytes(cloudpickle.dumps((element, awaited)))
-            after: list[str] = [f"--dependency=afterany:{previous}"] if previous else []
-            span = f"--array=0-{len(elements) - 1}%{self.cluster.jobs}"
-            previous = slurm.sbatch(element_script(self.cluster, self.folder, wave), span, *after)
-        journal, queue = Journal(root), slurm.QueueWatch(self.cluster, slurm.job_name(self.folder))
-        while keys:
-            ended = queue.look() == []
-            for key, outcome in journal.news():
-                keys.discard(key)
-                yield key, outcome
-            if ended:
-                break
-            time.sleep(0.3 if keys else 0)
+
+def _largest_array(site: Site) -> int:
+    config = site.patiently(lambda: slurm.command("scontrol", *site.where, "show", "config"))
+    limits = re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config)
+    return min(map(int, limits), default=1000)
 
 
 @contextlib.contextmanager
 def job_arrays(cluster: Cluster, folder: Path) -> Iterator[Arrays]:
-    limit = re.search(r"MaxArraySize\s*=\s*(\d+)", slurm.command("scontrol", "show", "config"))
-    largest = int(limit[1]) if limit else 1000
-    if largest == 0:
-        raise RunError("this site has job arrays turned off; use backend 'slurm'")
-    # The task files are pickles that the jobs will run, so nobody else may write them, and they last one run.
-    (folder / "tasks").mkdir(mode=0o700, parents=True)
-    try:
-        with slurm.own_jobs(folder):
-            yield Arrays(cluster, folder, cluster.jobs * cluster.cores, largest)
-    finally:
-        shutil.rmtree(folder / "tasks", ignore_errors=True)
-
-
-def run_element(wave: Path, index: str, cores: int) -> None:
-    """Run the tasks whose needs have succeeded; the driver sees to the others."""
-    tasks, awaited = pickle.loads((wave / f"{index}.tasks").read_bytes())
-    met = {key for key, outcome in Journal(wave.parent).news() if not outcome.error}
-    runnable = []
-    for task in tasks:
-        if awaited.intersection(task.needs) <= met:
-            runnable.append(task)
-            met.add(task.key)
-    with (wave / f"{index}.outcomes").open("a", buffering=1) as journal, threads(cores) as backend:
-        backend.run(runnable, lambda task, outcome: print(json.dumps(plain([task.key, asdict(outcome)])), file=journal))
-
-
-if __name__ == "__main__":
-    run_element(Path(sys.argv[1]), os.environ["SLURM_ARRAY_TASK_ID"], int(sys.argv[2]))
+    with open_site(cluster, folder, element_script(cluster, folder, folder)) as site:
+        if (largest := _largest_array(site)) == 0:
+            raise RunError("this site has job arrays turned off; use backend 'slurm'")
+        # The work files are pickles that the jobs will run, so nobody else may write them, and they last one run.
+        (folder / "tasks").mkdir(mode=0o700, exist_ok=True)
+        yield Arrays(site, cluster.jobs * cluster.cores, largest)

@@ -1,14 +1,13 @@
 """SLURM's commands, and the job scripts given to them. It depends on squeue alone, as accounting may be off."""
 
-import contextlib
 import getpass
-import logging
+import os
 import re
 import shlex
 import subprocess
 import time
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,34 +15,99 @@ from hpcqmri.arrays import digest
 from hpcqmri.errors import RunError
 from hpcqmri.spec.cluster import Cluster
 
-log = logging.getLogger("hpcqmri")
-_HOPELESS = re.compile(
-    r"Partition(TimeLimit|Config|NodeLimit)|BadConstraints|Invalid|PerJob|PerNode|NeverSatisfied|AccountNotAllowed|QOSNotAllowed"
+LOOKS_A_MINUTE = 6  # sites ban those who ask more often
+EXIT_MARK = "hpcqmri: exit status"
+_PASSING = re.compile(
+    r"timed? ?out|unable to contact|connect(ion)? (failure|refused|reset)|temporarily|try again|standby|zero bytes"
+    r"|communication|not responding|unexpected message|munge|authentication error",
+    re.I,
 )
+_TOO_MANY = re.compile(r"MaxSubmit|GrpSubmit|submit(ted)? (job )?limit|maximum number of jobs|too many jobs", re.I)
+_OTHER_POLICY = re.compile(r"(QOS|Assoc)Max(?!Submit)\w+")  # SLURM words every limit's refusal alike, after its name
+# They would filter what we list and cancel, or change what a submission is. Our directives override the others.
+_IGNORED = re.compile(r"SQUEUE_.*|SCANCEL_.*|SBATCH_(WAIT|ARRAY_INX|OUTPUT|ERROR|MEM_PER_(CPU|GPU)|EXCLUSIVE)")
+_UNDER_WAY = (
+    "PENDING",
+    "RUNNING",
+    "CONFIGURING",
+    "COMPLETING",
+    "SUSPENDED",
+    "STOPPED",
+    "REQUEUE",
+    "RESIZING",
+    "SIGNALING",
+)
+_looks: deque[float] = deque(maxlen=LOOKS_A_MINUTE)
+
+
+class Unavailable(RunError):
+    """The controller didn't answer, which usually passes."""
+
+
+class TooManyJobs(RunError):
+    """The site's limit on submitted jobs is reached."""
 
 
 class Queued(NamedTuple):
-    job: str
+    job: str  # 12, or 12_3 for an element of an array
+    name: str
     state: str
+    time_left: str
     reason: str
+
+    @property
+    def under_way(self) -> bool:
+        return self.state.startswith(_UNDER_WAY)
 
 
 def command(*words: str, script: str | None = None) -> str:
+    environment = {key: value for key, value in os.environ.items() if not _IGNORED.fullmatch(key)}
     try:
-        result = subprocess.run(words, input=script, capture_output=True, text=True, timeout=120, check=False)
+        result = subprocess.run(
+            words,
+            input=script,
+            env=environment,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=120,
+            check=False,
+        )
     except FileNotFoundError:
         raise RunError(f"{words[0]} was not found. Run this on a SLURM login node, or leave out --cluster") from None
     except subprocess.TimeoutExpired:
-        raise RunError(f"{words[0]} didn't answer within two minutes; is the SLURM controller up?") from None
-    if result.returncode:
-        raise RunError(
-            f"{words[0]} refused: {' '.join(result.stderr.split())}. Check the cluster file against the site's rules"
-        )
-    return result.stdout
+        raise Unavailable(f"{words[0]} didn't answer within two minutes; is the SLURM controller up?") from None
+    if not result.returncode:
+        return result.stdout
+    said = " ".join(result.stderr.split())[-600:]
+    if _TOO_MANY.search(said) and not _OTHER_POLICY.search(said):
+        raise TooManyJobs(f"{words[0]} refused: {said}")
+    if _PASSING.search(said):
+        raise Unavailable(f"{words[0]} failed: {said}")
+    raise RunError(f"{words[0]} refused: {said}. Check the cluster file against the site's rules")
 
 
-def sbatch(script: str, *options: str) -> str:
-    return command("sbatch", "--parsable", *options, script=script).strip().split(";")[0]
+def directives_of(script: str) -> list[str]:
+    lines = [line.removeprefix("#SBATCH ") for line in script.splitlines() if line.startswith("#SBATCH ")]
+    return [word for line in lines for word in shlex.split(line, comments=True)]
+
+
+def sbatch(script: str, logs: Path, *options: str) -> str:
+    """Return the job's id. The directives are given again as options, since only those override SBATCH_ variables."""
+    output = f"--output={str(logs).replace('%', '%%')}/slurm-%j.log"  # SLURM says there why it ended a job
+    words = ["sbatch", "--parsable", output, "--open-mode=append", *directives_of(script), *options]
+    printed = command(*words, script=script)
+    ids = re.findall(r"^(?:Submitted batch job )?(\d+)(?:;\S+| on cluster \S+)?\s*$", printed, re.M)  # after any banner
+    if not ids and "--test-only" not in options:
+        raise Unavailable(f"sbatch printed no job id: {printed.strip()[-200:]!r}")
+    return ids[-1] if ids else ""
+
+
+def cluster_options(script: str) -> list[str]:
+    """What squeue and scancel need, to see a job that this script submits to another cluster."""
+    found = re.search(r"(?:^| )(?:--clusters?[= ]|-M ?)(\S+)", " ".join(directives_of(script)))
+    name = found[1] if found else os.environ.get("SBATCH_CLUSTERS")
+    return [f"--clusters={name}"] if name else []
 
 
 def job_name(folder: Path) -> str:
@@ -51,40 +115,30 @@ def job_name(folder: Path) -> str:
     return f"hpcqmri-{digest(str(folder.resolve()))[:10]}"
 
 
-def queued(name: str) -> list[Queued]:
-    lines = command(
-        "squeue", "--noheader", f"--user={getpass.getuser()}", f"--name={name}", "--format=%i|%T|%r"
-    ).splitlines()
-    return [Queued(*line.split("|", 2)) for line in lines]
+def seconds_to_next_look() -> float:
+    return max(_looks[0] + 60.5 - time.monotonic(), 0) if len(_looks) == LOOKS_A_MINUTE else 0
 
 
-def cancel_all(folder: Path) -> None:
-    """Cancel a run's jobs, if it may have any, and wait until they can write no more."""
-    if not (folder / "submitted").exists():
-        return
-    with contextlib.suppress(RunError):
-        deadline = time.monotonic() + 60
-        while time.monotonic() < deadline:
-            if not queued(job_name(folder)):
-                (folder / "submitted").unlink(missing_ok=True)
-                return
-            command("scancel", f"--user={getpass.getuser()}", f"--name={job_name(folder)}")
-            time.sleep(0.5)
+def squeue(names: Sequence[str], where: Sequence[str]) -> list[Queued]:
+    """Jobs that ended lately too, for their states. It waits if it has been called too often."""
+    time.sleep(seconds_to_next_look())
+    _looks.append(time.monotonic())
+    chosen = f"--user={getpass.getuser()}", f"--name={','.join(names)}", "--states=all", "--all", "--array"
+    lines = command("squeue", "--noheader", *chosen, *where, "--format=%i|%j|%T|%L|%r").splitlines()
+    return [Queued(*line.split("|", 4)) for line in lines if re.match(r"\d\S*\|.*\|.*\|.*\|", line)]
 
 
-@contextlib.contextmanager
-def own_jobs(folder: Path) -> Iterator[None]:
-    """No job of this run outlives the block."""
-    (folder / "logs").mkdir(parents=True, exist_ok=True)
-    (folder / "submitted").touch()
-    try:
-        yield
-    finally:
-        cancel_all(folder)
+def scancel(name: str, where: Sequence[str], *jobs: str) -> None:
+    command("scancel", *where, *(jobs or (f"--user={getpass.getuser()}", f"--name={name}")))
 
 
-def script(cluster: Cluster, name: str, logs: Path, words: Sequence[str], extra: Sequence[str] = ()) -> str:
-    """Every path and argument is quoted, and none stands in a directive, where sbatch would interpret it."""
+def script(
+    cluster: Cluster, name: str, logs: Path, words: Sequence[str], extra: Sequence[str] = (), signalled: bool = False
+) -> str:
+    """Every path and argument is quoted, and none stands in a directive, where sbatch would interpret it.
+
+    Python takes the shell's place if it is to be `signalled`. Else the shell stays, to say how Python ended.
+    """
     hours, seconds = divmod(cluster.walltime, 3600)
     optional = {
         "partition": cluster.queue,
@@ -98,64 +152,28 @@ def script(cluster: Cluster, name: str, logs: Path, words: Sequence[str], extra:
         *(f"--{key}={value}" for key, value in optional.items() if value),
     ]
     directives = [line for line in directives if not any(line.startswith(skip) for skip in cluster.skip_directives)]
-    directives += ["--output=/dev/null", *cluster.directives, *extra, f"--job-name={name}"]
+    directives += [*cluster.directives, *extra, f"--job-name={name}"]
+    python = shlex.join([*cluster.python, *words])
     lines = [
         "#!/bin/bash -l" if cluster.prologue else "#!/bin/bash",  # `module` is defined in login shells only
         *(f"#SBATCH {line}" for line in directives),
-        f'exec >>{shlex.quote(str(logs))}/"slurm-$SLURM_JOB_ID.log" 2>&1',
+        "job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}",
+        f"logs={shlex.quote(str(logs))}",
+        'exec >>"$logs/slurm-$SLURM_JOB_ID.log" 2>&1',
+        *(
+            []
+            if signalled
+            else [f'''trap 'echo "{EXIT_MARK} $? $SLURM_JOB_ID" >>"$logs/../ended/${{job:-$SLURM_JOB_ID}}"' EXIT''']
+        ),
         *cluster.prologue,
         "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1",
-        f"exec {shlex.join([*cluster.python, *words])}",
+        f"exec {python}" if signalled else python,
     ]
     return "\n".join(lines) + "\n"
 
 
-def last_words(logs: Path) -> str:
-    """The end of the newest job's log, for a message."""
-    files = sorted(logs.glob("slurm-*.log"), key=lambda file: file.stat().st_mtime)
+def last_words(logs: Path, job: str | None = None) -> str:
+    """The end of a job's log, or of the newest one, for a message."""
+    files = sorted(logs.glob(f"slurm-{job or '*'}.log"), key=lambda file: file.stat().st_mtime)
     lines = files[-1].read_text(errors="replace").strip().splitlines() if files else []
     return f" The log {files[-1]} ends: {' / '.join(lines[-3:])[-500:]}" if lines else f" The jobs' logs are in {logs}."
-
-
-@dataclass
-class QueueWatch:
-    """Tells jobs that wait their turn from jobs that will never start."""
-
-    cluster: Cluster
-    name: str
-    _pending_since: float = field(default_factory=time.monotonic)
-    _began: float = field(default_factory=time.monotonic)
-    _next_look: float = 0.0
-    _reason: str = ""
-    _failures: int = 0
-
-    def look(self) -> list[Queued] | None:
-        """None if it is too soon to ask again: a long run asks every 30 s, to spare the controller."""
-        now = time.monotonic()
-        if now < self._next_look:
-            return None
-        self._next_look = now + min(0.5 + (now - self._began) / 100, 30)
-        try:
-            jobs, self._failures = queued(self.name), 0
-        except RunError:
-            self._failures += 1
-            if self._failures > 10:  # controllers restart
-                raise
-            return None
-        reasons = sorted({job.reason for job in jobs if job.state == "PENDING"} - {"Dependency", "None"})
-        if hopeless := [reason for reason in reasons if _HOPELESS.search(reason)]:
-            raise RunError(
-                f"the SLURM jobs can never start: {hopeless[0]}. Check walltime, cores, memory, queue and account in"
-                " the cluster file"
-            )
-        if not jobs or any(job.state != "PENDING" for job in jobs):
-            self._pending_since = now
-        elif now - self._pending_since > self.cluster.queue_timeout:
-            raise RunError(
-                f"the SLURM jobs are still queued ({', '.join(reasons)}) after {self.cluster.queue_timeout:g} s"
-                " (queue_timeout)"
-            )
-        elif reasons and reasons[0] != self._reason:
-            self._reason = reasons[0]
-            log.info("Waiting in the SLURM queue: %s.", self._reason)
-        return jobs

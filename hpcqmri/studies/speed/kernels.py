@@ -27,7 +27,7 @@ from hpcqmri.studies.papers.deoni import TISSUE
 from hpcqmri.studies.papers.thesis import NOISE
 from hpcqmri.studies.speed import baselines
 from hpcqmri.studies.study import BRAIN_VOXELS, Study, Tables, clean_signal, noisy, preset_tables
-from hpcqmri.workflows.mapping.sources import FileSource
+from hpcqmri.workflows.mapping.file_source import FileSource
 
 _WHITE = head.VALUES[head.WHITE]
 Timed = tuple[float, Any]  # microseconds for each item, and the result

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import time
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,7 +11,7 @@ import cloudpickle
 from distributed import LocalCluster
 
 from hpcqmri.report.study import Rows
-from hpcqmri.runtime.backends.distributed import bundles
+from hpcqmri.runtime.backends.distributed import take_bundle
 from hpcqmri.runtime.session import open_session
 from hpcqmri.runtime.tasks import USUAL_SECONDS, Task
 from hpcqmri.spec.cluster import Cluster
@@ -57,7 +58,7 @@ def predict_efficiency(study: Study) -> Rows:
             session.run(tasks)
             dispatch, chunk = (time.perf_counter() - started) / len(tasks), chunk_size(estimator, BRAIN_VOXELS, 1)
             fits = [replace(task, seconds=chunk * estimator.seconds_per_voxel) for task in tasks[:1] * 1000]
-            bundle = sum(task.seconds for task in next(bundles(fits, CORES, 0)))
+            bundle = sum(task.seconds for task in take_bundle(deque(fits), CORES, 0))
             subject = BRAIN_VOXELS * estimator.seconds_per_voxel + 2 * USUAL_SECONDS
             share = subject * window(CORES) / CORES  # of a round, for each core, which then idles for half a bundle
             limits = {

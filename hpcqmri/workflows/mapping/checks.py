@@ -14,8 +14,8 @@ _FEWEST = 200  # voxels
 def check_b1_map(survey: Survey) -> None:
     if (b1 := survey.known.get("b1")) is None:
         return
-    places = np.flatnonzero(b1 > 0)
-    places = places[:: 1 + len(places) // 20_000]
+    places = np.arange(0, len(b1), 1 + len(b1) // 20_000)
+    places = places[b1[places] > 0]
     median = float(np.median(b1[places])) if len(places) >= _FEWEST else 1.0
     if abs(median - 1) > _USUAL_B1 * max((survey.source.field_strength or 3) / 3, 1):
         survey.remarks.warn(f"The B1 map's median is {median:.2f} of nominal, which is unusual. Check its unit.")

@@ -13,13 +13,14 @@ from hpcqmri.runtime.session import cluster_folder
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job
+from hpcqmri.workflows.mapping.file_source import FileSource
 from hpcqmri.workflows.mapping.fit import chunk_size, voxel_bytes
 from hpcqmri.workflows.mapping.resume import check_job, make_agenda
 from hpcqmri.workflows.mapping.run import claimed_subjects, window
-from hpcqmri.workflows.mapping.sources import FileSource
 from hpcqmri.workflows.mapping.stages import survey_files
+from hpcqmri.workflows.mapping.workspace import LARGE_GRID
 
-PROCESS_BYTES = 260_000_000  # Python, the libraries and compiled kernels
+PROCESS_BYTES = 520_000_000  # Python, the libraries, and the compiler on a first run
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Forecast:
     voxels: int  # of each subject
     tasks: dict[str, int]
     core_seconds: float
+    preparing_seconds: float
     memory: int  # bytes, for one process
     files: int
     work_files: int
@@ -84,8 +86,12 @@ def forecast(
             "report": pages * count,
         },
         core_seconds=count * len(voxels) * estimator.seconds_per_voxel,
+        preparing_seconds=estimator.preparing_seconds(found.plan),
         memory=PROCESS_BYTES
-        + max(min(cluster.cores, max(chunks * count, steps)) * fitting, min(cluster.cores, count) * moving),
+        + max(
+            min(cluster.cores, max(chunks * count, steps)) * fitting,
+            min(cluster.cores, cluster.cores if grid.size >= LARGE_GRID else count) * moving,
+        ),
         files=count * (len(outputs) + zarr_files + 1 + pages) + 8 + pages,
         work_files=min(count, window(cores)) * (4 + 3 * chunks) + steps,
         script=_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),
@@ -96,11 +102,11 @@ def forecast(
 
 def _script(cluster: Cluster, folder: Path) -> str | None:
     if cluster.backend == "slurm":
-        from hpcqmri.runtime.backends.jobqueue import worker_script
+        from hpcqmri.runtime.backends.fleet import worker_script
 
-        return worker_script(cluster, folder, f"{'tls' if cluster.tls else 'tcp'}://SCHEDULER", "WORKER")
+        return worker_script(cluster, folder)
     if cluster.backend == "slurm-array":
         from hpcqmri.runtime.backends.array import element_script
 
-        return element_script(cluster, folder, folder / "tasks" / "1" / "0")
+        return element_script(cluster, folder, folder / "tasks" / "WAVE")
     return None

@@ -1,31 +1,33 @@
 """The export task: fitted chunks become NIfTI, sidecars, a zarr store and the subject's record."""
 
 import contextlib
+import functools
 import itertools
+import math
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcqmri.arrays import Array
-from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, files_of, outputs_of, store_name
-from hpcqmri.derivatives.records import Results
+from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, files_of, store_name
+from hpcqmri.derivatives.records import MapSummary, Results
 from hpcqmri.derivatives.sidecars import axis_of, provenance, write_sidecars
 from hpcqmri.estimators.status import Status
 from hpcqmri.grid import Grid
 from hpcqmri.io import store
-from hpcqmri.io.files import write_tsv
+from hpcqmri.io.files import await_file, is_listed, read_own_json, write_json, write_tsv
 from hpcqmri.io.fingerprints import InputFile, OwnFile
 from hpcqmri.io.nifti import write_nifti
 from hpcqmri.io.opening import open_image
 from hpcqmri.remarks import Remarks
+from hpcqmri.schema import Record
 from hpcqmri.spec.subjects import Subject
-from hpcqmri.steps import Prepared
 from hpcqmri.workflows.mapping import statistics
 from hpcqmri.workflows.mapping.places import Places
-from hpcqmri.workflows.mapping.workspace import Workspace
+from hpcqmri.workflows.mapping.workspace import LARGE_GRID, Workspace
 
 
 class _Writer:
@@ -66,37 +68,107 @@ def _centre(grid: Grid, voxels: Array) -> list[int]:
     return [int(np.quantile(along, 0.3 if axis == sideways else 0.5)) for axis, along in enumerate(places)]
 
 
-def _write_maps(subject: Subject, workspace: Workspace, root: Path, prepared: Prepared) -> Results:
-    estimator = subject.estimator
-    ingested = workspace.ingested
-    grid = open_image(Path(subject.images[0])).grid
+class _Exporter:
+    """`read_row` gives a row of the fitted table, in the order of the chunks."""
+
+    def __init__(self, subject: Subject, workspace: Workspace, root: Path, read_row: Callable[[int], Array]) -> None:
+        self.subject = subject
+        self.rows = subject.estimator.rows
+        self.read_row = read_row
+        self.grid = open_image(Path(subject.images[0])).grid
+        voxels = workspace.columns("voxels").read(0, workspace.ingested.voxels, 0)
+        self.order = np.argsort(voxels) if subject.estimator.regroups else slice(None)
+        self.voxels = voxels[self.order]
+        self.writer = _Writer(subject, root, self.grid, self.voxels)
+        self.remarks = Remarks()
+
+    @functools.cached_property
+    def regions(self) -> statistics.Regions:
+        return statistics.read_regions(self.subject, self.grid, self.voxels, self.remarks)
+
+    def stored(self, name: str) -> Array:
+        return self.read_row(self.rows.index(name))[self.order]
+
+    def write(self, output: Output) -> MapSummary | None:
+        if output is STATUS:
+            self.writer.write(STATUS, [self.stored("status").astype(np.uint8)], np.uint8)
+            return None
+        if output is SPECTRUM:
+            lines = len(self.subject.estimator.spectrum_axis)
+            self.writer.write(SPECTRUM, (self.stored(f"spectrum_{line}") for line in range(lines)), lines=lines)
+            return None
+        values = self.stored(output.fitted_row) * np.float32(output.quantity.file_scale)
+        self.writer.write(output, [values])
+        summary = statistics.summarise(output, values)
+        return statistics.by_region(summary, values, self.regions) if summary.is_estimate else summary
+
+
+class _WrittenAhead(Record):
+    summary: MapSummary | None
+    warnings: list[str]
+
+
+def _ahead(subject: Subject, places: Places, label: str) -> Path:
+    """Inside the permit, on the output's file system, from where a rename commits it."""
+    return places.permit.folder / f"{subject.name.prefix}.{label}"
+
+
+def write_ahead(subject: Subject, places: Places, token: str, label: str) -> None:
+    """The task that writes one map of a large subject, for `export` to gather."""
+    workspace = Workspace(places.workspace(subject.name.prefix, token))
     fitted = workspace.columns("fitted")
-    voxels = workspace.columns("voxels").read(0, fitted.voxels)[0]
-    order = np.argsort(voxels) if estimator.regroups else slice(None)
-    voxels = voxels[order]
-    writer = _Writer(subject, root, grid, voxels)
-    remarks = Remarks()
-    regions = statistics.read_regions(subject, grid, voxels, remarks)
+    with places.permit.staging() as staged:
+        exporter = _Exporter(subject, workspace, staged / "map", lambda row: fitted.read(0, fitted.voxels, row))
+        summary = exporter.write(next(output for output in every_output(subject) if output.label == label))
+        write_json(staged / "map" / "written.json", _WrittenAhead(summary=summary, warnings=exporter.remarks.warnings))
+        places.permit.withdraw(staged, _ahead(subject, places, label))
+        (staged / "map").rename(_ahead(subject, places, label))
+
+
+def _gather(exporter: _Exporter, output: Output, places: Places, root: Path) -> MapSummary | None:
+    subject = exporter.subject
+    folder = _ahead(subject, places, output.label)
+    content = read_own_json(await_file(folder / "written.json")) if is_listed(folder) else None
+    if content is None:
+        return exporter.write(output)
+    written = _WrittenAhead.model_validate(content)
+    (folder / "written.json").unlink()  # if this task dies now, the next try writes the map itself
+    for name in (f"{output.stem(subject.name)}.nii.gz", f"{store_name(subject.name.prefix)}/{output.label}"):
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).rename(root / name)
+    shutil.rmtree(folder, ignore_errors=True)
+    for warning in written.warnings:
+        exporter.remarks.warn(warning)
+    return written.summary
+
+
+@contextlib.contextmanager
+def _row_reader(workspace: Workspace) -> Iterator[Callable[[int], Array]]:
+    """A small subject's chunks can be read only whole, so they are turned into rows first."""
+    fitted = workspace.columns("fitted")
+    if math.prod(workspace.ingested.shape) >= LARGE_GRID:
+        yield lambda row: fitted.read(0, fitted.voxels, row)
+        return
     with store.spool(workspace.folder, fitted.voxels) as table:
         for number in range(fitted.chunks):
             for row, values in enumerate(fitted.read_chunk(number)):
                 table.write(row, fitted.span(number).start, values)
+        yield table.read
 
-        def stored(name: str) -> Array:
-            return table.read(estimator.rows.index(name))[order]
 
-        maps = []
-        for output in outputs_of(estimator, subject.maps):
-            values = stored(output.fitted_row) * np.float32(output.quantity.file_scale)
-            writer.write(output, [values])
-            maps.append(statistics.summarise(output, values, regions))
-        status = stored("status").astype(np.uint8)
-        unfitted = statistics.count_unfitted_clipped(status, stored("rmse"))
-        writer.write(STATUS, [status], np.uint8)
-        if lines := len(estimator.spectrum_axis):
-            writer.write(SPECTRUM, (stored(f"spectrum_{line}") for line in range(lines)), lines=lines)
-        bounds = statistics.shares_at_bounds(estimator, table)
-        examples = statistics.example_fits(estimator, workspace, table, prepared)
+def _write_maps(subject: Subject, workspace: Workspace, root: Path, places: Places) -> Results:
+    estimator = subject.estimator
+    ingested = workspace.ingested
+    with _row_reader(workspace) as read_row:
+        exporter = _Exporter(subject, workspace, root, read_row)
+        maps = [summary for output in every_output(subject) if (summary := _gather(exporter, output, places, root))]
+        status = read_row(estimator.rows.index("status")).astype(np.uint8)
+        misfits = read_row(estimator.rows.index("rmse"))
+        bounds = statistics.shares_at_bounds(estimator, read_row)
+    unfitted = statistics.count_unfitted_clipped(status, misfits)
+    examples = statistics.example_fits(estimator, workspace, misfits, places.cache(subject))
+    grid = exporter.grid
+    voxels = exporter.voxels
     counts = statistics.count_status(status)
     model = estimator.problem.model
     return Results(
@@ -108,7 +180,7 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, prepared: Pr
         noise_source=ingested.noise_source,
         notes=[*estimator.problem.notes, *ingested.notes],
         warnings=[*ingested.warnings, *statistics.status_warnings(counts, unfitted)],
-        label_warnings=remarks.warnings,
+        label_warnings=exporter.remarks.warnings,
         examples=examples,
         echo_times=model.echo_times().tolist() if model.plain_spin_echoes else None,
         centre=_centre(grid, voxels),
@@ -127,7 +199,7 @@ def export(subject: Subject, places: Places, token: str) -> None:
     labels = {role: InputFile.of(path) for role, path in subject.label_files.items()}
     files = files_of(subject)
     with places.permit.staging() as staged:
-        results = _write_maps(subject, workspace, staged, places.cache(subject))
+        results = _write_maps(subject, workspace, staged, places)
         write_sidecars(staged, subject, results.provenance)
         legend = ({"index": int(code), "name": code.label, "description": code.meaning} for code in Status)
         write_tsv(staged / f"{STATUS.stem(subject.name)}.tsv", legend)

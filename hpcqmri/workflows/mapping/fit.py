@@ -13,6 +13,7 @@ from hpcqmri.workflows.mapping.workspace import Workspace
 
 LONGEST_TASK, SHORTEST_TASK = 10.0, 0.25  # s; a killed task loses little, and the scheduler's share stays small
 CHUNK_BYTES = 48_000_000
+HALO_CHUNK_BYTES = 150_000_000
 
 
 def voxel_bytes(estimator: Estimator) -> int:
@@ -24,7 +25,8 @@ def chunk_size(estimator: Estimator, voxels: int, cores: int) -> int:
     """`cores` is this subject's share of the run's."""
     by_time = LONGEST_TASK / estimator.seconds_per_voxel
     if estimator.halo:
-        return min(voxels, int(by_time) + 1)  # each chunk pays for its halo; and the split stays the same everywhere
+        # Each chunk pays for its halo; and the split stays the same everywhere.
+        return min(voxels, int(by_time) + 1, HALO_CHUNK_BYTES // voxel_bytes(estimator))
     chunks = voxels / max(min(by_time, CHUNK_BYTES / voxel_bytes(estimator)), 1)
     worthwhile = voxels * estimator.seconds_per_voxel / SHORTEST_TASK
     chunks = math.ceil(max(chunks, min(2 * cores, worthwhile)))

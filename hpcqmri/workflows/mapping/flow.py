@@ -1,21 +1,26 @@
 """The tasks of one subject, in their order."""
 
 import logging
+import shutil
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import Path
 
+from hpcqmri.derivatives.outputs import every_output
 from hpcqmri.report.subject import write_subject_page
 from hpcqmri.runtime.flows import Phases, first_failure
-from hpcqmri.runtime.tasks import Outcome, Task
+from hpcqmri.runtime.tasks import USUAL_SECONDS, Outcome, Task
 from hpcqmri.spec.subjects import Subject
-from hpcqmri.workflows.mapping.export import export
+from hpcqmri.workflows.mapping.export import export, write_ahead
 from hpcqmri.workflows.mapping.fit import fit_chunk
-from hpcqmri.workflows.mapping.ingest import ToFit, ingest
+from hpcqmri.workflows.mapping.ingest import ToFit, ingest, read_ahead
 from hpcqmri.workflows.mapping.places import Places
 from hpcqmri.workflows.mapping.restate import restate
+from hpcqmri.workflows.mapping.workspace import LARGE_GRID
 
 log = logging.getLogger("hpcqmri")
+_USUAL_GRID = 7_000_000
+_MASKED = 0.3  # of a grid
 
 
 class Need(Enum):
@@ -32,6 +37,7 @@ class Manner:
     chunk: int | None
     report: bool
     alone: bool  # it is the run's only subject, so its notes go to the terminal
+    whole: bool = False  # one job does all its tasks
 
 
 def report(places: Places, prefix: str) -> None:
@@ -55,6 +61,12 @@ class SubjectFlow:
     def key(self) -> str:
         return self.subject.name.prefix
 
+    @property
+    def seconds(self) -> float:
+        moving = USUAL_SECONDS * (1 + self.subject.grid_size / _USUAL_GRID)
+        fitting = _MASKED * self.subject.grid_size * self.subject.estimator.seconds_per_voxel
+        return moving + fitting if self.need is Need.MAPS else USUAL_SECONDS
+
     def phases(self) -> Phases:
         outcome = Outcome(0.0)
         if self.need is Need.MAPS:
@@ -62,6 +74,8 @@ class SubjectFlow:
             if outcome.kind == "damaged":
                 log.warning("%s: %s; making it again.", self.key, outcome.error)
                 outcome = yield from self._map()
+            if outcome.error and self.manner.whole and not self.places.work_mark.exists():
+                shutil.rmtree(self.places.workspace(self.key, ""), ignore_errors=True)  # no later job could use it
         elif self.need is Need.STATISTICS:
             outcomes = yield [Task(f"restate-{self.key}", "export", restate, (self.subject, self.places))]
             outcome = first_failure(outcomes) or outcome
@@ -71,7 +85,9 @@ class SubjectFlow:
         return outcome
 
     def _map(self) -> Phases:
-        arguments = self.subject, self.places, self.manner.cores, self.manner.chunk
+        if self.is_large and (read := (yield from self._read_apart())).error:
+            return read
+        arguments = self.subject, self.places, self.manner.cores, self.manner.chunk, self.manner.whole
         outcomes = yield [reading := Task(f"ingest-{self.key}", "ingest", ingest, arguments)]
         if failure := first_failure(outcomes):
             return failure
@@ -82,6 +98,20 @@ class SubjectFlow:
         return first_failure(outcomes) or Outcome(
             sum(outcomes[task.key].value for task in tasks if task.stage == "fit")
         )
+
+    @property
+    def is_large(self) -> bool:
+        """Then reading and writing are split too. A small subject would only pay for more tasks and files."""
+        return self.subject.grid_size >= LARGE_GRID
+
+    def _read_apart(self) -> Phases:
+        own = self.subject, self.places, self.manner.whole
+        outcomes = yield [locating := Task(f"locate-{self.key}", "locate", read_ahead, (*own, None))]
+        if failure := first_failure(outcomes):
+            return failure
+        parts = outcomes[locating.key].value
+        outcomes = yield [Task(f"read-{self.key}-{part}", "read", read_ahead, (*own, part)) for part in parts]
+        return first_failure(outcomes) or Outcome()
 
     def _log_notes(self, todo: ToFit) -> None:
         found = todo.ingested
@@ -101,5 +131,8 @@ class SubjectFlow:
             for number in todo.chunks
         ]
         needs = tuple(task.key for task in fits) or prepared
-        writing = Task(f"export-{self.key}", "export", export, (self.subject, self.places, todo.token), needs)
-        return [*cache.tasks(steps), *fits, writing]
+        own = self.subject, self.places, todo.token
+        labels = [output.label for output in every_output(self.subject)] if self.is_large else []
+        maps = [Task(f"write-{self.key}-{label}", "write", write_ahead, (*own, label), needs) for label in labels]
+        writing = Task(f"export-{self.key}", "export", export, own, tuple(task.key for task in maps) or needs)
+        return [*cache.tasks(steps), *fits, *maps, writing]

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import shutil
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +11,27 @@ import numpy as np
 from hpcqmri.arrays import Array
 from hpcqmri.derivatives.outputs import files_of
 from hpcqmri.derivatives.records import SubjectRecord
+from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Estimator
-from hpcqmri.io.files import Damaged, plain, write_json
+from hpcqmri.io.files import Damaged, is_listed, plain, write_json
 from hpcqmri.io.fingerprints import InputFile
 from hpcqmri.io.image import Image
 from hpcqmri.io.stack import Stack
 from hpcqmri.io.store import Columns, Spool, spool
 from hpcqmri.io.zarr_input import ZarrImage
+from hpcqmri.remarks import Remarks
 from hpcqmri.schema import Record
 from hpcqmri.spec.subjects import Subject
+from hpcqmri.workflows.mapping.file_source import FileSource
 from hpcqmri.workflows.mapping.fit import chunk_size
-from hpcqmri.workflows.mapping.places import Places
-from hpcqmri.workflows.mapping.sources import FileSource, Sink
-from hpcqmri.workflows.mapping.stages import survey_files
+from hpcqmri.workflows.mapping.places import UNSHARED_WORK, Places
+from hpcqmri.workflows.mapping.sources import Sink
+from hpcqmri.workflows.mapping.stages import sample_places, survey_files
 from hpcqmri.workflows.mapping.survey import Survey
-from hpcqmri.workflows.mapping.workspace import Ingested, Workspace
+from hpcqmri.workflows.mapping.workspace import LARGE_GRID, Ingested, Workspace
 
 _SLAB_BYTES = 128_000_000
+_STASH = "read"
 
 
 class ToFit(Record):
@@ -35,10 +40,10 @@ class ToFit(Record):
     chunks: list[int]
 
 
-def ingest(subject: Subject, places: Places, cores: int, chunk: int | None) -> Any:
+def ingest(subject: Subject, places: Places, cores: int, chunk: int | None, whole: bool) -> Any:
     """Return a `ToFit`, as JSON. Whatever is intact from an earlier try is kept."""
     prefix = subject.name.prefix
-    places.permit.require()
+    _require_access(places, whole)
     record = places.dataset.record(prefix)
     token = places.permit.token
     if record and (earlier := Workspace(places.workspace(prefix, record.token))).is_complete:
@@ -50,13 +55,37 @@ def ingest(subject: Subject, places: Places, cores: int, chunk: int | None) -> A
     folder = places.workspace(prefix, token)
     folder.mkdir(parents=True, exist_ok=True)
     inputs = {role: InputFile.of(path) for role, path in subject.files.items()}
-    write_json(Workspace(folder).mark, _pack(subject, folder, cores, chunk))
+    try:
+        write_json(Workspace(folder).mark, _pack(subject, folder, cores, chunk))
+    finally:
+        shutil.rmtree(folder / _STASH, ignore_errors=True)
     files = list(dict.fromkeys([*files_of(subject), *(record.files if record else ())]))  # older maps may be there
     started = SubjectRecord(label=subject.name.label, token=token, recipe=subject.recipe, inputs=inputs, files=files)
     with places.permit.staging() as staged:
         if not _overtaken(places, prefix, token):
             places.commit(staged, prefix, started, [])
     return _left_to_fit(Workspace(folder), subject.estimator)
+
+
+def _require_access(places: Places, whole: bool) -> None:
+    places.permit.require()
+    if not whole and not is_listed(places.work_mark):
+        raise InputError(UNSHARED_WORK)
+
+
+def read_ahead(subject: Subject, places: Places, whole: bool, part: str | None) -> list[str]:
+    """The task that reads one part of a large subject. Without a part it finds the voxels, and returns the parts."""
+    _require_access(places, whole)
+    record = places.dataset.record(subject.name.prefix)
+    if record and Workspace(places.workspace(subject.name.prefix, record.token)).is_complete:
+        return []
+    source = FileSource(
+        subject, stash=places.workspace(subject.name.prefix, places.permit.token) / _STASH, fills_stash=True
+    )
+    voxels = source.find_voxels(Remarks())
+    if part:
+        source.read_part(part, voxels, sample_places(len(voxels)))
+    return source.parts
 
 
 def _overtaken(places: Places, prefix: str, token: str) -> bool:
@@ -77,7 +106,7 @@ def _verify(workspace: Workspace, subject: Subject) -> None:
 
 def _left_to_fit(workspace: Workspace, estimator: Estimator) -> Any:
     fitted = workspace.columns("fitted")
-    fitted.create(len(estimator.rows), np.float32)
+    fitted.create(len(estimator.rows), np.float32, by_row=math.prod(workspace.ingested.shape) >= LARGE_GRID)
     chunks = [number for number in range(fitted.chunks) if not fitted.intact(number)]
     return plain(ToFit(token=workspace.folder.name, ingested=workspace.ingested, chunks=chunks))
 
@@ -146,7 +175,7 @@ class _Packer:
 def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None) -> Ingested:
     with contextlib.ExitStack() as cleanup:
         packer = _Packer(subject.estimator, folder, cleanup, cores, chunk)
-        source = FileSource(subject, packer.make_sink)
+        source = FileSource(subject, packer.make_sink, folder / _STASH)
         survey = survey_files(subject, source)
         packer.write(survey)
     width, height, depth = source.grid.shape
@@ -160,7 +189,7 @@ def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None) -> Inge
         noise=survey.noise.tolist(),
         noise_source=survey.noise_source,
         conditions=survey.conditions,
-        units={name: known.as_table() for name, known in source.known.items()},
+        units=source.units,
         plan=survey.plan.model_dump(),
         notes=survey.remarks.notes,
         warnings=survey.remarks.warnings,

@@ -1,5 +1,6 @@
 """Where one run's tasks read and write."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,12 +10,17 @@ from hpcqmri.runtime.cache import Cache
 from hpcqmri.runtime.permit import Permit
 from hpcqmri.spec.subjects import Subject
 
+UNSHARED_WORK = (
+    "the workers don't share the --work-dir. Node-local scratch works only where a job takes whole subjects: with"
+    " backend 'slurm-array', and subjects that are short and many enough. Give a shared folder, or none"
+)
+
 
 @dataclass(frozen=True)
 class Places:
     dataset: Dataset
     permit: Permit
-    work: Path
+    work: Path  # it may hold variables, such as $TMPDIR, for the job that takes a whole subject
     cache_folder: Path
     cache_is_shared: bool
 
@@ -23,7 +29,12 @@ class Places:
 
     def workspace(self, prefix: str, token: str) -> Path:
         """Named by the run that ingested it, so that a late task of an earlier run writes elsewhere."""
-        return self.work / prefix / token
+        return Path(os.path.expandvars(self.work)) / prefix / token
+
+    @property
+    def work_mark(self) -> Path:
+        """The driver makes it, so a worker that can't see it has a work folder of its own."""
+        return self.work / f"run-{self.permit.token}"
 
     def commit(self, staged: Path, prefix: str, record: SubjectRecord, files: list[str]) -> None:
         """Staged files, and last the record that vouches for them. The page showed what they replace."""

@@ -5,14 +5,14 @@ import math
 import shutil
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.errors import InputError
 from hpcqmri.io.files import write_json
 from hpcqmri.runtime.cache import remove_bulky
-from hpcqmri.runtime.flows import stream
+from hpcqmri.runtime.flows import FlowBackend, stream
 from hpcqmri.runtime.session import STATE, Session, open_session, turn
 from hpcqmri.runtime.tasks import DISPATCH_SECONDS, Outcome, peak_memory
 from hpcqmri.spec.cluster import Cluster
@@ -21,7 +21,7 @@ from hpcqmri.spec.job import Job
 from hpcqmri.spec.subjects import Cohort
 from hpcqmri.workflows.mapping import register
 from hpcqmri.workflows.mapping.flow import Manner, Need, SubjectFlow
-from hpcqmri.workflows.mapping.places import Places
+from hpcqmri.workflows.mapping.places import UNSHARED_WORK, Places
 from hpcqmri.workflows.mapping.resume import Agenda, refuse_foreign_files
 from hpcqmri.workflows.mapping.workspace import Workspace
 
@@ -58,7 +58,17 @@ class _Run:
         for stage in ("ingest", "export") if len(self.flows) > 1 else ():
             progress.expect(stage, sum(flow.need is Need.MAPS for flow in self.flows.values()))
         progress.subjects_to_come = len(self.flows) > 1
-        stream(self.session.backend, list(self.flows.values()), self._window, progress, self._end)
+        backend = self.session.backend
+        flows = list(self.flows.values())
+        if isinstance(backend, FlowBackend) and backend.takes_whole(flows):
+            for flow in flows:
+                flow.places = replace(flow.places, cache_is_shared=True)
+                flow.manner = replace(flow.manner, whole=True, cores=min(flow.manner.cores, self.session.cluster.cores))
+            backend.run_whole(flows, progress, self._end)
+        elif "$" in str(self.session.work) and not self.session.work.exists():
+            raise InputError(UNSHARED_WORK)
+        else:
+            stream(backend, flows, self._window, progress, self._end)
 
     @property
     def _window(self) -> int:
@@ -68,12 +78,16 @@ class _Run:
         self._ended += 1
         self._last_used |= dict.fromkeys(self.flows.pop(prefix).bulky_files, self._ended)
         self.session.progress.subjects_to_come = len(self.flows) > 1
+        if outcome.error == UNSHARED_WORK:
+            raise InputError(UNSHARED_WORK)
         if outcome.error:
             log.debug("%s failed: %s", prefix, outcome.error)
             self.failures[prefix] = outcome
             register.record_failure(Dataset(self.session.folder), prefix, outcome.error)
         else:
             self.estimator_seconds += outcome.value
+            if self.session.cluster.backend != "local":
+                Dataset(self.session.folder).await_results(prefix)
         if self._ended % self._window == 0 and not register.other_runs(self.session.folder, self.session.permit.token):
             self._remove_unused_state()
 
@@ -96,6 +110,9 @@ def _flows(agenda: Agenda, session: Session, report: bool) -> dict[str, SubjectF
     if not needs:
         return {}
     places = Places(dataset, session.permit, session.work, session.cache_folder, bool(session.subjects))
+    if session.work.exists():
+        session.on_exit(lambda: places.work_mark.unlink(missing_ok=True))
+        places.work_mark.touch()
     share = max(1, session.backend.cores // max(len(agenda.fit), 1))
     manner = Manner(share, session.cluster.chunk_voxels, report, alone=len(agenda.fit) == 1)
     return {subject.name.prefix: SubjectFlow(subject, need, places, manner) for subject, need in needs}
@@ -123,26 +140,30 @@ def run_job(
     work_dir: Path | None = None,
     participants: Sequence[str] = (),
     overwrite: bool = False,
-    check: Callable[[Cohort], None] | None = None,
+    submitted: Callable[[Cohort], None] | None = None,
 ) -> RunResult:
-    """`check` may refuse the cohort before anything is written."""
+    """A submitted driver gives a check, which may refuse the cohort before anything is written."""
     started = time.monotonic()
     cohort = find_subjects(job, participants)
-    if check:
-        check(cohort)
+    if submitted:
+        submitted(cohort)
     dataset = Dataset(out.absolute())
     refuse_foreign_files(dataset)
     checking = time.monotonic() - started
-    with open_session(dataset.root, cluster, work_dir, claimed_subjects(cohort, participants)) as session:
+    with open_session(
+        dataset.root, cluster, work_dir, claimed_subjects(cohort, participants), bool(submitted)
+    ) as session:
         agenda = register.begin(job, cohort, session, overwrite)
         for note in cohort.subjects[0].estimator.problem.notes:
             log.info("%s", note)
         finished = [*agenda.done, *agenda.restate]
         log.info("%d to map, %d done already, %d refused.", len(agenda.fit), len(finished), len(cohort.refused))
-        _remove_old_workspaces(agenda, session)
+        if not session.inherited:
+            _remove_old_workspaces(agenda, session)
         run = _Run(session, _flows(agenda, session, job.tables.output.report))
         if run.flows:
             run.complete()
+        session.stop_jobs()
         refusals = [outcome.error for outcome in run.failures.values() if outcome.kind == "input"]
         if cohort.single and refusals:
             raise InputError(refusals[0])
@@ -160,7 +181,12 @@ def run_job(
 def _write_timings(run: _Run, checking: float, total: float) -> None:
     progress = run.session.progress
     stages = {
-        stage: {"tasks": progress.done[stage], "task_seconds": progress.seconds[stage], "wall_seconds": last - first}
+        stage: {
+            "tasks": progress.done[stage],
+            "task_seconds": progress.seconds[stage],
+            "longest_seconds": progress.longest[stage],
+            "wall_seconds": last - first,
+        }
         for stage, (first, last) in progress.spans.items()
     }
     timings = {

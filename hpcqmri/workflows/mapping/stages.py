@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Batch, Estimator
 from hpcqmri.estimators.screening import Conditions, is_usable, screen, usable_values
 from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.workflows.mapping.checks import check_b1_map, check_backgrounds
+from hpcqmri.workflows.mapping.file_source import FileSource
 from hpcqmri.workflows.mapping.misfit import measure_noise
-from hpcqmri.workflows.mapping.sources import FileSource, Source
+from hpcqmri.workflows.mapping.sources import Source
 from hpcqmri.workflows.mapping.survey import Survey
 
 SAMPLE = 4096
@@ -27,11 +29,17 @@ def read_known_maps(survey: Survey) -> None:
     survey.known = survey.source.read_known(survey.voxels, survey.remarks)
 
 
+def sample_places(count: int) -> Array:
+    """(n, 3): evenly spread places among the masked voxels, each between its two neighbours."""
+    centres = np.linspace(0, count - 1, min(count, SAMPLE)).round().astype(np.int64)
+    return (centres[:, None] + [-1, 0, 1]).clip(0, count - 1)
+
+
 def take_sample(survey: Survey) -> None:
     model = survey.estimator.problem.model
     count = len(survey.voxels)
-    centres = np.linspace(0, count - 1, min(count, SAMPLE)).round().astype(np.int64)
-    places = (centres[:, None] + [-1, 0, 1]).clip(0, count - 1)
+    places = sample_places(count)
+    centres = places[:, 1]
     runs, survey.background, ceilings = survey.source.probe(survey.voxels, places, survey.remarks)
     known = {name: values[centres].astype(float) for name, values in survey.known.items()}
     sample = Batch(runs[:, 1], known, np.ones(model.volumes), centres)
@@ -57,8 +65,11 @@ def make_plan(survey: Survey) -> None:
     sample = (
         replace(survey.sample, signals=np.abs(survey.sample.signals)) if survey.conditions.signed else survey.sample
     )
-    covered = np.all([usable_values(model, name, values) for name, values in survey.known.items()], axis=0)
-    survey.plan = estimator.plan(sample, {name: values[covered] for name, values in survey.known.items()})
+    known = survey.known
+    if estimator.regroups:
+        covered = np.all([usable_values(model, name, values) for name, values in known.items()], axis=0)
+        known = {name: values[covered] for name, values in known.items()}
+    survey.plan = estimator.plan(sample, known)
     survey.remarks.warnings += estimator.warnings(sample, survey.plan)
 
 

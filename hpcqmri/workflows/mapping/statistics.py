@@ -1,5 +1,6 @@
 """What is learnt from a subject's maps: statistics, doubts and example fits. The summary and the reports show it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,6 @@ from hpcqmri.estimators.base import Batch, Estimator
 from hpcqmri.estimators.status import Status
 from hpcqmri.grid import Grid
 from hpcqmri.io.maps import MapReader
-from hpcqmri.io.store import Spool
 from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.steps import Prepared
@@ -27,7 +27,10 @@ def statistics(values: Array) -> Statistics:
         return Statistics(voxels=0)
     mean = float(values.mean(dtype=float))
     sd = float(values.std(dtype=float))
-    p01, p25, median, p75, p99 = np.quantile(values, [0.01, 0.25, 0.5, 0.75, 0.99], overwrite_input=True).tolist()
+    values.sort()  # NumPy sorts on vector lanes, which beats selecting five quantiles
+    places = np.array([0.01, 0.25, 0.5, 0.75, 0.99]) * (len(values) - 1)
+    below, above = values[np.floor(places).astype(int)], values[np.ceil(places).astype(int)]
+    p01, p25, median, p75, p99 = (below + (above.astype(float) - below) * (places % 1)).tolist()
     return Statistics(voxels=len(values), p01=p01, p25=p25, median=median, p75=p75, p99=p99, mean=mean, sd=sd)
 
 
@@ -35,6 +38,8 @@ def read_regions(subject: Subject, grid: Grid, voxels: Array, remarks: Remarks) 
     if subject.labels is None:
         return {}
     labels = MapReader(grid, remarks, subject.resample).labels(subject.labels, voxels)
+    if labels.max() < 2**16:
+        labels = labels.astype(np.uint16)  # which sorts by radix
     order = np.argsort(labels, kind="stable")
     names, starts = np.unique(labels[order], return_index=True)
     return {int(name): part for name, part in zip(names, np.split(order, starts[1:]), strict=True) if name}
@@ -46,18 +51,16 @@ def by_region(summary: MapSummary, values: Array, regions: Regions) -> MapSummar
     return summary.replace(regions={name: statistics(values[places]) for name, places in regions.items()})
 
 
-def summarise(output: Output, values: Array, regions: Regions) -> MapSummary:
+def summarise(output: Output, values: Array) -> MapSummary:
     """`values` are in the unit of its file."""
     whole = statistics(values)
-    summary = MapSummary(
+    return MapSummary(
         row=output.row, label=output.label, title=output.title, unit=output.quantity.file_unit, **dict(whole)
     )
-    return by_region(summary, values, regions)
 
 
 def count_status(status: Array) -> dict[str, int]:
-    tally = np.bincount(status, minlength=len(Status))
-    return {code.label: int(tally[code]) for code in Status if code}
+    return {code.label: int(np.count_nonzero(status == code.value)) for code in Status if code}
 
 
 def count_unfitted_clipped(status: Array, misfits: Array) -> int:
@@ -78,12 +81,13 @@ def status_warnings(counts: dict[str, int], unfitted_clipped: int) -> list[str]:
     return warnings
 
 
-def shares_at_bounds(estimator: Estimator, table: Spool) -> dict[str, float]:
+def shares_at_bounds(estimator: Estimator, read_row: Callable[[int], Array]) -> dict[str, float]:
     shares = {}
     for end in ("low", "high") if estimator.marks_bounds else ():
-        bits = np.nan_to_num(table.read(estimator.rows.index(f"at_{end}"))).astype(np.int32)
+        flags = read_row(estimator.rows.index(f"at_{end}"))
+        bits = flags[flags > 0].astype(np.int32)
         for bit, name in enumerate(estimator.problem.free):
-            shares[f"{name}_at_{end}"] = int(np.count_nonzero(bits & (1 << bit))) / len(bits)
+            shares[f"{name}_at_{end}"] = int(np.count_nonzero(bits & (1 << bit))) / len(flags)
     return shares
 
 
@@ -98,15 +102,15 @@ def _predict(estimator: Estimator, batch: Batch, maps: Arrays, workspace: Worksp
     return np.copysign(predicted, batch.signals) if conditions.signed else predicted
 
 
-def example_fits(estimator: Estimator, workspace: Workspace, table: Spool, prepared: Prepared) -> list[ExampleFit]:
+def example_fits(estimator: Estimator, workspace: Workspace, misfits: Array, prepared: Prepared) -> list[ExampleFit]:
     """Of the voxels with the median and the largest misfit."""
-    misfits = table.read(estimator.rows.index("rmse"))
     fitted = misfits[np.isfinite(misfits)]
     examples = []
     for title, level in (("Typical voxel", 0.5), ("Worst voxel", 1.0)) if len(fitted) else ():
-        at = int((misfits == np.quantile(fitted, level, method="lower")).argmax())
+        among = fitted[:: 1 + len(fitted) // 100_000] if level < 1 else fitted.max()
+        at = int((misfits == np.quantile(among, level, method="lower")).argmax())
         batch = workspace.batch(estimator, at, at + 1)
-        maps = {name: table.read(row, slice(at, at + 1)).astype(float) for row, name in enumerate(estimator.rows)}
+        maps = dict(zip(estimator.rows, workspace.columns("fitted").read(at, at + 1).astype(float), strict=True))
         predicted = _predict(estimator, batch, maps, workspace, prepared)
         voxel = [int(place) for place in np.unravel_index(batch.index[0], batch.shape, order="F")]
         examples.append(

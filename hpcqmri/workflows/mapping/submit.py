@@ -2,7 +2,10 @@
 
 import contextlib
 import logging
+import os
 import signal
+import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +18,11 @@ from hpcqmri.errors import InputError, RunError
 from hpcqmri.io.files import read_own_json, write_json, write_text
 from hpcqmri.io.text import read_text, read_toml
 from hpcqmri.runtime.backends import slurm
-from hpcqmri.runtime.session import STATE, open_session
+from hpcqmri.runtime.backends.site import Job as SlurmJob
+from hpcqmri.runtime.backends.site import OutOfTime, Site, cancel_all, jobs_of, mark_submitted
+from hpcqmri.runtime.progress import WATCHERS
+from hpcqmri.runtime.session import STATE, absolute_work_dir, open_session
+from hpcqmri.runtime.tasks import Outcome, Task
 from hpcqmri.schema import lower_keys
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.cohort import find_subjects
@@ -28,13 +35,10 @@ from hpcqmri.workflows.mapping.run import claimed_subjects
 
 log = logging.getLogger("hpcqmri")
 DRIVER_MEMORY = 4 * 2**30
+_FOR_WORKERS = ("--exclusive", "--gres", "--gpus", "--tmp")  # a driver that asks for these only waits longer
 
 
-class OutOfTime(KeyboardInterrupt):
-    """SLURM's warning that the walltime is near. It unwinds the run as Ctrl-C does."""
-
-
-def _folder(out: Path) -> Path:
+def driver_folder(out: Path) -> Path:
     return out.absolute() / STATE / "driver"
 
 
@@ -55,27 +59,30 @@ class Submission:
     def script(self) -> str:
         """With the local back end the driver is the whole computation, and takes the cluster's cores and memory."""
         cluster = self.cluster
-        folder = _folder(self.out)
+        folder = driver_folder(self.out)
         walltime = cluster.driver_walltime or cluster.walltime
         own: dict[str, Any] = {"walltime": walltime, "python": cluster.driver_python or cluster.python}
         if cluster.backend != "local":
             own |= {"cores": 1, "memory": min(cluster.memory or DRIVER_MEMORY, DRIVER_MEMORY)}
+            own["directives"] = [line for line in cluster.directives if not line.startswith(_FOR_WORKERS)]
         flags = {
             "--out": self.out,
             "--base": self.job.base,
             "--cluster": folder / "cluster.toml",
             "--workers": self.workers,
-            "--work-dir": self.work_dir and self.work_dir.absolute(),
+            "--work-dir": self.work_dir and absolute_work_dir(self.work_dir),
         }
         words = ["-m", "hpcqmri", "map", str(folder / "job.toml"), "--resubmit"]
         words += [f"{flag}={value}" for flag, value in flags.items() if value]
         words += [f"--participant-label={label}" for label in self.participants]
         # SLURM may send the signal up to a minute early, and rounds walltimes up to minutes.
         warning = f"--signal=B:USR1@{min(max(walltime // 20, 30), 300)}"
-        return slurm.script(cluster.model_copy(update=own), slurm.job_name(folder), folder, words, [warning])
+        return slurm.script(
+            cluster.model_copy(update=own), slurm.job_name(folder), folder, words, [warning], signalled=True
+        )
 
     def _store(self) -> None:
-        folder = _folder(self.out)
+        folder = driver_folder(self.out)
         site = lower_keys(read_toml(self.cluster_file))
         if self.cluster.scheduler_file:
             site["scheduler_file"] = self.cluster.scheduler_file
@@ -90,21 +97,29 @@ class Submission:
         """
         cohort = find_subjects(self.job, self.participants)
         refuse_foreign_files(Dataset(self.out))
-        if queued := slurm.queued(slurm.job_name(_folder(self.out))):
+        folder = driver_folder(self.out)
+        site = Site(self.cluster, folder, folder, slurm.cluster_options(self.script))
+        if queued := [job for job in site.patiently(lambda: jobs_of([folder])) if job.under_way]:
             raise InputError(
-                f"another run (SLURM job {queued[0].job}) is writing to {self.out}. Wait for it, or cancel it"
+                f"another run (SLURM job {queued[0].job}) is writing to {self.out}. Wait for it, or end it with"
+                " `hpcqmri cancel`"
             )
-        slurm.sbatch(self.script, "--test-only")  # nothing is removed for a job that SLURM would refuse
+        # Nothing is removed for a job that SLURM would refuse.
+        site.patiently(lambda: slurm.sbatch(self.script, folder, "--test-only"))
         with open_session(self.out, Cluster(), None, claimed_subjects(cohort, self.participants)) as session:
             begin(self.job, cohort, session, overwrite)
             self._store()
-            write_json(_folder(self.out) / "recipe.json", Recipe.of_run(self.job, cohort.subjects[0].estimator.problem))
-        return slurm.sbatch(self.script), {name.prefix: cause for name, cause in cohort.refused.items()}
+            write_json(
+                driver_folder(self.out) / "recipe.json", Recipe.of_run(self.job, cohort.subjects[0].estimator.problem)
+            )
+        (folder / "waiting-since").unlink(missing_ok=True)
+        mark_submitted(folder, site.where)
+        return _submit_driver(site, self.script), {name.prefix: cause for name, cause in cohort.refused.items()}
 
 
 def require_submitted_recipe(job: Job, out: Path, cohort: Cohort) -> None:
     """The job's copy still names a custom function and a saved model where they were."""
-    stored = read_own_json(_folder(out) / "recipe.json")
+    stored = read_own_json(driver_folder(out) / "recipe.json")
     now = Recipe.of_run(job, cohort.subjects[0].estimator.problem)
     if stored and (difference := now.difference_from(Recipe.model_validate(stored))):
         raise InputError(
@@ -112,33 +127,50 @@ def require_submitted_recipe(job: Job, out: Path, cohort: Cohort) -> None:
         )
 
 
+def _submit_driver(site: Site, script: str) -> str:
+    own = os.environ.get("SLURM_JOB_ID", "")
+    site.jobs[own] = SlurmJob()  # so that it isn't taken for a submission that timed out
+    while not (jobs := site.try_to_submit(script)):
+        time.sleep(0.5)
+    return jobs[0]
+
+
 @contextlib.contextmanager
-def resubmitting(out: Path) -> Iterator[None]:
+def resubmitting(out: Path, cluster: Cluster) -> Iterator[None]:
+    """At the walltime the run goes on if work has succeeded, or if its jobs are waiting and nothing has failed."""
+
     def expire(*_frame: Any) -> None:
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)
         raise OutOfTime
 
-    counter = _Advance()
-    log.addHandler(counter)
+    outcomes = Counter[str]()
+
+    def count(task: Task, outcome: Outcome) -> None:
+        # Every try repeats the reading of a subject, so that is no progress.
+        outcomes["failed" if outcome.error else "read" if task.stage in ("locate", "read", "ingest") else "stored"] += 1
+
+    folder = driver_folder(out)
+    since = folder / "waiting-since"
+    if not since.exists():
+        write_text(since, str(time.time()))
+    WATCHERS.append(count)
     signal.signal(signal.SIGUSR1, expire)
     try:
         yield
     except OutOfTime:
-        if not counter.advanced:
+        with_jobs = [path.parent for path in (out / STATE).glob("cluster*/submitted")]
+        patient = time.time() - float(since.read_text()) < cluster.queue_timeout
+        if outcomes["stored"]:
+            since.unlink()
+        elif outcomes["failed"] or not with_jobs or not patient:
+            for workers in with_jobs:
+                cancel_all(workers)
             raise RunError(
-                "the walltime ran out before any work finished, so the run was not resubmitted. Raise `driver_walltime`"
+                "the walltime ran out before any work succeeded, so the run was not resubmitted. Look at `hpcqmri"
+                " status`, and raise `driver_walltime` or `queue_timeout`"
             ) from None
-        raise RunError(
-            f"the walltime ran out; the run goes on as job {slurm.sbatch((_folder(out) / 'driver.sbatch').read_text())}"
-        ) from None
+        script = (folder / "driver.sbatch").read_text()
+        successor = _submit_driver(Site(cluster, folder, folder, slurm.cluster_options(script)), script)
+        raise RunError(f"the walltime ran out; the run goes on as job {successor}") from None
     finally:
-        log.removeHandler(counter)
-
-
-class _Advance(logging.Handler):
-    """Notes that a task has added to the store. Ingest doesn't count, as every try repeats it to check the store."""
-
-    advanced = False
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.advanced |= getattr(record, "progress", "ingest") != "ingest"
+        WATCHERS.remove(count)

@@ -10,12 +10,14 @@ import numpy as np
 from hpcqmri.arrays import Array
 from hpcqmri.estimators.base import Batch, Estimator, Plan
 from hpcqmri.estimators.screening import Conditions
-from hpcqmri.io.files import Damaged, read_own_json
+from hpcqmri.io.files import Damaged, await_file, read_own_json
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.store import Columns
 from hpcqmri.io.zarr_input import ZarrImage
 from hpcqmri.schema import Record
 from hpcqmri.version import CODE
+
+LARGE_GRID = 12_000_000  # voxels, as of a head at 0.8 mm; from here on, reading and writing are split into tasks
 
 
 class Ingested(Record):
@@ -52,7 +54,7 @@ class Workspace:
 
     @cached_property
     def ingested(self) -> Ingested:
-        if (content := read_own_json(self.mark)) is None:
+        if (content := read_own_json(await_file(self.mark))) is None:
             raise Damaged(f"{self.mark} is missing or damaged")
         return Ingested.model_validate(content)
 

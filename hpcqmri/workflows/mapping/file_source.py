@@ -1,0 +1,188 @@
+"""A subject's signals and known maps, from its files."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.errors import InputError
+from hpcqmri.io.files import is_listed, read_arrays, write_arrays
+from hpcqmri.io.foreground import border, find_foreground
+from hpcqmri.io.maps import MapReader
+from hpcqmri.io.stack import DROPPED, Stack
+from hpcqmri.io.units import in_model_units
+from hpcqmri.preprocessing.clipping import CeilingFinder
+from hpcqmri.remarks import Remarks
+from hpcqmri.spec.subjects import Subject
+from hpcqmri.workflows.mapping.sources import Probed, Sink
+
+
+class FileSource:
+    def __init__(
+        self,
+        subject: Subject,
+        make_sink: Callable[[Stack, Array], Sink | None] | None = None,
+        stash: Path | None = None,
+        fills_stash: bool = False,
+    ) -> None:
+        """Probing reads every file. `make_sink`, given the voxels, says where their signals go during that pass.
+
+        A large subject's parts are read ahead, side by side, into the `stash`.
+        """
+        self.stash = stash
+        self.fills_stash = fills_stash
+        self.subject = subject
+        self.stack = subject.open_stack()
+        self.grid = self.stack.grid
+        self.model = subject.estimator.problem.model
+        self.make_sink = make_sink
+        self.field_strength = subject.field_strength
+        self.units: dict[str, dict[str, Any]] = {}  # that the known maps turned out to have
+
+    def file_of(self, volume: int) -> str:
+        return self.stack.layer_of(volume).image.path.name
+
+    def _foreground(self) -> Array:
+        leading = set(self.model.first_volumes)  # later echoes are only dimmer
+        brightness = np.zeros(self.grid.size, np.float32)
+        for _, start, values in self.stack.pieces(leading):
+            brightness[start : start + len(values)] += np.abs(np.nan_to_num(values, posinf=0, neginf=0)) / len(leading)
+        return find_foreground(brightness, self.grid.shape)
+
+    @property
+    def parts(self) -> list[str]:
+        """What can be read side by side, once the voxels are found."""
+        return [
+            *(f"file-{number}" for number in range(len(self.stack.layers))),
+            *(f"known-{name}" for name in self.subject.known),
+        ]
+
+    def _stashed(self, part: str, remarks: Remarks, read: Callable[[Remarks], Arrays]) -> Arrays:
+        """Read now, unless a task of its own has done so."""
+        path = self.stash and self.stash / f"{part}.npz"
+        own = Remarks()
+        if path and is_listed(path):
+            arrays = read_arrays(path)
+            own = Remarks(**json.loads(str(arrays.pop("remarks"))))
+        else:
+            arrays = read(own)
+            if path and self.fills_stash:
+                write_arrays(path, arrays | {"remarks": np.array(json.dumps(asdict(own)))})
+        remarks.notes += own.notes
+        remarks.warnings += own.warnings
+        return arrays
+
+    def read_part(self, part: str, voxels: Array, places: Array) -> None:
+        kind, _, name = part.partition("-")
+        if kind == "known":
+            self._known_map(name, voxels, Remarks())
+        else:
+            self._stashed(part, Remarks(), lambda own: self._read_whole_layer(int(name), voxels, places, own))
+
+    def find_voxels(self, remarks: Remarks) -> Array:
+        return self._stashed("voxels", remarks, lambda own: {"voxels": self._find_voxels(own)})["voxels"]
+
+    def _find_voxels(self, remarks: Remarks) -> Array:
+        if mask := self.subject.mask:
+            voxels = MapReader(self.grid, remarks, self.subject.resample).mask(mask)
+            if self.subject.shared_mask:
+                self._check_shared_mask(mask.name, voxels, remarks)
+            return voxels
+        voxels = self._foreground()
+        if not len(voxels):
+            raise InputError(f"no object was found in {self.subject.images[0]}. Give a `mask`")
+        remarks.note(f"No mask was given; {len(voxels):,} of {self.grid.size:,} voxels were taken as the object.")
+        return voxels
+
+    def _check_shared_mask(self, name: str, voxels: Array, remarks: Remarks) -> None:
+        if not len(head := self._foreground()):
+            return
+        centres = [self.grid.positions(part[:: 1 + len(part) // 100_000]).mean(axis=1) for part in (voxels, head)]
+        distance = float(np.linalg.norm(centres[0] - centres[1]))
+        if distance > self.grid.spacing.min():
+            remarks.warn(
+                f"{name} serves several sessions, and its centre lies {distance:.0f} mm from that of the object in this"
+                " one. Unless the sessions were registered, give each its own mask."
+            )
+
+    def _known_map(self, name: str, voxels: Array, remarks: Remarks) -> Array:
+        def read(own: Remarks) -> Arrays:
+            parameter = self.model.parameters[name]
+            known = self.subject.known[name]
+            reader = MapReader(self.grid, own, self.subject.resample)
+            values, known = in_model_units(
+                reader.known(known.path, voxels, parameter.valid[0] > 0), known, parameter, own
+            )
+            return {"values": values, "unit": np.array(json.dumps(known.as_table()))}
+
+        stored = self._stashed(f"known-{name}", remarks, read)
+        self.units[name] = json.loads(str(stored["unit"]))
+        return stored["values"]
+
+    def read_known(self, voxels: Array, remarks: Remarks) -> Arrays:
+        return {name: self._known_map(name, voxels, remarks) for name in self.subject.known}
+
+    def _probes(self, voxels: Array, places: Array) -> tuple[Array, Array]:
+        """The sorted voxels to sample, and those of them that are background."""
+        edge = border(self.grid.shape, 200_000 // self.model.volumes).astype(voxels.dtype)
+        edge = edge[voxels[voxels.searchsorted(edge).clip(max=len(voxels) - 1)] != edge]
+        return np.union1d(voxels[places], edge), edge
+
+    def _read_layer(self, number: int, voxels: Array, probes: Array, sink: Sink, remarks: Remarks) -> Array:
+        """Its volumes' masked values go to the sink. Return (probes, volumes), with zeros for the other files'."""
+        layer = self.stack.layers[number]
+        probed = np.zeros((len(probes), self.model.volumes))
+        for volume, start, values in self.stack.pieces(set(layer.places) - {DROPPED}):
+            ends = np.array([start, start + len(values)], voxels.dtype)
+            first, stop = probes.searchsorted(ends)
+            probed[first:stop, volume] = values[probes[first:stop] - start]
+            first, stop = voxels.searchsorted(ends)
+            sink(volume, first, values[voxels[first:stop] - start])
+        if layer.image.path.name in self.stack.wrapped:
+            remarks.warn("Some int16 values had wrapped around past 32767; they were read as unsigned.")
+        return probed
+
+    def _read_whole_layer(self, number: int, voxels: Array, places: Array, remarks: Remarks) -> Arrays:
+        """Each volume goes to a file of its own as it is completed, so that a stack needn't fit in memory."""
+        assert self.stash
+        stash = self.stash
+        rows: dict[int, Array] = {}
+
+        def sink(volume: int, first: int, values: Array) -> None:
+            rows.setdefault(volume, np.empty(len(voxels), np.float32))[first : first + len(values)] = values
+            if len(values) and first + len(values) == len(voxels):
+                write_arrays(stash / f"volume-{volume}.npz", {"values": rows[volume]})
+                rows[volume] = rows[volume][:0]
+
+        return {"probed": self._read_layer(number, voxels, self._probes(voxels, places)[0], sink, remarks)}
+
+    def probe(self, voxels: Array, places: Array, remarks: Remarks) -> Probed:
+        volumes = self.model.volumes
+        onward = self.make_sink and self.make_sink(self.stack, voxels)
+        probes, edge = self._probes(voxels, places)
+        finder = CeilingFinder(volumes)
+
+        def sink(volume: int, first: int, values: Array) -> None:
+            finder.add(volume, values)
+            if onward:
+                onward(volume, first, values)
+
+        probed = np.zeros((len(probes), volumes))
+        own = Remarks()
+        for number, layer in enumerate(self.stack.layers):
+            if self.stash and is_listed(self.stash / f"file-{number}.npz"):
+                probed += self._stashed(f"file-{number}", own, lambda _: {})["probed"]
+                for volume in set(layer.places) - {DROPPED}:
+                    sink(volume, 0, read_arrays(self.stash / f"volume-{volume}.npz")["values"])
+            else:
+                probed += self._read_layer(number, voxels, probes, sink, own)
+        remarks.warnings += dict.fromkeys(own.warnings)
+        if 1 < len(self.stack.layers) <= 12:
+            names = ", ".join(dict.fromkeys(map(self.file_of, range(volumes))))
+            remarks.note(f"In the order of the scans, the images are {names}.")
+        signals = probed[probes.searchsorted(voxels[places])]
+        return Probed(signals, probed[probes.searchsorted(edge)], finder.ceilings(self.stack.as_stored))

@@ -1,0 +1,209 @@
+"""What an ordinary site does to a run, on the real daemons. Wrappers around the real commands add its habits."""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+import hpcqmri
+from tests.runtime.test_slurm import (  # noqa: F401
+    BACKENDS,
+    GATED,
+    clean_queue,
+    command,
+    finish,
+    folder,
+    gated_job,
+    held_in,
+    queue,
+    site,
+    started,
+    wait_for,
+)
+from tests.support import edit, images, make_job, map_bytes, save
+
+# ruff: noqa: F811
+pytestmark = pytest.mark.slurm
+
+# One subject takes its process with it, as when the kernel ends it for memory.
+DEADLY = """
+_decay = decay
+
+def decay(t2):
+    frame = sys._getframe()
+    while frame and "SLURM_JOB_ID" in os.environ:
+        if frame.f_code.co_name == "fit_chunk" and "sub-3" in str(frame.f_locals["folder"]):
+            os.kill(os.getpid(), 9)
+        frame = frame.f_back
+    return _decay(t2)
+"""
+
+
+@pytest.fixture
+def wrap(tmp_path, monkeypatch):
+    """Put shell lines before a real command. Return the file that lists the times of the run's calls."""
+    (wrappers := tmp_path / "bin").mkdir()
+
+    def install(name, lines="", after=""):
+        calls = wrappers / f"{name}.calls"
+        real = shutil.which(name)
+        (wrappers / name).write_text(
+            f'#!/bin/bash\nreal={real}; here={wrappers}\n[[ "$*" == *hpcqmri-* ]] || exec $real "$@"\n{lines}\n'
+            f'$real "$@" || exit\ndate +%s.%N >>{calls}\n{after}\n'
+        )
+        (wrappers / name).chmod(0o755)
+        calls.touch()
+        return calls
+
+    monkeypatch.setenv("PATH", f"{wrappers}:{os.environ['PATH']}")
+    return install
+
+
+def times(calls):
+    return [float(line) for line in calls.read_text().split()]
+
+
+def assert_sparing(looks):
+    assert all(later - earlier > 60 for earlier, later in zip(looks, looks[6:], strict=False))
+
+
+def cohort(folder, count):
+    job, _ = gated_job(folder)
+    for number in range(count):
+        save(folder / f"s{number}.nii", images(seed=number))
+    edit(edit(job, "input", images="s{subject}.nii"), "output", report=False)
+    return job, map_bytes(hpcqmri.run(job, out=folder / "all").folder)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_subject_that_is_killed_every_time_fails_alone(folder, wrap, backend):
+    job, expected = cohort(folder, 8)
+    (folder / "model.py").write_text(GATED + DEADLY)
+    submissions = wrap("sbatch")
+    printed = command("map", job, "--cluster", site(folder, backend, cores=2), status=1)
+    assert re.search(r"Failed: sub-3: .*SLURM job \d+.* ended .*SIGKILL", printed), printed
+    assert map_bytes(folder / "maps") == {name: data for name, data in expected.items() if "sub-3" not in name}
+    assert len(times(submissions)) <= 12
+
+
+def test_a_cohort_is_one_array_despite_a_banner_a_time_out_and_the_environment(folder, wrap, monkeypatch, tmp_path):
+    job, expected = cohort(folder, 60)
+    timing_out = '[ -e $here/once ] || { touch $here/once; echo "sbatch: error: Socket timed out" >&2; exit 1; }'
+    submissions = wrap(
+        "sbatch", "echo '--- Welcome to Stampede3 ---'; exec 3>&1 >$here/id", f"{timing_out}; cat $here/id >&3"
+    )
+    looks = wrap("squeue")
+    for key, value in {"SBATCH_PARTITION": "nowhere", "SBATCH_JOB_NAME": "x", "SBATCH_TIMELIMIT": "999"}.items():
+        monkeypatch.setenv(key, value)
+    cluster = site(folder, "slurm-array", queue="debug", prologue=f"export SCRATCH={tmp_path}/node-$SLURM_JOB_ID")
+    with monkeypatch.context() as patch:
+        patch.setenv("SQUEUE_PARTITION", "nowhere")
+        command("map", job, "--cluster", cluster, "--work-dir", "$SCRATCH")
+    assert map_bytes(folder / "maps") == expected
+    assert len(times(submissions)) == 1
+    assert_sparing(times(looks))
+    assert len(list(tmp_path.glob("node-*"))) == 2
+    assert not list(folder.glob("maps/.hpcqmri/work/sub-*"))
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_run_goes_on_with_fewer_jobs_at_the_sites_limit(folder, wrap, backend):
+    job, expected = cohort(folder, 4)
+    refusal = 'echo "sbatch: error: QOSMaxSubmitJobPerUserLimit" >&2; exit 1'
+    wrap("sbatch", f'if [[ "$*" == *--array=0-[1-9]* || -n $(squeue -h) ]]; then {refusal}; fi')
+    command("map", job, "--cluster", site(folder, backend))
+    assert map_bytes(folder / "maps") == expected
+
+
+def test_node_local_scratch_is_refused_where_subjects_are_spread(folder):
+    assert "don't share" in command(
+        "map", make_job(folder), "--cluster", site(folder, "slurm"), "--work-dir", "$TMPDIR", status=2
+    )
+
+
+def test_both_back_ends_bear_three_minutes_without_a_controller(folder):
+    runs = {backend: (folder / backend, *cohort(folder / backend, 4)) for backend in BACKENDS}
+    controller = int(Path(os.environ["SLURM_CONF"]).with_name("slurmctld.pid").read_text())  # the test cluster's own
+    with contextlib.ExitStack() as stack:
+        held = [
+            stack.enter_context(held_in("fit_chunk", own, "map", job, "--cluster", site(own, backend, jobs=1)))
+            for backend, (own, job, _) in runs.items()
+        ]
+        os.kill(controller, signal.SIGTERM)
+        try:
+            time.sleep(180)
+        finally:
+            subprocess.run(["slurmctld"], check=True)
+        for run, gate in held:
+            gate.unlink()
+            assert "Trying again" in finish(run)
+    for own, _, expected in runs.values():
+        assert map_bytes(own / "maps") == expected
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_suspended_workers_tasks_go_to_another(folder, backend):
+    job, expected = cohort(folder, 4)
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, backend)) as (run, gate):
+        victim = wait_for((folder / "reached").read_text)
+        subprocess.run(["scontrol", "suspend", victim], check=True)
+        time.sleep(3)  # SLURM stops a job two seconds after it warns it
+        gate.unlink()
+        wait_for(lambda: len(list(folder.glob("maps/sub-*"))) == 4, 120)
+        subprocess.run(["scontrol", "resume", victim], check=False)
+        finish(run)
+    assert map_bytes(folder / "maps") == expected
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_workers_keep_their_place_when_they_queue_past_the_drivers_walltime(folder, wrap, backend):
+    job, expected = cohort(folder, 4)
+    wrap("sbatch", '[[ "$*" == *--signal* ]] || set -- "$@" --begin=now+1hour')
+    driver = re.search(
+        r"job (\d+)", command("submit", job, "--cluster", site(folder, backend, driver_walltime="00:01:30"))
+    )[1]
+
+    def status():
+        return json.loads(command("status", folder / "maps", "--json", status=1))
+
+    workers = wait_for(lambda: [entry for entry in status()["jobs"] if entry["reason"] == "BeginTime"][1:] and queue())
+    wait_for(lambda: driver not in queue(), 150)
+    assert "goes on as job" in (folder / f"maps/.hpcqmri/driver/slurm-{driver}.log").read_text()
+    waiting = [entry["id"] for entry in status()["jobs"] if entry["role"] == "worker"]
+    assert {name.partition("_")[0] for name in waiting} == set(workers) - {driver}
+    for name in waiting:
+        subprocess.run(["scontrol", "update", f"JobId={name}", "StartTime=now"], check=True)
+    wait_for(lambda: not queue(), 150)
+    assert map_bytes(folder / "maps") == expected
+
+
+def test_status_tells_of_a_queued_driver_and_cancel_ends_it(folder):
+    job = make_job(folder)
+    driver = re.search(r"job (\d+)", command("submit", job, "--cluster", site(folder, "slurm", directives="--hold")))[1]
+    assert re.search(
+        rf"{driver} +driver +PENDING +JobHeld.*a run is active", command("status", folder / "maps", status=1), re.S
+    )
+    assert driver in command("cancel", folder / "maps")
+    assert "no run is active" in command("status", folder / "maps", status=1)
+    command("submit", job, "--cluster", site(folder, "slurm-array", walltime="10:00:00", driver_walltime="00:05:00"))
+    wait_for(lambda: not queue())
+    assert "can never start" in command("status", folder / "maps", status=1)
+
+
+@pytest.mark.parametrize("end", ["cancel", "hang up"])
+def test_a_run_in_a_terminal_ends_with_its_jobs(folder, end):
+    job, _ = gated_job(folder)
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, "slurm-array", jobs=1)) as (run, _):
+        if end == "cancel":
+            command("cancel", folder / "maps")
+        else:
+            run.send_signal(signal.SIGHUP)
+        finish(run, 130)
+    wait_for(lambda: not queue(), 10)
