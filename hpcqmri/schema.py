@@ -66,9 +66,10 @@ class Table(BaseModel):
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:
         table = lower_keys(table)
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
         for key in table if isinstance(table, dict) else ():
-            if key not in cls.model_fields:
-                raise ValueError(f"unknown key '{key}'. {suggest(str(key), cls.model_fields)}")
+            if key not in keys:
+                raise ValueError(f"unknown key '{key}'. {suggest(str(key), keys)}")
         return table
 
 

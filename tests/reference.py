@@ -15,6 +15,9 @@ class Spins:
             fractions += [values[f"f_{name}"] for name in third]
             t1, t2 = ([values[f"{time}_{name}"] for name in ("myelin", "ie", *third)] for time in ("t1", "t2"))
             hertz = [b0 + values["b0_myelin"]] + [b0] * (1 + len(third))
+        elif "f_csf" in values:
+            fractions, hertz = [1 - values["f_csf"], values["f_csf"]], [b0, b0]
+            t1, t2 = ([values[time], values[f"{time}_csf"]] for time in ("t1", "t2"))
         else:
             fractions, t1, t2, hertz = [1.0], [values["t1"]], [values["t2"]], [b0]
         self.count = len(fractions)
@@ -86,21 +89,23 @@ def dess(spins, flip, tr, te, count=512):
     return np.mean(echoes, axis=0)
 
 
-def echo_train(spins, echoes, spacing, refocus, finish):
+def echo_train(spins, echoes, spacing, refocus, finish, later=None):
     """Crushed spin echoes; `finish` runs from the last echo to the next excitation, and starts by spoiling."""
     half, pulse, count = spins.wait(spacing / 2), spins.pulse(refocus, 90), 2 * echoes + 3
     crushers = np.array([spins.turn(2 * np.pi * spin / count) @ half for spin in range(count)])
     history, train = [], spins.pulse(90) @ spins.spoil()
-    for _ in range(echoes):
+    for number in range(echoes):
+        pulse = spins.pulse(later, 90) if later and number else pulse
         train = crushers @ pulse @ crushers @ train
         history.append(train.mean(axis=0))
     state = steady(finish @ spins.spoil() @ history[-1])
     return [spins.read(step @ state) for step in history]
 
 
-def mese(spins, echoes, echo_spacing, refocus=180.0, tr=np.inf, first_echo=1):
+def mese(spins, echoes, echo_spacing, refocus=180.0, tr=np.inf, first_echo=1, later_refocus=None):
     pulses = first_echo - 1 + echoes
-    return echo_train(spins, pulses, echo_spacing, refocus, spins.wait(tr - pulses * echo_spacing))[first_echo - 1 :]
+    finish = spins.wait(tr - pulses * echo_spacing)
+    return echo_train(spins, pulses, echo_spacing, refocus, finish, later_refocus)[first_echo - 1 :]
 
 
 def se(spins, te, tr=np.inf):

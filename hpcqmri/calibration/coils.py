@@ -1,6 +1,7 @@
 """Combining coil images without sensitivity maps."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -38,24 +39,55 @@ def _update_sensitivity(start: Array, energy: Array, target: Array, weights: Arr
     return cg(matrix, target.ravel(), start.ravel(), rtol=1e-5, maxiter=INNER_ITERATIONS, M=jacobi)[0].reshape(shape)
 
 
-def combine_jointly(contrasts: Sequence[Array], smoothness: Array) -> tuple[Array, list[float]]:
+@dataclass(frozen=True)
+class Totals:
+    """Sums over an image. They add up over its blocks, and keep those on one scale and one phase."""
+
+    energy: float
+    squared_energy: float
+    brightness: Array  # (contrasts,)
+    covariance: Array  # (contrasts, coils, coils)
+
+    @classmethod
+    def of(cls, contrasts: Sequence[Array]) -> "Totals":
+        """In double precision, as squares of raw scanner units can leave float32's range."""
+        energy = np.zeros(contrasts[0].shape[:3])
+        brightness = []
+        covariance = []
+        for contrast in contrasts:
+            exact = contrast.astype(complex)
+            image = root_sum_of_squares(exact)
+            energy += image**2
+            brightness.append(image.sum())
+            flat = exact.reshape(-1, exact.shape[3], order="A")
+            covariance.append(flat.conj().T @ flat)
+        return cls(float(energy.sum()), float((energy**2).sum()), np.array(brightness), np.array(covariance))
+
+    @property
+    def typical(self) -> float:
+        """The object's brightness, whatever its background."""
+        return float(np.sqrt(self.squared_energy / self.energy))
+
+
+def combine_jointly(
+    contrasts: Sequence[Array], smoothness: Array, totals: Totals | None = None
+) -> tuple[Array, list[float]]:
     """Complex images (x, y, z, contrasts), and the cost after each iteration (Nataraj 2018, appendix A).
 
     `smoothness` is the sensitivities' smoothing length along each axis, in voxels. The thesis fixes the scale by
     holding each image's sum, which adds an offset to the images; here the sensitivities are normalised at the end,
-    which also leaves the noise as it was in one coil.
+    which also leaves the noise as it was in one coil. `totals` are those of the whole image, if this is a block.
+    The contrasts are scaled in place.
     """
-    brightness = [root_sum_of_squares(contrast) for contrast in contrasts]
-    energy = np.add.reduce([image**2 for image in brightness])
-    typical = np.sum(energy**2, dtype=float) / np.sum(energy, dtype=float)  # of the object, whatever its background
-    weights = (smoothness**2 * typical).astype(np.float32)
+    totals = totals or Totals.of(contrasts)
+    for contrast in contrasts:
+        contrast /= np.float32(totals.typical)
+    weights = (smoothness**2).astype(np.float32)
     # The start takes its phase from the strongest combination of coils: any one coil is weak somewhere.
-    brightest = int(np.argmax([image.sum() for image in brightness]))
-    flat = contrasts[brightest].reshape(-1, contrasts[0].shape[3], order="A")
-    virtual = contrasts[brightest] @ np.linalg.eigh(flat.conj().T @ flat)[1][:, -1]
-    sensitivities = (
-        contrasts[brightest] * (np.exp(-1j * np.angle(virtual)) / np.maximum(brightness[brightest], 1e-30))[..., None]
-    )
+    brightest = int(np.argmax(totals.brightness))
+    virtual = contrasts[brightest] @ np.linalg.eigh(totals.covariance[brightest])[1][:, -1].astype(np.complex64)
+    brightness = root_sum_of_squares(contrasts[brightest])
+    sensitivities = contrasts[brightest] * (np.exp(-1j * np.angle(virtual)) / np.maximum(brightness, 1e-30))[..., None]
 
     def images_for(coils: Array) -> Array:
         gain, conjugate = np.maximum(root_sum_of_squares(coils) ** 2, 1e-20), coils.conj()
@@ -79,4 +111,4 @@ def combine_jointly(contrasts: Sequence[Array], smoothness: Array) -> tuple[Arra
             for axis, weight in enumerate(weights)
         )
         costs.append(float(misfit + roughness))
-    return np.moveaxis(images * root_sum_of_squares(sensitivities), 0, 3), costs
+    return np.moveaxis(images * root_sum_of_squares(sensitivities) * np.float32(totals.typical), 0, 3), costs

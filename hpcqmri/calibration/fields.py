@@ -1,5 +1,7 @@
 """B0 and B1 from the phase between two images. Precession is exp(-i 2 pi b0 t), as in the signal models."""
 
+import math
+
 import numpy as np
 from scipy import ndimage
 
@@ -8,6 +10,9 @@ from hpcqmri.arrays import Array
 GAMMA = 2 * np.pi * 4257.7478  # rad/s/G, for protons
 _NEGATIVE_ROOM = 0.1 * np.pi  # a Bloch-Siegert phase is positive but for noise, so most of the circle goes to that side
 _MOST_PLAUSIBLE_B1 = 1.7
+_FWHM = 2.3548  # in standard deviations
+_MOST_UNWRAPPED = 2_000_000  # voxels
+_UNWRAPPED_ABOVE = 0.01  # of the brightest product, so a tenth of the brightest signal
 _FILL = ((1, 1.0), (3, 2e-2), (9, 4e-4))  # widths in multiples of the smoothing, and their weights
 
 
@@ -17,31 +22,80 @@ def phase_product(first: Array, second: Array) -> Array:
     return np.nan_to_num(product, nan=0, posinf=0, neginf=0)
 
 
-def smoothed(product: Array, sigma: Array) -> Array:
-    """Weighted by the signal, and safe across phase wraps. Wider, fainter kernels take over where there is none."""
+def _blurred_angle(product: Array, sigma: Array) -> Array:
+    """NaN where no kernel reaches. It works in place, as an image at 0.5 mm leaves room for few copies."""
+    parts = []
+    scratch = np.empty_like(product.real)
+    for part in (product.real, product.imag):
+        total = np.zeros_like(scratch)
+        for width, weight in _FILL:
+            ndimage.gaussian_filter(part, sigma * width, output=scratch, mode="constant", truncate=3.0)
+            scratch *= weight
+            total += scratch
+        parts.append(total)
+    np.arctan2(parts[1], parts[0], out=scratch)
+    scratch[(parts[0] == 0) & (parts[1] == 0)] = np.nan
+    return scratch
 
-    def blur(values: Array) -> Array:
-        return np.add.reduce(
-            [
-                weight * ndimage.gaussian_filter(values, sigma * width, mode="constant", truncate=3.0)
-                for width, weight in _FILL
-            ]
-        )
 
-    first = blur(product / np.abs(product).max())
+def phase_of(product: Array, fwhm: float, spacing: Array) -> Array:
+    """NaN without signal. Smoothing is weighted by the signal and safe across wraps, and overwrites the product.
+
+    Wider, fainter kernels take over where there is no signal.
+    """
+    if not fwhm:
+        phase = np.angle(product)
+        phase[product == 0] = np.nan
+        return phase
+    sigma = fwhm / _FWHM / spacing * (np.array(product.shape) > 1)
+    product /= np.abs(product).max()
+    phase = _blurred_angle(product, sigma)
     # Smoothing the residual too removes the bias of a one-sided average at the edge of the object.
-    return first * np.exp(1j * np.angle(blur(product / np.abs(product).max() * np.exp(-1j * np.angle(first)))))
+    for layer in range(product.shape[2]):
+        product[..., layer] *= np.exp(-1j * np.nan_to_num(phase[..., layer]))
+    phase += _blurred_angle(product, sigma)
+    return wrapped(phase)
 
 
-def off_resonance(product: Array, echo_shift: float) -> Array:
-    """In hertz, from the product of the earlier and the later echo. It wraps beyond ±1 / (2 echo_shift)."""
-    return np.where(product != 0, np.angle(product) / (2 * np.pi * echo_shift), np.nan)
+def wrapped(phase: Array) -> Array:
+    return (phase + np.pi) % (2 * np.pi) - np.pi
 
 
-def transmit_ratio(product: Array, nominal_phase: float) -> Array:
-    """From the product of the images above and below resonance, each shifted by `nominal_phase` at b1 = 1."""
-    phase = (np.angle(product) + _NEGATIVE_ROOM) % (2 * np.pi) - _NEGATIVE_ROOM
-    return np.where(product != 0, np.sqrt(np.maximum(phase, 0) / (2 * nominal_phase)), np.nan)
+def strong_voxels(product: Array) -> Array:
+    """Those of the object with the most signal."""
+    size = np.abs(product)
+    some = size[size > 0]
+    return size >= 0.25 * np.quantile(some[:: 1 + len(some) // 2_000_000], 0.99)
+
+
+def unwrapped(phase: Array, weight: Array) -> Array:
+    """By whole turns, so that neighbours agree and the object's median is nearest to zero (Herráez et al. 2002).
+
+    A large image takes its turns from a coarser copy.
+    """
+    from skimage.restoration import unwrap_phase
+
+    step = math.ceil((phase.size / _MOST_UNWRAPPED) ** (1 / 3))
+    coarse = np.nan_to_num(phase[::step, ::step, ::step]).astype(float)
+    size = weight[::step, ::step, ::step]
+    pieces, _ = ndimage.label(size >= _UNWRAPPED_ABOVE * np.quantile(size[size > 0], 0.99))
+    inside = pieces > 0
+    guide = np.squeeze(coarse)
+    guide = unwrap_phase(np.ma.array(guide, mask=~np.squeeze(inside)) if guide.ndim > 1 else guide, rng=0)
+    guide = np.ma.filled(guide, 0.0).reshape(coarse.shape)
+    # Nothing ties one piece of the object to another.
+    medians = np.array(ndimage.median(guide, pieces, np.arange(pieces.max() + 1)))
+    guide -= 2 * np.pi * np.round(np.nan_to_num(medians) / (2 * np.pi))[pieces]
+    nearest = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
+    guide = guide[tuple(nearest)].astype(np.float32)
+    guide = guide[np.ix_(*(np.arange(length) // step for length in phase.shape))]
+    return phase + np.float32(2 * np.pi) * np.round((guide - phase) / np.float32(2 * np.pi))
+
+
+def transmit_ratio(phase: Array, nominal_phase: float) -> Array:
+    """From the phase between the images above and below resonance, each shifted by `nominal_phase` at b1 = 1."""
+    shift = (phase + _NEGATIVE_ROOM) % (2 * np.pi) - _NEGATIVE_ROOM
+    return np.sqrt(np.maximum(shift, 0) / (2 * nominal_phase))
 
 
 def largest_transmit_ratio(nominal_phase: float) -> float:
@@ -68,6 +122,9 @@ def pulse_shape(name: str, samples: int = 2000) -> Array:
 
 def bloch_siegert_constant(envelope: Array, duration: float, offset: float) -> float:
     """Radians for each squared gauss of peak amplitude (Sacolick et al. 2010), for `offset` in hertz."""
-    return float(
-        GAMMA**2 * np.mean((envelope / np.abs(envelope).max()) ** 2) * duration / (2 * 2 * np.pi * abs(offset))
-    )
+    from hpcqmri.physics.bloch import propagate  # slow to import
+
+    peak = 1e-3 * abs(offset)  # in hertz; so weak that the shift is quadratic in it
+    turned = propagate(peak * envelope / np.abs(envelope).max(), duration / len(envelope), np.array([abs(offset)]))[0]
+    whole = (turned[0, 0] + turned[1, 1]) + 1j * (turned[1, 0] - turned[0, 1])
+    return float(-np.angle(whole * np.exp(2j * np.pi * abs(offset) * duration)) / (2 * np.pi * peak / GAMMA) ** 2)

@@ -2,7 +2,9 @@
 
 import math
 import re
+from collections.abc import Callable, Sequence
 from enum import StrEnum
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -32,15 +34,24 @@ class Method(StrEnum):
     rss = "rss"
 
 
-def _short_time(flag: str, text: str) -> float:
+class TransmitMethod(StrEnum):
+    bloch_siegert = "bloch-siegert"
+    afi = "afi"
+    dam = "dam"
+    tfl = "tfl"
+
+
+def _short_time(flag: str, text: str, longest: float = 0.1) -> float:
     from hpcqmri.schema import seconds
 
     try:
         time = seconds(text)
     except ValueError as error:
         raise InputError(f"{flag} {text} {error}") from None
-    if not 0 < time <= 0.1:
-        raise InputError(f"{flag} {text} must be above 0 and at most 0.1 s. For milliseconds write {abs(time):g}ms")
+    if not 0 < time <= longest:
+        raise InputError(
+            f"{flag} {text} must be above 0 and at most {longest:g} s. For milliseconds write {abs(time):g}ms"
+        )
     return time
 
 
@@ -55,79 +66,127 @@ def _constant(shape: str, duration: str, offset: float) -> float:
     import numpy as np
 
     from hpcqmri.calibration.fields import bloch_siegert_constant, pulse_shape
-    from hpcqmri.io.text import read_text
+    from hpcqmri.io.text import read_envelope
 
     if not 100 <= abs(offset) < math.inf:
         raise InputError(f"--offset {offset:g} is in hertz, and looks like kilohertz; write {1000 * offset:g}")
     if shape.lower() in ("fermi", "gaussian", "hard"):
         return bloch_siegert_constant(pulse_shape(shape.lower()), _short_time("--duration", duration), offset)
-    text = read_text(Path(shape))
-    try:
-        envelope = np.array(text.split(), float)
-    except ValueError:
-        envelope = np.zeros(1)
-    if not (envelope.any() and np.isfinite(envelope).all()):
-        raise InputError(f"{shape} must hold the pulse's envelope: numbers with a decimal point, one on each line")
-    return bloch_siegert_constant(envelope, _short_time("--duration", duration), offset)
+    return bloch_siegert_constant(np.array(read_envelope(Path(shape))), _short_time("--duration", duration), offset)
+
+
+def _absolute(paths: Sequence[Path | None] | None) -> list[Path]:
+    return [path.absolute() for path in paths or () if path]
 
 
 def _run(
-    kind: str,
-    paths: list[Path],
-    phases: list[Path] | None,
-    settings: tuple[Any, ...],
+    name: str,
+    inputs: list[Path],
     out: Path,
     cluster: Path | None,
     workers: int | None,
+    work: Callable[[Any], list[str]],
 ) -> None:
-    from hpcqmri.io.complex_images import open_complex
     from hpcqmri.spec.cluster import load_cluster
-    from hpcqmri.workflows import calibrate as calibrating
+    from hpcqmri.workflows.calibrate.run import open_calibration
 
-    functions: dict[str, Any] = {
-        "b0": calibrating.b0_map,
-        "b1": calibrating.b1_map,
-        "images": calibrating.combined_coils,
-    }
-    needs_phase = kind != "images" or settings[0]
-    images = open_complex([path.absolute() for path in paths], [path.absolute() for path in phases or ()], needs_phase)
-    path, warnings = calibrating.calibrate(
-        functions[kind], images, settings, out, f"{kind}.nii.gz", load_cluster(cluster, workers)
-    )
-    warn(warnings)
-    print(f"Wrote {path}")
+    with open_calibration(inputs, out, f"{name}.nii.gz", load_cluster(cluster, workers)) as calibration:
+        warn(work(calibration))
+    print(f"Wrote {calibration.path}")
+
+
+def _echo_shift(echoes: list[Path], difference: Path | None) -> float:
+    """From the sidecars."""
+    from hpcqmri.io.sidecar import Sidecar
+
+    times = [Sidecar.beside(path).number("EchoTime") for path in echoes]
+    if difference:
+        own = [Sidecar.beside(difference).number(key) for key in ("EchoTime1", "EchoTime2")]
+        times = own if all(own) else [*sorted(filter(None, times))]
+    if len(times) != 2 or not (times[0] and times[1]) or not 0 < times[1] - times[0] <= 0.1:
+        raise InputError("--echo-shift is missing, and the sidecars don't give an earlier and a later echo time")
+    return round(times[1] - times[0], 9)
 
 
 def b0(
-    first: Annotated[Path, typer.Argument(help="The earlier echo; coils on the fourth axis.")],
-    second: Annotated[Path, typer.Argument(help="The later echo.")],
-    echo_shift: Annotated[
-        str, typer.Option(metavar="TIME", help="Between the echoes. The map wraps beyond 1 / (2 × this).")
-    ],
     out: OutFile,
+    first: Annotated[Path | None, typer.Argument(help="The earlier echo; coils on the fourth axis.")] = None,
+    second: Annotated[Path | None, typer.Argument(help="The later echo.")] = None,
+    echo_shift: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Between the echoes; by default from the sidecars.")
+    ] = None,
     phase: Phases = None,
+    phase_difference: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The later phase less the earlier. The echoes are then optional magnitudes."),
+    ] = None,
+    unwrap: Annotated[
+        bool, typer.Option("--unwrap", help="Else the map wraps beyond 1 / (2 × the echo shift).")
+    ] = False,
     smooth: Smoothing = 0.0,
     conjugate: Conjugate = False,
     workers: Workers = None,
     cluster: ClusterFile = None,
 ) -> None:
-    """Off-resonance in hertz from two echo-shifted scans. It is positive where the phase falls with time."""
-    _run(
-        "b0",
-        [first, second],
-        phase,
-        (_short_time("--echo-shift", echo_shift), smooth, conjugate),
-        out,
-        cluster,
-        workers,
-    )
+    """Off-resonance in hertz from two echoes. It is positive where the phase falls with time."""
+    from hpcqmri.io.complex_images import open_complex
+    from hpcqmri.io.opening import open_image
+    from hpcqmri.workflows.calibrate import field_maps
+
+    echoes = _absolute([first, second])
+    if bool(phase_difference and phase) or not (phase_difference or second):
+        raise InputError("give either two echoes, complex or with a --phase for each, or a --phase-difference")
+    inputs = [*echoes, *_absolute(phase), *_absolute([phase_difference])]
+    work: Callable[..., list[str]]
+    if phase_difference:
+        magnitudes = list(map(open_image, echoes))
+        work = partial(field_maps.from_difference, difference=open_image(inputs[-1]), magnitudes=magnitudes)
+    else:
+        work = partial(field_maps.from_pair, pair=open_complex(echoes, _absolute(phase)))
+    shift = _short_time("--echo-shift", echo_shift) if echo_shift else _echo_shift(echoes, phase_difference)
+    field = field_maps.OffResonance(shift, smooth, unwrap)
+    _run("b0", inputs, out, cluster, workers, partial(work, field=field, conjugate=conjugate))
+
+
+def _nominal_phase(
+    amplitude: str | None, constant: float | None, shape: str | None, duration: str | None, offset: float | None
+) -> float:
+    if not amplitude:
+        raise InputError(
+            "--amplitude is missing for a Bloch-Siegert pair. For other scans give --method afi, dam or tfl"
+        )
+    if constant is None and shape and duration and offset:
+        constant = _constant(shape, duration, offset)
+    elif constant is None or shape or duration or offset:
+        raise InputError("give either --constant, or all of --shape, --duration and --offset")
+    nominal_phase = constant * _gauss(amplitude) ** 2
+    if not 0 < nominal_phase < 2:
+        raise InputError(
+            f"this pulse would shift the phase by {nominal_phase:.3g} rad, which wraps or is no shift. The constant is"
+            " in rad/G²; check --amplitude too"
+        )
+    return nominal_phase
 
 
 def b1(
-    plus: Annotated[Path, typer.Argument(help="With the pulse above resonance; coils on the fourth axis.")],
-    minus: Annotated[Path, typer.Argument(help="With the pulse below resonance.")],
-    amplitude: Annotated[str, typer.Option(metavar="PEAK", help="The pulse's nominal peak, such as 0.075G or 7.5uT.")],
+    plus: Annotated[Path, typer.Argument(help="With the pulse above resonance, the smaller angle, or the angle map.")],
     out: OutFile,
+    minus: Annotated[Path | None, typer.Argument(help="The other image, unless the first holds both.")] = None,
+    method: Annotated[
+        TransmitMethod,
+        typer.Option(case_sensitive=False, help="Actual flip-angle imaging, double angles, or Siemens's TB1TFL."),
+    ] = TransmitMethod.bloch_siegert,
+    flip: Annotated[
+        float | None,
+        typer.Option(metavar="DEGREES", min=1, max=180, help="Nominal, or the smaller; by default from the sidecars."),
+    ] = None,
+    tr: Annotated[
+        list[str] | None, typer.Option(metavar="TIME", help="Twice, for AFI's intervals; by default from the sidecars.")
+    ] = None,
+    amplitude: Annotated[
+        str | None,
+        typer.Option(metavar="PEAK", help="The Bloch-Siegert pulse's nominal peak, such as 0.075G or 7.5uT."),
+    ] = None,
     constant: Annotated[
         float | None, typer.Option(metavar="RAD/G²", help="The pulse's Bloch-Siegert constant; or give the next three.")
     ] = None,
@@ -142,18 +201,31 @@ def b1(
     workers: Workers = None,
     cluster: ClusterFile = None,
 ) -> None:
-    """The transmit field in percent from a Bloch-Siegert pair."""
-    if constant is None and shape and duration and offset:
-        constant = _constant(shape, duration, offset)
-    elif constant is None or shape or duration or offset:
-        raise InputError("give either --constant, or all of --shape, --duration and --offset")
-    nominal_phase = constant * _gauss(amplitude) ** 2
-    if not 0 < nominal_phase < 2:
-        raise InputError(
-            f"this pulse would shift the phase by {nominal_phase:.3g} rad, which wraps or is no shift. The constant is"
-            " in rad/G²; check --amplitude too"
+    """The transmit field in percent."""
+    from hpcqmri.io import flip_scans
+    from hpcqmri.io.complex_images import open_complex
+    from hpcqmri.io.sidecar import Sidecar
+    from hpcqmri.workflows.calibrate import field_maps
+
+    paths = _absolute([plus, minus])
+    if method is TransmitMethod.bloch_siegert:
+        field = field_maps.BlochSiegert(_nominal_phase(amplitude, constant, shape, duration, offset), smooth)
+        if not minus or flip or tr:
+            raise InputError("a Bloch-Siegert pair is two files, and takes neither --flip nor --tr")
+        work = partial(
+            field_maps.from_pair, pair=open_complex(paths, _absolute(phase)), field=field, conjugate=conjugate
         )
-    _run("b1", [plus, minus], phase, (nominal_phase, smooth, conjugate), out, cluster, workers)
+    elif amplitude or constant or shape or duration or offset or phase or conjugate or (tr and method != "afi"):
+        raise InputError(
+            f"--method {method} takes magnitudes, with --flip{', --tr' * (method == 'afi')} and --smooth only"
+        )
+    else:
+        intervals = [_short_time("--tr", text, 1.0) for text in tr or ()]
+        files = flip_scans.describe(
+            flip_scans.METHODS[f"TB1{method.upper()}"], list(map(Sidecar.beside, paths)), flip, intervals
+        )
+        work = partial(field_maps.from_flip_scan, files=files, smooth=smooth)
+    _run("b1", [*paths, *_absolute(phase)], out, cluster, workers, work)
 
 
 def coils(
@@ -176,6 +248,12 @@ def coils(
     cluster: ClusterFile = None,
 ) -> None:
     """Combine coil images into one volume for each contrast."""
+    from hpcqmri.io.complex_images import open_complex
+    from hpcqmri.workflows.calibrate.coil_images import combine_coils
+
     if keep_phase and method == Method.rss:
         raise InputError("--complex needs --method joint: a root sum of squares has no phase")
-    _run("images", images, phase, (method == Method.joint, smooth, keep_phase), out, cluster, workers)
+    joint = method == Method.joint
+    contrasts = open_complex(_absolute(images), _absolute(phase), needs_phase=joint)
+    work = partial(combine_coils, contrasts=contrasts, smooth=smooth if joint else None, keep_phase=keep_phase)
+    _run("images", [*_absolute(images), *_absolute(phase)], out, cluster, workers, work)

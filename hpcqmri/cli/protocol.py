@@ -122,5 +122,10 @@ def design(
             for row in result.optima
         ]
     )
+    print("\nThe chosen scans, in seconds and degrees:")
+    print_table(result.scans)
+    print("\nThe precision to expect across the prior, and the share of a real change that a PERK map shows:")
+    print_table(result.precision)
     warn(result.warnings)
-    print(f"{result.failed_starts} starts failed. The chosen scans are in {result.folder / 'scans.toml'}")
+    print(f"\n{result.failed_starts} starts failed. The chosen scans are in {result.folder / 'scans.toml'}")
+    print(f"Try them with: hpcqmri simulate {result.folder / 'job.toml'} --out phantom")

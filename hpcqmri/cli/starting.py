@@ -83,6 +83,14 @@ def simulate(
     coils: Annotated[
         int | None, typer.Option(metavar="N", help="Also write coil images and calibration scans.")
     ] = None,
+    motion: Annotated[
+        float | None, typer.Option(metavar="SIZE", help="Move each scan by up to this many mm and degrees.")
+    ] = None,
+    partial_volume: Annotated[bool, typer.Option("--partial-volume", help="Mix the tissues at their borders.")] = False,
+    variation: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Vary each tissue's parameters smoothly, such as by 0.06.")
+    ] = None,
+    afi: Annotated[bool, typer.Option("--afi", help="Also write an AFI scan, and take B1 from it.")] = False,
     seed: Annotated[int | None, typer.Option(metavar="N")] = None,
     workers: Workers = None,
     cluster: ClusterFile = None,
@@ -98,6 +106,10 @@ def simulate(
         "noise": noise,
         "labels": labels and labels.absolute(),
         "coils": coils,
+        "motion": motion,
+        "partial_volume": partial_volume or None,
+        "variation": variation,
+        "afi": afi or None,
         "seed": seed,
     }
     overrides = {key: value for key, value in flags.items() if value is not None}

@@ -56,7 +56,7 @@ def outputs_of(estimator: Estimator, chosen: Sequence[str]) -> list[Output]:
     outputs = []
     for quantity in written_quantities(estimator, chosen):
         outputs.append(Output(quantity.name, quantity, quantity.file_label))
-        if estimator.gives_uncertainty:
+        if quantity.name in estimator.with_uncertainty:
             *entities, suffix = quantity.file_label.split("_")
             outputs.append(Output(f"sd_{quantity.name}", quantity, "_".join([*entities, "desc-sd", suffix])))
     return [*outputs, Output("rmse", MISFIT, MISFIT.file_label)]
@@ -71,8 +71,14 @@ def store_name(prefix: str) -> str:
     return f"zarr/{prefix}.zarr"
 
 
+def transform_name(name: Name, volume: int) -> str:
+    """For the scan that begins with this volume, counted from 1."""
+    return f"{name.folder}/anat/{name.prefix}_from-volume{volume}_to-volume1_mode-image_xfm.txt"
+
+
 def files_of(subject: Subject) -> list[str]:
     """Relative to the dataset; the zarr store counts as one."""
     stems = [output.stem(subject.name) for output in every_output(subject)]
     files = [f"{stem}.{extension}" for stem in stems for extension in ("nii.gz", "json")]
+    files += [transform_name(subject.name, volumes[0] + 1) for volumes in subject.moving_scans]
     return [*files, f"{STATUS.stem(subject.name)}.tsv", store_name(subject.name.prefix)]

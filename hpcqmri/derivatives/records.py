@@ -29,6 +29,7 @@ class MapSummary(Statistics):
     label: str  # the end of the file's name
     title: str
     unit: str
+    response: float | None = None  # the share of a real change that it shows, if it leans on a prior
     regions: dict[int, Statistics] = Field(default_factory=dict)
 
     @property
@@ -44,6 +45,18 @@ class ExampleFit(Record):
     fitted: list[float | None]
 
 
+class Motion(Record):
+    """Of one scan, from the first."""
+
+    volume: int  # its first, counted from 1
+    file: str
+    matrix: list[list[float]]  # from a place in the first scan to the same tissue in this one, in RAS mm
+    shift: float  # mm, of the object's centre
+    degrees: float
+    largest: float  # mm, anywhere in the object
+    failure: str | None = None
+
+
 class Results(Record):
     """What the summary and the pages show of a subject, beside its maps."""
 
@@ -56,6 +69,7 @@ class Results(Record):
     notes: list[str]
     warnings: list[str]
     label_warnings: list[str] = Field(default_factory=list)  # apart, as the labels may change
+    motion: list[Motion] = Field(default_factory=list)
     examples: list[ExampleFit]
     echo_times: list[float] | None  # if the volumes are one decay
     centre: list[int]  # where the page cuts its planes

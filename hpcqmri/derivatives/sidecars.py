@@ -7,9 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output
+import numpy as np
+
+from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, transform_name
+from hpcqmri.derivatives.records import Motion
 from hpcqmri.io import store
-from hpcqmri.io.files import plain, write_json
+from hpcqmri.io.files import plain, write_json, write_text
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.version import CODE, __version__
 
@@ -30,7 +33,10 @@ def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, 
         "labels": subject.labels,
         "noise": list(noise),
         "subject": subject.name.label,
-        "known": {name: {"path": known.path} | units[name] for name, known in subject.known.items()},
+        "known": {
+            name: dict(zip(("path", "second"), known.paths, strict=False)) | units[name]
+            for name, known in subject.known.items()
+        },
     }
     return subject.recipe.as_job(files) | {"output": {"maps": list(subject.maps)}}
 
@@ -72,3 +78,16 @@ def write_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> None
         unit = {} if output is STATUS else {"Units": output.quantity.file_unit}
         own = {"Description": output.title} | unit | axis_of(subject, output)
         write_json(root / f"{output.stem(subject.name)}.json", own | shared)
+
+
+def write_transforms(root: Path, subject: Subject, motions: Sequence[Motion]) -> None:
+    """In ITK's text format, which ANTs and 3D Slicer read. Its axes point left, back and up."""
+    to_itk = np.diag([-1.0, -1.0, 1.0, 1.0])
+    for motion in motions:
+        matrix = to_itk @ np.array(motion.matrix) @ to_itk
+        parameters = " ".join(f"{value:.10g}" for value in (*matrix[:3, :3].ravel(), *matrix[:3, 3]))
+        write_text(
+            root / transform_name(subject.name, motion.volume),
+            "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+            f"Parameters: {parameters}\nFixedParameters: 0 0 0\n",
+        )

@@ -66,6 +66,11 @@ def _summary_row(entry: SubjectState) -> dict[str, Any]:
         return row
     row |= {"voxels": results.voxels, "noise": max(results.noise)}
     row |= {f"share_{name}": count / results.voxels for name, count in results.status.items()}
+    if results.motion:
+        row["motion_mm"] = max(motion.shift for motion in results.motion)
+        row["motion_degrees"] = max(motion.degrees for motion in results.motion)
+        row["motion_largest_mm"] = max(motion.largest for motion in results.motion)
+        row["failed_registrations"] = sum(bool(motion.failure) for motion in results.motion)
     for found in results.maps:
         parts = {"": found} | {f"_region{name}": region for name, region in found.regions.items()}
         for part, values in parts.items():

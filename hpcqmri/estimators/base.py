@@ -32,13 +32,19 @@ class Batch:
     index: Array  # (n,): each voxel's place in its image, x running fastest
     shape: tuple[int, ...] = ()  # of that image
     population: int = 0  # in a sample, the number of voxels that it stands for
+    noise_left: Array | None = None  # (n,): the share of `noise` in each voxel, after denoising
 
     def __len__(self) -> int:
         return len(self.signals)
 
     def __getitem__(self, chosen: Any) -> Self:
         known = {name: values[chosen] for name, values in self.known.items()}
-        return replace(self, signals=self.signals[chosen], known=known, index=self.index[chosen])
+        left = None if self.noise_left is None else self.noise_left[chosen]
+        return replace(self, signals=self.signals[chosen], known=known, index=self.index[chosen], noise_left=left)
+
+    @property
+    def noise_shares(self) -> Array:
+        return np.ones(len(self)) if self.noise_left is None else self.noise_left
 
     @property
     def used(self) -> Array:
@@ -79,7 +85,6 @@ class Estimator(ABC, Generic[OwnPlan]):
     reference: ClassVar[str] = THESIS
     gives_uncertainty: ClassVar[bool] = False
     marks_bounds: ClassVar[bool] = True
-    needs_noise: ClassVar[bool] = False  # its estimates depend on the level, not only its uncertainty
     judges_misfit: ClassVar[bool] = False  # by a limit of its own, as its estimates don't seek the least
     finds_b1: ClassVar[bool] = False  # unless it is known
     fits_signed: ClassVar[bool] = False  # else it takes the magnitudes of a signed inversion recovery
@@ -109,6 +114,15 @@ class Estimator(ABC, Generic[OwnPlan]):
         if tissue is None or tissue.pools == 1 or 2.5 <= field_strength <= 3.5:
             return []
         return [name for name in self.problem.free if name in tissue.parameters and name not in self.problem.stated]
+
+    @property
+    def needs_noise(self) -> bool:
+        """Whether its estimates depend on the level, and not only its uncertainty."""
+        return False
+
+    @property
+    def models_refocusing(self) -> bool:
+        return self.takes_refocusing_from_b1
 
     @property
     def scale_groups(self) -> list[list[int]]:
@@ -142,6 +156,15 @@ class Estimator(ABC, Generic[OwnPlan]):
         return [*(self.problem.model.parameters[name] for name in self.problem.free), M0]
 
     @property
+    def with_uncertainty(self) -> list[str]:
+        """The quantities that have a map of it."""
+        return [quantity.name for quantity in self.quantities if self.gives_uncertainty]
+
+    def responses(self, like: Batch, plan: OwnPlan, prepared: Prepared) -> dict[str, float]:
+        """For an estimate that leans on a prior: the share of a real change that it shows, in voxels like these."""
+        return {}
+
+    @property
     def spectrum_axis(self) -> Array:
         """The T2s of the rows `spectrum_0`, `spectrum_1`, ..., if there are any."""
         return np.empty(0)
@@ -149,7 +172,7 @@ class Estimator(ABC, Generic[OwnPlan]):
     @property
     def rows(self) -> list[str]:
         names = [quantity.name for quantity in self.quantities]
-        spreads = [f"sd_{name}" for name in names if self.gives_uncertainty]
+        spreads = [f"sd_{name}" for name in self.with_uncertainty]
         lines = [f"spectrum_{i}" for i in range(len(self.spectrum_axis))]
         return [*names, *spreads, *lines, "rmse", "status", *BOUND_ROWS]
 

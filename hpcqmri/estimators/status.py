@@ -27,7 +27,7 @@ class Status(IntEnum):
 _MEANINGS = (
     "outside the mask",
     "fitted",
-    "not fitted: the signal is NaN, infinite, zero or negative",
+    "not fitted: the signal is NaN, infinite, zero or negative, or moved out of view",
     "not fitted: a known map has no usable value here, or doesn't cover it",
     "an estimate is at the end of its range, so the truth may lie beyond it",
     "the fit found no solution, or didn't converge",

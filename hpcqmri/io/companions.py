@@ -1,6 +1,7 @@
 """The mask, labels and B1 map that go with a BIDS series."""
 
 import contextlib
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,6 +10,7 @@ from hpcqmri.errors import InputError
 from hpcqmri.io import bids
 from hpcqmri.io.bids import File
 from hpcqmri.io.files import read_own_json
+from hpcqmri.io.flip_scans import METHODS, FlipFiles, describe
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.sidecar import Sidecar
 from hpcqmri.remarks import Remarks, listed
@@ -57,6 +59,8 @@ class Search:
 
     def mask(self) -> Companion | None:
         def of_brain(file: File) -> bool:
+            if re.search("lesion|tumou?r|roi", " ".join(file.entities.get(key, "") for key in ("acq", "rec")).lower()):
+                return False
             return all(file.entities.get(key, "brain").lower() == "brain" for key in ("desc", "label"))
 
         return self._first("mask", "mask", lambda root: self._closest(self._in(root, ("anat",), "mask", of_brain), ()))
@@ -87,11 +91,34 @@ class Search:
 
         return self._first("TB1map", "[input.known] b1", candidates)
 
-    def raw_b1_scans(self) -> list[Companion]:
-        raw = self.roots.named[-1]
-        return [scan for suffix in RAW_B1_SUFFIXES for scan in self._in(raw, ("fmap",), suffix, lambda _: True)]
+    def b1_scan(self) -> FlipFiles | None:
+        """The raw scan that B1 can be computed from, if there is just one."""
 
-    def meant_for_series(self, maps: list[Companion], only_if_intended: bool) -> list[Companion]:
+        def is_magnitude(file: File) -> bool:
+            return file.entities.get("part", "mag") == "mag"
+
+        raw = self.roots.named[-1]
+        files = [scan for suffix in RAW_B1_SUFFIXES for scan in self._in(raw, ("fmap",), suffix, is_magnitude, True)]
+        if not (meant := self.meant_for_series(files, only_if_intended=False, ignored=("run", "acq", "flip"))):
+            return None
+        # One image's IntendedFor speaks for its partner too.
+        scans = {_scan_of(found.file) for found in meant}
+        images = [found for found in files if _scan_of(found.file) in scans]
+        try:
+            if len(scans) > 1:
+                raise InputError("there are several such scans, and no IntendedFor chooses one")
+            if not (method := METHODS.get(images[0].file.suffix)):
+                raise InputError(f"B1 is computed only from {', '.join(METHODS)}")
+            return describe(method, [found.sidecar for found in images])
+        except InputError as error:
+            self.remarks.warn(
+                f"{images[0].file.path.name} is a raw B1 scan, and is not used: {error}. Or put a TB1map beside it."
+            )
+            return None
+
+    def meant_for_series(
+        self, maps: list[Companion], only_if_intended: bool, ignored: Sequence[str] = ("run",)
+    ) -> list[Companion]:
         own = {_stem(file.path.name) for file in self.series}
         targets = [(found, _intended_for(found.sidecar)) for found in maps]
         if intended := [found for found, names in targets if names & own]:
@@ -99,8 +126,10 @@ class Search:
         neutral = [found for found, names in targets if not names and self._of_session(found.file)]
         if only_if_intended and neutral:
             self.remarks.note(f"{neutral[0].file.path.name} is not used, as its IntendedFor doesn't name these scans.")
+        if not neutral and (others := [found for found in maps if self._of_session(found.file)]):
+            self.remarks.note(f"{others[0].file.path.name} is not used, as its IntendedFor names other scans.")
         # A field map's run number counts field maps, so it says nothing of the scans.
-        return [] if only_if_intended else self._closest(neutral, ("run",))
+        return [] if only_if_intended else self._closest(neutral, ignored)
 
     def _of_session(self, file: File) -> bool:
         return file.entities.get("ses") in (None, self.entities.get("ses"))
@@ -155,6 +184,12 @@ class Search:
             paths = listed([str(companion.file.path) for companion in best], 4)
             self.remarks.warn(f"Any of {paths} could be the {what}, so none is used. {remedy}, or give --derivatives.")
         return best[0] if len(best) == 1 else None
+
+
+def _scan_of(file: File) -> tuple[str, ...]:
+    """What the images of one raw B1 scan share."""
+    entities = file.entities | {"acq": re.sub(r"^(tr[12]|anat|famp)", "", file.entities.get("acq", ""))}
+    return file.suffix, *(f"{key}-{value}" for key, value in entities.items() if key != "flip")
 
 
 def _stem(name: str) -> str:

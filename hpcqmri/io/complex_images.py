@@ -8,11 +8,13 @@ import numpy as np
 
 from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
+from hpcqmri.io.blocks import Box, read_box, tile
 from hpcqmri.io.image import Image, require_same_grid
 from hpcqmri.io.opening import open_image
 
 # What a full turn spans: radians, degrees, 12 bits, milliradians, 13 bits, 16 bits.
 _TURNS = (2 * np.pi, 360.0, 4096.0, 2000 * np.pi, 8192.0, 65536.0)
+_SEARCHED = 2**24  # values at a time
 
 
 @dataclass(frozen=True)
@@ -20,12 +22,23 @@ class ComplexImage:
     image: Image
     phase: Image | None
 
-    def read(self) -> Array:
-        """(x, y, z, coils), with zeros for what is not finite."""
-        values = self.image.read()
+    @property
+    def parts(self) -> list[Image]:
+        return [self.image, self.phase] if self.phase else [self.image]
+
+
+@dataclass(frozen=True)
+class UnpackedComplex:
+    values: Path
+    phase: Path | None
+    radians: float  # for each of the phase's units
+
+    def read(self, box: Box) -> Array:
+        """(x, y, z, coils)."""
+        values = read_box(self.values, box).astype(np.complex64, copy=False)
         if self.phase:
-            values = values * np.exp(1j * _radians(self.phase))
-        return np.nan_to_num(values.astype(np.complex64, copy=False), copy=False, nan=0, posinf=0, neginf=0)
+            values *= np.exp(1j * np.float32(self.radians) * read_box(self.phase, box))
+        return values
 
 
 def _wraps(values: Array, turn: float) -> bool:
@@ -34,19 +47,21 @@ def _wraps(values: Array, turn: float) -> bool:
     return any((np.abs(np.diff(unmasked, axis=axis)) > 0.75 * turn).any() for axis in range(3))
 
 
-def _radians(image: Image) -> Array:
+def radians_per_unit(image: Image, unpacked: Path) -> float:
     """Noise fills the whole circle, so a scanner's integer range shows in the extremes. Only differences matter."""
-    values = np.nan_to_num(image.read(), nan=0, posinf=0, neginf=0)
-    low, high = float(values.min()), float(values.max())
+    blocks = tile(image.grid.shape, _SEARCHED // image.volumes, (1, 1, 1))
+    extremes = np.array([(part.min(), part.max()) for part in (read_box(unpacked, block.core) for block in blocks)])
+    low = float(extremes.min())
+    high = float(extremes.max())
     if max(-low, high) <= 2 * np.pi + 1e-3:
-        return values
+        return 1.0
     for turn in _TURNS:
         if (
             0.98 * turn <= high - low <= 1.001 * turn
             and min(abs(low), abs(low + high)) < 0.02 * turn
-            and _wraps(values, turn)
+            and any(_wraps(read_box(unpacked, block.context), turn) for block in blocks)
         ):
-            return values * np.float32(2 * np.pi / turn)
+            return 2 * np.pi / turn
     raise InputError(
         f"{image.path} runs from {low:g} to {high:g}, which is no known range of phase. Convert it to radians"
     )
@@ -59,7 +74,7 @@ def open_complex(paths: Sequence[Path], phases: Sequence[Path], needs_phase: boo
             " order"
         )
     pairs = [ComplexImage(open_image(path), open_image(phases[i]) if phases else None) for i, path in enumerate(paths)]
-    images = [image for pair in pairs for image in (pair.image, pair.phase) if image]
+    images = [image for pair in pairs for image in pair.parts]
     require_same_grid(images)
     for image in images:
         if image.volumes != images[0].volumes:

@@ -13,6 +13,7 @@ from hpcqmri.grid import Grid
 
 MOST_VOXELS, MOST_VOLUMES = 10**9, 4096
 _UNMOVED = 0.1  # of a voxel; scanners round each series' position
+REGISTER = 'Register them, with register = "rigid" in [preprocess]'
 PIECE = 1 << 20  # voxels handled at a time, so that memory doesn't follow the image
 
 
@@ -85,12 +86,12 @@ class ArrayImage(Image):
             yield volume, 0, values[:, volume]
 
 
-def require_same_grid(images: list[Image]) -> Grid:
+def require_same_grid(images: list[Image], remedy: str = "Register them first") -> Grid:
     first = images[0]
     for other in images[1:]:
         if not first.grid.matches(other.grid, _UNMOVED):
             how = f"their shapes are {first.grid.shape} and {other.grid.shape}"
             if first.grid.shape == other.grid.shape:
                 how = f"their affines differ, by up to {first.grid.distance_from(other.grid):.2g} mm"
-            raise InputError(f"{first.path} and {other.path} are on different grids: {how}. Register them first")
+            raise InputError(f"{first.path} and {other.path} are on different grids: {how}. {remedy}")
     return first.grid

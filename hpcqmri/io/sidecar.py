@@ -32,8 +32,8 @@ _SMALL_FLIP = 45.0  # degrees
 class Part(Enum):
     """What an image holds. The patterns are dcm2niix's and BIDS's marks in a name, and DICOM's in ImageType."""
 
-    PHASE = r"_part-phase|_ph(?=[_.])", ("p", "phase")
-    REAL = r"_part-real|_real(?=[_.])", ("r", "real")
+    PHASE = r"_part-phase|_ph(?=a?\.|_(Eq|Tilt|Crop)_|_e\d)", ("p", "phase")
+    REAL = r"_part-real|_real(?=a?\.|_(Eq|Tilt|Crop)_|_e\d)", ("r", "real")
     IMAGINARY = r"_part-imag|_imaginary(?=[_.])", ("i", "imaginary")
     MAGNITUDE = "", ()
 
@@ -120,6 +120,15 @@ class Sidecar:
             if re.search(pattern, self.image.name) or set(words) & set(marks):
                 return part
         return Part.MAGNITUDE
+
+    @property
+    def is_two_dimensional(self) -> bool:
+        return self.text("MRAcquisitionType") == "2d"
+
+    @property
+    def has_mt_pulse(self) -> bool:
+        options = re.split(r"[\s\\_]", self.text("ScanOptions"))
+        return self.text("MTState") in ("true", "1", "on") or "mt" in options or "_mt-on" in self.image.name
 
     @property
     def is_scanners_map(self) -> bool:

@@ -13,6 +13,7 @@ from hpcqmri.io.opening import open_image
 from hpcqmri.schema import Record
 
 DROPPED = -1
+WRAPPED = "Some int16 values had wrapped around past 32767; they were read as unsigned."
 
 
 class Arrangement(Record):
@@ -39,9 +40,11 @@ class Layer(NamedTuple):
 
 
 class Stack:
-    def __init__(self, paths: Sequence[str], arrangement: Arrangement, may_be_signed: bool = False) -> None:
+    def __init__(
+        self, paths: Sequence[str], arrangement: Arrangement, may_be_signed: bool = False, aligned: bool = True
+    ) -> None:
         self.images = [open_image(Path(path)) for path in paths]
-        self.grid = require_same_grid(self.images)
+        self.grid = require_same_grid(self.images) if aligned else self.images[0].grid
         self.may_be_signed = may_be_signed
         self.is_plain = arrangement == Arrangement()
         self.wrapped: set[str] = set()  # the names of the files that were repaired so far
@@ -79,6 +82,15 @@ class Stack:
             if image.wrapped(stored, self.may_be_signed):
                 self.wrapped.add(image.path.name)
             yield Piece(volume, start, image.magnitude(stored, self.may_be_signed))
+
+    def volumes(self, wanted: Collection[int]) -> Iterator[tuple[int, Array]]:
+        """Each whole, as (x, y, z) on the grid of its own file."""
+        for place, pieces in itertools.groupby(self.pieces(wanted), key=lambda piece: piece.volume):
+            grid = self.layer_of(place).image.grid
+            values = np.empty(grid.size, np.float32)
+            for _, start, part in pieces:
+                values[start : start + len(part)] = part
+            yield place, values.reshape(grid.shape, order="F")
 
     def layer_of(self, place: int) -> Layer:
         return next(layer for layer in self.layers if place in layer.places)

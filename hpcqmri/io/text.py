@@ -2,6 +2,7 @@
 
 import codecs
 import json
+import math
 import re
 import tomllib
 from pathlib import Path
@@ -78,3 +79,16 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold a JSON object, in braces")
     return {key.strip().lower(): value for key, value in content.items()}
+
+
+def read_envelope(path: Path) -> list[float]:
+    """A pulse's samples, at equal steps."""
+    lines = [line.partition("#")[0].strip() for line in read_text(path).splitlines()]
+    lines = [line for line in lines if line]
+    try:
+        samples = [float(word) for word in (lines[0].split() if len(lines) == 1 else lines)]
+    except ValueError:
+        samples = []
+    if not any(samples) or not all(map(math.isfinite, samples)):
+        raise InputError(f"{path} must hold the pulse's envelope: numbers with a decimal point, one on each line")
+    return samples

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpcqmri.arrays import Array
+from hpcqmri.calibration.flip_angles import FlipScan
 from hpcqmri.errors import InputError
 from hpcqmri.io.sidecar import Sidecar
 from hpcqmri.physics.parameters import Parameter
@@ -31,9 +33,20 @@ class KnownMap:
     # What a B1 map's sidecar says. It is often wrong, so it counts only where the values bear it out.
     hinted_unit: str | None = None
     hinted_flip: float | None = None
+    scan: FlipScan | None = None  # if the file, with the `second`, is a scan that B1 is computed from
+    second: Path | None = None
 
-    def as_table(self) -> dict[str, str | float]:
-        return {key: value for key, value in (("unit", self.unit), ("nominal", self.nominal)) if value}
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        return (self.path, self.second) if self.second else (self.path,)
+
+    def as_table(self) -> dict[str, Any]:
+        stated = {
+            "unit": self.unit,
+            "nominal": self.nominal,
+            "scan": self.scan and self.scan.model_dump(mode="json", exclude_none=True),
+        }
+        return {key: value for key, value in stated.items() if value}
 
 
 def require_valid_unit(name: str, unit: str | None, nominal: float | None, parameter: Parameter) -> None:
@@ -46,6 +59,8 @@ def require_valid_unit(name: str, unit: str | None, nominal: float | None, param
 
 def with_sidecar(known: KnownMap, parameter: Parameter, sidecar: Sidecar) -> KnownMap:
     """What the job states comes first."""
+    if known.scan:
+        return known
     if sidecar.fault and not known.unit:
         raise InputError(sidecar.fault)
     stated = sidecar.text("Units")
@@ -58,8 +73,6 @@ def with_sidecar(known: KnownMap, parameter: Parameter, sidecar: Sidecar) -> Kno
         if known.unit:
             return replace(known, nominal=known.nominal or flip) if known.unit == DEGREES else known
         hint = DEGREES if stated.startswith(("deg", "°")) else stated if stated in _RATIOS else None
-        if hint is None and "_TB1map" in known.path.name:  # BIDS recommends percent
-            flip = None
         return replace(known, hinted_unit=hint, hinted_flip=flip)
     choices = UNITS.get(parameter.unit, {})
     if known.unit or not choices or not stated:
@@ -114,14 +127,22 @@ def _resolved_b1(known: KnownMap, parameter: Parameter, median: float, remarks: 
         return hinted
     usual = KnownMap(known.path, "percent" if _UNSTATED_PERCENT[0] <= median <= _UNSTATED_PERCENT[1] else "ratio")
     options = plausible([usual, *angles(known.hinted_flip if median > _PLAUSIBLE_B1[1] else None)])
-    options.sort(key=lambda option: abs(np.log(median * _factor(option, parameter))))
+
+    def from_nominal(option: KnownMap) -> float:
+        return abs(median * _factor(option, parameter) - 1)
+
+    is_bids = "_TB1map" in known.path.name  # which recommends percent
+    if not is_bids:
+        options.sort(key=from_nominal)
     medians = [median * _factor(option, parameter) for option in options]
-    if len(options) > 1 and abs(medians[0] - medians[1]) > 0.01 and abs(medians[1] - 1) < 0.25:
+    if len(options) < 2 or abs(medians[0] - medians[1]) <= 0.01:
+        return options[0] if options else usual
+    if options[0].unit == DEGREES or from_nominal(options[1]) < (from_nominal(options[0]) - 0.1 if is_bids else 0.25):
         remarks.warn(
             f"{known.path.name} may be in percent, or in degrees of its sidecar's FlipAngle, {known.hinted_flip:g}. It"
             f" was read in {options[0].unit}, with a median of {medians[0]:.2f}. {_b1_remedy(median)}."
         )
-    return options[0] if options else usual
+    return options[0]
 
 
 def in_model_units(values: Array, known: KnownMap, parameter: Parameter, remarks: Remarks) -> tuple[Array, KnownMap]:

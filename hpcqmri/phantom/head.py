@@ -1,6 +1,9 @@
 """A head made in code, at any resolution: folded cortex, white matter, CSF, lesions, and smooth fields."""
 
+import itertools
+
 import numpy as np
+from scipy import ndimage
 
 from hpcqmri.arrays import Array
 from hpcqmri.grid import Grid
@@ -10,6 +13,8 @@ NAMES = {CSF: "csf", GREY: "grey", WHITE: "white", LESION: "lesion"}
 _FIELD_OF_VIEW = np.array([181.0, 217.0, 181.0])  # mm
 _SEMI_AXES = np.array([70.0, 88.0, 68.0])[:, None]
 _CORTEX, _SULCUS_DEPTH, _FOLD_LENGTH = 4.2, 15.0, 34.0  # mm
+_VARIATION_LENGTH = 60.0  # mm
+_RUN = 1 << 18  # voxels at a time
 
 # White and grey matter: Whitaker et al. (2020), table 1, and Nataraj (2018), table 5.1. The rest is plausible.
 _SHARED = {
@@ -69,21 +74,49 @@ def _anatomy(points: Array, waves: Array, phases: Array) -> Array:
     return labels
 
 
-def head_labels(grid: Grid, seed: int = 0) -> Array:
-    """Flat, x fastest; 0 is air. The seed changes the folds."""
+def labels_at(points: Array, seed: int) -> Array:
+    """At (3, n) places in mm; 0 is air. The seed changes the folds."""
     random = np.random.default_rng(seed)
     directions = random.standard_normal((14, 3))
     waves, phases = (
         directions / np.linalg.norm(directions, axis=1, keepdims=True) * 2 * np.pi / _FOLD_LENGTH,
         random.uniform(0, 2 * np.pi, 14),
     )
-    labels = np.zeros(grid.size, np.uint8)
-    for start in range(0, grid.size, 1 << 18):
-        voxels = np.arange(start, min(start + (1 << 18), grid.size))
-        points = grid.positions(voxels)
-        near = _inside(points, (0, 0, 0), tuple(1.1 * _SEMI_AXES[:, 0]))
-        labels[voxels[near]] = _anatomy(points[:, near], waves, phases)
+    labels = np.zeros(points.shape[1], np.uint8)
+    near = _inside(points, (0, 0, 0), tuple(1.1 * _SEMI_AXES[:, 0]))
+    labels[near] = _anatomy(points[:, near], waves, phases)
     return labels
+
+
+def head_labels(grid: Grid, seed: int = 0) -> Array:
+    """Flat, x fastest."""
+    runs = (np.arange(start, min(start + _RUN, grid.size)) for start in range(0, grid.size, _RUN))
+    return np.concatenate([labels_at(grid.positions(voxels), seed) for voxels in runs])
+
+
+def tissue_shares(grid: Grid, labels: Array, seed: int) -> Array:
+    """(labels, voxels), with air first: of 27 places in each voxel near a border."""
+    shares = (labels == np.arange(len(NAMES) + 1)[:, None]).astype(np.float32)
+    volume = labels.reshape(grid.shape[::-1])
+    borders = np.flatnonzero(ndimage.maximum_filter(volume, 3) != ndimage.minimum_filter(volume, 3))
+    offsets = np.array(list(itertools.product((-1 / 3, 0, 1 / 3), repeat=3))) @ grid.affine[:3, :3].T
+    shares[:, borders] = 0
+    for start in range(0, len(borders), _RUN):
+        voxels = borders[start : start + _RUN]
+        centres = grid.positions(voxels)
+        for offset in offsets:
+            shares[labels_at(centres + offset[:, None], seed), voxels] += 1 / len(offsets)
+    return shares
+
+
+def smooth_variation(points: Array, *seed: int) -> Array:
+    """A random field with a mean of 0 and a standard deviation of 1, which changes over a few centimetres."""
+    random = np.random.default_rng(seed)
+    waves = random.standard_normal((8, 3)) * 2 * np.pi / _VARIATION_LENGTH / np.sqrt(3)
+    total = np.zeros(points.shape[1])
+    for wave, phase in zip(waves, random.uniform(0, 2 * np.pi, len(waves)), strict=True):
+        total += np.cos(wave @ points + phase)
+    return total / np.sqrt(len(waves) / 2)
 
 
 def smooth_fields(points: Array) -> dict[str, Array]:

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -80,6 +81,19 @@ class Model(ABC):
         ]
 
     @property
+    def acquisitions(self) -> list[list[int]]:
+        """The volumes that were made at one time, and so move together: a train, or a gradient echo's echoes."""
+        if not self.scans:
+            return [[volume] for volume in range(self.volumes)]
+        groups: dict[Any, list[int]] = {}
+        repeats: Counter[Any] = Counter()
+        for scan, first in zip(self.scans, self.first_volumes, strict=True):
+            repeats[settings := (scan.sequence, *dict(scan).values())] += 1
+            key = (_all_but_echo_time(scan), repeats[settings]) if scan.family is Family.GRADIENT_ECHO else first
+            groups.setdefault(key, []).extend(range(first, first + scan.volumes))
+        return list(groups.values())
+
+    @property
     def spectral(self) -> bool:
         return self.tissue is not None and self.tissue.spectral
 
@@ -128,17 +142,17 @@ class ScanModel(Model):
         self.name = tissue.name
         self.volumes = sum(scan.volumes for scan in scans)
         self.parameters = tissue.parameters | {own.name: own for scan in scans for own in scan.parameters}
-        by_kind: dict[type[Scan], dict[int, Scan]] = {}
+        by_kind: dict[Any, dict[int, Scan]] = {}
         for scan, row in zip(scans, self.first_volumes, strict=True):
-            by_kind.setdefault(type(scan), {})[row] = scan
-        self._settings = {
-            kind: settings_of(list(by_row.values()), list(by_row), list(self.parameters), signed)
-            for kind, by_row in by_kind.items()
-        }
+            by_kind.setdefault((type(scan), scan.variant), {})[row] = scan
+        self._settings = [
+            (by_row[min(by_row)], settings_of(list(by_row.values()), list(by_row), list(self.parameters), signed))
+            for by_row in by_kind.values()
+        ]
 
     def evaluate(self, table: Array, out: Array) -> None:
-        for kind, settings in self._settings.items():
-            kind.simulate(self.tissue, table, settings, out)
+        for scan, settings in self._settings:
+            scan.simulate(self.tissue, table, settings, out)
 
     def describe(self) -> dict[str, Any]:
         return {"tissue": self.name, "scans": [scan.describe() for scan in self.scans]}

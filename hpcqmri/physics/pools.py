@@ -2,6 +2,7 @@
 
 Pools relax toward equilibrium: M(t) = Meq + exp(At)(M - Meq), with exchange inside A. Transverse magnetisation
 turns as exp(-i omega t). The first two pools may exchange; a third may be fed by the first, and gives nothing back.
+A fourth exchanges with nothing.
 """
 
 import math
@@ -60,6 +61,10 @@ def inverse(matrix: Array) -> Array:
     if len(matrix) == 1:
         result[0, 0] = 1 / matrix[0, 0]
         return result
+    if len(matrix) == 4:
+        result[:3, :3] = inverse(matrix[:3, :3])
+        result[3, 3] = 1 / matrix[3, 3]
+        return result
     (a, b), (c, d) = matrix[:2, :2]
     determinant = a * d - b * c
     if len(matrix) == 2:
@@ -93,7 +98,7 @@ def matrix_exponential(matrix: Array) -> Array:
     slow, fast = ((root, exp(root)) for root in (mean + spread, mean - spread))
     slope = _divided_difference(*slow, *fast)
     result[:2, :2] = centred * slope + np.eye(2, dtype=int).astype(object) * ((slow[1] + fast[1]) * 0.5)
-    if len(matrix) == 3 and not is_zero(matrix[2, 0]):
+    if len(matrix) >= 3 and not is_zero(matrix[2, 0]):
         third = matrix[2, 2], result[2, 2]
         from_slow, from_fast = _divided_difference(*slow, *third), _divided_difference(*fast, *third)
         gap = slow[0] - third[0]

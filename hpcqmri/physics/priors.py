@@ -73,6 +73,10 @@ class Prior:
         weights = np.exp(-0.5 * ((nodes - self.mean) / self.sd) ** 2)
         return nodes, weights / weights.sum()
 
+    @property
+    def standard_deviation(self) -> float:
+        return float(self.quantile(np.linspace(0.0005, 0.9995, 1000)).std())
+
     def as_table(self) -> dict[str, Any]:
         """As a job file writes it."""
         table: dict[str, Any] = {self.kind: [self.low, self.high]}

@@ -70,6 +70,24 @@ def three_pool_csf(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t
     """Deoni and Kolind (2015): free water exchanges with nothing."""
     myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0)
     return connect([myelin, ie, Pool(f_csf, t1_csf, t2_csf, b0)], b1, _balanced(myelin, ie, tau))
+
+
+def single_csf(b1: Any, b0: Any, t1: Any, t2: Any, f_csf: Any, t1_csf: Any, t2_csf: Any) -> Pools:
+    return connect([Pool(1 - f_csf, t1, t2, b0), Pool(f_csf, t1_csf, t2_csf, b0)], b1)
+
+
+def two_pool_csf(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
+                 b0_myelin: Any, f_csf: Any, t1_csf: Any, t2_csf: Any) -> Pools:
+    myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0)
+    return connect([myelin, ie, Pool(f_csf, t1_csf, t2_csf, b0)], b1)
+
+
+def three_pool_macro_csf(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
+                         b0_myelin: Any, tau: Any, f_macro: Any, t1_macro: Any, t2_macro: Any, tau_macro: Any,
+                         f_csf: Any, t1_csf: Any, t2_csf: Any) -> Pools:
+    myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf - f_macro - f_csf, t1_ie, t2_ie, b0)
+    others = [Pool(f_macro, t1_macro, t2_macro, b0), Pool(f_csf, t1_csf, t2_csf, b0)]
+    return connect([myelin, ie, *others], b1, _balanced(myelin, ie, tau) | {(0, 2): 1 / tau_macro})
 # fmt: on
 
 
@@ -104,6 +122,16 @@ class Tissue:
         return Formula(self.formula)
 
 
+def _free_water(most: float) -> tuple[Parameter, ...]:
+    """Most voxels hold little. Its relaxation is fixed, as few protocols can tell it from its share."""
+    return (
+        fraction("f_csf", "Free water fraction", Prior("normal", 0.0, most, mean=0.0, sd=0.25)),
+        replace(_PARAMETERS["t1_csf"], default=4.0, typical=uniform(3.0, 5.0)),
+        replace(_PARAMETERS["t2_csf"], default=2.0, typical=loguniform(0.2, 2.5)),
+    )
+
+
+_THREE_WATERS = (("t1_myelin", "t1_ie", "t1_csf"), ("t2_myelin", "t2_ie", "t2_csf"))
 _TWO_WATERS = (("t1_myelin", "t1_ie"), ("t2_myelin", "t2_ie"))
 TISSUES = {
     tissue.name: tissue
@@ -145,7 +173,40 @@ TISSUES = {
             pools=3,
             exchanges=True,
             fractions=("mwf", "f_csf"),
-            rising=(("t1_myelin", "t1_ie", "t1_csf"), ("t2_myelin", "t2_ie", "t2_csf")),
+            rising=_THREE_WATERS,
+        ),
+        Tissue(
+            "single-csf",
+            "a model of one tissue pool and free water",
+            single_csf,
+            pools=2,
+            fractions=("f_csf",),
+            rising=(("t1", "t1_csf"), ("t2", "t2_csf")),
+            own=(
+                *_free_water(0.9),
+                relaxation_time("t1", "T1", loguniform(0.3, 2.5)),
+                relaxation_time("t2", "T2", loguniform(0.02, 0.25), unseen=math.inf),
+            ),
+        ),
+        Tissue(
+            "two-pool-csf",
+            "a model of two water pools without exchange, and free water",
+            two_pool_csf,
+            pools=3,
+            fractions=("mwf", "f_csf"),
+            rising=_THREE_WATERS,
+            own=_free_water(0.64),
+        ),
+        Tissue(
+            "three-pool-macro-csf",
+            "a Bloch-McConnell model of two exchanging water pools, a macromolecular pool and free water",
+            three_pool_macro_csf,
+            pools=4,
+            exchanges=True,
+            fractions=("mwf", "f_macro", "f_csf"),
+            rising=_THREE_WATERS,
+            reference=WHITAKER,
+            own=_free_water(0.44),
         ),
         Tissue(
             "spectrum",

@@ -12,13 +12,20 @@ _RULES = {
     "lcurve": "Tikhonov regularisation chosen by the L-curve",
     "gcv": "Tikhonov regularisation chosen by generalised cross-validation",
     "fixed": "a fixed Tikhonov weight of {weight}",
+    "discrepancy": "Tikhonov regularisation that raised the misfit to the noise",
     "none": "no regularisation",
+}
+_PREPROCESSING = {
+    "register": "The scans were rigidly registered to the first, by local mutual information.",
+    "denoise": "The images were denoised by non-local means across all volumes, with the Rician floor removed.",
 }
 
 
 def _setting(kind: type[Scan], key: str, stated: list[Any]) -> str:
     title = kind.title_of(key)
     unit = kind.kind_of(key)
+    if unit is Kind.SHAPE:
+        return title
     values = [float(value) * (1000 if unit is Kind.TIME else 1) for value in stated]
     listed = ", ".join(f"{value:.4g}" for value in (values if len(set(values)) > 1 else values[:1]))
     if unit is Kind.COUNT:
@@ -75,6 +82,8 @@ def methods(provenance: dict[str, Any], titles: list[str]) -> tuple[str, list[st
         f"The signal was described by {model}, and estimated by {provenance['EstimationAlgorithm']} [1].",
         _details(job["estimator"]),
     ]
+    steps = job.get("preprocess", {})
+    sentences[1:1] = [text for key, text in _PREPROCESSING.items() if key in steps]
     if known := [name.upper() for name in job["input"].get("known", ())]:
         sentences.append(f"Separately measured maps of {' and '.join(known)} were taken as known.")
     return " ".join(filter(None, sentences)), references

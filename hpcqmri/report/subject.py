@@ -43,9 +43,11 @@ class Panel:
     look_for: str
 
 
-def _caption(entry: MapSummary, noise: float) -> str:
+def _caption(entry: MapSummary, noise: float, method: str) -> str:
     if entry.row == "rmse" and entry.median is not None and entry.median < 1e-4 * noise:
         return "The fit is exact, as with as many unknowns as volumes, so the misfit can't reveal a wrong model."
+    if entry.row == "sd_mwf" and method == "nnls":
+        return "The scatter that noise causes. It leaves out NNLS's bias, which is often larger, and downward."
     return _SD if entry.row.startswith("sd_") else _LOOK_FOR.get(entry.row, "")
 
 
@@ -64,7 +66,14 @@ def _panel(entry: MapSummary, volume: Array, affine: Array, results: Results) ->
     colours = pictures.colour_map(pictures.colour_map_for(entry.row))
     planes = pictures.planes(volume, affine, results.centre, colours, (axis.low, axis.high), results.placed)
     bars = histogram(volume, axis, colours)
-    return Panel(entry, planes, axis, pictures.gradient(colours), bars, _caption(entry, max(results.noise)))
+    return Panel(
+        entry,
+        planes,
+        axis,
+        pictures.gradient(colours),
+        bars,
+        _caption(entry, max(results.noise), results.provenance["hpcqmri"]["job"]["estimator"]["method"]),
+    )
 
 
 def write_subject_page(dataset: Dataset, prefix: str, path: Path) -> None:

@@ -11,8 +11,9 @@ from hpcqmri.arrays import digest
 from hpcqmri.errors import InputError, suggest
 from hpcqmri.io import bids
 from hpcqmri.io.companions import Companion, Roots, Search
-from hpcqmri.io.image import require_same_grid
-from hpcqmri.io.opening import open_map
+from hpcqmri.io.flip_scans import FlipFiles
+from hpcqmri.io.image import REGISTER, require_same_grid
+from hpcqmri.io.opening import open_image, open_map
 from hpcqmri.io.paths import by_number, expand, is_glob
 from hpcqmri.io.sidecar import Sidecar
 from hpcqmri.io.units import KnownMap, require_valid_unit, with_sidecar
@@ -39,6 +40,7 @@ class _Found:
     remarks: Remarks
     companions: dict[str, Companion] = field(default_factory=dict)  # by role
     several_sessions: bool = False
+    b1_scan: FlipFiles | None = None
 
 
 Candidates = Iterator[tuple[Name, Callable[[], _Found]]]
@@ -164,7 +166,10 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
         files = open_files(without_strays(bids.metadata(root, series, top_level[series[0].suffix]), remarks))
         volumes = list_volumes(files, source.drop, source.gain, True, remarks)
         found = _Found(label, *bids_scans(volumes, suffix, supplied, uneven_allowed, remarks), remarks)
-        found.companions = _companions(job, Search(roots, label, series, dict(entities), remarks))
+        search = Search(roots, label, series, dict(entities), remarks)
+        found.companions = _companions(job, search)
+        if _lacks_b1(job) and not job.finds_b1 and "b1 map" not in found.companions:
+            found.b1_scan = search.b1_scan()
         found.several_sessions = sessions > 1
         return found
 
@@ -176,19 +181,19 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
             yield Name(label, entities), partial(find, label, entities, series, sessions)
 
 
+def _lacks_b1(job: Job) -> bool:
+    return "b1" not in (*job.tables.input.known, *job.tables.model.priors)
+
+
 def _companions(job: Job, search: Search) -> dict[str, Companion]:
     source = job.tables.input
     found = {
         "mask": None if source.mask else search.mask(),
         LABELS: None if source.labels else search.labels(),
     }
-    if "b1" not in (*source.known, *job.tables.model.priors):
+    if _lacks_b1(job):
         # A spectrum's own search finds the angle that the train really had, which a map for other scans may not give.
         found["b1 map"] = search.b1(only_if_intended=job.finds_b1)
-        if not found["b1 map"] and not job.finds_b1 and (raw := search.raw_b1_scans()):
-            search.remarks.warn(
-                f"{raw[0].file.path.name} is a raw B1 scan, and is not used. Make a TB1map of it, beside it in fmap/."
-            )
     return {role: companion for role, companion in found.items() if companion}
 
 
@@ -207,7 +212,18 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
         path = one_file(pattern) if pattern else companion.file.path if companion else None
         return open_map(path).path if path else None
 
-    known = {key: KnownMap(one_file(table.path), table.unit, table.nominal) for key, table in job.known_maps.items()}
+    known = {
+        key: KnownMap(
+            one_file(table.path),
+            table.unit,
+            table.nominal,
+            scan=table.scan,
+            second=one_file(table.second) if table.second else None,
+        )
+        for key, table in job.known_maps.items()
+    }
+    if raw := found.b1_scan:
+        known["b1"] = KnownMap(raw.paths[0], scan=raw.scan, second=next(iter(raw.paths[1:]), None))
     sidecars = {key: Sidecar.beside(entry.path) for key, entry in known.items()}
     if b1 := found.companions.get("b1 map"):
         known["b1"] = KnownMap(b1.file.path)
@@ -218,17 +234,23 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
         noise = tuple(noise_by_volume(source.noise, model).tolist()) if source.noise else None
         for key, entry in known.items():
             require_valid_unit(key, entry.unit, entry.nominal, model.parameters[key])
+            if (entry.scan and (key != "b1" or entry.unit)) or (entry.second and not entry.scan):
+                raise InputError(f"input.known.{key}: `scan` is for b1, in place of `unit`, and `second` goes with it")
     for entry in known.values():
-        open_map(entry.path)
+        for path in entry.paths:
+            (open_image if entry.scan else open_map)(path)
     known = {key: with_sidecar(known[key], model.parameters[key], sidecars[key]) for key in estimator.problem.known}
-    require_same_grid([volume.file.image for volume in found.volumes])
+    recipe = Recipe.of(job, estimator.problem)
+    if not recipe.registers:
+        require_same_grid([volume.file.image for volume in found.volumes], REGISTER)
     images, arrangement = arrange(found.volumes)
-    field_strength = found.volumes[0].file.sidecar.number("MagneticFieldStrength")
+    sidecar = found.volumes[0].file.sidecar
+    field_strength = sidecar.number("MagneticFieldStrength")
     mask = map_of("mask", source.mask)
     of_one_session = "{session}" in source.mask if source.mask else bool(mask and "_ses-" in mask.name)
     return Subject(
         name=name,
-        recipe=Recipe.of(job, estimator.problem).for_files(known, arrangement),
+        recipe=recipe.for_files(known, arrangement),
         estimator=estimator,
         images=tuple(images),
         grid_size=found.volumes[0].file.image.grid.size,
@@ -237,10 +259,13 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
         known=known,
         noise=noise,
         notes=tuple(found.remarks.notes),
-        warnings=(*found.remarks.warnings, *protocol_warnings(estimator, job.tables.output.maps, field_strength)),
+        warnings=(
+            *found.remarks.warnings,
+            *protocol_warnings(estimator, job.tables.output.maps, field_strength, sidecar.is_two_dimensional),
+        ),
         maps=tuple(job.tables.output.maps),
         bids=job.path(source.bids) if source.bids else None,
-        discovered=tuple(found.companions),
+        discovered=(*found.companions, *(["b1 map"] if found.b1_scan else [])),
         shared_mask=bool(mask) and found.several_sessions and not of_one_session,
         resample=source.resample,
         field_strength=field_strength,

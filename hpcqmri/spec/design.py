@@ -22,7 +22,7 @@ from hpcqmri.physics.tissues import TISSUES
 from hpcqmri.schema import AnyCase, AnyCaseKeys, Duration, OneOrMany, Positive, Seed, Table, as_list, lower_keys
 from hpcqmri.spec.job import LooseTable
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors
-from hpcqmri.spec.scans import sequence_of
+from hpcqmri.spec.scans import sequence_of, with_pulse_samples
 from hpcqmri.spec.validation import Source, blame, read_source, validate
 
 MOST_POINTS, MOST_PROFILES, MOST_SCANS, MOST_STARTS = 2_000_000, 1000, 200, 100_000
@@ -90,7 +90,7 @@ def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
         )
     ranges, lists = {}, {}
     for key, value in table.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) and not (key in kind.model_fields and kind.kind_of(key) is Kind.SHAPE):
             ends = lower_keys(value).get("range")
             if len(value) > 1 or not isinstance(ends, list) or len(ends) != 2:
                 raise InputError(f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}")
@@ -190,9 +190,7 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
     broad = parse_priors(model, settings.broad, "design.broad")
     if broad and (settings.criterion != "minmax" or not all(isinstance(prior, Prior) for prior in broad.values())):
         raise InputError("design.broad holds ranges, and goes with criterion = 'minmax'")
-    spreads = {
-        name: float(prior.quantile(np.linspace(0.0005, 0.9995, 1000)).std()) for name, prior in problem.free.items()
-    }
+    spreads = {name: prior.standard_deviation for name, prior in problem.free.items()}
     cost = Cost(
         tissue,
         unknown,
@@ -223,9 +221,10 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
 
 
 def load_design(source: Source) -> Design:
-    content, _, name = read_source(source, "design")
+    content, base, name = read_source(source, "design")
     with blame(name):
         file = validate(DesignFile, content)
+        file = file.model_copy(update={"scans": with_pulse_samples(file.scans, base)})
         tissues = [name for name, tissue in TISSUES.items() if not tissue.spectral]
         if file.model.tissue not in tissues:
             raise InputError(

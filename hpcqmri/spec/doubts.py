@@ -7,7 +7,9 @@ from hpcqmri.physics.sequences.base import Family
 from hpcqmri.remarks import listed
 
 
-def protocol_warnings(estimator: Estimator, outputs: Sequence[str], field_strength: float | None = None) -> list[str]:
+def protocol_warnings(
+    estimator: Estimator, outputs: Sequence[str], field_strength: float | None = None, two_dimensional: bool = False
+) -> list[str]:
     problem = estimator.problem
     model = problem.model
     warnings = estimator.protocol_warnings()
@@ -22,7 +24,18 @@ def protocol_warnings(estimator: Estimator, outputs: Sequence[str], field_streng
             "No B1 map was given, so the refocusing is taken as exact, and T2 reads high where it isn't. To estimate"
             " it, give b1 a prior such as { uniform = [0.5, 1] }."
         )
-    b1 = problem.free.get("b1")
+    selective = any(scan.is_selective for scan in model.scans)
+    if (
+        two_dimensional
+        and not selective
+        and estimator.models_refocusing
+        and any(scan.stimulated_echoes for scan in model.scans)
+    ):
+        warnings.append(
+            "The sidecars say that this is a 2-D scan, but no slice profile is modelled, so T2 reads high and the"
+            " fit is poor. Set slice_profile = true in [[scans]]."
+        )
+    b1 = None if selective else problem.free.get("b1")
     if b1 and b1.low < 1 < b1.high and model.plain_spin_echoes and ("b1" in outputs or not outputs):
         warnings.append(
             "Spin echoes barely tell b1 from 2 - b1, so the B1 map jumps between the two. End its prior at 1."

@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from hpcqmri.arrays import Array, Arrays, digest
+from hpcqmri.calibration.flip_angles import FlipScan
 from hpcqmri.errors import InputError, suggest
 from hpcqmri.estimators import METHODS, estimator_class
 from hpcqmri.estimators.base import Estimator
@@ -23,7 +24,7 @@ from hpcqmri.physics.problem import Problem, pose
 from hpcqmri.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Table, seconds, word
 from hpcqmri.spec.function import function_model
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, parse_value, tissue_named
-from hpcqmri.spec.scans import parse_scans
+from hpcqmri.spec.scans import parse_scans, with_pulse_samples
 from hpcqmri.spec.validation import Source, blame, read_source, validate
 
 LooseTable = Annotated[dict[str, Any], AnyCaseKeys]
@@ -46,6 +47,8 @@ class KnownTable(Table):
     path: Annotated[PathText, Exempt.FINDS_FILES]
     unit: Annotated[str, AnyCase] | None = None
     nominal: Positive | None = None
+    scan: FlipScan | None = None
+    second: Annotated[PathText | None, Exempt.FINDS_FILES] = None
 
 
 class InputTable(Table):
@@ -74,6 +77,13 @@ class InputTable(Table):
         return self
 
 
+class PreprocessTable(Table):
+    register_: Annotated[Literal["rigid"] | None, AnyCase] = Field(
+        default=None, alias="register"
+    )  # a class has `register`
+    denoise: Annotated[Literal["nonlocal"] | None, AnyCase] = None
+
+
 class OutputTable(Table):
     dir: PathText = "maps"
     maps: Annotated[list[Annotated[str, AnyCase]], OneOrMany] = Field(default_factory=list)
@@ -82,6 +92,7 @@ class OutputTable(Table):
 
 class JobFile(Table):
     input: InputTable = Field(default_factory=InputTable)
+    preprocess: PreprocessTable = Field(default_factory=PreprocessTable)
     scans: Annotated[list[LooseTable], OneOrMany] = Field(default_factory=list)
     model: ModelTable
     estimator: LooseTable = Field(default_factory=dict)
@@ -241,4 +252,6 @@ def load_job(source: Source, base: Path | None = None) -> Job:
     """`base` is the folder that its paths are relative to, if the file is a copy."""
     content, own_base, name = read_source(source, "job")
     with blame(name):
-        return Job(validate(JobFile, content), base or own_base, name)
+        tables = validate(JobFile, content)
+        scans = with_pulse_samples(tables.scans, base or own_base)
+        return Job(tables.model_copy(update={"scans": scans}), base or own_base, name)

@@ -62,6 +62,11 @@ def match_scans(
         remarks.note(f"Taken from the sidecars: {', '.join(f'{key} = {value}' for key, value in taken.items())}.")
         tables = filled
         changed = True
+    if volumes[0].index and scans[0].stimulated_echoes and "first_echo" not in filled[0]:
+        remarks.warn(
+            f"The train is taken to begin with {volumes[0].name}. If the volumes that were dropped before it are"
+            f" echoes, set first_echo = {volumes[0].index + 1}."
+        )
     _compare(volumes, parse_scans(tables if job.trained else filled), remarks)
     return volumes, tables if changed else None
 

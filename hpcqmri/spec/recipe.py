@@ -44,6 +44,7 @@ class Reading(Record):
 
 class Recipe(Record):
     input: Settings = Field(default_factory=dict)
+    preprocess: Settings = Field(default_factory=dict)
     scans: list[Settings] = Field(default_factory=list)
     model: ModelRecipe
     estimator: Settings  # a saved model is named by its weights
@@ -66,6 +67,7 @@ class Recipe(Record):
             function = "{}:{}".format(*locate(function, job.base))
         return cls(
             input=plain(source),
+            preprocess=stated_settings(job.tables.preprocess),
             scans=[scan.as_table() for scan in problem.model.scans],
             model=ModelRecipe(
                 tissue=problem.model.name,
@@ -91,9 +93,17 @@ class Recipe(Record):
         return self.replace(input=self.input | {"known": units}, reading=reading)
 
     @property
+    def registers(self) -> bool:
+        return "register" in self.preprocess
+
+    @property
+    def denoises(self) -> bool:
+        return "denoise" in self.preprocess
+
+    @property
     def cache_scope(self) -> str:
         """Names prepared state. That follows from the plan whatever the input's scale, so subjects share it."""
-        return digest(CODE, self.model_dump(exclude={"input", "reading"}), sorted(self.input["known"]))
+        return digest(CODE, self.model_dump(exclude={"input", "preprocess", "reading"}), sorted(self.input["known"]))
 
     def difference_from(self, old: "Recipe") -> str | None:
         before = old.model_dump()
@@ -119,14 +129,14 @@ class Recipe(Record):
         options = self.estimator | ({"model": self.trained_path} if self.trained_path else {})
         defaults = self._default_options() if brief and options else {}
         tables["estimator"] = _present({key: value for key, value in options.items() if value != defaults.get(key)})
-        return plain(tables)
+        return plain({name: table for name, table in tables.items() if table or name != "preprocess"})
 
 
 def stated_settings(table: Table) -> Settings:
     """The keys that aren't exempt, where they depart from their defaults."""
     fields = type(table).model_fields
     exempt = {key for key, field in fields.items() if any(isinstance(mark, Exempt) for mark in field.metadata)}
-    return table.model_dump(exclude=exempt, exclude_defaults=True)
+    return table.model_dump(exclude=exempt, exclude_defaults=True, by_alias=True)
 
 
 def shortest_noise(by_volume: list[float]) -> list[float]:

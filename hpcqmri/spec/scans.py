@@ -1,12 +1,16 @@
 """The `[[scans]]` tables."""
 
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from hpcqmri.errors import InputError, suggest
 from hpcqmri.io.image import MOST_VOLUMES
+from hpcqmri.io.paths import resolve
+from hpcqmri.io.text import read_envelope
 from hpcqmri.physics.sequences import SEQUENCES, Scan
-from hpcqmri.schema import as_list, word
+from hpcqmri.physics.slice_profile import PULSE_KEYS
+from hpcqmri.schema import as_list, lower_keys, word
 from hpcqmri.spec.validation import validate
 
 
@@ -38,3 +42,18 @@ def parse_scans(tables: Sequence[dict[str, Any]]) -> list[Scan]:
     if not scans:
         raise InputError("there are no [[scans]]. Add one for each acquisition; `hpcqmri init` lists examples")
     return scans
+
+
+def with_pulse_samples(tables: Sequence[dict[str, Any]], base: Path) -> list[dict[str, Any]]:
+    """In place of the files that slice profiles name, so that results depend on what those hold."""
+
+    def read(table: dict[str, Any]) -> dict[str, Any]:
+        profile = lower_keys(table.get("slice_profile"))
+        if not isinstance(profile, dict):
+            return table
+        files = {key: profile[key] for key in PULSE_KEYS if isinstance(profile.get(key), str | Path)}
+        return table | {
+            "slice_profile": profile | {key: read_envelope(resolve(base, str(path))) for key, path in files.items()}
+        }
+
+    return list(map(read, tables))

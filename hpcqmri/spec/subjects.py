@@ -54,7 +54,13 @@ class Subject:
 
     def open_stack(self) -> Stack:
         model = self.estimator.problem.model
-        return Stack(self.images, self.recipe.reading.arrangement, may_be_signed=model.may_null or not model.scans)
+        may_be_signed = model.may_null or not model.scans
+        return Stack(self.images, self.recipe.reading.arrangement, may_be_signed, aligned=not self.recipe.registers)
+
+    @property
+    def moving_scans(self) -> list[list[int]]:
+        """The volumes of each scan that is registered to the first."""
+        return self.estimator.problem.model.acquisitions[1:] if self.recipe.registers else []
 
     @property
     def files(self) -> dict[str, Path]:
@@ -62,6 +68,7 @@ class Subject:
         files = {f"image {number}": Path(path) for number, path in enumerate(self.images, 1)}
         files |= {"mask": self.mask} if self.mask else {}
         files |= {f"{name} map": known.path for name, known in self.known.items()}
+        files |= {f"second {name} image": known.second for name, known in self.known.items() if known.second}
         return _with_other_halves(files)
 
     @property

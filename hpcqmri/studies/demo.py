@@ -1,4 +1,4 @@
-"""The demo: one simulated head, mapped by STFR3-PERK and by MESE-NNLS."""
+"""The demo: one simulated head, mapped in our best way and in the papers' ways."""
 
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ import numpy as np
 from hpcqmri.arrays import Array
 from hpcqmri.errors import RunError
 from hpcqmri.io.opening import open_image
+from hpcqmri.io.text import read_toml
 from hpcqmri.phantom.head import GREY, LESION, NAMES, WHITE
 from hpcqmri.presets import preset
 from hpcqmri.report.comparison import write_comparison
@@ -17,8 +18,9 @@ from hpcqmri.workflows.mapping.run import run_job
 from hpcqmri.workflows.simulate.files import TRUTH
 from hpcqmri.workflows.simulate.run import simulate
 
-METHODS = {"STFR3-PERK": "stfr3-perk", "MESE-NNLS": "mese-nnls"}
-HEAD = {"voxel_size": 2.0, "tissue": "three-pool-macro", "noise": 4e-3}  # the same three pools under both scans
+BEST = "Optimised+denoised"
+METHODS = {BEST: "stfr3-perk-optimized", "STFR3-PERK": "stfr3-perk", "MESE-NNLS": "mese-nnls"}
+HEAD = {"voxel_size": 2.0, "tissue": "three-pool-macro", "noise": 4e-3, "partial_volume": True, "variation": 0.06}
 
 
 def _read(path: Path) -> Array:
@@ -29,7 +31,8 @@ def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path
     """The errors in percentage points of MWF, and the page that shows the maps."""
     rows, maps, links = [], {}, {}
     for title, name in METHODS.items():
-        job = load_job(simulate(load_job(preset(name)), folder / name, cluster, HEAD))
+        tables = read_toml(preset(name)) | ({"preprocess": {"denoise": "nonlocal"}} if title == BEST else {})
+        job = load_job(simulate(load_job(tables), folder / name, cluster, HEAD))
         result = run_job(job, job.path(job.tables.output.dir), cluster, overwrite=True)
         if result.failed:
             raise RunError(next(iter(result.failed.values())))

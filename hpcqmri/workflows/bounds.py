@@ -17,10 +17,10 @@ from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.problem import Problem
 from hpcqmri.runtime.session import Session, raise_first_error
 from hpcqmri.runtime.tasks import Task
-from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.job import InputTable, Job, noise_by_volume
 from hpcqmri.spec.model import parameter_named, parse_value
 from hpcqmri.spec.recipe import Recipe
-from hpcqmri.spec.validation import blame
+from hpcqmri.spec.validation import blame, validate
 from hpcqmri.steps import Prepared
 
 MOST_TRIALS = 10**7
@@ -49,7 +49,11 @@ def make_case(job: Job, at: Mapping[str, Any], noise: Sequence[float] | None) ->
         problem = job.problem()
         if problem.model.spectral:
             raise InputError("tissue 'spectrum' has no bound, as its lines outnumber the echoes; use 'two-pool'")
-    if not (noise := noise or job.tables.input.noise) or not all(0 < level < np.inf for level in noise):
+    with blame(job.name):
+        noise = (
+            noise or job.tables.input.noise or validate(InputTable, {"noise": job.tables.simulate.get("noise")}).noise
+        )
+    if not noise or not all(0 < level < np.inf for level in noise):
         raise InputError("the noise must be above zero: give --noise, or input.noise in the job")
     model, m0 = problem.model, problem.stated.get("m0", 1.0)
     usual = {name: model.parameters[name].default for name in problem.known} | problem.free | {"m0": m0}

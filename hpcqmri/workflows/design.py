@@ -1,7 +1,7 @@
 """Running a scan design: every start of every profile is a task, stored as it finishes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from hpcqmri.errors import InputError, RunError
 from hpcqmri.estimators.perk.estimator import Perk, PerkOptions, PerkPlan
 from hpcqmri.io.files import Damaged, write_json, write_text, write_tsv
 from hpcqmri.physics.model import ScanModel
+from hpcqmri.physics.parameters import M0
 from hpcqmri.physics.priors import Prior, uniform
 from hpcqmri.runtime.cache import remove_bulky
 from hpcqmri.runtime.session import Session, open_session, raise_first_error
@@ -22,6 +23,7 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.design import Design, Profile
 from hpcqmri.steps import Step
 from hpcqmri.version import CODE
+from hpcqmri.workflows.design_outcome import expected_precision, job_for
 
 FORMAT = 1
 SAME_OPTIMUM = 2e-4  # relative difference in cost; scans in another order are the same design
@@ -40,6 +42,7 @@ class DesignResult:
     optima: list[dict[str, Any]]
     failed_starts: int
     warnings: list[str]
+    precision: list[dict[str, Any]] = field(default_factory=list)  # a row for each wanted parameter
 
 
 @dataclass(frozen=True)
@@ -173,8 +176,12 @@ def _finalists(design: Design, session: Session, starts: list[_Optimum]) -> list
     return optima
 
 
+def _is_foreign(path: Path) -> bool:
+    return path.exists() and not path.read_bytes().startswith(_HEADING.encode())
+
+
 def run_design(design: Design, out: Path, cluster: Cluster) -> DesignResult:
-    if (out / "scans.toml").exists() and not (out / "scans.toml").read_bytes().startswith(_HEADING.encode()):
+    if _is_foreign(out / "scans.toml"):
         raise InputError(f"{out / 'scans.toml'} exists, and hpcqmri didn't write it. Choose another folder")
     with open_session(out, cluster) as session:
         starts = _run_starts(design, session)
@@ -217,14 +224,21 @@ def _write(design: Design, out: Path, starts: list[_Optimum], optima: list[_Opti
     write_text(
         out / "scans.toml", f"{_HEADING} Cost ({settings.criterion}): {best.cost:.6g}. Seconds and degrees.\n{tables}"
     )
+    if _is_foreign(out / "job.toml"):
+        warnings.append(f"{out / 'job.toml'} is not hpcqmri's, so no job was written for the chosen scans.")
+    else:
+        job = job_for(settings, replace(best.profile.problem, model=best.model))
+        write_text(out / "job.toml", f"{_HEADING} Name your own images and maps in [input].\n\n{tomli_w.dumps(job)}")
+    precision = expected_precision(search.cost, best.model, best.profile.problem, points)
     write_tsv(out / "optima.tsv", rows)
     shown = np.random.default_rng(0).choice(len(points), min(len(points), 2000), replace=False)
     stored = {
         "format": FORMAT, "criterion": settings.criterion, "cost": best.cost, "scans": scans, "optima": rows,
-        "failed_starts": failed, "warnings": warnings,
+        "failed_starts": failed, "warnings": warnings, "precision": precision,
+        "units": {name: [own.title, own.unit] for name, own in ({"m0": M0} | best.model.parameters).items()},
         "starts": [{"profile": start.profile.search.space.name, "cost": start.cost} for start in starts],
         "prior": {name: values[shown] for name, values in points.values.items() if np.ptp(values) and name != "m0"},
         "sd": dict(zip(settings.weights, spreads[:, shown], strict=True)),
     }  # fmt: skip
     write_json(out / "design.json", stored)
-    return DesignResult(out.absolute(), scans, best.cost, rows, failed, warnings)
+    return DesignResult(out.absolute(), scans, best.cost, rows, failed, warnings, precision)

@@ -79,6 +79,8 @@ class Wanted:
             return "a localiser"
         if sidecar.is_scanners_map or _is_b1_map(series):
             return "a map"
+        if sidecar.has_mt_pulse:
+            return "it has an MT pulse"
         if not series.values(self.field):
             return "no sidecar gives its settings" if not sidecar.values else "another sequence"
         if inverted != self.kind.may_null or (named and not inverted and named.family is not self.kind.family):
@@ -119,7 +121,8 @@ def _all_series(images: Sequence[Path], left: dict[str, list[str]], remarks: Rem
         sidecar = Sidecar.beside(image)
         stem = _WITHIN_A_SERIES.sub("", image.name).partition(".nii")[0]
         numbered = sidecar.text("SeriesNumber")
-        groups.setdefault((str(image.parent), numbered, "" if numbered else stem), []).append(sidecar)
+        patient = "".join(map(sidecar.text, ("PatientID", "PatientName", "SeriesInstanceUID")))
+        groups.setdefault((str(image.parent), numbered, patient if numbered else stem), []).append(sidecar)
     found = []
     for sidecars in groups.values():
         kept = without_strays(sidecars, remarks)
@@ -163,7 +166,7 @@ def _choices(
 
     for choice in choices:
         if size(choice) < wanted.fewest:
-            left.setdefault("no other series goes with it", []).extend(series.name for series in choice)
+            left.setdefault("no other series in its folder goes with it", []).extend(series.name for series in choice)
     return sorted((choice for choice in choices[::-1] if size(choice) >= wanted.fewest), key=size, reverse=True)
 
 
@@ -185,12 +188,18 @@ def _job_text(text: str, choice: Sequence[Series], kind: type[Scan], b1: Series 
     scans = f'[[scans]]\nsequence = "{kind.sequence}"  # its settings come from the sidecars\n'
     heading = text[: text.index("[input]")]
     rest = text[text.index("[model]") :]
+    if kind.stimulated_echoes and choice[0].sidecar.is_two_dimensional:
+        scans += "slice_profile = true  # a 2-D scan; give time_bandwidth and refocus_width if you know them\n"
+        rest = re.sub(
+            r"(?m)^(b1 = \{ uniform = \[[\d.]+), 1\] \}.*$", r"\1, 1.3] }", rest
+        )  # a profile tells b1 from 2 - b1
     return f"{heading}[input]\nimages = [\n{images}]\n{hints}{known}\n{scans}\n{rest}"
 
 
 def _b1_map(everything: Sequence[Series], choice: Sequence[Series], remarks: Remarks) -> Series | None:
+    own = choice[0].paths[0].parent
     maps = [
-        series for series in everything if _is_b1_map(series) and series.paths[0].parent == choice[0].paths[0].parent
+        series for series in everything if _is_b1_map(series) and series.paths[0].parent in (own, own.parent / "fmap")
     ]
     if len(maps) > 1:
         remarks.warn(f"Any of {listed([series.name for series in maps])} could be the B1 map; the last was taken.")

@@ -15,8 +15,7 @@ from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import blame
-from hpcqmri.workflows.mapping.file_source import FileSource
-from hpcqmri.workflows.mapping.stages import survey_files
+from hpcqmri.workflows.mapping.stages import as_if_denoised, survey_alone
 
 
 def _plan_without_images(job: Job) -> tuple[Any, Plan]:
@@ -27,8 +26,9 @@ def _plan_without_images(job: Job) -> tuple[Any, Plan]:
         raise InputError("without images to measure it in, training needs input.noise, for an m0 of 1")
     known = {name: np.array([problem.model.parameters[name].span.centre]) for name in problem.known}
     signal = problem.signal({name: prior.centre for name, prior in problem.free.items()} | known)
+    sample = Batch(signal.T, known, noise_by_volume(job.tables.input.noise, problem.model), np.zeros(1))
     return estimator, estimator.plan(
-        Batch(signal.T, known, noise_by_volume(job.tables.input.noise, problem.model), np.zeros(1)), known
+        as_if_denoised(sample[[0, 0, 0]]) if job.tables.preprocess.denoise else sample, known
     )
 
 
@@ -45,7 +45,7 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
     if job.tables.input.images or job.tables.input.bids:
         subject = find_subjects(job).subjects[0]
         estimator: Any = subject.estimator
-        plan = survey_files(subject, FileSource(subject)).plan
+        plan = survey_alone(subject).plan
     else:
         with blame(job.name):
             estimator, plan = _plan_without_images(job)

@@ -18,7 +18,7 @@ def solved(signals, priors=None, **options):
     ).estimator()
     stored = estimator.make_bases({}, [1.0] * estimator.problem.model.volumes)
     batch = Batch(signals, {}, np.ones(signals.shape[1]), np.arange(len(signals)))
-    spectra, angles, _, weights = estimator.solve(load_bases(stored), batch)
+    spectra, angles, _, weights, *_ = estimator.solve(load_bases(stored), batch)
     return stored["bases"][angles], spectra, weights, 180 * estimator.b1_grid[angles]
 
 
@@ -28,7 +28,7 @@ def two_lines(b1, t1=1.0, scans=MESE):
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3, 0.3])
-@pytest.mark.parametrize("rule", ["none", "fixed", "chi2", "gcv", "lcurve"])
+@pytest.mark.parametrize("rule", ["none", "fixed", "chi2", "gcv", "lcurve", "discrepancy"])
 def test_spectra_meet_the_optimality_conditions(rule, noise):
     signals = noisy(np.array([two_lines(b1) for b1 in (0.7, 0.83, 1.0)]).repeat(20, axis=0), noise)
     bases, spectra, weights, _ = solved(signals, regularization=rule, **({"weight": 0.01} if rule == "fixed" else {}))

@@ -106,3 +106,10 @@ def test_a_signal_does_not_depend_on_its_place_in_the_batch():
     fractions = np.linspace(0, 0.3, 21)
     together = model.signal(WHITE | {"mwf": fractions})
     np.testing.assert_array_equal(together[:, 13:], model.signal(WHITE | {"mwf": fractions[13:]}))
+
+
+def test_later_pulses_may_have_another_angle():
+    scans = [{"sequence": "mese", "echoes": 8, "echo_spacing": 0.01, "later_refocus": 130, "tr": 0.5}]
+    values = {"t1": 0.9, "t2": 0.07, "b1": 0.85}
+    found = model_of("mese", "single", [{key: value for key, value in scans[0].items() if key != "sequence"}])
+    np.testing.assert_allclose(found.signal(values | {"b0": 0})[:, 0], reference.signal(scans, values), atol=1e-10)

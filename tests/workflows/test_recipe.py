@@ -38,7 +38,7 @@ POOL = [
     ["other.nii"],
 ]
 # They name another folder, dataset or model, or are valid only with a second change.
-NO_SINGLE_CHANGE = {"dir", "bids", "function", "units", "model", "weight", "nominal", "label_names"}
+NO_SINGLE_CHANGE = {"dir", "bids", "function", "units", "model", "weight", "nominal", "label_names", "scan", "second"}
 
 
 def words_of(annotation):
@@ -53,7 +53,7 @@ def keys_of(kind, place):
         if isinstance(field.annotation, type) and issubclass(field.annotation, Table):
             yield from keys_of(field.annotation, (*place, key))
         elif key not in ("scans", "estimator", "priors", "known", "simulate"):
-            yield (*place, key), words_of(field.annotation)
+            yield (*place, field.alias or key), words_of(field.annotation)
 
 
 def every_key(job):

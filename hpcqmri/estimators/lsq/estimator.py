@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import replace
-from typing import Annotated
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -14,18 +14,24 @@ from hpcqmri.estimators.lsq.levenberg import minimise
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.fisher import standard_deviations
 from hpcqmri.physics.problem import Problem
-from hpcqmri.schema import Table
+from hpcqmri.schema import AnyCase, Table
 from hpcqmri.steps import Prepared
 
 BLOCK_VALUES = 500_000  # signal values evaluated at once
+_MOST_ROUNDS = 200
+_SETTLED = 2e-5  # of a parameter's range
 
 
-class LsqOptions(Table):
+class SearchOptions(Table):
     starts: Annotated[int, Field(ge=1, le=1000)] | None = None
 
 
+class LsqOptions(SearchOptions):
+    likelihood: Annotated[Literal["gaussian", "rician"], AnyCase] = "gaussian"
+
+
 class Lsq(Estimator[OwnPlan]):
-    Options = LsqOptions
+    Options: ClassVar[type[Table]] = LsqOptions
     algorithm = "bounded least squares by Levenberg-Marquardt with variable projection"
     gives_uncertainty = True
     fits_signed = True
@@ -43,6 +49,10 @@ class Lsq(Estimator[OwnPlan]):
         super().check()
         self.problem.require_enough_volumes("lsq")
         self.problem.require_room_for_pools()
+
+    @property
+    def needs_noise(self) -> bool:
+        return getattr(self.options, "likelihood", None) == "rician" and not self.problem.model.signed
 
     @property
     def starts(self) -> int:
@@ -66,10 +76,40 @@ class Lsq(Estimator[OwnPlan]):
 
     @property
     def seconds_per_voxel(self) -> float:
-        return 1e-7 * self.starts * self.problem.model.volumes * (len(self.problem.free) + 1) ** 2
+        size = len(self.problem.free) + 1
+        return (
+            (self.starts + 10 * self.needs_noise)
+            * size
+            * max(1e-7 * self.problem.model.volumes * size, 3 * self.signal_seconds)
+        )
 
     def fit(self, batch: Batch, plan: OwnPlan, prepared: Prepared) -> Arrays:
-        return self.describe_fit(batch, *self.fit_positions(batch))
+        positions, m0, converged = self.fit_positions(batch)
+        if self.needs_noise and batch.noise_left is None:  # denoising has removed the floor already
+            self._maximise_rician(batch, positions, m0, converged)
+        return self.describe_fit(batch, positions, m0, converged)
+
+    def _signal_at(self, batch: Batch, positions: Array, voxels: Array) -> Array:
+        known = {name: values[voxels] for name, values in batch.known.items()}
+        return self.problem.signal(self.problem.from_unit(positions) | known)
+
+    def _maximise_rician(self, batch: Batch, positions: Array, m0: Array, converged: Array) -> None:
+        """In place, by expectation and maximisation: least squares on what the data would be without their phase."""
+        from scipy.special import i0e, i1e
+
+        active = np.arange(len(batch))
+        for _ in range(_MOST_ROUNDS):
+            part = batch[active]
+            fitted = (self._signal_at(batch, positions[:, active], active) * m0[active]).T
+            agreement = part.signals * fitted / part.noise**2
+            expected = part.signals * i1e(agreement) / i0e(agreement)
+            start = np.ascontiguousarray(positions[:, active].T)
+            fits = minimise(functools.partial(self._signal_at, part), expected, batch.noise.min() / batch.noise, start)
+            positions[:, active] = fits.position.T
+            m0[active] = fits.m0
+            if not len(active := active[np.abs(fits.position - start).max(axis=1) > _SETTLED]):
+                break
+        converged[active] = False
 
     def can_fit(self, used: Array) -> bool:
         return self.has_volumes_for_unknowns(used)
@@ -89,10 +129,7 @@ class Lsq(Estimator[OwnPlan]):
         return fits["position"].T, fits["m0"], fits["converged"]
 
     def _fit_block(self, batch: Batch) -> Arrays:
-        def signal(positions: Array, voxels: Array) -> Array:
-            known = {name: values[voxels] for name, values in batch.known.items()}
-            return self.problem.signal(self.problem.from_unit(positions) | known)
-
+        signal = functools.partial(self._signal_at, batch)
         weights, everyone, count = batch.noise.min() / batch.noise, np.arange(len(batch)), self._candidates.shape[1]
         if batch.known:
             shapes = signal(np.repeat(self._candidates, len(batch), axis=1), np.tile(everyone, count))
@@ -132,6 +169,8 @@ class Lsq(Estimator[OwnPlan]):
             return found
 
         maps |= in_blocks(errors, Batch(batch.signals, batch.known | maps, batch.noise, batch.index), 4096)
+        if batch.noise_left is not None:
+            maps |= {name: values * batch.noise_left for name, values in maps.items() if name.startswith("sd_")}
         if self.problem.model.signed:
             maps["m0"] = np.abs(m0)
         if self.gives_uncertainty and not batch.used.all():

@@ -5,7 +5,7 @@ import numpy as np
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Batch, Plan
-from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
+from hpcqmri.estimators.lsq.estimator import Lsq, SearchOptions
 from hpcqmri.estimators.lsq.smoothing import descend, find_neighbours
 from hpcqmri.physics.fisher import standard_deviations
 from hpcqmri.schema import Positive
@@ -14,7 +14,7 @@ from hpcqmri.steps import Prepared
 DEFAULT_STRENGTH = 5.0
 
 
-class RegularizedOptions(LsqOptions):
+class RegularizedOptions(SearchOptions):
     strength: Positive = 1.0  # a multiple of the default, which follows from the noise
 
 
@@ -54,7 +54,9 @@ class Regularized(Lsq[RegularizedPlan]):
         """Positions, m0, convergence, and the cost after each iteration."""
         if not batch.shape:
             raise InputError("method 'regularized' needs signals on a grid: give an array (x, y, z, volumes)")
-        units, data = np.array(plan.units), batch.signals / batch.noise
+        units = np.array(plan.units)
+        noise = batch.noise * batch.noise_shares[:, None]
+        data = batch.signals / noise
 
         def residuals(unknowns: Array) -> Array:
             result = np.empty(data.shape)
@@ -62,7 +64,7 @@ class Regularized(Lsq[RegularizedPlan]):
                 rows = slice(start, start + 8192)
                 *positions, m0 = (unknowns[rows] * units).T
                 values = self.problem.from_unit(np.array(positions)) | batch[rows].known
-                result[rows] = (self.problem.signal(values) * m0).T / batch.noise - data[rows]
+                result[rows] = (self.problem.signal(values) * m0).T / noise[rows] - data[rows]
             return result
 
         positions, m0, _ = self.fit_positions(batch)

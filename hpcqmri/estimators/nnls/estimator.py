@@ -11,8 +11,8 @@ from pydantic import Field, model_validator
 from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import clustering
-from hpcqmri.estimators.base import Batch, Estimator, SampleFit, in_blocks, misfit, noise_weights
-from hpcqmri.estimators.nnls.search import RULES, fit_spectra, summarise_spectra
+from hpcqmri.estimators.base import Batch, Estimator, SampleFit, in_blocks, misfit, noise_weights, row_sums
+from hpcqmri.estimators.nnls.search import RULES, Solutions, fit_spectra, make_walk, summarise_spectra
 from hpcqmri.estimators.nnls.solver import Bases, make_scratch, tabulate
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import B1, M0, Quantity
@@ -21,11 +21,21 @@ from hpcqmri.schema import AnyCase, Duration, Positive, Table
 from hpcqmri.steps import Prepared, Step
 
 ANGLE_STEP = 0.5  # degrees
+PROFILED_ANGLE = 230.0  # the most that is searched with a slice profile, which tells it from 360° less
 KNOWN_B1 = (0.2, 1.8)  # beyond these the 90° pulse excites too little to fit
 T1_STEP = 0.1  # relative; T1 enters only through stimulated echoes and saturation
 FEWEST_ECHOES = 8
 MOST_MYELIN = 0.5  # no tissue has more
 MOST_TABLE_BYTES = 1_000_000_000
+_EXTRAS = (
+    Quantity("f_ie", "fraction", "Intra/extracellular water fraction"),
+    Quantity("f_long", "fraction", "Fraction beyond ie_cutoff"),
+    Quantity("t2_mean", "s", "Geometric mean T2 of the spectrum"),
+    Quantity("t2_width", "ratio", "Standard deviation of ln T2 in the spectrum"),
+    Quantity("weight", "ratio", "Weight of the penalty"),
+    Quantity("chi2_factor", "ratio", "Factor by which the penalty raised the squared misfit"),
+    Quantity("snr", "ratio", "Largest echo over the misfit"),
+)
 
 
 class NnlsOptions(Table):
@@ -33,11 +43,12 @@ class NnlsOptions(Table):
     t2_points: Annotated[int, Field(ge=2, le=500)] = 40
     myelin_cutoff: Duration = 0.040
     ie_cutoff: Duration = 0.2
-    regularization: Annotated[Literal["chi2", "lcurve", "gcv", "fixed", "none"], AnyCase] = "chi2"
+    regularization: Annotated[Literal["chi2", "lcurve", "gcv", "discrepancy", "fixed", "none"], AnyCase] = "chi2"
     chi2_factor: Annotated[Positive, Field(ge=1, le=10)] = 1.02
     weight: Positive | None = None
     basis: Annotated[Literal["epg", "exponential"], AnyCase] = "epg"
     spectrum: bool = False
+    extras: bool = False
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -95,6 +106,18 @@ class Nnls(Estimator[NnlsPlan]):
         ]
 
     @property
+    def needs_noise(self) -> bool:
+        return self.options.regularization == "discrepancy"
+
+    @property
+    def models_refocusing(self) -> bool:
+        return self.options.basis == "epg"
+
+    @property
+    def with_uncertainty(self) -> list[str]:
+        return ["mwf"]
+
+    @property
     def _searches_b1(self) -> bool:
         return self.options.basis == "epg" and "b1" not in (*self.problem.stated, *self.problem.known)
 
@@ -103,13 +126,20 @@ class Nnls(Estimator[NnlsPlan]):
         return np.geomspace(*self.options.t2_range, self.options.t2_points)
 
     @functools.cached_property
+    def _peak_ends(self) -> Array:
+        cutoffs = np.array([self.options.myelin_cutoff, self.options.ie_cutoff, np.inf])
+        return self.t2_lines.searchsorted(cutoffs * (1 + 1e-12))
+
+    @functools.cached_property
     def b1_grid(self) -> Array:
         scan = self.problem.model.scans[0]
         if self.options.basis == "exponential" or not isinstance(scan, Mese):
             return np.ones(1)
         if self._searches_b1:
             return (
-                np.arange(180.0, scan.refocus / 2 - 1e-9, -ANGLE_STEP)[::-1].clip(max=KNOWN_B1[1] * scan.refocus)
+                np.arange(PROFILED_ANGLE if scan.is_selective else 180.0, scan.refocus / 2 - 1e-9, -ANGLE_STEP)[
+                    ::-1
+                ].clip(max=KNOWN_B1[1] * scan.refocus)
                 / scan.refocus
             )
         if "b1" in self.problem.known:
@@ -124,6 +154,7 @@ class Nnls(Estimator[NnlsPlan]):
             Quantity("t2_ie", "s", "Geometric mean T2 of intra/extracellular water"),
             M0,
             *([B1] if self._searches_b1 else []),
+            *(_EXTRAS if self.options.extras else ()),
         ]
 
     @property
@@ -187,7 +218,7 @@ class Nnls(Estimator[NnlsPlan]):
             {name: float(np.median(sample.known[name])) for name in {"t1"} & set(sample.known)}, weights
         )
         bases = load_bases(stored)
-        spectra, angles, _, _ = plain.solve(bases, replace(sample, signals=sample.signals * weights))
+        spectra, angles, *_ = plain.solve(bases, replace(sample, signals=sample.signals * weights))
         fitted = _signals(bases, angles, spectra) / np.where(sample.used, weights, 1)
         myelin = spectra[:, self.t2_lines <= self.options.myelin_cutoff].sum(axis=1)
         maps = {"mwf": myelin / np.maximum(spectra.sum(axis=1), 1e-300)}
@@ -220,36 +251,36 @@ class Nnls(Estimator[NnlsPlan]):
                 maps.setdefault(name, np.empty(len(batch)))[voxels] = values
         return maps
 
-    def solve(self, bases: Bases, batch: Batch) -> tuple[Array, Array, Array, Array]:
-        """Spectra (n, lines), indices into `b1_grid`, misfits and the penalty's weights."""
+    def solve(self, bases: Bases, batch: Batch) -> Solutions:
+        """Its angles are indices into `b1_grid`."""
         angles = np.full(len(batch), -1 if self._searches_b1 else 0)
         if "b1" in batch.known and len(self.b1_grid) > 1:
             steps = (batch.known["b1"] - self.b1_grid[0]) / (self.b1_grid[1] - self.b1_grid[0])
             angles = np.rint(steps).astype(np.int64).clip(0, len(self.b1_grid) - 1)
-        spectra, misfits, weights = (
-            np.empty((len(batch), len(self.t2_lines))),
-            np.empty(len(batch)),
-            np.empty(len(batch)),
-        )
-        rule, setting = RULES[self.options.regularization], self.options.weight or self.options.chi2_factor
+        out = Solutions(np.empty((len(batch), len(self.t2_lines))), angles, *np.empty((4, len(batch))))
+        settings = np.full(len(batch), self.options.weight or self.options.chi2_factor)
+        if self.needs_noise:
+            settings = batch.noise.min() * batch.noise_shares
         signals = np.ascontiguousarray(batch.signals, float)
-        fit_spectra(signals, angles, bases, rule, setting, make_scratch(bases), spectra, misfits, weights)
-        return spectra, angles, misfits, weights
+        rule = RULES[self.options.regularization]
+        fit_spectra(signals, bases, rule, settings, self._peak_ends[0], make_scratch(bases), make_walk(), out)
+        return out
 
     def _fit_block(self, bases: Bases, weights: Array | None, batch: Batch) -> Arrays:
-        spectra, angles, misfits, _ = self.solve(bases, batch)
+        solved = self.solve(bases, batch)
+        spectra, angles, misfits, *_ = solved
         if weights is not None:  # the solver's misfit is the weighted one
             misfits = misfit(batch.signals / weights, _signals(bases, angles, spectra) / weights)
-        cutoffs = np.array([self.options.myelin_cutoff, self.options.ie_cutoff, np.inf])
         totals, log_means = np.empty((2, 3, len(batch)))
-        summarise_spectra(
-            spectra, np.log(self.t2_lines), self.t2_lines.searchsorted(cutoffs * (1 + 1e-12)), totals, log_means
-        )
+        summarise_spectra(spectra, np.log(self.t2_lines), self._peak_ends, totals, log_means)
         m0 = totals[0] + totals[1] + totals[2]
         failed = ~(m0 > 0)
         m0[failed] = np.nan
         status = np.where(failed, Status.NOT_CONVERGED, Status.FITTED)
         maps = {"mwf": totals[0] / m0, "t2_myelin": np.exp(log_means[0]), "t2_ie": np.exp(log_means[1]), "m0": m0}
+        maps["sd_mwf"] = np.where(failed, np.nan, solved.spreads * batch.noise.min() * batch.noise_shares)
+        if self.options.extras:
+            maps |= self._extras(solved, totals / m0, spectra / m0[:, None], batch.signals.max(axis=1) / misfits)
         if self._searches_b1:
             maps["b1"] = self.b1_grid[angles]
             status[(angles == 0) & ~failed] = Status.AT_BOUND
@@ -261,13 +292,20 @@ class Nnls(Estimator[NnlsPlan]):
         lines = {f"spectrum_{i}": spectra[:, i] for i in range(len(self.spectrum_axis))}
         return maps | lines | {"rmse": misfits, "status": status}
 
+    def _extras(self, solved: Solutions, peaks: Array, shares: Array, snr: Array) -> Arrays:
+        log_t2 = np.log(self.t2_lines)
+        mean = row_sums(shares * log_t2)
+        width = np.sqrt(row_sums(shares * (log_t2 - mean[:, None]) ** 2))
+        values = peaks[1], peaks[2], np.exp(mean), width, solved.weights, solved.factors, snr
+        return {quantity.name: value for quantity, value in zip(_EXTRAS, values, strict=True)}
+
     def predict(self, batch: Batch, maps: Arrays, plan: NnlsPlan, prepared: Prepared) -> Array:
         fitted = np.empty(batch.signals.shape)
         weighted = replace(batch, signals=(batch.signals * plan.weights)[:, batch.used])
         for centre, voxels in clustering.members(self.problem.model, batch, plan, T1_STEP):
             stored = prepared(_key(centre, plan))
             seen = load_bases(self._with_eigenvalues(stored["bases"][:, batch.used]))
-            spectra, angles, _, _ = self.solve(seen, weighted[voxels])
+            spectra, angles, *_ = self.solve(seen, weighted[voxels])
             fitted[voxels] = _signals(load_bases(stored), angles, spectra) / plan.weights
         return fitted
 

@@ -1,19 +1,63 @@
-"""The searches around the solver: for the refocusing angle, and for the weight of the penalty."""
+"""The searches around the solver: for the refocusing angle, and for the weight of the penalty.
+
+Each is a step that proposes the next problem from the last solution. So the solver is called from one place, and
+compiled once.
+"""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import helper, int64, kernel
-from hpcqmri.estimators.nnls.solver import Bases, Scratch, combine, dot, forward_solve, project, refine, solve
+from hpcqmri.estimators.nnls.solver import (
+    Bases,
+    Scratch,
+    back_solve,
+    combine,
+    dot,
+    forward_solve,
+    project,
+    refine,
+    solve,
+)
 
-NONE, FIXED, CHI2, GCV, LCURVE = range(5)
-RULES = {"none": NONE, "fixed": FIXED, "chi2": CHI2, "gcv": GCV, "lcurve": LCURVE}
+NONE, FIXED, CHI2, DISCREPANCY, GCV, LCURVE = range(6)
+RULES = {"none": NONE, "fixed": FIXED, "chi2": CHI2, "discrepancy": DISCREPANCY, "gcv": GCV, "lcurve": LCURVE}
 _LOWEST, _HIGHEST = -9.0, 1.0  # the natural logarithms of the weights that gcv and lcurve search between
-_CHI2_TOLERANCE = 4e-3  # of the rise in misfit, which is about 0.1% in the weight
-_CURVE_POINTS = 51
+_CHI2_TOLERANCE = 1.5e-2  # of the rise in misfit, which is about 0.5% in the weight
+_GCV_STEP = 0.5
+_GCV_HALVINGS = 3
+_CURVE_STEP = 0.2
+_CURVE_POINTS = round((_HIGHEST - _LOWEST) / _CURVE_STEP) + 1
+_CURVE_REACH = 0.6  # in the logarithm of the misfit; a corner beyond it would be that of a spectrum that no longer fits
 _CHORD = 0.15  # on the L-curve; closer points measure the kinks where a line enters, not the corner
+_DONE = -1.0
+_WALK = np.dtype(
+    [(name, np.float64) for name in ("low", "high", "best", "least", "below", "above", "step", "count")], align=True
+)
+
+
+class Solutions(NamedTuple):
+    spectra: Array  # (n, lines)
+    angles: Array  # a negative entry is searched for, and replaced
+    misfits: Array  # root mean square; NaN where the solver failed
+    weights: Array
+    factors: Array  # by which the penalty raised the squared misfit
+    spreads: Array  # of the first peak's share, for a noise of 1
+
+
+class Walk(NamedTuple):
+    """Where a search stands."""
+
+    state: Array  # one record
+    across: Array  # the L-curve's points
+    up: Array
+
+
+def make_walk() -> Walk:
+    return Walk(np.zeros(1, _WALK), np.empty(_CURVE_POINTS), np.empty(_CURVE_POINTS))
 
 
 @helper
@@ -21,7 +65,8 @@ def _next_angle(bases: Bases, angle: int, work: Scratch, size: int) -> float:
     """Gauss-Newton in the squared distance from the last angle, 180°, about which the misfit is symmetric."""
     last = len(bases.gram) - 1
     below, above = max(angle - 1, 0), min(angle + 1, last)
-    work.derivative[:] = 0.0
+    for echo in range(len(work.derivative)):
+        work.derivative[echo] = 0.0
     combine(work.derivative, work.derivative, bases.by_line, below, work, size, 1.0)
     combine(work.derivative, work.derivative, bases.by_line, above, work, size, -1.0)
     for i in range(size):
@@ -33,29 +78,18 @@ def _next_angle(bases: Bases, angle: int, work: Scratch, size: int) -> float:
 
 
 @helper
-def _best_angle(bases: Bases, work: Scratch) -> tuple[int, int, float]:
-    low, high = 0, len(bases.gram) - 1
-    angle, size = high * 3 // 4, int64(0)
-    best, least = angle, np.inf
-    while True:
-        project(bases, angle, work)
-        size, misfit = solve(bases, angle, 0.0, work, size)
-        if size < 0:
-            return angle, size, misfit
-        if misfit < least:
-            best, least = angle, misfit
-        wanted = round(_next_angle(bases, angle, work, size))
-        if wanted > angle:
-            low = angle + 1
-        else:
-            high = angle - 1
-        if wanted == angle or low > high:
-            break
-        angle = wanted if low <= wanted <= high else (low + high) // 2
-    if best != angle:
-        project(bases, best, work)
-        size, least = solve(bases, best, 0.0, work, size)
-    return best, size, least
+def _angle_step(bases: Bases, angle: int, work: Scratch, size: int, misfit: float, walk: Any) -> tuple[int, bool]:
+    """The next angle, and whether the search goes on. It stays inside a bracket."""
+    if misfit < walk.least:
+        walk.best, walk.least = angle, misfit
+    wanted = np.rint(_next_angle(bases, angle, work, size))
+    if wanted > angle:
+        walk.low = angle + 1
+    else:
+        walk.high = angle - 1
+    if wanted == angle or walk.low > walk.high:
+        return int(walk.best), False
+    return int(wanted if walk.low <= wanted <= walk.high else (walk.low + walk.high) / 2), True
 
 
 @helper
@@ -67,124 +101,178 @@ def _growth(work: Scratch, size: int) -> float:
 
 
 @helper
-def _chi2_penalty(
-    bases: Bases, angle: int, factor: float, work: Scratch, size: int, least: float
-) -> tuple[float, int, float]:
+def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size: int, walk: Any) -> float:
     """Newton's method on the logarithms of the penalty and of the rise in misfit, kept inside a bracket."""
-    wanted = (factor - 1) * least
-    if not wanted > 1e-26 or size == 0:
-        return 0.0, size, least
-    low, high = 0.0, np.inf
-    penalty, misfit = 2 * math.sqrt(wanted / _growth(work, size)), least
-    for attempt in range(100):
-        size, misfit = solve(bases, angle, penalty, work, size)
-        rise = misfit - least
-        if size < 0 or abs(rise - wanted) < _CHI2_TOLERANCE * wanted or high < low * (1 + 1e-6) or penalty > 1e6:
-            break
-        if rise > wanted:
-            high = penalty
-        else:
-            low = penalty
-        order = min(max(2 * penalty * penalty * _growth(work, size) / max(rise, 1e-300), 0.5), 2.0)
-        penalty *= min(wanted / max(rise, 1e-300), 100.0) ** (1 / order)
-        if not low < penalty < high or (attempt > 6 and low > 0 and high < np.inf):  # Newton can cycle at a kink
-            penalty = math.sqrt(low * high)
-    return penalty, size, misfit
+    if not wanted > 1e-26 or size == 0 or walk.count > 100 or penalty > 1e6:
+        return _DONE
+    growth = _growth(work, size)
+    if walk.count == 0:
+        walk.low, walk.high = 0.0, np.inf
+        return 3 * math.sqrt(wanted / growth)
+    if abs(rise - wanted) < _CHI2_TOLERANCE * wanted or walk.high < walk.low * (1 + 1e-6):
+        return _DONE
+    if rise > wanted:
+        walk.high = penalty
+    else:
+        walk.low = penalty
+    rise = max(rise, 1e-300)
+    order = min(max(2 * penalty * penalty * growth / rise, 0.5), 2.0)
+    penalty *= math.exp(math.log(min(wanted / rise, 100.0)) / order)
+    cycles = walk.count > 7 and walk.low > 0 and walk.high < np.inf  # as Newton can at a kink
+    return penalty if walk.low < penalty < walk.high and not cycles else math.sqrt(walk.low * walk.high)
 
 
 @helper
-def _gcv(bases: Bases, angle: int, log_weight: float, work: Scratch, size: int) -> tuple[int, float]:
-    penalty = math.exp(2 * log_weight)
-    size, misfit = solve(bases, angle, penalty, work, size)
-    freedom = float(bases.by_echo.shape[1])
-    for eigenvalue in bases.eigenvalues[angle]:
-        freedom -= eigenvalue / (eigenvalue + penalty)
-    return size, misfit / max(freedom, 1e-9) ** 2
+def _gcv_step(bases: Bases, angle: int, penalty: float, misfit: float, walk: Any) -> tuple[float, bool]:
+    """A coarse scan, as the criterion has several minima; halving steps around the best; and last a parabola.
+
+    Return the logarithm of the next weight, which is also kept as `low`, and whether it is the last.
+    """
+    if walk.count == 0:
+        walk.low, walk.step, walk.least, walk.high = _LOWEST, _GCV_STEP, np.inf, np.inf
+        return _LOWEST, False
+    echoes = float(bases.by_echo.shape[1])
+    freedom = echoes
+    for line in range(bases.eigenvalues.shape[1]):
+        freedom -= bases.eigenvalues[angle, line] / (bases.eigenvalues[angle, line] + penalty)
+    score = misfit / max(freedom * freedom, 1e-18)
+    if walk.step == _GCV_STEP:
+        if score < walk.least:
+            walk.best, walk.least = walk.low, score
+        # The misfit only rises with the weight, so from here on no score can be lower than this.
+        if walk.low < _HIGHEST and misfit / (echoes * echoes) <= walk.least:
+            walk.low += _GCV_STEP
+            return walk.low, False
+    elif walk.low < walk.best:
+        walk.below, walk.low = score, walk.best + walk.step
+        return walk.low, False
+    elif walk.step * 2**_GCV_HALVINGS <= _GCV_STEP:
+        bend = max(walk.below - 2 * walk.least + score, 1e-300)
+        return walk.best + walk.step * min(max((walk.below - score) / (2 * bend), -1.5), 1.5), True
+    elif min(score, walk.below) < walk.least:
+        walk.best += walk.step if score < walk.below else -walk.step
+        walk.least = min(score, walk.below)
+    walk.step /= 2
+    walk.low = walk.best - walk.step
+    return walk.low, False
 
 
 @helper
-def _gcv_penalty(bases: Bases, angle: int, work: Scratch, size: int) -> tuple[float, int]:
-    """A coarse scan, as the criterion has several minima; then halving steps around the best."""
-    best, least, step = _LOWEST, np.inf, 0.5
-    for i in range(int((_HIGHEST - _LOWEST) / step) + 1):
-        size, score = _gcv(bases, angle, _LOWEST + i * step, work, size)
-        if score < least:
-            best, least = _LOWEST + i * step, score
-    while step > 0.005:
-        step /= 2
-        for log_weight in (best - step, best + step):
-            size, score = _gcv(bases, angle, log_weight, work, size)
-            if score < least:
-                best, least = log_weight, score
-    return math.exp(2 * best), size
-
-
-@helper
-def _corner_penalty(bases: Bases, angle: int, work: Scratch, size: int, curve: Array) -> tuple[float, int]:
-    """The point of greatest curvature of log |x|² against log misfit, by circles through three points."""
-    step = (_HIGHEST - _LOWEST) / (_CURVE_POINTS - 1)
-    for i in range(_CURVE_POINTS):
-        size, misfit = solve(bases, angle, math.exp(2 * (_LOWEST + i * step)), work, size)
-        energy = 1e-300
-        for j in range(size):
-            energy += work.amplitudes[j] ** 2
-        curve[i] = complex(math.log(misfit + 1e-300), math.log(energy))
+def _corner(across: Array, up: Array, count: int) -> int:
+    """The point of greatest curvature, by circles through three points."""
     best, sharpest = 0, 0.0
-    for i in range(1, _CURVE_POINTS - 1):
+    for i in range(1, count - 1):
         before, after = i - 1, i + 1
-        while before > 0 and abs(curve[before] - curve[i]) < _CHORD:
+        while before > 0 and math.hypot(across[before] - across[i], up[before] - up[i]) < _CHORD:
             before -= 1
-        while after < _CURVE_POINTS - 1 and abs(curve[after] - curve[i]) < _CHORD:
+        while after < count - 1 and math.hypot(across[after] - across[i], up[after] - up[i]) < _CHORD:
             after += 1
-        arriving, leaving = curve[i] - curve[before], curve[after] - curve[i]
-        lengths = max(abs(arriving), _CHORD) * abs(leaving) * abs(arriving + leaving)
-        curvature = 2 * (arriving.conjugate() * leaving).imag / (lengths + 1e-300)
+        x0, y0, x1, y1 = across[i] - across[before], up[i] - up[before], across[after] - across[i], up[after] - up[i]
+        squares = (
+            max(x0 * x0 + y0 * y0, _CHORD * _CHORD)
+            * (x1 * x1 + y1 * y1)
+            * ((x0 + x1) * (x0 + x1) + (y0 + y1) * (y0 + y1))
+        )
+        curvature = (x0 * y1 - y0 * x1) / math.sqrt(squares + 1e-300)
         if curvature > sharpest:
             best, sharpest = i, curvature
-    return math.exp(2 * (_LOWEST + best * step)), size
+    return best
+
+
+@helper
+def _curve_step(misfit: float, work: Scratch, size: int, walk: Walk) -> tuple[float, bool]:
+    """Along the curve of log |x|² against log misfit. It returns what `_gcv_step` does."""
+    count = int(walk.state[0].count)
+    if count:
+        energy = 1e-300
+        for i in range(size):
+            energy += work.amplitudes[i] * work.amplitudes[i]
+        walk.across[count - 1], walk.up[count - 1] = math.log(misfit + 1e-300), math.log(energy)
+        if count == _CURVE_POINTS or walk.across[count - 1] > walk.across[0] + _CURVE_REACH:
+            return _LOWEST + _corner(walk.across, walk.up, count) * _CURVE_STEP, True
+    return _LOWEST + count * _CURVE_STEP, False
+
+
+@helper
+def _spread(penalty: float, work: Scratch, size: int, first_lines: int) -> float:
+    """Of the share of the first lines, for a noise of 1, if the support stays as it is."""
+    total = part = 1e-300
+    for i in range(size):
+        total += work.amplitudes[i]
+        part += work.amplitudes[i] if work.support[i] < first_lines else 0.0
+    for i in range(size):
+        work.trial[i] = ((1.0 if work.support[i] < first_lines else 0.0) - part / total) / total
+    variance = forward_solve(work.cholesky, work.trial, size)
+    back_solve(work.cholesky, work.trial, size)
+    for i in range(size):
+        variance -= penalty * work.trial[i] * work.trial[i]
+    return math.sqrt(max(variance, 0.0))
 
 
 @kernel
 def fit_spectra(
     signals: Array,
-    angles: Array,
     bases: Bases,
     rule: int,
-    setting: float,
+    settings: Array,
+    first_lines: int,
     work: Scratch,
-    spectra: Array,
-    misfits: Array,
-    weights: Array,
+    walk: Walk,
+    out: Solutions,
 ) -> None:
-    """A negative entry of `angles` is searched for, and replaced. A voxel that fails gets a NaN misfit."""
-    curve = np.empty(_CURVE_POINTS, np.complex128)
+    """Each voxel's setting is the rule's weight, its factor, or the noise."""
     echoes = signals.shape[1]
+    state = walk.state[0]
     for voxel in range(len(signals)):
         scale = 0.0
         for echo in range(echoes):
             scale = max(scale, abs(signals[voxel, echo]))
-        work.signal[:] = 0.0
         for echo in range(echoes):
             work.signal[echo] = signals[voxel, echo] / scale
-        angle, penalty = angles[voxel], setting * setting if rule == FIXED else 0.0
-        if angle < 0:
-            angle, size, misfit = _best_angle(bases, work)
-        else:
-            project(bases, angle, work)
-            size, misfit = solve(bases, angle, 0.0, work, int64(0))
-        if rule == CHI2 and size >= 0:
-            penalty, size, misfit = _chi2_penalty(bases, angle, setting, work, size, misfit)
-        elif rule != NONE:
-            if rule == GCV:
-                penalty, size = _gcv_penalty(bases, angle, work, size)
-            elif rule == LCURVE:
-                penalty, size = _corner_penalty(bases, angle, work, size, curve)
+        setting = settings[voxel]
+        searching = out.angles[voxel] < 0
+        angle = (len(bases.gram) - 1) * 3 // 4 if searching else out.angles[voxel]
+        state.low, state.high, state.least, state.count = 0.0, len(bases.gram) - 1.0, np.inf, 0.0
+        penalty, least, size, projected, last = 0.0, 0.0, int64(0), -1, False
+        while True:
+            if angle != projected:
+                project(bases, angle, work)
+                projected = angle
             size, misfit = solve(bases, angle, penalty, work, size)
+            if size < 0 or last:
+                break
+            if searching:
+                angle, searching = _angle_step(bases, angle, work, size, misfit, state)
+                if angle != projected:
+                    continue
+            if state.count == 0:
+                least = misfit
+            if rule >= GCV:
+                log_weight, last = (
+                    _gcv_step(bases, angle, penalty, misfit, state)
+                    if rule == GCV
+                    else _curve_step(misfit, work, size, walk)
+                )
+                proposed = math.exp(2 * log_weight)
+            elif rule >= CHI2:
+                target = setting * least if rule == CHI2 else echoes * setting * setting / (scale * scale)
+                proposed = _misfit_step(penalty, misfit - least, target - least, work, size, state)
+            else:
+                proposed, last = setting * setting if rule == FIXED else _DONE, True
+            if proposed == _DONE:
+                break
+            penalty = proposed
+            state.count += 1
         refine(bases, angle, penalty, work, size)
-        spectra[voxel] = 0.0
+        for line in range(out.spectra.shape[1]):
+            out.spectra[voxel, line] = 0.0
         for i in range(size):
-            spectra[voxel, work.support[i]] = work.amplitudes[i] * scale
-        angles[voxel], misfits[voxel], weights[voxel] = angle, math.sqrt(misfit / echoes) * scale, math.sqrt(penalty)
+            out.spectra[voxel, work.support[i]] = work.amplitudes[i] * scale
+        out.angles[voxel] = angle
+        out.misfits[voxel] = math.sqrt(misfit / echoes) * scale
+        out.weights[voxel] = math.sqrt(penalty)
+        out.factors[voxel] = (misfit + 1e-300) / (least + 1e-300)
+        out.spreads[voxel] = _spread(penalty, work, size, first_lines) / scale
 
 
 @kernel

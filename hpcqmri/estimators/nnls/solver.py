@@ -14,6 +14,9 @@ from hpcqmri.compiled.jit import helper, int64
 from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, padded, store, traced
 
 _GRADIENT_TOLERANCE = 2e-14  # the signal is scaled to a largest value of 1
+_WELL_POSED = 1e-7  # a penalty
+_COMPANION = 0.2  # of the steepest gradient
+_MOST_AT_ONCE = 6
 _DEPENDENT = 1e-14  # a squared pivot this small, relative to its column's, is rounding
 
 
@@ -37,6 +40,8 @@ class Scratch(NamedTuple):
     trial: Array
     forward: Array  # L⁻¹Aᵀy on the support
     spare: Array
+    pivots: Array  # their reciprocals
+    upper: Array  # the factor before its rows are scaled
     cholesky: Array  # holds the reciprocals of its diagonal
 
 
@@ -52,12 +57,16 @@ def tabulate(bases: Array) -> Bases:
 
 def make_scratch(bases: Bases) -> Scratch:
     lines, echoes = bases.gram.shape[2], bases.by_line.shape[2]
-    shapes = dict.fromkeys(("signal", "residual", "derivative"), (echoes,)) | {"cholesky": (lines, lines)}
+    shapes = dict.fromkeys(("signal", "residual", "derivative"), (echoes,)) | {
+        "cholesky": (lines, lines),
+        "upper": (lines, lines + LANES),
+    }
     arrays = {name: aligned_zeros(shapes.get(name, (lines,))) for name in Scratch._fields}
     return Scratch(**arrays | {"support": np.zeros(lines, np.uint64)})
 
 
 _add_multiple = traced(lambda total, row, factor: total + row * factor)
+_subtract_multiple = traced(lambda total, row, factor: total - row * factor)
 _multiple = traced(lambda row, factor: row * factor)
 
 
@@ -104,7 +113,7 @@ def forward_solve(cholesky: Array, vector: Array, size: int) -> float:
 
 
 @helper
-def _back_solve(cholesky: Array, vector: Array, size: int) -> None:
+def back_solve(cholesky: Array, vector: Array, size: int) -> None:
     for step in range(size):
         i = np.uint64(size - 1 - step)
         value = vector[i] * cholesky[i, i]
@@ -132,6 +141,32 @@ def _extend_factor(bases: Bases, angle: int, penalty: float, work: Scratch, row:
 
 
 @helper
+def _factor_afresh(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -> None:
+    """The whole support's factor, on vector lanes. The penalty must make it well posed."""
+    upper, lower = work.upper, work.cholesky
+    for i in range(size):
+        line = work.support[i]
+        for j in range(i, size):
+            upper[i, j] = bases.gram[angle, line, work.support[j]]
+        upper[i, i] += penalty
+        upper[i, size] = work.projection[line]  # as one more column, it becomes `forward`
+    for i in range(size):
+        first = i // LANES * LANES
+        for at in range(first, size + 1, LANES):
+            total = load(upper, (i, at))
+            for k in range(i):
+                total = _subtract_multiple(total, load(upper, (k, at)), upper[k, i] * work.pivots[k])
+            store(upper, (i, at), total)
+        work.pivots[i] = 1 / upper[i, i]
+    for i in range(size):
+        scale = math.sqrt(work.pivots[i])
+        for j in range(i + 1, size):
+            lower[j, i] = upper[i, j] * scale
+        lower[i, i] = scale
+        work.forward[i] = upper[i, size] * scale
+
+
+@helper
 def _drop(work: Scratch, position: int, size: int) -> int:
     for i in range(position, size - 1):
         work.support[i], work.amplitudes[i] = work.support[i + 1], work.amplitudes[i + 1]
@@ -142,6 +177,9 @@ def _drop(work: Scratch, position: int, size: int) -> int:
 def _settle(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, factored: int) -> int:
     """Move to the least-squares solution on the support, dropping each line that reaches zero on the way."""
     while True:
+        if penalty > _WELL_POSED and size - factored > 2 + size // 4:
+            _factor_afresh(bases, angle, penalty, work, size)
+            factored = size
         while factored < size:
             if _extend_factor(bases, angle, penalty, work, factored):
                 factored += 1
@@ -149,7 +187,7 @@ def _settle(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, 
                 size = _drop(work, factored, size)
         for i in range(size):
             work.trial[i] = work.forward[i]
-        _back_solve(work.cholesky, work.trial, size)
+        back_solve(work.cholesky, work.trial, size)
         step, blocking = 1.0, -1
         for i in range(size):
             if work.trial[i] <= 0:
@@ -185,7 +223,13 @@ def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) ->
         # A line whose gradient is only rounding would enter at a negative amplitude; pass over it.
         stale = _extend_factor(bases, angle, penalty, work, size) and work.forward[size] > 1e-12
         if stale:
-            size = _settle(bases, angle, penalty, work, size + 1, size + 1)
+            grown = size + 1
+            # A penalty spreads each peak over many lines, which may as well enter together.
+            for line in range(lines if penalty > _WELL_POSED else 0):
+                if work.gradient[line] > _COMPANION * steepest and grown < size + _MOST_AT_ONCE:
+                    work.support[grown], work.amplitudes[grown] = line, 0.0
+                    grown += 1
+            size = _settle(bases, angle, penalty, work, grown, size + 1)
     return -1, np.nan
 
 
@@ -197,7 +241,7 @@ def refine(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -
             dot(bases.by_line[angle, work.support[i]], work.residual, work.spare) - penalty * work.amplitudes[i]
         )
     forward_solve(work.cholesky, work.trial, size)
-    _back_solve(work.cholesky, work.trial, size)
+    back_solve(work.cholesky, work.trial, size)
     for i in range(size):
         if work.amplitudes[i] + work.trial[i] < 0:
             return

@@ -21,6 +21,7 @@ from hpcqmri.steps import Prepared, Step
 from hpcqmri.version import __version__
 
 MODEL_FORMAT = 1
+_RESPONSE_DRAWS = 4000
 BAND = 4.0  # a model is trained for norms this far either side of its band's centre, and further if the image needs it
 
 
@@ -68,10 +69,13 @@ class Perk(Estimator[PerkPlan]):
         "with kernels. IEEE Trans Med Imaging 2018;37:2103-2114"
     )
     gives_uncertainty = True
-    needs_noise = True
     judges_misfit = True
     marks_bounds = False
     saved: Arrays | None = None
+
+    @property
+    def needs_noise(self) -> bool:
+        return True
 
     def check(self) -> None:
         super().check()
@@ -103,10 +107,15 @@ class Perk(Estimator[PerkPlan]):
         if self.saved is not None:
             return ModelHeader.of(self.saved).plan
         unit, m0 = sample.noise.min(), self.problem.stated.get("m0")
+        if sample.noise_left is not None:
+            m0 = None  # with a noise of its own in each voxel, a range of m0 is none of signal-to-noise ratios
         if isinstance(m0, Prior):
             brightness = replace(m0, **{key: getattr(m0, key) / unit for key in ("low", "high", "mean", "sd")})
         else:
-            brightness = _band(np.linalg.norm(sample.signals, axis=1) / unit, np.linalg.norm(sample.noise) / unit)
+            brightness = _band(
+                np.linalg.norm(sample.signals, axis=1) / (unit * sample.noise_shares),
+                np.linalg.norm(sample.noise) / unit,
+            )
         cover = {
             name: self._cover(self.problem.model.parameters[name], values) for name, values in sample.known.items()
         }
@@ -148,8 +157,14 @@ class Perk(Estimator[PerkPlan]):
         return self.saved if self.saved is not None else prepared(self.key(plan))
 
     def fit(self, batch: Batch, plan: PerkPlan, prepared: Prepared) -> Arrays:
-        regression, model, unit = self.regression(plan), self.trained(plan, prepared), batch.noise.min()
-        maps = in_blocks(lambda block: regression.answer(model, block.signals.T / unit, block.known), batch, 4096)
+        regression = self.regression(plan)
+        model = self.trained(plan, prepared)
+        if plan.of_m0:  # a saved model that knows m0 in units of the full noise
+            batch = replace(batch, noise_left=None)
+        # A model takes the signal-to-noise ratio as an input, so it serves any noise that is left in a voxel.
+        unit = batch.noise.min() * batch.noise_shares
+        scaled = replace(batch, signals=batch.signals / unit[:, None])
+        maps = in_blocks(lambda block: regression.answer(model, block.signals.T, block.known), scaled, 4096)
         outside = ~(maps.pop("surprise") <= 1)
         for name in ("m0", "sd_m0", "rmse"):
             maps[name] *= unit
@@ -158,6 +173,21 @@ class Perk(Estimator[PerkPlan]):
             maps[f"sd_{name}"][outside] = prior.high - prior.low
         maps["sd_m0"][outside] = maps["m0"][outside]
         return maps | {"status": np.where(outside, Status.OUTSIDE_PRIOR, Status.FITTED)}
+
+    def responses(self, like: Batch, plan: PerkPlan, prepared: Prepared) -> dict[str, float]:
+        """The slope of the estimate on the truth, over the prior's tissues at these voxels' brightness and fields."""
+        random = np.random.default_rng(0)
+        like = like[random.integers(len(like), size=_RESPONSE_DRAWS)]
+        truth = {name: prior.quantile(random.random(len(like))) for name, prior in self.problem.free.items()}
+        clean = self.problem.signal(truth | like.known).T
+        clean *= (np.linalg.norm(like.signals, axis=1) / np.linalg.norm(clean, axis=1))[:, None]
+        noisy = clean + like.noise * like.noise_shares[:, None] * random.standard_normal(clean.shape)
+        maps = self.fit(replace(like, signals=noisy if clean.min() < 0 else np.abs(noisy)), plan, prepared)
+        priors = self.problem.free.items()
+        return {
+            name: float(np.polyfit(prior.to_unit(truth[name]), prior.to_unit(maps[name]), 1)[0])
+            for name, prior in priors
+        }
 
     def for_saving(self, plan: PerkPlan, prepared: Prepared) -> Arrays:
         header = ModelHeader(problem=self.problem.describe(), priors=self.problem.stated_tables(), plan=plan)

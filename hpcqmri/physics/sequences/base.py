@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from enum import Enum
 from typing import Any, ClassVar, NamedTuple
 
@@ -74,6 +74,21 @@ class Scan(Table):
         """Roughly, how many pulses and dephasing orders a simulation goes through; it only sizes the tasks."""
         return 1
 
+    @property
+    def numbers(self) -> dict[str, float]:
+        """Its settings, as a kernel takes them."""
+        return {key: value for key, value in self if self.kind_of(key) is not Kind.SHAPE}
+
+    @property
+    def variant(self) -> Hashable:
+        """What scans of one sequence must share, beside their kernel, to be simulated together."""
+        return None
+
+    @property
+    def is_selective(self) -> bool:
+        """Whether its slice profile is modelled."""
+        return False
+
     def timings(self) -> list[Timing]:
         """One for each volume."""
         return [Timing(**{key: value for key, value in self if key in Timing._fields})]
@@ -105,7 +120,9 @@ class Scan(Table):
         fields = type(self).model_fields
         unsaid = [key for key in self.later_keys if getattr(self, key) == fields[key].default]
         return {"sequence": self.sequence} | {
-            key: value for key, value in self if value != math.inf and key not in unsaid
+            key: value.model_dump(mode="json", exclude_none=True) if isinstance(value, Table) else value
+            for key, value in self
+            if value != math.inf and key not in unsaid
         }
 
     def as_table(self) -> dict[str, Any]:
@@ -114,10 +131,9 @@ class Scan(Table):
         endless = {key: "inf" for key, value in self if value == math.inf and fields[key].is_required()}
         return self.describe() | endless
 
-    @classmethod
     @abstractmethod
-    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
-        """Fill each scan's rows of `out` for every column of `table`, with m0 = 1. See `settings_of`."""
+    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        """Fill each like scan's rows of `out` for every column of `table`, with m0 = 1. See `settings_of`."""
 
 
 def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence[str], signed: bool = False) -> Array:
@@ -133,7 +149,7 @@ def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence
     last_timing = None
     for scan, row in zip(scans, rows, strict=True):
         timing = [value for key, value in scan if key not in scan.angles]
-        records.append(dict(scan) | own | {"row": row, "fresh": timing != last_timing, "signed": signed})
+        records.append(scan.numbers | own | {"row": row, "fresh": timing != last_timing, "signed": signed})
         last_timing = timing
     layout = np.dtype([(key, np.float64) for key in records[0]], align=True)
     return np.array([tuple(record.values()) for record in records], layout)

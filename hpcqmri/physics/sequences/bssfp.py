@@ -136,6 +136,5 @@ class Bssfp(Scan):
         require_echo_within(self.te, "tr", self.tr)
         return self
 
-    @classmethod
-    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         _simulate(tissue.traced, table, settings, out)

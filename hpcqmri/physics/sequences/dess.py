@@ -153,7 +153,6 @@ class Dess(Scan):
         require_echo_within(self.te, "tr", self.tr)
         return self
 
-    @classmethod
-    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         simulate = _exchanging if tissue.exchanges else _separate
         simulate(tissue.traced, table, settings, out)

@@ -173,6 +173,5 @@ class LookLocker(Scan):
             raise ValueError(f"the train ends at {end:g} s, after tr = {self.tr:g} s; check the units")
         return self
 
-    @classmethod
-    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         _simulate(tissue.traced, table, with_finite_tr(settings), out)

@@ -6,13 +6,15 @@ A pulse of b1 × 90° is followed by `echoes` of b1 × refocus, between crushers
 
 times the saturation that `tr` leaves; other angles add stimulated echoes. Times are in seconds, and angles in degrees.
 
+A 2-D scan is the sum of such trains across its slice, each with the angles that the pulses turn there.
+
 Counted in half echo spacings, the echoes come from the odd dephasing orders at the pulses. The even orders
 never reach an echo, but they decide how much longitudinal magnetisation the train leaves for the next repetition.
 """
 
 import math
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Hashable, Sequence
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -20,20 +22,23 @@ from pydantic import Field, model_validator
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, load_like, load_parameters, store, traced
+from hpcqmri.compiled.lanes import LANES, load, load_like, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, real, where
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan, Timing
 from hpcqmri.physics.sequences.settings import (
     Count,
     Flip,
+    Kind,
     LongTime,
     ShortTime,
 )
 from hpcqmri.physics.sequences.sweep import make_pools
+from hpcqmri.physics.slice_profile import PLACES, OptionalProfile
 from hpcqmri.physics.tissues import Tissue
 
-_ROWS = 6  # vectors in the state of one order: three pools, real and imaginary
+_PROFILED_AT_ONCE = 2048  # tissues
+_NO_PROFILE = np.empty((6, 0, 0))
 
 
 class Train(NamedTuple):
@@ -41,17 +46,22 @@ class Train(NamedTuple):
     recovery: Array
     half_decay: Array
     half_recovery: Array
-    cos: Any  # of the refocusing angle
-    sin: Any
     cos_excite: Any
     sin_excite: Any
 
 
 @traced
-def _train(pools: Pools, scan: Any) -> Train:
+def _hard_angles(pools: Pools, scan: Any) -> Array:
+    """The cosine and the sine of the excitation, of the first refocusing pulse, and of the later ones."""
+    return np.array(
+        [cos_sin(pools.angle(degrees)) for degrees in (90.0, scan.refocus, scan.later_refocus)], object
+    ).ravel()
+
+
+@traced
+def _train(pools: Pools, scan: Any, cos_excite: Any, sin_excite: Any) -> Train:
     decay, recovery = pools.decay(scan.echo_spacing * 0.5), pools.recovery(scan.echo_spacing * 0.5)
-    angles = *cos_sin(pools.angle(scan.refocus)), *cos_sin(pools.angle(90.0))
-    return Train(decay @ decay, recovery @ recovery, decay, recovery, *angles)
+    return Train(decay @ decay, recovery @ recovery, decay, recovery, cos_excite, sin_excite)
 
 
 def _state(values: Any) -> Array:
@@ -64,11 +74,11 @@ def _empty(pools: Pools) -> Array:
 
 
 @traced
-def _refocus(train: Train, rising: Array, falling: Array, stored: Array) -> tuple[Array, Array, Array]:
+def _refocus(cos: Any, sin: Any, rising: Array, falling: Array, stored: Array) -> tuple[Array, Array, Array]:
     """One pulse at one order: the new rising, falling and stored states."""
     mean = (rising + falling) * 0.5
-    change = mean * (train.cos - 1) + stored * train.sin
-    return rising + change, falling + change, stored * train.cos - mean * train.sin
+    change = mean * (cos - 1) + stored * sin
+    return rising + change, falling + change, stored * cos - mean * sin
 
 
 @traced
@@ -87,8 +97,11 @@ def _excite(train: Train, before_pulse: Array) -> Array:
 
 
 @traced
-def _echo(train: Train, falling: Array) -> Any:
-    return abs(train.half_decay.sum(axis=0) @ falling.conj())
+def _add_echo(train: Train, falling: Array, real_sum: Any, imaginary_sum: Any) -> Array:
+    return _state([train.half_decay.sum(axis=0) @ falling.conj() + Complex(real_sum, imaginary_sum)])
+
+
+_magnitude = traced(lambda real_sum, imaginary_sum, weight: abs(Complex(real_sum, imaginary_sum)) * weight)
 
 
 @traced
@@ -131,47 +144,64 @@ def _steady_state(pools: Pools, train: Train, total: Saturation, scan: Any) -> A
 
 
 @kernel
-def _simulate(tissue: Any, table: Array, settings: Array, out: Array, pool_count: int) -> None:
+def _simulate(
+    tissue: Any, table: Array, settings: Array, out: Array, pool_count: int, profile: Array, weight: float
+) -> None:
+    """`profile` has the rows of `_hard_angles` for each place across the slice and each tissue, or no place at all."""
+    angles = np.empty((6, LANES))
     for scan in settings:
         unread = int(scan.first_echo) - 1
         echoes = int(scan.echoes) + unread
         # A state that moves one order for each pulse keeps its place, as its index is offset by the pulse's number.
-        states = np.empty((3, echoes + 2, _ROWS, LANES))
+        states = np.empty((3, echoes + 2, 2 * pool_count, LANES))
         rising, falling, stored = states[0], states[1], states[2]
+        sums = np.empty((echoes, 2, LANES))
         for start in range(0, table.shape[1], LANES):
             pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
-            train, empty = _train(pools, scan), _empty(pools)
-            total, before_pulse = _no_saturation(pools), _equilibrium(pools)
-            # One run through the even orders for each pool, if recovery is incomplete; then the echoes.
-            for run in range(0 if scan.tr < np.inf else pool_count, pool_count + 1):
-                odd = run == pool_count
-                states.fill(0.0)
-                unit = _unit_state(pools, run)
-                if odd:
-                    if scan.tr < np.inf:
-                        before_pulse = _steady_state(pools, train, total, scan)
-                    store(rising, (echoes, 0, 0), _excite(train, before_pulse))
-                else:
-                    store(stored, (0, 0, 0), unit)
-                for pulse in range(echoes):
-                    for order in range(min(pulse + 1, echoes - pulse)):  # higher orders can't return in time
-                        up_at, down_at, z_at = (echoes - pulse + order, 0, 0), (pulse + order, 0, 0), (order, 0, 0)
-                        up, down, z = _refocus(
-                            train,
-                            load_like(rising, up_at, empty),
-                            load_like(falling, down_at, empty),
-                            load_like(stored, z_at, empty),
-                        )
-                        if order == 0 and odd and pulse >= unread:
-                            store(out, (int(scan.row) + pulse - unread, start), _echo(train, down))
-                        elif order == 0 and not odd:
-                            total = _gather(total, pools, train, unit, z, 1.0 if pulse == echoes - 1 else 0.0)
-                        up, down, z = _relax(train, up, down, z)
-                        store(rising, up_at, up)
-                        store(falling, down_at, down)
-                        store(stored, z_at, z)
-                    crossing = load_like(falling, (pulse if odd else pulse + 1, 0, 0), empty)
-                    store(rising, (echoes - pulse - 1, 0, 0), _conjugate(crossing))
+            empty = _empty(pools)
+            sums.fill(0.0)
+            store(angles, (0, 0), _hard_angles(pools, scan))
+            for place in range(max(profile.shape[1], 1)):
+                for row in range(6 if profile.shape[1] else 0):
+                    store(angles, (row, 0), load(profile, (row, place, start)))
+                train = _train(pools, scan, load(angles, (0, 0)), load(angles, (1, 0)))
+                total, before_pulse = _no_saturation(pools), _equilibrium(pools)
+                # One run through the even orders for each pool, if recovery is incomplete; then the echoes.
+                for run in range(0 if scan.tr < np.inf else pool_count, pool_count + 1):
+                    odd = run == pool_count
+                    states.fill(0.0)
+                    unit = _unit_state(pools, run)
+                    if odd:
+                        if scan.tr < np.inf:
+                            before_pulse = _steady_state(pools, train, total, scan)
+                        store(rising, (echoes, 0, 0), _excite(train, before_pulse))
+                    else:
+                        store(stored, (0, 0, 0), unit)
+                    for pulse in range(echoes):
+                        cos, sin = load(angles, (4 if pulse else 2, 0)), load(angles, (5 if pulse else 3, 0))
+                        for order in range(min(pulse + 1, echoes - pulse)):  # higher orders can't return in time
+                            up_at, down_at, z_at = (echoes - pulse + order, 0, 0), (pulse + order, 0, 0), (order, 0, 0)
+                            up, down, z = _refocus(
+                                cos,
+                                sin,
+                                load_like(rising, up_at, empty),
+                                load_like(falling, down_at, empty),
+                                load_like(stored, z_at, empty),
+                            )
+                            if order == 0 and odd:
+                                echo = _add_echo(train, down, load(sums, (pulse, 0, 0)), load(sums, (pulse, 1, 0)))
+                                store(sums, (pulse, 0, 0), echo)
+                            elif order == 0:
+                                total = _gather(total, pools, train, unit, z, 1.0 if pulse == echoes - 1 else 0.0)
+                            up, down, z = _relax(train, up, down, z)
+                            store(rising, up_at, up)
+                            store(falling, down_at, down)
+                            store(stored, z_at, z)
+                        crossing = load_like(falling, (pulse if odd else pulse + 1, 0, 0), empty)
+                        store(rising, (echoes - pulse - 1, 0, 0), _conjugate(crossing))
+            for pulse in range(unread, echoes):
+                echo_size = _magnitude(load(sums, (pulse, 0, 0)), load(sums, (pulse, 1, 0)), weight)
+                store(out, (int(scan.row) + pulse - unread, start), echo_size)
 
 
 def _even_train(times: list[float]) -> dict[str, Any]:
@@ -192,7 +222,7 @@ class Mese(Scan):
     bids_suffix = "MESE"
     vendor_names = r"mese|\bt?se\b|\bt?se[23]d|\bfse|spin.?echo|grase|cpmg|se_mc"
     sorted_by = ("te",)
-    later_keys = ("first_echo",)
+    later_keys = ("first_echo", "later_refocus", "slice_profile")
     stimulated_echoes = True
 
     echoes: Count
@@ -200,6 +230,20 @@ class Mese(Scan):
     refocus: Flip = Field(default=180.0, title="refocusing angle")
     tr: LongTime = math.inf
     first_echo: Count = Field(default=1, title="as the first echo that was read")
+    later_refocus: Annotated[Flip | None, Kind.ANGLE] = Field(default=None, title="later refocusing angles")
+    slice_profile: Annotated[OptionalProfile, Kind.SHAPE] = Field(default=None, title="the slice profile modelled")
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        return super().numbers | {"later_refocus": self.later_refocus or self.refocus}
+
+    @property
+    def variant(self) -> Hashable:
+        return self.slice_profile and (self.slice_profile, self.refocus, self.later_refocus)
+
+    @property
+    def is_selective(self) -> bool:
+        return self.slice_profile is not None
 
     @property
     def volumes(self) -> int:
@@ -207,7 +251,7 @@ class Mese(Scan):
 
     @property
     def steps(self) -> int:
-        return self.echoes**2
+        return self.echoes**2 * (PLACES if self.slice_profile else 1)
 
     def timings(self) -> list[Timing]:
         echoes = range(self.first_echo, self.first_echo + self.echoes)
@@ -226,6 +270,25 @@ class Mese(Scan):
             raise ValueError(f"tr = {self.tr:g} s is shorter than the {self.echoes} echoes; check tr and echo_spacing")
         return self
 
-    @classmethod
-    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
-        _simulate(tissue.traced, table, settings, out, tissue.pools)
+    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        if not (profile := self.slice_profile):
+            _simulate(tissue.traced, table, settings, out, tissue.pools, _NO_PROFILE, 1.0)
+            return
+        pulses = [("excitation", 90.0), ("refocusing", self.refocus), ("refocusing", self.numbers["later_refocus"])]
+        weight = 2 * profile.spacing  # so that m0 is that of the nominal slice
+        rows = [int(scan["row"]) + echo for scan in settings for echo in range(int(scan["echoes"]))]
+        for start in range(0, table.shape[1], _PROFILED_AT_ONCE):
+            columns = slice(start, start + _PROFILED_AT_ONCE)
+            some = np.ascontiguousarray(table[:, columns])
+            angles = {pulse: profile.cos_sin(*pulse, some[0]) for pulse in set(pulses)}
+            signals = np.empty((len(out), some.shape[1]))
+            _simulate(
+                tissue.traced,
+                some,
+                settings,
+                signals,
+                tissue.pools,
+                np.vstack([angles[pulse] for pulse in pulses]),
+                weight,
+            )
+            out[rows, columns] = signals[rows]

@@ -14,6 +14,7 @@ class Kind(Enum):
     ANGLE = "angle"  # degrees
     PHASE = "phase"  # degrees, on a circle
     COUNT = "count"
+    SHAPE = "shape"  # a table, which no kernel and no design takes as a number
 
 
 def _plausible(longest: float, shortest: float = 1e-4, endless: bool = False) -> AfterValidator:

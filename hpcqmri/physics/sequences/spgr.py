@@ -64,7 +64,6 @@ class Spgr(Scan):
         require_echo_within(self.te, "tr", self.tr)
         return self
 
-    @classmethod
-    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         timing = prepare if settings["te"].any() else prepare_without_decay  # the decay is most of the work
         sweep(tissue.traced, Formula(timing), Formula(respond), table, settings, out)

@@ -77,8 +77,7 @@ class SpinEcho(Scan):
         require_echo_within(self.te, "tr", self.tr)
         return self
 
-    @classmethod
-    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         _simulate(tissue.traced, table, with_finite_tr(settings), out)
 
 
@@ -120,6 +119,5 @@ class InversionRecovery(Scan):
             raise ValueError(f"ti + te = {self.ti + self.te:g} s doesn't fit in tr = {self.tr:g} s; check the units")
         return self
 
-    @classmethod
-    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         _simulate_inversion(tissue.traced, table, with_finite_tr(settings), out)

@@ -83,6 +83,5 @@ class Stfr(Scan):
         require_echo_within(self.te, "t_free", self.t_free)
         return self
 
-    @classmethod
-    def simulate(cls, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         sweep(tissue.traced, Formula(prepare), Formula(respond), table, settings, out)

@@ -133,10 +133,14 @@ class Site:
         self._stop_if_cancelled()
         for mark in (self.folder / "ended").iterdir():
             job = self.jobs.get(mark.name)
-            if job and job.exit_status is None and (words := mark.read_text().split()[-2:]):
+            if job is None or job.exit_status is not None:
+                continue
+            if words := mark.read_text().split()[-2:]:
                 job.exit_status = int(words[0])
                 job.log_id = words[1]
                 job.ended = job.ended or time.monotonic()
+            else:  # the disk may be full, and then this says so
+                mark_submitted(self.folder, self.where)
         if self.look():
             self._judge_waiting()
 

@@ -2,6 +2,7 @@
 
 import json
 import multiprocessing
+import runpy
 import subprocess
 import sys
 import time
@@ -45,3 +46,16 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[float
     """Seconds, and peak bytes."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measured, function, *arguments).result()
+
+
+def _in_this_process(*arguments: str) -> None:
+    sys.argv = ["hpcqmri", *arguments]
+    try:
+        runpy.run_module("hpcqmri", run_name="__main__")
+    except SystemExit as end:
+        if end.code:
+            raise RunError(f"hpcqmri {arguments[0]} failed") from None
+
+
+def measured_command(*arguments: Any) -> tuple[float, int]:
+    return in_new_process(_in_this_process, *map(str, arguments))

@@ -2,25 +2,28 @@
 
 import contextlib
 import logging
+import shutil
 import time
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import replace
+from pathlib import Path
 
-import cloudpickle
 from distributed import LocalCluster
 
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.presets import preset
 from hpcqmri.report.study import Rows
 from hpcqmri.runtime.backends.distributed import take_bundle
 from hpcqmri.runtime.session import open_session
-from hpcqmri.runtime.tasks import USUAL_SECONDS, Task
+from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
-from hpcqmri.studies.study import BRAIN_VOXELS, Study, preset_tables
-from hpcqmri.workflows.mapping.fit import chunk_size
-from hpcqmri.workflows.mapping.run import window
+from hpcqmri.studies.speed.measuring import timed_map
+from hpcqmri.studies.study import Study, preset_tables
+from hpcqmri.workflows.simulate.run import simulate
 
 CORES = 1000
+SUBJECTS = 1000
 
 
 @contextlib.contextmanager
@@ -40,44 +43,58 @@ def _idle(*_arguments: object) -> None:
     pass
 
 
+def _dispatch_seconds(study: Study) -> float:
+    """For tasks that carry a fit's arguments, and are too long to be bundled."""
+    folder = study.folder / "runs" / "scheduling"
+    with _dask_cluster(study.cluster) as cluster, open_session(folder, cluster) as session:
+        arguments = (study.folder, load_job(preset_tables("stfr3-perk")).estimator(), 0, session.cache("idle"))
+        tasks = [Task(f"idle-{number}", "idle", _idle, arguments, (), 1e3) for number in range(study.size(2000, 50))]
+        session.run(tasks[:20])
+        started = time.perf_counter()
+        session.run(tasks)
+        return (time.perf_counter() - started) / len(tasks)
+
+
+def _bytes_in(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
 def predict_efficiency(study: Study) -> Rows:
-    """For a large cohort of whole brains. The timed tasks carry a fit's arguments, and are too long to be bundled."""
+    """For a cohort of whole brains, from the tasks of one as measured here. Shared training is left out."""
+    dispatch = _dispatch_seconds(study)
     rows = []
-    with (
-        _dask_cluster(study.cluster) as cluster,
-        open_session(study.folder / "runs" / "scheduling", cluster) as session,
-    ):
-        for name in ("mese-nnls", "stfr3-perk", "spgr-dess-vpm", "mcdespot"):
-            estimator = load_job(preset_tables(name)).estimator()
-            arguments = (study.folder, estimator, 0, session.cache(name))
-            tasks = [
-                Task(f"idle-{number}", "idle", _idle, arguments, (), 1e3) for number in range(study.size(2000, 50))
-            ]
-            session.run(tasks[:20])
-            started = time.perf_counter()
-            session.run(tasks)
-            dispatch, chunk = (time.perf_counter() - started) / len(tasks), chunk_size(estimator, BRAIN_VOXELS, 1)
-            fits = [replace(task, seconds=chunk * estimator.seconds_per_voxel) for task in tasks[:1] * 1000]
-            bundle = sum(task.seconds for task in take_bundle(deque(fits), CORES, 0))
-            subject = BRAIN_VOXELS * estimator.seconds_per_voxel + 2 * USUAL_SECONDS
-            share = subject * window(CORES) / CORES  # of a round, for each core, which then idles for half a bundle
-            limits = {
-                "the scheduler's rate": bundle / (CORES * dispatch),
-                "the end of each round": share / (share + bundle / 2),
+    for name in study.size(("mese-nnls", "stfr3-perk", "vfa-t1"), ("vfa-t1",)):
+        folder = study.folder / "runs" / f"one-{name}"
+        job = simulate(load_job(preset(name)), folder, study.cluster, {"voxel_size": study.size(1.0, 12.0)})
+        out = folder / "maps"
+        stages = {key: row for key, row in timed_map(job, out, 1)["stages"].items() if key != "prepare"}
+        fit = stages["fit"]
+        fits = deque(Task("fit", "fit", _idle, seconds=fit["task_seconds"] / fit["tasks"]) for _ in range(fit["tasks"]))
+        messages = sum(row["tasks"] for row in stages.values()) - fit["tasks"] * (
+            1 - 1 / len(take_bundle(fits, CORES, 0))
+        )
+        work = SUBJECTS * sum(row["task_seconds"] for row in stages.values())
+        limits = {"the cores": work / CORES, "the scheduler": SUBJECTS * messages * dispatch}
+        # The last subject's last tasks run one after another, while the other cores fall idle.
+        seconds = max(limits.values()) + sum(row["longest_seconds"] for key, row in stages.items() if key != "ingest")
+        estimator = load_job(job).estimator()
+        voxels = Dataset(out).require_results("sub-01").voxels
+        working = (
+            4 * voxels * (estimator.problem.model.volumes + len(estimator.problem.known) + len(estimator.rows) + 1)
+        )
+        kept = _bytes_in(folder / "sub-01") + _bytes_in(out / "sub-01") + _bytes_in(out / "zarr")
+        traffic = SUBJECTS * (kept + 4 * working)  # spooled and chunked, and each of those written and read
+        rows.append(
+            {
+                "job": name,
+                "a subject (core-s)": work / SUBJECTS,
+                "scheduler (ms a task)": 1000 * dispatch,
+                "cohort (s)": seconds,
+                "predicted efficiency": work / CORES / seconds,
+                "limited by": max(limits, key=limits.__getitem__),
+                "file system needed (GB/s)": traffic / seconds / 1e9,
+                "with node-local scratch (GB/s)": SUBJECTS * kept / seconds / 1e9,
             }
-            stored = 4 * (estimator.problem.model.volumes + len(estimator.rows) + 1)  # each written once and read once
-            rows.append(
-                {
-                    "job": name,
-                    "scheduler (ms a task)": 1000 * dispatch,
-                    "sent (bytes a task)": len(cloudpickle.dumps(tasks[0])),
-                }
-                | {
-                    "files (MB a task)": chunk * stored / 1e6,
-                    "bundle (s)": bundle,
-                    "predicted efficiency": min(limits.values()),
-                }
-                | {"limited by": min(limits, key=limits.__getitem__)}
-                | {"file system needed (GB/s)": 2 * CORES * BRAIN_VOXELS * stored / subject / 1e9}
-            )
+        )
+        shutil.rmtree(folder)
     return rows

@@ -8,14 +8,12 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from hpcqmri.io.complex_images import open_complex
+from hpcqmri.io.opening import open_image
 from hpcqmri.presets import preset
 from hpcqmri.report.study import Results, Rows
-from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
-from hpcqmri.studies.speed.measuring import command, in_new_process, timed_map
+from hpcqmri.studies.speed.measuring import command, in_new_process, measured_command, timed_map
 from hpcqmri.studies.study import Study
-from hpcqmri.workflows import calibrate as calibrating
 from hpcqmri.workflows.simulate.run import simulate
 
 
@@ -44,20 +42,35 @@ def _run(title: str, job: Path, workers: int) -> dict[str, Any]:
 
 def _calibrations(study: Study, voxel_size: float) -> Rows:
     folder = _simulated(study, "spgr-dess-vpm", voxel_size, coils=8).parent / "sub-01"
-    kinds: dict[str, tuple[Any, str, tuple[Any, ...]]] = {
-        "b0": (calibrating.b0_map, "b0-echo*", (0.0023, 6.0, False)),
-        "coils": (calibrating.combined_coils, "coils-*", (True, 3.0, False)),
-    }
+    kinds = {"b0": ("b0-echo*", ["--echo-shift", "2.3ms", "--smooth", "6"]), "coils": ("coils-*", [])}
     rows = []
-    for kind, (function, pattern, settings) in kinds.items():
-        images = open_complex(sorted(folder.glob(pattern)), [])
-        seconds, peak = in_new_process(
-            calibrating.calibrate, function, images, settings, folder, f"{kind}.nii", Cluster()
+    for kind, (pattern, flags) in kinds.items():
+        images = sorted(folder.glob(pattern))
+        seconds, peak = measured_command(
+            "calibrate", kind, *images, *flags, "--out", folder / f"{kind}.nii", "--workers", 1
         )
         rows.append(
-            {"calibrate": kind, "voxels": images[0].image.grid.size, "seconds": seconds, "peak (GB)": peak / 1e9}
+            {"calibrate": kind, "voxels": open_image(images[0]).grid.size, "seconds": seconds, "peak (GB)": peak / 1e9}
         )
     return rows
+
+
+def _large_subject(study: Study) -> Rows:
+    """On one worker, so that the peak is that of one task."""
+    job = _simulated(study, "vfa-t1", study.size(0.5, 8.0), subjects=1)
+    found = timed_map(job, job.parent / "derivatives" / "maps", 1)
+    stages = found["stages"].values()
+    work = sum(stage["task_seconds"] for stage in stages)
+    chain = sum(stage["longest_seconds"] for stage in stages)  # each stage waits for the last
+    return [
+        {
+            "work (core-s)": work,
+            "longest chain (s)": chain,
+            "the chain's share": chain / work,
+            "peak (GB)": found["peak_bytes"] / 1e9,
+        }
+        | {f"longest {name} (s)": stage["longest_seconds"] for name, stage in found["stages"].items()}
+    ]
 
 
 def run(study: Study) -> Results:
@@ -86,5 +99,6 @@ def run(study: Study) -> Results:
             "Runs": runs,
             "Figures": [{"figure": name, "value": value} for name, value in figures.items()],
             "Calibration": calibration,
+            "VFA at 0.5 mm": _large_subject(study),
         }
     )

@@ -24,7 +24,7 @@ from hpcqmri.runtime.flows import Outcomes
 from hpcqmri.runtime.session import raise_first_error
 from hpcqmri.spec.doubts import protocol_warnings
 from hpcqmri.spec.job import Job, noise_by_volume
-from hpcqmri.spec.recipe import Recipe
+from hpcqmri.spec.recipe import Recipe, stated_settings
 from hpcqmri.spec.volumes import gains_by_volume, kept_volumes
 from hpcqmri.workflows.mapping import statistics
 from hpcqmri.workflows.mapping.fit import chunk_size
@@ -110,6 +110,10 @@ def fit_array(
     job: Job, estimator: Estimator, signals: Any, known: Mapping[str, Any], cores: int, work_dir: Path | None
 ) -> tuple[dict[str, Any], list[str]]:
     """Maps, and warnings. A dask array gives lazy maps; only the prepared state is computed now."""
+    if stated_settings(job.tables.preprocess):
+        raise InputError(
+            "[preprocess] works on image files, so `fit` can't follow it. Use `run`, or leave the table out"
+        )
     lazy = isinstance(signals, dask.array.Array)
     library: Any = dask.array if lazy else np
     signals = library.asarray(signals)

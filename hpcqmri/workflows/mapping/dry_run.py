@@ -9,18 +9,20 @@ from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outputs import files_of
 from hpcqmri.errors import InputError
 from hpcqmri.io.store import slab_depth
+from hpcqmri.preprocessing import denoising
 from hpcqmri.runtime.session import cluster_folder
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job
-from hpcqmri.workflows.mapping.file_source import FileSource
-from hpcqmri.workflows.mapping.fit import chunk_size, voxel_bytes
+from hpcqmri.workflows.mapping import alignment
+from hpcqmri.workflows.mapping.fit import chunk_size, voxel_bytes, voxel_seconds
 from hpcqmri.workflows.mapping.resume import check_job, make_agenda
 from hpcqmri.workflows.mapping.run import claimed_subjects, window
-from hpcqmri.workflows.mapping.stages import survey_files
+from hpcqmri.workflows.mapping.stages import survey_alone
 from hpcqmri.workflows.mapping.workspace import LARGE_GRID
 
 PROCESS_BYTES = 520_000_000  # Python, the libraries, and the compiler on a first run
+_ALIGNING_BYTES = 50  # for each voxel of the grid
 
 
 @dataclass(frozen=True)
@@ -49,19 +51,21 @@ def forecast(
     refused = {name.prefix: cause for name, cause in cohort.refused.items()}
     for subject in cohort.subjects:
         try:
-            source = FileSource(subject)
-            found = survey_files(subject, source)
+            found = survey_alone(subject)
             break
         except InputError as error:
             if subject is cohort.subjects[-1]:
                 raise
             refused[subject.name.prefix] = str(error)
     estimator = subject.estimator
-    grid = source.grid
+    grid = subject.open_stack().grid
+    denoises = subject.recipe.denoises
     voxels = found.voxels
     count = len(cohort.subjects)
     cores = cluster.cores * (cluster.jobs if cluster.on_slurm else 1)
-    chunk = min(cluster.chunk_voxels or chunk_size(estimator, len(voxels), max(1, cores // count)), len(voxels))
+    chunk = min(
+        cluster.chunk_voxels or chunk_size(estimator, len(voxels), max(1, cores // count), denoises), len(voxels)
+    )
     chunks, steps, pages = (
         math.ceil(len(voxels) / chunk),
         len(estimator.steps(found.plan)),
@@ -69,6 +73,11 @@ def forecast(
     )
     halo = min(2 * estimator.halo * len(voxels) // grid.shape[2], len(voxels) - chunk)
     fitting = estimator.working_bytes + (chunk + halo) * voxel_bytes(estimator) * (3 if estimator.halo else 1)
+    if denoises:
+        fitting += (
+            min(chunk + 3 * denoising.HALO * len(voxels) // grid.shape[2] * 2, len(voxels)) * 48 * len(found.noise)
+        )
+    aligning = min(cluster.cores, count * len(subject.moving_scans)) * _ALIGNING_BYTES * grid.size
     moving = 10 * grid.size + (24 + 16 * len(subject.known)) * len(voxels)
     outputs = files_of(subject)
     zarr_files = sum(file.endswith(".nii.gz") for file in outputs) * (
@@ -79,18 +88,24 @@ def forecast(
         refused=refused,
         voxels=len(voxels),
         tasks={
+            **({"register": count * (1 + len(subject.moving_scans))} if subject.recipe.registers else {}),
             "ingest": count,
             "prepare": steps,
             "fit": chunks * count,
             "export": count,
             "report": pages * count,
         },
-        core_seconds=count * len(voxels) * estimator.seconds_per_voxel,
+        core_seconds=count
+        * (
+            len(voxels) * voxel_seconds(estimator, denoises)
+            + len(subject.moving_scans) * alignment.SECONDS_PER_VOXEL * grid.size
+        ),
         preparing_seconds=estimator.preparing_seconds(found.plan),
         memory=PROCESS_BYTES
         + max(
             min(cluster.cores, max(chunks * count, steps)) * fitting,
             min(cluster.cores, cluster.cores if grid.size >= LARGE_GRID else count) * moving,
+            aligning,
         ),
         files=count * (len(outputs) + zarr_files + 1 + pages) + 8 + pages,
         work_files=min(count, window(cores)) * (4 + 3 * chunks) + steps,

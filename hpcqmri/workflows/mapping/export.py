@@ -14,7 +14,7 @@ import numpy as np
 from hpcqmri.arrays import Array
 from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, files_of, store_name
 from hpcqmri.derivatives.records import MapSummary, Results
-from hpcqmri.derivatives.sidecars import axis_of, provenance, write_sidecars
+from hpcqmri.derivatives.sidecars import axis_of, provenance, write_sidecars, write_transforms
 from hpcqmri.estimators.status import Status
 from hpcqmri.grid import Grid
 from hpcqmri.io import store
@@ -167,20 +167,23 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, places: Plac
         bounds = statistics.shares_at_bounds(estimator, read_row)
     unfitted = statistics.count_unfitted_clipped(status, misfits)
     examples = statistics.example_fits(estimator, workspace, misfits, places.cache(subject))
+    responses = statistics.responses(estimator, workspace, status, places.cache(subject))
     grid = exporter.grid
     voxels = exporter.voxels
     counts = statistics.count_status(status)
     model = estimator.problem.model
+    may_have_moved = not subject.recipe.registers and len(model.acquisitions) > 1
     return Results(
         voxels=len(voxels),
         status=counts,
         bounds=bounds,
-        maps=maps,
+        maps=[summary.replace(response=responses.get(summary.row)) for summary in maps],
         noise=ingested.noise,
         noise_source=ingested.noise_source,
         notes=[*estimator.problem.notes, *ingested.notes],
-        warnings=[*ingested.warnings, *statistics.status_warnings(counts, unfitted)],
+        warnings=[*ingested.warnings, *statistics.status_warnings(counts, unfitted, may_have_moved)],
         label_warnings=exporter.remarks.warnings,
+        motion=ingested.motion,
         examples=examples,
         echo_times=model.echo_times().tolist() if model.plain_spin_echoes else None,
         centre=_centre(grid, voxels),
@@ -201,6 +204,7 @@ def export(subject: Subject, places: Places, token: str) -> None:
     with places.permit.staging() as staged:
         results = _write_maps(subject, workspace, staged, places)
         write_sidecars(staged, subject, results.provenance)
+        write_transforms(staged, subject, results.motion)
         legend = ({"index": int(code), "name": code.label, "description": code.meaning} for code in Status)
         write_tsv(staged / f"{STATUS.stem(subject.name)}.tsv", legend)
         written = {file: OwnFile.of(staged / file) for file in files}

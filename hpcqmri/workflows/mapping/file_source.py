@@ -11,13 +11,15 @@ import numpy as np
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
 from hpcqmri.io.files import is_listed, read_arrays, write_arrays
+from hpcqmri.io.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
 from hpcqmri.io.foreground import border, find_foreground
-from hpcqmri.io.maps import MapReader
-from hpcqmri.io.stack import DROPPED, Stack
+from hpcqmri.io.maps import MapReader, values_at
+from hpcqmri.io.stack import DROPPED, WRAPPED, Stack
 from hpcqmri.io.units import in_model_units
 from hpcqmri.preprocessing.clipping import CeilingFinder
 from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
+from hpcqmri.workflows.mapping.alignment import Alignment
 from hpcqmri.workflows.mapping.sources import Probed, Sink
 
 
@@ -28,6 +30,7 @@ class FileSource:
         make_sink: Callable[[Stack, Array], Sink | None] | None = None,
         stash: Path | None = None,
         fills_stash: bool = False,
+        alignment: Alignment | None = None,
     ) -> None:
         """Probing reads every file. `make_sink`, given the voxels, says where their signals go during that pass.
 
@@ -36,15 +39,19 @@ class FileSource:
         self.stash = stash
         self.fills_stash = fills_stash
         self.subject = subject
-        self.stack = subject.open_stack()
+        self.alignment = alignment
+        self.files = subject.open_stack()
+        self.stack = alignment.open_stack() if alignment else self.files
+        self.denoises = subject.recipe.denoises
         self.grid = self.stack.grid
         self.model = subject.estimator.problem.model
+        self.may_have_moved = not alignment and len(self.model.acquisitions) > 1
         self.make_sink = make_sink
         self.field_strength = subject.field_strength
         self.units: dict[str, dict[str, Any]] = {}  # that the known maps turned out to have
 
     def file_of(self, volume: int) -> str:
-        return self.stack.layer_of(volume).image.path.name
+        return self.files.layer_of(volume).image.path.name
 
     def _foreground(self) -> Array:
         leading = set(self.model.first_volumes)  # later echoes are only dimmer
@@ -84,6 +91,8 @@ class FileSource:
             self._stashed(part, Remarks(), lambda own: self._read_whole_layer(int(name), voxels, places, own))
 
     def find_voxels(self, remarks: Remarks) -> Array:
+        if self.alignment:
+            self.alignment.remark(remarks)
         return self._stashed("voxels", remarks, lambda own: {"voxels": self._find_voxels(own)})["voxels"]
 
     def _find_voxels(self, remarks: Remarks) -> Array:
@@ -113,6 +122,13 @@ class FileSource:
         def read(own: Remarks) -> Arrays:
             parameter = self.model.parameters[name]
             known = self.subject.known[name]
+            if known.scan:
+                computed = FlipFiles(known.scan, known.paths).transmit_map(AUTOMATIC_SMOOTHING)
+                own.note(
+                    f"B1 was computed from {known.path.name}, by {known.scan.method.upper()} at {known.scan.flip:g}°."
+                )
+                values = values_at(computed, self.grid, voxels, smooth=True, positive=True)
+                return {"values": values, "unit": np.array(json.dumps(known.as_table()))}
             reader = MapReader(self.grid, own, self.subject.resample)
             values, known = in_model_units(
                 reader.known(known.path, voxels, parameter.valid[0] > 0), known, parameter, own
@@ -143,7 +159,7 @@ class FileSource:
             first, stop = voxels.searchsorted(ends)
             sink(volume, first, values[voxels[first:stop] - start])
         if layer.image.path.name in self.stack.wrapped:
-            remarks.warn("Some int16 values had wrapped around past 32767; they were read as unsigned.")
+            remarks.warn(WRAPPED)
         return probed
 
     def _read_whole_layer(self, number: int, voxels: Array, places: Array, remarks: Remarks) -> Arrays:
@@ -181,8 +197,8 @@ class FileSource:
             else:
                 probed += self._read_layer(number, voxels, probes, sink, own)
         remarks.warnings += dict.fromkeys(own.warnings)
-        if 1 < len(self.stack.layers) <= 12:
+        if 1 < len(self.files.layers) <= 12:
             names = ", ".join(dict.fromkeys(map(self.file_of, range(volumes))))
             remarks.note(f"In the order of the scans, the images are {names}.")
         signals = probed[probes.searchsorted(voxels[places])]
-        return Probed(signals, probed[probes.searchsorted(edge)], finder.ceilings(self.stack.as_stored))
+        return Probed(signals, probed[probes.searchsorted(edge)], finder.ceilings(self.files.as_stored))

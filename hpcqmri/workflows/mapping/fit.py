@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.screening import fit_screened
+from hpcqmri.preprocessing import denoising
 from hpcqmri.steps import Prepared
 from hpcqmri.workflows.mapping.workspace import Workspace
 
@@ -21,14 +22,19 @@ def voxel_bytes(estimator: Estimator) -> int:
     return 8 * (4 * estimator.problem.model.volumes + 3 * len(estimator.rows))
 
 
-def chunk_size(estimator: Estimator, voxels: int, cores: int) -> int:
+def voxel_seconds(estimator: Estimator, denoises: bool) -> float:
+    return estimator.seconds_per_voxel + denoises * denoising.SECONDS_PER_VALUE * estimator.problem.model.volumes
+
+
+def chunk_size(estimator: Estimator, voxels: int, cores: int, denoises: bool = False) -> int:
     """`cores` is this subject's share of the run's."""
-    by_time = LONGEST_TASK / estimator.seconds_per_voxel
+    seconds = voxel_seconds(estimator, denoises)
+    by_time = LONGEST_TASK / seconds
     if estimator.halo:
         # Each chunk pays for its halo; and the split stays the same everywhere.
         return min(voxels, int(by_time) + 1, HALO_CHUNK_BYTES // voxel_bytes(estimator))
     chunks = voxels / max(min(by_time, CHUNK_BYTES / voxel_bytes(estimator)), 1)
-    worthwhile = voxels * estimator.seconds_per_voxel / SHORTEST_TASK
+    worthwhile = voxels * seconds / SHORTEST_TASK
     chunks = math.ceil(max(chunks, min(2 * cores, worthwhile)))
     return math.ceil(voxels / (math.ceil(chunks / cores) * cores if chunks > cores else chunks))
 
@@ -38,8 +44,8 @@ def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepare
     workspace = Workspace(folder)
     fitted = workspace.columns("fitted")
     span = fitted.span(number)
-    context = workspace.context(number, estimator.halo)
-    batch = workspace.batch(estimator, context.start, context.stop)
+    context = workspace.context(span, estimator.halo)
+    batch = workspace.prepared_batch(estimator, context)
     started = time.perf_counter()
     results = fit_screened(
         estimator, batch, workspace.ingested.plan_of(estimator), prepared, workspace.ingested.conditions

@@ -11,9 +11,10 @@ from hpcqmri.report.subject import write_subject_page
 from hpcqmri.runtime.flows import Phases, first_failure
 from hpcqmri.runtime.tasks import USUAL_SECONDS, Outcome, Task
 from hpcqmri.spec.subjects import Subject
+from hpcqmri.workflows.mapping import alignment
 from hpcqmri.workflows.mapping.export import export, write_ahead
-from hpcqmri.workflows.mapping.fit import fit_chunk
-from hpcqmri.workflows.mapping.ingest import ToFit, ingest, read_ahead
+from hpcqmri.workflows.mapping.fit import fit_chunk, voxel_seconds
+from hpcqmri.workflows.mapping.ingest import ToFit, align, ingest, read_ahead
 from hpcqmri.workflows.mapping.places import Places
 from hpcqmri.workflows.mapping.restate import restate
 from hpcqmri.workflows.mapping.workspace import LARGE_GRID
@@ -64,7 +65,8 @@ class SubjectFlow:
     @property
     def seconds(self) -> float:
         moving = USUAL_SECONDS * (1 + self.subject.grid_size / _USUAL_GRID)
-        fitting = _MASKED * self.subject.grid_size * self.subject.estimator.seconds_per_voxel
+        fitting = _MASKED * self.subject.grid_size * voxel_seconds(self.subject.estimator, self.subject.recipe.denoises)
+        moving += self._scan_seconds * len(self.subject.moving_scans)
         return moving + fitting if self.need is Need.MAPS else USUAL_SECONDS
 
     def phases(self) -> Phases:
@@ -85,6 +87,8 @@ class SubjectFlow:
         return outcome
 
     def _map(self) -> Phases:
+        if self.subject.recipe.registers and (failure := first_failure((yield self._aligning_tasks()))):
+            return failure
         if self.is_large and (read := (yield from self._read_apart())).error:
             return read
         arguments = self.subject, self.places, self.manner.cores, self.manner.chunk, self.manner.whole
@@ -98,6 +102,18 @@ class SubjectFlow:
         return first_failure(outcomes) or Outcome(
             sum(outcomes[task.key].value for task in tasks if task.stage == "fit")
         )
+
+    @property
+    def _scan_seconds(self) -> float:
+        return alignment.SECONDS_PER_VOXEL * self.subject.grid_size
+
+    def _aligning_tasks(self) -> list[Task]:
+        own = self.subject, self.places, self.manner.whole
+        scans = range(1 + len(self.subject.moving_scans))
+        return [
+            Task(f"register-{self.key}-{scan}", "register", align, (*own, scan), (), self._scan_seconds)
+            for scan in scans
+        ]
 
     @property
     def is_large(self) -> bool:
@@ -125,7 +141,7 @@ class SubjectFlow:
         self.bulky_files = cache.bulky_files(steps)
         prepared = cache.final_names(steps)
         folder = self.places.workspace(self.key, todo.token)
-        seconds = todo.ingested.chunk * estimator.seconds_per_voxel
+        seconds = todo.ingested.chunk * voxel_seconds(estimator, todo.ingested.denoises)
         fits = [
             Task(f"fit-{self.key}-{number}", "fit", fit_chunk, (folder, estimator, number, cache), prepared, seconds)
             for number in todo.chunks

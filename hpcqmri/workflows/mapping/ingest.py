@@ -22,6 +22,7 @@ from hpcqmri.io.zarr_input import ZarrImage
 from hpcqmri.remarks import Remarks
 from hpcqmri.schema import Record
 from hpcqmri.spec.subjects import Subject
+from hpcqmri.workflows.mapping.alignment import Alignment, folder_name
 from hpcqmri.workflows.mapping.file_source import FileSource
 from hpcqmri.workflows.mapping.fit import chunk_size
 from hpcqmri.workflows.mapping.places import UNSHARED_WORK, Places
@@ -56,7 +57,12 @@ def ingest(subject: Subject, places: Places, cores: int, chunk: int | None, whol
     folder.mkdir(parents=True, exist_ok=True)
     inputs = {role: InputFile.of(path) for role, path in subject.files.items()}
     try:
-        write_json(Workspace(folder).mark, _pack(subject, folder, cores, chunk))
+        alignment = _alignment(subject, places)
+        for scan in range(len(alignment.scans)) if alignment else ():  # any that a damaged workspace was made without
+            align(subject, places, whole, scan, even_if_ingested=True)
+        write_json(Workspace(folder).mark, _pack(subject, folder, cores, chunk, alignment))
+        if alignment:
+            shutil.rmtree(alignment.folder, ignore_errors=True)
     finally:
         shutil.rmtree(folder / _STASH, ignore_errors=True)
     files = list(dict.fromkeys([*files_of(subject), *(record.files if record else ())]))  # older maps may be there
@@ -73,15 +79,31 @@ def _require_access(places: Places, whole: bool) -> None:
         raise InputError(UNSHARED_WORK)
 
 
+def _alignment(subject: Subject, places: Places) -> Alignment | None:
+    if not subject.recipe.registers:
+        return None
+    return Alignment(subject, places.workspace(subject.name.prefix, folder_name(subject)))
+
+
+def _is_ingested(subject: Subject, places: Places) -> bool:
+    record = places.dataset.record(subject.name.prefix)
+    return record is not None and Workspace(places.workspace(subject.name.prefix, record.token)).is_complete
+
+
+def align(subject: Subject, places: Places, whole: bool, scan: int, even_if_ingested: bool = False) -> None:
+    """The task that registers one scan."""
+    _require_access(places, whole)
+    if (alignment := _alignment(subject, places)) and (even_if_ingested or not _is_ingested(subject, places)):
+        alignment.align(scan)
+
+
 def read_ahead(subject: Subject, places: Places, whole: bool, part: str | None) -> list[str]:
     """The task that reads one part of a large subject. Without a part it finds the voxels, and returns the parts."""
     _require_access(places, whole)
-    record = places.dataset.record(subject.name.prefix)
-    if record and Workspace(places.workspace(subject.name.prefix, record.token)).is_complete:
+    if _is_ingested(subject, places):
         return []
-    source = FileSource(
-        subject, stash=places.workspace(subject.name.prefix, places.permit.token) / _STASH, fills_stash=True
-    )
+    stash = places.workspace(subject.name.prefix, places.permit.token) / _STASH
+    source = FileSource(subject, stash=stash, fills_stash=True, alignment=_alignment(subject, places))
     voxels = source.find_voxels(Remarks())
     if part:
         source.read_part(part, voxels, sample_places(len(voxels)))
@@ -131,19 +153,22 @@ class _Packer:
     direct: bool
 
     def __init__(
-        self, estimator: Estimator, folder: Path, cleanup: contextlib.ExitStack, cores: int, chunk: int | None
+        self, subject: Subject, folder: Path, cleanup: contextlib.ExitStack, cores: int, chunk: int | None
     ) -> None:
-        self.estimator = estimator
+        self.estimator = subject.estimator
+        self.denoises = subject.recipe.denoises
         self.folder = folder
         self.cleanup = cleanup
         self.cores = cores
         self.wanted_chunk = chunk
 
     def make_sink(self, stack: Stack, voxels: Array) -> Sink | None:
-        self.chunk = min(self.wanted_chunk or chunk_size(self.estimator, len(voxels), self.cores), len(voxels))
+        self.chunk = min(
+            self.wanted_chunk or chunk_size(self.estimator, len(voxels), self.cores, self.denoises), len(voxels)
+        )
         self.direct = (
             stack.is_plain
-            and not (self.estimator.regroups or stack.may_be_signed)
+            and not (self.estimator.regroups or self.denoises or stack.may_be_signed)
             and _suits_in_place(stack.images, voxels, self.chunk)
         )
         self.table = self.cleanup.enter_context(spool(self.folder, len(voxels)))
@@ -156,7 +181,7 @@ class _Packer:
         for name in self.estimator.problem.known:
             table.write(rows, 0, survey.known[name])
             rows += 1
-        if self.estimator.regroups:
+        if self.estimator.regroups and not self.denoises:  # which needs neighbours together
             order = np.argsort(self.estimator.groups(survey.known, survey.plan), kind="stable")
             voxels = voxels[order]
             for row in range(rows):
@@ -172,10 +197,10 @@ class _Packer:
                 inputs.write(number, np.array([table.read(row, inputs.span(number)) for row in range(rows)]))
 
 
-def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None) -> Ingested:
+def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None, alignment: Alignment | None) -> Ingested:
     with contextlib.ExitStack() as cleanup:
-        packer = _Packer(subject.estimator, folder, cleanup, cores, chunk)
-        source = FileSource(subject, packer.make_sink, folder / _STASH)
+        packer = _Packer(subject, folder, cleanup, cores, chunk)
+        source = FileSource(subject, packer.make_sink, folder / _STASH, alignment=alignment)
         survey = survey_files(subject, source)
         packer.write(survey)
     width, height, depth = source.grid.shape
@@ -191,6 +216,8 @@ def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None) -> Inge
         conditions=survey.conditions,
         units=source.units,
         plan=survey.plan.model_dump(),
+        denoises=source.denoises,
+        motion=alignment.motions() if alignment else [],
         notes=survey.remarks.notes,
         warnings=survey.remarks.warnings,
     )

@@ -15,6 +15,7 @@ from hpcqmri.workflows.mapping.survey import Survey
 
 FAR_ABOVE = 3.0  # times the noise, or the typical misfit
 BY_CHANCE = 1e-4  # the share of sound voxels that may get status 8
+MOVED = 'If the subject moved between scans, set register = "rigid" in [preprocess]'
 IN_TISSUE = "estimated within the tissue"
 _SECONDS = 0.05  # for fitting the sample, beyond its fewest voxels
 _FEWEST_FITTED = 256
@@ -113,6 +114,7 @@ def _explain(survey: Survey, estimator: Estimator, sample: Batch, excess: float)
     if excess > FAR_ABOVE:
         opening = f"The typical misfit is {excess:.3g} times the noise, so the model may not describe these images."
         general = "Check the order of the volumes, the scans' settings and the noise"
+        general += f". {MOVED}" * survey.source.may_have_moved
         survey.remarks.warn(f"{opening} {f'They fit far better with {remedy}' if remedy else general}.")
     elif remedy:
         survey.remarks.warn(f"The misfit is high, and the images fit far better with {remedy}.")

@@ -84,8 +84,10 @@ def make_agenda(dataset: Dataset, cohort: Cohort, overwrite: bool) -> Agenda:
             inputs = _unchanged_inputs(_as_first_mapped(subject, record, agenda), record)
         except _Changed as change:
             only = f" --participant-label {subject.name.label}" if len(cohort.everyone) > 1 else ""
+            upgrade = " (or this release reads the files better than the one that mapped them)" * (record.format == 1)
             raise InputError(
-                f"{subject.name.prefix} has results in {dataset.root}, but {change}. Choose another folder with"
+                f"{subject.name.prefix} has results in {dataset.root}, but {change}{upgrade}."
+                " Choose another folder with"
                 f" --out, or replace them with --overwrite{only}"
             ) from None
         labels = _unchanged_labels(subject, record)

@@ -19,7 +19,7 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.subjects import Cohort
-from hpcqmri.workflows.mapping import register
+from hpcqmri.workflows.mapping import alignment, register
 from hpcqmri.workflows.mapping.flow import Manner, Need, SubjectFlow
 from hpcqmri.workflows.mapping.places import UNSHARED_WORK, Places
 from hpcqmri.workflows.mapping.resume import Agenda, refuse_foreign_files
@@ -125,7 +125,10 @@ def _remove_old_workspaces(agenda: Agenda, session: Session) -> None:
         folder = session.work / subject.name.prefix
         record = Dataset(session.folder).record(subject.name.prefix)
         if not record or not Workspace(folder / record.token).is_complete:
-            shutil.rmtree(folder, ignore_errors=True)
+            aligned = alignment.folder_name(subject) if subject.recipe.registers else None
+            for old in folder.glob("*"):
+                if old.name != aligned:
+                    shutil.rmtree(old, ignore_errors=True)
 
 
 def claimed_subjects(cohort: Cohort, participants: Sequence[str]) -> set[str]:

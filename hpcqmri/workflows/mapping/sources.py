@@ -29,6 +29,14 @@ class Source(Protocol):
     @property
     def field_strength(self) -> float | None: ...
 
+    @property
+    def denoises(self) -> bool:
+        """Whether each chunk will be denoised before its fit."""
+
+    @property
+    def may_have_moved(self) -> bool:
+        """Whether it has separate scans that weren't registered."""
+
     def file_of(self, volume: int) -> str | None: ...
 
     def find_voxels(self, remarks: Remarks) -> Array:
@@ -49,6 +57,8 @@ class ArraySource:
     units: dict[str, KnownMap]
     grid: Grid | None = None
     field_strength: float | None = None
+    denoises: bool = False
+    may_have_moved: bool = False
 
     def file_of(self, volume: int) -> None:
         return None

@@ -9,8 +9,10 @@ from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Batch, Estimator
 from hpcqmri.estimators.screening import Conditions, is_usable, screen, usable_values
+from hpcqmri.preprocessing.denoising import LEAST_LEFT
 from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
+from hpcqmri.workflows.mapping.alignment import aligned_here
 from hpcqmri.workflows.mapping.checks import check_b1_map, check_backgrounds
 from hpcqmri.workflows.mapping.file_source import FileSource
 from hpcqmri.workflows.mapping.misfit import measure_noise
@@ -59,12 +61,19 @@ def take_sample(survey: Survey) -> None:
     survey.runs = runs[usable]
 
 
+def as_if_denoised(sample: Batch) -> Batch:
+    """To plan for anything from all of the noise to the least that can be left, which is the usual."""
+    return replace(sample, noise_left=np.resize([1.0, LEAST_LEFT, LEAST_LEFT], len(sample)))
+
+
 def make_plan(survey: Survey) -> None:
     estimator = survey.estimator
     model = estimator.problem.model
     sample = (
         replace(survey.sample, signals=np.abs(survey.sample.signals)) if survey.conditions.signed else survey.sample
     )
+    if survey.source.denoises:
+        sample = as_if_denoised(sample)
     known = survey.known
     if estimator.regroups:
         covered = np.all([usable_values(model, name, values) for name, values in known.items()], axis=0)
@@ -89,6 +98,12 @@ def walk_stages(estimator: Estimator, source: Source, noise: Sequence[float] | N
     for stage in STAGES:
         stage(survey)
     return survey
+
+
+def survey_alone(subject: Subject) -> Survey:
+    """Outside a run, so nothing is kept."""
+    with aligned_here(subject) as alignment:
+        return survey_files(subject, FileSource(subject, alignment=alignment))
 
 
 def survey_files(subject: Subject, source: FileSource) -> Survey:

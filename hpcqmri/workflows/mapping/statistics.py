@@ -15,9 +15,11 @@ from hpcqmri.io.maps import MapReader
 from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.steps import Prepared
+from hpcqmri.workflows.mapping.misfit import MOVED
 from hpcqmri.workflows.mapping.workspace import Workspace
 
 NOTABLE_SHARE = 0.05  # of the mask; a doubt this common becomes a warning
+_TYPICAL = 3000  # voxels either side
 Regions = dict[int, Array]  # each label's places among the masked voxels
 
 
@@ -67,7 +69,7 @@ def count_unfitted_clipped(status: Array, misfits: Array) -> int:
     return int(np.count_nonzero((status == Status.CLIPPED) & np.isnan(misfits)))
 
 
-def status_warnings(counts: dict[str, int], unfitted_clipped: int) -> list[str]:
+def status_warnings(counts: dict[str, int], unfitted_clipped: int, may_have_moved: bool = False) -> list[str]:
     total = sum(counts.values())
     warnings = []
     for code in Status:
@@ -77,6 +79,8 @@ def status_warnings(counts: dict[str, int], unfitted_clipped: int) -> list[str]:
                 meaning = "a volume is clipped there, so it was left out of the fit"
                 if (lost := unfitted_clipped / total) > 0.005:
                     meaning += f"; {lost:.0%} have too few left for this method, and no value"
+            if code in (Status.POOR_FIT, Status.OUTSIDE_PRIOR) and may_have_moved:
+                meaning += f". {MOVED}"
             warnings.append(f"{share:.0%} of the voxels have status {code:d}: {meaning}.")
     return warnings
 
@@ -109,7 +113,7 @@ def example_fits(estimator: Estimator, workspace: Workspace, misfits: Array, pre
     for title, level in (("Typical voxel", 0.5), ("Worst voxel", 1.0)) if len(fitted) else ():
         among = fitted[:: 1 + len(fitted) // 100_000] if level < 1 else fitted.max()
         at = int((misfits == np.quantile(among, level, method="lower")).argmax())
-        batch = workspace.batch(estimator, at, at + 1)
+        batch = workspace.prepared_batch(estimator, slice(at, at + 1))
         maps = dict(zip(estimator.rows, workspace.columns("fitted").read(at, at + 1).astype(float), strict=True))
         predicted = _predict(estimator, batch, maps, workspace, prepared)
         voxel = [int(place) for place in np.unravel_index(batch.index[0], batch.shape, order="F")]
@@ -117,3 +121,14 @@ def example_fits(estimator: Estimator, workspace: Workspace, misfits: Array, pre
             ExampleFit(title=title, voxel=voxel, measured=batch.signals[0].tolist(), fitted=predicted[0].tolist())
         )
     return examples
+
+
+def responses(estimator: Estimator, workspace: Workspace, status: Array, prepared: Prepared) -> dict[str, float]:
+    """For the voxels around the middle of the mask that were fitted without doubt."""
+    span = slice(max(len(status) // 2 - _TYPICAL, 0), min(len(status) // 2 + _TYPICAL, len(status)))
+    sound = status[span] == Status.FITTED
+    if type(estimator).responses is Estimator.responses or not sound.any():
+        return {}
+    return estimator.responses(
+        workspace.prepared_batch(estimator, span)[sound], workspace.ingested.plan_of(estimator), prepared
+    )

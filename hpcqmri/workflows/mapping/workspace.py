@@ -1,6 +1,6 @@
 """A subject between ingest and export: its masked voxels in chunks, in a folder of the work area."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.arrays import Array
+from hpcqmri.derivatives.records import Motion
 from hpcqmri.estimators.base import Batch, Estimator, Plan
-from hpcqmri.estimators.screening import Conditions
+from hpcqmri.estimators.screening import Conditions, screen
+from hpcqmri.estimators.status import Status
 from hpcqmri.io.files import Damaged, await_file, read_own_json
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.store import Columns
 from hpcqmri.io.zarr_input import ZarrImage
+from hpcqmri.preprocessing import denoising
 from hpcqmri.schema import Record
 from hpcqmri.version import CODE
 
@@ -32,6 +35,8 @@ class Ingested(Record):
     conditions: Conditions
     units: dict[str, dict[str, Any]]  # of the known maps, as a job would state them
     plan: dict[str, Any]
+    denoises: bool
+    motion: list[Motion]
     notes: list[str]
     warnings: list[str]
 
@@ -73,9 +78,25 @@ class Workspace:
         known = dict(zip(names, maps.astype(float), strict=True))
         return Batch(np.ascontiguousarray(signals.T, float), known, np.array(ingested.noise), index, ingested.shape)
 
-    def context(self, number: int, halo: int) -> slice:
-        """A chunk, with the `halo` slices on either side of it."""
-        span = self.columns("fitted").span(number)
+    def prepared_batch(self, estimator: Estimator, span: slice) -> Batch:
+        """As the estimator gets it."""
+        ingested = self.ingested
+        if not ingested.denoises:
+            return self.batch(estimator, span.start, span.stop)
+        context = self.context(span, denoising.HALO)
+        batch = self.batch(estimator, context.start, context.stop)
+        model = estimator.problem.model
+        signed = ingested.conditions.signed
+        usable = screen(model, replace(batch, known={}), signed) != Status.BAD_SIGNAL
+        if (clipped := ingested.conditions.clipped(batch.signals)) is not None:
+            usable &= ~clipped.any(axis=1)
+        own = slice(span.start - context.start, span.stop - context.start)
+        magnitudes = bool(model.scans) and not signed
+        signals, left = denoising.denoise(batch.signals, batch.index, batch.shape, batch.noise, usable, own, magnitudes)
+        return replace(batch[own], signals=signals, noise_left=left)
+
+    def context(self, span: slice, halo: int) -> slice:
+        """These voxels, with the `halo` slices on either side of them."""
         if not halo:
             return span
         starts = self.ingested.slice_starts

@@ -1,10 +1,10 @@
 """The files of one simulated subject: its images and its truth."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from hpcqmri.io.sidecar import KEYS
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.workflows.simulate import raw_scans
+from hpcqmri.workflows.simulate.drawing import Drawing, draw, random_pose
 from hpcqmri.workflows.simulate.plan import Simulation
 
 TRUTH = "derivatives/truth"
@@ -43,30 +44,47 @@ def bids_suffix(simulation: Simulation) -> str | None:
     return None
 
 
-def write_subject(simulation: Simulation, out: Path, number: int, label: str) -> None:
-    grid, voxels, labels = simulation.anatomy(number)
-    truth = simulation.truth(grid, voxels, labels)
-    random = np.random.default_rng([simulation.settings.seed, number])
-
-    def whole(values: Any, outside: float = 0.0) -> Array:
-        image = np.full(grid.size, outside, np.result_type(values, np.float32))
-        image[voxels] = values
-        return image
-
+def _write_truth(simulation: Simulation, drawing: Drawing, out: Path, label: str) -> None:
+    grid = drawing.grid
     stem = TRUE_STEM.format(subject=label)
-    write_nifti(out / f"{stem}_dseg.nii.gz", grid, [whole(labels)], np.int32)
-    write_nifti(out / f"{stem}_desc-brain_mask.nii.gz", grid, [whole(1.0)], np.uint8)
-    for name, values in truth.items():
+    write_nifti(out / f"{stem}_dseg.nii.gz", grid, [drawing.whole(drawing.labels)], np.int32)
+    write_nifti(out / f"{stem}_desc-brain_mask.nii.gz", grid, [drawing.whole(drawing.labels > 0)], np.uint8)
+    for name, values in drawing.truth.items():
         parameter = simulation.parameters[name]
-        if np.ptp(values) > 0 or name == "b1" or name in simulation.known:
+        if np.ptp(values) > 1e-9 * np.abs(values).max() or name == "b1" or name in simulation.known:
             path = out / truth_file(parameter).format(subject=label)
-            write_nifti(path, grid, [whole(values * parameter.file_scale, np.nan)])
+            write_nifti(path, grid, [drawing.whole(values * parameter.file_scale, np.nan)])
             write_json(sidecar_path(path), {"Units": parameter.file_unit, "SkullStripped": True})
-    signals = simulation.signals(truth)
+
+
+def _clean_volumes(simulation: Simulation, still: Drawing, number: int, motion_file: Path) -> Iterator[Array]:
+    scans = simulation.model.acquisitions if simulation.settings.motion else [list(range(simulation.model.volumes))]
+    poses = {volumes[0]: random_pose(simulation, number, scan) for scan, volumes in enumerate(scans) if scan}
+    if poses:
+        write_json(motion_file, {f"volume {first + 1}": pose for first, pose in poses.items()})
+    firsts = {volume: volumes[0] for volumes in scans for volume in volumes}
+    drawn = functools.lru_cache(1)(lambda first: draw(simulation, number, poses[first]) if first else still)
+    for volume in range(simulation.model.volumes):
+        drawing = drawn(firsts[volume])
+        yield drawing.whole(drawing.signals[volume])
+
+
+def write_subject(simulation: Simulation, out: Path, number: int, label: str) -> None:
+    still = draw(simulation, number)
+    grid = still.grid
+    random = np.random.default_rng([simulation.settings.seed, number])
+    _write_truth(simulation, still, out, label)
     folder = out / f"sub-{label}"
     if coils := simulation.settings.coils:
-        raw_scans.write_coil_images(folder, grid, voxels, signals, truth, simulation.noise, coils, random)
-    volumes = (rician(whole(signal), sd, random) for signal, sd in zip(signals, simulation.noise, strict=True))
+        raw_scans.write_coil_images(
+            folder, grid, still.voxels, still.signals, still.truth, simulation.noise, coils, random
+        )
+    if simulation.settings.afi:
+        raw_scans.write_afi(
+            out, label, still, simulation.noise.min(), np.random.default_rng([simulation.settings.seed, number, 2])
+        )
+    clean = _clean_volumes(simulation, still, number, out / f"{TRUE_STEM.format(subject=label)}_motion.json")
+    volumes = (rician(volume, sd, random) for volume, sd in zip(clean, simulation.noise, strict=True))
     if suffix := bids_suffix(simulation):
         _write_bids(simulation, folder / "anat" / f"sub-{label}", suffix, grid, volumes)
     else:
@@ -94,6 +112,6 @@ def remove_subjects(out: Path) -> None:
         files = [file for pattern in ("images.nii.gz", *raw_scans.PATTERNS, *series) for file in subject.glob(pattern)]
         for file in [*files, *truth.glob(f"*/{truth.name}_*")]:
             file.unlink()
-        for folder in (subject / "anat", subject, truth / "anat", truth / "fmap", truth):
+        for folder in (subject / "anat", subject / "fmap", subject, truth / "anat", truth / "fmap", truth):
             with contextlib.suppress(OSError):
                 folder.rmdir()

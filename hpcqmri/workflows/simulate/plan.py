@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
@@ -37,6 +37,20 @@ class SimulateTable(Table):
     labels: PathText | None = None
     values: Annotated[dict[str, LooseTable], AnyCaseKeys] = Field(default_factory=dict)
     coils: Annotated[int, Field(ge=1, le=128)] | None = None
+    motion: Annotated[float, Field(ge=0, le=20)] = 0.0  # mm and degrees
+    partial_volume: bool = False
+    variation: Annotated[float, Field(ge=0, le=0.3)] = 0.0  # relative standard deviation
+    afi: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.labels and (self.motion or self.partial_volume):
+            raise ValueError(
+                "`motion` and `partial_volume` draw the built-in head anew, so they don't go with `labels`"
+            )
+        if self.coils and self.motion:
+            raise ValueError("`coils` are simulated for a still head; leave out `motion`")
+        return self
 
 
 @dataclass(frozen=True)
@@ -48,13 +62,14 @@ class Simulation:
     noise: Array
     labels: Path | None
     known: dict[str, Parameter]  # the maps that the job takes as known, which the true model may lack
+    fixed: tuple[str, ...]  # by the job, so they don't vary
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         """All that have a true map."""
         return {"m0": M0} | self.known | self.model.parameters
 
-    def anatomy(self, number: int) -> tuple[Grid, Array, Array]:
+    def anatomy(self, number: int, pose: Array | None = None) -> tuple[Grid, Array, Array]:
         """The grid, the object's voxels and their labels."""
         if self.labels:
             grid = open_map(self.labels).grid
@@ -62,7 +77,10 @@ class Simulation:
         else:
             sizes = self.settings.voxel_size
             grid = head.head_grid(np.array([sizes[0], sizes[len(sizes) // 3], sizes[-1]]), self.settings.slices)
-            labels = head.head_labels(grid, self.settings.seed + number)
+            labels = head.head_labels(
+                grid if pose is None else Grid(grid.shape, np.linalg.solve(pose, grid.affine)),
+                self.settings.seed + number,
+            )
         return grid, np.flatnonzero(labels), labels[labels > 0]
 
     def truth(self, grid: Grid, voxels: Array, labels: Array) -> Arrays:
@@ -122,7 +140,7 @@ def plan_simulation(job: Job, overrides: Mapping[str, Any]) -> Simulation:
     problem = job.problem()
     model = _true_model(job, problem, settings)
     uneven = {*problem.free, *job.known_maps}
-    if problem.model.spectral and "b1" not in problem.stated:
+    if settings.afi or (problem.model.spectral and "b1" not in problem.stated):
         uneven.add("b1")
     varying = tuple(name for name in ("b1", "b0") if name in model.parameters and name in uneven)
     values = _tissue_values(model, problem, settings)
@@ -130,7 +148,8 @@ def plan_simulation(job: Job, overrides: Mapping[str, Any]) -> Simulation:
     noise = noise_by_volume(settings.noise or job.tables.input.noise or [white / 100], model)
     known = {name: problem.model.parameters[name] for name in job.known_maps}
     labels = job.path(settings.labels) if settings.labels else None
-    simulation = Simulation(model, settings, values, varying, noise, labels, known)
+    fixed = tuple(name for name, value in problem.stated.items() if isinstance(value, float))
+    simulation = Simulation(model, settings, values, varying, noise, labels, known, fixed)
     if simulation.labels:
         present = set(simulation.anatomy(0)[2].tolist())
         if not present or present - values.keys():

@@ -6,15 +6,39 @@ import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.calibration.fields import bloch_siegert_constant, pulse_shape
+from hpcqmri.calibration.flip_angles import FlipScan
 from hpcqmri.grid import Grid
+from hpcqmri.io.files import write_json
 from hpcqmri.io.nifti import write_nifti
+from hpcqmri.io.paths import sidecar_path
 from hpcqmri.phantom.head import coil_sensitivities
+from hpcqmri.physics.noise import rician
+from hpcqmri.workflows.simulate.drawing import Drawing
 
-PATTERNS = ("coils-*.nii.gz", "b0-echo?.nii.gz", "bs-*us.nii.gz")  # of the files written here
+PATTERNS = (
+    "coils-*.nii.gz",
+    "b0-echo?.nii.gz",
+    "bs-*us.nii.gz",
+    "fmap/*_acq-tr?_TB1AFI.*",
+)  # of the files written here
 ECHO_TIMES = (0.004, 0.0063)  # s
-# A Fermi pulse of 0.075 G and 8 ms, 4 kHz off resonance.
-BLOCH_SIEGERT_PHASE = bloch_siegert_constant(pulse_shape("fermi"), 0.008, 4000.0) * 0.075**2
 CALIBRATION_SNR = 50.0  # where m0 is 1, after combining the coils
+AFI = FlipScan(method="afi", flip=60.0, tr=(0.02, 0.1))
+AFI_FILES = [f"sub-{{subject}}/fmap/sub-{{subject}}_acq-tr{number}_TB1AFI.nii.gz" for number in (1, 2)]
+
+
+def write_afi(out: Path, label: str, drawing: Drawing, noise: float, random: np.random.Generator) -> None:
+    """Perfectly spoiled (Yarnykh 2007)."""
+    assert AFI.tr
+    truth = drawing.truth
+    angle = np.radians(AFI.flip) * truth.get("b1", 1.0)
+    first, second = (np.exp(-tr / truth.get("t1", truth.get("t1_ie", 1.0))) for tr in AFI.tr)
+    scale = truth["m0"] * np.sin(angle) / (1 - first * second * np.cos(angle) ** 2)
+    for pattern, tr, (own, other) in zip(AFI_FILES, AFI.tr, ((first, second), (second, first)), strict=True):
+        path = out / pattern.format(subject=label)
+        signal = np.abs(scale * (1 - other + (1 - own) * other * np.cos(angle)))
+        write_nifti(path, drawing.grid, [rician(drawing.whole(signal), noise, random)])
+        write_json(sidecar_path(path), {"FlipAngle": AFI.flip, "RepetitionTimeExcitation": tr})
 
 
 def write_coil_images(
@@ -44,9 +68,11 @@ def write_coil_images(
         write(f"coils-{number:02}", signal * precession[0] * np.exp(0.4j * number), sd)
     for number, turn in enumerate(precession, 1):
         write(f"b0-echo{number}", truth["m0"] * turn, 1 / CALIBRATION_SNR)
+    # A Fermi pulse of 0.075 G and 8 ms, 4 kHz off resonance.
+    shift = bloch_siegert_constant(pulse_shape("fermi"), 0.008, 4000.0) * 0.075**2
     for name, sign in (("plus", 1), ("minus", -1)):
         write(
             f"bs-{name}",
-            truth["m0"] * precession[0] * np.exp(1j * sign * BLOCH_SIEGERT_PHASE * b1**2),
+            truth["m0"] * precession[0] * np.exp(1j * sign * shift * b1**2),
             1 / CALIBRATION_SNR,
         )

@@ -17,7 +17,9 @@ from hpcqmri.spec.recipe import Recipe, Settings
 from hpcqmri.spec.validation import blame
 from hpcqmri.workflows.simulate.files import TRUE_STEM, TRUTH, bids_suffix, remove_subjects, truth_file, write_subject
 from hpcqmri.workflows.simulate.plan import Simulation, plan_simulation
+from hpcqmri.workflows.simulate.raw_scans import AFI, AFI_FILES
 
+_NOT_IN_SIDECARS = ("sequence", "refocus", "later_refocus", "slice_profile")
 _HEADING = "# Written by `hpcqmri simulate`."
 
 
@@ -30,12 +32,16 @@ def _job_for(job: Job, simulation: Simulation, label: str) -> Settings:
     files["mask"] = path(f"{TRUE_STEM}_desc-brain_mask.nii.gz")
     files["labels"] = path(f"{TRUE_STEM}_dseg.nii.gz")
     files["noise"] = simulation.noise[0] if np.ptp(simulation.noise) == 0 else simulation.noise
-    known = {name: path(truth_file(parameter)) for name, parameter in simulation.known.items()}
+    known: Settings = {name: path(truth_file(parameter)) for name, parameter in simulation.known.items()}
+    if simulation.settings.afi and "b1" in known:
+        known["b1"] = {"path": path(AFI_FILES[0]), "second": path(AFI_FILES[1]), "scan": AFI.model_dump()}
     files["known"] = job.tables.input.known | known
     tables = Recipe.of(job, job.problem()).as_job(files, brief=True)
+    if simulation.settings.afi and "b1" in known:
+        tables["input"]["known"]["b1"] = known["b1"]
     # These two keep the user's spelling. Sidecars hold the rest of a BIDS cohort's scans.
     supplied = [
-        {key: value for key, value in table.items() if key in ("sequence", "refocus")} for table in job.tables.scans[:1]
+        {key: value for key, value in table.items() if key in _NOT_IN_SIDECARS} for table in job.tables.scans[:1]
     ]
     tables["scans"] = supplied if suffix else job.tables.scans
     for key in ("drop", "gain"):  # they describe the user's files, not these

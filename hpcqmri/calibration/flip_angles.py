@@ -1,0 +1,60 @@
+"""B1 from magnitude images: actual flip-angle imaging, double angles, and Siemens's flip-angle maps."""
+
+from collections.abc import Sequence
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from hpcqmri.arrays import Array
+from hpcqmri.calibration import fields
+from hpcqmri.errors import InputError
+from hpcqmri.schema import Positive, Table
+
+Method = Literal["afi", "dam", "tfl"]
+_TYPICAL_T1 = 1.2  # s; AFI depends on it so little that any tissue's will do
+_PLAUSIBLE = (0.4, 1.7)  # for the median
+
+
+class FlipScan(Table):
+    method: Method
+    flip: Positive  # nominal; the smaller, for double angles
+    tr: tuple[Positive, Positive] | None = None  # AFI's shorter and longer interval
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.method == "afi") != bool(self.tr) or (self.tr and not self.tr[0] < self.tr[1] <= 2):
+            raise ValueError("`tr` goes with method 'afi', and is its shorter and its longer interval in seconds")
+        return self
+
+    def angle_and_weight(self, volumes: Sequence[Array]) -> tuple[Array, Array]:
+        """The flip angle in radians. Double angles come smaller first; a TFL map comes before its anatomy."""
+        first = volumes[0]
+        second = volumes[-1]
+        if self.method == "tfl":
+            return np.radians(first / 10), (first > 0) * (second**2 if len(volumes) > 1 else 1.0)
+        if self.tr and np.sum(second**2, dtype=float) > np.sum(first**2, dtype=float):
+            first, second = second, first  # at any angle, the signal after the longer wait is the brighter
+        ratio = second / np.where(first > 0, first, np.inf)
+        cosine = ratio / 2
+        if self.tr:  # Yarnykh 2007, before its first-order approximation
+            short, long = np.exp(-np.array(self.tr) / _TYPICAL_T1).tolist()
+            ratio = np.minimum(ratio, 1.0)
+            cosine = (ratio * (1 - long) - (1 - short)) / ((1 - long) * short - ratio * (1 - short) * long)
+        return np.arccos(cosine.clip(-1, 1)), (first * (first > 0) * (second > 0)) ** 2
+
+    def transmit_ratio(self, volumes: Sequence[Array], fwhm: float, spacing: Array, name: str) -> Array:
+        """NaN where there is no signal."""
+        angle, weight = self.angle_and_weight(volumes)
+        if not weight.any() or not angle.any():
+            raise InputError(f"{name} holds no signal that depends on the flip angle. Give two different images")
+        # As a phase, the angle can be smoothed like any field map. Half of it never wraps.
+        product = (weight / weight.max() * np.exp(0.5j * angle)).astype(np.complex64)
+        strong = fields.strong_voxels(product)
+        b1 = fields.phase_of(product, fwhm, spacing) * np.float32(2 / np.radians(self.flip))
+        if not _PLAUSIBLE[0] <= (median := float(np.median(b1[strong]))) <= _PLAUSIBLE[1]:
+            raise InputError(
+                f"{name} gives a median B1 of {median:.2f} of nominal, by method '{self.method}' at {self.flip:g}°."
+                " Check the method, the flip angle, the repetition times and the order of the images"
+            )
+        return b1

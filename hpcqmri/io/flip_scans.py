@@ -1,0 +1,92 @@
+"""The files of a scan that measures the flip angle, and its settings from their sidecars."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.calibration.flip_angles import FlipScan, Method
+from hpcqmri.errors import InputError
+from hpcqmri.io.image import ArrayImage, require_same_grid
+from hpcqmri.io.opening import open_image
+from hpcqmri.io.sidecar import Sidecar
+
+METHODS: dict[str, Method] = {"TB1AFI": "afi", "TB1DAM": "dam", "TB1TFL": "tfl"}  # by BIDS suffix
+AUTOMATIC_SMOOTHING = 12.0  # mm; the transmit field varies over several centimetres
+_TFL_FLIP = 80.0  # Siemens's default for the preparation pulse
+_TFL_READOUT = 30.0  # a sidecar's angle below this is that of the readout
+_MOST_VOXELS = 20_000_000
+
+
+@dataclass(frozen=True)
+class FlipFiles:
+    scan: FlipScan
+    paths: tuple[Path, ...]
+
+    def transmit_map(self, fwhm: float) -> ArrayImage:
+        """As a ratio to nominal."""
+        images = [open_image(path) for path in self.paths]
+        grid = require_same_grid(images)
+        if grid.size > _MOST_VOXELS:
+            raise InputError(f"{self.paths[0]} has over {_MOST_VOXELS:,} voxels. Downsample it: B1 is smooth")
+        volumes = []
+        for image in images:
+            flat = np.empty((image.volumes, grid.size), np.float32)
+            for volume, start, stored in image.stored_pieces(image.volumes):
+                flat[volume, start : start + len(stored)] = image.magnitude(stored)
+            volumes += [np.nan_to_num(row, posinf=0, neginf=0).reshape(grid.shape, order="F") for row in flat]
+        if len(volumes) != 2 and self.scan.method != "tfl":
+            raise InputError(f"method '{self.scan.method}' takes two volumes, and {self.paths[0]} gives {len(volumes)}")
+        if len(volumes) == 2 and np.array_equal(volumes[0], volumes[1]):
+            raise InputError(f"{self.paths[0]} and {self.paths[-1]} hold the same image. Give both of the scan's")
+        b1 = self.scan.transmit_ratio(volumes, fwhm, grid.spacing, str(self.paths[0]))
+        return ArrayImage(self.paths[0], grid, 1, b1.dtype, 1.0, 0.0, lambda: b1)
+
+
+def _is_anatomy(sidecar: Sidecar) -> bool:
+    return "acq-anat" in sidecar.image.name or "anat" in sidecar.text("ImageComments")
+
+
+def _is_angle_map(sidecar: Sidecar) -> bool:
+    return (
+        "famp" in sidecar.image.name
+        or "flip angle map" in f"{sidecar.text('ImageComments')} {sidecar.text('ImageType')}"
+    )
+
+
+def describe(
+    method: Method, sidecars: Sequence[Sidecar], flip: float | None = None, tr: Sequence[float] = ()
+) -> FlipFiles:
+    """What is given comes before the sidecars."""
+    name = sidecars[0].image
+    counts = [open_image(sidecar.image).volumes for sidecar in sidecars]
+    if sum(counts) not in ((1, 2) if method == "tfl" else (2,)):
+        raise InputError(
+            f"method '{method}' takes two images, or one with two volumes, and {name} comes with {sum(counts)}"
+        )
+    if faults := [sidecar.fault for sidecar in sidecars if sidecar.fault and not flip]:
+        raise InputError(faults[0])
+    timings = [timing for sidecar, count in zip(sidecars, counts, strict=True) for timing in sidecar.timings(count)]
+    flips = [timing.flip for timing in timings if timing.flip]
+    if method == "tfl":
+        sidecars = sorted(sidecars, key=lambda sidecar: (_is_anatomy(sidecar), not _is_angle_map(sidecar)))
+        if _is_anatomy(sidecars[0]):
+            raise InputError(f"{name} is the anatomical image of a TFL scan. Give its flip-angle map too")
+        flips = [value for value in flips if value > _TFL_READOUT] or [_TFL_FLIP]
+    if method == "dam" and len(flips) == 2 and not flip and abs(max(flips) / min(flips) - 2) > 0.02:
+        raise InputError(f"{name}: the flip angles are {flips[0]:g}° and {flips[1]:g}°; one must be twice the other")
+    if method == "dam" and len(flips) == 2 and flips[0] > flips[1]:
+        if len(sidecars) == 1:
+            raise InputError(f"{name} has the larger flip angle first. Split it, and give the two files")
+        sidecars = sidecars[::-1]
+    if not (flip := flip or min(flips, default=None)):
+        raise InputError(f"the sidecar of {name} has no FlipAngle. Add it, or give --flip to `calibrate b1`")
+    intervals = sorted(tr or [timing.tr for timing in timings if timing.tr])
+    if method == "afi" and (len(intervals) != 2 or intervals[1] < 1.5 * intervals[0]):
+        raise InputError(
+            f"AFI needs its two different intervals, and {name} has {intervals or 'none'}. Give"
+            " RepetitionTimeExcitation in the sidecars, or --tr twice to `calibrate b1`"
+        )
+    scan = FlipScan(method=method, flip=flip, tr=(intervals[0], intervals[1]) if method == "afi" else None)
+    return FlipFiles(scan, tuple(sidecar.image for sidecar in sidecars))

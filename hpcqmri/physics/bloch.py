@@ -1,0 +1,56 @@
+"""Bloch simulation of shaped pulses. Slice profiles, the Bloch-Siegert constant and pulse design all rest on it.
+
+Fields are in hertz, and constant over each sample. Transverse magnetisation Mx + iMy turns as exp(-2πi f t), and a
+real pulse tips z toward y.
+"""
+
+import math
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.compiled.jit import kernel
+
+
+@kernel
+def _propagate(rf: Array, gradients: Array, step: float, spins: Array, b1: Array, rates: Array, out: Array) -> None:
+    kept_z = math.exp(-0.5 * step * rates[0])
+    kept_xy = math.exp(-0.5 * step * rates[1])
+    for spin in range(len(spins)):
+        state = out[spin]
+        for sample in range(len(rf)):
+            field = rf[sample] * b1[spin]
+            along = spins[spin, 3]
+            for axis in range(3):
+                along += gradients[sample, axis] * spins[spin, axis]
+            size = math.sqrt(field.real**2 + field.imag**2 + along**2) + 1e-100
+            nx, ny, nz = field.real / size, field.imag / size, along / size
+            cos, sin = math.cos(math.tau * size * step), math.sin(math.tau * size * step)
+            for column in range(4):
+                # Half of the relaxation on either side of the turn.
+                regrown = (1 - kept_z) if column == 3 else 0.0
+                x, y, z = state[0, column] * kept_xy, state[1, column] * kept_xy, state[2, column] * kept_z + regrown
+                parallel = (nx * x + ny * y + nz * z) * (1 - cos)
+                state[0, column] = (x * cos + (y * nz - z * ny) * sin + nx * parallel) * kept_xy
+                state[1, column] = (y * cos + (z * nx - x * nz) * sin + ny * parallel) * kept_xy
+                state[2, column] = (z * cos + (x * ny - y * nx) * sin + nz * parallel) * kept_z + regrown
+
+
+def propagate(
+    rf: Array,
+    step: float,
+    b0: Array,
+    b1: Array | float = 1.0,
+    gradients: Array | None = None,
+    places: Array | None = None,
+    t1: float = math.inf,
+    t2: float = math.inf,
+) -> Array:
+    """(spins, 3, 4): what the pulse makes of (Mx, My, Mz, 1). Gradients are (samples, 3) in Hz/m, places in metres."""
+    spins = np.column_stack([np.zeros((len(b0), 3)) if places is None else places, b0])
+    gradients = np.zeros((len(rf), 3)) if gradients is None else np.ascontiguousarray(gradients, float)
+    out = np.tile(np.eye(3, 4), (len(spins), 1, 1))
+    _propagate(
+        np.array(rf, complex), gradients, float(step), spins, np.full(len(b0), b1, float), 1 / np.array([t1, t2]), out
+    )
+    return out

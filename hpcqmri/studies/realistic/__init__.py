@@ -1,0 +1,1 @@
+"""Studies on heads with motion, mixed borders and tissue that varies."""

@@ -1,0 +1,55 @@
+"""A simulated head, mapped in several ways and read beside its truth."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcqmri.arrays import Array, digest
+from hpcqmri.io.opening import open_image
+from hpcqmri.io.text import read_toml
+from hpcqmri.presets import preset
+from hpcqmri.spec.job import load_job
+from hpcqmri.studies.speed.measuring import timings
+from hpcqmri.studies.study import Study, Tables
+from hpcqmri.workflows.mapping.run import run_job
+from hpcqmri.workflows.simulate.files import TRUTH
+from hpcqmri.workflows.simulate.run import simulate
+
+
+@dataclass(frozen=True)
+class Maps:
+    folder: Path
+
+    def __getitem__(self, label: str) -> Array:
+        (path,) = self.folder.glob(f"sub-01/*/sub-01_{label}.nii.gz")
+        return open_image(path).read()[..., 0]
+
+    def task_seconds(self, stage: str) -> float:
+        return timings(self.folder)["stages"][stage]["task_seconds"]
+
+
+@dataclass(frozen=True)
+class Head:
+    study: Study
+    job: Path
+
+    @classmethod
+    def of(cls, study: Study, name: str, changes: Tables | None = None, **settings: Any) -> "Head":
+        tables = read_toml(preset(name)) | (changes or {})
+        folder = study.folder / "runs" / f"{name}-{digest(changes, settings)[:8]}"
+        return cls(study, simulate(load_job(tables), folder, study.cluster, settings))
+
+    @property
+    def truth(self) -> Maps:
+        return Maps(self.job.parent / TRUTH)
+
+    def mapped(self, **changes: Tables) -> Maps:
+        """Each change is a table's keys."""
+        tables = read_toml(self.job)
+        if tables["estimator"]["method"] == "perk":
+            tables["estimator"] |= self.study.perk()
+        for name, keys in (changes | {"output": {"report": False}}).items():
+            tables[name] = tables.get(name, {}) | keys
+        out = self.job.parent / f"maps-{digest(changes)[:8]}"
+        run_job(load_job(tables, self.job.parent), out, self.study.cluster, overwrite=True)
+        return Maps(out)

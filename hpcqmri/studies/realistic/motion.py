@@ -1,0 +1,49 @@
+"""Registration, and B1 from AFI, on variable flip angles. Each moved head is drawn anew."""
+
+import json
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.io.opening import open_image
+from hpcqmri.phantom.head import CSF
+from hpcqmri.report.study import Results
+from hpcqmri.studies.realistic.heads import Head, Maps
+from hpcqmri.studies.study import Study, Tables
+
+FLIPS = {"scans": [{"sequence": "spgr", "flip": [3, 10, 20], "tr": 0.015, "te": 0.003}]}
+
+
+def _t1_error(head: Head, maps: Maps, truth: Array) -> float:
+    return float(100 * np.nanquantile(np.abs(maps["T1map"] / truth - 1)[head.truth["dseg"] > CSF], 0.9))
+
+
+def _misses(head: Head, maps: Maps) -> Array:
+    """(scans, voxels of the head), in mm."""
+    poses = json.loads(next(head.truth.folder.glob("sub-01/anat/*_motion.json")).read_text())
+    grid = open_image(head.job.parent / "sub-01" / "images.nii.gz").grid
+    places = grid.positions(np.flatnonzero(head.truth["dseg"].T))
+    motions = Dataset(maps.folder).require_results("sub-01").motion
+    errors = [np.subtract(motion.matrix, poses[f"volume {motion.volume}"]) for motion in motions]
+    return np.array([np.linalg.norm(error[:3, :3] @ places + error[:3, 3:], axis=0) for error in errors])
+
+
+def run(study: Study) -> Results:
+    settings: Tables = {"voxel_size": study.size(2.0, 6.0), "partial_volume": True}
+    rows = []
+    for seed in study.size((10, 11, 12), (10,)):
+        still = Head.of(study, "vfa-t1", FLIPS, seed=seed, **settings)
+        moved = Head.of(study, "vfa-t1", FLIPS, seed=seed, motion=5, **settings)
+        registered = moved.mapped(preprocess={"register": "rigid"})
+        misses = _misses(moved, registered)
+        ways = {"still": still.mapped(), "moved": moved.mapped(), "registered": registered}
+        rows.append(
+            {"head": seed, "mean miss (mm)": misses.mean(axis=1).max(), "largest miss (mm)": misses.max()}
+            | {f"T1 error, {name} (%)": _t1_error(still, maps, still.truth["T1map"]) for name, maps in ways.items()}
+        )
+    with_afi = Head.of(study, "vfa-t1", FLIPS, afi=True, **settings)
+    true_b1 = str(next(with_afi.truth.folder.glob("sub-01/fmap/*_TB1map.nii.gz")))
+    reference = with_afi.mapped(input={"known": {"b1": true_b1}})["T1map"]
+    afi = [{"difference in T1 from that with the true B1 (%)": _t1_error(with_afi, with_afi.mapped(), reference)}]
+    return Results({"Registration: errors of T1 are 90th percentiles": rows, "AFI: the 90th percentile": afi})

@@ -1,0 +1,57 @@
+"""Myelin water on a head with mixed borders and varying tissue: protocols, denoising and free water."""
+
+import numpy as np
+from scipy import ndimage
+
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.phantom.head import CSF, GREY, LESION, WHITE
+from hpcqmri.report.study import Results, Rows
+from hpcqmri.studies.realistic.heads import Head, Maps
+from hpcqmri.studies.study import Study, Tables, rmse
+
+DENOISE = {"denoise": "nonlocal"}
+
+
+def _row(title: str, head: Head, maps: Maps) -> dict[str, object]:
+    """Tissue is what holds no fluid."""
+    labels = head.truth["dseg"]
+    truth, found, spread = (
+        source[name] / 100 for source, name in ((head.truth, "MWFmap"), (maps, "MWFmap"), (maps, "desc-sd_MWFmap"))
+    )
+    tissue = ndimage.binary_erosion(labels > CSF, np.ones((3, 3, 3)), border_value=1)
+    border = (labels > CSF) & ~tissue
+    errors = found - truth
+    (summary,) = (entry for entry in Dataset(maps.folder).require_results("sub-01").maps if entry.row == "mwf")
+    return {
+        "job": title,
+        "RMSE": rmse(found[tissue], truth[tissue]),
+        **{
+            f"bias, {name}": np.nanmean(errors[tissue & (labels == label)])
+            for name, label in (("white", WHITE), ("grey", GREY), ("lesions", LESION))
+        },
+        "95% intervals cover": np.mean(np.abs(errors[tissue]) < 1.96 * spread[tissue]),
+        "slope": summary.response,
+        "RMSE beside fluid": rmse(found[border], truth[border]),
+        "status 1 beside fluid": np.mean(maps["desc-status_dseg"][border] == 1),
+        "RMSE in fluid": rmse(found[labels == CSF], truth[labels == CSF]),
+    }
+
+
+def run(study: Study) -> Results:
+    settings: Tables = {
+        "voxel_size": study.size(2.0, 6.0),
+        "slices": study.size(24, 4),
+        "partial_volume": True,
+        "variation": 0.06,
+    }
+    rows: Rows = []
+    for name in ("stfr3-perk", "stfr3-perk-optimized", "mese-nnls"):
+        head = Head.of(study, name, noise=4e-3, tissue="three-pool-macro", **settings)
+        rows.append(_row(name, head, head.mapped()))
+        rows.append(_row(f"{name}, denoised", head, head.mapped(preprocess=DENOISE)))
+        if name.startswith("stfr"):
+            rows.append(_row(f"{name}, with free water", head, head.mapped(model={"tissue": "three-pool-macro-csf"})))
+    head = Head.of(study, "dess-mwf-perk", noise=3.86e-4, **settings)
+    rows.append(_row("dess-mwf-perk", head, head.mapped()))
+    rows.append(_row("dess-mwf-perk, with free water", head, head.mapped(model={"tissue": "two-pool-csf"})))
+    return Results({"Myelin water fraction": rows})

@@ -1,0 +1,177 @@
+"""Maps of B0 and B1. Coils are summed a block at a time; what follows needs only one volume."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.calibration import fields
+from hpcqmri.errors import InputError
+from hpcqmri.grid import Grid
+from hpcqmri.io.blocks import Block, read_box, tile
+from hpcqmri.io.complex_images import ComplexImage, UnpackedComplex
+from hpcqmri.io.flip_scans import FlipFiles
+from hpcqmri.io.image import Image, require_same_grid
+from hpcqmri.io.nifti import write_array
+from hpcqmri.workflows.calibrate import run
+
+Sidecar = dict[str, Any]
+_NO_PHASE = 1e-6  # rad
+
+
+class Field(Protocol):
+    def of(self, product: Array, spacing: Array) -> tuple[Array, Sidecar]: ...
+
+
+@dataclass(frozen=True)
+class OffResonance:
+    echo_shift: float
+    smooth: float
+    unwrap: bool = False
+
+    def of(self, product: Array, spacing: Array) -> tuple[Array, Sidecar]:
+        """In hertz, from the product of the earlier and the later echo."""
+        strong = fields.strong_voxels(product)
+        weight = np.abs(product) if self.unwrap else None
+        phase = fields.phase_of(product, self.smooth, spacing)
+        limit = 1 / (2 * self.echo_shift)
+        warnings = []
+        if weight is not None:
+            phase = fields.unwrapped(phase, weight)
+        elif (near_limit := float(np.mean(np.abs(phase[strong]) > 0.9 * np.pi))) > 0.01:
+            warnings.append(
+                f"{near_limit:.0%} of the object is near ±{limit:.0f} Hz, where the map wraps. Add --unwrap, or use a"
+                " shorter echo shift."
+            )
+        phase *= limit / np.pi
+        timing = {"EchoShift": self.echo_shift, "WrapsBeyond": limit, "Unwrapped": self.unwrap}
+        return phase, {"Units": "Hz", **timing, "SmoothingFWHM": self.smooth, "Warnings": warnings}
+
+
+@dataclass(frozen=True)
+class BlochSiegert:
+    nominal_phase: float
+    smooth: float
+
+    def of(self, product: Array, spacing: Array) -> tuple[Array, Sidecar]:
+        strong = fields.strong_voxels(product)
+        phase = fields.phase_of(product, self.smooth, spacing)
+        b1 = fields.transmit_ratio(phase, self.nominal_phase)
+        median = float(np.nanmedian(b1[strong]))
+        mirrored = float(np.nanmedian(fields.transmit_ratio(-phase[strong], self.nominal_phase)))
+        hint = "Check the pulse's constant and amplitude, the order of the two images, and --conjugate"
+        if not 0.6 <= median <= 1.4:
+            raise InputError(
+                f"the B1 map's median would be {median:.2f} of nominal (with the opposite sign of phase,"
+                f" {mirrored:.2f}). {hint}"
+            )
+        warnings = []
+        if abs(mirrored - 1) < abs(median - 1):
+            warnings.append(
+                f"The median B1 is {median:.2f}; the opposite sign of phase would give {mirrored:.2f}. {hint}."
+            )
+        if (wrapped := fields.wrapped_share(b1[strong], self.nominal_phase)) > 0.001:
+            warnings.append(
+                f"{wrapped:.1%} of the object may have wrapped: with this pulse a B1 above"
+                f" {fields.largest_transmit_ratio(self.nominal_phase):.2f} reads as a low one. Use a weaker pulse."
+            )
+        b1 *= 100
+        return b1, {
+            "Units": "percent",
+            "NominalPhase": self.nominal_phase,
+            "SmoothingFWHM": self.smooth,
+            "Warnings": warnings,
+        }
+
+
+def _multiply(pair: Sequence[UnpackedComplex], block: Block, scratch: Path) -> None:
+    block.write(scratch, fields.phase_product(*(image.read(block.core) for image in pair))[..., None])
+
+
+def _weigh(difference: Path, radians: float, magnitudes: Sequence[Path], block: Block, scratch: Path) -> None:
+    """A scanner's difference is the later echo's phase less the earlier's."""
+    product = np.exp(-1j * np.float32(radians) * read_box(difference, block.core))
+    for path in [*magnitudes, *magnitudes][:2]:
+        product *= np.abs(read_box(path, block.core)).mean(axis=3, keepdims=True)
+    block.write(scratch, product)
+
+
+def _finish(
+    field: Field, grid: Grid, blocks: Sequence[Block], conjugate: bool, scratch: Path, path: Path, names: str
+) -> Sidecar:
+    product = np.empty(grid.shape, np.complex64, order="F")
+    varies = False
+    for block in blocks:
+        part = block.read(scratch, 0).T
+        product[block.core] = part.conj() if conjugate else part
+        varies |= bool((np.abs(np.angle(part)) > _NO_PHASE).any())
+    if not product.any():
+        raise InputError(f"{names} have no signal in common")
+    if not varies:
+        raise InputError(f"{names} have the same phase everywhere, so the map would hold only zeros. Check the files")
+    values, sidecar = field.of(product, grid.spacing)
+    write_array(path, grid, values)
+    return sidecar
+
+
+def _blocks(images: Sequence[Image]) -> list[Block]:
+    return tile(images[0].grid.shape, run.BLOCK_BYTES // (64 * max(image.volumes for image in images)))
+
+
+def from_pair(calibration: run.Calibration, pair: Sequence[ComplexImage], field: Field, conjugate: bool) -> list[str]:
+    first, second = ((image.phase or image.image).path for image in pair)
+    unpacked = calibration.unpack_complex(pair)
+    if first.resolve() == second.resolve():
+        raise InputError(
+            f"{first} is given for both images, which would make a map of zeros. Give the two different files; a"
+            " phase difference goes to `calibrate b0 --phase-difference`"
+        )
+    blocks = _blocks([pair[0].image])
+    calibration.each("combine", _multiply, [(unpacked, block, calibration.scratch) for block in blocks])
+    arguments = (
+        field,
+        pair[0].image.grid,
+        blocks,
+        conjugate,
+        calibration.scratch,
+        calibration.path,
+        f"{first} and {second}",
+    )
+    return calibration.describe(*calibration.each("write", _finish, [arguments]))
+
+
+def from_difference(
+    calibration: run.Calibration, difference: Image, magnitudes: Sequence[Image], field: Field, conjugate: bool
+) -> list[str]:
+    grid = require_same_grid([difference, *magnitudes])
+    if difference.volumes > 1 or difference.dtype.kind == "c":
+        raise InputError(f"{difference.path} is no phase difference, which is one real volume")
+    files = calibration.unpack(magnitudes, [difference])
+    weights = [files[image][0] for image in magnitudes]
+    blocks = _blocks([difference, *magnitudes])
+    calibration.each("combine", _weigh, [(*files[difference], weights, block, calibration.scratch) for block in blocks])
+    arguments = (
+        field,
+        grid,
+        blocks,
+        conjugate,
+        calibration.scratch,
+        calibration.path,
+        f"the echoes of {difference.path}",
+    )
+    return calibration.describe(*calibration.each("write", _finish, [arguments]))
+
+
+def _write_transmit_map(files: FlipFiles, smooth: float, path: Path) -> None:
+    image = files.transmit_map(smooth)
+    write_array(path, image.grid, 100 * image.load())
+
+
+def from_flip_scan(calibration: run.Calibration, files: FlipFiles, smooth: float) -> list[str]:
+    calibration.each("write", _write_transmit_map, [(files, smooth, calibration.path)])
+    scan = files.scan
+    settings = {"Method": scan.method, "NominalFlipAngle": scan.flip} | ({"Intervals": scan.tr} if scan.tr else {})
+    return calibration.describe({"Units": "percent", **settings, "SmoothingFWHM": smooth, "Warnings": []})

@@ -1,0 +1,73 @@
+"""What the calibrations share: a scratch folder, their inputs unpacked in it, and their output."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcqmri.errors import InputError
+from hpcqmri.io.blocks import unpack
+from hpcqmri.io.complex_images import ComplexImage, UnpackedComplex, radians_per_unit
+from hpcqmri.io.files import write_json
+from hpcqmri.io.image import Image
+from hpcqmri.io.paths import sidecar_path
+from hpcqmri.runtime.session import Session, raise_first_error, temporary_session
+from hpcqmri.runtime.tasks import Task
+from hpcqmri.spec.cluster import Cluster
+from hpcqmri.version import __version__
+
+FORMAT = 1
+BLOCK_BYTES = 1_000_000_000  # of the arrays of one task
+
+
+def _unpack(image: Image, path: Path, is_phase: bool) -> float:
+    unpack(image, path)
+    return radians_per_unit(image, path) if is_phase else 1.0
+
+
+@dataclass(frozen=True)
+class Calibration:
+    session: Session
+    path: Path
+    inputs: Sequence[Path]
+
+    @property
+    def scratch(self) -> Path:
+        return self.session.work
+
+    def each(self, stage: str, function: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]) -> list[Any]:
+        tasks = [Task(f"{stage}-{number}", stage, function, own) for number, own in enumerate(arguments)]
+        outcomes = self.session.run(tasks)
+        raise_first_error(outcomes)
+        return [outcomes[task.key].value for task in tasks]
+
+    def unpack(self, images: Sequence[Image], phases: Sequence[Image]) -> dict[Image, tuple[Path, float]]:
+        """Each one's plain file, and its radians for each unit."""
+        paths = {image: self.scratch / f"input-{number}.nii" for number, image in enumerate([*images, *phases])}
+        scales = self.each("read", _unpack, [(image, path, image in phases) for image, path in paths.items()])
+        return dict(zip(paths, zip(paths.values(), scales, strict=True), strict=True))
+
+    def unpack_complex(self, images: Sequence[ComplexImage]) -> list[UnpackedComplex]:
+        files = self.unpack([each.image for each in images], [each.phase for each in images if each.phase])
+        return [
+            UnpackedComplex(files[each.image][0], *(files[each.phase] if each.phase else (None, 1.0)))
+            for each in images
+        ]
+
+    def describe(self, sidecar: dict[str, Any]) -> list[str]:
+        """Write the sidecar, and return its warnings."""
+        own = {"format": FORMAT, "version": __version__, "inputs": list(self.inputs)}
+        write_json(sidecar_path(self.path), sidecar | {"hpcqmri": own})
+        return sidecar.get("Warnings", [])
+
+
+@contextlib.contextmanager
+def open_calibration(inputs: Sequence[Path], out: Path, usual_name: str, cluster: Cluster) -> Iterator[Calibration]:
+    """`out` is a NIfTI file, or a folder."""
+    path = (out if out.name.endswith((".nii", ".nii.gz")) else out / usual_name).absolute()
+    if any(given.resolve() == path.resolve() for given in inputs):
+        raise InputError(f"--out {path} is one of the inputs; choose another name")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with temporary_session(cluster, path.parent) as session:
+        yield Calibration(session, path, inputs)

@@ -1,0 +1,56 @@
+"""What a user takes from a design: the precision to expect, and a job for its scans."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.design.criteria import Cost, Points
+from hpcqmri.physics.model import Model
+from hpcqmri.physics.parameters import M0
+from hpcqmri.physics.priors import Prior
+from hpcqmri.physics.problem import Problem
+from hpcqmri.spec.design import DesignTable
+
+
+def expected_precision(cost: Cost, model: Model, problem: Problem, points: Points) -> list[dict[str, Any]]:
+    """The bound across the prior, and the share of a real change that a Bayesian estimate such as PERK's shows.
+
+    For a linear model, that share is the part of the prior's variance that the data remove.
+    """
+    spreads = {name: prior.standard_deviation for name, prior in problem.free.items()}
+    posteriors = replace(cost, prior_sd=spreads).variances(model, points)
+    rows = []
+    for name, variances, posterior in zip(cost.weights, cost.variances(model, points), posteriors, strict=True):
+        median, worse = np.quantile(np.sqrt(variances), [0.5, 0.9], weights=points.weights, method="inverted_cdf")
+        shown = 1 - float(points.weights @ posterior) / spreads[name] ** 2 if name in spreads else 1.0
+        unit = (model.parameters | {"m0": M0})[name].unit
+        rows.append(
+            {
+                "parameter": name,
+                "unit": unit,
+                "median sd": float(median),
+                "90th percentile": float(worse),
+                "PERK shows": max(shown, 0.0),
+            }
+        )
+    return rows
+
+
+def job_for(settings: DesignTable, problem: Problem) -> dict[str, Any]:
+    """The design's noise is for an m0 of 1, so it goes to `simulate`, and a real scan's is estimated."""
+    model = problem.model
+    priors = {name: table for name, table in problem.stated_tables().items() if name != "m0"}
+    for name, prior in problem.stated.items():
+        if isinstance(prior, Prior) and name != "m0":
+            priors[name] = replace(prior, points=None).as_table()
+    well_posed = model.single_pool and len(problem.free) < model.volumes and settings.criterion != "bayesian"
+    known = {name: f"{name}.nii.gz" for name in problem.known}
+    return {
+        "input": {"images": "images.nii.gz"} | ({"known": known} if known else {}),
+        "scans": [scan.as_table() for scan in model.scans],
+        "model": {"tissue": model.name} | ({"priors": priors} if priors else {}),
+        "estimator": {"method": "lsq" if well_posed else "perk"},
+        "output": {"maps": list(dict.fromkeys([*settings.weights, "m0"]))},
+        "simulate": {"noise": settings.noise},
+    }
