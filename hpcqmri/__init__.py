@@ -10,9 +10,20 @@ from hpcqmri.errors import InputError, RunError
 from hpcqmri.version import __version__
 
 if TYPE_CHECKING:
-    from hpcqmri.api import bounds, design_scans, fit, run, signal, simulate
+    from hpcqmri.api import bounds, design_pulse, design_scans, fit, run, signal, simulate
 
-__all__ = ["InputError", "RunError", "__version__", "bounds", "design_scans", "fit", "run", "signal", "simulate"]
+__all__ = [
+    "InputError",
+    "RunError",
+    "__version__",
+    "bounds",
+    "design_pulse",
+    "design_scans",
+    "fit",
+    "run",
+    "signal",
+    "simulate",
+]
 
 
 def __getattr__(name: str) -> Any:

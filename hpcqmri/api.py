@@ -4,24 +4,26 @@ import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hpcqmri.arrays import Array
 from hpcqmri.design.bounds import Bounds
-from hpcqmri.errors import InputError
+from hpcqmri.errors import InputError, RunError
 from hpcqmri.schema import as_list
 from hpcqmri.spec.cluster import load_cluster
-from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import InputTable, load_job
 from hpcqmri.spec.model import parameter_named, parse_value
 from hpcqmri.spec.validation import Source, blame, validate
 from hpcqmri.workflows.bounds import make_case
-from hpcqmri.workflows.design import DesignResult, run_design
 from hpcqmri.workflows.mapping.arrays import fit_array
 from hpcqmri.workflows.mapping.run import RunResult, run_job
 from hpcqmri.workflows.simulate import run as simulation
+
+if TYPE_CHECKING:
+    from hpcqmri.workflows.design import DesignResult
+    from hpcqmri.workflows.pulse import PulseResult
 
 Folder = str | os.PathLike[str]
 
@@ -97,10 +99,28 @@ def bounds(
 
 def design_scans(
     design: Source, out: Folder, *, workers: int | None = None, cluster: Source | None = None
-) -> DesignResult:
+) -> "DesignResult":
     """Optimise scans, or resume doing so, as `hpcqmri design` does."""
     from hpcqmri.report.design import write_design_figures  # matplotlib is slow to import
+    from hpcqmri.spec.design import load_design
+    from hpcqmri.workflows.design import run_design
 
     result = run_design(load_design(design), Path(out), load_cluster(cluster, workers))
     write_design_figures(result.folder)
+    return result
+
+
+def design_pulse(
+    pulse: Source, out: Folder, *, workers: int | None = None, cluster: Source | None = None
+) -> "PulseResult":
+    """Design an RF pulse for the steady state, or resume doing so, as `hpcqmri pulse` does.
+
+    A pattern that the limits keep out of reach raises `RunError`, after the best pulse and its page are written.
+    """
+    from hpcqmri.spec.pulse import load_pulse
+    from hpcqmri.workflows.pulse import run_pulse  # matplotlib is slow to import
+
+    result = run_pulse(load_pulse(pulse), Path(out), load_cluster(cluster, workers))
+    if not result.reached:
+        raise RunError(f"{' '.join(result.warnings)} See {result.folder / 'index.html'}")
     return result

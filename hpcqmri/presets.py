@@ -1,4 +1,4 @@
-"""The commented job, design, cluster and study files that ship with the package."""
+"""The commented job, design, pulse, cluster and study files that ship with the package."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ from hpcqmri.errors import InputError, suggest
 _PACKAGE = Path(__file__).parent
 # A wheel carries the folder inside the package; a checkout has it beside.
 FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-KINDS = ("jobs", "design", "clusters", "studies")
+KINDS = ("jobs", "design", "pulses", "clusters", "studies")
 
 
 def presets() -> dict[str, Path]:

@@ -18,3 +18,4 @@ class Step:
     arguments: tuple[Any, ...] = ()
     needs: tuple[str, ...] = ()
     keep: bool = False  # after the run: for what is small, and slow to make
+    keepsake: bool = False  # in the user's cache too, for other folders

@@ -7,7 +7,6 @@ import numpy as np
 from pydantic import model_validator
 
 from hpcqmri.arrays import Array
-from hpcqmri.calibration import fields
 from hpcqmri.errors import InputError
 from hpcqmri.schema import Positive, Table
 
@@ -45,6 +44,8 @@ class FlipScan(Table):
 
     def transmit_ratio(self, volumes: Sequence[Array], fwhm: float, spacing: Array, name: str) -> Array:
         """NaN where there is no signal."""
+        from hpcqmri.calibration import fields  # slow to import, and every job file reads this module
+
         angle, weight = self.angle_and_weight(volumes)
         if not weight.any() or not angle.any():
             raise InputError(f"{name} holds no signal that depends on the flip angle. Give two different images")

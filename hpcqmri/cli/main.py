@@ -34,6 +34,7 @@ _COMMANDS: dict[str, tuple[Any, list[str]]] = {
     "simulate": (starting.simulate, ["simulate job.toml --out phantom --voxel-size 3", "map phantom/job.toml"]),
     "crlb": (protocol.crlb, ["crlb job.toml --at t1=0.832 --at t2=79.6ms --at m0=0.77 --noise 3.86e-4"]),
     "design": (protocol.design, ["design t1t2-minmax.toml --out design"]),
+    "pulse": (protocol.pulse, ["pulse pulse-slab.toml --out pulse"]),
     "study": (starting.study, ["study", "study kernels --out kernels"]),
 }
 _CALIBRATIONS: dict[str, tuple[Any, list[str]]] = {

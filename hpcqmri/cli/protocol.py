@@ -124,8 +124,29 @@ def design(
     )
     print("\nThe chosen scans, in seconds and degrees:")
     print_table(result.scans)
-    print("\nThe precision to expect across the prior, and the share of a real change that a PERK map shows:")
+    print("\nThe precision to expect across the prior:")
     print_table(result.precision)
     warn(result.warnings)
     print(f"\n{result.failed_starts} starts failed. The chosen scans are in {result.folder / 'scans.toml'}")
     print(f"Try them with: hpcqmri simulate {result.folder / 'job.toml'} --out phantom")
+
+
+def pulse(
+    pulse_file: Annotated[Path, typer.Argument(metavar="PULSE.toml")],
+    out: OutFolder,
+    workers: Workers = None,
+    cluster: ClusterFile = None,
+) -> None:
+    """Design an RF pulse for the steady state of a fast train."""
+    from hpcqmri.api import design_pulse
+
+    result = design_pulse(pulse_file, out, workers=workers, cluster=cluster)
+    print_table(
+        [
+            {"pulse": "conventional", "error": result.conventional_error, "energy": "1"},
+            {"pulse": "steady state, at equal energy", "error": result.equal_energy_error, "energy": "at most 1"},
+            {"pulse": "steady state, chosen", "error": result.error, "energy": result.energy_ratio},
+        ]
+    )
+    warn(result.warnings)
+    print(f"The pulse is in {result.folder / 'pulse.tsv'} and pulse.seq. Report: {result.folder / 'index.html'}")

@@ -5,11 +5,9 @@ import fcntl
 import functools
 import hashlib
 import logging
-import os
 import pickle
 import secrets
 import sys
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +16,8 @@ from typing import Any, TypeVar
 import numba
 from numba.core import event, serialize
 from numba.core.compiler_lock import global_compiler_lock
+
+from hpcqmri.user_cache import own_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 log = logging.getLogger("hpcqmri")
@@ -109,21 +109,7 @@ def _cache_folder(package: Path) -> Path | None:
     top = package.parent if package.name == "sequences" else package
     sources = sorted({*top.glob("*.py"), *top.glob("sequences/*.py"), *shared.glob("*.py")})
     name = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
-    for root in _cache_roots():
-        with contextlib.suppress(OSError):
-            root.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # The cache holds executable code, so it must be the user's own.
-            if root.stat().st_uid == os.getuid() and os.access(root, os.W_OK):
-                (root / name).mkdir(exist_ok=True)
-                return root / name
-    return None
-
-
-def _cache_roots() -> list[Path]:
-    node_local = Path(tempfile.gettempdir()) / f"hpcqmri-kernels-{os.getuid()}"
-    if chosen := os.environ.get("HPCQMRI_CACHE") or os.environ.get("NUMBA_CACHE_DIR"):
-        return [Path(chosen), node_local]
-    return [Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hpcqmri", node_local]
+    return own_folder(name)
 
 
 class _CompileNotice(event.Listener):

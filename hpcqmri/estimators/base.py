@@ -1,7 +1,8 @@
 """What every estimator offers the workflows."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -12,7 +13,7 @@ from hpcqmri.errors import InputError
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.fisher import covariance_factor, jacobian
 from hpcqmri.physics.model import ScanModel
-from hpcqmri.physics.parameters import M0, Quantity
+from hpcqmri.physics.parameters import M0, T2_STAR, Quantity
 from hpcqmri.physics.problem import Problem
 from hpcqmri.schema import Record, Table
 from hpcqmri.steps import Prepared, Step
@@ -21,6 +22,7 @@ THESIS = (
     "Nataraj G. Advances in quantitative MRI: acquisition, estimation, and application. PhD thesis, University of"
     " Michigan, 2018"
 )
+_FEW_COLUMNS = 24
 USELESS_MWF_SD = 0.05  # a third of white matter's fraction
 
 
@@ -91,6 +93,7 @@ class Estimator(ABC, Generic[OwnPlan]):
     approximate: ClassVar[bool] = False  # it misses the signal by more than the noise even where the model is right
     takes_refocusing_from_b1: ClassVar[bool] = True  # else it finds the angle itself, or neglects it
     halo: ClassVar[int] = 0  # slices of context for an estimator that couples neighbours, which breaks the rule above
+    asked: tuple[str, ...] = ()  # the maps that will be written, if not all
 
     def __init__(self, problem: Problem, options: Any) -> None:
         self.problem = problem
@@ -149,7 +152,15 @@ class Estimator(ABC, Generic[OwnPlan]):
     def for_signed_data(self) -> Self:
         model = self.problem.model
         assert isinstance(model, ScanModel)
-        return type(self)(replace(self.problem, model=ScanModel(model.scans, model.tissue, signed=True)), self.options)
+        signed = type(self)(
+            replace(self.problem, model=ScanModel(model.scans, model.tissue, signed=True)), self.options
+        )
+        return signed.only_for(self.asked)
+
+    def only_for(self, maps: Sequence[str]) -> Self:
+        other = copy.copy(self)
+        other.asked = tuple(maps)
+        return other
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -158,10 +169,25 @@ class Estimator(ABC, Generic[OwnPlan]):
     @property
     def with_uncertainty(self) -> list[str]:
         """The quantities that have a map of it."""
-        return [quantity.name for quantity in self.quantities if self.gives_uncertainty]
+        return self.written if self.gives_uncertainty else []
 
-    def responses(self, like: Batch, plan: OwnPlan, prepared: Prepared) -> dict[str, float]:
-        """For an estimate that leans on a prior: the share of a real change that it shows, in voxels like these."""
+    @property
+    def written(self) -> list[str]:
+        asked = {"t2" if name == T2_STAR.name else name for name in self.asked}
+        return [quantity.name for quantity in self.quantities if quantity.name in asked or not asked]
+
+    @property
+    def stored(self) -> list[str]:
+        """The estimates that are kept between fit and export: those that are written, and that `predict` needs."""
+        return [quantity.name for quantity in self.quantities]
+
+    def responses(
+        self, like: Batch, tissue: Mapping[str, float], plan: OwnPlan, prepared: Prepared
+    ) -> dict[str, float]:
+        """For an estimate that leans on a prior: the share that it shows of a real change in this tissue.
+
+        The voxels give the brightness, the noise and the known maps.
+        """
         return {}
 
     @property
@@ -171,10 +197,9 @@ class Estimator(ABC, Generic[OwnPlan]):
 
     @property
     def rows(self) -> list[str]:
-        names = [quantity.name for quantity in self.quantities]
         spreads = [f"sd_{name}" for name in self.with_uncertainty]
         lines = [f"spectrum_{i}" for i in range(len(self.spectrum_axis))]
-        return [*names, *spreads, *lines, "rmse", "status", *BOUND_ROWS]
+        return [*self.stored, *spreads, *lines, "rmse", "status", *BOUND_ROWS]
 
     @property
     @abstractmethod
@@ -256,6 +281,8 @@ def best_m0(shapes: Array, signals: Array) -> Array:
 
 def row_sums(values: Array) -> Array:
     """Added in a fixed order: NumPy's depends on the array's shape and layout, and maps must not."""
+    if values.shape[1] > _FEW_COLUMNS and values.flags.c_contiguous:
+        return np.cumsum(values, axis=1)[:, -1].copy()
     total = values[:, 0].copy()
     for column in values.T[1:]:
         total += column

@@ -51,8 +51,11 @@ def despot1(model: Model, signals: Array, b1: Any, used: Any = slice(None)) -> A
     """T1 from the line through (S / tan a, S / sin a), whose slope is exp(-TR / T1); NaN where there is none."""
     series = _among(flip_series(model), model, used)
     angles = np.radians([scan.flip for scan in series.values()]) * np.reshape(b1, (-1, 1))
-    measured = signals[:, list(series)]
-    slope = _slope(measured / np.tan(angles), measured / np.sin(angles), np.ones(measured.shape))
+    tangents = np.tan(angles.T)
+    across = signals.T[list(series)] / tangents
+    up = across * np.sqrt(1 + tangents**2) * np.sign(np.pi / 2 - angles.T)
+    across -= row_sums(across.T) / len(series)
+    slope = row_sums((across * up).T) / row_sums((across**2).T)
     return _time_constant(-np.log(slope) / next(iter(series.values())).tr)
 
 

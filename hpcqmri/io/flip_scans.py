@@ -13,7 +13,7 @@ from hpcqmri.io.opening import open_image
 from hpcqmri.io.sidecar import Sidecar
 
 METHODS: dict[str, Method] = {"TB1AFI": "afi", "TB1DAM": "dam", "TB1TFL": "tfl"}  # by BIDS suffix
-AUTOMATIC_SMOOTHING = 12.0  # mm; the transmit field varies over several centimetres
+AUTOMATIC_SMOOTHING = 8.0  # mm; the transmit field varies over several centimetres
 _TFL_FLIP = 80.0  # Siemens's default for the preparation pulse
 _TFL_READOUT = 30.0  # a sidecar's angle below this is that of the readout
 _MOST_VOXELS = 20_000_000

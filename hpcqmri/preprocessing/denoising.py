@@ -14,7 +14,10 @@ from hpcqmri.compiled.jit import kernel
 RADIUS = 3  # voxels
 PLANE_RADIUS = 5  # in a single slice, which has fewer neighbours
 HALO = RADIUS + 1  # slices that a voxel's result depends on
-LEAST_LEFT = 0.2  # of the noise: neighbours that look alike still differ, so more of them stop helping
+LEAST_LEFT = 0.1  # of the noise, where all neighbours are alike
+# Neighbours that look alike still differ. On simulated heads under four protocols, the error of a long average was
+# this many times its noise.
+_UNLIKE = 1.7
 SECONDS_PER_VALUE = 5e-7
 _ABSENT = -1
 
@@ -113,5 +116,5 @@ def denoise(
     )
     # The mean square of a Rician is the signal's square and twice the variance. Zero would read as a missing value.
     result[chosen] = noise * (np.sqrt(np.maximum(means - 2, 1e-6)) if magnitudes else means)
-    left[chosen] = np.sqrt(remaining**2 + LEAST_LEFT**2 * (1 - remaining**2))
+    left[chosen] = _UNLIKE * remaining / np.sqrt(1 + (_UNLIKE**2 - 1) * remaining**2)
     return result, left

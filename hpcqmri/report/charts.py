@@ -38,7 +38,7 @@ class Axis:
 def histogram(volume: Array, axis: Axis, colours: Array, bins: int = 64) -> list[tuple[float, str]]:
     """The height and colour of each bar."""
     counts = np.zeros(bins)
-    for plane in volume.T[:: 1 + volume.shape[2] // 64]:
+    for plane in volume.T[:: 1 + volume.shape[2] // 24]:
         counts += np.histogram(plane[np.isfinite(plane)].astype(float), bins, (axis.low, axis.high))[0]
     shades = colours[((np.arange(bins) + 0.5) / bins * len(colours)).astype(int)]
     return [

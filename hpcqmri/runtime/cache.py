@@ -8,6 +8,7 @@ from pathlib import Path
 
 from hpcqmri.arrays import Arrays
 from hpcqmri.io.files import Damaged, is_listed, read_arrays, write_arrays
+from hpcqmri.runtime import keepsakes
 from hpcqmri.runtime.lock import Busy, claim
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.steps import Step
@@ -49,7 +50,15 @@ class Cache:
                     stack.enter_context(claim(self.folder, [self.name(step.key)], _PATIENCE))
             if not self.has(step.key):
                 kept, bulky = self._places(step.key)
-                write_arrays(kept if step.keep else bulky, step.function(*step.arguments, *map(self, step.needs)))
+                result = step.function(*step.arguments, *map(self, step.needs))
+                write_arrays(kept if step.keep else bulky, result)
+                if step.keepsake:
+                    keepsakes.remember(self.name(step.key), result)
+
+    def _recalled(self, step: Step) -> bool:
+        if result := step.keepsake and keepsakes.recall(self.name(step.key)):
+            write_arrays(self._places(step.key)[0], result)
+        return bool(result)
 
     def bulky_files(self, steps: Iterable[Step]) -> list[Path]:
         return [self._places(step.key)[1] for step in steps if not step.keep]
@@ -59,7 +68,7 @@ class Cache:
         wanted = set(_final_keys(steps))
         missing = []
         for step in reversed(steps):
-            if step.key in wanted and not self.has(step.key):
+            if step.key in wanted and not self.has(step.key) and not self._recalled(step):
                 wanted.update(step.needs)
                 missing.append(Task(self.name(step.key), stage, self.make, (step,), tuple(map(self.name, step.needs))))
         return missing[::-1]

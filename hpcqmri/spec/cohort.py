@@ -251,7 +251,7 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
     return Subject(
         name=name,
         recipe=recipe.for_files(known, arrangement),
-        estimator=estimator,
+        estimator=job.writing(estimator),
         images=tuple(images),
         grid_size=found.volumes[0].file.image.grid.size,
         mask=mask,

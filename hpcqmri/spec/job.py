@@ -195,6 +195,13 @@ class Job:
             self._estimators[key] = estimator
         return self._estimators[key]
 
+    def writing(self, estimator: Estimator) -> Estimator:
+        """It computes only what output.maps asks for. Subjects go on sharing it."""
+        key = f"writing-{id(estimator)}"
+        if key not in self._estimators:
+            self._estimators[key] = estimator.only_for(self.tables.output.maps)
+        return self._estimators[key]
+
     @cached_property
     def trained(self) -> Arrays | None:
         """The saved model that `estimator.model` names."""

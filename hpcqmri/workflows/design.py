@@ -11,19 +11,21 @@ import tomli_w
 from hpcqmri.arrays import Arrays, digest
 from hpcqmri.design.criteria import tail_share
 from hpcqmri.errors import InputError, RunError
+from hpcqmri.estimators.base import Batch
 from hpcqmri.estimators.perk.estimator import Perk, PerkOptions, PerkPlan
 from hpcqmri.io.files import Damaged, write_json, write_text, write_tsv
+from hpcqmri.phantom.head import VALUES, WHITE
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.parameters import M0
 from hpcqmri.physics.priors import Prior, uniform
-from hpcqmri.runtime.cache import remove_bulky
+from hpcqmri.runtime.cache import Cache, remove_bulky
 from hpcqmri.runtime.session import Session, open_session, raise_first_error
 from hpcqmri.runtime.tasks import Outcome
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.design import Design, Profile
 from hpcqmri.steps import Step
 from hpcqmri.version import CODE
-from hpcqmri.workflows.design_outcome import expected_precision, job_for
+from hpcqmri.workflows.design_outcome import expected_precision, job_for, needs_prior
 
 FORMAT = 1
 SAME_OPTIMUM = 2e-4  # relative difference in cost; scans in another order are the same design
@@ -123,22 +125,45 @@ def _most_robust(design: Design, session: Session, optima: list[_Optimum]) -> li
     return sorted(best.values(), key=lambda optimum: optimum.cost)
 
 
-def _with_perk_rmse(design: Design, session: Session, optima: list[_Optimum]) -> list[_Optimum]:
-    """PERK's weighted error on held-out tissues of the same prior, at the design's m0 give or take 20%."""
+def _training(design: Design, session: Session, optimum: _Optimum) -> tuple[Perk, PerkPlan, Cache]:
+    """On the same prior, at the design's m0 give or take 20%."""
     settings = design.settings
-    trainings = []
-    for optimum in optima:
-        problem = replace(optimum.profile.problem, model=optimum.model)
-        snr = float(optimum.profile.search.make_points().values["m0"].mean()) / settings.noise
-        perk = Perk(problem, PerkOptions(samples=60_000, seed=settings.seed))
-        plan = PerkPlan(
-            brightness=uniform(0.8 * snr, 1.2 * snr),
-            of_m0=True,
-            cover={name: prior for name in problem.known if isinstance(prior := problem.stated[name], Prior)},
-            noise=[1.0] * problem.model.volumes,
-            raw=False,
-        )
-        trainings.append((perk, plan, session.cache(digest(CODE, problem.describe(), perk.options.model_dump()))))
+    problem = replace(optimum.profile.problem, model=optimum.model)
+    snr = float(optimum.profile.search.make_points().values["m0"].mean()) / settings.noise
+    perk = Perk(problem, PerkOptions(samples=60_000, seed=settings.seed))
+    plan = PerkPlan(
+        brightness=uniform(0.8 * snr, 1.2 * snr),
+        of_m0=True,
+        cover={name: prior for name in problem.known if isinstance(prior := problem.stated[name], Prior)},
+        noise=[1.0] * problem.model.volumes,
+        raw=False,
+    )
+    return perk, plan, session.cache(digest(CODE, problem.describe(), perk.options.model_dump()))
+
+
+def _responses(design: Design, session: Session, optimum: _Optimum) -> dict[str, float]:
+    """In white matter."""
+    problem = replace(optimum.profile.problem, model=optimum.model)
+    if not problem.free or not needs_prior(design.settings, problem):
+        return {}
+    try:
+        perk, plan, cache = _training(design, session, optimum)
+    except InputError:  # a prior that a bound can bear may leave no room for a pool
+        return {}
+    session.compute(cache.scope, perk.steps(plan), "rank")
+    remove_bulky(session.cache_folder)
+    points = optimum.profile.search.make_points()
+    points = points[np.random.default_rng(0).choice(len(points), 500)]
+    signals = optimum.model.signal(problem.fixed | points.values).T * plan.brightness.centre
+    known = {name: points.values[name] for name in problem.known}
+    like = Batch(signals, known, np.ones(problem.model.volumes), np.arange(len(signals)))
+    return perk.responses(like, VALUES[WHITE], plan, cache)
+
+
+def _with_perk_rmse(design: Design, session: Session, optima: list[_Optimum]) -> list[_Optimum]:
+    """PERK's weighted error on held-out tissues."""
+    settings = design.settings
+    trainings = [_training(design, session, optimum) for optimum in optima]
     tasks = {task.key: task for perk, plan, cache in trainings for task in cache.tasks(perk.steps(plan), "rank")}
     raise_first_error(session.run(list(tasks.values())))
     ranked = []
@@ -194,14 +219,17 @@ def run_design(design: Design, out: Path, cluster: Cluster) -> DesignResult:
                 f"all {failed} starts failed: the bound is infinite somewhere in the prior. Use criterion 'bayesian' or"
                 " 'quantile'"
             )
-        return _write(design, out, starts, _finalists(design, session, starts), failed)
+        optima = _finalists(design, session, starts)
+        return _write(design, out, starts, optima, failed, _responses(design, session, optima[0]))
 
 
 def _in_one_line(table: dict[str, Any]) -> str:
     return " ".join(f"{key}={value}" for key, value in table.items())
 
 
-def _write(design: Design, out: Path, starts: list[_Optimum], optima: list[_Optimum], failed: int) -> DesignResult:
+def _write(
+    design: Design, out: Path, starts: list[_Optimum], optima: list[_Optimum], failed: int, responses: dict[str, float]
+) -> DesignResult:
     best, settings, warnings = optima[0], design.settings, []
     search, points = best.profile.search, best.profile.search.make_points()
     costs, spreads = search.cost.at(best.model, points), np.sqrt(search.cost.variances(best.model, points))
@@ -229,7 +257,7 @@ def _write(design: Design, out: Path, starts: list[_Optimum], optima: list[_Opti
     else:
         job = job_for(settings, replace(best.profile.problem, model=best.model))
         write_text(out / "job.toml", f"{_HEADING} Name your own images and maps in [input].\n\n{tomli_w.dumps(job)}")
-    precision = expected_precision(search.cost, best.model, best.profile.problem, points)
+    precision = expected_precision(search.cost, best.model, points, responses)
     write_tsv(out / "optima.tsv", rows)
     shown = np.random.default_rng(0).choice(len(points), min(len(points), 2000), replace=False)
     stored = {

@@ -13,28 +13,20 @@ from hpcqmri.physics.problem import Problem
 from hpcqmri.spec.design import DesignTable
 
 
-def expected_precision(cost: Cost, model: Model, problem: Problem, points: Points) -> list[dict[str, Any]]:
-    """The bound across the prior, and the share of a real change that a Bayesian estimate such as PERK's shows.
-
-    For a linear model, that share is the part of the prior's variance that the data remove.
-    """
-    spreads = {name: prior.standard_deviation for name, prior in problem.free.items()}
-    posteriors = replace(cost, prior_sd=spreads).variances(model, points)
+def expected_precision(cost: Cost, model: Model, points: Points, responses: dict[str, float]) -> list[dict[str, Any]]:
+    """The bound across the prior, and the share of a real change that PERK shows, if it is the method to use."""
     rows = []
-    for name, variances, posterior in zip(cost.weights, cost.variances(model, points), posteriors, strict=True):
+    for name, variances in zip(cost.weights, cost.variances(model, points), strict=True):
         median, worse = np.quantile(np.sqrt(variances), [0.5, 0.9], weights=points.weights, method="inverted_cdf")
-        shown = 1 - float(points.weights @ posterior) / spreads[name] ** 2 if name in spreads else 1.0
         unit = (model.parameters | {"m0": M0})[name].unit
-        rows.append(
-            {
-                "parameter": name,
-                "unit": unit,
-                "median sd": float(median),
-                "90th percentile": float(worse),
-                "PERK shows": max(shown, 0.0),
-            }
-        )
+        row = {"parameter": name, "unit": unit, "median sd": float(median), "90th percentile": float(worse)}
+        rows.append(row | ({"share of a real change that PERK shows": responses[name]} if name in responses else {}))
     return rows
+
+
+def needs_prior(settings: DesignTable, problem: Problem) -> bool:
+    model = problem.model
+    return not model.single_pool or len(problem.free) >= model.volumes or settings.criterion == "bayesian"
 
 
 def job_for(settings: DesignTable, problem: Problem) -> dict[str, Any]:
@@ -44,13 +36,12 @@ def job_for(settings: DesignTable, problem: Problem) -> dict[str, Any]:
     for name, prior in problem.stated.items():
         if isinstance(prior, Prior) and name != "m0":
             priors[name] = replace(prior, points=None).as_table()
-    well_posed = model.single_pool and len(problem.free) < model.volumes and settings.criterion != "bayesian"
     known = {name: f"{name}.nii.gz" for name in problem.known}
     return {
         "input": {"images": "images.nii.gz"} | ({"known": known} if known else {}),
         "scans": [scan.as_table() for scan in model.scans],
         "model": {"tissue": model.name} | ({"priors": priors} if priors else {}),
-        "estimator": {"method": "lsq" if well_posed else "perk"},
+        "estimator": {"method": "perk" if needs_prior(settings, problem) else "lsq"},
         "output": {"maps": list(dict.fromkeys([*settings.weights, "m0"]))},
         "simulate": {"noise": settings.noise},
     }

@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 
 import hpcqmri
+from hpcqmri.estimators.base import Batch
 from hpcqmri.estimators.vpm import estimator, tree
+from hpcqmri.spec.job import load_job
 from tests import reference
-from tests.support import SPGR_DESS, WHITE, images, preset_tables, tables
+from tests.support import SPGR_DESS, WHITE, images, noisy, preset_tables, tables
 
 
 @pytest.mark.parametrize(("volumes", "count"), [(2, 1), (3, 17), (4, 3000), (12, 700)])
@@ -47,3 +49,22 @@ def test_works_with_every_tissue(tissue):
     job["model"]["priors"]["mwf"] = {"uniform": [0, 0.3], "points": 31}
     maps = hpcqmri.fit(job, hpcqmri.signal(job, mwf=[0.04, 0.21], m0=3), noise=1e-5)
     np.testing.assert_allclose([maps["mwf"], maps["m0"]], [[0.04, 0.21], [3, 3]])
+
+
+@pytest.mark.parametrize("noise", [0, 0.01, 0.5])
+def test_long_signals_are_compressed_and_keep_their_atom(noise):
+    priors = {"t2": {"loguniform": [0.02, 0.3], "points": 150}, "b1": {"uniform": [0.6, 1.2], "points": 13}}
+    job = {
+        "scans": [{"sequence": "mese", "echoes": 100, "echo_spacing": 0.004}],
+        "model": {"tissue": "single", "priors": priors},
+    }
+    random = np.random.default_rng(0)
+    signals = noisy(hpcqmri.signal(job, t2=random.uniform(0.03, 0.2, 300), b1=random.uniform(0.6, 1.2, 300)), noise)
+    estimator = load_job(job | {"estimator": {"method": "vpm"}}).estimator()
+    assert estimator.plan(Batch(signals, {}, np.ones(100), np.arange(300)), {}).rank < 50
+    fast, slow = (
+        hpcqmri.fit(job | {"estimator": {"method": "vpm", "search": search}}, signals, noise=noise + 1e-3)
+        for search in ("auto", "exhaustive")
+    )
+    np.testing.assert_array_equal(fast["t2"], slow["t2"])
+    np.testing.assert_allclose(np.abs(fast["b1"] - 1), np.abs(slow["b1"] - 1), atol=1e-12)  # b1 and 2 - b1 tie

@@ -57,7 +57,9 @@ def test_sessions_runs_and_acquisitions_are_grouped_and_phase_is_left_out(tmp_pa
     save(folder / "sub-01_ses-b_acq-fast_echo-1_part-phase_MESE.nii.gz", np.zeros((2, 2, 2)))
     assert run_bids(tmp_path).status == 0
     assert sorted(
-        str(path.relative_to(tmp_path / "out/sub-01")) for path in tmp_path.glob("out/**/*MWFmap.nii.gz")
+        str(path.relative_to(tmp_path / "out/sub-01"))
+        for path in tmp_path.glob("out/**/*MWFmap.nii.gz")
+        if "desc-sd" not in path.name
     ) == [
         "ses-a/anat/sub-01_ses-a_run-1_MWFmap.nii.gz",
         "ses-a/anat/sub-01_ses-a_run-2_MWFmap.nii.gz",

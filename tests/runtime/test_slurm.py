@@ -16,7 +16,7 @@ import pytest
 from distributed import Client, Security
 
 import hpcqmri
-from hpcqmri.compiled.jit import _cache_roots
+from hpcqmri.user_cache import own_folder
 from tests.support import edit, images, make_job, map_bytes, preset_tables, ramp, save, write_toml
 
 pytestmark = pytest.mark.slurm
@@ -48,7 +48,7 @@ def decay(t2):
 
 @pytest.fixture(autouse=True)
 def clean_queue(monkeypatch):
-    monkeypatch.setenv("HPCQMRI_CACHE", str(_cache_roots()[0]))
+    monkeypatch.setenv("HPCQMRI_CACHE", str(own_folder(".")))
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     yield
     left = queue()

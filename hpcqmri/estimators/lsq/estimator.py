@@ -6,11 +6,11 @@ from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
-from scipy.stats import qmc
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.estimators.base import Batch, Estimator, OwnPlan, SampleFit, in_blocks, mark_bounds
 from hpcqmri.estimators.lsq.levenberg import minimise
+from hpcqmri.estimators.moments import despot1, flip_series
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.fisher import standard_deviations
 from hpcqmri.physics.problem import Problem
@@ -20,6 +20,20 @@ from hpcqmri.steps import Prepared
 BLOCK_VALUES = 500_000  # signal values evaluated at once
 _MOST_ROUNDS = 200
 _SETTLED = 2e-5  # of a parameter's range
+
+
+def _sobol(dimensions: int, exponent: int) -> Array:
+    """(dimensions, 2 ** exponent). The first two are made here, as scipy.stats takes long to import."""
+    if dimensions > 2:
+        from scipy.stats import qmc
+
+        return qmc.Sobol(dimensions, scramble=False).random_base2(exponent).T
+    points = np.zeros((2, 1), int)
+    direction = 1 << (exponent - 1)
+    for bit in range(exponent):
+        points = np.hstack([points, points[:, ::-1] ^ np.array([[1 << (exponent - 1 - bit)], [direction]])])
+        direction ^= direction >> 1
+    return points[:dimensions] / 2**exponent
 
 
 class SearchOptions(Table):
@@ -68,7 +82,7 @@ class Lsq(Estimator[OwnPlan]):
     def _candidates(self) -> Array:
         """(parameters, count) positions that fill the ranges evenly."""
         exponent = int(np.ceil(np.log2(8 * self.starts)))
-        positions = (qmc.Sobol(len(self.problem.free), scramble=False).random_base2(exponent) + 0.5 / 2**exponent).T
+        positions = _sobol(len(self.problem.free), exponent) + 0.5 / 2**exponent
         for row, (name, prior) in zip(positions, self.problem.free.items(), strict=True):
             if name in self._widened:  # the search may go anywhere, but starts around the usual values
                 row[:] = prior.to_unit(self.problem.model.parameters[name].span.from_unit(3 * row - 1))
@@ -128,7 +142,8 @@ class Lsq(Estimator[OwnPlan]):
         fits = in_blocks(self._fit_block, batch, max(BLOCK_VALUES // each, 64))
         return fits["position"].T, fits["m0"], fits["converged"]
 
-    def _fit_block(self, batch: Batch) -> Arrays:
+    def _best_candidates(self, batch: Batch) -> Array:
+        """(starts × n, parameters)."""
         signal = functools.partial(self._signal_at, batch)
         weights, everyone, count = batch.noise.min() / batch.noise, np.arange(len(batch)), self._candidates.shape[1]
         if batch.known:
@@ -148,10 +163,30 @@ class Lsq(Estimator[OwnPlan]):
             if self.starts == 1
             else np.argsort(-scores, axis=0, kind="stable")[: self.starts]
         )
+        return np.ascontiguousarray(self._candidates[:, best.ravel()].T)
 
+    def _starting_points(self, batch: Batch) -> Array:
+        """Variable flip angles start from their closed form, where it has a solution in range."""
+        problem = self.problem
+        only_flips = problem.model.single_pool and len(flip_series(problem.model)) == problem.model.volumes
+        if not (only_flips and list(problem.free) == ["t1"] and self.starts == 1 and batch.used.all()):
+            return self._best_candidates(batch)
+        start = problem.free["t1"].to_unit(despot1(problem.model, batch.signals, (problem.fixed | batch.known)["b1"]))[
+            :, None
+        ]
+        if len(left := np.flatnonzero(~(np.abs(start - 0.5) < 0.5))):
+            start[left] = self._best_candidates(batch[left])
+        return start
+
+    def _fit_block(self, batch: Batch) -> Arrays:
+        everyone = np.arange(len(batch))
         voxels = np.tile(everyone, self.starts)
-        start = np.ascontiguousarray(self._candidates[:, best.ravel()].T)
-        fits = minimise(lambda positions, rows: signal(positions, voxels[rows]), batch.signals[voxels], weights, start)
+        fits = minimise(
+            lambda positions, rows: self._signal_at(batch, positions, voxels[rows]),
+            batch.signals[voxels],
+            batch.noise.min() / batch.noise,
+            self._starting_points(batch),
+        )
         winner = fits.cost.reshape(self.starts, -1).argmin(axis=0) * len(batch) + everyone
         converged = ~fits.running[winner] & np.isfinite(fits.cost[winner])
         return {"position": fits.position[winner], "m0": fits.m0[winner], "converged": converged}

@@ -12,7 +12,7 @@ from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Batch, Estimator, SampleFit, in_blocks, misfit, noise_weights, row_sums
-from hpcqmri.estimators.nnls.search import RULES, Solutions, fit_spectra, make_walk, summarise_spectra
+from hpcqmri.estimators.nnls.search import GCV, LCURVE, RULES, Solutions, fit_spectra, make_curve, make_walk
 from hpcqmri.estimators.nnls.solver import Bases, make_scratch, tabulate
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import B1, M0, Quantity
@@ -263,7 +263,20 @@ class Nnls(Estimator[NnlsPlan]):
             settings = batch.noise.min() * batch.noise_shares
         signals = np.ascontiguousarray(batch.signals, float)
         rule = RULES[self.options.regularization]
-        fit_spectra(signals, bases, rule, settings, self._peak_ends[0], make_scratch(bases), make_walk(), out)
+        eigenvalues = bases.eigenvalues if rule == GCV else None
+        curve = make_curve() if rule == LCURVE else None
+        fit_spectra(
+            signals,
+            bases,
+            rule,
+            settings,
+            self._peak_ends[0],
+            make_scratch(bases),
+            make_walk(),
+            eigenvalues,
+            curve,
+            out,
+        )
         return out
 
     def _fit_block(self, bases: Bases, weights: Array | None, batch: Batch) -> Arrays:
@@ -271,8 +284,7 @@ class Nnls(Estimator[NnlsPlan]):
         spectra, angles, misfits, *_ = solved
         if weights is not None:  # the solver's misfit is the weighted one
             misfits = misfit(batch.signals / weights, _signals(bases, angles, spectra) / weights)
-        totals, log_means = np.empty((2, 3, len(batch)))
-        summarise_spectra(spectra, np.log(self.t2_lines), self._peak_ends, totals, log_means)
+        totals, log_means = self._peaks(spectra)
         m0 = totals[0] + totals[1] + totals[2]
         failed = ~(m0 > 0)
         m0[failed] = np.nan
@@ -291,6 +303,16 @@ class Nnls(Estimator[NnlsPlan]):
             maps = {name: np.where(beyond, np.nan, values) for name, values in maps.items()}
         lines = {f"spectrum_{i}": spectra[:, i] for i in range(len(self.spectrum_axis))}
         return maps | lines | {"rmse": misfits, "status": status}
+
+    @np.errstate(invalid="ignore")
+    def _peaks(self, spectra: Array) -> tuple[Array, Array]:
+        """The amplitude of each peak, and its mean log T2: NaN if it is empty."""
+        totals, weighted = np.zeros((2, 3, len(spectra)))
+        peaks = self._peak_ends.searchsorted(np.arange(len(self.t2_lines)), side="right")
+        for peak, log_t2, amplitudes in zip(peaks, np.log(self.t2_lines), np.ascontiguousarray(spectra.T), strict=True):
+            totals[peak] += amplitudes
+            weighted[peak] += amplitudes * log_t2
+        return totals, weighted / totals
 
     def _extras(self, solved: Solutions, peaks: Array, shares: Array, snr: Array) -> Arrays:
         log_t2 = np.log(self.t2_lines)

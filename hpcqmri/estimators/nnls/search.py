@@ -48,16 +48,13 @@ class Solutions(NamedTuple):
     spreads: Array  # of the first peak's share, for a noise of 1
 
 
-class Walk(NamedTuple):
-    """Where a search stands."""
-
-    state: Array  # one record
-    across: Array  # the L-curve's points
-    up: Array
+def make_walk() -> Array:
+    """One record, of where a search stands."""
+    return np.zeros(1, _WALK)
 
 
-def make_walk() -> Walk:
-    return Walk(np.zeros(1, _WALK), np.empty(_CURVE_POINTS), np.empty(_CURVE_POINTS))
+def make_curve() -> Array:
+    return np.empty((2, _CURVE_POINTS))
 
 
 @helper
@@ -123,7 +120,7 @@ def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size
 
 
 @helper
-def _gcv_step(bases: Bases, angle: int, penalty: float, misfit: float, walk: Any) -> tuple[float, bool]:
+def _gcv_step(eigenvalues: Array, echoes: int, penalty: float, misfit: float, walk: Any) -> tuple[float, bool]:
     """A coarse scan, as the criterion has several minima; halving steps around the best; and last a parabola.
 
     Return the logarithm of the next weight, which is also kept as `low`, and whether it is the last.
@@ -131,10 +128,9 @@ def _gcv_step(bases: Bases, angle: int, penalty: float, misfit: float, walk: Any
     if walk.count == 0:
         walk.low, walk.step, walk.least, walk.high = _LOWEST, _GCV_STEP, np.inf, np.inf
         return _LOWEST, False
-    echoes = float(bases.by_echo.shape[1])
-    freedom = echoes
-    for line in range(bases.eigenvalues.shape[1]):
-        freedom -= bases.eigenvalues[angle, line] / (bases.eigenvalues[angle, line] + penalty)
+    freedom = float(echoes)
+    for line in range(len(eigenvalues)):
+        freedom -= eigenvalues[line] / (eigenvalues[line] + penalty)
     score = misfit / max(freedom * freedom, 1e-18)
     if walk.step == _GCV_STEP:
         if score < walk.least:
@@ -180,16 +176,16 @@ def _corner(across: Array, up: Array, count: int) -> int:
 
 
 @helper
-def _curve_step(misfit: float, work: Scratch, size: int, walk: Walk) -> tuple[float, bool]:
+def _curve_step(misfit: float, work: Scratch, size: int, walk: Any, curve: Array) -> tuple[float, bool]:
     """Along the curve of log |x|² against log misfit. It returns what `_gcv_step` does."""
-    count = int(walk.state[0].count)
+    count = int(walk.count)
     if count:
         energy = 1e-300
         for i in range(size):
             energy += work.amplitudes[i] * work.amplitudes[i]
-        walk.across[count - 1], walk.up[count - 1] = math.log(misfit + 1e-300), math.log(energy)
-        if count == _CURVE_POINTS or walk.across[count - 1] > walk.across[0] + _CURVE_REACH:
-            return _LOWEST + _corner(walk.across, walk.up, count) * _CURVE_STEP, True
+        curve[0, count - 1], curve[1, count - 1] = math.log(misfit + 1e-300), math.log(energy)
+        if count == _CURVE_POINTS or curve[0, count - 1] > curve[0, 0] + _CURVE_REACH:
+            return _LOWEST + _corner(curve[0], curve[1], count) * _CURVE_STEP, True
     return _LOWEST + count * _CURVE_STEP, False
 
 
@@ -217,12 +213,17 @@ def fit_spectra(
     settings: Array,
     first_lines: int,
     work: Scratch,
-    walk: Walk,
+    walk: Array,
+    eigenvalues: Array | None,
+    curve: Array | None,
     out: Solutions,
 ) -> None:
-    """Each voxel's setting is the rule's weight, its factor, or the noise."""
+    """Each voxel's setting is the rule's weight, its factor, or the noise.
+
+    GCV takes `eigenvalues`, and the L-curve room for its `curve`. Where they are None, that rule isn't compiled.
+    """
     echoes = signals.shape[1]
-    state = walk.state[0]
+    state = walk[0]
     for voxel in range(len(signals)):
         scale = 0.0
         for echo in range(echoes):
@@ -247,12 +248,11 @@ def fit_spectra(
                     continue
             if state.count == 0:
                 least = misfit
-            if rule >= GCV:
-                log_weight, last = (
-                    _gcv_step(bases, angle, penalty, misfit, state)
-                    if rule == GCV
-                    else _curve_step(misfit, work, size, walk)
-                )
+            if eigenvalues is not None:
+                log_weight, last = _gcv_step(eigenvalues[angle], echoes, penalty, misfit, state)
+                proposed = math.exp(2 * log_weight)
+            elif curve is not None:
+                log_weight, last = _curve_step(misfit, work, size, state, curve)
                 proposed = math.exp(2 * log_weight)
             elif rule >= CHI2:
                 target = setting * least if rule == CHI2 else echoes * setting * setting / (scale * scale)
@@ -273,15 +273,3 @@ def fit_spectra(
         out.weights[voxel] = math.sqrt(penalty)
         out.factors[voxel] = (misfit + 1e-300) / (least + 1e-300)
         out.spreads[voxel] = _spread(penalty, work, size, first_lines) / scale
-
-
-@kernel
-def summarise_spectra(spectra: Array, log_t2: Array, ends: Array, totals: Array, log_means: Array) -> None:
-    """The amplitude of each peak, whose lines end at `ends`, and its mean log T2: NaN if it is empty."""
-    for voxel in range(len(spectra)):
-        for peak in range(len(ends)):
-            total = weighted = 0.0
-            for line in range(ends[peak - 1] if peak else 0, ends[peak]):
-                total += spectra[voxel, line]
-                weighted += spectra[voxel, line] * log_t2[line]
-            totals[peak, voxel], log_means[peak, voxel] = total, weighted / total

@@ -1,6 +1,7 @@
 """PERK as an estimator: which model a subject needs, and whether a saved one suits the job."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
@@ -12,7 +13,7 @@ from hpcqmri.difference import first_difference
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Batch, Estimator, Plan, in_blocks
 from hpcqmri.estimators.perk.regression import Regression
-from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, Training
+from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, TRIAL_FEATURES, TRIAL_SAMPLES, Training
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import Prior, loguniform
@@ -21,7 +22,7 @@ from hpcqmri.steps import Prepared, Step
 from hpcqmri.version import __version__
 
 MODEL_FORMAT = 1
-_RESPONSE_DRAWS = 4000
+_RESPONSE_DRAWS = 1000
 BAND = 4.0  # a model is trained for norms this far either side of its band's centre, and further if the image needs it
 
 
@@ -74,6 +75,10 @@ class Perk(Estimator[PerkPlan]):
     saved: Arrays | None = None
 
     @property
+    def stored(self) -> list[str]:
+        return self.written
+
+    @property
     def needs_noise(self) -> bool:
         return True
 
@@ -90,12 +95,12 @@ class Perk(Estimator[PerkPlan]):
             return 0.0
         options = self.options
         tries = 0 if options.bandwidth else len(BANDWIDTHS)
-        moments = (options.samples + tries * SHARD) * 3e-11 * options.features**2
-        drawn = 2 * options.samples + (2 * tries + 5) * SHARD
+        moments = 3e-11 * (options.samples * options.features**2 + tries * TRIAL_SAMPLES * TRIAL_FEATURES**2)
+        drawn = 2 * options.samples + (tries + 5) * SHARD
         return (
             moments
             + drawn * (self.signal_seconds + 5e-9 * options.features)
-            + (tries + 1) * 3e-10 * options.features**3
+            + 3e-10 * (options.features**3 + tries * TRIAL_FEATURES**3)
         )
 
     @property
@@ -164,30 +169,45 @@ class Perk(Estimator[PerkPlan]):
         # A model takes the signal-to-noise ratio as an input, so it serves any noise that is left in a voxel.
         unit = batch.noise.min() * batch.noise_shares
         scaled = replace(batch, signals=batch.signals / unit[:, None])
-        maps = in_blocks(lambda block: regression.answer(model, block.signals.T, block.known), scaled, 4096)
+        maps = in_blocks(
+            lambda block: regression.answer(model, block.signals.T, block.known, self.with_uncertainty), scaled, 4096
+        )
         outside = ~(maps.pop("surprise") <= 1)
-        for name in ("m0", "sd_m0", "rmse"):
+        for name in maps.keys() & {"m0", "sd_m0", "rmse"}:
             maps[name] *= unit
         # Outside its prior PERK knows nothing, so the uncertainty there is the prior's whole width.
-        for name, prior in self.problem.free.items():
-            maps[f"sd_{name}"][outside] = prior.high - prior.low
-        maps["sd_m0"][outside] = maps["m0"][outside]
+        for name in self.with_uncertainty:
+            prior = self.problem.free.get(name)
+            maps[f"sd_{name}"][outside] = prior.high - prior.low if prior else maps["m0"][outside]
         return maps | {"status": np.where(outside, Status.OUTSIDE_PRIOR, Status.FITTED)}
 
-    def responses(self, like: Batch, plan: PerkPlan, prepared: Prepared) -> dict[str, float]:
-        """The slope of the estimate on the truth, over the prior's tissues at these voxels' brightness and fields."""
+    def predict(self, batch: Batch, maps: Arrays, plan: PerkPlan, prepared: Prepared) -> Array:
+        return super().predict(batch, self.fit(batch, plan, prepared), plan, prepared)  # `maps` may lack some
+
+    def responses(
+        self, like: Batch, tissue: Mapping[str, float], plan: PerkPlan, prepared: Prepared
+    ) -> dict[str, float]:
         random = np.random.default_rng(0)
         like = like[random.integers(len(like), size=_RESPONSE_DRAWS)]
-        truth = {name: prior.quantile(random.random(len(like))) for name, prior in self.problem.free.items()}
-        clean = self.problem.signal(truth | like.known).T
-        clean *= (np.linalg.norm(like.signals, axis=1) / np.linalg.norm(clean, axis=1))[:, None]
-        noisy = clean + like.noise * like.noise_shares[:, None] * random.standard_normal(clean.shape)
-        maps = self.fit(replace(like, signals=noisy if clean.min() < 0 else np.abs(noisy)), plan, prepared)
-        priors = self.problem.free.items()
-        return {
-            name: float(np.polyfit(prior.to_unit(truth[name]), prior.to_unit(maps[name]), 1)[0])
-            for name, prior in priors
+        priors = self.problem.free
+        usual = {
+            name: value if prior.low < (value := tissue.get(name, np.nan)) < prior.high else prior.centre
+            for name, prior in priors.items()
         }
+        scale = np.linalg.norm(like.signals, axis=1) / np.linalg.norm(self.problem.signal(usual | like.known), axis=0)
+        noise = like.noise * like.noise_shares[:, None] * random.standard_normal(like.signals.shape)
+
+        def mean_estimate(name: str, value: float) -> float:
+            clean = (self.problem.signal(usual | {name: value} | like.known) * scale).T
+            noisy = clean + noise if clean.min() < 0 else np.abs(clean + noise)
+            return float(self.fit(replace(like, signals=noisy), plan, prepared)[name].mean())
+
+        slopes = {}
+        for name in priors.keys() & self.rows:
+            prior = priors[name]
+            low, high = prior.from_unit((prior.to_unit(usual[name]) + np.array([-0.1, 0.1])).clip(0, 1)).tolist()
+            slopes[name] = (mean_estimate(name, high) - mean_estimate(name, low)) / (high - low)
+        return slopes
 
     def for_saving(self, plan: PerkPlan, prepared: Prepared) -> Arrays:
         header = ModelHeader(problem=self.problem.describe(), priors=self.problem.stated_tables(), plan=plan)

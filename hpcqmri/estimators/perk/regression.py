@@ -1,5 +1,6 @@
 """What PERK learns from and how a trained model answers. Signals here are (volumes, n), in units of the noise."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -66,23 +67,29 @@ class Regression:
         inputs = (self.inputs(signals, known) - model["centre"][:, None]) / model["spread"][:, None]
         return regress(model["frequencies"], model["weights"], inputs, dtype) + model["intercepts"][:, None]
 
-    def answer(self, model: Arrays, signals: Array, known: Arrays) -> Arrays:
+    def answer(self, model: Arrays, signals: Array, known: Arrays, with_sd: Sequence[str] | None = None) -> Arrays:
         """Estimates, their `sd_`, the `rmse`, and `surprise`: above 1, the prior doesn't explain the voxel."""
         # A brighter voxel than any in training is judged as if it were noisier, which only widens its uncertainty.
         excess = np.maximum(norms(signals) / model["norm_range"][1], 1.0)
         signals = signals / excess
         norm = norms(signals)
-        outputs = self.unclipped(model, signals, known, np.float32 if model["float32"] else np.float64)
-        positions, log_spreads = np.split(outputs, 2)
+        names = self.names
+        with_sd = names if with_sd is None else with_sd
+        rows = [*range(len(names)), *(len(names) + names.index(name) for name in with_sd)]
+        needed = model | {key: model[key][rows] for key in ("weights", "intercepts")}
+        outputs = self.unclipped(needed, signals, known, np.float32 if model["float32"] else np.float64)
+        positions, log_spreads = np.split(outputs, [len(names)])
         maps = self.problem.from_unit(positions[:-1].clip(0, 1))
         shape = self.problem.signal(maps | known).T
         fitted = shape * best_m0(shape, signals.T)[:, None]
         maps["m0"] = norm * np.exp(positions[-1].clip(-30, 30)) * excess
-        slopes = [*(prior.slope(maps[name]) for name, prior in self.problem.free.items()), maps["m0"]]
-        for name, slope, log_spread in zip(self.names, slopes, log_spreads, strict=True):
+        for name, log_spread in zip(with_sd, log_spreads, strict=True):
+            slope = maps["m0"] if name == "m0" else self.problem.free[name].slope(maps[name])
             maps[f"sd_{name}"] = slope * np.exp(log_spread.clip(-30, 0))
         maps["rmse"] = misfit(signals.T, fitted) * excess
-        weighted = misfit(signals.T / self.noise, fitted / self.noise)
+        weighted = (
+            maps["rmse"] / excess if (self.noise == 1).all() else misfit(signals.T / self.noise, fitted / self.noise)
+        )
         maps["surprise"] = weighted / np.interp(np.log(norm), *model["misfit_limits"])
         beyond = norm < model["norm_range"][0]
         for name, prior in self.cover.items():

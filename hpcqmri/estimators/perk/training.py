@@ -4,7 +4,7 @@ A second pass over the same samples regresses the size of the errors, which beco
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from hpcqmri.estimators.perk.regression import Regression, Samples, norms
 from hpcqmri.steps import Step
 
 BANDWIDTHS = (1.4, 2.8, 5.6, 11.2, 22.4)
-RIDGES = 2.0 ** np.arange(-6, -45, -2)
+RIDGES = 2.0 ** np.arange(-6, -45, -3)
 SHARD, BLOCK, FAN_IN = 20_000, 4000, 8
 HOLDOUT = 20_000
+TRIAL_FEATURES, TRIAL_SAMPLES = 500, 12_000
+_ROUNDING = 0.05  # of the uncertainty: float32 may change an estimate by this, which adds 0.1% to its error
 EXPLAINED = 0.995  # the share of the prior's own voxels that the misfit limit lets through
 _FREQUENCIES, _PILOT, _TRAINING, _HOLDOUT, _CALIBRATION = range(5)  # independent random streams
 
@@ -30,6 +32,7 @@ class Training:
     bandwidth: float | None
     ridge: float | None
     seed: int
+    holdout: int = HOLDOUT
 
     def steps(self, key: str) -> list[Step]:
         """The last of them, under `key`, is the trained model."""
@@ -44,7 +47,8 @@ class Training:
         moments, means = steps[-1].key, f"{key}-means"
         steps.append(Step(means, self.solve, (), (kernel, moments)))
         steps += self._summed(f"{key}-errors", self.error_moments, means)
-        return [*steps, Step(key, self.calibrate, (), (means, steps[-1].key), keep=True)]
+        lasting = bool(self.regression.problem.model.scans)  # a user's function may change where no probe sees it
+        return [*steps, Step(key, self.calibrate, (), (means, steps[-1].key), keep=True, keepsake=lasting)]
 
     def _summed(self, key: str, share: Callable[..., Arrays], needs: str) -> list[Step]:
         level = [Step(f"{key}-{start}", share, (start,), (needs,)) for start in range(0, self.samples, SHARD)]
@@ -103,10 +107,10 @@ class Training:
         weights = ((cross @ vectors)[None] * filters[:, None]) @ vectors.T
         intercepts = target_means - weights @ basis["feature_means"]
         errors = np.zeros(intercepts.shape)
-        for block in self._blocks(_HOLDOUT, 0, HOLDOUT):
+        for block in self._blocks(_HOLDOUT, 0, self.holdout):
             samples = self.regression.draw(*block)
             estimates = (weights.reshape(-1, count) @ self._features(basis, samples)).reshape(*errors.shape, -1)
-            errors += ((estimates + intercepts[..., None] - targets(samples)) ** 2).sum(axis=2) / HOLDOUT
+            errors += ((estimates + intercepts[..., None] - targets(samples)) ** 2).sum(axis=2) / self.holdout
         best = (errors <= 1.002 * errors.min(axis=0)).argmax(axis=0), np.arange(len(cross))
         return {
             "weights": weights[best],
@@ -129,8 +133,15 @@ class Training:
         )
 
     def try_bandwidth(self, bandwidth: float, scaling: Arrays) -> Arrays:
-        kernel = self._kernel(scaling, bandwidth)
-        errors = self.solve(kernel, self.moments(0, kernel))["errors"]
+        """With a smaller model, which ranks the bandwidths alike."""
+        small = replace(
+            self,
+            features=min(self.features, TRIAL_FEATURES),
+            samples=min(self.samples, TRIAL_SAMPLES),
+            holdout=2 * BLOCK,
+        )
+        kernel = small._kernel(scaling, bandwidth)
+        errors = small.solve(kernel, small.moments(0, kernel))["errors"]
         names = self.regression.names
         wanted = errors[names.index("mwf")] if "mwf" in names else errors[:-1]
         return {"bandwidth": np.array(bandwidth), "score": np.log(wanted).mean()}
@@ -181,7 +192,7 @@ class Training:
         model["float32_change"] = (
             np.abs(single - double)[: len(names)] / np.exp(double[len(names) :].clip(-30, 0))
         ).max()
-        model["float32"] = model["float32_change"] < 0.01
+        model["float32"] = model["float32_change"] < _ROUNDING
         return model
 
 

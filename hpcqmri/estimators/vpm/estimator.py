@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable, Iterator
 from typing import Annotated, Literal
 
 import numpy as np
@@ -11,7 +12,7 @@ from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Batch, Estimator, best_m0, mark_bounds, noise_weights, row_sums
-from hpcqmri.estimators.vpm import exhaustive, tree
+from hpcqmri.estimators.vpm import compressed, exhaustive, tree
 from hpcqmri.schema import AnyCase, Table
 from hpcqmri.steps import Prepared, Step
 
@@ -28,6 +29,7 @@ class VpmOptions(Table):
 
 class VpmPlan(clustering.Clusters):
     tree: bool
+    rank: int | None = None  # of the compressed atoms
     weights: list[float]  # of the volumes
 
 
@@ -37,8 +39,7 @@ def search_shard(shard: Arrays, signals: Array, scores: Array) -> Array:
     if "boxes" not in shard:
         exhaustive.search(atoms, signals, scores, found)
         return found
-    # Far from the dictionary, as in pure noise, a tree opens most of its nodes. Stop at a third of a full search.
-    budget = 64 + atoms.shape[1] // 2000
+    budget = tree.budget(atoms.shape[1])
     left = tree.search(shard if "leaves" in shard else tree.arrange(atoms, shard), signals, scores, found, budget)
     if len(left):
         their_scores, their_atoms = scores[left], found[left]
@@ -53,6 +54,10 @@ def _only(shard: Arrays, used: Array) -> Arrays:
         return shard
     atoms = shard["atoms"] * used[:, None]
     return {"atoms": atoms / np.maximum(np.sqrt(row_sums(atoms.T**2)), 1e-300)}
+
+
+def _compressed_atoms(rank: int) -> int:
+    return 2 * SHARD_BYTES // (8 * rank)
 
 
 def unit_rows(signals: Array) -> Array:
@@ -96,16 +101,18 @@ class Vpm(Estimator[VpmPlan]):
 
     @property
     def seconds_per_voxel(self) -> float:
-        return 1e-6 + self.atoms * self.problem.model.volumes * (
-            2e-11 if self.options.search == "exhaustive" else 2e-12
-        )
+        volumes = self.problem.model.volumes
+        rate = 2e-11 * volumes if self.options.search == "exhaustive" else 2e-12 * min(volumes, compressed.SHORTEST)
+        return 1e-6 + self.signal_seconds + self.atoms * rate
 
     def preparing_seconds(self, plan: VpmPlan) -> float:
         return len(plan.centres) * self.atoms * (self.signal_seconds + (4e-7 if plan.tree else 5e-8))
 
     @property
     def working_bytes(self) -> int:
-        return super().working_bytes + 5 * 8 * self.problem.model.volumes * min(self.atoms, self._shard_atoms)
+        return super().working_bytes + (
+            8 if self.problem.model.volumes >= compressed.SHORTEST else 5
+        ) * 8 * self.problem.model.volumes * min(self.atoms, self._shard_atoms)
 
     def plan(self, sample: Batch, known: Arrays) -> VpmPlan:
         plan = clustering.cluster(self.problem.model, sample, known, self.options.clusters)
@@ -116,7 +123,15 @@ class Vpm(Estimator[VpmPlan]):
             )
         pays = sample.population / len(plan.centres) >= TREE_VOXELS and self.atoms >= TREE_ATOMS
         use_tree = self.options.search == "tree" or (self.options.search == "auto" and pays)
-        return VpmPlan(centres=plan.centres, lattice=plan.lattice, tree=use_tree, weights=noise_weights(sample))
+        weights = noise_weights(sample)
+        rank = None
+        if (
+            self.options.search != "exhaustive"
+            and self.problem.model.volumes >= compressed.SHORTEST
+            and self.atoms >= TREE_ATOMS
+        ):
+            rank = compressed.choose_rank(self._sample_atoms(plan.centres[0], weights))
+        return VpmPlan(centres=plan.centres, lattice=plan.lattice, tree=use_tree, rank=rank, weights=weights)
 
     def warnings(self, sample: Batch, plan: VpmPlan) -> list[str]:
         found = super().warnings(sample, plan)
@@ -136,14 +151,15 @@ class Vpm(Estimator[VpmPlan]):
 
     def _shards(self, centre: dict[str, float], plan: VpmPlan) -> dict[int, str]:
         """The key of each shard, by its first atom."""
-        name = digest(centre, plan.tree, plan.weights)
-        return {
-            start: f"dictionary-{name}-{start}-{self._shard_atoms}" for start in range(0, self.atoms, self._shard_atoms)
-        }
+        name = digest(centre, plan.tree, plan.rank, plan.weights)
+        size = _compressed_atoms(plan.rank) if plan.rank else self._shard_atoms
+        return {start: f"dictionary-{name}-{start}-{size}" for start in range(0, self.atoms, size)}
 
     def steps(self, plan: VpmPlan) -> list[Step]:
         return [
-            Step(key, self.make_shard, (centre, start, plan.weights, plan.tree))
+            Step(key, self.make_compressed_shard, (centre, start, plan.weights, plan.rank))
+            if plan.rank
+            else Step(key, self.make_shard, (centre, start, plan.weights, plan.tree))
             for centre in plan.centres
             for start, key in self._shards(centre, plan).items()
         ]
@@ -154,18 +170,56 @@ class Vpm(Estimator[VpmPlan]):
         priors = zip(self.problem.free.items(), places, strict=True)
         return {name: prior.on_grid(place, self.points[name]) for (name, prior), place in priors}, places
 
+    def unit_atoms(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
+        """(volumes, count)."""
+        signal = self.problem.signal(self._values(atoms)[0] | centre) * np.array(weights)[:, None]
+        if not np.isfinite(signal).all():
+            raise InputError("the model gives NaN or infinite signals inside its priors; narrow [model.priors]")
+        return signal / np.maximum(np.sqrt(row_sums(signal.T**2)), 1e-300)
+
+    def _blocks(self, centre: dict[str, float], weights: list[float], start: int, count: int) -> Iterator[Array]:
+        stop = min(start + count, self.atoms)
+        size = min(16384, 1 + 2**20 // len(weights))
+        for first in range(start, stop, size):
+            yield self.unit_atoms(centre, weights, np.arange(first, min(first + size, stop)))
+
+    def _sample_atoms(self, centre: dict[str, float], weights: list[float]) -> Array:
+        """Many lie at the ends of the ranges, where the signals are most unlike the rest."""
+        counts = np.array(list(self.points.values()))
+        places = np.random.default_rng(0).uniform(-0.1, 1.1, (compressed.SAMPLE, len(counts))).clip(0, 1) * (counts - 1)
+        return self.unit_atoms(
+            centre, weights, np.ravel_multi_index(tuple(places.round().astype(int).T), tuple(counts))
+        )
+
     def make_shard(self, centre: dict[str, float], start: int, weights: list[float], with_tree: bool) -> Arrays:
-        stop = min(start + self._shard_atoms, self.atoms)
-        atoms = np.empty((self.problem.model.volumes, stop - start))
-        for first in range(start, stop, 16384):
-            values, _ = self._values(np.arange(first, min(first + 16384, stop)))
-            signal = self.problem.signal(values | centre) * np.array(weights)[:, None]
-            if not np.isfinite(signal).all():
-                raise InputError("the model gives NaN or infinite signals inside its priors; narrow [model.priors]")
-            atoms[:, first - start : first - start + 16384] = signal / np.maximum(
-                np.sqrt(row_sums(signal.T**2)), 1e-300
-            )
+        atoms = np.hstack(list(self._blocks(centre, weights, start, self._shard_atoms)))
         return {"atoms": atoms} | (tree.build(atoms) if with_tree else {})
+
+    def make_compressed_shard(self, centre: dict[str, float], start: int, weights: list[float], rank: int) -> Arrays:
+        basis = compressed.directions(self._sample_atoms(centre, weights), rank)
+        return compressed.make_shard(self._blocks(centre, weights, start, _compressed_atoms(rank)), basis)
+
+    def best_atoms(
+        self, signals: Array, used: Array, centre: dict[str, float], plan: VpmPlan, prepared: Prepared
+    ) -> Array:
+        """For weighted signals of unit length."""
+        shards: Iterable[tuple[int, Arrays]] = (
+            (start, prepared(key)) for start, key in self._shards(centre, plan).items()
+        )
+        if plan.rank and used.all():
+            return compressed.search(shards, signals, functools.partial(self.unit_atoms, centre, plan.weights))
+        if plan.rank:
+            shards = (
+                (start + first, part)
+                for start, shard in shards
+                for first, part in compressed.restored(shard, self._shard_atoms)
+            )
+        best = np.zeros(len(signals), np.int64)
+        scores = np.full(len(signals), -np.inf)
+        for start, shard in shards:
+            found = search_shard(_only(shard, used), signals, scores)
+            best[found >= 0] = start + found[found >= 0]
+        return best
 
     def can_fit(self, used: Array) -> bool:
         return self.has_volumes_for_unknowns(used)
@@ -174,11 +228,9 @@ class Vpm(Estimator[VpmPlan]):
         weights = np.array(plan.weights) * batch.used
         best = np.zeros(len(batch), np.int64)
         for centre, voxels in clustering.members(self.problem.model, batch, plan):
-            signals = unit_rows(batch.signals[voxels] * weights)
-            scores = np.full(len(voxels), -np.inf)
-            for start, key in self._shards(centre, plan).items():
-                found = search_shard(_only(prepared(key), batch.used), signals, scores)
-                best[voxels[found >= 0]] = start + found[found >= 0]
+            best[voxels] = self.best_atoms(
+                unit_rows(batch.signals[voxels] * weights), batch.used, centre, plan, prepared
+            )
         values, places = self._values(best)
         shape = self.problem.signal(values | batch.known).T
         m0 = best_m0(shape * weights, batch.signals * weights)

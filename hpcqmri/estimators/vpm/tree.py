@@ -4,7 +4,7 @@ A k-d tree on the atoms' principal axes, with three levels of splits in each nod
 measures the distance to the boxes of all eight children.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from hpcqmri.estimators.vpm.exhaustive import add_term, first_term
 
 LEAF = 16
 AXES = 8  # boxes on the leading axes alone still bound the distance from below
+_MOST_AXES = 128  # along the others, one box holds all atoms: that accounts for the noise in them
+NEAR = 8  # atoms that may come within a margin of the best
 _ROUNDING = 1e-13  # in squared distance; a box this much beyond the best is still opened
 _FAR = 1e3
 
@@ -24,14 +26,16 @@ def build(atoms: Array) -> Arrays:
     """From unit atoms, (volumes, count)."""
     count = atoms.shape[1]
     centred = atoms[:, :: max(1, count // 4096)] - atoms.mean(axis=1, keepdims=True)
-    axes = np.ascontiguousarray(np.linalg.eigh(centred @ centred.T)[1][:, ::-1][:, :AXES].T)
-    points, order = np.ascontiguousarray(atoms.T @ axes.T), np.arange(count)
+    axes = np.ascontiguousarray(np.linalg.eigh(centred @ centred.T)[1][:, ::-1][:, :_MOST_AXES].T)
+    points = atoms.T @ axes.T
+    extents = np.column_stack([points.min(axis=0), points.max(axis=0)])
+    points, order = np.ascontiguousarray(points[:, :AXES]), np.arange(count)
     _partition(points, order)
     starts = np.arange(0, count, LEAF)
     lows, highs = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
     levels: list[Array] = []
     while not levels or len(lows) > 1:
-        boxes = np.full((padded(len(lows)), 2 * len(axes)), _FAR)
+        boxes = np.full((padded(len(lows)), 2 * points.shape[1]), _FAR)
         boxes[: len(lows), 0::2], boxes[: len(lows), 1::2] = lows, highs
         levels.append(boxes.reshape(-1, LANES, boxes.shape[1]).transpose(0, 2, 1))
         starts = np.arange(0, len(lows), LANES)
@@ -40,7 +44,13 @@ def build(atoms: Array) -> Arrays:
     ends = np.cumsum([len(level) for level in levels[::-1]])
     children = [end + LANES * np.arange(len(level)) for end, level in zip(ends, levels[::-1], strict=True)]
     order = np.concatenate([order, np.full(padded(count, LEAF) - count, order[-1])]).astype(np.int32)
-    return {"axes": axes, "boxes": np.concatenate(levels[::-1]), "children": np.concatenate(children), "order": order}
+    return {
+        "axes": axes,
+        "extents": extents,
+        "boxes": np.concatenate(levels[::-1]),
+        "children": np.concatenate(children),
+        "order": order,
+    }
 
 
 @helper
@@ -82,6 +92,11 @@ def _partition(points: Array, order: Array) -> None:
         size //= 2
 
 
+def budget(atoms: int) -> int:
+    """Far from the dictionary, as in pure noise, a tree opens most of its nodes. Stop at a third of a full search."""
+    return 64 + atoms // 2000
+
+
 def arrange(atoms: Array, tree: Arrays) -> Arrays:
     """The tree, with its atoms laid out leaf by leaf."""
     leaves = aligned_zeros((len(tree["order"]) // LEAF, len(atoms), LEAF))
@@ -92,12 +107,41 @@ def arrange(atoms: Array, tree: Arrays) -> Arrays:
     return tree | {"leaves": leaves, "boxes": boxes}
 
 
-def search(tree: Arrays, signals: Array, scores: Array, found: Array, budget: int) -> Array:
+class Near(NamedTuple):
+    """For each voxel, the atoms whose scores came within its margin of the best."""
+
+    margins: Array
+    atoms: Array  # (n, NEAR), or -1
+    scores: Array
+
+
+_NOT_NEAR = Near(np.empty(0), np.empty((0, NEAR), np.int64), np.empty((0, NEAR)))
+
+
+def search(tree: Arrays, signals: Array, scores: Array, found: Array, budget: int, near: Near = _NOT_NEAR) -> Array:
     """Like `exhaustive.search`, but returns the voxels that it left untouched after opening `budget` nodes."""
     abandoned = np.zeros(len(signals), bool)
-    axes, boxes, children, leaves, order = (tree[name] for name in ("axes", "boxes", "children", "leaves", "order"))
-    _search(axes, boxes, children, leaves, order, (0,) * signals.shape[1], signals, scores, found, budget, abandoned)
+    axes, extents, boxes, children, leaves, order = (
+        tree[name] for name in ("axes", "extents", "boxes", "children", "leaves", "order")
+    )
+    unrolled = (0,) * signals.shape[1]
+    _search(axes, extents, boxes, children, leaves, order, unrolled, signals, scores, found, budget, abandoned, near)
     return np.flatnonzero(abandoned)
+
+
+@helper
+def _note_near(near: Near, voxel: int, atom: int, score: float, least: float) -> bool:
+    """False if there is no room."""
+    weakest = 0
+    for slot in range(NEAR):
+        if near.atoms[voxel, slot] == atom:
+            return True
+        if near.scores[voxel, slot] < near.scores[voxel, weakest]:
+            weakest = slot
+    if near.scores[voxel, weakest] >= least:
+        return False
+    near.atoms[voxel, weakest], near.scores[voxel, weakest] = atom, score
+    return True
 
 
 @traced
@@ -109,6 +153,7 @@ def _add_gap(total: Any, low: Any, high: Any, value: Any) -> Any:
 @kernel
 def _search(
     axes: Array,
+    extents: Array,
     boxes: Array,
     children: Array,
     leaves: Array,
@@ -119,19 +164,26 @@ def _search(
     found: Array,
     budget: int,
     abandoned: Array,
+    near: Near,
 ) -> None:
     volumes, dimensions = len(unrolled), min(len(unrolled), AXES)  # known when compiling, so loops unroll
     point, lanes = np.empty(dimensions), np.empty(LEAF)
     waiting, distances = np.empty(128, np.int64), np.empty(128)
     for voxel in range(len(signals)):
         signal = signals[voxel]
-        for k in range(dimensions):
+        margin = near.margins[voxel] if len(near.margins) else 0.0
+        slack = _ROUNDING + 2 * margin
+        for k in range(len(axes) if volumes > AXES else dimensions):
             total = 0.0
             for v in range(volumes):
                 total += axes[k, v] * signal[v]
-            point[k] = total
+            if k < dimensions:
+                point[k] = total
+            else:
+                gap = max(extents[k, 0] - total, total - extents[k, 1], 0.0)
+                slack -= gap * gap
         best, atom = scores[voxel], -1
-        reach = min(2 - 2 * best, 4.0) + _ROUNDING
+        reach = min(2 - 2 * best, 4.0) + slack
         waiting[0], distances[0], top, opened = 0, 0.0, 1, 0
         while top and opened < budget:
             top -= 1
@@ -148,11 +200,18 @@ def _search(
                 highest = lanes[0]
                 for at in range(1, LEAF):
                     highest = max(highest, lanes[at])
+                if margin and highest >= best - margin:
+                    least = max(highest, best) - margin
+                    for at in range(LEAF):
+                        if lanes[at] >= least and not _note_near(
+                            near, voxel, order[leaf * LEAF + at], lanes[at], least
+                        ):
+                            abandoned[voxel] = True
                 if highest >= best:
                     for at in range(LEAF):
                         if lanes[at] == highest and (highest > best or order[leaf * LEAF + at] < atom):
                             best, atom = highest, order[leaf * LEAF + at]
-                    reach = 2 - 2 * best + _ROUNDING
+                    reach = 2 - 2 * best + slack
                 continue
             gaps = first_term(load(boxes, (node, 0, 0)), 0.0)
             for k in range(dimensions):

@@ -128,11 +128,13 @@ def _unit_state(pools: Pools, pool: Any) -> Array:
 
 
 @traced
-def _gather(total: Saturation, pools: Pools, train: Train, unit: Array, response: Array, last: Any) -> Saturation:
+def _gather(
+    total: Saturation, pools: Pools, train: Train, unit: Array, response: Array, keeps: Any, grows: Any
+) -> Saturation:
     """Add one pool's impulse response: every interval regrows the same, so earlier pulses give `grown`."""
     regrowth = real(unit) @ (pools.fractions - train.recovery @ pools.fractions)
     column = np.outer(real(response), real(unit))
-    return Saturation(total.kept + column * last, total.grown + real(response) * (regrowth * (1 - last)))
+    return Saturation(total.kept + column * keeps, total.grown + real(response) * (regrowth * grows))
 
 
 @traced
@@ -167,10 +169,12 @@ def _simulate(
                 train = _train(pools, scan, load(angles, (0, 0)), load(angles, (1, 0)))
                 total, before_pulse = _no_saturation(pools), _equilibrium(pools)
                 # One run through the even orders for each pool, if recovery is incomplete; then the echoes.
-                for run in range(0 if scan.tr < np.inf else pool_count, pool_count + 1):
+                # If the first pulse differs, only what was there before it meets it, in runs of its own.
+                apart = pool_count if scan.later_refocus != scan.refocus else 0
+                for run in range(-apart if scan.tr < np.inf else pool_count, pool_count + 1):
                     odd = run == pool_count
                     states.fill(0.0)
-                    unit = _unit_state(pools, run)
+                    unit = _unit_state(pools, run + pool_count if run < 0 else run)
                     if odd:
                         if scan.tr < np.inf:
                             before_pulse = _steady_state(pools, train, total, scan)
@@ -178,7 +182,8 @@ def _simulate(
                     else:
                         store(stored, (0, 0, 0), unit)
                     for pulse in range(echoes):
-                        cos, sin = load(angles, (4 if pulse else 2, 0)), load(angles, (5 if pulse else 3, 0))
+                        row = 2 if pulse == 0 and (odd or run < 0) else 4
+                        cos, sin = load(angles, (row, 0)), load(angles, (row + 1, 0))
                         for order in range(min(pulse + 1, echoes - pulse)):  # higher orders can't return in time
                             up_at, down_at, z_at = (echoes - pulse + order, 0, 0), (pulse + order, 0, 0), (order, 0, 0)
                             up, down, z = _refocus(
@@ -192,7 +197,9 @@ def _simulate(
                                 echo = _add_echo(train, down, load(sums, (pulse, 0, 0)), load(sums, (pulse, 1, 0)))
                                 store(sums, (pulse, 0, 0), echo)
                             elif order == 0:
-                                total = _gather(total, pools, train, unit, z, 1.0 if pulse == echoes - 1 else 0.0)
+                                keeps = 1.0 if pulse == echoes - 1 and (run < 0 or not apart) else 0.0
+                                grows = 1.0 if pulse < echoes - 1 and run >= 0 else 0.0
+                                total = _gather(total, pools, train, unit, z, keeps, grows)
                             up, down, z = _relax(train, up, down, z)
                             store(rising, up_at, up)
                             store(falling, down_at, down)

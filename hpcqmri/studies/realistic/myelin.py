@@ -51,7 +51,7 @@ def run(study: Study) -> Results:
         rows.append(_row(f"{name}, denoised", head, head.mapped(preprocess=DENOISE)))
         if name.startswith("stfr"):
             rows.append(_row(f"{name}, with free water", head, head.mapped(model={"tissue": "three-pool-macro-csf"})))
-    head = Head.of(study, "dess-mwf-perk", noise=3.86e-4, **settings)
+    head = Head.of(study, "dess-mwf-perk", noise=3.86e-4, tissue="two-pool", **settings)
+    rows.append(_row("dess-mwf-perk, without free water", head, head.mapped(model={"tissue": "two-pool"})))
     rows.append(_row("dess-mwf-perk", head, head.mapped()))
-    rows.append(_row("dess-mwf-perk, with free water", head, head.mapped(model={"tissue": "two-pool-csf"})))
     return Results({"Myelin water fraction": rows})

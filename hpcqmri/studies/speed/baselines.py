@@ -1,9 +1,11 @@
 """What a careful user would write with SciPy, NumPy or plain numba."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import brentq, least_squares, minimize_scalar, nnls
+from scipy.spatial import cKDTree
 
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import helper, kernel
@@ -45,6 +47,13 @@ def best_atoms(atoms: Array, signals: Array, voxels_at_once: int, atoms_at_once:
         winner = np.argmax(scores, axis=0)
         found[start : start + voxels_at_once] = winner * atoms_at_once + np.array(places)[winner, rows]
     return found
+
+
+def kd_tree(atoms: Array, rank: int | None) -> Callable[[Array], Array]:
+    """A search for unit signals' nearest atoms, along the leading singular vectors if a rank is given."""
+    basis = np.linalg.eigh(atoms @ atoms.T)[1][:, -rank:] if rank else np.eye(len(atoms))
+    tree = cKDTree(atoms.T @ basis)
+    return lambda signals: tree.query(signals @ basis if rank else signals)[1]
 
 
 def spgr_dess_misfit(signal: Array) -> float:

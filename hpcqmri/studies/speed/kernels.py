@@ -11,12 +11,13 @@ from threadpoolctl import threadpool_limits
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Batch
-from hpcqmri.estimators.perk.features import regress
 from hpcqmri.estimators.perk.training import BLOCK, SHARD
-from hpcqmri.estimators.vpm import tree
+from hpcqmri.estimators.vpm import compressed, tree
 from hpcqmri.estimators.vpm.estimator import search_shard, unit_rows
+from hpcqmri.io.text import read_toml
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel
+from hpcqmri.presets import preset
 from hpcqmri.remarks import Remarks
 from hpcqmri.report.study import Results, Rows
 from hpcqmri.spec.cohort import find_subjects
@@ -30,15 +31,16 @@ from hpcqmri.studies.study import BRAIN_VOXELS, Study, Tables, clean_signal, noi
 from hpcqmri.workflows.mapping.file_source import FileSource
 
 _WHITE = head.VALUES[head.WHITE]
+_REPEATS = 3  # for both sides
 Timed = tuple[float, Any]  # microseconds for each item, and the result
 
 
-def _timed(function: Callable[[], Any], items: int, repeats: int = 3) -> Timed:
-    """The least of several runs, which leaves out compiling."""
+def _timed(function: Callable[[], Any], items: int) -> Timed:
+    """The least CPU time of several runs, which leaves out compiling."""
     times = []
-    for _ in range(repeats):
-        started, result = time.perf_counter(), function()
-        times.append(time.perf_counter() - started)
+    for _ in range(_REPEATS):
+        started, result = time.process_time(), function()
+        times.append(time.process_time() - started)
     return 1e6 * min(times) / items, result
 
 
@@ -77,7 +79,7 @@ def _nnls(study: Study) -> Rows:
         signals = source.probe(voxels, np.arange(min(len(voxels), 20_000)), Remarks()).signals
     batch, plan, prepared = _prepared(estimator, signals, 1.0)
     ours, bases = (
-        _timed(lambda: estimator.fit(batch, plan, prepared), len(signals), 8),
+        _timed(lambda: estimator.fit(batch, plan, prepared), len(signals)),
         estimator.make_bases({}, plan.weights)["bases"],
     )
     some = slice(None, None, len(signals) // study.size(500, 10) or 1)
@@ -96,31 +98,95 @@ def _nnls(study: Study) -> Rows:
     ]
 
 
+def _by_kd_tree(
+    name: str, ours: Timed, building: float, atoms: Array, signals: Array, exact: Array, rank: int | None
+) -> dict[str, Any]:
+    """`building` is our tree's, in microseconds. Each side's is spread over the voxels of a brain."""
+    built, nearest = _timed(lambda: baselines.kd_tree(atoms, rank), BRAIN_VOXELS)
+    searched, found = _timed(lambda: nearest(signals), len(signals))
+    right = [np.mean(chosen[: len(exact)] == exact) for chosen in (ours[1], found)]
+    check = f"the best atom in {right[0]:.1%}, against {right[1]:.1%}"
+    baseline = f"SVD to rank {rank}, then cKDTree" if rank else "cKDTree"
+    return _row(name, (ours[0] + building / BRAIN_VOXELS, None), baseline, (searched + built, None), check)
+
+
 def _vpm(study: Study) -> Rows:
     estimator: Any = load_job(tables := preset_tables("spgr-dess-vpm")).estimator()
     plain, signals = estimator.make_shard({}, 0, [1.0] * 4, False), unit_rows(_brain_signals(study, tables))
-    with_tree = tree.arrange(plain["atoms"], plain | tree.build(plain["atoms"]))
+    atoms = plain["atoms"]
+    building, with_tree = _timed(lambda: tree.arrange(atoms, plain | tree.build(atoms)), 1)
 
     def search(shard: Arrays, voxels: Array) -> Timed:
         return _timed(lambda: search_shard(shard, voxels, np.full(len(voxels), -np.inf)), len(voxels))
 
-    some, rows = signals[: study.size(1024, 64)], []
+    some = signals[: study.size(1024, 64)]
     blockings = ((8, 250_000), (16, 4096), (64, 1024), (128, 512))  # the best of them is the baseline
     theirs = min(
-        (_timed(partial(baselines.best_atoms, plain["atoms"], some, *blocks), len(some)) for blocks in blockings),
+        (_timed(partial(baselines.best_atoms, atoms, some, *blocks), len(some)) for blocks in blockings),
         key=lambda timed: timed[0],
     )
-    for name, shard in (("exhaustive", plain), ("tree", with_tree)):
-        ours = search(shard, signals)
-        check = f"same atom in {np.mean(ours[1][: len(some)] == theirs[1]):.1%}"
-        rows.append(_row(f"VPM {name}, 250,000 atoms by 4, a voxel", ours, "blocked NumPy", theirs, check))
+    ours = search(plain, signals)
     noise = unit_rows(noisy(np.zeros(signals.shape), 1.0))
     return [
-        *rows,
+        _row(
+            "VPM exhaustive, 250,000 atoms by 4, a voxel",
+            ours,
+            "blocked NumPy",
+            theirs,
+            f"same atom in {np.mean(ours[1][: len(some)] == theirs[1]):.1%}",
+        ),
+        _by_kd_tree(
+            "VPM tree, 250,000 atoms by 4, a voxel",
+            search(with_tree, signals),
+            building,
+            atoms,
+            signals,
+            theirs[1],
+            None,
+        ),
         _row(
             "VPM auto on pure noise, a voxel", search(with_tree, noise), "our exhaustive search", search(plain, noise)
         ),
     ]
+
+
+def _long_vpm(study: Study, echoes: int, spacing: float, ranks: tuple[int | None, ...]) -> Rows:
+    """T2 and B1 from spin echoes, at an SNR of 100."""
+    priors = {
+        "t2": {"loguniform": [0.02, 0.5], "points": study.size(1000, 60)},
+        "b1": {"uniform": [0.6, 1], "points": study.size(100, 20)},
+    }
+    scans = [{"sequence": "mese", "echoes": echoes, "echo_spacing": spacing}]
+    estimator: Any = load_job(
+        {"scans": scans, "model": {"tissue": "single", "priors": priors}, "estimator": {"method": "vpm"}}
+    ).estimator()
+    random = np.random.default_rng(0)
+    count = study.size(8000, 2000)
+    truth = {"t2": random.uniform(0.05, 0.15, count), "b1": random.uniform(0.65, 1, count)}
+    batch, plan, prepared = _prepared(estimator, noisy(estimator.problem.signal(truth).T, 0.01), 0.01)
+    signals = unit_rows(batch.signals)
+    atoms = estimator.unit_atoms({}, plan.weights, np.arange(estimator.atoms))
+    if plan.rank:
+        building = _timed(
+            lambda: compressed.make_shard(
+                [atoms], compressed.directions(atoms[:, :: 1 + atoms.shape[1] // compressed.SAMPLE], plan.rank)
+            ),
+            1,
+        )[0]
+    else:
+        building = _timed(lambda: tree.build(atoms), 1)[0]
+    arranged = {
+        step.key: prepared(step.key) | tree.arrange(prepared(step.key)["atoms"], prepared(step.key))
+        for step in estimator.steps(plan)
+    }
+    ours = _timed(lambda: estimator.best_atoms(signals, batch.used, {}, plan, arranged.__getitem__), count)
+    exact = baselines.best_atoms(atoms, signals[:1000], 128, 4096)
+    name = f"VPM, {estimator.atoms:,} atoms by {echoes}, a voxel"
+    return [_by_kd_tree(name, ours, building, atoms, signals, exact, rank) for rank in ranks]
+
+
+def _long_signals(study: Study) -> Rows:
+    return [*_long_vpm(study, 32, 0.01, (8, None)), *_long_vpm(study, study.size(500, 100), 0.002, (25,))]
 
 
 def _perk(study: Study) -> Rows:
@@ -138,30 +204,41 @@ def _perk(study: Study) -> Rows:
     model, training, rows = estimator.trained(plan, prepared), estimator.training(plan), []
     inputs = np.random.default_rng(0).standard_normal((13, study.size(40_000, 2000)))
 
-    def scikit_learn(dtype: Any) -> Timed:
-        voxels = np.ascontiguousarray(inputs.T, dtype)
-        sampler = RBFSampler(gamma=0.02, n_components=1000, random_state=0).fit(voxels)
-        ridge = Ridge().fit(sampler.transform(voxels[:2000]), voxels[:2000, 0])
-        blocks = np.array_split(voxels, len(voxels) // 1000)
-        return _timed(lambda: [ridge.predict(sampler.transform(block)) for block in blocks], len(voxels))
-
-    double, single = scikit_learn(np.float64), scikit_learn(np.float32)
-    safe = f"float32 moves an STFR3 estimate by at most {float(model['float32_change']):.2%} of its uncertainty"
-    for dtype, against, theirs in ((np.float64, 64, double), (np.float32, 64, double), (np.float32, 32, single)):
-        ours = _timed(
-            partial(regress, model["frequencies"][:, :13], model["weights"][:1], inputs, dtype), inputs.shape[1], 9
+    estimator = estimator.only_for(read_toml(preset("stfr3-perk"))["output"]["maps"])
+    outputs = len(training.regression.names) + len(estimator.with_uncertainty)
+    dtype = np.float32 if model["float32"] else np.float64
+    voxels = np.ascontiguousarray(inputs[:13].T, dtype)
+    sampler = RBFSampler(gamma=0.02, n_components=1000, random_state=0).fit(voxels)
+    ridge = Ridge().fit(sampler.transform(voxels[:2000]), np.resize(voxels[:2000].T, (outputs, 2000)).T)
+    blocks = np.array_split(voxels, len(voxels) // 1000)
+    theirs = _timed(lambda: [ridge.predict(sampler.transform(block)) for block in blocks], len(voxels))
+    count = len(voxels)
+    batch = Batch(
+        noisy(signals.repeat(count, axis=0), 4e-3),
+        {"b0": np.zeros(count), "b1": np.ones(count)},
+        np.full(11, 4e-3),
+        np.arange(count),
+    )
+    ours = _timed(lambda: estimator.fit(batch, plan, prepared), count)
+    safe = f"float32 moves an estimate by at most {float(model['float32_change']):.2%} of its uncertainty"
+    rows.append(
+        _row(
+            f"PERK as stfr3-perk runs it, {outputs} outputs and the misfit, a voxel",
+            ours,
+            f"scikit-learn in {dtype.__name__}, no misfit",
+            theirs,
+            safe,
         )
-        name = f"PERK in {dtype.__name__}, 13 inputs by 1,000 features, a voxel"
-        rows.append(_row(name, ours, f"scikit-learn in float{against}", theirs, safe * (dtype is np.float32)))
+    )
     matrix = np.random.default_rng(0).random((1000 + len(training.regression.names) + 1, BLOCK))
-    moments = _timed(lambda: training.moments(0, model), min(SHARD, training.samples), 5)
+    moments = _timed(lambda: training.moments(0, model), min(SHARD, training.samples))
     return [
         *rows,
         _row(
             "PERK's moments, simulation included, a sample",
             moments,
             "SYRK alone",
-            _timed(lambda: matrix @ matrix.T, BLOCK, 15),
+            _timed(lambda: matrix @ matrix.T, BLOCK),
         ),
     ]
 
@@ -169,7 +246,7 @@ def _perk(study: Study) -> Rows:
 def _signals(study: Study) -> Rows:
     model = load_job(preset_tables("stfr3-perk")).model()
     b0, b1 = np.linspace(-30, 30, 4096), np.linspace(0.8, 1.2, 4096)
-    ours = _timed(lambda: model.signal(_WHITE | {"b0": b0, "b1": b1}).T, len(b0), 9)
+    ours = _timed(lambda: model.signal(_WHITE | {"b0": b0, "b1": b1}).T, len(b0))
     theirs = _timed(lambda: Mixture.of_three_pools(_WHITE).signal(model.scans, b0[::8], b1[::8]), len(b0[::8]))
     check = f"largest difference {np.abs(ours[1][::8] - theirs[1]).max():.0e}"
     return [_row("Three-pool STFR, 11 scans of a tissue", ours, "batched scipy.linalg.expm", theirs, check)]
@@ -179,7 +256,7 @@ def _lsq(study: Study) -> Rows:
     estimator = load_job(tables := preset_tables("spgr-dess-vpm") | {"estimator": {"method": "lsq"}}).estimator()
     batch, plan, prepared = _prepared(estimator, _brain_signals(study, tables), NOISE)
     ours, some = (
-        _timed(lambda: estimator.fit(batch, plan, prepared), len(batch), 5),
+        _timed(lambda: estimator.fit(batch, plan, prepared), len(batch)),
         batch.signals[: study.size(300, 10)],
     )
     theirs = _timed(lambda: [baselines.spgr_dess_misfit(signal) for signal in some], len(some))
@@ -220,28 +297,18 @@ def _gradient(study: Study) -> Rows:
         search.make_points()[:: study.size(4, 60)],
     )
     model = ScanModel(search.space.scans(position), search.cost.tissue)
-    both = _timed(lambda: search.cost.with_gradient(search.space, position, points), len(points), 7)
+    both = _timed(lambda: search.cost.with_gradient(search.space, position, points), len(points))
     return [
         _row(
             "Design A's cost, a tissue",
-            _timed(lambda: search.cost.at(model, points), len(points), 7),
+            _timed(lambda: search.cost.at(model, points), len(points)),
             "the cost with its gradient",
             both,
         )
     ]
 
 
-def _best_of(passes: list[Rows]) -> Rows:
-    """A busy machine only ever slows a run, so each side keeps its least time."""
-    rows = []
-    for same in zip(*passes, strict=True):
-        row = same[0] | {key: min(row[key] for row in same) for key in same[0] if key.endswith("(µs)")}
-        rows.append(row | ({"ratio": row["baseline (µs)"] / row["ours (µs)"]} if "ratio" in row else {}))
-    return rows
-
-
 def run(study: Study) -> Results:
-    parts = (_perk, _nnls, _vpm, _signals, _lsq, _src, _gradient)
+    parts = (_perk, _nnls, _vpm, _long_signals, _signals, _lsq, _src, _gradient)
     with threadpool_limits(1):
-        passes = [[row for part in parts for row in part(study)] for _ in range(study.size(3, 1))]
-    return Results({"Kernels": _best_of(passes)})
+        return Results({"Kernels": [row for part in parts for row in part(study)]})

@@ -117,6 +117,9 @@ def _overtaken(places: Places, prefix: str, token: str) -> bool:
 
 
 def _verify(workspace: Workspace, subject: Subject) -> None:
+    if workspace.ingested.rows != subject.estimator.rows:
+        shutil.rmtree(workspace.folder / "fitted.zarr", ignore_errors=True)
+        write_json(workspace.mark, workspace.ingested.replace(rows=subject.estimator.rows))
     direct = workspace.ingested.direct
     if direct and direct != list(subject.images):
         raise Damaged("the images have moved")
@@ -208,6 +211,7 @@ def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None, alignme
     return Ingested(
         voxels=len(survey.voxels),
         chunk=packer.chunk,
+        rows=subject.estimator.rows,
         shape=source.grid.shape,
         slice_starts=slice_starts.tolist(),
         direct=list(subject.images) if packer.direct else None,

@@ -125,10 +125,9 @@ def _remove_old_workspaces(agenda: Agenda, session: Session) -> None:
         folder = session.work / subject.name.prefix
         record = Dataset(session.folder).record(subject.name.prefix)
         if not record or not Workspace(folder / record.token).is_complete:
-            aligned = alignment.folder_name(subject) if subject.recipe.registers else None
-            for old in folder.glob("*"):
-                if old.name != aligned:
-                    shutil.rmtree(old, ignore_errors=True)
+            aligned = folder / alignment.folder_name(subject) if subject.recipe.registers else None
+            for old in set(folder.iterdir()) - {aligned} if aligned and aligned.exists() else [folder]:
+                shutil.rmtree(old, ignore_errors=True)
 
 
 def claimed_subjects(cohort: Cohort, participants: Sequence[str]) -> set[str]:

@@ -62,8 +62,8 @@ def take_sample(survey: Survey) -> None:
 
 
 def as_if_denoised(sample: Batch) -> Batch:
-    """To plan for anything from all of the noise to the least that can be left, which is the usual."""
-    return replace(sample, noise_left=np.resize([1.0, LEAST_LEFT, LEAST_LEFT], len(sample)))
+    """To plan for anything from all of the noise to the least that can be left."""
+    return replace(sample, noise_left=np.resize([1.0, 2 * LEAST_LEFT, LEAST_LEFT], len(sample)))
 
 
 def make_plan(survey: Survey) -> None:

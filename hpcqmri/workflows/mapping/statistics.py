@@ -12,6 +12,7 @@ from hpcqmri.estimators.base import Batch, Estimator
 from hpcqmri.estimators.status import Status
 from hpcqmri.grid import Grid
 from hpcqmri.io.maps import MapReader
+from hpcqmri.phantom.head import VALUES, WHITE
 from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.steps import Prepared
@@ -124,11 +125,11 @@ def example_fits(estimator: Estimator, workspace: Workspace, misfits: Array, pre
 
 
 def responses(estimator: Estimator, workspace: Workspace, status: Array, prepared: Prepared) -> dict[str, float]:
-    """For the voxels around the middle of the mask that were fitted without doubt."""
+    """For white matter, at the brightness of the sound voxels around the middle of the mask."""
     span = slice(max(len(status) // 2 - _TYPICAL, 0), min(len(status) // 2 + _TYPICAL, len(status)))
     sound = status[span] == Status.FITTED
     if type(estimator).responses is Estimator.responses or not sound.any():
         return {}
     return estimator.responses(
-        workspace.prepared_batch(estimator, span)[sound], workspace.ingested.plan_of(estimator), prepared
+        workspace.prepared_batch(estimator, span)[sound], VALUES[WHITE], workspace.ingested.plan_of(estimator), prepared
     )

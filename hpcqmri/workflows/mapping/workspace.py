@@ -27,6 +27,7 @@ class Ingested(Record):
     code: str = CODE  # chunks that another release fitted must not be mixed with this one's
     voxels: int
     chunk: int
+    rows: list[str]  # that are fitted
     shape: tuple[int, int, int]
     slice_starts: list[int]  # the first masked voxel of each slice
     direct: list[str] | None  # zarr images that are read where they lie

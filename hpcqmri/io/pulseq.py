@@ -1,0 +1,51 @@
+"""A pulse with its gradients, their ramps and the rephasing lobe, as a Pulseq file."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.io.files import committed
+
+HERTZ_PER_TESLA = 42.576e6
+_SLEW = 120 * HERTZ_PER_TESLA  # of the ramps and lobes that are added, in Hz/m/s
+_LOBE = 25e-3 * HERTZ_PER_TESLA
+_DEAD_TIME = 1e-4  # s, before and after the RF
+
+
+def write_pulseq(path: Path, rf: Array, gradients: Array, step: float, centre: float, rephasing: Array) -> None:
+    """In hertz, Hz/m and seconds. `rephasing` is the area that should follow the pulse."""
+    import pypulseq  # slow to import
+
+    ramp = math.ceil(max(np.abs(gradients[[0, -1]]).max() / _SLEW, _DEAD_TIME) / step - 1e-9)
+    rising = (np.arange(ramp)[:, None] + 0.5) / ramp
+    falling = gradients[-1] * rising[::-1]
+    waveforms = np.vstack([gradients[0] * rising, gradients, falling])
+    # The pulse file, not this writer, decides what the scanner can play.
+    system = pypulseq.Opts(max_grad=1e12, max_slew=1e18, grad_raster_time=step, block_duration_raster=step)
+    pulse = pypulseq.make_arbitrary_rf(
+        rf, 1.0, dwell=step, delay=ramp * step, no_signal_scaling=True, center=centre, use="excitation", system=system
+    )
+    axes = [axis for axis in range(3) if gradients[:, axis].any()]
+    sequence = pypulseq.Sequence(system)
+    sequence.add_block(
+        pulse,
+        pypulseq.make_delay(len(waveforms) * step),
+        *(
+            pypulseq.make_arbitrary_grad("xyz"[axis], waveforms[:, axis], first=0.0, last=0.0, system=system)
+            for axis in axes
+        ),
+    )
+    areas = rephasing - falling.sum(axis=0) * step
+    lobes = [
+        pypulseq.make_trapezoid("xyz"[axis], area=float(areas[axis]), max_grad=_LOBE, max_slew=_SLEW, system=system)
+        for axis in axes
+        if abs(areas[axis]) > 1e-3
+    ]
+    if lobes:
+        sequence.add_block(*lobes)
+    sequence.set_definition("Name", "hpcqmri-pulse")
+    with committed(path) as partial:
+        sequence.write(str(draft := partial.with_name(f"{partial.name}.seq")))  # it insists on the ending
+        draft.replace(partial)

@@ -1,0 +1,1 @@
+"""RF pulses designed for the steady state of a train (Nataraj 2018, appendix B)."""

@@ -1,0 +1,76 @@
+"""A finished pulse, with what the Bloch simulation says of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays
+from hpcqmri.physics.bloch import propagate
+from hpcqmri.pulses.algorithms import energy, roughness
+from hpcqmri.pulses.model import Goal
+
+_SAME_FLIP = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Judged:
+    algorithm: str
+    penalty: float | None
+    start: int | None
+    rf: Array
+    signal: Array
+    costs: Array  # by iteration, in the model
+    diverged: bool
+    error: float  # of the complex signal, so a phase across the pattern counts
+    magnitude_error: float
+    energy: float
+    flip: float  # in degrees, where the pattern is 1
+    has_flip: bool  # the same signal can come from a far smaller or larger one
+
+    @property
+    def name(self) -> dict[str, object]:
+        return {"algorithm": self.algorithm, "penalty": self.penalty, "start": self.start}
+
+    @property
+    def row(self) -> dict[str, object]:
+        return self.name | {
+            "error": self.error,
+            "error of the magnitude": self.magnitude_error,
+            "flip (°)": self.flip,
+            "energy (Hz² s)": self.energy,
+            "peak (Hz)": float(np.abs(self.rf).max()),
+            "roughness (Hz)": roughness(self.rf),
+            "iterations": max(len(self.costs) - 1, 0),
+            "diverged": self.diverged,
+        }
+
+
+def simulated(goal: Goal, rf: Array) -> Arrays:
+    """The steady-state signal, and the flip angle where the pattern is near 1."""
+    excitation = goal.excitation
+    kept = propagate(rf, excitation.step, excitation.b0, excitation.b1, excitation.gradients, excitation.places)[
+        :, 2, 2
+    ]
+    weights = goal.weights * goal.pattern**4
+    flip = weights @ np.arccos(kept.clip(-1, 1)) / (weights @ goal.pattern)
+    return {"signal": excitation.simulate(rf), "flip": np.array(np.degrees(flip))}
+
+
+def judge(goal: Goal, found: Arrays, algorithm: str, penalty: float | None, start: int | None) -> Judged:
+    rf = found["rf"]
+    signal = found["signal"]
+    errors = goal.error(signal), goal.error(np.abs(signal))
+    flip = float(found["flip"])
+    return Judged(
+        algorithm,
+        penalty,
+        start,
+        rf,
+        signal,
+        found["costs"],
+        bool(found["diverged"]),
+        *errors,
+        energy(rf, goal.excitation.step),
+        flip,
+        abs(flip / goal.flip - 1) < _SAME_FLIP,
+    )

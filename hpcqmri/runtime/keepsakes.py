@@ -1,0 +1,44 @@
+"""Results that are slow to make and small, kept in the user's cache for runs in any folder.
+
+Their names hold the recipe and the source's digest, so an entry is never stale. Any fault only costs the time to make
+one again.
+"""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.arrays import Arrays
+from hpcqmri.io.files import Damaged, read_arrays, write_arrays
+from hpcqmri.user_cache import own_folder
+
+MOST_BYTES = 100_000_000  # a few hundred models; the least recently used go first
+
+
+def _path(name: str) -> Path | None:
+    folder = own_folder("models")
+    return folder and folder / f"{name}.npz"
+
+
+def recall(name: str) -> Arrays | None:
+    with contextlib.suppress(OSError, Damaged):
+        if (path := _path(name)) and path.exists():
+            arrays = read_arrays(path)
+            if str(arrays.pop("keepsake", "")) == name:
+                path.touch()
+                return arrays
+    return None
+
+
+def remember(name: str, arrays: Arrays) -> None:
+    with contextlib.suppress(OSError):
+        if not (path := _path(name)):
+            return
+        write_arrays(path, arrays | {"keepsake": np.array(name)})
+        total = 0
+        for state, entry in sorted(
+            ((entry.stat(), entry) for entry in path.parent.iterdir()), key=lambda pair: -pair[0].st_mtime
+        ):
+            if (total := total + state.st_size) > MOST_BYTES:
+                entry.unlink()

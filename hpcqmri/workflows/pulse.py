@@ -1,0 +1,184 @@
+"""Running a pulse design: each start at each penalty is a task, stored as it finishes."""
+
+import itertools
+from dataclasses import asdict, astuple, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.arrays import Array, Arrays, digest
+from hpcqmri.errors import InputError
+from hpcqmri.io.files import read_own_json, write_json, write_tsv
+from hpcqmri.io.pulseq import HERTZ_PER_TESLA, write_pulseq
+from hpcqmri.pulses.algorithms import Limits, Search, energy, minimise, small_tip_pulse
+from hpcqmri.pulses.judging import Judged, judge, simulated
+from hpcqmri.pulses.model import Goal
+from hpcqmri.report.pulse import write_pulse_page
+from hpcqmri.runtime.session import STATE, Session, open_session
+from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.pulse import PulseDesign, SearchTable
+from hpcqmri.steps import Step
+from hpcqmri.version import CODE, __version__
+
+FORMAT = 1
+_OUTPUTS = ("pulse.tsv", "conventional.tsv", "pulse.seq", "pulse.json", "candidates.tsv", "costs.tsv", "index.html")
+_NEAR_ENOUGH = 1.02  # of the least error; among those the least energy wins
+_STRONG_GRADIENT, _FAST_SLEW = 0.045, 200.0  # T/m and T/m/s: beyond most clinical scanners
+
+
+@dataclass(frozen=True, eq=False)
+class PulseResult:
+    """What `design_pulse` found. Errors are relative, by Bloch simulation of the steady state."""
+
+    folder: Path
+    rf: Array  # in hertz
+    error: float
+    conventional_error: float
+    equal_energy_error: float  # of a steady-state design with the conventional pulse's energy
+    energy_ratio: float  # to the conventional pulse
+    reached: bool  # whether `error` is within limits.error, at the wanted flip
+    warnings: list[str]
+
+
+def _conventional(goal: Goal) -> Arrays:
+    rf = small_tip_pulse(goal, goal.excitation.response_matrix(), goal.weights)
+    return {"rf": rf, "costs": np.empty(0), "diverged": np.array(False)} | simulated(goal, rf)
+
+
+def _candidate(
+    goal: Goal,
+    limits: Limits,
+    settings: SearchTable,
+    choice: tuple[str, float, int],
+    equal_energy: bool,
+    conventional: Arrays,
+) -> Arrays:
+    algorithm, penalty, start = choice
+    if equal_energy:
+        limits = replace(limits, energy=min(limits.energy, energy(conventional["rf"], goal.excitation.step)))
+    search = Search(goal, limits, penalty, settings.smoothing, conventional["rf"])
+    found = minimise(search, algorithm, start, settings.seed, settings.iterations)
+    return found | simulated(goal, found["rf"])
+
+
+def _identity(goal: Goal) -> str:
+    parts = [*astuple(goal.excitation), goal.pattern, goal.weights, goal.flip]
+    return digest(CODE, [part.tolist() if isinstance(part, np.ndarray) else part for part in parts])
+
+
+def _search(design: PulseDesign, session: Session) -> tuple[Judged, Judged, list[Judged]]:
+    """The conventional pulse, the design of equal energy, and the other candidates."""
+    goal = design.goal
+    settings = design.tables.search
+    choices = [
+        (choice, False)
+        for choice in dict.fromkeys(itertools.product(settings.algorithm, settings.penalties, range(settings.starts)))
+    ]
+    choices.insert(0, (("gauss-newton", min(settings.penalties), 0), True))
+    shared = asdict(design.limits), settings.smoothing, settings.seed, settings.iterations
+    steps = [Step("conventional", _conventional, (goal,), keep=True)]
+    steps += [
+        Step(
+            f"pulse-{digest(repr(shared), choice)}",
+            _candidate,
+            (goal, design.limits, settings, *choice),
+            ("conventional",),
+            keep=True,
+        )
+        for choice in choices
+    ]
+    cache = session.compute(_identity(goal), steps[:1], "start")
+    cache = session.compute(cache.scope, steps, "search")
+    names = [
+        ("small-tip", None, None),
+        *(("equal energy", *choice[1:]) if equal else choice for choice, equal in choices),
+    ]
+    conventional, equal, *others = (
+        judge(goal, cache(step.key), *name) for step, name in zip(steps, names, strict=True)
+    )
+    return conventional, equal, others
+
+
+def _write_table(path: Path, rf: Array, goal: Goal) -> None:
+    excitation = goal.excitation
+    rows = np.column_stack([excitation.times, rf.real, rf.imag, excitation.gradients]).tolist()
+    write_tsv(path, (dict(zip(("time", "rf_real", "rf_imag", "gx", "gy", "gz"), row, strict=True)) for row in rows))
+
+
+def _warnings(design: PulseDesign, best: Judged, conventional: Judged, candidates: list[Judged]) -> list[str]:
+    excitation = design.goal.excitation
+    warnings = list(design.warnings)
+    if best.error > design.tables.limits.error:
+        warnings.append(
+            f"The pattern was not reached: the best pulse's error is {best.error:.3g}, and limits.error is"
+            f" {design.tables.limits.error:g}. Loosen the limits, lengthen the pulse, or widen the transition."
+        )
+    elif not best.has_flip:
+        warnings.append(
+            f"The pattern was not reached: the best pulse gives the wanted signal at {best.flip:.3g}°, on the other"
+            " side of the Ernst angle, and so with another contrast. Loosen the limits, or lengthen the pulse."
+        )
+    elif best.error > conventional.error:
+        warnings.append("The conventional pulse, which heeds no limit or penalty, has the smaller error.")
+    for algorithm in design.tables.search.algorithm:
+        own = [candidate.diverged for candidate in candidates if candidate.algorithm == algorithm]
+        if any(own):
+            warnings.append(
+                f"Algorithm '{algorithm}' diverged in {sum(own)} of {len(own)} searches; its best iterates were kept."
+            )
+    tesla = excitation.gradients / HERTZ_PER_TESLA
+    strongest, fastest = np.abs(tesla).max(), np.abs(np.diff(tesla, axis=0)).max() / excitation.step
+    if strongest > _STRONG_GRADIENT or fastest > _FAST_SLEW:
+        warnings.append(
+            f"The gradients reach {1000 * strongest:.3g} mT/m and {fastest:.3g} T/m/s. Check that your scanner can."
+        )
+    return warnings
+
+
+def run_pulse(design: PulseDesign, out: Path, cluster: Cluster) -> PulseResult:
+    out = out.absolute()
+    mark = out / STATE / "pulse"
+    is_ours = mark.exists() or "hpcqmri" in (read_own_json(out / "pulse.json") or {})
+    if not is_ours and (found := [name for name in _OUTPUTS if (out / name).exists()]):
+        raise InputError(f"{out / found[0]} exists, and `hpcqmri pulse` didn't write it. Choose another folder")
+    goal = design.goal
+    excitation = goal.excitation
+    with open_session(out, cluster) as session:
+        mark.touch()
+        conventional, equal, others = _search(design, session)
+        candidates = [equal, *others]
+        others = [candidate for candidate in others if candidate.has_flip] or others
+        least = min(candidate.error for candidate in others)
+        best = min((one for one in others if one.error <= _NEAR_ENOUGH * least), key=lambda one: one.energy)
+        result = PulseResult(
+            out,
+            best.rf,
+            best.error,
+            conventional.error,
+            equal.error,
+            best.energy / conventional.energy,
+            best.has_flip and best.error <= design.tables.limits.error,
+            _warnings(design, best, conventional, candidates),
+        )
+        _write_table(out / "pulse.tsv", best.rf, goal)
+        _write_table(out / "conventional.tsv", conventional.rf, goal)
+        write_pulseq(
+            out / "pulse.seq", best.rf, excitation.gradients, excitation.step, excitation.centre, excitation.rephasing
+        )
+        write_tsv(out / "candidates.tsv", (one.row | {"chosen": one is best} for one in (conventional, *candidates)))
+        write_tsv(
+            out / "costs.tsv",
+            (
+                one.name | {"iteration": number, "cost": cost}
+                for one in candidates
+                for number, cost in enumerate(one.costs.tolist())
+            ),
+        )
+        figures = {key: value for key, value in vars(result).items() if key not in ("folder", "rf")}
+        own = {"format": FORMAT, "version": __version__, "file": design.tables.model_dump(exclude_unset=True)}
+        write_json(
+            out / "pulse.json",
+            figures | {"centre": excitation.centre, "rephasing": excitation.rephasing, "hpcqmri": own},
+        )
+        write_pulse_page(out / "index.html", design, best, conventional, candidates, result.warnings)
+    return result
