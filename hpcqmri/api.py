@@ -11,6 +11,7 @@ import numpy as np
 from hpcqmri.arrays import Array
 from hpcqmri.design.bounds import Bounds
 from hpcqmri.errors import InputError, RunError
+from hpcqmri.io.array_input import is_number, line_up
 from hpcqmri.schema import as_list
 from hpcqmri.spec.cluster import load_cluster
 from hpcqmri.spec.job import InputTable, load_job
@@ -41,28 +42,30 @@ def run(
 
 def fit(
     job: Source, signals: Any, *, known: Mapping[str, Any] | None = None, noise: float | Sequence[float] | None = None,
-    workers: int | None = None, work_dir: Folder | None = None,
+    mask: Any = None, workers: int | None = None, work_dir: Folder | None = None,
 ) -> dict[str, Any]:  # fmt: skip
     """Fit `signals` (..., volumes) with a job's scans, model and estimator.
 
     `known` holds a number or an array for each known parameter, in any unit that a map may have. The result has an
     array for each parameter, in the job file's units, with `sd_NAME` where the method gives it, `rmse` and `status`.
-    A dask array gives dask arrays.
+    A dask array gives dask arrays, and a nibabel image gives images. Inputs from xarray are lined up by the names of
+    their dimensions, and images by their affines. Outside `mask`, or a masked array's, values are NaN and status is 0.
     """
     loaded = load_job(job)
     known = {name.lower(): values for name, values in (known or {}).items()}
     if missing := [name for name in loaded.known_maps if name not in known]:
         raise InputError(f"the job has a known map of {missing[0]}; pass its values as known={{'{missing[0]}': ...}}")
-    numbers = {name: np.asarray(value).item() for name, value in known.items() if np.ndim(value) == 0}
+    numbers = {name: np.asarray(value).item() for name, value in known.items() if is_number(value)}
     levels = loaded.tables.input.noise if noise is None else validate(InputTable, {"noise": noise}).noise
     loaded = loaded.with_input(known=loaded.tables.input.known | numbers, noise=levels)
     with blame(loaded.name):
         estimator = loaded.estimator(None, [name for name in known if name not in numbers])
     cores = load_cluster(None, workers).cores
-    maps, doubts = fit_array(loaded, estimator, signals, known, cores, Path(work_dir) if work_dir else None)
+    given = line_up(signals, known, mask)
+    maps, doubts = fit_array(loaded, estimator, given, cores, Path(work_dir) if work_dir else None)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)
-    return maps
+    return given.returned(maps)
 
 
 def signal(job: Source, **values: Any) -> Array:

@@ -30,6 +30,7 @@ _COMMANDS: dict[str, tuple[Any, list[str]]] = {
     "status": (mapping.status, ["status maps --json"]),
     "cancel": (mapping.cancel, ["cancel maps"]),
     "report": (mapping.report, ["report maps"]),
+    "compare": (mapping.compare, ["compare maps other-maps --out comparison", "compare maps phantom --out errors"]),
     "train": (protocol.train, ["train job.toml --out stfr.npz"]),
     "simulate": (starting.simulate, ["simulate job.toml --out phantom --voxel-size 3", "map phantom/job.toml"]),
     "crlb": (protocol.crlb, ["crlb job.toml --at t1=0.832 --at t2=79.6ms --at m0=0.77 --noise 3.86e-4"]),

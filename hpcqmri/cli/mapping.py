@@ -26,6 +26,7 @@ from hpcqmri.cli.options import (
 )
 
 if TYPE_CHECKING:
+    from hpcqmri.derivatives.layout import Dataset
     from hpcqmri.derivatives.records import Results
     from hpcqmri.spec.cluster import Cluster
     from hpcqmri.spec.job import Job
@@ -77,6 +78,11 @@ def _print_maps(results: "Results") -> None:
     print(f"{results.voxels:,} voxels: {', '.join(shares)}.")
 
 
+def _warn_of_standings(dataset: "Dataset") -> None:
+    standings = list(dataset.standings().items())
+    options.warn([f"{prefix}: {' '.join(standing.remarks)}" for prefix, standing in standings[:_LISTED]])
+
+
 def _print_summary(result: "RunResult", seconds: float, report: bool) -> None:
     from hpcqmri.derivatives.layout import Dataset
 
@@ -92,9 +98,12 @@ def _print_summary(result: "RunResult", seconds: float, report: bool) -> None:
         options.warn(list(warnings))
     else:
         options.warn([f"{text} ({count} of {done} subjects)" for text, count in warnings.most_common(_LISTED)])
+    _warn_of_standings(dataset)
     for prefix, cause in list(result.failed.items())[:_LISTED]:
         typer.echo(f"Failed: {prefix}: {cause}", err=True)
     print(f"{done:,} done, {len(result.failed):,} failed, in {seconds:.1f} s. Maps and summary.tsv: {result.folder}")
+    if (result.folder / "regions.tsv").exists():
+        print(f"By region: {result.folder / 'regions.tsv'}")
     if report:
         print(
             f"Report: {dataset.page_path(result.done[0]) if done == 1 and not result.failed else dataset.cohort_page}"
@@ -206,6 +215,7 @@ def _summarise_group(bids_dir: Path, out_dir: Path) -> None:
     for state, title in ((State.PENDING, "Not mapped yet"), (State.FAILED, "Failed")):
         if by_state[state]:
             options.warn([f"{title}: {listed(by_state[state], _LISTED)}."])
+    _warn_of_standings(dataset)
     print(", ".join(f"{len(prefixes):,} {state}" for state, prefixes in by_state.items()) + ".")
     print(f"Report: {dataset.cohort_page}")
 
@@ -243,6 +253,7 @@ def submit(
 def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
     """Show done, pending and failed work by subject. The exit status is 0 once all is done."""
     from hpcqmri.derivatives.layout import Dataset
+    from hpcqmri.derivatives.standing import Standing
     from hpcqmri.workflows.mapping.status import run_status
 
     found = run_status(Dataset(out_dir.absolute()))
@@ -251,7 +262,11 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
     else:
         options.print_table(
             [
-                {"subject": prefix, "state": entry.state, "cause": entry.error or ""}
+                {
+                    "subject": prefix,
+                    "state": entry.state,
+                    "cause": entry.error or " ".join(Standing(outlying=entry.outlier, protocol=entry.protocol).remarks),
+                }
                 for prefix, entry in found.subjects.items()
             ]
         )
@@ -287,3 +302,18 @@ def report(out_dir: RunFolder, workers: Workers = None, cluster: ClusterFile = N
     dataset = Dataset(out_dir.absolute())
     rebuild_reports(dataset, load_cluster(cluster, workers))
     print(f"Report: {dataset.cohort_page}")
+
+
+def compare(
+    first: Annotated[Path, typer.Argument(metavar="A", help="An output folder.")],
+    second: Annotated[Path, typer.Argument(metavar="B", help="Another, or the folder of a simulation.")],
+    out: options.OutFolder,
+) -> None:
+    """Bias, agreement and difference maps: A less B, or a run less a simulation's truth."""
+    from hpcqmri.workflows.compare import compare_folders
+
+    rows, warnings = compare_folders(first.absolute(), second.absolute(), out.absolute())
+    shown = ("series", "map", "name", "unit", "voxels", "bias", "rmse", "concordance")
+    options.print_table([{key: row[key] for key in shown} for row in rows[: 2 * _LISTED]])
+    options.warn(warnings[:_LISTED])
+    print(f"The whole table is {out / 'compare.tsv'}. Report: {out / 'index.html'}")

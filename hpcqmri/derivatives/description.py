@@ -8,7 +8,7 @@ from hpcqmri.io.store import FORMAT
 from hpcqmri.runtime.session import LOG
 from hpcqmri.version import __version__
 
-_IGNORED = ("*_xfm.txt", "*.html", LOG, "summary.tsv", "zarr/", "zarr", "*_param-*")
+_IGNORED = ("*_xfm.txt", "*.html", LOG, "summary.tsv", "regions.*", "zarr/", "zarr", "*_param-*")
 
 
 def describe_dataset(root: Path, raw: Path | None) -> None:

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
-from hpcqmri.derivatives.outputs import store_name
+from hpcqmri.derivatives.outputs import store_name, views_name
 from hpcqmri.derivatives.records import FORMAT, Results, RunRecord, SubjectRecord
+from hpcqmri.derivatives.standing import Standing
+from hpcqmri.derivatives.views import Views
 from hpcqmri.errors import InputError
 from hpcqmri.io.files import NFS_DELAY, Damaged, await_file, is_listed, read_own_json, remove_partials, write_json
 from hpcqmri.runtime.session import STATE
@@ -38,6 +40,17 @@ class Dataset:
 
     def zarr_path(self, prefix: str) -> Path:
         return self.root / store_name(prefix)
+
+    def standings(self) -> dict[str, Standing]:
+        """As they were at the end of the last run."""
+        stored = read_own_json(self.root / STATE / "standings.json") or {}
+        return {prefix: Standing.model_validate(entry) for prefix, entry in stored.get("subjects", {}).items()}
+
+    def write_standings(self, standings: dict[str, Standing]) -> None:
+        write_json(self.root / STATE / "standings.json", {"format": FORMAT, "subjects": standings})
+
+    def views(self, prefix: str) -> Views:
+        return Views(self.root / views_name(prefix))
 
     def page_path(self, prefix: str) -> Path:
         return self.root / f"{prefix}.html"

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.physics.parameters import MISFIT, T2_STAR, Quantity
+from hpcqmri.runtime.session import STATE
 from hpcqmri.spec.subjects import Name, Subject
 
 
@@ -71,6 +72,10 @@ def store_name(prefix: str) -> str:
     return f"zarr/{prefix}.zarr"
 
 
+def views_name(prefix: str) -> str:
+    return f"{STATE}/views/{prefix}.npz"
+
+
 def transform_name(name: Name, volume: int) -> str:
     """For the scan that begins with this volume, counted from 1."""
     return f"{name.folder}/anat/{name.prefix}_from-volume{volume}_to-volume1_mode-image_xfm.txt"
@@ -81,4 +86,9 @@ def files_of(subject: Subject) -> list[str]:
     stems = [output.stem(subject.name) for output in every_output(subject)]
     files = [f"{stem}.{extension}" for stem in stems for extension in ("nii.gz", "json")]
     files += [transform_name(subject.name, volumes[0] + 1) for volumes in subject.moving_scans]
-    return [*files, f"{STATUS.stem(subject.name)}.tsv", store_name(subject.name.prefix)]
+    return [
+        *files,
+        f"{STATUS.stem(subject.name)}.tsv",
+        store_name(subject.name.prefix),
+        views_name(subject.name.prefix),
+    ]

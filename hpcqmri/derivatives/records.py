@@ -6,6 +6,7 @@ from pydantic import Field, field_validator
 
 from hpcqmri.io.fingerprints import InputFile, OwnFile
 from hpcqmri.schema import Record
+from hpcqmri.spec.job import LABELS
 from hpcqmri.spec.recipe import Recipe
 
 FORMAT = 2
@@ -14,7 +15,8 @@ FORMAT = 2
 class Statistics(Record):
     """In the unit of the map's file. All but the count are None if no voxel has a value."""
 
-    voxels: int
+    voxels: int  # that count
+    left_out: int | None = None  # as their values mean nothing; None in format 1, which counted every value
     p01: float | None = None
     p25: float | None = None
     median: float | None = None
@@ -30,7 +32,12 @@ class MapSummary(Statistics):
     title: str
     unit: str
     response: float | None = None  # the share of a real change that it shows, if it leans on a prior
-    regions: dict[int, Statistics] = Field(default_factory=dict)
+    regions: dict[int, Statistics] = Field(default_factory=dict)  # of an atlas that was given by a path alone
+    atlases: dict[str, dict[int, Statistics]] = Field(default_factory=dict)  # the others
+
+    @property
+    def by_atlas(self) -> dict[str, dict[int, Statistics]]:
+        return ({LABELS: self.regions} if self.regions else {}) | self.atlases
 
     @property
     def is_estimate(self) -> bool:
@@ -43,6 +50,7 @@ class ExampleFit(Record):
     voxel: list[int]
     measured: list[float | None]
     fitted: list[float | None]
+    spectrum: list[tuple[float, float]] = Field(default_factory=list)  # each line's T2 and share
 
 
 class Motion(Record):
@@ -69,6 +77,7 @@ class Results(Record):
     notes: list[str]
     warnings: list[str]
     label_warnings: list[str] = Field(default_factory=list)  # apart, as the labels may change
+    region_names: dict[str, dict[int, str]] = Field(default_factory=dict)  # by atlas
     motion: list[Motion] = Field(default_factory=list)
     examples: list[ExampleFit]
     echo_times: list[float] | None  # if the volumes are one decay

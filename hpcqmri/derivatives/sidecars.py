@@ -30,7 +30,7 @@ def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, 
     files = {
         "images": list(subject.images),
         "mask": subject.mask,
-        "labels": subject.labels,
+        **subject.label_keys,
         "noise": list(noise),
         "subject": subject.name.label,
         "known": {
@@ -65,7 +65,8 @@ def with_labels(shared: dict[str, Any], subject: Subject) -> dict[str, Any]:
     changed = copy.deepcopy(shared)
     source = changed["hpcqmri"]["job"]["input"]
     source.pop("labels", None)
-    source |= {"labels": str(subject.labels)} if subject.labels else {}
+    source.pop("label_names", None)
+    source |= subject.label_keys
     return changed
 
 

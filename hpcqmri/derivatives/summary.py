@@ -8,6 +8,7 @@ from typing import Any
 from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.records import Results, RunRecord
+from hpcqmri.derivatives.standing import Standing
 from hpcqmri.io import bids
 from hpcqmri.io.files import write_tsv
 from hpcqmri.io.paths import by_number
@@ -54,13 +55,19 @@ def subject_states(dataset: Dataset) -> Iterator[SubjectState]:
         yield SubjectState(prefix, labels[prefix], error, results)
 
 
-def _summary_row(entry: SubjectState) -> dict[str, Any]:
+def finished(dataset: Dataset) -> Iterator[tuple[str, Results]]:
+    return ((entry.prefix, entry.results) for entry in subject_states(dataset) if entry.results)
+
+
+def _summary_row(entry: SubjectState, standing: Standing) -> dict[str, Any]:
     row: dict[str, Any] = {
         "participant_id": entry.prefix.partition("_")[0],
         "series": entry.prefix,
         "label": entry.label,
         "state": entry.state,
         "error": entry.error,
+        "outlier": ", ".join(standing.outlying),
+        "protocol": standing.protocol,
     }
     if (results := entry.results) is None:
         return row
@@ -71,6 +78,7 @@ def _summary_row(entry: SubjectState) -> dict[str, Any]:
         row["motion_degrees"] = max(motion.degrees for motion in results.motion)
         row["motion_largest_mm"] = max(motion.largest for motion in results.motion)
         row["failed_registrations"] = sum(bool(motion.failure) for motion in results.motion)
+    row |= {"voxels_used": results.maps[0].voxels, "voxels_left_out": results.maps[0].left_out}
     for found in results.maps:
         parts = {"": found} | {f"_region{name}": region for name, region in found.regions.items()}
         for part, values in parts.items():
@@ -80,4 +88,8 @@ def _summary_row(entry: SubjectState) -> dict[str, Any]:
 
 
 def write_summary(dataset: Dataset) -> None:
-    write_tsv(dataset.root / "summary.tsv", map(_summary_row, subject_states(dataset)))
+    standings = dataset.standings()
+    write_tsv(
+        dataset.root / "summary.tsv",
+        (_summary_row(entry, standings.get(entry.prefix, Standing())) for entry in subject_states(dataset)),
+    )

@@ -245,6 +245,10 @@ class Estimator(ABC, Generic[OwnPlan]):
     @abstractmethod
     def fit(self, batch: Batch, plan: OwnPlan, prepared: Prepared) -> Arrays: ...
 
+    def spectrum_of(self, voxel: Batch, plan: OwnPlan, prepared: Prepared) -> list[tuple[float, float]]:
+        """Each line's T2 and share, if it fits any."""
+        return []
+
     def predict(self, batch: Batch, maps: Arrays, plan: OwnPlan, prepared: Prepared) -> Array:
         """The fitted signals, (n, volumes)."""
         values = {name: maps[name] for name in self.problem.free} | batch.known

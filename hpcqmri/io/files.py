@@ -97,17 +97,21 @@ def read_own_json(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def write_tsv(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    rows = list(rows)
-    columns = list({column: None for row in rows for column in row})
-    lines: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
-    write_text(path, "".join("\t".join(map(_cell, line)) + "\n" for line in lines))
+def write_tsv(path: Path, rows: Iterable[Mapping[str, Any]], columns: list[str] | None = None) -> None:
+    """If the columns are given, the rows needn't fit in memory together."""
+    if columns is None:
+        rows = list(rows)
+        columns = list({column: None for row in rows for column in row})
+    with committed(path) as partial, partial.open("w", encoding="utf-8", errors="backslashreplace") as file:
+        file.write("\t".join(map(_cell, columns)) + "\n")
+        file.writelines("\t".join(_cell(row.get(column)) for column in columns) + "\n" for row in rows)
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, str) and value:
         text = re.sub(r"\s+", " ", value).replace('"', "'").strip()
-        return f"'{text}" if text.startswith(("=", "+", "-", "@")) else text  # a spreadsheet would run it as a formula
+        is_formula = text.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[+-][\d.]+(e[+-]?\d+)?", text)
+        return f"'{text}" if is_formula else text  # or a spreadsheet would run it
     value = plain(value)
     return "n/a" if value is None or value == "" else f"{value:.6g}" if isinstance(value, float) else str(value)
 

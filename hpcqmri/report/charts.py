@@ -9,6 +9,8 @@ import numpy as np
 from hpcqmri.arrays import Array
 from hpcqmri.derivatives.records import ExampleFit
 
+_T2_TICKS = (0.002, 0.005, 0.01, 0.02, 0.04, 0.1, 0.2, 0.5, 1, 2, 5)  # s
+
 
 @dataclass(frozen=True)
 class Axis:
@@ -35,16 +37,18 @@ class Axis:
         return ticks[:: 1 + sum(len(text) for _, text in ticks) // 36]  # long labels would touch
 
 
-def histogram(volume: Array, axis: Axis, colours: Array, bins: int = 64) -> list[tuple[float, str]]:
+def histogram(values: Array, limits: tuple[float, float], colours: Array, bins: int = 64) -> list[tuple[float, str]]:
     """The height and colour of each bar."""
-    counts = np.zeros(bins)
-    for plane in volume.T[:: 1 + volume.shape[2] // 24]:
-        counts += np.histogram(plane[np.isfinite(plane)].astype(float), bins, (axis.low, axis.high))[0]
+    counts = np.histogram(values.astype(float), bins, limits)[0]
     shades = colours[((np.arange(bins) + 0.5) / bins * len(colours)).astype(int)]
     return [
         (round(count / max(counts.max(), 1), 3), "#{:02x}{:02x}{:02x}".format(*shade))
         for count, shade in zip(counts, shades, strict=True)
     ]
+
+
+def _log_place(t2: float, spectrum: list[tuple[float, float]]) -> float:
+    return round(math.log(t2 / spectrum[0][0]) / math.log(spectrum[-1][0] / spectrum[0][0]), 4)
 
 
 def fit_chart(example: ExampleFit, echo_times: list[float] | None) -> dict[str, Any]:
@@ -53,11 +57,18 @@ def fit_chart(example: ExampleFit, echo_times: list[float] | None) -> dict[str, 
     places = 1000 * np.array(echo_times) if echo_times else np.arange(1, len(measured) + 1)
     x = Axis.around(0, places.max()) if echo_times or len(places) > 12 else Axis(0, len(places) + 1, 1)
     y = Axis.around(min(0, measured.min(), fitted.min()), max(measured.max(), fitted.max()))
+    top = max((share for _, share in example.spectrum), default=0) or 1
     return dict(example) | {
         "x": x,
         "y": y,
         "points": list(zip(x.place(places), y.place(measured), y.place(fitted), strict=True)),
         "x_title": "Echo time (ms)" if echo_times else "Volume",
         "joined": bool(echo_times),
+        "lines": [(_log_place(t2, example.spectrum), share / top) for t2, share in example.spectrum],
+        "line_ticks": [
+            (place, f"{1000 * t2:g}")
+            for t2 in _T2_TICKS
+            if example.spectrum and 0 <= (place := _log_place(t2, example.spectrum)) <= 1
+        ],
         "rmse": float(np.sqrt(np.mean((measured - fitted) ** 2))),
     }

@@ -1,66 +1,114 @@
 """The cohort's page: failures and outliers first."""
 
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpcqmri.arrays import Array
+from hpcqmri.derivatives import views
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.summary import SubjectState, subject_states
+from hpcqmri.derivatives.records import MapSummary
+from hpcqmri.derivatives.standing import Standing
+from hpcqmri.derivatives.summary import State, SubjectState, subject_states
+from hpcqmri.report import pictures
 from hpcqmri.report.charts import Axis
 from hpcqmri.report.pages import write_page
+from hpcqmri.report.scales import Scale, scale_of
 
-OUTLIER, FEWEST = 3.5, 5  # in robust standard deviations (Iglewicz and Hoaglin); subjects needed to judge
-_LEAST_SPREAD = 0.005  # of the median: near-identical subjects must not make an outlier of a rounding step
-_MOST_REGIONS = 12  # in the table; summary.tsv has them all
+_MOST_REGIONS = 12  # in the table; regions.tsv has them all
+_MOST_THUMBNAILS = 1000
 
 
-def _row(dataset: Dataset, entry: SubjectState, columns: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    row: dict[str, Any] = {
-        "prefix": entry.prefix,
-        "label": entry.label,
-        "state": entry.state,
-        "values": {},
-        "outlying": [],
-        "doubted": None,
-    }
-    row |= {"remarks": [entry.error] if entry.error else [], "linked": dataset.page_path(entry.prefix).exists()}
-    if entry.results:
-        row["doubted"] = 1 - entry.results.status["fitted"] / entry.results.voxels
-        row["remarks"] += entry.results.all_warnings
-        for number, found in enumerate(found for found in entry.results.maps if not found.row.startswith("sd_")):
-            regions = list(found.regions.items())[:_MOST_REGIONS] if number == 0 else []
-            for region, values in [("", found), *regions]:
-                key, suffix = f"{found.row} {region}".strip(), f", region {region}" if region else ""
-                columns.setdefault(
-                    key, {"title": found.title + suffix, "short": found.row + suffix, "unit": found.unit}
-                )
-                row["values"][key] = values.median
+@dataclass
+class Column:
+    title: str
+    short: str
+    unit: str
+    values: dict[str, float] = field(default_factory=dict)  # by prefix
+
+    @property
+    def axis(self) -> Axis:
+        return Axis.around(min(self.values.values(), default=0), max(self.values.values(), default=0))
+
+    @property
+    def median(self) -> float:
+        return float(np.median(list(self.values.values()) or [0]))
+
+
+@dataclass
+class Row:
+    prefix: str
+    label: str
+    state: State
+    standing: Standing
+    remarks: list[str]
+    linked: bool
+    doubted: float | None = None
+    first_map: MapSummary | None = None
+
+
+def _row(dataset: Dataset, entry: SubjectState, standing: Standing, columns: dict[str, Column]) -> Row:
+    row = Row(
+        entry.prefix,
+        entry.label,
+        entry.state,
+        standing,
+        [entry.error] if entry.error else [],
+        dataset.page_path(entry.prefix).exists(),
+    )
+    if (results := entry.results) is None:
+        return row
+    row.doubted = 1 - results.status["fitted"] / results.voxels
+    row.remarks += [*standing.remarks, *results.all_warnings]
+    row.first_map = results.maps[0].replace(regions={}, atlases={})
+    for found in results.maps:
+        if found.row.startswith("sd_") or (found.row == "rmse" and (found.median or 0) < 1e-3 * max(results.noise)):
+            continue
+        scale = scale_of(found)
+        parts = {"": found.median}
+        for atlas, regions in list(found.by_atlas.items())[:1] if found is results.maps[0] else ():
+            names = results.region_names.get(atlas, {})
+            parts |= {
+                f", {names.get(label, f'region {label}')}": own.median
+                for label, own in list(regions.items())[:_MOST_REGIONS]
+            }
+        for suffix, median in parts.items():
+            column = columns.setdefault(
+                found.row + suffix, Column(found.title + suffix, found.row + suffix, scale.unit)
+            )
+            column.values |= {} if median is None else {entry.prefix: median * scale.factor}
     return row
 
 
+def _thumbnail(dataset: Dataset, prefix: str, scale: Scale) -> pictures.Plane | None:
+    stored = dataset.views(prefix)
+    values: Array | None = stored.get(views.THUMBNAIL)
+    affine = stored.get(views.AFFINE)
+    if values is None or affine is None:
+        return None
+    return pictures.planes(values, affine, [0, 0, 0], scale.colours, scale.limits)[0]
+
+
 def write_cohort_page(dataset: Dataset) -> None:
-    columns: dict[str, dict[str, Any]] = {}
-    rows = [_row(dataset, entry, columns) for entry in subject_states(dataset)]
-    for key, column in columns.items():
-        present = [row for row in rows if row["values"].get(key) is not None]
-        values = np.array([row["values"][key] for row in present] or [0.0])
-        centre = np.median(values)
-        spread = max(1.4826 * np.median(np.abs(values - centre)), _LEAST_SPREAD * abs(centre))
-        # Intensities in arbitrary units differ between sessions for no reason that matters.
-        judged = len(present) >= FEWEST and key.split()[0] != "m0"
-        column |= {"axis": (axis := Axis.around(values.min(), values.max())), "median": axis.place(centre), "dots": []}
-        for number, (row, value) in enumerate(zip(present, values, strict=False)):
-            outlier = judged and abs(value - centre) > OUTLIER * spread
-            row["outlying"] += [key] * bool(outlier)
-            column["dots"].append((axis.place(value), round((0.5 + number * 0.618) % 1, 3), outlier, row["prefix"]))
-    rows.sort(key=lambda row: (row["state"] != "failed", row["state"] != "pending", not row["outlying"]))
-    counts = {state: sum(row["state"] == state for row in rows) for state in ("done", "pending", "failed")}
+    columns: dict[str, Column] = {}
+    standings = dataset.standings()
+    rows = [_row(dataset, entry, standings.get(entry.prefix, Standing()), columns) for entry in subject_states(dataset)]
+    rows.sort(key=lambda row: (row.state != State.FAILED, row.state != State.PENDING, not row.standing.remarks))
+    maps = sorted((row.first_map for row in rows if row.first_map), key=lambda found: found.median or 0)
+    typical = maps[len(maps) // 2] if maps else None
+    scale = typical and scale_of(typical)
+    pictured = [row for row in rows if typical and row.first_map and row.first_map.row == typical.row][
+        :_MOST_THUMBNAILS
+    ]
     write_page(
         dataset.cohort_page,
         "cohort.html",
         rows=rows,
         columns=columns,
-        counts=counts,
-        outliers=sum(bool(row["outlying"]) for row in rows),
+        counts={state: sum(row.state == state for row in rows) for state in State},
+        outlying={row.prefix: row.standing.outlying for row in rows if row.standing.outlying},
+        typical=typical,
+        scale=scale,
+        thumbnails=[(row, plane) for row in pictured if scale and (plane := _thumbnail(dataset, row.prefix, scale))],
         job=dataset.require_run().job,
     )

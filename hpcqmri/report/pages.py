@@ -10,8 +10,6 @@ import jinja2
 from hpcqmri.io.files import write_text
 from hpcqmri.version import __version__
 
-_UNITS = {"percent": "%", "arbitrary": "a.u.", "fraction": "fraction", "ratio": "ratio"}
-
 
 def number(value: Any, digits: int = 3) -> str:
     if isinstance(value, bool):
@@ -34,7 +32,6 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters |= {
         "number": number,
-        "unit": lambda unit: _UNITS.get(unit, unit),
         "share": lambda share: f"{share:.1%}",
     }
     return environment

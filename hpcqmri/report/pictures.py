@@ -27,6 +27,8 @@ STATUS_COLOURS = (
     "#ff2d55",
     "#0072b2",
 )  # Okabe and Ito, but for the red
+_OUTLINES = ((255, 212, 0, 255), (53, 208, 255, 255))  # of the mask, and of the labels
+DOUBT = (122, 126, 140)  # the grey of a voxel in doubt
 
 
 @dataclass(frozen=True)
@@ -61,35 +63,62 @@ def inline_png(buffer: io.BytesIO) -> str:
 
 def png(rgba: Array) -> str:
     buffer = io.BytesIO()
-    Image.fromarray(np.ascontiguousarray(rgba)).save(buffer, "PNG")
+    Image.fromarray(np.ascontiguousarray(rgba)).save(buffer, "PNG", compress_level=3)
     return inline_png(buffer)
 
 
+def _with_outlines(rgba: Array, *regions: Array | None) -> Array:
+    """Enlarged, so that the lines can lie between the voxels."""
+    zoom = max(1, 400 // max(rgba.shape[:2]))
+    rgba = rgba.repeat(zoom, 0).repeat(zoom, 1)
+    for part, colour in list(zip(regions, _OUTLINES, strict=True))[::-1]:
+        if part is not None:
+            part = part.repeat(zoom, 0).repeat(zoom, 1)
+            rgba[1:, 1:][(part[1:, 1:] != part[:-1, 1:]) | (part[1:, 1:] != part[1:, :-1])] = colour
+    return rgba
+
+
 def planes(
-    volume: Array, affine: Array, centre: list[int], colours: Array, limits: tuple[float, float], placed: bool = True
+    volume: Array,
+    affine: Array,
+    centre: list[int],
+    colours: Array,
+    limits: tuple[float, float],
+    placed: bool = True,
+    doubted: Array | None = None,
+    outlined: tuple[Array, Array | None] | None = None,
 ) -> list[Plane]:
-    """Through `centre`, each nearest to an anatomical plane. A single slice gives one."""
+    """Through `centre`, each nearest to an anatomical plane. A single slice gives one.
+
+    `outlined` is a mask, and labels.
+    """
     orientation = orientations.io_orientation(affine)
     stored_axis = np.argsort(orientation[:, 0])
-    upright, spacing = (
-        orientations.apply_orientation(volume, orientation),
-        np.linalg.norm(affine[:3, :3], axis=0)[stored_axis],
-    )
+    upright = orientations.apply_orientation(volume, orientation)
+    doubts = None if doubted is None else orientations.apply_orientation(doubted, orientation)
+    spacing = np.linalg.norm(affine[:3, :3], axis=0)[stored_axis]
     thin = [axis for axis in _PLANES if upright.shape[axis] == 1][:1]
     result = []
     for axis in thin or _PLANES:
         place = centre[stored_axis[axis]]
-        picture = upright[(slice(None),) * axis + (place if orientation[stored_axis[axis], 1] > 0 else -1 - place,)].T[
-            ::-1
-        ]
+        cut = (slice(None),) * axis + (place if orientation[stored_axis[axis], 1] > 0 else -1 - place,)
         width, height = np.delete(spacing * upright.shape, axis)
-        picture = picture[:: 1 + len(picture) // 1024, :: 1 + picture.shape[1] // 1024].astype(float)
+        thinning = tuple(slice(None, None, 1 + size // 1024) for size in upright[cut].shape)
+        picture = upright[cut][thinning].T[::-1].astype(float)
         levels = (
             np.nan_to_num((picture - limits[0]) / (limits[1] - limits[0]) * (len(colours) - 1))
             .round()
             .clip(0, len(colours) - 1)
         )
         rgba = np.dstack([colours[levels.astype(int)], np.where(np.isnan(picture), 0, 255).astype(np.uint8)])
+        if doubts is not None:
+            rgba[doubts[cut][thinning].T[::-1]] = (*DOUBT, 255)
+        if outlined:
+            parts = (
+                None if part is None else orientations.apply_orientation(part, orientation)[cut][thinning].T[::-1]
+                for part in outlined
+            )
+            rgba = _with_outlines(rgba, *parts)
         name, *marks = _PLANES[axis]
         result.append(
             Plane(

@@ -6,15 +6,21 @@ from pathlib import Path
 import numpy as np
 
 from hpcqmri.arrays import Array
+from hpcqmri.derivatives import views
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outputs import STATUS
 from hpcqmri.derivatives.records import MapSummary, Results
+from hpcqmri.derivatives.standing import Standing
 from hpcqmri.estimators.status import Status
+from hpcqmri.grid import Grid
 from hpcqmri.io.store import open_maps
+from hpcqmri.physics.parameters import B0, B1, Quantity
 from hpcqmri.report import pictures
-from hpcqmri.report.charts import Axis, fit_chart, histogram
+from hpcqmri.report.charts import fit_chart, histogram
 from hpcqmri.report.methods import methods
 from hpcqmri.report.pages import write_page
+from hpcqmri.report.scales import Scale, scale_of
+from hpcqmri.report.viewer import Layer, viewer_data
 
 _LOOK_FOR = {
     "mwf": (
@@ -25,7 +31,7 @@ _LOOK_FOR = {
         "At 3 T, white matter is near 0.8 to 1.1 s and grey matter near 1.3 to 1.6 s. A bright or dark centre points"
         " to B1."
     ),
-    "t2": "At 3 T, brain tissue is near 0.06 to 0.11 s. Fluid is far longer, and may lie beyond the colour bar.",
+    "t2": "At 3 T, brain tissue is near 60 to 110 ms. Fluid is far longer, and may lie beyond the colour bar.",
     "m0": "It includes the receive coils' sensitivity, so smooth shading is expected.",
     "b1": "It should be smooth. Anatomy showing through means that the fit trades it against the tissue.",
     "rmse": "It should be near the noise, and show no anatomy. Bright edges point to motion between the scans.",
@@ -33,71 +39,114 @@ _LOOK_FOR = {
 _SD = "The estimate is within about twice this of the truth in 95% of voxels, if the model is right."
 
 
+_NNLS_SD = "The scatter that noise causes. It leaves out NNLS's bias, which is often larger, and downward."
+
+
 @dataclass(frozen=True)
 class Panel:
     summary: MapSummary
     planes: list[pictures.Plane]
-    axis: Axis
-    gradient: str
+    scale: Scale
     bars: list[tuple[float, str]]
     look_for: str
 
 
-def _caption(entry: MapSummary, noise: float, method: str) -> str:
-    if entry.row == "rmse" and entry.median is not None and entry.median < 1e-4 * noise:
-        return "The fit is exact, as with as many unknowns as volumes, so the misfit can't reveal a wrong model."
-    if entry.row == "sd_mwf" and method == "nnls":
-        return "The scatter that noise causes. It leaves out NNLS's bias, which is often larger, and downward."
-    return _SD if entry.row.startswith("sd_") else _LOOK_FOR.get(entry.row, "")
+def _is_rounding(entry: MapSummary, results: Results) -> bool:
+    return entry.row == "rmse" and entry.median is not None and entry.median < 1e-3 * max(results.noise)
 
 
-def _axis(entry: MapSummary) -> Axis:
-    """Far outliers, such as fluid in a map of T2, would leave no contrast for the tissue."""
-    if entry.p01 is None or entry.p25 is None or entry.p75 is None or entry.p99 is None:
-        return Axis(0, 1, 0.5)
-    reach = 2.5 * (entry.p75 - entry.p25) or entry.p99 - entry.p01
-    low = max(entry.p01, entry.p25 - reach)
-    high = min(entry.p99, entry.p75 + reach)
-    return Axis.around(0 if 0 <= low < 0.4 * high else low, high)
-
-
-def _panel(entry: MapSummary, volume: Array, affine: Array, results: Results) -> Panel:
-    axis = _axis(entry)
-    colours = pictures.colour_map(pictures.colour_map_for(entry.row))
-    planes = pictures.planes(volume, affine, results.centre, colours, (axis.low, axis.high), results.placed)
-    bars = histogram(volume, axis, colours)
-    return Panel(
-        entry,
-        planes,
-        axis,
-        pictures.gradient(colours),
-        bars,
-        _caption(entry, max(results.noise), results.provenance["hpcqmri"]["job"]["estimator"]["method"]),
+def _panel(entry: MapSummary, volume: Array, doubted: Array, affine: Array, results: Results) -> Panel:
+    scale = scale_of(entry)
+    is_misfit = entry.row == "rmse"  # which is to show why a voxel is in doubt
+    planes = pictures.planes(
+        volume, affine, results.centre, scale.colours, scale.limits, results.placed, None if is_misfit else doubted
     )
+    some = np.s_[:, :, :: 1 + volume.shape[2] // 24]
+    bars = histogram(
+        volume[some][np.isfinite(volume[some]) & (is_misfit | ~doubted[some])], scale.limits, scale.colours
+    )
+    spread = _NNLS_SD if results.provenance["hpcqmri"]["job"]["estimator"]["method"] == "nnls" else _SD
+    return Panel(entry, planes, scale, bars, spread if entry.row.startswith("sd_") else _LOOK_FOR.get(entry.row, ""))
+
+
+def _given_layer(title: str, quantity: Quantity, values: Array) -> Layer:
+    values = values * np.float32(quantity.file_scale)
+    some = values.ravel("K")[:: 1 + values.size // 50_000]
+    low, median, high = np.quantile(np.r_[some[np.isfinite(some)], 0], [0.01, 0.5, 0.995]).tolist()
+    spread = {"p01": low, "p25": low, "median": median, "p75": high, "p99": high}
+    summary = MapSummary(row=quantity.name, label="", title=title, unit=quantity.file_unit, voxels=0, **spread)
+    return Layer(title, values, scale_of(summary), is_fitted=False)
+
+
+def _given_layers(stored: views.Views, results: Results) -> list[Layer]:
+    """The input, and the known maps."""
+    if (first := stored.get(views.INPUT)) is None:
+        return []
+    layers = [_given_layer("Input, first volume", Quantity("m0", "arbitrary", ""), first)]
+    for name in results.provenance["hpcqmri"]["job"]["input"].get("known", ()):
+        if (values := stored.get(views.KNOWN + name)) is not None:
+            unit = "s" if name.startswith(("t1", "t2", "tau")) else ""
+            layers.append(
+                _given_layer(f"Known {name.upper()}", {"b0": B0, "b1": B1}.get(name, Quantity(name, unit, "")), values)
+            )
+    return layers
 
 
 def write_subject_page(dataset: Dataset, prefix: str, path: Path) -> None:
     results = dataset.require_results(prefix)
     store = open_maps(dataset.zarr_path(prefix))
+    stored = dataset.views(prefix)
     affine = np.array(store.attrs["affine"])
+    status = store[STATUS.label][...]
+    doubted = (status > 0) & ~stored.counted(store, status)
+    stride = stored.get(views.STRIDE) or views.stride_for(
+        Grid(status.shape, affine), results.voxels, len(results.maps) + 1
+    )
+    thin = (slice(None, None, int(stride)),) * 3
+    panels = []
+    layers = []
+    for entry in results.maps:
+        if not _is_rounding(entry, results):
+            volume = store[entry.label][...]
+            panels.append(_panel(entry, volume, doubted, affine, results))
+            layers.append(Layer(entry.title, volume[thin].copy(order="K"), panels[-1].scale, entry.row != "rmse"))
+    given = _given_layers(stored, results)
+    labels = stored.get(views.OUTLINES)
     palette = np.array([list(bytes.fromhex(colour[1:])) for colour in pictures.STATUS_COLOURS], np.uint8)
     shares = [
-        (status, pictures.STATUS_COLOURS[status], results.status.get(status.label, 0) / results.voxels)
-        for status in Status
-        if results.status.get(status.label) or status == Status.FITTED
+        (code, pictures.STATUS_COLOURS[code], results.status.get(code.label, 0) / results.voxels)
+        for code in Status
+        if results.status.get(code.label) or code == Status.FITTED
     ]
     paragraph, references = methods(results.provenance, [entry.title for entry in results.maps if entry.is_estimate])
+    centre = [place // int(stride) for place in results.centre]
     write_page(
         path,
         "subject.html",
         prefix=prefix,
         label=store.attrs["subject"],
         results=results,
+        standing=dataset.standings().get(prefix, Standing()),
         job=results.provenance["hpcqmri"]["job"],
-        panels=[_panel(entry, store[entry.label][...], affine, results) for entry in results.maps],
-        status_planes=pictures.planes(
-            store[STATUS.label][...], affine, results.centre, palette, (0, len(palette) - 1), results.placed
-        ),
+        panels=panels,
+        is_exact=len(panels) < len(results.maps),
+        viewer=viewer_data([*layers, *given], status[thin], doubted[thin], labels, affine, int(stride), results),
+        given=[
+            (
+                layer,
+                pictures.planes(
+                    layer.values,
+                    affine,
+                    centre,
+                    layer.scale.colours,
+                    layer.scale.limits,
+                    results.placed,
+                    outlined=None if number else (status[thin] > 0, labels),
+                ),
+            )
+            for number, layer in enumerate(given)
+        ],
+        status_planes=pictures.planes(status, affine, results.centre, palette, (0, len(palette) - 1), results.placed),
         status=shares,
         fits=[fit_chart(example, results.echo_times) for example in results.examples],
         paragraph=paragraph,

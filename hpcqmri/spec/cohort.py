@@ -13,6 +13,7 @@ from hpcqmri.io import bids
 from hpcqmri.io.companions import Companion, Roots, Search
 from hpcqmri.io.flip_scans import FlipFiles
 from hpcqmri.io.image import REGISTER, require_same_grid
+from hpcqmri.io.label_names import read_label_names, table_beside
 from hpcqmri.io.opening import open_image, open_map
 from hpcqmri.io.paths import by_number, expand, is_glob
 from hpcqmri.io.sidecar import Sidecar
@@ -20,12 +21,12 @@ from hpcqmri.io.units import KnownMap, require_valid_unit, with_sidecar
 from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.remarks import Remarks, listed
 from hpcqmri.spec.doubts import protocol_warnings
-from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.job import LABELS, Job, noise_by_volume
 from hpcqmri.spec.matching import match_scans, needs_sidecars
 from hpcqmri.spec.model import parse_priors
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.sidecar_scans import Table, bids_scans
-from hpcqmri.spec.subjects import LABELS, Cohort, Name, Subject
+from hpcqmri.spec.subjects import Atlas, Cohort, Name, Subject
 from hpcqmri.spec.validation import blame
 from hpcqmri.spec.volumes import Volume, arrange, list_volumes, open_files, without_strays
 
@@ -212,6 +213,17 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
         path = one_file(pattern) if pattern else companion.file.path if companion else None
         return open_map(path).path if path else None
 
+    def atlas(name: str, labels: Path) -> Atlas:
+        if stated := source.label_names.get(name, source.label_names.get(LABELS)):
+            read_label_names(names := one_file(stated))
+            return Atlas(labels, names)
+        beside = table_beside(labels)
+        try:
+            return Atlas(labels, beside if beside and read_label_names(beside) else None)
+        except InputError as error:
+            found.remarks.warn(f"The regions go without names: {error}.")
+            return Atlas(labels, None)
+
     known = {
         key: KnownMap(
             one_file(table.path),
@@ -246,6 +258,7 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
     images, arrangement = arrange(found.volumes)
     sidecar = found.volumes[0].file.sidecar
     field_strength = sidecar.number("MagneticFieldStrength")
+    label_maps = {name: map_of(LABELS, pattern) for name, pattern in (source.labels or {LABELS: ""}).items()}
     mask = map_of("mask", source.mask)
     of_one_session = "{session}" in source.mask if source.mask else bool(mask and "_ses-" in mask.name)
     return Subject(
@@ -255,7 +268,7 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
         images=tuple(images),
         grid_size=found.volumes[0].file.image.grid.size,
         mask=mask,
-        labels=map_of(LABELS, source.labels),
+        atlases={name: atlas(name, path) for name, path in label_maps.items() if path},
         known=known,
         noise=noise,
         notes=tuple(found.remarks.notes),

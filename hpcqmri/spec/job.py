@@ -33,6 +33,11 @@ PathText = Annotated[
     BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value),
     Field(min_length=1, max_length=4096),
 ]
+LABELS = "labels"  # the name of an atlas that is given by a path alone, and the start of every atlas's role
+ByAtlas = Annotated[
+    dict[str, PathText],
+    BeforeValidator(lambda value: value if isinstance(value, dict) else {} if value is None else {LABELS: value}),
+]
 Noise = Annotated[list[Annotated[Positive, Field(ge=1e-30, le=1e30)]], OneOrMany]
 
 
@@ -57,7 +62,8 @@ class InputTable(Table):
     suffix: Annotated[Literal["mese", "vfa", "irt1", "megre", "mpm"] | None, AnyCase, Exempt.FINDS_FILES] = None
     derivatives: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
     mask: Annotated[PathText | None, Exempt.FINDS_FILES] = None
-    labels: Annotated[PathText | None, Exempt.NO_REFIT] = None
+    labels: Annotated[ByAtlas, Exempt.NO_REFIT] = Field(default_factory=dict)
+    label_names: Annotated[ByAtlas, Exempt.NO_REFIT] = Field(default_factory=dict)
     resample: bool = True
     drop: Annotated[list[Annotated[int, Field(ge=1)]], OneOrMany] = Field(default_factory=list)
     gain: Annotated[list[Positive], OneOrMany] = Field(default_factory=list)
@@ -74,6 +80,10 @@ class InputTable(Table):
     def _check(self) -> Self:
         if self.images and self.bids:
             raise ValueError("give `images` or `bids`, not both")
+        if unknown := sorted(self.label_names.keys() - {*self.labels, LABELS}):
+            raise ValueError(
+                f"label_names has '{unknown[0]}', which is no atlas in `labels`. {suggest(unknown[0], self.labels)}"
+            )
         return self
 
 

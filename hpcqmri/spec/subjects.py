@@ -4,15 +4,21 @@ import re
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from hpcqmri.arrays import digest
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.nifti import halves
 from hpcqmri.io.stack import Stack
 from hpcqmri.io.units import KnownMap
+from hpcqmri.spec.job import LABELS
 from hpcqmri.spec.recipe import Recipe
 
-LABELS = "labels"  # the role of a label map
+
+@dataclass(frozen=True)
+class Atlas:
+    labels: Path
+    names: Path | None
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Subject:
     images: tuple[str, ...]  # not Path objects, which would triple a large cohort's memory
     grid_size: int = 0
     mask: Path | None = None
-    labels: Path | None = None
+    atlases: dict[str, Atlas] = field(default_factory=dict)
     known: dict[str, KnownMap] = field(default_factory=dict)
     noise: tuple[float, ...] | None = None  # of each volume
     notes: tuple[str, ...] = ()
@@ -74,7 +80,22 @@ class Subject:
     @property
     def label_files(self) -> dict[str, Path]:
         """Those that only its statistics depend on."""
-        return _with_other_halves({LABELS: self.labels} if self.labels else {})
+        files: dict[str, Path] = {}
+        for name, atlas in self.atlases.items():
+            role = LABELS if name == LABELS else f"{LABELS} of {name}"
+            files |= {role: atlas.labels} | ({f"{role}, named": atlas.names} if atlas.names else {})
+        return _with_other_halves(files)
+
+    @property
+    def label_keys(self) -> dict[str, Any]:
+        """As [input] would name its atlases."""
+        tables = {
+            "labels": {name: str(atlas.labels) for name, atlas in self.atlases.items()},
+            "label_names": {name: str(atlas.names) for name, atlas in self.atlases.items() if atlas.names},
+        }
+        return {
+            key: table[LABELS] if list(self.atlases) == [LABELS] else table for key, table in tables.items() if table
+        }
 
 
 def _with_other_halves(files: dict[str, Path]) -> dict[str, Path]:

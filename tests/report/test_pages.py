@@ -10,7 +10,7 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from hpcqmri.report import pictures
-from tests.support import SHAPE, cli, images, make_job, save, succeeds
+from tests.support import SHAPE, cli, images, make_job, read_map, save, succeeds
 
 MARKUP = '<img src=x onerror="document.title=1">&amp;'
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
@@ -54,6 +54,7 @@ def column(page, number):
 def test_failures_and_outliers_come_first_and_the_table_sorts(page, cohort):
     page.goto((cohort / "index.html").as_uri())
     assert column(page, 1)[:2] == ["sub-broken", "sub-odd"]
+    assert page.locator("#thumbnails img").count() == 6
     assert column(page, 2)[:3] == ["failed", "outlier", "done"]
     page.get_by_role("button", name="Subject").click()
     assert column(page, 1)[:4] == ["sub-1", "sub-2", "sub-10", "sub-11"]
@@ -73,8 +74,40 @@ def test_a_subjects_page_shows_everything(page, cohort):
     page.goto((cohort / "sub-1.html").as_uri())
     for row in ("t1", "t2", "sd_t1", "rmse", "status"):
         assert page.locator(f"#{row} img").evaluate_all("all => all.map(image => image.naturalWidth)") == [8, 8, 7]
-    for text in ("T1 (s)", "Typical voxel", "Worst voxel", "By region", "No B1 map", "flip angle 5, 15°", "Nataraj"):
+    for text in (
+        "T1 (s)",
+        "T2 (ms)",
+        "Input, first volume",
+        "Typical voxel",
+        "Worst voxel",
+        "By region",
+        "No B1 map",
+        "flip angle 5, 15°",
+        "Nataraj",
+    ):
         assert text in page.inner_text("body")
+
+
+def test_the_viewer_scrolls_switches_and_reads_a_voxel(page, cohort):
+    page.goto((cohort / "sub-1.html").as_uri())
+    page.wait_for_selector("#viewer[data-ready]")
+    canvas = page.locator("#viewer canvas").first
+    pictures_seen = []
+
+    def look():
+        pictures_seen.append(canvas.evaluate("canvas => canvas.toDataURL()"))
+
+    look()
+    canvas.click(position={"x": 20, "y": 20})
+    page.mouse.wheel(0, 100)
+    page.wait_for_function("() => document.getElementById('viewer-place').textContent.includes('7, 6, 1')")
+    assert f"T2 {1000 * read_map(cohort, 'T2map', '1')[7, 6, 1]:.3g} ms" in page.inner_text("#viewer-values")
+    look()
+    page.select_option("#viewer-map", label="T2")
+    look()
+    page.fill("#viewer-high", "100")
+    look()
+    assert len(set(pictures_seen)) == 4
 
 
 def test_pages_are_rebuilt_from_stored_results_alone(cohort, tmp_path):

@@ -321,6 +321,11 @@ class Nnls(Estimator[NnlsPlan]):
         values = peaks[1], peaks[2], np.exp(mean), width, solved.weights, solved.factors, snr
         return {quantity.name: value for quantity, value in zip(_EXTRAS, values, strict=True)}
 
+    def spectrum_of(self, voxel: Batch, plan: NnlsPlan, prepared: Prepared) -> list[tuple[float, float]]:
+        maps = Nnls(self.problem, self.options.model_copy(update={"spectrum": True})).fit(voxel, plan, prepared)
+        shares = np.nan_to_num([maps[f"spectrum_{line}"][0] / maps["m0"][0] for line in range(len(self.t2_lines))])
+        return list(zip(self.t2_lines.round(6).tolist(), shares.round(4).tolist(), strict=True))
+
     def predict(self, batch: Batch, maps: Arrays, plan: NnlsPlan, prepared: Prepared) -> Array:
         fitted = np.empty(batch.signals.shape)
         weighted = replace(batch, signals=(batch.signals * plan.weights)[:, batch.used])

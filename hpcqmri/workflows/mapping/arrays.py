@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator, Plan
 from hpcqmri.estimators.screening import Conditions, fit_screened
+from hpcqmri.io.array_input import ArrayInput
 from hpcqmri.io.units import KnownMap, require_valid_unit
 from hpcqmri.remarks import Remarks
 from hpcqmri.runtime.backends.local import threads
@@ -107,18 +108,25 @@ def _check_guessed_noise(job: Job, survey: Survey, shape: tuple[int, ...]) -> No
 
 
 def fit_array(
-    job: Job, estimator: Estimator, signals: Any, known: Mapping[str, Any], cores: int, work_dir: Path | None
+    job: Job, estimator: Estimator, given: ArrayInput, cores: int, work_dir: Path | None
 ) -> tuple[dict[str, Any], list[str]]:
     """Maps, and warnings. A dask array gives lazy maps; only the prepared state is computed now."""
     if stated_settings(job.tables.preprocess):
         raise InputError(
             "[preprocess] works on image files, so `fit` can't follow it. Use `run`, or leave the table out"
         )
-    lazy = isinstance(signals, dask.array.Array)
+    lazy = isinstance(given.signals, dask.array.Array)
     library: Any = dask.array if lazy else np
-    signals = library.asarray(signals)
+    signals = library.asarray(given.signals)
     shape = signals.shape[:-1]
-    source = _source(job, estimator, signals, known)
+    source = _source(job, estimator, signals, given.known)
+    places = np.arange(math.prod(shape)) if given.mask is None else np.flatnonzero(given.mask.ravel(order="F"))
+    if given.mask is not None:
+        source = replace(
+            source,
+            signals=source.signals[places],
+            known={name: values[places] for name, values in source.known.items()},
+        )
     levels = job.tables.input.noise
     noise = noise_by_volume(levels, source.model).tolist() if levels else None
     remarks = Remarks(warnings=protocol_warnings(estimator, job.tables.output.maps))
@@ -135,7 +143,7 @@ def fit_array(
     rows = dask.array.map_blocks(
         _BlockFit(estimator, found.noise, found.plan, found.conditions, scratch, shape),
         blocks,
-        dask.array.from_array(index[:, None], chunks=(chunk, 1), name=False),
+        dask.array.from_array(places[index][:, None], chunks=(chunk, 1), name=False),
         chunks=(blocks.chunks[0], (len(estimator.rows),)),
         meta=np.empty((0, 0)),
         name=scratch.cache.folder.name,
@@ -149,11 +157,16 @@ def fit_array(
             rows = rows.compute(scheduler="threads", pool=backend.pool)
     if regrouped:
         rows = rows[np.argsort(index)]
-    maps = _named(estimator, rows.T.reshape(-1, *shape[::-1]))
     if not lazy:
-        status = np.ravel(maps["status"])
-        unfitted = statistics.count_unfitted_clipped(status, np.ravel(maps["rmse"]))
+        status = rows[:, estimator.rows.index("status")]
+        unfitted = statistics.count_unfitted_clipped(status, rows[:, estimator.rows.index("rmse")])
         remarks.warnings += statistics.status_warnings(statistics.count_status(status), unfitted)
+    if given.mask is not None:
+        outside = np.where(np.array(estimator.rows) == "status", 0, np.nan)
+        sources = np.full(math.prod(shape), count)
+        sources[places] = np.arange(count)
+        rows = library.concatenate([rows, outside[None]])[sources]
+    maps = _named(estimator, rows.T.reshape(-1, *shape[::-1]))
     return maps, remarks.warnings
 
 

@@ -12,16 +12,18 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.arrays import Array
-from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, files_of, store_name
+from hpcqmri.derivatives import views
+from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, files_of, store_name, views_name
 from hpcqmri.derivatives.records import MapSummary, Results
 from hpcqmri.derivatives.sidecars import axis_of, provenance, write_sidecars, write_transforms
 from hpcqmri.estimators.status import Status
 from hpcqmri.grid import Grid
 from hpcqmri.io import store
-from hpcqmri.io.files import await_file, is_listed, read_own_json, write_json, write_tsv
+from hpcqmri.io.files import await_file, is_listed, read_arrays, read_own_json, write_arrays, write_json, write_tsv
 from hpcqmri.io.fingerprints import InputFile, OwnFile
 from hpcqmri.io.nifti import write_nifti
 from hpcqmri.io.opening import open_image
+from hpcqmri.physics.parameters import T2_STAR
 from hpcqmri.remarks import Remarks
 from hpcqmri.schema import Record
 from hpcqmri.spec.subjects import Subject
@@ -83,8 +85,24 @@ class _Exporter:
         self.remarks = Remarks()
 
     @functools.cached_property
-    def regions(self) -> statistics.Regions:
-        return statistics.read_regions(self.subject, self.grid, self.voxels, self.remarks)
+    def atlases(self) -> dict[str, statistics.Regions]:
+        return statistics.read_atlases(self.subject, self.grid, self.voxels, self.remarks)
+
+    @functools.cached_property
+    def counted(self) -> Array:
+        return statistics.counted_voxels(self.subject.estimator, self.stored)
+
+    def write_views(self, workspace: Workspace, path: Path) -> None:
+        first = every_output(self.subject)[0]
+        values = np.where(self.counted, self.stored(first.fitted_row) * np.float32(first.quantity.file_scale), np.nan)
+        own = {
+            views.AFFINE: self.grid.affine,
+            views.COUNTED: np.packbits(self.counted),
+            views.THUMBNAIL: views.thumbnail(self.grid, self.voxels, values, _centre(self.grid, self.voxels)),
+        }
+        write_arrays(
+            path, statistics.outlines(self.atlases, self.grid, self.voxels, read_arrays(workspace.views) | own)
+        )
 
     def stored(self, name: str) -> Array:
         return self.read_row(self.rows.index(name))[self.order]
@@ -99,8 +117,8 @@ class _Exporter:
             return None
         values = self.stored(output.fitted_row) * np.float32(output.quantity.file_scale)
         self.writer.write(output, [values])
-        summary = statistics.summarise(output, values)
-        return statistics.by_region(summary, values, self.regions) if summary.is_estimate else summary
+        has_regions = output.row in (*self.subject.estimator.written, T2_STAR.name)
+        return statistics.summarise(output, values, self.counted, self.atlases if has_regions else {})
 
 
 class _WrittenAhead(Record):
@@ -162,6 +180,7 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, places: Plac
     with _row_reader(workspace) as read_row:
         exporter = _Exporter(subject, workspace, root, read_row)
         maps = [summary for output in every_output(subject) if (summary := _gather(exporter, output, places, root))]
+        exporter.write_views(workspace, root / views_name(subject.name.prefix))
         status = read_row(estimator.rows.index("status")).astype(np.uint8)
         misfits = read_row(estimator.rows.index("rmse"))
         bounds = statistics.shares_at_bounds(estimator, read_row)
@@ -183,6 +202,7 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, places: Plac
         notes=[*estimator.problem.notes, *ingested.notes],
         warnings=[*ingested.warnings, *statistics.status_warnings(counts, unfitted, may_have_moved)],
         label_warnings=exporter.remarks.warnings,
+        region_names={name: regions.names for name, regions in exporter.atlases.items()},
         motion=ingested.motion,
         examples=examples,
         echo_times=model.echo_times().tolist() if model.plain_spin_echoes else None,

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.arrays import Array
-from hpcqmri.derivatives.outputs import files_of
+from hpcqmri.derivatives import views
+from hpcqmri.derivatives.outputs import every_output, files_of
 from hpcqmri.derivatives.records import SubjectRecord
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Estimator
-from hpcqmri.io.files import Damaged, is_listed, plain, write_json
+from hpcqmri.io.files import Damaged, is_listed, plain, read_arrays, write_arrays, write_json
 from hpcqmri.io.fingerprints import InputFile
 from hpcqmri.io.image import Image
 from hpcqmri.io.stack import Stack
@@ -120,6 +121,7 @@ def _verify(workspace: Workspace, subject: Subject) -> None:
     if workspace.ingested.rows != subject.estimator.rows:
         shutil.rmtree(workspace.folder / "fitted.zarr", ignore_errors=True)
         write_json(workspace.mark, workspace.ingested.replace(rows=subject.estimator.rows))
+    read_arrays(workspace.views)
     direct = workspace.ingested.direct
     if direct and direct != list(subject.images):
         raise Damaged("the images have moved")
@@ -200,12 +202,23 @@ class _Packer:
                 inputs.write(number, np.array([table.read(row, inputs.span(number)) for row in range(rows)]))
 
 
+def _write_views(subject: Subject, source: FileSource, survey: Survey, path: Path) -> None:
+    stride = views.stride_for(source.grid, len(survey.voxels), len(every_output(subject)) + len(survey.known))
+    _, first = next(source.stack.volumes([0]))
+    arrays = {
+        views.KNOWN + name: views.thinned(source.grid, survey.voxels, values, stride)
+        for name, values in survey.known.items()
+    }
+    write_arrays(path, arrays | {views.INPUT: first[::stride, ::stride, ::stride], views.STRIDE: np.array(stride)})
+
+
 def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None, alignment: Alignment | None) -> Ingested:
     with contextlib.ExitStack() as cleanup:
         packer = _Packer(subject, folder, cleanup, cores, chunk)
         source = FileSource(subject, packer.make_sink, folder / _STASH, alignment=alignment)
         survey = survey_files(subject, source)
         packer.write(survey)
+    _write_views(subject, source, survey, Workspace(folder).views)
     width, height, depth = source.grid.shape
     slice_starts = survey.voxels.searchsorted((np.arange(depth + 1) * width * height).astype(survey.voxels.dtype))
     return Ingested(

@@ -1,14 +1,19 @@
 """The files that all the runs in a folder share. Each run changes them in its turn."""
 
+import contextlib
 import logging
 from pathlib import Path
 
 from hpcqmri.derivatives.description import describe_dataset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.records import RunRecord
-from hpcqmri.derivatives.summary import write_summary
+from hpcqmri.derivatives.regions import write_regions
+from hpcqmri.derivatives.standing import standings
+from hpcqmri.derivatives.summary import finished, write_summary
+from hpcqmri.io.files import Damaged
 from hpcqmri.remarks import listed
 from hpcqmri.report.cohort import write_cohort_page
+from hpcqmri.report.subject import write_subject_page
 from hpcqmri.runtime import lock
 from hpcqmri.runtime.session import STATE, Session, runs_folder, turn
 from hpcqmri.spec.job import Job
@@ -89,6 +94,13 @@ def summarise_cohort(dataset: Dataset, page: bool) -> None:
             asked.unlink()
         except FileNotFoundError:
             return
+        before = dataset.standings()
+        dataset.write_standings(now := standings(finished(dataset)))
         write_summary(dataset)
+        write_regions(dataset)
+        for prefix in before | now:
+            if before.get(prefix) != now.get(prefix) and dataset.page_path(prefix).exists():
+                with contextlib.suppress(Damaged, FileNotFoundError):  # another run may be replacing it
+                    write_subject_page(dataset, prefix, dataset.page_path(prefix))
         if page:
             write_cohort_page(dataset)

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.derivatives.outputs import STATUS
+from hpcqmri.derivatives.outputs import STATUS, views_name
 from hpcqmri.derivatives.sidecars import with_labels
-from hpcqmri.io.files import read_own_json, write_json
+from hpcqmri.io.files import read_arrays, read_own_json, write_arrays, write_json
 from hpcqmri.io.fingerprints import InputFile, OwnFile
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.store import open_maps
@@ -14,7 +14,7 @@ from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.workflows.mapping.places import Places
 from hpcqmri.workflows.mapping.resume import without_labels
-from hpcqmri.workflows.mapping.statistics import by_region, read_regions
+from hpcqmri.workflows.mapping.statistics import outlines, read_atlases, restated
 
 
 def restate(subject: Subject, places: Places) -> None:
@@ -25,15 +25,26 @@ def restate(subject: Subject, places: Places) -> None:
     store = open_maps(places.dataset.zarr_path(prefix))
     voxels = np.flatnonzero(store[STATUS.label][...].T)
     remarks = Remarks()
-    regions = read_regions(subject, open_image(Path(subject.images[0])).grid, voxels, remarks)
-    maps = [by_region(summary, store[summary.label][...].T.ravel()[voxels], regions) for summary in results.maps]
+    grid = open_image(Path(subject.images[0])).grid
+    atlases = read_atlases(subject, grid, voxels, remarks)
+    views = places.dataset.views(prefix)
+    counted = views.counted(store).T.ravel()[voxels]
     results = results.replace(
-        maps=maps, label_warnings=remarks.warnings, provenance=with_labels(results.provenance, subject)
+        maps=[
+            restated(summary, store[summary.label][...].T.ravel()[voxels], counted, atlases) for summary in results.maps
+        ],
+        region_names={name: regions.names for name, regions in atlases.items()},
+        label_warnings=remarks.warnings,
+        provenance=with_labels(results.provenance, subject),
     )
     sidecars = [name for name in record.files if name.endswith(".json")]
     with places.permit.staging() as staged:
         for name in sidecars:
             write_json(staged / name, (read_own_json(places.dataset.root / name) or {}) | results.provenance)
-        written = (record.written or {}) | {name: OwnFile.of(staged / name) for name in sidecars}
+        changed = list(sidecars)
+        if (name := views_name(prefix)) in record.files:
+            write_arrays(staged / name, outlines(atlases, grid, voxels, read_arrays(views.path)))
+            changed.append(name)
+        written = (record.written or {}) | {name: OwnFile.of(staged / name) for name in changed}
         inputs = without_labels(record.inputs) | labels
-        places.commit(staged, prefix, record.replace(inputs=inputs, written=written, results=results), sidecars)
+        places.commit(staged, prefix, record.replace(inputs=inputs, written=written, results=results), changed)

@@ -16,11 +16,11 @@ from hpcqmri.errors import InputError
 from hpcqmri.io.fingerprints import InputFile
 from hpcqmri.physics.parameters import T2_STAR
 from hpcqmri.remarks import listed
-from hpcqmri.spec.job import Job
+from hpcqmri.spec.job import LABELS, Job
 from hpcqmri.spec.recipe import Recipe
-from hpcqmri.spec.subjects import LABELS, Cohort, Subject
+from hpcqmri.spec.subjects import Cohort, Subject
 
-_SHARED_FILES = ("dataset_description.json", "summary.tsv", "index.html")
+_SHARED_FILES = ("dataset_description.json", "summary.tsv", "regions.tsv", "regions.json", "index.html")
 Inputs = dict[str, InputFile]
 
 

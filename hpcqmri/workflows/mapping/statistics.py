@@ -1,19 +1,23 @@
 """What is learnt from a subject's maps: statistics, doubts and example fits. The summary and the reports show it."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
+from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import Output
 from hpcqmri.derivatives.records import ExampleFit, MapSummary, Statistics
-from hpcqmri.estimators.base import Batch, Estimator
+from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator
 from hpcqmri.estimators.status import Status
 from hpcqmri.grid import Grid
+from hpcqmri.io.label_names import read_label_names
 from hpcqmri.io.maps import MapReader
 from hpcqmri.phantom.head import VALUES, WHITE
+from hpcqmri.physics.parameters import MISFIT
 from hpcqmri.remarks import Remarks
+from hpcqmri.spec.job import LABELS
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.steps import Prepared
 from hpcqmri.workflows.mapping.misfit import MOVED
@@ -21,45 +25,90 @@ from hpcqmri.workflows.mapping.workspace import Workspace
 
 NOTABLE_SHARE = 0.05  # of the mask; a doubt this common becomes a warning
 _TYPICAL = 3000  # voxels either side
-Regions = dict[int, Array]  # each label's places among the masked voxels
 
 
-def statistics(values: Array) -> Statistics:
-    values = values[np.isfinite(values)]
+@dataclass(frozen=True)
+class Regions:
+    """Of one atlas."""
+
+    labels: Array  # of the masked voxels
+    places: dict[int, Array]  # each label's, among those
+    names: dict[int, str]
+
+
+def counted_voxels(estimator: Estimator, read_row: Callable[[str], Array]) -> Array:
+    """Those whose values mean something. An estimate at a bound does if nature ends there too, as at no myelin."""
+    status = read_row("status")
+    counted = (status == Status.FITTED) | (status == Status.CLIPPED)
+    if not len(bounded := np.flatnonzero(status == Status.AT_BOUND)):
+        return counted
+    model = estimator.problem.model
+    natural_low = natural_high = 0
+    for bit, (name, prior) in enumerate(estimator.problem.free.items()):
+        natural_low |= (model.parameters[name].unit == "fraction" and prior.low == 0) << bit
+        natural_high |= (name == "b1" and prior.high == 1 and model.plain_spin_echoes) << bit  # exact refocusing
+    low, high = (read_row(name)[bounded].astype(np.int64) for name in BOUND_ROWS)
+    counted[bounded] = ((low | high) > 0) & ((low & ~natural_low) == 0) & ((high & ~natural_high) == 0)
+    return counted
+
+
+def statistics(values: Array, counted: Array) -> Statistics:
+    values = values[counted & np.isfinite(values)]
+    left_out = len(counted) - len(values)
     if not len(values):
-        return Statistics(voxels=0)
+        return Statistics(voxels=0, left_out=left_out)
     mean = float(values.mean(dtype=float))
     sd = float(values.std(dtype=float))
     values.sort()  # NumPy sorts on vector lanes, which beats selecting five quantiles
     places = np.array([0.01, 0.25, 0.5, 0.75, 0.99]) * (len(values) - 1)
     below, above = values[np.floor(places).astype(int)], values[np.ceil(places).astype(int)]
     p01, p25, median, p75, p99 = (below + (above.astype(float) - below) * (places % 1)).tolist()
-    return Statistics(voxels=len(values), p01=p01, p25=p25, median=median, p75=p75, p99=p99, mean=mean, sd=sd)
-
-
-def read_regions(subject: Subject, grid: Grid, voxels: Array, remarks: Remarks) -> Regions:
-    if subject.labels is None:
-        return {}
-    labels = MapReader(grid, remarks, subject.resample).labels(subject.labels, voxels)
-    if labels.max() < 2**16:
-        labels = labels.astype(np.uint16)  # which sorts by radix
-    order = np.argsort(labels, kind="stable")
-    names, starts = np.unique(labels[order], return_index=True)
-    return {int(name): part for name, part in zip(names, np.split(order, starts[1:]), strict=True) if name}
-
-
-def by_region(summary: MapSummary, values: Array, regions: Regions) -> MapSummary:
-    if not summary.is_estimate:
-        return summary
-    return summary.replace(regions={name: statistics(values[places]) for name, places in regions.items()})
-
-
-def summarise(output: Output, values: Array) -> MapSummary:
-    """`values` are in the unit of its file."""
-    whole = statistics(values)
-    return MapSummary(
-        row=output.row, label=output.label, title=output.title, unit=output.quantity.file_unit, **dict(whole)
+    return Statistics(
+        voxels=len(values), left_out=left_out, p01=p01, p25=p25, median=median, p75=p75, p99=p99, mean=mean, sd=sd
     )
+
+
+def read_atlases(subject: Subject, grid: Grid, voxels: Array, remarks: Remarks) -> dict[str, Regions]:
+    atlases = {}
+    for name, atlas in subject.atlases.items():
+        labels = MapReader(grid, remarks, subject.resample).labels(atlas.labels, voxels)
+        if labels.max() < 2**16:
+            labels = labels.astype(np.uint16)  # which sorts by radix
+        order = np.argsort(labels, kind="stable")
+        ordered = labels[order]
+        starts = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+        places = {int(labels[part[0]]): part for part in np.split(order, starts) if labels[part[0]]}
+        if not places:
+            remarks.warn(f"{atlas.labels.name} labels no voxel of the mask. Check that it is aligned with the images.")
+        names = read_label_names(atlas.names) if atlas.names else {}
+        atlases[name] = Regions(labels, places, {label: names[label] for label in places if label in names})
+    return atlases
+
+
+def restated(summary: MapSummary, values: Array, counted: Array, atlases: dict[str, Regions]) -> MapSummary:
+    """`values` are in the unit of its file. The misfit means something wherever there is one."""
+    if summary.row == MISFIT.name:
+        return summary.replace(**dict(statistics(values, np.ones(len(values), bool))))
+    by_atlas = {
+        name: {label: statistics(values[places], counted[places]) for label, places in regions.places.items()}
+        for name, regions in atlases.items()
+        if summary.is_estimate
+    }
+    return summary.replace(**dict(statistics(values, counted)), regions=by_atlas.pop(LABELS, {}), atlases=by_atlas)
+
+
+def summarise(output: Output, values: Array, counted: Array, atlases: dict[str, Regions]) -> MapSummary:
+    blank = MapSummary(row=output.row, label=output.label, title=output.title, unit=output.quantity.file_unit, voxels=0)
+    return restated(blank, values, counted, atlases)
+
+
+def outlines(atlases: dict[str, Regions], grid: Grid, voxels: Array, stored: Arrays) -> Arrays:
+    """The stored views, with the labels of the first atlas."""
+    others = {name: values for name, values in stored.items() if name != views.OUTLINES}
+    if not atlases:
+        return others
+    labels = next(iter(atlases.values())).labels
+    return others | {views.OUTLINES: views.thinned(grid, voxels, labels, int(stored[views.STRIDE]), 0)}
 
 
 def count_status(status: Array) -> dict[str, int]:
@@ -98,8 +147,6 @@ def shares_at_bounds(estimator: Estimator, read_row: Callable[[int], Array]) -> 
 
 def _predict(estimator: Estimator, batch: Batch, maps: Arrays, workspace: Workspace, prepared: Prepared) -> Array:
     conditions = workspace.ingested.conditions
-    if (clipped := conditions.clipped(batch.signals)) is not None:
-        batch = batch.without(clipped[0])
     plan = workspace.ingested.plan_of(estimator)
     predicted = estimator.predict(
         replace(batch, signals=np.abs(batch.signals)) if conditions.signed else batch, maps, plan, prepared
@@ -115,11 +162,20 @@ def example_fits(estimator: Estimator, workspace: Workspace, misfits: Array, pre
         among = fitted[:: 1 + len(fitted) // 100_000] if level < 1 else fitted.max()
         at = int((misfits == np.quantile(among, level, method="lower")).argmax())
         batch = workspace.prepared_batch(estimator, slice(at, at + 1))
+        if (clipped := workspace.ingested.conditions.clipped(batch.signals)) is not None:
+            batch = batch.without(clipped[0])
         maps = dict(zip(estimator.rows, workspace.columns("fitted").read(at, at + 1).astype(float), strict=True))
         predicted = _predict(estimator, batch, maps, workspace, prepared)
         voxel = [int(place) for place in np.unravel_index(batch.index[0], batch.shape, order="F")]
+        spectrum = estimator.spectrum_of(batch, workspace.ingested.plan_of(estimator), prepared)
         examples.append(
-            ExampleFit(title=title, voxel=voxel, measured=batch.signals[0].tolist(), fitted=predicted[0].tolist())
+            ExampleFit(
+                title=title,
+                voxel=voxel,
+                measured=batch.signals[0].tolist(),
+                fitted=predicted[0].tolist(),
+                spectrum=spectrum,
+            )
         )
     return examples
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.standing import Standing
 from hpcqmri.derivatives.summary import State, subject_states
 from hpcqmri.errors import RunError
 from hpcqmri.io.paths import by_number
@@ -27,6 +28,8 @@ class SubjectStatus:
     label: str
     state: State
     error: str | None
+    outlier: list[str]
+    protocol: str | None
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,11 @@ class RunStatus:
 
 
 def run_status(dataset: Dataset) -> RunStatus:
-    subjects = {entry.prefix: SubjectStatus(entry.label, entry.state, entry.error) for entry in subject_states(dataset)}
+    standings = dataset.standings()
+    subjects = {}
+    for entry in subject_states(dataset):
+        own = standings.get(entry.prefix, Standing()) if entry.results else Standing()
+        subjects[entry.prefix] = SubjectStatus(entry.label, entry.state, entry.error, own.outlying, own.protocol)
     counts = Counter(subject.state for subject in subjects.values())
     driver = driver_folder(dataset.root)
     error = None

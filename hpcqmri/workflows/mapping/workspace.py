@@ -55,6 +55,10 @@ class Workspace:
         return self.folder / "ingested.json"
 
     @property
+    def views(self) -> Path:
+        return self.folder / "views.npz"
+
+    @property
     def is_complete(self) -> bool:
         return (read_own_json(self.mark) or {}).get("code") == CODE
 

@@ -11,10 +11,11 @@ import numpy as np
 from hpcqmri.arrays import Array
 from hpcqmri.grid import Grid
 from hpcqmri.io.bids import SUFFIXES
-from hpcqmri.io.files import write_json
+from hpcqmri.io.files import write_json, write_tsv
 from hpcqmri.io.nifti import write_nifti
 from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.sidecar import KEYS
+from hpcqmri.phantom.head import NAMES
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.workflows.simulate import raw_scans
@@ -49,6 +50,8 @@ def _write_truth(simulation: Simulation, drawing: Drawing, out: Path, label: str
     stem = TRUE_STEM.format(subject=label)
     write_nifti(out / f"{stem}_dseg.nii.gz", grid, [drawing.whole(drawing.labels)], np.int32)
     write_nifti(out / f"{stem}_desc-brain_mask.nii.gz", grid, [drawing.whole(drawing.labels > 0)], np.uint8)
+    if not simulation.labels:
+        write_tsv(out / f"{stem}_dseg.tsv", ({"index": index, "name": name} for index, name in NAMES.items()))
     for name, values in drawing.truth.items():
         parameter = simulation.parameters[name]
         if np.ptp(values) > 1e-9 * np.abs(values).max() or name == "b1" or name in simulation.known:

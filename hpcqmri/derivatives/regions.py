@@ -1,0 +1,87 @@
+"""regions.tsv: a row for each subject, atlas, region and map."""
+
+import csv
+import logging
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hpcqmri.derivatives.description import raw_dataset
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.summary import finished
+from hpcqmri.errors import InputError
+from hpcqmri.io.files import read_own_json, write_json, write_tsv
+from hpcqmri.io.text import read_text
+
+log = logging.getLogger("hpcqmri")
+COLUMNS = {
+    "participant_id": "The subject.",
+    "series": "The start of its maps' names, with any session, run or acquisition.",
+    "atlas": "The label map's name in the job, or `labels` for one that has none.",
+    "region": "The label's number.",
+    "name": "The region's name.",
+    "map": "The end of the map's file name.",
+    "parameter": "The map's name in a job.",
+    "unit": "Of the mean, the median and the standard deviation.",
+    "mean": "Of the voxels that were used.",
+    "median": "Of the voxels that were used.",
+    "sd": "The standard deviation across the voxels that were used.",
+    "voxels": "Of the region inside the mask, those that were used.",
+    "voxels_left_out": "Of the region inside the mask, those with no value, or one that means nothing.",
+}
+
+
+def _participants(path: Path) -> dict[str, dict[str, Any]]:
+    """By participant_id. A column that has one of our names gets a prefix."""
+    try:
+        heading, *rows = csv.reader(read_text(path).strip().splitlines() or [""], delimiter="\t")
+    except (InputError, csv.Error) as error:
+        log.warning("Warning: %s is left out of regions.tsv: %s.", path, error)
+        return {}
+    names = [f"participants_{name}" if name in COLUMNS else name for name in map(str.strip, heading)]
+    table = {}
+    for row in rows:
+        cells = dict(zip(names, map(str.strip, row), strict=False))
+        label = cells.pop("participants_participant_id", "").removeprefix("sub-")
+        table[f"sub-{label}"] = cells
+    return table
+
+
+def _rows(dataset: Dataset, participants: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    for prefix, results in finished(dataset):
+        subject = prefix.partition("_")[0]
+        for found in results.maps:
+            for atlas, regions in found.by_atlas.items():
+                for label, own in regions.items():
+                    name = results.region_names.get(atlas, {}).get(label)
+                    values = (
+                        subject,
+                        prefix,
+                        atlas,
+                        label,
+                        name,
+                        found.label,
+                        found.row,
+                        found.unit,
+                        own.mean,
+                        own.median,
+                        own.sd,
+                        own.voxels,
+                        own.left_out,
+                    )
+                    yield dict(zip(COLUMNS, values, strict=True)) | participants.get(subject, {})
+
+
+def write_regions(dataset: Dataset) -> None:
+    """Without any region, the files are removed."""
+    table, meanings = (dataset.root / f"regions.{ending}" for ending in ("tsv", "json"))
+    raw = raw_dataset(dataset.root)
+    participants = _participants(raw / "participants.tsv") if raw and (raw / "participants.tsv").exists() else {}
+    theirs = list(dict.fromkeys(name for cells in participants.values() for name in cells))
+    if next(_rows(dataset, participants), None) is None:
+        for path in (table, meanings) if "voxels_left_out" in (read_own_json(meanings) or {}) else ():
+            path.unlink(missing_ok=True)
+        return
+    write_tsv(table, _rows(dataset, participants), [*COLUMNS, *theirs])
+    descriptions = COLUMNS | dict.fromkeys(theirs, "From the dataset's participants.tsv.")
+    write_json(meanings, {name: {"Description": text} for name, text in descriptions.items()})

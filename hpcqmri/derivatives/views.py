@@ -1,0 +1,76 @@
+"""What a subject's pages and statistics need beside its maps. Results of format 1 have none of it."""
+
+import contextlib
+import math
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.derivatives.outputs import STATUS
+from hpcqmri.estimators.status import Status
+from hpcqmri.grid import Grid
+
+_VIEWER_VALUES = 2_900_000  # in all its layers; each takes under three bytes of a page
+_THUMBNAIL = 64  # voxels across
+# The names of the stored arrays.
+INPUT = "input"
+OUTLINES = "outlines"
+KNOWN = "known-"  # and the parameter's name
+STRIDE = "stride"  # at which those three are thinned
+COUNTED = "counted"  # a bit for each voxel of the mask
+THUMBNAIL = "thumbnail"
+AFFINE = "affine"
+
+
+def stride_for(grid: Grid, voxels: int, maps: int) -> int:
+    """The viewer shows every so many voxels along each axis."""
+    stride = 1
+    while math.prod(-(-size // stride) for size in grid.shape) * (1 + maps * voxels / grid.size) > _VIEWER_VALUES:
+        stride += 1
+    return stride
+
+
+def thinned(grid: Grid, voxels: Array, values: Array, stride: int, outside: float = np.nan) -> Array:
+    """(x, y, z), from values at the sorted `voxels`."""
+    width, height, _ = grid.shape
+    x, y, z = (np.arange(0, size, stride, dtype=voxels.dtype) for size in grid.shape)
+    wanted = ((z[:, None, None] * height + y[:, None]) * width + x).ravel()
+    places = voxels.searchsorted(wanted).clip(max=len(voxels) - 1)
+    return (
+        np.where(voxels[places] == wanted, values[places], outside).astype(values.dtype).reshape(len(z), len(y), -1).T
+    )
+
+
+def thumbnail(grid: Grid, voxels: Array, values: Array, centre: list[int]) -> Array:
+    """One slice, as (x, y, z): the one nearest to axial."""
+    axis = int(np.argmin(grid.shape)) if min(grid.shape) == 1 else int(np.abs(grid.affine[2, :3]).argmax())
+    stride = -(-max(grid.shape) // _THUMBNAIL)
+    return thinned(grid, voxels, values, stride).take([centre[axis] // stride], axis)
+
+
+@dataclass(frozen=True)
+class Views:
+    path: Path
+
+    def get(self, name: str) -> Array | None:
+        with (
+            contextlib.suppress(OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile),
+            np.load(self.path) as archive,
+        ):
+            return archive[name]
+        return None
+
+    def counted(self, store: Any, status: Array | None = None) -> Array:
+        """(x, y, z): the voxels whose values mean something."""
+        status = store[STATUS.label][...] if status is None else status
+        if (bits := self.get(COUNTED)) is None:
+            no_myelin = store["MWFmap"][...] == 0 if "MWFmap" in store else False
+            return np.isin(status, (Status.FITTED, Status.CLIPPED)) | ((status == Status.AT_BOUND) & no_myelin)
+        counted = np.zeros(status.shape[::-1], bool)
+        inside = status.T > 0
+        counted[inside] = np.unpackbits(bits, count=np.count_nonzero(inside))
+        return counted.T

@@ -1,0 +1,64 @@
+"""The page of `hpcqmri compare`."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.derivatives.records import MapSummary, Results
+from hpcqmri.grid import Grid
+from hpcqmri.report import pictures
+from hpcqmri.report.charts import Axis
+from hpcqmri.report.pages import write_page
+from hpcqmri.report.scales import Scale, scale_of
+
+_DOTS = 1200
+_MOST_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Pair:
+    title: str
+    planes: list[pictures.Plane]  # of A, of B, and of their difference
+    scale: Scale
+    difference: Scale
+    dots: list[tuple[float, float]]  # some voxels' means and differences, from 0 to 1
+    lines: list[float]  # the bias, between the limits of agreement
+
+
+def pair_of(prefix: str, summary: MapSummary, first: Array, second: Array, grid: Grid, results: Results) -> Pair:
+    scale = scale_of(summary)
+    both = np.isfinite(first - second)
+    differences = scale.factor * (first - second)[both].astype(float)
+    bias, reach = differences.mean(), 1.96 * differences.std()
+    top = float(np.quantile(np.abs(differences), 0.98)) or 1.0
+    difference = replace(scale, axis=Axis.around(-top, top), colours=pictures.colour_map("vik"))
+    planes = [
+        pictures.planes(volume, grid.affine, results.centre, own.colours, own.limits, results.placed)[0]
+        for volume, own in ((first, scale), (second, scale), (first - second, difference))
+    ]
+    some = np.random.default_rng(0).choice(len(differences), min(len(differences), _DOTS), replace=False)
+    means = scale.factor * (first[both][some] + second[both][some]) / 2
+    dots = zip(scale.axis.place(means), difference.axis.place(differences[some]), strict=True)
+    lines = [place for place in difference.axis.place([bias - reach, bias, bias + reach]) if 0 <= place <= 1]
+    return Pair(
+        f"{prefix}: {summary.title}",
+        planes,
+        scale,
+        difference,
+        [dot for dot in dots if 0 <= min(dot) <= max(dot) <= 1],
+        lines,
+    )
+
+
+def write_agreement_page(
+    path: Path, folders: Sequence[Path], pairs: Sequence[Pair], rows: list[dict[str, Any]], warnings: Sequence[str]
+) -> None:
+    shown = [
+        {key.replace("_", " "): value for key, value in row.items() if key != "participant_id"}
+        for row in rows[:_MOST_ROWS]
+    ]
+    write_page(path, "agreement.html", folders=folders, pairs=pairs, rows=shown, warnings=warnings)

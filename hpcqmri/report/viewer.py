@@ -1,0 +1,80 @@
+"""The volumes that a page's viewer scrolls through, turned so that their axes point right, forward and up."""
+
+import base64
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from isal import isal_zlib
+from nibabel import orientations
+
+from hpcqmri.arrays import Array
+from hpcqmri.derivatives.records import Results
+from hpcqmri.estimators.status import Status
+from hpcqmri.report import pictures
+from hpcqmri.report.scales import Scale
+
+
+@dataclass(frozen=True)
+class Layer:
+    title: str
+    values: Array  # thinned, in the file's unit
+    scale: Scale
+    is_fitted: bool = True
+
+
+def _packed(values: Array) -> str:
+    """The low bytes and then the high ones, which compress better apart."""
+    planes = np.ascontiguousarray(values.T, "<u2").view(np.uint8).reshape(-1, 2).T
+    return base64.b64encode(isal_zlib.compress(planes.tobytes(), 1)).decode()
+
+
+def _encoded(layer: Layer, orientation: Array) -> dict[str, Any]:
+    """As half floats, which keep three digits of any value, in a unit near the scale's top."""
+    scale = layer.scale
+    unit = max(abs(scale.axis.low), abs(scale.axis.high))
+    with np.errstate(over="ignore"):
+        halves = (orientations.apply_orientation(layer.values, orientation) * (scale.factor / unit)).astype(np.float16)
+    return {
+        "title": layer.title,
+        "unit": scale.unit,
+        "factor": unit,
+        "window": [scale.axis.low, scale.axis.high],
+        "colours": base64.b64encode(scale.colours.tobytes()).decode(),
+        "fitted": layer.is_fitted,
+        "data": _packed(halves.view(np.uint16)),
+    }
+
+
+def viewer_data(
+    layers: list[Layer],
+    status: Array,
+    doubted: Array,
+    labels: Array | None,
+    affine: Array,
+    stride: int,
+    results: Results,
+) -> dict[str, Any]:
+    orientation = orientations.io_orientation(affine)
+    stored = np.argsort(orientation[:, 0])
+    flipped = orientation[stored, 1] < 0
+    shape = np.array(status.shape)[stored]
+    centre = np.array(results.centre)[stored] // stride
+    numbers, places = np.unique(np.r_[0, labels.ravel()] if labels is not None else [0], return_inverse=True)
+    names = next(iter(results.region_names.values()), {})
+    regions = places[1:].reshape(status.shape) if labels is not None and len(numbers) < 2**16 else 0 * status
+    return {
+        "shape": shape.tolist(),
+        "spacing": np.linalg.norm(affine[:3, :3], axis=0)[stored].tolist(),
+        "storedAxes": stored.tolist(),
+        "flipped": flipped.tolist(),
+        "stride": stride,
+        "centre": np.where(flipped, shape - 1 - centre, centre).tolist(),
+        "placed": results.placed,
+        "doubt": pictures.DOUBT,
+        "meanings": [code.meaning for code in Status],
+        "status": _packed(orientations.apply_orientation(status + 256 * doubted.astype(np.uint16), orientation)),
+        "regions": _packed(orientations.apply_orientation(regions, orientation)),
+        "regionNames": [names.get(number, f"label {number}") for number in numbers.tolist()[: 2**16]],
+        "layers": [_encoded(layer, orientation) for layer in layers],
+    }

@@ -1,0 +1,172 @@
+"""Two sets of maps, voxel by voxel: two runs, or a run and a simulation's truth."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.arrays import Array
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.records import MapSummary, Results
+from hpcqmri.derivatives.summary import finished
+from hpcqmri.errors import InputError
+from hpcqmri.grid import Grid
+from hpcqmri.io.files import write_json, write_tsv
+from hpcqmri.io.label_names import read_label_names, table_beside
+from hpcqmri.io.maps import MapReader
+from hpcqmri.io.nifti import write_array
+from hpcqmri.io.opening import open_map
+from hpcqmri.io.store import open_maps
+from hpcqmri.remarks import Remarks, listed
+from hpcqmri.report.agreement import Pair, pair_of, write_agreement_page
+from hpcqmri.spec.job import LABELS
+from hpcqmri.workflows.simulate.files import TRUTH
+
+_MARK = ".hpcqmri-compare"
+_MOST_PICTURED = 24  # maps
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class _Side:
+    root: Path
+    results: dict[str, Results] | None  # None for a truth
+
+    @classmethod
+    def of(cls, folder: Path) -> "_Side":
+        if Dataset(folder).run():
+            return cls(folder, dict(finished(Dataset(folder))))
+        for root in (folder / TRUTH, folder):
+            if any(root.glob("sub-*/anat/*_dseg.nii.gz")) and root.name == Path(TRUTH).name:
+                return cls(root, None)
+        raise InputError(f"{folder} is neither an output folder of `hpcqmri map` nor the folder of a simulation")
+
+    def path(self, prefix: str, label: str) -> Path | None:
+        if self.results is not None and prefix not in self.results:
+            return None
+        folder = self.root / (self.results[prefix].folder if self.results else prefix)
+        return next(folder.glob(f"*/{prefix}_{label}.nii.gz"), None)
+
+    def counted(self, prefix: str) -> Array | bool:
+        dataset = Dataset(self.root)
+        return True if self.results is None else dataset.views(prefix).counted(open_maps(dataset.zarr_path(prefix)))
+
+    def atlases(self, prefix: str) -> dict[str, tuple[Path, dict[int, str]]]:
+        if self.results is None:
+            labels = self.path(prefix, "dseg")
+            names = labels and table_beside(labels)
+            return {LABELS: (labels, read_label_names(names) if names else {})} if labels else {}
+        results = self.results[prefix]
+        stated = results.provenance["hpcqmri"]["job"]["input"].get("labels", {})
+        paths = stated if isinstance(stated, dict) else {LABELS: stated}
+        return {name: (Path(path), results.region_names.get(name, {})) for name, path in paths.items()}
+
+
+def agreement(first: Array, second: Array) -> Row:
+    """Bland and Altman's limits, and Lin's concordance."""
+    if not len(first):
+        return {"voxels": 0} | dict.fromkeys(agreement(np.ones(1), np.ones(1)).keys() - {"voxels"})
+    first, second = first.astype(float), second.astype(float)
+    difference = first - second
+    bias, sd = float(difference.mean()), float(difference.std())
+    covariance = float(np.mean((first - first.mean()) * (second - second.mean())))
+    varies = np.ptp(first) > 0 and np.ptp(second) > 0
+    return {
+        "voxels": len(first),
+        "mean_a": float(first.mean()),
+        "mean_b": float(second.mean()),
+        "bias": bias,
+        "sd": sd,
+        "rmse": float(np.hypot(bias, sd)),
+        "lower_limit": bias - 1.96 * sd,
+        "upper_limit": bias + 1.96 * sd,
+        "correlation": covariance / float(first.std() * second.std()) if varies else None,
+        "concordance": 2 * covariance / float(first.var() + second.var() + bias**2) if varies else None,
+    }
+
+
+def _regions(
+    sides: tuple[_Side, _Side], prefix: str, grid: Grid, voxels: Array, remarks: Remarks
+) -> list[tuple[Row, Array]]:
+    """The whole mask, and then each atlas's regions. Places count among the voxels."""
+    regions: list[tuple[Row, Array]] = [({"atlas": None, "region": None, "name": "all"}, np.arange(len(voxels)))]
+    for atlas, (path, names) in (sides[1].atlases(prefix) | sides[0].atlases(prefix)).items():
+        try:
+            labels = MapReader(grid, remarks).labels(path, voxels)
+        except InputError as error:
+            remarks.warn(f"{prefix} is compared without its atlas: {error}.")
+            continue
+        for label in np.unique(labels[labels > 0]).tolist():
+            regions.append(
+                ({"atlas": atlas, "region": label, "name": names.get(label)}, np.flatnonzero(labels == label))
+            )
+    return regions
+
+
+def _shared_maps(sides: tuple[_Side, _Side], prefix: str, results: Results) -> Iterator[tuple[MapSummary, Path, Path]]:
+    for summary in results.maps:
+        first, second = (side.path(prefix, summary.label) for side in sides)
+        if summary.is_estimate and first and second:
+            yield summary, first, second
+
+
+def _compare_subject(
+    sides: tuple[_Side, _Side], prefix: str, results: Results, out: Path, pairs: list[Pair], remarks: Remarks
+) -> Iterator[Row]:
+    regions = None
+    for summary, *paths in _shared_maps(sides, prefix, results):
+        images = list(map(open_map, paths))
+        grid = images[0].grid
+        if not grid.matches(images[1].grid):
+            remarks.warn(f"{paths[0]} and {paths[1]} are on different grids, so {prefix} is left out.")
+            return
+        if regions is None:
+            counted = np.asarray(sides[0].counted(prefix) & sides[1].counted(prefix))
+            voxels = np.flatnonzero(counted.T)
+            regions = _regions(sides, prefix, grid, voxels, remarks)
+        first, second = (np.where(counted, image.read()[..., 0], np.nan) for image in images)
+        name = f"{results.folder}/{prefix}_desc-difference_{summary.label}"
+        write_array(out / f"{name}.nii.gz", grid, first - second)
+        write_json(
+            out / f"{name}.json", {"Description": "A less B", "Units": summary.unit, "A": paths[0], "B": paths[1]}
+        )
+        if len(pairs) < _MOST_PICTURED and np.isfinite(first - second).any():
+            pairs.append(pair_of(prefix, summary, first, second, grid, results))
+        values = np.array([first.T.ravel()[voxels], second.T.ravel()[voxels]])
+        own = {"participant_id": prefix.partition("_")[0], "series": prefix, "map": summary.label, "unit": summary.unit}
+        for region, places in regions:
+            some = values[:, places]
+            yield own | region | agreement(*some[:, np.isfinite(some).all(axis=0)])
+
+
+def compare_folders(first: Path, second: Path, out: Path) -> tuple[list[Row], list[str]]:
+    """The rows of compare.tsv, and warnings. A truth is always taken as B."""
+    run, other = sorted(map(_Side.of, (first, second)), key=lambda side: side.results is None)
+    if run.results is None:
+        raise InputError("both folders are simulations; one must be an output folder of `hpcqmri map`")
+    if not (out / _MARK).exists() and (
+        found := [*out.glob("index.html"), *out.glob("compare.tsv"), *out.glob("sub-*")]
+    ):
+        raise InputError(f"{found[0]} exists, and `hpcqmri compare` didn't write it. Choose another folder")
+    sides = run, other
+    shared = [prefix for prefix, results in run.results.items() if any(_shared_maps(sides, prefix, results))]
+    if not shared:
+        raise InputError(f"{run.root} and {other.root} share no finished subject with a map of the same name")
+    remarks = Remarks()
+    if alone := sorted({*run.results, *(other.results or ())} - set(shared)):
+        remarks.warn(f"Only one of the folders has maps of {listed(alone)}.")
+    out.mkdir(parents=True, exist_ok=True)
+    (out / _MARK).touch()
+    for old in list(out.glob("sub-*/**/*_desc-difference_*")):
+        old.unlink()
+    pairs: list[Pair] = []
+    rows = [
+        row for prefix in shared for row in _compare_subject(sides, prefix, run.results[prefix], out, pairs, remarks)
+    ]
+    if not rows:
+        raise InputError(remarks.warnings[-1].rstrip("."))
+    write_tsv(out / "compare.tsv", rows)
+    write_agreement_page(out / "index.html", (run.root, other.root), pairs, rows, remarks.warnings)
+    return rows, remarks.warnings
