@@ -49,7 +49,7 @@ def written_quantities(estimator: Estimator, chosen: Sequence[str]) -> list[Quan
         names = [T2_STAR, quantity] if is_t2_star else [quantity]
         if not chosen or any(name.name in chosen for name in names):
             quantities += names
-    return quantities
+    return sorted(quantities, key=lambda quantity: quantity.name in ("b0", "b1"))  # the tissue comes first
 
 
 def outputs_of(estimator: Estimator, chosen: Sequence[str]) -> list[Output]:

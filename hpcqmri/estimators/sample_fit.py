@@ -6,10 +6,13 @@ import numpy as np
 
 from hpcqmri.arrays import Array
 from hpcqmri.estimators.base import Batch, Estimator, SampleFit
+from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.priors import Prior
-from hpcqmri.physics.problem import Problem
+from hpcqmri.physics.problem import Problem, pose
+from hpcqmri.physics.tissues import TISSUES
 
 MOST_LOCAL_UNKNOWNS = 4  # beyond these a local fit is slow, and spends fewer volumes than it has unknowns
+_LONG_TRAIN = 16
 _DRAWS = 96
 _LEAK = 0.5  # of the noise: a direction in which the tissues' signals vary by less than this is taken to hold none
 _MAD_TO_SD = 1.4826
@@ -22,12 +25,23 @@ def fit_sample(estimator: Estimator, sample: Batch) -> SampleFit | None:
         return own if np.median(own.unknowns) < sample.used.sum() else None
     unknowns = len(problem.free) + 1
     if unknowns > MOST_LOCAL_UNKNOWNS or unknowns > sample.used.sum():
-        return project_on_span(problem, sample)
+        return _fit_spectra(problem, sample) or project_on_span(problem, sample)
     if unknowns == sample.used.sum():
         return None
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 
     return Lsq(problem, LsqOptions()).fit_sample(sample)
+
+
+def _fit_spectra(problem: Problem, sample: Batch) -> SampleFit | None:
+    """A long train of spin echoes gets the noise that NNLS finds in it, whichever method maps it."""
+    scans = problem.model.scans
+    if len(scans) != 1 or not scans[0].stimulated_echoes or len(sample.used) < _LONG_TRAIN or not sample.used.all():
+        return None
+    from hpcqmri.estimators.nnls.estimator import Nnls, NnlsOptions
+
+    spectra = Nnls(pose(ScanModel(scans, TISSUES["spectrum"]), {}), NnlsOptions(t2_range=(0.008, 2.0)))
+    return spectra.fit_sample(replace(sample, known={}))
 
 
 def fit_unconfined(problem: Problem, batch: Batch) -> Array | None:

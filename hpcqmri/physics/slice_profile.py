@@ -61,14 +61,20 @@ class SliceProfile(Table):
     @property
     def spacing(self) -> float:
         """Of the places, in the excited slice's thickness."""
-        cycles, response = _spectrum(self._envelope("excitation"))
-        return float(cycles[np.argmax(response < _EDGE)]) / self._bandwidth("excitation") / PLACES
+        return _spacing(self)
 
     def cos_sin(self, key: str, degrees: float, b1: Array) -> Array:
         """(2, places, n), of the angles of the pulse that turns `degrees` at the centre."""
+        b1, places = np.unique(b1, return_inverse=True)  # a dictionary or a Jacobian repeats its values
         squares = (b1 / B1.valid[1]) ** 2
         tipped = (chebyshev.chebval(2 * squares - 1, _tipped_share(self, key, degrees)) * squares).clip(0, 1)
-        return np.array([1 - 2 * tipped, 2 * np.sqrt(tipped * (1 - tipped))])
+        return np.array([1 - 2 * tipped, 2 * np.sqrt(tipped * (1 - tipped))]).take(places, axis=2)
+
+
+@functools.lru_cache(maxsize=64)
+def _spacing(profile: SliceProfile) -> float:
+    cycles, response = _spectrum(profile._envelope("excitation"))
+    return float(cycles[np.argmax(response < _EDGE)]) / profile._bandwidth("excitation") / PLACES
 
 
 @functools.lru_cache(maxsize=64)

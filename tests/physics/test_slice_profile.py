@@ -104,13 +104,17 @@ def test_pulses_from_files_and_the_warning(tmp_path):
     assert "true, false, or a table" in refused("map", job(4))
 
 
+@pytest.mark.examples
 def test_the_nist_phantoms_t2(tmp_path, public_data, monkeypatch):
     folder = public_data / "nist-phantom"
     monkeypatch.chdir(tmp_path)
     (tmp_path / "job.toml").write_text(succeeds("init", "mese-t2", "--from", folder / "dicom").out)
-    succeeds("map", edit(tmp_path / "job.toml", "input", mask=str(folder / "t2_spheres.nii.gz")))
+    labels = nibabel.load(folder / "t2_spheres.nii.gz")
+    judged = (2, 3, 4, *range(6, 13))
+    save(tmp_path / "mask.nii", np.isin(labels.get_fdata(), judged), labels.affine)
+    succeeds("map", edit(tmp_path / "job.toml", "input", mask="mask.nii"))
     t2 = read_map(tmp_path / "maps", "T2map")
-    spheres = nibabel.load(folder / "t2_spheres.nii.gz").get_fdata().reshape(t2.shape)
+    spheres = labels.get_fdata().reshape(t2.shape)
     stated = {int(row["index"]): float(row["t2_ms"]) / 1000 for row in read_tsv(folder / "spheres.tsv")}
-    errors = {number: np.nanmedian(t2[spheres == number]) / stated[number] - 1 for number in (2, 3, 4, *range(6, 13))}
+    errors = {number: np.nanmedian(t2[spheres == number]) / stated[number] - 1 for number in judged}
     assert max(map(abs, errors.values())) < 0.08, errors

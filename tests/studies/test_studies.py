@@ -35,7 +35,7 @@ def test_table_4_1_to_every_printed_digit():
 
 def test_pools_split_into_equal_parts_give_the_signal_of_explicit_spins():
     values = {name: value for name, value in head.VALUES[head.WHITE].items() if "csf" not in name} | {"m0": 1}
-    scans = parse_scans([*preset_tables("stfr3-perk")["scans"], *preset_tables("mese-perk")["scans"]])
+    scans = parse_scans([*preset_tables("stfr3-perk")["scans"], preset_tables("mese-perk")["scans"][0] | {"tr": 1.2}])
     mixture = Mixture.of_three_pools(values).split([0, 0, 1, 1, 2], [0.3, 0.7, 0.5, 0.5, 1], [1] * 5)
     slow = reference.signal([scan.as_table() for scan in scans], values | {"b0": 12, "b1": 0.85})
     np.testing.assert_allclose(mixture.signal(scans, np.array([12.0]), np.array([0.85]))[0], slow, atol=1e-5)

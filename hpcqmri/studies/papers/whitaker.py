@@ -86,7 +86,8 @@ def _mixtures(values: dict[str, float]) -> list[Mixture]:
 
 
 def _method_tables(study: Study) -> dict[str, Rows]:
-    stfr, mese = preset_tables("stfr3-perk-whitaker"), preset_tables("mese-perk")["scans"]
+    stfr = preset_tables("stfr3-perk-whitaker")
+    mese = [preset_tables("mese-perk")["scans"][0] | {"tr": 1.2}]
     priors, random = stfr["model"]["priors"], np.random.default_rng(0)
     places, repeats = study.size((200, 40), (20, 4))
     b0, b1 = random.uniform(-30, 30, places), random.uniform(0.8, 1.2, places)

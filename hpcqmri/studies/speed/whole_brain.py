@@ -81,7 +81,7 @@ def run(study: Study) -> Results:
     )
     cases = [("MESE-NNLS", large, 1), ("MESE-NNLS", large, 2), ("MESE-NNLS", small, 2), ("STFR3-PERK", stfr, 2)]
     # The first pass may compile, and a busy machine only ever slows a run.
-    passes = [[_run(*case) for case in cases] for _ in range(study.size(4, 1))]
+    passes = [[_run(*case) for case in cases] for _ in range(study.size(2, 1))]
     runs = [min(same, key=lambda row: row["fit (s)"]) for same in zip(*passes, strict=True)]
     one, two, tenth, _ = runs
     reading = min(in_new_process(_read, large.parent / "sub-01" / "images.nii.gz")[0] for _ in range(2))
