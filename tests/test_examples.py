@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 
 import hpcqmri
-from tests.support import cli, noisy, read_map, save
+from tests.support import cli, noisy, read_map, read_tsv, save
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
-TESTED_APART = ("README.md", "calibration.md", "clusters.md")
+TESTED_APART = ("README.md", "calibration.md", "clusters.md", "tutorial.md")
 
 
 def run_page(name, folder):
@@ -59,6 +59,18 @@ def test_calibrated_fields_cost_under_15_percent_in_white_matter(tmp_path):
     assert ours < 1.15 * ideal
 
 
+@pytest.mark.examples
+def test_the_tutorial_ends_in_the_phantoms_own_values(tmp_path, public_data):
+    (tmp_path / "phantom").symlink_to(public_data / "nist-phantom")
+    run_page("tutorial.md", tmp_path)
+    found = {row["name"]: row for row in read_tsv(tmp_path / "maps/regions.tsv") if row["map"] == "T1map"}
+    stated = read_tsv(tmp_path / "phantom/spheres.tsv")
+    for sphere in stated[:3]:
+        assert 1000 * float(found[f"sphere {sphere['index']}"]["median"]) == pytest.approx(
+            float(sphere["t1_ms"]), rel=0.04
+        )
+
+
 @pytest.mark.slurm
 def test_the_cluster_example(tmp_path):
     run_page("clusters.md", tmp_path)
@@ -72,6 +84,8 @@ def test_the_cluster_example(tmp_path):
 def test_links_lead_somewhere(name):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[name].read_text()):
         path = PAGES[name].parent / (target or name)
+        if target.startswith("https://"):
+            continue
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.+)", path.read_text(), re.M)

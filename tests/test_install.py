@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -41,3 +42,27 @@ def test_init_and_demo_work_from_a_read_only_install(source, tmp_path):
         assert expected in result.stdout
     assert (tmp_path / "hpcqmri-demo/index.html").exists()
     assert set(installed.rglob("*")) == files
+
+
+def test_the_oldest_libraries_that_are_allowed_work(tmp_path):
+    python = tmp_path / "env/bin/python"
+    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
+    requirements = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    oldest = [requirement.replace(">=", "==") for requirement in requirements]
+    subprocess.run([sys.executable, "-m", "pip", "--python", python, "install", "--quiet", ROOT, *oldest], check=True)
+    for arguments in (
+        ["simulate", ROOT / "configs/jobs/vfa-t1.toml", "--out", "raw", "--voxel-size", "8", "--coils", "2"],
+        ["map", "raw/job.toml", "--out", "maps"],
+        [
+            "calibrate",
+            "b0",
+            *(f"raw/sub-01/b0-echo{echo}.nii.gz" for echo in "12"),
+            "--echo-shift=2.3ms",
+            "--unwrap",
+            "--out=b0",
+        ],
+        ["pulse", ROOT / "configs/pulses/pulse-spectral.toml", "--out", "pulse"],
+    ):
+        result = subprocess.run([python, "-m", "hpcqmri", *arguments], cwd=tmp_path, capture_output=True, text=True)
+        assert result.returncode == 0, result.stderr
+    assert (tmp_path / "maps/sub-01.html").exists()

@@ -9,7 +9,7 @@ from hpcqmri.physics.model import ScanModel
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.scans import parse_scans
 from hpcqmri.studies.papers.whitaker import design_scans
-from tests.support import preset_tables, read_tsv, refused, succeeds, write_toml
+from tests.support import preset_tables, read_map, read_tsv, refused, succeeds, write_toml
 
 
 def minmax(**settings):
@@ -84,3 +84,16 @@ def test_a_quantile_stays_finite_where_the_mean_is_ruled_by_its_tail(tmp_path):
 def test_finalists_can_be_ranked_by_perk(tmp_path):
     optima = hpcqmri.design_scans(minmax(broad={}, starts=1, finalists=2, rank_by="perk"), tmp_path).optima
     assert 0.5 * optima[0]["cost"] < 2 * optima[0]["perk_rmse"] <= 2 * optima[1]["perk_rmse"] < 0.01
+
+
+def test_a_design_writes_a_job_that_the_other_commands_take(tmp_path):
+    content = preset_tables("t1t2-minmax")
+    content["design"] |= {"starts": 1, "finalists": 1}
+    printed = succeeds("design", write_toml(tmp_path / "design.toml", content), "--out", tmp_path / "design").out
+    assert "median sd" in printed
+    job = tmp_path / "design/job.toml"
+    assert "t2" in succeeds("crlb", job).out
+    succeeds("simulate", job, "--out", tmp_path / "raw", "--voxel-size", 12)
+    succeeds("map", tmp_path / "raw/job.toml", "--out", tmp_path / "maps")
+    white = read_map(tmp_path / "raw/derivatives/truth", "dseg") == 3
+    assert np.median(read_map(tmp_path / "maps", "T1map")[white]) == pytest.approx(0.832, rel=0.03)

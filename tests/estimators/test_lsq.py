@@ -71,3 +71,13 @@ def test_brain_slice_agrees_with_the_two_point_formula(public_data, tmp_path):
     assert fitted.sum() > 3000
     assert 0.8 < np.median(t1) < 1.5
     np.testing.assert_allclose(t1, read_map(tmp_path / "moments", "T1map")[fitted], rtol=1e-4)
+
+
+def test_the_rician_likelihood_removes_most_of_the_floors_bias():
+    job = {"scans": [{"sequence": "se", "te": np.arange(1, 33) / 100}], "model": {"tissue": "single"}}
+    signals = noisy(np.exp(-np.arange(1, 33) / 8), 0.2, 600)
+    gaussian, rician = (
+        hpcqmri.fit(job | {"estimator": {"method": "lsq", "likelihood": name}}, signals, noise=0.2)["t2"].mean() - 0.08
+        for name in ("gaussian", "rician")
+    )
+    assert abs(rician) < gaussian / 10

@@ -95,3 +95,22 @@ def test_matches_decaes(public_data, name, rule, tolerance):
     _, _, weights, angles = solved(signal, regularization=rule, **lines)
     assert angles[0] == pytest.approx(angle, abs=0.5)
     assert weights[0] == pytest.approx(weight, rel=tolerance)
+
+
+@pytest.mark.parametrize("snr", [100, 500])
+def test_the_uncertainty_is_the_spread_over_repeated_noise(snr):
+    scans = preset_tables("mese-nnls")["scans"]
+    clean = two_lines(0.9, scans=scans)
+    maps = hpcqmri.fit(tables("nnls") | {"scans": scans}, noisy(clean, clean[0] / snr, 1500), noise=clean[0] / snr)
+    assert np.median(maps["sd_mwf"]) == pytest.approx(maps["mwf"].std(), rel=0.25)
+
+
+def test_the_discrepancy_rule_and_the_extra_maps():
+    job = tables("nnls", regularization="discrepancy", extras=True, spectrum=True)
+    maps = hpcqmri.fit(job, noisy(two_lines(0.9), 0.002, 50), noise=0.004)
+    np.testing.assert_allclose(maps["rmse"], 0.004, rtol=0.01)
+    np.testing.assert_allclose(maps["mwf"] + maps["f_ie"] + maps["f_long"], 1)
+    log_t2 = np.log(np.geomspace(0.015, 2, 40))
+    np.testing.assert_allclose(np.log(maps["t2_mean"]), maps["spectrum"] @ log_t2 / maps["m0"])
+    assert maps["chi2_factor"].min() > 1
+    assert maps["weight"].min() > 0

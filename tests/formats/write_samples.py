@@ -104,9 +104,31 @@ def write_calibrations(root):
     hpcqmri("map", edited(job, "input", known={"b0": "b0.nii.gz", "b1": "b1.nii.gz"}))
 
 
+def write_preprocessed(root):
+    tables = preset("vfa-t1") | {"preprocess": {"register": "rigid", "denoise": "nonlocal"}}
+    hpcqmri(
+        "map", simulated(root / "presets/preprocessed", tables, "--afi"), "--out", root / "presets/preprocessed/maps"
+    )
+
+
+def write_pulse(root):
+    (root / "pulse").mkdir()
+    (root / "pulse/pulse.toml").write_text(tomli_w.dumps(preset("pulse-spectral")))
+    hpcqmri("pulse", root / "pulse/pulse.toml", "--out", root / "pulse/out")
+    (root / "pulse/out/index.html").unlink()
+
+
 if __name__ == "__main__":
     root = Path(sys.argv[1]).absolute()
-    for write in (write_presets, write_trained_models, write_half_done_run, write_design, write_calibrations):
+    for write in (
+        write_presets,
+        write_trained_models,
+        write_half_done_run,
+        write_design,
+        write_calibrations,
+        write_preprocessed,
+        write_pulse,
+    ):
         write(root)
     for bulky in [*root.rglob("hpcqmri.log"), *root.rglob("timings.json"), *root.rglob("*.png")]:
         bulky.unlink()

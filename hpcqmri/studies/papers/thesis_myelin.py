@@ -89,12 +89,14 @@ def _estimates(study: Study, mismatched: bool) -> list[Array]:
     )
     rules: list[Tables] = [{"regularization": "none"}, {"regularization": "fixed", "weight": 2**-6.5}]
     perk = {"scans": DESS, "model": {"tissue": "two-pool", "priors": _PERK_PRIORS}, "estimator": study.perk()}
-    maps = [
-        study.fit(spectrum | {"estimator": lines | rule}, echoes, NOISE, b1=truth["b1"], t1=truth["t1_ie"])
-        for rule in rules
-    ]
-    maps += [study.fit(job, steady, NOISE, b1=truth["b1"]) for job in (grid_search(study, mismatched), perk)]
-    return [found["mwf"] for found in maps]
+
+    def share_up_to(cutoff: float, rule: Tables) -> Array:
+        tables = spectrum | {"estimator": lines | rule | {"myelin_cutoff": cutoff}}
+        return study.fit(tables, echoes, NOISE, b1=truth["b1"], t1=truth["t1_ie"])["mwf"]
+
+    windows = [share_up_to(0.04, rule) - share_up_to(0.015, rule) for rule in rules]  # the thesis's, of 15 to 40 ms
+    others = [study.fit(job, steady, NOISE, b1=truth["b1"])["mwf"] for job in (grid_search(study, mismatched), perk)]
+    return [*windows, *others]
 
 
 def run(study: Study) -> Results:
