@@ -1,7 +1,7 @@
 """Long signals, searched in the few directions that their atoms span (McGivney et al. 2014), with an exact result.
 
-What the compression drops of an atom is at most `lost` long, so it changes a score by at most that times what it drops
-of the signal. Every atom within that margin of the best is scored again at full length.
+What the compression drops of each atom is kept in 16 bits. The search adds it to the few scores that it could decide,
+and atoms that are still within rounding of the best are simulated again and scored exactly.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -14,9 +14,9 @@ from hpcqmri.estimators.vpm import tree
 
 SHORTEST = 65  # volumes; shorter signals are searched as they are
 SAMPLE = 1500  # atoms that the directions are taken from
-_RANKS = (16, 24, 32, 48, 64, 96, 128)
-_ENOUGH, _BEARABLE = 3e-7, 1e-4  # of an atom's length, lost
-_AT_ONCE = 64  # voxels that are scored against all atoms
+_RANKS = (16, 24, 32, 48, 64)
+_ENOUGH, _BEARABLE = 2e-4, 1e-2  # of an atom's length, lost
+_LEVELS = 32767
 
 
 def directions(sample: Array, rank: int) -> Array:
@@ -43,45 +43,90 @@ def choose_rank(sample: Array) -> int | None:
 def make_shard(blocks: Iterable[Array], basis: Array) -> Arrays:
     """From blocks of unit atoms, (volumes, count)."""
     parts = []
-    lost = 0.0
     for atoms in blocks:
-        parts.append(basis @ atoms)
-        lost = max(lost, _lost(atoms, basis, parts[-1]))
-    coefficients = np.hstack(parts)
-    return {"atoms": coefficients, "basis": basis, "lost": np.array(lost)} | tree.build(coefficients)
+        coefficients = basis @ atoms
+        exact = atoms.T - coefficients.T @ basis
+        steps = np.abs(exact).max(axis=1) / _LEVELS + 1e-300
+        remainders = np.rint(exact / steps[:, None])
+        rounding = np.linalg.norm(exact - remainders * steps[:, None], axis=1)
+        parts.append(
+            (coefficients.T, remainders.astype(np.int16), steps, np.linalg.norm(exact, axis=1) + rounding, rounding)
+        )
+    shard = dict(
+        zip(
+            ("atoms", "remainders", "steps", "lengths", "rounding"),
+            map(np.concatenate, zip(*parts, strict=True)),
+            strict=True,
+        )
+    )
+    shard["atoms"] = np.ascontiguousarray(shard["atoms"].T)
+    return shard | {"basis": basis} | tree.build(shard["atoms"])
 
 
 def restored(shard: Arrays, count: int) -> Iterator[tuple[int, Arrays]]:
     """As plain shards of `count` atoms, each with its first atom."""
     for first in range(0, shard["atoms"].shape[1], count):
-        yield first, {"atoms": shard["basis"].T @ shard["atoms"][:, first : first + count]}
+        some = slice(first, first + count)
+        yield (
+            first,
+            {"atoms": shard["basis"].T @ shard["atoms"][:, some] + shard["remainders"][some].T * shard["steps"][some]},
+        )
+
+
+def _by_scoring_all(shard: Arrays, signals: Array, margins: Array) -> tuple[Array, Array, Array]:
+    """Voxels, their atoms within the margin of the best, and those atoms' scores."""
+    best = np.full(len(signals), -np.inf)
+    found = []
+    for first, part in restored(shard, 1 + 2**22 // max(signals.shape)):
+        scores = signals @ part["atoms"]
+        best = np.maximum(best, scores.max(axis=1))
+        rows, columns = np.nonzero(scores >= (best - margins)[:, None])
+        found.append((rows, first + columns, scores[rows, columns]))
+    voxels, atoms, scores = map(np.concatenate, zip(*found, strict=True))
+    return voxels, atoms, scores
 
 
 def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Array]:
     """Voxels, their atoms that may be the best, those atoms' scores, and how far each score may be off."""
     atoms = shard["atoms"]
-    lost = float(shard["lost"])
-    projected = signals @ shard["basis"].T
-    lengths = np.maximum(np.linalg.norm(projected, axis=1), 1e-150)
-    projected /= lengths[:, None]
-    doubts = lost * (np.sqrt(np.maximum(1 - lengths**2, 0) + 1e-15) + lost) + 1e-14
     count = len(signals)
-    near = tree.Near(2 * doubts / lengths, np.full((count, tree.NEAR), -1), np.full((count, tree.NEAR), -np.inf))
+    projected = signals @ shard["basis"].T
+    lengths = np.maximum(np.linalg.norm(projected, axis=1), 1e-20)
+    outside = projected @ shard["basis"]
+    np.subtract(signals, outside, out=outside)
+    outside = outside.astype(np.float32)
+    outside /= lengths.astype(np.float32)[:, None]
+    projected /= lengths[:, None]
+    sizes = np.sqrt(np.maximum(1 - lengths**2, 0) + 1e-14) / lengths
+    longest = float(shard["lengths"].max())
+    # The remainders' own rounding, and that of their sum in single precision.
+    doubts = sizes * (shard["rounding"].max() + longest * (signals.shape[1] + 4) * 2.0**-24) + 1e-14
+    near = tree.Near(
+        shard["remainders"],
+        shard["steps"],
+        shard["lengths"],
+        longest,
+        outside,
+        sizes,
+        2 * doubts,
+        np.full((count, tree.NEAR), -1),
+        np.full((count, tree.NEAR), -np.inf),
+    )
     arranged = shard if "leaves" in shard else tree.arrange(atoms, shard)
     # A search of all atoms costs more here, so the tree may go on for longer.
     left = tree.search(
-        arranged, projected, np.full(count, -np.inf), np.full(count, -1), 16 * tree.budget(atoms.shape[1]), near
+        arranged, projected, np.full(count, -np.inf), np.full(count, -1), 32 * tree.budget(atoms.shape[1]), near
     )
     near.atoms[left] = -1
-    voxels, slots = np.nonzero((near.atoms >= 0) & (near.scores >= (near.scores.max(axis=1) - near.margins)[:, None]))
-    found = [(voxels, near.atoms[voxels, slots], near.scores[voxels, slots])]
-    for start in range(0, len(left), _AT_ONCE):
-        some = left[start : start + _AT_ONCE]
-        scores = projected[some] @ atoms
-        rows, columns = np.nonzero(scores >= (scores.max(axis=1) - near.margins[some])[:, None])
-        found.append((some[rows], columns, scores[rows, columns]))
+    voxels, slots = np.nonzero(near.atoms >= 0)
+    found = [(voxels, near.atoms[voxels, slots], near.scores[voxels, slots] * lengths[voxels])]
+    doubts = doubts * lengths
+    if len(left):
+        doubts[left] = shard["rounding"].max() + 1e-14
+        rows, chosen, scores = _by_scoring_all(shard, signals[left], 2 * doubts[left])
+        found.append((left[rows], chosen, scores))
     voxels, chosen, scores = map(np.concatenate, zip(*found, strict=True))
-    return voxels, chosen, scores * lengths[voxels], doubts[voxels]
+    return voxels, chosen, scores, doubts[voxels]
 
 
 def search(shards: Iterable[tuple[int, Arrays]], signals: Array, simulate: Callable[[Array], Array]) -> Array:

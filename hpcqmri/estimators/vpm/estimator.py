@@ -19,6 +19,7 @@ from hpcqmri.steps import Prepared, Step
 DEFAULT_ATOMS, DEFAULT_POINTS = 250_000, 4000  # in all, and at most along one axis
 MOST_ATOMS, MOST_BYTES = 10**9, 10**12  # in one dictionary; in all of a subject's
 SHARD_BYTES = 32_000_000
+COMPRESSED_SHARD_BYTES = 160_000_000
 TREE_VOXELS, TREE_ATOMS = 2000, 1000  # with fewer of either for each dictionary, building a tree doesn't pay
 
 
@@ -56,8 +57,8 @@ def _only(shard: Arrays, used: Array) -> Arrays:
     return {"atoms": atoms / np.maximum(np.sqrt(row_sums(atoms.T**2)), 1e-300)}
 
 
-def _compressed_atoms(rank: int) -> int:
-    return 2 * SHARD_BYTES // (8 * rank)
+def _compressed_atoms(rank: int, volumes: int) -> int:
+    return COMPRESSED_SHARD_BYTES // (8 * rank + 2 * volumes)
 
 
 def unit_rows(signals: Array) -> Array:
@@ -110,9 +111,10 @@ class Vpm(Estimator[VpmPlan]):
 
     @property
     def working_bytes(self) -> int:
-        return super().working_bytes + (
-            8 if self.problem.model.volumes >= compressed.SHORTEST else 5
-        ) * 8 * self.problem.model.volumes * min(self.atoms, self._shard_atoms)
+        volumes = self.problem.model.volumes
+        plain = 5 * 8 * volumes * min(self.atoms, self._shard_atoms)
+        packed = 3 * min(COMPRESSED_SHARD_BYTES, self.atoms * (8 * compressed.SHORTEST + 2 * volumes))
+        return super().working_bytes + max(plain, packed * (volumes >= compressed.SHORTEST))
 
     def plan(self, sample: Batch, known: Arrays) -> VpmPlan:
         plan = clustering.cluster(self.problem.model, sample, known, self.options.clusters)
@@ -152,7 +154,7 @@ class Vpm(Estimator[VpmPlan]):
     def _shards(self, centre: dict[str, float], plan: VpmPlan) -> dict[int, str]:
         """The key of each shard, by its first atom."""
         name = digest(centre, plan.tree, plan.rank, plan.weights)
-        size = _compressed_atoms(plan.rank) if plan.rank else self._shard_atoms
+        size = _compressed_atoms(plan.rank, len(plan.weights)) if plan.rank else self._shard_atoms
         return {start: f"dictionary-{name}-{start}-{size}" for start in range(0, self.atoms, size)}
 
     def steps(self, plan: VpmPlan) -> list[Step]:
@@ -197,7 +199,7 @@ class Vpm(Estimator[VpmPlan]):
 
     def make_compressed_shard(self, centre: dict[str, float], start: int, weights: list[float], rank: int) -> Arrays:
         basis = compressed.directions(self._sample_atoms(centre, weights), rank)
-        return compressed.make_shard(self._blocks(centre, weights, start, _compressed_atoms(rank)), basis)
+        return compressed.make_shard(self._blocks(centre, weights, start, _compressed_atoms(rank, len(weights))), basis)
 
     def best_atoms(
         self, signals: Array, used: Array, centre: dict[str, float], plan: VpmPlan, prepared: Prepared

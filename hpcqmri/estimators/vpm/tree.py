@@ -108,17 +108,20 @@ def arrange(atoms: Array, tree: Arrays) -> Arrays:
 
 
 class Near(NamedTuple):
-    """For each voxel, the atoms whose scores came within its margin of the best."""
+    """For compressed atoms: what completes their scores, and each voxel's atoms within its margin of the best."""
 
+    remainders: Array  # (atoms, full volumes) as int16, times `steps`
+    steps: Array
+    lengths: Array  # of the remainders
+    longest: float
+    signals: Array  # (n, full volumes): the voxels' own remainders
+    sizes: Array  # and their lengths
     margins: Array
     atoms: Array  # (n, NEAR), or -1
     scores: Array
 
 
-_NOT_NEAR = Near(np.empty(0), np.empty((0, NEAR), np.int64), np.empty((0, NEAR)))
-
-
-def search(tree: Arrays, signals: Array, scores: Array, found: Array, budget: int, near: Near = _NOT_NEAR) -> Array:
+def search(tree: Arrays, signals: Array, scores: Array, found: Array, budget: int, near: Near | None = None) -> Array:
     """Like `exhaustive.search`, but returns the voxels that it left untouched after opening `budget` nodes."""
     abandoned = np.zeros(len(signals), bool)
     axes, extents, boxes, children, leaves, order = (
@@ -144,6 +147,25 @@ def _note_near(near: Near, voxel: int, atom: int, score: float, least: float) ->
     return True
 
 
+@helper
+def _complete(near: Near, voxel: int, atoms: Array, scores: Array, best: float) -> bool:
+    """Add the remainder to each of a leaf's scores that could then come near the best. False if too many do."""
+    has_room = True
+    for at in range(LEAF):
+        atom = atoms[at]
+        if scores[at] + near.lengths[atom] * near.sizes[voxel] < best - near.margins[voxel]:
+            scores[at] = -np.inf
+            continue
+        total = np.float32(0.0)
+        for v in range(near.signals.shape[1]):
+            total += np.float32(near.remainders[atom, v]) * near.signals[voxel, v]
+        scores[at] += total * near.steps[atom]
+        best = max(best, scores[at])
+        if scores[at] >= best - near.margins[voxel]:
+            has_room &= _note_near(near, voxel, atom, scores[at], best - near.margins[voxel])
+    return has_room
+
+
 @traced
 def _add_gap(total: Any, low: Any, high: Any, value: Any) -> Any:
     gap = maximum(maximum(low - value, value - high), 0.0)
@@ -164,15 +186,16 @@ def _search(
     found: Array,
     budget: int,
     abandoned: Array,
-    near: Near,
+    near: Near | None,
 ) -> None:
     volumes, dimensions = len(unrolled), min(len(unrolled), AXES)  # known when compiling, so loops unroll
     point, lanes = np.empty(dimensions), np.empty(LEAF)
     waiting, distances = np.empty(128, np.int64), np.empty(128)
     for voxel in range(len(signals)):
         signal = signals[voxel]
-        margin = near.margins[voxel] if len(near.margins) else 0.0
-        slack = _ROUNDING + 2 * margin
+        slack = _ROUNDING
+        if near is not None:
+            slack += 2 * (near.margins[voxel] + near.longest * near.sizes[voxel])
         for k in range(len(axes) if volumes > AXES else dimensions):
             total = 0.0
             for v in range(volumes):
@@ -197,16 +220,11 @@ def _search(
                     for v in range(1, volumes):
                         score = add_term(score, load(leaves, (leaf, v, at)), signal[v])
                     store(lanes, (at,), score)
+                if near is not None:
+                    abandoned[voxel] |= not _complete(near, voxel, order[leaf * LEAF :], lanes, best)
                 highest = lanes[0]
                 for at in range(1, LEAF):
                     highest = max(highest, lanes[at])
-                if margin and highest >= best - margin:
-                    least = max(highest, best) - margin
-                    for at in range(LEAF):
-                        if lanes[at] >= least and not _note_near(
-                            near, voxel, order[leaf * LEAF + at], lanes[at], least
-                        ):
-                            abandoned[voxel] = True
                 if highest >= best:
                     for at in range(LEAF):
                         if lanes[at] == highest and (highest > best or order[leaf * LEAF + at] < atom):
