@@ -36,7 +36,8 @@ def read_label_names(path: Path) -> dict[int, str]:
     for row in rows:
         if len(row) < 2 or not re.fullmatch(r"\d{1,10}(\.0*)?", row[0].strip()):
             raise InputError(f"{path}: {' '.join(row)[:60]!r} is no label's number and name")
-        if names.setdefault(int(float(row[0])), row[1].strip()) != row[1].strip():
+        name = " ".join(row[1].replace("\0", "").split())
+        if names.setdefault(int(float(row[0])), name) != name:
             raise InputError(f"{path} gives label {row[0]} two names")
     if not names:
         raise InputError(f"{path} names no label")

@@ -1,5 +1,6 @@
 """Each folder here was written by the release that brought in its format. Never regenerate one."""
 
+import json
 import shutil
 import tarfile
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 import zarr
 
+from hpcqmri.spec.pulse import load_pulse
 from tests.support import edit, map_bytes, read_map, read_tsv, refused, succeeds, tasks_run
 
 
@@ -98,3 +100,9 @@ def test_a_design_counts_as_done(samples):
     before = (samples / "design/out/scans.toml").read_text()
     assert "tasks" not in succeeds("design", samples / "design/design.toml", "--out", samples / "design/out").err
     assert (samples / "design/out/scans.toml").read_text() == before
+
+
+def test_a_pulse_design_still_says_what_it_found():
+    with tarfile.open(Path(__file__).with_name("2") / "samples.tar.xz") as archive:
+        stored = json.load(archive.extractfile("./pulse/out/pulse.json"))
+    assert load_pulse(stored["hpcqmri"]["file"]).goal.flip == 25
