@@ -17,6 +17,7 @@ OUTLIER, FEWEST = 3.5, 5  # in robust standard deviations (Iglewicz and Hoaglin)
 _LEAST_SPREAD = 0.01  # of the median: among near-identical subjects, a small difference is no outlier
 _LEAST_MISFIT_SPREAD = 0.1
 _LEAST_SHARE_SPREAD = 0.02
+_LEAST_MWF_SPREAD = 0.3  # points; a whole brain's median is small, and moves with its share of white matter
 IN_DOUBT = "share in doubt"
 
 
@@ -66,7 +67,7 @@ def standings(subjects: Iterable[tuple[str, Results]]) -> dict[str, Standing]:
     for name in dict.fromkeys(name for own in measures.values() for name in own):
         values = {prefix: own[name] for prefix, own in measures.items() if name in own}
         centre = np.median(list(values.values()))
-        least = {IN_DOUBT: _LEAST_SHARE_SPREAD, "rmse": _LEAST_MISFIT_SPREAD * centre}.get(
+        least = {IN_DOUBT: _LEAST_SHARE_SPREAD, "mwf": _LEAST_MWF_SPREAD, "rmse": _LEAST_MISFIT_SPREAD * centre}.get(
             name, _LEAST_SPREAD * abs(centre)
         )
         spread = max(1.4826 * np.median(np.abs(np.array(list(values.values())) - centre)), least)

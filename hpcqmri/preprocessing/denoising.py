@@ -14,7 +14,7 @@ from hpcqmri.compiled.jit import kernel
 RADIUS = 3  # voxels
 PLANE_RADIUS = 5  # in a single slice, which has fewer neighbours
 HALO = RADIUS + 1  # slices that a voxel's result depends on
-LEAST_LEFT = 0.1  # of the noise, where all neighbours are alike
+USUALLY_LEFT = 0.15  # of the noise, away from borders
 # Neighbours that look alike still differ. On simulated heads under four protocols, the error of a long average was
 # this many times its noise.
 _UNLIKE = 1.7

@@ -27,9 +27,7 @@ def _plan_without_images(job: Job) -> tuple[Any, Plan]:
     known = {name: np.array([problem.model.parameters[name].span.centre]) for name in problem.known}
     signal = problem.signal({name: prior.centre for name, prior in problem.free.items()} | known)
     sample = Batch(signal.T, known, noise_by_volume(job.tables.input.noise, problem.model), np.zeros(1))
-    return estimator, estimator.plan(
-        as_if_denoised(sample[[0, 0, 0]]) if job.tables.preprocess.denoise else sample, known
-    )
+    return estimator, estimator.plan(as_if_denoised(sample) if job.tables.preprocess.denoise else sample, known)
 
 
 def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:

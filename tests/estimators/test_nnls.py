@@ -99,10 +99,17 @@ def test_matches_decaes(public_data, name, rule, tolerance):
 
 @pytest.mark.parametrize("snr", [100, 500])
 def test_the_uncertainty_is_the_spread_over_repeated_noise(snr):
-    scans = preset_tables("mese-nnls")["scans"]
+    scans = [MESE[0] | {"echoes": 32}]
     clean = two_lines(0.9, scans=scans)
     maps = hpcqmri.fit(tables("nnls") | {"scans": scans}, noisy(clean, clean[0] / snr, 1500), noise=clean[0] / snr)
     assert np.median(maps["sd_mwf"]) == pytest.approx(maps["mwf"].std(), rel=0.25)
+
+
+def test_no_myelin_is_not_taken_as_certain():
+    scans = [MESE[0] | {"echoes": 32}]
+    clean = reference.signal(scans, {"t1": 1, "t2": 0.09, "b1": 0.9})
+    maps = hpcqmri.fit(tables("nnls") | {"scans": scans}, noisy(clean, 0.004, 1000), noise=0.004)
+    assert 0.5 < np.median(maps["sd_mwf"][maps["mwf"] == 0]) / maps["mwf"].std() < 2.5
 
 
 def test_the_discrepancy_rule_and_the_extra_maps():

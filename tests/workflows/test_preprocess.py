@@ -10,7 +10,7 @@ import SimpleITK as sitk
 
 import hpcqmri
 from hpcqmri.preprocessing.denoising import denoise
-from tests.support import edit, map_bytes, noisy, read_map, read_tsv, refused, save, succeeds, write_toml
+from tests.support import QUICK_OPTIONS, edit, map_bytes, noisy, read_map, read_tsv, refused, save, succeeds, write_toml
 
 VFA = {
     "scans": [{"sequence": "spgr", "flip": [3, 10, 20], "tr": 0.015, "te": 0.003}],
@@ -121,6 +121,17 @@ def test_denoising_helps_and_shows_no_seam(tmp_path):
     assert spreads[0] < 0.6 * spreads[1]
     with pytest.raises(hpcqmri.InputError, match="preprocess"):
         hpcqmri.fit(job, np.ones((4, 3)), known={"b1": 1.0})
+
+
+def test_perk_uses_the_noise_that_is_left_and_keeps_both_its_models(tmp_path):
+    job = edit(simulated(tmp_path, noise=0.002, voxel_size=4), "estimator", method="perk", **QUICK_OPTIONS["perk"])
+    succeeds("map", job, "--out", tmp_path / "plain")
+    succeeds("map", edit(job, "preprocess", denoise="nonlocal"), "--out", tmp_path / "denoised")
+    spreads = [np.nanmedian(read_map(tmp_path / name, "desc-sd_T1map")) for name in ("denoised", "plain")]
+    assert spreads[0] < 0.7 * spreads[1]
+    succeeds("train", job, "--out", tmp_path / "model.npz")
+    succeeds("map", edit(job, "estimator", model="model.npz"), "--out", tmp_path / "saved")
+    assert map_bytes(tmp_path / "saved") == map_bytes(tmp_path / "denoised")
 
 
 def test_the_floor_is_removed_and_an_edge_is_kept():

@@ -17,6 +17,7 @@ from hpcqmri.estimators.nnls.solver import (
     back_solve,
     combine,
     dot,
+    extend_factor,
     forward_solve,
     project,
     refine,
@@ -33,6 +34,7 @@ _CURVE_STEP = 0.2
 _CURVE_POINTS = round((_HIGHEST - _LOWEST) / _CURVE_STEP) + 1
 _CURVE_REACH = 0.6  # in the logarithm of the misfit; a corner beyond it would be that of a spectrum that no longer fits
 _CHORD = 0.15  # on the L-curve; closer points measure the kinks where a line enters, not the corner
+_RECTIFIED = math.sqrt(0.5 - 1 / math.tau)  # the standard deviation of a unit Gaussian that is cut off at zero
 _DONE = -1.0
 _WALK = np.dtype(
     [(name, np.float64) for name in ("low", "high", "best", "least", "below", "above", "step", "count")], align=True
@@ -190,19 +192,23 @@ def _curve_step(misfit: float, work: Scratch, size: int, walk: Any, curve: Array
 
 
 @helper
-def _spread(penalty: float, work: Scratch, size: int, first_lines: int) -> float:
+def _spread(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, first_lines: int) -> float:
     """Of the share of the first lines, for a noise of 1, if the support stays as it is."""
     total = part = 1e-300
     for i in range(size):
         total += work.amplitudes[i]
         part += work.amplitudes[i] if work.support[i] < first_lines else 0.0
+    is_absent = part <= 1e-300 and size > 0
+    if is_absent:  # noise could still bring a line in, and never take one out
+        work.support[size] = first_lines // 2
+        size += extend_factor(bases, angle, penalty, work, size)
     for i in range(size):
         work.trial[i] = ((1.0 if work.support[i] < first_lines else 0.0) - part / total) / total
     variance = forward_solve(work.cholesky, work.trial, size)
     back_solve(work.cholesky, work.trial, size)
     for i in range(size):
         variance -= penalty * work.trial[i] * work.trial[i]
-    return math.sqrt(max(variance, 0.0))
+    return math.sqrt(max(variance, 0.0)) * (_RECTIFIED if is_absent else 1.0)
 
 
 @kernel
@@ -272,4 +278,4 @@ def fit_spectra(
         out.misfits[voxel] = math.sqrt(misfit / echoes) * scale
         out.weights[voxel] = math.sqrt(penalty)
         out.factors[voxel] = (misfit + 1e-300) / (least + 1e-300)
-        out.spreads[voxel] = _spread(penalty, work, size, first_lines) / scale
+        out.spreads[voxel] = _spread(bases, angle, penalty, work, size, first_lines) / scale

@@ -123,7 +123,7 @@ def back_solve(cholesky: Array, vector: Array, size: int) -> None:
 
 
 @helper
-def _extend_factor(bases: Bases, angle: int, penalty: float, work: Scratch, row: int) -> bool:
+def extend_factor(bases: Bases, angle: int, penalty: float, work: Scratch, row: int) -> bool:
     """False if the line at `row` of the support depends on those before it."""
     line, factor = work.support[row], work.cholesky
     for i in range(row):
@@ -181,7 +181,7 @@ def _settle(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, 
             _factor_afresh(bases, angle, penalty, work, size)
             factored = size
         while factored < size:
-            if _extend_factor(bases, angle, penalty, work, factored):
+            if extend_factor(bases, angle, penalty, work, factored):
                 factored += 1
             else:
                 size = _drop(work, factored, size)
@@ -221,7 +221,7 @@ def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) ->
             return size, dot(work.residual, work.residual, work.spare)
         work.support[size], work.amplitudes[size], work.gradient[best] = best, 0.0, 0.0
         # A line whose gradient is only rounding would enter at a negative amplitude; pass over it.
-        stale = _extend_factor(bases, angle, penalty, work, size) and work.forward[size] > 1e-12
+        stale = extend_factor(bases, angle, penalty, work, size) and work.forward[size] > 1e-12
         if stale:
             grown = size + 1
             # A penalty spreads each peak over many lines, which may as well enter together.

@@ -12,7 +12,7 @@ from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.difference import first_difference
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Batch, Estimator, Plan, in_blocks
-from hpcqmri.estimators.perk.regression import Regression
+from hpcqmri.estimators.perk.regression import Regression, norms
 from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, TRIAL_FEATURES, TRIAL_SAMPLES, Training
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import Parameter
@@ -22,6 +22,7 @@ from hpcqmri.steps import Prepared, Step
 from hpcqmri.version import __version__
 
 MODEL_FORMAT = 1
+_INSIDE = 1.3  # times a band's lower end
 _RESPONSE_DRAWS = 1000
 BAND = 4.0  # a model is trained for norms this far either side of its band's centre, and further if the image needs it
 
@@ -44,6 +45,13 @@ class PerkPlan(Plan):
     cover: dict[str, Prior]
     noise: list[float]
     raw: bool
+    quiet: Prior | None = None  # the brightness of denoised voxels: one model for both ranges would serve neither well
+
+    @property
+    def tiers(self) -> dict[str, "PerkPlan"]:
+        """One for each model, by the start of its arrays' names when saved."""
+        plain = self.replace(quiet=None)
+        return {"": plain} | ({"quiet_": plain.replace(brightness=self.quiet)} if self.quiet else {})
 
 
 class ModelHeader(Record):
@@ -97,7 +105,7 @@ class Perk(Estimator[PerkPlan]):
         tries = 0 if options.bandwidth else len(BANDWIDTHS)
         moments = 3e-11 * (options.samples * options.features**2 + tries * TRIAL_SAMPLES * TRIAL_FEATURES**2)
         drawn = 2 * options.samples + (tries + 5) * SHARD
-        return (
+        return len(plan.tiers) * (
             moments
             + drawn * (self.signal_seconds + 5e-9 * options.features)
             + 3e-10 * (options.features**3 + tries * TRIAL_FEATURES**3)
@@ -117,10 +125,7 @@ class Perk(Estimator[PerkPlan]):
         if isinstance(m0, Prior):
             brightness = replace(m0, **{key: getattr(m0, key) / unit for key in ("low", "high", "mean", "sd")})
         else:
-            brightness = _band(
-                np.linalg.norm(sample.signals, axis=1) / (unit * sample.noise_shares),
-                np.linalg.norm(sample.noise) / unit,
-            )
+            brightness = _band(np.linalg.norm(sample.signals, axis=1) / unit, np.linalg.norm(sample.noise) / unit)
         cover = {
             name: self._cover(self.problem.model.parameters[name], values) for name, values in sample.known.items()
         }
@@ -130,6 +135,7 @@ class Perk(Estimator[PerkPlan]):
             cover=cover,
             noise=(sample.noise / unit).round(6).tolist(),
             raw=self.options.inputs == "raw",
+            quiet=None if sample.noise_left is None else _quiet_band(sample),
         )
 
     def _cover(self, parameter: Parameter, values: Array) -> Prior:
@@ -156,14 +162,31 @@ class Perk(Estimator[PerkPlan]):
         return "perk-" + digest(plan.model_dump())
 
     def steps(self, plan: PerkPlan) -> list[Step]:
-        return [] if self.saved is not None else self.training(plan).steps(self.key(plan))
+        return [
+            step
+            for tier in plan.tiers.values()
+            if self.saved is None
+            for step in self.training(tier).steps(self.key(tier))
+        ]
 
-    def trained(self, plan: PerkPlan, prepared: Prepared) -> Arrays:
-        return self.saved if self.saved is not None else prepared(self.key(plan))
+    def trained(self, plan: PerkPlan, prepared: Prepared, tier: str = "") -> Arrays:
+        if self.saved is None:
+            return prepared(self.key(plan.tiers[tier]))
+        return {name.removeprefix(tier): values for name, values in self.saved.items() if name.startswith(tier)}
 
     def fit(self, batch: Batch, plan: PerkPlan, prepared: Prepared) -> Arrays:
+        if plan.quiet is None or batch.noise_left is None:
+            return self._fit_by(self.trained(plan, prepared), batch, plan)
+        is_quiet = norms(batch.signals.T) / (batch.noise.min() * batch.noise_left) > _INSIDE * plan.quiet.low
+        maps: Arrays = {}
+        for tier, chosen in zip(plan.tiers, (~is_quiet, is_quiet), strict=True):
+            if chosen.any():
+                for name, values in self._fit_by(self.trained(plan, prepared, tier), batch[chosen], plan).items():
+                    maps.setdefault(name, np.empty(len(batch), values.dtype))[chosen] = values
+        return maps
+
+    def _fit_by(self, model: Arrays, batch: Batch, plan: PerkPlan) -> Arrays:
         regression = self.regression(plan)
-        model = self.trained(plan, prepared)
         if plan.of_m0:  # a saved model that knows m0 in units of the full noise
             batch = replace(batch, noise_left=None)
         # A model takes the signal-to-noise ratio as an input, so it serves any noise that is left in a voxel.
@@ -211,7 +234,10 @@ class Perk(Estimator[PerkPlan]):
 
     def for_saving(self, plan: PerkPlan, prepared: Prepared) -> Arrays:
         header = ModelHeader(problem=self.problem.describe(), priors=self.problem.stated_tables(), plan=plan)
-        return self.trained(plan, prepared) | {"header": np.array(json.dumps(header.model_dump()))}
+        arrays = {
+            tier + name: values for tier in plan.tiers for name, values in self.trained(plan, prepared, tier).items()
+        }
+        return arrays | {"header": np.array(json.dumps(header.model_dump()))}
 
     def adopt(self, saved: Arrays, source: str) -> None:
         """Use a saved model in place of training, if it was trained for this very problem."""
@@ -224,8 +250,13 @@ class Perk(Estimator[PerkPlan]):
         self.saved = saved
 
 
-def _band(norms: Array, noise_floor: float) -> Prior:
-    lowest, median, highest = np.quantile(norms, [0.02, 0.5, 0.995])
+def _quiet_band(sample: Batch) -> Prior:
+    centre = 2.0 ** round(np.log2(np.median(norms(sample.signals.T) / sample.noise_shares) / sample.noise.min()))
+    return loguniform(centre / BAND, centre * BAND)
+
+
+def _band(lengths: Array, noise_floor: float) -> Prior:
+    lowest, median, highest = np.quantile(lengths, [0.02, 0.5, 0.995])
     centre = 2.0 ** round(np.log2(median))
     low, high = centre / BAND, centre * BAND
     while low > lowest and low / BAND > 3 * noise_floor:

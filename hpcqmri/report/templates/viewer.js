@@ -3,15 +3,21 @@
   const data = JSON.parse(document.getElementById("volumes").textContent);
   const part = name => document.getElementById(`viewer-${name}`);
   const [choice, low, high, outlines, greying] = ["map", "low", "high", "outlines", "doubt"].map(part);
-  const bytes = text => Uint8Array.from(atob(text), letter => letter.charCodeAt(0));
   const strides = [1, data.shape[0], data.shape[0] * data.shape[1]];
   const cursor = [...data.centre];
+
+  function bytes(text) {
+    const letters = atob(text), result = new Uint8Array(letters.length);
+    for (let i = 0; i < result.length; i++) result[i] = letters.charCodeAt(i);
+    return result;
+  }
 
   async function unpack(text) {
     const stream = new Blob([bytes(text)]).stream().pipeThrough(new DecompressionStream("deflate"));
     const planes = new Uint8Array(await new Response(stream).arrayBuffer());
-    const count = planes.length / 2;
-    return Uint16Array.from({length: count}, (_, i) => planes[i] | planes[count + i] << 8);
+    const count = planes.length / 2, values = new Uint16Array(count);
+    for (let i = 0; i < count; i++) values[i] = planes[i] | planes[count + i] << 8;
+    return values;
   }
 
   function fromHalf(bits) {

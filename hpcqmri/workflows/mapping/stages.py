@@ -9,7 +9,7 @@ from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Batch, Estimator
 from hpcqmri.estimators.screening import Conditions, is_usable, screen, usable_values
-from hpcqmri.preprocessing.denoising import LEAST_LEFT
+from hpcqmri.preprocessing.denoising import USUALLY_LEFT
 from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.workflows.mapping.alignment import aligned_here
@@ -62,8 +62,8 @@ def take_sample(survey: Survey) -> None:
 
 
 def as_if_denoised(sample: Batch) -> Batch:
-    """To plan for anything from all of the noise to the least that can be left."""
-    return replace(sample, noise_left=np.resize([1.0, 2 * LEAST_LEFT, LEAST_LEFT], len(sample)))
+    """To plan for the noise that is usually left."""
+    return replace(sample, noise_left=np.full(len(sample), USUALLY_LEFT))
 
 
 def make_plan(survey: Survey) -> None:
