@@ -22,6 +22,7 @@ from hpcqmri.estimators.nnls.solver import (
     project,
     refine,
     solve,
+    widen,
 )
 
 NONE, FIXED, CHI2, DISCREPANCY, GCV, LCURVE = range(6)
@@ -107,7 +108,7 @@ def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size
     growth = _growth(work, size)
     if walk.count == 0:
         walk.low, walk.high = 0.0, np.inf
-        return 3 * math.sqrt(wanted / growth)
+        return 2 * math.sqrt(wanted / growth)
     if abs(rise - wanted) < _CHI2_TOLERANCE * wanted or walk.high < walk.low * (1 + 1e-6):
         return _DONE
     if rise > wanted:
@@ -267,6 +268,8 @@ def fit_spectra(
                 proposed, last = setting * setting if rule == FIXED else _DONE, True
             if proposed == _DONE:
                 break
+            if CHI2 <= rule <= DISCREPANCY and state.count == 0:
+                size = widen(bases.gram.shape[1], work, size)
             penalty = proposed
             state.count += 1
         refine(bases, angle, penalty, work, size)

@@ -15,8 +15,9 @@ from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, padded, store, tr
 
 _GRADIENT_TOLERANCE = 2e-14  # the signal is scaled to a largest value of 1
 _WELL_POSED = 1e-7  # a penalty
-_COMPANION = 0.2  # of the steepest gradient
+_COMPANION = 0.6  # of the steepest gradient
 _MOST_AT_ONCE = 6
+_SPREAD = 2  # lines
 _DEPENDENT = 1e-14  # a squared pivot this small, relative to its column's, is rounding
 
 
@@ -198,7 +199,28 @@ def _settle(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, 
             work.amplitudes[i] = max(work.amplitudes[i] + step * (work.trial[i] - work.amplitudes[i]), 0.0)
         if blocking < 0:
             return size
-        size, factored = _drop(work, blocking, size), blocking
+        if step > 0:
+            size, factored = _drop(work, blocking, size), blocking
+            continue
+        for back in range(blocking + 1):  # lines that entered together, and are all unwanted, leave together
+            if work.trial[blocking - back] <= 0 and work.amplitudes[blocking - back] == 0:
+                size, factored = _drop(work, blocking - back, size), blocking - back
+
+
+@helper
+def widen(lines: int, work: Scratch, size: int) -> int:
+    """Offer each line's neighbours, as a penalty will spread it over them."""
+    for line in range(lines):
+        work.gradient[line] = 0.0
+    for i in range(size):
+        work.gradient[work.support[i]] = 1.0
+    for i in range(size):
+        centre = int64(work.support[i])
+        for line in range(max(centre - _SPREAD, 0), min(centre + _SPREAD + 1, lines)):
+            if not work.gradient[line]:
+                work.support[size], work.amplitudes[size], work.gradient[line] = line, 0.0, 1.0
+                size += 1
+    return size
 
 
 @helper
