@@ -44,6 +44,7 @@ def test_init_and_demo_work_from_a_read_only_install(source, tmp_path):
     assert set(installed.rglob("*")) == files
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 13), reason="the oldest libraries have no wheels for this Python")
 def test_the_oldest_libraries_that_are_allowed_work(tmp_path):
     python = tmp_path / "env/bin/python"
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)

@@ -78,10 +78,13 @@ def write_regions(dataset: Dataset) -> None:
     raw = raw_dataset(dataset.root)
     participants = _participants(raw / "participants.tsv") if raw and (raw / "participants.tsv").exists() else {}
     theirs = list(dict.fromkeys(name for cells in participants.values() for name in cells))
-    if next(_rows(dataset, participants), None) is None:
-        for path in (table, meanings) if "voxels_left_out" in (read_own_json(meanings) or {}) else ():
-            path.unlink(missing_ok=True)
+    if any(map(Path.exists, (table, meanings))) and not COLUMNS.keys() <= (read_own_json(meanings) or {}).keys():
+        log.warning("Warning: %s or its .json is not hpcqmri's, so it was left as it is.", table)
         return
-    write_tsv(table, _rows(dataset, participants), [*COLUMNS, *theirs])
+    if next(_rows(dataset, participants), None) is None:
+        table.unlink(missing_ok=True)
+        meanings.unlink(missing_ok=True)
+        return
     descriptions = COLUMNS | dict.fromkeys(theirs, "From the dataset's participants.tsv.")
     write_json(meanings, {name: {"Description": text} for name, text in descriptions.items()})
+    write_tsv(table, _rows(dataset, participants), [*COLUMNS, *theirs])  # last, as the other marks both as ours

@@ -9,7 +9,6 @@ from hpcqmri.io.opening import open_image
 from hpcqmri.io.text import read_toml
 from hpcqmri.presets import preset
 from hpcqmri.spec.job import load_job
-from hpcqmri.studies.speed.measuring import timings
 from hpcqmri.studies.study import Study, Tables
 from hpcqmri.workflows.mapping.run import run_job
 from hpcqmri.workflows.simulate.files import TRUTH
@@ -23,9 +22,6 @@ class Maps:
     def __getitem__(self, label: str) -> Array:
         (path,) = self.folder.glob(f"sub-01/*/sub-01_{label}.nii.gz")
         return open_image(path).read()[..., 0]
-
-    def task_seconds(self, stage: str) -> float:
-        return timings(self.folder)["stages"][stage]["task_seconds"]
 
 
 @dataclass(frozen=True)
