@@ -6,10 +6,10 @@ import numpy as np
 from scipy import ndimage
 
 from hpcqmri.arrays import Array
+from hpcqmri.physics.parameters import PLAUSIBLE_B1
 
 GAMMA = 2 * np.pi * 4257.7478  # rad/s/G, for protons
 _NEGATIVE_ROOM = 0.1 * np.pi  # a Bloch-Siegert phase is positive but for noise, so most of the circle goes to that side
-_MOST_PLAUSIBLE_B1 = 1.7
 _FWHM = 2.3548  # in standard deviations
 _MOST_UNWRAPPED = 2_000_000  # voxels
 _UNWRAPPED_ABOVE = 0.01  # of the brightest product, so a tenth of the brightest signal
@@ -106,7 +106,7 @@ def largest_transmit_ratio(nominal_phase: float) -> float:
 def wrapped_share(ratios: Array, nominal_phase: float) -> float:
     """The share of readings that would be nearer to nominal, and plausible, with one more turn of phase."""
     alias = np.sqrt(ratios**2 + np.pi / nominal_phase)
-    return float(np.mean((alias - 1 < 1 - ratios) & (alias < _MOST_PLAUSIBLE_B1)))
+    return float(np.mean((alias - 1 < 1 - ratios) & (alias < PLAUSIBLE_B1[1])))
 
 
 def pulse_shape(name: str, samples: int = 2000) -> Array:

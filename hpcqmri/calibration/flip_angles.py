@@ -8,11 +8,11 @@ from pydantic import model_validator
 
 from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
+from hpcqmri.physics.parameters import PLAUSIBLE_B1
 from hpcqmri.schema import Positive, Table
 
 Method = Literal["afi", "dam", "tfl"]
 _TYPICAL_T1 = 1.2  # s; AFI depends on it so little that any tissue's will do
-_PLAUSIBLE = (0.4, 1.7)  # for the median
 
 
 class FlipScan(Table):
@@ -53,7 +53,7 @@ class FlipScan(Table):
         product = (weight / weight.max() * np.exp(0.5j * angle)).astype(np.complex64)
         strong = fields.strong_voxels(product)
         b1 = fields.phase_of(product, fwhm, spacing) * np.float32(2 / np.radians(self.flip))
-        if not _PLAUSIBLE[0] <= (median := float(np.median(b1[strong]))) <= _PLAUSIBLE[1]:
+        if not PLAUSIBLE_B1[0] <= (median := float(np.median(b1[strong]))) <= PLAUSIBLE_B1[1]:
             raise InputError(
                 f"{name} gives a median B1 of {median:.2f} of nominal, by method '{self.method}' at {self.flip:g}°."
                 " Check the method, the flip angle, the repetition times and the order of the images"

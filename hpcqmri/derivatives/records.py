@@ -87,6 +87,11 @@ class Results(Record):
     provenance: dict[str, Any]  # the keys that all its sidecars share
 
     @property
+    def rounding_misfit(self) -> float:
+        """A misfit below this is that of an exact fit."""
+        return 1e-3 * max(self.noise)
+
+    @property
     def all_warnings(self) -> list[str]:
         return [*self.warnings, *self.label_warnings]
 

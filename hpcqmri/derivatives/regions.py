@@ -12,6 +12,7 @@ from hpcqmri.derivatives.summary import finished
 from hpcqmri.errors import InputError
 from hpcqmri.io.files import read_own_json, write_json, write_tsv
 from hpcqmri.io.text import read_text
+from hpcqmri.spec.subjects import participant_of
 
 log = logging.getLogger("hpcqmri")
 COLUMNS = {
@@ -49,7 +50,7 @@ def _participants(path: Path) -> dict[str, dict[str, Any]]:
 
 def _rows(dataset: Dataset, participants: dict[str, dict[str, Any]]) -> Iterator[dict[str, Any]]:
     for prefix, results in finished(dataset):
-        subject = prefix.partition("_")[0]
+        subject = participant_of(prefix)
         for found in results.maps:
             for atlas, regions in found.by_atlas.items():
                 for label, own in regions.items():

@@ -36,7 +36,7 @@ def _measures(results: Results) -> dict[str, float]:
     medians = {found.row: found.median for found in results.maps if found.median is not None}
     measures = {found.row: medians[found.row] for found in results.maps if found.is_estimate and found.row in medians}
     m0 = measures.pop("m0", None)
-    if m0 and medians.get("rmse", 0) > 1e-3 * max(results.noise):
+    if m0 and medians.get("rmse", 0) > results.rounding_misfit:
         measures["rmse"] = medians["rmse"] / m0
     return measures | {IN_DOUBT: 1 - results.status["fitted"] / results.voxels}
 

@@ -12,7 +12,7 @@ from hpcqmri.derivatives.standing import Standing
 from hpcqmri.io import bids
 from hpcqmri.io.files import write_tsv
 from hpcqmri.io.paths import by_number
-from hpcqmri.spec.subjects import Name
+from hpcqmri.spec.subjects import Name, participant_of
 
 
 class State(StrEnum):
@@ -40,7 +40,7 @@ def _labels(dataset: Dataset, run: RunRecord) -> dict[str, str]:
     everyone = run.everyone
     if raw := raw_dataset(dataset.root):
         everyone = {Name(label).prefix: label for label in bids.subject_labels(raw)}
-    met = {prefix.partition("_")[0] for prefix in run.subjects}
+    met = {participant_of(prefix) for prefix in run.subjects}
     return run.subjects | {prefix: label for prefix, label in everyone.items() if prefix not in met}
 
 
@@ -61,7 +61,7 @@ def finished(dataset: Dataset) -> Iterator[tuple[str, Results]]:
 
 def _summary_row(entry: SubjectState, standing: Standing) -> dict[str, Any]:
     row: dict[str, Any] = {
-        "participant_id": entry.prefix.partition("_")[0],
+        "participant_id": participant_of(entry.prefix),
         "series": entry.prefix,
         "label": entry.label,
         "state": entry.state,

@@ -8,9 +8,10 @@ import numpy as np
 
 from hpcqmri.calibration.flip_angles import FlipScan, Method
 from hpcqmri.errors import InputError
-from hpcqmri.io.image import ArrayImage, require_same_grid
+from hpcqmri.io.image import ArrayImage
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.sidecar import Sidecar
+from hpcqmri.io.stack import Arrangement, Stack
 
 METHODS: dict[str, Method] = {"TB1AFI": "afi", "TB1DAM": "dam", "TB1TFL": "tfl"}  # by BIDS suffix
 AUTOMATIC_SMOOTHING = 8.0  # mm; the transmit field varies over several centimetres
@@ -26,16 +27,12 @@ class FlipFiles:
 
     def transmit_map(self, fwhm: float) -> ArrayImage:
         """As a ratio to nominal."""
-        images = [open_image(path) for path in self.paths]
-        grid = require_same_grid(images)
+        stack = Stack(list(map(str, self.paths)), Arrangement())
+        grid = stack.grid
         if grid.size > _MOST_VOXELS:
             raise InputError(f"{self.paths[0]} has over {_MOST_VOXELS:,} voxels. Downsample it: B1 is smooth")
-        volumes = []
-        for image in images:
-            flat = np.empty((image.volumes, grid.size), np.float32)
-            for volume, start, stored in image.stored_pieces(image.volumes):
-                flat[volume, start : start + len(stored)] = image.magnitude(stored)
-            volumes += [np.nan_to_num(row, posinf=0, neginf=0).reshape(grid.shape, order="F") for row in flat]
+        everything = range(sum(image.volumes for image in stack.images))
+        volumes = [np.nan_to_num(values, posinf=0, neginf=0) for _, values in stack.volumes(everything)]
         if len(volumes) != 2 and self.scan.method != "tfl":
             raise InputError(f"method '{self.scan.method}' takes two volumes, and {self.paths[0]} gives {len(volumes)}")
         if len(volumes) == 2 and np.array_equal(volumes[0], volumes[1]):

@@ -10,7 +10,7 @@ from hpcqmri.arrays import Array
 from hpcqmri.calibration.flip_angles import FlipScan
 from hpcqmri.errors import InputError
 from hpcqmri.io.sidecar import Sidecar
-from hpcqmri.physics.parameters import Parameter
+from hpcqmri.physics.parameters import PLAUSIBLE_B1, Parameter
 from hpcqmri.remarks import Remarks
 
 _RATIOS = {"ratio": 1.0, "fraction": 1.0, "percent": 0.01, "%": 0.01, "permille": 0.001}
@@ -21,7 +21,6 @@ UNITS = {
     "Hz": {"hz": 1.0, "rad/s": 1 / (2 * np.pi)},
 }
 DEGREES = "degrees"
-_PLAUSIBLE_B1 = (0.4, 1.7)
 _UNSTATED_PERCENT = (65.0, 150.0)  # a map of a 60° pulse in degrees must not pass
 
 
@@ -105,7 +104,7 @@ def _b1_remedy(median: float) -> str:
 
 
 def _is_plausible_b1(median: float) -> bool:
-    return _PLAUSIBLE_B1[0] <= median <= _PLAUSIBLE_B1[1]
+    return PLAUSIBLE_B1[0] <= median <= PLAUSIBLE_B1[1]
 
 
 def _factor(known: KnownMap, parameter: Parameter) -> float:
@@ -126,7 +125,7 @@ def _resolved_b1(known: KnownMap, parameter: Parameter, median: float, remarks: 
     if known.hinted_unit and plausible([hinted := KnownMap(known.path, known.hinted_unit)]):
         return hinted
     usual = KnownMap(known.path, "percent" if _UNSTATED_PERCENT[0] <= median <= _UNSTATED_PERCENT[1] else "ratio")
-    options = plausible([usual, *angles(known.hinted_flip if median > _PLAUSIBLE_B1[1] else None)])
+    options = plausible([usual, *angles(known.hinted_flip if median > PLAUSIBLE_B1[1] else None)])
 
     def from_nominal(option: KnownMap) -> float:
         return abs(median * _factor(option, parameter) - 1)
@@ -161,7 +160,7 @@ def in_model_units(values: Array, known: KnownMap, parameter: Parameter, remarks
         known = _resolved_b1(known, parameter, median, remarks)
     unit = known.unit or parameter.unit
     factor = _factor(known, parameter)
-    low, high = _PLAUSIBLE_B1 if is_b1 else parameter.valid
+    low, high = PLAUSIBLE_B1 if is_b1 else parameter.valid
     if not low <= median * factor <= high:
         raise InputError(
             f"{known.path} has a median of {median:.4g} inside the mask, which is no plausible {parameter.name} in "

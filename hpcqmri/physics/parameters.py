@@ -60,6 +60,7 @@ def fraction(name: str, title: str, default: Prior) -> Parameter:
 
 M0 = Parameter("m0", "arbitrary", "Equilibrium magnetisation", valid=(0.0, math.inf))
 B1 = Parameter("b1", "ratio", "Transmit field", 1.0, (0.05, 3.0), typical=loguniform(0.72, 1.3))
+PLAUSIBLE_B1 = (0.4, 1.7)  # for a measured map
 B0 = Parameter("b0", "Hz", "Off-resonance", 0.0, (-5000.0, 5000.0), typical=uniform(-50.0, 50.0))
 # The standard fit of a + b exp(-TI / T1) leaves b free (Barral 2010), as it also takes up magnetisation transfer.
 INVERSION = Parameter(

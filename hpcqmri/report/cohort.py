@@ -62,7 +62,7 @@ def _row(dataset: Dataset, entry: SubjectState, standing: Standing, columns: dic
     row.remarks += [*standing.remarks, *results.all_warnings]
     row.first_map = results.maps[0].replace(regions={}, atlases={})
     for found in results.maps:
-        if found.row.startswith("sd_") or (found.row == "rmse" and (found.median or 0) < 1e-3 * max(results.noise)):
+        if found.row.startswith("sd_") or (found.row == "rmse" and (found.median or 0) < results.rounding_misfit):
             continue
         scale = scale_of(found)
         parts = {"": found.median}

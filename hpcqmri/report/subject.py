@@ -52,7 +52,7 @@ class Panel:
 
 
 def _is_rounding(entry: MapSummary, results: Results) -> bool:
-    return entry.row == "rmse" and entry.median is not None and entry.median < 1e-3 * max(results.noise)
+    return entry.row == "rmse" and entry.median is not None and entry.median < results.rounding_misfit
 
 
 def _panel(entry: MapSummary, volume: Array, doubted: Array, affine: Array, results: Results) -> Panel:

@@ -38,6 +38,11 @@ class Name:
         return "/".join(part for part in self.prefix.split("_") if part.startswith(("sub-", "ses-")))
 
 
+def participant_of(prefix: str) -> str:
+    """The "sub-01" of "sub-01_ses-2"."""
+    return prefix.partition("_")[0]
+
+
 @dataclass(frozen=True)
 class Subject:
     name: Name
@@ -67,6 +72,10 @@ class Subject:
     def moving_scans(self) -> list[list[int]]:
         """The volumes of each scan that is registered to the first."""
         return self.estimator.problem.model.acquisitions[1:] if self.recipe.registers else []
+
+    @property
+    def may_have_moved(self) -> bool:
+        return not self.recipe.registers and len(self.estimator.problem.model.acquisitions) > 1
 
     @property
     def files(self) -> dict[str, Path]:
@@ -119,6 +128,9 @@ class Cohort:
     def participants(self) -> set[str]:
         """Those that were asked for, as "sub-01"."""
         return {Name(name.label).prefix for name in (*(subject.name for subject in self.subjects), *self.refused)}
+
+    def asks_for(self, prefix: str) -> bool:
+        return participant_of(prefix) in self.participants
 
 
 def _alphanumeric(text: str) -> str:

@@ -22,6 +22,7 @@ from hpcqmri.io.store import open_maps
 from hpcqmri.remarks import Remarks, listed
 from hpcqmri.report.agreement import Pair, pair_of, write_agreement_page
 from hpcqmri.spec.job import LABELS
+from hpcqmri.spec.subjects import participant_of
 from hpcqmri.workflows.simulate.files import TRUTH
 
 _MARK = ".hpcqmri-compare"
@@ -135,7 +136,7 @@ def _compare_subject(
         if len(pairs) < _MOST_PICTURED and np.isfinite(first - second).any():
             pairs.append(pair_of(prefix, summary, first, second, grid, results))
         values = np.array([first.T.ravel()[voxels], second.T.ravel()[voxels]])
-        own = {"participant_id": prefix.partition("_")[0], "series": prefix, "map": summary.label, "unit": summary.unit}
+        own = {"participant_id": participant_of(prefix), "series": prefix, "map": summary.label, "unit": summary.unit}
         for region, places in regions:
             some = values[:, places]
             yield own | region | agreement(*some[:, np.isfinite(some).all(axis=0)])

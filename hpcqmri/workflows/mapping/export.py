@@ -191,7 +191,6 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, places: Plac
     voxels = exporter.voxels
     counts = statistics.count_status(status)
     model = estimator.problem.model
-    may_have_moved = not subject.recipe.registers and len(model.acquisitions) > 1
     return Results(
         voxels=len(voxels),
         status=counts,
@@ -200,7 +199,7 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, places: Plac
         noise=ingested.noise,
         noise_source=ingested.noise_source,
         notes=[*estimator.problem.notes, *ingested.notes],
-        warnings=[*ingested.warnings, *statistics.status_warnings(counts, unfitted, may_have_moved)],
+        warnings=[*ingested.warnings, *statistics.status_warnings(counts, unfitted, subject.may_have_moved)],
         label_warnings=exporter.remarks.warnings,
         region_names={name: regions.names for name, regions in exporter.atlases.items()},
         motion=ingested.motion,

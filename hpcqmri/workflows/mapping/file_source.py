@@ -45,7 +45,7 @@ class FileSource:
         self.denoises = subject.recipe.denoises
         self.grid = self.stack.grid
         self.model = subject.estimator.problem.model
-        self.may_have_moved = not alignment and len(self.model.acquisitions) > 1
+        self.may_have_moved = subject.may_have_moved
         self.make_sink = make_sink
         self.field_strength = subject.field_strength
         self.units: dict[str, dict[str, Any]] = {}  # that the known maps turned out to have

@@ -18,7 +18,7 @@ from hpcqmri.runtime import lock
 from hpcqmri.runtime.session import STATE, Session, runs_folder, turn
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
-from hpcqmri.spec.subjects import Cohort
+from hpcqmri.spec.subjects import Cohort, participant_of
 from hpcqmri.workflows.mapping.resume import Agenda, check_job, make_agenda
 
 log = logging.getLogger("hpcqmri")
@@ -53,7 +53,7 @@ def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool) -> Agenda
     for prefix, inputs in agenda.moved.items():
         dataset.write_record(prefix, dataset.require_record(prefix).replace(inputs=inputs))
     lost = [
-        prefix for prefix in run.subjects if prefix.partition("_")[0] not in run.everyone and prefix not in run.errors
+        prefix for prefix in run.subjects if participant_of(prefix) not in run.everyone and prefix not in run.errors
     ]
     if lost and not cohort.single:
         log.warning("Warning: the job's input no longer has %s; their results are kept.", listed(lost))
@@ -67,13 +67,12 @@ def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> Run
     if old is None or (not started and not busy and recipe.difference_from(old.job)):
         old = RunRecord(job=recipe)
 
-    def is_another_runs(prefix: str) -> bool:
-        return prefix.partition("_")[0] not in cohort.participants
-
     # A refused subject is listed under its label alone if it had no series to name; this run supersedes that.
-    subjects = {prefix: label for prefix, label in old.subjects.items() if is_another_runs(prefix) or prefix in started}
+    subjects = {
+        prefix: label for prefix, label in old.subjects.items() if not cohort.asks_for(prefix) or prefix in started
+    }
     subjects |= {name.prefix: name.label for name in (*(subject.name for subject in cohort.subjects), *cohort.refused)}
-    errors = {prefix: cause for prefix, cause in old.errors.items() if is_another_runs(prefix)}
+    errors = {prefix: cause for prefix, cause in old.errors.items() if not cohort.asks_for(prefix)}
     errors |= {name.prefix: cause for name, cause in cohort.refused.items()}
     everyone = {name.prefix: name.label for name in cohort.everyone}
     return RunRecord(job=recipe, subjects=subjects, errors=errors, everyone=everyone)

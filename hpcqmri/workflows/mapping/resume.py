@@ -44,10 +44,6 @@ def refuse_foreign_files(dataset: Dataset) -> None:
         raise InputError(f"{dataset.root} holds a {found[0]} that hpcqmri didn't write. Choose another output folder")
 
 
-def _is_named(prefix: str, cohort: Cohort) -> bool:
-    return prefix.partition("_")[0] in cohort.participants
-
-
 def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy: Sequence[str] = ()) -> None:
     """Refuse a changed job unless it replaces every result in the folder. Other runs are mapping `busy` subjects."""
     refuse_foreign_files(dataset)
@@ -61,7 +57,7 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
     if not (difference := now.difference_from(before)):
         return
     problem = f"{dataset.root} holds results of a different job: {difference}. Choose another folder with --out"
-    if others := [prefix for prefix in dict.fromkeys([*started, *busy]) if not _is_named(prefix, cohort)]:
+    if others := [prefix for prefix in dict.fromkeys([*started, *busy]) if not cohort.asks_for(prefix)]:
         raise InputError(
             f"{problem}: --overwrite would not replace those of {listed(others)}, which this run leaves out"
         )
@@ -72,7 +68,7 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
 def make_agenda(dataset: Dataset, cohort: Cohort, overwrite: bool) -> Agenda:
     """Without `overwrite`, any change that needs a refit is an error."""
     if overwrite:
-        return Agenda([prefix for prefix in dataset.started() if _is_named(prefix, cohort)], list(cohort.subjects))
+        return Agenda([prefix for prefix in dataset.started() if cohort.asks_for(prefix)], list(cohort.subjects))
     agenda = Agenda()
     for subject in cohort.subjects:
         record = dataset.record(subject.name.prefix)
