@@ -14,6 +14,6 @@ def own_folder(name: str) -> Path | None:
         with contextlib.suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             if root.stat().st_uid == os.getuid() and os.access(root, os.W_OK):
-                (root / name).mkdir(exist_ok=True)
+                (root / name).mkdir(parents=True, exist_ok=True)
                 return root / name
     return None

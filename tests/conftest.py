@@ -1,8 +1,11 @@
-import functools
 import os
 from pathlib import Path
 
 import pytest
+
+from hpcqmri.user_cache import own_folder
+
+KERNELS = own_folder("kernels")
 
 
 @pytest.fixture(scope="session")
@@ -13,7 +16,14 @@ def public_data():
     return Path(folder)
 
 
-@pytest.fixture(autouse=True)
-def _no_models_of_other_tests(tmp_path_factory, monkeypatch):
-    folder = functools.cache(lambda _: tmp_path_factory.mktemp("models"))
-    monkeypatch.setattr("hpcqmri.runtime.keepsakes.own_folder", folder)
+def _cache_without_models(tmp_path_factory):
+    """Named in the environment, which the commands and workers that a test starts inherit. Kernels stay shared."""
+    cache = tmp_path_factory.mktemp("cache")
+    (cache / "kernels").symlink_to(KERNELS)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("HPCQMRI_CACHE", str(cache))
+        yield
+
+
+_no_models_of_the_user = pytest.fixture(_cache_without_models, scope="session", autouse=True)
+_no_models_of_other_tests = pytest.fixture(_cache_without_models, autouse=True)

@@ -109,7 +109,7 @@ def _cache_folder(package: Path) -> Path | None:
     top = package.parent if package.name == "sequences" else package
     sources = sorted({*top.glob("*.py"), *top.glob("sequences/*.py"), *shared.glob("*.py")})
     name = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
-    return own_folder(name)
+    return own_folder(f"kernels/{name}")
 
 
 class _CompileNotice(event.Listener):

@@ -26,6 +26,6 @@ def test_a_damaged_entry_is_replaced(tmp_path):
         )
 
     compiles()
-    for entry in tmp_path.glob("*/hpcqmri.*"):
+    for entry in tmp_path.glob("kernels/*/hpcqmri.*"):
         entry.write_bytes(entry.read_bytes()[:100])
     assert [compiles(), compiles()] == [True, False]

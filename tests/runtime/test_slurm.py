@@ -16,7 +16,6 @@ import pytest
 from distributed import Client, Security
 
 import hpcqmri
-from hpcqmri.user_cache import own_folder
 from tests.support import edit, images, make_job, map_bytes, preset_tables, ramp, save, write_toml
 
 pytestmark = pytest.mark.slurm
@@ -48,7 +47,6 @@ def decay(t2):
 
 @pytest.fixture(autouse=True)
 def clean_queue(monkeypatch):
-    monkeypatch.setenv("HPCQMRI_CACHE", str(own_folder(".")))
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     yield
     left = queue()
