@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from hpcqmri.arrays import Array
 from hpcqmri.physics.parameters import PLAUSIBLE_B1
@@ -29,7 +29,7 @@ def _blurred_angle(product: Array, sigma: Array) -> Array:
     for part in (product.real, product.imag):
         total = np.zeros_like(scratch)
         for width, weight in _FILL:
-            ndimage.gaussian_filter(part, sigma * width, output=scratch, mode="constant", truncate=3.0)
+            scipy.ndimage.gaussian_filter(part, sigma * width, output=scratch, mode="constant", truncate=3.0)
             scratch *= weight
             total += scratch
         parts.append(total)
@@ -78,15 +78,15 @@ def unwrapped(phase: Array, weight: Array) -> Array:
     step = math.ceil((phase.size / _MOST_UNWRAPPED) ** (1 / 3))
     coarse = np.nan_to_num(phase[::step, ::step, ::step]).astype(float)
     size = weight[::step, ::step, ::step]
-    pieces, _ = ndimage.label(size >= _UNWRAPPED_ABOVE * np.quantile(size[size > 0], 0.99))
+    pieces, _ = scipy.ndimage.label(size >= _UNWRAPPED_ABOVE * np.quantile(size[size > 0], 0.99))
     inside = pieces > 0
     guide = np.squeeze(coarse)
     guide = unwrap_phase(np.ma.array(guide, mask=~np.squeeze(inside)) if guide.ndim > 1 else guide, rng=0)
     guide = np.ma.filled(guide, 0.0).reshape(coarse.shape)
     # Nothing ties one piece of the object to another.
-    medians = np.array(ndimage.median(guide, pieces, np.arange(pieces.max() + 1)))
+    medians = np.array(scipy.ndimage.median(guide, pieces, np.arange(pieces.max() + 1)))
     guide -= 2 * np.pi * np.round(np.nan_to_num(medians) / (2 * np.pi))[pieces]
-    nearest = ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
+    nearest = scipy.ndimage.distance_transform_edt(~inside, return_distances=False, return_indices=True)
     guide = guide[tuple(nearest)].astype(np.float32)
     guide = guide[np.ix_(*(np.arange(length) // step for length in phase.shape))]
     return phase + np.float32(2 * np.pi) * np.round((guide - phase) / np.float32(2 * np.pi))

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import numba
 from numba.core import event, serialize
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 from hpcqmri.user_cache import own_folder
 
@@ -73,6 +74,12 @@ class _Entries:
         pass
 
 
+def _load(cache: Any, signature: Any, context: Any) -> Any:
+    """Numba would first import all that it can compile, which takes longer than a light job's fit."""
+    rtsys.initialize(context)
+    return cache._load_overload(signature, context)
+
+
 def kernel(function: Function) -> Function:
     """Compile a function on first use, without the GIL, and cache it on disk."""
     dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
@@ -88,6 +95,7 @@ def kernel(function: Function) -> Function:
         numba.config.CACHE_DIR = users_setting
     entries = _Entries(folder, f"{function.__module__}.{function.__name__}")
     dispatcher._cache._cache_file = entries
+    dispatcher._cache.load_overload = functools.partial(_load, dispatcher._cache)
     compile_or_load = dispatcher.compile
 
     def one_process_at_a_time(signature: Any) -> Any:

@@ -13,6 +13,7 @@ from hpcqmri.arrays import Array
 from hpcqmri.derivatives.outputs import STATUS
 from hpcqmri.estimators.status import Status
 from hpcqmri.grid import Grid
+from hpcqmri.io.store import read_map
 
 _VIEWER_VALUES = 2_900_000  # in all its layers; each takes under three bytes of a page
 _THUMBNAIL = 64  # voxels across
@@ -36,13 +37,21 @@ def stride_for(grid: Grid, voxels: int, maps: int) -> int:
 
 def thinned(grid: Grid, voxels: Array, values: Array, stride: int, outside: float = np.nan) -> Array:
     """(x, y, z), from values at the sorted `voxels`."""
+    width, height, depth = grid.shape
+    planes = []
+    for start in range(0, width * height * depth, width * height * stride):
+        plane = np.full(width * height, outside, values.dtype)
+        first, stop = voxels.searchsorted(np.array([start, start + len(plane)], voxels.dtype))
+        plane[voxels[first:stop] - start] = values[first:stop]
+        planes.append(plane.reshape(height, width)[::stride, ::stride].copy())
+    return np.array(planes).T
+
+
+def shown_voxels(grid: Grid, stride: int) -> Array:
+    """(z, y, x): the numbers of those that `thinned` keeps."""
     width, height, _ = grid.shape
-    x, y, z = (np.arange(0, size, stride, dtype=voxels.dtype) for size in grid.shape)
-    wanted = ((z[:, None, None] * height + y[:, None]) * width + x).ravel()
-    places = voxels.searchsorted(wanted).clip(max=len(voxels) - 1)
-    return (
-        np.where(voxels[places] == wanted, values[places], outside).astype(values.dtype).reshape(len(z), len(y), -1).T
-    )
+    x, y, z = (np.arange(0, size, stride, dtype=np.int32) for size in grid.shape)
+    return (z[:, None, None] * height + y[:, None]) * width + x
 
 
 def thumbnail(grid: Grid, voxels: Array, values: Array, centre: list[int]) -> Array:
@@ -66,9 +75,9 @@ class Views:
 
     def counted(self, store: Any, status: Array | None = None) -> Array:
         """(x, y, z): the voxels whose values mean something."""
-        status = store[STATUS.label][...] if status is None else status
+        status = read_map(store, STATUS.label) if status is None else status
         if (bits := self.get(COUNTED)) is None:
-            no_myelin = store["MWFmap"][...] == 0 if "MWFmap" in store else False
+            no_myelin = read_map(store, "MWFmap") == 0 if "MWFmap" in store else False
             return np.isin(status, (Status.FITTED, Status.CLIPPED)) | ((status == Status.AT_BOUND) & no_myelin)
         counted = np.zeros(status.shape[::-1], bool)
         inside = status.T > 0

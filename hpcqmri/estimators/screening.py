@@ -28,15 +28,24 @@ class Conditions(Record):
         return signals >= np.array([ceiling or np.inf for ceiling in self.ceilings])
 
 
+def _status_of_signals(model: Model, signals: Array, signed: bool) -> Array:
+    status = np.full(len(signals), Status.FITTED, np.uint8)
+    if model.scans and not signed:
+        # Late echoes may round to zero; the first volume of a scan should not.
+        dark = (signals[:, model.leading_volumes] <= 0).mean(axis=1)
+        status[((dark > 0) & (not model.may_null)) | (signals < 0).any(axis=1)] = Status.SUSPECT_SIGNAL
+        status[dark >= 0.5] = Status.BAD_SIGNAL
+    status[~np.isfinite(signals).all(axis=1) | ~signals.any(axis=1)] = Status.BAD_SIGNAL
+    return status
+
+
 def screen(model: Model, batch: Batch, signed: bool = False) -> Array:
     """The status of each voxel before fitting."""
     status = np.full(len(batch), Status.FITTED, np.uint8)
-    if model.scans and not signed:
-        # Late echoes may round to zero; the first volume of a scan should not.
-        dark = (batch.signals[:, model.leading_volumes] <= 0).mean(axis=1)
-        status[((dark > 0) & (not model.may_null)) | (batch.signals < 0).any(axis=1)] = Status.SUSPECT_SIGNAL
-        status[dark >= 0.5] = Status.BAD_SIGNAL
-    status[~np.isfinite(batch.signals).all(axis=1) | ~batch.signals.any(axis=1)] = Status.BAD_SIGNAL
+    # Judging each short row is slow, and a row of positive numbers needs none.
+    is_odd = np.zeros(len(batch), bool)
+    is_odd[np.flatnonzero(~((batch.signals > 0) & (batch.signals < np.inf))) // batch.signals.shape[1]] = True
+    status[is_odd] = _status_of_signals(model, batch.signals[is_odd], signed)
     for name, values in batch.known.items():
         status[~usable_values(model, name, values) & (status != Status.BAD_SIGNAL)] = Status.BAD_KNOWN_MAP
     return status

@@ -1,7 +1,7 @@
 """Finding the object when no mask is given."""
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from hpcqmri.arrays import Array
 
@@ -41,10 +41,10 @@ def find_foreground(brightness: Array, shape: tuple[int, int, int]) -> Array:
     threshold = np.clip(4 * dark, 0.05 * bright, 0.4 * bright)
     parts = []
     for z, plane in enumerate(brightness.reshape(shape[::-1])):
-        islands, _ = ndimage.label(plane > threshold)
+        islands, _ = scipy.ndimage.label(plane > threshold)
         inside = (np.bincount(islands.ravel()) >= _SPECK)[islands] & (islands > 0)
         if (plane <= 0).any():  # dead voxels within the object stay in, to be marked in the status map
-            gaps, _ = ndimage.label(np.pad(~inside, 1, constant_values=True))
+            gaps, _ = scipy.ndimage.label(np.pad(~inside, 1, constant_values=True))
             inside |= (gaps[1:-1, 1:-1] > 1) & (plane <= 0)
         parts.append((z * plane.size + np.flatnonzero(inside)).astype(np.int32))
     return np.concatenate(parts)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import scipy
 
 from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
@@ -29,8 +30,6 @@ def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: b
             f"{image.path} has the shape {image.grid.shape} and the images have {grid.shape}, and one of them has no "
             "affine to resample by. Put it on the images' grid"
         )
-    from scipy import ndimage  # slow to import
-
     source = image.read()[..., 0]
     present = (np.isfinite(source) & ((source > 0) | (not positive))).astype(np.float32)
     source[present == 0] = 0
@@ -41,7 +40,7 @@ def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: b
             + transform[:3, 3:]
         )
         total, weight = (
-            ndimage.map_coordinates(part, places, order=int(smooth), mode="nearest") for part in (source, present)
+            scipy.ndimage.map_coordinates(part, places, order=int(smooth), mode="nearest") for part in (source, present)
         )
         inside = ((places > -0.501) & (places < np.array(source.shape)[:, None] - 0.499)).all(axis=0) & (weight >= 0.5)
         result[start : start + PIECE // 4] = np.where(inside, total / np.maximum(weight, 0.5), np.nan)

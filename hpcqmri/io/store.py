@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.codecs import Crc32cCodec, TransposeCodec, ZstdCodec
 
 from hpcqmri.arrays import Array
 from hpcqmri.grid import Grid
@@ -18,6 +18,7 @@ from hpcqmri.io.files import Damaged, await_file
 
 FORMAT = 1
 _FLAT_KEYS = {"name": "default", "separator": "."}  # no folder for each chunk
+_X_FASTEST = {"order": "F"}
 
 
 @dataclass(frozen=True)
@@ -122,20 +123,26 @@ def create_maps(path: Path, grid: Grid, attributes: dict[str, Any]) -> Any:
 
 
 def create_map(group: Any, name: str, grid: Grid, dtype: Any, attributes: dict[str, Any], lines: int = 0) -> Any:
-    """Axes (x, y, z), or with `lines` (x, y, z, t2)."""
+    """Axes (x, y, z), or with `lines` (x, y, z, t2). It is stored with x fastest, as NIfTI is, to spare a shuffle."""
     return group.create_array(
         name,
         shape=(*grid.shape, lines) if lines else grid.shape,
         chunks=(*grid.shape, 1) if lines else (*grid.shape[:2], slab_depth(grid)),
         dtype=dtype,
         fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
+        filters=[TransposeCodec(order=(3, 2, 1, 0) if lines else (2, 1, 0))],
         compressors=[ZstdCodec(level=1, checksum=True)],
         chunk_key_encoding=_FLAT_KEYS,
         dimension_names=("x", "y", "z", "t2")[: 4 if lines else 3],
         attributes={"affine": grid.affine.tolist(), **attributes},
-        config={"write_empty_chunks": True},
+        config=_X_FASTEST | {"write_empty_chunks": True},
     )
 
 
 def open_maps(path: Path) -> Any:
     return zarr.open_group(path, mode="r", zarr_format=3)
+
+
+def read_map(group: Any, name: str) -> Array:
+    """With x fastest in memory."""
+    return group[name].with_config(_X_FASTEST)[...]

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from hpcqmri.arrays import Array
 from hpcqmri.grid import Grid
@@ -98,7 +98,7 @@ def tissue_shares(grid: Grid, labels: Array, seed: int) -> Array:
     """(labels, voxels), with air first: of 27 places in each voxel near a border."""
     shares = (labels == np.arange(len(NAMES) + 1)[:, None]).astype(np.float32)
     volume = labels.reshape(grid.shape[::-1])
-    borders = np.flatnonzero(ndimage.maximum_filter(volume, 3) != ndimage.minimum_filter(volume, 3))
+    borders = np.flatnonzero(scipy.ndimage.maximum_filter(volume, 3) != scipy.ndimage.minimum_filter(volume, 3))
     offsets = np.array(list(itertools.product((-1 / 3, 0, 1 / 3), repeat=3))) @ grid.affine[:3, :3].T
     shares[:, borders] = 0
     for start in range(0, len(borders), _RUN):

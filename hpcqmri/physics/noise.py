@@ -1,7 +1,7 @@
 """Noise in magnitude images. `sd` is that of the real part, and of the imaginary part."""
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
 from hpcqmri.arrays import Array
 
@@ -22,7 +22,7 @@ def from_residuals(residuals: Array, fitted: Array, unknowns: Array) -> float:
         if spare.mean() < 0.5 and sd:
             break
         squares = (residuals**2 * bright).sum(axis=1)
-        sd = float(np.sqrt(np.median(squares[spare] / chdtri(freedom[spare], 0.5))))
+        sd = float(np.sqrt(np.median(squares[spare] / scipy.special.chdtri(freedom[spare], 0.5))))
         bright = np.abs(fitted) > 2 * sd  # at the noise floor a magnitude has another mean and spread
     return sd
 

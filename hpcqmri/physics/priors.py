@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 from hpcqmri.arrays import Array
 
@@ -49,8 +49,11 @@ class Prior:
     def quantile(self, probability: Any) -> Array:
         if self.kind != "normal":
             return self.from_unit(probability)
-        first, last = ndtr((self.low - self.mean) / self.sd), ndtr((self.high - self.mean) / self.sd)
-        return self.mean + self.sd * ndtri(first + (last - first) * probability)
+        first, last = (
+            scipy.special.ndtr((self.low - self.mean) / self.sd),
+            scipy.special.ndtr((self.high - self.mean) / self.sd),
+        )
+        return self.mean + self.sd * scipy.special.ndtri(first + (last - first) * probability)
 
     def grid(self, points: int) -> Array:
         """Even steps that include both ends; a single point is the centre."""

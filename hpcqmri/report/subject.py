@@ -13,7 +13,7 @@ from hpcqmri.derivatives.records import MapSummary, Results
 from hpcqmri.derivatives.standing import Standing
 from hpcqmri.estimators.status import Status
 from hpcqmri.grid import Grid
-from hpcqmri.io.store import open_maps
+from hpcqmri.io.store import open_maps, read_map
 from hpcqmri.physics.parameters import B0, B1, Quantity
 from hpcqmri.report import pictures
 from hpcqmri.report.charts import fit_chart, histogram
@@ -97,7 +97,7 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path) -> None:
     store = open_maps(dataset.zarr_path(prefix))
     stored = dataset.views(prefix)
     affine = np.array(store.attrs["affine"])
-    status = store[STATUS.label][...]
+    status = read_map(store, STATUS.label)
     doubted = (status > 0) & ~stored.counted(store, status)
     stride = stored.get(views.STRIDE) or views.stride_for(
         Grid(status.shape, affine), results.voxels, len(results.maps) + 1
@@ -107,7 +107,7 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path) -> None:
     layers = []
     for entry in results.maps:
         if not _is_rounding(entry, results):
-            volume = store[entry.label][...]
+            volume = read_map(store, entry.label)
             panels.append(_panel(entry, volume, doubted, affine, results))
             layers.append(Layer(entry.title, volume[thin].copy(order="K"), panels[-1].scale, entry.row != "rmse"))
     given = _given_layers(stored, results)

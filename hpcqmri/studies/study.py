@@ -13,7 +13,7 @@ from hpcqmri.derivatives.outputs import outputs_of
 from hpcqmri.errors import RunError
 from hpcqmri.grid import Grid
 from hpcqmri.io.nifti import write_array
-from hpcqmri.io.store import open_maps
+from hpcqmri.io.store import open_maps, read_map
 from hpcqmri.io.text import read_toml
 from hpcqmri.physics.noise import rician
 from hpcqmri.presets import preset
@@ -95,4 +95,4 @@ def map_or_raise(content: Tables, out: Path, cluster: Cluster) -> None:
 def read_maps(content: Tables, out: Path) -> Arrays:
     job, store = load_job(content), open_maps(Dataset(out).zarr_path("sub-01"))
     outputs = outputs_of(job.estimator(), job.tables.output.maps)
-    return {output.row: store[output.label][...].astype(float) / output.quantity.file_scale for output in outputs}
+    return {output.row: read_map(store, output.label).astype(float) / output.quantity.file_scale for output in outputs}

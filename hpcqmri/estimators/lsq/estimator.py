@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
+import scipy
 from pydantic import Field
 
 from hpcqmri.arrays import Array, Arrays
@@ -25,9 +26,7 @@ _SETTLED = 2e-5  # of a parameter's range
 def _sobol(dimensions: int, exponent: int) -> Array:
     """(dimensions, 2 ** exponent). The first two are made here, as scipy.stats takes long to import."""
     if dimensions > 2:
-        from scipy.stats import qmc
-
-        return qmc.Sobol(dimensions, scramble=False).random_base2(exponent).T
+        return scipy.stats.qmc.Sobol(dimensions, scramble=False).random_base2(exponent).T
     points = np.zeros((2, 1), int)
     direction = 1 << (exponent - 1)
     for bit in range(exponent):
@@ -109,14 +108,12 @@ class Lsq(Estimator[OwnPlan]):
 
     def _maximise_rician(self, batch: Batch, positions: Array, m0: Array, converged: Array) -> None:
         """In place, by expectation and maximisation: least squares on what the data would be without their phase."""
-        from scipy.special import i0e, i1e
-
         active = np.arange(len(batch))
         for _ in range(_MOST_ROUNDS):
             part = batch[active]
             fitted = (self._signal_at(batch, positions[:, active], active) * m0[active]).T
             agreement = part.signals * fitted / part.noise**2
-            expected = part.signals * i1e(agreement) / i0e(agreement)
+            expected = part.signals * scipy.special.i1e(agreement) / scipy.special.i0e(agreement)
             start = np.ascontiguousarray(positions[:, active].T)
             fits = minimise(functools.partial(self._signal_at, part), expected, batch.noise.min() / batch.noise, start)
             positions[:, active] = fits.position.T

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
+from hpcqmri.derivatives import views
+from hpcqmri.derivatives.outputs import every_output
 from hpcqmri.errors import InputError
 from hpcqmri.io.files import is_listed, read_arrays, write_arrays
 from hpcqmri.io.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
@@ -24,6 +26,8 @@ from hpcqmri.workflows.mapping.sources import Probed, Sink
 
 
 class FileSource:
+    first_volume: Array  # thinned for the viewer, by `probe`
+
     def __init__(
         self,
         subject: Subject,
@@ -148,19 +152,30 @@ class FileSource:
         edge = edge[voxels[voxels.searchsorted(edge).clip(max=len(voxels) - 1)] != edge]
         return np.union1d(voxels[places], edge), edge
 
-    def _read_layer(self, number: int, voxels: Array, probes: Array, sink: Sink, remarks: Remarks) -> Array:
-        """Its volumes' masked values go to the sink. Return (probes, volumes), with zeros for the other files'."""
+    def view_stride(self, voxels: Array) -> int:
+        return views.stride_for(self.grid, len(voxels), len(every_output(self.subject)) + len(self.subject.known))
+
+    def _read_layer(self, number: int, voxels: Array, probes: Array, sink: Sink, remarks: Remarks) -> Arrays:
+        """Its volumes' masked values go to the sink.
+
+        `probed` is (probes, volumes), with zeros for the other files'. `shown` is the first volume, if it is here.
+        """
         layer = self.stack.layers[number]
         probed = np.zeros((len(probes), self.model.volumes))
+        shown = views.shown_voxels(self.grid, self.view_stride(voxels)) if 0 in layer.places else np.empty(0, np.int32)
+        picture = np.zeros(shown.size, np.float32)
         for volume, start, values in self.stack.pieces(set(layer.places) - {DROPPED}):
             ends = np.array([start, start + len(values)], voxels.dtype)
             first, stop = probes.searchsorted(ends)
             probed[first:stop, volume] = values[probes[first:stop] - start]
+            if volume == 0:
+                first, stop = shown.ravel().searchsorted(ends)
+                picture[first:stop] = values[shown.ravel()[first:stop] - start]
             first, stop = voxels.searchsorted(ends)
             sink(volume, first, values[voxels[first:stop] - start])
         if layer.image.path.name in self.stack.wrapped:
             remarks.warn(WRAPPED)
-        return probed
+        return {"probed": probed, "shown": picture.reshape(shown.shape).T}
 
     def _read_whole_layer(self, number: int, voxels: Array, places: Array, remarks: Remarks) -> Arrays:
         """Each volume goes to a file of its own as it is completed, so that a stack needn't fit in memory."""
@@ -174,7 +189,7 @@ class FileSource:
                 write_arrays(stash / f"volume-{volume}.npz", {"values": rows[volume]})
                 rows[volume] = rows[volume][:0]
 
-        return {"probed": self._read_layer(number, voxels, self._probes(voxels, places)[0], sink, remarks)}
+        return self._read_layer(number, voxels, self._probes(voxels, places)[0], sink, remarks)
 
     def probe(self, voxels: Array, places: Array, remarks: Remarks) -> Probed:
         volumes = self.model.volumes
@@ -191,11 +206,14 @@ class FileSource:
         own = Remarks()
         for number, layer in enumerate(self.stack.layers):
             if self.stash and is_listed(self.stash / f"file-{number}.npz"):
-                probed += self._stashed(f"file-{number}", own, lambda _: {})["probed"]
+                read = self._stashed(f"file-{number}", own, lambda _: {})
                 for volume in set(layer.places) - {DROPPED}:
                     sink(volume, 0, read_arrays(self.stash / f"volume-{volume}.npz")["values"])
             else:
-                probed += self._read_layer(number, voxels, probes, sink, own)
+                read = self._read_layer(number, voxels, probes, sink, own)
+            probed += read["probed"]
+            if 0 in layer.places:
+                self.first_volume = read["shown"]
         remarks.warnings += dict.fromkeys(own.warnings)
         if 1 < len(self.files.layers) <= 12:
             names = ", ".join(dict.fromkeys(map(self.file_of, range(volumes))))

@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcqmri.arrays import Array
 from hpcqmri.derivatives import views
-from hpcqmri.derivatives.outputs import every_output, files_of
+from hpcqmri.derivatives.outputs import files_of
 from hpcqmri.derivatives.records import SubjectRecord
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Estimator
@@ -202,14 +202,13 @@ class _Packer:
                 inputs.write(number, np.array([table.read(row, inputs.span(number)) for row in range(rows)]))
 
 
-def _write_views(subject: Subject, source: FileSource, survey: Survey, path: Path) -> None:
-    stride = views.stride_for(source.grid, len(survey.voxels), len(every_output(subject)) + len(survey.known))
-    _, first = next(source.stack.volumes([0]))
+def _write_views(source: FileSource, survey: Survey, path: Path) -> None:
+    stride = source.view_stride(survey.voxels)
     arrays = {
         views.KNOWN + name: views.thinned(source.grid, survey.voxels, values, stride)
         for name, values in survey.known.items()
     }
-    write_arrays(path, arrays | {views.INPUT: first[::stride, ::stride, ::stride], views.STRIDE: np.array(stride)})
+    write_arrays(path, arrays | {views.INPUT: source.first_volume, views.STRIDE: np.array(stride)})
 
 
 def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None, alignment: Alignment | None) -> Ingested:
@@ -218,7 +217,7 @@ def _pack(subject: Subject, folder: Path, cores: int, chunk: int | None, alignme
         source = FileSource(subject, packer.make_sink, folder / _STASH, alignment=alignment)
         survey = survey_files(subject, source)
         packer.write(survey)
-    _write_views(subject, source, survey, Workspace(folder).views)
+    _write_views(source, survey, Workspace(folder).views)
     width, height, depth = source.grid.shape
     slice_starts = survey.voxels.searchsorted((np.arange(depth + 1) * width * height).astype(survey.voxels.dtype))
     return Ingested(

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri
+import scipy
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.estimators import diagnosis
@@ -153,7 +153,7 @@ def measure_noise(survey: Survey) -> None:
 
 def _misfit_limit(estimator: Estimator, sample: Batch, noise: Array, misfit: _Misfit, wrong: bool) -> float:
     """A real scan misfits by more than its noise everywhere. That is the measure, unless the whole fit is wrong."""
-    by_chance = noise.max() * np.sqrt(chdtri(misfit.freedom, BY_CHANCE) / len(noise))
+    by_chance = noise.max() * np.sqrt(scipy.special.chdtri(misfit.freedom, BY_CHANCE) / len(noise))
     by_noise = FAR_ABOVE * noise.max() * np.sqrt(misfit.freedom / len(noise))
     typical = 0.0 if wrong else misfit.typical
     if estimator.approximate and not wrong and estimator.can_fit(sample.used):

@@ -9,7 +9,7 @@ from hpcqmri.derivatives.sidecars import with_labels
 from hpcqmri.io.files import read_arrays, read_own_json, write_arrays, write_json
 from hpcqmri.io.fingerprints import InputFile, OwnFile
 from hpcqmri.io.opening import open_image
-from hpcqmri.io.store import open_maps
+from hpcqmri.io.store import open_maps, read_map
 from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.workflows.mapping.places import Places
@@ -23,7 +23,7 @@ def restate(subject: Subject, places: Places) -> None:
     results = places.dataset.require_results(prefix)
     labels = {role: InputFile.of(path) for role, path in subject.label_files.items()}
     store = open_maps(places.dataset.zarr_path(prefix))
-    voxels = np.flatnonzero(store[STATUS.label][...].T)
+    voxels = np.flatnonzero(read_map(store, STATUS.label).T)
     remarks = Remarks()
     grid = open_image(Path(subject.images[0])).grid
     atlases = read_atlases(subject, grid, voxels, remarks)
@@ -31,7 +31,8 @@ def restate(subject: Subject, places: Places) -> None:
     counted = views.counted(store).T.ravel()[voxels]
     results = results.replace(
         maps=[
-            restated(summary, store[summary.label][...].T.ravel()[voxels], counted, atlases) for summary in results.maps
+            restated(summary, read_map(store, summary.label).T.ravel()[voxels], counted, atlases)
+            for summary in results.maps
         ],
         region_names={name: regions.names for name, regions in atlases.items()},
         label_warnings=remarks.warnings,
