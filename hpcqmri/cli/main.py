@@ -13,10 +13,10 @@ import typer
 
 from hpcqmri.cli import calibrate, mapping, protocol, starting
 from hpcqmri.cli.options import example
+from hpcqmri.cli.tuning import tune_process
 from hpcqmri.errors import InputError, RunError
 from hpcqmri.version import __version__
 
-_ALLOCATIONS_PER_SWEEP = 200_000  # Python's 700 spends a fifth of importing and compiling on looking for cycles
 _STYLE: dict[str, Any] = {
     "no_args_is_help": True,
     "add_completion": False,
@@ -133,8 +133,7 @@ def main() -> None:
         signal.signal(number, signal.default_int_handler)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
-    gc.set_threshold(_ALLOCATIONS_PER_SWEEP)
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # or its idle threads spin for a tenth of a second
+    tune_process()
     status = execute(sys.argv[1:])
     if status in (0, 2):
         gc.freeze()  # spares a last sweep of the libraries' objects

@@ -263,9 +263,13 @@ def in_blocks(fit: Callable[[Batch], Arrays], batch: Batch, size: int) -> Arrays
 
 def mark_bounds(at_low: Array, at_high: Array, status: Any = Status.FITTED) -> Arrays:
     """From (free parameters, n) flags: the status, and a bit for each parameter at each bound."""
-    bits = 2.0 ** np.arange(len(at_low))
+    bits = 2.0 ** np.arange(len(at_low))[:, None]
     bounded = (at_low | at_high).any(axis=0) & (status == Status.FITTED)
-    return {"status": np.where(bounded, Status.AT_BOUND, status), "at_low": bits @ at_low, "at_high": bits @ at_high}
+    return {
+        "status": np.where(bounded, Status.AT_BOUND, status),
+        "at_low": (bits * at_low).sum(axis=0),
+        "at_high": (bits * at_high).sum(axis=0),
+    }
 
 
 def noise_weights(sample: Batch) -> list[float]:

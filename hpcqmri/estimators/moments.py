@@ -5,8 +5,11 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
+from hpcqmri.compiled.elementary import cos_sin
+from hpcqmri.compiled.jit import kernel
+from hpcqmri.compiled.lanes import LANES, load, padded, store, traced
 from hpcqmri.errors import InputError
-from hpcqmri.estimators.base import Batch, Estimator, Plan, best_m0, mark_bounds, row_sums
+from hpcqmri.estimators.base import Batch, Estimator, Plan, best_m0, in_blocks, mark_bounds, row_sums
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.model import Model
 from hpcqmri.physics.parameters import M0, Quantity
@@ -46,17 +49,40 @@ def _time_constant(rate: Array) -> Array:
     return 1 / np.where(np.isfinite(rate) & (rate > 0), rate, np.nan)
 
 
+@traced
+def _add_point(sums: Array, signal: Any, b1: Any, flip: Any) -> Array:
+    cos, sin = cos_sin(b1 * flip)
+    up = signal / sin
+    across = up * cos
+    return sums + np.array([across, up, across * across, across * up], object)
+
+
+_no_points = traced(lambda like: np.full(4, like.like(0.0)))
+_line_slope = traced(lambda sums, count: (sums[3] * count - sums[0] * sums[1]) / (sums[2] * count - sums[0] * sums[0]))
+
+
+@kernel
+def _despot1_slopes(table: Array, flips: Array, slopes: Array) -> None:
+    """`table` has a row for each flip's signals, and last b1."""
+    for at in range(0, len(slopes), LANES):
+        b1 = load(table, (len(flips), at))
+        sums = _no_points(b1)
+        for row in range(len(flips)):
+            sums = _add_point(sums, load(table, (row, at)), b1, flips[row])
+        store(slopes, (at,), _line_slope(sums, len(flips)))
+
+
 @np.errstate(all="ignore")
 def despot1(model: Model, signals: Array, b1: Any, used: Any = slice(None)) -> Array:
     """T1 from the line through (S / tan a, S / sin a), whose slope is exp(-TR / T1); NaN where there is none."""
     series = _among(flip_series(model), model, used)
-    angles = np.radians([scan.flip for scan in series.values()]) * np.reshape(b1, (-1, 1))
-    tangents = np.tan(angles.T)
-    across = signals.T[list(series)] / tangents
-    up = across * np.sqrt(1 + tangents**2) * np.sign(np.pi / 2 - angles.T)
-    across -= row_sums(across.T) / len(series)
-    slope = row_sums((across * up).T) / row_sums((across**2).T)
-    return _time_constant(-np.log(slope) / next(iter(series.values())).tr)
+    count = len(signals)
+    table = np.ones((len(series) + 1, padded(count)))
+    for row, values in zip(table, [*(signals[:, volume] for volume in series), b1], strict=True):
+        row[:count] = values
+    slopes = np.empty(table.shape[1])
+    _despot1_slopes(table, np.radians([scan.flip for scan in series.values()]), slopes)
+    return _time_constant(-np.log(slopes[:count]) / next(iter(series.values())).tr)
 
 
 @np.errstate(all="ignore")
@@ -131,6 +157,9 @@ class Moments(Estimator[Plan]):
         return self.problem.signal(values | batch.known).T
 
     def fit(self, batch: Batch, plan: Plan, prepared: Prepared) -> Arrays:
+        return in_blocks(self._fit_block, batch, 16384)
+
+    def _fit_block(self, batch: Batch) -> Arrays:
         model, maps = self.problem.model, {}
         if "t1" in self._names:
             maps["t1"] = despot1(model, batch.signals, (self.problem.fixed | batch.known)["b1"], batch.used)
