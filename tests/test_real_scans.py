@@ -1,5 +1,7 @@
 """Public scans, as they were exported."""
 
+import tomllib
+
 import nibabel
 import numpy as np
 import pytest
@@ -37,6 +39,19 @@ def test_the_phantoms_t1_from_dicom(public_data, tmp_path, monkeypatch):
             assert np.median(ratios) == pytest.approx(1, abs=0.05)
             assert set(status) <= {1, 9}
         assert (np.abs(ratios[np.isin(status, (1, 9))] - 1) < 0.25).all()
+
+
+def test_two_patients_dicom_are_converted_apart(public_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (export := tmp_path / "export").mkdir()
+    for number, path in enumerate(path for path in (public_data / "nist-phantom/dicom").rglob("*") if path.is_file()):
+        content = path.read_bytes()
+        (export / f"{number}a").write_bytes(content)
+        (export / f"{number}b").write_bytes(content.replace(b"PHANTOM", b"PHANTON").replace(b".46069.", b".46070."))
+    result = succeeds("init", "irt1", "--from", export)
+    images = tomllib.loads(result.out)["input"]["images"]
+    assert [image.rpartition("/")[0] for image in images] == ["nifti/exam-2"] * 10
+    assert "other choices: exam-1" in result.err
 
 
 def test_inversion_recovery_agrees_with_the_three_parameter_fit(public_data, tmp_path):

@@ -17,6 +17,17 @@ REGISTER = 'Register them, with register = "rigid" in [preprocess]'
 PIECE = 1 << 20  # voxels handled at a time, so that memory doesn't follow the image
 
 
+def has_wrapped(stored: Array, may_be_signed: bool) -> bool:
+    """Magnitudes above 32767 that were saved as int16 turn hugely negative, without passing through zero."""
+    if not (stored.dtype.kind == "i" and stored.dtype.itemsize == 2 and stored.size and stored.min() < -(2**14)):
+        return False
+    return not may_be_signed or bool(stored.max() > 2**14 and not ((stored < 0) & (stored > -(2**12))).any())
+
+
+def unwrapped(stored: Array) -> Array:
+    return np.where(stored < -256, stored.astype(np.int32) + 2**16, stored)
+
+
 @dataclass(frozen=True, eq=False)
 class Image(ABC):
     path: Path
@@ -54,16 +65,10 @@ class Image(ABC):
         return (self.volumes,)
 
     def wrapped(self, stored: Array, may_be_signed: bool = False) -> bool:
-        """Magnitudes above 32767 that were saved as int16 turn hugely negative, without passing through zero."""
-        unscaled_short = self.dtype.kind == "i" and self.dtype.itemsize == 2 and (self.slope, self.intercept) == (1, 0)
-        if not (unscaled_short and stored.size and stored.min() < -(2**14)):
-            return False
-        return not may_be_signed or (stored.max() > 2**14 and not ((stored < 0) & (stored > -(2**12))).any())
+        return (self.slope, self.intercept) == (1, 0) and has_wrapped(stored, may_be_signed)
 
     def magnitude(self, stored: Array, may_be_signed: bool = False) -> Array:
-        if self.wrapped(stored, may_be_signed):
-            stored = np.where(stored < -256, stored.astype(np.int32) + 2**16, stored)
-        values = self.scaled(stored)
+        values = self.scaled(unwrapped(stored) if self.wrapped(stored, may_be_signed) else stored)
         return np.abs(values) if self.dtype.kind == "c" else values
 
     def read(self) -> Array:

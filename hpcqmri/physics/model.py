@@ -106,6 +106,11 @@ class Model(ABC):
         return any(scan.may_null for scan in self.scans)
 
     @property
+    def may_be_signed(self) -> bool:
+        """Whether its images may hold negative values, as those of a user's own function may."""
+        return self.may_null or not self.scans
+
+    @property
     def families(self) -> set[Family]:
         return {scan.family for scan in self.scans}
 

@@ -65,8 +65,9 @@ class Subject:
 
     def open_stack(self) -> Stack:
         model = self.estimator.problem.model
-        may_be_signed = model.may_null or not model.scans
-        return Stack(self.images, self.recipe.reading.arrangement, may_be_signed, aligned=not self.recipe.registers)
+        return Stack(
+            self.images, self.recipe.reading.arrangement, model.may_be_signed, aligned=not self.recipe.registers
+        )
 
     @property
     def moving_scans(self) -> list[list[int]]:

@@ -9,9 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcqmri.errors import InputError
-from hpcqmri.io import dicom
+from hpcqmri.io import dicom, exports
 from hpcqmri.io.opening import open_image
-from hpcqmri.io.paths import by_number
 from hpcqmri.io.sidecar import Part, Sidecar
 from hpcqmri.physics.sequences import Scan
 from hpcqmri.physics.sequences.base import Family, Timing
@@ -23,7 +22,6 @@ from hpcqmri.spec.scans import parse_scans
 from hpcqmri.spec.sidecar_scans import sequence_in_bids
 from hpcqmri.spec.volumes import File, Volume, list_volumes, open_files, without_strays
 
-_WITHIN_A_SERIES = re.compile(r"_(e\d+|ph|real|imaginary|Eq_\d+|(echo|part)-[^_.]+)(?=[_.])")
 _LOCALISER = re.compile(r"locali[sz]er|scout|survey|3.?pl(ane)?\b|\bloc\b")
 _B1_MAP = re.compile(r"flip angle map|famp|tb1map|b1.?map")
 
@@ -34,6 +32,7 @@ class Series:
     number: int | None
     files: list[File]
     volumes: list[Volume]
+    exam: Path  # the folder of the series that may go with it
 
     @property
     def sidecar(self) -> Sidecar:
@@ -45,6 +44,10 @@ class Series:
 
     def values(self, field: str) -> set[float]:
         return {round(value, 6) for volume in self.volumes if (value := getattr(volume.timing, field)) is not None}
+
+    @property
+    def patient(self) -> tuple[str, ...]:
+        return tuple(map(self.sidecar.text, exports.PATIENT_KEYS))
 
     @property
     def place(self) -> Hashable:
@@ -116,26 +119,18 @@ def _images_in(folder: Path, convert_to: Path, remarks: Remarks) -> list[Path]:
 
 def _all_series(images: Sequence[Path], left: dict[str, list[str]], remarks: Remarks) -> list[Series]:
     """In the order of their acquisition."""
-    groups: dict[tuple[str, str, str], list[Sidecar]] = {}
-    for image in sorted(images, key=lambda path: by_number(str(path))):
-        sidecar = Sidecar.beside(image)
-        stem = _WITHIN_A_SERIES.sub("", image.name).partition(".nii")[0]
-        numbered = sidecar.text("SeriesNumber")
-        patient = "".join(map(sidecar.text, ("PatientID", "PatientName", "SeriesInstanceUID")))
-        groups.setdefault((str(image.parent), numbered, patient if numbered else stem), []).append(sidecar)
+    groups = exports.group_by_series(images)
     found = []
-    for sidecars in groups.values():
+    for sidecars, exam, name in zip(groups, exports.exam_folders(groups), exports.names(groups), strict=True):
         kept = without_strays(sidecars, remarks)
         number = kept[0].number("SeriesNumber")
-        name = _WITHIN_A_SERIES.sub("", kept[0].image.name).partition(".nii")[0]
         try:
             if kept[0].part is Part.PHASE and not _B1_MAP.search(kept[0].text("ImageComments")):
                 left.setdefault("phase images", []).append(kept[0].image.name.partition(".nii")[0])
                 continue
             files = open_files(kept) if kept[0].part is not Part.PHASE else [File(open_image(kept[0].image), kept[0])]
-            found.append(
-                Series(name, int(number) if number else None, files, list_volumes(files, (), (), True, Remarks()))
-            )
+            volumes = list_volumes(files, (), (), True, Remarks())
+            found.append(Series(name, int(number) if number else None, files, volumes, exam))
         except InputError as error:
             left.setdefault(f"unreadable ({error})", []).append(name)
     return sorted(found, key=lambda series: series.number or 0)
@@ -153,8 +148,10 @@ def _choices(
             sidecar = series.sidecar
             echoes = frozenset(round(te, 3) for te in series.values("te"))
             repetition = None if wanted.kind.may_null else frozenset(round(tr, 3) for tr in series.values("tr"))
+            # Whole protocols in folders of their own may be different people's.
+            folder = sidecar.image.parent if len(series.values(wanted.field)) >= wanted.fewest else series.exam
             protocol = protocols.setdefault(
-                (series.place, sidecar.image.parent, sidecar.sequence, echoes, repetition), {}
+                (series.place, series.patient, folder, sidecar.sequence, echoes, repetition), {}
             )
             if earlier := protocol.get(setting := frozenset(series.values(wanted.field))):
                 remarks.warn(f"{series.name} repeats {earlier.name}, so the later was taken. Choose with --series.")
@@ -199,7 +196,11 @@ def _job_text(text: str, choice: Sequence[Series], kind: type[Scan], b1: Series 
 def _b1_map(everything: Sequence[Series], choice: Sequence[Series], remarks: Remarks) -> Series | None:
     own = choice[0].paths[0].parent
     maps = [
-        series for series in everything if _is_b1_map(series) and series.paths[0].parent in (own, own.parent / "fmap")
+        series
+        for series in everything
+        if _is_b1_map(series)
+        and (series.paths[0].parent in (own, own.parent / "fmap") or series.exam == choice[0].exam)
+        and (series.patient == choice[0].patient or not any(series.patient))
     ]
     if len(maps) > 1:
         remarks.warn(f"Any of {listed([series.name for series in maps])} could be the B1 map; the last was taken.")

@@ -3,6 +3,7 @@
 import gzip
 import struct
 
+import dask.array
 import nibabel
 import numpy as np
 import pytest
@@ -81,6 +82,14 @@ def test_every_form_of_file_gives_the_same_float32_map(tmp_path, expected, name)
     np.testing.assert_allclose(written.affine, AFFINE, atol=1e-6)
     assert written.get_data_dtype() == np.float32
     assert ("wrapped around" in result.err) == (name == "wrapped.nii")
+
+
+def test_fit_repairs_wrapped_values_as_the_command_does(expected):
+    image = FORMS["wrapped.nii"](images())
+    with pytest.warns(UserWarning, match="wrapped around"):
+        np.testing.assert_allclose(hpcqmri.fit(tables(), image)["t1"].get_fdata(), expected, rtol=1e-5)
+    lazy = dask.array.from_array(np.asarray(image.dataobj), chunks=3)
+    np.testing.assert_allclose(hpcqmri.fit(tables(), lazy)["t1"].compute(), expected, rtol=1e-5)
 
 
 def test_globs_sort_by_number_and_leave_out_phase(tmp_path):

@@ -222,3 +222,39 @@ def test_init_takes_one_protocol_from_an_export_and_names_the_rest(tmp_path, mon
     assert chosen["input"]["images"] == ["an export/moved.nii", "an export/low.nii"]
     assert "no multi-echo spin-echo" in refused("init", "mese-nnls", "--from", export)
     assert "don't describe" in refused("init", "stfr3-perk", "--from", export)
+
+
+def put_vfa(export, name_of, b1=1.0, **sidecar):
+    for number, (flip, volume) in enumerate(zip(VFA["flip"], scanned(VFA, b1=b1), strict=True), 8):
+        put(export, name_of(number), volume, SeriesNumber=number, FlipAngle=flip, RepetitionTime=0.015, **sidecar)
+
+
+def test_init_joins_series_that_have_a_folder_each_and_keeps_exams_apart(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for exam, b1 in (("first", 0.8), ("second", 1.1)):
+        put_vfa(tmp_path / "archive" / exam, lambda number: f"{number}/NIFTI/image", b1)
+        flips = np.full(SHAPE, 800 * b1)
+        put(
+            tmp_path / "archive" / exam,
+            "7/NIFTI/b1",
+            flips,
+            SeriesNumber=7,
+            FlipAngle=80,
+            ImageComments="flip angle map",
+        )
+    result = succeeds("init", "vfa-t1", "--from", "archive")
+    assert "other choices: first/8/NIFTI/image" in result.err
+    (tmp_path / "job.toml").write_text(result.out)
+    assert "first" not in str(tomllib.loads(result.out)["input"])
+    assert_maps(tmp_path / "job.toml")
+
+
+@pytest.mark.parametrize("identified", [True, False])
+def test_init_never_mixes_two_people_whose_series_have_the_same_numbers(tmp_path, monkeypatch, identified):
+    monkeypatch.chdir(tmp_path)
+    for person in "ab":
+        put_vfa(tmp_path / "export", f"{person}_{{}}".format, **({"PatientID": person} if identified else {}))
+    result = succeeds("init", "vfa-t1", "--from", "export")
+    assert tomllib.loads(result.out)["input"]["images"] == ["export/b_8.nii", "export/b_9.nii"]
+    assert "Warning" in result.err
+    assert "a_8" in result.err

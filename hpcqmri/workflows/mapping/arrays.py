@@ -17,6 +17,8 @@ from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator, Plan
 from hpcqmri.estimators.screening import Conditions, fit_screened
 from hpcqmri.io.array_input import ArrayInput
+from hpcqmri.io.image import has_wrapped, unwrapped
+from hpcqmri.io.stack import WRAPPED
 from hpcqmri.io.units import KnownMap, require_valid_unit
 from hpcqmri.remarks import Remarks
 from hpcqmri.runtime.backends.local import threads
@@ -59,6 +61,18 @@ class _BlockFit:
         known = dict(zip(problem.known, np.array(block[:, volumes:].T, float), strict=True))
         batch = Batch(np.array(block[:, :volumes], float), known, self.noise, index[:, 0], self.shape)
         return fit_screened(self.estimator, batch, self.plan, self.scratch.cache, self.conditions).T
+
+
+def _repaired(signals: Any, may_be_signed: bool, remarks: Remarks) -> Any:
+    """A lazy array is judged block by block when it is computed, too late for a warning."""
+    if signals.dtype.kind != "i" or signals.dtype.itemsize != 2:
+        return signals
+    if isinstance(signals, dask.array.Array):
+        return signals.map_blocks(lambda block: _repaired(block, may_be_signed, Remarks()), dtype=np.int32)
+    if has_wrapped(signals, may_be_signed):
+        remarks.warn(WRAPPED)
+        return unwrapped(signals)
+    return signals.astype(np.int32)
 
 
 def _source(job: Job, estimator: Estimator, signals: Any, known: Mapping[str, Any]) -> ArraySource:
@@ -119,6 +133,8 @@ def fit_array(
     library: Any = dask.array if lazy else np
     signals = library.asarray(given.signals)
     shape = signals.shape[:-1]
+    remarks = Remarks(warnings=protocol_warnings(estimator, job.tables.output.maps))
+    signals = _repaired(signals, estimator.problem.model.may_be_signed, remarks)
     source = _source(job, estimator, signals, given.known)
     places = np.arange(math.prod(shape)) if given.mask is None else np.flatnonzero(given.mask.ravel(order="F"))
     if given.mask is not None:
@@ -129,7 +145,6 @@ def fit_array(
         )
     levels = job.tables.input.noise
     noise = noise_by_volume(levels, source.model).tolist() if levels else None
-    remarks = Remarks(warnings=protocol_warnings(estimator, job.tables.output.maps))
     found = walk_stages(estimator, source, noise, remarks)
     _check_guessed_noise(job, found, shape)
     scratch = _Scratch(work_dir, Recipe.of(job, estimator.problem).cache_scope)
