@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import hpcqmri
+from hpcqmri.estimators.base import Batch
 from hpcqmri.estimators.perk.features import features, regress
 from hpcqmri.phantom import head
 from hpcqmri.spec.job import load_job
@@ -99,3 +100,19 @@ def test_a_saved_model_gives_the_same_maps_and_refuses_other_problems(tmp_path):
     assert "tissue is single in the model" in refused(
         "map", edit(edit(job, "scans.0", flip=5), "model", tissue="two-pool", priors={})
     )
+
+
+@pytest.mark.parametrize(("noise", "is_single"), [(4e-3, True), (1e-5, False)])
+def test_moments_are_summed_in_float32_only_where_that_costs_no_accuracy(noise, is_single):
+    job = tables() | {"estimator": {"method": "perk", "samples": 12_000, "features": 200}}
+    estimator = load_job(job).estimator()
+    signals = hpcqmri.signal(job, **WHITE)[None]
+    plan = estimator.plan(Batch(signals, {}, np.full(signals.shape[1], noise), np.arange(1)), {})
+    training = estimator.training(plan)
+    scaling = training.scaling()
+    kernel = training.choose_bandwidth(scaling, training.try_bandwidth(2.8, scaling))
+    assert kernel["single"] == is_single
+    chosen, double = (
+        training.solve(kernel, training.moments(0, kernel | {"single": single})) for single in (is_single, False)
+    )
+    np.testing.assert_allclose(chosen["errors"], double["errors"], rtol=0.005)

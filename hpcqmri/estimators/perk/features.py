@@ -66,14 +66,15 @@ def _regress(
         for start in range(0, len(frequencies), _TILE):
             some = frequencies[start : start + _TILE]
             _fill(some, blocks[block], unrolled, tile, int64(0))
-            for output in range(len(weights)):
-                factors = weights[output, 2 * start :]
-                even = load_wide(out, (output, at))
-                odd = _multiple(even, 0.0)
-                for pair in range(len(some)):
-                    even = _add_multiple(even, load_wide(tile, (2 * pair, 0)), factors[2 * pair])
-                    odd = _add_multiple(odd, load_wide(tile, (2 * pair + 1, 0)), factors[2 * pair + 1])
-                store(out, (output, at), _sum(even, odd))
+            for output in range(0, len(weights), 2):  # two outputs share each load of a feature
+                factors = weights[output : output + 2, 2 * start :]
+                first = second = _multiple(load_wide(tile, (0, 0)), 0.0)
+                for feature in range(2 * len(some)):
+                    values = load_wide(tile, (feature, 0))
+                    first = _add_multiple(first, values, factors[0, feature])
+                    second = _add_multiple(second, values, factors[1, feature])
+                store(out, (output, at), _sum(load_wide(out, (output, at)), first))
+                store(out, (output + 1, at), _sum(load_wide(out, (output + 1, at)), second))
 
 
 def _in_blocks(inputs: Array, dtype: Any) -> Array:
@@ -86,11 +87,11 @@ def _in_blocks(inputs: Array, dtype: Any) -> Array:
     return blocks
 
 
-def features(frequencies: Array, inputs: Array, spare_rows: int = 0) -> Array:
-    """(2 × frequencies + spare rows, n). Frequencies are in turns, (an even count, inputs); `inputs` is (inputs, n)."""
+def features(frequencies: Array, inputs: Array) -> Array:
+    """(2 × frequencies, n). Frequencies are in turns, (an even count, inputs); `inputs` is (inputs, n)."""
     blocks = _in_blocks(inputs, np.float64)
     # One more cache line in each row keeps the rows of a tile out of each other's cache sets.
-    out = np.empty((2 * len(frequencies) + spare_rows, len(blocks) * WIDE + 8))
+    out = np.empty((2 * len(frequencies), len(blocks) * WIDE + 8))
     _features(frequencies, blocks, (0,) * len(inputs), out)
     return out[:, : inputs.shape[1]]
 
@@ -98,8 +99,10 @@ def features(frequencies: Array, inputs: Array, spare_rows: int = 0) -> Array:
 def regress(frequencies: Array, weights: Array, inputs: Array, dtype: Any = np.float64) -> Array:
     """`weights @ features(frequencies, inputs)`, without storing the features."""
     blocks = _in_blocks(inputs, dtype)
+    outputs = len(weights)
+    weights = np.pad(weights, ((0, outputs % 2), (0, 0)))
     out = aligned_zeros((len(weights), blocks.shape[0] * blocks.shape[2]), dtype)
     tile = aligned_zeros((2 * _TILE, blocks.shape[2]), dtype)
     frequencies, weights = (np.ascontiguousarray(matrix, dtype) for matrix in (frequencies, weights))
     _regress(frequencies, weights, blocks, (0,) * len(inputs), tile, out)
-    return out[:, : inputs.shape[1]]
+    return out[:outputs, : inputs.shape[1]]

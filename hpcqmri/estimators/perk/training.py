@@ -3,7 +3,7 @@
 A second pass over the same samples regresses the size of the errors, which becomes the uncertainty.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,6 +19,8 @@ RIDGES = 2.0 ** np.arange(-6, -45, -3)
 SHARD, BLOCK, FAN_IN = 20_000, 4000, 8
 HOLDOUT = 20_000
 TRIAL_FEATURES, TRIAL_SAMPLES = 500, 12_000
+_AT_A_TIME = 224  # samples
+_SINGLE_RIDGE = 2.0**-31  # a smaller ridge would be lost in the rounding of float32 moments
 _ROUNDING = 0.05  # of the uncertainty: float32 may change an estimate by this, which adds 0.1% to its error
 EXPLAINED = 0.995  # the share of the prior's own voxels that the misfit limit lets through
 _FREQUENCIES, _PILOT, _TRAINING, _HOLDOUT, _CALIBRATION = range(5)  # independent random streams
@@ -72,30 +74,40 @@ class Training:
             "norm_range": np.array([np.quantile(norm, 0.001), np.quantile(norm, 0.999)]),
         }
 
-    def _kernel(self, scaling: Arrays, bandwidth: float) -> Arrays:
+    def _kernel(self, scaling: Arrays, bandwidth: float, single: bool = False) -> Arrays:
+        """`single` sums the moments in float32, twice as fast. The offsets then save digits."""
         shape = (2 * -(-self.features // 4), len(scaling["centre"]))
         frequencies = np.random.default_rng([self.seed, _FREQUENCIES]).standard_normal(shape) / (2 * np.pi * bandwidth)
-        return scaling | {"frequencies": frequencies, "bandwidth": np.array(bandwidth)}
+        kernel = scaling | {"frequencies": frequencies, "bandwidth": np.array(bandwidth), "single": np.array(single)}
+        _, pilot = next(self._features(kernel, self.regression.draw(_AT_A_TIME, self.seed, _PILOT)))
+        return kernel | {"offsets": pilot.mean(axis=1)}
 
     def _blocks(self, stream: int, start: int, stop: int) -> list[tuple[int, ...]]:
         """The arguments that draw these samples, keyed by their place and never by the task."""
         return [(min(BLOCK, stop - first), self.seed, stream, first) for first in range(start, stop, BLOCK)]
 
-    def _features(self, kernel: Arrays, samples: Samples, spare_rows: int = 0) -> Array:
+    def _features(self, kernel: Arrays, samples: Samples) -> Iterator[tuple[slice, Array]]:
+        """Of a few samples at a time, so that they stay in the processor's cache."""
         inputs = self.regression.inputs(samples.signals, samples.known)
-        return features(
-            kernel["frequencies"], (inputs - kernel["centre"][:, None]) / kernel["spread"][:, None], spare_rows
-        )
+        inputs = (inputs - kernel["centre"][:, None]) / kernel["spread"][:, None]
+        for first in range(0, inputs.shape[1], _AT_A_TIME):
+            some = slice(first, first + _AT_A_TIME)
+            yield some, features(kernel["frequencies"], inputs[:, some])
 
     def moments(self, start: int, kernel: Arrays) -> Arrays:
-        """Sums of products of the features, the targets and 1, from a single symmetric product."""
-        total: Array | float = 0.0
+        """Sums of products of the features less their offsets, the targets and 1, from a single symmetric product."""
+        offsets = kernel["offsets"][:, None]
+        size = len(offsets) + len(self.regression.names) + 1
+        total = np.zeros((size, size))
         for block in self._blocks(_TRAINING, start, min(start + SHARD, self.samples)):
             samples = self.regression.draw(*block)
-            rows = self._features(kernel, samples, len(self.regression.names) + 1)
-            rows[2 * len(kernel["frequencies"]) : -1], rows[-1] = self.regression.targets(samples), 1.0
+            rows = np.empty((size, samples.signals.shape[1]), np.float32 if kernel["single"] else np.float64)
+            for some, values in self._features(kernel, samples):
+                np.subtract(values, offsets, out=rows[: len(offsets), some])
+            rows[len(offsets) : -1] = self.regression.targets(samples)
+            rows[-1] = 1.0
             total += rows @ rows.T
-        return {"sums": np.asarray(total)}
+        return {"sums": total}
 
     def _ridge_path(
         self, basis: Arrays, cross: Array, target_means: Array, targets: Callable[[Samples], Array], ridges: Array
@@ -109,8 +121,10 @@ class Training:
         errors = np.zeros(intercepts.shape)
         for block in self._blocks(_HOLDOUT, 0, self.holdout):
             samples = self.regression.draw(*block)
-            estimates = (weights.reshape(-1, count) @ self._features(basis, samples)).reshape(*errors.shape, -1)
-            errors += ((estimates + intercepts[..., None] - targets(samples)) ** 2).sum(axis=2) / self.holdout
+            wanted = targets(samples)
+            for some, values in self._features(basis, samples):
+                estimates = (weights.reshape(-1, count) @ values).reshape(*errors.shape, -1)
+                errors += ((estimates + intercepts[..., None] - wanted[:, some]) ** 2).sum(axis=2) / self.holdout
         best = (errors <= 1.002 * errors.min(axis=0)).argmax(axis=0), np.arange(len(cross))
         return {
             "weights": weights[best],
@@ -126,7 +140,8 @@ class Training:
         eigenvalues, eigenvectors = np.linalg.eigh(covariance[:count, :count])
         # Eigenvalues below rounding may be negative; lifting them lets even the papers' ridge of 2^-60 solve.
         eigenvalues = np.maximum(eigenvalues, -4 * eigenvalues[0])
-        basis = kernel | {"eigenvalues": eigenvalues, "eigenvectors": eigenvectors, "feature_means": means[:count]}
+        basis = kernel | {"eigenvalues": eigenvalues, "eigenvectors": eigenvectors}
+        basis["feature_means"] = means[:count] + kernel["offsets"]
         ridges = np.array([self.ridge]) if self.ridge else RIDGES
         return basis | self._ridge_path(
             basis, covariance[count:, :count], means[count:], self.regression.targets, ridges
@@ -141,28 +156,35 @@ class Training:
             holdout=2 * BLOCK,
         )
         kernel = small._kernel(scaling, bandwidth)
-        errors = small.solve(kernel, small.moments(0, kernel))["errors"]
+        solved = small.solve(kernel, small.moments(0, kernel))
+        errors = solved["errors"]
         names = self.regression.names
         wanted = errors[names.index("mwf")] if "mwf" in names else errors[:-1]
-        return {"bandwidth": np.array(bandwidth), "score": np.log(wanted).mean()}
+        ridge = solved["ridges"].min() * small.samples / self.samples  # more samples want less
+        return {"bandwidth": np.array(bandwidth), "score": np.log(wanted).mean(), "ridge": ridge}
 
     def choose_bandwidth(self, scaling: Arrays, *trials: Arrays) -> Arrays:
         """Among near ties the narrowest, whose weights are small enough for float32."""
-        best = min((float(trial["score"]) for trial in trials), default=0.0)
-        near = [float(trial["bandwidth"]) for trial in trials if trial["score"] <= best + 0.005]
-        return self._kernel(scaling, self.bandwidth or near[0])
+        if self.bandwidth:
+            return self._kernel(scaling, self.bandwidth)
+        best = min(float(trial["score"]) for trial in trials)
+        chosen = next(trial for trial in trials if trial["score"] <= best + 0.005)
+        return self._kernel(scaling, float(chosen["bandwidth"]), bool(chosen["ridge"] >= _SINGLE_RIDGE))
 
     def _log_errors(self, means: Arrays, samples: Samples) -> Array:
         estimates = self.regression.unclipped(means, samples.signals, samples.known)
-        # The floor keeps a lucky hit from weighing like a large miss.
-        return np.log(np.abs(estimates - self.regression.targets(samples)) + 0.02 * np.sqrt(means["errors"])[:, None])
+        return _log_sizes(estimates - self.regression.targets(samples), means)
 
     def error_moments(self, start: int, means: Arrays) -> Arrays:
-        cross = totals = np.zeros(1)
+        cross = np.zeros(means["weights"].shape)
+        totals = np.zeros(len(cross))
         for block in self._blocks(_TRAINING, start, min(start + SHARD, self.samples)):
             samples = self.regression.draw(*block)
-            errors = self._log_errors(means, samples)
-            cross, totals = cross + errors @ self._features(means, samples).T, totals + errors.sum(axis=1)
+            wanted = self.regression.targets(samples) - means["intercepts"][:, None]
+            for some, values in self._features(means, samples):
+                errors = _log_sizes(means["weights"] @ values - wanted[:, some], means)
+                cross += errors @ values.T
+                totals += errors.sum(axis=1)
         return {"cross": cross, "totals": totals}
 
     def calibrate(self, means: Arrays, moments: Arrays) -> Arrays:
@@ -194,6 +216,11 @@ class Training:
         ).max()
         model["float32"] = model["float32_change"] < _ROUNDING
         return model
+
+
+def _log_sizes(errors: Array, means: Arrays) -> Array:
+    """The floor keeps a lucky hit from weighing like a large miss."""
+    return np.log(np.abs(errors) + 0.02 * np.sqrt(means["errors"])[:, None])
 
 
 def add(*parts: Arrays) -> Arrays:

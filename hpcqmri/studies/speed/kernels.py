@@ -231,7 +231,9 @@ def _perk(study: Study) -> Rows:
         )
     )
     matrix = np.random.default_rng(0).random((1000 + len(training.regression.names) + 1, BLOCK))
-    moments = _timed(lambda: training.moments(0, model), min(SHARD, training.samples))
+    kernel = prepared(f"{estimator.key(plan)}-kernel")
+    matrix = matrix.astype(np.float32 if kernel["single"] else np.float64)
+    moments = _timed(lambda: training.moments(0, kernel), min(SHARD, training.samples))
     return [
         *rows,
         _row(
