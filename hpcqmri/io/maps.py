@@ -99,8 +99,9 @@ class MapReader:
 
     def labels(self, path: Path, voxels: Array) -> Array:
         """Rounded, as 2.9999999 is 3; 0 where there is none."""
-        labels = np.nan_to_num(values_at(self._open(path), self.grid, voxels, smooth=False), posinf=0, neginf=0)
-        return np.rint(labels).clip(0, 2**30).astype(np.int32)
+        labels = values_at(self._open(path), self.grid, voxels, smooth=False)
+        labels[~np.isfinite(labels)] = 0
+        return np.rint(labels, out=labels).clip(0, 2**30, out=labels).astype(np.int32)
 
     def known(self, path: Path, voxels: Array, positive: bool) -> Array:
         """In the unit of its file."""

@@ -18,6 +18,7 @@ from hpcqmri.io.files import Damaged, await_file
 
 FORMAT = 1
 _FLAT_KEYS = {"name": "default", "separator": "."}  # no folder for each chunk
+_SLAB_VOXELS = (2**19, 2**22)
 _X_FASTEST = {"order": "F"}
 
 
@@ -112,8 +113,10 @@ def spool(folder: Path, voxels: int) -> Iterator[Spool]:
 
 
 def slab_depth(grid: Grid) -> int:
-    """Slices in a chunk of a finished map: at most four files a map, and one for a small image."""
-    return min(grid.shape[2], max(-(-grid.shape[2] // 4), 2**19 // (grid.shape[0] * grid.shape[1]), 1))
+    """Slices in a chunk of a finished map: four files a map, but one for a small image and more for a huge one."""
+    width, height, depth = grid.shape
+    fewest, most = (voxels // (width * height) for voxels in _SLAB_VOXELS)
+    return min(depth, max(min(-(-depth // 4), most), fewest, 1))
 
 
 def create_maps(path: Path, grid: Grid, attributes: dict[str, Any]) -> Any:

@@ -6,13 +6,12 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import Path
 
-from hpcqmri.derivatives.outputs import every_output
 from hpcqmri.report.subject import write_subject_page
 from hpcqmri.runtime.flows import Phases, first_failure
 from hpcqmri.runtime.tasks import USUAL_SECONDS, Outcome, Task
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.workflows.mapping import alignment
-from hpcqmri.workflows.mapping.export import export, write_ahead
+from hpcqmri.workflows.mapping.export import export, parts_of, write_ahead
 from hpcqmri.workflows.mapping.fit import fit_chunk, voxel_seconds
 from hpcqmri.workflows.mapping.ingest import ToFit, align, ingest, read_ahead
 from hpcqmri.workflows.mapping.places import Places
@@ -148,7 +147,7 @@ class SubjectFlow:
         ]
         needs = tuple(task.key for task in fits) or prepared
         own = self.subject, self.places, todo.token
-        labels = [output.label for output in every_output(self.subject)] if self.is_large else []
-        maps = [Task(f"write-{self.key}-{label}", "write", write_ahead, (*own, label), needs) for label in labels]
-        writing = Task(f"export-{self.key}", "export", export, own, tuple(task.key for task in maps) or needs)
-        return [*cache.tasks(steps), *fits, *maps, writing]
+        parts = parts_of(self.subject) if self.is_large else []
+        ahead = [Task(f"write-{self.key}-{part}", "write", write_ahead, (*own, part), needs) for part in parts]
+        writing = Task(f"export-{self.key}", "export", export, own, tuple(task.key for task in ahead) or needs)
+        return [*cache.tasks(steps), *fits, *ahead, writing]
