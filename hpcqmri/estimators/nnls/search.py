@@ -29,6 +29,7 @@ NONE, FIXED, CHI2, DISCREPANCY, GCV, LCURVE = range(6)
 RULES = {"none": NONE, "fixed": FIXED, "chi2": CHI2, "discrepancy": DISCREPANCY, "gcv": GCV, "lcurve": LCURVE}
 _LOWEST, _HIGHEST = -9.0, 1.0  # the natural logarithms of the weights that gcv and lcurve search between
 _CHI2_TOLERANCE = 1.5e-2  # of the rise in misfit, which is about 0.5% in the weight
+_FIRST_RISE = 0.1  # a penalty raises the misfit by about this share of its cost to the unpenalised spectrum
 _GCV_STEP = 0.5
 _GCV_HALVINGS = 3
 _CURVE_STEP = 0.2
@@ -93,6 +94,14 @@ def _angle_step(bases: Bases, angle: int, work: Scratch, size: int, misfit: floa
 
 
 @helper
+def _energy(work: Scratch, size: int) -> float:
+    energy = 1e-300
+    for i in range(size):
+        energy += work.amplitudes[i] * work.amplitudes[i]
+    return energy
+
+
+@helper
 def _growth(work: Scratch, size: int) -> float:
     """xᵀ(G + penalty)⁻¹x: the misfit rises with the penalty at twice the penalty times this."""
     for i in range(size):
@@ -105,10 +114,9 @@ def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size
     """Newton's method on the logarithms of the penalty and of the rise in misfit, kept inside a bracket."""
     if not wanted > 1e-26 or size == 0 or walk.count > 100 or penalty > 1e6:
         return _DONE
-    growth = _growth(work, size)
     if walk.count == 0:
         walk.low, walk.high = 0.0, np.inf
-        return 2 * math.sqrt(wanted / growth)
+        return wanted / (_FIRST_RISE * _energy(work, size))
     if abs(rise - wanted) < _CHI2_TOLERANCE * wanted or walk.high < walk.low * (1 + 1e-6):
         return _DONE
     if rise > wanted:
@@ -116,7 +124,7 @@ def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size
     else:
         walk.low = penalty
     rise = max(rise, 1e-300)
-    order = min(max(2 * penalty * penalty * growth / rise, 0.5), 2.0)
+    order = min(max(2 * penalty * penalty * _growth(work, size) / rise, 0.5), 2.0)
     penalty *= math.exp(math.log(min(wanted / rise, 100.0)) / order)
     cycles = walk.count > 7 and walk.low > 0 and walk.high < np.inf  # as Newton can at a kink
     return penalty if walk.low < penalty < walk.high and not cycles else math.sqrt(walk.low * walk.high)
@@ -183,10 +191,7 @@ def _curve_step(misfit: float, work: Scratch, size: int, walk: Any, curve: Array
     """Along the curve of log |x|² against log misfit. It returns what `_gcv_step` does."""
     count = int(walk.count)
     if count:
-        energy = 1e-300
-        for i in range(size):
-            energy += work.amplitudes[i] * work.amplitudes[i]
-        curve[0, count - 1], curve[1, count - 1] = math.log(misfit + 1e-300), math.log(energy)
+        curve[0, count - 1], curve[1, count - 1] = math.log(misfit + 1e-300), math.log(_energy(work, size))
         if count == _CURVE_POINTS or curve[0, count - 1] > curve[0, 0] + _CURVE_REACH:
             return _LOWEST + _corner(curve[0], curve[1], count) * _CURVE_STEP, True
     return _LOWEST + count * _CURVE_STEP, False
