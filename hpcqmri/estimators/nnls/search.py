@@ -18,6 +18,7 @@ from hpcqmri.estimators.nnls.solver import (
     combine,
     dot,
     extend_factor,
+    first_support,
     forward_solve,
     project,
     refine,
@@ -250,6 +251,8 @@ def fit_spectra(
         while True:
             if angle != projected:
                 project(bases, angle, work)
+                if projected < 0:
+                    size = first_support(bases, angle, work)
                 projected = angle
             size, misfit = solve(bases, angle, penalty, work, size)
             if size < 0 or last:

@@ -208,6 +208,24 @@ def _settle(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, 
 
 
 @helper
+def first_support(bases: Bases, angle: int, work: Scratch) -> int:
+    """Offer the two lines around the best single one, and both ends: most spectra are near that."""
+    lines = bases.gram.shape[1]
+    if lines < 4:
+        return 0
+    best, highest = 1, 0.0
+    for line in range(1, lines - 2):
+        share = work.projection[line] * work.projection[line] / bases.gram[angle, line, line]
+        best = line if share > highest else best
+        highest = max(highest, share)
+    size = 0
+    for line in (best, best + 1, 0, lines - 1):
+        work.support[size], work.amplitudes[size] = line, 0.0
+        size += 1
+    return size
+
+
+@helper
 def widen(lines: int, work: Scratch, size: int) -> int:
     """Offer each line's neighbours, as a penalty will spread it over them."""
     for line in range(lines):
