@@ -44,9 +44,14 @@ def helper(function: Function) -> Function:
 
     It is inlined, as a call would copy seven words for every array in its arguments.
     """
-    return numba.njit(**_OPTIONS, _nrt=False, forceinline=True, no_cpython_wrapper=True, no_cfunc_wrapper=True, pipeline_class=_HelperCompiler)(
-        function
-    )
+    return numba.njit(
+        **_OPTIONS,
+        _nrt=False,
+        forceinline=True,
+        no_cpython_wrapper=True,
+        no_cfunc_wrapper=True,
+        pipeline_class=_HelperCompiler,
+    )(function)
 
 
 @dataclass(frozen=True)

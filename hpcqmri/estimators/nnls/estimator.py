@@ -12,7 +12,7 @@ from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Batch, Estimator, SampleFit, in_blocks, misfit, noise_weights, row_sums
-from hpcqmri.estimators.nnls.search import GCV, LCURVE, RULES, Solutions, fit_spectra, make_curve, make_walk
+from hpcqmri.estimators.nnls.search import GCV, LCURVE, RULES, Lines, Solutions, fit_spectra, make_curve, make_walk
 from hpcqmri.estimators.nnls.solver import Bases, make_scratch, tabulate
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import B1, M0, Quantity
@@ -126,9 +126,10 @@ class Nnls(Estimator[NnlsPlan]):
         return np.geomspace(*self.options.t2_range, self.options.t2_points)
 
     @functools.cached_property
-    def _peak_ends(self) -> Array:
+    def _lines(self) -> Lines:
         cutoffs = np.array([self.options.myelin_cutoff, self.options.ie_cutoff, np.inf])
-        return self.t2_lines.searchsorted(cutoffs * (1 + 1e-12))
+        peaks = (cutoffs * (1 + 1e-12)).searchsorted(self.t2_lines)
+        return Lines(np.log(self.t2_lines), peaks, int(np.count_nonzero(peaks == 0)))
 
     @functools.cached_property
     def b1_grid(self) -> Array:
@@ -257,7 +258,9 @@ class Nnls(Estimator[NnlsPlan]):
         if "b1" in batch.known and len(self.b1_grid) > 1:
             steps = (batch.known["b1"] - self.b1_grid[0]) / (self.b1_grid[1] - self.b1_grid[0])
             angles = np.rint(steps).astype(np.int64).clip(0, len(self.b1_grid) - 1)
-        out = Solutions(np.empty((len(batch), len(self.t2_lines))), angles, *np.empty((4, len(batch))))
+        misfits, weights, factors, spreads = np.empty((4, len(batch)))
+        spectra = np.empty((len(batch), len(self.t2_lines)))
+        out = Solutions(spectra, angles, misfits, weights, factors, spreads, np.zeros((2, 3, len(batch))))
         settings = np.full(len(batch), self.options.weight or self.options.chi2_factor)
         if self.needs_noise:
             settings = batch.noise.min() * batch.noise_shares
@@ -270,7 +273,7 @@ class Nnls(Estimator[NnlsPlan]):
             bases,
             rule,
             settings,
-            self._peak_ends[0],
+            self._lines,
             make_scratch(bases),
             make_walk(),
             eigenvalues,
@@ -284,7 +287,9 @@ class Nnls(Estimator[NnlsPlan]):
         spectra, angles, misfits, *_ = solved
         if weights is not None:  # the solver's misfit is the weighted one
             misfits = misfit(batch.signals / weights, _signals(bases, angles, spectra) / weights)
-        totals, log_means = self._peaks(spectra)
+        totals = solved.peaks[0]
+        with np.errstate(invalid="ignore"):
+            log_means = solved.peaks[1] / totals  # NaN for an empty peak
         m0 = totals[0] + totals[1] + totals[2]
         failed = ~(m0 > 0)
         m0[failed] = np.nan
@@ -303,16 +308,6 @@ class Nnls(Estimator[NnlsPlan]):
             maps = {name: np.where(beyond, np.nan, values) for name, values in maps.items()}
         lines = {f"spectrum_{i}": spectra[:, i] for i in range(len(self.spectrum_axis))}
         return maps | lines | {"rmse": misfits, "status": status}
-
-    @np.errstate(invalid="ignore")
-    def _peaks(self, spectra: Array) -> tuple[Array, Array]:
-        """The amplitude of each peak, and its mean log T2: NaN if it is empty."""
-        totals, weighted = np.zeros((2, 3, len(spectra)))
-        peaks = self._peak_ends.searchsorted(np.arange(len(self.t2_lines)), side="right")
-        for peak, log_t2, amplitudes in zip(peaks, np.log(self.t2_lines), np.ascontiguousarray(spectra.T), strict=True):
-            totals[peak] += amplitudes
-            weighted[peak] += amplitudes * log_t2
-        return totals, weighted / totals
 
     def _extras(self, solved: Solutions, peaks: Array, shares: Array, snr: Array) -> Arrays:
         log_t2 = np.log(self.t2_lines)

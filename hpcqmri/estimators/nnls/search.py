@@ -51,6 +51,13 @@ class Solutions(NamedTuple):
     weights: Array
     factors: Array  # by which the penalty raised the squared misfit
     spreads: Array  # of the first peak's share, for a noise of 1
+    peaks: Array  # (2, peaks, n), zeros: each peak's amplitude, and that times its mean log T2
+
+
+class Lines(NamedTuple):
+    log_t2: Array
+    peak: Array  # the number of each one's
+    in_first_peak: int
 
 
 def make_walk() -> Array:
@@ -224,7 +231,7 @@ def fit_spectra(
     bases: Bases,
     rule: int,
     settings: Array,
-    first_lines: int,
+    lines: Lines,
     work: Scratch,
     walk: Array,
     eigenvalues: Array | None,
@@ -284,9 +291,12 @@ def fit_spectra(
         for line in range(out.spectra.shape[1]):
             out.spectra[voxel, line] = 0.0
         for i in range(size):
-            out.spectra[voxel, work.support[i]] = work.amplitudes[i] * scale
+            member, amplitude = work.support[i], work.amplitudes[i] * scale
+            out.spectra[voxel, member] = amplitude
+            out.peaks[0, lines.peak[member], voxel] += amplitude
+            out.peaks[1, lines.peak[member], voxel] += amplitude * lines.log_t2[member]
         out.angles[voxel] = angle
         out.misfits[voxel] = math.sqrt(misfit / echoes) * scale
         out.weights[voxel] = math.sqrt(penalty)
         out.factors[voxel] = (misfit + 1e-300) / (least + 1e-300)
-        out.spreads[voxel] = _spread(bases, angle, penalty, work, size, first_lines) / scale
+        out.spreads[voxel] = _spread(bases, angle, penalty, work, size, lines.in_first_peak) / scale

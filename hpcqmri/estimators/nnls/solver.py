@@ -12,6 +12,7 @@ import numpy as np
 from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import helper, int64
 from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, padded, store, traced
+from hpcqmri.compiled.numbers import maximum
 
 _GRADIENT_TOLERANCE = 2e-14  # the signal is scaled to a largest value of 1
 _WELL_POSED = 1e-7  # a penalty
@@ -69,6 +70,7 @@ def make_scratch(bases: Bases) -> Scratch:
 _add_multiple = traced(lambda total, row, factor: total + row * factor)
 _subtract_multiple = traced(lambda total, row, factor: total - row * factor)
 _multiple = traced(lambda row, factor: row * factor)
+_larger = traced(maximum)
 
 
 @helper
@@ -97,6 +99,17 @@ def dot(first: Array, second: Array, spare: Array) -> float:
         total = _add_multiple(total, load(first, (at,)), load(second, (at,)))
     store(spare, (0,), total)
     return ((spare[0] + spare[1]) + (spare[2] + spare[3])) + ((spare[4] + spare[5]) + (spare[6] + spare[7]))
+
+
+@helper
+def _largest(values: Array, spare: Array) -> float:
+    highest = load(values, (0,))
+    for at in range(LANES, len(values), LANES):
+        highest = _larger(highest, load(values, (at,)))
+    store(spare, (0,), highest)
+    return max(
+        max(max(spare[0], spare[1]), max(spare[2], spare[3])), max(max(spare[4], spare[5]), max(spare[6], spare[7]))
+    )
 
 
 @helper
@@ -252,13 +265,13 @@ def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) ->
             combine(work.gradient, work.projection, bases.gram, angle, work, size, -1.0)
             for i in range(size):
                 work.gradient[work.support[i]] = 0.0
-        best, steepest = -1, _GRADIENT_TOLERANCE
-        for line in range(lines):
-            if work.gradient[line] > steepest:
-                best, steepest = line, work.gradient[line]
-        if best < 0:
+        steepest = _largest(work.gradient, work.spare)
+        if not steepest > _GRADIENT_TOLERANCE:
             combine(work.residual, work.signal, bases.by_line, angle, work, size, -1.0)
             return size, dot(work.residual, work.residual, work.spare)
+        best = 0
+        for line in range(lines):
+            best = line if work.gradient[line] == steepest else best
         work.support[size], work.amplitudes[size], work.gradient[best] = best, 0.0, 0.0
         # A line whose gradient is only rounding would enter at a negative amplitude; pass over it.
         stale = extend_factor(bases, angle, penalty, work, size) and work.forward[size] > 1e-12
