@@ -67,4 +67,5 @@ def test_long_signals_are_compressed_and_keep_their_atom(noise):
         for search in ("auto", "exhaustive")
     )
     np.testing.assert_array_equal(fast["t2"], slow["t2"])
+    np.testing.assert_allclose([fast["m0"], fast["rmse"]], [slow["m0"], slow["rmse"]], rtol=1e-7, atol=1e-9)
     np.testing.assert_allclose(np.abs(fast["b1"] - 1), np.abs(slow["b1"] - 1), atol=1e-12)  # b1 and 2 - b1 tie

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
+from hpcqmri.compiled.jit import kernel
 from hpcqmri.estimators.base import row_sums
 from hpcqmri.estimators.vpm import tree
 
@@ -40,27 +41,65 @@ def choose_rank(sample: Array) -> int | None:
     return ranks[-1] if lost < _BEARABLE else None
 
 
+def _compress(signals: Array, basis: Array) -> Arrays:
+    """Each array has an entry for each atom."""
+    norms = np.maximum(np.sqrt(row_sums(signals.T**2)), 1e-300)
+    atoms = signals / norms
+    coefficients = (basis @ atoms).T
+    exact = atoms.T - coefficients @ basis
+    steps = np.abs(exact).max(axis=1) / _LEVELS + 1e-300
+    remainders = np.rint(exact / steps[:, None])
+    rounding = np.linalg.norm(exact - remainders * steps[:, None], axis=1)
+    return {
+        "atoms": coefficients,
+        "norms": norms,
+        "remainders": remainders.astype(np.int16),
+        "steps": steps,
+        "lengths": np.linalg.norm(exact, axis=1) + rounding,
+        "rounding": rounding,
+    }
+
+
 def make_shard(blocks: Iterable[Array], basis: Array) -> Arrays:
-    """From blocks of unit atoms, (volumes, count)."""
-    parts = []
-    for atoms in blocks:
-        coefficients = basis @ atoms
-        exact = atoms.T - coefficients.T @ basis
-        steps = np.abs(exact).max(axis=1) / _LEVELS + 1e-300
-        remainders = np.rint(exact / steps[:, None])
-        rounding = np.linalg.norm(exact - remainders * steps[:, None], axis=1)
-        parts.append(
-            (coefficients.T, remainders.astype(np.int16), steps, np.linalg.norm(exact, axis=1) + rounding, rounding)
-        )
-    shard = dict(
-        zip(
-            ("atoms", "remainders", "steps", "lengths", "rounding"),
-            map(np.concatenate, zip(*parts, strict=True)),
-            strict=True,
-        )
-    )
+    """From blocks of the model's signals, (volumes, count)."""
+    parts = [_compress(signals, basis) for signals in blocks]
+    shard = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     shard["atoms"] = np.ascontiguousarray(shard["atoms"].T)
     return shard | {"basis": basis} | tree.build(shard["atoms"])
+
+
+@kernel
+def _scale(
+    basis: Array, coefficients: Array, remainders: Array, steps: Array, signals: Array, weights: Array, out: Array
+) -> None:
+    """For each voxel's own unit atom: its scale, and the root mean square misfit."""
+    atom = np.empty(len(weights))
+    for voxel in range(len(signals)):
+        for v in range(len(atom)):
+            atom[v] = remainders[voxel, v] * steps[voxel]
+        for k in range(len(basis)):
+            for v in range(len(atom)):
+                atom[v] += coefficients[voxel, k] * basis[k, v]
+        scale = squares = 0.0
+        for v in range(len(atom)):
+            scale += atom[v] * signals[voxel, v] * weights[v]
+        for v in range(len(atom)):
+            squares += (signals[voxel, v] - scale * atom[v] / weights[v]) ** 2
+        out[0, voxel], out[1, voxel] = scale, np.sqrt(squares / len(atom))
+
+
+def m0_and_misfit(shards: Iterable[tuple[int, Arrays]], atoms: Array, signals: Array, weights: Array) -> Array:
+    """From the stored atoms, which are right to nine digits: to simulate a long signal costs more than its search."""
+    found = np.empty((2, len(atoms)))
+    for first, shard in shards:
+        voxels = np.flatnonzero((atoms >= first) & (atoms < first + len(shard["norms"])))
+        own = atoms[voxels] - first
+        coefficients = np.ascontiguousarray(shard["atoms"][:, own].T)
+        theirs = np.ascontiguousarray(signals[voxels])
+        out = np.empty((2, len(own)))
+        _scale(shard["basis"], coefficients, shard["remainders"][own], shard["steps"][own], theirs, weights, out)
+        found[:, voxels] = out[0] / shard["norms"][own], out[1]
+    return found
 
 
 def restored(shard: Arrays, count: int) -> Iterator[tuple[int, Arrays]]:
@@ -133,8 +172,10 @@ def search(shards: Iterable[tuple[int, Arrays]], signals: Array, simulate: Calla
     """The best atom for each unit signal. Shards come with their first atoms, and `simulate` gives unit atoms."""
     found = []
     for first, shard in shards:
-        voxels, atoms, scores, doubts = _candidates(shard, signals)
-        found.append((voxels, atoms + first, scores, doubts))
+        # Voxels that are alike look at the same atoms, which are then still in the processor's cache.
+        alike = np.argsort(signals @ shard["basis"][1])
+        voxels, atoms, scores, doubts = _candidates(shard, signals[alike])
+        found.append((alike[voxels], atoms + first, scores, doubts))
     voxels, atoms, scores, doubts = map(np.concatenate, zip(*found, strict=True))
     assured = np.full(len(signals), -np.inf)
     np.maximum.at(assured, voxels, scores - doubts)

@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from hpcqmri.arrays import Array, Arrays, digest
+from hpcqmri.compiled.jit import kernel
 from hpcqmri.errors import InputError
 from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Batch, Estimator, best_m0, mark_bounds, noise_weights, row_sums
@@ -49,12 +50,15 @@ def search_shard(shard: Arrays, signals: Array, scores: Array) -> Array:
     return found
 
 
+def _unit_columns(atoms: Array) -> Array:
+    return atoms / np.maximum(np.sqrt(row_sums(atoms.T**2)), 1e-300)
+
+
 def _only(shard: Arrays, used: Array) -> Arrays:
     """The atoms as these volumes alone see them. The tree is of no use for that."""
     if used.all():
         return shard
-    atoms = shard["atoms"] * used[:, None]
-    return {"atoms": atoms / np.maximum(np.sqrt(row_sums(atoms.T**2)), 1e-300)}
+    return {"atoms": _unit_columns(shard["atoms"] * used[:, None])}
 
 
 def _compressed_atoms(rank: int, volumes: int) -> int:
@@ -62,7 +66,19 @@ def _compressed_atoms(rank: int, volumes: int) -> int:
 
 
 def unit_rows(signals: Array) -> Array:
-    return np.ascontiguousarray(signals / np.sqrt(row_sums(signals**2))[:, None])
+    return _unit_rows(np.ascontiguousarray(signals))  # another layout would be summed in another order
+
+
+@kernel
+def _unit_rows(signals: Array) -> Array:
+    unit = np.empty(signals.shape)
+    for row in range(len(signals)):
+        squares = 0.0
+        for volume in range(signals.shape[1]):
+            squares += signals[row, volume] ** 2
+        for volume in range(signals.shape[1]):
+            unit[row, volume] = signals[row, volume] / np.sqrt(squares)
+    return unit
 
 
 class Vpm(Estimator[VpmPlan]):
@@ -172,18 +188,21 @@ class Vpm(Estimator[VpmPlan]):
         priors = zip(self.problem.free.items(), places, strict=True)
         return {name: prior.on_grid(place, self.points[name]) for (name, prior), place in priors}, places
 
-    def unit_atoms(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
+    def _weighted_signals(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
         """(volumes, count)."""
         signal = self.problem.signal(self._values(atoms)[0] | centre) * np.array(weights)[:, None]
         if not np.isfinite(signal).all():
             raise InputError("the model gives NaN or infinite signals inside its priors; narrow [model.priors]")
-        return signal / np.maximum(np.sqrt(row_sums(signal.T**2)), 1e-300)
+        return signal
+
+    def unit_atoms(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
+        return _unit_columns(self._weighted_signals(centre, weights, atoms))
 
     def _blocks(self, centre: dict[str, float], weights: list[float], start: int, count: int) -> Iterator[Array]:
         stop = min(start + count, self.atoms)
         size = min(16384, 1 + 2**20 // len(weights))
         for first in range(start, stop, size):
-            yield self.unit_atoms(centre, weights, np.arange(first, min(first + size, stop)))
+            yield self._weighted_signals(centre, weights, np.arange(first, min(first + size, stop)))
 
     def _sample_atoms(self, centre: dict[str, float], weights: list[float]) -> Array:
         """Many lie at the ends of the ranges, where the signals are most unlike the rest."""
@@ -194,7 +213,7 @@ class Vpm(Estimator[VpmPlan]):
         )
 
     def make_shard(self, centre: dict[str, float], start: int, weights: list[float], with_tree: bool) -> Arrays:
-        atoms = np.hstack(list(self._blocks(centre, weights, start, self._shard_atoms)))
+        atoms = np.hstack(list(map(_unit_columns, self._blocks(centre, weights, start, self._shard_atoms))))
         return {"atoms": atoms} | (tree.build(atoms) if with_tree else {})
 
     def make_compressed_shard(self, centre: dict[str, float], start: int, weights: list[float], rank: int) -> Arrays:
@@ -229,13 +248,19 @@ class Vpm(Estimator[VpmPlan]):
     def fit(self, batch: Batch, plan: VpmPlan, prepared: Prepared) -> Arrays:
         weights = np.array(plan.weights) * batch.used
         best = np.zeros(len(batch), np.int64)
+        prepared = functools.lru_cache(1)(prepared)
         for centre, voxels in clustering.members(self.problem.model, batch, plan):
             best[voxels] = self.best_atoms(
                 unit_rows(batch.signals[voxels] * weights), batch.used, centre, plan, prepared
             )
         values, places = self._values(best)
-        shape = self.problem.signal(values | batch.known).T
-        m0 = best_m0(shape * weights, batch.signals * weights)
+        if plan.rank and batch.used.all() and not batch.known:
+            shards = ((start, prepared(key)) for start, key in reversed(self._shards({}, plan).items()))
+            m0, rmse = compressed.m0_and_misfit(shards, best, batch.signals, weights)
+        else:  # with each voxel's own known values, rather than its cluster's
+            shape = self.problem.signal(values | batch.known).T
+            m0 = best_m0(shape * weights, batch.signals * weights)
+            rmse = batch.misfit(shape * m0[:, None])
         last = np.array(list(self.points.values()))[:, None] - 1
         bounds = mark_bounds((places == 0) & (last > 0), (places == last) & (last > 0))
-        return values | bounds | {"m0": m0, "rmse": batch.misfit(shape * m0[:, None])}
+        return values | bounds | {"m0": m0, "rmse": rmse}

@@ -32,14 +32,16 @@ def _misses(head: Head, maps: Maps) -> Array:
 def run(study: Study) -> Results:
     settings: Tables = {"voxel_size": study.size(2.0, 6.0), "partial_volume": True}
     rows = []
-    for seed in study.size((10, 11, 12), (10,)):
-        still = Head.of(study, "vfa-t1", FLIPS, seed=seed, **settings)
-        moved = Head.of(study, "vfa-t1", FLIPS, seed=seed, motion=5, **settings)
+    for seed, size in study.size(((10, 1.0), (10, 2.0), (11, 2.0), (12, 2.0)), ((10, 6.0),)):
+        own = settings | {"seed": seed, "voxel_size": size}
+        still = Head.of(study, "vfa-t1", FLIPS, **own)
+        moved = Head.of(study, "vfa-t1", FLIPS, motion=5, **own)
         registered = moved.mapped(preprocess={"register": "rigid"})
         misses = _misses(moved, registered)
         ways = {"still": still.mapped(), "moved": moved.mapped(), "registered": registered}
         rows.append(
-            {"head": seed, "mean miss (mm)": misses.mean(axis=1).max(), "largest miss (mm)": misses.max()}
+            {"head": seed, "voxel (mm)": size}
+            | {"mean miss (mm)": misses.mean(axis=1).max(), "largest miss (mm)": misses.max()}
             | {f"T1 error, {name} (%)": _t1_error(still, maps, still.truth["T1map"]) for name, maps in ways.items()}
         )
     with_afi = Head.of(study, "vfa-t1", FLIPS, afi=True, **settings)
