@@ -28,7 +28,7 @@ STATUS_COLOURS = (
     "#0072b2",
 )  # Okabe and Ito, but for the red
 _OUTLINES = ((255, 212, 0, 255), (53, 208, 255, 255))  # of the mask, and of the labels
-DOUBT = (122, 126, 140)  # the grey of a voxel in doubt
+DOUBT = (160, 95, 235)  # of a voxel in doubt: a violet that none of the colour maps comes near
 
 
 @dataclass(frozen=True)

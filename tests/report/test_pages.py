@@ -124,3 +124,9 @@ def test_the_subjects_left_front_and_top_are_where_the_marks_say(affine):
     for plane in pictures.planes(volume, affine, [2, 2, 2], grey, (0, 12)):
         picture = np.array(Image.open(io.BytesIO(base64.b64decode(plane.source.partition(",")[2]))))[..., 0]
         assert picture.argmax() == (0 if plane.marks[0] == "L" else 4)
+
+
+@pytest.mark.parametrize("row", ["mwf", "t1", "t2", "m0", "b1", "sd_mwf"])
+def test_no_value_looks_like_a_voxel_in_doubt(row):
+    colours = pictures.colour_map(pictures.colour_map_for(row)).astype(float)
+    assert np.linalg.norm(colours - pictures.DOUBT, axis=1).min() > 80

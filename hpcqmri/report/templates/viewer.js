@@ -2,7 +2,7 @@
 (async () => {
   const data = JSON.parse(document.getElementById("volumes").textContent);
   const part = name => document.getElementById(`viewer-${name}`);
-  const [choice, low, high, outlines, greying] = ["map", "low", "high", "outlines", "doubt"].map(part);
+  const [choice, low, high, outlines, marking] = ["map", "low", "high", "outlines", "doubt"].map(part);
   const strides = [1, data.shape[0], data.shape[0] * data.shape[1]];
   const cursor = [...data.centre];
 
@@ -65,7 +65,7 @@
         const value = layer.at(index);
         const level = 3 * Math.round(255 * Math.min(Math.max((value - bottom) / (top - bottom) || 0, 0), 1));
         let colour = Number.isNaN(value) ? pixel(0, 0, 0) : pixel(...layer.colours.subarray(level, level + 3));
-        if (layer.fitted && greying.checked && status[index] > 255) colour = pixel(...data.doubt);
+        if (layer.fitted && marking.checked && status[index] > 255) colour = pixel(...data.doubt);
         for (let line = 0; line < zoom; line++) {
           const start = (row * zoom + line) * canvas.width + column * zoom;
           pixels.fill(colour, start, start + zoom);
@@ -151,7 +151,7 @@
     });
   }
   choice.addEventListener("change", choose);
-  for (const box of [outlines, greying]) box.addEventListener("change", show);
+  for (const box of [outlines, marking]) box.addEventListener("change", show);
   choose();
   document.getElementById("viewer").dataset.ready = "true";
 })();
