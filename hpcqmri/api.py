@@ -61,7 +61,8 @@ def fit(
     with blame(loaded.name):
         estimator = loaded.estimator(None, [name for name in known if name not in numbers])
     cores = load_cluster(None, workers).cores
-    given = line_up(signals, known, mask)
+    own_mask = loaded.tables.input.mask
+    given = line_up(signals, known, mask, loaded.path(own_mask) if own_mask else None)
     maps, doubts = fit_array(loaded, estimator, given, cores, Path(work_dir) if work_dir else None)
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=2)

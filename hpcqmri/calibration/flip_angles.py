@@ -19,6 +19,7 @@ class FlipScan(Table):
     method: Method
     flip: Positive  # nominal; the smaller, for double angles
     tr: tuple[Positive, Positive] | None = None  # AFI's shorter and longer interval
+    gain: Positive | None = None  # of the second image, relative to the first
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -29,7 +30,7 @@ class FlipScan(Table):
     def angle_and_weight(self, volumes: Sequence[Array]) -> tuple[Array, Array]:
         """The flip angle in radians. Double angles come smaller first; a TFL map comes before its anatomy."""
         first = volumes[0]
-        second = volumes[-1]
+        second = volumes[-1] / (self.gain or 1)
         if self.method == "tfl":
             return np.radians(first / 10), (first > 0) * (second**2 if len(volumes) > 1 else 1.0)
         if self.tr and np.sum(second**2, dtype=float) > np.sum(first**2, dtype=float):

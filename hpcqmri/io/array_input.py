@@ -14,6 +14,7 @@ from hpcqmri.errors import InputError
 from hpcqmri.grid import Grid
 from hpcqmri.io.image import ArrayImage
 from hpcqmri.io.maps import values_at
+from hpcqmri.io.opening import open_map
 
 _SPATIAL = {"x", "y", "z", "i", "j", "k", "slice", "row", "column", "voxel"}
 
@@ -24,6 +25,7 @@ class ArrayInput:
     known: dict[str, Any]
     mask: Array | None
     image: SpatialImage | None
+    known_files: dict[str, Path]  # of those that were loaded from one
 
     def returned(self, maps: dict[str, Any]) -> dict[str, Any]:
         """Images for an image, and else arrays."""
@@ -34,6 +36,11 @@ class ArrayInput:
 
 def is_number(value: Any) -> bool:
     return not isinstance(value, SpatialImage) and np.ndim(value) == 0
+
+
+def file_of(value: Any) -> Path | None:
+    name = value.get_filename() if isinstance(value, SpatialImage) else None
+    return Path(name) if name else None
 
 
 def _has_names(value: Any) -> bool:
@@ -73,7 +80,8 @@ def _by_affine(name: str, value: Any, grid: Grid) -> Array:
     return values.reshape(grid.shape, order="F")
 
 
-def line_up(signals: Any, known: Mapping[str, Any], mask: Any) -> ArrayInput:
+def line_up(signals: Any, known: Mapping[str, Any], mask: Any, mask_file: Path | None) -> ArrayInput:
+    """The job's `mask_file` serves an image that comes without a `mask`; an array has no place to line it up by."""
     image = signals if isinstance(signals, SpatialImage) else None
     template = None
     if _has_names(signals) and signals.ndim:
@@ -95,9 +103,15 @@ def line_up(signals: Any, known: Mapping[str, Any], mask: Any) -> ArrayInput:
         inside = np.asarray(plain("mask", mask)) > 0
         if inside.shape != np.shape(signals)[:-1]:
             raise InputError(f"the mask has the shape {inside.shape}, and the signals' voxels {np.shape(signals)[:-1]}")
+    elif image is not None and mask_file and mask_file.exists():
+        grid = _grid(image)
+        inside = (
+            values_at(open_map(mask_file), grid, np.arange(grid.size), smooth=False).reshape(grid.shape, order="F") > 0
+        )
     if isinstance(signals, np.ma.MaskedArray):
         inside = np.asarray(~np.ma.getmaskarray(signals).any(axis=-1) & (True if inside is None else inside))
         signals = signals.data
     if inside is not None and not inside.any():
         raise InputError("the mask leaves no voxel to fit")
-    return ArrayInput(signals, {name: plain(name, value) for name, value in known.items()}, inside, image)
+    files = {name: path for name, value in known.items() if (path := file_of(value))}
+    return ArrayInput(signals, {name: plain(name, value) for name, value in known.items()}, inside, image, files)

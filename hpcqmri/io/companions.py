@@ -3,7 +3,7 @@
 import contextlib
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcqmri.errors import InputError
@@ -11,7 +11,7 @@ from hpcqmri.io import bids
 from hpcqmri.io.bids import File
 from hpcqmri.io.files import read_own_json
 from hpcqmri.io.flip_scans import METHODS, FlipFiles, describe
-from hpcqmri.io.opening import open_image
+from hpcqmri.io.opening import open_image, open_map
 from hpcqmri.io.sidecar import Sidecar
 from hpcqmri.remarks import Remarks, listed
 from hpcqmri.schema import as_list
@@ -65,18 +65,29 @@ class Search:
 
         return self._first("mask", "mask", lambda root: self._closest(self._in(root, ("anat",), "mask", of_brain), ()))
 
-    def labels(self) -> Companion | None:
-        """They change no map, so a doubt about them is only noted."""
-        quiet = Search(
-            Roots((), [*self.roots.named, *self.roots.found]), self.label, self.series, self.entities, Remarks()
-        )
+    def label_maps(self) -> dict[str, Path]:
+        """All of them, by a name: they change no map, so there is no need to choose."""
+        quiet = replace(self, remarks=Remarks())
 
         def of_anatomy(file: File) -> bool:
+            try:
+                open_map(file.path)
+            except InputError as error:
+                quiet.remarks.warn(f"A label map is not used: {error}.")
+                return False
             return not file.entities.get("desc", "").lower().endswith("status")
 
-        found = quiet._first("label map", "labels", lambda root: quiet._in(root, ("anat",), "dseg", of_anatomy))
+        by_kind: dict[tuple[str, Path], list[Companion]] = {}
+        for root in (*self.roots.named, *self.roots.found):
+            for found in quiet._in(root, ("anat",), "dseg", of_anatomy):
+                words = [found.file.entities[key] for key in ("atlas", "seg", "desc") if key in found.file.entities]
+                by_kind.setdefault(("-".join(words) or "dseg", root), []).append(found)
         self.remarks.notes += quiet.remarks.warnings
-        return found
+        maps: dict[str, Path] = {}
+        for (kind, _), candidates in by_kind.items():
+            for found in self._closest(candidates, ()):
+                maps[f"{kind}-{len(maps) + 1}" if kind in maps else kind] = found.file.path
+        return maps
 
     def b1(self, only_if_intended: bool) -> Companion | None:
         def candidates(root: Path) -> list[Companion]:

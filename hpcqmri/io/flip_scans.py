@@ -6,17 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcqmri.arrays import Array
 from hpcqmri.calibration.flip_angles import FlipScan, Method
 from hpcqmri.errors import InputError
+from hpcqmri.io.clipping import CeilingFinder
 from hpcqmri.io.image import ArrayImage
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.sidecar import Sidecar
 from hpcqmri.io.stack import Arrangement, Stack
+from hpcqmri.remarks import Remarks
 
 METHODS: dict[str, Method] = {"TB1AFI": "afi", "TB1DAM": "dam", "TB1TFL": "tfl"}  # by BIDS suffix
 AUTOMATIC_SMOOTHING = 8.0  # mm; the transmit field varies over several centimetres
-_TFL_FLIP = 80.0  # Siemens's default for the preparation pulse
-_TFL_READOUT = 30.0  # a sidecar's angle below this is that of the readout
+_RELAXED_TR = 4.0  # s; the error in the brain is then under 2%
 _MOST_VOXELS = 20_000_000
 
 
@@ -24,9 +26,26 @@ _MOST_VOXELS = 20_000_000
 class FlipFiles:
     scan: FlipScan
     paths: tuple[Path, ...]
+    warnings: tuple[str, ...] = ()
 
-    def transmit_map(self, fwhm: float) -> ArrayImage:
-        """As a ratio to nominal."""
+    @classmethod
+    def of(cls, scan: FlipScan, sidecars: Sequence[Sidecar]) -> "FlipFiles":
+        """With what its sidecars add."""
+        gain = sidecars[-1].display_gain / sidecars[0].display_gain
+        if scan.gain is None and scan.method != "tfl" and abs(gain - 1) > 1e-4:
+            scan = scan.model_copy(update={"gain": gain})
+        tr = sidecars[0].number("RepetitionTimeExcitation") or sidecars[0].number("RepetitionTime")
+        warnings = []
+        if scan.method == "dam" and tr and tr < _RELAXED_TR:
+            warnings.append(
+                f"{sidecars[0].image.name} has a TR of {tr:g} s. Double angles need full recovery, so unless each"
+                " readout was followed by a saturation pulse, B1 reads high and T1 low. Use a TR over"
+                f" {_RELAXED_TR:g} s, or another B1 map."
+            )
+        return cls(scan, tuple(sidecar.image for sidecar in sidecars), tuple(warnings))
+
+    def transmit_map(self, fwhm: float, remarks: Remarks) -> ArrayImage:
+        """As a ratio to nominal; NaN where an image is clipped."""
         stack = Stack(list(map(str, self.paths)), Arrangement())
         grid = stack.grid
         if grid.size > _MOST_VOXELS:
@@ -37,19 +56,26 @@ class FlipFiles:
             raise InputError(f"method '{self.scan.method}' takes two volumes, and {self.paths[0]} gives {len(volumes)}")
         if len(volumes) == 2 and np.array_equal(volumes[0], volumes[1]):
             raise InputError(f"{self.paths[0]} and {self.paths[-1]} hold the same image. Give both of the scan's")
-        b1 = self.scan.transmit_ratio(volumes, fwhm, grid.spacing, str(self.paths[0]))
+        clipped = _clipped(volumes, stack) & (self.scan.method != "tfl")
+        if clipped.any():
+            remarks.warn(
+                f"{self.paths[0].name} or its partner is clipped in {clipped.sum():,} voxels, which get no B1."
+            )
+        b1 = self.scan.transmit_ratio([values * ~clipped for values in volumes], fwhm, grid.spacing, str(self.paths[0]))
+        b1[clipped] = np.nan
         return ArrayImage(self.paths[0], grid, 1, b1.dtype, 1.0, 0.0, lambda: b1)
+
+
+def _clipped(volumes: Sequence[Array], stack: Stack) -> Array:
+    finder = CeilingFinder(len(volumes))
+    for number, values in enumerate(volumes):
+        finder.add(number, values.ravel())
+    ceilings = finder.ceilings(stack.as_stored)
+    return np.any([values >= (ceiling or np.inf) for values, ceiling in zip(volumes, ceilings, strict=True)], axis=0)
 
 
 def _is_anatomy(sidecar: Sidecar) -> bool:
     return "acq-anat" in sidecar.image.name or "anat" in sidecar.text("ImageComments")
-
-
-def _is_angle_map(sidecar: Sidecar) -> bool:
-    return (
-        "famp" in sidecar.image.name
-        or "flip angle map" in f"{sidecar.text('ImageComments')} {sidecar.text('ImageType')}"
-    )
 
 
 def describe(
@@ -67,10 +93,10 @@ def describe(
     timings = [timing for sidecar, count in zip(sidecars, counts, strict=True) for timing in sidecar.timings(count)]
     flips = [timing.flip for timing in timings if timing.flip]
     if method == "tfl":
-        sidecars = sorted(sidecars, key=lambda sidecar: (_is_anatomy(sidecar), not _is_angle_map(sidecar)))
+        sidecars = sorted(sidecars, key=lambda sidecar: (_is_anatomy(sidecar), not sidecar.is_angle_map))
         if _is_anatomy(sidecars[0]):
             raise InputError(f"{name} is the anatomical image of a TFL scan. Give its flip-angle map too")
-        flips = [value for value in flips if value > _TFL_READOUT] or [_TFL_FLIP]
+        flips = [sidecars[0].angle_maps_flip]
     if method == "dam" and len(flips) == 2 and not flip and abs(max(flips) / min(flips) - 2) > 0.02:
         raise InputError(f"{name}: the flip angles are {flips[0]:g}° and {flips[1]:g}°; one must be twice the other")
     if method == "dam" and len(flips) == 2 and flips[0] > flips[1]:
@@ -86,4 +112,4 @@ def describe(
             " RepetitionTimeExcitation in the sidecars, or --tr twice to `calibrate b1`"
         )
     scan = FlipScan(method=method, flip=flip, tr=(intervals[0], intervals[1]) if method == "afi" else None)
-    return FlipFiles(scan, tuple(sidecar.image for sidecar in sidecars))
+    return FlipFiles.of(scan, sidecars)

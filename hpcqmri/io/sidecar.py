@@ -26,6 +26,8 @@ KEYS = {
     "phase_increment": ("SpoilingRFPhaseIncrement",),
 }
 _NAMING_KEYS = ("PulseSequenceType", "SequenceName", "PulseSequenceName", "PulseSequenceDetails", "ScanningSequence")
+_TFL_FLIP = 80.0  # Siemens's default for the preparation pulse
+_TFL_READOUT = 30.0  # a sidecar's angle below this is that of the readout
 _SMALL_FLIP = 45.0  # degrees
 
 
@@ -134,6 +136,17 @@ class Sidecar:
     def is_scanners_map(self) -> bool:
         """A map that the scanner computed, and stored among the series' images."""
         return re.search(r"map\b", self.text("ImageType")) is not None
+
+    @property
+    def is_angle_map(self) -> bool:
+        """Siemens's map of the flip angle."""
+        return "famp" in self.image.name or "flip angle map" in f"{self.text('ImageComments')} {self.text('ImageType')}"
+
+    @property
+    def angle_maps_flip(self) -> float:
+        """The nominal angle of such a map."""
+        flip = self.number("FlipAngle")
+        return flip if flip and flip > _TFL_READOUT else _TFL_FLIP
 
     @property
     def display_gain(self) -> float:

@@ -23,6 +23,11 @@ class Arrangement(Record):
     gains: tuple[float, ...] = ()  # to divide by
     paired: bool = False  # the files alternate between real and imaginary parts, and a pair counts once
 
+    @property
+    def first_stored(self) -> int:
+        """The place of the first volume that the files hold."""
+        return next((place for place in self.places if place != DROPPED), 0)
+
 
 class Piece(NamedTuple):
     volume: int

@@ -64,7 +64,7 @@ def with_sidecar(known: KnownMap, parameter: Parameter, sidecar: Sidecar) -> Kno
         raise InputError(sidecar.fault)
     stated = sidecar.text("Units")
     if parameter.name == "b1":
-        flip = sidecar.number("FlipAngle")
+        flip = sidecar.angle_maps_flip if sidecar.is_angle_map else sidecar.number("FlipAngle")
         if known.unit == DEGREES and not (known.nominal or flip):
             raise InputError(
                 f"input.known.b1: `nominal` goes with degrees, unless the sidecar of {known.path} has FlipAngle"

@@ -22,6 +22,7 @@ _LEVELS = ((10.0, 400), (3.0, 1200), (1.5, 1500), (0.0, 4000))  # a patch's step
 _TURNS = (0, -6, 6, -12, 12)  # degrees
 _CEILING = 1.02  # of ρ², so that no patch counts as perfect
 _BLUR = 0.6  # steps
+_SHADING = 12.0  # mm, as the standard deviation of a blur
 _MOST_STEPS = 25
 _SETTLED = 0.002  # steps
 _LEAST_GAIN = 0.15  # in the mean ρ², over that of patches that have nothing to do with each other
@@ -51,7 +52,24 @@ class Volume:
         volume = Volume(values, self.affine)
         while volume.values.size > _MOST_VOXELS:
             volume = volume.binned(np.minimum(2, volume.values.shape))
-        return volume
+        return volume._without_shading() if np.ptp(volume.values) else volume
+
+    def _without_shading(self) -> "Volume":
+        """Where there is little contrast, a slope of B1 or of the coils would pass for anatomy."""
+        factors = np.clip(_SHADING / 2 // self.spacing, 1, np.maximum(np.array(self.values.shape) // 8, 1)).astype(int)
+        usual = float(self.values[self.values > self.values.mean()].mean())
+        inside = (self.values > 0.5 * usual).astype(np.float32)
+        total, weight = (
+            ndimage.gaussian_filter(Volume(part, self.affine).binned(factors).values, _SHADING / self.spacing / factors)
+            for part in (self.values * inside, inside)
+        )
+        shading = (total + 1e-3 * usual) / (weight + 1e-3)
+        for axis, factor in enumerate(factors):
+            places = (np.arange(self.values.shape[axis]) - (factor - 1) / 2) / factor
+            bins = np.arange(shading.shape[axis])
+            spread = np.array([np.interp(places, bins, row) for row in np.eye(len(bins))], np.float32)
+            shading = np.moveaxis(np.tensordot(shading, spread, (axis, 0)), -1, axis)
+        return Volume(self.values / shading.astype(np.float32), self.affine)
 
     @property
     def centre(self) -> Array:

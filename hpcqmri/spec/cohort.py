@@ -28,7 +28,7 @@ from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.sidecar_scans import Table, bids_scans
 from hpcqmri.spec.subjects import Atlas, Cohort, Name, Subject
 from hpcqmri.spec.validation import blame
-from hpcqmri.spec.volumes import Volume, arrange, list_volumes, open_files, without_strays
+from hpcqmri.spec.volumes import File, Volume, arrange, list_volumes, open_files, without_strays
 
 
 @dataclass
@@ -36,10 +36,12 @@ class _Found:
     """A subject's series, before its job is posed."""
 
     label: str  # as it stands in paths
+    first_file: File  # as they were given
     volumes: list[Volume]
     scans: list[Table] | None  # None for the job's own
     remarks: Remarks
     companions: dict[str, Companion] = field(default_factory=dict)  # by role
+    atlases: dict[str, Path] = field(default_factory=dict)
     several_sessions: bool = False
     b1_scan: FlipFiles | None = None
 
@@ -122,8 +124,8 @@ def _expand(job: Job, pattern: str, label: str, session: str = "") -> list[Path]
     return expand(job.base, pattern.replace("{subject}", label).replace("{session}", session))
 
 
-def _uneven_allowed(job: Job) -> bool:
-    return getattr(job.options, "basis", None) != "epg"
+def _basis(job: Job) -> str | None:
+    return getattr(job.options, "basis", None)
 
 
 def _in_patterns(job: Job, labels: list[str]) -> Candidates:
@@ -138,7 +140,7 @@ def _in_patterns(job: Job, labels: list[str]) -> Candidates:
         files = open_files(sidecars)
         with blame(job.name):
             volumes = list_volumes(files, source.drop, source.gain, needs_sidecars(job), remarks)
-            return _Found(label, *match_scans(job, volumes, _uneven_allowed(job), remarks), remarks)
+            return _Found(label, volumes[0].file, *match_scans(job, volumes, _basis(job), remarks), remarks)
 
     for label in labels:
         yield _name(label), partial(find, label)
@@ -154,8 +156,8 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
     roots = Roots.of(root, derivatives)
     suffixes = (suffix, "MPM") if suffix == "VFA" else (suffix,)  # without MT, those are variable flip angles too
     top_level = {name: bids.sidecars_in(root, name) for name in suffixes}
+    registers = bool(job.tables.preprocess.register_)
     supplied = next(iter(job.tables.scans), {})
-    uneven_allowed = _uneven_allowed(job)
 
     def find(label: str, entities: bids.Entities, series: list[bids.File], sessions: int) -> _Found:
         if not series:
@@ -166,9 +168,14 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
         series = sorted(series, key=lambda file: by_number(file.path.name))
         files = open_files(without_strays(bids.metadata(root, series, top_level[series[0].suffix]), remarks))
         volumes = list_volumes(files, source.drop, source.gain, True, remarks)
-        found = _Found(label, *bids_scans(volumes, suffix, supplied, uneven_allowed, remarks), remarks)
+        found = _Found(
+            label, volumes[0].file, *bids_scans(volumes, suffix, supplied, _basis(job), registers, remarks), remarks
+        )
         search = Search(roots, label, series, dict(entities), remarks)
         found.companions = _companions(job, search)
+        if not source.labels:
+            atlases = search.label_maps()
+            found.atlases = dict(zip([LABELS], atlases.values(), strict=True)) if len(atlases) == 1 else atlases
         if _lacks_b1(job) and not job.finds_b1 and "b1 map" not in found.companions:
             found.b1_scan = search.b1_scan()
         found.several_sessions = sessions > 1
@@ -187,11 +194,7 @@ def _lacks_b1(job: Job) -> bool:
 
 
 def _companions(job: Job, search: Search) -> dict[str, Companion]:
-    source = job.tables.input
-    found = {
-        "mask": None if source.mask else search.mask(),
-        LABELS: None if source.labels else search.labels(),
-    }
+    found = {"mask": None if job.tables.input.mask else search.mask()}
     if _lacks_b1(job):
         # A spectrum's own search finds the angle that the train really had, which a map for other scans may not give.
         found["b1 map"] = search.b1(only_if_intended=job.finds_b1)
@@ -207,11 +210,6 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
         if len(paths) > 1:
             raise InputError(f"{pattern} matches both {paths[0]} and {paths[1]}; it must name one file")
         return paths[0]
-
-    def map_of(role: str, pattern: str | None) -> Path | None:
-        companion = found.companions.get(role)
-        path = one_file(pattern) if pattern else companion.file.path if companion else None
-        return open_map(path).path if path else None
 
     def atlas(name: str, labels: Path) -> Atlas:
         if stated := source.label_names.get(name, source.label_names.get(LABELS)):
@@ -236,6 +234,10 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
     }
     if raw := found.b1_scan:
         known["b1"] = KnownMap(raw.paths[0], scan=raw.scan, second=next(iter(raw.paths[1:]), None))
+    elif (own := known.get("b1")) and own.scan:
+        raw = FlipFiles.of(own.scan, list(map(Sidecar.beside, own.paths)))
+        known["b1"] = replace(own, scan=raw.scan)
+    found.remarks.warnings += raw.warnings if raw else ()
     sidecars = {key: Sidecar.beside(entry.path) for key, entry in known.items()}
     if b1 := found.companions.get("b1 map"):
         known["b1"] = KnownMap(b1.file.path)
@@ -255,11 +257,12 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
     recipe = Recipe.of(job, estimator.problem)
     if not recipe.registers:
         require_same_grid([volume.file.image for volume in found.volumes], REGISTER)
-    images, arrangement = arrange(found.volumes)
+    images, arrangement = arrange(found.volumes, found.first_file if recipe.registers else None)
     sidecar = found.volumes[0].file.sidecar
     field_strength = sidecar.number("MagneticFieldStrength")
-    label_maps = {name: map_of(LABELS, pattern) for name, pattern in (source.labels or {LABELS: ""}).items()}
-    mask = map_of("mask", source.mask)
+    label_maps = {name: one_file(pattern) for name, pattern in source.labels.items()} or found.atlases
+    found_mask = found.companions.get("mask")
+    mask = one_file(source.mask) if source.mask else found_mask.file.path if found_mask else None
     of_one_session = "{session}" in source.mask if source.mask else bool(mask and "_ses-" in mask.name)
     return Subject(
         name=name,
@@ -267,8 +270,8 @@ def _checked(job: Job, name: Name, found: _Found) -> Subject:
         estimator=job.writing(estimator),
         images=tuple(images),
         grid_size=found.volumes[0].file.image.grid.size,
-        mask=mask,
-        atlases={name: atlas(name, path) for name, path in label_maps.items() if path},
+        mask=open_map(mask).path if mask else None,
+        atlases={name: atlas(name, open_map(path).path) for name, path in label_maps.items()},
         known=known,
         noise=noise,
         notes=tuple(found.remarks.notes),

@@ -39,13 +39,13 @@ def needs_sidecars(job: Job) -> bool:
 
 
 def match_scans(
-    job: Job, volumes: list[Volume], uneven_allowed: bool, remarks: Remarks
+    job: Job, volumes: list[Volume], basis: str | None, remarks: Remarks
 ) -> tuple[list[Volume], list[Table] | None]:
     """The volumes in the order of the scans, and those scans unless they are the job's as they stand."""
     tables = named_tables(job)
     changed = needs_sidecars(job)
     if changed:
-        volumes, tables = _completed(tables, volumes, uneven_allowed, remarks)
+        volumes, tables = _completed(tables, volumes, basis, remarks)
     scans = parse_scans(tables) if tables else []
     expected = [(scan, timing) for scan in scans for timing in scan.timings()]
     if len(volumes) == len(expected) + 1:
@@ -67,12 +67,12 @@ def match_scans(
             f"The train is taken to begin with {volumes[0].name}. If the volumes that were dropped before it are"
             f" echoes, set first_echo = {volumes[0].index + 1}."
         )
-    _compare(volumes, parse_scans(tables if job.trained else filled), remarks)
+    compare_with_sidecars(volumes, parse_scans(tables if job.trained else filled), remarks)
     return volumes, tables if changed else None
 
 
 def _completed(
-    tables: list[Table], volumes: list[Volume], uneven_allowed: bool, remarks: Remarks
+    tables: list[Table], volumes: list[Volume], basis: str | None, remarks: Remarks
 ) -> tuple[list[Volume], list[Table]]:
     ordered: list[Volume] = []
     completed = []
@@ -80,7 +80,7 @@ def _completed(
         kind = sequence_of(table, "scans")
         if not any(isinstance(value, list) for value in table.values()):
             members = in_order(without_timeless(members, remarks), kind)
-        found = table_from(members, kind, uneven_allowed)
+        found = table_from(members, kind, basis, remarks)
         table = with_stand_ins(found | table | {"sequence": found["sequence"]}, remarks)
         require_complete(table, members)
         ordered += members
@@ -214,7 +214,7 @@ def _matters(job: Job, tables: list[Table], filled: list[Table]) -> bool:
     return bool(np.abs(shapes[0] - shapes[1]).max() > _MATTERS)
 
 
-def _compare(volumes: Sequence[Volume], scans: Sequence[Scan], remarks: Remarks) -> None:
+def compare_with_sidecars(volumes: Sequence[Volume], scans: Sequence[Scan], remarks: Remarks) -> None:
     expected = [(scan, timing) for scan in scans for timing in scan.timings()]
     pairs = list(zip(volumes, expected, strict=True))
     for name in Timing._fields:
@@ -230,6 +230,13 @@ def _compare(volumes: Sequence[Volume], scans: Sequence[Scan], remarks: Remarks)
                 conflicts.append((volume, getattr(timing, name), said))
         if conflicts:
             _warn_of_conflict(name, conflicts, remarks)
+    if saturated := dict.fromkeys(
+        volume.file.image.path.name for volume in volumes if volume.file.sidecar.has_mt_pulse
+    ):
+        remarks.warn(
+            f"The sidecar of {listed(list(saturated), 3)} gives an MT pulse, which lowers the signal and is not"
+            " modelled. Leave those images out."
+        )
     for volume, (scan, _) in pairs:
         named = volume.file.sidecar.sequence
         if named and _contradicts(named, scan):

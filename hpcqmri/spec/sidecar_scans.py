@@ -37,13 +37,27 @@ def without_timeless(volumes: Sequence[Volume], remarks: Remarks) -> list[Volume
     return [volume for volume in volumes if volume is not timeless[0]]
 
 
-def table_from(volumes: Sequence[Volume], kind: type[Scan], uneven_allowed: bool) -> Table:
-    """Of volumes that are in order. An echo train that isn't even becomes single echoes, if that is allowed."""
+def _warn_of_gaps(times: Sequence[float], remarks: Remarks) -> None:
+    """Single echoes are rarely so many, and so nearly even."""
+    step = min(np.diff(sorted(times)))
+    numbers = np.array(times) / step
+    missing = sorted(set(range(round(numbers.min()), round(numbers.max()))) - set(numbers.round()))
+    if np.allclose(numbers, numbers.round(), rtol=0.01) and 0 < len(missing) <= len(times) / 4:
+        remarks.warn(
+            f"The echo train lacks its echo at {1000 * step * missing[0]:.4g} ms, so it is fitted as single spin"
+            " echoes: T2 reads high, and B1 means nothing. Add that echo, or `drop` those before or after it."
+        )
+
+
+def table_from(volumes: Sequence[Volume], kind: type[Scan], basis: str | None, remarks: Remarks) -> Table:
+    """Of volumes that are in order. An uneven echo train becomes single echoes, unless NNLS's `basis` needs a train."""
     timings = timings_of(volumes, kind)
     try:
         return {"sequence": kind.sequence} | kind.table_from(timings)
     except ValueError as error:
-        if kind is Mese and uneven_allowed and len({timing.te for timing in timings}) == len(timings):
+        if kind is Mese and basis != "epg" and len({timing.te for timing in timings}) == len(timings):
+            if not basis:
+                _warn_of_gaps(Timing.column(timings, "te") or [], remarks)
             return {"sequence": SpinEcho.sequence} | SpinEcho.table_from(timings)
         raise InputError(
             f"for {volumes[0].name} and its series, {error}. Look for a missing or repeated echo, and take out what"
@@ -109,7 +123,7 @@ def sequence_in_bids(volume: Volume, suffix: str, remarks: Remarks) -> type[Scan
 
 
 def bids_scans(
-    volumes: Sequence[Volume], suffix: str, supplied: Table, uneven_allowed: bool, remarks: Remarks
+    volumes: Sequence[Volume], suffix: str, supplied: Table, basis: str | None, registers: bool, remarks: Remarks
 ) -> tuple[list[Volume], list[Table]]:
     """The volumes in order, and their scans. `supplied` is the job's table, for what the sidecars lack."""
     usual = SUFFIXES[suffix]
@@ -125,8 +139,12 @@ def bids_scans(
     ordered: list[Volume] = []
     tables = []
     for kind, members in by_kind.items():
-        ordered += (members := in_order(members, kind))
-        table = table_from(members, kind, uneven_allowed)
+        first = members[0].timing._replace(te=None)
+        members = in_order(members, kind)
+        if registers and kind is not LookLocker:  # so that a job made from these files has the same reference
+            members.sort(key=lambda volume: volume.timing._replace(te=None) != first)
+        ordered += members
+        table = table_from(members, kind, basis, remarks)
         _warn_of_overruled(supplied, table, members, remarks)
         own_keys = SEQUENCES[table["sequence"]].model_fields
         table = with_stand_ins({key: value for key, value in supplied.items() if key in own_keys} | table, remarks)

@@ -70,9 +70,15 @@ class Subject:
         )
 
     @property
+    def acquisitions(self) -> list[list[int]]:
+        """The volumes of each scan. That of the first file leads, however the sidecars sorted them."""
+        first = self.recipe.reading.arrangement.first_stored
+        return sorted(self.estimator.problem.model.acquisitions, key=lambda volumes: first not in volumes)
+
+    @property
     def moving_scans(self) -> list[list[int]]:
-        """The volumes of each scan that is registered to the first."""
-        return self.estimator.problem.model.acquisitions[1:] if self.recipe.registers else []
+        """Those that are registered to the first."""
+        return self.acquisitions[1:] if self.recipe.registers else []
 
     @property
     def may_have_moved(self) -> bool:

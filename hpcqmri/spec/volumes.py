@@ -130,9 +130,9 @@ def list_volumes(
     return volumes
 
 
-def arrange(volumes: Sequence[Volume]) -> tuple[list[str], Arrangement]:
-    """The files, and how to read these volumes from them in this order."""
-    files = list(dict.fromkeys(volume.file for volume in volumes))
+def arrange(volumes: Sequence[Volume], leading: File | None = None) -> tuple[list[str], Arrangement]:
+    """The files, the `leading` one first, and how to read these volumes from them in this order."""
+    files = sorted(dict.fromkeys(volume.file for volume in volumes), key=lambda file: file is not leading)
     by_origin = {(volume.file, volume.index): (place, volume.gain) for place, volume in enumerate(volumes)}
     stored = [by_origin.get((file, index), (DROPPED, 1.0)) for file in files for index in range(file.image.volumes)]
     places, gains = zip(*stored, strict=True)

@@ -23,6 +23,7 @@ from hpcqmri.spec.sidecar_scans import sequence_in_bids
 from hpcqmri.spec.volumes import File, Volume, list_volumes, open_files, without_strays
 
 _LOCALISER = re.compile(r"locali[sz]er|scout|survey|3.?pl(ane)?\b|\bloc\b")
+_FILTERS = {"norm", "dis2d", "dis3d"}  # Siemens's, of the coils' shading and the gradients' distortion
 _B1_MAP = re.compile(r"flip angle map|famp|tb1map|b1.?map")
 
 
@@ -48,6 +49,12 @@ class Series:
     @property
     def patient(self) -> tuple[str, ...]:
         return tuple(map(self.sidecar.text, exports.PATIENT_KEYS))
+
+    @property
+    def treatment(self) -> Hashable:
+        """What changes a series' intensities, though its settings are the same."""
+        filters = frozenset(self.sidecar.text("ImageType").split()) & _FILTERS
+        return filters, any(map(self.sidecar.text, ("ContrastBolusAgent", "ContrastBolusIngredient")))
 
     @property
     def place(self) -> Hashable:
@@ -146,12 +153,12 @@ def _choices(
         protocols: dict[Hashable, dict[frozenset[float], Series]] = {}
         for series in suitable:
             sidecar = series.sidecar
-            echoes = frozenset(round(te, 3) for te in series.values("te"))
+            first_echo = round(min(series.values("te"), default=0), 3)
             repetition = None if wanted.kind.may_null else frozenset(round(tr, 3) for tr in series.values("tr"))
             # Whole protocols in folders of their own may be different people's.
             folder = sidecar.image.parent if len(series.values(wanted.field)) >= wanted.fewest else series.exam
             protocol = protocols.setdefault(
-                (series.place, series.patient, folder, sidecar.sequence, echoes, repetition), {}
+                (series.place, series.patient, series.treatment, folder, sidecar.sequence, first_echo, repetition), {}
             )
             if earlier := protocol.get(setting := frozenset(series.values(wanted.field))):
                 remarks.warn(f"{series.name} repeats {earlier.name}, so the later was taken. Choose with --series.")
@@ -202,6 +209,7 @@ def _b1_map(everything: Sequence[Series], choice: Sequence[Series], remarks: Rem
         and (series.paths[0].parent in (own, own.parent / "fmap") or series.exam == choice[0].exam)
         and (series.patient == choice[0].patient or not any(series.patient))
     ]
+    maps = [series for series in maps if series.sidecar.is_angle_map] or maps
     if len(maps) > 1:
         remarks.warn(f"Any of {listed([series.name for series in maps])} could be the B1 map; the last was taken.")
     if maps:

@@ -80,3 +80,35 @@ def test_the_siemens_field_map(tmp_path, public_data):
     np.testing.assert_allclose(
         b0[bright & (np.abs(expected) < 200)], expected[bright & (np.abs(expected) < 200)], atol=0.01
     )
+
+
+def double_angles(folder, scale=1.0, gain=1.0, **keys):
+    paths = []
+    for flip, own_gain in ((60, 1.0), (120, gain)):
+        values = scale * np.sin(np.radians(flip) * B1) * ramp(0.8, 1.2, 1, SHAPE) * own_gain
+        slopes = {"PhilipsRescaleSlope": 2 * own_gain, "PhilipsScaleSlope": 0.1}
+        paths.append(with_sidecar(folder / f"{flip}.nii", np.minimum(values, 4095), FlipAngle=flip, **slopes, **keys))
+    return paths
+
+
+def test_raw_scans_lose_their_philips_scaling(tmp_path):
+    found = calibrated(tmp_path, "b1", *double_angles(tmp_path, gain=1.15), "--method", "dam")
+    np.testing.assert_allclose(found, 100 * B1, rtol=1e-4)
+
+
+def test_clipped_voxels_get_no_b1(tmp_path):
+    found = calibrated(tmp_path, "b1", *double_angles(tmp_path, scale=4500), "--method", "dam")
+    assert 0.05 < np.isnan(found).mean() < 0.7
+    np.testing.assert_allclose(found[np.isfinite(found)], 100 * B1[np.isfinite(found)], rtol=1e-4)
+    assert "clipped" in (tmp_path / "map.json").read_text()
+
+
+@pytest.mark.parametrize(("tr", "warns"), [(1.5, True), (6, False)])
+def test_double_angles_need_a_long_tr(tmp_path, tr, warns):
+    paths = double_angles(tmp_path, RepetitionTime=tr)
+    assert ("full recovery" in succeeds("calibrate", "b1", *paths, "--method", "dam", "--out", tmp_path).err) == warns
+
+
+def test_an_inputs_sidecar_is_never_replaced(tmp_path):
+    paths = double_angles(tmp_path)
+    assert "sidecar" in refused("calibrate", "b1", *paths, "--method", "dam", "--out", tmp_path / "60.nii.gz")

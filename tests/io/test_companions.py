@@ -5,7 +5,7 @@ import pytest
 import zarr
 
 from tests.io.test_sidecars import T1, VFA, assert_maps, job, put, scanned
-from tests.support import AFFINE, SHAPE, bids_mese, edit, ramp, read_map, refused, save, succeeds, write_json
+from tests.support import AFFINE, SHAPE, bids_mese, edit, ramp, read_map, read_tsv, refused, save, succeeds, write_json
 
 B1 = ramp(0.9, 1.1, 2)
 
@@ -109,3 +109,11 @@ def test_a_zarr_images_attributes_are_honoured(tmp_path, kind):
             "s0", data=volumes.transpose(0, 3, 2, 1)
         )
     assert_maps(job(tmp_path, [VFA], images="a.zarr"))
+
+
+def test_a_second_label_map_adds_an_atlas(tmp_path):
+    path = vfa_dataset(tmp_path)
+    for name, atlases in (("aseg", {"labels"}), ("jhu", {"aseg", "jhu"})):
+        put(tmp_path / "raw/derivatives/x/sub-01/anat", f"sub-01_desc-{name}_dseg", 1 + (T1 > 1))
+        succeeds("map", path)
+        assert {row["atlas"] for row in read_tsv(tmp_path / "maps/regions.tsv")} == atlases

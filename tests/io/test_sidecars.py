@@ -258,3 +258,51 @@ def test_init_never_mixes_two_people_whose_series_have_the_same_numbers(tmp_path
     assert tomllib.loads(result.out)["input"]["images"] == ["export/b_8.nii", "export/b_9.nii"]
     assert "Warning" in result.err
     assert "a_8" in result.err
+
+
+@pytest.mark.parametrize("difference", [{"ImageType": ["ORIGINAL", "M", "NORM"]}, {"ContrastBolusAgent": "Gadovist"}])
+def test_init_takes_no_filtered_or_enhanced_series_for_a_repeat(tmp_path, monkeypatch, difference):
+    monkeypatch.chdir(tmp_path)
+    put_vfa(tmp_path / "export", "plain_{}".format)
+    put(
+        tmp_path / "export", "other", scanned(VFA)[1], SeriesNumber=12, FlipAngle=20, RepetitionTime=0.015, **difference
+    )
+    printed = succeeds("init", "vfa-t1", "--from", "export").out
+    assert tomllib.loads(printed)["input"]["images"] == ["export/plain_8.nii", "export/plain_9.nii"]
+
+
+def test_init_takes_siemens_b1_map_whose_sidecar_gives_the_readouts_angle(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    put_vfa(tmp_path / "export", "vfa_{}".format, b1=0.9)
+    for number, value, kind in ((10, 720, "FLIP ANGLE MAP"), (11, 500, "M")):
+        put(
+            tmp_path / "export",
+            f"b1map_{number}",
+            np.full(SHAPE, value),
+            SeriesNumber=number,
+            FlipAngle=8,
+            ImageType=[kind],
+        )
+    (tmp_path / "job.toml").write_text(succeeds("init", "vfa-t1", "--from", "export").out)
+    assert_maps(tmp_path / "job.toml")
+
+
+def test_an_mt_pulse_is_named(tmp_path):
+    put_vfa(tmp_path, "vfa_{}".format, MTState=True)
+    assert "MT pulse" in succeeds("map", job(tmp_path, [{"sequence": "spgr"}])).err
+
+
+def test_a_train_with_a_gap_is_not_silently_fitted_as_single_echoes(tmp_path):
+    for number, volume in enumerate(scanned(TRAIN), 1):
+        put(tmp_path, f"echo{number}", volume, EchoTime=0.01 * number)
+    assert "lacks its echo at 30 ms" in succeeds("map", job(tmp_path, [{"sequence": "mese"}], drop=[3])).err
+
+
+def test_fit_reads_the_sidecars_and_the_mask_of_images(tmp_path):
+    put(tmp_path, "vfa", np.stack(scanned(VFA, b1=1.0), axis=3), RepetitionTime=0.02)
+    put(tmp_path, "b1", np.full(SHAPE, 90), Units="degrees", FlipAngle=90)
+    put(tmp_path, "mask", T1 < 1)
+    images = {name: nibabel.load(tmp_path / f"{name}.nii") for name in ("vfa", "b1")}
+    with pytest.warns(UserWarning, match="RepetitionTime = 0.02"):
+        maps = hpcqmri.fit(job(tmp_path, [VFA], {}, mask="mask.nii"), images["vfa"], known={"b1": images["b1"]})
+    np.testing.assert_allclose(maps["t1"].get_fdata(), np.where(T1 < 1, T1, np.nan), rtol=1e-3)

@@ -9,8 +9,21 @@ import pytest
 import SimpleITK as sitk
 
 import hpcqmri
+from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.preprocessing.denoising import denoise
-from tests.support import QUICK_OPTIONS, edit, map_bytes, noisy, read_map, read_tsv, refused, save, succeeds, write_toml
+from tests.support import (
+    QUICK_OPTIONS,
+    edit,
+    map_bytes,
+    noisy,
+    read_map,
+    read_tsv,
+    refused,
+    save,
+    succeeds,
+    write_json,
+    write_toml,
+)
 
 VFA = {
     "scans": [{"sequence": "spgr", "flip": [3, 10, 20], "tr": 0.015, "te": 0.003}],
@@ -165,3 +178,25 @@ def test_t1_with_afi_is_as_with_the_true_b1(tmp_path, subjects):
     sidecar = json.loads(next(tmp_path.glob("afi/sub-01/anat/sub-01_T1map.json")).read_text())
     hpcqmri.run(sidecar["hpcqmri"]["job"], out=tmp_path / "again")
     assert map_bytes(tmp_path / "again") == map_bytes(tmp_path / "afi")
+
+
+def test_a_still_head_with_little_contrast_stays_where_it_is(tmp_path):
+    job = edit(simulated(tmp_path, voxel_size=4, seed=1), "preprocess", register="rigid")
+    succeeds("map", job, "--out", tmp_path / "maps")
+    assert float(read_tsv(tmp_path / "maps/summary.tsv")[0]["motion_largest_mm"]) < 0.5
+
+
+@pytest.mark.parametrize("layout", ["images", "bids"])
+def test_the_first_file_stays_in_place_however_the_sidecars_sort_it(moved, tmp_path, layout):
+    stack = nibabel.load(moved / "sub-01/images.nii.gz")
+    paths = [tmp_path / f"raw/sub-01/anat/sub-01_flip-{number}_VFA.nii" for number in (1, 2)]
+    for path, volume, flip in zip(paths, (2, 0), (20, 3), strict=True):
+        save(path, stack.get_fdata()[..., volume], stack.affine)
+        write_json(path.with_suffix(".json"), {"FlipAngle": flip, "RepetitionTime": 0.015})
+    source = {"bids": "raw", "suffix": "VFA"} if layout == "bids" else {"images": list(map(str, paths))}
+    tables = VFA | {"input": source, "scans": [{"sequence": "spgr"}], "preprocess": {"register": "rigid"}}
+    succeeds("map", write_toml(tmp_path / "job.toml", tables))
+    (motion,) = Dataset(tmp_path / "maps").require_results("sub-01").motion
+    assert motion.file == paths[1].name
+    pose = json.loads(next(moved.glob("derivatives/truth/*/anat/*_motion.json")).read_text())["volume 3"]
+    np.testing.assert_allclose(np.array(motion.matrix) @ pose, np.eye(4), atol=0.3)

@@ -16,6 +16,7 @@ from hpcqmri.io.complex_images import ComplexImage, UnpackedComplex
 from hpcqmri.io.flip_scans import FlipFiles
 from hpcqmri.io.image import Image, require_same_grid
 from hpcqmri.io.nifti import write_array
+from hpcqmri.remarks import Remarks
 from hpcqmri.workflows.calibrate import run
 
 Sidecar = dict[str, Any]
@@ -165,13 +166,16 @@ def from_difference(
     return calibration.describe(*calibration.each("write", _finish, [arguments]))
 
 
-def _write_transmit_map(files: FlipFiles, smooth: float, path: Path) -> None:
-    image = files.transmit_map(smooth)
+def _write_transmit_map(files: FlipFiles, smooth: float, path: Path) -> list[str]:
+    """Return the warnings."""
+    remarks = Remarks(warnings=list(files.warnings))
+    image = files.transmit_map(smooth, remarks)
     write_array(path, image.grid, 100 * image.load())
+    return remarks.warnings
 
 
 def from_flip_scan(calibration: run.Calibration, files: FlipFiles, smooth: float) -> list[str]:
-    calibration.each("write", _write_transmit_map, [(files, smooth, calibration.path)])
+    (warnings,) = calibration.each("write", _write_transmit_map, [(files, smooth, calibration.path)])
     scan = files.scan
     settings = {"Method": scan.method, "NominalFlipAngle": scan.flip} | ({"Intervals": scan.tr} if scan.tr else {})
-    return calibration.describe({"Units": "percent", **settings, "SmoothingFWHM": smooth, "Warnings": []})
+    return calibration.describe({"Units": "percent", **settings, "SmoothingFWHM": smooth, "Warnings": warnings})

@@ -66,8 +66,9 @@ class Calibration:
 def open_calibration(inputs: Sequence[Path], out: Path, usual_name: str, cluster: Cluster) -> Iterator[Calibration]:
     """`out` is a NIfTI file, or a folder."""
     path = (out if out.name.endswith((".nii", ".nii.gz")) else out / usual_name).absolute()
-    if any(given.resolve() == path.resolve() for given in inputs):
-        raise InputError(f"--out {path} is one of the inputs; choose another name")
+    theirs = {file.resolve() for given in inputs for file in (given, sidecar_path(given))}
+    if theirs & {path.resolve(), sidecar_path(path).resolve()}:
+        raise InputError(f"--out {path} is one of the inputs, or would replace one's sidecar; choose another name")
     path.parent.mkdir(parents=True, exist_ok=True)
     with temporary_session(cluster, path.parent) as session:
         yield Calibration(session, path, inputs)

@@ -40,7 +40,7 @@ class Alignment:
 
     @property
     def scans(self) -> list[list[int]]:
-        return self.subject.estimator.problem.model.acquisitions
+        return self.subject.acquisitions
 
     def _mark(self, scan: int) -> Path:
         return self.folder / f"scan-{scan}.json"
@@ -64,7 +64,7 @@ class Alignment:
         move = registration.Move(np.eye(4))
         motion = None
         if scan:
-            move = registration.find_move(next(read([0]))[1], next(read(volumes[:1]))[1])
+            move = registration.find_move(next(read(self.scans[0][:1]))[1], next(read(volumes[:1]))[1])
             motion = Motion(
                 volume=volumes[0] + 1,
                 file=stack.layer_of(volumes[0]).image.path.name,

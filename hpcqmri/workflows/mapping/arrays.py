@@ -4,7 +4,6 @@ import math
 import shutil
 import tempfile
 import weakref
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,10 +15,12 @@ from hpcqmri.arrays import Array, Arrays
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator, Plan
 from hpcqmri.estimators.screening import Conditions, fit_screened
-from hpcqmri.io.array_input import ArrayInput
+from hpcqmri.io.array_input import ArrayInput, file_of
 from hpcqmri.io.image import has_wrapped, unwrapped
+from hpcqmri.io.opening import open_image
+from hpcqmri.io.sidecar import Sidecar
 from hpcqmri.io.stack import WRAPPED
-from hpcqmri.io.units import KnownMap, require_valid_unit
+from hpcqmri.io.units import KnownMap, require_valid_unit, with_sidecar
 from hpcqmri.remarks import Remarks
 from hpcqmri.runtime.backends.local import threads
 from hpcqmri.runtime.cache import Cache
@@ -27,8 +28,9 @@ from hpcqmri.runtime.flows import Outcomes
 from hpcqmri.runtime.session import raise_first_error
 from hpcqmri.spec.doubts import protocol_warnings
 from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.matching import compare_with_sidecars
 from hpcqmri.spec.recipe import Recipe, stated_settings
-from hpcqmri.spec.volumes import gains_by_volume, kept_volumes
+from hpcqmri.spec.volumes import File, gains_by_volume, kept_volumes, list_volumes
 from hpcqmri.workflows.mapping import statistics
 from hpcqmri.workflows.mapping.fit import chunk_size
 from hpcqmri.workflows.mapping.misfit import IN_TISSUE
@@ -75,7 +77,7 @@ def _repaired(signals: Any, may_be_signed: bool, remarks: Remarks) -> Any:
     return signals.astype(np.int32)
 
 
-def _source(job: Job, estimator: Estimator, signals: Any, known: Mapping[str, Any]) -> ArraySource:
+def _source(job: Job, estimator: Estimator, signals: Any, given: ArrayInput) -> ArraySource:
     model = estimator.problem.model
     kept = kept_volumes(signals.shape[-1], job.tables.input.drop) if signals.ndim else []
     if len(kept) != model.volumes or not signals.size or signals.dtype.kind not in "iufc":
@@ -99,13 +101,16 @@ def _source(job: Job, estimator: Estimator, signals: Any, known: Mapping[str, An
     flat = signals.transpose(*reversed(range(len(shape))), len(shape)).reshape(math.prod(shape), model.volumes)
     names = estimator.problem.known
     try:
-        maps = {name: np.broadcast_to(np.asarray(known[name], float), shape).ravel(order="F") for name in names}
+        maps = {name: np.broadcast_to(np.asarray(given.known[name], float), shape).ravel(order="F") for name in names}
     except ValueError:
         raise InputError(f"every known map must be a number, or have the signals' shape {shape}") from None
     units = {name: KnownMap(Path(f"known['{name}']")) for name in names}
     for name, table in job.known_maps.items():
         require_valid_unit(name, table.unit, table.nominal, model.parameters[name])
         units[name] = KnownMap(Path(f"known['{name}']"), table.unit, table.nominal)
+    for name in units.keys() & given.known_files.keys():
+        path = given.known_files[name]
+        units[name] = with_sidecar(replace(units[name], path=path), model.parameters[name], Sidecar.beside(path))
     return ArraySource(model, flat, gains, maps, units)
 
 
@@ -135,7 +140,10 @@ def fit_array(
     shape = signals.shape[:-1]
     remarks = Remarks(warnings=protocol_warnings(estimator, job.tables.output.maps))
     signals = _repaired(signals, estimator.problem.model.may_be_signed, remarks)
-    source = _source(job, estimator, signals, given.known)
+    source = _source(job, estimator, signals, given)
+    if (path := file_of(given.image)) and (sidecar := Sidecar.beside(path)).values and source.model.scans:
+        volumes = list_volumes([File(open_image(path), sidecar)], job.tables.input.drop, (), False, remarks)
+        compare_with_sidecars(volumes, source.model.scans, remarks)
     places = np.arange(math.prod(shape)) if given.mask is None else np.flatnonzero(given.mask.ravel(order="F"))
     if given.mask is not None:
         source = replace(

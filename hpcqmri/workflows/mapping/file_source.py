@@ -12,13 +12,13 @@ from hpcqmri.arrays import Array, Arrays
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import every_output
 from hpcqmri.errors import InputError
+from hpcqmri.io.clipping import CeilingFinder
 from hpcqmri.io.files import is_listed, read_arrays, write_arrays
 from hpcqmri.io.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
 from hpcqmri.io.foreground import border, find_foreground
 from hpcqmri.io.maps import MapReader, values_at
 from hpcqmri.io.stack import DROPPED, WRAPPED, Stack
 from hpcqmri.io.units import in_model_units
-from hpcqmri.preprocessing.clipping import CeilingFinder
 from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.workflows.mapping.alignment import Alignment
@@ -127,7 +127,7 @@ class FileSource:
             parameter = self.model.parameters[name]
             known = self.subject.known[name]
             if known.scan:
-                computed = FlipFiles(known.scan, known.paths).transmit_map(AUTOMATIC_SMOOTHING)
+                computed = FlipFiles(known.scan, known.paths).transmit_map(AUTOMATIC_SMOOTHING, own)
                 own.note(
                     f"B1 was computed from {known.path.name}, by {known.scan.method.upper()} at {known.scan.flip:g}°."
                 )

@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.grid import Grid
+from hpcqmri.io.clipping import CeilingFinder
 from hpcqmri.io.units import KnownMap, in_model_units
 from hpcqmri.physics.model import Model
-from hpcqmri.preprocessing.clipping import CeilingFinder
 from hpcqmri.remarks import Remarks
 
 Sink = Callable[[int, int, Array], None]  # volume, first masked voxel, values

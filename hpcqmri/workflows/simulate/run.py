@@ -34,7 +34,11 @@ def _job_for(job: Job, simulation: Simulation, label: str) -> Settings:
     files["noise"] = simulation.noise[0] if np.ptp(simulation.noise) == 0 else simulation.noise
     known: Settings = {name: path(truth_file(parameter)) for name, parameter in simulation.known.items()}
     if simulation.settings.afi and "b1" in known:
-        known["b1"] = {"path": path(AFI_FILES[0]), "second": path(AFI_FILES[1]), "scan": AFI.model_dump()}
+        known["b1"] = {
+            "path": path(AFI_FILES[0]),
+            "second": path(AFI_FILES[1]),
+            "scan": AFI.model_dump(exclude_none=True),
+        }
     files["known"] = job.tables.input.known | known
     tables = Recipe.of(job, job.problem()).as_job(files, brief=True)
     if simulation.settings.afi and "b1" in known:
