@@ -6,6 +6,7 @@ import nibabel
 import numpy as np
 import pytest
 
+from hpcqmri.preprocessing.registration import Volume, find_move
 from tests.support import preset_tables, read_map, read_tsv, save, succeeds, write_toml
 
 
@@ -90,3 +91,10 @@ def test_a_good_fit_raises_no_warning(public_data, tmp_path, name):
     else:
         printed = map_scan(tmp_path, "mese-nnls", images=str(folder / "mese.nii.gz"))
     assert "Warning" not in printed
+
+
+def test_a_still_phantom_is_registered_though_its_water_is_at_its_null(public_data):
+    images = [nibabel.load(next(public_data.glob(f"nist-phantom/nifti/*-{ti}ms.nii.gz"))) for ti in (35, 1500)]
+    move = find_move(*(Volume(image.get_fdata(dtype=np.float32), image.affine) for image in images))
+    assert not move.failure
+    assert move.largest < 0.2

@@ -247,9 +247,11 @@ def find_move(reference: Volume, moved: Volume) -> Move:
     matrix = max((level.improve(start, turning=False) for start in (np.eye(4), by_centres)), key=level.agreement)
     level = next(levels)
     unturned, *turned = level.turned(matrix)
-    rivals = [level.improve(start) for start in (unturned, *sorted(turned, key=level.information)[-2:])]
+    # Near a tissue's null, the blurred images may have misled the shift, so no move at all stays a candidate.
+    still = max(unturned, np.eye(4), key=level.information)
+    rivals = [level.improve(start) for start in (still, *sorted(turned, key=level.information)[-2:])]
     for level in levels:
-        rivals = [level.improve(max(*rivals, unturned, key=level.information))]
+        rivals = [level.improve(max(*rivals, still, key=level.information))]
     matrix = max(rivals, key=level.information)
     points = level.points[:, level.points.shape[1] // 2]
     largest = float(np.quantile(np.linalg.norm(_moved(matrix, points) - points, axis=1), 0.99))
