@@ -1,5 +1,6 @@
 """The files that make the output folder a BIDS derivative dataset."""
 
+import logging
 from pathlib import Path
 from urllib.parse import unquote, urlparse
 
@@ -8,10 +9,23 @@ from hpcqmri.io.store import FORMAT
 from hpcqmri.runtime.session import LOG
 from hpcqmri.version import __version__
 
+log = logging.getLogger("hpcqmri")
 _IGNORED = ("*_xfm.txt", "*.html", LOG, "summary.tsv", "regions.*", "zarr/", "zarr", "*_param-*")
 
 
+def _participants(raw: Path) -> bytes | None:
+    table = raw / "participants.tsv"
+    return table.read_bytes() if table.is_file() else None
+
+
 def describe_dataset(root: Path, raw: Path | None) -> None:
+    if raw and (before := raw_dataset(root)) and _participants(before) not in (None, _participants(raw)):
+        log.warning(
+            "Warning: the maps in %s came from %s, whose participants.tsv differs. regions.tsv now takes that of %s.",
+            root,
+            before,
+            raw,
+        )
     description = {
         "Name": "Quantitative maps by hpcqmri",
         "BIDSVersion": "1.11.0",

@@ -32,10 +32,15 @@ COLUMNS = {
 }
 
 
+def _cells(line: str) -> list[str]:
+    """A quote that isn't closed is text."""
+    return line.split("\t") if line.count('"') % 2 else next(csv.reader([line], delimiter="\t"), [])
+
+
 def _participants(path: Path) -> dict[str, dict[str, Any]]:
     """By participant_id. A column that has one of our names gets a prefix."""
     try:
-        heading, *rows = csv.reader(read_text(path).strip().splitlines() or [""], delimiter="\t")
+        heading, *rows = map(_cells, read_text(path).strip().splitlines() or [""])
     except (InputError, csv.Error) as error:
         log.warning("Warning: %s is left out of regions.tsv: %s.", path, error)
         return {}
@@ -82,6 +87,12 @@ def write_regions(dataset: Dataset) -> None:
     if any(map(Path.exists, (table, meanings))) and not COLUMNS.keys() <= (read_own_json(meanings) or {}).keys():
         log.warning("Warning: %s or its .json is not hpcqmri's, so it was left as it is.", table)
         return
+    if not raw and (lost := (read_own_json(meanings) or {}).keys() - COLUMNS.keys()):
+        log.warning(
+            "Warning: the raw dataset has moved, so regions.tsv lacks %s. `hpcqmri bids RAW %s group` restores that.",
+            ", ".join(sorted(lost)),
+            dataset.root,
+        )
     if next(_rows(dataset, participants), None) is None:
         table.unlink(missing_ok=True)
         meanings.unlink(missing_ok=True)

@@ -80,7 +80,9 @@ def _summary_row(entry: SubjectState, standing: Standing) -> dict[str, Any]:
         row["failed_registrations"] = sum(bool(motion.failure) for motion in results.motion)
     row |= {"voxels_used": results.maps[0].voxels, "voxels_left_out": results.maps[0].left_out}
     for found in results.maps:
-        parts = {"": found} | {f"_region{name}": region for name, region in found.regions.items()}
+        atlases = list(found.by_atlas.values())
+        regions = atlases[0] if len(atlases) == 1 else found.regions
+        parts = {"": found} | {f"_region{name}": region for name, region in regions.items()}
         for part, values in parts.items():
             row |= {f"{found.row}{part}_{key}_{found.unit}": getattr(values, key) for key in ("median", "mean", "sd")}
     row |= {f"share_{name}": share for name, share in results.bounds.items()}

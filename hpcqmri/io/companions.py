@@ -1,6 +1,7 @@
 """The mask, labels and B1 map that go with a BIDS series."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -31,6 +32,11 @@ class Roots:
         pipelines = [] if derivatives else sorted(path for path in (raw / "derivatives").glob("*") if path.is_dir())
         return cls([*derivatives, raw], [path for path in pipelines if not _is_ours(path)])
 
+    @functools.cached_property
+    def first_with_labels(self) -> Path | None:
+        patterns = ("sub-*/anat/*_dseg.*", "sub-*/ses-*/anat/*_dseg.*")
+        return next((root for root in (*self.named, *self.found) if any(any(root.glob(p)) for p in patterns)), None)
+
 
 def _is_ours(dataset: Path) -> bool:
     """Our own estimates of B1 must not come back as measurements."""
@@ -55,6 +61,7 @@ class Search:
     label: str
     series: Sequence[File]
     entities: dict[str, str]
+    siblings: Sequence[bids.Entities]  # of all the subject's series
     remarks: Remarks
 
     def mask(self) -> Companion | None:
@@ -63,10 +70,22 @@ class Search:
                 return False
             return all(file.entities.get(key, "brain").lower() == "brain" for key in ("desc", "label"))
 
-        return self._first("mask", "mask", lambda root: self._closest(self._in(root, ("anat",), "mask", of_brain), ()))
+        found = self._first("mask", "mask", lambda root: self._closest(self._in(root, ("anat",), "mask", of_brain), ()))
+        return self._doubted(found, ())
 
-    def label_maps(self) -> dict[str, Path]:
-        """All of them, by a name: they change no map, so there is no need to choose."""
+    def _doubted(self, found: Companion | None, ignored: Sequence[str]) -> Companion | None:
+        """With a warning if its name is that of another series."""
+        theirs = {pair for entities in self.siblings for pair in entities if pair[0] not in ignored}
+        for key, value in found.file.entities.items() if found else ():
+            if found and (key, value) in theirs and self.entities.get(key) != value:
+                self.remarks.warn(
+                    f"{found.file.path.name} is used for {self.series[0].path.name}, though its {key}-{value} is that"
+                    " of another series. Check that it suits both, or give each its own."
+                )
+        return found
+
+    def label_maps(self, unnamed: str) -> dict[str, Path]:
+        """All of them, by a name that is the same for every subject. They change no map, so none need be chosen."""
         quiet = replace(self, remarks=Remarks())
 
         def of_anatomy(file: File) -> bool:
@@ -77,16 +96,17 @@ class Search:
                 return False
             return not file.entities.get("desc", "").lower().endswith("status")
 
-        by_kind: dict[tuple[str, Path], list[Companion]] = {}
+        by_kind: dict[str, list[Companion]] = {}
         for root in (*self.roots.named, *self.roots.found):
             for found in quiet._in(root, ("anat",), "dseg", of_anatomy):
                 words = [found.file.entities[key] for key in ("atlas", "seg", "desc") if key in found.file.entities]
-                by_kind.setdefault(("-".join(words) or "dseg", root), []).append(found)
+                pipeline = [] if root == self.roots.first_with_labels else [root.name]
+                by_kind.setdefault("-".join([*pipeline, *words]) or unnamed, []).append(found)
         self.remarks.notes += quiet.remarks.warnings
         maps: dict[str, Path] = {}
-        for (kind, _), candidates in by_kind.items():
-            for found in self._closest(candidates, ()):
-                maps[f"{kind}-{len(maps) + 1}" if kind in maps else kind] = found.file.path
+        for kind, candidates in by_kind.items():
+            for number, found in enumerate(self._closest(candidates, ()), 1):
+                maps[f"{kind}-{number}" if number > 1 else kind] = found.file.path
         return maps
 
     def b1(self, only_if_intended: bool) -> Companion | None:
@@ -100,7 +120,8 @@ class Search:
             )
             return self.meant_for_series(maps, only_if_intended)
 
-        return self._first("TB1map", "[input.known] b1", candidates)
+        found = self._first("TB1map", "[input.known] b1", candidates)
+        return found if found and _intended_for(found.sidecar) else self._doubted(found, ("run",))
 
     def b1_scan(self) -> FlipFiles | None:
         """The raw scan that B1 can be computed from, if there is just one."""

@@ -68,15 +68,16 @@ class InputFile(Record):
     name: str = ""
     changed: int = 0
     inode: int = 0
+    path: str = ""  # where it was last seen
 
     @classmethod
     def of(cls, path: Path) -> Self:
-        return cls(name=path.name, **_Status.of(path)._asdict(), checksum=_checksum(path))
+        return cls(name=path.name, path=str(path), **_Status.of(path)._asdict(), checksum=_checksum(path))
 
     def found_at(self, path: Path) -> Self | None:
         """The file as it is now, if it has the same content. That is read unless all else is the same too."""
         try:
-            now = self.replace(name=path.name, **_Status.of(path)._asdict())
+            now = self.replace(name=path.name, path=str(path), **_Status.of(path)._asdict())
             return now if now == self or (now.size == self.size and _checksum(path) == self.checksum) else None
         except OSError:
             return None

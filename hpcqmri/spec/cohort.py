@@ -57,7 +57,7 @@ def find_subjects(job: Job, wanted: Sequence[str] = ()) -> Cohort:
         labels = [source.subject.removeprefix("sub-")] if single else _labels(job)
     if missing := [label for label in wanted if label.removeprefix("sub-") not in labels and label not in labels]:
         raise InputError(f"there is no subject '{missing[0]}' among {listed(labels)}")
-    cohort = Cohort([], {}, single, [_name(label) for label in labels])
+    cohort = Cohort([], {}, single, [_name(label) for label in labels], single or bool(wanted))
     labels = [label for label in labels if not wanted or label in wanted or f"sub-{label}" in wanted]
     taken = set()
     for name, find in _in_bids(job, labels) if source.bids else _in_patterns(job, labels):
@@ -159,7 +159,7 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
     registers = bool(job.tables.preprocess.register_)
     supplied = next(iter(job.tables.scans), {})
 
-    def find(label: str, entities: bids.Entities, series: list[bids.File], sessions: int) -> _Found:
+    def find(label: str, entities: bids.Entities, series: list[bids.File], siblings: list[bids.Entities]) -> _Found:
         if not series:
             others = [other for other in bids.SUFFIXES if bids.images(root, label, "anat", other)]
             hint = f"; it has {', '.join(others)}, which input.suffix may name" if others else ""
@@ -171,22 +171,19 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
         found = _Found(
             label, volumes[0].file, *bids_scans(volumes, suffix, supplied, _basis(job), registers, remarks), remarks
         )
-        search = Search(roots, label, series, dict(entities), remarks)
+        search = Search(roots, label, series, dict(entities), siblings, remarks)
         found.companions = _companions(job, search)
-        if not source.labels:
-            atlases = search.label_maps()
-            found.atlases = dict(zip([LABELS], atlases.values(), strict=True)) if len(atlases) == 1 else atlases
+        found.atlases = {} if source.labels else search.label_maps(LABELS)
         if _lacks_b1(job) and not job.finds_b1 and "b1 map" not in found.companions:
             found.b1_scan = search.b1_scan()
-        found.several_sessions = sessions > 1
+        found.several_sessions = len({dict(sibling).get("ses") for sibling in siblings}) > 1
         return found
 
     for label in labels:
         found = (bids.series(root, label, name) for name in suffixes)
         groups: dict[bids.Entities, list[bids.File]] = next(filter(None, found), {(): []})
-        sessions = len({dict(entities).get("ses") for entities in groups})
         for entities, series in groups.items():
-            yield Name(label, entities), partial(find, label, entities, series, sessions)
+            yield Name(label, entities), partial(find, label, entities, series, list(groups))
 
 
 def _lacks_b1(job: Job) -> bool:

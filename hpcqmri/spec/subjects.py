@@ -1,6 +1,7 @@
 """A subject that has been checked: its name, its recipe and its files."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -98,7 +99,7 @@ class Subject:
         """Those that only its statistics depend on."""
         files: dict[str, Path] = {}
         for name, atlas in self.atlases.items():
-            role = LABELS if name == LABELS else f"{LABELS} of {name}"
+            role = role_of_atlas(name)
             files |= {role: atlas.labels} | ({f"{role}, named": atlas.names} if atlas.names else {})
         return _with_other_halves(files)
 
@@ -112,6 +113,10 @@ class Subject:
         return {
             key: table[LABELS] if list(self.atlases) == [LABELS] else table for key, table in tables.items() if table
         }
+
+
+def role_of_atlas(name: str) -> str:
+    return LABELS if name == LABELS else f"{LABELS} of {name}"
 
 
 def _with_other_halves(files: dict[str, Path]) -> dict[str, Path]:
@@ -130,6 +135,7 @@ class Cohort:
     refused: dict[Name, str]  # with the cause
     single: bool  # the job names one subject's files, so a fault in them is the job's
     everyone: list[Name]  # that the job finds, whether or not they were asked for
+    by_name: bool  # the user named the subjects that were asked for
 
     @cached_property
     def participants(self) -> set[str]:
@@ -138,6 +144,23 @@ class Cohort:
 
     def asks_for(self, prefix: str) -> bool:
         return participant_of(prefix) in self.participants
+
+    def replaces(self, prefix: str) -> bool:
+        """Whether --overwrite removes this series' results: not if it can't remake them, unless they were named."""
+        return prefix in self._mappable or (self.by_name and prefix in self.vanished([prefix]))
+
+    def vanished(self, prefixes: Iterable[str]) -> list[str]:
+        """Those series of the subjects asked for that the input no longer has."""
+        refused = {participant_of(name.prefix) for name in self.refused}
+        return [
+            prefix
+            for prefix in prefixes
+            if self.asks_for(prefix) and prefix not in self._mappable and participant_of(prefix) not in refused
+        ]
+
+    @cached_property
+    def _mappable(self) -> set[str]:
+        return {subject.name.prefix for subject in self.subjects}
 
 
 def _alphanumeric(text: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,12 +22,18 @@ from hpcqmri.io.store import open_maps
 from hpcqmri.remarks import Remarks, listed
 from hpcqmri.report.agreement import Pair, pair_of, write_agreement_page
 from hpcqmri.spec.job import LABELS
-from hpcqmri.spec.subjects import participant_of
+from hpcqmri.spec.subjects import participant_of, role_of_atlas
 from hpcqmri.workflows.simulate.files import TRUTH
 
 _MARK = ".hpcqmri-compare"
 _MOST_PICTURED = 24  # maps
 Row = dict[str, Any]
+
+
+class _Atlas(NamedTuple):
+    path: Path
+    names: dict[int, str]
+    resample: bool = True
 
 
 @dataclass(frozen=True)
@@ -54,15 +60,24 @@ class _Side:
         dataset = Dataset(self.root)
         return True if self.results is None else dataset.views(prefix).counted(open_maps(dataset.zarr_path(prefix)))
 
-    def atlases(self, prefix: str) -> dict[str, tuple[Path, dict[int, str]]]:
+    def atlases(self, prefix: str, remarks: Remarks) -> dict[str, _Atlas]:
+        """Those whose files are still what the run read."""
         if self.results is None:
             labels = self.path(prefix, "dseg")
             names = labels and table_beside(labels)
-            return {LABELS: (labels, read_label_names(names) if names else {})} if labels else {}
+            return {LABELS: _Atlas(labels, read_label_names(names) if names else {})} if labels else {}
         results = self.results[prefix]
-        stated = results.provenance["hpcqmri"]["job"]["input"].get("labels", {})
-        paths = stated if isinstance(stated, dict) else {LABELS: stated}
-        return {name: (Path(path), results.region_names.get(name, {})) for name, path in paths.items()}
+        source = results.provenance["hpcqmri"]["job"]["input"]
+        stated = source.get("labels", {})
+        inputs = Dataset(self.root).require_record(prefix).inputs
+        atlases = {}
+        for name, first_path in (stated if isinstance(stated, dict) else {LABELS: stated}).items():
+            file = inputs[role_of_atlas(name)]
+            if file.found_at(path := Path(file.path or first_path)):
+                atlases[name] = _Atlas(path, results.region_names.get(name, {}), source.get("resample", True))
+            else:
+                remarks.warn(f"{path} has gone or changed since {self.root} was mapped, so it is not used for that.")
+        return atlases
 
 
 def agreement(first: Array, second: Array) -> Row:
@@ -93,9 +108,10 @@ def _regions(
 ) -> list[tuple[Row, Array]]:
     """The whole mask, and then each atlas's regions. Places count among the voxels."""
     regions: list[tuple[Row, Array]] = [({"atlas": None, "region": None, "name": "all"}, np.arange(len(voxels)))]
-    for atlas, (path, names) in (sides[1].atlases(prefix) | sides[0].atlases(prefix)).items():
+    atlases = sides[1].atlases(prefix, remarks) | sides[0].atlases(prefix, remarks)
+    for atlas, (path, names, resample) in atlases.items():
         try:
-            labels = MapReader(grid, remarks).labels(path, voxels)
+            labels = MapReader(grid, remarks, resample).labels(path, voxels)
         except InputError as error:
             remarks.warn(f"{prefix} is compared without its atlas: {error}.")
             continue

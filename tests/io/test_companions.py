@@ -1,11 +1,28 @@
 """Which mask and B1 map go with a series, and how they are read."""
 
+import shutil
+import signal
+
 import numpy as np
 import pytest
 import zarr
 
+from hpcqmri.workflows.mapping import run
 from tests.io.test_sidecars import T1, VFA, assert_maps, job, put, scanned
-from tests.support import AFFINE, SHAPE, bids_mese, edit, ramp, read_map, read_tsv, refused, save, succeeds, write_json
+from tests.support import (
+    AFFINE,
+    SHAPE,
+    bids_mese,
+    cli,
+    edit,
+    ramp,
+    read_map,
+    read_tsv,
+    refused,
+    save,
+    succeeds,
+    write_json,
+)
 
 B1 = ramp(0.9, 1.1, 2)
 
@@ -113,7 +130,59 @@ def test_a_zarr_images_attributes_are_honoured(tmp_path, kind):
 
 def test_a_second_label_map_adds_an_atlas(tmp_path):
     path = vfa_dataset(tmp_path)
-    for name, atlases in (("aseg", {"labels"}), ("jhu", {"aseg", "jhu"})):
+    for name, atlases in (("aseg", {"aseg"}), ("jhu", {"aseg", "jhu"})):
         put(tmp_path / "raw/derivatives/x/sub-01/anat", f"sub-01_desc-{name}_dseg", 1 + (T1 > 1))
         succeeds("map", path)
         assert {row["atlas"] for row in read_tsv(tmp_path / "maps/regions.tsv")} == atlases
+
+
+def test_a_map_that_is_named_for_another_series_gets_a_warning(tmp_path):
+    for name in ("3T", "7T"):
+        path = vfa_dataset(tmp_path, f"sub-01_acq-{name}")
+    put(tmp_path / "raw/sub-01/fmap", "sub-01_acq-7T_TB1map", 100 * B1)
+    succeeds("map", path)
+    warned = ["acq-7T is that of another" in row["warnings"] for row in read_tsv(tmp_path / "maps/summary.tsv")]
+    assert warned == [True, False]
+
+
+def test_overwrite_keeps_what_it_cannot_remake(tmp_path):
+    for session in (1, 2):
+        path = vfa_dataset(tmp_path, f"sub-01_ses-{session}")
+    vfa_dataset(tmp_path, "sub-02")
+    succeeds("map", path)
+    maps = set(tmp_path.glob("maps/**/*T1map.nii.gz"))
+    shutil.rmtree(tmp_path / "raw/sub-01/ses-1")
+    (tmp_path / "raw/sub-02/anat/sub-02_flip-1_VFA.json").write_text("{")
+    assert "no longer has the series sub-01_ses-1" in cli("map", path, "--overwrite").err
+    assert set(tmp_path.glob("maps/**/*T1map.nii.gz")) == maps
+    succeeds("map", path, "--overwrite", "--participant-label", "01")
+    assert not (tmp_path / "maps/sub-01/ses-1").exists()
+    assert "could not make those of sub-02" in refused("map", edit(path, "estimator", starts=2), "--overwrite")
+
+
+def test_another_mask_for_a_new_subject_gets_a_warning(tmp_path):
+    for label in ("01", "02", "03"):
+        path = vfa_dataset(tmp_path, f"sub-{label}")
+    for label in ("01", "02"):
+        assert "leaves out" not in succeeds("map", path, "--participant-label", label).err
+    put(tmp_path, "mask", T1 < 1)
+    assert "mix the two" in succeeds("map", edit(path, "input", mask="mask.nii"), "--participant-label", "03").err
+
+
+def test_the_tables_lose_their_old_numbers_as_soon_as_the_maps_do(tmp_path, monkeypatch):
+    succeeds("map", path := vfa_dataset(tmp_path))
+    monkeypatch.setattr(run._Run, "complete", lambda self: signal.raise_signal(signal.SIGINT))
+    cli("map", path, "--overwrite")
+    assert [row["state"] for row in read_tsv(tmp_path / "maps/summary.tsv")] == ["pending"]
+
+
+def test_compare_and_regions_follow_the_files_that_the_run_read(tmp_path):
+    path = edit(vfa_dataset(tmp_path), "input", labels="labels.nii")
+    (tmp_path / "raw/participants.tsv").write_text('participant_id\tnote\tage\nsub-00\t"tall\t9\nsub-01\tok\t20\n')
+    for out, labels in (("a", 1 + (T1 > 1)), ("b", 2 - (T1 > 1))):
+        put(tmp_path, "labels", labels)
+        succeeds("map", path, "--out", tmp_path / out)
+    assert {row["age"] for row in read_tsv(tmp_path / "a/regions.tsv")} == {"20"}
+    assert "gone or changed" in succeeds("compare", tmp_path / "a", tmp_path / "b", "--out", tmp_path / "both").err
+    (tmp_path / "raw").rename(tmp_path / "elsewhere")
+    assert "lacks age, note" in succeeds("report", tmp_path / "a").err

@@ -10,12 +10,14 @@ from hpcqmri.derivatives.records import RunRecord
 from hpcqmri.derivatives.regions import write_regions
 from hpcqmri.derivatives.standing import standings
 from hpcqmri.derivatives.summary import finished, write_summary
+from hpcqmri.errors import InputError
 from hpcqmri.io.files import Damaged
 from hpcqmri.remarks import listed
 from hpcqmri.report.cohort import write_cohort_page
 from hpcqmri.report.subject import write_subject_page
 from hpcqmri.runtime import lock
 from hpcqmri.runtime.session import STATE, Session, runs_folder, turn
+from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.subjects import Cohort, participant_of
@@ -48,6 +50,9 @@ def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool) -> Agenda
         run = _entered(dataset, job, cohort, busy)
         dataset.write_run(run)
         describe_dataset(dataset.root, cohort.subjects[0].bids)
+    if agenda.remove:
+        summarise_cohort(dataset, page=False)  # or an interrupted run would leave the old numbers in the tables
+    agenda.warnings += _check_one_left_out(dataset, job, cohort, busy)
     for warning in agenda.warnings[:_MOST_WARNINGS]:
         log.warning("Warning: %s", warning)
     for prefix, inputs in agenda.moved.items():
@@ -57,7 +62,31 @@ def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool) -> Agenda
     ]
     if lost and not cohort.single:
         log.warning("Warning: the job's input no longer has %s; their results are kept.", listed(lost))
+    if vanished := cohort.vanished(dataset.started()):
+        log.warning(
+            "Warning: the job's input no longer has the series %s. The results are kept, and count in the tables;"
+            " --overwrite with its --participant-label removes them.",
+            listed(vanished),
+        )
     return agenda
+
+
+def _check_one_left_out(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> list[str]:
+    """Paths are no part of a recipe, so only a finished subject's files show that the job now names others."""
+    labels = {name.prefix: name.label for name in cohort.everyone if not cohort.asks_for(name.prefix)}
+    others = (own for own in map(participant_of, dataset.started()) if own in labels and own not in busy)
+    if (witness := next(others, None)) is None:
+        return []
+    try:
+        if not make_agenda(dataset, find_subjects(job, [labels[witness]]), overwrite=False).restate:
+            return []
+        change = "other labels"
+    except InputError:
+        change = "other files"
+    return [
+        f"{witness}, which this run leaves out, was mapped with {change} than the job now gives it, so the tables may"
+        " mix the two. Run the job for all subjects to see what differs."
+    ]
 
 
 def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> RunRecord:

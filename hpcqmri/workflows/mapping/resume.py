@@ -61,6 +61,9 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
         raise InputError(
             f"{problem}: --overwrite would not replace those of {listed(others)}, which this run leaves out"
         )
+    if kept := [prefix for prefix in started if not cohort.replaces(prefix)]:
+        cause = next((cause for name, cause in cohort.refused.items() if name.prefix in kept), "the input lacks them")
+        raise InputError(f"{problem}: --overwrite could not make those of {listed(kept)} again, as {cause}")
     if not overwrite:
         raise InputError(f"{problem}, or replace them with --overwrite")
 
@@ -68,7 +71,7 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
 def make_agenda(dataset: Dataset, cohort: Cohort, overwrite: bool) -> Agenda:
     """Without `overwrite`, any change that needs a refit is an error."""
     if overwrite:
-        return Agenda([prefix for prefix in dataset.started() if cohort.asks_for(prefix)], list(cohort.subjects))
+        return Agenda([prefix for prefix in dataset.started() if cohort.replaces(prefix)], list(cohort.subjects))
     agenda = Agenda()
     for subject in cohort.subjects:
         record = dataset.record(subject.name.prefix)
@@ -76,8 +79,9 @@ def make_agenda(dataset: Dataset, cohort: Cohort, overwrite: bool) -> Agenda:
             _refuse_foreign_maps(dataset, subject)
             agenda.fit.append(subject)
             continue
+        refits = not dataset.is_done(record) or bool(_wanted(subject) - _stored(record))
         try:
-            inputs = _unchanged_inputs(_as_first_mapped(subject, record, agenda), record)
+            inputs = _unchanged_inputs(_as_first_mapped(subject, record, refits, agenda), record)
         except _Changed as change:
             only = f" --participant-label {subject.name.label}" if len(cohort.everyone) > 1 else ""
             upgrade = " (or this release reads the files better than the one that mapped them)" * (record.format == 1)
@@ -87,7 +91,7 @@ def make_agenda(dataset: Dataset, cohort: Cohort, overwrite: bool) -> Agenda:
                 f" --out, or replace them with --overwrite{only}"
             ) from None
         labels = _unchanged_labels(subject, record)
-        if not dataset.is_done(record) or _wanted(subject) - _stored(record):
+        if refits:
             agenda.fit.append(subject)
         elif labels is None:
             agenda.restate.append(subject)
@@ -123,14 +127,14 @@ def _stored(record: SubjectRecord) -> set[str]:
     return {summary.row for summary in maps if summary.is_estimate} - {T2_STAR.name}
 
 
-def _as_first_mapped(subject: Subject, record: SubjectRecord, agenda: Agenda) -> Subject:
+def _as_first_mapped(subject: Subject, record: SubjectRecord, refits: bool, agenda: Agenda) -> Subject:
     """Format 1 searched fewer places for masks and maps. Its results stay done without what it passed over."""
     new = [role for role in subject.discovered if role in subject.files and role not in record.inputs]
     if record.format > 1 or not record.results or not new:
         return subject
     agenda.warnings.append(
         f"{subject.name.prefix} was mapped without {listed([str(subject.files[role]) for role in new])}, which"
-        " --overwrite would use."
+        f" {'it is now mapped again with' if refits else '--overwrite would use'}."
     )
     known = {name: entry for name, entry in subject.known.items() if f"{name} map" not in new}
     recipe = subject.recipe.for_files(known, subject.recipe.reading.arrangement)
