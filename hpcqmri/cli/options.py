@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -49,7 +50,7 @@ def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
     def text(value: Any) -> str:
         if value is None or (isinstance(value, float) and math.isnan(value)):
             return "-"
-        return str(value) if isinstance(value, str | int) else f"{value:.4g}"
+        return f"{value:.4g}" if isinstance(value, Real) and not isinstance(value, int) else str(value)
 
     columns = list({column: None for row in rows for column in row})
     lines = [columns, *([text(row.get(column)) for column in columns] for row in rows)]

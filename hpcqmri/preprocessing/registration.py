@@ -262,6 +262,15 @@ def find_move(reference: Volume, moved: Volume) -> Move:
     return Move(matrix, largest, float(np.linalg.norm(_moved(matrix, reference.centre) - reference.centre)))
 
 
+def _filled(values: Array, present: Array) -> Array:
+    """Where there is no value, the mean of those nearby: else the gap would darken its neighbours."""
+    if present.all():
+        return values
+    values = np.where(present, values, np.float32(0))
+    total, weight = (ndimage.gaussian_filter(part, 1.0) for part in (values, present.astype(np.float32)))
+    return np.where(present, values, np.minimum(total / np.maximum(weight, 1e-12), values.max()))
+
+
 def resample(volume: Volume, matrix: Array, grid: Grid) -> Array:
     """By cubic splines, in one step from the volume's own grid. NaN where it was out of view, or had no value."""
     values = volume.values
@@ -269,7 +278,8 @@ def resample(volume: Volume, matrix: Array, grid: Grid) -> Array:
     if values.shape == grid.shape and np.allclose(to_source, np.eye(4), atol=1e-4):
         return values
     finite = np.isfinite(values)
-    values = np.where(finite, values, np.float32(0))
+    blank = ndimage.maximum_filter(ndimage.minimum_filter(values == 0, 3), 3)  # as masking or defacing leaves
+    values = _filled(values, finite & ~blank)
 
     def moved(image: Array, order: int, mode: Any) -> Array:
         # Transposed, the last axis is the fastest in memory.
@@ -285,5 +295,7 @@ def resample(volume: Volume, matrix: Array, grid: Grid) -> Array:
     at_top = values == values.max()
     if at_top.sum() > 20:  # clipped voxels must still look so
         result[moved(at_top.view(np.uint8), 0, "nearest").view(bool) | (result > values.max())] = values.max()
+    if blank.any():
+        result[moved(blank.view(np.uint8), 0, "nearest").view(bool)] = 0
     result[moved(finite.view(np.uint8), 0, "grid-constant") == 0] = np.nan
     return result

@@ -205,6 +205,15 @@ def _is_foreign(path: Path) -> bool:
     return path.exists() and not path.read_bytes().startswith(_HEADING.encode())
 
 
+def _headed(job: str) -> str:
+    return f"{_HEADING} Checksum: {digest(job)[:8]}\n{job}"
+
+
+def _is_edited(job: Path) -> bool:
+    text = job.read_text(encoding="utf-8", errors="replace") if job.exists() else None
+    return text is not None and text != _headed(text.partition("\n")[2])
+
+
 def run_design(design: Design, out: Path, cluster: Cluster) -> DesignResult:
     if _is_foreign(out / "scans.toml"):
         raise InputError(f"{out / 'scans.toml'} exists, and hpcqmri didn't write it. Choose another folder")
@@ -252,11 +261,11 @@ def _write(
     write_text(
         out / "scans.toml", f"{_HEADING} Cost ({settings.criterion}): {best.cost:.6g}. Seconds and degrees.\n{tables}"
     )
-    if _is_foreign(out / "job.toml"):
-        warnings.append(f"{out / 'job.toml'} is not hpcqmri's, so no job was written for the chosen scans.")
+    if _is_edited(out / "job.toml"):
+        warnings.append(f"{out / 'job.toml'} was edited or is not hpcqmri's, so it stays. The scans are in scans.toml.")
     else:
         job = job_for(settings, replace(best.profile.problem, model=best.model))
-        write_text(out / "job.toml", f"{_HEADING} Name your own images and maps in [input].\n\n{tomli_w.dumps(job)}")
+        write_text(out / "job.toml", _headed(f"# Name your own images and maps in [input].\n\n{tomli_w.dumps(job)}"))
     precision = expected_precision(search.cost, best.model, points, responses)
     write_tsv(out / "optima.tsv", rows)
     shown = np.random.default_rng(0).choice(len(points), min(len(points), 2000), replace=False)

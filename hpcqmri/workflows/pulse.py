@@ -130,7 +130,8 @@ def _warnings(design: PulseDesign, best: Judged, conventional: Judged, candidate
     strongest, fastest = np.abs(tesla).max(), np.abs(np.diff(tesla, axis=0)).max() / excitation.step
     if strongest > _STRONG_GRADIENT or fastest > _FAST_SLEW:
         warnings.append(
-            f"The gradients reach {1000 * strongest:.3g} mT/m and {fastest:.3g} T/m/s. Check that your scanner can."
+            f"The gradients reach {1000 * strongest:.3g} mT/m and {fastest:.3g} T/m/s during the pulse."
+            " Check that your scanner can."
         )
     return warnings
 

@@ -97,3 +97,18 @@ def test_a_design_writes_a_job_that_the_other_commands_take(tmp_path):
     succeeds("map", tmp_path / "raw/job.toml", "--out", tmp_path / "maps")
     white = read_map(tmp_path / "raw/derivatives/truth", "dseg") == 3
     assert np.median(read_map(tmp_path / "maps", "T1map")[white]) == pytest.approx(0.832, rel=0.03)
+
+
+def test_a_profiled_design_is_printed_and_an_edited_job_is_kept(tmp_path):
+    scans = [{"sequence": "mese", "echoes": 4, "echo_spacing": {"range": [0.008, 0.03]}, "slice_profile": True}]
+    model = {"tissue": "single", "priors": {"t2": {"uniform": [0.05, 0.12]}}}
+    settings = {"points": 16, "starts": 1, "noise": 0.01, "weights": {"t2": 1}}
+    path = write_toml(tmp_path / "design.toml", {"scans": scans, "model": model, "design": settings})
+    for _ in range(2):
+        result = succeeds("design", path, "--out", tmp_path)
+        assert "slice_profile" in result.out
+        assert "was edited" not in result.err
+    job = tmp_path / "job.toml"
+    job.write_text(edited := job.read_text().replace("images.nii.gz", "mine.nii.gz"))
+    assert "was edited" in succeeds("design", path, "--out", tmp_path).err
+    assert job.read_text() == edited

@@ -118,3 +118,14 @@ def test_the_nist_phantoms_t2(tmp_path, public_data, monkeypatch):
     stated = {int(row["index"]): float(row["t2_ms"]) / 1000 for row in read_tsv(folder / "spheres.tsv")}
     errors = {number: np.nanmedian(t2[spheres == number]) / stated[number] - 1 for number in judged}
     assert max(map(abs, errors.values())) < 0.08, errors
+
+
+@pytest.mark.parametrize("angles", [{}, {"refocus": 165, "later_refocus": 150}])
+def test_nnls_tells_a_low_b1_from_its_high_twin(angles):
+    scans = [TRAIN | {"echoes": 20} | angles]
+    b1 = np.linspace(0.65, 1.2, 12)
+    pools = [hpcqmri.signal({"scans": scans, "model": {"tissue": "single"}}, t2=t2, b1=b1) for t2 in (0.02, 0.07)]
+    job = {"scans": scans, "model": {"tissue": "spectrum"}, "estimator": {"method": "nnls"}}
+    maps = hpcqmri.fit(job, 0.12 * pools[0] + 0.88 * pools[1], noise=1e-3)
+    np.testing.assert_allclose(maps["b1"], b1, atol=0.01)
+    np.testing.assert_allclose(maps["mwf"], 0.12, atol=0.015)

@@ -10,7 +10,9 @@ import SimpleITK as sitk
 
 import hpcqmri
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.grid import Grid
 from hpcqmri.preprocessing.denoising import denoise
+from hpcqmri.preprocessing.registration import Volume, resample
 from tests.support import (
     QUICK_OPTIONS,
     edit,
@@ -200,3 +202,12 @@ def test_the_first_file_stays_in_place_however_the_sidecars_sort_it(moved, tmp_p
     assert motion.file == paths[1].name
     pose = json.loads(next(moved.glob("derivatives/truth/*/anat/*_motion.json")).read_text())["volume 3"]
     np.testing.assert_allclose(np.array(motion.matrix) @ pose, np.eye(4), atol=0.3)
+
+
+@pytest.mark.parametrize("gap", [0, np.nan])
+def test_a_gap_does_not_darken_its_neighbours(gap):
+    values = np.full((20, 12, 12), 100, np.float32)
+    values[:8] = gap
+    shift = nibabel.affines.from_matvec(np.eye(3), [0.3, 0, 0])
+    result = resample(Volume(values, np.eye(4)), shift, Grid(values.shape, np.eye(4)))
+    np.testing.assert_allclose(result, values, rtol=0.01)

@@ -254,10 +254,24 @@ class Nnls(Estimator[NnlsPlan]):
 
     def solve(self, bases: Bases, batch: Batch) -> Solutions:
         """Its angles are indices into `b1_grid`."""
+        if self._searches_b1 and any(scan.is_selective for scan in self.problem.model.scans):
+            return self._solve_at(bases, batch, self._better_branch(bases, batch), self.options.regularization)
         angles = np.full(len(batch), -1 if self._searches_b1 else 0)
         if "b1" in batch.known and len(self.b1_grid) > 1:
             steps = (batch.known["b1"] - self.b1_grid[0]) / (self.b1_grid[1] - self.b1_grid[0])
             angles = np.rint(steps).astype(np.int64).clip(0, len(self.b1_grid) - 1)
+        return self._solve_at(bases, batch, angles, self.options.regularization)
+
+    def _better_branch(self, bases: Bases, batch: Batch) -> Array:
+        """With a slice profile the misfit has a minimum on either side of 180°, and only one of them is right."""
+        split = len(self.b1_grid) - 1 - round((PROFILED_ANGLE - 180) / ANGLE_STEP)
+        below, above = (
+            self._solve_at(Bases(*(table[side] for table in bases)), batch, np.full(len(batch), -1), "none")
+            for side in (slice(split + 1), slice(split, None))
+        )
+        return np.where(above.misfits < below.misfits, split + above.angles, below.angles)
+
+    def _solve_at(self, bases: Bases, batch: Batch, angles: Array, regularization: str) -> Solutions:
         misfits, weights, factors, spreads = np.empty((4, len(batch)))
         spectra = np.empty((len(batch), len(self.t2_lines)))
         out = Solutions(spectra, angles, misfits, weights, factors, spreads, np.zeros((2, 3, len(batch))))
@@ -265,7 +279,7 @@ class Nnls(Estimator[NnlsPlan]):
         if self.needs_noise:
             settings = batch.noise.min() * batch.noise_shares
         signals = np.ascontiguousarray(batch.signals, float)
-        rule = RULES[self.options.regularization]
+        rule = RULES[regularization]
         eigenvalues = bases.eigenvalues if rule == GCV else None
         curve = make_curve() if rule == LCURVE else None
         fit_spectra(

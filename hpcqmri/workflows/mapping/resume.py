@@ -44,6 +44,13 @@ def refuse_foreign_files(dataset: Dataset) -> None:
         raise InputError(f"{dataset.root} holds a {found[0]} that hpcqmri didn't write. Choose another output folder")
 
 
+def _is_replaced(dataset: Dataset, cohort: Cohort, prefix: str) -> bool:
+    """By --overwrite. What was never finished is not worth keeping."""
+    if not cohort.asks_for(prefix):
+        return False
+    return cohort.replaces(prefix) or not ((record := dataset.record(prefix)) and record.results)
+
+
 def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy: Sequence[str] = ()) -> None:
     """Refuse a changed job unless it replaces every result in the folder. Other runs are mapping `busy` subjects."""
     refuse_foreign_files(dataset)
@@ -61,7 +68,7 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
         raise InputError(
             f"{problem}: --overwrite would not replace those of {listed(others)}, which this run leaves out"
         )
-    if kept := [prefix for prefix in started if not cohort.replaces(prefix)]:
+    if kept := [prefix for prefix in started if not _is_replaced(dataset, cohort, prefix)]:
         cause = next((cause for name, cause in cohort.refused.items() if name.prefix in kept), "the input lacks them")
         raise InputError(f"{problem}: --overwrite could not make those of {listed(kept)} again, as {cause}")
     if not overwrite:
@@ -71,7 +78,9 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
 def make_agenda(dataset: Dataset, cohort: Cohort, overwrite: bool) -> Agenda:
     """Without `overwrite`, any change that needs a refit is an error."""
     if overwrite:
-        return Agenda([prefix for prefix in dataset.started() if cohort.replaces(prefix)], list(cohort.subjects))
+        return Agenda(
+            [prefix for prefix in dataset.started() if _is_replaced(dataset, cohort, prefix)], list(cohort.subjects)
+        )
     agenda = Agenda()
     for subject in cohort.subjects:
         record = dataset.record(subject.name.prefix)
