@@ -29,22 +29,27 @@ class Prior:
     def centre(self) -> float:
         return float(self.quantile(0.5))
 
+    @property
+    def width(self) -> float:
+        """On the prior's own scale."""
+        return float(np.log(self.high / self.low)) if self.logarithmic else self.high - self.low
+
     def from_unit(self, position: Any) -> Array:
         """The value at a position from 0 (low) to 1 (high), on the prior's own scale."""
         if self.logarithmic:
-            return self.low * np.exp(np.log(self.high / self.low) * position)
-        return self.low + (self.high - self.low) * np.asarray(position)
+            return self.low * np.exp(self.width * position)
+        return self.low + self.width * np.asarray(position)
 
     def to_unit(self, value: Any) -> Array:
         if self.logarithmic:
-            return np.log(np.asarray(value) / self.low) / np.log(self.high / self.low)
-        return (np.asarray(value) - self.low) / (self.high - self.low)
+            return np.log(np.asarray(value) / self.low) / self.width
+        return (np.asarray(value) - self.low) / self.width
 
     def slope(self, value: Any) -> Array:
         """The derivative of `from_unit` where it gives `value`."""
         if self.logarithmic:
-            return np.asarray(value) * np.log(self.high / self.low)
-        return np.full(np.shape(value), self.high - self.low)
+            return np.asarray(value) * self.width
+        return np.full(np.shape(value), self.width)
 
     def quantile(self, probability: Any) -> Array:
         if self.kind != "normal":

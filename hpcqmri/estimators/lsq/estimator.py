@@ -19,6 +19,7 @@ from hpcqmri.schema import AnyCase, Table
 from hpcqmri.steps import Prepared
 
 BLOCK_VALUES = 500_000  # signal values evaluated at once
+_HELD_VALUES = 2_000_000  # the state of the fits that are queued at once
 _MOST_ROUNDS = 200
 _SETTLED = 2e-5  # of a parameter's range
 
@@ -102,20 +103,16 @@ class Lsq(Estimator[OwnPlan]):
             self._maximise_rician(batch, positions, m0, converged)
         return self.describe_fit(batch, positions, m0, converged)
 
-    def _signal_at(self, batch: Batch, positions: Array, voxels: Array) -> Array:
-        known = {name: values[voxels] for name, values in batch.known.items()}
-        return self.problem.signal(self.problem.from_unit(positions) | known)
-
     def _maximise_rician(self, batch: Batch, positions: Array, m0: Array, converged: Array) -> None:
         """In place, by expectation and maximisation: least squares on what the data would be without their phase."""
         active = np.arange(len(batch))
         for _ in range(_MOST_ROUNDS):
             part = batch[active]
-            fitted = (self._signal_at(batch, positions[:, active], active) * m0[active]).T
+            fitted = (self.problem.signal(self.problem.from_unit(positions[:, active]) | part.known) * m0[active]).T
             agreement = part.signals * fitted / part.noise**2
             expected = part.signals * scipy.special.i1e(agreement) / scipy.special.i0e(agreement)
             start = np.ascontiguousarray(positions[:, active].T)
-            fits = minimise(functools.partial(self._signal_at, part), expected, batch.noise.min() / batch.noise, start)
+            fits = minimise(self.problem, part.known, expected, batch.noise.min() / batch.noise, start)
             positions[:, active] = fits.position.T
             m0[active] = fits.m0
             if not len(active := active[np.abs(fits.position - start).max(axis=1) > _SETTLED]):
@@ -135,18 +132,24 @@ class Lsq(Estimator[OwnPlan]):
 
     def fit_positions(self, batch: Batch) -> tuple[Array, Array, Array]:
         """Positions in the ranges (parameters, n), m0, and whether each fit converged."""
-        each = max(self._candidates.shape[1], self.starts * (len(self.problem.free) + 1)) * self.problem.model.volumes
-        fits = in_blocks(self._fit_block, batch, max(BLOCK_VALUES // each, 64))
+        each = self.starts * (len(self.problem.free) + 3) ** 2 + 2 * self.problem.model.volumes
+        fits = in_blocks(self._fit_block, batch, max(_HELD_VALUES // each, 64))
         return fits["position"].T, fits["m0"], fits["converged"]
 
     def _best_candidates(self, batch: Batch) -> Array:
         """(starts × n, parameters)."""
-        signal = functools.partial(self._signal_at, batch)
-        weights, everyone, count = batch.noise.min() / batch.noise, np.arange(len(batch)), self._candidates.shape[1]
+        each = self._candidates.shape[1] * self.problem.model.volumes
+        best = in_blocks(self._rank_candidates, batch, max(BLOCK_VALUES // each, 64))["best"]
+        return self._candidates.T[best.T.ravel()]
+
+    def _rank_candidates(self, batch: Batch) -> Arrays:
+        weights = batch.noise.min() / batch.noise
+        count = self._candidates.shape[1]
+        values = self.problem.from_unit(self._candidates)
         if batch.known:
-            shapes = signal(np.repeat(self._candidates, len(batch), axis=1), np.tile(everyone, count))
-        else:
-            shapes = signal(self._candidates, everyone)
+            values = {name: np.repeat(row, len(batch)) for name, row in values.items()}
+            values |= {name: np.tile(row, count) for name, row in batch.known.items()}
+        shapes = self.problem.signal(values)
         overlap = energy = np.zeros(1)
         for shape, data, weight in zip(
             shapes.reshape(len(weights), count, -1), batch.signals.T, weights**2, strict=True
@@ -160,7 +163,7 @@ class Lsq(Estimator[OwnPlan]):
             if self.starts == 1
             else np.argsort(-scores, axis=0, kind="stable")[: self.starts]
         )
-        return np.ascontiguousarray(self._candidates[:, best.ravel()].T)
+        return {"best": best.T}
 
     def _starting_points(self, batch: Batch) -> Array:
         """Variable flip angles start from their closed form, where it has a solution in range."""
@@ -176,15 +179,9 @@ class Lsq(Estimator[OwnPlan]):
         return start
 
     def _fit_block(self, batch: Batch) -> Arrays:
-        everyone = np.arange(len(batch))
-        voxels = np.tile(everyone, self.starts)
-        fits = minimise(
-            lambda positions, rows: self._signal_at(batch, positions, voxels[rows]),
-            batch.signals[voxels],
-            batch.noise.min() / batch.noise,
-            self._starting_points(batch),
-        )
-        winner = fits.cost.reshape(self.starts, -1).argmin(axis=0) * len(batch) + everyone
+        weights = batch.noise.min() / batch.noise
+        fits = minimise(self.problem, batch.known, batch.signals, weights, self._starting_points(batch))
+        winner = fits.cost.reshape(self.starts, -1).argmin(axis=0) * len(batch) + np.arange(len(batch))
         converged = ~fits.running[winner] & np.isfinite(fits.cost[winner])
         return {"position": fits.position[winner], "m0": fits.m0[winner], "converged": converged}
 

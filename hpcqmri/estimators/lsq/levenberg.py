@@ -1,25 +1,29 @@
 """Projected Levenberg-Marquardt with m0 eliminated (variable projection, with Kaufman's Jacobian).
 
-Many fits advance together: the model is evaluated for all of them at once, which suits vector lanes and a user's
-NumPy function alike, and a kernel then takes each fit's next step. Parameters are positions from 0 to 1.
+A window of fits advances together: the model is evaluated for all of them at once, which suits vector lanes and a
+user's NumPy function alike. Kernels do all the rest, and a fit that ends makes room for the next, so the interpreter
+has little to do and threads don't wait for it. Parameters are positions from 0 to 1.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.arrays import Array, Arrays
 from hpcqmri.compiled.jit import helper, kernel
+from hpcqmri.compiled.lanes import LANES
+from hpcqmri.physics.problem import Problem
 
 DIFFERENCE = 1e-7
 MOST_STEPS = 400
+_WINDOW_VALUES = 150_000  # of the model's parameters and signals
 _FEW_VOLUMES = 8
 _TOLERANCE = 1e-11  # of the cost: what a full Gauss-Newton step may still promise at convergence
 
 
 class Fits(NamedTuple):
+    voxel: Array  # (n,)
     position: Array  # (n, parameters): the best so far
     trial: Array
     cost: Array  # (n,): the sum of squares
@@ -27,39 +31,91 @@ class Fits(NamedTuple):
     gradient: Array  # Jᵀr
     curvature: Array  # JᵀJ
     damping: Array
+    steps: Array
     running: Array
 
 
-def minimise(signal: Callable[[Array, Array], Array], data: Array, weights: Array, start: Array) -> Fits:
-    """`signal(positions (parameters, k), rows (k,))` gives (volumes, k) for those rows of `data` (n, volumes)."""
+class _Ranges(NamedTuple):
+    """Of the free parameters, as `Prior.from_unit` takes them."""
+
+    rows: Array  # in the model's table
+    lows: Array
+    widths: Array  # of the logarithm, where that is the scale
+    logarithmic: Array
+
+
+def _ranges(problem: Problem) -> _Ranges:
+    priors = problem.free.values()
+    return _Ranges(
+        np.array([list(problem.model.parameters).index(name) for name in problem.free]),
+        np.array([prior.low for prior in priors], float),
+        np.array([prior.width for prior in priors], float),
+        np.array([prior.logarithmic for prior in priors]),
+    )
+
+
+def minimise(problem: Problem, known: Arrays, data: Array, weights: Array, start: Array) -> Fits:
+    """`data` is (voxels, volumes). `start` has a row for each voxel, and then again for each further start."""
     count, size = start.shape
     fits = Fits(
-        start.copy(), start.copy(), np.full(count, np.inf), np.zeros(count), np.zeros((count, size)),
-        np.zeros((count, size, size)), np.full(count, 1e-3), np.ones(count, bool),
-    )  # fmt: skip
-    data, active = np.ascontiguousarray(data * weights), np.arange(count)
+        voxel=np.arange(count) % len(data),
+        position=start.copy(),
+        trial=start.copy(),
+        cost=np.full(count, np.inf),
+        m0=np.zeros(count),
+        gradient=np.zeros((count, size)),
+        curvature=np.zeros((count, size, size)),
+        damping=np.full(count, 1e-3),
+        steps=np.zeros(count, np.int64),
+        running=np.ones(count, bool),
+    )
+    model = problem.model
+    given = model.table(problem.fixed | known | dict.fromkeys(problem.free, 0.0), len(data))
+    ranges = _ranges(problem)
+    data = np.ascontiguousarray(data * weights)
     # The compiler knows a tuple's length, and unrolls by it. Each shape costs a compilation, so larger ones share.
     unrolled = ((0,) * len(weights), (0,) * size) if len(weights) <= _FEW_VOLUMES else ((), ())
-    for _ in range(MOST_STEPS):
-        signals = signal(_stencil(fits.trial, active), np.tile(active, size + 1))
-        _advance(signals.T, weights, data, active, fits, unrolled)
-        active = active[fits.running[active]]
-        if not len(active):
-            break
+    window = max(_WINDOW_VALUES // ((size + 1) * (len(given) + model.volumes)), 64)
+    queue = np.arange(count)
+    while len(active := queue[:window]):
+        table = _stencil(fits, active, given, ranges)
+        signals = np.empty((model.volumes, table.shape[1]))
+        model.evaluate(table, signals)
+        queue = queue[_advance(signals.T, weights, data, active, fits, unrolled) :]
     return fits
 
 
+@helper
+def _value(ranges: _Ranges, k: int, position: float) -> float:
+    along = ranges.widths[k] * position
+    return ranges.lows[k] * math.exp(along) if ranges.logarithmic[k] else ranges.lows[k] + along
+
+
 @kernel
-def _stencil(trial: Array, active: Array) -> Array:
-    """Each trial point, then its neighbour along each parameter, on the side away from the nearer bound."""
-    size = trial.shape[1]
-    points = np.empty((size, (size + 1) * len(active)))
+def _stencil(fits: Fits, active: Array, given: Array, ranges: _Ranges) -> Array:
+    """The model's table: each trial point, then its neighbour along each parameter, away from the nearer bound."""
+    count, size = len(active), len(ranges.rows)
+    filled = (size + 1) * count
+    table = np.empty((len(given), (filled + LANES - 1) // LANES * LANES))
+    for row in range(len(given)):
+        for i in range(count):
+            table[row, i] = given[row, fits.voxel[active[i]]]
     for k in range(size):
-        for copy in range(size + 1):
-            for i, fit in enumerate(active):
-                step = math.copysign(DIFFERENCE, 0.5 - trial[fit, k]) if copy == k + 1 else 0.0
-                points[k, copy * len(active) + i] = trial[fit, k] + step
-    return points
+        for i in range(count):
+            table[ranges.rows[k], i] = _value(ranges, k, fits.trial[active[i], k])
+    for row in range(len(given)):
+        for copy in range(1, size + 1):
+            for i in range(count):
+                table[row, copy * count + i] = table[row, i]
+    for k in range(size):
+        for i in range(count):
+            position = fits.trial[active[i], k]
+            moved = position + math.copysign(DIFFERENCE, 0.5 - position)
+            table[ranges.rows[k], (k + 1) * count + i] = _value(ranges, k, moved)
+    for row in range(len(given)):
+        for column in range(filled, table.shape[1]):
+            table[row, column] = table[row, filled - 1]
+    return table
 
 
 @helper
@@ -102,18 +158,22 @@ def _step(fits: Fits, fit: int, damping: float, matrix: Array, step: Array) -> f
 
 
 @kernel
-def _advance(signals: Array, weights: Array, data: Array, active: Array, fits: Fits, unrolled: tuple[Any, Any]) -> None:
+def _advance(signals: Array, weights: Array, data: Array, active: Array, fits: Fits, unrolled: tuple[Any, Any]) -> int:
+    """Take a step. Return how many fits ended; the others are moved to the end of `active`."""
     volumes, size = len(unrolled[0]) or data.shape[1], len(unrolled[1]) or fits.trial.shape[1]
     shape, residual, jacobian = np.empty(volumes), np.empty(volumes), np.empty((size, volumes))
     matrix, step, full_step = np.empty((size, size)), np.empty(size), np.empty(size)
-    for i, fit in enumerate(active):
+    ended = len(active)
+    for i in range(len(active) - 1, -1, -1):
+        fit = active[i]
+        voxel = fits.voxel[fit]
         energy, overlap, cost = 1e-300, 0.0, 0.0
         for v in range(volumes):
             shape[v] = signals[i, v] * weights[v]
-            energy, overlap = energy + shape[v] ** 2, overlap + shape[v] * data[fit, v]
+            energy, overlap = energy + shape[v] ** 2, overlap + shape[v] * data[voxel, v]
         m0 = overlap / energy
         for v in range(volumes):
-            residual[v] = data[fit, v] - m0 * shape[v]
+            residual[v] = data[voxel, v] - m0 * shape[v]
             cost += residual[v] ** 2
         if cost < fits.cost[fit]:
             fits.cost[fit], fits.m0[fit], fits.damping[fit] = cost, m0, max(fits.damping[fit] / 6, 1e-14)
@@ -143,6 +203,10 @@ def _advance(signals: Array, weights: Array, data: Array, active: Array, fits: F
             fits.damping[fit] *= 4 if fits.damping[fit] < 1e-2 else 16
             fits.running[fit] = fits.damping[fit] < 1e8  # no step is short enough: a minimum, to rounding
             _step(fits, fit, fits.damping[fit], matrix, step)
-        if fits.running[fit]:
+        fits.steps[fit] += 1
+        if fits.running[fit] and fits.steps[fit] < MOST_STEPS:
+            ended -= 1
+            active[ended] = fit
             for k in range(size):
                 fits.trial[fit, k] = min(max(fits.position[fit, k] + step[k], 0.0), 1.0)
+    return ended

@@ -16,6 +16,8 @@ from hpcqmri.estimators.vpm import tree
 SHORTEST = 65  # volumes; shorter signals are searched as they are
 SAMPLE = 1500  # atoms that the directions are taken from
 _RANKS = (16, 24, 32, 48, 64)
+_RANK_STEP = 8  # divides each rank
+_AT_A_TIME = 64  # voxels, whose signals then stay in the processor's cache
 _ENOUGH, _BEARABLE = 2e-4, 1e-2  # of an atom's length, lost
 _LEVELS = 32767
 
@@ -70,35 +72,47 @@ def make_shard(blocks: Iterable[Array], basis: Array) -> Arrays:
 
 @kernel
 def _scale(
-    basis: Array, coefficients: Array, remainders: Array, steps: Array, signals: Array, weights: Array, out: Array
+    basis: Array,
+    coefficients: Array,
+    remainders: Array,
+    steps: Array,
+    atoms: Array,
+    signals: Array,
+    voxels: Array,
+    weights: Array,
+    out: Array,
 ) -> None:
-    """For each voxel's own unit atom: its scale, and the root mean square misfit."""
+    """For each of `voxels` and its own unit atom: the scale, and the root mean square misfit."""
     atom = np.empty(len(weights))
-    for voxel in range(len(signals)):
+    unweighting = 1 / weights
+    for i in range(len(voxels)):
+        voxel, own = voxels[i], atoms[i]
         for v in range(len(atom)):
-            atom[v] = remainders[voxel, v] * steps[voxel]
-        for k in range(len(basis)):
+            atom[v] = remainders[own, v] * steps[own]
+        for first in range(0, len(basis), _RANK_STEP):
             for v in range(len(atom)):
-                atom[v] += coefficients[voxel, k] * basis[k, v]
+                total = 0.0
+                for k in range(_RANK_STEP):
+                    total += coefficients[i, first + k] * basis[first + k, v]
+                atom[v] += total
         scale = squares = 0.0
         for v in range(len(atom)):
             scale += atom[v] * signals[voxel, v] * weights[v]
         for v in range(len(atom)):
-            squares += (signals[voxel, v] - scale * atom[v] / weights[v]) ** 2
+            squares += (signals[voxel, v] - scale * atom[v] * unweighting[v]) ** 2
         out[0, voxel], out[1, voxel] = scale, np.sqrt(squares / len(atom))
 
 
 def m0_and_misfit(shards: Iterable[tuple[int, Arrays]], atoms: Array, signals: Array, weights: Array) -> Array:
     """From the stored atoms, which are right to nine digits: to simulate a long signal costs more than its search."""
     found = np.empty((2, len(atoms)))
+    signals = np.ascontiguousarray(signals)
     for first, shard in shards:
         voxels = np.flatnonzero((atoms >= first) & (atoms < first + len(shard["norms"])))
         own = atoms[voxels] - first
         coefficients = np.ascontiguousarray(shard["atoms"][:, own].T)
-        theirs = np.ascontiguousarray(signals[voxels])
-        out = np.empty((2, len(own)))
-        _scale(shard["basis"], coefficients, shard["remainders"][own], shard["steps"][own], theirs, weights, out)
-        found[:, voxels] = out[0] / shard["norms"][own], out[1]
+        _scale(shard["basis"], coefficients, shard["remainders"], shard["steps"], own, signals, voxels, weights, found)
+        found[0, voxels] /= shard["norms"][own]
     return found
 
 
@@ -125,16 +139,33 @@ def _by_scoring_all(shard: Arrays, signals: Array, margins: Array) -> tuple[Arra
     return voxels, atoms, scores
 
 
+@kernel
+def _subtract(signals: Array, voxels: Array, inside: Array, lengths: Array, out: Array) -> None:
+    for i in range(len(voxels)):
+        voxel, scale = voxels[i], 1 / lengths[i]
+        for v in range(signals.shape[1]):
+            out[i, v] = (signals[voxel, v] - inside[i, v]) * scale
+
+
+def _outside(signals: Array, voxels: Array, projected: Array, lengths: Array, basis: Array) -> Array:
+    """What the compression drops of these voxels, over the lengths of what it keeps."""
+    outside = np.empty(signals.shape, np.float32)
+    for first in range(0, len(voxels), _AT_A_TIME):
+        some = slice(first, first + _AT_A_TIME)
+        _subtract(signals, voxels[some], projected[some] @ basis, lengths[some], outside[some])
+    return outside
+
+
 def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Array]:
     """Voxels, their atoms that may be the best, those atoms' scores, and how far each score may be off."""
     atoms = shard["atoms"]
     count = len(signals)
     projected = signals @ shard["basis"].T
+    # Voxels that are alike look at the same atoms, which are then still in the processor's cache.
+    alike = np.argsort(projected[:, 1])
+    projected = projected[alike]
     lengths = np.maximum(np.linalg.norm(projected, axis=1), 1e-20)
-    outside = projected @ shard["basis"]
-    np.subtract(signals, outside, out=outside)
-    outside = outside.astype(np.float32)
-    outside /= lengths.astype(np.float32)[:, None]
+    outside = _outside(signals, alike, projected, lengths, shard["basis"])
     projected /= lengths[:, None]
     sizes = np.sqrt(np.maximum(1 - lengths**2, 0) + 1e-14) / lengths
     longest = float(shard["lengths"].max())
@@ -162,20 +193,18 @@ def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Arr
     doubts = doubts * lengths
     if len(left):
         doubts[left] = shard["rounding"].max() + 1e-14
-        rows, chosen, scores = _by_scoring_all(shard, signals[left], 2 * doubts[left])
+        rows, chosen, scores = _by_scoring_all(shard, signals[alike[left]], 2 * doubts[left])
         found.append((left[rows], chosen, scores))
     voxels, chosen, scores = map(np.concatenate, zip(*found, strict=True))
-    return voxels, chosen, scores, doubts[voxels]
+    return alike[voxels], chosen, scores, doubts[voxels]
 
 
 def search(shards: Iterable[tuple[int, Arrays]], signals: Array, simulate: Callable[[Array], Array]) -> Array:
     """The best atom for each unit signal. Shards come with their first atoms, and `simulate` gives unit atoms."""
     found = []
     for first, shard in shards:
-        # Voxels that are alike look at the same atoms, which are then still in the processor's cache.
-        alike = np.argsort(signals @ shard["basis"][1])
-        voxels, atoms, scores, doubts = _candidates(shard, signals[alike])
-        found.append((alike[voxels], atoms + first, scores, doubts))
+        voxels, atoms, scores, doubts = _candidates(shard, signals)
+        found.append((voxels, atoms + first, scores, doubts))
     voxels, atoms, scores, doubts = map(np.concatenate, zip(*found, strict=True))
     assured = np.full(len(signals), -np.inf)
     np.maximum.at(assured, voxels, scores - doubts)

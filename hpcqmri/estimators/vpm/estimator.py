@@ -65,19 +65,21 @@ def _compressed_atoms(rank: int, volumes: int) -> int:
     return COMPRESSED_SHARD_BYTES // (8 * rank + 2 * volumes)
 
 
-def unit_rows(signals: Array) -> Array:
-    return _unit_rows(np.ascontiguousarray(signals))  # another layout would be summed in another order
+def unit_rows(signals: Array, weights: Array | float = 1.0) -> Array:
+    # Another layout would be summed in another order.
+    return _unit_rows(np.ascontiguousarray(signals), np.full(signals.shape[1], weights))
 
 
 @kernel
-def _unit_rows(signals: Array) -> Array:
+def _unit_rows(signals: Array, weights: Array) -> Array:
     unit = np.empty(signals.shape)
     for row in range(len(signals)):
         squares = 0.0
         for volume in range(signals.shape[1]):
-            squares += signals[row, volume] ** 2
+            squares += (signals[row, volume] * weights[volume]) ** 2
+        scale = 1 / np.sqrt(squares)
         for volume in range(signals.shape[1]):
-            unit[row, volume] = signals[row, volume] / np.sqrt(squares)
+            unit[row, volume] = signals[row, volume] * weights[volume] * scale
     return unit
 
 
@@ -250,9 +252,8 @@ class Vpm(Estimator[VpmPlan]):
         best = np.zeros(len(batch), np.int64)
         prepared = functools.lru_cache(1)(prepared)
         for centre, voxels in clustering.members(self.problem.model, batch, plan):
-            best[voxels] = self.best_atoms(
-                unit_rows(batch.signals[voxels] * weights), batch.used, centre, plan, prepared
-            )
+            signals = batch.signals if len(voxels) == len(batch) else batch.signals[voxels]
+            best[voxels] = self.best_atoms(unit_rows(signals, weights), batch.used, centre, plan, prepared)
         values, places = self._values(best)
         if plan.rank and batch.used.all() and not batch.known:
             shards = ((start, prepared(key)) for start, key in reversed(self._shards({}, plan).items()))
