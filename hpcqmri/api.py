@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hpcqmri.workflows.pulse import PulseResult
 
 Folder = str | os.PathLike[str]
+_MOST_WARNINGS = 20
 
 
 def run(
@@ -37,7 +38,10 @@ def run(
     loaded = load_job(job)
     folder = Path(out) if out else loaded.path(loaded.tables.output.dir)
     work = Path(work_dir) if work_dir else None
-    return run_job(loaded, folder, load_cluster(cluster, workers), work, as_list(participant_label), overwrite)
+    result = run_job(loaded, folder, load_cluster(cluster, workers), work, as_list(participant_label), overwrite)
+    for doubt in result.warnings[:_MOST_WARNINGS]:
+        warnings.warn(doubt, stacklevel=2)
+    return result
 
 
 def fit(

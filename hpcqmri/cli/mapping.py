@@ -3,7 +3,6 @@
 import functools
 import json
 import time
-from collections import Counter
 from collections.abc import Callable
 from dataclasses import asdict
 from enum import StrEnum
@@ -88,16 +87,9 @@ def _print_summary(result: "RunResult", seconds: float, report: bool) -> None:
 
     dataset = Dataset(result.folder)
     done = len(result.done)
-    warnings = Counter[str]()
-    for prefix in result.done:
-        results = dataset.require_results(prefix)
-        warnings.update(results.all_warnings)
-        if done == 1:
-            _print_maps(results)
     if done == 1:
-        options.warn(list(warnings))
-    else:
-        options.warn([f"{text} ({count} of {done} subjects)" for text, count in warnings.most_common(_LISTED)])
+        _print_maps(dataset.require_results(result.done[0]))
+    options.warn(result.warnings[:_LISTED])
     _warn_of_standings(dataset)
     for prefix, cause in list(result.failed.items())[:_LISTED]:
         typer.echo(f"Failed: {prefix}: {cause}", err=True)

@@ -114,6 +114,7 @@ def design(
 ) -> None:
     """Optimise scans for a tissue prior, a time budget and the hardware's limits."""
     from hpcqmri.api import design_scans
+    from hpcqmri.workflows.design import is_edited
 
     result = design_scans(design_file, out, workers=workers, cluster=cluster)
     print_table(
@@ -124,11 +125,12 @@ def design(
     )
     print("\nThe chosen scans, in seconds and degrees:")
     print_table(result.scans)
-    print("\nThe precision to expect across the prior:")
+    print("\nThe precision to expect across the prior, by the bound. For PERK it counts the pull of the prior too:")
     print_table(result.precision)
     warn(result.warnings)
     print(f"\n{result.failed_starts} starts failed. The chosen scans are in {result.folder / 'scans.toml'}")
-    print(f"Try them with: hpcqmri simulate {result.folder / 'job.toml'} --out phantom")
+    if not is_edited(job := result.folder / "job.toml"):
+        print(f"Try them with: hpcqmri simulate {job} --out phantom")
 
 
 def pulse(

@@ -57,7 +57,7 @@ def outputs_of(estimator: Estimator, chosen: Sequence[str]) -> list[Output]:
     outputs = []
     for quantity in written_quantities(estimator, chosen):
         outputs.append(Output(quantity.name, quantity, quantity.file_label))
-        if quantity.name in estimator.with_uncertainty:
+        if outputs[-1].fitted_row in estimator.with_uncertainty:
             *entities, suffix = quantity.file_label.split("_")
             outputs.append(Output(f"sd_{quantity.name}", quantity, "_".join([*entities, "desc-sd", suffix])))
     return [*outputs, Output("rmse", MISFIT, MISFIT.file_label)]

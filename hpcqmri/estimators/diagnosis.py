@@ -67,7 +67,9 @@ class Diagnosis:
             order = list(range(count))
             order[first], order[second] = second, first
             orders[f"volumes {first + 1} and {second + 1} swapped"] = order
-        for place in range(2, count):
+        # A first echo that is too dim is a sign of stimulated echoes, and no mistake in the order.
+        stimulated = any(scan.stimulated_echoes for scan in self.estimator.problem.model.scans)
+        for place in range(2, count) if self.estimator.models_refocusing or not stimulated else ():
             orders[f"the first volume moved to place {place + 1}"] = [*range(1, place + 1), 0, *range(place + 1, count)]
         for name, order in orders.items():
             yield f"{name}. Check the order of `images` and of [[scans]]", self._with(signals[:, order])

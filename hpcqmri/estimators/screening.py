@@ -19,13 +19,17 @@ class Conditions(Record):
     """What is true of all of a subject's voxels."""
 
     ceilings: list[float | None] = []  # noqa: RUF012 - for each volume, the value at which it is clipped
+    floors: list[float | None] = []  # noqa: RUF012 - likewise, below zero
     signed: bool = False  # the images are a phase-sensitive inversion recovery
     misfit_limit: float | None = None  # None if the fit has no volume to spare
 
     def clipped(self, signals: Array) -> Array | None:
-        if not any(self.ceilings):
+        if not any(self.ceilings) and not any(self.floors):
             return None
-        return signals >= np.array([ceiling or np.inf for ceiling in self.ceilings])
+        clipped = signals >= np.array([ceiling or np.inf for ceiling in self.ceilings])
+        if any(self.floors):
+            clipped |= signals <= np.array([floor or -np.inf for floor in self.floors])
+        return clipped
 
 
 def _status_of_signals(model: Model, signals: Array, signed: bool) -> Array:

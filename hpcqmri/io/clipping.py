@@ -4,12 +4,15 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcqmri.arrays import Array
 
-_FULL_SCALES = (255, 1023, 4094, 4095, 16383, 32766, 32767, 65535)  # of the usual integers; some vendors stop one short
+AsStored = Callable[[int, float], float]  # the number in the file, for a volume and one of its values
+# Of the usual integers, at either end; some vendors stop one short.
+_FULL_SCALES = (4094, 4095, 4096, 16383, 32766, 32767, 32768, 65535)
 _NEAR = 0.95  # of the highest value
 _FEWEST = 5  # voxels
 _PILE = 8  # times as many voxels as the values just below hold, on average
@@ -48,25 +51,63 @@ class CeilingFinder:
             peak.near_voxels += len(near)
             peak.near_values += len(np.unique(near))
 
-    def ceilings(self, as_stored: Callable[[int, float], float]) -> list[float | None]:
-        """For each volume. `as_stored` gives the number in the file for one of its values."""
+    def ceilings(self, as_stored: AsStored, sample: Array) -> list[float | None]:
+        """For each volume. `sample` is (voxels, volumes)."""
         stored = {
-            volume: float(f"{as_stored(volume, peak.value):.6g}") for volume, peak in self._peaks.items() if peak.count
+            volume: abs(float(f"{as_stored(volume, peak.value):.6g}"))
+            for volume, peak in self._peaks.items()
+            if peak.count
         }
         levels = set()
         for level in set(stored.values()):
-            peaks = [self._peaks[volume] for volume, value in stored.items() if value == level]
-            count = sum(peak.count for peak in peaks)
-            if level in _FULL_SCALES and level == max(stored.values()):
+            peaks = {volume: self._peaks[volume] for volume, value in stored.items() if value == level}
+            count = sum(peak.count for peak in peaks.values())
+            found = any(map(_is_pile, peaks.values())) or _is_plateau_in_noise(peaks, sample)
+            if level in _FULL_SCALES and not found:
                 # A file that was scaled to fill its range has one such voxel.
-                found = count > len(peaks) + 1 and (level > 1023 or any(map(_is_pile, peaks)))
-            else:
-                found = any(map(_is_pile, peaks))
+                found = count > len(peaks) + 1 and (count >= _FEWEST or level == max(stored.values()))
             if found:
                 levels.add(level)
         return [self._peaks[volume].value if stored.get(volume) in levels else None for volume in range(self.volumes)]
 
 
+class Limits(NamedTuple):
+    """For each volume, the values at which it is clipped."""
+
+    ceilings: list[float | None]
+    floors: list[float | None]
+
+
+class LimitFinder:
+    """Signed images can be cut off at either end."""
+
+    def __init__(self, volumes: int, signed: bool) -> None:
+        self._signed = signed
+        self._above = CeilingFinder(volumes)
+        self._below = CeilingFinder(volumes)
+
+    def add(self, volume: int, values: Array) -> None:
+        self._above.add(volume, values)
+        if self._signed:
+            self._below.add(volume, -values)
+
+    def limits(self, as_stored: AsStored, sample: Array) -> Limits:
+        depths = self._below.ceilings(lambda volume, depth: as_stored(volume, -depth), -sample)
+        return Limits(self._above.ceilings(as_stored, sample), [depth and -depth for depth in depths])
+
+
 def _is_pile(peak: _Peak) -> bool:
     """A noiseless phantom has plateaus too, but few other values near them."""
     return peak.near_values >= _FEWEST and peak.count >= max(_FEWEST, _PILE * peak.near_voxels / peak.near_values)
+
+
+def _is_plateau_in_noise(peaks: dict[int, _Peak], sample: Array) -> bool:
+    """As a uniform vial gives that lies wholly beyond the ceiling: flat, though the rest of the image varies."""
+    for volume, peak in peaks.items():
+        cut = sample[:, volume] == peak.value
+        if peak.near_values >= _FEWEST or cut.sum() < _PILE * _FEWEST:
+            continue
+        varies_there = any(len(np.unique(values)) >= _FEWEST for values in sample[cut].T)
+        if (varies_there or len(peaks) > 1) and len(np.unique(sample[~cut, volume])) >= 2 * _FEWEST:
+            return True
+    return False

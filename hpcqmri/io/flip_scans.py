@@ -70,7 +70,7 @@ def _clipped(volumes: Sequence[Array], stack: Stack) -> Array:
     finder = CeilingFinder(len(volumes))
     for number, values in enumerate(volumes):
         finder.add(number, values.ravel())
-    ceilings = finder.ceilings(stack.as_stored)
+    ceilings = finder.ceilings(stack.as_stored, np.column_stack([values.ravel()[::7] for values in volumes]))
     return np.any([values >= (ceiling or np.inf) for values, ceiling in zip(volumes, ceilings, strict=True)], axis=0)
 
 

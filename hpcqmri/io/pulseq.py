@@ -14,8 +14,11 @@ _LOBE = 25e-3 * HERTZ_PER_TESLA
 _DEAD_TIME = 1e-4  # s, before and after the RF
 
 
-def write_pulseq(path: Path, rf: Array, gradients: Array, step: float, centre: float, rephasing: Array) -> None:
-    """In hertz, Hz/m and seconds. `rephasing` is the area that should follow the pulse."""
+def write_pulseq(path: Path, rf: Array, gradients: Array, step: float, centre: float, rephasing: Array) -> float:
+    """In hertz, Hz/m and seconds. `rephasing` is the area that should follow the pulse.
+
+    Return the time from the pulse's centre to the end of its last gradient.
+    """
     import pypulseq  # slow to import
 
     ramp = math.ceil(max(np.abs(gradients[[0, -1]]).max() / _SLEW, _DEAD_TIME) / step - 1e-9)
@@ -24,8 +27,16 @@ def write_pulseq(path: Path, rf: Array, gradients: Array, step: float, centre: f
     waveforms = np.vstack([gradients[0] * rising, gradients, falling])
     # The pulse file, not this writer, decides what the scanner can play.
     system = pypulseq.Opts(max_grad=1e12, max_slew=1e18, grad_raster_time=step, block_duration_raster=step)
+    # In Pulseq the phase of a pulse above resonance rises with time, and in our Bloch equation it falls.
     pulse = pypulseq.make_arbitrary_rf(
-        rf, 1.0, dwell=step, delay=ramp * step, no_signal_scaling=True, center=centre, use="excitation", system=system
+        rf.conj(),
+        1.0,
+        dwell=step,
+        delay=ramp * step,
+        no_signal_scaling=True,
+        center=centre,
+        use="excitation",
+        system=system,
     )
     axes = [axis for axis in range(3) if gradients[:, axis].any()]
     sequence = pypulseq.Sequence(system)
@@ -49,3 +60,5 @@ def write_pulseq(path: Path, rf: Array, gradients: Array, step: float, centre: f
     with committed(path) as partial:
         sequence.write(str(draft := partial.with_name(f"{partial.name}.seq")))  # it insists on the ending
         draft.replace(partial)
+    ending = ramp * step + pypulseq.calc_duration(*lobes) if lobes else ramp * step * bool(axes)
+    return float(len(rf) * step - centre + ending)

@@ -9,7 +9,7 @@ from hpcqmri.physics.bloch import propagate
 from hpcqmri.pulses.algorithms import energy, roughness
 from hpcqmri.pulses.model import Goal
 
-_SAME_FLIP = 0.3
+SAME_FLIP = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Judged:
     energy: float
     flip: float  # in degrees, where the pattern is 1
     has_flip: bool  # the same signal can come from a far smaller or larger one
+    flip_error: float  # relative, as a root mean square over the pattern
 
     @property
     def name(self) -> dict[str, object]:
@@ -48,12 +49,15 @@ class Judged:
 def simulated(goal: Goal, rf: Array) -> Arrays:
     """The steady-state signal, and the flip angle where the pattern is near 1."""
     excitation = goal.excitation
-    kept = propagate(rf, excitation.step, excitation.b0, excitation.b1, excitation.gradients, excitation.places)[
-        :, 2, 2
-    ]
+    turns = propagate(rf, excitation.step, excitation.b0, excitation.b1, excitation.gradients, excitation.places)
+    flips = np.degrees(np.arccos(turns[:, 2, 2].clip(-1, 1)))
     weights = goal.weights * goal.pattern**4
-    flip = weights @ np.arccos(kept.clip(-1, 1)) / (weights @ goal.pattern)
-    return {"signal": excitation.simulate(rf), "flip": np.array(np.degrees(flip))}
+    wanted = goal.flip * goal.pattern
+    return {
+        "signal": excitation.simulate(rf),
+        "flip": np.array(weights @ flips / (weights @ goal.pattern)),
+        "flip_error": np.array(np.sqrt(weights @ (flips - wanted) ** 2 / (weights @ wanted**2))),
+    }
 
 
 def judge(goal: Goal, found: Arrays, algorithm: str, penalty: float | None, start: int | None) -> Judged:
@@ -72,5 +76,6 @@ def judge(goal: Goal, found: Arrays, algorithm: str, penalty: float | None, star
         *errors,
         energy(rf, goal.excitation.step),
         flip,
-        abs(flip / goal.flip - 1) < _SAME_FLIP,
+        abs(flip / goal.flip - 1) < SAME_FLIP,
+        float(found["flip_error"]),
     )

@@ -72,6 +72,11 @@ class Excitation:
         return areas - [np.interp(self.centre, edges, axis) for axis in areas.T]
 
     @property
+    def bandwidth(self) -> float:
+        """The widest span of the gradients' path along any axis, in cycles a metre."""
+        return float(np.ptp(self._areas, axis=0).max())
+
+    @property
     def rephasing(self) -> Array:
         """The area that must follow the pulse."""
         return -self._areas[-1]
@@ -127,8 +132,9 @@ class Goal:
 
     @functools.cached_property
     def wanted(self) -> Array:
-        """What an exact hard pulse gives on resonance."""
-        gain, saturation = self.excitation.train.terms(np.zeros(1))
+        """What an exact hard pulse gives at the pattern's mean frequency."""
+        frequency = np.average(self.excitation.b0, weights=self.weights * self.pattern)
+        gain, saturation = self.excitation.train.terms(np.array([frequency]))
         tangent = 2 * np.tan(self.pattern * np.radians(self.flip) / 2)
         return np.abs(gain) * tangent / (1 + saturation * tangent**2)
 

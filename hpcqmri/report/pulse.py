@@ -38,7 +38,7 @@ def _waveforms(design: PulseDesign, best: Judged, conventional: Judged) -> Figur
 
 
 def _profiles(design: PulseDesign, best: Judged, conventional: Judged) -> Figure:
-    goal = design.goal
+    goal = design.judged
     grid = design.grid
     places = grid.positions(np.arange(grid.size))
     signals = {

@@ -19,10 +19,11 @@ def protocol_warnings(
         two_flips = any(name.startswith("t1") for name in problem.free) and not model.may_null
         cost = "A 10% error in them is a 20% error in T1." if two_flips else "The maps are biased where they aren't."
         warnings.append(f"No B1 map was given, so the flip angles are taken as exact. {cost}")
+    unequal = any(scan.has_unequal_pulses for scan in model.scans)
     if exact_flips and estimator.takes_refocusing_from_b1 and any(scan.stimulated_echoes for scan in model.scans):
         warnings.append(
             "No B1 map was given, so the refocusing is taken as exact, and T2 reads high where it isn't. To estimate"
-            " it, give b1 a prior such as { uniform = [0.5, 1] }."
+            f" it, give b1 a prior such as {{ uniform = [0.5, {1.3 if unequal else 1}] }}."
         )
     selective = any(scan.is_selective for scan in model.scans)
     if (
@@ -35,7 +36,7 @@ def protocol_warnings(
             "The sidecars say that this is a 2-D scan, but no slice profile is modelled, so T2 reads high and the"
             " fit is poor. Set slice_profile = true in [[scans]]."
         )
-    b1 = None if selective else problem.free.get("b1")
+    b1 = None if unequal else problem.free.get("b1")
     if b1 and b1.low < 1 < b1.high and model.plain_spin_echoes and ("b1" in outputs or not outputs):
         warnings.append(
             "Spin echoes barely tell b1 from 2 - b1, so the B1 map jumps between the two. End its prior at 1."

@@ -1,12 +1,11 @@
-"""The pulse file: the wanted pattern, the train, the gradients and the limits."""
+"""From a pulse file to the goal of its design: the places, their fields and the gradients."""
 
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+import scipy
 
 from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
@@ -18,120 +17,26 @@ from hpcqmri.io.sidecar import Sidecar
 from hpcqmri.io.text import read_text
 from hpcqmri.io.units import KnownMap, in_model_units, with_sidecar
 from hpcqmri.physics.parameters import B0, B1, Parameter
-from hpcqmri.physics.sequences.settings import Delay, EchoTime, Phase, ShortTime, SpoiledTime
 from hpcqmri.pulses.algorithms import Limits
 from hpcqmri.pulses.model import Excitation, Goal, Train
 from hpcqmri.remarks import Remarks
-from hpcqmri.schema import AnyCase, OneOrMany, Positive, Seed, Table
-from hpcqmri.spec.job import PathText
 from hpcqmri.spec.model import parse_value
+from hpcqmri.spec.pulse_tables import PatternTable, PulseFile
 from hpcqmri.spec.validation import Source, blame, read_source, validate
 
 MOST_ENTRIES = 20_000_000  # places times samples
-Finite = Annotated[float, Field(allow_inf_nan=False)]
-NotNegative = Annotated[Finite, Field(ge=0)]
-
-
-class PatternTable(Table):
-    """Sizes are in mm, and for a band in hertz."""
-
-    kind: Annotated[Literal["slab", "band", "disc", "image"], AnyCase]
-    flip: Annotated[Positive, Field(le=90)]
-    width: Positive | None = None
-    centre: Finite = 0.0
-    transition: NotNegative = 0.0  # around each edge, and not judged
-    extent: Positive | None = None  # all that is judged
-    points: Annotated[int, Field(ge=8, le=4096)] | None = None  # along each axis
-    file: PathText | None = None
-    weights: PathText | None = None
-    outside_weight: Positive = 1.0
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.kind == "image":
-            if not self.file or self.model_fields_set & {"width", "centre", "transition", "extent", "points"}:
-                raise ValueError("an image is given by `file` alone, and `weights` can leave its edges out")
-        elif self.file or not (self.width and self.extent):
-            raise ValueError(f"a {self.kind} needs `width` and `extent`, and takes no `file`")
-        elif not self.transition < self.width < self.extent - self.transition - 2 * abs(self.centre):
-            raise ValueError("`transition` must be less than `width`, and `extent` must hold both, with room beyond")
-        return self
-
-
-class TissueTable(Table):
-    t1: Delay
-    t2: Delay
-
-
-class TrainTable(Table):
-    kind: Annotated[Literal["spoiled", "balanced"], AnyCase]
-    tr: SpoiledTime
-    te: EchoTime | None = None
-    phase_increment: Phase = 180.0
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if self.kind == "spoiled" and "phase_increment" in self.model_fields_set:
-            raise ValueError("`phase_increment` goes with kind = 'balanced'; spoiling is taken as perfect")
-        return self
-
-
-class PulseTable(Table):
-    duration: ShortTime
-    samples: Annotated[int, Field(ge=4, le=2000)] = 100
-    time_bandwidth: Positive | None = None  # sets a constant gradient across a slab
-    turns: Annotated[Positive, Field(le=100)] | None = None  # of an inward spiral
-    gradients: PathText | None = None
-    centre: Annotated[float, Field(ge=0, le=1)] | None = None  # as a share of the duration
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        microseconds = 1e6 * self.duration / self.samples
-        if microseconds < 0.999 or abs(microseconds - round(microseconds)) > 1e-6:
-            raise ValueError(f"a sample would last {microseconds:.4g} µs; scanners need a whole number of them")
-        return self
-
-
-class FieldsTable(Table):
-    b0: Finite | PathText = 0.0
-    b1: Finite | PathText = 1.0
-
-
-class LimitsTable(Table):
-    peak: Positive | None = None  # Hz
-    energy: Positive | None = None  # Hz² s
-    roughness: Positive | None = None  # Hz
-    error: Annotated[Positive, Field(lt=1)] = 0.25
-
-
-class SearchTable(Table):
-    algorithm: Annotated[
-        list[Annotated[Literal["gauss-newton", "perturbative", "admm"], AnyCase]], OneOrMany, Field(min_length=1)
-    ] = Field(default_factory=lambda: ["gauss-newton"])  # type: ignore[arg-type]
-    penalties: Annotated[list[Annotated[Positive, Field(ge=1e-9)]], OneOrMany, Field(min_length=1, max_length=100)] = (
-        Field(default_factory=lambda: [1e-2, 1e-3, 1e-4])
-    )
-    smoothing: NotNegative = 0.0
-    starts: Annotated[int, Field(ge=1, le=1000)] = 2
-    iterations: Annotated[int, Field(ge=1, le=10_000)] = 50
-    seed: Seed = 0
-
-
-class PulseFile(Table):
-    pattern: PatternTable
-    tissue: TissueTable
-    train: TrainTable
-    pulse: PulseTable
-    fields: FieldsTable = Field(default_factory=FieldsTable)
-    limits: LimitsTable = Field(default_factory=LimitsTable)
-    search: SearchTable = Field(default_factory=SearchTable)
+_MOST_JUDGED = 10 * MOST_ENTRIES
+# Places for each cycle of the finest ripple that the gradients can draw, along one axis and along each of two.
+_DENSITY = {1: 16, 2: 4}
+_EDGE = 0.05  # of the largest value
 
 
 @dataclass(frozen=True, eq=False)
 class PulseDesign:
     tables: PulseFile
+    goal: Goal  # of the search
+    judged: Goal  # the same on `grid`, which may be finer: a search can hide ripples between its places
     grid: Grid  # a band's runs along z, in hertz
-    goal: Goal
     warnings: list[str]
 
     @property
@@ -153,17 +58,18 @@ def _grid(pattern: PatternTable, base: Path) -> Grid:
     return Grid(shape, affine)
 
 
-def _image(key: str, path: Path, grid: Grid) -> Array:
-    values = np.nan_to_num(values_at(open_map(path), grid, np.arange(grid.size), smooth=True).astype(float), posinf=0)
+def _image(key: str, path: Path, grid: Grid, smooth: bool) -> Array:
+    values = np.nan_to_num(values_at(open_map(path), grid, np.arange(grid.size), smooth).astype(float), posinf=0)
     if values.min() < 0 or not values.any():
         raise InputError(f"pattern.{key}: {path} must hold values above zero, and none below")
     return values / values.max()
 
 
 def _pattern_and_weights(pattern: PatternTable, grid: Grid, base: Path) -> tuple[Array, Array]:
-    weights = _image("weights", resolve(base, pattern.weights), grid) if pattern.weights else np.ones(grid.size)
+    weights = _image("weights", resolve(base, pattern.weights), grid, True) if pattern.weights else np.ones(grid.size)
     if pattern.file:
-        values = _image("file", resolve(base, pattern.file), grid)
+        values, nearest = (_image("file", resolve(base, pattern.file), grid, smooth) for smooth in (True, False))
+        weights *= np.abs(values - nearest) < _EDGE  # an image doesn't say what it wants between unlike voxels
     else:
         assert pattern.width
         x, y, z = grid.positions(np.arange(grid.size))
@@ -209,6 +115,10 @@ def _gradients(file: PulseFile, grid: Grid, base: Path) -> tuple[Array, float]:
     gradients = np.zeros((pulse.samples, 3))
     if pulse.gradients:
         gradients = _read_gradients(resolve(base, pulse.gradients), pulse.samples)
+        if file.pattern.kind == "slab" and gradients[:, :2].any():
+            raise InputError(
+                f"pulse.gradients: a slab lies across z, and the gx or gy in {pulse.gradients} would tilt it"
+            )
         return gradients, 1.0 if np.ptp(gradients, axis=0).any() else 0.5
     if pulse.turns:
         left = np.linspace(1, 0, pulse.samples + 1)
@@ -248,6 +158,54 @@ def _require_reachable(file: PulseFile, b1: float) -> None:
         )
 
 
+def _finer(grid: Grid, excitation: Excitation, spectral: bool) -> Grid:
+    """With places between those of `grid`, where it could miss a ripple of the signal."""
+    extended = np.array(grid.shape) > 1
+    cycles = excitation.train.tr if spectral else excitation.bandwidth / 1000  # in a hertz, or in a mm
+    needed = math.ceil(_DENSITY[int(extended.sum())] * cycles * grid.spacing[extended].max())
+    affordable = int((_MOST_JUDGED / grid.size / len(excitation.gradients)) ** (1 / extended.sum()))
+    if (factor := min(needed, affordable)) <= 1:
+        return grid
+    x, y, z = ((size - 1) * factor + 1 for size in grid.shape)
+    return Grid((x, y, z), grid.affine @ np.diag([*np.where(extended, 1 / factor, 1), 1]))
+
+
+def _fields(file: PulseFile, grid: Grid, base: Path, remarks: Remarks) -> tuple[Array, Array, Array]:
+    """B0, B1, and where the maps have both. Elsewhere the nearest such place lends its values."""
+    b0, b1 = (_field(parameter, getattr(file.fields, parameter.name), grid, base, remarks) for parameter in (B0, B1))
+    mapped = np.isfinite(b0) & (b1 > 0)
+    if mapped.all() or not mapped.any():
+        return b0, b1, mapped
+    gaps = ~mapped.reshape(grid.shape, order="F")
+    nearest = scipy.ndimage.distance_transform_edt(gaps, grid.spacing, return_distances=False, return_indices=True)
+    lenders = np.ravel_multi_index(tuple(nearest), grid.shape, order="F").ravel(order="F")
+    return b0[lenders], b1[lenders], mapped
+
+
+def _goal(file: PulseFile, grid: Grid, gradients: Array, centre: float, base: Path, remarks: Remarks) -> Goal:
+    spectral = file.pattern.kind == "band"
+    pattern, weights = _pattern_and_weights(file.pattern, grid, base)
+    b0, b1, mapped = _fields(file, grid, base, remarks)
+    if not (weights * mapped) @ pattern:
+        raise InputError("pattern: none of it has a weight, and values in the field maps")
+    if (missed := np.mean(~mapped[weights > 0])) > 0.01:
+        remarks.warn(
+            f"The field maps have no value in {missed:.0%} of the places that are judged, which take the nearest."
+            " If no tissue is there, leave them out with pattern.weights."
+        )
+    places = grid.positions(np.arange(grid.size)).T
+    excitation = Excitation(
+        _train(file, centre),
+        places / 1000 * (not spectral),
+        b0 + places[:, 2] * spectral,
+        b1,
+        gradients,
+        file.pulse.duration / file.pulse.samples,
+        centre,
+    )
+    return Goal(excitation, pattern, weights, file.pattern.flip)
+
+
 def load_pulse(source: Source) -> PulseDesign:
     content, base, name = read_source(source, "pulse file")
     with blame(name):
@@ -261,26 +219,10 @@ def load_pulse(source: Source) -> PulseDesign:
         if spectral and str in map(type, dict(file.fields).values()):
             raise InputError("fields: a band has no places, so b0 and b1 must be numbers")
         remarks = Remarks()
-        pattern, weights = _pattern_and_weights(file.pattern, grid, base)
-        b0, b1 = (
-            _field(parameter, getattr(file.fields, parameter.name), grid, base, remarks) for parameter in (B0, B1)
-        )
-        mapped = np.isfinite(b0) & (b1 > 0)
-        if (missed := np.mean(~mapped[pattern > 0])) > 0.01:
-            remarks.warn(f"The field maps have no value in {missed:.0%} of the pattern, which is not judged.")
-        if not (weights * mapped) @ pattern:
-            raise InputError("pattern: none of it has a weight, and values in the field maps")
-        places = grid.positions(np.arange(grid.size)).T
         gradients, centre = _gradients(file, grid, base)
         centre = file.pulse.duration * (centre if file.pulse.centre is None else file.pulse.centre)
-        _require_reachable(file, float(b1[mapped].max()))
-        excitation = Excitation(
-            _train(file, centre),
-            places / 1000 * (not spectral),
-            np.where(mapped, b0, 0) + places[:, 2] * spectral,
-            np.where(mapped, b1, 1),
-            gradients,
-            file.pulse.duration / file.pulse.samples,
-            centre,
-        )
-    return PulseDesign(file, grid, Goal(excitation, pattern, weights * mapped, file.pattern.flip), remarks.warnings)
+        searched = _goal(file, grid, gradients, centre, base, remarks)
+        _require_reachable(file, float(searched.excitation.b1.max()))
+        grid = _finer(grid, searched.excitation, spectral)
+        judged = _goal(file, grid, gradients, centre, base, Remarks())
+    return PulseDesign(file, searched, judged, grid, remarks.warnings)

@@ -209,7 +209,7 @@ def _headed(job: str) -> str:
     return f"{_HEADING} Checksum: {digest(job)[:8]}\n{job}"
 
 
-def _is_edited(job: Path) -> bool:
+def is_edited(job: Path) -> bool:
     text = job.read_text(encoding="utf-8", errors="replace") if job.exists() else None
     return text is not None and text != _headed(text.partition("\n")[2])
 
@@ -247,6 +247,11 @@ def _write(
             f"The mean is ruled by its tail: the worst 1% of the prior gives {share:.0%} of it, so the design serves"
             " nearly singular tissues. Consider criterion 'bayesian' or 'quantile'."
         )
+    if settings.total_time and (used := sum(scan.duration for scan in best.model.scans)) < 0.02 * settings.total_time:
+        warnings.append(
+            f"The scans take {used:.3g} s of total_time = {settings.total_time:g} s. If that was meant in milliseconds,"
+            f' write "{settings.total_time:g} ms".'
+        )
     rows = [
         {
             "rank": rank, "profile": optimum.profile.search.space.name, "kind": optimum.stage, "cost": optimum.cost,
@@ -261,7 +266,7 @@ def _write(
     write_text(
         out / "scans.toml", f"{_HEADING} Cost ({settings.criterion}): {best.cost:.6g}. Seconds and degrees.\n{tables}"
     )
-    if _is_edited(out / "job.toml"):
+    if is_edited(out / "job.toml"):
         warnings.append(f"{out / 'job.toml'} was edited or is not hpcqmri's, so it stays. The scans are in scans.toml.")
     else:
         job = job_for(settings, replace(best.profile.problem, model=best.model))

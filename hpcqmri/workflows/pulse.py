@@ -11,12 +11,13 @@ from hpcqmri.errors import InputError
 from hpcqmri.io.files import read_own_json, write_json, write_tsv
 from hpcqmri.io.pulseq import HERTZ_PER_TESLA, write_pulseq
 from hpcqmri.pulses.algorithms import Limits, Search, energy, minimise, small_tip_pulse
-from hpcqmri.pulses.judging import Judged, judge, simulated
+from hpcqmri.pulses.judging import SAME_FLIP, Judged, judge, simulated
 from hpcqmri.pulses.model import Goal
 from hpcqmri.report.pulse import write_pulse_page
 from hpcqmri.runtime.session import STATE, Session, open_session
 from hpcqmri.spec.cluster import Cluster
-from hpcqmri.spec.pulse import PulseDesign, SearchTable
+from hpcqmri.spec.pulse import PulseDesign
+from hpcqmri.spec.pulse_tables import SearchTable
 from hpcqmri.steps import Step
 from hpcqmri.version import CODE, __version__
 
@@ -40,13 +41,14 @@ class PulseResult:
     warnings: list[str]
 
 
-def _conventional(goal: Goal) -> Arrays:
+def _conventional(goal: Goal, judged: Goal) -> Arrays:
     rf = small_tip_pulse(goal, goal.excitation.response_matrix(), goal.weights)
-    return {"rf": rf, "costs": np.empty(0), "diverged": np.array(False)} | simulated(goal, rf)
+    return {"rf": rf, "costs": np.empty(0), "diverged": np.array(False)} | simulated(judged, rf)
 
 
 def _candidate(
     goal: Goal,
+    judged: Goal,
     limits: Limits,
     settings: SearchTable,
     choice: tuple[str, float, int],
@@ -58,7 +60,7 @@ def _candidate(
         limits = replace(limits, energy=min(limits.energy, energy(conventional["rf"], goal.excitation.step)))
     search = Search(goal, limits, penalty, settings.smoothing, conventional["rf"])
     found = minimise(search, algorithm, start, settings.seed, settings.iterations)
-    return found | simulated(goal, found["rf"])
+    return found | simulated(judged, found["rf"])
 
 
 def _identity(goal: Goal) -> str:
@@ -76,25 +78,25 @@ def _search(design: PulseDesign, session: Session) -> tuple[Judged, Judged, list
     ]
     choices.insert(0, (("gauss-newton", min(settings.penalties), 0), True))
     shared = asdict(design.limits), settings.smoothing, settings.seed, settings.iterations
-    steps = [Step("conventional", _conventional, (goal,), keep=True)]
+    steps = [Step("conventional", _conventional, (goal, design.judged), keep=True)]
     steps += [
         Step(
             f"pulse-{digest(repr(shared), choice)}",
             _candidate,
-            (goal, design.limits, settings, *choice),
+            (goal, design.judged, design.limits, settings, *choice),
             ("conventional",),
             keep=True,
         )
         for choice in choices
     ]
-    cache = session.compute(_identity(goal), steps[:1], "start")
+    cache = session.compute(digest(_identity(goal), _identity(design.judged)), steps[:1], "start")
     cache = session.compute(cache.scope, steps, "search")
     names = [
         ("small-tip", None, None),
         *(("equal energy", *choice[1:]) if equal else choice for choice, equal in choices),
     ]
     conventional, equal, *others = (
-        judge(goal, cache(step.key), *name) for step, name in zip(steps, names, strict=True)
+        judge(design.judged, cache(step.key), *name) for step, name in zip(steps, names, strict=True)
     )
     return conventional, equal, others
 
@@ -105,18 +107,29 @@ def _write_table(path: Path, rf: Array, goal: Goal) -> None:
     write_tsv(path, (dict(zip(("time", "rf_real", "rf_imag", "gx", "gy", "gz"), row, strict=True)) for row in rows))
 
 
-def _warnings(design: PulseDesign, best: Judged, conventional: Judged, candidates: list[Judged]) -> list[str]:
+def _warnings(
+    design: PulseDesign, best: Judged, conventional: Judged, candidates: list[Judged], rephased: float
+) -> list[str]:
     excitation = design.goal.excitation
     warnings = list(design.warnings)
     if best.error > design.tables.limits.error:
+        hidden = design.goal.error(design.goal.excitation.simulate(best.rf)) < best.error / 2
+        remedy = "Loosen the limits, lengthen the pulse, or widen the transition."
+        if hidden:
+            remedy = "Most of it lies between the places of the search: raise pattern.points, or give a finer image."
         warnings.append(
             f"The pattern was not reached: the best pulse's error is {best.error:.3g}, and limits.error is"
-            f" {design.tables.limits.error:g}. Loosen the limits, lengthen the pulse, or widen the transition."
+            f" {design.tables.limits.error:g}. {remedy}"
         )
     elif not best.has_flip:
         warnings.append(
-            f"The pattern was not reached: the best pulse gives the wanted signal at {best.flip:.3g}°, on the other"
-            " side of the Ernst angle, and so with another contrast. Loosen the limits, or lengthen the pulse."
+            f"The pattern was not reached: the best pulse's flip angle is {best.flip:.3g}° on average, which gives"
+            " another contrast. Loosen the limits, or lengthen the pulse."
+        )
+    elif best.flip_error > SAME_FLIP:
+        warnings.append(
+            f"The signal is as wanted, but the flip angle is off by {best.flip_error:.0%} (RMS) across the pattern, so"
+            " the contrast varies. Loosen the limits, lengthen the pulse, or leave the edges out."
         )
     elif best.error > conventional.error:
         warnings.append("The conventional pulse, which heeds no limit or penalty, has the smaller error.")
@@ -126,6 +139,11 @@ def _warnings(design: PulseDesign, best: Judged, conventional: Judged, candidate
             warnings.append(
                 f"Algorithm '{algorithm}' diverged in {sum(own)} of {len(own)} searches; its best iterates were kept."
             )
+    if rephased > excitation.train.te * (1 + 1e-9):
+        warnings.append(
+            f"The gradients in pulse.seq end {1000 * rephased:.3g} ms after the pulse's centre, which is later than"
+            f" te = {1000 * excitation.train.te:g} ms."
+        )
     tesla = excitation.gradients / HERTZ_PER_TESLA
     strongest, fastest = np.abs(tesla).max(), np.abs(np.diff(tesla, axis=0)).max() / excitation.step
     if strongest > _STRONG_GRADIENT or fastest > _FAST_SLEW:
@@ -151,6 +169,9 @@ def run_pulse(design: PulseDesign, out: Path, cluster: Cluster) -> PulseResult:
         others = [candidate for candidate in others if candidate.has_flip] or others
         least = min(candidate.error for candidate in others)
         best = min((one for one in others if one.error <= _NEAR_ENOUGH * least), key=lambda one: one.energy)
+        rephased = write_pulseq(
+            out / "pulse.seq", best.rf, excitation.gradients, excitation.step, excitation.centre, excitation.rephasing
+        )
         result = PulseResult(
             out,
             best.rf,
@@ -159,13 +180,10 @@ def run_pulse(design: PulseDesign, out: Path, cluster: Cluster) -> PulseResult:
             equal.error,
             best.energy / conventional.energy,
             best.has_flip and best.error <= design.tables.limits.error,
-            _warnings(design, best, conventional, candidates),
+            _warnings(design, best, conventional, candidates, rephased),
         )
         _write_table(out / "pulse.tsv", best.rf, goal)
         _write_table(out / "conventional.tsv", conventional.rf, goal)
-        write_pulseq(
-            out / "pulse.seq", best.rf, excitation.gradients, excitation.step, excitation.centre, excitation.rephasing
-        )
         write_tsv(out / "candidates.tsv", (one.row | {"chosen": one is best} for one in (conventional, *candidates)))
         write_tsv(
             out / "costs.tsv",

@@ -118,3 +118,55 @@ def test_an_image_with_field_maps(tmp_path):
     content["pattern"] = {"kind": "image", "flip": 15, "file": "wanted.nii"}
     result = hpcqmri.design_pulse(write_toml(tmp_path / "pulse.toml", content), tmp_path / "out")
     assert result.error < 0.7 * result.conventional_error
+
+
+QUICK = {"starts": 1, "penalties": 1e-4}
+
+
+def slab_error(rf):
+    z = np.linspace(-0.06, 0.06, 481)
+    z = z[np.abs(np.abs(z) - 0.01) >= 0.0034]
+    hard = steady_signal([15 / 360 / 1e-3 + 0j], 1e-3, np.zeros(1))
+    wanted = (np.abs(z) < 0.01) * hard
+    return np.linalg.norm(steady_signal(rf, 1e-5, 2e5 * z) - wanted) / np.linalg.norm(wanted)
+
+
+def test_ripples_between_the_places_count(tmp_path):
+    with pytest.raises(hpcqmri.RunError, match=r"raise pattern\.points"):
+        hpcqmri.design_pulse(tables(pattern={"points": 25}, search=QUICK), tmp_path)
+    stated = json.loads((tmp_path / "pulse.json").read_text())["error"]
+    assert stated == pytest.approx(slab_error(read_rf(tmp_path / "pulse.tsv")), rel=0.1)
+
+
+def test_dark_places_count_beyond_a_field_map(tmp_path):
+    affine = np.array([[2.0, 0, 0, -2], [0, 2, 0, -2], [0, 0, 2, -10], [0, 0, 0, 1]])
+    save(tmp_path / "b1.nii", np.ones((3, 3, 11)), affine)
+    result = hpcqmri.design_pulse(tables(fields={"b1": str(tmp_path / "b1.nii")}, search=QUICK), tmp_path / "out")
+    assert slab_error(result.rf) < 0.07
+    assert "take the nearest" in result.warnings[0]
+
+
+def test_pulseq_excites_a_shifted_slab_at_its_own_frequency(tmp_path):
+    hpcqmri.design_pulse(tables(pattern={"centre": 25}, train={"te": 0.0006}, search=QUICK), tmp_path)
+    sequence = pypulseq.Sequence()
+    sequence.read(str(tmp_path / "pulse.seq"))
+    rf = sequence.get_block(1).rf
+    # Pulseq's own way to reach +25 mm is a frequency offset of gz × z, applied as exp(+2πi f t).
+    here, mirrored = (abs(rf.signal @ np.exp(-2j * np.pi * 2e5 * z * rf.t)) for z in (0.025, -0.025))
+    assert here > 20 * mirrored
+    assert "later than te" in json.loads((tmp_path / "pulse.json").read_text())["warnings"][-1]
+
+
+def test_a_balanced_train_is_judged_at_the_patterns_frequency(tmp_path):
+    content = tables("pulse-spectral", train={"phase_increment": 0}, pattern={"centre": 83.3, "extent": 1400})
+    assert hpcqmri.design_pulse(content | {"search": QUICK}, tmp_path).error < 0.15
+
+
+def test_a_flip_that_falls_off_within_the_slab_is_flagged(tmp_path):
+    assert "contrast varies" in hpcqmri.design_pulse(tables(limits={"peak": 90, "error": 0.25}), tmp_path).warnings[0]
+
+
+def test_gradients_that_would_tilt_a_slab_are_refused(tmp_path):
+    (tmp_path / "g.tsv").write_text("gx gz\n" + "2e5 2e5\n" * 100)
+    content = tables() | {"pulse": {"duration": 0.001, "gradients": "g.tsv"}}
+    assert "tilt" in refused("pulse", write_toml(tmp_path / "pulse.toml", content), "--out", tmp_path / "out")

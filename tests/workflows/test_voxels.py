@@ -181,3 +181,84 @@ def test_fit_takes_b1_in_percent_and_warns_as_the_command_does():
     np.testing.assert_allclose(maps["t1"], T1, rtol=0.01)
     assert said == ""
     assert "No B1 map" in fitted(content, head_scans(1e6), noise=4)[1]
+
+
+@pytest.mark.parametrize("ceiling", [4000, 4095 * 0.37])
+@pytest.mark.parametrize("flips", [[3, 18], [3, 18, 18]])
+def test_a_uniform_vial_wholly_beyond_the_ceiling(ceiling, flips):
+    content = flips_job() | {"scans": [FLIPS | {"flip": flips}]}
+    vial = X > 10
+    signals = noisy(hpcqmri.signal(content, t1=1.0, m0=ceiling * np.where(vial, 18, 7)), 2)
+    maps, _ = fitted(content, signals.clip(max=ceiling))
+    assert (maps["status"][vial] == 9).all()
+    assert (maps["status"][~vial] == 1).mean() > 0.99
+
+
+def recovery(times, t1, m0=1000.0):
+    """A job, and its signed signals."""
+    content = {"scans": [{"sequence": "ir", "ti": times, "tr": 8}], "model": {"tissue": "single"}}
+    t1, m0 = np.asarray(t1)[..., None], np.asarray(m0)[..., None]
+    signals = m0 * (1 - 2 * np.exp(-np.array(times) / t1) + np.exp(-8 / t1))
+    return content | {"estimator": {"method": "lsq"}}, signals + np.random.default_rng(0).normal(0, 3, signals.shape)
+
+
+def test_signed_values_that_are_clipped_below_are_left_out():
+    t1 = ramp(0.6, 1.6, 0, SHAPE)
+    content, signals = recovery([0.05, 0.4, 0.8, 1.1, 2.0], t1, ramp(3800, 5800, 1, SHAPE))
+    maps, _ = fitted(content, signals.round().clip(-4096, 4095))
+    assert (maps["status"][signals.min(axis=3) < -4096] == 9).all()
+    np.testing.assert_allclose(maps["t1"], t1, rtol=0.05)
+
+
+def test_a_few_negative_voxels_may_be_signed_or_strays():
+    t1 = ramp(0.2, 0.4, 0, SHAPE).copy()
+    t1[:2, :4] = 1.5
+    maps, _ = fitted(*recovery([0.3, 0.6, 1.2, 2.4], t1))
+    np.testing.assert_allclose(maps["t1"], t1, rtol=0.08)
+    t1 = ramp(0.7, 1.4, 0, SHAPE)
+    content, signals = recovery([0.05, 0.4, 1.1, 2.4], t1)
+    signals = np.abs(signals)
+    signals[:2, :4, :, 1] = -200
+    np.testing.assert_allclose(fitted(content, signals)[0]["t1"][2:], t1[2:], rtol=0.05)
+
+
+def test_three_magnitudes_take_the_usual_inversion_and_warn():
+    t1 = ramp(0.6, 1.6, 0, SHAPE)
+    content, signals = recovery([0.05, 0.4, 2.5], t1)
+    maps, said = fitted(content, np.abs(signals))
+    assert "which volumes are inverted" in said
+    assert np.mean(np.abs(maps["t1"] / t1 - 1) < 0.1) > 0.85
+    assert "inverted" not in fitted(content, signals)[1]
+
+
+@pytest.mark.parametrize("mask", [None, HEAD])
+def test_fit_sees_a_gain_in_the_background(mask):
+    content = flips_job() | {"scans": [FLIPS | {"flip": [3, 18]}]}
+    signals = noisy(hpcqmri.signal(content, t1=T1, m0=1e4 * HEAD), 3)
+    assert "background" not in fitted(content, signals, mask=mask)[1]
+    assert "background noise" in fitted(content, signals * [1, 1.5], mask=mask)[1]
+
+
+def test_run_gives_and_logs_the_warnings(tmp_path):
+    content, signals, _, _ = case("lsq")
+    content["input"] = {"images": str(save(tmp_path / "a.nii", signals.clip(max=np.quantile(signals, 0.95))))}
+    with pytest.warns(UserWarning, match="status 9"):
+        result = hpcqmri.run(content, out=tmp_path / "out")
+    assert result.warnings[0] in (tmp_path / "out/hpcqmri.log").read_text()
+
+
+def test_nnls_finds_b1_above_1_under_a_smaller_later_angle():
+    scan = {"sequence": "mese", "echoes": 32, "echo_spacing": 0.01, "later_refocus": 130}
+    b1 = ramp(0.75, 1.25, 0, SHAPE)
+    signals = noisy(hpcqmri.signal({"scans": [scan], "model": {"tissue": "single"}}, t2=0.08, b1=b1), 1e-3)
+    maps, _ = fitted(tables("nnls") | {"scans": [scan]}, signals)
+    assert np.mean(np.abs(maps["b1"] - b1) < 0.02) > 0.95
+
+
+def test_air_does_not_bias_perk_in_the_tissue():
+    content = flips_job("perk") | {"scans": [FLIPS | {"flip": [3, 18]}]}
+    inside = np.hypot(X, Y) < 13
+    signals = noisy(hpcqmri.signal(content, t1=T1, m0=1e4 * inside), 3)
+    whole, masked = (fitted(content, signals, noise=3, mask=mask)[0] for mask in (None, inside))
+    np.testing.assert_allclose(whole["t1"][inside], masked["t1"][inside], rtol=1e-3)
+    assert (whole["status"][~inside] == 6).mean() > 0.98

@@ -9,7 +9,7 @@ import scipy
 from pydantic import Field
 
 from hpcqmri.arrays import Array, Arrays
-from hpcqmri.estimators.base import Batch, Estimator, OwnPlan, SampleFit, in_blocks, mark_bounds
+from hpcqmri.estimators.base import Batch, Estimator, OwnPlan, SampleFit, in_blocks, mark_bounds, row_sums
 from hpcqmri.estimators.lsq.levenberg import minimise
 from hpcqmri.estimators.moments import despot1, flip_series
 from hpcqmri.estimators.status import Status
@@ -21,6 +21,8 @@ from hpcqmri.steps import Prepared
 BLOCK_VALUES = 500_000  # signal values evaluated at once
 _HELD_VALUES = 2_000_000  # the state of the fits that are queued at once
 _MOST_ROUNDS = 200
+_TIE = 1e-10  # of the signal's energy
+_USUAL = 0.8  # of the default range of `inversion`, the only parameter that is widened: 0.94
 _SETTLED = 2e-5  # of a parameter's range
 
 
@@ -181,7 +183,13 @@ class Lsq(Estimator[OwnPlan]):
     def _fit_block(self, batch: Batch) -> Arrays:
         weights = batch.noise.min() / batch.noise
         fits = minimise(self.problem, batch.known, batch.signals, weights, self._starting_points(batch))
-        winner = fits.cost.reshape(self.starts, -1).argmin(axis=0) * len(batch) + np.arange(len(batch))
+        # Of fits that are equally good, as with no volume to spare, the one with the most usual values wins.
+        cost = fits.cost
+        for name in self._widened:
+            values = self.problem.free[name].from_unit(fits.position[:, list(self.problem.free).index(name)])
+            distance = np.abs(self.problem.model.parameters[name].span.to_unit(values) - _USUAL).clip(max=10)
+            cost = cost + _TIE * distance * row_sums((batch.signals * weights) ** 2)[fits.voxel]
+        winner = cost.reshape(self.starts, -1).argmin(axis=0) * len(batch) + np.arange(len(batch))
         converged = ~fits.running[winner] & np.isfinite(fits.cost[winner])
         return {"position": fits.position[winner], "m0": fits.m0[winner], "converged": converged}
 

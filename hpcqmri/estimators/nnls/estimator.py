@@ -21,7 +21,7 @@ from hpcqmri.schema import AnyCase, Duration, Positive, Table
 from hpcqmri.steps import Prepared, Step
 
 ANGLE_STEP = 0.5  # degrees
-PROFILED_ANGLE = 230.0  # the most that is searched with a slice profile, which tells it from 360° less
+WIDEST_ANGLE = 230.0  # the most that is searched with unequal pulses, which tell it from 360° less
 KNOWN_B1 = (0.2, 1.8)  # beyond these the 90° pulse excites too little to fit
 T1_STEP = 0.1  # relative; T1 enters only through stimulated echoes and saturation
 FEWEST_ECHOES = 8
@@ -99,11 +99,18 @@ class Nnls(Estimator[NnlsPlan]):
             )
 
     def protocol_warnings(self) -> list[str]:
-        if self.problem.model.volumes >= FEWEST_ECHOES:
-            return []
-        return [
-            f"Fewer than {FEWEST_ECHOES} echoes can't resolve a T2 spectrum, so the myelin water fraction is arbitrary."
-        ]
+        model = self.problem.model
+        warnings = []
+        if model.volumes < FEWEST_ECHOES:
+            warnings.append(
+                f"Fewer than {FEWEST_ECHOES} echoes can't resolve a T2 spectrum, so the myelin water fraction is"
+                " arbitrary."
+            )
+        if not self.models_refocusing and any(scan.has_unequal_pulses for scan in model.scans):
+            warnings.append(
+                "Basis 'exponential' neglects `slice_profile` and `later_refocus`. Basis 'epg' models them."
+            )
+        return warnings
 
     @property
     def needs_noise(self) -> bool:
@@ -137,12 +144,9 @@ class Nnls(Estimator[NnlsPlan]):
         if self.options.basis == "exponential" or not isinstance(scan, Mese):
             return np.ones(1)
         if self._searches_b1:
-            return (
-                np.arange(PROFILED_ANGLE if scan.is_selective else 180.0, scan.refocus / 2 - 1e-9, -ANGLE_STEP)[
-                    ::-1
-                ].clip(max=KNOWN_B1[1] * scan.refocus)
-                / scan.refocus
-            )
+            most = WIDEST_ANGLE if scan.has_unequal_pulses else 180.0
+            angles = np.arange(most, scan.refocus / 2 - 1e-9, -ANGLE_STEP)[::-1]
+            return angles.clip(max=KNOWN_B1[1] * scan.refocus) / scan.refocus
         if "b1" in self.problem.known:
             return np.linspace(*KNOWN_B1, round(np.ptp(KNOWN_B1) * 180 / ANGLE_STEP) + 1)
         return np.array([self.problem.fixed["b1"]])
@@ -254,7 +258,7 @@ class Nnls(Estimator[NnlsPlan]):
 
     def solve(self, bases: Bases, batch: Batch) -> Solutions:
         """Its angles are indices into `b1_grid`."""
-        if self._searches_b1 and any(scan.is_selective for scan in self.problem.model.scans):
+        if self._searches_b1 and any(scan.has_unequal_pulses for scan in self.problem.model.scans):
             return self._solve_at(bases, batch, self._better_branch(bases, batch), self.options.regularization)
         angles = np.full(len(batch), -1 if self._searches_b1 else 0)
         if "b1" in batch.known and len(self.b1_grid) > 1:
@@ -263,8 +267,8 @@ class Nnls(Estimator[NnlsPlan]):
         return self._solve_at(bases, batch, angles, self.options.regularization)
 
     def _better_branch(self, bases: Bases, batch: Batch) -> Array:
-        """With a slice profile the misfit has a minimum on either side of 180°, and only one of them is right."""
-        split = len(self.b1_grid) - 1 - round((PROFILED_ANGLE - 180) / ANGLE_STEP)
+        """With unequal pulses the misfit has a minimum on either side of 180°, and only one of them is right."""
+        split = len(self.b1_grid) - 1 - round((WIDEST_ANGLE - 180) / ANGLE_STEP)
         below, above = (
             self._solve_at(Bases(*(table[side] for table in bases)), batch, np.full(len(batch), -1), "none")
             for side in (slice(split + 1), slice(split, None))

@@ -256,6 +256,9 @@ def _quiet_band(sample: Batch) -> Prior:
 
 
 def _band(lengths: Array, noise_floor: float) -> Prior:
+    bright = lengths[lengths > 3 * noise_floor]
+    if len(bright) > 0.02 * len(lengths) and np.median(bright) > BAND * 3 * noise_floor:
+        lengths = bright  # the rest is air, and a model that served it too would be biased in the tissue
     lowest, median, highest = np.quantile(lengths, [0.02, 0.5, 0.995])
     centre = 2.0 ** round(np.log2(median))
     low, high = centre / BAND, centre * BAND

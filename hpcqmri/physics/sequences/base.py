@@ -89,6 +89,11 @@ class Scan(Table):
         """Whether its slice profile is modelled."""
         return False
 
+    @property
+    def has_unequal_pulses(self) -> bool:
+        """Whether its refocusing angles differ, across the slice or along the train, which tells b1 from 2 - b1."""
+        return False
+
     def timings(self) -> list[Timing]:
         """One for each volume."""
         return [Timing(**{key: value for key, value in self if key in Timing._fields})]

@@ -253,6 +253,10 @@ class Mese(Scan):
         return self.slice_profile is not None
 
     @property
+    def has_unequal_pulses(self) -> bool:
+        return self.is_selective or self.numbers["later_refocus"] != self.refocus
+
+    @property
     def volumes(self) -> int:
         return self.echoes
 

@@ -16,11 +16,13 @@ from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator, Plan
 from hpcqmri.estimators.screening import Conditions, fit_screened
 from hpcqmri.io.array_input import ArrayInput, file_of
+from hpcqmri.io.foreground import border, find_foreground
 from hpcqmri.io.image import has_wrapped, unwrapped
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.sidecar import Sidecar
 from hpcqmri.io.stack import WRAPPED
 from hpcqmri.io.units import KnownMap, require_valid_unit, with_sidecar
+from hpcqmri.physics.model import Model
 from hpcqmri.remarks import Remarks
 from hpcqmri.runtime.backends.local import threads
 from hpcqmri.runtime.cache import Cache
@@ -111,7 +113,22 @@ def _source(job: Job, estimator: Estimator, signals: Any, given: ArrayInput) -> 
     for name in units.keys() & given.known_files.keys():
         path = given.known_files[name]
         units[name] = with_sidecar(replace(units[name], path=path), model.parameters[name], Sidecar.beside(path))
-    return ArraySource(model, flat, gains, maps, units)
+    stored = given.image and given.image.dataobj
+    scaling = float(getattr(stored, "slope", 1)), float(getattr(stored, "inter", 0))
+    return ArraySource(model, flat, gains, maps, units, _background(model, flat, shape, given.mask), scaling)
+
+
+def _background(model: Model, flat: Any, shape: tuple[int, ...], mask: Array | None) -> Array:
+    """The air at the edges of a picture, as a run finds it. A lazy array isn't read for this."""
+    if len(shape) not in (2, 3) or not isinstance(flat, np.ndarray):
+        return np.empty((0, model.volumes))
+    x, y, z = (*shape, 1)[:3]
+    if mask is None:
+        brightness = np.abs(np.nan_to_num(flat[:, model.first_volumes], posinf=0, neginf=0)).mean(axis=1)
+        inside = find_foreground(brightness, (x, y, z))
+    else:
+        inside = np.flatnonzero(mask.ravel(order="F"))
+    return flat[np.setdiff1d(border((x, y, z), 200_000 // model.volumes), inside, assume_unique=True)].astype(float)
 
 
 def _check_guessed_noise(job: Job, survey: Survey, shape: tuple[int, ...]) -> None:

@@ -35,6 +35,15 @@ def check_b1_map(survey: Survey) -> None:
         )
 
 
+def check_polarity(survey: Survey) -> None:
+    problem = survey.estimator.problem
+    if problem.model.may_null and not survey.conditions.signed and problem.model.volumes == len(problem.free) + 1:
+        survey.remarks.warn(
+            "Magnitudes hide which volumes are inverted, and these scans have none to spare that could tell, so T1 may"
+            " be far off where a volume is near the null. Add an inversion time, or fix `inversion` in [model.priors]."
+        )
+
+
 def check_backgrounds(survey: Survey) -> None:
     """Noise enters before the receiver's gain, so it shows a gain that nothing declares."""
     model = survey.estimator.problem.model
@@ -47,7 +56,7 @@ def check_backgrounds(survey: Survey) -> None:
         if len(volumes) < 2 or len(air) < _FEWEST or (air > 0).mean(axis=0).min() < 0.9:
             continue
         levels = np.quantile(air, 0.3, axis=0)  # ghosts follow the signal, and raise the upper quantiles
-        signal = np.median(np.abs(survey.sample.signals[:, volumes]).max(axis=1))
+        signal = np.quantile(np.abs(survey.sample.signals[:, volumes]).max(axis=1), 0.9)  # `fit` takes the air too
         whole_numbers = levels.min() < 4 and (air == air.round()).all()
         if levels.max() > _UNEQUAL_NOISE * levels.min() and levels.max() < 0.2 * signal and not whole_numbers:
             low, high = (_name(survey, volumes[place]) for place in (levels.argmin(), levels.argmax()))

@@ -12,7 +12,7 @@ from hpcqmri.arrays import Array, Arrays
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import every_output
 from hpcqmri.errors import InputError
-from hpcqmri.io.clipping import CeilingFinder
+from hpcqmri.io.clipping import LimitFinder
 from hpcqmri.io.files import is_listed, read_arrays, write_arrays
 from hpcqmri.io.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
 from hpcqmri.io.foreground import border, find_foreground
@@ -195,7 +195,7 @@ class FileSource:
         volumes = self.model.volumes
         onward = self.make_sink and self.make_sink(self.stack, voxels)
         probes, edge = self._probes(voxels, places)
-        finder = CeilingFinder(volumes)
+        finder = LimitFinder(volumes, self.model.may_null)
 
         def sink(volume: int, first: int, values: Array) -> None:
             finder.add(volume, values)
@@ -219,4 +219,5 @@ class FileSource:
             names = ", ".join(dict.fromkeys(map(self.file_of, range(volumes))))
             remarks.note(f"In the order of the scans, the images are {names}.")
         signals = probed[probes.searchsorted(voxels[places])]
-        return Probed(signals, probed[probes.searchsorted(edge)], finder.ceilings(self.files.as_stored))
+        limits = finder.limits(self.files.as_stored, signals[:, 1])
+        return Probed(signals, probed[probes.searchsorted(edge)], limits)

@@ -4,6 +4,7 @@ import logging
 import math
 import shutil
 import time
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -37,6 +38,7 @@ class RunResult:
     folder: Path
     done: tuple[str, ...]
     failed: dict[str, str]  # with the cause
+    warnings: list[str] = field(default_factory=list)  # about the maps of those that are done, the commonest first
 
 
 def window(cores: int) -> int:
@@ -170,14 +172,27 @@ def run_job(
         if cohort.single and refusals:
             raise InputError(refusals[0])
         register.summarise_cohort(dataset, job.tables.output.report)
+        result = _result(cohort, run, dataset)
         _write_timings(run, checking, time.monotonic() - started)
     with turn(dataset.root, "run"):  # after the session, so that of runs that end together the last finds itself alone
         if not run.failures and not register.other_runs(dataset.root):
             remove_bulky(session.cache_folder)
+    return result
+
+
+def _result(cohort: Cohort, run: _Run, dataset: Dataset) -> RunResult:
     failed = {name.prefix: cause for name, cause in cohort.refused.items()}
     failed |= {prefix: str(outcome.error) for prefix, outcome in run.failures.items()}
     done = tuple(subject.name.prefix for subject in cohort.subjects if subject.name.prefix not in failed)
-    return RunResult(dataset.root, done, failed)
+    counts = Counter[str]()
+    for prefix in done:
+        for text in dataset.require_results(prefix).all_warnings:
+            log.debug("Warning: %s: %s", prefix, text)
+            counts[text] += 1
+    warnings = [
+        text if len(done) == 1 else f"{text} ({count} of {len(done)} subjects)" for text, count in counts.most_common()
+    ]
+    return RunResult(dataset.root, done, failed, warnings)
 
 
 def _write_timings(run: _Run, checking: float, total: float) -> None:

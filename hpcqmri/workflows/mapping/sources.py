@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcqmri.arrays import Array, Arrays
 from hpcqmri.grid import Grid
-from hpcqmri.io.clipping import CeilingFinder
+from hpcqmri.io.clipping import LimitFinder, Limits
 from hpcqmri.io.units import KnownMap, in_model_units
 from hpcqmri.physics.model import Model
 from hpcqmri.remarks import Remarks
@@ -19,7 +19,7 @@ Sink = Callable[[int, int, Array], None]  # volume, first masked voxel, values
 class Probed(NamedTuple):
     signals: Array  # (..., volumes), at the places asked for
     background: Array  # (n, volumes)
-    ceilings: list[float | None]
+    limits: Limits
 
 
 class Source(Protocol):
@@ -55,6 +55,8 @@ class ArraySource:
     gains: Array  # that they have been divided by
     known: Arrays
     units: dict[str, KnownMap]
+    background: Array  # (n, volumes)
+    scaling: tuple[float, float]  # the slope and intercept of the file that they came from
     grid: Grid | None = None
     field_strength: float | None = None
     denoises: bool = False
@@ -74,10 +76,11 @@ class ArraySource:
 
     def probe(self, voxels: Array, places: Array, remarks: Remarks) -> Probed:
         sample = np.asarray(self.signals[voxels[places].ravel()], float).reshape(*places.shape, -1)
-        finder = CeilingFinder(self.model.volumes)
+        finder = LimitFinder(self.model.volumes, self.model.may_null)
         # A lazy array is judged by its sample, as reading all of it could take long.
         searched = self.signals if isinstance(self.signals, np.ndarray) else sample[:, 1]
         for volume in range(self.model.volumes):
             finder.add(volume, np.asarray(searched[:, volume], float))
-        ceilings = finder.ceilings(lambda volume, value: value * self.gains[volume])
-        return Probed(sample, np.empty((0, self.model.volumes)), ceilings)
+        slope, intercept = self.scaling
+        limits = finder.limits(lambda volume, value: (value * self.gains[volume] - intercept) / slope, sample[:, 1])
+        return Probed(sample, self.background, limits)

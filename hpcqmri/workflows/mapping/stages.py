@@ -8,19 +8,19 @@ import numpy as np
 from hpcqmri.arrays import Array
 from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import Batch, Estimator
+from hpcqmri.estimators.polarity import is_signed
 from hpcqmri.estimators.screening import Conditions, is_usable, screen, usable_values
 from hpcqmri.preprocessing.denoising import USUALLY_LEFT
 from hpcqmri.remarks import Remarks
 from hpcqmri.spec.subjects import Subject
 from hpcqmri.workflows.mapping.alignment import aligned_here
-from hpcqmri.workflows.mapping.checks import check_b1_map, check_backgrounds
+from hpcqmri.workflows.mapping.checks import check_b1_map, check_backgrounds, check_polarity
 from hpcqmri.workflows.mapping.file_source import FileSource
 from hpcqmri.workflows.mapping.misfit import measure_noise
 from hpcqmri.workflows.mapping.sources import Source
 from hpcqmri.workflows.mapping.survey import Survey
 
 SAMPLE = 4096
-_SIGNED_SHARE = 0.05  # of the voxels
 
 
 def find_voxels(survey: Survey) -> None:
@@ -42,15 +42,13 @@ def take_sample(survey: Survey) -> None:
     count = len(survey.voxels)
     places = sample_places(count)
     centres = places[:, 1]
-    runs, survey.background, ceilings = survey.source.probe(survey.voxels, places, survey.remarks)
+    runs, survey.background, limits = survey.source.probe(survey.voxels, places, survey.remarks)
     known = {name: values[centres].astype(float) for name, values in survey.known.items()}
     sample = Batch(runs[:, 1], known, np.ones(model.volumes), centres)
-    # Interpolation leaves small negative values in magnitudes too.
-    inverted = sample.signals.min(axis=1) < -0.1 * np.abs(sample.signals).max(axis=1)
-    signed = bool(model.may_null and inverted.mean() > _SIGNED_SHARE)
+    signed = is_signed(survey.estimator.problem, sample)
     if signed:
         survey.remarks.note("The images have negative values, so they are taken as a signed inversion recovery.")
-    survey.conditions = Conditions(ceilings=ceilings, signed=signed)
+    survey.conditions = Conditions(ceilings=limits.ceilings, floors=limits.floors, signed=signed)
     usable = is_usable(screen(model, sample, signed))
     if not usable.any():
         raise InputError(
@@ -87,6 +85,7 @@ STAGES: list[Callable[[Survey], None]] = [
     read_known_maps,
     check_b1_map,
     take_sample,
+    check_polarity,
     check_backgrounds,
     measure_noise,
     make_plan,
