@@ -23,6 +23,7 @@ THESIS = (
     " Michigan, 2018"
 )
 _FEW_COLUMNS = 24
+_REMNANT = 0.25  # of the volumes
 USELESS_MWF_SD = 0.05  # a third of white matter's fraction
 
 
@@ -137,9 +138,11 @@ class Estimator(ABC, Generic[OwnPlan]):
         return False
 
     def has_volumes_for_unknowns(self, used: Array) -> bool:
-        """A magnitude hides the sign of an inverted signal, which costs one more."""
         model = self.problem.model
-        return used.sum() >= len(self.problem.free) + len(self.scale_groups) + (model.may_null and not model.signed)
+        needed = len(self.problem.free) + len(self.scale_groups)
+        if used.mean() < _REMNANT:
+            needed *= 2  # a few neighbouring echoes fit exactly, and the model's least error then decides the result
+        return used.sum() >= needed + (model.may_null and not model.signed)  # a magnitude hides the sign
 
     def fit_sample(self, sample: Batch) -> SampleFit | None:
         """None if it needs prepared state, or doesn't look for the least misfit."""

@@ -45,14 +45,15 @@ def _fit_spectra(problem: Problem, sample: Batch) -> SampleFit | None:
 
 
 def fit_unconfined(problem: Problem, batch: Batch) -> Array | None:
-    """The signals of a single pool that may go beyond the job's ranges, as far as the default ones."""
+    """The signals of a single pool that may go beyond the job's ranges, and below the default times."""
     if not problem.model.single_pool or len(problem.free) + 1 >= batch.used.sum():
         return None
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 
     def widened(name: str, prior: Prior) -> Prior:
         usual = problem.model.parameters[name].span
-        return replace(prior, low=min(prior.low, usual.low), high=max(prior.high, usual.high))
+        lowest = usual.low / 10 if usual.logarithmic else usual.low  # phantoms and contrast agents relax faster
+        return replace(prior, low=min(prior.low, lowest), high=max(prior.high, usual.high))
 
     free = {name: widened(name, prior) for name, prior in problem.free.items()}
     return Lsq(replace(problem, free=free), LsqOptions()).fit_sample(batch).fitted

@@ -262,3 +262,20 @@ def test_air_does_not_bias_perk_in_the_tissue():
     whole, masked = (fitted(content, signals, noise=3, mask=mask)[0] for mask in (None, inside))
     np.testing.assert_allclose(whole["t1"][inside], masked["t1"][inside], rtol=1e-3)
     assert (whole["status"][~inside] == 6).mean() > 0.98
+
+
+def test_the_last_few_echoes_of_a_train_give_no_value():
+    scan = {"sequence": "mese", "echoes": 32, "echo_spacing": 0.01}
+    content = {"scans": [scan], "model": {"tissue": "single", "priors": {"b1": {"uniform": [0.5, 1]}}}}
+    content["estimator"] = {"method": "lsq"}
+    signals = noisy(hpcqmri.signal(content, t2=0.3, b1=0.8, m0=ramp(3000, 16000, 0, SHAPE)), 5).round().clip(max=4095)
+    left = (signals < 4095).sum(axis=3)
+    maps, _ = fitted(content, signals)
+    assert ((left > 2) & (left < 6)).any()
+    np.testing.assert_array_equal(np.isnan(maps["t2"]), left < 6)
+
+
+def test_a_time_below_the_default_range_is_at_its_bound_and_no_poor_fit():
+    t1 = np.where(ramp(0, 1, 0, SHAPE) < 0.2, 0.04, 0.9)
+    content, signals = recovery([0.035, 0.075, 0.15, 0.4, 1.0, 2.5], t1)
+    assert (fitted(content, np.abs(signals))[0]["status"][t1 < 0.1] == 4).mean() > 0.95
