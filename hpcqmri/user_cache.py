@@ -1,4 +1,4 @@
-"""The user's own cache folder, for compiled kernels and trained models."""
+"""The user's own cache folder, for compiled kernels and templates, and for trained models."""
 
 import contextlib
 import os

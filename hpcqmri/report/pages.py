@@ -1,5 +1,6 @@
 """Self-contained HTML. Everything is escaped, so users' text stays text."""
 
+import contextlib
 import functools
 import math
 from pathlib import Path
@@ -8,7 +9,8 @@ from typing import Any
 import jinja2
 
 from hpcqmri.io.files import write_text
-from hpcqmri.version import __version__
+from hpcqmri.user_cache import own_folder
+from hpcqmri.version import CODE, __version__
 
 
 def number(value: Any, digits: int = 3) -> str:
@@ -21,9 +23,25 @@ def number(value: Any, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:.{digits}g}"
 
 
+class _CompiledTemplates(jinja2.FileSystemBytecodeCache):
+    """A damaged or full cache costs only the time to compile."""
+
+    def load_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        try:
+            super().load_bytecode(bucket)
+        except Exception:
+            bucket.reset()
+
+    def dump_bytecode(self, bucket: jinja2.bccache.Bucket) -> None:
+        with contextlib.suppress(OSError):
+            super().dump_bytecode(bucket)
+
+
 @functools.cache
 def _environment() -> jinja2.Environment:
+    folder = own_folder(f"kernels/templates-{CODE}")
     environment = jinja2.Environment(
+        bytecode_cache=_CompiledTemplates(str(folder)) if folder else None,
         loader=jinja2.PackageLoader("hpcqmri.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
