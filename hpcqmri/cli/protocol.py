@@ -125,7 +125,7 @@ def design(
     )
     print("\nThe chosen scans, in seconds and degrees:")
     print_table(result.scans)
-    print("\nThe precision to expect across the prior, by the bound. For PERK it counts the pull of the prior too:")
+    print("\nThe precision to expect across the prior, by the bound:")
     print_table(result.precision)
     warn(result.warnings)
     print(f"\n{result.failed_starts} starts failed. The chosen scans are in {result.folder / 'scans.toml'}")

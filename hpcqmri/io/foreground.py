@@ -9,6 +9,7 @@ _FEWEST = 1000  # voxels; anything smaller is a table of signals, not a picture
 _AIR = 0.15  # of the bright tissue, at most
 _LEAST_AIR = 0.05  # of the edge
 _SPECK = 5  # voxels in a slice
+_BACKGROUND_VALUES = 200_000
 
 
 def border(shape: tuple[int, int, int], most: int = 20_000) -> Array:
@@ -18,6 +19,14 @@ def border(shape: tuple[int, int, int], most: int = 20_000) -> Array:
     ring = np.flatnonzero(edge)
     slices = np.arange(0, shape[2], 1 + len(ring) * shape[2] // most)
     return (slices[:, None] * edge.size + ring).ravel()[:most]
+
+
+def background_voxels(shape: tuple[int, int, int], inside: Array, volumes: int) -> Array:
+    """Those of the border that aren't among the sorted voxels `inside`; fewer, the more volumes each has."""
+    edge = border(shape, _BACKGROUND_VALUES // volumes).astype(inside.dtype)
+    if not len(inside):
+        return edge
+    return edge[inside[inside.searchsorted(edge).clip(max=len(inside) - 1)] != edge]
 
 
 def find_foreground(brightness: Array, shape: tuple[int, int, int]) -> Array:

@@ -60,5 +60,6 @@ def write_pulseq(path: Path, rf: Array, gradients: Array, step: float, centre: f
     with committed(path) as partial:
         sequence.write(str(draft := partial.with_name(f"{partial.name}.seq")))  # it insists on the ending
         draft.replace(partial)
-    ending = ramp * step + pypulseq.calc_duration(*lobes) if lobes else ramp * step * bool(axes)
-    return float(len(rf) * step - centre + ending)
+    ramp_down = ramp * step if axes else 0.0
+    rephaser = pypulseq.calc_duration(*lobes) if lobes else 0.0
+    return float(len(rf) * step - centre + ramp_down + rephaser)

@@ -16,7 +16,7 @@ from hpcqmri.errors import InputError
 from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator, Plan
 from hpcqmri.estimators.screening import Conditions, fit_screened
 from hpcqmri.io.array_input import ArrayInput, file_of
-from hpcqmri.io.foreground import border, find_foreground
+from hpcqmri.io.foreground import background_voxels, find_foreground
 from hpcqmri.io.image import has_wrapped, unwrapped
 from hpcqmri.io.opening import open_image
 from hpcqmri.io.sidecar import Sidecar
@@ -128,7 +128,7 @@ def _background(model: Model, flat: Any, shape: tuple[int, ...], mask: Array | N
         inside = find_foreground(brightness, (x, y, z))
     else:
         inside = np.flatnonzero(mask.ravel(order="F"))
-    return flat[np.setdiff1d(border((x, y, z), 200_000 // model.volumes), inside, assume_unique=True)].astype(float)
+    return flat[background_voxels((x, y, z), inside, model.volumes)].astype(float)
 
 
 def _check_guessed_noise(job: Job, survey: Survey, shape: tuple[int, ...]) -> None:

@@ -15,7 +15,7 @@ from hpcqmri.errors import InputError
 from hpcqmri.io.clipping import LimitFinder
 from hpcqmri.io.files import is_listed, read_arrays, write_arrays
 from hpcqmri.io.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
-from hpcqmri.io.foreground import border, find_foreground
+from hpcqmri.io.foreground import background_voxels, find_foreground
 from hpcqmri.io.maps import MapReader, values_at
 from hpcqmri.io.stack import DROPPED, WRAPPED, Stack
 from hpcqmri.io.units import in_model_units
@@ -148,8 +148,7 @@ class FileSource:
 
     def _probes(self, voxels: Array, places: Array) -> tuple[Array, Array]:
         """The sorted voxels to sample, and those of them that are background."""
-        edge = border(self.grid.shape, 200_000 // self.model.volumes).astype(voxels.dtype)
-        edge = edge[voxels[voxels.searchsorted(edge).clip(max=len(voxels) - 1)] != edge]
+        edge = background_voxels(self.grid.shape, voxels, self.model.volumes)
         return np.union1d(voxels[places], edge), edge
 
     def view_stride(self, voxels: Array) -> int:
