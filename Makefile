@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Each of pytest's workers gets a SLURM of its own, as the scenarios spend most of their time waiting.
+SLURM_WORKERS := 5*popen//python=$(CURDIR)/deploy/loopback-only $(CURDIR)/deploy/test-slurm/run $(CURDIR)/$(BIN)/python
 
-.PHONY: demo test lint test-examples test-slurm test-install
+.PHONY: demo test lint test-examples test-slurm test-sge test-install
 
 demo: .venv/installed
 	$(BIN)/hpcqmri demo
@@ -19,7 +21,10 @@ test-examples: .venv/installed-dev
 	$(BIN)/pytest -m examples
 
 test-slurm: .venv/installed-dev
-	deploy/test-slurm/run $(BIN)/pytest -m slurm
+	$(BIN)/pytest -m slurm --dist worksteal --tx '$(SLURM_WORKERS)'
+
+test-sge: .venv/installed-dev
+	deploy/test-sge/run $(BIN)/pytest -m sge
 
 test-install: .venv/installed-dev
 	$(BIN)/pytest -m install

@@ -1,10 +1,13 @@
-"""The public functions. A job, design or cluster is the path of its file, or a dict of the same tables."""
+"""The public functions. A job, design or cluster is the path of its file, or a dict of the same tables.
+
+A cluster may also be a dask client or cluster, which is left running.
+"""
 
 import os
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -12,8 +15,8 @@ from hpcqmri.arrays import Array
 from hpcqmri.design.bounds import Bounds
 from hpcqmri.errors import InputError, RunError
 from hpcqmri.io.array_input import is_number, line_up
+from hpcqmri.runtime.cluster_files import load_cluster
 from hpcqmri.schema import as_list
-from hpcqmri.spec.cluster import load_cluster
 from hpcqmri.spec.job import InputTable, load_job
 from hpcqmri.spec.model import parameter_named, parse_value
 from hpcqmri.spec.validation import Source, blame, validate
@@ -23,15 +26,18 @@ from hpcqmri.workflows.mapping.run import RunResult, run_job
 from hpcqmri.workflows.simulate import run as simulation
 
 if TYPE_CHECKING:
+    import distributed
+
     from hpcqmri.workflows.design import DesignResult
     from hpcqmri.workflows.pulse import PulseResult
 
 Folder = str | os.PathLike[str]
+ClusterSource: TypeAlias = "Source | distributed.Client | distributed.deploy.Cluster | None"
 _MOST_WARNINGS = 20
 
 
 def run(
-    job: Source, *, out: Folder | None = None, workers: int | None = None, cluster: Source | None = None,
+    job: Source, *, out: Folder | None = None, workers: int | None = None, cluster: ClusterSource = None,
     work_dir: Folder | None = None, participant_label: Sequence[str] = (), overwrite: bool = False,
 ) -> RunResult:  # fmt: skip
     """Run or resume a job, as `hpcqmri map` does. Failed subjects are listed in the result, not raised."""
@@ -93,7 +99,7 @@ def signal(job: Source, **values: Any) -> Array:
     return problem.model.images(problem.fixed | values)
 
 
-def simulate(job: Source, out: Folder, *, workers: int | None = None, cluster: Source | None = None) -> Path:
+def simulate(job: Source, out: Folder, *, workers: int | None = None, cluster: ClusterSource = None) -> Path:
     """Write a noisy phantom and its truth, as `hpcqmri simulate` does. Return the job file that maps it."""
     return simulation.simulate(load_job(job), Path(out), load_cluster(cluster, workers), {})
 
@@ -106,7 +112,7 @@ def bounds(
 
 
 def design_scans(
-    design: Source, out: Folder, *, workers: int | None = None, cluster: Source | None = None
+    design: Source, out: Folder, *, workers: int | None = None, cluster: ClusterSource = None
 ) -> "DesignResult":
     """Optimise scans, or resume doing so, as `hpcqmri design` does."""
     from hpcqmri.report.design import write_design_figures  # matplotlib is slow to import
@@ -119,7 +125,7 @@ def design_scans(
 
 
 def design_pulse(
-    pulse: Source, out: Folder, *, workers: int | None = None, cluster: Source | None = None
+    pulse: Source, out: Folder, *, workers: int | None = None, cluster: ClusterSource = None
 ) -> "PulseResult":
     """Design an RF pulse for the steady state, or resume doing so, as `hpcqmri pulse` does.
 

@@ -87,7 +87,7 @@ def _run(
     workers: int | None,
     work: Callable[[Any], list[str]],
 ) -> None:
-    from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.workflows.calibrate.run import open_calibration
 
     with open_calibration(inputs, out, f"{name}.nii.gz", load_cluster(cluster, workers)) as calibration:

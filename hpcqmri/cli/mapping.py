@@ -61,7 +61,7 @@ def _print_forecast(forecast: "Forecast") -> None:
         print(remark)
     options.warn(forecast.warnings)
     if forecast.script:
-        print(f"\nThe workers' sbatch script:\n{forecast.script}", end="")
+        print(f"\nThe workers' job script:\n{forecast.script}", end="")
 
 
 def _print_maps(results: "Results") -> None:
@@ -139,7 +139,7 @@ def map_job(
     base: Annotated[Path | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Run a job, or resume it."""
-    from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.spec.job import load_job
 
     job = load_job(job_file, base)
@@ -182,8 +182,8 @@ def bids(
     overwrite: Overwrite = False,
 ) -> None:
     """Map a BIDS dataset, as a BIDS App. Commands for different subjects may run at once in one folder."""
+    from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.spec.bids_app import bids_job
-    from hpcqmri.spec.cluster import load_cluster
 
     site = load_cluster(cluster, workers)
     if level == Level.group:
@@ -223,7 +223,7 @@ def submit(
     overwrite: Overwrite = False,
 ) -> None:
     """Check a job, hand the whole run to SLURM, and return."""
-    from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.spec.job import load_job
     from hpcqmri.workflows.mapping.dry_run import forecast
     from hpcqmri.workflows.mapping.submit import Submission
@@ -276,7 +276,7 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
 
 
 def cancel(out_dir: RunFolder) -> None:
-    """End the run in a folder, and all its SLURM jobs. Finished work is kept."""
+    """End the run in a folder, and all its batch jobs. Finished work is kept."""
     from hpcqmri.derivatives.layout import Dataset
     from hpcqmri.remarks import listed
     from hpcqmri.workflows.mapping import status as runs
@@ -288,7 +288,7 @@ def cancel(out_dir: RunFolder) -> None:
 def report(out_dir: RunFolder, workers: Workers = None, cluster: ClusterFile = None) -> None:
     """Rebuild the reports and summary.tsv from stored results."""
     from hpcqmri.derivatives.layout import Dataset
-    from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.workflows.mapping.rebuild import rebuild_reports
 
     dataset = Dataset(out_dir.absolute())

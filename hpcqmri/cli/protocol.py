@@ -18,7 +18,7 @@ def train(
     cluster: ClusterFile = None,
 ) -> None:
     """Train a PERK model to use on later data, as estimator.model."""
-    from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.spec.job import load_job
     from hpcqmri.workflows.train import train as train_model
 
@@ -80,8 +80,8 @@ def crlb(
 ) -> None:
     """Cramér-Rao bounds on a job's free parameters."""
     from hpcqmri.io.files import plain
+    from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.runtime.session import temporary_session
-    from hpcqmri.spec.cluster import load_cluster
     from hpcqmri.spec.job import load_job
     from hpcqmri.workflows import bounds as precision
 

@@ -16,7 +16,7 @@ def demo(
     cluster: ClusterFile = None,
 ) -> None:
     """Simulate a head, map its myelin water by two methods, and print their errors."""
-    from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.studies.demo import run_demo
 
     rows, page = run_demo(folder, load_cluster(cluster, workers))
@@ -96,7 +96,7 @@ def simulate(
     cluster: ClusterFile = None,
 ) -> None:
     """Write a noisy phantom, or a cohort of them, with its truth and a job that maps it."""
-    from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.spec.job import load_job
     from hpcqmri.workflows.simulate import run as simulation
 
@@ -133,7 +133,7 @@ def study(
     cluster: ClusterFile = None,
 ) -> None:
     """Reproduce a published table, or run a benchmark; with no name, list them."""
-    from hpcqmri.spec.cluster import load_cluster
+    from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.studies.catalogue import STUDIES, run_study
 
     if name is None:

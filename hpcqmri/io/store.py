@@ -45,11 +45,17 @@ class Columns:
 
     def create(self, rows: int, dtype: Any, by_row: bool = False) -> None:
         """Chunks that are already there stay. `by_row` lets one row be read from a file without the others."""
+        chunks = (1 if by_row else rows, self.chunk)
+        with contextlib.suppress(OSError, ValueError):
+            if (self.path / "zarr.json").exists():  # tasks may be using it
+                array = zarr.open_array(self.path, mode="r", zarr_format=3)
+                if (array.shape, array.chunks) == ((rows, self.voxels), chunks):
+                    return
         (self.path / "zarr.json").unlink(missing_ok=True)
         zarr.create_array(
             self.path,
             shape=(rows, self.voxels),
-            chunks=(1 if by_row else rows, self.chunk),
+            chunks=chunks,
             shards=(rows, self.chunk) if by_row else None,
             dtype=dtype,
             compressors=[Crc32cCodec()],
@@ -64,7 +70,8 @@ class Columns:
             array = zarr.open_array(self.path, mode="r+", zarr_format=3)
         except ValueError as error:
             raise Damaged(f"{self.path} is missing or damaged ({error})") from None
-        self._file(number).unlink(missing_ok=True)  # zarr would read a damaged file in order to update it
+        if self.is_damaged(number):  # zarr would read it in order to update it
+            self._file(number).unlink(missing_ok=True)
         array.with_config({"write_empty_chunks": True})[:, self.span(number)] = values
 
     def read(self, start: int, stop: int, rows: int | slice = slice(None)) -> Array:
@@ -77,6 +84,9 @@ class Columns:
 
     def read_chunk(self, number: int) -> Array:
         return self.read(self.span(number).start, self.span(number).stop)
+
+    def is_damaged(self, number: int) -> bool:
+        return self._file(number).exists() and not self.intact(number)
 
     def intact(self, number: int) -> bool:
         try:

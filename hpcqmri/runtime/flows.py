@@ -1,12 +1,15 @@
-"""Work whose later tasks depend on what its earlier ones find, such as a subject's, streamed through a back end."""
+"""Flows: work whose later tasks depend on what its earlier ones find, such as a subject's.
+
+A flow yields one phase after another. Each goes to dask as a graph, and a bounded window of flows is under way.
+"""
 
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Protocol, runtime_checkable
 
-from hpcqmri.runtime.tasks import Backend, Outcome, Task
+from hpcqmri.runtime.graphs import Backend, Phase, TaskEnded
+from hpcqmri.runtime.tasks import Outcome, Outcomes, Task
 
-Outcomes = dict[str, Outcome]
 Phases = Generator[list[Task], Outcomes, Outcome]
 
 
@@ -16,7 +19,7 @@ class Flow(Protocol):
 
     @property
     def seconds(self) -> float:
-        """Of one core, roughly."""
+        """Its rough cost on one core."""
 
     def phases(self) -> Phases:
         """Yield tasks, be sent their outcomes, and so on. Flows that yield a task of the same key share it."""
@@ -41,61 +44,94 @@ class FlowBackend(Protocol):
 
 
 @dataclass
-class _Active:
-    key: str
-    phases: Phases
-    awaited: int = 0
+class SinglePhase:
+    """Tasks that are all known from the start, as a flow."""
+
+    tasks: list[Task]
     outcomes: Outcomes = field(default_factory=dict)
+
+    @property
+    def key(self) -> str:
+        return self.tasks[0].key
+
+    @property
+    def seconds(self) -> float:
+        return sum(task.seconds for task in self.tasks)
+
+    def phases(self) -> Phases:
+        self.outcomes = yield self.tasks
+        return first_failure(self.outcomes) or Outcome()
 
 
 @dataclass
-class _Stream:
+class _Window:
+    backend: Backend
     waiting: Iterator[Flow]
-    window: int
+    size: int
     observer: Observer
     ended: Ended
-    active: int = 0
-    interested: dict[str, list[_Active]] = field(default_factory=dict)  # in each task that hasn't ended
+    admitted: int = 0
+    flows: dict[str, Phases] = field(default_factory=dict)  # under way
+    # For each task under way, the phases of other flows that have it too. Separate graphs would each run it.
+    sharers: dict[str, list[Phase]] = field(default_factory=dict)
 
-    def admit(self) -> list[Task]:
-        tasks = []
-        while self.active < self.window and (flow := next(self.waiting, None)):
-            self.active += 1
-            tasks += self._advance(_Active(flow.key, flow.phases()), None)
-        return tasks
+    def admit(self) -> None:
+        while len(self.flows) < self.size and (flow := next(self.waiting, None)):
+            self.admitted += 1
+            self.flows[flow.key] = flow.phases()
+            self._next_phase(flow.key, -self.admitted, None)
 
-    def _advance(self, flow: _Active, outcomes: Outcomes | None) -> list[Task]:
+    def _next_phase(self, flow: str, priority: int, outcomes: Outcomes | None) -> None:
         try:
-            tasks = next(flow.phases) if outcomes is None else flow.phases.send(outcomes)
+            tasks = next(self.flows[flow]) if outcomes is None else self.flows[flow].send(outcomes)
         except StopIteration as stop:
-            self.active -= 1
-            self.ended(flow.key, stop.value)
-            return []
-        if not tasks:
-            return self._advance(flow, {})
-        flow.awaited = len(tasks)
-        flow.outcomes = {}
-        new = [replace(task, group=flow.key) for task in tasks if task.key not in self.interested]
-        for task in tasks:
-            self.interested.setdefault(task.key, []).append(flow)
-        self.observer.started(new)
-        return new
+            del self.flows[flow]
+            self.ended(flow, stop.value)
+            return
+        self._start(Phase(flow, priority, {task.key: replace(task, flow=flow) for task in tasks}))
 
-    def finished(self, task: Task, outcome: Outcome) -> list[Task]:
-        self.observer.finished(task, outcome)
-        further = []
-        for flow in self.interested.pop(task.key):
-            flow.outcomes[task.key] = outcome
-            if len(flow.outcomes) == flow.awaited:
-                further += self._advance(flow, flow.outcomes)
-        return further + self.admit()
+    def _start(self, phase: Phase) -> None:
+        """Start a phase, unless another is running one of its tasks. Then it is tried again when that task ends."""
+        tasks = phase.unfinished
+        shared = [task.key for task in tasks if task.key in self.sharers]
+        if shared:
+            self.sharers[shared[-1]].append(phase)
+        elif tasks:
+            self.sharers |= {task.key: [] for task in tasks}
+            self.observer.started(tasks)
+            self.backend.start(phase)
+        else:
+            self._next_phase(phase.flow, phase.priority, phase.outcomes)
+
+    def record(self, ended: TaskEnded) -> None:
+        phase = ended.phase
+        if ended.key in phase.outcomes:  # dask ran it again
+            return
+        phase.outcomes[ended.key] = ended.outcome
+        self.observer.finished(phase.tasks[ended.key], ended.outcome)
+        for sharer in self.sharers.pop(ended.key):
+            successes = {key: outcome for key, outcome in phase.outcomes.items() if not outcome.error}
+            sharer.outcomes |= {key: successes[key] for key in successes.keys() & sharer.tasks.keys()}
+            self._start(sharer)
+        if phase.is_over:
+            self._next_phase(phase.flow, phase.priority, phase.outcomes)
 
 
 def stream(backend: Backend, flows: Iterable[Flow], window: int, observer: Observer, ended: Ended) -> None:
-    """At most `window` flows are under way, and each that ends admits the next."""
-    state = _Stream(iter(flows), window, observer, ended)
-    if tasks := state.admit():
-        backend.run(tasks, state.finished)
+    """Run flows, at most `window` at once. The earlier a flow was admitted, the higher its priority."""
+    state = _Window(backend, iter(flows), window, observer, ended)
+    state.admit()
+    while state.flows:
+        for task in backend.wait():
+            state.record(task)
+        state.admit()
+
+
+def run_tasks(backend: Backend, tasks: list[Task], observer: Observer) -> Outcomes:
+    """Run tasks as one graph, and return their outcomes."""
+    flow = SinglePhase(tasks)
+    stream(backend, [flow] if tasks else [], 1, observer, lambda _key, _outcome: None)
+    return flow.outcomes
 
 
 def first_failure(outcomes: Outcomes) -> Outcome | None:

@@ -64,6 +64,7 @@ class Progress:
     total: Counter[str] = field(default_factory=Counter)
     done: Counter[str] = field(default_factory=Counter)
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # summed over each stage's tasks
+    cpu_seconds: float = 0.0  # of all tasks
     spans: dict[str, list[float]] = field(default_factory=dict)  # from each stage's first start to its last end
     hosts: Counter[str] = field(default_factory=Counter)
     memory: int = 0
@@ -97,6 +98,7 @@ class Progress:
         self.longest[stage] = max(self.longest[stage], outcome.seconds)
         self.seconds[stage] += outcome.seconds
         self.spans[stage] = [min(self.spans.get(stage, [now])[0], now - outcome.seconds), now]
+        self.cpu_seconds += outcome.cpu_seconds
         self.hosts[outcome.host] += 1
         self.memory = max(self.memory, outcome.memory)
         if self.bars:

@@ -14,12 +14,13 @@ from hpcqmri.errors import InputError, RunError
 from hpcqmri.io.files import remove_partials, write_text
 from hpcqmri.runtime import lock
 from hpcqmri.runtime.backends import open_backend
-from hpcqmri.runtime.backends.site import OutOfTime, cancel_all
+from hpcqmri.runtime.batch.site import OutOfTime, cancel_all
 from hpcqmri.runtime.cache import Cache
-from hpcqmri.runtime.flows import Outcomes, first_failure
+from hpcqmri.runtime.flows import first_failure, run_tasks
+from hpcqmri.runtime.graphs import Backend
 from hpcqmri.runtime.permit import Permit
 from hpcqmri.runtime.progress import Progress, logging_to, show_progress
-from hpcqmri.runtime.tasks import Backend, Outcome, Task
+from hpcqmri.runtime.tasks import Outcomes, Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.steps import Step
 
@@ -35,6 +36,7 @@ class Session:
     permit: Permit
     subjects: Collection[str]  # those that it has claimed; none stands for the whole folder
     inherited: bool  # jobs of the last driver may be at work
+    reports: Path  # where dask's performance report goes
     _stack: contextlib.ExitStack
 
     @property
@@ -48,7 +50,8 @@ class Session:
     @cached_property
     def backend(self) -> Backend:
         """Started on first use, so that a finished run submits nothing."""
-        return self._stack.enter_context(open_backend(self.cluster, cluster_folder(self.folder, self.subjects)))
+        jobs = cluster_folder(self.folder, self.subjects)
+        return self._stack.enter_context(open_backend(self.cluster, jobs, self.reports))
 
     def on_exit(self, action: Callable[[], None]) -> None:
         self._stack.callback(action)
@@ -59,16 +62,7 @@ class Session:
             cancel_all(cluster_folder(self.folder, self.subjects))
 
     def run(self, tasks: list[Task]) -> Outcomes:
-        outcomes: Outcomes = {}
-
-        def finished(task: Task, outcome: Outcome) -> None:
-            outcomes[task.key] = outcome
-            self.progress.finished(task, outcome)
-
-        if tasks:
-            self.progress.started(tasks)
-            self.backend.run(tasks, finished)
-        return outcomes
+        return run_tasks(self.backend, tasks, self.progress) if tasks else {}
 
     def compute(self, scope: str, steps: list[Step], stage: str = "prepare") -> Cache:
         """Make the steps that aren't in the cache yet."""
@@ -183,7 +177,8 @@ def open_session(
         stack.enter_context(logging_to(folder / LOG))
         if not token:
             _clear_leftovers(folder, work, subjects)
-        yield Session(folder, work, cluster, stack.enter_context(show_progress()), permit, subjects, bool(token), stack)
+        progress = stack.enter_context(show_progress())
+        yield Session(folder, work, cluster, progress, permit, subjects, bool(token), folder, stack)
 
 
 @contextlib.contextmanager
@@ -194,4 +189,5 @@ def temporary_session(cluster: Cluster, parent: Path | None = None) -> Iterator[
         tempfile.TemporaryDirectory(prefix="hpcqmri-", dir=parent) as folder,
         open_session(Path(folder), cluster) as session,
     ):
+        session.reports = parent or Path.cwd()
         yield session

@@ -7,20 +7,20 @@ import resource
 import socket
 import time
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from hpcqmri.errors import InputError, RunError
-from hpcqmri.io.files import Damaged
+from hpcqmri.io.files import Damaged, is_listed
 from hpcqmri.version import CODE
 
 USUAL_SECONDS = 2.0  # to ingest or export a brain at 1 mm
-DISPATCH_SECONDS = 0.016  # what a dask scheduler on a slow core takes for a task, by `hpcqmri study scaling`
+DISPATCH_SECONDS = 0.005  # what a dask scheduler on a slow core takes for a task; `hpcqmri study engine` measures it
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Task:
     key: str
     stage: str
@@ -28,7 +28,9 @@ class Task:
     arguments: tuple[Any, ...] = ()
     needs: tuple[str, ...] = ()  # tasks that must succeed first; keys outside the graph count as done
     seconds: float = USUAL_SECONDS  # a rough cost, for packing tasks together
-    group: str = ""  # its flow; if one of a group's tasks keeps killing its worker, they all fail
+    group: str = ""  # if one of a group's tasks keeps killing its worker, they all fail
+    flow: str = ""  # that yielded it
+    obsolete_mark: Path | None = None  # once this file exists, the task's work is no longer needed
     version: str = CODE  # the driver's, which the outputs will name
 
 
@@ -39,33 +41,51 @@ class Outcome:
     kind: str | None = None  # of error: input, damaged, system or bug
     trace: str | None = None
     seconds: float = 0.0
+    cpu_seconds: float = 0.0  # of its own thread
     host: str = ""
     memory: int = 0  # the peak so far of the process that ran it, in bytes
 
 
-Finished = Callable[[Task, Outcome], Sequence[Task] | None]  # it may return further tasks to run
+Outcomes = dict[str, Outcome]
 
 
-class Backend(Protocol):
-    @property
-    def cores(self) -> int: ...
+def _host() -> str:
+    return os.environ.get("SLURMD_NODENAME") or socket.gethostname()
 
-    def run(self, tasks: list[Task], finished: Finished) -> None:
-        """Tasks come after what they need. Call `finished` once for each, from this thread."""
+
+def version_mismatch(driver: str) -> Outcome | None:
+    if driver == CODE:
+        return None
+    cause = f"{_host()} runs hpcqmri {CODE}, and the driver {driver}. Install the same version for both"
+    return Outcome(error=cause, kind="system", host=_host())
 
 
 def attempt(task: Task, *needed: Outcome) -> Outcome:
-    """Never raises: one subject's failure must not stop the others. A failed need is passed on."""
+    """Run a task, and return its failure instead of raising it. A failed need is passed on.
+
+    Dask may run a task again at any time, even after another has removed the files that it reads.
+    """
     for outcome in needed:
         if outcome.error:
             return Outcome(error=outcome.error, kind=outcome.kind)
-    started, host = time.perf_counter(), os.environ.get("SLURMD_NODENAME") or socket.gethostname()
-    if task.version != CODE:
-        cause = f"{host} runs hpcqmri {CODE}, and the driver {task.version}. Install the same version for both"
-        return Outcome(error=cause, kind="system", host=host)
+    if task.obsolete_mark and task.obsolete_mark.exists():
+        return Outcome(host=_host())
+    outcome = version_mismatch(task.version) or _call(task)
+    if outcome.error and task.obsolete_mark and is_listed(task.obsolete_mark):
+        return Outcome(host=_host())
+    return outcome
+
+
+def _call(task: Task) -> Outcome:
+    started = time.perf_counter()
+    cpu_started = time.thread_time()
+    host = _host()
     try:
         value = task.function(*task.arguments)
-        return Outcome(value, seconds=time.perf_counter() - started, host=host, memory=peak_memory())
+        seconds = time.perf_counter() - started
+        return Outcome(
+            value, seconds=seconds, cpu_seconds=time.thread_time() - cpu_started, host=host, memory=peak_memory()
+        )
     except InputError as error:
         return Outcome(error=str(error), kind="input", host=host)
     except RunError as error:

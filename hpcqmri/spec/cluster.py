@@ -5,14 +5,15 @@ import re
 import sys
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, Strict, model_validator
 
-from hpcqmri.errors import InputError
-from hpcqmri.io.paths import resolve
 from hpcqmri.schema import AnyCase, Duration, OneOrMany, Table
-from hpcqmri.spec.validation import Source, blame, read_source, validate
 
 MOST_WORKERS = 1024
+BackendName = Literal["local", "slurm", "slurm-array", "pbs", "sge", "lsf", "htcondor", "scheduler"]
+JOBQUEUES = ("slurm", "pbs", "sge", "lsf", "htcondor")  # the back ends that are dask-jobqueue's clusters
+# By whether the batch system is HTCondor: the form of a directive, and an example.
+_DIRECTIVE_FORMS = {False: (r"-[^\n\r]+", "--constraint=avx512"), True: (r"[+\w.]+ *=[^\n\r]+", "request_gpus = 0")}
 
 
 def _bytes(value: Any) -> int:
@@ -43,7 +44,7 @@ def available_cores() -> int:
 
 
 class Cluster(Table):
-    backend: Annotated[Literal["local", "slurm", "slurm-array", "scheduler"], AnyCase] = "local"
+    backend: Annotated[BackendName, AnyCase] = "local"
     jobs: Annotated[int, Field(ge=1, le=10_000)] = 1
     cores: Annotated[int, Field(ge=1, le=MOST_WORKERS)] = Field(default_factory=available_cores)
     memory: Annotated[int, BeforeValidator(_bytes), Field(ge=10**8)] | None = None
@@ -55,11 +56,12 @@ class Cluster(Table):
     scheduler_interface: Word | None = None
     scheduler_ports: tuple[Port, Port] | None = None
     prologue: Lines = Field(default_factory=list)
-    directives: Annotated[list[Annotated[str, Field(pattern=r"^-[^\n\r]+$")]], OneOrMany] = Field(default_factory=list)
+    directives: Lines = Field(default_factory=list)
     skip_directives: Lines = Field(default_factory=list)
     python: Lines = Field(default_factory=lambda: [sys.executable])
     driver_python: Lines | None = None
     tls: bool = True
+    dashboard: Annotated[Port, Strict()] | None = None
     address: str | None = None
     scheduler_file: str | None = None
     queue_timeout: Duration = 86_400.0
@@ -69,33 +71,46 @@ class Cluster(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.on_slurm and (self.memory is None or "cores" not in self.model_fields_set):
+        if self.submits_jobs and (self.memory is None or "cores" not in self.model_fields_set):
+            elsewhere = ", here or in jobqueue.yaml" * self.uses_jobqueue
             raise ValueError(
-                f"backend '{self.backend}' needs `cores` and `memory` for each job, such as 16 and \"32GB\""
+                f"backend '{self.backend}' needs `cores` and `memory` for each job, such as 16 and \"32GB\"{elsewhere}"
             )
         if self.jobs > 1 and "backend" not in self.model_fields_set:
-            raise ValueError(f"jobs = {self.jobs} needs backend = 'slurm' or 'slurm-array'; set one, or remove `jobs`")
+            raise ValueError(f"jobs = {self.jobs} needs a backend, such as 'slurm'; set one, or remove `jobs`")
         if (self.backend == "scheduler") != (bool(self.address) != bool(self.scheduler_file)):
             raise ValueError("give one of `address` and `scheduler_file` with backend 'scheduler', and only then")
+        if self.dashboard and self.backend in ("slurm-array", "scheduler"):
+            raise ValueError(f"backend '{self.backend}' starts no dask scheduler to have a `dashboard`; remove the key")
+        if self.queue and self.backend == "htcondor":
+            raise ValueError("HTCondor has no queues; remove `queue`, and put requirements in `directives`")
+        self._check_directives()
         return self
+
+    def _check_directives(self) -> None:
+        pattern, example = _DIRECTIVE_FORMS[self.backend == "htcondor"]
+        for line in self.directives:
+            if not re.fullmatch(pattern, line):
+                raise ValueError(f"directives has {line!r}; write each as one line such as {example!r}")
 
     @property
     def on_slurm(self) -> bool:
         return self.backend in ("slurm", "slurm-array")
 
+    @property
+    def uses_jobqueue(self) -> bool:
+        return self.backend in JOBQUEUES
 
-def load_cluster(source: Source | Cluster | None, workers: int | None = None) -> Cluster:
-    """`workers` is the number of threads locally, and of jobs on SLURM."""
-    if isinstance(source, Cluster):
-        cluster = source
-    else:
-        content, base, name = read_source({} if source is None else source, "cluster")
-        with blame(name):
-            cluster = validate(Cluster, content)
-        if cluster.scheduler_file:
-            cluster = cluster.model_copy(update={"scheduler_file": str(resolve(base, cluster.scheduler_file))})
-    if workers is None:
-        return cluster
-    if not 1 <= workers <= MOST_WORKERS:
-        raise InputError(f"workers = {workers} must be from 1 to {MOST_WORKERS}")
-    return cluster.model_copy(update={"jobs" if cluster.on_slurm else "cores": workers})
+    @property
+    def submits_jobs(self) -> bool:
+        return self.uses_jobqueue or self.on_slurm
+
+    @property
+    def total_cores(self) -> int:
+        return self.cores * (self.jobs if self.submits_jobs else 1)
+
+
+class RunningCluster(Cluster):
+    """A dask client or cluster that was given from Python."""
+
+    dask_object: Any = Field(exclude=True)

@@ -12,38 +12,11 @@ from pathlib import Path
 
 import pytest
 
-import hpcqmri
-from tests.runtime.test_slurm import (  # noqa: F401
-    BACKENDS,
-    GATED,
-    clean_queue,
-    command,
-    finish,
-    folder,
-    gated_job,
-    held_in,
-    queue,
-    site,
-    started,
-    wait_for,
-)
-from tests.support import edit, images, make_job, map_bytes, save
+from tests.clusters import DEADLY, GATED, WAIT_SCALE, cohort, command, finish, gated_job, held_in, site, wait_for
+from tests.runtime.test_slurm import BACKENDS, clean_queue, queue  # noqa: F401
+from tests.support import make_job, map_bytes
 
-# ruff: noqa: F811
 pytestmark = pytest.mark.slurm
-
-# One subject takes its process with it, as when the kernel ends it for memory.
-DEADLY = """
-_decay = decay
-
-def decay(t2):
-    frame = sys._getframe()
-    while frame and "SLURM_JOB_ID" in os.environ:
-        if frame.f_code.co_name == "fit_chunk" and "sub-3" in str(frame.f_locals["folder"]):
-            os.kill(os.getpid(), 9)
-        frame = frame.f_back
-    return _decay(t2)
-"""
 
 
 @pytest.fixture
@@ -71,15 +44,7 @@ def times(calls):
 
 
 def assert_sparing(looks):
-    assert all(later - earlier > 60 for earlier, later in zip(looks, looks[6:], strict=False))
-
-
-def cohort(folder, count):
-    job, _ = gated_job(folder)
-    for number in range(count):
-        save(folder / f"s{number}.nii", images(seed=number))
-    edit(edit(job, "input", images="s{subject}.nii"), "output", report=False)
-    return job, map_bytes(hpcqmri.run(job, out=folder / "all").folder)
+    assert all(later - earlier > 60 * WAIT_SCALE for earlier, later in zip(looks, looks[6:], strict=False))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -138,7 +103,7 @@ def test_both_back_ends_bear_three_minutes_without_a_controller(folder):
         ]
         os.kill(controller, signal.SIGTERM)
         try:
-            time.sleep(180)
+            time.sleep(180 * WAIT_SCALE)
         finally:
             subprocess.run(["slurmctld"], check=True)
         for run, gate in held:
@@ -174,7 +139,7 @@ def test_workers_keep_their_place_when_they_queue_past_the_drivers_walltime(fold
         return json.loads(command("status", folder / "maps", "--json", status=1))
 
     workers = wait_for(lambda: [entry for entry in status()["jobs"] if entry["reason"] == "BeginTime"][1:] and queue())
-    wait_for(lambda: driver not in queue(), 150)
+    wait_for(lambda: driver not in queue(), 200)
     assert "goes on as job" in (folder / f"maps/.hpcqmri/driver/slurm-{driver}.log").read_text()
     waiting = [entry["id"] for entry in status()["jobs"] if entry["role"] == "worker"]
     assert {name.partition("_")[0] for name in waiting} == set(workers) - {driver}
@@ -207,3 +172,42 @@ def test_a_run_in_a_terminal_ends_with_its_jobs(folder, end):
             run.send_signal(signal.SIGHUP)
         finish(run, 130)
     wait_for(lambda: not queue(), 10)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_requeued_job_waits_again_and_finishes_the_work(folder, wrap, backend):
+    job, expected = gated_job(folder)
+    submissions = wrap("sbatch")
+    cluster = site(folder, backend, jobs=1, stall_timeout=25)
+    with held_in("fit_chunk", folder, "map", job, "--cluster", cluster) as (run, gate):
+        victim = wait_for((folder / "reached").read_text)
+        subprocess.run(["scontrol", "requeue", victim], check=True)
+        wait_for(lambda: not subprocess.run(["scontrol", "update", f"JobId={victim}", "StartTime=now+30"]).returncode)
+        gate.unlink()
+        finish(run)
+    assert len(times(submissions)) == 1
+    assert map_bytes(folder / "maps") == expected
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_job_that_slurm_holds_is_released(folder, wrap, backend):
+    job, expected = gated_job(folder)
+    submissions = wrap("sbatch")
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, backend, jobs=1)) as (run, gate):
+        subprocess.run(["scontrol", "requeuehold", wait_for((folder / "reached").read_text)], check=True)
+        gate.unlink()
+        assert "holds job" in finish(run)
+    assert len(times(submissions)) == 1
+    assert map_bytes(folder / "maps") == expected
+
+
+def test_idle_workers_give_their_nodes_back(folder):
+    job, expected = gated_job(folder)
+    (exporting := folder / "gate-export").touch()
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, "slurm", jobs=3)) as (run, gate):
+        wait_for(lambda: len(queue()) == 3)
+        gate.unlink()
+        wait_for(lambda: len(queue()) == 1)
+        exporting.unlink()
+        finish(run)
+    assert map_bytes(folder / "maps") == expected

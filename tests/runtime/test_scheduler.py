@@ -1,21 +1,19 @@
 """The back end `scheduler`, on real dask workers."""
 
-from collections import deque
+import sys
 
+import dask
 import pytest
-from distributed import LocalCluster
+from distributed import Client, LocalCluster, SchedulerPlugin
 
 import hpcqmri
-from hpcqmri.runtime.backends import distributed
-from hpcqmri.runtime.backends.distributed import take_bundle
-from hpcqmri.runtime.tasks import Task
-from tests.support import cli, make_job, map_bytes, write_toml
+from tests.clusters import DEADLY, GATED, check_dashboard, cohort, wait_for
+from tests.support import cli, images, make_job, map_bytes, preset_tables, refused, save, write_toml
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
 
 
-def test_workers_give_the_local_maps(tmp_path, monkeypatch):
-    monkeypatch.setattr(distributed, "DISPATCH_SECONDS", 0.1)  # so that two cores get bundles
+def test_workers_give_the_local_maps(tmp_path):
     with LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as workers:
         cluster = {"backend": "scheduler", "address": workers.scheduler_address, "chunk_voxels": 40}
         for method in ("vpm", "lsq"):
@@ -47,9 +45,73 @@ def test_a_missing_scheduler_file_ends_in_a_message(tmp_path):
     assert "none.json didn't appear" in result.err
 
 
-@pytest.mark.parametrize(("cores", "idle", "size"), [(4, 0, 1), (1000, 0, 32), (1000, 50, 2)])
-def test_tasks_are_bundled_only_for_a_large_busy_cluster(cores, idle, size):
-    tasks = [Task(str(number), "fit", print, seconds=0.5) for number in range(100)]
-    left = deque(tasks)
-    assert take_bundle(left, cores, idle) == tasks[:size]
-    assert list(left) == tasks[size:]
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **LOOPBACK) as workers,
+        Client(workers, set_as_default=False) as own,
+    ):
+        yield own
+
+
+def record_graphs(dask_scheduler):
+    class Recorder(SchedulerPlugin):
+        name = "recorder"
+
+        def update_graph(self, scheduler, *, tasks, **_):
+            for task in map(scheduler.tasks.get, tasks):
+                scheduler.seen.append(
+                    (task.prefix.name, {need.prefix.name for need in task.dependencies}, task.priority)
+                )
+
+    dask_scheduler.seen = []
+    dask_scheduler.add_plugin(Recorder())
+
+
+def test_a_client_gets_graphs_by_stage_and_subject_and_stays_open(tmp_path, client):
+    for name in "ab":
+        save(tmp_path / f"{name}.nii", images())
+    job = make_job(tmp_path, "perk", images="{subject}.nii")
+    client.run_on_scheduler(record_graphs)
+    remote = hpcqmri.run(job, out=tmp_path / "remote", cluster=client).folder
+    seen = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.seen)
+    needs = {stage: set().union(*(own for name, own, _ in seen if name == stage)) for stage, _, _ in seen}
+    assert needs == {"ingest": set(), "prepare": {"prepare"}, "fit": {"prepare"}, "export": {"fit"}}
+    assert [priority[0] for stage, _, priority in seen if stage == "ingest"] == [1, 2]
+    assert map_bytes(remote) == map_bytes(hpcqmri.run(job).folder)
+    wait_for(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+    assert client.submit(abs, -1).result() == 1
+
+
+def test_a_dask_cluster_serves_other_functions(tmp_path, client):
+    simulated = hpcqmri.simulate(
+        preset_tables("vfa-t1") | {"simulate": {"voxel_size": 12}}, tmp_path, cluster=client.cluster
+    )
+    assert hpcqmri.run(simulated, cluster=client.cluster).done == ("sub-01",)
+    with pytest.raises(hpcqmri.InputError, match="dask client or cluster, not int"):
+        hpcqmri.run(simulated, cluster=4)
+
+
+def test_a_subject_that_kills_workers_fails_alone_at_two_deaths(folder):
+    job, expected = cohort(folder, 5)
+    (folder / "model.py").write_text(
+        GATED + DEADLY.replace("os.kill(", "Path(f'{__file__}.{os.getpid()}.death').touch(); os.kill(")
+    )
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
+        LocalCluster(n_workers=2, threads_per_worker=2, **LOOPBACK) as workers,
+    ):
+        result = hpcqmri.run(job, cluster=workers)
+    assert "died again when it ran alone" in result.failed["sub-3"]
+    assert map_bytes(folder / "maps") == {name: data for name, data in expected.items() if "sub-3" not in name}
+    assert len(list(folder.glob("*.death"))) == 2
+
+
+def test_the_dashboard_is_on_loopback_and_leaves_a_report(folder):
+    check_dashboard(folder, {"cores": 1})
+
+
+def test_a_dashboard_without_its_extra_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "bokeh", None)
+    cluster = write_toml(tmp_path / "c.toml", {"dashboard": 8787})
+    assert "pip install '.[dashboard]'" in refused("map", make_job(tmp_path), "--cluster", cluster)

@@ -1,48 +1,25 @@
 """On the real two-node SLURM that `make test-slurm` starts."""
 
-import contextlib
-import json
 import os
 import re
 import shlex
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 from distributed import Client, Security
 
 import hpcqmri
-from tests.support import edit, images, make_job, map_bytes, preset_tables, ramp, save, write_toml
+from tests.clusters import GATED, check_dashboard, command, finish, gated_job, held_in, hosts, site, wait_for
+from tests.support import edit, images, make_job, map_bytes, preset_tables, ramp, read_map, save, write_toml
 
 pytestmark = pytest.mark.slurm
 BACKENDS = ["slurm", "slurm-array"]
 ROOT = Path(__file__).parents[2]
-
-# A model that waits while a gate file exists lets a test act in the middle of a chosen stage.
-GATED = """
-import os, sys, time
-from pathlib import Path
-import numpy as np
-
-def decay(t2):
-    frame, callers = sys._getframe(), set()
-    while frame:
-        callers.add(frame.f_code.co_name)
-        frame = frame.f_back
-    for gate in Path(__file__).parent.glob("gate-*"):
-        if gate.name[5:] in callers:
-            gate.with_name("reached").write_text(os.environ.get("SLURM_JOB_ID", ""))
-            while gate.exists():
-                time.sleep(0.05)
-    pause = Path(__file__).with_name("pause")
-    if "fit_chunk" in callers and len(t2) < 100 and pause.exists():
-        time.sleep(float(pause.read_text()))
-    return np.exp(-np.arange(1, 5) * 0.01 / t2[:, None])
-"""
 
 
 @pytest.fixture(autouse=True)
@@ -53,11 +30,6 @@ def clean_queue(monkeypatch):
     if left:
         subprocess.run(["scancel", *left], check=False)
     assert not left
-
-
-@pytest.fixture
-def folder(tmp_path):
-    return tmp_path / "a b $(x) 'c'"
 
 
 def queue():
@@ -75,68 +47,10 @@ def job_processes():
     return [int(pid) for pid in re.findall(r"^(\d+)", "".join(listed), re.M)]
 
 
-def wait_for(condition, seconds=90):
-    deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-    return found
-
-
-def site(folder, backend, **keys):
-    usual = {"jobs": 2, "cores": 1, "memory": "1GB", "walltime": "00:10:00", "interface": "lo", "chunk_voxels": 20}
-    return write_toml(folder / "cluster.toml", {"backend": backend} | usual | keys)
-
-
-@contextlib.contextmanager
-def started(*arguments):
-    with subprocess.Popen(["hpcqmri", *arguments], stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as run:
-        try:
-            yield run
-        finally:
-            run.kill()
-
-
-def finish(run, status=0):
-    printed = run.communicate(timeout=240)[0]
-    assert run.returncode == status, printed
-    assert "Traceback" not in printed, printed
-    return printed
-
-
-def command(*arguments, status=0):
-    with started(*arguments) as run:
-        return finish(run, status)
-
-
-def gated_job(folder):
-    """The job, and the maps of an undisturbed local run."""
-    job = make_job(folder)
-    (folder / "model.py").write_text(GATED)
-    model = {"tissue": "custom", "function": "model.py:decay", "priors": {"t2": {"loguniform": [0.005, 1]}}}
-    content = {"input": {"images": "images.nii.gz", "noise": 2}, "model": model, "estimator": {"method": "vpm"}}
-    return write_toml(job, content), map_bytes(hpcqmri.run(job, out=folder / "local").folder)
-
-
-@contextlib.contextmanager
-def held_in(function, folder, *arguments):
-    """A run that has reached `function`, and stays there until the block ends."""
-    (gate := folder / f"gate-{function}").touch()
-    with started(*arguments) as run:
-        wait_for(lambda: (folder / "reached").exists() or run.poll() is not None)
-        assert run.poll() is None, run.stdout.read()
-        yield run, gate
-    gate.unlink(missing_ok=True)
-
-
 def start_together(folder):
     """A prologue that holds each node's job for the other's, which could else find the work all done."""
     mark = shlex.quote(str(folder / "started"))
     return f"touch {mark}-$SLURMD_NODENAME; until [ -e {mark}-n1 -a -e {mark}-n2 ]; do sleep 0.05; done"
-
-
-def hosts(out):
-    return set(json.loads((out / ".hpcqmri/timings.json").read_text())["hosts"])
 
 
 @pytest.mark.parametrize("method", ["nnls", "vpm", "perk"])
@@ -324,3 +238,45 @@ def test_a_queued_driver_refuses_a_function_that_has_changed(folder):
     wait_for(lambda: not queue())
     assert "changed since the job was submitted" in (folder / f"maps/.hpcqmri/driver/slurm-{driver}.log").read_text()
     assert not list(folder.glob("maps/sub-*"))
+
+
+def test_the_sites_jobqueue_yaml_fills_in_the_cluster_file(folder, monkeypatch):
+    job = make_job(folder)
+    (folder / "jobqueue.yaml").write_text(
+        "jobqueue:\n  slurm: {cores: 1, memory: 1 GB, walltime: '10', interface: lo, job-script-prologue: [echo site]}"
+    )
+    monkeypatch.setenv("DASK_CONFIG", str(folder))
+    command("map", job, "--cluster", write_toml(folder / "c.toml", {"backend": "slurm", "prologue": "echo user"}))
+    (log,) = folder.glob("maps/.hpcqmri/cluster/logs/*")
+    assert "site\nuser\n" in log.read_text()
+
+
+def test_no_worker_outlives_its_jobs_shell(folder):
+    job, expected = gated_job(folder)
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, "slurm", jobs=1)) as (run, gate):
+        (worker,) = [process for pid in job_processes() if "python" in (process := psutil.Process(pid)).name()]
+        worker.parent().kill()
+        wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE, 20)
+        gate.unlink()
+        finish(run)
+    assert map_bytes(folder / "maps") == expected
+
+
+@pytest.mark.parametrize("method", ["nnls", "perk"])
+def test_real_scans_as_a_cohort(folder, public_data, method):
+    for name in ("cord", "brain"):
+        (folder / name).mkdir(parents=True)
+        (folder / name / "mese.nii.gz").symlink_to(public_data / f"{name}-mese/mese.nii.gz")
+    job = write_toml(
+        folder / "job.toml", preset_tables(f"mese-{method}") | {"input": {"images": "{subject}/mese.nii.gz"}}
+    )
+    command("map", job, "--cluster", site(folder, "slurm", chunk_voxels=5000))
+    command("map", job, "--out", folder / "local")
+    assert map_bytes(folder / "maps") == map_bytes(folder / "local")
+    assert 15 < np.nanmedian(read_map(folder / "maps", "MWFmap", "cord")) < 35
+
+
+def test_the_dashboard_of_a_slurm_run(folder):
+    check_dashboard(
+        folder, {"backend": "slurm", "cores": 1, "memory": "1GB", "walltime": "00:10:00", "interface": "lo"}
+    )

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import hpcqmri
 from hpcqmri.presets import presets
-from hpcqmri.spec.cluster import load_cluster
+from hpcqmri.runtime.cluster_files import load_cluster
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import load_job
 from tests.support import edit, make_job, mapped, preset_tables, refused, tables

@@ -7,7 +7,6 @@ left undone goes into another, where the flows that were under way run one at a 
 import contextlib
 import json
 import math
-import re
 import shutil
 import tempfile
 import time
@@ -20,11 +19,16 @@ import cloudpickle
 
 from hpcqmri.errors import RunError
 from hpcqmri.io.files import NFS_DELAY, write_text
-from hpcqmri.runtime.backends import element, slurm
+from hpcqmri.runtime.backends import element
 from hpcqmri.runtime.backends.element import Journal, Work, journal_path, work_path
-from hpcqmri.runtime.backends.site import Site, open_site
-from hpcqmri.runtime.flows import Ended, Flow, Observer, Phases, first_failure
-from hpcqmri.runtime.tasks import Finished, Outcome, Task, attempt
+from hpcqmri.runtime.batch.scripts import last_words, slurm_script
+from hpcqmri.runtime.batch.site import Site, open_site
+from hpcqmri.runtime.batch.slurm import Slurm
+from hpcqmri.runtime.batch.system import State, TooManyJobs, job_name
+from hpcqmri.runtime.flows import Ended, Flow, Observer, SinglePhase
+from hpcqmri.runtime.graphs import Phase, TaskEnded
+from hpcqmri.runtime.tasks import Outcome, Task, attempt
+from hpcqmri.runtime.waits import scaled
 from hpcqmri.spec.cluster import Cluster
 
 MOST_IDLE_WAVES = 2  # in a row, in which no flow so much as starts
@@ -35,37 +39,19 @@ _NOBODYS_FAULT = ("PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "SUSPENDED", "STOPPED")
 
 
 def element_script(cluster: Cluster, folder: Path, wave: Path) -> str:
-    return slurm.script(cluster, slurm.job_name(folder), folder / "logs", ["-m", element.__name__, str(wave)])
+    return slurm_script(cluster, job_name(folder), folder / "logs", ["-m", element.__name__, str(wave)])
 
 
-@dataclass(frozen=True)
-class _Tasks:
-    """Plain tasks as a flow."""
-
-    tasks: list[Task]
-
-    @property
-    def key(self) -> str:
-        return self.tasks[0].key
-
-    @property
-    def seconds(self) -> float:
-        return sum(task.seconds for task in self.tasks)
-
-    def phases(self) -> Phases:
-        return first_failure((yield self.tasks)) or Outcome()
-
-
-def next_wave(tasks: list[Task], cores: int) -> list[_Tasks]:
+def next_wave(tasks: list[Task], cores: int) -> list[SinglePhase]:
     """Those that wait for no other. A chain of levels that are each too small for two jobs waits in the queue once."""
     depth: dict[str, int] = {}
     for task in tasks:
         depth[task.key] = max((depth[key] + 1 for key in task.needs if key in depth), default=0)
     widths = Counter(depth.values())
     if widths[0] > cores:
-        return [_Tasks([task]) for task in tasks if not depth[task.key]]
+        return [SinglePhase([task]) for task in tasks if not depth[task.key]]
     first_wide = next((level for level in sorted(widths) if widths[level] > cores), len(widths))
-    return [_Tasks([task for task in tasks if depth[task.key] < first_wide])]
+    return [SinglePhase([task for task in tasks if depth[task.key] < first_wide])]
 
 
 @dataclass
@@ -100,7 +86,7 @@ class _Waves:
                 raise RunError(
                     "the SLURM jobs ended without finishing a task. Check `prologue`, `memory` and `walltime`, that"
                     f" the jobs can see the output folder, and that the disk has room."
-                    f"{slurm.last_words(self.site.logs)}"
+                    f"{last_words(self.site.logs)}"
                 )
 
     def _element_count(self) -> int:
@@ -131,7 +117,7 @@ class _Waves:
             try:
                 while (jobs := self.site.try_to_submit(script, count)) is None:
                     time.sleep(0.5)
-            except slurm.TooManyJobs:
+            except TooManyJobs:
                 shutil.rmtree(wave)
                 self.largest = count = min(max(count // 2, 1), count - 1, cluster.jobs) or 1
                 continue
@@ -165,14 +151,14 @@ class _Waves:
         if job is None:
             return True
         if job.ended is not None:
-            vanished = job.exit_status is None and job.state in ("PENDING", "RUNNING", "COMPLETED")
+            vanished = job.exit_status is None and (job.state is not State.ENDED or job.state_name == "COMPLETED")
             unreported = vanished or (job.exit_status == 0 and bool(one.under_way or not one.ended_any))
-            return not unreported or now - job.ended > NFS_DELAY
-        if job.state == "PENDING" and not one.under_way:
+            return job.cancelled or not unreported or now - job.ended > scaled(NFS_DELAY)
+        if job.state in (State.WAITING, State.HELD):  # for its first start, or after a requeue
             one.last_news = now
-        stalled = now - one.last_news > self.site.cluster.stall_timeout
-        if stalled or (job.state in ("SUSPENDED", "STOPPED") and now - job.since > 10):
-            job.state = job.state if job.state in _NOBODYS_FAULT else "stalled beyond stall_timeout"
+        suspended = job.state is State.SUSPENDED and now - job.since > scaled(10)
+        if suspended or now - one.last_news > self.site.cluster.stall_timeout:
+            job.state_name = job.state_name if suspended else "stalled beyond stall_timeout"
             self.site.cancel(one.job)
         return False
 
@@ -200,7 +186,7 @@ class _Waves:
         if not suspects:
             return
         how = self.site.how_it_ended(one.job)
-        state = self.site.jobs[one.job].state if one.job in self.site.jobs else ""
+        state = self.site.jobs[one.job].state_name if one.job in self.site.jobs else ""
         for key in suspects:
             out_of_time = state == "TIMEOUT" and (one.ended_any or (key in one.advanced and self.deaths[key] < 2))
             self.deaths[key] += 0 if state in _NOBODYS_FAULT or (state == "TIMEOUT" and one.ended_any) else 1
@@ -210,29 +196,23 @@ class _Waves:
 
 
 @dataclass
-class _TaskRun:
-    """Plain tasks, a wave at a time."""
+class _WaveOfTasks:
+    """Collects the outcomes of one array of plain tasks."""
 
-    left: dict[str, Task]
-    tell: Finished
-    flows: dict[str, _Tasks] = field(default_factory=dict)
+    phases: dict[str, Phase]  # of each task
+    flows: dict[str, SinglePhase]
+    results: list[TaskEnded] = field(default_factory=list)
 
     def started(self, tasks: list[Task]) -> None:
         pass
 
     def finished(self, task: Task, outcome: Outcome) -> None:
-        if (own := self.left.pop(task.key, None)) is None:
-            return
-        dependents = [other for other in self.left.values() if own.key in other.needs] if outcome.error else []
-        self.left |= {further.key: further for further in self.tell(own, outcome) or ()}
-        for dependent in dependents:
-            if self.left.get(dependent.key) is dependent:
-                self.finished(dependent, attempt(dependent, outcome))
+        if task.key in self.phases:  # a wave of the last driver may have others
+            self.results.append(TaskEnded(self.phases[task.key], task.key, outcome))
 
     def ended(self, key: str, outcome: Outcome) -> None:
-        for task in self.flows[key].tasks:
-            if self.left.get(task.key) is task and outcome.error:
-                self.finished(task, outcome)
+        for task in self.flows[key].tasks if outcome.error else ():
+            self.finished(task, outcome)
 
 
 @dataclass
@@ -240,6 +220,7 @@ class Arrays:
     site: Site
     cores: int
     largest: int
+    _phases: list[Phase] = field(default_factory=list)
 
     def takes_whole(self, flows: Sequence[Flow]) -> bool:
         """Not if one is too long for a job, or if spreading them would put idle jobs to use."""
@@ -253,24 +234,32 @@ class Arrays:
         waves.complete()
         self.largest = waves.largest
 
-    def run(self, tasks: list[Task], finished: Finished) -> None:
-        run = _TaskRun({task.key: task for task in tasks}, finished)
-        while run.left:
-            run.flows = {flow.key: flow for flow in next_wave(list(run.left.values()), self.site.cluster.cores)}
-            self.run_whole(list(run.flows.values()), run, run.ended)
+    def start(self, phase: Phase) -> None:
+        self._phases.append(phase)
 
-
-def _largest_array(site: Site) -> int:
-    config = site.patiently(lambda: slurm.command("scontrol", *site.where, "show", "config"))
-    limits = re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config)
-    return min(map(int, limits), default=1000)
+    def wait(self) -> list[TaskEnded]:
+        """Run one array. Its elements can't talk to each other, so it takes the tasks that wait for no other's."""
+        self._phases = [phase for phase in self._phases if not phase.is_over]
+        tasks = {task: phase for phase in self._phases for task in phase.unfinished}
+        if doomed := [
+            TaskEnded(phase, task.key, attempt(task, phase.outcomes[need]))
+            for task, phase in tasks.items()
+            for need in task.needs
+            if need in phase.outcomes and phase.outcomes[need].error
+        ]:
+            return doomed
+        flows = {flow.key: flow for flow in next_wave(list(tasks), self.site.cluster.cores)}
+        wave = _WaveOfTasks({task.key: phase for task, phase in tasks.items()}, flows)
+        self.run_whole(list(flows.values()), wave, wave.ended)
+        return wave.results
 
 
 @contextlib.contextmanager
 def job_arrays(cluster: Cluster, folder: Path) -> Iterator[Arrays]:
     with open_site(cluster, folder, element_script(cluster, folder, folder)) as site:
-        if (largest := _largest_array(site)) == 0:
+        largest = site.patiently(Slurm(site.system.where).largest_array)
+        if not largest:
             raise RunError("this site has job arrays turned off; use backend 'slurm'")
         # The work files are pickles that the jobs will run, so nobody else may write them, and they last one run.
         (folder / "tasks").mkdir(mode=0o700, exist_ok=True)
-        yield Arrays(site, cluster.jobs * cluster.cores, largest)
+        yield Arrays(site, cluster.total_cores, largest)

@@ -1,239 +1,190 @@
-"""Tasks on dask workers.
+"""Graphs on dask's distributed scheduler, and what follows when a worker dies under them.
 
-Each task is submitted when its needs are met, and released when it ends: results held in a worker's memory would
-die with its job, and be computed again.
+The tasks that a dead worker held are suspects. One is tried again with a worker to itself, while the rest of its
+phase waits. If that worker dies too, the task fails with its group; if not, the phase goes on, each suspect alone.
 """
 
 import contextlib
-import functools
 import math
+import pickle
 import queue
 import secrets
 import time
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
-from distributed import Client, KilledWorker
-from threadpoolctl import threadpool_limits
+import cloudpickle
+from distributed import KilledWorker
 
 from hpcqmri.errors import RunError
 from hpcqmri.io.files import is_listed
-from hpcqmri.runtime.backends.worker import SLOTS
-from hpcqmri.runtime.graph import Graph
-from hpcqmri.runtime.tasks import DISPATCH_SECONDS, Finished, Outcome, Task, attempt
-from hpcqmri.spec.cluster import Cluster
+from hpcqmri.runtime.backends.remote_task import RemoteTask
+from hpcqmri.runtime.graphs import Graph, Key, Phase, TaskEnded, build_graph
+from hpcqmri.runtime.tasks import Outcome, Task
+from hpcqmri.version import CODE
 
-POLL = 1.0  # s
-_BACKLOG = 2  # bundles for each thread
-_SHORTEST = 0.1  # s; no task that opens files takes less, whatever its estimate
-
-
-@functools.cache
-def _limit_blas_threads() -> None:
-    threadpool_limits(1)
+POLL = 0.25  # s
+_LOOK_EVERY = 1.0  # s
 
 
-def _on_worker(bundle: list[Task], mark: Path | None) -> list[Outcome]:
-    _limit_blas_threads()
-    if mark:
-        mark.touch()
-    return [attempt(task) for task in bundle]
+class Workers(Protocol):
+    """Whatever supplies a scheduler with workers."""
 
+    def watch(self, connected: list[str], tasks_left: int) -> None:
+        """Be told the workers' names about once a second. Raise `RunError` if waiting is futile."""
 
-def take_bundle(tasks: deque[Task], cores: int, idle: int) -> list[Task]:
-    """A bundle lasts until the one scheduler has served every other core, unless that would leave cores idle."""
-    most = math.ceil(len(tasks) / max(idle, 1))
-    bundle = [tasks.popleft()]
-    seconds = max(bundle[0].seconds, _SHORTEST)
-    while tasks and len(bundle) < most and seconds < cores * DISPATCH_SECONDS and tasks[0].group == bundle[0].group:
-        bundle.append(tasks.popleft())
-        seconds += max(bundle[-1].seconds, _SHORTEST)
-    return bundle
+    def how_it_ended(self, name: str) -> str: ...
 
 
 @dataclass
-class Workers:
-    client: Any
-    cluster: Cluster
-    cores: int
-    watch: Callable[[list[str], int], None]  # given the workers' names and the tasks left; raises if waiting is futile
-    marks: Path | None = None  # a shared folder, if the workers are our own and can run a suspect alone
-    how_it_ended: Callable[[str], str] = lambda name: f"worker {name} died."
-
-    def run(self, tasks: list[Task], finished: Finished) -> None:
-        dispatch = _Dispatch(self, Graph(tasks, finished))
-        try:
-            dispatch.complete()
-        finally:
-            for future in dispatch.running:
-                future.release()
-
-
-@dataclass
-class _Dispatch:
-    """The scheduler holds only a little more than the workers can start, so that a worker's death touches few tasks.
-
-    Those are suspects. Each is tried again alone on a worker, while the rest of its group waits; if that worker dies
-    too, the group fails.
-    """
-
-    workers: Workers
+class _Submitted:
+    phase: Phase
+    tasks: list[Task]
+    suspects: frozenset[str]
     graph: Graph
-    ready: deque[Task] = field(default_factory=deque)
-    running: dict[Any, list[Task]] = field(default_factory=dict)
-    ended: queue.SimpleQueue[Any] = field(default_factory=queue.SimpleQueue)
-    alone: dict[Any, Path] = field(default_factory=dict)  # the file that each suspect makes when it starts
-    suspects: dict[str, deque[Task]] = field(default_factory=dict)  # by group, the one on trial first
-    held: dict[str, list[Task]] = field(default_factory=dict)  # the other tasks of those groups
-    condemned: dict[str, Outcome] = field(default_factory=dict)
-    threads: int = 0
+    futures: list[Any]
 
-    def complete(self) -> None:
-        cluster = self.workers.cluster
-        last_progress = time.monotonic()
-        last_look = -math.inf
-        while self.graph:
-            if time.monotonic() - last_look > (POLL if self.threads else POLL / 4):
-                names = self._look()
-                self.workers.watch(names, len(self.graph))
-                last_look = time.monotonic()
-                if not names:
-                    last_progress = last_look
-                elif last_look - last_progress > cluster.stall_timeout:
-                    raise RunError(
-                        f"no task has finished for {cluster.stall_timeout:g} s (stall_timeout)."
-                        " Look at the workers' logs"
-                    )
-            self._submit_ready()
-            for future in _drained(self.ended, POLL / 4 if self.graph else 0):
-                self._collect(future)
-                last_progress = time.monotonic()
+    @property
+    def has_ended(self) -> bool:
+        few = len(self.tasks) == 1  # as in a trial; else they are all that is left of the phase
+        return self.tasks[0].key in self.phase.outcomes if few else self.phase.is_over
 
-    def _look(self) -> list[str]:
-        client = self.workers.client
-        with contextlib.suppress(OSError):
-            if client.status == "running":
-                workers = client.sync(client.scheduler.identity, n_workers=-1)["workers"].values()
-                self.threads = sum(worker["nthreads"] for worker in workers)
-                return [str(worker["name"]) for worker in workers]
-        raise RunError("the connection to the dask scheduler was lost")
 
-    def _submit_ready(self) -> None:
-        self.ready += self.graph.take_ready()
-        for group, suspects in self.suspects.items() if self.threads else ():
-            if not any(_group(bundle[0]) == group for bundle in self.running.values()):
-                self._submit([suspects[0]], alone=True)
-        while self.ready and (len(self.running) < _BACKLOG * self.threads or _group(self.ready[0]) in self.condemned):
-            group = _group(self.ready[0])
-            if group in self.condemned:
-                self.graph.settle(self.ready.popleft(), self.condemned[group])
-                self.ready += self.graph.take_ready()
-            elif group in self.suspects:
-                self.held.setdefault(group, []).append(self.ready.popleft())
-            else:
-                self._submit(take_bundle(self.ready, self.workers.cores, self.threads - len(self.running)))
+def _held_by_dead_workers(keys: list[Any], dask_scheduler: Any) -> list[Any]:
+    return [key for key in keys if key in dask_scheduler.tasks and dask_scheduler.tasks[key].suspicious]
 
-    def _submit(self, bundle: list[Task], alone: bool = False) -> None:
-        key = f"{bundle[0].stage}-{secrets.token_hex(8)}"
-        marks = self.workers.marks
-        mark = marks / key if marks and alone else None
-        slots = {"resources": {SLOTS: self.workers.cluster.cores if alone else 1}} if marks else {}
-        future = self.workers.client.submit(_on_worker, bundle, mark, key=key, priority=int(alone), **slots)
-        self.running[future] = bundle
-        if mark:
-            self.alone[future] = mark
-        future.add_done_callback(self.ended.put)
 
-    def _collect(self, future: Any) -> None:
+@dataclass
+class DistributedBackend:
+    client: Any
+    workers: Workers
+    cores: int
+    stall_timeout: float
+    marks: Path  # a shared folder, where a task that runs alone shows that it has started
+    topic: str = field(default_factory=lambda: f"hpcqmri-{secrets.token_hex(4)}")
+    _events: queue.SimpleQueue[Any] = field(default_factory=queue.SimpleQueue)
+    _submitted: dict[int, _Submitted] = field(default_factory=dict)
+    _last_look: float = -math.inf
+    _last_progress: float = 0.0
+
+    @contextlib.contextmanager
+    def listening(self) -> Iterator["DistributedBackend"]:
+        """Receive outcomes during the block, and leave no task on the scheduler after it."""
+        self.marks.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.client.subscribe_topic(self.topic, lambda event: self._events.put(event[1]))
         try:
-            outcomes = future.result(timeout=POLL)
-        except TimeoutError:  # the result died with its worker, and dask runs the tasks again
-            future.add_done_callback(self.ended.put)
-            return
-        except KilledWorker as death:
-            self._after_death(future, str(death.last_worker.name))
-            return
-        except KeyboardInterrupt:
-            raise
-        except BaseException as error:
-            cause = f"a worker couldn't run the task: {error!r}. Is this version of hpcqmri installed there?"
-            outcomes = [Outcome(error=cause, kind="system")] * len(self.running[future])
-        bundle = self._forget(future)
-        if self.alone.pop(future, None):
-            self._acquit(_group(bundle[0]))
-        for task, outcome in zip(bundle, outcomes, strict=True):
-            self.graph.settle(task, outcome)
+            yield self
+        finally:
+            for number in list(self._submitted):
+                self._release(number)
+            if self.client.status == "running":
+                self.client.unsubscribe_topic(self.topic)
 
-    def _forget(self, future: Any) -> list[Task]:
-        future.release()
-        return self.running.pop(future)
+    def start(self, phase: Phase) -> None:
+        if all(submitted.phase.is_over for submitted in self._submitted.values()):
+            self._last_progress = time.monotonic()
+        self._submit(phase, phase.unfinished, frozenset())
 
-    def _acquit(self, group: str) -> None:
-        self.suspects[group].popleft()
-        if not self.suspects[group]:
-            del self.suspects[group]
-            self.ready.extendleft(reversed(self.held.pop(group, [])))
+    def _mark(self, submission: int, task: Task) -> Path:
+        return self.marks / f"{self.topic}-{submission}-{task.key}"
 
-    def _after_death(self, future: Any, worker: str) -> None:
-        bundle = self._forget(future)
-        group = _group(bundle[0])
-        mark = self.alone.pop(future, None)
-        if mark and not is_listed(mark):  # it hadn't started
-            return
-        if group in self.condemned:
-            self.ready.extendleft(bundle)
-        elif not mark and self.workers.marks:
-            self.suspects.setdefault(group, deque()).extend(bundle)
-        else:
-            opening = "it died again when it ran alone" if mark else "every worker that ran it died"
-            cause = f"{opening}: {self.workers.how_it_ended(worker)} It may need more memory or walltime"
-            self.condemned[group] = Outcome(error=cause, kind="system")
-            self.ready.extendleft([*self.suspects.pop(group, bundle), *self.held.pop(group, [])])
+    def _submit(self, phase: Phase, tasks: list[Task], suspects: frozenset[str]) -> None:
+        def call(task: Task, submission: int) -> tuple[Any, ...]:
+            mark = str(self._mark(submission, task)) if task.key in suspects else None
+            return (RemoteTask(task.key, cloudpickle.dumps(task), CODE, self.topic, submission, mark).run,)
 
+        self._require_connection()
+        graph = build_graph(phase, tasks, call)
+        futures = self.client.get(graph.nodes, graph.outputs, sync=False, priority=phase.priority, fifo_timeout="0ms")
+        self._submitted[graph.submission] = _Submitted(phase, tasks, suspects, graph, futures)
 
-def _group(task: Task) -> str:
-    return task.group or task.key
+    def _release(self, number: int) -> _Submitted:
+        submitted = self._submitted.pop(number)
+        for future in submitted.futures:
+            future.release()
+        return submitted
 
+    def wait(self) -> list[TaskEnded]:
+        for number in [number for number, submitted in self._submitted.items() if submitted.has_ended]:
+            self._resume(self._release(number))
+        if time.monotonic() - self._last_look > _LOOK_EVERY:
+            self._look()
+            if self._events.empty() and (failed := self._handle_errors()):
+                return failed
+        try:
+            events = [self._events.get(timeout=POLL), *(self._events.get() for _ in range(self._events.qsize()))]
+        except queue.Empty:
+            return []
+        self._last_progress = time.monotonic()
+        return [
+            TaskEnded(self._submitted[number].phase, key, pickle.loads(outcome))
+            for number, key, outcome in events
+            if number in self._submitted
+        ]
 
-def _drained(ended: queue.SimpleQueue[Any], timeout: float) -> list[Any]:
-    try:
-        return [ended.get(timeout=timeout), *(ended.get() for _ in range(ended.qsize()))]
-    except queue.Empty:
-        return []
+    def _resume(self, ended: _Submitted) -> None:
+        """Submit what is left of a phase after a trial."""
+        if not ended.phase.is_over:
+            self._submit(ended.phase, ended.phase.unfinished, ended.suspects)
 
+    def _require_connection(self) -> None:
+        if self.client.status != "running":
+            raise RunError("the connection to the dask scheduler was lost")
 
-@contextlib.contextmanager
-def existing_scheduler(cluster: Cluster) -> Iterator[Workers]:
-    """Its credentials come from dask's own configuration."""
-    where = cluster.address or cluster.scheduler_file
-    deadline = time.monotonic() + cluster.connect_timeout
-    # Dask itself would wait for the file for ever.
-    while cluster.scheduler_file and not Path(cluster.scheduler_file).exists():
-        if time.monotonic() > deadline:
-            raise RunError(f"the scheduler file {where} didn't appear within {cluster.connect_timeout:g} s")
-        time.sleep(0.2)
-    try:
-        client = Client(
-            cluster.address,
-            scheduler_file=cluster.scheduler_file,
-            timeout=min(cluster.connect_timeout, 30),
-            set_as_default=False,
-        )
-    except (OSError, ValueError, TypeError) as error:
-        raise RunError(f"can't connect to the dask scheduler at {where}: {error}") from None
-    last_seen = time.monotonic()
-
-    def watch(connected: list[str], _left: int) -> None:
-        nonlocal last_seen
-        if connected:
-            last_seen = time.monotonic()
-        elif time.monotonic() - last_seen > cluster.connect_timeout:
+    def _look(self) -> None:
+        self._require_connection()
+        try:
+            workers = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
+        except OSError:
+            raise RunError("the connection to the dask scheduler was lost") from None
+        phases = [submitted.phase for submitted in self._submitted.values()]
+        tasks_left = sum(len(phase.tasks) - len(phase.outcomes) for phase in phases)
+        self.workers.watch([str(worker["name"]) for worker in workers.values()], tasks_left)
+        self._last_look = time.monotonic()
+        if not workers:
+            self._last_progress = self._last_look
+        elif self._last_look - self._last_progress > self.stall_timeout and self._events.empty():
             raise RunError(
-                f"the scheduler at {where} has had no worker for {cluster.connect_timeout:g} s (connect_timeout)"
+                f"no task has finished for {self.stall_timeout:g} s (stall_timeout). Look at the workers' logs"
             )
 
-    with contextlib.closing(client):
-        yield Workers(client, cluster, max(sum(client.nthreads().values()), 1), watch)
+    def _handle_errors(self) -> list[TaskEnded]:
+        """Tasks return their failures, so an error of a future is dask's own. Return the tasks that fail by one."""
+        for number, submitted in list(self._submitted.items()):
+            broken = next((future for future in submitted.futures if future.status in ("error", "cancelled")), None)
+            if broken is None:
+                continue
+            if broken.status == "cancelled":
+                raise RunError("dask cancelled the run's tasks, as it does when its cluster is restarted or closed")
+            error = broken.exception()
+            if isinstance(error, KilledWorker):
+                failed = self._after_death(number, error)
+            else:
+                cause = f"a worker couldn't run the task: {error!r}. Is this version of hpcqmri installed there?"
+                failed = self._fail(number, submitted.phase.unfinished, cause)
+            if failed:
+                return failed
+        return []
+
+    def _after_death(self, number: int, death: KilledWorker) -> list[TaskEnded]:
+        submitted = self._submitted[number]
+        phase = submitted.phase
+        keys = self.client.run_on_scheduler(_held_by_dead_workers, list(submitted.graph.nodes))
+        held = {Key(*key).task for key in keys}
+        suspects = [task for task in phase.unfinished if task.key in held]
+        guilty = next((task for task in suspects if is_listed(self._mark(number, task))), None)
+        if guilty:
+            how = self.workers.how_it_ended(str(death.last_worker.name))
+            cause = f"it died again when it ran alone: {how} It may need more memory or walltime"
+            group = [task for task in phase.unfinished if task is guilty or (task.group and task.group == guilty.group)]
+            return self._fail(number, group, cause)
+        self._release(number)
+        self._submit(phase, suspects[:1] or phase.unfinished, submitted.suspects | held)
+        return []
+
+    def _fail(self, number: int, tasks: list[Task], cause: str) -> list[TaskEnded]:
+        submitted = self._submitted[number]
+        submitted.tasks = tasks[:1]  # so that the rest of the phase is submitted again, as after a trial
+        return [TaskEnded(submitted.phase, task.key, Outcome(error=cause, kind="system")) for task in tasks]

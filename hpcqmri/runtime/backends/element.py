@@ -85,7 +85,7 @@ class _Element:
         pass
 
     def finished(self, task: Task, outcome: Outcome) -> None:
-        self._write(Entry(task.group, task.key, task.stage, outcome))
+        self._write(Entry(task.flow, task.key, task.stage, outcome))
 
     def ended(self, key: str, outcome: Outcome) -> None:
         self.longest = max(self.longest, time.monotonic() - self.began[key])

@@ -1,83 +1,63 @@
-"""What a job of backend 'slurm' runs: one dask worker, with threads."""
+"""What a job of a dask-jobqueue cluster runs: dask's own worker command, for whichever driver is running by then.
 
-import asyncio
+Its first argument is the run's folder, in place of the scheduler's address. So a queued job can serve the next driver.
+"""
+
 import contextlib
 import os
 import sys
+import threading
 import time
+import traceback
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from hpcqmri.schema import Record
-
-LOOPBACK = "127.0.0.1:0"  # dask's HTTP ports can't be closed, and TLS doesn't guard them
-SLOTS = "slots"  # a worker has one for each core; a task that must run alone takes them all
-
-
-class Settings(Record):
-    folder: str
-    cores: int
-    walltime: int
-    patience: float
-    interface: str | None
-    tls: bool
-
-
-def security(folder: Path) -> Any:
-    from distributed import Security
-
-    certificate = str(folder / "keys" / "certificate.pem")
-    files = {f"tls_{role}_cert": certificate for role in ("client", "scheduler", "worker")}
-    files |= {f"tls_{role}_key": str(folder / "keys" / "key.pem") for role in ("client", "scheduler", "worker")}
-    return Security(require_encryption=True, tls_ca_file=certificate, **files)
+_ADDRESS = "scheduler"
 
 
 @contextlib.contextmanager
 def announced(folder: Path, address: str) -> Iterator[None]:
-    """The file is rewritten in place, and stays: NFS would remember that it was missing."""
-    (folder / "scheduler").write_text(f"{address}\n")
+    """Publish the scheduler's address. The file is rewritten in place, and stays: NFS remembers a missing one."""
+    (folder / _ADDRESS).write_text(f"{address}\n")
     try:
         yield
     finally:
-        (folder / "scheduler").write_text("")
+        (folder / _ADDRESS).write_text("")
 
 
 def _await_address(folder: Path, patience: float) -> str:
     deadline = time.monotonic() + patience
-    while not (address := (folder / "scheduler").read_text()).endswith("\n"):
+    while not (address := (folder / _ADDRESS).read_text()).endswith("\n"):
         if time.monotonic() > deadline:
             sys.exit("No driver is running.")
         time.sleep(1)
     return address.strip()
 
 
-async def _serve(settings: Settings) -> None:
-    from distributed import Worker
+def _end_with_the_job(shell: int) -> None:
+    """Some sites kill only the job's shell, and lose track of its children."""
+    while os.getppid() == shell:
+        time.sleep(0.5)
+    os._exit(1)
 
-    folder = Path(settings.folder)
+
+def _serve(folder: Path, options: list[str]) -> None:
+    from distributed.cli.dask_worker import main
+
     started = time.monotonic()
-    address = _await_address(folder, settings.patience)
-    margin = min(max(settings.walltime // 20, 5), 300)
-    worker = await Worker(
-        address,
-        name=os.environ["SLURM_JOB_ID"],
-        nthreads=settings.cores,
-        resources={SLOTS: settings.cores},
-        memory_limit=0,  # tasks keep nothing in memory, so dask's spilling and pausing could only stall them
-        dashboard=False,
-        dashboard_address=LOOPBACK,
-        death_timeout=settings.patience,
-        lifetime=max(settings.walltime - 1.5 * margin - (time.monotonic() - started), 1),
-        lifetime_stagger=margin / 2,
-        lifetime_restart=False,
-        interface=settings.interface,
-        security=security(folder) if settings.tls else None,
-        protocol="tls" if settings.tls else "tcp",
-    )
-    await worker.finished()
+    address = _await_address(folder, float(options[options.index("--death-timeout") + 1]))
+    lifetime = options.index("--lifetime") + 1
+    options[lifetime] = f"{max(float(options[lifetime]) - (time.monotonic() - started), 1):.1f}s"
+    main([address, *options], standalone_mode=False)
 
 
 if __name__ == "__main__":
-    asyncio.run(_serve(Settings.model_validate_json(sys.argv[1])))
-    os._exit(0)  # a task may still be running
+    threading.Thread(target=_end_with_the_job, args=(os.getppid(),), daemon=True).start()
+    status = 1
+    try:
+        _serve(Path(sys.argv[1]), sys.argv[2:])
+        status = 0
+    except BaseException as error:
+        traceback.print_exception(error, limit=0 if isinstance(error, SystemExit) else None)
+    finally:
+        os._exit(status)  # Python would wait for a task that is still running

@@ -14,8 +14,9 @@ from hpcqmri.io.files import read_own_json, write_json
 from hpcqmri.physics.priors import Prior
 from hpcqmri.presets import preset
 from hpcqmri.report.study import Chart, Results, Rows
+from hpcqmri.runtime.cluster_files import load_cluster
 from hpcqmri.schema import AnyCaseKeys, Duration, OneOrMany, Positive, Table
-from hpcqmri.spec.cluster import Cluster, load_cluster
+from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import LooseTable, load_job
 from hpcqmri.spec.validation import blame, read_source, validate
 from hpcqmri.studies.papers import thesis_myelin

@@ -26,7 +26,8 @@ from hpcqmri.physics.model import Model
 from hpcqmri.remarks import Remarks
 from hpcqmri.runtime.backends.local import threads
 from hpcqmri.runtime.cache import Cache
-from hpcqmri.runtime.flows import Outcomes
+from hpcqmri.runtime.flows import run_tasks
+from hpcqmri.runtime.progress import Progress
 from hpcqmri.runtime.session import raise_first_error
 from hpcqmri.spec.doubts import protocol_warnings
 from hpcqmri.spec.job import Job, noise_by_volume
@@ -189,12 +190,9 @@ def fit_array(
         name=scratch.cache.folder.name,
     )
     with threads(cores) as backend:
-        outcomes: Outcomes = {}
-        preparing = scratch.cache.tasks(estimator.steps(found.plan))
-        backend.run(preparing, lambda task, outcome: outcomes.update({task.key: outcome}))
-        raise_first_error(outcomes)
+        raise_first_error(run_tasks(backend, scratch.cache.tasks(estimator.steps(found.plan)), Progress()))
         if not lazy:
-            rows = rows.compute(scheduler="threads", pool=backend.pool)
+            rows = rows.compute(scheduler="threads", pool=backend.pool.threads)
     if regrouped:
         rows = rows[np.argsort(index)]
     if not lazy:

@@ -10,6 +10,7 @@ from hpcqmri.derivatives.outputs import files_of
 from hpcqmri.errors import InputError
 from hpcqmri.io.store import slab_depth
 from hpcqmri.preprocessing import denoising
+from hpcqmri.runtime.backends import job_script
 from hpcqmri.runtime.session import cluster_folder
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.cohort import find_subjects
@@ -62,7 +63,7 @@ def forecast(
     denoises = subject.recipe.denoises
     voxels = found.voxels
     count = len(cohort.subjects)
-    cores = cluster.cores * (cluster.jobs if cluster.on_slurm else 1)
+    cores = cluster.total_cores
     chunk = min(
         cluster.chunk_voxels or chunk_size(estimator, len(voxels), max(1, cores // count), denoises), len(voxels)
     )
@@ -109,19 +110,7 @@ def forecast(
         ),
         files=count * (len(outputs) + zarr_files + 1 + pages) + 8 + pages,
         work_files=min(count, window(cores)) * (4 + 3 * chunks) + steps,
-        script=_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),
+        script=job_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),
         remarks=[*estimator.problem.notes, *found.remarks.notes, *([agenda.removal] if agenda.remove else [])],
         warnings=found.remarks.warnings,
     )
-
-
-def _script(cluster: Cluster, folder: Path) -> str | None:
-    if cluster.backend == "slurm":
-        from hpcqmri.runtime.backends.fleet import worker_script
-
-        return worker_script(cluster, folder)
-    if cluster.backend == "slurm-array":
-        from hpcqmri.runtime.backends.array import element_script
-
-        return element_script(cluster, folder, folder / "tasks" / "WAVE")
-    return None

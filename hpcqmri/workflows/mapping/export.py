@@ -146,8 +146,6 @@ def export(subject: Subject, places: Places, token: str) -> None:
     prefix = subject.name.prefix
     workspace = Workspace(places.workspace(prefix, token))
     record = places.dataset.require_record(prefix)
-    if places.dataset.is_done(record) and not workspace.mark.exists():
-        return  # a worker died after finishing this task, and before reporting it
     labels = {role: InputFile.of(path) for role, path in subject.label_files.items()}
     files = files_of(subject)
     with places.permit.staging() as staged:
@@ -162,7 +160,8 @@ def export(subject: Subject, places: Places, token: str) -> None:
             if places.dataset.holds(unwanted):
                 places.permit.withdraw(staged, places.dataset.root / unwanted)
         places.commit(staged, prefix, done, files)
-    workspace.mark.unlink()
+    places.finished_mark(prefix).touch()
+    workspace.mark.unlink(missing_ok=True)
     shutil.rmtree(workspace.folder, ignore_errors=True)
     with contextlib.suppress(OSError):
         workspace.folder.parent.rmdir()

@@ -43,6 +43,8 @@ def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepare
     """Return the seconds spent in the estimator."""
     workspace = Workspace(folder)
     fitted = workspace.columns("fitted")
+    if fitted.intact(number):  # dask runs a task again if its worker dies afterwards
+        return 0.0
     span = fitted.span(number)
     context = workspace.context(span, estimator.halo)
     batch = workspace.prepared_batch(estimator, context)

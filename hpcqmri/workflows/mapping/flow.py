@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from pathlib import Path
 
@@ -85,21 +85,27 @@ class SubjectFlow:
             outcome = first_failure(outcomes) or outcome
         return outcome
 
+    def _own(self, tasks: list[Task]) -> list[Task]:
+        """Make tasks fail together, and do nothing once the subject is finished."""
+        return [replace(task, group=self.key, obsolete_mark=self.places.finished_mark(self.key)) for task in tasks]
+
     def _map(self) -> Phases:
-        if self.subject.recipe.registers and (failure := first_failure((yield self._aligning_tasks()))):
+        if self.subject.recipe.registers and (failure := first_failure((yield self._own(self._aligning_tasks())))):
             return failure
         if self.is_large and (read := (yield from self._read_apart())).error:
             return read
         arguments = self.subject, self.places, self.manner.cores, self.manner.chunk, self.manner.whole
-        outcomes = yield [reading := Task(f"ingest-{self.key}", "ingest", ingest, arguments)]
+        outcomes = yield self._own([reading := Task(f"ingest-{self.key}", "ingest", ingest, arguments)])
         if failure := first_failure(outcomes):
             return failure
+        if outcomes[reading.key].value is None:  # a job of the last driver has finished it
+            return Outcome(0.0)
         todo = ToFit.model_validate(outcomes[reading.key].value)
         self._log_notes(todo)
         tasks = self.fitting_tasks(todo)
         outcomes = yield tasks
         return first_failure(outcomes) or Outcome(
-            sum(outcomes[task.key].value for task in tasks if task.stage == "fit")
+            sum(outcomes[task.key].value or 0.0 for task in tasks if task.stage == "fit")
         )
 
     @property
@@ -121,11 +127,13 @@ class SubjectFlow:
 
     def _read_apart(self) -> Phases:
         own = self.subject, self.places, self.manner.whole
-        outcomes = yield [locating := Task(f"locate-{self.key}", "locate", read_ahead, (*own, None))]
+        outcomes = yield self._own([locating := Task(f"locate-{self.key}", "locate", read_ahead, (*own, None))])
         if failure := first_failure(outcomes):
             return failure
-        parts = outcomes[locating.key].value
-        outcomes = yield [Task(f"read-{self.key}-{part}", "read", read_ahead, (*own, part)) for part in parts]
+        parts = outcomes[locating.key].value or []
+        outcomes = yield self._own(
+            [Task(f"read-{self.key}-{part}", "read", read_ahead, (*own, part)) for part in parts]
+        )
         return first_failure(outcomes) or Outcome()
 
     def _log_notes(self, todo: ToFit) -> None:
@@ -150,4 +158,4 @@ class SubjectFlow:
         parts = parts_of(self.subject) if self.is_large else []
         ahead = [Task(f"write-{self.key}-{part}", "write", write_ahead, (*own, part), needs) for part in parts]
         writing = Task(f"export-{self.key}", "export", export, own, tuple(task.key for task in ahead) or needs)
-        return [*cache.tasks(steps), *fits, *ahead, writing]
+        return self._own([*cache.tasks(steps), *fits, *ahead, writing])

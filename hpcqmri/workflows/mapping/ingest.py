@@ -69,8 +69,10 @@ def ingest(subject: Subject, places: Places, cores: int, chunk: int | None, whol
     files = list(dict.fromkeys([*files_of(subject), *(record.files if record else ())]))  # older maps may be there
     started = SubjectRecord(label=subject.name.label, token=token, recipe=subject.recipe, inputs=inputs, files=files)
     with places.permit.staging() as staged:
-        if not _overtaken(places, prefix, token):
-            places.commit(staged, prefix, started, [])
+        if is_listed(places.finished_mark(prefix)):  # by another worker, while this one was suspended
+            shutil.rmtree(folder.parent, ignore_errors=True)
+            return None
+        places.commit(staged, prefix, started, [])
     return _left_to_fit(Workspace(folder), subject.estimator)
 
 
@@ -109,12 +111,6 @@ def read_ahead(subject: Subject, places: Places, whole: bool, part: str | None) 
     if part:
         source.read_part(part, voxels, sample_places(len(voxels)))
     return source.parts
-
-
-def _overtaken(places: Places, prefix: str, token: str) -> bool:
-    """Whether this run finished the subject on another worker, while this one was suspended."""
-    record = places.dataset.record(prefix)
-    return record is not None and record.token == token and places.dataset.is_done(record)
 
 
 def _verify(workspace: Workspace, subject: Subject) -> None:

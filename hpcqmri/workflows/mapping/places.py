@@ -36,6 +36,10 @@ class Places:
         """The driver makes it, so a worker that can't see it has a work folder of its own."""
         return self.work / f"run-{self.permit.token}"
 
+    def finished_mark(self, prefix: str) -> Path:
+        """Export makes it, so that a task which dask runs again knows that this run has finished its subject."""
+        return self.permit.folder / f"{prefix}.finished"
+
     def commit(self, staged: Path, prefix: str, record: SubjectRecord, files: list[str]) -> None:
         """Staged files, and last the record that vouches for them. The page showed what they replace."""
         Dataset(staged).write_record(prefix, record)

@@ -209,6 +209,7 @@ def _write_timings(run: _Run, checking: float, total: float) -> None:
     timings = {
         "seconds": total,
         "check_seconds": checking,
+        "task_cpu_seconds": progress.cpu_seconds,
         "estimator_seconds": run.estimator_seconds,
         "stages": stages,
         "hosts": progress.hosts,

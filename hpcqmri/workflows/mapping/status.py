@@ -15,8 +15,9 @@ from hpcqmri.derivatives.standing import Standing
 from hpcqmri.derivatives.summary import State, subject_states
 from hpcqmri.errors import RunError
 from hpcqmri.io.paths import by_number
-from hpcqmri.runtime.backends import slurm
-from hpcqmri.runtime.backends.site import CANCELLED, cancel_all, jobs_of
+from hpcqmri.runtime.batch import system
+from hpcqmri.runtime.batch.scripts import last_words
+from hpcqmri.runtime.batch.site import CANCELLED, cancel_all, jobs_of
 from hpcqmri.runtime.lock import Claim, claims, living_claims
 from hpcqmri.runtime.permit import Permit
 from hpcqmri.runtime.session import LOG, STATE, runs_folder
@@ -50,9 +51,9 @@ class RunStatus:
     failed: int
     running: bool
     subjects: dict[str, SubjectStatus]
-    jobs: list[JobStatus]  # in SLURM's queue
+    jobs: list[JobStatus]  # in the queue
     stage: str | None  # the last line of progress, while a run is active
-    driver_error: str | None  # why a submitted run ended, or why SLURM can't be asked
+    driver_error: str | None  # why a submitted run ended, or why the queue can't be asked
 
 
 def run_status(dataset: Dataset) -> RunStatus:
@@ -67,14 +68,14 @@ def run_status(dataset: Dataset) -> RunStatus:
     try:
         listed = jobs_of(_job_folders(dataset))
     except RunError as failure:
-        listed = []
+        listed = {}
         error = str(failure)
     jobs = [
         JobStatus(
             job.job,
-            "driver" if job.name == slurm.job_name(driver) else "worker",
-            job.state,
-            job.reason if job.state == "PENDING" and job.reason != "None" else None,
+            "driver" if job.name == system.job_name(driver) else "worker",
+            job.state_name,
+            (job.reason or None) if job.state in (system.State.WAITING, system.State.HELD) else None,
             job.time_left,
         )
         for job in listed
@@ -82,7 +83,7 @@ def run_status(dataset: Dataset) -> RunStatus:
     ]
     running = any(job.role == "driver" for job in jobs) or bool(living_claims(runs_folder(dataset.root)))
     if not running and not error and counts[State.PENDING]:
-        error = _driver_error(driver, [job for job in listed if job.name == slurm.job_name(driver)])
+        error = _driver_error(driver, [job for job in listed if job.name == system.job_name(driver)])
     stage = _last_progress(dataset.root / LOG) if running else None
     return RunStatus(
         counts[State.DONE], counts[State.PENDING], counts[State.FAILED], running, subjects, jobs, stage, error
@@ -109,15 +110,15 @@ def _last_progress(log: Path) -> str | None:
     return lines[-1].partition("INFO ")[2] if lines else None
 
 
-def _driver_error(folder: Path, ended: list[slurm.Queued]) -> str | None:
+def _driver_error(folder: Path, ended: list[system.Queued]) -> str | None:
     logs = sorted(folder.glob("slurm-*.log"), key=lambda path: by_number(path.name))
     errors = [line.removeprefix("Error: ") for line in _tail(logs[-1]) if line.startswith("Error: ")] if logs else []
     if errors:
         return errors[-1]
     if ended:
         last = max(ended, key=lambda job: by_number(job.job))
-        return f"SLURM job {last.job} ended ({last.state}).{slurm.last_words(folder)}"
-    return f"it ended without finishing.{slurm.last_words(folder)}" if logs else None
+        return f"SLURM job {last.job} ended ({last.state_name}).{last_words(folder)}"
+    return f"it ended without finishing.{last_words(folder)}" if logs else None
 
 
 def cancel(dataset: Dataset) -> list[str]:
@@ -126,7 +127,7 @@ def cancel(dataset: Dataset) -> list[str]:
     folders = _job_folders(dataset)
     ended = []
     with contextlib.suppress(RunError):
-        ended += [f"SLURM job {job.job}" for job in jobs_of(folders) if job.under_way]
+        ended += [f"{batch.title} job {job.job}" for job, batch in jobs_of(folders).items() if job.under_way]
     runs = runs_folder(dataset.root)
     for folder in folders[1:]:
         (folder / CANCELLED).touch()
@@ -140,7 +141,7 @@ def cancel(dataset: Dataset) -> list[str]:
         Permit(permit).revoke()  # a run on another host can then commit nothing more
     cancelled += map(cancel_all, folders[1:])
     if not all(cancelled):
-        raise RunError("some SLURM jobs could not be cancelled; try again when the controller answers")
+        raise RunError("some jobs could not be cancelled; try again when the controller answers")
     deadline = time.monotonic() + 15
     while any(claim.alive for claim in claims(runs)) and time.monotonic() < deadline:
         time.sleep(0.2)

@@ -17,9 +17,11 @@ from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.errors import InputError, RunError
 from hpcqmri.io.files import read_own_json, write_json, write_text
 from hpcqmri.io.text import read_text, read_toml
-from hpcqmri.runtime.backends import slurm
-from hpcqmri.runtime.backends.site import Job as SlurmJob
-from hpcqmri.runtime.backends.site import OutOfTime, Site, cancel_all, jobs_of, mark_submitted
+from hpcqmri.runtime.batch.scripts import slurm_script
+from hpcqmri.runtime.batch.site import Job as SlurmJob
+from hpcqmri.runtime.batch.site import OutOfTime, Site, cancel_all, jobs_of, mark_submitted
+from hpcqmri.runtime.batch.slurm import Slurm
+from hpcqmri.runtime.batch.system import job_name
 from hpcqmri.runtime.progress import WATCHERS
 from hpcqmri.runtime.session import STATE, absolute_work_dir, open_session
 from hpcqmri.runtime.tasks import Outcome, Task
@@ -55,6 +57,13 @@ class Submission:
     work_dir: Path | None
     participants: Sequence[str]
 
+    def __post_init__(self) -> None:
+        if self.cluster.uses_jobqueue and not self.cluster.on_slurm:
+            raise InputError(
+                f"`submit` works on SLURM alone, and {self.cluster_file} has backend '{self.cluster.backend}'. Run"
+                " `hpcqmri map` with it, from a login node or from a job script of your own"
+            )
+
     @property
     def script(self) -> str:
         """With the local back end the driver is the whole computation, and takes the cluster's cores and memory."""
@@ -77,9 +86,7 @@ class Submission:
         words += [f"--participant-label={label}" for label in self.participants]
         # SLURM may send the signal up to a minute early, and rounds walltimes up to minutes.
         warning = f"--signal=B:USR1@{min(max(walltime // 20, 30), 300)}"
-        return slurm.script(
-            cluster.model_copy(update=own), slurm.job_name(folder), folder, words, [warning], signalled=True
-        )
+        return slurm_script(cluster.model_copy(update=own), job_name(folder), folder, words, [warning], signalled=True)
 
     def _store(self) -> None:
         folder = driver_folder(self.out)
@@ -98,14 +105,15 @@ class Submission:
         cohort = find_subjects(self.job, self.participants)
         refuse_foreign_files(Dataset(self.out))
         folder = driver_folder(self.out)
-        site = Site(self.cluster, folder, folder, slurm.cluster_options(self.script))
+        slurm = Slurm.for_script(self.script)
+        site = Site(self.cluster, folder, folder, slurm)
         if queued := [job for job in site.patiently(lambda: jobs_of([folder])) if job.under_way]:
             raise InputError(
                 f"another run (SLURM job {queued[0].job}) is writing to {self.out}. Wait for it, or end it with"
                 " `hpcqmri cancel`"
             )
         # Nothing is removed for a job that SLURM would refuse.
-        site.patiently(lambda: slurm.sbatch(self.script, folder, "--test-only"))
+        site.patiently(lambda: slurm.check(self.script, folder))
         with open_session(self.out, Cluster(), None, claimed_subjects(cohort, self.participants)) as session:
             begin(self.job, cohort, session, overwrite)
             self._store()
@@ -113,7 +121,7 @@ class Submission:
                 driver_folder(self.out) / "recipe.json", Recipe.of_run(self.job, cohort.subjects[0].estimator.problem)
             )
         (folder / "waiting-since").unlink(missing_ok=True)
-        mark_submitted(folder, site.where)
+        mark_submitted(folder, slurm)
         return _submit_driver(site, self.script), {name.prefix: cause for name, cause in cohort.refused.items()}
 
 
@@ -170,7 +178,7 @@ def resubmitting(out: Path, cluster: Cluster) -> Iterator[None]:
                 " status`, and raise `driver_walltime` or `queue_timeout`"
             ) from None
         script = (folder / "driver.sbatch").read_text()
-        successor = _submit_driver(Site(cluster, folder, folder, slurm.cluster_options(script)), script)
+        successor = _submit_driver(Site(cluster, folder, folder, Slurm.for_script(script)), script)
         raise RunError(f"the walltime ran out; the run goes on as job {successor}") from None
     finally:
         WATCHERS.remove(count)

@@ -1,0 +1,65 @@
+"""The lines that every job's script starts with, whole scripts for SLURM's arrays and drivers, and the jobs' logs."""
+
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from hpcqmri.runtime.batch.slurm import Slurm
+from hpcqmri.spec.cluster import Cluster
+
+TERMINATED = 143  # the exit status of a job that the batch system told to end, perhaps to requeue it
+
+
+def clock_time(seconds: int) -> str:
+    return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+
+def shebang(cluster: Cluster) -> str:
+    return "#!/bin/bash -l" if cluster.prologue else "#!/bin/bash"  # `module` is defined in login shells only
+
+
+def prologue(cluster: Cluster, logs: Path, job_id_lines: Sequence[str], reports_end: bool = True) -> list[str]:
+    """Return the shell lines before Python starts.
+
+    With `reports_end` the shell writes the exit status to a file, so that the driver needn't wait to ask the queue.
+    """
+    system = cluster.backend if cluster.uses_jobqueue else "slurm"
+    lines = [*job_id_lines, f"logs={shlex.quote(str(logs))}", f'exec >>"$logs/{system}-$log_id.log" 2>&1']
+    if reports_end:
+        lines.append(f"trap 'exit {TERMINATED}' TERM")
+        lines.append("""trap 'echo "$? $log_id" >>"$logs/../ended/$job"' EXIT""")
+    threads = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1"
+    return [*lines, *cluster.prologue, threads]
+
+
+def slurm_script(
+    cluster: Cluster, name: str, logs: Path, words: Sequence[str], extra: Sequence[str] = (), signalled: bool = False
+) -> str:
+    """Return a script that runs Python with these words. No path stands in a directive, where sbatch would read it.
+
+    Python takes the shell's place if it is to be `signalled`. Else the shell stays, to say how Python ended.
+    """
+    optional = {
+        "partition": cluster.queue,
+        "account": cluster.account,
+        "mem": cluster.memory and f"{cluster.memory // 2**20}M",
+    }
+    directives = ["--ntasks=1", f"--cpus-per-task={cluster.cores}", f"--time={clock_time(cluster.walltime)}"]
+    directives += [f"--{key}={value}" for key, value in optional.items() if value]
+    directives = [line for line in directives if not any(line.startswith(skip) for skip in cluster.skip_directives)]
+    directives += [*cluster.directives, *extra, f"--job-name={name}"]
+    python = shlex.join([*cluster.python, *words])
+    lines = [
+        shebang(cluster),
+        *(f"#SBATCH {line}" for line in directives),
+        *prologue(cluster, logs, Slurm.job_id_lines, reports_end=not signalled),
+        f"exec {python}" if signalled else python,
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def last_words(logs: Path, job: str | None = None) -> str:
+    """Quote the end of a job's log, or of the newest one, for a message."""
+    files = sorted(logs.glob(f"*-{job or '*'}.log"), key=lambda file: file.stat().st_mtime)
+    lines = files[-1].read_text(errors="replace").strip().splitlines() if files else []
+    return f" The log {files[-1]} ends: {' / '.join(lines[-3:])[-500:]}" if lines else f" The jobs' logs are in {logs}."

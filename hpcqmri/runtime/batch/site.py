@@ -1,0 +1,370 @@
+"""One run's jobs at a busy site: submitted despite passing faults, followed sparingly, and cancelled at the end."""
+
+import contextlib
+import json
+import logging
+import re
+import shutil
+import signal
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+from hpcqmri.errors import RunError
+from hpcqmri.io.files import write_text
+from hpcqmri.runtime.batch import SYSTEMS
+from hpcqmri.runtime.batch.scripts import TERMINATED, last_words
+from hpcqmri.runtime.batch.system import BatchSystem, Queued, State, TooManyJobs, Unavailable, job_name
+from hpcqmri.runtime.waits import scaled
+from hpcqmri.spec.cluster import Cluster
+
+log = logging.getLogger("hpcqmri")
+Answer = TypeVar("Answer")
+LOOKS_A_MINUTE = 6  # at the queue; sites ban those who ask more often
+LOOK_EVERY = 15.0  # s, which leaves room for a few urgent looks
+OUTAGE = 3600.0  # s without an answer from the controller
+MOST_HOLDS = 3  # for each job, in a row, of jobs that were held again after their release
+CANCELLED = "cancelled"  # the file by which `hpcqmri cancel` stops a driver on another host
+# Reasons for waiting that no time will cure, and those that may pass but seldom do.
+_HOPELESS = re.compile(r"Partition(TimeLimit|Config)|BadConstraints|PerJob|PerNode|NeverSatisfied|Can Never Run")
+_DOUBTFUL = re.compile(r"PartitionNodeLimit|Invalid|NotAllowed|[Hh]eld")
+_looks: deque[float] = deque(maxlen=LOOKS_A_MINUTE)
+
+
+class OutOfTime(KeyboardInterrupt):
+    """SLURM's warning that a submitted driver's walltime is near. It unwinds the run, but spares its jobs."""
+
+
+def _seconds_to_next_look() -> float:
+    return max(_looks[0] + scaled(60) + 0.5 - time.monotonic(), 0) if len(_looks) == LOOKS_A_MINUTE else 0
+
+
+def _list_jobs(system: BatchSystem, names: list[str]) -> list[Queued]:
+    time.sleep(_seconds_to_next_look())
+    _looks.append(time.monotonic())
+    return system.list_jobs(names)
+
+
+@dataclass
+class Job:
+    """What is known of a job since it last entered the queue."""
+
+    state: State = State.WAITING  # by the last look
+    state_name: str = ""
+    reason: str = ""
+    since: float = field(default_factory=time.monotonic)  # it has had this state and reason
+    exit_status: int | None = None  # of its Python
+    log_id: str | None = None
+    ended: float | None = None
+    cancelled: bool = False  # by us
+    released: bool = False  # from a hold
+    last_connected: float | None = None  # its dask worker
+
+    @property
+    def has_started(self) -> bool:
+        running = self.state in (State.RUNNING, State.SUSPENDED, State.ENDING)
+        return running or self.exit_status is not None or self.last_connected is not None
+
+
+@dataclass
+class Site:
+    cluster: Cluster
+    folder: Path
+    logs: Path
+    system: BatchSystem
+    jobs: dict[str, Job] = field(default_factory=dict)
+    lock: Any = field(default_factory=threading.RLock)  # for callers with several threads
+    last_look: float = 0.0
+    _next_look: float = field(default_factory=lambda: time.monotonic() + scaled(LOOK_EVERY) / 3)
+    _next_try: float = 0.0
+    _pause: float = 1.0
+    _failing_since: float | None = None
+    _unsure: bool = False  # a submission that timed out may have been accepted
+    _nothing_runs_since: float = field(default_factory=time.monotonic)
+    _holds: int = 0
+    _said: str = ""
+
+    @property
+    def name(self) -> str:
+        return job_name(self.folder)
+
+    @property
+    def live(self) -> dict[str, Job]:
+        return {name: job for name, job in self.jobs.copy().items() if job.ended is None}
+
+    @property
+    def may_submit(self) -> bool:
+        return time.monotonic() >= self._next_try
+
+    def _say(self, text: str) -> None:
+        if text != self._said:
+            log.info("%s", text)
+        self._said = text
+
+    def _back_off(self, error: RunError, patience: float) -> None:
+        now = time.monotonic()
+        self._failing_since = self._failing_since or now
+        if now - self._failing_since > patience:
+            raise RunError(f"{error}, and has done so for {patience:g} s") from None
+        self._say(f"{error}. Trying again.")
+        self._next_try = now + scaled(self._pause)
+        self._pause = min(2 * self._pause, 30.0)
+
+    def patiently(self, ask: Callable[[], Answer]) -> Answer:
+        while True:
+            try:
+                return ask()
+            except Unavailable as error:
+                self._back_off(error, OUTAGE)
+                time.sleep(scaled(self._pause) / 2)
+
+    def try_to_submit(self, script: str, elements: int | None = None) -> list[str] | None:
+        """Return the new jobs, or None to be tried again later. After `TooManyJobs` it may be tried again too."""
+        self._stop_if_cancelled()
+        if not self.may_submit:
+            return None
+        if self._unsure:
+            before = set(self.jobs)
+            if not self.look(urgent=True):
+                return None
+            self._unsure = False
+            if accepted := [name for name in self.jobs if name not in before]:
+                return accepted
+        array = [f"--array=0-{elements - 1}%{self.cluster.jobs}"] if elements else []
+        try:
+            number = self.system.submit(script, self.logs, *array)
+        except Unavailable as error:
+            self._unsure = True
+            self._back_off(error, OUTAGE)
+            return None
+        except TooManyJobs as error:
+            if (elements or 1) == 1:
+                self._back_off(error, self.cluster.queue_timeout)
+            if self.live:
+                self._failing_since = None
+            raise
+        self._failing_since = None
+        self._pause = 1.0
+        names = [f"{number}_{index}" for index in range(elements)] if elements else [number]
+        self.jobs |= {name: Job() for name in names}
+        return names
+
+    def cancel(self, name: str) -> None:
+        with contextlib.suppress(RunError):  # it is tried again when the run ends
+            self.system.cancel(name)
+            self.jobs[name].ended = time.monotonic()
+            self.jobs[name].cancelled = True
+
+    def _stop_if_cancelled(self) -> None:
+        if (self.folder / CANCELLED).exists():
+            raise KeyboardInterrupt
+
+    def follow(self) -> None:
+        """Learn from the jobs' own marks, and from the queue when it is time. Call it often."""
+        self._stop_if_cancelled()
+        for mark in (self.folder / "ended").iterdir():
+            if (job := self.jobs.get(mark.name)) and job.exit_status is None:
+                self._read_mark(job, mark)
+        if self.look():
+            self._release_or_replace_held()
+            self._judge_waiting()
+
+    def _read_mark(self, job: Job, mark: Path) -> None:
+        if not (words := mark.read_text().split()[-2:]):  # the disk may be full, and then this says so
+            mark_submitted(self.folder, self.system)
+            return
+        job.exit_status = int(words[0])
+        job.log_id = words[1]
+        if job.exit_status == TERMINATED:  # only the queue can tell whether it will run again
+            self.look_soon()
+        else:
+            job.ended = job.ended or time.monotonic()
+
+    def look_soon(self) -> None:
+        self._next_look = min(self._next_look, self.last_look + scaled(LOOK_EVERY) / 3)
+
+    def look(self, urgent: bool = False) -> bool:
+        """Ask the queue if it is time, and return whether it answered."""
+        now = time.monotonic()
+        due = now >= self._next_look and bool(self.live)
+        if not (urgent or due) or _seconds_to_next_look() > 0:
+            return False
+        self._next_look = now + scaled(LOOK_EVERY)
+        try:
+            listed = {entry.job: entry for entry in _list_jobs(self.system, [self.name])}
+        except RunError as error:
+            self._back_off(error, OUTAGE)
+            return False
+        self.last_look = now
+        if not self._unsure and self.live:
+            self._failing_since = None
+        for name, entry in listed.items():
+            if name in self.jobs or entry.state not in (State.ENDING, State.ENDED):
+                self._update(name, entry)
+        for name in self.live.keys() - listed.keys():
+            self.jobs[name].ended = now
+        return True
+
+    def _update(self, name: str, entry: Queued) -> None:
+        job = self.jobs.setdefault(name, Job())
+        waits_again = job.has_started and entry.state in (State.WAITING, State.HELD)
+        runs_again = job.exit_status == TERMINATED and entry.state is State.RUNNING
+        if (waits_again or runs_again) and not job.cancelled:
+            (self.folder / "ended" / name).unlink(missing_ok=True)
+            job = self.jobs[name] = Job(released=job.released)
+        if (job.state_name, job.reason) != (entry.state_name, entry.reason):
+            job.since = time.monotonic()
+        job.state = entry.state
+        job.state_name = entry.state_name
+        job.reason = entry.reason
+        if entry.state is State.ENDING:
+            self.look_soon()
+        elif entry.state is State.ENDED:
+            job.ended = job.ended or time.monotonic()
+
+    def _release_or_replace_held(self) -> None:
+        """A bad node makes the system hold a job. Released, it keeps its place; held again, it is replaced."""
+        if any(job.state is State.RUNNING for job in self.live.values()):
+            self._holds = 0
+        for name, job in self.live.items():
+            if job.state is not State.HELD:
+                continue
+            why = job.reason or job.state_name
+            self._say(f"{self.system.title} holds job {name} ({why}). Trying again.")
+            if not job.released:
+                job.released = True
+                with contextlib.suppress(RunError):
+                    self.system.release(name)
+                continue
+            self.cancel(name)
+            self._holds += 1
+            if self._holds >= MOST_HOLDS * self.cluster.jobs:
+                raise RunError(f"{self.system.title} holds every job ({why}). Check the cluster file, or ask the site")
+
+    def _is_hopeless(self, job: Job) -> bool:
+        doubtful = _DOUBTFUL.search(job.reason) and time.monotonic() - job.since > self.cluster.connect_timeout
+        return job.state is State.WAITING and bool(doubtful or _HOPELESS.search(job.reason))
+
+    def _judge_waiting(self) -> None:
+        """Tell jobs that wait their turn from jobs that will never start. One that can run is enough."""
+        now = time.monotonic()
+        title = self.system.title
+        jobs = list(self.live.values())
+        if not jobs or any(job.state is not State.WAITING for job in jobs):
+            self._nothing_runs_since = now
+            return
+        unthrottled = [job for job in jobs if job.reason != "JobArrayTaskLimit"]
+        reasons = ", ".join(sorted({job.reason for job in unthrottled} - {""}))
+        if unthrottled and all(map(self._is_hopeless, unthrottled)):
+            raise RunError(
+                f"the {title} jobs can never start: {reasons}. Check walltime, cores, memory, queue and account in"
+                " the cluster file"
+            )
+        if now - self._nothing_runs_since > self.cluster.queue_timeout:
+            raise RunError(
+                f"the {title} jobs are still queued ({reasons or 'no reason is given'}) after"
+                f" {self.cluster.queue_timeout:g} s (queue_timeout)"
+            )
+        self._say(f"Waiting in the {title} queue{f': {reasons}' * bool(reasons)}.")
+
+    def how_it_ended(self, name: str) -> str:
+        job = self.jobs.get(name, Job())
+        self.follow()
+        if job.state is not State.ENDED:
+            self.look(urgent=True)
+        how = [job.state_name] if job.state is State.ENDED or job.cancelled else []
+        if job.exit_status and job.exit_status - 128 in signal.valid_signals():
+            killer = signal.Signals(job.exit_status - 128)
+            how.append(f"killed by {killer.name}" + (", as for lack of memory" if killer is signal.SIGKILL else ""))
+        elif job.exit_status:
+            how.append(f"exit status {job.exit_status}")
+        reason = ", ".join(how) or "no reason is known"
+        return f"{self.system.title} job {name} ended ({reason}).{last_words(self.logs, job.log_id or name)}"
+
+
+def system_of(folder: Path) -> BatchSystem | None:
+    """Return the batch system that a folder's jobs went to, or None if it has none."""
+    try:
+        mark = json.loads((folder / "submitted").read_text() or "[]")
+    except FileNotFoundError:
+        return None
+    if isinstance(mark, list):  # earlier releases knew SLURM alone, and stored its options
+        return SYSTEMS["slurm"](tuple(mark))
+    return SYSTEMS[mark["backend"]](tuple(mark["where"]))
+
+
+def mark_submitted(folder: Path, system: BatchSystem) -> None:
+    write_text(folder / "submitted", json.dumps({"backend": system.backend, "where": system.where}))
+
+
+def jobs_of(folders: list[Path]) -> dict[Queued, BatchSystem]:
+    names: dict[BatchSystem, list[str]] = {}
+    for folder in folders:
+        if system := system_of(folder):
+            names.setdefault(system, []).append(job_name(folder))
+    return {job: system for system in names for job in _list_jobs(system, names[system])}
+
+
+def cancel_all(folder: Path, patience: float = 30.0) -> bool:
+    """Cancel a run's jobs, if it had any, and return whether that worked. Stragglers can commit nothing."""
+    if (system := system_of(folder)) is None:
+        return True
+    deadline = time.monotonic() + scaled(patience)
+    while True:
+        try:
+            system.cancel_named(job_name(folder))
+            break
+        except RunError as error:
+            if not isinstance(error, Unavailable) or time.monotonic() > deadline:
+                log.warning(
+                    "Warning: the run's %s jobs, named %s, could not be cancelled (%s). Do so with `hpcqmri cancel`.",
+                    system.title,
+                    job_name(folder),
+                    error,
+                )
+                return False
+            time.sleep(scaled(3))
+    (folder / "submitted").unlink(missing_ok=True)
+    for leftover in ("keys", "tasks", "ended"):
+        shutil.rmtree(folder / leftover, ignore_errors=True)
+    return True
+
+
+@contextlib.contextmanager
+def open_site(cluster: Cluster, folder: Path, script: str) -> Iterator[Site]:
+    """Watch a run's jobs. None outlives the block, unless the driver hands them over to its successor."""
+    system = SYSTEMS["slurm" if cluster.on_slurm else cluster.backend].for_script(script)
+    system.require_installed()
+    site = Site(cluster, folder, folder / "logs", system)
+    inherited = system_of(folder) is not None
+    for part in ("logs", "ended"):
+        (folder / part).mkdir(parents=True, exist_ok=True)
+    (folder / CANCELLED).unlink(missing_ok=True)
+    mark_submitted(folder, system)
+    handed_over = False
+    try:
+        while inherited and not site.look(urgent=True):
+            time.sleep(scaled(2))
+        yield site
+    except OutOfTime:
+        handed_over = bool(site.live)
+        raise
+    finally:
+        if not handed_over:
+            with site.lock:
+                _end_jobs(site)
+
+
+def _end_jobs(site: Site) -> None:
+    """A job takes a moment to end; a user who looks at the queue next should find it empty."""
+    if not cancel_all(site.folder) or not site.jobs:
+        return
+    for pause in (0.7, 2.0, 4.0):
+        time.sleep(pause)
+        with contextlib.suppress(RunError):
+            if not _seconds_to_next_look() and not any(job.under_way for job in _list_jobs(site.system, [site.name])):
+                return

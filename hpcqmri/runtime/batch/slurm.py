@@ -1,0 +1,91 @@
+"""SLURM's commands. Only squeue is asked about jobs, as accounting may be off."""
+
+import getpass
+import os
+import re
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from hpcqmri.runtime.batch.system import BatchSystem, Queued, State, job_id_in
+
+# Any other state, known or not, counts as waiting: PENDING, CONFIGURING, REQUEUED and EXPEDITING among them.
+_STATES = {
+    State.HELD: "REQUEUE_HOLD RESV_DEL_HOLD SPECIAL_EXIT",
+    State.RUNNING: "RUNNING RESIZING SIGNALING",
+    State.SUSPENDED: "SUSPENDED STOPPED",
+    State.ENDING: "COMPLETING STAGE_OUT",
+    State.ENDED: "BOOT_FAIL CANCELLED COMPLETED DEADLINE FAILED NODE_FAIL OUT_OF_MEMORY PREEMPTED REVOKED TIMEOUT",
+}
+_STATE_OF = {name: state for state, names in _STATES.items() for name in names.split()}
+_HELD_BY_SLURM = re.compile(r"requeued.held|requeued in held|JobHoldMaxRequeue|ReservationDeleted", re.I)
+
+
+def _directives_of(script: str) -> list[str]:
+    lines = [line.removeprefix("#SBATCH ") for line in script.splitlines() if line.startswith("#SBATCH ")]
+    return [word for line in lines for word in shlex.split(line, comments=True)]
+
+
+def _queued(line: str) -> Queued:
+    job, name, state_name, time_left, reason = line.split("|", 4)
+    state = _STATE_OF.get(state_name, State.WAITING)
+    if state is State.WAITING and _HELD_BY_SLURM.search(reason):
+        state = State.HELD
+    return Queued(job, name, state, state_name, time_left, "" if reason == "None" else reason)
+
+
+class Slurm(BatchSystem):
+    backend = "slurm"
+    title = "SLURM"
+    submit_command = "sbatch"
+    job_id_lines = (
+        "log_id=$SLURM_JOB_ID",
+        "job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}",
+        "job=${job:-$SLURM_JOB_ID}",
+    )
+    # Every refusal by policy mentions a "job submit limit"; only the limit's own name tells them apart.
+    submit_limit = r"MaxSubmit|GrpSubmit|maximum number of jobs|too many jobs"
+    # They would filter what we list and cancel, or change what a submission is. Our directives override the others.
+    ignored_variables = (
+        r"SQUEUE_.*|SCANCEL_.*|SLURM_ARRAY_.*|SBATCH_(WAIT|ARRAY_INX|OUTPUT|ERROR|MEM_PER_(CPU|GPU)|EXCLUSIVE)"
+    )
+
+    @classmethod
+    def for_script(cls, script: str) -> Self:
+        found = re.search(r"(?:^| )(?:--clusters?[= ]|-M ?)(\S+)", " ".join(_directives_of(script)))
+        name = found[1] if found else os.environ.get("SBATCH_CLUSTERS")
+        return cls((f"--clusters={name}",) if name else ())
+
+    def _sbatch(self, script: str, logs: Path, *options: str) -> str:
+        """The directives are given again as options, since only those override SBATCH_ variables."""
+        output = f"--output={str(logs).replace('%', '%%')}/slurm-%j.log"  # SLURM says there why it ended a job
+        words = [self.submit_command, "--parsable", output, "--open-mode=append", *_directives_of(script), *options]
+        return self.command(*words, script=script)
+
+    def submit(self, script: str, logs: Path, *options: str) -> str:
+        printed = self._sbatch(script, logs, *options)
+        return job_id_in(printed, r"^(?:Submitted batch job )?(\d+)(?:;\S+| on cluster \S+)?\s*$")
+
+    def check(self, script: str, logs: Path) -> None:
+        """Raise what submitting the script would."""
+        self._sbatch(script, logs, "--test-only")
+
+    def list_jobs(self, names: Sequence[str]) -> list[Queued]:
+        """Jobs that ended lately are listed too."""
+        chosen = f"--user={getpass.getuser()}", f"--name={','.join(names)}", "--states=all", "--all", "--array"
+        lines = self.command("squeue", "--noheader", *chosen, *self.where, "--format=%i|%j|%T|%L|%r").splitlines()
+        return [_queued(line) for line in lines if re.match(r"\d\S*\|.*\|.*\|.*\|", line)]
+
+    def cancel(self, *jobs: str) -> None:
+        self.command("scancel", *self.where, *jobs)
+
+    def cancel_named(self, name: str) -> None:
+        self.cancel(f"--user={getpass.getuser()}", f"--name={name}")
+
+    def release(self, job: str) -> None:
+        self.command("scontrol", *self.where, "release", job)
+
+    def largest_array(self) -> int:
+        config = self.command("scontrol", *self.where, "show", "config")
+        return min(map(int, re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config)), default=1000)

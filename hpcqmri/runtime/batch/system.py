@@ -1,0 +1,127 @@
+"""What every batch system can do: submit, list and cancel jobs."""
+
+import os
+import re
+import shutil
+import subprocess
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+from typing import ClassVar, NamedTuple, Self
+
+from hpcqmri.arrays import digest
+from hpcqmri.errors import RunError
+
+_PASSING = re.compile(
+    r"timed? ?out|unable to (contact|send)|connect(ion)? (failure|refused|reset)|temporarily|try again|standby"
+    r"|zero bytes|communication|not responding|unexpected message|munge|authentication error|commlib"
+    r"|(cannot|failed to|can't) connect|is down",
+    re.I,
+)
+
+
+class Unavailable(RunError):
+    """The batch system didn't answer, which usually passes."""
+
+
+class TooManyJobs(RunError):
+    """The site's limit on submitted jobs is reached."""
+
+
+class State(Enum):
+    WAITING = auto()
+    HELD = auto()  # by the system itself, as after a failed launch
+    RUNNING = auto()
+    SUSPENDED = auto()
+    ENDING = auto()  # it may still be requeued
+    ENDED = auto()
+
+
+class Queued(NamedTuple):
+    """A job as the batch system lists it."""
+
+    job: str  # 12, or 12_3 for an element of an array
+    name: str
+    state: State
+    state_name: str  # in the system's own words
+    time_left: str = ""
+    reason: str = ""
+
+    @property
+    def under_way(self) -> bool:
+        return self.state is not State.ENDED
+
+
+def job_name(folder: Path) -> str:
+    """Name jobs by their run's folder, so that a later run finds the jobs of one that was killed."""
+    return f"hpcqmri-{digest(str(folder.resolve()))[:10]}"
+
+
+@dataclass(frozen=True)
+class BatchSystem(ABC):
+    where: tuple[str, ...] = ()  # options that name another cluster
+
+    backend: ClassVar[str]
+    title: ClassVar[str]
+    submit_command: ClassVar[str]
+    job_id_lines: ClassVar[tuple[str, ...]]  # shell lines that set $job, as listed, and $log_id
+    submit_limit: ClassVar[str]  # how it words the refusal of one job too many
+    ignored_variables: ClassVar[str] = "$^"
+
+    @classmethod
+    def for_script(cls, script: str) -> Self:
+        return cls()
+
+    def _not_found(self, command: str) -> RunError:
+        return RunError(f"{command} was not found. Run this on a {self.title} login node, or leave out --cluster")
+
+    def require_installed(self) -> None:
+        if not shutil.which(self.submit_command):
+            raise self._not_found(self.submit_command)
+
+    @abstractmethod
+    def submit(self, script: str, logs: Path, *options: str) -> str:
+        """Return the job's id."""
+
+    @abstractmethod
+    def list_jobs(self, names: Sequence[str]) -> list[Queued]: ...
+
+    @abstractmethod
+    def cancel(self, *jobs: str) -> None: ...
+
+    @abstractmethod
+    def release(self, job: str) -> None:
+        """Let a held job wait again."""
+
+    def cancel_named(self, name: str) -> None:
+        if jobs := [entry.job for entry in self.list_jobs([name]) if entry.under_way]:
+            self.cancel(*jobs)
+
+    def command(self, *words: str, script: str | None = None, harmless: str = "$^") -> str:
+        """Run one of the system's commands, and return its output. A failure that matches `harmless` is none."""
+        environment = {key: value for key, value in os.environ.items() if not re.fullmatch(self.ignored_variables, key)}
+        try:
+            result = subprocess.run(
+                words, input=script or "", env=environment, capture_output=True, errors="replace", timeout=120
+            )
+        except FileNotFoundError:
+            raise self._not_found(words[0]) from None
+        except subprocess.TimeoutExpired:
+            raise Unavailable(f"{words[0]} didn't answer within two minutes; is {self.title} up?") from None
+        said = " ".join((result.stderr.strip() or result.stdout).split())[-600:]
+        if not result.returncode or (said and re.search(harmless, said, re.I)):
+            return result.stdout
+        if re.search(self.submit_limit, said, re.I):
+            raise TooManyJobs(f"{words[0]} refused: {said}")
+        if _PASSING.search(said):
+            raise Unavailable(f"{words[0]} failed: {said}")
+        raise RunError(f"{words[0]} refused: {said}. Check the cluster file against the site's rules")
+
+
+def job_id_in(printed: str, pattern: str) -> str:
+    """Find the id in a submission's output, which may start with a site's banner."""
+    if not (ids := re.findall(pattern, printed, re.M)):
+        raise Unavailable(f"the submission printed no job id: {printed.strip()[-200:]!r}")
+    return ids[-1]

@@ -1,0 +1,138 @@
+"""Loading a cluster: its file, with what the site's jobqueue.yaml adds, or a dask object that is running."""
+
+import contextlib
+import importlib.util
+import logging
+import re
+import shlex
+import sys
+from collections.abc import Mapping
+from os import PathLike
+from typing import Any
+
+from hpcqmri.errors import InputError
+from hpcqmri.io.paths import resolve
+from hpcqmri.schema import as_list, lower_keys, word
+from hpcqmri.spec.cluster import JOBQUEUES, MOST_WORKERS, Cluster, RunningCluster
+from hpcqmri.spec.validation import blame, read_source, validate
+
+log = logging.getLogger("hpcqmri")
+_JOINED = {
+    "prologue": ("job-script-prologue", "env-extra"),
+    "directives": ("job-extra-directives", "job-extra"),
+    "skip_directives": ("job-directives-skip", "header-skip"),
+}
+# The seconds in each field of a walltime with one, two or three of them.
+_WALLTIME_FIELDS = {
+    "slurm": {1: (60,), 2: (60, 1), 3: (3600, 60, 1)},
+    "lsf": {1: (60,), 2: (3600, 60)},
+    "other": {1: (1,), 2: (60, 1), 3: (3600, 60, 1)},
+}
+
+
+def site_setting(backend: str, *names: str) -> Any:
+    """Return the first of these settings that the user or the site gives. Dask-jobqueue's own defaults don't count."""
+    import dask.config
+
+    defaults = dask.config.merge(*dask.config.defaults)
+    for name in names:
+        key = f"jobqueue.{backend}.{name}"
+        value = dask.config.get(key, None)
+        if value and value == dask.config.get(key, None, config=defaults):
+            value = dask.config.get(key, None, config=dask.config.collect())
+        if value:
+            return value
+    return None
+
+
+def _site_walltime(backend: str, value: Any) -> str:
+    """In a cluster file's form, from the batch system's."""
+    days, _, clock = str(value).rpartition("-")
+    fields = clock.split(":")
+    units = (3600, 60, 1) if days else _WALLTIME_FIELDS.get(backend, _WALLTIME_FIELDS["other"]).get(len(fields))
+    if not units or not all(field.isdecimal() for field in (days or "0", *fields)):
+        raise ValueError(f"walltime = {value!r} is no walltime")
+    seconds = 86_400 * int(days or 0) + sum(int(field) * unit for field, unit in zip(fields, units, strict=False))
+    return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+
+
+def _site_table(backend: str) -> dict[str, Any]:
+    """What jobqueue.yaml gives, under the keys of a cluster file."""
+    from dask.utils import parse_bytes
+
+    table = {key: site_setting(backend, key) for key in ("cores", "queue", "interface")}
+    table["account"] = (account := site_setting(backend, "account", "project")) and str(account)
+    table["scheduler_interface"] = site_setting(backend, "scheduler-options.interface")
+    if memory := site_setting(backend, "memory"):
+        table["memory"] = f"{parse_bytes(memory) / 1e6:f}MB"
+    if walltime := site_setting(backend, "walltime"):
+        table["walltime"] = _site_walltime(backend, walltime)
+    if python := site_setting(backend, "python"):
+        table["python"] = shlex.split(python)
+    if port := site_setting(backend, "scheduler-options.port"):
+        table["scheduler_ports"] = [port, port]
+    for key, names in _JOINED.items():
+        lines = site_setting(backend, *names)
+        table[key] = [f"{name} = {value}" for name, value in lines.items()] if isinstance(lines, dict) else lines
+    return {key: value for key, value in table.items() if value}
+
+
+def _with_site_settings(content: dict[str, Any]) -> dict[str, Any]:
+    with contextlib.suppress(ValueError):  # validation names the key
+        content = lower_keys(content)
+    if (backend := word(content.get("backend"))) not in JOBQUEUES:
+        return content
+    try:
+        site = _site_table(backend)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"dask's configuration (jobqueue.yaml) can't be used: {error}") from None
+    with blame(f"jobqueue.{backend} in dask's configuration (jobqueue.yaml)"):
+        validate(Cluster, {"backend": backend, "cores": 1, "memory": "1GB"} | site)
+    joined = {key: [*as_list(site[key]), *as_list(content[key])] for key in _JOINED if key in site and key in content}
+    return site | content | joined
+
+
+def _from_file(source: Any) -> Cluster:
+    content, base, name = read_source(source, "cluster")
+    with blame(name):
+        cluster = validate(Cluster, _with_site_settings(content))
+        if cluster.dashboard and not importlib.util.find_spec("bokeh"):
+            raise InputError(
+                f"dashboard = {cluster.dashboard} needs the extra `dashboard`. From the checkout, install it with:"
+                " pip install '.[dashboard]'"
+            )
+    if cluster.backend == "sge" and cluster.cores > 1 and not re.search(r"-pe\s", " ".join(cluster.directives)):
+        log.warning(
+            'Warning: Grid Engine gives a job one core unless asked. Add directives = ["-pe NAME %d"], with a parallel'
+            " environment that `qconf -spl` lists.",
+            cluster.cores,
+        )
+    if cluster.scheduler_file:
+        return cluster.model_copy(update={"scheduler_file": str(resolve(base, cluster.scheduler_file))})
+    return cluster
+
+
+def _from_dask(source: Any) -> Cluster:
+    distributed = sys.modules.get("distributed")  # whoever has such an object has imported it
+    if not distributed or not isinstance(source, distributed.Client | distributed.deploy.Cluster):
+        raise InputError(f"cluster must be a file, a dict, or a dask client or cluster, not {type(source).__name__}")
+    if source.asynchronous or getattr(source.status, "name", source.status) != "running":
+        raise InputError("the dask client or cluster is closed or asynchronous; give one that is running and blocking")
+    address = source.scheduler.address if isinstance(source, distributed.Client) else source.scheduler_address
+    # Its workers may be waiting in a queue of their own.
+    return RunningCluster(backend="scheduler", address=address, dask_object=source, connect_timeout=86_400)
+
+
+def load_cluster(source: Any, workers: int | None = None) -> Cluster:
+    """Load a cluster. `workers` is the number of threads locally, and of jobs in a batch system."""
+    if isinstance(source, Cluster):
+        cluster = source
+    elif source is None or isinstance(source, str | PathLike | Mapping):
+        cluster = _from_file({} if source is None else source)
+    else:
+        cluster = _from_dask(source)
+    if workers is None:
+        return cluster
+    if not 1 <= workers <= MOST_WORKERS:
+        raise InputError(f"workers = {workers} must be from 1 to {MOST_WORKERS}")
+    return cluster.model_copy(update={"jobs" if cluster.submits_jobs else "cores": workers})

@@ -1,0 +1,82 @@
+"""A phase of a flow as a dask graph, and the interface of the back ends that run such graphs."""
+
+import itertools
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from hpcqmri.runtime.tasks import Outcome, Outcomes, Task
+
+_TOKEN = secrets.token_hex(4)  # other drivers may share the scheduler
+_submissions = itertools.count()
+
+
+class Key(NamedTuple):
+    """The parts of a dask key. Dask's dashboard groups tasks by the first word, which is their stage."""
+
+    name: str
+    task: str
+    submission: int  # dask would answer a repeated key with the old result
+
+
+@dataclass(eq=False)
+class Phase:
+    """Tasks that go to dask together, each after those that it needs."""
+
+    flow: str
+    priority: int  # the higher runs first
+    tasks: dict[str, Task]
+    outcomes: Outcomes = field(default_factory=dict)
+
+    @property
+    def unfinished(self) -> list[Task]:
+        return [task for key, task in self.tasks.items() if key not in self.outcomes]
+
+    @property
+    def is_over(self) -> bool:
+        return len(self.outcomes) == len(self.tasks)
+
+
+class TaskEnded(NamedTuple):
+    phase: Phase
+    key: str
+    outcome: Outcome
+
+
+class Backend(Protocol):
+    @property
+    def cores(self) -> int: ...
+
+    def start(self, phase: Phase) -> None:
+        """Hand the phase to dask, and return at once."""
+
+    def wait(self) -> list[TaskEnded]:
+        """Return the tasks that have ended since the last call, after waiting a while for one. A task may recur."""
+
+
+@dataclass(frozen=True)
+class Graph:
+    nodes: dict[tuple[str, str, int], Any]
+    outputs: list[tuple[str, str, int]]  # the keys that no other task needs
+    submission: int
+
+
+def build_graph(phase: Phase, tasks: Sequence[Task], call: Callable[[Task, int], tuple[Any, ...]]) -> Graph:
+    """Make a dask graph of some of a phase's tasks.
+
+    `call` gives a node's function and first arguments, for a task and the submission's number. The results of the
+    task's needs follow those, or the outcome of a need that has already failed.
+    """
+    from dask.task_spec import Task as Node  # a finished run needs no dask
+    from dask.task_spec import TaskRef
+
+    submission = next(_submissions)
+    keys = {task.key: (f"{task.stage}-{_TOKEN}", task.key, submission) for task in tasks}
+    nodes = {}
+    for task in tasks:
+        awaited = [TaskRef(keys[need]) for need in task.needs if need in keys]
+        failures = [outcome for need in task.needs if (outcome := phase.outcomes.get(need)) and outcome.error]
+        nodes[keys[task.key]] = Node(keys[task.key], *call(task, submission), *failures[:1], *awaited)
+    needed = {need for task in tasks for need in task.needs}
+    return Graph(nodes, [key for name, key in keys.items() if name not in needed], submission)
