@@ -21,27 +21,43 @@ def read_only(folder):
     return [] if subprocess.run([*prefix, "true"], check=False).returncode else prefix
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_init_and_demo_work_from_a_read_only_install(source, tmp_path):
-    requirement, installed = f"git+{ROOT.as_uri()}", tmp_path / "env"
-    if source == "wheel":
-        subprocess.run([sys.executable, "-m", "build", "--outdir", tmp_path, ROOT], check=True)
-        requirement = next(tmp_path.glob("*.whl"))
-    subprocess.run([sys.executable, "-m", "venv", installed], check=True)
-    subprocess.run([installed / "bin/pip", "install", "--quiet", requirement], check=True, cwd=tmp_path)
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory):
+    """An environment with the wheel, and no extra."""
+    folder = tmp_path_factory.mktemp("installed")
+    subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True)
+    subprocess.run([sys.executable, "-m", "venv", folder / "env"], check=True)
+    subprocess.run([folder / "env/bin/pip", "install", "--quiet", next(folder.glob("*.whl"))], check=True, cwd=folder)
+    return folder / "env"
 
-    files, program = set(installed.rglob("*")), [*read_only(installed), installed / "bin/hpcqmri"]
-    environment = {
-        "PATH": os.environ["PATH"],
-        "HOME": str(installed / "pyvenv.cfg"),
-        "TMPDIR": str(tmp_path),
-    }  # no home
-    for arguments, expected in ((["init", "mese-nnls"], "echo_spacing"), (["demo"], "STFR3-PERK")):
-        result = subprocess.run([*program, *arguments], cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert result.returncode == 0, result.stderr
-        assert expected in result.stdout
-    assert (tmp_path / "hpcqmri-demo/index.html").exists()
+
+def run_read_only(installed, *arguments, status=0):
+    """Without a home folder."""
+    files, folder = set(installed.rglob("*")), installed.parent
+    environment = {"PATH": os.environ["PATH"], "HOME": str(installed / "pyvenv.cfg"), "TMPDIR": str(folder)}
+    command = [*read_only(installed), installed / "bin/hpcqmri", *arguments]
+    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    subprocess.run(["chmod", "-R", "u+w", installed], check=True)
+    assert result.returncode == status, result.stderr
     assert set(installed.rglob("*")) == files
+    return result.stderr if status else result.stdout
+
+
+def test_the_demo_meets_its_accuracy_from_a_wheel(installed):
+    rows = [line.split() for line in run_read_only(installed, "demo").splitlines()]
+    errors = {row[1]: float(row[-1]) for row in rows if row[0] == "STFR3-PERK"}
+    assert max(errors["white"], errors["grey"]) <= 3.2
+    assert (installed.parent / "hpcqmri-demo/index.html").exists()
+
+
+def test_a_job_runs_from_a_git_url_and_a_missing_extra_is_named(installed):
+    pip = [installed / "bin/pip", "install", "--quiet", "--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}"]
+    subprocess.run(pip, check=True)
+    (installed.parent / "job.toml").write_text(run_read_only(installed, "init", "mese-nnls"))
+    run_read_only(installed, "simulate", "job.toml", "--out", "raw", "--voxel-size", "8")
+    assert "1 done" in run_read_only(installed, "map", "raw/job.toml")
+    (installed.parent / "cluster.toml").write_text("dashboard = 8787")
+    assert "extra `dashboard`" in run_read_only(installed, "map", "raw/job.toml", "--cluster", "cluster.toml", status=2)
 
 
 @pytest.mark.skipif(sys.version_info >= (3, 13), reason="the oldest libraries have no wheels for this Python")
@@ -49,8 +65,11 @@ def test_the_oldest_libraries_that_are_allowed_work(tmp_path):
     python = tmp_path / "env/bin/python"
     subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
     requirements = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    oldest = [requirement.replace(">=", "==") for requirement in requirements]
-    subprocess.run([sys.executable, "-m", "pip", "--python", python, "install", "--quiet", ROOT, *oldest], check=True)
+    oldest = [requirement.replace(">=", "==").partition(",")[0] for requirement in requirements]
+    subprocess.run(
+        [sys.executable, "-m", "pip", "--python", python, "install", "--quiet", "--no-compile", ROOT, *oldest],
+        check=True,
+    )
     for arguments in (
         ["simulate", ROOT / "configs/jobs/vfa-t1.toml", "--out", "raw", "--voxel-size", "8", "--coils", "2"],
         ["map", "raw/job.toml", "--out", "maps"],

@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 import typer
 
+WIDEST = 120  # columns of a study's output
+
 JobFile = Annotated[Path, typer.Argument(metavar="JOB.toml", help="What to compute; `hpcqmri init` prints examples.")]
 Workers = Annotated[
     int | None,
@@ -46,17 +48,32 @@ def example(*commands: str) -> str:
     return "\b\nExample:\n" + "\n".join(f"  hpcqmri {command}" for command in commands)
 
 
-def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
-    def text(value: Any) -> str:
-        if value is None or (isinstance(value, float) and math.isnan(value)):
-            return "-"
-        return f"{value:.4g}" if isinstance(value, Real) and not isinstance(value, int) else str(value)
+def _cell(value: Any) -> str:
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return "-"
+    return f"{value:.4g}" if isinstance(value, Real) and not isinstance(value, int) else str(value)
 
+
+def _table_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     columns = list({column: None for row in rows for column in row})
-    lines = [columns, *([text(row.get(column)) for column in columns] for row in rows)]
+    lines = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
     widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
-    for line in lines:
-        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+    return ["  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines]
+
+
+def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    print("\n".join(_table_lines(rows)))
+
+
+def print_narrow_table(rows: Sequence[Mapping[str, Any]]) -> None:
+    """Print a table that is also on a page: turned on its side if it is too wide, or else only its size."""
+    columns = list({column: None for row in rows for column in row})
+    turned = [
+        {columns[0]: column} | {f"{_cell(row.get(columns[0]))}{' ' * n}": row.get(column) for n, row in enumerate(rows)}
+        for column in columns[1:]
+    ]
+    fitting = (lines for lines in map(_table_lines, (rows, turned)) if max(map(len, lines)) <= WIDEST)
+    print("\n".join(next(fitting, [f"{len(rows)} rows of {len(columns)} columns, in the report and its TSV file."])))
 
 
 def warn(warnings: Sequence[str]) -> None:

@@ -1,11 +1,12 @@
 """The commands that need no data of one's own."""
 
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from hpcqmri.cli.options import ClusterFile, JobFile, OutFolder, Workers, print_table, warn
+from hpcqmri.cli.options import WIDEST, ClusterFile, JobFile, OutFolder, Workers, print_narrow_table, print_table, warn
 from hpcqmri.errors import InputError
 from hpcqmri.presets import preset, presets
 
@@ -141,8 +142,10 @@ def study(
         return
     if out is None:
         raise InputError("give --out DIR, the folder to write the study's tables to")
-    tables, page = run_study(name, out, load_cluster(cluster, workers), quick, config, data)
-    for title, rows in tables.items():
+    results, page = run_study(name, out, load_cluster(cluster, workers), quick, config, data)
+    for title, rows in results.tables.items():
         print(f"\n{title}")
-        print_table(rows)
+        print_narrow_table(rows)
+    for sentence in results.findings:
+        print(f"\n{textwrap.fill(sentence, WIDEST)}")
     print(f"\nReport: {page}")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hpcqmri.arrays import Array
 from hpcqmri.io.files import plain, write_tsv
 from hpcqmri.report.pages import write_page
 from hpcqmri.report.pictures import inline_png
@@ -17,7 +18,10 @@ Rows = list[dict[str, Any]]
 
 @dataclass(frozen=True)
 class Chart:
-    """Columns of a table, with a line for each value of `by`. Rows marked `extrapolated` are drawn as such."""
+    """Columns of a table, with a line for each value of `by`. Rows marked `extrapolated` are drawn as such.
+
+    Columns named "Y, least" and "Y, most" give bars, and "Y, ideal" a dotted line.
+    """
 
     title: str
     caption: str
@@ -26,38 +30,63 @@ class Chart:
     y: str
     by: str
     log: str = ""  # the axes that are logarithmic: "x", "y" or "xy"
+    beside: tuple[str, ...] = ()  # further columns, each in a panel of its own whose axis starts at 0
 
 
 @dataclass
 class Results:
     tables: dict[str, Rows] = field(default_factory=dict)
     charts: list[Chart] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)  # the sentences that the page leads with
+    method: str = ""
 
 
-def _draw(chart: Chart) -> str:
+def _column(rows: Rows, key: str) -> Array:
+    return np.array([row.get(key) for row in rows], float)
+
+
+def _draw_series(axes: Any, rows: Rows, x: str, y: str, colour: str, label: str) -> None:
+    measured = [row for row in rows if not row.get("extrapolated")]
+    guessed = [row for row in rows if row.get("extrapolated") and row.get(y) is not None]
+    if guessed:
+        onward = measured[-1:] + guessed
+        axes.plot(_column(onward, x), _column(onward, y), "o--", color=colour, markerfacecolor="white", markersize=5)
+    places = _column(measured, x)
+    axes.plot(places, _column(measured, y), "o-", color=colour, markersize=5, label=label)
+    if any(f"{y}, least" in row for row in measured):
+        axes.vlines(places, _column(measured, f"{y}, least"), _column(measured, f"{y}, most"), color=colour)
+    if any(f"{y}, ideal" in row for row in measured):
+        axes.plot(places, _column(measured, f"{y}, ideal"), ":", color=colour)
+
+
+def _draw_panel(axes: Any, chart: Chart, y: str, colours: dict[Any, str]) -> None:
+    for name in dict.fromkeys(row[chart.by] for row in chart.rows):
+        rows = sorted((row for row in chart.rows if row[chart.by] == name), key=lambda row: row[chart.x])
+        _draw_series(axes, rows, chart.x, y, colours[name], str(name))
+    axes.set(xlabel=chart.x, ylabel=y)
+    if y != chart.y:
+        axes.set_ylim(0, 1.1 * np.nanmax(_column(chart.rows, y)))
+    elif "y" in chart.log:
+        axes.set_yscale("log")
+    if "x" in chart.log:
+        axes.set_xscale("log")
+        places = sorted({row[chart.x] for row in chart.rows})
+        if all(isinstance(x, int) and x < 100 for x in places):
+            axes.set_xticks(places, list(map(str, places)))
+            axes.set_xticks([], minor=True)
+    axes.grid(alpha=0.25)
+
+
+def _draw(chart: Chart, colours: dict[Any, str]) -> str:
     from matplotlib.figure import Figure  # slow to import
 
-    figure = Figure(figsize=(7.5, 4), layout="constrained")
-    axes = figure.subplots()
-    for number, name in enumerate(dict.fromkeys(row[chart.by] for row in chart.rows)):
-        rows = sorted((row for row in chart.rows if row[chart.by] == name), key=lambda row: row[chart.x])
-        measured = [row for row in rows if not row.get("extrapolated")]
-        guessed = [row for row in rows if row.get("extrapolated") and row.get(chart.y) is not None]
-        for part, style, label in (
-            (measured[-1:] + guessed, "o--", f"{name}, extrapolated"),
-            (measured, "o-", str(name)),
-        ):
-            if style == "o-" or guessed:
-                fill = f"C{number}" if style == "o-" else "white"
-                places = (np.array([row.get(key) for row in part], float) for key in (chart.x, chart.y))
-                axes.plot(*places, style, color=f"C{number}", markerfacecolor=fill, markersize=5, label=label)
-    axes.set(title=chart.title, xlabel=chart.x, ylabel=chart.y, **{f"{axis}scale": "log" for axis in chart.log})
-    xs = {row[chart.x] for row in chart.rows}
-    if "x" in chart.log and all(isinstance(x, int) and x < 100 for x in xs):
-        axes.set_xticks(sorted(xs), list(map(str, sorted(xs))))
-        axes.set_xticks([], minor=True)
-    axes.grid(alpha=0.25)
-    figure.legend(loc="outside right center", fontsize=8, frameon=False)
+    columns = (chart.y, *chart.beside)
+    figure = Figure(figsize=(11.5, 3.5) if chart.beside else (7.5, 4), layout="constrained")
+    panels = figure.subplots(1, len(columns), squeeze=False)[0]
+    for axes, y in zip(panels, columns, strict=True):
+        _draw_panel(axes, chart, y, colours)
+    figure.suptitle(chart.title)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", fontsize=9, frameon=False)
     figure.savefig(buffer := io.BytesIO(), dpi=110, format="png")
     return inline_png(buffer)
 
@@ -65,6 +94,11 @@ def _draw(chart: Chart) -> str:
 def write_study(folder: Path, title: str, results: Results) -> Path:
     for name, rows in results.tables.items():
         write_tsv(folder / f"{re.sub('[^a-z0-9]+', '-', name.partition(':')[0].lower()).strip('-')}.tsv", rows)
-    figures = [{"source": _draw(chart), "title": chart.title, "caption": chart.caption} for chart in results.charts]
-    write_page(folder / "index.html", "study.html", title=title, figures=figures, tables=plain(results.tables))
+    series = dict.fromkeys(row[chart.by] for chart in results.charts for row in chart.rows)
+    colours = {name: f"C{number}" for number, name in enumerate(series)}  # the same in every chart
+    figures = [
+        {"source": _draw(chart, colours), "title": chart.title, "caption": chart.caption} for chart in results.charts
+    ]
+    content = {"findings": results.findings, "method": results.method, "tables": plain(results.tables)}
+    write_page(folder / "index.html", "study.html", title=title, figures=figures, **content)
     return folder / "index.html"

@@ -5,6 +5,7 @@ one again.
 """
 
 import contextlib
+import os
 from pathlib import Path
 
 import numpy as np
@@ -14,10 +15,11 @@ from hpcqmri.io.files import Damaged, read_arrays, write_arrays
 from hpcqmri.user_cache import own_folder
 
 MOST_BYTES = 100_000_000  # a few hundred models; the least recently used go first
+SWITCH = "HPCQMRI_MODEL_CACHE"  # "off" for a benchmark that must pay for its training
 
 
 def _path(name: str) -> Path | None:
-    folder = own_folder("models")
+    folder = None if os.environ.get(SWITCH) == "off" else own_folder("models")
     return folder and folder / f"{name}.npz"
 
 

@@ -17,7 +17,7 @@ from hpcqmri.io.files import Damaged, is_listed
 from hpcqmri.version import CODE
 
 USUAL_SECONDS = 2.0  # to ingest or export a brain at 1 mm
-DISPATCH_SECONDS = 0.005  # what a dask scheduler on a slow core takes for a task; `hpcqmri study engine` measures it
+DISPATCH_SECONDS = 0.005  # what a dask scheduler on a slow core takes for a task; `hpcqmri study scaling` measures it
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import importlib
 from pathlib import Path
 
 from hpcqmri.errors import InputError, suggest
-from hpcqmri.report.study import Rows, write_study
+from hpcqmri.report.study import Results, write_study
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.studies.study import Study
 
@@ -21,14 +21,14 @@ STUDIES = {
     "kernels": ("speed.kernels", "Each kernel beside its baseline, on one core"),
     "whole-brain": ("speed.whole_brain", "Time, memory and files for a brain at 1 mm"),
     "cohort": ("speed.cohort", "A hundred subjects against a thousand"),
-    "scaling": ("speed.scaling", "How grid search, least squares and PERK scale"),
+    "scaling": ("scaling.results", "How grid search, least squares and PERK scale"),
 }
 _MARK = ".hpcqmri-study"
 
 
 def run_study(
     name: str, out: Path, cluster: Cluster, quick: bool, config: Path | None, data: Path | None
-) -> tuple[dict[str, Rows], Path]:
+) -> tuple[Results, Path]:
     if name not in STUDIES:
         raise InputError(f"there is no study '{name}'. {suggest(name, STUDIES)}")
     for flag, value, owner in (("--config", config, "scaling"), ("--data", data, "kernels")):
@@ -41,4 +41,4 @@ def run_study(
     module, title = STUDIES[name]
     study = Study(out.absolute(), cluster, quick, config or data)
     results = importlib.import_module(f"hpcqmri.studies.{module}").run(study)
-    return results.tables, write_study(study.folder, title + " (quick: too small to judge by)" * quick, results)
+    return results, write_study(study.folder, title + " (quick: too small to judge by)" * quick, results)

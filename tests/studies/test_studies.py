@@ -6,7 +6,8 @@ from hpcqmri.spec.scans import parse_scans
 from hpcqmri.studies.catalogue import STUDIES
 from hpcqmri.studies.many_pools import Mixture
 from hpcqmri.studies.papers.thesis import table_4_1
-from hpcqmri.studies.speed.cost_model import Point, crossovers, front, predicted_seconds
+from hpcqmri.studies.scaling.cost_model import Point, crossovers, front, predicted_seconds
+from hpcqmri.studies.scaling.findings import is_quicker, wins_from
 from tests import reference
 from tests.support import preset_tables, read_tsv, succeeds
 
@@ -19,13 +20,6 @@ def test_each_quick_study_writes_its_tables(name, tmp_path):
     assert tables
     assert all(tables)
     assert (tmp_path / "index.html").read_text().count("<table>") == len(tables)
-
-
-@pytest.mark.examples
-def test_the_demo_meets_the_default_priors_accuracy(tmp_path):
-    rows = [line.split() for line in succeeds("demo", tmp_path).out.splitlines()]
-    errors = {row[1]: float(row[-1]) for row in rows if row[0] == "STFR3-PERK"}
-    assert max(errors["white"], errors["grey"]) <= 3.2
 
 
 def test_table_4_1_to_every_printed_digit():
@@ -54,3 +48,14 @@ def test_fronts_and_crossovers():
         [{"method": m, "voxels": v, "seconds": s, "extrapolated": False} for m, v, s in times], "voxels"
     )
     assert (found["at"], found["faster beyond"]) == (pytest.approx(100), "perk")
+
+
+def test_perk_counts_as_quicker_only_beyond_the_spread_and_for_good():
+    def rows(method, spans):
+        return [
+            {"method": method, "unknowns": n, "seconds": low, "seconds, least": low, "seconds, most": high}
+            for n, (low, high) in enumerate(spans, 1)
+        ]
+
+    table = rows("perk", [(2, 3)] * 4) + rows("tree", [(4, 4), (2.5, 9), (4, 5), (9, 9)])
+    assert wins_from(table, "unknowns", "tree", is_quicker)["unknowns"] == 3

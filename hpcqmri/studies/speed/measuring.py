@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from hpcqmri.errors import RunError
 from hpcqmri.runtime.session import STATE
@@ -36,14 +36,19 @@ def timed_map(job: Path, out: Path, workers: int) -> dict[str, Any]:
     return {"wall": time.perf_counter() - started} | timings(out)
 
 
-def _measured(function: Callable[..., Any], *arguments: Any) -> tuple[float, int]:
+class Measured(NamedTuple):
+    seconds: float
+    peak_bytes: int
+    value: Any
+
+
+def _measured(function: Callable[..., Any], *arguments: Any) -> Measured:
     started = time.perf_counter()
-    function(*arguments)
-    return time.perf_counter() - started, peak_memory()
+    value = function(*arguments)
+    return Measured(time.perf_counter() - started, peak_memory(), value)
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> tuple[float, int]:
-    """Seconds, and peak bytes."""
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Measured:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measured, function, *arguments).result()
 
@@ -57,5 +62,5 @@ def _in_this_process(*arguments: str) -> None:
             raise RunError(f"hpcqmri {arguments[0]} failed") from None
 
 
-def measured_command(*arguments: Any) -> tuple[float, int]:
+def measured_command(*arguments: Any) -> Measured:
     return in_new_process(_in_this_process, *map(str, arguments))

@@ -46,7 +46,7 @@ def _calibrations(study: Study, voxel_size: float) -> Rows:
     rows = []
     for kind, (pattern, flags) in kinds.items():
         images = sorted(folder.glob(pattern))
-        seconds, peak = measured_command(
+        seconds, peak, _ = measured_command(
             "calibrate", kind, *images, *flags, "--out", folder / f"{kind}.nii", "--workers", 1
         )
         rows.append(

@@ -206,8 +206,10 @@ def _write_timings(run: _Run, checking: float, total: float) -> None:
         }
         for stage, (first, last) in progress.spans.items()
     }
+    moments = [moment for span in progress.spans.values() for moment in span]
     timings = {
         "seconds": total,
+        "working_seconds": max(moments, default=0) - min(moments, default=0),
         "check_seconds": checking,
         "task_cpu_seconds": progress.cpu_seconds,
         "estimator_seconds": run.estimator_seconds,

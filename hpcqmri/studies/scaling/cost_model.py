@@ -23,6 +23,12 @@ class Point:
     voxels: int
     workers: int | None = None
 
+    def __str__(self) -> str:
+        own = {"lsq": "", "perk": f", {self.samples:,} samples, {self.features:,} features"}
+        size = own.get(self.method, f", {self.atoms:,} atoms")
+        workers = f", {self.workers} workers" if self.workers else ""
+        return f"{self.method} with {self.unknowns} unknowns, {self.voxels:,} voxels{size}{workers}"
+
     @property
     def atoms(self) -> int:
         return int(self.points**self.unknowns)

@@ -4,7 +4,6 @@ import contextlib
 import logging
 import shutil
 import time
-from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,28 +12,37 @@ from distributed import LocalCluster
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.presets import preset
 from hpcqmri.report.study import Rows
-from hpcqmri.runtime.backends.distributed import take_bundle
+from hpcqmri.runtime.flows import SinglePhase, stream
+from hpcqmri.runtime.progress import Progress
 from hpcqmri.runtime.session import open_session
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.speed.measuring import timed_map
 from hpcqmri.studies.study import Study, preset_tables
+from hpcqmri.workflows.mapping.run import SMALLEST_WINDOW
 from hpcqmri.workflows.simulate.run import simulate
 
 CORES = 1000
 SUBJECTS = 1000
+_CHUNKS = 50
+log = logging.getLogger("hpcqmri")
 
 
 @contextlib.contextmanager
 def _dask_cluster(cluster: Cluster) -> Iterator[Cluster]:
     """The study's own if it has a scheduler, else a worker process on loopback."""
-    if cluster.backend in ("slurm", "scheduler"):
+    if cluster.uses_jobqueue or cluster.backend == "scheduler":
         yield cluster
         return
     ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(
-        n_workers=1, threads_per_worker=4, host="127.0.0.1", silence_logs=logging.ERROR, **ports
+        n_workers=1,
+        threads_per_worker=4,
+        host="127.0.0.1",
+        silence_logs=logging.ERROR,
+        scheduler_kwargs={"dashboard": False},
+        **ports,
     ) as local:
         yield Cluster(backend="scheduler", address=local.scheduler_address)
 
@@ -44,15 +52,20 @@ def _idle(*_arguments: object) -> None:
 
 
 def _dispatch_seconds(study: Study) -> float:
-    """For tasks that carry a fit's arguments, and are too long to be bundled."""
+    """Return the wall time for each of many tasks that carry a fit's arguments and do nothing, in subjects' graphs."""
     folder = study.folder / "runs" / "scheduling"
     with _dask_cluster(study.cluster) as cluster, open_session(folder, cluster) as session:
         arguments = (study.folder, load_job(preset_tables("stfr3-perk")).estimator(), 0, session.cache("idle"))
-        tasks = [Task(f"idle-{number}", "idle", _idle, arguments, (), 1e3) for number in range(study.size(2000, 50))]
-        session.run(tasks[:20])
+
+        def subject(number: int) -> SinglePhase:
+            fits = [Task(f"fit-{number}-{chunk}", "idle", _idle, arguments) for chunk in range(_CHUNKS)]
+            return SinglePhase([*fits, Task(f"export-{number}", "idle", _idle, (), tuple(fit.key for fit in fits))])
+
+        session.run(subject(-1).tasks)
+        subjects = study.size(60, 2)
         started = time.perf_counter()
-        session.run(tasks)
-        return (time.perf_counter() - started) / len(tasks)
+        stream(session.backend, map(subject, range(subjects)), SMALLEST_WINDOW, Progress(), lambda *_: None)
+        return (time.perf_counter() - started) / subjects / (_CHUNKS + 1)
 
 
 def _bytes_in(folder: Path) -> int:
@@ -64,15 +77,14 @@ def predict_efficiency(study: Study) -> Rows:
     dispatch = _dispatch_seconds(study)
     rows = []
     for name in study.size(("mese-nnls", "stfr3-perk", "vfa-t1"), ("vfa-t1",)):
+        log.info("One brain by %s, for the prediction", name)
         folder = study.folder / "runs" / f"one-{name}"
         job = simulate(load_job(preset(name)), folder, study.cluster, {"voxel_size": study.size(1.0, 12.0)})
         out = folder / "maps"
+        if not study.quick:
+            timed_map(job, out, 1)  # it may compile
         stages = {key: row for key, row in timed_map(job, out, 1)["stages"].items() if key != "prepare"}
-        fit = stages["fit"]
-        fits = deque(Task("fit", "fit", _idle, seconds=fit["task_seconds"] / fit["tasks"]) for _ in range(fit["tasks"]))
-        messages = sum(row["tasks"] for row in stages.values()) - fit["tasks"] * (
-            1 - 1 / len(take_bundle(fits, CORES, 0))
-        )
+        messages = sum(row["tasks"] for row in stages.values())
         work = SUBJECTS * sum(row["task_seconds"] for row in stages.values())
         limits = {"the cores": work / CORES, "the scheduler": SUBJECTS * messages * dispatch}
         # The last subject's last tasks run one after another, while the other cores fall idle.
