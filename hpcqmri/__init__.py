@@ -6,8 +6,8 @@ The names in `__all__` are the public interface. Everything else is private.
 import sys
 from typing import TYPE_CHECKING, Any
 
-from hpcqmri.errors import InputError, RunError
-from hpcqmri.version import __version__
+from hpcqmri.core.errors import InputError, RunError
+from hpcqmri.core.version import __version__
 
 if TYPE_CHECKING:
     from hpcqmri.api import bounds, design_pulse, design_scans, fit, run, signal, simulate

@@ -11,18 +11,18 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError, RunError
+from hpcqmri.core.schema import as_list
 from hpcqmri.design.bounds import Bounds
-from hpcqmri.errors import InputError, RunError
-from hpcqmri.io.array_input import is_number, line_up
+from hpcqmri.io.images.array_input import is_number, line_up
 from hpcqmri.runtime.cluster_files import load_cluster
-from hpcqmri.schema import as_list
 from hpcqmri.spec.job import InputTable, load_job
 from hpcqmri.spec.model import parameter_named, parse_value
-from hpcqmri.spec.validation import Source, blame, validate
+from hpcqmri.spec.validation import Source, naming_source, validate
 from hpcqmri.workflows.bounds import make_case
-from hpcqmri.workflows.mapping.arrays import fit_array
-from hpcqmri.workflows.mapping.run import RunResult, run_job
+from hpcqmri.workflows.mapping.control.in_memory import fit_array
+from hpcqmri.workflows.mapping.control.run import RunResult, run_job
 from hpcqmri.workflows.simulate import run as simulation
 
 if TYPE_CHECKING:
@@ -45,8 +45,8 @@ def run(
     folder = Path(out) if out else loaded.path(loaded.tables.output.dir)
     work = Path(work_dir) if work_dir else None
     result = run_job(loaded, folder, load_cluster(cluster, workers), work, as_list(participant_label), overwrite)
-    for doubt in result.warnings[:_MOST_WARNINGS]:
-        warnings.warn(doubt, stacklevel=2)
+    for text in result.warnings[:_MOST_WARNINGS]:
+        warnings.warn(text, stacklevel=2)
     return result
 
 
@@ -68,24 +68,25 @@ def fit(
     numbers = {name: np.asarray(value).item() for name, value in known.items() if is_number(value)}
     levels = loaded.tables.input.noise if noise is None else validate(InputTable, {"noise": noise}).noise
     loaded = loaded.with_input(known=loaded.tables.input.known | numbers, noise=levels)
-    with blame(loaded.name):
+    with naming_source(loaded.name):
         estimator = loaded.estimator(None, [name for name in known if name not in numbers])
     cores = load_cluster(None, workers).cores
     own_mask = loaded.tables.input.mask
     given = line_up(signals, known, mask, loaded.path(own_mask) if own_mask else None)
-    maps, doubts = fit_array(loaded, estimator, given, cores, Path(work_dir) if work_dir else None)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+    maps, warnings_found = fit_array(loaded, estimator, given, cores, Path(work_dir) if work_dir else None)
+    for text in warnings_found:
+        warnings.warn(text, stacklevel=2)
     return given.returned(maps)
 
 
 def signal(job: Source, **values: Any) -> Array:
-    """The noiseless magnitudes (..., volumes) of a job's scans. Values broadcast; `m0` is 1 unless given.
+    """Return the noiseless magnitudes (..., volumes) of a job's scans. Values broadcast; `m0` is 1 unless given.
 
     A parameter that the job fixes, or that the scans can't see, may be left out.
     """
-    loaded, values = load_job(job), {name.lower(): value for name, value in values.items()}
-    with blame(loaded.name):
+    loaded = load_job(job)
+    values = {name.lower(): value for name, value in values.items()}
+    with naming_source(loaded.name):
         problem = loaded.problem()
         for name, value in values.items():
             parameter = parameter_named(problem.model, name, "signal")
@@ -107,7 +108,7 @@ def simulate(job: Source, out: Folder, *, workers: int | None = None, cluster: C
 def bounds(
     job: Source, *, at: Mapping[str, float | str] | None = None, noise: float | Sequence[float] | None = None
 ) -> Bounds:
-    """Cramér-Rao bounds on the job's free parameters at one tissue, as `hpcqmri crlb` gives them."""
+    """Return the Cramér-Rao bounds on the job's free parameters at one tissue, as `hpcqmri crlb` gives them."""
     return make_case(load_job(job), at or {}, None if noise is None else as_list(noise)).bounds()
 
 

@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from hpcqmri.user_cache import own_folder
+from hpcqmri.core.user_cache import own_folder
 
 KERNELS = own_folder("kernels")
 

@@ -44,14 +44,14 @@ class Spins:
         step[:-1, :-1] = np.kron(np.eye(self.count), matrix)
         return step
 
-    def turn(self, radians):
+    def exclusive_access(self, radians):
         cos, sin = np.cos(radians), np.sin(radians)
         return self.each_pool([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
     def pulse(self, degrees, phase=0.0):
         cos, sin = np.cos(np.radians(degrees * self.b1)), np.sin(np.radians(degrees * self.b1))
         about_y = self.each_pool([[cos, 0, sin], [0, 1, 0], [-sin, 0, cos]])
-        return self.turn(-np.radians(phase)) @ about_y @ self.turn(np.radians(phase))
+        return self.exclusive_access(-np.radians(phase)) @ about_y @ self.exclusive_access(np.radians(phase))
 
     def spoil(self, factor=1.0):
         return self.each_pool(np.diag([0, 0, factor]))
@@ -70,7 +70,7 @@ def spgr(spins, flip, tr, te=0.0):
 
 
 def bssfp(spins, flip, tr, te, phase_increment):
-    state = steady(spins.pulse(flip) @ spins.turn(np.radians(phase_increment)) @ spins.wait(tr))
+    state = steady(spins.pulse(flip) @ spins.exclusive_access(np.radians(phase_increment)) @ spins.wait(tr))
     return [spins.read(spins.wait(te) @ state)]
 
 
@@ -83,7 +83,7 @@ def dess(spins, flip, tr, te, count=512):
     pulse, repeat, early, late = spins.pulse(flip), spins.wait(tr), spins.wait(te), spins.wait(tr - te)
     echoes = []
     for angle in 2 * np.pi * np.arange(count) / count:
-        gradient = spins.turn(angle)
+        gradient = spins.exclusive_access(angle)
         state = steady(pulse @ gradient @ repeat)
         echoes.append([spins.read(early @ state), spins.read(late @ gradient @ state)])
     return np.mean(echoes, axis=0)
@@ -92,7 +92,7 @@ def dess(spins, flip, tr, te, count=512):
 def echo_train(spins, echoes, spacing, refocus, finish, later=None):
     """Crushed spin echoes; `finish` runs from the last echo to the next excitation, and starts by spoiling."""
     half, pulse, count = spins.wait(spacing / 2), spins.pulse(refocus, 90), 2 * echoes + 3
-    crushers = np.array([spins.turn(2 * np.pi * spin / count) @ half for spin in range(count)])
+    crushers = np.array([spins.exclusive_access(2 * np.pi * spin / count) @ half for spin in range(count)])
     history, train = [], spins.pulse(90) @ spins.spoil()
     for number in range(echoes):
         pulse = spins.pulse(later, 90) if later and number else pulse

@@ -14,7 +14,7 @@ import tomli_w
 
 import hpcqmri
 from hpcqmri.cli.main import execute
-from hpcqmri.presets import preset
+from hpcqmri.core.presets import preset
 
 AFFINE = np.array([[-2.0, 0, 0, 7], [0, 2, 0.3, -6], [0, -0.2, 3, -4], [0, 0, 0, 1]])
 SHAPE = (8, 7, 5)

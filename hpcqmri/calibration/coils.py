@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 
-ITERATIONS, INNER_ITERATIONS = 6, 12
+ITERATIONS = 6
+INNER_ITERATIONS = 12
 
 
 def root_sum_of_squares(coils: Array) -> Array:
@@ -16,18 +17,20 @@ def root_sum_of_squares(coils: Array) -> Array:
 
 
 def _roughness_gradient(image: Array, weights: Array) -> Array:
-    """DᵀWD times the image, for first differences D along each axis."""
+    """Return DᵀWD times the image, for first differences D along each axis."""
     result = np.zeros_like(image)
     for axis, weight in enumerate(weights):
-        step, into = weight * np.diff(np.moveaxis(image, axis, 0), axis=0), np.moveaxis(result, axis, 0)
+        step = weight * np.diff(np.moveaxis(image, axis, 0), axis=0)
+        into = np.moveaxis(result, axis, 0)
         into[1:] += step
         into[:-1] -= step
     return result
 
 
 def _update_sensitivity(start: Array, energy: Array, target: Array, weights: Array) -> Array:
-    """Equation A.5 by conjugate gradients, which lower the cost at every step from a warm start."""
-    shape, diagonal = start.shape, (energy + 2 * weights.sum()).ravel()
+    """Solve equation A.5 by conjugate gradients, which lower the cost at every step from a warm start."""
+    shape = start.shape
+    diagonal = (energy + 2 * weights.sum()).ravel()
 
     def normal_matrix(flat: Array) -> Array:
         return (energy * flat.reshape(shape) + _roughness_gradient(flat.reshape(shape), weights)).ravel()
@@ -50,7 +53,7 @@ class Totals:
 
     @classmethod
     def of(cls, contrasts: Sequence[Array]) -> "Totals":
-        """In double precision, as squares of raw scanner units can leave float32's range."""
+        """Find the coils' scale. In double precision, as squares of raw scanner units can leave float32's range."""
         energy = np.zeros(contrasts[0].shape[:3])
         brightness = []
         covariance = []
@@ -72,12 +75,12 @@ class Totals:
 def combine_jointly(
     contrasts: Sequence[Array], smoothness: Array, totals: Totals | None = None
 ) -> tuple[Array, list[float]]:
-    """Complex images (x, y, z, contrasts), and the cost after each iteration (Nataraj 2018, appendix A).
+    """Return complex images (x, y, z, contrasts), and the cost after each iteration (Nataraj 2018, appendix A).
 
     `smoothness` is the sensitivities' smoothing length along each axis, in voxels. The thesis fixes the scale by
     holding each image's sum, which adds an offset to the images; here the sensitivities are normalised at the end,
-    which also leaves the noise as it was in one coil. `totals` are those of the whole image, if this is a block.
-    The contrasts are scaled in place.
+    which also leaves the noise as it was in one coil. `totals` are those of the whole image, if this is a block. The
+    contrasts are scaled in place.
     """
     totals = totals or Totals.of(contrasts)
     for contrast in contrasts:
@@ -90,10 +93,12 @@ def combine_jointly(
     sensitivities = contrasts[brightest] * (np.exp(-1j * np.angle(virtual)) / np.maximum(brightness, 1e-30))[..., None]
 
     def images_for(coils: Array) -> Array:
-        gain, conjugate = np.maximum(root_sum_of_squares(coils) ** 2, 1e-20), coils.conj()
+        gain = np.maximum(root_sum_of_squares(coils) ** 2, 1e-20)
+        conjugate = coils.conj()
         return np.array([np.einsum("xyzc,xyzc->xyz", conjugate, contrast) / gain for contrast in contrasts])
 
-    images, costs = images_for(sensitivities), []
+    images = images_for(sensitivities)
+    costs = []
     for _ in range(ITERATIONS):
         energy = (np.abs(images) ** 2).sum(axis=0)
         for coil in range(sensitivities.shape[3]):

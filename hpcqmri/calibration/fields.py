@@ -5,7 +5,7 @@ import math
 import numpy as np
 import scipy
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.parameters import PLAUSIBLE_B1
 
 GAMMA = 2 * np.pi * 4257.7478  # rad/s/G, for protons
@@ -17,13 +17,19 @@ _FILL = ((1, 1.0), (3, 2e-2), (9, 4e-4))  # widths in multiples of the smoothing
 
 
 def phase_product(first: Array, second: Array) -> Array:
-    """Its angle is the first's phase less the second's, and its size weighs each coil and voxel by its signal."""
+    """Multiply one image by the other's conjugate.
+
+    Its angle is the first's phase less the second's, and its size weighs each coil and voxel by its signal.
+    """
     product = np.einsum("xyzc,xyzc->xyz", first, second.conj())
     return np.nan_to_num(product, nan=0, posinf=0, neginf=0)
 
 
 def _blurred_angle(product: Array, sigma: Array) -> Array:
-    """NaN where no kernel reaches. It works in place, as an image at 0.5 mm leaves room for few copies."""
+    """Return the smoothed phase.
+
+    NaN where no kernel reaches. It works in place, as an image at 0.5 mm leaves room for few copies.
+    """
     parts = []
     scratch = np.empty_like(product.real)
     for part in (product.real, product.imag):
@@ -39,9 +45,10 @@ def _blurred_angle(product: Array, sigma: Array) -> Array:
 
 
 def phase_of(product: Array, fwhm: float, spacing: Array) -> Array:
-    """NaN without signal. Smoothing is weighted by the signal and safe across wraps, and overwrites the product.
+    """Return the phase of a product.
 
-    Wider, fainter kernels take over where there is no signal.
+    NaN without signal. Smoothing is weighted by the signal and safe across wraps, and overwrites the product. Wider,
+    fainter kernels take over where there is no signal.
     """
     if not fwhm:
         phase = np.angle(product)
@@ -62,14 +69,15 @@ def wrapped(phase: Array) -> Array:
 
 
 def strong_voxels(product: Array) -> Array:
-    """Those of the object with the most signal."""
+    """Return the voxels of the object with the most signal."""
     size = np.abs(product)
     some = size[size > 0]
     return size >= 0.25 * np.quantile(some[:: 1 + len(some) // 2_000_000], 0.99)
 
 
 def unwrapped(phase: Array, weight: Array) -> Array:
-    """By whole turns, so that neighbours agree and the object's median is nearest to zero (Herráez et al. 2002).
+    """Unwrap a phase by whole turns, so that neighbours agree and the object's median is nearest to zero (Herráez et
+    al. 2002).
 
     A large image takes its turns from a coarser copy.
     """
@@ -93,24 +101,27 @@ def unwrapped(phase: Array, weight: Array) -> Array:
 
 
 def transmit_ratio(phase: Array, nominal_phase: float) -> Array:
-    """From the phase between the images above and below resonance, each shifted by `nominal_phase` at b1 = 1."""
+    """Return B1 from the phase between images above and below resonance, each shifted by `nominal_phase` at b1 = 1."""
     shift = (phase + _NEGATIVE_ROOM) % (2 * np.pi) - _NEGATIVE_ROOM
     return np.sqrt(np.maximum(shift, 0) / (2 * nominal_phase))
 
 
 def largest_transmit_ratio(nominal_phase: float) -> float:
-    """Where `transmit_ratio` wraps."""
+    """Return the B1 at which `transmit_ratio` wraps."""
     return float(np.sqrt((2 * np.pi - _NEGATIVE_ROOM) / (2 * nominal_phase)))
 
 
 def wrapped_share(ratios: Array, nominal_phase: float) -> float:
-    """The share of readings that would be nearer to nominal, and plausible, with one more turn of phase."""
+    """Return the share of readings that would be nearer to nominal, and plausible, with one more turn of phase."""
     alias = np.sqrt(ratios**2 + np.pi / nominal_phase)
     return float(np.mean((alias - 1 < 1 - ratios) & (alias < PLAUSIBLE_B1[1])))
 
 
 def pulse_shape(name: str, samples: int = 2000) -> Array:
-    """Envelopes with a peak of 1. Vendors' Fermi and Gaussian pulses differ, so prefer the scanner's own constant."""
+    """Return envelopes with a peak of 1.
+
+    Vendors' Fermi and Gaussian pulses differ, so prefer the scanner's own constant.
+    """
     time = np.abs((np.arange(samples) + 0.5) / samples - 0.5)
     shapes = {
         "hard": np.ones(samples),
@@ -121,7 +132,7 @@ def pulse_shape(name: str, samples: int = 2000) -> Array:
 
 
 def bloch_siegert_constant(envelope: Array, duration: float, offset: float) -> float:
-    """Radians for each squared gauss of peak amplitude (Sacolick et al. 2010), for `offset` in hertz."""
+    """Return the radians for each squared gauss of peak amplitude (Sacolick et al. 2010), for `offset` in hertz."""
     from hpcqmri.physics.bloch import propagate  # slow to import
 
     peak = 1e-3 * abs(offset)  # in hertz; so weak that the shift is quadratic in it

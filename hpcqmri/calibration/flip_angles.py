@@ -6,10 +6,10 @@ from typing import Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from hpcqmri.arrays import Array
-from hpcqmri.errors import InputError
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.schema import Positive, Table
 from hpcqmri.physics.parameters import PLAUSIBLE_B1
-from hpcqmri.schema import Positive, Table
 
 Method = Literal["afi", "dam", "tfl"]
 _TYPICAL_T1 = 1.2  # s; AFI depends on it so little that any tissue's will do
@@ -28,7 +28,7 @@ class FlipScan(Table):
         return self
 
     def angle_and_weight(self, volumes: Sequence[Array]) -> tuple[Array, Array]:
-        """The flip angle in radians. Double angles come smaller first; a TFL map comes before its anatomy."""
+        """Return the flip angle in radians. Double angles come smaller first; a TFL map comes before its anatomy."""
         first = volumes[0]
         second = volumes[-1] / (self.gain or 1)
         if self.method == "tfl":
@@ -44,7 +44,7 @@ class FlipScan(Table):
         return np.arccos(cosine.clip(-1, 1)), (first * (first > 0) * (second > 0)) ** 2
 
     def transmit_ratio(self, volumes: Sequence[Array], fwhm: float, spacing: Array, name: str) -> Array:
-        """NaN where there is no signal."""
+        """Return B1 as a ratio to nominal. NaN where there is no signal."""
         from hpcqmri.calibration import fields  # slow to import, and every job file reads this module
 
         angle, weight = self.angle_and_weight(volumes)

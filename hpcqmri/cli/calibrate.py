@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from hpcqmri.cli.options import ClusterFile, Workers, warn
-from hpcqmri.errors import InputError
+from hpcqmri.core.errors import InputError
 
 OutFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The NIfTI file to write, or a folder for it.")]
 Phases = Annotated[
@@ -42,7 +42,7 @@ class TransmitMethod(StrEnum):
 
 
 def _short_time(flag: str, text: str, longest: float = 0.1) -> float:
-    from hpcqmri.schema import seconds
+    from hpcqmri.core.schema import seconds
 
     try:
         time = seconds(text)
@@ -96,8 +96,8 @@ def _run(
 
 
 def _echo_shift(echoes: list[Path], difference: Path | None) -> float:
-    """From the sidecars."""
-    from hpcqmri.io.sidecar import Sidecar
+    """Read the echo shift from the sidecars."""
+    from hpcqmri.io.images.sidecar import Sidecar
 
     times = [Sidecar.beside(path).number("EchoTime") for path in echoes]
     if difference:
@@ -129,8 +129,8 @@ def b0(
     cluster: ClusterFile = None,
 ) -> None:
     """Off-resonance in hertz from two echoes. It is positive where the phase falls with time."""
-    from hpcqmri.io.complex_images import open_complex
-    from hpcqmri.io.opening import open_image
+    from hpcqmri.io.images.complex_images import open_complex
+    from hpcqmri.io.images.opening import open_image
     from hpcqmri.workflows.calibrate import field_maps
 
     echoes = _absolute([first, second])
@@ -202,9 +202,9 @@ def b1(
     cluster: ClusterFile = None,
 ) -> None:
     """The transmit field in percent."""
-    from hpcqmri.io import flip_scans
-    from hpcqmri.io.complex_images import open_complex
-    from hpcqmri.io.sidecar import Sidecar
+    from hpcqmri.io.images import flip_scans
+    from hpcqmri.io.images.complex_images import open_complex
+    from hpcqmri.io.images.sidecar import Sidecar
     from hpcqmri.workflows.calibrate import field_maps
 
     paths = _absolute([plus, minus])
@@ -248,7 +248,7 @@ def coils(
     cluster: ClusterFile = None,
 ) -> None:
     """Combine coil images into one volume for each contrast."""
-    from hpcqmri.io.complex_images import open_complex
+    from hpcqmri.io.images.complex_images import open_complex
     from hpcqmri.workflows.calibrate.coil_images import combine_coils
 
     if keep_phase and method == Method.rss:

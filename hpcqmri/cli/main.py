@@ -14,8 +14,8 @@ import typer
 from hpcqmri.cli import calibrate, mapping, protocol, starting
 from hpcqmri.cli.options import example
 from hpcqmri.cli.tuning import tune_process
-from hpcqmri.errors import InputError, RunError
-from hpcqmri.version import __version__
+from hpcqmri.core.errors import InputError, RunError
+from hpcqmri.core.version import __version__
 
 _STYLE: dict[str, Any] = {
     "no_args_is_help": True,
@@ -84,7 +84,10 @@ def _start(
 
 
 def _one_label_each(arguments: Sequence[str]) -> list[str]:
-    """BIDS Apps take `--participant-label 01 02`; the parser wants the flag before each."""
+    """Repeat the flag before each label.
+
+    BIDS Apps take `--participant-label 01 02`; the parser wants the flag before each.
+    """
     result: list[str] = []
     listing = False
     for argument in arguments:

@@ -27,11 +27,11 @@ from hpcqmri.cli.options import (
 if TYPE_CHECKING:
     from hpcqmri.derivatives.layout import Dataset
     from hpcqmri.derivatives.records import Results
+    from hpcqmri.discovery.subjects import Cohort
     from hpcqmri.spec.cluster import Cluster
     from hpcqmri.spec.job import Job
-    from hpcqmri.spec.subjects import Cohort
-    from hpcqmri.workflows.mapping.dry_run import Forecast
-    from hpcqmri.workflows.mapping.run import RunResult
+    from hpcqmri.workflows.mapping.control.dry_run import Forecast
+    from hpcqmri.workflows.mapping.control.run import RunResult
 
 RunFolder = Annotated[Path, typer.Argument(metavar="OUT_DIR", help="The folder that a job writes to.")]
 _LISTED = 20  # subjects named in the terminal; summary.tsv has them all
@@ -45,6 +45,7 @@ class Level(StrEnum):
 def _print_forecast(forecast: "Forecast") -> None:
     print(f"Subjects: {forecast.subjects:,}" + (f", and {len(forecast.refused):,} refused" if forecast.refused else ""))
     print(f"Voxels: {forecast.voxels:,}" + (" in the first subject" if forecast.subjects > 1 else ""))
+    print(f"Maps: {', '.join(forecast.maps)}")
     print(
         f"Tasks: {sum(forecast.tasks.values()):,}"
         f" ({', '.join(f'{count:,} {stage}' for stage, count in forecast.tasks.items())})"
@@ -77,9 +78,11 @@ def _print_maps(results: "Results") -> None:
     print(f"{results.voxels:,} voxels: {', '.join(shares)}.")
 
 
-def _warn_of_standings(dataset: "Dataset") -> None:
-    standings = list(dataset.standings().items())
-    options.warn([f"{prefix}: {' '.join(standing.remarks)}" for prefix, standing in standings[:_LISTED]])
+def _warn_of_outlier_reports(dataset: "Dataset") -> None:
+    outlier_reports = list(dataset.outlier_reports().items())
+    options.warn(
+        [f"{prefix}: {' '.join(outlier_report.remarks)}" for prefix, outlier_report in outlier_reports[:_LISTED]]
+    )
 
 
 def _print_summary(result: "RunResult", seconds: float, report: bool) -> None:
@@ -90,7 +93,7 @@ def _print_summary(result: "RunResult", seconds: float, report: bool) -> None:
     if done == 1:
         _print_maps(dataset.require_results(result.done[0]))
     options.warn(result.warnings[:_LISTED])
-    _warn_of_standings(dataset)
+    _warn_of_outlier_reports(dataset)
     for prefix, cause in list(result.failed.items())[:_LISTED]:
         typer.echo(f"Failed: {prefix}: {cause}", err=True)
     print(f"{done:,} done, {len(result.failed):,} failed, in {seconds:.1f} s. Maps and summary.tsv: {result.folder}")
@@ -113,11 +116,11 @@ def _run(
     check: Callable[["Cohort"], None] | None = None,
 ) -> None:
     if dry_run:
-        from hpcqmri.workflows.mapping.dry_run import forecast
+        from hpcqmri.workflows.mapping.control.dry_run import forecast
 
         _print_forecast(forecast(job, out, cluster, labels or (), overwrite))
         return
-    from hpcqmri.workflows.mapping.run import run_job
+    from hpcqmri.workflows.mapping.control.run import run_job
 
     started = time.monotonic()
     result = run_job(job, out, cluster, work_dir, labels or (), overwrite, check)
@@ -148,7 +151,7 @@ def map_job(
     if not resubmit:
         _run(job, out, site, work_dir, participant_label, dry_run, overwrite)
         return
-    from hpcqmri.workflows.mapping.submit import require_submitted_recipe, resubmitting
+    from hpcqmri.workflows.mapping.control.submit import require_submitted_recipe, resubmitting
 
     with resubmitting(out, site):
         check = functools.partial(require_submitted_recipe, job, out)
@@ -182,8 +185,8 @@ def bids(
     overwrite: Overwrite = False,
 ) -> None:
     """Map a BIDS dataset, as a BIDS App. Commands for different subjects may run at once in one folder."""
+    from hpcqmri.discovery.bids_app import bids_job
     from hpcqmri.runtime.cluster_files import load_cluster
-    from hpcqmri.spec.bids_app import bids_job
 
     site = load_cluster(cluster, workers)
     if level == Level.group:
@@ -194,10 +197,10 @@ def bids(
 
 
 def _summarise_group(bids_dir: Path, out_dir: Path) -> None:
+    from hpcqmri.core.remarks import listed
     from hpcqmri.derivatives.layout import Dataset
     from hpcqmri.derivatives.summary import State, subject_states
-    from hpcqmri.remarks import listed
-    from hpcqmri.workflows.mapping.rebuild import summarise_group
+    from hpcqmri.workflows.mapping.control.rebuild import summarise_group
 
     dataset = Dataset(out_dir.absolute())
     summarise_group(dataset, bids_dir)
@@ -207,7 +210,7 @@ def _summarise_group(bids_dir: Path, out_dir: Path) -> None:
     for state, title in ((State.PENDING, "Not mapped yet"), (State.FAILED, "Failed")):
         if by_state[state]:
             options.warn([f"{title}: {listed(by_state[state], _LISTED)}."])
-    _warn_of_standings(dataset)
+    _warn_of_outlier_reports(dataset)
     print(", ".join(f"{len(prefixes):,} {state}" for state, prefixes in by_state.items()) + ".")
     print(f"Report: {dataset.cohort_page}")
 
@@ -225,8 +228,8 @@ def submit(
     """Check a job, hand the whole run to SLURM, and return."""
     from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.spec.job import load_job
-    from hpcqmri.workflows.mapping.dry_run import forecast
-    from hpcqmri.workflows.mapping.submit import Submission
+    from hpcqmri.workflows.mapping.control.dry_run import forecast
+    from hpcqmri.workflows.mapping.control.submit import Submission
 
     job = load_job(job_file)
     site = load_cluster(cluster, workers)
@@ -245,8 +248,8 @@ def submit(
 def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
     """Show done, pending and failed work by subject. The exit status is 0 once all is done."""
     from hpcqmri.derivatives.layout import Dataset
-    from hpcqmri.derivatives.standing import Standing
-    from hpcqmri.workflows.mapping.status import run_status
+    from hpcqmri.derivatives.outliers import OutlierReport
+    from hpcqmri.workflows.mapping.control.status import run_status
 
     found = run_status(Dataset(out_dir.absolute()))
     if as_json:
@@ -257,7 +260,8 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
                 {
                     "subject": prefix,
                     "state": entry.state,
-                    "cause": entry.error or " ".join(Standing(outlying=entry.outlier, protocol=entry.protocol).remarks),
+                    "cause": entry.error
+                    or " ".join(OutlierReport(outlying=entry.outlier, protocol=entry.protocol).remarks),
                 }
                 for prefix, entry in found.subjects.items()
             ]
@@ -277,9 +281,9 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
 
 def cancel(out_dir: RunFolder) -> None:
     """End the run in a folder, and all its batch jobs. Finished work is kept."""
+    from hpcqmri.core.remarks import listed
     from hpcqmri.derivatives.layout import Dataset
-    from hpcqmri.remarks import listed
-    from hpcqmri.workflows.mapping import status as runs
+    from hpcqmri.workflows.mapping.control import status as runs
 
     ended = runs.cancel(Dataset(out_dir.absolute()))
     print(f"Cancelled {listed(ended)}. The same command resumes the run." if ended else "No run is active.")
@@ -289,7 +293,7 @@ def report(out_dir: RunFolder, workers: Workers = None, cluster: ClusterFile = N
     """Rebuild the reports and summary.tsv from stored results."""
     from hpcqmri.derivatives.layout import Dataset
     from hpcqmri.runtime.cluster_files import load_cluster
-    from hpcqmri.workflows.mapping.rebuild import rebuild_reports
+    from hpcqmri.workflows.mapping.control.rebuild import rebuild_reports
 
     dataset = Dataset(out_dir.absolute())
     rebuild_reports(dataset, load_cluster(cluster, workers))

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from hpcqmri.cli.options import AsJson, ClusterFile, JobFile, OutFolder, Workers, print_table, warn
-from hpcqmri.errors import InputError
+from hpcqmri.core.errors import InputError
 
 
 def train(
@@ -79,7 +79,7 @@ def crlb(
     cluster: ClusterFile = None,
 ) -> None:
     """Cramér-Rao bounds on a job's free parameters."""
-    from hpcqmri.io.files import plain
+    from hpcqmri.io.storage.files import plain
     from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.runtime.session import temporary_session
     from hpcqmri.spec.job import load_job
@@ -91,7 +91,8 @@ def crlb(
         levels = [float(level) for entry in noise or () for level in entry.split(",")]
     except ValueError:
         raise InputError(f"--noise {' '.join(noise or ())} must be numbers, separated by commas") from None
-    job, site = load_job(job_file), load_cluster(cluster, workers)
+    job = load_job(job_file)
+    site = load_cluster(cluster, workers)
     case = precision.make_case(
         job, {name.strip(): value for name, _, value in (entry.partition("=") for entry in at or ())}, levels
     )

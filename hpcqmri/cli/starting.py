@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from hpcqmri.cli.options import WIDEST, ClusterFile, JobFile, OutFolder, Workers, print_narrow_table, print_table, warn
-from hpcqmri.errors import InputError
-from hpcqmri.presets import preset, presets
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.presets import preset, presets
 
 
 def demo(
@@ -26,7 +26,7 @@ def demo(
 
 
 def _init_from(name: str | None, folder: Path, convert_to: Path, series: str) -> None:
-    from hpcqmri.remarks import Remarks
+    from hpcqmri.core.remarks import Remarks
     from hpcqmri.workflows.init import job_for_folder
 
     if name is None:

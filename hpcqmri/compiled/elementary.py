@@ -8,11 +8,12 @@ from llvmlite import ir
 
 from hpcqmri.compiled.numbers import Complex, Real, maximum, where
 
-_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_LN2_HIGH = 0.6931471803691238
+_LN2_LOW = 1.9082149292705877e-10
 
 
 def polynomial(x: Any, coefficients: Sequence[float]) -> Any:
-    """Horner's rule; the constant comes first."""
+    """Evaluate a polynomial by Horner's rule; the constant comes first."""
     total: Any = coefficients[-1]
     for coefficient in coefficients[-2::-1]:
         total = total * x + coefficient
@@ -28,7 +29,10 @@ def sqrt(x: Any) -> Any:
 
 
 def exp(x: Any) -> Any:
-    """To rounding, in float64. Below exp(-200) it stays there, which keeps products clear of slow subnormals."""
+    """Return the exponential to rounding, in float64.
+
+    Below exp(-200) it stays there, which keeps products clear of slow subnormals.
+    """
     if isinstance(x, Complex):
         return Complex(*cos_sin(x.imag)) * exp(x.real)
     x = where(x < -200.0, -200.0, x)
@@ -44,7 +48,7 @@ def exp(x: Any) -> Any:
 
 
 def log(x: Real) -> Real:
-    """Of a positive float64, to 1e-9."""
+    """Return the logarithm of a positive float64, to 1e-9."""
     integers = ir.VectorType(ir.IntType(64), x.value.type.count)
     builder = x.builder
 
@@ -59,8 +63,8 @@ def log(x: Real) -> Real:
     return ratio * series + Real(builder, builder.sitofp(exponent, x.value.type)) * math.log(2)
 
 
-def cos_sin(angle: Real) -> tuple[Real, Real]:
-    """To rounding, in float64: the series at half the reduced angle, then doubled."""
+def cos_sin(angle: Any) -> tuple[Real, Real]:
+    """Return the cosine and the sine to rounding, in float64: the series at half the reduced angle, then doubled."""
     half = (angle - (angle * (1 / math.tau)).call("rint") * math.tau) * 0.5
     square = half * half
     cosine = polynomial(square, [(-1) ** n / math.factorial(2 * n) for n in range(10)])

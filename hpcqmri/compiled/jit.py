@@ -19,7 +19,8 @@ from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
-from hpcqmri.user_cache import own_folder
+from hpcqmri.compiled.sources import source_digest
+from hpcqmri.core.user_cache import own_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 log = logging.getLogger("hpcqmri")
@@ -56,9 +57,10 @@ def helper(function: Function) -> Function:
 
 @dataclass(frozen=True)
 class _Entries:
-    """In place of numba's index, which two hosts can't add to at once and which aborts on a damaged file.
+    """The files of one kernel's cache.
 
-    An entry is named by its signature and the kind of processor, ends in a checksum, and is committed by renaming.
+    In place of numba's index, which two hosts can't add to at once and which aborts on a damaged file. An entry is
+    named by its signature and the kind of processor, ends in a checksum, and is committed by renaming.
     """
 
     folder: Path
@@ -91,7 +93,10 @@ class _Entries:
 
 
 def _load(cache: Any, signature: Any, context: Any) -> Any:
-    """Numba would first import all that it can compile, which takes longer than a light job's fit."""
+    """Load a compiled kernel.
+
+    Numba would first import all that it can compile, which takes longer than a light job's fit.
+    """
     rtsys.initialize(context)
     return cache._load_overload(signature, context)
 
@@ -99,10 +104,11 @@ def _load(cache: Any, signature: Any, context: Any) -> Any:
 def kernel(function: Function) -> Function:
     """Compile a function on first use, without the GIL, and cache it on disk."""
     dispatcher = numba.njit(**_OPTIONS, no_cfunc_wrapper=True)(function)
-    folder = _cache_folder(Path(function.__code__.co_filename).parent)
+    folder = own_folder(f"kernels/{source_digest(function.__code__.co_filename)}")
     if folder is None:
         return dispatcher
-    users_setting, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    users_setting = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
         dispatcher.enable_caching()
     except (RuntimeError, OSError):  # numba can't write its test file
@@ -124,16 +130,6 @@ def kernel(function: Function) -> Function:
 
     dispatcher.compile = one_process_at_a_time
     return dispatcher
-
-
-@functools.cache
-def _cache_folder(package: Path) -> Path | None:
-    """A folder named by the source that a kernel in `package` may inline: numba itself watches only one file."""
-    shared = Path(__file__).parent
-    top = package.parent if package.name == "sequences" else package
-    sources = sorted({*top.glob("*.py"), *top.glob("sequences/*.py"), *shared.glob("*.py")})
-    name = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()[:16]
-    return own_folder(f"kernels/{name}")
 
 
 class _CompileNotice(event.Listener):

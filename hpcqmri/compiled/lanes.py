@@ -18,6 +18,7 @@ from numba.core.codegen import get_host_cpu_features
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
 
 from hpcqmri.compiled.numbers import Complex, Real, is_zero
+from hpcqmri.compiled.sources import source_digest
 
 LANES = 8  # float64 numbers in what `load` returns; LLVM splits it up where registers are narrower
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
@@ -31,7 +32,7 @@ def padded(count: int, multiple: int = LANES) -> int:
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Any:
-    """Zeros that start on a cache line: a vector that straddles two costs two loads."""
+    """Return zeros that start on a cache line: a vector that straddles two costs two loads."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)
     start = -memory.ctypes.data % 64
@@ -42,7 +43,10 @@ class _Bundle(types.Type):
     """Vectors that belong together: a number, a matrix or a named tuple of these, as `layout` says."""
 
     def __init__(self, layout: Any, vectors: int, bits: int, lanes: int) -> None:
-        self.layout, self.vectors, self.bits, self.lanes = layout, vectors, bits, lanes
+        self.layout = layout
+        self.vectors = vectors
+        self.bits = bits
+        self.lanes = lanes
         super().__init__(f"Bundle({layout}, {lanes} x float{bits})")
 
     @property
@@ -57,7 +61,12 @@ class _BundleModel(models.PrimitiveModel):
 
 
 class _FormulaType(types.Dummy):
-    """Its name is `module:function`."""
+    """The numba type of one formula. Its name is `module:function:digest`, so an edited formula is compiled anew."""
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        module, name, _ = self.name.split(":")
+        return getattr(importlib.import_module(module), name)
 
 
 register_model(_FormulaType)(models.OpaqueModel)
@@ -69,7 +78,9 @@ class Formula:
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
-        self._numba_type_ = _FormulaType(f"{function.__module__}:{function.__name__}")
+        self._numba_type_ = _FormulaType(
+            f"{function.__module__}:{function.__name__}:{source_digest(function.__code__.co_filename)}"
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self.function,)
@@ -90,7 +101,8 @@ def _flatten(value: Any, leaves: list[Any]) -> Any:
 def _rebuild(layout: Any, leaves: Iterator[Real]) -> Any:
     if isinstance(layout, str):
         return 0 if layout == "0" else next(leaves) if layout == "r" else Complex(next(leaves), next(leaves))
-    kind, entries = layout[0], [_rebuild(entry, leaves) for entry in layout[1]]
+    kind = layout[0]
+    entries = [_rebuild(entry, leaves) for entry in layout[1]]
     if isinstance(kind, tuple):
         return np.array(entries, object).reshape(kind)
     return tuple(entries) if kind is tuple else kind(*entries)
@@ -111,8 +123,7 @@ def _to_python(builder: ir.IRBuilder, kind: Any, value: ir.Value, vector: ir.Vec
     if isinstance(kind, _Bundle):
         return _rebuild(kind.layout, (Real(builder, builder.extract_value(value, i)) for i in range(kind.vectors)))
     if isinstance(kind, _FormulaType):
-        module, name = kind.name.split(":")
-        return getattr(importlib.import_module(module), name)
+        return kind.function
     if isinstance(kind, types.Record):
         pointers = {
             name: cgutils.get_record_member(builder, value, kind.offset(name), ir.DoubleType()) for name in kind.fields
@@ -170,7 +181,7 @@ def call(formula: Callable[..., Any], *arguments: Any) -> Any:
 def _pointer(
     context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any, vector: ir.VectorType, row: int
 ) -> Any:
-    """To the vector at array[index], moved `row` places along the last axis but one."""
+    """Return a pointer to the vector at array[index], moved `row` places along the last axis but one."""
     kind, index_kind = signature.args[:2]
     index = [
         context.cast(builder, value, part, types.intp)
@@ -196,7 +207,7 @@ def _load(array: Any, bundle: _Bundle) -> Callable[..., ir.Value]:
 
 
 def loader(lanes: int) -> Callable[..., Any]:
-    """`load(array, index)`: `lanes` float64, or twice as many float32, along the last axis."""
+    """Make `load(array, index)`: `lanes` float64, or twice as many float32, along the last axis."""
 
     def load(_context: Any, array: Any, index: Any) -> Any:
         bundle = _Bundle("r", 1, array.dtype.bitwidth, lanes * 64 // array.dtype.bitwidth)
@@ -205,7 +216,8 @@ def loader(lanes: int) -> Callable[..., Any]:
     return intrinsic(load)
 
 
-load, load_wide = loader(LANES), loader(WIDE)
+load = loader(LANES)
+load_wide = loader(WIDE)
 
 
 def _load_like(_context: Any, array: Any, index: Any, model: Any) -> Any:
@@ -214,9 +226,8 @@ def _load_like(_context: Any, array: Any, index: Any, model: Any) -> Any:
 
 
 def _load_parameters(_context: Any, array: Any, index: Any, formula: Any) -> Any:
-    """A tuple of consecutive rows, one for each argument of `formula`."""
-    module, name = formula.name.split(":")
-    count = getattr(importlib.import_module(module), name).__code__.co_argcount
+    """Load a tuple of consecutive rows, one for each argument of `formula`."""
+    count = formula.function.__code__.co_argcount
     bundle = _Bundle((tuple, ("r",) * count), count, 64, LANES)
     return bundle(array, index, formula), _load(array, bundle)
 
@@ -234,4 +245,6 @@ def _store(_context: Any, array: Any, index: Any, bundle: Any) -> Any:
     return types.void(array, index, bundle), generate
 
 
-load_like, load_parameters, store = intrinsic(_load_like), intrinsic(_load_parameters), intrinsic(_store)
+load_like = intrinsic(_load_like)
+load_parameters = intrinsic(_load_parameters)
+store = intrinsic(_store)

@@ -6,11 +6,30 @@ sparse matrices, held in NumPy object arrays, cost only their nonzero entries.
 
 from __future__ import annotations
 
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, Protocol
 
 import numpy as np
 from llvmlite import ir
 from numba.core import cgutils
+
+
+class Number(Protocol):
+    """What a formula computes with: a `Real` or a `Complex` while it is traced, or a plain Python number."""
+
+    def __add__(self, other: Any, /) -> Any: ...
+    def __radd__(self, other: Any, /) -> Any: ...
+    def __sub__(self, other: Any, /) -> Any: ...
+    def __rsub__(self, other: Any, /) -> Any: ...
+    def __mul__(self, other: Any, /) -> Any: ...
+    def __rmul__(self, other: Any, /) -> Any: ...
+    def __truediv__(self, other: Any, /) -> Any: ...
+    def __rtruediv__(self, other: Any, /) -> Any: ...
+    def __neg__(self) -> Any: ...
+    def __abs__(self) -> Any: ...
+
+
+ScanValues = SimpleNamespace  # a scan's settings, each as a `Real`
 
 
 def is_zero(value: Any) -> bool:
@@ -21,7 +40,8 @@ class Real:
     """One real number in each lane."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
-        self.builder, self.value = builder, value
+        self.builder = builder
+        self.value = value
 
     def like(self, other: Any) -> Real:
         if isinstance(other, Real):
@@ -55,7 +75,8 @@ class Real:
     def __truediv__(self, other: Any) -> Any:
         return self._emit("fdiv", other)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __rsub__(self, other: Any) -> Any:
         return -self + other
@@ -83,7 +104,8 @@ class Complex:
     """One complex number in each lane."""
 
     def __init__(self, real: Any, imag: Any) -> None:
-        self.real, self.imag = real, imag
+        self.real = real
+        self.imag = imag
 
     def __add__(self, other: Any) -> Any:
         if isinstance(other, np.ndarray):
@@ -95,10 +117,14 @@ class Complex:
             return NotImplemented
         if is_zero(other):
             return 0
-        a, b, c, d = self.real, self.imag, real(other), imag(other)
+        a = self.real
+        b = self.imag
+        c = real(other)
+        d = imag(other)
         return Complex(a * c - b * d, a * d + b * c)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> Complex:
         return Complex(-self.real, -self.imag)
@@ -135,7 +161,7 @@ def imag(value: Any) -> Any:
 
 
 def squared(value: Any) -> Real:
-    """The squared magnitude."""
+    """Return the squared magnitude."""
     return real(value) * real(value) + imag(value) * imag(value)
 
 

@@ -4,10 +4,10 @@ import logging
 from pathlib import Path
 from urllib.parse import unquote, urlparse
 
-from hpcqmri.io.files import read_own_json, write_json, write_text
-from hpcqmri.io.store import FORMAT
+from hpcqmri.core.version import __version__
+from hpcqmri.io.storage.files import read_own_json, write_json, write_text
+from hpcqmri.io.storage.store import FORMAT
 from hpcqmri.runtime.session import LOG
-from hpcqmri.version import __version__
 
 log = logging.getLogger("hpcqmri")
 _IGNORED = ("*_xfm.txt", "*.html", LOG, "summary.tsv", "regions.*", "zarr/", "zarr", "*_param-*")
@@ -43,7 +43,7 @@ def describe_dataset(root: Path, raw: Path | None) -> None:
 
 
 def raw_dataset(root: Path) -> Path | None:
-    """The BIDS dataset that the maps came from, if it is still there."""
+    """Return the BIDS dataset that the maps came from, if it is still there."""
     link = (read_own_json(root / "dataset_description.json") or {}).get("DatasetLinks", {}).get("raw")
     path = Path(unquote(urlparse(link).path)) if link else None
     return path if path and path.is_dir() else None

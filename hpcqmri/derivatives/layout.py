@@ -7,14 +7,22 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.schema import Record
+from hpcqmri.derivatives.outliers import OutlierReport
 from hpcqmri.derivatives.outputs import store_name, views_name
 from hpcqmri.derivatives.records import FORMAT, Results, RunRecord, SubjectRecord
-from hpcqmri.derivatives.standing import Standing
 from hpcqmri.derivatives.views import Views
-from hpcqmri.errors import InputError
-from hpcqmri.io.files import NFS_DELAY, Damaged, await_file, is_listed, read_own_json, remove_partials, write_json
+from hpcqmri.io.storage.files import (
+    NFS_DELAY,
+    Damaged,
+    await_file,
+    is_listed,
+    read_own_json,
+    remove_partials,
+    write_json,
+)
 from hpcqmri.runtime.session import STATE
-from hpcqmri.schema import Record
 
 Stored = TypeVar("Stored", bound=Record)
 
@@ -41,13 +49,13 @@ class Dataset:
     def zarr_path(self, prefix: str) -> Path:
         return self.root / store_name(prefix)
 
-    def standings(self) -> dict[str, Standing]:
-        """As they were at the end of the last run."""
+    def outlier_reports(self) -> dict[str, OutlierReport]:
+        """Return the reports as they were at the end of the last run."""
         stored = read_own_json(self.root / STATE / "standings.json") or {}
-        return {prefix: Standing.model_validate(entry) for prefix, entry in stored.get("subjects", {}).items()}
+        return {prefix: OutlierReport.model_validate(entry) for prefix, entry in stored.get("subjects", {}).items()}
 
-    def write_standings(self, standings: dict[str, Standing]) -> None:
-        write_json(self.root / STATE / "standings.json", {"format": FORMAT, "subjects": standings})
+    def write_outlier_reports(self, outlier_reports: dict[str, OutlierReport]) -> None:
+        write_json(self.root / STATE / "standings.json", {"format": FORMAT, "subjects": outlier_reports})
 
     def views(self, prefix: str) -> Views:
         return Views(self.root / views_name(prefix))
@@ -74,11 +82,11 @@ class Dataset:
         return run
 
     def write_run(self, run: RunRecord) -> None:
-        """Only during the turn that is named "run"."""
+        """Write the run's record. The caller must have exclusive access to "run"."""
         write_json(self.run_path, run)
 
     def started(self) -> list[str]:
-        """The prefix of every subject with a record."""
+        """Return the prefix of every subject with a record."""
         return sorted(path.stem for path in (self.root / STATE / "records").glob("sub-*.json"))
 
     def record(self, prefix: str) -> SubjectRecord | None:
@@ -104,7 +112,7 @@ class Dataset:
         return all(file.is_intact(self.root / name) for name, file in record.written.items())
 
     def await_results(self, prefix: str) -> None:
-        """Until this host sees what another has committed."""
+        """Wait until this host sees what another has committed."""
         deadline = time.monotonic() + NFS_DELAY
         while time.monotonic() < deadline:
             record = self.require_record(prefix)
@@ -117,11 +125,14 @@ class Dataset:
             time.sleep(0.5)
 
     def holds(self, name: str) -> bool:
-        """Whether a name from a record stays inside the folder."""
+        """Return whether a name from a record stays inside the folder."""
         return ".." not in Path(name).parts and (self.root / name).is_relative_to(self.root)
 
     def remove(self, prefix: str) -> None:
-        """Only what its record lists; folders go if that empties them. The record goes last, to survive a kill."""
+        """Remove a subject's results: only what its record lists; folders go if that empties them.
+
+        The record goes last, to survive a kill.
+        """
         record = self.record(prefix)
         for file in [*(record.files if record else ()), self.page_path(prefix).name]:
             path = self.root / file

@@ -6,7 +6,7 @@ from hpcqmri.spec.recipe import Reading, Recipe, Settings, shortest_noise
 
 
 def recipe_of_subject(record: SubjectRecord, now: Recipe) -> Recipe:
-    """The priors and the estimator of a subject in format 1 are those of its run."""
+    """Return a subject's recipe. The priors and the estimator of a subject in format 1 are those of its run."""
     if record.recipe:
         return record.recipe
     old = record.description or {}
@@ -26,7 +26,10 @@ def recipe_of_subject(record: SubjectRecord, now: Recipe) -> Recipe:
 
 
 def recipe_of_run(run: RunRecord, witness: SubjectRecord, now: Recipe, scans_are_stated: bool) -> Recipe:
-    """A run in format 1 kept its scans, noise and function with each subject, such as `witness`."""
+    """Return a run's recipe.
+
+    A run in format 1 kept its scans, noise and function with each subject, such as `witness`.
+    """
     if run.format > 1:
         return run.job
     subject = recipe_of_subject(witness, now)

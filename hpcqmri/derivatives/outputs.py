@@ -4,10 +4,11 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from hpcqmri.discovery.subjects import Name, Subject
 from hpcqmri.estimators.base import Estimator
-from hpcqmri.physics.parameters import MISFIT, T2_STAR, Quantity
+from hpcqmri.estimators.capabilities import spectrum_axis
+from hpcqmri.physics.parameters import MISFIT, Quantity
 from hpcqmri.runtime.session import STATE
-from hpcqmri.spec.subjects import Name, Subject
 
 
 @dataclass(frozen=True)
@@ -19,8 +20,8 @@ class Output:
     label: str  # in file names and in the zarr store
 
     @property
-    def fitted_row(self) -> str:
-        return self.row.replace(T2_STAR.name, "t2") if self.quantity is T2_STAR else self.row
+    def is_estimate(self) -> bool:
+        return self.row == self.quantity.name and self.quantity is not MISFIT
 
     @property
     def title(self) -> str:
@@ -42,29 +43,31 @@ SPECTRUM = Output("spectrum", Quantity("spectrum", "arbitrary", "T2 spectrum"), 
 
 
 def written_quantities(estimator: Estimator, chosen: Sequence[str]) -> list[Quantity]:
-    """T2* is written under its own name, and under that of T2 as well."""
-    quantities = []
+    """Return the estimates and derived maps to write. An alias comes just before the estimate that it names."""
+    derived_maps = estimator.only_for(chosen).derived
+    quantities: list[Quantity] = []
     for quantity in estimator.quantities:
-        is_t2_star = quantity.name == "t2" and estimator.problem.model.decays_with_t2_star
-        names = [T2_STAR, quantity] if is_t2_star else [quantity]
-        if not chosen or any(name.name in chosen for name in names):
-            quantities += names
+        aliases = [derived for derived in derived_maps if derived.is_alias and derived.sources == (quantity.name,)]
+        if aliases or not chosen or quantity.name in chosen:
+            quantities += [*aliases, quantity]
+    quantities += [derived for derived in derived_maps if not derived.is_alias]
     return sorted(quantities, key=lambda quantity: quantity.name in ("b0", "b1"))  # the tissue comes first
 
 
 def outputs_of(estimator: Estimator, chosen: Sequence[str]) -> list[Output]:
-    """Everything but the status map and the spectrum."""
+    """Return every map but the status and the spectrum."""
     outputs = []
+    rows = estimator.rows
     for quantity in written_quantities(estimator, chosen):
         outputs.append(Output(quantity.name, quantity, quantity.file_label))
-        if outputs[-1].fitted_row in estimator.with_uncertainty:
+        if f"sd_{quantity.name}" in rows:
             *entities, suffix = quantity.file_label.split("_")
             outputs.append(Output(f"sd_{quantity.name}", quantity, "_".join([*entities, "desc-sd", suffix])))
     return [*outputs, Output("rmse", MISFIT, MISFIT.file_label)]
 
 
 def every_output(subject: Subject) -> list[Output]:
-    spectrum = [SPECTRUM] if len(subject.estimator.spectrum_axis) else []
+    spectrum = [SPECTRUM] if len(spectrum_axis(subject.estimator)) else []
     return [*outputs_of(subject.estimator, subject.maps), STATUS, *spectrum]
 
 
@@ -77,12 +80,12 @@ def views_name(prefix: str) -> str:
 
 
 def transform_name(name: Name, volume: int) -> str:
-    """For the scan that begins with this volume, counted from 1."""
+    """Return the transform's file name for the scan that begins with this volume, counted from 1."""
     return f"{name.folder}/anat/{name.prefix}_from-volume{volume}_to-volume1_mode-image_xfm.txt"
 
 
 def files_of(subject: Subject) -> list[str]:
-    """Relative to the dataset; the zarr store counts as one."""
+    """Return a subject's files, relative to the dataset; the zarr store counts as one."""
     stems = [output.stem(subject.name) for output in every_output(subject)]
     files = [f"{stem}.{extension}" for stem in stems for extension in ("nii.gz", "json")]
     files += [transform_name(subject.name, volumes[0] + 1) for volumes in subject.moving_scans]

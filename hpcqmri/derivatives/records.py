@@ -4,8 +4,9 @@ from typing import Any
 
 from pydantic import Field, field_validator
 
-from hpcqmri.io.fingerprints import InputFile, OwnFile
-from hpcqmri.schema import Record
+from hpcqmri.core.schema import Record
+from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
+from hpcqmri.preprocessing.base import Motion
 from hpcqmri.spec.job import LABELS
 from hpcqmri.spec.recipe import Recipe
 
@@ -13,7 +14,10 @@ FORMAT = 2
 
 
 class Statistics(Record):
-    """In the unit of the map's file. All but the count are None if no voxel has a value."""
+    """Statistics of a map's values.
+
+    In the unit of the map's file. All but the count are None if no voxel has a value.
+    """
 
     voxels: int  # that count
     left_out: int | None = None  # as their values mean nothing; None in format 1, which counted every value
@@ -41,7 +45,7 @@ class MapSummary(Statistics):
 
     @property
     def is_estimate(self) -> bool:
-        """Rather than a measure of doubt."""
+        """Whether it is an estimate, and no uncertainty or misfit."""
         return self.row != "rmse" and not self.row.startswith("sd_")
 
 
@@ -51,18 +55,6 @@ class ExampleFit(Record):
     measured: list[float | None]
     fitted: list[float | None]
     spectrum: list[tuple[float, float]] = Field(default_factory=list)  # each line's T2 and share
-
-
-class Motion(Record):
-    """Of one scan, from the first."""
-
-    volume: int  # its first, counted from 1
-    file: str
-    matrix: list[list[float]]  # from a place in the first scan to the same tissue in this one, in RAS mm
-    shift: float  # mm, of the object's centre
-    degrees: float
-    largest: float  # mm, anywhere in the object
-    failure: str | None = None
 
 
 class Results(Record):
@@ -97,7 +89,10 @@ class Results(Record):
 
 
 class SubjectRecord(Record):
-    """Ingest starts it with what the results depend on; export completes it with `written` and `results`."""
+    """The stored record of one subject.
+
+    Ingest starts it with what the results depend on; export completes it with `written` and `results`.
+    """
 
     format: int = FORMAT
     label: str
@@ -121,3 +116,7 @@ class RunRecord(Record):
     subjects: dict[str, str] = Field(default_factory=dict)  # the label of every series met so far, by its prefix
     errors: dict[str, str] = Field(default_factory=dict)  # by prefix
     everyone: dict[str, str] = Field(default_factory=dict)  # likewise, all the subjects that the job finds
+
+
+def without_labels(inputs: dict[str, InputFile]) -> dict[str, InputFile]:
+    return {role: file for role, file in inputs.items() if not role.startswith(LABELS)}

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from hpcqmri.core.errors import InputError
 from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.summary import finished
-from hpcqmri.errors import InputError
-from hpcqmri.io.files import read_own_json, write_json, write_tsv
+from hpcqmri.discovery.subjects import participant_of
+from hpcqmri.io.storage.files import read_own_json, write_json, write_tsv
 from hpcqmri.io.text import read_text
-from hpcqmri.spec.subjects import participant_of
 
 log = logging.getLogger("hpcqmri")
 COLUMNS = {
@@ -33,12 +33,12 @@ COLUMNS = {
 
 
 def _cells(line: str) -> list[str]:
-    """A quote that isn't closed is text."""
+    """Split a line of a table. A quote that isn't closed is text."""
     return line.split("\t") if line.count('"') % 2 else next(csv.reader([line], delimiter="\t"), [])
 
 
 def _participants(path: Path) -> dict[str, dict[str, Any]]:
-    """By participant_id. A column that has one of our names gets a prefix."""
+    """Read the table by participant_id. A column that has one of our names gets a prefix."""
     try:
         heading, *rows = map(_cells, read_text(path).strip().splitlines() or [""])
     except (InputError, csv.Error) as error:
@@ -79,7 +79,7 @@ def _rows(dataset: Dataset, participants: dict[str, dict[str, Any]]) -> Iterator
 
 
 def write_regions(dataset: Dataset) -> None:
-    """Without any region, the files are removed."""
+    """Write regions.tsv and its description. Without any region, the files are removed."""
     table, meanings = (dataset.root / f"regions.{ending}" for ending in ("tsv", "json"))
     raw = raw_dataset(dataset.root)
     participants = _participants(raw / "participants.tsv") if raw and (raw / "participants.tsv").exists() else {}

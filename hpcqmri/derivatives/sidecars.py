@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from hpcqmri.core.version import CODE, __version__
 from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, transform_name
-from hpcqmri.derivatives.records import Motion
-from hpcqmri.io import store
-from hpcqmri.io.files import plain, write_json, write_text
-from hpcqmri.spec.subjects import Subject
-from hpcqmri.version import CODE, __version__
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.estimators.capabilities import spectrum_axis
+from hpcqmri.io.storage import store
+from hpcqmri.io.storage.files import plain, write_json, write_text
+from hpcqmri.preprocessing.base import Motion
 
 Units = dict[str, dict[str, Any]]  # of the known maps, as a job states them
 
@@ -26,7 +27,7 @@ def versions() -> dict[str, str]:
 
 
 def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, Any]:
-    """Given to `hpcqmri.run`, it makes the same maps again."""
+    """Return a job with which `hpcqmri.run` makes the same maps again."""
     files = {
         "images": list(subject.images),
         "mask": subject.mask,
@@ -42,7 +43,7 @@ def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, 
 
 
 def provenance(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, Any]:
-    """What all of a subject's sidecars hold."""
+    """Return what all of a subject's sidecars hold."""
     estimator = subject.estimator
     described = estimator.problem.describe()
     content: dict[str, Any] = {}
@@ -61,7 +62,7 @@ def provenance(subject: Subject, noise: Sequence[float], units: Units) -> dict[s
 
 
 def with_labels(shared: dict[str, Any], subject: Subject) -> dict[str, Any]:
-    """A `provenance` whose job names the subject's present labels."""
+    """Return a `provenance` whose job names the subject's present labels."""
     changed = copy.deepcopy(shared)
     source = changed["hpcqmri"]["job"]["input"]
     source.pop("labels", None)
@@ -71,7 +72,7 @@ def with_labels(shared: dict[str, Any], subject: Subject) -> dict[str, Any]:
 
 
 def axis_of(subject: Subject, output: Output) -> dict[str, Any]:
-    return {"T2Values": subject.estimator.spectrum_axis.tolist()} if output is SPECTRUM else {}
+    return {"T2Values": spectrum_axis(subject.estimator).tolist()} if output is SPECTRUM else {}
 
 
 def write_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> None:
@@ -82,7 +83,7 @@ def write_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> None
 
 
 def write_transforms(root: Path, subject: Subject, motions: Sequence[Motion]) -> None:
-    """In ITK's text format, which ANTs and 3D Slicer read. Its axes point left, back and up."""
+    """Write each scan's move in ITK's text format, which ANTs and 3D Slicer read. Its axes point left, back and up."""
     to_itk = np.diag([-1.0, -1.0, 1.0, 1.0])
     for motion in motions:
         matrix = to_itk @ np.array(motion.matrix) @ to_itk

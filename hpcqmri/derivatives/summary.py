@@ -7,12 +7,12 @@ from typing import Any
 
 from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outliers import OutlierReport
 from hpcqmri.derivatives.records import Results, RunRecord
-from hpcqmri.derivatives.standing import Standing
-from hpcqmri.io import bids
-from hpcqmri.io.files import write_tsv
+from hpcqmri.discovery import bids
+from hpcqmri.discovery.subjects import Name, participant_of
 from hpcqmri.io.paths import by_number
-from hpcqmri.spec.subjects import Name, participant_of
+from hpcqmri.io.storage.files import write_tsv
 
 
 class State(StrEnum):
@@ -36,7 +36,7 @@ class SubjectState:
 
 
 def _labels(dataset: Dataset, run: RunRecord) -> dict[str, str]:
-    """By prefix: the series that runs have met, and the input's subjects that none has."""
+    """Return the labels by prefix: the series that runs have met, and the input's subjects that none has."""
     everyone = run.everyone
     if raw := raw_dataset(dataset.root):
         everyone = {Name(label).prefix: label for label in bids.subject_labels(raw)}
@@ -45,7 +45,7 @@ def _labels(dataset: Dataset, run: RunRecord) -> dict[str, str]:
 
 
 def subject_states(dataset: Dataset) -> Iterator[SubjectState]:
-    """One at a time, as a cohort's records are large together."""
+    """Yield the subjects' states one at a time, as a cohort's records are large together."""
     run = dataset.require_run()
     labels = _labels(dataset, run)
     for prefix in sorted(labels, key=by_number):
@@ -59,15 +59,15 @@ def finished(dataset: Dataset) -> Iterator[tuple[str, Results]]:
     return ((entry.prefix, entry.results) for entry in subject_states(dataset) if entry.results)
 
 
-def _summary_row(entry: SubjectState, standing: Standing) -> dict[str, Any]:
+def _summary_row(entry: SubjectState, outlier_report: OutlierReport) -> dict[str, Any]:
     row: dict[str, Any] = {
         "participant_id": participant_of(entry.prefix),
         "series": entry.prefix,
         "label": entry.label,
         "state": entry.state,
         "error": entry.error,
-        "outlier": ", ".join(standing.outlying),
-        "protocol": standing.protocol,
+        "outlier": ", ".join(outlier_report.outlying),
+        "protocol": outlier_report.protocol,
     }
     if (results := entry.results) is None:
         return row
@@ -90,8 +90,8 @@ def _summary_row(entry: SubjectState, standing: Standing) -> dict[str, Any]:
 
 
 def write_summary(dataset: Dataset) -> None:
-    standings = dataset.standings()
+    outlier_reports = dataset.outlier_reports()
     write_tsv(
         dataset.root / "summary.tsv",
-        (_summary_row(entry, standings.get(entry.prefix, Standing())) for entry in subject_states(dataset)),
+        (_summary_row(entry, outlier_reports.get(entry.prefix, OutlierReport())) for entry in subject_states(dataset)),
     )

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
 from hpcqmri.derivatives.outputs import STATUS
 from hpcqmri.estimators.status import Status
-from hpcqmri.grid import Grid
-from hpcqmri.io.store import read_map
+from hpcqmri.io.storage.store import read_map
 
 _VIEWER_VALUES = 2_900_000  # in all its layers; each takes under three bytes of a page
 _THUMBNAIL = 64  # voxels across
@@ -28,7 +28,7 @@ AFFINE = "affine"
 
 
 def stride_for(grid: Grid, voxels: int, maps: int) -> int:
-    """The viewer shows every so many voxels along each axis."""
+    """Return the step at which the viewer shows voxels along each axis."""
     stride = 1
     while math.prod(-(-size // stride) for size in grid.shape) * (1 + maps * voxels / grid.size) > _VIEWER_VALUES:
         stride += 1
@@ -36,7 +36,7 @@ def stride_for(grid: Grid, voxels: int, maps: int) -> int:
 
 
 def thinned(grid: Grid, voxels: Array, values: Array, stride: int, outside: float = np.nan) -> Array:
-    """(x, y, z), from values at the sorted `voxels`."""
+    """Return a thinned volume (x, y, z), from values at the sorted `voxels`."""
     width, height, depth = grid.shape
     planes = []
     for start in range(0, width * height * depth, width * height * stride):
@@ -48,14 +48,14 @@ def thinned(grid: Grid, voxels: Array, values: Array, stride: int, outside: floa
 
 
 def shown_voxels(grid: Grid, stride: int) -> Array:
-    """(z, y, x): the numbers of those that `thinned` keeps."""
+    """Return the numbers of the voxels that `thinned` keeps, as (z, y, x)."""
     width, height, _ = grid.shape
     x, y, z = (np.arange(0, size, stride, dtype=np.int32) for size in grid.shape)
     return (z[:, None, None] * height + y[:, None]) * width + x
 
 
 def thumbnail(grid: Grid, voxels: Array, values: Array, centre: list[int]) -> Array:
-    """One slice, as (x, y, z): the one nearest to axial."""
+    """Return one slice, as (x, y, z): the one nearest to axial."""
     axis = int(np.argmin(grid.shape)) if min(grid.shape) == 1 else int(np.abs(grid.affine[2, :3]).argmax())
     stride = -(-max(grid.shape) // _THUMBNAIL)
     return thinned(grid, voxels, values, stride).take([centre[axis] // stride], axis)
@@ -74,7 +74,7 @@ class Views:
         return None
 
     def counted(self, store: Any, status: Array | None = None) -> Array:
-        """(x, y, z): the voxels whose values mean something."""
+        """Return a mask (x, y, z) of the voxels whose values mean something."""
         status = read_map(store, STATUS.label) if status is None else status
         if (bits := self.get(COUNTED)) is None:
             no_myelin = read_map(store, "MWFmap") == 0 if "MWFmap" in store else False

@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.fisher import covariance_factor, jacobian, scale
 from hpcqmri.physics.model import Model
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """For unbiased estimates under Gaussian noise. If `singular`, the numbers are infinite or NaN."""
+    """The Cramér-Rao bounds at one tissue.
+
+    For unbiased estimates under Gaussian noise. If `singular`, the numbers are infinite or NaN.
+    """
 
     at: dict[str, float]  # every parameter's value
     sd: dict[str, float]  # of each free parameter
@@ -23,7 +26,7 @@ class Bounds:
 
 
 def weighted_jacobian(model: Model, at: Mapping[str, float], names: Sequence[str], noise: Array) -> Array:
-    """(volumes, names), in units of the noise."""
+    """Return the Jacobian (volumes, names), in units of the noise."""
     return jacobian(model, at, names)[..., 0].T / noise[:, None]
 
 
@@ -35,7 +38,8 @@ def cramer_rao(model: Model, at: Mapping[str, float], names: Sequence[str], nois
     with np.errstate(all="ignore"):
         covariance = factor @ factor.T
         sd = np.sqrt(np.diag(covariance))
-        cv, correlation = sd / np.abs([at[name] for name in names]), covariance / np.outer(sd, sd)
+        cv = sd / np.abs([at[name] for name in names])
+        correlation = covariance / np.outer(sd, sd)
 
     def named(values: Array) -> dict[str, float]:
         return dict(zip(names, values.tolist(), strict=True))
@@ -47,10 +51,10 @@ def cramer_rao(model: Model, at: Mapping[str, float], names: Sequence[str], nois
 
 
 def information_axes(weighted: Array) -> Array:
-    """(axes, volumes): orthonormal directions in which the parameters move the whitened signal.
+    """Return (axes, volumes): orthonormal directions in which the parameters move the whitened signal.
 
-    Along them the Fisher information is the identity, so Lankford and Does's equation 8 for a biased estimator is
-    the sum of its mean's squared slopes. That needs no inverse of an ill-conditioned matrix.
+    Along them the Fisher information is the identity, so Lankford and Does's equation 8 for a biased estimator is the
+    sum of its mean's squared slopes. That needs no inverse of an ill-conditioned matrix.
     """
     directions, strengths, _ = np.linalg.svd(
         weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1e-300), full_matrices=False

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 from scipy.stats import qmc
 
-from hpcqmri.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.design.space import Space
 from hpcqmri.physics.fisher import covariance_factor, jacobian, scale
 from hpcqmri.physics.model import Model, ScanModel
@@ -17,7 +17,8 @@ from hpcqmri.physics.tissues import Tissue
 
 SINGULAR_COST = 1e30  # stands for infinity, which an optimiser can't step away from
 _BLOCK = 2048
-_TISSUE_STEP, _SETTING_STEP = 1e-4, 1e-5
+_TISSUE_STEP = 1e-4
+_SETTING_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,9 @@ def sobol_points(priors: dict[str, Prior], count: int, seed: int) -> Points:
 
 @dataclass(frozen=True)
 class Cost:
-    """At each tissue: the sum of (weight × sd)² over the wanted parameters, or with `of_sd` of weight × sd."""
+    """A design's cost at each tissue: the sum of (weight × sd)² over the wanted parameters, or with `of_sd` of weight ×
+    sd.
+    """
 
     tissue: Tissue
     unknown: tuple[str, ...]  # m0 too, if it is
@@ -63,7 +66,7 @@ class Cost:
     prior_sd: dict[str, float] | None = None  # for the Bayesian bound, which adds the prior's information
 
     def _solve(self, model: Model, values: dict[str, Any]) -> tuple[Array, Array, Array]:
-        """The whitened Jacobian, the wanted columns of the covariance (wanted, unknown, n), and their variances."""
+        """Return the whitened Jacobian, the covariance's wanted columns (wanted, unknown, n), and their variances."""
         whitened = rows = jacobian(model, values, self.unknown) / self.noise
         if self.prior_sd:
             information = np.diag([1 / self.prior_sd.get(name, math.inf) for name in self.unknown])
@@ -81,7 +84,7 @@ class Cost:
         )
 
     def _combine(self, variances: Array) -> tuple[Array, Array]:
-        """The cost, and its derivative by each variance."""
+        """Return the cost, and its derivative by each variance."""
         weights = np.array(list(self.weights.values()))[:, None]
         terms = weights * np.sqrt(variances) if self.of_sd else weights**2 * variances
         slopes = weights / (2 * np.sqrt(variances)) if self.of_sd else np.broadcast_to(weights**2, variances.shape)
@@ -91,17 +94,17 @@ class Cost:
         return [self.fixed | points[start : start + _BLOCK].values for start in range(0, len(points), _BLOCK)]
 
     def variances(self, model: Model, points: Points) -> Array:
-        """(wanted, n)."""
+        """Return the variances, (wanted, n)."""
         return np.hstack([self._solve(model, values)[2] for values in self._blocks(points)])
 
     def at(self, model: Model, points: Points) -> Array:
         return self._combine(self.variances(model, points))[0]
 
     def with_gradient(self, space: Space, position: Array, points: Points) -> tuple[Array, Array]:
-        """The cost (n,), and its gradient (variables, n).
+        """Return the cost (n,), and its gradient (variables, n).
 
-        A scan's rows of the Jacobian depend on that scan alone, so one setting is moved in all scans at once. With
-        u a column of the covariance, its variance changes by -2 (J u)·(dJ u), and J u is one directional derivative.
+        A scan's rows of the Jacobian depend on that scan alone, so one setting is moved in all scans at once. With u a
+        column of the covariance, its variance changes by -2 (J u)·(dJ u), and J u is one directional derivative.
         """
         model = ScanModel(space.scans(position), self.tissue)
         steps = np.where((position > 0.5) & ~space.circular, -_SETTING_STEP, _SETTING_STEP)
@@ -110,14 +113,16 @@ class Cost:
             key: ScanModel(space.scans(position + steps * (keys == key)), self.tissue) for key in dict.fromkeys(keys)
         }
         scans_of_variables = np.array([number for number, _ in space.variables])
-        costs, gradients = [], []
+        costs = []
+        gradients = []
         for values in self._blocks(points):
             whitened, columns, variances = self._solve(model, values)
             cost, slopes = self._combine(variances)
             gradient = np.zeros((len(position), len(cost)))
             for column, slope in zip(columns, slopes, strict=True):
                 along = self._directional(model, values, column)
-                base, effect = along(model), np.einsum("ivn,in->vn", whitened, column) * (-2 * slope)
+                base = along(model)
+                effect = np.einsum("ivn,in->vn", whitened, column) * (-2 * slope)
                 for key, other in moved.items():
                     by_scan = np.add.reduceat((along(other) - base) * effect, model.first_volumes)
                     gradient[keys == key] += by_scan[scans_of_variables[keys == key]]
@@ -126,7 +131,7 @@ class Cost:
         return np.concatenate(costs), np.hstack(gradients)
 
     def _directional(self, model: Model, values: dict[str, Any], direction: Array) -> Any:
-        """A function that gives J u / noise for any model of the same tissue."""
+        """Return a function that gives J u / noise for any model of the same tissue."""
         sizes = [values["m0"] if name == "m0" else scale(model, name, values[name]) for name in self.unknown]
         step = _TISSUE_STEP / np.max(
             [np.abs(part) / size + 1e-200 for part, size in zip(direction, sizes, strict=True)], axis=0
@@ -155,7 +160,8 @@ class Criterion:
         if self.kind != "quantile":
             return weights
         # A narrow window of ranks in place of one point makes the quantile smooth enough to descend.
-        order, width = np.argsort(costs), min(0.02, self.level / 4, (1 - self.level) / 4)
+        order = np.argsort(costs)
+        width = min(0.02, self.level / 4, (1 - self.level) / 4)
         window = ndtr(((np.concatenate([[0], np.cumsum(weights[order])]) - self.level) / width).clip(-3, 3))
         shares = np.empty(len(costs))
         shares[order] = np.diff(window) / np.ptp(window)
@@ -167,7 +173,7 @@ class Criterion:
 
 
 def tail_share(costs: Array, weights: Array) -> float:
-    """How much of the mean cost comes from the worst 1% of the prior."""
+    """Return how much of the mean cost comes from the worst 1% of the prior."""
     order = np.argsort(costs)[::-1]
     inside = np.diff(np.minimum(np.concatenate([[0], np.cumsum(weights[order])]), 0.01))
     return float(inside @ costs[order] / (weights @ costs))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-from hpcqmri.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.design.criteria import Cost, Criterion, Points
 from hpcqmri.design.space import Space
 from hpcqmri.physics.model import ScanModel
@@ -29,7 +29,7 @@ class Search:
         return self.cost.at(ScanModel(self.space.scans(position, rounded), self.cost.tissue), points)
 
     def _result(self, position: Array, points: Points) -> Arrays:
-        """Judged as it will be written: rounded."""
+        """Return a design with its cost. Judged as it will be written: rounded."""
         value = self.criterion.value(self.costs(position, points, rounded=True), points.weights)
         broad = (
             self.costs(position, self.make_broad_points(), rounded=True).max() if self.make_broad_points else math.nan
@@ -37,7 +37,7 @@ class Search:
         return {"position": position, "cost": np.array(value), "broad_cost": np.array(broad)}
 
     def start(self, *seed: int) -> Arrays:
-        """From a random design. A numerical failure costs infinity, and stops nothing."""
+        """Search from a random design. A numerical failure costs infinity, and stops nothing."""
         random = np.random.default_rng(seed)
         points = self.make_points()
         position = self.space.random_position(random)
@@ -51,7 +51,10 @@ class Search:
             return {"position": position} | {name: np.array(value) for name, value in failure.items()}
 
     def _subsample(self, position: Array, points: Points, size: int, random: np.random.Generator) -> Points:
-        """A mean is ruled by the hard tissues, so those are drawn more often, and weighted down."""
+        """Draw some of the tissues.
+
+        A mean is ruled by the hard tissues, so those are drawn more often, and weighted down.
+        """
         if size >= len(points):
             return points
         chances = points.weights
@@ -68,7 +71,9 @@ class Search:
         return min(results, key=lambda result: float(result["cost"]))
 
     def most_robust(self, position: Array, ceiling: float) -> Arrays:
-        """The least worst case over the broad ranges, among designs within `ceiling` (Nataraj 2018, equation 4.9)."""
+        """Return the least worst case over the broad ranges, among designs within `ceiling` (Nataraj 2018, equation
+        4.9).
+        """
         assert self.make_broad_points
         points = self.make_points()
         tight, limit = self._worst_cases(points), math.log(ceiling) - 1e-3  # room for the rounding
@@ -97,7 +102,7 @@ class Search:
         return self._slsqp(objective, position, tolerance, [])
 
     def _worst_cases(self, points: Points) -> Callable[[Array], tuple[Array, Array]]:
-        """The largest log costs and their gradients; SLSQP asks for each in turn at the same place."""
+        """Return the largest log costs and their gradients; SLSQP asks for each in turn at the same place."""
         last: dict[bytes, tuple[Array, Array]] = {}
 
         def worst(x: Array) -> tuple[Array, Array]:
@@ -124,10 +129,12 @@ class Search:
     def _slsqp(
         self, objective: Callable[[Array], Any], start: Array, tolerance: float, constraints: list[dict[str, Any]]
     ) -> Array:
-        space, extra = self.space, len(start) - len(self.space.variables)
+        space = self.space
+        extra = len(start) - len(self.space.variables)
         bounds = [(None, None) if circular else (0.0, 1.0) for circular in space.circular] + [(None, None)] * extra
         if space.total_time and space.seconds.any():
-            use, spare = np.pad(space.seconds, (0, extra)) / space.total_time, space.spare_time / space.total_time
+            use = np.pad(space.seconds, (0, extra)) / space.total_time
+            spare = space.spare_time / space.total_time
             constraints = [*constraints, {"type": "ineq", "fun": lambda x: spare - use @ x, "jac": lambda x: -use}]
         found = minimize(
             objective,

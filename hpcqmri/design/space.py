@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.sequences import Scan
 from hpcqmri.physics.sequences.settings import Kind
 

@@ -5,14 +5,16 @@ import warnings
 import numpy as np
 from scipy.cluster.vq import kmeans2, vq
 
-from hpcqmri.arrays import Array, Arrays
-from hpcqmri.estimators.base import Batch, Plan
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.estimators.base import Plan
+from hpcqmri.estimators.batch import Batch
 from hpcqmri.physics.model import Model
 
 MOST_CELLS = 1024
 # T1 from flip angles goes as 1/b1², so half a step of b1 costs 0.4% in T1.
 RELATIVE_STEPS = {"b1": 0.004}
-RELATIVE_STEP, STEP_OF_RANGE = 0.02, 0.01
+RELATIVE_STEP = 0.02
+STEP_OF_RANGE = 0.01
 
 
 class Clusters(Plan):
@@ -21,7 +23,7 @@ class Clusters(Plan):
 
 
 def _coordinates(model: Model, known: Arrays, relative_step: float) -> Array:
-    """(n, maps), in steps."""
+    """Return the known values as (n, maps), in steps."""
     columns = []
     for name, values in known.items():
         span = model.parameters[name].span
@@ -42,7 +44,9 @@ def _values(model: Model, name: str, coordinates: Array, relative_step: float) -
 def cluster(
     model: Model, sample: Batch, known: Arrays, count: int | None, relative_step: float = RELATIVE_STEP
 ) -> Clusters:
-    """Cells of a fixed lattice, which subjects share; or `count` k-means clusters, if the cells are too many."""
+    """Group voxels into cells of a fixed lattice, which subjects share; or `count` k-means clusters, if the cells are
+    too many.
+    """
     if not known:
         return Clusters(centres=[{}])
     centres = np.empty((0, len(known)))
@@ -73,7 +77,7 @@ def nearest_centre(model: Model, known: Arrays, plan: Clusters, relative_step: f
 def members(
     model: Model, batch: Batch, plan: Clusters, relative_step: float = RELATIVE_STEP
 ) -> list[tuple[dict[str, float], Array]]:
-    """Each centre that the batch uses, with the places of its voxels."""
+    """Yield each centre that the batch uses, with the places of its voxels."""
     if not plan.centres[0]:
         return [({}, np.arange(len(batch)))]
     labels = nearest_centre(model, batch.known, plan, relative_step)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqmri.arrays import Array
-from hpcqmri.estimators.base import Batch, Estimator
+from hpcqmri.core.arrays import Array
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.sample_fit import fit_sample, seconds_per_voxel
 
 VOXELS = 96
@@ -32,7 +33,7 @@ class Diagnosis:
     gain_groups: Mapping[str, Sequence[int]]  # volumes that may have a gain of their own, by name
 
     def _misfit(self, batch: Batch) -> float:
-        """Relative to the signal, and for each volume to spare, so that every guess is judged alike."""
+        """Return the misfit relative to the signal, per volume to spare so that every guess is judged alike."""
         fit = fit_sample(self.estimator, batch)
         if fit is None:
             return math.inf
@@ -65,7 +66,8 @@ class Diagnosis:
         orders = {}
         for first, second in pairs:
             order = list(range(count))
-            order[first], order[second] = second, first
+            order[first] = second
+            order[second] = first
             orders[f"volumes {first + 1} and {second + 1} swapped"] = order
         # A first echo that is too dim is a sign of stimulated echoes, and no mistake in the order.
         stimulated = any(scan.stimulated_echoes for scan in self.estimator.problem.model.scans)
@@ -88,7 +90,7 @@ class Diagnosis:
         )
 
     def remedy(self, thorough: bool) -> str | None:
-        """What the images fit better with. A guess that is fitted must do clearly better than one that isn't."""
+        """Return what the images fit better with. A guess that is fitted must do clearly better than one that isn't."""
         before = self._misfit(self.sample)
         fits = _SECONDS / (len(self.sample) * seconds_per_voxel(self.estimator)) if thorough else 0
         batches = [*self._simple_guesses(), *itertools.islice(self._reorderings(), int(min(fits, 64)))]
@@ -102,9 +104,9 @@ class Diagnosis:
 
 
 def implausible_median(estimator: Estimator, sample: Batch, field_strength: float | None) -> str | None:
-    """For a fit with no volume to spare, which matches any data."""
+    """Describe an implausible median, if there is one, for a fit with no volume to spare, which matches any data."""
     problem = estimator.problem
-    if not problem.model.single_pool or len(problem.free) + 1 != problem.model.volumes or len(sample) < VOXELS:
+    if not problem.model.single_pool or len(problem.unknowns) != problem.model.volumes or len(sample) < VOXELS:
         return None
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 

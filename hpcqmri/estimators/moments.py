@@ -4,19 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, load, padded, store, traced
-from hpcqmri.errors import InputError
-from hpcqmri.estimators.base import Batch, Estimator, Plan, best_m0, in_blocks, mark_bounds, row_sums
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.steps import Prepared
+from hpcqmri.estimators.base import Estimator, Plan, mark_bounds
+from hpcqmri.estimators.batch import Batch, best_m0, in_blocks, row_sums
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.model import Model
 from hpcqmri.physics.parameters import M0, Quantity
 from hpcqmri.physics.sequences.base import Scan
 from hpcqmri.physics.sequences.dess import Dess
 from hpcqmri.physics.sequences.spgr import Spgr
-from hpcqmri.steps import Prepared
 
 
 def _by_volume(model: Model) -> list[tuple[int, Scan]]:
@@ -24,9 +25,10 @@ def _by_volume(model: Model) -> list[tuple[int, Scan]]:
 
 
 def flip_series(model: Model) -> dict[int, Spgr]:
-    """The SPGR scans by volume, if they are two or more flips at one TR and TE."""
+    """Return the SPGR scans by volume, if they are two or more flips at one TR and TE."""
     series = {volume: scan for volume, scan in _by_volume(model) if isinstance(scan, Spgr)}
-    timings, flips = {(scan.tr, scan.te) for scan in series.values()}, {scan.flip for scan in series.values()}
+    timings = {(scan.tr, scan.te) for scan in series.values()}
+    flips = {scan.flip for scan in series.values()}
     return series if len(timings) == 1 and len(flips) > 1 else {}
 
 
@@ -63,7 +65,7 @@ _line_slope = traced(lambda sums, count: (sums[3] * count - sums[0] * sums[1]) /
 
 @kernel
 def _despot1_slopes(table: Array, flips: Array, slopes: Array) -> None:
-    """`table` has a row for each flip's signals, and last b1."""
+    """Fill `slopes` with those of DESPOT1's line. `table` has a row for each flip's signals, and last b1."""
     for at in range(0, len(slopes), LANES):
         b1 = load(table, (len(flips), at))
         sums = _no_points(b1)
@@ -74,7 +76,7 @@ def _despot1_slopes(table: Array, flips: Array, slopes: Array) -> None:
 
 @np.errstate(all="ignore")
 def despot1(model: Model, signals: Array, b1: Any, used: Any = slice(None)) -> Array:
-    """T1 from the line through (S / tan a, S / sin a), whose slope is exp(-TR / T1); NaN where there is none."""
+    """Return T1 from the line through (S / tan a, S / sin a), whose slope is exp(-TR / T1); NaN where there is none."""
     series = _among(flip_series(model), model, used)
     count = len(signals)
     table = np.ones((len(series) + 1, padded(count)))
@@ -87,7 +89,10 @@ def despot1(model: Model, signals: Array, b1: Any, used: Any = slice(None)) -> A
 
 @np.errstate(all="ignore")
 def dess_t2(model: Model, signals: Array, used: Array) -> Array:
-    """Nataraj (2018), equation 3.13, averaged over the scans. It neglects T1, so it reads low at small flips."""
+    """Return T2 by Nataraj (2018), equation 3.13, averaged over the scans.
+
+    It neglects T1, so it reads low at small flips.
+    """
     scans = _dess_scans(model, used)
     rates = [np.log(signals[:, volume] / signals[:, volume + 1]) / (2 * (scan.tr - scan.te)) for volume, scan in scans]
     return _time_constant(row_sums(np.transpose(rates)) / len(rates))
@@ -95,7 +100,10 @@ def dess_t2(model: Model, signals: Array, used: Array) -> Array:
 
 @np.errstate(all="ignore")
 def log_linear_t2(model: Model, signals: Array, used: Array) -> Array:
-    """Weighted by the squared signal, which undoes the logarithm's stretching of the noise."""
+    """Return T2 from a line through the logarithms.
+
+    Weighted by the squared signal, which undoes the logarithm's stretching of the noise.
+    """
     positive = np.maximum(signals / signals.max(axis=1, keepdims=True), 1e-30)
     return _time_constant(
         -_slope(np.broadcast_to(model.echo_times(), signals.shape), np.log(positive), positive**2 * used)
@@ -160,7 +168,8 @@ class Moments(Estimator[Plan]):
         return in_blocks(self._fit_block, batch, 16384)
 
     def _fit_block(self, batch: Batch) -> Arrays:
-        model, maps = self.problem.model, {}
+        model = self.problem.model
+        maps = {}
         if "t1" in self._names:
             maps["t1"] = despot1(model, batch.signals, (self.problem.fixed | batch.known)["b1"], batch.used)
         if "t2" in self._names:

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcqmri.estimators.base import Batch, Estimator
+from hpcqmri.estimators.base import Estimator, for_signed_data
+from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.capabilities import FitsSamples
 from hpcqmri.estimators.screening import is_usable, screen
 from hpcqmri.physics.problem import Problem
 
@@ -15,13 +17,17 @@ _AS_GOOD = 1.5  # times the misfit as magnitudes, which may choose any signs
 
 
 def _misfit(estimator: Estimator, sample: Batch) -> float:
+    assert isinstance(estimator, FitsSamples)
     fit = estimator.fit_sample(sample)
     assert fit
     return float(np.sqrt(np.nanmean(sample.misfit(fit.fitted) ** 2)))
 
 
 def is_signed(problem: Problem, sample: Batch) -> bool:
-    """Where few voxels are negative, the others decide: a magnitude that passes the null fits no signed curve."""
+    """Return whether the images hold signed values.
+
+    Where few voxels are negative, the others decide: a magnitude that passes the null fits no signed curve.
+    """
     if not problem.model.may_null:
         return False
     inverted = sample.signals.min(axis=1) < -_INVERTED * np.abs(sample.signals).max(axis=1)
@@ -36,4 +42,4 @@ def is_signed(problem: Problem, sample: Batch) -> bool:
     estimator: Estimator = Lsq(problem, LsqOptions())
     as_magnitudes = _misfit(estimator, replace(few, signals=np.abs(few.signals)))
     exact = 1e-3 * float(np.median(np.abs(few.signals)))
-    return _misfit(estimator.for_signed_data(), few) < _AS_GOOD * as_magnitudes + exact
+    return _misfit(for_signed_data(estimator), few) < _AS_GOOD * as_magnitudes + exact

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcqmri.arrays import Array
-from hpcqmri.estimators.base import Batch, Estimator, SampleFit
+from hpcqmri.core.arrays import Array
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.batch import Batch, SampleFit
+from hpcqmri.estimators.capabilities import FitsSamples
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.priors import Prior
-from hpcqmri.physics.problem import Problem, pose
+from hpcqmri.physics.problem import Problem, make_problem
 from hpcqmri.physics.tissues import TISSUES
 
 MOST_LOCAL_UNKNOWNS = 4  # beyond these a local fit is slow, and spends fewer volumes than it has unknowns
@@ -19,11 +21,11 @@ _MAD_TO_SD = 1.4826
 
 
 def fit_sample(estimator: Estimator, sample: Batch) -> SampleFit | None:
-    """None if no volume is to spare."""
+    """Fit a sample. None if no volume is to spare."""
     problem = estimator.problem
-    if own := estimator.fit_sample(sample):
+    if isinstance(estimator, FitsSamples) and (own := estimator.fit_sample(sample)):
         return own if np.median(own.unknowns) < sample.used.sum() else None
-    unknowns = len(problem.free) + 1
+    unknowns = len(problem.unknowns)
     if unknowns > MOST_LOCAL_UNKNOWNS or unknowns > sample.used.sum():
         return _fit_spectra(problem, sample) or project_on_span(problem, sample)
     if unknowns == sample.used.sum():
@@ -34,19 +36,22 @@ def fit_sample(estimator: Estimator, sample: Batch) -> SampleFit | None:
 
 
 def _fit_spectra(problem: Problem, sample: Batch) -> SampleFit | None:
-    """A long train of spin echoes gets the noise that NNLS finds in it, whichever method maps it."""
+    """Fit a sample by NNLS.
+
+    A long train of spin echoes gets the noise that NNLS finds in it, whichever method maps it.
+    """
     scans = problem.model.scans
     if len(scans) != 1 or not scans[0].stimulated_echoes or len(sample.used) < _LONG_TRAIN or not sample.used.all():
         return None
     from hpcqmri.estimators.nnls.estimator import Nnls, NnlsOptions
 
-    spectra = Nnls(pose(ScanModel(scans, TISSUES["spectrum"]), {}), NnlsOptions(t2_range=(0.008, 2.0)))
+    spectra = Nnls(make_problem(ScanModel(scans, TISSUES["spectrum"]), {}), NnlsOptions(t2_range=(0.008, 2.0)))
     return spectra.fit_sample(replace(sample, known={}))
 
 
 def fit_unconfined(problem: Problem, batch: Batch) -> Array | None:
-    """The signals of a single pool that may go beyond the job's ranges, and below the default times."""
-    if not problem.model.single_pool or len(problem.free) + 1 >= batch.used.sum():
+    """Return the signals of a single pool that may go beyond the job's ranges, and below the default times."""
+    if not problem.model.single_pool or len(problem.unknowns) >= batch.used.sum():
         return None
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 
@@ -60,16 +65,17 @@ def fit_unconfined(problem: Problem, batch: Batch) -> Array | None:
 
 
 def seconds_per_voxel(estimator: Estimator) -> float:
-    """Of `fit_sample`, roughly."""
-    if type(estimator).fit_sample is not Estimator.fit_sample:
+    """Return the rough cost of a voxel in `fit_sample`."""
+    if isinstance(estimator, FitsSamples):
         return estimator.seconds_per_voxel
     return 2e-4 if estimator.problem.known and len(estimator.problem.free) >= MOST_LOCAL_UNKNOWNS else 1e-5
 
 
 def project_on_span(problem: Problem, sample: Batch) -> SampleFit | None:
-    """However many unknowns a model has, its signals lie close to a few directions. The rest is noise.
+    """Project a sample on the span of the model's signals.
 
-    Each voxel's known values give it directions of its own.
+    However many unknowns a model has, its signals lie close to a few directions. The rest is noise. Each voxel's known
+    values give it directions of its own.
     """
     used = sample.used
     if used.sum() < 2:
@@ -89,7 +95,9 @@ def project_on_span(problem: Problem, sample: Batch) -> SampleFit | None:
 
 
 def _directions(problem: Problem, sample: Batch, weights: Array) -> tuple[Array, Array]:
-    """(n or 1, volumes, directions), the weakest first, and the root mean square of unit signals along each."""
+    """Return the signals' directions (n or 1, volumes, directions), the weakest first, and the root mean square of unit
+    signals along each.
+    """
     count = len(sample) if problem.known else 1
     draws = max(_DRAWS, 3 * len(weights)) * (1 if problem.known else 20)
     random = np.random.default_rng(0)

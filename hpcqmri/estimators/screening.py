@@ -4,18 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
-from hpcqmri.estimators.base import BOUND_ROWS, Batch, Estimator, Plan, row_sums
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.schema import Record
+from hpcqmri.core.steps import Prepared
+from hpcqmri.estimators.base import BOUND_ROWS, Estimator, Plan, for_signed_data
+from hpcqmri.estimators.batch import Batch, row_sums
+from hpcqmri.estimators.derived import derive
 from hpcqmri.estimators.sample_fit import fit_unconfined
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.model import Model
-from hpcqmri.schema import Record
-from hpcqmri.steps import Prepared
 
 MODEL_TOLERANCE = 0.02  # of the signal: drift, slice profiles and imperfect spoiling depart from any model by this
 
 
-class Conditions(Record):
+class SignalConditions(Record):
     """What is true of all of a subject's voxels."""
 
     ceilings: list[float | None] = []  # noqa: RUF012 - for each volume, the value at which it is clipped
@@ -44,7 +46,7 @@ def _status_of_signals(model: Model, signals: Array, signed: bool) -> Array:
 
 
 def screen(model: Model, batch: Batch, signed: bool = False) -> Array:
-    """The status of each voxel before fitting."""
+    """Return the status of each voxel before fitting."""
     status = np.full(len(batch), Status.FITTED, np.uint8)
     # Judging each short row is slow, and a row of positive numbers needs none.
     is_odd = np.zeros(len(batch), bool)
@@ -68,12 +70,14 @@ def with_polarity(estimator: Estimator, batch: Batch, signed: bool) -> tuple[Est
     if not signed:
         return estimator, batch
     if estimator.fits_signed:
-        return estimator.for_signed_data(), batch
+        return for_signed_data(estimator), batch
     return estimator, replace(batch, signals=np.abs(batch.signals))
 
 
-def fit_screened(estimator: Estimator, batch: Batch, plan: Plan, prepared: Prepared, conditions: Conditions) -> Array:
-    """(rows, n), with NaN for voxels that can't be fitted."""
+def fit_screened(
+    estimator: Estimator, batch: Batch, plan: Plan, prepared: Prepared, conditions: SignalConditions
+) -> Array:
+    """Fit a batch, and return (rows, n), with NaN for voxels that can't be fitted."""
     status = screen(estimator.problem.model, batch, conditions.signed)
     usable = is_usable(status)
     clipped = conditions.clipped(batch.signals)
@@ -82,6 +86,8 @@ def fit_screened(estimator: Estimator, batch: Batch, plan: Plan, prepared: Prepa
     result = np.full((len(rows), len(batch)), np.nan)
 
     def enter(voxels: Array | slice, part: Batch, maps: Arrays) -> None:
+        for derived in estimator.derived:
+            maps = maps | derive(derived, estimator.problem, maps, part)
         for row, name in zip(result, rows, strict=True):
             row[voxels] = maps.get(name, 0) if name in BOUND_ROWS else maps.get(name, np.nan)
         found = np.where(maps["status"] == Status.FITTED, status[voxels], maps["status"])

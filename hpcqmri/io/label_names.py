@@ -4,12 +4,12 @@ import csv
 import re
 from pathlib import Path
 
-from hpcqmri.errors import InputError
+from hpcqmri.core.errors import InputError
 from hpcqmri.io.text import read_text
 
 
 def table_beside(labels: Path) -> Path | None:
-    """Of the same name, or the one that a BIDS dataset shares among its subjects."""
+    """Return the table of the same name, or the one that a BIDS dataset shares among its subjects."""
     stem = re.sub(r"(?i)\.(nii|mgz|mgh|hdr|img|zarr)(\.gz)?$", "", labels.name)
     candidates = [labels.with_name(f"{stem}.tsv")]
     if stem.endswith("_dseg"):

@@ -4,11 +4,11 @@ import glob
 import re
 from pathlib import Path
 
-from hpcqmri.errors import InputError
+from hpcqmri.core.errors import InputError
 
 
 def by_number(text: str) -> list[str | int]:
-    """A sort key under which echo-2 comes before echo-10."""
+    """Return a sort key under which echo-2 comes before echo-10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", text))]
 
 
@@ -23,7 +23,7 @@ def is_glob(pattern: str) -> bool:
 
 
 def expand(base: Path, pattern: str) -> list[Path]:
-    """A path, or a glob in numerical order. A glob leaves out sidecars."""
+    """Expand a path, or a glob in numerical order. A glob leaves out sidecars."""
     literal = resolve(base, pattern)
     if not is_glob(pattern) or literal.exists():
         return [literal]

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.arrays import Array
-from hpcqmri.io.files import committed
+from hpcqmri.core.arrays import Array
+from hpcqmri.io.storage.files import committed
 
 HERTZ_PER_TESLA = 42.576e6
 _SLEW = 120 * HERTZ_PER_TESLA  # of the ramps and lobes that are added, in Hz/m/s
@@ -15,7 +15,7 @@ _DEAD_TIME = 1e-4  # s, before and after the RF
 
 
 def write_pulseq(path: Path, rf: Array, gradients: Array, step: float, centre: float, rephasing: Array) -> float:
-    """In hertz, Hz/m and seconds. `rephasing` is the area that should follow the pulse.
+    """Write a pulse, given in hertz, Hz/m and seconds. `rephasing` is the area that should follow the pulse.
 
     Return the time from the pulse's centre to the end of its last gradient.
     """

@@ -8,7 +8,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from hpcqmri.errors import InputError
+from hpcqmri.core.errors import InputError
 
 MOST_BYTES = 5_000_000
 _MARKS = [
@@ -70,7 +70,7 @@ def _hint(line: str) -> str:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """A sidecar, with its keys in lower case."""
+    """Read a sidecar, with its keys in lower case."""
     text = read_text(path)
     try:
         content = json.loads(text)
@@ -82,7 +82,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def read_envelope(path: Path) -> list[float]:
-    """A pulse's samples, at equal steps."""
+    """Read a pulse's samples, at equal steps."""
     lines = [line.partition("#")[0].strip() for line in read_text(path).splitlines()]
     lines = [line for line in lines if line]
     try:

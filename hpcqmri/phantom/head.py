@@ -5,10 +5,13 @@ import itertools
 import numpy as np
 import scipy
 
-from hpcqmri.arrays import Array
-from hpcqmri.grid import Grid
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
 
-CSF, GREY, WHITE, LESION = 1, 2, 3, 4
+CSF = 1
+GREY = 2
+WHITE = 3
+LESION = 4
 NAMES = {CSF: "csf", GREY: "grey", WHITE: "white", LESION: "lesion"}
 _FIELD_OF_VIEW = np.array([181.0, 217.0, 181.0])  # mm
 _SEMI_AXES = np.array([70.0, 88.0, 68.0])[:, None]
@@ -39,7 +42,7 @@ VALUES = {
 
 
 def head_grid(voxel_size: Array, slices: int | None = None) -> Grid:
-    """In RAS. A few `slices` lie just above the centre, through the ventricles and lesions."""
+    """Return the head's grid, in RAS. A few `slices` lie just above the centre, through the ventricles and lesions."""
     shape = np.maximum(np.round(_FIELD_OF_VIEW / voxel_size), 1).astype(int)
     shape[2] = slices or shape[2]
     affine = np.diag([*voxel_size, 1.0])
@@ -75,13 +78,11 @@ def _anatomy(points: Array, waves: Array, phases: Array) -> Array:
 
 
 def labels_at(points: Array, seed: int) -> Array:
-    """At (3, n) places in mm; 0 is air. The seed changes the folds."""
+    """Return the labels at (3, n) places in mm; 0 is air. The seed changes the folds."""
     random = np.random.default_rng(seed)
     directions = random.standard_normal((14, 3))
-    waves, phases = (
-        directions / np.linalg.norm(directions, axis=1, keepdims=True) * 2 * np.pi / _FOLD_LENGTH,
-        random.uniform(0, 2 * np.pi, 14),
-    )
+    waves = directions / np.linalg.norm(directions, axis=1, keepdims=True) * 2 * np.pi / _FOLD_LENGTH
+    phases = random.uniform(0, 2 * np.pi, 14)
     labels = np.zeros(points.shape[1], np.uint8)
     near = _inside(points, (0, 0, 0), tuple(1.1 * _SEMI_AXES[:, 0]))
     labels[near] = _anatomy(points[:, near], waves, phases)
@@ -89,13 +90,13 @@ def labels_at(points: Array, seed: int) -> Array:
 
 
 def head_labels(grid: Grid, seed: int = 0) -> Array:
-    """Flat, x fastest."""
+    """Return the labels, flat, x fastest."""
     runs = (np.arange(start, min(start + _RUN, grid.size)) for start in range(0, grid.size, _RUN))
     return np.concatenate([labels_at(grid.positions(voxels), seed) for voxels in runs])
 
 
 def tissue_shares(grid: Grid, labels: Array, seed: int) -> Array:
-    """(labels, voxels), with air first: of 27 places in each voxel near a border."""
+    """Return each tissue's share, (labels, voxels), with air first: of 27 places in each voxel near a border."""
     shares = (labels == np.arange(len(NAMES) + 1)[:, None]).astype(np.float32)
     volume = labels.reshape(grid.shape[::-1])
     borders = np.flatnonzero(scipy.ndimage.maximum_filter(volume, 3) != scipy.ndimage.minimum_filter(volume, 3))
@@ -110,7 +111,7 @@ def tissue_shares(grid: Grid, labels: Array, seed: int) -> Array:
 
 
 def smooth_variation(points: Array, *seed: int) -> Array:
-    """A random field with a mean of 0 and a standard deviation of 1, which changes over a few centimetres."""
+    """Return a random field with a mean of 0 and a standard deviation of 1, which changes over a few centimetres."""
     random = np.random.default_rng(seed)
     waves = random.standard_normal((8, 3)) * 2 * np.pi / _VARIATION_LENGTH / np.sqrt(3)
     total = np.zeros(points.shape[1])
@@ -120,13 +121,15 @@ def smooth_variation(points: Array, *seed: int) -> Array:
 
 
 def smooth_fields(points: Array) -> dict[str, Array]:
-    """B1 from 1.2 at the centre to 0.8 at the edge, and B0 within about ±30 Hz, for (3, n) points in mm."""
+    """Return B1 from 1.2 at the centre to 0.8 at the edge, and B0 within about ±30 Hz, for (3, n) points in mm."""
     x, y, z = points / _SEMI_AXES
     return {"b1": 1.2 - 0.4 * np.minimum(x**2 + y**2 + z**2, 1.5), "b0": 22 * y + 12 * x * z + 16 * (x**2 - 0.4)}
 
 
 def coil_sensitivities(points: Array, count: int) -> Array:
-    """(coils, n): a ring of loops, each with its own smooth phase, scaled to a root sum of squares of 1."""
+    """Return the sensitivities (coils, n): a ring of loops, each with its own smooth phase, scaled to a root sum of
+    squares of 1.
+    """
     angles = 2 * np.pi * np.arange(count) / count
     centres = np.array([110 * np.cos(angles), 125 * np.sin(angles), 35 * (-1.0) ** np.arange(count)])
     offsets = points[:, None] - centres[..., None]

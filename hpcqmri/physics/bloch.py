@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import kernel
+from hpcqmri.core.arrays import Array
 
 
 @kernel
@@ -24,12 +24,17 @@ def _propagate(rf: Array, gradients: Array, step: float, spins: Array, b1: Array
             for axis in range(3):
                 along += gradients[sample, axis] * spins[spin, axis]
             size = math.sqrt(field.real**2 + field.imag**2 + along**2) + 1e-100
-            nx, ny, nz = field.real / size, field.imag / size, along / size
-            cos, sin = math.cos(math.tau * size * step), math.sin(math.tau * size * step)
+            nx = field.real / size
+            ny = field.imag / size
+            nz = along / size
+            cos = math.cos(math.tau * size * step)
+            sin = math.sin(math.tau * size * step)
             for column in range(4):
                 # Half of the relaxation on either side of the turn.
                 regrown = (1 - kept_z) if column == 3 else 0.0
-                x, y, z = state[0, column] * kept_xy, state[1, column] * kept_xy, state[2, column] * kept_z + regrown
+                x = state[0, column] * kept_xy
+                y = state[1, column] * kept_xy
+                z = state[2, column] * kept_z + regrown
                 parallel = (nx * x + ny * y + nz * z) * (1 - cos)
                 state[0, column] = (x * cos + (y * nz - z * ny) * sin + nx * parallel) * kept_xy
                 state[1, column] = (y * cos + (z * nx - x * nz) * sin + ny * parallel) * kept_xy
@@ -46,7 +51,10 @@ def propagate(
     t1: float = math.inf,
     t2: float = math.inf,
 ) -> Array:
-    """(spins, 3, 4): what the pulse makes of (Mx, My, Mz, 1). Gradients are (samples, 3) in Hz/m, places in metres."""
+    """Return (spins, 3, 4): what the pulse makes of (Mx, My, Mz, 1).
+
+    Gradients are (samples, 3) in Hz/m, places in metres.
+    """
     spins = np.column_stack([np.zeros((len(b0), 3)) if places is None else places, b0])
     gradients = np.zeros((len(rf), 3)) if gradients is None else np.ascontiguousarray(gradients, float)
     out = np.tile(np.eye(3, 4), (len(spins), 1, 1))

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array, digest
-from hpcqmri.errors import InputError
+from hpcqmri.core.arrays import Array, digest
+from hpcqmri.core.errors import InputError
 from hpcqmri.physics.model import Model
 from hpcqmri.physics.parameters import Parameter
 
@@ -16,7 +16,7 @@ _PROBES = 64
 
 
 def _signals(function: Callable[..., Any], parameters: Sequence[Parameter], positions: Array) -> Array:
-    """(n, volumes), at (parameters, n) positions in the parameters' ranges."""
+    """Call the function for signals (n, volumes), at (parameters, n) positions in the parameters' ranges."""
     count = positions.shape[1]
     arguments = [parameter.span.from_unit(row) for parameter, row in zip(parameters, positions, strict=True)]
     try:
@@ -32,7 +32,7 @@ def _signals(function: Callable[..., Any], parameters: Sequence[Parameter], posi
 
 
 def probe(function: Callable[..., Any], parameters: Sequence[Parameter]) -> str:
-    """A digest of its values, which notices a change in a module that it imports or in a file that it reads."""
+    """Return a digest of its values, which notices a change in a module that it imports or in a file that it reads."""
     positions = np.random.default_rng(0).random((len(parameters), _PROBES))
     return digest([f"{value:.7g}" for value in _signals(function, parameters, positions).ravel()])
 
@@ -45,7 +45,7 @@ class FunctionModel(Model):
     def __init__(
         self, function: Callable[..., Any], parameters: Sequence[Parameter], title: str, source: str | None, values: str
     ) -> None:
-        """`source` is a digest of its file, and `values` is its `probe`."""
+        """Wrap a function. `source` is a digest of its file, and `values` is its `probe`."""
         self.function = function
         self.parameters = {parameter.name: parameter for parameter in parameters}
         sample = _signals(function, parameters, np.tile([0.3, 0.5, 0.8], (len(parameters), 1)))

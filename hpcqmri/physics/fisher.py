@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, load, padded, store, traced
 from hpcqmri.compiled.numbers import maximum
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.model import Model
 
 STEP = 1e-5  # central differences are then good to about 1e-10
@@ -16,19 +16,20 @@ SINGULAR = 1e-8  # of a unit column, left after projecting out the others; less 
 
 
 def scale(model: Model, name: str, value: Any) -> Any:
-    """The size of a parameter for the purpose of differencing; one that may be zero borrows its range's."""
+    """Return the size of a parameter for the purpose of differencing; one that may be zero borrows its range's."""
     span = model.parameters[name].span
     return np.abs(value) if model.parameters[name].unit == "s" else np.abs(value) + (span.high - span.low)
 
 
 def jacobian(model: Model, values: Mapping[str, Any], names: Sequence[str]) -> Array:
-    """(names, volumes, n): derivatives of the magnitudes. `values` may hold m0, and `names` may ask for it."""
+    """Return (names, volumes, n): derivatives of the magnitudes. `values` may hold m0, and `names` may ask for it."""
     count = max(np.size(value) for value in values.values())
     table = model.table(values, count)
     result = np.empty((len(names), model.volumes, table.shape[1]))
-    below, m0 = np.empty(result.shape[1:]), np.resize(values.get("m0", 1.0), table.shape[1])
+    below = np.empty(result.shape[1:])
+    m0 = np.resize(model.scale_in(values), table.shape[1])
     for column, name in zip(result, names, strict=True):
-        if name == "m0":
+        if model.is_scale(name):
             model.evaluate(table, column)
             continue
         row = table[list(model.parameters).index(name)]
@@ -45,7 +46,7 @@ def jacobian(model: Model, values: Mapping[str, Any], names: Sequence[str]) -> A
 
 
 def covariance_factor(weighted: Array) -> Array:
-    """T (names, names, n) with covariance T Tᵀ, from a Jacobian divided by the noise. Infinite where singular.
+    """Return T (names, names, n) with covariance T Tᵀ, from a Jacobian divided by the noise. Infinite where singular.
 
     By QR: inverting JᵀJ would lose the digits that an ill-posed protocol needs.
     """
@@ -60,7 +61,7 @@ def covariance_factor(weighted: Array) -> Array:
 
 
 def standard_deviations(model: Model, values: Mapping[str, Any], names: Sequence[str], noise: Array) -> Array:
-    """(names, n): the bound on each parameter's standard deviation."""
+    """Return (names, n): the bound on each parameter's standard deviation."""
     factor = covariance_factor(jacobian(model, values, names) / noise[:, None])
     return np.sqrt(np.einsum("ijn,ijn->in", factor, factor))
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.lanes import padded
-from hpcqmri.physics.parameters import Parameter
+from hpcqmri.core.arrays import Array
+from hpcqmri.physics.parameters import M0, T2_STAR, DerivedMap, Parameter
 from hpcqmri.physics.sequences.base import Family, Scan, settings_of
 from hpcqmri.physics.tissues import Tissue
 
@@ -20,7 +20,9 @@ SAME_ECHO_TIME = 5e-4  # s; over this, tissue with a T2* of 50 ms decays by 1%
 
 
 class Model(ABC):
-    parameters: dict[str, Parameter]  # all but m0, which scales the signal
+    parameters: dict[str, Parameter]  # all but the scale
+    scale: Parameter | None = M0  # the factor of the whole signal; None if the signal is a ratio
+    derived: tuple[DerivedMap, ...] = ()
     volumes: int
     scans: tuple[Scan, ...] = ()
     tissue: Tissue | None = None
@@ -38,7 +40,25 @@ class Model(ABC):
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
-        """Everything that the signal depends on, as JSON."""
+        """Return everything that the signal depends on, as JSON."""
+
+    @property
+    def every_parameter(self) -> dict[str, Parameter]:
+        """Its parameters, with the scale first."""
+        return ({self.scale.name: self.scale} if self.scale else {}) | self.parameters
+
+    def is_scale(self, name: str) -> bool:
+        return self.scale is not None and self.scale.name == name
+
+    def scale_in(self, values: Mapping[str, Any]) -> Any:
+        """Return the scale's value among these, or 1."""
+        return values.get(self.scale.name, 1.0) if self.scale else 1.0
+
+    @property
+    def seconds(self) -> float:
+        """The rough cost of simulating one tissue; it only sizes the tasks."""
+        pools = self.tissue.pools if self.tissue else 3
+        return 3e-9 * pools**2 * (sum(scan.steps for scan in self.scans) or self.volumes)
 
     def table(self, values: Mapping[str, Any], count: int) -> Array:
         table = np.empty((len(self.parameters), padded(count)))
@@ -48,7 +68,7 @@ class Model(ABC):
         return table
 
     def signal(self, values: Mapping[str, Any]) -> Array:
-        """Magnitudes, (volumes, n), at m0 = 1. Each value is a number or an array of length n."""
+        """Return the magnitudes, (volumes, n), at m0 = 1. Each value is a number or an array of length n."""
         count = max(np.size(values[name]) for name in self.parameters)
         table = self.table(values, count)
         out = np.empty((self.volumes, table.shape[1]))
@@ -56,10 +76,10 @@ class Model(ABC):
         return out[:, :count]
 
     def images(self, values: Mapping[str, Any]) -> Array:
-        """Magnitudes, (..., volumes), for values that broadcast. `m0` is 1 unless given."""
+        """Return the magnitudes, (..., volumes), for values that broadcast. `m0` is 1 unless given."""
         shape = np.broadcast_shapes(*map(np.shape, values.values()))
         flat = {name: np.broadcast_to(np.asarray(value, float), shape).ravel() for name, value in values.items()}
-        return (self.signal(flat) * flat.get("m0", 1.0)).T.reshape(*shape, self.volumes)
+        return (self.signal(flat) * self.scale_in(flat)).T.reshape(*shape, self.volumes)
 
     @property
     def first_volumes(self) -> list[int]:
@@ -125,7 +145,7 @@ class Model(ABC):
 
     @property
     def has_one_echo_time(self) -> bool:
-        """Gradient echoes whose times differ only by chance, and by little beside T2*."""
+        """Whether it has gradient echoes whose times differ only by chance, and by little beside T2*."""
         multi_echo = len(self.leading_volumes) < len(self.scans)
         return self.decays_with_t2_star and not multi_echo and np.ptp(self.echo_times()) <= SAME_ECHO_TIME
 
@@ -145,6 +165,8 @@ class ScanModel(Model):
         self.scans = tuple(scans)
         self.tissue = tissue
         self.name = tissue.name
+        self.scale = tissue.scale
+        self.derived = (*[T2_STAR] * self.decays_with_t2_star, *tissue.derived)
         self.volumes = sum(scan.volumes for scan in scans)
         self.parameters = tissue.parameters | {own.name: own for scan in scans for own in scan.parameters}
         by_kind: dict[Any, dict[int, Scan]] = {}

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 
 _MAD_TO_SD = 1.4826
 
@@ -13,7 +13,10 @@ def rician(signal: Array, sd: Array | float, random: np.random.Generator) -> Arr
 
 
 def from_residuals(residuals: Array, fitted: Array, unknowns: Array) -> float:
-    """From (n, volumes) residuals of fits that each spent some `unknowns`. The median resists voxels that fit badly."""
+    """Estimate the noise from (n, volumes) residuals of fits that each spent some `unknowns`.
+
+    The median resists voxels that fit badly.
+    """
     bright = np.ones(residuals.shape, bool)
     sd = 0.0
     for _ in range(2):
@@ -28,14 +31,17 @@ def from_residuals(residuals: Array, fitted: Array, unknowns: Array) -> float:
 
 
 def without_pattern(residuals: Array, fitted: Array) -> Array:
-    """What is left of the residuals beside their part that follows the fitted signals, as a wrong model's does."""
+    """Return the residuals less their part that follows the fitted signals, as a wrong model's does."""
     directions, strengths, _ = np.linalg.svd(fitted, full_matrices=False)
     directions = directions[:, : len(fitted) // 20][:, : (strengths > 1e-3 * strengths[0]).sum()]
     return residuals - directions @ (directions.T @ residuals)
 
 
 def from_background(values: Array) -> float | None:
-    """None unless the values are Rayleigh: filtered, zeroed or multi-coil backgrounds would mislead."""
+    """Estimate the noise from air.
+
+    None unless the values are Rayleigh: filtered, zeroed or multi-coil backgrounds would mislead.
+    """
     values = values[np.isfinite(values)]
     if values.size < 500 or np.mean(values > 0) < 0.95:
         return None
@@ -45,7 +51,7 @@ def from_background(values: Array) -> float | None:
 
 
 def from_tissue(runs: Array) -> float:
-    """From `runs` (n, 3, volumes) of three neighbouring voxels. Never zero.
+    """Estimate the noise from `runs` (n, 3, volumes) of three neighbouring voxels. Never zero.
 
     Second differences remove smooth anatomy, and what remains of it spans few directions across the volumes.
     """

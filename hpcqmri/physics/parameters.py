@@ -1,11 +1,13 @@
 """What a map is called, and what a model's parameter may be."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
 
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.physics.priors import Prior, loguniform, uniform
 
-_BIDS_SUFFIXES = {"t1": "T1map", "t2": "T2map", "t2star": "T2starmap", "m0": "M0map", "mwf": "MWFmap", "b1": "TB1map"}
+_BIDS_SUFFIXES = {"t1": "T1map", "t2": "T2map", "m0": "M0map", "mwf": "MWFmap", "b1": "TB1map"}
 _STORED_IN_PERCENT = ("mwf", "b1")
 
 
@@ -14,21 +16,42 @@ class Quantity:
     """Something that can be written as a map."""
 
     name: str
-    unit: str  # in job files and in Python: s, Hz, fraction, ratio or arbitrary
+    unit: str  # in job files and in Python: s, 1/s, Hz, fraction, ratio or arbitrary
     title: str
+    suffix: str | None = field(default=None, kw_only=True)  # in BIDS, unless its name is a usual one
+    in_percent: bool = field(default=False, kw_only=True)  # in its file, likewise
 
     @property
     def file_label(self) -> str:
         """The end of its file name: a BIDS suffix where there is one."""
-        return _BIDS_SUFFIXES.get(self.name) or f"param-{self.name.replace('_', '')}_map"
+        return self.suffix or _BIDS_SUFFIXES.get(self.name) or f"param-{self.name.replace('_', '')}_map"
 
     @property
     def file_scale(self) -> float:
-        return 100.0 if self.name in _STORED_IN_PERCENT else 1.0
+        return 100.0 if self.file_unit == "percent" else 1.0
 
     @property
     def file_unit(self) -> str:
-        return "percent" if self.name in _STORED_IN_PERCENT else self.unit
+        return "percent" if self.in_percent or self.name in _STORED_IN_PERCENT else self.unit
+
+
+@dataclass(frozen=True)
+class DerivedMap(Quantity):
+    """A map that is computed from estimates. Without a formula it is another name for one, and both are written."""
+
+    sources: tuple[str, ...]
+    formula: Callable[..., Array] | None = None  # it takes the sources in order
+
+    @property
+    def is_alias(self) -> bool:
+        return self.formula is None
+
+    def is_asked_for(self, names: Collection[str]) -> bool:
+        return self.name in names or (self.is_alias and self.sources[0] in names)
+
+    def of(self, estimates: Arrays) -> Array:
+        values = [estimates[name] for name in self.sources]
+        return self.formula(*values) if self.formula else values[0]
 
 
 @dataclass(frozen=True)
@@ -66,5 +89,7 @@ B0 = Parameter("b0", "Hz", "Off-resonance", 0.0, (-5000.0, 5000.0), typical=unif
 INVERSION = Parameter(
     "inversion", "ratio", "Inversion efficiency", uniform(0.5, 1.05), (-1.0, 100.0), widest=uniform(-1.0, 20.0)
 )
-T2_STAR = Quantity("t2star", "s", "T2*")  # what `t2` is, where the echoes aren't refocused
+T2_STAR = DerivedMap(
+    "t2star", "s", "T2*", ("t2",), suffix="T2starmap"
+)  # what `t2` is, where the echoes aren't refocused
 MISFIT = Quantity("rmse", "arbitrary", "Misfit (root mean square)")

@@ -10,46 +10,47 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import exp, polynomial, sqrt
-from hpcqmri.compiled.numbers import Complex, is_zero, squared, where
+from hpcqmri.compiled.numbers import Complex, Number, is_zero, squared, where
+from hpcqmri.core.arrays import Array
 
 
 class Pools(NamedTuple):
     fractions: Array  # (pools,)
     longitudinal: Array  # (pools, pools): A for Mz, in 1/s
     transverse: Array  # (pools, pools): A for Mx + iMy
-    b1: Any
+    b1: Any  # a `Real` while it is traced
 
     @property
     def identity(self) -> Array:
         return np.eye(len(self.fractions), dtype=int).astype(object)
 
-    def recovery(self, time: Any) -> Array:
+    def recovery(self, time: Number) -> Array:
         return matrix_exponential(self.longitudinal * time)
 
-    def decay(self, time: Any) -> Array:
+    def decay(self, time: Number) -> Array:
         return matrix_exponential(self.transverse * time)
 
-    def angle(self, degrees: Any) -> Any:
-        """The angle in radians that a nominal flip really turns."""
+    def angle(self, degrees: Number) -> Number:
+        """Return the angle in radians that a nominal flip really turns."""
         return self.b1 * (degrees * (math.pi / 180))
 
 
 class Pool(NamedTuple):
-    fraction: Any
-    t1: Any
-    t2: Any
-    hertz: Any
+    fraction: Number
+    t1: Number
+    t2: Number
+    hertz: Number
 
 
-def connect(pools: list[Pool], b1: Any, rates: dict[tuple[int, int], Any] | None = None) -> Pools:
-    """`rates[source, target]` is in 1/s."""
+def connect(pools: list[Pool], b1: Number, rates: dict[tuple[int, int], Any] | None = None) -> Pools:
+    """Join pools by exchange. `rates[source, target]` is in 1/s."""
     exchange = np.zeros((len(pools), len(pools)), object)
     for (source, target), rate in (rates or {}).items():
         exchange[target, source] += rate
         exchange[source, source] -= rate
-    longitudinal, transverse = exchange.copy(), exchange.copy()
+    longitudinal = exchange.copy()
+    transverse = exchange.copy()
     for i, pool in enumerate(pools):
         longitudinal[i, i] -= 1 / pool.t1
         transverse[i, i] -= Complex(1 / pool.t2, math.tau * pool.hertz)
@@ -76,15 +77,15 @@ def inverse(matrix: Array) -> Array:
     return result
 
 
-def _divided_difference(x: Any, exp_x: Any, y: Any, exp_y: Any) -> Any:
-    """(exp x - exp y) / (x - y), which stays accurate as x meets y."""
+def _divided_difference(x: Number, exp_x: Number, y: Number, exp_y: Number) -> Number:
+    """Return (exp x - exp y) / (x - y), which stays accurate as x meets y."""
     half = (x - y) * 0.5
     series = (exp_x + exp_y) * 0.5 * polynomial(half * half, [1, -1 / 3, 2 / 15, -17 / 315, 62 / 2835])
     return where(squared(half) < 1e-3, series, (exp_x - exp_y) / (x - y))
 
 
 def matrix_exponential(matrix: Array) -> Array:
-    """By Newton's interpolation at the eigenvalues, which holds when they coincide."""
+    """Exponentiate by Newton's interpolation at the eigenvalues, which holds when they coincide."""
     result = np.zeros(matrix.shape, object)
     coupled = len(matrix) > 1 and not is_zero(matrix[1, 0])
     for i in range(2 if coupled else 0, len(matrix)):
@@ -92,7 +93,8 @@ def matrix_exponential(matrix: Array) -> Array:
     if not coupled:
         return result
     (a, b), (c, d) = matrix[:2, :2]
-    mean, offset = (a + d) * 0.5, (a - d) * 0.5
+    mean = (a + d) * 0.5
+    offset = (a - d) * 0.5
     spread = sqrt(offset * offset + b * c)
     centred = np.array([[offset, b], [c, -offset]], object)
     slow, fast = ((root, exp(root)) for root in (mean + spread, mean - spread))
@@ -100,7 +102,8 @@ def matrix_exponential(matrix: Array) -> Array:
     result[:2, :2] = centred * slope + np.eye(2, dtype=int).astype(object) * ((slow[1] + fast[1]) * 0.5)
     if len(matrix) >= 3 and not is_zero(matrix[2, 0]):
         third = matrix[2, 2], result[2, 2]
-        from_slow, from_fast = _divided_difference(*slow, *third), _divided_difference(*fast, *third)
+        from_slow = _divided_difference(*slow, *third)
+        from_fast = _divided_difference(*fast, *third)
         gap = slow[0] - third[0]
         use_gap = squared(gap) > squared(spread)
         width = where(use_gap, gap, spread * 2)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import scipy
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 
 _TABULATED = 100_000
 NORMAL_REACH = 3.0  # a normal prior ends this many standard deviations from its mean, unless given a range
@@ -31,11 +31,11 @@ class Prior:
 
     @property
     def width(self) -> float:
-        """On the prior's own scale."""
+        """Its width on the prior's own scale."""
         return float(np.log(self.high / self.low)) if self.logarithmic else self.high - self.low
 
     def from_unit(self, position: Any) -> Array:
-        """The value at a position from 0 (low) to 1 (high), on the prior's own scale."""
+        """Return the value at a position from 0 (low) to 1 (high), on the prior's own scale."""
         if self.logarithmic:
             return self.low * np.exp(self.width * position)
         return self.low + self.width * np.asarray(position)
@@ -46,7 +46,7 @@ class Prior:
         return (np.asarray(value) - self.low) / self.width
 
     def slope(self, value: Any) -> Array:
-        """The derivative of `from_unit` where it gives `value`."""
+        """Return the derivative of `from_unit` where it gives `value`."""
         if self.logarithmic:
             return np.asarray(value) * self.width
         return np.full(np.shape(value), self.width)
@@ -54,26 +54,24 @@ class Prior:
     def quantile(self, probability: Any) -> Array:
         if self.kind != "normal":
             return self.from_unit(probability)
-        first, last = (
-            scipy.special.ndtr((self.low - self.mean) / self.sd),
-            scipy.special.ndtr((self.high - self.mean) / self.sd),
-        )
+        first = scipy.special.ndtr((self.low - self.mean) / self.sd)
+        last = scipy.special.ndtr((self.high - self.mean) / self.sd)
         return self.mean + self.sd * scipy.special.ndtri(first + (last - first) * probability)
 
     def grid(self, points: int) -> Array:
-        """Even steps that include both ends; a single point is the centre."""
+        """Return even steps that include both ends; a single point is the centre."""
         if points == 1:
             return np.array([self.centre])
         return (np.geomspace if self.logarithmic else np.linspace)(self.low, self.high, points)
 
     def on_grid(self, places: Array, points: int) -> Array:
-        """`grid(points)[places]`, without making a grid that is larger than the answer."""
+        """Return `grid(points)[places]`, without making a grid that is larger than the answer."""
         if points <= _TABULATED:
             return self.grid(points)[places]
         return self.from_unit(places / (points - 1))
 
     def quadrature(self, points: int) -> tuple[Array, Array]:
-        """Nodes, and weights that sum to 1. A normal prior's nodes are at most one standard deviation apart."""
+        """Return nodes, and weights that sum to 1. A normal prior's nodes are at most one standard deviation apart."""
         if self.kind != "normal":
             return self.grid(points), np.full(points, 1 / points)
         reach = self.sd * (points - 1) / 2
@@ -86,7 +84,7 @@ class Prior:
         return float(self.quantile(np.linspace(0.0005, 0.9995, 1000)).std())
 
     def as_table(self) -> dict[str, Any]:
-        """As a job file writes it."""
+        """Return the prior as a job file writes it."""
         table: dict[str, Any] = {self.kind: [self.low, self.high]}
         if self.kind == "normal":
             table = {"normal": [self.mean, self.sd], "range": [self.low, self.high]}

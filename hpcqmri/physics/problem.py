@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
-from hpcqmri.errors import InputError
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
 from hpcqmri.physics.model import Model
 from hpcqmri.physics.priors import Prior
 
@@ -17,14 +17,19 @@ ASSUMED_T1 = 1.0  # s
 @dataclass(frozen=True)
 class Problem:
     model: Model
-    free: dict[str, Prior]  # m0 is free besides, and linear
+    free: dict[str, Prior]  # the model's scale is free besides, and linear
     fixed: dict[str, float]
     known: tuple[str, ...] = ()  # given voxel by voxel
     stated: dict[str, Prior | float] = field(default_factory=dict)  # what the user wrote, m0 included
     notes: tuple[str, ...] = ()
 
+    @property
+    def unknowns(self) -> list[str]:
+        """The free parameters, and the scale if there is one."""
+        return [*self.free, *([self.model.scale.name] if self.model.scale else [])]
+
     def signal(self, values: Mapping[str, Any]) -> Array:
-        """(volumes, n) at m0 = 1, for values of the free and the known parameters."""
+        """Return the signals (volumes, n) at m0 = 1, for values of the free and the known parameters."""
         return self.model.signal({**self.fixed, **values})
 
     def from_unit(self, positions: Array) -> dict[str, Array]:
@@ -36,24 +41,25 @@ class Problem:
         return self.model.describe() | {"free": priors, "fixed": fixed, "known": list(self.known)}
 
     def stated_tables(self) -> dict[str, Any]:
-        """As [model.priors] writes them."""
+        """Return the priors as [model.priors] writes them."""
         return {
             name: value.as_table() if isinstance(value, Prior) else repr(value) if np.isinf(value) else value
             for name, value in self.stated.items()
         }
 
     def require_enough_volumes(self, method: str, scales: int = 1) -> None:
-        """`scales` is the number of intensities that the method fits."""
-        if len(self.free) + scales > self.model.volumes:
-            linear = "m0" if scales == 1 else f"a scale for each of {scales} sequences"
+        """Refuse more unknowns than volumes. `scales` is the number of intensities that the method fits."""
+        linear = self.unknowns[len(self.free) :]
+        count = len(self.free) + scales * len(linear)
+        if count > self.model.volumes:
+            names = [*(linear if scales == 1 else [f"a scale for each of {scales} sequences"]), *self.free]
             raise InputError(
-                f"method '{method}' can't determine {len(self.free) + scales} unknowns ({linear}, "
-                f"{', '.join(self.free)}) from "
+                f"method '{method}' can't determine {count} unknowns ({', '.join(names)}) from "
                 f"{self.model.volumes} volumes. Fix some in [model.priors], or give maps in [input.known]"
             )
 
     def require_room_for_pools(self) -> None:
-        """The intra/extracellular pool takes what the others leave."""
+        """Refuse fractions that may sum to 1. The intra/extracellular pool takes what the others leave."""
         tissue = self.model.tissue
         if tissue is None or not tissue.exchanges:  # exchange divides by that pool's fraction
             return
@@ -63,7 +69,7 @@ class Problem:
             raise InputError(f"model.priors: {' + '.join(names)} may reach {total:g}; keep the sum below 1")
 
 
-def pose(model: Model, stated: Mapping[str, Prior | float], known: tuple[str, ...] = ()) -> Problem:
+def make_problem(model: Model, stated: Mapping[str, Prior | float], known: tuple[str, ...] = ()) -> Problem:
     """Apply the defaults, and leave out what the scans cannot see."""
     chosen = {name: stated.get(name, parameter.default) for name, parameter in model.parameters.items()}
     notes = []
@@ -85,7 +91,8 @@ def pose(model: Model, stated: Mapping[str, Prior | float], known: tuple[str, ..
         fixed["t2"] = np.inf
         notes.append("The echo times differ too little to show t2, so they are taken as one.")
     for name in _unseen(model, spans, fixed):
-        span, unseen = spans.pop(name), model.parameters[name].unseen
+        span = spans.pop(name)
+        unseen = model.parameters[name].unseen
         fixed[name] = span.centre if unseen is None else unseen
         notes.append(f"These scans cannot see {name}, so it is left out of the fit and the outputs.")
     free = {name: prior for name, prior in spans.items() if name not in known}
@@ -93,10 +100,10 @@ def pose(model: Model, stated: Mapping[str, Prior | float], known: tuple[str, ..
 
 
 def _unseen(model: Model, spans: dict[str, Prior], fixed: dict[str, float]) -> list[str]:
-    """Parameters that at most scale the signal, as m0 does. One volume has no shape to judge by."""
+    """Return the parameters that at most scale the signal, as m0 does. One volume has no shape to judge by."""
     if model.spectral:  # its lines share one frequency, which a magnitude doesn't show
         return [name for name in spans if name == "b0"]
-    if model.volumes == 1:
+    if model.volumes == 1 and model.scale:
         return []
     random = np.random.default_rng(0)
 
@@ -105,7 +112,7 @@ def _unseen(model: Model, spans: dict[str, Prior], fixed: dict[str, float]) -> l
 
     def shape(values: dict[str, Any]) -> Array:
         signal = model.signal(fixed | values)
-        return signal / np.maximum(np.linalg.norm(signal, axis=0), 1e-300)
+        return signal / np.maximum(np.linalg.norm(signal, axis=0), 1e-300) if model.scale else signal
 
     base = {name: draw(prior) for name, prior in spans.items()}
     moved = {name: base | {name: prior.from_unit(0.8)} for name, prior in spans.items()}

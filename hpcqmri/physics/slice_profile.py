@@ -11,10 +11,10 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from pydantic import BeforeValidator, Field, model_validator
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.schema import Positive, Table
 from hpcqmri.physics.bloch import propagate
 from hpcqmri.physics.parameters import B1
-from hpcqmri.schema import Positive, Table
 
 PLACES = 16  # across half of the slice, which is symmetric
 PULSE_KEYS = ("excitation", "refocusing")
@@ -30,7 +30,7 @@ def windowed_sinc(time_bandwidth: float, samples: int = _SAMPLES) -> Array:
 
 
 def _spectrum(envelope: Array) -> tuple[Array, Array]:
-    """Cycles in the pulse's duration, and the small-tip response there."""
+    """Return the cycles in the pulse's duration, and the small-tip response there."""
     return np.arange(32 * len(envelope) + 1) / 64, np.abs(np.fft.rfft(envelope, 64 * len(envelope)) / envelope.sum())
 
 
@@ -53,18 +53,18 @@ class SliceProfile(Table):
         return np.array(samples) if samples else windowed_sinc(self.time_bandwidth)
 
     def _bandwidth(self, key: str) -> float:
-        """At half the height."""
+        """Return the bandwidth at half the height."""
         cycles, response = _spectrum(self._envelope(key))
         at = int(np.argmax(response < 0.5))
         return 2 * float(np.interp(0.5, response[[at, at - 1]], cycles[[at, at - 1]]))
 
     @property
     def spacing(self) -> float:
-        """Of the places, in the excited slice's thickness."""
+        """The spacing of the places, in the excited slice's thickness."""
         return _spacing(self)
 
     def cos_sin(self, key: str, degrees: float, b1: Array) -> Array:
-        """(2, places, n), of the angles of the pulse that turns `degrees` at the centre."""
+        """Return the cosines and sines (2, places, n) of the angles of a pulse that turns `degrees` at the centre."""
         b1, places = np.unique(b1, return_inverse=True)  # a dictionary or a Jacobian repeats its values
         squares = (b1 / B1.valid[1]) ** 2
         tipped = (chebyshev.chebval(2 * squares - 1, _tipped_share(self, key, degrees)) * squares).clip(0, 1)
@@ -79,7 +79,7 @@ def _spacing(profile: SliceProfile) -> float:
 
 @functools.lru_cache(maxsize=64)
 def _tipped_share(profile: SliceProfile, key: str, degrees: float) -> Array:
-    """Chebyshev coefficients (degree, places) of sin²(angle / 2), divided by the scaled b1²."""
+    """Return the Chebyshev coefficients (degree, places) of sin²(angle / 2), divided by the scaled b1²."""
     envelope = profile._envelope(key)
     width = profile.refocus_width if key == "refocusing" else 1.0
     cycles = (np.arange(PLACES) + 0.5) * profile.spacing * profile._bandwidth(key) / width

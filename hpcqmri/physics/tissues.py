@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from hpcqmri.compiled.lanes import Formula
-from hpcqmri.physics.parameters import B0, B1, Parameter, fraction, relaxation_time, residence_time
+from hpcqmri.compiled.numbers import Number
+from hpcqmri.physics.parameters import B0, B1, M0, DerivedMap, Parameter, fraction, relaxation_time, residence_time
 from hpcqmri.physics.pools import Pool, Pools, connect
 from hpcqmri.physics.priors import Prior, loguniform, uniform
 from hpcqmri.physics.sources import WHITAKER
@@ -41,57 +42,64 @@ _PARAMETERS = {
 }
 
 
-def single(b1: Any, b0: Any, t1: Any, t2: Any) -> Pools:
+def single(b1: Number, b0: Number, t1: Number, t2: Number) -> Pools:
     return connect([Pool(1, t1, t2, b0)], b1)
 
 
 # fmt: off
-def two_pool(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
-             b0_myelin: Any) -> Pools:
+def two_pool(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number, t2_ie: Number,
+             b0_myelin: Number) -> Pools:
     return connect([Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf, t1_ie, t2_ie, b0)], b1)
 
 
-def two_pool_exchange(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
-                      b0_myelin: Any, tau: Any) -> Pools:
-    myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf, t1_ie, t2_ie, b0)
+def two_pool_exchange(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number,
+                      t2_ie: Number, b0_myelin: Number, tau: Number) -> Pools:
+    myelin = (Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin))
+    ie = (Pool(1 - mwf, t1_ie, t2_ie, b0))
     return connect([myelin, ie], b1, _balanced(myelin, ie, tau))
 
 
-def three_pool_macro(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
-                     b0_myelin: Any, tau: Any, f_macro: Any, t1_macro: Any, t2_macro: Any, tau_macro: Any) -> Pools:
-    """Whitaker et al. (2020): exchange into the macromolecular pool is one-way."""
-    myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf - f_macro, t1_ie, t2_ie, b0)
+def three_pool_macro(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number,
+                     t2_ie: Number, b0_myelin: Number, tau: Number, f_macro: Number, t1_macro: Number, t2_macro: Number,
+                     tau_macro: Number) -> Pools:
+    """Make the pools of Whitaker et al. (2020): exchange into the macromolecular pool is one-way."""
+    myelin = (Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin))
+    ie = (Pool(1 - mwf - f_macro, t1_ie, t2_ie, b0))
     rates = _balanced(myelin, ie, tau) | {(0, 2): 1 / tau_macro}
     return connect([myelin, ie, Pool(f_macro, t1_macro, t2_macro, b0)], b1, rates)
 
 
-def three_pool_csf(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
-                   b0_myelin: Any, tau: Any, f_csf: Any, t1_csf: Any, t2_csf: Any) -> Pools:
-    """Deoni and Kolind (2015): free water exchanges with nothing."""
-    myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0)
+def three_pool_csf(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number,
+                   t2_ie: Number, b0_myelin: Number, tau: Number, f_csf: Number, t1_csf: Number,
+                   t2_csf: Number) -> Pools:
+    """Make the pools of Deoni and Kolind (2015): free water exchanges with nothing."""
+    myelin = (Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin))
+    ie = (Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0))
     return connect([myelin, ie, Pool(f_csf, t1_csf, t2_csf, b0)], b1, _balanced(myelin, ie, tau))
 
 
-def single_csf(b1: Any, b0: Any, t1: Any, t2: Any, f_csf: Any, t1_csf: Any, t2_csf: Any) -> Pools:
+def single_csf(b1: Number, b0: Number, t1: Number, t2: Number, f_csf: Number, t1_csf: Number, t2_csf: Number) -> Pools:
     return connect([Pool(1 - f_csf, t1, t2, b0), Pool(f_csf, t1_csf, t2_csf, b0)], b1)
 
 
-def two_pool_csf(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
-                 b0_myelin: Any, f_csf: Any, t1_csf: Any, t2_csf: Any) -> Pools:
-    myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0)
+def two_pool_csf(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number,
+                 t2_ie: Number, b0_myelin: Number, f_csf: Number, t1_csf: Number, t2_csf: Number) -> Pools:
+    myelin = (Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin))
+    ie = (Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0))
     return connect([myelin, ie, Pool(f_csf, t1_csf, t2_csf, b0)], b1)
 
 
-def three_pool_macro_csf(b1: Any, b0: Any, mwf: Any, t1_myelin: Any, t2_myelin: Any, t1_ie: Any, t2_ie: Any,
-                         b0_myelin: Any, tau: Any, f_macro: Any, t1_macro: Any, t2_macro: Any, tau_macro: Any,
-                         f_csf: Any, t1_csf: Any, t2_csf: Any) -> Pools:
-    myelin, ie = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf - f_macro - f_csf, t1_ie, t2_ie, b0)
+def three_pool_macro_csf(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number,
+                         t2_ie: Number, b0_myelin: Number, tau: Number, f_macro: Number, t1_macro: Number,
+                         t2_macro: Number, tau_macro: Number, f_csf: Number, t1_csf: Number, t2_csf: Number) -> Pools:
+    myelin = (Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin))
+    ie = (Pool(1 - mwf - f_macro - f_csf, t1_ie, t2_ie, b0))
     others = [Pool(f_macro, t1_macro, t2_macro, b0), Pool(f_csf, t1_csf, t2_csf, b0)]
     return connect([myelin, ie, *others], b1, _balanced(myelin, ie, tau) | {(0, 2): 1 / tau_macro})
 # fmt: on
 
 
-def _balanced(myelin: Pool, ie: Pool, tau: Any) -> dict[tuple[int, int], Any]:
+def _balanced(myelin: Pool, ie: Pool, tau: Number) -> dict[tuple[int, int], Any]:
     return {(0, 1): 1 / tau, (1, 0): myelin.fraction / (ie.fraction * tau)}
 
 
@@ -109,10 +117,12 @@ class Tissue:
     spectral: bool = False  # each line of a T2 spectrum is this tissue, and the estimator chooses the T2s
     reference: str | None = None
     own: tuple[Parameter, ...] = ()  # where it departs from the shared declarations, or adds to them
+    scale: Parameter | None = M0  # the factor of the whole signal; None if the signal is a ratio
+    derived: tuple[DerivedMap, ...] = ()
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        """In the order of the formula's arguments."""
+        """Its parameters, in the order of the formula's arguments."""
         declared = _PARAMETERS | {parameter.name: parameter for parameter in self.own}
         return {name: declared[name] for name in inspect.signature(self.formula).parameters}
 
@@ -123,7 +133,10 @@ class Tissue:
 
 
 def _free_water(most: float) -> tuple[Parameter, ...]:
-    """Most voxels hold little. Its relaxation is fixed, as few protocols can tell it from its share."""
+    """Return free water's parameters.
+
+    Most voxels hold little. Its relaxation is fixed, as few protocols can tell it from its share.
+    """
     return (
         fraction("f_csf", "Free water fraction", Prior("normal", 0.0, most, mean=0.0, sd=0.25)),
         replace(_PARAMETERS["t1_csf"], default=4.0, typical=uniform(3.0, 5.0)),

@@ -8,23 +8,20 @@ import math
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import kernel
+from hpcqmri.core.arrays import Array
 
-RADIUS = 3  # voxels
+RADIUS = 3  # voxels; the step's halo is one more
 PLANE_RADIUS = 5  # in a single slice, which has fewer neighbours
-HALO = RADIUS + 1  # slices that a voxel's result depends on
-USUALLY_LEFT = 0.15  # of the noise, away from borders
 # Neighbours that look alike still differ. On simulated heads under four protocols, the error of a long average was
 # this many times its noise.
 _UNLIKE = 1.7
-SECONDS_PER_VALUE = 5e-7
 _ABSENT = -1
 
 
 @kernel
 def _smooth(rows: Array, places: Array, signals: Array, guide: Array, variances: Array) -> None:
-    """With binomial weights, over the neighbours that are present."""
+    """Smooth the signals with binomial weights, over the neighbours that are present."""
     for voxel in range(len(places)):
         z, y, x = places[voxel]
         total = squares = 0.0
@@ -90,7 +87,7 @@ def _average(
 def denoise(
     signals: Array, index: Array, shape: tuple[int, ...], noise: Array, usable: Array, wanted: slice, magnitudes: bool
 ) -> tuple[Array, Array]:
-    """The `wanted` rows of the (n, volumes) signals, and the share of the noise that is left in each.
+    """Return the `wanted` rows of the (n, volumes) signals, and the share of the noise that is left in each.
 
     `index` places the voxels in an image of this shape. Those that aren't `usable` are neither changed nor used.
     """

@@ -13,8 +13,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from hpcqmri.arrays import Array
-from hpcqmri.grid import Grid
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
+from hpcqmri.preprocessing.base import Motion
 
 _FEWEST_SLICES = 6  # with fewer, only moves within the plane can be seen
 _MOST_VOXELS = 8_000_000  # a larger image is binned for the search
@@ -55,7 +56,10 @@ class Volume:
         return volume._without_shading() if np.ptp(volume.values) else volume
 
     def _without_shading(self) -> "Volume":
-        """Where there is little contrast, a slope of B1 or of the coils would pass for anatomy."""
+        """Divide out smooth shading.
+
+        Where there is little contrast, a slope of B1 or of the coils would pass for anatomy.
+        """
         factors = np.clip(_SHADING / 2 // self.spacing, 1, np.maximum(np.array(self.values.shape) // 8, 1)).astype(int)
         usual = float(self.values[self.values > self.values.mean()].mean())
         inside = (self.values > 0.5 * usual).astype(np.float32)
@@ -73,7 +77,7 @@ class Volume:
 
     @property
     def centre(self) -> Array:
-        """Of what is brighter than the mean, in mm."""
+        """The centre of what is brighter than the mean, in mm."""
         return (self.affine @ [*ndimage.center_of_mass(self.values > self.values.mean()), 1])[:3]
 
 
@@ -92,7 +96,7 @@ class _Smooth:
         self._reach = (np.array(self.values.shape) - 1) / 2 + np.where(thick, 0, 1.0)
 
     def at(self, points: Array) -> Array:
-        """At (..., 3) places in mm; NaN out of view."""
+        """Return the values at (..., 3) places in mm; NaN out of view."""
         places = points @ self._to_voxels[:3, :3].T + self._to_voxels[:3, 3]
         values = ndimage.map_coordinates(self._spline, np.moveaxis(places, -1, 0), float, 2, "mirror", prefilter=False)
         inside = (np.abs(places - (np.array(self.values.shape) - 1) / 2) <= self._reach).all(axis=-1)
@@ -106,6 +110,10 @@ class Move:
     shift: float = 0.0  # of the object's centre, in mm
     failure: str | None = None  # the matrix is then the identity
 
+    def as_motion(self, volume: int, file: str) -> Motion:
+        sizes = {"shift": self.shift, "degrees": self.degrees, "largest": self.largest}
+        return Motion(volume=volume + 1, file=file, matrix=self.matrix.tolist(), failure=self.failure, **sizes)
+
     @property
     def degrees(self) -> float:
         return float(np.degrees(np.arccos(np.clip((np.trace(self.matrix[:3, :3]) - 1) / 2, -1, 1))))
@@ -116,7 +124,10 @@ def _moved(matrix: Array, points: Array) -> Array:
 
 
 def _standardised(patches: Array) -> tuple[Array, Array]:
-    """With a mean of 0 and a norm of 1, and that norm. A patch that is flat, or partly out of view, becomes zeros."""
+    """Return patches with a mean of 0 and a norm of 1, and that norm.
+
+    A patch that is flat, or partly out of view, becomes zeros.
+    """
     centred = np.nan_to_num(patches - patches.mean(axis=1, keepdims=True))
     norms = np.linalg.norm(centred, axis=1, keepdims=True) + 1e-5
     return centred / norms, norms
@@ -124,7 +135,7 @@ def _standardised(patches: Array) -> tuple[Array, Array]:
 
 class _Level:
     def __init__(self, reference: Volume, moved: Volume, axes: Array, step: float, count: int) -> None:
-        """`axes` are the unit vectors along which a move can be seen."""
+        """Choose the patches. `axes` are the unit vectors along which a move can be seen."""
         self.axes = axes
         self.step = step
         self.moved = _Smooth(moved, step)
@@ -146,7 +157,7 @@ class _Level:
         self.turns = axes if len(axes) == 3 else np.cross(*axes)[None]
 
     def agreement(self, matrix: Array) -> float:
-        """The mean ρ², less what it is for patches that are paired at random."""
+        """Return the mean ρ², less what it is for patches that are paired at random."""
         moving = _standardised(self.moved.at(_moved(matrix, self.points)))[0]
         seen = np.asarray(moving.any(axis=1) & self.fixed.any(axis=1))
         if seen.sum() < 0.1 * len(seen):
@@ -161,7 +172,7 @@ class _Level:
         return float(-np.log(_CEILING - (self.fixed * moving).sum(axis=1) ** 2).sum())
 
     def _slopes(self, matrix: Array, values: Array) -> Array:
-        """(patches, points, parameters): of the moved image, by shifts and by turns about the centre."""
+        """Return the slopes (patches, points, parameters) of the moved image, by shifts and turns about the centre."""
         nudge = 1e-3 * self.step
         rises = [self.moved.at(_moved(matrix, self.points + nudge * axis)) - values for axis in self.axes]
         along = np.nan_to_num(np.stack(rises, axis=-1) / nudge)
@@ -170,7 +181,7 @@ class _Level:
         return slopes - slopes.mean(axis=1, keepdims=True)
 
     def _descent(self, matrix: Array) -> tuple[float, Array, Array]:
-        """The information, half its gradient, and Gauss and Newton's estimate of the curvature."""
+        """Return the information, half its gradient, and Gauss and Newton's estimate of the curvature."""
         values = self.moved.at(_moved(matrix, self.points))
         slopes = self._slopes(matrix, values)
         moving, norms = _standardised(values)
@@ -188,7 +199,7 @@ class _Level:
         return update
 
     def _length(self, change: Array) -> float:
-        """The furthest that it takes any patch, in steps."""
+        """Return the furthest that it takes any patch, in steps."""
         corners = self.points[:, 0]
         return float(np.abs(_moved(self._update(change), corners) - corners).max() / self.step)
 
@@ -198,7 +209,7 @@ class _Level:
         return [matrix @ self._update(np.array([*still, *turn])) for turn in angles]
 
     def improve(self, matrix: Array, turning: bool = True) -> Array:
-        """By BFGS, as noise in the slopes makes the first estimate of the curvature far too large."""
+        """Improve a move by BFGS, as noise in the slopes makes the first estimate of the curvature far too large."""
         information, gradient, curvature = self._descent(matrix)
         free = (np.arange(len(gradient)) < len(self.axes)) | turning
         inverse = 2 * np.linalg.pinv(curvature * np.outer(free, free))
@@ -219,7 +230,9 @@ class _Level:
                 inverse *= 2
             longest = min(2 * longest, 1.0) if gained > information else length / 3
             if gained > information:
-                matrix, information, gradient = trial, gained, slope
+                matrix = trial
+                information = gained
+                gradient = slope
         return matrix
 
 
@@ -263,7 +276,7 @@ def find_move(reference: Volume, moved: Volume) -> Move:
 
 
 def _filled(values: Array, present: Array) -> Array:
-    """Where there is no value, the mean of those nearby: else the gap would darken its neighbours."""
+    """Fill gaps. Where there is no value, the mean of those nearby: else the gap would darken its neighbours."""
     if present.all():
         return values
     values = np.where(present, values, np.float32(0))
@@ -272,7 +285,10 @@ def _filled(values: Array, present: Array) -> Array:
 
 
 def resample(volume: Volume, matrix: Array, grid: Grid) -> Array:
-    """By cubic splines, in one step from the volume's own grid. NaN where it was out of view, or had no value."""
+    """Resample by cubic splines, in one step from the volume's own grid.
+
+    NaN where it was out of view, or had no value.
+    """
     values = volume.values
     to_source = np.linalg.solve(volume.affine, matrix @ grid.affine)
     if values.shape == grid.shape and np.allclose(to_source, np.eye(4), atol=1e-4):

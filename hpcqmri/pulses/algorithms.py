@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from hpcqmri.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.pulses.model import Goal, tangent_ratio
 
 _CONVENTIONAL_RIDGE = 1e-3  # of the largest eigenvalue; without one, the pulse would be huge outside the judged places
@@ -18,12 +18,12 @@ _SETTLED = 1e-4  # the relative fall in cost at which a search ends
 
 
 def energy(rf: Array, step: float) -> float:
-    """In Hz² s."""
+    """Return a pulse's energy in Hz² s."""
     return float(np.vdot(rf, rf).real * step)
 
 
 def roughness(rf: Array) -> float:
-    """The root mean square of the steps between samples, and to zero at both ends, in hertz."""
+    """Return the root mean square of the steps between samples, and to zero at both ends, in hertz."""
     return float(np.sqrt(np.mean(np.abs(np.diff(rf, prepend=0, append=0)) ** 2)))
 
 
@@ -43,7 +43,7 @@ def _gram(matrix: Array, weights: Array) -> Array:
 
 
 def _real(hermitian: Array, symmetric: Array | float = 0.0) -> Array:
-    """The matrix of zᴴPz + Re(zᵀQz), for the real and then the imaginary parts of z."""
+    """Return the matrix of zᴴPz + Re(zᵀQz), for the real and then the imaginary parts of z."""
     plus = hermitian + symmetric
     minus = hermitian - symmetric
     return np.block([[plus.real, -plus.imag], [minus.imag, minus.real]])
@@ -58,7 +58,7 @@ def _joined(parts: Array) -> Array:
 
 
 def small_tip_pulse(goal: Goal, matrix: Array, weights: Array) -> Array:
-    """The least-squares design for one excitation (Yip et al. 2005)."""
+    """Return the least-squares design for one excitation (Yip et al. 2005)."""
     gram = _gram(matrix, weights)
     ridge = _CONVENTIONAL_RIDGE * linalg.eigvalsh(gram, subset_by_index=[len(gram) - 1] * 2)[0]
     return np.linalg.solve(
@@ -96,7 +96,7 @@ class Search:
         return self.goal.error(signal) ** 2 + float(np.vdot(rf, self.penalties @ rf).real)
 
     def linearised(self, rf: Array, shares: Array) -> tuple[Array, Array]:
-        """Half of the cost's curvature and gradient, for the real and imaginary parts."""
+        """Return half of the cost's curvature and gradient, for the real and imaginary parts."""
         excitation = self.goal.excitation
         angles = self.matrix @ rf
         squares = np.abs(angles) ** 2
@@ -110,7 +110,7 @@ class Search:
         return _real(hermitian, symmetric), _parts(gradient + self.penalties @ rf)
 
     def excesses(self, rf: Array) -> tuple[Array, Array]:
-        """The shares by which it passes its limits, and their slopes (limits passed, parts)."""
+        """Return the shares by which it passes its limits, and their slopes (limits passed, parts)."""
         limits = self.limits
         step = self.goal.excitation.step
         over = np.abs(rf) > limits.peak
@@ -127,7 +127,10 @@ class Search:
 
 
 def gauss_newton(search: Search, rf: Array) -> Iterator[Array]:
-    """With Levenberg's damping. Limits are stiff penalties, so that the search can slide along them."""
+    """Minimise by Gauss-Newton, with Levenberg's damping.
+
+    Limits are stiff penalties, so that the search can slide along them.
+    """
 
     def cost(pulse: Array) -> float:
         return search.cost(pulse) + _STIFFNESS * float(np.sum(search.excesses(pulse)[0] ** 2))
@@ -146,7 +149,9 @@ def gauss_newton(search: Search, rf: Array) -> Iterator[Array]:
         yield trial
         if new > least * (1 - _SETTLED):
             return
-        rf, least, damping = trial, new, max(damping / 5, 1e-9)
+        rf = trial
+        least = new
+        damping = max(damping / 5, 1e-9)
 
 
 def _denominators(search: Search, angles: Array) -> Array:
@@ -155,7 +160,9 @@ def _denominators(search: Search, angles: Array) -> Array:
 
 
 def perturbative(search: Search, rf: Array) -> Iterator[Array]:
-    """Equation B.36: whole steps on the model times its denominator, for the real and imaginary parts apart."""
+    """Minimise by equation B.36: whole steps on the model times its denominator, for the real and imaginary parts
+    apart.
+    """
     size = len(rf)
     while True:
         shares = search.goal.shares * _denominators(search, search.matrix @ rf) ** 2
@@ -166,7 +173,7 @@ def perturbative(search: Search, rf: Array) -> Iterator[Array]:
 
 
 def admm(search: Search, rf: Array) -> Iterator[Array]:
-    """Equations B.41 to B.47. `denominators` is z₁ and `copy` is z₂; the tangent lags by one iteration."""
+    """Minimise by equations B.41 to B.47. `denominators` is z₁ and `copy` is z₂; the tangent lags by one iteration."""
     goal = search.goal
     matrix = search.matrix
     gain, saturation = goal.excitation.terms
@@ -205,7 +212,7 @@ ALGORITHMS: dict[str, Callable[[Search, Array], Iterator[Array]]] = {
 
 
 def _start(search: Search, number: int, seed: int) -> Array:
-    """The conventional pulse; one that weighs dark places by how the steady state lifts them; others near that."""
+    """Return the conventional pulse; one weighted by the steady state's lift of dark places; others near that."""
     if number == 0:
         return search.conventional
     goal = search.goal
@@ -217,7 +224,7 @@ def _start(search: Search, number: int, seed: int) -> Array:
 
 @np.errstate(all="ignore")
 def minimise(search: Search, algorithm: str, start: int, seed: int, iterations: int) -> Arrays:
-    """The best iterate, each one's cost, and whether the search ran away from it."""
+    """Return the best iterate, each one's cost, and whether the search ran away from it."""
     best = search.imposed(_start(search, start, seed))
     costs = [search.cost(best)]
     try:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.physics.bloch import propagate
 from hpcqmri.pulses.algorithms import energy, roughness
 from hpcqmri.pulses.model import Goal
@@ -47,7 +47,7 @@ class Judged:
 
 
 def simulated(goal: Goal, rf: Array) -> Arrays:
-    """The steady-state signal, and the flip angle where the pattern is near 1."""
+    """Return the steady-state signal, and the flip angle where the pattern is near 1."""
     excitation = goal.excitation
     turns = propagate(rf, excitation.step, excitation.b0, excitation.b1, excitation.gradients, excitation.places)
     flips = np.degrees(np.arccos(turns[:, 2, 2].clip(-1, 1)))

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.bloch import propagate
 
 _LARGEST_ANGLE = 3.0  # rad; the tangent has its pole at π
@@ -29,13 +29,13 @@ class Train:
     phase_increment: float | None  # in degrees; None if it is spoiled
 
     def kept(self, b0: Array) -> Array:
-        """k, in the frame of the pulses."""
+        """The factor k, in the frame of the pulses."""
         if self.phase_increment is None:
             return np.zeros(len(b0), complex)
         return np.exp(-self.tr / self.t2 - 1j * (2 * np.pi * b0 * self.tr + np.radians(self.phase_increment)))
 
     def terms(self, b0: Array) -> tuple[Array, Array]:
-        """The c and g of m = c u / (1 + g |u|²), at the echo time."""
+        """Return the c and g of m = c u / (1 + g |u|²), at the echo time."""
         kept = self.kept(b0)
         e1 = np.exp(-self.tr / self.t1)
         gain = np.exp(-self.te * (1 / self.t2 + 2j * np.pi * b0)) / (1 - kept)
@@ -43,7 +43,7 @@ class Train:
 
 
 def tangent_ratio(squares: Array) -> Array:
-    """|u| / |a|, from |a|²."""
+    """Return |u| / |a|, from |a|²."""
     half = np.sqrt(squares).clip(1e-9, _LARGEST_ANGLE) / 2
     return np.tan(half) / half
 
@@ -82,7 +82,7 @@ class Excitation:
         return -self._areas[-1]
 
     def response_matrix(self) -> Array:
-        """(n, samples): a pulse in hertz gives the small-tip angles, in radians."""
+        """Return a matrix (n, samples): a pulse in hertz gives the small-tip angles, in radians."""
         areas = self._areas
         cycles = self.places @ ((areas[1:] + areas[:-1]) / 2).T + np.outer(self.b0, self.times - self.centre)
         matrix = np.exp(2j * np.pi * cycles)
@@ -97,7 +97,7 @@ class Excitation:
         return np.abs(gain), saturation
 
     def factor(self, squares: Array) -> Array:
-        """The signal over a, from |a|²."""
+        """Return the signal over a, from |a|²."""
         gain, saturation = self.terms
         ratio = tangent_ratio(squares)
         return gain * ratio / (1 + saturation * squares * ratio**2)
@@ -106,7 +106,7 @@ class Excitation:
         return angles * self.factor(np.abs(angles) ** 2)
 
     def simulate(self, rf: Array) -> Array:
-        """By the Bloch equation. Spoiling is perfect, and in a balanced train every gradient is rewound."""
+        """Simulate by the Bloch equation. Spoiling is perfect, and in a balanced train every gradient is rewound."""
         train = self.train
         duration = self.step * len(rf)
         pulse = propagate(rf, self.step, self.b0, self.b1, self.gradients, self.places, train.t1, train.t2)

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
 from hpcqmri.derivatives.records import MapSummary, Results
-from hpcqmri.grid import Grid
 from hpcqmri.report import pictures
 from hpcqmri.report.charts import Axis
 from hpcqmri.report.pages import write_page
@@ -33,7 +33,8 @@ def pair_of(prefix: str, summary: MapSummary, first: Array, second: Array, grid:
     scale = scale_of(summary)
     both = np.isfinite(first - second)
     differences = scale.factor * (first - second)[both].astype(float)
-    bias, reach = differences.mean(), 1.96 * differences.std()
+    bias = differences.mean()
+    reach = 1.96 * differences.std()
     top = float(np.quantile(np.abs(differences), 0.98)) or 1.0
     difference = replace(scale, axis=Axis.around(-top, top), colours=pictures.colour_map("vik"))
     planes = [

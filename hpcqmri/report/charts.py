@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.derivatives.records import ExampleFit
 
 _T2_TICKS = (0.002, 0.005, 0.01, 0.02, 0.04, 0.1, 0.2, 0.5, 1, 2, 5)  # s
@@ -20,9 +20,10 @@ class Axis:
 
     @classmethod
     def around(cls, low: float, high: float) -> "Axis":
-        """Widened to round numbers."""
+        """Return an axis that is widened to round numbers."""
         if not high - low > 1e-6 * abs(high):
-            low, high = low - (0.05 * abs(low) or 1), high + (0.05 * abs(high) or 1)
+            low = low - (0.05 * abs(low) or 1)
+            high = high + (0.05 * abs(high) or 1)
         power = 10 ** math.floor(math.log10((high - low) / 5))
         step = next(factor * power for factor in (1, 2, 5, 10) if factor * power * 5.5 >= high - low)
         return cls(math.floor(low / step + 1e-6) * step, math.ceil(high / step - 1e-6) * step, step)
@@ -38,7 +39,7 @@ class Axis:
 
 
 def histogram(values: Array, limits: tuple[float, float], colours: Array, bins: int = 64) -> list[tuple[float, str]]:
-    """The height and colour of each bar."""
+    """Return the height and colour of each bar."""
     counts = np.histogram(values.astype(float), bins, limits)[0]
     shades = colours[((np.arange(bins) + 0.5) / bins * len(colours)).astype(int)]
     return [

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outliers import OutlierReport
 from hpcqmri.derivatives.records import MapSummary
-from hpcqmri.derivatives.standing import Standing
 from hpcqmri.derivatives.summary import State, SubjectState, subject_states
 from hpcqmri.report import pictures
 from hpcqmri.report.charts import Axis
@@ -40,26 +40,26 @@ class Row:
     prefix: str
     label: str
     state: State
-    standing: Standing
+    outlier_report: OutlierReport
     remarks: list[str]
     linked: bool
     doubted: float | None = None
     first_map: MapSummary | None = None
 
 
-def _row(dataset: Dataset, entry: SubjectState, standing: Standing, columns: dict[str, Column]) -> Row:
+def _row(dataset: Dataset, entry: SubjectState, outlier_report: OutlierReport, columns: dict[str, Column]) -> Row:
     row = Row(
         entry.prefix,
         entry.label,
         entry.state,
-        standing,
+        outlier_report,
         [entry.error] if entry.error else [],
         dataset.page_path(entry.prefix).exists(),
     )
     if (results := entry.results) is None:
         return row
     row.doubted = 1 - results.status["fitted"] / results.voxels
-    row.remarks += [*standing.remarks, *results.all_warnings]
+    row.remarks += [*outlier_report.remarks, *results.all_warnings]
     row.first_map = results.maps[0].replace(regions={}, atlases={})
     for found in results.maps:
         if found.row.startswith("sd_") or (found.row == "rmse" and (found.median or 0) < results.rounding_misfit):
@@ -91,9 +91,12 @@ def _thumbnail(dataset: Dataset, prefix: str, scale: Scale) -> pictures.Plane | 
 
 def write_cohort_page(dataset: Dataset) -> None:
     columns: dict[str, Column] = {}
-    standings = dataset.standings()
-    rows = [_row(dataset, entry, standings.get(entry.prefix, Standing()), columns) for entry in subject_states(dataset)]
-    rows.sort(key=lambda row: (row.state != State.FAILED, row.state != State.PENDING, not row.standing.remarks))
+    outlier_reports = dataset.outlier_reports()
+    rows = [
+        _row(dataset, entry, outlier_reports.get(entry.prefix, OutlierReport()), columns)
+        for entry in subject_states(dataset)
+    ]
+    rows.sort(key=lambda row: (row.state != State.FAILED, row.state != State.PENDING, not row.outlier_report.remarks))
     maps = sorted((row.first_map for row in rows if row.first_map), key=lambda found: found.median or 0)
     typical = maps[len(maps) // 2] if maps else None
     scale = typical and scale_of(typical)
@@ -106,7 +109,7 @@ def write_cohort_page(dataset: Dataset) -> None:
         rows=rows,
         columns=columns,
         counts={state: sum(row.state == state for row in rows) for state in State},
-        outlying={row.prefix: row.standing.outlying for row in rows if row.standing.outlying},
+        outlying={row.prefix: row.outlier_report.outlying for row in rows if row.outlier_report.outlying},
         typical=typical,
         scale=scale,
         thumbnails=[(row, plane) for row in pictured if scale and (plane := _thumbnail(dataset, row.prefix, scale))],

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from hpcqmri.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.report import pictures
 from hpcqmri.report.charts import Axis
 from hpcqmri.report.pages import write_page
@@ -12,7 +12,8 @@ from hpcqmri.report.pages import write_page
 def write_comparison(
     path: Path, maps: Arrays, affine: Array, rows: list[dict[str, Any]], links: dict[str, str]
 ) -> None:
-    colours, axis = pictures.colour_map(pictures.colour_map_for("mwf")), Axis(0, 20, 5)
+    colours = pictures.colour_map(pictures.colour_map_for("mwf"))
+    axis = Axis(0, 20, 5)
     shape = next(iter(maps.values())).shape
     centre = [shape[0] // 2, shape[1] // 2, round(shape[2] * 0.57)]
     panels = {

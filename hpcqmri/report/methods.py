@@ -6,6 +6,7 @@ from hpcqmri.physics.custom import CUSTOM_TITLE
 from hpcqmri.physics.sequences import SEQUENCES, Scan
 from hpcqmri.physics.sequences.settings import Kind
 from hpcqmri.physics.tissues import TISSUES
+from hpcqmri.preprocessing.steps import Pipeline
 
 _RULES = {
     "chi2": "Tikhonov regularisation that raised the misfit by a factor of {chi2_factor}",
@@ -14,10 +15,6 @@ _RULES = {
     "fixed": "a fixed Tikhonov weight of {weight}",
     "discrepancy": "Tikhonov regularisation that raised the misfit to the noise",
     "none": "no regularisation",
-}
-_PREPROCESSING = {
-    "register": "The scans were rigidly registered to the first, by local mutual information.",
-    "denoise": "The images were denoised by non-local means across all volumes, with the Rician floor removed.",
 }
 
 
@@ -67,7 +64,7 @@ def _details(options: dict[str, Any]) -> str:
 
 
 def methods(provenance: dict[str, Any], titles: list[str]) -> tuple[str, list[str]]:
-    """The paragraph, and the references that it numbers."""
+    """Return the paragraph, and the references that it numbers."""
     own = provenance["hpcqmri"]
     job = own["job"]
     tissue = TISSUES.get(job["model"]["tissue"])
@@ -82,8 +79,7 @@ def methods(provenance: dict[str, Any], titles: list[str]) -> tuple[str, list[st
         f"The signal was described by {model}, and estimated by {provenance['EstimationAlgorithm']} [1].",
         _details(job["estimator"]),
     ]
-    steps = job.get("preprocess", {})
-    sentences[1:1] = [text for key, text in _PREPROCESSING.items() if key in steps]
+    sentences[1:1] = [step.description for step in Pipeline.of(job.get("preprocess", {})).steps]
     if known := [name.upper() for name in job["input"].get("known", ())]:
         sentences.append(f"Separately measured maps of {' and '.join(known)} were taken as known.")
     return " ".join(filter(None, sentences)), references

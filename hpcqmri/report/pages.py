@@ -8,9 +8,9 @@ from typing import Any
 
 import jinja2
 
-from hpcqmri.io.files import write_text
-from hpcqmri.user_cache import own_folder
-from hpcqmri.version import CODE, __version__
+from hpcqmri.core.user_cache import own_folder
+from hpcqmri.core.version import CODE, __version__
+from hpcqmri.io.storage.files import write_text
 
 
 def number(value: Any, digits: int = 3) -> str:

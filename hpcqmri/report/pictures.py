@@ -11,7 +11,7 @@ import numpy as np
 from nibabel import orientations
 from PIL import Image
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 
 # For the axis cut across: the plane's name, and what lies to the left, right and top of the picture.
 _PLANES = {2: ("Axial", "L", "R", "A"), 1: ("Coronal", "L", "R", "S"), 0: ("Sagittal", "P", "A", "S")}
@@ -41,14 +41,14 @@ class Plane:
 
 @functools.cache
 def colour_map(name: str) -> Array:
-    """(256, 3) bytes, read from cmcrameri's own tables; importing it would load all of pyplot."""
+    """Return (256, 3) bytes, read from cmcrameri's own tables; importing it would load all of pyplot."""
     package = importlib.util.find_spec("cmcrameri")
     assert package and package.origin
     return (np.loadtxt(Path(package.origin).parent / "cmaps" / f"{name}.txt") * 255).round().astype(np.uint8)
 
 
 def colour_map_for(row: str) -> str:
-    """Lipari for T1 and navia for T2, as the ISMRM's consensus recommends."""
+    """Choose lipari for T1 and navia for T2, as the ISMRM's consensus recommends."""
     by_prefix = {"sd_": "lajolla", "rmse": "lajolla", "t1": "lipari", "t2": "navia", "m0": "grayC", "b": "imola"}
     return next((name for prefix, name in by_prefix.items() if row.startswith(prefix)), "batlow")
 
@@ -68,7 +68,7 @@ def png(rgba: Array) -> str:
 
 
 def _with_outlines(rgba: Array, *regions: Array | None) -> Array:
-    """Enlarged, so that the lines can lie between the voxels."""
+    """Draw outlines on a picture that is enlarged, so that the lines can lie between the voxels."""
     zoom = max(1, 400 // max(rgba.shape[:2]))
     rgba = rgba.repeat(zoom, 0).repeat(zoom, 1)
     for part, colour in list(zip(regions, _OUTLINES, strict=True))[::-1]:
@@ -88,14 +88,14 @@ def planes(
     doubted: Array | None = None,
     outlined: tuple[Array, Array | None] | None = None,
 ) -> list[Plane]:
-    """Through `centre`, each nearest to an anatomical plane. A single slice gives one.
+    """Return three planes through `centre`, each nearest to an anatomical plane. A single slice gives one.
 
     `outlined` is a mask, and labels.
     """
     orientation = orientations.io_orientation(affine)
     stored_axis = np.argsort(orientation[:, 0])
     upright = orientations.apply_orientation(volume, orientation)
-    doubts = None if doubted is None else orientations.apply_orientation(doubted, orientation)
+    warnings_found = None if doubted is None else orientations.apply_orientation(doubted, orientation)
     spacing = np.linalg.norm(affine[:3, :3], axis=0)[stored_axis]
     thin = [axis for axis in _PLANES if upright.shape[axis] == 1][:1]
     result = []
@@ -111,8 +111,8 @@ def planes(
             .clip(0, len(colours) - 1)
         )
         rgba = np.dstack([colours[levels.astype(int)], np.where(np.isnan(picture), 0, 255).astype(np.uint8)])
-        if doubts is not None:
-            rgba[doubts[cut][thinning].T[::-1]] = (*DOUBT, 255)
+        if warnings_found is not None:
+            rgba[warnings_found[cut][thinning].T[::-1]] = (*DOUBT, 255)
         if outlined:
             parts = (
                 None if part is None else orientations.apply_orientation(part, orientation)[cut][thinning].T[::-1]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from hpcqmri.io.files import plain
 from hpcqmri.io.pulseq import HERTZ_PER_TESLA
+from hpcqmri.io.storage.files import plain
 from hpcqmri.pulses.judging import Judged
 from hpcqmri.report.pages import write_page
 from hpcqmri.report.pictures import inline_png

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.derivatives.records import MapSummary
 from hpcqmri.report import pictures
 from hpcqmri.report.charts import Axis
@@ -29,7 +29,7 @@ class Scale:
 
     @property
     def limits(self) -> tuple[float, float]:
-        """In the file's unit."""
+        """Its ends in the file's unit."""
         return self.axis.low / self.factor, self.axis.high / self.factor
 
     @property
@@ -41,7 +41,7 @@ class Scale:
 
 
 def _range(entry: MapSummary) -> tuple[float, float]:
-    """Far outliers, such as fluid in a map of T2, would leave no contrast for the tissue."""
+    """Return the range to show. Far outliers, such as fluid in a map of T2, would leave no contrast for the tissue."""
     if entry.p01 is None or entry.p25 is None or entry.median is None or entry.p75 is None or entry.p99 is None:
         return 0.0, 1.0
     if top := next((top for top in _TOPS.get(entry.row, ()) if top >= _HEADROOM * entry.median), None):
@@ -55,7 +55,7 @@ def _range(entry: MapSummary) -> tuple[float, float]:
 
 
 def scale_of(entry: MapSummary) -> Scale:
-    """People read T1 in seconds, and the shorter times in milliseconds."""
+    """Return a map's scale. People read T1 in seconds, and the shorter times in milliseconds."""
     short = entry.unit == "s" and entry.row.removeprefix("sd_").startswith(("t2", "tau"))
     factor = 1000.0 if short else 1.0
     axis = Axis.around(*(factor * end for end in _range(entry)))

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
-from hpcqmri.io.files import plain, write_tsv
+from hpcqmri.core.arrays import Array
+from hpcqmri.io.storage.files import plain, write_tsv
 from hpcqmri.report.pages import write_page
 from hpcqmri.report.pictures import inline_png
 

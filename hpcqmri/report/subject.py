@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outliers import OutlierReport
 from hpcqmri.derivatives.outputs import STATUS
 from hpcqmri.derivatives.records import MapSummary, Results
-from hpcqmri.derivatives.standing import Standing
 from hpcqmri.estimators.status import Status
-from hpcqmri.grid import Grid
-from hpcqmri.io.store import open_maps, read_map
+from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.physics.parameters import B0, B1, Quantity
 from hpcqmri.report import pictures
 from hpcqmri.report.charts import fit_chart, histogram
@@ -79,7 +79,7 @@ def _given_layer(title: str, quantity: Quantity, values: Array) -> Layer:
 
 
 def _given_layers(stored: views.Views, results: Results) -> list[Layer]:
-    """The input, and the known maps."""
+    """Return the input, and the known maps."""
     if (first := stored.get(views.INPUT)) is None:
         return []
     layers = [_given_layer("Input, first volume", Quantity("m0", "arbitrary", ""), first)]
@@ -126,7 +126,7 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path) -> None:
         prefix=prefix,
         label=store.attrs["subject"],
         results=results,
-        standing=dataset.standings().get(prefix, Standing()),
+        outlier_report=dataset.outlier_reports().get(prefix, OutlierReport()),
         job=results.provenance["hpcqmri"]["job"],
         panels=panels,
         is_exact=len(panels) < len(results.maps),

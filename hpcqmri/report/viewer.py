@@ -8,7 +8,7 @@ import numpy as np
 from isal import isal_zlib
 from nibabel import orientations
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.derivatives.records import Results
 from hpcqmri.estimators.status import Status
 from hpcqmri.report import pictures
@@ -24,13 +24,13 @@ class Layer:
 
 
 def _packed(values: Array) -> str:
-    """The low bytes and then the high ones, which compress better apart."""
+    """Pack the low bytes and then the high ones, which compress better apart."""
     planes = np.ascontiguousarray(values.T, "<u2").view(np.uint8).reshape(-1, 2).T
     return base64.b64encode(isal_zlib.compress(planes.tobytes(), 1)).decode()
 
 
 def _encoded(layer: Layer, orientation: Array) -> dict[str, Any]:
-    """As half floats, which keep three digits of any value, in a unit near the scale's top."""
+    """Encode values as half floats, which keep three digits of any value, in a unit near the scale's top."""
     scale = layer.scale
     unit = max(abs(scale.axis.low), abs(scale.axis.high))
     with np.errstate(over="ignore"):

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcqmri.arrays import Arrays
-from hpcqmri.io.files import Damaged, is_listed, read_arrays, write_arrays
-from hpcqmri.runtime import keepsakes
+from hpcqmri.core.arrays import Arrays
+from hpcqmri.core.steps import Step
+from hpcqmri.io.storage.files import Damaged, is_listed, read_arrays, write_arrays
+from hpcqmri.runtime import model_cache
 from hpcqmri.runtime.lock import Busy, claim
 from hpcqmri.runtime.tasks import Task
-from hpcqmri.steps import Step
 
 _PATIENCE = 600.0  # s; a process that takes longer over a step may be suspended
 _BULKY = "bulky"
@@ -27,7 +27,7 @@ class Cache:
         return f"{key}-{self.scope}"
 
     def _places(self, key: str) -> tuple[Path, Path]:
-        """Where it is if it is kept after the run, and where if it isn't."""
+        """Return a step's file if it is kept after the run, and its file if it isn't."""
         return self.folder / f"{self.name(key)}.npz", self.folder / f"{_BULKY}-{self.name(key)}.npz"
 
     def __call__(self, key: str) -> Arrays:
@@ -40,7 +40,7 @@ class Cache:
             raise
 
     def has(self, key: str) -> bool:
-        """A truncated file has lost the zip directory at its end."""
+        """Return whether a step is stored whole. A truncated file has lost the zip directory at its end."""
         return any(map(zipfile.is_zipfile, self._places(key)))
 
     def make(self, step: Step) -> None:
@@ -52,11 +52,11 @@ class Cache:
                 kept, bulky = self._places(step.key)
                 result = step.function(*step.arguments, *map(self, step.needs))
                 write_arrays(kept if step.keep else bulky, result)
-                if step.keepsake:
-                    keepsakes.remember(self.name(step.key), result)
+                if step.in_model_cache:
+                    model_cache.remember(self.name(step.key), result)
 
     def _recalled(self, step: Step) -> bool:
-        if result := step.keepsake and keepsakes.recall(self.name(step.key)):
+        if result := step.in_model_cache and model_cache.recall(self.name(step.key)):
             write_arrays(self._places(step.key)[0], result)
         return bool(result)
 
@@ -64,7 +64,7 @@ class Cache:
         return [self._places(step.key)[1] for step in steps if not step.keep]
 
     def tasks(self, steps: list[Step], stage: str = "prepare") -> list[Task]:
-        """For the final steps that are missing, and what those need."""
+        """Return tasks for the final steps that are missing, and what those need."""
         wanted = set(_final_keys(steps))
         missing = []
         for step in reversed(steps):
@@ -74,7 +74,7 @@ class Cache:
         return missing[::-1]
 
     def final_names(self, steps: list[Step]) -> tuple[str, ...]:
-        """What a task must wait for, to use these steps."""
+        """Return what a task must wait for, to use these steps."""
         return tuple(map(self.name, _final_keys(steps)))
 
 

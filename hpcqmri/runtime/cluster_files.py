@@ -10,11 +10,11 @@ from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
-from hpcqmri.errors import InputError
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.schema import as_list, lower_keys, word
 from hpcqmri.io.paths import resolve
-from hpcqmri.schema import as_list, lower_keys, word
 from hpcqmri.spec.cluster import JOBQUEUES, MOST_WORKERS, Cluster, RunningCluster
-from hpcqmri.spec.validation import blame, read_source, validate
+from hpcqmri.spec.validation import naming_source, read_source, validate
 
 log = logging.getLogger("hpcqmri")
 _JOINED = {
@@ -46,7 +46,7 @@ def site_setting(backend: str, *names: str) -> Any:
 
 
 def _site_walltime(backend: str, value: Any) -> str:
-    """In a cluster file's form, from the batch system's."""
+    """Convert a walltime from the batch system's form to a cluster file's."""
     days, _, clock = str(value).rpartition("-")
     fields = clock.split(":")
     units = (3600, 60, 1) if days else _WALLTIME_FIELDS.get(backend, _WALLTIME_FIELDS["other"]).get(len(fields))
@@ -57,7 +57,7 @@ def _site_walltime(backend: str, value: Any) -> str:
 
 
 def _site_table(backend: str) -> dict[str, Any]:
-    """What jobqueue.yaml gives, under the keys of a cluster file."""
+    """Return what jobqueue.yaml gives, under the keys of a cluster file."""
     from dask.utils import parse_bytes
 
     table = {key: site_setting(backend, key) for key in ("cores", "queue", "interface")}
@@ -86,7 +86,7 @@ def _with_site_settings(content: dict[str, Any]) -> dict[str, Any]:
         site = _site_table(backend)
     except (ValueError, TypeError) as error:
         raise InputError(f"dask's configuration (jobqueue.yaml) can't be used: {error}") from None
-    with blame(f"jobqueue.{backend} in dask's configuration (jobqueue.yaml)"):
+    with naming_source(f"jobqueue.{backend} in dask's configuration (jobqueue.yaml)"):
         validate(Cluster, {"backend": backend, "cores": 1, "memory": "1GB"} | site)
     joined = {key: [*as_list(site[key]), *as_list(content[key])] for key in _JOINED if key in site and key in content}
     return site | content | joined
@@ -94,7 +94,7 @@ def _with_site_settings(content: dict[str, Any]) -> dict[str, Any]:
 
 def _from_file(source: Any) -> Cluster:
     content, base, name = read_source(source, "cluster")
-    with blame(name):
+    with naming_source(name):
         cluster = validate(Cluster, _with_site_settings(content))
         if cluster.dashboard and not importlib.util.find_spec("bokeh"):
             raise InputError(

@@ -75,7 +75,7 @@ def _process_exists(process: int) -> bool:
 
 
 def claims(folder: Path) -> list[Claim]:
-    """Those of dead processes too."""
+    """Return the claims in a folder, those of dead processes too."""
     found = []
     for path in sorted(folder.glob("*.claim")):
         if own := _own.get(path):
@@ -88,7 +88,7 @@ def claims(folder: Path) -> list[Claim]:
 
 
 def living_claims(folder: Path) -> list[Claim]:
-    """It waits for a few heartbeats if it must."""
+    """Return the claims of living processes. It waits for a few heartbeats if it must."""
     first = {claim.path: claim.beat for claim in claims(folder)}
     deadline = time.monotonic() + 4 * HEARTBEAT
     while True:

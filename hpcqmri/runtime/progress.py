@@ -40,12 +40,13 @@ class Console(logging.Handler):
 
 class _LogFile(logging.FileHandler):
     def handleError(self, record: logging.LogRecord) -> None:
-        """A full disk is reported once, by the task that meets it."""
+        """Ignore a failure to log. A full disk is reported once, by the task that meets it."""
 
 
 @contextlib.contextmanager
 def logging_to(path: Path) -> Iterator[None]:
-    handler, level = _LogFile(path, encoding="utf-8", errors="backslashreplace"), log.level
+    handler = _LogFile(path, encoding="utf-8", errors="backslashreplace")
+    level = log.level
     handler.setFormatter(_LINE)
     log.addHandler(handler)
     log.setLevel(logging.DEBUG)
@@ -75,7 +76,7 @@ class Progress:
     _said: dict[str, float] = field(default_factory=dict)
 
     def expect(self, stage: str, total: int) -> None:
-        """At least this many tasks in the stage, over the whole run."""
+        """Expect at least this many tasks in the stage, over the whole run."""
         self.total[stage] = max(self.total[stage], total)
         if self.bars and stage not in self._rows:
             self._rows[stage] = self.bars.add_task(stage, start=False)

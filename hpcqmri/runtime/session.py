@@ -9,22 +9,23 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
-from hpcqmri.arrays import digest
-from hpcqmri.errors import InputError, RunError
-from hpcqmri.io.files import remove_partials, write_text
+from hpcqmri.core.arrays import digest
+from hpcqmri.core.errors import InputError, RunError
+from hpcqmri.core.steps import Step
+from hpcqmri.io.storage.files import remove_partials, write_text
 from hpcqmri.runtime import lock
 from hpcqmri.runtime.backends import open_backend
 from hpcqmri.runtime.batch.site import OutOfTime, cancel_all
 from hpcqmri.runtime.cache import Cache
 from hpcqmri.runtime.flows import first_failure, run_tasks
 from hpcqmri.runtime.graphs import Backend
-from hpcqmri.runtime.permit import Permit
+from hpcqmri.runtime.lease import WriteLease
 from hpcqmri.runtime.progress import Progress, logging_to, show_progress
 from hpcqmri.runtime.tasks import Outcomes, Task
 from hpcqmri.spec.cluster import Cluster
-from hpcqmri.steps import Step
 
-STATE, LOG = ".hpcqmri", "hpcqmri.log"
+STATE = ".hpcqmri"
+LOG = "hpcqmri.log"
 
 
 @dataclass
@@ -33,7 +34,7 @@ class Session:
     work: Path
     cluster: Cluster
     progress: Progress
-    permit: Permit
+    lease: WriteLease
     subjects: Collection[str]  # those that it has claimed; none stands for the whole folder
     inherited: bool  # jobs of the last driver may be at work
     reports: Path  # where dask's performance report goes
@@ -49,7 +50,7 @@ class Session:
 
     @cached_property
     def backend(self) -> Backend:
-        """Started on first use, so that a finished run submits nothing."""
+        """The back end, started on first use, so that a finished run submits nothing."""
         jobs = cluster_folder(self.folder, self.subjects)
         return self._stack.enter_context(open_backend(self.cluster, jobs, self.reports))
 
@@ -57,7 +58,7 @@ class Session:
         self._stack.callback(action)
 
     def stop_jobs(self) -> None:
-        """Those that it inherited, if it never needed a back end."""
+        """Cancel the jobs that it inherited, if it never needed a back end."""
         if self.inherited and "backend" not in vars(self):
             cancel_all(cluster_folder(self.folder, self.subjects))
 
@@ -80,17 +81,20 @@ def raise_first_error(outcomes: Outcomes) -> None:
 
 
 def runs_folder(folder: Path) -> Path:
-    """It holds the claim and the permit of each run that is under way."""
+    """Return the folder that holds the claim and the lease of each run under way."""
     return folder / STATE / "runs"
 
 
 def cluster_folder(folder: Path, subjects: Collection[str] = ()) -> Path:
-    """Runs that share an output folder must not share their jobs' names, keys or task files."""
+    """Return the folder of a run's jobs.
+
+    Runs that share an output folder must not share their jobs' names, keys or task files.
+    """
     return folder / STATE / (f"cluster-{digest(sorted(subjects))[:8]}" if subjects else "cluster")
 
 
 def absolute_work_dir(work_dir: Path) -> Path:
-    """One that starts with a variable is left for each job to expand."""
+    """Make a work folder absolute. One that starts with a variable is left for each job to expand."""
     return work_dir if str(work_dir).startswith("$") else work_dir.absolute()
 
 
@@ -102,13 +106,13 @@ def work_folder(folder: Path, work_dir: Path | None) -> Path:
     )
 
 
-def turn(folder: Path, name: str) -> contextlib.AbstractContextManager[Path]:
+def exclusive_access(folder: Path, name: str) -> contextlib.AbstractContextManager[Path]:
     """Wait until no other run in the folder is changing what goes by this name."""
     return lock.claim(folder / STATE / "turns", [name], patience=math.inf)
 
 
 @contextlib.contextmanager
-def _permitted(folder: Path, subjects: Collection[str], token: str | None) -> Iterator[Permit]:
+def _leased(folder: Path, subjects: Collection[str], token: str | None) -> Iterator[WriteLease]:
     runs = runs_folder(folder)
     with contextlib.ExitStack() as stack:
         try:
@@ -121,28 +125,28 @@ def _permitted(folder: Path, subjects: Collection[str], token: str | None) -> It
             ) from None
         for other in [path for path in runs.iterdir() if path.is_dir()]:
             if not other.with_suffix(".claim").exists():
-                Permit(other).revoke()
-        permit = Permit(own.with_suffix(""))
+                WriteLease(other).revoke()
+        lease = WriteLease(own.with_suffix(""))
         handed_over = False
         try:
-            permit.grant()
-            yield permit
+            lease.grant()
+            yield lease
         except OutOfTime:
             handed_over = True
-            write_text(_handover(folder, subjects), permit.token)
+            write_text(_handover(folder, subjects), lease.token)
             raise
         finally:
             if not handed_over:
-                permit.revoke()
+                lease.revoke()
 
 
 def _handover(folder: Path, subjects: Collection[str]) -> Path:
-    """It holds the token under which a driver's jobs go on working while its successor is queued."""
+    """Return the file with the token under which a driver's jobs go on while its successor is queued."""
     return cluster_folder(folder, subjects) / "handover"
 
 
 def _clear_leftovers(folder: Path, work: Path, subjects: Collection[str]) -> None:
-    """Of killed runs."""
+    """Clear the jobs and partial files of killed runs."""
     for cluster in [cluster_folder(folder, subjects)] if subjects else (folder / STATE).glob("cluster*"):
         cancel_all(cluster)
     if not subjects:
@@ -157,7 +161,10 @@ def open_session(
     subjects: Collection[str] = lock.EVERYTHING,
     successor: bool = False,
 ) -> Iterator[Session]:
-    """Sessions for different `subjects` may share a folder. A `successor` takes over the last driver's jobs."""
+    """Claim a folder for a run.
+
+    Sessions for different `subjects` may share a folder. A `successor` takes over the last driver's jobs.
+    """
     folder = folder.absolute()
     work = work_folder(folder, work_dir)
     if cluster.backend == "local":
@@ -172,18 +179,21 @@ def open_session(
         token = handover.read_text() if successor and handover.exists() else None
         if token and not (runs_folder(folder) / token).exists():  # another run has come between
             token = None
-        permit = stack.enter_context(_permitted(folder, subjects, token))
+        lease = stack.enter_context(_leased(folder, subjects, token))
         handover.unlink(missing_ok=True)
         stack.enter_context(logging_to(folder / LOG))
         if not token:
             _clear_leftovers(folder, work, subjects)
         progress = stack.enter_context(show_progress())
-        yield Session(folder, work, cluster, progress, permit, subjects, bool(token), folder, stack)
+        yield Session(folder, work, cluster, progress, lease, subjects, bool(token), folder, stack)
 
 
 @contextlib.contextmanager
 def temporary_session(cluster: Cluster, parent: Path | None = None) -> Iterator[Session]:
-    """For a command with no output folder. Remote workers can't see this node's /tmp, so theirs is made here."""
+    """Open a session for a command with no output folder.
+
+    Remote workers can't see this node's /tmp, so theirs is made here.
+    """
     parent = parent or (None if cluster.backend == "local" else Path.cwd())
     with (
         tempfile.TemporaryDirectory(prefix="hpcqmri-", dir=parent) as folder,

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hpcqmri.errors import InputError, RunError
-from hpcqmri.io.files import Damaged, is_listed
-from hpcqmri.version import CODE
+from hpcqmri.core.errors import InputError, RunError
+from hpcqmri.core.version import CODE
+from hpcqmri.io.storage.files import Damaged, is_listed
 
 USUAL_SECONDS = 2.0  # to ingest or export a brain at 1 mm
 DISPATCH_SECONDS = 0.005  # what a dask scheduler on a slow core takes for a task; `hpcqmri study scaling` measures it
@@ -99,7 +99,10 @@ def _call(task: Task) -> Outcome:
 
 
 def peak_memory() -> int:
-    """Of this process, in bytes. On Linux `ru_maxrss` would include the peak of the process that started it."""
+    """Return the peak memory of this process, in bytes.
+
+    On Linux `ru_maxrss` would include the peak of the process that started it.
+    """
     with contextlib.suppress(OSError, IndexError):
         return 1024 * int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

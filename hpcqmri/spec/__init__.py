@@ -1,1 +1,1 @@
-"""The files that users write, checked and turned into objects: jobs, designs and clusters."""
+"""The files that users write, checked and turned into objects."""

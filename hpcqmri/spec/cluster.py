@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, Strict, model_validator
 
-from hpcqmri.schema import AnyCase, Duration, OneOrMany, Table
+from hpcqmri.core.schema import AnyCase, Duration, OneOrMany, Table
 
 MOST_WORKERS = 1024
 BackendName = Literal["local", "slurm", "slurm-array", "pbs", "sge", "lsf", "htcondor", "scheduler"]
@@ -24,7 +24,10 @@ def _bytes(value: Any) -> int:
 
 
 def _walltime(value: Any) -> int:
-    """In seconds. SLURM reads "02:00" as minutes and people as hours, so all three fields are required."""
+    """Parse a walltime, in seconds.
+
+    SLURM reads "02:00" as minutes and people as hours, so all three fields are required.
+    """
     match = re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", str(value).strip())
     if not match:
         raise ValueError('must be "hours:minutes:seconds" or "days-hours:minutes:seconds", such as "02:00:00"')
@@ -77,7 +80,9 @@ class Cluster(Table):
                 f"backend '{self.backend}' needs `cores` and `memory` for each job, such as 16 and \"32GB\"{elsewhere}"
             )
         if self.jobs > 1 and "backend" not in self.model_fields_set:
-            raise ValueError(f"jobs = {self.jobs} needs a backend, such as 'slurm'; set one, or remove `jobs`")
+            raise ValueError(
+                f"jobs = {self.jobs} needs backend = 'slurm', or another batch system; set it, or remove `jobs`"
+            )
         if (self.backend == "scheduler") != (bool(self.address) != bool(self.scheduler_file)):
             raise ValueError("give one of `address` and `scheduler_file` with backend 'scheduler', and only then")
         if self.dashboard and self.backend in ("slurm-array", "scheduler"):

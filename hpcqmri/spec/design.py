@@ -9,23 +9,26 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcqmri.arrays import digest
+from hpcqmri.core.arrays import digest
+from hpcqmri.core.errors import InputError, suggest
+from hpcqmri.core.schema import AnyCase, AnyCaseKeys, Duration, OneOrMany, Positive, Seed, Table, as_list, lower_keys
 from hpcqmri.design.criteria import SINGULAR_COST, Cost, Criterion, Points, grid_points, sobol_points
 from hpcqmri.design.search import Search
 from hpcqmri.design.space import Slot, Space
-from hpcqmri.errors import InputError, suggest
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.priors import Prior
-from hpcqmri.physics.problem import Problem, pose
+from hpcqmri.physics.problem import Problem, make_problem
 from hpcqmri.physics.sequences.settings import Kind
 from hpcqmri.physics.tissues import TISSUES
-from hpcqmri.schema import AnyCase, AnyCaseKeys, Duration, OneOrMany, Positive, Seed, Table, as_list, lower_keys
 from hpcqmri.spec.job import LooseTable
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors
 from hpcqmri.spec.scans import sequence_of, with_pulse_samples
-from hpcqmri.spec.validation import Source, blame, read_source, validate
+from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 
-MOST_POINTS, MOST_PROFILES, MOST_SCANS, MOST_STARTS = 2_000_000, 1000, 200, 100_000
+MOST_POINTS = 2_000_000
+MOST_PROFILES = 1000
+MOST_SCANS = 200
+MOST_STARTS = 100_000
 
 
 class DesignTable(Table):
@@ -77,7 +80,7 @@ class Design:
 
 
 def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
-    """The alternatives that one [[scans]] table offers: one for each `count`."""
+    """Return the alternatives that one [[scans]] table offers: one for each `count`."""
     kind = sequence_of(table, where)
     counts = as_list(table.get("count", 1))
     if (
@@ -88,7 +91,8 @@ def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
         raise InputError(
             f"{where}.count = {table['count']!r} must be a number of scans up to {MOST_SCANS}, or [fewest, most]"
         )
-    ranges, lists = {}, {}
+    ranges = {}
+    lists = {}
     for key, value in table.items():
         if isinstance(value, dict) and not (key in kind.model_fields and kind.kind_of(key) is Kind.SHAPE):
             ends = lower_keys(value).get("range")
@@ -140,7 +144,10 @@ def _spaces(file: DesignFile) -> list[Space]:
 
 
 def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str, float]) -> Points:
-    """Min-max needs the corners, so it takes a grid; so does any file that gives `points` to a prior."""
+    """Return the tissues to design for.
+
+    Min-max needs the corners, so it takes a grid; so does any file that gives `points` to a prior.
+    """
     on_grid = settings.criterion == "minmax" or any(prior.points for prior in priors.values())
     if not priors:
         points = Points({}, np.ones(1))
@@ -166,8 +173,9 @@ def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str
 
 
 def _profile(file: DesignFile, space: Space) -> Profile | None:
-    """None if these scans can't determine what is wanted, however they are set."""
-    settings, tissue = file.design, TISSUES[file.model.tissue]
+    """Pose one choice of scans. None if these scans can't determine what is wanted, however they are set."""
+    settings = file.design
+    tissue = TISSUES[file.model.tissue]
     probe = space.random_position(np.random.default_rng(0))
     model = ScanModel(space.scans(probe), tissue)
     stated = parse_priors(model, file.model.priors)
@@ -176,7 +184,7 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
             parameter_named(model, name, f"design.{where}")
     if settings.m0_at and not model.single_pool:
         raise InputError("design.m0_at needs tissue 'single'")
-    problem = pose(
+    problem = make_problem(
         model, stated, tuple(name for name in settings.known if isinstance(stated.get(name), Prior) and name != "m0")
     )
     unknown = tuple(name for name in (*problem.free, "m0") if name not in settings.known)
@@ -222,7 +230,7 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
 
 def load_design(source: Source) -> Design:
     content, base, name = read_source(source, "design")
-    with blame(name):
+    with naming_source(name):
         file = validate(DesignFile, content)
         file = file.model_copy(update={"scans": with_pulse_samples(file.scans, base)})
         tissues = [name for name, tissue in TISSUES.items() if not tissue.spectral]

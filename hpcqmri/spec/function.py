@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hpcqmri.errors import InputError
+from hpcqmri.core.errors import InputError
 from hpcqmri.io.paths import resolve
 from hpcqmri.io.text import unreadable
 from hpcqmri.physics.custom import FunctionModel, probe
@@ -44,7 +44,7 @@ _loaded: dict[FileFunction, Callable[..., Any]] = {}
 
 
 def _load(path: Path, name: str) -> tuple[Callable[..., Any], str]:
-    """From the source: Python's own cache of bytecode misses an edit within the same second."""
+    """Load a function from the source: Python's own cache of bytecode misses an edit within the same second."""
     try:
         source = path.read_bytes()
     except OSError as error:

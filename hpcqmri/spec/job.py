@@ -9,23 +9,24 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.calibration.flip_angles import FlipScan
-from hpcqmri.errors import InputError, suggest
+from hpcqmri.core.arrays import Array, Arrays, digest
+from hpcqmri.core.errors import InputError, suggest
+from hpcqmri.core.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Table, seconds, word
 from hpcqmri.estimators import METHODS, estimator_class
 from hpcqmri.estimators.base import Estimator
-from hpcqmri.io.files import Damaged, read_arrays
+from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.paths import resolve
+from hpcqmri.io.storage.files import Damaged, read_arrays
 from hpcqmri.physics.model import Model, ScanModel
-from hpcqmri.physics.parameters import T2_STAR
-from hpcqmri.physics.problem import Problem, pose
-from hpcqmri.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Table, seconds, word
+from hpcqmri.physics.problem import Problem, make_problem
+from hpcqmri.preprocessing.steps import STEPS, Pipeline
 from hpcqmri.spec.function import function_model
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, parse_value, tissue_named
 from hpcqmri.spec.scans import parse_scans, with_pulse_samples
-from hpcqmri.spec.validation import Source, blame, read_source, validate
+from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 
 LooseTable = Annotated[dict[str, Any], AnyCaseKeys]
 PathText = Annotated[
@@ -38,6 +39,7 @@ ByAtlas = Annotated[
     dict[str, PathText],
     BeforeValidator(lambda value: value if isinstance(value, dict) else {} if value is None else {LABELS: value}),
 ]
+SuffixName: Any = Literal[tuple(name.lower() for name in SUFFIXES)]
 Noise = Annotated[list[Annotated[Positive, Field(ge=1e-30, le=1e30)]], OneOrMany]
 
 
@@ -59,7 +61,7 @@ class KnownTable(Table):
 class InputTable(Table):
     images: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
     bids: Annotated[PathText | None, Exempt.FINDS_FILES] = None
-    suffix: Annotated[Literal["mese", "vfa", "irt1", "megre", "mpm"] | None, AnyCase, Exempt.FINDS_FILES] = None
+    suffix: Annotated[SuffixName | None, AnyCase, Exempt.FINDS_FILES] = None
     derivatives: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
     mask: Annotated[PathText | None, Exempt.FINDS_FILES] = None
     labels: Annotated[ByAtlas, Exempt.NO_REFIT] = Field(default_factory=dict)
@@ -87,11 +89,14 @@ class InputTable(Table):
         return self
 
 
-class PreprocessTable(Table):
-    register_: Annotated[Literal["rigid"] | None, AnyCase] = Field(
-        default=None, alias="register"
-    )  # a class has `register`
-    denoise: Annotated[Literal["nonlocal"] | None, AnyCase] = None
+def _chosen_steps(table: dict[str, Any]) -> dict[str, str]:
+    choices = {step.key: step.choice for step in STEPS}
+    for key, value in table.items():
+        if key not in choices:
+            raise ValueError(f"unknown key '{key}'. {suggest(str(key), choices)}")
+        if value is not None and word(value) != choices[key]:
+            raise ValueError(f"{key} = {value!r} should be '{choices[key]}'")
+    return {key: choice for key, choice in choices.items() if table.get(key)}
 
 
 class OutputTable(Table):
@@ -102,7 +107,7 @@ class OutputTable(Table):
 
 class JobFile(Table):
     input: InputTable = Field(default_factory=InputTable)
-    preprocess: PreprocessTable = Field(default_factory=PreprocessTable)
+    preprocess: Annotated[LooseTable, AfterValidator(_chosen_steps)] = Field(default_factory=dict)
     scans: Annotated[list[LooseTable], OneOrMany] = Field(default_factory=list)
     model: ModelTable
     estimator: LooseTable = Field(default_factory=dict)
@@ -132,6 +137,10 @@ class Job:
     def options(self) -> Any:
         table = {key: value for key, value in self.tables.estimator.items() if key != "method"}
         return validate(estimator_class(self.method).Options, table, "estimator")
+
+    @property
+    def pipeline(self) -> Pipeline:
+        return Pipeline.of(self.tables.preprocess)
 
     @property
     def finds_b1(self) -> bool:
@@ -173,40 +182,42 @@ class Job:
         maps: Sequence[str] | None = None,
         inherited: Mapping[str, Any] = {},
     ) -> Problem:
-        """For the job's own scans and known maps, or for one subject's."""
-        model, maps = self.model(scans), list(self.known_maps) if maps is None else maps
+        """Pose the problem for the job's own scans and known maps, or for one subject's."""
+        model = self.model(scans)
+        maps = list(self.known_maps) if maps is None else maps
         stated = parse_priors(model, {**inherited, **self.tables.model.priors})
         for name in (*self.tables.input.known, *maps):
             parameter = parameter_named(model, name, "input.known")
-            if name == "m0":
-                raise InputError("input.known.m0: m0 is always estimated; remove it")
+            if model.is_scale(name):
+                raise InputError(f"input.known.{name}: {name} is always estimated; remove it")
             if name not in maps and name not in self.known_maps:
                 value = parse_value(parameter, self.tables.input.known[name], f"input.known.{name}")
                 if name in self.tables.model.priors and isinstance(stated[name], float) and stated[name] != value:
                     raise InputError(f"input.known and model.priors give {name} different values; keep one")
                 stated[name] = value
-        return pose(model, stated, tuple(sorted(maps)))
+        return make_problem(model, stated, tuple(sorted(maps)))
 
     def estimator(self, scans: Sequence[dict[str, Any]] | None = None, maps: Sequence[str] | None = None) -> Estimator:
-        """Subjects with the same scans share one."""
+        """Return the estimator. Subjects with the same scans share one."""
         key = digest(repr(scans), maps)
         if key not in self._estimators:
             options = self.options
             problem = self.problem(scans, maps, self._trained_priors())
-            if isinstance(problem.stated.get("m0"), float):
-                raise InputError("model.priors.m0 is a number, but every estimator solves for m0; remove it")
+            if (scale := problem.model.scale) and isinstance(problem.stated.get(scale.name), float):
+                raise InputError(
+                    f"model.priors.{scale.name} is a number, but every estimator solves for {scale.name}; remove it"
+                )
             estimator: Any = estimator_class(self.method)(problem, options)
             if self.trained:
                 estimator.adopt(self.trained, options.model)
-            offered = [quantity.name for quantity in estimator.quantities]
-            offered += [T2_STAR.name] if "t2" in offered and problem.model.decays_with_t2_star else []
+            offered = [quantity.name for quantity in (*estimator.quantities, *estimator.derived)]
             if unknown := [name for name in self.tables.output.maps if name not in offered]:
                 raise InputError(f"output.maps: this job gives no map '{unknown[0]}'. {suggest(unknown[0], offered)}")
             self._estimators[key] = estimator
         return self._estimators[key]
 
     def writing(self, estimator: Estimator) -> Estimator:
-        """It computes only what output.maps asks for. Subjects go on sharing it."""
+        """Return the estimator for output.maps."""
         key = f"writing-{id(estimator)}"
         if key not in self._estimators:
             self._estimators[key] = estimator.only_for(self.tables.output.maps)
@@ -219,7 +230,7 @@ class Job:
         return _read_trained(self.path(name)) if name else None
 
     def _trained_priors(self) -> dict[str, Any]:
-        """A job that uses a saved model needn't repeat its priors."""
+        """Return a saved model's priors. A job that uses a saved model needn't repeat its priors."""
         if not self.trained:
             return {}
         from hpcqmri.estimators.perk.estimator import ModelHeader
@@ -229,7 +240,7 @@ class Job:
 
 
 def noise_by_volume(noise: Sequence[float], model: Model) -> Array:
-    """From one value, one for each scan, or one for each volume."""
+    """Return each volume's noise, from one value, one for each scan, or one for each volume."""
     if len(noise) in (1, model.volumes):
         return np.resize(np.array(noise, float), model.volumes)
     if len(noise) == len(model.scans):
@@ -266,9 +277,9 @@ def _read_trained(path: Path) -> Arrays:
 
 
 def load_job(source: Source, base: Path | None = None) -> Job:
-    """`base` is the folder that its paths are relative to, if the file is a copy."""
+    """Load a job. `base` is the folder that its paths are relative to, if the file is a copy."""
     content, own_base, name = read_source(source, "job")
-    with blame(name):
+    with naming_source(name):
         tables = validate(JobFile, content)
         scans = with_pulse_samples(tables.scans, base or own_base)
         return Job(tables.model_copy(update={"scans": scans}), base or own_base, name)

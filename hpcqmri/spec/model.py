@@ -7,13 +7,13 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from hpcqmri.errors import InputError, suggest
+from hpcqmri.core.errors import InputError, suggest
+from hpcqmri.core.schema import AnyCase, AnyCaseKeys, Table, number, seconds
 from hpcqmri.physics.custom import CUSTOM
 from hpcqmri.physics.model import Model
-from hpcqmri.physics.parameters import M0, Parameter
+from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import NORMAL_REACH, Prior
 from hpcqmri.physics.tissues import TISSUES, Tissue
-from hpcqmri.schema import AnyCase, AnyCaseKeys, Table, number, seconds
 from hpcqmri.spec.validation import validate
 
 
@@ -37,7 +37,7 @@ class PriorTable(Table):
 
 
 def parameter_named(model: Model, name: str, where: str) -> Parameter:
-    declared = {"m0": M0} | model.parameters
+    declared = model.every_parameter
     if name not in declared:
         raise InputError(
             f"{where}: tissue '{model.name}' with these scans has no parameter '{name}'. {suggest(name, declared)}"
@@ -80,7 +80,8 @@ def parse_prior(parameter: Parameter, value: Any, where: str) -> Prior | float:
     else:
         sd = parse_spread(parameter, pair[1], f"{where}.normal")
         floor = mean / 100 if parameter.unit == "s" else parameter.valid[0]
-        low, high = max(mean - NORMAL_REACH * sd, floor), min(mean + NORMAL_REACH * sd, parameter.valid[1])
+        low = max(mean - NORMAL_REACH * sd, floor)
+        high = min(mean + NORMAL_REACH * sd, parameter.valid[1])
         if table.range:
             low, high = (parse_value(parameter, entry, f"{where}.range", finite=True) for entry in table.range)
         if sd <= 0 or low > mean + 4 * sd or high < mean - 4 * sd:
@@ -100,7 +101,10 @@ def parse_priors(model: Model, priors: Mapping[str, Any], where: str = "model.pr
 
 
 def parse_spread(parameter: Parameter, value: Any, where: str) -> float:
-    """A standard deviation has its parameter's unit and upper limit, but may be as small as it likes."""
+    """Parse a spread.
+
+    A standard deviation has its parameter's unit and upper limit, but may be as small as it likes.
+    """
     return parse_value(replace(parameter, valid=(0.0, parameter.valid[1])), value, where, finite=True)
 
 

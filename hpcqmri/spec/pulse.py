@@ -7,22 +7,22 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from hpcqmri.arrays import Array
-from hpcqmri.errors import InputError
-from hpcqmri.grid import Grid
-from hpcqmri.io.maps import MapReader, values_at
-from hpcqmri.io.opening import open_map
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.io.images.maps import MapReader, values_at
+from hpcqmri.io.images.opening import open_map
+from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.images.units import KnownMap, in_model_units, with_sidecar
 from hpcqmri.io.paths import resolve
-from hpcqmri.io.sidecar import Sidecar
 from hpcqmri.io.text import read_text
-from hpcqmri.io.units import KnownMap, in_model_units, with_sidecar
 from hpcqmri.physics.parameters import B0, B1, Parameter
 from hpcqmri.pulses.algorithms import Limits
 from hpcqmri.pulses.model import Excitation, Goal, Train
-from hpcqmri.remarks import Remarks
 from hpcqmri.spec.model import parse_value
 from hpcqmri.spec.pulse_tables import PatternTable, PulseFile
-from hpcqmri.spec.validation import Source, blame, read_source, validate
+from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 
 MOST_ENTRIES = 20_000_000  # places times samples
 _MOST_JUDGED = 10 * MOST_ENTRIES
@@ -105,7 +105,7 @@ def _read_gradients(path: Path, samples: int) -> Array:
 
 
 def _gradients(file: PulseFile, grid: Grid, base: Path) -> tuple[Array, float]:
-    """And the usual centre, as a share of the duration."""
+    """Return the gradients and the usual centre, as a share of the duration."""
     pulse = file.pulse
     own = {"slab": "time_bandwidth", "band": None}.get(file.pattern.kind, "turns")
     given = [key for key in ("time_bandwidth", "turns", "gradients") if getattr(pulse, key)]
@@ -159,7 +159,7 @@ def _require_reachable(file: PulseFile, b1: float) -> None:
 
 
 def _finer(grid: Grid, excitation: Excitation, spectral: bool) -> Grid:
-    """With places between those of `grid`, where it could miss a ripple of the signal."""
+    """Return a grid with places between those of `grid`, where it could miss a ripple of the signal."""
     extended = np.array(grid.shape) > 1
     cycles = excitation.train.tr if spectral else excitation.bandwidth / 1000  # in a hertz, or in a mm
     needed = math.ceil(_DENSITY[int(extended.sum())] * cycles * grid.spacing[extended].max())
@@ -171,7 +171,7 @@ def _finer(grid: Grid, excitation: Excitation, spectral: bool) -> Grid:
 
 
 def _fields(file: PulseFile, grid: Grid, base: Path, remarks: Remarks) -> tuple[Array, Array, Array]:
-    """B0, B1, and where the maps have both. Elsewhere the nearest such place lends its values."""
+    """Return B0, B1, and where the maps have both. Elsewhere the nearest such place lends its values."""
     b0, b1 = (_field(parameter, getattr(file.fields, parameter.name), grid, base, remarks) for parameter in (B0, B1))
     mapped = np.isfinite(b0) & (b1 > 0)
     if mapped.all() or not mapped.any():
@@ -208,7 +208,7 @@ def _goal(file: PulseFile, grid: Grid, gradients: Array, centre: float, base: Pa
 
 def load_pulse(source: Source) -> PulseDesign:
     content, base, name = read_source(source, "pulse file")
-    with blame(name):
+    with naming_source(name):
         file = validate(PulseFile, content)
         grid = _grid(file.pattern, base)
         if grid.size * file.pulse.samples > MOST_ENTRIES:

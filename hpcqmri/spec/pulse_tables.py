@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from hpcqmri.core.schema import AnyCase, OneOrMany, Positive, Seed, Table
 from hpcqmri.physics.sequences.settings import Delay, EchoTime, Phase, ShortTime, SpoiledTime
-from hpcqmri.schema import AnyCase, OneOrMany, Positive, Seed, Table
 from hpcqmri.spec.job import PathText
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]

@@ -11,19 +11,20 @@ from typing import Any, Self
 
 from pydantic import Field
 
-from hpcqmri.arrays import digest
-from hpcqmri.difference import first_difference
-from hpcqmri.errors import InputError
+from hpcqmri.core.arrays import digest
+from hpcqmri.core.difference import first_difference
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.schema import Record, Table, as_list, seconds, word
+from hpcqmri.core.version import CODE
 from hpcqmri.estimators import estimator_class
-from hpcqmri.io.files import plain
-from hpcqmri.io.stack import Arrangement
-from hpcqmri.io.units import KnownMap
+from hpcqmri.io.images.stack import Arrangement
+from hpcqmri.io.images.units import KnownMap
+from hpcqmri.io.storage.files import plain
 from hpcqmri.physics.problem import Problem
-from hpcqmri.schema import Record, Table, as_list, seconds, word
+from hpcqmri.preprocessing.steps import Pipeline
 from hpcqmri.spec.function import locate
 from hpcqmri.spec.job import Exempt, Job, noise_by_volume
 from hpcqmri.spec.scans import parse_scans
-from hpcqmri.version import CODE
 
 Settings = dict[str, Any]  # one table of a job file, as JSON holds it
 
@@ -55,7 +56,7 @@ class Recipe(Record):
 
     @classmethod
     def of(cls, job: Job, problem: Problem) -> Self:
-        """For the scans of `problem`."""
+        """Return the recipe for the scans of `problem`."""
         known = job.known_maps
         source = stated_settings(job.tables.input)
         source["known"] = {name: stated_settings(known[name]) for name in problem.known if name in known}
@@ -67,7 +68,7 @@ class Recipe(Record):
             function = "{}:{}".format(*locate(function, job.base))
         return cls(
             input=plain(source),
-            preprocess=stated_settings(job.tables.preprocess),
+            preprocess=job.tables.preprocess,
             scans=[scan.as_table() for scan in problem.model.scans],
             model=ModelRecipe(
                 tissue=problem.model.name,
@@ -82,23 +83,22 @@ class Recipe(Record):
 
     @classmethod
     def of_run(cls, job: Job, problem: Problem) -> Self:
-        """What all subjects in one folder share. Scans are as the job states them, before sidecars complete them."""
+        """Return what all subjects in one folder share.
+
+        Scans are as the job states them, before sidecars complete them.
+        """
         return cls.of(job, problem).replace(scans=_stated_scans(job))
 
     def for_files(self, known: Mapping[str, KnownMap], arrangement: Arrangement) -> Self:
-        """One subject's."""
+        """Return one subject's recipe."""
         units = {name: entry.as_table() for name, entry in known.items()}
         hints = (known["b1"].hinted_unit, known["b1"].hinted_flip) if "b1" in known else (None, None)
         reading = Reading(arrangement=arrangement, b1_hints=hints)
         return self.replace(input=self.input | {"known": units}, reading=reading)
 
     @property
-    def registers(self) -> bool:
-        return "register" in self.preprocess
-
-    @property
-    def denoises(self) -> bool:
-        return "denoise" in self.preprocess
+    def pipeline(self) -> Pipeline:
+        return Pipeline.of(self.preprocess)
 
     @property
     def cache_scope(self) -> str:
@@ -118,7 +118,7 @@ class Recipe(Record):
         return plain(estimator_class(self.estimator["method"]).Options().model_dump())
 
     def as_job(self, files: Settings, brief: bool = False) -> Settings:
-        """A job that makes the same maps of `files`, keys of `[input]`. `brief` leaves out default options."""
+        """Return a job that makes the same maps of `files`, keys of `[input]`. `brief` leaves out default options."""
         tables = self.model_dump(exclude={"reading"})
         known = {
             name: self.input["known"].get(name, {}) | entry if isinstance(entry, dict) else entry
@@ -133,7 +133,7 @@ class Recipe(Record):
 
 
 def stated_settings(table: Table) -> Settings:
-    """The keys that aren't exempt, where they depart from their defaults."""
+    """Return the keys that aren't exempt, where they depart from their defaults."""
     fields = type(table).model_fields
     exempt = {key for key, field in fields.items() if any(isinstance(mark, Exempt) for mark in field.metadata)}
     return table.model_dump(exclude=exempt, exclude_defaults=True, by_alias=True)
@@ -152,7 +152,7 @@ def _trained_identity(job: Job) -> Settings:
 
 
 def _stated_scans(job: Job) -> list[Settings]:
-    """However their times are written."""
+    """Return the scans in one form, however their times are written."""
     with contextlib.suppress(InputError):
         return [scan.as_table() for scan in parse_scans(job.tables.scans)]
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from hpcqmri.errors import InputError, suggest
-from hpcqmri.io.image import MOST_VOLUMES
+from hpcqmri.core.errors import InputError, suggest
+from hpcqmri.core.schema import as_list, lower_keys, word
+from hpcqmri.io.images.image import MOST_VOLUMES
 from hpcqmri.io.paths import resolve
 from hpcqmri.io.text import read_envelope
 from hpcqmri.physics.sequences import SEQUENCES, Scan
 from hpcqmri.physics.slice_profile import PULSE_KEYS
-from hpcqmri.schema import as_list, lower_keys, word
 from hpcqmri.spec.validation import validate
 
 
@@ -23,7 +23,7 @@ def sequence_of(table: dict[str, Any], where: str) -> type[Scan]:
 
 
 def parse_scans(tables: Sequence[dict[str, Any]]) -> list[Scan]:
-    """A list in a table stands for one scan for each element."""
+    """Parse the tables. A list in a table stands for one scan for each element."""
     scans: list[Scan] = []
     for number, table in enumerate(tables, 1):
         where = f"scans[{number}]"
@@ -45,7 +45,7 @@ def parse_scans(tables: Sequence[dict[str, Any]]) -> list[Scan]:
 
 
 def with_pulse_samples(tables: Sequence[dict[str, Any]], base: Path) -> list[dict[str, Any]]:
-    """In place of the files that slice profiles name, so that results depend on what those hold."""
+    """Put samples in place of the files that slice profiles name, so that results depend on what those hold."""
 
     def read(table: dict[str, Any]) -> dict[str, Any]:
         profile = lower_keys(table.get("slice_profile"))

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from hpcqmri.errors import InputError
+from hpcqmri.core.errors import InputError
 from hpcqmri.io.text import read_toml
 
 Checked = TypeVar("Checked", bound=BaseModel)
@@ -16,7 +16,7 @@ Source = str | os.PathLike[str] | Mapping[str, Any]  # a file, or what it would 
 
 
 def read_source(source: Source, kind: str) -> tuple[dict[str, Any], Path, str]:
-    """Its tables, the folder that its paths are relative to, and its name for messages."""
+    """Return a source's tables, the folder that its paths are relative to, and its name for messages."""
     if isinstance(source, Mapping):
         return dict(source), Path.cwd(), f"the {kind}"
     return read_toml(Path(source)), Path(source).absolute().parent, str(source)
@@ -28,7 +28,8 @@ def validate(kind: type[Checked], table: Any, where: str = "") -> Checked:
     except ValidationError as failure:
         error = failure.errors()[0]
     key = where + "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in error["loc"])
-    key, message = key.lstrip("."), error["msg"].removeprefix("Value error, ").replace("Input should", "should")
+    key = key.lstrip(".")
+    message = error["msg"].removeprefix("Value error, ").replace("Input should", "should")
     if error["type"] == "missing":
         raise InputError(f"{key} is missing; add it")
     if error["type"] in ("model_type", "dict_type"):
@@ -39,7 +40,7 @@ def validate(kind: type[Checked], table: Any, where: str = "") -> Checked:
 
 
 @contextlib.contextmanager
-def blame(name: str) -> Iterator[None]:
+def naming_source(name: str) -> Iterator[None]:
     """Put a file's name before the errors raised inside."""
     try:
         yield

@@ -3,7 +3,7 @@
 import importlib
 from pathlib import Path
 
-from hpcqmri.errors import InputError, suggest
+from hpcqmri.core.errors import InputError, suggest
 from hpcqmri.report.study import Results, write_study
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.studies.study import Study

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
-from hpcqmri.errors import RunError
-from hpcqmri.io.opening import open_image
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import RunError
+from hpcqmri.core.presets import preset
+from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.text import read_toml
 from hpcqmri.phantom.head import GREY, LESION, NAMES, WHITE
-from hpcqmri.presets import preset
 from hpcqmri.report.comparison import write_comparison
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
-from hpcqmri.workflows.mapping.run import run_job
+from hpcqmri.workflows.mapping.control.run import run_job
 from hpcqmri.workflows.simulate.files import TRUTH
 from hpcqmri.workflows.simulate.run import simulate
 
@@ -28,8 +28,10 @@ def _read(path: Path) -> Array:
 
 
 def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path]:
-    """The errors in percentage points of MWF, and the page that shows the maps."""
-    rows, maps, links = [], {}, {}
+    """Return the errors in percentage points of MWF, and the page that shows the maps."""
+    rows = []
+    maps = {}
+    links = {}
     for title, name in METHODS.items():
         tables = read_toml(preset(name)) | ({"preprocess": {"denoise": "nonlocal"}} if title == BEST else {})
         job = load_job(simulate(load_job(tables), folder / name, cluster, HEAD))
@@ -37,14 +39,14 @@ def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path
         if result.failed:
             raise RunError(next(iter(result.failed.values())))
         truth_folder = folder / name / TRUTH / "sub-01" / "anat"
-        labels, maps["Truth"] = _read(truth_folder / "sub-01_dseg.nii.gz"), _read(truth_folder / "sub-01_MWFmap.nii.gz")
-        maps[title], links[title] = (
-            _read(result.folder / "sub-01/anat/sub-01_MWFmap.nii.gz"),
-            f"{name}/{job.tables.output.dir}/sub-01.html",
-        )
+        labels = _read(truth_folder / "sub-01_dseg.nii.gz")
+        maps["Truth"] = _read(truth_folder / "sub-01_MWFmap.nii.gz")
+        maps[title] = _read(result.folder / "sub-01/anat/sub-01_MWFmap.nii.gz")
+        links[title] = f"{name}/{job.tables.output.dir}/sub-01.html"
         doubted = _read(result.folder / "sub-01/anat/sub-01_desc-status_dseg.nii.gz") > 1
         for label in (WHITE, GREY, LESION):
-            estimate, truth = maps[title][labels == label], maps["Truth"][labels == label]
+            estimate = maps[title][labels == label]
+            truth = maps["Truth"][labels == label]
             rmse = np.sqrt(np.mean((estimate - truth) ** 2))
             rows.append(
                 {

@@ -7,19 +7,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays, digest
+from hpcqmri.core.arrays import Array, Arrays, digest
+from hpcqmri.core.errors import RunError
+from hpcqmri.core.grid import Grid
+from hpcqmri.core.presets import preset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outputs import outputs_of
-from hpcqmri.errors import RunError
-from hpcqmri.grid import Grid
-from hpcqmri.io.nifti import write_array
-from hpcqmri.io.store import open_maps, read_map
+from hpcqmri.io.images.nifti import write_array
+from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.io.text import read_toml
 from hpcqmri.physics.noise import rician
-from hpcqmri.presets import preset
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
-from hpcqmri.workflows.mapping.run import run_job
+from hpcqmri.workflows.mapping.control.run import run_job
 
 BRAIN_VOXELS = 1_500_000  # at 1 mm
 Tables = dict[str, Any]  # as in a job file
@@ -31,7 +31,7 @@ def preset_tables(name: str) -> Tables:
 
 
 def clean_signal(scans: list[Tables], tissue: str, values: Mapping[str, Any]) -> Array:
-    """(..., volumes), for values that broadcast. b1 is 1, b0 is 0 and m0 is 1 unless given."""
+    """Return signals (..., volumes), for values that broadcast. b1 is 1, b0 is 0 and m0 is 1 unless given."""
     model = load_job({"scans": scans, "model": {"tissue": tissue}}).model()
     return model.images({"b1": 1.0, "b0": 0.0, **values})
 
@@ -41,7 +41,7 @@ def noisy(signal: Array, sd: Array | float, seed: int = 0) -> Array:
 
 
 def by_row(tissues: list[dict[str, float]], count: int) -> Arrays:
-    """Each parameter as (tissues, count)."""
+    """Return each parameter as (tissues, count)."""
     return {name: np.array([[tissue[name]] for tissue in tissues]).repeat(count, axis=1) for name in tissues[0]}
 
 
@@ -67,7 +67,9 @@ class Study:
         return {"method": "perk"} | options | self.size({}, {"samples": 4000, "features": 100, "bandwidth": 4.0})
 
     def write_job(self, tables: Tables, signals: Array, noise: Any, known: Arrays) -> tuple[Tables, Path]:
-        """A job for `signals` (..., volumes), and its output folder, named by the content so that a rerun resumes."""
+        """Write a job for `signals` (..., volumes), and its output folder, named by the content so that a rerun
+        resumes.
+        """
         shape = (*signals.shape[:-1], 1, 1)[:3]
         folder = self.folder / "runs" / digest(tables, noise, signals.shape, signals.sum())
         grid = Grid((shape[0], shape[1], shape[2]), np.eye(4))
@@ -79,7 +81,7 @@ class Study:
         return tables | {"input": source | {"noise": noise}}, folder / "maps"
 
     def fit(self, tables: Tables, signals: Array, noise: Any, **known: Array) -> Arrays:
-        """Maps in the job file's units."""
+        """Return maps in the job file's units."""
         content, out = self.write_job(tables, signals, noise, known)
         map_or_raise(content, out, self.cluster)
         return {name: values.reshape(signals.shape[:-1]) for name, values in read_maps(content, out).items()}
@@ -93,6 +95,7 @@ def map_or_raise(content: Tables, out: Path, cluster: Cluster) -> None:
 
 
 def read_maps(content: Tables, out: Path) -> Arrays:
-    job, store = load_job(content), open_maps(Dataset(out).zarr_path("sub-01"))
+    job = load_job(content)
+    store = open_maps(Dataset(out).zarr_path("sub-01"))
     outputs = outputs_of(job.estimator(), job.tables.output.maps)
     return {output.row: read_map(store, output.label).astype(float) / output.quantity.file_scale for output in outputs}

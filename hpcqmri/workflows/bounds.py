@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays, digest
+from hpcqmri.core.arrays import Array, Arrays, digest
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.steps import Prepared
 from hpcqmri.design.bounds import Bounds, cramer_rao, information_axes, weighted_jacobian
-from hpcqmri.errors import InputError
-from hpcqmri.estimators.base import Batch, Estimator, Plan
+from hpcqmri.estimators.base import Estimator, Plan
+from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.perk.conditional import bias_and_covariance
 from hpcqmri.estimators.perk.estimator import Perk
 from hpcqmri.physics.noise import rician
@@ -20,8 +22,7 @@ from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.job import InputTable, Job, noise_by_volume
 from hpcqmri.spec.model import parameter_named, parse_value
 from hpcqmri.spec.recipe import Recipe
-from hpcqmri.spec.validation import blame, validate
-from hpcqmri.steps import Prepared
+from hpcqmri.spec.validation import naming_source, validate
 
 MOST_TRIALS = 10**7
 _SHARE = 500  # trials in a task
@@ -37,26 +38,27 @@ class Case:
 
     @property
     def unknown(self) -> list[str]:
-        return [*self.problem.free, *([] if isinstance(self.problem.stated.get("m0"), float) else ["m0"])]
+        return [name for name in self.problem.unknowns if not isinstance(self.problem.stated.get(name), float)]
 
     def bounds(self) -> Bounds:
         return cramer_rao(self.problem.model, self.at, self.unknown, self.noise)
 
 
 def make_case(job: Job, at: Mapping[str, Any], noise: Sequence[float] | None) -> Case:
-    """What `at` leaves out is at the centre of its prior; m0 is 1, b1 is 1 and b0 is 0."""
-    with blame(job.name):
+    """Choose the true tissue. What `at` leaves out is at the centre of its prior; m0 is 1, b1 is 1 and b0 is 0."""
+    with naming_source(job.name):
         problem = job.problem()
         if problem.model.spectral:
             raise InputError("tissue 'spectrum' has no bound, as its lines outnumber the echoes; use 'two-pool'")
-    with blame(job.name):
+    with naming_source(job.name):
         noise = (
             noise or job.tables.input.noise or validate(InputTable, {"noise": job.tables.simulate.get("noise")}).noise
         )
     if not noise or not all(0 < level < np.inf for level in noise):
         raise InputError("the noise must be above zero: give --noise, or input.noise in the job")
-    model, m0 = problem.model, problem.stated.get("m0", 1.0)
-    usual = {name: model.parameters[name].default for name in problem.known} | problem.free | {"m0": m0}
+    model = problem.model
+    scale = {model.scale.name: model.scale_in(problem.stated)} if model.scale else {}
+    usual = {name: model.parameters[name].default for name in problem.known} | problem.free | scale
     values = problem.fixed | {
         name: value.centre if isinstance(value, Prior) else value for name, value in usual.items()
     }
@@ -65,9 +67,9 @@ def make_case(job: Job, at: Mapping[str, Any], noise: Sequence[float] | None) ->
         for name, value in at.items()
     }
     values |= chosen
-    if not any(0 < abs(level) < np.inf for level in model.signal(values)[:, 0] * values["m0"]):
+    if not any(0 < abs(level) < np.inf for level in model.signal(values)[:, 0] * model.scale_in(values)):
         raise InputError("the signal is zero or undefined at these values; check --at")
-    if not problem.free and isinstance(problem.stated.get("m0"), float):
+    if all(isinstance(problem.stated.get(name), float) for name in problem.unknowns):
         raise InputError(f"{job.name}: every parameter is fixed, so there is nothing to bound")
     overridden = tuple(
         name for name, value in chosen.items() if problem.fixed.get(name, value) != value and np.isfinite(value)
@@ -83,9 +85,10 @@ def _batch(case: Case, signals: Array, first: int = 0) -> Batch:
 def _trials(
     case: Case, estimator: Estimator, plan: Plan, prepared: Prepared, first: int, count: int, gaussian: bool
 ) -> dict[str, Any]:
-    """Sums over a share of the trials: errors, their squares, and their slopes along the information's axes."""
-    model, names = case.problem.model, [quantity.name for quantity in estimator.quantities]
-    clean = np.tile(model.signal(case.at).T * case.at["m0"], (count, 1))
+    """Return sums over a share of the trials: errors, their squares, and their slopes along the information's axes."""
+    model = case.problem.model
+    names = [quantity.name for quantity in estimator.quantities]
+    clean = np.tile(model.images(case.at), (count, 1))
 
     def errors(signals: Array) -> Array:
         random = np.random.default_rng(first)  # the same noise on both sides of each slope
@@ -102,10 +105,8 @@ def _trials(
         * case.noise
         * _NUDGE
     )
-    found, slopes = (
-        errors(clean),
-        np.array([(errors(clean + axis) - errors(clean - axis)) / (2 * _NUDGE) for axis in axes]),
-    )
+    found = errors(clean)
+    slopes = np.array([(errors(clean + axis) - errors(clean - axis)) / (2 * _NUDGE) for axis in axes])
     good = np.isfinite(found).all(axis=0) & np.isfinite(slopes).all(axis=(0, 1))
     sums = {
         "errors": found[:, good].sum(axis=1),
@@ -116,14 +117,14 @@ def _trials(
 
 
 def monte_carlo(case: Case, job: Job, trials: int, session: Session, gaussian: bool = False) -> dict[str, Any]:
-    """The estimator's bias and spread, beside the bound for its own gradient (Lankford and Does, equation 8)."""
-    with blame(job.name):
+    """Return the estimator's bias and spread, beside the bound for its own gradient (Lankford and Does, equation 8)."""
+    with naming_source(job.name):
         estimator = job.estimator()
     if not 2 <= trials <= MOST_TRIALS:
         raise InputError(f"--monte-carlo {trials} must be from 2 to {MOST_TRIALS:,}")
     if estimator.halo:
         raise InputError("method 'regularized' needs neighbours, so one tissue can't test it; use `hpcqmri simulate`")
-    sample = _batch(case, case.problem.model.signal(case.at).T * case.at["m0"])
+    sample = _batch(case, case.problem.model.images(case.at)[None])
     plan = estimator.plan(sample, sample.known)
     prepared = session.compute(Recipe.of(job, estimator.problem).cache_scope, estimator.steps(plan))
     run = digest(repr(case.at), trials)

@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.records import MapSummary, Results
 from hpcqmri.derivatives.summary import finished
-from hpcqmri.errors import InputError
-from hpcqmri.grid import Grid
-from hpcqmri.io.files import write_json, write_tsv
+from hpcqmri.discovery.subjects import participant_of, role_of_atlas
+from hpcqmri.io.images.maps import MapReader
+from hpcqmri.io.images.nifti import write_array
+from hpcqmri.io.images.opening import open_map
 from hpcqmri.io.label_names import read_label_names, table_beside
-from hpcqmri.io.maps import MapReader
-from hpcqmri.io.nifti import write_array
-from hpcqmri.io.opening import open_map
-from hpcqmri.io.store import open_maps
-from hpcqmri.remarks import Remarks, listed
+from hpcqmri.io.storage.files import write_json, write_tsv
+from hpcqmri.io.storage.store import open_maps
 from hpcqmri.report.agreement import Pair, pair_of, write_agreement_page
 from hpcqmri.spec.job import LABELS
-from hpcqmri.spec.subjects import participant_of, role_of_atlas
 from hpcqmri.workflows.simulate.files import TRUTH
 
 _MARK = ".hpcqmri-compare"
@@ -61,7 +61,7 @@ class _Side:
         return True if self.results is None else dataset.views(prefix).counted(open_maps(dataset.zarr_path(prefix)))
 
     def atlases(self, prefix: str, remarks: Remarks) -> dict[str, _Atlas]:
-        """Those whose files are still what the run read."""
+        """Return the atlases whose files are still what the run read."""
         if self.results is None:
             labels = self.path(prefix, "dseg")
             names = labels and table_beside(labels)
@@ -81,12 +81,14 @@ class _Side:
 
 
 def agreement(first: Array, second: Array) -> Row:
-    """Bland and Altman's limits, and Lin's concordance."""
+    """Return Bland and Altman's limits, and Lin's concordance."""
     if not len(first):
         return {"voxels": 0} | dict.fromkeys(agreement(np.ones(1), np.ones(1)).keys() - {"voxels"})
-    first, second = first.astype(float), second.astype(float)
+    first = first.astype(float)
+    second = second.astype(float)
     difference = first - second
-    bias, sd = float(difference.mean()), float(difference.std())
+    bias = float(difference.mean())
+    sd = float(difference.std())
     covariance = float(np.mean((first - first.mean()) * (second - second.mean())))
     varies = np.ptp(first) > 0 and np.ptp(second) > 0
     return {
@@ -106,7 +108,7 @@ def agreement(first: Array, second: Array) -> Row:
 def _regions(
     sides: tuple[_Side, _Side], prefix: str, grid: Grid, voxels: Array, remarks: Remarks
 ) -> list[tuple[Row, Array]]:
-    """The whole mask, and then each atlas's regions. Places count among the voxels."""
+    """Return the whole mask, and then each atlas's regions, as places among the voxels."""
     regions: list[tuple[Row, Array]] = [({"atlas": None, "region": None, "name": "all"}, np.arange(len(voxels)))]
     atlases = sides[1].atlases(prefix, remarks) | sides[0].atlases(prefix, remarks)
     for atlas, (path, names, resample) in atlases.items():
@@ -159,7 +161,7 @@ def _compare_subject(
 
 
 def compare_folders(first: Path, second: Path, out: Path) -> tuple[list[Row], list[str]]:
-    """The rows of compare.tsv, and warnings. A truth is always taken as B."""
+    """Return the rows of compare.tsv, and warnings. A truth is always taken as B."""
     run, other = sorted(map(_Side.of, (first, second)), key=lambda side: side.results is None)
     if run.results is None:
         raise InputError("both folders are simulations; one must be an output folder of `hpcqmri map`")

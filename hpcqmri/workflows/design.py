@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from hpcqmri.arrays import Arrays, digest
+from hpcqmri.core.arrays import Arrays, digest
+from hpcqmri.core.errors import InputError, RunError
+from hpcqmri.core.steps import Step
+from hpcqmri.core.version import CODE
 from hpcqmri.design.criteria import tail_share
-from hpcqmri.errors import InputError, RunError
-from hpcqmri.estimators.base import Batch
+from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.perk.estimator import Perk, PerkOptions, PerkPlan
-from hpcqmri.io.files import Damaged, write_json, write_text, write_tsv
+from hpcqmri.io.storage.files import Damaged, write_json, write_text, write_tsv
 from hpcqmri.phantom.head import VALUES, WHITE
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.parameters import M0
@@ -23,8 +25,6 @@ from hpcqmri.runtime.session import Session, open_session, raise_first_error
 from hpcqmri.runtime.tasks import Outcome
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.design import Design, Profile
-from hpcqmri.steps import Step
-from hpcqmri.version import CODE
 from hpcqmri.workflows.design_outcome import expected_precision, job_for, needs_prior
 
 FORMAT = 1
@@ -76,7 +76,7 @@ def _distinct(optima: list[_Optimum], count: int) -> list[_Optimum]:
 
 
 def _run_starts(design: Design, session: Session) -> list[_Optimum]:
-    """A start whose task fails counts as a failed one."""
+    """Run every start. A start whose task fails counts as a failed one."""
     cache = session.cache(_STARTS)
     steps = {
         Step(f"start-{profile.key}-{number}", profile.search.start, (design.settings.seed, number), keep=True): profile
@@ -108,7 +108,7 @@ def _refine(
 
 
 def _most_robust(design: Design, session: Session, optima: list[_Optimum]) -> list[_Optimum]:
-    """For each profile, from each of its optima within the tolerance of its best."""
+    """Find the most robust design for each profile, from each of its optima within the tolerance of its best."""
     least = {
         profile.key: min((optimum.cost for optimum in optima if optimum.profile is profile), default=0.0)
         for profile in design.profiles
@@ -126,7 +126,7 @@ def _most_robust(design: Design, session: Session, optima: list[_Optimum]) -> li
 
 
 def _training(design: Design, session: Session, optimum: _Optimum) -> tuple[Perk, PerkPlan, Cache]:
-    """On the same prior, at the design's m0 give or take 20%."""
+    """Set up PERK on the same prior, at the design's m0 give or take 20%."""
     settings = design.settings
     problem = replace(optimum.profile.problem, model=optimum.model)
     snr = float(optimum.profile.search.make_points().values["m0"].mean()) / settings.noise
@@ -142,7 +142,7 @@ def _training(design: Design, session: Session, optimum: _Optimum) -> tuple[Perk
 
 
 def _responses(design: Design, session: Session, optimum: _Optimum) -> dict[str, float]:
-    """In white matter."""
+    """Return PERK's responses in white matter."""
     problem = replace(optimum.profile.problem, model=optimum.model)
     if not problem.free or not needs_prior(design.settings, problem):
         return {}
@@ -161,7 +161,7 @@ def _responses(design: Design, session: Session, optimum: _Optimum) -> dict[str,
 
 
 def _with_perk_rmse(design: Design, session: Session, optima: list[_Optimum]) -> list[_Optimum]:
-    """PERK's weighted error on held-out tissues."""
+    """Add PERK's weighted error on held-out tissues."""
     settings = design.settings
     trainings = [_training(design, session, optimum) for optimum in optima]
     tasks = {task.key: task for perk, plan, cache in trainings for task in cache.tasks(perk.steps(plan), "rank")}
@@ -177,7 +177,7 @@ def _with_perk_rmse(design: Design, session: Session, optima: list[_Optimum]) ->
 
 
 def _finalists(design: Design, session: Session, starts: list[_Optimum]) -> list[_Optimum]:
-    """The chosen design first."""
+    """Return the best designs, the chosen one first."""
     settings = design.settings
     chosen = _distinct(starts, settings.finalists)
     for profile in design.profiles:  # so that the table compares every profile at its best
@@ -239,9 +239,13 @@ def _in_one_line(table: dict[str, Any]) -> str:
 def _write(
     design: Design, out: Path, starts: list[_Optimum], optima: list[_Optimum], failed: int, responses: dict[str, float]
 ) -> DesignResult:
-    best, settings, warnings = optima[0], design.settings, []
-    search, points = best.profile.search, best.profile.search.make_points()
-    costs, spreads = search.cost.at(best.model, points), np.sqrt(search.cost.variances(best.model, points))
+    best = optima[0]
+    settings = design.settings
+    warnings = []
+    search = best.profile.search
+    points = best.profile.search.make_points()
+    costs = search.cost.at(best.model, points)
+    spreads = np.sqrt(search.cost.variances(best.model, points))
     if settings.criterion == "mean" and (share := tail_share(costs, points.weights)) > 0.5:
         warnings.append(
             f"The mean is ruled by its tail: the worst 1% of the prior gives {share:.0%} of it, so the design serves"

@@ -14,7 +14,7 @@ from hpcqmri.spec.design import DesignTable
 
 
 def expected_precision(cost: Cost, model: Model, points: Points, responses: dict[str, float]) -> list[dict[str, Any]]:
-    """The bound across the prior, and the share of a real change that PERK shows, if it is the method to use."""
+    """Return the bound across the prior, and the share of a real change that PERK shows, if it is the method to use."""
     rows = []
     for name, variances in zip(cost.weights, cost.variances(model, points), strict=True):
         median, worse = np.quantile(np.sqrt(variances), [0.5, 0.9], weights=points.weights, method="inverted_cdf")
@@ -30,7 +30,10 @@ def needs_prior(settings: DesignTable, problem: Problem) -> bool:
 
 
 def job_for(settings: DesignTable, problem: Problem) -> dict[str, Any]:
-    """The design's noise is for an m0 of 1, so it goes to `simulate`, and a real scan's is estimated."""
+    """Return a job for a design.
+
+    The design's noise is for an m0 of 1, so it goes to `simulate`, and a real scan's is estimated.
+    """
     model = problem.model
     priors = {name: table for name, table in problem.stated_tables().items() if name != "m0"}
     for name, prior in problem.stated.items():

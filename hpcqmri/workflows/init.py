@@ -8,19 +8,21 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcqmri.errors import InputError
-from hpcqmri.io import dicom, exports
-from hpcqmri.io.opening import open_image
-from hpcqmri.io.sidecar import Part, Sidecar
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.presets import preset
+from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.discovery import exports
+from hpcqmri.discovery.cohort import find_subjects
+from hpcqmri.discovery.sidecar_scans import sequence_in_bids
+from hpcqmri.discovery.volumes import File, Volume, list_volumes, open_files, without_strays
+from hpcqmri.io.bids_suffixes import usual_suffix
+from hpcqmri.io.images import dicom
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.sidecar import Part, Sidecar
 from hpcqmri.physics.sequences import Scan
 from hpcqmri.physics.sequences.base import Family, Timing
-from hpcqmri.presets import preset
-from hpcqmri.remarks import Remarks, listed
-from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import load_job
 from hpcqmri.spec.scans import parse_scans
-from hpcqmri.spec.sidecar_scans import sequence_in_bids
-from hpcqmri.spec.volumes import File, Volume, list_volumes, open_files, without_strays
 
 _LOCALISER = re.compile(r"locali[sz]er|scout|survey|3.?pl(ane)?\b|\bloc\b")
 _FILTERS = {"norm", "dis2d", "dis3d"}  # Siemens's, of the coils' shading and the gradients' distortion
@@ -73,7 +75,7 @@ class Wanted:
     @classmethod
     def of(cls, name: str, scans: Sequence[Scan]) -> "Wanted":
         kinds = {type(scan) for scan in scans}
-        if len(kinds) != 1 or not scans[0].bids_suffix:
+        if len(kinds) != 1 or not usual_suffix(type(scans[0])):
             raise InputError(
                 f"sidecars don't describe the scans of preset '{name}'. Print it without --from, and set its [[scans]]"
             )
@@ -125,7 +127,7 @@ def _images_in(folder: Path, convert_to: Path, remarks: Remarks) -> list[Path]:
 
 
 def _all_series(images: Sequence[Path], left: dict[str, list[str]], remarks: Remarks) -> list[Series]:
-    """In the order of their acquisition."""
+    """Return the series in the order of their acquisition."""
     groups = exports.group_by_series(images)
     found = []
     for sidecars, exam, name in zip(groups, exports.exam_folders(groups), exports.names(groups), strict=True):
@@ -146,7 +148,7 @@ def _all_series(images: Sequence[Path], left: dict[str, list[str]], remarks: Rem
 def _choices(
     wanted: Wanted, suitable: Sequence[Series], left: dict[str, list[str]], remarks: Remarks
 ) -> list[list[Series]]:
-    """Each is one protocol: a train, or series that differ in the one setting. The best comes first."""
+    """Return the protocols, the best first. Each is a train, or series that differ in the one setting."""
     if wanted.field == "te":
         choices = [[series] for series in suitable]
     else:
@@ -180,7 +182,7 @@ def _described(choice: Sequence[Series]) -> str:
 
 
 def _typed(path: Path) -> str:
-    """As TOML, from the current folder."""
+    """Write a path as TOML, from the current folder."""
     relative = os.path.relpath(path)
     return json.dumps(str(path.absolute()) if relative.startswith("..") else relative, ensure_ascii=False)
 
@@ -218,7 +220,7 @@ def _b1_map(everything: Sequence[Series], choice: Sequence[Series], remarks: Rem
 
 
 def job_for_folder(name: str, folder: Path, convert_to: Path, numbers: Sequence[int], remarks: Remarks) -> str:
-    """`numbers` are the series to choose among, if not all."""
+    """Return a preset's job for a folder. `numbers` are the series to choose among, if not all."""
     text = preset(name).read_text(encoding="utf-8")
     tables = tomllib.loads(text)
     if "scans" not in tables or "images" not in tables.get("input", {}):

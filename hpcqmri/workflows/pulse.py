@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays, digest
-from hpcqmri.errors import InputError
-from hpcqmri.io.files import read_own_json, write_json, write_tsv
+from hpcqmri.core.arrays import Array, Arrays, digest
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.steps import Step
+from hpcqmri.core.version import CODE, __version__
 from hpcqmri.io.pulseq import HERTZ_PER_TESLA, write_pulseq
+from hpcqmri.io.storage.files import read_own_json, write_json, write_tsv
 from hpcqmri.pulses.algorithms import Limits, Search, energy, minimise, small_tip_pulse
 from hpcqmri.pulses.judging import SAME_FLIP, Judged, judge, simulated
 from hpcqmri.pulses.model import Goal
@@ -18,8 +20,6 @@ from hpcqmri.runtime.session import STATE, Session, open_session
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.pulse import PulseDesign
 from hpcqmri.spec.pulse_tables import SearchTable
-from hpcqmri.steps import Step
-from hpcqmri.version import CODE, __version__
 
 FORMAT = 1
 _OUTPUTS = ("pulse.tsv", "conventional.tsv", "pulse.seq", "pulse.json", "candidates.tsv", "costs.tsv", "index.html")
@@ -69,7 +69,7 @@ def _identity(goal: Goal) -> str:
 
 
 def _search(design: PulseDesign, session: Session) -> tuple[Judged, Judged, list[Judged]]:
-    """The conventional pulse, the design of equal energy, and the other candidates."""
+    """Return the conventional pulse, the design of equal energy, and the other candidates."""
     goal = design.goal
     settings = design.tables.search
     choices = [
@@ -145,7 +145,8 @@ def _warnings(
             f" te = {1000 * excitation.train.te:g} ms."
         )
     tesla = excitation.gradients / HERTZ_PER_TESLA
-    strongest, fastest = np.abs(tesla).max(), np.abs(np.diff(tesla, axis=0)).max() / excitation.step
+    strongest = np.abs(tesla).max()
+    fastest = np.abs(np.diff(tesla, axis=0)).max() / excitation.step
     if strongest > _STRONG_GRADIENT or fastest > _FAST_SLEW:
         warnings.append(
             f"The gradients reach {1000 * strongest:.3g} mT/m and {fastest:.3g} T/m/s during the pulse."

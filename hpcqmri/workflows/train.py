@@ -5,21 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Arrays
-from hpcqmri.errors import InputError
-from hpcqmri.estimators.base import Batch, Plan
-from hpcqmri.io.files import Damaged, read_arrays, write_arrays
+from hpcqmri.core.arrays import Arrays
+from hpcqmri.core.errors import InputError
+from hpcqmri.discovery.cohort import find_subjects
+from hpcqmri.estimators.base import Plan
+from hpcqmri.estimators.batch import Batch
+from hpcqmri.io.storage.files import Damaged, read_arrays, write_arrays
 from hpcqmri.runtime.session import temporary_session
 from hpcqmri.spec.cluster import Cluster
-from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
-from hpcqmri.spec.validation import blame
-from hpcqmri.workflows.mapping.stages import as_if_denoised, survey_alone
+from hpcqmri.spec.validation import naming_source
+from hpcqmri.workflows.mapping.ingest.stages import as_preprocessed, survey_alone
 
 
 def _plan_without_images(job: Job) -> tuple[Any, Plan]:
-    """For signals at m0 = 1, or in the range that the job gives m0, with the job's noise."""
+    """Plan for signals at m0 = 1, or in the range that the job gives m0, with the job's noise."""
     estimator = job.estimator()
     problem = estimator.problem
     if not job.tables.input.noise:
@@ -27,12 +28,12 @@ def _plan_without_images(job: Job) -> tuple[Any, Plan]:
     known = {name: np.array([problem.model.parameters[name].span.centre]) for name in problem.known}
     signal = problem.signal({name: prior.centre for name, prior in problem.free.items()} | known)
     sample = Batch(signal.T, known, noise_by_volume(job.tables.input.noise, problem.model), np.zeros(1))
-    return estimator, estimator.plan(as_if_denoised(sample) if job.tables.preprocess.denoise else sample, known)
+    return estimator, estimator.plan(as_preprocessed(sample, job.pipeline), known)
 
 
 def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
-    """The first subject sets the range of signal-to-noise ratios and of the known maps."""
-    with blame(job.name):
+    """Train a model, and save it. The first subject sets the range of signal-to-noise ratios and of the known maps."""
+    with naming_source(job.name):
         if job.method != "perk" or job.options.model:
             raise InputError("training needs estimator.method = 'perk', and no estimator.model")
     if path.exists():
@@ -45,7 +46,7 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
         estimator: Any = subject.estimator
         plan = survey_alone(subject).plan
     else:
-        with blame(job.name):
+        with naming_source(job.name):
             estimator, plan = _plan_without_images(job)
     path.absolute().parent.mkdir(parents=True, exist_ok=True)
     with temporary_session(cluster, path.absolute().parent) as session:

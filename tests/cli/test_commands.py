@@ -8,7 +8,7 @@ import pytest
 import typer
 
 from hpcqmri.cli.main import app
-from hpcqmri.presets import presets
+from hpcqmri.core.presets import presets
 from hpcqmri.spec.job import load_job
 from tests.support import make_job, refused, succeeds, write_toml
 

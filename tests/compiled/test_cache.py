@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 SCRIPT = """
 import logging, hpcqmri
@@ -29,3 +30,34 @@ def test_a_damaged_entry_is_replaced(tmp_path):
     for entry in tmp_path.glob("kernels/*/hpcqmri.*"):
         entry.write_bytes(entry.read_bytes()[:100])
     assert [compiles(), compiles()] == [True, False]
+
+
+EDITED_TISSUE = """
+from hpcqmri.physics.pools import Pool, connect
+
+def formula(b1, b0, t1, t2):
+    return connect([Pool(SHARE, t1, t2, b0)], b1)
+"""
+USING_IT = """
+import dataclasses, hpcqmri, edited
+from hpcqmri.physics.tissues import TISSUES
+TISSUES["single"] = dataclasses.replace(TISSUES["single"], formula=edited.formula)
+job = {"scans": [{"sequence": "spgr", "flip": 5, "tr": 0.01}], "model": {"tissue": "single"}}
+print(hpcqmri.signal(job, t1=1, t2=0.1)[0])
+"""
+
+
+def test_an_edited_tissue_is_compiled_anew(tmp_path):
+    signals = []
+    for share in ("1", "0.5"):
+        (tmp_path / "edited.py").write_text(EDITED_TISSUE.replace("SHARE", share))
+        signals.append(float(subprocess.check_output([sys.executable, "-c", USING_IT], cwd=tmp_path)))
+    assert signals[1] == signals[0] / 2
+
+
+def test_a_kernel_is_named_by_all_that_it_may_inline():
+    from hpcqmri.compiled import sources
+    from hpcqmri.physics import pools
+    from hpcqmri.physics.sequences import dess
+
+    assert Path(pools.__file__) in sources._read(Path(dess.__file__))[1]

@@ -4,7 +4,7 @@ import pytest
 from scipy.optimize import nnls
 
 import hpcqmri
-from hpcqmri.estimators.base import Batch
+from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.nnls.estimator import load_bases
 from hpcqmri.spec.job import load_job
 from tests import reference

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import hpcqmri
-from hpcqmri.estimators.base import Batch
+from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.perk.features import features, regress
 from hpcqmri.phantom import head
 from hpcqmri.spec.job import load_job

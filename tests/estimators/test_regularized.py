@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hpcqmri
-from hpcqmri.estimators.base import Batch
+from hpcqmri.estimators.batch import Batch
 from hpcqmri.spec.job import load_job
 from tests.support import GREY, NOISE, WHITE, make_job, mapped, noisy, tables, write_toml
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import hpcqmri
-from hpcqmri.estimators.base import Batch
+from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.vpm import estimator, tree
 from hpcqmri.spec.job import load_job
 from tests import reference

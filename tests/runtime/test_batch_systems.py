@@ -10,7 +10,7 @@ import dask
 import psutil
 import pytest
 
-from hpcqmri.errors import InputError, RunError
+from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.runtime.backends import job_script
 from hpcqmri.runtime.batch.site import Job, Site
 from hpcqmri.runtime.batch.slurm import Slurm

@@ -14,7 +14,7 @@ from hpcqmri.runtime.backends import local
 from hpcqmri.runtime.flows import SinglePhase, run_tasks, stream
 from hpcqmri.runtime.progress import Progress
 from hpcqmri.runtime.tasks import Task, attempt
-from hpcqmri.workflows.mapping import run
+from hpcqmri.workflows.mapping.control import run
 from tests.clusters import wait_for
 from tests.support import edit, make_job, map_bytes
 

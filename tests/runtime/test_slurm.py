@@ -254,7 +254,11 @@ def test_the_sites_jobqueue_yaml_fills_in_the_cluster_file(folder, monkeypatch):
 def test_no_worker_outlives_its_jobs_shell(folder):
     job, expected = gated_job(folder)
     with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, "slurm", jobs=1)) as (run, gate):
-        (worker,) = [process for pid in job_processes() if "python" in (process := psutil.Process(pid)).name()]
+        (worker,) = {
+            psutil.Process(pid)
+            for pid in job_processes()
+            if "hpcqmri.runtime.backends.worker" in psutil.Process(pid).cmdline()
+        }
         worker.parent().kill()
         wait_for(lambda: not worker.is_running() or worker.status() == psutil.STATUS_ZOMBIE, 20)
         gate.unlink()

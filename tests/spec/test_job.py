@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpcqmri
-from hpcqmri.presets import presets
+from hpcqmri.core.presets import presets
 from hpcqmri.runtime.cluster_files import load_cluster
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import load_job

@@ -11,6 +11,22 @@ from hpcqmri.studies.scaling.findings import is_quicker, wins_from
 from tests import reference
 from tests.support import preset_tables, read_tsv, succeeds
 
+# A value in each study that the truth or the paper fixes, however small the run: table, column and range.
+KNOWN_RESULTS = {
+    "whitaker": ("table-3", "mean", 0.2, 0.4),  # two pools read a three-pool white matter far too high
+    "thesis": ("table-5-1", "white", 815, 850),
+    "thesis-myelin": ("table-6-1", "cv at the prior's centre", 0.42, 0.43),
+    "lankford": ("figure-2", "mwf", 0.5, 2),
+    "deoni": ("simulation-1", "ours", 0, 0.35),
+    "motion": ("registration", "mean miss (mm)", 0, 0.6),  # a tenth of its voxels
+    "myelin": ("myelin-water-fraction", "RMSE", 0.01, 0.04),
+    "noise": ("t2-of-80-ms", "of the median (%)", -15, 15),
+    "kernels": ("kernels", "ratio", 0, np.inf),
+    "whole-brain": ("runs", "voxels", 3000, 4000),
+    "cohort": ("cohorts", "subjects", 2.5, 3.5),
+    "scaling": ("scaling", "RMSE", 0, 0.08),  # under the prior's own spread
+}
+
 
 @pytest.mark.examples
 @pytest.mark.parametrize("name", STUDIES)
@@ -20,6 +36,8 @@ def test_each_quick_study_writes_its_tables(name, tmp_path):
     assert tables
     assert all(tables)
     assert (tmp_path / "index.html").read_text().count("<table>") == len(tables)
+    table, column, low, high = KNOWN_RESULTS[name]
+    assert low < float(read_tsv(tmp_path / f"{table}.tsv")[-1 if name == "noise" else 0][column].split()[0]) < high
 
 
 def test_table_4_1_to_every_printed_digit():

@@ -8,15 +8,17 @@ import numpy as np
 import scipy
 from pydantic import Field
 
-from hpcqmri.arrays import Array, Arrays
-from hpcqmri.estimators.base import Batch, Estimator, OwnPlan, SampleFit, in_blocks, mark_bounds, row_sums
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.schema import AnyCase, Table
+from hpcqmri.core.steps import Prepared
+from hpcqmri.estimators.base import Estimator, OwnPlan, has_volumes_for_unknowns, mark_bounds
+from hpcqmri.estimators.batch import Batch, SampleFit, in_blocks, row_sums
+from hpcqmri.estimators.capabilities import FitsSamples
 from hpcqmri.estimators.lsq.levenberg import minimise
 from hpcqmri.estimators.moments import despot1, flip_series
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.fisher import standard_deviations
 from hpcqmri.physics.problem import Problem
-from hpcqmri.schema import AnyCase, Table
-from hpcqmri.steps import Prepared
 
 BLOCK_VALUES = 500_000  # signal values evaluated at once
 _HELD_VALUES = 2_000_000  # the state of the fits that are queued at once
@@ -27,7 +29,10 @@ _SETTLED = 2e-5  # of a parameter's range
 
 
 def _sobol(dimensions: int, exponent: int) -> Array:
-    """(dimensions, 2 ** exponent). The first two are made here, as scipy.stats takes long to import."""
+    """Return Sobol points, (dimensions, 2 ** exponent).
+
+    The first two are made here, as scipy.stats takes long to import.
+    """
     if dimensions > 2:
         return scipy.stats.qmc.Sobol(dimensions, scramble=False).random_base2(exponent).T
     points = np.zeros((2, 1), int)
@@ -46,11 +51,12 @@ class LsqOptions(SearchOptions):
     likelihood: Annotated[Literal["gaussian", "rician"], AnyCase] = "gaussian"
 
 
-class Lsq(Estimator[OwnPlan]):
+class Lsq(Estimator[OwnPlan], FitsSamples):
     Options: ClassVar[type[Table]] = LsqOptions
     algorithm = "bounded least squares by Levenberg-Marquardt with variable projection"
     gives_uncertainty = True
     fits_signed = True
+    fits_any_scale = True
 
     def __init__(self, problem: Problem, options: LsqOptions) -> None:
         widest = {
@@ -96,7 +102,7 @@ class Lsq(Estimator[OwnPlan]):
         return (
             (self.starts + 10 * self.needs_noise)
             * size
-            * max(1e-7 * self.problem.model.volumes * size, 3 * self.signal_seconds)
+            * max(1e-7 * self.problem.model.volumes * size, 3 * self.problem.model.seconds)
         )
 
     def fit(self, batch: Batch, plan: OwnPlan, prepared: Prepared) -> Arrays:
@@ -106,7 +112,9 @@ class Lsq(Estimator[OwnPlan]):
         return self.describe_fit(batch, positions, m0, converged)
 
     def _maximise_rician(self, batch: Batch, positions: Array, m0: Array, converged: Array) -> None:
-        """In place, by expectation and maximisation: least squares on what the data would be without their phase."""
+        """Maximise the Rician likelihood in place, by expectation and maximisation: least squares on what the data
+        would be without their phase.
+        """
         active = np.arange(len(batch))
         for _ in range(_MOST_ROUNDS):
             part = batch[active]
@@ -122,24 +130,25 @@ class Lsq(Estimator[OwnPlan]):
         converged[active] = False
 
     def can_fit(self, used: Array) -> bool:
-        return self.has_volumes_for_unknowns(used)
+        return has_volumes_for_unknowns(self, used)
 
     def fit_sample(self, sample: Batch) -> SampleFit:
         positions, m0, _ = self.fit_positions(sample)
         maps = self.problem.from_unit(positions)
-        unknowns = 1 + ((positions > 0) & (positions < 1)).sum(axis=0)
-        spare = sample.used.sum() > len(positions) + 1  # else a bound only makes it seem so
+        count = len(self.problem.unknowns)
+        unknowns = count - len(positions) + ((positions > 0) & (positions < 1)).sum(axis=0)
+        spare = sample.used.sum() > count  # else a bound only makes it seem so
         fitted = (self.problem.signal(maps | sample.known) * m0).T
-        return SampleFit(fitted, unknowns if spare else np.full(len(sample), len(positions) + 1), maps)
+        return SampleFit(fitted, unknowns if spare else np.full(len(sample), count), maps)
 
     def fit_positions(self, batch: Batch) -> tuple[Array, Array, Array]:
-        """Positions in the ranges (parameters, n), m0, and whether each fit converged."""
+        """Return the positions in the ranges (parameters, n), m0, and whether each fit converged."""
         each = self.starts * (len(self.problem.free) + 3) ** 2 + 2 * self.problem.model.volumes
         fits = in_blocks(self._fit_block, batch, max(_HELD_VALUES // each, 64))
         return fits["position"].T, fits["m0"], fits["converged"]
 
     def _best_candidates(self, batch: Batch) -> Array:
-        """(starts × n, parameters)."""
+        """Return the best starting positions, (starts × n, parameters)."""
         each = self._candidates.shape[1] * self.problem.model.volumes
         best = in_blocks(self._rank_candidates, batch, max(BLOCK_VALUES // each, 64))["best"]
         return self._candidates.T[best.T.ravel()]
@@ -156,10 +165,12 @@ class Lsq(Estimator[OwnPlan]):
         for shape, data, weight in zip(
             shapes.reshape(len(weights), count, -1), batch.signals.T, weights**2, strict=True
         ):
-            overlap, energy = overlap + shape * (data * weight), energy + shape * shape * weight
+            overlap = overlap + shape * (data * weight)
+            energy = energy + shape * shape * weight
         if self.problem.model.signed:  # the scanner may have either sign for the relaxed signal
             overlap = np.abs(overlap)
-        scores = np.nan_to_num(overlap / np.sqrt(energy + 1e-300), nan=-np.inf)
+        closeness = overlap / np.sqrt(energy + 1e-300) if self.problem.model.scale else 2 * overlap - energy
+        scores = np.nan_to_num(closeness, nan=-np.inf)
         best = (
             scores.argmax(axis=0)[None]
             if self.starts == 1
@@ -168,7 +179,10 @@ class Lsq(Estimator[OwnPlan]):
         return {"best": best.T}
 
     def _starting_points(self, batch: Batch) -> Array:
-        """Variable flip angles start from their closed form, where it has a solution in range."""
+        """Return the starting positions.
+
+        Variable flip angles start from their closed form, where it has a solution in range.
+        """
         problem = self.problem
         only_flips = problem.model.single_pool and len(flip_series(problem.model)) == problem.model.volumes
         if not (only_flips and list(problem.free) == ["t1"] and self.starts == 1 and batch.used.all()):
@@ -194,12 +208,13 @@ class Lsq(Estimator[OwnPlan]):
         return {"position": fits.position[winner], "m0": fits.m0[winner], "converged": converged}
 
     def describe_fit(self, batch: Batch, positions: Array, m0: Array, converged: Array) -> Arrays:
-        maps = self.problem.from_unit(positions) | {"m0": m0}
-        names = list(maps)
+        model = self.problem.model
+        names = self.problem.unknowns
+        maps = dict(zip(names, (*self.problem.from_unit(positions).values(), m0), strict=False))
 
         def errors(part: Batch) -> Arrays:
             values = {name: part.known[name] for name in (*names, *self.problem.known)}
-            found = {"rmse": part.misfit((self.problem.signal(values) * values["m0"]).T)}
+            found = {"rmse": part.misfit((self.problem.signal(values) * model.scale_in(values)).T)}
             if self.gives_uncertainty:
                 spreads = standard_deviations(self.problem.model, self.problem.fixed | values, names, batch.noise)
                 found |= {f"sd_{name}": spread for name, spread in zip(names, spreads, strict=True)}
@@ -208,10 +223,10 @@ class Lsq(Estimator[OwnPlan]):
         maps |= in_blocks(errors, Batch(batch.signals, batch.known | maps, batch.noise, batch.index), 4096)
         if batch.noise_left is not None:
             maps |= {name: values * batch.noise_left for name, values in maps.items() if name.startswith("sd_")}
-        if self.problem.model.signed:
-            maps["m0"] = np.abs(m0)
+        if model.signed and model.scale:
+            maps[model.scale.name] = np.abs(m0)
         if self.gives_uncertainty and not batch.used.all():
-            undetermined = ~np.isfinite(maps["sd_m0"])
+            undetermined = ~np.isfinite(maps[f"sd_{names[-1]}"])
             maps = {name: np.where(undetermined, np.nan, values) for name, values in maps.items()}
         return maps | mark_bounds(
             positions <= 0, positions >= 1, np.where(converged, Status.FITTED, Status.NOT_CONVERGED)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import LANES
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.physics.problem import Problem
 
 DIFFERENCE = 1e-7
@@ -36,7 +36,7 @@ class Fits(NamedTuple):
 
 
 class _Ranges(NamedTuple):
-    """Of the free parameters, as `Prior.from_unit` takes them."""
+    """The ranges of the free parameters, as `Prior.from_unit` takes them."""
 
     rows: Array  # in the model's table
     lows: Array
@@ -55,7 +55,10 @@ def _ranges(problem: Problem) -> _Ranges:
 
 
 def minimise(problem: Problem, known: Arrays, data: Array, weights: Array, start: Array) -> Fits:
-    """`data` is (voxels, volumes). `start` has a row for each voxel, and then again for each further start."""
+    """Fit every voxel from each start.
+
+    `data` is (voxels, volumes). `start` has a row for each voxel, and then again for each further start.
+    """
     count, size = start.shape
     fits = Fits(
         voxel=np.arange(count) % len(data),
@@ -81,7 +84,7 @@ def minimise(problem: Problem, known: Arrays, data: Array, weights: Array, start
         table = _stencil(fits, active, given, ranges)
         signals = np.empty((model.volumes, table.shape[1]))
         model.evaluate(table, signals)
-        queue = queue[_advance(signals.T, weights, data, active, fits, unrolled) :]
+        queue = queue[_advance(signals.T, weights, data, active, fits, unrolled, bool(model.scale)) :]
     return fits
 
 
@@ -93,8 +96,9 @@ def _value(ranges: _Ranges, k: int, position: float) -> float:
 
 @kernel
 def _stencil(fits: Fits, active: Array, given: Array, ranges: _Ranges) -> Array:
-    """The model's table: each trial point, then its neighbour along each parameter, away from the nearer bound."""
-    count, size = len(active), len(ranges.rows)
+    """Return the table of each trial point, then its neighbour along each parameter, away from the nearer bound."""
+    count = len(active)
+    size = len(ranges.rows)
     filled = (size + 1) * count
     table = np.empty((len(given), (filled + LANES - 1) // LANES * LANES))
     for row in range(len(given)):
@@ -120,7 +124,7 @@ def _stencil(fits: Fits, active: Array, given: Array, ranges: _Ranges) -> Array:
 
 @helper
 def solve_in_place(matrix: Array, vector: Array) -> None:
-    """Gaussian elimination for a small positive definite matrix, which it overwrites."""
+    """Solve by Gaussian elimination for a small positive definite matrix, which it overwrites."""
     size = len(vector)
     for k in range(size):
         matrix[k, k] = 1 / max(matrix[k, k], 1e-300)
@@ -138,7 +142,8 @@ def solve_in_place(matrix: Array, vector: Array) -> None:
 @helper
 def _step(fits: Fits, fit: int, damping: float, matrix: Array, step: Array) -> float:
     """Return the decrease that it promises. A parameter pushed against its bound stays there."""
-    size, largest = len(step), 1e-300
+    size = len(step)
+    largest = 1e-300
     for k in range(size):
         largest = max(largest, fits.curvature[fit, k, k])
     for k in range(size):
@@ -147,7 +152,8 @@ def _step(fits: Fits, fit: int, damping: float, matrix: Array, step: Array) -> f
             matrix[k, j] = fits.curvature[fit, k, j]
         matrix[k, k] += damping * (matrix[k, k] + 1e-6 * largest)
         if (fits.position[fit, k] <= 0 and step[k] < 0) or (fits.position[fit, k] >= 1 and step[k] > 0):
-            step[k], matrix[k, k] = 0.0, 1e30 * largest
+            step[k] = 0.0
+            matrix[k, k] = 1e30 * largest
     solve_in_place(matrix, step)
     promise = 0.0
     for k in range(size):
@@ -158,32 +164,46 @@ def _step(fits: Fits, fit: int, damping: float, matrix: Array, step: Array) -> f
 
 
 @kernel
-def _advance(signals: Array, weights: Array, data: Array, active: Array, fits: Fits, unrolled: tuple[Any, Any]) -> int:
+def _advance(
+    signals: Array, weights: Array, data: Array, active: Array, fits: Fits, unrolled: tuple[Any, Any], scaled: bool
+) -> int:
     """Take a step. Return how many fits ended; the others are moved to the end of `active`."""
-    volumes, size = len(unrolled[0]) or data.shape[1], len(unrolled[1]) or fits.trial.shape[1]
-    shape, residual, jacobian = np.empty(volumes), np.empty(volumes), np.empty((size, volumes))
-    matrix, step, full_step = np.empty((size, size)), np.empty(size), np.empty(size)
+    volumes = len(unrolled[0]) or data.shape[1]
+    size = len(unrolled[1]) or fits.trial.shape[1]
+    shape = np.empty(volumes)
+    residual = np.empty(volumes)
+    jacobian = np.empty((size, volumes))
+    matrix = np.empty((size, size))
+    step = np.empty(size)
+    full_step = np.empty(size)
     ended = len(active)
     for i in range(len(active) - 1, -1, -1):
         fit = active[i]
         voxel = fits.voxel[fit]
-        energy, overlap, cost = 1e-300, 0.0, 0.0
+        energy = 1e-300
+        overlap = 0.0
+        cost = 0.0
         for v in range(volumes):
             shape[v] = signals[i, v] * weights[v]
-            energy, overlap = energy + shape[v] ** 2, overlap + shape[v] * data[voxel, v]
-        m0 = overlap / energy
+            energy = energy + shape[v] ** 2
+            overlap = overlap + shape[v] * data[voxel, v]
+        m0 = overlap / energy if scaled else 1.0
         for v in range(volumes):
             residual[v] = data[voxel, v] - m0 * shape[v]
             cost += residual[v] ** 2
         if cost < fits.cost[fit]:
-            fits.cost[fit], fits.m0[fit], fits.damping[fit] = cost, m0, max(fits.damping[fit] / 6, 1e-14)
+            fits.cost[fit] = cost
+            fits.m0[fit] = m0
+            fits.damping[fit] = max(fits.damping[fit] / 6, 1e-14)
             for k in range(size):
                 fits.position[fit, k] = fits.trial[fit, k]
-                along, scale = 0.0, m0 / math.copysign(DIFFERENCE, 0.5 - fits.trial[fit, k])
+                along = 0.0
+                scale = m0 / math.copysign(DIFFERENCE, 0.5 - fits.trial[fit, k])
                 for v in range(volumes):
                     jacobian[k, v] = (signals[(k + 1) * len(active) + i, v] - signals[i, v]) * weights[v] * scale
                     along += jacobian[k, v] * shape[v]
-                along, slope = along / energy, 0.0
+                along = along / energy if scaled else 0.0
+                slope = 0.0
                 for v in range(volumes):
                     jacobian[k, v] -= along * shape[v]
                     slope += jacobian[k, v] * residual[v]

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
-from hpcqmri.errors import InputError
-from hpcqmri.estimators.base import Batch, Plan
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.schema import Positive
+from hpcqmri.core.steps import Prepared
+from hpcqmri.estimators.base import Plan
+from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.lsq.estimator import Lsq, SearchOptions
 from hpcqmri.estimators.lsq.smoothing import descend, find_neighbours
 from hpcqmri.physics.fisher import standard_deviations
-from hpcqmri.schema import Positive
-from hpcqmri.steps import Prepared
 
 DEFAULT_STRENGTH = 5.0
 
@@ -27,6 +28,7 @@ class Regularized(Lsq[RegularizedPlan]):
     Options = RegularizedOptions
     algorithm = "penalised likelihood with an edge-preserving roughness penalty"
     gives_uncertainty = False  # the voxel-wise Fisher information doesn't describe a smoothed estimate
+    fits_any_scale = False
     fits_signed = False  # its penalty holds m0 above zero
     halo = 10
 
@@ -38,7 +40,10 @@ class Regularized(Lsq[RegularizedPlan]):
         return 5 * super().seconds_per_voxel
 
     def plan(self, sample: Batch, known: Arrays) -> RegularizedPlan:
-        """The penalty measures each parameter in its typical uncertainty, the same for every chunk."""
+        """Weigh the penalty.
+
+        The penalty measures each parameter in its typical uncertainty, the same for every chunk.
+        """
         positions, m0, _ = self.fit_positions(sample)
         values = self.problem.from_unit(positions)
         at = self.problem.fixed | values | sample.known | {"m0": m0}
@@ -51,7 +56,7 @@ class Regularized(Lsq[RegularizedPlan]):
         return RegularizedPlan(units=[*(min(float(unit), 0.1) for unit in units), m0_unit])
 
     def smooth(self, batch: Batch, plan: RegularizedPlan) -> tuple[Array, Array, Array, list[float]]:
-        """Positions, m0, convergence, and the cost after each iteration."""
+        """Return the positions, m0, convergence, and the cost after each iteration."""
         if not batch.shape:
             raise InputError("method 'regularized' needs signals on a grid: give an array (x, y, z, volumes)")
         units = np.array(plan.units)

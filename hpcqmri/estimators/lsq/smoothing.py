@@ -9,24 +9,28 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import kernel
+from hpcqmri.core.arrays import Array
 from hpcqmri.estimators.lsq.levenberg import solve_in_place
 
 EDGE = 0.25  # differences beyond this are penalised nearly linearly
-MOST_ITERATIONS, SWEEPS, TOLERANCE = 100, 6, 2e-3
-_OVER_RELAXATION, _DIFFERENCE = 1.5, 1e-5
+MOST_ITERATIONS = 100
+SWEEPS = 6
+TOLERANCE = 2e-3
+_OVER_RELAXATION = 1.5
+_DIFFERENCE = 1e-5
 Residuals = Callable[[Array], Array]  # (n, parameters) to (n, volumes), in units of the noise
 
 
 def find_neighbours(index: Array, shape: tuple[int, ...]) -> Array:
-    """(n, 6): the row of each face neighbour among the sorted voxels `index`, or -1."""
+    """Return (n, 6): the row of each face neighbour among the sorted voxels `index`, or -1."""
     neighbours = np.full((len(index), 6), -1, np.int32)
     for axis, size in enumerate(shape):
         stride = math.prod(shape[:axis])
         above = np.searchsorted(index, index + stride).clip(max=len(index) - 1)
         linked = np.flatnonzero((index[above] == index + stride) & (index // stride % size < size - 1))
-        neighbours[linked, 2 * axis], neighbours[above[linked], 2 * axis + 1] = above[linked], linked
+        neighbours[linked, 2 * axis] = above[linked]
+        neighbours[above[linked], 2 * axis + 1] = linked
     return neighbours
 
 
@@ -53,13 +57,12 @@ def _newton_step(
     damping: Array,
 ) -> Array:
     count, size = unknowns.shape
-    coupling, gradient = np.zeros((count, 6, size), np.float32), np.zeros((count, size))
-    inverse, matrix, factored, vector = (
-        np.empty((count, size, size)),
-        np.empty((size, size)),
-        np.empty((size, size)),
-        np.empty(size),
-    )
+    coupling = np.zeros((count, 6, size), np.float32)
+    gradient = np.zeros((count, size))
+    inverse = np.empty((count, size, size))
+    matrix = np.empty((size, size))
+    factored = np.empty((size, size))
+    vector = np.empty(size)
     for voxel in range(count):
         matrix.fill(0.0)
         for k in range(size):
@@ -104,8 +107,10 @@ def _newton_step(
 def descend(
     residuals: Residuals, start: Array, bounds: Array, neighbours: Array, strength: float
 ) -> tuple[Array, Array, list[float]]:
-    """The unknowns, which voxels had settled, and the cost at the start and after each iteration."""
-    unknowns, current, damping = start, residuals(start), np.zeros(len(start))
+    """Return the unknowns, which voxels had settled, and the cost at the start and after each iteration."""
+    unknowns = start
+    current = residuals(start)
+    damping = np.zeros(len(start))
     costs = [0.5 * float(np.vdot(current, current)) + strength * _penalty(unknowns, neighbours)]
     moved = np.zeros(len(start))
     for _ in range(MOST_ITERATIONS):
@@ -127,7 +132,8 @@ def descend(
         else:
             break
         moved = np.abs(trial - unknowns).max(axis=1)
-        unknowns, current = trial, found
+        unknowns = trial
+        current = found
         costs.append(cost)
         if np.quantile(moved, 0.999) < TOLERANCE:
             break

@@ -8,17 +8,19 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcqmri.arrays import Array, Arrays, digest
-from hpcqmri.errors import InputError
+from hpcqmri.core.arrays import Array, Arrays, digest
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.schema import AnyCase, Duration, Positive, Table
+from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.estimators import clustering
-from hpcqmri.estimators.base import Batch, Estimator, SampleFit, in_blocks, misfit, noise_weights, row_sums
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.batch import Batch, SampleFit, in_blocks, misfit, noise_weights, row_sums
+from hpcqmri.estimators.capabilities import FitsSamples, FitsSpectra, GroupsVoxels
 from hpcqmri.estimators.nnls.search import GCV, LCURVE, RULES, Lines, Solutions, fit_spectra, make_curve, make_walk
 from hpcqmri.estimators.nnls.solver import Bases, make_scratch, tabulate
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import B1, M0, Quantity
 from hpcqmri.physics.sequences.mese import Mese
-from hpcqmri.schema import AnyCase, Duration, Positive, Table
-from hpcqmri.steps import Prepared, Step
 
 ANGLE_STEP = 0.5  # degrees
 WIDEST_ANGLE = 230.0  # the most that is searched with unequal pulses, which tell it from 360° less
@@ -68,7 +70,7 @@ class NnlsPlan(clustering.Clusters):
     weights: list[float]  # of the echoes
 
 
-class Nnls(Estimator[NnlsPlan]):
+class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels):
     plan_type = NnlsPlan
     finds_b1 = True
     takes_refocusing_from_b1 = False
@@ -81,7 +83,8 @@ class Nnls(Estimator[NnlsPlan]):
     )
 
     def check(self) -> None:
-        problem, scans = self.problem, self.problem.model.scans
+        problem = self.problem
+        scans = self.problem.model.scans
         if not problem.model.spectral:
             raise InputError(f"method 'nnls' fits tissue 'spectrum', not '{problem.model.name}'; change one of the two")
         if not problem.model.plain_spin_echoes or problem.model.volumes < 3:
@@ -195,7 +198,7 @@ class Nnls(Estimator[NnlsPlan]):
         return [Step(_key(centre, plan), self.make_bases, (centre, plan.weights)) for centre in plan.centres]
 
     def make_bases(self, centre: dict[str, float], weights: Sequence[float]) -> Arrays:
-        """`bases` is (angles, echoes, lines), with each echo times its weight."""
+        """Make the decay curves. `bases` is (angles, echoes, lines), with each echo times its weight."""
         if self.options.basis == "exponential":
             bases = np.exp(-self.problem.model.echo_times()[None, :, None] / self.t2_lines)
         else:
@@ -211,12 +214,12 @@ class Nnls(Estimator[NnlsPlan]):
         return {"bases": np.ascontiguousarray(bases), "eigenvalues": eigenvalues}
 
     def can_fit(self, used: Array) -> bool:
-        """Myelin water must not have decayed by the first echo that is left."""
+        """Return whether these echoes suffice. Myelin water must not have decayed by the first echo that is left."""
         enough = used.sum() >= min(FEWEST_ECHOES, len(used) - 1)
         return bool(enough and self.problem.model.echo_times()[used].min() <= self.options.myelin_cutoff)
 
     def fit_sample(self, sample: Batch) -> SampleFit:
-        """Without the penalty, which raises the misfit, and at one T1, which barely matters."""
+        """Fit without the penalty, which raises the misfit, and at one T1, which barely matters."""
         plain = Nnls(self.problem, self.options.model_copy(update={"regularization": "none", "weight": None}))
         weights = noise_weights(sample)
         stored = plain.make_bases(
@@ -257,7 +260,7 @@ class Nnls(Estimator[NnlsPlan]):
         return maps
 
     def solve(self, bases: Bases, batch: Batch) -> Solutions:
-        """Its angles are indices into `b1_grid`."""
+        """Fit each voxel's spectrum. Its angles are indices into `b1_grid`."""
         if self._searches_b1 and any(scan.has_unequal_pulses for scan in self.problem.model.scans):
             return self._solve_at(bases, batch, self._better_branch(bases, batch), self.options.regularization)
         angles = np.full(len(batch), -1 if self._searches_b1 else 0)
@@ -267,7 +270,10 @@ class Nnls(Estimator[NnlsPlan]):
         return self._solve_at(bases, batch, angles, self.options.regularization)
 
     def _better_branch(self, bases: Bases, batch: Batch) -> Array:
-        """With unequal pulses the misfit has a minimum on either side of 180°, and only one of them is right."""
+        """Solve on both sides of 180°.
+
+        With unequal pulses the misfit has a minimum on either side of 180°, and only one of them is right.
+        """
         split = len(self.b1_grid) - 1 - round((WIDEST_ANGLE - 180) / ANGLE_STEP)
         below, above = (
             self._solve_at(Bases(*(table[side] for table in bases)), batch, np.full(len(batch), -1), "none")
@@ -355,7 +361,7 @@ def _key(centre: dict[str, float], plan: NnlsPlan) -> str:
 
 
 def _signals(bases: Bases, angles: Array, spectra: Array) -> Array:
-    """(n, echoes), added up a line at a time so that the order is the same for any batch."""
+    """Return the spectra's signals (n, echoes), added up a line at a time in the same order for any batch."""
     echoes = bases.by_echo.shape[1]
     total = np.zeros((len(spectra), echoes))
     for line, amplitudes in enumerate(spectra.T):

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import helper, int64, kernel
+from hpcqmri.core.arrays import Array
 from hpcqmri.estimators.nnls.solver import (
     Bases,
     Scratch,
@@ -61,7 +61,7 @@ class Lines(NamedTuple):
 
 
 def make_walk() -> Array:
-    """One record, of where a search stands."""
+    """Return a record of where a search stands."""
     return np.zeros(1, _WALK)
 
 
@@ -71,9 +71,12 @@ def make_curve() -> Array:
 
 @helper
 def _next_angle(bases: Bases, angle: int, work: Scratch, size: int) -> float:
-    """Gauss-Newton in the squared distance from the last angle, 180°, about which the misfit is symmetric."""
+    """Choose the next angle by Gauss-Newton in the squared distance from the last angle, 180°, about which the misfit
+    is symmetric.
+    """
     last = len(bases.gram) - 1
-    below, above = max(angle - 1, 0), min(angle + 1, last)
+    below = max(angle - 1, 0)
+    above = min(angle + 1, last)
     for echo in range(len(work.derivative)):
         work.derivative[echo] = 0.0
     combine(work.derivative, work.derivative, bases.by_line, below, work, size, 1.0)
@@ -88,9 +91,10 @@ def _next_angle(bases: Bases, angle: int, work: Scratch, size: int) -> float:
 
 @helper
 def _angle_step(bases: Bases, angle: int, work: Scratch, size: int, misfit: float, walk: Any) -> tuple[int, bool]:
-    """The next angle, and whether the search goes on. It stays inside a bracket."""
+    """Return the next angle, and whether the search goes on. It stays inside a bracket."""
     if misfit < walk.least:
-        walk.best, walk.least = angle, misfit
+        walk.best = angle
+        walk.least = misfit
     wanted = np.rint(_next_angle(bases, angle, work, size))
     if wanted > angle:
         walk.low = angle + 1
@@ -111,7 +115,7 @@ def _energy(work: Scratch, size: int) -> float:
 
 @helper
 def _growth(work: Scratch, size: int) -> float:
-    """xᵀ(G + penalty)⁻¹x: the misfit rises with the penalty at twice the penalty times this."""
+    """Return xᵀ(G + penalty)⁻¹x: the misfit rises with the penalty at twice the penalty times this."""
     for i in range(size):
         work.trial[i] = work.amplitudes[i]
     return forward_solve(work.cholesky, work.trial, size)
@@ -119,11 +123,12 @@ def _growth(work: Scratch, size: int) -> float:
 
 @helper
 def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size: int, walk: Any) -> float:
-    """Newton's method on the logarithms of the penalty and of the rise in misfit, kept inside a bracket."""
+    """Take a Newton step on the logarithms of the penalty and of the rise in misfit, kept inside a bracket."""
     if not wanted > 1e-26 or size == 0 or walk.count > 100 or penalty > 1e6:
         return _DONE
     if walk.count == 0:
-        walk.low, walk.high = 0.0, np.inf
+        walk.low = 0.0
+        walk.high = np.inf
         return wanted / (_FIRST_RISE * _energy(work, size))
     if abs(rise - wanted) < _CHI2_TOLERANCE * wanted or walk.high < walk.low * (1 + 1e-6):
         return _DONE
@@ -140,12 +145,15 @@ def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size
 
 @helper
 def _gcv_step(eigenvalues: Array, echoes: int, penalty: float, misfit: float, walk: Any) -> tuple[float, bool]:
-    """A coarse scan, as the criterion has several minima; halving steps around the best; and last a parabola.
+    """Take a step toward GCV's minimum: a coarse scan, as there are several; halving steps; and last a parabola.
 
     Return the logarithm of the next weight, which is also kept as `low`, and whether it is the last.
     """
     if walk.count == 0:
-        walk.low, walk.step, walk.least, walk.high = _LOWEST, _GCV_STEP, np.inf, np.inf
+        walk.low = _LOWEST
+        walk.step = _GCV_STEP
+        walk.least = np.inf
+        walk.high = np.inf
         return _LOWEST, False
     freedom = float(echoes)
     for line in range(len(eigenvalues)):
@@ -153,13 +161,15 @@ def _gcv_step(eigenvalues: Array, echoes: int, penalty: float, misfit: float, wa
     score = misfit / max(freedom * freedom, 1e-18)
     if walk.step == _GCV_STEP:
         if score < walk.least:
-            walk.best, walk.least = walk.low, score
+            walk.best = walk.low
+            walk.least = score
         # The misfit only rises with the weight, so from here on no score can be lower than this.
         if walk.low < _HIGHEST and misfit / (echoes * echoes) <= walk.least:
             walk.low += _GCV_STEP
             return walk.low, False
     elif walk.low < walk.best:
-        walk.below, walk.low = score, walk.best + walk.step
+        walk.below = score
+        walk.low = walk.best + walk.step
         return walk.low, False
     elif walk.step * 2**_GCV_HALVINGS <= _GCV_STEP:
         bend = max(walk.below - 2 * walk.least + score, 1e-300)
@@ -174,15 +184,20 @@ def _gcv_step(eigenvalues: Array, echoes: int, penalty: float, misfit: float, wa
 
 @helper
 def _corner(across: Array, up: Array, count: int) -> int:
-    """The point of greatest curvature, by circles through three points."""
-    best, sharpest = 0, 0.0
+    """Return the point of greatest curvature, by circles through three points."""
+    best = 0
+    sharpest = 0.0
     for i in range(1, count - 1):
-        before, after = i - 1, i + 1
+        before = i - 1
+        after = i + 1
         while before > 0 and math.hypot(across[before] - across[i], up[before] - up[i]) < _CHORD:
             before -= 1
         while after < count - 1 and math.hypot(across[after] - across[i], up[after] - up[i]) < _CHORD:
             after += 1
-        x0, y0, x1, y1 = across[i] - across[before], up[i] - up[before], across[after] - across[i], up[after] - up[i]
+        x0 = across[i] - across[before]
+        y0 = up[i] - up[before]
+        x1 = across[after] - across[i]
+        y1 = up[after] - up[i]
         squares = (
             max(x0 * x0 + y0 * y0, _CHORD * _CHORD)
             * (x1 * x1 + y1 * y1)
@@ -190,16 +205,18 @@ def _corner(across: Array, up: Array, count: int) -> int:
         )
         curvature = (x0 * y1 - y0 * x1) / math.sqrt(squares + 1e-300)
         if curvature > sharpest:
-            best, sharpest = i, curvature
+            best = i
+            sharpest = curvature
     return best
 
 
 @helper
 def _curve_step(misfit: float, work: Scratch, size: int, walk: Any, curve: Array) -> tuple[float, bool]:
-    """Along the curve of log |x|² against log misfit. It returns what `_gcv_step` does."""
+    """Take a step along the curve of log |x|² against log misfit. It returns what `_gcv_step` does."""
     count = int(walk.count)
     if count:
-        curve[0, count - 1], curve[1, count - 1] = math.log(misfit + 1e-300), math.log(_energy(work, size))
+        curve[0, count - 1] = math.log(misfit + 1e-300)
+        curve[1, count - 1] = math.log(_energy(work, size))
         if count == _CURVE_POINTS or curve[0, count - 1] > curve[0, 0] + _CURVE_REACH:
             return _LOWEST + _corner(curve[0], curve[1], count) * _CURVE_STEP, True
     return _LOWEST + count * _CURVE_STEP, False
@@ -207,7 +224,7 @@ def _curve_step(misfit: float, work: Scratch, size: int, walk: Any, curve: Array
 
 @helper
 def _spread(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, first_lines: int) -> float:
-    """Of the share of the first lines, for a noise of 1, if the support stays as it is."""
+    """Return the SD of the share of the first lines, for a noise of 1, if the support stays as it is."""
     total = part = 1e-300
     for i in range(size):
         total += work.amplitudes[i]
@@ -238,7 +255,7 @@ def fit_spectra(
     curve: Array | None,
     out: Solutions,
 ) -> None:
-    """Each voxel's setting is the rule's weight, its factor, or the noise.
+    """Fit spectra. Each voxel's setting is the rule's weight, its factor, or the noise.
 
     GCV takes `eigenvalues`, and the L-curve room for its `curve`. Where they are None, that rule isn't compiled.
     """
@@ -253,8 +270,15 @@ def fit_spectra(
         setting = settings[voxel]
         searching = out.angles[voxel] < 0
         angle = (len(bases.gram) - 1) * 3 // 4 if searching else out.angles[voxel]
-        state.low, state.high, state.least, state.count = 0.0, len(bases.gram) - 1.0, np.inf, 0.0
-        penalty, least, size, projected, last = 0.0, 0.0, int64(0), -1, False
+        state.low = 0.0
+        state.high = len(bases.gram) - 1.0
+        state.least = np.inf
+        state.count = 0.0
+        penalty = 0.0
+        least = 0.0
+        size = int64(0)
+        projected = -1
+        last = False
         while True:
             if angle != projected:
                 project(bases, angle, work)
@@ -280,7 +304,8 @@ def fit_spectra(
                 target = setting * least if rule == CHI2 else echoes * setting * setting / (scale * scale)
                 proposed = _misfit_step(penalty, misfit - least, target - least, work, size, state)
             else:
-                proposed, last = setting * setting if rule == FIXED else _DONE, True
+                proposed = setting * setting if rule == FIXED else _DONE
+                last = True
             if proposed == _DONE:
                 break
             if CHI2 <= rule <= DISCREPANCY and state.count == 0:
@@ -291,7 +316,8 @@ def fit_spectra(
         for line in range(out.spectra.shape[1]):
             out.spectra[voxel, line] = 0.0
         for i in range(size):
-            member, amplitude = work.support[i], work.amplitudes[i] * scale
+            member = work.support[i]
+            amplitude = work.amplitudes[i] * scale
             out.spectra[voxel, member] = amplitude
             out.peaks[0, lines.peak[member], voxel] += amplitude
             out.peaks[1, lines.peak[member], voxel] += amplitude * lines.log_t2[member]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import helper, int64
 from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, padded, store, traced
 from hpcqmri.compiled.numbers import maximum
+from hpcqmri.core.arrays import Array
 
 _GRADIENT_TOLERANCE = 2e-14  # the signal is scaled to a largest value of 1
 _WELL_POSED = 1e-7  # a penalty
@@ -48,17 +48,20 @@ class Scratch(NamedTuple):
 
 
 def tabulate(bases: Array) -> Bases:
-    """From (angles, echoes, lines)."""
+    """Lay out the bases for the solver, from (angles, echoes, lines)."""
     angles, echoes, lines = bases.shape
-    by_line, by_echo = aligned_zeros((angles, lines, padded(echoes))), aligned_zeros((angles, echoes, padded(lines)))
+    by_line = aligned_zeros((angles, lines, padded(echoes)))
+    by_echo = aligned_zeros((angles, echoes, padded(lines)))
     gram = aligned_zeros((angles, lines, padded(lines)))
-    by_line[..., :echoes], by_echo[..., :lines] = bases.transpose(0, 2, 1), bases
+    by_line[..., :echoes] = bases.transpose(0, 2, 1)
+    by_echo[..., :lines] = bases
     gram[..., :lines] = bases.transpose(0, 2, 1) @ bases
     return Bases(by_line, by_echo, gram, np.zeros((angles, lines)))
 
 
 def make_scratch(bases: Bases) -> Scratch:
-    lines, echoes = bases.gram.shape[2], bases.by_line.shape[2]
+    lines = bases.gram.shape[2]
+    echoes = bases.by_line.shape[2]
     shapes = dict.fromkeys(("signal", "residual", "derivative"), (echoes,)) | {
         "cholesky": (lines, lines),
         "upper": (lines, lines + LANES),
@@ -75,7 +78,7 @@ _larger = traced(maximum)
 
 @helper
 def combine(out: Array, start: Array, rows: Array, angle: int, work: Scratch, size: int, sign: float) -> None:
-    """out = start + sign × the support's rows, weighted by the amplitudes."""
+    """Set out = start + sign × the support's rows, weighted by the amplitudes."""
     for at in range(0, len(out), LANES):
         total = _multiple(load(start, (at,)), sign)
         for i in range(size):
@@ -138,8 +141,9 @@ def back_solve(cholesky: Array, vector: Array, size: int) -> None:
 
 @helper
 def extend_factor(bases: Bases, angle: int, penalty: float, work: Scratch, row: int) -> bool:
-    """False if the line at `row` of the support depends on those before it."""
-    line, factor = work.support[row], work.cholesky
+    """Add a line to the Cholesky factor. False if the line at `row` of the support depends on those before it."""
+    line = work.support[row]
+    factor = work.cholesky
     for i in range(row):
         factor[row, i] = bases.gram[angle, line, work.support[i]]
     diagonal = bases.gram[angle, line, line] + penalty
@@ -156,8 +160,9 @@ def extend_factor(bases: Bases, angle: int, penalty: float, work: Scratch, row: 
 
 @helper
 def _factor_afresh(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -> None:
-    """The whole support's factor, on vector lanes. The penalty must make it well posed."""
-    upper, lower = work.upper, work.cholesky
+    """Return the whole support's factor, on vector lanes. The penalty must make it well posed."""
+    upper = work.upper
+    lower = work.cholesky
     for i in range(size):
         line = work.support[i]
         for j in range(i, size):
@@ -183,7 +188,8 @@ def _factor_afresh(bases: Bases, angle: int, penalty: float, work: Scratch, size
 @helper
 def _drop(work: Scratch, position: int, size: int) -> int:
     for i in range(position, size - 1):
-        work.support[i], work.amplitudes[i] = work.support[i + 1], work.amplitudes[i + 1]
+        work.support[i] = work.support[i + 1]
+        work.amplitudes[i] = work.amplitudes[i + 1]
     return size - 1
 
 
@@ -202,22 +208,26 @@ def _settle(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, 
         for i in range(size):
             work.trial[i] = work.forward[i]
         back_solve(work.cholesky, work.trial, size)
-        step, blocking = 1.0, -1
+        step = 1.0
+        blocking = -1
         for i in range(size):
             if work.trial[i] <= 0:
                 reach = work.amplitudes[i] / max(work.amplitudes[i] - work.trial[i], 1e-300)
                 if reach <= step:
-                    step, blocking = reach, i
+                    step = reach
+                    blocking = i
         for i in range(size):
             work.amplitudes[i] = max(work.amplitudes[i] + step * (work.trial[i] - work.amplitudes[i]), 0.0)
         if blocking < 0:
             return size
         if step > 0:
-            size, factored = _drop(work, blocking, size), blocking
+            size = _drop(work, blocking, size)
+            factored = blocking
             continue
         for back in range(blocking + 1):  # lines that entered together, and are all unwanted, leave together
             if work.trial[blocking - back] <= 0 and work.amplitudes[blocking - back] == 0:
-                size, factored = _drop(work, blocking - back, size), blocking - back
+                size = _drop(work, blocking - back, size)
+                factored = blocking - back
 
 
 @helper
@@ -226,14 +236,16 @@ def first_support(bases: Bases, angle: int, work: Scratch) -> int:
     lines = bases.gram.shape[1]
     if lines < 4:
         return 0
-    best, highest = 1, 0.0
+    best = 1
+    highest = 0.0
     for line in range(1, lines - 2):
         share = work.projection[line] * work.projection[line] / bases.gram[angle, line, line]
         best = line if share > highest else best
         highest = max(highest, share)
     size = 0
     for line in (best, best + 1, 0, lines - 1):
-        work.support[size], work.amplitudes[size] = line, 0.0
+        work.support[size] = line
+        work.amplitudes[size] = 0.0
         size += 1
     return size
 
@@ -249,7 +261,9 @@ def widen(lines: int, work: Scratch, size: int) -> int:
         centre = int64(work.support[i])
         for line in range(max(centre - _SPREAD, 0), min(centre + _SPREAD + 1, lines)):
             if not work.gradient[line]:
-                work.support[size], work.amplitudes[size], work.gradient[line] = line, 0.0, 1.0
+                work.support[size] = line
+                work.amplitudes[size] = 0.0
+                work.gradient[line] = 1.0
                 size += 1
     return size
 
@@ -272,7 +286,9 @@ def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) ->
         best = 0
         for line in range(lines):
             best = line if work.gradient[line] == steepest else best
-        work.support[size], work.amplitudes[size], work.gradient[best] = best, 0.0, 0.0
+        work.support[size] = best
+        work.amplitudes[size] = 0.0
+        work.gradient[best] = 0.0
         # A line whose gradient is only rounding would enter at a negative amplitude; pass over it.
         stale = extend_factor(bases, angle, penalty, work, size) and work.forward[size] > 1e-12
         if stale:
@@ -280,7 +296,8 @@ def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) ->
             # A penalty spreads each peak over many lines, which may as well enter together.
             for line in range(lines if penalty > _WELL_POSED else 0):
                 if work.gradient[line] > _COMPANION * steepest and grown < size + _MOST_AT_ONCE:
-                    work.support[grown], work.amplitudes[grown] = line, 0.0
+                    work.support[grown] = line
+                    work.amplitudes[grown] = 0.0
                     grown += 1
             size = _settle(bases, angle, penalty, work, grown, size + 1)
     return -1, np.nan
@@ -288,7 +305,7 @@ def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) ->
 
 @helper
 def refine(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -> None:
-    """One step on the true residual wins back the digits that the Gram matrix lost."""
+    """Refine the amplitudes. One step on the true residual wins back the digits that the Gram matrix lost."""
     for i in range(size):
         work.trial[i] = (
             dot(bases.by_line[angle, work.support[i]], work.residual, work.spare) - penalty * work.amplitudes[i]

@@ -8,21 +8,22 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.perk.regression import Regression
 
 
 def bias_and_covariance(
     regression: Regression, model: Arrays, tissue: Mapping[str, float], m0: float
 ) -> tuple[Array, Array]:
-    """Of the free parameters but m0, which is in units of the noise."""
+    """Return the bias and the covariance of the free parameters but m0, which is in units of the noise."""
     signal = m0 * regression.problem.signal(tissue)
     mean = np.sqrt(signal**2 + regression.noise[:, None] ** 2) if signal.min() >= 0 else signal
     # One standard deviation up and down each volume carries the noise through to the inputs.
     points = np.hstack([mean, mean + np.diag(regression.noise), mean - np.diag(regression.noise)])
     inputs = regression.inputs(points, {name: np.full(points.shape[1], tissue[name]) for name in regression.cover})
     inputs = (inputs - model["centre"][:, None]) / model["spread"][:, None]
-    centre, (up, down) = inputs[:, :1], np.split(inputs[:, 1:], 2, axis=1)
+    centre = inputs[:, :1]
+    (up, down) = np.split(inputs[:, 1:], 2, axis=1)
     frequencies = 2 * np.pi * model["frequencies"]
     phases = frequencies @ (centre[:, 0] + ((up + down) / 2 - centre).sum(axis=1))
     jitter = frequencies @ (up - down) / 2
@@ -34,9 +35,11 @@ def bias_and_covariance(
     position = terms.sum(axis=1).real + model["intercepts"][: len(priors)]
     spread = (terms @ np.expm1(-shared) @ terms.T + terms @ np.expm1(shared) @ terms.conj().T).real / 2
 
-    bias, slopes = np.empty(len(priors)), np.empty(len(priors))
+    bias = np.empty(len(priors))
+    slopes = np.empty(len(priors))
     for i, (name, prior) in enumerate(priors.items()):
         lognormal_shift = np.log(prior.high / prior.low) * spread[i, i] / 2 if prior.logarithmic else 0.0
         expected = prior.from_unit(position[i] + lognormal_shift)
-        bias[i], slopes[i] = expected - tissue[name], prior.slope(expected)
+        bias[i] = expected - tissue[name]
+        slopes[i] = prior.slope(expected)
     return bias, spread * np.outer(slopes, slopes)

@@ -8,18 +8,20 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from hpcqmri.arrays import Array, Arrays, digest
-from hpcqmri.difference import first_difference
-from hpcqmri.errors import InputError
-from hpcqmri.estimators.base import Batch, Estimator, Plan, in_blocks
+from hpcqmri.core.arrays import Array, Arrays, digest
+from hpcqmri.core.difference import first_difference
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.schema import AnyCase, Positive, Record, Seed, Table
+from hpcqmri.core.steps import Prepared, Step
+from hpcqmri.core.version import __version__
+from hpcqmri.estimators.base import Estimator, Plan
+from hpcqmri.estimators.batch import Batch, in_blocks
+from hpcqmri.estimators.capabilities import LeansOnPrior
 from hpcqmri.estimators.perk.regression import Regression, norms
 from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, TRIAL_FEATURES, TRIAL_SAMPLES, Training
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import Prior, loguniform
-from hpcqmri.schema import AnyCase, Positive, Record, Seed, Table
-from hpcqmri.steps import Prepared, Step
-from hpcqmri.version import __version__
 
 MODEL_FORMAT = 1
 _INSIDE = 1.3  # times a band's lower end
@@ -68,7 +70,7 @@ class ModelHeader(Record):
         return cls.model_validate(json.loads(str(saved["header"])))
 
 
-class Perk(Estimator[PerkPlan]):
+class Perk(Estimator[PerkPlan], LeansOnPrior):
     plan_type = PerkPlan
     Options = PerkOptions
     options: PerkOptions
@@ -84,7 +86,7 @@ class Perk(Estimator[PerkPlan]):
 
     @property
     def stored(self) -> list[str]:
-        return self.written
+        return self.needed
 
     @property
     def needs_noise(self) -> bool:
@@ -107,7 +109,7 @@ class Perk(Estimator[PerkPlan]):
         drawn = 2 * options.samples + (tries + 5) * SHARD
         return len(plan.tiers) * (
             moments
-            + drawn * (self.signal_seconds + 5e-9 * options.features)
+            + drawn * (self.problem.model.seconds + 5e-9 * options.features)
             + 3e-10 * (options.features**3 + tries * TRIAL_FEATURES**3)
         )
 
@@ -116,10 +118,11 @@ class Perk(Estimator[PerkPlan]):
         return super().working_bytes + 8 * self.options.features * (12_000 + 18 * self.options.features)
 
     def plan(self, sample: Batch, known: Arrays) -> PerkPlan:
-        """Ranges in coarse steps and in units of the noise, so that a cohort's subjects ask for the same model."""
+        """Choose ranges in coarse steps, in units of the noise so that a cohort's subjects ask for the same model."""
         if self.saved is not None:
             return ModelHeader.of(self.saved).plan
-        unit, m0 = sample.noise.min(), self.problem.stated.get("m0")
+        unit = sample.noise.min()
+        m0 = self.problem.stated.get("m0")
         if sample.noise_left is not None:
             m0 = None  # with a noise of its own in each voxel, a range of m0 is none of signal-to-noise ratios
         if isinstance(m0, Prior):
@@ -142,7 +145,8 @@ class Perk(Estimator[PerkPlan]):
         stated = self.problem.stated.get(parameter.name)
         if isinstance(stated, Prior):
             return stated
-        prior, (lowest, highest) = parameter.span, np.quantile(values, [0.005, 0.995])
+        prior = parameter.span
+        (lowest, highest) = np.quantile(values, [0.005, 0.995])
         while lowest < prior.low or highest > prior.high:
             low, high = prior.from_unit(np.array([-0.25, 1.25])).clip(*parameter.valid)
             prior = replace(prior, low=float(low), high=float(high))
@@ -261,7 +265,8 @@ def _band(lengths: Array, noise_floor: float) -> Prior:
         lengths = bright  # the rest is air, and a model that served it too would be biased in the tissue
     lowest, median, highest = np.quantile(lengths, [0.02, 0.5, 0.995])
     centre = 2.0 ** round(np.log2(median))
-    low, high = centre / BAND, centre * BAND
+    low = centre / BAND
+    high = centre * BAND
     while low > lowest and low / BAND > 3 * noise_floor:
         low /= BAND
     while high < highest and high < centre * BAND**4:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import polynomial
 from hpcqmri.compiled.jit import helper, int64, kernel
 from hpcqmri.compiled.lanes import WIDE, aligned_zeros, load_wide, padded, store, traced
+from hpcqmri.core.arrays import Array
 
 _TILE = 32  # frequencies at a time: their features stay in the first-level cache
 
@@ -36,10 +36,11 @@ def _cosine_and_sine(turns: Any) -> Array:
 
 @helper
 def _fill(frequencies: Array, inputs: Array, unrolled: tuple[int, ...], out: Array, at: int) -> None:
-    """Two frequencies at a time share each load of the inputs."""
+    """Fill in the features. Two frequencies at a time share each load of the inputs."""
     for pair in range(len(frequencies) // 2):
         row = load_wide(inputs, (0, 0))
-        first, second = _multiple(row, frequencies[2 * pair, 0]), _multiple(row, frequencies[2 * pair + 1, 0])
+        first = _multiple(row, frequencies[2 * pair, 0])
+        second = _multiple(row, frequencies[2 * pair + 1, 0])
         for i in range(1, len(unrolled)):
             row = load_wide(inputs, (i, 0))
             first = _add_multiple(first, row, frequencies[2 * pair, i])
@@ -78,7 +79,7 @@ def _regress(
 
 
 def _in_blocks(inputs: Array, dtype: Any) -> Array:
-    """(inputs, n) as (blocks, inputs, lanes), padded with zeros."""
+    """Return (inputs, n) as (blocks, inputs, lanes), padded with zeros."""
     lanes = WIDE * 8 // np.dtype(dtype).itemsize
     flat = np.zeros((len(inputs), padded(inputs.shape[1], lanes)), dtype)
     flat[:, : inputs.shape[1]] = inputs
@@ -88,7 +89,10 @@ def _in_blocks(inputs: Array, dtype: Any) -> Array:
 
 
 def features(frequencies: Array, inputs: Array) -> Array:
-    """(2 × frequencies, n). Frequencies are in turns, (an even count, inputs); `inputs` is (inputs, n)."""
+    """Return random Fourier features, (2 × frequencies, n).
+
+    Frequencies are in turns, (an even count, inputs); `inputs` is (inputs, n).
+    """
     blocks = _in_blocks(inputs, np.float64)
     # One more cache line in each row keeps the rows of a tile out of each other's cache sets.
     out = np.empty((2 * len(frequencies), len(blocks) * WIDE + 8))
@@ -97,7 +101,7 @@ def features(frequencies: Array, inputs: Array) -> Array:
 
 
 def regress(frequencies: Array, weights: Array, inputs: Array, dtype: Any = np.float64) -> Array:
-    """`weights @ features(frequencies, inputs)`, without storing the features."""
+    """Return `weights @ features(frequencies, inputs)`, without storing the features."""
     blocks = _in_blocks(inputs, dtype)
     outputs = len(weights)
     weights = np.pad(weights, ((0, outputs % 2), (0, 0)))

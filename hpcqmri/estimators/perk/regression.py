@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
-from hpcqmri.estimators.base import best_m0, misfit, row_sums
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.estimators.batch import best_m0, misfit, row_sums
 from hpcqmri.estimators.perk.features import regress
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.priors import Prior
@@ -46,13 +46,17 @@ class Regression:
         truth["m0"] = np.maximum(self.brightness.quantile(random.random(count)), 1e-4 * self.brightness.high)
         if not self.of_m0:
             truth["m0"] /= np.maximum(norms(signals), 1e-12)
-        signals, sd = signals * truth["m0"], self.noise[:, None]
+        signals = signals * truth["m0"]
+        sd = self.noise[:, None]
         signed = signals.min() < 0  # only a user's own model can be; its data are no magnitudes
         noisy = signals + sd * random.standard_normal(signals.shape) if signed else rician(signals, sd, random)
         return Samples(noisy, known, truth)
 
     def inputs(self, signals: Array, known: Arrays) -> Array:
-        """By default the signal's direction, and its norm apart: m0 then costs the regression almost nothing."""
+        """Return the regression's inputs.
+
+        By default the signal's direction, and its norm apart: m0 then costs the regression almost nothing.
+        """
         maps = [known[name] for name in self.cover]
         if self.raw:
             return np.vstack([signals, *maps])
@@ -68,7 +72,7 @@ class Regression:
         return regress(model["frequencies"], model["weights"], inputs, dtype) + model["intercepts"][:, None]
 
     def answer(self, model: Arrays, signals: Array, known: Arrays, with_sd: Sequence[str] | None = None) -> Arrays:
-        """Estimates, their `sd_`, the `rmse`, and `surprise`: above 1, the prior doesn't explain the voxel."""
+        """Return the estimates, their `sd_`, the `rmse`, and `surprise`: above 1, the prior misses the voxel."""
         # A brighter voxel than any in training is judged as if it were noisier, which only widens its uncertainty.
         excess = np.maximum(norms(signals) / model["norm_range"][1], 1.0)
         signals = signals / excess

@@ -8,17 +8,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
-from hpcqmri.errors import InputError
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.steps import Step
 from hpcqmri.estimators.perk.features import features
 from hpcqmri.estimators.perk.regression import Regression, Samples, norms
-from hpcqmri.steps import Step
 
 BANDWIDTHS = (1.4, 2.8, 5.6, 11.2, 22.4)
 RIDGES = 2.0 ** np.arange(-6, -45, -3)
-SHARD, BLOCK, FAN_IN = 20_000, 4000, 8
+SHARD = 20_000
+BLOCK = 4000
+FAN_IN = 8
 HOLDOUT = 20_000
-TRIAL_FEATURES, TRIAL_SAMPLES = 500, 12_000
+TRIAL_FEATURES = 500
+TRIAL_SAMPLES = 12_000
 _AT_A_TIME = 224  # samples
 _SINGLE_RIDGE = 2.0**-31  # a smaller ridge would be lost in the rounding of float32 moments
 _ROUNDING = 0.05  # of the uncertainty: float32 may change an estimate by this, which adds 0.1% to its error
@@ -37,7 +40,7 @@ class Training:
     holdout: int = HOLDOUT
 
     def steps(self, key: str) -> list[Step]:
-        """The last of them, under `key`, is the trained model."""
+        """Return the steps of training. The last of them, under `key`, is the trained model."""
         steps = [Step(f"{key}-scaling", self.scaling)]
         searches = [] if self.bandwidth else BANDWIDTHS
         steps += [
@@ -46,11 +49,12 @@ class Training:
         steps.append(Step(f"{key}-kernel", self.choose_bandwidth, (), tuple(step.key for step in steps)))
         kernel = steps[-1].key
         steps += self._summed(f"{key}-moments", self.moments, kernel)
-        moments, means = steps[-1].key, f"{key}-means"
+        moments = steps[-1].key
+        means = f"{key}-means"
         steps.append(Step(means, self.solve, (), (kernel, moments)))
         steps += self._summed(f"{key}-errors", self.error_moments, means)
         lasting = bool(self.regression.problem.model.scans)  # a user's function may change where no probe sees it
-        return [*steps, Step(key, self.calibrate, (), (means, steps[-1].key), keep=True, keepsake=lasting)]
+        return [*steps, Step(key, self.calibrate, (), (means, steps[-1].key), keep=True, in_model_cache=lasting)]
 
     def _summed(self, key: str, share: Callable[..., Arrays], needs: str) -> list[Step]:
         level = [Step(f"{key}-{start}", share, (start,), (needs,)) for start in range(0, self.samples, SHARD)]
@@ -75,7 +79,10 @@ class Training:
         }
 
     def _kernel(self, scaling: Arrays, bandwidth: float, single: bool = False) -> Arrays:
-        """`single` sums the moments in float32, twice as fast. The offsets then save digits."""
+        """Make the kernel's random features.
+
+        `single` sums the moments in float32, twice as fast. The offsets then save digits.
+        """
         shape = (2 * -(-self.features // 4), len(scaling["centre"]))
         frequencies = np.random.default_rng([self.seed, _FREQUENCIES]).standard_normal(shape) / (2 * np.pi * bandwidth)
         kernel = scaling | {"frequencies": frequencies, "bandwidth": np.array(bandwidth), "single": np.array(single)}
@@ -83,11 +90,11 @@ class Training:
         return kernel | {"offsets": pilot.mean(axis=1)}
 
     def _blocks(self, stream: int, start: int, stop: int) -> list[tuple[int, ...]]:
-        """The arguments that draw these samples, keyed by their place and never by the task."""
+        """Return the arguments that draw these samples, keyed by their place and never by the task."""
         return [(min(BLOCK, stop - first), self.seed, stream, first) for first in range(start, stop, BLOCK)]
 
     def _features(self, kernel: Arrays, samples: Samples) -> Iterator[tuple[slice, Array]]:
-        """Of a few samples at a time, so that they stay in the processor's cache."""
+        """Yield the features of a few samples at a time, so that they stay in the processor's cache."""
         inputs = self.regression.inputs(samples.signals, samples.known)
         inputs = (inputs - kernel["centre"][:, None]) / kernel["spread"][:, None]
         for first in range(0, inputs.shape[1], _AT_A_TIME):
@@ -95,7 +102,9 @@ class Training:
             yield some, features(kernel["frequencies"], inputs[:, some])
 
     def moments(self, start: int, kernel: Arrays) -> Arrays:
-        """Sums of products of the features less their offsets, the targets and 1, from a single symmetric product."""
+        """Return the sums of products of the features less their offsets, the targets and 1, from a single symmetric
+        product.
+        """
         offsets = kernel["offsets"][:, None]
         size = len(offsets) + len(self.regression.names) + 1
         total = np.zeros((size, size))
@@ -112,8 +121,9 @@ class Training:
     def _ridge_path(
         self, basis: Arrays, cross: Array, target_means: Array, targets: Callable[[Samples], Array], ridges: Array
     ) -> Arrays:
-        """For each target, the weights at the largest ridge whose holdout error is within 0.2% of the least."""
-        vectors, count = basis["eigenvectors"], len(basis["eigenvalues"])
+        """Return, for each target, the weights at the largest ridge whose holdout error is within 0.2% of the least."""
+        vectors = basis["eigenvectors"]
+        count = len(basis["eigenvalues"])
         # The papers' ridge is for features scaled to unit norm; ours have a squared norm of count / 2.
         filters = 1 / (basis["eigenvalues"] + ridges[:, None] * count / 2)
         weights = ((cross @ vectors)[None] * filters[:, None]) @ vectors.T
@@ -134,7 +144,8 @@ class Training:
         }
 
     def solve(self, kernel: Arrays, moments: Arrays) -> Arrays:
-        count, sums = 2 * len(kernel["frequencies"]), moments["sums"]
+        count = 2 * len(kernel["frequencies"])
+        sums = moments["sums"]
         means = sums[-1, :-1] / sums[-1, -1]
         covariance = sums[:-1, :-1] / sums[-1, -1] - np.outer(means, means)
         eigenvalues, eigenvectors = np.linalg.eigh(covariance[:count, :count])
@@ -148,7 +159,7 @@ class Training:
         )
 
     def try_bandwidth(self, bandwidth: float, scaling: Arrays) -> Arrays:
-        """With a smaller model, which ranks the bandwidths alike."""
+        """Try a bandwidth with a smaller model, which ranks the bandwidths alike."""
         small = replace(
             self,
             features=min(self.features, TRIAL_FEATURES),
@@ -164,7 +175,7 @@ class Training:
         return {"bandwidth": np.array(bandwidth), "score": np.log(wanted).mean(), "ridge": ridge}
 
     def choose_bandwidth(self, scaling: Arrays, *trials: Arrays) -> Arrays:
-        """Among near ties the narrowest, whose weights are small enough for float32."""
+        """Choose the best bandwidth. Among near ties the narrowest, whose weights are small enough for float32."""
         if self.bandwidth:
             return self._kernel(scaling, self.bandwidth)
         best = min(float(trial["score"]) for trial in trials)
@@ -195,14 +206,16 @@ class Training:
         model = {name: means[name] for name in ("centre", "spread", "norm_range", "frequencies", "bandwidth", "ridges")}
         model |= {name: np.concatenate([means[name], spreads[name]]) for name in ("weights", "intercepts")}
         model |= {"float32": np.array(False), "misfit_limits": np.ones((2, 1))}
-        names, samples = self.regression.names, self.regression.draw(2 * HOLDOUT, self.seed, _CALIBRATION)
+        names = self.regression.names
+        samples = self.regression.draw(2 * HOLDOUT, self.seed, _CALIBRATION)
         maps = self.regression.answer(model, samples.signals, samples.known)
         errors = np.array([maps[name] - samples.truth[name] for name in names])
         ratios = np.abs(errors) / [maps[f"sd_{name}"] for name in names]
         model["intercepts"][len(names) :] += np.log(np.maximum(np.quantile(ratios, 0.95, axis=1), 1e-6) / 1.96)
         model["holdout_rmse"] = np.sqrt(np.mean(errors**2, axis=1))
 
-        log_norms, inside = np.log(norms(samples.signals)), np.isfinite(maps["surprise"])
+        log_norms = np.log(norms(samples.signals))
+        inside = np.isfinite(maps["surprise"])
         bands = np.array_split(np.flatnonzero(inside)[np.argsort(log_norms[inside])], 6)
         model["misfit_limits"] = np.array(
             [(log_norms[band].mean(), np.quantile(maps["surprise"][band], EXPLAINED)) for band in bands]
@@ -219,7 +232,7 @@ class Training:
 
 
 def _log_sizes(errors: Array, means: Arrays) -> Array:
-    """The floor keeps a lucky hit from weighing like a large miss."""
+    """Return the logarithms of the errors. The floor keeps a lucky hit from weighing like a large miss."""
     return np.log(np.abs(errors) + 0.02 * np.sqrt(means["errors"])[:, None])
 
 

@@ -6,15 +6,17 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcqmri.arrays import Array, Arrays
 from hpcqmri.compiled.lanes import aligned_zeros
-from hpcqmri.estimators.base import Batch, Estimator, Plan, SampleFit, mark_bounds, row_sums
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.schema import Positive, Seed, Table
+from hpcqmri.core.steps import Prepared
+from hpcqmri.estimators.base import Estimator, Plan, has_volumes_for_unknowns, mark_bounds
+from hpcqmri.estimators.batch import Batch, SampleFit, row_sums
+from hpcqmri.estimators.capabilities import FitsSamples
 from hpcqmri.estimators.moments import despot1, flip_series
 from hpcqmri.estimators.region_contraction.kernels import HIGH, LOW, add_costs, contract, draw, table_width
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.sequences.base import Family, Scan
-from hpcqmri.schema import Positive, Seed, Table
-from hpcqmri.steps import Prepared
 
 LONGEST_T1 = 5.0  # s: the upper bound from DESPOT1 is infinite once myelin water alone could explain the recovery
 NEAR_BOUND = 0.01  # of the range; random samples never land on a bound itself
@@ -36,7 +38,7 @@ class SrcOptions(Table):
         return self
 
 
-class Src(Estimator[Plan]):
+class Src(Estimator[Plan], FitsSamples):
     Options = SrcOptions
     options: SrcOptions
     algorithm = "stochastic region contraction"
@@ -54,7 +56,7 @@ class Src(Estimator[Plan]):
         return (
             spoiled_are_whole
             and all(used[group].any() for group in self.scale_groups)
-            and self.has_volumes_for_unknowns(used)
+            and has_volumes_for_unknowns(self, used)
         )
 
     def fit_sample(self, sample: Batch) -> SampleFit | None:
@@ -83,8 +85,12 @@ class Src(Estimator[Plan]):
         return [groups[kind] for kind in kinds] or [list(range(model.volumes))]
 
     def _limits(self, batch: Batch) -> Array:
-        """(n, 2, parameters). Unless it has a prior, `t1_ie` takes its range from each voxel's DESPOT1."""
-        free, fixed = self.problem.free, self.problem.fixed
+        """Return the search's bounds, (n, 2, parameters).
+
+        Unless it has a prior, `t1_ie` takes its range from each voxel's DESPOT1.
+        """
+        free = self.problem.free
+        fixed = self.problem.fixed
         limits = np.tile(np.transpose([(prior.low, prior.high) for prior in free.values()]), (len(batch), 1, 1))
         if "t1_ie" in free and "t1_ie" not in self.problem.stated and flip_series(self.problem.model):
             given = fixed | batch.known
@@ -100,7 +106,7 @@ class Src(Estimator[Plan]):
         return limits
 
     def _constraints(self) -> tuple[Array, Array]:
-        """Pairs of rows that must be in rising order, and the rows whose sum is limited."""
+        """Return the pairs of rows that must be in rising order, and the rows whose sum is limited."""
         names = list(self.problem.model.parameters)
         tissue = self.problem.model.tissue
         chains = tissue.rising if tissue else ()
@@ -122,8 +128,11 @@ class Src(Estimator[Plan]):
         names = list(model.parameters)
         rows = np.array([names.index(name) for name in self.problem.free])
         table, signals = (aligned_zeros((count, table_width(options.samples))) for count in (len(names), model.volumes))
-        costs, (orderings, pooled), limits = aligned_zeros(table.shape[1:]), self._constraints(), self._limits(batch)
-        volumes, ends = np.concatenate(groups), np.cumsum([len(group) for group in groups])
+        costs = aligned_zeros(table.shape[1:])
+        (orderings, pooled) = self._constraints()
+        limits = self._limits(batch)
+        volumes = np.concatenate(groups)
+        ends = np.cumsum([len(group) for group in groups])
         measured = np.hstack([batch.signals[:, group] / _means(batch.signals[:, group]) for group in groups]).copy("C")
         for name, value in self.problem.fixed.items():
             table[names.index(name)] = value

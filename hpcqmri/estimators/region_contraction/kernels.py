@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import erfinv
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import log, polynomial
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import WIDE, load_wide, padded, store, traced
+from hpcqmri.core.arrays import Array
 
 LOW, HIGH, MEAN, SD = range(4)  # the rows of a region; an SD of 0 means uniform
 MOST_POOLED = 0.95  # myelin and free water together
@@ -19,7 +19,9 @@ _BATCH = 32  # a row's length decides its random numbers, so it is padded to thi
 
 
 def _inverse_erf_series() -> list[Any]:
-    """erfinv(x) / x is smooth in w = -log(1 - x²) (Giles 2011); this is good to 2e-5."""
+    """Fit a series to the inverse error function. erfinv(x) / x is smooth in w = -log(1 - x²) (Giles 2011); this is
+    good to 2e-5.
+    """
 
     def ratio(w: Array) -> Array:
         x = np.sqrt(-np.expm1(-w))
@@ -38,7 +40,10 @@ _quotient = traced(lambda total, count: count / total)
 
 @traced
 def _gaussian(x: Any, mean: Any, sd: Any) -> Any:
-    """At erf(z / sqrt 2) = x. Drawing x between the bounds' values is the same as redrawing what falls outside."""
+    """Return the normal deviate at erf(z / sqrt 2) = x.
+
+    Drawing x between the bounds' values is the same as redrawing what falls outside.
+    """
     return mean + sd * x * polynomial(-log(1 - x * x), _SERIES)
 
 
@@ -50,7 +55,7 @@ def _add_error(total: Any, signal: Any, scale: Any, measured: Any) -> Any:
 
 @helper
 def mix(state: np.uint64) -> np.uint64:
-    """SplitMix64. A counter in, a random number out: no lane waits for another."""
+    """Hash a counter by SplitMix64. A counter in, a random number out: no lane waits for another."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return state ^ (state >> np.uint64(31))
@@ -58,14 +63,18 @@ def mix(state: np.uint64) -> np.uint64:
 
 @helper
 def _draw_row(row: Array, region: Array, k: int, key: np.uint64) -> None:
-    """`row` is a whole number of wide vectors."""
+    """Draw one parameter's samples. `row` is a whole number of wide vectors."""
     half = len(row) // 2
-    first, second = row[:half], row[half:]
+    first = row[:half]
+    second = row[half:]
     for i in range(half):
         bits = mix(key + np.uint64(i) * np.uint64(0x9E3779B97F4A7C15))
         first[i] = (np.int64(bits >> np.uint64(32)) + 0.5) * 2.0**-32
         second[i] = (np.int64(bits & np.uint64(0xFFFFFFFF)) + 0.5) * 2.0**-32
-    low, high, mean, sd = region[LOW, k], region[HIGH, k], region[MEAN, k], region[SD, k]
+    low = region[LOW, k]
+    high = region[HIGH, k]
+    mean = region[MEAN, k]
+    sd = region[SD, k]
     if sd > 0:
         low = max(math.erf((low - mean) / (sd * math.sqrt(2))), -_REACH)
         high = min(math.erf((high - mean) / (sd * math.sqrt(2))), _REACH)
@@ -76,7 +85,8 @@ def _draw_row(row: Array, region: Array, k: int, key: np.uint64) -> None:
 
 @helper
 def _allowed(table: Array, i: int, orderings: Array, pooled: Array) -> bool:
-    total, ordered = 0.0, True
+    total = 0.0
+    ordered = True
     for row in pooled:
         total += table[row, i]
     for k in range(len(orderings)):
@@ -104,16 +114,20 @@ def draw(
     for k, row in enumerate(rows):
         key = mix(key + np.uint64(1))
         _draw_row(table[row], region, k, key)
-        corners[row, 0], corners[row, 1] = region[LOW, k], region[HIGH, k]
+        corners[row, 0] = region[LOW, k]
+        corners[row, 1] = region[HIGH, k]
     costs.fill(0.0)
     safe = _allowed(corners, 1, orderings[:0], pooled)
     for k in range(len(orderings)):
         safe &= corners[orderings[k, 0], 1] < corners[orderings[k, 1], 0]
     if safe:
         return
-    broken, count, spare = np.arange(table.shape[1]), table.shape[1], np.empty(table.shape[1])
+    broken = np.arange(table.shape[1])
+    count = table.shape[1]
+    spare = np.empty(table.shape[1])
     for _ in range(_ATTEMPTS):
-        before, count = count, 0
+        before = count
+        count = 0
         for i in broken[:before]:
             broken[count] = i
             count += not _allowed(table, i, orderings, pooled)
@@ -130,9 +144,13 @@ def draw(
 
 @kernel
 def add_costs(signals: Array, volumes: Array, ends: Array, measured: Array, costs: Array) -> None:
-    """Each group of `volumes`, up to its end, is divided by its mean; so is `measured` already."""
+    """Add up the samples' costs.
+
+    Each group of `volumes`, up to its end, is divided by its mean; so is `measured` already.
+    """
     for at in range(0, signals.shape[1], WIDE):
-        cost, first = load_wide(costs, (at,)), 0
+        cost = load_wide(costs, (at,))
+        first = 0
         for end in ends:
             total = _zero(cost)
             for j in range(first, end):
@@ -147,23 +165,35 @@ def add_costs(signals: Array, volumes: Array, ends: Array, measured: Array, cost
 @kernel
 def contract(table: Array, rows: Array, costs: Array, keep: int, limits: Array, region: Array, best: Array) -> bool:
     """Shrink `region` around the `keep` cheapest samples, update `best` (values, then cost), and say if it is done."""
-    chosen, worst = np.zeros(keep, np.int64), np.full(keep, np.inf)
+    chosen = np.zeros(keep, np.int64)
+    worst = np.full(keep, np.inf)
     for i in range(len(costs)):
         if costs[i] < worst[keep - 1]:
             at = keep - 1
             while at and costs[i] < worst[at - 1]:
-                chosen[at], worst[at], at = chosen[at - 1], worst[at - 1], at - 1
-            chosen[at], worst[at] = i, costs[i]
-    done, improved = True, worst[0] < best[-1]
+                chosen[at] = chosen[at - 1]
+                worst[at] = worst[at - 1]
+                at = at - 1
+            chosen[at] = i
+            worst[at] = costs[i]
+    done = True
+    improved = worst[0] < best[-1]
     for k, row in enumerate(rows):
-        low, high, total, squares, origin = np.inf, -np.inf, 0.0, 0.0, table[row, chosen[0]]
+        low = np.inf
+        high = -np.inf
+        total = 0.0
+        squares = 0.0
+        origin = table[row, chosen[0]]
         for sample in chosen:
             value = table[row, sample]
-            low, high = min(low, value), max(high, value)
-            total, squares = total + (value - origin), squares + (value - origin) ** 2
+            low = min(low, value)
+            high = max(high, value)
+            total = total + (value - origin)
+            squares = squares + (value - origin) ** 2
         done &= high - low < 0.01 * max(abs(low), abs(high))
         widening = (high - low) / keep
-        region[LOW, k], region[HIGH, k] = max(low - widening, limits[LOW, k]), min(high + widening, limits[HIGH, k])
+        region[LOW, k] = max(low - widening, limits[LOW, k])
+        region[HIGH, k] = min(high + widening, limits[HIGH, k])
         region[MEAN, k] = origin + total / keep
         region[SD, k] = math.sqrt(max(squares - total * total / keep, 0.0) / (keep - 1))
         if improved:

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.estimators.base import row_sums
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.estimators.batch import row_sums
 from hpcqmri.estimators.vpm import tree
 
 SHORTEST = 65  # volumes; shorter signals are searched as they are
@@ -23,7 +23,7 @@ _LEVELS = 32767
 
 
 def directions(sample: Array, rank: int) -> Array:
-    """(rank, volumes), from unit atoms (volumes, count)."""
+    """Return the leading directions (rank, volumes), from unit atoms (volumes, count)."""
     return np.ascontiguousarray(np.linalg.svd(sample, full_matrices=False)[0][:, :rank].T)
 
 
@@ -32,7 +32,7 @@ def _lost(atoms: Array, basis: Array, coefficients: Array) -> float:
 
 
 def choose_rank(sample: Array) -> int | None:
-    """None if the atoms have no low rank."""
+    """Choose how many directions to keep. None if the atoms have no low rank."""
     ranks = [rank for rank in _RANKS if 2 * rank <= min(sample.shape)]
     if not ranks:
         return None
@@ -44,7 +44,7 @@ def choose_rank(sample: Array) -> int | None:
 
 
 def _compress(signals: Array, basis: Array) -> Arrays:
-    """Each array has an entry for each atom."""
+    """Compress atoms. Each array has an entry for each atom."""
     norms = np.maximum(np.sqrt(row_sums(signals.T**2)), 1e-300)
     atoms = signals / norms
     coefficients = (basis @ atoms).T
@@ -63,7 +63,7 @@ def _compress(signals: Array, basis: Array) -> Arrays:
 
 
 def make_shard(blocks: Iterable[Array], basis: Array) -> Arrays:
-    """From blocks of the model's signals, (volumes, count)."""
+    """Make a compressed shard from blocks of the model's signals, (volumes, count)."""
     parts = [_compress(signals, basis) for signals in blocks]
     shard = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     shard["atoms"] = np.ascontiguousarray(shard["atoms"].T)
@@ -82,11 +82,12 @@ def _scale(
     weights: Array,
     out: Array,
 ) -> None:
-    """For each of `voxels` and its own unit atom: the scale, and the root mean square misfit."""
+    """Compute, for each of `voxels` and its own unit atom: the scale, and the root mean square misfit."""
     atom = np.empty(len(weights))
     unweighting = 1 / weights
     for i in range(len(voxels)):
-        voxel, own = voxels[i], atoms[i]
+        voxel = voxels[i]
+        own = atoms[i]
         for v in range(len(atom)):
             atom[v] = remainders[own, v] * steps[own]
         for first in range(0, len(basis), _RANK_STEP):
@@ -100,11 +101,14 @@ def _scale(
             scale += atom[v] * signals[voxel, v] * weights[v]
         for v in range(len(atom)):
             squares += (signals[voxel, v] - scale * atom[v] * unweighting[v]) ** 2
-        out[0, voxel], out[1, voxel] = scale, np.sqrt(squares / len(atom))
+        out[0, voxel] = scale
+        out[1, voxel] = np.sqrt(squares / len(atom))
 
 
 def m0_and_misfit(shards: Iterable[tuple[int, Arrays]], atoms: Array, signals: Array, weights: Array) -> Array:
-    """From the stored atoms, which are right to nine digits: to simulate a long signal costs more than its search."""
+    """Return m0 and the misfit from the stored atoms, which are right to nine digits: to simulate a long signal costs
+    more than its search.
+    """
     found = np.empty((2, len(atoms)))
     signals = np.ascontiguousarray(signals)
     for first, shard in shards:
@@ -117,7 +121,7 @@ def m0_and_misfit(shards: Iterable[tuple[int, Arrays]], atoms: Array, signals: A
 
 
 def restored(shard: Arrays, count: int) -> Iterator[tuple[int, Arrays]]:
-    """As plain shards of `count` atoms, each with its first atom."""
+    """Yield the atoms as plain shards of `count` atoms, each with its first atom."""
     for first in range(0, shard["atoms"].shape[1], count):
         some = slice(first, first + count)
         yield (
@@ -127,7 +131,7 @@ def restored(shard: Arrays, count: int) -> Iterator[tuple[int, Arrays]]:
 
 
 def _by_scoring_all(shard: Arrays, signals: Array, margins: Array) -> tuple[Array, Array, Array]:
-    """Voxels, their atoms within the margin of the best, and those atoms' scores."""
+    """Return voxels, their atoms within the margin of the best, and those atoms' scores."""
     best = np.full(len(signals), -np.inf)
     found = []
     for first, part in restored(shard, 1 + 2**22 // max(signals.shape)):
@@ -142,13 +146,14 @@ def _by_scoring_all(shard: Arrays, signals: Array, margins: Array) -> tuple[Arra
 @kernel
 def _subtract(signals: Array, voxels: Array, inside: Array, lengths: Array, out: Array) -> None:
     for i in range(len(voxels)):
-        voxel, scale = voxels[i], 1 / lengths[i]
+        voxel = voxels[i]
+        scale = 1 / lengths[i]
         for v in range(signals.shape[1]):
             out[i, v] = (signals[voxel, v] - inside[i, v]) * scale
 
 
 def _outside(signals: Array, voxels: Array, projected: Array, lengths: Array, basis: Array) -> Array:
-    """What the compression drops of these voxels, over the lengths of what it keeps."""
+    """Return what the compression drops of these voxels, over the lengths of what it keeps."""
     outside = np.empty(signals.shape, np.float32)
     for first in range(0, len(voxels), _AT_A_TIME):
         some = slice(first, first + _AT_A_TIME)
@@ -157,7 +162,7 @@ def _outside(signals: Array, voxels: Array, projected: Array, lengths: Array, ba
 
 
 def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Array]:
-    """Voxels, their atoms that may be the best, those atoms' scores, and how far each score may be off."""
+    """Return voxels, their atoms that may be the best, those atoms' scores, and how far each score may be off."""
     atoms = shard["atoms"]
     count = len(signals)
     projected = signals @ shard["basis"].T
@@ -170,7 +175,7 @@ def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Arr
     sizes = np.sqrt(np.maximum(1 - lengths**2, 0) + 1e-14) / lengths
     longest = float(shard["lengths"].max())
     # The remainders' own rounding, and that of their sum in single precision.
-    doubts = sizes * (shard["rounding"].max() + longest * (signals.shape[1] + 4) * 2.0**-24) + 1e-14
+    warnings_found = sizes * (shard["rounding"].max() + longest * (signals.shape[1] + 4) * 2.0**-24) + 1e-14
     near = tree.Near(
         shard["remainders"],
         shard["steps"],
@@ -178,7 +183,7 @@ def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Arr
         longest,
         outside,
         sizes,
-        2 * doubts,
+        2 * warnings_found,
         np.full((count, tree.NEAR), -1),
         np.full((count, tree.NEAR), -np.inf),
     )
@@ -190,26 +195,31 @@ def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Arr
     near.atoms[left] = -1
     voxels, slots = np.nonzero(near.atoms >= 0)
     found = [(voxels, near.atoms[voxels, slots], near.scores[voxels, slots] * lengths[voxels])]
-    doubts = doubts * lengths
+    warnings_found = warnings_found * lengths
     if len(left):
-        doubts[left] = shard["rounding"].max() + 1e-14
-        rows, chosen, scores = _by_scoring_all(shard, signals[alike[left]], 2 * doubts[left])
+        warnings_found[left] = shard["rounding"].max() + 1e-14
+        rows, chosen, scores = _by_scoring_all(shard, signals[alike[left]], 2 * warnings_found[left])
         found.append((left[rows], chosen, scores))
     voxels, chosen, scores = map(np.concatenate, zip(*found, strict=True))
-    return alike[voxels], chosen, scores, doubts[voxels]
+    return alike[voxels], chosen, scores, warnings_found[voxels]
 
 
 def search(shards: Iterable[tuple[int, Arrays]], signals: Array, simulate: Callable[[Array], Array]) -> Array:
-    """The best atom for each unit signal. Shards come with their first atoms, and `simulate` gives unit atoms."""
+    """Return the best atom for each unit signal.
+
+    Shards come with their first atoms, and `simulate` gives unit atoms.
+    """
     found = []
     for first, shard in shards:
-        voxels, atoms, scores, doubts = _candidates(shard, signals)
-        found.append((voxels, atoms + first, scores, doubts))
-    voxels, atoms, scores, doubts = map(np.concatenate, zip(*found, strict=True))
+        voxels, atoms, scores, warnings_found = _candidates(shard, signals)
+        found.append((voxels, atoms + first, scores, warnings_found))
+    voxels, atoms, scores, warnings_found = map(np.concatenate, zip(*found, strict=True))
     assured = np.full(len(signals), -np.inf)
-    np.maximum.at(assured, voxels, scores - doubts)
-    alive = scores + doubts >= assured[voxels]
-    voxels, atoms, scores = voxels[alive], atoms[alive], scores[alive]
+    np.maximum.at(assured, voxels, scores - warnings_found)
+    alive = scores + warnings_found >= assured[voxels]
+    voxels = voxels[alive]
+    atoms = atoms[alive]
+    scores = scores[alive]
     contested = np.flatnonzero(np.bincount(voxels)[voxels] > 1)
     for start in range(0, len(contested), 4096):
         some = contested[start : start + 4096]

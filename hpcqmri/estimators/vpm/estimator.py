@@ -8,14 +8,16 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from hpcqmri.arrays import Array, Arrays, digest
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.errors import InputError
+from hpcqmri.core.arrays import Array, Arrays, digest
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.schema import AnyCase, Table
+from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.estimators import clustering
-from hpcqmri.estimators.base import Batch, Estimator, best_m0, mark_bounds, noise_weights, row_sums
+from hpcqmri.estimators.base import Estimator, has_volumes_for_unknowns, mark_bounds
+from hpcqmri.estimators.batch import Batch, best_m0, noise_weights, row_sums
+from hpcqmri.estimators.capabilities import GroupsVoxels
 from hpcqmri.estimators.vpm import compressed, exhaustive, tree
-from hpcqmri.schema import AnyCase, Table
-from hpcqmri.steps import Prepared, Step
 
 DEFAULT_ATOMS, DEFAULT_POINTS = 250_000, 4000  # in all, and at most along one axis
 MOST_ATOMS, MOST_BYTES = 10**9, 10**12  # in one dictionary; in all of a subject's
@@ -37,16 +39,19 @@ class VpmPlan(clustering.Clusters):
 
 def search_shard(shard: Arrays, signals: Array, scores: Array) -> Array:
     """Improve `scores`, and return the atom that did it, or -1."""
-    atoms, found = shard["atoms"], np.full(len(signals), -1)
+    atoms = shard["atoms"]
+    found = np.full(len(signals), -1)
     if "boxes" not in shard:
         exhaustive.search(atoms, signals, scores, found)
         return found
     budget = tree.budget(atoms.shape[1])
     left = tree.search(shard if "leaves" in shard else tree.arrange(atoms, shard), signals, scores, found, budget)
     if len(left):
-        their_scores, their_atoms = scores[left], found[left]
+        their_scores = scores[left]
+        their_atoms = found[left]
         exhaustive.search(atoms, signals[left], their_scores, their_atoms)
-        scores[left], found[left] = their_scores, their_atoms
+        scores[left] = their_scores
+        found[left] = their_atoms
     return found
 
 
@@ -55,7 +60,7 @@ def _unit_columns(atoms: Array) -> Array:
 
 
 def _only(shard: Arrays, used: Array) -> Arrays:
-    """The atoms as these volumes alone see them. The tree is of no use for that."""
+    """Return the atoms as these volumes alone see them. The tree is of no use for that."""
     if used.all():
         return shard
     return {"atoms": _unit_columns(shard["atoms"] * used[:, None])}
@@ -83,7 +88,7 @@ def _unit_rows(signals: Array, weights: Array) -> Array:
     return unit
 
 
-class Vpm(Estimator[VpmPlan]):
+class Vpm(Estimator[VpmPlan], GroupsVoxels):
     plan_type = VpmPlan
     Options = VpmOptions
     options: VpmOptions
@@ -122,10 +127,10 @@ class Vpm(Estimator[VpmPlan]):
     def seconds_per_voxel(self) -> float:
         volumes = self.problem.model.volumes
         rate = 2e-11 * volumes if self.options.search == "exhaustive" else 2e-12 * min(volumes, compressed.SHORTEST)
-        return 1e-6 + self.signal_seconds + self.atoms * rate
+        return 1e-6 + self.problem.model.seconds + self.atoms * rate
 
     def preparing_seconds(self, plan: VpmPlan) -> float:
-        return len(plan.centres) * self.atoms * (self.signal_seconds + (4e-7 if plan.tree else 5e-8))
+        return len(plan.centres) * self.atoms * (self.problem.model.seconds + (4e-7 if plan.tree else 5e-8))
 
     @property
     def working_bytes(self) -> int:
@@ -170,7 +175,7 @@ class Vpm(Estimator[VpmPlan]):
         return clustering.nearest_centre(self.problem.model, known, plan)
 
     def _shards(self, centre: dict[str, float], plan: VpmPlan) -> dict[int, str]:
-        """The key of each shard, by its first atom."""
+        """Return the key of each shard, by its first atom."""
         name = digest(centre, plan.tree, plan.rank, plan.weights)
         size = _compressed_atoms(plan.rank, len(plan.weights)) if plan.rank else self._shard_atoms
         return {start: f"dictionary-{name}-{start}-{size}" for start in range(0, self.atoms, size)}
@@ -185,13 +190,13 @@ class Vpm(Estimator[VpmPlan]):
         ]
 
     def _values(self, atoms: Array) -> tuple[Arrays, Array]:
-        """The parameters of some atoms, and their places along each axis."""
+        """Return the parameters of some atoms, and their places along each axis."""
         places = np.array(np.unravel_index(atoms, tuple(self.points.values())))
         priors = zip(self.problem.free.items(), places, strict=True)
         return {name: prior.on_grid(place, self.points[name]) for (name, prior), place in priors}, places
 
     def _weighted_signals(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
-        """(volumes, count)."""
+        """Return the atoms' weighted signals, (volumes, count)."""
         signal = self.problem.signal(self._values(atoms)[0] | centre) * np.array(weights)[:, None]
         if not np.isfinite(signal).all():
             raise InputError("the model gives NaN or infinite signals inside its priors; narrow [model.priors]")
@@ -207,7 +212,7 @@ class Vpm(Estimator[VpmPlan]):
             yield self._weighted_signals(centre, weights, np.arange(first, min(first + size, stop)))
 
     def _sample_atoms(self, centre: dict[str, float], weights: list[float]) -> Array:
-        """Many lie at the ends of the ranges, where the signals are most unlike the rest."""
+        """Draw some atoms. Many lie at the ends of the ranges, where the signals are most unlike the rest."""
         counts = np.array(list(self.points.values()))
         places = np.random.default_rng(0).uniform(-0.1, 1.1, (compressed.SAMPLE, len(counts))).clip(0, 1) * (counts - 1)
         return self.unit_atoms(
@@ -225,7 +230,7 @@ class Vpm(Estimator[VpmPlan]):
     def best_atoms(
         self, signals: Array, used: Array, centre: dict[str, float], plan: VpmPlan, prepared: Prepared
     ) -> Array:
-        """For weighted signals of unit length."""
+        """Return the best atoms for weighted signals of unit length."""
         shards: Iterable[tuple[int, Arrays]] = (
             (start, prepared(key)) for start, key in self._shards(centre, plan).items()
         )
@@ -245,7 +250,7 @@ class Vpm(Estimator[VpmPlan]):
         return best
 
     def can_fit(self, used: Array) -> bool:
-        return self.has_volumes_for_unknowns(used)
+        return has_volumes_for_unknowns(self, used)
 
     def fit(self, batch: Batch, plan: VpmPlan, prepared: Prepared) -> Arrays:
         weights = np.array(plan.weights) * batch.used

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import LANES, WIDE, aligned_zeros, load, load_wide, padded, store, traced
 from hpcqmri.compiled.numbers import Real, maximum
+from hpcqmri.core.arrays import Array
 
 TILE = 256
 _VOXELS = 2 * WIDE
@@ -26,7 +26,10 @@ _larger = traced(maximum)
 
 @traced
 def _larger_positive(best: Real, score: Real) -> Any:
-    """Positive floats order as their bits do, and an integer comparison leaves the multipliers free."""
+    """Return the larger of two positive numbers.
+
+    Positive floats order as their bits do, and an integer comparison leaves the multipliers free.
+    """
     builder = best.builder
     bits = [builder.bitcast(side.value, ir.VectorType(ir.IntType(32), _VOXELS)) for side in (best, score)]
     # Selecting among the integers makes one instruction; among the floats it would make two.
@@ -40,7 +43,8 @@ def search(atoms: Array, signals: Array, scores: Array, found: Array) -> None:
     """
     volumes, count = atoms.shape
     exact = aligned_zeros((volumes, padded(count, TILE)))
-    exact[:, :count], exact[:, count:] = atoms, atoms[:, -1:]
+    exact[:, :count] = atoms
+    exact[:, count:] = atoms[:, -1:]
     # Centred atoms round less, and the best of them never scores below zero.
     mean = atoms[:, :: max(1, count // 1000)].mean(axis=1)
     # Dividing each voxel by its brightest volume saves a multiplication for every score.
@@ -65,15 +69,18 @@ def _centre(exact: Array, mean: Array, order: Array, rough: Array) -> float:
 
 @helper
 def _tile_maxima(rough: Array, order: tuple[int, ...], voxels: Array, maxima: Array) -> None:
-    """Voxels lie across the lanes. The last row of `maxima` gets the overall best."""
+    """Find each tile's best score. Voxels lie across the lanes. The last row of `maxima` gets the overall best."""
     overall = zero = _filled(load_wide(voxels, (0, 0)), 0.0)
     for tile in range(len(maxima) - 1):
-        best, atoms = zero, rough[tile * TILE : (tile + 1) * TILE]
+        best = zero
+        atoms = rough[tile * TILE : (tile + 1) * TILE]
         for pair in range(TILE // 2):
-            a, b = _filled(zero, atoms[2 * pair, 0]), _filled(zero, atoms[2 * pair + 1, 0])
+            a = _filled(zero, atoms[2 * pair, 0])
+            b = _filled(zero, atoms[2 * pair + 1, 0])
             for v in range(1, len(order)):
                 row = load_wide(voxels, (v, 0))
-                a, b = add_term(a, row, atoms[2 * pair, v]), add_term(b, row, atoms[2 * pair + 1, v])
+                a = add_term(a, row, atoms[2 * pair, v])
+                b = add_term(b, row, atoms[2 * pair + 1, v])
             best = _larger_positive(best, _larger_positive(a, b))
         store(maxima, (tile, 0), best)
         overall = _larger_positive(overall, best)
@@ -110,7 +117,8 @@ def _search(
     voxels: Array,
     maxima: Array,
 ) -> None:
-    lanes, thresholds = np.empty(TILE + LANES), np.empty(_VOXELS)
+    lanes = np.empty(TILE + LANES)
+    thresholds = np.empty(_VOXELS)
     for start in range(0, len(signals), _VOXELS):
         count = min(_VOXELS, len(signals) - start)
         for i in range(count):
@@ -118,7 +126,8 @@ def _search(
                 voxels[k, i] = signals[start + i, v] / max(signals[start + i, order[0]], 1e-6)
         _tile_maxima(rough, order, voxels, maxima)
         for i in range(count):
-            pivot, earlier = signals[start + i, order[0]], scores[start + i] - offsets[start + i]
+            pivot = signals[start + i, order[0]]
+            earlier = scores[start + i] - offsets[start + i]
             # Without a positive pivot the rough scores mean nothing, and every tile is scored again.
             thresholds[i] = (max(maxima[-1, i] * pivot, earlier) - margin) / pivot if pivot > 1e-6 else -np.inf
         for tile in range(len(maxima) - 1):
@@ -129,4 +138,5 @@ def _search(
                 if maxima[tile, i] >= thresholds[i]:
                     highest = _score_tile(exact, tile, signals[start + i], len(order), lanes)
                     if highest > scores[start + i]:
-                        scores[start + i], found[start + i] = highest, tile * TILE + lanes[:TILE].argmax()
+                        scores[start + i] = highest
+                        found[start + i] = tile * TILE + lanes[:TILE].argmax()

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, padded, store, traced
 from hpcqmri.compiled.numbers import maximum
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.vpm.exhaustive import add_term, first_term
 
 LEAF = 16
@@ -23,23 +23,27 @@ _FAR = 1e3
 
 
 def build(atoms: Array) -> Arrays:
-    """From unit atoms, (volumes, count)."""
+    """Build a tree from unit atoms, (volumes, count)."""
     count = atoms.shape[1]
     centred = atoms[:, :: max(1, count // 4096)] - atoms.mean(axis=1, keepdims=True)
     axes = np.ascontiguousarray(np.linalg.eigh(centred @ centred.T)[1][:, ::-1][:, :_MOST_AXES].T)
     points = atoms.T @ axes.T
     extents = np.column_stack([points.min(axis=0), points.max(axis=0)])
-    points, order = np.ascontiguousarray(points[:, :AXES]), np.arange(count)
+    points = np.ascontiguousarray(points[:, :AXES])
+    order = np.arange(count)
     _partition(points, order)
     starts = np.arange(0, count, LEAF)
-    lows, highs = np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)
+    lows = np.minimum.reduceat(points, starts)
+    highs = np.maximum.reduceat(points, starts)
     levels: list[Array] = []
     while not levels or len(lows) > 1:
         boxes = np.full((padded(len(lows)), 2 * points.shape[1]), _FAR)
-        boxes[: len(lows), 0::2], boxes[: len(lows), 1::2] = lows, highs
+        boxes[: len(lows), 0::2] = lows
+        boxes[: len(lows), 1::2] = highs
         levels.append(boxes.reshape(-1, LANES, boxes.shape[1]).transpose(0, 2, 1))
         starts = np.arange(0, len(lows), LANES)
-        lows, highs = np.minimum.reduceat(lows, starts), np.maximum.reduceat(highs, starts)
+        lows = np.minimum.reduceat(lows, starts)
+        highs = np.maximum.reduceat(highs, starts)
     # Nodes are numbered level by level from the root, and the leaves follow them.
     ends = np.cumsum([len(level) for level in levels[::-1]])
     children = [end + LANES * np.arange(len(level)) for end, level in zip(ends, levels[::-1], strict=True)]
@@ -55,9 +59,11 @@ def build(atoms: Array) -> Arrays:
 
 @helper
 def _select(points: Array, order: Array, low: int, high: int, rank: int, axis: int) -> None:
-    """Hoare's selection: rows of [low, high] before `rank` end up no larger on `axis` than the rest."""
+    """Partition by Hoare's selection: rows of [low, high] before `rank` end up no larger on `axis` than the rest."""
     while low < high:
-        pivot, i, j = points[rank, axis], low, high
+        pivot = points[rank, axis]
+        i = low
+        j = high
         while i <= j:
             while points[i, axis] < pivot:
                 i += 1
@@ -67,7 +73,8 @@ def _select(points: Array, order: Array, low: int, high: int, rank: int, axis: i
                 order[i], order[j] = order[j], order[i]
                 for k in range(points.shape[1]):
                     points[i, k], points[j, k] = points[j, k], points[i, k]
-                i, j = i + 1, j - 1
+                i = i + 1
+                j = j - 1
         if j < rank:
             low = i
         if rank < i:
@@ -81,24 +88,32 @@ def _partition(points: Array, order: Array) -> None:
         size *= 2
     while size > LEAF:
         for low in range(0, len(points) - size // 2, size):
-            high, widest, axis = min(low + size, len(points)), -1.0, 0
+            high = min(low + size, len(points))
+            widest = -1.0
+            axis = 0
             for k in range(points.shape[1]):
-                least, most = np.inf, -np.inf
+                least = np.inf
+                most = -np.inf
                 for i in range(low, high, 1 + size // 256):
-                    least, most = min(least, points[i, k]), max(most, points[i, k])
+                    least = min(least, points[i, k])
+                    most = max(most, points[i, k])
                 if most - least > widest:
-                    widest, axis = most - least, k
+                    widest = most - least
+                    axis = k
             _select(points, order, low, high - 1, low + size // 2, axis)
         size //= 2
 
 
 def budget(atoms: int) -> int:
-    """Far from the dictionary, as in pure noise, a tree opens most of its nodes. Stop at a third of a full search."""
+    """Return how many nodes a search may open.
+
+    Far from the dictionary, as in pure noise, a tree opens most of its nodes. Stop at a third of a full search.
+    """
     return 64 + atoms // 2000
 
 
 def arrange(atoms: Array, tree: Arrays) -> Arrays:
-    """The tree, with its atoms laid out leaf by leaf."""
+    """Return the tree, with its atoms laid out leaf by leaf."""
     leaves = aligned_zeros((len(tree["order"]) // LEAF, len(atoms), LEAF))
     for v, row in enumerate(atoms):
         leaves[:, v] = row[tree["order"]].reshape(-1, LEAF)
@@ -108,7 +123,10 @@ def arrange(atoms: Array, tree: Arrays) -> Arrays:
 
 
 class Near(NamedTuple):
-    """For compressed atoms: what completes their scores, and each voxel's atoms within its margin of the best."""
+    """Near-best atoms.
+
+    For compressed atoms: what completes their scores, and each voxel's atoms within its margin of the best.
+    """
 
     remainders: Array  # (atoms, full volumes) as int16, times `steps`
     steps: Array
@@ -122,7 +140,7 @@ class Near(NamedTuple):
 
 
 def search(tree: Arrays, signals: Array, scores: Array, found: Array, budget: int, near: Near | None = None) -> Array:
-    """Like `exhaustive.search`, but returns the voxels that it left untouched after opening `budget` nodes."""
+    """Search as `exhaustive.search` does, and return the voxels that were left after opening `budget` nodes."""
     abandoned = np.zeros(len(signals), bool)
     axes, extents, boxes, children, leaves, order = (
         tree[name] for name in ("axes", "extents", "boxes", "children", "leaves", "order")
@@ -134,7 +152,7 @@ def search(tree: Arrays, signals: Array, scores: Array, found: Array, budget: in
 
 @helper
 def _note_near(near: Near, voxel: int, atom: int, score: float, least: float) -> bool:
-    """False if there is no room."""
+    """Note a near-best atom. False if there is no room."""
     weakest = 0
     for slot in range(NEAR):
         if near.atoms[voxel, slot] == atom:
@@ -143,7 +161,8 @@ def _note_near(near: Near, voxel: int, atom: int, score: float, least: float) ->
             weakest = slot
     if near.scores[voxel, weakest] >= least:
         return False
-    near.atoms[voxel, weakest], near.scores[voxel, weakest] = atom, score
+    near.atoms[voxel, weakest] = atom
+    near.scores[voxel, weakest] = score
     return True
 
 
@@ -189,8 +208,10 @@ def _search(
     near: Near | None,
 ) -> None:
     volumes, dimensions = len(unrolled), min(len(unrolled), AXES)  # known when compiling, so loops unroll
-    point, lanes = np.empty(dimensions), np.empty(LEAF)
-    waiting, distances = np.empty(128, np.int64), np.empty(128)
+    point = np.empty(dimensions)
+    lanes = np.empty(LEAF)
+    waiting = np.empty(128, np.int64)
+    distances = np.empty(128)
     for voxel in range(len(signals)):
         signal = signals[voxel]
         slack = _ROUNDING
@@ -205,14 +226,19 @@ def _search(
             else:
                 gap = max(extents[k, 0] - total, total - extents[k, 1], 0.0)
                 slack -= gap * gap
-        best, atom = scores[voxel], -1
+        best = scores[voxel]
+        atom = -1
         reach = min(2 - 2 * best, 4.0) + slack
-        waiting[0], distances[0], top, opened = 0, 0.0, 1, 0
+        waiting[0] = 0
+        distances[0] = 0.0
+        top = 1
+        opened = 0
         while top and opened < budget:
             top -= 1
             if distances[top] > reach:
                 continue
-            node, opened = waiting[top], opened + 1
+            node = waiting[top]
+            opened = opened + 1
             if node >= len(boxes):
                 leaf = node - len(boxes)
                 for at in range(0, LEAF, LANES):
@@ -228,24 +254,29 @@ def _search(
                 if highest >= best:
                     for at in range(LEAF):
                         if lanes[at] == highest and (highest > best or order[leaf * LEAF + at] < atom):
-                            best, atom = highest, order[leaf * LEAF + at]
+                            best = highest
+                            atom = order[leaf * LEAF + at]
                     reach = 2 - 2 * best + slack
                 continue
             gaps = first_term(load(boxes, (node, 0, 0)), 0.0)
             for k in range(dimensions):
                 gaps = _add_gap(gaps, load(boxes, (node, 2 * k, 0)), load(boxes, (node, 2 * k + 1, 0)), point[k])
             store(lanes, (0,), gaps)
-            nearest, least = 0, lanes[0]
+            nearest = 0
+            least = lanes[0]
             for child in range(1, LANES):
                 nearest = child if lanes[child] < least else nearest
                 least = min(least, lanes[child])
             lanes[nearest] = np.inf
             for child in range(LANES):  # without branches, which would be mispredicted
-                waiting[top], distances[top] = children[node] + child, lanes[child]
+                waiting[top] = children[node] + child
+                distances[top] = lanes[child]
                 top += lanes[child] <= reach
-            waiting[top], distances[top] = children[node] + nearest, least
+            waiting[top] = children[node] + nearest
+            distances[top] = least
             top += least <= reach
         if top:
             abandoned[voxel] = True
         elif atom >= 0:
-            scores[voxel], found[voxel] = best, atom
+            scores[voxel] = best
+            found[voxel] = atom

@@ -8,11 +8,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.schema import Table
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.sequences.settings import Kind
 from hpcqmri.physics.tissues import Tissue
-from hpcqmri.schema import Table
 
 _SETTING_TITLES = {"flip": "flip angle", "tr": "TR", "te": "TE", "ti": "TI"}
 
@@ -37,7 +37,7 @@ class Timing(NamedTuple):
 
     @staticmethod
     def column(timings: Sequence["Timing"], field: str) -> list[float] | None:
-        """None unless every volume has a value."""
+        """Return one setting of all volumes, or None unless each has it."""
         values = [getattr(timing, field) for timing in timings]
         return None if None in values else values
 
@@ -49,7 +49,6 @@ class Scan(Table):
     title: ClassVar[str]  # in a methods paragraph
     family: ClassVar[Family]
     reference: ClassVar[str | None] = None  # to cite, unless it is in every textbook
-    bids_suffix: ClassVar[str | None] = None
     bids_type: ClassVar[str | None] = None  # its PulseSequenceType
     vendor_names: ClassVar[str] = "(?!)"  # a pattern for what sidecars call it, in lower case
     sorted_by: ClassVar[tuple[str, ...]] = ("flip", "tr", "te")  # the fields of `Timing` that order its volumes
@@ -95,7 +94,7 @@ class Scan(Table):
         return False
 
     def timings(self) -> list[Timing]:
-        """One for each volume."""
+        """Return the settings of each volume."""
         return [Timing(**{key: value for key, value in self if key in Timing._fields})]
 
     def echo_times(self) -> list[float]:
@@ -103,7 +102,7 @@ class Scan(Table):
 
     @classmethod
     def table_from(cls, timings: Sequence[Timing]) -> dict[str, Any]:
-        """The inverse of `timings`: the keys of a `[[scans]]` table that these volumes give, with lists.
+        """Return the inverse of `timings`: the keys of a `[[scans]]` table that these volumes give, with lists.
 
         It raises ValueError if they can't be this sequence's.
         """
@@ -121,7 +120,7 @@ class Scan(Table):
         return cls.model_fields[key].title or _SETTING_TITLES.get(key) or key.replace("_", " ")
 
     def describe(self) -> dict[str, Any]:
-        """As stored models name it: JSON has no infinity, so full recovery is left out."""
+        """Return the scan as stored models name it: JSON has no infinity, so full recovery is left out."""
         fields = type(self).model_fields
         unsaid = [key for key in self.later_keys if getattr(self, key) == fields[key].default]
         return {"sequence": self.sequence} | {
@@ -131,7 +130,7 @@ class Scan(Table):
         }
 
     def as_table(self) -> dict[str, Any]:
-        """As a job file writes it."""
+        """Return the scan as a job file writes it."""
         fields = type(self).model_fields
         endless = {key: "inf" for key, value in self if value == math.inf and fields[key].is_required()}
         return self.describe() | endless
@@ -142,11 +141,11 @@ class Scan(Table):
 
 
 def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence[str], signed: bool = False) -> Array:
-    """Scans of one sequence as records for a kernel.
+    """Return scans of one sequence as records for a kernel.
 
     Beside its settings each has `row`, where it writes; `fresh`, whether its timing differs from the last one's;
-    `signed`, whether an inverted signal is negative; and for each parameter of the sequence's own,
-    `NAME_row`, its place among `parameters` and so in the table.
+    `signed`, whether an inverted signal is negative; and for each parameter of the sequence's own, `NAME_row`, its
+    place among `parameters` and so in the table.
     """
     kind = type(scans[0])
     own = {f"{parameter.name}_row": parameters.index(parameter.name) for parameter in kind.parameters}

@@ -14,11 +14,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin, polynomial
 from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
-from hpcqmri.compiled.numbers import Complex, imag, real
+from hpcqmri.compiled.numbers import Complex, Number, ScanValues, imag, real
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.schema import lower_keys, seconds
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan
 from hpcqmri.physics.sequences.settings import (
@@ -30,7 +31,6 @@ from hpcqmri.physics.sequences.settings import (
 )
 from hpcqmri.physics.sequences.sweep import make_pools, update_flips
 from hpcqmri.physics.tissues import Tissue
-from hpcqmri.schema import lower_keys, seconds
 
 
 class Balance(NamedTuple):
@@ -46,7 +46,10 @@ class Balance(NamedTuple):
 
 
 def balance(pools: Pools, recovery: Array, returning: Array, mirrored: bool = False) -> Balance:
-    """`returning` takes the transverse magnetisation after a pulse (if `mirrored`, its conjugate) to the next pulse."""
+    """Solve for a balanced steady state.
+
+    `returning` takes the transverse magnetisation after a pulse (if `mirrored`, its conjugate) to the next pulse.
+    """
     sign = -1 if mirrored else 1
     across = inverse(pools.identity - real(returning) * sign) @ imag(returning)
     in_plane = real(returning) - imag(returning) @ across * sign
@@ -71,13 +74,13 @@ class _Ratio(NamedTuple):
 
 
 @traced
-def _respond(echo: _Ratio, cos: Any, sin: Any) -> Any:
+def _respond(echo: _Ratio, cos: Number, sin: Number) -> Number:
     numerator, denominator = (polynomial(1 - cos, list(coefficients)) for coefficients in echo)
     return abs(numerator) * abs(sin / denominator)
 
 
 def _determinant(matrix: Array) -> Array:
-    """Of a matrix of polynomials, whose coefficients lie along the last axis."""
+    """Return the determinant of a matrix of polynomials, whose coefficients lie along the last axis."""
     if len(matrix) == 1:
         return matrix[0, 0]
     terms = [np.convolve(entry, _determinant(np.delete(matrix[1:], i, 1))) for i, entry in enumerate(matrix[0])]
@@ -85,20 +88,21 @@ def _determinant(matrix: Array) -> Array:
 
 
 @traced
-def _phase_cycle(pools: Pools, recovery: Array, to_echo: Array, to_pulse: Array, scan: Any) -> _Ratio:
+def _phase_cycle(pools: Pools, recovery: Array, to_echo: Array, to_pulse: Array, scan: ScanValues) -> _Ratio:
     shared = balance(pools, recovery, to_pulse * Complex(*cos_sin(scan.phase_increment * (math.pi / 180))))
     system = np.stack([shared.constant - shared.linear, shared.linear], axis=-1)
     numerator = np.zeros(len(system), object)
     for i, weight in enumerate(to_echo.sum(axis=0) @ shared.transverse):
         replaced = system.copy()
-        replaced[:, i, 0], replaced[:, i, 1] = shared.regrowth, 0
+        replaced[:, i, 0] = shared.regrowth
+        replaced[:, i, 1] = 0
         numerator += _determinant(replaced)[:-1] * weight
     return _Ratio(numerator, _determinant(system))
 
 
 @kernel
 def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
-    """Phase cycles share their propagators, and flips their phase cycle."""
+    """Simulate the scans. Phase cycles share their propagators, and flips their phase cycle."""
     flips = np.empty((len(settings), 2, LANES))
     for start in range(0, table.shape[1], LANES):
         pools = make_pools(tissue, load_parameters(table, (0, start), tissue))

@@ -15,11 +15,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from pydantic import model_validator
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin, exp, sqrt
 from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, load_parameters, store, traced
-from hpcqmri.compiled.numbers import Complex, where
+from hpcqmri.compiled.numbers import Complex, ScanValues, where
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan, Timing
 from hpcqmri.physics.sequences.bssfp import balance
@@ -36,14 +36,18 @@ DOUBLINGS = 15  # 32,768 dephasing orders: exact to rounding while T2 is under 2
 
 
 @traced
-def _closed_form(pools: Pools, scan: Any) -> Array:
-    """Nataraj (2018), equations 2.41 and 2.43, rearranged so that nothing cancels at short T2 or small flips."""
+def _closed_form(pools: Pools, scan: ScanValues) -> Array:
+    """Return both echoes by Nataraj (2018), equations 2.41 and 2.43, rearranged so that nothing cancels at short T2 or
+    small flips.
+    """
     cos, sin = cos_sin(pools.angle(scan.flip))
     first = second = 0
     for i, fraction in enumerate(pools.fractions):
         rate = pools.transverse[i, i]
-        e1, e2_squared = exp(pools.longitudinal[i, i] * scan.tr), exp(rate.real * scan.tr * 2)
-        p, q = 1 - e1 * cos, e1 - cos
+        e1 = exp(pools.longitudinal[i, i] * scan.tr)
+        e2_squared = exp(rate.real * scan.tr * 2)
+        p = 1 - e1 * cos
+        q = e1 - cos
         denominator = p * p - e2_squared * q * q
         root = sqrt((1 - e2_squared) / denominator)
         common = sin * (1 - cos) * (1 - e1 * e1) / denominator
@@ -63,8 +67,8 @@ class Orders(NamedTuple):
     down: Array
 
 
-def _one_order(pools: Pools, scan: Any) -> tuple[Array, Array]:
-    """What a pulse passes and reflects at one order, with that order's stored magnetisation eliminated."""
+def _one_order(pools: Pools, scan: ScanValues) -> tuple[Array, Array]:
+    """Return what a pulse passes and reflects at one order, with that order's stored magnetisation eliminated."""
     cos, sin = cos_sin(pools.angle(scan.flip))
     recovery = pools.recovery(scan.tr)
     stored = inverse(pools.identity - recovery * cos) @ recovery * (sin * sin * 0.5)
@@ -72,7 +76,7 @@ def _one_order(pools: Pools, scan: Any) -> tuple[Array, Array]:
 
 
 @traced
-def _first_order(pools: Pools, scan: Any) -> Orders:
+def _first_order(pools: Pools, scan: ScanValues) -> Orders:
     passed, reflected = _one_order(pools, scan)
     decay = pools.decay(scan.tr)
     back = decay.conj()
@@ -92,7 +96,7 @@ def _doubled(pools: Pools, run: Orders) -> Orders:
 
 
 @traced
-def _echoes(pools: Pools, run: Orders, scan: Any) -> Array:
+def _echoes(pools: Pools, run: Orders, scan: ScanValues) -> Array:
     echo = run.reflected_down
     steady = balance(pools, pools.recovery(scan.tr), echo.conj(), mirrored=True)
     cos, sin = cos_sin(pools.angle(scan.flip))

@@ -14,10 +14,11 @@ from typing import Annotated, Any, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
+from hpcqmri.compiled.numbers import Number, ScanValues
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.parameters import INVERSION
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan, Timing
@@ -38,13 +39,13 @@ Pulses = Annotated[int, Kind.COUNT, Field(ge=0, le=10_000)]
 
 
 class Interval(NamedTuple):
-    """Mz at its end is `kept` @ (Mz at its start) + `grown`."""
+    """A part of the cycle. Mz at its end is `kept` @ (Mz at its start) + `grown`."""
 
     kept: Array
     grown: Array
 
 
-def _recovery(pools: Pools, time: Any) -> Interval:
+def _recovery(pools: Pools, time: Number) -> Interval:
     kept = pools.recovery(time)
     return Interval(kept, pools.fractions - kept @ pools.fractions)
 
@@ -54,13 +55,13 @@ def _both(first: Interval, second: Interval) -> Interval:
 
 
 @traced
-def _to_first_pulse(pools: Pools, inversion: Any, scan: Any) -> Interval:
+def _to_first_pulse(pools: Pools, inversion: Number, scan: ScanValues) -> Interval:
     wait = _recovery(pools, scan.ti - scan.before * scan.spacing)
     return Interval(wait.kept * -inversion, wait.grown)
 
 
 @traced
-def _pulse_and_wait(pools: Pools, scan: Any) -> Interval:
+def _pulse_and_wait(pools: Pools, scan: ScanValues) -> Interval:
     wait = _recovery(pools, scan.spacing)
     return Interval(wait.kept * cos_sin(pools.angle(scan.flip))[0], wait.grown)
 
@@ -71,8 +72,8 @@ def _then(first: Interval, second: Interval) -> Interval:
 
 
 @traced
-def _at_first_pulse(pools: Pools, start: Interval, to_last_pulse: Interval, scan: Any) -> Array:
-    """Once the repetitions have settled."""
+def _at_first_pulse(pools: Pools, start: Interval, to_last_pulse: Interval, scan: ScanValues) -> Array:
+    """Return Mz at the first pulse, once the repetitions have settled."""
     pause = _recovery(pools, scan.tr - scan.ti - (scan.readouts + scan.after - 1) * scan.spacing)
     cycle = _both(to_last_pulse, Interval(pause.kept * cos_sin(pools.angle(scan.flip))[0], pause.grown))
     return start.kept @ (inverse(pools.identity - cycle.kept) @ cycle.grown) + start.grown
@@ -84,12 +85,12 @@ def _advance(state: Array, step: Interval) -> Array:
 
 
 @traced
-def _readout(pools: Pools, scan: Any) -> Array:
+def _readout(pools: Pools, scan: ScanValues) -> Array:
     return pools.decay(scan.te).sum(axis=0) * cos_sin(pools.angle(scan.flip))[1]
 
 
 @traced
-def _signal(readout: Array, state: Array, scan: Any) -> Any:
+def _signal(readout: Array, state: Array, scan: ScanValues) -> Number:
     return with_polarity(abs(readout @ state), state, scan.signed)
 
 
@@ -145,7 +146,10 @@ class LookLocker(Scan):
 
     @classmethod
     def table_from(cls, timings: Sequence[Timing]) -> dict[str, Any]:
-        """The train is taken to run from the first volume to the last. An earlier start acts like `inversion`."""
+        """Return the table of these volumes.
+
+        The train is taken to run from the first volume to the last. An earlier start acts like `inversion`.
+        """
         first = timings[0]
         table: dict[str, Any] = {"flip": first.flip, "te": first.te}
         times = Timing.column(timings, "ti")

@@ -13,17 +13,17 @@ never reach an echo, but they decide how much longitudinal magnetisation the tra
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, load, load_like, load_parameters, store, traced
-from hpcqmri.compiled.numbers import Complex, real, where
+from hpcqmri.compiled.numbers import Complex, Number, Real, ScanValues, real, where
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan, Timing
 from hpcqmri.physics.sequences.settings import (
@@ -46,25 +46,26 @@ class Train(NamedTuple):
     recovery: Array
     half_decay: Array
     half_recovery: Array
-    cos_excite: Any
-    sin_excite: Any
+    cos_excite: Number
+    sin_excite: Number
 
 
 @traced
-def _hard_angles(pools: Pools, scan: Any) -> Array:
-    """The cosine and the sine of the excitation, of the first refocusing pulse, and of the later ones."""
+def _hard_angles(pools: Pools, scan: ScanValues) -> Array:
+    """Return the cosine and the sine of the excitation, of the first refocusing pulse, and of the later ones."""
     return np.array(
         [cos_sin(pools.angle(degrees)) for degrees in (90.0, scan.refocus, scan.later_refocus)], object
     ).ravel()
 
 
 @traced
-def _train(pools: Pools, scan: Any, cos_excite: Any, sin_excite: Any) -> Train:
-    decay, recovery = pools.decay(scan.echo_spacing * 0.5), pools.recovery(scan.echo_spacing * 0.5)
+def _train(pools: Pools, scan: ScanValues, cos_excite: Number, sin_excite: Number) -> Train:
+    decay = pools.decay(scan.echo_spacing * 0.5)
+    recovery = pools.recovery(scan.echo_spacing * 0.5)
     return Train(decay @ decay, recovery @ recovery, decay, recovery, cos_excite, sin_excite)
 
 
-def _state(values: Any) -> Array:
+def _state(values: Iterable[Any]) -> Array:
     return np.array([Complex(0, 0) + value for value in values], object)
 
 
@@ -74,8 +75,8 @@ def _empty(pools: Pools) -> Array:
 
 
 @traced
-def _refocus(cos: Any, sin: Any, rising: Array, falling: Array, stored: Array) -> tuple[Array, Array, Array]:
-    """One pulse at one order: the new rising, falling and stored states."""
+def _refocus(cos: Number, sin: Number, rising: Array, falling: Array, stored: Array) -> tuple[Array, Array, Array]:
+    """Apply one pulse at one order: the new rising, falling and stored states."""
     mean = (rising + falling) * 0.5
     change = mean * (cos - 1) + stored * sin
     return rising + change, falling + change, stored * cos - mean * sin
@@ -110,7 +111,7 @@ def _equilibrium(pools: Pools) -> Array:
 
 
 class Saturation(NamedTuple):
-    """Mz after the last pulse is `kept` @ (Mz before the first) + `grown`."""
+    """What a train does to Mz. Mz after the last pulse is `kept` @ (Mz before the first) + `grown`."""
 
     kept: Array
     grown: Array
@@ -123,7 +124,7 @@ def _no_saturation(pools: Pools) -> Saturation:
 
 
 @traced
-def _unit_state(pools: Pools, pool: Any) -> Array:
+def _unit_state(pools: Pools, pool: Real) -> Array:
     return _state([where(abs(pool - i) < 0.5, pool.like(1.0), 0.0) for i in range(len(pools.fractions))])
 
 
@@ -138,8 +139,9 @@ def _gather(
 
 
 @traced
-def _steady_state(pools: Pools, train: Train, total: Saturation, scan: Any) -> Array:
-    rest, pause = pools.fractions, pools.recovery(scan.tr - (scan.echoes + scan.first_echo - 1.5) * scan.echo_spacing)
+def _steady_state(pools: Pools, train: Train, total: Saturation, scan: ScanValues) -> Array:
+    rest = pools.fractions
+    pause = pools.recovery(scan.tr - (scan.echoes + scan.first_echo - 1.5) * scan.echo_spacing)
     after_train = total.kept @ (rest - train.half_recovery @ rest) + total.grown
     cycle = pause @ total.kept @ train.half_recovery * train.cos_excite
     return inverse(pools.identity - cycle) @ (rest + pause @ (after_train - rest))
@@ -149,14 +151,19 @@ def _steady_state(pools: Pools, train: Train, total: Saturation, scan: Any) -> A
 def _simulate(
     tissue: Any, table: Array, settings: Array, out: Array, pool_count: int, profile: Array, weight: float
 ) -> None:
-    """`profile` has the rows of `_hard_angles` for each place across the slice and each tissue, or no place at all."""
+    """Simulate the trains.
+
+    `profile` has the rows of `_hard_angles` for each place across the slice and each tissue, or no place at all.
+    """
     angles = np.empty((6, LANES))
     for scan in settings:
         unread = int(scan.first_echo) - 1
         echoes = int(scan.echoes) + unread
         # A state that moves one order for each pulse keeps its place, as its index is offset by the pulse's number.
         states = np.empty((3, echoes + 2, 2 * pool_count, LANES))
-        rising, falling, stored = states[0], states[1], states[2]
+        rising = states[0]
+        falling = states[1]
+        stored = states[2]
         sums = np.empty((echoes, 2, LANES))
         for start in range(0, table.shape[1], LANES):
             pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
@@ -167,7 +174,8 @@ def _simulate(
                 for row in range(6 if profile.shape[1] else 0):
                     store(angles, (row, 0), load(profile, (row, place, start)))
                 train = _train(pools, scan, load(angles, (0, 0)), load(angles, (1, 0)))
-                total, before_pulse = _no_saturation(pools), _equilibrium(pools)
+                total = _no_saturation(pools)
+                before_pulse = _equilibrium(pools)
                 # One run through the even orders for each pool, if recovery is incomplete; then the echoes.
                 # If the first pulse differs, only what was there before it meets it, in runs of its own.
                 apart = pool_count if scan.later_refocus != scan.refocus else 0
@@ -183,9 +191,12 @@ def _simulate(
                         store(stored, (0, 0, 0), unit)
                     for pulse in range(echoes):
                         row = 2 if pulse == 0 and (odd or run < 0) else 4
-                        cos, sin = load(angles, (row, 0)), load(angles, (row + 1, 0))
+                        cos = load(angles, (row, 0))
+                        sin = load(angles, (row + 1, 0))
                         for order in range(min(pulse + 1, echoes - pulse)):  # higher orders can't return in time
-                            up_at, down_at, z_at = (echoes - pulse + order, 0, 0), (pulse + order, 0, 0), (order, 0, 0)
+                            up_at = (echoes - pulse + order, 0, 0)
+                            down_at = (pulse + order, 0, 0)
+                            z_at = (order, 0, 0)
                             up, down, z = _refocus(
                                 cos,
                                 sin,
@@ -212,7 +223,7 @@ def _simulate(
 
 
 def _even_train(times: list[float]) -> dict[str, Any]:
-    """Scanners round the echo times that they report, hence the tolerance."""
+    """Check that echoes are evenly spaced. Scanners round the echo times that they report, hence the tolerance."""
     step = (times[-1] - times[0]) / (len(times) - 1)
     first = max(round(times[0] / step), 1) if step > 0 else 1
     numbers = np.arange(first, first + len(times))
@@ -226,7 +237,6 @@ class Mese(Scan):
     sequence = "mese"
     title = "multi-echo spin-echo (MESE)"
     family = Family.SPIN_ECHO
-    bids_suffix = "MESE"
     vendor_names = r"mese|\bt?se\b|\bt?se[23]d|\bfse|spin.?echo|grase|cpmg|se_mc"
     sorted_by = ("te",)
     later_keys = ("first_echo", "later_refocus", "slice_profile")

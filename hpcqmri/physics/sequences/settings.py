@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from hpcqmri.schema import number, seconds
+from hpcqmri.core.schema import number, seconds
 
 
 class Kind(Enum):

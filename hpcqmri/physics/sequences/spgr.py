@@ -7,13 +7,14 @@ For one pool, with a = b1 × flip and E1 = exp(-tr / t1):
 For several, E1 and the decay are matrices. Times are in seconds, and the flip in degrees. The decay is that of T2*.
 """
 
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.lanes import Formula
+from hpcqmri.compiled.numbers import Number, ScanValues
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan
 from hpcqmri.physics.sequences.settings import (
@@ -32,16 +33,16 @@ class Repetition(NamedTuple):
     readout: Array
 
 
-def prepare_without_decay(pools: Pools, scan: Any) -> Repetition:
+def prepare_without_decay(pools: Pools, scan: ScanValues) -> Repetition:
     recovery = pools.recovery(scan.tr)
     return Repetition(recovery, pools.fractions - recovery @ pools.fractions, np.ones(len(recovery), object))
 
 
-def prepare(pools: Pools, scan: Any) -> Repetition:
+def prepare(pools: Pools, scan: ScanValues) -> Repetition:
     return prepare_without_decay(pools, scan)._replace(readout=pools.decay(scan.te).sum(axis=0))
 
 
-def respond(pools: Pools, shared: Repetition, cos: Any, sin: Any, scan: Any) -> Any:
+def respond(pools: Pools, shared: Repetition, cos: Number, sin: Number, scan: ScanValues) -> Number:
     before_pulse = inverse(pools.identity - shared.recovery * cos) @ shared.regrowth
     return abs(shared.readout @ before_pulse) * abs(sin)
 
@@ -50,7 +51,6 @@ class Spgr(Scan):
     sequence = "spgr"
     title = "spoiled gradient-echo (SPGR)"
     family = Family.GRADIENT_ECHO
-    bids_suffix = "VFA"
     bids_type = "SPGR"
     vendor_names = r"spgr|flash|t1.?ffe|spoiled|rf.?fast|rssg|vibe|\bt?f[lm][23]d|\bgre?\b|gradient.?echo|\bffe\b"
     angles = ("flip",)

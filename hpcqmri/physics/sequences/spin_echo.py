@@ -14,10 +14,11 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
+from hpcqmri.compiled.numbers import Number, ScanValues
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.parameters import INVERSION
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan, Timing
@@ -32,14 +33,20 @@ from hpcqmri.physics.sequences.sweep import make_pools, with_finite_tr, with_pol
 from hpcqmri.physics.tissues import Tissue
 
 
-def _echo(pools: Pools, te: Any, steps: list[tuple[Any, Any]], signed: Any = None) -> Any:
-    """`steps` complete the cycle after the refocusing pulse: a time to recover, then a factor on Mz."""
+def _echo(pools: Pools, te: Number, steps: list[tuple[Any, Any]], signed: Number | None = None) -> Number:
+    """Return the echo's signal.
+
+    `steps` complete the cycle after the refocusing pulse: a time to recover, then a factor on Mz.
+    """
     cos_excite, sin_excite = cos_sin(pools.angle(90.0))
     cos_refocus = cos_excite * cos_excite * 2 - 1
-    rest, kept, grown = pools.fractions, pools.identity * cos_excite, pools.fractions * 0
+    rest = pools.fractions
+    kept = pools.identity * cos_excite
+    grown = pools.fractions * 0
     for time, factor in [(te * 0.5, cos_refocus), *steps]:
         recovery = pools.recovery(time)
-        kept, grown = recovery @ kept * factor, (rest + recovery @ (grown - rest)) * factor
+        kept = recovery @ kept * factor
+        grown = (rest + recovery @ (grown - rest)) * factor
     decay = pools.decay(te * 0.5)
     before_pulse = inverse(pools.identity - kept) @ grown
     refocused = decay.sum(axis=0) @ (decay @ before_pulse).conj()
@@ -48,7 +55,7 @@ def _echo(pools: Pools, te: Any, steps: list[tuple[Any, Any]], signed: Any = Non
 
 
 @traced
-def _plain_echo(pools: Pools, scan: Any) -> Any:
+def _plain_echo(pools: Pools, scan: ScanValues) -> Number:
     return _echo(pools, scan.te, [(scan.tr - scan.te * 0.5, 1)])
 
 
@@ -82,7 +89,7 @@ class SpinEcho(Scan):
 
 
 @traced
-def _inverted_echo(pools: Pools, inversion: Any, scan: Any) -> Any:
+def _inverted_echo(pools: Pools, inversion: Number, scan: ScanValues) -> Number:
     return _echo(pools, scan.te, [(scan.tr - scan.ti - scan.te * 0.5, -inversion), (scan.ti, 1)], scan.signed)
 
 
@@ -99,7 +106,6 @@ class InversionRecovery(Scan):
     sequence = "ir"
     title = "inversion-recovery"
     family = Family.SPIN_ECHO
-    bids_suffix = "IRT1"
     bids_type = "IR"
     vendor_names = r"\bt?ir\b|\bt?ir[23]d|inversion"
     sorted_by = ("ti",)

@@ -10,14 +10,14 @@ Times are in seconds, angles in degrees, and b0 in hertz.
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from pydantic import Field, model_validator
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.lanes import Formula
-from hpcqmri.compiled.numbers import imag, real
+from hpcqmri.compiled.numbers import Number, ScanValues, imag, real
+from hpcqmri.core.arrays import Array
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan
 from hpcqmri.physics.sequences.settings import (
@@ -41,8 +41,10 @@ class Repetition(NamedTuple):
     readout: Array
 
 
-def prepare(pools: Pools, scan: Any) -> Repetition:
-    free, spoiler, rest = pools.recovery(scan.t_free), pools.recovery(scan.t_spoil), pools.fractions
+def prepare(pools: Pools, scan: ScanValues) -> Repetition:
+    free = pools.recovery(scan.t_free)
+    spoiler = pools.recovery(scan.t_spoil)
+    rest = pools.fractions
     return Repetition(
         spoiler @ free,
         spoiler @ pools.decay(scan.t_free),
@@ -52,7 +54,7 @@ def prepare(pools: Pools, scan: Any) -> Repetition:
     )
 
 
-def respond(pools: Pools, shared: Repetition, cos_down: Any, sin_down: Any, scan: Any) -> Any:
+def respond(pools: Pools, shared: Repetition, cos_down: Number, sin_down: Number, scan: ScanValues) -> Number:
     cos_up, sin_up = cos_sin(pools.angle(scan.tip_up))
     cos_phase, sin_phase = cos_sin(scan.tip_up_phase * (math.pi / 180))
     restored = real(shared.tipped_up) * cos_phase - imag(shared.tipped_up) * sin_phase

@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import LANES, call, load, load_parameters, store, traced
 from hpcqmri.compiled.numbers import where
+from hpcqmri.core.arrays import Array
 
 _FULL_RECOVERY = 3600.0  # s
 
 
 def with_finite_tr(settings: Array) -> Array:
-    """An infinite time would meet a zero rate in the propagator."""
+    """Limit the repetition time. An infinite time would meet a zero rate in the propagator."""
     finite = settings.copy()
     finite["tr"] = finite["tr"].clip(max=_FULL_RECOVERY)
     return finite
 
 
 def with_polarity(magnitude: Any, longitudinal: Array, signed: Any) -> Any:
-    """Negative where the pools' Mz is, if `signed` is 1."""
+    """Return a signal that is negative where the pools' Mz is, if `signed` is 1."""
     return where(longitudinal.sum() * signed < 0, -magnitude, magnitude)
 
 
@@ -37,7 +37,10 @@ _flip = traced(lambda b1, scan: np.array(cos_sin(b1 * (scan.flip * (math.pi / 18
 
 @helper
 def update_flips(flips: Array, table: Array, start: int, settings: Array) -> None:
-    """Each scan's cosine and sine. A dictionary, or a voxel's samples, share one b1: the first row of every table."""
+    """Store each scan's cosine and sine.
+
+    A dictionary, or a voxel's samples, share one b1: the first row of every table.
+    """
     changed = start == 0
     for column in range(start, start + LANES):
         changed |= table[0, column] != table[0, column - LANES]
@@ -47,7 +50,10 @@ def update_flips(flips: Array, table: Array, start: int, settings: Array) -> Non
 
 @kernel
 def sweep(tissue: Any, prepare: Any, respond: Any, table: Array, settings: Array, out: Array) -> None:
-    """`prepare` is the formula for what depends on the timing, and `respond` gives the signal from that."""
+    """Simulate like scans for every tissue.
+
+    `prepare` is the formula for what depends on the timing, and `respond` gives the signal from that.
+    """
     flips = np.empty((len(settings), 2, LANES))
     for start in range(0, table.shape[1], LANES):
         pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
@@ -55,5 +61,6 @@ def sweep(tissue: Any, prepare: Any, respond: Any, table: Array, settings: Array
         for i, scan in enumerate(settings):
             if scan.fresh:
                 shared = call(prepare, pools, scan)
-            cos, sin = load(flips, (i, 0, 0)), load(flips, (i, 1, 0))
+            cos = load(flips, (i, 0, 0))
+            sin = load(flips, (i, 1, 0))
             store(out, (int(scan.row), start), call(respond, pools, shared, cos, sin, scan))

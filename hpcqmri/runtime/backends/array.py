@@ -17,8 +17,8 @@ from pathlib import Path
 
 import cloudpickle
 
-from hpcqmri.errors import RunError
-from hpcqmri.io.files import NFS_DELAY, write_text
+from hpcqmri.core.errors import RunError
+from hpcqmri.io.storage.files import NFS_DELAY, write_text
 from hpcqmri.runtime.backends import element
 from hpcqmri.runtime.backends.element import Journal, Work, journal_path, work_path
 from hpcqmri.runtime.batch.scripts import last_words, slurm_script
@@ -43,7 +43,7 @@ def element_script(cluster: Cluster, folder: Path, wave: Path) -> str:
 
 
 def next_wave(tasks: list[Task], cores: int) -> list[SinglePhase]:
-    """Those that wait for no other. A chain of levels that are each too small for two jobs waits in the queue once."""
+    """Return the tasks that wait for no other. Levels that are each too small for two jobs wait in the queue once."""
     depth: dict[str, int] = {}
     for task in tasks:
         depth[task.key] = max((depth[key] + 1 for key in task.needs if key in depth), default=0)
@@ -97,7 +97,7 @@ class _Waves:
         return min(max(cluster.jobs, to_fit_walltime, to_balance), len(self.flows), self.largest)
 
     def _shares(self, count: int) -> list[list[Flow]]:
-        """Suspects come last in their share, so that they take nobody with them."""
+        """Deal the flows to elements. Suspects come last in their share, so that they take nobody with them."""
         ordered = sorted(self.flows.values(), key=lambda flow: (self.deaths[flow.key], -flow.seconds))
         return [ordered[index::count] for index in range(count)]
 
@@ -127,7 +127,7 @@ class _Waves:
             return wave, keys
 
     def _follow(self, wave: Path, keys: dict[str, list[str]]) -> bool:
-        """Until every element has ended. Return whether any flow started."""
+        """Follow an array until every element has ended. Return whether any flow started."""
         elements = [
             _Element(job, Journal(journal_path(wave, index)), set(flows))
             for index, (job, flows) in enumerate(keys.items())
@@ -181,7 +181,7 @@ class _Waves:
                     self.ended(entry.flow, entry.outcome)
 
     def _settle(self, one: _Element) -> None:
-        """A flow fails once it has died twice, the last time alone."""
+        """Count an element's death against its flows. A flow fails once it has died twice, the last time alone."""
         suspects = one.under_way & self.flows.keys()
         if not suspects:
             return
@@ -216,14 +216,16 @@ class _WaveOfTasks:
 
 
 @dataclass
-class Arrays:
+class JobArrayBackend:
     site: Site
     cores: int
     largest: int
     _phases: list[Phase] = field(default_factory=list)
 
     def takes_whole(self, flows: Sequence[Flow]) -> bool:
-        """Not if one is too long for a job, or if spreading them would put idle jobs to use."""
+        """Return whether elements should take whole flows: not if one is too long for a job, or if spreading them would
+        put idle jobs to use.
+        """
         cluster = self.site.cluster
         longest = max(flow.seconds for flow in flows) / cluster.cores
         worth_spreading = len(flows) < cluster.jobs and (longest > _WORTH_SPREADING or cluster.chunk_voxels is not None)
@@ -255,11 +257,11 @@ class Arrays:
 
 
 @contextlib.contextmanager
-def job_arrays(cluster: Cluster, folder: Path) -> Iterator[Arrays]:
+def job_arrays(cluster: Cluster, folder: Path) -> Iterator[JobArrayBackend]:
     with open_site(cluster, folder, element_script(cluster, folder, folder)) as site:
         largest = site.patiently(Slurm(site.system.where).largest_array)
         if not largest:
             raise RunError("this site has job arrays turned off; use backend 'slurm'")
         # The work files are pickles that the jobs will run, so nobody else may write them, and they last one run.
         (folder / "tasks").mkdir(mode=0o700, exist_ok=True)
-        yield Arrays(site, cluster.total_cores, largest)
+        yield JobArrayBackend(site, cluster.total_cores, largest)

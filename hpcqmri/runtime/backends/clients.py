@@ -10,7 +10,7 @@ from typing import Any
 
 from distributed import Client, LocalCluster
 
-from hpcqmri.errors import RunError
+from hpcqmri.core.errors import RunError
 from hpcqmri.runtime.backends import dashboard
 from hpcqmri.runtime.backends.distributed import DistributedBackend
 from hpcqmri.spec.cluster import Cluster, RunningCluster
@@ -69,7 +69,10 @@ def existing_scheduler(cluster: Cluster, folder: Path) -> Iterator[DistributedBa
 
 @contextlib.contextmanager
 def threads_with_dashboard(cluster: Cluster, folder: Path, reports: Path) -> Iterator[DistributedBackend]:
-    """Only the distributed scheduler has a dashboard. Here it and its one worker talk within this process."""
+    """Run locally, with a dashboard.
+
+    Only the distributed scheduler has a dashboard. Here it and its one worker talk within this process.
+    """
     local = LocalCluster(
         n_workers=1,
         threads_per_worker=cluster.cores,

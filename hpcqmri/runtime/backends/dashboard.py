@@ -24,7 +24,7 @@ def free_port(host: str, ports: range) -> int | None:
 
 
 def http_options(port: int | None) -> dict[str, Any]:
-    """A scheduler's options. Its HTTP port can't be closed, even without a dashboard."""
+    """Return a scheduler's options. Its HTTP port can't be closed, even without a dashboard."""
     if port and not free_port(LOOPBACK, range(port, port + 1)):
         log.warning("Warning: port %d is taken, so the dashboard uses another.", port)
         return {"dashboard": True, "dashboard_address": f"{LOOPBACK}:0"}

@@ -18,12 +18,12 @@ from typing import Any, Protocol
 import cloudpickle
 from distributed import KilledWorker
 
-from hpcqmri.errors import RunError
-from hpcqmri.io.files import is_listed
+from hpcqmri.core.errors import RunError
+from hpcqmri.core.version import CODE
+from hpcqmri.io.storage.files import is_listed
 from hpcqmri.runtime.backends.remote_task import RemoteTask
 from hpcqmri.runtime.graphs import Graph, Key, Phase, TaskEnded, build_graph
 from hpcqmri.runtime.tasks import Outcome, Task
-from hpcqmri.version import CODE
 
 POLL = 0.25  # s
 _LOOK_EVERY = 1.0  # s
@@ -151,7 +151,7 @@ class DistributedBackend:
             )
 
     def _handle_errors(self) -> list[TaskEnded]:
-        """Tasks return their failures, so an error of a future is dask's own. Return the tasks that fail by one."""
+        """Handle dask's own errors, as tasks return theirs. Return the tasks that fail by one."""
         for number, submitted in list(self._submitted.items()):
             broken = next((future for future in submitted.futures if future.status in ("error", "cancelled")), None)
             if broken is None:

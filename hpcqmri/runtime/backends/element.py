@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import IO, NamedTuple
 
-from hpcqmri.io.files import await_file, plain
+from hpcqmri.io.storage.files import await_file, plain
 from hpcqmri.runtime.backends.local import threads
 from hpcqmri.runtime.flows import Flow, stream
 from hpcqmri.runtime.tasks import Outcome, Task
@@ -46,7 +46,7 @@ class Journal:
     read_up_to: int = 0
 
     def news(self) -> Iterator[Entry]:
-        """It opens the file each time, as only that makes NFS look at it again."""
+        """Yield the new entries. It opens the file each time, as only that makes NFS look at it again."""
         with self.path.open("rb") as file:
             file.seek(self.read_up_to)
             lines = [line for line in file if line.endswith(b"\n")]
@@ -73,7 +73,7 @@ class _Element:
             os.fsync(self.journal.fileno())
 
     def admitted(self) -> Iterator[Flow]:
-        """A flow that would be cut off by the walltime is left for another job."""
+        """Yield the flows to run. A flow that would be cut off by the walltime is left for another job."""
         for flow in self.work.flows:
             if time.monotonic() + 1.5 * self.longest > self.deadline:
                 return

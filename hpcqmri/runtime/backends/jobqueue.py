@@ -21,7 +21,7 @@ from distributed import Adaptive, Client, Security
 from distributed.deploy.spec import ProcessInterface
 from distributed.utils import get_ip_interface, silence_logging_cmgr
 
-from hpcqmri.errors import RunError
+from hpcqmri.core.errors import RunError
 from hpcqmri.runtime.backends import dashboard, worker
 from hpcqmri.runtime.backends.distributed import DistributedBackend
 from hpcqmri.runtime.backends.worker_jobs import (
@@ -46,7 +46,7 @@ _SILENCE = 5.0  # s without a worker that was connected
 
 
 def _dask_settings(cluster: Cluster) -> dict[str, Any]:
-    """What the user's own dask configuration must not change."""
+    """Return what the user's own dask configuration must not change."""
     settings: dict[str, Any] = {
         "no-workers-timeout": None,
         "idle-timeout": None,
@@ -124,7 +124,7 @@ class _AdaptToTasks(Adaptive):
         self.supply = supply
 
     def _names(self, jobs: set[str]) -> set[int]:
-        """The cluster's names for jobs. The scheduler knows workers by their jobs' ids."""
+        """Return the cluster's names for jobs. The scheduler knows workers by their jobs' ids."""
         return {name for name, job in self.cluster.workers.items() if job.job_id in jobs}
 
     @property
@@ -187,7 +187,7 @@ class _QueuedWorkers:
             self._check_arrivals(bool(connected))
 
     def _end_silent_jobs(self) -> None:
-        """Those are suspended or cut off. The queue is asked first, as a requeued job is silent too."""
+        """Cancel jobs that are suspended or cut off. The queue is asked first, as a requeued job is silent too."""
         site = self.supply.site
         for name, job in site.live.items():
             if job.last_connected is None or time.monotonic() - job.last_connected < _SILENCE:
@@ -214,7 +214,7 @@ class _QueuedWorkers:
 
 
 def _credentials(folder: Path) -> Any:
-    """Made for this run, readable by its owner alone, and removed with its jobs."""
+    """Return TLS credentials, made for this run, readable by its owner alone, and removed with its jobs."""
     certificate, key = key_files(folder)
     if not key.parent.exists():
         fresh = Security.temporary()

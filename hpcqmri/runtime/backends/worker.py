@@ -35,7 +35,7 @@ def _await_address(folder: Path, patience: float) -> str:
 
 
 def _end_with_the_job(shell: int) -> None:
-    """Some sites kill only the job's shell, and lose track of its children."""
+    """Exit when the job's shell is gone. Some sites kill only the job's shell, and lose track of its children."""
     while os.getppid() == shell:
         time.sleep(0.5)
     os._exit(1)

@@ -39,7 +39,7 @@ def job_class(backend: str) -> type[Any]:
 
 
 def key_files(folder: Path) -> tuple[Path, Path]:
-    """The run's TLS certificate, which is its own authority, and its key."""
+    """Return the run's TLS certificate, which is its own authority, and its key."""
     return folder / "keys" / "certificate.pem", folder / "keys" / "key.pem"
 
 
@@ -70,7 +70,7 @@ def _slurm_options(cluster: Cluster, name: str) -> dict[str, Any]:
 
 
 def _htcondor_options(cluster: Cluster, name: str, prologue: list[str]) -> dict[str, Any]:
-    """HTCondor takes the whole script as one line of arguments to a shell."""
+    """Return HTCondor's options. HTCondor takes the whole script as one line of arguments to a shell."""
     escaped = "\n".join(prologue).replace("\\", "\\\\").replace("'", "\\x27").replace("\n", "\\n")
     own = {"getenv": "true", "transfer_executable": "false", "environment": "HPCQMRI_JOB=$(ClusterId)"}
     if cluster.account:

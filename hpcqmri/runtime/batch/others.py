@@ -35,7 +35,7 @@ class Pbs(BatchSystem):
         return job_id_in(printed, r"^(\d+)(?:\.\S+)?\s*$")
 
     def list_jobs(self, names: Sequence[str]) -> list[Queued]:
-        """Only qstat's full form leaves names whole, and it can't choose by user."""
+        """List jobs. Only qstat's full form leaves names whole, and it can't choose by user."""
         states = {"H": State.HELD, "R": State.RUNNING, "S": State.SUSPENDED, "U": State.SUSPENDED, "E": State.ENDING}
         states |= dict.fromkeys("CFX", State.ENDED)
         selected = "\n".join(self.command("qselect", "-u", getpass.getuser(), "-N", name) for name in names)
@@ -101,7 +101,7 @@ class Lsf(BatchSystem):
     submit_limit = r"pending job threshold|maximum number of pending"
 
     def submit(self, script: str, logs: Path, *options: str) -> str:
-        """Bsub reads directives only from its standard input."""
+        """Submit a job. Bsub reads directives only from its standard input."""
         return job_id_in(self.command(self.submit_command, "-o", os.devnull, *options, script=script), r"^Job <(\d+)>")
 
     def list_jobs(self, names: Sequence[str]) -> list[Queued]:

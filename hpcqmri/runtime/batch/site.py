@@ -14,8 +14,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from hpcqmri.errors import RunError
-from hpcqmri.io.files import write_text
+from hpcqmri.core.errors import RunError
+from hpcqmri.io.storage.files import write_text
 from hpcqmri.runtime.batch import SYSTEMS
 from hpcqmri.runtime.batch.scripts import TERMINATED, last_words
 from hpcqmri.runtime.batch.system import BatchSystem, Queued, State, TooManyJobs, Unavailable, job_name
@@ -227,7 +227,10 @@ class Site:
             job.ended = job.ended or time.monotonic()
 
     def _release_or_replace_held(self) -> None:
-        """A bad node makes the system hold a job. Released, it keeps its place; held again, it is replaced."""
+        """Deal with held jobs.
+
+        A bad node makes the system hold a job. Released, it keeps its place; held again, it is replaced.
+        """
         if any(job.state is State.RUNNING for job in self.live.values()):
             self._holds = 0
         for name, job in self.live.items():
@@ -360,7 +363,10 @@ def open_site(cluster: Cluster, folder: Path, script: str) -> Iterator[Site]:
 
 
 def _end_jobs(site: Site) -> None:
-    """A job takes a moment to end; a user who looks at the queue next should find it empty."""
+    """Cancel the jobs, and wait briefly.
+
+    A job takes a moment to end; a user who looks at the queue next should find it empty.
+    """
     if not cancel_all(site.folder) or not site.jobs:
         return
     for pause in (0.7, 2.0, 4.0):

@@ -58,7 +58,7 @@ class Slurm(BatchSystem):
         return cls((f"--clusters={name}",) if name else ())
 
     def _sbatch(self, script: str, logs: Path, *options: str) -> str:
-        """The directives are given again as options, since only those override SBATCH_ variables."""
+        """Call sbatch. The directives are given again as options, since only those override SBATCH_ variables."""
         output = f"--output={str(logs).replace('%', '%%')}/slurm-%j.log"  # SLURM says there why it ended a job
         words = [self.submit_command, "--parsable", output, "--open-mode=append", *_directives_of(script), *options]
         return self.command(*words, script=script)
@@ -72,7 +72,7 @@ class Slurm(BatchSystem):
         self._sbatch(script, logs, "--test-only")
 
     def list_jobs(self, names: Sequence[str]) -> list[Queued]:
-        """Jobs that ended lately are listed too."""
+        """List jobs. Jobs that ended lately are listed too."""
         chosen = f"--user={getpass.getuser()}", f"--name={','.join(names)}", "--states=all", "--all", "--array"
         lines = self.command("squeue", "--noheader", *chosen, *self.where, "--format=%i|%j|%T|%L|%r").splitlines()
         return [_queued(line) for line in lines if re.match(r"\d\S*\|.*\|.*\|.*\|", line)]

@@ -11,8 +11,8 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import ClassVar, NamedTuple, Self
 
-from hpcqmri.arrays import digest
-from hpcqmri.errors import RunError
+from hpcqmri.core.arrays import digest
+from hpcqmri.core.errors import RunError
 
 _PASSING = re.compile(
     r"timed? ?out|unable to (contact|send)|connect(ion)? (failure|refused|reset)|temporarily|try again|standby"

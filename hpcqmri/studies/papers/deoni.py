@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.report.study import Chart, Results, Rows
 from hpcqmri.studies.study import Study, Tables, by_row, clean_signal, preset_tables, spread
 
@@ -12,7 +12,8 @@ TISSUE = {
     "mwf": 0.1, "t1_myelin": 0.465, "t1_ie": 0.965, "t1_csf": 3.5, "t2_myelin": 0.012, "t2_ie": 0.09, "t2_csf": 0.25,
     "f_csf": 0.0, "tau": 0.125, "b0_myelin": 0.0,
 }  # fmt: skip
-_DEFAULT, _EXPANDED = preset_tables("mcdespot"), preset_tables("mcdespot-expanded")
+_DEFAULT = preset_tables("mcdespot")
+_EXPANDED = preset_tables("mcdespot-expanded")
 _SIMULATION_1 = {
     "default": ("0.054 ± 0.005", "0.107 ± 0.008", "0.148 ± 0.010", "0.201 ± 0.011"),
     "all expanded": ("0.055", "0.104", "0.153", "0.201"),
@@ -44,7 +45,7 @@ _AT_SNR = {100: ("0.15 ± 0.006", "0.22 ± 0.011", "0.26 ± 0.010"), 25: ("0.18 
 
 
 def _estimates(study: Study, job: Tables, changes: list[dict[str, float]], snr: float = 100) -> Array:
-    """(tissues, repeats), with Gaussian noise at this SNR of the usual tissue's brightest SPGR image."""
+    """Return estimates (tissues, repeats), with Gaussian noise at this SNR in the usual tissue's brightest SPGR."""
     clean = clean_signal(
         job["scans"], "three-pool-csf", by_row([TISSUE | change for change in changes], study.size(200, 2))
     )
@@ -54,7 +55,8 @@ def _estimates(study: Study, job: Tables, changes: list[dict[str, float]], snr: 
 
 
 def _simulation_1(study: Study) -> Rows:
-    jobs, fractions = {"default": _DEFAULT, "all expanded": _EXPANDED}, (0.05, 0.1, 0.15, 0.2)
+    jobs = {"default": _DEFAULT, "all expanded": _EXPANDED}
+    fractions = (0.05, 0.1, 0.15, 0.2)
     for name in ("t1_myelin", "t2_myelin", "t2_ie", "tau"):
         priors = _DEFAULT["model"]["priors"] | {name: _EXPANDED["model"]["priors"][name]}
         jobs[f"{name} expanded"] = _DEFAULT | {"model": _DEFAULT["model"] | {"priors": priors}}
@@ -84,7 +86,8 @@ def run(study: Study) -> Results:
             {"changed (mwf 0.10)": f"{name} = {1000 * value:g} ms", "ours": spread(found, 3), "published": theirs}
             for (value, theirs), found in zip(published.items(), maps, strict=True)
         ]
-    fractions, curves = np.array([0.01, 0.05, 0.1, 0.15, 0.2, 0.25]), list[dict[str, Any]]()
+    fractions = np.array([0.01, 0.05, 0.1, 0.15, 0.2, 0.25])
+    curves = list[dict[str, Any]]()
     for title, (change, job, error) in _SIMULATION_3.items():
         means = np.nanmean(_estimates(study, job, [change | {"mwf": mwf} for mwf in fractions]), axis=1)
         curves += [

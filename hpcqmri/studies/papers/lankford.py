@@ -43,15 +43,17 @@ def _case(protocol: str, priors: Tables, tissue: dict[str, float], noise: float)
 
 
 def _figure_2(study: Study) -> Rows:
-    """The variance of repeated fits, over the bound; for wrong constraints, over the biased bound."""
-    trials, rows = study.size(10_000, 50), []
+    """Return the variance of repeated fits, over the bound; for wrong constraints, over the biased bound."""
+    trials = study.size(10_000, 50)
+    rows = []
     near = {name: {"uniform": [0.6 * value, 1.4 * value]} for name, value in _SETS[0].items()}
     for protocol in _PROTOCOLS:
         case = _case(protocol, near, _SETS[0], 1e-7)
         signals = case.problem.model.signal(case.at).T + np.random.default_rng(2).normal(
             0, case.noise, (trials, len(_NOISE))
         )
-        maps, bounds = study.fit(_job(protocol, near), signals, case.noise), case.bounds().sd
+        maps = study.fit(_job(protocol, near), signals, case.noise)
+        bounds = case.bounds().sd
         rows.append(
             {"fit": "unconstrained, noise 1e-7", "protocol": protocol}
             | {name: maps[name].var() / sd**2 for name, sd in bounds.items()}
@@ -78,7 +80,8 @@ def _variation(constrained: bool) -> Rows:
 
 
 def _figure_5(study: Study) -> Rows:
-    fractions, rows = np.linspace(0.05, 0.45, 9), []
+    fractions = np.linspace(0.05, 0.45, 9)
+    rows = []
     varied = {"t2_ie": (0.075, 0.125), "t2_myelin": (0.015, 0.03), "tau": (0.02, 1e4)}
     cases: dict[str, list[dict[str, float]]] = {name: [{}] for name in "ABC"}
     cases["A"] += [{"t2_ie": 0.15, name: value} for name, values in varied.items() for value in values]

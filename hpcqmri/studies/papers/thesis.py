@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcqmri.arrays import Arrays
+from hpcqmri.core.arrays import Arrays
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.report.study import Chart, Results, Rows
@@ -11,7 +11,8 @@ from hpcqmri.spec.scans import parse_scans
 from hpcqmri.studies.study import Study, Tables, by_row, clean_signal, noisy, preset_tables, rmse, spread
 from hpcqmri.workflows.design import run_design
 
-NOISE, TE = 3.8607e-4, 0.00467
+NOISE = 3.8607e-4
+TE = 0.00467
 TISSUES = {
     name: {key: head.VALUES[label][key] for key in ("m0", "t1", "t2")}
     for name, label in (("white", head.WHITE), ("grey", head.GREY))
@@ -40,7 +41,7 @@ def _grid(points: int) -> Tables:
 
 
 def _row(title: dict[str, str], maps: Arrays, name: str, published: tuple[str, str]) -> dict[str, str]:
-    """The first axis of the maps holds the tissues."""
+    """Return a row of the table. The first axis of the maps holds the tissues."""
     row = title | {"ms": name}
     for tissue, values, theirs in zip(TISSUES, 1000 * maps[name], published, strict=True):
         row |= {tissue: spread(values, 1 if name == "t1" else 2), f"{tissue}, published": theirs}
@@ -48,7 +49,7 @@ def _row(title: dict[str, str], maps: Arrays, name: str, published: tuple[str, s
 
 
 def _chapter_3(study: Study) -> dict[str, Rows]:
-    """Two cubes of tissue. Their touching faces are left out, as the thesis leaves out the edges of its regions."""
+    """Fit two cubes of tissue. Their touching faces are left out, as the thesis leaves out the edges of its regions."""
     side = study.size(28, 6)
     truth = {
         name: values.reshape(2 * side, side, side) for name, values in by_row(list(TISSUES.values()), side**3).items()
@@ -74,8 +75,9 @@ def _chapter_3(study: Study) -> dict[str, Rows]:
 
 
 def table_4_1() -> Rows:
-    """The worst bounds over the tight and the broad ranges, at the published designs."""
-    search, rows = load_design(preset_tables("t1t2-minmax")).profiles[0].search, []
+    """Return the worst bounds over the tight and the broad ranges, at the published designs."""
+    search = load_design(preset_tables("t1t2-minmax")).profiles[0].search
+    rows = []
     assert search.make_broad_points
     published = {
         "tight": ("28, 1.3, 4.0", "27, 2.8, 4.9", "21, 1.5, 3.5"),
@@ -104,7 +106,8 @@ def _own_designs(study: Study) -> Rows:
 
 
 def _table_4_2(study: Study) -> Rows:
-    truth, rows = by_row(list(TISSUES.values()), study.size(10_000, 100)), []
+    truth = by_row(list(TISSUES.values()), study.size(10_000, 100))
+    rows = []
     published = {
         "t1": [("830 ± 17", "1330 ± 30"), ("830 ± 15", "1330 ± 24"), ("830 ± 14", "1330 ± 24")],
         "t2": [("80 ± 1.0", "110 ± 1.4"), ("80 ± 2.1", "110 ± 3.0"), ("79.6 ± 0.94", "110 ± 1.6")],
@@ -117,7 +120,8 @@ def _table_4_2(study: Study) -> Rows:
 
 
 def _chapter_5(study: Study) -> tuple[Rows, Rows]:
-    scans, truth = PROFILES["2 spgr + 1 dess"], by_row(list(TISSUES.values()), study.size(10_000, 100))
+    scans = PROFILES["2 spgr + 1 dess"]
+    truth = by_row(list(TISSUES.values()), study.size(10_000, 100))
     b1 = np.random.default_rng(5).uniform(0.8, 1.2, truth["t1"].shape)
     signals = noisy(clean_signal(scans, "single", truth | {"b1": b1}), NOISE)
     methods = {
@@ -131,7 +135,8 @@ def _chapter_5(study: Study) -> tuple[Rows, Rows]:
             "t1": ("833.0 ± 16.5", "1332.1 ± 30.4"), "t2": ("79.46 ± 0.978", "109.91 ± 1.35"),
         }),
     }  # fmt: skip
-    table, figure = [], []
+    table = []
+    figure = []
     for method, (job, published) in methods.items():
         maps = study.fit(job, signals, NOISE, b1=b1)
         table += [_row({"method": method}, maps, name, theirs) for name, theirs in published.items()]

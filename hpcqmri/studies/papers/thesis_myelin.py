@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.report.study import Results, Rows
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import load_job
@@ -36,7 +36,7 @@ _PUBLISHED = {
 
 
 def slice_of_tissues(count: int, mismatched: bool = False) -> dict[str, Array]:
-    """White, then grey matter, (2, count): two pools with one T1, or three with their own."""
+    """Return white, then grey matter, (2, count): two pools with one T1, or three with their own."""
     tissues = [
         _COMMON
         | {"m0": tissue["m0"], "mwf": mwf, "f_csf": 0.03 * mismatched}
@@ -47,8 +47,9 @@ def slice_of_tissues(count: int, mismatched: bool = False) -> dict[str, Array]:
 
 
 def grid_search(study: Study, mismatched: bool = False) -> Tables:
-    """Section 6.4.2.1: 20 dictionaries of 8 million atoms, within 20% of the true relaxation times."""
-    truth, points = slice_of_tissues(1, mismatched), study.size(20, 3)
+    """Return the job of section 6.4.2.1: 20 dictionaries of 8 million atoms, within 20% of the true T1 and T2."""
+    truth = slice_of_tissues(1, mismatched)
+    points = study.size(20, 3)
     priors: Tables = {"mwf": {"uniform": [-0.1, 0.4], "points": 51}, "b0_myelin": 0}
     for name in ("t1_myelin", "t2_myelin", "t1_ie", "t2_ie"):
         priors[name] = {"loguniform": [0.8 * truth[name].min(), 1.2 * truth[name].max()], "points": points}
@@ -60,9 +61,12 @@ def _table_6_1(study: Study) -> Rows:
     content = preset_tables("dess-mwf")
     content["scans"] = [content["scans"][1] | {"count": 3}]
     content["design"] |= study.size({}, {"starts": 1, "points": 256})
-    design, rows = load_design(content), []
-    ours, search = run_design(design, study.folder / "design", study.cluster).scans, design.profiles[0].search
-    model, points = content["model"] | {"priors": content["model"]["priors"] | {"b1": 1.0}}, search.make_points()
+    design = load_design(content)
+    rows = []
+    ours = run_design(design, study.folder / "design", study.cluster).scans
+    search = design.profiles[0].search
+    model = content["model"] | {"priors": content["model"]["priors"] | {"b1": 1.0}}
+    points = search.make_points()
     for title, scans in (("published (0.425)", DESS), ("ours, for the median", ours)):
         case = make_case(load_job({"scans": scans, "model": model}), {}, [NOISE])
         costs = search.cost.at(case.problem.model, points)
@@ -83,10 +87,8 @@ def _table_6_1(study: Study) -> Rows:
 def _estimates(study: Study, mismatched: bool) -> list[Array]:
     truth = slice_of_tissues(study.size(8486, 50), mismatched)
     steady, echoes = (noisy(clean_signal(scans, "three-pool-csf", truth), NOISE) for scans in (DESS, _MESE))
-    spectrum, lines = (
-        {"scans": _MESE, "model": {"tissue": "spectrum"}},
-        {"method": "nnls", "t2_range": [0.01, 1.0], "t2_points": 100},
-    )
+    spectrum = {"scans": _MESE, "model": {"tissue": "spectrum"}}
+    lines = {"method": "nnls", "t2_range": [0.01, 1.0], "t2_points": 100}
     rules: list[Tables] = [{"regularization": "none"}, {"regularization": "fixed", "weight": 2**-6.5}]
     perk = {"scans": DESS, "model": {"tissue": "two-pool", "priors": _PERK_PRIORS}, "estimator": study.perk()}
 

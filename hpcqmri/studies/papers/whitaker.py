@@ -36,12 +36,14 @@ def design_scans(name: str, as_designed: bool = False) -> list[Tables]:
     """Design "a" or "b" of table 2. It was designed with a model that reads the signal at te = 0."""
     spgr, stfr = preset_tables("stfr3-perk")["scans"]
     if as_designed:
-        spgr, stfr = spgr | {"te": [0, 0]}, stfr | {"te": 0}
+        spgr = spgr | {"te": [0, 0]}
+        stfr = stfr | {"te": 0}
     return [spgr, stfr | (_DESIGN_B if name == "b" else {})]
 
 
 def _figure_2(study: Study) -> Rows:
-    search, rows = load_design(preset_tables("stfr-a")).profiles[0].search, []
+    search = load_design(preset_tables("stfr-a")).profiles[0].search
+    rows = []
     points = search.make_points()
     points = points[np.flatnonzero(points.values["b0_myelin"] == 5)[:: study.size(1, 23)]]
     for name in "ab":
@@ -56,7 +58,9 @@ def _figure_2(study: Study) -> Rows:
 def _figure_3(study: Study) -> Rows:
     published = preset_tables("stfr3-perk-whitaker")["model"]["priors"]
     priors = {name: published[name] for name in _TWO_POOLS}
-    random, shifts, rows = np.random.default_rng(3), np.arange(0, 36, 5.0), []
+    random = np.random.default_rng(3)
+    shifts = np.arange(0, 36, 5.0)
+    rows = []
     ranges = load_job({"scans": design_scans("a"), "model": {"tissue": "two-pool", "priors": priors}}).problem().free
     shape = (len(shifts), study.size(5000, 100))
     truth = {name: prior.quantile(random.random(shape)) for name, prior in ranges.items()}
@@ -74,7 +78,10 @@ def _figure_3(study: Study) -> Rows:
 
 
 def _mixtures(values: dict[str, float]) -> list[Mixture]:
-    """In the order of `_PUBLISHED`. The paper gives no values for its four pools; ours differ in T2 by ±20%."""
+    """Return the mixtures in the order of `_PUBLISHED`.
+
+    The paper gives no values for its four pools; ours differ in T2 by ±20%.
+    """
     three = Mixture.of_three_pools(values)
     nine = three.split([0] * 3 + [1] * 3 + [2] * 3, [0.5, 0.25, 0.25] * 3, [1, 0.8, 1.2] * 3)
     return [
@@ -88,9 +95,11 @@ def _mixtures(values: dict[str, float]) -> list[Mixture]:
 def _method_tables(study: Study) -> dict[str, Rows]:
     stfr = preset_tables("stfr3-perk-whitaker")
     mese = [preset_tables("mese-perk")["scans"][0] | {"tr": 1.2}]
-    priors, random = stfr["model"]["priors"], np.random.default_rng(0)
+    priors = stfr["model"]["priors"]
+    random = np.random.default_rng(0)
     places, repeats = study.size((200, 40), (20, 4))
-    b0, b1 = random.uniform(-30, 30, places), random.uniform(0.8, 1.2, places)
+    b0 = random.uniform(-30, 30, places)
+    b1 = random.uniform(0.8, 1.2, places)
     shape = (len(TISSUES), len(_PUBLISHED), places * repeats)
     fields = {name: np.broadcast_to(np.tile(values, repeats), shape) for name, values in (("b0", b0), ("b1", b1))}
 
@@ -109,7 +118,9 @@ def _method_tables(study: Study) -> dict[str, Rows]:
             "output": {"maps": "mwf"},
         }
 
-    steady, echoes, unknown_b1 = images(stfr["scans"]), images(mese), {"b1": {"uniform": [0.8, 1.2]}}
+    steady = images(stfr["scans"])
+    echoes = images(mese)
+    unknown_b1 = {"b1": {"uniform": [0.8, 1.2]}}
     maps = [
         study.fit(
             perk(stfr["scans"], "two-pool", {name: priors[name] for name in _TWO_POOLS}), steady, NOISE, **fields
@@ -138,7 +149,8 @@ def _method_tables(study: Study) -> dict[str, Rows]:
 
 
 def run(study: Study) -> Results:
-    bounds, errors = _figure_2(study), _figure_3(study)
+    bounds = _figure_2(study)
+    errors = _figure_3(study)
     charts = [
         Chart(
             "Figure 2",

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hpcqmri.arrays import Array, digest
-from hpcqmri.io.opening import open_image
+from hpcqmri.core.arrays import Array, digest
+from hpcqmri.core.presets import preset
+from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.text import read_toml
-from hpcqmri.presets import preset
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.study import Study, Tables
-from hpcqmri.workflows.mapping.run import run_job
+from hpcqmri.workflows.mapping.control.run import run_job
 from hpcqmri.workflows.simulate.files import TRUTH
 from hpcqmri.workflows.simulate.run import simulate
 
@@ -40,7 +40,7 @@ class Head:
         return Maps(self.job.parent / TRUTH)
 
     def mapped(self, **changes: Tables) -> Maps:
-        """Each change is a table's keys."""
+        """Map the head. Each change is a table's keys."""
         tables = read_toml(self.job)
         if tables["estimator"]["method"] == "perk":
             tables["estimator"] |= self.study.perk()

@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.io.opening import open_image
+from hpcqmri.io.images.opening import open_image
 from hpcqmri.phantom.head import CSF
 from hpcqmri.report.study import Results
 from hpcqmri.studies.realistic.heads import Head, Maps
@@ -20,7 +20,7 @@ def _t1_error(head: Head, maps: Maps, truth: Array) -> float:
 
 
 def _misses(head: Head, maps: Maps) -> Array:
-    """(scans, voxels of the head), in mm."""
+    """Return the errors of registration (scans, voxels of the head), in mm."""
     poses = json.loads(next(head.truth.folder.glob("sub-01/anat/*_motion.json")).read_text())
     grid = open_image(head.job.parent / "sub-01" / "images.nii.gz").grid
     places = grid.positions(np.flatnonzero(head.truth["dseg"].T))

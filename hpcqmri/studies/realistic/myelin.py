@@ -13,7 +13,7 @@ DENOISE = {"denoise": "nonlocal"}
 
 
 def _row(title: str, head: Head, maps: Maps) -> dict[str, object]:
-    """Tissue is what holds no fluid."""
+    """Return a row of the table. Tissue is what holds no fluid."""
     labels = head.truth["dseg"]
     truth, found, spread = (
         source[name] / 100 for source, name in ((head.truth, "MWFmap"), (maps, "MWFmap"), (maps, "desc-sd_MWFmap"))

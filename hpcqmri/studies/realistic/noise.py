@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import nnls
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.report.study import Results, Rows
 from hpcqmri.studies.study import Study, Tables, clean_signal, noisy, preset_tables, rmse
 
@@ -25,7 +25,7 @@ def _uncertainty(study: Study) -> Rows:
 
 
 def _by_golden_section(basis: Array, signal: Array) -> Array:
-    """The spectrum at the corner that Cultrera and Callegaro's (2020) search finds, on which DECAES's is built."""
+    """Return the spectrum at the corner that Cultrera and Callegaro's (2020) search finds, as DECAES's does."""
     lines = basis.shape[1]
 
     def solve(log_weight: float) -> tuple[complex, Array]:
@@ -37,7 +37,8 @@ def _by_golden_section(basis: Array, signal: Array) -> Array:
         lengths = abs(second - first) * abs(third - second) * abs(third - first)
         return ((second - first).conjugate() * (third - second)).imag / (lengths + 1e-300)
 
-    low, high = -8.0, 2.0
+    low = -8.0
+    high = 2.0
     while high - low > 0.05:
         inner = (high + _GOLDEN * low) / (1 + _GOLDEN)
         outer = low + high - inner
@@ -47,7 +48,7 @@ def _by_golden_section(basis: Array, signal: Array) -> Array:
 
 
 def _rules(study: Study) -> Rows:
-    """On a family of tissues, with exact refocusing."""
+    """Compare the rules on a family of tissues, with exact refocusing."""
     random = np.random.default_rng(0)
     count = study.size(600, 10)
     ranges = {"mwf": (0.0, 0.25), "t2_myelin": (0.015, 0.025), "t2_ie": (0.06, 0.11)}

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import nnls
 
-from hpcqmri.arrays import Array
+from hpcqmri.core.arrays import Array
 from hpcqmri.report.study import Rows
 
 METHODS = ("exhaustive", "tree", "lsq", "perk")
@@ -35,8 +35,11 @@ class Point:
 
     @property
     def terms(self) -> Array:
-        """Fixed costs, moving the voxels, then what the method adds."""
-        voxels, atoms, size, features = float(self.voxels), float(self.atoms), self.unknowns + 1, float(self.features)
+        """The terms: fixed costs, moving the voxels, then what the method adds."""
+        voxels = float(self.voxels)
+        atoms = float(self.atoms)
+        size = self.unknowns + 1
+        features = float(self.features)
         own = {
             "exhaustive": [atoms, voxels * atoms],
             "tree": [atoms, voxels * atoms**0.5, voxels * atoms],  # it works shard by shard, and may fall back
@@ -47,7 +50,7 @@ class Point:
 
 
 def predicted_seconds(point: Point, measured: dict[Point, float]) -> float:
-    """From the other points of its method, weighing relative errors alike."""
+    """Predict a point's time from the other points of its method, weighing relative errors alike."""
     rows = np.array(
         [
             other.terms / seconds
@@ -62,7 +65,7 @@ def predicted_seconds(point: Point, measured: dict[Point, float]) -> float:
 
 
 def front(rows: Rows) -> Rows:
-    """The rows that no faster one beats in accuracy."""
+    """Return the rows that no faster one beats in accuracy."""
     best: Rows = []
     for row in sorted(rows, key=lambda row: row["seconds"]):
         best += [row] * (not best or row["RMSE"] < best[-1]["RMSE"])
@@ -70,8 +73,9 @@ def front(rows: Rows) -> Rows:
 
 
 def crossovers(rows: Rows, sweep: str) -> Rows:
-    """Where PERK's time crosses another method's, interpolating between the points in logarithms."""
-    perk, found = {row[sweep]: row for row in rows if row["method"] == "perk"}, []
+    """Return where PERK's time crosses another method's, interpolating between the points in logarithms."""
+    perk = {row[sweep]: row for row in rows if row["method"] == "perk"}
+    found = []
     for method in METHODS[:-1]:
         for pair in itertools.pairwise(row for row in rows if row["method"] == method):
             before, after = (math.log(row["seconds"] / perk[row[sweep]]["seconds"]) for row in pair)

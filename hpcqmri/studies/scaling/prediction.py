@@ -9,8 +9,8 @@ from pathlib import Path
 
 from distributed import LocalCluster
 
+from hpcqmri.core.presets import preset
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.presets import preset
 from hpcqmri.report.study import Rows
 from hpcqmri.runtime.flows import SinglePhase, stream
 from hpcqmri.runtime.progress import Progress
@@ -20,7 +20,7 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.speed.measuring import timed_map
 from hpcqmri.studies.study import Study, preset_tables
-from hpcqmri.workflows.mapping.run import SMALLEST_WINDOW
+from hpcqmri.workflows.mapping.control.run import SMALLEST_WINDOW
 from hpcqmri.workflows.simulate.run import simulate
 
 CORES = 1000
@@ -31,7 +31,7 @@ log = logging.getLogger("hpcqmri")
 
 @contextlib.contextmanager
 def _dask_cluster(cluster: Cluster) -> Iterator[Cluster]:
-    """The study's own if it has a scheduler, else a worker process on loopback."""
+    """Yield the study's own if it has a scheduler, else a worker process on loopback."""
     if cluster.uses_jobqueue or cluster.backend == "scheduler":
         yield cluster
         return
@@ -73,7 +73,10 @@ def _bytes_in(folder: Path) -> int:
 
 
 def predict_efficiency(study: Study) -> Rows:
-    """For a cohort of whole brains, from the tasks of one as measured here. Shared training is left out."""
+    """Predict the efficiency for a cohort of whole brains, from the tasks of one as measured here.
+
+    Shared training is left out.
+    """
     dispatch = _dispatch_seconds(study)
     rows = []
     for name in study.size(("mese-nnls", "stfr3-perk", "vfa-t1"), ("vfa-t1",)):

@@ -8,16 +8,16 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import Field
 
-from hpcqmri.arrays import Array, digest
-from hpcqmri.errors import InputError
-from hpcqmri.io.files import read_own_json, write_json
+from hpcqmri.core.arrays import Array, digest
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.presets import preset
+from hpcqmri.core.schema import AnyCaseKeys, Duration, OneOrMany, Positive, Table
+from hpcqmri.io.storage.files import read_own_json, write_json
 from hpcqmri.physics.priors import Prior
-from hpcqmri.presets import preset
 from hpcqmri.report.study import Rows
 from hpcqmri.runtime.cluster_files import load_cluster
-from hpcqmri.schema import AnyCaseKeys, Duration, OneOrMany, Positive, Table
 from hpcqmri.spec.job import LooseTable, load_job
-from hpcqmri.spec.validation import blame, read_source, validate
+from hpcqmri.spec.validation import naming_source, read_source, validate
 from hpcqmri.studies.papers import thesis_myelin
 from hpcqmri.studies.scaling.cost_model import METHODS, Point, predicted_seconds
 from hpcqmri.studies.scaling.timing import Run, measure
@@ -115,7 +115,7 @@ class Bench:
         log.info("Point %d, %s: %.3g s", len(self.measured), point, row["seconds"])
 
     def affordable(self, point: Point, previous: Point) -> bool:
-        """No term can make the time grow faster than it does itself."""
+        """Return whether a point fits the budget. No term can make the time grow faster than it does itself."""
         if previous not in self.measured or point.voxels > MOST_VOXELS:
             return False
         try:
@@ -181,7 +181,7 @@ class Bench:
 
 def load_bench(study: Study) -> Bench:
     content, _, name = read_source(study.file or preset("scaling"), "study")
-    with blame(name):
+    with naming_source(name):
         file = validate(ScalingFile, content)
         if study.quick:
             file = file.model_copy(update={"scaling": validate(ScalingTable, {"noise": file.scaling.noise} | _QUICK)})
@@ -198,7 +198,8 @@ def load_bench(study: Study) -> Bench:
 def hardest_case(study: Study) -> Rows:
     path = study.folder / "points" / f"hardest-case-{digest(study.cluster.model_dump())}.json"
     if (row := read_own_json(path)) is None:
-        truth, noise = thesis_myelin.slice_of_tissues(8486), thesis_myelin.NOISE
+        truth = thesis_myelin.slice_of_tissues(8486)
+        noise = thesis_myelin.NOISE
         signals = noisy(clean_signal(thesis_myelin.DESS, "three-pool-csf", truth), noise)
         job = study.write_job(thesis_myelin.grid_search(study), signals, noise, {"b1": truth["b1"]})
         log.info("The hardest case")

@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hpcqmri.arrays import Array
-from hpcqmri.runtime.keepsakes import SWITCH
+from hpcqmri.core.arrays import Array
+from hpcqmri.runtime.model_cache import SWITCH
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.studies.speed.measuring import in_new_process, timings
 from hpcqmri.studies.study import Tables, map_or_raise, read_maps, rmse

@@ -7,19 +7,21 @@ import numpy as np
 from scipy.optimize import brentq, least_squares, minimize_scalar, nnls
 from scipy.spatial import cKDTree
 
-from hpcqmri.arrays import Array
 from hpcqmri.compiled.jit import helper, kernel
+from hpcqmri.core.arrays import Array
 
 Matrix = tuple[float, float, float, float]
 
 
 def nnls_spectrum(bases: Array, signal: Array, chi2_factor: float) -> Array:
-    """A bounded search over precomputed bases (angles, echoes, lines), then Brent's method on the weight."""
-    signal, lines = signal / signal.max(), bases.shape[2]
+    """Fit by a bounded search over precomputed bases (angles, echoes, lines), then Brent's method on the weight."""
+    signal = signal / signal.max()
+    lines = bases.shape[2]
     search = minimize_scalar(
         lambda angle: nnls(bases[round(angle)], signal)[1], bounds=(0, len(bases) - 1), options={"xatol": 0.5}
     )
-    basis, padded = bases[round(search.x)], np.concatenate([signal, np.zeros(lines)])
+    basis = bases[round(search.x)]
+    padded = np.concatenate([signal, np.zeros(lines)])
 
     def spectrum(log_weight: float) -> Array:
         return nnls(np.vstack([basis, math.exp(log_weight) * np.eye(lines)]), padded)[0]
@@ -31,7 +33,7 @@ def nnls_spectrum(bases: Array, signal: Array, chi2_factor: float) -> Array:
 
 
 def best_atoms(atoms: Array, signals: Array, voxels_at_once: int, atoms_at_once: int) -> Array:
-    """A float64 product and argmax, in blocks."""
+    """Search by a float64 product and argmax, in blocks."""
     found = np.zeros(len(signals), np.int64)
     tiles = [
         np.ascontiguousarray(atoms[:, first : first + atoms_at_once])
@@ -39,7 +41,9 @@ def best_atoms(atoms: Array, signals: Array, voxels_at_once: int, atoms_at_once:
     ]
     for start in range(0, len(signals), voxels_at_once):
         block = signals[start : start + voxels_at_once]
-        rows, places, scores = np.arange(len(block)), [], []
+        rows = np.arange(len(block))
+        places = []
+        scores = []
         for tile in tiles:
             product = block @ tile
             places.append(product.argmax(axis=1))
@@ -50,22 +54,27 @@ def best_atoms(atoms: Array, signals: Array, voxels_at_once: int, atoms_at_once:
 
 
 def kd_tree(atoms: Array, rank: int | None) -> Callable[[Array], Array]:
-    """A search for unit signals' nearest atoms, along the leading singular vectors if a rank is given."""
+    """Return a search for unit signals' nearest atoms, along the leading singular vectors if a rank is given."""
     basis = np.linalg.eigh(atoms @ atoms.T)[1][:, -rank:] if rank else np.eye(len(atoms))
     tree = cKDTree(atoms.T @ basis)
     return lambda signals: tree.query(signals @ basis if rank else signals)[1]
 
 
 def spgr_dess_misfit(signal: Array) -> float:
-    """The (2, 1) profile by `least_squares`, on scalar closed forms (Nataraj 2018, 2.41 and 2.43)."""
+    """Return the (2, 1) profile by `least_squares`, on scalar closed forms (Nataraj 2018, 2.41 and 2.43)."""
 
     def residuals(unknowns: Array) -> Array:
         m0, t1, t2 = unknowns
-        e1, decay = math.exp(-0.0122 / t1), math.exp(-0.00467 / t2)
+        e1 = math.exp(-0.0122 / t1)
+        decay = math.exp(-0.00467 / t2)
         spgr = [math.sin(flip) * (1 - e1) / (1 - e1 * math.cos(flip)) * decay for flip in (math.pi / 36, math.pi / 12)]
-        e1, e2, cos = math.exp(-0.0175 / t1), math.exp(-0.0175 / t2), math.cos(math.pi / 6)
-        p, q = 1 - e1 * cos, e1 - cos
-        root, tan = math.sqrt((1 - e2**2) / (p**2 - (e2 * q) ** 2)), math.tan(math.pi / 12)
+        e1 = math.exp(-0.0175 / t1)
+        e2 = math.exp(-0.0175 / t2)
+        cos = math.cos(math.pi / 6)
+        p = 1 - e1 * cos
+        q = e1 - cos
+        root = math.sqrt((1 - e2**2) / (p**2 - (e2 * q) ** 2))
+        tan = math.tan(math.pi / 12)
         return m0 * np.array([*spgr, tan * (1 - q * root) * decay, tan * (1 - p * root) / decay]) - signal
 
     fit = least_squares(residuals, (0.8, 1.0, 0.09), bounds=((0, 0.1, 0.01), (np.inf, 6, 2.5)), x_scale=(1, 1, 0.1))
@@ -74,37 +83,56 @@ def spgr_dess_misfit(signal: Array) -> float:
 
 @helper
 def _exponential(fast: float, slow: float, out: float, back: float, time: float) -> Matrix:
-    a, b, c, d = -(fast + out) * time, back * time, out * time, -(slow + back) * time
-    mean, offset = (a + d) / 2, (a - d) / 2
+    a = -(fast + out) * time
+    b = back * time
+    c = out * time
+    d = -(slow + back) * time
+    mean = (a + d) / 2
+    offset = (a - d) / 2
     spread = math.sqrt(offset * offset + b * c)
-    high, low = math.exp(mean + spread), math.exp(mean - spread)
-    level, slope = (high + low) / 2, (high - low) / (2 * spread)
+    high = math.exp(mean + spread)
+    low = math.exp(mean - spread)
+    level = (high + low) / 2
+    slope = (high - low) / (2 * spread)
     return level + slope * offset, slope * b, slope * c, level - slope * offset
 
 
 @helper
 def _read(fixed: Matrix, linear: Matrix, cos: float, regrowth: tuple[float, float], readout: Matrix) -> float:
-    a, b = fixed[0] - cos * linear[0], fixed[1] - cos * linear[1]
-    c, d = fixed[2] - cos * linear[2], fixed[3] - cos * linear[3]
-    fast, slow = d * regrowth[0] - b * regrowth[1], a * regrowth[1] - c * regrowth[0]
+    a = fixed[0] - cos * linear[0]
+    b = fixed[1] - cos * linear[1]
+    c = fixed[2] - cos * linear[2]
+    d = fixed[3] - cos * linear[3]
+    fast = d * regrowth[0] - b * regrowth[1]
+    slow = a * regrowth[1] - c * regrowth[0]
     return abs(((readout[0] + readout[2]) * fast + (readout[1] + readout[3]) * slow) / (a * d - b * c))
 
 
 @helper
 def _mcdespot_cost(sample: Array, cos: Array, sin: Array, measured: Array, signal: Array) -> float:
-    """Two pools on resonance: 8 SPGR scans at 5.6 ms, then 8 bSSFP scans at 4.4 ms for each phase cycle."""
-    mwf, r1_fast, r2_fast, r1_slow, r2_slow = sample[0], 1 / sample[1], 1 / sample[2], 1 / sample[3], 1 / sample[4]
+    """Return the cost of two pools on resonance: 8 SPGR scans at 5.6 ms, then 8 bSSFP scans at 4.4 ms for each phase
+    cycle.
+    """
+    mwf = sample[0]
+    r1_fast = 1 / sample[1]
+    r2_fast = 1 / sample[2]
+    r1_slow = 1 / sample[3]
+    r2_slow = 1 / sample[4]
     out = 1 / sample[5]
-    back, identity = out * mwf / (1 - mwf), (1.0, 0.0, 0.0, 1.0)
+    back = out * mwf / (1 - mwf)
+    identity = (1.0, 0.0, 0.0, 1.0)
     e = _exponential(r1_fast, r1_slow, out, back, 0.0056)
     regrowth = (mwf - e[0] * mwf - e[1] * (1 - mwf), 1 - mwf - e[2] * mwf - e[3] * (1 - mwf))
     for i in range(8):
         signal[i] = sin[i] * _read(identity, e, cos[i], regrowth, identity)
-    e, h = _exponential(r1_fast, r1_slow, out, back, 0.0044), _exponential(r2_fast, r2_slow, out, back, 0.0022)
+    e = _exponential(r1_fast, r1_slow, out, back, 0.0044)
+    h = _exponential(r2_fast, r2_slow, out, back, 0.0022)
     regrowth = (mwf - e[0] * mwf - e[1] * (1 - mwf), 1 - mwf - e[2] * mwf - e[3] * (1 - mwf))
     for first, sign in ((8, -1.0), (16, 1.0)):
-        a, b = sign * (h[0] * h[0] + h[1] * h[2]), sign * h[1] * (h[0] + h[3])
-        c, d = sign * h[2] * (h[0] + h[3]), sign * (h[3] * h[3] + h[1] * h[2])
+        a = sign * (h[0] * h[0] + h[1] * h[2])
+        b = sign * h[1] * (h[0] + h[3])
+        c = sign * h[2] * (h[0] + h[3])
+        d = sign * (h[3] * h[3] + h[1] * h[2])
         fixed = (1 + e[0] * a + e[1] * c, e[0] * b + e[1] * d, e[2] * a + e[3] * c, 1 + e[2] * b + e[3] * d)
         for i in range(first, first + 8):
             signal[i] = sin[i] * _read(fixed, (e[0] + a, e[1] + b, e[2] + c, e[3] + d), cos[i], regrowth, h)
@@ -118,9 +146,16 @@ def _mcdespot_cost(sample: Array, cos: Array, sin: Array, measured: Array, signa
 
 @kernel
 def contract_one_by_one(measured: Array, flips: Array, limits: Array, count: int, keep: int, rounds: int) -> float:
-    """Stochastic region contraction in a scalar loop. It returns the myelin water fraction."""
-    low, high, mean, sd = limits[0].copy(), limits[1].copy(), np.zeros(6), np.zeros(6)
-    samples, costs, signal, cos, sin = np.empty((count, 6)), np.empty(count), np.empty(24), np.cos(flips), np.sin(flips)
+    """Fit by stochastic region contraction in a scalar loop. It returns the myelin water fraction."""
+    low = limits[0].copy()
+    high = limits[1].copy()
+    mean = np.zeros(6)
+    sd = np.zeros(6)
+    samples = np.empty((count, 6))
+    costs = np.empty(count)
+    signal = np.empty(24)
+    cos = np.cos(flips)
+    sin = np.sin(flips)
     for round_number in range(rounds):
         for i in range(count):
             for k in range(6):
@@ -133,6 +168,8 @@ def contract_one_by_one(measured: Array, flips: Array, limits: Array, count: int
         for k in range(6):
             kept = samples[:, k][chosen]
             widening = (kept.max() - kept.min()) / keep
-            low[k], high[k] = max(kept.min() - widening, limits[0, k]), min(kept.max() + widening, limits[1, k])
-            mean[k], sd[k] = kept.mean(), kept.std()
+            low[k] = max(kept.min() - widening, limits[0, k])
+            high[k] = min(kept.max() + widening, limits[1, k])
+            mean[k] = kept.mean()
+            sd[k] = kept.std()
     return float(samples[costs.argmin(), 0])

@@ -2,7 +2,7 @@
 
 import shutil
 
-from hpcqmri.presets import preset
+from hpcqmri.core.presets import preset
 from hpcqmri.report.study import Results
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.speed.measuring import timed_map
@@ -13,7 +13,7 @@ from hpcqmri.workflows.simulate.run import simulate
 
 
 def _uneven(study: Study) -> dict[str, float]:
-    """Every twentieth subject has ten times the voxels."""
+    """Map an uneven cohort. Every twentieth subject has ten times the voxels."""
     folder = study.folder / "runs" / "uneven"
     shutil.rmtree(folder, ignore_errors=True)
     count = study.size(60, 3)

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hpcqmri.arrays import Array, Arrays
-from hpcqmri.errors import InputError
-from hpcqmri.estimators.base import Batch
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.presets import preset
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.discovery.cohort import find_subjects
+from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.perk.training import BLOCK, SHARD
 from hpcqmri.estimators.vpm import compressed, tree
 from hpcqmri.estimators.vpm.estimator import search_shard, unit_rows
 from hpcqmri.io.text import read_toml
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel
-from hpcqmri.presets import preset
-from hpcqmri.remarks import Remarks
 from hpcqmri.report.study import Results, Rows
-from hpcqmri.spec.cohort import find_subjects
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.many_pools import Mixture
@@ -28,7 +28,7 @@ from hpcqmri.studies.papers.deoni import TISSUE
 from hpcqmri.studies.papers.thesis import NOISE
 from hpcqmri.studies.speed import baselines
 from hpcqmri.studies.study import BRAIN_VOXELS, Study, Tables, clean_signal, noisy, preset_tables
-from hpcqmri.workflows.mapping.file_source import FileSource
+from hpcqmri.workflows.mapping.ingest.file_source import FileSource
 
 _WHITE = head.VALUES[head.WHITE]
 _REPEATS = 3  # for both sides
@@ -36,10 +36,11 @@ Timed = tuple[float, Any]  # microseconds for each item, and the result
 
 
 def _timed(function: Callable[[], Any], items: int) -> Timed:
-    """The least CPU time of several runs, which leaves out compiling."""
+    """Return the least CPU time of several runs, which leaves out compiling."""
     times = []
     for _ in range(_REPEATS):
-        started, result = time.process_time(), function()
+        started = time.process_time()
+        result = function()
         times.append(time.process_time() - started)
     return 1e6 * min(times) / items, result
 
@@ -51,14 +52,16 @@ def _row(kernel: str, ours: Timed, baseline: str, theirs: Timed, check: str = ""
 
 def _prepared(estimator: Any, signals: Array, noise: float, **known: Array) -> tuple[Batch, Any, Any]:
     batch = Batch(signals, known, np.full(signals.shape[1], noise), np.arange(len(signals)), population=len(signals))
-    plan, made = estimator.plan(batch, known), dict[str, Arrays]()
+    plan = estimator.plan(batch, known)
+    made = dict[str, Arrays]()
     for step in estimator.steps(plan):
         made[step.key] = step.function(*step.arguments, *(made[key] for key in step.needs))
     return batch, plan, made.__getitem__
 
 
 def _brain_signals(study: Study, tables: Tables) -> Array:
-    random, count = np.random.default_rng(0), study.size(50_000, 3000)
+    random = np.random.default_rng(0)
+    count = study.size(50_000, 3000)
     truth = {"m0": 0.8, "t1": random.uniform(0.7, 1.5, count), "t2": random.uniform(0.06, 0.12, count)}
     return noisy(clean_signal(tables["scans"], "single", truth), NOISE)
 
@@ -78,10 +81,8 @@ def _nnls(study: Study) -> Rows:
         voxels = source.find_voxels(Remarks())
         signals = source.probe(voxels, np.arange(min(len(voxels), 20_000)), Remarks()).signals
     batch, plan, prepared = _prepared(estimator, signals, 1.0)
-    ours, bases = (
-        _timed(lambda: estimator.fit(batch, plan, prepared), len(signals)),
-        estimator.make_bases({}, plan.weights)["bases"],
-    )
+    ours = _timed(lambda: estimator.fit(batch, plan, prepared), len(signals))
+    bases = estimator.make_bases({}, plan.weights)["bases"]
     some = slice(None, None, len(signals) // study.size(500, 10) or 1)
     loop = partial(baselines.nnls_spectrum, bases, chi2_factor=estimator.options.chi2_factor)
     theirs = _timed(lambda: np.array([loop(signal) for signal in signals[some]]), len(signals[some]))
@@ -101,7 +102,10 @@ def _nnls(study: Study) -> Rows:
 def _by_kd_tree(
     name: str, ours: Timed, building: float, atoms: Array, signals: Array, exact: Array, rank: int | None
 ) -> dict[str, Any]:
-    """`building` is our tree's, in microseconds. Each side's is spread over the voxels of a brain."""
+    """Time SciPy's tree.
+
+    `building` is our tree's, in microseconds. Each side's is spread over the voxels of a brain.
+    """
     built, nearest = _timed(lambda: baselines.kd_tree(atoms, rank), BRAIN_VOXELS)
     searched, found = _timed(lambda: nearest(signals), len(signals))
     right = [np.mean(chosen[: len(exact)] == exact) for chosen in (ours[1], found)]
@@ -112,7 +116,8 @@ def _by_kd_tree(
 
 def _vpm(study: Study) -> Rows:
     estimator: Any = load_job(tables := preset_tables("spgr-dess-vpm")).estimator()
-    plain, signals = estimator.make_shard({}, 0, [1.0] * 4, False), unit_rows(_brain_signals(study, tables))
+    plain = estimator.make_shard({}, 0, [1.0] * 4, False)
+    signals = unit_rows(_brain_signals(study, tables))
     atoms = plain["atoms"]
     building, with_tree = _timed(lambda: tree.arrange(atoms, plain | tree.build(atoms)), 1)
 
@@ -151,7 +156,7 @@ def _vpm(study: Study) -> Rows:
 
 
 def _long_vpm(study: Study, echoes: int, spacing: float, ranks: tuple[int | None, ...]) -> Rows:
-    """T2 and B1 from spin echoes, at an SNR of 100."""
+    """Time the search for T2 and B1 from spin echoes, at an SNR of 100."""
     priors = {
         "t2": {"loguniform": [0.02, 0.5], "points": study.size(1000, 60)},
         "b1": {"uniform": [0.6, 1], "points": study.size(100, 20)},
@@ -201,7 +206,9 @@ def _perk(study: Study) -> Rows:
     estimator: Any = load_job(tables).estimator(None, ["b0", "b1"])
     signals = clean_signal(tables["scans"], "three-pool-macro", _WHITE)[None]
     _, plan, prepared = _prepared(estimator, signals, 4e-3, b0=np.zeros(1), b1=np.ones(1))
-    model, training, rows = estimator.trained(plan, prepared), estimator.training(plan), []
+    model = estimator.trained(plan, prepared)
+    training = estimator.training(plan)
+    rows = []
     inputs = np.random.default_rng(0).standard_normal((13, study.size(40_000, 2000)))
 
     estimator = estimator.only_for(read_toml(preset("stfr3-perk"))["output"]["maps"])
@@ -247,7 +254,8 @@ def _perk(study: Study) -> Rows:
 
 def _signals(study: Study) -> Rows:
     model = load_job(preset_tables("stfr3-perk")).model()
-    b0, b1 = np.linspace(-30, 30, 4096), np.linspace(0.8, 1.2, 4096)
+    b0 = np.linspace(-30, 30, 4096)
+    b1 = np.linspace(0.8, 1.2, 4096)
     ours = _timed(lambda: model.signal(_WHITE | {"b0": b0, "b1": b1}).T, len(b0))
     theirs = _timed(lambda: Mixture.of_three_pools(_WHITE).signal(model.scans, b0[::8], b1[::8]), len(b0[::8]))
     check = f"largest difference {np.abs(ours[1][::8] - theirs[1]).max():.0e}"
@@ -257,10 +265,8 @@ def _signals(study: Study) -> Rows:
 def _lsq(study: Study) -> Rows:
     estimator = load_job(tables := preset_tables("spgr-dess-vpm") | {"estimator": {"method": "lsq"}}).estimator()
     batch, plan, prepared = _prepared(estimator, _brain_signals(study, tables), NOISE)
-    ours, some = (
-        _timed(lambda: estimator.fit(batch, plan, prepared), len(batch)),
-        batch.signals[: study.size(300, 10)],
-    )
+    ours = _timed(lambda: estimator.fit(batch, plan, prepared), len(batch))
+    some = batch.signals[: study.size(300, 10)]
     theirs = _timed(lambda: [baselines.spgr_dess_misfit(signal) for signal in some], len(some))
     check = f"misfit no higher in {np.mean(ours[1]['rmse'][: len(some)] <= np.array(theirs[1]) * (1 + 1e-6)):.1%}"
     return [_row("lsq with its uncertainty, a voxel", ours, "scipy.optimize.least_squares", theirs, check)]
@@ -271,7 +277,8 @@ def _src(study: Study) -> Rows:
     priors = {name: prior for name, prior in three["model"]["priors"].items() if "csf" not in name}
     two = three | {"model": {"tissue": "two-pool-exchange", "priors": priors | {"t1_ie": {"uniform": [0.7, 2]}}}}
     signals = noisy(np.tile(clean_signal(three["scans"], "three-pool-csf", TISSUE), (study.size(40, 2), 1)), 4e-4)
-    estimator, full = load_job(two).estimator(), load_job(three).estimator()
+    estimator = load_job(two).estimator()
+    full = load_job(three).estimator()
     ours = _timed(partial(estimator.fit, *_prepared(estimator, signals, 4e-4)), len(signals))
     flips = np.radians([dict(scan)["flip"] for scan in estimator.problem.model.scans])
     limits = np.transpose([(prior.low, prior.high) for prior in estimator.problem.free.values()]).copy()
@@ -294,10 +301,8 @@ def _src(study: Study) -> Rows:
 
 def _gradient(study: Study) -> Rows:
     search = load_design(preset_tables("stfr-a")).profiles[0].search
-    position, points = (
-        search.space.random_position(np.random.default_rng(0)),
-        search.make_points()[:: study.size(4, 60)],
-    )
+    position = search.space.random_position(np.random.default_rng(0))
+    points = search.make_points()[:: study.size(4, 60)]
     model = ScanModel(search.space.scans(position), search.cost.tissue)
     both = _timed(lambda: search.cost.with_gradient(search.space, position, points), len(points))
     return [

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hpcqmri.errors import RunError
+from hpcqmri.core.errors import RunError
 from hpcqmri.runtime.session import STATE
 from hpcqmri.runtime.tasks import peak_memory
 
@@ -30,7 +30,7 @@ def command(*arguments: Any) -> str:
 
 
 def timed_map(job: Path, out: Path, workers: int) -> dict[str, Any]:
-    """The run's own timings, and `wall`: the whole command's, from starting Python."""
+    """Return the run's own timings, and `wall`: the whole command's, from starting Python."""
     started = time.perf_counter()
     command("map", job, "--out", out, "--workers", workers, "--overwrite")
     return {"wall": time.perf_counter() - started} | timings(out)

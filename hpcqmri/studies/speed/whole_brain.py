@@ -8,8 +8,8 @@ from typing import Any
 import nibabel
 import numpy as np
 
-from hpcqmri.io.opening import open_image
-from hpcqmri.presets import preset
+from hpcqmri.core.presets import preset
+from hpcqmri.io.images.opening import open_image
 from hpcqmri.report.study import Results, Rows
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.speed.measuring import command, in_new_process, measured_command, timed_map
@@ -29,7 +29,8 @@ def _read(path: Path) -> None:
 def _run(title: str, job: Path, workers: int) -> dict[str, Any]:
     out = job.parent / f"maps-{workers}"
     shutil.rmtree(out, ignore_errors=True)
-    forecast, found = command("map", job, "--out", out, "--workers", workers, "--dry-run"), timed_map(job, out, workers)
+    forecast = command("map", job, "--out", out, "--workers", workers, "--dry-run")
+    found = timed_map(job, out, workers)
     voxels, memory = re.findall(r"(?:Voxels|Predicted memory): ([\d,.]+)", forecast)
     own = [path for path in out.rglob("*") if "sub-01" in str(path.relative_to(out))]
     return (
@@ -56,7 +57,7 @@ def _calibrations(study: Study, voxel_size: float) -> Rows:
 
 
 def _large_subject(study: Study) -> Rows:
-    """On one worker, so that the peak is that of one task."""
+    """Map one large subject on one worker, so that the peak is that of one task."""
     job = _simulated(study, "vfa-t1", study.size(0.5, 8.0), subjects=1)
     found = timed_map(job, job.parent / "derivatives" / "maps", 1)
     stages = found["stages"].values()

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.calibration import coils
-from hpcqmri.errors import InputError
-from hpcqmri.grid import Grid
-from hpcqmri.io.blocks import Block, assembled, tile
-from hpcqmri.io.complex_images import ComplexImage, UnpackedComplex
-from hpcqmri.io.files import await_file, read_arrays, write_arrays
-from hpcqmri.io.nifti import write_nifti
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.io.images.blocks import Block, assembled, tile
+from hpcqmri.io.images.complex_images import ComplexImage, UnpackedComplex
+from hpcqmri.io.images.nifti import write_nifti
+from hpcqmri.io.storage.files import await_file, read_arrays, write_arrays
 from hpcqmri.workflows.calibrate import run
 
 _HALO = 3  # smoothing lengths
@@ -57,7 +57,7 @@ class _Combination:
 def combine_coils(
     calibration: run.Calibration, contrasts: Sequence[ComplexImage], smooth: float | None, keep_phase: bool
 ) -> list[str]:
-    """Without `smooth`, by the root sum of squares."""
+    """Combine the coils. Without `smooth`, by the root sum of squares."""
     first = contrasts[0].image
     work = _Combination(calibration.unpack_complex(contrasts), calibration.scratch, first.grid, keep_phase)
     smoothness = (smooth or 0.0) / first.grid.spacing

@@ -7,16 +7,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hpcqmri.arrays import Array
 from hpcqmri.calibration import fields
-from hpcqmri.errors import InputError
-from hpcqmri.grid import Grid
-from hpcqmri.io.blocks import Block, read_box, tile
-from hpcqmri.io.complex_images import ComplexImage, UnpackedComplex
-from hpcqmri.io.flip_scans import FlipFiles
-from hpcqmri.io.image import Image, require_same_grid
-from hpcqmri.io.nifti import write_array
-from hpcqmri.remarks import Remarks
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.io.images.blocks import Block, read_box, tile
+from hpcqmri.io.images.complex_images import ComplexImage, UnpackedComplex
+from hpcqmri.io.images.flip_scans import FlipFiles
+from hpcqmri.io.images.image import Image, require_same_grid
+from hpcqmri.io.images.nifti import write_array
 from hpcqmri.workflows.calibrate import run
 
 Sidecar = dict[str, Any]
@@ -34,7 +34,7 @@ class OffResonance:
     unwrap: bool = False
 
     def of(self, product: Array, spacing: Array) -> tuple[Array, Sidecar]:
-        """In hertz, from the product of the earlier and the later echo."""
+        """Return the field in hertz, from the product of the earlier and the later echo."""
         strong = fields.strong_voxels(product)
         weight = np.abs(product) if self.unwrap else None
         phase = fields.phase_of(product, self.smooth, spacing)
@@ -93,7 +93,10 @@ def _multiply(pair: Sequence[UnpackedComplex], block: Block, scratch: Path) -> N
 
 
 def _weigh(difference: Path, radians: float, magnitudes: Sequence[Path], block: Block, scratch: Path) -> None:
-    """A scanner's difference is the later echo's phase less the earlier's."""
+    """Weigh a phase difference by the magnitudes.
+
+    A scanner's difference is the later echo's phase less the earlier's.
+    """
     product = np.exp(-1j * np.float32(radians) * read_box(difference, block.core))
     for path in [*magnitudes, *magnitudes][:2]:
         product *= np.abs(read_box(path, block.core)).mean(axis=3, keepdims=True)

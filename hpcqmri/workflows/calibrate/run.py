@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hpcqmri.errors import InputError
-from hpcqmri.io.blocks import unpack
-from hpcqmri.io.complex_images import ComplexImage, UnpackedComplex, radians_per_unit
-from hpcqmri.io.files import write_json
-from hpcqmri.io.image import Image
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.version import __version__
+from hpcqmri.io.images.blocks import unpack
+from hpcqmri.io.images.complex_images import ComplexImage, UnpackedComplex, radians_per_unit
+from hpcqmri.io.images.image import Image
 from hpcqmri.io.paths import sidecar_path
+from hpcqmri.io.storage.files import write_json
 from hpcqmri.runtime.session import Session, raise_first_error, temporary_session
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
-from hpcqmri.version import __version__
 
 FORMAT = 1
 BLOCK_BYTES = 1_000_000_000  # of the arrays of one task
@@ -43,7 +43,7 @@ class Calibration:
         return [outcomes[task.key].value for task in tasks]
 
     def unpack(self, images: Sequence[Image], phases: Sequence[Image]) -> dict[Image, tuple[Path, float]]:
-        """Each one's plain file, and its radians for each unit."""
+        """Return each one's plain file, and its radians for each unit."""
         paths = {image: self.scratch / f"input-{number}.nii" for number, image in enumerate([*images, *phases])}
         scales = self.each("read", _unpack, [(image, path, image in phases) for image, path in paths.items()])
         return dict(zip(paths, zip(paths.values(), scales, strict=True), strict=True))
@@ -64,7 +64,7 @@ class Calibration:
 
 @contextlib.contextmanager
 def open_calibration(inputs: Sequence[Path], out: Path, usual_name: str, cluster: Cluster) -> Iterator[Calibration]:
-    """`out` is a NIfTI file, or a folder."""
+    """Open a calibration's session. `out` is a NIfTI file, or a folder."""
     path = (out if out.name.endswith((".nii", ".nii.gz")) else out / usual_name).absolute()
     theirs = {file.resolve() for given in inputs for file in (given, sidecar_path(given))}
     if theirs & {path.resolve(), sidecar_path(path).resolve()}:

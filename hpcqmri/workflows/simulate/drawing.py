@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
-from hpcqmri.grid import Grid
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.grid import Grid
 from hpcqmri.phantom import head
 from hpcqmri.workflows.simulate.plan import Simulation
 
@@ -27,7 +27,10 @@ class Drawing:
 
 
 def random_pose(simulation: Simulation, number: int, scan: int) -> Array:
-    """From a place in the first scan to the same tissue in this one. It has half to all of the stated motion."""
+    """Return a move from a place in the first scan to the same tissue in this one.
+
+    It has half to all of the stated motion.
+    """
     from scipy.spatial.transform import Rotation  # slow to import
 
     random = np.random.default_rng([simulation.settings.seed, number, scan, 1])
@@ -52,7 +55,7 @@ def _varied(simulation: Simulation, truth: Arrays, points: Array, number: int) -
 
 
 def draw(simulation: Simulation, number: int, pose: Array | None = None) -> Drawing:
-    """A moved head is drawn anew, not resampled. Its fields move with it."""
+    """Draw one subject. A moved head is drawn anew, not resampled. Its fields move with it."""
     settings = simulation.settings
     grid, voxels, labels = simulation.anatomy(number, pose)
     own = grid if pose is None else replace(grid, affine=np.linalg.solve(pose, grid.affine))

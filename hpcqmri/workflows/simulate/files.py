@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.arrays import Array
-from hpcqmri.grid import Grid
-from hpcqmri.io.bids import SUFFIXES
-from hpcqmri.io.files import write_json, write_tsv
-from hpcqmri.io.nifti import write_nifti
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
+from hpcqmri.io.bids_suffixes import SUFFIXES, usual_suffix
+from hpcqmri.io.images.nifti import write_nifti
+from hpcqmri.io.images.sidecar import KEYS
 from hpcqmri.io.paths import sidecar_path
-from hpcqmri.io.sidecar import KEYS
+from hpcqmri.io.storage.files import write_json, write_tsv
 from hpcqmri.phantom.head import NAMES
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.parameters import Parameter
@@ -32,11 +32,14 @@ def truth_file(parameter: Parameter) -> str:
 
 
 def bids_suffix(simulation: Simulation) -> str | None:
-    """A cohort is BIDS where its scans are one series that BIDS has a name for: a train, or single volumes."""
+    """Return the suffix to write.
+
+    A cohort is BIDS where its scans are one series that BIDS has a name for: a train, or single volumes.
+    """
     scans = simulation.model.scans
     if not simulation.settings.subjects or simulation.settings.coils or len({type(scan) for scan in scans}) != 1:
         return None
-    if not (suffix := scans[0].bids_suffix) or (scans[0].volumes > 1 and len(scans) > 1):
+    if not (suffix := usual_suffix(type(scans[0]))) or (scans[0].volumes > 1 and len(scans) > 1):
         return None
     timings = [timing for scan in scans for timing in scan.timings()]
     for name in (suffix, "MEGRE") if simulation.model.decays_with_t2_star else (suffix,):
@@ -108,7 +111,10 @@ def _write_bids(simulation: Simulation, stem: Path, suffix: str, grid: Grid, vol
 
 
 def remove_subjects(out: Path) -> None:
-    """Only what an earlier simulation wrote. A subject's truth goes last, as it marks the subject as simulated."""
+    """Remove only what an earlier simulation wrote.
+
+    A subject's truth goes last, as it marks the subject as simulated.
+    """
     for truth in sorted((out / TRUTH).glob("sub-*")):
         subject = out / truth.name
         series = [f"anat/{truth.name}_{usual.entity}-*_{suffix}.*" for suffix, usual in SUFFIXES.items()]

@@ -8,18 +8,18 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcqmri.arrays import Array, Arrays
-from hpcqmri.errors import InputError
-from hpcqmri.grid import Grid
-from hpcqmri.io.maps import MapReader
-from hpcqmri.io.opening import open_map
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.core.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Seed, Table
+from hpcqmri.io.images.maps import MapReader
+from hpcqmri.io.images.opening import open_map
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.parameters import M0, Parameter
 from hpcqmri.physics.problem import Problem
 from hpcqmri.physics.tissues import RESOLVED_SPECTRUM
-from hpcqmri.remarks import Remarks
-from hpcqmri.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Seed, Table
 from hpcqmri.spec.job import Job, LooseTable, Noise, PathText, noise_by_volume
 from hpcqmri.spec.model import parameter_named, parse_value, tissue_named
 from hpcqmri.spec.validation import validate
@@ -67,10 +67,10 @@ class Simulation:
     @property
     def parameters(self) -> dict[str, Parameter]:
         """All that have a true map."""
-        return {"m0": M0} | self.known | self.model.parameters
+        return {M0.name: M0} | self.known | self.model.every_parameter
 
     def anatomy(self, number: int, pose: Array | None = None) -> tuple[Grid, Array, Array]:
-        """The grid, the object's voxels and their labels."""
+        """Return the grid, the object's voxels and their labels."""
         if self.labels:
             grid = open_map(self.labels).grid
             labels = MapReader(grid, Remarks()).labels(self.labels, np.arange(grid.size))
@@ -93,12 +93,14 @@ class Simulation:
         }
 
     def signals(self, truth: Arrays) -> Array:
-        """(volumes, n), without noise."""
+        """Return the signals (volumes, n), without noise."""
         blocks = (
             {name: values[start : start + 16384] for name, values in truth.items()}
             for start in range(0, len(truth["m0"]), 16384)
         )
-        return np.hstack([(self.model.signal(block) * block["m0"]).astype(np.float32) for block in blocks])
+        return np.hstack(
+            [(self.model.signal(block) * self.model.scale_in(block)).astype(np.float32) for block in blocks]
+        )
 
 
 def _true_model(job: Job, problem: Problem, settings: SimulateTable) -> Model:
@@ -118,7 +120,11 @@ def _tissue_values(model: Model, problem: Problem, settings: SimulateTable) -> d
     values = {}
     for label, typical in head.VALUES.items():
         # A parameter that the phantom doesn't know takes a different place in its prior in each tissue.
-        spread = {name: float(parameter.span.quantile(label / 5)) for name, parameter in model.parameters.items()}
+        spread = {
+            name: float(parameter.span.quantile(label / 5))
+            for name, parameter in model.every_parameter.items()
+            if parameter is not M0
+        }
         values[label] = (spread | typical if model.tissue else typical | spread) | usual
     by_name = {name: label for label, name in head.NAMES.items()}
     for key, table in settings.values.items():
@@ -135,7 +141,10 @@ def _tissue_values(model: Model, problem: Problem, settings: SimulateTable) -> d
 
 
 def plan_simulation(job: Job, overrides: Mapping[str, Any]) -> Simulation:
-    """The phantom follows the job: what it fixes is fixed, and a field varies if it is known or estimated."""
+    """Plan a simulation.
+
+    The phantom follows the job: what it fixes is fixed, and a field varies if it is known or estimated.
+    """
     settings = validate(SimulateTable, job.tables.simulate | dict(overrides), "simulate")
     problem = job.problem()
     model = _true_model(job, problem, settings)
@@ -144,7 +153,7 @@ def plan_simulation(job: Job, overrides: Mapping[str, Any]) -> Simulation:
         uneven.add("b1")
     varying = tuple(name for name in ("b1", "b0") if name in model.parameters and name in uneven)
     values = _tissue_values(model, problem, settings)
-    white = model.signal(values[head.WHITE]).max() * values[head.WHITE]["m0"]
+    white = model.signal(values[head.WHITE]).max() * model.scale_in(values[head.WHITE])
     noise = noise_by_volume(settings.noise or job.tables.input.noise or [white / 100], model)
     known = {name: problem.model.parameters[name] for name in job.known_maps}
     labels = job.path(settings.labels) if settings.labels else None

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.arrays import Array, Arrays
 from hpcqmri.calibration.fields import bloch_siegert_constant, pulse_shape
 from hpcqmri.calibration.flip_angles import FlipScan
-from hpcqmri.grid import Grid
-from hpcqmri.io.files import write_json
-from hpcqmri.io.nifti import write_nifti
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.grid import Grid
+from hpcqmri.io.images.nifti import write_nifti
 from hpcqmri.io.paths import sidecar_path
+from hpcqmri.io.storage.files import write_json
 from hpcqmri.phantom.head import coil_sensitivities
 from hpcqmri.physics.noise import rician
 from hpcqmri.workflows.simulate.drawing import Drawing
@@ -28,7 +28,7 @@ AFI_FILES = [f"sub-{{subject}}/fmap/sub-{{subject}}_acq-tr{number}_TB1AFI.nii.gz
 
 
 def write_afi(out: Path, label: str, drawing: Drawing, noise: float, random: np.random.Generator) -> None:
-    """Perfectly spoiled (Yarnykh 2007)."""
+    """Write an AFI scan, perfectly spoiled (Yarnykh 2007)."""
     assert AFI.tr
     truth = drawing.truth
     angle = np.radians(AFI.flip) * truth.get("b1", 1.0)
@@ -51,9 +51,10 @@ def write_coil_images(
     coils: int,
     random: np.random.Generator,
 ) -> None:
-    """One complex file for each contrast, with the coils on the fourth axis."""
+    """Write one complex file for each contrast, with the coils on the fourth axis."""
     sensitivities = coil_sensitivities(grid.positions(voxels), coils)
-    b0, b1 = truth.get("b0", 0.0), truth.get("b1", 1.0)
+    b0 = truth.get("b0", 0.0)
+    b1 = truth.get("b1", 1.0)
 
     def write(name: str, magnetisation: Array, sd: float) -> None:
         def coil_image(sensitivity: Array) -> Array:

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from hpcqmri.errors import InputError
-from hpcqmri.io.files import plain, write_json, write_text
+from hpcqmri.core.errors import InputError
+from hpcqmri.io.storage.files import plain, write_json, write_text
 from hpcqmri.runtime.session import open_session, raise_first_error
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe, Settings
-from hpcqmri.spec.validation import blame
+from hpcqmri.spec.validation import naming_source
 from hpcqmri.workflows.simulate.files import TRUE_STEM, TRUTH, bids_suffix, remove_subjects, truth_file, write_subject
 from hpcqmri.workflows.simulate.plan import Simulation, plan_simulation
 from hpcqmri.workflows.simulate.raw_scans import AFI, AFI_FILES
@@ -67,7 +67,7 @@ def _for_toml(value: Any) -> Any:
 
 def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]) -> Path:
     """Return the job file that maps the result."""
-    with blame(job.name):
+    with naming_source(job.name):
         simulation = plan_simulation(job, overrides)
         labels = [f"{number + 1:02}" for number in range(simulation.settings.subjects or 1)]
         mapping_job = tomli_w.dumps(_job_for(job, simulation, labels[0]))

@@ -1,0 +1,51 @@
+"""Where an image's voxels lie."""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+
+_SAME_PLACE = 0.02  # of a voxel: rounding in the headers moves corners far less
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    shape: tuple[int, int, int]
+    affine: Array  # voxel to world, in mm
+    header: bytes = b""  # the NIfTI header that outputs take their qform and sform from, if there is one
+    placed: bool = True  # False if the file says nothing of its position
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def spacing(self) -> Array:
+        return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def corners(self) -> Array:
+        """The (8, 3) corners, in mm."""
+        ends = np.array(list(itertools.product(*((0, size - 1) for size in self.shape))))
+        return ends @ self.affine[:3, :3].T + self.affine[:3, 3]
+
+    def distance_from(self, other: "Grid") -> float:
+        """Return how far a voxel lies from the one with its index in another grid, at most, in mm."""
+        return float(np.linalg.norm(self.corners - other.corners, axis=1).max())
+
+    def matches(self, other: "Grid", tolerance: float = _SAME_PLACE) -> bool:
+        if self is other or self.shape != other.shape or not (self.placed and other.placed):
+            return self.shape == other.shape
+        return self.distance_from(other) <= tolerance * self.spacing.min()
+
+    def covers_the_same(self, other: "Grid") -> bool:
+        """Return whether both span the same box, as when the axes are only swapped or reversed."""
+        distances = np.linalg.norm(self.corners[:, None] - other.corners, axis=2)
+        return bool(distances.min(axis=1).max() <= 0.5 * self.spacing.min())
+
+    def positions(self, voxels: Array) -> Array:
+        """Return the positions (3, n), in mm, of voxels that are numbered with x fastest."""
+        return self.affine[:3, :3] @ np.unravel_index(voxels, self.shape, order="F") + self.affine[:3, 3:]

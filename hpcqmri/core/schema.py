@@ -1,0 +1,82 @@
+"""What every table of a job, design or cluster file shares: strict keys, any letter case, times with units."""
+
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from hpcqmri.core.errors import suggest
+
+_TIME = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(s|sec|ms|msec|us|µs|μs)")
+_PER_SECOND = {"s": 1.0, "m": 1e3, "u": 1e6, "µ": 1e6, "μ": 1e6}
+
+
+def number(value: Any) -> float:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    try:
+        return float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError("must be a number, written with a decimal point") from None
+
+
+def seconds(value: Any) -> float:
+    """Parse a number of seconds, or a string with its unit such as "12.2 ms"."""
+    if isinstance(value, str) and (match := _TIME.fullmatch(value.strip().lower())):
+        return float(f"{float(match[1]) / _PER_SECOND[match[2][0]]:.15g}")
+    try:
+        return number(value)
+    except ValueError:
+        raise ValueError('must be a number of seconds, or a time with its unit such as "12.2 ms"') from None
+
+
+def word(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def as_list(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def lower_keys(table: Any) -> Any:
+    if not isinstance(table, dict):
+        return table
+    lowered = {word(key): value for key, value in table.items()}
+    if len(lowered) < len(table):
+        raise ValueError("has the same key twice, in different letter case; keep one")
+    return lowered
+
+
+AnyCase = BeforeValidator(word)
+AnyCaseKeys = BeforeValidator(lower_keys)
+OneOrMany = BeforeValidator(as_list)
+Positive = Annotated[float, BeforeValidator(number), Field(gt=0, allow_inf_nan=False)]
+Duration = Annotated[float, BeforeValidator(seconds), Field(gt=0, allow_inf_nan=False)]
+Seed = Annotated[int, Field(ge=0, lt=2**63)]
+
+
+class Table(BaseModel):
+    """One TOML table. An unknown key is an error that suggests the nearest known one."""
+
+    model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, table: Any) -> Any:
+        table = lower_keys(table)
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        for key in table if isinstance(table, dict) else ():
+            if key not in keys:
+                raise ValueError(f"unknown key '{key}'. {suggest(str(key), keys)}")
+        return table
+
+
+class Record(BaseModel):
+    """What the product itself stores or hands between stages. A field added later must have a default."""
+
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    def replace(self, **fields: Any) -> Self:
+        return self.model_copy(update=fields)

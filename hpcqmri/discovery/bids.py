@@ -1,0 +1,123 @@
+"""Finding a BIDS dataset's scans and their sidecars.
+
+It lists one subject's folders at a time. For 1,000 subjects of 32 echoes pybids takes a minute. bids2table takes
+seconds, but would bring in pyarrow to replace only the listing.
+"""
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.io.bids_suffixes import SUFFIXES
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.paths import by_number
+from hpcqmri.io.text import read_json
+
+_WITHIN_A_SERIES = ("echo", "flip", "inv", "mt", "part")
+_NAME = re.compile(r"((?:[a-zA-Z]+-[^_]+_)*)([A-Za-z0-9]+)\.(nii|nii\.gz|json)")
+
+
+@dataclass(frozen=True)
+class File:
+    path: Path
+    entities: dict[str, str]
+    suffix: str
+
+
+def _files(folder: Path, suffix: str, sidecars: bool) -> list[File]:
+    try:
+        names = sorted(os.listdir(folder))  # noqa: PTH208 - most names never need to become paths
+    except (FileNotFoundError, NotADirectoryError):
+        return []
+    matches = [
+        match
+        for name in names
+        if (match := _NAME.fullmatch(name)) and match[2] == suffix and (match[3] == "json") == sidecars
+    ]
+    return [
+        File(folder / match[0], dict(part.split("-", 1) for part in match[1].split("_") if part), suffix)
+        for match in matches
+    ]
+
+
+def subject_labels(root: Path) -> list[str]:
+    if not root.is_dir():
+        raise InputError(f"the BIDS folder {root} does not exist. Check the path")
+    return sorted((path.name[4:] for path in root.glob("sub-*") if path.is_dir()), key=by_number)
+
+
+def images(root: Path, label: str, datatype: str, suffix: str) -> list[File]:
+    subject = root / f"sub-{label}"
+    parents = (subject, *sorted(subject.glob("ses-*")))
+    return [file for parent in parents for file in _files(parent / datatype, suffix, False)]
+
+
+Entities = tuple[tuple[str, str], ...]
+
+
+def _grouped(files: list[File], ignored: tuple[str, ...]) -> dict[Entities, list[File]]:
+    groups: dict[Entities, list[File]] = {}
+    for file in files:
+        key = tuple(pair for pair in file.entities.items() if pair[0] not in ("sub", *_WITHIN_A_SERIES, *ignored))
+        groups.setdefault(key, []).append(file)
+    return groups
+
+
+def series(root: Path, label: str, suffix: str) -> dict[Entities, list[File]]:
+    """Return a subject's images, grouped by their other entities: session, acquisition, run and so on.
+
+    Converters often give each flip or inversion time an `acq` or `run` of its own; such pieces are joined.
+    """
+    files = [file for file in images(root, label, "anat", suffix) if file.entities.get("mt", "off") == "off"]
+    varying = SUFFIXES[suffix].entity
+
+    def is_piece(members: list[File]) -> bool:
+        return len({file.entities.get(varying) for file in members}) == 1
+
+    def is_whole(members: list[File]) -> bool:
+        numbered = [file for file in members if varying in file.entities]
+        places = {tuple(file.entities.get(key) for key in _WITHIN_A_SERIES) for file in numbered}
+        return len(places) == len(numbered) and len(members) > 1
+
+    groups = _grouped(files, ())
+    for ignored in (("acq",), ("run",), ("acq", "run")) if varying != "echo" else ():
+        pieces = [file for members in groups.values() if is_piece(members) for file in members]
+        for key, members in _grouped(pieces, ignored).items():
+            parts = _grouped(members, ())
+            if len(parts) > 1 and is_whole(members) and parts.keys() <= groups.keys() and not _is_stack(members[0]):
+                groups = {other: kept for other, kept in groups.items() if other not in parts} | {key: members}
+    return groups
+
+
+def _is_stack(file: File) -> bool:
+    try:
+        return open_image(file.path).volumes > 1
+    except InputError:
+        return False
+
+
+def metadata(root: Path, files: list[File], top_level: list[File]) -> list[Sidecar]:
+    """Return each file's sidecar, with what it inherits from the folders above."""
+    folder = files[0].path.parent
+    below_root = [root / parent for parent in reversed(folder.relative_to(root).parents)][1:]
+    levels = [top_level, *(sidecars_in(level, files[0].suffix) for level in (*below_root, folder))]
+    sidecars = [sidecar for level in levels for sidecar in sorted(level, key=lambda sidecar: len(sidecar.entities))]
+    contents: dict[Path, dict[str, Any]] = {}
+    merged = []
+    for file in files:
+        values: dict[str, Any] = {}
+        for sidecar in sidecars:
+            if sidecar.entities.items() <= file.entities.items():
+                if sidecar.path not in contents:
+                    contents[sidecar.path] = read_json(sidecar.path)
+                values |= contents[sidecar.path]
+        merged.append(Sidecar(file.path, values))
+    return merged
+
+
+def sidecars_in(folder: Path, suffix: str) -> list[File]:
+    return _files(folder, suffix, True)

@@ -1,0 +1,41 @@
+"""The job behind `hpcqmri bids`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.presets import preset
+from hpcqmri.core.schema import as_list, word
+from hpcqmri.io.bids_suffixes import SUFFIXES, usual_suffix
+from hpcqmri.physics.sequences import SEQUENCES
+from hpcqmri.spec.job import InputTable, Job, load_job
+
+
+def _suffix(job: Job) -> str:
+    """Return the one that suits the job's scans."""
+    if job.tables.input.suffix:
+        return job.tables.input.suffix
+    kinds = {SEQUENCES.get(str(word(table.get("sequence")))) for table in job.tables.scans}
+    kind = kinds.pop() if len(kinds) == 1 else None
+    usual = usual_suffix(kind) if kind else None
+    if kind and kind.may_null:
+        usual = "IRT1"
+    if not usual:
+        raise InputError(
+            f"{job.name}: set input.suffix to one of {', '.join(SUFFIXES)}. BIDS names no other scans; for those"
+            " use `map` with {subject} in the paths"
+        )
+    first, *others = job.tables.scans
+    only_echoes = not others and len(as_list(first.get("flip"))) == 1 < len(as_list(first.get("te")))
+    return "megre" if usual == "VFA" and only_echoes else usual.lower()
+
+
+def bids_job(root: Path, job_file: Path | None, preset_name: str | None, derivatives: Sequence[Path] = ()) -> Job:
+    if (job_file is None) == (preset_name is None):
+        raise InputError("give one of --job FILE and --preset NAME, such as --preset mese-nnls")
+    job = load_job(job_file or preset(preset_name or ""))
+    suffix = _suffix(job)
+    if preset_name:  # its scans and files are only examples, which must not stand in for what the sidecars lack
+        job = Job(job.tables.model_copy(update={"input": InputTable(), "scans": []}), job.base, job.name)
+    folders = [str(folder.absolute()) for folder in derivatives] or job.tables.input.derivatives
+    return job.with_input(bids=str(root.absolute()), suffix=suffix, images=[], derivatives=folders)

@@ -1,0 +1,241 @@
+"""The mask, labels and B1 map that go with a BIDS series."""
+
+import contextlib
+import functools
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.core.schema import as_list
+from hpcqmri.discovery import bids
+from hpcqmri.discovery.bids import File
+from hpcqmri.io.images.flip_scans import METHODS, FlipFiles, describe
+from hpcqmri.io.images.opening import open_image, open_map
+from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.storage.files import read_own_json
+
+RAW_B1_SUFFIXES = ("TB1AFI", "TB1DAM", "TB1TFL", "TB1EPI", "TB1RFM", "TB1SRGE")
+
+
+@dataclass(frozen=True)
+class Roots:
+    """Datasets to search, in order."""
+
+    named: Sequence[Path]  # by the user, and the raw dataset itself
+    found: Sequence[Path]  # its derivatives, which are searched together
+
+    @classmethod
+    def of(cls, raw: Path, derivatives: Sequence[Path]) -> "Roots":
+        pipelines = [] if derivatives else sorted(path for path in (raw / "derivatives").glob("*") if path.is_dir())
+        return cls([*derivatives, raw], [path for path in pipelines if not _is_ours(path)])
+
+    @functools.cached_property
+    def first_with_labels(self) -> Path | None:
+        patterns = ("sub-*/anat/*_dseg.*", "sub-*/ses-*/anat/*_dseg.*")
+        return next((root for root in (*self.named, *self.found) if any(any(root.glob(p)) for p in patterns)), None)
+
+
+def _is_ours(dataset: Path) -> bool:
+    """Return whether hpcqmri wrote a dataset. Our own estimates of B1 must not come back as measurements."""
+    return (dataset / ".hpcqmri").is_dir() or "hpcqmri" in str(
+        (read_own_json(dataset / "dataset_description.json") or {}).get("GeneratedBy")
+    )
+
+
+@dataclass(frozen=True)
+class AuxiliaryFile:
+    file: File
+    root: Path
+
+    @property
+    def sidecar(self) -> Sidecar:
+        return bids.metadata(self.root, [self.file], bids.sidecars_in(self.root, self.file.suffix))[0]
+
+
+@dataclass(frozen=True)
+class AuxiliarySearch:
+    roots: Roots
+    label: str
+    series: Sequence[File]
+    entities: dict[str, str]
+    siblings: Sequence[bids.Entities]  # of all the subject's series
+    remarks: Remarks
+
+    def mask(self) -> AuxiliaryFile | None:
+        def of_brain(file: File) -> bool:
+            if re.search("lesion|tumou?r|roi", " ".join(file.entities.get(key, "") for key in ("acq", "rec")).lower()):
+                return False
+            return all(file.entities.get(key, "brain").lower() == "brain" for key in ("desc", "label"))
+
+        found = self._first("mask", "mask", lambda root: self._closest(self._in(root, ("anat",), "mask", of_brain), ()))
+        return self._doubted(found, ())
+
+    def _doubted(self, found: AuxiliaryFile | None, ignored: Sequence[str]) -> AuxiliaryFile | None:
+        """Return the file, with a warning if its name is that of another series."""
+        theirs = {pair for entities in self.siblings for pair in entities if pair[0] not in ignored}
+        for key, value in found.file.entities.items() if found else ():
+            if found and (key, value) in theirs and self.entities.get(key) != value:
+                self.remarks.warn(
+                    f"{found.file.path.name} is used for {self.series[0].path.name}, though its {key}-{value} is that"
+                    " of another series. Check that it suits both, or give each its own."
+                )
+        return found
+
+    def label_maps(self, unnamed: str) -> dict[str, Path]:
+        """Return all label maps, by names that are the same for every subject.
+
+        They change no map, so none need be chosen.
+        """
+        quiet = replace(self, remarks=Remarks())
+
+        def of_anatomy(file: File) -> bool:
+            try:
+                open_map(file.path)
+            except InputError as error:
+                quiet.remarks.warn(f"A label map is not used: {error}.")
+                return False
+            return not file.entities.get("desc", "").lower().endswith("status")
+
+        by_kind: dict[str, list[AuxiliaryFile]] = {}
+        for root in (*self.roots.named, *self.roots.found):
+            for found in quiet._in(root, ("anat",), "dseg", of_anatomy):
+                words = [found.file.entities[key] for key in ("atlas", "seg", "desc") if key in found.file.entities]
+                pipeline = [] if root == self.roots.first_with_labels else [root.name]
+                by_kind.setdefault("-".join([*pipeline, *words]) or unnamed, []).append(found)
+        self.remarks.notes += quiet.remarks.warnings
+        maps: dict[str, Path] = {}
+        for kind, candidates in by_kind.items():
+            for number, found in enumerate(self._closest(candidates, ()), 1):
+                maps[f"{kind}-{number}" if number > 1 else kind] = found.file.path
+        return maps
+
+    def b1(self, only_if_intended: bool) -> AuxiliaryFile | None:
+        def candidates(root: Path) -> list[AuxiliaryFile]:
+            maps = self._in(
+                root,
+                ("fmap", "anat"),
+                "TB1map",
+                lambda file: file.entities.get("desc", "").rpartition("+")[2] != "sd",
+                any_session=True,
+            )
+            return self.meant_for_series(maps, only_if_intended)
+
+        found = self._first("TB1map", "[input.known] b1", candidates)
+        return found if found and _intended_for(found.sidecar) else self._doubted(found, ("run",))
+
+    def b1_scan(self) -> FlipFiles | None:
+        """Return the raw scan that B1 can be computed from, if there is just one."""
+
+        def is_magnitude(file: File) -> bool:
+            return file.entities.get("part", "mag") == "mag"
+
+        raw = self.roots.named[-1]
+        files = [scan for suffix in RAW_B1_SUFFIXES for scan in self._in(raw, ("fmap",), suffix, is_magnitude, True)]
+        if not (meant := self.meant_for_series(files, only_if_intended=False, ignored=("run", "acq", "flip"))):
+            return None
+        # One image's IntendedFor speaks for its partner too.
+        scans = {_scan_of(found.file) for found in meant}
+        images = [found for found in files if _scan_of(found.file) in scans]
+        try:
+            if len(scans) > 1:
+                raise InputError("there are several such scans, and no IntendedFor chooses one")
+            if not (method := METHODS.get(images[0].file.suffix)):
+                raise InputError(f"B1 is computed only from {', '.join(METHODS)}")
+            return describe(method, [found.sidecar for found in images])
+        except InputError as error:
+            self.remarks.warn(
+                f"{images[0].file.path.name} is a raw B1 scan, and is not used: {error}. Or put a TB1map beside it."
+            )
+            return None
+
+    def meant_for_series(
+        self, maps: list[AuxiliaryFile], only_if_intended: bool, ignored: Sequence[str] = ("run",)
+    ) -> list[AuxiliaryFile]:
+        own = {_stem(file.path.name) for file in self.series}
+        targets = [(found, _intended_for(found.sidecar)) for found in maps]
+        if intended := [found for found, names in targets if names & own]:
+            return intended
+        neutral = [found for found, names in targets if not names and self._of_session(found.file)]
+        if only_if_intended and neutral:
+            self.remarks.note(f"{neutral[0].file.path.name} is not used, as its IntendedFor doesn't name these scans.")
+        if not neutral and (others := [found for found in maps if self._of_session(found.file)]):
+            self.remarks.note(f"{others[0].file.path.name} is not used, as its IntendedFor names other scans.")
+        # A field map's run number counts field maps, so it says nothing of the scans.
+        return [] if only_if_intended else self._closest(neutral, ignored)
+
+    def _of_session(self, file: File) -> bool:
+        return file.entities.get("ses") in (None, self.entities.get("ses"))
+
+    def _in(
+        self,
+        root: Path,
+        datatypes: Sequence[str],
+        suffix: str,
+        suits: Callable[[File], bool],
+        any_session: bool = False,
+    ) -> list[AuxiliaryFile]:
+        files = [file for datatype in datatypes for file in bids.images(root, self.label, datatype, suffix)]
+        files = [file for file in files if suits(file) and (any_session or self._of_session(file))]
+        native = [file for file in files if file.entities.get("space") == self.entities.get("space")]
+        usable = native or [file for file in files if self._shares_grid(file)]
+        if files and not usable:
+            self.remarks.warn(
+                f"{files[0].path.name} is in another space than the scans, so it is not used. If it is aligned with"
+                " them, name it in the job, with {subject} in its path."
+            )
+        return [AuxiliaryFile(file, root) for file in usable]
+
+    def _shares_grid(self, file: File) -> bool:
+        with contextlib.suppress(InputError):
+            return open_image(file.path).grid.matches(open_image(self.series[0].path).grid)
+        return False
+
+    def _closest(self, found: list[AuxiliaryFile], ignored: Sequence[str]) -> list[AuxiliaryFile]:
+        def score(candidate: AuxiliaryFile) -> float:
+            own = candidate.file.entities
+            shared = [key for key in own if key in self.entities and key not in (*ignored, "desc")]
+            return sum(1 if own[key] == self.entities[key] else -1 for key in shared) + 0.5 * (
+                own.get("desc") == "brain"
+            )
+
+        best = max(map(score, found), default=0)
+        return [candidate for candidate in found if score(candidate) == best]
+
+    def _first(self, what: str, key: str, candidates: Callable[[Path], list[AuxiliaryFile]]) -> AuxiliaryFile | None:
+        remedy = f"Name one as `{key}` in the job, with {{subject}} in its path"
+        if key.endswith("b1"):
+            remedy += ", or say in its IntendedFor which scans it belongs to"
+        for root in self.roots.named:
+            best = candidates(root)
+            if len(best) > 1:
+                raise InputError(f"both {best[0].file.path} and {best[1].file.path} could be the {what}. {remedy}")
+            if best:
+                return best[0]
+        best = [candidate for root in self.roots.found for candidate in candidates(root)]
+        if len(best) > 1:
+            paths = listed([str(candidate.file.path) for candidate in best], 4)
+            self.remarks.warn(f"Any of {paths} could be the {what}, so none is used. {remedy}, or give --derivatives.")
+        return best[0] if len(best) == 1 else None
+
+
+def _scan_of(file: File) -> tuple[str, ...]:
+    """Return what the images of one raw B1 scan share."""
+    entities = file.entities | {"acq": re.sub(r"^(tr[12]|anat|famp)", "", file.entities.get("acq", ""))}
+    return file.suffix, *(f"{key}-{value}" for key, value in entities.items() if key != "flip")
+
+
+def _stem(name: str) -> str:
+    return name.partition(".")[0]
+
+
+def _intended_for(sidecar: Sidecar) -> set[str]:
+    """Return the scans that it names, by a path in the subject's folder or a BIDS URI.
+
+    A map that was made with it is none.
+    """
+    targets = [str(target).replace("\\", "/") for target in as_list(sidecar.get("IntendedFor") or [])]
+    stems = {_stem(target.rpartition("/")[2]) for target in targets}
+    return {stem for stem in stems if stem and not stem.endswith("map")}

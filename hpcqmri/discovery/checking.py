@@ -1,0 +1,156 @@
+"""From one series to a `Subject`: its mask, labels and known maps are opened, and its job is posed."""
+
+import glob
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile
+from hpcqmri.discovery.protocol_checks import protocol_warnings
+from hpcqmri.discovery.sidecar_scans import Table
+from hpcqmri.discovery.subjects import Atlas, Name, Subject
+from hpcqmri.discovery.volumes import File, Volume, arrange
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.io.images.flip_scans import FlipFiles
+from hpcqmri.io.images.image import REGISTER, require_same_grid
+from hpcqmri.io.images.opening import open_image, open_map
+from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.images.units import KnownMap, require_valid_unit, with_sidecar
+from hpcqmri.io.label_names import read_label_names, table_beside
+from hpcqmri.io.paths import expand, is_glob
+from hpcqmri.spec.job import LABELS, Job, noise_by_volume
+from hpcqmri.spec.recipe import Recipe
+from hpcqmri.spec.validation import naming_source
+
+
+@dataclass
+class SeriesFiles:
+    """A subject's series, before its job is posed."""
+
+    label: str  # as it stands in paths
+    first_file: File  # as they were given
+    volumes: list[Volume]
+    scans: list[Table] | None  # None for the job's own
+    remarks: Remarks
+    auxiliary: dict[str, AuxiliaryFile] = field(default_factory=dict)  # by role
+    atlases: dict[str, Path] = field(default_factory=dict)
+    several_sessions: bool = False
+    b1_scan: FlipFiles | None = None
+
+
+def expand_pattern(job: Job, pattern: str, label: str, session: str = "") -> list[Path]:
+    if is_glob(pattern):
+        label = glob.escape(label)
+        session = glob.escape(session)
+    return expand(job.base, pattern.replace("{subject}", label).replace("{session}", session))
+
+
+@dataclass(frozen=True)
+class SubjectChecker:
+    """Opens the other files that a job names for one series, and makes it a `Subject`."""
+
+    job: Job
+    name: Name
+    found: SeriesFiles
+
+    def _file(self, pattern: str) -> Path:
+        paths = expand_pattern(self.job, pattern, self.found.label, dict(self.name.entities).get("ses", ""))
+        if len(paths) > 1:
+            raise InputError(f"{pattern} matches both {paths[0]} and {paths[1]}; it must name one file")
+        return paths[0]
+
+    def _atlas(self, name: str, labels: Path) -> Atlas:
+        tables = self.job.tables.input.label_names
+        if stated := tables.get(name, tables.get(LABELS)):
+            read_label_names(names := self._file(stated))
+            return Atlas(labels, names)
+        beside = table_beside(labels)
+        try:
+            return Atlas(labels, beside if beside and read_label_names(beside) else None)
+        except InputError as error:
+            self.found.remarks.warn(f"The regions go without names: {error}.")
+            return Atlas(labels, None)
+
+    def _atlases(self) -> dict[str, Atlas]:
+        stated = {name: self._file(pattern) for name, pattern in self.job.tables.input.labels.items()}
+        return {name: self._atlas(name, open_map(path).path) for name, path in (stated or self.found.atlases).items()}
+
+    def _known_maps(self) -> tuple[dict[str, KnownMap], dict[str, Sidecar]]:
+        """Return the maps that the job names or that were found, and their sidecars."""
+        known = {}
+        for key, table in self.job.known_maps.items():
+            second = self._file(table.second) if table.second else None
+            known[key] = KnownMap(self._file(table.path), table.unit, table.nominal, scan=table.scan, second=second)
+        if raw := self.found.b1_scan:
+            known["b1"] = KnownMap(raw.paths[0], scan=raw.scan, second=next(iter(raw.paths[1:]), None))
+        elif (own := known.get("b1")) and own.scan:
+            raw = FlipFiles.of(own.scan, list(map(Sidecar.beside, own.paths)))
+            known["b1"] = replace(own, scan=raw.scan)
+        self.found.remarks.warnings += raw.warnings if raw else ()
+        sidecars = {key: Sidecar.beside(entry.path) for key, entry in known.items()}
+        if b1 := self.found.auxiliary.get("b1 map"):
+            known["b1"] = KnownMap(b1.file.path)
+            sidecars["b1"] = b1.sidecar
+        return known, sidecars
+
+    def _estimator(self, known: dict[str, KnownMap]) -> Estimator:
+        scans = self.found.scans
+        estimator = self.job.estimator(scans, sorted(known)) if scans else self.job.estimator()
+        for key, entry in known.items():
+            require_valid_unit(key, entry.unit, entry.nominal, estimator.problem.model.parameters[key])
+            if (entry.scan and (key != "b1" or entry.unit)) or (entry.second and not entry.scan):
+                raise InputError(f"input.known.{key}: `scan` is for b1, in place of `unit`, and `second` goes with it")
+        return estimator
+
+    def _mask(self) -> Path | None:
+        if stated := self.job.tables.input.mask:
+            return open_map(self._file(stated)).path
+        found = self.found.auxiliary.get("mask")
+        return open_map(found.file.path).path if found else None
+
+    def _serves_other_sessions(self, mask: Path) -> bool:
+        stated = self.job.tables.input.mask
+        of_one_session = "{session}" in stated if stated else "_ses-" in mask.name
+        return self.found.several_sessions and not of_one_session
+
+    def subject(self) -> Subject:
+        job = self.job
+        found = self.found
+        source = job.tables.input
+        known, sidecars = self._known_maps()
+        with naming_source(f"the sidecars of {found.volumes[0].name}" if found.scans else job.name):
+            estimator = self._estimator(known)
+            model = estimator.problem.model
+            noise = tuple(noise_by_volume(source.noise, model).tolist()) if source.noise else None
+        for entry in known.values():
+            for path in entry.paths:
+                (open_image if entry.scan else open_map)(path)
+        known = {key: with_sidecar(known[key], model.parameters[key], sidecars[key]) for key in estimator.problem.known}
+        if not job.pipeline.aligns:
+            require_same_grid([volume.file.image for volume in found.volumes], REGISTER)
+        images, arrangement = arrange(found.volumes, found.first_file if job.pipeline.aligns else None)
+        sidecar = found.volumes[0].file.sidecar
+        field_strength = sidecar.number("MagneticFieldStrength")
+        mask = self._mask()
+        atlases = self._atlases()
+        warnings = protocol_warnings(estimator, job.tables.output.maps, field_strength, sidecar.is_two_dimensional)
+        return Subject(
+            name=self.name,
+            recipe=Recipe.of(job, estimator.problem).for_files(known, arrangement),
+            estimator=job.writing(estimator),
+            images=tuple(images),
+            grid_size=found.volumes[0].file.image.grid.size,
+            mask=mask,
+            atlases=atlases,
+            known=known,
+            noise=noise,
+            notes=tuple(found.remarks.notes),
+            warnings=(*found.remarks.warnings, *warnings),
+            maps=tuple(job.tables.output.maps),
+            bids=job.path(source.bids) if source.bids else None,
+            discovered=(*found.auxiliary, *(["b1 map"] if found.b1_scan else [])),
+            shared_mask=mask is not None and self._serves_other_sessions(mask),
+            resample=source.resample,
+            field_strength=field_strength,
+        )

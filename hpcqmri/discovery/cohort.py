@@ -1,0 +1,171 @@
+"""From a job to its subjects, each checked: every header and every sidecar, before any work."""
+
+import glob
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+from hpcqmri.core.arrays import digest
+from hpcqmri.core.errors import InputError, suggest
+from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.discovery import bids
+from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch, Roots
+from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_pattern
+from hpcqmri.discovery.matching import match_scans, needs_sidecars
+from hpcqmri.discovery.sidecar_scans import bids_scans
+from hpcqmri.discovery.subjects import Cohort, Name
+from hpcqmri.discovery.volumes import list_volumes, open_files, without_strays
+from hpcqmri.io.bids_suffixes import SUFFIXES
+from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.paths import by_number
+from hpcqmri.physics.sequences import SEQUENCES
+from hpcqmri.spec.job import LABELS, Job
+from hpcqmri.spec.model import parse_priors
+from hpcqmri.spec.validation import naming_source
+
+Candidates = Iterator[tuple[Name, Callable[[], SeriesFiles]]]
+
+
+def find_subjects(job: Job, wanted: Sequence[str] = ()) -> Cohort:
+    source = job.tables.input
+    with naming_source(job.name):
+        _check_job(job)
+        single = not source.bids and not any("{subject}" in pattern for pattern in source.images)
+        labels = [source.subject.removeprefix("sub-")] if single else _labels(job)
+    if missing := [label for label in wanted if label.removeprefix("sub-") not in labels and label not in labels]:
+        raise InputError(f"there is no subject '{missing[0]}' among {listed(labels)}")
+    cohort = Cohort([], {}, single, [_name(label) for label in labels], single or bool(wanted))
+    labels = [label for label in labels if not wanted or label in wanted or f"sub-{label}" in wanted]
+    taken = set()
+    for name, find in _in_bids(job, labels) if source.bids else _in_patterns(job, labels):
+        if name.prefix in taken:
+            clash = f"'{name.label}' and another subject would both be named {name.prefix}"
+            cause = f"{clash}; labels must differ in letters or digits"
+            cohort.refused[replace(name, label=f"{name.label} {digest(name.label)[:6]}")] = cause
+            continue
+        taken.add(name.prefix)
+        try:
+            cohort.subjects.append(SubjectChecker(job, name, find()).subject())
+        except InputError as error:
+            if single:
+                raise
+            cohort.refused[name] = str(error)
+    if not cohort.subjects:
+        name, cause = next(iter(cohort.refused.items()))
+        raise InputError(f"none of the {len(cohort.refused)} subjects can be mapped. {name.prefix}: {cause}")
+    return cohort
+
+
+def _name(label: str) -> Name:
+    return Name(label.removeprefix("sub-") or label)
+
+
+def _check_job(job: Job) -> None:
+    """Check the job itself. What is wrong for every subject is the job's fault, and is said once."""
+    source = job.tables.input
+    if not source.images and not source.bids:
+        raise InputError("input.images is missing; give the images, or `bids` and `suffix` for a cohort")
+    if source.bids and not source.suffix:
+        raise InputError(f"input.suffix is missing; with `bids`, give one of {', '.join(SUFFIXES)}")
+    if not source.bids and not needs_sidecars(job):
+        job.estimator()
+        return
+    if source.bids and len(job.tables.scans) > 1:
+        raise InputError("with `bids` the scans come from the sidecars; one [[scans]] table may supply what they lack")
+    _ = job.options, job.known_maps
+    allowed = ["sequence", *dict.fromkeys(key for kind in SEQUENCES.values() for key in kind.model_fields)]
+    if unknown := [key for table in job.tables.scans for key in table if key not in allowed]:
+        raise InputError(f"scans: unknown key '{unknown[0]}'. {suggest(unknown[0], allowed)}")
+    parse_priors(job.model([{"sequence": "ir", "ti": 1, "tr": 2}]), job.tables.model.priors)
+
+
+def _labels(job: Job) -> list[str]:
+    source = job.tables.input
+    labels = set(bids.subject_labels(job.path(source.bids))) if source.bids else set()
+    for pattern in source.images:
+        full = str(job.path(pattern))
+        escaped = glob.escape(full.removesuffix(pattern)) + pattern if full.endswith(pattern) else full
+        parts = [re.escape(part).replace(r"\*", "[^/]*").replace(r"\?", "[^/]") for part in full.split("{subject}")]
+        expression = parts[0] + "(?P<label>[^/]+?)" + "(?P=label)".join(parts[1:])
+        paths = glob.glob(escaped.replace("{subject}", "*")) if len(parts) > 1 else []  # noqa: PTH207
+        labels |= {match["label"] for path in paths if (match := re.fullmatch(expression, path))}
+    if not labels:
+        raise InputError(f"no subject was found in {job.path(source.bids or source.images[0])}. Check the path")
+    return sorted(labels, key=by_number)
+
+
+def _basis(job: Job) -> str | None:
+    return getattr(job.options, "basis", None)
+
+
+def _in_patterns(job: Job, labels: list[str]) -> Candidates:
+    source = job.tables.input
+
+    def find(label: str) -> SeriesFiles:
+        remarks = Remarks()
+        sidecars = []
+        for pattern in source.images:
+            matched = [Sidecar.beside(path) for path in expand_pattern(job, pattern, label)]
+            sidecars += without_strays(matched, remarks) if len(matched) > 1 else matched
+        files = open_files(sidecars)
+        with naming_source(job.name):
+            volumes = list_volumes(files, source.drop, source.gain, needs_sidecars(job), remarks)
+            return SeriesFiles(label, volumes[0].file, *match_scans(job, volumes, _basis(job), remarks), remarks)
+
+    for label in labels:
+        yield _name(label), partial(find, label)
+
+
+def _in_bids(job: Job, labels: list[str]) -> Candidates:
+    source = job.tables.input
+    root = job.path(source.bids or "")
+    suffix = (source.suffix or "").upper()
+    derivatives = [job.path(folder) for folder in source.derivatives]
+    if missing := [folder for folder in derivatives if not folder.is_dir()]:
+        raise InputError(f"{job.name}: the folder {missing[0]} in input.derivatives does not exist. Check the path")
+    roots = Roots.of(root, derivatives)
+    suffixes = (suffix, "MPM") if suffix == "VFA" else (suffix,)  # without MT, those are variable flip angles too
+    top_level = {name: bids.sidecars_in(root, name) for name in suffixes}
+    registers = job.pipeline.aligns
+    supplied = next(iter(job.tables.scans), {})
+
+    def find(
+        label: str, entities: bids.Entities, series: list[bids.File], siblings: list[bids.Entities]
+    ) -> SeriesFiles:
+        if not series:
+            others = [other for other in SUFFIXES if bids.images(root, label, "anat", other)]
+            hint = f"; it has {', '.join(others)}, which input.suffix may name" if others else ""
+            raise InputError(f"{root / f'sub-{label}'} has no *_{suffix}.nii or .nii.gz in anat/{hint}")
+        remarks = Remarks()
+        series = sorted(series, key=lambda file: by_number(file.path.name))
+        files = open_files(without_strays(bids.metadata(root, series, top_level[series[0].suffix]), remarks))
+        volumes = list_volumes(files, source.drop, source.gain, True, remarks)
+        found = SeriesFiles(
+            label, volumes[0].file, *bids_scans(volumes, suffix, supplied, _basis(job), registers, remarks), remarks
+        )
+        search = AuxiliarySearch(roots, label, series, dict(entities), siblings, remarks)
+        found.auxiliary = _auxiliary(job, search)
+        found.atlases = {} if source.labels else search.label_maps(LABELS)
+        if _lacks_b1(job) and not job.finds_b1 and "b1 map" not in found.auxiliary:
+            found.b1_scan = search.b1_scan()
+        found.several_sessions = len({dict(sibling).get("ses") for sibling in siblings}) > 1
+        return found
+
+    for label in labels:
+        found = (bids.series(root, label, name) for name in suffixes)
+        groups: dict[bids.Entities, list[bids.File]] = next(filter(None, found), {(): []})
+        for entities, series in groups.items():
+            yield Name(label, entities), partial(find, label, entities, series, list(groups))
+
+
+def _lacks_b1(job: Job) -> bool:
+    return "b1" not in (*job.tables.input.known, *job.tables.model.priors)
+
+
+def _auxiliary(job: Job, search: AuxiliarySearch) -> dict[str, AuxiliaryFile]:
+    found = {"mask": None if job.tables.input.mask else search.mask()}
+    if _lacks_b1(job):
+        # A spectrum's own search finds the angle that the train really had, which a map for other scans may not give.
+        found["b1 map"] = search.b1(only_if_intended=job.finds_b1)
+    return {role: candidate for role, candidate in found.items() if candidate}

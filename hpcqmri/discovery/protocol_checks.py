@@ -1,0 +1,49 @@
+"""Jobs that run, and give a plausible map that may be wrong."""
+
+from collections.abc import Sequence
+
+from hpcqmri.core.remarks import listed
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.physics.sequences.base import Family
+
+
+def protocol_warnings(
+    estimator: Estimator, outputs: Sequence[str], field_strength: float | None = None, two_dimensional: bool = False
+) -> list[str]:
+    problem = estimator.problem
+    model = problem.model
+    warnings = estimator.protocol_warnings()
+    exact_flips = "b1" in problem.fixed and "b1" not in problem.stated
+    only_decay = model.decays_with_t2_star and set(problem.free) == {"t2"}
+    if exact_flips and model.families - {Family.SPIN_ECHO} and not only_decay:
+        two_flips = any(name.startswith("t1") for name in problem.free) and not model.may_null
+        cost = "A 10% error in them is a 20% error in T1." if two_flips else "The maps are biased where they aren't."
+        warnings.append(f"No B1 map was given, so the flip angles are taken as exact. {cost}")
+    unequal = any(scan.has_unequal_pulses for scan in model.scans)
+    if exact_flips and estimator.takes_refocusing_from_b1 and any(scan.stimulated_echoes for scan in model.scans):
+        warnings.append(
+            "No B1 map was given, so the refocusing is taken as exact, and T2 reads high where it isn't. To estimate"
+            f" it, give b1 a prior such as {{ uniform = [0.5, {1.3 if unequal else 1}] }}."
+        )
+    selective = any(scan.is_selective for scan in model.scans)
+    if (
+        two_dimensional
+        and not selective
+        and estimator.models_refocusing
+        and any(scan.stimulated_echoes for scan in model.scans)
+    ):
+        warnings.append(
+            "The sidecars say that this is a 2-D scan, but no slice profile is modelled, so T2 reads high and the"
+            " fit is poor. Set slice_profile = true in [[scans]]."
+        )
+    b1 = None if unequal else problem.free.get("b1")
+    if b1 and b1.low < 1 < b1.high and model.plain_spin_echoes and ("b1" in outputs or not outputs):
+        warnings.append(
+            "Spin echoes barely tell b1 from 2 - b1, so the B1 map jumps between the two. End its prior at 1."
+        )
+    if field_strength and (unsuited := estimator.defaults_unsuited_to(field_strength)):
+        warnings.append(
+            f"The sidecars give a MagneticFieldStrength of {field_strength:g} T, but the defaults for"
+            f" {listed(unsuited, 4)} describe the brain at 3 T. Set them for this field."
+        )
+    return warnings

@@ -1,0 +1,173 @@
+"""A subject that has been checked: its name, its recipe and its files."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from hpcqmri.core.arrays import digest
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.io.images.nifti import halves
+from hpcqmri.io.images.stack import Stack
+from hpcqmri.io.images.units import KnownMap
+from hpcqmri.spec.job import LABELS
+from hpcqmri.spec.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Atlas:
+    labels: Path
+    names: Path | None
+
+
+@dataclass(frozen=True)
+class Name:
+    """One series of one subject, which gives one set of maps."""
+
+    label: str  # as the user wrote it
+    entities: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def prefix(self) -> str:
+        """The start of its file names. Only letters, digits and + get there."""
+        return "_".join(f"{key}-{_alphanumeric(value)}" for key, value in (("sub", self.label), *self.entities))
+
+    @property
+    def folder(self) -> str:
+        return "/".join(part for part in self.prefix.split("_") if part.startswith(("sub-", "ses-")))
+
+
+def participant_of(prefix: str) -> str:
+    """Return the "sub-01" of "sub-01_ses-2"."""
+    return prefix.partition("_")[0]
+
+
+@dataclass(frozen=True)
+class Subject:
+    name: Name
+    recipe: Recipe
+    estimator: Estimator
+    images: tuple[str, ...]  # not Path objects, which would triple a large cohort's memory
+    grid_size: int = 0
+    mask: Path | None = None
+    atlases: dict[str, Atlas] = field(default_factory=dict)
+    known: dict[str, KnownMap] = field(default_factory=dict)
+    noise: tuple[float, ...] | None = None  # of each volume
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    maps: tuple[str, ...] = ()  # to write; none stands for all
+    bids: Path | None = None
+    discovered: tuple[str, ...] = ()  # the roles of files that the job didn't name
+    shared_mask: bool = False  # with its other sessions
+    resample: bool = True
+    field_strength: float | None = None  # T
+
+    def open_stack(self) -> Stack:
+        model = self.estimator.problem.model
+        return Stack(
+            self.images, self.recipe.reading.arrangement, model.may_be_signed, aligned=not self.recipe.pipeline.aligns
+        )
+
+    @property
+    def acquisitions(self) -> list[list[int]]:
+        """The volumes of each scan. That of the first file leads, however the sidecars sorted them."""
+        first = self.recipe.reading.arrangement.first_stored
+        return sorted(self.estimator.problem.model.acquisitions, key=lambda volumes: first not in volumes)
+
+    @property
+    def moving_scans(self) -> list[list[int]]:
+        """The scans that are registered to the first."""
+        return self.acquisitions[1:] if self.recipe.pipeline.aligns else []
+
+    @property
+    def preprocessing_seconds(self) -> float:
+        """The rough cost of the steps that rewrite its scans."""
+        per_voxel = sum(step.seconds_per_voxel for step in self.recipe.pipeline.on_scans)
+        return per_voxel * self.grid_size * len(self.acquisitions)
+
+    @property
+    def may_have_moved(self) -> bool:
+        return not self.recipe.pipeline.aligns and len(self.estimator.problem.model.acquisitions) > 1
+
+    @property
+    def files(self) -> dict[str, Path]:
+        """Every file that its maps depend on, by role."""
+        files = {f"image {number}": Path(path) for number, path in enumerate(self.images, 1)}
+        files |= {"mask": self.mask} if self.mask else {}
+        files |= {f"{name} map": known.path for name, known in self.known.items()}
+        files |= {f"second {name} image": known.second for name, known in self.known.items() if known.second}
+        return _with_other_halves(files)
+
+    @property
+    def label_files(self) -> dict[str, Path]:
+        """The files that only its statistics depend on."""
+        files: dict[str, Path] = {}
+        for name, atlas in self.atlases.items():
+            role = role_of_atlas(name)
+            files |= {role: atlas.labels} | ({f"{role}, named": atlas.names} if atlas.names else {})
+        return _with_other_halves(files)
+
+    @property
+    def label_keys(self) -> dict[str, Any]:
+        """Its atlases, as [input] would name them."""
+        tables = {
+            "labels": {name: str(atlas.labels) for name, atlas in self.atlases.items()},
+            "label_names": {name: str(atlas.names) for name, atlas in self.atlases.items() if atlas.names},
+        }
+        return {
+            key: table[LABELS] if list(self.atlases) == [LABELS] else table for key, table in tables.items() if table
+        }
+
+
+def role_of_atlas(name: str) -> str:
+    return LABELS if name == LABELS else f"{LABELS} of {name}"
+
+
+def _with_other_halves(files: dict[str, Path]) -> dict[str, Path]:
+    others = {
+        f"{role} ({part})": half
+        for role, path in files.items()
+        for part, half in zip(("header", "data"), halves(path), strict=True)
+        if half != path
+    }
+    return files | others
+
+
+@dataclass(frozen=True)
+class Cohort:
+    subjects: list[Subject]
+    refused: dict[Name, str]  # with the cause
+    single: bool  # the job names one subject's files, so a fault in them is the job's
+    everyone: list[Name]  # that the job finds, whether or not they were asked for
+    by_name: bool  # the user named the subjects that were asked for
+
+    @cached_property
+    def participants(self) -> set[str]:
+        """The participants that were asked for, as "sub-01"."""
+        return {Name(name.label).prefix for name in (*(subject.name for subject in self.subjects), *self.refused)}
+
+    def asks_for(self, prefix: str) -> bool:
+        return participant_of(prefix) in self.participants
+
+    def replaces(self, prefix: str) -> bool:
+        """Return whether --overwrite removes these results: not if it can't remake them, unless they were named."""
+        return prefix in self._mappable or (self.by_name and prefix in self.vanished([prefix]))
+
+    def vanished(self, prefixes: Iterable[str]) -> list[str]:
+        """Return those series of the subjects asked for that the input no longer has."""
+        refused = {participant_of(name.prefix) for name in self.refused}
+        return [
+            prefix
+            for prefix in prefixes
+            if self.asks_for(prefix) and prefix not in self._mappable and participant_of(prefix) not in refused
+        ]
+
+    @cached_property
+    def _mappable(self) -> set[str]:
+        return {subject.name.prefix for subject in self.subjects}
+
+
+def _alphanumeric(text: str) -> str:
+    return re.sub(r"[^A-Za-z0-9+]", "", text) or digest(text)[:8]

@@ -1,0 +1,146 @@
+"""A subject's files as a list of volumes: which are magnitudes, which are dropped, and what scales them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.io.images.image import Image, require_same_grid
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.sidecar import Part, Sidecar
+from hpcqmri.io.images.stack import DROPPED, Arrangement
+from hpcqmri.physics.sequences.base import Timing
+
+_RESAMPLED_COPY = re.compile(r"_(Eq|Tilt|Crop)_\d+")  # as dcm2niix names them
+
+
+@dataclass(frozen=True, eq=False)
+class File:
+    image: Image
+    sidecar: Sidecar
+    imaginary: Path | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    file: File
+    index: int  # in the file
+    timing: Timing
+    gain: float = 1.0
+
+    @property
+    def name(self) -> str:
+        name = self.file.image.path.name
+        return f"volume {self.index + 1} of {name}" if self.file.image.volumes > 1 else name
+
+
+def without_strays(sidecars: Sequence[Sidecar], remarks: Remarks) -> list[Sidecar]:
+    """Leave out what can't be meant, of the files that a glob or a BIDS series holds."""
+    names = {sidecar.image.name for sidecar in sidecars}
+    parts = {sidecar.part for sidecar in sidecars}
+
+    def fault(sidecar: Sidecar) -> str | None:
+        original = _RESAMPLED_COPY.sub("", sidecar.image.name)
+        if original != sidecar.image.name and original in names:
+            return "resampled copies"
+        if sidecar.part is Part.PHASE or (sidecar.part is not Part.MAGNITUDE and Part.MAGNITUDE in parts):
+            return "not magnitudes"
+        return "the scanner's own maps" if sidecar.is_scanners_map else None
+
+    by_fault: dict[str | None, list[Sidecar]] = {}
+    for sidecar in sidecars:
+        by_fault.setdefault(fault(sidecar), []).append(sidecar)
+    for cause, strays in by_fault.items():
+        if cause and None in by_fault:
+            remarks.note(f"Left out, as {cause}: {listed([stray.image.name for stray in strays], 3)}.")
+    return by_fault.get(None, list(sidecars))
+
+
+def open_files(sidecars: Sequence[Sidecar]) -> list[File]:
+    """Open the images. A real and an imaginary part make one file."""
+    if phase := [sidecar for sidecar in sidecars if sidecar.part is Part.PHASE]:
+        raise InputError(f"{phase[0].image} is a phase image. Give magnitudes, or real and imaginary parts")
+    imaginary = [sidecar for sidecar in sidecars if sidecar.part is Part.IMAGINARY]
+    files = [File(open_image(sidecar.image), sidecar) for sidecar in sidecars if sidecar.part is not Part.IMAGINARY]
+    if not imaginary:
+        return files
+    if len(imaginary) != len(files) or any(file.sidecar.part is not Part.REAL for file in files):
+        raise InputError(f"{imaginary[0].image} is an imaginary part. Give a real part for each, or magnitudes alone")
+    for file, other in zip(files, imaginary, strict=True):
+        image = open_image(other.image)
+        require_same_grid([file.image, image])
+        if image.volumes != file.image.volumes or other.timings(image.volumes) != file.sidecar.timings(image.volumes):
+            raise InputError(f"{file.image.path} and {other.image} are no real and imaginary part of one image")
+    return [replace(file, imaginary=other.image) for file, other in zip(files, imaginary, strict=True)]
+
+
+def _timings(file: File, strict: bool, remarks: Remarks) -> list[Timing]:
+    try:
+        if file.sidecar.fault:
+            raise InputError(file.sidecar.fault)
+        return file.sidecar.timings(file.image.volumes)
+    except InputError as error:
+        if strict:
+            raise
+        remarks.warn(f"A sidecar could not be compared with the job: {error}.")
+        return [Timing()] * file.image.volumes
+
+
+def kept_volumes(count: int, drop: Sequence[int]) -> list[int]:
+    if beyond := [number for number in drop if number > count]:
+        raise InputError(f"input.drop has volume {beyond[0]}, but there are only {count}; they count from 1")
+    return [number for number in range(count) if number + 1 not in drop]
+
+
+def gains_by_volume(gain: Sequence[float], file_sizes: Sequence[int], kept: Sequence[int]) -> list[float]:
+    """Return gains for the `kept` volumes, from one gain for each file or for each volume, with or without the dropped
+    ones.
+    """
+    if not gain:
+        return [1.0] * len(kept)
+    if len(gain) == len(file_sizes):
+        gain = [value for value, size in zip(gain, file_sizes, strict=True) for _ in range(size)]
+    if len(gain) == sum(file_sizes):
+        return [gain[number] for number in kept]
+    if len(gain) == len(kept):
+        return list(gain)
+    raise InputError(
+        f"input.gain has {len(gain)} values. Give one for each image ({len(file_sizes)}) or for each volume"
+        f" ({sum(file_sizes)})"
+    )
+
+
+def list_volumes(
+    files: Sequence[File], drop: Sequence[int], gain: Sequence[float], needs_sidecars: bool, remarks: Remarks
+) -> list[Volume]:
+    volumes = [
+        Volume(file, index, timing)
+        for file in files
+        for index, timing in enumerate(_timings(file, needs_sidecars, remarks))
+    ]
+    kept = kept_volumes(len(volumes), drop)
+    gains = gains_by_volume(gain, [file.image.volumes for file in files], kept)
+    volumes = [replace(volumes[number], gain=value) for number, value in zip(kept, gains, strict=True)]
+    if not volumes:
+        raise InputError("input.drop leaves no volume")
+    display = [volume.file.sidecar.display_gain for volume in volumes]
+    if max(display) > 1.0001 * min(display):
+        remarks.note("The images hold Philips's display values, and were divided by their rescale and scale slopes.")
+        volumes = [replace(volume, gain=volume.gain * value) for volume, value in zip(volumes, display, strict=True)]
+    return volumes
+
+
+def arrange(volumes: Sequence[Volume], leading: File | None = None) -> tuple[list[str], Arrangement]:
+    """Return the files, the `leading` one first, and how to read these volumes from them in this order."""
+    files = sorted(dict.fromkeys(volume.file for volume in volumes), key=lambda file: file is not leading)
+    by_origin = {(volume.file, volume.index): (place, volume.gain) for place, volume in enumerate(volumes)}
+    stored = [by_origin.get((file, index), (DROPPED, 1.0)) for file in files for index in range(file.image.volumes)]
+    places, gains = zip(*stored, strict=True)
+    arrangement = Arrangement(
+        places=() if places == tuple(range(len(places))) else places,
+        gains=() if set(gains) == {1.0} else gains,
+        paired=files[0].imaginary is not None,
+    )
+    return [str(path) for file in files for path in (file.image.path, file.imaginary) if path], arrangement

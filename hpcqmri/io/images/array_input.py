@@ -1,0 +1,123 @@
+"""What `fit` is given, as plain arrays that line up: nibabel images, xarray's arrays and masked ones."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+from nibabel.spatialimages import SpatialImage
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.io.images.image import ArrayImage
+from hpcqmri.io.images.maps import values_at
+from hpcqmri.io.images.opening import open_map
+
+_SPATIAL = {"x", "y", "z", "i", "j", "k", "slice", "row", "column", "voxel"}
+
+
+@dataclass(frozen=True)
+class ArrayInput:
+    signals: Any  # (..., volumes), in NumPy or dask
+    known: dict[str, Any]
+    mask: Array | None
+    image: SpatialImage | None
+    known_files: dict[str, Path]  # of those that were loaded from one
+
+    def returned(self, maps: dict[str, Any]) -> dict[str, Any]:
+        """Return images for an image, and else arrays."""
+        if self.image is None:
+            return maps
+        return {name: nibabel.Nifti1Image(values, self.image.affine) for name, values in maps.items()}
+
+
+def is_number(value: Any) -> bool:
+    return not isinstance(value, SpatialImage) and np.ndim(value) == 0
+
+
+def file_of(value: Any) -> Path | None:
+    name = value.get_filename() if isinstance(value, SpatialImage) else None
+    return Path(name) if name else None
+
+
+def _has_names(value: Any) -> bool:
+    return hasattr(value, "dims") and hasattr(value, "reindex_like")
+
+
+def _volumes_last(signals: Any, others: list[Any]) -> Any:
+    """Move the volumes to the last axis.
+
+    The volumes' dimension is the one that the maps lack, or else the last that isn't named like a place.
+    """
+    spatial = {name for other in others if _has_names(other) for name in other.dims}
+    left = [name for name in signals.dims if name not in spatial]
+    left = [name for name in left if str(name).lower() not in _SPATIAL] or left or list(signals.dims)
+    return signals.transpose(..., left[-1])
+
+
+def _by_names(name: str, value: Any, template: Any) -> Array:
+    if foreign := [dimension for dimension in value.dims if dimension not in template.dims]:
+        raise InputError(f"{name} has the dimension {foreign[0]!r}, and the signals' voxels have only {template.dims}")
+    try:
+        return np.asarray(value.astype(float).reindex_like(template).broadcast_like(template).transpose(*template.dims))
+    except ValueError as error:
+        raise InputError(f"{name} doesn't line up with the signals: {error}") from None
+
+
+def _grid(image: Any) -> Grid:
+    x, y, z = (*image.shape, 1, 1)[:3]
+    return Grid((x, y, z), np.eye(4) if image.affine is None else image.affine, placed=image.affine is not None)
+
+
+def _by_affine(name: str, value: Any, grid: Grid) -> Array:
+    own = _grid(value)
+    if np.prod(value.shape) != own.size:
+        raise InputError(f"{name} has the shape {value.shape}; it must be one volume")
+    if grid.matches(own):
+        return value.get_fdata().reshape(grid.shape)
+    image = ArrayImage(Path(name), own, 1, np.dtype(float), 1.0, 0.0, value.get_fdata)
+    values = values_at(image, grid, np.arange(grid.size), smooth=name != "mask", positive=name == "b1")
+    return values.reshape(grid.shape, order="F")
+
+
+def line_up(signals: Any, known: Mapping[str, Any], mask: Any, mask_file: Path | None) -> ArrayInput:
+    """Bring signals, known maps and a mask into one order.
+
+    The job's `mask_file` serves an image that comes without a `mask`; an array has no place to line it up by.
+    """
+    image = signals if isinstance(signals, SpatialImage) else None
+    template = None
+    if _has_names(signals) and signals.ndim:
+        signals = _volumes_last(signals, [*known.values(), mask])
+        template = signals.isel({signals.dims[-1]: 0}, drop=True)
+        signals = signals.to_numpy()
+    elif image is not None:
+        signals = np.asanyarray(image.dataobj).reshape(*_grid(image).shape, -1, order="F")
+
+    def plain(name: str, value: Any) -> Any:
+        if isinstance(value, SpatialImage):
+            return value.get_fdata() if image is None else _by_affine(name, value, _grid(image))
+        if template is not None and _has_names(value):
+            return _by_names(name, value, template)
+        return np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
+
+    inside = None
+    if mask is not None:
+        inside = np.asarray(plain("mask", mask)) > 0
+        if inside.shape != np.shape(signals)[:-1]:
+            raise InputError(f"the mask has the shape {inside.shape}, and the signals' voxels {np.shape(signals)[:-1]}")
+    elif image is not None and mask_file and mask_file.exists():
+        grid = _grid(image)
+        inside = (
+            values_at(open_map(mask_file), grid, np.arange(grid.size), smooth=False).reshape(grid.shape, order="F") > 0
+        )
+    if isinstance(signals, np.ma.MaskedArray):
+        inside = np.asarray(~np.ma.getmaskarray(signals).any(axis=-1) & (True if inside is None else inside))
+        signals = signals.data
+    if inside is not None and not inside.any():
+        raise InputError("the mask leaves no voxel to fit")
+    files = {name: path for name, value in known.items() if (path := file_of(value))}
+    return ArrayInput(signals, {name: plain(name, value) for name, value in known.items()}, inside, image, files)

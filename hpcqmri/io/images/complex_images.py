@@ -1,0 +1,95 @@
+"""Complex images, stored as such or as a magnitude and a phase."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.io.images.blocks import Box, read_box, tile
+from hpcqmri.io.images.image import Image, require_same_grid
+from hpcqmri.io.images.opening import open_image
+
+# What a full turn spans: radians, degrees, 12 bits, milliradians, 13 bits, 16 bits.
+_TURNS = (2 * np.pi, 360.0, 4096.0, 2000 * np.pi, 8192.0, 65536.0)
+_SEARCHED = 2**24  # values at a time
+
+
+@dataclass(frozen=True)
+class ComplexImage:
+    image: Image
+    phase: Image | None
+
+    @property
+    def parts(self) -> list[Image]:
+        return [self.image, self.phase] if self.phase else [self.image]
+
+
+@dataclass(frozen=True)
+class UnpackedComplex:
+    values: Path
+    phase: Path | None
+    radians: float  # for each of the phase's units
+
+    def read(self, box: Box) -> Array:
+        """Read a box, as (x, y, z, coils)."""
+        values = read_box(self.values, box).astype(np.complex64, copy=False)
+        if self.phase:
+            values *= np.exp(1j * np.float32(self.radians) * read_box(self.phase, box))
+        return values
+
+
+def _wraps(values: Array, turn: float) -> bool:
+    """Return whether a phase wraps at this turn.
+
+    A masked map can span a smaller scanner's range by chance, but then it never jumps from one end to the other.
+    """
+    unmasked = np.where(values != 0, values, np.nan)
+    return any((np.abs(np.diff(unmasked, axis=axis)) > 0.75 * turn).any() for axis in range(3))
+
+
+def radians_per_unit(image: Image, unpacked: Path) -> float:
+    """Noise fills the whole circle, so a scanner's integer range shows in the extremes. Only differences matter."""
+    blocks = tile(image.grid.shape, _SEARCHED // image.volumes, (1, 1, 1))
+    extremes = np.array([(part.min(), part.max()) for part in (read_box(unpacked, block.core) for block in blocks)])
+    low = float(extremes.min())
+    high = float(extremes.max())
+    if max(-low, high) <= 2 * np.pi + 1e-3:
+        return 1.0
+    for turn in _TURNS:
+        if (
+            0.98 * turn <= high - low <= 1.001 * turn
+            and min(abs(low), abs(low + high)) < 0.02 * turn
+            and any(_wraps(read_box(unpacked, block.context), turn) for block in blocks)
+        ):
+            return 2 * np.pi / turn
+    raise InputError(
+        f"{image.path} runs from {low:g} to {high:g}, which is no known range of phase. Convert it to radians"
+    )
+
+
+def open_complex(paths: Sequence[Path], phases: Sequence[Path], needs_phase: bool = True) -> list[ComplexImage]:
+    if phases and len(phases) != len(paths):
+        raise InputError(
+            f"there are {len(paths)} images and {len(phases)} phase images; give one --phase for each, in the same"
+            " order"
+        )
+    pairs = [ComplexImage(open_image(path), open_image(phases[i]) if phases else None) for i, path in enumerate(paths)]
+    images = [image for pair in pairs for image in pair.parts]
+    require_same_grid(images)
+    for image in images:
+        if image.volumes != images[0].volumes:
+            raise InputError(
+                f"{images[0].path} has {images[0].volumes} coils and {image.path} has {image.volumes}; they must agree"
+            )
+    for pair in pairs:
+        if pair.phase and "c" in (pair.image.dtype.kind, pair.phase.dtype.kind):
+            raise InputError(f"{pair.image.path} or its phase image is complex already; leave out --phase")
+        if needs_phase and not pair.phase and pair.image.dtype.kind != "c":
+            raise InputError(
+                f"{pair.image.path} holds magnitudes only, and this needs the phase. Give complex images, or add"
+                " --phase for each"
+            )
+    return pairs

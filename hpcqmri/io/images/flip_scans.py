@@ -1,0 +1,115 @@
+"""The files of a scan that measures the flip angle, and its settings from their sidecars."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.calibration.flip_angles import FlipScan, Method
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.io.images.clipping import CeilingFinder
+from hpcqmri.io.images.image import ArrayImage
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.images.stack import Arrangement, Stack
+
+METHODS: dict[str, Method] = {"TB1AFI": "afi", "TB1DAM": "dam", "TB1TFL": "tfl"}  # by BIDS suffix
+AUTOMATIC_SMOOTHING = 8.0  # mm; the transmit field varies over several centimetres
+_RELAXED_TR = 4.0  # s; the error in the brain is then under 2%
+_MOST_VOXELS = 20_000_000
+
+
+@dataclass(frozen=True)
+class FlipFiles:
+    scan: FlipScan
+    paths: tuple[Path, ...]
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, scan: FlipScan, sidecars: Sequence[Sidecar]) -> "FlipFiles":
+        """Describe a scan with what its sidecars add."""
+        gain = sidecars[-1].display_gain / sidecars[0].display_gain
+        if scan.gain is None and scan.method != "tfl" and abs(gain - 1) > 1e-4:
+            scan = scan.model_copy(update={"gain": gain})
+        tr = sidecars[0].number("RepetitionTimeExcitation") or sidecars[0].number("RepetitionTime")
+        warnings = []
+        if scan.method == "dam" and tr and tr < _RELAXED_TR:
+            warnings.append(
+                f"{sidecars[0].image.name} has a TR of {tr:g} s. Double angles need full recovery, so unless each"
+                " readout was followed by a saturation pulse, B1 reads high and T1 low. Use a TR over"
+                f" {_RELAXED_TR:g} s, or another B1 map."
+            )
+        return cls(scan, tuple(sidecar.image for sidecar in sidecars), tuple(warnings))
+
+    def transmit_map(self, fwhm: float, remarks: Remarks) -> ArrayImage:
+        """Return B1 as a ratio to nominal; NaN where an image is clipped."""
+        stack = Stack(list(map(str, self.paths)), Arrangement())
+        grid = stack.grid
+        if grid.size > _MOST_VOXELS:
+            raise InputError(f"{self.paths[0]} has over {_MOST_VOXELS:,} voxels. Downsample it: B1 is smooth")
+        everything = range(sum(image.volumes for image in stack.images))
+        volumes = [np.nan_to_num(values, posinf=0, neginf=0) for _, values in stack.volumes(everything)]
+        if len(volumes) != 2 and self.scan.method != "tfl":
+            raise InputError(f"method '{self.scan.method}' takes two volumes, and {self.paths[0]} gives {len(volumes)}")
+        if len(volumes) == 2 and np.array_equal(volumes[0], volumes[1]):
+            raise InputError(f"{self.paths[0]} and {self.paths[-1]} hold the same image. Give both of the scan's")
+        clipped = _clipped(volumes, stack) & (self.scan.method != "tfl")
+        if clipped.any():
+            remarks.warn(
+                f"{self.paths[0].name} or its partner is clipped in {clipped.sum():,} voxels, which get no B1."
+            )
+        b1 = self.scan.transmit_ratio([values * ~clipped for values in volumes], fwhm, grid.spacing, str(self.paths[0]))
+        b1[clipped] = np.nan
+        return ArrayImage(self.paths[0], grid, 1, b1.dtype, 1.0, 0.0, lambda: b1)
+
+
+def _clipped(volumes: Sequence[Array], stack: Stack) -> Array:
+    finder = CeilingFinder(len(volumes))
+    for number, values in enumerate(volumes):
+        finder.add(number, values.ravel())
+    ceilings = finder.ceilings(stack.as_stored, np.column_stack([values.ravel()[::7] for values in volumes]))
+    return np.any([values >= (ceiling or np.inf) for values, ceiling in zip(volumes, ceilings, strict=True)], axis=0)
+
+
+def _is_anatomy(sidecar: Sidecar) -> bool:
+    return "acq-anat" in sidecar.image.name or "anat" in sidecar.text("ImageComments")
+
+
+def describe(
+    method: Method, sidecars: Sequence[Sidecar], flip: float | None = None, tr: Sequence[float] = ()
+) -> FlipFiles:
+    """Describe a B1 scan's files. What is given comes before the sidecars."""
+    name = sidecars[0].image
+    counts = [open_image(sidecar.image).volumes for sidecar in sidecars]
+    if sum(counts) not in ((1, 2) if method == "tfl" else (2,)):
+        raise InputError(
+            f"method '{method}' takes two images, or one with two volumes, and {name} comes with {sum(counts)}"
+        )
+    if faults := [sidecar.fault for sidecar in sidecars if sidecar.fault and not flip]:
+        raise InputError(faults[0])
+    timings = [timing for sidecar, count in zip(sidecars, counts, strict=True) for timing in sidecar.timings(count)]
+    flips = [timing.flip for timing in timings if timing.flip]
+    if method == "tfl":
+        sidecars = sorted(sidecars, key=lambda sidecar: (_is_anatomy(sidecar), not sidecar.is_angle_map))
+        if _is_anatomy(sidecars[0]):
+            raise InputError(f"{name} is the anatomical image of a TFL scan. Give its flip-angle map too")
+        flips = [sidecars[0].angle_maps_flip]
+    if method == "dam" and len(flips) == 2 and not flip and abs(max(flips) / min(flips) - 2) > 0.02:
+        raise InputError(f"{name}: the flip angles are {flips[0]:g}° and {flips[1]:g}°; one must be twice the other")
+    if method == "dam" and len(flips) == 2 and flips[0] > flips[1]:
+        if len(sidecars) == 1:
+            raise InputError(f"{name} has the larger flip angle first. Split it, and give the two files")
+        sidecars = sidecars[::-1]
+    if not (flip := flip or min(flips, default=None)):
+        raise InputError(f"the sidecar of {name} has no FlipAngle. Add it, or give --flip to `calibrate b1`")
+    intervals = sorted(tr or [timing.tr for timing in timings if timing.tr])
+    if method == "afi" and (len(intervals) != 2 or intervals[1] < 1.5 * intervals[0]):
+        raise InputError(
+            f"AFI needs its two different intervals, and {name} has {intervals or 'none'}. Give"
+            " RepetitionTimeExcitation in the sidecars, or --tr twice to `calibrate b1`"
+        )
+    scan = FlipScan(method=method, flip=flip, tr=(intervals[0], intervals[1]) if method == "afi" else None)
+    return FlipFiles.of(scan, sidecars)

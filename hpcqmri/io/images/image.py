@@ -1,0 +1,106 @@
+"""An image on disk, read in the order that it is stored: x fastest, a volume at a time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+
+MOST_VOXELS = 10**9
+MOST_VOLUMES = 4096
+_UNMOVED = 0.1  # of a voxel; scanners round each series' position
+REGISTER = 'Register them, with register = "rigid" in [preprocess]'
+PIECE = 1 << 20  # voxels handled at a time, so that memory doesn't follow the image
+
+
+def has_wrapped(stored: Array, may_be_signed: bool) -> bool:
+    """Return whether values have wrapped.
+
+    Magnitudes above 32767 that were saved as int16 turn hugely negative, without passing through zero.
+    """
+    if not (stored.dtype.kind == "i" and stored.dtype.itemsize == 2 and stored.size and stored.min() < -(2**14)):
+        return False
+    return not may_be_signed or bool(stored.max() > 2**14 and not ((stored < 0) & (stored > -(2**12))).any())
+
+
+def unwrapped(stored: Array) -> Array:
+    return np.where(stored < -256, stored.astype(np.int32) + 2**16, stored)
+
+
+@dataclass(frozen=True, eq=False)
+class Image(ABC):
+    path: Path
+    grid: Grid
+    volumes: int
+    dtype: np.dtype
+    slope: float
+    intercept: float
+
+    def __post_init__(self) -> None:
+        if self.grid.size > MOST_VOXELS or self.volumes > MOST_VOLUMES:
+            raise InputError(
+                f"{self.path} claims {self.grid.size:,} voxels and {self.volumes:,} volumes, over the limits of "
+                f"{MOST_VOXELS:,} and {MOST_VOLUMES:,}. Its header may be corrupt"
+            )
+        if self.dtype.kind not in "biufc":
+            raise InputError(f"{self.path} holds {self.dtype} values, not numbers. Convert it to an intensity image")
+        if not np.isfinite(self.grid.affine).all() or abs(np.linalg.det(self.grid.affine)) < 1e-18:
+            raise InputError(f"{self.path} has a singular or non-finite affine. Repair its qform and sform")
+
+    @abstractmethod
+    def stored_pieces(self, volumes: int) -> Iterator[tuple[int, int, Array]]:
+        """Yield the volume, first voxel and unscaled values, through the first `volumes`."""
+
+    def scaled(self, stored: Array) -> Array:
+        """Return scaled values, as Float32, or complex64."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            if (self.slope, self.intercept) != (1.0, 0.0):
+                stored = stored * np.float64(self.slope) + self.intercept
+            return stored.astype(np.complex64 if self.dtype.kind == "c" else np.float32, copy=False)
+
+    @property
+    def volume_axes(self) -> tuple[int, ...]:
+        """The lengths of its axes after the third, the fastest first."""
+        return (self.volumes,)
+
+    def wrapped(self, stored: Array, may_be_signed: bool = False) -> bool:
+        return (self.slope, self.intercept) == (1, 0) and has_wrapped(stored, may_be_signed)
+
+    def magnitude(self, stored: Array, may_be_signed: bool = False) -> Array:
+        values = self.scaled(unwrapped(stored) if self.wrapped(stored, may_be_signed) else stored)
+        return np.abs(values) if self.dtype.kind == "c" else values
+
+    def read(self) -> Array:
+        """Read all of it, (x, y, z, volumes)."""
+        flat = np.empty((self.volumes, self.grid.size), np.complex64 if self.dtype.kind == "c" else np.float32)
+        for volume, start, stored in self.stored_pieces(self.volumes):
+            flat[volume, start : start + len(stored)] = self.scaled(stored)
+        return flat.reshape(self.volumes, *self.grid.shape[::-1]).T
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayImage(Image):
+    """An image for formats that are read whole, by another library."""
+
+    load: Callable[[], Array]  # (x, y, z, ...)
+
+    def stored_pieces(self, volumes: int) -> Iterator[tuple[int, int, Array]]:
+        values = self.load().reshape(self.grid.size, self.volumes, order="F")
+        for volume in range(volumes):
+            yield volume, 0, values[:, volume]
+
+
+def require_same_grid(images: list[Image], remedy: str = "Register them first") -> Grid:
+    first = images[0]
+    for other in images[1:]:
+        if not first.grid.matches(other.grid, _UNMOVED):
+            how = f"their shapes are {first.grid.shape} and {other.grid.shape}"
+            if first.grid.shape == other.grid.shape:
+                how = f"their affines differ, by up to {first.grid.distance_from(other.grid):.2g} mm"
+            raise InputError(f"{first.path} and {other.path} are on different grids: {how}. {remedy}")
+    return first.grid

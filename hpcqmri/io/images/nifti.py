@@ -1,0 +1,225 @@
+"""NIfTI as a stream. nibabel interprets the headers; the data pass through ISA-L, which inflates faster."""
+
+import contextlib
+import functools
+import math
+import re
+import zlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import nibabel
+import numpy as np
+from isal import igzip, isal_zlib
+from nibabel.spatialimages import HeaderDataError
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.io.images.image import PIECE, Image
+from hpcqmri.io.storage.files import committed
+from hpcqmri.io.text import unreadable
+
+_GZIP = b"\x1f\x8b"
+_HEADERS = {348: nibabel.Nifti1Header, 540: nibabel.Nifti2Header}
+_MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the code of the spatial unit: metres, microns
+_GEOMETRY = (
+    "qform_code",
+    "sform_code",
+    "srow_x",
+    "srow_y",
+    "srow_z",
+    *(f"quatern_{c}" for c in "bcd"),
+    *(f"qoffset_{c}" for c in "xyz"),
+)
+_STREAM_ERRORS: tuple[Any, ...] = (EOFError, OSError, zlib.error, isal_zlib.error)
+
+
+@dataclass(frozen=True, eq=False)
+class NiftiImage(Image):
+    data_path: Path
+    offset: int
+
+    @property
+    def volume_axes(self) -> tuple[int, ...]:
+        if self.volumes == 1:
+            return (1,)
+        dimensions = _parse(self.grid.header)["dim"]
+        return tuple(int(size) for size in dimensions[4 : dimensions[0] + 1] if size > 1)
+
+    def stored_pieces(self, volumes: int) -> Iterator[tuple[int, int, Array]]:
+        try:
+            with _opened(self.data_path) as file:
+                file.seek(self.offset)
+                for volume in range(volumes):
+                    for start in range(0, self.grid.size, PIECE):
+                        wanted = min(PIECE, self.grid.size - start) * self.dtype.itemsize
+                        if len(data := file.read(wanted)) < wanted:
+                            raise EOFError("it ends early")
+                        yield volume, start, np.frombuffer(data, self.dtype)
+                if volumes == self.volumes:
+                    file.read(1)  # gzip checks its checksum on reaching the end
+        except _STREAM_ERRORS as error:
+            raise InputError(f"{self.data_path} is truncated or corrupt ({error}). Copy or convert it again") from None
+
+    def require_whole(self) -> None:
+        """Raise if the file is truncated, without inflating it: a gzip file ends with its inflated size."""
+        expected = self.offset + self.grid.size * self.volumes * self.dtype.itemsize
+        with self.data_path.open("rb") as file:
+            compressed = file.read(2) == _GZIP
+            size = file.seek(0, 2)
+            file.seek(max(size - 4, 0))
+            if compressed and int.from_bytes(file.read(4), "little") == expected % 2**32:
+                return
+        if size * (1100 if compressed else 1) < expected:  # deflate shrinks 1,032 times at most
+            raise InputError(
+                f"{self.data_path} is truncated: its header claims {expected:,} bytes, and the file has {size:,}. "
+                "Copy or convert it again"
+            )
+        for _ in self.stored_pieces(self.volumes) if compressed else ():  # several gzip members are valid too
+            pass
+
+
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    with path.open("rb") as file:
+        compressed = file.read(2) == _GZIP
+        file.seek(0)
+        yield igzip.IGzipFile(fileobj=file) if compressed else file
+
+
+def _parse(block: bytes) -> Any:
+    for size, kind in _HEADERS.items():
+        for order, symbol in (("little", "<"), ("big", ">")):
+            if block[:4] == size.to_bytes(4, order) and len(block) >= size:  # type: ignore[arg-type]
+                return kind(block[:size], endianness=symbol, check=False)
+    raise ValueError("it doesn't start with a NIfTI header")
+
+
+@functools.lru_cache(maxsize=256)
+def interpret(block: bytes) -> tuple[Grid, int, np.dtype, float, float, int]:
+    """Return a header's grid, volumes, type, slope, intercept and data offset.
+
+    A cohort's echoes mostly share one header.
+    """
+    header = _parse(block)
+    if header["magic"].item()[:1] != b"n":
+        raise ValueError("it is plain Analyze, whose left and right are unknown")
+    count = int(header["dim"][0])
+    shape = [int(size) for size in header["dim"][1 : count + 1]] + [1, 1]
+    if not 1 <= count <= 7 or min(shape) < 1:
+        raise ValueError(f"its dimensions are {header['dim'].tolist()}")
+    header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
+    header["pixdim"][1:4] = [abs(size) if size else 1 for size in header["pixdim"][1:4]]
+    affine = header.get_best_affine()
+    affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) & 7, 1.0)
+    grid = Grid(
+        (shape[0], shape[1], shape[2]), affine, header.binaryblock, bool(header["sform_code"] or header["qform_code"])
+    )
+    slope = float(header["scl_slope"])
+    intercept = float(header["scl_inter"])
+    if slope == 0 or not math.isfinite(slope):
+        slope = 1.0
+        intercept = 0.0
+    offset = int(header["vox_offset"])
+    if header["magic"].item()[1:2] == b"+":
+        offset = max(offset, header.single_vox_offset)
+    return (
+        grid,
+        math.prod(shape[3:]),
+        header.get_data_dtype(),
+        slope,
+        intercept if math.isfinite(intercept) else 0.0,
+        max(offset, 0),
+    )
+
+
+def _partner(path: Path, old: str, new: str) -> Path:
+    def swap(match: re.Match[str]) -> str:
+        return f".{new.upper() if match[1].isupper() else new}{match[2] or ''}"
+
+    return path.with_name(re.sub(rf"\.({old})(\.gz)?$", swap, path.name, flags=re.IGNORECASE))
+
+
+def grid_by_qform(grid: Grid) -> Grid | None:
+    """Return where a program that prefers the qform would place the image."""
+    header = _parse(grid.header) if grid.header else None
+    if header is None or not header["qform_code"]:
+        return None
+    try:
+        return Grid(grid.shape, header.get_qform())
+    except (ValueError, HeaderDataError):
+        return None
+
+
+def halves(path: Path) -> tuple[Path, Path]:
+    """Return the files of the header and of the data, which differ for .hdr and .img."""
+    return _partner(path, "img", "hdr"), _partner(path, "hdr", "img")
+
+
+def open_nifti(path: Path) -> NiftiImage:
+    header_path, data_path = halves(path)
+    try:
+        with header_path.open("rb") as file:
+            block = file.read(4096)
+        data_path.stat()
+    except (OSError, ValueError) as error:
+        raise unreadable(Path(getattr(error, "filename", None) or path), error) from None
+    if not block:
+        raise InputError(f"{header_path} is empty. Copy or convert it again")
+    try:
+        block = zlib.decompressobj(wbits=31).decompress(block, 540) if block.startswith(_GZIP) else block
+        with np.errstate(all="ignore"):
+            grid, volumes, dtype, slope, intercept, offset = interpret(
+                block[: 540 if 540 in _leading_sizes(block) else 348]
+            )
+    except (ValueError, KeyError, OverflowError, zlib.error, HeaderDataError) as error:
+        raise InputError(f"{header_path} is truncated, or no valid NIfTI: {error}. Copy or convert it again") from None
+    image = NiftiImage(path, grid, volumes, dtype, slope, intercept, data_path, offset)
+    image.require_whole()
+    return image
+
+
+def _leading_sizes(block: bytes) -> tuple[int, int]:
+    return int.from_bytes(block[:4], "little"), int.from_bytes(block[:4], "big")
+
+
+def _write_header(file: BinaryIO, grid: Grid, volumes: int | None, dtype: Any) -> None:
+    source = _parse(grid.header) if grid.header else None
+    large = max(grid.shape) > 32767 or isinstance(source, nibabel.Nifti2Header)
+    header = _HEADERS[540 if large else 348]()
+    header.set_data_shape(grid.shape if volumes is None else (*grid.shape, volumes))
+    header.set_data_dtype(dtype)
+    if source is None:
+        header.set_sform(grid.affine, code=1)
+        header.set_qform(grid.affine, code=1)
+    else:
+        for name in _GEOMETRY:
+            header[name] = source[name]
+        header["pixdim"][:4] = source["pixdim"][:4]
+    header["xyzt_units"] = (int(source["xyzt_units"]) & 7 if source is not None else 0) or 2
+    header["vox_offset"] = header.single_vox_offset
+    header["scl_slope"] = 1
+    header["scl_inter"] = 0
+    file.write(header.binaryblock + bytes(4))
+
+
+def write_nifti(
+    path: Path, grid: Grid, pieces: Iterable[Array], dtype: Any = np.float32, volumes: int | None = None
+) -> None:
+    """Write an image. `pieces` are consecutive runs of values, x fastest. The bytes depend on nothing else."""
+    with committed(path) as partial, partial.open("wb") as raw, contextlib.ExitStack() as stack:
+        file: Any = raw
+        if path.suffix == ".gz":
+            file = stack.enter_context(igzip.IGzipFile("", "wb", compresslevel=1, fileobj=raw, mtime=0))
+        _write_header(file, grid, volumes, dtype)
+        for piece in pieces:
+            file.write(np.ascontiguousarray(piece, dtype).data.cast("B"))
+
+
+def write_array(path: Path, grid: Grid, values: Array) -> None:
+    """Write an array (x, y, z) or (x, y, z, volumes): float32, complex64, or uint8 for labels."""
+    dtype = {"c": np.complex64, "f": np.float32}.get(values.dtype.kind, np.uint8)
+    write_nifti(path, grid, (part.ravel() for part in values.T), dtype, values.shape[3] if values.ndim == 4 else None)

@@ -1,0 +1,186 @@
+"""The one reader of acquisition metadata, for `images`, BIDS and `init` alike."""
+
+import contextlib
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from enum import Enum
+from pathlib import Path
+from typing import Any, Self
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.schema import as_list, number, seconds
+from hpcqmri.io.bids_suffixes import usual_suffix
+from hpcqmri.io.paths import sidecar_path
+from hpcqmri.io.text import read_json
+from hpcqmri.physics.sequences import SEQUENCES, Scan
+from hpcqmri.physics.sequences.base import Family, Timing
+
+# Where each field of a `Timing` is looked for, in order.
+KEYS = {
+    "flip": ("FlipAngle",),
+    "te": ("EchoTime",),
+    "ti": ("InversionTime",),
+    "tr": ("RepetitionTimeExcitation", "RepetitionTime"),
+    "tr_preparation": ("RepetitionTimePreparation", "RepetitionTime", "RepetitionTimeExcitation"),
+    "phase_increment": ("SpoilingRFPhaseIncrement",),
+}
+_NAMING_KEYS = ("PulseSequenceType", "SequenceName", "PulseSequenceName", "PulseSequenceDetails", "ScanningSequence")
+_TFL_FLIP = 80.0  # Siemens's default for the preparation pulse
+_TFL_READOUT = 30.0  # a sidecar's angle below this is that of the readout
+_SMALL_FLIP = 45.0  # degrees
+
+
+class Part(Enum):
+    """What an image holds. The patterns are dcm2niix's and BIDS's marks in a name, and DICOM's in ImageType."""
+
+    PHASE = r"_part-phase|_ph(?=a?\.|_(Eq|Tilt|Crop)_|_e\d)", ("p", "phase")
+    REAL = r"_part-real|_real(?=a?\.|_(Eq|Tilt|Crop)_|_e\d)", ("r", "real")
+    IMAGINARY = r"_part-imag|_imaginary(?=[_.])", ("i", "imaginary")
+    MAGNITUDE = "", ()
+
+
+@dataclass(frozen=True)
+class Sidecar:
+    """What is known of one image; `values` has its keys in lower case."""
+
+    image: Path
+    values: dict[str, Any] = field(default_factory=dict)
+    fault: str | None = None  # why its file couldn't be read
+
+    @classmethod
+    def beside(cls, image: Path) -> Self:
+        path = sidecar_path(image)
+        try:
+            return cls(image, read_json(path) if path.is_file() else {})
+        except InputError as error:
+            return cls(image, fault=str(error))
+        except OSError:
+            return cls(image)
+
+    def get(self, key: str) -> Any:
+        value = self.values.get(key.lower())
+        return None if value in ("n/a", "") else value
+
+    def text(self, key: str) -> str:
+        """Return a value as text, in lower case; a list is joined by spaces."""
+        value = self.get(key)
+        return "" if value is None else " ".join(map(str, as_list(value))).strip().lower()
+
+    def number(self, key: str) -> float | None:
+        """Return a value if it is a positive number, and else None."""
+        with contextlib.suppress(ValueError):
+            value = number(self.get(key))
+            return value if 0 < value < math.inf else None
+        return None
+
+    def key_for(self, timing_field: str) -> str | None:
+        return next((key for key in KEYS[timing_field] if self.get(key) is not None), None)
+
+    def _numbers(self, timing_field: str) -> list[float]:
+        if (key := self.key_for(timing_field)) is None:
+            return []
+        convert: Callable[[Any], float] = number if timing_field in ("flip", "phase_increment") else seconds
+        try:
+            values = [convert(value) for value in as_list(self.get(key))]
+            if not all(map(math.isfinite, values)):
+                raise ValueError("must be finite")
+        except ValueError as error:
+            raise InputError(f"{key} = {self.get(key)!r} for {self.image}: {error}") from None
+        return values
+
+    def timings(self, volumes: int) -> list[Timing]:
+        """Return the settings for each volume.
+
+        One echo or inversion time in a stack's sidecar is that of its first volume.
+        """
+        columns: list[list[float | None]] = []
+        for name in Timing._fields:
+            values: list[float | None] = [*self._numbers(name)]
+            if len(values) not in (0, 1, volumes):
+                raise InputError(
+                    f"{self.key_for(name)} for {self.image} has {len(values)} values, but the image has {volumes}"
+                    " volumes. Correct the sidecar"
+                )
+            filler = values[0] if values and name not in ("te", "ti") else None
+            columns.append(values + [filler] * (volumes - len(values)))
+        return [Timing(*row) for row in zip(*columns, strict=True)]
+
+    @property
+    def lists_its_volumes(self) -> bool:
+        return any(len(self._numbers(name)) > 1 for name in Timing._fields)
+
+    def for_sequence(self, timing: Timing, kind: type[Scan]) -> Timing:
+        """Return the settings as a sequence means them.
+
+        A spin echo's FlipAngle is its refocusing angle if it is above 90°, and else its excitation.
+        """
+        if kind.family is not Family.SPIN_ECHO:
+            return timing
+        flip = self.number("RefocusFlipAngle") or timing.flip
+        return timing._replace(flip=flip if flip and 90 < flip <= 180 else None)
+
+    @property
+    def part(self) -> Part:
+        marks = [*self.text("ImageType").split(), self.text("ComplexImageComponent")]
+        for part in (Part.PHASE, Part.IMAGINARY, Part.REAL):
+            pattern, words = part.value
+            if re.search(pattern, self.image.name) or set(words) & set(marks):
+                return part
+        return Part.MAGNITUDE
+
+    @property
+    def is_two_dimensional(self) -> bool:
+        return self.text("MRAcquisitionType") == "2d"
+
+    @property
+    def has_mt_pulse(self) -> bool:
+        options = re.split(r"[\s\\_]", self.text("ScanOptions"))
+        return self.text("MTState") in ("true", "1", "on") or "mt" in options or "_mt-on" in self.image.name
+
+    @property
+    def is_scanners_map(self) -> bool:
+        """A map that the scanner computed, and stored among the series' images."""
+        return re.search(r"map\b", self.text("ImageType")) is not None
+
+    @property
+    def is_angle_map(self) -> bool:
+        """Siemens's map of the flip angle."""
+        return "famp" in self.image.name or "flip angle map" in f"{self.text('ImageComments')} {self.text('ImageType')}"
+
+    @property
+    def angle_maps_flip(self) -> float:
+        """The nominal angle of such a map."""
+        flip = self.number("FlipAngle")
+        return flip if flip and flip > _TFL_READOUT else _TFL_FLIP
+
+    @property
+    def display_gain(self) -> float:
+        """What Philips's display values must be divided by, to be proportional to the signal."""
+        rescale = self.number("PhilipsRescaleSlope")
+        scale = self.number("PhilipsScaleSlope")
+        exact = self.text("UsePhilipsFloatNotDisplayScaling") in ("1", "1.0", "true")
+        return rescale * scale if rescale and scale and not exact else 1.0
+
+    @property
+    def sequence(self) -> type[Scan] | None:
+        """What it calls the sequence. Broad names, such as "GR" and "SE", yield to specific ones."""
+        specific_first = sorted(
+            SEQUENCES.values(), key=lambda kind: (usual_suffix(kind) is not None, not kind.may_null)
+        )
+        names = [self.text(key).replace("_", " ") for key in _NAMING_KEYS]
+        for kind in specific_first:
+            if any(re.search(kind.vendor_names, name) for name in names):
+                return kind
+        return None
+
+    @property
+    def has_pulse_train(self) -> bool:
+        """Whether small pulses follow each inversion, at a rate that would saturate the recovery."""
+        flip = self.number("FlipAngle")
+        between_pulses = self.number("RepetitionTimeExcitation")
+        between_inversions = self.number("RepetitionTimePreparation") or self.number("RepetitionTime")
+        if not (flip and between_pulses and between_inversions):
+            return False
+        return flip < _SMALL_FLIP and between_pulses < 0.5 * between_inversions

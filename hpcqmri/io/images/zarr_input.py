@@ -1,0 +1,133 @@
+"""A zarr array, NIfTI-Zarr or OME-Zarr as an input image."""
+
+import base64
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.io.images.image import PIECE, Image
+from hpcqmri.io.images.nifti import interpret
+
+_MILLIMETRES = {"meter": 1e3, "centimeter": 10.0, "micrometer": 1e-3}
+
+
+@dataclass(frozen=True, eq=False)
+class ZarrImage(Image):
+    array_path: Path
+    axes: tuple[int, ...]  # the array's axes for x, y and z, then the others with the fastest first
+    depth: int  # slices in one of its chunks
+
+    def slices(self, first: int, stop: int, volumes: range) -> Array:
+        """Read unscaled values, (volumes, voxels of those slices)."""
+        try:
+            array = zarr.open_array(self.array_path, mode="r")
+            selection: list[Any] = [slice(None)] * array.ndim
+            if array.ndim > 2:
+                selection[self.axes[2]] = slice(first, stop)
+            if array.ndim == 4:
+                selection[self.axes[3]] = slice(volumes.start, volumes.stop)
+            block = array[tuple(selection)].transpose(self.axes[::-1])
+        except Exception as error:  # each codec fails in its own way
+            raise InputError(f"{self.path} has a damaged chunk ({error}). Copy it again") from None
+        block = block.reshape(-1, (stop - first) * self.grid.shape[0] * self.grid.shape[1])
+        return block if array.ndim == 4 else block[volumes.start : volumes.stop]
+
+    def stored_pieces(self, volumes: int) -> Iterator[tuple[int, int, Array]]:
+        """Yield a slab at a time, with all its volumes, as one chunk may hold them all."""
+        area = self.grid.shape[0] * self.grid.shape[1]
+        height = self.grid.shape[2]
+        depth = self.depth * max(1, PIECE // (area * self.depth * volumes))
+        together = max(1, 32 * PIECE // (area * depth))
+        for first in range(0, height, depth):
+            for start in range(0, volumes, together):
+                some = range(start, min(start + together, volumes))
+                for volume, values in zip(some, self.slices(first, min(first + depth, height), some), strict=True):
+                    yield volume, first * area, values
+
+
+def open_zarr(path: Path) -> ZarrImage:
+    try:
+        node = zarr.open(path, mode="r")
+        if isinstance(node, zarr.Array):
+            return _from_array(path, path, node)
+        return _from_nifti_zarr(path, node) if "nifti" in node or "nifti" in node.attrs else _from_ome_zarr(path, node)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path} is a folder, but neither a zarr array nor NIfTI-Zarr or OME-Zarr ({error!r})"
+        ) from None
+
+
+def _from_array(
+    path: Path, array_path: Path, array: Any, axis_names: Sequence[str] = (), affine: Any = None
+) -> ZarrImage:
+    """Describe a zarr array as an image. Its axes are x, y, z, volume, unless they are named."""
+    stated = (
+        axis_names or getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
+    )
+    names = [str(name).lower() for name in stated]
+    spatial = [names.index(axis) for axis in "xyz"] if set("xyz") <= set(names) else list(range(min(array.ndim, 3)))
+    if axis_names and "z" not in names and array.ndim > 2:
+        raise InputError(f"{path} has the axes {names}; give it a z axis, even of length 1")
+    if axis_names and array.ndim == 2:
+        spatial = [names.index(axis) for axis in "xy"]
+    axes = (*spatial, *(axis for axis in range(array.ndim) if axis not in spatial))
+    if not 2 <= array.ndim <= 5 or 0 in array.shape:
+        raise InputError(f"{path} has the shape {array.shape}; give an array (x, y, z, volumes)")
+    x, y, z, *rest = [array.shape[axis] for axis in axes] + [1]
+    affine = array.attrs.get("affine", affine)
+    grid = Grid(
+        (x, y, z), np.eye(4) if affine is None else np.array(affine, float).reshape(4, 4), placed=affine is not None
+    )
+    depth = array.chunks[axes[2]] if array.ndim > 2 else 1
+    slope = float(array.attrs.get("scale_factor", 1.0))  # as xarray packs values
+    intercept = float(array.attrs.get("add_offset", 0.0))
+    return ZarrImage(path, grid, math.prod(rest), array.dtype, slope, intercept, array_path, axes, depth)
+
+
+def _multiscale(group: Any) -> dict[str, Any]:
+    """Return a group's scales. Its first dataset has the full resolution."""
+    scales = group.attrs.get("ome", group.attrs).get("multiscales")
+    return scales[0] if scales else {"datasets": [{"path": "0"}]}
+
+
+def _from_ome_zarr(path: Path, group: Any) -> ZarrImage:
+    multiscale = _multiscale(group)
+    level = multiscale["datasets"][0]
+    names = [axis["name"].lower() for axis in multiscale["axes"]]
+    spacing = np.ones(len(names))
+    origin = np.zeros(len(names))
+    for step in (*level.get("coordinateTransformations", ()), *multiscale.get("coordinateTransformations", ())):
+        spacing = spacing * step.get("scale", 1.0)
+        origin = origin * step.get("scale", 1.0) + step.get("translation", 0.0)
+    affine = np.eye(4)
+    for row, axis in enumerate(names.index(name) for name in "xyz" if name in names):
+        unit = _MILLIMETRES.get(multiscale["axes"][axis].get("unit"), 1.0)
+        affine[row, row] = spacing[axis] * unit
+        affine[row, 3] = origin[axis] * unit
+    return _from_array(path, path / level["path"], group[level["path"]], names, affine)
+
+
+def _from_nifti_zarr(path: Path, group: Any) -> ZarrImage:
+    """Open the full-resolution level; its axes run t, c, z, y, x."""
+    if "nifti" in group:
+        header = np.asarray(group["nifti"][...]).tobytes()
+    else:
+        stored = group.attrs["nifti"]
+        header = base64.b64decode(stored["base64"] if isinstance(stored, dict) else stored)
+    grid, volumes, _, slope, intercept, _ = interpret(header[:540])
+    level = _multiscale(group)["datasets"][0]["path"]
+    array = group[level]
+    if array.shape[:-4:-1] != grid.shape or array.size != grid.size * volumes:
+        raise InputError(f"{path}: the array's shape {array.shape} disagrees with its NIfTI header's, {grid.shape}")
+    axes = (*range(array.ndim - 1, array.ndim - 4, -1), *range(array.ndim - 3))
+    return ZarrImage(path, grid, volumes, array.dtype, slope, intercept, path / level, axes, array.chunks[-3])

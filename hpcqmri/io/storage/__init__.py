@@ -1,0 +1,1 @@
+"""Our own files: atomic writes, zarr stores and fingerprints."""

@@ -1,0 +1,133 @@
+"""Files that are whole or absent."""
+
+import contextlib
+import json
+import math
+import os
+import re
+import secrets
+import time
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.core.arrays import Arrays
+from hpcqmri.core.schema import Record
+
+NFS_DELAY = 70.0  # s for which a client may trust a stale lookup
+
+
+class Damaged(RuntimeError):
+    """A stored file is missing or corrupt. Making it again is the remedy."""
+
+
+@contextlib.contextmanager
+def committed(path: Path) -> Iterator[Path]:
+    """Yield a temporary name, which becomes `path` on success."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partials(folder: Path, prefix: str = "") -> None:
+    """Remove what killed writers left."""
+    for partial in folder.glob(f".{prefix}*.partial"):
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with committed(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def plain(value: Any) -> Any:
+    """Return a value as strict JSON holds it: lists for arrays, text for paths, and null for NaN and infinity."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, Record):
+        return plain(value.model_dump())
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_text(path, json.dumps(plain(content), indent=2) + "\n")
+
+
+def is_listed(path: Path) -> bool:
+    """Return whether a file's folder lists it.
+
+    Listing a folder makes NFS look again, where asking for one name gives what it remembers.
+    """
+    try:
+        return path.name in os.listdir(path.parent)  # noqa: PTH208
+    except OSError:
+        return False
+
+
+def await_file(path: Path) -> Path:
+    """Wait for a file that another host should have written. It waits only while the folder lists what won't open."""
+    deadline = time.monotonic() + NFS_DELAY
+    while True:
+        try:
+            path.open("rb").close()
+        except FileNotFoundError:
+            if is_listed(path) and time.monotonic() < deadline:
+                time.sleep(0.5)
+                continue
+        except OSError:
+            pass
+        return path
+
+
+def read_own_json(path: Path) -> dict[str, Any] | None:
+    """Read one of our JSON files, or return None if it is missing or cut short."""
+    try:
+        return json.loads(path.read_bytes())
+    except (FileNotFoundError, NotADirectoryError, ValueError):
+        return None
+
+
+def write_tsv(path: Path, rows: Iterable[Mapping[str, Any]], columns: list[str] | None = None) -> None:
+    """Write a table. If the columns are given, the rows needn't fit in memory together."""
+    if columns is None:
+        rows = list(rows)
+        columns = list({column: None for row in rows for column in row})
+    with committed(path) as partial, partial.open("w", encoding="utf-8", errors="backslashreplace") as file:
+        file.write("\t".join(map(_cell, columns)) + "\n")
+        file.writelines("\t".join(_cell(row.get(column)) for column in columns) + "\n" for row in rows)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str) and value:
+        text = re.sub(r"\s+", " ", value).replace('"', "'").strip()
+        is_formula = text.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[+-][\d.]+(e[+-]?\d+)?", text)
+        return f"'{text}" if is_formula else text  # or a spreadsheet would run it
+    value = plain(value)
+    return "n/a" if value is None or value == "" else f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def write_arrays(path: Path, arrays: Arrays) -> None:
+    with committed(path) as partial, partial.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def read_arrays(path: Path) -> Arrays:
+    """Read named arrays. The zip container's checksums guard the content."""
+    try:
+        with await_file(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            return dict(archive)
+    except (FileNotFoundError, zipfile.BadZipFile, ValueError, EOFError) as error:
+        raise Damaged(f"{path} is missing or damaged ({error})") from None

@@ -1,0 +1,83 @@
+"""Telling whether a file, or a folder of files, has changed."""
+
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from isal import isal_zlib
+
+from hpcqmri.core.schema import Record
+
+
+def _members(path: Path) -> list[Path]:
+    return sorted(member for member in path.rglob("*") if member.is_file()) if path.is_dir() else [path]
+
+
+def _checksum(path: Path) -> int:
+    checksum = 0
+    for member in _members(path):
+        with member.open("rb") as file:
+            while block := file.read(1 << 20):
+                checksum = isal_zlib.crc32(block, checksum)
+    return checksum
+
+
+class _Status(NamedTuple):
+    size: int
+    modified: int  # ns
+    changed: int  # ns; unlike the other, no program can set it
+    inode: int
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        stats = [member.stat() for member in _members(path)]
+        return cls(
+            sum(stat.st_size for stat in stats),
+            max((stat.st_mtime_ns for stat in stats), default=0),
+            max((stat.st_ctime_ns for stat in stats), default=0),
+            path.stat().st_ino,
+        )
+
+
+class OwnFile(NamedTuple):
+    """An output as it was written."""
+
+    size: int
+    modified: int
+    checksum: int
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        status = _Status.of(path)
+        return cls(status.size, status.modified, _checksum(path))
+
+    def is_intact(self, path: Path) -> bool:
+        """Return whether the file is unchanged. The content is read only if the time differs, as after a copy."""
+        try:
+            status = _Status.of(path)
+            return status.size == self.size and (status.modified == self.modified or _checksum(path) == self.checksum)
+        except OSError:
+            return False
+
+
+class InputFile(Record):
+    """A user's file as it was read. Archives and copies give different files equal sizes and times."""
+
+    size: int
+    modified: int
+    checksum: int
+    name: str = ""
+    changed: int = 0
+    inode: int = 0
+    path: str = ""  # where it was last seen
+
+    @classmethod
+    def of(cls, path: Path) -> Self:
+        return cls(name=path.name, path=str(path), **_Status.of(path)._asdict(), checksum=_checksum(path))
+
+    def found_at(self, path: Path) -> Self | None:
+        """Return the file as it is now, if it has the same content. That is read unless all else is the same too."""
+        try:
+            now = self.replace(name=path.name, path=str(path), **_Status.of(path)._asdict())
+            return now if now == self or (now.size == self.size and _checksum(path) == self.checksum) else None
+        except OSError:
+            return None

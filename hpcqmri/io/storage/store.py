@@ -1,0 +1,172 @@
+"""The zarr stores: a subject's masked voxels while it is being fitted, and its finished maps."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import Crc32cCodec, TransposeCodec, ZstdCodec
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
+from hpcqmri.io.storage.files import Damaged, await_file
+
+FORMAT = 1
+_FLAT_KEYS = {"name": "default", "separator": "."}  # no folder for each chunk
+_SLAB_VOXELS = (2**19, 2**22)
+_X_FASTEST = {"order": "F"}
+
+
+@dataclass(frozen=True)
+class ChunkedTable:
+    """A (rows, voxels) array in chunks of whole columns. Each chunk is one file, with one owner.
+
+    A chunk ends in a checksum and is always written, so the file is its own completion record.
+    """
+
+    path: Path
+    voxels: int
+    chunk: int
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.voxels // self.chunk)
+
+    def span(self, number: int) -> slice:
+        return slice(number * self.chunk, min((number + 1) * self.chunk, self.voxels))
+
+    def _file(self, number: int) -> Path:
+        return self.path / f"c.0.{number}"
+
+    def create(self, rows: int, dtype: Any, by_row: bool = False) -> None:
+        """Create the array.
+
+        Chunks that are already there stay. `by_row` lets one row be read from a file without the others.
+        """
+        chunks = (1 if by_row else rows, self.chunk)
+        with contextlib.suppress(OSError, ValueError):
+            if (self.path / "zarr.json").exists():  # tasks may be using it
+                array = zarr.open_array(self.path, mode="r", zarr_format=3)
+                if (array.shape, array.chunks) == ((rows, self.voxels), chunks):
+                    return
+        (self.path / "zarr.json").unlink(missing_ok=True)
+        zarr.create_array(
+            self.path,
+            shape=(rows, self.voxels),
+            chunks=chunks,
+            shards=(rows, self.chunk) if by_row else None,
+            dtype=dtype,
+            compressors=[Crc32cCodec()],
+            chunk_key_encoding=_FLAT_KEYS,
+            attributes={"format": FORMAT},
+            zarr_format=3,
+        )
+
+    def write(self, number: int, values: Array) -> None:
+        try:
+            await_file(self.path / "zarr.json")
+            array = zarr.open_array(self.path, mode="r+", zarr_format=3)
+        except ValueError as error:
+            raise Damaged(f"{self.path} is missing or damaged ({error})") from None
+        if self.is_damaged(number):  # zarr would read it in order to update it
+            self._file(number).unlink(missing_ok=True)
+        array.with_config({"write_empty_chunks": True})[:, self.span(number)] = values
+
+    def read(self, start: int, stop: int, rows: int | slice = slice(None)) -> Array:
+        try:
+            for number in range(start // self.chunk, -(-stop // self.chunk)):
+                await_file(self._file(number)).stat()  # a missing chunk would read as zeros
+            return zarr.open_array(self.path, mode="r", zarr_format=3)[rows, start:stop]
+        except (OSError, ValueError) as error:
+            raise Damaged(f"a chunk of {self.path} is missing or damaged ({error})") from None
+
+    def read_chunk(self, number: int) -> Array:
+        return self.read(self.span(number).start, self.span(number).stop)
+
+    def is_damaged(self, number: int) -> bool:
+        return self._file(number).exists() and not self.intact(number)
+
+    def intact(self, number: int) -> bool:
+        try:
+            self.read_chunk(number)
+        except Damaged:
+            return False
+        return True
+
+
+class Spool:
+    """A float32 (rows, voxels) table in a nameless file: images arrive by row, and fits by column."""
+
+    def __init__(self, descriptor: int, voxels: int) -> None:
+        self.descriptor = descriptor
+        self.voxels = voxels
+
+    def write(self, row: int, start: int, values: Array) -> None:
+        data = np.ascontiguousarray(values, np.float32).view(np.uint8)
+        offset = 4 * (row * self.voxels + int(start))
+        while len(data):
+            written = os.pwrite(self.descriptor, data.data, offset)
+            data = data[written:]
+            offset = offset + written
+
+    def read(self, row: int, span: slice = slice(None)) -> Array:
+        start, stop, _ = span.indices(self.voxels)
+        values = np.empty(stop - start, np.float32)
+        for at in range(0, len(values), 1 << 26):  # one call reads 2 GB at most
+            os.preadv(self.descriptor, [values[at : at + (1 << 26)].data], 4 * (row * self.voxels + start + at))
+        return values
+
+
+@contextlib.contextmanager
+def spool(folder: Path, voxels: int) -> Iterator[Spool]:
+    with tempfile.TemporaryFile(dir=folder) as file:
+        yield Spool(file.fileno(), voxels)
+
+
+def slab_depth(grid: Grid) -> int:
+    """Return the slices in a chunk of a finished map: four files a map, but one for a small image and more for a huge
+    one.
+    """
+    width, height, depth = grid.shape
+    fewest, most = (voxels // (width * height) for voxels in _SLAB_VOXELS)
+    return min(depth, max(min(-(-depth // 4), most), fewest, 1))
+
+
+def create_maps(path: Path, grid: Grid, attributes: dict[str, Any]) -> Any:
+    return zarr.create_group(
+        path, overwrite=True, zarr_format=3, attributes={"format": FORMAT, "affine": grid.affine.tolist(), **attributes}
+    )
+
+
+def create_map(group: Any, name: str, grid: Grid, dtype: Any, attributes: dict[str, Any], lines: int = 0) -> Any:
+    """Create a map's array, with axes (x, y, z), or with `lines` (x, y, z, t2).
+
+    It is stored with x fastest, as NIfTI is, to spare a shuffle.
+    """
+    return group.create_array(
+        name,
+        shape=(*grid.shape, lines) if lines else grid.shape,
+        chunks=(*grid.shape, 1) if lines else (*grid.shape[:2], slab_depth(grid)),
+        dtype=dtype,
+        fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
+        filters=[TransposeCodec(order=(3, 2, 1, 0) if lines else (2, 1, 0))],
+        compressors=[ZstdCodec(level=1, checksum=True)],
+        chunk_key_encoding=_FLAT_KEYS,
+        dimension_names=("x", "y", "z", "t2")[: 4 if lines else 3],
+        attributes={"affine": grid.affine.tolist(), **attributes},
+        config=_X_FASTEST | {"write_empty_chunks": True},
+    )
+
+
+def open_maps(path: Path) -> Any:
+    return zarr.open_group(path, mode="r", zarr_format=3)
+
+
+def read_map(group: Any, name: str) -> Array:
+    """Read a map, with x fastest in memory."""
+    return group[name].with_config(_X_FASTEST)[...]

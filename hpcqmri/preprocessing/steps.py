@@ -1,0 +1,105 @@
+"""The steps of [preprocess], in the order in which they run. Their numerics are imported on first use."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.preprocessing.base import Chunk, Motion, PreprocessingStep, ProcessedScan, Scans
+
+
+class Registration(PreprocessingStep):
+    key = "register"
+    choice = "rigid"
+    description = "The scans were rigidly registered to the first, by local mutual information."
+    seconds_per_voxel = 1.5e-6
+    bytes_per_voxel = 50
+    aligns = True
+
+    def process_scan(self, scans: Scans, number: int) -> ProcessedScan:
+        from hpcqmri.preprocessing import registration
+
+        volumes = scans.acquisitions[number]
+        matrix = np.eye(4)
+        motion = None
+        if number:
+            _, reference = next(scans.read(scans.acquisitions[0][:1]))
+            _, moved = next(scans.read(volumes[:1]))
+            move = registration.find_move(registration.Volume(*reference), registration.Volume(*moved))
+            matrix = move.matrix
+            motion = move.as_motion(volumes[0], scans.file_of(volumes[0]))
+        resampled = (
+            (place, registration.resample(registration.Volume(*volume), matrix, scans.grid))
+            for place, volume in scans.read(volumes)
+        )
+        return ProcessedScan(resampled, motion)
+
+    def report(self, motions: list[Motion], remarks: Remarks) -> None:
+        if not motions:
+            remarks.note("These volumes are one scan, so there was nothing to register.")
+        elif found := [motion.largest for motion in motions if not motion.failure]:
+            remarks.note(f"The scans were registered to the first; the object moved by up to {max(found):.2f} mm.")
+        for motion in motions:
+            if motion.failure:
+                remarks.warn(
+                    f"The registration of volume {motion.volume} ({motion.file}) failed: {motion.failure}. It was left"
+                    " where its header puts it. Look at it, and `drop` it if it is spoiled."
+                )
+
+
+class Denoising(PreprocessingStep):
+    key = "denoise"
+    choice = "nonlocal"
+    description = "The images were denoised by non-local means across all volumes, with the Rician floor removed."
+    halo = 4
+    seconds_per_value = 5e-7
+    bytes_per_value = 48
+    usual_noise_left = 0.15  # away from borders
+
+    def filter_chunk(self, chunk: Chunk) -> tuple[Array, Array]:
+        from hpcqmri.preprocessing.denoising import denoise
+
+        return denoise(*chunk)
+
+
+STEPS: list[PreprocessingStep] = [Registration(), Denoising()]
+
+
+@dataclass(frozen=True)
+class Pipeline:
+    """The steps that one job asks for."""
+
+    steps: tuple[PreprocessingStep, ...] = ()
+
+    @classmethod
+    def of(cls, keys: Collection[str]) -> Self:
+        return cls(tuple(step for step in STEPS if step.key in keys))
+
+    @property
+    def on_scans(self) -> list[PreprocessingStep]:
+        return [step for step in self.steps if step.halo is None]
+
+    @property
+    def on_chunks(self) -> list[PreprocessingStep]:
+        return [step for step in self.steps if step.halo is not None]
+
+    @property
+    def aligns(self) -> bool:
+        return any(step.aligns for step in self.steps)
+
+    @property
+    def halo(self) -> int:
+        return sum(step.halo or 0 for step in self.steps)
+
+    @property
+    def seconds_per_value(self) -> float:
+        return sum(step.seconds_per_value for step in self.on_chunks)
+
+    @property
+    def usual_noise_left(self) -> float | None:
+        shares = [step.usual_noise_left for step in self.steps if step.usual_noise_left]
+        return math.prod(shares) if shares else None

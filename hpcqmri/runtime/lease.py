@@ -1,0 +1,69 @@
+"""A run's right to change its output folder, which ends with the run.
+
+Tasks outlive their run: a thread goes on after Ctrl-C, and a suspended worker wakes. So a task writes into a folder
+named by the run's token, and renames its files from there. Once that folder is gone, no rename can succeed.
+"""
+
+import contextlib
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcqmri.core.errors import RunError
+from hpcqmri.io.storage.files import await_file
+
+
+@dataclass(frozen=True)
+class WriteLease:
+    folder: Path
+
+    @property
+    def token(self) -> str:
+        return self.folder.name
+
+    @property
+    def _mark(self) -> Path:
+        """A late task may make the folder again, but never this file."""
+        return self.folder / "permit"
+
+    def grant(self) -> None:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._mark.touch()
+
+    def revoke(self) -> None:
+        gone = self.folder.with_name(f"revoked-{secrets.token_hex(4)}")
+        with contextlib.suppress(FileNotFoundError):
+            self.folder.rename(gone)
+        shutil.rmtree(gone, ignore_errors=True)
+
+    def require(self) -> None:
+        try:
+            await_file(self._mark).open().close()
+        except FileNotFoundError:
+            raise RunError(f"this task's run has ended, or {self.folder} can't be seen from here") from None
+
+    @contextlib.contextmanager
+    def staging(self) -> Iterator[Path]:
+        """Yield an empty folder, to `commit` from."""
+        self.require()
+        with tempfile.TemporaryDirectory(dir=self.folder, ignore_cleanup_errors=True) as staged:
+            yield Path(staged)
+
+    def commit(self, staged: Path, root: Path, names: Iterable[str]) -> None:
+        """Move files and folders to the same places under `root`, in order."""
+        self.require()
+        for name in names:
+            target = root / name
+            target.parent.mkdir(parents=True, exist_ok=True)
+            if target.is_dir():
+                self.withdraw(staged, target)
+            shutil.move(staged / name, target)
+
+    def withdraw(self, staged: Path, target: Path) -> None:
+        """Remove a file or folder, if it is there."""
+        self.require()
+        with contextlib.suppress(FileNotFoundError):
+            shutil.move(target, staged / f"replaced-{secrets.token_hex(4)}")

@@ -1,0 +1,118 @@
+"""What a run would do, predicted from its first subject. Nothing is written."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outputs import every_output, files_of
+from hpcqmri.discovery.cohort import find_subjects
+from hpcqmri.discovery.subjects import Cohort, Subject
+from hpcqmri.estimators.capabilities import spectrum_axis
+from hpcqmri.io.storage.store import slab_depth
+from hpcqmri.runtime.backends import job_script
+from hpcqmri.runtime.session import cluster_folder
+from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.job import Job
+from hpcqmri.workflows.mapping.control.resume import check_job, plan_work
+from hpcqmri.workflows.mapping.control.run import claimed_subjects, window
+from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, voxel_bytes, voxel_seconds
+from hpcqmri.workflows.mapping.ingest.stages import survey_alone
+from hpcqmri.workflows.mapping.ingest.survey import Survey
+from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID
+
+PROCESS_BYTES = 520_000_000  # Python, the libraries, and the compiler on a first run
+
+
+@dataclass(frozen=True)
+class Forecast:
+    subjects: int
+    refused: dict[str, str]
+    voxels: int  # of each subject
+    maps: list[str]
+    tasks: dict[str, int]
+    core_seconds: float
+    preparing_seconds: float
+    memory: int  # bytes, for one process
+    files: int
+    work_files: int
+    script: str | None
+    remarks: list[str]
+    warnings: list[str]
+
+
+def _first_usable(cohort: Cohort, refused: dict[str, str]) -> tuple[Subject, Survey]:
+    """Survey subjects until one passes, and enter the others in `refused`."""
+    for subject in cohort.subjects[:-1]:
+        try:
+            return subject, survey_alone(subject)
+        except InputError as error:
+            refused[subject.name.prefix] = str(error)
+    return cohort.subjects[-1], survey_alone(cohort.subjects[-1])
+
+
+def _fitting_bytes(subject: Subject, voxels: int, chunk: int, slices: int) -> int:
+    estimator = subject.estimator
+    halo = min(2 * estimator.halo * voxels // slices, voxels - chunk)
+    needed = estimator.working_bytes + (chunk + halo) * voxel_bytes(estimator) * (3 if estimator.halo else 1)
+    for step in subject.recipe.pipeline.on_chunks:
+        context = min(chunk + 6 * (step.halo or 0) * voxels // slices, voxels)
+        needed += context * step.bytes_per_value * estimator.problem.model.volumes
+    return needed
+
+
+def _memory(subject: Subject, voxels: int, fitting: int, tasks: dict[str, int], cores: int) -> int:
+    """Return the peak of one process, in the stage that needs most."""
+    grid = subject.grid_size
+    reading = 10 * grid + (24 + 16 * len(subject.known)) * voxels
+    readers = cores if grid >= LARGE_GRID else tasks["ingest"]
+    peaks = [min(cores, max(tasks["fit"], tasks["prepare"])) * fitting, min(cores, readers) * reading]
+    peaks += [min(cores, tasks[step.key]) * step.bytes_per_voxel * grid for step in subject.recipe.pipeline.on_scans]
+    return PROCESS_BYTES + max(peaks)
+
+
+def _files_of_subject(subject: Subject, grid: Grid) -> int:
+    outputs = files_of(subject)
+    maps = sum(file.endswith(".nii.gz") for file in outputs)
+    zarr_files = maps * (1 + math.ceil(grid.shape[2] / slab_depth(grid))) + len(spectrum_axis(subject.estimator))
+    return len(outputs) + zarr_files + 1
+
+
+def forecast(
+    job: Job, out: Path, cluster: Cluster, participants: Sequence[str] = (), overwrite: bool = False
+) -> Forecast:
+    cohort = find_subjects(job, participants)
+    dataset = Dataset(out.absolute())
+    check_job(dataset, job, cohort, overwrite)
+    work_plan = plan_work(dataset, cohort, overwrite)
+    refused = {name.prefix: cause for name, cause in cohort.refused.items()}
+    subject, survey = _first_usable(cohort, refused)
+    estimator = subject.estimator
+    grid = subject.open_stack().grid
+    voxels = len(survey.voxels)
+    count = len(cohort.subjects)
+    share = max(1, cluster.total_cores // count)
+    chunk = min(cluster.chunk_voxels or chunk_size(estimator, voxels, share, voxel_seconds(subject)), voxels)
+    chunks = math.ceil(voxels / chunk)
+    steps = len(estimator.steps(survey.plan))
+    pages = int(job.tables.output.report)
+    tasks = {step.key: count * len(subject.acquisitions) for step in subject.recipe.pipeline.on_scans}
+    tasks |= {"ingest": count, "prepare": steps, "fit": chunks * count, "export": count, "report": pages * count}
+    return Forecast(
+        subjects=count,
+        refused=refused,
+        voxels=voxels,
+        maps=[output.label for output in every_output(subject)],
+        tasks=tasks,
+        core_seconds=count * (voxels * voxel_seconds(subject) + subject.preprocessing_seconds),
+        preparing_seconds=estimator.preparing_seconds(survey.plan),
+        memory=_memory(subject, voxels, _fitting_bytes(subject, voxels, chunk, grid.shape[2]), tasks, cluster.cores),
+        files=count * (_files_of_subject(subject, grid) + pages) + 8 + pages,
+        work_files=min(count, window(cluster.total_cores)) * (4 + 3 * chunks) + steps,
+        script=job_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),
+        remarks=[*estimator.problem.notes, *survey.remarks.notes, *([work_plan.removal] if work_plan.remove else [])],
+        warnings=survey.remarks.warnings,
+    )

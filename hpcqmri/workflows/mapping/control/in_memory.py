@@ -1,0 +1,218 @@
+"""Fitting signals that are already in a NumPy or dask array."""
+
+import math
+import shutil
+import tempfile
+import weakref
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import dask.array
+import numpy as np
+
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.discovery.matching import compare_with_sidecars
+from hpcqmri.discovery.protocol_checks import protocol_warnings
+from hpcqmri.discovery.volumes import File, gains_by_volume, kept_volumes, list_volumes
+from hpcqmri.estimators.base import BOUND_ROWS, Estimator, Plan
+from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.capabilities import grouping, spectrum_axis
+from hpcqmri.estimators.screening import SignalConditions, fit_screened
+from hpcqmri.io.images.array_input import ArrayInput, file_of
+from hpcqmri.io.images.foreground import background_voxels, find_foreground
+from hpcqmri.io.images.image import has_wrapped, unwrapped
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.images.stack import WRAPPED
+from hpcqmri.io.images.units import KnownMap, require_valid_unit, with_sidecar
+from hpcqmri.physics.model import Model
+from hpcqmri.runtime.backends.local import threads
+from hpcqmri.runtime.cache import Cache
+from hpcqmri.runtime.flows import run_tasks
+from hpcqmri.runtime.progress import Progress
+from hpcqmri.runtime.session import raise_first_error
+from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.recipe import Recipe
+from hpcqmri.workflows.mapping.export import statistics
+from hpcqmri.workflows.mapping.ingest.chunking import chunk_size
+from hpcqmri.workflows.mapping.ingest.sources import ArraySource
+from hpcqmri.workflows.mapping.ingest.stages import walk_stages
+from hpcqmri.workflows.mapping.ingest.survey import NoiseSource, Survey
+
+
+class _Scratch:
+    """A folder that lasts as long as any lazy result refers to it."""
+
+    def __init__(self, parent: Path | None, scope: str) -> None:
+        self.cache = Cache(Path(tempfile.mkdtemp(prefix="hpcqmri-", dir=parent)), scope)
+        weakref.finalize(self, shutil.rmtree, self.cache.folder, ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class _BlockFit:
+    estimator: Estimator
+    noise: Array
+    plan: Plan
+    conditions: SignalConditions
+    scratch: _Scratch
+    shape: tuple[int, ...]
+
+    def __call__(self, block: Array, index: Array) -> Array:
+        """Fit a block. `block` is (n, volumes + known maps)."""
+        problem = self.estimator.problem
+        volumes = problem.model.volumes
+        known = dict(zip(problem.known, np.array(block[:, volumes:].T, float), strict=True))
+        batch = Batch(np.array(block[:, :volumes], float), known, self.noise, index[:, 0], self.shape)
+        return fit_screened(self.estimator, batch, self.plan, self.scratch.cache, self.conditions).T
+
+
+def _repaired(signals: Any, may_be_signed: bool, remarks: Remarks) -> Any:
+    """Repair wrapped values. A lazy array is judged block by block when it is computed, too late for a warning."""
+    if signals.dtype.kind != "i" or signals.dtype.itemsize != 2:
+        return signals
+    if isinstance(signals, dask.array.Array):
+        return signals.map_blocks(lambda block: _repaired(block, may_be_signed, Remarks()), dtype=np.int32)
+    if has_wrapped(signals, may_be_signed):
+        remarks.warn(WRAPPED)
+        return unwrapped(signals)
+    return signals.astype(np.int32)
+
+
+def _source(job: Job, estimator: Estimator, signals: Any, given: ArrayInput) -> ArraySource:
+    model = estimator.problem.model
+    kept = kept_volumes(signals.shape[-1], job.tables.input.drop) if signals.ndim else []
+    if len(kept) != model.volumes or not signals.size or signals.dtype.kind not in "iufc":
+        raise InputError(
+            f"the scans describe {model.volumes} volumes, but the signals are {signals.dtype} of shape {signals.shape};"
+            " the last axis holds the volumes"
+        )
+    shape = signals.shape[:-1]
+    if estimator.halo and len(shape) not in (2, 3):
+        raise InputError(
+            "method 'regularized' needs signals on a grid: give an array (x, y, volumes) or (x, y, z, volumes)"
+        )
+    gains = np.array(gains_by_volume(job.tables.input.gain, [signals.shape[-1]], kept))
+    if signals.dtype.kind == "c":
+        signals = abs(signals)
+    if len(kept) < signals.shape[-1]:
+        signals = signals[..., kept]
+    if (gains != 1).any():
+        signals = signals / gains
+    # Voxels are numbered as in a file, x fastest, so that random numbers and neighbours match those of a run.
+    flat = signals.transpose(*reversed(range(len(shape))), len(shape)).reshape(math.prod(shape), model.volumes)
+    names = estimator.problem.known
+    try:
+        maps = {name: np.broadcast_to(np.asarray(given.known[name], float), shape).ravel(order="F") for name in names}
+    except ValueError:
+        raise InputError(f"every known map must be a number, or have the signals' shape {shape}") from None
+    units = {name: KnownMap(Path(f"known['{name}']")) for name in names}
+    for name, table in job.known_maps.items():
+        require_valid_unit(name, table.unit, table.nominal, model.parameters[name])
+        units[name] = KnownMap(Path(f"known['{name}']"), table.unit, table.nominal)
+    for name in units.keys() & given.known_files.keys():
+        path = given.known_files[name]
+        units[name] = with_sidecar(replace(units[name], path=path), model.parameters[name], Sidecar.beside(path))
+    stored = given.image and given.image.dataobj
+    scaling = float(getattr(stored, "slope", 1)), float(getattr(stored, "inter", 0))
+    return ArraySource(model, flat, gains, maps, units, _background(model, flat, shape, given.mask), scaling)
+
+
+def _background(model: Model, flat: Any, shape: tuple[int, ...], mask: Array | None) -> Array:
+    """Return the air at the edges of a picture, as a run finds it. A lazy array isn't read for this."""
+    if len(shape) not in (2, 3) or not isinstance(flat, np.ndarray):
+        return np.empty((0, model.volumes))
+    x, y, z = (*shape, 1)[:3]
+    if mask is None:
+        brightness = np.abs(np.nan_to_num(flat[:, model.first_volumes], posinf=0, neginf=0)).mean(axis=1)
+        inside = find_foreground(brightness, (x, y, z))
+    else:
+        inside = np.flatnonzero(mask.ravel(order="F"))
+    return flat[background_voxels((x, y, z), inside, model.volumes)].astype(float)
+
+
+def _check_guessed_noise(job: Job, survey: Survey, shape: tuple[int, ...]) -> None:
+    if survey.noise_source is not NoiseSource.TISSUE or len(shape) >= 2:
+        return
+    if survey.estimator.needs_noise and not job.trained:
+        raise InputError(
+            f"method '{job.method}' needs `noise` for this list of voxels: they have no volume to spare, and no"
+            " neighbours to estimate it from"
+        )
+    if survey.estimator.gives_uncertainty:
+        survey.remarks.warn("Without `noise`, the uncertainty of this list of voxels rests on a guess.")
+
+
+def fit_array(
+    job: Job, estimator: Estimator, given: ArrayInput, cores: int, work_dir: Path | None
+) -> tuple[dict[str, Any], list[str]]:
+    """Return the maps, and warnings. A dask array gives lazy maps; only the prepared state is computed now."""
+    if job.tables.preprocess:
+        raise InputError(
+            "[preprocess] works on image files, so `fit` can't follow it. Use `run`, or leave the table out"
+        )
+    lazy = isinstance(given.signals, dask.array.Array)
+    library: Any = dask.array if lazy else np
+    signals = library.asarray(given.signals)
+    shape = signals.shape[:-1]
+    remarks = Remarks(warnings=protocol_warnings(estimator, job.tables.output.maps))
+    signals = _repaired(signals, estimator.problem.model.may_be_signed, remarks)
+    source = _source(job, estimator, signals, given)
+    if (path := file_of(given.image)) and (sidecar := Sidecar.beside(path)).values and source.model.scans:
+        volumes = list_volumes([File(open_image(path), sidecar)], job.tables.input.drop, (), False, remarks)
+        compare_with_sidecars(volumes, source.model.scans, remarks)
+    places = np.arange(math.prod(shape)) if given.mask is None else np.flatnonzero(given.mask.ravel(order="F"))
+    if given.mask is not None:
+        source = replace(
+            source,
+            signals=source.signals[places],
+            known={name: values[places] for name, values in source.known.items()},
+        )
+    levels = job.tables.input.noise
+    noise = noise_by_volume(levels, source.model).tolist() if levels else None
+    found = walk_stages(estimator, source, noise, remarks)
+    _check_guessed_noise(job, found, shape)
+    scratch = _Scratch(work_dir, Recipe.of(job, estimator.problem).cache_scope)
+
+    count = len(found.voxels)
+    chunk = count if estimator.halo else chunk_size(estimator, count, cores, estimator.seconds_per_voxel)
+    grouper = None if lazy else grouping(estimator)
+    index = np.argsort(grouper.groups(found.known, found.plan), kind="stable") if grouper else np.arange(count)
+    table = library.concatenate([source.signals, *(values[:, None] for values in found.known.values())], axis=1)
+    blocks = table.rechunk((chunk, -1)) if lazy else dask.array.from_array(table[index], chunks=(chunk, -1), name=False)
+    rows = dask.array.map_blocks(
+        _BlockFit(estimator, found.noise, found.plan, found.conditions, scratch, shape),
+        blocks,
+        dask.array.from_array(places[index][:, None], chunks=(chunk, 1), name=False),
+        chunks=(blocks.chunks[0], (len(estimator.rows),)),
+        meta=np.empty((0, 0)),
+        name=scratch.cache.folder.name,
+    )
+    with threads(cores) as backend:
+        raise_first_error(run_tasks(backend, scratch.cache.tasks(estimator.steps(found.plan)), Progress()))
+        if not lazy:
+            rows = rows.compute(scheduler="threads", pool=backend.pool.threads)
+    if grouper:
+        rows = rows[np.argsort(index)]
+    if not lazy:
+        status = rows[:, estimator.rows.index("status")]
+        unfitted = statistics.count_unfitted_clipped(status, rows[:, estimator.rows.index("rmse")])
+        remarks.warnings += statistics.status_warnings(statistics.count_status(status), unfitted)
+    if given.mask is not None:
+        outside = np.where(np.array(estimator.rows) == "status", 0, np.nan)
+        sources = np.full(math.prod(shape), count)
+        sources[places] = np.arange(count)
+        rows = library.concatenate([rows, outside[None]])[sources]
+    maps = _named(estimator, rows.T.reshape(-1, *shape[::-1]))
+    return maps, remarks.warnings
+
+
+def _named(estimator: Estimator, rows: Any) -> Arrays:
+    hidden = {*BOUND_ROWS, *(f"spectrum_{line}" for line in range(len(spectrum_axis(estimator))))}
+    maps = {name: rows[i].T for i, name in enumerate(estimator.rows) if name not in hidden}
+    if lines := len(spectrum_axis(estimator)):
+        first = estimator.rows.index("spectrum_0")
+        maps["spectrum"] = rows[first : first + lines].T
+    return maps | {"status": maps["status"].astype(np.uint8)}

@@ -1,0 +1,140 @@
+"""The files that all the runs in a folder share. Each run changes them in its turn."""
+
+import contextlib
+import logging
+from pathlib import Path
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import listed
+from hpcqmri.derivatives.description import describe_dataset
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outliers import outlier_reports
+from hpcqmri.derivatives.records import RunRecord
+from hpcqmri.derivatives.regions import write_regions
+from hpcqmri.derivatives.summary import finished, write_summary
+from hpcqmri.discovery.cohort import find_subjects
+from hpcqmri.discovery.subjects import Cohort, participant_of
+from hpcqmri.io.storage.files import Damaged
+from hpcqmri.report.cohort import write_cohort_page
+from hpcqmri.report.subject import write_subject_page
+from hpcqmri.runtime import lock
+from hpcqmri.runtime.session import STATE, Session, exclusive_access, runs_folder
+from hpcqmri.spec.job import Job
+from hpcqmri.spec.recipe import Recipe
+from hpcqmri.workflows.mapping.control.resume import WorkPlan, check_job, plan_work
+
+log = logging.getLogger("hpcqmri")
+_MOST_WARNINGS = 10
+
+
+def other_runs(folder: Path, token: str = "") -> list[lock.Claim]:
+    return [
+        claim for claim in lock.claims(runs_folder(folder)) if claim.alive is not False and claim.path.stem != token
+    ]
+
+
+def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool) -> WorkPlan:
+    """Clear what `overwrite` replaces, and enter this run's subjects in the folder's list."""
+    dataset = Dataset(session.folder)
+    check_job(dataset, job, cohort, overwrite)  # before the inputs are read, which may take long
+    work_plan = plan_work(dataset, cohort, overwrite)
+    with exclusive_access(dataset.root, "run"):
+        busy = [name for claim in other_runs(dataset.root, session.lease.token) for name in claim.names]
+        check_job(dataset, job, cohort, overwrite, busy)
+        if work_plan.remove:
+            log.info("%s", work_plan.removal)
+        if work_plan.remove or work_plan.fit or work_plan.update_statistics:
+            dataset.cohort_page.unlink(missing_ok=True)
+        for prefix in work_plan.remove:
+            dataset.remove(prefix)
+        run = _entered(dataset, job, cohort, busy)
+        dataset.write_run(run)
+        describe_dataset(dataset.root, cohort.subjects[0].bids)
+    if work_plan.remove:
+        summarise_cohort(dataset, page=False)  # or an interrupted run would leave the old numbers in the tables
+    work_plan.warnings += _check_one_left_out(dataset, job, cohort, busy)
+    for warning in work_plan.warnings[:_MOST_WARNINGS]:
+        log.warning("Warning: %s", warning)
+    for prefix, inputs in work_plan.moved.items():
+        dataset.write_record(prefix, dataset.require_record(prefix).replace(inputs=inputs))
+    lost = [
+        prefix for prefix in run.subjects if participant_of(prefix) not in run.everyone and prefix not in run.errors
+    ]
+    if lost and not cohort.single:
+        log.warning("Warning: the job's input no longer has %s; their results are kept.", listed(lost))
+    if vanished := cohort.vanished(dataset.started()):
+        log.warning(
+            "Warning: the job's input no longer has the series %s. The results are kept, and count in the tables;"
+            " --overwrite with its --participant-label removes them.",
+            listed(vanished),
+        )
+    return work_plan
+
+
+def _check_one_left_out(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> list[str]:
+    """Check a subject that this run leaves out.
+
+    Paths are no part of a recipe, so only a finished subject's files show that the job now names others.
+    """
+    labels = {name.prefix: name.label for name in cohort.everyone if not cohort.asks_for(name.prefix)}
+    others = (own for own in map(participant_of, dataset.started()) if own in labels and own not in busy)
+    if (witness := next(others, None)) is None:
+        return []
+    try:
+        if not plan_work(dataset, find_subjects(job, [labels[witness]]), overwrite=False).update_statistics:
+            return []
+        change = "other labels"
+    except InputError:
+        change = "other files"
+    return [
+        f"{witness}, which this run leaves out, was mapped with {change} than the job now gives it, so the tables may"
+        " mix the two. Run the job for all subjects to see what differs."
+    ]
+
+
+def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> RunRecord:
+    recipe = Recipe.of_run(job, cohort.subjects[0].estimator.problem)
+    old = dataset.run()
+    started = set(dataset.started())
+    if old is None or (not started and not busy and recipe.difference_from(old.job)):
+        old = RunRecord(job=recipe)
+
+    # A refused subject is listed under its label alone if it had no series to name; this run supersedes that.
+    subjects = {
+        prefix: label for prefix, label in old.subjects.items() if not cohort.asks_for(prefix) or prefix in started
+    }
+    subjects |= {name.prefix: name.label for name in (*(subject.name for subject in cohort.subjects), *cohort.refused)}
+    errors = {prefix: cause for prefix, cause in old.errors.items() if not cohort.asks_for(prefix)}
+    errors |= {name.prefix: cause for name, cause in cohort.refused.items()}
+    everyone = {name.prefix: name.label for name in cohort.everyone}
+    return RunRecord(job=recipe, subjects=subjects, errors=errors, everyone=everyone)
+
+
+def record_failure(dataset: Dataset, prefix: str, cause: str) -> None:
+    with exclusive_access(dataset.root, "run"):
+        run = dataset.require_run()
+        dataset.write_run(run.replace(errors=run.errors | {prefix: cause}))
+
+
+def summarise_cohort(dataset: Dataset, page: bool) -> None:
+    """Write the cohort's tables and page.
+
+    Of many runs that end together, one does this for all that were waiting when it began.
+    """
+    asked = dataset.root / STATE / ("page-asked" if page else "summary-asked")
+    asked.touch()
+    with exclusive_access(dataset.root, "summary"):
+        try:
+            asked.unlink()
+        except FileNotFoundError:
+            return
+        before = dataset.outlier_reports()
+        dataset.write_outlier_reports(now := outlier_reports(finished(dataset)))
+        write_summary(dataset)
+        write_regions(dataset)
+        for prefix in before | now:
+            if before.get(prefix) != now.get(prefix) and dataset.page_path(prefix).exists():
+                with contextlib.suppress(Damaged, FileNotFoundError):  # another run may be replacing it
+                    write_subject_page(dataset, prefix, dataset.page_path(prefix))
+        if page:
+            write_cohort_page(dataset)

@@ -1,0 +1,185 @@
+"""What a run must do to make its folder follow the job, and what it must refuse.
+
+A folder never holds anything that the current job and inputs would not make, and nothing is removed that the user
+didn't name.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import listed
+from hpcqmri.derivatives import migration
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outputs import files_of, written_quantities
+from hpcqmri.derivatives.records import SubjectRecord, without_labels
+from hpcqmri.discovery.subjects import Cohort, Subject
+from hpcqmri.io.storage.fingerprints import InputFile
+from hpcqmri.spec.job import LABELS, Job
+from hpcqmri.spec.recipe import Recipe
+
+_SHARED_FILES = ("dataset_description.json", "summary.tsv", "regions.tsv", "regions.json", "index.html")
+Inputs = dict[str, InputFile]
+
+
+@dataclass
+class WorkPlan:
+    remove: list[str] = field(default_factory=list)  # prefixes
+    fit: list[Subject] = field(default_factory=list)
+    update_statistics: list[Subject] = field(default_factory=list)  # only their labels are new
+    done: list[Subject] = field(default_factory=list)
+    moved: dict[str, Inputs] = field(default_factory=dict)  # the same content, which needn't be read again next time
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def removal(self) -> str:
+        return f"--overwrite removes the results of {', '.join(self.remove)}."
+
+
+def refuse_foreign_files(dataset: Dataset) -> None:
+    found = [name for name in _SHARED_FILES if (dataset.root / name).exists()]
+    if found and not dataset.run_path.exists():  # in this order, as another run may be starting
+        raise InputError(f"{dataset.root} holds a {found[0]} that hpcqmri didn't write. Choose another output folder")
+
+
+def _is_replaced(dataset: Dataset, cohort: Cohort, prefix: str) -> bool:
+    """Return whether a subject's results are replaced by --overwrite. What was never finished is not worth keeping."""
+    if not cohort.asks_for(prefix):
+        return False
+    return cohort.replaces(prefix) or not ((record := dataset.record(prefix)) and record.results)
+
+
+def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy: Sequence[str] = ()) -> None:
+    """Refuse a changed job unless it replaces every result in the folder. Other runs are mapping `busy` subjects."""
+    refuse_foreign_files(dataset)
+    run = dataset.run()
+    started = dataset.started()
+    if not run or not (started or busy):
+        return
+    now = Recipe.of_run(job, cohort.subjects[0].estimator.problem)
+    witness = dataset.record(started[0]) if started else None
+    before = migration.recipe_of_run(run, witness, now, not job.tables.input.bids) if witness else run.job
+    if not (difference := now.difference_from(before)):
+        return
+    problem = f"{dataset.root} holds results of a different job: {difference}. Choose another folder with --out"
+    if others := [prefix for prefix in dict.fromkeys([*started, *busy]) if not cohort.asks_for(prefix)]:
+        raise InputError(
+            f"{problem}: --overwrite would not replace those of {listed(others)}, which this run leaves out"
+        )
+    if kept := [prefix for prefix in started if not _is_replaced(dataset, cohort, prefix)]:
+        cause = next((cause for name, cause in cohort.refused.items() if name.prefix in kept), "the input lacks them")
+        raise InputError(f"{problem}: --overwrite could not make those of {listed(kept)} again, as {cause}")
+    if not overwrite:
+        raise InputError(f"{problem}, or replace them with --overwrite")
+
+
+def plan_work(dataset: Dataset, cohort: Cohort, overwrite: bool) -> WorkPlan:
+    """Decide what each subject needs. Without `overwrite`, any change that needs a refit is an error."""
+    if overwrite:
+        return WorkPlan(
+            [prefix for prefix in dataset.started() if _is_replaced(dataset, cohort, prefix)], list(cohort.subjects)
+        )
+    work_plan = WorkPlan()
+    for subject in cohort.subjects:
+        record = dataset.record(subject.name.prefix)
+        if record is None:
+            _refuse_foreign_maps(dataset, subject)
+            work_plan.fit.append(subject)
+            continue
+        refits = not dataset.is_done(record) or bool(_wanted(subject) - _stored(subject, record))
+        try:
+            inputs = _unchanged_inputs(_as_first_mapped(subject, record, refits, work_plan), record)
+        except _Changed as change:
+            only = f" --participant-label {subject.name.label}" if len(cohort.everyone) > 1 else ""
+            upgrade = " (or this release reads the files better than the one that mapped them)" * (record.format == 1)
+            raise InputError(
+                f"{subject.name.prefix} has results in {dataset.root}, but {change}{upgrade}."
+                " Choose another folder with"
+                f" --out, or replace them with --overwrite{only}"
+            ) from None
+        labels = _unchanged_labels(subject, record)
+        if refits:
+            work_plan.fit.append(subject)
+        elif labels is None:
+            work_plan.update_statistics.append(subject)
+        else:
+            work_plan.done.append(subject)
+            if inputs | labels != record.inputs:
+                work_plan.moved[subject.name.prefix] = inputs | labels
+    return work_plan
+
+
+def _refuse_foreign_maps(dataset: Dataset, subject: Subject) -> None:
+    if dataset.run_path.exists():
+        return
+    if found := [file for file in files_of(subject) if (dataset.root / file).exists()]:
+        raise InputError(f"{dataset.root / found[0]} exists, and hpcqmri didn't write it. Choose another output folder")
+
+
+class _Changed(Exception):
+    pass
+
+
+def _aliases(subject: Subject) -> set[str]:
+    return {derived.name for derived in subject.estimator.problem.model.derived if derived.is_alias}
+
+
+def _wanted(subject: Subject) -> set[str]:
+    """Return parameters, not files: a later release may write more files for one, which doesn't undo results."""
+    return {quantity.name for quantity in written_quantities(subject.estimator, subject.maps)} - _aliases(subject)
+
+
+def _stored(subject: Subject, record: SubjectRecord) -> set[str]:
+    maps = record.results.maps if record.results else []
+    return {summary.row for summary in maps if summary.is_estimate} - _aliases(subject)
+
+
+def _as_first_mapped(subject: Subject, record: SubjectRecord, refits: bool, work_plan: WorkPlan) -> Subject:
+    """Return a subject as format 1 found it.
+
+    Format 1 searched fewer places for masks and maps. Its results stay done without what it passed over.
+    """
+    new = [role for role in subject.discovered if role in subject.files and role not in record.inputs]
+    if record.format > 1 or not record.results or not new:
+        return subject
+    work_plan.warnings.append(
+        f"{subject.name.prefix} was mapped without {listed([str(subject.files[role]) for role in new])}, which"
+        f" {'it is now mapped again with' if refits else '--overwrite would use'}."
+    )
+    known = {name: entry for name, entry in subject.known.items() if f"{name} map" not in new}
+    recipe = subject.recipe.for_files(known, subject.recipe.reading.arrangement)
+    return replace(subject, mask=None if "mask" in new else subject.mask, known=known, recipe=recipe)
+
+
+def _unchanged_inputs(subject: Subject, record: SubjectRecord) -> Inputs:
+    if difference := subject.recipe.difference_from(migration.recipe_of_subject(record, subject.recipe)):
+        raise _Changed(difference)
+    if dropped := sorted(_stored(subject, record) - _wanted(subject)):
+        raise _Changed(f"output.maps no longer asks for {dropped[0]}")
+    return _found_again(subject.files, without_labels(record.inputs), record.format)
+
+
+def _unchanged_labels(subject: Subject, record: SubjectRecord) -> Inputs | None:
+    before = {role: file for role, file in record.inputs.items() if role.startswith(LABELS)}
+    try:
+        return _found_again(subject.label_files, before, record.format)
+    except _Changed:
+        return None
+
+
+def _found_again(files: dict[str, Path], before: Inputs, stored_format: int) -> Inputs:
+    if gone := [role for role in before if role not in files]:
+        raise _Changed(f"the {gone[0]} is no longer given")
+    found = {}
+    for role, path in files.items():
+        if role in before:
+            now = before[role].found_at(path)
+        elif stored_format == 1 and role.endswith(")"):  # it didn't watch every other half of a .hdr and .img
+            now = InputFile.of(path)
+        else:
+            raise _Changed(f"the {role}, {path}, is new")
+        if now is None:
+            raise _Changed(f"the {role}, {path}, has changed")
+        found[role] = now
+    return found

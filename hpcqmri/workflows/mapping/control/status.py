@@ -1,0 +1,161 @@
+"""How far a run has come, what it waits for, and ending it."""
+
+import contextlib
+import os
+import re
+import signal
+import socket
+import time
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcqmri.core.errors import RunError
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outliers import OutlierReport
+from hpcqmri.derivatives.summary import State, subject_states
+from hpcqmri.io.paths import by_number
+from hpcqmri.runtime.batch import system
+from hpcqmri.runtime.batch.scripts import last_words
+from hpcqmri.runtime.batch.site import CANCELLED, cancel_all, jobs_of
+from hpcqmri.runtime.lease import WriteLease
+from hpcqmri.runtime.lock import Claim, claims, living_claims
+from hpcqmri.runtime.session import LOG, STATE, runs_folder
+from hpcqmri.workflows.mapping.control.submit import driver_folder
+
+
+@dataclass(frozen=True)
+class SubjectStatus:
+    label: str
+    state: State
+    error: str | None
+    outlier: list[str]
+    protocol: str | None
+
+
+@dataclass(frozen=True)
+class JobStatus:
+    id: str
+    role: str  # driver or worker
+    state: str
+    reason: str | None  # for waiting
+    time_left: str
+
+
+@dataclass(frozen=True)
+class RunStatus:
+    """A run's status, as `status --json` prints it."""
+
+    done: int
+    pending: int
+    failed: int
+    running: bool
+    subjects: dict[str, SubjectStatus]
+    jobs: list[JobStatus]  # in the queue
+    stage: str | None  # the last line of progress, while a run is active
+    driver_error: str | None  # why a submitted run ended, or why the queue can't be asked
+
+
+def run_status(dataset: Dataset) -> RunStatus:
+    outlier_reports = dataset.outlier_reports()
+    subjects = {}
+    for entry in subject_states(dataset):
+        own = outlier_reports.get(entry.prefix, OutlierReport()) if entry.results else OutlierReport()
+        subjects[entry.prefix] = SubjectStatus(entry.label, entry.state, entry.error, own.outlying, own.protocol)
+    counts = Counter(subject.state for subject in subjects.values())
+    driver = driver_folder(dataset.root)
+    error = None
+    try:
+        listed = jobs_of(_job_folders(dataset))
+    except RunError as failure:
+        listed = {}
+        error = str(failure)
+    jobs = [
+        JobStatus(
+            job.job,
+            "driver" if job.name == system.job_name(driver) else "worker",
+            job.state_name,
+            (job.reason or None) if job.state in (system.State.WAITING, system.State.HELD) else None,
+            job.time_left,
+        )
+        for job in listed
+        if job.under_way
+    ]
+    running = any(job.role == "driver" for job in jobs) or bool(living_claims(runs_folder(dataset.root)))
+    if not running and not error and counts[State.PENDING]:
+        error = _driver_error(driver, [job for job in listed if job.name == system.job_name(driver)])
+    stage = _last_progress(dataset.root / LOG) if running else None
+    return RunStatus(
+        counts[State.DONE], counts[State.PENDING], counts[State.FAILED], running, subjects, jobs, stage, error
+    )
+
+
+def _job_folders(dataset: Dataset) -> list[Path]:
+    return [driver_folder(dataset.root), *sorted((dataset.root / STATE).glob("cluster*"))]
+
+
+def _tail(path: Path) -> list[str]:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        file.seek(max(file.seek(0, 2) - 20_000, 0))
+        return file.read().decode(errors="replace").splitlines()
+    return []
+
+
+def _last_progress(log: Path) -> str | None:
+    lines = [
+        line
+        for line in _tail(log)
+        if re.search(r"INFO (\w+: \d+ of \d+ tasks|Waiting|.* Trying again|\d+ to map)", line)
+    ]
+    return lines[-1].partition("INFO ")[2] if lines else None
+
+
+def _driver_error(folder: Path, ended: list[system.Queued]) -> str | None:
+    logs = sorted(folder.glob("slurm-*.log"), key=lambda path: by_number(path.name))
+    errors = [line.removeprefix("Error: ") for line in _tail(logs[-1]) if line.startswith("Error: ")] if logs else []
+    if errors:
+        return errors[-1]
+    if ended:
+        last = max(ended, key=lambda job: by_number(job.job))
+        return f"SLURM job {last.job} ended ({last.state_name}).{last_words(folder)}"
+    return f"it ended without finishing.{last_words(folder)}" if logs else None
+
+
+def cancel(dataset: Dataset) -> list[str]:
+    """End the folder's runs and their jobs. Return what was ended."""
+    dataset.require_run()
+    folders = _job_folders(dataset)
+    ended = []
+    with contextlib.suppress(RunError):
+        ended += [f"{batch.title} job {job.job}" for job, batch in jobs_of(folders).items() if job.under_way]
+    runs = runs_folder(dataset.root)
+    for folder in folders[1:]:
+        (folder / CANCELLED).touch()
+    cancelled = [cancel_all(folders[0])]  # the driver first, or it would submit more
+    for claim in living_claims(runs):
+        ended.append(claim.owner)
+        if claim.host == socket.gethostname() and _is_a_run(claim):
+            with contextlib.suppress(ProcessLookupError, PermissionError):
+                os.kill(claim.process, signal.SIGTERM)
+    for lease in [path for path in runs.glob("*") if path.is_dir()]:
+        WriteLease(lease).revoke()  # a run on another host can then commit nothing more
+    cancelled += map(cancel_all, folders[1:])
+    if not all(cancelled):
+        raise RunError("some jobs could not be cancelled; try again when the controller answers")
+    deadline = time.monotonic() + 15
+    while any(claim.alive for claim in claims(runs)) and time.monotonic() < deadline:
+        time.sleep(0.2)
+    return ended
+
+
+def _is_a_run(claim: Claim) -> bool:
+    """Return whether a claim's process is really a run.
+
+    Containers on one host share its name but not its process ids, so the process must hold the claim's file.
+    """
+    descriptors = Path(f"/proc/{claim.process}/fd")
+    if not Path("/proc/self").exists():
+        return True
+    with contextlib.suppress(OSError):
+        return any(link.resolve() == claim.path.resolve() for link in descriptors.iterdir())
+    return False

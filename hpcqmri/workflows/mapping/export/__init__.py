@@ -1,0 +1,1 @@
+"""Turning fitted chunks into maps, statistics and records."""

@@ -1,0 +1,120 @@
+"""What a subject's fitted chunks become: its maps, their statistics, and the findings about them all."""
+
+import functools
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.core.schema import Record
+from hpcqmri.core.steps import Prepared
+from hpcqmri.derivatives import views
+from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, views_name
+from hpcqmri.derivatives.records import ExampleFit, MapSummary
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.estimators.capabilities import grouping, spectrum_axis
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.storage.files import read_arrays, write_arrays
+from hpcqmri.workflows.mapping.export import statistics
+from hpcqmri.workflows.mapping.export.map_writer import Form, MapWriter
+from hpcqmri.workflows.mapping.ingest.workspace import Workspace
+
+
+class Findings(Record):
+    voxels: int
+    status: dict[str, int]
+    unfitted_clipped: int
+    bounds: dict[str, float]
+    examples: list[ExampleFit]
+    responses: dict[str, float]
+    centre: list[int]
+    region_names: dict[str, dict[int, str]]
+    label_warnings: list[str]
+
+
+def _centre(grid: Grid, voxels: Array) -> list[int]:
+    """Return where the report cuts its planes: to one side of the midline, which in a brain is mostly fissure."""
+    places = np.unravel_index(voxels[:: 1 + len(voxels) // 10_000], grid.shape, order="F")
+    sideways = np.abs(grid.affine[0, :3]).argmax()
+    return [int(np.quantile(along, 0.3 if axis == sideways else 0.5)) for axis, along in enumerate(places)]
+
+
+class Exporter:
+    """Makes a subject's results.
+
+    `read_row` gives a row of the fitted table, in the order of the chunks. Files go under `root`.
+    """
+
+    def __init__(self, subject: Subject, workspace: Workspace, root: Path, read_row: Callable[[int], Array]) -> None:
+        self.subject = subject
+        self.workspace = workspace
+        self.root = root
+        self.rows = subject.estimator.rows
+        self.read_row = read_row
+        self.grid = open_image(Path(subject.images[0])).grid
+        voxels = workspace.columns("voxels").read(0, workspace.ingested.voxels, 0)
+        self.order = np.argsort(voxels) if grouping(subject.estimator) else slice(None)
+        self.voxels = voxels[self.order]
+        self.writer = MapWriter(subject, root, self.grid, self.voxels)
+        self._remarks = Remarks()
+
+    @functools.cached_property
+    def _atlases(self) -> dict[str, statistics.Regions]:
+        return statistics.read_atlases(self.subject, self.grid, self.voxels, self._remarks)
+
+    @functools.cached_property
+    def _counted(self) -> Array:
+        return statistics.counted_voxels(self.subject.estimator, self._stored)
+
+    def _stored(self, name: str) -> Array:
+        return self.read_row(self.rows.index(name))[self.order]
+
+    def _in_file_unit(self, output: Output) -> Array:
+        values = self._stored(output.row)
+        values *= np.float32(output.quantity.file_scale)
+        return values
+
+    def write(self, output: Output, forms: Collection[Form]) -> None:
+        if output is SPECTRUM:
+            lines = range(len(spectrum_axis(self.subject.estimator)))
+            self.writer.write(output, (self._stored(f"spectrum_{line}") for line in lines), forms)
+        else:
+            self.writer.write(
+                output, [self._stored("status") if output is STATUS else self._in_file_unit(output)], forms
+            )
+
+    def summarise(self, output: Output) -> MapSummary:
+        atlases = self._atlases if output.is_estimate else {}
+        return statistics.summarise(output, self._in_file_unit(output), self._counted, atlases)
+
+    def _write_views(self, centre: list[int]) -> None:
+        values = np.where(self._counted, self._in_file_unit(every_output(self.subject)[0]), np.nan)
+        own = {
+            views.AFFINE: self.grid.affine,
+            views.COUNTED: np.packbits(self._counted),
+            views.THUMBNAIL: views.thumbnail(self.grid, self.voxels, values, centre),
+        }
+        arrays = statistics.outlines(self._atlases, self.grid, self.voxels, read_arrays(self.workspace.views) | own)
+        write_arrays(self.root / views_name(self.subject.name.prefix), arrays)
+
+    def survey(self, prepared: Prepared) -> Findings:
+        """Gather the findings about the whole fit, and write the views."""
+        estimator = self.subject.estimator
+        centre = _centre(self.grid, self.voxels)
+        self._write_views(centre)
+        status = self.read_row(self.rows.index("status")).astype(np.uint8)
+        misfits = self.read_row(self.rows.index("rmse"))
+        return Findings(
+            voxels=len(self.voxels),
+            status=statistics.count_status(status),
+            unfitted_clipped=statistics.count_unfitted_clipped(status, misfits),
+            bounds=statistics.shares_at_bounds(estimator, self.read_row),
+            examples=statistics.example_fits(estimator, self.workspace, misfits, prepared),
+            responses=statistics.responses(estimator, self.workspace, status, prepared),
+            centre=centre,
+            region_names={name: regions.names for name, regions in self._atlases.items()},
+            label_warnings=self._remarks.warnings,
+        )

@@ -1,0 +1,69 @@
+"""A map in its two forms, NIfTI and zarr."""
+
+import collections
+import itertools
+from collections.abc import Collection, Iterable, Iterator
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
+from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, store_name
+from hpcqmri.derivatives.sidecars import axis_of
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.estimators.capabilities import spectrum_axis
+from hpcqmri.io.images.nifti import write_nifti
+from hpcqmri.io.storage import store
+
+Form = Literal["nifti", "zarr"]
+FORMS: tuple[Form, ...] = ("nifti", "zarr")
+
+
+class MapWriter:
+    """Writes masked values as whole maps, a slab at a time."""
+
+    def __init__(self, subject: Subject, root: Path, grid: Grid, voxels: Array) -> None:
+        self.subject = subject
+        self.root = root
+        self.grid = grid
+        self.voxels = voxels
+        self.group = store.create_maps(root / store_name(subject.name.prefix), grid, {"subject": subject.name.label})
+
+    def _slabs(self, values: Array, array: Any | None, line: int | None) -> Iterator[Array]:
+        """Yield a map's slabs. Each goes into the zarr `array` too, if there is one."""
+        width, height, slices = self.grid.shape
+        depth = store.slab_depth(self.grid)
+        outside = np.nan if values.dtype.kind == "f" else 0
+        for first in range(0, slices, depth):
+            slab = np.full((min(depth, slices - first), height, width), outside, values.dtype)
+            start = first * width * height
+            low, high = self.voxels.searchsorted(np.array([start, start + slab.size], self.voxels.dtype))
+            slab.reshape(-1)[self.voxels[low:high] - start] = values[low:high]
+            if array is not None:
+                where = np.s_[:, :, first : first + depth]
+                array[where if line is None else (*where, line)] = slab.T
+            yield slab
+
+    def name(self, output: Output, form: Form) -> str:
+        if form == "nifti":
+            return f"{output.stem(self.subject.name)}.nii.gz"
+        return f"{store_name(self.subject.name.prefix)}/{output.label}"
+
+    def write(self, output: Output, rows: Iterable[Array], forms: Collection[Form]) -> None:
+        """Write one map. `rows` are its volumes."""
+        dtype = np.uint8 if output is STATUS else np.float32
+        lines = len(spectrum_axis(self.subject.estimator)) if output is SPECTRUM else 0
+        attributes = {"units": output.quantity.file_unit, "long_name": output.title} | axis_of(self.subject, output)
+        array = (
+            store.create_map(self.group, output.label, self.grid, dtype, attributes, lines) if "zarr" in forms else None
+        )
+        slabs = itertools.chain.from_iterable(
+            self._slabs(values.astype(dtype, copy=False), array, line if lines else None)
+            for line, values in enumerate(rows)
+        )
+        if "nifti" in forms:
+            write_nifti(self.root / self.name(output, "nifti"), self.grid, slabs, dtype, lines or None)
+        else:
+            collections.deque(slabs, maxlen=0)

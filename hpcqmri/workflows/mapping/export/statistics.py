@@ -1,0 +1,214 @@
+"""The statistics, warnings and example fits of a subject's maps, for the summary and the pages."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.core.steps import Prepared
+from hpcqmri.derivatives import views
+from hpcqmri.derivatives.outputs import Output
+from hpcqmri.derivatives.records import ExampleFit, MapSummary, Statistics
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.estimators.base import BOUND_ROWS, Estimator
+from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.capabilities import FitsSpectra, LeansOnPrior
+from hpcqmri.estimators.status import Status
+from hpcqmri.io.images.maps import MapReader
+from hpcqmri.io.label_names import read_label_names
+from hpcqmri.phantom.head import VALUES, WHITE
+from hpcqmri.physics.parameters import MISFIT
+from hpcqmri.spec.job import LABELS
+from hpcqmri.workflows.mapping.ingest.misfit import MOVED
+from hpcqmri.workflows.mapping.ingest.workspace import Workspace
+
+NOTABLE_SHARE = 0.05  # of the mask; a doubt this common becomes a warning
+_BLOCK = 1 << 15
+_TYPICAL = 3000  # voxels either side
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The regions of one atlas."""
+
+    labels: Array  # of the masked voxels
+    places: dict[int, Array]  # each label's, among those
+    names: dict[int, str]
+
+
+def counted_voxels(estimator: Estimator, read_row: Callable[[str], Array]) -> Array:
+    """Return the voxels whose values mean something. A bound counts if nature ends there too, as at no myelin."""
+    status = read_row("status")
+    counted = (status == Status.FITTED) | (status == Status.CLIPPED)
+    if not len(bounded := np.flatnonzero(status == Status.AT_BOUND)):
+        return counted
+    model = estimator.problem.model
+    natural_low = natural_high = 0
+    for bit, (name, prior) in enumerate(estimator.problem.free.items()):
+        natural_low |= (model.parameters[name].unit == "fraction" and prior.low == 0) << bit
+        natural_high |= (name == "b1" and prior.high == 1 and model.plain_spin_echoes) << bit  # exact refocusing
+    low, high = (read_row(name)[bounded].astype(np.int64) for name in BOUND_ROWS)
+    counted[bounded] = ((low | high) > 0) & ((low & ~natural_low) == 0) & ((high & ~natural_high) == 0)
+    return counted
+
+
+def _mean_and_sd(values: Array, near: float) -> tuple[float, float]:
+    """Return the mean and the spread in double precision, by blocks that stay in the processor's cache.
+
+    The mean is `near` this value.
+    """
+    total = squares = 0.0
+    for start in range(0, len(values), _BLOCK):
+        offsets = np.subtract(values[start : start + _BLOCK], near, dtype=float)
+        total += float(offsets.sum())
+        squares += float(np.square(offsets, out=offsets).sum())
+    shift = total / len(values)
+    return near + shift, math.sqrt(max(squares / len(values) - shift**2, 0.0))
+
+
+def statistics(values: Array, counted: Array) -> Statistics:
+    values = values[counted & np.isfinite(values)]
+    left_out = len(counted) - len(values)
+    if not len(values):
+        return Statistics(voxels=0, left_out=left_out)
+    values.sort()  # NumPy sorts on vector lanes, which beats selecting five quantiles
+    places = np.array([0.01, 0.25, 0.5, 0.75, 0.99]) * (len(values) - 1)
+    below = values[np.floor(places).astype(int)]
+    above = values[np.ceil(places).astype(int)]
+    p01, p25, median, p75, p99 = (below + (above.astype(float) - below) * (places % 1)).tolist()
+    mean, sd = _mean_and_sd(values, median)
+    return Statistics(
+        voxels=len(values), left_out=left_out, p01=p01, p25=p25, median=median, p75=p75, p99=p99, mean=mean, sd=sd
+    )
+
+
+def read_atlases(subject: Subject, grid: Grid, voxels: Array, remarks: Remarks) -> dict[str, Regions]:
+    atlases = {}
+    for name, atlas in subject.atlases.items():
+        labels = MapReader(grid, remarks, subject.resample).labels(atlas.labels, voxels)
+        if labels.max() < 2**16:
+            labels = labels.astype(np.uint16)  # which sorts by radix
+        order = np.argsort(labels, kind="stable")
+        ordered = labels[order]
+        starts = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+        places = {int(labels[part[0]]): part for part in np.split(order, starts) if labels[part[0]]}
+        if not places:
+            remarks.warn(f"{atlas.labels.name} labels no voxel of the mask. Check that it is aligned with the images.")
+        names = read_label_names(atlas.names) if atlas.names else {}
+        atlases[name] = Regions(labels, places, {label: names[label] for label in places if label in names})
+    return atlases
+
+
+def with_statistics(summary: MapSummary, values: Array, counted: Array, atlases: dict[str, Regions]) -> MapSummary:
+    """Fill in a map's statistics.
+
+    `values` are in the unit of its file. The misfit means something wherever there is one.
+    """
+    if summary.row == MISFIT.name:
+        return summary.replace(**dict(statistics(values, np.ones(len(values), bool))))
+    by_atlas = {
+        name: {label: statistics(values[places], counted[places]) for label, places in regions.places.items()}
+        for name, regions in atlases.items()
+        if summary.is_estimate
+    }
+    return summary.replace(**dict(statistics(values, counted)), regions=by_atlas.pop(LABELS, {}), atlases=by_atlas)
+
+
+def summarise(output: Output, values: Array, counted: Array, atlases: dict[str, Regions]) -> MapSummary:
+    blank = MapSummary(row=output.row, label=output.label, title=output.title, unit=output.quantity.file_unit, voxels=0)
+    return with_statistics(blank, values, counted, atlases)
+
+
+def outlines(atlases: dict[str, Regions], grid: Grid, voxels: Array, stored: Arrays) -> Arrays:
+    """Return the stored views, with the labels of the first atlas."""
+    others = {name: values for name, values in stored.items() if name != views.OUTLINES}
+    if not atlases:
+        return others
+    labels = next(iter(atlases.values())).labels
+    return others | {views.OUTLINES: views.thinned(grid, voxels, labels, int(stored[views.STRIDE]), 0)}
+
+
+def count_status(status: Array) -> dict[str, int]:
+    return {code.label: int(np.count_nonzero(status == code.value)) for code in Status if code}
+
+
+def count_unfitted_clipped(status: Array, misfits: Array) -> int:
+    return int(np.count_nonzero((status == Status.CLIPPED) & np.isnan(misfits)))
+
+
+def status_warnings(counts: dict[str, int], unfitted_clipped: int, may_have_moved: bool = False) -> list[str]:
+    total = sum(counts.values())
+    warnings = []
+    for code in Status:
+        if code > Status.FITTED and (share := counts[code.label] / total) >= NOTABLE_SHARE:
+            meaning = code.meaning
+            if code is Status.CLIPPED:
+                meaning = "a volume is clipped there, so it was left out of the fit"
+                if (lost := unfitted_clipped / total) > 0.005:
+                    meaning += f"; {lost:.0%} have too few left for this method, and no value"
+            if code in (Status.POOR_FIT, Status.OUTSIDE_PRIOR) and may_have_moved:
+                meaning += f". {MOVED}"
+            warnings.append(f"{share:.0%} of the voxels have status {code:d}: {meaning}.")
+    return warnings
+
+
+def shares_at_bounds(estimator: Estimator, read_row: Callable[[int], Array]) -> dict[str, float]:
+    shares = {}
+    for end in ("low", "high") if estimator.marks_bounds else ():
+        flags = read_row(estimator.rows.index(f"at_{end}"))
+        bits = flags[flags > 0].astype(np.int32)
+        for bit, name in enumerate(estimator.problem.free):
+            shares[f"{name}_at_{end}"] = int(np.count_nonzero(bits & (1 << bit))) / len(flags)
+    return shares
+
+
+def _predict(estimator: Estimator, batch: Batch, maps: Arrays, workspace: Workspace, prepared: Prepared) -> Array:
+    conditions = workspace.ingested.conditions
+    plan = workspace.ingested.plan_of(estimator)
+    predicted = estimator.predict(
+        replace(batch, signals=np.abs(batch.signals)) if conditions.signed else batch, maps, plan, prepared
+    )
+    return np.copysign(predicted, batch.signals) if conditions.signed else predicted
+
+
+def example_fits(estimator: Estimator, workspace: Workspace, misfits: Array, prepared: Prepared) -> list[ExampleFit]:
+    """Return the fits of the voxels with the median and the largest misfit."""
+    fitted = misfits[np.isfinite(misfits)]
+    examples = []
+    for title, level in (("Typical voxel", 0.5), ("Worst voxel", 1.0)) if len(fitted) else ():
+        among = fitted[:: 1 + len(fitted) // 100_000] if level < 1 else fitted.max()
+        at = int((misfits == np.quantile(among, level, method="lower")).argmax())
+        batch = workspace.prepared_batch(estimator, slice(at, at + 1))
+        if (clipped := workspace.ingested.conditions.clipped(batch.signals)) is not None:
+            batch = batch.without(clipped[0])
+        maps = dict(zip(estimator.rows, workspace.columns("fitted").read(at, at + 1).astype(float), strict=True))
+        predicted = _predict(estimator, batch, maps, workspace, prepared)
+        voxel = [int(place) for place in np.unravel_index(batch.index[0], batch.shape, order="F")]
+        spectrum = []
+        if isinstance(estimator, FitsSpectra):
+            spectrum = estimator.spectrum_of(batch, workspace.ingested.plan_of(estimator), prepared)
+        examples.append(
+            ExampleFit(
+                title=title,
+                voxel=voxel,
+                measured=batch.signals[0].tolist(),
+                fitted=predicted[0].tolist(),
+                spectrum=spectrum,
+            )
+        )
+    return examples
+
+
+def responses(estimator: Estimator, workspace: Workspace, status: Array, prepared: Prepared) -> dict[str, float]:
+    """Return the responses for white matter, at the brightness of the sound voxels around the middle of the mask."""
+    span = slice(max(len(status) // 2 - _TYPICAL, 0), min(len(status) // 2 + _TYPICAL, len(status)))
+    sound = status[span] == Status.FITTED
+    if not isinstance(estimator, LeansOnPrior) or not sound.any():
+        return {}
+    return estimator.responses(
+        workspace.prepared_batch(estimator, span)[sound], VALUES[WHITE], workspace.ingested.plan_of(estimator), prepared
+    )

@@ -1,0 +1,173 @@
+"""The export task, which commits a subject's results; and the tasks that make parts of a large subject's ahead."""
+
+import contextlib
+import math
+import shutil
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Literal, NamedTuple
+
+from pydantic import Field
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.schema import Record
+from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, files_of, views_name
+from hpcqmri.derivatives.records import MapSummary, Results
+from hpcqmri.derivatives.sidecars import provenance, write_sidecars, write_transforms
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.estimators.status import Status
+from hpcqmri.io.storage import store
+from hpcqmri.io.storage.files import await_file, is_listed, read_own_json, write_json, write_tsv
+from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
+from hpcqmri.workflows.mapping.export import statistics
+from hpcqmri.workflows.mapping.export.exporter import Exporter, Findings
+from hpcqmri.workflows.mapping.export.map_writer import FORMS, Form
+from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID, Workspace
+from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
+
+
+class Part(NamedTuple):
+    kind: Form | Literal["summary", "findings"]
+    label: str = "all"  # of the map
+
+    def __str__(self) -> str:
+        return f"{self.label}-{self.kind}"
+
+
+class _Made(Record):
+    files: list[str] = Field(default_factory=list)
+    summary: MapSummary | None = None
+    findings: Findings | None = None
+
+
+def _has_summary(output: Output) -> bool:
+    return output is not STATUS and output is not SPECTRUM
+
+
+def parts_of(subject: Subject) -> list[Part]:
+    outputs = every_output(subject)
+    summaries = [Part("summary", output.label) for output in outputs if _has_summary(output)]
+    return [Part("findings"), *summaries, *(Part(form, output.label) for output in outputs for form in FORMS)]
+
+
+@contextlib.contextmanager
+def _row_reader(workspace: Workspace) -> Iterator[Callable[[int], Array]]:
+    """Yield a function that reads a row of results.
+
+    A small subject's chunks can be read only whole, so they are turned into rows first.
+    """
+    fitted = workspace.columns("fitted")
+    if math.prod(workspace.ingested.shape) >= LARGE_GRID:
+        yield lambda row: fitted.read(0, fitted.voxels, row)
+        return
+    with store.spool(workspace.folder, fitted.voxels) as table:
+        for number in range(fitted.chunks):
+            for row, values in enumerate(fitted.read_chunk(number)):
+                table.write(row, fitted.span(number).start, values)
+        yield table.read
+
+
+def _make(part: Part, exporter: Exporter, paths: RunPaths) -> _Made:
+    subject = exporter.subject
+    if part.kind == "findings":
+        return _Made(findings=exporter.survey(paths.cache(subject)), files=[views_name(subject.name.prefix)])
+    output = next(output for output in every_output(subject) if output.label == part.label)
+    if part.kind == "summary":
+        return _Made(summary=exporter.summarise(output))
+    exporter.write(output, [part.kind])
+    return _Made(files=[exporter.writer.name(output, part.kind)])
+
+
+def _ahead(subject: Subject, paths: RunPaths, part: Part) -> Path:
+    """Return a part's folder, inside the lease and on the output's file system, from where a rename commits it."""
+    return paths.lease.folder / f"{subject.name.prefix}.{part}"
+
+
+def write_ahead(run: SubjectRun, token: str, part: Part) -> None:
+    """Make one part of a large subject's results, for `export` to gather."""
+    subject = run.subject
+    paths = run.paths
+    workspace = Workspace(paths.workspace(subject.name.prefix, token))
+    with paths.lease.staging() as staged, _row_reader(workspace) as read_row:
+        root = staged / "part"
+        write_json(root / "made.json", _make(part, Exporter(subject, workspace, root, read_row), paths))
+        paths.lease.withdraw(staged, _ahead(subject, paths, part))
+        root.rename(_ahead(subject, paths, part))
+
+
+def _made_ahead(part: Part, exporter: Exporter, paths: RunPaths) -> _Made | None:
+    """Take over a part that was made ahead. Its files are moved to the exporter's."""
+    folder = _ahead(exporter.subject, paths, part)
+    content = read_own_json(await_file(folder / "made.json")) if is_listed(folder) else None
+    if content is None:
+        return None
+    made = _Made.model_validate(content)
+    (folder / "made.json").unlink()  # if this task dies now, the next try makes the part itself
+    for name in made.files:
+        (exporter.root / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).rename(exporter.root / name)
+    shutil.rmtree(folder, ignore_errors=True)
+    return made
+
+
+def _write_maps(subject: Subject, workspace: Workspace, root: Path, paths: RunPaths) -> Results:
+    with _row_reader(workspace) as read_row:
+        exporter = Exporter(subject, workspace, root, read_row)
+        for output in every_output(subject):
+            if missing := [form for form in FORMS if not _made_ahead(Part(form, output.label), exporter, paths)]:
+                exporter.write(output, missing)  # together, as they share their slabs
+        others = [part for part in parts_of(subject) if part.kind not in FORMS]
+        surveyed, *summarised = [_made_ahead(part, exporter, paths) or _make(part, exporter, paths) for part in others]
+    found = surveyed.findings
+    assert found
+    ingested = workspace.ingested
+    problem = subject.estimator.problem
+    warnings_found = statistics.status_warnings(found.status, found.unfitted_clipped, subject.may_have_moved)
+    maps = [made.summary for made in summarised if made.summary]
+    return Results(
+        voxels=found.voxels,
+        status=found.status,
+        bounds=found.bounds,
+        maps=[summary.replace(response=found.responses.get(summary.row)) for summary in maps],
+        noise=ingested.noise,
+        noise_source=ingested.noise_source,
+        notes=[*problem.notes, *ingested.notes],
+        warnings=[*ingested.warnings, *warnings_found],
+        label_warnings=found.label_warnings,
+        region_names=found.region_names,
+        motion=ingested.motion,
+        examples=found.examples,
+        echo_times=problem.model.echo_times().tolist() if problem.model.plain_spin_echoes else None,
+        centre=found.centre,
+        placed=exporter.grid.placed,
+        folder=subject.name.folder,
+        provenance=provenance(subject, ingested.noise, ingested.units),
+    )
+
+
+def export(run: SubjectRun, token: str) -> None:
+    """Write a subject's results, commit them together, and remove its workspace."""
+    subject = run.subject
+    paths = run.paths
+    prefix = subject.name.prefix
+    workspace = Workspace(paths.workspace(prefix, token))
+    record = paths.dataset.require_record(prefix)
+    labels = {role: InputFile.of(path) for role, path in subject.label_files.items()}
+    files = files_of(subject)
+    with paths.lease.staging() as staged:
+        results = _write_maps(subject, workspace, staged, paths)
+        write_sidecars(staged, subject, results.provenance)
+        write_transforms(staged, subject, results.motion)
+        legend = ({"index": int(code), "name": code.label, "description": code.meaning} for code in Status)
+        write_tsv(staged / f"{STATUS.stem(subject.name)}.tsv", legend)
+        written = {file: OwnFile.of(staged / file) for file in files}
+        done = record.replace(inputs=record.inputs | labels, files=files, written=written, results=results)
+        for unwanted in set(record.files) - set(files):
+            if paths.dataset.holds(unwanted):
+                paths.lease.withdraw(staged, paths.dataset.root / unwanted)
+        paths.commit(staged, prefix, done, files)
+    paths.finished_mark(prefix).touch()
+    workspace.mark.unlink(missing_ok=True)
+    shutil.rmtree(workspace.folder, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        workspace.folder.parent.rmdir()

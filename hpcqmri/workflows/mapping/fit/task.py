@@ -1,0 +1,30 @@
+"""The fit task."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.core.steps import Prepared
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.screening import fit_screened
+from hpcqmri.workflows.mapping.ingest.workspace import Workspace
+
+
+def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepared) -> float:
+    """Return the seconds spent in the estimator."""
+    workspace = Workspace(folder)
+    fitted = workspace.columns("fitted")
+    if fitted.intact(number):  # dask runs a task again if its worker dies afterwards
+        return 0.0
+    span = fitted.span(number)
+    context = workspace.context(span, estimator.halo)
+    batch = workspace.prepared_batch(estimator, context)
+    started = time.perf_counter()
+    results = fit_screened(
+        estimator, batch, workspace.ingested.plan_of(estimator), prepared, workspace.ingested.conditions
+    )
+    seconds = time.perf_counter() - started
+    with np.errstate(over="ignore"):
+        fitted.write(number, results[:, span.start - context.start : span.stop - context.start].astype(np.float32))
+    return seconds

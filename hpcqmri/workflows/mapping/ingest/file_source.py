@@ -1,0 +1,228 @@
+"""A subject's signals and known maps, from its files."""
+
+import json
+from collections.abc import Callable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.derivatives import views
+from hpcqmri.derivatives.outputs import every_output
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.io.images.clipping import LimitFinder
+from hpcqmri.io.images.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
+from hpcqmri.io.images.foreground import background_voxels, find_foreground
+from hpcqmri.io.images.maps import MapReader, values_at
+from hpcqmri.io.images.stack import DROPPED, WRAPPED, Stack
+from hpcqmri.io.images.units import in_model_units
+from hpcqmri.io.storage.files import is_listed, read_arrays, write_arrays
+from hpcqmri.workflows.mapping.ingest.sources import Probed, Sink
+from hpcqmri.workflows.mapping.preprocess.task import PreprocessedScans
+
+
+class FileSource:
+    first_volume: Array  # thinned for the viewer, by `probe`
+
+    def __init__(
+        self,
+        subject: Subject,
+        make_sink: Callable[[Stack, Array], Sink | None] | None = None,
+        stash: Path | None = None,
+        fills_stash: bool = False,
+        preprocessed: PreprocessedScans | None = None,
+    ) -> None:
+        """Open the files.
+
+        Probing reads every file. `make_sink`, given the voxels, says where their signals go during that pass. A large
+        subject's parts are read ahead, side by side, into the `stash`.
+        """
+        self.stash = stash
+        self.fills_stash = fills_stash
+        self.subject = subject
+        self.preprocessed = preprocessed
+        self.files = subject.open_stack()
+        self.stack = preprocessed.open_stack() if preprocessed else self.files
+        self.pipeline = subject.recipe.pipeline
+        self.grid = self.stack.grid
+        self.model = subject.estimator.problem.model
+        self.may_have_moved = subject.may_have_moved
+        self.make_sink = make_sink
+        self.field_strength = subject.field_strength
+        self.units: dict[str, dict[str, Any]] = {}  # that the known maps turned out to have
+
+    def file_of(self, volume: int) -> str:
+        return self.files.layer_of(volume).image.path.name
+
+    def _foreground(self) -> Array:
+        leading = set(self.model.first_volumes)  # later echoes are only dimmer
+        brightness = np.zeros(self.grid.size, np.float32)
+        for _, start, values in self.stack.pieces(leading):
+            brightness[start : start + len(values)] += np.abs(np.nan_to_num(values, posinf=0, neginf=0)) / len(leading)
+        return find_foreground(brightness, self.grid.shape)
+
+    @property
+    def parts(self) -> list[str]:
+        """What can be read side by side, once the voxels are found."""
+        return [
+            *(f"file-{number}" for number in range(len(self.stack.layers))),
+            *(f"known-{name}" for name in self.subject.known),
+        ]
+
+    def _stashed(self, part: str, remarks: Remarks, read: Callable[[Remarks], Arrays]) -> Arrays:
+        """Read now, unless a task of its own has done so."""
+        path = self.stash and self.stash / f"{part}.npz"
+        own = Remarks()
+        if path and is_listed(path):
+            arrays = read_arrays(path)
+            own = Remarks(**json.loads(str(arrays.pop("remarks"))))
+        else:
+            arrays = read(own)
+            if path and self.fills_stash:
+                write_arrays(path, arrays | {"remarks": np.array(json.dumps(asdict(own)))})
+        remarks.notes += own.notes
+        remarks.warnings += own.warnings
+        return arrays
+
+    def read_part(self, part: str, voxels: Array, places: Array) -> None:
+        kind, _, name = part.partition("-")
+        if kind == "known":
+            self._known_map(name, voxels, Remarks())
+        else:
+            self._stashed(part, Remarks(), lambda own: self._read_whole_layer(int(name), voxels, places, own))
+
+    def find_voxels(self, remarks: Remarks) -> Array:
+        if self.preprocessed:
+            self.preprocessed.report(remarks)
+        for step in self.pipeline.on_chunks:
+            step.report([], remarks)
+        return self._stashed("voxels", remarks, lambda own: {"voxels": self._find_voxels(own)})["voxels"]
+
+    def _find_voxels(self, remarks: Remarks) -> Array:
+        if mask := self.subject.mask:
+            voxels = MapReader(self.grid, remarks, self.subject.resample).mask(mask)
+            if self.subject.shared_mask:
+                self._check_shared_mask(mask.name, voxels, remarks)
+            return voxels
+        voxels = self._foreground()
+        if not len(voxels):
+            raise InputError(f"no object was found in {self.subject.images[0]}. Give a `mask`")
+        remarks.note(f"No mask was given; {len(voxels):,} of {self.grid.size:,} voxels were taken as the object.")
+        return voxels
+
+    def _check_shared_mask(self, name: str, voxels: Array, remarks: Remarks) -> None:
+        if not len(head := self._foreground()):
+            return
+        centres = [self.grid.positions(part[:: 1 + len(part) // 100_000]).mean(axis=1) for part in (voxels, head)]
+        distance = float(np.linalg.norm(centres[0] - centres[1]))
+        if distance > self.grid.spacing.min():
+            remarks.warn(
+                f"{name} serves several sessions, and its centre lies {distance:.0f} mm from that of the object in this"
+                " one. Unless the sessions were registered, give each its own mask."
+            )
+
+    def _known_map(self, name: str, voxels: Array, remarks: Remarks) -> Array:
+        def read(own: Remarks) -> Arrays:
+            parameter = self.model.parameters[name]
+            known = self.subject.known[name]
+            if known.scan:
+                computed = FlipFiles(known.scan, known.paths).transmit_map(AUTOMATIC_SMOOTHING, own)
+                own.note(
+                    f"B1 was computed from {known.path.name}, by {known.scan.method.upper()} at {known.scan.flip:g}°."
+                )
+                values = values_at(computed, self.grid, voxels, smooth=True, positive=True)
+                return {"values": values, "unit": np.array(json.dumps(known.as_table()))}
+            reader = MapReader(self.grid, own, self.subject.resample)
+            values, known = in_model_units(
+                reader.known(known.path, voxels, parameter.valid[0] > 0), known, parameter, own
+            )
+            return {"values": values, "unit": np.array(json.dumps(known.as_table()))}
+
+        stored = self._stashed(f"known-{name}", remarks, read)
+        self.units[name] = json.loads(str(stored["unit"]))
+        return stored["values"]
+
+    def read_known(self, voxels: Array, remarks: Remarks) -> Arrays:
+        return {name: self._known_map(name, voxels, remarks) for name in self.subject.known}
+
+    def _probes(self, voxels: Array, places: Array) -> tuple[Array, Array]:
+        """Return the sorted voxels to sample, and those of them that are background."""
+        edge = background_voxels(self.grid.shape, voxels, self.model.volumes)
+        return np.union1d(voxels[places], edge), edge
+
+    def view_stride(self, voxels: Array) -> int:
+        return views.stride_for(self.grid, len(voxels), len(every_output(self.subject)) + len(self.subject.known))
+
+    def _read_layer(self, number: int, voxels: Array, probes: Array, sink: Sink, remarks: Remarks) -> Arrays:
+        """Read one file. Its volumes' masked values go to the sink.
+
+        `probed` is (probes, volumes), with zeros for the other files'. `shown` is the first volume, if it is here.
+        """
+        layer = self.stack.layers[number]
+        probed = np.zeros((len(probes), self.model.volumes))
+        shown = views.shown_voxels(self.grid, self.view_stride(voxels)) if 0 in layer.places else np.empty(0, np.int32)
+        picture = np.zeros(shown.size, np.float32)
+        for volume, start, values in self.stack.pieces(set(layer.places) - {DROPPED}):
+            ends = np.array([start, start + len(values)], voxels.dtype)
+            first, stop = probes.searchsorted(ends)
+            probed[first:stop, volume] = values[probes[first:stop] - start]
+            if volume == 0:
+                first, stop = shown.ravel().searchsorted(ends)
+                picture[first:stop] = values[shown.ravel()[first:stop] - start]
+            first, stop = voxels.searchsorted(ends)
+            sink(volume, first, values[voxels[first:stop] - start])
+        if layer.image.path.name in self.stack.wrapped:
+            remarks.warn(WRAPPED)
+        return {"probed": probed, "shown": picture.reshape(shown.shape).T}
+
+    def _read_whole_layer(self, number: int, voxels: Array, places: Array, remarks: Remarks) -> Arrays:
+        """Read one file ahead.
+
+        Each volume goes to a file of its own as it is completed, so that a stack needn't fit in memory.
+        """
+        assert self.stash
+        stash = self.stash
+        rows: dict[int, Array] = {}
+
+        def sink(volume: int, first: int, values: Array) -> None:
+            rows.setdefault(volume, np.empty(len(voxels), np.float32))[first : first + len(values)] = values
+            if len(values) and first + len(values) == len(voxels):
+                write_arrays(stash / f"volume-{volume}.npz", {"values": rows[volume]})
+                rows[volume] = rows[volume][:0]
+
+        return self._read_layer(number, voxels, self._probes(voxels, places)[0], sink, remarks)
+
+    def probe(self, voxels: Array, places: Array, remarks: Remarks) -> Probed:
+        volumes = self.model.volumes
+        onward = self.make_sink and self.make_sink(self.stack, voxels)
+        probes, edge = self._probes(voxels, places)
+        finder = LimitFinder(volumes, self.model.may_null)
+
+        def sink(volume: int, first: int, values: Array) -> None:
+            finder.add(volume, values)
+            if onward:
+                onward(volume, first, values)
+
+        probed = np.zeros((len(probes), volumes))
+        own = Remarks()
+        for number, layer in enumerate(self.stack.layers):
+            if self.stash and is_listed(self.stash / f"file-{number}.npz"):
+                read = self._stashed(f"file-{number}", own, lambda _: {})
+                for volume in set(layer.places) - {DROPPED}:
+                    sink(volume, 0, read_arrays(self.stash / f"volume-{volume}.npz")["values"])
+            else:
+                read = self._read_layer(number, voxels, probes, sink, own)
+            probed += read["probed"]
+            if 0 in layer.places:
+                self.first_volume = read["shown"]
+        remarks.warnings += dict.fromkeys(own.warnings)
+        if 1 < len(self.files.layers) <= 12:
+            names = ", ".join(dict.fromkeys(map(self.file_of, range(volumes))))
+            remarks.note(f"In the order of the scans, the images are {names}.")
+        signals = probed[probes.searchsorted(voxels[places])]
+        limits = finder.limits(self.files.as_stored, signals[:, 1])
+        return Probed(signals, probed[probes.searchsorted(edge)], limits)

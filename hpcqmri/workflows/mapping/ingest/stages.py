@@ -1,0 +1,110 @@
+"""What is done for a subject before its fit: one list, which `map`, `--dry-run`, `train` and `fit` all walk."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.capabilities import grouping
+from hpcqmri.estimators.polarity import is_signed
+from hpcqmri.estimators.screening import SignalConditions, is_usable, screen, usable_values
+from hpcqmri.preprocessing.steps import Pipeline
+from hpcqmri.workflows.mapping.ingest.checks import check_b1_map, check_backgrounds, check_polarity
+from hpcqmri.workflows.mapping.ingest.file_source import FileSource
+from hpcqmri.workflows.mapping.ingest.misfit import measure_noise
+from hpcqmri.workflows.mapping.ingest.sources import Source
+from hpcqmri.workflows.mapping.ingest.survey import Survey
+from hpcqmri.workflows.mapping.preprocess.task import preprocessed_here
+
+SAMPLE = 4096
+
+
+def find_voxels(survey: Survey) -> None:
+    survey.voxels = survey.source.find_voxels(survey.remarks)
+
+
+def read_known_maps(survey: Survey) -> None:
+    survey.known = survey.source.read_known(survey.voxels, survey.remarks)
+
+
+def sample_places(count: int) -> Array:
+    """Return (n, 3): evenly spread places among the masked voxels, each between its two neighbours."""
+    centres = np.linspace(0, count - 1, min(count, SAMPLE)).round().astype(np.int64)
+    return (centres[:, None] + [-1, 0, 1]).clip(0, count - 1)
+
+
+def take_sample(survey: Survey) -> None:
+    model = survey.estimator.problem.model
+    count = len(survey.voxels)
+    places = sample_places(count)
+    centres = places[:, 1]
+    runs, survey.background, limits = survey.source.probe(survey.voxels, places, survey.remarks)
+    known = {name: values[centres].astype(float) for name, values in survey.known.items()}
+    sample = Batch(runs[:, 1], known, np.ones(model.volumes), centres)
+    signed = is_signed(survey.estimator.problem, sample)
+    if signed:
+        survey.remarks.note("The images have negative values, so they are taken as a signed inversion recovery.")
+    survey.conditions = SignalConditions(ceilings=limits.ceilings, floors=limits.floors, signed=signed)
+    usable = is_usable(screen(model, sample, signed))
+    if not usable.any():
+        raise InputError(
+            "no voxel can be fitted: the signals are zero, negative or NaN, or a known map is missing or in another "
+            "unit. Check the mask, the images and the known maps"
+        )
+    survey.sample = replace(sample, population=round(count * usable.mean()))[usable]
+    survey.runs = runs[usable]
+
+
+def as_preprocessed(sample: Batch, pipeline: Pipeline) -> Batch:
+    """Return the sample with the noise that the steps usually leave, to plan for it."""
+    left = pipeline.usual_noise_left
+    return replace(sample, noise_left=np.full(len(sample), left)) if left else sample
+
+
+def make_plan(survey: Survey) -> None:
+    estimator = survey.estimator
+    model = estimator.problem.model
+    sample = as_preprocessed(survey.sample, survey.source.pipeline)
+    if survey.conditions.signed:
+        sample = replace(sample, signals=np.abs(sample.signals))
+    known = survey.known
+    if grouping(estimator):
+        covered = np.all([usable_values(model, name, values) for name, values in known.items()], axis=0)
+        known = {name: values[covered] for name, values in known.items()}
+    survey.plan = estimator.plan(sample, known)
+    survey.remarks.warnings += estimator.warnings(sample, survey.plan)
+
+
+STAGES: list[Callable[[Survey], None]] = [
+    find_voxels,
+    read_known_maps,
+    check_b1_map,
+    take_sample,
+    check_polarity,
+    check_backgrounds,
+    measure_noise,
+    make_plan,
+]
+
+
+def walk_stages(estimator: Estimator, source: Source, noise: Sequence[float] | None, remarks: Remarks) -> Survey:
+    survey = Survey(estimator, source, noise, remarks)
+    for stage in STAGES:
+        stage(survey)
+    return survey
+
+
+def survey_alone(subject: Subject) -> Survey:
+    """Survey a subject outside a run, so nothing is kept."""
+    with preprocessed_here(subject) as preprocessed:
+        return survey_files(subject, FileSource(subject, preprocessed=preprocessed))
+
+
+def survey_files(subject: Subject, source: FileSource) -> Survey:
+    return walk_stages(subject.estimator, source, subject.noise, Remarks(list(subject.notes), list(subject.warnings)))

@@ -1,0 +1,130 @@
+"""A subject between ingest and export: its masked voxels in chunks, in a folder of the work area."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.schema import Record
+from hpcqmri.core.version import CODE
+from hpcqmri.estimators.base import Estimator, Plan
+from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.screening import SignalConditions, screen
+from hpcqmri.estimators.status import Status
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.zarr_input import ZarrImage
+from hpcqmri.io.storage.files import Damaged, await_file, read_own_json
+from hpcqmri.io.storage.store import ChunkedTable
+from hpcqmri.preprocessing.base import Chunk, Motion
+from hpcqmri.preprocessing.steps import Pipeline
+
+LARGE_GRID = 12_000_000  # voxels, as of a head at 0.8 mm; from here on, reading and writing are split into tasks
+
+
+class IngestRecord(Record):
+    code: str = CODE  # chunks that another release fitted must not be mixed with this one's
+    voxels: int
+    chunk: int
+    rows: list[str]  # that are fitted
+    shape: tuple[int, int, int]
+    slice_starts: list[int]  # the first masked voxel of each slice
+    direct: list[str] | None  # zarr images that are read where they lie
+    noise: list[float]
+    noise_source: str
+    conditions: SignalConditions
+    units: dict[str, dict[str, Any]]  # of the known maps, as a job would state them
+    plan: dict[str, Any]
+    steps: list[str]  # of [preprocess]
+    motion: list[Motion]
+    notes: list[str]
+    warnings: list[str]
+
+    def plan_of(self, estimator: Estimator) -> Plan:
+        return estimator.plan_type.model_validate(self.plan)
+
+
+@dataclass(frozen=True)
+class Workspace:
+    folder: Path
+
+    @property
+    def mark(self) -> Path:
+        """The file that ingest writes last, to mark completion."""
+        return self.folder / "ingested.json"
+
+    @property
+    def views(self) -> Path:
+        return self.folder / "views.npz"
+
+    @property
+    def is_complete(self) -> bool:
+        return (read_own_json(self.mark) or {}).get("code") == CODE
+
+    @cached_property
+    def ingested(self) -> IngestRecord:
+        if (content := read_own_json(await_file(self.mark))) is None:
+            raise Damaged(f"{self.mark} is missing or damaged")
+        return IngestRecord.model_validate(content)
+
+    def columns(self, name: str) -> ChunkedTable:
+        """Open one of its tables.
+
+        `voxels` places them in the image, `inputs` has the signals and then the known maps, `fitted` the results.
+        """
+        return ChunkedTable(self.folder / f"{name}.zarr", self.ingested.voxels, self.ingested.chunk)
+
+    def batch(self, estimator: Estimator, start: int, stop: int) -> Batch:
+        ingested = self.ingested
+        names = estimator.problem.known
+        index = self.columns("voxels").read(start, stop)[0].astype(np.int64)
+        stored = self.columns("inputs").read(start, stop) if names or not ingested.direct else np.empty((0, 0))
+        signals, maps = np.split(stored, [len(stored) - len(names)])
+        if ingested.direct:
+            signals = _read_in_place(ingested.direct, index)
+        known = dict(zip(names, maps.astype(float), strict=True))
+        return Batch(np.ascontiguousarray(signals.T, float), known, np.array(ingested.noise), index, ingested.shape)
+
+    def prepared_batch(self, estimator: Estimator, span: slice) -> Batch:
+        """Return these voxels as the estimator gets them, after the steps that filter chunks."""
+        pipeline = Pipeline.of(self.ingested.steps)
+        context = self.context(span, pipeline.halo)
+        batch = self.batch(estimator, context.start, context.stop)
+        own = slice(span.start - context.start, span.stop - context.start)
+        for step in pipeline.on_chunks:
+            wanted = own if step is pipeline.on_chunks[-1] else slice(0, len(batch))
+            signals, left = step.filter_chunk(self._as_chunk(estimator, batch, wanted))
+            batch = replace(batch[wanted], signals=signals)
+            if left is not None:
+                batch = replace(batch, noise_left=batch.noise_shares * left)
+        return batch
+
+    def _as_chunk(self, estimator: Estimator, batch: Batch, wanted: slice) -> Chunk:
+        model = estimator.problem.model
+        conditions = self.ingested.conditions
+        usable = screen(model, replace(batch, known={}), conditions.signed) != Status.BAD_SIGNAL
+        if (clipped := conditions.clipped(batch.signals)) is not None:
+            usable &= ~clipped.any(axis=1)
+        are_magnitudes = bool(model.scans) and not conditions.signed
+        return Chunk(batch.signals, batch.index, batch.shape, batch.noise, usable, wanted, are_magnitudes)
+
+    def context(self, span: slice, halo: int) -> slice:
+        """Return these voxels, with the `halo` slices on either side of them."""
+        if not halo:
+            return span
+        starts = self.ingested.slice_starts
+        first, last = np.searchsorted(starts, [span.start, span.stop - 1], side="right") - 1
+        return slice(starts[max(first - halo, 0)], starts[min(last + halo + 1, len(starts) - 1)])
+
+
+def _read_in_place(paths: list[str], index: Array) -> Array:
+    rows = []
+    for image in map(open_image, map(Path, paths)):
+        assert isinstance(image, ZarrImage)
+        area = image.grid.shape[0] * image.grid.shape[1]
+        first = int(index[0] // area)
+        stop = int(index[-1] // area + 1)
+        rows.append(image.magnitude(image.slices(first, stop, range(image.volumes)))[:, index - first * area])
+    return np.vstack(rows)

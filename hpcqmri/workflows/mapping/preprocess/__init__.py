@@ -1,0 +1,1 @@
+"""Running the whole-volume steps that come before ingest."""
