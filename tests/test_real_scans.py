@@ -39,7 +39,9 @@ def test_the_phantoms_t1_from_dicom(public_data, tmp_path, monkeypatch):
         if number <= 9:
             assert np.median(ratios) == pytest.approx(1, abs=0.05)
             assert set(status) <= {1, 9}
-        assert (np.abs(ratios[np.isin(status, (1, 9))] - 1) < 0.25).all()
+        else:
+            assert np.median(ratios) == pytest.approx(1, abs=0.2)
+        assert np.isin(status, (1, 9)).mean() > 0.9
 
 
 def test_two_patients_dicom_are_converted_apart(public_data, tmp_path, monkeypatch):

@@ -1,6 +1,7 @@
 """B1 from magnitude images: actual flip-angle imaging, double angles, and Siemens's flip-angle maps."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from pydantic import model_validator
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.schema import Positive, Table
+from hpcqmri.physics.assumptions import GRADIENT_ECHOES, NO_MT_PULSE, RF_SPOILED, Assumption
 from hpcqmri.physics.parameters import PLAUSIBLE_B1
 
 Method = Literal["afi", "dam", "tfl"]
@@ -20,12 +22,19 @@ class FlipScan(Table):
     flip: Positive  # nominal; the smaller, for double angles
     tr: tuple[Positive, Positive] | None = None  # AFI's shorter and longer interval
     gain: Positive | None = None  # of the second image, relative to the first
+    cubed: bool | None = None  # double angles by spin echoes whose refocusing doubles too, so that the signal is sin³
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.method == "afi") != bool(self.tr) or (self.tr and not self.tr[0] < self.tr[1] <= 2):
             raise ValueError("`tr` goes with method 'afi', and is its shorter and its longer interval in seconds")
         return self
+
+    @property
+    def assumptions(self) -> list[Assumption]:
+        if self.method == "afi":
+            return [replace(RF_SPOILED, remedy="B1 is wrong without it. Use another B1 map"), NO_MT_PULSE]
+        return [GRADIENT_ECHOES] if self.method == "dam" and self.cubed is None else []
 
     def angle_and_weight(self, volumes: Sequence[Array]) -> tuple[Array, Array]:
         """Return the flip angle in radians. Double angles come smaller first; a TFL map comes before its anatomy."""
@@ -36,7 +45,7 @@ class FlipScan(Table):
         if self.tr and np.sum(second**2, dtype=float) > np.sum(first**2, dtype=float):
             first, second = second, first  # at any angle, the signal after the longer wait is the brighter
         ratio = second / np.where(first > 0, first, np.inf)
-        cosine = ratio / 2
+        cosine = (np.cbrt(ratio) if self.cubed else ratio) / 2
         if self.tr:  # Yarnykh 2007, before its first-order approximation
             short, long = np.exp(-np.array(self.tr) / _TYPICAL_T1).tolist()
             ratio = np.minimum(ratio, 1.0)

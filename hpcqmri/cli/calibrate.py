@@ -130,13 +130,17 @@ def b0(
 ) -> None:
     """Off-resonance in hertz from two echoes. It is positive where the phase falls with time."""
     from hpcqmri.io.images.complex_images import open_complex
+    from hpcqmri.io.images.decoding import require_phase
     from hpcqmri.io.images.opening import open_image
+    from hpcqmri.io.images.sidecar import Sidecar
     from hpcqmri.workflows.calibrate import field_maps
 
     echoes = _absolute([first, second])
     if bool(phase_difference and phase) or not (phase_difference or second):
         raise InputError("give either two echoes, complex or with a --phase for each, or a --phase-difference")
     inputs = [*echoes, *_absolute(phase), *_absolute([phase_difference])]
+    for path in _absolute([*(phase or ()), phase_difference]):
+        require_phase(Sidecar.beside(path))
     work: Callable[..., list[str]]
     if phase_difference:
         magnitudes = list(map(open_image, echoes))

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
+from hpcqmri.discovery.acquisition_checks import check_acquisition, decoded_map
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile
 from hpcqmri.discovery.protocol_checks import protocol_warnings
 from hpcqmri.discovery.sidecar_scans import Table
@@ -16,7 +17,7 @@ from hpcqmri.io.images.flip_scans import FlipFiles
 from hpcqmri.io.images.image import REGISTER, require_same_grid
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.images.sidecar import Sidecar
-from hpcqmri.io.images.units import KnownMap, require_valid_unit, with_sidecar
+from hpcqmri.io.images.units import KnownMap, require_valid_unit
 from hpcqmri.io.label_names import read_label_names, table_beside
 from hpcqmri.io.paths import expand, is_glob
 from hpcqmri.spec.job import LABELS, Job, noise_by_volume
@@ -85,10 +86,12 @@ class SubjectChecker:
         if raw := self.found.b1_scan:
             known["b1"] = KnownMap(raw.paths[0], scan=raw.scan, second=next(iter(raw.paths[1:]), None))
         elif (own := known.get("b1")) and own.scan:
-            raw = FlipFiles.of(own.scan, list(map(Sidecar.beside, own.paths)))
+            raw = FlipFiles.of(own.scan, list(map(Sidecar.beside, own.paths)), Remarks())
             known["b1"] = replace(own, scan=raw.scan)
         self.found.remarks.warnings += raw.warnings if raw else ()
         sidecars = {key: Sidecar.beside(entry.path) for key, entry in known.items()}
+        if raw and raw.sidecar:
+            sidecars["b1"] = raw.sidecar
         if b1 := self.found.auxiliary.get("b1 map"):
             known["b1"] = KnownMap(b1.file.path)
             sidecars["b1"] = b1.sidecar
@@ -126,11 +129,17 @@ class SubjectChecker:
         for entry in known.values():
             for path in entry.paths:
                 (open_image if entry.scan else open_map)(path)
-        known = {key: with_sidecar(known[key], model.parameters[key], sidecars[key]) for key in estimator.problem.known}
+        sidecar = found.volumes[0].file.sidecar
+        known = {
+            key: decoded_map(known[key], model.parameters[key], sidecars[key], sidecar, found.remarks)
+            for key in estimator.problem.known
+        }
+        check_acquisition(found.volumes, estimator.problem, bool(source.gain), found.remarks)
+        for file in dict.fromkeys(volume.file for volume in found.volumes):
+            file.image.report_gaps(found.remarks)
         if not job.pipeline.aligns:
             require_same_grid([volume.file.image for volume in found.volumes], REGISTER)
         images, arrangement = arrange(found.volumes, found.first_file if job.pipeline.aligns else None)
-        sidecar = found.volumes[0].file.sidecar
         field_strength = sidecar.number("MagneticFieldStrength")
         mask = self._mask()
         atlases = self._atlases()

@@ -4,9 +4,11 @@ import os
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from hpcqmri.io.images.sidecar import Part, Sidecar
+from hpcqmri.io.images.decoding import Part, part_of
+from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import by_number
 
 Group = list[Sidecar]
@@ -28,7 +30,9 @@ def _without_namesakes(group: Group) -> list[Group]:
     for sidecar in group:
         by_stem.setdefault(_stem(sidecar), []).append(sidecar)
     settings = {
-        frozenset((sidecar.part, *map(sidecar.text, ("EchoTime", "InversionTime", "FlipAngle"))) for sidecar in part)
+        frozenset(
+            (part_of(sidecar), *map(sidecar.text, ("EchoTime", "InversionTime", "FlipAngle"))) for sidecar in part
+        )
         for part in by_stem.values()
     }
     return list(by_stem.values()) if len(settings) == 1 else [group]
@@ -37,7 +41,8 @@ def _without_namesakes(group: Group) -> list[Group]:
 def group_by_series(images: Sequence[Path]) -> list[Group]:
     groups: dict[tuple[Path, str, str], Group] = {}
     for image in sorted(images, key=lambda path: by_number(str(path))):
-        sidecar = Sidecar.beside(image)
+        original = image.with_name(re.sub(r"_Eq_\d+", "", image.name))  # its resampled copy has no sidecar
+        sidecar = replace(Sidecar.beside(original if original.exists() else image), image=image)
         number = sidecar.text("SeriesNumber")
         owner = "".join(map(sidecar.text, (*PATIENT_KEYS, "SeriesInstanceUID"))) if number else _stem(sidecar)
         groups.setdefault((image.parent, number, owner), []).append(sidecar)
@@ -48,7 +53,9 @@ def exam_folders(groups: Sequence[Group]) -> list[Path]:
     """Return, for each series, the nearest folder that holds another too: archives give every series a folder of its
     own.
     """
-    beneath = Counter(folder for first, *_ in groups if first.part is not Part.PHASE for folder in first.image.parents)
+    beneath = Counter(
+        folder for first, *_ in groups if part_of(first) is not Part.PHASE for folder in first.image.parents
+    )
     return [
         next(
             (

@@ -20,9 +20,8 @@ from hpcqmri.discovery.sidecar_scans import (
     without_timeless,
 )
 from hpcqmri.discovery.volumes import Volume
-from hpcqmri.io.bids_suffixes import usual_suffix
 from hpcqmri.physics.sequences import Scan
-from hpcqmri.physics.sequences.base import Family, Timing
+from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.scans import parse_scans, sequence_of
 
@@ -243,36 +242,6 @@ def compare_with_sidecars(volumes: Sequence[Volume], scans: Sequence[Scan], rema
                 conflicts.append((volume, getattr(timing, name), said))
         if conflicts:
             _warn_of_conflict(name, conflicts, remarks)
-    if saturated := dict.fromkeys(
-        volume.file.image.path.name for volume in volumes if volume.file.sidecar.has_mt_pulse
-    ):
-        remarks.warn(
-            f"The sidecar of {listed(list(saturated), 3)} gives an MT pulse, which lowers the signal and is not"
-            " modelled. Leave those images out."
-        )
-    for volume, (scan, _) in pairs:
-        named = volume.file.sidecar.sequence
-        if named and _contradicts(named, scan):
-            remarks.warn(
-                f"{volume.file.image.path.name} is fitted as '{scan.sequence}', but its sidecar names a sequence like"
-                f" '{named.sequence}'. Check `sequence`."
-            )
-            break
-        if scan.may_null and scan.family is Family.SPIN_ECHO and volume.file.sidecar.has_pulse_train:
-            remarks.warn(
-                f"The sidecar of {volume.name} gives small pulses between the inversions, which make T1 read low. For"
-                " one train after each inversion, use sequence = 'look-locker'."
-            )
-            break
-
-
-def _contradicts(named: type[Scan], scan: Scan) -> bool:
-    """Return whether a sidecar names another kind of sequence.
-
-    Sidecars call any steady state a gradient echo, and any inverted sequence an inversion recovery.
-    """
-    broad = named.family is not Family.STEADY_STATE and usual_suffix(type(scan)) is None
-    return named.family is not scan.family and not broad and not scan.may_null
 
 
 def _warn_of_conflict(name: str, conflicts: list[tuple[Volume, float, float]], remarks: Remarks) -> None:

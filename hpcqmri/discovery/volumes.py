@@ -1,15 +1,18 @@
 """A subject's files as a list of volumes: which are magnitudes, which are dropped, and what scales them."""
 
+import contextlib
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.io.images.decoding import Part, computed_by_scanner, intensity_gain, magnitude_among_parts, part_of
 from hpcqmri.io.images.image import Image, require_same_grid
 from hpcqmri.io.images.opening import open_image
-from hpcqmri.io.images.sidecar import Part, Sidecar
+from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.stack import DROPPED, Arrangement
 from hpcqmri.physics.sequences.base import Timing
 
@@ -36,18 +39,29 @@ class Volume:
         return f"volume {self.index + 1} of {name}" if self.file.image.volumes > 1 else name
 
 
+def _warn_of_added_slices(copy: Path, original: Path, remarks: Remarks) -> None:
+    with contextlib.suppress(InputError):
+        found, even = (open_image(path).grid.shape[2] for path in (original, copy))
+        if "_Eq_" in copy.name and even > found:
+            remarks.warn(
+                f"{original.name} has {found} unevenly spaced slices, where dcm2niix's copy {copy.name} has {even}."
+                " Slices are missing, so those after the gap lie in the wrong place. Export the series again."
+            )
+
+
 def without_strays(sidecars: Sequence[Sidecar], remarks: Remarks) -> list[Sidecar]:
     """Leave out what can't be meant, of the files that a glob or a BIDS series holds."""
     names = {sidecar.image.name for sidecar in sidecars}
-    parts = {sidecar.part for sidecar in sidecars}
+    parts = {part_of(sidecar) for sidecar in sidecars}
 
     def fault(sidecar: Sidecar) -> str | None:
         original = _RESAMPLED_COPY.sub("", sidecar.image.name)
         if original != sidecar.image.name and original in names:
+            _warn_of_added_slices(sidecar.image, sidecar.image.with_name(original), remarks)
             return "resampled copies"
-        if sidecar.part is Part.PHASE or (sidecar.part is not Part.MAGNITUDE and Part.MAGNITUDE in parts):
+        if part_of(sidecar) is Part.PHASE or (part_of(sidecar) is not Part.MAGNITUDE and Part.MAGNITUDE in parts):
             return "not magnitudes"
-        return "the scanner's own maps" if sidecar.is_scanners_map else None
+        return "the scanner's own maps or derived images" if computed_by_scanner(sidecar) else None
 
     by_fault: dict[str | None, list[Sidecar]] = {}
     for sidecar in sidecars:
@@ -60,13 +74,13 @@ def without_strays(sidecars: Sequence[Sidecar], remarks: Remarks) -> list[Sideca
 
 def open_files(sidecars: Sequence[Sidecar]) -> list[File]:
     """Open the images. A real and an imaginary part make one file."""
-    if phase := [sidecar for sidecar in sidecars if sidecar.part is Part.PHASE]:
+    if phase := [sidecar for sidecar in sidecars if part_of(sidecar) is Part.PHASE]:
         raise InputError(f"{phase[0].image} is a phase image. Give magnitudes, or real and imaginary parts")
-    imaginary = [sidecar for sidecar in sidecars if sidecar.part is Part.IMAGINARY]
-    files = [File(open_image(sidecar.image), sidecar) for sidecar in sidecars if sidecar.part is not Part.IMAGINARY]
+    imaginary = [sidecar for sidecar in sidecars if part_of(sidecar) is Part.IMAGINARY]
+    files = [File(open_image(sidecar.image), sidecar) for sidecar in sidecars if part_of(sidecar) is not Part.IMAGINARY]
     if not imaginary:
         return files
-    if len(imaginary) != len(files) or any(file.sidecar.part is not Part.REAL for file in files):
+    if len(imaginary) != len(files) or any(part_of(file.sidecar) is not Part.REAL for file in files):
         raise InputError(f"{imaginary[0].image} is an imaginary part. Give a real part for each, or magnitudes alone")
     for file, other in zip(files, imaginary, strict=True):
         image = open_image(other.image)
@@ -112,6 +126,21 @@ def gains_by_volume(gain: Sequence[float], file_sizes: Sequence[int], kept: Sequ
     )
 
 
+def _without_other_parts(volumes: list[Volume], remarks: Remarks) -> list[Volume]:
+    """Keep only the magnitude of a file that stacks the parts of one image."""
+    counts = Counter(volume.file for volume in volumes)
+    for file in [file for file, count in counts.items() if count == file.image.volumes > 1 and not file.sidecar.fault]:
+        timing = next(volume.timing for volume in volumes if volume.file is file)
+        if timing.te and (magnitude := magnitude_among_parts(file.image, file.sidecar)) is not None:
+            remarks.note("Of files that also hold a phase, or real and imaginary parts, only the magnitude is used.")
+            volumes = [
+                replace(volume, timing=timing) if volume.file is file else volume
+                for volume in volumes
+                if volume.file is not file or volume.index == magnitude
+            ]
+    return volumes
+
+
 def list_volumes(
     files: Sequence[File], drop: Sequence[int], gain: Sequence[float], needs_sidecars: bool, remarks: Remarks
 ) -> list[Volume]:
@@ -125,7 +154,9 @@ def list_volumes(
     volumes = [replace(volumes[number], gain=value) for number, value in zip(kept, gains, strict=True)]
     if not volumes:
         raise InputError("input.drop leaves no volume")
-    display = [volume.file.sidecar.display_gain for volume in volumes]
+    volumes = _without_other_parts(volumes, remarks)
+    by_file = {file: intensity_gain(file.image, file.sidecar, remarks) for file in files}
+    display = [by_file[volume.file] for volume in volumes]
     if max(display) > 1.0001 * min(display):
         remarks.note("The images hold Philips's display values, and were divided by their rescale and scale slopes.")
         volumes = [replace(volume, gain=volume.gain * value) for volume, value in zip(volumes, display, strict=True)]

@@ -53,6 +53,7 @@ class Estimator(ABC, Generic[OwnPlan]):
     fits_signed: ClassVar[bool] = False  # else it takes the magnitudes of a signed inversion recovery
     approximate: ClassVar[bool] = False  # it misses the signal by more than the noise even where the model is right
     takes_refocusing_from_b1: ClassVar[bool] = True  # else it finds the angle itself, or neglects it
+    averages_over_prior: ClassVar[bool] = False  # so it gives an answer with fewer volumes than unknowns
     fits_any_scale: ClassVar[bool] = False  # else the model's scale must be m0
     halo: ClassVar[int] = 0  # slices of context for an estimator that couples neighbours, which breaks the rule above
     asked: tuple[str, ...] = ()  # the maps that will be written, if not all
@@ -63,6 +64,29 @@ class Estimator(ABC, Generic[OwnPlan]):
         if problem.model.scale is not M0 and not self.fits_any_scale:
             raise InputError(f"this method solves for m0, which tissue '{problem.model.name}' lacks. Use method 'lsq'")
         self.check()
+        problem.require_plausible_times()
+        self._require_enough_volumes()
+
+    def _require_enough_volumes(self) -> None:
+        """Refuse more unknowns than independent volumes.
+
+        A method that averages over a prior may have more, if a volume is left for the tissue beside the scale.
+        """
+        problem = self.problem
+        scales = len(self.scale_groups) * bool(problem.model.scale)
+        needed = scales + (1 if self.averages_over_prior else len(problem.free))
+        if needed > problem.independent_volumes:
+            linear = (
+                problem.unknowns[len(problem.free) :] if scales < 2 else [f"a scale for each of {scales} sequences"]
+            )
+            repeats = f", of which {problem.independent_volumes} differ" * (
+                problem.independent_volumes < problem.model.volumes
+            )
+            raise InputError(
+                f"the method can't determine {scales + len(problem.free)} unknowns"
+                f" ({', '.join([*linear, *problem.free])}) from {problem.model.volumes} volumes{repeats}. Add scans,"
+                " fix some unknowns in [model.priors], or give maps in [input.known]"
+            )
 
     def check(self) -> None:
         """Refuse, before any work, what this estimator can't do."""
@@ -73,6 +97,13 @@ class Estimator(ABC, Generic[OwnPlan]):
 
     def protocol_warnings(self) -> list[str]:
         """Say why this estimator may give a plausible wrong map of these scans."""
+        problem = self.problem
+        if problem.model.single_pool and len(problem.unknowns) > problem.independent_volumes:
+            return [
+                f"{problem.independent_volumes} different volumes can't determine {len(problem.unknowns)} unknowns"
+                f" ({', '.join(problem.unknowns)}), so the maps follow the priors as much as the tissue. Add scans, or"
+                " fix some unknowns in [model.priors]."
+            ]
         return []
 
     def defaults_unsuited_to(self, field_strength: float) -> list[str]:

@@ -106,7 +106,8 @@ class Diagnosis:
 def implausible_median(estimator: Estimator, sample: Batch, field_strength: float | None) -> str | None:
     """Describe an implausible median, if there is one, for a fit with no volume to spare, which matches any data."""
     problem = estimator.problem
-    if not problem.model.single_pool or len(problem.unknowns) != problem.model.volumes or len(sample) < VOXELS:
+    exact = len(problem.unknowns) == problem.model.volumes == problem.independent_volumes
+    if not problem.model.single_pool or not exact or len(sample) < VOXELS:
         return None
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 

@@ -26,7 +26,7 @@ def fit_sample(estimator: Estimator, sample: Batch) -> SampleFit | None:
     if isinstance(estimator, FitsSamples) and (own := estimator.fit_sample(sample)):
         return own if np.median(own.unknowns) < sample.used.sum() else None
     unknowns = len(problem.unknowns)
-    if unknowns > MOST_LOCAL_UNKNOWNS or unknowns > sample.used.sum():
+    if unknowns > MOST_LOCAL_UNKNOWNS or unknowns > min(sample.used.sum(), problem.independent_volumes):
         return _fit_spectra(problem, sample) or project_on_span(problem, sample)
     if unknowns == sample.used.sum():
         return None
@@ -51,7 +51,7 @@ def _fit_spectra(problem: Problem, sample: Batch) -> SampleFit | None:
 
 def fit_unconfined(problem: Problem, batch: Batch) -> Array | None:
     """Return the signals of a single pool that may go beyond the job's ranges, and below the default times."""
-    if not problem.model.single_pool or len(problem.unknowns) >= batch.used.sum():
+    if not problem.model.single_pool or len(problem.unknowns) >= min(batch.used.sum(), problem.independent_volumes + 1):
         return None
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 

@@ -13,6 +13,7 @@ from hpcqmri.estimators.derived import derive
 from hpcqmri.estimators.sample_fit import fit_unconfined
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.model import Model
+from hpcqmri.physics.sequences.base import Family
 
 MODEL_TOLERANCE = 0.02  # of the signal: drift, slice profiles and imperfect spoiling depart from any model by this
 
@@ -91,6 +92,7 @@ def fit_screened(
         for row, name in zip(result, rows, strict=True):
             row[voxels] = maps.get(name, 0) if name in BOUND_ROWS else maps.get(name, np.nan)
         found = np.where(maps["status"] == Status.FITTED, status[voxels], maps["status"])
+        found = _with_decayed(estimator, found, maps)
         status[voxels] = _with_poor_fits(estimator, found, maps["rmse"], part, conditions.misfit_limit)
 
     if clipped is not None:
@@ -112,6 +114,14 @@ def fit_screened(
     return result
 
 
+def _with_decayed(estimator: Estimator, status: Array, maps: Arrays) -> Array:
+    """Mark a T2 of which two thirds are gone before the first echo. The noise floor then decides its value."""
+    model = estimator.problem.model
+    if "t2" not in maps or not model.single_pool or Family.STEADY_STATE in model.families:
+        return status
+    return np.where((status == Status.FITTED) & (maps["t2"] < model.echo_times().min()), Status.DECAYED, status)
+
+
 def _with_poor_fits(estimator: Estimator, status: Array, misfits: Array, batch: Batch, limit: float | None) -> Array:
     if limit is None:
         return status
@@ -123,7 +133,7 @@ def _with_poor_fits(estimator: Estimator, status: Array, misfits: Array, batch: 
 
     judged = [Status.AT_BOUND, Status.OUTSIDE_PRIOR]
     if not estimator.judges_misfit:
-        judged += [Status.FITTED, Status.SUSPECT_SIGNAL, Status.CLIPPED]
+        judged += [Status.FITTED, Status.SUSPECT_SIGNAL, Status.CLIPPED, Status.DECAYED]
     poor = np.flatnonzero(misfits > limit)
     poor = poor[is_poor(poor, misfits[poor]) & np.isin(status[poor], judged)]
     # Where the job's own ranges are the cause, the status that says so stays.

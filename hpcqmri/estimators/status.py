@@ -14,6 +14,7 @@ class Status(IntEnum):
     SUSPECT_SIGNAL = 7
     POOR_FIT = 8
     CLIPPED = 9
+    DECAYED = 10
 
     @property
     def label(self) -> str:
@@ -35,4 +36,5 @@ _MEANINGS = (
     "fitted, but a volume is negative or unexpectedly zero",
     "the misfit is far above the noise, so the model doesn't describe this voxel",
     "a volume is clipped; the fit used the others, or gave no value if they weren't enough",
+    "T2 is shorter than the first echo time, so the echoes come too late to measure it",
 )

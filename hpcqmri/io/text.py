@@ -1,6 +1,7 @@
 """The one place where text that people write is decoded."""
 
 import codecs
+import functools
 import json
 import math
 import re
@@ -17,6 +18,8 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+
+_SPELLINGS: dict[str, str] = {}
 
 
 def unreadable(path: Path, error: Exception) -> InputError:
@@ -78,7 +81,18 @@ def read_json(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid JSON: {error}. Correct it in a text editor") from None
     if not isinstance(content, dict):
         raise InputError(f"{path} must hold a JSON object, in braces")
-    return {key.strip().lower(): value for key, value in content.items()}
+    return {_lowered(key): value for key, value in content.items()}
+
+
+@functools.lru_cache(maxsize=4096)
+def _lowered(key: str) -> str:
+    _SPELLINGS.setdefault(key.strip().lower(), key.strip())
+    return key.strip().lower()
+
+
+def spelling(key: str) -> str:
+    """Return a sidecar's key as it was written, for a message."""
+    return _SPELLINGS.get(key, key)
 
 
 def read_envelope(path: Path) -> list[float]:

@@ -6,13 +6,14 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from hpcqmri.compiled.lanes import padded
 from hpcqmri.core.arrays import Array
-from hpcqmri.physics.parameters import M0, T2_STAR, DerivedMap, Parameter
+from hpcqmri.physics.parameters import M0, T2_STAR, WIDEST_T2_STAR, DerivedMap, Parameter
 from hpcqmri.physics.sequences.base import Family, Scan, settings_of
 from hpcqmri.physics.tissues import Tissue
 
@@ -169,6 +170,8 @@ class ScanModel(Model):
         self.derived = (*[T2_STAR] * self.decays_with_t2_star, *tissue.derived)
         self.volumes = sum(scan.volumes for scan in scans)
         self.parameters = tissue.parameters | {own.name: own for scan in scans for own in scan.parameters}
+        if self.decays_with_t2_star and "t2" in self.parameters:
+            self.parameters["t2"] = replace(self.parameters["t2"], widest=WIDEST_T2_STAR)
         by_kind: dict[Any, dict[int, Scan]] = {}
         for scan, row in zip(scans, self.first_volumes, strict=True):
             by_kind.setdefault((type(scan), scan.variant), {})[row] = scan

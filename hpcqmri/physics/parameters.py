@@ -89,6 +89,7 @@ B0 = Parameter("b0", "Hz", "Off-resonance", 0.0, (-5000.0, 5000.0), typical=unif
 INVERSION = Parameter(
     "inversion", "ratio", "Inversion efficiency", uniform(0.5, 1.05), (-1.0, 100.0), widest=uniform(-1.0, 20.0)
 )
+WIDEST_T2_STAR = loguniform(0.001, 2.5)  # iron and air shorten it far below any T2
 T2_STAR = DerivedMap(
     "t2star", "s", "T2*", ("t2",), suffix="T2starmap"
 )  # what `t2` is, where the echoes aren't refocused

@@ -1,5 +1,6 @@
 """A model whose parameters are split into free, fixed and known ones."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +13,8 @@ from hpcqmri.physics.model import Model
 from hpcqmri.physics.priors import Prior
 
 ASSUMED_T1 = 1.0  # s
+_SHORTEST_TIME = 1e-4  # s
+_SHORTEST_SERIES = (("te", "echo time", 1e-3), ("ti", "inversion time", 1e-2))  # s, for the longest of several
 
 
 @dataclass(frozen=True)
@@ -47,16 +50,31 @@ class Problem:
             for name, value in self.stated.items()
         }
 
-    def require_enough_volumes(self, method: str, scales: int = 1) -> None:
-        """Refuse more unknowns than volumes. `scales` is the number of intensities that the method fits."""
-        linear = self.unknowns[len(self.free) :]
-        count = len(self.free) + scales * len(linear)
-        if count > self.model.volumes:
-            names = [*(linear if scales == 1 else [f"a scale for each of {scales} sequences"]), *self.free]
-            raise InputError(
-                f"method '{method}' can't determine {count} unknowns ({', '.join(names)}) from "
-                f"{self.model.volumes} volumes. Fix some in [model.priors], or give maps in [input.known]"
-            )
+    @functools.cached_property
+    def independent_volumes(self) -> int:
+        """How many volumes say something of their own. A repeat doesn't, nor a multiple of another."""
+        model = self.model
+        if model.spectral:
+            return len(set(model.echo_times()))
+        random = np.random.default_rng(0)
+        spans = self.free | {name: model.parameters[name].span for name in self.known}
+        signals = self.signal({name: prior.from_unit(random.uniform(0.2, 0.8, 16)) for name, prior in spans.items()})
+        if not model.scans or not np.isfinite(signals).all():
+            return model.volumes
+        shapes = signals / np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), 1e-300)
+        return len({(row.round(8) + 0.0).tobytes() for row in shapes})
+
+    def require_plausible_times(self) -> None:
+        """Refuse times that are all too short to show any relaxation. One alone may be an ultrashort echo."""
+        timings = [timing for scan in self.model.scans for timing in scan.timings()]
+        for key, title, shortest in _SHORTEST_SERIES:
+            times = sorted({time for timing in timings if (time := getattr(timing, key))})
+            if times and times[-1] < (shortest if len(times) > 1 else _SHORTEST_TIME):
+                raise InputError(
+                    f"the longest {title} is {key} = {1000 * times[-1]:g} ms, which is too short for any tissue to"
+                    f" relax. It may have been divided by 1,000 twice: write {1000 * times[-1]:g} or"
+                    f' "{1e6 * times[-1]:g} ms". For an ultrashort echo, write 0'
+                )
 
     def require_room_for_pools(self) -> None:
         """Refuse fractions that may sum to 1. The intra/extracellular pool takes what the others leave."""

@@ -41,6 +41,7 @@ class Reading(Record):
 
     arrangement: Arrangement = Arrangement()
     b1_hints: tuple[str | None, float | None] = (None, None)
+    known_scales: dict[str, float] = Field(default_factory=dict)
 
 
 class Recipe(Record):
@@ -93,7 +94,9 @@ class Recipe(Record):
         """Return one subject's recipe."""
         units = {name: entry.as_table() for name, entry in known.items()}
         hints = (known["b1"].hinted_unit, known["b1"].hinted_flip) if "b1" in known else (None, None)
-        reading = Reading(arrangement=arrangement, b1_hints=hints)
+        scales = {name: entry.display_scale * entry.voltage_ratio for name, entry in known.items()}
+        scales = {name: scale for name, scale in scales.items() if scale != 1}
+        reading = Reading(arrangement=arrangement, b1_hints=hints, known_scales=scales)
         return self.replace(input=self.input | {"known": units}, reading=reading)
 
     @property

@@ -284,7 +284,7 @@ def test_init_takes_siemens_b1_map_whose_sidecar_gives_the_readouts_angle(tmp_pa
             ImageType=[kind],
         )
     (tmp_path / "job.toml").write_text(succeeds("init", "vfa-t1", "--from", "export").out)
-    assert_maps(tmp_path / "job.toml")
+    assert "usual 80°" in assert_maps(tmp_path / "job.toml", warns=True)
 
 
 def test_an_mt_pulse_is_named(tmp_path):

@@ -24,7 +24,7 @@ BLOCK_VALUES = 500_000  # signal values evaluated at once
 _HELD_VALUES = 2_000_000  # the state of the fits that are queued at once
 _MOST_ROUNDS = 200
 _TIE = 1e-10  # of the signal's energy
-_USUAL = 0.8  # of the default range of `inversion`, the only parameter that is widened: 0.94
+_USUAL = 0.8  # of the default range of `inversion`: 0.94
 _SETTLED = 2e-5  # of a parameter's range
 
 
@@ -64,12 +64,11 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
             for name in problem.free
             if name not in problem.stated and (prior := problem.model.parameters[name].widest)
         }
-        self._widened = list(widest)
+        self._widened = [name for name in widest if name == "inversion"]  # whose wide range holds false solutions
         super().__init__(replace(problem, free=problem.free | widest), options)
 
     def check(self) -> None:
         super().check()
-        self.problem.require_enough_volumes("lsq")
         self.problem.require_room_for_pools()
 
     @property

@@ -84,7 +84,7 @@ def minimise(problem: Problem, known: Arrays, data: Array, weights: Array, start
         table = _stencil(fits, active, given, ranges)
         signals = np.empty((model.volumes, table.shape[1]))
         model.evaluate(table, signals)
-        queue = queue[_advance(signals.T, weights, data, active, fits, unrolled, bool(model.scale)) :]
+        queue = queue[_advance(signals.T, weights, data, active, fits, unrolled, (0,) * bool(model.scale)) :]
     return fits
 
 
@@ -165,9 +165,10 @@ def _step(fits: Fits, fit: int, damping: float, matrix: Array, step: Array) -> f
 
 @kernel
 def _advance(
-    signals: Array, weights: Array, data: Array, active: Array, fits: Fits, unrolled: tuple[Any, Any], scaled: bool
+    signals: Array, weights: Array, data: Array, active: Array, fits: Fits, unrolled: tuple[Any, Any], scales: Any
 ) -> int:
     """Take a step. Return how many fits ended; the others are moved to the end of `active`."""
+    scaled = len(scales) > 0  # a tuple's length is a constant to the compiler
     volumes = len(unrolled[0]) or data.shape[1]
     size = len(unrolled[1]) or fits.trial.shape[1]
     shape = np.empty(volumes)

@@ -14,7 +14,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.schema import AnyCase, Positive, Record, Seed, Table
 from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.core.version import __version__
-from hpcqmri.estimators.base import Estimator, Plan
+from hpcqmri.estimators.base import Estimator, Plan, has_volumes_for_unknowns
 from hpcqmri.estimators.batch import Batch, in_blocks
 from hpcqmri.estimators.capabilities import LeansOnPrior
 from hpcqmri.estimators.perk.regression import Regression, norms
@@ -81,6 +81,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior):
     )
     gives_uncertainty = True
     judges_misfit = True
+    averages_over_prior = True
     marks_bounds = False
     saved: Arrays | None = None
 
@@ -178,7 +179,22 @@ class Perk(Estimator[PerkPlan], LeansOnPrior):
             return prepared(self.key(plan.tiers[tier]))
         return {name.removeprefix(tier): values for name, values in self.saved.items() if name.startswith(tier)}
 
+    def can_fit(self, used: Array) -> bool:
+        return len(self.problem.unknowns) <= self.problem.independent_volumes and has_volumes_for_unknowns(self, used)
+
+    def _completed(self, batch: Batch) -> Batch:
+        """Fill in the volumes that are left out from a fit of the others, as a model takes them all."""
+        from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
+
+        fitted = Lsq(self.problem, LsqOptions()).fit_sample(batch).fitted
+        noise = np.where(batch.used, batch.noise, batch.noise.min())
+        return replace(batch, signals=np.where(batch.used, batch.signals, fitted), noise=noise)
+
     def fit(self, batch: Batch, plan: PerkPlan, prepared: Prepared) -> Arrays:
+        if not batch.used.all():
+            found = self.fit(self._completed(batch), plan, prepared)
+            # The model's uncertainty is that of all volumes, and so too small.
+            return {name: np.full(len(batch), np.nan) if "sd_" in name else values for name, values in found.items()}
         if plan.quiet is None or batch.noise_left is None:
             return self._fit_by(self.trained(plan, prepared), batch, plan)
         is_quiet = norms(batch.signals.T) / (batch.noise.min() * batch.noise_left) > _INSIDE * plan.quiet.low

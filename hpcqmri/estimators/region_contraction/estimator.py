@@ -49,7 +49,6 @@ class Src(Estimator[Plan], FitsSamples):
 
     def check(self) -> None:
         super().check()
-        self.problem.require_enough_volumes("src", scales=len(self.scale_groups))
 
     def can_fit(self, used: Array) -> bool:
         spoiled_are_whole = used[self.scale_groups[0]].all() or "t1_ie" not in self.problem.free  # they bound its range

@@ -96,7 +96,6 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels):
 
     def check(self) -> None:
         super().check()
-        self.problem.require_enough_volumes("vpm")
         self.problem.require_room_for_pools()
         if self.atoms > MOST_ATOMS:
             axes = " × ".join(f"{count:,} {name}" for name, count in self.points.items())

@@ -9,11 +9,11 @@ import numpy as np
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.io.images.blocks import Box, read_box, tile
+from hpcqmri.io.images.decoding import PhaseScale, phase_scale
 from hpcqmri.io.images.image import Image, require_same_grid
 from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.sidecar import Sidecar
 
-# What a full turn spans: radians, degrees, 12 bits, milliradians, 13 bits, 16 bits.
-_TURNS = (2 * np.pi, 360.0, 4096.0, 2000 * np.pi, 8192.0, 65536.0)
 _SEARCHED = 2**24  # values at a time
 
 
@@ -31,13 +31,13 @@ class ComplexImage:
 class UnpackedComplex:
     values: Path
     phase: Path | None
-    radians: float  # for each of the phase's units
+    scale: PhaseScale  # of the phase
 
     def read(self, box: Box) -> Array:
         """Read a box, as (x, y, z, coils)."""
         values = read_box(self.values, box).astype(np.complex64, copy=False)
         if self.phase:
-            values *= np.exp(1j * np.float32(self.radians) * read_box(self.phase, box))
+            values *= np.exp(1j * self.scale.in_radians(read_box(self.phase, box)))
         return values
 
 
@@ -50,24 +50,14 @@ def _wraps(values: Array, turn: float) -> bool:
     return any((np.abs(np.diff(unmasked, axis=axis)) > 0.75 * turn).any() for axis in range(3))
 
 
-def radians_per_unit(image: Image, unpacked: Path) -> float:
-    """Noise fills the whole circle, so a scanner's integer range shows in the extremes. Only differences matter."""
+def decode_phase(image: Image, unpacked: Path) -> PhaseScale:
     blocks = tile(image.grid.shape, _SEARCHED // image.volumes, (1, 1, 1))
     extremes = np.array([(part.min(), part.max()) for part in (read_box(unpacked, block.core) for block in blocks)])
-    low = float(extremes.min())
-    high = float(extremes.max())
-    if max(-low, high) <= 2 * np.pi + 1e-3:
-        return 1.0
-    for turn in _TURNS:
-        if (
-            0.98 * turn <= high - low <= 1.001 * turn
-            and min(abs(low), abs(low + high)) < 0.02 * turn
-            and any(_wraps(read_box(unpacked, block.context), turn) for block in blocks)
-        ):
-            return 2 * np.pi / turn
-    raise InputError(
-        f"{image.path} runs from {low:g} to {high:g}, which is no known range of phase. Convert it to radians"
-    )
+
+    def wraps(turn: float) -> bool:
+        return any(_wraps(read_box(unpacked, block.context), turn) for block in blocks)
+
+    return phase_scale(image, Sidecar.beside(image.path), float(extremes.min()), float(extremes.max()), wraps)
 
 
 def open_complex(paths: Sequence[Path], phases: Sequence[Path], needs_phase: bool = True) -> list[ComplexImage]:

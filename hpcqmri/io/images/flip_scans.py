@@ -10,7 +10,10 @@ from hpcqmri.calibration.flip_angles import FlipScan, Method
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
+from hpcqmri.io.images.agreement import SETTINGS, warn_of_differences
+from hpcqmri.io.images.assumptions import check_assumptions
 from hpcqmri.io.images.clipping import CeilingFinder
+from hpcqmri.io.images.decoding import intensity_gain
 from hpcqmri.io.images.image import ArrayImage
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import Sidecar
@@ -19,6 +22,7 @@ from hpcqmri.io.images.stack import Arrangement, Stack
 METHODS: dict[str, Method] = {"TB1AFI": "afi", "TB1DAM": "dam", "TB1TFL": "tfl"}  # by BIDS suffix
 AUTOMATIC_SMOOTHING = 8.0  # mm; the transmit field varies over several centimetres
 _RELAXED_TR = 4.0  # s; the error in the brain is then under 2%
+_INTENDED = SETTINGS | {"spoilinggradientmoment", "spoilinggradientduration"}  # AFI spoils each interval in proportion
 _MOST_VOXELS = 20_000_000
 
 
@@ -27,22 +31,28 @@ class FlipFiles:
     scan: FlipScan
     paths: tuple[Path, ...]
     warnings: tuple[str, ...] = ()
+    sidecar: Sidecar | None = None  # of its first file
 
     @classmethod
-    def of(cls, scan: FlipScan, sidecars: Sequence[Sidecar]) -> "FlipFiles":
-        """Describe a scan with what its sidecars add."""
-        gain = sidecars[-1].display_gain / sidecars[0].display_gain
-        if scan.gain is None and scan.method != "tfl" and abs(gain - 1) > 1e-4:
-            scan = scan.model_copy(update={"gain": gain})
+    def of(cls, scan: FlipScan, sidecars: Sequence[Sidecar], remarks: Remarks) -> "FlipFiles":
+        """Describe a scan with what its sidecars add, and check it against them."""
+        first, last = (intensity_gain(open_image(one.image), one, remarks) for one in (sidecars[0], sidecars[-1]))
+        if scan.gain is None and scan.method != "tfl" and abs(last / first - 1) > 1e-4:
+            scan = scan.model_copy(update={"gain": last / first})
+        smaller, larger = (one.number("RefocusFlipAngle") for one in (sidecars[0], sidecars[-1]))
+        if scan.method == "dam" and scan.cubed is None and smaller and larger in (smaller, 2 * smaller):
+            scan = scan.model_copy(update={"cubed": larger != smaller})
+        check_assumptions(f"Method '{scan.method}'", scan.assumptions, sidecars, remarks)
+        if scan.method != "tfl":
+            warn_of_differences(sidecars[0], sidecars[1:], remarks, _INTENDED)
         tr = sidecars[0].number("RepetitionTimeExcitation") or sidecars[0].number("RepetitionTime")
-        warnings = []
         if scan.method == "dam" and tr and tr < _RELAXED_TR:
-            warnings.append(
+            remarks.warn(
                 f"{sidecars[0].image.name} has a TR of {tr:g} s. Double angles need full recovery, so unless each"
                 " readout was followed by a saturation pulse, B1 reads high and T1 low. Use a TR over"
                 f" {_RELAXED_TR:g} s, or another B1 map."
             )
-        return cls(scan, tuple(sidecar.image for sidecar in sidecars), tuple(warnings))
+        return cls(scan, tuple(sidecar.image for sidecar in sidecars), tuple(remarks.warnings), sidecars[0])
 
     def transmit_map(self, fwhm: float, remarks: Remarks) -> ArrayImage:
         """Return B1 as a ratio to nominal; NaN where an image is clipped."""
@@ -83,6 +93,7 @@ def describe(
 ) -> FlipFiles:
     """Describe a B1 scan's files. What is given comes before the sidecars."""
     name = sidecars[0].image
+    remarks = Remarks()
     counts = [open_image(sidecar.image).volumes for sidecar in sidecars]
     if sum(counts) not in ((1, 2) if method == "tfl" else (2,)):
         raise InputError(
@@ -96,7 +107,7 @@ def describe(
         sidecars = sorted(sidecars, key=lambda sidecar: (_is_anatomy(sidecar), not sidecar.is_angle_map))
         if _is_anatomy(sidecars[0]):
             raise InputError(f"{name} is the anatomical image of a TFL scan. Give its flip-angle map too")
-        flips = [sidecars[0].angle_maps_flip]
+        flips = [flip or sidecars[0].angle_maps_flip(remarks)]
     if method == "dam" and len(flips) == 2 and not flip and abs(max(flips) / min(flips) - 2) > 0.02:
         raise InputError(f"{name}: the flip angles are {flips[0]:g}° and {flips[1]:g}°; one must be twice the other")
     if method == "dam" and len(flips) == 2 and flips[0] > flips[1]:
@@ -112,4 +123,4 @@ def describe(
             " RepetitionTimeExcitation in the sidecars, or --tr twice to `calibrate b1`"
         )
     scan = FlipScan(method=method, flip=flip, tr=(intervals[0], intervals[1]) if method == "afi" else None)
-    return FlipFiles.of(scan, sidecars)
+    return FlipFiles.of(scan, sidecars, remarks)

@@ -10,6 +10,7 @@ import numpy as np
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks
 
 MOST_VOXELS = 10**9
 MOST_VOLUMES = 4096
@@ -55,6 +56,9 @@ class Image(ABC):
     @abstractmethod
     def stored_pieces(self, volumes: int) -> Iterator[tuple[int, int, Array]]:
         """Yield the volume, first voxel and unscaled values, through the first `volumes`."""
+
+    def report_gaps(self, remarks: Remarks) -> None:  # noqa: B027
+        """Say what its format lets it lack without an error."""
 
     def scaled(self, stored: Array) -> Array:
         """Return scaled values, as Float32, or complex64."""

@@ -3,17 +3,18 @@
 import contextlib
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from enum import Enum
 from pathlib import Path
 from typing import Any, Self
 
 from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.schema import as_list, number, seconds
 from hpcqmri.io.bids_suffixes import usual_suffix
 from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.text import read_json
+from hpcqmri.physics.assumptions import MT_PULSE
 from hpcqmri.physics.sequences import SEQUENCES, Scan
 from hpcqmri.physics.sequences.base import Family, Timing
 
@@ -27,18 +28,11 @@ KEYS = {
     "phase_increment": ("SpoilingRFPhaseIncrement",),
 }
 _NAMING_KEYS = ("PulseSequenceType", "SequenceName", "PulseSequenceName", "PulseSequenceDetails", "ScanningSequence")
+_VENDORS = {"siemens": "siemens", "philips": "philips", "ge": r"^ge(\b|ms|_)|general electric"}
+INCOMPLETE = "IncompleteSeries"  # the key in which our conversion says what a series lacks
 _TFL_FLIP = 80.0  # Siemens's default for the preparation pulse
 _TFL_READOUT = 30.0  # a sidecar's angle below this is that of the readout
 _SMALL_FLIP = 45.0  # degrees
-
-
-class Part(Enum):
-    """What an image holds. The patterns are dcm2niix's and BIDS's marks in a name, and DICOM's in ImageType."""
-
-    PHASE = r"_part-phase|_ph(?=a?\.|_(Eq|Tilt|Crop)_|_e\d)", ("p", "phase")
-    REAL = r"_part-real|_real(?=a?\.|_(Eq|Tilt|Crop)_|_e\d)", ("r", "real")
-    IMAGINARY = r"_part-imag|_imaginary(?=[_.])", ("i", "imaginary")
-    MAGNITUDE = "", ()
 
 
 @dataclass(frozen=True)
@@ -121,14 +115,20 @@ class Sidecar:
         flip = self.number("RefocusFlipAngle") or timing.flip
         return timing._replace(flip=flip if flip and 90 < flip <= 180 else None)
 
+    def first_match(self, patterns: Mapping[str, str]) -> str | None:
+        """Return the first key whose value, in lower case, matches its pattern."""
+        stated = (key for key in patterns if key.lower() in self.values)
+        return next((key for key in stated if re.search(patterns[key], self.text(key))), None)
+
     @property
-    def part(self) -> Part:
-        marks = [*self.text("ImageType").split(), self.text("ComplexImageComponent")]
-        for part in (Part.PHASE, Part.IMAGINARY, Part.REAL):
-            pattern, words = part.value
-            if re.search(pattern, self.image.name) or set(words) & set(marks):
-                return part
-        return Part.MAGNITUDE
+    def image_type(self) -> str:
+        """The words of ImageType, and those that Siemens's XA software moves to ImageTypeText."""
+        return f"{self.text('ImageType')} {self.text('ImageTypeText')}".replace("\\", " ")
+
+    @property
+    def vendor(self) -> str | None:
+        name = self.text("Manufacturer")
+        return next((vendor for vendor, pattern in _VENDORS.items() if re.search(pattern, name)), name or None)
 
     @property
     def is_two_dimensional(self) -> bool:
@@ -136,32 +136,23 @@ class Sidecar:
 
     @property
     def has_mt_pulse(self) -> bool:
-        options = re.split(r"[\s\\_]", self.text("ScanOptions"))
-        return self.text("MTState") in ("true", "1", "on") or "mt" in options or "_mt-on" in self.image.name
-
-    @property
-    def is_scanners_map(self) -> bool:
-        """A map that the scanner computed, and stored among the series' images."""
-        return re.search(r"map\b", self.text("ImageType")) is not None
+        return self.first_match(MT_PULSE) is not None or "_mt-on" in self.image.name
 
     @property
     def is_angle_map(self) -> bool:
         """Siemens's map of the flip angle."""
         return "famp" in self.image.name or "flip angle map" in f"{self.text('ImageComments')} {self.text('ImageType')}"
 
-    @property
-    def angle_maps_flip(self) -> float:
-        """The nominal angle of such a map."""
-        flip = self.number("FlipAngle")
-        return flip if flip and flip > _TFL_READOUT else _TFL_FLIP
-
-    @property
-    def display_gain(self) -> float:
-        """What Philips's display values must be divided by, to be proportional to the signal."""
-        rescale = self.number("PhilipsRescaleSlope")
-        scale = self.number("PhilipsScaleSlope")
-        exact = self.text("UsePhilipsFloatNotDisplayScaling") in ("1", "1.0", "true")
-        return rescale * scale if rescale and scale and not exact else 1.0
+    def angle_maps_flip(self, remarks: Remarks) -> float:
+        """Return the nominal angle of such a map, which is that of its preparation pulse."""
+        if (flip := self.number("FlipAngle")) and flip > _TFL_READOUT:
+            return flip
+        remarks.warn(
+            f"The sidecar of {self.image.name} doesn't give the target angle of its preparation pulse, so Siemens's"
+            f" usual {_TFL_FLIP:g}° is taken. If it was 90°, T1 is 21% too low. Look it up in the protocol, and give it"
+            " as that sidecar's FlipAngle."
+        )
+        return _TFL_FLIP
 
     @property
     def sequence(self) -> type[Scan] | None:

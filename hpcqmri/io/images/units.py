@@ -34,6 +34,10 @@ class KnownMap:
     hinted_flip: float | None = None
     scan: FlipScan | None = None  # if the file, with the `second`, is a scan that B1 is computed from
     second: Path | None = None
+    display_scale: float = (
+        1.0  # takes its values to their unit, where the converter scaled them as if they were a scan's
+    )
+    voltage_ratio: float = 1.0  # of the scans' transmit voltage to the B1 map's
 
     @property
     def paths(self) -> tuple[Path, ...]:
@@ -56,7 +60,7 @@ def require_valid_unit(name: str, unit: str | None, nominal: float | None, param
         )
 
 
-def with_sidecar(known: KnownMap, parameter: Parameter, sidecar: Sidecar) -> KnownMap:
+def with_sidecar(known: KnownMap, parameter: Parameter, sidecar: Sidecar, remarks: Remarks) -> KnownMap:
     """Add what a map's sidecar says of its unit. What the job states comes first."""
     if known.scan:
         return known
@@ -64,7 +68,10 @@ def with_sidecar(known: KnownMap, parameter: Parameter, sidecar: Sidecar) -> Kno
         raise InputError(sidecar.fault)
     stated = sidecar.text("Units")
     if parameter.name == "b1":
-        flip = sidecar.angle_maps_flip if sidecar.is_angle_map else sidecar.number("FlipAngle")
+        needs_angle = known.unit in (None, DEGREES) and not known.nominal and stated not in _RATIOS
+        flip = sidecar.number("FlipAngle")
+        if sidecar.is_angle_map:
+            flip = sidecar.angle_maps_flip(remarks if needs_angle else Remarks())
         if known.unit == DEGREES and not (known.nominal or flip):
             raise InputError(
                 f"input.known.b1: `nominal` goes with degrees, unless the sidecar of {known.path} has FlipAngle"
@@ -146,6 +153,8 @@ def _resolved_b1(known: KnownMap, parameter: Parameter, median: float, remarks: 
 
 def in_model_units(values: Array, known: KnownMap, parameter: Parameter, remarks: Remarks) -> tuple[Array, KnownMap]:
     """Return the values, and the map with the unit that they turned out to have."""
+
+    values = values * values.dtype.type(known.display_scale) if known.display_scale != 1 else values
 
     def is_present(some: Array) -> Array:
         return np.isfinite(some) & ((some != 0) | (parameter.valid[0] <= 0))

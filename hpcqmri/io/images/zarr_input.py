@@ -3,7 +3,7 @@
 import base64
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +13,25 @@ import zarr
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.io.images.image import PIECE, Image
 from hpcqmri.io.images.nifti import interpret
+from hpcqmri.io.images.zarr_chunks import lost_chunks
 
-_MILLIMETRES = {"meter": 1e3, "centimeter": 10.0, "micrometer": 1e-3}
+_PREFIXES = {"kilo": 1e6, "hecto": 1e5, "": 1e3, "deci": 1e2, "centi": 10.0, "milli": 1.0, "micro": 1e-3}
+_PREFIXES |= {"nano": 1e-6, "pico": 1e-9}
+_MILLIMETRES = {f"{prefix}{metre}": size for prefix, size in _PREFIXES.items() for metre in ("meter", "metre")}
+_MILLIMETRES |= {"": 1.0, "m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "micron": 1e-3, "nm": 1e-6, "angstrom": 1e-7}
+_MILLIMETRES |= {"inch": 25.4, "foot": 304.8}
+# OME-Zarr's optional orientation of an axis, as an axis of RAS space and a sign.
+_DIRECTIONS = {
+    "left-to-right": (0, 1),
+    "right-to-left": (0, -1),
+    "posterior-to-anterior": (1, 1),
+    "anterior-to-posterior": (1, -1),
+    "inferior-to-superior": (2, 1),
+    "superior-to-inferior": (2, -1),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +39,16 @@ class ZarrImage(Image):
     array_path: Path
     axes: tuple[int, ...]  # the array's axes for x, y and z, then the others with the fastest first
     depth: int  # slices in one of its chunks
+    oriented: bool = True  # its affine's axes are anatomical
+
+    def report_gaps(self, remarks: Remarks) -> None:
+        if not self.oriented:
+            remarks.note(f"{self.path.name} gives no anatomical orientation, so its maps' left and right are unknown.")
+        if lost := lost_chunks(self.array_path, self.axes):
+            remarks.warn(
+                f"{self.path.name} lacks the chunk {listed(lost, 3)}, which reads as zeros though its neighbours hold"
+                " signal. The maps are wrong there. Copy it again."
+            )
 
     def slices(self, first: int, stop: int, volumes: range) -> Array:
         """Read unscaled values, (volumes, voxels of those slices)."""
@@ -110,11 +135,19 @@ def _from_ome_zarr(path: Path, group: Any) -> ZarrImage:
         spacing = spacing * step.get("scale", 1.0)
         origin = origin * step.get("scale", 1.0) + step.get("translation", 0.0)
     affine = np.eye(4)
+    directions = []
     for row, axis in enumerate(names.index(name) for name in "xyz" if name in names):
-        unit = _MILLIMETRES.get(multiscale["axes"][axis].get("unit"), 1.0)
+        entry = multiscale["axes"][axis]
+        if (unit := _MILLIMETRES.get(str(entry.get("unit") or "").lower().removesuffix("s"))) is None:
+            raise InputError(f"{path} gives its axis {names[axis]} in {entry['unit']!r}; give it in 'millimeter'")
         affine[row, row] = spacing[axis] * unit
         affine[row, 3] = origin[axis] * unit
-    return _from_array(path, path / level["path"], group[level["path"]], names, affine)
+        directions.append(_DIRECTIONS.get((entry.get("orientation") or {}).get("value", "")))
+    known = [direction for direction in directions if direction]
+    oriented = len({world for world, _ in known}) == 3
+    if oriented:
+        affine[[world for world, _ in known]] = affine[:3] * [[sign] for _, sign in known]
+    return replace(_from_array(path, path / level["path"], group[level["path"]], names, affine), oriented=oriented)
 
 
 def _from_nifti_zarr(path: Path, group: Any) -> ZarrImage:

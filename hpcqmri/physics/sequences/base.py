@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.schema import Table
+from hpcqmri.physics.assumptions import NO_MT_PULSE, Assumption
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.sequences.settings import Kind
 from hpcqmri.physics.tissues import Tissue
@@ -58,6 +59,7 @@ class Scan(Table):
     angles: ClassVar[tuple[str, ...]] = ()  # scans that differ only in these share their propagators
     durations: ClassVar[tuple[str, ...]] = ("tr",)  # they add up to one repetition
     parameters: ClassVar[tuple[Parameter, ...]] = ()  # of the sequence itself, beside the tissue's
+    free_keys: ClassVar[frozenset[str]] = frozenset()  # of sidecars, in lower case: its scans may differ in them
 
     @property
     def volumes(self) -> int:
@@ -92,6 +94,13 @@ class Scan(Table):
     def has_unequal_pulses(self) -> bool:
         """Whether its refocusing angles differ, across the slice or along the train, which tells b1 from 2 - b1."""
         return False
+
+    def assumptions(self) -> list[Assumption]:
+        """Return what its signal takes for granted."""
+        return [NO_MT_PULSE]
+
+    def assumes(self, claim: str) -> bool:
+        return any(assumption.claim == claim for assumption in self.assumptions())
 
     def timings(self) -> list[Timing]:
         """Return the settings of each volume."""

@@ -24,6 +24,7 @@ from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, load, load_like, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, Number, Real, ScanValues, real, where
 from hpcqmri.core.arrays import Array
+from hpcqmri.physics.assumptions import CONSTANT_ANGLES, NO_MT_PULSE, Assumption
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan, Timing
 from hpcqmri.physics.sequences.settings import (
@@ -273,6 +274,9 @@ class Mese(Scan):
     @property
     def steps(self) -> int:
         return self.echoes**2 * (PLACES if self.slice_profile else 1)
+
+    def assumptions(self) -> list[Assumption]:
+        return [NO_MT_PULSE, CONSTANT_ANGLES]
 
     def timings(self) -> list[Timing]:
         echoes = range(self.first_echo, self.first_echo + self.echoes)

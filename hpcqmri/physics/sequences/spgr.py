@@ -15,6 +15,7 @@ from pydantic import model_validator
 from hpcqmri.compiled.lanes import Formula
 from hpcqmri.compiled.numbers import Number, ScanValues
 from hpcqmri.core.arrays import Array
+from hpcqmri.physics.assumptions import NO_MT_PULSE, NO_PREPARATION, ONE_ANGLE, RF_SPOILED, Assumption
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan
 from hpcqmri.physics.sequences.settings import (
@@ -54,6 +55,7 @@ class Spgr(Scan):
     bids_type = "SPGR"
     vendor_names = r"spgr|flash|t1.?ffe|spoiled|rf.?fast|rssg|vibe|\bt?f[lm][23]d|\bgre?\b|gradient.?echo|\bffe\b"
     angles = ("flip",)
+    free_keys = frozenset({"echotrainlength", "mtstate"})
 
     flip: Flip
     tr: SpoiledTime
@@ -63,6 +65,9 @@ class Spgr(Scan):
     def _check(self) -> Self:
         require_echo_within(self.te, "tr", self.tr)
         return self
+
+    def assumptions(self) -> list[Assumption]:
+        return [NO_MT_PULSE, RF_SPOILED, NO_PREPARATION, ONE_ANGLE]
 
     def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         timing = prepare if settings["te"].any() else prepare_without_decay  # the decay is most of the work

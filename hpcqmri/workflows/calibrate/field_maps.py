@@ -12,19 +12,23 @@ from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
+from hpcqmri.io.images.agreement import OF_THE_EXAM, warn_of_differences
 from hpcqmri.io.images.blocks import Block, read_box, tile
 from hpcqmri.io.images.complex_images import ComplexImage, UnpackedComplex
+from hpcqmri.io.images.decoding import PhaseScale, phase_rises_with_frequency
 from hpcqmri.io.images.flip_scans import FlipFiles
 from hpcqmri.io.images.image import Image, require_same_grid
 from hpcqmri.io.images.nifti import write_array
+from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.workflows.calibrate import run
 
-Sidecar = dict[str, Any]
+Metadata = dict[str, Any]
+_SIGN = "Positive where the phase, after any conjugation, falls with time"
 _NO_PHASE = 1e-6  # rad
 
 
 class Field(Protocol):
-    def of(self, product: Array, spacing: Array) -> tuple[Array, Sidecar]: ...
+    def of(self, product: Array, spacing: Array) -> tuple[Array, Metadata]: ...
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class OffResonance:
     smooth: float
     unwrap: bool = False
 
-    def of(self, product: Array, spacing: Array) -> tuple[Array, Sidecar]:
+    def of(self, product: Array, spacing: Array) -> tuple[Array, Metadata]:
         """Return the field in hertz, from the product of the earlier and the later echo."""
         strong = fields.strong_voxels(product)
         weight = np.abs(product) if self.unwrap else None
@@ -48,7 +52,7 @@ class OffResonance:
                 " shorter echo shift."
             )
         phase *= limit / np.pi
-        timing = {"EchoShift": self.echo_shift, "WrapsBeyond": limit, "Unwrapped": self.unwrap}
+        timing = {"EchoShift": self.echo_shift, "WrapsBeyond": limit, "Unwrapped": self.unwrap, "Sign": _SIGN}
         return phase, {"Units": "Hz", **timing, "SmoothingFWHM": self.smooth, "Warnings": warnings}
 
 
@@ -57,7 +61,7 @@ class BlochSiegert:
     nominal_phase: float
     smooth: float
 
-    def of(self, product: Array, spacing: Array) -> tuple[Array, Sidecar]:
+    def of(self, product: Array, spacing: Array) -> tuple[Array, Metadata]:
         strong = fields.strong_voxels(product)
         phase = fields.phase_of(product, self.smooth, spacing)
         b1 = fields.transmit_ratio(phase, self.nominal_phase)
@@ -92,12 +96,12 @@ def _multiply(pair: Sequence[UnpackedComplex], block: Block, scratch: Path) -> N
     block.write(scratch, fields.phase_product(*(image.read(block.core) for image in pair))[..., None])
 
 
-def _weigh(difference: Path, radians: float, magnitudes: Sequence[Path], block: Block, scratch: Path) -> None:
+def _weigh(difference: Path, scale: PhaseScale, magnitudes: Sequence[Path], block: Block, scratch: Path) -> None:
     """Weigh a phase difference by the magnitudes.
 
     A scanner's difference is the later echo's phase less the earlier's.
     """
-    product = np.exp(-1j * np.float32(radians) * read_box(difference, block.core))
+    product = np.exp(-1j * scale.in_radians(read_box(difference, block.core)))
     for path in [*magnitudes, *magnitudes][:2]:
         product *= np.abs(read_box(path, block.core)).mean(axis=3, keepdims=True)
     block.write(scratch, product)
@@ -105,7 +109,7 @@ def _weigh(difference: Path, radians: float, magnitudes: Sequence[Path], block: 
 
 def _finish(
     field: Field, grid: Grid, blocks: Sequence[Block], conjugate: bool, scratch: Path, path: Path, names: str
-) -> Sidecar:
+) -> Metadata:
     product = np.empty(grid.shape, np.complex64, order="F")
     varies = False
     for block in blocks:
@@ -118,11 +122,22 @@ def _finish(
         raise InputError(f"{names} have the same phase everywhere, so the map would hold only zeros. Check the files")
     values, sidecar = field.of(product, grid.spacing)
     write_array(path, grid, values)
-    return sidecar
+    return sidecar | {"Conjugated": conjugate}
 
 
 def _blocks(images: Sequence[Image]) -> list[Block]:
     return tile(images[0].grid.shape, run.BLOCK_BYTES // (64 * max(image.volumes for image in images)))
+
+
+def _check_sign(calibration: run.Calibration, conjugate: bool) -> None:
+    for sidecar in map(Sidecar.beside, calibration.inputs):
+        if (needed := phase_rises_with_frequency(sidecar)) not in (None, conjugate):
+            calibration.remarks.warn(
+                f"{sidecar.image.name} has Manufacturer = {sidecar.get('Manufacturer')!r}, whose maps have the opposite"
+                f" sign to our models' {'without' if needed else 'with'} --conjugate. STFR's myelin map depends on it."
+                f" {'Add' if needed else 'Leave out'} --conjugate, unless you have checked the sign."
+            )
+            return
 
 
 def from_pair(calibration: run.Calibration, pair: Sequence[ComplexImage], field: Field, conjugate: bool) -> list[str]:
@@ -133,6 +148,10 @@ def from_pair(calibration: run.Calibration, pair: Sequence[ComplexImage], field:
             f"{first} is given for both images, which would make a map of zeros. Give the two different files; a"
             " phase difference goes to `calibrate b0 --phase-difference`"
         )
+    sidecars = [Sidecar.beside(image.image.path) for image in pair]
+    warn_of_differences(sidecars[0], sidecars[1:], calibration.remarks, only=OF_THE_EXAM)
+    if isinstance(field, OffResonance):
+        _check_sign(calibration, conjugate)
     blocks = _blocks([pair[0].image])
     calibration.each("combine", _multiply, [(unpacked, block, calibration.scratch) for block in blocks])
     arguments = (
@@ -154,6 +173,9 @@ def from_difference(
     if difference.volumes > 1 or difference.dtype.kind == "c":
         raise InputError(f"{difference.path} is no phase difference, which is one real volume")
     files = calibration.unpack(magnitudes, [difference])
+    if guess := files[difference][1].guess:
+        calibration.remarks.warn(guess)
+    _check_sign(calibration, conjugate)
     weights = [files[image][0] for image in magnitudes]
     blocks = _blocks([difference, *magnitudes])
     calibration.each("combine", _weigh, [(*files[difference], weights, block, calibration.scratch) for block in blocks])

@@ -2,15 +2,18 @@
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.version import __version__
 from hpcqmri.io.images.blocks import unpack
-from hpcqmri.io.images.complex_images import ComplexImage, UnpackedComplex, radians_per_unit
+from hpcqmri.io.images.complex_images import ComplexImage, UnpackedComplex, decode_phase
+from hpcqmri.io.images.decoding import PhaseScale
 from hpcqmri.io.images.image import Image
+from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.storage.files import write_json
 from hpcqmri.runtime.session import Session, raise_first_error, temporary_session
@@ -18,12 +21,13 @@ from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
 
 FORMAT = 1
+_SETTING = ("Manufacturer", "MagneticFieldStrength", "TxRefAmp", "TransmitGain", "ShimSetting")
 BLOCK_BYTES = 1_000_000_000  # of the arrays of one task
 
 
-def _unpack(image: Image, path: Path, is_phase: bool) -> float:
+def _unpack(image: Image, path: Path, is_phase: bool) -> PhaseScale:
     unpack(image, path)
-    return radians_per_unit(image, path) if is_phase else 1.0
+    return decode_phase(image, path) if is_phase else PhaseScale()
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,13 @@ class Calibration:
     session: Session
     path: Path
     inputs: Sequence[Path]
+    remarks: Remarks = field(default_factory=Remarks)
+
+    @property
+    def setting(self) -> dict[str, Any]:
+        """What the inputs' sidecars say of the scanner's state, which the scans that use the map must share."""
+        sidecars = list(map(Sidecar.beside, reversed(self.inputs)))
+        return {key: sidecar.get(key) for sidecar in sidecars for key in _SETTING if sidecar.get(key) is not None}
 
     @property
     def scratch(self) -> Path:
@@ -42,8 +53,8 @@ class Calibration:
         raise_first_error(outcomes)
         return [outcomes[task.key].value for task in tasks]
 
-    def unpack(self, images: Sequence[Image], phases: Sequence[Image]) -> dict[Image, tuple[Path, float]]:
-        """Return each one's plain file, and its radians for each unit."""
+    def unpack(self, images: Sequence[Image], phases: Sequence[Image]) -> dict[Image, tuple[Path, PhaseScale]]:
+        """Return each one's plain file, and the scale of its phase."""
         paths = {image: self.scratch / f"input-{number}.nii" for number, image in enumerate([*images, *phases])}
         scales = self.each("read", _unpack, [(image, path, image in phases) for image, path in paths.items()])
         return dict(zip(paths, zip(paths.values(), scales, strict=True), strict=True))
@@ -51,15 +62,16 @@ class Calibration:
     def unpack_complex(self, images: Sequence[ComplexImage]) -> list[UnpackedComplex]:
         files = self.unpack([each.image for each in images], [each.phase for each in images if each.phase])
         return [
-            UnpackedComplex(files[each.image][0], *(files[each.phase] if each.phase else (None, 1.0)))
+            UnpackedComplex(files[each.image][0], *(files[each.phase] if each.phase else (None, PhaseScale())))
             for each in images
         ]
 
     def describe(self, sidecar: dict[str, Any]) -> list[str]:
         """Write the sidecar, and return its warnings."""
+        sidecar = self.setting | sidecar | {"Warnings": [*self.remarks.warnings, *sidecar.get("Warnings", [])]}
         own = {"format": FORMAT, "version": __version__, "inputs": list(self.inputs)}
         write_json(sidecar_path(self.path), sidecar | {"hpcqmri": own})
-        return sidecar.get("Warnings", [])
+        return sidecar["Warnings"]
 
 
 @contextlib.contextmanager

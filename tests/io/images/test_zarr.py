@@ -5,6 +5,7 @@ import pytest
 import xarray
 import zarr
 
+from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.storage.store import ChunkedTable
 from tests.support import AFFINE, edit, images, make_job, mapped, read_map, refused
 
@@ -51,3 +52,12 @@ def test_nifti_zarr_brings_its_affine(tmp_path, finished):
 def test_another_folder_is_refused(tmp_path):
     (tmp_path / "dicom").mkdir()
     assert "neither a zarr array nor NIfTI-Zarr" in refused("map", make_job(tmp_path, images="dicom"))
+
+
+def test_ome_zarr_gives_its_unit_and_may_give_its_orientation(tmp_path):
+    directions = {"z": "superior-to-inferior", "y": "right-to-left", "x": "posterior-to-anterior"}
+    axes = [{"name": name, "unit": "nanometer", "orientation": {"value": way}} for name, way in directions.items()]
+    level = {"path": "0", "coordinateTransformations": [{"scale": [3e6, 2e6, 1e6]}]}
+    group = zarr.create_group(tmp_path / "a.zarr", attributes={"multiscales": [{"axes": axes, "datasets": [level]}]})
+    group.create_array("0", data=np.ones((2, 3, 4)))
+    np.testing.assert_allclose(open_image(tmp_path / "a.zarr").grid.affine[:3, :3], [[0, -2, 0], [1, 0, 0], [0, 0, -3]])

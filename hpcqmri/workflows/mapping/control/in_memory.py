@@ -14,6 +14,7 @@ import numpy as np
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
+from hpcqmri.discovery.acquisition_checks import check_acquisition, decoded_map
 from hpcqmri.discovery.matching import compare_with_sidecars
 from hpcqmri.discovery.protocol_checks import protocol_warnings
 from hpcqmri.discovery.volumes import File, gains_by_volume, kept_volumes, list_volumes
@@ -27,7 +28,7 @@ from hpcqmri.io.images.image import has_wrapped, unwrapped
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.stack import WRAPPED
-from hpcqmri.io.images.units import KnownMap, require_valid_unit, with_sidecar
+from hpcqmri.io.images.units import KnownMap, require_valid_unit
 from hpcqmri.physics.model import Model
 from hpcqmri.runtime.backends.local import threads
 from hpcqmri.runtime.cache import Cache
@@ -81,7 +82,7 @@ def _repaired(signals: Any, may_be_signed: bool, remarks: Remarks) -> Any:
     return signals.astype(np.int32)
 
 
-def _source(job: Job, estimator: Estimator, signals: Any, given: ArrayInput) -> ArraySource:
+def _source(job: Job, estimator: Estimator, signals: Any, given: ArrayInput, remarks: Remarks) -> ArraySource:
     model = estimator.problem.model
     kept = kept_volumes(signals.shape[-1], job.tables.input.drop) if signals.ndim else []
     if len(kept) != model.volumes or not signals.size or signals.dtype.kind not in "iufc":
@@ -114,7 +115,11 @@ def _source(job: Job, estimator: Estimator, signals: Any, given: ArrayInput) -> 
         units[name] = KnownMap(Path(f"known['{name}']"), table.unit, table.nominal)
     for name in units.keys() & given.known_files.keys():
         path = given.known_files[name]
-        units[name] = with_sidecar(replace(units[name], path=path), model.parameters[name], Sidecar.beside(path))
+        scan = Sidecar.beside(own) if (own := file_of(given.image)) else Sidecar(path)
+        known = replace(units[name], path=path)
+        units[name] = decoded_map(known, model.parameters[name], Sidecar.beside(path), scan, remarks)
+        if name in maps:
+            maps[name] = maps[name] * units[name].voltage_ratio
     stored = given.image and given.image.dataobj
     scaling = float(getattr(stored, "slope", 1)), float(getattr(stored, "inter", 0))
     return ArraySource(model, flat, gains, maps, units, _background(model, flat, shape, given.mask), scaling)
@@ -159,10 +164,13 @@ def fit_array(
     shape = signals.shape[:-1]
     remarks = Remarks(warnings=protocol_warnings(estimator, job.tables.output.maps))
     signals = _repaired(signals, estimator.problem.model.may_be_signed, remarks)
-    source = _source(job, estimator, signals, given)
+    source = _source(job, estimator, signals, given, remarks)
     if (path := file_of(given.image)) and (sidecar := Sidecar.beside(path)).values and source.model.scans:
         volumes = list_volumes([File(open_image(path), sidecar)], job.tables.input.drop, (), False, remarks)
+        if len(volumes) != source.model.volumes:
+            raise InputError(f"{path} holds the parts of one image, and no {source.model.volumes} scans")
         compare_with_sidecars(volumes, source.model.scans, remarks)
+        check_acquisition(volumes, estimator.problem, bool(job.tables.input.gain), remarks)
     places = np.arange(math.prod(shape)) if given.mask is None else np.flatnonzero(given.mask.ravel(order="F"))
     if given.mask is not None:
         source = replace(

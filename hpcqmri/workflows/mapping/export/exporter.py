@@ -107,6 +107,7 @@ class Exporter:
         self._write_views(centre)
         status = self.read_row(self.rows.index("status")).astype(np.uint8)
         misfits = self.read_row(self.rows.index("rmse"))
+        held = statistics.regions_at_bounds(estimator, self._stored, self._counted, self._atlases)
         return Findings(
             voxels=len(self.voxels),
             status=statistics.count_status(status),
@@ -116,5 +117,5 @@ class Exporter:
             responses=statistics.responses(estimator, self.workspace, status, prepared),
             centre=centre,
             region_names={name: regions.names for name, regions in self._atlases.items()},
-            label_warnings=self._remarks.warnings,
+            label_warnings=[*self._remarks.warnings, *held],
         )

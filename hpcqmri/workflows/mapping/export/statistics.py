@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.grid import Grid
-from hpcqmri.core.remarks import Remarks
+from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.core.steps import Prepared
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import Output
@@ -140,7 +140,9 @@ def count_unfitted_clipped(status: Array, misfits: Array) -> int:
     return int(np.count_nonzero((status == Status.CLIPPED) & np.isnan(misfits)))
 
 
-def status_warnings(counts: dict[str, int], unfitted_clipped: int, may_have_moved: bool = False) -> list[str]:
+def status_warnings(
+    counts: dict[str, int], unfitted_clipped: int, may_have_moved: bool = False, bound: str | None = None
+) -> list[str]:
     total = sum(counts.values())
     warnings = []
     for code in Status:
@@ -150,6 +152,8 @@ def status_warnings(counts: dict[str, int], unfitted_clipped: int, may_have_move
                 meaning = "a volume is clipped there, so it was left out of the fit"
                 if (lost := unfitted_clipped / total) > 0.005:
                     meaning += f"; {lost:.0%} have too few left for this method, and no value"
+            if code is Status.AT_BOUND and bound:
+                meaning += f". Most are at {bound}, which [model.priors] sets"
             if code in (Status.POOR_FIT, Status.OUTSIDE_PRIOR) and may_have_moved:
                 meaning += f". {MOVED}"
             warnings.append(f"{share:.0%} of the voxels have status {code:d}: {meaning}.")
@@ -164,6 +168,41 @@ def shares_at_bounds(estimator: Estimator, read_row: Callable[[int], Array]) -> 
         for bit, name in enumerate(estimator.problem.free):
             shares[f"{name}_at_{end}"] = int(np.count_nonzero(bits & (1 << bit))) / len(flags)
     return shares
+
+
+def _bound_named(estimator: Estimator, name: str, end: str) -> str:
+    value = getattr(estimator.problem.free[name], end)
+    unit = estimator.problem.model.parameters[name].unit
+    return f"the {'lower' if end == 'low' else 'upper'} bound of {name}, {value:g}{f' {unit}' * (unit in ('s', 'Hz'))}"
+
+
+def commonest_bound(estimator: Estimator, shares: dict[str, float]) -> str | None:
+    if not any(shares.values()):
+        return None
+    name, _, end = max(shares, key=shares.__getitem__).rpartition("_at_")
+    return _bound_named(estimator, name, end)
+
+
+def regions_at_bounds(
+    estimator: Estimator, read_row: Callable[[str], Array], counted: Array, atlases: dict[str, Regions]
+) -> list[str]:
+    """Warn of each bound that holds most of a region."""
+    warnings = []
+    for end in ("low", "high") if atlases and estimator.marks_bounds else ():
+        flags = np.where(counted, 0, np.nan_to_num(read_row(f"at_{end}"))).astype(np.int32)
+        for bit, name in enumerate(estimator.problem.free):
+            held = [
+                regions.names.get(label, str(label))
+                for regions in atlases.values()
+                for label, places in regions.places.items()
+                if np.count_nonzero(flags[places] & (1 << bit)) > len(places) / 2
+            ]
+            if held and name not in ("b0", "b1", "inversion"):
+                warnings.append(
+                    f"Most voxels of region {listed(held, 6)} are held at {_bound_named(estimator, name, end)}. If the"
+                    f" truth may lie beyond it, widen {name} in [model.priors]."
+                )
+    return warnings
 
 
 def _predict(estimator: Estimator, batch: Batch, maps: Arrays, workspace: Workspace, prepared: Prepared) -> Array:

@@ -122,7 +122,8 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, paths: RunPa
     assert found
     ingested = workspace.ingested
     problem = subject.estimator.problem
-    warnings_found = statistics.status_warnings(found.status, found.unfitted_clipped, subject.may_have_moved)
+    bound = statistics.commonest_bound(subject.estimator, found.bounds)
+    warnings_found = statistics.status_warnings(found.status, found.unfitted_clipped, subject.may_have_moved, bound)
     maps = [made.summary for made in summarised if made.summary]
     return Results(
         voxels=found.voxels,

@@ -144,7 +144,8 @@ class FileSource:
 
         stored = self._stashed(f"known-{name}", remarks, read)
         self.units[name] = json.loads(str(stored["unit"]))
-        return stored["values"]
+        ratio = self.subject.known[name].voltage_ratio
+        return stored["values"] if ratio == 1 else stored["values"] * np.float32(ratio)
 
     def read_known(self, voxels: Array, remarks: Remarks) -> Arrays:
         return {name: self._known_map(name, voxels, remarks) for name in self.subject.known}

@@ -60,10 +60,7 @@ def test_clipped_values_are_left_out(method):
     assert "status 9" in said
     assert (maps["status"][cut] == 9).mean() > 0.97
     assert (maps["status"][~cut] == 1).mean() > 0.97
-    if method == "perk":
-        assert np.isnan(maps[name][cut]).all()
-    else:
-        assert abs(np.nanmedian((maps[name] - truth)[cut])) < 0.015
+    assert abs(np.nanmedian((maps[name] - truth)[cut])) < 0.015
 
 
 def test_neither_a_plateau_nor_a_full_range_is_clipping():

@@ -1,0 +1,166 @@
+"""What the DICOM headers in a folder say: which series came in, whether each is whole, and what dcm2niix drops."""
+
+import contextlib
+import os
+import re
+import struct
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pydicom
+from pydicom.filereader import data_element_generator
+from pydicom.multival import MultiValue
+
+_SYNTAX = 0x00020010
+_CLASS = 0x00080016
+_SERIES = 0x0020000E
+_INSTANCE = 0x00200013
+_POSITION = 0x00200032
+_IMPLICIT = "1.2.840.10008.1.2"
+_NOT_PLAIN = ("1.2.840.10008.1.2.2", "1.2.840.10008.1.2.1.99")  # big-endian, and deflated
+_MR_IMAGES = ("1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.1", "1.2.840.10008.5.1.4.1.1.4.4")
+_UNEVEN = 1.1  # the widest gap between slices, over the narrowest
+# They change the signal, and dcm2niix's sidecars lack them.
+_DROPPED_KEYS = (
+    "ContrastBolusAgent",
+    "ContrastBolusIngredient",
+    "ContrastBolusVolume",
+    "TransmitCoilName",
+    "ReceiveCoilName",
+    "NumberOfAverages",
+    "VariableFlipAngleFlag",
+    "SpectrallySelectedSuppression",
+)
+_GE_GAINS = {"TransmitGain": 0x00191094, "AnalogReceiverGain": 0x00191095, "DigitalReceiverGain": 0x00191096}
+_PRIVATE_KEYS = ("PatientName", "PatientID", "PatientBirthDate", "AccessionNumber", "StudyDate", "StudyID")
+_SHORTEST_SECRET = 3  # characters; shorter ones are in any text by chance
+
+
+@dataclass
+class DicomSeries:
+    first: Path  # one of its files
+    files: int = 0
+    positions: Counter[bytes] = field(default_factory=Counter)  # images at each
+
+    def gap(self) -> str | None:
+        """Say what it lacks, if its files show that."""
+        if len(set(self.positions.values())) > 1:
+            counts = self.positions.values()
+            return f"some slices have {min(counts)} images and others {max(counts)}, so files are missing"
+        with contextlib.suppress(ValueError):
+            places = np.array([[float(part) for part in place.split(b"\\")] for place in self.positions])
+            if len(places) > 2:
+                along = places @ np.linalg.svd(places - places.mean(axis=0), full_matrices=False)[2][0]
+                gaps = np.diff(np.sort(along))
+                if gaps.max() > _UNEVEN * gaps.min() + 0.02:
+                    return f"its slices lie from {gaps.min():.3g} to {gaps.max():.3g} mm apart, so some are missing"
+        return None
+
+
+@dataclass(frozen=True)
+class SeriesHeader:
+    name: str  # without anything that identifies the patient
+    may_be_a_scan: bool
+    keys: dict[str, Any]  # for its sidecars
+    secrets: set[str]
+
+
+def _raw_values(file: BinaryIO, implicit: bool, tags: list[int], last: int) -> dict[int, bytes]:
+    """Read a few elements without making a dataset of them, which would take five times as long."""
+    wanted: Any = tags
+    elements = data_element_generator(file, implicit, True, lambda tag, *_: int(tag) > last, specific_tags=wanted)
+    return {int(element.tag): (element.value or b"").strip(b"\0 ") for element in elements}
+
+
+def _identity(path: Path) -> dict[int, bytes]:
+    tags = [_CLASS, _SERIES, _INSTANCE, _POSITION]
+    with path.open("rb") as file:
+        if file.read(132)[128:] == b"DICM":
+            syntax = _raw_values(file, False, [_SYNTAX], 0x0002FFFF).get(_SYNTAX, b"").decode()
+            if syntax not in _NOT_PLAIN:
+                return _raw_values(file, syntax == _IMPLICIT, tags, _POSITION)
+        elif path.suffix.lower() not in (".dcm", ".ima"):
+            return {}
+    header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+    return {tag: "\\".join(map(str, _listed(header[tag].value))).encode() for tag in tags if tag in header}
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, MultiValue) else [value]
+
+
+def _files(folder: Path) -> Iterator[Path]:
+    for parent, folders, names in os.walk(folder):
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        yield from (Path(parent, name) for name in sorted(names) if not name.startswith("."))
+
+
+def take_inventory(folder: Path) -> tuple[dict[str, DicomSeries], int]:
+    """Return the series of MR images by their UIDs, and the number of DICOM files that can't be read."""
+    found: dict[str, DicomSeries] = {}
+    unreadable = 0
+    seen: set[tuple[str, bytes, bytes]] = set()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they may quote the patient's name
+        for path in _files(folder):
+            try:
+                values = _identity(path)
+            except (OSError, EOFError, ValueError, TypeError, AttributeError, struct.error, NotImplementedError):
+                unreadable += 1
+                continue
+            if values.get(_CLASS, b"").decode(errors="replace") not in _MR_IMAGES:
+                continue
+            if _SERIES not in values:
+                unreadable += 1
+                continue
+            uid = values[_SERIES].decode(errors="replace")
+            series = found.setdefault(uid, DicomSeries(path))
+            series.files += 1
+            image = (uid, values.get(_INSTANCE, b""), values.get(_POSITION, b""))
+            if image[2] and image not in seen:  # dcm2niix passes over a file's copies too
+                series.positions[image[2]] += 1
+            seen.add(image)
+    return found, unreadable
+
+
+def _plain(value: Any) -> Any:
+    entries = [float(entry) if isinstance(entry, int | float) else str(entry) for entry in _listed(value)]
+    return entries[0] if len(entries) == 1 else entries
+
+
+def without(secrets: set[str], text: str) -> str:
+    """Return the text with an x for every word that identifies the patient."""
+    for secret in sorted(secrets, key=len, reverse=True):
+        text = re.sub(rf"(?i)(?<![a-z0-9]){re.escape(secret)}(?![a-z0-9])", "x", text)
+    return text
+
+
+def read_header(series: DicomSeries) -> SeriesHeader:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            header = pydicom.dcmread(series.first, stop_before_pixels=True, force=True)
+            keys = {key: _plain(header.get(key)) for key in _DROPPED_KEYS if header.get(key) not in (None, "")}
+            for agent in header.get("ContrastBolusAgentSequence") or ():
+                keys.setdefault("ContrastBolusAgent", str(agent.get("CodeMeaning") or "unnamed"))
+            if str(header.get("Manufacturer", "")).upper().startswith("GE"):
+                keys |= {key: _gain(header[tag].value) for key, tag in _GE_GAINS.items() if tag in header}
+            private = [str(header.get(key) or "") for key in _PRIVATE_KEYS]
+            words = {*private, *re.split(r"[\^\s,]+", private[0])}
+            secrets = {word for word in words if len(word) >= _SHORTEST_SECRET}
+            protocol = without(secrets, str(header.get("ProtocolName") or header.get("SeriesDescription") or ""))
+            marks = f"{protocol} {' '.join(map(str, _listed(header.get('ImageType', ''))))}".lower()
+            name = f"series {header.get('SeriesNumber', '?')}" + f" ({protocol})" * bool(protocol)
+        except Exception:  # a damaged header fails in many ways
+            return SeriesHeader("a series with a damaged header", True, {}, set())
+    return SeriesHeader(name, not re.search(r"locali[sz]er|scout|survey|derived|3.?pl", marks), keys, secrets)
+
+
+def _gain(value: Any) -> Any:
+    """Read GE's gain, which is two bytes where an archive has dropped the element's type."""
+    return int.from_bytes(value, "little", signed=True) if isinstance(value, bytes) else _plain(value)
