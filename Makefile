@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Where pip offers PyTorch's CPU build, a version that has one. CUDA's is several gigabytes.
+TORCH ?= torch==2.13.0
 # Each of pytest's workers gets a SLURM of its own, as the scenarios spend most of their time waiting.
 SLURM_WORKERS := 5*popen//python=$(CURDIR)/deploy/loopback-only $(CURDIR)/deploy/test-slurm/run $(CURDIR)/$(BIN)/python
 
@@ -37,5 +39,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BIN)/pip install --quiet --editable '.[dev,brain]' '$(TORCH)'
 	touch $@ .venv/installed

@@ -169,7 +169,7 @@ def bids(
     ],
     job_file: Annotated[Path | None, typer.Option("--job", metavar="FILE", help="The model and estimator.")] = None,
     preset: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Or a preset's: mese-nnls, mese-perk, vfa-t1, irt1.")
+        str | None, typer.Option(metavar="NAME", help="Or a preset's, such as mese-nnls, vfa-t1 or mp2rage-t1.")
     ] = None,
     derivatives: Annotated[
         list[Path] | None,
@@ -177,6 +177,8 @@ def bids(
             metavar="DIR", help="Where masks, labels and field maps are. Default: the dataset's derivatives/*."
         ),
     ] = None,
+    brain: Annotated[bool, typer.Option("--brain", help="Find the brain, where there is no mask.")] = False,
+    tissues: Annotated[bool, typer.Option("--tissues", help="Add grey matter, white matter and fluid.")] = False,
     workers: Workers = None,
     cluster: ClusterFile = None,
     work_dir: WorkFolder = None,
@@ -193,6 +195,7 @@ def bids(
         _summarise_group(bids_dir, out_dir)
     else:
         job = bids_job(bids_dir, job_file, preset, derivatives or ())
+        job = job.with_anatomy(brain=brain or job.tables.anatomy.brain, tissues=tissues or job.tables.anatomy.tissues)
         _run(job, out_dir, site, work_dir, participant_label, dry_run, overwrite)
 
 

@@ -74,6 +74,9 @@ def simulate(
     out: OutFolder,
     voxel_size: Annotated[float | None, typer.Option(metavar="MM", help="Of the built-in head. Default: 2.")] = None,
     subjects: Annotated[int | None, typer.Option(metavar="N", help="Write a cohort.")] = None,
+    sessions: Annotated[
+        int | None, typer.Option(metavar="N", help="Write a study: sessions between which the head moves, and a T1w.")
+    ] = None,
     noise: Annotated[
         float | None, typer.Option(metavar="SIGMA", help="For an m0 near 1. Default: the job's, or a peak SNR of 100.")
     ] = None,
@@ -104,6 +107,7 @@ def simulate(
     flags = {
         "voxel_size": voxel_size,
         "subjects": subjects,
+        "sessions": sessions,
         "noise": noise,
         "labels": labels and labels.absolute(),
         "coils": coils,

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hpcqmri.discovery.subjects import Name, Subject
+from hpcqmri.discovery.subjects import Anatomy, Name, Subject
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.capabilities import spectrum_axis
 from hpcqmri.physics.parameters import MISFIT, Quantity
@@ -40,6 +40,8 @@ class Output:
 
 STATUS = Output("status", Quantity("status", "label", "Status of the fit"), "desc-status_dseg")
 SPECTRUM = Output("spectrum", Quantity("spectrum", "arbitrary", "T2 spectrum"), "param-spectrum_map")
+BRAIN_MASK = Output("brain", Quantity("brain", "label", "The brain, as deepbet found it"), "desc-brain_mask")
+TISSUE_MAP = Output("tissues", Quantity("tissues", "label", "Grey matter, white matter and fluid"), "desc-tissues_dseg")
 
 
 def written_quantities(estimator: Estimator, chosen: Sequence[str]) -> list[Quantity]:
@@ -84,6 +86,16 @@ def transform_name(name: Name, volume: int) -> str:
     return f"{name.folder}/anat/{name.prefix}_from-volume{volume}_to-volume1_mode-image_xfm.txt"
 
 
+def anatomy_transform_name(name: Name) -> str:
+    return f"{name.folder}/anat/{name.prefix}_from-anatomy_to-volume1_mode-image_xfm.txt"
+
+
+def anatomy_files(name: Name, anatomy: Anatomy) -> list[str]:
+    files = [anatomy_transform_name(name)] * anatomy.registers
+    files += [f"{BRAIN_MASK.stem(name)}.{ending}" for ending in ("nii.gz", "json")] * anatomy.brain
+    return files + [f"{TISSUE_MAP.stem(name)}.{ending}" for ending in ("nii.gz", "json", "tsv")] * anatomy.tissues
+
+
 def files_of(subject: Subject) -> list[str]:
     """Return a subject's files, relative to the dataset; the zarr store counts as one."""
     stems = [output.stem(subject.name) for output in every_output(subject)]
@@ -91,6 +103,7 @@ def files_of(subject: Subject) -> list[str]:
     files += [transform_name(subject.name, volumes[0] + 1) for volumes in subject.moving_scans]
     return [
         *files,
+        *anatomy_files(subject.name, subject.anatomy),
         f"{STATUS.stem(subject.name)}.tsv",
         store_name(subject.name.prefix),
         views_name(subject.name.prefix),

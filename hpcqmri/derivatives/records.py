@@ -1,5 +1,6 @@
 """The records of a run and of its subjects. They are stored data: add fields with defaults, and change none."""
 
+import re
 from typing import Any
 
 from pydantic import Field, field_validator
@@ -11,6 +12,9 @@ from hpcqmri.spec.job import LABELS
 from hpcqmri.spec.recipe import Recipe
 
 FORMAT = 2
+TISSUES = "tissues"  # the atlas of the classes that were found
+TISSUE_CORES = "tissues-core"
+_TISSUE_NAMES = {"white": r"wm|white([ _-]?matter)?", "grey": r"gm|gr[ae]y([ _-]?matter)?"}
 
 
 class Statistics(Record):
@@ -71,6 +75,7 @@ class Results(Record):
     label_warnings: list[str] = Field(default_factory=list)  # apart, as the labels may change
     region_names: dict[str, dict[int, str]] = Field(default_factory=dict)  # by atlas
     motion: list[Motion] = Field(default_factory=list)
+    anatomy_motion: Motion | None = None
     examples: list[ExampleFit]
     echo_times: list[float] | None  # if the volumes are one decay
     centre: list[int]  # where the page cuts its planes
@@ -82,6 +87,25 @@ class Results(Record):
     def rounding_misfit(self) -> float:
         """A misfit below this is that of an exact fit."""
         return 1e-3 * max(self.noise)
+
+    @property
+    def is_masked(self) -> bool:
+        """Whether it had a mask or a brain. Else its figures are of the whole object."""
+        return bool(self.provenance.get("SkullStripped"))
+
+    def by_tissue(self, found: MapSummary) -> dict[str, Statistics]:
+        """Return a map's statistics in white and grey matter, from the first atlas that names both."""
+        for atlas in sorted(self.region_names, key=lambda name: name != TISSUES):
+            regions = found.by_atlas.get(atlas, {})
+            tissues = {
+                tissue: regions[label]
+                for tissue, pattern in _TISSUE_NAMES.items()
+                for label, name in self.region_names[atlas].items()
+                if label in regions and re.fullmatch(pattern, name.lower())
+            }
+            if len(tissues) == len(_TISSUE_NAMES):
+                return tissues
+        return {}
 
     @property
     def all_warnings(self) -> list[str]:

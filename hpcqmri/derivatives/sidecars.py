@@ -39,7 +39,8 @@ def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, 
             for name, known in subject.known.items()
         },
     }
-    return subject.recipe.as_job(files) | {"output": {"maps": list(subject.maps)}}
+    anatomy = {"anatomy": subject.anatomy_keys} if subject.anatomy_keys else {}
+    return subject.recipe.as_job(files) | anatomy | {"output": {"maps": list(subject.maps)}}
 
 
 def provenance(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, Any]:
@@ -49,7 +50,7 @@ def provenance(subject: Subject, noise: Sequence[float], units: Units) -> dict[s
     content: dict[str, Any] = {}
     if subject.bids:
         content["Sources"] = [f"bids:raw:{Path(path).relative_to(subject.bids)}" for path in subject.images]
-    content["SkullStripped"] = subject.mask is not None
+    content["SkullStripped"] = subject.mask is not None or subject.anatomy.brain
     content["EstimationAlgorithm"] = estimator.algorithm
     content["EstimationReference"] = estimator.reference
     content["hpcqmri"] = {
@@ -68,6 +69,8 @@ def with_labels(shared: dict[str, Any], subject: Subject) -> dict[str, Any]:
     source.pop("labels", None)
     source.pop("label_names", None)
     source |= subject.label_keys
+    changed["hpcqmri"]["job"].pop("anatomy", None)
+    changed["hpcqmri"]["job"] |= {"anatomy": subject.anatomy_keys} if subject.anatomy_keys else {}
     return changed
 
 
@@ -83,13 +86,17 @@ def write_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> None
 
 
 def write_transforms(root: Path, subject: Subject, motions: Sequence[Motion]) -> None:
-    """Write each scan's move in ITK's text format, which ANTs and 3D Slicer read. Its axes point left, back and up."""
-    to_itk = np.diag([-1.0, -1.0, 1.0, 1.0])
     for motion in motions:
-        matrix = to_itk @ np.array(motion.matrix) @ to_itk
-        parameters = " ".join(f"{value:.10g}" for value in (*matrix[:3, :3].ravel(), *matrix[:3, 3]))
-        write_text(
-            root / transform_name(subject.name, motion.volume),
-            "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
-            f"Parameters: {parameters}\nFixedParameters: 0 0 0\n",
-        )
+        write_transform(root / transform_name(subject.name, motion.volume), motion)
+
+
+def write_transform(path: Path, motion: Motion) -> None:
+    """Write a move in ITK's text format, which ANTs and 3D Slicer read. Its axes point left, back and up."""
+    to_itk = np.diag([-1.0, -1.0, 1.0, 1.0])
+    matrix = to_itk @ np.array(motion.matrix) @ to_itk
+    parameters = " ".join(f"{value:.10g}" for value in (*matrix[:3, :3].ravel(), *matrix[:3, 3]))
+    write_text(
+        path,
+        "#Insight Transform File V1.0\n#Transform 0\nTransform: AffineTransform_double_3_3\n"
+        f"Parameters: {parameters}\nFixedParameters: 0 0 0\n",
+    )

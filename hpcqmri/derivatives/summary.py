@@ -8,9 +8,9 @@ from typing import Any
 from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import OutlierReport
-from hpcqmri.derivatives.records import Results, RunRecord
+from hpcqmri.derivatives.records import TISSUES, Results, RunRecord
 from hpcqmri.discovery import bids
-from hpcqmri.discovery.subjects import Name, participant_of
+from hpcqmri.discovery.subjects import Name, participant_of, session_in
 from hpcqmri.io.paths import by_number
 from hpcqmri.io.storage.files import write_tsv
 
@@ -68,21 +68,27 @@ def _summary_row(entry: SubjectState, outlier_report: OutlierReport) -> dict[str
         "error": entry.error,
         "outlier": ", ".join(outlier_report.outlying),
         "protocol": outlier_report.protocol,
+        "session": session_in(entry.prefix),
     }
     if (results := entry.results) is None:
         return row
     row |= {"voxels": results.voxels, "noise": max(results.noise)}
+    row["extent"] = "mask" if results.is_masked else "whole object"
     row |= {f"share_{name}": count / results.voxels for name, count in results.status.items()}
     if results.motion:
         row["motion_mm"] = max(motion.shift for motion in results.motion)
         row["motion_degrees"] = max(motion.degrees for motion in results.motion)
         row["motion_largest_mm"] = max(motion.largest for motion in results.motion)
         row["failed_registrations"] = sum(bool(motion.failure) for motion in results.motion)
+    if moved := results.anatomy_motion:
+        row |= {"anatomy_mm": moved.shift, "anatomy_degrees": moved.degrees, "anatomy_failure": moved.failure}
     row |= {"voxels_used": results.maps[0].voxels, "voxels_left_out": results.maps[0].left_out}
     for found in results.maps:
-        atlases = list(found.by_atlas.values())
+        given = [own for name, own in found.by_atlas.items() if not name.startswith((TISSUES, "probseg"))]
+        atlases = given or list(found.by_atlas.values())[:1]
         regions = atlases[0] if len(atlases) == 1 else found.regions
         parts = {"": found} | {f"_region{name}": region for name, region in regions.items()}
+        parts |= {f"_{tissue}": own for tissue, own in results.by_tissue(found).items()}
         for part, values in parts.items():
             row |= {f"{found.row}{part}_{key}_{found.unit}": getattr(values, key) for key in ("median", "mean", "sd")}
     row |= {f"share_{name}": share for name, share in results.bounds.items()}

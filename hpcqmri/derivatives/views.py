@@ -20,8 +20,9 @@ _THUMBNAIL = 64  # voxels across
 # The names of the stored arrays.
 INPUT = "input"
 OUTLINES = "outlines"
+ANATOMY = "anatomy"
 KNOWN = "known-"  # and the parameter's name
-STRIDE = "stride"  # at which those three are thinned
+STRIDE = "stride"  # at which those four are thinned
 COUNTED = "counted"  # a bit for each voxel of the mask
 THUMBNAIL = "thumbnail"
 AFFINE = "affine"

@@ -121,3 +121,9 @@ def metadata(root: Path, files: list[File], top_level: list[File]) -> list[Sidec
 
 def sidecars_in(folder: Path, suffix: str) -> list[File]:
     return _files(folder, suffix, True)
+
+
+def session_of(path: Path) -> str | None:
+    """Return the session that a file's name or folder gives."""
+    found = re.search(r"(?:^|_)ses-([^_.]+)", path.name) or re.search(r"/ses-([^_./]+)/(\w+/)?[^/]+$", str(path))
+    return found[1] if found else None

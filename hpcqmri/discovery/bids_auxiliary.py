@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.core.schema import as_list
 from hpcqmri.discovery import bids
@@ -15,8 +16,11 @@ from hpcqmri.discovery.bids import File
 from hpcqmri.io.images.flip_scans import METHODS, FlipFiles, describe
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.label_names import in_standard_order
 from hpcqmri.io.storage.files import read_own_json
 
+_ANATOMICAL = ("T1w", "T2w", "FLAIR", "PDw")
+_NATIVE_SPACES = (None, "T1w", "anat", "orig", "individual", "fsnative")
 RAW_B1_SUFFIXES = ("TB1AFI", "TB1DAM", "TB1TFL", "TB1EPI", "TB1RFM", "TB1SRGE")
 
 
@@ -70,8 +74,66 @@ class AuxiliarySearch:
                 return False
             return all(file.entities.get(key, "brain").lower() == "brain" for key in ("desc", "label"))
 
-        found = self._first("mask", "mask", lambda root: self._closest(self._in(root, ("anat",), "mask", of_brain), ()))
-        return self._doubted(found, ())
+        found = self._first("mask", "mask", lambda root: self._closest(self._drawn(root, "mask", of_brain), ()))
+        return self._doubted(found, ("ses",))
+
+    def _drawn(self, root: Path, suffix: str, suits: Callable[[File], bool]) -> list[AuxiliaryFile]:
+        """Return this session's masks or labels; without any, those of the first that has its anatomical image."""
+        if own := self._in(root, ("anat",), suffix, suits):
+            return own
+        others = replace(self, remarks=Remarks())._in(root, ("anat",), suffix, suits, any_session=True)
+        others = [one for one in others if _is_readable(one.file.path) and self.anatomical_image(one.file.path)[0]]
+        return [found for found in others if found.file.entities.get("ses") == others[0].file.entities.get("ses")]
+
+    @functools.cached_property
+    def _anatomical_images(self) -> list[File]:
+        """The subject's anatomical images, the most suitable first."""
+        roots = (*self.roots.named[:-1], *self.roots.found, self.roots.named[-1])
+        files = [file for kind in _ANATOMICAL for root in roots for file in bids.images(root, self.label, "anat", kind)]
+        own = {file.path for file in self.series}
+        files = [file for file in files if file.entities.get("part", "mag") == "mag" and file.path not in own]
+        return sorted(files, key=lambda file: ("ce" in file.entities, file.entities.get("desc") != "preproc"))
+
+    def anatomical_image(self, drawn: Path | None) -> tuple[Path | None, str | None]:
+        """Return the image on which a file was drawn, or else the best for this series; and any doubt about it."""
+
+        def grid_of(path: Path) -> Grid | None:
+            with contextlib.suppress(InputError):
+                return open_map(path).grid
+            return None
+
+        native = [file for file in self._anatomical_images if file.entities.get("space") in _NATIVE_SPACES]
+        if drawn is None:
+            ranked = sorted(native, key=lambda file: file.entities.get("ses") != self.entities.get("ses"))
+            return next((file.path for file in ranked if grid_of(file.path)), None), None
+        session = bids.session_of(drawn)
+        target = open_image(drawn).grid
+        readable = [(file, grid) for file in native if (grid := grid_of(file.path))]
+        on_its_grid = [file for file, grid in readable if grid.matches(target)]
+        preprocessed = [file for file, _ in readable if file.entities.get("desc") == "preproc"]
+        if own := [file for file in (*on_its_grid, *preprocessed) if file.entities.get("ses") == session]:
+            return own[0].path, None
+        if session or not (others := on_its_grid or preprocessed):
+            return None, None
+        sessions = {file.entities.get("ses") for file in others if file in preprocessed or not preprocessed}
+        doubt = (
+            f"{drawn.name} may have been drawn on the anatomical image of any of several sessions, and"
+            f" {others[0].path.name} was taken. If that is wrong, name the right one in [anatomy]."
+        )
+        return others[0].path, doubt if len(sessions) > 1 else None
+
+    def probability_maps(self) -> dict[str, tuple[Path, ...]]:
+        """Return the sets of `probseg` files, by the names of their atlases."""
+        quiet = replace(self, remarks=Remarks())
+        sets: dict[str, tuple[Path, ...]] = {}
+        for root in (*self.roots.named, *self.roots.found):
+            found = quiet._closest(quiet._drawn(root, "probseg", lambda file: _is_readable(file.path)), ())
+            by_rest: dict[str, list[Path]] = {}
+            for one in found:
+                by_rest.setdefault(re.sub(r"_label-[^_]+", "", one.file.path.name), []).append(one.file.path)
+            for paths in by_rest.values():
+                sets[f"probseg-{len(sets) + 1}" if sets else "probseg"] = in_standard_order(paths)
+        return sets
 
     def _doubted(self, found: AuxiliaryFile | None, ignored: Sequence[str]) -> AuxiliaryFile | None:
         """Return the file, with a warning if its name is that of another series."""
@@ -101,7 +163,7 @@ class AuxiliarySearch:
 
         by_kind: dict[str, list[AuxiliaryFile]] = {}
         for root in (*self.roots.named, *self.roots.found):
-            for found in quiet._in(root, ("anat",), "dseg", of_anatomy):
+            for found in quiet._drawn(root, "dseg", of_anatomy):
                 words = [found.file.entities[key] for key in ("atlas", "seg", "desc") if key in found.file.entities]
                 pipeline = [] if root == self.roots.first_with_labels else [root.name]
                 by_kind.setdefault("-".join([*pipeline, *words]) or unnamed, []).append(found)
@@ -180,6 +242,9 @@ class AuxiliarySearch:
         files = [file for datatype in datatypes for file in bids.images(root, self.label, datatype, suffix)]
         files = [file for file in files if suits(file) and (any_session or self._of_session(file))]
         native = [file for file in files if file.entities.get("space") == self.entities.get("space")]
+        if not native and suffix in ("mask", "dseg", "probseg"):  # these can follow their anatomical image
+            anatomical = [file for file in files if file.entities.get("space") in _NATIVE_SPACES]
+            native = [file for file in anatomical if _is_readable(file.path) and self.anatomical_image(file.path)[0]]
         usable = native or [file for file in files if self._shares_grid(file)]
         if files and not usable:
             self.remarks.warn(
@@ -219,6 +284,12 @@ class AuxiliarySearch:
             paths = listed([str(candidate.file.path) for candidate in best], 4)
             self.remarks.warn(f"Any of {paths} could be the {what}, so none is used. {remedy}, or give --derivatives.")
         return best[0] if len(best) == 1 else None
+
+
+def _is_readable(path: Path) -> bool:
+    with contextlib.suppress(InputError):
+        return open_image(path).dtype.kind != "c"
+    return False
 
 
 def _scan_of(file: File) -> tuple[str, ...]:

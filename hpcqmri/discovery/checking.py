@@ -7,10 +7,11 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.acquisition_checks import check_acquisition, decoded_map
+from hpcqmri.discovery.anatomy import ImageFinder, SeriesAnatomy, plan_anatomy
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile
 from hpcqmri.discovery.protocol_checks import protocol_warnings
 from hpcqmri.discovery.sidecar_scans import Table
-from hpcqmri.discovery.subjects import Atlas, Name, Subject
+from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Atlas, Name, Subject
 from hpcqmri.discovery.volumes import File, Volume, arrange
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.images.flip_scans import FlipFiles
@@ -18,7 +19,7 @@ from hpcqmri.io.images.image import REGISTER, require_same_grid
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.units import KnownMap, require_valid_unit
-from hpcqmri.io.label_names import read_label_names, table_beside
+from hpcqmri.io.label_names import in_standard_order, read_label_names, table_beside
 from hpcqmri.io.paths import expand, is_glob
 from hpcqmri.spec.job import LABELS, Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
@@ -36,6 +37,8 @@ class SeriesFiles:
     remarks: Remarks
     auxiliary: dict[str, AuxiliaryFile] = field(default_factory=dict)  # by role
     atlases: dict[str, Path] = field(default_factory=dict)
+    probabilities: dict[str, tuple[Path, ...]] = field(default_factory=dict)  # further atlases
+    find_anatomical_image: ImageFinder | None = None
     several_sessions: bool = False
     b1_scan: FlipFiles | None = None
 
@@ -55,8 +58,11 @@ class SubjectChecker:
     name: Name
     found: SeriesFiles
 
+    def _files(self, pattern: str) -> list[Path]:
+        return expand_pattern(self.job, pattern, self.found.label, dict(self.name.entities).get("ses", ""))
+
     def _file(self, pattern: str) -> Path:
-        paths = expand_pattern(self.job, pattern, self.found.label, dict(self.name.entities).get("ses", ""))
+        paths = self._files(pattern)
         if len(paths) > 1:
             raise InputError(f"{pattern} matches both {paths[0]} and {paths[1]}; it must name one file")
         return paths[0]
@@ -74,8 +80,20 @@ class SubjectChecker:
             return Atlas(labels, None)
 
     def _atlases(self) -> dict[str, Atlas]:
-        stated = {name: self._file(pattern) for name, pattern in self.job.tables.input.labels.items()}
-        return {name: self._atlas(name, open_map(path).path) for name, path in (stated or self.found.atlases).items()}
+        labels = dict(self.found.atlases)
+        probabilities = dict(self.found.probabilities)
+        for name, pattern in self.job.tables.input.labels.items():
+            if "_probseg." in pattern:
+                probabilities[name] = in_standard_order(self._files(pattern))
+            else:
+                labels[name] = self._file(pattern)
+        atlases = {name: self._atlas(name, open_map(path).path) for name, path in labels.items()}
+        for name, paths in probabilities.items():
+            require_same_grid(list(map(open_image, paths)), "The probability maps of one atlas must share a grid")
+            atlases[name] = Atlas(paths[0], None, paths)
+        if self.job.tables.anatomy.tissues and "tissues" in atlases:  # the name of the atlas that it adds
+            atlases["tissues-given"] = atlases.pop("tissues")
+        return atlases
 
     def _known_maps(self) -> tuple[dict[str, KnownMap], dict[str, Sidecar]]:
         """Return the maps that the job names or that were found, and their sidecars."""
@@ -112,10 +130,20 @@ class SubjectChecker:
         found = self.found.auxiliary.get("mask")
         return open_map(found.file.path).path if found else None
 
-    def _serves_other_sessions(self, mask: Path) -> bool:
-        stated = self.job.tables.input.mask
-        of_one_session = "{session}" in stated if stated else "_ses-" in mask.name
-        return self.found.several_sessions and not of_one_session
+    def _anatomy(self, mask: Path | None, atlases: dict[str, Atlas], estimator: Estimator) -> Anatomy:
+        table = self.job.tables.anatomy
+        found = self.found
+        as_they_are = not self.job.tables.input.resample
+        series = SeriesAnatomy(
+            self.name,
+            (found.first_file if self.job.pipeline.aligns else found.volumes[0].file).image.grid,
+            mask,
+            [atlas.labels for atlas in atlases.values()],
+            found.several_sessions,
+            estimator.needed,
+        )
+        stated = self._file(table.image) if table.image else None
+        return plan_anatomy(table, series, stated, None if as_they_are else found.find_anatomical_image)
 
     def subject(self) -> Subject:
         job = self.job
@@ -143,6 +171,8 @@ class SubjectChecker:
         field_strength = sidecar.number("MagneticFieldStrength")
         mask = self._mask()
         atlases = self._atlases()
+        anatomy = self._anatomy(mask, atlases, job.writing(estimator))
+        searched = [ANATOMICAL_IMAGE] if anatomy.image and not job.tables.anatomy.image else []
         warnings = protocol_warnings(estimator, job.tables.output.maps, field_strength, sidecar.is_two_dimensional)
         return Subject(
             name=self.name,
@@ -158,8 +188,8 @@ class SubjectChecker:
             warnings=(*found.remarks.warnings, *warnings),
             maps=tuple(job.tables.output.maps),
             bids=job.path(source.bids) if source.bids else None,
-            discovered=(*found.auxiliary, *(["b1 map"] if found.b1_scan else [])),
-            shared_mask=mask is not None and self._serves_other_sessions(mask),
+            discovered=(*found.auxiliary, *(["b1 map"] if found.b1_scan else []), *searched),
+            anatomy=anatomy,
             resample=source.resample,
             field_strength=field_strength,
         )

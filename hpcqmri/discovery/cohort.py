@@ -10,6 +10,7 @@ from hpcqmri.core.arrays import digest
 from hpcqmri.core.errors import InputError, suggest
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.discovery import bids
+from hpcqmri.discovery.anatomy import require_extra
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch, Roots
 from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_pattern
 from hpcqmri.discovery.matching import match_scans, needs_sidecars
@@ -66,6 +67,7 @@ def _check_job(job: Job) -> None:
     source = job.tables.input
     if not source.images and not source.bids:
         raise InputError("input.images is missing; give the images, or `bids` and `suffix` for a cohort")
+    require_extra(job.tables.anatomy)
     if source.bids and not source.suffix:
         raise InputError(f"input.suffix is missing; with `bids`, give one of {', '.join(SUFFIXES)}")
     if not source.bids and not needs_sidecars(job):
@@ -147,6 +149,8 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
         search = AuxiliarySearch(roots, label, series, dict(entities), siblings, remarks)
         found.auxiliary = _auxiliary(job, search)
         found.atlases = {} if source.labels else search.label_maps(LABELS)
+        found.probabilities = {} if source.labels else search.probability_maps()
+        found.find_anatomical_image = search.anatomical_image
         if _lacks_b1(job) and not job.finds_b1 and "b1 map" not in found.auxiliary:
             found.b1_scan = search.b1_scan()
         found.several_sessions = len({dict(sibling).get("ses") for sibling in siblings}) > 1

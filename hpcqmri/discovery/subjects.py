@@ -1,7 +1,7 @@
 """A subject that has been checked: its name, its recipe and its files."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,11 +15,36 @@ from hpcqmri.io.images.units import KnownMap
 from hpcqmri.spec.job import LABELS
 from hpcqmri.spec.recipe import Recipe
 
+ANATOMICAL_IMAGE = "anatomical image"  # its role among a subject's files
+
 
 @dataclass(frozen=True)
 class Atlas:
     labels: Path
     names: Path | None
+    probabilities: tuple[Path, ...] = ()  # in place of labels; `labels` is then the first
+
+    @property
+    def pattern(self) -> str:
+        """What a job would call it."""
+        name = re.sub(r"_label-[^_]+", "_label-*", self.labels.name) if self.probabilities else self.labels.name
+        return str(self.labels.with_name(name))
+
+
+@dataclass(frozen=True)
+class Anatomy:
+    image: Path | None = None
+    registers: bool = False  # else the image's header places it
+    moves: frozenset[Path] = frozenset()  # the mask and label maps that were drawn on it
+    brain: bool = False
+    tissues: bool = False
+    classified_on: str | None = None  # the map that gives the tissues, without an image
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def steps(self) -> list[str]:
+        wanted = {"align": self.registers, "brain": self.brain, "tissues": self.tissues and self.image}
+        return [step for step, is_wanted in wanted.items() if is_wanted]
 
 
 @dataclass(frozen=True)
@@ -44,6 +69,20 @@ def participant_of(prefix: str) -> str:
     return prefix.partition("_")[0]
 
 
+def session_in(prefix: str) -> str | None:
+    """Return the "2" of "sub-01_ses-2"."""
+    found = re.search(r"_ses-([^_.]+)", prefix)
+    return found[1] if found else None
+
+
+def counted_unit(prefixes: Collection[str]) -> str:
+    """Return what these series are, in the plural: subjects, sessions, or only series."""
+    if len(set(map(participant_of, prefixes))) == len(prefixes):
+        return "subjects"
+    sessions = {(participant_of(prefix), session_in(prefix)) for prefix in prefixes}
+    return "sessions" if len(sessions) == len(prefixes) else "series"
+
+
 @dataclass(frozen=True)
 class Subject:
     name: Name
@@ -60,7 +99,7 @@ class Subject:
     maps: tuple[str, ...] = ()  # to write; none stands for all
     bids: Path | None = None
     discovered: tuple[str, ...] = ()  # the roles of files that the job didn't name
-    shared_mask: bool = False  # with its other sessions
+    anatomy: Anatomy = Anatomy()
     resample: bool = True
     field_strength: float | None = None  # T
 
@@ -92,10 +131,16 @@ class Subject:
         return not self.recipe.pipeline.aligns and len(self.estimator.problem.model.acquisitions) > 1
 
     @property
+    def mask_follows_anatomy(self) -> bool:
+        return self.anatomy.brain or self.mask in self.anatomy.moves
+
+    @property
     def files(self) -> dict[str, Path]:
         """Every file that its maps depend on, by role."""
         files = {f"image {number}": Path(path) for number, path in enumerate(self.images, 1)}
         files |= {"mask": self.mask} if self.mask else {}
+        if self.anatomy.image and self.mask_follows_anatomy:
+            files[ANATOMICAL_IMAGE] = self.anatomy.image
         files |= {f"{name} map": known.path for name, known in self.known.items()}
         files |= {f"second {name} image": known.second for name, known in self.known.items() if known.second}
         return _with_other_halves(files)
@@ -103,22 +148,31 @@ class Subject:
     @property
     def label_files(self) -> dict[str, Path]:
         """The files that only its statistics depend on."""
-        files: dict[str, Path] = {}
+        files = {f"{LABELS}, {ANATOMICAL_IMAGE}": self.anatomy.image} if self.anatomy.image else {}
         for name, atlas in self.atlases.items():
             role = role_of_atlas(name)
             files |= {role: atlas.labels} | ({f"{role}, named": atlas.names} if atlas.names else {})
+            files |= {f"{role}, class {number}": path for number, path in enumerate(atlas.probabilities[1:], 2)}
         return _with_other_halves(files)
 
     @property
     def label_keys(self) -> dict[str, Any]:
         """Its atlases, as [input] would name them."""
         tables = {
-            "labels": {name: str(atlas.labels) for name, atlas in self.atlases.items()},
+            "labels": {name: atlas.pattern for name, atlas in self.atlases.items()},
             "label_names": {name: str(atlas.names) for name, atlas in self.atlases.items() if atlas.names},
         }
         return {
             key: table[LABELS] if list(self.atlases) == [LABELS] else table for key, table in tables.items() if table
         }
+
+    @property
+    def anatomy_keys(self) -> dict[str, Any]:
+        """Its [anatomy], as a job would state it. A stated image would move a mask that now stays."""
+        anatomy = self.anatomy
+        image = anatomy.image if self.mask is None or self.mask in anatomy.moves else None
+        keys = {"image": image and str(image), "brain": self.recipe.anatomy.get("brain"), "tissues": anatomy.tissues}
+        return {key: value for key, value in keys.items() if value}
 
 
 def role_of_atlas(name: str) -> str:

@@ -2,10 +2,47 @@
 
 import csv
 import re
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
+from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.text import read_text
+
+# What a dseg's labels are if it has no table.
+BIDS_LABELS = {
+    1: "Gray Matter",
+    2: "White Matter",
+    3: "Cerebrospinal Fluid",
+    4: "Bone",
+    5: "Soft Tissue",
+    6: "Non-brain",
+    7: "Lesion",
+    8: "Cortical Gray Matter",
+    9: "Subcortical Gray Matter",
+    10: "Brainstem",
+    11: "Cerebellum",
+}
+_ABBREVIATIONS = ("GM", "WM", "CSF", "B", "ST", "NB", "L", "CGM", "SGM", "BS", "CBM")
+
+
+def class_of(path: Path) -> str:
+    """Return the class that a probability map's name gives."""
+    found = re.search(r"_label-([^_.]+)", path.name)
+    return found[1] if found else ""
+
+
+def in_standard_order(paths: Iterable[Path]) -> tuple[Path, ...]:
+    """Sort probability maps, so that grey matter, white matter and fluid get their usual numbers."""
+    return tuple(sorted(paths, key=lambda path: ((*_ABBREVIATIONS, own := class_of(path).upper()).index(own), path)))
+
+
+def probability_names(paths: Sequence[Path]) -> dict[int, str]:
+    """Name the classes of probability maps: by their files' names, or by the LabelMap of one that holds them all."""
+    stated = Sidecar.beside(paths[0]).get("LabelMap") if len(paths) == 1 else None
+    classes = list(map(str, stated)) if isinstance(stated, list) else list(map(class_of, paths))
+    standard = dict(zip(_ABBREVIATIONS, BIDS_LABELS.values(), strict=True))
+    return {number: standard.get(name.upper(), name) for number, name in enumerate(classes, 1) if name}
 
 
 def table_beside(labels: Path) -> Path | None:

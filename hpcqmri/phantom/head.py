@@ -95,6 +95,13 @@ def head_labels(grid: Grid, seed: int = 0) -> Array:
     return np.concatenate([labels_at(grid.positions(voxels), seed) for voxels in runs])
 
 
+def scalp(grid: Grid) -> Array:
+    """Return a flat mask of the scalp, which lies beyond a dark skull."""
+    runs = (np.arange(start, min(start + _RUN, grid.size)) for start in range(0, grid.size, _RUN))
+    radii = (np.linalg.norm(grid.positions(voxels) / _SEMI_AXES, axis=0) for voxels in runs)
+    return np.concatenate([(radius > 1.13) & (radius < 1.21) for radius in radii])
+
+
 def tissue_shares(grid: Grid, labels: Array, seed: int) -> Array:
     """Return each tissue's share, (labels, voxels), with air first: of 27 places in each voxel near a border."""
     shares = (labels == np.arange(len(NAMES) + 1)[:, None]).astype(np.float32)

@@ -4,10 +4,10 @@ A step either rewrites the volumes of each scan in a task of its own, or, if it 
 each chunk of masked voxels with the slices around it. Both give the same result however the work is split.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import ClassVar, NamedTuple, Protocol
 
-from hpcqmri.core.arrays import Array
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.schema import Record
@@ -16,6 +16,15 @@ from hpcqmri.core.schema import Record
 class Volume(NamedTuple):
     values: Array  # (x, y, z)
     affine: Array
+
+    @property
+    def grid(self) -> Grid:
+        x, y, z = self.values.shape
+        return Grid((x, y, z), self.affine)
+
+    @property
+    def spacing(self) -> Array:
+        return self.grid.spacing
 
 
 class Motion(Record):
@@ -44,6 +53,9 @@ class Scans(Protocol):
     def read(self, volumes: list[int]) -> Iterator[tuple[int, Volume]]: ...
 
     def file_of(self, volume: int) -> str: ...
+
+    def shared(self, name: str, make: Callable[[], Arrays]) -> Arrays:
+        """Return arrays that several scans' tasks need. The first scan's task runs first, and may make them."""
 
 
 class ProcessedScan(NamedTuple):

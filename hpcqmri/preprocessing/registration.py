@@ -6,18 +6,20 @@ is their mutual information, if each patch is Gaussian. Quasi-Newton steps find 
 """
 
 import itertools
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial.transform import Rotation
 
-from hpcqmri.core.arrays import Array
+from hpcqmri.compiled.jit import kernel
+from hpcqmri.core.arrays import Array, Arrays, digest
 from hpcqmri.core.grid import Grid
-from hpcqmri.preprocessing.base import Motion
+from hpcqmri.core.separable import binning, blurring, separable, spline_coefficients, unbinning
+from hpcqmri.preprocessing.base import Motion, Volume
+from hpcqmri.preprocessing.interpolation import MARGIN, sample_quadratic
 
-_FEWEST_SLICES = 6  # with fewer, only moves within the plane can be seen
+FEWEST_SLICES = 6  # with fewer, only moves within the plane can be seen
 _MOST_VOXELS = 8_000_000  # a larger image is binned for the search
 _LEVELS = ((10.0, 400), (3.0, 1200), (1.5, 1500), (0.0, 4000))  # a patch's step in mm, at least a voxel; and patches
 _TURNS = (0, -6, 6, -12, 12)  # degrees
@@ -30,77 +32,79 @@ _LEAST_GAIN = 0.15  # in the mean ρ², over that of patches that have nothing t
 _LARGEST_MOVE = 50.0  # mm; a head coil leaves less room
 
 
-@dataclass(frozen=True)
-class Volume:
-    values: Array  # (x, y, z)
-    affine: Array
+def _binned_affine(affine: Array, factors: Array) -> Array:
+    scaling = np.diag([*factors, 1.0])
+    scaling[:3, 3] = (factors - 1) / 2
+    return affine @ scaling
 
-    @property
-    def spacing(self) -> Array:
-        return np.linalg.norm(self.affine[:3, :3], axis=0)
 
-    def binned(self, factors: Array) -> "Volume":
-        counts = np.array(self.values.shape) // factors
-        whole = self.values[tuple(map(slice, counts * factors))]
-        values = whole.T.reshape(np.column_stack([counts, factors])[::-1].ravel()).mean(axis=(1, 3, 5)).T
-        scaling = np.diag([*factors, 1.0])
-        scaling[:3, 3] = (factors - 1) / 2
-        return Volume(values, self.affine @ scaling)
+def _factors(volume: Volume, size: float) -> Array:
+    """Return how many voxels along each axis make a bin of at most this size in mm."""
+    return np.clip(size // volume.spacing, 1, np.maximum(np.array(volume.values.shape) // 8, 1)).astype(int)
 
-    def for_search(self) -> "Volume":
-        values = np.abs(np.nan_to_num(self.values, posinf=0, neginf=0))
-        values /= values.max() or 1
-        volume = Volume(values, self.affine)
-        while volume.values.size > _MOST_VOXELS:
-            volume = volume.binned(np.minimum(2, volume.values.shape))
-        return volume._without_shading() if np.ptp(volume.values) else volume
 
-    def _without_shading(self) -> "Volume":
-        """Divide out smooth shading.
+def _for_search(volume: Volume) -> Volume | None:
+    """Return a volume without its scale and its smooth shading, or None if it is blank.
 
-        Where there is little contrast, a slope of B1 or of the coils would pass for anatomy.
-        """
-        factors = np.clip(_SHADING / 2 // self.spacing, 1, np.maximum(np.array(self.values.shape) // 8, 1)).astype(int)
-        usual = float(self.values[self.values > self.values.mean()].mean())
-        inside = (self.values > 0.5 * usual).astype(np.float32)
-        total, weight = (
-            ndimage.gaussian_filter(Volume(part, self.affine).binned(factors).values, _SHADING / self.spacing / factors)
-            for part in (self.values * inside, inside)
-        )
-        shading = (total + 1e-3 * usual) / (weight + 1e-3)
-        for axis, factor in enumerate(factors):
-            places = (np.arange(self.values.shape[axis]) - (factor - 1) / 2) / factor
-            bins = np.arange(shading.shape[axis])
-            spread = np.array([np.interp(places, bins, row) for row in np.eye(len(bins))], np.float32)
-            shading = np.moveaxis(np.tensordot(shading, spread, (axis, 0)), -1, axis)
-        return Volume(self.values / shading.astype(np.float32), self.affine)
+    Where there is little contrast, a slope of B1 or of the coils would pass for anatomy.
+    """
+    values = np.abs(volume.values, dtype=np.float32)
+    if not np.isfinite(values.max()):
+        values = np.nan_to_num(values, posinf=0)
+    if not np.ptp(values):
+        return None
+    volume = Volume(values / values.max(), volume.affine)
+    while volume.values.size > _MOST_VOXELS:
+        factors = np.minimum(2, volume.values.shape)
+        binned = separable(volume.values, list(map(binning, volume.values.shape, factors)))
+        volume = Volume(binned, _binned_affine(volume.affine, factors))
+    values = volume.values
+    factors = _factors(volume, _SHADING / 2)
+    some = values.ravel("K")[:: 1 + 2 * (values.size // 400_000)]
+    usual = float(some[some >= some.mean()].mean()) or 1.0
+    inside = values > 0.5 * usual
+    axes = list(zip(values.shape, factors, volume.spacing, strict=True))
+    smoothing = [blurring(size // by, _SHADING / step / by) @ binning(size, by) for size, by, step in axes]
+    total, weight = (separable(part, smoothing) for part in (values * inside, inside))
+    shading = separable((total + 1e-3 * usual) / (weight + 1e-3), [unbinning(size, by) for size, by, _ in axes])
+    return Volume(np.divide(values, shading, out=shading), volume.affine)
 
-    @property
-    def centre(self) -> Array:
-        """The centre of what is brighter than the mean, in mm."""
-        return (self.affine @ [*ndimage.center_of_mass(self.values > self.values.mean()), 1])[:3]
+
+def _centre(volume: Volume) -> Array:
+    """Return the centre of what is brighter than the mean, in mm."""
+    strides = 1 + np.array(volume.values.shape) // 96
+    some = volume.values[:: strides[0], :: strides[1], :: strides[2]]
+    return _moved(volume.affine, np.argwhere(some >= some.mean()).mean(axis=0) * strides)
 
 
 class _Smooth:
     """A volume as seen at one level, at any place."""
 
     def __init__(self, volume: Volume, step: float) -> None:
-        shape = np.array(volume.values.shape)
-        thick = shape >= _FEWEST_SLICES
-        volume = volume.binned(np.clip(step / 2 // volume.spacing, 1, np.maximum(shape // 8, 1)).astype(int))
-        self.affine = volume.affine
-        self.values = ndimage.gaussian_filter(volume.values, _BLUR * step / volume.spacing * thick, mode="nearest")
-        self._spline = ndimage.spline_filter(self.values, 2, np.float32, "mirror")
+        thick = np.array(volume.values.shape) >= FEWEST_SLICES
+        factors = _factors(volume, step / 2)
+        self.shape = np.array(volume.values.shape) // factors
+        self.affine = _binned_affine(volume.affine, factors)
+        widths = _BLUR * step / (volume.spacing * factors) * thick
+        matrices = [
+            spline_coefficients(size // by, 2, MARGIN) @ blurring(size // by, width, "nearest") @ binning(size, by)
+            for size, by, width in zip(volume.values.shape, factors, widths, strict=True)
+        ]
+        self._spline = np.ascontiguousarray(separable(volume.values, matrices).T)
         self._to_voxels = np.linalg.inv(self.affine)
         # A thin image's voxels reach half a slice beyond their centres, and its one slice stands for its neighbours.
-        self._reach = (np.array(self.values.shape) - 1) / 2 + np.where(thick, 0, 1.0)
+        self._reach = (self.shape - 1) / 2 + np.where(thick, 0, 1.0)
+
+    def sampled(self, points: Array, matrix: Array) -> Array:
+        """Return (..., 4): the value, NaN out of view, and its slopes, at places in mm that `matrix` moves."""
+        out = np.empty((*points.shape[:-1], 4))
+        transform = np.ascontiguousarray((self._to_voxels @ matrix)[:3])
+        flat = np.ascontiguousarray(points).reshape(-1, 3)
+        sample_quadratic(self._spline, transform, self._reach, flat, out.reshape(-1, 4))
+        return out
 
     def at(self, points: Array) -> Array:
-        """Return the values at (..., 3) places in mm; NaN out of view."""
-        places = points @ self._to_voxels[:3, :3].T + self._to_voxels[:3, 3]
-        values = ndimage.map_coordinates(self._spline, np.moveaxis(places, -1, 0), float, 2, "mirror", prefilter=False)
-        inside = (np.abs(places - (np.array(self.values.shape) - 1) / 2) <= self._reach).all(axis=-1)
-        return np.where(inside, values, np.nan)
+        return self.sampled(points, np.eye(4))[..., 0]
 
 
 @dataclass(frozen=True)
@@ -123,42 +127,139 @@ def _moved(matrix: Array, points: Array) -> Array:
     return points @ matrix[:3, :3].T + matrix[:3, 3]
 
 
-def _standardised(patches: Array) -> tuple[Array, Array]:
-    """Return patches with a mean of 0 and a norm of 1, and that norm.
+def _standardised(patches: Array) -> Array:
+    """Return patches with a mean of 0 and a norm of 1.
 
     A patch that is flat, or partly out of view, becomes zeros.
     """
     centred = np.nan_to_num(patches - patches.mean(axis=1, keepdims=True))
-    norms = np.linalg.norm(centred, axis=1, keepdims=True) + 1e-5
-    return centred / norms, norms
+    return centred / (np.linalg.norm(centred, axis=1, keepdims=True) + 1e-5)
+
+
+@kernel
+def _information(sampled: Array, fixed: Array, arms: Array, gradient: Array, curvature: Array, order: int) -> float:
+    """Return the information. Add half its gradient by shifts and turns, and Gauss and Newton's curvature, by `order`.
+
+    `arms` lead from the centre of the turns to each point.
+    """
+    size = fixed.shape[1]
+    moving = np.empty(size)
+    slopes = np.empty((6, size))
+    information = 0.0
+    for patch in range(len(fixed)):
+        mean = squares = overlap = 0.0
+        for p in range(size):
+            mean += sampled[patch, p, 0] / size
+        if math.isnan(mean):
+            information -= math.log(_CEILING)
+            continue
+        for p in range(size):
+            moving[p] = sampled[patch, p, 0] - mean
+            squares += moving[p] * moving[p]
+            overlap += moving[p] * fixed[patch, p]
+        norm = math.sqrt(squares) + 1e-5
+        rho = overlap / norm
+        unexplained = _CEILING - rho * rho
+        information -= math.log(unexplained)
+        if order == 0:
+            continue
+        for p in range(size):
+            moving[p] /= norm
+            for axis in range(3):
+                second = (axis + 1) % 3
+                third = (axis + 2) % 3
+                turning = arms[patch, p, second] * sampled[patch, p, 1 + third]
+                slopes[axis, p] = sampled[patch, p, 1 + axis]
+                slopes[3 + axis, p] = turning - arms[patch, p, third] * sampled[patch, p, 1 + second]
+        weight = rho / norm / unexplained
+        for k in range(6):
+            total = along = level = 0.0
+            for p in range(size):
+                total += slopes[k, p] * (fixed[patch, p] - rho * moving[p])
+                along += slopes[k, p] * moving[p]
+                level += slopes[k, p] / size
+            gradient[k] += weight * total
+            for p in range(size if order > 1 else 0):
+                slopes[k, p] -= level + along * moving[p]
+        for k in range(36 if order > 1 else 0):
+            total = 0.0
+            for p in range(size):
+                total += slopes[k // 6, p] * slopes[k % 6, p]
+            curvature[k // 6, k % 6] += weight * rho / norm * total
+    return information
+
+
+def _rotation(vector: Array) -> Array:
+    """Return the matrix of a rotation vector, by Rodrigues's formula. scipy.spatial takes long to import."""
+    angle = np.linalg.norm(vector)
+    cross = np.cross(np.eye(3), vector)
+    return np.eye(3) + np.sinc(angle / np.pi) * cross + 0.5 * np.sinc(angle / (2 * np.pi)) ** 2 * cross @ cross
+
+
+def _patches(reference: Volume, axes: Array, step: float, count: int) -> tuple[Array, Array]:
+    """Choose patches, and return their points and standardised values."""
+    fixed = _Smooth(reference, step)
+    # Off the grid, so that interpolation treats both images alike.
+    centres = _moved(fixed.affine, np.random.default_rng(0).uniform(0, fixed.shape - 1, (8 * count, 3)))
+    rim = np.abs([fixed.at(centres + step * axis) - fixed.at(centres - step * axis) for axis in axes]).sum(axis=0)
+    # The strongest edges are all on the scalp, which is too round to show a turn; so any edge in the object counts.
+    brightness = np.nan_to_num(fixed.at(centres))
+    strength = np.nan_to_num(rim) * (brightness > 0.5 * brightness.mean())
+    strongest = np.argsort(-strength, kind="stable")[: max(np.count_nonzero(strength) * 2 // 3, 10)]
+    centres = centres[np.sort(strongest)[:count]]
+    reach = (-1, 0, 1) if len(axes) == 3 else (-2, -1, 0, 1, 2)
+    points = centres[:, None] + step * np.array(list(itertools.product(reach, repeat=len(axes)))) @ axes
+    return points, _standardised(fixed.at(points))
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The patches of the image that others are registered to. Its `arrays` are empty if there are none."""
+
+    arrays: Arrays
+
+    @staticmethod
+    def key(own: Grid, moved: Grid) -> str:
+        """Name the patches. The thinner of the two images decides which moves can be seen."""
+        thinner = min(own, moved, key=lambda grid: min(grid.shape))
+        return digest(thinner.shape, thinner.affine.round(4).tolist())
+
+    @classmethod
+    def of(cls, volume: Volume, moved: Grid) -> Self:
+        thinner = min(volume.grid, moved, key=lambda grid: min(grid.shape))
+        thick = np.array(thinner.shape) >= FEWEST_SLICES
+        if thick.sum() < 2 or (reference := _for_search(volume)) is None:
+            return cls({})
+        axes = np.linalg.qr(thinner.affine[:3, :3][:, thick])[0].T
+        finest = float(np.prod(reference.spacing[thick]) ** (1 / thick.sum()))
+        extent = (thinner.spacing * thinner.shape)[thick]
+        coarsest = max(min(extent.max() / 12, extent.min() / 4), finest)
+        plan = [(float(np.clip(step, finest, coarsest)), count) for step, count in _LEVELS]
+        if plan[-2][0] == finest:
+            del plan[-2]
+        arrays = {"axes": axes, "centre": _centre(reference), "steps": np.array([step for step, _ in plan])}
+        for number, (step, count) in enumerate(plan):
+            arrays[f"points-{number}"], arrays[f"fixed-{number}"] = _patches(reference, axes, step, count)
+        return cls(arrays)
 
 
 class _Level:
-    def __init__(self, reference: Volume, moved: Volume, axes: Array, step: float, count: int) -> None:
-        """Choose the patches. `axes` are the unit vectors along which a move can be seen."""
-        self.axes = axes
-        self.step = step
-        self.moved = _Smooth(moved, step)
-        fixed = _Smooth(reference, step)
-        random = np.random.default_rng(0)
-        # Off the grid, so that interpolation treats both images alike.
-        places = random.uniform(0, np.array(fixed.values.shape) - 1, (8 * count, 3))
-        centres = _moved(fixed.affine, places)
-        rim = np.abs([fixed.at(centres + step * axis) - fixed.at(centres - step * axis) for axis in axes]).sum(axis=0)
-        # The strongest edges are all on the scalp, which is too round to show a turn; so any edge in the object counts.
-        brightness = np.nan_to_num(fixed.at(centres))
-        strength = np.nan_to_num(rim) * (brightness > 0.5 * brightness.mean())
-        strongest = np.argsort(-strength, kind="stable")[: max(np.count_nonzero(strength) * 2 // 3, 10)]
-        centres = centres[np.sort(strongest)[:count]]
-        reach = (-1, 0, 1) if len(axes) == 3 else (-2, -1, 0, 1, 2)
-        self.points = centres[:, None] + step * np.array(list(itertools.product(reach, repeat=len(axes)))) @ axes
-        self.fixed = _standardised(fixed.at(self.points))[0]
-        self.centre = centres.mean(axis=0)
-        self.turns = axes if len(axes) == 3 else np.cross(*axes)[None]
+    """The search at one size of patch."""
+
+    def __init__(self, reference: Reference, number: int, moved: Volume) -> None:
+        self.axes = reference.arrays["axes"]  # the unit vectors along which a move can be seen
+        self.step = float(reference.arrays["steps"][number])
+        self.points = reference.arrays[f"points-{number}"]
+        self.fixed = np.ascontiguousarray(reference.arrays[f"fixed-{number}"])
+        self.moved = _Smooth(moved, self.step)
+        self.centre = self.points.mean(axis=(0, 1))
+        self.arms = np.ascontiguousarray(self.points - self.centre)
+        self.turns = self.axes if len(self.axes) == 3 else np.cross(*self.axes)[None]
+        self.basis = np.block([[self.axes, 0 * self.axes], [0 * self.turns, self.turns]])
 
     def agreement(self, matrix: Array) -> float:
         """Return the mean ρ², less what it is for patches that are paired at random."""
-        moving = _standardised(self.moved.at(_moved(matrix, self.points)))[0]
+        moving = _standardised(self.moved.sampled(self.points, matrix)[..., 0])
         seen = np.asarray(moving.any(axis=1) & self.fixed.any(axis=1))
         if seen.sum() < 0.1 * len(seen):
             return 0.0
@@ -168,33 +269,19 @@ class _Level:
         return float(paired - by_chance)
 
     def information(self, matrix: Array) -> float:
-        moving = _standardised(self.moved.at(_moved(matrix, self.points)))[0]
-        return float(-np.log(_CEILING - (self.fixed * moving).sum(axis=1) ** 2).sum())
+        return self._descent(matrix, 0)[0]
 
-    def _slopes(self, matrix: Array, values: Array) -> Array:
-        """Return the slopes (patches, points, parameters) of the moved image, by shifts and turns about the centre."""
-        nudge = 1e-3 * self.step
-        rises = [self.moved.at(_moved(matrix, self.points + nudge * axis)) - values for axis in self.axes]
-        along = np.nan_to_num(np.stack(rises, axis=-1) / nudge)
-        around = np.cross(self.points - self.centre, along @ self.axes) @ self.turns.T
-        slopes = np.concatenate([along, around], axis=-1)
-        return slopes - slopes.mean(axis=1, keepdims=True)
-
-    def _descent(self, matrix: Array) -> tuple[float, Array, Array]:
-        """Return the information, half its gradient, and Gauss and Newton's estimate of the curvature."""
-        values = self.moved.at(_moved(matrix, self.points))
-        slopes = self._slopes(matrix, values)
-        moving, norms = _standardised(values)
-        rho = (self.fixed * moving).sum(axis=1, keepdims=True)
-        unexplained = _CEILING - rho**2
-        across = slopes - moving[..., None] * np.einsum("np,npk->nk", moving, slopes)[:, None]
-        jacobian = (across * (rho / norms / np.sqrt(unexplained))[..., None]).reshape(-1, slopes.shape[2])
-        residual = ((self.fixed - rho * moving) / np.sqrt(unexplained)).ravel()
-        return float(-np.log(unexplained).sum()), jacobian.T @ residual, jacobian.T @ jacobian
+    def _descent(self, matrix: Array, order: int) -> tuple[float, Array, Array]:
+        """Return the information and, up to this order, half its gradient and its curvature."""
+        gradient = np.zeros(6)
+        curvature = np.zeros((6, 6))
+        sampled = self.moved.sampled(self.points, matrix)
+        information = _information(sampled, self.fixed, self.arms, gradient, curvature, order)
+        return information, self.basis @ gradient, self.basis @ curvature @ self.basis.T
 
     def _update(self, change: Array) -> Array:
         update = np.eye(4)
-        update[:3, :3] = Rotation.from_rotvec(change[len(self.axes) :] @ self.turns).as_matrix()
+        update[:3, :3] = _rotation(change[len(self.axes) :] @ self.turns)
         update[:3, 3] = self.centre - update[:3, :3] @ self.centre + change[: len(self.axes)] @ self.axes
         return update
 
@@ -210,7 +297,7 @@ class _Level:
 
     def improve(self, matrix: Array, turning: bool = True) -> Array:
         """Improve a move by BFGS, as noise in the slopes makes the first estimate of the curvature far too large."""
-        information, gradient, curvature = self._descent(matrix)
+        information, gradient, curvature = self._descent(matrix, 2)
         free = (np.arange(len(gradient)) < len(self.axes)) | turning
         inverse = 2 * np.linalg.pinv(curvature * np.outer(free, free))
         longest = 1.0
@@ -221,7 +308,7 @@ class _Level:
                 break
             change *= length / self._length(change)
             trial = matrix @ self._update(change)
-            gained, slope, _ = self._descent(trial)
+            gained, slope, _ = self._descent(trial, 1)
             fall = gradient - slope
             if (bend := change @ fall) > 0:
                 left = np.eye(len(change)) - np.outer(change, fall) / bend
@@ -236,25 +323,19 @@ class _Level:
         return matrix
 
 
-def find_move(reference: Volume, moved: Volume) -> Move:
-    reference = reference.for_search()
-    moved = moved.for_search()
-    if not (np.ptp(reference.values) and np.ptp(moved.values)):
-        return Move(np.eye(4), failure="one of the two images is blank")
-    smaller = min(reference, moved, key=lambda volume: min(volume.values.shape))
-    thick = np.array(smaller.values.shape) >= _FEWEST_SLICES
-    if thick.sum() < 2:
-        return Move(np.eye(4), failure="the images are too small")
-    axes = np.linalg.qr(smaller.affine[:3, :3][:, thick])[0].T
-    finest = float(np.prod(reference.spacing[thick]) ** (1 / thick.sum()))
-    extent = (smaller.spacing * smaller.values.shape)[thick]
-    coarsest = max(min(extent.max() / 12, extent.min() / 4), finest)
-    plan = [(float(np.clip(step, finest, coarsest)), count) for step, count in _LEVELS]
-    if plan[-2][0] == finest:
-        del plan[-2]
+def find_move(reference: Volume, moved: Volume, limit: float = _LARGEST_MOVE) -> Move:
+    return search(Reference.of(reference, moved.grid), moved, limit)
+
+
+def search(reference: Reference, volume: Volume, limit: float = _LARGEST_MOVE) -> Move:
+    """Find how a volume has moved from the reference. A move of over `limit` mm is a failure."""
+    if not reference.arrays or (moved := _for_search(volume)) is None:
+        return Move(np.eye(4), failure="one of the two images is blank, or too small")
+    axes = reference.arrays["axes"]
+    centre = reference.arrays["centre"]
     by_centres = np.eye(4)
-    by_centres[:3, 3] = axes.T @ axes @ (moved.centre - reference.centre)
-    levels = (_Level(reference, moved, axes, step, count) for step, count in plan)
+    by_centres[:3, 3] = axes.T @ axes @ (_centre(moved) - centre)
+    levels = (_Level(reference, number, moved) for number in range(len(reference.arrays["steps"])))
     level = next(levels)
     # Blurred, a head is too round to show a turn. So the shift comes first, and then turns are tried in a grid.
     matrix = max((level.improve(start, turning=False) for start in (np.eye(4), by_centres)), key=level.agreement)
@@ -269,49 +350,7 @@ def find_move(reference: Volume, moved: Volume) -> Move:
     points = level.points[:, level.points.shape[1] // 2]
     largest = float(np.quantile(np.linalg.norm(_moved(matrix, points) - points, axis=1), 0.99))
     if level.agreement(matrix) < _LEAST_GAIN:
-        return Move(np.eye(4), failure="no position was found where its edges match those of the first scan")
-    if largest > _LARGEST_MOVE:
+        return Move(np.eye(4), failure="no position was found where the two images' edges match")
+    if largest > limit:
         return Move(np.eye(4), failure=f"the best position found is {largest:.0f} mm away, which is no plausible move")
-    return Move(matrix, largest, float(np.linalg.norm(_moved(matrix, reference.centre) - reference.centre)))
-
-
-def _filled(values: Array, present: Array) -> Array:
-    """Fill gaps. Where there is no value, the mean of those nearby: else the gap would darken its neighbours."""
-    if present.all():
-        return values
-    values = np.where(present, values, np.float32(0))
-    total, weight = (ndimage.gaussian_filter(part, 1.0) for part in (values, present.astype(np.float32)))
-    return np.where(present, values, np.minimum(total / np.maximum(weight, 1e-12), values.max()))
-
-
-def resample(volume: Volume, matrix: Array, grid: Grid) -> Array:
-    """Resample by cubic splines, in one step from the volume's own grid.
-
-    NaN where it was out of view, or had no value.
-    """
-    values = volume.values
-    to_source = np.linalg.solve(volume.affine, matrix @ grid.affine)
-    if values.shape == grid.shape and np.allclose(to_source, np.eye(4), atol=1e-4):
-        return values
-    finite = np.isfinite(values)
-    blank = ndimage.maximum_filter(ndimage.minimum_filter(values == 0, 3), 3)  # as masking or defacing leaves
-    values = _filled(values, finite & ~blank)
-
-    def moved(image: Array, order: int, mode: Any) -> Array:
-        # Transposed, the last axis is the fastest in memory.
-        reverse = np.ix_([2, 1, 0, 3], [2, 1, 0, 3])
-        return ndimage.affine_transform(image.T, to_source[reverse], 0.0, grid.shape[::-1], order=order, mode=mode).T
-
-    result = moved(values, 3, "mirror")
-    if values.min() >= 0:  # a spline rings below zero beside an edge, and a magnitude can't
-        rung = np.nonzero(result <= 0)
-        result[rung] = ndimage.map_coordinates(
-            values, to_source[:3, :3] @ rung + to_source[:3, 3:], order=1, mode="nearest"
-        )
-    at_top = values == values.max()
-    if at_top.sum() > 20:  # clipped voxels must still look so
-        result[moved(at_top.view(np.uint8), 0, "nearest").view(bool) | (result > values.max())] = values.max()
-    if blank.any():
-        result[moved(blank.view(np.uint8), 0, "nearest").view(bool)] = 0
-    result[moved(finite.view(np.uint8), 0, "grid-constant") == 0] = np.nan
-    return result
+    return Move(matrix, largest, float(np.linalg.norm(_moved(matrix, centre) - centre)))

@@ -1,5 +1,6 @@
 """The steps of [preprocess], in the order in which they run. Their numerics are imported on first use."""
 
+import itertools
 import math
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -7,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from hpcqmri.core.arrays import Array
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.preprocessing.base import Chunk, Motion, PreprocessingStep, ProcessedScan, Scans
 
@@ -16,27 +18,33 @@ class Registration(PreprocessingStep):
     key = "register"
     choice = "rigid"
     description = "The scans were rigidly registered to the first, by local mutual information."
-    seconds_per_voxel = 1.5e-6
+    seconds_per_voxel = 2.5e-7
     bytes_per_voxel = 50
     aligns = True
 
     def process_scan(self, scans: Scans, number: int) -> ProcessedScan:
-        from hpcqmri.preprocessing import registration
+        from hpcqmri.preprocessing.registration import Reference, search
+        from hpcqmri.preprocessing.resampling import resample
 
-        volumes = scans.acquisitions[number]
-        matrix = np.eye(4)
-        motion = None
-        if number:
-            _, reference = next(scans.read(scans.acquisitions[0][:1]))
-            _, moved = next(scans.read(volumes[:1]))
-            move = registration.find_move(registration.Volume(*reference), registration.Volume(*moved))
-            matrix = move.matrix
-            motion = move.as_motion(volumes[0], scans.file_of(volumes[0]))
+        def reference_for(grid: Grid) -> Reference:
+            def make() -> Arrays:
+                return Reference.of(next(scans.read(scans.acquisitions[0][:1]))[1], grid).arrays
+
+            return Reference(scans.shared(Reference.key(scans.grid, grid), make))
+
+        volumes = scans.read(scans.acquisitions[number])
+        if not number:
+            if len(scans.acquisitions) > 1:
+                reference_for(scans.grid)
+            return ProcessedScan((place, resample(volume, np.eye(4), scans.grid)) for place, volume in volumes)
+        leading = scans.acquisitions[number][0]
+        first = next(volumes)
+        moved = first[1] if first[0] == leading else next(scans.read([leading]))[1]
+        move = search(reference_for(moved.grid), moved)
         resampled = (
-            (place, registration.resample(registration.Volume(*volume), matrix, scans.grid))
-            for place, volume in scans.read(volumes)
+            (place, resample(volume, move.matrix, scans.grid)) for place, volume in itertools.chain([first], volumes)
         )
-        return ProcessedScan(resampled, motion)
+        return ProcessedScan(resampled, move.as_motion(leading, scans.file_of(leading)))
 
     def report(self, motions: list[Motion], remarks: Remarks) -> None:
         if not motions:

@@ -6,10 +6,13 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.derivatives import views
+from hpcqmri.derivatives.covariates import Covariates
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import OutlierReport
 from hpcqmri.derivatives.records import MapSummary
 from hpcqmri.derivatives.summary import State, SubjectState, subject_states
+from hpcqmri.discovery.subjects import counted_unit, participant_of, session_in
+from hpcqmri.io.paths import by_number
 from hpcqmri.report import pictures
 from hpcqmri.report.charts import Axis
 from hpcqmri.report.pages import write_page
@@ -17,6 +20,7 @@ from hpcqmri.report.scales import Scale, scale_of
 
 _MOST_REGIONS = 12  # in the table; regions.tsv has them all
 _MOST_THUMBNAILS = 1000
+_MOST_GROUPINGS = 30
 
 
 @dataclass
@@ -34,6 +38,17 @@ class Column:
     def median(self) -> float:
         return float(np.median(list(self.values.values()) or [0]))
 
+    @property
+    def courses(self) -> list[list[tuple[str, str, float]]]:
+        """Each subject's series from session to session: the prefix, the session and the value."""
+        courses: dict[str, list[tuple[str, str, float]]] = {}
+        for prefix in sorted(self.values, key=by_number):
+            if session := session_in(prefix):
+                courses.setdefault(prefix.replace(f"_ses-{session}", ""), []).append(
+                    (prefix, session, self.values[prefix])
+                )
+        return list(courses.values())
+
 
 @dataclass
 class Row:
@@ -45,6 +60,7 @@ class Row:
     linked: bool
     doubted: float | None = None
     first_map: MapSummary | None = None
+    is_masked: bool = True
 
 
 def _row(dataset: Dataset, entry: SubjectState, outlier_report: OutlierReport, columns: dict[str, Column]) -> Row:
@@ -60,18 +76,18 @@ def _row(dataset: Dataset, entry: SubjectState, outlier_report: OutlierReport, c
         return row
     row.doubted = 1 - results.status["fitted"] / results.voxels
     row.remarks += [*outlier_report.remarks, *results.all_warnings]
+    row.is_masked = results.is_masked
     row.first_map = results.maps[0].replace(regions={}, atlases={})
     for found in results.maps:
         if found.row.startswith("sd_") or (found.row == "rmse" and (found.median or 0) < results.rounding_misfit):
             continue
         scale = scale_of(found)
-        parts = {"": found.median}
+        tissues = results.by_tissue(found) if found.row != "m0" else {}
+        parts = {f", {tissue} matter": own.median for tissue, own in tissues.items()} | {"": found.median}
         for atlas, regions in list(found.by_atlas.items())[:1] if found is results.maps[0] else ():
             names = results.region_names.get(atlas, {})
-            parts |= {
-                f", {names.get(label, f'region {label}')}": own.median
-                for label, own in list(regions.items())[:_MOST_REGIONS]
-            }
+            others = [(label, own) for label, own in regions.items() if own not in tissues.values()]
+            parts |= {f", {names.get(label, f'region {label}')}": own.median for label, own in others[:_MOST_REGIONS]}
         for suffix, median in parts.items():
             column = columns.setdefault(
                 found.row + suffix, Column(found.title + suffix, found.row + suffix, scale.unit)
@@ -89,7 +105,17 @@ def _thumbnail(dataset: Dataset, prefix: str, scale: Scale) -> pictures.Plane | 
     return pictures.planes(values, affine, [0, 0, 0], scale.colours, scale.limits)[0]
 
 
-def write_cohort_page(dataset: Dataset) -> None:
+def _groupings(rows: list[Row], covariates: Covariates) -> dict[str, dict[str, str]]:
+    """Return each series' value in the columns of participants.tsv that tell subjects apart."""
+    columns: dict[str, dict[str, str]] = {}
+    for row in rows:
+        for name, cell in covariates.of_participant(row.prefix).items():
+            if cell not in ("", "n/a"):
+                columns.setdefault(name, {})[row.prefix] = cell
+    return {name: cells for name, cells in list(columns.items())[:_MOST_GROUPINGS] if len(set(cells.values())) > 1}
+
+
+def write_cohort_page(dataset: Dataset, covariates: Covariates) -> None:
     columns: dict[str, Column] = {}
     outlier_reports = dataset.outlier_reports()
     rows = [
@@ -114,4 +140,8 @@ def write_cohort_page(dataset: Dataset) -> None:
         scale=scale,
         thumbnails=[(row, plane) for row in pictured if scale and (plane := _thumbnail(dataset, row.prefix, scale))],
         job=dataset.require_run().job,
+        unit=counted_unit([row.prefix for row in rows]),
+        participants=len({participant_of(row.prefix) for row in rows}),
+        sessions=sorted({session for row in rows if (session := session_in(row.prefix))}, key=by_number),
+        groupings=_groupings(rows, covariates),
     )

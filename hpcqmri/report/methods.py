@@ -8,6 +8,10 @@ from hpcqmri.physics.sequences.settings import Kind
 from hpcqmri.physics.tissues import TISSUES
 from hpcqmri.preprocessing.steps import Pipeline
 
+_DEEPBET = (
+    "Fisch L, Zumdick S, Barkhau C, et al. deepbet: fast brain extraction of T1-weighted MRI using convolutional neural"
+    " networks. Comput Biol Med 2024;179:108845"
+)
 _RULES = {
     "chi2": "Tikhonov regularisation that raised the misfit by a factor of {chi2_factor}",
     "lcurve": "Tikhonov regularisation chosen by the L-curve",
@@ -80,6 +84,14 @@ def methods(provenance: dict[str, Any], titles: list[str]) -> tuple[str, list[st
         _details(job["estimator"]),
     ]
     sentences[1:1] = [step.description for step in Pipeline.of(job.get("preprocess", {})).steps]
+    anatomy = job.get("anatomy", {})
+    if anatomy.get("image"):
+        sentences.append("The mask and the regions followed an anatomical image.")
+    if anatomy.get("brain") and provenance.get("SkullStripped") and "mask" not in job["input"]:
+        references.append(_DEEPBET)
+        sentences.append(f"The brain was extracted with deepbet [{len(references)}].")
+    if anatomy.get("tissues"):
+        sentences.append("Grey matter, white matter and fluid were classified by k-means.")
     if known := [name.upper() for name in job["input"].get("known", ())]:
         sentences.append(f"Separately measured maps of {' and '.join(known)} were taken as known.")
     return " ".join(filter(None, sentences)), references

@@ -4,6 +4,7 @@ import base64
 import functools
 import importlib.util
 import io
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -26,9 +27,12 @@ STATUS_COLOURS = (
     "#009e73",
     "#ff2d55",
     "#0072b2",
-)  # Okabe and Ito, but for the red
-_OUTLINES = ((255, 212, 0, 255), (53, 208, 255, 255))  # of the mask, and of the labels
-DOUBT = (160, 95, 235)  # of a voxel in doubt: a violet that none of the colour maps comes near
+    "#ffffff",
+)  # Okabe and Ito, but for the red and the white
+_OUTLINES = ((255, 212, 0, 255), (255, 64, 160, 255))  # of the mask, and of the labels
+DOUBT = (0, 240, 255)  # of a voxel in doubt: a cyan that none of the colour maps comes near
+_OPACITY = 0.65
+_MOSAIC = 12  # planes
 
 
 @dataclass(frozen=True)
@@ -49,7 +53,16 @@ def colour_map(name: str) -> Array:
 
 def colour_map_for(row: str) -> str:
     """Choose lipari for T1 and navia for T2, as the ISMRM's consensus recommends."""
-    by_prefix = {"sd_": "lajolla", "rmse": "lajolla", "t1": "lipari", "t2": "navia", "m0": "grayC", "b": "imola"}
+    by_prefix = {
+        "sd_": "lajolla",
+        "rmse": "lajolla",
+        "t1": "lipari",
+        "r1": "lipari",
+        "t2": "navia",
+        "r2": "navia",
+        "m0": "grayC",
+        "b": "imola",
+    }
     return next((name for prefix, name in by_prefix.items() if row.startswith(prefix)), "batlow")
 
 
@@ -78,54 +91,64 @@ def _with_outlines(rgba: Array, *regions: Array | None) -> Array:
     return rgba
 
 
-def planes(
-    volume: Array,
-    affine: Array,
-    centre: list[int],
-    colours: Array,
-    limits: tuple[float, float],
-    placed: bool = True,
-    doubted: Array | None = None,
-    outlined: tuple[Array, Array | None] | None = None,
-) -> list[Plane]:
-    """Return three planes through `centre`, each nearest to an anatomical plane. A single slice gives one.
+@dataclass(frozen=True)
+class Painter:
+    """Turns planes of a volume into pictures."""
 
-    `outlined` is a mask, and labels.
-    """
-    orientation = orientations.io_orientation(affine)
-    stored_axis = np.argsort(orientation[:, 0])
-    upright = orientations.apply_orientation(volume, orientation)
-    warnings_found = None if doubted is None else orientations.apply_orientation(doubted, orientation)
-    spacing = np.linalg.norm(affine[:3, :3], axis=0)[stored_axis]
-    thin = [axis for axis in _PLANES if upright.shape[axis] == 1][:1]
-    result = []
-    for axis in thin or _PLANES:
-        place = centre[stored_axis[axis]]
-        cut = (slice(None),) * axis + (place if orientation[stored_axis[axis], 1] > 0 else -1 - place,)
-        width, height = np.delete(spacing * upright.shape, axis)
-        thinning = tuple(slice(None, None, 1 + size // 1024) for size in upright[cut].shape)
-        picture = upright[cut][thinning].T[::-1].astype(float)
-        levels = (
-            np.nan_to_num((picture - limits[0]) / (limits[1] - limits[0]) * (len(colours) - 1))
-            .round()
-            .clip(0, len(colours) - 1)
-        )
-        rgba = np.dstack([colours[levels.astype(int)], np.where(np.isnan(picture), 0, 255).astype(np.uint8)])
-        if warnings_found is not None:
-            rgba[warnings_found[cut][thinning].T[::-1]] = (*DOUBT, 255)
-        if outlined:
-            parts = (
-                None if part is None else orientations.apply_orientation(part, orientation)[cut][thinning].T[::-1]
-                for part in outlined
-            )
-            rgba = _with_outlines(rgba, *parts)
-        name, *marks = _PLANES[axis]
-        result.append(
-            Plane(
-                name if placed else "Slice",
-                tuple(marks) if placed else (),
-                float(np.clip(width / height, 0.2, 6)),
-                png(rgba),
-            )
-        )
-    return result
+    volume: Array
+    colours: Array
+    limits: tuple[float, float]
+    doubted: Array | None = None
+    outlined: tuple[Array, Array | None] | None = None  # a mask, and labels
+    beneath: "Painter | None" = None  # what shows where the volume has no value, and a little through it
+
+    def paint(self, cut: Callable[[Array], Array]) -> Array:
+        picture = cut(self.volume).astype(float)
+        low, high = self.limits
+        top = len(self.colours) - 1
+        levels = np.nan_to_num((picture - low) / (high - low) * top).round().clip(0, top)
+        rgba = np.dstack([self.colours[levels.astype(int)], np.where(np.isnan(picture), 0, 255).astype(np.uint8)])
+        if self.doubted is not None:
+            rgba[cut(self.doubted)] = (*DOUBT, 255)
+        if self.beneath:
+            opacity = _OPACITY * (rgba[..., 3:] > 0)
+            rgba = (opacity * rgba + (1 - opacity) * self.beneath.paint(cut)).astype(np.uint8)
+        if self.outlined:
+            rgba = _with_outlines(rgba, *(None if part is None else cut(part) for part in self.outlined))
+        return rgba
+
+    def plane(self, affine: Array, axis: int, place: int, placed: bool) -> Plane:
+        """Return the plane across an anatomical axis, at a place along the stored axis nearest to that."""
+        orientation = orientations.io_orientation(affine)
+        stored_axis = np.argsort(orientation[:, 0])
+        upright_place = place if orientation[stored_axis[axis], 1] > 0 else -1 - place
+
+        def cut(volume: Array) -> Array:
+            layer = orientations.apply_orientation(volume, orientation)[(slice(None),) * axis + (upright_place,)]
+            return layer[tuple(slice(None, None, 1 + size // 1024) for size in layer.shape)].T[::-1]
+
+        width, height = np.delete((np.linalg.norm(affine[:3, :3], axis=0) * self.volume.shape)[stored_axis], axis)
+        name, *marks = _PLANES[axis] if placed else ("Slice",)
+        return Plane(name, tuple(marks), float(np.clip(width / height, 0.2, 6)), png(self.paint(cut)))
+
+    def planes(self, affine: Array, centre: list[int], placed: bool = True) -> list[Plane]:
+        """Return three planes through `centre`, each nearest to an anatomical plane. A single slice gives one."""
+        stored_axis = np.argsort(orientations.io_orientation(affine)[:, 0])
+        thin = [axis for axis in _PLANES if self.volume.shape[stored_axis[axis]] == 1][:1]
+        return [self.plane(affine, axis, centre[stored_axis[axis]], placed) for axis in thin or _PLANES]
+
+    def mosaic(self, affine: Array, placed: bool) -> list[Plane]:
+        """Return axial planes that are spread over those with values, from the lowest up. None for a single slice."""
+        orientation = orientations.io_orientation(affine)
+        stored = int(np.argsort(orientation[:, 0])[2])
+        filled = np.flatnonzero(np.isfinite(self.volume).any(axis=tuple({0, 1, 2} - {stored})))
+        if min(self.volume.shape) == 1 or not len(filled):
+            return []
+        places = dict.fromkeys(filled[((np.arange(_MOSAIC) + 0.5) / _MOSAIC * len(filled)).astype(int)].tolist())
+        return [self.plane(affine, 2, place, placed) for place in list(places)[:: int(orientation[stored, 1])]]
+
+
+def planes(
+    volume: Array, affine: Array, centre: list[int], colours: Array, limits: tuple[float, float], placed: bool = True
+) -> list[Plane]:
+    return Painter(volume, colours, limits).planes(affine, centre, placed)

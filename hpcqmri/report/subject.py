@@ -1,11 +1,13 @@
 """One subject's page."""
 
-from dataclasses import dataclass
+import contextlib
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.layout import Dataset
@@ -16,11 +18,12 @@ from hpcqmri.estimators.status import Status
 from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.physics.parameters import B0, B1, Quantity
 from hpcqmri.report import pictures
-from hpcqmri.report.charts import fit_chart, histogram
+from hpcqmri.report.charts import VolumeAxis, fit_chart, histogram, volume_axis
 from hpcqmri.report.methods import methods
 from hpcqmri.report.pages import write_page
 from hpcqmri.report.scales import Scale, scale_of
 from hpcqmri.report.viewer import Layer, viewer_data
+from hpcqmri.spec.scans import parse_scans
 
 _LOOK_FOR = {
     "mwf": (
@@ -36,6 +39,7 @@ _LOOK_FOR = {
     "b1": "It should be smooth. Anatomy showing through means that the fit trades it against the tissue.",
     "rmse": "It should be near the noise, and show no anatomy. Bright edges point to motion between the scans.",
 }
+_ANATOMY = "Anatomical image"
 _SD = "The estimate is within about twice this of the truth in 95% of voxels, if the model is right."
 
 
@@ -58,9 +62,8 @@ def _is_rounding(entry: MapSummary, results: Results) -> bool:
 def _panel(entry: MapSummary, volume: Array, doubted: Array, affine: Array, results: Results) -> Panel:
     scale = scale_of(entry)
     is_misfit = entry.row == "rmse"  # which is to show why a voxel is in doubt
-    planes = pictures.planes(
-        volume, affine, results.centre, scale.colours, scale.limits, results.placed, None if is_misfit else doubted
-    )
+    painter = pictures.Painter(volume, scale.colours, scale.limits, None if is_misfit else doubted)
+    planes = painter.planes(affine, results.centre, results.placed)
     some = np.s_[:, :, :: 1 + volume.shape[2] // 24]
     bars = histogram(
         volume[some][np.isfinite(volume[some]) & (is_misfit | ~doubted[some])], scale.limits, scale.colours
@@ -83,6 +86,8 @@ def _given_layers(stored: views.Views, results: Results) -> list[Layer]:
     if (first := stored.get(views.INPUT)) is None:
         return []
     layers = [_given_layer("Input, first volume", Quantity("m0", "arbitrary", ""), first)]
+    if (anatomy := stored.get(views.ANATOMY)) is not None:
+        layers.append(_given_layer(_ANATOMY, Quantity("m0", "arbitrary", ""), anatomy))
     for name in results.provenance["hpcqmri"]["job"]["input"].get("known", ()):
         if (values := stored.get(views.KNOWN + name)) is not None:
             unit = "s" if name.startswith(("t1", "t2", "tau")) else ""
@@ -90,6 +95,19 @@ def _given_layers(stored: views.Views, results: Results) -> list[Layer]:
                 _given_layer(f"Known {name.upper()}", {"b0": B0, "b1": B1}.get(name, Quantity(name, unit, "")), values)
             )
     return layers
+
+
+def _painter(layer: Layer) -> pictures.Painter:
+    return pictures.Painter(layer.values, layer.scale.colours, layer.scale.limits)
+
+
+def _axis(results: Results) -> VolumeAxis | None:
+    """Return the one setting that tells the volumes apart, if there is one."""
+    if results.echo_times:
+        return VolumeAxis("Echo time (ms)", [1000 * time for time in results.echo_times], joined=True)
+    with contextlib.suppress(InputError, KeyError):
+        return volume_axis(parse_scans(results.provenance["hpcqmri"]["job"]["scans"]))
+    return None
 
 
 def write_subject_page(dataset: Dataset, prefix: str, path: Path) -> None:
@@ -120,6 +138,10 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path) -> None:
     ]
     paragraph, references = methods(results.provenance, [entry.title for entry in results.maps if entry.is_estimate])
     centre = [place // int(stride) for place in results.centre]
+    mask_and_labels = status[thin] > 0, labels
+    beneath = next((layer for layer in given if layer.title == _ANATOMY), next(iter(given), None))
+    lead = replace(_painter(layers[0]), doubted=doubted[thin])
+    overlay = replace(_painter(layers[0]), beneath=_painter(beneath)) if beneath else None
     write_page(
         path,
         "subject.html",
@@ -132,23 +154,16 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path) -> None:
         is_exact=len(panels) < len(results.maps),
         viewer=viewer_data([*layers, *given], status[thin], doubted[thin], labels, affine, int(stride), results),
         given=[
-            (
-                layer,
-                pictures.planes(
-                    layer.values,
-                    affine,
-                    centre,
-                    layer.scale.colours,
-                    layer.scale.limits,
-                    results.placed,
-                    outlined=None if number else (status[thin] > 0, labels),
-                ),
-            )
-            for number, layer in enumerate(given)
+            (layer, painter.planes(affine, centre, results.placed))
+            for layer in given
+            for painter in [replace(_painter(layer), outlined=None if "Known" in layer.title else mask_and_labels)]
         ],
+        mosaic=lead.mosaic(affine, results.placed),
+        overlay=overlay and overlay.planes(affine, centre, results.placed),
+        beneath=beneath,
         status_planes=pictures.planes(status, affine, results.centre, palette, (0, len(palette) - 1), results.placed),
         status=shares,
-        fits=[fit_chart(example, results.echo_times) for example in results.examples],
+        fits=[fit_chart(example, _axis(results)) for example in results.examples],
         paragraph=paragraph,
         references=references,
     )

@@ -99,6 +99,12 @@ def _chosen_steps(table: dict[str, Any]) -> dict[str, str]:
     return {key: choice for key, choice in choices.items() if table.get(key)}
 
 
+class AnatomyTable(Table):
+    image: Annotated[PathText | None, Exempt.FINDS_FILES] = None
+    brain: bool = False
+    tissues: Annotated[bool, Exempt.NO_REFIT] = False
+
+
 class OutputTable(Table):
     dir: PathText = "maps"
     maps: Annotated[list[Annotated[str, AnyCase]], OneOrMany] = Field(default_factory=list)
@@ -108,6 +114,7 @@ class OutputTable(Table):
 class JobFile(Table):
     input: InputTable = Field(default_factory=InputTable)
     preprocess: Annotated[LooseTable, AfterValidator(_chosen_steps)] = Field(default_factory=dict)
+    anatomy: AnatomyTable = Field(default_factory=AnatomyTable)
     scans: Annotated[list[LooseTable], OneOrMany] = Field(default_factory=list)
     model: ModelTable
     estimator: LooseTable = Field(default_factory=dict)
@@ -163,6 +170,10 @@ class Job:
         return Job(
             self.tables.model_copy(update={"input": self.tables.input.model_copy(update=keys)}), self.base, self.name
         )
+
+    def with_anatomy(self, **keys: bool) -> "Job":
+        anatomy = self.tables.anatomy.model_copy(update=keys)
+        return Job(self.tables.model_copy(update={"anatomy": anatomy}), self.base, self.name)
 
     def model(self, scans: Sequence[dict[str, Any]] | None = None) -> Model:
         if not self.tables.model.is_custom:

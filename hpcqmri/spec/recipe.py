@@ -47,6 +47,7 @@ class Reading(Record):
 class Recipe(Record):
     input: Settings = Field(default_factory=dict)
     preprocess: Settings = Field(default_factory=dict)
+    anatomy: Settings = Field(default_factory=dict)
     scans: list[Settings] = Field(default_factory=list)
     model: ModelRecipe
     estimator: Settings  # a saved model is named by its weights
@@ -70,6 +71,7 @@ class Recipe(Record):
         return cls(
             input=plain(source),
             preprocess=job.tables.preprocess,
+            anatomy=stated_settings(job.tables.anatomy),
             scans=[scan.as_table() for scan in problem.model.scans],
             model=ModelRecipe(
                 tissue=problem.model.name,
@@ -106,7 +108,9 @@ class Recipe(Record):
     @property
     def cache_scope(self) -> str:
         """Names prepared state. That follows from the plan whatever the input's scale, so subjects share it."""
-        return digest(CODE, self.model_dump(exclude={"input", "preprocess", "reading"}), sorted(self.input["known"]))
+        return digest(
+            CODE, self.model_dump(exclude={"input", "preprocess", "anatomy", "reading"}), sorted(self.input["known"])
+        )
 
     def difference_from(self, old: "Recipe") -> str | None:
         before = old.model_dump()
@@ -132,7 +136,7 @@ class Recipe(Record):
         options = self.estimator | ({"model": self.trained_path} if self.trained_path else {})
         defaults = self._default_options() if brief and options else {}
         tables["estimator"] = _present({key: value for key, value in options.items() if value != defaults.get(key)})
-        return plain({name: table for name, table in tables.items() if table or name != "preprocess"})
+        return plain({name: table for name, table in tables.items() if table or name not in ("preprocess", "anatomy")})
 
 
 def stated_settings(table: Table) -> Settings:

@@ -23,6 +23,7 @@ from hpcqmri.io.storage.files import write_json, write_tsv
 from hpcqmri.io.storage.store import open_maps
 from hpcqmri.report.agreement import Pair, pair_of, write_agreement_page
 from hpcqmri.spec.job import LABELS
+from hpcqmri.workflows.mapping.preprocess.anatomy import moved_labels
 from hpcqmri.workflows.simulate.files import TRUTH
 
 _MARK = ".hpcqmri-compare"
@@ -34,6 +35,7 @@ class _Atlas(NamedTuple):
     path: Path
     names: dict[int, str]
     resample: bool = True
+    matrix: Array | None = None  # if it moved with the anatomical image
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class _Side:
     def path(self, prefix: str, label: str) -> Path | None:
         if self.results is not None and prefix not in self.results:
             return None
-        folder = self.root / (self.results[prefix].folder if self.results else prefix)
+        folder = self.root / (self.results[prefix].folder if self.results else prefix.replace("_", "/"))
         return next(folder.glob(f"*/{prefix}_{label}.nii.gz"), None)
 
     def counted(self, prefix: str) -> Array | bool:
@@ -70,11 +72,15 @@ class _Side:
         source = results.provenance["hpcqmri"]["job"]["input"]
         stated = source.get("labels", {})
         inputs = Dataset(self.root).require_record(prefix).inputs
+        moved = results.anatomy_motion if "image" in results.provenance["hpcqmri"]["job"].get("anatomy", {}) else None
+        matrix = np.array(moved.matrix) if moved else None
         atlases = {}
         for name, first_path in (stated if isinstance(stated, dict) else {LABELS: stated}).items():
+            if "_probseg." in first_path:
+                continue
             file = inputs[role_of_atlas(name)]
             if file.found_at(path := Path(file.path or first_path)):
-                atlases[name] = _Atlas(path, results.region_names.get(name, {}), source.get("resample", True))
+                atlases[name] = _Atlas(path, results.region_names.get(name, {}), source.get("resample", True), matrix)
             else:
                 remarks.warn(f"{path} has gone or changed since {self.root} was mapped, so it is not used for that.")
         return atlases
@@ -111,9 +117,12 @@ def _regions(
     """Return the whole mask, and then each atlas's regions, as places among the voxels."""
     regions: list[tuple[Row, Array]] = [({"atlas": None, "region": None, "name": "all"}, np.arange(len(voxels)))]
     atlases = sides[1].atlases(prefix, remarks) | sides[0].atlases(prefix, remarks)
-    for atlas, (path, names, resample) in atlases.items():
+    for atlas, (path, names, resample, matrix) in atlases.items():
         try:
-            labels = MapReader(grid, remarks, resample).labels(path, voxels)
+            if matrix is None:
+                labels = MapReader(grid, remarks, resample).labels(path, voxels)
+            else:
+                labels = moved_labels(path, matrix, grid)[voxels]
         except InputError as error:
             remarks.warn(f"{prefix} is compared without its atlas: {error}.")
             continue

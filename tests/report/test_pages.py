@@ -9,8 +9,9 @@ import pytest
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
+import hpcqmri
 from hpcqmri.report import pictures
-from tests.support import SHAPE, cli, images, make_job, read_map, save, succeeds
+from tests.support import SHAPE, cli, images, make_job, preset_tables, read_map, save, succeeds
 
 MARKUP = '<img src=x onerror="document.title=1">&amp;'
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
@@ -130,3 +131,39 @@ def test_the_subjects_left_front_and_top_are_where_the_marks_say(affine):
 def test_no_value_looks_like_a_voxel_in_doubt(row):
     colours = pictures.colour_map(pictures.colour_map_for(row)).astype(float)
     assert np.linalg.norm(colours - pictures.DOUBT, axis=1).min() > 80
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    settings = {"subjects": 2, "sessions": 2, "voxel_size": 5}
+    job = hpcqmri.simulate(preset_tables("vfa-t1") | {"anatomy": {"tissues": True}, "simulate": settings}, folder)
+    (folder / "participants.tsv").write_text(f"participant_id\tgroup\nsub-01\t</script>{MARKUP}\nsub-02\tB\n")
+    assert "(4 of 4 sessions)" in succeeds("map", job).err
+    return folder / "derivatives/hpcqmri"
+
+
+def test_a_studys_page_pairs_the_sessions_and_colours_by_a_column(page, study):
+    page.goto((study / "index.html").as_uri())
+    assert page.locator(".facts").inner_text().split()[:4] == ["2", "subjects", "4", "sessions"]
+    first = page.locator("#sessions figure").first
+    assert "white matter" in first.inner_text()
+    assert first.locator("polyline").count() == 2
+    page.select_option("#grouping", "group")
+    colours = first.locator("circle").evaluate_all("marks => marks.map(mark => mark.style.fill)")
+    assert colours[0] == colours[1] != colours[2] == colours[3]
+    assert MARKUP in page.inner_text("#legend")
+
+
+def test_a_sessions_page_leads_with_its_tissues_and_shows_the_anatomy(page, study):
+    page.goto((study / "sub-01_ses-2.html").as_uri())
+    assert "T1 of white matter" in page.locator(".facts div").first.inner_text()
+    assert page.locator("#mosaic img").count() == 12
+    assert "anatomical image" in page.inner_text("#overlay")
+    assert "Flip angle (°)" in page.locator(".pair").text_content()
+
+
+def test_the_colour_of_doubt_is_far_from_every_scale():
+    for row in ("mwf", "t1", "t2", "m0", "b1", "sd_t1"):
+        colours = pictures.colour_map(pictures.colour_map_for(row)).astype(float)
+        assert np.linalg.norm(colours - pictures.DOUBT, axis=1).min() > 120

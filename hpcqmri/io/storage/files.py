@@ -8,7 +8,7 @@ import re
 import secrets
 import time
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -122,6 +122,15 @@ def _cell(value: Any) -> str:
 def write_arrays(path: Path, arrays: Arrays) -> None:
     with committed(path) as partial, partial.open("wb") as file:
         np.savez(file, allow_pickle=False, **arrays)
+
+
+def read_or_make(path: Path, make: Callable[[], Arrays]) -> Arrays:
+    """Read arrays that several tasks need, making them first if they are missing or damaged."""
+    with contextlib.suppress(Damaged):
+        if is_listed(path):
+            return read_arrays(path)
+    write_arrays(path, make())
+    return read_arrays(path)
 
 
 def read_arrays(path: Path) -> Arrays:

@@ -79,7 +79,7 @@
     }
     context.putImageData(image, 0, 0);
     for (const [ofMask, ...box] of edges) {
-      context.fillStyle = ofMask ? "#ffd400" : "#35d0ff";
+      context.fillStyle = ofMask ? "#ffd400" : "#ff40a0";
       context.fillRect(...box);
     }
     const x = (cursor[across] + 0.5) * zoom, y = (height - 0.5 - cursor[up]) * zoom;

@@ -26,18 +26,18 @@ class Drawing:
         return image
 
 
-def random_pose(simulation: Simulation, number: int, scan: int) -> Array:
+def random_pose(simulation: Simulation, number: int, scan: int, session: int = 0, between: bool = False) -> Array:
     """Return a move from a place in the first scan to the same tissue in this one.
 
-    It has half to all of the stated motion.
+    It has half to all of the stated motion: within a session, or `between` the first session and this one.
     """
     from scipy.spatial.transform import Rotation  # slow to import
 
-    random = np.random.default_rng([simulation.settings.seed, number, scan, 1])
+    random = np.random.default_rng([simulation.settings.seed, number, scan, 1, *[session] * bool(session)])
     shift, axis = random.standard_normal((2, 3))
     if simulation.settings.slices:  # a slab's tissue would leave it
         shift[2] = axis[0] = axis[1] = 0
-    size = simulation.settings.motion * random.uniform(0.5, 1, 2)
+    size = (simulation.settings.session_motion if between else simulation.settings.motion) * random.uniform(0.5, 1, 2)
     pose = np.eye(4)
     pose[:3, :3] = Rotation.from_rotvec(axis / np.linalg.norm(axis) * size[1], degrees=True).as_matrix()
     pose[:3, 3] = shift / np.linalg.norm(shift) * size[0]

@@ -3,7 +3,9 @@
 import contextlib
 import functools
 import math
+import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,7 @@ from hpcqmri.io.storage.files import write_json, write_tsv
 from hpcqmri.phantom.head import NAMES
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.parameters import Parameter
-from hpcqmri.workflows.simulate import raw_scans
+from hpcqmri.workflows.simulate import raw_scans, study_files
 from hpcqmri.workflows.simulate.drawing import Drawing, draw, random_pose
 from hpcqmri.workflows.simulate.plan import Simulation
 
@@ -48,53 +50,98 @@ def bids_suffix(simulation: Simulation) -> str | None:
     return None
 
 
-def _write_truth(simulation: Simulation, drawing: Drawing, out: Path, label: str) -> None:
-    grid = drawing.grid
-    stem = TRUE_STEM.format(subject=label)
-    write_nifti(out / f"{stem}_dseg.nii.gz", grid, [drawing.whole(drawing.labels)], np.int32)
-    write_nifti(out / f"{stem}_desc-brain_mask.nii.gz", grid, [drawing.whole(drawing.labels > 0)], np.uint8)
-    if not simulation.labels:
-        write_tsv(out / f"{stem}_dseg.tsv", ({"index": index, "name": name} for index, name in NAMES.items()))
-    for name, values in drawing.truth.items():
-        parameter = simulation.parameters[name]
-        if np.ptp(values) > 1e-9 * np.abs(values).max() or name == "b1" or name in simulation.known:
-            path = out / truth_file(parameter).format(subject=label)
-            write_nifti(path, grid, [drawing.whole(values * parameter.file_scale, np.nan)])
-            write_json(sidecar_path(path), {"Units": parameter.file_unit, "SkullStripped": True})
+def in_sessions(simulation: Simulation, pattern: str) -> str:
+    """Return the pattern of a subject's file, for each of its sessions if it has any."""
+    if not simulation.settings.sessions:
+        return pattern
+    pattern = pattern.replace("sub-{subject}/", "sub-{subject}/ses-{session}/")
+    return re.sub(r"/sub-\{subject\}(?=_|$)", "/sub-{subject}_ses-{session}", pattern)
 
 
-def _clean_volumes(simulation: Simulation, still: Drawing, number: int, motion_file: Path) -> Iterator[Array]:
-    scans = simulation.model.acquisitions if simulation.settings.motion else [list(range(simulation.model.volumes))]
-    poses = {volumes[0]: random_pose(simulation, number, scan) for scan, volumes in enumerate(scans) if scan}
-    if poses:
-        write_json(motion_file, {f"volume {first + 1}": pose for first, pose in poses.items()})
-    firsts = {volume: volumes[0] for volumes in scans for volume in volumes}
-    drawn = functools.lru_cache(1)(lambda first: draw(simulation, number, poses[first]) if first else still)
-    for volume in range(simulation.model.volumes):
-        drawing = drawn(firsts[volume])
-        yield drawing.whole(drawing.signals[volume])
+@dataclass(frozen=True)
+class _Visit:
+    """One session of one subject."""
+
+    simulation: Simulation
+    out: Path
+    number: int
+    label: str
+    session: int  # counted from 0
+
+    def path(self, pattern: str) -> Path:
+        return self.out / in_sessions(self.simulation, pattern).format(subject=self.label, session=self.session + 1)
+
+    def random(self, *purpose: int) -> np.random.Generator:
+        later = [4, self.session] if self.session else []
+        return np.random.default_rng([self.simulation.settings.seed, self.number, *purpose, *later])
+
+    @property
+    def pose(self) -> Array | None:
+        return random_pose(self.simulation, self.number, 0, self.session, between=True) if self.session else None
+
+    def write_truth(self, drawing: Drawing) -> None:
+        simulation = self.simulation
+        for name, values in drawing.truth.items():
+            parameter = simulation.parameters[name]
+            if np.ptp(values) > 1e-9 * np.abs(values).max() or name == "b1" or name in simulation.known:
+                path = self.path(truth_file(parameter))
+                write_nifti(path, drawing.grid, [drawing.whole(values * parameter.file_scale, np.nan)])
+                write_json(sidecar_path(path), {"Units": parameter.file_unit, "SkullStripped": True})
+
+    def clean_volumes(self, still: Drawing) -> Iterator[Array]:
+        simulation = self.simulation
+        model = simulation.model
+        scans = model.acquisitions if simulation.settings.motion else [list(range(model.volumes))]
+        poses = {
+            volumes[0]: random_pose(simulation, self.number, scan, self.session)
+            for scan, volumes in enumerate(scans)
+            if scan
+        }
+        if poses:
+            moves = {f"volume {first + 1}": pose for first, pose in poses.items()}
+            write_json(self.path(f"{TRUE_STEM}_motion.json"), moves)
+        firsts = {volume: volumes[0] for volumes in scans for volume in volumes}
+        start = np.eye(4) if self.pose is None else self.pose
+        drawn = functools.lru_cache(1)(lambda first: draw(simulation, self.number, poses[first] @ start))
+        for volume in range(model.volumes):
+            drawing = drawn(firsts[volume]) if firsts[volume] else still
+            yield drawing.whole(drawing.signals[volume])
+
+    def write(self) -> Drawing:
+        simulation = self.simulation
+        still = draw(simulation, self.number, self.pose)
+        grid = still.grid
+        random = self.random()
+        self.write_truth(still)
+        folder = self.out / f"sub-{self.label}"
+        if coils := simulation.settings.coils:
+            noise = simulation.noise
+            raw_scans.write_coil_images(folder, grid, still.voxels, still.signals, still.truth, noise, coils, random)
+        if simulation.settings.afi:
+            raw_scans.write_afi(
+                list(map(self.path, raw_scans.AFI_FILES)), still, simulation.noise.min(), self.random(2)
+            )
+        clean = self.clean_volumes(still)
+        volumes = (rician(volume, sd, random) for volume, sd in zip(clean, simulation.noise, strict=True))
+        if suffix := bids_suffix(simulation):
+            _write_bids(simulation, self.path("sub-{subject}/anat/sub-{subject}"), suffix, grid, volumes)
+        else:
+            write_nifti(folder / "images.nii.gz", grid, volumes, volumes=simulation.model.volumes)
+        return still
 
 
 def write_subject(simulation: Simulation, out: Path, number: int, label: str) -> None:
-    still = draw(simulation, number)
-    grid = still.grid
-    random = np.random.default_rng([simulation.settings.seed, number])
-    _write_truth(simulation, still, out, label)
-    folder = out / f"sub-{label}"
-    if coils := simulation.settings.coils:
-        raw_scans.write_coil_images(
-            folder, grid, still.voxels, still.signals, still.truth, simulation.noise, coils, random
-        )
-    if simulation.settings.afi:
-        raw_scans.write_afi(
-            out, label, still, simulation.noise.min(), np.random.default_rng([simulation.settings.seed, number, 2])
-        )
-    clean = _clean_volumes(simulation, still, number, out / f"{TRUE_STEM.format(subject=label)}_motion.json")
-    volumes = (rician(volume, sd, random) for volume, sd in zip(clean, simulation.noise, strict=True))
-    if suffix := bids_suffix(simulation):
-        _write_bids(simulation, folder / "anat" / f"sub-{label}", suffix, grid, volumes)
-    else:
-        write_nifti(folder / "images.nii.gz", grid, volumes, volumes=simulation.model.volumes)
+    stem = out / TRUE_STEM.format(subject=label)
+    if not simulation.labels:  # first, as the truth marks a subject as simulated
+        write_tsv(Path(f"{stem}_dseg.tsv"), ({"index": index, "name": name} for index, name in NAMES.items()))
+    if sessions := simulation.settings.sessions:
+        study_files.write_anatomy(simulation, out, stem, number, label)
+        for session in range(sessions):
+            _Visit(simulation, out, number, label, session).write()
+        return
+    still = _Visit(simulation, out, number, label, 0).write()
+    write_nifti(Path(f"{stem}_dseg.nii.gz"), still.grid, [still.whole(still.labels)], np.int32)
+    write_nifti(Path(f"{stem}_desc-brain_mask.nii.gz"), still.grid, [still.whole(still.labels > 0)], np.uint8)
 
 
 def _write_bids(simulation: Simulation, stem: Path, suffix: str, grid: Grid, volumes: Iterator[Array]) -> None:
@@ -117,10 +164,17 @@ def remove_subjects(out: Path) -> None:
     """
     for truth in sorted((out / TRUTH).glob("sub-*")):
         subject = out / truth.name
-        series = [f"anat/{truth.name}_{usual.entity}-*_{suffix}.*" for suffix, usual in SUFFIXES.items()]
-        files = [file for pattern in ("images.nii.gz", *raw_scans.PATTERNS, *series) for file in subject.glob(pattern)]
-        for file in [*files, *truth.glob(f"*/{truth.name}_*")]:
+        series = [f"anat/{truth.name}_*{usual.entity}-*_{suffix}.*" for suffix, usual in SUFFIXES.items()]
+        patterns = ["images.nii.gz", *raw_scans.PATTERNS, *series]
+        sessions = [session.name for session in truth.glob("ses-*")]
+        if sessions:
+            patterns = [f"{session}/{pattern}" for session in sessions for pattern in patterns]
+            patterns += [f"ses-1/anat/{truth.name}_ses-1_T1w.*", f"{truth.name}_sessions.tsv"]
+            (out / "participants.tsv").unlink(missing_ok=True)
+        files = [file for pattern in patterns for file in subject.glob(pattern)]
+        for file in dict.fromkeys([*files, *truth.rglob(f"{truth.name}_*")]):
             file.unlink()
-        for folder in (subject / "anat", subject / "fmap", subject, truth / "anat", truth / "fmap", truth):
-            with contextlib.suppress(OSError):
-                folder.rmdir()
+        for root in (subject, truth):
+            for folder in (*root.glob("ses-*/*/"), *root.glob("*/"), root):
+                with contextlib.suppress(OSError):
+                    folder.rmdir()

@@ -41,6 +41,8 @@ class SimulateTable(Table):
     partial_volume: bool = False
     variation: Annotated[float, Field(ge=0, le=0.3)] = 0.0  # relative standard deviation
     afi: bool = False
+    sessions: Annotated[int, Field(ge=1, le=100)] | None = None
+    session_motion: Annotated[float, Field(ge=0, le=20)] = 6.0  # mm and degrees
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -48,6 +50,8 @@ class SimulateTable(Table):
             raise ValueError(
                 "`motion` and `partial_volume` draw the built-in head anew, so they don't go with `labels`"
             )
+        if self.sessions and (self.labels or self.coils):
+            raise ValueError("`sessions` draw the built-in head as BIDS, so they don't go with `labels` or `coils`")
         if self.coils and self.motion:
             raise ValueError("`coils` are simulated for a still head; leave out `motion`")
         return self
@@ -146,6 +150,8 @@ def plan_simulation(job: Job, overrides: Mapping[str, Any]) -> Simulation:
     The phantom follows the job: what it fixes is fixed, and a field varies if it is known or estimated.
     """
     settings = validate(SimulateTable, job.tables.simulate | dict(overrides), "simulate")
+    if settings.sessions and not settings.subjects:
+        settings = settings.model_copy(update={"subjects": 1})
     problem = job.problem()
     model = _true_model(job, problem, settings)
     uneven = {*problem.free, *job.known_maps}

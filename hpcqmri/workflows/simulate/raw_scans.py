@@ -27,15 +27,14 @@ AFI = FlipScan(method="afi", flip=60.0, tr=(0.02, 0.1))
 AFI_FILES = [f"sub-{{subject}}/fmap/sub-{{subject}}_acq-tr{number}_TB1AFI.nii.gz" for number in (1, 2)]
 
 
-def write_afi(out: Path, label: str, drawing: Drawing, noise: float, random: np.random.Generator) -> None:
+def write_afi(paths: list[Path], drawing: Drawing, noise: float, random: np.random.Generator) -> None:
     """Write an AFI scan, perfectly spoiled (Yarnykh 2007)."""
     assert AFI.tr
     truth = drawing.truth
     angle = np.radians(AFI.flip) * truth.get("b1", 1.0)
     first, second = (np.exp(-tr / truth.get("t1", truth.get("t1_ie", 1.0))) for tr in AFI.tr)
     scale = truth["m0"] * np.sin(angle) / (1 - first * second * np.cos(angle) ** 2)
-    for pattern, tr, (own, other) in zip(AFI_FILES, AFI.tr, ((first, second), (second, first)), strict=True):
-        path = out / pattern.format(subject=label)
+    for path, tr, (own, other) in zip(paths, AFI.tr, ((first, second), (second, first)), strict=True):
         signal = np.abs(scale * (1 - other + (1 - own) * other * np.cos(angle)))
         write_nifti(path, drawing.grid, [rician(drawing.whole(signal), noise, random)])
         write_json(sidecar_path(path), {"FlipAngle": AFI.flip, "RepetitionTimeExcitation": tr})

@@ -15,9 +15,18 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe, Settings
 from hpcqmri.spec.validation import naming_source
-from hpcqmri.workflows.simulate.files import TRUE_STEM, TRUTH, bids_suffix, remove_subjects, truth_file, write_subject
+from hpcqmri.workflows.simulate.files import (
+    TRUE_STEM,
+    TRUTH,
+    bids_suffix,
+    in_sessions,
+    remove_subjects,
+    truth_file,
+    write_subject,
+)
 from hpcqmri.workflows.simulate.plan import Simulation, plan_simulation
 from hpcqmri.workflows.simulate.raw_scans import AFI, AFI_FILES
+from hpcqmri.workflows.simulate.study_files import ANATOMICAL_IMAGE, write_tables
 
 _NOT_IN_SIDECARS = ("sequence", "refocus", "later_refocus", "slice_profile")
 _HEADING = "# Written by `hpcqmri simulate`."
@@ -27,16 +36,23 @@ def _job_for(job: Job, simulation: Simulation, label: str) -> Settings:
     def path(pattern: str) -> str:
         return pattern if simulation.settings.subjects else pattern.replace("{subject}", label)
 
+    def of_session(pattern: str) -> str:
+        return path(in_sessions(simulation, pattern))
+
     suffix = bids_suffix(simulation)
+    if simulation.settings.sessions and not suffix:
+        raise InputError(
+            "simulate.sessions writes BIDS, which has no name for these scans. Try a preset such as vfa-t1"
+        )
     files: Settings = {"bids": ".", "suffix": suffix} if suffix else {"images": path("sub-{subject}/images.nii.gz")}
     files["mask"] = path(f"{TRUE_STEM}_desc-brain_mask.nii.gz")
     files["labels"] = path(f"{TRUE_STEM}_dseg.nii.gz")
     files["noise"] = simulation.noise[0] if np.ptp(simulation.noise) == 0 else simulation.noise
-    known: Settings = {name: path(truth_file(parameter)) for name, parameter in simulation.known.items()}
+    known: Settings = {name: of_session(truth_file(parameter)) for name, parameter in simulation.known.items()}
     if simulation.settings.afi and "b1" in known:
         known["b1"] = {
-            "path": path(AFI_FILES[0]),
-            "second": path(AFI_FILES[1]),
+            "path": of_session(AFI_FILES[0]),
+            "second": of_session(AFI_FILES[1]),
             "scan": AFI.model_dump(exclude_none=True),
         }
     files["known"] = job.tables.input.known | known
@@ -53,6 +69,8 @@ def _job_for(job: Job, simulation: Simulation, label: str) -> Settings:
     tables["model"].pop("priors", None)
     if job.tables.model.priors:
         tables["model"]["priors"] = job.tables.model.priors
+    anatomy = job.tables.anatomy.model_dump(exclude_defaults=True, exclude={"image"})
+    tables["anatomy"] = anatomy | ({"image": ANATOMICAL_IMAGE} if simulation.settings.sessions else {})
     tables["output"] = job.tables.output.model_dump(exclude_defaults=True) | {"dir": "derivatives/hpcqmri"}
     return {name: _for_toml(table) for name, table in tables.items() if table}
 
@@ -76,6 +94,8 @@ def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]
     ours = job_file.exists() and job_file.read_bytes().startswith(_HEADING.encode())
     if not ours and (found := [*out.glob("job.toml"), *out.glob("sub-*"), *out.glob("dataset_description.json")]):
         raise InputError(f"{found[0]} exists, and `hpcqmri simulate` didn't write it. Choose another folder")
+    if simulation.settings.sessions and (out / "participants.tsv").exists() and not any(out.glob(f"{TRUTH}/*/ses-*")):
+        raise InputError(f"{out / 'participants.tsv'} would be replaced by this simulation. Choose another folder")
     if simulation.labels and simulation.labels.resolve().is_relative_to((out / TRUTH).resolve()):
         raise InputError(f"{simulation.labels} would be replaced by this simulation. Choose another folder")
     with open_session(out, cluster) as session:
@@ -88,6 +108,8 @@ def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]
             description = {"Name": "A cohort simulated by hpcqmri", "BIDSVersion": "1.11.0", "DatasetType": "raw"}
             write_json(out / "dataset_description.json", description)
             write_text(out / ".bidsignore", "job.toml\nhpcqmri.log\n")
+        if simulation.settings.sessions:
+            write_tables(out, labels, simulation.settings.sessions)
         tasks = [
             Task(f"simulate-{label}", "simulate", write_subject, (simulation, out, number, label))
             for number, label in enumerate(labels)

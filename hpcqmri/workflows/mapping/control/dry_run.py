@@ -23,6 +23,7 @@ from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, voxel_bytes, v
 from hpcqmri.workflows.mapping.ingest.stages import survey_alone
 from hpcqmri.workflows.mapping.ingest.survey import Survey
 from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID
+from hpcqmri.workflows.mapping.preprocess.anatomy import BRAIN_BYTES, anatomy_seconds
 
 PROCESS_BYTES = 520_000_000  # Python, the libraries, and the compiler on a first run
 
@@ -71,12 +72,13 @@ def _memory(subject: Subject, voxels: int, fitting: int, tasks: dict[str, int], 
     readers = cores if grid >= LARGE_GRID else tasks["ingest"]
     peaks = [min(cores, max(tasks["fit"], tasks["prepare"])) * fitting, min(cores, readers) * reading]
     peaks += [min(cores, tasks[step.key]) * step.bytes_per_voxel * grid for step in subject.recipe.pipeline.on_scans]
+    peaks.append(min(cores, tasks.get("brain", 0)) * BRAIN_BYTES)
     return PROCESS_BYTES + max(peaks)
 
 
 def _files_of_subject(subject: Subject, grid: Grid) -> int:
     outputs = files_of(subject)
-    maps = sum(file.endswith(".nii.gz") for file in outputs)
+    maps = len(every_output(subject))
     zarr_files = maps * (1 + math.ceil(grid.shape[2] / slab_depth(grid))) + len(spectrum_axis(subject.estimator))
     return len(outputs) + zarr_files + 1
 
@@ -100,6 +102,7 @@ def forecast(
     steps = len(estimator.steps(survey.plan))
     pages = int(job.tables.output.report)
     tasks = {step.key: count * len(subject.acquisitions) for step in subject.recipe.pipeline.on_scans}
+    tasks |= dict.fromkeys(subject.anatomy.steps, count)
     tasks |= {"ingest": count, "prepare": steps, "fit": chunks * count, "export": count, "report": pages * count}
     return Forecast(
         subjects=count,
@@ -107,12 +110,13 @@ def forecast(
         voxels=voxels,
         maps=[output.label for output in every_output(subject)],
         tasks=tasks,
-        core_seconds=count * (voxels * voxel_seconds(subject) + subject.preprocessing_seconds),
+        core_seconds=count
+        * (voxels * voxel_seconds(subject) + subject.preprocessing_seconds + anatomy_seconds(subject)),
         preparing_seconds=estimator.preparing_seconds(survey.plan),
         memory=_memory(subject, voxels, _fitting_bytes(subject, voxels, chunk, grid.shape[2]), tasks, cluster.cores),
         files=count * (_files_of_subject(subject, grid) + pages) + 8 + pages,
         work_files=min(count, window(cluster.total_cores)) * (4 + 3 * chunks) + steps,
         script=job_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),
         remarks=[*estimator.problem.notes, *survey.remarks.notes, *([work_plan.removal] if work_plan.remove else [])],
-        warnings=survey.remarks.warnings,
+        warnings=[*survey.remarks.warnings, *subject.anatomy.warnings],
     )

@@ -13,9 +13,10 @@ from hpcqmri.workflows.mapping.export.task import export, parts_of, write_ahead
 from hpcqmri.workflows.mapping.export.update_statistics import update_statistics
 from hpcqmri.workflows.mapping.fit.task import fit_chunk
 from hpcqmri.workflows.mapping.ingest.chunking import voxel_seconds
-from hpcqmri.workflows.mapping.ingest.task import IngestResult, ingest, preprocess, read_ahead
+from hpcqmri.workflows.mapping.ingest.task import IngestResult, find_anatomy, ingest, preprocess, read_ahead
 from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID
 from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
+from hpcqmri.workflows.mapping.preprocess.anatomy import STEP_SECONDS, anatomy_seconds
 
 log = logging.getLogger("hpcqmri")
 _USUAL_GRID = 7_000_000
@@ -57,14 +58,16 @@ class SubjectFlow:
         subject = self.run.subject
         reading_and_writing = USUAL_SECONDS * (1 + subject.grid_size / _USUAL_GRID)
         fitting = _MASKED * subject.grid_size * voxel_seconds(subject)
-        return reading_and_writing + fitting + subject.preprocessing_seconds
+        return reading_and_writing + fitting + subject.preprocessing_seconds + anatomy_seconds(subject)
 
     def phases(self) -> Phases:
         outcome = Outcome(0.0)
         if self.need is Need.MAPS:
             outcome = yield from self._map_despite_damage()
         elif self.need is Need.STATISTICS:
-            outcomes = yield [Task(f"statistics-{self.key}", "export", update_statistics, (self.run,))]
+            steps = self._anatomy_tasks((), refits=False)
+            needs = tuple(task.key for task in steps)
+            outcomes = yield [*steps, Task(f"statistics-{self.key}", "export", update_statistics, (self.run,), needs)]
             outcome = first_failure(outcomes) or outcome
         if self.run.options.report and not outcome.error:
             outcomes = yield [Task(f"report-{self.key}", "report", report, (self.run.paths, self.key))]
@@ -82,7 +85,8 @@ class SubjectFlow:
         return outcome
 
     def _map(self) -> Phases:
-        outcomes = yield self._own(self._preprocessing_tasks())
+        steps = self._preprocessing_tasks()
+        outcomes = yield self._own(steps + self._anatomy_tasks(tuple(task.key for task in steps), refits=True))
         if failure := first_failure(outcomes):
             return failure
         if self._is_large:
@@ -119,9 +123,21 @@ class SubjectFlow:
             seconds = step.seconds_per_voxel * subject.grid_size
             keys = tuple(f"{step.key}-{self.key}-{scan}" for scan in range(len(subject.acquisitions)))
             for scan, key in enumerate(keys):
-                tasks.append(Task(key, step.key, preprocess, (self.run, position, scan), needs, seconds))
+                waits = keys[:1] if scan else needs  # the first prepares what the others share
+                tasks.append(Task(key, step.key, preprocess, (self.run, position, scan), waits, seconds))
             needs = keys
         return tasks
+
+    def _anatomy_tasks(self, preprocessed: tuple[str, ...], refits: bool) -> list[Task]:
+        """Return a task for each step. The tissues wait for the others, and a brain in the scans for those."""
+        anatomy = self.run.subject.anatomy
+        steps = [step for step in anatomy.steps if refits or step != "brain" or "tissues" in anatomy.steps]
+        keys = {step: f"{step}-{self.key}" for step in steps}
+        needs = {"align": (), "brain": () if anatomy.image else preprocessed, "tissues": tuple(keys.values())[:-1]}
+        return [
+            Task(key, step, find_anatomy, (self.run, step), needs[step], STEP_SECONDS[step])
+            for step, key in keys.items()
+        ]
 
     @property
     def _is_large(self) -> bool:

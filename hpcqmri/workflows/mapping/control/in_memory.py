@@ -154,10 +154,9 @@ def fit_array(
     job: Job, estimator: Estimator, given: ArrayInput, cores: int, work_dir: Path | None
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the maps, and warnings. A dask array gives lazy maps; only the prepared state is computed now."""
-    if job.tables.preprocess:
-        raise InputError(
-            "[preprocess] works on image files, so `fit` can't follow it. Use `run`, or leave the table out"
-        )
+    if job.tables.preprocess or job.tables.anatomy.model_dump(exclude_defaults=True):
+        table = "preprocess" if job.tables.preprocess else "anatomy"
+        raise InputError(f"[{table}] works on image files, so `fit` can't follow it. Use `run`, or leave the table out")
     lazy = isinstance(given.signals, dask.array.Array)
     library: Any = dask.array if lazy else np
     signals = library.asarray(given.signals)

@@ -5,8 +5,9 @@ import logging
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
-from hpcqmri.core.remarks import listed
-from hpcqmri.derivatives.description import describe_dataset
+from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.derivatives.covariates import Covariates
+from hpcqmri.derivatives.description import describe_dataset, raw_dataset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import outlier_reports
 from hpcqmri.derivatives.records import RunRecord
@@ -131,10 +132,14 @@ def summarise_cohort(dataset: Dataset, page: bool) -> None:
         before = dataset.outlier_reports()
         dataset.write_outlier_reports(now := outlier_reports(finished(dataset)))
         write_summary(dataset)
-        write_regions(dataset)
+        remarks = Remarks()
+        covariates = Covariates.of(raw_dataset(dataset.root), remarks)
+        for warning in remarks.warnings[:_MOST_WARNINGS]:
+            log.warning("Warning: %s", warning)
+        write_regions(dataset, covariates)
         for prefix in before | now:
             if before.get(prefix) != now.get(prefix) and dataset.page_path(prefix).exists():
                 with contextlib.suppress(Damaged, FileNotFoundError):  # another run may be replacing it
                     write_subject_page(dataset, prefix, dataset.page_path(prefix))
         if page:
-            write_cohort_page(dataset)
+            write_cohort_page(dataset, covariates)

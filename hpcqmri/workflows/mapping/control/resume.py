@@ -12,9 +12,9 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives import migration
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.outputs import files_of, written_quantities
+from hpcqmri.derivatives.outputs import TISSUE_MAP, files_of, written_quantities
 from hpcqmri.derivatives.records import SubjectRecord, without_labels
-from hpcqmri.discovery.subjects import Cohort, Subject
+from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Cohort, Subject
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.spec.job import LABELS, Job
 from hpcqmri.spec.recipe import Recipe
@@ -136,12 +136,15 @@ def _stored(subject: Subject, record: SubjectRecord) -> set[str]:
 
 
 def _as_first_mapped(subject: Subject, record: SubjectRecord, refits: bool, work_plan: WorkPlan) -> Subject:
-    """Return a subject as format 1 found it.
+    """Return a subject with the files that were found when it was mapped.
 
-    Format 1 searched fewer places for masks and maps. Its results stay done without what it passed over.
+    Format 1 searched fewer places for masks and maps, and an anatomical image may be found only later. Results stay
+    done without what was passed over.
     """
     new = [role for role in subject.discovered if role in subject.files and role not in record.inputs]
-    if record.format > 1 or not record.results or not new:
+    if record.format > 1:
+        new = [role for role in new if ANATOMICAL_IMAGE in new and role in (ANATOMICAL_IMAGE, "mask")]
+    if not record.results or not new:
         return subject
     work_plan.warnings.append(
         f"{subject.name.prefix} was mapped without {listed([str(subject.files[role]) for role in new])}, which"
@@ -149,7 +152,8 @@ def _as_first_mapped(subject: Subject, record: SubjectRecord, refits: bool, work
     )
     known = {name: entry for name, entry in subject.known.items() if f"{name} map" not in new}
     recipe = subject.recipe.for_files(known, subject.recipe.reading.arrangement)
-    return replace(subject, mask=None if "mask" in new else subject.mask, known=known, recipe=recipe)
+    anatomy = Anatomy() if ANATOMICAL_IMAGE in new else subject.anatomy
+    return replace(subject, mask=None if "mask" in new else subject.mask, known=known, recipe=recipe, anatomy=anatomy)
 
 
 def _unchanged_inputs(subject: Subject, record: SubjectRecord) -> Inputs:
@@ -162,6 +166,8 @@ def _unchanged_inputs(subject: Subject, record: SubjectRecord) -> Inputs:
 
 def _unchanged_labels(subject: Subject, record: SubjectRecord) -> Inputs | None:
     before = {role: file for role, file in record.inputs.items() if role.startswith(LABELS)}
+    if subject.anatomy.tissues != any(TISSUE_MAP.stem(subject.name) in file for file in record.files):
+        return None
     try:
         return _found_again(subject.label_files, before, record.format)
     except _Changed:

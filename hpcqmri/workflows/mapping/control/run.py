@@ -4,15 +4,15 @@ import logging
 import math
 import shutil
 import time
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.discovery.cohort import find_subjects
-from hpcqmri.discovery.subjects import Cohort
+from hpcqmri.discovery.subjects import Cohort, counted_unit
 from hpcqmri.io.storage.files import write_json
 from hpcqmri.runtime.cache import remove_bulky
 from hpcqmri.runtime.flows import FlowBackend, stream
@@ -25,6 +25,7 @@ from hpcqmri.workflows.mapping.control.flow import Need, SubjectFlow
 from hpcqmri.workflows.mapping.control.resume import WorkPlan, refuse_foreign_files
 from hpcqmri.workflows.mapping.ingest.workspace import Workspace
 from hpcqmri.workflows.mapping.paths import UNSHARED_WORK, FlowOptions, RunPaths, SubjectRun
+from hpcqmri.workflows.mapping.preprocess.anatomy import anatomy_folder_name
 from hpcqmri.workflows.mapping.preprocess.task import folder_name
 
 log = logging.getLogger("hpcqmri")
@@ -135,8 +136,9 @@ def _remove_old_workspaces(work_plan: WorkPlan, session: Session) -> None:
         folder = session.work / subject.name.prefix
         record = Dataset(session.folder).record(subject.name.prefix)
         if not record or not Workspace(folder / record.token).is_complete:
-            kept = folder / folder_name(subject) if subject.recipe.pipeline.on_scans else None
-            for old in set(folder.iterdir()) - {kept} if kept and kept.exists() else [folder]:
+            kept = {folder / folder_name(subject)} if subject.recipe.pipeline.on_scans else set()
+            kept |= {folder / anatomy_folder_name(subject)} if subject.anatomy.steps else set()
+            for old in set(folder.iterdir()) - kept if any(map(Path.exists, kept)) else [folder]:
                 shutil.rmtree(old, ignore_errors=True)
 
 
@@ -194,14 +196,16 @@ def _result(cohort: Cohort, run: _Run, dataset: Dataset) -> RunResult:
     failed = {name.prefix: cause for name, cause in cohort.refused.items()}
     failed |= {prefix: str(outcome.error) for prefix, outcome in run.failures.items()}
     done = tuple(subject.name.prefix for subject in cohort.subjects if subject.name.prefix not in failed)
-    counts = Counter[str]()
+    warned: dict[str, list[str]] = {}
     for prefix in done:
-        for text in dataset.require_results(prefix).all_warnings:
+        for text in dict.fromkeys(dataset.require_results(prefix).all_warnings):
             log.debug("Warning: %s: %s", prefix, text)
-            counts[text] += 1
-    warnings = [
-        text if len(done) == 1 else f"{text} ({count} of {len(done)} subjects)" for text, count in counts.most_common()
-    ]
+            warned.setdefault(text, []).append(prefix)
+    unit = counted_unit(done)
+    warnings = []
+    for text, prefixes in sorted(warned.items(), key=lambda pair: -len(pair[1])):
+        which = f": {listed(prefixes, 3)}" if unit != "subjects" and len(prefixes) < len(done) else ""
+        warnings.append(text if len(done) == 1 else f"{text} ({len(prefixes)} of {len(done)} {unit}{which})")
     return RunResult(dataset.root, done, failed, warnings)
 
 

@@ -14,13 +14,13 @@ from hpcqmri.core.steps import Prepared
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, views_name
 from hpcqmri.derivatives.records import ExampleFit, MapSummary
-from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.capabilities import grouping, spectrum_axis
-from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.storage.files import read_arrays, write_arrays
 from hpcqmri.workflows.mapping.export import statistics
+from hpcqmri.workflows.mapping.export.atlases import Atlases
 from hpcqmri.workflows.mapping.export.map_writer import Form, MapWriter
 from hpcqmri.workflows.mapping.ingest.workspace import Workspace
+from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 
 
 class Findings(Record):
@@ -48,22 +48,21 @@ class Exporter:
     `read_row` gives a row of the fitted table, in the order of the chunks. Files go under `root`.
     """
 
-    def __init__(self, subject: Subject, workspace: Workspace, root: Path, read_row: Callable[[int], Array]) -> None:
-        self.subject = subject
+    def __init__(
+        self, anatomy: SubjectAnatomy, workspace: Workspace, root: Path, read_row: Callable[[int], Array]
+    ) -> None:
+        self.subject = subject = anatomy.subject
         self.workspace = workspace
         self.root = root
         self.rows = subject.estimator.rows
         self.read_row = read_row
-        self.grid = open_image(Path(subject.images[0])).grid
+        self.grid = anatomy.grid
         voxels = workspace.columns("voxels").read(0, workspace.ingested.voxels, 0)
         self.order = np.argsort(voxels) if grouping(subject.estimator) else slice(None)
         self.voxels = voxels[self.order]
         self.writer = MapWriter(subject, root, self.grid, self.voxels)
         self._remarks = Remarks()
-
-    @functools.cached_property
-    def _atlases(self) -> dict[str, statistics.Regions]:
-        return statistics.read_atlases(self.subject, self.grid, self.voxels, self._remarks)
+        self.atlases = Atlases(anatomy, self.voxels, self._stored, self._remarks)
 
     @functools.cached_property
     def _counted(self) -> Array:
@@ -87,7 +86,7 @@ class Exporter:
             )
 
     def summarise(self, output: Output) -> MapSummary:
-        atlases = self._atlases if output.is_estimate else {}
+        atlases = self.atlases.regions if output.is_estimate else {}
         return statistics.summarise(output, self._in_file_unit(output), self._counted, atlases)
 
     def _write_views(self, centre: list[int]) -> None:
@@ -97,17 +96,18 @@ class Exporter:
             views.COUNTED: np.packbits(self._counted),
             views.THUMBNAIL: views.thumbnail(self.grid, self.voxels, values, centre),
         }
-        arrays = statistics.outlines(self._atlases, self.grid, self.voxels, read_arrays(self.workspace.views) | own)
+        arrays = self.atlases.with_views(read_arrays(self.workspace.views) | own)
         write_arrays(self.root / views_name(self.subject.name.prefix), arrays)
 
     def survey(self, prepared: Prepared) -> Findings:
-        """Gather the findings about the whole fit, and write the views."""
+        """Gather the findings about the whole fit, and write the views and the anatomy's files."""
         estimator = self.subject.estimator
         centre = _centre(self.grid, self.voxels)
         self._write_views(centre)
+        self.atlases.write_files(self.root)
         status = self.read_row(self.rows.index("status")).astype(np.uint8)
         misfits = self.read_row(self.rows.index("rmse"))
-        held = statistics.regions_at_bounds(estimator, self._stored, self._counted, self._atlases)
+        held = statistics.regions_at_bounds(estimator, self._stored, self._counted, self.atlases.regions)
         return Findings(
             voxels=len(self.voxels),
             status=statistics.count_status(status),
@@ -116,6 +116,6 @@ class Exporter:
             examples=statistics.example_fits(estimator, self.workspace, misfits, prepared),
             responses=statistics.responses(estimator, self.workspace, status, prepared),
             centre=centre,
-            region_names={name: regions.names for name, regions in self._atlases.items()},
+            region_names={name: regions.names for name, regions in self.atlases.regions.items()},
             label_warnings=[*self._remarks.warnings, *held],
         )

@@ -2,42 +2,29 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays
-from hpcqmri.core.grid import Grid
-from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.core.remarks import listed
 from hpcqmri.core.steps import Prepared
-from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import Output
-from hpcqmri.derivatives.records import ExampleFit, MapSummary, Statistics
-from hpcqmri.discovery.subjects import Subject
+from hpcqmri.derivatives.records import TISSUE_CORES, TISSUES, ExampleFit, MapSummary, Statistics
 from hpcqmri.estimators.base import BOUND_ROWS, Estimator
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.capabilities import FitsSpectra, LeansOnPrior
 from hpcqmri.estimators.status import Status
-from hpcqmri.io.images.maps import MapReader
-from hpcqmri.io.label_names import read_label_names
 from hpcqmri.phantom.head import VALUES, WHITE
 from hpcqmri.physics.parameters import MISFIT
 from hpcqmri.spec.job import LABELS
+from hpcqmri.workflows.mapping.export.atlases import Regions
 from hpcqmri.workflows.mapping.ingest.misfit import MOVED
 from hpcqmri.workflows.mapping.ingest.workspace import Workspace
 
 NOTABLE_SHARE = 0.05  # of the mask; a doubt this common becomes a warning
 _BLOCK = 1 << 15
 _TYPICAL = 3000  # voxels either side
-
-
-@dataclass(frozen=True)
-class Regions:
-    """The regions of one atlas."""
-
-    labels: Array  # of the masked voxels
-    places: dict[int, Array]  # each label's, among those
-    names: dict[int, str]
 
 
 def counted_voxels(estimator: Estimator, read_row: Callable[[str], Array]) -> Array:
@@ -86,23 +73,6 @@ def statistics(values: Array, counted: Array) -> Statistics:
     )
 
 
-def read_atlases(subject: Subject, grid: Grid, voxels: Array, remarks: Remarks) -> dict[str, Regions]:
-    atlases = {}
-    for name, atlas in subject.atlases.items():
-        labels = MapReader(grid, remarks, subject.resample).labels(atlas.labels, voxels)
-        if labels.max() < 2**16:
-            labels = labels.astype(np.uint16)  # which sorts by radix
-        order = np.argsort(labels, kind="stable")
-        ordered = labels[order]
-        starts = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
-        places = {int(labels[part[0]]): part for part in np.split(order, starts) if labels[part[0]]}
-        if not places:
-            remarks.warn(f"{atlas.labels.name} labels no voxel of the mask. Check that it is aligned with the images.")
-        names = read_label_names(atlas.names) if atlas.names else {}
-        atlases[name] = Regions(labels, places, {label: names[label] for label in places if label in names})
-    return atlases
-
-
 def with_statistics(summary: MapSummary, values: Array, counted: Array, atlases: dict[str, Regions]) -> MapSummary:
     """Fill in a map's statistics.
 
@@ -121,15 +91,6 @@ def with_statistics(summary: MapSummary, values: Array, counted: Array, atlases:
 def summarise(output: Output, values: Array, counted: Array, atlases: dict[str, Regions]) -> MapSummary:
     blank = MapSummary(row=output.row, label=output.label, title=output.title, unit=output.quantity.file_unit, voxels=0)
     return with_statistics(blank, values, counted, atlases)
-
-
-def outlines(atlases: dict[str, Regions], grid: Grid, voxels: Array, stored: Arrays) -> Arrays:
-    """Return the stored views, with the labels of the first atlas."""
-    others = {name: values for name, values in stored.items() if name != views.OUTLINES}
-    if not atlases:
-        return others
-    labels = next(iter(atlases.values())).labels
-    return others | {views.OUTLINES: views.thinned(grid, voxels, labels, int(stored[views.STRIDE]), 0)}
 
 
 def count_status(status: Array) -> dict[str, int]:
@@ -193,7 +154,8 @@ def regions_at_bounds(
         for bit, name in enumerate(estimator.problem.free):
             held = [
                 regions.names.get(label, str(label))
-                for regions in atlases.values()
+                for atlas, regions in atlases.items()
+                if atlas not in (TISSUES, TISSUE_CORES)
                 for label, places in regions.places.items()
                 if np.count_nonzero(flags[places] & (1 << bit)) > len(places) / 2
             ]

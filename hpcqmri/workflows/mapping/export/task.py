@@ -11,7 +11,7 @@ from pydantic import Field
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.schema import Record
-from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, files_of, views_name
+from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, anatomy_files, every_output, files_of, views_name
 from hpcqmri.derivatives.records import MapSummary, Results
 from hpcqmri.derivatives.sidecars import provenance, write_sidecars, write_transforms
 from hpcqmri.discovery.subjects import Subject
@@ -22,8 +22,10 @@ from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
 from hpcqmri.workflows.mapping.export import statistics
 from hpcqmri.workflows.mapping.export.exporter import Exporter, Findings
 from hpcqmri.workflows.mapping.export.map_writer import FORMS, Form
+from hpcqmri.workflows.mapping.ingest.task import anatomy_of, remove_anatomy_work
 from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID, Workspace
 from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
+from hpcqmri.workflows.mapping.preprocess.task import stayed_still
 
 
 class Part(NamedTuple):
@@ -70,7 +72,8 @@ def _row_reader(workspace: Workspace) -> Iterator[Callable[[int], Array]]:
 def _make(part: Part, exporter: Exporter, paths: RunPaths) -> _Made:
     subject = exporter.subject
     if part.kind == "findings":
-        return _Made(findings=exporter.survey(paths.cache(subject)), files=[views_name(subject.name.prefix)])
+        files = [views_name(subject.name.prefix), *anatomy_files(subject.name, subject.anatomy)]
+        return _Made(findings=exporter.survey(paths.cache(subject)), files=files)
     output = next(output for output in every_output(subject) if output.label == part.label)
     if part.kind == "summary":
         return _Made(summary=exporter.summarise(output))
@@ -90,7 +93,7 @@ def write_ahead(run: SubjectRun, token: str, part: Part) -> None:
     workspace = Workspace(paths.workspace(subject.name.prefix, token))
     with paths.lease.staging() as staged, _row_reader(workspace) as read_row:
         root = staged / "part"
-        write_json(root / "made.json", _make(part, Exporter(subject, workspace, root, read_row), paths))
+        write_json(root / "made.json", _make(part, Exporter(anatomy_of(run), workspace, root, read_row), paths))
         paths.lease.withdraw(staged, _ahead(subject, paths, part))
         root.rename(_ahead(subject, paths, part))
 
@@ -110,9 +113,12 @@ def _made_ahead(part: Part, exporter: Exporter, paths: RunPaths) -> _Made | None
     return made
 
 
-def _write_maps(subject: Subject, workspace: Workspace, root: Path, paths: RunPaths) -> Results:
+def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
+    subject = run.subject
+    paths = run.paths
+    anatomy = anatomy_of(run)
     with _row_reader(workspace) as read_row:
-        exporter = Exporter(subject, workspace, root, read_row)
+        exporter = Exporter(anatomy, workspace, root, read_row)
         for output in every_output(subject):
             if missing := [form for form in FORMS if not _made_ahead(Part(form, output.label), exporter, paths)]:
                 exporter.write(output, missing)  # together, as they share their slabs
@@ -122,8 +128,10 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, paths: RunPa
     assert found
     ingested = workspace.ingested
     problem = subject.estimator.problem
+    poor = (found.status[Status.POOR_FIT.label] + found.status[Status.OUTSIDE_PRIOR.label]) / found.voxels
+    moved = subject.may_have_moved and poor >= statistics.NOTABLE_SHARE and not stayed_still(subject)
     bound = statistics.commonest_bound(subject.estimator, found.bounds)
-    warnings_found = statistics.status_warnings(found.status, found.unfitted_clipped, subject.may_have_moved, bound)
+    warnings_found = statistics.status_warnings(found.status, found.unfitted_clipped, moved, bound)
     maps = [made.summary for made in summarised if made.summary]
     return Results(
         voxels=found.voxels,
@@ -137,6 +145,7 @@ def _write_maps(subject: Subject, workspace: Workspace, root: Path, paths: RunPa
         label_warnings=found.label_warnings,
         region_names=found.region_names,
         motion=ingested.motion,
+        anatomy_motion=anatomy.motion,
         examples=found.examples,
         echo_times=problem.model.echo_times().tolist() if problem.model.plain_spin_echoes else None,
         centre=found.centre,
@@ -156,7 +165,7 @@ def export(run: SubjectRun, token: str) -> None:
     labels = {role: InputFile.of(path) for role, path in subject.label_files.items()}
     files = files_of(subject)
     with paths.lease.staging() as staged:
-        results = _write_maps(subject, workspace, staged, paths)
+        results = _write_maps(run, workspace, staged)
         write_sidecars(staged, subject, results.provenance)
         write_transforms(staged, subject, results.motion)
         legend = ({"index": int(code), "name": code.label, "description": code.meaning} for code in Status)
@@ -170,5 +179,4 @@ def export(run: SubjectRun, token: str) -> None:
     paths.finished_mark(prefix).touch()
     workspace.mark.unlink(missing_ok=True)
     shutil.rmtree(workspace.folder, ignore_errors=True)
-    with contextlib.suppress(OSError):
-        workspace.folder.parent.rmdir()
+    remove_anatomy_work(run)

@@ -1,18 +1,18 @@
 """The task that gives finished maps the statistics of other labels, without a refit."""
 
-from pathlib import Path
-
 import numpy as np
 
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.derivatives.outputs import STATUS, views_name
+from hpcqmri.derivatives.outputs import STATUS, anatomy_files, views_name
 from hpcqmri.derivatives.records import without_labels
 from hpcqmri.derivatives.sidecars import with_labels
-from hpcqmri.io.images.opening import open_image
+from hpcqmri.discovery.subjects import Anatomy
 from hpcqmri.io.storage.files import read_arrays, read_own_json, write_arrays, write_json
 from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
 from hpcqmri.io.storage.store import open_maps, read_map
-from hpcqmri.workflows.mapping.export.statistics import outlines, read_atlases, with_statistics
+from hpcqmri.workflows.mapping.export.atlases import Atlases
+from hpcqmri.workflows.mapping.export.statistics import with_statistics
+from hpcqmri.workflows.mapping.ingest.task import anatomy_of, remove_anatomy_work
 from hpcqmri.workflows.mapping.paths import SubjectRun
 
 
@@ -26,8 +26,9 @@ def update_statistics(run: SubjectRun) -> None:
     store = open_maps(paths.dataset.zarr_path(prefix))
     voxels = np.flatnonzero(read_map(store, STATUS.label).T)
     remarks = Remarks()
-    grid = open_image(Path(subject.images[0])).grid
-    atlases = read_atlases(subject, grid, voxels, remarks)
+    labelled = {summary.row: summary.label for summary in results.maps}
+    found = Atlases(anatomy_of(run), voxels, lambda row: read_map(store, labelled[row]).T.ravel()[voxels], remarks)
+    atlases = found.regions
     views = paths.dataset.views(prefix)
     counted = views.counted(store).T.ravel()[voxels]
     results = results.replace(
@@ -37,16 +38,26 @@ def update_statistics(run: SubjectRun) -> None:
         ],
         region_names={name: regions.names for name, regions in atlases.items()},
         label_warnings=remarks.warnings,
+        anatomy_motion=found.anatomy.motion,
         provenance=with_labels(results.provenance, subject),
     )
-    sidecars = [name for name in record.files if name.endswith(".json")]
+    added = anatomy_files(subject.name, subject.anatomy)
+    possible = anatomy_files(subject.name, Anatomy(registers=True, brain=True, tissues=True))
+    kept = [name for name in record.files if name not in possible]
+    sidecars = [name for name in kept if name.endswith(".json")]
     with paths.lease.staging() as staged:
         for name in sidecars:
             write_json(staged / name, (read_own_json(paths.dataset.root / name) or {}) | results.provenance)
-        changed = list(sidecars)
+        found.write_files(staged)
+        for unwanted in set(record.files) - {*kept, *added}:
+            paths.lease.withdraw(staged, paths.dataset.root / unwanted)
+        changed = [*sidecars, *added]
         if (name := views_name(prefix)) in record.files:
-            write_arrays(staged / name, outlines(atlases, grid, voxels, read_arrays(views.path)))
+            write_arrays(staged / name, found.with_views(read_arrays(views.path)))
             changed.append(name)
-        written = (record.written or {}) | {name: OwnFile.of(staged / name) for name in changed}
+        written = {name: file for name, file in (record.written or {}).items() if name in kept}
+        written |= {name: OwnFile.of(staged / name) for name in changed}
         inputs = without_labels(record.inputs) | labels
-        paths.commit(staged, prefix, record.replace(inputs=inputs, written=written, results=results), changed)
+        updated = record.replace(inputs=inputs, files=[*kept, *added], written=written, results=results)
+        paths.commit(staged, prefix, updated, changed)
+    remove_anatomy_work(run)

@@ -22,6 +22,7 @@ from hpcqmri.io.images.stack import DROPPED, WRAPPED, Stack
 from hpcqmri.io.images.units import in_model_units
 from hpcqmri.io.storage.files import is_listed, read_arrays, write_arrays
 from hpcqmri.workflows.mapping.ingest.sources import Probed, Sink
+from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 from hpcqmri.workflows.mapping.preprocess.task import PreprocessedScans
 
 
@@ -35,6 +36,7 @@ class FileSource:
         stash: Path | None = None,
         fills_stash: bool = False,
         preprocessed: PreprocessedScans | None = None,
+        anatomy_folder: Path | None = None,
     ) -> None:
         """Open the files.
 
@@ -45,6 +47,7 @@ class FileSource:
         self.fills_stash = fills_stash
         self.subject = subject
         self.preprocessed = preprocessed
+        self.anatomy = SubjectAnatomy(subject, anatomy_folder, preprocessed)
         self.files = subject.open_stack()
         self.stack = preprocessed.open_stack() if preprocessed else self.files
         self.pipeline = subject.recipe.pipeline
@@ -103,27 +106,15 @@ class FileSource:
         return self._stashed("voxels", remarks, lambda own: {"voxels": self._find_voxels(own)})["voxels"]
 
     def _find_voxels(self, remarks: Remarks) -> Array:
+        if self.subject.mask_follows_anatomy:
+            return self.anatomy.mask_voxels(remarks)
         if mask := self.subject.mask:
-            voxels = MapReader(self.grid, remarks, self.subject.resample).mask(mask)
-            if self.subject.shared_mask:
-                self._check_shared_mask(mask.name, voxels, remarks)
-            return voxels
+            return MapReader(self.grid, remarks, self.subject.resample).mask(mask)
         voxels = self._foreground()
         if not len(voxels):
             raise InputError(f"no object was found in {self.subject.images[0]}. Give a `mask`")
         remarks.note(f"No mask was given; {len(voxels):,} of {self.grid.size:,} voxels were taken as the object.")
         return voxels
-
-    def _check_shared_mask(self, name: str, voxels: Array, remarks: Remarks) -> None:
-        if not len(head := self._foreground()):
-            return
-        centres = [self.grid.positions(part[:: 1 + len(part) // 100_000]).mean(axis=1) for part in (voxels, head)]
-        distance = float(np.linalg.norm(centres[0] - centres[1]))
-        if distance > self.grid.spacing.min():
-            remarks.warn(
-                f"{name} serves several sessions, and its centre lies {distance:.0f} mm from that of the object in this"
-                " one. Unless the sessions were registered, give each its own mask."
-            )
 
     def _known_map(self, name: str, voxels: Array, remarks: Remarks) -> Array:
         def read(own: Remarks) -> Arrays:

@@ -30,6 +30,7 @@ from hpcqmri.workflows.mapping.ingest.stages import sample_places, survey_files
 from hpcqmri.workflows.mapping.ingest.survey import Survey
 from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID, IngestRecord, Workspace
 from hpcqmri.workflows.mapping.paths import SubjectRun
+from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy, anatomy_folder_name
 from hpcqmri.workflows.mapping.preprocess.task import PreprocessedScans, folder_name
 
 _SLAB_BYTES = 128_000_000
@@ -74,7 +75,7 @@ def _fill(workspace: Workspace, run: SubjectRun, chunk: int | None) -> None:
     try:
         if preprocessed := _preprocessed(run):
             preprocessed.process_all()  # their tasks do nothing beside a workspace that later proves damaged
-        write_json(workspace.mark, _pack(run.subject, workspace.folder, run.options.cores, chunk, preprocessed))
+        write_json(workspace.mark, _pack(run, workspace.folder, chunk, preprocessed))
         if preprocessed:
             shutil.rmtree(preprocessed.folder, ignore_errors=True)
     finally:
@@ -99,13 +100,34 @@ def preprocess(run: SubjectRun, position: int, scan: int) -> None:
         preprocessed.process(position, scan)
 
 
+def anatomy_of(run: SubjectRun) -> SubjectAnatomy:
+    subject = run.subject
+    folder = run.paths.workspace(run.prefix, anatomy_folder_name(subject)) if subject.anatomy.steps else None
+    return SubjectAnatomy(subject, folder, _preprocessed(run))
+
+
+def remove_anatomy_work(run: SubjectRun) -> None:
+    """Remove what the steps of [anatomy] left, and the subject's work folder if that empties it."""
+    if folder := anatomy_of(run).folder:
+        shutil.rmtree(folder, ignore_errors=True)
+    with contextlib.suppress(OSError):
+        run.paths.workspace(run.prefix, "").rmdir()
+
+
+def find_anatomy(run: SubjectRun, step: str) -> None:
+    """Run one step of [anatomy]. Only ingest needs a brain that is found in the scans."""
+    run.require_access()
+    if run.subject.anatomy.image or not _is_ingested(run):
+        anatomy_of(run).run(step)
+
+
 def read_ahead(run: SubjectRun, part: str | None) -> list[str]:
     """Read one part of a large subject ahead of ingest. Without a part, find its voxels. Return the parts."""
     run.require_access()
     if _is_ingested(run):
         return []
     stash = run.paths.workspace(run.prefix, run.paths.lease.token) / _STASH
-    source = FileSource(run.subject, stash=stash, fills_stash=True, preprocessed=_preprocessed(run))
+    source = FileSource(run.subject, None, stash, True, _preprocessed(run), anatomy_of(run).folder)
     voxels = source.find_voxels(Remarks())
     if part:
         source.read_part(part, voxels, sample_places(len(voxels)))
@@ -210,12 +232,11 @@ def _write_views(source: FileSource, survey: Survey, path: Path) -> None:
     write_arrays(path, arrays | {views.INPUT: source.first_volume, views.STRIDE: np.array(stride)})
 
 
-def _pack(
-    subject: Subject, folder: Path, cores: int, chunk: int | None, preprocessed: PreprocessedScans | None
-) -> IngestRecord:
+def _pack(run: SubjectRun, folder: Path, chunk: int | None, preprocessed: PreprocessedScans | None) -> IngestRecord:
+    subject = run.subject
     with contextlib.ExitStack() as cleanup:
-        packer = _Packer(subject, folder, cleanup, cores, chunk)
-        source = FileSource(subject, packer.make_sink, folder / _STASH, preprocessed=preprocessed)
+        packer = _Packer(subject, folder, cleanup, run.options.cores, chunk)
+        source = FileSource(subject, packer.make_sink, folder / _STASH, False, preprocessed, anatomy_of(run).folder)
         survey = survey_files(subject, source)
         packer.write(survey)
     _write_views(source, survey, Workspace(folder).views)

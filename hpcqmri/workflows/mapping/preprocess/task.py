@@ -2,11 +2,11 @@
 
 import contextlib
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcqmri.core.arrays import digest
+from hpcqmri.core.arrays import Arrays, digest
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.schema import Record
@@ -14,8 +14,18 @@ from hpcqmri.core.version import CODE
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.io.images.nifti import write_array
 from hpcqmri.io.images.stack import WRAPPED, Arrangement, Stack
-from hpcqmri.io.storage.files import Damaged, await_file, is_listed, read_own_json, write_json
+from hpcqmri.io.storage.files import (
+    Damaged,
+    await_file,
+    is_listed,
+    read_or_make,
+    read_own_json,
+    write_json,
+)
 from hpcqmri.preprocessing.base import Motion, PreprocessingStep, Volume
+
+_STILL = 0.5  # voxels
+_MOST_CHECKED = 30_000_000  # values; advice is worth a few seconds
 
 
 class _ScanRecord(Record):
@@ -35,6 +45,7 @@ class _StackScans:
     stack: Stack
     files: Stack  # as the user gave them
     acquisitions: list[list[int]]
+    folder: Path
 
     @property
     def grid(self) -> Grid:
@@ -47,6 +58,9 @@ class _StackScans:
 
     def file_of(self, volume: int) -> str:
         return self.files.layer_of(volume).image.path.name
+
+    def shared(self, name: str, make: Callable[[], Arrays]) -> Arrays:
+        return read_or_make(self.folder / f"shared-{name}.npz", make)
 
 
 @dataclass(frozen=True)
@@ -73,17 +87,29 @@ class PreprocessedScans:
     def open_stack(self) -> Stack:
         return self._stack_after(self.steps[-1])
 
+    def _by_volume(self, files: Stack) -> Stack:
+        """Split files that hold several scans, as a compressed file can only be read from its start."""
+        scan_of = {volume: scan for scan, volumes in enumerate(self.subject.acquisitions) for volume in volumes}
+        if all(len({scan_of[place] for place in layer.places if place in scan_of}) < 3 for layer in files.layers):
+            return files
+        paths = {volume: self.folder / f"input-volume-{volume}.nii" for volume in sorted(scan_of)}
+        for volume, values in files.volumes([volume for volume, path in paths.items() if not is_listed(path)]):
+            write_array(paths[volume], files.layer_of(volume).image.grid, values)
+        split = Stack([str(await_file(path)) for path in paths.values()], Arrangement(), aligned=False)
+        split.grid = files.grid
+        return split
+
     def process(self, position: int, scan: int) -> None:
         """Run the step at this position on one scan, unless that is done."""
         step = self.steps[position]
         if is_listed(self._mark(step, scan)) and read_own_json(self._mark(step, scan)):
             return
         files = self.subject.open_stack()
-        stack = self._stack_after(self.steps[position - 1]) if position else files
-        processed = step.process_scan(_StackScans(stack, files, self.subject.acquisitions), scan)
+        stack = self._stack_after(self.steps[position - 1]) if position else self._by_volume(files)
+        processed = step.process_scan(_StackScans(stack, files, self.subject.acquisitions, self.folder), scan)
         for place, values in processed.volumes:
             write_array(self._path(step, place), stack.grid, values)
-        write_json(self._mark(step, scan), _ScanRecord(motion=processed.motion, wrapped=bool(stack.wrapped)))
+        write_json(self._mark(step, scan), _ScanRecord(motion=processed.motion, wrapped=bool(files.wrapped)))
 
     def process_all(self) -> None:
         for position in range(len(self.steps)):
@@ -118,3 +144,17 @@ def preprocessed_here(subject: Subject) -> Iterator[PreprocessedScans | None]:
         scans = PreprocessedScans(subject, Path(folder))
         scans.process_all()
         yield scans
+
+
+def stayed_still(subject: Subject) -> bool:
+    """Return whether the scans are found to lie where the first does, so that registering wouldn't help."""
+    from hpcqmri.preprocessing.registration import Reference, search
+
+    stack = subject.open_stack()
+    first, *others = (volumes[0] for volumes in subject.acquisitions)
+    if len(others) * stack.grid.size > _MOST_CHECKED:
+        return False
+    ((_, values),) = stack.volumes([first])
+    reference = Reference.of(Volume(values, stack.grid.affine), stack.grid)
+    moves = (search(reference, Volume(values, stack.grid.affine)) for _, values in stack.volumes(others))
+    return all(not move.failure and move.largest < _STILL * stack.grid.spacing.min() for move in moves)

@@ -11,8 +11,9 @@ import SimpleITK as sitk
 import hpcqmri
 from hpcqmri.core.grid import Grid
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.preprocessing.base import Volume
 from hpcqmri.preprocessing.denoising import denoise
-from hpcqmri.preprocessing.registration import Volume, resample
+from hpcqmri.preprocessing.resampling import resample
 from tests.support import (
     QUICK_OPTIONS,
     edit,

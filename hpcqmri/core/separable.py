@@ -1,0 +1,47 @@
+"""Linear filters of a volume, as one matrix for each axis.
+
+scipy.ndimage filters a line at a time, which takes three to ten times as long as these matrix products. Binning,
+blurring and a spline's prefilter also combine into one product.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy
+
+from hpcqmri.core.arrays import Array
+
+_NEGLIGIBLE = 1e-9  # smaller weights lead to subnormal products, which are slow
+
+
+def separable(values: Array, matrices: Sequence[Array]) -> Array:
+    """Apply a matrix along each axis of an (x, y, z) volume, in single precision."""
+    along_x, along_y, along_z = (np.where(np.abs(own) < _NEGLIGIBLE, 0, own).astype(np.float32) for own in matrices)
+    planes = np.ascontiguousarray(values.T, np.float32)
+    depth, height, width = planes.shape
+    planes = (along_z @ planes.reshape(depth, -1)).reshape(-1, height, width)
+    planes = along_y @ planes
+    return (planes.reshape(-1, width) @ along_x.T).reshape(len(along_z), len(along_y), -1).T
+
+
+def binning(size: int, factor: int) -> Array:
+    """Return the matrix that averages each `factor` neighbours, and drops what is left over."""
+    return (np.arange(size) // factor == np.arange(size // factor)[:, None]) / factor
+
+
+def blurring(size: int, sigma: float, mode: Any = "reflect") -> Array:
+    return scipy.ndimage.gaussian_filter1d(np.eye(size), sigma, 0, mode=mode) if sigma > 1e-9 else np.eye(size)
+
+
+def unbinning(size: int, factor: int) -> Array:
+    """Return the matrix that interpolates bins linearly, back to `size` places."""
+    places = (np.arange(size) - (factor - 1) / 2) / factor
+    bins = np.arange(size // factor)
+    return np.array([np.interp(places, bins, row) for row in np.eye(len(bins))]).T
+
+
+def spline_coefficients(size: int, order: int, margin: int) -> Array:
+    """Return the matrix that gives a spline's coefficients, mirrored for `margin` places beyond either end."""
+    coefficients = scipy.ndimage.spline_filter1d(np.eye(size), order, 0, mode="mirror")
+    return np.pad(coefficients, ((margin, margin), (0, 0)), "reflect")

@@ -1,0 +1,163 @@
+"""Kernels that interpolate a volume. scipy.ndimage's general ones take five to eight times as long.
+
+Volumes are (z, y, x) here, and a `transform` is a 3 x 4 matrix to their voxels' (x, y, z).
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hpcqmri.compiled.jit import helper, kernel
+from hpcqmri.core.arrays import Array
+
+MARGIN = 2  # of a spline's coefficients, beyond either end of each axis
+SOUND, CLIPPED, BLANK, MISSING = range(4)  # what a voxel is, for `resample_cubic`
+
+
+@helper
+def _place(transform: Array, axis: int, x: float, y: float, z: float) -> float:
+    return transform[axis, 0] * x + transform[axis, 1] * y + transform[axis, 2] * z + transform[axis, 3]
+
+
+@helper
+def _quadratic(offset: float) -> tuple[float, float, float]:
+    return 0.5 * (0.5 - offset) ** 2, 0.75 - offset * offset, 0.5 * (0.5 + offset) ** 2
+
+
+@kernel
+def sample_quadratic(spline: Array, transform: Array, reach: Array, points: Array, out: Array) -> None:
+    """Fill `out` (n, 4) with the value at each point, and its slopes along the points' own axes.
+
+    The value is NaN further than `reach` voxels from the volume's centre.
+    """
+    depth, height, width = spline.shape
+    flat = spline.reshape(-1)
+    for n in range(len(points)):
+        x = _place(transform, 0, points[n, 0], points[n, 1], points[n, 2]) + MARGIN
+        y = _place(transform, 1, points[n, 0], points[n, 1], points[n, 2]) + MARGIN
+        z = _place(transform, 2, points[n, 0], points[n, 1], points[n, 2]) + MARGIN
+        inside = abs(x - (width - 1) / 2) <= reach[0] and abs(y - (height - 1) / 2) <= reach[1]
+        if not (inside and abs(z - (depth - 1) / 2) <= reach[2]):
+            out[n, 0] = np.nan
+            continue
+        ix = int(x + 0.5)
+        iy = int(y + 0.5)
+        iz = int(z + 0.5)
+        wx = _quadratic(x - ix)
+        wy = _quadratic(y - iy)
+        wz = _quadratic(z - iz)
+        sy = (y - iy - 0.5, 2 * (iy - y), y - iy + 0.5)
+        sz = (z - iz - 0.5, 2 * (iz - z), z - iz + 0.5)
+        value = along_x = along_y = along_z = 0.0
+        for k in range(3):
+            for j in range(3):
+                start = np.uint64(((iz + k - 1) * height + iy + j - 1) * width + ix - 1)
+                left = flat[start]
+                middle = flat[start + np.uint64(1)]
+                right = flat[start + np.uint64(2)]
+                row = wx[0] * left + wx[1] * middle + wx[2] * right
+                value += wz[k] * wy[j] * row
+                along_x += wz[k] * wy[j] * ((x - ix) * (left - 2 * middle + right) + 0.5 * (right - left))
+                along_y += wz[k] * sy[j] * row
+                along_z += sz[k] * wy[j] * row
+        out[n, 0] = value
+        for axis in range(3):
+            slope = along_x * transform[0, axis] + along_y * transform[1, axis] + along_z * transform[2, axis]
+            out[n, 1 + axis] = slope
+
+
+@helper
+def _cubic(offset: float) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    rest = 1 - offset
+    first = rest * rest * rest / 6
+    second = 2 / 3 - offset * offset * (1 - offset / 2)
+    last = offset * offset * offset / 6
+    return np.float32(first), np.float32(second), np.float32(1 - first - second - last), np.float32(last)
+
+
+@helper
+def _cubic_at(flat: Array, width: int, height: int, x: float, y: float, z: float) -> Any:
+    wx = _cubic(x - int(x))
+    wy = _cubic(y - int(y))
+    wz = _cubic(z - int(z))
+    corner = ((int(z) - 1) * height + int(y) - 1) * width + int(x) - 1
+    first = second = third = fourth = np.float32(0)
+    for k in range(4):
+        for j in range(4):
+            start = np.uint64(corner + (k * height + j) * width)
+            weight = wz[k] * wy[j]
+            first += weight * flat[start]
+            second += weight * flat[start + np.uint64(1)]
+            third += weight * flat[start + np.uint64(2)]
+            fourth += weight * flat[start + np.uint64(3)]
+    return wx[0] * first + wx[1] * second + wx[2] * third + wx[3] * fourth
+
+
+@helper
+def _corner(shape: tuple[int, ...], number: int, x: float, y: float, z: float) -> tuple[int, int, int, float]:
+    """Return one of the eight voxels around a place, and its linear weight."""
+    ix = math.floor(x) + (number & 1)
+    iy = math.floor(y) + (number >> 1 & 1)
+    iz = math.floor(z) + (number >> 2)
+    weight = (1 - abs(x - ix)) * (1 - abs(y - iy)) * (1 - abs(z - iz))
+    return min(max(iz, 0), shape[0] - 1), min(max(iy, 0), shape[1] - 1), min(max(ix, 0), shape[2] - 1), weight
+
+
+@helper
+def _in_view(shape: tuple[int, ...], x: float, y: float, z: float) -> bool:
+    return -0.5 <= x < shape[2] - 0.5 and -0.5 <= y < shape[1] - 0.5 and -0.5 <= z < shape[0] - 0.5
+
+
+@kernel
+def resample_cubic(
+    spline: Array, values: Array, kinds: Array, transform: Array, positive: bool, ceiling: float, out: Array
+) -> None:
+    """Fill `out` by cubic splines. A voxel takes the kind of the one nearest to it, so that it still shows."""
+    flat = spline.reshape(-1)
+    for k in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            for i in range(out.shape[2]):
+                x = _place(transform, 0, i, j, k)
+                y = _place(transform, 1, i, j, k)
+                z = _place(transform, 2, i, j, k)
+                kind = kinds[int(z + 0.5), int(y + 0.5), int(x + 0.5)] if _in_view(values.shape, x, y, z) else MISSING
+                if kind != SOUND:
+                    out[k, j, i] = ceiling if kind == CLIPPED else 0.0 if kind == BLANK else np.nan
+                    continue
+                value = _cubic_at(flat, spline.shape[2], spline.shape[1], x + MARGIN, y + MARGIN, z + MARGIN)
+                if positive and value <= 0:  # a spline rings below zero beside an edge, and a magnitude can't
+                    value = 0.0
+                    for number in range(8):
+                        iz, iy, ix, weight = _corner(values.shape, number, x, y, z)
+                        value += weight * values[iz, iy, ix]
+                out[k, j, i] = min(value, ceiling)
+
+
+@kernel
+def resample_labels(labels: Array, transform: Array, out: Array) -> None:
+    """Fill `out` with the label that weighs most around each place, which follows borders better than the nearest."""
+    found = np.empty(8, labels.dtype)
+    weights = np.empty(8)
+    for k in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            for i in range(out.shape[2]):
+                x = _place(transform, 0, i, j, k)
+                y = _place(transform, 1, i, j, k)
+                z = _place(transform, 2, i, j, k)
+                out[k, j, i] = 0
+                if not _in_view(labels.shape, x, y, z):
+                    continue
+                for number in range(8):
+                    iz, iy, ix, weights[number] = _corner(labels.shape, number, x, y, z)
+                    found[number] = labels[iz, iy, ix]
+                most = 0.0
+                for number in range(8):
+                    total = 0.0
+                    for other in range(8):
+                        total += weights[other] * (found[other] == found[number])
+                    if total > most:
+                        most = total
+                        out[k, j, i] = found[number]
+                    if most > 0.5:
+                        break

@@ -1,0 +1,143 @@
+"""A subject's atlases on its masked voxels, and the files and views that the anatomy adds to its results."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.derivatives import views
+from hpcqmri.derivatives.outputs import BRAIN_MASK, TISSUE_MAP, anatomy_transform_name
+from hpcqmri.derivatives.records import TISSUE_CORES, TISSUES
+from hpcqmri.derivatives.sidecars import write_transform
+from hpcqmri.discovery.subjects import Atlas
+from hpcqmri.io.images.maps import MapReader
+from hpcqmri.io.images.nifti import write_nifti
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.label_names import BIDS_LABELS, probability_names, read_label_names
+from hpcqmri.io.storage.files import write_json, write_tsv
+from hpcqmri.preprocessing.base import Volume
+from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
+
+_TISSUE_NAMES = {label: BIDS_LABELS[label] for label in (1, 2, 3)}
+_LEAST_CLASS = 0.1  # of the brain, for grey and for white matter
+
+
+@dataclass(frozen=True)
+class Regions:
+    """The regions of one atlas."""
+
+    labels: Array  # of the masked voxels
+    places: dict[int, Array]  # each label's, among those
+    names: dict[int, str]
+
+    @classmethod
+    def of(cls, labels: Array, names: dict[int, str]) -> Self:
+        if labels.max() < 2**16:
+            labels = labels.astype(np.uint16)  # which sorts by radix
+        order = np.argsort(labels, kind="stable")
+        ordered = labels[order]
+        starts = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+        places = {int(labels[part[0]]): part for part in np.split(order, starts) if labels[part[0]]}
+        return cls(labels, places, {label: names[label] for label in places if label in names})
+
+
+def _likeliest(paths: tuple[Path, ...]) -> Volume:
+    """Return the labels of probability maps: the likeliest class, where it is likelier than none of them."""
+    images = [open_image(path) for path in paths]
+    shares = np.nan_to_num(np.concatenate([image.read() for image in images], axis=3))
+    largest = float(shares.max())
+    whole = 1.0 if largest <= 1.01 else 100.0 if largest <= 101 else 255.0
+    labels = (shares.argmax(axis=3) + 1) * (shares.max(axis=3) > whole - shares.sum(axis=3))
+    return Volume(labels, images[0].grid.affine)
+
+
+def _has_standard_labels(atlas: Atlas, labels: Array) -> bool:
+    """Return whether a label map is a BIDS dseg that names no scheme of its own."""
+    name = atlas.labels.name
+    is_plain = "_dseg." in name and not re.search(r"_(atlas|seg|desc)-(?!tissue)", name)
+    return is_plain and labels.max() <= max(BIDS_LABELS)
+
+
+@dataclass(frozen=True)
+class Atlases:
+    anatomy: SubjectAnatomy
+    voxels: Array
+    read_map: Callable[[str], Array]  # of those voxels, by its row's name
+    remarks: Remarks
+
+    def _read(self, atlas: Atlas) -> Regions:
+        from hpcqmri.preprocessing.resampling import move_labels
+
+        subject = self.anatomy.subject
+        moves = atlas.labels in subject.anatomy.moves
+        if atlas.probabilities:
+            classes = _likeliest(atlas.probabilities)
+            whole = self.anatomy.on_scans(classes) if moves else move_labels(classes, np.eye(4), self.anatomy.grid)
+            return Regions.of(whole.ravel("F")[self.voxels], probability_names(atlas.probabilities))
+        if moves:
+            labels = self.anatomy.moved_labels(atlas.labels)[self.voxels]
+        else:
+            labels = MapReader(self.anatomy.grid, self.remarks, subject.resample).labels(atlas.labels, self.voxels)
+        standard = BIDS_LABELS if _has_standard_labels(atlas, labels) else {}
+        return Regions.of(labels, read_label_names(atlas.names) if atlas.names else standard)
+
+    @cached_property
+    def _tissues(self) -> tuple[Array, Array]:
+        return self.anatomy.tissues(self.voxels, self.read_map)
+
+    def _tissue_regions(self) -> dict[str, Regions]:
+        classes, cores = self._tissues
+        shares = np.bincount(classes[self.voxels], minlength=3)[1:3] / len(self.voxels)
+        if shares.min() < _LEAST_CLASS:
+            self.remarks.warn(
+                f"The tissues of {self.anatomy.subject.name.prefix} are implausible: {shares[0]:.0%} of the mask is"
+                f" grey matter, and {shares[1]:.0%} white. Look at their outlines on the page."
+            )
+        found = {TISSUES: classes, TISSUE_CORES: cores}
+        return {name: Regions.of(labels[self.voxels], _TISSUE_NAMES) for name, labels in found.items()}
+
+    @cached_property
+    def regions(self) -> dict[str, Regions]:
+        subject = self.anatomy.subject
+        self.anatomy.report(self.remarks)
+        found = {name: self._read(atlas) for name, atlas in subject.atlases.items()}
+        for name, atlas in subject.atlases.items():
+            if not found[name].places:
+                self.remarks.warn(
+                    f"{atlas.labels.name} labels no voxel of the mask. Check that it is aligned with the images."
+                )
+        return found | (self._tissue_regions() if subject.anatomy.tissues else {})
+
+    def with_views(self, stored: Arrays) -> Arrays:
+        """Return the stored views, with the labels of the first atlas and the anatomical image."""
+        arrays = {name: values for name, values in stored.items() if name not in (views.OUTLINES, views.ANATOMY)}
+        stride = int(stored[views.STRIDE])
+        if first := next(iter(self.regions.values()), None):
+            arrays[views.OUTLINES] = views.thinned(self.anatomy.grid, self.voxels, first.labels, stride, 0)
+        if (picture := self.anatomy.picture(stride)) is not None:
+            arrays[views.ANATOMY] = picture
+        return arrays
+
+    def write_files(self, root: Path) -> None:
+        """Write what `anatomy_files` lists."""
+        subject = self.anatomy.subject
+        grid = self.anatomy.grid
+        if motion := self.anatomy.motion:
+            write_transform(root / anatomy_transform_name(subject.name), motion)
+        if subject.anatomy.brain:
+            inside = np.zeros(grid.size, np.uint8)
+            inside[self.voxels] = 1
+            stem = root / BRAIN_MASK.stem(subject.name)
+            write_nifti(Path(f"{stem}.nii.gz"), grid, [inside], np.uint8)
+            write_json(Path(f"{stem}.json"), {"Description": BRAIN_MASK.title, "Type": "Brain"})
+        if subject.anatomy.tissues:
+            stem = root / TISSUE_MAP.stem(subject.name)
+            write_nifti(Path(f"{stem}.nii.gz"), grid, [self._tissues[0]], np.uint8)
+            write_json(Path(f"{stem}.json"), {"Description": TISSUE_MAP.title})
+            write_tsv(Path(f"{stem}.tsv"), ({"index": index, "name": name} for index, name in _TISSUE_NAMES.items()))

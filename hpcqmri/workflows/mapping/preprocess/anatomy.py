@@ -1,0 +1,221 @@
+"""The steps of [anatomy]: registering the anatomical image, finding the brain, and classifying its tissues.
+
+Each leaves a file in the work folder, and is made by whoever first needs it. Its own task normally does.
+"""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array, Arrays, digest
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.core.version import CODE
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.io.images.foreground import find_foreground
+from hpcqmri.io.images.opening import open_image, open_map
+from hpcqmri.io.storage.files import read_or_make
+from hpcqmri.phantom import head
+from hpcqmri.preprocessing import tissue_classes
+from hpcqmri.preprocessing.base import Motion, Volume
+from hpcqmri.workflows.mapping.preprocess.task import PreprocessedScans
+
+STEP_SECONDS = {"align": 2.0, "brain": 6.0, "tissues": 2.0}  # for a head at 1 mm
+BRAIN_BYTES = 1_200_000_000
+_FURTHEST = 400.0  # mm; between sessions the table's origin may differ too
+_MOST_TRIES = 3  # volumes of the first scan
+
+
+def anatomy_folder_name(subject: Subject) -> str:
+    """Name the folder by the inputs, so that a later run takes over the steps that are done."""
+    paths = [*map(Path, subject.images), *filter(None, [subject.anatomy.image, subject.mask])]
+    states = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+    return f"anatomy-{digest(CODE, states, subject.recipe.model_dump(), subject.mask in subject.anatomy.moves)}"
+
+
+def anatomy_seconds(subject: Subject) -> float:
+    return sum(STEP_SECONDS[step] for step in subject.anatomy.steps)
+
+
+def _whole(path: Path) -> Volume:
+    image = open_image(path)
+    values = image.read()[..., 0]
+    return Volume(np.abs(values) if values.dtype.kind == "c" else values, image.grid.affine)
+
+
+def moved_labels(path: Path, matrix: Array, grid: Grid) -> Array:
+    """Return a label map on a grid, flat. `matrix` leads from that grid to the same tissue in the map."""
+    from hpcqmri.preprocessing.resampling import move_labels
+
+    image = open_map(path)
+    labels = np.rint(np.nan_to_num(image.read()[..., 0], posinf=0)).clip(0, 2**30)
+    return move_labels(Volume(labels, image.grid.affine), matrix, grid).ravel("F")
+
+
+@dataclass(frozen=True)
+class SubjectAnatomy:
+    subject: Subject
+    folder: Path | None  # none keeps nothing
+    preprocessed: PreprocessedScans | None = None
+
+    def _step(self, name: str, make: Callable[[], Arrays]) -> Arrays:
+        return read_or_make(self.folder / f"{name}.npz", make) if self.folder else make()
+
+    def run(self, step: str) -> None:
+        _ = {"align": lambda: self.motion, "brain": lambda: self._brain, "tissues": lambda: self._tissues}[step]()
+
+    @cached_property
+    def grid(self) -> Grid:
+        return open_image(Path(self.subject.images[0])).grid
+
+    @cached_property
+    def _image(self) -> Volume:
+        assert self.subject.anatomy.image
+        return _whole(self.subject.anatomy.image)
+
+    def _register(self) -> Arrays:
+        from hpcqmri.preprocessing.registration import Move, find_move
+
+        assert self.subject.anatomy.image
+        move = Move(np.eye(4))
+        volumes = self.subject.acquisitions[0]
+        if not self.subject.recipe.pipeline.aligns:  # all scans are then taken to lie in one place
+            volumes = self.subject.estimator.problem.model.first_volumes
+        stack = self.subject.open_stack()
+        for volume in dict.fromkeys([self._most_t1_weighted(volumes), *volumes[: _MOST_TRIES - 1]]):
+            ((_, values),) = stack.volumes([volume])
+            move = find_move(Volume(values, self.grid.affine), self._image, _FURTHEST)
+            if not move.failure:
+                break
+        return {"motion": np.array(move.as_motion(0, self.subject.anatomy.image.name).model_dump_json())}
+
+    @cached_property
+    def motion(self) -> Motion | None:
+        """How the head in the anatomical image lies to that in the scans, if it is registered."""
+        if not self.subject.anatomy.registers:
+            return None
+        return Motion.model_validate_json(str(self._step("align", self._register)["motion"]))
+
+    @property
+    def _matrix(self) -> Array:
+        """From a place in the scans to the same tissue in the anatomical image."""
+        return np.array(self.motion.matrix) if self.motion else np.eye(4)
+
+    def on_scans(self, labels: Volume) -> Array:
+        """Move labels from the anatomical image to the scans' grid, and return them flat."""
+        from hpcqmri.preprocessing.resampling import move_labels
+
+        return move_labels(labels, self._matrix, self.grid).ravel("F")
+
+    def _most_t1_weighted(self, volumes: list[int]) -> int:
+        """Return the volume in which white matter most outshines fluid, as brain extraction is trained on such."""
+        model = self.subject.estimator.problem.model
+        usual = {name: parameter.span.centre for name, parameter in model.parameters.items()}
+        with contextlib.suppress(KeyError):
+            white, fluid = (model.signal(usual | head.VALUES[label])[volumes, 0] for label in (head.WHITE, head.CSF))
+            return volumes[int(np.argmax(np.nan_to_num(np.abs(white) / (np.abs(fluid) + 0.1 * np.abs(white).max()))))]
+        return volumes[0]
+
+    def _extract(self) -> Arrays:
+        from hpcqmri.workflows.mapping.preprocess.brain import extract_brain, implausibility
+
+        if self.subject.anatomy.image:
+            volume = self._image
+        else:
+            stack = self.preprocessed.open_stack() if self.preprocessed else self.subject.open_stack()
+            every = list(range(self.subject.estimator.problem.model.volumes))
+            ((_, values),) = stack.volumes([self._most_t1_weighted(every)])
+            volume = Volume(values, self.grid.affine)
+        brain = extract_brain(volume)
+        return {"mask": brain, "doubt": np.array(implausibility(brain, volume) or "")}
+
+    @cached_property
+    def _brain(self) -> Arrays:
+        return self._step("brain", self._extract)
+
+    def mask_voxels(self, remarks: Remarks) -> Array:
+        """Return the sorted voxels of the brain that is found, or of the mask that moves with the anatomy."""
+        image = self.subject.anatomy.image
+        source = image or Path(self.subject.images[0])
+        if mask := self.subject.mask:
+            remarks.note(f"The mask is {mask.name}, moved with {source.name}.")
+            drawn = _whole(mask)
+            inside = self.on_scans(Volume(drawn.values > 0, drawn.affine))
+        else:
+            remarks.note(f"The brain was found by deepbet in {source.name}.")
+            brain = self._brain["mask"]
+            inside = self.on_scans(Volume(brain, open_image(image).grid.affine)) if image else brain.ravel("F")
+            if doubt := str(self._brain["doubt"]):
+                remarks.warn(
+                    f"The brain that was found for {self.subject.name.prefix} is implausible: {doubt}. Look at its"
+                    " outline on the page, and give a `mask` or another anatomical image."
+                )
+        if not inside.any():
+            raise InputError(f"no brain of {mask or source} overlaps the scans. Check the files, or give a `mask`")
+        return np.flatnonzero(inside).astype(np.int32)
+
+    def _brain_in_image(self) -> Array:
+        from hpcqmri.preprocessing.resampling import move_labels
+
+        image = self._image
+        if mask := self.subject.mask:
+            drawn = _whole(mask)
+            back = np.eye(4) if mask in self.subject.anatomy.moves else np.linalg.inv(self._matrix)
+            return move_labels(Volume(drawn.values > 0, drawn.affine), back, image.grid) > 0
+        if self.subject.anatomy.brain:
+            return self._brain["mask"]
+        inside = np.zeros(image.grid.size, bool)
+        inside[find_foreground(np.nan_to_num(image.values).ravel("F"), image.grid.shape)] = True
+        return inside.reshape(image.grid.shape, order="F")
+
+    @cached_property
+    def _tissues(self) -> Arrays:
+        def classify() -> Arrays:
+            image = self._image
+            classes = tissue_classes.classify(image.values, self._brain_in_image(), image.spacing, True)
+            cores = tissue_classes.cores(classes, image.spacing, self.grid.spacing.min())
+            found = {"labels": classes, "cores": cores}
+            return {name: self.on_scans(Volume(own, image.affine)).astype(np.uint8) for name, own in found.items()}
+
+        return self._step("tissues", classify)
+
+    def tissues(self, voxels: Array, read_map: Callable[[str], Array]) -> tuple[Array, Array]:
+        """Return the classes and their cores on the whole grid, flat: from the anatomical image, or else from a map."""
+        inside = np.zeros(self.grid.size, bool)
+        inside[voxels] = True
+        if not (basis := self.subject.anatomy.classified_on):
+            classes = self._tissues["labels"] * inside
+            return classes, classes * (self._tissues["cores"] == classes)
+        values = np.zeros(self.grid.size, np.float32)
+        values[voxels] = read_map(basis)
+        image, brain = (part.reshape(self.grid.shape, order="F") for part in (values, inside))
+        spacing = self.grid.spacing
+        classes = tissue_classes.classify(image, brain, spacing, False, basis.startswith("t"))
+        return classes.ravel("F"), tissue_classes.cores(classes, spacing, spacing.min()).ravel("F")
+
+    def picture(self, stride: int) -> Array | None:
+        """Return the anatomical image on the scans' grid, thinned for the page."""
+        from hpcqmri.preprocessing.resampling import resample
+
+        if not self.subject.anatomy.image:
+            return None
+        x, y, z = (-(-size // stride) for size in self.grid.shape)
+        thinned = Grid((x, y, z), self.grid.affine @ np.diag([stride, stride, stride, 1.0]))
+        return resample(self._image, self._matrix, thinned)
+
+    def moved_labels(self, path: Path) -> Array:
+        return moved_labels(path, self._matrix, self.grid)
+
+    def report(self, remarks: Remarks) -> None:
+        remarks.warnings += self.subject.anatomy.warnings
+        if self.motion and self.motion.failure:
+            remarks.warn(
+                f"The registration of {self.motion.file} to {self.subject.name.prefix} failed: {self.motion.failure}."
+                " The mask and the labels lie where their headers put them, so this session's regions may be wrong."
+                " Look at their outlines on the page."
+            )
