@@ -72,6 +72,12 @@ def fit(
         estimator = loaded.estimator(None, [name for name in known if name not in numbers])
     cores = load_cluster(None, workers).cores
     own_mask = loaded.tables.input.mask
+    if (
+        loaded.is_mp2rage
+        and not np.iscomplexobj(signals)
+        and np.shape(signals)[-1:] > (estimator.problem.model.volumes,)
+    ):
+        signals = signals if hasattr(signals, "affine") else signals[..., None]  # UNI has no axis of volumes
     given = line_up(signals, known, mask, loaded.path(own_mask) if own_mask else None)
     maps, warnings_found = fit_array(loaded, estimator, given, cores, Path(work_dir) if work_dir else None)
     for text in warnings_found:

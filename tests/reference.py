@@ -1,5 +1,7 @@
 """Slow physics that shares nothing with the package: real Bloch-McConnell matrices and explicit spins."""
 
+import functools
+
 import numpy as np
 from scipy.linalg import expm
 
@@ -44,14 +46,14 @@ class Spins:
         step[:-1, :-1] = np.kron(np.eye(self.count), matrix)
         return step
 
-    def exclusive_access(self, radians):
+    def turn(self, radians):
         cos, sin = np.cos(radians), np.sin(radians)
         return self.each_pool([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
 
     def pulse(self, degrees, phase=0.0):
         cos, sin = np.cos(np.radians(degrees * self.b1)), np.sin(np.radians(degrees * self.b1))
         about_y = self.each_pool([[cos, 0, sin], [0, 1, 0], [-sin, 0, cos]])
-        return self.exclusive_access(-np.radians(phase)) @ about_y @ self.exclusive_access(np.radians(phase))
+        return self.turn(-np.radians(phase)) @ about_y @ self.turn(np.radians(phase))
 
     def spoil(self, factor=1.0):
         return self.each_pool(np.diag([0, 0, factor]))
@@ -70,7 +72,7 @@ def spgr(spins, flip, tr, te=0.0):
 
 
 def bssfp(spins, flip, tr, te, phase_increment):
-    state = steady(spins.pulse(flip) @ spins.exclusive_access(np.radians(phase_increment)) @ spins.wait(tr))
+    state = steady(spins.pulse(flip) @ spins.turn(np.radians(phase_increment)) @ spins.wait(tr))
     return [spins.read(spins.wait(te) @ state)]
 
 
@@ -79,11 +81,53 @@ def stfr(spins, flip, tip_up, tip_up_phase, t_free, t_spoil, te):
     return [spins.read(spins.wait(te) @ steady(spins.pulse(flip) @ recover))]
 
 
+def really_spoiled(spins, flip, tip_up, tip_up_phase, t_free, t_spoil, te, increment, cycles=0.0, diffusivity=0.8e-3):
+    """Step a ring of spins through the repetitions. Diffusion damps the ring's spatial frequencies."""
+    count = 256
+    angles = 2 * np.pi * np.arange(count) / count
+    orders = np.fft.fftfreq(count, 1 / count)
+    rate = diffusivity * (2 * np.pi * cycles) ** 2
+    free, spoiler = spins.wait(t_free), spins.wait(t_spoil)
+    state = np.tile(np.append(spins.rest, 1.0)[:, None], count)
+
+    def damp(transverse, longitudinal, twist=1.0):
+        across = np.fft.ifft(np.fft.fft(state[0:-1:3] + 1j * state[1:-1:3]) * transverse) * twist
+        state[0:-1:3], state[1:-1:3] = across.real, across.imag
+        state[2:-1:3] = np.fft.ifft(np.fft.fft(state[2:-1:3]) * longitudinal).real
+
+    for n in range(2500):
+        phase = increment * n * (n + 1) / 2 % 360
+        state = spins.pulse(flip, phase) @ state
+        signal = spins.read(spins.wait(te) @ state.mean(axis=1)) if n == 2499 else None
+        state = free @ state
+        damp(*[np.exp(-rate * t_free * orders**2)] * 2)
+        state = spoiler @ spins.pulse(-tip_up, phase + tip_up_phase) @ state
+        squares = orders**2 + orders + 1 / 3, orders**2
+        damp(*(np.exp(-rate * t_spoil * own) * (abs(orders) < count / 2 - 1) for own in squares), np.exp(1j * angles))
+    return abs(signal)
+
+
+def mp2rage(spins, ti, flip, tr, spacing, shots, efficiency=0.96, te=(0.0,)):
+    """Step through every pulse."""
+    before, after = shots
+    steps, centres, time = [spins.spoil(-efficiency)], [], 0.0
+    for centre, angle, gap in zip(ti, flip, spacing, strict=True):
+        steps.append(spins.wait(centre - before * gap - time))
+        centres.append(len(steps) + before)
+        steps += [spins.wait(gap) @ spins.spoil() @ spins.pulse(angle)] * (before + after)
+        time = centre + after * gap
+    steps.append(spins.wait(tr - time))
+    state = steady(functools.reduce(lambda total, step: step @ total, steps))
+    states = [state := step @ state for step in steps]
+    first, second = (spins.pulse(angle) @ states[at - 1] for angle, at in zip(flip, centres, strict=True))
+    return [spins.read(spins.wait(time) @ own) for own, time in [(first, te[0]), *((second, time) for time in te)]]
+
+
 def dess(spins, flip, tr, te, count=512):
     pulse, repeat, early, late = spins.pulse(flip), spins.wait(tr), spins.wait(te), spins.wait(tr - te)
     echoes = []
     for angle in 2 * np.pi * np.arange(count) / count:
-        gradient = spins.exclusive_access(angle)
+        gradient = spins.turn(angle)
         state = steady(pulse @ gradient @ repeat)
         echoes.append([spins.read(early @ state), spins.read(late @ gradient @ state)])
     return np.mean(echoes, axis=0)
@@ -92,7 +136,7 @@ def dess(spins, flip, tr, te, count=512):
 def echo_train(spins, echoes, spacing, refocus, finish, later=None):
     """Crushed spin echoes; `finish` runs from the last echo to the next excitation, and starts by spoiling."""
     half, pulse, count = spins.wait(spacing / 2), spins.pulse(refocus, 90), 2 * echoes + 3
-    crushers = np.array([spins.exclusive_access(2 * np.pi * spin / count) @ half for spin in range(count)])
+    crushers = np.array([spins.turn(2 * np.pi * spin / count) @ half for spin in range(count)])
     history, train = [], spins.pulse(90) @ spins.spoil()
     for number in range(echoes):
         pulse = spins.pulse(later, 90) if later and number else pulse

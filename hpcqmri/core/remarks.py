@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 class Remarks:
     notes: list[str] = field(default_factory=list)  # what was done
     warnings: list[str] = field(default_factory=list)  # why the maps may be wrong
+    stand_ins: list[str] = field(default_factory=list)  # scans' keys whose values are unknown, and change no map
 
     def note(self, text: str) -> None:
         if text not in self.notes:

@@ -40,6 +40,7 @@ class Output:
 
 STATUS = Output("status", Quantity("status", "label", "Status of the fit"), "desc-status_dseg")
 SPECTRUM = Output("spectrum", Quantity("spectrum", "arbitrary", "T2 spectrum"), "param-spectrum_map")
+DENOISED_UNI = Output("uni", Quantity("uni", "arbitrary", "UNI without its background"), "desc-denoised_UNIT1")
 BRAIN_MASK = Output("brain", Quantity("brain", "label", "The brain, as deepbet found it"), "desc-brain_mask")
 TISSUE_MAP = Output("tissues", Quantity("tissues", "label", "Grey matter, white matter and fluid"), "desc-tissues_dseg")
 
@@ -70,7 +71,12 @@ def outputs_of(estimator: Estimator, chosen: Sequence[str]) -> list[Output]:
 
 def every_output(subject: Subject) -> list[Output]:
     spectrum = [SPECTRUM] if len(spectrum_axis(subject.estimator)) else []
-    return [*outputs_of(subject.estimator, subject.maps), STATUS, *spectrum]
+    return [
+        *outputs_of(subject.estimator, subject.maps),
+        STATUS,
+        *spectrum,
+        *[DENOISED_UNI] * ("uni" in subject.estimator.images),
+    ]
 
 
 def store_name(prefix: str) -> str:

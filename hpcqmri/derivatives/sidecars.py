@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.core.version import CODE, __version__
-from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, transform_name
+from hpcqmri.derivatives.outputs import BRAIN_MASK, SPECTRUM, STATUS, TISSUE_MAP, Output, every_output, transform_name
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.capabilities import spectrum_axis
 from hpcqmri.io.storage import store
@@ -58,7 +58,7 @@ def provenance(subject: Subject, noise: Sequence[float], units: Units) -> dict[s
         "versions": versions(),
         "job": job_of(subject, noise, units),
         "parameters": {key: described[key] for key in ("free", "fixed")},
-    }
+    } | ({"stand_ins": subject.stand_ins} if subject.stand_ins else {})
     return plain(content)
 
 
@@ -78,7 +78,13 @@ def axis_of(subject: Subject, output: Output) -> dict[str, Any]:
     return {"T2Values": spectrum_axis(subject.estimator).tolist()} if output is SPECTRUM else {}
 
 
+def write_anatomy_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> None:
+    for output in [BRAIN_MASK] * subject.anatomy.brain + [TISSUE_MAP] * subject.anatomy.tissues:
+        write_json(root / f"{output.stem(subject.name)}.json", {"Description": output.title} | shared)
+
+
 def write_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> None:
+    write_anatomy_sidecars(root, subject, shared)
     for output in every_output(subject):
         unit = {} if output is STATUS else {"Units": output.quantity.file_unit}
         own = {"Description": output.title} | unit | axis_of(subject, output)

@@ -12,6 +12,15 @@ from hpcqmri.physics.sequences import Scan
 from hpcqmri.physics.sequences.settings import Kind
 
 
+def gathered(settings: dict[str, Any]) -> dict[str, Any]:
+    """Return a scan's table. An entry of one of its lists, such as "ti.1", is a setting of its own in a design."""
+    table: dict[str, Any] = {}
+    for key in sorted(settings):
+        name, _, place = key.partition(".")
+        table[name] = [*table.get(name, []), settings[key]] if place else settings[key]
+    return table
+
+
 @dataclass(frozen=True)
 class Slot:
     """One scan, with each setting fixed or in a range."""
@@ -22,7 +31,10 @@ class Slot:
 
     @property
     def shortest(self) -> float:
-        return self.kind(**self.fixed, **{key: low for key, (low, _) in self.ranges.items()}).duration
+        return self.kind(**gathered(self.fixed | {key: low for key, (low, _) in self.ranges.items()})).duration
+
+    def kind_of(self, key: str) -> Kind:
+        return self.kind.kind_of(key.partition(".")[0])
 
 
 @dataclass(frozen=True)
@@ -43,7 +55,7 @@ class Space:
     @cached_property
     def circular(self) -> Array:
         """Phases that may go all the way round: a bound at ±180° would be a false minimum."""
-        phases = [self.slots[number].kind.kind_of(key) is Kind.PHASE for number, key in self.variables]
+        phases = [self.slots[number].kind_of(key) is Kind.PHASE for number, key in self.variables]
         return np.array(phases, bool) & (np.ptp(self._ranges, axis=0) >= 360)
 
     @cached_property
@@ -70,12 +82,12 @@ class Space:
         values = low + (high - low) * np.where(self.circular, position % 1, position.clip(0, 1))
         settings = [dict(slot.fixed) for slot in self.slots]
         for (number, key), value, least in zip(self.variables, values.tolist(), low.tolist(), strict=True):
-            if rounded and self.slots[number].kind.kind_of(key) is Kind.TIME:
+            if rounded and self.slots[number].kind_of(key) is Kind.TIME:
                 value = max(math.floor(value * 1e6 + 1e-3) / 1e6, least)  # down, so that the budget holds
             elif rounded:
                 value = round(value, 2)
             settings[number][key] = value
-        return [slot.kind(**chosen) for slot, chosen in zip(self.slots, settings, strict=True)]
+        return [slot.kind(**gathered(chosen)) for slot, chosen in zip(self.slots, settings, strict=True)]
 
     def within_budget(self, position: Array) -> Array:
         used = self.seconds @ position.clip(0, 1)

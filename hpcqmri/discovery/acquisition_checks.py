@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.volumes import Volume
+from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.bids_suffixes import usual_suffix
 from hpcqmri.io.images import agreement
 from hpcqmri.io.images.assumptions import check_assumptions
@@ -13,7 +14,6 @@ from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import INCOMPLETE, Sidecar
 from hpcqmri.io.images.units import KnownMap, with_sidecar
 from hpcqmri.physics.parameters import Parameter
-from hpcqmri.physics.problem import Problem
 from hpcqmri.physics.sequences.base import Family, Scan
 
 _SAME_VOLTAGE = 0.005
@@ -56,12 +56,14 @@ def _check_origin(sidecars: Sequence[Sidecar], remarks: Remarks) -> None:
             return
 
 
-def check_acquisition(volumes: Sequence[Volume], problem: Problem, has_gain: bool, remarks: Remarks) -> None:
+def check_acquisition(volumes: Sequence[Volume], estimator: Estimator, has_gain: bool, remarks: Remarks) -> None:
     """Warn if the scans don't belong together, or aren't what their sequence assumes."""
     sidecars = [file.sidecar for file in dict.fromkeys(volume.file for volume in volumes) if file.sidecar.values]
     if not sidecars:
         return
     _check_origin(sidecars, remarks)
+    problem = estimator.problem
+    estimated = [quantity.name for quantity in estimator.quantities]
     intended = agreement.SETTINGS | (agreement.scale_keys(sidecars) if has_gain else set())
     scans = [scan for scan in problem.model.scans for _ in range(scan.volumes)]
     if len(scans) != len(volumes):
@@ -79,7 +81,7 @@ def check_acquisition(volumes: Sequence[Volume], problem: Problem, has_gain: boo
             agreement.warn_of_differences(sidecars[0], [first], remarks, intended, agreement.OF_THE_EXAM)
         by_claim = {one.claim: one for scan, _ in by_file.values() for one in scan.assumptions()}
         for claim, assumption in by_claim.items():
-            if not assumption.matters_for or any(name.startswith(assumption.matters_for) for name in problem.free):
+            if not assumption.matters_for or any(name.startswith(assumption.matters_for) for name in estimated):
                 held = [sidecar for scan, sidecar in by_file.values() if scan.assumes(claim)]
                 check_assumptions(f"Sequence '{sequence}'", [assumption], held, remarks)
 

@@ -45,6 +45,12 @@ class SeriesAnatomy:
     def drawn(self) -> list[Path]:
         return [*filter(None, [self.mask]), *self.labels]
 
+    @property
+    def shared_mask(self) -> Path | None:
+        """The mask, if it lies on the scans' grid and serves other sessions too. Ingest can see if it lies off."""
+        on_grid = self.mask and open_image(self.mask).grid.matches(self.grid)
+        return self.mask if self.mask and on_grid and self.was_drawn_elsewhere(self.mask) else None
+
     def was_drawn_elsewhere(self, path: Path) -> bool:
         """Return whether a file was made from another image: on another grid, or for other sessions too."""
         own_session = session_of(path) == dict(self.name.entities).get("ses")
@@ -58,7 +64,7 @@ def _search(series: SeriesAnatomy, find_image: ImageFinder, warnings: list[str])
     image, doubt = next((pair for pair in found.values() if pair[0]), (None, None))
     warnings += filter(None, [doubt])
     moving = [path for path, (own, _) in found.items() if image and own and session_of(own) == session_of(image)]
-    if left := [path.name for path in foreign if path not in moving]:
+    if left := [path.name for path in foreign if path not in moving and path != series.shared_mask]:
         warnings.append(
             f"No anatomical image was found for {listed(left, 3)}, so only the headers say where that lies in"
             f" {series.name.prefix}. If the head moved in between, this session's regions are wrong. Name the image in"
@@ -114,4 +120,5 @@ def plan_anatomy(
             f"The tissues of {series.name.prefix} were classified without a brain mask, so any scalp is among them."
             " Give a `mask`, or set brain = true in [anatomy]."
         )
-    return Anatomy(image, registers, frozenset(moving), brain, table.tissues, basis, tuple(warnings))
+    shared = series.several_sessions and series.shared_mask not in (None, *moving)
+    return Anatomy(image, registers, frozenset(moving), brain, table.tissues, basis, tuple(warnings), shared)

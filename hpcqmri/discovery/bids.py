@@ -67,16 +67,18 @@ def _grouped(files: list[File], ignored: tuple[str, ...]) -> dict[Entities, list
     return groups
 
 
-def series(root: Path, label: str, suffix: str) -> dict[Entities, list[File]]:
+def series(root: Path, label: str, suffix: str, with_mt: bool = False) -> dict[Entities, list[File]]:
     """Return a subject's images, grouped by their other entities: session, acquisition, run and so on.
 
     Converters often give each flip or inversion time an `acq` or `run` of its own; such pieces are joined.
     """
-    files = [file for file in images(root, label, "anat", suffix) if file.entities.get("mt", "off") == "off"]
+    files = [file for file in images(root, label, "anat", suffix) if with_mt or file.entities.get("mt") != "on"]
+    if suffix == "MP2RAGE":
+        return _with_uniform_images(_grouped(files, ()), root, label)
     varying = SUFFIXES[suffix].entity
 
     def is_piece(members: list[File]) -> bool:
-        return len({file.entities.get(varying) for file in members}) == 1
+        return len({(file.entities.get(varying), file.entities.get("mt")) for file in members}) == 1
 
     def is_whole(members: list[File]) -> bool:
         numbered = [file for file in members if varying in file.entities]
@@ -90,6 +92,19 @@ def series(root: Path, label: str, suffix: str) -> dict[Entities, list[File]]:
             parts = _grouped(members, ())
             if len(parts) > 1 and is_whole(members) and parts.keys() <= groups.keys() and not _is_stack(members[0]):
                 groups = {other: kept for other, kept in groups.items() if other not in parts} | {key: members}
+    return groups
+
+
+def _with_uniform_images(groups: dict[Entities, list[File]], root: Path, label: str) -> dict[Entities, list[File]]:
+    """Add each UNI to the read-outs of its session and run, or else as a series of its own. Some name it as a T1w."""
+    uniform = images(root, label, "anat", "UNIT1") or [
+        file
+        for file in images(root, label, "anat", "T1w")
+        if re.search("(?i)mp2rage|uni", file.entities.get("acq", ""))
+    ]
+    for key, files in _grouped(uniform, ()).items():
+        alike = [other for other in groups if all(dict(other).get(one) == dict(key).get(one) for one in ("ses", "run"))]
+        groups.setdefault(key if key in groups or len(alike) != 1 else alike[0], []).extend(files)
     return groups
 
 
@@ -127,3 +142,9 @@ def session_of(path: Path) -> str | None:
     """Return the session that a file's name or folder gives."""
     found = re.search(r"(?:^|_)ses-([^_.]+)", path.name) or re.search(r"/ses-([^_./]+)/(\w+/)?[^/]+$", str(path))
     return found[1] if found else None
+
+
+def with_mt_pulse(file: File) -> list[str]:
+    """Return the names of the images beside this one that have its suffix, and an MT pulse."""
+    others = _files(file.path.parent, file.suffix, False) if "mt" in file.entities else []
+    return [other.path.name for other in others if other.entities.get("mt") == "on"]

@@ -15,10 +15,12 @@ def _suffix(job: Job) -> str:
     """Return the one that suits the job's scans."""
     if job.tables.input.suffix:
         return job.tables.input.suffix
+    if job.takes_mt:
+        return {"mtr": "mtr", "mtsat": "mts"}.get(job.method, "mpm")
     kinds = {SEQUENCES.get(str(word(table.get("sequence")))) for table in job.tables.scans}
     kind = kinds.pop() if len(kinds) == 1 else None
     usual = usual_suffix(kind) if kind else None
-    if kind and kind.may_null:
+    if kind and kind.may_null and not usual:
         usual = "IRT1"
     if not usual:
         raise InputError(

@@ -202,14 +202,14 @@ class AuxiliarySearch:
         scans = {_scan_of(found.file) for found in meant}
         images = [found for found in files if _scan_of(found.file) in scans]
         try:
+            if not (method := METHODS.get(images[0].file.suffix)):
+                raise InputError(f"hpcqmri can't compute B1 from {images[0].file.suffix}, so a TB1map is needed")
             if len(scans) > 1:
                 raise InputError("there are several such scans, and no IntendedFor chooses one")
-            if not (method := METHODS.get(images[0].file.suffix)):
-                raise InputError(f"B1 is computed only from {', '.join(METHODS)}")
             return describe(method, [found.sidecar for found in images])
         except InputError as error:
             self.remarks.warn(
-                f"{images[0].file.path.name} is a raw B1 scan, and is not used: {error}. Or put a TB1map beside it."
+                f"{images[0].file.path.name} is a raw B1 scan, and is not used: {error}. Put a TB1map beside it."
             )
             return None
 

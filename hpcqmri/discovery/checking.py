@@ -16,8 +16,10 @@ from hpcqmri.discovery.volumes import File, Volume, arrange
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.images.flip_scans import FlipFiles
 from hpcqmri.io.images.image import REGISTER, require_same_grid
+from hpcqmri.io.images.mp2rage import knows_norm
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.images.stack import Arrangement
 from hpcqmri.io.images.units import KnownMap, require_valid_unit
 from hpcqmri.io.label_names import in_standard_order, read_label_names, table_beside
 from hpcqmri.io.paths import expand, is_glob
@@ -41,6 +43,7 @@ class SeriesFiles:
     find_anatomical_image: ImageFinder | None = None
     several_sessions: bool = False
     b1_scan: FlipFiles | None = None
+    roles: tuple[str, ...] = ()  # of MP2RAGE's files, which are then its `volumes`
 
 
 def expand_pattern(job: Job, pattern: str, label: str, session: str = "") -> list[Path]:
@@ -162,22 +165,27 @@ class SubjectChecker:
             key: decoded_map(known[key], model.parameters[key], sidecars[key], sidecar, found.remarks)
             for key in estimator.problem.known
         }
-        check_acquisition(found.volumes, estimator.problem, bool(source.gain), found.remarks)
+        if not found.roles:
+            check_acquisition(found.volumes, estimator, bool(source.gain), found.remarks)
         for file in dict.fromkeys(volume.file for volume in found.volumes):
             file.image.report_gaps(found.remarks)
         if not job.pipeline.aligns:
             require_same_grid([volume.file.image for volume in found.volumes], REGISTER)
         images, arrangement = arrange(found.volumes, found.first_file if job.pipeline.aligns else None)
+        writing = job.writing(estimator)
+        if found.roles:
+            arrangement = Arrangement(roles=found.roles)
+            writing = writing if knows_norm(found.roles) else writing.without_noise()
         field_strength = sidecar.number("MagneticFieldStrength")
         mask = self._mask()
         atlases = self._atlases()
-        anatomy = self._anatomy(mask, atlases, job.writing(estimator))
+        anatomy = self._anatomy(mask, atlases, writing)
         searched = [ANATOMICAL_IMAGE] if anatomy.image and not job.tables.anatomy.image else []
         warnings = protocol_warnings(estimator, job.tables.output.maps, field_strength, sidecar.is_two_dimensional)
         return Subject(
             name=self.name,
             recipe=Recipe.of(job, estimator.problem).for_files(known, arrangement),
-            estimator=job.writing(estimator),
+            estimator=writing,
             images=tuple(images),
             grid_size=found.volumes[0].file.image.grid.size,
             mask=mask,
@@ -190,6 +198,7 @@ class SubjectChecker:
             bids=job.path(source.bids) if source.bids else None,
             discovered=(*found.auxiliary, *(["b1 map"] if found.b1_scan else []), *searched),
             anatomy=anatomy,
+            stand_ins=tuple(found.remarks.stand_ins),
             resample=source.resample,
             field_strength=field_strength,
         )

@@ -1,5 +1,6 @@
 """From a job to its subjects, each checked: every header and every sidecar, before any work."""
 
+import functools
 import glob
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -9,18 +10,20 @@ from functools import partial
 from hpcqmri.core.arrays import digest
 from hpcqmri.core.errors import InputError, suggest
 from hpcqmri.core.remarks import Remarks, listed
-from hpcqmri.discovery import bids
+from hpcqmri.discovery import bids, mp2rage
 from hpcqmri.discovery.anatomy import require_extra
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch, Roots
 from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_pattern
 from hpcqmri.discovery.matching import match_scans, needs_sidecars
 from hpcqmri.discovery.sidecar_scans import bids_scans
 from hpcqmri.discovery.subjects import Cohort, Name
-from hpcqmri.discovery.volumes import list_volumes, open_files, without_strays
-from hpcqmri.io.bids_suffixes import SUFFIXES
+from hpcqmri.discovery.volumes import Volume, list_volumes, open_files, with_mt_states, without_strays
+from hpcqmri.estimators import estimator_class
+from hpcqmri.io.bids_suffixes import STAND_INS, SUFFIXES
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import by_number
 from hpcqmri.physics.sequences import SEQUENCES
+from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.spec.job import LABELS, Job
 from hpcqmri.spec.model import parse_priors
 from hpcqmri.spec.validation import naming_source
@@ -101,6 +104,16 @@ def _basis(job: Job) -> str | None:
     return getattr(job.options, "basis", None)
 
 
+def _mp2rage(job: Job, label: str, sidecars: list[Sidecar], remarks: Remarks) -> SeriesFiles:
+    source = job.tables.input
+    if source.drop or source.gain:
+        raise InputError("input.drop and input.gain don't go with MP2RAGE, whose read-outs are one scan")
+    found = mp2rage.sort_files(sidecars, remarks)
+    table = mp2rage.scan_table(found, next(iter(job.tables.scans), {}), bool(source.bids), remarks)
+    volumes = [Volume(file, 0, Timing()) for file in found.files]
+    return SeriesFiles(label, found.files[0], volumes, [table], remarks, roles=tuple(found.roles))
+
+
 def _in_patterns(job: Job, labels: list[str]) -> Candidates:
     source = job.tables.input
 
@@ -109,10 +122,14 @@ def _in_patterns(job: Job, labels: list[str]) -> Candidates:
         sidecars = []
         for pattern in source.images:
             matched = [Sidecar.beside(path) for path in expand_pattern(job, pattern, label)]
-            sidecars += without_strays(matched, remarks) if len(matched) > 1 else matched
+            sidecars += without_strays(matched, remarks) if len(matched) > 1 and not job.is_mp2rage else matched
+        if job.is_mp2rage:
+            with naming_source(job.name):
+                return _mp2rage(job, label, sidecars, remarks)
         files = open_files(sidecars)
         with naming_source(job.name):
             volumes = list_volumes(files, source.drop, source.gain, needs_sidecars(job), remarks)
+            volumes = with_mt_states(volumes) if job.takes_mt else volumes
             return SeriesFiles(label, volumes[0].file, *match_scans(job, volumes, _basis(job), remarks), remarks)
 
     for label in labels:
@@ -127,10 +144,22 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
     if missing := [folder for folder in derivatives if not folder.is_dir()]:
         raise InputError(f"{job.name}: the folder {missing[0]} in input.derivatives does not exist. Check the path")
     roots = Roots.of(root, derivatives)
-    suffixes = (suffix, "MPM") if suffix == "VFA" else (suffix,)  # without MT, those are variable flip angles too
-    top_level = {name: bids.sidecars_in(root, name) for name in suffixes}
+    suffixes = (suffix, *STAND_INS.get(suffix, ()))
+    top_level = functools.cache(partial(bids.sidecars_in, root))
     registers = job.pipeline.aligns
     supplied = next(iter(job.tables.scans), {})
+
+    def read(label: str, series: list[bids.File], remarks: Remarks) -> SeriesFiles:
+        if job.is_mp2rage:  # its UNI has a suffix of its own, and inherits from both
+            sidecars = [bids.metadata(root, [file], top_level(suffix) + top_level(file.suffix))[0] for file in series]
+            return _mp2rage(job, label, sidecars, remarks)
+        if not job.takes_mt and (pulsed := bids.with_mt_pulse(series[0])):
+            remarks.note(f"Left out, as they have an MT pulse: {listed(pulsed, 3)}. Preset mpm takes them.")
+        files = open_files(without_strays(bids.metadata(root, series, top_level(series[0].suffix)), remarks))
+        volumes = list_volumes(files, source.drop, source.gain, True, remarks)
+        volumes = with_mt_states(volumes) if job.takes_mt else volumes
+        ordered, scans = bids_scans(volumes, suffix, supplied, _basis(job), registers, remarks)
+        return SeriesFiles(label, volumes[0].file, ordered, scans, remarks)
 
     def find(
         label: str, entities: bids.Entities, series: list[bids.File], siblings: list[bids.Entities]
@@ -141,11 +170,7 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
             raise InputError(f"{root / f'sub-{label}'} has no *_{suffix}.nii or .nii.gz in anat/{hint}")
         remarks = Remarks()
         series = sorted(series, key=lambda file: by_number(file.path.name))
-        files = open_files(without_strays(bids.metadata(root, series, top_level[series[0].suffix]), remarks))
-        volumes = list_volumes(files, source.drop, source.gain, True, remarks)
-        found = SeriesFiles(
-            label, volumes[0].file, *bids_scans(volumes, suffix, supplied, _basis(job), registers, remarks), remarks
-        )
+        found = read(label, series, remarks)
         search = AuxiliarySearch(roots, label, series, dict(entities), siblings, remarks)
         found.auxiliary = _auxiliary(job, search)
         found.atlases = {} if source.labels else search.label_maps(LABELS)
@@ -157,14 +182,15 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
         return found
 
     for label in labels:
-        found = (bids.series(root, label, name) for name in suffixes)
+        found = (bids.series(root, label, name, job.takes_mt) for name in suffixes)
         groups: dict[bids.Entities, list[bids.File]] = next(filter(None, found), {(): []})
         for entities, series in groups.items():
             yield Name(label, entities), partial(find, label, entities, series, list(groups))
 
 
 def _lacks_b1(job: Job) -> bool:
-    return "b1" not in (*job.tables.input.known, *job.tables.model.priors)
+    stated = (*job.tables.input.known, *job.tables.model.priors)
+    return "b1" not in stated and estimator_class(job.method).depends_on_b1
 
 
 def _auxiliary(job: Job, search: AuxiliarySearch) -> dict[str, AuxiliaryFile]:

@@ -152,6 +152,8 @@ def _agree(stated: float | None, said: float | None) -> bool:
 
     An echo time of 0 and an endless TR are what a job has when it says nothing.
     """
+    if isinstance(stated, bool):
+        return said in (None, stated)
     return said is None or stated in (None, 0, math.inf) or math.isclose(said, stated or 0, rel_tol=0.01, abs_tol=2e-5)
 
 
@@ -246,8 +248,14 @@ def compare_with_sidecars(volumes: Sequence[Volume], scans: Sequence[Scan], rema
 
 def _warn_of_conflict(name: str, conflicts: list[tuple[Volume, float, float]], remarks: Remarks) -> None:
     volume, stated, said = conflicts[0]
+    if name == "mt":
+        remarks.warn(
+            f"{volume.name} is fitted {'with' if stated else 'without'} an MT pulse, but its sidecar or name says the"
+            " opposite. The scans may be swapped: check `mt` and the order of `images`."
+        )
+        return
     key = volume.file.sidecar.key_for(name) or "RefocusFlipAngle"
-    unit = "°" if name in ("flip", "phase_increment") else " s"
+    unit = {"flip": "°", "phase_increment": "°", "spoiler_cycles": " cycles per mm"}.get(name, " s")
     others = sorted({conflict[0].file.image.path.name for conflict in conflicts} - {volume.file.image.path.name})
     likewise = f" The same goes for {listed(others, 3)}." if others else ""
     remarks.warn(

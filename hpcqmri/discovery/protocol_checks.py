@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from hpcqmri.core.remarks import listed
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.physics.sequences.base import Family
+from hpcqmri.physics.sequences.spoiling import SpoiledScan
 
 
 def protocol_warnings(
@@ -13,7 +13,7 @@ def protocol_warnings(
     problem = estimator.problem
     model = problem.model
     warnings = estimator.protocol_warnings()
-    exact_flips = "b1" in problem.fixed and "b1" not in problem.stated
+    exact_flips = estimator.depends_on_b1 and "b1" in problem.fixed and "b1" not in problem.stated
     only_decay = model.decays_with_t2_star and set(problem.free) == {"t2"}
     if exact_flips and model.families - {Family.SPIN_ECHO} and not only_decay:
         two_flips = any(name.startswith("t1") for name in problem.free) and not model.may_null
@@ -24,6 +24,14 @@ def protocol_warnings(
         warnings.append(
             "No B1 map was given, so the refocusing is taken as exact, and T2 reads high where it isn't. To estimate"
             f" it, give b1 a prior such as {{ uniform = [0.5, {1.3 if unequal else 1}] }}."
+        )
+    spoiled = [scan for scan in model.scans if isinstance(scan, SpoiledScan)]
+    if any(scan.spoiler_cycles and scan.is_perfectly_spoiled for scan in spoiled):
+        warnings.append("Without rf_spoiling the spoiling is taken as perfect, so spoiler_cycles does nothing.")
+    if any(scan.rf_spoiling in (0, 180, -180) for scan in spoiled) and "t2" in problem.fixed.keys() - problem.stated:
+        warnings.append(
+            f"Without RF spoiling T1 depends strongly on T2, which is taken as {problem.fixed['t2']:g} s. Give t2 in"
+            " [model.priors], or its map in [input.known]."
         )
     selective = any(scan.is_selective for scan in model.scans)
     if (
@@ -41,9 +49,5 @@ def protocol_warnings(
         warnings.append(
             "Spin echoes barely tell b1 from 2 - b1, so the B1 map jumps between the two. End its prior at 1."
         )
-    if field_strength and (unsuited := estimator.defaults_unsuited_to(field_strength)):
-        warnings.append(
-            f"The sidecars give a MagneticFieldStrength of {field_strength:g} T, but the defaults for"
-            f" {listed(unsuited, 4)} describe the brain at 3 T. Set them for this field."
-        )
+    warnings += estimator.warnings_at(field_strength) if field_strength else []
     return warnings

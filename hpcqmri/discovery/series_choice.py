@@ -7,14 +7,14 @@ from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
-from hpcqmri.discovery import exports
+from hpcqmri.discovery import exports, mp2rage
 from hpcqmri.discovery.volumes import File, Volume, list_volumes, open_files, without_strays
-from hpcqmri.io.bids_suffixes import usual_suffix
+from hpcqmri.io.bids_suffixes import suffix_with_mt, usual_suffix
 from hpcqmri.io.images import agreement
 from hpcqmri.io.images.decoding import Part, computed_by_scanner, is_derived, part_of
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import INCOMPLETE, Sidecar
-from hpcqmri.physics.sequences import Scan
+from hpcqmri.physics.sequences import Mp2rage, Scan
 from hpcqmri.physics.sequences.base import Family, Timing
 
 _LOCALISER = re.compile(r"locali[sz]er|scout|survey|3.?pl(ane)?\b|\bloc\b")
@@ -57,6 +57,7 @@ class Wanted:
     kind: type[Scan]
     field: str  # of `Timing`: the one that must vary
     fewest: int
+    echoes: int = 1  # that each series needs
 
     @classmethod
     def of(cls, name: str, scans: Sequence[Scan]) -> "Wanted":
@@ -66,13 +67,21 @@ class Wanted:
                 f"sidecars don't describe the scans of preset '{name}'. Print it without --from, and set its [[scans]]"
             )
         timings = [timing for scan in scans for timing in scan.timings()]
+        if any(timing.mt for timing in timings):
+            suffix = suffix_with_mt(scans)
+            return cls(kinds.pop(), "mt", 2 if suffix == "MTR" else 3, 2 if suffix == "MPM" else 1)
         field = next(key for key in Timing._fields if len({getattr(timing, key) for timing in timings}) > 1)
         return cls(kinds.pop(), field, 2 if field == "flip" or scans[0].family is Family.GRADIENT_ECHO else 3)
 
     def setting(self, series: Series) -> Hashable:
+        if self.field == "mt":
+            return series.sidecar.is_named_for_mt, frozenset(series.values("flip"))
         return frozenset(series.values(self.field))
 
     def size(self, choice: Sequence[Series]) -> int:
+        if self.field == "mt":
+            pulsed = {series.sidecar.is_named_for_mt for series in choice}
+            return len(set(map(self.setting, choice))) if len(pulsed) > 1 else 1
         return len(set().union(*(series.values(self.field) for series in choice)))
 
     def suffices(self, choice: Sequence[Series]) -> bool:
@@ -93,13 +102,13 @@ class Wanted:
             return "a map"
         if mark := computed_by_scanner(sidecar):
             return f"it is derived from other images, by {mark}"
-        if sidecar.has_mt_pulse:
+        if sidecar.has_mt_pulse and self.field != "mt":
             return "it has an MT pulse"
-        if not series.values(self.field):
+        if not series.values("flip" if self.field == "mt" else self.field):
             return "no sidecar gives its settings" if not sidecar.values else "another sequence"
         if inverted != self.kind.may_null or (named and not inverted and named.family is not self.kind.family):
             return "another sequence"
-        if self.field == "te" and len(series.values("te")) < self.fewest:
+        if len(series.values("te") or [0]) < (self.fewest if self.field == "te" else self.echoes):
             return "too few echoes"
         return None
 
@@ -139,7 +148,11 @@ def _protocols(wanted: Wanted, suitable: Sequence[Series]) -> list[list[Series]]
     for series in suitable:
         sidecar = series.sidecar
         first_echo = round(min(series.values("te"), default=0), 3)
-        repetition = None if wanted.kind.may_null else frozenset(round(tr, 3) for tr in series.values("tr"))
+        repetition = (
+            None
+            if wanted.kind.may_null or wanted.field == "mt"
+            else frozenset(round(tr, 3) for tr in series.values("tr"))
+        )
         # Whole protocols in folders of their own may be different people's.
         folder = sidecar.image.parent if wanted.suffices([series]) else series.exam
         key = (series.place, series.patient, folder, sidecar.sequence, first_echo, repetition)
@@ -184,6 +197,16 @@ def _choices(wanted: Wanted, suitable: Sequence[Series], by_number: bool) -> lis
         return not is_derived(sidecar), not agreement.has_contrast_agent(sidecar), wanted.size(choice)
 
     return sorted(choices, key=merit)[::-1]
+
+
+def _for_transfer(wanted: Wanted, chosen: Sequence[Series], left: dict[str, list[str]]) -> list[Series]:
+    """Keep the last scan with the MT pulse, the one without whose flip is nearest, and for MTsat the furthest too."""
+    *_, pulsed = (series for series in chosen if series.sidecar.is_named_for_mt)
+    plain = [series for series in chosen if not series.sidecar.is_named_for_mt]
+    plain.sort(key=lambda series: abs(min(series.values("flip")) - min(pulsed.values("flip"))))
+    kept = list(dict.fromkeys([plain[0], *plain[-1:] * (wanted.fewest > 2), pulsed]))
+    left.setdefault("the method doesn't need it", []).extend(series.name for series in chosen if series not in kept)
+    return kept
 
 
 def _why_apart(wanted: Wanted, series: Series, others: Sequence[Series]) -> tuple[str, bool]:
@@ -243,6 +266,8 @@ def choose_series(
     if not choices:
         raise InputError("It has " + "; ".join(f"{listed(names)}: {reason}" for reason, names in left.items()))
     chosen = _without_repeats(wanted, choices[0], remarks)
+    if wanted.field == "mt":
+        chosen = _for_transfer(wanted, chosen, left)
     remarks.note(f"Took {_described(chosen)}.")
     sidecars = [series.sidecar for series in chosen]
     agreement.warn_of_differences(sidecars[0], sidecars[1:], remarks, agreement.SETTINGS | wanted.kind.free_keys)
@@ -258,3 +283,53 @@ def choose_series(
 def _other(wanted: Wanted, chosen: Sequence[Series], other: Sequence[Series]) -> str:
     found = wanted.differences(chosen[0], other[0])
     return _described(other) + (f", with a difference in {agreement.described(found)}" if found else "")
+
+
+def choose_mp2rage(
+    images: Sequence[Path], numbers: Sequence[int], remarks: Remarks
+) -> tuple[mp2rage.Mp2rageFiles, Series | None]:
+    """Return the last MP2RAGE scan that can be mapped, and its B1 map. Each of its images may be a series."""
+    groups = exports.group_by_series(images)
+    scans: list[list[Sidecar]] = []
+    keys: list[Hashable] = []
+    others = []
+    exams = exports.exam_folders(groups)
+    for group, exam in sorted(zip(groups, exams, strict=True), key=lambda pair: pair[0][0].number("SeriesNumber") or 0):
+        first = group[0]
+        named = first.sequence is Mp2rage or "mp2rage" in f"{first.text('ProtocolName')} {first.image.name.lower()}"
+        if not (named or mp2rage.is_uni(first) or mp2rage.inversion_of(first)) or (
+            numbers and first.number("SeriesNumber") not in numbers
+        ):
+            others.append(first.image.name.partition(".nii")[0])
+            continue
+        key = exam, *map(first.text, exports.PATIENT_KEYS)
+        last = max((number for number, own in enumerate(keys) if own == key), default=None)
+        if last is None or set(map(_kind_of_image, group)) & set(map(_kind_of_image, scans[last])):
+            last = len(scans)
+            scans.append([])
+            keys.append(key)
+        scans[last] += group
+    if others:
+        remarks.note(f"Left {listed(others, 20)}: no part of the MP2RAGE scan.")
+    faults = []
+    for sidecars in reversed(scans):
+        try:
+            found = mp2rage.sort_files(sidecars, remarks)
+        except InputError as error:
+            faults.append(str(error))
+            continue
+        if len(scans) > 1:
+            remarks.warn(
+                f"There are {len(scans)} MP2RAGE scans, and the last whole one was taken. Choose with --series."
+            )
+        remarks.note(f"Took {listed([file.image.path.name for file in found.files])}.")
+        rest = [path for path in images if all(path != sidecar.image for scan in scans for sidecar in scan)]
+        chosen = Series("", None, found.files, [], keys[scans.index(sidecars)][0])  # type: ignore[index]
+        return found, _b1_map(_all_series(rest, {}, Remarks()) if rest else [], [chosen], remarks)
+    raise InputError(faults[0] if faults else f"It has {listed(others)}")
+
+
+def _kind_of_image(sidecar: Sidecar) -> Hashable:
+    """Return what no two images of one MP2RAGE scan share."""
+    marks = mp2rage.inversion_of(sidecar), mp2rage.is_uni(sidecar), mp2rage.is_denoised(sidecar), part_of(sidecar)
+    return *marks, computed_by_scanner(sidecar), sidecar.text("InversionTime"), sidecar.text("EchoTime")

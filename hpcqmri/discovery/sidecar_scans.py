@@ -13,6 +13,8 @@ from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.images.sidecar import KEYS
 from hpcqmri.physics.sequences import SEQUENCES, Bssfp, LookLocker, Mese, Scan, Spgr, SpinEcho
 from hpcqmri.physics.sequences.base import Timing
+from hpcqmri.physics.sequences.spoiling import SPOILING_KEYS
+from hpcqmri.spec.scans import require_spoiler
 
 Table = dict[str, Any]
 _FIELD_OF_KEY = {"echo_spacing": "te", "spacing": "tr", "readouts": "ti"}
@@ -76,17 +78,21 @@ def missing_keys(table: Table) -> list[str]:
 def with_stand_ins(table: Table, remarks: Remarks) -> Table:
     """Fill in a flip and a TR.
 
-    The echoes of one gradient-echo scan give T2* whatever its flip and TR, so these may be unknown, or long.
+    The echoes of one gradient-echo scan give T2*, and a pair gives MTR, whatever their flip and TR. So these may be
+    unknown, or long.
     """
     values = {key: set(map(str, as_list(table.get(key, [])))) for key in ("flip", "tr", "te")}
-    if table["sequence"] != Spgr.sequence or len(values["flip"]) > 1 or len(values["tr"]) > 1 or len(values["te"]) < 2:
+    varies = len(values["te"]) > 1 or "mt" in table
+    if table["sequence"] != Spgr.sequence or len(values["flip"]) > 1 or len(values["tr"]) > 1 or not varies:
         return table
+    table = {key: value for key, value in table.items() if key not in SPOILING_KEYS}  # nor does the spoiling matter
     stand_ins: Table = {} if "flip" in table else {"flip": 90.0}
     if "tr" not in table or seconds(as_list(table["tr"])[0]) > _LONGEST_SPOILED_TR:
         stand_ins["tr"] = _LONGEST_SPOILED_TR
     if stand_ins:
         taken = " and ".join(f"{key} = {value:g}" for key, value in stand_ins.items())
-        remarks.note(f"The fit takes {taken}, which changes M0 but not T2*.")
+        remarks.note(f"The fit takes {taken}, which {'change no map' if 'mt' in table else 'changes M0 but not T2*'}.")
+        remarks.stand_ins += stand_ins
     return table | stand_ins
 
 
@@ -135,7 +141,8 @@ def bids_scans(
     usual = SUFFIXES[suffix]
     if usual.field == "te":
         volumes = without_timeless(volumes, remarks)
-    _require_variation(volumes, usual.field)
+    if usual.field != "mt":
+        _require_variation(volumes, usual.field)
     stated = SEQUENCES.get(str(supplied.get("sequence", "")).strip().lower())
     # A job for many subjects names the usual sequence as a matter of course; only an inversion's is taken at its word.
     forced = stated if stated and (stated.sequence != usual.sequence or stated.may_null) else None
@@ -152,6 +159,8 @@ def bids_scans(
         ordered += members
         table = table_from(members, kind, basis, remarks)
         _warn_of_overruled(supplied, table, members, remarks)
+        if len(by_kind) == 1:
+            require_spoiler(supplied, kind, "scans")
         own_keys = SEQUENCES[table["sequence"]].model_fields
         table = with_stand_ins({key: value for key, value in supplied.items() if key in own_keys} | table, remarks)
         require_complete(table, members)
@@ -172,7 +181,7 @@ def _require_variation(volumes: Sequence[Volume], field: str) -> None:
 def _warn_of_overruled(supplied: Table, table: Table, volumes: Sequence[Volume], remarks: Remarks) -> None:
     echo_times = Timing.column([volume.timing for volume in volumes], "te")
     said = ({"te": echo_times} if echo_times else {}) | table
-    for key in (supplied.keys() & said.keys()) - {"sequence"}:
+    for key in (supplied.keys() & said.keys()) - {"sequence", "mt"}:
         try:
             stated = [seconds(value) for value in as_list(supplied[key])]
         except ValueError as error:

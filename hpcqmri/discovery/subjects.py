@@ -40,6 +40,7 @@ class Anatomy:
     tissues: bool = False
     classified_on: str | None = None  # the map that gives the tissues, without an image
     warnings: tuple[str, ...] = ()
+    shared_mask: bool = False  # it serves other sessions too, and can't follow the head
 
     @property
     def steps(self) -> list[str]:
@@ -100,6 +101,7 @@ class Subject:
     bids: Path | None = None
     discovered: tuple[str, ...] = ()  # the roles of files that the job didn't name
     anatomy: Anatomy = Anatomy()
+    stand_ins: tuple[str, ...] = ()  # scans' keys whose values are unknown
     resample: bool = True
     field_strength: float | None = None  # T
 

@@ -175,3 +175,11 @@ def arrange(volumes: Sequence[Volume], leading: File | None = None) -> tuple[lis
         paired=files[0].imaginary is not None,
     )
     return [str(path) for file in files for path in (file.image.path, file.imaginary) if path], arrangement
+
+
+def with_mt_states(volumes: Sequence[Volume]) -> list[Volume]:
+    """Return the volumes with whether each had an MT pulse, if any is known to."""
+    pulsed = [volume.file.sidecar.is_named_for_mt for volume in volumes]
+    if not any(pulsed):
+        return list(volumes)
+    return [replace(volume, timing=volume.timing._replace(mt=mt)) for volume, mt in zip(volumes, pulsed, strict=True)]

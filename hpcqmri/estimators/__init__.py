@@ -15,6 +15,10 @@ METHODS = {
     "regularized": "lsq.regularized:Regularized",
     "src": "region_contraction.estimator:Src",
     "moments": "moments:Moments",
+    "mp2rage": "direct.mp2rage:Mp2rageT1",
+    "mtr": "direct.transfer:Mtr",
+    "mtsat": "direct.transfer:Mtsat",
+    "mpm": "direct.transfer:Mpm",
 }
 
 

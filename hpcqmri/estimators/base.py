@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import listed
 from hpcqmri.core.schema import Record, Table
 from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.estimators.batch import Batch
@@ -46,7 +47,7 @@ class Estimator(ABC, Generic[OwnPlan]):
     plan_type: ClassVar[type[Any]] = Plan
     algorithm: ClassVar[str]
     reference: ClassVar[str] = THESIS
-    gives_uncertainty: ClassVar[bool] = False
+    gives_uncertainty: bool = False
     marks_bounds: ClassVar[bool] = True
     judges_misfit: ClassVar[bool] = False  # by a limit of its own, as its estimates don't seek the least
     finds_b1: ClassVar[bool] = False  # unless it is known
@@ -55,6 +56,10 @@ class Estimator(ABC, Generic[OwnPlan]):
     takes_refocusing_from_b1: ClassVar[bool] = True  # else it finds the angle itself, or neglects it
     averages_over_prior: ClassVar[bool] = False  # so it gives an answer with fewer volumes than unknowns
     fits_any_scale: ClassVar[bool] = False  # else the model's scale must be m0
+    takes_mt: ClassVar[bool] = False  # it is for scans with an MT pulse, so the sidecars' word on that is taken
+    depends_on_b1: ClassVar[bool] = True
+    adds: ClassVar[tuple[DerivedMap, ...]] = ()  # to the model's derived maps
+    images: ClassVar[tuple[str, ...]] = ()  # rows that are written as images, with no statistics
     halo: ClassVar[int] = 0  # slices of context for an estimator that couples neighbours, which breaks the rule above
     asked: tuple[str, ...] = ()  # the maps that will be written, if not all
 
@@ -63,6 +68,8 @@ class Estimator(ABC, Generic[OwnPlan]):
         self.options = options
         if problem.model.scale is not M0 and not self.fits_any_scale:
             raise InputError(f"this method solves for m0, which tissue '{problem.model.name}' lacks. Use method 'lsq'")
+        if any(scan.always_signed for scan in problem.model.scans) and not self.fits_signed:
+            raise InputError("this method takes magnitudes, and these scans are signed. Use method 'mp2rage' or 'lsq'")
         self.check()
         problem.require_plausible_times()
         self._require_enough_volumes()
@@ -74,7 +81,8 @@ class Estimator(ABC, Generic[OwnPlan]):
         """
         problem = self.problem
         scales = len(self.scale_groups) * bool(problem.model.scale)
-        needed = scales + (1 if self.averages_over_prior else len(problem.free))
+        estimated = problem.free.keys() & {quantity.name for quantity in self.quantities}
+        needed = scales + (1 if self.averages_over_prior else len(estimated))
         if needed > problem.independent_volumes:
             linear = (
                 problem.unknowns[len(problem.free) :] if scales < 2 else [f"a scale for each of {scales} sequences"]
@@ -106,6 +114,15 @@ class Estimator(ABC, Generic[OwnPlan]):
             ]
         return []
 
+    def warnings_at(self, field_strength: float) -> list[str]:
+        """Say what doesn't hold at this field, in tesla."""
+        if not (unsuited := self.defaults_unsuited_to(field_strength)):
+            return []
+        return [
+            f"The sidecars give a MagneticFieldStrength of {field_strength:g} T, but the defaults for"
+            f" {listed(unsuited, 4)} describe the brain at 3 T. Set them for this field."
+        ]
+
     def defaults_unsuited_to(self, field_strength: float) -> list[str]:
         """Return the keys that it leaves at defaults which don't hold at this field, in tesla."""
         tissue = self.problem.model.tissue
@@ -135,6 +152,12 @@ class Estimator(ABC, Generic[OwnPlan]):
         """Return an estimator for voxels that can't be fitted with their neighbours."""
         return self
 
+    def without_noise(self) -> Self:
+        """Return the estimator for images whose noise can't be known."""
+        other = copy.copy(self)
+        other.gives_uncertainty = False
+        return other
+
     def only_for(self, maps: Sequence[str]) -> Self:
         other = copy.copy(self)
         other.asked = tuple(maps)
@@ -150,7 +173,7 @@ class Estimator(ABC, Generic[OwnPlan]):
     def derived(self) -> list[DerivedMap]:
         """The model's derived maps that its estimates give, and that are asked for."""
         estimated = {quantity.name for quantity in self.quantities}
-        possible = [derived for derived in self.problem.model.derived if estimated >= set(derived.sources)]
+        possible = [one for one in (*self.problem.model.derived, *self.adds) if estimated >= set(one.sources)]
         return [derived for derived in possible if not self.asked or derived.is_asked_for(self.asked)]
 
     @property
@@ -176,7 +199,7 @@ class Estimator(ABC, Generic[OwnPlan]):
         uncertain = uncertain + [derived.name for derived in self.derived if set(derived.sources) <= set(uncertain)]
         estimates = [*self.stored, *(derived.name for derived in self.derived)]
         lines = [f"spectrum_{i}" for i in range(len(spectrum_axis(self)))]
-        return [*estimates, *(f"sd_{name}" for name in uncertain), *lines, "rmse", "status", *BOUND_ROWS]
+        return [*estimates, *(f"sd_{name}" for name in uncertain), *lines, *self.images, "rmse", "status", *BOUND_ROWS]
 
     @property
     @abstractmethod

@@ -1,5 +1,6 @@
 """Why a sample fits badly: it is fitted again under each of the usual mistakes, to see whether one mends it."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,14 +10,22 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.direct.base import Direct
 from hpcqmri.estimators.sample_fit import fit_sample, seconds_per_voxel
+from hpcqmri.physics.model import ScanModel
+from hpcqmri.physics.problem import make_problem
+from hpcqmri.physics.sequences import Scan, Stfr
+from hpcqmri.physics.sequences.spoiling import SpoiledScan, increments, with_spoiling
 
 VOXELS = 96
 _MENDED = 0.5  # of the misfit
 _SECONDS = 3.0  # for the guesses that need many fits
 _GAIN_STEPS = 14
+_INCREMENTS = (117.0, 50.0, 150.0, 0.0)  # GE's, Siemens's and Philips's, and none
+_USUAL_CYCLES = 2.0  # per mm
 # Medians that no organ has at 3 T, in seconds. T1 rises about as the cube root of the field.
 _PLAUSIBLE = {"t1": (0.15, 2.0), "t2": (0.003, 0.6)}
 
@@ -32,9 +41,9 @@ class Diagnosis:
     sample: Batch  # of a few voxels
     gain_groups: Mapping[str, Sequence[int]]  # volumes that may have a gain of their own, by name
 
-    def _misfit(self, batch: Batch) -> float:
+    def _misfit(self, batch: Batch, estimator: Estimator | None = None) -> float:
         """Return the misfit relative to the signal, per volume to spare so that every guess is judged alike."""
-        fit = fit_sample(self.estimator, batch)
+        fit = fit_sample(estimator or self.estimator, batch)
         if fit is None:
             return math.inf
         used = batch.used
@@ -89,12 +98,44 @@ class Diagnosis:
             f"a gain of {math.exp(best.x):.2f} for {name}. If the scanner changed it, set `gain` in [input]", best.fun
         )
 
+    def _spoilings(self) -> Iterator[tuple[str, list[Scan]]]:
+        scans = self.estimator.problem.model.scans
+        signed = any(isinstance(scan, Stfr) for scan in scans)  # SPGR can't tell an increment from its opposite
+        stated = increments(scans)
+        if signed and stated - {0, 180, -180}:
+            opposite = [
+                with_spoiling([scan], -increments([scan]).pop())[0] if increments([scan]) else scan for scan in scans
+            ]
+            yield (
+                f"the opposite sign of rf_spoiling. Set rf_spoiling = {-max(stated, key=abs):g} in [[scans]]",
+                opposite,
+            )
+        for increment in (*_INCREMENTS, *(-own for own in _INCREMENTS if signed and own)) if not stated else ():
+            advice = f"real spoiling. Set rf_spoiling = {increment:g} and the scanner's spoiler_cycles in [[scans]]"
+            yield advice, with_spoiling(scans, increment, _USUAL_CYCLES)
+
+    def best_spoiling(self) -> Guess | None:
+        """Return the other spoiling that fits best, with its misfit over that of the job's own."""
+        problem = self.estimator.problem
+        if not isinstance(problem.model, ScanModel) or not any(isinstance(s, SpoiledScan) for s in problem.model.scans):
+            return None
+        guesses = []
+        for advice, scans in self._spoilings():
+            other = make_problem(ScanModel(scans, problem.model.tissue), problem.stated, problem.known)
+            with contextlib.suppress(InputError):
+                estimator = type(self.estimator)(other, self.estimator.options)
+                guesses.append(Guess(advice, self._misfit(self.sample, estimator)))
+        best = min(guesses, key=lambda guess: guess.misfit, default=None)
+        return best and best._replace(misfit=best.misfit / self._misfit(self.sample))
+
     def remedy(self, thorough: bool) -> str | None:
         """Return what the images fit better with. A guess that is fitted must do clearly better than one that isn't."""
         before = self._misfit(self.sample)
         fits = _SECONDS / (len(self.sample) * seconds_per_voxel(self.estimator)) if thorough else 0
         batches = [*self._simple_guesses(), *itertools.islice(self._reorderings(), int(min(fits, 64)))]
         best = min((Guess(advice, self._misfit(batch)) for advice, batch in batches), key=lambda guess: guess.misfit)
+        if (spoiling := self.best_spoiling()) and spoiling.misfit * before < best.misfit:
+            best = spoiling._replace(misfit=spoiling.misfit * before)
         gains = [
             self._gain(*group) for group in itertools.islice(self.gain_groups.items(), int(min(fits / _GAIN_STEPS, 12)))
         ]
@@ -107,7 +148,7 @@ def implausible_median(estimator: Estimator, sample: Batch, field_strength: floa
     """Describe an implausible median, if there is one, for a fit with no volume to spare, which matches any data."""
     problem = estimator.problem
     exact = len(problem.unknowns) == problem.model.volumes == problem.independent_volumes
-    if not problem.model.single_pool or not exact or len(sample) < VOXELS:
+    if not problem.model.single_pool or not exact or isinstance(estimator, Direct) or len(sample) < VOXELS:
         return None
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 

@@ -1,5 +1,6 @@
 """The closed forms: quick, and biased by noise and by what they neglect."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,16 @@ from hpcqmri.core.steps import Prepared
 from hpcqmri.estimators.base import Estimator, Plan, mark_bounds
 from hpcqmri.estimators.batch import Batch, best_m0, in_blocks, row_sums
 from hpcqmri.estimators.status import Status
-from hpcqmri.physics.model import Model
+from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.parameters import M0, Quantity
 from hpcqmri.physics.sequences.base import Scan
 from hpcqmri.physics.sequences.dess import Dess
 from hpcqmri.physics.sequences.spgr import Spgr
+from hpcqmri.physics.sequences.spoiling import increments, with_spoiling
+from hpcqmri.physics.spoiling_table import tabulated
+
+_SPOILED_ROUNDS = 2
+_UNSPOILED_ROUNDS = 30
 
 
 def _by_volume(model: Model) -> list[tuple[int, Scan]]:
@@ -26,7 +32,7 @@ def _by_volume(model: Model) -> list[tuple[int, Scan]]:
 
 def flip_series(model: Model) -> dict[int, Spgr]:
     """Return the SPGR scans by volume, if they are two or more flips at one TR and TE."""
-    series = {volume: scan for volume, scan in _by_volume(model) if isinstance(scan, Spgr)}
+    series = {volume: scan for volume, scan in _by_volume(model) if isinstance(scan, Spgr) and not scan.mt}
     timings = {(scan.tr, scan.te) for scan in series.values()}
     flips = {scan.flip for scan in series.values()}
     return series if len(timings) == 1 and len(flips) > 1 else {}
@@ -162,10 +168,24 @@ class Moments(Estimator[Plan]):
 
     def _shape(self, batch: Batch, maps: Arrays) -> Array:
         values = {name: maps.get(name, np.full(len(batch), prior.centre)) for name, prior in self.problem.free.items()}
-        return self.problem.signal(values | batch.known).T
+        return tabulated(self.problem).signal(values | batch.known).T
 
     def fit(self, batch: Batch, plan: Plan, prepared: Prepared) -> Arrays:
         return in_blocks(self._fit_block, batch, 16384)
+
+    def _with_real_spoiling(self, batch: Batch, maps: Arrays) -> Array:
+        """Return T1 from the signals that perfect spoiling would have given, found in turns with T1."""
+        problem = tabulated(self.problem)
+        assert isinstance(problem.model, ScanModel)
+        perfect = replace(problem, model=ScanModel(with_spoiling(problem.model.scans, None), problem.model.tissue))
+        b1 = (problem.fixed | batch.known)["b1"]
+        t1 = maps["t1"]
+        for _ in range(_UNSPOILED_ROUNDS if 0 in increments(problem.model.scans) else _SPOILED_ROUNDS):
+            values = {name: maps.get(name, prior.centre) for name, prior in problem.free.items()} | {"t1": t1}
+            values = {name: np.nan_to_num(own, nan=problem.free[name].centre) for name, own in values.items()}
+            ratios = perfect.signal(values | batch.known) / problem.signal(values | batch.known)
+            t1 = despot1(problem.model, batch.signals * ratios.T, b1, batch.used)
+        return t1
 
     def _fit_block(self, batch: Batch) -> Arrays:
         model = self.problem.model
@@ -175,6 +195,8 @@ class Moments(Estimator[Plan]):
         if "t2" in self._names:
             from_dess = any(isinstance(scan, Dess) for scan in model.scans)
             maps["t2"] = (dess_t2 if from_dess else log_linear_t2)(model, batch.signals, batch.used)
+        if "t1" in maps and increments(model.scans):
+            maps["t1"] = self._with_real_spoiling(batch, maps)
         failed = np.isnan(list(maps.values())).any(axis=0)
         places = np.array(
             [

@@ -28,8 +28,8 @@ def is_signed(problem: Problem, sample: Batch) -> bool:
 
     Where few voxels are negative, the others decide: a magnitude that passes the null fits no signed curve.
     """
-    if not problem.model.may_null:
-        return False
+    if problem.model.signed or not problem.model.may_null:
+        return problem.model.signed
     inverted = sample.signals.min(axis=1) < -_INVERTED * np.abs(sample.signals).max(axis=1)
     if inverted.mean() > _CLEARLY_SIGNED:
         return True

@@ -16,6 +16,7 @@ from hpcqmri.physics.tissues import TISSUES
 MOST_LOCAL_UNKNOWNS = 4  # beyond these a local fit is slow, and spends fewer volumes than it has unknowns
 _LONG_TRAIN = 16
 _DRAWS = 96
+_FIT_EVALUATIONS = 50  # of the model, for each unknown
 _LEAK = 0.5  # of the noise: a direction in which the tissues' signals vary by less than this is taken to hold none
 _MAD_TO_SD = 1.4826
 
@@ -68,7 +69,10 @@ def seconds_per_voxel(estimator: Estimator) -> float:
     """Return the rough cost of a voxel in `fit_sample`."""
     if isinstance(estimator, FitsSamples):
         return estimator.seconds_per_voxel
-    return 2e-4 if estimator.problem.known and len(estimator.problem.free) >= MOST_LOCAL_UNKNOWNS else 1e-5
+    problem = estimator.problem
+    if len(problem.unknowns) > MOST_LOCAL_UNKNOWNS:
+        return max(2e-4, _DRAWS * problem.model.seconds) if problem.known else 1e-5
+    return max(1e-5, _FIT_EVALUATIONS * len(problem.unknowns) * problem.model.seconds)
 
 
 def project_on_span(problem: Problem, sample: Batch) -> SampleFit | None:

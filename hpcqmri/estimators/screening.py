@@ -68,7 +68,7 @@ def is_usable(status: Array) -> Array:
 
 
 def with_polarity(estimator: Estimator, batch: Batch, signed: bool) -> tuple[Estimator, Batch]:
-    if not signed:
+    if not signed or estimator.problem.model.signed:
         return estimator, batch
     if estimator.fits_signed:
         return for_signed_data(estimator), batch

@@ -1,5 +1,6 @@
 """The BIDS suffixes whose scans can be mapped."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from hpcqmri.physics.sequences import SEQUENCES, Scan
@@ -17,7 +18,20 @@ SUFFIXES = {
     "MEGRE": Suffix("echo", "te", "spgr"),
     "MPM": Suffix("flip", "flip", "spgr"),
     "IRT1": Suffix("inv", "ti", "ir"),
+    "MP2RAGE": Suffix("inv", "ti", "mp2rage"),
+    "MTR": Suffix("mt", "mt", "spgr"),
+    "MTS": Suffix("flip", "flip", "spgr"),
 }
+# Where a subject has no scans of a suffix, those that hold the same and more.
+STAND_INS = {"VFA": ("MPM",), "MTR": ("MTS", "MPM"), "MTS": ("MPM",)}
+
+
+def suffix_with_mt(scans: Sequence[Scan]) -> str:
+    """Return the suffix for SPGR scans of which some have an MT pulse."""
+    timings = [timing for scan in scans for timing in scan.timings()]
+    if len({timing.te for timing in timings}) > 1:
+        return "MPM"
+    return "MTS" if len({timing.flip for timing in timings}) > 1 else "MTR"
 
 
 def usual_suffix(kind: type[Scan]) -> str | None:

@@ -13,8 +13,10 @@ import numpy as np
 
 from hpcqmri.compiled.lanes import padded
 from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
 from hpcqmri.physics.parameters import M0, T2_STAR, WIDEST_T2_STAR, DerivedMap, Parameter
 from hpcqmri.physics.sequences.base import Family, Scan, settings_of
+from hpcqmri.physics.sequences.spoiling import increments
 from hpcqmri.physics.tissues import Tissue
 
 SAME_ECHO_TIME = 5e-4  # s; over this, tissue with a T2* of 50 ms decays by 1%
@@ -162,14 +164,16 @@ class ScanModel(Model):
     tissue: Tissue
 
     def __init__(self, scans: Sequence[Scan], tissue: Tissue, signed: bool = False) -> None:
-        self.signed = signed
+        if (tissue.pools > 1 or tissue.spectral) and (scan := next((s for s in scans if s.needs_one_pool), None)):
+            raise InputError(f"{scan.title} scans like these are modelled for tissue 'single' only; change the tissue")
+        self.signed = signed or any(scan.always_signed for scan in scans)
         self.scans = tuple(scans)
         self.tissue = tissue
         self.name = tissue.name
         self.scale = tissue.scale
         self.derived = (*[T2_STAR] * self.decays_with_t2_star, *tissue.derived)
         self.volumes = sum(scan.volumes for scan in scans)
-        self.parameters = tissue.parameters | {own.name: own for scan in scans for own in scan.parameters}
+        self.parameters = tissue.parameters | {own.name: own for scan in scans for own in scan.own_parameters}
         if self.decays_with_t2_star and "t2" in self.parameters:
             self.parameters["t2"] = replace(self.parameters["t2"], widest=WIDEST_T2_STAR)
         by_kind: dict[Any, dict[int, Scan]] = {}
@@ -185,4 +189,5 @@ class ScanModel(Model):
             scan.simulate(self.tissue, table, settings, out)
 
     def describe(self) -> dict[str, Any]:
-        return {"tissue": self.name, "scans": [scan.describe() for scan in self.scans]}
+        described = {"tissue": self.name, "scans": [scan.describe() for scan in self.scans]}
+        return described | ({"diffusivity": self.tissue.diffusivity} if increments(self.scans) else {})

@@ -50,6 +50,16 @@ def from_background(values: Array) -> float | None:
     return float(estimates[1]) if np.ptp(estimates) < 0.15 * estimates[1] else None
 
 
+def from_signed_pairs(values: Array) -> float | None:
+    """Estimate the noise from the air in MP2RAGE's two read-outs, whose norm has four degrees of freedom."""
+    norms = np.linalg.norm(values[:, :2], axis=1)
+    if np.count_nonzero(norms > 0) < max(500, 0.95 * len(norms)):
+        return None
+    levels = np.array([0.1, 0.5, 0.9])
+    estimates = np.nanquantile(norms, levels) / np.sqrt(scipy.special.chdtri(4, 1 - levels))
+    return float(estimates[1]) if np.ptp(estimates) < 0.15 * estimates[1] else None
+
+
 def from_tissue(runs: Array) -> float:
     """Estimate the noise from `runs` (n, 3, volumes) of three neighbouring voxels. Never zero.
 

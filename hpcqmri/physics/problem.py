@@ -11,8 +11,10 @@ from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.physics.model import Model
 from hpcqmri.physics.priors import Prior
+from hpcqmri.physics.sequences.spoiling import increments
 
 ASSUMED_T1 = 1.0  # s
+ASSUMED_T2 = 0.08  # s, as in the brain at 3 T
 _SHORTEST_TIME = 1e-4  # s
 _SHORTEST_SERIES = (("te", "echo time", 1e-3), ("ti", "inversion time", 1e-2))  # s, for the longest of several
 
@@ -98,8 +100,13 @@ def make_problem(model: Model, stated: Mapping[str, Prior | float], known: tuple
     spans = {name: value for name, value in chosen.items() if isinstance(value, Prior)}
     spans |= {name: model.parameters[name].span for name in known}
     fixed = {name: value for name, value in chosen.items() if name not in spans and not isinstance(value, Prior)}
-    if (
+    if model.single_pool and model.has_one_echo_time and increments(model.scans) and "t2" not in (*stated, *known):
+        del spans["t2"]
+        fixed["t2"] = ASSUMED_T2
+        notes.append(f"Real spoiling depends on t2, which these scans can't show, so it is fixed at {ASSUMED_T2:g} s.")
+    elif (
         model.single_pool
+        and not increments(model.scans)
         and model.volumes > 1
         and model.has_one_echo_time
         and np.ptp(model.echo_times())

@@ -14,6 +14,7 @@ from hpcqmri.physics.pools import Pool, Pools, connect
 from hpcqmri.physics.priors import Prior, loguniform, uniform
 from hpcqmri.physics.sources import WHITAKER
 
+DIFFUSIVITY = 0.8e-3  # mm²/s, as in the brain
 # Over half of a brain is grey matter, with little myelin, so the default leans that way.
 _MWF = fraction("mwf", "Myelin water fraction", Prior("normal", 0.0, 0.35, mean=0.0, sd=0.11))
 _PARAMETERS = {
@@ -119,6 +120,7 @@ class Tissue:
     own: tuple[Parameter, ...] = ()  # where it departs from the shared declarations, or adds to them
     scale: Parameter | None = M0  # the factor of the whole signal; None if the signal is a ratio
     derived: tuple[DerivedMap, ...] = ()
+    diffusivity: float = DIFFUSIVITY  # of every pool; it acts only through a spoiler's twist
 
     @property
     def parameters(self) -> dict[str, Parameter]:

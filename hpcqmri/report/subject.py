@@ -35,6 +35,8 @@ _LOOK_FOR = {
         " to B1."
     ),
     "t2": "At 3 T, brain tissue is near 60 to 110 ms. Fluid is far longer, and may lie beyond the colour bar.",
+    "mtsat": "White matter should be about twice as high as grey matter, and fluid near 0.",
+    "mtr": "White matter is highest, and fluid near 0. The values depend on the MT pulse, on T1 and on B1.",
     "m0": "It includes the receive coils' sensitivity, so smooth shading is expected.",
     "b1": "It should be smooth. Anatomy showing through means that the fit trades it against the tissue.",
     "rmse": "It should be near the noise, and show no anatomy. Bright edges point to motion between the scans.",

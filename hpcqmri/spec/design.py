@@ -14,14 +14,15 @@ from hpcqmri.core.errors import InputError, suggest
 from hpcqmri.core.schema import AnyCase, AnyCaseKeys, Duration, OneOrMany, Positive, Seed, Table, as_list, lower_keys
 from hpcqmri.design.criteria import SINGULAR_COST, Cost, Criterion, Points, grid_points, sobol_points
 from hpcqmri.design.search import Search
-from hpcqmri.design.space import Slot, Space
+from hpcqmri.design.space import Slot, Space, gathered
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.problem import Problem, make_problem
+from hpcqmri.physics.sequences import Scan
 from hpcqmri.physics.sequences.settings import Kind
 from hpcqmri.physics.tissues import TISSUES
 from hpcqmri.spec.job import LooseTable
-from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors
+from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, tissue_named
 from hpcqmri.spec.scans import sequence_of, with_pulse_samples
 from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 
@@ -79,6 +80,23 @@ class Design:
     profiles: list[Profile]
 
 
+def _by_entry(table: dict[str, Any], kind: type[Scan]) -> dict[str, Any]:
+    """Give each entry of a scan's own lists a key, such as "ti.1". One range serves both entries of a pair."""
+    spread: dict[str, Any] = {}
+    for key, value in table.items():
+        entries = [value] * 2 if isinstance(value, dict) else as_list(value)
+        if key in kind.listed_keys and len(entries) > 1:
+            spread |= {f"{key}.{place}": entry for place, entry in enumerate(entries)}
+        else:
+            spread[key] = value
+    return spread
+
+
+def _setting(scan: Scan, key: str) -> Any:
+    name, _, place = key.partition(".")
+    return getattr(scan, name)[int(place)] if place else getattr(scan, name)
+
+
 def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
     """Return the alternatives that one [[scans]] table offers: one for each `count`."""
     kind = sequence_of(table, where)
@@ -93,12 +111,12 @@ def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
         )
     ranges = {}
     lists = {}
-    for key, value in table.items():
+    for key, value in _by_entry(table, kind).items():
         if isinstance(value, dict) and not (key in kind.model_fields and kind.kind_of(key) is Kind.SHAPE):
             ends = lower_keys(value).get("range")
             if len(value) > 1 or not isinstance(ends, list) or len(ends) != 2:
                 raise InputError(f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}")
-            if key in kind.model_fields and kind.kind_of(key) is Kind.COUNT:
+            if (name := key.partition(".")[0]) in kind.model_fields and kind.kind_of(name) is Kind.COUNT:
                 raise InputError(f"{where}.{key} is a count, so it must be a number, not a range")
             ranges[key] = ends
         elif key not in ("sequence", "count"):
@@ -113,15 +131,15 @@ def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
         corners = [
             validate(
                 kind,
-                fixed | dict(zip(ranges, corner, strict=True)),
+                gathered(fixed | dict(zip(ranges, corner, strict=True))),
                 f"{where} (at a corner of its ranges)" if ranges else where,
             )
             for corner in itertools.product(*ranges.values())
         ]
-        parsed = {key: (getattr(corners[0], key), getattr(corners[-1], key)) for key in ranges}
+        parsed = {key: (_setting(corners[0], key), _setting(corners[-1], key)) for key in ranges}
         if wrong := [key for key, (low, high) in parsed.items() if not low < high < math.inf]:
             raise InputError(f"{where}.{wrong[0]}: the range must rise from low to a finite high")
-        slots.append(Slot(kind, {key: getattr(corners[0], key) for key in fixed}, parsed))
+        slots.append(Slot(kind, {key: _setting(corners[0], key) for key in fixed}, parsed))
     return [tuple(slots) * count for count in range(counts[0], counts[-1] + 1)]
 
 
@@ -175,7 +193,7 @@ def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str
 def _profile(file: DesignFile, space: Space) -> Profile | None:
     """Pose one choice of scans. None if these scans can't determine what is wanted, however they are set."""
     settings = file.design
-    tissue = TISSUES[file.model.tissue]
+    tissue = tissue_named(file.model)
     probe = space.random_position(np.random.default_rng(0))
     model = ScanModel(space.scans(probe), tissue)
     stated = parse_priors(model, file.model.priors)
@@ -223,6 +241,7 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
         space.describe(),
         problem.stated_tables(),
         tissue.name,
+        tissue.diffusivity,
         settings.model_dump(exclude={"starts", "finalists", "rank_by"}),
     )
     return Profile(search, problem, key)

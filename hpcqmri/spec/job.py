@@ -14,7 +14,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from hpcqmri.calibration.flip_angles import FlipScan
 from hpcqmri.core.arrays import Array, Arrays, digest
 from hpcqmri.core.errors import InputError, suggest
-from hpcqmri.core.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Table, seconds, word
+from hpcqmri.core.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Table, as_list, seconds, word
 from hpcqmri.estimators import METHODS, estimator_class
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.bids_suffixes import SUFFIXES
@@ -153,6 +153,17 @@ class Job:
     def finds_b1(self) -> bool:
         """Whether its estimator finds the refocusing angle, unless it is told."""
         return estimator_class(self.method).finds_b1
+
+    @property
+    def takes_mt(self) -> bool:
+        """Whether it is for scans with an MT pulse."""
+        stated = any(any(as_list(table.get("mt"))) for table in self.tables.scans)
+        return stated or estimator_class(self.method).takes_mt
+
+    @property
+    def is_mp2rage(self) -> bool:
+        sequences = [word(table.get("sequence")) for table in self.tables.scans]
+        return sequences == ["mp2rage"] or self.tables.input.suffix == "mp2rage"
 
     @cached_property
     def known_maps(self) -> dict[str, KnownTable]:

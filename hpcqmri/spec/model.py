@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from hpcqmri.core.errors import InputError, suggest
 from hpcqmri.core.schema import AnyCase, AnyCaseKeys, Table, number, seconds
@@ -13,8 +13,14 @@ from hpcqmri.physics.custom import CUSTOM
 from hpcqmri.physics.model import Model
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import NORMAL_REACH, Prior
-from hpcqmri.physics.tissues import TISSUES, Tissue
+from hpcqmri.physics.tissues import DIFFUSIVITY, TISSUES, Tissue
 from hpcqmri.spec.validation import validate
+
+
+def _plausible_diffusivity(value: float) -> float:
+    if value != 0 and not 1e-6 <= value <= 0.01:
+        raise ValueError("must be in mm²/s, where the brain has about 0.8e-3 and free water 3e-3")
+    return value
 
 
 class ModelTable(Table):
@@ -22,6 +28,7 @@ class ModelTable(Table):
     priors: Annotated[dict[str, Any], AnyCaseKeys] = Field(default_factory=dict)
     function: Any = None  # for tissue "custom": "file.py:name", or from Python the function itself
     units: Annotated[dict[str, str], AnyCaseKeys] = Field(default_factory=dict)
+    diffusivity: Annotated[float, BeforeValidator(number), AfterValidator(_plausible_diffusivity)] = DIFFUSIVITY
 
     @property
     def is_custom(self) -> bool:
@@ -113,4 +120,5 @@ def tissue_named(table: ModelTable) -> Tissue:
         raise InputError(f"model.tissue = {table.tissue!r} is unknown. {suggest(table.tissue, [*TISSUES, CUSTOM])}")
     if table.function is not None or table.units:
         raise InputError("model.function and model.units go with tissue = 'custom'; remove them, or change the tissue")
-    return TISSUES[table.tissue]
+    tissue = TISSUES[table.tissue]
+    return tissue if table.diffusivity == DIFFUSIVITY else replace(tissue, diffusivity=table.diffusivity)

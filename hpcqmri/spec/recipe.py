@@ -34,6 +34,7 @@ class ModelRecipe(Record):
     priors: Settings  # known numbers too
     units: dict[str, str] = Field(default_factory=dict)
     identity: dict[str, str] = Field(default_factory=dict)  # of a custom function
+    diffusivity: float | None = None  # unless it is the default
 
 
 class Reading(Record):
@@ -78,6 +79,9 @@ class Recipe(Record):
                 priors=plain(problem.stated_tables()),
                 units=job.tables.model.units,
                 identity=problem.model.identity,
+                diffusivity=job.tables.model.model_dump(include={"diffusivity"}, exclude_defaults=True).get(
+                    "diffusivity"
+                ),
             ),
             estimator=plain(options | _trained_identity(job)),
             function_path=function if isinstance(function, str) else None,

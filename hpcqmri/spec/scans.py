@@ -10,8 +10,18 @@ from hpcqmri.io.images.image import MOST_VOLUMES
 from hpcqmri.io.paths import resolve
 from hpcqmri.io.text import read_envelope
 from hpcqmri.physics.sequences import SEQUENCES, Scan
+from hpcqmri.physics.sequences.spoiling import SPOILING_KEYS, SpoiledScan
 from hpcqmri.physics.slice_profile import PULSE_KEYS
 from hpcqmri.spec.validation import validate
+
+
+def require_spoiler(table: dict[str, Any], kind: type[Scan], where: str) -> None:
+    if not issubclass(kind, SpoiledScan) and (key := next((key for key in SPOILING_KEYS if key in table), None)):
+        other = "; its phase cycling is `phase_increment`" if "phase_increment" in kind.model_fields else ""
+        raise InputError(
+            f"{where}.{key}: sequence '{kind.sequence}' has no RF spoiling{other}. Remove the key, which is for 'spgr'"
+            " and 'stfr'"
+        )
 
 
 def sequence_of(table: dict[str, Any], where: str) -> type[Scan]:
@@ -19,6 +29,7 @@ def sequence_of(table: dict[str, Any], where: str) -> type[Scan]:
     if not isinstance(name, str) or name not in SEQUENCES:
         stated = "is missing" if name is None else f"= {name!r} is unknown"
         raise InputError(f"{where}.sequence {stated}. {suggest(str(name), SEQUENCES)}")
+    require_spoiler(table, SEQUENCES[name], where)
     return SEQUENCES[name]
 
 
@@ -28,7 +39,8 @@ def parse_scans(tables: Sequence[dict[str, Any]]) -> list[Scan]:
     for number, table in enumerate(tables, 1):
         where = f"scans[{number}]"
         kind = sequence_of(table, where)
-        settings = {key: as_list(value) for key, value in table.items() if key != "sequence"}
+        settings = {key: [value] if key in kind.listed_keys else as_list(value) for key, value in table.items()}
+        del settings["sequence"]
         lengths = {key: len(values) for key, values in settings.items() if len(values) != 1}
         if len(set(lengths.values())) > 1 or 0 in lengths.values():
             found = ", ".join(f"{key} has {length}" for key, length in lengths.items())

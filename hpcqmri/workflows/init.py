@@ -9,14 +9,17 @@ from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.presets import preset
-from hpcqmri.core.remarks import Remarks
+from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.discovery import mp2rage
 from hpcqmri.discovery.cohort import find_subjects
-from hpcqmri.discovery.series_choice import Series, Wanted, choose_series
-from hpcqmri.discovery.sidecar_scans import sequence_in_bids
+from hpcqmri.discovery.series_choice import Series, Wanted, choose_mp2rage, choose_series
+from hpcqmri.discovery.sidecar_scans import missing_keys, sequence_in_bids
 from hpcqmri.io.images import dicom
-from hpcqmri.physics.sequences import Scan
+from hpcqmri.physics.sequences import Mp2rage, Scan
 from hpcqmri.spec.job import load_job
 from hpcqmri.spec.scans import parse_scans
+
+_PROFILE = "slice_profile = true  # a 2-D scan; give time_bandwidth and refocus_width if you know them\n"
 
 
 def _images_in(folder: Path, convert_to: Path, remarks: Remarks) -> list[Path]:
@@ -43,19 +46,30 @@ def _typed(path: Path) -> str:
     return json.dumps(str(path.absolute()) if relative.startswith("..") else relative, ensure_ascii=False)
 
 
-def _job_text(text: str, choice: Sequence[Series], kind: type[Scan], b1: Series | None) -> str:
-    images = "".join(f"    {_typed(path)},\n" for series in choice for path in series.paths)
+def _job_text(text: str, paths: Sequence[Path], kind: type[Scan], b1: Series | None, keys: str = "") -> str:
+    images = "".join(f"    {_typed(path)},\n" for path in paths)
     hints = "".join(re.findall(r"^# (?:mask|noise) =.*\n", text, re.M))
     known = f"\n[input.known]\nb1 = {_typed(b1.paths[0])}\n" if b1 else ""
-    scans = f'[[scans]]\nsequence = "{kind.sequence}"  # its settings come from the sidecars\n'
+    scans = f'[[scans]]\nsequence = "{kind.sequence}"  # its settings come from the sidecars\n{keys}'
     heading = text[: text.index("[input]")]
     rest = text[text.index("[model]") :]
-    if kind.stimulated_echoes and choice[0].sidecar.is_two_dimensional:
-        scans += "slice_profile = true  # a 2-D scan; give time_bandwidth and refocus_width if you know them\n"
+    if "slice_profile" in keys:
         rest = re.sub(
             r"(?m)^(b1 = \{ uniform = \[[\d.]+), 1\] \}.*$", r"\1, 1.3] }", rest
         )  # a profile tells b1 from 2 - b1
     return f"{heading}[input]\nimages = [\n{images}]\n{hints}{known}\n{scans}\n{rest}"
+
+
+def _mp2rage_job(text: str, found: mp2rage.Mp2rageFiles, b1: Series | None, remarks: Remarks) -> str:
+    """Return the job. DICOM seldom holds all the timings, so it has a line to fill in for each that is missing."""
+    missing = missing_keys({"sequence": Mp2rage.sequence} | mp2rage.from_sidecars(found, True, remarks))
+    lines = "".join(f"# {line}\n" for key in missing for line in re.findall(rf"(?m)^{key} = .*$", text))
+    if missing:
+        keys = listed([f"{mp2rage.SIDECAR_KEYS[key]} (`{key}`)" for key in missing])
+        remarks.warn(f"The sidecars lack {keys}. Take that from the protocol, and fill it in under [[scans]].")
+    else:
+        mp2rage.scan_table(found, {}, True, remarks)
+    return _job_text(text, [file.image.path for file in found.files], Mp2rage, b1, lines)
 
 
 def job_for_folder(name: str, folder: Path, convert_to: Path, numbers: Sequence[int], remarks: Remarks) -> str:
@@ -67,11 +81,14 @@ def job_for_folder(name: str, folder: Path, convert_to: Path, numbers: Sequence[
     wanted = Wanted.of(name, parse_scans(tables["scans"]))
     images = _images_in(folder, convert_to, remarks)
     try:
+        if wanted.kind is Mp2rage:
+            return _mp2rage_job(text, *choose_mp2rage(images, numbers, remarks), remarks)
         chosen, b1 = choose_series(images, wanted, numbers, "b1" in tables["input"].get("known", {}), remarks)
     except InputError as error:
         causes = "".join(f" {warning}" for warning in remarks.warnings)
         raise InputError(f"no {wanted.kind.title} series in {folder} suits preset '{name}'. {error}.{causes}") from None
     kind = sequence_in_bids(chosen[0].volumes[0], "IRT1", remarks) if wanted.kind.may_null else wanted.kind
-    job = _job_text(text, chosen, kind, b1)
+    selective = kind.stimulated_echoes and chosen[0].sidecar.is_two_dimensional
+    job = _job_text(text, [path for series in chosen for path in series.paths], kind, b1, _PROFILE * selective)
     find_subjects(load_job(tomllib.loads(job)))  # so that what is printed runs
     return job

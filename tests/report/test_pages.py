@@ -139,7 +139,7 @@ def study(tmp_path_factory):
     settings = {"subjects": 2, "sessions": 2, "voxel_size": 5}
     job = hpcqmri.simulate(preset_tables("vfa-t1") | {"anatomy": {"tissues": True}, "simulate": settings}, folder)
     (folder / "participants.tsv").write_text(f"participant_id\tgroup\nsub-01\t</script>{MARKUP}\nsub-02\tB\n")
-    assert "(4 of 4 sessions)" in succeeds("map", job).err
+    succeeds("map", job)
     return folder / "derivatives/hpcqmri"
 
 

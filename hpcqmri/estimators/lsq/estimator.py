@@ -19,6 +19,7 @@ from hpcqmri.estimators.moments import despot1, flip_series
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.fisher import standard_deviations
 from hpcqmri.physics.problem import Problem
+from hpcqmri.physics.spoiling_table import tabulated
 
 BLOCK_VALUES = 500_000  # signal values evaluated at once
 _HELD_VALUES = 2_000_000  # the state of the fits that are queued at once
@@ -65,7 +66,7 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
             if name not in problem.stated and (prior := problem.model.parameters[name].widest)
         }
         self._widened = [name for name in widest if name == "inversion"]  # whose wide range holds false solutions
-        super().__init__(replace(problem, free=problem.free | widest), options)
+        super().__init__(tabulated(replace(problem, free=problem.free | widest)), options)
 
     def check(self) -> None:
         super().check()

@@ -22,6 +22,7 @@ from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, TRIAL_FEATURES, 
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import Prior, loguniform
+from hpcqmri.physics.sequences.spoiling import with_spoiling
 
 MODEL_FORMAT = 1
 _INSIDE = 1.3  # times a band's lower end
@@ -99,7 +100,8 @@ class Perk(Estimator[PerkPlan], LeansOnPrior):
 
     @property
     def seconds_per_voxel(self) -> float:
-        return 3e-9 * self.options.features + 1e-8 * sum(scan.steps for scan in self.problem.model.scans)
+        scans = self.problem.model.scans
+        return 3e-9 * self.options.features + 1e-8 * sum(scan.steps for scan in with_spoiling(scans, None))
 
     def preparing_seconds(self, plan: PerkPlan) -> float:
         if self.saved is not None:

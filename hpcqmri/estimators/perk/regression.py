@@ -1,7 +1,8 @@
 """What PERK learns from and how a trained model answers. Signals here are (volumes, n), in units of the noise."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.batch import best_m0, misfit, row_sums
 from hpcqmri.estimators.perk.features import regress
+from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.problem import Problem
+from hpcqmri.physics.sequences.spoiling import increments, with_spoiling
 
 
 def norms(signals: Array) -> Array:
@@ -23,6 +26,7 @@ class Samples:
     signals: Array
     known: Arrays
     truth: Arrays  # the free parameters, and m0
+    clean: Array  # the signals without noise
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,23 @@ class Regression:
     def names(self) -> list[str]:
         return [*self.problem.free, "m0"]
 
+    @functools.cached_property
+    def quick(self) -> Problem:
+        """The problem under perfect spoiling. Real spoiling is too slow for every voxel's misfit, so its departure
+        from this is regressed.
+        """
+        model = self.problem.model
+        if not isinstance(model, ScanModel) or not increments(model.scans):
+            return self.problem
+        return replace(self.problem, model=ScanModel(with_spoiling(model.scans, None), model.tissue))
+
+    def departures(self, samples: Samples) -> Array:
+        """Return what real spoiling adds to each volume, relative to the signal's norm; no rows if it is perfect."""
+        if self.quick is self.problem:
+            return samples.clean[:0]
+        perfect = self.quick.signal(samples.truth | samples.known) * samples.truth["m0"]
+        return (samples.clean - perfect) / norms(samples.signals)
+
     def draw(self, count: int, *seed: int) -> Samples:
         random = np.random.default_rng(seed)
         truth = {name: prior.quantile(random.random(count)) for name, prior in self.problem.free.items()}
@@ -50,7 +71,7 @@ class Regression:
         sd = self.noise[:, None]
         signed = signals.min() < 0  # only a user's own model can be; its data are no magnitudes
         noisy = signals + sd * random.standard_normal(signals.shape) if signed else rician(signals, sd, random)
-        return Samples(noisy, known, truth)
+        return Samples(noisy, known, truth, signals)
 
     def inputs(self, signals: Array, known: Arrays) -> Array:
         """Return the regression's inputs.
@@ -80,12 +101,17 @@ class Regression:
         names = self.names
         with_sd = names if with_sd is None else with_sd
         rows = [*range(len(names)), *(len(names) + names.index(name) for name in with_sd)]
+        rows += range(2 * len(names), len(model["weights"]))
         needed = model | {key: model[key][rows] for key in ("weights", "intercepts")}
         outputs = self.unclipped(needed, signals, known, np.float32 if model["float32"] else np.float64)
-        positions, log_spreads = np.split(outputs, [len(names)])
+        positions, log_spreads, departures = np.split(outputs, [len(names), len(names) + len(with_sd)])
         maps = self.problem.from_unit(positions[:-1].clip(0, 1))
-        shape = self.problem.signal(maps | known).T
-        fitted = shape * best_m0(shape, signals.T)[:, None]
+        shape = self.quick.signal(maps | known).T
+        if len(departures):
+            added = (departures * norm).T
+            fitted = shape * best_m0(shape, signals.T - added)[:, None] + added
+        else:
+            fitted = shape * best_m0(shape, signals.T)[:, None]
         maps["m0"] = norm * np.exp(positions[-1].clip(-30, 30)) * excess
         for name, log_spread in zip(with_sd, log_spreads, strict=True):
             slope = maps["m0"] if name == "m0" else self.problem.free[name].slope(maps[name])

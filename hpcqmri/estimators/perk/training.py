@@ -1,10 +1,12 @@
 """Training as steps: shards return feature moments, a tree sums them, and one step solves (Nataraj 2018, 5.23).
 
-A second pass over the same samples regresses the size of the errors, which becomes the uncertainty.
+A second pass over the same samples regresses the size of the errors, which becomes the uncertainty, and what
+real spoiling adds to the signals.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -184,16 +186,19 @@ class Training:
 
     def _log_errors(self, means: Arrays, samples: Samples) -> Array:
         estimates = self.regression.unclipped(means, samples.signals, samples.known)
-        return _log_sizes(estimates - self.regression.targets(samples), means)
+        sizes = _log_sizes(estimates - self.regression.targets(samples), means)
+        return np.vstack([sizes, self.regression.departures(samples)])
 
     def error_moments(self, start: int, means: Arrays) -> Arrays:
-        cross = np.zeros(means["weights"].shape)
-        totals = np.zeros(len(cross))
+        cross: Any = 0.0
+        totals: Any = 0.0
         for block in self._blocks(_TRAINING, start, min(start + SHARD, self.samples)):
             samples = self.regression.draw(*block)
             wanted = self.regression.targets(samples) - means["intercepts"][:, None]
+            departures = self.regression.departures(samples)
             for some, values in self._features(means, samples):
                 errors = _log_sizes(means["weights"] @ values - wanted[:, some], means)
+                errors = np.vstack([errors, departures[:, some]])
                 cross += errors @ values.T
                 totals += errors.sum(axis=1)
         return {"cross": cross, "totals": totals}
@@ -211,7 +216,9 @@ class Training:
         maps = self.regression.answer(model, samples.signals, samples.known)
         errors = np.array([maps[name] - samples.truth[name] for name in names])
         ratios = np.abs(errors) / [maps[f"sd_{name}"] for name in names]
-        model["intercepts"][len(names) :] += np.log(np.maximum(np.quantile(ratios, 0.95, axis=1), 1e-6) / 1.96)
+        model["intercepts"][len(names) : 2 * len(names)] += np.log(
+            np.maximum(np.quantile(ratios, 0.95, axis=1), 1e-6) / 1.96
+        )
         model["holdout_rmse"] = np.sqrt(np.mean(errors**2, axis=1))
 
         log_norms = np.log(norms(samples.signals))
@@ -225,7 +232,7 @@ class Training:
             self.regression.unclipped(model, samples.signals, samples.known, kind) for kind in (np.float32, np.float64)
         )
         model["float32_change"] = (
-            np.abs(single - double)[: len(names)] / np.exp(double[len(names) :].clip(-30, 0))
+            np.abs(single - double)[: len(names)] / np.exp(double[len(names) : 2 * len(names)].clip(-30, 0))
         ).max()
         model["float32"] = model["float32_change"] < _ROUNDING
         return model

@@ -20,7 +20,7 @@ _HARMLESS = re.compile(
     r"|^patient(?!position|id$|name$)|description|comment|uid|date|birth|time$|^(acquisition|echo)(number|duration)s?$"
     # The converter's and the dataset's own keys.
     r"|^conversion|^bids|^dcm|^deidentif|^hpcqmri$|^rawimage$|^intendedfor$|^b0field|^sources$|^units$|^modality$"
-    r"|^bodypart|^global$|checksum|^md5|^consistencyinfo$|^wipmemblock$"
+    r"|^bodypart|^global$|checksum|^md5|^consistencyinfo$|^wipmemblock$|^pulsesequencedetails$"
     # What the scanner adjusts or reports for each series.
     r"|^sar$|^db_?dt$|^b1rms$|^window|frequency$|^shim|^prescanreuse|^slicetiming$|^multiband|^acquisitionorder$"
     # Where it lies, which the grids say; and how it is stored, which the decoder says.

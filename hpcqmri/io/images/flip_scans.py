@@ -10,7 +10,7 @@ from hpcqmri.calibration.flip_angles import FlipScan, Method
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.io.images.agreement import SETTINGS, warn_of_differences
+from hpcqmri.io.images.agreement import warn_of_differences
 from hpcqmri.io.images.assumptions import check_assumptions
 from hpcqmri.io.images.clipping import CeilingFinder
 from hpcqmri.io.images.decoding import intensity_gain
@@ -22,7 +22,6 @@ from hpcqmri.io.images.stack import Arrangement, Stack
 METHODS: dict[str, Method] = {"TB1AFI": "afi", "TB1DAM": "dam", "TB1TFL": "tfl"}  # by BIDS suffix
 AUTOMATIC_SMOOTHING = 8.0  # mm; the transmit field varies over several centimetres
 _RELAXED_TR = 4.0  # s; the error in the brain is then under 2%
-_INTENDED = SETTINGS | {"spoilinggradientmoment", "spoilinggradientduration"}  # AFI spoils each interval in proportion
 _MOST_VOXELS = 20_000_000
 
 
@@ -44,7 +43,7 @@ class FlipFiles:
             scan = scan.model_copy(update={"cubed": larger != smaller})
         check_assumptions(f"Method '{scan.method}'", scan.assumptions, sidecars, remarks)
         if scan.method != "tfl":
-            warn_of_differences(sidecars[0], sidecars[1:], remarks, _INTENDED)
+            warn_of_differences(sidecars[0], sidecars[1:], remarks)
         tr = sidecars[0].number("RepetitionTimeExcitation") or sidecars[0].number("RepetitionTime")
         if scan.method == "dam" and tr and tr < _RELAXED_TR:
             remarks.warn(

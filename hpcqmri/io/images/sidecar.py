@@ -17,6 +17,7 @@ from hpcqmri.io.text import read_json
 from hpcqmri.physics.assumptions import MT_PULSE
 from hpcqmri.physics.sequences import SEQUENCES, Scan
 from hpcqmri.physics.sequences.base import Family, Timing
+from hpcqmri.physics.sequences.spoiling import CYCLES_PER_MOMENT
 
 # Where each field of a `Timing` is looked for, in order.
 KEYS = {
@@ -26,6 +27,9 @@ KEYS = {
     "tr": ("RepetitionTimeExcitation", "RepetitionTime"),
     "tr_preparation": ("RepetitionTimePreparation", "RepetitionTime", "RepetitionTimeExcitation"),
     "phase_increment": ("SpoilingRFPhaseIncrement",),
+    "spoiler_cycles": ("SpoilingGradientMoment",),
+    "spoiler_duration": ("SpoilingGradientDuration",),
+    "mt": ("MTState",),
 }
 _NAMING_KEYS = ("PulseSequenceType", "SequenceName", "PulseSequenceName", "PulseSequenceDetails", "ScanningSequence")
 _VENDORS = {"siemens": "siemens", "philips": "philips", "ge": r"^ge(\b|ms|_)|general electric"}
@@ -73,23 +77,25 @@ class Sidecar:
         return next((key for key in KEYS[timing_field] if self.get(key) is not None), None)
 
     def _numbers(self, timing_field: str) -> list[float]:
-        if (key := self.key_for(timing_field)) is None:
+        if (key := self.key_for(timing_field)) is None or timing_field == "mt":  # only some methods take that
             return []
-        convert: Callable[[Any], float] = number if timing_field in ("flip", "phase_increment") else seconds
+        convert: Callable[[Any], float] = (
+            number if timing_field in ("flip", "phase_increment", "spoiler_cycles") else seconds
+        )
         try:
             values = [convert(value) for value in as_list(self.get(key))]
             if not all(map(math.isfinite, values)):
                 raise ValueError("must be finite")
         except ValueError as error:
             raise InputError(f"{key} = {self.get(key)!r} for {self.image}: {error}") from None
-        return values
+        return [value * CYCLES_PER_MOMENT for value in values] if timing_field == "spoiler_cycles" else values
 
     def timings(self, volumes: int) -> list[Timing]:
         """Return the settings for each volume.
 
         One echo or inversion time in a stack's sidecar is that of its first volume.
         """
-        columns: list[list[float | None]] = []
+        columns: list[list[Any]] = []
         for name in Timing._fields:
             values: list[float | None] = [*self._numbers(name)]
             if len(values) not in (0, 1, volumes):
@@ -137,6 +143,13 @@ class Sidecar:
     @property
     def has_mt_pulse(self) -> bool:
         return self.first_match(MT_PULSE) is not None or "_mt-on" in self.image.name
+
+    @property
+    def is_named_for_mt(self) -> bool:
+        """Whether it has the pulse by its keys or, as research sequences set none, by its name."""
+        names = f"{self.image.name} {self.text('SeriesDescription')} {self.text('ProtocolName')}".lower()
+        named = re.search(r"(?<![a-z])mt(w|1|[-_ ]?on)(?![a-z0-9])", names) is not None
+        return self.has_mt_pulse or (named and self.get("MTState") is None)
 
     @property
     def is_angle_map(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.schema import Record
 from hpcqmri.io.images.image import Image, require_same_grid
+from hpcqmri.io.images.mp2rage import as_one_image
 from hpcqmri.io.images.opening import open_image
 
 DROPPED = -1
@@ -22,6 +23,7 @@ class Arrangement(Record):
     places: tuple[int, ...] = ()  # in the stack, or DROPPED
     gains: tuple[float, ...] = ()  # to divide by
     paired: bool = False  # the files alternate between real and imaginary parts, and a pair counts once
+    roles: tuple[str, ...] = ()  # of each file, if they are combined into MP2RAGE's signed read-outs
 
     @property
     def first_stored(self) -> int:
@@ -50,6 +52,9 @@ class Stack:
     ) -> None:
         self.images = [open_image(Path(path)) for path in paths]
         self.grid = require_same_grid(self.images) if aligned else self.images[0].grid
+        if arrangement.roles:
+            self.images = [as_one_image(self.images, arrangement.roles)]
+        self.roles = arrangement.roles
         self.may_be_signed = may_be_signed
         self.is_plain = arrangement == Arrangement()
         self.wrapped: set[str] = set()  # the names of the files that were repaired so far

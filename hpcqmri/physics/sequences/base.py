@@ -35,6 +35,9 @@ class Timing(NamedTuple):
     tr: float | None = None  # from one excitation to the next
     tr_preparation: float | None = None  # from one inversion or train to the next
     phase_increment: float | None = None
+    spoiler_cycles: float | None = None  # per mm
+    spoiler_duration: float | None = None
+    mt: bool | None = None
 
     @staticmethod
     def column(timings: Sequence["Timing"], field: str) -> list[float] | None:
@@ -55,6 +58,8 @@ class Scan(Table):
     sorted_by: ClassVar[tuple[str, ...]] = ("flip", "tr", "te")  # the fields of `Timing` that order its volumes
     later_keys: ClassVar[tuple[str, ...]] = ()  # added since format 1, so left out of descriptions at their defaults
     may_null: ClassVar[bool] = False  # an inversion takes the signal through zero
+    always_signed: ClassVar[bool] = False  # and its images are read with their sign
+    listed_keys: ClassVar[tuple[str, ...]] = ()  # a list in these belongs to one scan, and makes no further ones
     stimulated_echoes: ClassVar[bool] = False  # imperfect refocusing changes the decay
     angles: ClassVar[tuple[str, ...]] = ()  # scans that differ only in these share their propagators
     durations: ClassVar[tuple[str, ...]] = ("tr",)  # they add up to one repetition
@@ -79,6 +84,20 @@ class Scan(Table):
     def numbers(self) -> dict[str, float]:
         """Its settings, as a kernel takes them."""
         return {key: value for key, value in self if self.kind_of(key) is not Kind.SHAPE}
+
+    @property
+    def is_perfectly_spoiled(self) -> bool:
+        """Whether it is taken to destroy all transverse magnetisation between repetitions."""
+        return False
+
+    @property
+    def own_parameters(self) -> tuple[Parameter, ...]:
+        """The parameters that this scan adds to the tissue's."""
+        return self.parameters
+
+    @property
+    def needs_one_pool(self) -> bool:
+        return False
 
     @property
     def variant(self) -> Hashable:
@@ -134,7 +153,7 @@ class Scan(Table):
         unsaid = [key for key in self.later_keys if getattr(self, key) == fields[key].default]
         return {"sequence": self.sequence} | {
             key: value.model_dump(mode="json", exclude_none=True) if isinstance(value, Table) else value
-            for key, value in self
+            for key, value in sorted(self, key=lambda setting: setting[0] in self.later_keys)
             if value != math.inf and key not in unsaid
         }
 
@@ -156,8 +175,7 @@ def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence
     `signed`, whether an inverted signal is negative; and for each parameter of the sequence's own, `NAME_row`, its
     place among `parameters` and so in the table.
     """
-    kind = type(scans[0])
-    own = {f"{parameter.name}_row": parameters.index(parameter.name) for parameter in kind.parameters}
+    own = {f"{parameter.name}_row": parameters.index(parameter.name) for parameter in scans[0].own_parameters}
     records = []
     last_timing = None
     for scan, row in zip(scans, rows, strict=True):

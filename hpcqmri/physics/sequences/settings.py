@@ -14,6 +14,7 @@ class Kind(Enum):
     ANGLE = "angle"  # degrees
     PHASE = "phase"  # degrees, on a circle
     COUNT = "count"
+    NUMBER = "number"
     SHAPE = "shape"  # a table, which no kernel and no design takes as a number
 
 

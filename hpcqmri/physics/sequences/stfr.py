@@ -1,7 +1,8 @@
 """Small-tip fast recovery (Whitaker et al. 2020, equation 1, with exchange).
 
 A pulse tips down by a = b1 × flip; after `t_free` another tips up by b = b1 × tip_up; then a spoiler lasts `t_spoil`.
-For one pool, with Ef = exp(-t_free / t1), Es = exp(-t_spoil / t1) and w = 2π b0 t_free - tip_up_phase:
+For one pool and perfect spoiling, with
+Ef = exp(-t_free / t1), Es = exp(-t_spoil / t1) and w = 2π b0 t_free - tip_up_phase:
 
     S = m0 sin(a) exp(-te / t2) (Es (1 - Ef) cos(b) + 1 - Es)
         / (1 - Es exp(-t_free / t2) sin(a) sin(b) cos(w) - Es Ef cos(a) cos(b))
@@ -19,7 +20,7 @@ from hpcqmri.compiled.lanes import Formula
 from hpcqmri.compiled.numbers import Number, ScanValues, imag, real
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import Family, Scan
+from hpcqmri.physics.sequences.base import Family
 from hpcqmri.physics.sequences.settings import (
     EchoTime,
     Flip,
@@ -28,6 +29,7 @@ from hpcqmri.physics.sequences.settings import (
     ShortTime,
     require_echo_within,
 )
+from hpcqmri.physics.sequences.spoiling import SPOILING_KEYS, SpoiledScan
 from hpcqmri.physics.sequences.sweep import sweep
 from hpcqmri.physics.sources import WHITAKER
 from hpcqmri.physics.tissues import Tissue
@@ -63,7 +65,7 @@ def respond(pools: Pools, shared: Repetition, cos_down: Number, sin_down: Number
     return abs(shared.readout @ before_pulse) * abs(sin_down)
 
 
-class Stfr(Scan):
+class Stfr(SpoiledScan):
     sequence = "stfr"
     title = "small-tip fast recovery (STFR)"
     family = Family.STEADY_STATE
@@ -71,7 +73,7 @@ class Stfr(Scan):
     vendor_names = "stfr"
     sorted_by = ()
     durations = ("t_free", "t_spoil")
-    angles = ("flip", "tip_up", "tip_up_phase")
+    angles = ("flip", "tip_up", "tip_up_phase", "rf_spoiling")
 
     flip: Flip
     tip_up: FlipOrNone = Field(title="tip-up angle")
@@ -85,5 +87,9 @@ class Stfr(Scan):
         require_echo_within(self.te, "t_free", self.t_free)
         return self
 
-    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+    @property
+    def as_stfr(self) -> dict[str, float]:
+        return {key: value for key, value in self if key not in SPOILING_KEYS}
+
+    def simulate_perfect(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         sweep(tissue.traced, Formula(prepare), Formula(respond), table, settings, out)

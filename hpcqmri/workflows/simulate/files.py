@@ -7,12 +7,13 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.grid import Grid
-from hpcqmri.io.bids_suffixes import SUFFIXES, usual_suffix
+from hpcqmri.io.bids_suffixes import SUFFIXES, suffix_with_mt, usual_suffix
 from hpcqmri.io.images.nifti import write_nifti
 from hpcqmri.io.images.sidecar import KEYS
 from hpcqmri.io.paths import sidecar_path
@@ -20,7 +21,9 @@ from hpcqmri.io.storage.files import write_json, write_tsv
 from hpcqmri.phantom.head import NAMES
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.parameters import Parameter
-from hpcqmri.workflows.simulate import raw_scans, study_files
+from hpcqmri.physics.sequences.base import Timing
+from hpcqmri.physics.sequences.spoiling import CYCLES_PER_MOMENT
+from hpcqmri.workflows.simulate import mp2rage_files, raw_scans, study_files
 from hpcqmri.workflows.simulate.drawing import Drawing, draw, random_pose
 from hpcqmri.workflows.simulate.plan import Simulation
 
@@ -44,6 +47,8 @@ def bids_suffix(simulation: Simulation) -> str | None:
     if not (suffix := usual_suffix(type(scans[0]))) or (scans[0].volumes > 1 and len(scans) > 1):
         return None
     timings = [timing for scan in scans for timing in scan.timings()]
+    if any(timing.mt for timing in timings):
+        return suffix_with_mt(scans)
     for name in (suffix, "MEGRE") if simulation.model.decays_with_t2_star else (suffix,):
         if len({getattr(timing, SUFFIXES[name].field) for timing in timings}) > 1:
             return name
@@ -122,11 +127,17 @@ class _Visit:
                 list(map(self.path, raw_scans.AFI_FILES)), still, simulation.noise.min(), self.random(2)
             )
         clean = self.clean_volumes(still)
-        volumes = (rician(volume, sd, random) for volume, sd in zip(clean, simulation.noise, strict=True))
-        if suffix := bids_suffix(simulation):
-            _write_bids(simulation, self.path("sub-{subject}/anat/sub-{subject}"), suffix, grid, volumes)
+        signed = simulation.model.signed
+        noisy = mp2rage_files.complex_image if signed else rician
+        volumes = (noisy(volume, sd, random) for volume, sd in zip(clean, simulation.noise, strict=True))
+        stem = self.path("sub-{subject}/anat/sub-{subject}")
+        if not (suffix := bids_suffix(simulation)):
+            dtype = np.complex64 if signed else np.float32
+            write_nifti(folder / "images.nii.gz", grid, volumes, dtype, simulation.model.volumes)
+        elif signed:
+            mp2rage_files.write_bids(simulation.model.scans[0], stem, grid, volumes)
         else:
-            write_nifti(folder / "images.nii.gz", grid, volumes, volumes=simulation.model.volumes)
+            _write_bids(simulation, stem, suffix, grid, volumes)
         return still
 
 
@@ -144,17 +155,32 @@ def write_subject(simulation: Simulation, out: Path, number: int, label: str) ->
     write_nifti(Path(f"{stem}_desc-brain_mask.nii.gz"), still.grid, [still.whole(still.labels > 0)], np.uint8)
 
 
+def _mt_entities(timing: Timing, timings: list[Timing], suffix: str) -> str:
+    echo = 1 + sorted({other.te or 0 for other in timings}).index(timing.te or 0)
+    flip = 1 + sorted({other.flip or 0 for other in timings}).index(timing.flip or 0)
+    return (
+        f"echo-{echo}_" * (suffix == "MPM") + f"flip-{flip}_" * (suffix != "MTR") + f"mt-{'on' if timing.mt else 'off'}"
+    )
+
+
 def _write_bids(simulation: Simulation, stem: Path, suffix: str, grid: Grid, volumes: Iterator[Array]) -> None:
     scans = simulation.model.scans
-    kind = {"PulseSequenceType": scans[0].bids_type} if scans[0].bids_type else {}
+    kind: dict[str, Any] = {"PulseSequenceType": scans[0].bids_type} if scans[0].bids_type else {}
     timings = [timing for scan in scans for timing in scan.timings()]
     for index, (volume, timing) in enumerate(zip(volumes, timings, strict=True), 1):
-        path = Path(f"{stem}_{SUFFIXES[suffix].entity}-{index:02}_{suffix}.nii.gz")
-        stated = [(KEYS[field][0], value) for field, value in timing._asdict().items()]
+        entities = f"{SUFFIXES[suffix].entity}-{index:02}"
+        if suffix in ("MTR", "MTS", "MPM"):
+            entities = _mt_entities(timing, timings, suffix)
+            kind = kind | {"MTState": bool(timing.mt)}
+        path = Path(f"{stem}_{entities}_{suffix}.nii.gz")
+        settings = timing._replace(spoiler_cycles=timing.spoiler_cycles and timing.spoiler_cycles / CYCLES_PER_MOMENT)
+        stated = {
+            KEYS[field][0]: round(value, 9)
+            for field, value in settings._asdict().items()
+            if (value and value < math.inf) or (field, value) == ("phase_increment", 0)
+        }
         write_nifti(path, grid, [volume])
-        write_json(
-            sidecar_path(path), {key: round(value, 9) for key, value in stated if value and value < math.inf} | kind
-        )
+        write_json(sidecar_path(path), stated | kind)
 
 
 def remove_subjects(out: Path) -> None:
@@ -165,7 +191,7 @@ def remove_subjects(out: Path) -> None:
     for truth in sorted((out / TRUTH).glob("sub-*")):
         subject = out / truth.name
         series = [f"anat/{truth.name}_*{usual.entity}-*_{suffix}.*" for suffix, usual in SUFFIXES.items()]
-        patterns = ["images.nii.gz", *raw_scans.PATTERNS, *series]
+        patterns = ["images.nii.gz", *raw_scans.PATTERNS, *series, f"anat/{truth.name}_*UNIT1.*"]
         sessions = [session.name for session in truth.glob("ses-*")]
         if sessions:
             patterns = [f"{session}/{pattern}" for session in sessions for pattern in patterns]

@@ -25,6 +25,7 @@ from hpcqmri.estimators.screening import SignalConditions, fit_screened
 from hpcqmri.io.images.array_input import ArrayInput, file_of
 from hpcqmri.io.images.foreground import background_voxels, find_foreground
 from hpcqmri.io.images.image import has_wrapped, unwrapped
+from hpcqmri.io.images.mp2rage import AMBIGUOUS, Role, combined, decode_uni
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.stack import WRAPPED
@@ -42,6 +43,8 @@ from hpcqmri.workflows.mapping.ingest.chunking import chunk_size
 from hpcqmri.workflows.mapping.ingest.sources import ArraySource
 from hpcqmri.workflows.mapping.ingest.stages import walk_stages
 from hpcqmri.workflows.mapping.ingest.survey import NoiseSource, Survey
+
+_FEW_VOXELS = 100  # so few may all have a short T1
 
 
 class _Scratch:
@@ -80,6 +83,27 @@ def _repaired(signals: Any, may_be_signed: bool, remarks: Remarks) -> Any:
         remarks.warn(WRAPPED)
         return unwrapped(signals)
     return signals.astype(np.int32)
+
+
+def _has_plain_scans(model: Model) -> bool:
+    return bool(model.scans) and not model.signed
+
+
+def _read_outs(signals: Any) -> Any:
+    """Return MP2RAGE's signed signals, from UNI or from read-outs that are complex or signed."""
+    if not signals.ndim or not signals.size:
+        return signals
+    values = np.asarray(signals)
+    flat = values.reshape(-1, values.shape[-1]).T
+    if len(flat) == 1:
+        parts = {Role.UNI: decode_uni(values[..., 0], "the signal").ravel()}
+    elif values.dtype.kind != "c" and not (flat[0] < 0).any() and flat.shape[1] > _FEW_VOXELS:
+        raise InputError(f"the signals are never negative. {AMBIGUOUS}")
+    else:
+        parts = {Role.FIRST: flat[0] * 1.0, Role.SECOND: flat[1] * 1.0}
+    pairs = combined({str(role): part for role, part in parts.items()}, list(flat[2:])).T
+    pairs = pairs.reshape(*values.shape[:-1], -1)
+    return pairs if isinstance(signals, np.ndarray) else dask.array.from_array(pairs)
 
 
 def _source(job: Job, estimator: Estimator, signals: Any, given: ArrayInput, remarks: Remarks) -> ArraySource:
@@ -162,14 +186,17 @@ def fit_array(
     signals = library.asarray(given.signals)
     shape = signals.shape[:-1]
     remarks = Remarks(warnings=protocol_warnings(estimator, job.tables.output.maps))
+    if job.is_mp2rage:
+        estimator = estimator if signals.shape[-1:] != (1,) else estimator.without_noise()
+        signals = _read_outs(signals)
     signals = _repaired(signals, estimator.problem.model.may_be_signed, remarks)
     source = _source(job, estimator, signals, given, remarks)
-    if (path := file_of(given.image)) and (sidecar := Sidecar.beside(path)).values and source.model.scans:
+    if (path := file_of(given.image)) and (sidecar := Sidecar.beside(path)).values and _has_plain_scans(source.model):
         volumes = list_volumes([File(open_image(path), sidecar)], job.tables.input.drop, (), False, remarks)
         if len(volumes) != source.model.volumes:
             raise InputError(f"{path} holds the parts of one image, and no {source.model.volumes} scans")
         compare_with_sidecars(volumes, source.model.scans, remarks)
-        check_acquisition(volumes, estimator.problem, bool(job.tables.input.gain), remarks)
+        check_acquisition(volumes, estimator, bool(job.tables.input.gain), remarks)
     places = np.arange(math.prod(shape)) if given.mask is None else np.flatnonzero(given.mask.ravel(order="F"))
     if given.mask is not None:
         source = replace(

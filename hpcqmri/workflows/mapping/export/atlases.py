@@ -20,7 +20,7 @@ from hpcqmri.io.images.maps import MapReader
 from hpcqmri.io.images.nifti import write_nifti
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.label_names import BIDS_LABELS, probability_names, read_label_names
-from hpcqmri.io.storage.files import write_json, write_tsv
+from hpcqmri.io.storage.files import write_tsv
 from hpcqmri.preprocessing.base import Volume
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 
@@ -125,7 +125,7 @@ class Atlases:
         return arrays
 
     def write_files(self, root: Path) -> None:
-        """Write what `anatomy_files` lists."""
+        """Write what `anatomy_files` lists, but for the sidecars."""
         subject = self.anatomy.subject
         grid = self.anatomy.grid
         if motion := self.anatomy.motion:
@@ -135,9 +135,7 @@ class Atlases:
             inside[self.voxels] = 1
             stem = root / BRAIN_MASK.stem(subject.name)
             write_nifti(Path(f"{stem}.nii.gz"), grid, [inside], np.uint8)
-            write_json(Path(f"{stem}.json"), {"Description": BRAIN_MASK.title, "Type": "Brain"})
         if subject.anatomy.tissues:
             stem = root / TISSUE_MAP.stem(subject.name)
             write_nifti(Path(f"{stem}.nii.gz"), grid, [self._tissues[0]], np.uint8)
-            write_json(Path(f"{stem}.json"), {"Description": TISSUE_MAP.title})
             write_tsv(Path(f"{stem}.tsv"), ({"index": index, "name": name} for index, name in _TISSUE_NAMES.items()))

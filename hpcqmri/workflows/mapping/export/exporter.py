@@ -12,7 +12,7 @@ from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.schema import Record
 from hpcqmri.core.steps import Prepared
 from hpcqmri.derivatives import views
-from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, every_output, views_name
+from hpcqmri.derivatives.outputs import DENOISED_UNI, SPECTRUM, STATUS, Output, every_output, views_name
 from hpcqmri.derivatives.records import ExampleFit, MapSummary
 from hpcqmri.estimators.capabilities import grouping, spectrum_axis
 from hpcqmri.io.storage.files import read_arrays, write_arrays
@@ -80,6 +80,8 @@ class Exporter:
         if output is SPECTRUM:
             lines = range(len(spectrum_axis(self.subject.estimator)))
             self.writer.write(output, (self._stored(f"spectrum_{line}") for line in lines), forms)
+        elif output is DENOISED_UNI:
+            self.writer.write(output, [np.nan_to_num(self._stored(output.row), nan=-0.5)], forms)
         else:
             self.writer.write(
                 output, [self._stored("status") if output is STATUS else self._in_file_unit(output)], forms

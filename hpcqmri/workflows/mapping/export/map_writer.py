@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.grid import Grid
-from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, store_name
+from hpcqmri.derivatives.outputs import DENOISED_UNI, SPECTRUM, STATUS, Output, store_name
 from hpcqmri.derivatives.sidecars import axis_of
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.capabilities import spectrum_axis
@@ -31,11 +31,10 @@ class MapWriter:
         self.voxels = voxels
         self.group = store.create_maps(root / store_name(subject.name.prefix), grid, {"subject": subject.name.label})
 
-    def _slabs(self, values: Array, array: Any | None, line: int | None) -> Iterator[Array]:
+    def _slabs(self, values: Array, array: Any | None, line: int | None, outside: float) -> Iterator[Array]:
         """Yield a map's slabs. Each goes into the zarr `array` too, if there is one."""
         width, height, slices = self.grid.shape
         depth = store.slab_depth(self.grid)
-        outside = np.nan if values.dtype.kind == "f" else 0
         for first in range(0, slices, depth):
             slab = np.full((min(depth, slices - first), height, width), outside, values.dtype)
             start = first * width * height
@@ -54,13 +53,14 @@ class MapWriter:
     def write(self, output: Output, rows: Iterable[Array], forms: Collection[Form]) -> None:
         """Write one map. `rows` are its volumes."""
         dtype = np.uint8 if output is STATUS else np.float32
+        outside = {STATUS.row: 0, DENOISED_UNI.row: -0.5}.get(output.row, np.nan)
         lines = len(spectrum_axis(self.subject.estimator)) if output is SPECTRUM else 0
         attributes = {"units": output.quantity.file_unit, "long_name": output.title} | axis_of(self.subject, output)
         array = (
             store.create_map(self.group, output.label, self.grid, dtype, attributes, lines) if "zarr" in forms else None
         )
         slabs = itertools.chain.from_iterable(
-            self._slabs(values.astype(dtype, copy=False), array, line if lines else None)
+            self._slabs(values.astype(dtype, copy=False), array, line if lines else None, outside)
             for line, values in enumerate(rows)
         )
         if "nifti" in forms:

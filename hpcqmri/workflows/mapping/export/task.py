@@ -11,7 +11,16 @@ from pydantic import Field
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.schema import Record
-from hpcqmri.derivatives.outputs import SPECTRUM, STATUS, Output, anatomy_files, every_output, files_of, views_name
+from hpcqmri.derivatives.outputs import (
+    DENOISED_UNI,
+    SPECTRUM,
+    STATUS,
+    Output,
+    anatomy_files,
+    every_output,
+    files_of,
+    views_name,
+)
 from hpcqmri.derivatives.records import MapSummary, Results
 from hpcqmri.derivatives.sidecars import provenance, write_sidecars, write_transforms
 from hpcqmri.discovery.subjects import Subject
@@ -43,7 +52,7 @@ class _Made(Record):
 
 
 def _has_summary(output: Output) -> bool:
-    return output is not STATUS and output is not SPECTRUM
+    return output not in (STATUS, SPECTRUM, DENOISED_UNI)
 
 
 def parts_of(subject: Subject) -> list[Part]:
@@ -73,6 +82,7 @@ def _make(part: Part, exporter: Exporter, paths: RunPaths) -> _Made:
     subject = exporter.subject
     if part.kind == "findings":
         files = [views_name(subject.name.prefix), *anatomy_files(subject.name, subject.anatomy)]
+        files = [name for name in files if not name.endswith(".json")]
         return _Made(findings=exporter.survey(paths.cache(subject)), files=files)
     output = next(output for output in every_output(subject) if output.label == part.label)
     if part.kind == "summary":

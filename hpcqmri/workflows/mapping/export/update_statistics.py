@@ -5,7 +5,7 @@ import numpy as np
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives.outputs import STATUS, anatomy_files, views_name
 from hpcqmri.derivatives.records import without_labels
-from hpcqmri.derivatives.sidecars import with_labels
+from hpcqmri.derivatives.sidecars import with_labels, write_anatomy_sidecars
 from hpcqmri.discovery.subjects import Anatomy
 from hpcqmri.io.storage.files import read_arrays, read_own_json, write_arrays, write_json
 from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
@@ -49,6 +49,7 @@ def update_statistics(run: SubjectRun) -> None:
         for name in sidecars:
             write_json(staged / name, (read_own_json(paths.dataset.root / name) or {}) | results.provenance)
         found.write_files(staged)
+        write_anatomy_sidecars(staged, subject, results.provenance)
         for unwanted in set(record.files) - {*kept, *added}:
             paths.lease.withdraw(staged, paths.dataset.root / unwanted)
         changed = [*sidecars, *added]

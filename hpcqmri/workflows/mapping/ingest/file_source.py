@@ -18,6 +18,7 @@ from hpcqmri.io.images.clipping import LimitFinder
 from hpcqmri.io.images.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
 from hpcqmri.io.images.foreground import background_voxels, find_foreground
 from hpcqmri.io.images.maps import MapReader, values_at
+from hpcqmri.io.images.mp2rage import knows_norm, smoothness
 from hpcqmri.io.images.stack import DROPPED, WRAPPED, Stack
 from hpcqmri.io.images.units import in_model_units
 from hpcqmri.io.storage.files import is_listed, read_arrays, write_arrays
@@ -63,6 +64,10 @@ class FileSource:
 
     def _foreground(self) -> Array:
         leading = set(self.model.first_volumes)  # later echoes are only dimmer
+        if roles := self.files.roles:
+            if not knows_norm(roles):
+                return find_foreground(smoothness(self.files.images[0].read()), self.grid.shape)
+            leading = {1}  # the first read-out is near its null
         brightness = np.zeros(self.grid.size, np.float32)
         for _, start, values in self.stack.pieces(leading):
             brightness[start : start + len(values)] += np.abs(np.nan_to_num(values, posinf=0, neginf=0)) / len(leading)
@@ -109,12 +114,26 @@ class FileSource:
         if self.subject.mask_follows_anatomy:
             return self.anatomy.mask_voxels(remarks)
         if mask := self.subject.mask:
-            return MapReader(self.grid, remarks, self.subject.resample).mask(mask)
+            voxels = MapReader(self.grid, remarks, self.subject.resample).mask(mask)
+            if self.subject.anatomy.shared_mask:
+                self._check_shared_mask(mask.name, voxels, remarks)
+            return voxels
         voxels = self._foreground()
         if not len(voxels):
             raise InputError(f"no object was found in {self.subject.images[0]}. Give a `mask`")
         remarks.note(f"No mask was given; {len(voxels):,} of {self.grid.size:,} voxels were taken as the object.")
         return voxels
+
+    def _check_shared_mask(self, name: str, voxels: Array, remarks: Remarks) -> None:
+        if not len(head := self._foreground()):
+            return
+        centres = [self.grid.positions(part[:: 1 + len(part) // 100_000]).mean(axis=1) for part in (voxels, head)]
+        distance = float(np.linalg.norm(centres[0] - centres[1]))
+        if distance > self.grid.spacing.min():
+            remarks.warn(
+                f"{name} serves several sessions, and its centre lies {distance:.0f} mm from that of the object in this"
+                " one. Give each session its own mask, or name the image that it was drawn on in [anatomy]."
+            )
 
     def _known_map(self, name: str, voxels: Array, remarks: Remarks) -> Array:
         def read(own: Remarks) -> Arrays:
@@ -195,7 +214,8 @@ class FileSource:
         finder = LimitFinder(volumes, self.model.may_null)
 
         def sink(volume: int, first: int, values: Array) -> None:
-            finder.add(volume, values)
+            if not self.files.roles:  # what is computed has no scanner's limit
+                finder.add(volume, values)
             if onward:
                 onward(volume, first, values)
 

@@ -20,6 +20,8 @@ MOVED = 'If the subject moved between scans, set register = "rigid" in [preproce
 _SECONDS = 0.05  # for fitting the sample, beyond its fewest voxels
 _FEWEST_FITTED = 256
 _FEWEST_SPARE = 20  # values in all, for an estimate of the noise
+_SUSPECT = 1.15  # times the noise: three standard errors of a sample's misfit
+_BETTER_SPOILED = 0.87  # of the misfit, likewise
 _FEW = 0.1  # of the sample
 _LEAST_NOISE = 1e-6  # of the signal; noiseless data must not divide by zero
 
@@ -75,7 +77,8 @@ def _measure(sample: Batch, fit: SampleFit) -> _Misfit | None:
 
 
 def _without_a_model(survey: Survey) -> tuple[float, NoiseSource]:
-    if level := noise_estimates.from_background(survey.background):
+    signed = survey.estimator.problem.model.signed
+    if level := (noise_estimates.from_signed_pairs if signed else noise_estimates.from_background)(survey.background):
         return level, NoiseSource.BACKGROUND
     runs = survey.runs
     whole = np.isfinite(runs).all(axis=(1, 2)) & np.all(runs.any(axis=2), axis=1)
@@ -121,6 +124,13 @@ def _explain(survey: Survey, estimator: Estimator, sample: Batch, excess: float)
     return excess > FAR_ABOVE or remedy is not None
 
 
+def _try_spoilings(survey: Survey, estimator: Estimator, sample: Batch) -> None:
+    """Warn if another spoiling fits clearly better. The wrong one misfits little, as the maps take up most of it."""
+    guess = diagnosis.Diagnosis(estimator, _spread(sample, _FEWEST_FITTED), {}).best_spoiling()
+    if guess and guess.misfit < _BETTER_SPOILED:
+        survey.remarks.warn(f"The misfit is above the noise, and the images fit better with {guess.advice}.")
+
+
 def measure_noise(survey: Survey) -> None:
     if survey.stated_noise:
         survey.sample = replace(survey.sample, noise=np.array(survey.stated_noise))
@@ -138,6 +148,8 @@ def measure_noise(survey: Survey) -> None:
         independent = max(misfit.scatter, floor) if survey.noise_source is NoiseSource.TISSUE else level
         if misfit.relative > MODEL_TOLERANCE:
             wrong = _explain(survey, estimator, sample, misfit.noise / independent)
+        if not wrong and survey.noise_source is not NoiseSource.TISSUE and misfit.noise > _SUSPECT * independent:
+            _try_spoilings(survey, estimator, sample)
         if not survey.stated_noise:
             level = independent if wrong else max(misfit.noise, floor)
             if not wrong or survey.noise_source is NoiseSource.TISSUE:

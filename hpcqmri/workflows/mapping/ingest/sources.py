@@ -79,7 +79,7 @@ class ArraySource:
         finder = LimitFinder(self.model.volumes, self.model.may_null)
         # A lazy array is judged by its sample, as reading all of it could take long.
         searched = self.signals if isinstance(self.signals, np.ndarray) else sample[:, 1]
-        for volume in range(self.model.volumes):
+        for volume in range(0 if self.model.signed else self.model.volumes):
             finder.add(volume, np.asarray(searched[:, volume], float))
         slope, intercept = self.scaling
         limits = finder.limits(lambda volume, value: (value * self.gains[volume] - intercept) / slope, sample[:, 1])

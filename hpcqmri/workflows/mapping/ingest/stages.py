@@ -48,7 +48,7 @@ def take_sample(survey: Survey) -> None:
     known = {name: values[centres].astype(float) for name, values in survey.known.items()}
     sample = Batch(runs[:, 1], known, np.ones(model.volumes), centres)
     signed = is_signed(survey.estimator.problem, sample)
-    if signed:
+    if signed and not model.signed:
         survey.remarks.note("The images have negative values, so they are taken as a signed inversion recovery.")
     survey.conditions = SignalConditions(ceilings=limits.ceilings, floors=limits.floors, signed=signed)
     usable = is_usable(screen(model, sample, signed))

@@ -153,7 +153,7 @@ def test_one_mask_for_two_sessions_is_checked(tmp_path):
             put(tmp_path, name, volume, FlipAngle=flip, RepetitionTimeExcitation=0.015)
     put(tmp_path, "raw/sub-01/anat/sub-01_desc-brain_mask", HEAD)
     assert "lies 8 mm from" in (printed := succeeds("map", job(tmp_path, [], bids="raw", suffix="VFA")).err)
-    assert "(1 of 2 subjects)" in printed
+    assert "(1 of 2 sessions: sub-01_ses-2)" in printed
 
 
 def test_an_object_that_leaves_little_air_is_found(tmp_path):

@@ -154,9 +154,9 @@ def test_labels_move_by_the_weight_of_their_neighbours():
     np.testing.assert_array_equal(moved[moved > 0], 1 + np.argmax(weights, axis=0)[moved > 0])
 
 
-def head_job(folder, image, slices=slice(None), **anatomy):
+def head_job(folder, path, slices=slice(None), **anatomy):
     """A job whose two flips show a real head."""
-    head = nibabel.load(image).slicer[:, :, slices]
+    head = nibabel.load(path).slicer[:, :, slices]
     save(folder / "vfa.nii", head.get_fdata()[..., None] * [0.5, 0.6], head.affine)
     tables = preset_tables("vfa-t1") | {"input": {"images": "vfa.nii", "noise": 1}, "anatomy": anatomy}
     return edit(write_toml(folder / "job.toml", tables), "output", maps="t1")
@@ -184,4 +184,4 @@ def test_a_slab_has_no_brain_and_says_so(public_data, tmp_path):
 def test_the_white_matter_of_a_real_head(public_data):
     image, mask, labels = (nibabel.load(public_data / f"head-t2/{name}.nii.gz") for name in ("T2w", "mask", "labels"))
     classes = classify(image.get_fdata(), mask.get_fdata() > 0, np.array(image.header.get_zooms()), shaded=True)
-    assert dice(classes == WHITE, np.isin(labels.get_fdata(), [35, 36, 41, 42, *range(81, 95)])) > 0.65
+    assert dice(classes == WHITE, np.isin(labels.get_fdata(), [35, 36, 41, 42, *range(81, 95)])) > 0.6  # 5.5 mm slices

@@ -1,0 +1,1 @@
+"""Methods that compute their maps directly from the signals, with no search."""

@@ -1,0 +1,294 @@
+"""Magnetisation transfer: MTR, MTsat, and multi-parameter mapping. MTsat follows the hMRI toolbox."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.errors import InputError
+from hpcqmri.estimators.base import Plan
+from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.direct.base import R2_STAR, Decay, Direct, decayed, fit_decay
+from hpcqmri.physics.model import SAME_ECHO_TIME, ScanModel
+from hpcqmri.physics.parameters import M0, Quantity
+from hpcqmri.physics.problem import ASSUMED_T2
+from hpcqmri.physics.sequences import Spgr
+from hpcqmri.physics.sequences.saturation import MTSAT, apparent_share
+from hpcqmri.physics.spoiling_table import TabulatedSpoiling
+
+MTR = Quantity("mtr", "fraction", "MT ratio", suffix="MTRmap", in_percent=True)
+HELMS = (
+    "Helms G, Dathe H, Kallenberg K, Dechent P. High-resolution maps of magnetization transfer with inherent correction"
+    " for RF inhomogeneity and T1 relaxation obtained from 3D FLASH MRI. Magn Reson Med 2008;60:1396-1407"
+)
+_SWAPPED = "The scans with and without the MT pulse are probably swapped. Check the order of `images`, and `mt`"
+_SAME = 0.01  # scanners round what they report
+_PLAUSIBLE_T1 = (0.15, 3.5)  # s, for the median
+_MOST_MTSAT = 0.12
+
+
+class Contrast(NamedTuple):
+    """The echoes of one scan, and of its repeats."""
+
+    scan: Spgr
+    volumes: list[int]
+
+    def __str__(self) -> str:
+        return f"flip = {self.scan.flip:g}, tr = {self.scan.tr:g} and te = {self.scan.te:g}"
+
+
+class _Transfer(Direct):
+    takes_mt = True
+
+    @functools.cached_property
+    def contrasts(self) -> list[Contrast]:
+        """Those without the pulse first, from the least weighted by T1."""
+        found: dict[tuple[bool, float], Contrast] = {}
+        for volume, scan in enumerate(self.problem.model.scans):
+            if not isinstance(scan, Spgr):
+                raise InputError(f"method '{self.name}' takes scans of sequence 'spgr', and not '{scan.sequence}'")
+            found.setdefault((scan.mt, scan.flip**2 / scan.tr), Contrast(scan, [])).volumes.append(volume)
+        return [found[key] for key in sorted(found)]
+
+    @property
+    def plain(self) -> list[Contrast]:
+        return [contrast for contrast in self.contrasts if not contrast.scan.mt]
+
+    @property
+    def saturated(self) -> Contrast | None:
+        pulsed = [contrast for contrast in self.contrasts if contrast.scan.mt]
+        if len(pulsed) > 1:
+            raise InputError(f"the scans with the MT pulse differ in their settings: {pulsed[0]}; and {pulsed[1]}")
+        return next(iter(pulsed), None)
+
+    def require_pulse(self) -> Contrast:
+        if self.saturated is None or not self.plain:
+            raise InputError(
+                f"method '{self.name}' needs scans with and without the MT pulse. Give `mt` in [[scans]], or MTState in"
+                " the sidecars"
+            )
+        return self.saturated
+
+
+class Mtr(_Transfer):
+    name = "mtr"
+    algorithm = "the magnetisation transfer ratio, one less the signal with the pulse over that without it"
+    reference = (
+        "Wolff SD, Balaban RS. Magnetization transfer contrast (MTC) and tissue water proton relaxation in vivo. Magn"
+        " Reson Med 1989;10:135-144"
+    )
+    marks_bounds = False
+    depends_on_b1 = False
+
+    @functools.cached_property
+    def partner(self) -> Contrast:
+        """The scan that differs from the saturated one in the pulse alone."""
+        on = self.require_pulse()
+        times = self.problem.model.echo_times()
+        for off in self.plain:
+            alike = np.allclose((off.scan.flip, off.scan.tr), (on.scan.flip, on.scan.tr), rtol=_SAME)
+            echoes = min(len(on.volumes), len(off.volumes))
+            if alike and np.allclose(times[off.volumes[:echoes]], times[on.volumes[:echoes]], atol=SAME_ECHO_TIME):
+                return off
+        raise InputError(
+            f"MTR needs two scans that differ in the MT pulse alone, but the one with it has {on}, and the one without"
+            f" {self.plain[0]}. With a third scan, preset mtsat allows that"
+        )
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        return list(zip(self.require_pulse().volumes, self.partner.volumes, strict=False))
+
+    def check(self) -> None:
+        super().check()
+        _ = self.partner
+
+    def protocol_warnings(self) -> list[str]:
+        left = self.problem.model.volumes - 2 * len(self.pairs)
+        return [f"MTR leaves out {left} of the volumes, which have no partner with the same settings."] * bool(left)
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        return [MTR]
+
+    @property
+    def spent(self) -> int:
+        return self.problem.model.volumes
+
+    def compute(self, signals: Array, batch: Batch) -> tuple[Arrays, Array]:
+        on, off = (sum(signals[volume] for volume in own) for own in zip(*self.pairs, strict=True))
+        noise_on, noise_off = (np.linalg.norm(batch.noise[list(own)]) for own in zip(*self.pairs, strict=True))
+        return {"mtr": 1 - on / off, "sd_mtr": np.hypot(noise_on, on / off * noise_off) / off}, signals
+
+    def warnings(self, sample: Batch, plan: Plan) -> list[str]:
+        median = _median_in_tissue(self.fit_sample(sample).maps["mtr"], sample)
+        if median < -_SAME:
+            raise InputError(f"the median MTR would be {median:.0%}. {_SWAPPED}")
+        return ["The median MTR is near 0. Check that one scan had the MT pulse."] * (median < _SAME)
+
+
+def _median_in_tissue(values: Array, sample: Batch) -> float:
+    """Return the median of the brighter half, where a value of NaN counts as very low."""
+    brightness = sample.signals.max(axis=1)
+    return float(np.median(np.nan_to_num(values[brightness >= np.median(brightness)], nan=-1.0)))
+
+
+class _Line(NamedTuple):
+    """Angle over signal, against the angle squared over twice the TR: the intercept is 1/A, and the slope 1/(A R1)."""
+
+    intercept: Array
+    slope: Array
+    by_first: tuple[Array, Array]  # how the two change with the logarithm of the first signal
+    by_second: tuple[Array, Array]
+
+    @classmethod
+    def through(cls, x: list[Array], y: list[Array]) -> "_Line":
+        first = y[0] / (x[1] - x[0])
+        second = y[1] / (x[1] - x[0])
+        return cls(first * x[1] - second * x[0], second - first, (-first * x[1], first), (second * x[0], -second))
+
+
+class Mtsat(_Transfer):
+    name = "mtsat"
+    algorithm = "the exact SPGR equation for R1, and its small-angle form for the MT saturation"
+    reference = HELMS
+
+    @property
+    def has_echoes(self) -> bool:
+        times = self.problem.model.echo_times()
+        return any(np.ptp(times[contrast.volumes]) > 0 for contrast in self.contrasts)
+
+    @property
+    def gives_t1(self) -> bool:
+        return len(self.plain) == 2
+
+    def check(self) -> None:
+        super().check()
+        if self.name == "mtsat":
+            self.require_pulse()
+        elif not self.has_echoes:
+            raise InputError("method 'mpm' needs several echoes of each scan. For single echoes use preset mtsat")
+        if not self.gives_t1 and len(self.contrasts) > 1:
+            raise InputError(
+                f"method '{self.name}' needs two scans without the MT pulse, at a small and a large flip angle, and"
+                f" there are {len(self.plain)}. With one, use preset mtr; with more, method 'lsq'"
+            )
+        if self.gives_t1 and "t1" not in self.problem.free:
+            raise InputError(f"method '{self.name}' estimates t1, so it can't be fixed or known")
+        if not self.has_echoes and np.ptp(times := self.problem.model.echo_times()) > SAME_ECHO_TIME:
+            raise InputError(f"the scans differ in their echo times, {times.tolist()}, which would read as T1 and MT")
+
+    def warnings_at(self, field_strength: float) -> list[str]:
+        if not self.saturated or self.problem.fixed.get("b1") == 1 or 2.5 <= field_strength <= 3.5:
+            return []
+        return [
+            f"MTsat's correction for B1 is calibrated at 3 T, and the sidecars give {field_strength:g} T. Some of B1's"
+            " shading will be left in the map."
+        ]
+
+    @property
+    def quantities(self) -> list[Quantity]:
+        t1 = [self.problem.model.parameters["t1"]] if self.gives_t1 else []
+        mtsat = [MTSAT] if self.gives_t1 and self.saturated else []
+        return [*mtsat, *t1, *[R2_STAR] * self.has_echoes, *[M0] * self.gives_t1]
+
+    @property
+    def spent(self) -> int:
+        return len(self.contrasts) + self.has_echoes
+
+    def can_fit(self, used: Array) -> bool:
+        counts = [used[contrast.volumes].sum() for contrast in self.contrasts]
+        return self.has_echoes and min(counts) >= 1 and max(counts) >= 2
+
+    def _relaxation(self, decay: Decay, b1: Array | float) -> _Line:
+        """Solve the exact equation, which is the small-angle form in 2 tan(a / 2) and 2 tanh(R1 TR / 2)."""
+        scans = [contrast.scan for contrast in self.plain]
+        angles = [2 * np.tan(b1 * np.radians(scan.flip) / 2) for scan in scans]
+        x = [angle**2 / (2 * scan.tr) for angle, scan in zip(angles, scans, strict=True)]
+        y = [angle / amplitude for angle, amplitude in zip(angles, decay.amplitudes, strict=False)]
+        line = _Line.through(x, y)
+        spoiled = not all(scan.is_perfectly_spoiled for scan in scans)
+        for _ in range(3 if spoiled else 1):
+            rate = (line.intercept / line.slope).clip(0.05, 20)
+            halves = [rate * scan.tr / 2 for scan in scans]
+            gains = np.ones((2, len(rate)))
+            if spoiled:
+                self._spoiling.correct(np.broadcast_to(b1, rate.shape) * 1.0, 1 / np.nan_to_num(rate, nan=1), gains)
+            bent = [own * half / np.tanh(half) for own, half in zip(x, halves, strict=True)]
+            line = _Line.through(bent, list(gains * y))
+        return line
+
+    @functools.cached_property
+    def _spoiling(self) -> TabulatedSpoiling:
+        model = self.problem.model
+        assert model.tissue
+        t2 = self.problem.stated.get("t2")
+        plain = ScanModel([contrast.scan for contrast in self.plain], model.tissue)
+        return TabulatedSpoiling(plain, t2 if isinstance(t2, float) else ASSUMED_T2)
+
+    def _saturation(self, decay: Decay, b1: Array | float) -> Arrays:
+        """Solve for MTsat with nominal angles throughout, and then correct it for B1."""
+        angles = np.radians([contrast.scan.flip for contrast in self.contrasts])
+        times = [contrast.scan.tr for contrast in self.contrasts]
+        y = angles[:, None] / decay.amplitudes
+        line = _Line.through(list(angles**2 / times / 2), list(y))
+        excess = (y[2] - line.intercept) / line.slope
+        unit = times[2] / line.slope / apparent_share(b1)
+        slopes = [-unit * (intercept + excess * slope) for intercept, slope in (line.by_first, line.by_second)]
+        mtsat = (times[2] * excess - angles[2] ** 2 / 2) / apparent_share(b1)
+        return {"mtsat": mtsat, "sd_mtsat": decay.spread([*slopes, -unit * y[2]])}
+
+    def compute(self, signals: Array, batch: Batch) -> tuple[Arrays, Array]:
+        times = self.problem.model.echo_times()
+        contrasts = [contrast.volumes for contrast in self.contrasts]
+        if self.has_echoes:
+            decay = fit_decay(signals, batch.noise, times, contrasts)
+        else:
+            means = np.array([sum(signals[volume] for volume in own) / len(own) for own in contrasts])
+            levels = np.array([np.linalg.norm(batch.noise[own]) / len(own) for own in contrasts])
+            decay = fit_decay(means, levels, times, [[number] for number in range(len(contrasts))])
+        maps = {"r2star": decay.rate, "sd_r2star": np.sqrt(decay.rate_variance)} if self.has_echoes else {}
+        fitted = decayed(decay, times, contrasts)
+        if not self.gives_t1:
+            return maps, fitted
+        b1 = self.b1_of(batch)
+        line = self._relaxation(decay, b1)
+        t1 = np.where(line.intercept > 0, line.slope / line.intercept, np.nan)
+        prior = self.problem.free["t1"]
+        rest = [0.0] * (len(contrasts) - 2)
+        changes = line.by_first, line.by_second
+        maps["t1"] = t1.clip(prior.low, prior.high)
+        maps["m0"] = np.where(line.intercept > 0, 1 / line.intercept, np.nan)
+        maps["sd_t1"] = decay.spread([*((slope - t1 * own) * maps["m0"] for own, slope in changes), *rest])
+        maps["sd_m0"] = decay.spread([*(own * maps["m0"] ** 2 for own, _ in changes), *rest])
+        maps |= self._saturation(decay, b1) if self.saturated else {}
+        return self.with_t1_bounds(maps, t1 <= prior.low, t1 >= prior.high), fitted
+
+    def warnings(self, sample: Batch, plan: Plan) -> list[str]:
+        if not self.gives_t1:
+            return []
+        maps = self.fit_sample(sample).maps
+        mtsat = _median_in_tissue(maps["mtsat"], sample) if self.saturated else _SAME
+        t1 = _median_in_tissue(maps["t1"], sample)
+        if mtsat < -1e-3:
+            raise InputError(f"the median MTsat would be {mtsat:.1%}. {_SWAPPED}")
+        if _PLAUSIBLE_T1[0] <= t1 <= _PLAUSIBLE_T1[1] and mtsat < _MOST_MTSAT:
+            return []
+        saturation = f", and the median MTsat {mtsat:.1%}" if self.saturated else ""
+        return [
+            f"The median T1 is {t1:.3g} s{saturation}, which is unusual for tissue. Two of the scans may be swapped:"
+            " check the order of `images`, their gain, and [[scans]]."
+        ]
+
+
+class Mpm(Mtsat):
+    name = "mpm"
+    algorithm = (
+        "one R2* over all contrasts by weighted least squares on the logarithms, and from the signals at an echo time"
+        f" of 0 by {Mtsat.algorithm}"
+    )
+    reference = (
+        "Weiskopf N, Callaghan MF, Josephs O, Lutti A, Mohammadi S. Estimating the apparent transverse relaxation time"
+        " (R2*) from images with different contrasts (ESTATICS) reduces motion artifacts. Front Neurosci 2014;8:278"
+    )

@@ -1,0 +1,157 @@
+"""The signed signals of MP2RAGE's two read-outs, from whichever of its images there are.
+
+Any mix of UNI, magnitudes and phases becomes a pair with the same UNI and, where that is known, the same norm.
+"""
+
+import functools
+from collections.abc import Mapping, Sequence
+from enum import StrEnum
+from pathlib import Path
+
+import numpy as np
+import scipy
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.io.images.decoding import intensity_gain, phase_scale
+from hpcqmri.io.images.foreground import border
+from hpcqmri.io.images.image import PIECE, ArrayImage, Image
+from hpcqmri.io.images.sidecar import Sidecar
+
+_NOISY = 0.025  # UNI's variance among nine neighbours; in air it is 1/12
+_PICTURE = 1000  # voxels
+DENOISED = "is a denoised UNI, which biases T1. Give the plain UNI, or the magnitudes with their phases"
+AMBIGUOUS = (
+    "Magnitudes have lost the sign of the first read-out, so two T1s, on either side of its null, fit each voxel; grey"
+    " matter would read a fifth too low. Give the UNI image, or the phases too"
+)
+
+
+class Role(StrEnum):
+    """What a file of an MP2RAGE scan holds. The values are stored data."""
+
+    UNI = "uni"
+    FIRST = "inv1"
+    SECOND = "inv2"  # its first echo
+    FIRST_PHASE = "inv1-phase"
+    SECOND_PHASE = "inv2-phase"
+    FIRST_IMAGINARY = "inv1-imaginary"
+    SECOND_IMAGINARY = "inv2-imaginary"
+    ECHO = "echo"  # a later one
+    BOTH = "both"  # the read-outs on the fourth axis
+    BOTH_PHASES = "both-phases"
+
+
+def knows_norm(roles: Sequence[str]) -> bool:
+    """Return whether the files give more than UNI, without which the noise can't be known."""
+    return Role.SECOND in roles or Role.BOTH in roles
+
+
+def decode_uni(values: Array, name: str) -> Array:
+    """Return UNI from -0.5 to 0.5. Siemens stores it from 0 to 4095. A background of zeros becomes NaN."""
+    low = float(np.fmin.reduce(values, axis=None))
+    high = float(np.fmax.reduce(values, axis=None))
+    if low >= -0.501 and high <= 0.501:
+        uni = values.astype(np.float32)
+    elif low >= 0 and (high <= 1.001 or 1000 < high <= 4096):
+        uni = values * np.float32(1 / 4095 if high > 1000 else 1) - np.float32(0.5)
+    else:
+        raise InputError(f"{name} runs from {low:g} to {high:g}, so it is no UNI, which spans ±0.5, or 0 to 4095")
+    if values.ndim == 3 and values.size > _PICTURE and min(values.shape[:2]) > 8:
+        edge = np.unravel_index(border(values.shape), values.shape, order="F")
+        air = uni[edge]
+        if np.mean(air < -0.4) > 0.7 and np.mean(air != np.median(air)) > 0.2:
+            raise InputError(f"{name} has a dark background, so it {DENOISED}")
+        if np.mean(values[edge] == 0) > 0.5:
+            uni[values == 0] = np.nan
+    return uni
+
+
+def signed_pair(uni: Array | None, first: Array | None, second: Array | None, turn: Array | None = None) -> Array:
+    """Return the (2, n) signals. `first` and `second` may be complex, or magnitudes whose phases differ by `turn`."""
+    if uni is None:
+        assert first is not None and second is not None
+        product = (first * np.conj(second)).real * (1 if turn is None else np.cos(turn))
+        uni = product / (np.abs(first) ** 2 + np.abs(second) ** 2)
+    larger = np.sqrt(0.5 + np.sqrt(np.maximum(0.25 - uni**2, 0)))
+    smaller = uni / larger
+    if second is None:
+        return np.nan_to_num([smaller, larger])
+    if first is None:
+        return np.nan_to_num([smaller / larger * np.abs(second), np.abs(second)])
+    norm = np.sqrt(np.abs(first) ** 2 + np.abs(second) ** 2)
+    beyond = np.abs(first) > np.abs(second)  # past UNI's extreme
+    pair = np.where(beyond, [np.copysign(larger, uni), np.abs(smaller)], [smaller, larger])
+    return np.where(norm == 0, 0, pair * norm)
+
+
+def _radians(image: Image, values: Array) -> Array:
+    low = float(np.fmin.reduce(values, axis=None))
+    high = float(np.fmax.reduce(values, axis=None))
+    return phase_scale(image, Sidecar.beside(image.path), low, high, lambda _: True).in_radians(values)
+
+
+def _read(images: Sequence[Image], roles: Sequence[str]) -> tuple[dict[str, Array], list[Array]]:
+    """Return flat volumes by role, and the later echoes."""
+    parts: dict[str, Array] = {}
+    echoes: list[Array] = []
+    for image, role in zip(images, roles, strict=True):
+        values = image.read()
+        if role == Role.UNI:
+            values = decode_uni(values[..., 0], str(image.path))[..., None]
+        elif "phase" in role:
+            values = _radians(image, values)
+        elif (gain := intensity_gain(image, Sidecar.beside(image.path), Remarks())) != 1:
+            values = values / np.float32(gain)
+        volumes = list(values.reshape(-1, image.volumes, order="F").T)
+        names = {Role.BOTH: (Role.FIRST, Role.SECOND), Role.BOTH_PHASES: (Role.FIRST_PHASE, Role.SECOND_PHASE)}
+        own = () if role == Role.ECHO else names.get(Role(role), (role,))
+        parts |= dict(zip(own, volumes, strict=False))
+        echoes += [] if "phase" in role or "imaginary" in role else volumes[len(own) :]
+    for real, imaginary in ((Role.FIRST, Role.FIRST_IMAGINARY), (Role.SECOND, Role.SECOND_IMAGINARY)):
+        if imaginary in parts:
+            parts[real] = parts[real] + np.complex64(1j) * parts.pop(imaginary)
+    return parts, echoes
+
+
+@np.errstate(all="ignore")
+def combined(parts: Mapping[str, Array], echoes: Sequence[Array]) -> Array:
+    """Return the signals (volumes, n), from flat volumes by role."""
+    size = len(next(iter(parts.values())))
+    signals = np.empty((2 + len(echoes), size), np.float32)
+    for start in range(0, size, PIECE // 16):
+        some = {role: values[start : start + PIECE // 16] for role, values in parts.items()}
+        turn = some[Role.FIRST_PHASE] - some[Role.SECOND_PHASE] if Role.FIRST_PHASE in some else None
+        pair = signed_pair(some.get(Role.UNI), some.get(Role.FIRST), some.get(Role.SECOND), turn)
+        signals[:2, start : start + PIECE // 16] = pair
+    for row, echo in zip(signals[2:], echoes, strict=True):
+        row[:] = np.abs(echo)
+    return signals
+
+
+def volumes_of(images: Sequence[Image], roles: Sequence[str]) -> int:
+    counts = {Role.SECOND: -1, Role.BOTH: -2, Role.ECHO: 0}
+    return 2 + sum(
+        image.volumes + counts[Role(role)] for image, role in zip(images, roles, strict=True) if role in counts
+    )
+
+
+def as_one_image(images: Sequence[Image], roles: Sequence[str]) -> ArrayImage:
+    grid = images[0].grid
+    volumes = volumes_of(images, roles)
+
+    @functools.cache
+    def load() -> Array:
+        return combined(*_read(images, roles)).reshape(volumes, *grid.shape[::-1]).T
+
+    return ArrayImage(Path(images[0].path), grid, volumes, np.dtype(np.float32), 1.0, 0.0, load)
+
+
+def smoothness(pair: Array) -> Array:
+    """Return a flat brightness for finding the object in UNI alone, whose air is as bright as its tissue, but noisy."""
+    planes = (pair[..., 0] * pair[..., 1]).T
+    mean, squares = (scipy.ndimage.uniform_filter(part, (1, 3, 3)) for part in (planes, planes**2))
+    smooth = scipy.ndimage.uniform_filter(squares - mean**2, (1, 5, 5)) < _NOISY
+    smooth = scipy.ndimage.maximum_filter(smooth, (1, 7, 7))  # the two filters have eaten this far into the object
+    return (smooth & (pair[..., 1].T != 0)).astype(np.float32).ravel()

@@ -1,0 +1,156 @@
+"""An inversion, then two trains of small spoiled pulses (Marques et al. 2010), for one pool.
+
+The inversion takes Mz to -efficiency × Mz. With a = b1 × flip and E = exp(-spacing / t1), each pulse takes it to
+
+    Mz cos(a) E + 1 - E
+
+A read-out's signal is Mz sin(a) at its centre pulse, which comes at `ti`. It is signed. The uniform image is
+
+    UNI = Re(conj(S1) S2) / (|S1|² + |S2|²)
+
+and has no m0. Times are in seconds, and the flips in degrees.
+"""
+
+from collections.abc import Hashable
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, model_validator
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.schema import as_list, number
+from hpcqmri.physics.sequences.base import Family, Scan, Timing
+from hpcqmri.physics.sequences.settings import Delay, EchoTime, Flip, Kind, LongTime, ShortTime, require_echo_within
+from hpcqmri.physics.tissues import Tissue
+
+MARQUES = (
+    "Marques JP, Kober T, Krueger G, van der Zwaag W, Van de Moortele PF, Gruetter R. MP2RAGE, a self bias-field"
+    " corrected sequence for improved segmentation and T1-mapping at high field. NeuroImage 2010;49:1271-1281"
+)
+Shots = Annotated[float, BeforeValidator(number), Field(ge=0, allow_inf_nan=False)]
+
+
+def _pair(value: Any) -> list[Any]:
+    if len(values := as_list(value)) != 2:
+        raise ValueError("must be a pair, with one value for each read-out")
+    return values
+
+
+def _pair_or_both(value: Any) -> list[Any]:
+    return _pair(as_list(value) * 2 if len(as_list(value)) == 1 else value)
+
+
+def _pair_or_halves(value: Any) -> list[Any]:
+    return _pair([number(as_list(value)[0]) / 2] * 2 if len(as_list(value)) == 1 else value)
+
+
+def uniform_image(first: Array, second: Array) -> Array:
+    """Return UNI, from the signed signals of the two read-outs."""
+    return first * second / np.maximum(first**2 + second**2, 1e-300)
+
+
+class Mp2rage(Scan):
+    sequence = "mp2rage"
+    title = "MP2RAGE"
+    family = Family.GRADIENT_ECHO
+    reference = MARQUES
+    vendor_names = "mp2.?rage"
+    sorted_by = ()
+    may_null = True
+    always_signed = True
+    listed_keys = ("ti", "flip", "spacing", "shots", "te")
+    later_keys = ("first_te",)
+
+    ti: Annotated[tuple[Delay, Delay], Kind.TIME, BeforeValidator(_pair)]
+    flip: Annotated[tuple[Flip, Flip], Kind.ANGLE, BeforeValidator(_pair_or_both)]
+    tr: LongTime
+    spacing: Annotated[tuple[ShortTime, ShortTime], Kind.TIME, BeforeValidator(_pair_or_both)] = Field(
+        title="pulse spacing"
+    )
+    shots: Annotated[tuple[Shots, Shots], Kind.COUNT, BeforeValidator(_pair_or_halves)] = Field(
+        title="pulses before and from the centre"
+    )
+    efficiency: Annotated[float, Kind.NUMBER, BeforeValidator(number), Field(gt=0, le=1)] = Field(
+        default=0.96, title="assumed inversion efficiency"
+    )
+    # Of the second read-out's echoes; and of the first read-out, unless it is that of the first of those.
+    te: Annotated[tuple[EchoTime, ...], Kind.TIME, BeforeValidator(as_list), Field(min_length=1)] = (0.0,)
+    first_te: Annotated[EchoTime | None, Kind.TIME] = Field(default=None, title="TE of the first read-out")
+
+    @property
+    def volumes(self) -> int:
+        return 1 + len(self.te)
+
+    @property
+    def needs_one_pool(self) -> bool:
+        return True
+
+    @property
+    def steps(self) -> int:
+        return 50
+
+    @property
+    def numbers(self) -> dict[str, float]:
+        return {}
+
+    @property
+    def variant(self) -> Hashable:
+        return self
+
+    @property
+    def pauses(self) -> tuple[float, float, float]:
+        """The free recovery before, between and after the read-outs."""
+        before, after = self.shots
+        starts = [ti - before * spacing for ti, spacing in zip(self.ti, self.spacing, strict=True)]
+        ends = [ti + after * spacing for ti, spacing in zip(self.ti, self.spacing, strict=True)]
+        return starts[0], starts[1] - ends[0], self.tr - ends[1]
+
+    def timings(self) -> list[Timing]:
+        echoes = [(0, self.te[0] if self.first_te is None else self.first_te), *((1, te) for te in self.te)]
+        return [Timing(self.flip[own], te, self.ti[own], self.spacing[own], self.tr) for own, te in echoes]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not self.ti[0] < self.ti[1] or list(self.te) != sorted(set(self.te)):
+            raise ValueError("`ti` and `te` must each rise")
+        require_echo_within(self.te[-1], "spacing", self.spacing[1])
+        places = ("begin before the inversion", "overlap", f"end after tr = {self.tr:g} s")
+        for pause, place in zip(self.pauses, places, strict=True):
+            if pause < -1e-9:
+                raise ValueError(
+                    f"the read-outs would {place}, by {-pause:.3g} s: {sum(self.shots):g} `shots` (NumberShots),"
+                    f" {1000 * max(self.spacing):g} ms apart (`spacing`, RepetitionTimeExcitation), can't fit around"
+                    f" ti = {list(self.ti)}. `shots` counts the pulses of one read-out, and `tr`"
+                    " (RepetitionTimePreparation) is the time between inversions"
+                )
+        return self
+
+    def readouts(self, t1: Array, b1: Array) -> tuple[Array, Array]:
+        """Return the two signed signals at an echo time of 0."""
+        # Mz is always kept × (Mz just before the inversion) + grown.
+        kept: Any = -self.efficiency
+        grown: Any = 0.0
+        centres = []
+        for pause, flip, spacing in zip(self.pauses, self.flip, self.spacing, strict=False):
+            free = np.exp(-pause / t1)
+            kept = kept * free
+            grown = grown * free + 1 - free
+            angle = b1 * np.radians(flip)
+            step = np.cos(angle) * np.exp(-spacing / t1)
+            settled = -np.expm1(-spacing / t1) / (1 - step)
+            for pulses, at_centre in zip(self.shots, (True, False), strict=True):
+                left = np.abs(step) ** pulses * np.where(step < 0, np.cos(np.pi * pulses), 1)
+                kept = kept * left
+                grown = grown * left + settled * (1 - left)
+                centres += [(kept * np.sin(angle), grown * np.sin(angle))] * at_centre
+        free = np.exp(-self.pauses[2] / t1)
+        steady = (grown * free + 1 - free) / (1 - kept * free)
+        first, second = (own_kept * steady + own_grown for own_kept, own_grown in centres)
+        return first, second
+
+    def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        values = dict(zip(tissue.parameters, table, strict=False))
+        first, second = self.readouts(values["t1"], values["b1"])
+        for row in settings["row"].astype(int):
+            for volume, te in enumerate(self.echo_times()):
+                out[row + volume] = (second if volume else first) * np.exp(-te / values["t2"])

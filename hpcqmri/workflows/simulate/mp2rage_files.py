@@ -1,0 +1,36 @@
+"""A simulated MP2RAGE scan as a scanner stores it: magnitudes, phases, and UNI from 0 to 4095."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
+from hpcqmri.io.images.nifti import write_nifti
+from hpcqmri.io.storage.files import write_json
+from hpcqmri.physics.sequences import Mp2rage, Scan
+
+
+def complex_image(signal: Array, sd: float, random: np.random.Generator) -> Array:
+    """Return signed signals with the receiver's phase, and noise in both parts."""
+    noise = random.standard_normal(2 * len(signal), np.float32).view(np.complex64)
+    return signal * np.complex64(np.exp(0.7j)) + np.float32(sd) * noise
+
+
+def write_bids(scan: Scan, stem: Path, grid: Grid, volumes: Iterable[Array]) -> None:
+    assert isinstance(scan, Mp2rage)
+    readouts = []
+    shared = {"RepetitionTimePreparation": scan.tr, "NumberShots": scan.shots, "Units": "arbitrary"}
+    for number, (volume, timing) in enumerate(zip(volumes, scan.timings(), strict=True)):
+        readouts += [volume] * (number < 2)
+        entities = f"echo-{number}_" * (number > 0 and len(scan.te) > 1) + f"inv-{min(number + 1, 2)}"
+        own = {"InversionTime": timing.ti, "FlipAngle": timing.flip, "RepetitionTimeExcitation": timing.tr}
+        own |= {"EchoTime": timing.te} if timing.te else {}
+        for part, values in (("mag", np.abs(volume)), ("phase", np.angle(volume))):
+            name = f"{stem}_{entities}_part-{part}_MP2RAGE"
+            write_nifti(Path(f"{name}.nii.gz"), grid, [values])
+            write_json(Path(f"{name}.json"), own | shared | ({"Units": "rad"} if part == "phase" else {}))
+    first, second = readouts
+    uni = (first * second.conj()).real / (np.abs(first) ** 2 + np.abs(second) ** 2)
+    write_nifti(Path(f"{stem}_UNIT1.nii.gz"), grid, [np.rint(4095 * (uni + 0.5))], np.int16)
