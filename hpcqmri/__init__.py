@@ -10,7 +10,7 @@ from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.version import __version__
 
 if TYPE_CHECKING:
-    from hpcqmri.api import bounds, design_pulse, design_scans, fit, run, signal, simulate
+    from hpcqmri.api import bounds, design_pulse, design_scans, fit, fit_dataset, run, signal, simulate
 
 __all__ = [
     "InputError",
@@ -20,10 +20,15 @@ __all__ = [
     "design_pulse",
     "design_scans",
     "fit",
+    "fit_dataset",
     "run",
     "signal",
     "simulate",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__
 
 
 def __getattr__(name: str) -> Any:

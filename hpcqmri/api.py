@@ -4,10 +4,11 @@ A cluster may also be a dask client or cluster, which is left running.
 """
 
 import os
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,7 +16,9 @@ from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.schema import as_list
 from hpcqmri.design.bounds import Bounds
-from hpcqmri.io.images.array_input import is_number, line_up
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.io.images import loading
+from hpcqmri.io.images.array_input import ArrayInput, has_names, is_number, line_up
 from hpcqmri.runtime.cluster_files import load_cluster
 from hpcqmri.spec.job import InputTable, load_job
 from hpcqmri.spec.model import parameter_named, parse_value
@@ -23,10 +26,12 @@ from hpcqmri.spec.validation import Source, naming_source, validate
 from hpcqmri.workflows.bounds import make_case
 from hpcqmri.workflows.mapping.control.in_memory import fit_array
 from hpcqmri.workflows.mapping.control.run import RunResult, run_job
+from hpcqmri.workflows.mapping.export.dataset import as_dataset
 from hpcqmri.workflows.simulate import run as simulation
 
 if TYPE_CHECKING:
     import distributed
+    import xarray
 
     from hpcqmri.workflows.design import DesignResult
     from hpcqmri.workflows.pulse import PulseResult
@@ -34,6 +39,7 @@ if TYPE_CHECKING:
 Folder = str | os.PathLike[str]
 ClusterSource: TypeAlias = "Source | distributed.Client | distributed.deploy.Cluster | None"
 _MOST_WARNINGS = 20
+_NUMBER = re.compile(r"\s*[-+.\d][-+.\deE]*\s*[a-zµμ]*\s*", re.I)
 
 
 def run(
@@ -50,19 +56,31 @@ def run(
     return result
 
 
-def fit(
-    job: Source, signals: Any, *, known: Mapping[str, Any] | None = None, noise: float | Sequence[float] | None = None,
-    mask: Any = None, workers: int | None = None, work_dir: Folder | None = None,
-) -> dict[str, Any]:  # fmt: skip
-    """Fit `signals` (..., volumes) with a job's scans, model and estimator.
+class _Fitted(NamedTuple):
+    maps: dict[str, Any]
+    given: ArrayInput
+    estimator: Estimator
 
-    `known` holds a number or an array for each known parameter, in any unit that a map may have. The result has an
-    array for each parameter, in the job file's units, with `sd_NAME` where the method gives it, `rmse` and `status`.
-    A dask array gives dask arrays, and a nibabel image gives images. Inputs from xarray are lined up by the names of
-    their dimensions, and images by their affines. Outside `mask`, or a masked array's, values are NaN and status is 0.
-    """
+
+def _map_or_value(value: Any) -> Any:
+    """Load a known map from its path. Text such as "80 ms" is a value."""
+    return value if isinstance(value, str) and _NUMBER.fullmatch(value) else loading.loaded(value)
+
+
+def _with_axis_of_volumes(signals: Any, volumes: int) -> Any:
+    """Give an MP2RAGE's UNI the last axis that it lacks."""
+    if hasattr(signals, "affine") or np.iscomplexobj(signals) or np.shape(signals)[-1:] <= (volumes,):
+        return signals
+    return signals.expand_dims("volume", -1) if has_names(signals) else np.asanyarray(signals)[..., None]
+
+
+def _fit(
+    job: Source, signals: Any, known: Mapping[str, Any] | None, noise: float | Sequence[float] | None, mask: Any,
+    workers: int | None, work_dir: Folder | None, lazy: bool,
+) -> _Fitted:  # fmt: skip
     loaded = load_job(job)
-    known = {name.lower(): values for name, values in (known or {}).items()}
+    signals, files = loading.load_signals(signals)
+    known = {name.lower(): _map_or_value(values) for name, values in (known or {}).items()}
     if missing := [name for name in loaded.known_maps if name not in known]:
         raise InputError(f"the job has a known map of {missing[0]}; pass its values as known={{'{missing[0]}': ...}}")
     numbers = {name: np.asarray(value).item() for name, value in known.items() if is_number(value)}
@@ -72,17 +90,43 @@ def fit(
         estimator = loaded.estimator(None, [name for name in known if name not in numbers])
     cores = load_cluster(None, workers).cores
     own_mask = loaded.tables.input.mask
-    if (
-        loaded.is_mp2rage
-        and not np.iscomplexobj(signals)
-        and np.shape(signals)[-1:] > (estimator.problem.model.volumes,)
-    ):
-        signals = signals if hasattr(signals, "affine") else signals[..., None]  # UNI has no axis of volumes
-    given = line_up(signals, known, mask, loaded.path(own_mask) if own_mask else None)
+    if loaded.is_mp2rage:
+        signals = _with_axis_of_volumes(signals, estimator.problem.model.volumes)
+    given = line_up(signals, files, known, loading.loaded(mask), loaded.path(own_mask) if own_mask else None, lazy)
     maps, warnings_found = fit_array(loaded, estimator, given, cores, Path(work_dir) if work_dir else None)
     for text in warnings_found:
-        warnings.warn(text, stacklevel=2)
-    return given.returned(maps)
+        warnings.warn(text, stacklevel=3)
+    return _Fitted(maps, given, estimator)
+
+
+def fit(
+    job: Source, signals: Any, *, known: Mapping[str, Any] | None = None, noise: float | Sequence[float] | None = None,
+    mask: Any = None, workers: int | None = None, work_dir: Folder | None = None,
+) -> dict[str, Any]:  # fmt: skip
+    """Fit `signals` (..., volumes) with a job's scans, model and estimator.
+
+    `known` holds a number or an array for each known parameter, in any unit that a map may have. The result has an
+    array for each parameter, in the job file's units, with `sd_NAME` where the method gives it, `rmse` and `status`.
+    A dask array gives dask arrays. A nibabel image, a path, or a list of those gives images. Inputs from xarray are
+    lined up by the names of their dimensions, and images by their affines. Outside `mask`, or a masked array's, values
+    are NaN and status is 0.
+    """
+    fitted = _fit(job, signals, known, noise, mask, workers, work_dir, lazy=False)
+    return fitted.given.returned(fitted.maps)
+
+
+def fit_dataset(
+    job: Source, signals: Any, *, known: Mapping[str, Any] | None = None, noise: float | Sequence[float] | None = None,
+    mask: Any = None, workers: int | None = None, work_dir: Folder | None = None,
+) -> "xarray.Dataset":  # fmt: skip
+    """Fit an xarray `DataArray`, as `fit` does. The `Dataset` has its coordinates, and each map's `units`.
+
+    It is lazy if the signals are.
+    """
+    if not has_names(signals) or not signals.ndim:
+        raise InputError(f"fit_dataset takes an xarray DataArray of signals, not a {type(signals).__name__}. Use `fit`")
+    fitted = _fit(job, signals, known, noise, mask, workers, work_dir, lazy=True)
+    return as_dataset(fitted.maps, fitted.given.template, fitted.estimator)
 
 
 def signal(job: Source, **values: Any) -> Array:

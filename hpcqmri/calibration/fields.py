@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from hpcqmri.core.arrays import Array
+from hpcqmri.core.separable import blurring, separable
 from hpcqmri.physics.parameters import PLAUSIBLE_B1
 
 GAMMA = 2 * np.pi * 4257.7478  # rad/s/G, for protons
@@ -25,23 +26,24 @@ def phase_product(first: Array, second: Array) -> Array:
     return np.nan_to_num(product, nan=0, posinf=0, neginf=0)
 
 
+def _blurred(values: Array, sigma: Array) -> Array:
+    total = np.zeros(values.shape, np.float32, order="F")
+    for width, weight in _FILL:
+        x, y, z = (blurring(size, own * width, "constant", 3.0) for size, own in zip(values.shape, sigma, strict=True))
+        total += separable(values, (x * weight, y, z))
+    return total
+
+
 def _blurred_angle(product: Array, sigma: Array) -> Array:
     """Return the smoothed phase.
 
     NaN where no kernel reaches. It works in place, as an image at 0.5 mm leaves room for few copies.
     """
-    parts = []
-    scratch = np.empty_like(product.real)
-    for part in (product.real, product.imag):
-        total = np.zeros_like(scratch)
-        for width, weight in _FILL:
-            scipy.ndimage.gaussian_filter(part, sigma * width, output=scratch, mode="constant", truncate=3.0)
-            scratch *= weight
-            total += scratch
-        parts.append(total)
-    np.arctan2(parts[1], parts[0], out=scratch)
-    scratch[(parts[0] == 0) & (parts[1] == 0)] = np.nan
-    return scratch
+    real, imaginary = (_blurred(part, sigma) for part in (product.real, product.imag))
+    empty = (real == 0) & (imaginary == 0)
+    np.arctan2(imaginary, real, out=real)
+    real[empty] = np.nan
+    return real
 
 
 def phase_of(product: Array, fwhm: float, spacing: Array) -> Array:

@@ -13,13 +13,13 @@ import typer
 
 from hpcqmri.cli import calibrate, mapping, protocol, starting
 from hpcqmri.cli.options import example
-from hpcqmri.cli.tuning import tune_process
+from hpcqmri.cli.tuning import import_nibabel_without_pydicom, tune_process
 from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.version import __version__
 
 _STYLE: dict[str, Any] = {
     "no_args_is_help": True,
-    "add_completion": False,
+    "context_settings": {"help_option_names": ["-h", "--help"]},
     "rich_markup_mode": None,
     "pretty_exceptions_enable": False,
 }
@@ -38,6 +38,7 @@ _COMMANDS: dict[str, tuple[Any, list[str]]] = {
     "crlb": (protocol.crlb, ["crlb job.toml --at t1=0.832 --at t2=79.6ms --at m0=0.77 --noise 3.86e-4"]),
     "design": (protocol.design, ["design t1t2-minmax.toml --out design"]),
     "pulse": (protocol.pulse, ["pulse pulse-slab.toml --out pulse"]),
+    "compile": (starting.compile_ahead, ["compile", "compile job.toml"]),
     "study": (starting.study, ["study", "study kernels --out kernels"]),
 }
 _CALIBRATIONS: dict[str, tuple[Any, list[str]]] = {
@@ -48,9 +49,7 @@ _CALIBRATIONS: dict[str, tuple[Any, list[str]]] = {
 
 
 def _group(commands: dict[str, tuple[Any, list[str]]], summary: str, *examples: str) -> typer.Typer:
-    group = typer.Typer(
-        help=summary, epilog=example(*examples), context_settings={"help_option_names": ["-h", "--help"]}, **_STYLE
-    )
+    group = typer.Typer(help=summary, epilog=example(*examples), **_STYLE)
     for name, (function, uses) in commands.items():
         group.command(name, epilog=example(*uses))(function)
     return group
@@ -76,6 +75,7 @@ def _print_version(wanted: bool) -> None:
 def _start(
     _version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
+    import_nibabel_without_pydicom()
     from hpcqmri.runtime.progress import Console
 
     log = logging.getLogger("hpcqmri")

@@ -16,7 +16,7 @@ def demo(
     workers: Workers = None,
     cluster: ClusterFile = None,
 ) -> None:
-    """Simulate a head, map its myelin water by two methods, and print their errors."""
+    """Simulate a head, map its myelin water by three methods, and print their errors."""
     from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.studies.demo import run_demo
 
@@ -122,6 +122,15 @@ def simulate(
         "Map it with: hpcqmri map"
         f" {simulation.simulate(load_job(job_file), out, load_cluster(cluster, workers), overrides)}"
     )
+
+
+def compile_ahead(jobs: Annotated[list[Path] | None, typer.Argument(metavar="[JOB]...")] = None) -> None:
+    """Compile the kernels of these jobs, or of every preset, so that a first run starts at once."""
+    from hpcqmri.workflows.compile import compile_kernels
+
+    if not (folder := compile_kernels(jobs or [])):
+        raise InputError("no folder can hold the kernels; set HPCQMRI_CACHE to one of your own")
+    print(f"Kernels: {folder}")
 
 
 def study(

@@ -3,7 +3,9 @@
 import contextlib
 import ctypes
 import gc
+import importlib
 import os
+import sys
 
 _ALLOCATIONS_PER_SWEEP = 200_000
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # the names of glibc's options
@@ -19,3 +21,14 @@ def tune_process() -> None:
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 32 << 20)
         set_option(_TRIM_THRESHOLD, 128 << 20)
+
+
+def import_nibabel_without_pydicom() -> None:
+    """nibabel imports pydicom for header extensions that aren't read here, which takes a tenth of a second."""
+    if "pydicom" in sys.modules:
+        return
+    sys.modules["pydicom"] = None  # type: ignore[assignment]
+    try:
+        importlib.import_module("nibabel")
+    finally:
+        del sys.modules["pydicom"]

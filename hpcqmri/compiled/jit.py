@@ -1,24 +1,19 @@
-"""All numba options, and the disk cache of compiled kernels."""
+"""All numba options, and how kernels are compiled or loaded."""
 
 import contextlib
 import fcntl
 import functools
-import hashlib
 import logging
-import pickle
-import secrets
-import sys
 from collections.abc import Callable
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event, serialize
+from numba.core import event
 from numba.core.compiler import Compiler
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
+from hpcqmri.compiled.entries import Entries
 from hpcqmri.compiled.sources import source_digest
 from hpcqmri.core.user_cache import own_folder
 
@@ -55,43 +50,6 @@ def helper(function: Function) -> Function:
     )(function)
 
 
-@dataclass(frozen=True)
-class _Entries:
-    """The files of one kernel's cache.
-
-    In place of numba's index, which two hosts can't add to at once and which aborts on a damaged file. An entry is
-    named by its signature and the kind of processor, ends in a checksum, and is committed by renaming.
-    """
-
-    folder: Path
-    kernel: str
-
-    def _path(self, key: Any) -> Path:
-        signature, processor, _ = key
-        name = hashlib.sha256(repr((signature, processor, numba.__version__, sys.version)).encode()).hexdigest()[:24]
-        return self.folder / f"{self.kernel}.{name}"
-
-    def load(self, key: Any) -> Any:
-        with contextlib.suppress(OSError):
-            content = self._path(key).read_bytes()
-            if hashlib.sha256(content[:-32]).digest() == content[-32:]:
-                return pickle.loads(content[:-32])
-        return None
-
-    def save(self, key: Any, data: Any) -> None:
-        content = serialize.dumps(data)
-        partial = self.folder / f"{secrets.token_hex(8)}.partial"
-        with contextlib.suppress(OSError):  # a full quota costs only the next run's time
-            try:
-                partial.write_bytes(content + hashlib.sha256(content).digest())
-                partial.replace(self._path(key))
-            finally:
-                partial.unlink(missing_ok=True)
-
-    def flush(self) -> None:
-        pass
-
-
 def _load(cache: Any, signature: Any, context: Any) -> Any:
     """Load a compiled kernel.
 
@@ -115,7 +73,7 @@ def kernel(function: Function) -> Function:
         return dispatcher
     finally:
         numba.config.CACHE_DIR = users_setting
-    entries = _Entries(folder, f"{function.__module__}.{function.__name__}")
+    entries = Entries(folder, f"{function.__module__}.{function.__name__}")
     dispatcher._cache._cache_file = entries
     dispatcher._cache.load_overload = functools.partial(_load, dispatcher._cache)
     compile_or_load = dispatcher.compile

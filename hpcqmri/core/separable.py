@@ -30,8 +30,10 @@ def binning(size: int, factor: int) -> Array:
     return (np.arange(size) // factor == np.arange(size // factor)[:, None]) / factor
 
 
-def blurring(size: int, sigma: float, mode: Any = "reflect") -> Array:
-    return scipy.ndimage.gaussian_filter1d(np.eye(size), sigma, 0, mode=mode) if sigma > 1e-9 else np.eye(size)
+def blurring(size: int, sigma: float, mode: Any = "reflect", truncate: float = 4.0) -> Array:
+    if sigma < 1e-9:
+        return np.eye(size)
+    return scipy.ndimage.gaussian_filter1d(np.eye(size), sigma, 0, mode=mode, truncate=truncate)
 
 
 def unbinning(size: int, factor: int) -> Array:

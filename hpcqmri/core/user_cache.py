@@ -6,6 +6,12 @@ import tempfile
 from pathlib import Path
 
 
+def named_root() -> Path | None:
+    """Return the cache that the environment names."""
+    name = os.environ.get("HPCQMRI_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
+    return Path(name) if name else None
+
+
 def own_folder(name: str) -> Path | None:
     """Return a folder of the cache.
 
@@ -13,7 +19,7 @@ def own_folder(name: str) -> Path | None:
     """
     node_local = Path(tempfile.gettempdir()) / f"hpcqmri-kernels-{os.getuid()}"
     usual = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hpcqmri"
-    for root in (Path(os.environ.get("HPCQMRI_CACHE") or os.environ.get("NUMBA_CACHE_DIR") or usual), node_local):
+    for root in (named_root() or usual, node_local):
         with contextlib.suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)
             if root.stat().st_uid == os.getuid() and os.access(root, os.W_OK):

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from scipy.cluster.vq import kmeans2, vq
+import scipy
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.base import Plan
@@ -61,7 +61,7 @@ def cluster(
         points = _coordinates(model, {name: sample.known[name] for name in known}, relative_step)
         with warnings.catch_warnings(action="ignore"):  # an empty cluster is harmless
             wanted = min(count or MOST_CELLS // 4, len(np.unique(points, axis=0)))
-            centres = kmeans2(points, wanted, iter=20, minit="++", rng=0)[0]
+            centres = scipy.cluster.vq.kmeans2(points, wanted, iter=20, minit="++", rng=0)[0]
     columns = [_values(model, name, centres[:, i], relative_step) for i, name in enumerate(known)]
     named = [dict(zip(known, map(float, row), strict=True)) for row in np.transpose(columns)]
     return Clusters(centres=named, lattice=lattice)
@@ -71,7 +71,7 @@ def nearest_centre(model: Model, known: Arrays, plan: Clusters, relative_step: f
     names = list(plan.centres[0])
     centres = {name: np.array([centre[name] for centre in plan.centres]) for name in names}
     points = _coordinates(model, {name: known[name] for name in names}, relative_step)
-    return vq(points, _coordinates(model, centres, relative_step), check_finite=False)[0]
+    return scipy.cluster.vq.vq(points, _coordinates(model, centres, relative_step), check_finite=False)[0]
 
 
 def members(

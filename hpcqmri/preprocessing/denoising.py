@@ -5,10 +5,14 @@ signals do too. The second test keeps a thin structure, which smoothing would bl
 """
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqmri.compiled.jit import kernel
+from hpcqmri.compiled.elementary import polynomial
+from hpcqmri.compiled.jit import helper, kernel
+from hpcqmri.compiled.lanes import LANES, load, store, traced
+from hpcqmri.compiled.numbers import maximum, where
 from hpcqmri.core.arrays import Array
 
 RADIUS = 3  # voxels; the step's halo is one more
@@ -16,72 +20,133 @@ PLANE_RADIUS = 5  # in a single slice, which has fewer neighbours
 # Neighbours that look alike still differ. On simulated heads under four protocols, the error of a long average was
 # this many times its noise.
 _UNLIKE = 1.7
-_ABSENT = -1
+_MOST_EXCESS = 6.0  # beyond it a neighbour has no weight
+_LARGEST = 1e15  # times the noise; the squares of more would overflow
+_WIDTH = 2 * LANES  # voxels in a vector, in single precision
+
+
+class _Rows(NamedTuple):
+    """Where the image's rows along x lie in one long line. Each field is (z, y).
+
+    A row reaches from its first voxel to its last, and a vector's width of absent voxels follows it.
+    """
+
+    origin: Array  # the place that x = 0 would have
+    first: Array
+    last: Array
+
+
+def _lay_out(z: Array, y: Array, x: Array, margin: Array) -> tuple[_Rows, int]:
+    """Return the rows of these voxels, and the length of the line."""
+    shape = (z.max() + margin[0] + 1, y.max() + margin[1] + 1)
+    first = np.full(shape, x.max() + 2 * _WIDTH)
+    last = np.full(shape, -2 * _WIDTH)
+    np.minimum.at(first, (z, y), x)
+    np.maximum.at(last, (z, y), x)
+    lengths = np.where(last < first, 0, last - first + 1 + _WIDTH)
+    ends = _WIDTH + lengths.cumsum().reshape(shape)
+    return _Rows(ends - lengths - first, first, last), int(ends.max()) + _WIDTH
+
+
+_scaled = traced(lambda values, factor: values * factor)
+_divided = traced(lambda values, total: values / maximum(total, 1e-30))
+_plus = traced(lambda total, values, factor: total + values * factor)
+_plus_square = traced(lambda total, values, weight: total + values * values * weight)
+_plus_distance = traced(lambda total, one, other: total + (one - other) * (one - other))
+
+
+@traced
+def _weight(smooth: Any, own: Any, variance: Any, other_variance: Any, present: Any, volumes: Any, spread: Any) -> Any:
+    """Weigh a neighbour by how far its two distances exceed those of noise."""
+    excess = maximum(smooth / maximum(variance + other_variance, 1e-30) - volumes, 0.0) * (0.25 / spread)
+    excess = excess + maximum(own * 0.5 - volumes - spread * 2.0, 0.0) * (1.0 / spread)
+    root = polynomial(where(excess < _MOST_EXCESS, excess, 0.0) * -0.125, [1 / math.factorial(n) for n in range(7)])
+    for _ in range(3):  # to exp(-excess)
+        root = root * root
+    return where(excess < _MOST_EXCESS, root * present, 0.0)
+
+
+@helper
+def _overlaps(rows: _Rows, z: int, y: int, x: int) -> bool:
+    """Return whether a vector that starts at x holds any voxel of this row."""
+    return rows.first[z, y] - _WIDTH < x <= rows.last[z, y]
 
 
 @kernel
-def _smooth(rows: Array, places: Array, signals: Array, guide: Array, variances: Array) -> None:
+def _smooth(rows: _Rows, vectors: Array, present: Array, signals: Array, guide: Array, variances: Array) -> None:
     """Smooth the signals with binomial weights, over the neighbours that are present."""
-    for voxel in range(len(places)):
-        z, y, x = places[voxel]
-        total = squares = 0.0
-        for dz in range(-1, 2):
-            for dy in range(-1, 2):
-                for dx in range(-1, 2):
-                    other = rows[z + dz, y + dy, x + dx]
-                    if other == _ABSENT:
-                        continue
-                    weight = 0.5 ** (abs(dz) + abs(dy) + abs(dx))
-                    total += weight
-                    squares += weight * weight
-                    for volume in range(signals.shape[1]):
-                        guide[voxel, volume] += weight * signals[other, volume]
-        for volume in range(signals.shape[1]):
-            guide[voxel, volume] /= total
-        variances[voxel] = squares / (total * total)
+    for vector in range(len(vectors)):
+        z, y, x = vectors[vector]
+        here = rows.origin[z, y] + x
+        total = squares = _scaled(load(present, (here,)), 0.0)
+        for neighbour in range(27):
+            dz = neighbour // 9 - 1
+            dy = neighbour // 3 % 3 - 1
+            dx = neighbour % 3 - 1
+            if not _overlaps(rows, z + dz, y + dy, x + dx):
+                continue
+            there = rows.origin[z + dz, y + dy] + x + dx
+            weight = _scaled(load(present, (there,)), 1 / (1 << (abs(dz) + abs(dy) + abs(dx))))
+            total = _plus(total, weight, 1.0)
+            squares = _plus(squares, weight, weight)
+            for volume in range(len(signals)):
+                store(guide, (volume, here), _plus(load(guide, (volume, here)), load(signals, (volume, there)), weight))
+        for volume in range(len(signals)):
+            store(guide, (volume, here), _divided(load(guide, (volume, here)), total))
+        store(variances, (here,), _divided(_divided(squares, total), total))
 
 
 @kernel
 def _average(
-    rows: Array,
-    places: Array,
+    rows: _Rows,
+    vectors: Array,
+    present: Array,
     signals: Array,
     guide: Array,
     variances: Array,
-    values: Array,
-    first: int,
     reach: Array,
-    out: Array,
+    magnitudes: bool,
+    means: Array,
     left: Array,
 ) -> None:
-    volumes = signals.shape[1]
+    """Average each vector's signals, or their squares, into its slot of `means`. `left` is the variance's share."""
+    volumes = len(signals)
     spread = math.sqrt(2.0 * volumes)  # of a chi-squared distance
-    for slot in range(len(out)):
-        voxel = first + slot
-        z, y, x = places[voxel]
-        total = squares = 0.0
+    for slot in range(len(vectors)):
+        z, y, x = vectors[slot]
+        here = rows.origin[z, y] + x
+        variance = load(variances, (here,))
+        total = squares = zero = _scaled(variance, 0.0)
         for nz in range(z - reach[0], z + reach[0] + 1):
             for ny in range(y - reach[1], y + reach[1] + 1):
                 for nx in range(x - reach[2], x + reach[2] + 1):
-                    other = rows[nz, ny, nx]
-                    if other == _ABSENT:
+                    if not _overlaps(rows, nz, ny, nx):
                         continue
-                    smooth = own = 0.0
+                    there = rows.origin[nz, ny] + nx
+                    smooth = own = zero
                     for volume in range(volumes):
-                        smooth += (guide[voxel, volume] - guide[other, volume]) ** 2
-                        own += (signals[voxel, volume] - signals[other, volume]) ** 2
-                    excess = max(smooth / (variances[voxel] + variances[other]) - volumes, 0.0) / (4 * spread)
-                    excess += max(own / 2 - volumes - 2 * spread, 0.0) / spread
-                    if excess > 6.0:
-                        continue
-                    weight = math.exp(-excess)
-                    total += weight
-                    squares += weight * weight
+                        smooth = _plus_distance(smooth, load(guide, (volume, here)), load(guide, (volume, there)))
+                        own = _plus_distance(own, load(signals, (volume, here)), load(signals, (volume, there)))
+                    weight = _weight(
+                        smooth, own, variance, load(variances, (there,)), load(present, (there,)), volumes, spread
+                    )
+                    total = _plus(total, weight, 1.0)
+                    squares = _plus(squares, weight, weight)
                     for volume in range(volumes):
-                        out[slot, volume] += weight * values[other, volume]
+                        so_far = load(means, (slot, volume, 0))
+                        values = load(signals, (volume, there))
+                        so_far = _plus_square(so_far, values, weight) if magnitudes else _plus(so_far, values, weight)
+                        store(means, (slot, volume, 0), so_far)
         for volume in range(volumes):
-            out[slot, volume] /= total
-        left[slot] = math.sqrt(squares) / total
+            store(means, (slot, volume, 0), _divided(load(means, (slot, volume, 0)), total))
+        store(left, (slot, 0), _divided(_divided(squares, total), total))
+
+
+def _vectors(rows: _Rows, z: Array, y: Array, x: Array) -> tuple[Array, Array, Array]:
+    """Return where each vector that holds one of these voxels starts (n, 3), and each voxel's vector and lane."""
+    lanes = (x - rows.first[z, y]) % _WIDTH
+    _, members, slots = np.unique(rows.origin[z, y] + x - lanes, return_index=True, return_inverse=True)
+    return np.column_stack([z[members], y[members], (x - lanes)[members]]), slots, lanes
 
 
 def denoise(
@@ -93,25 +158,28 @@ def denoise(
     """
     result = signals[wanted].copy()
     left = np.ones(len(result))
+    usable = usable & (np.abs(signals) < _LARGEST * noise).all(axis=1)
     if not (chosen := usable[wanted]).any():
         return result, left
     reach = np.where(np.array(shape[::-1]) > 1, RADIUS if min(shape) > 1 else PLANE_RADIUS, 0)
     margin = np.maximum(reach, 1)
-    places = np.column_stack(np.unravel_index(index[usable], shape[::-1]))
-    places += margin - places.min(axis=0)
-    rows = np.full(places.max(axis=0) + margin + 1, _ABSENT, np.int32)
-    rows[tuple(places.T)] = np.arange(len(places))
-    scaled = np.ascontiguousarray(signals[usable] / noise)
-    guide = np.zeros_like(scaled)
-    variances = np.empty(len(scaled))
-    _smooth(rows, places, scaled, guide, variances)
-    means = np.zeros((int(chosen.sum()), len(noise)))
-    remaining = np.empty(len(means))
+    places = np.array(np.unravel_index(index[usable], shape[::-1]))
+    places += (margin - places.min(axis=1))[:, None]
+    z, y, x = places
+    rows, length = _lay_out(z, y, x, margin)
+    present, variances = np.zeros((2, length), np.float32)
+    scaled, guide = np.zeros((2, len(noise), length), np.float32)
+    present[rows.origin[z, y] + x] = 1
+    scaled[:, rows.origin[z, y] + x] = (signals[usable] / noise).T
+    _smooth(rows, _vectors(rows, z, y, x)[0], present, scaled, guide, variances)
     first = int(usable[: wanted.start].sum())
-    _average(
-        rows, places, scaled, guide, variances, scaled**2 if magnitudes else scaled, first, reach, means, remaining
-    )
+    vectors, slots, lanes = _vectors(rows, *places[:, first : first + chosen.sum()])
+    sums = np.zeros((len(vectors), len(noise), _WIDTH), np.float32)
+    shares = np.empty((len(vectors), _WIDTH), np.float32)
+    _average(rows, vectors, present, scaled, guide, variances, reach, magnitudes, sums, shares)
+    means = sums[slots, :, lanes]
+    remaining = shares[slots, lanes]
     # The mean square of a Rician is the signal's square and twice the variance. Zero would read as a missing value.
     result[chosen] = noise * (np.sqrt(np.maximum(means - 2, 1e-6)) if magnitudes else means)
-    left[chosen] = _UNLIKE * remaining / np.sqrt(1 + (_UNLIKE**2 - 1) * remaining**2)
+    left[chosen] = _UNLIKE * np.sqrt(remaining / (1 + (_UNLIKE**2 - 1) * remaining))
     return result, left

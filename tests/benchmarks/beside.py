@@ -1,8 +1,10 @@
 """Running this checkout beside an earlier commit, in turns, so that the machine's drift affects both alike."""
 
+import compileall
 import contextlib
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -43,4 +45,8 @@ def versions(commit):
         repository = os.environ.get("HPCQMRI_REPOSITORY", ROOT)
         archive = subprocess.check_output(["git", "archive", commit, "hpcqmri", "configs"], cwd=repository)
         subprocess.run(["tar", "-x", "-C", old], input=archive, check=True)
-        yield Version(old), Version(ROOT), Path(folder)
+        new = Path(folder) / "new"
+        for name in ("hpcqmri", "configs"):
+            shutil.copytree(ROOT / name, new / name, ignore=shutil.ignore_patterns("__pycache__"))
+        compileall.compile_dir(folder, quiet=1)  # as pip does
+        yield Version(old), Version(new), Path(folder)

@@ -1,7 +1,11 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import hpcqmri
+from tests.support import make_job
 
 SCRIPT = """
 import logging, hpcqmri
@@ -61,3 +65,22 @@ def test_a_kernel_is_named_by_all_that_it_may_inline():
     from hpcqmri.physics.sequences import dess
 
     assert Path(pools.__file__) in sources._read(Path(dess.__file__))[1]
+
+
+def test_after_compile_a_read_only_installation_compiles_nothing_but_for_another_processor(tmp_path):
+    shutil.copytree(Path(hpcqmri.__file__).parent, tmp_path / "hpcqmri", ignore=shutil.ignore_patterns("__pycache__"))
+    job = make_job(tmp_path / "study")
+
+    def compiles(user, *words, **variables):
+        environment = {"PATH": os.environ["PATH"], "HOME": str(tmp_path / user)} | variables
+        command = [sys.executable, "-m", "hpcqmri", *words]
+        return (
+            b"Compiling k"
+            in subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, check=True).stderr
+        )
+
+    compiles("admin", "compile", job)
+    installed = set(tmp_path.glob("hpcqmri/**/kernels/*/*"))
+    assert not compiles("user", "map", job)
+    assert compiles("user", "map", job, "--overwrite", NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
+    assert set(tmp_path.glob("hpcqmri/**/kernels/*/*")) == installed

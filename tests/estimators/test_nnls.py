@@ -1,6 +1,7 @@
 import nibabel
 import numpy as np
 import pytest
+from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import nnls
 
 import hpcqmri
@@ -121,3 +122,54 @@ def test_the_discrepancy_rule_and_the_extra_maps():
     np.testing.assert_allclose(np.log(maps["t2_mean"]), maps["spectrum"] @ log_t2 / maps["m0"])
     assert maps["chi2_factor"].min() > 1
     assert maps["weight"].min() > 0
+
+
+def slow_solution(basis, signal, weight):
+    """Return the squared misfit and the squared norm, by SciPy."""
+    lines = basis.shape[1]
+    spectrum = nnls(np.vstack([basis, weight * np.eye(lines)]), np.append(signal, np.zeros(lines)))[0]
+    return np.sum((basis @ spectrum - signal) ** 2), spectrum @ spectrum
+
+
+def stated_corner(basis, signal):
+    """The L-curve's corner, as the manual defines it."""
+    knots = np.arange(-9, 1.01, 0.4)
+
+    def place(log_weight):
+        return np.log(slow_solution(basis, signal, np.exp(log_weight)))
+
+    slopes = [(place(knot + 1e-6) - place(knot - 1e-6)) / 2e-6 for knot in knots]
+    log_weights = np.arange(-9, 1.01, 0.2)
+    curve = CubicHermiteSpline(knots, [place(knot) for knot in knots], slopes)(log_weights)
+    curve = curve[: np.argmax(np.append(curve[:, 0], np.inf) > curve[0, 0] + 0.6) + 1]
+    curvatures = [0.0]
+    for middle in range(1, len(curve) - 1):
+        far = np.flatnonzero(np.linalg.norm(curve - curve[middle], axis=1) >= 0.15)
+        arriving = curve[middle] - curve[max(far[far < middle], default=0)]
+        leaving = curve[min(far[far > middle], default=-1)] - curve[middle]
+        sides = max(np.hypot(*arriving), 0.15) * np.hypot(*leaving) * np.hypot(*(arriving + leaving))
+        curvatures.append((arriving[0] * leaving[1] - arriving[1] * leaving[0]) / sides)
+    return np.exp(log_weights[np.argmax(curvatures)])
+
+
+@pytest.mark.parametrize("snr", [50, 300])
+def test_the_lcurves_corner_is_the_stated_one(snr):
+    signals = noisy(two_lines(0.9), 0.8 / snr, 20)
+    bases, _, weights, _ = solved(signals, regularization="lcurve")
+    np.testing.assert_allclose(weights, list(map(stated_corner, bases, signals)), rtol=1e-6)
+
+
+@pytest.mark.parametrize("snr", [20, 100, 1000])
+def test_gcv_ends_at_the_least_score(snr):
+    def score(basis, signal, weight):
+        squares = np.linalg.svd(basis, compute_uv=False) ** 2
+        return slow_solution(basis, signal, weight)[0] / (len(signal) - np.sum(squares / (squares + weight**2))) ** 2
+
+    signals = noisy(two_lines(0.9), 0.8 / snr, 30)
+    bases, _, weights, _ = solved(signals, regularization="gcv")
+    excess = [
+        score(basis, signal, weight) / min(score(basis, signal, other) for other in np.exp(np.arange(-9, 1, 0.05)))
+        for basis, signal, weight in zip(bases, signals, weights, strict=True)
+    ]
+    assert np.median(excess) < 1.0005
+    assert max(excess) < 1.02

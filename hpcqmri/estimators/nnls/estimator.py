@@ -171,7 +171,7 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels):
 
     @property
     def seconds_per_voxel(self) -> float:
-        return (self.options.t2_points / 40) * (1.5e-4 if self.options.regularization in ("gcv", "lcurve") else 3e-5)
+        return (self.options.t2_points / 40) * (4e-5 if self.options.regularization in ("gcv", "lcurve") else 1.5e-5)
 
     @property
     def _table_bytes(self) -> int:

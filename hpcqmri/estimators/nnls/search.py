@@ -32,15 +32,19 @@ _LOWEST, _HIGHEST = -9.0, 1.0  # the natural logarithms of the weights that gcv 
 _CHI2_TOLERANCE = 1.5e-2  # of the rise in misfit, which is about 0.5% in the weight
 _FIRST_RISE = 0.1  # a penalty raises the misfit by about this share of its cost to the unpenalised spectrum
 _GCV_STEP = 0.5
-_GCV_HALVINGS = 3
+_GCV_START = -3.0  # any point of the scan gives the same result; one near the minimum spares most of the others
+_GCV_PAST = 1.05  # of the least score; one that rises beyond it is that of a spectrum that no longer fits
+_GCV_SECANTS = 4
+_GCV_TOLERANCE = 0.03  # a secant step this short leaves an error that is far shorter
 _CURVE_STEP = 0.2
+_CURVE_STRIDE = 2  # points from one solution to the next
 _CURVE_POINTS = round((_HIGHEST - _LOWEST) / _CURVE_STEP) + 1
 _CURVE_REACH = 0.6  # in the logarithm of the misfit; a corner beyond it would be that of a spectrum that no longer fits
 _CHORD = 0.15  # on the L-curve; closer points measure the kinks where a line enters, not the corner
 _RECTIFIED = math.sqrt(0.5 - 1 / math.tau)  # the standard deviation of a unit Gaussian that is cut off at zero
 _DONE = -1.0
 _WALK = np.dtype(
-    [(name, np.float64) for name in ("low", "high", "best", "least", "below", "above", "step", "count")], align=True
+    [(name, np.float64) for name in ("low", "high", "best", "least", "place", "slope", "step", "count")], align=True
 )
 
 
@@ -66,7 +70,8 @@ def make_walk() -> Array:
 
 
 def make_curve() -> Array:
-    return np.empty((2, _CURVE_POINTS))
+    """Return room for the L-curve's two coordinates, and for their slopes."""
+    return np.empty((4, _CURVE_POINTS + _CURVE_STRIDE))
 
 
 @helper
@@ -144,42 +149,70 @@ def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size
 
 
 @helper
-def _gcv_step(eigenvalues: Array, echoes: int, penalty: float, misfit: float, walk: Any) -> tuple[float, bool]:
-    """Take a step toward GCV's minimum: a coarse scan, as there are several; halving steps; and last a parabola.
+def _freedom(eigenvalues: Array, echoes: int, penalty: float) -> tuple[float, float]:
+    """Return the echoes less the trace of the influence matrix, and its slope in the logarithm of the weight."""
+    freedom = float(echoes)
+    slope = 0.0
+    for line in range(len(eigenvalues)):
+        share = eigenvalues[line] / (eigenvalues[line] + penalty)
+        freedom -= share
+        slope += 2 * share * (1 - share)
+    return max(freedom, 1e-9), slope
 
-    Return the logarithm of the next weight, which is also kept as `low`, and whether it is the last.
+
+@helper
+def _gcv_step(
+    eigenvalues: Array, echoes: int, penalty: float, misfit: float, rise: float, least_misfit: float, walk: Any
+) -> tuple[float, bool]:
+    """Take a step toward GCV's minimum: a coarse scan, as there are several, and then secant steps on the slope.
+
+    `rise` is the misfit's slope in the logarithm of the weight. Return that logarithm for the next problem, which is
+    also kept as `place`, and whether it is the last.
     """
     if walk.count == 0:
-        walk.low = _LOWEST
+        walk.place = _GCV_START
         walk.step = _GCV_STEP
         walk.least = np.inf
-        walk.high = np.inf
-        return _LOWEST, False
-    freedom = float(echoes)
-    for line in range(len(eigenvalues)):
-        freedom -= eigenvalues[line] / (eigenvalues[line] + penalty)
-    score = misfit / max(freedom * freedom, 1e-18)
-    if walk.step == _GCV_STEP:
-        if score < walk.least:
-            walk.best = walk.low
-            walk.least = score
-        # The misfit only rises with the weight, so from here on no score can be lower than this.
-        if walk.low < _HIGHEST and misfit / (echoes * echoes) <= walk.least:
-            walk.low += _GCV_STEP
-            return walk.low, False
-    elif walk.low < walk.best:
-        walk.below = score
-        walk.low = walk.best + walk.step
-        return walk.low, False
-    elif walk.step * 2**_GCV_HALVINGS <= _GCV_STEP:
-        bend = max(walk.below - 2 * walk.least + score, 1e-300)
-        return walk.best + walk.step * min(max((walk.below - score) / (2 * bend), -1.5), 1.5), True
-    elif min(score, walk.below) < walk.least:
-        walk.best += walk.step if score < walk.below else -walk.step
-        walk.least = min(score, walk.below)
-    walk.step /= 2
-    walk.low = walk.best - walk.step
-    return walk.low, False
+        return _GCV_START, False
+    freedom, freedom_slope = _freedom(eigenvalues, echoes, penalty)
+    score = misfit / (freedom * freedom)
+    slope = rise / (misfit + 1e-300) - 2 * freedom_slope / freedom
+    other_place = walk.place
+    other_slope = slope
+    if score < walk.least:
+        other_place = walk.best
+        other_slope = walk.slope
+        walk.best = walk.place
+        walk.least = score
+        walk.slope = slope
+    if abs(walk.step) == _GCV_STEP:
+        # Up from the start, and then down. The misfit only rises with the weight, so most weights need no solution.
+        while walk.place > _LOWEST:
+            if walk.step > 0 and (walk.place == _HIGHEST or (slope > 0 and score > _GCV_PAST * walk.least)):
+                walk.place = _GCV_START
+                walk.step = -_GCV_STEP
+            walk.place += walk.step
+            freedom = _freedom(eigenvalues, echoes, math.exp(2 * walk.place))[0]
+            if (misfit if walk.step > 0 else least_misfit) < walk.least * freedom * freedom:
+                return walk.place, False
+        walk.step = 0.0
+        walk.place = walk.best - math.copysign(_GCV_STEP / 2, walk.slope)
+        return walk.place, False
+    walk.step += 1
+    bend = (walk.slope - other_slope) / (walk.best - other_place)
+    reach = _GCV_STEP / 2
+    move = abs(walk.slope) / bend if bend > 0 else reach
+    if (other_place - walk.best) * walk.slope < 0:  # the minimum lies between the two
+        reach = 0.75 * abs(other_place - walk.best)
+    walk.place = walk.best - math.copysign(min(move, reach), walk.slope)
+    return walk.place, walk.step == _GCV_SECANTS or move < _GCV_TOLERANCE
+
+
+@helper
+def _within_a_chord(across: Array, up: Array, one: int, other: int) -> bool:
+    x = across[one] - across[other]
+    y = up[one] - up[other]
+    return x * x + y * y < _CHORD * _CHORD
 
 
 @helper
@@ -187,12 +220,12 @@ def _corner(across: Array, up: Array, count: int) -> int:
     """Return the point of greatest curvature, by circles through three points."""
     best = 0
     sharpest = 0.0
+    before = after = int64(0)
     for i in range(1, count - 1):
-        before = i - 1
-        after = i + 1
-        while before > 0 and math.hypot(across[before] - across[i], up[before] - up[i]) < _CHORD:
-            before -= 1
-        while after < count - 1 and math.hypot(across[after] - across[i], up[after] - up[i]) < _CHORD:
+        # The curve never turns back, so both neighbours only move on.
+        while before < i - 1 and not _within_a_chord(across, up, before + 1, i):
+            before += 1
+        while after <= i or (after < count - 1 and _within_a_chord(across, up, after, i)):
             after += 1
         x0 = across[i] - across[before]
         y0 = up[i] - up[before]
@@ -211,15 +244,31 @@ def _corner(across: Array, up: Array, count: int) -> int:
 
 
 @helper
-def _curve_step(misfit: float, work: Scratch, size: int, walk: Any, curve: Array) -> tuple[float, bool]:
-    """Take a step along the curve of log |x|² against log misfit. It returns what `_gcv_step` does."""
-    count = int(walk.count)
-    if count:
-        curve[0, count - 1] = math.log(misfit + 1e-300)
-        curve[1, count - 1] = math.log(_energy(work, size))
-        if count == _CURVE_POINTS or curve[0, count - 1] > curve[0, 0] + _CURVE_REACH:
-            return _LOWEST + _corner(curve[0], curve[1], count) * _CURVE_STEP, True
-    return _LOWEST + count * _CURVE_STEP, False
+def _curve_step(
+    misfit: float, rise: float, penalty: float, energy: float, walk: Any, curve: Array
+) -> tuple[float, bool]:
+    """Take a step along the curve of log |x|² against log misfit. It returns what `_gcv_step` does.
+
+    Between two solutions the curve is the cubic that has their values and slopes.
+    """
+    if walk.count == 0:
+        return _LOWEST, False
+    end = (int(walk.count) - 1) * _CURVE_STRIDE
+    start = end - _CURVE_STRIDE
+    curve[0, end] = math.log(misfit + 1e-300)
+    curve[1, end] = math.log(energy)
+    curve[2, end] = rise / (misfit + 1e-300)
+    curve[3, end] = -rise / (penalty * energy)
+    for point in range(max(start + 1, 1), end + 1):
+        t = (point - start) / _CURVE_STRIDE
+        for axis in range(2):
+            chord = curve[axis, end] - curve[axis, start]
+            leaving = curve[axis + 2, start] * _CURVE_STRIDE * _CURVE_STEP - chord
+            arriving = curve[axis + 2, end] * _CURVE_STRIDE * _CURVE_STEP - chord
+            curve[axis, point] = curve[axis, start] + t * (chord + (1 - t) * ((1 - t) * leaving - t * arriving))
+        if point == _CURVE_POINTS - 1 or curve[0, point] > curve[0, 0] + _CURVE_REACH:
+            return _LOWEST + _corner(curve[0], curve[1], point + 1) * _CURVE_STEP, True
+    return _LOWEST + (end + _CURVE_STRIDE) * _CURVE_STEP, False
 
 
 @helper
@@ -295,10 +344,12 @@ def fit_spectra(
             if state.count == 0:
                 least = misfit
             if eigenvalues is not None:
-                log_weight, last = _gcv_step(eigenvalues[angle], echoes, penalty, misfit, state)
+                rise = 4 * penalty * penalty * _growth(work, size)
+                log_weight, last = _gcv_step(eigenvalues[angle], echoes, penalty, misfit, rise, least, state)
                 proposed = math.exp(2 * log_weight)
             elif curve is not None:
-                log_weight, last = _curve_step(misfit, work, size, state, curve)
+                rise = 4 * penalty * penalty * _growth(work, size)
+                log_weight, last = _curve_step(misfit, rise, penalty, _energy(work, size), state, curve)
                 proposed = math.exp(2 * log_weight)
             elif rule >= CHI2:
                 target = setting * least if rule == CHI2 else echoes * setting * setting / (scale * scale)
@@ -308,7 +359,7 @@ def fit_spectra(
                 last = True
             if proposed == _DONE:
                 break
-            if CHI2 <= rule <= DISCREPANCY and state.count == 0:
+            if CHI2 <= rule <= GCV and state.count == 0:
                 size = widen(bases.gram.shape[1], work, size)
             penalty = proposed
             state.count += 1

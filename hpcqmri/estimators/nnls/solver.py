@@ -272,10 +272,12 @@ def widen(lines: int, work: Scratch, size: int) -> int:
 def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -> tuple[int, float]:
     """Return the new size of the support, or -1 if the search cycles, and the squared misfit."""
     lines = bases.gram.shape[1]
-    size = _settle(bases, angle, penalty, work, max(size, 0), int64(0))
+    size = max(size, 0)
+    factored = int64(0)
     stale = True
     for _ in range(20 * lines):
         if stale:
+            size = _settle(bases, angle, penalty, work, size, factored)
             combine(work.gradient, work.projection, bases.gram, angle, work, size, -1.0)
             for i in range(size):
                 work.gradient[work.support[i]] = 0.0
@@ -299,7 +301,8 @@ def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) ->
                     work.support[grown] = line
                     work.amplitudes[grown] = 0.0
                     grown += 1
-            size = _settle(bases, angle, penalty, work, grown, size + 1)
+            factored = size + 1
+            size = grown
     return -1, np.nan
 
 

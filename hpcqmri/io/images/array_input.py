@@ -1,5 +1,6 @@
 """What `fit` is given, as plain arrays that line up: nibabel images, xarray's arrays and masked ones."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -26,6 +27,8 @@ class ArrayInput:
     mask: Array | None
     image: SpatialImage | None
     known_files: dict[str, Path]  # of those that were loaded from one
+    files: list[Path]  # of the signals, likewise
+    template: Any  # one volume of signals from xarray
 
     def returned(self, maps: dict[str, Any]) -> dict[str, Any]:
         """Return images for an image, and else arrays."""
@@ -43,7 +46,7 @@ def file_of(value: Any) -> Path | None:
     return Path(name) if name else None
 
 
-def _has_names(value: Any) -> bool:
+def has_names(value: Any) -> bool:
     return hasattr(value, "dims") and hasattr(value, "reindex_like")
 
 
@@ -52,7 +55,7 @@ def _volumes_last(signals: Any, others: list[Any]) -> Any:
 
     The volumes' dimension is the one that the maps lack, or else the last that isn't named like a place.
     """
-    spatial = {name for other in others if _has_names(other) for name in other.dims}
+    spatial = {name for other in others if has_names(other) for name in other.dims}
     left = [name for name in signals.dims if name not in spatial]
     left = [name for name in left if str(name).lower() not in _SPATIAL] or left or list(signals.dims)
     return signals.transpose(..., left[-1])
@@ -72,35 +75,41 @@ def _grid(image: Any) -> Grid:
     return Grid((x, y, z), np.eye(4) if image.affine is None else image.affine, placed=image.affine is not None)
 
 
+def as_image(name: str, value: Any) -> ArrayImage:
+    grid = _grid(value)
+    return ArrayImage(Path(name), grid, math.prod(value.shape[3:]), np.dtype(float), 1.0, 0.0, value.get_fdata)
+
+
 def _by_affine(name: str, value: Any, grid: Grid) -> Array:
     own = _grid(value)
     if np.prod(value.shape) != own.size:
         raise InputError(f"{name} has the shape {value.shape}; it must be one volume")
     if grid.matches(own):
         return value.get_fdata().reshape(grid.shape)
-    image = ArrayImage(Path(name), own, 1, np.dtype(float), 1.0, 0.0, value.get_fdata)
-    values = values_at(image, grid, np.arange(grid.size), smooth=name != "mask", positive=name == "b1")
+    values = values_at(as_image(name, value), grid, np.arange(grid.size), smooth=name != "mask", positive=name == "b1")
     return values.reshape(grid.shape, order="F")
 
 
-def line_up(signals: Any, known: Mapping[str, Any], mask: Any, mask_file: Path | None) -> ArrayInput:
+def line_up(
+    signals: Any, files: list[Path], known: Mapping[str, Any], mask: Any, mask_file: Path | None, stay_lazy: bool
+) -> ArrayInput:
     """Bring signals, known maps and a mask into one order.
 
     The job's `mask_file` serves an image that comes without a `mask`; an array has no place to line it up by.
     """
     image = signals if isinstance(signals, SpatialImage) else None
     template = None
-    if _has_names(signals) and signals.ndim:
+    if has_names(signals) and signals.ndim:
         signals = _volumes_last(signals, [*known.values(), mask])
         template = signals.isel({signals.dims[-1]: 0}, drop=True)
-        signals = signals.to_numpy()
+        signals = signals.data if stay_lazy and signals.chunks else signals.to_numpy()
     elif image is not None:
         signals = np.asanyarray(image.dataobj).reshape(*_grid(image).shape, -1, order="F")
 
     def plain(name: str, value: Any) -> Any:
         if isinstance(value, SpatialImage):
             return value.get_fdata() if image is None else _by_affine(name, value, _grid(image))
-        if template is not None and _has_names(value):
+        if template is not None and has_names(value):
             return _by_names(name, value, template)
         return np.ma.filled(value.astype(float), np.nan) if isinstance(value, np.ma.MaskedArray) else value
 
@@ -119,5 +128,6 @@ def line_up(signals: Any, known: Mapping[str, Any], mask: Any, mask_file: Path |
         signals = signals.data
     if inside is not None and not inside.any():
         raise InputError("the mask leaves no voxel to fit")
-    files = {name: path for name, value in known.items() if (path := file_of(value))}
-    return ArrayInput(signals, {name: plain(name, value) for name, value in known.items()}, inside, image, files)
+    known_files = {name: path for name, value in known.items() if (path := file_of(value))}
+    maps = {name: plain(name, value) for name, value in known.items()}
+    return ArrayInput(signals, maps, inside, image, known_files, files, template)

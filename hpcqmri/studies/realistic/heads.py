@@ -39,13 +39,13 @@ class Head:
     def truth(self) -> Maps:
         return Maps(self.job.parent / TRUTH)
 
-    def mapped(self, **changes: Tables) -> Maps:
-        """Map the head. Each change is a table's keys."""
-        tables = read_toml(self.job)
+    def mapped(self, scans: list[Tables] | None = None, **changes: Tables) -> Maps:
+        """Map the head. Each change is a table's keys, and `scans` describe the protocol in place of the true ones."""
+        tables: Tables = read_toml(self.job) | ({"scans": scans} if scans else {})
         if tables["estimator"]["method"] == "perk":
             tables["estimator"] |= self.study.perk()
         for name, keys in (changes | {"output": {"report": False}}).items():
             tables[name] = tables.get(name, {}) | keys
-        out = self.job.parent / f"maps-{digest(changes)[:8]}"
+        out = self.job.parent / f"maps-{digest(changes, scans)[:8]}"
         run_job(load_job(tables, self.job.parent), out, self.study.cluster, overwrite=True)
         return Maps(out)

@@ -1,15 +1,18 @@
-"""Myelin water on a head with mixed borders and varying tissue: protocols, denoising and free water."""
+"""Myelin water on a head with mixed borders and varying tissue: protocols, denoising, free water and spoiling."""
 
 import numpy as np
 from scipy import ndimage
 
+from hpcqmri.core.presets import preset
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.io.text import read_toml
 from hpcqmri.phantom.head import CSF, GREY, LESION, WHITE
 from hpcqmri.report.study import Results, Rows
 from hpcqmri.studies.realistic.heads import Head, Maps
 from hpcqmri.studies.study import Study, Tables, rmse
 
 DENOISE = {"denoise": "nonlocal"}
+USUAL_SPOILING = {"rf_spoiling": 117, "spoiler_cycles": 2}
 
 
 def _row(title: str, head: Head, maps: Maps) -> dict[str, object]:
@@ -37,6 +40,19 @@ def _row(title: str, head: Head, maps: Maps) -> dict[str, object]:
     }
 
 
+def _spoiled_rows(study: Study, name: str, settings: Tables) -> Rows:
+    """Map a head that is spoiled as a scanner does it: with the keys, without them, and with the wrong sign."""
+    scans = [USUAL_SPOILING | scan for scan in read_toml(preset(name))["scans"]]
+    head = Head.of(study, name, {"scans": scans}, noise=4e-3, tissue="three-pool-macro", **settings)
+    perfect = [{key: value for key, value in scan.items() if key not in USUAL_SPOILING} for scan in scans]
+    opposite = [scan | {"rf_spoiling": -scan["rf_spoiling"]} for scan in scans]
+    return [
+        _row(f"{name}, with the keys", head, head.mapped()),
+        _row(f"{name}, without the keys", head, head.mapped(perfect)),
+        _row(f"{name}, with the wrong sign", head, head.mapped(opposite)),
+    ]
+
+
 def run(study: Study) -> Results:
     settings: Tables = {
         "voxel_size": study.size(2.0, 6.0),
@@ -54,4 +70,6 @@ def run(study: Study) -> Results:
     head = Head.of(study, "dess-mwf-perk", noise=3.86e-4, tissue="two-pool", **settings)
     rows.append(_row("dess-mwf-perk, without free water", head, head.mapped(model={"tissue": "two-pool"})))
     rows.append(_row("dess-mwf-perk", head, head.mapped()))
-    return Results({"Myelin water fraction": rows})
+    protocols = ("stfr3-perk", "stfr3-perk-optimized", "stfr3-perk-spoiled")
+    spoiled = [row for name in protocols for row in _spoiled_rows(study, name, settings)]
+    return Results({"Myelin water fraction": rows, "Under real spoiling": spoiled})

@@ -22,7 +22,7 @@ from hpcqmri.estimators.base import BOUND_ROWS, Estimator, Plan
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.capabilities import grouping, spectrum_axis
 from hpcqmri.estimators.screening import SignalConditions, fit_screened
-from hpcqmri.io.images.array_input import ArrayInput, file_of
+from hpcqmri.io.images.array_input import ArrayInput
 from hpcqmri.io.images.foreground import background_voxels, find_foreground
 from hpcqmri.io.images.image import has_wrapped, unwrapped
 from hpcqmri.io.images.mp2rage import AMBIGUOUS, Role, combined, decode_uni
@@ -139,7 +139,7 @@ def _source(job: Job, estimator: Estimator, signals: Any, given: ArrayInput, rem
         units[name] = KnownMap(Path(f"known['{name}']"), table.unit, table.nominal)
     for name in units.keys() & given.known_files.keys():
         path = given.known_files[name]
-        scan = Sidecar.beside(own) if (own := file_of(given.image)) else Sidecar(path)
+        scan = Sidecar.beside(given.files[0]) if given.files else Sidecar(path)
         known = replace(units[name], path=path)
         units[name] = decoded_map(known, model.parameters[name], Sidecar.beside(path), scan, remarks)
         if name in maps:
@@ -191,10 +191,11 @@ def fit_array(
         signals = _read_outs(signals)
     signals = _repaired(signals, estimator.problem.model.may_be_signed, remarks)
     source = _source(job, estimator, signals, given, remarks)
-    if (path := file_of(given.image)) and (sidecar := Sidecar.beside(path)).values and _has_plain_scans(source.model):
-        volumes = list_volumes([File(open_image(path), sidecar)], job.tables.input.drop, (), False, remarks)
+    files = [File(open_image(path), sidecar) for path in given.files if (sidecar := Sidecar.beside(path)).values]
+    if files and len(files) == len(given.files) and _has_plain_scans(source.model):
+        volumes = list_volumes(files, job.tables.input.drop, (), False, remarks)
         if len(volumes) != source.model.volumes:
-            raise InputError(f"{path} holds the parts of one image, and no {source.model.volumes} scans")
+            raise InputError(f"{given.files[0]} holds the parts of one image, and no {source.model.volumes} scans")
         compare_with_sidecars(volumes, source.model.scans, remarks)
         check_acquisition(volumes, estimator, bool(job.tables.input.gain), remarks)
     places = np.arange(math.prod(shape)) if given.mask is None else np.flatnonzero(given.mask.ravel(order="F"))

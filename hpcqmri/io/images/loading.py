@@ -1,0 +1,61 @@
+"""Paths, and lists of paths or images, as one nibabel image."""
+
+import collections
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import nibabel
+import numpy as np
+from nibabel.spatialimages import SpatialImage
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.io.images.array_input import as_image, file_of
+from hpcqmri.io.images.decoding import intensity_gain
+from hpcqmri.io.images.image import has_wrapped, require_same_grid, unwrapped
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.sidecar import Sidecar
+
+
+class Loaded(NamedTuple):
+    signals: Any
+    files: list[Path]  # that they came from, if all did
+
+
+def loaded(value: Any) -> Any:
+    """Return the image at a path, and anything else as it is."""
+    if not isinstance(value, str | os.PathLike):
+        return value
+    image = open_image(path := Path(value))  # which names what is wrong with a file
+    if path.is_dir():
+        return nibabel.Nifti1Image(image.read(), image.grid.affine)
+    collections.deque(image.stored_pieces(image.volumes), maxlen=0)  # and with one that is cut short
+    return nibabel.load(path)
+
+
+def _stacked(images: list[Any]) -> SpatialImage:
+    paths = [file_of(image) for image in images]
+    named = [as_image(str(paths[n] or f"image {n + 1}"), image) for n, image in enumerate(images)]
+    grid = require_same_grid(list(named))
+    gains = [intensity_gain(open_image(path), Sidecar.beside(path), Remarks()) if path else 1.0 for path in paths]
+    volumes = []
+    for image, gain in zip(images, gains, strict=True):
+        values = np.asanyarray(image.dataobj).reshape(*grid.shape, -1, order="F")
+        values = unwrapped(values) if has_wrapped(values, may_be_signed=True) else values
+        volumes.append(values if max(gains) == min(gains) else values / gain)
+    joined = np.concatenate(volumes, axis=3)
+    return nibabel.Nifti1Image(joined, grid.affine, dtype=joined.dtype)
+
+
+def load_signals(signals: Any) -> Loaded:
+    is_image = [isinstance(item, str | os.PathLike | SpatialImage) for item in signals] if _is_list(signals) else []
+    if any(is_image) and not all(is_image):
+        raise InputError("a list of signals must hold paths and images alone, or numbers alone")
+    images = [loaded(item) for item in (signals if any(is_image) else [signals])]
+    paths = [path for image in images if (path := file_of(image))]
+    return Loaded(_stacked(images) if len(images) > 1 else images[0], paths if len(paths) == len(images) else [])
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple)

@@ -1,0 +1,94 @@
+"""Compiling kernels ahead of their first use, by mapping a tiny simulated head."""
+
+import contextlib
+import logging
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from hpcqmri.compiled.entries import INSTALLED, install_used_kernels
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.presets import FOLDER
+from hpcqmri.core.user_cache import named_root, own_folder
+from hpcqmri.io.text import read_toml
+from hpcqmri.runtime.cluster_files import load_cluster
+from hpcqmri.spec.job import Job, load_job
+from hpcqmri.workflows.mapping.control.run import run_job
+from hpcqmri.workflows.simulate.run import simulate
+
+Tables = dict[str, Any]
+log = logging.getLogger("hpcqmri")
+_HEAD = {"voxel_size": 16, "slices": 4, "subjects": None, "sessions": None, "labels": None, "coils": None}
+_WHOLE_HEAD = _HEAD | {"voxel_size": 8, "slices": None}  # as registration needs
+# Less of the same work, by the same kernels.
+_LIGHT: dict[str, Tables] = {
+    "perk": {"samples": 2000, "features": 64},
+    "src": {"samples": 200, "keep": 20, "rounds": 2},
+}
+_SPOILED = {"rf_spoiling": 117, "spoiler_cycles": 2}
+
+
+def _presets() -> list[Path]:
+    return [path for path in sorted((FOLDER / "jobs").glob("*.toml")) if "bids" not in path.stem]
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide the progress and the warnings, which are about the simulated head."""
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def _map_a_head(job: Job, estimator: Tables | None = None, preprocess: Tables | None = None) -> None:
+    cluster = load_cluster(None, 1)
+    with tempfile.TemporaryDirectory() as folder, _quietly():
+        is_registered = "register" in (preprocess or job.tables.preprocess)
+        tables = read_toml(simulate(job, Path(folder), cluster, _WHOLE_HEAD if is_registered else _HEAD))
+        if "model" not in tables["estimator"]:
+            tables["estimator"] |= _LIGHT.get(tables["estimator"]["method"], {}) | (estimator or {})
+        tables["preprocess"] = tables.get("preprocess", {}) | (preprocess or {})
+        tables.pop("anatomy", None)
+        mapping = load_job(tables, Path(folder))
+        run_job(mapping, Path(folder, "maps"), cluster)
+        # A high misfit makes a run try real spoiling.
+        scans = [_SPOILED | scan if scan["sequence"] in ("spgr", "stfr") else scan for scan in tables.get("scans", [])]
+        if scans != tables.get("scans", []):
+            with contextlib.suppress(InputError):  # not every model takes the keys
+                problem = load_job(tables | {"scans": scans}, Path(folder)).problem()
+                problem.model.images({name: own.span.from_unit(0.5) for name, own in problem.model.parameters.items()})
+
+
+def _compile_job(path: Path) -> None:
+    log.info("Compiling for %s", path.stem)
+    job = load_job(path)
+    try:
+        _map_a_head(job)
+    except InputError:
+        # Its scans are described by sidecars, so the presets of its method stand in for it.
+        method = job.tables.estimator["method"]
+        alike = [other for other in map(load_job, _presets()) if other.tables.estimator["method"] == method]
+        if not job.tables.input.bids or not alike:
+            raise
+        for other in alike:
+            _map_a_head(other, job.tables.estimator, job.tables.preprocess)
+
+
+def compile_kernels(jobs: Sequence[Path]) -> Path | None:
+    """Compile for these jobs, or for every preset with its usual options. Return the folder that has the kernels."""
+    for path in jobs or _presets():
+        _compile_job(path)
+    if not jobs:
+        nnls = load_job(FOLDER / "jobs" / "mese-nnls.toml")
+        _map_a_head(nnls, {"regularization": "gcv"})
+        _map_a_head(nnls, {"regularization": "lcurve"})
+        vfa = load_job(FOLDER / "jobs" / "vfa-t1.toml")
+        _map_a_head(vfa, {"method": "moments"}, {"register": "rigid", "denoise": "nonlocal"})
+    if not named_root():
+        with contextlib.suppress(OSError):  # only whoever installed the package may write there
+            install_used_kernels()
+            return INSTALLED
+    return own_folder("kernels")
