@@ -15,6 +15,7 @@ import tomli_w
 import hpcqmri
 from hpcqmri.cli.main import execute
 from hpcqmri.core.presets import preset
+from hpcqmri.estimators import METHODS
 
 AFFINE = np.array([[-2.0, 0, 0, 7], [0, 2, 0.3, -6], [0, -0.2, 3, -4], [0, 0, 0, 1]])
 SHAPE = (8, 7, 5)
@@ -38,6 +39,10 @@ class Result(NamedTuple):
     status: int
     out: str
     err: str
+
+
+# The others take only their own scans, and have their tests in estimators/test_direct.py.
+GENERAL_METHODS = [method for method, place in METHODS.items() if not place.startswith("direct.")]
 
 
 def cli(*arguments):

@@ -8,7 +8,7 @@ import os
 import sys
 
 _ALLOCATIONS_PER_SWEEP = 200_000
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # the names of glibc's options
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _ARENA_MAX = -1, -3, -8  # the names of glibc's options
 
 
 def tune_process() -> None:
@@ -21,6 +21,7 @@ def tune_process() -> None:
         set_option = ctypes.CDLL(None).mallopt
         set_option(_MMAP_THRESHOLD, 32 << 20)
         set_option(_TRIM_THRESHOLD, 128 << 20)
+        set_option(_ARENA_MAX, 1)  # whichever thread asks
 
 
 def import_nibabel_without_pydicom() -> None:

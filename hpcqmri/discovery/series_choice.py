@@ -296,7 +296,9 @@ def choose_mp2rage(
     exams = exports.exam_folders(groups)
     for group, exam in sorted(zip(groups, exams, strict=True), key=lambda pair: pair[0][0].number("SeriesNumber") or 0):
         first = group[0]
-        named = first.sequence is Mp2rage or "mp2rage" in f"{first.text('ProtocolName')} {first.image.name.lower()}"
+        named = first.sequence is Mp2rage or re.search(
+            Mp2rage.vendor_names, f"{first.text('ProtocolName')} {first.image.name}", re.I
+        )
         if not (named or mp2rage.is_uni(first) or mp2rage.inversion_of(first)) or (
             numbers and first.number("SeriesNumber") not in numbers
         ):

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 
 def write_design_figures(folder: Path) -> None:
-    stored = json.loads((folder / "design.json").read_text())
+    stored = json.loads((folder / "design.json").read_bytes())
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
     for profile in dict.fromkeys(start["profile"] for start in stored["starts"]):

@@ -91,6 +91,15 @@ def _with_outlines(rgba: Array, *regions: Array | None) -> Array:
     return rgba
 
 
+@functools.lru_cache(maxsize=16)
+def _cached_orientation(affine: bytes) -> Array:
+    return orientations.io_orientation(np.frombuffer(affine).reshape(4, 4))
+
+
+def _orientation(affine: Array) -> Array:
+    return _cached_orientation(affine.astype(float).tobytes())
+
+
 @dataclass(frozen=True)
 class Painter:
     """Turns planes of a volume into pictures."""
@@ -119,7 +128,7 @@ class Painter:
 
     def plane(self, affine: Array, axis: int, place: int, placed: bool) -> Plane:
         """Return the plane across an anatomical axis, at a place along the stored axis nearest to that."""
-        orientation = orientations.io_orientation(affine)
+        orientation = _orientation(affine)
         stored_axis = np.argsort(orientation[:, 0])
         upright_place = place if orientation[stored_axis[axis], 1] > 0 else -1 - place
 
@@ -133,13 +142,13 @@ class Painter:
 
     def planes(self, affine: Array, centre: list[int], placed: bool = True) -> list[Plane]:
         """Return three planes through `centre`, each nearest to an anatomical plane. A single slice gives one."""
-        stored_axis = np.argsort(orientations.io_orientation(affine)[:, 0])
+        stored_axis = np.argsort(_orientation(affine)[:, 0])
         thin = [axis for axis in _PLANES if self.volume.shape[stored_axis[axis]] == 1][:1]
         return [self.plane(affine, axis, centre[stored_axis[axis]], placed) for axis in thin or _PLANES]
 
     def mosaic(self, affine: Array, placed: bool) -> list[Plane]:
         """Return axial planes that are spread over those with values, from the lowest up. None for a single slice."""
-        orientation = orientations.io_orientation(affine)
+        orientation = _orientation(affine)
         stored = int(np.argsort(orientation[:, 0])[2])
         filled = np.flatnonzero(np.isfinite(self.volume).any(axis=tuple({0, 1, 2} - {stored})))
         if min(self.volume.shape) == 1 or not len(filled):

@@ -20,7 +20,7 @@ from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.problem import Problem, make_problem
 from hpcqmri.physics.sequences import Scan
 from hpcqmri.physics.sequences.settings import Kind
-from hpcqmri.physics.tissues import TISSUES
+from hpcqmri.physics.tissues import DIFFUSIVITY, TISSUES
 from hpcqmri.spec.job import LooseTable
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, tissue_named
 from hpcqmri.spec.scans import sequence_of, with_pulse_samples
@@ -241,8 +241,8 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
         space.describe(),
         problem.stated_tables(),
         tissue.name,
-        tissue.diffusivity,
         settings.model_dump(exclude={"starts", "finalists", "rank_by"}),
+        *([] if tissue.diffusivity == DIFFUSIVITY else [tissue.diffusivity]),  # stored designs' keys lack the default
     )
     return Profile(search, problem, key)
 

@@ -22,6 +22,7 @@ from hpcqmri.io.paths import resolve
 from hpcqmri.io.storage.files import Damaged, read_arrays
 from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.problem import Problem, make_problem
+from hpcqmri.physics.sequences.mp2rage import Mp2rage
 from hpcqmri.preprocessing.steps import STEPS, Pipeline
 from hpcqmri.spec.function import function_model
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, parse_value, tissue_named
@@ -163,7 +164,7 @@ class Job:
     @property
     def is_mp2rage(self) -> bool:
         sequences = [word(table.get("sequence")) for table in self.tables.scans]
-        return sequences == ["mp2rage"] or self.tables.input.suffix == "mp2rage"
+        return sequences == [Mp2rage.sequence] or self.tables.input.suffix == Mp2rage.sequence
 
     @cached_property
     def known_maps(self) -> dict[str, KnownTable]:

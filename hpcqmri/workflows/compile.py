@@ -7,11 +7,15 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from hpcqmri.compiled.entries import INSTALLED, install_used_kernels
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.presets import FOLDER
 from hpcqmri.core.user_cache import named_root, own_folder
 from hpcqmri.io.text import read_toml
+from hpcqmri.physics.model import Model, ScanModel
+from hpcqmri.physics.sequences.spoiling import SpoiledScan, with_spoiling
 from hpcqmri.runtime.cluster_files import load_cluster
 from hpcqmri.spec.job import Job, load_job
 from hpcqmri.workflows.mapping.control.run import run_job
@@ -26,7 +30,6 @@ _LIGHT: dict[str, Tables] = {
     "perk": {"samples": 2000, "features": 64},
     "src": {"samples": 200, "keep": 20, "rounds": 2},
 }
-_SPOILED = {"rf_spoiling": 117, "spoiler_cycles": 2}
 
 
 def _presets() -> list[Path]:
@@ -43,6 +46,13 @@ def _quietly() -> Iterator[None]:
         logging.disable(logging.NOTSET)
 
 
+def _simulate_spoiled(model: Model) -> None:
+    """Compile real spoiling, which a run tries if its misfit is high."""
+    if model.tissue and any(isinstance(scan, SpoiledScan) for scan in model.scans):
+        spoiled = ScanModel(with_spoiling(model.scans, 117.0, 2.0), model.tissue)
+        spoiled.signal({name: own.span.from_unit(np.full(1, 0.5)) for name, own in spoiled.parameters.items()})
+
+
 def _map_a_head(job: Job, estimator: Tables | None = None, preprocess: Tables | None = None) -> None:
     cluster = load_cluster(None, 1)
     with tempfile.TemporaryDirectory() as folder, _quietly():
@@ -54,12 +64,7 @@ def _map_a_head(job: Job, estimator: Tables | None = None, preprocess: Tables | 
         tables.pop("anatomy", None)
         mapping = load_job(tables, Path(folder))
         run_job(mapping, Path(folder, "maps"), cluster)
-        # A high misfit makes a run try real spoiling.
-        scans = [_SPOILED | scan if scan["sequence"] in ("spgr", "stfr") else scan for scan in tables.get("scans", [])]
-        if scans != tables.get("scans", []):
-            with contextlib.suppress(InputError):  # not every model takes the keys
-                problem = load_job(tables | {"scans": scans}, Path(folder)).problem()
-                problem.model.images({name: own.span.from_unit(0.5) for name, own in problem.model.parameters.items()})
+        _simulate_spoiled(mapping.model())
 
 
 def _compile_job(path: Path) -> None:

@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 
+import dask.array
 import nibabel
 import numpy as np
 import pytest
@@ -327,3 +328,15 @@ def test_a_real_brain_has_hmris_r2_star(public_data, tmp_path):
     succeeds("map", job(tmp_path, "mpm", scans, images=str(folder / "MEGRE.nii.gz")))
     theirs = load(folder / "peer_R2star_wls1.nii.gz")
     assert np.nanmedian(read_map(tmp_path / "maps", "R2starmap")) == pytest.approx(np.median(theirs), rel=0.002)
+
+
+@pytest.mark.parametrize("preset", ["mp2rage-t1", "mtr", "mtsat", "mpm"])
+def test_the_scale_the_chunks_and_bad_voxels_change_no_other_value(preset):
+    signals = 1e4 * hpcqmri.signal(preset_tables(preset), t1=T1) if preset == "mp2rage-t1" else mt_signals(preset)
+    name = "mtr" if preset == "mtr" else "t1"
+    plain = hpcqmri.fit(preset_tables(preset), signals, noise=1)[name]
+    signals[0, 0, 0, 0], signals[1, 0, 0, 1], signals[2, 0, 0] = np.nan, np.inf, 0
+    for scale, library in ((1e-9, np.asarray), (275, lambda values: dask.array.from_array(values, (3, 4, 2, -1)))):
+        maps = hpcqmri.fit(preset_tables(preset), library(signals * scale), noise=scale)
+        assert np.asarray(maps["status"])[:3, 0, 0].tolist() == [2] * 3
+        np.testing.assert_allclose(np.asarray(maps[name])[3:], plain[3:], rtol=1e-5)

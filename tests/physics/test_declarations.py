@@ -18,7 +18,12 @@ from tests.physics.test_signals import SCANS, WHITE, model_of
 from tests.support import read_map, succeeds, write_toml
 
 PACKAGE = Path(hpcqmri.__file__).parent
-every_sequence = pytest.mark.parametrize("sequence", SEQUENCES)
+every_sequence = pytest.mark.parametrize("sequence", SCANS)
+
+
+def test_every_sequence_has_examples():
+    # MP2RAGE takes one pool and one scan alone, and has its tests in estimators/test_direct.py.
+    assert set(SEQUENCES) - set(SCANS) == {"mp2rage"}
 
 
 def tables_of(sequence):
@@ -45,7 +50,7 @@ def test_a_sequence_says_whether_it_nulls(sequence):
 
 
 def test_all_sequences_side_by_side_give_what_each_gives_alone():
-    scans = [table for sequence in SEQUENCES for table in tables_of(sequence)]
+    scans = [table for sequence in SCANS for table in tables_of(sequence)]
     values = {name: WHITE[name] for name in ("t1", "t2", "inversion")}
     for order in (scans, scans[::-1]):
         together = hpcqmri.signal({"scans": order, "model": {"tissue": "single"}}, **values)
@@ -68,7 +73,7 @@ def test_no_code_elsewhere_compares_their_names():
     assert found == []
 
 
-@pytest.mark.parametrize("sequences", [*([name] for name in SEQUENCES), ["look-locker", "ir"]], ids="+".join)
+@pytest.mark.parametrize("sequences", [*([name] for name in SCANS), ["look-locker", "ir"]], ids="+".join)
 def test_a_sequence_works_under_every_command(tmp_path, sequences):
     scans = [table for sequence in sequences for table in tables_of(sequence)]
     wanted, other = ("t2", "t1") if sequences[0] in ("mese", "se", "bssfp", "dess") else ("t1", "t2")

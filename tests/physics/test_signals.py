@@ -75,7 +75,7 @@ every_tissue = pytest.mark.parametrize("tissue", [name for name in TISSUES if no
 
 
 @every_tissue
-@pytest.mark.parametrize("sequence", SEQUENCES)
+@pytest.mark.parametrize("sequence", SCANS)
 def test_every_pair_matches_matrix_exponentials(sequence, tissue):
     assert_matches_reference(sequence, tissue, SCANS[sequence])
 

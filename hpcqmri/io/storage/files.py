@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pydantic_core
 
 from hpcqmri.core.arrays import Arrays
 from hpcqmri.core.schema import Record
@@ -49,6 +50,10 @@ def write_text(path: Path, text: str) -> None:
 
 def plain(value: Any) -> Any:
     """Return a value as strict JSON holds it: lists for arrays, text for paths, and null for NaN and infinity."""
+    if value is None or type(value) in (str, int, bool):  # most are, and the tests below are slow
+        return value
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -57,13 +62,16 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, Record):
         return plain(value.model_dump())
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
     return str(value) if isinstance(value, Path) else value
 
 
 def write_json(path: Path, content: Any) -> None:
-    write_text(path, json.dumps(plain(content), indent=2) + "\n")
+    content = plain(content)
+    try:
+        text = pydantic_core.to_json(content, indent=2).decode()  # ten times as fast as Python's, with an indent
+    except pydantic_core.PydanticSerializationError:  # a file's name isn't Unicode
+        text = json.dumps(content, indent=2)
+    write_text(path, text + "\n")
 
 
 def is_listed(path: Path) -> bool:

@@ -79,7 +79,7 @@ class _Waves:
     def complete(self) -> None:
         idle = 0
         for wave in sorted((self.site.folder / "tasks").glob("*/jobs.json")):  # handed over by the last driver
-            self._follow(wave.parent, json.loads(wave.read_text()))
+            self._follow(wave.parent, json.loads(wave.read_bytes()))
         while self.flows:
             idle = 0 if self._follow(*self._submit()) else idle + 1
             if idle >= MOST_IDLE_WAVES:

@@ -21,7 +21,7 @@ def _t1_error(head: Head, maps: Maps, truth: Array) -> float:
 
 def _misses(head: Head, maps: Maps) -> Array:
     """Return the errors of registration (scans, voxels of the head), in mm."""
-    poses = json.loads(next(head.truth.folder.glob("sub-01/anat/*_motion.json")).read_text())
+    poses = json.loads(next(head.truth.folder.glob("sub-01/anat/*_motion.json")).read_bytes())
     grid = open_image(head.job.parent / "sub-01" / "images.nii.gz").grid
     places = grid.positions(np.flatnonzero(head.truth["dseg"].T))
     motions = Dataset(maps.folder).require_results("sub-01").motion

@@ -17,7 +17,7 @@ from hpcqmri.runtime.tasks import peak_memory
 
 
 def timings(out: Path) -> dict[str, Any]:
-    return json.loads((out / STATE / "timings.json").read_text())
+    return json.loads((out / STATE / "timings.json").read_bytes())
 
 
 def command(*arguments: Any) -> str:

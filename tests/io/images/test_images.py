@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import hpcqmri
-from hpcqmri.estimators import METHODS
 from hpcqmri.io.images.opening import open_image
 from tests.support import (
     AFFINE,
+    GENERAL_METHODS,
     edit,
     images,
     make_job,
@@ -50,7 +50,7 @@ def test_each_integer_file_has_its_own_scaling(tmp_path, expected):
     np.testing.assert_array_equal(mapped(make_job(tmp_path, images="v*.nii")), expected)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL_METHODS)
 @pytest.mark.parametrize("scale", [275, 1e4, 1e-9])
 def test_the_intensity_scale_changes_only_m0(method, scale):
     plain, scaled = (hpcqmri.fit(tables(method), images(method) * factor) for factor in (1, scale))
@@ -111,7 +111,7 @@ def test_images_that_disagree_are_both_named(tmp_path):
     assert all(part in message for part in ("a.nii", "b.nii", "affines differ"))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL_METHODS)
 def test_bad_voxels_are_marked_and_spoil_no_other(tmp_path, method):
     signals, label = images(method), "MWFmap" if method == "nnls" else "T1map"
     clean = mapped(make_job(tmp_path / "clean", method), label)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import hpcqmri
-from hpcqmri.estimators import METHODS
 from tests.support import (
     AFFINE,
+    GENERAL_METHODS,
     SHAPE,
     edit,
     images,
@@ -25,7 +25,7 @@ from tests.support import (
     write_toml,
 )  # fmt: skip
 
-VOXELWISE = [method for method in METHODS if method != "regularized"]
+VOXELWISE = [method for method in GENERAL_METHODS if method != "regularized"]
 
 
 @pytest.mark.parametrize("method", VOXELWISE)
@@ -38,7 +38,7 @@ def test_maps_are_identical_for_any_workers_and_chunks(tmp_path, method):
     assert not list(tmp_path.glob("scratch/*/sub-01"))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL_METHODS)
 def test_arrays_give_the_maps_of_a_run(tmp_path, method):
     name, label, scale = ("mwf", "MWFmap", 100) if method == "nnls" else ("t1", "T1map", 1)
     eager = hpcqmri.fit(tables(method), images(method), noise=2)

@@ -17,7 +17,7 @@ from hpcqmri.estimators import METHODS, estimator_class
 from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.preprocessing.steps import STEPS
 from hpcqmri.spec.job import JobFile, KnownTable
-from tests.support import cli, images, make_job, map_bytes, ramp, save, succeeds, write_toml
+from tests.support import GENERAL_METHODS, cli, images, make_job, map_bytes, ramp, save, succeeds, write_toml
 
 POOL = [
     True,
@@ -43,6 +43,9 @@ NO_SINGLE_CHANGE = {"dir", "bids", "function", "units", "model", "weight", "nomi
 # They change no map, or none of this job's.
 MAY_CHANGE_NO_MAP = {"suffix", "derivatives", "labels", "report", "resample", "search"}
 MAY_CHANGE_NO_MAP |= {"register", "unit", "t1_ie_factors"}  # nothing moved, B1 is a ratio, and T1 is within range
+MAY_CHANGE_NO_MAP |= {"brain", "image"}  # the job has a mask, on its own grid
+MAY_CHANGE_NO_MAP |= {"diffusivity", "spoiler_cycles", "spoiler_duration"}  # they act only with rf_spoiling
+MAY_CHANGE_NO_MAP |= {"b0", "ie_cutoff"}  # spin echoes refocus the one, and no line lies beyond the other
 
 
 def words_of(annotation):
@@ -130,7 +133,7 @@ def finished_job(folder, method):
     return path
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL_METHODS)
 def test_any_one_setting(tmp_path, method):
     path = finished_job(tmp_path, method)
     job = tomllib.loads(path.read_text())

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import hpcqmri
-from hpcqmri.estimators import METHODS
 from hpcqmri.spec.job import load_job
 from tests.discovery.test_sidecars import VFA, job, put
 from tests.support import (
+    GENERAL_METHODS,
     MESE,
     QUICK_OPTIONS,
     images,
@@ -51,7 +51,7 @@ def case(method):
     return flips_job(method), noisy(hpcqmri.signal(flips_job(), t1=t1, m0=ramp(1e4, 1.5e4, 1, SHAPE)), 2), "t1", t1
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL_METHODS)
 def test_clipped_values_are_left_out(method):
     content, signals, name, truth = case(method)
     ceiling = np.quantile(signals.max(axis=3), 0.6)
@@ -72,7 +72,7 @@ def test_neither_a_plateau_nor_a_full_range_is_clipping():
         assert said == ""
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL_METHODS)
 def test_a_voxel_that_fits_badly_gets_status_8(method):
     content, signals, _, _ = case(method)
     bad = np.random.default_rng(0).random(SHAPE) < 0.04
@@ -82,7 +82,7 @@ def test_a_voxel_that_fits_badly_gets_status_8(method):
     assert (maps["status"][~bad] == 8).mean() < 0.01
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", GENERAL_METHODS)
 def test_the_noise_comes_from_the_misfit(tmp_path, method):
     content, signals, _, _ = case(method)
     save(tmp_path / "a.nii", signals.repeat(2, axis=0))  # as interpolation does, this hides it from the neighbours
