@@ -5,10 +5,13 @@ TORCH ?= torch==2.13.0
 # Each of pytest's workers gets a SLURM of its own, as the scenarios spend most of their time waiting.
 SLURM_WORKERS := 5*popen//python=$(CURDIR)/deploy/loopback-only $(CURDIR)/deploy/test-slurm/run $(CURDIR)/$(BIN)/python
 
-.PHONY: demo test lint test-examples test-slurm test-sge test-install
+.PHONY: demo docs test lint test-examples test-slurm test-sge test-install
 
 demo: .venv/installed
 	$(BIN)/hpcqmri demo
+
+docs: .venv/installed-dev
+	$(BIN)/mkdocs build --config-file deploy/mkdocs.yml
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile

@@ -1,5 +1,7 @@
-# From the top of a checkout:  conda env create --file deploy/environment.yml
+# deploy/create-conda-env uses this, and then runs `hpcqmri compile`.
 name: hpcqmri
+channels:
+  - conda-forge
 dependencies:
   - python=3.12
   - pip

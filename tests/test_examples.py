@@ -11,29 +11,37 @@ import numpy as np
 import pytest
 
 import hpcqmri
-from tests.support import cli, noisy, read_map, read_tsv, save
+from tests.support import cli, edit, noisy, read_map, read_tsv, save, succeeds
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
-TESTED_APART = ("README.md", "calibration.md", "clusters.md", "tutorial.md")
+TESTED_APART = ("README.md", "calibration.md", "clusters.md", "contributing.md", "tutorial.md", "tutorial-dicom.md")
+COMMANDS = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
 
 
-def run_page(name, folder):
-    """A block with a title is a file; the others run in order. CI itself runs `make`."""
+def run_page(name, folder, until=None):
+    """A block with a title is a file, and `text` is what the last one printed. CI itself runs `make`."""
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
-    for language, title, text in BLOCK.findall(PAGES[name].read_text()):
+    page = PAGES[name].read_text()
+    printed = ""
+    for language, title, text in BLOCK.findall(page[: page.index(until)] if until else page):
         if title:
             (folder / title).write_text(text)
-        elif not text.startswith("make"):
-            command = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}[language]
-            result = subprocess.run([*command, text], cwd=folder, env=environment, capture_output=True, text=True)
-            assert result.returncode == 0, result.stderr
+        elif language == "text":
+            for line in text.splitlines():
+                assert re.search(".*".join(map(re.escape, line.split("..."))), printed), printed
+            assert ("Warning" in printed) == ("Warning" in text), printed
+        elif language in COMMANDS and not text.startswith("make"):
+            command = [*COMMANDS[language], text]
+            result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+            printed = result.stdout + result.stderr
+            assert result.returncode == 0, printed
 
 
 @pytest.mark.examples
 @pytest.mark.parametrize(
-    "name", [name for name, path in PAGES.items() if BLOCK.search(path.read_text()) and name not in TESTED_APART]
+    "name", [name for name, path in PAGES.items() if "```sh\n" in path.read_text() and name not in TESTED_APART]
 )
 def test_a_pages_examples_run(name, tmp_path):
     run_page(name, tmp_path)
@@ -60,15 +68,26 @@ def test_calibrated_fields_cost_under_15_percent_in_white_matter(tmp_path):
 
 
 @pytest.mark.examples
-def test_the_tutorial_ends_in_the_phantoms_own_values(tmp_path, public_data):
-    (tmp_path / "phantom").symlink_to(public_data / "nist-phantom")
+def test_the_tutorial(tmp_path):
+    run_page("tutorial.md", tmp_path, until="## 6.")
+
+
+@pytest.mark.slurm
+def test_the_tutorial_on_a_cluster(tmp_path):
     run_page("tutorial.md", tmp_path)
-    found = {row["name"]: row for row in read_tsv(tmp_path / "maps/regions.tsv") if row["map"] == "T1map"}
-    stated = read_tsv(tmp_path / "phantom/spheres.tsv")
+
+
+@pytest.mark.examples
+def test_the_dicom_tutorial_ends_in_the_phantoms_own_values(tmp_path, public_data):
+    phantom = public_data / "nist-phantom"
+    (tmp_path / "dicom").symlink_to(phantom / "dicom")
+    run_page("tutorial-dicom.md", tmp_path)
+    edit(tmp_path / "job.toml", "input", labels=str(phantom / "t1_spheres.nii.gz"))
+    succeeds("map", tmp_path / "job.toml")
+    found = {row["region"]: row for row in read_tsv(tmp_path / "maps/regions.tsv") if row["map"] == "T1map"}
+    stated = read_tsv(phantom / "spheres.tsv")
     for sphere in stated[:3]:
-        assert 1000 * float(found[f"sphere {sphere['index']}"]["median"]) == pytest.approx(
-            float(sphere["t1_ms"]), rel=0.04
-        )
+        assert 1000 * float(found[sphere["index"]]["median"]) == pytest.approx(float(sphere["t1_ms"]), rel=0.04)
 
 
 @pytest.mark.slurm
