@@ -12,8 +12,9 @@ from hpcqmri.runtime.tasks import USUAL_SECONDS, Outcome, Task
 from hpcqmri.workflows.mapping.export.task import export, parts_of, write_ahead
 from hpcqmri.workflows.mapping.export.update_statistics import update_statistics
 from hpcqmri.workflows.mapping.fit.task import fit_chunk
+from hpcqmri.workflows.mapping.ingest.before import find_anatomy, preprocess
 from hpcqmri.workflows.mapping.ingest.chunking import voxel_seconds
-from hpcqmri.workflows.mapping.ingest.task import IngestResult, find_anatomy, ingest, preprocess, read_ahead
+from hpcqmri.workflows.mapping.ingest.task import IngestResult, ingest, read_ahead
 from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID
 from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
 from hpcqmri.workflows.mapping.preprocess.anatomy import STEP_SECONDS, anatomy_seconds
@@ -165,14 +166,16 @@ class SubjectFlow:
         cache = self.run.paths.cache(subject)
         steps = estimator.steps(result.ingested.plan_of(estimator))
         self.bulky_files = cache.bulky_files(steps)
-        prepared = cache.final_names(steps)
+        prepare_keys = cache.final_names(steps)
         folder = self.run.paths.workspace(self.key, result.token)
         seconds = result.ingested.chunk * voxel_seconds(subject)
         fits = [
-            Task(f"fit-{self.key}-{number}", "fit", fit_chunk, (folder, estimator, number, cache), prepared, seconds)
-            for number in result.chunks
+            Task(
+                f"fit-{self.key}-{number}", "fit", fit_chunk, (folder, estimator, number, cache), prepare_keys, seconds
+            )
+            for number in result.chunks_to_fit
         ]
-        fitted = tuple(task.key for task in fits) or prepared
+        fitted = tuple(task.key for task in fits) or prepare_keys
         writes = [
             Task(f"write-{self.key}-{part}", "write", write_ahead, (self.run, result.token, part), fitted)
             for part in (parts_of(subject) if self._is_large else ())

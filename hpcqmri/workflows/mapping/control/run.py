@@ -154,18 +154,18 @@ def run_job(
     work_dir: Path | None = None,
     participants: Sequence[str] = (),
     overwrite: bool = False,
-    submitted: Callable[[Cohort], None] | None = None,
+    check_submitted: Callable[[Cohort], None] | None = None,
 ) -> RunResult:
     """Run or resume a job. A submitted driver gives a check, which may refuse the cohort before anything is written."""
     started = time.monotonic()
     cohort = find_subjects(job, participants)
-    if submitted:
-        submitted(cohort)
+    if check_submitted:
+        check_submitted(cohort)
     dataset = Dataset(out.absolute())
     refuse_foreign_files(dataset)
     checking = time.monotonic() - started
     with open_session(
-        dataset.root, cluster, work_dir, claimed_subjects(cohort, participants), bool(submitted)
+        dataset.root, cluster, work_dir, claimed_subjects(cohort, participants), bool(check_submitted)
     ) as session:
         work_plan = ledger.begin(job, cohort, session, overwrite)
         for note in cohort.subjects[0].estimator.problem.notes:

@@ -57,7 +57,7 @@ class Exporter:
         self.rows = subject.estimator.rows
         self.read_row = read_row
         self.grid = anatomy.grid
-        voxels = workspace.columns("voxels").read(0, workspace.ingested.voxels, 0)
+        voxels = workspace.table("voxels").read(0, workspace.ingested.voxels, 0)
         self.order = np.argsort(voxels) if grouping(subject.estimator) else slice(None)
         self.voxels = voxels[self.order]
         self.writer = MapWriter(subject, root, self.grid, self.voxels)
@@ -101,7 +101,7 @@ class Exporter:
         arrays = self.atlases.with_views(read_arrays(self.workspace.views) | own)
         write_arrays(self.root / views_name(self.subject.name.prefix), arrays)
 
-    def survey(self, prepared: Prepared) -> Findings:
+    def write_findings(self, prepared: Prepared) -> Findings:
         """Gather the findings about the whole fit, and write the views and the anatomy's files."""
         estimator = self.subject.estimator
         centre = _centre(self.grid, self.voxels)

@@ -183,10 +183,10 @@ def example_fits(estimator: Estimator, workspace: Workspace, misfits: Array, pre
     for title, level in (("Typical voxel", 0.5), ("Worst voxel", 1.0)) if len(fitted) else ():
         among = fitted[:: 1 + len(fitted) // 100_000] if level < 1 else fitted.max()
         at = int((misfits == np.quantile(among, level, method="lower")).argmax())
-        batch = workspace.prepared_batch(estimator, slice(at, at + 1))
+        batch = workspace.filtered_batch(estimator, slice(at, at + 1))
         if (clipped := workspace.ingested.conditions.clipped(batch.signals)) is not None:
             batch = batch.without(clipped[0])
-        maps = dict(zip(estimator.rows, workspace.columns("fitted").read(at, at + 1).astype(float), strict=True))
+        maps = dict(zip(estimator.rows, workspace.table("fitted").read(at, at + 1).astype(float), strict=True))
         predicted = _predict(estimator, batch, maps, workspace, prepared)
         voxel = [int(place) for place in np.unravel_index(batch.index[0], batch.shape, order="F")]
         spectrum = []
@@ -211,5 +211,5 @@ def responses(estimator: Estimator, workspace: Workspace, status: Array, prepare
     if not isinstance(estimator, LeansOnPrior) or not sound.any():
         return {}
     return estimator.responses(
-        workspace.prepared_batch(estimator, span)[sound], VALUES[WHITE], workspace.ingested.plan_of(estimator), prepared
+        workspace.filtered_batch(estimator, span)[sound], VALUES[WHITE], workspace.ingested.plan_of(estimator), prepared
     )

@@ -31,7 +31,7 @@ from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
 from hpcqmri.workflows.mapping.export import statistics
 from hpcqmri.workflows.mapping.export.exporter import Exporter, Findings
 from hpcqmri.workflows.mapping.export.map_writer import FORMS, Form
-from hpcqmri.workflows.mapping.ingest.task import anatomy_of, remove_anatomy_work
+from hpcqmri.workflows.mapping.ingest.before import anatomy_of, remove_anatomy_work
 from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID, Workspace
 from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
 from hpcqmri.workflows.mapping.preprocess.task import stayed_still
@@ -67,7 +67,7 @@ def _row_reader(workspace: Workspace) -> Iterator[Callable[[int], Array]]:
 
     A small subject's chunks can be read only whole, so they are turned into rows first.
     """
-    fitted = workspace.columns("fitted")
+    fitted = workspace.table("fitted")
     if math.prod(workspace.ingested.shape) >= LARGE_GRID:
         yield lambda row: fitted.read(0, fitted.voxels, row)
         return
@@ -83,7 +83,7 @@ def _make(part: Part, exporter: Exporter, paths: RunPaths) -> _Made:
     if part.kind == "findings":
         files = [views_name(subject.name.prefix), *anatomy_files(subject.name, subject.anatomy)]
         files = [name for name in files if not name.endswith(".json")]
-        return _Made(findings=exporter.survey(paths.cache(subject)), files=files)
+        return _Made(findings=exporter.write_findings(paths.cache(subject)), files=files)
     output = next(output for output in every_output(subject) if output.label == part.label)
     if part.kind == "summary":
         return _Made(summary=exporter.summarise(output))

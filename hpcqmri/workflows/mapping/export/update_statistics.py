@@ -12,7 +12,7 @@ from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
 from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.workflows.mapping.export.atlases import Atlases
 from hpcqmri.workflows.mapping.export.statistics import with_statistics
-from hpcqmri.workflows.mapping.ingest.task import anatomy_of, remove_anatomy_work
+from hpcqmri.workflows.mapping.ingest.before import anatomy_of, remove_anatomy_work
 from hpcqmri.workflows.mapping.paths import SubjectRun
 
 

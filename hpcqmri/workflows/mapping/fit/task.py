@@ -14,12 +14,12 @@ from hpcqmri.workflows.mapping.ingest.workspace import Workspace
 def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepared) -> float:
     """Return the seconds spent in the estimator."""
     workspace = Workspace(folder)
-    fitted = workspace.columns("fitted")
+    fitted = workspace.table("fitted")
     if fitted.intact(number):  # dask runs a task again if its worker dies afterwards
         return 0.0
     span = fitted.span(number)
     context = workspace.context(span, estimator.halo)
-    batch = workspace.prepared_batch(estimator, context)
+    batch = workspace.filtered_batch(estimator, context)
     started = time.perf_counter()
     results = fit_screened(
         estimator, batch, workspace.ingested.plan_of(estimator), prepared, workspace.ingested.conditions

@@ -39,7 +39,8 @@ def sample_places(count: int) -> Array:
     return (centres[:, None] + [-1, 0, 1]).clip(0, count - 1)
 
 
-def take_sample(survey: Survey) -> None:
+def read_signals(survey: Survey) -> None:
+    """Read the images, which hands their masked voxels to the source's sink, and keep a sample of them."""
     model = survey.estimator.problem.model
     count = len(survey.voxels)
     places = sample_places(count)
@@ -85,7 +86,7 @@ STAGES: list[Callable[[Survey], None]] = [
     find_voxels,
     read_known_maps,
     check_b1_map,
-    take_sample,
+    read_signals,
     check_polarity,
     check_backgrounds,
     measure_noise,

@@ -23,6 +23,7 @@ from hpcqmri.io.images.zarr_input import ZarrImage
 from hpcqmri.io.storage.files import Damaged, is_listed, plain, read_arrays, write_arrays, write_json
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.io.storage.store import ChunkedTable, Spool, spool
+from hpcqmri.workflows.mapping.ingest.before import anatomy_of, is_ingested, preprocessed_scans
 from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, voxel_seconds
 from hpcqmri.workflows.mapping.ingest.file_source import FileSource
 from hpcqmri.workflows.mapping.ingest.sources import Sink
@@ -30,8 +31,7 @@ from hpcqmri.workflows.mapping.ingest.stages import sample_places, survey_files
 from hpcqmri.workflows.mapping.ingest.survey import Survey
 from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID, IngestRecord, Workspace
 from hpcqmri.workflows.mapping.paths import SubjectRun
-from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy, anatomy_folder_name
-from hpcqmri.workflows.mapping.preprocess.task import PreprocessedScans, folder_name
+from hpcqmri.workflows.mapping.preprocess.task import PreprocessedScans
 
 _SLAB_BYTES = 128_000_000
 _STASH = "read"
@@ -40,11 +40,14 @@ _STASH = "read"
 class IngestResult(Record):
     token: str
     ingested: IngestRecord
-    chunks: list[int]
+    chunks_to_fit: list[int]
 
 
 def ingest(run: SubjectRun) -> Any:
-    """Survey a subject and store its chunks. Return an `IngestResult` as JSON, keeping what an earlier try left."""
+    """Survey a subject and store its chunks. Keep what an earlier try left.
+
+    Return an `IngestResult` as JSON, or None if another worker has finished the subject meanwhile.
+    """
     subject = run.subject
     paths = run.paths
     run.require_access()
@@ -73,7 +76,7 @@ def ingest(run: SubjectRun) -> Any:
 def _fill(workspace: Workspace, run: SubjectRun, chunk: int | None) -> None:
     workspace.folder.mkdir(parents=True, exist_ok=True)
     try:
-        if preprocessed := _preprocessed(run):
+        if preprocessed := preprocessed_scans(run):
             preprocessed.process_all()  # their tasks do nothing beside a workspace that later proves damaged
         write_json(workspace.mark, _pack(run, workspace.folder, chunk, preprocessed))
         if preprocessed:
@@ -82,52 +85,13 @@ def _fill(workspace: Workspace, run: SubjectRun, chunk: int | None) -> None:
         shutil.rmtree(workspace.folder / _STASH, ignore_errors=True)
 
 
-def _preprocessed(run: SubjectRun) -> PreprocessedScans | None:
-    if not run.subject.recipe.pipeline.on_scans:
-        return None
-    return PreprocessedScans(run.subject, run.paths.workspace(run.prefix, folder_name(run.subject)))
-
-
-def _is_ingested(run: SubjectRun) -> bool:
-    record = run.paths.dataset.record(run.prefix)
-    return record is not None and Workspace(run.paths.workspace(run.prefix, record.token)).is_complete
-
-
-def preprocess(run: SubjectRun, position: int, scan: int) -> None:
-    """Run one preprocessing step on one scan, unless ingest no longer needs it."""
-    run.require_access()
-    if (preprocessed := _preprocessed(run)) and not _is_ingested(run):
-        preprocessed.process(position, scan)
-
-
-def anatomy_of(run: SubjectRun) -> SubjectAnatomy:
-    subject = run.subject
-    folder = run.paths.workspace(run.prefix, anatomy_folder_name(subject)) if subject.anatomy.steps else None
-    return SubjectAnatomy(subject, folder, _preprocessed(run))
-
-
-def remove_anatomy_work(run: SubjectRun) -> None:
-    """Remove what the steps of [anatomy] left, and the subject's work folder if that empties it."""
-    if folder := anatomy_of(run).folder:
-        shutil.rmtree(folder, ignore_errors=True)
-    with contextlib.suppress(OSError):
-        run.paths.workspace(run.prefix, "").rmdir()
-
-
-def find_anatomy(run: SubjectRun, step: str) -> None:
-    """Run one step of [anatomy]. Only ingest needs a brain that is found in the scans."""
-    run.require_access()
-    if run.subject.anatomy.image or not _is_ingested(run):
-        anatomy_of(run).run(step)
-
-
 def read_ahead(run: SubjectRun, part: str | None) -> list[str]:
     """Read one part of a large subject ahead of ingest. Without a part, find its voxels. Return the parts."""
     run.require_access()
-    if _is_ingested(run):
+    if is_ingested(run):
         return []
     stash = run.paths.workspace(run.prefix, run.paths.lease.token) / _STASH
-    source = FileSource(run.subject, None, stash, True, _preprocessed(run), anatomy_of(run).folder)
+    source = FileSource(run.subject, None, stash, True, preprocessed_scans(run), anatomy_of(run).folder)
     voxels = source.find_voxels(Remarks())
     if part:
         source.read_part(part, voxels, sample_places(len(voxels)))
@@ -139,20 +103,20 @@ def _verify(workspace: Workspace, subject: Subject) -> None:
         shutil.rmtree(workspace.folder / "fitted.zarr", ignore_errors=True)
         write_json(workspace.mark, workspace.ingested.replace(rows=subject.estimator.rows))
     read_arrays(workspace.views)
-    direct = workspace.ingested.direct
-    if direct and direct != list(subject.images):
+    in_place = workspace.ingested.in_place
+    if in_place and in_place != list(subject.images):
         raise Damaged("the images have moved")
-    for number in range(workspace.columns("voxels").chunks):
-        workspace.columns("voxels").read_chunk(number)
-        if subject.known or not direct:
-            workspace.columns("inputs").read_chunk(number)
+    for number in range(workspace.table("voxels").chunks):
+        workspace.table("voxels").read_chunk(number)
+        if subject.known or not in_place:
+            workspace.table("inputs").read_chunk(number)
 
 
 def _left_to_fit(workspace: Workspace, estimator: Estimator) -> Any:
-    fitted = workspace.columns("fitted")
+    fitted = workspace.table("fitted")
     fitted.create(len(estimator.rows), np.float32, by_row=math.prod(workspace.ingested.shape) >= LARGE_GRID)
     chunks = [number for number in range(fitted.chunks) if not fitted.intact(number)]
-    return plain(IngestResult(token=workspace.folder.name, ingested=workspace.ingested, chunks=chunks))
+    return plain(IngestResult(token=workspace.folder.name, ingested=workspace.ingested, chunks_to_fit=chunks))
 
 
 def _suits_in_place(images: list[Image], voxels: Array, chunk: int) -> bool:
@@ -175,7 +139,7 @@ class _Packer:
 
     table: Spool
     chunk: int
-    direct: bool
+    in_place: bool
 
     def __init__(
         self, subject: Subject, folder: Path, cleanup: contextlib.ExitStack, cores: int, chunk: int | None
@@ -192,18 +156,18 @@ class _Packer:
         self.chunk = min(
             self.wanted_chunk or chunk_size(self.estimator, len(voxels), self.cores, self.seconds), len(voxels)
         )
-        self.direct = (
+        self.in_place = (
             stack.is_plain
             and not (grouping(self.estimator) or self.needs_neighbours or stack.may_be_signed)
             and _suits_in_place(stack.images, voxels, self.chunk)
         )
         self.table = self.cleanup.enter_context(spool(self.folder, len(voxels)))
-        return None if self.direct else self.table.write
+        return None if self.in_place else self.table.write
 
     def write(self, survey: Survey) -> None:
         table = self.table
         voxels = survey.voxels
-        rows = 0 if self.direct else self.estimator.problem.model.volumes
+        rows = 0 if self.in_place else self.estimator.problem.model.volumes
         for name in self.estimator.problem.known:
             table.write(rows, 0, survey.known[name])
             rows += 1
@@ -248,7 +212,7 @@ def _pack(run: SubjectRun, folder: Path, chunk: int | None, preprocessed: Prepro
         rows=subject.estimator.rows,
         shape=source.grid.shape,
         slice_starts=slice_starts.tolist(),
-        direct=list(subject.images) if packer.direct else None,
+        in_place=list(subject.images) if packer.in_place else None,
         noise=survey.noise.tolist(),
         noise_source=survey.noise_source,
         conditions=survey.conditions,

@@ -31,7 +31,7 @@ class IngestRecord(Record):
     rows: list[str]  # that are fitted
     shape: tuple[int, int, int]
     slice_starts: list[int]  # the first masked voxel of each slice
-    direct: list[str] | None  # zarr images that are read where they lie
+    in_place: list[str] | None  # zarr images that are read where they lie
     noise: list[float]
     noise_source: str
     conditions: SignalConditions
@@ -69,7 +69,7 @@ class Workspace:
             raise Damaged(f"{self.mark} is missing or damaged")
         return IngestRecord.model_validate(content)
 
-    def columns(self, name: str) -> ChunkedTable:
+    def table(self, name: str) -> ChunkedTable:
         """Open one of its tables.
 
         `voxels` places them in the image, `inputs` has the signals and then the known maps, `fitted` the results.
@@ -79,15 +79,15 @@ class Workspace:
     def batch(self, estimator: Estimator, start: int, stop: int) -> Batch:
         ingested = self.ingested
         names = estimator.problem.known
-        index = self.columns("voxels").read(start, stop)[0].astype(np.int64)
-        stored = self.columns("inputs").read(start, stop) if names or not ingested.direct else np.empty((0, 0))
+        index = self.table("voxels").read(start, stop)[0].astype(np.int64)
+        stored = self.table("inputs").read(start, stop) if names or not ingested.in_place else np.empty((0, 0))
         signals, maps = np.split(stored, [len(stored) - len(names)])
-        if ingested.direct:
-            signals = _read_in_place(ingested.direct, index)
+        if ingested.in_place:
+            signals = _read_in_place(ingested.in_place, index)
         known = dict(zip(names, maps.astype(float), strict=True))
         return Batch(np.ascontiguousarray(signals.T, float), known, np.array(ingested.noise), index, ingested.shape)
 
-    def prepared_batch(self, estimator: Estimator, span: slice) -> Batch:
+    def filtered_batch(self, estimator: Estimator, span: slice) -> Batch:
         """Return these voxels as the estimator gets them, after the steps that filter chunks."""
         pipeline = Pipeline.of(self.ingested.steps)
         context = self.context(span, pipeline.halo)

@@ -1,4 +1,4 @@
-"""The tasks of the steps that rewrite a subject's scans. They leave plain volumes, which ingest then reads."""
+"""Running the steps that rewrite a subject's scans. They leave plain volumes, which ingest then reads."""
 
 import contextlib
 import tempfile
