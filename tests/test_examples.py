@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import hpcqmri
-from tests.support import cli, edit, noisy, read_map, read_tsv, save, succeeds
+from tests.support import cli, edit, noisy, preset_tables, read_map, read_tsv, save, succeeds, write_toml
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
@@ -109,3 +109,12 @@ def test_links_lead_somewhere(name):
         if anchor:
             headings = re.findall(r"^#+ (.+)", path.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.slurm
+def test_the_readmes_cohort(tmp_path):
+    hpcqmri.simulate(preset_tables("mese-nnls") | {"simulate": {"subjects": 2, "voxel_size": 12}}, tmp_path / "study")
+    write_toml(tmp_path / "cluster.toml", {"backend": "slurm", "cores": 1, "memory": "2GB", "walltime": "00:10:00"})
+    (command,) = re.findall(r"^hpcqmri bids .*", PAGES["README.md"].read_text(), re.M)
+    subprocess.run([sys.executable, "-m", *command.split()], cwd=tmp_path, check=True)
+    assert len({row["participant_id"] for row in read_tsv(tmp_path / "maps/regions.tsv")}) == 2

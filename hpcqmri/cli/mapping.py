@@ -55,7 +55,8 @@ def _print_forecast(forecast: "Forecast") -> None:
         if forecast.preparing_seconds
         else ""
     )
-    print(f"Fitting: roughly {(forecast.core_seconds + forecast.preparing_seconds) / 60:.2g} core-minutes{preparing}")
+    minutes = max((forecast.core_seconds + forecast.preparing_seconds) / 60, 0.1)
+    print(f"Fitting: roughly {float(f'{minutes:.2g}'):g} core-minutes{preparing}")
     print(f"Predicted memory: {forecast.memory / 1e9:.2f} GB for each process")
     print(f"Files: {forecast.files:,} in the end, and up to {forecast.work_files:,} more while it runs")
     for remark in (*forecast.remarks, *(f"{prefix} is refused: {cause}" for prefix, cause in forecast.refused.items())):

@@ -21,7 +21,7 @@ class Output:
 
     @property
     def is_estimate(self) -> bool:
-        return self.row == self.quantity.name and self.quantity is not MISFIT
+        return self.row == self.quantity.name and self.quantity != MISFIT
 
     @property
     def title(self) -> str:

@@ -17,6 +17,11 @@ TISSUE_CORES = "tissues-core"
 _TISSUE_NAMES = {"white": r"wm|white([ _-]?matter)?", "grey": r"gm|gr[ae]y([ _-]?matter)?"}
 
 
+def tissue_named(name: str | None) -> bool:
+    """Return whether a region's name is one for white or grey matter."""
+    return any(re.fullmatch(pattern, name or "", re.I) for pattern in _TISSUE_NAMES.values())
+
+
 class Statistics(Record):
     """Statistics of a map's values.
 

@@ -118,7 +118,7 @@ def plan_anatomy(
     if table.tissues and not (series.mask or brain):
         warnings.append(
             f"The tissues of {series.name.prefix} were classified without a brain mask, so any scalp is among them."
-            " Give a `mask`, or set brain = true in [anatomy]."
+            " Give a `mask`, or find one with --brain or brain = true in [anatomy]."
         )
     shared = series.several_sessions and series.shared_mask not in (None, *moving)
     return Anatomy(image, registers, frozenset(moving), brain, table.tissues, basis, tuple(warnings), shared)

@@ -96,7 +96,8 @@ def _labels(job: Job) -> list[str]:
         paths = glob.glob(escaped.replace("{subject}", "*")) if len(parts) > 1 else []  # noqa: PTH207
         labels |= {match["label"] for path in paths if (match := re.fullmatch(expression, path))}
     if not labels:
-        raise InputError(f"no subject was found in {job.path(source.bids or source.images[0])}. Check the path")
+        hint = ": it is that of the folder that holds the sub-* folders" if source.bids else ""
+        raise InputError(f"no subject was found in {job.path(source.bids or source.images[0])}. Check the path{hint}")
     return sorted(labels, key=by_number)
 
 
@@ -166,7 +167,7 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
     ) -> SeriesFiles:
         if not series:
             others = [other for other in SUFFIXES if bids.images(root, label, "anat", other)]
-            hint = f"; it has {', '.join(others)}, which input.suffix may name" if others else ""
+            hint = f"; it has {', '.join(others)}, for which choose another preset or input.suffix" if others else ""
             raise InputError(f"{root / f'sub-{label}'} has no *_{suffix}.nii or .nii.gz in anat/{hint}")
         remarks = Remarks()
         series = sorted(series, key=lambda file: by_number(file.path.name))

@@ -66,7 +66,7 @@ class Estimator(ABC, Generic[OwnPlan]):
     def __init__(self, problem: Problem, options: Any) -> None:
         self.problem = problem
         self.options = options
-        if problem.model.scale is not M0 and not self.fits_any_scale:
+        if problem.model.scale != M0 and not self.fits_any_scale:
             raise InputError(f"this method solves for m0, which tissue '{problem.model.name}' lacks. Use method 'lsq'")
         if any(scan.always_signed for scan in problem.model.scans) and not self.fits_signed:
             raise InputError("this method takes magnitudes, and these scans are signed. Use method 'mp2rage' or 'lsq'")
@@ -267,7 +267,7 @@ def mark_bounds(at_low: Array, at_high: Array, status: Any = Status.FITTED) -> A
 
 def mwf_warnings(problem: Problem, sample: Batch, groups: Sequence[Sequence[int]] = ()) -> list[str]:
     """Warn if no unbiased fit could determine the myelin water fraction. `groups` of volumes have own scales."""
-    if "mwf" not in problem.free or problem.model.scale is not M0:
+    if "mwf" not in problem.free or problem.model.scale != M0:
         return []
     values: dict[str, Any] = {name: prior.centre for name, prior in problem.free.items()}
     values |= {name: np.median(known) for name, known in sample.known.items()}

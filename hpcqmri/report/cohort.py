@@ -9,7 +9,7 @@ from hpcqmri.derivatives import views
 from hpcqmri.derivatives.covariates import Covariates
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import OutlierReport
-from hpcqmri.derivatives.records import MapSummary
+from hpcqmri.derivatives.records import MapSummary, tissue_named
 from hpcqmri.derivatives.summary import State, SubjectState, subject_states
 from hpcqmri.discovery.subjects import counted_unit, participant_of, session_in
 from hpcqmri.io.paths import by_number
@@ -86,7 +86,9 @@ def _row(dataset: Dataset, entry: SubjectState, outlier_report: OutlierReport, c
         parts = {f", {tissue} matter": own.median for tissue, own in tissues.items()} | {"": found.median}
         for atlas, regions in list(found.by_atlas.items())[:1] if found is results.maps[0] else ():
             names = results.region_names.get(atlas, {})
-            others = [(label, own) for label, own in regions.items() if own not in tissues.values()]
+            others = [
+                (label, own) for label, own in regions.items() if not (tissues and tissue_named(names.get(label)))
+            ]
             parts |= {f", {names.get(label, f'region {label}')}": own.median for label, own in others[:_MOST_REGIONS]}
         for suffix, median in parts.items():
             column = columns.setdefault(

@@ -33,7 +33,7 @@ class Console(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         if self.terminal is None:
             with contextlib.suppress(OSError):
-                print(self.format(record), file=sys.stderr, flush=True)
+                print(self.format(record).replace("WARNING Warning:", "Warning:", 1), file=sys.stderr, flush=True)
         elif not hasattr(record, "progress"):
             self.terminal.print(record.getMessage(), style="yellow" if record.levelno >= logging.WARNING else None)
 

@@ -1,6 +1,7 @@
 """Compiling kernels ahead of their first use, by mapping a tiny simulated head."""
 
 import contextlib
+import functools
 import logging
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 
 from hpcqmri.compiled.entries import INSTALLED, install_used_kernels
 from hpcqmri.core.errors import InputError
-from hpcqmri.core.presets import FOLDER
+from hpcqmri.core.presets import FOLDER, preset
 from hpcqmri.core.user_cache import named_root, own_folder
 from hpcqmri.io.text import read_toml
 from hpcqmri.physics.model import Model, ScanModel
@@ -53,6 +54,15 @@ def _simulate_spoiled(model: Model) -> None:
         spoiled.signal({name: own.span.from_unit(np.full(1, 0.5)) for name, own in spoiled.parameters.items()})
 
 
+@functools.cache
+def _follow_a_head() -> None:
+    """Compile the registration of an anatomical image, and the moving of its labels."""
+    cluster = load_cluster(None, 1)
+    with tempfile.TemporaryDirectory() as folder:
+        job = simulate(load_job(preset("vfa-t1")), Path(folder), cluster, {"voxel_size": 8, "sessions": 1})
+        run_job(load_job(job), Path(folder, "maps"), cluster)
+
+
 def _map_a_head(job: Job, estimator: Tables | None = None, preprocess: Tables | None = None) -> None:
     cluster = load_cluster(None, 1)
     with tempfile.TemporaryDirectory() as folder, _quietly():
@@ -62,6 +72,8 @@ def _map_a_head(job: Job, estimator: Tables | None = None, preprocess: Tables | 
             tables["estimator"] |= _LIGHT.get(tables["estimator"]["method"], {}) | (estimator or {})
         tables["preprocess"] = tables.get("preprocess", {}) | (preprocess or {})
         tables.pop("anatomy", None)
+        if job.tables.anatomy.model_dump(exclude_defaults=True) or job.tables.input.bids or preprocess:
+            _follow_a_head()
         mapping = load_job(tables, Path(folder))
         run_job(mapping, Path(folder, "maps"), cluster)
         _simulate_spoiled(mapping.model())
@@ -87,10 +99,10 @@ def compile_kernels(jobs: Sequence[Path]) -> Path | None:
     for path in jobs or _presets():
         _compile_job(path)
     if not jobs:
-        nnls = load_job(FOLDER / "jobs" / "mese-nnls.toml")
+        nnls = load_job(preset("mese-nnls"))
         _map_a_head(nnls, {"regularization": "gcv"})
         _map_a_head(nnls, {"regularization": "lcurve"})
-        vfa = load_job(FOLDER / "jobs" / "vfa-t1.toml")
+        vfa = load_job(preset("vfa-t1"))
         _map_a_head(vfa, {"method": "moments"}, {"register": "rigid", "denoise": "nonlocal"})
     if not named_root():
         with contextlib.suppress(OSError):  # only whoever installed the package may write there

@@ -1,6 +1,7 @@
 """Jobs at the edges of what the estimators take: each works, or is refused with its cause."""
 
 import json
+import pickle
 import tracemalloc
 
 import numpy as np
@@ -12,6 +13,7 @@ from hpcqmri.estimators.base import mwf_warnings
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.spec.job import load_job
 from tests.support import (
+    GENERAL_METHODS,
     MESE,
     SPGR_DESS,
     make_job,
@@ -142,3 +144,10 @@ def test_one_huge_axis_keeps_to_the_predicted_memory():
     assert peak < estimator.working_bytes
     last = hpcqmri.signal(job(SPGR_DESS), t1=2, t2=0.08)
     np.testing.assert_allclose(atoms[:, -1], last / np.linalg.norm(last), rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", GENERAL_METHODS)
+def test_an_estimator_can_be_made_again_on_a_worker(method):
+    """Its parameters are copies there, and the noise estimate makes estimators from them."""
+    sent = pickle.loads(pickle.dumps(load_job(tables(method)).estimator()))
+    assert type(sent)(sent.problem, sent.options).rows == sent.rows

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcqmri.core.grid import Grid
 from hpcqmri.io.images.nifti import write_nifti
 from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.storage.files import write_json, write_tsv
@@ -19,10 +20,17 @@ _FINEST = 1.0  # mm
 _DAYS_APART = 180
 
 
+def _through_the_fissure(grid: Grid) -> Grid:
+    """Put a plane of voxels on the midline. The fissure is thin, and the labels must show it if the scans do."""
+    affine = grid.affine.copy()
+    affine[0, 3] = -(grid.shape[0] // 2) * affine[0, 0]
+    return Grid(grid.shape, affine)
+
+
 def write_anatomy(simulation: Simulation, out: Path, stem: Path, number: int, label: str) -> None:
     """Write a T1-weighted head with voxels of half the size, and the labels and mask that were drawn on it."""
     settings = simulation.settings
-    grid = head.head_grid(np.full(3, max(min(settings.voxel_size) / 2, _FINEST)))
+    grid = _through_the_fissure(head.head_grid(np.full(3, max(min(settings.voxel_size) / 2, _FINEST))))
     labels = head.head_labels(grid, settings.seed + number)
     brightness = np.array([0.0, *(_T1_WEIGHTED[tissue] for tissue in sorted(head.NAMES))], np.float32)[labels]
     brightness[head.scalp(grid)] = _SCALP

@@ -77,14 +77,14 @@ class Exporter:
         return values
 
     def write(self, output: Output, forms: Collection[Form]) -> None:
-        if output is SPECTRUM:
+        if output == SPECTRUM:
             lines = range(len(spectrum_axis(self.subject.estimator)))
             self.writer.write(output, (self._stored(f"spectrum_{line}") for line in lines), forms)
-        elif output is DENOISED_UNI:
+        elif output == DENOISED_UNI:
             self.writer.write(output, [np.nan_to_num(self._stored(output.row), nan=-0.5)], forms)
         else:
             self.writer.write(
-                output, [self._stored("status") if output is STATUS else self._in_file_unit(output)], forms
+                output, [self._stored("status") if output == STATUS else self._in_file_unit(output)], forms
             )
 
     def summarise(self, output: Output) -> MapSummary:

@@ -52,9 +52,9 @@ class MapWriter:
 
     def write(self, output: Output, rows: Iterable[Array], forms: Collection[Form]) -> None:
         """Write one map. `rows` are its volumes."""
-        dtype = np.uint8 if output is STATUS else np.float32
+        dtype = np.uint8 if output == STATUS else np.float32
         outside = {STATUS.row: 0, DENOISED_UNI.row: -0.5}.get(output.row, np.nan)
-        lines = len(spectrum_axis(self.subject.estimator)) if output is SPECTRUM else 0
+        lines = len(spectrum_axis(self.subject.estimator)) if output == SPECTRUM else 0
         attributes = {"units": output.quantity.file_unit, "long_name": output.title} | axis_of(self.subject, output)
         array = (
             store.create_map(self.group, output.label, self.grid, dtype, attributes, lines) if "zarr" in forms else None
