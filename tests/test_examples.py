@@ -31,7 +31,8 @@ def run_page(name, folder, until=None):
         elif language == "text":
             for line in text.splitlines():
                 assert re.search(".*".join(map(re.escape, line.split("..."))), printed), printed
-            assert ("Warning" in printed) == ("Warning" in text), printed
+            warnings = re.findall("Warning: (?!this host's name)", printed)  # the test cluster is on loopback
+            assert len(warnings) == text.count("Warning"), printed
         elif language in COMMANDS and not text.startswith("make"):
             command = [*COMMANDS[language], text]
             result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)

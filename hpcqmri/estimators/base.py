@@ -66,7 +66,7 @@ class Estimator(ABC, Generic[OwnPlan]):
     def __init__(self, problem: Problem, options: Any) -> None:
         self.problem = problem
         self.options = options
-        if problem.model.scale != M0 and not self.fits_any_scale:
+        if not problem.model.is_scale(M0.name) and not self.fits_any_scale:
             raise InputError(f"this method solves for m0, which tissue '{problem.model.name}' lacks. Use method 'lsq'")
         if any(scan.always_signed for scan in problem.model.scans) and not self.fits_signed:
             raise InputError("this method takes magnitudes, and these scans are signed. Use method 'mp2rage' or 'lsq'")

@@ -11,6 +11,7 @@ from hpcqmri.io.text import read_text
 
 PARTICIPANT = ("participantid", "participant", "subjectid", "subject", "subid", "sub", "id")
 SESSION = ("sessionid", "session", "sesid", "ses", "visitid", "visit")
+_QUOTED_CELL = re.compile(r'(?:^|(?<=[\t,;]))"(?:[^"\t]|"")*"(?=[\t,;]|$)', re.M)
 _TITLE_LINES = 10
 Cells = dict[str, str]
 
@@ -39,7 +40,8 @@ class PeopleTable:
 
 
 def read_people_table(path: Path, spellings: Sequence[str]) -> PeopleTable:
-    lines = [line for line in read_text(path).split("\n") if line.strip(" \t,;")]
+    text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), read_text(path))  # it may hold line breaks
+    lines = [line for line in text.split("\n") if line.strip(" \t,;")]
     try:
         for delimiters in ("\t;,", " "):  # a title's words must not pass for a heading
             for number, line in enumerate(lines[:_TITLE_LINES]):

@@ -127,7 +127,7 @@ def _tissue_values(model: Model, problem: Problem, settings: SimulateTable) -> d
         spread = {
             name: float(parameter.span.quantile(label / 5))
             for name, parameter in model.every_parameter.items()
-            if parameter != M0
+            if parameter.name != M0.name
         }
         values[label] = (spread | typical if model.tissue else typical | spread) | usual
     by_name = {name: label for label, name in head.NAMES.items()}

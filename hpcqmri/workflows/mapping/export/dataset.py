@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from hpcqmri.derivatives.outputs import SPECTRUM
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.capabilities import spectrum_axis
 from hpcqmri.estimators.status import Status
@@ -10,7 +11,7 @@ from hpcqmri.estimators.status import Status
 def _attributes(estimator: Estimator) -> dict[str, dict[str, Any]]:
     described: dict[str, dict[str, Any]] = {
         "rmse": {"units": "arbitrary", "long_name": "Root mean square misfit"},
-        "spectrum": {"units": "arbitrary", "long_name": "T2 spectrum"},
+        SPECTRUM.row: {"units": "arbitrary", "long_name": "T2 spectrum"},
         "uni": {"units": "ratio", "long_name": "UNI without its background noise"},
         "status": {
             "units": "code",
@@ -30,10 +31,10 @@ def as_dataset(maps: dict[str, Any], template: Any, estimator: Estimator) -> Any
 
     attributes = _attributes(estimator)
     variables = {
-        name: ((*template.dims, "t2") if name == "spectrum" else template.dims, values, attributes.get(name, {}))
+        name: ((*template.dims, "t2") if name == SPECTRUM.row else template.dims, values, attributes.get(name, {}))
         for name, values in maps.items()
     }
     dataset = xarray.Dataset(variables, coords=template.coords)
-    if "spectrum" in maps:
+    if SPECTRUM.row in maps:
         return dataset.assign_coords(t2=("t2", spectrum_axis(estimator), {"units": "s"}))
     return dataset

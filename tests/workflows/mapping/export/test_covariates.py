@@ -4,6 +4,7 @@ import pytest
 
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives.covariates import Covariates
+from hpcqmri.io.people_tables import read_people_table
 
 
 def read(folder, files):
@@ -52,3 +53,9 @@ def test_what_cannot_be_used_is_named(tmp_path, text, named):
 def test_sessions(tmp_path, files):
     found, said = read(tmp_path, files)
     assert (found.of_session("sub-01_ses-02_run-1"), said) == ({"dose": "5"}, "")
+
+
+def test_a_quoted_cell_may_hold_a_line_break(tmp_path):
+    (path := tmp_path / "participants.tsv").write_text('participant_id,notes,age\nsub-01,"moved,\nrescanned",25\n')
+    expected = {"participant_id": "sub-01", "notes": "moved, rescanned", "age": "25"}
+    assert read_people_table(path, ["participantid"]).rows == [expected]
