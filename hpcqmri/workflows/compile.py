@@ -58,7 +58,7 @@ def _simulate_spoiled(model: Model) -> None:
 def _follow_a_head() -> None:
     """Compile the registration of an anatomical image, and the moving of its labels."""
     cluster = load_cluster(None, 1)
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, _quietly():
         job = simulate(load_job(preset("vfa-t1")), Path(folder), cluster, {"voxel_size": 8, "sessions": 1})
         run_job(load_job(job), Path(folder, "maps"), cluster)
 
@@ -72,8 +72,6 @@ def _map_a_head(job: Job, estimator: Tables | None = None, preprocess: Tables | 
             tables["estimator"] |= _LIGHT.get(tables["estimator"]["method"], {}) | (estimator or {})
         tables["preprocess"] = tables.get("preprocess", {}) | (preprocess or {})
         tables.pop("anatomy", None)
-        if job.tables.anatomy.model_dump(exclude_defaults=True) or job.tables.input.bids or preprocess:
-            _follow_a_head()
         mapping = load_job(tables, Path(folder))
         run_job(mapping, Path(folder, "maps"), cluster)
         _simulate_spoiled(mapping.model())
@@ -82,6 +80,8 @@ def _map_a_head(job: Job, estimator: Tables | None = None, preprocess: Tables | 
 def _compile_job(path: Path) -> None:
     log.info("Compiling for %s", path.stem)
     job = load_job(path)
+    if job.tables.anatomy.model_dump(exclude_defaults=True) or job.tables.input.bids:
+        _follow_a_head()
     try:
         _map_a_head(job)
     except InputError:
@@ -99,6 +99,7 @@ def compile_kernels(jobs: Sequence[Path]) -> Path | None:
     for path in jobs or _presets():
         _compile_job(path)
     if not jobs:
+        _follow_a_head()
         nnls = load_job(preset("mese-nnls"))
         _map_a_head(nnls, {"regularization": "gcv"})
         _map_a_head(nnls, {"regularization": "lcurve"})
