@@ -17,9 +17,9 @@ TISSUE_CORES = "tissues-core"
 _TISSUE_NAMES = {"white": r"wm|white([ _-]?matter)?", "grey": r"gm|gr[ae]y([ _-]?matter)?"}
 
 
-def tissue_named(name: str | None) -> bool:
-    """Return whether a region's name is one for white or grey matter."""
-    return any(re.fullmatch(pattern, name or "", re.I) for pattern in _TISSUE_NAMES.values())
+def tissue_named(name: str | None) -> str | None:
+    """Return "white" or "grey", if a region's name is one for that matter."""
+    return next((tissue for tissue, pattern in _TISSUE_NAMES.items() if re.fullmatch(pattern, name or "", re.I)), None)
 
 
 class Statistics(Record):
@@ -104,9 +104,9 @@ class Results(Record):
             regions = found.by_atlas.get(atlas, {})
             tissues = {
                 tissue: regions[label]
-                for tissue, pattern in _TISSUE_NAMES.items()
+                for tissue in _TISSUE_NAMES
                 for label, name in self.region_names[atlas].items()
-                if label in regions and re.fullmatch(pattern, name.lower())
+                if label in regions and tissue_named(name) == tissue
             }
             if len(tissues) == len(_TISSUE_NAMES):
                 return tissues

@@ -49,13 +49,10 @@ def _stacked(images: list[Any]) -> SpatialImage:
 
 
 def load_signals(signals: Any) -> Loaded:
-    is_image = [isinstance(item, str | os.PathLike | SpatialImage) for item in signals] if _is_list(signals) else []
+    items = signals if isinstance(signals, list | tuple) else []
+    is_image = [isinstance(item, str | os.PathLike | SpatialImage) for item in items]
     if any(is_image) and not all(is_image):
         raise InputError("a list of signals must hold paths and images alone, or numbers alone")
     images = [loaded(item) for item in (signals if any(is_image) else [signals])]
     paths = [path for image in images if (path := file_of(image))]
     return Loaded(_stacked(images) if len(images) > 1 else images[0], paths if len(paths) == len(images) else [])
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple)

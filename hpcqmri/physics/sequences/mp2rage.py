@@ -44,11 +44,6 @@ def _pair_or_halves(value: Any) -> list[Any]:
     return _pair([number(as_list(value)[0]) / 2] * 2 if len(as_list(value)) == 1 else value)
 
 
-def uniform_image(first: Array, second: Array) -> Array:
-    """Return UNI, from the signed signals of the two read-outs."""
-    return first * second / np.maximum(first**2 + second**2, 1e-300)
-
-
 class Mp2rage(Scan):
     sequence = "mp2rage"
     title = "MP2RAGE"
