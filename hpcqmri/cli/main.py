@@ -1,7 +1,7 @@
 """The `hpcqmri` command, and its exit status."""
 
+import atexit
 import contextlib
-import gc
 import logging
 import os
 import signal
@@ -13,7 +13,7 @@ import typer
 
 from hpcqmri.cli import calibrate, mapping, protocol, starting
 from hpcqmri.cli.options import example
-from hpcqmri.cli.tuning import import_nibabel_without_pydicom, tune_process
+from hpcqmri.cli.tuning import QuickExit, spare_unused_imports, tune_process
 from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.version import __version__
 
@@ -75,7 +75,7 @@ def _print_version(wanted: bool) -> None:
 def _start(
     _version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    import_nibabel_without_pydicom()
+    spare_unused_imports()
     from hpcqmri.runtime.progress import Console
 
     log = logging.getLogger("hpcqmri")
@@ -137,9 +137,11 @@ def main() -> None:
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
     tune_process()
+    quick_exit = QuickExit()
+    atexit.register(quick_exit)  # first, so that it runs after the libraries' handlers
     status = execute(sys.argv[1:])
     if status in (0, 2):
-        gc.freeze()  # spares a last sweep of the libraries' objects
+        quick_exit.status = status
         sys.exit(status)
     # Python would wait for tasks that are still running. They can be killed and repeated.
     try:

@@ -1,6 +1,7 @@
 """The commands that make maps, and look at a run."""
 
 import functools
+import gc
 import json
 import time
 from collections.abc import Callable
@@ -123,6 +124,7 @@ def _run(
         return
     from hpcqmri.workflows.mapping.control.run import run_job
 
+    gc.freeze()  # what the imports made will last, so Python needn't search it for cycles
     started = time.monotonic()
     result = run_job(job, out, cluster, work_dir, labels or (), overwrite, check)
     _print_summary(result, time.monotonic() - started, job.tables.output.report)

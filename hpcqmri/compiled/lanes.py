@@ -39,7 +39,7 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Any:
     return memory[start : start + size].view(dtype).reshape(shape)
 
 
-class _Bundle(types.Type):
+class Bundle(types.Type):
     """Vectors that belong together: a number, a matrix or a named tuple of these, as `layout` says."""
 
     def __init__(self, layout: Any, vectors: int, bits: int, lanes: int) -> None:
@@ -54,9 +54,9 @@ class _Bundle(types.Type):
         return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), self.lanes)
 
 
-@register_model(_Bundle)
+@register_model(Bundle)
 class _BundleModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, bundle: _Bundle) -> None:
+    def __init__(self, manager: Any, bundle: Bundle) -> None:
         super().__init__(manager, bundle, ir.ArrayType(bundle.vector, bundle.vectors))
 
 
@@ -108,7 +108,7 @@ def _rebuild(layout: Any, leaves: Iterator[Real]) -> Any:
     return tuple(entries) if kind is tuple else kind(*entries)
 
 
-def _splat(builder: ir.IRBuilder, scalar: ir.Value, vector: ir.VectorType) -> Real:
+def splat(builder: ir.IRBuilder, scalar: ir.Value, vector: ir.VectorType) -> Real:
     if isinstance(scalar.type, ir.IntType):
         scalar = builder.sitofp(scalar, vector.element)
     elif scalar.type != vector.element:
@@ -120,7 +120,7 @@ def _splat(builder: ir.IRBuilder, scalar: ir.Value, vector: ir.VectorType) -> Re
 
 
 def _to_python(builder: ir.IRBuilder, kind: Any, value: ir.Value, vector: ir.VectorType) -> Any:
-    if isinstance(kind, _Bundle):
+    if isinstance(kind, Bundle):
         return _rebuild(kind.layout, (Real(builder, builder.extract_value(value, i)) for i in range(kind.vectors)))
     if isinstance(kind, _FormulaType):
         return kind.function
@@ -128,20 +128,20 @@ def _to_python(builder: ir.IRBuilder, kind: Any, value: ir.Value, vector: ir.Vec
         pointers = {
             name: cgutils.get_record_member(builder, value, kind.offset(name), ir.DoubleType()) for name in kind.fields
         }
-        return SimpleNamespace(**{name: _splat(builder, builder.load(at), vector) for name, at in pointers.items()})
-    return _splat(builder, value, vector)
+        return SimpleNamespace(**{name: splat(builder, builder.load(at), vector) for name, at in pointers.items()})
+    return splat(builder, value, vector)
 
 
 def _trace(formula: Callable[..., Any], builder: ir.IRBuilder, kinds: Any, values: Any) -> tuple[Any, ir.Value]:
     """Run a formula, and return the numba type and the LLVM value of its result."""
-    first = next(kind for kind in kinds if isinstance(kind, _Bundle))
+    first = next(kind for kind in kinds if isinstance(kind, Bundle))
     result = formula(*(_to_python(builder, *pair, first.vector) for pair in zip(kinds, values, strict=True)))
 
-    def bundle(part: Any) -> tuple[_Bundle, ir.Value]:
+    def bundle(part: Any) -> tuple[Bundle, ir.Value]:
         leaves: list[Any] = []
         layout = _flatten(part, leaves)
         vectors = [Real(builder, first.vector(None)).like(leaf).value for leaf in leaves]
-        return _Bundle(layout, len(leaves), first.bits, first.lanes), cgutils.pack_array(builder, vectors, first.vector)
+        return Bundle(layout, len(leaves), first.bits, first.lanes), cgutils.pack_array(builder, vectors, first.vector)
 
     if type(result) is not tuple:
         return bundle(result)
@@ -151,7 +151,7 @@ def _trace(formula: Callable[..., Any], builder: ir.IRBuilder, kinds: Any, value
 
 
 def _stand_in(kind: Any) -> ir.Value:
-    if isinstance(kind, _Bundle):
+    if isinstance(kind, Bundle):
         return ir.ArrayType(kind.vector, kind.vectors)(ir.Undefined)
     return ir.ArrayType(ir.IntType(8), 8).as_pointer()(None) if isinstance(kind, types.Record) else ir.DoubleType()(0.0)
 
@@ -178,7 +178,7 @@ def call(formula: Callable[..., Any], *arguments: Any) -> Any:
     return formula(*arguments)
 
 
-def _pointer(
+def vector_pointer(
     context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any, vector: ir.VectorType, row: int
 ) -> Any:
     """Return a pointer to the vector at array[index], moved `row` places along the last axis but one."""
@@ -195,12 +195,12 @@ def _pointer(
     return builder.bitcast(element, vector.as_pointer())
 
 
-def _load(array: Any, bundle: _Bundle) -> Callable[..., ir.Value]:
+def _load(array: Any, bundle: Bundle) -> Callable[..., ir.Value]:
     if array.layout != "C":
         raise TypeError("vector loads need a C-contiguous array")
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        rows = [_pointer(context, builder, signature, arguments, bundle.vector, row) for row in range(bundle.vectors)]
+        rows = [vector_pointer(context, builder, signature, arguments, bundle.vector, row) for row in range(bundle.vectors)]
         return cgutils.pack_array(builder, [builder.load(row, align=4) for row in rows])
 
     return generate
@@ -210,7 +210,7 @@ def loader(lanes: int) -> Callable[..., Any]:
     """Make `load(array, index)`: `lanes` float64, or twice as many float32, along the last axis."""
 
     def load(_context: Any, array: Any, index: Any) -> Any:
-        bundle = _Bundle("r", 1, array.dtype.bitwidth, lanes * 64 // array.dtype.bitwidth)
+        bundle = Bundle("r", 1, array.dtype.bitwidth, lanes * 64 // array.dtype.bitwidth)
         return bundle(array, index), _load(array, bundle)
 
     return intrinsic(load)
@@ -228,7 +228,7 @@ def _load_like(_context: Any, array: Any, index: Any, model: Any) -> Any:
 def _load_parameters(_context: Any, array: Any, index: Any, formula: Any) -> Any:
     """Load a tuple of consecutive rows, one for each argument of `formula`."""
     count = formula.function.__code__.co_argcount
-    bundle = _Bundle((tuple, ("r",) * count), count, 64, LANES)
+    bundle = Bundle((tuple, ("r",) * count), count, 64, LANES)
     return bundle(array, index, formula), _load(array, bundle)
 
 
@@ -239,7 +239,7 @@ def _store(_context: Any, array: Any, index: Any, bundle: Any) -> Any:
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
         for row in range(bundle.vectors):
-            pointer = _pointer(context, builder, signature, arguments, bundle.vector, row)
+            pointer = vector_pointer(context, builder, signature, arguments, bundle.vector, row)
             builder.store(builder.extract_value(arguments[2], row), pointer, align=4)
 
     return types.void(array, index, bundle), generate

@@ -1,17 +1,20 @@
 """Which release this is, and which code."""
 
 import hashlib
+import os
 from pathlib import Path
 
 __version__ = "0.2.0"
 
 
 def _source_digest() -> str:
-    package = Path(__file__).parents[1]
+    package = str(Path(__file__).parents[1])
     total = hashlib.sha256()
-    for source in sorted(package.rglob("*.py")):
-        total.update(source.relative_to(package).as_posix().encode())
-        total.update(source.read_bytes())
+    for folder, _, names in sorted(os.walk(package)):  # every command waits for this, and pathlib takes thrice as long
+        for name in sorted(name for name in names if name.endswith(".py")):
+            total.update(f"{folder.removeprefix(package)}/{name}".encode())
+            with open(f"{folder}/{name}", "rb", buffering=0) as source:  # noqa: PTH123
+                total.update(source.read())
     return total.hexdigest()[:12]
 
 

@@ -17,7 +17,7 @@ from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.batch import Batch, SampleFit, in_blocks, misfit, noise_weights, row_sums
 from hpcqmri.estimators.capabilities import FitsSamples, FitsSpectra, GroupsVoxels
 from hpcqmri.estimators.nnls.search import GCV, LCURVE, RULES, Lines, Solutions, fit_spectra, make_curve, make_walk
-from hpcqmri.estimators.nnls.solver import Bases, make_scratch, tabulate
+from hpcqmri.estimators.nnls.solver import Bases, make_scratch, table_bytes, tabulate
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import B1, M0, Quantity
 from hpcqmri.physics.sequences.mese import Mese
@@ -171,12 +171,11 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels):
 
     @property
     def seconds_per_voxel(self) -> float:
-        return (self.options.t2_points / 40) * (4e-5 if self.options.regularization in ("gcv", "lcurve") else 1.5e-5)
+        return (self.options.t2_points / 40) * (2.5e-5 if self.options.regularization in ("gcv", "lcurve") else 1e-5)
 
     @property
     def _table_bytes(self) -> int:
-        lines = self.options.t2_points
-        return 8 * len(self.b1_grid) * lines * (3 * self.problem.model.volumes + 2 * lines)
+        return table_bytes(len(self.b1_grid), self.problem.model.volumes, self.options.t2_points)
 
     @property
     def working_bytes(self) -> int:

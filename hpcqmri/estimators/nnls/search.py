@@ -87,9 +87,9 @@ def _next_angle(bases: Bases, angle: int, work: Scratch, size: int) -> float:
     combine(work.derivative, work.derivative, bases.by_line, below, work, size, 1.0)
     combine(work.derivative, work.derivative, bases.by_line, above, work, size, -1.0)
     for i in range(size):
-        work.trial[i] = dot(bases.by_line[angle, work.support[i]], work.derivative, work.spare)
-    curvature = dot(work.derivative, work.derivative, work.spare) - forward_solve(work.cholesky, work.trial, size)
-    step = dot(work.residual, work.derivative, work.spare) / max(curvature, 1e-300)
+        work.trial[i] = dot(bases.by_line[angle, work.support[i]], work.derivative)
+    curvature = dot(work.derivative, work.derivative) - forward_solve(work, size)
+    step = dot(work.residual, work.derivative) / max(curvature, 1e-300)
     squared_distance = (last - angle) ** 2 + step * ((last - below) ** 2 - (last - above) ** 2)
     return last - math.sqrt(min(max(squared_distance, 0.0), last**2))
 
@@ -123,7 +123,7 @@ def _growth(work: Scratch, size: int) -> float:
     """Return xᵀ(G + penalty)⁻¹x: the misfit rises with the penalty at twice the penalty times this."""
     for i in range(size):
         work.trial[i] = work.amplitudes[i]
-    return forward_solve(work.cholesky, work.trial, size)
+    return forward_solve(work, size)
 
 
 @helper
@@ -284,8 +284,8 @@ def _spread(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, 
         size += extend_factor(bases, angle, penalty, work, size)
     for i in range(size):
         work.trial[i] = ((1.0 if work.support[i] < first_lines else 0.0) - part / total) / total
-    variance = forward_solve(work.cholesky, work.trial, size)
-    back_solve(work.cholesky, work.trial, size)
+    variance = forward_solve(work, size)
+    back_solve(work, work.trial, size)
     for i in range(size):
         variance -= penalty * work.trial[i] * work.trial[i]
     return math.sqrt(max(variance, 0.0)) * (_RECTIFIED if is_absent else 1.0)

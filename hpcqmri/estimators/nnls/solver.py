@@ -1,7 +1,7 @@
 """Lawson and Hanson's active-set method on a tabulated Gram matrix, warm-started from the last solution.
 
-It minimises |Ax - y|² + penalty |x|² over x >= 0. `support[:size]` lists the nonzero lines, in the order of the
-Cholesky factor's rows.
+It minimises |Ax - y|² + penalty |x|² over x >= 0. `support[:size]` lists the nonzero lines, in the order of the rows
+of the factor L D Lᵀ of their Gram matrix.
 """
 
 import math
@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcqmri.compiled.jit import helper, int64
-from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, padded, store, traced
-from hpcqmri.compiled.numbers import maximum
+from hpcqmri.compiled.lanes import aligned_zeros, padded, traced
+from hpcqmri.compiled.rows import ROW, load_row, row_largest, row_sum, store_row
 from hpcqmri.core.arrays import Array
 
 _GRADIENT_TOLERANCE = 2e-14  # the signal is scaled to a largest value of 1
@@ -19,7 +19,7 @@ _WELL_POSED = 1e-7  # a penalty
 _COMPANION = 0.6  # of the steepest gradient
 _MOST_AT_ONCE = 6
 _SPREAD = 2  # lines
-_DEPENDENT = 1e-14  # a squared pivot this small, relative to its column's, is rounding
+_DEPENDENT = 1e-14  # a pivot this small, relative to its diagonal entry, is rounding
 
 
 class Bases(NamedTuple):
@@ -41,30 +41,35 @@ class Scratch(NamedTuple):
     amplitudes: Array
     trial: Array
     forward: Array  # L⁻¹Aᵀy on the support
-    spare: Array
-    pivots: Array  # their reciprocals
-    upper: Array  # the factor before its rows are scaled
-    cholesky: Array  # holds the reciprocals of its diagonal
+    pivots: Array  # the reciprocals of D
+    lower: Array  # L, with zeros on its diagonal and above
+    eliminated: Array  # L⁻¹ times the support's rows of the Gram matrix, with all their columns
 
 
 def tabulate(bases: Array) -> Bases:
     """Lay out the bases for the solver, from (angles, echoes, lines)."""
     angles, echoes, lines = bases.shape
-    by_line = aligned_zeros((angles, lines, padded(echoes)))
-    by_echo = aligned_zeros((angles, echoes, padded(lines)))
-    gram = aligned_zeros((angles, lines, padded(lines)))
+    by_line = aligned_zeros((angles, lines, padded(echoes, ROW)))
+    by_echo = aligned_zeros((angles, echoes, padded(lines, ROW)))
+    gram = aligned_zeros((angles, lines, padded(lines, ROW)))
     by_line[..., :echoes] = bases.transpose(0, 2, 1)
     by_echo[..., :lines] = bases
     gram[..., :lines] = bases.transpose(0, 2, 1) @ bases
     return Bases(by_line, by_echo, gram, np.zeros((angles, lines)))
 
 
+def table_bytes(angles: int, echoes: int, lines: int) -> int:
+    """Return the memory that `tabulate` needs, with its argument."""
+    tables = lines * padded(echoes, ROW) + (echoes + lines) * padded(lines, ROW)
+    return 8 * angles * (tables + lines * (echoes + lines))
+
+
 def make_scratch(bases: Bases) -> Scratch:
     lines = bases.gram.shape[2]
     echoes = bases.by_line.shape[2]
     shapes = dict.fromkeys(("signal", "residual", "derivative"), (echoes,)) | {
-        "cholesky": (lines, lines),
-        "upper": (lines, lines + LANES),
+        "lower": (lines, lines),
+        "eliminated": (lines, lines),
     }
     arrays = {name: aligned_zeros(shapes.get(name, (lines,))) for name in Scratch._fields}
     return Scratch(**arrays | {"support": np.zeros(lines, np.uint64)})
@@ -73,116 +78,100 @@ def make_scratch(bases: Bases) -> Scratch:
 _add_multiple = traced(lambda total, row, factor: total + row * factor)
 _subtract_multiple = traced(lambda total, row, factor: total - row * factor)
 _multiple = traced(lambda row, factor: row * factor)
-_larger = traced(maximum)
 
 
 @helper
 def combine(out: Array, start: Array, rows: Array, angle: int, work: Scratch, size: int, sign: float) -> None:
     """Set out = start + sign × the support's rows, weighted by the amplitudes."""
-    for at in range(0, len(out), LANES):
-        total = _multiple(load(start, (at,)), sign)
+    for at in range(0, len(out), ROW):
+        total = _multiple(load_row(start, (at,)), sign)
         for i in range(size):
-            total = _add_multiple(total, load(rows, (angle, work.support[i], at)), work.amplitudes[i])
-        store(out, (at,), _multiple(total, sign))
+            total = _add_multiple(total, load_row(rows, (angle, work.support[i], at)), work.amplitudes[i])
+        store_row(out, (at,), _multiple(total, sign))
 
 
 @helper
 def project(bases: Bases, angle: int, work: Scratch) -> None:
-    for at in range(0, len(work.projection), LANES):
-        total = _multiple(load(bases.by_echo, (angle, 0, at)), work.signal[0])
+    for at in range(0, len(work.projection), ROW):
+        total = _multiple(load_row(bases.by_echo, (angle, 0, at)), work.signal[0])
         for echo in range(1, bases.by_echo.shape[1]):
-            total = _add_multiple(total, load(bases.by_echo, (angle, echo, at)), work.signal[echo])
-        store(work.projection, (at,), total)
+            total = _add_multiple(total, load_row(bases.by_echo, (angle, echo, at)), work.signal[echo])
+        store_row(work.projection, (at,), total)
 
 
 @helper
-def dot(first: Array, second: Array, spare: Array) -> float:
-    total = _multiple(load(first, (0,)), load(second, (0,)))
-    for at in range(LANES, len(first), LANES):
-        total = _add_multiple(total, load(first, (at,)), load(second, (at,)))
-    store(spare, (0,), total)
-    return ((spare[0] + spare[1]) + (spare[2] + spare[3])) + ((spare[4] + spare[5]) + (spare[6] + spare[7]))
+def dot(first: Array, second: Array) -> float:
+    total = 0.0
+    for at in range(0, len(first), ROW):
+        total += row_sum(_multiple(load_row(first, (at,)), load_row(second, (at,))))
+    return total
 
 
 @helper
-def _largest(values: Array, spare: Array) -> float:
-    highest = load(values, (0,))
-    for at in range(LANES, len(values), LANES):
-        highest = _larger(highest, load(values, (at,)))
-    store(spare, (0,), highest)
-    return max(
-        max(max(spare[0], spare[1]), max(spare[2], spare[3])), max(max(spare[4], spare[5]), max(spare[6], spare[7]))
-    )
+def _steepest(gradient: Array) -> tuple[int, float]:
+    """Return the place of the largest value, and that value."""
+    best = 0
+    highest = -np.inf
+    for at in range(0, len(gradient), ROW):
+        place, value = row_largest(load_row(gradient, (at,)))
+        if value > highest:
+            best = at + place
+            highest = value
+    return best, highest
 
 
 @helper
-def forward_solve(cholesky: Array, vector: Array, size: int) -> float:
-    """Overwrite `vector` with L⁻¹ vector, and return its squared norm."""
+def forward_solve(work: Scratch, size: int) -> float:
+    """Overwrite the trial vector v with L⁻¹v, and return vᵀ(LDLᵀ)⁻¹v."""
     square = 0.0
     for i in range(size):
-        value = vector[i]
+        value = work.trial[i]
         for j in range(i):
-            value -= cholesky[i, j] * vector[j]
-        value *= cholesky[i, i]
-        vector[i] = value
-        square += value * value
+            value -= work.lower[i, j] * work.trial[j]
+        work.trial[i] = value
+        square += value * value * work.pivots[i]
     return square
 
 
 @helper
-def back_solve(cholesky: Array, vector: Array, size: int) -> None:
-    for step in range(size):
-        i = np.uint64(size - 1 - step)
-        value = vector[i] * cholesky[i, i]
-        vector[i] = value
-        for j in range(i):
-            vector[j] -= cholesky[i, j] * value
+def back_solve(work: Scratch, vector: Array, size: int) -> bool:
+    """Set the trial vector to (DLᵀ)⁻¹ vector, and return whether it is positive."""
+    is_positive = True
+    for at in range((size - 1) // ROW * ROW, -1, -ROW):
+        total = _multiple(load_row(vector, (at,)), load_row(work.pivots, (at,)))
+        store_row(work.trial, (at,), total)
+        for step in range(size - at):
+            i = np.uint64(size - 1 - step)
+            value = work.trial[i]
+            is_positive &= value > 0
+            total = _subtract_multiple(total, load_row(work.lower, (i, at)), value)
+            store_row(work.trial, (at,), total)
+    return is_positive
 
 
 @helper
 def extend_factor(bases: Bases, angle: int, penalty: float, work: Scratch, row: int) -> bool:
-    """Add a line to the Cholesky factor. False if the line at `row` of the support depends on those before it."""
+    """Add a line to the factor. False if the line at `row` of the support depends on those before it.
+
+    Eliminating whole rows does more arithmetic than the support's columns need, but all of it on vector lanes, and it
+    leaves the next line's column ready.
+    """
     line = work.support[row]
-    factor = work.cholesky
-    for i in range(row):
-        factor[row, i] = bases.gram[angle, line, work.support[i]]
-    diagonal = bases.gram[angle, line, line] + penalty
-    pivot = diagonal - forward_solve(factor, factor[row], row)
-    if not pivot > _DEPENDENT * diagonal:
-        return False
-    factor[row, row] = 1 / math.sqrt(pivot)
-    value = work.projection[line]
-    for i in range(row):
-        value -= factor[row, i] * work.forward[i]
-    work.forward[row] = value * factor[row, row]
-    return True
-
-
-@helper
-def _factor_afresh(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -> None:
-    """Return the whole support's factor, on vector lanes. The penalty must make it well posed."""
-    upper = work.upper
-    lower = work.cholesky
-    for i in range(size):
-        line = work.support[i]
-        for j in range(i, size):
-            upper[i, j] = bases.gram[angle, line, work.support[j]]
-        upper[i, i] += penalty
-        upper[i, size] = work.projection[line]  # as one more column, it becomes `forward`
-    for i in range(size):
-        first = i // LANES * LANES
-        for at in range(first, size + 1, LANES):
-            total = load(upper, (i, at))
-            for k in range(i):
-                total = _subtract_multiple(total, load(upper, (k, at)), upper[k, i] * work.pivots[k])
-            store(upper, (i, at), total)
-        work.pivots[i] = 1 / upper[i, i]
-    for i in range(size):
-        scale = math.sqrt(work.pivots[i])
-        for j in range(i + 1, size):
-            lower[j, i] = upper[i, j] * scale
-        lower[i, i] = scale
-        work.forward[i] = upper[i, size] * scale
+    diagonal = pivot = bases.gram[angle, line, line] + penalty
+    for at in range(0, len(work.projection), ROW):
+        total = load_row(bases.gram, (angle, line, at))
+        value = work.projection[line]
+        pivot = diagonal
+        for i in range(row):
+            share = work.eliminated[i, line] * work.pivots[i]
+            pivot -= share * work.eliminated[i, line]
+            work.lower[row, i] = share
+            value -= share * work.forward[i]
+            total = _subtract_multiple(total, load_row(work.eliminated, (i, at)), share)
+        store_row(work.eliminated, (row, at), total)
+        work.forward[row] = value
+    work.pivots[row] = 1 / pivot
+    return pivot > _DEPENDENT * diagonal
 
 
 @helper
@@ -197,17 +186,15 @@ def _drop(work: Scratch, position: int, size: int) -> int:
 def _settle(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, factored: int) -> int:
     """Move to the least-squares solution on the support, dropping each line that reaches zero on the way."""
     while True:
-        if penalty > _WELL_POSED and size - factored > 2 + size // 4:
-            _factor_afresh(bases, angle, penalty, work, size)
-            factored = size
         while factored < size:
             if extend_factor(bases, angle, penalty, work, factored):
                 factored += 1
             else:
                 size = _drop(work, factored, size)
-        for i in range(size):
-            work.trial[i] = work.forward[i]
-        back_solve(work.cholesky, work.trial, size)
+        if back_solve(work, work.forward, size):
+            for at in range(0, size, ROW):
+                store_row(work.amplitudes, (at,), load_row(work.trial, (at,)))
+            return size
         step = 1.0
         blocking = -1
         for i in range(size):
@@ -281,18 +268,17 @@ def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) ->
             combine(work.gradient, work.projection, bases.gram, angle, work, size, -1.0)
             for i in range(size):
                 work.gradient[work.support[i]] = 0.0
-        steepest = _largest(work.gradient, work.spare)
+        best, steepest = _steepest(work.gradient)
         if not steepest > _GRADIENT_TOLERANCE:
             combine(work.residual, work.signal, bases.by_line, angle, work, size, -1.0)
-            return size, dot(work.residual, work.residual, work.spare)
-        best = 0
-        for line in range(lines):
-            best = line if work.gradient[line] == steepest else best
+            return size, dot(work.residual, work.residual)
         work.support[size] = best
         work.amplitudes[size] = 0.0
         work.gradient[best] = 0.0
         # A line whose gradient is only rounding would enter at a negative amplitude; pass over it.
-        stale = extend_factor(bases, angle, penalty, work, size) and work.forward[size] > 1e-12
+        stale = extend_factor(bases, angle, penalty, work, size) and (
+            work.forward[size] * math.sqrt(work.pivots[size]) > 1e-12
+        )
         if stale:
             grown = size + 1
             # A penalty spreads each peak over many lines, which may as well enter together.
@@ -311,10 +297,10 @@ def refine(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -
     """Refine the amplitudes. One step on the true residual wins back the digits that the Gram matrix lost."""
     for i in range(size):
         work.trial[i] = (
-            dot(bases.by_line[angle, work.support[i]], work.residual, work.spare) - penalty * work.amplitudes[i]
+            dot(bases.by_line[angle, work.support[i]], work.residual) - penalty * work.amplitudes[i]
         )
-    forward_solve(work.cholesky, work.trial, size)
-    back_solve(work.cholesky, work.trial, size)
+    forward_solve(work, size)
+    back_solve(work, work.trial, size)
     for i in range(size):
         if work.amplitudes[i] + work.trial[i] < 0:
             return
