@@ -93,8 +93,8 @@ def _fit(
     if loaded.is_mp2rage:
         signals = _with_axis_of_volumes(signals, estimator.problem.model.volumes)
     given = line_up(signals, files, known, loading.loaded(mask), loaded.path(own_mask) if own_mask else None, lazy)
-    maps, warnings_found = fit_array(loaded, estimator, given, cores, Path(work_dir) if work_dir else None)
-    for text in warnings_found:
+    maps, doubts = fit_array(loaded, estimator, given, cores, Path(work_dir) if work_dir else None)
+    for text in doubts:
         warnings.warn(text, stacklevel=3)
     return _Fitted(maps, given, estimator)
 

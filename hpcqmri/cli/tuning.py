@@ -18,6 +18,7 @@ def tune_process() -> None:
     # Importing and compiling make many lasting objects, among which Python would keep looking for cycles.
     gc.set_threshold(_ALLOCATIONS_PER_SWEEP)
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # or its idle threads spin
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")  # or it reads every installed package's metadata
     # A freed array's memory serves the next one, in place of pages that the system must clear.
     with contextlib.suppress(AttributeError):  # only glibc has it
         set_option = ctypes.CDLL(None).mallopt

@@ -200,7 +200,9 @@ def _load(array: Any, bundle: Bundle) -> Callable[..., ir.Value]:
         raise TypeError("vector loads need a C-contiguous array")
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        rows = [vector_pointer(context, builder, signature, arguments, bundle.vector, row) for row in range(bundle.vectors)]
+        rows = [
+            vector_pointer(context, builder, signature, arguments, bundle.vector, row) for row in range(bundle.vectors)
+        ]
         return cgutils.pack_array(builder, [builder.load(row, align=4) for row in rows])
 
     return generate

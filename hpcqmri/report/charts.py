@@ -50,10 +50,8 @@ def histogram(values: Array, limits: tuple[float, float], colours: Array, bins: 
     """Return the height and colour of each bar."""
     counts = np.histogram(values.astype(float), bins, limits)[0]
     shades = colours[((np.arange(bins) + 0.5) / bins * len(colours)).astype(int)]
-    return [
-        (round(count / max(counts.max(), 1), 3), "#{:02x}{:02x}{:02x}".format(*shade))
-        for count, shade in zip(counts, shades, strict=True)
-    ]
+    heights = (counts / max(counts.max(), 1)).round(3).tolist()
+    return [(height, f"#{shade.tobytes().hex()}") for height, shade in zip(heights, shades, strict=True)]
 
 
 def _log_place(t2: float, spectrum: list[tuple[float, float]]) -> float:

@@ -1,18 +1,16 @@
 """Slices as PNG, in the neurological convention: the subject's left is on the left."""
 
-import base64
 import functools
 import importlib.util
-import io
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from nibabel import orientations
-from PIL import Image
 
 from hpcqmri.core.arrays import Array
+from hpcqmri.report.png import encode_png, inline_png
 
 # For the axis cut across: the plane's name, and what lies to the left, right and top of the picture.
 _PLANES = {2: ("Axial", "L", "R", "A"), 1: ("Coronal", "L", "R", "S"), 0: ("Sagittal", "P", "A", "S")}
@@ -67,28 +65,21 @@ def colour_map_for(row: str) -> str:
 
 
 def gradient(colours: Array) -> str:
-    return ", ".join("#{:02x}{:02x}{:02x}".format(*colour) for colour in colours[::17])
-
-
-def inline_png(buffer: io.BytesIO) -> str:
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-
-
-def png(rgba: Array) -> str:
-    buffer = io.BytesIO()
-    Image.fromarray(np.ascontiguousarray(rgba)).save(buffer, "PNG", compress_level=3)
-    return inline_png(buffer)
+    return ", ".join(f"#{colour.tobytes().hex()}" for colour in colours[::17])
 
 
 def _with_outlines(rgba: Array, *regions: Array | None) -> Array:
     """Draw outlines on a picture that is enlarged, so that the lines can lie between the voxels."""
     zoom = max(1, 400 // max(rgba.shape[:2]))
-    rgba = rgba.repeat(zoom, 0).repeat(zoom, 1)
+    height, width = rgba.shape[:2]
+    cells = rgba.repeat(zoom, 1).repeat(zoom, 0).reshape(height, zoom, width, zoom, 4)
     for part, colour in list(zip(regions, _OUTLINES, strict=True))[::-1]:
         if part is not None:
-            part = part.repeat(zoom, 0).repeat(zoom, 1)
-            rgba[1:, 1:][(part[1:, 1:] != part[:-1, 1:]) | (part[1:, 1:] != part[1:, :-1])] = colour
-    return rgba
+            rows, columns = np.nonzero(part[1:] != part[:-1])
+            cells[rows + 1, 0, columns] = colour
+            rows, columns = np.nonzero(part[:, 1:] != part[:, :-1])
+            cells[rows, :, columns + 1, 0] = colour
+    return cells.reshape(height * zoom, width * zoom, 4)
 
 
 @functools.lru_cache(maxsize=16)
@@ -138,7 +129,9 @@ class Painter:
 
         width, height = np.delete((np.linalg.norm(affine[:3, :3], axis=0) * self.volume.shape)[stored_axis], axis)
         name, *marks = _PLANES[axis] if placed else ("Slice",)
-        return Plane(name, tuple(marks), float(np.clip(width / height, 0.2, 6)), png(self.paint(cut)))
+        return Plane(
+            name, tuple(marks), float(np.clip(width / height, 0.2, 6)), inline_png(encode_png(self.paint(cut)))
+        )
 
     def planes(self, affine: Array, centre: list[int], placed: bool = True) -> list[Plane]:
         """Return three planes through `centre`, each nearest to an anatomical plane. A single slice gives one."""

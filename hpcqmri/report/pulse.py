@@ -12,7 +12,7 @@ from hpcqmri.io.pulseq import HERTZ_PER_TESLA
 from hpcqmri.io.storage.files import plain
 from hpcqmri.pulses.judging import Judged
 from hpcqmri.report.pages import write_page
-from hpcqmri.report.pictures import inline_png
+from hpcqmri.report.png import inline_png
 from hpcqmri.spec.pulse import PulseDesign
 
 _OURS, _THEIRS = "#0b5cad", "#d55e00"
@@ -113,7 +113,7 @@ def write_pulse_page(
     figures = []
     for caption, figure in drawn.items():
         figure.savefig(buffer := io.BytesIO(), dpi=110, format="png")
-        figures.append({"source": inline_png(buffer), "title": caption, "caption": caption})
+        figures.append({"source": inline_png(buffer.getvalue()), "title": caption, "caption": caption})
     tables = {"The chosen pulse": [best.row], "All designs": [one.row for one in (conventional, *candidates)]}
     write_page(
         path,

@@ -11,7 +11,7 @@ import numpy as np
 from hpcqmri.core.arrays import Array
 from hpcqmri.io.storage.files import plain, write_tsv
 from hpcqmri.report.pages import write_page
-from hpcqmri.report.pictures import inline_png
+from hpcqmri.report.png import inline_png
 
 Rows = list[dict[str, Any]]
 
@@ -88,7 +88,7 @@ def _draw(chart: Chart, colours: dict[Any, str]) -> str:
     figure.suptitle(chart.title)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", fontsize=9, frameon=False)
     figure.savefig(buffer := io.BytesIO(), dpi=110, format="png")
-    return inline_png(buffer)
+    return inline_png(buffer.getvalue())
 
 
 def write_study(folder: Path, title: str, results: Results) -> Path:

@@ -60,9 +60,9 @@ def viewer_data(
     flipped = orientation[stored, 1] < 0
     shape = np.array(status.shape)[stored]
     centre = np.array(results.centre)[stored] // stride
-    numbers, places = np.unique(np.r_[0, labels.ravel()] if labels is not None else [0], return_inverse=True)
+    numbers = np.union1d([0], [0] if labels is None else np.unique(labels))
     names = next(iter(results.region_names.values()), {})
-    regions = places[1:].reshape(status.shape) if labels is not None and len(numbers) < 2**16 else 0 * status
+    regions = numbers.searchsorted(labels) if labels is not None and len(numbers) < 2**16 else 0 * status
     return {
         "shape": shape.tolist(),
         "spacing": np.linalg.norm(affine[:3, :3], axis=0)[stored].tolist(),

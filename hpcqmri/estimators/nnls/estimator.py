@@ -1,7 +1,7 @@
 """Myelin water from the T2 spectrum of spin echoes."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Annotated, Literal, Self
 
@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 
 from hpcqmri.core.arrays import Array, Arrays, digest
 from hpcqmri.core.errors import InputError
+from hpcqmri.core.recent import Recent
 from hpcqmri.core.schema import AnyCase, Duration, Positive, Table
 from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.estimators import clustering
@@ -29,6 +30,8 @@ T1_STEP = 0.1  # relative; T1 enters only through stimulated echoes and saturati
 FEWEST_ECHOES = 8
 MOST_MYELIN = 0.5  # no tissue has more
 MOST_TABLE_BYTES = 1_000_000_000
+_MOST_KEPT_BYTES = 25_000_000
+_recent_tables: Recent[Bases] = Recent(3)  # a subject needs its tables a dozen times, and so does the next
 _EXTRAS = (
     Quantity("f_ie", "fraction", "Intra/extracellular water fraction"),
     Quantity("f_long", "fraction", "Fraction beyond ie_cutoff"),
@@ -212,6 +215,26 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels):
             eigenvalues[:, : min(bases.shape[1:])] = np.linalg.svd(bases, compute_uv=False) ** 2
         return {"bases": np.ascontiguousarray(bases), "eigenvalues": eigenvalues}
 
+    def _tabulated(
+        self, centre: dict[str, float], weights: list[float], used: Array, read: Callable[[], Arrays]
+    ) -> Bases:
+        """Return the solver's tables for the echoes that are used. `read` gives what `make_bases` does."""
+
+        def make() -> Bases:
+            stored = read()
+            return load_bases(stored if used.all() else self._with_eigenvalues(stored["bases"][:, used]))
+
+        if self._table_bytes > _MOST_KEPT_BYTES:
+            return make()
+        options = self.options
+        grids = options.basis, options.t2_range, options.t2_points, options.regularization == "gcv"
+        return _recent_tables.get(
+            digest(self.problem.describe(), self._searches_b1, grids, centre, weights, used), make
+        )
+
+    def _planned_bases(self, centre: dict[str, float], plan: NnlsPlan, prepared: Prepared, used: Array) -> Bases:
+        return self._tabulated(centre, plan.weights, used, lambda: prepared(_key(centre, plan)))
+
     def can_fit(self, used: Array) -> bool:
         """Return whether these echoes suffice. Myelin water must not have decayed by the first echo that is left."""
         enough = used.sum() >= min(FEWEST_ECHOES, len(used) - 1)
@@ -221,10 +244,10 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels):
         """Fit without the penalty, which raises the misfit, and at one T1, which barely matters."""
         plain = Nnls(self.problem, self.options.model_copy(update={"regularization": "none", "weight": None}))
         weights = noise_weights(sample)
-        stored = plain.make_bases(
-            {name: float(np.median(sample.known[name])) for name in {"t1"} & set(sample.known)}, weights
+        centre = {name: float(np.median(sample.known[name])) for name in {"t1"} & set(sample.known)}
+        bases = plain._tabulated(
+            centre, weights, np.ones(len(weights), bool), lambda: plain.make_bases(centre, weights)
         )
-        bases = load_bases(stored)
         spectra, angles, *_ = plain.solve(bases, replace(sample, signals=sample.signals * weights))
         fitted = _signals(bases, angles, spectra) / np.where(sample.used, weights, 1)
         myelin = spectra[:, self.t2_lines <= self.options.myelin_cutoff].sum(axis=1)
@@ -251,8 +274,7 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels):
         uneven = weights.min() < 1
         weighted = replace(batch, signals=batch.signals[:, used] * weights) if uneven or not used.all() else batch
         for centre, voxels in clustering.members(self.problem.model, batch, plan, T1_STEP):
-            stored = prepared(_key(centre, plan))
-            bases = load_bases(stored if used.all() else self._with_eigenvalues(stored["bases"][:, used]))
+            bases = self._planned_bases(centre, plan, prepared, used)
             fit_block = functools.partial(self._fit_block, bases, weights if uneven else None)
             for name, values in in_blocks(fit_block, weighted[voxels], 8192).items():
                 maps.setdefault(name, np.empty(len(batch)))[voxels] = values
@@ -348,10 +370,10 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels):
         fitted = np.empty(batch.signals.shape)
         weighted = replace(batch, signals=(batch.signals * plan.weights)[:, batch.used])
         for centre, voxels in clustering.members(self.problem.model, batch, plan, T1_STEP):
-            stored = prepared(_key(centre, plan))
-            seen = load_bases(self._with_eigenvalues(stored["bases"][:, batch.used]))
+            seen = self._planned_bases(centre, plan, prepared, batch.used)
+            whole = self._planned_bases(centre, plan, prepared, np.ones_like(batch.used))
             spectra, angles, *_ = self.solve(seen, weighted[voxels])
-            fitted[voxels] = _signals(load_bases(stored), angles, spectra) / plan.weights
+            fitted[voxels] = _signals(whole, angles, spectra) / plan.weights
         return fitted
 
 
@@ -364,7 +386,8 @@ def _signals(bases: Bases, angles: Array, spectra: Array) -> Array:
     echoes = bases.by_echo.shape[1]
     total = np.zeros((len(spectra), echoes))
     for line, amplitudes in enumerate(spectra.T):
-        total += bases.by_line[angles, line, :echoes] * amplitudes[:, None]
+        present = np.flatnonzero(amplitudes)
+        total[present] += bases.by_line[angles[present], line, :echoes] * amplitudes[present, None]
     return total
 
 

@@ -296,9 +296,7 @@ def solve(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) ->
 def refine(bases: Bases, angle: int, penalty: float, work: Scratch, size: int) -> None:
     """Refine the amplitudes. One step on the true residual wins back the digits that the Gram matrix lost."""
     for i in range(size):
-        work.trial[i] = (
-            dot(bases.by_line[angle, work.support[i]], work.residual) - penalty * work.amplitudes[i]
-        )
+        work.trial[i] = dot(bases.by_line[angle, work.support[i]], work.residual) - penalty * work.amplitudes[i]
     forward_solve(work, size)
     back_solve(work, work.trial, size)
     for i in range(size):

@@ -175,7 +175,7 @@ def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Arr
     sizes = np.sqrt(np.maximum(1 - lengths**2, 0) + 1e-14) / lengths
     longest = float(shard["lengths"].max())
     # The remainders' own rounding, and that of their sum in single precision.
-    warnings_found = sizes * (shard["rounding"].max() + longest * (signals.shape[1] + 4) * 2.0**-24) + 1e-14
+    doubts = sizes * (shard["rounding"].max() + longest * (signals.shape[1] + 4) * 2.0**-24) + 1e-14
     near = tree.Near(
         shard["remainders"],
         shard["steps"],
@@ -183,7 +183,7 @@ def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Arr
         longest,
         outside,
         sizes,
-        2 * warnings_found,
+        2 * doubts,
         np.full((count, tree.NEAR), -1),
         np.full((count, tree.NEAR), -np.inf),
     )
@@ -195,13 +195,13 @@ def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Arr
     near.atoms[left] = -1
     voxels, slots = np.nonzero(near.atoms >= 0)
     found = [(voxels, near.atoms[voxels, slots], near.scores[voxels, slots] * lengths[voxels])]
-    warnings_found = warnings_found * lengths
+    doubts = doubts * lengths
     if len(left):
-        warnings_found[left] = shard["rounding"].max() + 1e-14
-        rows, chosen, scores = _by_scoring_all(shard, signals[alike[left]], 2 * warnings_found[left])
+        doubts[left] = shard["rounding"].max() + 1e-14
+        rows, chosen, scores = _by_scoring_all(shard, signals[alike[left]], 2 * doubts[left])
         found.append((left[rows], chosen, scores))
     voxels, chosen, scores = map(np.concatenate, zip(*found, strict=True))
-    return alike[voxels], chosen, scores, warnings_found[voxels]
+    return alike[voxels], chosen, scores, doubts[voxels]
 
 
 def search(shards: Iterable[tuple[int, Arrays]], signals: Array, simulate: Callable[[Array], Array]) -> Array:
@@ -211,12 +211,12 @@ def search(shards: Iterable[tuple[int, Arrays]], signals: Array, simulate: Calla
     """
     found = []
     for first, shard in shards:
-        voxels, atoms, scores, warnings_found = _candidates(shard, signals)
-        found.append((voxels, atoms + first, scores, warnings_found))
-    voxels, atoms, scores, warnings_found = map(np.concatenate, zip(*found, strict=True))
+        voxels, atoms, scores, doubts = _candidates(shard, signals)
+        found.append((voxels, atoms + first, scores, doubts))
+    voxels, atoms, scores, doubts = map(np.concatenate, zip(*found, strict=True))
     assured = np.full(len(signals), -np.inf)
-    np.maximum.at(assured, voxels, scores - warnings_found)
-    alive = scores + warnings_found >= assured[voxels]
+    np.maximum.at(assured, voxels, scores - doubts)
+    alive = scores + doubts >= assured[voxels]
     voxels = voxels[alive]
     atoms = atoms[alive]
     scores = scores[alive]

@@ -5,6 +5,7 @@ RI and a scale slope SS. Its display value R RS + RI has a map's unit, and that 
 signal (Chenevert et al., Transl Oncol 2014;7:65).
 """
 
+import functools
 import itertools
 import math
 import re
@@ -45,12 +46,17 @@ class Part(Enum):
 
 
 def part_of(sidecar: Sidecar) -> Part:
-    marks = {*sidecar.image_type.split(), sidecar.text("ComplexImageComponent")}
+    marks = *sidecar.image_type.split(), sidecar.text("ComplexImageComponent")
+    return _part_marked(sidecar.image.name, marks, sidecar.text("Units"))
+
+
+@functools.lru_cache(maxsize=256)
+def _part_marked(name: str, marks: tuple[str, ...], units: str) -> Part:
     for part in (Part.PHASE, Part.IMAGINARY, Part.REAL):
         pattern, words = part.value
-        if not marks.isdisjoint(words) or re.search(pattern, sidecar.image.name):
+        if not set(marks).isdisjoint(words) or re.search(pattern, name):
             return part
-    return Part.PHASE if sidecar.text("Units") in ("rad", "radian", "radians") else Part.MAGNITUDE
+    return Part.PHASE if units in ("rad", "radian", "radians") else Part.MAGNITUDE
 
 
 def computed_by_scanner(sidecar: Sidecar) -> str | None:

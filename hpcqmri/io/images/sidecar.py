@@ -1,6 +1,7 @@
 """The one reader of acquisition metadata, for `images`, BIDS and `init` alike."""
 
 import contextlib
+import functools
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -37,6 +38,15 @@ INCOMPLETE = "IncompleteSeries"  # the key in which our conversion says what a s
 _TFL_FLIP = 80.0  # Siemens's default for the preparation pulse
 _TFL_READOUT = 30.0  # a sidecar's angle below this is that of the readout
 _SMALL_FLIP = 45.0  # degrees
+
+
+@functools.lru_cache(maxsize=256)
+def _sequence_named(names: tuple[str, ...]) -> type[Scan] | None:
+    specific_first = sorted(SEQUENCES.values(), key=lambda kind: (usual_suffix(kind) is not None, not kind.may_null))
+    for kind in specific_first:
+        if any(re.search(kind.vendor_names, name) for name in names):
+            return kind
+    return None
 
 
 @dataclass(frozen=True)
@@ -170,14 +180,7 @@ class Sidecar:
     @property
     def sequence(self) -> type[Scan] | None:
         """What it calls the sequence. Broad names, such as "GR" and "SE", yield to specific ones."""
-        specific_first = sorted(
-            SEQUENCES.values(), key=lambda kind: (usual_suffix(kind) is not None, not kind.may_null)
-        )
-        names = [self.text(key).replace("_", " ") for key in _NAMING_KEYS]
-        for kind in specific_first:
-            if any(re.search(kind.vendor_names, name) for name in names):
-                return kind
-        return None
+        return _sequence_named(tuple(self.text(key).replace("_", " ") for key in _NAMING_KEYS))
 
     @property
     def has_pulse_train(self) -> bool:

@@ -66,11 +66,10 @@ def plain(value: Any) -> Any:
 
 
 def write_json(path: Path, content: Any) -> None:
-    content = plain(content)
-    try:
-        text = pydantic_core.to_json(content, indent=2).decode()  # ten times as fast as Python's, with an indent
-    except pydantic_core.PydanticSerializationError:  # a file's name isn't Unicode
-        text = json.dumps(content, indent=2)
+    try:  # ten times as fast as Python's
+        text = pydantic_core.to_json(content, indent=2, by_alias=False, inf_nan_mode="null", fallback=plain).decode()
+    except (pydantic_core.PydanticSerializationError, TypeError):  # as for a file's name that isn't Unicode
+        text = json.dumps(plain(content), indent=2)
     write_text(path, text + "\n")
 
 

@@ -1,5 +1,6 @@
 """Telling whether a file, or a folder of files, has changed."""
 
+import os
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -8,14 +9,26 @@ from isal import isal_zlib
 from hpcqmri.core.schema import Record
 
 
-def _members(path: Path) -> list[Path]:
-    return sorted(member for member in path.rglob("*") if member.is_file()) if path.is_dir() else [path]
+def _members(path: Path | str) -> list[str]:
+    """List a folder's files, in the order of their paths' parts. A cohort has very many, for which pathlib is slow."""
+    try:
+        with os.scandir(path) as listing:
+            entries = sorted(listing, key=lambda entry: entry.name)
+    except NotADirectoryError:
+        return [os.fspath(path)]
+    members = []
+    for entry in entries:
+        if entry.is_dir(follow_symlinks=False):
+            members += _members(entry.path)
+        elif entry.is_file():
+            members.append(entry.path)
+    return members
 
 
 def _checksum(path: Path) -> int:
     checksum = 0
     for member in _members(path):
-        with member.open("rb") as file:
+        with open(member, "rb", buffering=0) as file:  # noqa: PTH123
             while block := file.read(1 << 20):
                 checksum = isal_zlib.crc32(block, checksum)
     return checksum
@@ -29,7 +42,7 @@ class _Status(NamedTuple):
 
     @classmethod
     def of(cls, path: Path) -> Self:
-        stats = [member.stat() for member in _members(path)]
+        stats = list(map(os.stat, _members(path)))
         return cls(
             sum(stat.st_size for stat in stats),
             max((stat.st_mtime_ns for stat in stats), default=0),

@@ -5,21 +5,30 @@ import os
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
+from zarr.api import asynchronous
 from zarr.codecs import Crc32cCodec, TransposeCodec, ZstdCodec
+from zarr.dtype import parse_dtype
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.grid import Grid
 from hpcqmri.io.storage.files import Damaged, await_file
+from hpcqmri.io.storage.in_thread import complete
 
 FORMAT = 1
 _FLAT_KEYS = {"name": "default", "separator": "."}  # no folder for each chunk
 _SLAB_VOXELS = (2**19, 2**22)
 _X_FASTEST = {"order": "F"}
+
+
+@cache
+def _zarr_type(dtype: Any) -> Any:
+    return parse_dtype(dtype, zarr_format=3)
 
 
 @dataclass(frozen=True)
@@ -40,6 +49,10 @@ class ChunkedTable:
     def span(self, number: int) -> slice:
         return slice(number * self.chunk, min((number + 1) * self.chunk, self.voxels))
 
+    @cached_property
+    def _array(self) -> Any:
+        return complete(asynchronous.open_array(store=self.path, mode="r+", zarr_format=3))
+
     def _file(self, number: int) -> Path:
         return self.path / f"c.0.{number}"
 
@@ -51,37 +64,37 @@ class ChunkedTable:
         chunks = (1 if by_row else rows, self.chunk)
         with contextlib.suppress(OSError, ValueError):
             if (self.path / "zarr.json").exists():  # tasks may be using it
-                array = zarr.open_array(self.path, mode="r", zarr_format=3)
-                if (array.shape, array.chunks) == ((rows, self.voxels), chunks):
+                if (self._array.shape, self._array.chunks) == ((rows, self.voxels), chunks):
                     return
         (self.path / "zarr.json").unlink(missing_ok=True)
-        zarr.create_array(
+        creation = asynchronous.create_array(
             self.path,
             shape=(rows, self.voxels),
             chunks=chunks,
             shards=(rows, self.chunk) if by_row else None,
-            dtype=dtype,
+            dtype=_zarr_type(dtype),
             compressors=[Crc32cCodec()],
             chunk_key_encoding=_FLAT_KEYS,
             attributes={"format": FORMAT},
             zarr_format=3,
         )
+        vars(self)["_array"] = complete(creation)
 
     def write(self, number: int, values: Array) -> None:
         try:
             await_file(self.path / "zarr.json")
-            array = zarr.open_array(self.path, mode="r+", zarr_format=3)
+            array = self._array.with_config({"write_empty_chunks": True})
         except ValueError as error:
             raise Damaged(f"{self.path} is missing or damaged ({error})") from None
         if self.is_damaged(number):  # zarr would read it in order to update it
             self._file(number).unlink(missing_ok=True)
-        array.with_config({"write_empty_chunks": True})[:, self.span(number)] = values
+        complete(array.setitem((slice(None), self.span(number)), values))
 
     def read(self, start: int, stop: int, rows: int | slice = slice(None)) -> Array:
         try:
             for number in range(start // self.chunk, -(-stop // self.chunk)):
                 await_file(self._file(number)).stat()  # a missing chunk would read as zeros
-            return zarr.open_array(self.path, mode="r", zarr_format=3)[rows, start:stop]
+            return complete(self._array.getitem((rows, slice(start, stop))))
         except (OSError, ValueError) as error:
             raise Damaged(f"a chunk of {self.path} is missing or damaged ({error})") from None
 
@@ -137,22 +150,21 @@ def slab_depth(grid: Grid) -> int:
     return min(depth, max(min(-(-depth // 4), most), fewest, 1))
 
 
-def create_maps(path: Path, grid: Grid, attributes: dict[str, Any]) -> Any:
-    return zarr.create_group(
-        path, overwrite=True, zarr_format=3, attributes={"format": FORMAT, "affine": grid.affine.tolist(), **attributes}
-    )
+def create_maps(path: Path, grid: Grid, attributes: dict[str, Any]) -> None:
+    attributes = {"format": FORMAT, "affine": grid.affine.tolist(), **attributes}
+    complete(asynchronous.create_group(store=path, overwrite=True, zarr_format=3, attributes=attributes))
 
 
-def create_map(group: Any, name: str, grid: Grid, dtype: Any, attributes: dict[str, Any], lines: int = 0) -> Any:
+def create_map(group: Path, name: str, grid: Grid, dtype: Any, attributes: dict[str, Any], lines: int = 0) -> Any:
     """Create a map's array, with axes (x, y, z), or with `lines` (x, y, z, t2).
 
     It is stored with x fastest, as NIfTI is, to spare a shuffle.
     """
-    return group.create_array(
-        name,
+    creation = asynchronous.create_array(
+        group / name,  # as a store of its own, or zarr would write the group again
         shape=(*grid.shape, lines) if lines else grid.shape,
         chunks=(*grid.shape, 1) if lines else (*grid.shape[:2], slab_depth(grid)),
-        dtype=dtype,
+        dtype=_zarr_type(dtype),
         fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
         filters=[TransposeCodec(order=(3, 2, 1, 0) if lines else (2, 1, 0))],
         compressors=[ZstdCodec(level=1, checksum=True)],
@@ -160,13 +172,25 @@ def create_map(group: Any, name: str, grid: Grid, dtype: Any, attributes: dict[s
         dimension_names=("x", "y", "z", "t2")[: 4 if lines else 3],
         attributes={"affine": grid.affine.tolist(), **attributes},
         config=_X_FASTEST | {"write_empty_chunks": True},
+        zarr_format=3,
     )
+    return complete(creation)
+
+
+def write_part(array: Any, where: tuple[Any, ...], values: Array) -> None:
+    """Write into an array from `create_map`."""
+    complete(array.setitem(where, values))
 
 
 def open_maps(path: Path) -> Any:
-    return zarr.open_group(path, mode="r", zarr_format=3)
+    return zarr.Group(complete(asynchronous.open_group(path, mode="r", zarr_format=3)))
 
 
 def read_map(group: Any, name: str) -> Array:
     """Read a map, with x fastest in memory."""
-    return group[name].with_config(_X_FASTEST)[...]
+
+    async def read() -> Any:
+        array = await asynchronous.open_array(store=group.store_path / name, zarr_format=3)
+        return await array.with_config(_X_FASTEST).getitem(...)
+
+    return complete(read())

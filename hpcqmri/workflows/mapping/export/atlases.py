@@ -25,7 +25,17 @@ from hpcqmri.preprocessing.base import Volume
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 
 _TISSUE_NAMES = {label: BIDS_LABELS[label] for label in (1, 2, 3)}
+_FEW_LABELS = 32  # up to here a pass for each is quicker than sorting
 _LEAST_CLASS = 0.1  # of the brain, for grey and for white matter
+
+
+def _places_by_label(labels: Array) -> dict[int, Array]:
+    if (highest := int(labels.max())) <= _FEW_LABELS:
+        return {label: own for label in range(1, highest + 1) if len(own := np.flatnonzero(labels == label))}
+    order = np.argsort(labels, kind="stable")
+    ordered = labels[order]
+    starts = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+    return {int(labels[part[0]]): part for part in np.split(order, starts) if labels[part[0]]}
 
 
 @dataclass(frozen=True)
@@ -40,10 +50,7 @@ class Regions:
     def of(cls, labels: Array, names: dict[int, str]) -> Self:
         if labels.max() < 2**16:
             labels = labels.astype(np.uint16)  # which sorts by radix
-        order = np.argsort(labels, kind="stable")
-        ordered = labels[order]
-        starts = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
-        places = {int(labels[part[0]]): part for part in np.split(order, starts) if labels[part[0]]}
+        places = _places_by_label(labels)
         return cls(labels, places, {label: names[label] for label in places if label in names})
 
 

@@ -29,7 +29,8 @@ class MapWriter:
         self.root = root
         self.grid = grid
         self.voxels = voxels
-        self.group = store.create_maps(root / store_name(subject.name.prefix), grid, {"subject": subject.name.label})
+        self.group = root / store_name(subject.name.prefix)
+        store.create_maps(self.group, grid, {"subject": subject.name.label})
 
     def _slabs(self, values: Array, array: Any | None, line: int | None, outside: float) -> Iterator[Array]:
         """Yield a map's slabs. Each goes into the zarr `array` too, if there is one."""
@@ -42,7 +43,7 @@ class MapWriter:
             slab.reshape(-1)[self.voxels[low:high] - start] = values[low:high]
             if array is not None:
                 where = np.s_[:, :, first : first + depth]
-                array[where if line is None else (*where, line)] = slab.T
+                store.write_part(array, where if line is None else (*where, line), slab.T)
             yield slab
 
     def name(self, output: Output, form: Form) -> str:

@@ -110,6 +110,8 @@ def write_ahead(run: SubjectRun, token: str, part: Part) -> None:
 
 def _made_ahead(part: Part, exporter: Exporter, paths: RunPaths) -> _Made | None:
     """Take over a part that was made ahead. Its files are moved to the exporter's."""
+    if exporter.grid.size < LARGE_GRID:
+        return None
     folder = _ahead(exporter.subject, paths, part)
     content = read_own_json(await_file(folder / "made.json")) if is_listed(folder) else None
     if content is None:
@@ -141,7 +143,7 @@ def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
     poor = (found.status[Status.POOR_FIT.label] + found.status[Status.OUTSIDE_PRIOR.label]) / found.voxels
     moved = subject.may_have_moved and poor >= statistics.NOTABLE_SHARE and not stayed_still(subject)
     bound = statistics.commonest_bound(subject.estimator, found.bounds)
-    warnings_found = statistics.status_warnings(found.status, found.unfitted_clipped, moved, bound)
+    doubts = statistics.status_warnings(found.status, found.unfitted_clipped, moved, bound)
     maps = [made.summary for made in summarised if made.summary]
     return Results(
         voxels=found.voxels,
@@ -151,7 +153,7 @@ def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
         noise=ingested.noise,
         noise_source=ingested.noise_source,
         notes=[*problem.notes, *ingested.notes],
-        warnings=[*ingested.warnings, *warnings_found],
+        warnings=[*ingested.warnings, *doubts],
         label_warnings=found.label_warnings,
         region_names=found.region_names,
         motion=ingested.motion,

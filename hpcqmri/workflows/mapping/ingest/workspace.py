@@ -69,12 +69,18 @@ class Workspace:
             raise Damaged(f"{self.mark} is missing or damaged")
         return IngestRecord.model_validate(content)
 
+    @cached_property
+    def _tables(self) -> dict[str, ChunkedTable]:
+        """Each is opened on its first use, and then stays open."""
+        sizes = self.ingested.voxels, self.ingested.chunk
+        return {name: ChunkedTable(self.folder / f"{name}.zarr", *sizes) for name in ("voxels", "inputs", "fitted")}
+
     def table(self, name: str) -> ChunkedTable:
         """Open one of its tables.
 
         `voxels` places them in the image, `inputs` has the signals and then the known maps, `fitted` the results.
         """
-        return ChunkedTable(self.folder / f"{name}.zarr", self.ingested.voxels, self.ingested.chunk)
+        return self._tables[name]
 
     def batch(self, estimator: Estimator, start: int, stop: int) -> Batch:
         ingested = self.ingested

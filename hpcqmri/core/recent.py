@@ -1,0 +1,27 @@
+"""Keeping the last few results of a costly function whose arguments can't be hashed."""
+
+import threading
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+Value = TypeVar("Value")
+
+
+class Recent(Generic[Value]):
+    """The values that were last asked for, by name. Threads share them, so nobody may change one."""
+
+    def __init__(self, count: int) -> None:
+        self._count = count
+        self._values: dict[str, Value] = {}
+        self._lock = threading.Lock()
+
+    def get(self, name: str, make: Callable[[], Value]) -> Value:
+        value = self._values.get(name)
+        if value is None:
+            value = make()
+        with self._lock:
+            self._values.pop(name, None)
+            self._values[name] = value
+            while len(self._values) > self._count:
+                del self._values[next(iter(self._values))]
+        return value
