@@ -2,7 +2,7 @@
 
 import copy
 import functools
-import importlib.metadata
+import importlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,9 @@ Units = dict[str, dict[str, Any]]  # of the known maps, as a job states them
 
 @functools.cache
 def versions() -> dict[str, str]:
-    libraries = {name: importlib.metadata.version(name) for name in ("numpy", "scipy", "numba", "zarr", "dask")}
+    libraries = {
+        name: importlib.import_module(name).__version__ for name in ("numpy", "scipy", "numba", "zarr", "dask")
+    }
     return {"hpcqmri": __version__, "source": CODE} | libraries
 
 

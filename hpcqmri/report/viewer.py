@@ -60,7 +60,7 @@ def viewer_data(
     flipped = orientation[stored, 1] < 0
     shape = np.array(status.shape)[stored]
     centre = np.array(results.centre)[stored] // stride
-    numbers = np.union1d([0], [0] if labels is None else np.unique(labels))
+    numbers = np.union1d([0], [0] if labels is None else labels[labels > 0])
     names = next(iter(results.region_names.values()), {})
     regions = numbers.searchsorted(labels) if labels is not None and len(numbers) < 2**16 else 0 * status
     return {

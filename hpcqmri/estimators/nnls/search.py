@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hpcqmri.compiled.jit import helper, int64, kernel
+from hpcqmri.compiled.jit import helper, int64, vector_kernel
+from hpcqmri.compiled.references import by_reference
 from hpcqmri.core.arrays import Array
 from hpcqmri.estimators.nnls.solver import (
     Bases,
@@ -90,8 +91,8 @@ def _next_angle(bases: Bases, angle: int, work: Scratch, size: int) -> float:
         work.trial[i] = dot(bases.by_line[angle, work.support[i]], work.derivative)
     curvature = dot(work.derivative, work.derivative) - forward_solve(work, size)
     step = dot(work.residual, work.derivative) / max(curvature, 1e-300)
-    squared_distance = (last - angle) ** 2 + step * ((last - below) ** 2 - (last - above) ** 2)
-    return last - math.sqrt(min(max(squared_distance, 0.0), last**2))
+    squared_distance = (last - angle) * (last - angle) + step * (above - below) * (2 * last - above - below)
+    return last - math.sqrt(min(max(squared_distance, 0.0), last * last))
 
 
 @helper
@@ -100,7 +101,7 @@ def _angle_step(bases: Bases, angle: int, work: Scratch, size: int, misfit: floa
     if misfit < walk.least:
         walk.best = angle
         walk.least = misfit
-    wanted = np.rint(_next_angle(bases, angle, work, size))
+    wanted = math.floor(_next_angle(bases, angle, work, size) + 0.5)
     if wanted > angle:
         walk.low = angle + 1
     else:
@@ -291,14 +292,14 @@ def _spread(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, 
     return math.sqrt(max(variance, 0.0)) * (_RECTIFIED if is_absent else 1.0)
 
 
-@kernel
+@vector_kernel
 def fit_spectra(
     signals: Array,
-    bases: Bases,
+    tables: Bases,
     rule: int,
     settings: Array,
     lines: Lines,
-    work: Scratch,
+    scratch: Scratch,
     walk: Array,
     eigenvalues: Array | None,
     curve: Array | None,
@@ -308,6 +309,8 @@ def fit_spectra(
 
     GCV takes `eigenvalues`, and the L-curve room for its `curve`. Where they are None, that rule isn't compiled.
     """
+    bases = by_reference(tables)
+    work = by_reference(scratch)
     echoes = signals.shape[1]
     state = walk[0]
     for voxel in range(len(signals)):

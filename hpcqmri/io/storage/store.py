@@ -62,10 +62,10 @@ class ChunkedTable:
         Chunks that are already there stay. `by_row` lets one row be read from a file without the others.
         """
         chunks = (1 if by_row else rows, self.chunk)
+        exists = (self.path / "zarr.json").exists()
         with contextlib.suppress(OSError, ValueError):
-            if (self.path / "zarr.json").exists():  # tasks may be using it
-                if (self._array.shape, self._array.chunks) == ((rows, self.voxels), chunks):
-                    return
+            if exists and (self._array.shape, self._array.chunks) == ((rows, self.voxels), chunks):
+                return  # tasks may be using it
         (self.path / "zarr.json").unlink(missing_ok=True)
         creation = asynchronous.create_array(
             self.path,

@@ -20,8 +20,8 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from hpcqmri.compiled.elementary import cos_sin
-from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, load, load_like, load_parameters, store, traced
+from hpcqmri.compiled.jit import vector_kernel
+from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, load_like, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, Number, Real, ScanValues, real, where
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.assumptions import CONSTANT_ANGLES, NO_MT_PULSE, Assumption
@@ -103,6 +103,7 @@ def _add_echo(train: Train, falling: Array, real_sum: Any, imaginary_sum: Any) -
     return _state([train.half_decay.sum(axis=0) @ falling.conj() + Complex(real_sum, imaginary_sum)])
 
 
+_no_echo = traced(lambda pools: _state([0]))
 _magnitude = traced(lambda real_sum, imaginary_sum, weight: abs(Complex(real_sum, imaginary_sum)) * weight)
 
 
@@ -148,28 +149,45 @@ def _steady_state(pools: Pools, train: Train, total: Saturation, scan: ScanValue
     return inverse(pools.identity - cycle) @ (rest + pause @ (after_train - rest))
 
 
-@kernel
+class _Scratch(NamedTuple):
+    angles: Array
+    # A state that moves one order for each pulse keeps its place, as its index is offset by the pulse's number.
+    rising: Array
+    falling: Array
+    stored: Array
+    sums: Array  # of each echo, across the slice
+
+
+def _make_scratch(settings: Array, pools: int) -> _Scratch:
+    pulses = int((settings["echoes"] + settings["first_echo"]).max()) - 1
+    rising, falling, stored = aligned_zeros((3, pulses + 2, 2 * pools, LANES))
+    return _Scratch(np.empty((6, LANES)), rising, falling, stored, np.empty((pulses, 2, LANES)))
+
+
+@vector_kernel
 def _simulate(
-    tissue: Any, table: Array, settings: Array, out: Array, pool_count: int, profile: Array, weight: float
+    tissue: Any,
+    table: Array,
+    settings: Array,
+    out: Array,
+    pool_count: int,
+    profile: Array,
+    weight: float,
+    scratch: _Scratch,
 ) -> None:
     """Simulate the trains.
 
     `profile` has the rows of `_hard_angles` for each place across the slice and each tissue, or no place at all.
     """
-    angles = np.empty((6, LANES))
+    angles, rising, falling, stored, sums = scratch
     for scan in settings:
         unread = int(scan.first_echo) - 1
         echoes = int(scan.echoes) + unread
-        # A state that moves one order for each pulse keeps its place, as its index is offset by the pulse's number.
-        states = np.empty((3, echoes + 2, 2 * pool_count, LANES))
-        rising = states[0]
-        falling = states[1]
-        stored = states[2]
-        sums = np.empty((echoes, 2, LANES))
         for start in range(0, table.shape[1], LANES):
             pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
             empty = _empty(pools)
-            sums.fill(0.0)
+            for pulse in range(echoes):
+                store(sums, (pulse, 0, 0), _no_echo(pools))
             store(angles, (0, 0), _hard_angles(pools, scan))
             for place in range(max(profile.shape[1], 1)):
                 for row in range(6 if profile.shape[1] else 0):
@@ -182,7 +200,10 @@ def _simulate(
                 apart = pool_count if scan.later_refocus != scan.refocus else 0
                 for run in range(-apart if scan.tr < np.inf else pool_count, pool_count + 1):
                     odd = run == pool_count
-                    states.fill(0.0)
+                    for order in range(echoes + 2):
+                        store(rising, (order, 0, 0), empty)
+                        store(falling, (order, 0, 0), empty)
+                        store(stored, (order, 0, 0), empty)
                     unit = _unit_state(pools, run + pool_count if run < 0 else run)
                     if odd:
                         if scan.tr < np.inf:
@@ -296,8 +317,9 @@ class Mese(Scan):
         return self
 
     def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        scratch = _make_scratch(settings, tissue.pools)
         if not (profile := self.slice_profile):
-            _simulate(tissue.traced, table, settings, out, tissue.pools, _NO_PROFILE, 1.0)
+            _simulate(tissue.traced, table, settings, out, tissue.pools, _NO_PROFILE, 1.0, scratch)
             return
         pulses = [("excitation", 90.0), ("refocusing", self.refocus), ("refocusing", self.numbers["later_refocus"])]
         weight = 2 * profile.spacing  # so that m0 is that of the nominal slice
@@ -315,5 +337,6 @@ class Mese(Scan):
                 tissue.pools,
                 np.vstack([angles[pulse] for pulse in pulses]),
                 weight,
+                scratch,
             )
             out[rows, columns] = signals[rows]

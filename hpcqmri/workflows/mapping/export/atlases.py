@@ -53,6 +53,13 @@ class Regions:
         places = _places_by_label(labels)
         return cls(labels, places, {label: names[label] for label in places if label in names})
 
+    def mostly_among(self, places: Array) -> list[int]:
+        """Return the regions that have over half of their voxels at these places."""
+        labels, counts = (part.tolist() for part in np.unique(self.labels[places], return_counts=True))
+        return [
+            label for label, count in zip(labels, counts, strict=True) if label and 2 * count > len(self.places[label])
+        ]
+
 
 def _likeliest(paths: tuple[Path, ...]) -> Volume:
     """Return the labels of probability maps: the likeliest class, where it is likelier than none of them."""

@@ -149,15 +149,16 @@ def regions_at_bounds(
 ) -> list[str]:
     """Warn of each bound that holds most of a region."""
     warnings = []
+    doubted = np.flatnonzero(~counted)
     for end in ("low", "high") if atlases and estimator.marks_bounds else ():
-        flags = np.where(counted, 0, np.nan_to_num(read_row(f"at_{end}"))).astype(np.int32)
+        flags = np.nan_to_num(read_row(f"at_{end}")[doubted]).astype(np.int32)
         for bit, name in enumerate(estimator.problem.free):
+            bounded = doubted[flags & (1 << bit) > 0]
             held = [
                 regions.names.get(label, str(label))
                 for atlas, regions in atlases.items()
                 if atlas not in (TISSUES, TISSUE_CORES)
-                for label, places in regions.places.items()
-                if np.count_nonzero(flags[places] & (1 << bit)) > len(places) / 2
+                for label in regions.mostly_among(bounded)
             ]
             if held and name not in ("b0", "b1", "inversion"):
                 warnings.append(
