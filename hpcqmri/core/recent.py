@@ -18,10 +18,15 @@ class Recent(Generic[Value]):
     def get(self, name: str, make: Callable[[], Value]) -> Value:
         value = self._values.get(name)
         if value is None:
+            self.keep_last(self._count - 1)  # first, so that the old and the new never fill the memory together
             value = make()
         with self._lock:
             self._values.pop(name, None)
             self._values[name] = value
-            while len(self._values) > self._count:
-                del self._values[next(iter(self._values))]
+        self.keep_last(self._count)
         return value
+
+    def keep_last(self, count: int) -> None:
+        with self._lock:
+            while len(self._values) > count:
+                del self._values[next(iter(self._values))]

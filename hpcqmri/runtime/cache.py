@@ -2,11 +2,12 @@
 
 import contextlib
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
 from hpcqmri.core.arrays import Arrays
+from hpcqmri.core.recent import Recent
 from hpcqmri.core.steps import Step
 from hpcqmri.io.storage.files import Damaged, is_listed, read_arrays, write_arrays
 from hpcqmri.runtime import model_cache
@@ -15,6 +16,20 @@ from hpcqmri.runtime.tasks import Task
 
 _PATIENCE = 600.0  # s; a process that takes longer over a step may be suspended
 _BULKY = "bulky"
+_last_read: Recent[Arrays] = Recent(1)  # one chunk's task after another reads the same dictionary
+
+
+def _read_once(path: Path) -> Arrays:
+    try:
+        status = path.stat()
+    except OSError:  # reading will wait for it, or say why not
+        return read_arrays(path)
+    version = f"{path} {status.st_ino} {status.st_size} {status.st_ctime_ns}"
+    return dict(_last_read.get(version, lambda: read_arrays(path)))
+
+
+def release_memory() -> None:
+    _last_read.keep_last(0)
 
 
 @dataclass(frozen=True)
@@ -31,10 +46,14 @@ class Cache:
         return self.folder / f"{self.name(key)}.npz", self.folder / f"{_BULKY}-{self.name(key)}.npz"
 
     def __call__(self, key: str) -> Arrays:
+        """Return a step's arrays. Other tasks may have the same ones, so they must not be changed."""
+        return self._read(key, _read_once)
+
+    def _read(self, key: str, read: Callable[[Path], Arrays] = read_arrays) -> Arrays:
         kept, bulky = self._places(key)
         path = bulky if bulky.exists() or not (kept.exists() or is_listed(kept)) else kept
         try:
-            return read_arrays(path)
+            return read(path)
         except Damaged:
             path.unlink(missing_ok=True)
             raise
@@ -50,7 +69,7 @@ class Cache:
                     stack.enter_context(claim(self.folder, [self.name(step.key)], _PATIENCE))
             if not self.has(step.key):
                 kept, bulky = self._places(step.key)
-                result = step.function(*step.arguments, *map(self, step.needs))
+                result = step.function(*step.arguments, *map(self._read, step.needs))
                 write_arrays(kept if step.keep else bulky, result)
                 if step.in_model_cache:
                     model_cache.remember(self.name(step.key), result)

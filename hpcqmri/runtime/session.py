@@ -16,7 +16,7 @@ from hpcqmri.io.storage.files import remove_partials, write_text
 from hpcqmri.runtime import lock
 from hpcqmri.runtime.backends import open_backend
 from hpcqmri.runtime.batch.site import OutOfTime, cancel_all
-from hpcqmri.runtime.cache import Cache
+from hpcqmri.runtime.cache import Cache, release_memory
 from hpcqmri.runtime.flows import first_failure, run_tasks
 from hpcqmri.runtime.graphs import Backend
 from hpcqmri.runtime.lease import WriteLease
@@ -184,6 +184,7 @@ def open_session(
         stack.enter_context(logging_to(folder / LOG))
         if not token:
             _clear_leftovers(folder, work, subjects)
+        stack.callback(release_memory)
         progress = stack.enter_context(show_progress())
         yield Session(folder, work, cluster, progress, lease, subjects, bool(token), folder, stack)
 

@@ -18,13 +18,17 @@ SAMPLE = 1500  # atoms that the directions are taken from
 _RANKS = (16, 24, 32, 48, 64)
 _RANK_STEP = 8  # divides each rank
 _AT_A_TIME = 64  # voxels, whose signals then stay in the processor's cache
+_COMPRESSED_AT_A_TIME = 128  # atoms, likewise
 _ENOUGH, _BEARABLE = 2e-4, 1e-2  # of an atom's length, lost
 _LEVELS = 32767
 
 
 def directions(sample: Array, rank: int) -> Array:
     """Return the leading directions (rank, volumes), from unit atoms (volumes, count)."""
-    return np.ascontiguousarray(np.linalg.svd(sample, full_matrices=False)[0][:, :rank].T)
+    if len(sample) > sample.shape[1]:
+        return np.ascontiguousarray(np.linalg.svd(sample, full_matrices=False)[0][:, :rank].T)
+    # The Gram matrix blurs the directions below 1e-8, but they stay orthonormal, and the search needs no more.
+    return np.ascontiguousarray(np.linalg.eigh(sample @ sample.T)[1][:, ::-1][:, :rank].T)
 
 
 def _lost(atoms: Array, basis: Array, coefficients: Array) -> float:
@@ -43,29 +47,41 @@ def choose_rank(sample: Array) -> int | None:
     return ranks[-1] if lost < _BEARABLE else None
 
 
+def _lengths(rows: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
 def _compress(signals: Array, basis: Array) -> Arrays:
-    """Compress atoms. Each array has an entry for each atom."""
-    norms = np.maximum(np.sqrt(row_sums(signals.T**2)), 1e-300)
-    atoms = signals / norms
-    coefficients = (basis @ atoms).T
-    exact = atoms.T - coefficients @ basis
-    steps = np.abs(exact).max(axis=1) / _LEVELS + 1e-300
-    remainders = np.rint(exact / steps[:, None])
-    rounding = np.linalg.norm(exact - remainders * steps[:, None], axis=1)
+    """Compress signals (count, volumes). Each array has an entry for each atom."""
+    exact = signals.copy(order="C")
+    norms = np.maximum(_lengths(exact), 1e-300)
+    coefficients = exact @ basis.T
+    exact -= coefficients @ basis
+    steps = np.maximum(exact.max(axis=1), -exact.min(axis=1)) / _LEVELS + 1e-300
+    rounding = steps / norms * np.sqrt(exact.shape[1]) / 2  # at most
+    lengths = _lengths(exact) / norms + rounding
+    exact *= 1 / steps[:, None]
     return {
-        "atoms": coefficients,
+        "atoms": coefficients / norms[:, None],
         "norms": norms,
-        "remainders": remainders.astype(np.int16),
-        "steps": steps,
-        "lengths": np.linalg.norm(exact, axis=1) + rounding,
+        "remainders": np.rint(exact, out=exact).astype(np.int16),
+        "steps": steps / norms,
+        "lengths": lengths,
         "rounding": rounding,
     }
 
 
-def make_shard(blocks: Iterable[Array], basis: Array) -> Arrays:
-    """Make a compressed shard from blocks of the model's signals, (volumes, count)."""
-    parts = [_compress(signals, basis) for signals in blocks]
-    shard = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+def make_shard(blocks: Iterable[Array], count: int, basis: Array) -> Arrays:
+    """Make a compressed shard of `count` atoms, from blocks of the model's signals, (volumes, some)."""
+    shard: Arrays = {}
+    done = 0
+    for signals in blocks:
+        for first in range(0, signals.shape[1], _COMPRESSED_AT_A_TIME):
+            part = _compress(signals.T[first : first + _COMPRESSED_AT_A_TIME], basis)
+            shard = shard or {name: np.empty((count, *own.shape[1:]), own.dtype) for name, own in part.items()}
+            for name, values in part.items():
+                shard[name][done : done + len(values)] = values
+            done += len(part["norms"])
     shard["atoms"] = np.ascontiguousarray(shard["atoms"].T)
     return shard | {"basis": basis} | tree.build(shard["atoms"])
 

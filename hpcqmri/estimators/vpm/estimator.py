@@ -196,7 +196,9 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels):
 
     def _weighted_signals(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
         """Return the atoms' weighted signals, (volumes, count)."""
-        signal = self.problem.signal(self._values(atoms)[0] | centre) * np.array(weights)[:, None]
+        signal = self.problem.signal(self._values(atoms)[0] | centre)
+        if min(weights) < 1:
+            signal *= np.array(weights)[:, None]
         if not np.isfinite(signal).all():
             raise InputError("the model gives NaN or infinite signals inside its priors; narrow [model.priors]")
         return signal
@@ -224,7 +226,8 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels):
 
     def make_compressed_shard(self, centre: dict[str, float], start: int, weights: list[float], rank: int) -> Arrays:
         basis = compressed.directions(self._sample_atoms(centre, weights), rank)
-        return compressed.make_shard(self._blocks(centre, weights, start, _compressed_atoms(rank, len(weights))), basis)
+        count = min(_compressed_atoms(rank, len(weights)), self.atoms - start)
+        return compressed.make_shard(self._blocks(centre, weights, start, count), count, basis)
 
     def best_atoms(
         self, signals: Array, used: Array, centre: dict[str, float], plan: VpmPlan, prepared: Prepared

@@ -20,6 +20,7 @@ _MOST_AXES = 128  # along the others, one box holds all atoms: that accounts for
 NEAR = 8  # atoms that may come within a margin of the best
 _ROUNDING = 1e-13  # in squared distance; a box this much beyond the best is still opened
 _FAR = 1e3
+_ARRANGED_AT_A_TIME = 128  # leaves, which then stay in the processor's cache
 
 
 def build(atoms: Array) -> Arrays:
@@ -115,8 +116,9 @@ def budget(atoms: int) -> int:
 def arrange(atoms: Array, tree: Arrays) -> Arrays:
     """Return the tree, with its atoms laid out leaf by leaf."""
     leaves = aligned_zeros((len(tree["order"]) // LEAF, len(atoms), LEAF))
-    for v, row in enumerate(atoms):
-        leaves[:, v] = row[tree["order"]].reshape(-1, LEAF)
+    for first in range(0, len(leaves), _ARRANGED_AT_A_TIME):
+        some = slice(first, first + _ARRANGED_AT_A_TIME)
+        leaves[some] = atoms.take(tree["order"].reshape(-1, LEAF)[some], axis=1).transpose(1, 0, 2)
     boxes = aligned_zeros(tree["boxes"].shape)
     boxes[:] = tree["boxes"]
     return tree | {"leaves": leaves, "boxes": boxes}

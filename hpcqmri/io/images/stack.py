@@ -45,6 +45,11 @@ class Layer(NamedTuple):
     places: Sequence[int]
     gains: Sequence[float]
 
+    @property
+    def kept(self) -> list[int]:
+        """The places of its volumes in the stack, in order."""
+        return sorted(set(self.places) - {DROPPED})
+
 
 class Stack:
     def __init__(

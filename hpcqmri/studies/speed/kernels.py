@@ -174,7 +174,9 @@ def _long_vpm(study: Study, echoes: int, spacing: float, ranks: tuple[int | None
     if plan.rank:
         building = _timed(
             lambda: compressed.make_shard(
-                [atoms], compressed.directions(atoms[:, :: 1 + atoms.shape[1] // compressed.SAMPLE], plan.rank)
+                [atoms],
+                estimator.atoms,
+                compressed.directions(atoms[:, :: 1 + atoms.shape[1] // compressed.SAMPLE], plan.rank),
             ),
             1,
         )[0]

@@ -32,7 +32,7 @@ from hpcqmri.io.images.stack import WRAPPED
 from hpcqmri.io.images.units import KnownMap, require_valid_unit
 from hpcqmri.physics.model import Model
 from hpcqmri.runtime.backends.local import threads
-from hpcqmri.runtime.cache import Cache
+from hpcqmri.runtime.cache import Cache, release_memory
 from hpcqmri.runtime.flows import run_tasks
 from hpcqmri.runtime.progress import Progress
 from hpcqmri.runtime.session import raise_first_error
@@ -53,6 +53,7 @@ class _Scratch:
     def __init__(self, parent: Path | None, scope: str) -> None:
         self.cache = Cache(Path(tempfile.mkdtemp(prefix="hpcqmri-", dir=parent)), scope)
         weakref.finalize(self, shutil.rmtree, self.cache.folder, ignore_errors=True)
+        weakref.finalize(self, release_memory)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from hpcqmri.io.images.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
 from hpcqmri.io.images.foreground import background_voxels, find_foreground
 from hpcqmri.io.images.maps import MapReader, values_at
 from hpcqmri.io.images.mp2rage import knows_norm, smoothness
-from hpcqmri.io.images.stack import DROPPED, WRAPPED, Stack
+from hpcqmri.io.images.stack import WRAPPED, Stack
 from hpcqmri.io.images.units import in_model_units
 from hpcqmri.io.storage.files import is_listed, read_arrays, write_arrays
 from hpcqmri.workflows.mapping.ingest.sources import Probed, Sink
@@ -171,16 +171,17 @@ class FileSource:
     def _read_layer(self, number: int, voxels: Array, probes: Array, sink: Sink, remarks: Remarks) -> Arrays:
         """Read one file. Its volumes' masked values go to the sink.
 
-        `probed` is (probes, volumes), with zeros for the other files'. `shown` is the first volume, if it is here.
+        `probed` is (its volumes, probes), in the order of the stack. `shown` is the first volume, if it is here.
         """
         layer = self.stack.layers[number]
-        probed = np.zeros((len(probes), self.model.volumes))
+        rows = {volume: row for row, volume in enumerate(layer.kept)}
+        probed = np.zeros((len(rows), len(probes)), np.float32)
         shown = views.shown_voxels(self.grid, self.view_stride(voxels)) if 0 in layer.places else np.empty(0, np.int32)
         picture = np.zeros(shown.size, np.float32)
-        for volume, start, values in self.stack.pieces(set(layer.places) - {DROPPED}):
+        for volume, start, values in self.stack.pieces(rows):
             ends = np.array([start, start + len(values)], voxels.dtype)
             first, stop = probes.searchsorted(ends)
-            probed[first:stop, volume] = values[probes[first:stop] - start]
+            probed[rows[volume], first:stop] = values[probes[first:stop] - start]
             if volume == 0:
                 first, stop = shown.ravel().searchsorted(ends)
                 picture[first:stop] = values[shown.ravel()[first:stop] - start]
@@ -219,22 +220,22 @@ class FileSource:
             if onward:
                 onward(volume, first, values)
 
-        probed = np.zeros((len(probes), volumes))
+        probed = np.zeros((volumes, len(probes)), np.float32)
         own = Remarks()
         for number, layer in enumerate(self.stack.layers):
             if self.stash and is_listed(self.stash / f"file-{number}.npz"):
                 read = self._stashed(f"file-{number}", own, lambda _: {})
-                for volume in set(layer.places) - {DROPPED}:
+                for volume in layer.kept:
                     sink(volume, 0, read_arrays(self.stash / f"volume-{volume}.npz")["values"])
             else:
                 read = self._read_layer(number, voxels, probes, sink, own)
-            probed += read["probed"]
+            probed[layer.kept] = read["probed"]
             if 0 in layer.places:
                 self.first_volume = read["shown"]
         remarks.warnings += dict.fromkeys(own.warnings)
         if 1 < len(self.files.layers) <= 12:
             names = ", ".join(dict.fromkeys(map(self.file_of, range(volumes))))
             remarks.note(f"In the order of the scans, the images are {names}.")
-        signals = probed[probes.searchsorted(voxels[places])]
+        signals = probed.take(probes.searchsorted(voxels[places.T]), axis=1).T
         limits = finder.limits(self.files.as_stored, signals[:, 1])
-        return Probed(signals, probed[probes.searchsorted(edge)], limits)
+        return Probed(signals, probed.T[probes.searchsorted(edge)].astype(float), limits)

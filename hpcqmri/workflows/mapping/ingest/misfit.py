@@ -76,15 +76,17 @@ def _measure(sample: Batch, fit: SampleFit) -> _Misfit | None:
     )
 
 
-def _without_a_model(survey: Survey) -> tuple[float, NoiseSource]:
+def _from_background(survey: Survey) -> float | None:
     signed = survey.estimator.problem.model.signed
-    if level := (noise_estimates.from_signed_pairs if signed else noise_estimates.from_background)(survey.background):
-        return level, NoiseSource.BACKGROUND
-    runs = survey.runs
+    return (noise_estimates.from_signed_pairs if signed else noise_estimates.from_background)(survey.background)
+
+
+def _from_tissue(survey: Survey) -> float:
+    runs = np.ascontiguousarray(survey.runs, float)
     whole = np.isfinite(runs).all(axis=(1, 2)) & np.all(runs.any(axis=2), axis=1)
     if (clipped := survey.conditions.clipped(runs)) is not None:
         whole &= ~clipped.any(axis=(1, 2))
-    return noise_estimates.from_tissue(runs[whole] if whole.any() else runs[:, [1, 1, 1]]), NoiseSource.TISSUE
+    return noise_estimates.from_tissue(runs[whole] if whole.any() else runs[:, [1, 1, 1]])
 
 
 def _gain_groups(survey: Survey) -> dict[str, list[int]]:
@@ -140,7 +142,15 @@ def measure_noise(survey: Survey) -> None:
     misfit = _measure(sample, fit) if fit else None
     if misfit and not survey.stated_noise and misfit.freedom * len(sample) < _FEWEST_SPARE:
         misfit = None
-    level, survey.noise_source = (1.0, NoiseSource.GIVEN) if survey.stated_noise else _without_a_model(survey)
+    level = 1.0
+    if survey.stated_noise:
+        survey.noise_source = NoiseSource.GIVEN
+    elif in_air := _from_background(survey):
+        level = in_air
+        survey.noise_source = NoiseSource.BACKGROUND
+    else:
+        level = level if misfit else _from_tissue(survey)  # a misfit replaces it below
+        survey.noise_source = NoiseSource.TISSUE
     wrong = False
     if misfit:
         floor = _LEAST_NOISE * float(np.median(np.abs(sample.signals).max(axis=1) / sample.noise.min()))

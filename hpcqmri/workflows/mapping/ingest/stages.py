@@ -47,7 +47,7 @@ def read_signals(survey: Survey) -> None:
     centres = places[:, 1]
     runs, survey.background, limits = survey.source.probe(survey.voxels, places, survey.remarks)
     known = {name: values[centres].astype(float) for name, values in survey.known.items()}
-    sample = Batch(runs[:, 1], known, np.ones(model.volumes), centres)
+    sample = Batch(np.ascontiguousarray(runs[:, 1], float), known, np.ones(model.volumes), centres)
     signed = is_signed(survey.estimator.problem, sample)
     if signed and not model.signed:
         survey.remarks.note("The images have negative values, so they are taken as a signed inversion recovery.")
@@ -59,7 +59,7 @@ def read_signals(survey: Survey) -> None:
             "unit. Check the mask, the images and the known maps"
         )
     survey.sample = replace(sample, population=round(count * usable.mean()))[usable]
-    survey.runs = runs[usable]
+    survey.runs = runs if usable.all() else runs[usable]
 
 
 def as_preprocessed(sample: Batch, pipeline: Pipeline) -> Batch:
