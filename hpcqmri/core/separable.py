@@ -5,14 +5,32 @@ blurring and a spline's prefilter also combine into one product.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from hpcqmri.core.arrays import Array
 
+_BAND_ROWS = 24
 _NEGLIGIBLE = 1e-9  # smaller weights lead to subnormal products, which are slow
+
+
+class _Band(NamedTuple):
+    outputs: slice
+    inputs: slice
+    weights: Array
+
+
+def _bands(matrix: Array) -> list[_Band]:
+    """Split a matrix into blocks of rows, each without the columns of zeros on either side."""
+    bands = []
+    for first in range(0, len(matrix), _BAND_ROWS):
+        outputs = slice(first, first + _BAND_ROWS)
+        used = np.flatnonzero(matrix[outputs].any(axis=0))
+        inputs = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
+        bands.append(_Band(outputs, inputs, matrix[outputs, inputs].copy()))
+    return bands
 
 
 def separable(values: Array, matrices: Sequence[Array]) -> Array:
@@ -20,9 +38,19 @@ def separable(values: Array, matrices: Sequence[Array]) -> Array:
     along_x, along_y, along_z = (np.where(np.abs(own) < _NEGLIGIBLE, 0, own).astype(np.float32) for own in matrices)
     planes = np.ascontiguousarray(values.T, np.float32)
     depth, height, width = planes.shape
-    planes = (along_z @ planes.reshape(depth, -1)).reshape(-1, height, width)
-    planes = along_y @ planes
-    return (planes.reshape(-1, width) @ along_x.T).reshape(len(along_z), len(along_y), -1).T
+    rows = planes.reshape(depth, -1)
+    result = np.empty((len(along_z), len(along_y), len(along_x)), np.float32)
+    y_bands = _bands(along_y)
+    x_bands = _bands(along_x)
+    for slices, sources, z_weights in _bands(along_z):  # a slab at a time, which stays in the processor's cache
+        slab = (z_weights @ rows[sources]).reshape(-1, height, width)
+        lines = np.empty((len(slab), len(along_y), width), np.float32)
+        for band in y_bands:
+            np.matmul(band.weights, slab[:, band.inputs], out=lines[:, band.outputs])
+        out = result[slices].reshape(-1, len(along_x))
+        for band in x_bands:
+            np.matmul(lines.reshape(-1, width)[:, band.inputs], band.weights.T, out=out[:, band.outputs])
+    return result.T
 
 
 def binning(size: int, factor: int) -> Array:

@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.compiled.jit import helper, kernel
+from hpcqmri.compiled.lanes import loader, store, traced
 from hpcqmri.core.arrays import Array
 
 MARGIN = 2  # of a spline's coefficients, beyond either end of each axis
 SOUND, CLIPPED, BLANK, MISSING = range(4)  # what a voxel is, for `resample_cubic`
+_load_row = loader(2)  # four coefficients along x. For a quadratic's fourth, some axis must have margin to spare
+_no_row = traced(lambda row: row.like(0.0))
+_add_row = traced(lambda total, row, weight: total + row * weight)
 
 
 @helper
@@ -33,6 +37,7 @@ def sample_quadratic(spline: Array, transform: Array, reach: Array, points: Arra
     """
     depth, height, width = spline.shape
     flat = spline.reshape(-1)
+    rows = np.empty((3, 4), np.float32)
     for n in range(len(points)):
         x = _place(transform, 0, points[n, 0], points[n, 1], points[n, 2]) + MARGIN
         y = _place(transform, 1, points[n, 0], points[n, 1], points[n, 2]) + MARGIN
@@ -47,20 +52,29 @@ def sample_quadratic(spline: Array, transform: Array, reach: Array, points: Arra
         wx = _quadratic(x - ix)
         wy = _quadratic(y - iy)
         wz = _quadratic(z - iz)
+        sx = (x - ix - 0.5, 2 * (ix - x), x - ix + 0.5)
         sy = (y - iy - 0.5, 2 * (iy - y), y - iy + 0.5)
         sz = (z - iz - 0.5, 2 * (iz - z), z - iz + 0.5)
-        value = along_x = along_y = along_z = 0.0
+        corner = ((iz - 1) * height + iy - 1) * width + ix - 1
+        row = by_y = by_z = _no_row(_load_row(flat, (corner,)))
         for k in range(3):
+            level = slope_y = _no_row(row)
             for j in range(3):
-                start = np.uint64(((iz + k - 1) * height + iy + j - 1) * width + ix - 1)
-                left = flat[start]
-                middle = flat[start + np.uint64(1)]
-                right = flat[start + np.uint64(2)]
-                row = wx[0] * left + wx[1] * middle + wx[2] * right
-                value += wz[k] * wy[j] * row
-                along_x += wz[k] * wy[j] * ((x - ix) * (left - 2 * middle + right) + 0.5 * (right - left))
-                along_y += wz[k] * sy[j] * row
-                along_z += sz[k] * wy[j] * row
+                coefficients = _load_row(flat, (corner + (k * height + j) * width,))
+                level = _add_row(level, coefficients, wy[j])
+                slope_y = _add_row(slope_y, coefficients, sy[j])
+            row = _add_row(row, level, wz[k])
+            by_y = _add_row(by_y, slope_y, wz[k])
+            by_z = _add_row(by_z, level, sz[k])
+        store(rows, (0, 0), row)
+        store(rows, (1, 0), by_y)
+        store(rows, (2, 0), by_z)
+        value = along_x = along_y = along_z = 0.0
+        for i in range(3):
+            value += wx[i] * rows[0, i]
+            along_x += sx[i] * rows[0, i]
+            along_y += wx[i] * rows[1, i]
+            along_z += wx[i] * rows[2, i]
         out[n, 0] = value
         for axis in range(3):
             slope = along_x * transform[0, axis] + along_y * transform[1, axis] + along_z * transform[2, axis]
@@ -70,28 +84,26 @@ def sample_quadratic(spline: Array, transform: Array, reach: Array, points: Arra
 @helper
 def _cubic(offset: float) -> tuple[np.float32, np.float32, np.float32, np.float32]:
     rest = 1 - offset
-    first = rest * rest * rest / 6
+    first = rest * rest * rest * (1 / 6)
     second = 2 / 3 - offset * offset * (1 - offset / 2)
-    last = offset * offset * offset / 6
+    last = offset * offset * offset * (1 / 6)
     return np.float32(first), np.float32(second), np.float32(1 - first - second - last), np.float32(last)
 
 
 @helper
-def _cubic_at(flat: Array, width: int, height: int, x: float, y: float, z: float) -> Any:
+def _cubic_at(flat: Array, width: int, height: int, x: float, y: float, z: float, row: Array) -> Any:
     wx = _cubic(x - int(x))
     wy = _cubic(y - int(y))
     wz = _cubic(z - int(z))
     corner = ((int(z) - 1) * height + int(y) - 1) * width + int(x) - 1
-    first = second = third = fourth = np.float32(0)
+    total = _no_row(_load_row(flat, (corner,)))
     for k in range(4):
+        level = _no_row(total)
         for j in range(4):
-            start = np.uint64(corner + (k * height + j) * width)
-            weight = wz[k] * wy[j]
-            first += weight * flat[start]
-            second += weight * flat[start + np.uint64(1)]
-            third += weight * flat[start + np.uint64(2)]
-            fourth += weight * flat[start + np.uint64(3)]
-    return wx[0] * first + wx[1] * second + wx[2] * third + wx[3] * fourth
+            level = _add_row(level, _load_row(flat, (corner + (k * height + j) * width,)), wy[j])
+        total = _add_row(total, level, wz[k])
+    store(row, (0,), total)
+    return wx[0] * row[0] + wx[1] * row[1] + wx[2] * row[2] + wx[3] * row[3]
 
 
 @helper
@@ -115,6 +127,7 @@ def resample_cubic(
 ) -> None:
     """Fill `out` by cubic splines. A voxel takes the kind of the one nearest to it, so that it still shows."""
     flat = spline.reshape(-1)
+    row = np.empty(4, np.float32)
     for k in range(out.shape[0]):
         for j in range(out.shape[1]):
             for i in range(out.shape[2]):
@@ -125,7 +138,7 @@ def resample_cubic(
                 if kind != SOUND:
                     out[k, j, i] = ceiling if kind == CLIPPED else 0.0 if kind == BLANK else np.nan
                     continue
-                value = _cubic_at(flat, spline.shape[2], spline.shape[1], x + MARGIN, y + MARGIN, z + MARGIN)
+                value = _cubic_at(flat, spline.shape[2], spline.shape[1], x + MARGIN, y + MARGIN, z + MARGIN, row)
                 if positive and value <= 0:  # a spline rings below zero beside an edge, and a magnitude can't
                     value = 0.0
                     for number in range(8):

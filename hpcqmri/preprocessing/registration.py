@@ -38,20 +38,20 @@ def _binned_affine(affine: Array, factors: Array) -> Array:
     return affine @ scaling
 
 
-def _factors(volume: Volume, size: float) -> Array:
+def _factors(volume: Volume, size: Array | float) -> Array:
     """Return how many voxels along each axis make a bin of at most this size in mm."""
     return np.clip(size // volume.spacing, 1, np.maximum(np.array(volume.values.shape) // 8, 1)).astype(int)
 
 
 def _for_search(volume: Volume) -> Volume | None:
-    """Return a volume without its scale and its smooth shading, or None if it is blank.
+    """Return a volume without its scale and its smooth shading, or None if it is blank or tiny.
 
     Where there is little contrast, a slope of B1 or of the coils would pass for anatomy.
     """
     values = np.abs(volume.values, dtype=np.float32)
     if not np.isfinite(values.max()):
         values = np.nan_to_num(values, posinf=0)
-    if not np.ptp(values):
+    if not np.ptp(values) or max(values.shape) < FEWEST_SLICES:
         return None
     volume = Volume(values / values.max(), volume.affine)
     while volume.values.size > _MOST_VOXELS:
@@ -82,7 +82,7 @@ class _Smooth:
 
     def __init__(self, volume: Volume, step: float) -> None:
         thick = np.array(volume.values.shape) >= FEWEST_SLICES
-        factors = _factors(volume, step / 2)
+        factors = _factors(volume, (step + volume.spacing) / 2)  # the nearest to half a step
         self.shape = np.array(volume.values.shape) // factors
         self.affine = _binned_affine(volume.affine, factors)
         widths = _BLUR * step / (volume.spacing * factors) * thick

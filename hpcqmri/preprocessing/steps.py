@@ -18,7 +18,7 @@ class Registration(PreprocessingStep):
     key = "register"
     choice = "rigid"
     description = "The scans were rigidly registered to the first, by local mutual information."
-    seconds_per_voxel = 2.5e-7
+    seconds_per_voxel = 1.5e-7
     bytes_per_voxel = 50
     aligns = True
 
@@ -64,7 +64,7 @@ class Denoising(PreprocessingStep):
     choice = "nonlocal"
     description = "The images were denoised by non-local means across all volumes, with the Rician floor removed."
     halo = 4
-    seconds_per_value = 5e-7
+    seconds_per_value = 2.5e-7
     bytes_per_value = 48
     usual_noise_left = 0.15  # away from borders
 
