@@ -7,6 +7,7 @@ import numpy as np
 from isal import isal_zlib
 
 from hpcqmri.core.arrays import Array
+from hpcqmri.io.storage.deflate import deflated
 
 _SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _RGBA = (8, 6, 0, 0, 0)  # bits, colour type, compression, filtering, interlacing
@@ -22,7 +23,7 @@ def encode_png(rgba: Array) -> bytes:
     rows = np.zeros((height, 1 + 4 * width), np.uint8)  # each starts with its filter; a colour map's pixels want none
     rows[:, 1:] = rgba.reshape(height, -1)
     header = _chunk(b"IHDR", struct.pack(">2I5B", width, height, *_RGBA))
-    return _SIGNATURE + header + _chunk(b"IDAT", isal_zlib.compress(rows.data, 1)) + _chunk(b"IEND", b"")
+    return _SIGNATURE + header + _chunk(b"IDAT", b"".join(deflated(rows))) + _chunk(b"IEND", b"")
 
 
 def inline_png(content: bytes) -> str:

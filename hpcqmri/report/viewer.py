@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from isal import isal_zlib
 from nibabel import orientations
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.derivatives.records import Results
 from hpcqmri.estimators.status import Status
+from hpcqmri.io.storage.deflate import deflated
 from hpcqmri.report import pictures
 from hpcqmri.report.scales import Scale
 
@@ -26,7 +26,7 @@ class Layer:
 def _packed(values: Array) -> str:
     """Pack the low bytes and then the high ones, which compress better apart."""
     planes = np.ascontiguousarray(values.T, "<u2").view(np.uint8).reshape(-1, 2).T
-    return base64.b64encode(isal_zlib.compress(planes.tobytes(), 1)).decode()
+    return base64.b64encode(b"".join(deflated(planes.tobytes()))).decode()
 
 
 def _encoded(layer: Layer, orientation: Array) -> dict[str, Any]:

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcqmri.core.arrays import Arrays
+import numpy as np
+
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.recent import Recent
 from hpcqmri.core.steps import Step
 from hpcqmri.io.storage.files import Damaged, is_listed, read_arrays, write_arrays
@@ -19,13 +21,29 @@ _BULKY = "bulky"
 _last_read: Recent[Arrays] = Recent(1)  # one chunk's task after another reads the same dictionary
 
 
+def _version_of(path: Path) -> str:
+    status = path.stat()
+    return f"{path} {status.st_ino} {status.st_size} {status.st_ctime_ns}"
+
+
 def _read_once(path: Path) -> Arrays:
     try:
-        status = path.stat()
+        version = _version_of(path)
     except OSError:  # reading will wait for it, or say why not
         return read_arrays(path)
-    version = f"{path} {status.st_ino} {status.st_size} {status.st_ctime_ns}"
-    return dict(_last_read.get(version, lambda: read_arrays(path)))
+    return _last_read.get(version, lambda: read_arrays(path))
+
+
+def _as_read(values: Array) -> Array:
+    """Return an array as reading gives it back. Kernels are compiled for a layout, and sums depend on it."""
+    return values if values.flags.forc and values.flags.writeable else values.copy(order="A")
+
+
+def _write_and_hold(path: Path, arrays: Arrays) -> None:
+    write_arrays(path, arrays)
+    as_read = {name: _as_read(np.asarray(values)) for name, values in arrays.items()}
+    with contextlib.suppress(OSError):
+        _last_read.get(_version_of(path), lambda: as_read)
 
 
 def release_memory() -> None:
@@ -46,7 +64,7 @@ class Cache:
         return self.folder / f"{self.name(key)}.npz", self.folder / f"{_BULKY}-{self.name(key)}.npz"
 
     def __call__(self, key: str) -> Arrays:
-        """Return a step's arrays. Other tasks may have the same ones, so they must not be changed."""
+        """Return a step's arrays. Later tasks may get the same dictionary: it may be added to, but not changed."""
         return self._read(key, _read_once)
 
     def _read(self, key: str, read: Callable[[Path], Arrays] = read_arrays) -> Arrays:
@@ -69,8 +87,9 @@ class Cache:
                     stack.enter_context(claim(self.folder, [self.name(step.key)], _PATIENCE))
             if not self.has(step.key):
                 kept, bulky = self._places(step.key)
+                release_memory()
                 result = step.function(*step.arguments, *map(self._read, step.needs))
-                write_arrays(kept if step.keep else bulky, result)
+                _write_and_hold(kept if step.keep else bulky, result)
                 if step.in_model_cache:
                     model_cache.remember(self.name(step.key), result)
 

@@ -17,8 +17,7 @@ SHORTEST = 65  # volumes; shorter signals are searched as they are
 SAMPLE = 1500  # atoms that the directions are taken from
 _RANKS = (16, 24, 32, 48, 64)
 _RANK_STEP = 8  # divides each rank
-_AT_A_TIME = 64  # voxels, whose signals then stay in the processor's cache
-_COMPRESSED_AT_A_TIME = 128  # atoms, likewise
+_AT_A_TIME = 64  # voxels or atoms, whose signals then stay in the processor's cache
 _ENOUGH, _BEARABLE = 2e-4, 1e-2  # of an atom's length, lost
 _LEVELS = 32767
 
@@ -47,43 +46,56 @@ def choose_rank(sample: Array) -> int | None:
     return ranks[-1] if lost < _BEARABLE else None
 
 
-def _lengths(rows: Array) -> Array:
-    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+@kernel
+def _round_remainders(signals: Array, first: int, kept: Array, remainders: Array, sizes: Array) -> None:
+    """Round what `kept` (some, volumes) lacks of the signals (volumes, count) from `first` on.
 
-
-def _compress(signals: Array, basis: Array) -> Arrays:
-    """Compress signals (count, volumes). Each array has an entry for each atom."""
-    exact = signals.copy(order="C")
-    norms = np.maximum(_lengths(exact), 1e-300)
-    coefficients = exact @ basis.T
-    exact -= coefficients @ basis
-    steps = np.maximum(exact.max(axis=1), -exact.min(axis=1)) / _LEVELS + 1e-300
-    rounding = steps / norms * np.sqrt(exact.shape[1]) / 2  # at most
-    lengths = _lengths(exact) / norms + rounding
-    exact *= 1 / steps[:, None]
-    return {
-        "atoms": coefficients / norms[:, None],
-        "norms": norms,
-        "remainders": np.rint(exact, out=exact).astype(np.int16),
-        "steps": steps / norms,
-        "lengths": lengths,
-        "rounding": rounding,
-    }
+    `sizes` (some, 3) gets each signal's norm, its remainder's step, and its remainder's length.
+    """
+    for atom in range(len(kept)):
+        squares = lost = largest = 0.0
+        for v in range(len(signals)):
+            value = signals[v, first + atom]
+            squares += value * value
+            kept[atom, v] = value - kept[atom, v]
+            largest = max(largest, abs(kept[atom, v]))
+        step = largest / _LEVELS + 1e-300
+        levels = 1 / step
+        for v in range(len(signals)):
+            lost += kept[atom, v] * kept[atom, v]
+            remainders[atom, v] = np.int32(np.rint(kept[atom, v] * levels))
+        sizes[atom, 0] = max(np.sqrt(squares), 1e-300)
+        sizes[atom, 1] = step
+        sizes[atom, 2] = np.sqrt(lost)
 
 
 def make_shard(blocks: Iterable[Array], count: int, basis: Array) -> Arrays:
     """Make a compressed shard of `count` atoms, from blocks of the model's signals, (volumes, some)."""
-    shard: Arrays = {}
+    rank, volumes = basis.shape
+    atoms = np.empty((rank, count))
+    remainders = np.empty((count, volumes), np.int16)
+    sizes = np.empty((count, 3))
     done = 0
     for signals in blocks:
-        for first in range(0, signals.shape[1], _COMPRESSED_AT_A_TIME):
-            part = _compress(signals.T[first : first + _COMPRESSED_AT_A_TIME], basis)
-            shard = shard or {name: np.empty((count, *own.shape[1:]), own.dtype) for name, own in part.items()}
-            for name, values in part.items():
-                shard[name][done : done + len(values)] = values
-            done += len(part["norms"])
-    shard["atoms"] = np.ascontiguousarray(shard["atoms"].T)
-    return shard | {"basis": basis} | tree.build(shard["atoms"])
+        coefficients = basis @ signals
+        atoms[:, done : done + signals.shape[1]] = coefficients
+        for first in range(0, signals.shape[1], _AT_A_TIME):
+            kept = coefficients.T[first : first + _AT_A_TIME] @ basis
+            _round_remainders(signals, first, kept, remainders[done + first :], sizes[done + first :])
+        done += signals.shape[1]
+    norms = sizes[:, 0].copy()
+    atoms /= norms
+    steps = sizes[:, 1] / norms
+    rounding = steps * np.sqrt(volumes) / 2  # at most
+    return tree.build(atoms) | {
+        "basis": basis,
+        "atoms": atoms,
+        "norms": norms,
+        "remainders": remainders,
+        "steps": steps,
+        "lengths": sizes[:, 2] / norms + rounding,
+        "rounding": rounding,
+    }
 
 
 @kernel
@@ -203,10 +215,14 @@ def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Arr
         np.full((count, tree.NEAR), -1),
         np.full((count, tree.NEAR), -np.inf),
     )
-    arranged = shard if "leaves" in shard else tree.arrange(atoms, shard)
     # A search of all atoms costs more here, so the tree may go on for longer.
     left = tree.search(
-        arranged, projected, np.full(count, -np.inf), np.full(count, -1), 32 * tree.budget(atoms.shape[1]), near
+        tree.arranged(shard),
+        projected,
+        np.full(count, -np.inf),
+        np.full(count, -1),
+        32 * tree.budget(atoms.shape[1]),
+        near,
     )
     near.atoms[left] = -1
     voxels, slots = np.nonzero(near.atoms >= 0)

@@ -45,7 +45,7 @@ def search_shard(shard: Arrays, signals: Array, scores: Array) -> Array:
         exhaustive.search(atoms, signals, scores, found)
         return found
     budget = tree.budget(atoms.shape[1])
-    left = tree.search(shard if "leaves" in shard else tree.arrange(atoms, shard), signals, scores, found, budget)
+    left = tree.search(tree.arranged(shard), signals, scores, found, budget)
     if len(left):
         their_scores = scores[left]
         their_atoms = found[left]

@@ -113,15 +113,19 @@ def budget(atoms: int) -> int:
     return 64 + atoms // 2000
 
 
-def arrange(atoms: Array, tree: Arrays) -> Arrays:
-    """Return the tree, with its atoms laid out leaf by leaf."""
+def arranged(tree: Arrays) -> Arrays:
+    """Return a shard's tree with its atoms laid out leaf by leaf, which it keeps for the next search."""
+    if "leaves" in tree:
+        return tree
+    atoms = tree["atoms"]
     leaves = aligned_zeros((len(tree["order"]) // LEAF, len(atoms), LEAF))
     for first in range(0, len(leaves), _ARRANGED_AT_A_TIME):
         some = slice(first, first + _ARRANGED_AT_A_TIME)
         leaves[some] = atoms.take(tree["order"].reshape(-1, LEAF)[some], axis=1).transpose(1, 0, 2)
     boxes = aligned_zeros(tree["boxes"].shape)
     boxes[:] = tree["boxes"]
-    return tree | {"leaves": leaves, "boxes": boxes}
+    tree |= {"boxes": boxes, "leaves": leaves}
+    return tree
 
 
 class Near(NamedTuple):

@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import re
 import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import nibabel
 import numpy as np
@@ -19,6 +20,7 @@ from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.io.images.image import PIECE, Image
+from hpcqmri.io.storage.deflate import GZIP, deflated
 from hpcqmri.io.storage.files import committed
 from hpcqmri.io.text import unreadable
 
@@ -186,7 +188,7 @@ def _leading_sizes(block: bytes) -> tuple[int, int]:
     return int.from_bytes(block[:4], "little"), int.from_bytes(block[:4], "big")
 
 
-def _write_header(file: BinaryIO, grid: Grid, volumes: int | None, dtype: Any) -> None:
+def _header_bytes(grid: Grid, volumes: int | None, dtype: Any) -> bytes:
     source = _parse(grid.header) if grid.header else None
     large = max(grid.shape) > 32767 or isinstance(source, nibabel.Nifti2Header)
     header = _HEADERS[540 if large else 348]()
@@ -203,20 +205,17 @@ def _write_header(file: BinaryIO, grid: Grid, volumes: int | None, dtype: Any) -
     header["vox_offset"] = header.single_vox_offset
     header["scl_slope"] = 1
     header["scl_inter"] = 0
-    file.write(header.binaryblock + bytes(4))
+    return header.binaryblock + bytes(4)
 
 
 def write_nifti(
     path: Path, grid: Grid, pieces: Iterable[Array], dtype: Any = np.float32, volumes: int | None = None
 ) -> None:
     """Write an image. `pieces` are consecutive runs of values, x fastest. The bytes depend on nothing else."""
-    with committed(path) as partial, partial.open("wb") as raw, contextlib.ExitStack() as stack:
-        file: Any = raw
-        if path.suffix == ".gz":
-            file = stack.enter_context(igzip.IGzipFile("", "wb", compresslevel=1, fileobj=raw, mtime=0))
-        _write_header(file, grid, volumes, dtype)
-        for piece in pieces:
-            file.write(np.ascontiguousarray(piece, dtype).data.cast("B"))
+    header = _header_bytes(grid, volumes, dtype)
+    data = (np.ascontiguousarray(piece, dtype).data.cast("B") for piece in pieces)
+    with committed(path) as partial, partial.open("wb") as file:
+        file.writelines(deflated(header, data, GZIP) if path.suffix == ".gz" else itertools.chain([header], data))
 
 
 def write_array(path: Path, grid: Grid, values: Array) -> None:

@@ -119,7 +119,7 @@ def _vpm(study: Study) -> Rows:
     plain = estimator.make_shard({}, 0, [1.0] * 4, False)
     signals = unit_rows(_brain_signals(study, tables))
     atoms = plain["atoms"]
-    building, with_tree = _timed(lambda: tree.arrange(atoms, plain | tree.build(atoms)), 1)
+    building, with_tree = _timed(lambda: tree.arranged(plain | tree.build(atoms)), 1)
 
     def search(shard: Arrays, voxels: Array) -> Timed:
         return _timed(lambda: search_shard(shard, voxels, np.full(len(voxels), -np.inf)), len(voxels))
@@ -182,11 +182,9 @@ def _long_vpm(study: Study, echoes: int, spacing: float, ranks: tuple[int | None
         )[0]
     else:
         building = _timed(lambda: tree.build(atoms), 1)[0]
-    arranged = {
-        step.key: prepared(step.key) | tree.arrange(prepared(step.key)["atoms"], prepared(step.key))
-        for step in estimator.steps(plan)
-    }
-    ours = _timed(lambda: estimator.best_atoms(signals, batch.used, {}, plan, arranged.__getitem__), count)
+    for step in estimator.steps(plan):
+        tree.arranged(prepared(step.key))
+    ours = _timed(lambda: estimator.best_atoms(signals, batch.used, {}, plan, prepared), count)
     exact = baselines.best_atoms(atoms, signals[:1000], 128, 4096)
     name = f"VPM, {estimator.atoms:,} atoms by {echoes}, a voxel"
     return [_by_kd_tree(name, ours, building, atoms, signals, exact, rank) for rank in ranks]

@@ -70,7 +70,7 @@ class FileSource:
             leading = {1}  # the first read-out is near its null
         brightness = np.zeros(self.grid.size, np.float32)
         for _, start, values in self.stack.pieces(leading):
-            brightness[start : start + len(values)] += np.abs(np.nan_to_num(values, posinf=0, neginf=0)) / len(leading)
+            brightness[start : start + len(values)] += np.where(np.isfinite(values), np.abs(values), 0) / len(leading)
         return find_foreground(brightness, self.grid.shape)
 
     @property
