@@ -59,6 +59,7 @@ class FlowOptions:
     chunk_voxels: int | None
     report: bool
     only_subject: bool  # of the run, so its notes go to the terminal
+    threads: int = 1  # that its reading and writing may use: its cores, if they are all in one process
     in_one_job: bool = False  # an array's element does all its tasks
 
 

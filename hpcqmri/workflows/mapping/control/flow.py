@@ -32,11 +32,11 @@ class Need(Enum):
     PAGE = auto()
 
 
-def report(paths: RunPaths, prefix: str) -> None:
+def report(paths: RunPaths, prefix: str, threads: int = 1) -> None:
     """Write a subject's page."""
     with paths.lease.staging() as staged:
         page = paths.dataset.page_path(prefix).name
-        write_subject_page(paths.dataset, prefix, staged / page)
+        write_subject_page(paths.dataset, prefix, staged / page, threads)
         paths.lease.commit(staged, paths.dataset.root, [page])
 
 
@@ -71,7 +71,8 @@ class SubjectFlow:
             outcomes = yield [*steps, Task(f"statistics-{self.key}", "export", update_statistics, (self.run,), needs)]
             outcome = first_failure(outcomes) or outcome
         if self.run.options.report and not outcome.error:
-            outcomes = yield [Task(f"report-{self.key}", "report", report, (self.run.paths, self.key))]
+            arguments = self.run.paths, self.key, self.run.options.threads
+            outcomes = yield [Task(f"report-{self.key}", "report", report, arguments)]
             outcome = first_failure(outcomes) or outcome
         return outcome
 

@@ -122,7 +122,9 @@ def _flows(work_plan: WorkPlan, session: Session, report: bool) -> dict[str, Sub
         session.on_exit(lambda: paths.work_mark.unlink(missing_ok=True))
         paths.work_mark.touch()
     share = max(1, session.backend.cores // max(len(work_plan.fit), 1))
-    options = FlowOptions(share, session.cluster.chunk_voxels, report, only_subject=len(work_plan.fit) == 1)
+    only_subject = len(work_plan.fit) == 1
+    threads = share if len(needs) == 1 and session.cluster.backend == "local" else 1
+    options = FlowOptions(share, session.cluster.chunk_voxels, report, only_subject, threads)
     return {subject.name.prefix: SubjectFlow(SubjectRun(subject, paths, options), need) for subject, need in needs}
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from hpcqmri.core.arrays import Array
+from hpcqmri.core.idle_cores import side_by_side
 from hpcqmri.core.schema import Record
 from hpcqmri.derivatives.outputs import (
     DENOISED_UNI,
@@ -138,11 +139,18 @@ def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
     anatomy = anatomy_of(run)
     with _row_reader(workspace) as read_row:
         exporter = Exporter(anatomy, workspace, root, read_row)
-        for output in every_output(subject):
+
+        def write(output: Output) -> None:
             if missing := [form for form in FORMS if not _made_ahead(Part(form, output.label), exporter, paths)]:
                 exporter.write(output, missing)  # together, as they share their slabs
-        others = [part for part in parts_of(subject) if part.kind not in FORMS]
-        surveyed, *summarised = [_made_ahead(part, exporter, paths) or _make(part, exporter, paths) for part in others]
+
+        def make(part: Part) -> _Made:
+            return _made_ahead(part, exporter, paths) or _make(part, exporter, paths)
+
+        side_by_side(write, every_output(subject), run.options.threads)
+        surveyed = make(Part("findings"))  # alone, as it reads the atlases that the summaries share
+        summaries = [part for part in parts_of(subject) if part.kind == "summary"]
+        summarised = side_by_side(make, summaries, run.options.threads)
     found = surveyed.findings
     assert found
     ingested = workspace.ingested

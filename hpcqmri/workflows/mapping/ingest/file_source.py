@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
+from hpcqmri.core.idle_cores import one_ahead
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import every_output
@@ -38,12 +39,14 @@ class FileSource:
         fills_stash: bool = False,
         preprocessed: PreprocessedScans | None = None,
         anatomy_folder: Path | None = None,
+        threads: int = 1,
     ) -> None:
         """Open the files.
 
         Probing reads every file. `make_sink`, given the voxels, says where their signals go during that pass. A large
         subject's parts are read ahead, side by side, into the `stash`.
         """
+        self.threads = threads
         self.stash = stash
         self.fills_stash = fills_stash
         self.subject = subject
@@ -69,7 +72,7 @@ class FileSource:
                 return find_foreground(smoothness(self.files.images[0].read()), self.grid.shape)
             leading = {1}  # the first read-out is near its null
         brightness = np.zeros(self.grid.size, np.float32)
-        for _, start, values in self.stack.pieces(leading):
+        for _, start, values in one_ahead(self.stack.pieces(leading), self.threads):
             brightness[start : start + len(values)] += np.where(np.isfinite(values), np.abs(values), 0) / len(leading)
         return find_foreground(brightness, self.grid.shape)
 
@@ -178,7 +181,7 @@ class FileSource:
         probed = np.zeros((len(rows), len(probes)), np.float32)
         shown = views.shown_voxels(self.grid, self.view_stride(voxels)) if 0 in layer.places else np.empty(0, np.int32)
         picture = np.zeros(shown.size, np.float32)
-        for volume, start, values in self.stack.pieces(rows):
+        for volume, start, values in one_ahead(self.stack.pieces(rows), self.threads):
             ends = np.array([start, start + len(values)], voxels.dtype)
             first, stop = probes.searchsorted(ends)
             probed[rows[volume], first:stop] = values[probes[first:stop] - start]

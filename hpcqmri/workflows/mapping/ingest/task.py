@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.core.arrays import Array
+from hpcqmri.core.idle_cores import side_by_side
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.schema import Record
 from hpcqmri.derivatives import views
@@ -164,7 +165,7 @@ class _Packer:
         self.table = self.cleanup.enter_context(spool(self.folder, len(voxels)))
         return None if self.in_place else self.table.write
 
-    def write(self, survey: Survey) -> None:
+    def write(self, survey: Survey, threads: int) -> None:
         table = self.table
         voxels = survey.voxels
         rows = 0 if self.in_place else self.estimator.problem.model.volumes
@@ -181,10 +182,13 @@ class _Packer:
         index.create(1, np.int32)
         if rows:
             inputs.create(rows, np.float32)
-        for number in range(index.chunks):
+
+        def write_chunk(number: int) -> None:
             index.write(number, voxels[None, index.span(number)])
             if rows:
                 inputs.write(number, np.array([table.read(row, inputs.span(number)) for row in range(rows)]))
+
+        side_by_side(write_chunk, range(index.chunks), threads)
 
 
 def _write_views(source: FileSource, survey: Survey, path: Path) -> None:
@@ -198,11 +202,14 @@ def _write_views(source: FileSource, survey: Survey, path: Path) -> None:
 
 def _pack(run: SubjectRun, folder: Path, chunk: int | None, preprocessed: PreprocessedScans | None) -> IngestRecord:
     subject = run.subject
+    threads = run.options.threads
     with contextlib.ExitStack() as cleanup:
         packer = _Packer(subject, folder, cleanup, run.options.cores, chunk)
-        source = FileSource(subject, packer.make_sink, folder / _STASH, False, preprocessed, anatomy_of(run).folder)
+        source = FileSource(
+            subject, packer.make_sink, folder / _STASH, False, preprocessed, anatomy_of(run).folder, threads
+        )
         survey = survey_files(subject, source)
-        packer.write(survey)
+        packer.write(survey, threads)
     _write_views(source, survey, Workspace(folder).views)
     width, height, depth = source.grid.shape
     slice_starts = survey.voxels.searchsorted((np.arange(depth + 1) * width * height).astype(survey.voxels.dtype))
