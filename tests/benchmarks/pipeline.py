@@ -35,7 +35,7 @@ class Race:
         old.hpcqmri("simulate", old.folder / f"configs/jobs/{preset}.toml", "--out", raw, *flags)
         return raw / "job.toml"
 
-    def maps(self, title, job, turns=2, cold=False):
+    def maps(self, title, job, turns=3, cold=False):
         """Print the least CPU time of each version, and its peak memory. Return the two output folders."""
         outs = [job.parent / name for name in ("old", "new")]
         times = [[], []]
@@ -62,7 +62,7 @@ def report(title, before, after, more=""):
     print(f"{title}: {before:.2f} s, then {after:.2f} s, {before / after:.2f} times. {more}", flush=True)
 
 
-def moving_head(race, size=2, turns=2):
+def moving_head(race, size=2, turns=3):
     job = race.simulated("stfr3-perk", "--voxel-size", size, "--motion", 2, "--noise", 4e-3, "--partial-volume")
     edit(job, "preprocess", register="rigid", denoise="nonlocal")
     outs = race.maps(f"A moving head at {size} mm", job, turns)
@@ -72,7 +72,7 @@ def moving_head(race, size=2, turns=2):
 
 
 def moving_head_1mm(race):
-    moving_head(race, 1, turns=1)
+    moving_head(race, 1, turns=2)
 
 
 def nnls(race):
@@ -80,14 +80,16 @@ def nnls(race):
         job = race.real_echoes(copies)
         for rule in ("chi2", "gcv", "lcurve"):
             edit(job, "estimator", regularization=rule)
-            race.maps(f"NNLS by {rule}, {copies} slices", job)
+            race.maps(f"NNLS by {rule}, {copies} slices", job, 9 if copies == 1 else 3)
 
 
 def two_workers(race):
     job = race.real_echoes(33)
     words = "map", job, "--overwrite", "--workers"
-    runs = [[race.versions[1].hpcqmri(*words, workers).wall for workers in (1, 2)] for _ in range(2)]
-    report("NNLS by one worker and by two, on the clock", *map(min, zip(*runs, strict=True)))
+    for rule in ("chi2", "gcv"):
+        edit(job, "estimator", regularization=rule)
+        runs = [[race.versions[1].hpcqmri(*words, workers).wall for workers in (1, 2)] for _ in range(4)]
+        report(f"NNLS by {rule} on one worker and on two, on the clock", *map(min, zip(*runs, strict=True)))
 
 
 def dictionary(race):
@@ -101,22 +103,22 @@ def dictionary(race):
     priors = {"t1": {"loguniform": [0.1, 5], "points": 300}, "t2": {"loguniform": [0.01, 1], "points": 200}}
     model = {"tissue": "custom", "function": "model.py:signal", "priors": priors}
     tables = {"input": {"images": "images.nii.gz"}, "model": model, "estimator": {"method": "vpm"}}
-    old, new = race.maps("A dictionary of 60,000 by 400", write_toml(folder / "job.toml", tables))
+    old, new = race.maps("A dictionary of 60,000 by 400", write_toml(folder / "job.toml", tables), 7)
     print("  the same atoms:", np.array_equal(read_map(old, "T1map"), read_map(new, "T1map"), equal_nan=True))
 
 
 def first_run(race):
-    race.maps("A first NNLS run", race.simulated("mese-nnls", "--voxel-size", 8), 1, cold=True)
+    race.maps("A first NNLS run", race.simulated("mese-nnls", "--voxel-size", 8), 3, cold=True)
 
 
 def tiny(race):
-    race.maps("A tiny warm run", race.simulated("mese-nnls", "--voxel-size", 14), 4)
+    race.maps("A tiny warm run", race.simulated("mese-nnls", "--voxel-size", 14), 9)
 
 
 def linear_vfa(race):
     job = race.simulated("vfa-t1", "--voxel-size", 1)
     edit(job, "estimator", method="moments")
-    race.maps("Linear VFA at 1 mm", job, 3)
+    race.maps("Linear VFA at 1 mm", job, 9)
 
 
 def field_map(race):
@@ -133,7 +135,7 @@ def field_map(race):
 
 
 def cohort(race):
-    race.maps("200 tiny subjects", race.simulated("mese-nnls", "--voxel-size", 14, "--subjects", 200), 1)
+    race.maps("1,000 tiny subjects", race.simulated("mese-nnls", "--voxel-size", 14, "--subjects", 1000), 1)
 
 
 CASES = tiny, first_run, nnls, two_workers, dictionary, linear_vfa, field_map, cohort, moving_head, moving_head_1mm

@@ -5,6 +5,7 @@ from scipy.interpolate import CubicHermiteSpline
 from scipy.optimize import nnls
 
 import hpcqmri
+from hpcqmri.core.recent import Recent
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.nnls.estimator import load_bases
 from hpcqmri.spec.job import load_job
@@ -12,10 +13,10 @@ from tests import reference
 from tests.support import MESE, images, noisy, preset_tables, read_map, tables
 
 
-def solved(signals, priors=None, **options):
+def solved(signals, priors=None, scans=MESE, **options):
     """Each voxel's basis, spectrum, weight and refocusing angle."""
     estimator = load_job(
-        tables("nnls", **options) | {"model": {"tissue": "spectrum", "priors": priors or {}}}
+        tables("nnls", **options) | {"scans": scans, "model": {"tissue": "spectrum", "priors": priors or {}}}
     ).estimator()
     stored = estimator.make_bases({}, [1.0] * estimator.problem.model.volumes)
     batch = Batch(signals, {}, np.ones(signals.shape[1]), np.arange(len(signals)))
@@ -38,6 +39,37 @@ def test_spectra_meet_the_optimality_conditions(rule, noise):
     assert spectra.min() >= 0
     assert gradients.min() > -1e-9
     assert np.abs(gradients[spectra > 0]).max() < 1e-9
+
+
+@pytest.mark.parametrize(("echoes", "lines"), [(8, 2), (40, 41), (56, 80), (96, 130)])
+@pytest.mark.parametrize("weight", [1e-3, 1.0])
+def test_tables_of_any_width_give_scipys_spectrum(echoes, lines, weight):
+    scans = [MESE[0] | {"echoes": echoes}]
+    signals = noisy(two_lines(0.9, scans=scans), 3e-3, 8)
+    bases, spectra, _, _ = solved(signals, scans=scans, regularization="fixed", weight=weight, t2_points=lines)
+    for basis, spectrum, signal in zip(bases, spectra, signals, strict=True):
+        expected = nnls(np.vstack([basis, weight * np.eye(lines)]), np.r_[signal, np.zeros(lines)], maxiter=9999)[0]
+        np.testing.assert_allclose(spectrum, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"scans": [MESE[0] | {"echo_spacing": 0.007}]},
+        {"scans": [MESE[0] | {"slice_profile": {"time_bandwidth": 4}}]},
+        {"model": {"tissue": "spectrum", "priors": {"t1": 0.3}}},
+        {"model": {"tissue": "spectrum", "priors": {"b1": 0.8}}},
+        {"estimator": {"method": "nnls", "t2_range": [0.01, 1.0]}},
+        {"estimator": {"method": "nnls", "basis": "exponential"}},
+        {"estimator": {"method": "nnls", "regularization": "gcv"}},
+    ],
+)
+def test_a_job_never_gets_the_tables_of_the_job_before(change, monkeypatch):
+    signals = noisy(two_lines(0.8), 2e-3, 5)
+    hpcqmri.fit(tables("nnls"), signals, noise=2e-3)
+    after_another = hpcqmri.fit(tables("nnls") | change, signals, noise=2e-3)
+    monkeypatch.setattr("hpcqmri.estimators.nnls.estimator._recent_tables", Recent(3))
+    np.testing.assert_array_equal(after_another["m0"], hpcqmri.fit(tables("nnls") | change, signals, noise=2e-3)["m0"])
 
 
 def test_chi2_rule_raises_the_misfit_by_its_factor():

@@ -1,0 +1,45 @@
+import asyncio
+import gzip
+import zlib
+
+import numpy as np
+import pytest
+import zarr
+
+from hpcqmri.io.storage.deflate import GZIP, deflated
+from hpcqmri.io.storage.files import Damaged
+from hpcqmri.io.storage.store import ChunkedTable
+
+VALUES = np.arange(20, dtype=np.float32).reshape(2, 10)
+
+
+def filled(path):
+    table = ChunkedTable(path, 10, 4)
+    table.create(2, np.float32)
+    for number in range(table.chunks):
+        table.write(number, VALUES[:, table.span(number)])
+    return table
+
+
+def test_a_table_works_inside_a_running_event_loop_as_in_a_notebook(tmp_path):
+    async def cell():
+        return filled(tmp_path).read(1, 9)
+
+    np.testing.assert_array_equal(asyncio.run(cell()), VALUES[:, 1:9])
+    np.testing.assert_array_equal(zarr.open_array(tmp_path)[...], VALUES)
+
+
+def test_an_open_table_notices_damage_and_goes_on_after_it(tmp_path):
+    table = filled(tmp_path)
+    (tmp_path / "c.0.1").write_bytes(bytes(36)[:-1] + b"\1")
+    with pytest.raises(Damaged):
+        table.read(0, 10)
+    table.write(1, VALUES[:, 4:8])
+    np.testing.assert_array_equal(table.read(0, 10), VALUES)
+
+
+@pytest.mark.parametrize("size", [0, 5, 16, 100_000])
+def test_other_readers_inflate_our_streams(size):
+    content = np.random.default_rng(0).integers(0, 9, size, np.uint8).tobytes()
+    assert zlib.decompress(b"".join(deflated(content))) == content
+    assert gzip.decompress(b"".join(deflated(content, [content, b""], GZIP))) == 2 * content
