@@ -2,28 +2,30 @@
 
 import functools
 import hashlib
+import os
 import re
 from pathlib import Path
 
-_ROOT = Path(__file__).parents[2]
-_IMPORT = re.compile(rb"^from (hpcqmri[\w.]*) import ([\w, ]*)", re.M)
+_ROOT = str(Path(__file__).parents[2])  # as text, since every command waits for this and pathlib is slow
+_IMPORT = re.compile(rb"from (hpcqmri[\w.]*) import ([\w, ]*)")
 
 
 @functools.cache
-def _read(path: Path) -> tuple[bytes, list[Path]]:
-    """Return a file's content, and those of our files that it imports."""
-    content = path.read_bytes() if path.is_file() else b""
+def _read(path: str) -> tuple[bytes, list[str]]:
+    """Return a file's digest, and those of our files that it imports at its top."""
+    content = Path(path).read_bytes() if os.path.isfile(path) else b""  # noqa: PTH113
     candidates = []
-    for module, names in _IMPORT.findall(content):
-        stem = _ROOT / module.decode().replace(".", "/")
-        candidates += [stem.with_suffix(".py"), *(stem / f"{name.strip()}.py" for name in names.decode().split(","))]
-    return content, [candidate for candidate in candidates if candidate.is_file()]
+    for found in _IMPORT.finditer(content):
+        if not found.start() or content[found.start() - 1] == ord("\n"):
+            stem = f"{_ROOT}/{found[1].decode().replace('.', '/')}"
+            candidates += [f"{stem}.py", *(f"{stem}/{name.strip()}.py" for name in found[2].decode().split(","))]
+    return hashlib.sha256(content).digest(), list(filter(os.path.isfile, dict.fromkeys(candidates)))
 
 
 @functools.cache
 def source_digest(file: str) -> str:
     """Return a digest of a file and of all our modules that it imports, any of which a kernel may have inlined."""
-    found = [Path(file)]
+    found = [file]
     for path in found:
-        found += [other for other in dict.fromkeys(_read(path)[1]) if other not in found]
+        found += [other for other in _read(path)[1] if other not in found]
     return hashlib.sha256(b"".join(_read(path)[0] for path in found)).hexdigest()[:16]

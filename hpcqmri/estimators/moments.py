@@ -22,6 +22,7 @@ from hpcqmri.physics.sequences.spgr import Spgr
 from hpcqmri.physics.sequences.spoiling import increments, with_spoiling
 from hpcqmri.physics.spoiling_table import tabulated
 
+_ROUNDING = 1e-12  # of the signal
 _SPOILED_ROUNDS = 2
 _UNSPOILED_ROUNDS = 30
 
@@ -207,7 +208,9 @@ class Moments(Estimator[Plan]):
         maps |= mark_bounds(places <= 0, places >= 1, np.where(failed, Status.NOT_CONVERGED, Status.FITTED))
         shape = self._shape(batch, maps)
         maps["m0"] = np.where(failed, np.nan, best_m0(shape * batch.used, batch.signals))
-        return maps | {"rmse": batch.misfit(shape * maps["m0"][:, None])}
+        misfits = batch.misfit(shape * maps["m0"][:, None])
+        misfits[misfits < _ROUNDING * np.abs(batch.signals[:, 0])] = 0  # an exact fit's map would be random digits
+        return maps | {"rmse": misfits}
 
     def predict(self, batch: Batch, maps: Arrays, plan: Plan, prepared: Prepared) -> Array:
         shape = self._shape(batch, maps)

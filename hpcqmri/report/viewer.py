@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from nibabel import orientations
 
-from hpcqmri.core.arrays import Array
+from hpcqmri.core.arrays import Array, sorted_union
 from hpcqmri.derivatives.records import Results
 from hpcqmri.estimators.status import Status
 from hpcqmri.io.storage.deflate import deflated
@@ -60,7 +60,7 @@ def viewer_data(
     flipped = orientation[stored, 1] < 0
     shape = np.array(status.shape)[stored]
     centre = np.array(results.centre)[stored] // stride
-    numbers = np.union1d([0], [0] if labels is None else labels[labels > 0])
+    numbers = sorted_union(np.zeros(1, np.uint16), *([] if labels is None else [labels]))
     names = next(iter(results.region_names.values()), {})
     regions = numbers.searchsorted(labels) if labels is not None and len(numbers) < 2**16 else 0 * status
     return {

@@ -1,9 +1,6 @@
 """The zarr stores: a subject's masked voxels while it is being fitted, and its finished maps."""
 
 import contextlib
-import os
-import tempfile
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
@@ -110,35 +107,6 @@ class ChunkedTable:
         except Damaged:
             return False
         return True
-
-
-class Spool:
-    """A float32 (rows, voxels) table in a nameless file: images arrive by row, and fits by column."""
-
-    def __init__(self, descriptor: int, voxels: int) -> None:
-        self.descriptor = descriptor
-        self.voxels = voxels
-
-    def write(self, row: int, start: int, values: Array) -> None:
-        data = np.ascontiguousarray(values, np.float32).view(np.uint8)
-        offset = 4 * (row * self.voxels + int(start))
-        while len(data):
-            written = os.pwrite(self.descriptor, data.data, offset)
-            data = data[written:]
-            offset = offset + written
-
-    def read(self, row: int, span: slice = slice(None)) -> Array:
-        start, stop, _ = span.indices(self.voxels)
-        values = np.empty(stop - start, np.float32)
-        for at in range(0, len(values), 1 << 26):  # one call reads 2 GB at most
-            os.preadv(self.descriptor, [values[at : at + (1 << 26)].data], 4 * (row * self.voxels + start + at))
-        return values
-
-
-@contextlib.contextmanager
-def spool(folder: Path, voxels: int) -> Iterator[Spool]:
-    with tempfile.TemporaryFile(dir=folder) as file:
-        yield Spool(file.fileno(), voxels)
 
 
 def slab_depth(grid: Grid) -> int:

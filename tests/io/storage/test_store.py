@@ -8,6 +8,7 @@ import zarr
 
 from hpcqmri.io.storage.deflate import GZIP, deflated
 from hpcqmri.io.storage.files import Damaged
+from hpcqmri.io.storage.spool import spool
 from hpcqmri.io.storage.store import ChunkedTable
 
 VALUES = np.arange(20, dtype=np.float32).reshape(2, 10)
@@ -43,3 +44,14 @@ def test_other_readers_inflate_our_streams(size):
     content = np.random.default_rng(0).integers(0, 9, size, np.uint8).tobytes()
     assert zlib.decompress(b"".join(deflated(content))) == content
     assert gzip.decompress(b"".join(deflated(content, [content, b""], GZIP))) == 2 * content
+
+
+@pytest.mark.parametrize("voxels", [10, 7_000_000])
+def test_a_spool_turns_columns_into_rows_in_memory_and_on_disk(tmp_path, voxels):
+    with spool(tmp_path, 2, voxels) as table:
+        for start in (5, 0):
+            for row in range(2):
+                table.write(row, start, VALUES[row, start : start + 5].astype(float))
+        table.read(1, slice(10))[:] = 0
+        np.testing.assert_array_equal([table.read(row, slice(10)) for row in range(2)], VALUES)
+    assert not list(tmp_path.iterdir())

@@ -86,11 +86,11 @@ class Atlases:
     remarks: Remarks
 
     def _read(self, atlas: Atlas) -> Regions:
-        from hpcqmri.preprocessing.resampling import move_labels
-
         subject = self.anatomy.subject
         moves = atlas.labels in subject.anatomy.moves
         if atlas.probabilities:
+            from hpcqmri.preprocessing.resampling import move_labels
+
             classes = _likeliest(atlas.probabilities)
             whole = self.anatomy.on_scans(classes) if moves else move_labels(classes, np.eye(4), self.anatomy.grid)
             return Regions.of(whole.ravel("F")[self.voxels], probability_names(atlas.probabilities))

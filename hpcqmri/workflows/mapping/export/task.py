@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Literal, NamedTuple
 
-import numpy as np
 from pydantic import Field
 
 from hpcqmri.core.arrays import Array
@@ -27,9 +26,9 @@ from hpcqmri.derivatives.records import MapSummary, Results
 from hpcqmri.derivatives.sidecars import provenance, write_sidecars, write_transforms
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.status import Status
-from hpcqmri.io.storage import store
 from hpcqmri.io.storage.files import await_file, is_listed, read_own_json, write_json, write_tsv
 from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
+from hpcqmri.io.storage.spool import spool
 from hpcqmri.workflows.mapping.export import statistics
 from hpcqmri.workflows.mapping.export.exporter import Exporter, Findings
 from hpcqmri.workflows.mapping.export.map_writer import FORMS, Form
@@ -37,8 +36,6 @@ from hpcqmri.workflows.mapping.ingest.before import anatomy_of, remove_anatomy_w
 from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID, Workspace
 from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
 from hpcqmri.workflows.mapping.preprocess.task import stayed_still
-
-_MOST_VALUES_HELD = 12_000_000
 
 
 class Part(NamedTuple):
@@ -69,17 +66,13 @@ def parts_of(subject: Subject) -> list[Part]:
 def _row_reader(workspace: Workspace) -> Iterator[Callable[[int], Array]]:
     """Yield a function that reads a row of results.
 
-    A small subject's chunks can be read only whole, so they are held in memory, or else turned into rows first.
+    A small subject's chunks can be read only whole, so they are turned into rows first.
     """
     fitted = workspace.table("fitted")
     if math.prod(workspace.ingested.shape) >= LARGE_GRID:
         yield lambda row: fitted.read(0, fitted.voxels, row)
         return
-    if len(workspace.ingested.rows) * fitted.voxels <= _MOST_VALUES_HELD:
-        chunks = [fitted.read_chunk(number) for number in range(fitted.chunks)]
-        yield lambda row: np.concatenate([chunk[row] for chunk in chunks])
-        return
-    with store.spool(workspace.folder, fitted.voxels) as table:
+    with spool(workspace.folder, len(workspace.ingested.rows), fitted.voxels) as table:
         for number in range(fitted.chunks):
             for row, values in enumerate(fitted.read_chunk(number)):
                 table.write(row, fitted.span(number).start, values)

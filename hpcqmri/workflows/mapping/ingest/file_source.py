@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays, sorted_union
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.idle_cores import one_ahead
 from hpcqmri.core.remarks import Remarks
@@ -166,7 +166,7 @@ class FileSource:
     def _probes(self, voxels: Array, places: Array) -> tuple[Array, Array]:
         """Return the sorted voxels to sample, and those of them that are background."""
         edge = background_voxels(self.grid.shape, voxels, self.model.volumes)
-        return np.union1d(voxels[places], edge), edge
+        return sorted_union(voxels[places], edge), edge
 
     def view_stride(self, voxels: Array) -> int:
         return views.stride_for(self.grid, len(voxels), len(every_output(self.subject)) + len(self.subject.known))

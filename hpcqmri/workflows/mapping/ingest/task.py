@@ -23,7 +23,8 @@ from hpcqmri.io.images.stack import Stack
 from hpcqmri.io.images.zarr_input import ZarrImage
 from hpcqmri.io.storage.files import Damaged, is_listed, plain, read_arrays, write_arrays, write_json
 from hpcqmri.io.storage.fingerprints import InputFile
-from hpcqmri.io.storage.store import ChunkedTable, Spool, spool
+from hpcqmri.io.storage.spool import Spool, spool
+from hpcqmri.io.storage.store import ChunkedTable
 from hpcqmri.workflows.mapping.ingest.before import anatomy_of, is_ingested, preprocessed_scans
 from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, voxel_seconds
 from hpcqmri.workflows.mapping.ingest.file_source import FileSource
@@ -162,7 +163,9 @@ class _Packer:
             and not (grouping(self.estimator) or self.needs_neighbours or stack.may_be_signed)
             and _suits_in_place(stack.images, voxels, self.chunk)
         )
-        self.table = self.cleanup.enter_context(spool(self.folder, len(voxels)))
+        problem = self.estimator.problem
+        rows = len(problem.known) + (0 if self.in_place else problem.model.volumes)
+        self.table = self.cleanup.enter_context(spool(self.folder, rows, len(voxels)))
         return None if self.in_place else self.table.write
 
     def write(self, survey: Survey, threads: int) -> None:

@@ -1,0 +1,63 @@
+"""A passing float32 (rows, voxels) table, to turn data round: images arrive by row, and fits by column."""
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+
+_MOST_IN_MEMORY = 12_000_000  # values
+
+
+class Spool(Protocol):
+    def write(self, row: int, start: int, values: Array) -> None: ...
+
+    def read(self, row: int, span: slice = slice(None)) -> Array:
+        """Return a copy."""
+
+
+class _MemorySpool:
+    def __init__(self, rows: int, voxels: int) -> None:
+        self.rows = [np.empty(voxels, np.float32) for _ in range(rows)]
+
+    def write(self, row: int, start: int, values: Array) -> None:
+        self.rows[row][start : start + len(values)] = values
+
+    def read(self, row: int, span: slice = slice(None)) -> Array:
+        return self.rows[row][span].copy()
+
+
+class _FileSpool:
+    def __init__(self, descriptor: int, voxels: int) -> None:
+        self.descriptor = descriptor
+        self.voxels = voxels
+
+    def write(self, row: int, start: int, values: Array) -> None:
+        data = np.ascontiguousarray(values, np.float32).view(np.uint8)
+        offset = 4 * (row * self.voxels + int(start))
+        while len(data):
+            written = os.pwrite(self.descriptor, data.data, offset)
+            data = data[written:]
+            offset = offset + written
+
+    def read(self, row: int, span: slice = slice(None)) -> Array:
+        start, stop, _ = span.indices(self.voxels)
+        values = np.empty(stop - start, np.float32)
+        for at in range(0, len(values), 1 << 26):  # one call reads 2 GB at most
+            os.preadv(self.descriptor, [values[at : at + (1 << 26)].data], 4 * (row * self.voxels + start + at))
+        return values
+
+
+@contextlib.contextmanager
+def spool(folder: Path, rows: int, voxels: int) -> Iterator[Spool]:
+    """Yield a table in memory or, if it is large, in a nameless file."""
+    if rows * voxels <= _MOST_IN_MEMORY:
+        yield _MemorySpool(rows, voxels)
+        return
+    with tempfile.TemporaryFile(dir=folder) as file:
+        yield _FileSpool(file.fileno(), voxels)
