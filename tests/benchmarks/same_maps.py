@@ -2,8 +2,22 @@
 
 import sys
 
+import nibabel
+import numpy as np
+
 from tests.benchmarks.beside import versions
-from tests.support import edit, map_bytes
+from tests.support import edit
+
+
+def differences(old, new):
+    """Each map that differs, with its share of voxels that do by over 0.01%."""
+    found = []
+    for path in sorted(old.glob("sub-*/**/*.nii.gz")):
+        before, after = (nibabel.load(own / path.relative_to(old)).get_fdata() for own in (old, new))
+        if not np.array_equal(before, after, equal_nan=True):
+            share = np.mean(~np.isclose(before, after, rtol=1e-4, atol=0, equal_nan=True))
+            found.append(f"{path.name.removeprefix('sub-01_').removesuffix('.nii.gz')} {share:.2%}")
+    return ", ".join(found) or "identical"
 
 
 def main(commit, *names):
@@ -19,8 +33,7 @@ def main(commit, *names):
             arguments = "map", raw / "job.toml", "--overwrite", "--workers", 1, "--out"
             runs = [[own.hpcqmri(*arguments, raw / str(n)).cpu for n, own in enumerate((old, new))] for _ in range(2)]
             before, after = map(min, zip(*runs, strict=True))
-            same = map_bytes(raw / "0") == map_bytes(raw / "1")
-            print(f"{name}: {'identical' if same else 'DIFFERENT'}; {before:.2f} s, then {after:.2f} s", flush=True)
+            print(f"{name}: {differences(raw / '0', raw / '1')}; {before:.2f} s, then {after:.2f} s", flush=True)
 
 
 if __name__ == "__main__":
