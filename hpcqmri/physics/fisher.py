@@ -12,6 +12,7 @@ from hpcqmri.core.arrays import Array
 from hpcqmri.physics.model import Model
 
 STEP = 1e-5  # central differences are then good to about 1e-10
+_ROUNDING = 1e-12  # of the signal
 SINGULAR = 1e-8  # of a unit column, left after projecting out the others; less is lost in those differences
 
 
@@ -41,6 +42,12 @@ def jacobian(model: Model, values: Mapping[str, Any], names: Sequence[str]) -> A
         model.evaluate(table, below)
         row[:] = centre
         column -= below
+        if (is_flat := np.abs(column).max(axis=0) < _ROUNDING * np.abs(below).max(axis=0)).any():
+            # The signal is symmetric here, as spin echoes are about b1 = 1, and the difference is only rounding.
+            # One side alone gives the direction that the derivative has nearby.
+            level = np.empty_like(below)
+            model.evaluate(table, level)
+            column[:, is_flat] = 2 * (level - below)[:, is_flat]
         column *= m0 / (2 * step)
     return result[..., :count]
 

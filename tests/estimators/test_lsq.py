@@ -6,7 +6,7 @@ from scipy.optimize import least_squares
 
 import hpcqmri
 from tests import reference
-from tests.support import NOISE, SPGR_DESS, WHITE, noisy, preset_tables, read_map, tables
+from tests.support import MESE, NOISE, SPGR_DESS, WHITE, noisy, preset_tables, read_map, tables
 
 
 @pytest.mark.parametrize("noise", [[NOISE] * 4, [NOISE, 3 * NOISE, NOISE / 2, NOISE / 2]])
@@ -16,6 +16,16 @@ def test_is_unbiased_and_reaches_the_bound(noise):
         assert abs(maps[name].mean() - WHITE[name]) < 0.05 * bound
         assert maps[name].std() == pytest.approx(bound, rel=0.03)
         assert np.median(maps[f"sd_{name}"]) == pytest.approx(bound, rel=0.01)
+
+
+def test_exact_refocusing_leaves_t2_an_honest_uncertainty():
+    job = {"scans": MESE, "model": {"tissue": "single", "priors": {"b1": {"uniform": [0.5, 1]}}}}
+    job["estimator"] = {"method": "lsq"}
+    maps = hpcqmri.fit(job, noisy(reference.signal(MESE, {"t1": 1, "t2": 0.08, "b1": 1}), 3e-3, 1000), noise=3e-3)
+    exact = maps["b1"] == 1
+    assert exact.mean() > 0.3
+    np.testing.assert_allclose(maps["sd_t2"][exact], np.median(maps["sd_t2"][~exact]), rtol=0.05)
+    assert np.median(maps["sd_t2"][exact]) == pytest.approx(maps["t2"].std(), rel=0.15)
 
 
 def test_no_bounded_descent_improves_a_fit():
