@@ -64,7 +64,7 @@ def test_a_kernel_is_named_by_all_that_it_may_inline():
     from hpcqmri.physics import pools
     from hpcqmri.physics.sequences import dess
 
-    assert Path(pools.__file__) in sources._read(Path(dess.__file__))[1]
+    assert pools.__file__ in sources._read(dess.__file__)[1]
 
 
 def test_after_compile_a_read_only_installation_compiles_nothing_but_for_another_processor(tmp_path):

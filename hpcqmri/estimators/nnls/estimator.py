@@ -99,10 +99,9 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels):
             raise InputError(
                 f"method 'nnls' can't take that for {name}: it takes only a number or a map, for t1 and b1"
             )
-        if self._table_bytes > MOST_TABLE_BYTES:
-            raise InputError(
-                f"the bases would take {self._table_bytes / 1e9:.1f} GB, over the limit of 1 GB; lower t2_points"
-            )
+        lines = self.options.t2_points
+        if (unpadded := 8 * len(self.b1_grid) * lines * (3 * problem.model.volumes + 2 * lines)) > MOST_TABLE_BYTES:
+            raise InputError(f"the bases would take {unpadded / 1e9:.1f} GB, over the limit of 1 GB; lower t2_points")
 
     def protocol_warnings(self) -> list[str]:
         model = self.problem.model
