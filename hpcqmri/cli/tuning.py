@@ -39,7 +39,7 @@ def _imported_on_use(name: str) -> ModuleType:
 
 
 def spare_unused_imports() -> None:
-    """Keep the libraries from importing what no command uses, which would be a fifth of a light job."""
+    """Keep the libraries from importing what no command uses. Imports are most of a light job."""
     sys.modules.setdefault("coverage", None)  # type: ignore[arg-type]  # numba would, to trace its own tests
     import numpy
 

@@ -59,7 +59,7 @@ def kernel(function: Function) -> Function:
 
 
 def vector_kernel(function: Function) -> Function:
-    """Make a kernel that writes out its own vectors, and allocates no array. It compiles in half the time."""
+    """Make a kernel that writes out its own vectors, and allocates no array. Such a one compiles sooner."""
     return _cached(numba.njit(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False, pipeline_class=VectorCompiler)(function))
 
 

@@ -1,7 +1,7 @@
 """Named tuples of arrays, handed to helpers by reference.
 
-Numba spells out seven words for each array at every call. Inlining removes them, but they are a third of the time
-that compiling takes.
+Numba spells out seven words for each array at every call. Inlining removes them, but they add a sixth to the time
+that NNLS takes to compile.
 """
 
 from typing import Any

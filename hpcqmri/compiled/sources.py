@@ -7,7 +7,7 @@ import re
 from pathlib import Path
 
 _ROOT = str(Path(__file__).parents[2])  # as text, since every command waits for this and pathlib is slow
-_IMPORT = re.compile(rb"from (hpcqmri[\w.]*) import ([\w, ]*)")
+_IMPORT = re.compile(rb"\nfrom (hpcqmri[\w.]*) import ([\w, ]*)")
 
 
 @functools.cache
@@ -15,10 +15,9 @@ def _read(path: str) -> tuple[bytes, list[str]]:
     """Return a file's digest, and those of our files that it imports at its top."""
     content = Path(path).read_bytes() if os.path.isfile(path) else b""  # noqa: PTH113
     candidates = []
-    for found in _IMPORT.finditer(content):
-        if not found.start() or content[found.start() - 1] == ord("\n"):
-            stem = f"{_ROOT}/{found[1].decode().replace('.', '/')}"
-            candidates += [f"{stem}.py", *(f"{stem}/{name.strip()}.py" for name in found[2].decode().split(","))]
+    for module, names in _IMPORT.findall(b"\n" + content):
+        stem = f"{_ROOT}/{module.decode().replace('.', '/')}"
+        candidates += [f"{stem}.py", *(f"{stem}/{name.strip()}.py" for name in names.decode().split(","))]
     return hashlib.sha256(content).digest(), list(filter(os.path.isfile, dict.fromkeys(candidates)))
 
 

@@ -7,7 +7,7 @@ Value = TypeVar("Value")
 
 
 class Recent(Generic[Value]):
-    """The values that were last asked for, by name. Threads share them, so nobody may change one."""
+    """The values that were last asked for, by name. Threads share them."""
 
     def __init__(self, count: int) -> None:
         self._count = count

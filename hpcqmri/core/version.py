@@ -10,7 +10,7 @@ __version__ = "0.2.0"
 def _source_digest() -> str:
     package = str(Path(__file__).parents[1])
     total = hashlib.sha256()
-    for folder, _, names in sorted(os.walk(package)):  # every command waits for this, and pathlib takes thrice as long
+    for folder, _, names in sorted(os.walk(package)):  # every command waits for this, and pathlib is slower
         for name in sorted(name for name in names if name.endswith(".py")):
             total.update(f"{folder.removeprefix(package)}/{name}".encode())
             with open(f"{folder}/{name}", "rb", buffering=0) as source:  # noqa: PTH123

@@ -1,4 +1,4 @@
-"""Pictures inside a page. Pillow takes five times as long over a PNG, which would be most of a page's time."""
+"""Pictures inside a page. Pillow compresses by zlib, which takes several times as long as ISA-L."""
 
 import base64
 import struct

@@ -149,8 +149,9 @@ def measure_noise(survey: Survey) -> None:
         level = in_air
         survey.noise_source = NoiseSource.BACKGROUND
     else:
-        level = level if misfit else _from_tissue(survey)  # a misfit replaces it below
         survey.noise_source = NoiseSource.TISSUE
+        if not misfit:  # which would replace it below
+            level = _from_tissue(survey)
     wrong = False
     if misfit:
         floor = _LEAST_NOISE * float(np.median(np.abs(sample.signals).max(axis=1) / sample.noise.min()))
