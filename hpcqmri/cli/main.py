@@ -1,6 +1,5 @@
 """The `hpcqmri` command, and its exit status."""
 
-import atexit
 import contextlib
 import logging
 import os
@@ -13,8 +12,8 @@ import typer
 
 from hpcqmri.cli import calibrate, mapping, protocol, starting
 from hpcqmri.cli.options import example
-from hpcqmri.cli.tuning import QuickExit, spare_unused_imports, tune_process
 from hpcqmri.core.errors import InputError, RunError
+from hpcqmri.core.tuning import tune_process
 from hpcqmri.core.version import __version__
 
 _STYLE: dict[str, Any] = {
@@ -75,7 +74,6 @@ def _print_version(wanted: bool) -> None:
 def _start(
     _version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
 ) -> None:
-    spare_unused_imports()
     from hpcqmri.runtime.progress import Console
 
     log = logging.getLogger("hpcqmri")
@@ -137,11 +135,8 @@ def main() -> None:
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, signal.default_int_handler)
     tune_process()
-    quick_exit = QuickExit()
-    atexit.register(quick_exit)  # first, so that it runs after the libraries' handlers
     status = execute(sys.argv[1:])
     if status in (0, 2):
-        quick_exit.status = status
         sys.exit(status)
     # Python would wait for tasks that are still running. They can be killed and repeated.
     try:

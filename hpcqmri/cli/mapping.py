@@ -195,21 +195,21 @@ def bids(
 
     site = load_cluster(cluster, workers)
     if level == Level.group:
-        _summarise_group(bids_dir, out_dir)
+        _summarise_group(bids_dir, out_dir, site)
     else:
         job = bids_job(bids_dir, job_file, preset, derivatives or ())
         job = job.with_anatomy(brain=brain or job.tables.anatomy.brain, tissues=tissues or job.tables.anatomy.tissues)
         _run(job, out_dir, site, work_dir, participant_label, dry_run, overwrite)
 
 
-def _summarise_group(bids_dir: Path, out_dir: Path) -> None:
+def _summarise_group(bids_dir: Path, out_dir: Path, cluster: "Cluster") -> None:
     from hpcqmri.core.remarks import listed
     from hpcqmri.derivatives.layout import Dataset
-    from hpcqmri.derivatives.summary import State, subject_states
+    from hpcqmri.derivatives.state import State, subject_states
     from hpcqmri.workflows.mapping.control.rebuild import summarise_group
 
     dataset = Dataset(out_dir.absolute())
-    summarise_group(dataset, bids_dir)
+    summarise_group(dataset, bids_dir, cluster)
     by_state: dict[State, list[str]] = {state: [] for state in State}
     for entry in subject_states(dataset):
         by_state[entry.state].append(entry.prefix)

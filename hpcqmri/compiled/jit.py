@@ -13,7 +13,7 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
 from hpcqmri.compiled.entries import Entries
-from hpcqmri.compiled.shortcuts import HelperCompiler, VectorCompiler, load_kernel
+from hpcqmri.compiled.shortcuts import HelperCompiler, VectorCompiler, load_kernels_directly, pruned_or_plain
 from hpcqmri.compiled.sources import source_digest
 from hpcqmri.core.user_cache import own_folder
 
@@ -36,7 +36,7 @@ def helper(function: Function) -> Function:
         forceinline=True,
         no_cpython_wrapper=True,
         no_cfunc_wrapper=True,
-        pipeline_class=HelperCompiler,
+        pipeline_class=pruned_or_plain(HelperCompiler),
     )(function)
 
 
@@ -50,7 +50,7 @@ def _enable_cache(dispatcher: Any, folder: Path, name: str) -> None:
     finally:
         numba.config.CACHE_DIR = users_setting
     dispatcher._cache._cache_file = Entries(folder, name)
-    dispatcher._cache.load_overload = functools.partial(load_kernel, dispatcher._cache)
+    load_kernels_directly(dispatcher._cache)
 
 
 def kernel(function: Function) -> Function:
@@ -60,7 +60,8 @@ def kernel(function: Function) -> Function:
 
 def vector_kernel(function: Function) -> Function:
     """Make a kernel that writes out its own vectors, and allocates no array. Such a one compiles sooner."""
-    return _cached(numba.njit(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False, pipeline_class=VectorCompiler)(function))
+    compiler = pruned_or_plain(VectorCompiler)
+    return _cached(numba.njit(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False, pipeline_class=compiler)(function))
 
 
 def _cached(dispatcher: Any) -> Any:

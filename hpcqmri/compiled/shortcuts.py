@@ -1,13 +1,20 @@
-"""Steps of numba's compiler that our kernels can do without. A first run waits for all the others."""
+"""Steps of numba's compiler that our kernels can do without. A first run waits for all the others.
+
+They rest on numba's private names. Where one of those is gone, plain numba serves, and only starts more slowly.
+"""
 
 import copy
+import functools
+import importlib
 from typing import Any
 
 from llvmlite import binding
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.runtime import _nrt_python
+from numba.core.registry import cpu_target
 
+_LIBRARY_NAMES = ("_codegen", "_final_module", "_optimize_final_module", "_finalize_final_module")
+_CODEGEN_NAMES = ("_data_layout", "_tm")
 # For `with`, closures, literal arguments, exceptions and array expressions.
 _IDLE_PASSES = {
     "WithLifting",
@@ -70,12 +77,37 @@ class HelperCompiler(VectorCompiler):
     library_type = _HelperLibrary
 
 
-def load_kernel(cache: Any, signature: Any, context: Any) -> Any:
-    """Load a compiled kernel, or return None.
+def _has_all(owner: object, names: tuple[str, ...]) -> bool:
+    return all(hasattr(owner, name) for name in names)
+
+
+@functools.cache
+def _can_prune() -> bool:
+    codegen = cpu_target.target_context.codegen()
+    library = JITCodeLibrary(codegen, "probe")
+    return _has_all(library, _LIBRARY_NAMES) and _has_all(codegen, _CODEGEN_NAMES)
+
+
+def pruned_or_plain(compiler: type[VectorCompiler]) -> type[Compiler]:
+    """Return one of our compilers, or numba's own if ours can't work with this numba."""
+    return compiler if _can_prune() else Compiler
+
+
+def load_kernels_directly(cache: Any) -> None:
+    """Let a kernel's cache load it without numba's preparations, if this numba allows that.
 
     Numba would first import all that it can compile, and compile its runtime, which takes longer than a light job's
     fit. A kernel has its own copy of the runtime, and needs only the addresses of the parts that are written in C.
     """
-    for name, address in _nrt_python.c_helpers.items():
-        binding.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
-    return cache._load_overload(signature, context)
+    try:
+        addresses = importlib.import_module("numba.core.runtime._nrt_python").c_helpers
+        load = cache._load_overload
+    except (ImportError, AttributeError):
+        return
+
+    def load_kernel(signature: Any, context: Any) -> Any:
+        for name, address in addresses.items():
+            binding.add_symbol(name if name.startswith("_") else f"NRT_{name}", address)
+        return load(signature, context)
+
+    cache.load_overload = load_kernel

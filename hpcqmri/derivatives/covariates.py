@@ -1,7 +1,7 @@
 """What the raw dataset's participants.tsv and sessions.tsv say of each series."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
@@ -13,9 +13,10 @@ from hpcqmri.io.people_tables import (
     PARTICIPANT,
     SESSION,
     Cells,
+    LabelFinder,
     PeopleTable,
+    bare_label,
     column_among,
-    label_named,
     read_people_table,
 )
 
@@ -33,9 +34,10 @@ def _by_label(table: PeopleTable, entity: str, labels: Collection[str], remarks:
     found: dict[str, Cells] = {}
     strangers = []
     what = "subject" if entity == "sub" else "session"
+    label_named = LabelFinder(entity, labels)
     for row in table.rows:
         cells = {name: cell for name, cell in row.items() if name != table.key}
-        if (label := label_named(row.get(table.key, ""), entity, labels)) is None:
+        if (label := label_named(row.get(table.key, ""))) is None:
             strangers.append(repr(row.get(table.key, "")[:40]))
         elif found.setdefault(label, cells) != cells:
             remarks.warn(f"{table.path} has different rows for {entity}-{label}; where they differ, neither is used.")
@@ -47,14 +49,22 @@ def _by_label(table: PeopleTable, entity: str, labels: Collection[str], remarks:
     return found
 
 
-def _sessions_table(raw: Path, label: str, shared: PeopleTable | None, remarks: Remarks) -> PeopleTable | None:
-    """Return a subject's own table, or its rows of one that all subjects share."""
-    own = _read(raw / f"sub-{label}" / f"sub-{label}_sessions", SESSION, remarks)
-    if own or not shared or not shared.rows:
-        return own
-    subject = column_among(list(shared.rows[0]), PARTICIPANT)
-    rows = [row for row in shared.rows if not subject or label_named(row.get(subject, ""), "sub", [label])]
-    return PeopleTable(shared.path, shared.key, [{name: row[name] for name in row if name != subject} for row in rows])
+class _SharedSessions:
+    """A table of sessions at the top of the dataset: the same rows for all subjects, or some for each."""
+
+    def __init__(self, table: PeopleTable) -> None:
+        self._table = table
+        self._column = column_among(list(table.rows[0]), PARTICIPANT)
+        self._rows: dict[str, list[Cells]] = {}
+        for row in table.rows:
+            if subject := row.get(self._column or ""):
+                cells = {name: cell for name, cell in row.items() if name != self._column}
+                self._rows.setdefault(bare_label(subject, "sub"), []).append(cells)
+
+    def of(self, label: str) -> PeopleTable:
+        if not self._column:
+            return self._table
+        return replace(self._table, rows=self._rows.get(bare_label(label, "sub"), []))
 
 
 @dataclass(frozen=True)
@@ -71,9 +81,13 @@ class Covariates:
         if table := _read(raw / "participants", PARTICIPANT, remarks):
             rows = _by_label(table, "sub", dict.fromkeys(labels), remarks)
             found.participants.update({Name(label).prefix: cells for label, cells in rows.items()})
-        shared = _read(raw / "sessions", SESSION, remarks)
+        top_level = _read(raw / "sessions", SESSION, remarks)
+        shared = _SharedSessions(top_level) if top_level and top_level.rows else None
         for label in labels:
-            if table := _sessions_table(raw, label, shared, remarks):
+            table = _read(raw / f"sub-{label}" / f"sub-{label}_sessions", SESSION, remarks)
+            if shared and not table:
+                table = shared.of(label)
+            if table:
                 sessions = [path.name[4:] for path in sorted(raw.glob(f"sub-{label}/ses-*"))]
                 rows = _by_label(table, "ses", sessions, remarks)
                 found.sessions.update({(Name(label).prefix, session): cells for session, cells in rows.items()})

@@ -1,8 +1,9 @@
 """The output folder: where things are, and reading and writing its records."""
 
 import contextlib
+import functools
+import os
 import shutil
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
@@ -11,17 +12,9 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.schema import Record
 from hpcqmri.derivatives.outliers import OutlierReport
 from hpcqmri.derivatives.outputs import store_name, views_name
-from hpcqmri.derivatives.records import FORMAT, Results, RunRecord, SubjectRecord
+from hpcqmri.derivatives.records import FORMAT, FailureRecord, Results, RunRecord, SubjectRecord
 from hpcqmri.derivatives.views import Views
-from hpcqmri.io.storage.files import (
-    NFS_DELAY,
-    Damaged,
-    await_file,
-    is_listed,
-    read_own_json,
-    remove_partials,
-    write_json,
-)
+from hpcqmri.io.storage.files import Damaged, look_again, read_own_json, remove_partials, write_json
 from hpcqmri.runtime.session import STATE
 
 Stored = TypeVar("Stored", bound=Record)
@@ -29,6 +22,20 @@ Stored = TypeVar("Stored", bound=Record)
 
 def record_name(prefix: str) -> str:
     return f"{STATE}/records/{prefix}.json"
+
+
+def _prefixes_in(folder: Path) -> list[str]:
+    try:
+        names = os.listdir(folder)  # noqa: PTH208 - a cohort has too many to make paths of
+    except FileNotFoundError:
+        return []
+    return sorted(name.removesuffix(".json") for name in names if name.startswith("sub-") and name.endswith(".json"))
+
+
+@functools.lru_cache(maxsize=1)
+def _outlier_reports(path: Path, _version: tuple[int, int]) -> dict[str, OutlierReport]:
+    stored = read_own_json(path) or {}
+    return {prefix: OutlierReport.model_validate(entry) for prefix, entry in stored.get("subjects", {}).items()}
 
 
 @dataclass(frozen=True)
@@ -50,9 +57,16 @@ class Dataset:
         return self.root / store_name(prefix)
 
     def outlier_reports(self) -> dict[str, OutlierReport]:
-        """Return the reports as they were at the end of the last run."""
-        stored = read_own_json(self.root / STATE / "standings.json") or {}
-        return {prefix: OutlierReport.model_validate(entry) for prefix, entry in stored.get("subjects", {}).items()}
+        """Return the reports as they were at the end of the last run. A process reads each version of them once."""
+        path = self.root / STATE / "standings.json"
+        try:
+            status = path.stat()
+        except FileNotFoundError:
+            return {}
+        return _outlier_reports(path, (status.st_ino, status.st_ctime_ns))
+
+    def outlier_report(self, prefix: str) -> OutlierReport:
+        return self.outlier_reports().get(prefix, OutlierReport())
 
     def write_outlier_reports(self, outlier_reports: dict[str, OutlierReport]) -> None:
         write_json(self.root / STATE / "standings.json", {"format": FORMAT, "subjects": outlier_reports})
@@ -87,14 +101,36 @@ class Dataset:
 
     def started(self) -> list[str]:
         """Return the prefix of every subject with a record."""
-        return sorted(path.stem for path in (self.root / STATE / "records").glob("sub-*.json"))
+        return _prefixes_in(self.root / STATE / "records")
+
+    def _failure_path(self, prefix: str) -> Path:
+        return self.root / STATE / "failures" / f"{prefix}.json"
+
+    def failed(self) -> list[str]:
+        """Return the prefix of every subject whose last try failed."""
+        return _prefixes_in(self.root / STATE / "failures")
+
+    def failure(self, prefix: str) -> str | None:
+        """Return why a subject's last try failed."""
+        failure = self._read(FailureRecord, self._failure_path(prefix))
+        return failure.cause if failure else None
+
+    def record_failure(self, prefix: str, cause: str) -> None:
+        write_json(self._failure_path(prefix), FailureRecord(cause=cause))
+
+    def forget_failure(self, prefix: str) -> None:
+        self._failure_path(prefix).unlink(missing_ok=True)
 
     def record(self, prefix: str) -> SubjectRecord | None:
         return self._read(SubjectRecord, self.record_path(prefix))
 
+    def current_record(self, prefix: str) -> SubjectRecord | None:
+        """Return a subject's record, even if another host has only just committed it."""
+        look_again(self.record_path(prefix).parent)
+        return self.record(prefix)
+
     def require_record(self, prefix: str) -> SubjectRecord:
-        await_file(self.record_path(prefix))
-        if (record := self.record(prefix)) is None:
+        if (record := self.current_record(prefix)) is None:
             raise Damaged(f"{self.record_path(prefix)} is missing or damaged")
         return record
 
@@ -110,19 +146,6 @@ class Dataset:
         if record is None or record.written is None:
             return False
         return all(file.is_intact(self.root / name) for name, file in record.written.items())
-
-    def await_results(self, prefix: str) -> None:
-        """Wait until this host sees what another has committed."""
-        deadline = time.monotonic() + NFS_DELAY
-        while time.monotonic() < deadline:
-            record = self.require_record(prefix)
-            if (
-                record.written
-                and all(is_listed(await_file(self.root / name)) for name in record.written)
-                and self.is_done(record)
-            ):
-                return
-            time.sleep(0.5)
 
     def holds(self, name: str) -> bool:
         """Return whether a name from a record stays inside the folder."""
@@ -141,7 +164,8 @@ class Dataset:
             if path.suffix == ".zarr":
                 shutil.rmtree(path, ignore_errors=True)
             path.unlink(missing_ok=True)
-            remove_partials(path.parent, f"{prefix}_")
+            if path.parent != self.root and file.startswith("sub-"):  # the other folders hold the whole cohort
+                remove_partials(path.parent, f"{prefix}_")
             with contextlib.suppress(OSError):
                 for parent in Path(file).parents[:-1]:
                     (self.root / parent).rmdir()

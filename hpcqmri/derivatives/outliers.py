@@ -2,8 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field
@@ -59,13 +58,21 @@ def _protocol(results: Results) -> str:
     return json.dumps({"scans": _rounded(job.get("scans", [])), "maps": known}, sort_keys=True)
 
 
-def outlier_reports(subjects: Iterable[tuple[str, Results]]) -> dict[str, OutlierReport]:
-    """Return a report for each subject that stands out, by prefix."""
-    measures = {}
-    protocols = {}
-    for prefix, results in subjects:
-        measures[prefix] = _measures(results)
-        protocols[prefix] = _protocol(results)
+class Standing(NamedTuple):
+    """What a subject is compared with the others by."""
+
+    measures: dict[str, float]
+    protocol: str
+
+    @classmethod
+    def of(cls, results: Results) -> Self:
+        return cls(_measures(results), _protocol(results))
+
+
+def outlier_reports(standings: dict[str, Standing]) -> dict[str, OutlierReport]:
+    """Return a report for each subject that stands out. Both are by prefix."""
+    measures = {prefix: standing.measures for prefix, standing in standings.items()}
+    protocols = {prefix: standing.protocol for prefix, standing in standings.items()}
     outlying: dict[str, list[str]] = {prefix: [] for prefix in measures}
     for name in dict.fromkeys(name for own in measures.values() for name in own):
         values = {prefix: own[name] for prefix, own in measures.items() if name in own}

@@ -120,12 +120,12 @@ class Results(Record):
 class SubjectRecord(Record):
     """The stored record of one subject.
 
-    Ingest starts it with what the results depend on; export completes it with `written` and `results`.
+    Without `written` and `results` it only names the files that a commit is about to move into place.
     """
 
     format: int = FORMAT
     label: str
-    token: str  # names the workspace
+    token: str  # of the run that committed it
     recipe: Recipe | None = None
     description: dict[str, Any] | None = None  # in format 1, in place of the recipe
     inputs: dict[str, InputFile]  # by role
@@ -139,11 +139,18 @@ class SubjectRecord(Record):
         return {role: OwnFile(*file)._asdict() if isinstance(file, list) else file for role, file in inputs.items()}
 
 
+class FailureRecord(Record):
+    """Why a subject's last try failed. Results that it had before stay."""
+
+    format: int = FORMAT
+    cause: str
+
+
 class RunRecord(Record):
     format: int = FORMAT
     job: Recipe  # in format 1, only the priors and the estimator
     subjects: dict[str, str] = Field(default_factory=dict)  # the label of every series met so far, by its prefix
-    errors: dict[str, str] = Field(default_factory=dict)  # by prefix
+    errors: dict[str, str] = Field(default_factory=dict)  # by prefix, why the check refused a series
     everyone: dict[str, str] = Field(default_factory=dict)  # likewise, all the subjects that the job finds
 
 

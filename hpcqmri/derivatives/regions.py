@@ -1,17 +1,17 @@
 """regions.tsv: a row for each subject, atlas, region and map."""
 
+import contextlib
 import logging
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 from hpcqmri.derivatives.covariates import Covariates
 from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.summary import finished
+from hpcqmri.derivatives.records import Results
 from hpcqmri.discovery.subjects import participant_of, session_in
 from hpcqmri.io.people_tables import Cells
-from hpcqmri.io.storage.files import read_own_json, write_json, write_tsv
+from hpcqmri.io.storage.files import committed, read_own_json, tsv_line, write_json
 
 log = logging.getLogger("hpcqmri")
 COLUMNS = {
@@ -37,45 +37,72 @@ def _own_names(tables: Iterable[Cells], taken: Collection[str], prefix: str) -> 
     return {name: f"{prefix}_{name}" if name in taken else name for cells in tables for name in cells}
 
 
-def _rows(dataset: Dataset) -> Iterator[dict[str, Any]]:
-    for prefix, results in finished(dataset):
-        series = {"participant_id": participant_of(prefix), "series": prefix, "session": session_in(prefix)}
-        for found in results.maps:
-            of_map = series | {"map": found.label, "parameter": found.row, "unit": found.unit}
-            for atlas, regions in found.by_atlas.items():
-                names = results.region_names.get(atlas, {})
-                for label, own in regions.items():
-                    region = {"atlas": atlas, "region": label, "name": names.get(label)}
-                    figures = {"mean": own.mean, "median": own.median, "sd": own.sd}
-                    yield of_map | region | figures | {"voxels": own.voxels, "voxels_left_out": own.left_out}
+def region_lines(prefix: str, results: Results) -> list[str]:
+    """Return a series' lines of the table, without its covariates."""
+    series = {"participant_id": participant_of(prefix), "series": prefix, "session": session_in(prefix)}
+    lines = []
+    for found in results.maps:
+        of_map = series | {"map": found.label, "parameter": found.row, "unit": found.unit}
+        for atlas, regions in found.by_atlas.items():
+            names = results.region_names.get(atlas, {})
+            for label, own in regions.items():
+                region = {"atlas": atlas, "region": label, "name": names.get(label)}
+                figures = {"mean": own.mean, "median": own.median, "sd": own.sd}
+                row = of_map | region | figures | {"voxels": own.voxels, "voxels_left_out": own.left_out}
+                lines.append(tsv_line(row[column] for column in COLUMNS))
+    return lines
 
 
-def write_regions(dataset: Dataset, covariates: Covariates) -> None:
-    """Write regions.tsv and its description. Without any region, the files are removed."""
-    table, meanings = (dataset.root / f"regions.{ending}" for ending in ("tsv", "json"))
+def _may_replace(dataset: Dataset, table: Path, meanings: Path) -> bool:
     described = (read_own_json(meanings) or {}).keys()
     if any(map(Path.exists, (table, meanings))) and not COLUMNS.keys() - {"session"} <= described:
         log.warning("Warning: %s or its .json is not hpcqmri's, so it was left as it is.", table)
-        return
+        return False
     if not raw_dataset(dataset.root) and (lost := described - COLUMNS.keys()):
         log.warning(
             "Warning: the raw dataset has moved, so regions.tsv lacks %s. `hpcqmri bids RAW %s group` restores that.",
             ", ".join(sorted(lost)),
             dataset.root,
         )
-    if next(_rows(dataset), None) is None:
-        table.unlink(missing_ok=True)
-        meanings.unlink(missing_ok=True)
+    return True
+
+
+class _NoRegions(Exception):
+    pass
+
+
+@contextlib.contextmanager
+def writing_regions(dataset: Dataset, covariates: Covariates) -> Iterator[Callable[[str, list[str]], None]]:
+    """Write regions.tsv and its description. Without any region, the files are removed.
+
+    It yields a function that takes a series' prefix and `region_lines`, so the table needn't fit in memory.
+    """
+    table, meanings = (dataset.root / f"regions.{ending}" for ending in ("tsv", "json"))
+    if not _may_replace(dataset, table, meanings):
+        yield lambda _prefix, _lines: None
         return
     of_subjects = _own_names(covariates.participants.values(), COLUMNS, "participants")
     of_sessions = _own_names(covariates.sessions.values(), {*COLUMNS, *of_subjects.values()}, "sessions")
     descriptions = COLUMNS | dict.fromkeys(of_subjects.values(), "From the dataset's participants.tsv.")
     descriptions |= dict.fromkeys(of_sessions.values(), "From the subject's sessions.tsv.")
-    rows = (
-        row
-        | {of_subjects[name]: cell for name, cell in covariates.of_participant(row["series"]).items()}
-        | {of_sessions[name]: cell for name, cell in covariates.of_session(row["series"]).items()}
-        for row in _rows(dataset)
-    )
-    write_json(meanings, {name: {"Description": text} for name, text in descriptions.items()})
-    write_tsv(table, rows, list(descriptions))  # last, as the other marks both as ours
+    added = list(descriptions)[len(COLUMNS) :]
+    counts: list[int] = []
+
+    def add(prefix: str, lines: list[str]) -> None:
+        cells = {of_subjects[name]: cell for name, cell in covariates.of_participant(prefix).items()}
+        cells |= {of_sessions[name]: cell for name, cell in covariates.of_session(prefix).items()}
+        ending = f"\t{tsv_line(map(cells.get, added))}\n" if added else "\n"
+        file.writelines(line + ending for line in lines)
+        counts.append(len(lines))
+
+    try:
+        with committed(table) as partial, partial.open("w", encoding="utf-8", errors="backslashreplace") as file:
+            file.write(tsv_line(descriptions) + "\n")
+            yield add
+            if not any(counts):
+                raise _NoRegions
+            # Before the table is committed, as it marks both as ours.
+            write_json(meanings, {name: {"Description": text} for name, text in descriptions.items()})
+    except _NoRegions:
+        table.unlink(missing_ok=True)
+        meanings.unlink(missing_ok=True)

@@ -1,73 +1,27 @@
-"""The state of each subject, and the cohort's table."""
+"""summary.tsv: a row for each series."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from enum import StrEnum
 from typing import Any
 
-from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import OutlierReport
-from hpcqmri.derivatives.records import TISSUES, Results, RunRecord
-from hpcqmri.discovery import bids
-from hpcqmri.discovery.subjects import Name, participant_of, session_in
-from hpcqmri.io.paths import by_number
+from hpcqmri.derivatives.records import TISSUES
+from hpcqmri.derivatives.state import SubjectState
+from hpcqmri.discovery.subjects import participant_of, session_in
 from hpcqmri.io.storage.files import write_tsv
 
-
-class State(StrEnum):
-    DONE = "done"
-    PENDING = "pending"
-    FAILED = "failed"
+SummaryRow = dict[str, Any]  # by column; which there are depends on the maps and the regions
 
 
-@dataclass(frozen=True)
-class SubjectState:
-    prefix: str
-    label: str
-    error: str | None = None
-    results: Results | None = None
-
-    @property
-    def state(self) -> State:
-        if self.error:
-            return State.FAILED
-        return State.DONE if self.results else State.PENDING
-
-
-def _labels(dataset: Dataset, run: RunRecord) -> dict[str, str]:
-    """Return the labels by prefix: the series that runs have met, and the input's subjects that none has."""
-    everyone = run.everyone
-    if raw := raw_dataset(dataset.root):
-        everyone = {Name(label).prefix: label for label in bids.subject_labels(raw)}
-    met = {participant_of(prefix) for prefix in run.subjects}
-    return run.subjects | {prefix: label for prefix, label in everyone.items() if prefix not in met}
-
-
-def subject_states(dataset: Dataset) -> Iterator[SubjectState]:
-    """Yield the subjects' states one at a time, as a cohort's records are large together."""
-    run = dataset.require_run()
-    labels = _labels(dataset, run)
-    for prefix in sorted(labels, key=by_number):
-        error = run.errors.get(prefix)
-        record = None if error else dataset.record(prefix)
-        results = record.results if record and dataset.is_done(record) else None
-        yield SubjectState(prefix, labels[prefix], error, results)
-
-
-def finished(dataset: Dataset) -> Iterator[tuple[str, Results]]:
-    return ((entry.prefix, entry.results) for entry in subject_states(dataset) if entry.results)
-
-
-def _summary_row(entry: SubjectState, outlier_report: OutlierReport) -> dict[str, Any]:
-    row: dict[str, Any] = {
+def summary_row(entry: SubjectState) -> SummaryRow:
+    """Return a series' row, but for the two cells that depend on the other series."""
+    row: SummaryRow = {
         "participant_id": participant_of(entry.prefix),
         "series": entry.prefix,
         "label": entry.label,
         "state": entry.state,
         "error": entry.error,
-        "outlier": ", ".join(outlier_report.outlying),
-        "protocol": outlier_report.protocol,
+        "outlier": None,
+        "protocol": None,
         "session": session_in(entry.prefix),
     }
     if (results := entry.results) is None:
@@ -95,9 +49,9 @@ def _summary_row(entry: SubjectState, outlier_report: OutlierReport) -> dict[str
     return row | {"warnings": " ".join(results.all_warnings)}
 
 
-def write_summary(dataset: Dataset) -> None:
-    outlier_reports = dataset.outlier_reports()
-    write_tsv(
-        dataset.root / "summary.tsv",
-        (_summary_row(entry, outlier_reports.get(entry.prefix, OutlierReport())) for entry in subject_states(dataset)),
-    )
+def write_summary(dataset: Dataset, rows: list[SummaryRow], outlier_reports: dict[str, OutlierReport]) -> None:
+    for row in rows:
+        if report := outlier_reports.get(row["series"]):
+            row["outlier"] = ", ".join(report.outlying)
+            row["protocol"] = report.protocol
+    write_tsv(dataset.root / "summary.tsv", rows)

@@ -25,6 +25,12 @@ class Search:
     make_points: Callable[[], Points]  # a recipe, as the points are too many to send with every task
     make_broad_points: Callable[[], Points] | None = None
 
+    @property
+    def start_seconds(self) -> float:
+        """The rough cost of a start on one core."""
+        tissues = min(len(self.make_points()), SUBSAMPLE)
+        return len(self.space.variables) * (0.02 + 2e-4 * tissues)
+
     def costs(self, position: Array, points: Points, rounded: bool = False) -> Array:
         return self.cost.at(ScanModel(self.space.scans(position, rounded), self.cost.tissue), points)
 

@@ -28,26 +28,25 @@ class File:
     suffix: str
 
 
-def _files(folder: Path, suffix: str, sidecars: bool) -> list[File]:
+def _files(folder: Path, suffix: str | None, sidecars: bool) -> list[File]:
     try:
         names = sorted(os.listdir(folder))  # noqa: PTH208 - most names never need to become paths
     except (FileNotFoundError, NotADirectoryError):
         return []
-    matches = [
-        match
-        for name in names
-        if (match := _NAME.fullmatch(name)) and match[2] == suffix and (match[3] == "json") == sidecars
-    ]
-    return [
-        File(folder / match[0], dict(part.split("-", 1) for part in match[1].split("_") if part), suffix)
-        for match in matches
-    ]
+    files = []
+    for match in filter(None, map(_NAME.fullmatch, names)):
+        if suffix in (None, match[2]) and (match[3] == "json") == sidecars:
+            entities = dict(part.split("-", 1) for part in match[1].split("_") if part)
+            files.append(File(folder / match[0], entities, match[2]))
+    return files
 
 
 def subject_labels(root: Path) -> list[str]:
     if not root.is_dir():
         raise InputError(f"the BIDS folder {root} does not exist. Check the path")
-    return sorted((path.name[4:] for path in root.glob("sub-*") if path.is_dir()), key=by_number)
+    with os.scandir(root) as entries:
+        labels = [entry.name[4:] for entry in entries if entry.name.startswith("sub-") and entry.is_dir()]
+    return sorted(labels, key=by_number)
 
 
 def images(root: Path, label: str, datatype: str, suffix: str) -> list[File]:
@@ -134,7 +133,8 @@ def metadata(root: Path, files: list[File], top_level: list[File]) -> list[Sidec
     return merged
 
 
-def sidecars_in(folder: Path, suffix: str) -> list[File]:
+def sidecars_in(folder: Path, suffix: str | None) -> list[File]:
+    """Return a folder's sidecars with this suffix, or with any."""
     return _files(folder, suffix, True)
 
 

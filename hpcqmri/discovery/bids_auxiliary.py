@@ -30,11 +30,18 @@ class Roots:
 
     named: Sequence[Path]  # by the user, and the raw dataset itself
     found: Sequence[Path]  # its derivatives, which are searched together
+    sidecars: dict[Path, list[File]]  # at the top of each, which is listed once as it grows with the cohort
 
     @classmethod
     def of(cls, raw: Path, derivatives: Sequence[Path]) -> "Roots":
         pipelines = [] if derivatives else sorted(path for path in (raw / "derivatives").glob("*") if path.is_dir())
-        return cls([*derivatives, raw], [path for path in pipelines if not _is_ours(path)])
+        named = [*derivatives, raw]
+        found = [path for path in pipelines if not _is_ours(path)]
+        return cls(named, found, {root: bids.sidecars_in(root, None) for root in (*named, *found)})
+
+    def top_level(self, root: Path, suffix: str) -> list[File]:
+        """Return the sidecars that all of a dataset's files with this suffix may inherit from."""
+        return [sidecar for sidecar in self.sidecars[root] if sidecar.suffix == suffix]
 
     @functools.cached_property
     def first_with_labels(self) -> Path | None:
@@ -53,10 +60,11 @@ def _is_ours(dataset: Path) -> bool:
 class AuxiliaryFile:
     file: File
     root: Path
+    top_level: list[File]  # sidecars of that dataset
 
     @property
     def sidecar(self) -> Sidecar:
-        return bids.metadata(self.root, [self.file], bids.sidecars_in(self.root, self.file.suffix))[0]
+        return bids.metadata(self.root, [self.file], self.top_level)[0]
 
 
 @dataclass(frozen=True)
@@ -251,7 +259,7 @@ class AuxiliarySearch:
                 f"{files[0].path.name} is in another space than the scans, so it is not used. If it is aligned with"
                 " them, name it in the job, with {subject} in its path."
             )
-        return [AuxiliaryFile(file, root) for file in usable]
+        return [AuxiliaryFile(file, root, self.roots.top_level(root, suffix)) for file in usable]
 
     def _shares_grid(self, file: File) -> bool:
         with contextlib.suppress(InputError):

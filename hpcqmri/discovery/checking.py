@@ -22,7 +22,7 @@ from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.stack import Arrangement
 from hpcqmri.io.images.units import KnownMap, require_valid_unit
 from hpcqmri.io.label_names import in_standard_order, read_label_names, table_beside
-from hpcqmri.io.paths import expand, is_glob
+from hpcqmri.io.paths import Listings, expand, is_glob
 from hpcqmri.spec.job import LABELS, Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source
@@ -46,11 +46,11 @@ class SeriesFiles:
     roles: tuple[str, ...] = ()  # of MP2RAGE's files, which are then its `volumes`
 
 
-def expand_pattern(job: Job, pattern: str, label: str, session: str = "") -> list[Path]:
+def expand_pattern(job: Job, listings: Listings, pattern: str, label: str, session: str = "") -> list[Path]:
     if is_glob(pattern):
         label = glob.escape(label)
         session = glob.escape(session)
-    return expand(job.base, pattern.replace("{subject}", label).replace("{session}", session))
+    return expand(job.base, pattern.replace("{subject}", label).replace("{session}", session), listings)
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,11 @@ class SubjectChecker:
     job: Job
     name: Name
     found: SeriesFiles
+    listings: Listings
 
     def _files(self, pattern: str) -> list[Path]:
-        return expand_pattern(self.job, pattern, self.found.label, dict(self.name.entities).get("ses", ""))
+        session = dict(self.name.entities).get("ses", "")
+        return expand_pattern(self.job, self.listings, pattern, self.found.label, session)
 
     def _file(self, pattern: str) -> Path:
         paths = self._files(pattern)

@@ -1,11 +1,13 @@
 """From a job to its subjects, each checked: every header and every sidecar, before any work."""
 
-import functools
 import glob
+import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 from hpcqmri.core.arrays import digest
 from hpcqmri.core.errors import InputError, suggest
@@ -16,12 +18,13 @@ from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch, Roo
 from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_pattern
 from hpcqmri.discovery.matching import match_scans, needs_sidecars
 from hpcqmri.discovery.sidecar_scans import bids_scans
-from hpcqmri.discovery.subjects import Cohort, Name
+from hpcqmri.discovery.subjects import Cohort, Name, Subject
 from hpcqmri.discovery.volumes import Volume, list_volumes, open_files, with_mt_states, without_strays
 from hpcqmri.estimators import estimator_class
+from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.bids_suffixes import STAND_INS, SUFFIXES
 from hpcqmri.io.images.sidecar import Sidecar
-from hpcqmri.io.paths import by_number
+from hpcqmri.io.paths import Listings, by_number
 from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.spec.job import LABELS, Job
@@ -31,30 +34,84 @@ from hpcqmri.spec.validation import naming_source
 Candidates = Iterator[tuple[Name, Callable[[], SeriesFiles]]]
 
 
-def find_subjects(job: Job, wanted: Sequence[str] = ()) -> Cohort:
+class _Checked(NamedTuple):
+    name: Name
+    result: Subject | InputError
+
+
+@dataclass(frozen=True)
+class _LabelChecker:
+    """Checks the series of one label. What all subjects share is listed once, so no check lists the cohort."""
+
+    job: Job
+    roots: Roots | None  # of a BIDS dataset
+    listings: Listings = field(default_factory=Listings)
+
+    def __call__(self, label: str) -> list[_Checked]:
+        if self.roots:
+            candidates = _in_bids(self.job, self.roots, label)
+        else:
+            candidates = _in_patterns(self.job, self.listings, label)
+        checked = []
+        for name, find in candidates:
+            try:
+                checked.append(_Checked(name, SubjectChecker(self.job, name, find(), self.listings).subject()))
+            except InputError as error:
+                checked.append(_Checked(name, error))
+        return checked
+
+
+class _SharedEstimators:
+    """Gives subjects with one protocol one estimator again, where several processes have each made their own."""
+
+    def __init__(self) -> None:
+        self._by_protocol: dict[tuple[str, bool], Estimator] = {}
+        self._shared = weakref.WeakKeyDictionary[Estimator, tuple[str, bool]]()
+
+    def applied_to(self, subject: Subject) -> Subject:
+        own = subject.estimator
+        if own not in self._shared:
+            self._shared[own] = subject.recipe.cache_scope, own.gives_uncertainty
+        shared = self._by_protocol.setdefault(self._shared[own], own)
+        return subject if shared is own else replace(subject, estimator=shared)
+
+
+Mapper = Callable[[_LabelChecker, list[str]], Iterable[list[_Checked]]]
+
+
+def _asked_for(labels: list[str], wanted: Sequence[str]) -> list[str]:
+    present = set(labels)
+    for label in wanted:
+        if label not in present and label.removeprefix("sub-") not in present:
+            raise InputError(f"there is no subject '{label}' among {listed(labels)}")
+    named = set(wanted)
+    return [label for label in labels if not named or label in named or f"sub-{label}" in named]
+
+
+def find_subjects(job: Job, wanted: Sequence[str] = (), mapper: Mapper = map) -> Cohort:
+    """Find and check a job's subjects, or the `wanted` labels. `mapper` is `map`, or does its work in parallel."""
     source = job.tables.input
     with naming_source(job.name):
         _check_job(job)
         single = not source.bids and not any("{subject}" in pattern for pattern in source.images)
         labels = [source.subject.removeprefix("sub-")] if single else _labels(job)
-    if missing := [label for label in wanted if label.removeprefix("sub-") not in labels and label not in labels]:
-        raise InputError(f"there is no subject '{missing[0]}' among {listed(labels)}")
+    asked_for = _asked_for(labels, wanted)
     cohort = Cohort([], {}, single, [_name(label) for label in labels], single or bool(wanted))
-    labels = [label for label in labels if not wanted or label in wanted or f"sub-{label}" in wanted]
+    checker = _LabelChecker(job, _roots(job) if source.bids else None)
+    estimators = _SharedEstimators()
     taken = set()
-    for name, find in _in_bids(job, labels) if source.bids else _in_patterns(job, labels):
+    for name, result in itertools.chain.from_iterable(mapper(checker, asked_for)):
         if name.prefix in taken:
             clash = f"'{name.label}' and another subject would both be named {name.prefix}"
             cause = f"{clash}; labels must differ in letters or digits"
             cohort.refused[replace(name, label=f"{name.label} {digest(name.label)[:6]}")] = cause
-            continue
+        elif isinstance(result, Subject):
+            cohort.subjects.append(estimators.applied_to(result))
+        elif single:
+            raise result
+        else:
+            cohort.refused[name] = str(result)
         taken.add(name.prefix)
-        try:
-            cohort.subjects.append(SubjectChecker(job, name, find()).subject())
-        except InputError as error:
-            if single:
-                raise
-            cohort.refused[name] = str(error)
     if not cohort.subjects:
         name, cause = next(iter(cohort.refused.items()))
         raise InputError(f"none of the {len(cohort.refused)} subjects can be mapped. {name.prefix}: {cause}")
@@ -115,14 +172,14 @@ def _mp2rage(job: Job, label: str, sidecars: list[Sidecar], remarks: Remarks) ->
     return SeriesFiles(label, found.files[0], volumes, [table], remarks, roles=tuple(found.roles))
 
 
-def _in_patterns(job: Job, labels: list[str]) -> Candidates:
+def _in_patterns(job: Job, listings: Listings, label: str) -> Candidates:
     source = job.tables.input
 
-    def find(label: str) -> SeriesFiles:
+    def find() -> SeriesFiles:
         remarks = Remarks()
         sidecars = []
         for pattern in source.images:
-            matched = [Sidecar.beside(path) for path in expand_pattern(job, pattern, label)]
+            matched = [Sidecar.beside(path) for path in expand_pattern(job, listings, pattern, label)]
             sidecars += without_strays(matched, remarks) if len(matched) > 1 and not job.is_mp2rage else matched
         if job.is_mp2rage:
             with naming_source(job.name):
@@ -133,24 +190,27 @@ def _in_patterns(job: Job, labels: list[str]) -> Candidates:
             volumes = with_mt_states(volumes) if job.takes_mt else volumes
             return SeriesFiles(label, volumes[0].file, *match_scans(job, volumes, _basis(job), remarks), remarks)
 
-    for label in labels:
-        yield _name(label), partial(find, label)
+    yield _name(label), find
 
 
-def _in_bids(job: Job, labels: list[str]) -> Candidates:
+def _roots(job: Job) -> Roots:
     source = job.tables.input
-    root = job.path(source.bids or "")
-    suffix = (source.suffix or "").upper()
     derivatives = [job.path(folder) for folder in source.derivatives]
     if missing := [folder for folder in derivatives if not folder.is_dir()]:
         raise InputError(f"{job.name}: the folder {missing[0]} in input.derivatives does not exist. Check the path")
-    roots = Roots.of(root, derivatives)
+    return Roots.of(job.path(source.bids or ""), derivatives)
+
+
+def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
+    source = job.tables.input
+    root = job.path(source.bids or "")
+    suffix = (source.suffix or "").upper()
     suffixes = (suffix, *STAND_INS.get(suffix, ()))
-    top_level = functools.cache(partial(bids.sidecars_in, root))
+    top_level = partial(roots.top_level, root)
     registers = job.pipeline.aligns
     supplied = next(iter(job.tables.scans), {})
 
-    def read(label: str, series: list[bids.File], remarks: Remarks) -> SeriesFiles:
+    def read(series: list[bids.File], remarks: Remarks) -> SeriesFiles:
         if job.is_mp2rage:  # its UNI has a suffix of its own, and inherits from both
             sidecars = [bids.metadata(root, [file], top_level(suffix) + top_level(file.suffix))[0] for file in series]
             return _mp2rage(job, label, sidecars, remarks)
@@ -162,16 +222,14 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
         ordered, scans = bids_scans(volumes, suffix, supplied, _basis(job), registers, remarks)
         return SeriesFiles(label, volumes[0].file, ordered, scans, remarks)
 
-    def find(
-        label: str, entities: bids.Entities, series: list[bids.File], siblings: list[bids.Entities]
-    ) -> SeriesFiles:
+    def find(entities: bids.Entities, series: list[bids.File], siblings: list[bids.Entities]) -> SeriesFiles:
         if not series:
             others = [other for other in SUFFIXES if bids.images(root, label, "anat", other)]
             hint = f"; it has {', '.join(others)}, for which choose another preset or input.suffix" if others else ""
             raise InputError(f"{root / f'sub-{label}'} has no *_{suffix}.nii or .nii.gz in anat/{hint}")
         remarks = Remarks()
         series = sorted(series, key=lambda file: by_number(file.path.name))
-        found = read(label, series, remarks)
+        found = read(series, remarks)
         search = AuxiliarySearch(roots, label, series, dict(entities), siblings, remarks)
         found.auxiliary = _auxiliary(job, search)
         found.atlases = {} if source.labels else search.label_maps(LABELS)
@@ -182,11 +240,10 @@ def _in_bids(job: Job, labels: list[str]) -> Candidates:
         found.several_sessions = len({dict(sibling).get("ses") for sibling in siblings}) > 1
         return found
 
-    for label in labels:
-        found = (bids.series(root, label, name, job.takes_mt) for name in suffixes)
-        groups: dict[bids.Entities, list[bids.File]] = next(filter(None, found), {(): []})
-        for entities, series in groups.items():
-            yield Name(label, entities), partial(find, label, entities, series, list(groups))
+    by_suffix = (bids.series(root, label, name, job.takes_mt) for name in suffixes)
+    groups: dict[bids.Entities, list[bids.File]] = next(filter(None, by_suffix), {(): []})
+    for entities, series in groups.items():
+        yield Name(label, entities), partial(find, entities, series, list(groups))
 
 
 def _lacks_b1(job: Job) -> bool:

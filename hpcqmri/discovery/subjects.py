@@ -55,7 +55,7 @@ class Name:
     label: str  # as the user wrote it
     entities: tuple[tuple[str, str], ...] = ()
 
-    @property
+    @cached_property
     def prefix(self) -> str:
         """The start of its file names. Only letters, digits and + get there."""
         return "_".join(f"{key}-{_alphanumeric(value)}" for key, value in (("sub", self.label), *self.entities))
@@ -213,12 +213,12 @@ class Cohort:
 
     def vanished(self, prefixes: Iterable[str]) -> list[str]:
         """Return those series of the subjects asked for that the input no longer has."""
-        refused = {participant_of(name.prefix) for name in self.refused}
-        return [
-            prefix
-            for prefix in prefixes
-            if self.asks_for(prefix) and prefix not in self._mappable and participant_of(prefix) not in refused
-        ]
+        lost = [prefix for prefix in prefixes if self.asks_for(prefix) and prefix not in self._mappable]
+        return [prefix for prefix in lost if participant_of(prefix) not in self._refused_participants]
+
+    @cached_property
+    def _refused_participants(self) -> set[str]:
+        return {participant_of(name.prefix) for name in self.refused}
 
     @cached_property
     def _mappable(self) -> set[str]:

@@ -206,8 +206,8 @@ class Estimator(ABC, Generic[OwnPlan]):
     def seconds_per_voxel(self) -> float:
         """The rough cost of a voxel on one core; it only sizes the tasks."""
 
-    def preparing_seconds(self, plan: OwnPlan) -> float:
-        """Return the rough cost of its steps."""
+    def preparing_seconds(self, plan: OwnPlan | None) -> float:
+        """Return the rough cost of its steps; without a plan, the least that any subject's would have."""
         return 0.0
 
     @property

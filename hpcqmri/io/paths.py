@@ -1,10 +1,15 @@
 """From what a user types to the names of files."""
 
-import glob
+import bisect
+import fnmatch
+import os
 import re
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
+
+_LARGE_FOLDER = 100  # names
 
 
 def by_number(text: str) -> list[str | int]:
@@ -22,12 +27,51 @@ def is_glob(pattern: str) -> bool:
     return re.search(r"[*?[]", pattern) is not None
 
 
-def expand(base: Path, pattern: str) -> list[Path]:
+@dataclass
+class Listings:
+    """Matches globs, and remembers the large folders that it lists: one folder may hold every subject's files."""
+
+    _large: dict[Path, list[str]] = field(default_factory=dict)
+
+    def _names(self, folder: Path) -> list[str]:
+        if folder in self._large:
+            return self._large[folder]
+        try:
+            names = sorted(os.listdir(folder))  # noqa: PTH208 - most names never need to become paths
+        except OSError:
+            return []
+        if len(names) >= _LARGE_FOLDER:
+            self._large[folder] = names
+        return names
+
+    def _matching(self, folder: Path, pattern: str) -> list[str]:
+        names = self._names(folder)
+        start = re.split(r"[*?[]", pattern)[0]
+        first = bisect.bisect_left(names, start)
+        stop = bisect.bisect_right(names, start, key=lambda name: name[: len(start)])
+        matches = fnmatch.filter(names[first:stop], pattern)
+        return [name for name in matches if start.startswith(".") or not name.startswith(".")]
+
+    def glob(self, base: Path, pattern: Path) -> list[str]:
+        """Return the paths that match, as a shell would. They are relative to `base` if the pattern is."""
+        found = [Path()]
+        for part in pattern.parts:
+            if is_glob(part):
+                found = [folder / name for folder in found for name in self._matching(base / folder, part)]
+            else:
+                found = [folder / part for folder in found if os.path.lexists(base / folder / part)]
+        return list(map(str, found))
+
+    def __getstate__(self) -> dict[str, object]:
+        return {"_large": {}}  # another process lists for itself
+
+
+def expand(base: Path, pattern: str, listings: Listings) -> list[Path]:
     """Expand a path, or a glob in numerical order. A glob leaves out sidecars."""
     literal = resolve(base, pattern)
     if not is_glob(pattern) or literal.exists():
         return [literal]
-    names = glob.glob(str(resolve(Path(), pattern)), root_dir=base)  # noqa: PTH207 - Path.glob refuses absolute patterns
+    names = listings.glob(base, resolve(Path(), pattern))
     names = [name for name in names if not name.lower().endswith((".json", ".bval", ".bvec"))]
     names = [name for name in names if not (name.endswith(".img") and f"{name[:-3]}hdr" in names)]
     if not names:

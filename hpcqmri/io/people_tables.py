@@ -55,10 +55,24 @@ def read_people_table(path: Path, spellings: Sequence[str]) -> PeopleTable:
     raise InputError(f"{path} has no column {spellings[0].replace('id', '_id')}")
 
 
-def label_named(cell: str, entity: str, labels: Collection[str]) -> str | None:
-    """Return the label that a cell means. A spreadsheet may have dropped its leading zeros, or changed its case."""
-    if (exact := cell.removeprefix(f"{entity}-")) in labels:
-        return exact
-    bare = re.sub(rf"(?i)^{entity}[-_]|\.0$", "", cell).lower().lstrip("0")
-    alike = [label for label in labels if label.lower().lstrip("0") == bare]
-    return alike[0] if len(alike) == 1 and cell else None
+def bare_label(cell: str, entity: str) -> str:
+    """Return what is left of a label once a spreadsheet has dropped its leading zeros, or changed its case."""
+    return re.sub(rf"(?i)^{entity}[-_]|\.0$", "", cell).lower().lstrip("0")
+
+
+class LabelFinder:
+    """Finds the label that a cell means, among those of one entity, such as "sub"."""
+
+    def __init__(self, entity: str, labels: Collection[str]) -> None:
+        self._entity = entity
+        self._labels = set(labels)
+        self._by_bare_form: dict[str, list[str]] = {}
+        for label in labels:
+            self._by_bare_form.setdefault(label.lower().lstrip("0"), []).append(label)
+
+    def __call__(self, cell: str) -> str | None:
+        exact = cell.removeprefix(f"{self._entity}-")
+        if exact in self._labels:
+            return exact
+        alike = self._by_bare_form.get(bare_label(cell, self._entity), [])
+        return alike[0] if len(alike) == 1 and cell else None

@@ -1,9 +1,9 @@
 """Noise in magnitude images. `sd` is that of the real part, and of the imaginary part."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from hpcqmri.core.arrays import Array
-from hpcqmri.physics.chi_squared import exceeded_by
 
 _MAD_TO_SD = 1.4826
 
@@ -26,7 +26,7 @@ def from_residuals(residuals: Array, fitted: Array, unknowns: Array) -> float:
             break
         squares = (residuals**2 * bright).sum(axis=1)
         distinct, places = np.unique(freedom[spare], return_inverse=True)
-        medians = np.array([exceeded_by(0.5, own) for own in distinct.tolist()])
+        medians = chdtri(distinct, 0.5)
         sd = float(np.sqrt(np.median(squares[spare] / medians[places])))
         bright = np.abs(fitted) > 2 * sd  # at the noise floor a magnitude has another mean and spread
     return sd
@@ -58,7 +58,7 @@ def from_signed_pairs(values: Array) -> float | None:
     if np.count_nonzero(norms > 0) < max(500, 0.95 * len(norms)):
         return None
     levels = np.array([0.1, 0.5, 0.9])
-    estimates = np.nanquantile(norms, levels) / np.sqrt([exceeded_by(1 - level, 4) for level in levels])
+    estimates = np.nanquantile(norms, levels) / np.sqrt(chdtri(4, 1 - levels))
     return float(estimates[1]) if np.ptp(estimates) < 0.15 * estimates[1] else None
 
 

@@ -58,14 +58,17 @@ def _range(entry: MapSummary) -> tuple[float, float]:
     return 0 if 0 <= low < 0.4 * high else low, high
 
 
+def shown_unit(entry: MapSummary) -> tuple[float, str]:
+    """Return the factor from a map's file to the page, and the unit there.
+
+    People read T1 in seconds, and the shorter times in milliseconds.
+    """
+    if entry.unit == "s" and entry.row.removeprefix("sd_").startswith(("t2", "tau")):
+        return 1000.0, "ms"
+    return 1.0, _UNITS.get(entry.unit, entry.unit)
+
+
 def scale_of(entry: MapSummary) -> Scale:
-    """Return a map's scale. People read T1 in seconds, and the shorter times in milliseconds."""
-    short = entry.unit == "s" and entry.row.removeprefix("sd_").startswith(("t2", "tau"))
-    factor = 1000.0 if short else 1.0
+    factor, unit = shown_unit(entry)
     axis = Axis.around(*(factor * end for end in _range(entry)))
-    return Scale(
-        factor,
-        "ms" if short else _UNITS.get(entry.unit, entry.unit),
-        axis,
-        pictures.colour_map(pictures.colour_map_for(entry.row)),
-    )
+    return Scale(factor, unit, axis, pictures.colour_map(pictures.colour_map_for(entry.row)))

@@ -9,7 +9,6 @@ import numpy as np
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
-from hpcqmri.core.idle_cores import side_by_side
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import OutlierReport
@@ -113,7 +112,8 @@ def _axis(results: Results) -> VolumeAxis | None:
     return None
 
 
-def write_subject_page(dataset: Dataset, prefix: str, path: Path, threads: int = 1) -> None:
+def write_subject_page(dataset: Dataset, prefix: str, path: Path, outlier_report: OutlierReport) -> None:
+    """Draw a subject's page from its stored results."""
     results = dataset.require_results(prefix)
     store = open_maps(dataset.zarr_path(prefix))
     stored = dataset.views(prefix)
@@ -124,15 +124,14 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path, threads: int =
         Grid(status.shape, affine), results.voxels, len(results.maps) + 1
     )
     thin = (slice(None, None, int(stride)),) * 3
-
-    def show(entry: MapSummary) -> tuple[Panel, Layer]:
-        volume = read_map(store, entry.label)
-        panel = _panel(entry, volume, doubted, affine, results)
-        return panel, Layer(entry.title, volume[thin].copy(order="K"), panel.scale, entry.row != "rmse")
-
-    shown = side_by_side(show, [entry for entry in results.maps if not _is_rounding(entry, results)], threads)
-    panels = [panel for panel, _ in shown]
-    layers = [layer for _, layer in shown]
+    panels = []
+    layers = []
+    for entry in results.maps:
+        if not _is_rounding(entry, results):
+            volume = read_map(store, entry.label)
+            panel = _panel(entry, volume, doubted, affine, results)
+            panels.append(panel)
+            layers.append(Layer(entry.title, volume[thin].copy(order="K"), panel.scale, entry.row != "rmse"))
     given = _given_layers(stored, results)
     labels = stored.get(views.OUTLINES)
     palette = np.array([list(bytes.fromhex(colour[1:])) for colour in pictures.STATUS_COLOURS], np.uint8)
@@ -153,7 +152,7 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path, threads: int =
         prefix=prefix,
         label=store.attrs["subject"],
         results=results,
-        outlier_report=dataset.outlier_reports().get(prefix, OutlierReport()),
+        outlier_report=outlier_report,
         job=results.provenance["hpcqmri"]["job"],
         panels=panels,
         is_exact=len(panels) < len(results.maps),

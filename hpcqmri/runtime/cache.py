@@ -1,6 +1,8 @@
 """Prepared results on disk, each named by what it depends on."""
 
 import contextlib
+import random
+import time
 import zipfile
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -11,24 +13,20 @@ import numpy as np
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.recent import Recent
 from hpcqmri.core.steps import Step
-from hpcqmri.io.storage.files import Damaged, is_listed, read_arrays, write_arrays
+from hpcqmri.io.storage.files import Damaged, look_again, read_arrays, write_arrays
+from hpcqmri.io.storage.fingerprints import version_of
 from hpcqmri.runtime import model_cache
-from hpcqmri.runtime.lock import Busy, claim
+from hpcqmri.runtime.lock import Turns
 from hpcqmri.runtime.tasks import Task
 
-_PATIENCE = 600.0  # s; a process that takes longer over a step may be suspended
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 2.0  # s, while others make what is needed
 _BULKY = "bulky"
 _last_read: Recent[Arrays] = Recent(1)  # one chunk's task after another reads the same dictionary
 
 
-def _version_of(path: Path) -> str:
-    status = path.stat()
-    return f"{path} {status.st_ino} {status.st_size} {status.st_ctime_ns}"
-
-
 def _read_once(path: Path) -> Arrays:
     try:
-        version = _version_of(path)
+        version = version_of(path)
     except OSError:  # reading will wait for it, or say why not
         return read_arrays(path)
     return _last_read.get(version, lambda: read_arrays(path))
@@ -43,7 +41,7 @@ def _write_and_hold(path: Path, arrays: Arrays) -> None:
     write_arrays(path, arrays)
     as_read = {name: _as_read(np.asarray(values)) for name, values in arrays.items()}
     with contextlib.suppress(OSError):
-        _last_read.get(_version_of(path), lambda: as_read)
+        _last_read.get(version_of(path), lambda: as_read)
 
 
 def release_memory() -> None:
@@ -69,7 +67,9 @@ class Cache:
 
     def _read(self, key: str, read: Callable[[Path], Arrays] = read_arrays) -> Arrays:
         kept, bulky = self._places(key)
-        path = bulky if bulky.exists() or not (kept.exists() or is_listed(kept)) else kept
+        if not (bulky.exists() or kept.exists()):
+            look_again(self.folder)
+        path = kept if kept.exists() and not bulky.exists() else bulky
         try:
             return read(path)
         except Damaged:
@@ -81,35 +81,76 @@ class Cache:
         return any(map(zipfile.is_zipfile, self._places(key)))
 
     def make(self, step: Step) -> None:
-        with contextlib.ExitStack() as stack:
-            if self.shared:
-                with contextlib.suppress(Busy):
-                    stack.enter_context(claim(self.folder, [self.name(step.key)], _PATIENCE))
-            if not self.has(step.key):
-                kept, bulky = self._places(step.key)
-                release_memory()
-                result = step.function(*step.arguments, *map(self._read, step.needs))
-                _write_and_hold(kept if step.keep else bulky, result)
-                if step.in_model_cache:
-                    model_cache.remember(self.name(step.key), result)
+        """Make a step whose needs are stored, unless it is stored too."""
+        if self.shared:
+            self.make_with_others([step])
+        elif not self.has(step.key):
+            self._compute(step)
+
+    def _compute(self, step: Step) -> None:
+        kept, bulky = self._places(step.key)
+        release_memory()
+        result = step.function(*step.arguments, *map(self._read, step.needs))
+        _write_and_hold(kept if step.keep else bulky, result)
+        if step.in_model_cache:
+            model_cache.remember(self.name(step.key), result)
+
+    def make_with_others(self, steps: list[Step]) -> None:
+        """Make steps together with processes that want them too, and that no scheduler connects.
+
+        Each takes any step that nobody is making, and looks for the results of the others.
+        """
+        turns = Turns(self.folder / "turns")
+        left = {step.key: step for step in steps}
+        pause = _FIRST_PAUSE
+        while left:
+            look_again(self.folder)
+            ready = [step for step in left.values() if left.keys().isdisjoint(step.needs)]
+            random.shuffle(ready)
+            stored = [step for step in ready if self._is_stored_or_made(step, turns)]
+            for step in stored:
+                del left[step.key]
+            if stored:
+                pause = _FIRST_PAUSE
+            else:
+                time.sleep(pause)
+                pause = min(1.3 * pause, _LONGEST_PAUSE)
+
+    def _is_stored_or_made(self, step: Step, turns: Turns) -> bool:
+        if self.has(step.key):
+            return True
+        with turns.taken(self.name(step.key)) as has_turn:
+            if has_turn:
+                look_again(self.folder)  # the last to have the turn may have just made it
+                if not self.has(step.key):
+                    self._compute(step)
+            return has_turn
 
     def _recalled(self, step: Step) -> bool:
         if result := step.in_model_cache and model_cache.recall(self.name(step.key)):
             write_arrays(self._places(step.key)[0], result)
         return bool(result)
 
-    def bulky_files(self, steps: Iterable[Step]) -> list[Path]:
-        return [self._places(step.key)[1] for step in steps if not step.keep]
+    def bulky_files(self, steps: Iterable[Step]) -> list[str]:
+        """Return the names, in its folder, of the files that go after the run."""
+        return [self._places(step.key)[1].name for step in steps if not step.keep]
 
-    def tasks(self, steps: list[Step], stage: str = "prepare") -> list[Task]:
-        """Return tasks for the final steps that are missing, and what those need."""
+    def missing(self, steps: list[Step]) -> list[Step]:
+        """Return the final steps that aren't stored, after those of their needs that aren't."""
         wanted = set(_final_keys(steps))
         missing = []
         for step in reversed(steps):
             if step.key in wanted and not self.has(step.key) and not self._recalled(step):
                 wanted.update(step.needs)
-                missing.append(Task(self.name(step.key), stage, self.make, (step,), tuple(map(self.name, step.needs))))
+                missing.append(step)
         return missing[::-1]
+
+    def tasks(self, steps: list[Step], stage: str = "prepare") -> list[Task]:
+        """Return a task for each step that is missing."""
+        return [
+            Task(self.name(step.key), stage, self.make, (step,), tuple(map(self.name, step.needs)))
+            for step in self.missing(steps)
+        ]
 
     def final_names(self, steps: list[Step]) -> tuple[str, ...]:
         """Return what a task must wait for, to use these steps."""

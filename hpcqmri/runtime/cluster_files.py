@@ -8,6 +8,7 @@ import shlex
 import sys
 from collections.abc import Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from hpcqmri.core.errors import InputError
@@ -107,9 +108,17 @@ def _from_file(source: Any) -> Cluster:
             " environment that `qconf -spl` lists.",
             cluster.cores,
         )
+    return cluster.model_copy(update=absolute_paths(cluster, base))
+
+
+def absolute_paths(cluster: Cluster, base: Path) -> dict[str, str]:
+    """Return the keys that hold paths, made absolute. A variable is left for each job to expand."""
+    paths = {}
     if cluster.scheduler_file:
-        return cluster.model_copy(update={"scheduler_file": str(resolve(base, cluster.scheduler_file))})
-    return cluster
+        paths["scheduler_file"] = str(resolve(base, cluster.scheduler_file))
+    if isinstance(cluster.scratch, str) and not cluster.scratch.startswith("$"):
+        paths["scratch"] = str(resolve(base, cluster.scratch))
+    return paths
 
 
 def _from_dask(source: Any) -> Cluster:
@@ -124,7 +133,7 @@ def _from_dask(source: Any) -> Cluster:
 
 
 def load_cluster(source: Any, workers: int | None = None) -> Cluster:
-    """Load a cluster. `workers` is the number of threads locally, and of jobs in a batch system."""
+    """Load a cluster. `workers` is the number of cores locally, and of jobs in a batch system."""
     if isinstance(source, Cluster):
         cluster = source
     elif source is None or isinstance(source, str | PathLike | Mapping):

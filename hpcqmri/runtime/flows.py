@@ -3,9 +3,9 @@
 A flow yields one phase after another. Each goes to dask as a graph, and a bounded window of flows is under way.
 """
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Protocol, runtime_checkable
+from typing import Protocol
 
 from hpcqmri.runtime.graphs import Backend, Phase, TaskEnded
 from hpcqmri.runtime.tasks import Outcome, Outcomes, Task
@@ -34,40 +34,32 @@ class Observer(Protocol):
 Ended = Callable[[str, Outcome], None]  # given a flow's key, and what it returned
 
 
-@runtime_checkable
-class FlowBackend(Protocol):
-    """A back end that can hand whole flows to its jobs."""
-
-    def takes_whole(self, flows: Sequence[Flow]) -> bool: ...
-
-    def run_whole(self, flows: Sequence[Flow], observer: Observer, ended: Ended) -> None: ...
-
-
 @dataclass
 class SinglePhase:
     """Tasks that are all known from the start, as a flow."""
 
     tasks: list[Task]
-    outcomes: Outcomes = field(default_factory=dict)
+    name: str = ""  # its key, if not that of its first task
 
     @property
     def key(self) -> str:
-        return self.tasks[0].key
+        return self.name or self.tasks[0].key
 
     @property
     def seconds(self) -> float:
         return sum(task.seconds for task in self.tasks)
 
     def phases(self) -> Phases:
-        self.outcomes = yield self.tasks
-        return first_failure(self.outcomes) or Outcome()
+        """End with the outcomes of all its tasks as the value, and with the first failure's cause."""
+        outcomes = yield self.tasks
+        return replace(first_failure(outcomes) or Outcome(), value=outcomes)
 
 
 @dataclass
-class _Window:
+class Window:
+    """The flows that are under way as graphs. The earlier a flow was admitted, the higher its priority."""
+
     backend: Backend
-    waiting: Iterator[Flow]
-    size: int
     observer: Observer
     ended: Ended
     admitted: int = 0
@@ -75,11 +67,10 @@ class _Window:
     # For each task under way, the phases of other flows that have it too. Separate graphs would each run it.
     sharers: dict[str, list[Phase]] = field(default_factory=dict)
 
-    def admit(self) -> None:
-        while len(self.flows) < self.size and (flow := next(self.waiting, None)):
-            self.admitted += 1
-            self.flows[flow.key] = flow.phases()
-            self._next_phase(flow.key, -self.admitted, None)
+    def admit(self, flow: Flow) -> None:
+        self.admitted += 1
+        self.flows[flow.key] = flow.phases()
+        self._next_phase(flow.key, -self.admitted, None)
 
     def _next_phase(self, flow: str, priority: int, outcomes: Outcomes | None) -> None:
         try:
@@ -117,21 +108,28 @@ class _Window:
             self._next_phase(phase.flow, phase.priority, phase.outcomes)
 
 
-def stream(backend: Backend, flows: Iterable[Flow], window: int, observer: Observer, ended: Ended) -> None:
-    """Run flows, at most `window` at once. The earlier a flow was admitted, the higher its priority."""
-    state = _Window(backend, iter(flows), window, observer, ended)
-    state.admit()
-    while state.flows:
-        for task in backend.wait():
-            state.record(task)
-        state.admit()
+def stream(backend: Backend, flows: Iterable[Flow], size: int, observer: Observer, ended: Ended) -> None:
+    """Run flows, at most `size` at once."""
+    window = Window(backend, observer, ended)
+
+    def wait_until(most: int) -> None:
+        while len(window.flows) > most:
+            for news in backend.wait():
+                if isinstance(news, TaskEnded):  # a bundle that dask ran twice may still have news
+                    window.record(news)
+
+    for flow in flows:
+        window.admit(flow)
+        wait_until(size - 1)
+    wait_until(0)
 
 
 def run_tasks(backend: Backend, tasks: list[Task], observer: Observer) -> Outcomes:
     """Run tasks as one graph, and return their outcomes."""
-    flow = SinglePhase(tasks)
-    stream(backend, [flow] if tasks else [], 1, observer, lambda _key, _outcome: None)
-    return flow.outcomes
+    outcomes: Outcomes = {}
+    flows = [SinglePhase(tasks)] if tasks else []
+    stream(backend, flows, 1, observer, lambda _key, outcome: outcomes.update(outcome.value))
+    return outcomes
 
 
 def first_failure(outcomes: Outcomes) -> Outcome | None:

@@ -6,10 +6,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from hpcqmri.runtime.news import BundleNews
 from hpcqmri.runtime.tasks import Outcome, Outcomes, Task
 
 _TOKEN = secrets.token_hex(4)  # other drivers may share the scheduler
 _submissions = itertools.count()
+BUNDLE_PRIORITY = -(10**9)  # below any phase's, as bundles may wait for what a phase makes
 
 
 class Key(NamedTuple):
@@ -44,6 +46,14 @@ class TaskEnded(NamedTuple):
     outcome: Outcome
 
 
+class TaskOutcome(NamedTuple):
+    """The end of a task, as a worker sends it."""
+
+    submission: int
+    key: str
+    outcome: Outcome
+
+
 class Backend(Protocol):
     @property
     def cores(self) -> int: ...
@@ -51,8 +61,8 @@ class Backend(Protocol):
     def start(self, phase: Phase) -> None:
         """Hand the phase to dask, and return at once."""
 
-    def wait(self) -> list[TaskEnded]:
-        """Return the tasks that have ended since the last call, after waiting a while for one. A task may recur."""
+    def wait(self) -> Sequence[TaskEnded | BundleNews]:
+        """Return what has happened since the last call, after waiting a while for something. A task may recur."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +70,18 @@ class Graph:
     nodes: dict[tuple[str, str, int], Any]
     outputs: list[tuple[str, str, int]]  # the keys that no other task needs
     submission: int
+
+
+def graph_of_bundles(calls: dict[int, tuple[Any, ...]]) -> Graph:
+    """Make a dask graph with a task for each bundle. `calls` has its function and arguments, by its number."""
+    from dask.task_spec import Task as Node
+
+    submission = next(_submissions)
+    nodes = {}
+    for number, call in calls.items():
+        key = (f"subjects-{_TOKEN}", str(number), submission)
+        nodes[key] = Node(key, *call)
+    return Graph(nodes, list(nodes), submission)
 
 
 def build_graph(phase: Phase, tasks: Sequence[Task], call: Callable[[Task, int], tuple[Any, ...]]) -> Graph:

@@ -15,7 +15,7 @@ import socket
 import threading
 import time
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO
 
@@ -74,17 +74,19 @@ def _process_exists(process: int) -> bool:
     return True
 
 
+def _read_claim(path: Path) -> Claim | None:
+    if own := _own.get(path):
+        return own
+    with contextlib.suppress(FileNotFoundError, ValueError), path.open() as file:
+        host, process, names = json.loads(file.readline())
+        return Claim(path, host, process, frozenset(names), file.read(), _is_alive(file, host, process))
+    return None
+
+
 def claims(folder: Path) -> list[Claim]:
     """Return the claims in a folder, those of dead processes too."""
-    found = []
-    for path in sorted(folder.glob("*.claim")):
-        if own := _own.get(path):
-            found.append(own)
-            continue
-        with contextlib.suppress(FileNotFoundError, ValueError), path.open() as file:
-            host, process, names = json.loads(file.readline())
-            found.append(Claim(path, host, process, frozenset(names), file.read(), _is_alive(file, host, process)))
-    return found
+    found = map(_read_claim, sorted(folder.glob("*.claim")))
+    return [claim for claim in found if claim]
 
 
 def living_claims(folder: Path) -> list[Claim]:
@@ -100,9 +102,9 @@ def living_claims(folder: Path) -> list[Claim]:
 
 
 @contextlib.contextmanager
-def _published(folder: Path, names: Collection[str], token: str | None) -> Iterator[Path]:
-    path = folder / f"{token or secrets.token_hex(8)}.claim"
-    draft = path.with_suffix(".draft")
+def _published(path: Path, names: Collection[str], if_absent: bool = False) -> Iterator[Path]:
+    """Keep a claim's file alive. With `if_absent`, raise `FileExistsError` where another has that name."""
+    draft = path.with_name(f"{secrets.token_hex(8)}.draft")
     stop = threading.Event()
     with draft.open("wb", buffering=0) as file:
 
@@ -119,17 +121,31 @@ def _published(folder: Path, names: Collection[str], token: str | None) -> Itera
             with contextlib.suppress(OSError):
                 fcntl.flock(file, fcntl.LOCK_EX)
             file.write(json.dumps([socket.gethostname(), os.getpid(), sorted(names)]).encode() + b"\n")
+            if if_absent:
+                _link_unless_taken(draft, path)
             _own[path] = Claim(path, socket.gethostname(), os.getpid(), frozenset(names), "", True)
-            draft.rename(path)  # only now, or it could be seen unlocked and taken for dead
-            heart.start()
-            yield path
+            try:
+                draft.replace(path)  # only now, or it could be seen unlocked and taken for dead
+                heart.start()
+                yield path
+            finally:
+                path.unlink(missing_ok=True)
+                _own.pop(path, None)
         finally:
             stop.set()
             if heart.is_alive():
                 heart.join()
             draft.unlink(missing_ok=True)
-            path.unlink(missing_ok=True)
-            _own.pop(path, None)
+
+
+def _link_unless_taken(draft: Path, path: Path) -> None:
+    """Making a hard link is atomic on NFS too. On a file system that has none, two may take the name at once."""
+    try:
+        path.hardlink_to(draft)
+    except FileExistsError:
+        raise
+    except OSError:
+        return
 
 
 @dataclass
@@ -148,7 +164,7 @@ def claim(folder: Path, names: Collection[str], patience: float, token: str | No
     started = time.monotonic()
     pause = 0.02
     while True:
-        with _published(folder, names, token) as own:
+        with _published(folder / f"{token or secrets.token_hex(8)}.claim", names) as own:
             rivals = [other for other in claims(folder) if other.path != own and other.overlaps(names)]
             rivals = [other for other in rivals if not _cleared_away(other, watched)]
             if not rivals:
@@ -175,3 +191,37 @@ def _cleared_away(other: Claim, watched: dict[Path, _Rival]) -> bool:
     if dead:
         other.path.unlink(missing_ok=True)
     return dead
+
+
+@dataclass
+class Turns:
+    """Names that the first to ask for takes, for work that is only wasted if two do it.
+
+    No folder is listed and nobody waits, so a thousand may ask at once.
+    """
+
+    folder: Path
+    _watched: dict[Path, _Rival] = field(default_factory=dict)
+
+    @contextlib.contextmanager
+    def taken(self, name: str) -> Iterator[bool]:
+        """Yield whether this caller has the name during the block."""
+        path = self.folder / f"{name}.claim"
+        with contextlib.ExitStack() as stack:
+            has_it = False
+            if self._is_free(path):
+                self.folder.mkdir(parents=True, exist_ok=True)
+                with contextlib.suppress(FileExistsError):
+                    stack.enter_context(_published(path, [name], if_absent=True))
+                    has_it = True
+            yield has_it
+
+    def _is_free(self, path: Path) -> bool:
+        if path in _own:
+            return False
+        holder = _read_claim(path)
+        if holder is None:
+            holder = Claim(path, "", 0, frozenset(), "", None)  # a damaged file has no heartbeat
+        elif holder.alive:
+            holder = replace(holder, alive=None)  # a suspended process is alive, and would keep the others waiting
+        return not path.exists() or _cleared_away(holder, self._watched)

@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hpcqmri.runtime.tasks import Outcome, Task
+from hpcqmri.runtime.tasks import Outcome, Tally, Task
 
 log = logging.getLogger("hpcqmri")
 _LINE = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
 _EVERY = 15.0  # s between lines for one stage
-WATCHERS: list[Callable[[Task, Outcome], None]] = []  # told of every task that ends in this process's runs
+WATCHERS: list[Callable[[Tally], None]] = []  # told of all tasks that end in this process's runs
 
 
 class Console(logging.Handler):
@@ -89,25 +89,34 @@ class Progress:
             self.expect(stage, self._begun[stage])
 
     def finished(self, task: Task, outcome: Outcome) -> None:
+        self._count(Tally.of(task, outcome))
+
+    def add(self, tally: Tally) -> None:
+        """Count tasks that a job has started and finished by itself."""
+        self._begun[tally.stage] += tally.tasks
+        self.expect(tally.stage, self._begun[tally.stage])
+        self._count(tally)
+
+    def _count(self, tally: Tally) -> None:
         for watcher in WATCHERS:
-            watcher(task, outcome)
-        if outcome.trace:
-            log.debug("%s failed on %s:\n%s", task.key, outcome.host, outcome.trace)
-        stage = task.stage
+            watcher(tally)
+        for trace in tally.traces:
+            log.debug("%s", trace)
+        stage = tally.stage
         now = time.monotonic()
-        self.done[stage] += 1
-        self.longest[stage] = max(self.longest[stage], outcome.seconds)
-        self.seconds[stage] += outcome.seconds
-        self.spans[stage] = [min(self.spans.get(stage, [now])[0], now - outcome.seconds), now]
-        self.cpu_seconds += outcome.cpu_seconds
-        self.hosts[outcome.host] += 1
-        self.memory = max(self.memory, outcome.memory)
+        self.done[stage] += tally.tasks
+        self.longest[stage] = max(self.longest[stage], tally.longest)
+        self.seconds[stage] += tally.seconds
+        self.spans[stage] = [min(self.spans.get(stage, [now])[0], now - tally.seconds), now]
+        self.cpu_seconds += tally.cpu_seconds
+        self.hosts[tally.host] += tally.tasks
+        self.memory = max(self.memory, tally.memory)
         if self.bars:
             self.bars.start_task(self._rows[stage])
-            self.bars.advance(self._rows[stage])
+            self.bars.advance(self._rows[stage], tally.tasks)
         # In a cohort the total grows with every subject, so reaching it is no news.
         complete = self.done[stage] == self.total[stage] and not self.subjects_to_come
-        if self.done[stage] == 1 or complete or now - self._said[stage] > _EVERY:
+        if stage not in self._said or complete or now - self._said[stage] > _EVERY:
             self._said[stage] = now
             log.info("%s: %d of %d tasks", stage, self.done[stage], self.total[stage], extra={"progress": stage})
 

@@ -4,9 +4,8 @@ import contextlib
 import math
 import os
 import tempfile
-from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from hpcqmri.core.arrays import digest
@@ -20,6 +19,7 @@ from hpcqmri.runtime.cache import Cache, release_memory
 from hpcqmri.runtime.flows import first_failure, run_tasks
 from hpcqmri.runtime.graphs import Backend
 from hpcqmri.runtime.lease import WriteLease
+from hpcqmri.runtime.placement import Demand, Placement, SeatedFlow, place, process_count
 from hpcqmri.runtime.progress import Progress, logging_to, show_progress
 from hpcqmri.runtime.tasks import Outcomes, Task
 from hpcqmri.spec.cluster import Cluster
@@ -38,32 +38,56 @@ class Session:
     subjects: Collection[str]  # those that it has claimed; none stands for the whole folder
     inherited: bool  # jobs of the last driver may be at work
     reports: Path  # where dask's performance report goes
+    work_dir: Path | None  # as the user gave it
     _stack: contextlib.ExitStack
+    _nodes: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+    _backend: Backend | None = None
 
     @property
     def cache_folder(self) -> Path:
-        """An array's jobs share it even if each has a work folder of its own."""
-        return (work_folder(self.folder, None) if self.cluster.backend == "slurm-array" else self.work) / "prepared"
+        """Jobs share it even if each has a work folder of its own."""
+        may_be_unshared = self.cluster.backend == "slurm-array" or "$" in str(self.work)
+        return (work_folder(self.folder, None) if may_be_unshared else self.work) / "prepared"
 
     def cache(self, scope: str) -> Cache:
         return Cache(self.cache_folder, scope, shared=bool(self.subjects))
 
-    @cached_property
+    @property
     def backend(self) -> Backend:
         """The back end, started on first use, so that a finished run submits nothing."""
-        jobs = cluster_folder(self.folder, self.subjects)
-        return self._stack.enter_context(open_backend(self.cluster, jobs, self.reports))
+        if self._backend is None:
+            jobs = cluster_folder(self.folder, self.subjects)
+            self._stack.enter_context(self._nodes)
+            self._backend = self._nodes.enter_context(open_backend(self.cluster, jobs, self.reports))
+        return self._backend
+
+    def expect(self, demand: Demand) -> None:
+        """Choose the processes of each job for this work, unless the back end has started."""
+        if self._backend is None:
+            self.cluster = self.cluster.model_copy(update={"processes": process_count(self.cluster, demand)})
+
+    def place(self, flows: Sequence[SeatedFlow]) -> Placement:
+        """Decide where flows run, and fit the back end that is yet to start to them."""
+        if self.cluster.backend == "scheduler":  # only its workers can say how many cores it has
+            self.cluster = self.cluster.model_copy(update={"cores": self.backend.cores})
+        placement = place(flows, self.cluster)
+        self.cluster = placement.cluster
+        return placement
 
     def on_exit(self, action: Callable[[], None]) -> None:
         self._stack.callback(action)
 
-    def stop_jobs(self) -> None:
-        """Cancel the jobs that it inherited, if it never needed a back end."""
-        if self.inherited and "backend" not in vars(self):
+    def give_back_nodes(self) -> None:
+        """End the back end with its jobs, or the jobs that it inherited if it never needed one."""
+        if self.inherited and self._backend is None:
             cancel_all(cluster_folder(self.folder, self.subjects))
+        self._nodes.close()
 
     def run(self, tasks: list[Task]) -> Outcomes:
-        return run_tasks(self.backend, tasks, self.progress) if tasks else {}
+        if not tasks:
+            return {}
+        self.expect(Demand(sum(task.seconds for task in tasks)))
+        return run_tasks(self.backend, tasks, self.progress)
 
     def compute(self, scope: str, steps: list[Step], stage: str = "prepare") -> Cache:
         """Make the steps that aren't in the cache yet."""
@@ -186,7 +210,7 @@ def open_session(
             _clear_leftovers(folder, work, subjects)
         stack.callback(release_memory)
         progress = stack.enter_context(show_progress())
-        yield Session(folder, work, cluster, progress, lease, subjects, bool(token), folder, stack)
+        yield Session(folder, work, cluster, progress, lease, subjects, bool(token), folder, work_dir, stack)
 
 
 @contextlib.contextmanager

@@ -8,16 +8,17 @@ import socket
 import time
 import traceback
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.version import CODE
-from hpcqmri.io.storage.files import Damaged, is_listed
+from hpcqmri.io.storage.files import Damaged
 
 USUAL_SECONDS = 2.0  # to ingest or export a brain at 1 mm
 DISPATCH_SECONDS = 0.005  # what a dask scheduler on a slow core takes for a task; `hpcqmri study scaling` measures it
+_REPEATED_STAGES = ("locate", "read", "ingest")  # by every try
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,8 @@ class Task:
     seconds: float = USUAL_SECONDS  # a rough cost, for packing tasks together
     group: str = ""  # if one of a group's tasks keeps killing its worker, they all fail
     flow: str = ""  # that yielded it
-    obsolete_mark: Path | None = None  # once this file exists, the task's work is no longer needed
+    is_obsolete: Callable[[], bool] | None = None  # whether its work is no longer needed
+    is_on_scratch: bool = False  # so what it writes is lost with its job
     version: str = CODE  # the driver's, which the outputs will name
 
 
@@ -44,20 +46,59 @@ class Outcome:
     cpu_seconds: float = 0.0  # of its own thread
     host: str = ""
     memory: int = 0  # the peak so far of the process that ran it, in bytes
+    notes: tuple[str, ...] = ()  # for the driver to say, each once in a run
+    lacks: tuple[Task, ...] = ()  # what a whole flow wants to be run for it, before it is tried again
 
 
 Outcomes = dict[str, Outcome]
 
 
-def _host() -> str:
+@dataclass
+class Tally:
+    """What some tasks of one stage took, on one host."""
+
+    stage: str
+    host: str
+    is_on_scratch: bool = False
+    tasks: int = 0
+    failures: int = 0
+    seconds: float = 0.0
+    longest: float = 0.0  # s
+    cpu_seconds: float = 0.0
+    memory: int = 0  # the largest peak of their processes, in bytes
+    traces: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, task: Task, outcome: Outcome) -> "Tally":
+        tally = cls(task.stage, outcome.host, task.is_on_scratch)
+        tally.add(task, outcome)
+        return tally
+
+    @property
+    def stores_work(self) -> bool:
+        """Whether its tasks left something that a later try needn't repeat."""
+        return self.tasks > self.failures and self.stage not in _REPEATED_STAGES and not self.is_on_scratch
+
+    def add(self, task: Task, outcome: Outcome) -> None:
+        self.tasks += 1
+        self.failures += bool(outcome.error)
+        self.seconds += outcome.seconds
+        self.longest = max(self.longest, outcome.seconds)
+        self.cpu_seconds += outcome.cpu_seconds
+        self.memory = max(self.memory, outcome.memory)
+        if outcome.trace:
+            self.traces.append(f"{task.key} failed on {outcome.host}:\n{outcome.trace}")
+
+
+def host_name() -> str:
     return os.environ.get("SLURMD_NODENAME") or socket.gethostname()
 
 
 def version_mismatch(driver: str) -> Outcome | None:
     if driver == CODE:
         return None
-    cause = f"{_host()} runs hpcqmri {CODE}, and the driver {driver}. Install the same version for both"
-    return Outcome(error=cause, kind="system", host=_host())
+    cause = f"{host_name()} runs hpcqmri {CODE}, and the driver {driver}. Install the same version for both"
+    return Outcome(error=cause, kind="system", host=host_name())
 
 
 def attempt(task: Task, *needed: Outcome) -> Outcome:
@@ -68,18 +109,24 @@ def attempt(task: Task, *needed: Outcome) -> Outcome:
     for outcome in needed:
         if outcome.error:
             return Outcome(error=outcome.error, kind=outcome.kind)
-    if task.obsolete_mark and task.obsolete_mark.exists():
-        return Outcome(host=_host())
+    if _is_obsolete(task):
+        return Outcome(host=host_name())
     outcome = version_mismatch(task.version) or _call(task)
-    if outcome.error and task.obsolete_mark and is_listed(task.obsolete_mark):
-        return Outcome(host=_host())
+    if outcome.error and _is_obsolete(task):
+        return Outcome(host=host_name())
     return outcome
+
+
+def _is_obsolete(task: Task) -> bool:
+    with contextlib.suppress(OSError, InputError):  # the task will meet the fault too, and report it
+        return task.is_obsolete is not None and task.is_obsolete()
+    return False
 
 
 def _call(task: Task) -> Outcome:
     started = time.perf_counter()
     cpu_started = time.thread_time()
-    host = _host()
+    host = host_name()
     try:
         value = task.function(*task.arguments)
         seconds = time.perf_counter() - started

@@ -35,6 +35,15 @@ def _walltime(value: Any) -> int:
     return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
 
 
+def _scratch(value: Any) -> str | bool:
+    if isinstance(value, bool):
+        return value
+    folder = os.fspath(value) if isinstance(value, os.PathLike) else value
+    if not isinstance(folder, str) or "\0" in folder or folder.strip().lower() in ("", "true", "false"):
+        raise ValueError('must be a folder, such as "$TMPDIR" or "/local", or false without quotes')
+    return folder
+
+
 Word = Annotated[str, Field(pattern=r"^[\w.,:@+/-]+$")]  # it stands unquoted in a job script
 Port = Annotated[int, Field(ge=1, le=65535)]
 Lines = Annotated[list[str], OneOrMany]
@@ -50,6 +59,8 @@ class Cluster(Table):
     backend: Annotated[BackendName, AnyCase] = "local"
     jobs: Annotated[int, Field(ge=1, le=10_000)] = 1
     cores: Annotated[int, Field(ge=1, le=MOST_WORKERS)] = Field(default_factory=available_cores)
+    processes: Annotated[int, Strict(), Field(ge=1, le=MOST_WORKERS)] | None = None
+    scratch: Annotated[str | bool, BeforeValidator(_scratch)] = True  # true stands for $TMPDIR
     memory: Annotated[int, BeforeValidator(_bytes), Field(ge=10**8)] | None = None
     walltime: Walltime = 3600
     driver_walltime: Walltime | None = None

@@ -129,6 +129,7 @@ class Job:
     base: Path
     name: str
     _estimators: dict[str, Estimator] = field(default_factory=dict)
+    _writing: dict[Estimator, Estimator] = field(default_factory=dict)
 
     def path(self, text: str) -> Path:
         return resolve(self.base, text)
@@ -241,10 +242,9 @@ class Job:
 
     def writing(self, estimator: Estimator) -> Estimator:
         """Return the estimator for output.maps."""
-        key = f"writing-{id(estimator)}"
-        if key not in self._estimators:
-            self._estimators[key] = estimator.only_for(self.tables.output.maps)
-        return self._estimators[key]
+        if estimator not in self._writing:
+            self._writing[estimator] = estimator.only_for(self.tables.output.maps)
+        return self._writing[estimator]
 
     @cached_property
     def trained(self) -> Arrays | None:

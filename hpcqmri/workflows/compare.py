@@ -13,7 +13,7 @@ from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.records import MapSummary, Results
-from hpcqmri.derivatives.summary import finished
+from hpcqmri.derivatives.state import finished
 from hpcqmri.discovery.subjects import participant_of, role_of_atlas
 from hpcqmri.io.images.maps import MapReader
 from hpcqmri.io.images.nifti import write_array

@@ -21,6 +21,7 @@ from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.parameters import M0
 from hpcqmri.physics.priors import Prior, uniform
 from hpcqmri.runtime.cache import Cache, remove_bulky
+from hpcqmri.runtime.placement import Demand
 from hpcqmri.runtime.session import Session, open_session, raise_first_error
 from hpcqmri.runtime.tasks import Outcome
 from hpcqmri.spec.cluster import Cluster
@@ -83,6 +84,8 @@ def _run_starts(design: Design, session: Session) -> list[_Optimum]:
         for profile in design.profiles
         for number in range(design.settings.starts)
     }
+    seconds = design.settings.starts * sum(profile.search.start_seconds for profile in design.profiles)
+    session.expect(Demand(seconds, needs_interpreters=True))
     outcomes = session.run(cache.tasks(list(steps), "search"))
     if causes := [outcome.error for outcome in outcomes.values() if outcome.kind == "system"]:
         raise RunError(causes[0])

@@ -9,12 +9,11 @@ import pytest
 from dask.callbacks import Callback
 
 import hpcqmri
-from hpcqmri.runtime import lock
+from hpcqmri.runtime import lock, runner, running
 from hpcqmri.runtime.backends import local
 from hpcqmri.runtime.flows import SinglePhase, run_tasks, stream
 from hpcqmri.runtime.progress import Progress
 from hpcqmri.runtime.tasks import Task, attempt
-from hpcqmri.workflows.mapping.control import run
 from tests.clusters import wait_for
 from tests.support import edit, make_job, map_bytes
 
@@ -76,8 +75,8 @@ def test_every_task_may_run_again(tmp_path, monkeypatch, when):
         stream(*arguments)
         repeats.extend(map(attempt, tasks))
 
-    monkeypatch.setattr(local, "attempt", noted)
-    monkeypatch.setattr(run, "stream", stream_and_repeat)
+    monkeypatch.setattr(runner, "attempt", noted)
+    monkeypatch.setattr(running, "stream", stream_and_repeat)
     out = hpcqmri.run(job).folder
     assert {task.stage for task in tasks} == {"register", "ingest", "prepare", "fit", "export", "report"}
     assert [outcome.error for outcome in repeats if outcome.error] == []

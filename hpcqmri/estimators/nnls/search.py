@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcqmri.compiled.jit import helper, int64, vector_kernel
-from hpcqmri.compiled.references import by_reference
 from hpcqmri.core.arrays import Array
 from hpcqmri.estimators.nnls.solver import (
     Bases,
@@ -295,11 +294,11 @@ def _spread(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, 
 @vector_kernel
 def fit_spectra(
     signals: Array,
-    tables: Bases,
+    bases: Bases,
     rule: int,
     settings: Array,
     lines: Lines,
-    scratch: Scratch,
+    work: Scratch,
     walk: Array,
     eigenvalues: Array | None,
     curve: Array | None,
@@ -309,8 +308,6 @@ def fit_spectra(
 
     GCV takes `eigenvalues`, and the L-curve room for its `curve`. Where they are None, that rule isn't compiled.
     """
-    bases = by_reference(tables)
-    work = by_reference(scratch)
     echoes = signals.shape[1]
     state = walk[0]
     for voxel in range(len(signals)):

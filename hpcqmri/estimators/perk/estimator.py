@@ -103,14 +103,15 @@ class Perk(Estimator[PerkPlan], LeansOnPrior):
         scans = self.problem.model.scans
         return 3e-9 * self.options.features + 1e-8 * sum(scan.steps for scan in with_spoiling(scans, None))
 
-    def preparing_seconds(self, plan: PerkPlan) -> float:
+    def preparing_seconds(self, plan: PerkPlan | None) -> float:
         if self.saved is not None:
             return 0.0
         options = self.options
         tries = 0 if options.bandwidth else len(BANDWIDTHS)
         moments = 3e-11 * (options.samples * options.features**2 + tries * TRIAL_SAMPLES * TRIAL_FEATURES**2)
         drawn = 2 * options.samples + (tries + 5) * SHARD
-        return len(plan.tiers) * (
+        models = len(plan.tiers) if plan else 1
+        return models * (
             moments
             + drawn * (self.problem.model.seconds + 5e-9 * options.features)
             + 3e-10 * (options.features**3 + tries * TRIAL_FEATURES**3)

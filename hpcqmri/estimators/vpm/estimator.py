@@ -128,8 +128,10 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels):
         rate = 2e-11 * volumes if self.options.search == "exhaustive" else 2e-12 * min(volumes, compressed.SHORTEST)
         return 1e-6 + self.problem.model.seconds + self.atoms * rate
 
-    def preparing_seconds(self, plan: VpmPlan) -> float:
-        return len(plan.centres) * self.atoms * (self.problem.model.seconds + (4e-7 if plan.tree else 5e-8))
+    def preparing_seconds(self, plan: VpmPlan | None) -> float:
+        dictionaries = len(plan.centres) if plan else 1
+        arranging = 4e-7 if plan and plan.tree else 5e-8
+        return dictionaries * self.atoms * (self.problem.model.seconds + arranging)
 
     @property
     def working_bytes(self) -> int:

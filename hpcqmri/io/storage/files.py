@@ -76,12 +76,19 @@ def write_json(path: Path, content: Any) -> None:
 def is_listed(path: Path) -> bool:
     """Return whether a file's folder lists it.
 
-    Listing a folder makes NFS look again, where asking for one name gives what it remembers.
+    Listing a folder makes NFS look again, where asking for one name gives what it remembers. For a folder that grows
+    with the cohort, use `look_again`.
     """
     try:
         return path.name in os.listdir(path.parent)  # noqa: PTH208
     except OSError:
         return False
+
+
+def look_again(folder: Path) -> None:
+    """Make NFS forget what it remembers of a folder's names, if that has changed. Opening it does so, at any size."""
+    with contextlib.suppress(OSError):
+        os.close(os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
 
 
 def await_file(path: Path) -> Path:
@@ -113,8 +120,13 @@ def write_tsv(path: Path, rows: Iterable[Mapping[str, Any]], columns: list[str] 
         rows = list(rows)
         columns = list({column: None for row in rows for column in row})
     with committed(path) as partial, partial.open("w", encoding="utf-8", errors="backslashreplace") as file:
-        file.write("\t".join(map(_cell, columns)) + "\n")
-        file.writelines("\t".join(_cell(row.get(column)) for column in columns) + "\n" for row in rows)
+        file.write(tsv_line(columns) + "\n")
+        file.writelines(tsv_line(map(row.get, columns)) + "\n" for row in rows)
+
+
+def tsv_line(values: Iterable[Any]) -> str:
+    """Return a table's line, without its line break."""
+    return "\t".join(map(_cell, values))
 
 
 def _cell(value: Any) -> str:

@@ -51,6 +51,11 @@ class _Status(NamedTuple):
         )
 
 
+def version_of(path: Path) -> str:
+    """Return a text that changes whenever a file is changed or replaced, even by one of its size and time."""
+    return f"{path} {_Status.of(path)}"
+
+
 class OwnFile(NamedTuple):
     """An output as it was written."""
 
@@ -62,6 +67,10 @@ class OwnFile(NamedTuple):
     def of(cls, path: Path) -> Self:
         status = _Status.of(path)
         return cls(status.size, status.modified, _checksum(path))
+
+    def copied_to(self, path: Path) -> Self:
+        """Return the fingerprint of a copy, without reading that."""
+        return self._replace(modified=_Status.of(path).modified)
 
     def is_intact(self, path: Path) -> bool:
         """Return whether the file is unchanged. The content is read only if the time differs, as after a copy."""

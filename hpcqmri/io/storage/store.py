@@ -2,30 +2,22 @@
 
 import contextlib
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
-from zarr.api import asynchronous
 from zarr.codecs import Crc32cCodec, TransposeCodec, ZstdCodec
-from zarr.dtype import parse_dtype
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.grid import Grid
 from hpcqmri.io.storage.files import Damaged, await_file
-from hpcqmri.io.storage.in_thread import complete
 
 FORMAT = 1
 _FLAT_KEYS = {"name": "default", "separator": "."}  # no folder for each chunk
 _SLAB_VOXELS = (2**19, 2**22)
 _X_FASTEST = {"order": "F"}
-
-
-@cache
-def _zarr_type(dtype: Any) -> Any:
-    return parse_dtype(dtype, zarr_format=3)
 
 
 @dataclass(frozen=True)
@@ -48,7 +40,7 @@ class ChunkedTable:
 
     @cached_property
     def _array(self) -> Any:
-        return complete(asynchronous.open_array(store=self.path, mode="r+", zarr_format=3))
+        return zarr.open_array(store=self.path, mode="r+", zarr_format=3)
 
     def _file(self, number: int) -> Path:
         return self.path / f"c.0.{number}"
@@ -64,18 +56,17 @@ class ChunkedTable:
             if exists and (self._array.shape, self._array.chunks) == ((rows, self.voxels), chunks):
                 return  # tasks may be using it
         (self.path / "zarr.json").unlink(missing_ok=True)
-        creation = asynchronous.create_array(
+        vars(self)["_array"] = zarr.create_array(
             self.path,
             shape=(rows, self.voxels),
             chunks=chunks,
             shards=(rows, self.chunk) if by_row else None,
-            dtype=_zarr_type(dtype),
+            dtype=dtype,
             compressors=[Crc32cCodec()],
             chunk_key_encoding=_FLAT_KEYS,
             attributes={"format": FORMAT},
             zarr_format=3,
         )
-        vars(self)["_array"] = complete(creation)
 
     def write(self, number: int, values: Array) -> None:
         try:
@@ -85,13 +76,13 @@ class ChunkedTable:
             raise Damaged(f"{self.path} is missing or damaged ({error})") from None
         if self.is_damaged(number):  # zarr would read it in order to update it
             self._file(number).unlink(missing_ok=True)
-        complete(array.setitem((slice(None), self.span(number)), values))
+        array[:, self.span(number)] = values
 
     def read(self, start: int, stop: int, rows: int | slice = slice(None)) -> Array:
         try:
             for number in range(start // self.chunk, -(-stop // self.chunk)):
                 await_file(self._file(number)).stat()  # a missing chunk would read as zeros
-            return complete(self._array.getitem((rows, slice(start, stop))))
+            return self._array[rows, start:stop]
         except (OSError, ValueError) as error:
             raise Damaged(f"a chunk of {self.path} is missing or damaged ({error})") from None
 
@@ -120,7 +111,7 @@ def slab_depth(grid: Grid) -> int:
 
 def create_maps(path: Path, grid: Grid, attributes: dict[str, Any]) -> None:
     attributes = {"format": FORMAT, "affine": grid.affine.tolist(), **attributes}
-    complete(asynchronous.create_group(store=path, overwrite=True, zarr_format=3, attributes=attributes))
+    zarr.create_group(store=path, overwrite=True, zarr_format=3, attributes=attributes)
 
 
 def create_map(group: Path, name: str, grid: Grid, dtype: Any, attributes: dict[str, Any], lines: int = 0) -> Any:
@@ -128,11 +119,11 @@ def create_map(group: Path, name: str, grid: Grid, dtype: Any, attributes: dict[
 
     It is stored with x fastest, as NIfTI is, to spare a shuffle.
     """
-    creation = asynchronous.create_array(
+    return zarr.create_array(
         group / name,  # as a store of its own, or zarr would write the group again
         shape=(*grid.shape, lines) if lines else grid.shape,
         chunks=(*grid.shape, 1) if lines else (*grid.shape[:2], slab_depth(grid)),
-        dtype=_zarr_type(dtype),
+        dtype=dtype,
         fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
         filters=[TransposeCodec(order=(3, 2, 1, 0) if lines else (2, 1, 0))],
         compressors=[ZstdCodec(level=1, checksum=True)],
@@ -142,23 +133,12 @@ def create_map(group: Path, name: str, grid: Grid, dtype: Any, attributes: dict[
         config=_X_FASTEST | {"write_empty_chunks": True},
         zarr_format=3,
     )
-    return complete(creation)
-
-
-def write_part(array: Any, where: tuple[Any, ...], values: Array) -> None:
-    """Write into an array from `create_map`."""
-    complete(array.setitem(where, values))
 
 
 def open_maps(path: Path) -> Any:
-    return zarr.Group(complete(asynchronous.open_group(path, mode="r", zarr_format=3)))
+    return zarr.open_group(path, mode="r", zarr_format=3)
 
 
 def read_map(group: Any, name: str) -> Array:
     """Read a map, with x fastest in memory."""
-
-    async def read() -> Any:
-        array = await asynchronous.open_array(store=group.store_path / name, zarr_format=3)
-        return await array.with_config(_X_FASTEST).getitem(...)
-
-    return complete(read())
+    return group[name].with_config(_X_FASTEST)[...]

@@ -27,7 +27,7 @@ def open_backend(cluster: Cluster, folder: Path, reports: Path) -> AbstractConte
         return threads_with_dashboard(cluster, folder, reports)
     from hpcqmri.runtime.backends.local import threads
 
-    return threads(cluster.cores)
+    return threads(cluster.cores, cluster.processes or 1)
 
 
 def job_script(cluster: Cluster, folder: Path) -> str | None:

@@ -1,7 +1,7 @@
 """SLURM job arrays. The file system carries everything, so no socket is needed.
 
-An element takes whole flows, so a cohort of any size is one array, balanced by SLURM's throttle. What a killed element
-left undone goes into another, where the flows that were under way run one at a time.
+An element keeps its flows from start to end, so a cohort of any size is one array, balanced by SLURM's throttle. What
+a killed element left undone goes into another, where the flows that were under way run one at a time.
 """
 
 import contextlib
@@ -11,31 +11,33 @@ import shutil
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import cloudpickle
 
 from hpcqmri.core.errors import RunError
+from hpcqmri.core.version import CODE
 from hpcqmri.io.storage.files import NFS_DELAY, write_text
 from hpcqmri.runtime.backends import element
-from hpcqmri.runtime.backends.element import Journal, Work, journal_path, work_path
+from hpcqmri.runtime.backends.element import Journal, Share, Work, journal_path, work_path
 from hpcqmri.runtime.batch.scripts import last_words, slurm_script
-from hpcqmri.runtime.batch.site import Site, open_site
+from hpcqmri.runtime.batch.site import Job, Site, open_site
 from hpcqmri.runtime.batch.slurm import Slurm
 from hpcqmri.runtime.batch.system import State, TooManyJobs, job_name
-from hpcqmri.runtime.flows import Ended, Flow, Observer, SinglePhase
+from hpcqmri.runtime.deaths import Suspects
+from hpcqmri.runtime.flows import Ended, Flow, SinglePhase
 from hpcqmri.runtime.graphs import Phase, TaskEnded
-from hpcqmri.runtime.tasks import Outcome, Task, attempt
+from hpcqmri.runtime.scratch import Scratch
+from hpcqmri.runtime.tasks import Outcome, Tally, Task, attempt
 from hpcqmri.runtime.waits import scaled
 from hpcqmri.spec.cluster import Cluster
 
 MOST_IDLE_WAVES = 2  # in a row, in which no flow so much as starts
 _WORTH_A_WAIT = 600.0  # s; a shorter element is not worth another turn in the queue
-_WORTH_SPREADING = 20.0  # s, for a flow while jobs would stand idle
 _FINER = 4  # elements for each job, so that the throttle can even out their lengths
-_NOBODYS_FAULT = ("PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "SUSPENDED", "STOPPED")
+_MOST_TIMEOUTS = 2  # for one flow that stores some work each time
 
 
 def element_script(cluster: Cluster, folder: Path, wave: Path) -> str:
@@ -72,9 +74,12 @@ class _Waves:
     site: Site
     largest: int
     flows: dict[str, Flow]
-    observer: Observer
+    count: Callable[[Tally], None]
     ended: Ended
-    deaths: Counter[str] = field(default_factory=Counter)
+    whole: frozenset[str] = frozenset()  # the flows that run on one core each
+    scratch: Scratch | None = None
+    suspects: Suspects = field(default_factory=Suspects)
+    timeouts: Counter[str] = field(default_factory=Counter)
 
     def complete(self) -> None:
         idle = 0
@@ -97,9 +102,19 @@ class _Waves:
         return min(max(cluster.jobs, to_fit_walltime, to_balance), len(self.flows), self.largest)
 
     def _shares(self, count: int) -> list[list[Flow]]:
-        """Deal the flows to elements. Suspects come last in their share, so that they take nobody with them."""
-        ordered = sorted(self.flows.values(), key=lambda flow: (self.deaths[flow.key], -flow.seconds))
+        """Deal the flows to elements, the longest first."""
+        ordered = sorted(self.flows.values(), key=lambda flow: (flow.key in self.suspects, -flow.seconds))
         return [ordered[index::count] for index in range(count)]
+
+    def _by_seat(self, flows: list[Flow]) -> Share:
+        whole = [flow for flow in flows if flow.key in self.whole]
+        return Share(whole, [flow for flow in flows if flow.key not in self.whole])
+
+    def _work(self, flows: list[Flow]) -> Work:
+        cluster = self.site.cluster
+        ordinary = self._by_seat([flow for flow in flows if flow.key not in self.suspects])
+        suspects = self._by_seat([flow for flow in flows if flow.key in self.suspects])
+        return Work(CODE, ordinary, suspects, cluster.cores, cluster.processes or 1, cluster.walltime, self.scratch)
 
     def _submit(self) -> tuple[Path, dict[str, list[str]]]:
         cluster = self.site.cluster
@@ -108,10 +123,7 @@ class _Waves:
             wave = Path(tempfile.mkdtemp(dir=self.site.folder / "tasks"))
             shares = self._shares(count)
             for index, share in enumerate(shares):
-                window = 1 if any(self.deaths[flow.key] for flow in share) else cluster.cores
-                work_path(wave, index).write_bytes(
-                    cloudpickle.dumps(Work(share, cluster.cores, window, cluster.walltime))
-                )
+                work_path(wave, index).write_bytes(cloudpickle.dumps(self._work(share)))
                 journal_path(wave, index).touch()  # or NFS would remember that it was missing
             script = element_script(cluster, self.site.folder, wave)
             try:
@@ -119,7 +131,9 @@ class _Waves:
                     time.sleep(0.5)
             except TooManyJobs:
                 shutil.rmtree(wave)
-                self.largest = count = min(max(count // 2, 1), count - 1, cluster.jobs) or 1
+                half = min(count // 2, cluster.jobs)
+                count = max(half, 1)
+                self.largest = count
                 continue
             first = jobs[0].partition("_")[0]
             keys = {f"{first}_{index}": [flow.key for flow in share] for index, share in enumerate(shares)}
@@ -163,56 +177,38 @@ class _Waves:
         return False
 
     def _read(self, one: _Element) -> None:
-        for entry in one.journal.news():
+        for bulletin in one.journal.news():
             one.last_news = time.monotonic()
-            if entry.outcome is None:
-                one.under_way.add(entry.flow)
-            elif entry.task:
-                task = Task(entry.task, entry.stage or "", print)
-                if not entry.outcome.error and task.stage != "ingest":
-                    one.advanced.add(entry.flow)
-                self.observer.started([task])
-                self.observer.finished(task, entry.outcome)
-            else:
-                one.left.discard(entry.flow)
-                one.under_way.discard(entry.flow)
+            if bulletin.is_start:
+                one.under_way.add(bulletin.flow)
+            for tally in bulletin.tallies:
+                self.count(tally)
+                if tally.stores_work:
+                    one.advanced.add(bulletin.flow)
+            if bulletin.outcome:
+                one.left.discard(bulletin.flow)
+                one.under_way.discard(bulletin.flow)
                 one.ended_any = True
-                if self.flows.pop(entry.flow, None):
-                    self.ended(entry.flow, entry.outcome)
+                if self.flows.pop(bulletin.flow, None):
+                    self.ended(bulletin.flow, bulletin.outcome)
 
     def _settle(self, one: _Element) -> None:
-        """Count an element's death against its flows. A flow fails once it has died twice, the last time alone."""
-        suspects = one.under_way & self.flows.keys()
-        if not suspects:
+        """Count an element's death against the flows that were under way."""
+        under_way = one.under_way & self.flows.keys()
+        if not under_way:
             return
-        how = self.site.how_it_ended(one.job)
-        state = self.site.jobs[one.job].state_name if one.job in self.site.jobs else ""
-        for key in suspects:
-            out_of_time = state == "TIMEOUT" and (one.ended_any or (key in one.advanced and self.deaths[key] < 2))
-            self.deaths[key] += 0 if state in _NOBODYS_FAULT or (state == "TIMEOUT" and one.ended_any) else 1
-            if self.deaths[key] >= 2 and len(suspects) == 1 and not out_of_time and state not in _NOBODYS_FAULT:
+        death = self.site.death_of(one.job)
+        timed_out = self.site.jobs.get(one.job, Job()).state_name == "TIMEOUT"
+        if timed_out and one.ended_any:  # they only started too late
+            return
+        for key in under_way:
+            ran_alone = key in self.suspects and len(under_way) == 1
+            if timed_out and key in one.advanced and self.timeouts[key] < _MOST_TIMEOUTS:
+                self.timeouts[key] += 1
+                ran_alone = False
+            if failure := self.suspects.judge(key, death, ran_alone):
                 del self.flows[key]
-                self.ended(key, Outcome(error=f"it died again when it ran alone: {how}", kind="system"))
-
-
-@dataclass
-class _WaveOfTasks:
-    """Collects the outcomes of one array of plain tasks."""
-
-    phases: dict[str, Phase]  # of each task
-    flows: dict[str, SinglePhase]
-    results: list[TaskEnded] = field(default_factory=list)
-
-    def started(self, tasks: list[Task]) -> None:
-        pass
-
-    def finished(self, task: Task, outcome: Outcome) -> None:
-        if task.key in self.phases:  # a wave of the last driver may have others
-            self.results.append(TaskEnded(self.phases[task.key], task.key, outcome))
-
-    def ended(self, key: str, outcome: Outcome) -> None:
-        for task in self.flows[key].tasks if outcome.error else ():
-            self.finished(task, outcome)
+                self.ended(key, failure)
 
 
 @dataclass
@@ -222,17 +218,17 @@ class JobArrayBackend:
     largest: int
     _phases: list[Phase] = field(default_factory=list)
 
-    def takes_whole(self, flows: Sequence[Flow]) -> bool:
-        """Return whether elements should take whole flows: not if one is too long for a job, or if spreading them would
-        put idle jobs to use.
-        """
-        cluster = self.site.cluster
-        longest = max(flow.seconds for flow in flows) / cluster.cores
-        worth_spreading = len(flows) < cluster.jobs and (longest > _WORTH_SPREADING or cluster.chunk_voxels is not None)
-        return longest < cluster.walltime / 2 and not worth_spreading
-
-    def run_whole(self, flows: Sequence[Flow], observer: Observer, ended: Ended) -> None:
-        waves = _Waves(self.site, self.largest, {flow.key: flow for flow in flows}, observer, ended)
+    def run_in_elements(
+        self,
+        whole: Sequence[Flow],
+        on_all_cores: Sequence[Flow],
+        scratch: Scratch | None,
+        count: Callable[[Tally], None],
+        ended: Ended,
+    ) -> None:
+        """Run flows that each stay in one element: on one of its cores, or on all."""
+        flows = {flow.key: flow for flow in (*whole, *on_all_cores)}
+        waves = _Waves(self.site, self.largest, flows, count, ended, frozenset(flow.key for flow in whole), scratch)
         waves.complete()
         self.largest = waves.largest
 
@@ -251,9 +247,17 @@ class JobArrayBackend:
         ]:
             return doomed
         flows = {flow.key: flow for flow in next_wave(list(tasks), self.site.cluster.cores)}
-        wave = _WaveOfTasks({task.key: phase for task, phase in tasks.items()}, flows)
-        self.run_whole(list(flows.values()), wave, wave.ended)
-        return wave.results
+        phases = {task.key: phase for task, phase in tasks.items()}
+        results: list[TaskEnded] = []
+
+        def ended(key: str, outcome: Outcome) -> None:
+            outcomes = outcome.value or {}  # none if its job died; a wave of the last driver may have had other tasks
+            for task in flows[key].tasks:
+                if task.key in outcomes or outcome.error:
+                    results.append(TaskEnded(phases[task.key], task.key, outcomes.get(task.key, outcome)))
+
+        self.run_in_elements([], list(flows.values()), None, lambda _tally: None, ended)
+        return results
 
 
 @contextlib.contextmanager

@@ -13,6 +13,8 @@ from distributed import Client, LocalCluster
 from hpcqmri.core.errors import RunError
 from hpcqmri.runtime.backends import dashboard
 from hpcqmri.runtime.backends.distributed import DistributedBackend
+from hpcqmri.runtime.backends.remote_task import close_runners
+from hpcqmri.runtime.deaths import Death
 from hpcqmri.spec.cluster import Cluster, RunningCluster
 
 
@@ -30,14 +32,14 @@ class _GivenWorkers:
                 f"the scheduler at {self.address} has had no worker for {self.patience:g} s (connect_timeout)"
             )
 
-    def how_it_ended(self, name: str) -> str:
-        return f"worker {name} died."
+    def death_of(self, name: str) -> Death:
+        return Death(f"worker {name} died.")
 
 
 def _on_client(client: Any, cluster: Cluster, folder: Path) -> contextlib.AbstractContextManager[DistributedBackend]:
     workers = _GivenWorkers(client.scheduler.address, cluster.connect_timeout)
     cores = max(sum(client.nthreads().values()), 1)
-    return DistributedBackend(client, workers, cores, cluster.stall_timeout, folder / "tasks").listening()
+    return DistributedBackend(client, workers, cluster, cores, folder / "tasks").listening()
 
 
 def _connect(cluster: Cluster) -> Any:
@@ -64,7 +66,8 @@ def existing_scheduler(cluster: Cluster, folder: Path) -> Iterator[DistributedBa
             client = cluster.dask_object
         else:
             client = stack.enter_context(contextlib.closing(_connect(cluster)))
-        yield stack.enter_context(_on_client(client, cluster, folder))
+        without_children = cluster.model_copy(update={"processes": 1})  # its workers stay as their owner set them up
+        yield stack.enter_context(_on_client(client, without_children, folder))
 
 
 @contextlib.contextmanager
@@ -90,4 +93,7 @@ def threads_with_dashboard(cluster: Cluster, folder: Path, reports: Path) -> Ite
         dashboard.reporting(client, reports),
         _on_client(client, cluster, folder) as backend,
     ):
-        yield backend
+        try:
+            yield backend
+        finally:
+            close_runners()

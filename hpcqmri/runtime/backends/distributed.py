@@ -1,7 +1,8 @@
-"""Graphs on dask's distributed scheduler, and what follows when a worker dies under them.
+"""Graphs and bundles on dask's distributed scheduler, and what follows when a worker dies under them.
 
 The tasks that a dead worker held are suspects. One is tried again with a worker to itself, while the rest of its
 phase waits. If that worker dies too, the task fails with its group; if not, the phase goes on, each suspect alone.
+A dead bundle goes back to its dealer.
 """
 
 import contextlib
@@ -10,10 +11,11 @@ import pickle
 import queue
 import secrets
 import time
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import cloudpickle
 from distributed import KilledWorker
@@ -21,9 +23,13 @@ from distributed import KilledWorker
 from hpcqmri.core.errors import RunError
 from hpcqmri.core.version import CODE
 from hpcqmri.io.storage.files import is_listed
-from hpcqmri.runtime.backends.remote_task import RemoteTask
-from hpcqmri.runtime.graphs import Graph, Key, Phase, TaskEnded, build_graph
+from hpcqmri.runtime.backends.remote_task import Driver, RemoteBundle, RemoteTask
+from hpcqmri.runtime.bundles import Bundle
+from hpcqmri.runtime.deaths import Death, Suspects
+from hpcqmri.runtime.graphs import BUNDLE_PRIORITY, Graph, Key, Phase, TaskEnded, build_graph, graph_of_bundles
+from hpcqmri.runtime.news import Bulletin, BundleNews
 from hpcqmri.runtime.tasks import Outcome, Task
+from hpcqmri.spec.cluster import Cluster
 
 POLL = 0.25  # s
 _LOOK_EVERY = 1.0  # s
@@ -35,14 +41,15 @@ class Workers(Protocol):
     def watch(self, connected: list[str], tasks_left: int) -> None:
         """Be told the workers' names about once a second. Raise `RunError` if waiting is futile."""
 
-    def how_it_ended(self, name: str) -> str: ...
+    def death_of(self, name: str) -> Death | None:
+        """Return how a lost worker ended, or None if that should be asked again later."""
 
 
 @dataclass
 class _Submitted:
     phase: Phase
     tasks: list[Task]
-    suspects: frozenset[str]
+    suspects: Suspects
     graph: Graph
     futures: list[Any]
 
@@ -50,6 +57,26 @@ class _Submitted:
     def has_ended(self) -> bool:
         few = len(self.tasks) == 1  # as in a trial; else they are all that is left of the phase
         return self.tasks[0].key in self.phase.outcomes if few else self.phase.is_over
+
+
+class _Dealt(NamedTuple):
+    """A bundle on the scheduler."""
+
+    future: Any
+    keys: list[str]  # of its flows
+    trial_mark: str | None
+
+
+def _cannot_run(error: BaseException) -> Outcome:
+    cause = f"a worker couldn't run the task: {error!r}. Is this version of hpcqmri installed there?"
+    return Outcome(error=cause, kind="system")
+
+
+def _error_of(future: Any) -> BaseException | None:
+    """Return dask's own error, if a future has one. Tasks return theirs."""
+    if future.status == "cancelled":
+        raise RunError("dask cancelled the run's tasks, as it does when its cluster is restarted or closed")
+    return future.exception() if future.status == "error" else None
 
 
 def _held_by_dead_workers(keys: list[Any], dask_scheduler: Any) -> list[Any]:
@@ -60,12 +87,15 @@ def _held_by_dead_workers(keys: list[Any], dask_scheduler: Any) -> list[Any]:
 class DistributedBackend:
     client: Any
     workers: Workers
+    cluster: Cluster
     cores: int
-    stall_timeout: float
     marks: Path  # a shared folder, where a task that runs alone shows that it has started
+    backlog: int = 0
     topic: str = field(default_factory=lambda: f"hpcqmri-{secrets.token_hex(4)}")
-    _events: queue.SimpleQueue[Any] = field(default_factory=queue.SimpleQueue)
+    _events: queue.SimpleQueue[bytes] = field(default_factory=queue.SimpleQueue)
     _submitted: dict[int, _Submitted] = field(default_factory=dict)
+    _dealt: dict[int, _Dealt] = field(default_factory=dict)
+    _spent: list[Any] = field(default_factory=list)  # futures of bundles that have ended, to release together
     _last_look: float = -math.inf
     _last_progress: float = 0.0
 
@@ -79,26 +109,55 @@ class DistributedBackend:
         finally:
             for number in list(self._submitted):
                 self._release(number)
+            self._spent += [dealt.future for dealt in self._dealt.values()]
+            self._release_spent()
             if self.client.status == "running":
                 self.client.unsubscribe_topic(self.topic)
 
-    def start(self, phase: Phase) -> None:
-        if all(submitted.phase.is_over for submitted in self._submitted.values()):
+    @property
+    def _driver(self) -> Driver:
+        return Driver(CODE, self.topic, self.cluster.cores, self.cluster.processes or 1)
+
+    def _restart_stall_timer_if_idle(self) -> None:
+        if not self._dealt and all(submitted.phase.is_over for submitted in self._submitted.values()):
             self._last_progress = time.monotonic()
-        self._submit(phase, phase.unfinished, frozenset())
 
-    def _mark(self, submission: int, task: Task) -> Path:
-        return self.marks / f"{self.topic}-{submission}-{task.key}"
+    def start(self, phase: Phase) -> None:
+        self._restart_stall_timer_if_idle()
+        self._submit(phase, phase.unfinished, Suspects())
 
-    def _submit(self, phase: Phase, tasks: list[Task], suspects: frozenset[str]) -> None:
-        def call(task: Task, submission: int) -> tuple[Any, ...]:
-            mark = str(self._mark(submission, task)) if task.key in suspects else None
-            return (RemoteTask(task.key, cloudpickle.dumps(task), CODE, self.topic, submission, mark).run,)
+    def deal(self, bundles: list[Bundle]) -> None:
+        self._restart_stall_timer_if_idle()
+        remote = []
+        for bundle in bundles:
+            keys = [flow.key for flow in bundle.flows]
+            mark = str(self._mark(bundle.number, "bundle")) if bundle.is_trial else None
+            remote.append(RemoteBundle(bundle.number, keys, cloudpickle.dumps(bundle), self._driver, mark))
+        graph = graph_of_bundles({bundle.number: (bundle.run,) for bundle in remote})
+        for sent, future in zip(remote, self._get(graph, BUNDLE_PRIORITY), strict=True):
+            self._dealt[sent.number] = _Dealt(future, sent.keys, sent.trial_mark)
 
+    def _mark(self, number: int, key: str) -> Path:
+        return self.marks / f"{self.topic}-{number}-{key}"
+
+    def _get(self, graph: Graph, priority: int) -> list[Any]:
         self._require_connection()
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # its advice is for arrays that could be scattered
+            return self.client.get(graph.nodes, graph.outputs, sync=False, priority=priority, fifo_timeout="0ms")
+
+    def _submit(self, phase: Phase, tasks: list[Task], suspects: Suspects) -> None:
+        def call(task: Task, submission: int) -> tuple[Any, ...]:
+            mark = str(self._mark(submission, task.key)) if task.key in suspects else None
+            return (RemoteTask(task.key, cloudpickle.dumps(task), self._driver, submission, mark).run,)
+
         graph = build_graph(phase, tasks, call)
-        futures = self.client.get(graph.nodes, graph.outputs, sync=False, priority=phase.priority, fifo_timeout="0ms")
+        futures = self._get(graph, phase.priority)
         self._submitted[graph.submission] = _Submitted(phase, tasks, suspects, graph, futures)
+
+    def _release_spent(self) -> None:
+        while self._spent:
+            self._spent.pop().release()
 
     def _release(self, number: int) -> _Submitted:
         submitted = self._submitted.pop(number)
@@ -106,23 +165,53 @@ class DistributedBackend:
             future.release()
         return submitted
 
-    def wait(self) -> list[TaskEnded]:
+    def wait(self) -> list[TaskEnded | BundleNews]:
         for number in [number for number, submitted in self._submitted.items() if submitted.has_ended]:
             self._resume(self._release(number))
-        if time.monotonic() - self._last_look > _LOOK_EVERY:
-            self._look()
-            if self._events.empty() and (failed := self._handle_errors()):
-                return failed
+        if time.monotonic() - self._last_look < _LOOK_EVERY:
+            return self._news(POLL)
+        self._look()
+        self._release_spent()
+        lost = self._lost_bundles()
+        news = self._news(0)  # what a worker said before it died comes first
+        for ending in lost:
+            self._spend(ending.number)
+        return [*(news or self._handle_errors()), *lost]
+
+    def _news(self, patience: float) -> list[TaskEnded | BundleNews]:
         try:
-            events = [self._events.get(timeout=POLL), *(self._events.get() for _ in range(self._events.qsize()))]
+            events = [self._events.get(timeout=patience)]
         except queue.Empty:
             return []
+        events += [self._events.get() for _ in range(self._events.qsize())]
         self._last_progress = time.monotonic()
-        return [
-            TaskEnded(self._submitted[number].phase, key, pickle.loads(outcome))
-            for number, key, outcome in events
-            if number in self._submitted
-        ]
+        found: list[TaskEnded | BundleNews] = []
+        for news in map(pickle.loads, events):
+            if isinstance(news, BundleNews):
+                found.append(news)
+                if news.is_last:
+                    self._spend(news.number)
+            elif news.submission in self._submitted:
+                found.append(TaskEnded(self._submitted[news.submission].phase, news.key, news.outcome))
+        return found
+
+    def _spend(self, number: int) -> None:
+        if number in self._dealt:
+            self._spent.append(self._dealt.pop(number).future)
+
+    def _lost_bundles(self) -> list[BundleNews]:
+        """Return the last news of the bundles that can't send their own."""
+        lost = []
+        for number, dealt in self._dealt.items():
+            error = _error_of(dealt.future)
+            if isinstance(error, KilledWorker):
+                if death := self.workers.death_of(str(error.last_worker.name)):
+                    ran_alone = dealt.trial_mark is not None and is_listed(Path(dealt.trial_mark))
+                    lost.append(BundleNews(number, is_last=True, death=death, ran_alone=ran_alone))
+            elif error:
+                failures = [Bulletin(key, outcome=_cannot_run(error)) for key in dealt.keys]
+                lost.append(BundleNews(number, failures, is_last=True))
+        return lost
 
     def _resume(self, ended: _Submitted) -> None:
         """Submit what is left of a phase after a trial."""
@@ -141,50 +230,50 @@ class DistributedBackend:
             raise RunError("the connection to the dask scheduler was lost") from None
         phases = [submitted.phase for submitted in self._submitted.values()]
         tasks_left = sum(len(phase.tasks) - len(phase.outcomes) for phase in phases)
+        tasks_left += len(self._dealt) + self.backlog
         self.workers.watch([str(worker["name"]) for worker in workers.values()], tasks_left)
+        if self.cluster.backend == "scheduler":  # whose owner may add workers
+            self.cores = max(sum(worker["nthreads"] for worker in workers.values()), 1)
         self._last_look = time.monotonic()
         if not workers:
             self._last_progress = self._last_look
-        elif self._last_look - self._last_progress > self.stall_timeout and self._events.empty():
+        elif self._last_look - self._last_progress > self.cluster.stall_timeout and self._events.empty():
             raise RunError(
-                f"no task has finished for {self.stall_timeout:g} s (stall_timeout). Look at the workers' logs"
+                f"no task has finished for {self.cluster.stall_timeout:g} s (stall_timeout). Look at the workers' logs"
             )
 
     def _handle_errors(self) -> list[TaskEnded]:
         """Handle dask's own errors, as tasks return theirs. Return the tasks that fail by one."""
         for number, submitted in list(self._submitted.items()):
-            broken = next((future for future in submitted.futures if future.status in ("error", "cancelled")), None)
-            if broken is None:
+            error = next(filter(None, map(_error_of, submitted.futures)), None)
+            if error is None:
                 continue
-            if broken.status == "cancelled":
-                raise RunError("dask cancelled the run's tasks, as it does when its cluster is restarted or closed")
-            error = broken.exception()
             if isinstance(error, KilledWorker):
-                failed = self._after_death(number, error)
+                death = self.workers.death_of(str(error.last_worker.name))
+                failed = self._after_death(number, death) if death else []
             else:
-                cause = f"a worker couldn't run the task: {error!r}. Is this version of hpcqmri installed there?"
-                failed = self._fail(number, submitted.phase.unfinished, cause)
+                failed = self._fail(number, submitted.phase.unfinished, _cannot_run(error))
             if failed:
                 return failed
         return []
 
-    def _after_death(self, number: int, death: KilledWorker) -> list[TaskEnded]:
+    def _after_death(self, number: int, death: Death) -> list[TaskEnded]:
         submitted = self._submitted[number]
         phase = submitted.phase
         keys = self.client.run_on_scheduler(_held_by_dead_workers, list(submitted.graph.nodes))
         held = {Key(*key).task for key in keys}
-        suspects = [task for task in phase.unfinished if task.key in held]
-        guilty = next((task for task in suspects if is_listed(self._mark(number, task))), None)
-        if guilty:
-            how = self.workers.how_it_ended(str(death.last_worker.name))
-            cause = f"it died again when it ran alone: {how} It may need more memory or walltime"
-            group = [task for task in phase.unfinished if task is guilty or (task.group and task.group == guilty.group)]
-            return self._fail(number, group, cause)
+        under_way = [task for task in phase.unfinished if task.key in held]
+        for task in under_way:
+            ran_alone = is_listed(self._mark(number, task.key))
+            if failure := submitted.suspects.judge(task.key, death, ran_alone):
+                group = [other for other in phase.unfinished if task.group and other.group == task.group]
+                return self._fail(number, group or [task], failure)
+        suspects = [task for task in under_way if task.key in submitted.suspects]
         self._release(number)
-        self._submit(phase, suspects[:1] or phase.unfinished, submitted.suspects | held)
+        self._submit(phase, suspects[:1] or phase.unfinished, submitted.suspects)
         return []
 
-    def _fail(self, number: int, tasks: list[Task], cause: str) -> list[TaskEnded]:
+    def _fail(self, number: int, tasks: list[Task], failure: Outcome) -> list[TaskEnded]:
         submitted = self._submitted[number]
         submitted.tasks = tasks[:1]  # so that the rest of the phase is submitted again, as after a trial
-        return [TaskEnded(submitted.phase, task.key, Outcome(error=cause, kind="system")) for task in tasks]
+        return [TaskEnded(submitted.phase, task.key, failure) for task in tasks]

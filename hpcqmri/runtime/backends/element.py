@@ -1,35 +1,48 @@
-"""What an element of a job array runs: whole flows, on threads. Its journal tells the driver of each step."""
+"""What an element of a job array runs: its share of the flows. Its journal tells the driver of each."""
 
-import json
+import base64
+import contextlib
 import os
 import pickle
+import signal
 import sys
+import threading
 import time
+from collections import deque
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
-from hpcqmri.io.storage.files import await_file, plain
-from hpcqmri.runtime.backends.local import threads
+import cloudpickle
+
+from hpcqmri.core.tuning import tune_process
+from hpcqmri.io.storage.files import await_file
+from hpcqmri.runtime.backends.local import ThreadedBackend, threads
+from hpcqmri.runtime.batch.scripts import TERMINATED
+from hpcqmri.runtime.bundles import Shift
 from hpcqmri.runtime.flows import Flow, stream
-from hpcqmri.runtime.tasks import Outcome, Task
+from hpcqmri.runtime.news import Bulletin
+from hpcqmri.runtime.scratch import Scratch
+from hpcqmri.runtime.tasks import Outcome, Tally, Task, version_mismatch
+
+
+class Share(NamedTuple):
+    """Some of an element's flows. Suspects come last, one at a time, so that they take nobody with them."""
+
+    whole: list[Any]  # each on one core
+    on_all_cores: list[Flow]
 
 
 class Work(NamedTuple):
-    flows: list[Flow]
+    version: str  # the driver's
+    ordinary: Share
+    suspects: Share
     cores: int
-    window: int
+    processes: int
     walltime: int
-
-
-class Entry(NamedTuple):
-    """A line of the journal: a flow starts, one of its tasks ends, or it ends."""
-
-    flow: str
-    task: str | None = None
-    stage: str | None = None
-    outcome: Outcome | None = None
+    scratch: Scratch | None
 
 
 def work_path(wave: Path, index: int | str) -> Path:
@@ -42,64 +55,102 @@ def journal_path(wave: Path, index: int | str) -> Path:
 
 @dataclass
 class Journal:
+    """A file with a line for each batch of bulletins."""
+
     path: Path
     read_up_to: int = 0
 
-    def news(self) -> Iterator[Entry]:
-        """Yield the new entries. It opens the file each time, as only that makes NFS look at it again."""
+    def news(self) -> Iterator[Bulletin]:
+        """Yield the new bulletins. It opens the file each time, as only that makes NFS look at it again."""
         with self.path.open("rb") as file:
             file.seek(self.read_up_to)
             lines = [line for line in file if line.endswith(b"\n")]
         self.read_up_to += sum(map(len, lines))
         for line in lines:
-            try:
-                flow, task, stage, outcome = json.loads(line)
-            except ValueError:  # cut short by a full disk
-                continue
-            yield Entry(flow, task, stage, outcome and Outcome(**outcome))
+            with contextlib.suppress(Exception):  # cut short by a full disk, or written by another release
+                yield from pickle.loads(base64.b64decode(line))
 
 
 class _Element:
-    def __init__(self, work: Work, journal: IO[str]) -> None:
+    def __init__(self, work: Work, journal: IO[bytes], done: set[str]) -> None:
         self.work = work
         self.journal = journal
+        self.done = done
         self.deadline = time.monotonic() + work.walltime
         self.began: dict[str, float] = {}
         self.longest = 0.0
+        self.writing = threading.Lock()
 
-    def _write(self, entry: Entry) -> None:
-        print(json.dumps(plain([*entry[:3], entry.outcome and asdict(entry.outcome)])), file=self.journal, flush=True)
-        if entry.task is None:  # the driver must know what was under way if this job is killed
-            os.fsync(self.journal.fileno())
+    def write(self, bulletins: list[Bulletin]) -> None:
+        with self.writing:
+            self.journal.write(b"\n" + base64.b64encode(cloudpickle.dumps(bulletins)) + b"\n")
+            self.journal.flush()
+        if any(bulletin.outcome or bulletin.is_start for bulletin in bulletins):
+            os.fsync(self.journal.fileno())  # the driver must know what was under way if this job is killed
 
-    def admitted(self) -> Iterator[Flow]:
-        """Yield the flows to run. A flow that would be cut off by the walltime is left for another job."""
-        for flow in self.work.flows:
-            if time.monotonic() + 1.5 * self.longest > self.deadline:
-                return
-            self.began[flow.key] = time.monotonic()
-            self._write(Entry(flow.key))
+    def _note_end(self, key: str) -> None:
+        self.longest = max(self.longest, time.monotonic() - self.began[key])
+
+    def _admitted(self, waiting: deque[Any]) -> Iterator[Any]:
+        """Yield flows from a queue that threads share. One that the walltime would cut off is left for another job."""
+        with contextlib.suppress(IndexError):
+            while time.monotonic() + 1.5 * self.longest < self.deadline:
+                flow = waiting.popleft()
+                if flow.key not in self.done:
+                    self.began[flow.key] = time.monotonic()
+                    yield flow
+
+    def run(self, share: Share, at_once: int, backend: ThreadedBackend) -> None:
+        waiting = deque(share.whole)
+        with ThreadPoolExecutor(at_once) as cores:
+            for shift in [cores.submit(self._take_shift, waiting, backend) for _ in range(at_once)]:
+                shift.result()
+        stream(backend, self._announced(share.on_all_cores), at_once, self, self._ended)
+
+    def _take_shift(self, waiting: deque[Any], backend: ThreadedBackend) -> None:
+        def timed() -> Iterator[Any]:
+            for flow in self._admitted(waiting):
+                yield flow
+                self._note_end(flow.key)
+
+        if last := Shift(backend.runner, self.write, self.work.scratch).work_through(timed()):
+            self.write(last)
+
+    def _announced(self, flows: list[Flow]) -> Iterator[Flow]:
+        for flow in self._admitted(deque(flows)):
+            self.write([Bulletin(flow.key)])
             yield flow
 
     def started(self, tasks: list[Task]) -> None:
         pass
 
     def finished(self, task: Task, outcome: Outcome) -> None:
-        self._write(Entry(task.flow, task.key, task.stage, outcome))
+        self.write([Bulletin(task.flow, [Tally.of(task, outcome)])])
 
-    def ended(self, key: str, outcome: Outcome) -> None:
-        self.longest = max(self.longest, time.monotonic() - self.began[key])
-        self._write(Entry(key, outcome=outcome))
+    def _ended(self, key: str, outcome: Outcome) -> None:
+        self._note_end(key)
+        self.write([Bulletin(key, outcome=outcome)])
 
 
 def run_element(wave: Path, index: str) -> None:
     work: Work = pickle.loads(await_file(work_path(wave, index)).read_bytes())
+    if mismatch := version_mismatch(work.version):
+        sys.exit(mismatch.error)
     path = await_file(journal_path(wave, index))
-    done = {entry.flow for entry in Journal(path).news() if entry.outcome and not entry.task}  # before a requeue
-    with path.open("a") as journal, threads(work.cores) as backend:
-        element = _Element(work._replace(flows=[flow for flow in work.flows if flow.key not in done]), journal)
-        stream(backend, element.admitted(), work.window, element, element.ended)
+    done = {bulletin.flow for bulletin in Journal(path).news() if bulletin.outcome}  # before a requeue
+    with path.open("ab") as journal, threads(work.cores, work.processes) as backend:
+
+        def terminate(*_frame: Any) -> None:
+            element.writing.acquire(timeout=1)  # nothing that follows from the job's end is news of a flow
+            backend.runner.close()
+            os._exit(TERMINATED)
+
+        element = _Element(work, journal, done)
+        signal.signal(signal.SIGTERM, terminate)
+        element.run(work.ordinary, work.cores, backend)
+        element.run(work.suspects, 1, backend)
 
 
 if __name__ == "__main__":
+    tune_process()
     run_element(Path(sys.argv[1]), os.environ["SLURM_ARRAY_TASK_ID"])

@@ -35,6 +35,7 @@ from hpcqmri.runtime.backends.worker_jobs import (
 from hpcqmri.runtime.batch.scripts import last_words
 from hpcqmri.runtime.batch.site import Site, open_site
 from hpcqmri.runtime.batch.system import State, TooManyJobs
+from hpcqmri.runtime.deaths import Death
 from hpcqmri.runtime.waits import scaled
 from hpcqmri.spec.cluster import Cluster
 
@@ -42,6 +43,7 @@ log = logging.getLogger("hpcqmri")
 MOST_LOST_JOBS = 3  # for each job, in a row, ended without connecting
 IDLE_SECONDS = 60.0  # before a worker's node is given back; getting it again means another wait in the queue
 _ADAPT_EVERY = 0.5  # s
+_FATE_PATIENCE = 120.0  # s, for the queue to say why a worker was lost
 _SILENCE = 5.0  # s without a worker that was connected
 
 
@@ -169,10 +171,16 @@ class _QueuedWorkers:
     address: str
     counted: set[str] = field(default_factory=set)
     lost: int = 0
+    missed: dict[str, float] = field(default_factory=dict)  # since when, for each worker that has died
 
-    def how_it_ended(self, name: str) -> str:
-        with self.supply.site.lock:
-            return self.supply.site.how_it_ended(name)
+    def death_of(self, name: str) -> Death | None:
+        site = self.supply.site
+        with site.lock:
+            missed_since = self.missed.setdefault(name, time.monotonic())
+            if site.fate_is_open(name) and time.monotonic() - missed_since < scaled(_FATE_PATIENCE):
+                site.look_soon()
+                return None
+            return site.death_of(name)
 
     def watch(self, connected: list[str], tasks_left: int) -> None:
         site = self.supply.site
@@ -182,6 +190,7 @@ class _QueuedWorkers:
                 raise self.supply.failure
             for name in site.jobs.keys() & connected:
                 site.jobs[name].last_connected = time.monotonic()
+                self.missed.pop(name, None)
             site.follow()
             self._end_silent_jobs()
             self._check_arrivals(bool(connected))
@@ -293,5 +302,5 @@ def queued_workers(cluster: Cluster, folder: Path, reports: Path) -> Iterator[Di
         idle_looks = math.ceil(scaled(IDLE_SECONDS) / _ADAPT_EVERY)
         jobs.adapt(Adaptive=_AdaptToTasks, supply=supply, interval=_ADAPT_EVERY, wait_count=idle_looks)
         workers = _QueuedWorkers(supply, jobs.scheduler_address)
-        backend = DistributedBackend(client, workers, cluster.total_cores, cluster.stall_timeout, folder / "tasks")
+        backend = DistributedBackend(client, workers, cluster, cluster.total_cores, folder / "tasks")
         yield stack.enter_context(backend.listening())

@@ -1,4 +1,4 @@
-"""Dask's threaded scheduler, over kernels that release the GIL: no socket, and no process to start."""
+"""Dask's threaded scheduler, on this machine. Its threads run the tasks, or hand them to child processes."""
 
 import contextlib
 import heapq
@@ -14,8 +14,11 @@ import dask.threaded
 from dask.callbacks import Callback
 from threadpoolctl import threadpool_limits
 
-from hpcqmri.runtime.graphs import Key, Phase, TaskEnded, build_graph
-from hpcqmri.runtime.tasks import Outcome, attempt
+from hpcqmri.runtime.bundles import Bundle
+from hpcqmri.runtime.graphs import BUNDLE_PRIORITY, Graph, Key, Phase, TaskEnded, build_graph, graph_of_bundles
+from hpcqmri.runtime.news import BundleNews
+from hpcqmri.runtime.runner import Runner
+from hpcqmri.runtime.tasks import Outcome
 
 
 class _PriorityPool:
@@ -64,16 +67,24 @@ class _GraphExecutor(Executor):
 class ThreadedBackend:
     cores: int
     pool: _PriorityPool
-    _news: queue.SimpleQueue[TaskEnded | BaseException] = field(default_factory=queue.SimpleQueue)
+    runner: Runner
+    backlog: int = 0
+    _news: queue.SimpleQueue[TaskEnded | BundleNews | BaseException] = field(default_factory=queue.SimpleQueue)
 
     def start(self, phase: Phase) -> None:
-        graph = build_graph(phase, phase.unfinished, lambda task, _submission: (attempt, task))
-        executor = _GraphExecutor(self.pool, phase.priority, self.cores)
-
         def report(key: tuple[str, str, int], outcome: Outcome, *_state: Any) -> None:
             self._news.put(TaskEnded(phase, Key(*key).task, outcome))
 
-        callbacks = [*Callback.active, (None, None, None, report, None)]  # with the user's, such as a profiler
+        graph = build_graph(phase, phase.unfinished, lambda task, _submission: (self.runner.attempt, task))
+        self._compute(graph, phase.priority, report)
+
+    def deal(self, bundles: list[Bundle]) -> None:
+        calls = {bundle.number: (bundle.run, self.runner, self._news.put) for bundle in bundles}
+        self._compute(graph_of_bundles(calls), BUNDLE_PRIORITY, None)
+
+    def _compute(self, graph: Graph, priority: int, after_task: Callable[..., None] | None) -> None:
+        executor = _GraphExecutor(self.pool, priority, self.cores)
+        callbacks = [*Callback.active, (None, None, None, after_task, None)]  # with the user's, such as a profiler
 
         def compute() -> None:
             try:
@@ -83,7 +94,7 @@ class ThreadedBackend:
 
         threading.Thread(target=compute, daemon=True).start()  # `get` blocks
 
-    def wait(self) -> list[TaskEnded]:
+    def wait(self) -> list[TaskEnded | BundleNews]:
         news = self._news.get()
         if isinstance(news, BaseException):
             raise news
@@ -91,11 +102,11 @@ class ThreadedBackend:
 
 
 @contextlib.contextmanager
-def threads(cores: int) -> Iterator[ThreadedBackend]:
+def threads(cores: int, processes: int = 1) -> Iterator[ThreadedBackend]:
+    """Yield a back end on this machine, with at most `processes` children. With 1 it has none."""
     pool = _PriorityPool(cores)
-    try:
-        # One BLAS thread a task avoids oversubscription, and keeps sums in one order for any number of workers.
-        with threadpool_limits(1):
-            yield ThreadedBackend(cores, pool)
-    finally:
-        pool.shutdown()
+    with contextlib.closing(Runner(cores, processes)) as runner, threadpool_limits(1):
+        try:
+            yield ThreadedBackend(cores, pool, runner)
+        finally:
+            pool.shutdown()

@@ -1,84 +1,85 @@
-"""A task as a worker of a dask cluster runs it."""
+"""A task or a bundle as a worker of a dask cluster runs it.
 
-import contextlib
+Each stays pickled until it runs, so the scheduler loads neither kernels nor a user's model.
+"""
+
 import pickle
-import sys
 import threading
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import cloudpickle
 from distributed import get_worker
-from threadpoolctl import ThreadpoolController
 
-from hpcqmri.runtime.tasks import Outcome, attempt, version_mismatch
+from hpcqmri.runtime.deaths import Trial
+from hpcqmri.runtime.graphs import TaskOutcome
+from hpcqmri.runtime.news import Bulletin, BundleNews
+from hpcqmri.runtime.runner import Runner
+from hpcqmri.runtime.tasks import Outcome, version_mismatch
 
-
-class _Gate:
-    """Lets tasks run side by side with one BLAS thread each, or one task alone. BLAS is restored when none runs."""
-
-    def __init__(self) -> None:
-        self._changed = threading.Condition()
-        self._running = 0
-        self._reserved = False
-        self._limits = contextlib.ExitStack()
-        self._controller: Any = None
-        self._modules = 0
-
-    def _limit_blas(self) -> None:
-        imported = len(sys.modules) != self._modules
-        if imported:  # the search for libraries is slow, and only an import can have loaded another
-            self._modules = len(sys.modules)
-            self._controller = ThreadpoolController()
-        if imported or not self._running:
-            self._limits.enter_context(self._controller.limit(limits=1))
-
-    @contextlib.contextmanager
-    def entered(self, alone: bool) -> Iterator[None]:
-        with self._changed:
-            self._changed.wait_for(lambda: not self._reserved)
-            if alone:
-                self._reserved = True
-                self._changed.wait_for(lambda: not self._running)
-            self._limit_blas()
-            self._running += 1
-        try:
-            yield
-        finally:
-            with self._changed:
-                self._running -= 1
-                if alone:
-                    self._reserved = False
-                if not self._running:
-                    self._limits.close()
-                self._changed.notify_all()
+_runners: dict[tuple[int, int], Runner] = {}
+_lock = threading.Lock()
 
 
-_gate = _Gate()
+class Driver(NamedTuple):
+    """What a worker must know of the driver whose work it runs."""
+
+    version: str
+    topic: str  # of the dask events that carry news to it
+    cores: int  # of each job
+    processes: int
+
+    @property
+    def runner(self) -> Runner:
+        """The worker's own, which all its threads share."""
+        with _lock:
+            if (self.cores, self.processes) not in _runners:
+                _runners[self.cores, self.processes] = Runner(self.cores, self.processes)
+            return _runners[self.cores, self.processes]
+
+    def send(self, news: TaskOutcome | BundleNews) -> None:
+        """An event costs the scheduler less than a result that the driver must fetch, and can't die with the worker."""
+        get_worker().log_event(self.topic, cloudpickle.dumps(news))
+
+
+def close_runners() -> None:
+    """End this worker's children, and remove its scratch folders."""
+    with _lock:
+        while _runners:
+            _runners.popitem()[1].close()
 
 
 class RemoteTask(NamedTuple):
-    """The task stays pickled until it runs, so the scheduler loads neither kernels nor a user's model."""
-
     key: str
     pickled: bytes
-    version: str  # the driver's
-    topic: str  # of the dask events that carry outcomes to the driver
+    driver: Driver
     submission: int
     trial_mark: str | None  # if it must run alone: the file that it makes when it starts
 
     def _attempt(self, failures: list[Outcome]) -> Outcome:
-        if mismatch := version_mismatch(self.version):
+        if mismatch := version_mismatch(self.driver.version):
             return mismatch
-        task = pickle.loads(self.pickled)
-        with _gate.entered(alone=bool(self.trial_mark)):
-            if self.trial_mark:
-                Path(self.trial_mark).touch()
-            return attempt(task, *failures)
+        trial = Trial(Path(self.trial_mark)) if self.trial_mark else None
+        return self.driver.runner.attempt(pickle.loads(self.pickled), *failures, trial=trial)
 
     def run(self, *needed: Outcome | None) -> Outcome | None:
         """Return only a failure, which is all that dependent tasks need to know."""
         outcome = self._attempt([failure for failure in needed if failure])
-        # An event costs the scheduler less than a result that the driver must fetch, and can't die with the worker.
-        get_worker().log_event(self.topic, [self.submission, self.key, pickle.dumps(outcome)])
+        self.driver.send(TaskOutcome(self.submission, self.key, outcome))
         return Outcome(error=outcome.error, kind=outcome.kind) if outcome.error else None
+
+
+class RemoteBundle(NamedTuple):
+    number: int
+    keys: list[str]  # of its flows
+    pickled: bytes
+    driver: Driver
+    trial_mark: str | None
+
+    def run(self) -> None:
+        if mismatch := version_mismatch(self.driver.version):
+            failures = [Bulletin(key, outcome=mismatch) for key in self.keys]
+            self.driver.send(BundleNews(self.number, failures, is_last=True))
+            return
+        mark = Path(self.trial_mark) if self.trial_mark else None
+        pickle.loads(self.pickled).run(self.driver.runner, self.driver.send, mark)

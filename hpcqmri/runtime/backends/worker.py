@@ -12,6 +12,8 @@ import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
+from hpcqmri.core.tuning import tune_process
+
 _ADDRESS = "scheduler"
 
 
@@ -44,15 +46,21 @@ def _end_with_the_job(shell: int) -> None:
 def _serve(folder: Path, options: list[str]) -> None:
     from distributed.cli.dask_worker import main
 
+    from hpcqmri.runtime.backends.remote_task import close_runners
+
     started = time.monotonic()
     address = _await_address(folder, float(options[options.index("--death-timeout") + 1]))
     lifetime = options.index("--lifetime") + 1
     options[lifetime] = f"{max(float(options[lifetime]) - (time.monotonic() - started), 1):.1f}s"
-    main([address, *options], standalone_mode=False)
+    try:
+        main([address, *options], standalone_mode=False)
+    finally:
+        close_runners()
 
 
 if __name__ == "__main__":
     threading.Thread(target=_end_with_the_job, args=(os.getppid(),), daemon=True).start()
+    tune_process()
     status = 1
     try:
         _serve(Path(sys.argv[1]), sys.argv[2:])

@@ -4,7 +4,10 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
+from hpcqmri.runtime.batch import SYSTEMS
 from hpcqmri.runtime.batch.slurm import Slurm
+from hpcqmri.runtime.children import THREAD_VARIABLES
+from hpcqmri.runtime.runner import JOB_VARIABLE
 from hpcqmri.spec.cluster import Cluster
 
 TERMINATED = 143  # the exit status of a job that the batch system told to end, perhaps to requeue it
@@ -28,8 +31,9 @@ def prologue(cluster: Cluster, logs: Path, job_id_lines: Sequence[str], reports_
     if reports_end:
         lines.append(f"trap 'exit {TERMINATED}' TERM")
         lines.append("""trap 'echo "$? $log_id" >>"$logs/../ended/$job"' EXIT""")
-    threads = "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1"
-    return [*lines, *cluster.prologue, threads]
+    threads = " ".join(f"{variable}=1" for variable in THREAD_VARIABLES)
+    title = f'{JOB_VARIABLE}="{SYSTEMS[system].title} job $job"'
+    return [*lines, f"export {title}", *cluster.prologue, f"export {threads}"]
 
 
 def slurm_script(

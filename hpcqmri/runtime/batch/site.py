@@ -5,7 +5,6 @@ import json
 import logging
 import re
 import shutil
-import signal
 import threading
 import time
 from collections import deque
@@ -19,6 +18,7 @@ from hpcqmri.io.storage.files import write_text
 from hpcqmri.runtime.batch import SYSTEMS
 from hpcqmri.runtime.batch.scripts import TERMINATED, last_words
 from hpcqmri.runtime.batch.system import BatchSystem, Queued, State, TooManyJobs, Unavailable, job_name
+from hpcqmri.runtime.deaths import Death, describe_exit
 from hpcqmri.runtime.waits import scaled
 from hpcqmri.spec.cluster import Cluster
 
@@ -32,6 +32,7 @@ CANCELLED = "cancelled"  # the file by which `hpcqmri cancel` stops a driver on 
 # Reasons for waiting that no time will cure, and those that may pass but seldom do.
 _HOPELESS = re.compile(r"Partition(TimeLimit|Config)|BadConstraints|PerJob|PerNode|NeverSatisfied|Can Never Run")
 _DOUBTFUL = re.compile(r"PartitionNodeLimit|Invalid|NotAllowed|[Hh]eld")
+_NOBODYS_FAULT = ("PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "ZOMBI")
 _looks: deque[float] = deque(maxlen=LOOKS_A_MINUTE)
 
 
@@ -62,12 +63,19 @@ class Job:
     ended: float | None = None
     cancelled: bool = False  # by us
     released: bool = False  # from a hold
+    asked_why: bool = False  # the queue, after its end
+    requeued: bool = False  # after it had started
     last_connected: float | None = None  # its dask worker
 
     @property
     def has_started(self) -> bool:
         running = self.state in (State.RUNNING, State.SUSPENDED, State.ENDING)
         return running or self.exit_status is not None or self.last_connected is not None
+
+    @property
+    def starts_again(self) -> bool:
+        """Whether it was requeued, and has neither ended nor had a worker since."""
+        return self.requeued and self.ended is None and self.last_connected is None
 
 
 @dataclass
@@ -215,7 +223,7 @@ class Site:
         runs_again = job.exit_status == TERMINATED and entry.state is State.RUNNING
         if (waits_again or runs_again) and not job.cancelled:
             (self.folder / "ended" / name).unlink(missing_ok=True)
-            job = self.jobs[name] = Job(released=job.released)
+            job = self.jobs[name] = Job(released=job.released, requeued=True)
         if (job.state_name, job.reason) != (entry.state_name, entry.reason):
             job.since = time.monotonic()
         job.state = entry.state
@@ -274,19 +282,24 @@ class Site:
             )
         self._say(f"Waiting in the {title} queue{f': {reasons}' * bool(reasons)}.")
 
-    def how_it_ended(self, name: str) -> str:
+    def fate_is_open(self, name: str) -> bool:
+        """Return whether the queue has yet to say what became of a job whose worker is gone."""
+        job = self.jobs.get(name)
+        return job is not None and job.ended is None and not job.starts_again
+
+    def death_of(self, name: str) -> Death:
+        """Say how a job ended, and whether the site caused that."""
         job = self.jobs.get(name, Job())
-        self.follow()
-        if job.state is not State.ENDED:
-            self.look(urgent=True)
+        if job.starts_again:
+            return Death(f"{self.system.title} job {name} was requeued.", is_excused=True)
+        if job.state is not State.ENDED and not job.cancelled and not job.asked_why:
+            job.asked_why = self.look(urgent=True)
         how = [job.state_name] if job.state is State.ENDED or job.cancelled else []
-        if job.exit_status and job.exit_status - 128 in signal.valid_signals():
-            killer = signal.Signals(job.exit_status - 128)
-            how.append(f"killed by {killer.name}" + (", as for lack of memory" if killer is signal.SIGKILL else ""))
-        elif job.exit_status:
-            how.append(f"exit status {job.exit_status}")
+        if job.exit_status:
+            how.append(describe_exit(job.exit_status))
         reason = ", ".join(how) or "no reason is known"
-        return f"{self.system.title} job {name} ended ({reason}).{last_words(self.logs, job.log_id or name)}"
+        description = f"{self.system.title} job {name} ended ({reason}).{last_words(self.logs, job.log_id or name)}"
+        return Death(description, job.state is State.SUSPENDED or job.state_name in _NOBODYS_FAULT)
 
 
 def system_of(folder: Path) -> BatchSystem | None:

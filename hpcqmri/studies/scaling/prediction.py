@@ -14,13 +14,13 @@ from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.report.study import Rows
 from hpcqmri.runtime.flows import SinglePhase, stream
 from hpcqmri.runtime.progress import Progress
+from hpcqmri.runtime.running import SMALLEST_WINDOW
 from hpcqmri.runtime.session import open_session
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.speed.measuring import timed_map
 from hpcqmri.studies.study import Study, preset_tables
-from hpcqmri.workflows.mapping.control.run import SMALLEST_WINDOW
 from hpcqmri.workflows.simulate.run import simulate
 
 CORES = 1000

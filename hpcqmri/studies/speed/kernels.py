@@ -29,6 +29,7 @@ from hpcqmri.studies.papers.thesis import NOISE
 from hpcqmri.studies.speed import baselines
 from hpcqmri.studies.study import BRAIN_VOXELS, Study, Tables, clean_signal, noisy, preset_tables
 from hpcqmri.workflows.mapping.ingest.file_source import FileSource
+from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 
 _WHITE = head.VALUES[head.WHITE]
 _REPEATS = 3  # for both sides
@@ -77,7 +78,7 @@ def _nnls(study: Study) -> Rows:
                 f"--data {study.file} must be a job for method 'nnls' with the rule 'chi2' and no known map"
             )
         estimator = subject.estimator
-        source = FileSource(subject)
+        source = FileSource(SubjectAnatomy(subject, None))
         voxels = source.find_voxels(Remarks())
         signals = source.probe(voxels, np.arange(min(len(voxels), 20_000)), Remarks()).signals
     batch, plan, prepared = _prepared(estimator, signals, 1.0)

@@ -1,20 +1,22 @@
-"""Where one run's tasks read and write, and what a subject's tasks are given."""
+"""Where one run's tasks read and write, and the one object through which they see and change a subject's state."""
 
 import os
-from dataclasses import dataclass
+import shutil
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.derivatives.layout import Dataset, record_name
 from hpcqmri.derivatives.records import SubjectRecord
 from hpcqmri.discovery.subjects import Subject
-from hpcqmri.io.storage.files import is_listed
+from hpcqmri.io.storage.files import look_again
 from hpcqmri.runtime.cache import Cache
 from hpcqmri.runtime.lease import WriteLease
+from hpcqmri.workflows.mapping.workspace import Workspace
 
 UNSHARED_WORK = (
-    "the workers don't share the --work-dir. Node-local scratch works only where a job takes whole subjects: with"
-    " backend 'slurm-array', and subjects that are short and many enough. Give a shared folder, or none"
+    "the workers don't share the --work-dir. A node's own folder works only where a job takes whole subjects, which"
+    " must be short and outnumber the cores. Give a shared folder, or none"
 )
 
 
@@ -26,41 +28,27 @@ class RunPaths:
     cache_folder: Path
     cache_is_shared: bool
 
-    def cache(self, subject: Subject) -> Cache:
-        return Cache(self.cache_folder, subject.recipe.cache_scope, self.cache_is_shared)
-
-    def workspace(self, prefix: str, token: str) -> Path:
-        """Return a workspace's folder, named by the run that ingested it, so that a late task of an earlier run writes
-        elsewhere.
-        """
-        return Path(os.path.expandvars(self.work)) / prefix / token
-
     @property
     def work_mark(self) -> Path:
         """The driver makes it, so a worker that can't see it has a work folder of its own."""
         return self.work / f"run-{self.lease.token}"
 
-    def finished_mark(self, prefix: str) -> Path:
-        """Return the file that export makes, which tells a repeated task that this run has finished its subject."""
-        return self.lease.folder / f"{prefix}.finished"
+    @property
+    def sees_shared_work(self) -> bool:
+        if self.work_mark.exists():
+            return True
+        look_again(self.work)
+        return self.work_mark.exists()
 
-    def commit(self, staged: Path, prefix: str, record: SubjectRecord, files: list[str]) -> None:
-        """Commit staged files, and last the record that vouches for them. The page showed what they replace."""
-        Dataset(staged).write_record(prefix, record)
-        self.lease.withdraw(staged, self.dataset.page_path(prefix))
-        self.lease.commit(staged, self.dataset.root, [*files, record_name(prefix)])
+    def has_finished(self, prefix: str) -> bool:
+        """Return whether this run has committed a subject's results, so that a repeated task has nothing to do."""
+        record = self.dataset.current_record(prefix)
+        return record is not None and record.token == self.lease.token and record.results is not None
 
-
-@dataclass(frozen=True)
-class FlowOptions:
-    """How a run treats each of its subjects."""
-
-    cores: int  # a subject's share of the run's
-    chunk_voxels: int | None
-    report: bool
-    only_subject: bool  # of the run, so its notes go to the terminal
-    threads: int = 1  # that its reading and writing may use: its cores, if they are all in one process
-    in_one_job: bool = False  # an array's element does all its tasks
+    def inside(self, scratch: Path) -> "RunPaths":
+        """Return a private output folder and work folder, for one subject. Only the cache stays shared."""
+        lease = WriteLease(scratch / self.lease.token)
+        return replace(self, dataset=Dataset(scratch / "out"), lease=lease, work=scratch / "work")
 
 
 @dataclass(frozen=True)
@@ -69,14 +57,63 @@ class SubjectRun:
 
     subject: Subject
     paths: RunPaths
-    options: FlowOptions
+    chunk_voxels: int | None = None
+    cores: int = 1  # its share of the run's
+    in_one_job: bool = False  # that does all its tasks
 
     @property
     def prefix(self) -> str:
         return self.subject.name.prefix
 
+    @property
+    def cache(self) -> Cache:
+        is_shared = self.paths.cache_is_shared or self.in_one_job
+        return Cache(self.paths.cache_folder, self.subject.recipe.cache_scope, is_shared)
+
+    @property
+    def work_folder(self) -> Path:
+        """Holds all that is made of the subject on the way to its results."""
+        return Path(os.path.expandvars(self.paths.work)) / self.prefix
+
+    def workspace(self, token: str | None = None) -> Workspace:
+        """Return this run's workspace, or another's. Each has its own, so an earlier run's late task does no harm."""
+        return Workspace(self.work_folder / (token or self.paths.lease.token))
+
+    def ingested(self) -> Workspace | None:
+        """Return the workspace, of this run or an earlier one, in which the subject is ingested as it is now."""
+        workspaces = (Workspace(folder) for folder in sorted(self.work_folder.glob("*/")))
+        return next((workspace for workspace in workspaces if workspace.serves(self.subject)), None)
+
+    def is_finished(self) -> bool:
+        return self.paths.has_finished(self.prefix)
+
     def require_access(self) -> None:
         """Raise unless the run is still on, and this process sees its work folder."""
         self.paths.lease.require()
-        if not self.options.in_one_job and not is_listed(self.paths.work_mark):
+        if not self.in_one_job and not self.paths.sees_shared_work:
             raise InputError(UNSHARED_WORK)
+
+    def commit(self, staged: Path, record: SubjectRecord, files: list[str]) -> None:
+        """Commit staged files, and last the record that vouches for them. What the old record has beyond it goes."""
+        dataset = self.paths.dataset
+        lease = self.paths.lease
+        old = dataset.current_record(self.prefix)
+        old_files = old.files if old else []
+        if not set(record.files) <= set(old_files):  # so that a kill leaves no file that no record names
+            unfinished = old or record.replace(written=None, results=None)
+            self._commit_record(staged, unfinished.replace(files=list(dict.fromkeys([*old_files, *record.files]))))
+        for unwanted in set(old_files) - set(record.files):
+            if dataset.holds(unwanted):
+                lease.withdraw(staged, dataset.root / unwanted)
+        lease.withdraw(staged, dataset.page_path(self.prefix))  # it showed what they replace
+        lease.commit(staged, dataset.root, files)
+        self._commit_record(staged, record.replace(token=lease.token))
+
+    def _commit_record(self, staged: Path, record: SubjectRecord) -> None:
+        Dataset(staged).write_record(self.prefix, record)
+        self.paths.lease.commit(staged, self.paths.dataset.root, [record_name(self.prefix)])
+
+    def remove_work(self) -> None:
+        for mark in self.work_folder.glob(f"*/{self.workspace().mark.name}"):  # first, so that no half of one is used
+            mark.unlink(missing_ok=True)
+        shutil.rmtree(self.work_folder, ignore_errors=True)

@@ -14,16 +14,18 @@ from hpcqmri.discovery.subjects import Cohort, Subject
 from hpcqmri.estimators.capabilities import spectrum_axis
 from hpcqmri.io.storage.store import slab_depth
 from hpcqmri.runtime.backends import job_script
+from hpcqmri.runtime.helpers import helpers_for
+from hpcqmri.runtime.running import window
 from hpcqmri.runtime.session import cluster_folder
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.workflows.mapping.control.resume import check_job, plan_work
-from hpcqmri.workflows.mapping.control.run import claimed_subjects, window
+from hpcqmri.workflows.mapping.control.run import claimed_subjects
 from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, voxel_bytes, voxel_seconds
 from hpcqmri.workflows.mapping.ingest.stages import survey_alone
 from hpcqmri.workflows.mapping.ingest.survey import Survey
-from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID
 from hpcqmri.workflows.mapping.preprocess.anatomy import BRAIN_BYTES, anatomy_seconds
+from hpcqmri.workflows.mapping.workspace import LARGE_GRID
 
 PROCESS_BYTES = 520_000_000  # Python, the libraries, and the compiler on a first run
 
@@ -86,10 +88,11 @@ def _files_of_subject(subject: Subject, grid: Grid) -> int:
 def forecast(
     job: Job, out: Path, cluster: Cluster, participants: Sequence[str] = (), overwrite: bool = False
 ) -> Forecast:
-    cohort = find_subjects(job, participants)
     dataset = Dataset(out.absolute())
-    check_job(dataset, job, cohort, overwrite)
-    work_plan = plan_work(dataset, cohort, overwrite)
+    with helpers_for(cluster) as helpers:
+        cohort = find_subjects(job, participants, helpers.map)
+        check_job(dataset, job, cohort, overwrite)
+        work_plan = plan_work(dataset, cohort, overwrite, helpers)
     refused = {name.prefix: cause for name, cause in cohort.refused.items()}
     subject, survey = _first_usable(cohort, refused)
     estimator = subject.estimator

@@ -3,50 +3,68 @@
 import logging
 import shutil
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple, Self
 
+from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.report.subject import write_subject_page
 from hpcqmri.runtime.flows import Phases, first_failure
-from hpcqmri.runtime.tasks import USUAL_SECONDS, Outcome, Task
+from hpcqmri.runtime.news import Bulletin, tell
+from hpcqmri.runtime.placement import Cost, Seat
+from hpcqmri.runtime.tasks import Outcome, Task
+from hpcqmri.workflows.mapping.control.costs import SubjectSize
+from hpcqmri.workflows.mapping.control.resume import Need
+from hpcqmri.workflows.mapping.export.copying import copy_results
 from hpcqmri.workflows.mapping.export.task import export, parts_of, write_ahead
 from hpcqmri.workflows.mapping.export.update_statistics import update_statistics
 from hpcqmri.workflows.mapping.fit.task import fit_chunk
-from hpcqmri.workflows.mapping.ingest.before import find_anatomy, preprocess
 from hpcqmri.workflows.mapping.ingest.chunking import voxel_seconds
 from hpcqmri.workflows.mapping.ingest.task import IngestResult, ingest, read_ahead
-from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID
 from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
-from hpcqmri.workflows.mapping.preprocess.anatomy import STEP_SECONDS, anatomy_seconds
+from hpcqmri.workflows.mapping.preprocess.anatomy import anatomy_seconds
+from hpcqmri.workflows.mapping.preprocess.task import anatomy_tasks, preprocessing_tasks
+from hpcqmri.workflows.mapping.workspace import LARGE_GRID
 
 log = logging.getLogger("hpcqmri")
-_USUAL_GRID = 7_000_000
-_MASKED = 0.3  # of a grid
+_SCRATCH_FAILED = "Some subjects were worked on in the shared folder, as the scratch folder was full or failed."
 
 
-class Need(Enum):
-    """What a subject still lacks. Each includes those after it."""
+class Mapped(NamedTuple):
+    """The value of a subject's outcome."""
 
-    MAPS = auto()
-    STATISTICS = auto()
-    PAGE = auto()
+    estimator_seconds: float = 0.0
+    bulky_files: tuple[str, ...] = ()  # the prepared state that it used, in the cache's folder
 
 
-def report(paths: RunPaths, prefix: str, threads: int = 1) -> None:
-    """Write a subject's page."""
+def report(paths: RunPaths, prefix: str, cohort: Dataset) -> None:
+    """Write a subject's page. `cohort` is the folder that knows how it stands among the others."""
     with paths.lease.staging() as staged:
         page = paths.dataset.page_path(prefix).name
-        write_subject_page(paths.dataset, prefix, staged / page, threads)
+        write_subject_page(paths.dataset, prefix, staged / page, cohort.outlier_report(prefix))
         paths.lease.commit(staged, paths.dataset.root, [page])
 
 
 @dataclass
 class SubjectFlow:
-    """Takes one subject from its files to its page. Its outcome's value is the seconds spent in the estimator."""
+    """Takes one subject from its files to its page, wherever the runtime seats it."""
 
     run: SubjectRun
     need: Need
-    bulky_files: list[Path] = field(default_factory=list)  # the prepared state that it uses
+    cost: Cost
+    wants_page: bool
+    is_only_subject: bool  # of the run, so its notes go to the terminal
+    seat: Seat = field(default_factory=Seat)
+    bulky_files: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, run: SubjectRun, need: Need, wants_page: bool, is_only_subject: bool) -> Self:
+        size = SubjectSize.guessed(run.subject)
+        if need is Need.MAPS:
+            cost = size.cost
+        else:
+            cost = Cost(size.writing_seconds + anatomy_seconds(run.subject), memory=size.memory)
+        return cls(run, need, cost, wants_page, is_only_subject)
 
     @property
     def key(self) -> str:
@@ -54,133 +72,149 @@ class SubjectFlow:
 
     @property
     def seconds(self) -> float:
-        if self.need is not Need.MAPS:
-            return USUAL_SECONDS
-        subject = self.run.subject
-        reading_and_writing = USUAL_SECONDS * (1 + subject.grid_size / _USUAL_GRID)
-        fitting = _MASKED * subject.grid_size * voxel_seconds(subject)
-        return reading_and_writing + fitting + subject.preprocessing_seconds + anatomy_seconds(subject)
+        return self.cost.seconds
 
     def phases(self) -> Phases:
-        outcome = Outcome(0.0)
-        if self.need is Need.MAPS:
-            outcome = yield from self._map_despite_damage()
-        elif self.need is Need.STATISTICS:
-            steps = self._anatomy_tasks((), refits=False)
+        run = replace(self.run, cores=self.seat.cores, in_one_job=self.seat.in_one_job)
+        need = self.need
+        if self.seat.in_one_job and run.is_finished():  # its bundle or its job was started again
+            need = Need.PAGE
+        if need is Need.MAPS and self.seat.scratch and not run.work_folder.exists():
+            return (yield from self._on_scratch_if_possible(run, self.seat.scratch))
+        return (yield from self._in_place(run, need))
+
+    def _in_place(self, run: SubjectRun, need: Need) -> Phases:
+        outcome = Outcome(Mapped())
+        if need is Need.MAPS:
+            outcome = yield from self._map_despite_damage(run)
+        elif need is Need.STATISTICS:
+            steps = anatomy_tasks(run, (), refits=False)
             needs = tuple(task.key for task in steps)
-            outcomes = yield [*steps, Task(f"statistics-{self.key}", "export", update_statistics, (self.run,), needs)]
+            updating = Task(f"statistics-{self.key}", "export", update_statistics, (run,), needs)
+            outcomes = yield self._own(run, [*steps, updating])
             outcome = first_failure(outcomes) or outcome
-        if self.run.options.report and not outcome.error:
-            arguments = self.run.paths, self.key, self.run.options.threads
-            outcomes = yield [Task(f"report-{self.key}", "report", report, arguments)]
+        if self.wants_page and not outcome.error and not outcome.lacks:
+            arguments = run.paths, self.key, self.run.paths.dataset
+            drawing = Task(f"report-{self.key}", "report", report, arguments, is_on_scratch=self._is_private(run))
+            outcomes = yield [drawing]
             outcome = first_failure(outcomes) or outcome
         return outcome
 
-    def _map_despite_damage(self) -> Phases:
-        outcome = yield from self._map()
+    def _on_scratch_if_possible(self, run: SubjectRun, scratch: Path) -> Phases:
+        """Work on scratch, unless a try there was cut off or fails. The shared folder can resume by chunk."""
+        run.require_access()
+        cut_off = run.paths.lease.folder / f"{self.key}.on-scratch"
+        if cut_off.exists():
+            return (yield from self._in_place(run, Need.MAPS))
+        cut_off.touch()
+        private = replace(run, paths=run.paths.inside(scratch))
+        try:
+            private.paths.lease.grant()
+            outcome = yield from self._in_place(private, Need.MAPS)
+        except OSError as error:
+            outcome = Outcome(error=str(error), kind="system")
+        if outcome.kind in ("system", "damaged"):
+            shutil.rmtree(scratch, ignore_errors=True)
+            outcome = yield from self._in_place(run, Need.MAPS)
+            return outcome if outcome.error else replace(outcome, notes=(_SCRATCH_FAILED,))
+        if private.is_finished():  # even if its page has failed
+            copying = Task(f"copy-{self.key}", "copy", copy_results, (run, private.paths.dataset))
+            outcomes = yield self._own(run, [copying])
+            outcome = first_failure(outcomes) or outcome
+        cut_off.unlink(missing_ok=True)
+        return outcome
+
+    def _is_private(self, run: SubjectRun) -> bool:
+        return run.paths.dataset != self.run.paths.dataset
+
+    def _map_despite_damage(self, run: SubjectRun) -> Phases:
+        outcome = yield from self._map(run)
         if outcome.kind == "damaged":
             log.warning("%s: %s; making it again.", self.key, outcome.error)
-            outcome = yield from self._map()
-        paths = self.run.paths
-        if outcome.error and self.run.options.in_one_job and not paths.work_mark.exists():
-            shutil.rmtree(paths.workspace(self.key, ""), ignore_errors=True)  # no later job could use it
+            outcome = yield from self._map(run)
+        if (outcome.error or outcome.lacks) and run.in_one_job and not run.paths.sees_shared_work:
+            run.remove_work()  # no other job could use it
         return outcome
 
-    def _map(self) -> Phases:
-        steps = self._preprocessing_tasks()
-        outcomes = yield self._own(steps + self._anatomy_tasks(tuple(task.key for task in steps), refits=True))
+    def _map(self, run: SubjectRun) -> Phases:
+        steps = preprocessing_tasks(run)
+        steps += anatomy_tasks(run, tuple(task.key for task in steps), refits=True)
+        outcomes = yield self._own(run, steps)
         if failure := first_failure(outcomes):
             return failure
-        if self._is_large:
-            reading = yield from self._read_in_parts()
-            if reading.error:
-                return reading
-        ingested = yield from self._run_one(Task(f"ingest-{self.key}", "ingest", ingest, (self.run,)))
+        ingested = yield from self._ingest(run)
         if ingested.error:
             return ingested
         if ingested.value is None:  # a job of the last driver has finished the subject
-            return Outcome(0.0)
-        result = IngestResult.model_validate(ingested.value)
-        self._log_notes(result)
-        tasks = self._fitting_tasks(result)
-        outcomes = yield self._own(tasks)
-        seconds = sum(outcomes[task.key].value or 0.0 for task in tasks if task.stage == "fit")
-        return first_failure(outcomes) or Outcome(seconds)
+            return Outcome(Mapped())
+        self._log_notes(ingested.value)
+        return (yield from self._fit_and_export(run, ingested.value))
 
-    def _own(self, tasks: list[Task]) -> list[Task]:
+    def _own(self, run: SubjectRun, tasks: list[Task]) -> list[Task]:
         """Make tasks fail together, and do nothing once the subject is finished."""
-        mark = self.run.paths.finished_mark(self.key)
-        return [replace(task, group=self.key, obsolete_mark=mark) for task in tasks]
-
-    def _run_one(self, task: Task) -> Phases:
-        outcomes = yield self._own([task])
-        return outcomes[task.key]
-
-    def _preprocessing_tasks(self) -> list[Task]:
-        """Return a task for each step and scan. A step waits for all scans of the one before."""
-        subject = self.run.subject
-        tasks: list[Task] = []
-        needs: tuple[str, ...] = ()
-        for position, step in enumerate(subject.recipe.pipeline.on_scans):
-            seconds = step.seconds_per_voxel * subject.grid_size
-            keys = tuple(f"{step.key}-{self.key}-{scan}" for scan in range(len(subject.acquisitions)))
-            for scan, key in enumerate(keys):
-                waits = keys[:1] if scan else needs  # the first prepares what the others share
-                tasks.append(Task(key, step.key, preprocess, (self.run, position, scan), waits, seconds))
-            needs = keys
-        return tasks
-
-    def _anatomy_tasks(self, preprocessed: tuple[str, ...], refits: bool) -> list[Task]:
-        """Return a task for each step. The tissues wait for the others, and a brain in the scans for those."""
-        anatomy = self.run.subject.anatomy
-        steps = [step for step in anatomy.steps if refits or step != "brain" or "tissues" in anatomy.steps]
-        keys = {step: f"{step}-{self.key}" for step in steps}
-        needs = {"align": (), "brain": () if anatomy.image else preprocessed, "tissues": tuple(keys.values())[:-1]}
-        return [
-            Task(key, step, find_anatomy, (self.run, step), needs[step], STEP_SECONDS[step])
-            for step, key in keys.items()
-        ]
+        is_finished = partial(run.paths.has_finished, self.key)
+        on_scratch = self._is_private(run)
+        return [replace(task, group=self.key, is_obsolete=is_finished, is_on_scratch=on_scratch) for task in tasks]
 
     @property
-    def _is_large(self) -> bool:
-        """Whether reading and writing are split too. A small subject would only pay for more tasks and files."""
-        return self.run.subject.grid_size >= LARGE_GRID
+    def _is_split(self) -> bool:
+        """Whether reading and writing are split into tasks too. Only a large subject on several cores gains by that."""
+        return self.run.subject.grid_size >= LARGE_GRID and not self.seat.is_whole
 
-    def _read_in_parts(self) -> Phases:
-        located = yield from self._run_one(Task(f"locate-{self.key}", "locate", read_ahead, (self.run, None)))
-        if located.error:
-            return located
-        tasks = [Task(f"read-{self.key}-{part}", "read", read_ahead, (self.run, part)) for part in located.value or ()]
-        outcomes = yield self._own(tasks)
-        return first_failure(outcomes) or Outcome()
+    def _ingest(self, run: SubjectRun) -> Phases:
+        if self._is_split:
+            locating = Task(f"locate-{self.key}", "locate", read_ahead, (run, None))
+            located = (yield self._own(run, [locating]))[locating.key]
+            if located.error:
+                return located
+            reads = [Task(f"read-{self.key}-{part}", "read", read_ahead, (run, part)) for part in located.value or ()]
+            if failure := first_failure((yield self._own(run, reads))):
+                return failure
+        ingesting = Task(f"ingest-{self.key}", "ingest", ingest, (run,))
+        outcomes = yield self._own(run, [ingesting])
+        return outcomes[ingesting.key]
 
     def _log_notes(self, result: IngestResult) -> None:
         found = result.ingested
-        level = logging.INFO if self.run.options.only_subject else logging.DEBUG
+        level = logging.INFO if self.is_only_subject else logging.DEBUG
         for note in (*found.notes, f"{found.voxels:,} voxels; noise {max(found.noise):.4g}, {found.noise_source}."):
             log.log(level, "%s: %s", self.key, note)
 
-    def _fitting_tasks(self, result: IngestResult) -> list[Task]:
-        """Return the graph from the estimator's prepared state, through the fits, to the export."""
-        subject = self.run.subject
-        estimator = subject.estimator
-        cache = self.run.paths.cache(subject)
-        steps = estimator.steps(result.ingested.plan_of(estimator))
-        self.bulky_files = cache.bulky_files(steps)
-        prepare_keys = cache.final_names(steps)
-        folder = self.run.paths.workspace(self.key, result.token)
+    def _fit_and_export(self, run: SubjectRun, result: IngestResult) -> Phases:
+        """Run the graph from the estimator's prepared state, through the fits, to the export."""
+        estimator = run.subject.estimator
+        plan = result.ingested.plan_of(estimator)
+        steps = estimator.steps(plan)
+        cache = run.cache
+        self.bulky_files = tuple(cache.bulky_files(steps))
+        preparing = cache.tasks(steps)
+        prepared = cache.final_names(steps)
+        if self.seat.is_whole:
+            if preparing and self.seat.may_hand_back and estimator.preparing_seconds(plan):
+                return Outcome(lacks=tuple(preparing))
+            if self.cost.shared_seconds:
+                tell(Bulletin(self.key, is_prepared=True))
+            if preparing:  # one core alone would go through the steps in the same order as all the others
+                preparing = [Task(f"prepare-{self.key}", "prepare", cache.make_with_others, (cache.missing(steps),))]
+                prepared = (preparing[0].key,)
+        tasks = self._fitting_tasks(run, result, prepared)
+        outcomes = yield self._own(run, [*preparing, *tasks])
+        seconds = sum(outcomes[task.key].value or 0.0 for task in tasks if task.stage == "fit")
+        return first_failure(outcomes) or Outcome(Mapped(seconds, self.bulky_files))
+
+    def _fitting_tasks(self, run: SubjectRun, result: IngestResult, prepared: tuple[str, ...]) -> list[Task]:
+        subject = run.subject
+        folder = run.workspace(result.token).folder
+        cache = run.cache
         seconds = result.ingested.chunk * voxel_seconds(subject)
-        fits = [
-            Task(
-                f"fit-{self.key}-{number}", "fit", fit_chunk, (folder, estimator, number, cache), prepare_keys, seconds
-            )
-            for number in result.chunks_to_fit
-        ]
-        fitted = tuple(task.key for task in fits) or prepare_keys
-        writes = [
-            Task(f"write-{self.key}-{part}", "write", write_ahead, (self.run, result.token, part), fitted)
-            for part in (parts_of(subject) if self._is_large else ())
-        ]
+        fits = []
+        for number in result.chunks_to_fit:
+            arguments = folder, subject.estimator, number, cache
+            fits.append(Task(f"fit-{self.key}-{number}", "fit", fit_chunk, arguments, prepared, seconds))
+        fitted = tuple(task.key for task in fits) or prepared
+        writes = []
+        for part in parts_of(subject) if self._is_split else ():
+            writes.append(Task(f"write-{self.key}-{part}", "write", write_ahead, (run, result.token, part), fitted))
         written = tuple(task.key for task in writes) or fitted
-        exporting = Task(f"export-{self.key}", "export", export, (self.run, result.token), written)
-        return [*cache.tasks(steps), *fits, *writes, exporting]
+        exporting = Task(f"export-{self.key}", "export", export, (run, result.token), written)
+        return [*fits, *writes, exporting]

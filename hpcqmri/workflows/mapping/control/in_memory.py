@@ -208,7 +208,7 @@ def fit_array(
         )
     levels = job.tables.input.noise
     noise = noise_by_volume(levels, source.model).tolist() if levels else None
-    found = walk_stages(estimator, source, noise, remarks)
+    found = walk_stages(estimator, source, np.arange(len(source.signals)), noise, remarks)
     _check_guessed_noise(job, found, shape)
     scratch = _Scratch(work_dir, Recipe.of(job, estimator.problem).cache_scope)
 

@@ -1,28 +1,26 @@
 """The files that all the runs in a folder share. Each run changes them in its turn."""
 
 import contextlib
+import functools
 import logging
+import shutil
+from collections.abc import Collection
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
-from hpcqmri.core.remarks import Remarks, listed
-from hpcqmri.derivatives.covariates import Covariates
-from hpcqmri.derivatives.description import describe_dataset, raw_dataset
+from hpcqmri.core.remarks import listed
+from hpcqmri.derivatives.description import describe_dataset
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.outliers import outlier_reports
 from hpcqmri.derivatives.records import RunRecord
-from hpcqmri.derivatives.regions import write_regions
-from hpcqmri.derivatives.summary import finished, write_summary
 from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.discovery.subjects import Cohort, participant_of
-from hpcqmri.io.storage.files import Damaged
-from hpcqmri.report.cohort import write_cohort_page
-from hpcqmri.report.subject import write_subject_page
 from hpcqmri.runtime import lock
-from hpcqmri.runtime.session import STATE, Session, exclusive_access, runs_folder
+from hpcqmri.runtime.helpers import Helpers
+from hpcqmri.runtime.session import Session, exclusive_access, runs_folder
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
-from hpcqmri.workflows.mapping.control.resume import WorkPlan, check_job, plan_work
+from hpcqmri.workflows.mapping.control.resume import Inputs, WorkPlan, check_job, plan_work
+from hpcqmri.workflows.mapping.control.tables import summarise_cohort
 
 log = logging.getLogger("hpcqmri")
 _MOST_WARNINGS = 10
@@ -34,11 +32,11 @@ def other_runs(folder: Path, token: str = "") -> list[lock.Claim]:
     ]
 
 
-def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool) -> WorkPlan:
+def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool, helpers: Helpers) -> WorkPlan:
     """Clear what `overwrite` replaces, and enter this run's subjects in the folder's list."""
     dataset = Dataset(session.folder)
     check_job(dataset, job, cohort, overwrite)  # before the inputs are read, which may take long
-    work_plan = plan_work(dataset, cohort, overwrite)
+    work_plan = plan_work(dataset, cohort, overwrite, helpers)
     with exclusive_access(dataset.root, "run"):
         busy = [name for claim in other_runs(dataset.root, session.lease.token) for name in claim.names]
         check_job(dataset, job, cohort, overwrite, busy)
@@ -46,18 +44,21 @@ def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool) -> WorkPl
             log.info("%s", work_plan.removal)
         if work_plan.remove or work_plan.fit or work_plan.update_statistics:
             dataset.cohort_page.unlink(missing_ok=True)
-        for prefix in work_plan.remove:
-            dataset.remove(prefix)
+        helpers.for_each(dataset.remove, work_plan.remove)
+        for prefix in filter(cohort.asks_for, dataset.failed()):
+            dataset.forget_failure(prefix)
         run = _entered(dataset, job, cohort, busy)
         dataset.write_run(run)
         describe_dataset(dataset.root, cohort.subjects[0].bids)
-    if work_plan.remove:
-        summarise_cohort(dataset, page=False)  # or an interrupted run would leave the old numbers in the tables
+    if overwrite:  # here, so that a submitted driver doesn't take it over either
+        replaced = {subject.name.prefix for subject in cohort.subjects}
+        remove_work_folders(session, replaced.union(work_plan.remove), helpers)
+    if work_plan.remove:  # or an interrupted run would leave the old numbers in the tables
+        summarise_cohort(dataset, False, helpers)
     work_plan.warnings += _check_one_left_out(dataset, job, cohort, busy)
     for warning in work_plan.warnings[:_MOST_WARNINGS]:
         log.warning("Warning: %s", warning)
-    for prefix, inputs in work_plan.moved.items():
-        dataset.write_record(prefix, dataset.require_record(prefix).replace(inputs=inputs))
+    helpers.for_each(functools.partial(_note_move, dataset), list(work_plan.moved.items()))
     lost = [
         prefix for prefix in run.subjects if participant_of(prefix) not in run.everyone and prefix not in run.errors
     ]
@@ -72,6 +73,18 @@ def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool) -> WorkPl
     return work_plan
 
 
+def remove_work_folders(session: Session, prefixes: Collection[str], helpers: Helpers) -> None:
+    """Remove what earlier runs left of these subjects on the way to their results."""
+    with contextlib.suppress(FileNotFoundError):
+        folders = [folder for folder in session.work.iterdir() if folder.name in prefixes]
+        helpers.for_each(functools.partial(shutil.rmtree, ignore_errors=True), folders)
+
+
+def _note_move(dataset: Dataset, moved: tuple[str, Inputs]) -> None:
+    prefix, inputs = moved
+    dataset.write_record(prefix, dataset.require_record(prefix).replace(inputs=inputs))
+
+
 def _check_one_left_out(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> list[str]:
     """Check a subject that this run leaves out.
 
@@ -82,7 +95,7 @@ def _check_one_left_out(dataset: Dataset, job: Job, cohort: Cohort, busy: list[s
     if (witness := next(others, None)) is None:
         return []
     try:
-        if not plan_work(dataset, find_subjects(job, [labels[witness]]), overwrite=False).update_statistics:
+        if not plan_work(dataset, find_subjects(job, [labels[witness]]), False, Helpers()).update_statistics:
             return []
         change = "other labels"
     except InputError:
@@ -109,37 +122,3 @@ def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> Run
     errors |= {name.prefix: cause for name, cause in cohort.refused.items()}
     everyone = {name.prefix: name.label for name in cohort.everyone}
     return RunRecord(job=recipe, subjects=subjects, errors=errors, everyone=everyone)
-
-
-def record_failure(dataset: Dataset, prefix: str, cause: str) -> None:
-    with exclusive_access(dataset.root, "run"):
-        run = dataset.require_run()
-        dataset.write_run(run.replace(errors=run.errors | {prefix: cause}))
-
-
-def summarise_cohort(dataset: Dataset, page: bool) -> None:
-    """Write the cohort's tables and page.
-
-    Of many runs that end together, one does this for all that were waiting when it began.
-    """
-    asked = dataset.root / STATE / ("page-asked" if page else "summary-asked")
-    asked.touch()
-    with exclusive_access(dataset.root, "summary"):
-        try:
-            asked.unlink()
-        except FileNotFoundError:
-            return
-        before = dataset.outlier_reports()
-        dataset.write_outlier_reports(now := outlier_reports(finished(dataset)))
-        write_summary(dataset)
-        remarks = Remarks()
-        covariates = Covariates.of(raw_dataset(dataset.root), remarks)
-        for warning in remarks.warnings[:_MOST_WARNINGS]:
-            log.warning("Warning: %s", warning)
-        write_regions(dataset, covariates)
-        for prefix in before | now:
-            if before.get(prefix) != now.get(prefix) and dataset.page_path(prefix).exists():
-                with contextlib.suppress(Damaged, FileNotFoundError):  # another run may be replacing it
-                    write_subject_page(dataset, prefix, dataset.page_path(prefix))
-        if page:
-            write_cohort_page(dataset, covariates)

@@ -4,8 +4,10 @@ A folder never holds anything that the current job and inputs would not make, an
 didn't name.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
@@ -14,13 +16,32 @@ from hpcqmri.derivatives import migration
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outputs import TISSUE_MAP, files_of, written_quantities
 from hpcqmri.derivatives.records import SubjectRecord, without_labels
-from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Cohort, Subject
+from hpcqmri.derivatives.state import Listed, SubjectState
+from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Cohort, Subject, participant_of
 from hpcqmri.io.storage.fingerprints import InputFile
+from hpcqmri.runtime.helpers import Helpers
 from hpcqmri.spec.job import LABELS, Job
 from hpcqmri.spec.recipe import Recipe
 
 _SHARED_FILES = ("dataset_description.json", "summary.tsv", "regions.tsv", "regions.json", "index.html")
 Inputs = dict[str, InputFile]
+
+
+class Need(Enum):
+    """What a subject still lacks. Each includes those after it."""
+
+    MAPS = auto()
+    STATISTICS = auto()
+    PAGE = auto()
+
+
+@dataclass
+class _Assessment:
+    """How a subject's stored results stand to what the job asks now."""
+
+    need: Need | None = Need.MAPS
+    moved: Inputs | None = None
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -29,6 +50,7 @@ class WorkPlan:
     fit: list[Subject] = field(default_factory=list)
     update_statistics: list[Subject] = field(default_factory=list)  # only their labels are new
     done: list[Subject] = field(default_factory=list)
+    without_page: list[Subject] = field(default_factory=list)  # among those that are done
     moved: dict[str, Inputs] = field(default_factory=dict)  # the same content, which needn't be read again next time
     warnings: list[str] = field(default_factory=list)
 
@@ -74,47 +96,72 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
         raise InputError(f"{problem}, or replace them with --overwrite")
 
 
-def plan_work(dataset: Dataset, cohort: Cohort, overwrite: bool) -> WorkPlan:
+def plan_work(dataset: Dataset, cohort: Cohort, overwrite: bool, helpers: Helpers) -> WorkPlan:
     """Decide what each subject needs. Without `overwrite`, any change that needs a refit is an error."""
+    started = dataset.started()
     if overwrite:
-        return WorkPlan(
-            [prefix for prefix in dataset.started() if _is_replaced(dataset, cohort, prefix)], list(cohort.subjects)
-        )
+        replaced = [prefix for prefix in started if _is_replaced(dataset, cohort, prefix)]
+        return WorkPlan(replaced, list(cohort.subjects))
+    _refuse_foreign_maps(dataset, cohort.subjects)
+    recorded = set(started)
+    to_assess = [subject for subject in cohort.subjects if subject.name.prefix in recorded]
+    assessed = helpers.map(functools.partial(_assess, dataset, len(cohort.everyone) > 1), to_assess)
     work_plan = WorkPlan()
     for subject in cohort.subjects:
-        record = dataset.record(subject.name.prefix)
-        if record is None:
-            _refuse_foreign_maps(dataset, subject)
+        assessment = next(assessed) if subject.name.prefix in recorded else _Assessment()
+        work_plan.warnings += assessment.warnings
+        if assessment.need is Need.MAPS:
             work_plan.fit.append(subject)
-            continue
-        refits = not dataset.is_done(record) or bool(_wanted(subject) - _stored(subject, record))
-        try:
-            inputs = _unchanged_inputs(_as_first_mapped(subject, record, refits, work_plan), record)
-        except _Changed as change:
-            only = f" --participant-label {subject.name.label}" if len(cohort.everyone) > 1 else ""
-            upgrade = " (or this release reads the files better than the one that mapped them)" * (record.format == 1)
-            raise InputError(
-                f"{subject.name.prefix} has results in {dataset.root}, but {change}{upgrade}."
-                " Choose another folder with"
-                f" --out, or replace them with --overwrite{only}"
-            ) from None
-        labels = _unchanged_labels(subject, record)
-        if refits:
-            work_plan.fit.append(subject)
-        elif labels is None:
+        elif assessment.need is Need.STATISTICS:
             work_plan.update_statistics.append(subject)
         else:
             work_plan.done.append(subject)
-            if inputs | labels != record.inputs:
-                work_plan.moved[subject.name.prefix] = inputs | labels
+        if assessment.need is Need.PAGE:
+            work_plan.without_page.append(subject)
+        if assessment.moved:
+            work_plan.moved[subject.name.prefix] = assessment.moved
     return work_plan
 
 
-def _refuse_foreign_maps(dataset: Dataset, subject: Subject) -> None:
+def _assess(dataset: Dataset, has_others: bool, subject: Subject) -> _Assessment:
+    state = SubjectState.read(dataset, Listed(subject.name.prefix, subject.name.label))
+    record = state.record
+    assessment = _Assessment()
+    if record is None:
+        return assessment
+    refits = not state.is_intact or bool(_wanted(subject) - _stored(subject, record))
+    try:
+        inputs = _unchanged_inputs(_as_first_mapped(subject, record, refits, assessment), record)
+    except _Changed as change:
+        only = f" --participant-label {subject.name.label}" if has_others else ""
+        upgrade = " (or this release reads the files better than the one that mapped them)" * (record.format == 1)
+        raise InputError(
+            f"{subject.name.prefix} has results in {dataset.root}, but {change}{upgrade}."
+            f" Choose another folder with --out, or replace them with --overwrite{only}"
+        ) from None
+    if refits:
+        return assessment
+    labels = _unchanged_labels(subject, record)
+    if labels is None:
+        assessment.need = Need.STATISTICS
+        return assessment
+    assessment.need = None if state.has_page else Need.PAGE
+    if inputs | labels != record.inputs:
+        assessment.moved = inputs | labels
+    return assessment
+
+
+def _refuse_foreign_maps(dataset: Dataset, subjects: list[Subject]) -> None:
     if dataset.run_path.exists():
         return
-    if found := [file for file in files_of(subject) if (dataset.root / file).exists()]:
-        raise InputError(f"{dataset.root / found[0]} exists, and hpcqmri didn't write it. Choose another output folder")
+    folders = {path.name for path in dataset.root.glob("*/")}
+    for subject in subjects:
+        if folders.isdisjoint(["zarr", participant_of(subject.name.prefix)]):
+            continue
+        if found := [file for file in files_of(subject) if (dataset.root / file).exists()]:
+            raise InputError(
+                f"{dataset.root / found[0]} exists, and hpcqmri didn't write it. Choose another output folder"
+            )
 
 
 class _Changed(Exception):
@@ -135,7 +182,7 @@ def _stored(subject: Subject, record: SubjectRecord) -> set[str]:
     return {summary.row for summary in maps if summary.is_estimate} - _aliases(subject)
 
 
-def _as_first_mapped(subject: Subject, record: SubjectRecord, refits: bool, work_plan: WorkPlan) -> Subject:
+def _as_first_mapped(subject: Subject, record: SubjectRecord, refits: bool, assessment: _Assessment) -> Subject:
     """Return a subject with the files that were found when it was mapped.
 
     Format 1 searched fewer places for masks and maps, and an anatomical image may be found only later. Results stay
@@ -146,7 +193,7 @@ def _as_first_mapped(subject: Subject, record: SubjectRecord, refits: bool, work
         new = [role for role in new if ANATOMICAL_IMAGE in new and role in (ANATOMICAL_IMAGE, "mask")]
     if not record.results or not new:
         return subject
-    work_plan.warnings.append(
+    assessment.warnings.append(
         f"{subject.name.prefix} was mapped without {listed([str(subject.files[role]) for role in new])}, which"
         f" {'it is now mapped again with' if refits else '--overwrite would use'}."
     )

@@ -1,11 +1,11 @@
-"""Running a job: subjects stream through their tasks in a bounded window."""
+"""Running a job: check its subjects, run their flows, give the nodes back, and write the tables."""
 
+import contextlib
+import itertools
 import logging
-import math
-import shutil
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
@@ -14,22 +14,21 @@ from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.discovery.subjects import Cohort, counted_unit
 from hpcqmri.io.storage.files import write_json
+from hpcqmri.report.cohort import Row
 from hpcqmri.runtime.cache import remove_bulky
-from hpcqmri.runtime.flows import FlowBackend, stream
+from hpcqmri.runtime.helpers import Helpers, helpers_for
+from hpcqmri.runtime.running import run_placed, window
 from hpcqmri.runtime.session import STATE, Session, exclusive_access, open_session
-from hpcqmri.runtime.tasks import DISPATCH_SECONDS, Outcome, peak_memory
+from hpcqmri.runtime.tasks import Outcome, peak_memory
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.workflows.mapping.control import ledger
-from hpcqmri.workflows.mapping.control.flow import Need, SubjectFlow
-from hpcqmri.workflows.mapping.control.resume import WorkPlan, refuse_foreign_files
-from hpcqmri.workflows.mapping.ingest.workspace import Workspace
-from hpcqmri.workflows.mapping.paths import UNSHARED_WORK, FlowOptions, RunPaths, SubjectRun
-from hpcqmri.workflows.mapping.preprocess.anatomy import anatomy_folder_name
-from hpcqmri.workflows.mapping.preprocess.task import folder_name
+from hpcqmri.workflows.mapping.control.flow import SubjectFlow
+from hpcqmri.workflows.mapping.control.resume import Need, WorkPlan, refuse_foreign_files
+from hpcqmri.workflows.mapping.control.tables import summarise_cohort
+from hpcqmri.workflows.mapping.paths import UNSHARED_WORK, RunPaths, SubjectRun
 
 log = logging.getLogger("hpcqmri")
-SMALLEST_WINDOW = 8
 _UNUSED_WINDOWS = 3  # bulky prepared state goes once this many windows of subjects have passed without it
 
 
@@ -43,105 +42,85 @@ class RunResult:
     warnings: list[str] = field(default_factory=list)  # about the maps of those that are done, the commonest first
 
 
-def window(cores: int) -> int:
-    """Return the number of subjects under way at once: enough for every core while some wait on the scheduler."""
-    return max(SMALLEST_WINDOW, cores * (1 + math.ceil(cores * DISPATCH_SECONDS / 2)))
-
-
-def _in_one_job(run: SubjectRun, cores: int) -> SubjectRun:
-    options = replace(run.options, in_one_job=True, cores=min(run.options.cores, cores))
-    return SubjectRun(run.subject, replace(run.paths, cache_is_shared=True), options)
-
-
 @dataclass
 class _Run:
     session: Session
     flows: dict[str, SubjectFlow]  # that haven't ended
     failures: dict[str, Outcome] = field(default_factory=dict)
+    succeeded: set[str] = field(default_factory=set)
     estimator_seconds: float = 0.0
-    _ended: int = 0
-    _last_used: dict[Path, int] = field(default_factory=dict)
+    _notes: set[str] = field(default_factory=set)  # that have been said
+    _last_used: dict[str, int] = field(default_factory=dict)  # by bulky file, how many subjects had ended then
 
     def complete(self) -> None:
-        progress = self.session.progress
-        for stage in ("ingest", "export") if len(self.flows) > 1 else ():
-            progress.expect(stage, sum(flow.need is Need.MAPS for flow in self.flows.values()))
-        progress.subjects_to_come = len(self.flows) > 1
-        backend = self.session.backend
+        session = self.session
         flows = list(self.flows.values())
-        if isinstance(backend, FlowBackend) and backend.takes_whole(flows):
-            for flow in flows:
-                flow.run = _in_one_job(flow.run, self.session.cluster.cores)
-            backend.run_whole(flows, progress, self._end)
-        elif "$" in str(self.session.work) and not self.session.work.exists():
+        if len(flows) > 1:
+            for stage in ("ingest", "export"):
+                session.progress.expect(stage, sum(flow.need is Need.MAPS for flow in flows))
+            session.progress.subjects_to_come = True
+        placement = session.place(flows)
+        if placement.spread and "$" in str(session.work) and not session.work.exists():
             raise InputError(UNSHARED_WORK)
-        else:
-            stream(backend, flows, self._window, progress, self._end)
+        log.debug("%s", placement.description)
+        run_placed(session, placement, self._end)
+
+    @property
+    def _ended(self) -> int:
+        return len(self.succeeded) + len(self.failures)
 
     @property
     def _window(self) -> int:
         return window(self.session.backend.cores)
 
     def _end(self, prefix: str, outcome: Outcome) -> None:
-        self._ended += 1
-        self._last_used |= dict.fromkeys(self.flows.pop(prefix).bulky_files, self._ended)
+        del self.flows[prefix]
         self.session.progress.subjects_to_come = len(self.flows) > 1
+        for note in set(outcome.notes) - self._notes:
+            self._notes.add(note)
+            log.info("%s", note)
         if outcome.error == UNSHARED_WORK:
             raise InputError(UNSHARED_WORK)
         if outcome.error:
-            log.debug("%s failed: %s", prefix, outcome.error)
+            log.debug("%s failed: %s", prefix, outcome.trace or outcome.error)
             self.failures[prefix] = outcome
-            ledger.record_failure(Dataset(self.session.folder), prefix, outcome.error)
+            with contextlib.suppress(OSError):  # on a full disk, the tables will say so
+                Dataset(self.session.folder).record_failure(prefix, outcome.error)
         else:
-            self.estimator_seconds += outcome.value
-            if self.session.cluster.backend != "local":
-                Dataset(self.session.folder).await_results(prefix)
-        if self._ended % self._window == 0 and not ledger.other_runs(self.session.folder, self.session.lease.token):
+            self.succeeded.add(prefix)
+            self.estimator_seconds += outcome.value.estimator_seconds
+            self._last_used |= dict.fromkeys(outcome.value.bulky_files, self._ended)
+        if self._ended % self._window == 0:
             self._remove_unused_state()
 
     def _remove_unused_state(self) -> None:
-        in_use = {path for flow in self.flows.values() for path in flow.bulky_files}
-        for path, used in list(self._last_used.items()):
-            if used <= self._ended - _UNUSED_WINDOWS * self._window and path not in in_use:
-                path.unlink(missing_ok=True)
-                del self._last_used[path]
+        stale = self._ended - _UNUSED_WINDOWS * self._window
+        unused = {name for name, used in self._last_used.items() if used <= stale}
+        if not unused or ledger.other_runs(self.session.folder, self.session.lease.token):
+            return
+        for flow in itertools.islice(self.flows.values(), self._window):  # those that are under way
+            unused.difference_update(flow.bulky_files)
+        for name in unused:
+            (self.session.cache_folder / name).unlink(missing_ok=True)
+            del self._last_used[name]
 
 
 def _flows(work_plan: WorkPlan, session: Session, report: bool) -> dict[str, SubjectFlow]:
-    dataset = Dataset(session.folder)
     needs = [(subject, Need.MAPS) for subject in work_plan.fit]
     needs += [(subject, Need.STATISTICS) for subject in work_plan.update_statistics]
     if report:
-        needs += [
-            (subject, Need.PAGE) for subject in work_plan.done if not dataset.page_path(subject.name.prefix).exists()
-        ]
+        needs += [(subject, Need.PAGE) for subject in work_plan.without_page]
     if not needs:
         return {}
-    paths = RunPaths(dataset, session.lease, session.work, session.cache_folder, bool(session.subjects))
+    paths = RunPaths(Dataset(session.folder), session.lease, session.work, session.cache_folder, bool(session.subjects))
     if session.work.exists():
         session.on_exit(lambda: paths.work_mark.unlink(missing_ok=True))
         paths.work_mark.touch()
-    share = max(1, session.backend.cores // max(len(work_plan.fit), 1))
-    only_subject = len(work_plan.fit) == 1
-    threads = share if len(needs) == 1 and session.cluster.backend == "local" else 1
-    options = FlowOptions(share, session.cluster.chunk_voxels, report, only_subject, threads)
-    return {subject.name.prefix: SubjectFlow(SubjectRun(subject, paths, options), need) for subject, need in needs}
-
-
-def _remove_old_workspaces(work_plan: WorkPlan, session: Session) -> None:
-    for prefix in [
-        *work_plan.remove,
-        *(subject.name.prefix for subject in (*work_plan.done, *work_plan.update_statistics)),
-    ]:
-        shutil.rmtree(session.work / prefix, ignore_errors=True)
-    for subject in work_plan.fit:
-        folder = session.work / subject.name.prefix
-        record = Dataset(session.folder).record(subject.name.prefix)
-        if not record or not Workspace(folder / record.token).is_complete:
-            kept = {folder / folder_name(subject)} if subject.recipe.pipeline.on_scans else set()
-            kept |= {folder / anatomy_folder_name(subject)} if subject.anatomy.steps else set()
-            for old in set(folder.iterdir()) - kept if any(map(Path.exists, kept)) else [folder]:
-                shutil.rmtree(old, ignore_errors=True)
+    flows = {}
+    for subject, need in needs:
+        run = SubjectRun(subject, paths, session.cluster.chunk_voxels)
+        flows[run.prefix] = SubjectFlow.of(run, need, report, is_only_subject=len(work_plan.fit) == 1)
+    return flows
 
 
 def claimed_subjects(cohort: Cohort, participants: Sequence[str]) -> set[str]:
@@ -160,47 +139,60 @@ def run_job(
 ) -> RunResult:
     """Run or resume a job. A submitted driver gives a check, which may refuse the cohort before anything is written."""
     started = time.monotonic()
-    cohort = find_subjects(job, participants)
-    if check_submitted:
-        check_submitted(cohort)
     dataset = Dataset(out.absolute())
-    refuse_foreign_files(dataset)
-    checking = time.monotonic() - started
-    with open_session(
-        dataset.root, cluster, work_dir, claimed_subjects(cohort, participants), bool(check_submitted)
-    ) as session:
-        work_plan = ledger.begin(job, cohort, session, overwrite)
-        for note in cohort.subjects[0].estimator.problem.notes:
-            log.info("%s", note)
-        finished = [*work_plan.done, *work_plan.update_statistics]
-        log.info("%d to map, %d done already, %d refused.", len(work_plan.fit), len(finished), len(cohort.refused))
-        if not session.inherited:
-            _remove_old_workspaces(work_plan, session)
-        run = _Run(session, _flows(work_plan, session, job.tables.output.report))
+    report = job.tables.output.report
+    with contextlib.ExitStack() as stack:
+        with helpers_for(cluster) as helpers:
+            cohort = find_subjects(job, participants, helpers.map)
+            if check_submitted:
+                check_submitted(cohort)
+            refuse_foreign_files(dataset)
+            checking = time.monotonic() - started
+            claimed = claimed_subjects(cohort, participants)
+            session = stack.enter_context(open_session(dataset.root, cluster, work_dir, claimed, bool(check_submitted)))
+            work_plan = _begin(job, cohort, session, overwrite, helpers)
+
+        run = _Run(session, _flows(work_plan, session, report))
         if run.flows:
             run.complete()
-        session.stop_jobs()
+        session.give_back_nodes()
         refusals = [outcome.error for outcome in run.failures.values() if outcome.kind == "input"]
         if cohort.single and refusals:
             raise InputError(refusals[0])
-        ledger.summarise_cohort(dataset, job.tables.output.report)
-        result = _result(cohort, run, dataset)
+
+        with helpers_for(cluster) as helpers:
+            awaited = set() if cluster.backend == "local" else run.succeeded
+            rows = summarise_cohort(dataset, report, helpers, awaited)
+        result = _result(cohort, run, dataset, rows)
         _write_timings(run, checking, time.monotonic() - started)
-    with exclusive_access(
-        dataset.root, "run"
-    ):  # after the session, so that of runs that end together the last finds itself alone
+    # After the session, so that of runs that end together the last finds itself alone.
+    with exclusive_access(dataset.root, "run"):
         if not run.failures and not ledger.other_runs(dataset.root):
             remove_bulky(session.cache_folder)
     return result
 
 
-def _result(cohort: Cohort, run: _Run, dataset: Dataset) -> RunResult:
+def _begin(job: Job, cohort: Cohort, session: Session, overwrite: bool, helpers: Helpers) -> WorkPlan:
+    work_plan = ledger.begin(job, cohort, session, overwrite, helpers)
+    for note in cohort.subjects[0].estimator.problem.notes:
+        log.info("%s", note)
+    finished = {subject.name.prefix for subject in (*work_plan.done, *work_plan.update_statistics)}
+    log.info("%d to map, %d done already, %d refused.", len(work_plan.fit), len(finished), len(cohort.refused))
+    if not session.inherited:
+        ledger.remove_work_folders(session, finished, helpers)
+    return work_plan
+
+
+def _result(cohort: Cohort, run: _Run, dataset: Dataset, rows: list[Row] | None) -> RunResult:
+    """Return what the run did. Its warnings come from the page's `rows`, unless another run wrote the tables."""
     failed = {name.prefix: cause for name, cause in cohort.refused.items()}
     failed |= {prefix: str(outcome.error) for prefix, outcome in run.failures.items()}
     done = tuple(subject.name.prefix for subject in cohort.subjects if subject.name.prefix not in failed)
+    known = {row.prefix: row.warnings for row in rows or ()}
     warned: dict[str, list[str]] = {}
     for prefix in done:
-        for text in dict.fromkeys(dataset.require_results(prefix).all_warnings):
+        texts = known[prefix] if prefix in known else dataset.require_results(prefix).all_warnings
+        for text in dict.fromkeys(texts):
             log.debug("Warning: %s: %s", prefix, text)
             warned.setdefault(text, []).append(prefix)
     unit = counted_unit(done)

@@ -13,7 +13,7 @@ from pathlib import Path
 from hpcqmri.core.errors import RunError
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import OutlierReport
-from hpcqmri.derivatives.summary import State, subject_states
+from hpcqmri.derivatives.state import State, subject_states
 from hpcqmri.io.paths import by_number
 from hpcqmri.runtime.batch import system
 from hpcqmri.runtime.batch.scripts import last_words

@@ -25,9 +25,11 @@ from hpcqmri.runtime.batch.site import Job as SlurmJob
 from hpcqmri.runtime.batch.site import OutOfTime, Site, cancel_all, jobs_of, mark_submitted
 from hpcqmri.runtime.batch.slurm import Slurm
 from hpcqmri.runtime.batch.system import job_name
+from hpcqmri.runtime.cluster_files import absolute_paths
+from hpcqmri.runtime.helpers import helpers_for
 from hpcqmri.runtime.progress import WATCHERS
 from hpcqmri.runtime.session import STATE, absolute_work_dir, open_session
-from hpcqmri.runtime.tasks import Outcome, Task
+from hpcqmri.runtime.tasks import Tally
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
@@ -93,9 +95,7 @@ class Submission:
 
     def _store(self) -> None:
         folder = driver_folder(self.out)
-        site = lower_keys(read_toml(self.cluster_file))
-        if self.cluster.scheduler_file:
-            site["scheduler_file"] = self.cluster.scheduler_file
+        site = lower_keys(read_toml(self.cluster_file)) | absolute_paths(self.cluster, self.cluster_file.parent)
         write_text(folder / "cluster.toml", tomli_w.dumps(site))
         write_text(folder / "job.toml", read_text(self.job_file))
         write_text(folder / "driver.sbatch", self.script)
@@ -105,7 +105,8 @@ class Submission:
 
         Overwriting happens now: in the driver, it would be repeated by every resubmission.
         """
-        cohort = find_subjects(self.job, self.participants)
+        with helpers_for(self.cluster) as helpers:
+            cohort = find_subjects(self.job, self.participants, helpers.map)
         refuse_foreign_files(Dataset(self.out))
         folder = driver_folder(self.out)
         slurm = Slurm.for_script(self.script)
@@ -118,7 +119,8 @@ class Submission:
         # Nothing is removed for a job that SLURM would refuse.
         site.patiently(lambda: slurm.check(self.script, folder))
         with open_session(self.out, Cluster(), None, claimed_subjects(cohort, self.participants)) as session:
-            begin(self.job, cohort, session, overwrite)
+            with helpers_for(self.cluster) as helpers:
+                begin(self.job, cohort, session, overwrite, helpers)
             self._store()
             write_json(
                 driver_folder(self.out) / "recipe.json", Recipe.of_run(self.job, cohort.subjects[0].estimator.problem)
@@ -162,9 +164,9 @@ def resubmitting(out: Path, cluster: Cluster) -> Iterator[None]:
 
     outcomes = Counter[str]()
 
-    def count(task: Task, outcome: Outcome) -> None:
-        # Every try repeats the reading of a subject, so that is no progress.
-        outcomes["failed" if outcome.error else "read" if task.stage in ("locate", "read", "ingest") else "stored"] += 1
+    def count(tally: Tally) -> None:
+        outcomes["failed"] += tally.failures
+        outcomes["stored"] += tally.stores_work
 
     folder = driver_folder(out)
     since = folder / "waiting-since"

@@ -19,8 +19,8 @@ from hpcqmri.io.storage.files import read_arrays, write_arrays
 from hpcqmri.workflows.mapping.export import statistics
 from hpcqmri.workflows.mapping.export.atlases import Atlases
 from hpcqmri.workflows.mapping.export.map_writer import Form, MapWriter
-from hpcqmri.workflows.mapping.ingest.workspace import Workspace
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
+from hpcqmri.workflows.mapping.workspace import Workspace
 
 
 class Findings(Record):

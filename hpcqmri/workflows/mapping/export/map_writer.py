@@ -43,7 +43,7 @@ class MapWriter:
             slab.reshape(-1)[self.voxels[low:high] - start] = values[low:high]
             if array is not None:
                 where = np.s_[:, :, first : first + depth]
-                store.write_part(array, where if line is None else (*where, line), slab.T)
+                array[where if line is None else (*where, line)] = slab.T
             yield slab
 
     def name(self, output: Output, form: Form) -> str:

@@ -1,6 +1,5 @@
 """The statistics, warnings and example fits of a subject's maps, for the summary and the pages."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -20,10 +19,9 @@ from hpcqmri.physics.parameters import MISFIT
 from hpcqmri.spec.job import LABELS
 from hpcqmri.workflows.mapping.export.atlases import Regions
 from hpcqmri.workflows.mapping.ingest.misfit import MOVED
-from hpcqmri.workflows.mapping.ingest.workspace import Workspace
+from hpcqmri.workflows.mapping.workspace import Workspace
 
 NOTABLE_SHARE = 0.05  # of the mask; a doubt this common becomes a warning
-_BLOCK = 1 << 15
 _TYPICAL = 3000  # voxels either side
 
 
@@ -43,31 +41,17 @@ def counted_voxels(estimator: Estimator, read_row: Callable[[str], Array]) -> Ar
     return counted
 
 
-def _mean_and_sd(values: Array, near: float) -> tuple[float, float]:
-    """Return the mean and the spread in double precision, by blocks that stay in the processor's cache.
-
-    The mean is `near` this value.
-    """
-    total = squares = 0.0
-    for start in range(0, len(values), _BLOCK):
-        offsets = np.subtract(values[start : start + _BLOCK], near, dtype=float)
-        total += float(offsets.sum())
-        squares += float(np.square(offsets, out=offsets).sum())
-    shift = total / len(values)
-    return near + shift, math.sqrt(max(squares / len(values) - shift**2, 0.0))
-
-
 def statistics(values: Array, counted: Array) -> Statistics:
+    """Return the statistics of those `values` that are finite, and `counted` by that mask."""
     values = values[counted & np.isfinite(values)]
     left_out = len(counted) - len(values)
     if not len(values):
         return Statistics(voxels=0, left_out=left_out)
-    values.sort()  # NumPy sorts on vector lanes, which beats selecting five quantiles
-    places = np.array([0.01, 0.25, 0.5, 0.75, 0.99]) * (len(values) - 1)
-    below = values[np.floor(places).astype(int)]
-    above = values[np.ceil(places).astype(int)]
-    p01, p25, median, p75, p99 = (below + (above.astype(float) - below) * (places % 1)).tolist()
-    mean, sd = _mean_and_sd(values, median)
+    values.sort()  # NumPy sorts on vector lanes, and then finds the quantiles sooner
+    values = values.astype(float)
+    mean = float(values.mean())
+    sd = float(values.std())
+    p01, p25, median, p75, p99 = np.quantile(values, [0.01, 0.25, 0.5, 0.75, 0.99], overwrite_input=True).tolist()
     return Statistics(
         voxels=len(values), left_out=left_out, p01=p01, p25=p25, median=median, p75=p75, p99=p99, mean=mean, sd=sd
     )

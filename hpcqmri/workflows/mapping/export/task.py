@@ -10,7 +10,6 @@ from typing import Literal, NamedTuple
 from pydantic import Field
 
 from hpcqmri.core.arrays import Array
-from hpcqmri.core.idle_cores import side_by_side
 from hpcqmri.core.schema import Record
 from hpcqmri.derivatives.outputs import (
     DENOISED_UNI,
@@ -22,7 +21,7 @@ from hpcqmri.derivatives.outputs import (
     files_of,
     views_name,
 )
-from hpcqmri.derivatives.records import MapSummary, Results
+from hpcqmri.derivatives.records import MapSummary, Results, SubjectRecord
 from hpcqmri.derivatives.sidecars import provenance, write_sidecars, write_transforms
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.status import Status
@@ -32,10 +31,10 @@ from hpcqmri.io.storage.spool import spool
 from hpcqmri.workflows.mapping.export import statistics
 from hpcqmri.workflows.mapping.export.exporter import Exporter, Findings
 from hpcqmri.workflows.mapping.export.map_writer import FORMS, Form
-from hpcqmri.workflows.mapping.ingest.before import anatomy_of, remove_anatomy_work
-from hpcqmri.workflows.mapping.ingest.workspace import LARGE_GRID, Workspace
-from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
-from hpcqmri.workflows.mapping.preprocess.task import stayed_still
+from hpcqmri.workflows.mapping.paths import SubjectRun
+from hpcqmri.workflows.mapping.preprocess.scans import stayed_still
+from hpcqmri.workflows.mapping.preprocess.task import preprocessed_of
+from hpcqmri.workflows.mapping.workspace import LARGE_GRID, Workspace
 
 
 class Part(NamedTuple):
@@ -79,12 +78,12 @@ def _row_reader(workspace: Workspace) -> Iterator[Callable[[int], Array]]:
         yield table.read
 
 
-def _make(part: Part, exporter: Exporter, paths: RunPaths) -> _Made:
+def _make(part: Part, exporter: Exporter, run: SubjectRun) -> _Made:
     subject = exporter.subject
     if part.kind == "findings":
         files = [views_name(subject.name.prefix), *anatomy_files(subject.name, subject.anatomy)]
         files = [name for name in files if not name.endswith(".json")]
-        return _Made(findings=exporter.write_findings(paths.cache(subject)), files=files)
+        return _Made(findings=exporter.write_findings(run.cache), files=files)
     output = next(output for output in every_output(subject) if output.label == part.label)
     if part.kind == "summary":
         return _Made(summary=exporter.summarise(output))
@@ -92,28 +91,28 @@ def _make(part: Part, exporter: Exporter, paths: RunPaths) -> _Made:
     return _Made(files=[exporter.writer.name(output, part.kind)])
 
 
-def _ahead(subject: Subject, paths: RunPaths, part: Part) -> Path:
+def _ahead(run: SubjectRun, part: Part) -> Path:
     """Return a part's folder, inside the lease and on the output's file system, from where a rename commits it."""
-    return paths.lease.folder / f"{subject.name.prefix}.{part}"
+    return run.paths.lease.folder / f"{run.prefix}.parts" / str(part)
 
 
 def write_ahead(run: SubjectRun, token: str, part: Part) -> None:
     """Make one part of a large subject's results, for `export` to gather."""
-    subject = run.subject
-    paths = run.paths
-    workspace = Workspace(paths.workspace(subject.name.prefix, token))
-    with paths.lease.staging() as staged, _row_reader(workspace) as read_row:
+    lease = run.paths.lease
+    workspace = run.workspace(token)
+    with lease.staging() as staged, _row_reader(workspace) as read_row:
         root = staged / "part"
-        write_json(root / "made.json", _make(part, Exporter(anatomy_of(run), workspace, root, read_row), paths))
-        paths.lease.withdraw(staged, _ahead(subject, paths, part))
-        root.rename(_ahead(subject, paths, part))
+        write_json(root / "made.json", _make(part, Exporter(preprocessed_of(run), workspace, root, read_row), run))
+        lease.withdraw(staged, _ahead(run, part))
+        _ahead(run, part).parent.mkdir(exist_ok=True)
+        root.rename(_ahead(run, part))
 
 
-def _made_ahead(part: Part, exporter: Exporter, paths: RunPaths) -> _Made | None:
+def _made_ahead(part: Part, exporter: Exporter, run: SubjectRun) -> _Made | None:
     """Take over a part that was made ahead. Its files are moved to the exporter's."""
     if exporter.grid.size < LARGE_GRID:
         return None
-    folder = _ahead(exporter.subject, paths, part)
+    folder = _ahead(run, part)
     content = read_own_json(await_file(folder / "made.json")) if is_listed(folder) else None
     if content is None:
         return None
@@ -128,22 +127,19 @@ def _made_ahead(part: Part, exporter: Exporter, paths: RunPaths) -> _Made | None
 
 def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
     subject = run.subject
-    paths = run.paths
-    anatomy = anatomy_of(run)
+    anatomy = preprocessed_of(run)
     with _row_reader(workspace) as read_row:
         exporter = Exporter(anatomy, workspace, root, read_row)
 
-        def write(output: Output) -> None:
-            if missing := [form for form in FORMS if not _made_ahead(Part(form, output.label), exporter, paths)]:
-                exporter.write(output, missing)  # together, as they share their slabs
-
         def make(part: Part) -> _Made:
-            return _made_ahead(part, exporter, paths) or _make(part, exporter, paths)
+            return _made_ahead(part, exporter, run) or _make(part, exporter, run)
 
-        side_by_side(write, every_output(subject), run.options.threads)
-        surveyed = make(Part("findings"))  # alone, as it reads the atlases that the summaries share
-        summaries = [part for part in parts_of(subject) if part.kind == "summary"]
-        summarised = side_by_side(make, summaries, run.options.threads)
+        for output in every_output(subject):
+            missing = [form for form in FORMS if not _made_ahead(Part(form, output.label), exporter, run)]
+            if missing:
+                exporter.write(output, missing)  # together, as they share their slabs
+        surveyed = make(Part("findings"))
+        summarised = [make(part) for part in parts_of(subject) if part.kind == "summary"]
     found = surveyed.findings
     assert found
     ingested = workspace.ingested
@@ -178,25 +174,24 @@ def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
 def export(run: SubjectRun, token: str) -> None:
     """Write a subject's results, commit them together, and remove its workspace."""
     subject = run.subject
-    paths = run.paths
-    prefix = subject.name.prefix
-    workspace = Workspace(paths.workspace(prefix, token))
-    record = paths.dataset.require_record(prefix)
-    labels = {role: InputFile.of(path) for role, path in subject.label_files.items()}
+    workspace = run.workspace(token)
+    inputs = workspace.ingested.inputs | {role: InputFile.of(path) for role, path in subject.label_files.items()}
     files = files_of(subject)
-    with paths.lease.staging() as staged:
+    with run.paths.lease.staging() as staged:
         results = _write_maps(run, workspace, staged)
         write_sidecars(staged, subject, results.provenance)
         write_transforms(staged, subject, results.motion)
         legend = ({"index": int(code), "name": code.label, "description": code.meaning} for code in Status)
         write_tsv(staged / f"{STATUS.stem(subject.name)}.tsv", legend)
         written = {file: OwnFile.of(staged / file) for file in files}
-        done = record.replace(inputs=record.inputs | labels, files=files, written=written, results=results)
-        for unwanted in set(record.files) - set(files):
-            if paths.dataset.holds(unwanted):
-                paths.lease.withdraw(staged, paths.dataset.root / unwanted)
-        paths.commit(staged, prefix, done, files)
-    paths.finished_mark(prefix).touch()
-    workspace.mark.unlink(missing_ok=True)
-    shutil.rmtree(workspace.folder, ignore_errors=True)
-    remove_anatomy_work(run)
+        record = SubjectRecord(
+            label=subject.name.label,
+            token=run.paths.lease.token,
+            recipe=subject.recipe,
+            inputs=inputs,
+            files=files,
+            written=written,
+            results=results,
+        )
+        run.commit(staged, record, files)
+    run.remove_work()

@@ -12,8 +12,8 @@ from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
 from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.workflows.mapping.export.atlases import Atlases
 from hpcqmri.workflows.mapping.export.statistics import with_statistics
-from hpcqmri.workflows.mapping.ingest.before import anatomy_of, remove_anatomy_work
 from hpcqmri.workflows.mapping.paths import SubjectRun
+from hpcqmri.workflows.mapping.preprocess.task import preprocessed_of
 
 
 def update_statistics(run: SubjectRun) -> None:
@@ -27,7 +27,7 @@ def update_statistics(run: SubjectRun) -> None:
     voxels = np.flatnonzero(read_map(store, STATUS.label).T)
     remarks = Remarks()
     labelled = {summary.row: summary.label for summary in results.maps}
-    found = Atlases(anatomy_of(run), voxels, lambda row: read_map(store, labelled[row]).T.ravel()[voxels], remarks)
+    found = Atlases(preprocessed_of(run), voxels, lambda row: read_map(store, labelled[row]).T.ravel()[voxels], remarks)
     atlases = found.regions
     views = paths.dataset.views(prefix)
     counted = views.counted(store).T.ravel()[voxels]
@@ -50,8 +50,6 @@ def update_statistics(run: SubjectRun) -> None:
             write_json(staged / name, (read_own_json(paths.dataset.root / name) or {}) | results.provenance)
         found.write_files(staged)
         write_anatomy_sidecars(staged, subject, results.provenance)
-        for unwanted in set(record.files) - {*kept, *added}:
-            paths.lease.withdraw(staged, paths.dataset.root / unwanted)
         changed = [*sidecars, *added]
         if (name := views_name(prefix)) in record.files:
             write_arrays(staged / name, found.with_views(read_arrays(views.path)))
@@ -60,5 +58,5 @@ def update_statistics(run: SubjectRun) -> None:
         written |= {name: OwnFile.of(staged / name) for name in changed}
         inputs = without_labels(record.inputs) | labels
         updated = record.replace(inputs=inputs, files=[*kept, *added], written=written, results=results)
-        paths.commit(staged, prefix, updated, changed)
-    remove_anatomy_work(run)
+        run.commit(staged, updated, changed)
+    run.remove_work()

@@ -8,7 +8,7 @@ import numpy as np
 from hpcqmri.core.steps import Prepared
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.screening import fit_screened
-from hpcqmri.workflows.mapping.ingest.workspace import Workspace
+from hpcqmri.workflows.mapping.workspace import Workspace
 
 
 def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepared) -> float:

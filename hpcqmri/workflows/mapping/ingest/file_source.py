@@ -2,65 +2,53 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays, sorted_union
 from hpcqmri.core.errors import InputError
-from hpcqmri.core.idle_cores import one_ahead
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import every_output
-from hpcqmri.discovery.subjects import Subject
 from hpcqmri.io.images.clipping import LimitFinder
 from hpcqmri.io.images.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
 from hpcqmri.io.images.foreground import background_voxels, find_foreground
 from hpcqmri.io.images.maps import MapReader, values_at
 from hpcqmri.io.images.mp2rage import knows_norm, smoothness
-from hpcqmri.io.images.stack import WRAPPED, Stack
+from hpcqmri.io.images.stack import WRAPPED
 from hpcqmri.io.images.units import in_model_units
-from hpcqmri.io.storage.files import is_listed, read_arrays, write_arrays
-from hpcqmri.workflows.mapping.ingest.sources import Probed, Sink
+from hpcqmri.io.storage.files import read_arrays, write_arrays
+from hpcqmri.io.storage.spool import Spool
+from hpcqmri.workflows.mapping.ingest.sources import Probed
+from hpcqmri.workflows.mapping.ingest.stash import Stash
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
-from hpcqmri.workflows.mapping.preprocess.task import PreprocessedScans
+
+Sink = Callable[[int, int, Array], None]  # volume, first masked voxel, values
 
 
 class FileSource:
     first_volume: Array  # thinned for the viewer, by `probe`
 
-    def __init__(
-        self,
-        subject: Subject,
-        make_sink: Callable[[Stack, Array], Sink | None] | None = None,
-        stash: Path | None = None,
-        fills_stash: bool = False,
-        preprocessed: PreprocessedScans | None = None,
-        anatomy_folder: Path | None = None,
-        threads: int = 1,
-    ) -> None:
-        """Open the files.
-
-        Probing reads every file. `make_sink`, given the voxels, says where their signals go during that pass. A large
-        subject's parts are read ahead, side by side, into the `stash`.
-        """
-        self.threads = threads
+    def __init__(self, anatomy: SubjectAnatomy, stash: Stash | None = None) -> None:
+        """Open a subject's files, or the scans that preprocessing made of them. Probing reads every file, once."""
+        self.anatomy = anatomy
         self.stash = stash
-        self.fills_stash = fills_stash
-        self.subject = subject
-        self.preprocessed = preprocessed
-        self.anatomy = SubjectAnatomy(subject, anatomy_folder, preprocessed)
+        self.subject = subject = anatomy.subject
+        self.preprocessed = anatomy.preprocessed
         self.files = subject.open_stack()
-        self.stack = preprocessed.open_stack() if preprocessed else self.files
+        self.stack = self.preprocessed.open_stack() if self.preprocessed else self.files
         self.pipeline = subject.recipe.pipeline
         self.grid = self.stack.grid
         self.model = subject.estimator.problem.model
         self.may_have_moved = subject.may_have_moved
-        self.make_sink = make_sink
+        self.signals: Spool | None = None
         self.field_strength = subject.field_strength
         self.units: dict[str, dict[str, Any]] = {}  # that the known maps turned out to have
+
+    def keep_signals_in(self, table: Spool) -> None:
+        """Let probing write every masked voxel to a table (volumes, voxels), as it reads them anyway."""
+        self.signals = table
 
     def file_of(self, volume: int) -> str:
         return self.files.layer_of(volume).image.path.name
@@ -72,7 +60,7 @@ class FileSource:
                 return find_foreground(smoothness(self.files.images[0].read()), self.grid.shape)
             leading = {1}  # the first read-out is near its null
         brightness = np.zeros(self.grid.size, np.float32)
-        for _, start, values in one_ahead(self.stack.pieces(leading), self.threads):
+        for _, start, values in self.stack.pieces(leading):
             brightness[start : start + len(values)] += np.where(np.isfinite(values), np.abs(values), 0) / len(leading)
         return find_foreground(brightness, self.grid.shape)
 
@@ -85,19 +73,7 @@ class FileSource:
         ]
 
     def _stashed(self, part: str, remarks: Remarks, read: Callable[[Remarks], Arrays]) -> Arrays:
-        """Read now, unless a task of its own has done so."""
-        path = self.stash and self.stash / f"{part}.npz"
-        own = Remarks()
-        if path and is_listed(path):
-            arrays = read_arrays(path)
-            own = Remarks(**json.loads(str(arrays.pop("remarks"))))
-        else:
-            arrays = read(own)
-            if path and self.fills_stash:
-                write_arrays(path, arrays | {"remarks": np.array(json.dumps(asdict(own)))})
-        remarks.notes += own.notes
-        remarks.warnings += own.warnings
-        return arrays
+        return self.stash.get(part, remarks, read) if self.stash else read(remarks)
 
     def read_part(self, part: str, voxels: Array, places: Array) -> None:
         kind, _, name = part.partition("-")
@@ -181,7 +157,7 @@ class FileSource:
         probed = np.zeros((len(rows), len(probes)), np.float32)
         shown = views.shown_voxels(self.grid, self.view_stride(voxels)) if 0 in layer.places else np.empty(0, np.int32)
         picture = np.zeros(shown.size, np.float32)
-        for volume, start, values in one_ahead(self.stack.pieces(rows), self.threads):
+        for volume, start, values in self.stack.pieces(rows):
             ends = np.array([start, start + len(values)], voxels.dtype)
             first, stop = probes.searchsorted(ends)
             probed[rows[volume], first:stop] = values[probes[first:stop] - start]
@@ -206,30 +182,29 @@ class FileSource:
         def sink(volume: int, first: int, values: Array) -> None:
             rows.setdefault(volume, np.empty(len(voxels), np.float32))[first : first + len(values)] = values
             if len(values) and first + len(values) == len(voxels):
-                write_arrays(stash / f"volume-{volume}.npz", {"values": rows[volume]})
+                write_arrays(stash.path(f"volume-{volume}"), {"values": rows[volume]})
                 rows[volume] = rows[volume][:0]
 
         return self._read_layer(number, voxels, self._probes(voxels, places)[0], sink, remarks)
 
     def probe(self, voxels: Array, places: Array, remarks: Remarks) -> Probed:
         volumes = self.model.volumes
-        onward = self.make_sink and self.make_sink(self.stack, voxels)
         probes, edge = self._probes(voxels, places)
         finder = LimitFinder(volumes, self.model.may_null)
 
         def sink(volume: int, first: int, values: Array) -> None:
             if not self.files.roles:  # what is computed has no scanner's limit
                 finder.add(volume, values)
-            if onward:
-                onward(volume, first, values)
+            if self.signals:
+                self.signals.write(volume, first, values)
 
         probed = np.zeros((volumes, len(probes)), np.float32)
         own = Remarks()
         for number, layer in enumerate(self.stack.layers):
-            if self.stash and is_listed(self.stash / f"file-{number}.npz"):
+            if self.stash and self.stash.has(f"file-{number}"):
                 read = self._stashed(f"file-{number}", own, lambda _: {})
                 for volume in layer.kept:
-                    sink(volume, 0, read_arrays(self.stash / f"volume-{volume}.npz")["values"])
+                    sink(volume, 0, read_arrays(self.stash.path(f"volume-{volume}"))["values"])
             else:
                 read = self._read_layer(number, voxels, probes, sink, own)
             probed[layer.kept] = read["probed"]

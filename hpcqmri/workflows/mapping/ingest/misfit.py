@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import chdtri
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators import diagnosis
@@ -11,7 +12,6 @@ from hpcqmri.estimators.batch import Batch, SampleFit
 from hpcqmri.estimators.sample_fit import fit_sample, seconds_per_voxel
 from hpcqmri.estimators.screening import MODEL_TOLERANCE, with_polarity
 from hpcqmri.physics import noise as noise_estimates
-from hpcqmri.physics.chi_squared import exceeded_by
 from hpcqmri.workflows.mapping.ingest.survey import NoiseSource, Survey
 
 FAR_ABOVE = 3.0  # times the noise, or the typical misfit
@@ -178,7 +178,7 @@ def _misfit_limit(estimator: Estimator, sample: Batch, noise: Array, misfit: _Mi
 
     A real scan misfits by more than its noise everywhere. That is the measure, unless the whole fit is wrong.
     """
-    by_chance = noise.max() * np.sqrt(exceeded_by(BY_CHANCE, misfit.freedom) / len(noise))
+    by_chance = noise.max() * np.sqrt(chdtri(misfit.freedom, BY_CHANCE) / len(noise))
     by_noise = FAR_ABOVE * noise.max() * np.sqrt(misfit.freedom / len(noise))
     typical = 0.0 if wrong else misfit.typical
     if estimator.approximate and not wrong and estimator.can_fit(sample.used):

@@ -1,6 +1,5 @@
 """Where a subject's signals come from: its files, or an array."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -13,8 +12,6 @@ from hpcqmri.io.images.clipping import LimitFinder, Limits
 from hpcqmri.io.images.units import KnownMap, in_model_units
 from hpcqmri.physics.model import Model
 from hpcqmri.preprocessing.steps import Pipeline
-
-Sink = Callable[[int, int, Array], None]  # volume, first masked voxel, values
 
 
 class Probed(NamedTuple):
@@ -39,9 +36,6 @@ class Source(Protocol):
 
     def file_of(self, volume: int) -> str | None: ...
 
-    def find_voxels(self, remarks: Remarks) -> Array:
-        """Return the sorted voxels to fit, numbered with x fastest."""
-
     def read_known(self, voxels: Array, remarks: Remarks) -> Arrays: ...
 
     def probe(self, voxels: Array, places: Array, remarks: Remarks) -> Probed:
@@ -64,9 +58,6 @@ class ArraySource:
 
     def file_of(self, volume: int) -> None:
         return None
-
-    def find_voxels(self, remarks: Remarks) -> Array:
-        return np.arange(len(self.signals))
 
     def read_known(self, voxels: Array, remarks: Remarks) -> Arrays:
         return {

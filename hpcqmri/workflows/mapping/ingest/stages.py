@@ -20,13 +20,10 @@ from hpcqmri.workflows.mapping.ingest.file_source import FileSource
 from hpcqmri.workflows.mapping.ingest.misfit import measure_noise
 from hpcqmri.workflows.mapping.ingest.sources import Source
 from hpcqmri.workflows.mapping.ingest.survey import Survey
-from hpcqmri.workflows.mapping.preprocess.task import preprocessed_here
+from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
+from hpcqmri.workflows.mapping.preprocess.scans import preprocessed_here
 
 SAMPLE = 4096
-
-
-def find_voxels(survey: Survey) -> None:
-    survey.voxels = survey.source.find_voxels(survey.remarks)
 
 
 def read_known_maps(survey: Survey) -> None:
@@ -40,7 +37,7 @@ def sample_places(count: int) -> Array:
 
 
 def read_signals(survey: Survey) -> None:
-    """Read the images, which hands their masked voxels to the source's sink, and keep a sample of them."""
+    """Read the images, and keep a sample of their masked voxels."""
     model = survey.estimator.problem.model
     count = len(survey.voxels)
     places = sample_places(count)
@@ -83,7 +80,6 @@ def make_plan(survey: Survey) -> None:
 
 
 STAGES: list[Callable[[Survey], None]] = [
-    find_voxels,
     read_known_maps,
     check_b1_map,
     read_signals,
@@ -94,18 +90,25 @@ STAGES: list[Callable[[Survey], None]] = [
 ]
 
 
-def walk_stages(estimator: Estimator, source: Source, noise: Sequence[float] | None, remarks: Remarks) -> Survey:
-    survey = Survey(estimator, source, noise, remarks)
+def walk_stages(
+    estimator: Estimator, source: Source, voxels: Array, noise: Sequence[float] | None, remarks: Remarks
+) -> Survey:
+    """Survey the sorted `voxels` of a source. `noise` is each volume's, if the job states it."""
+    survey = Survey(estimator, source, voxels, noise, remarks)
     for stage in STAGES:
         stage(survey)
     return survey
 
 
+def first_remarks(subject: Subject) -> Remarks:
+    """Return what the check of a subject had to say, for the survey to add to."""
+    return Remarks(list(subject.notes), list(subject.warnings))
+
+
 def survey_alone(subject: Subject) -> Survey:
     """Survey a subject outside a run, so nothing is kept."""
     with preprocessed_here(subject) as preprocessed:
-        return survey_files(subject, FileSource(subject, preprocessed=preprocessed))
-
-
-def survey_files(subject: Subject, source: FileSource) -> Survey:
-    return walk_stages(subject.estimator, source, subject.noise, Remarks(list(subject.notes), list(subject.warnings)))
+        source = FileSource(SubjectAnatomy(subject, None, preprocessed))
+        remarks = first_remarks(subject)
+        voxels = source.find_voxels(remarks)
+        return walk_stages(subject.estimator, source, voxels, subject.noise, remarks)

@@ -1,4 +1,4 @@
-"""A subject as the stages find it."""
+"""What ingest learns of a subject before its fit: a sample of its voxels, its noise, and the estimator's plan."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -27,9 +27,9 @@ class Survey:
 
     estimator: Estimator
     source: Source
+    voxels: Array  # to fit: sorted, and numbered with x fastest
     stated_noise: Sequence[float] | None
     remarks: Remarks
-    voxels: Array = field(init=False)
     known: Arrays = field(init=False)  # at every voxel
     sample: Batch = field(init=False)  # usable voxels, evenly spread
     runs: Array = field(init=False)  # (n, 3, volumes): each of those between its two neighbours

@@ -20,10 +20,11 @@ from hpcqmri.discovery.subjects import Subject
 from hpcqmri.io.images.foreground import find_foreground
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.storage.files import read_or_make
+from hpcqmri.io.storage.fingerprints import version_of
 from hpcqmri.phantom import head
 from hpcqmri.preprocessing import tissue_classes
 from hpcqmri.preprocessing.base import Motion, Volume
-from hpcqmri.workflows.mapping.preprocess.task import PreprocessedScans
+from hpcqmri.workflows.mapping.preprocess.scans import PreprocessedScans
 
 STEP_SECONDS = {"align": 2.0, "brain": 6.0, "tissues": 2.0}  # for a head at 1 mm
 BRAIN_BYTES = 1_200_000_000
@@ -34,7 +35,7 @@ _MOST_TRIES = 3  # volumes of the first scan
 def anatomy_folder_name(subject: Subject) -> str:
     """Name the folder by the inputs, so that a later run takes over the steps that are done."""
     paths = [*map(Path, subject.images), *filter(None, [subject.anatomy.image, subject.mask])]
-    states = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+    states = [version_of(path) for path in paths]
     return f"anatomy-{digest(CODE, states, subject.recipe.model_dump(), subject.mask in subject.anatomy.moves)}"
 
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.core.arrays import Array
+from hpcqmri.core.arrays import Array, digest
 from hpcqmri.core.schema import Record
 from hpcqmri.core.version import CODE
+from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.base import Estimator, Plan
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.screening import SignalConditions, screen
@@ -17,6 +18,7 @@ from hpcqmri.estimators.status import Status
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.zarr_input import ZarrImage
 from hpcqmri.io.storage.files import Damaged, await_file, read_own_json
+from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.io.storage.store import ChunkedTable
 from hpcqmri.preprocessing.base import Chunk, Motion
 from hpcqmri.preprocessing.steps import Pipeline
@@ -24,8 +26,14 @@ from hpcqmri.preprocessing.steps import Pipeline
 LARGE_GRID = 12_000_000  # voxels, as of a head at 0.8 mm; from here on, reading and writing are split into tasks
 
 
+def recipe_digest(subject: Subject) -> str:
+    return digest(subject.recipe.model_dump())
+
+
 class IngestRecord(Record):
     code: str = CODE  # chunks that another release fitted must not be mixed with this one's
+    recipe: str  # a digest of the subject's
+    inputs: dict[str, InputFile]  # as they were read, by role
     voxels: int
     chunk: int
     rows: list[str]  # that are fitted
@@ -59,9 +67,14 @@ class Workspace:
     def views(self) -> Path:
         return self.folder / "views.npz"
 
-    @property
-    def is_complete(self) -> bool:
-        return (read_own_json(self.mark) or {}).get("code") == CODE
+    def serves(self, subject: Subject) -> bool:
+        """Return whether this release has ingested the subject here, by its present recipe and files."""
+        content = read_own_json(self.mark) or {}
+        if content.get("code") != CODE or content["recipe"] != recipe_digest(subject):
+            return False
+        before = IngestRecord.model_validate(content).inputs
+        files = subject.files
+        return before.keys() == files.keys() and all(before[role].found_at(path) for role, path in files.items())
 
     @cached_property
     def ingested(self) -> IngestRecord:

@@ -1,0 +1,96 @@
+"""What a subject has in the output folder, and what it lacks."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from enum import StrEnum
+from pathlib import Path
+from typing import NamedTuple, Self
+
+from hpcqmri.derivatives.description import raw_dataset
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.records import Results, SubjectRecord
+from hpcqmri.discovery import bids
+from hpcqmri.discovery.subjects import Name, participant_of
+from hpcqmri.io.paths import by_number
+from hpcqmri.io.storage.files import look_again
+
+
+class State(StrEnum):
+    DONE = "done"
+    PENDING = "pending"
+    FAILED = "failed"
+
+
+class Listed(NamedTuple):
+    """A series as the folder lists it, before its record is read."""
+
+    prefix: str
+    label: str
+    error: str | None = None  # of its check, or of its last try
+
+
+@dataclass(frozen=True)
+class SubjectState:
+    """One series in the output folder. An error doesn't hide the results that it had before."""
+
+    prefix: str
+    label: str
+    error: str | None
+    record: SubjectRecord | None
+    is_intact: bool  # every file that the record vouches for is as it was written
+    has_page: bool
+
+    @classmethod
+    def read(cls, dataset: Dataset, listed: Listed) -> Self:
+        record = dataset.record(listed.prefix)
+        has_page = dataset.page_path(listed.prefix).exists()
+        return cls(listed.prefix, listed.label, listed.error, record, dataset.is_done(record), has_page)
+
+    @classmethod
+    def awaited(cls, dataset: Dataset, listed: Listed, deadline: float) -> Self:
+        """Read a series that another host has finished. NFS may show its files late, until `deadline` in Unix time."""
+        state = cls.read(dataset, listed)
+        pause = 0.0
+        while state.results is None and time.time() < deadline:
+            time.sleep(pause)
+            pause = 0.5
+            record = dataset.current_record(listed.prefix)
+            files = record.files if record else []
+            for folder in {parent for file in files for parent in Path(file).parents}:
+                look_again(dataset.root / folder)
+            state = cls.read(dataset, listed)
+        return state
+
+    @property
+    def results(self) -> Results | None:
+        return self.record.results if self.record and self.is_intact else None
+
+    @property
+    def state(self) -> State:
+        if self.error:
+            return State.FAILED
+        return State.DONE if self.results else State.PENDING
+
+
+def list_subjects(dataset: Dataset) -> list[Listed]:
+    """Return the series that runs have met, and the input's subjects that none has, in order."""
+    run = dataset.require_run()
+    everyone = run.everyone
+    if raw := raw_dataset(dataset.root):
+        everyone = {Name(label).prefix: label for label in bids.subject_labels(raw)}
+    met = {participant_of(prefix) for prefix in run.subjects}
+    labels = run.subjects | {prefix: label for prefix, label in everyone.items() if prefix not in met}
+    errors = {prefix: dataset.failure(prefix) for prefix in dataset.failed()} | run.errors
+    return [Listed(prefix, labels[prefix], errors.get(prefix)) for prefix in sorted(labels, key=by_number)]
+
+
+def subject_states(dataset: Dataset) -> Iterator[SubjectState]:
+    """Yield the subjects' states one at a time, as a cohort's records are large together."""
+    for listed in list_subjects(dataset):
+        yield SubjectState.read(dataset, listed)
+
+
+def finished(dataset: Dataset) -> Iterator[tuple[str, Results]]:
+    """Yield the prefix and the results of each series that has any."""
+    return ((entry.prefix, entry.results) for entry in subject_states(dataset) if entry.results)

@@ -1,0 +1,91 @@
+"""What a child process runs: the calls that its parent sends, on one thread for each connection.
+
+Its arguments are the parent's process id, and the connections' file descriptors.
+"""
+
+import contextlib
+import ctypes
+import functools
+import gc
+import logging
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+import cloudpickle
+
+from hpcqmri.core.tuning import tune_process
+
+# The kinds of message to the parent. One of the last three ends a call.
+LOG, BULLETIN, RESULT, ERROR, UNREADABLE = range(5)
+_PR_SET_PDEATHSIG = 1
+_this_thread = threading.local()
+
+
+def _send(kind: int, content: Any) -> None:
+    _this_thread.connection.send_bytes(cloudpickle.dumps((kind, content)))
+
+
+class _ParentsLog(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        if hasattr(_this_thread, "connection"):
+            _send(LOG, (record.levelno, record.getMessage()))
+
+
+def _answer(request: bytes) -> None:
+    from hpcqmri.runtime.news import listening
+
+    try:
+        call: Callable[[], Any] = pickle.loads(request)
+    except Exception as error:
+        _send(UNREADABLE, repr(error))
+        return
+    try:
+        with listening(functools.partial(_send, BULLETIN)):
+            result = call()
+    except Exception as error:
+        _send(ERROR, error)
+    else:
+        _send(RESULT, result)
+
+
+def _serve(descriptor: int) -> None:
+    _this_thread.connection = connection = Connection(descriptor)
+    try:
+        _answer(connection.recv_bytes())
+        gc.freeze()  # what the imports made will last, so Python needn't search it for cycles
+        while True:
+            _answer(connection.recv_bytes())
+    except (EOFError, OSError):
+        os._exit(0)
+    except BaseException as error:
+        sys.excepthook(type(error), error, error.__traceback__)
+        os._exit(1)  # or the parent would wait for ever
+
+
+def main(parent: int, descriptors: list[int]) -> None:
+    with contextlib.suppress(AttributeError):  # only Linux has it; it works even while a call holds the GIL
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+    # These go to a whole job or terminal. The parent decides what follows, and no subject must take the blame.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1):
+        signal.signal(number, lambda *_frame: None)
+    tune_process()
+    log = logging.getLogger("hpcqmri")
+    log.addHandler(_ParentsLog())
+    log.setLevel(logging.DEBUG)
+    for descriptor in descriptors:
+        os.set_inheritable(descriptor, False)
+        threading.Thread(target=_serve, args=(descriptor,), daemon=True).start()
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), [int(word) for word in sys.argv[2:]])

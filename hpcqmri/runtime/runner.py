@@ -1,0 +1,116 @@
+"""What runs the tasks inside one job, or on this machine: in child processes, or in the threads that ask."""
+
+import contextlib
+import functools
+import logging
+import os
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+from hpcqmri.runtime.children import ChildDied, Children, Closed, Unsendable
+from hpcqmri.runtime.deaths import Death, Suspects, Trial
+from hpcqmri.runtime.tasks import Outcome, Task, attempt, host_name
+
+log = logging.getLogger("hpcqmri")
+JOB_VARIABLE = "HPCQMRI_JOB_TITLE"  # such as "SLURM job 12"; a job's script sets it
+_GRACE = 1.0  # s; if the site is killing the whole job, this process is gone by then
+
+
+class _Gate:
+    """Lets tasks run side by side with one BLAS thread each, or one task alone. BLAS is restored when none runs.
+
+    One thread avoids oversubscription, and keeps sums in one order for any number of workers.
+    """
+
+    def __init__(self) -> None:
+        self._changed = threading.Condition()
+        self._running = 0
+        self._reserved = False
+        self._limits = contextlib.ExitStack()
+        self._controller: Any = None
+        self._modules = 0
+
+    def _limit_blas(self) -> None:
+        imported = len(sys.modules) != self._modules
+        if imported:  # the search for libraries is slow, and only an import can have loaded another
+            self._modules = len(sys.modules)
+            self._controller = ThreadpoolController()
+        if imported or not self._running:
+            self._limits.enter_context(self._controller.limit(limits=1))
+
+    @contextlib.contextmanager
+    def entered(self, alone: bool) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: not self._reserved)
+            if alone:
+                self._reserved = True
+                self._changed.wait_for(lambda: not self._running)
+            self._limit_blas()
+            self._running += 1
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._running -= 1
+                if alone:
+                    self._reserved = False
+                if not self._running:
+                    self._limits.close()
+                self._changed.notify_all()
+
+
+class Runner:
+    """Runs tasks for up to `cores` threads at once. With one process it starts no child."""
+
+    def __init__(self, cores: int = 1, processes: int = 1) -> None:
+        self.scratch_folders: set[Path] = set()  # that are in use, to remove if the job ends early
+        self._children = Children(processes, cores) if processes > 1 else None
+        self._gate = _Gate()
+        self._suspects = Suspects()
+        self._failed_groups: dict[str, Outcome] = {}
+        self._is_closed = False
+
+    def attempt(self, task: Task, *needed: Outcome, trial: Trial | None = None) -> Outcome:
+        """Run a task, and return its failure instead of raising it. If it kills its child, it gets a trial."""
+        try:
+            return self._attempt_once(task, needed, trial)
+        except ChildDied as error:
+            job = os.environ.get(JOB_VARIABLE, "this run")
+            death = Death(f"a process of {job} on {host_name()} ended ({error}).")
+        log.info("%s was under way when %s", task.key, death.description)
+        failure = self._suspects.judge(task.key, death, ran_alone=trial is not None)
+        if failure is None:
+            return self.attempt(task, *needed, trial=Trial())
+        if task.group:
+            self._failed_groups[task.group] = failure
+        time.sleep(_GRACE)
+        return failure
+
+    def _attempt_once(self, task: Task, needed: tuple[Outcome, ...], trial: Trial | None) -> Outcome:
+        with self._gate.entered(alone=trial is not None):
+            if self._is_closed:
+                raise Closed
+            if task.group in self._failed_groups:
+                return self._failed_groups[task.group]
+            if trial and trial.mark:
+                trial.mark.touch()
+            if self._children:
+                try:
+                    return self._children.call(functools.partial(attempt, task, *needed))
+                except Unsendable as error:
+                    log.debug("%s runs on a thread, as no child process can take it: %s", task.key, error)
+            return attempt(task, *needed)
+
+    def close(self) -> None:
+        self._is_closed = True
+        if self._children:
+            self._children.close()
+        for folder in self.scratch_folders.copy():
+            shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,94 @@
+"""What one subject is expected to need: time on a core, memory, scratch space and traffic. All are rough."""
+
+import functools
+from dataclasses import dataclass
+from typing import Self
+
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.physics.custom import FunctionModel
+from hpcqmri.runtime.placement import Cost
+from hpcqmri.workflows.mapping.ingest.chunking import CHUNK_BYTES, voxel_bytes, voxel_seconds
+from hpcqmri.workflows.mapping.preprocess.anatomy import BRAIN_BYTES, anatomy_seconds
+
+_MASKED = 0.3  # of a grid, until its voxels are found
+_LEAST_SECONDS = 0.15  # to read and write any subject
+_SECONDS_PER_READ = 1e-8  # for a voxel of the grid, in each volume
+_SECONDS_PER_WRITE = 2.5e-8  # and in each row of results
+_PAGE_BYTES = 8_000_000  # at most, with its views
+
+
+@functools.lru_cache(maxsize=64)
+def _result_rows(estimator: Estimator) -> int:
+    return len(estimator.rows)
+
+
+@dataclass(frozen=True)
+class SubjectSize:
+    subject: Subject
+    voxels: int  # that are fitted
+
+    @classmethod
+    def guessed(cls, subject: Subject) -> Self:
+        return cls(subject, round(_MASKED * subject.grid_size))
+
+    @property
+    def _input_rows(self) -> int:
+        return self.subject.estimator.problem.model.volumes + len(self.subject.known)
+
+    @property
+    def _result_rows(self) -> int:
+        return _result_rows(self.subject.estimator)
+
+    @property
+    def writing_seconds(self) -> float:
+        return _LEAST_SECONDS + self.subject.grid_size * self._result_rows * _SECONDS_PER_WRITE
+
+    @property
+    def computing_seconds(self) -> float:
+        """For the steps before the fit, and the fit."""
+        subject = self.subject
+        return self.voxels * voxel_seconds(subject) + subject.preprocessing_seconds + anatomy_seconds(subject)
+
+    @property
+    def seconds(self) -> float:
+        reading = self.subject.grid_size * self._input_rows * _SECONDS_PER_READ
+        return reading + self.computing_seconds + self.writing_seconds
+
+    @property
+    def reading_memory(self) -> int:
+        return 10 * self.subject.grid_size + (24 + 16 * len(self.subject.known)) * self.voxels
+
+    @property
+    def memory(self) -> int:
+        """The bytes that its largest task needs, beside the interpreter."""
+        subject = self.subject
+        estimator = subject.estimator
+        peaks = [self.reading_memory, estimator.working_bytes + min(self.voxels * voxel_bytes(estimator), CHUNK_BYTES)]
+        peaks += [step.bytes_per_voxel * subject.grid_size for step in subject.recipe.pipeline.on_scans]
+        if subject.anatomy.brain:
+            peaks.append(BRAIN_BYTES)
+        return max(peaks)
+
+    @property
+    def work_bytes(self) -> int:
+        """Its chunks and its preprocessed scans."""
+        subject = self.subject
+        chunks = 4 * self.voxels * (self._input_rows + self._result_rows + 1)
+        steps = len(subject.recipe.pipeline.on_scans)
+        return chunks + 4 * steps * subject.grid_size * subject.estimator.problem.model.volumes
+
+    def result_bytes(self, rows: int) -> int:
+        """Return the size of its page, and of so many maps as NIfTI and as zarr. Noise hardly compresses."""
+        return round(2 * 3.5 * self.voxels * rows) + min(_PAGE_BYTES, 300_000 + 20 * self.subject.grid_size)
+
+    @property
+    def cost(self) -> Cost:
+        estimator = self.subject.estimator
+        return Cost(
+            seconds=self.seconds,
+            is_known=not isinstance(estimator.problem.model, FunctionModel),
+            shared_seconds=estimator.preparing_seconds(None),
+            memory=self.memory,
+            scratch=2 * self.work_bytes + self.result_bytes(self._result_rows),  # the chunks are turned round in a file
+        )

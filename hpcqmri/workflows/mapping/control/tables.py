@@ -1,0 +1,103 @@
+"""The cohort's tables and page, from one pass over the subjects' records."""
+
+import contextlib
+import functools
+import logging
+import time
+from collections.abc import Collection
+from typing import NamedTuple
+
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.derivatives.covariates import Covariates
+from hpcqmri.derivatives.description import raw_dataset
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outliers import OutlierReport, Standing, outlier_reports
+from hpcqmri.derivatives.regions import region_lines, writing_regions
+from hpcqmri.derivatives.state import Listed, SubjectState, list_subjects
+from hpcqmri.derivatives.summary import SummaryRow, summary_row, write_summary
+from hpcqmri.io.storage.files import NFS_DELAY, Damaged
+from hpcqmri.report.cohort import Row, row_of, write_cohort_page
+from hpcqmri.report.subject import write_subject_page
+from hpcqmri.runtime.helpers import Helpers
+from hpcqmri.runtime.session import STATE, exclusive_access
+
+log = logging.getLogger("hpcqmri")
+_MOST_WARNINGS = 10
+
+
+class _Wanted(NamedTuple):
+    listed: Listed
+    deadline: float  # Unix time until which its results are waited for
+
+
+class _Extract(NamedTuple):
+    """All that the tables and the page take from one series' record."""
+
+    summary: SummaryRow
+    regions: list[str]
+    standing: Standing | None
+    row: Row
+
+
+def _extract(dataset: Dataset, wanted: _Wanted) -> _Extract:
+    entry = SubjectState.awaited(dataset, wanted.listed, wanted.deadline)
+    results = entry.results
+    if results is None:
+        return _Extract(summary_row(entry), [], None, row_of(entry))
+    return _Extract(summary_row(entry), region_lines(entry.prefix, results), Standing.of(results), row_of(entry))
+
+
+def _redraw(dataset: Dataset, prefix: str) -> None:
+    with contextlib.suppress(Damaged, FileNotFoundError):  # another run may be replacing it
+        write_subject_page(dataset, prefix, dataset.page_path(prefix), dataset.outlier_report(prefix))
+
+
+def _covariates(dataset: Dataset) -> Covariates:
+    remarks = Remarks()
+    covariates = Covariates.of(raw_dataset(dataset.root), remarks)
+    for warning in remarks.warnings[:_MOST_WARNINGS]:
+        log.warning("Warning: %s", warning)
+    return covariates
+
+
+def _write_tables(dataset: Dataset, page: bool, helpers: Helpers, awaited: Collection[str]) -> list[Row]:
+    deadline = time.time() + NFS_DELAY
+    wanted = [_Wanted(listed, deadline if listed.prefix in awaited else 0) for listed in list_subjects(dataset)]
+    covariates = _covariates(dataset)
+    summaries = []
+    standings = {}
+    rows = []
+    with writing_regions(dataset, covariates) as add_regions:
+        for extract in helpers.map(functools.partial(_extract, dataset), wanted):
+            add_regions(extract.row.prefix, extract.regions)
+            summaries.append(extract.summary)
+            rows.append(extract.row)
+            if extract.standing:
+                standings[extract.row.prefix] = extract.standing
+    before = dataset.outlier_reports()
+    now: dict[str, OutlierReport] = outlier_reports(standings)
+    dataset.write_outlier_reports(now)
+    write_summary(dataset, summaries, now)
+    outdated = [row.prefix for row in rows if row.linked and before.get(row.prefix) != now.get(row.prefix)]
+    helpers.for_each(functools.partial(_redraw, dataset), outdated)
+    if page:
+        write_cohort_page(dataset, rows, covariates, helpers)
+    return rows
+
+
+def summarise_cohort(
+    dataset: Dataset, page: bool, helpers: Helpers, awaited: Collection[str] = frozenset()
+) -> list[Row] | None:
+    """Write the cohort's tables and page, and return the page's rows. Other hosts have just finished the `awaited`.
+
+    Of many runs that end together, one does this for all that were waiting when it began. Those get None.
+    """
+    asked = dataset.root / STATE / ("page-asked" if page else "summary-asked")
+    asked.touch()
+    with exclusive_access(dataset.root, "summary"):
+        try:
+            asked.unlink()
+        except FileNotFoundError:
+            if not awaited:  # else the other run may not have seen them
+                return None
+        return _write_tables(dataset, page, helpers, awaited)

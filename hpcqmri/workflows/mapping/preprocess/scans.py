@@ -1,0 +1,161 @@
+"""Running the steps that rewrite a subject's scans. They leave plain volumes, which ingest then reads."""
+
+import contextlib
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcqmri.core.arrays import Arrays, digest
+from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.core.schema import Record
+from hpcqmri.core.version import CODE
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.io.images.nifti import write_array
+from hpcqmri.io.images.stack import WRAPPED, Arrangement, Stack
+from hpcqmri.io.storage.files import (
+    Damaged,
+    await_file,
+    is_listed,
+    read_or_make,
+    read_own_json,
+    write_json,
+)
+from hpcqmri.io.storage.fingerprints import version_of
+from hpcqmri.preprocessing.base import Motion, PreprocessingStep, Volume
+
+_STILL = 0.5  # voxels
+_MOST_CHECKED = 30_000_000  # values; advice is worth a few seconds
+
+
+class _ScanRecord(Record):
+    motion: Motion | None
+    wrapped: bool
+
+
+def folder_name(subject: Subject) -> str:
+    """Name the folder by the inputs, so that a later run takes over the scans that are done."""
+    states = [version_of(Path(path)) for path in subject.images]
+    recipe = subject.recipe
+    return f"preprocessed-{digest(CODE, states, recipe.reading.model_dump(), recipe.preprocess, subject.acquisitions)}"
+
+
+@dataclass(frozen=True)
+class _StackScans:
+    stack: Stack
+    files: Stack  # as the user gave them
+    acquisitions: list[list[int]]
+    folder: Path
+
+    @property
+    def grid(self) -> Grid:
+        return self.stack.grid
+
+    def read(self, volumes: list[int]) -> Iterator[tuple[int, Volume]]:
+        for place, values in self.stack.volumes(volumes):
+            own = self.stack.layer_of(place).image.grid
+            yield place, Volume(values, self.grid.affine if own.matches(self.grid) else own.affine)
+
+    def file_of(self, volume: int) -> str:
+        return self.files.layer_of(volume).image.path.name
+
+    def shared(self, name: str, make: Callable[[], Arrays]) -> Arrays:
+        return read_or_make(self.folder / f"shared-{name}.npz", make)
+
+
+@dataclass(frozen=True)
+class PreprocessedScans:
+    """A subject's volumes after each step, in a folder."""
+
+    subject: Subject
+    folder: Path
+
+    @property
+    def steps(self) -> list[PreprocessingStep]:
+        return self.subject.recipe.pipeline.on_scans
+
+    def _mark(self, step: PreprocessingStep, scan: int) -> Path:
+        return self.folder / f"{step.key}-scan-{scan}.json"
+
+    def _path(self, step: PreprocessingStep, volume: int) -> Path:
+        return self.folder / f"{step.key}-volume-{volume}.nii"
+
+    def _stack_after(self, step: PreprocessingStep) -> Stack:
+        volumes = range(self.subject.estimator.problem.model.volumes)
+        return Stack([str(await_file(self._path(step, volume))) for volume in volumes], Arrangement())
+
+    def open_stack(self) -> Stack:
+        return self._stack_after(self.steps[-1])
+
+    def _by_volume(self, files: Stack) -> Stack:
+        """Split files that hold several scans, as a compressed file can only be read from its start."""
+        scan_of = {volume: scan for scan, volumes in enumerate(self.subject.acquisitions) for volume in volumes}
+        if all(len({scan_of[place] for place in layer.places if place in scan_of}) < 3 for layer in files.layers):
+            return files
+        paths = {volume: self.folder / f"input-volume-{volume}.nii" for volume in sorted(scan_of)}
+        for volume, values in files.volumes([volume for volume, path in paths.items() if not is_listed(path)]):
+            write_array(paths[volume], files.layer_of(volume).image.grid, values)
+        split = Stack([str(await_file(path)) for path in paths.values()], Arrangement(), aligned=False)
+        split.grid = files.grid
+        return split
+
+    def process(self, position: int, scan: int) -> None:
+        """Run the step at this position on one scan, unless that is done."""
+        step = self.steps[position]
+        if is_listed(self._mark(step, scan)) and read_own_json(self._mark(step, scan)):
+            return
+        files = self.subject.open_stack()
+        stack = self._stack_after(self.steps[position - 1]) if position else self._by_volume(files)
+        processed = step.process_scan(_StackScans(stack, files, self.subject.acquisitions, self.folder), scan)
+        for place, values in processed.volumes:
+            write_array(self._path(step, place), stack.grid, values)
+        write_json(self._mark(step, scan), _ScanRecord(motion=processed.motion, wrapped=bool(files.wrapped)))
+
+    def process_all(self) -> None:
+        for position in range(len(self.steps)):
+            for scan in range(len(self.subject.acquisitions)):
+                self.process(position, scan)
+
+    def _records(self, step: PreprocessingStep) -> list[_ScanRecord]:
+        marks = [self._mark(step, scan) for scan in range(len(self.subject.acquisitions))]
+        contents = [read_own_json(await_file(mark)) for mark in marks]
+        if None in contents:
+            raise Damaged(f"a preprocessed scan in {self.folder} is missing or damaged")
+        return [_ScanRecord.model_validate(content) for content in contents]
+
+    def motions(self) -> list[Motion]:
+        return [record.motion for step in self.steps for record in self._records(step) if record.motion]
+
+    def report(self, remarks: Remarks) -> None:
+        for step in self.steps:
+            records = self._records(step)
+            if any(record.wrapped for record in records):
+                remarks.warn(WRAPPED)
+            step.report([record.motion for record in records if record.motion], remarks)
+
+
+@contextlib.contextmanager
+def preprocessed_here(subject: Subject) -> Iterator[PreprocessedScans | None]:
+    """Preprocess in this process, for a command that only surveys a subject."""
+    if not subject.recipe.pipeline.on_scans:
+        yield None
+        return
+    with tempfile.TemporaryDirectory(prefix="hpcqmri-") as folder:
+        scans = PreprocessedScans(subject, Path(folder))
+        scans.process_all()
+        yield scans
+
+
+def stayed_still(subject: Subject) -> bool:
+    """Return whether the scans are found to lie where the first does, so that registering wouldn't help."""
+    from hpcqmri.preprocessing.registration import Reference, search
+
+    stack = subject.open_stack()
+    first, *others = (volumes[0] for volumes in subject.acquisitions)
+    if len(others) * stack.grid.size > _MOST_CHECKED:
+        return False
+    ((_, values),) = stack.volumes([first])
+    reference = Reference.of(Volume(values, stack.grid.affine), stack.grid)
+    moves = (search(reference, Volume(values, stack.grid.affine)) for _, values in stack.volumes(others))
+    return all(not move.failure and move.largest < _STILL * stack.grid.spacing.min() for move in moves)
