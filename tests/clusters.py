@@ -60,6 +60,13 @@ def wait_for(condition, seconds=150):
     return found
 
 
+def is_gone(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def site(folder, backend, **keys):
     usual = {"jobs": 2, "cores": 1, "memory": "1GB", "walltime": "00:10:00", "interface": "lo", "chunk_voxels": 20}
     return write_toml(folder / "cluster.toml", {"backend": backend} | usual | keys)

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from hpcqmri.cli import options
+from hpcqmri.cli.forecast import print_forecast
 from hpcqmri.cli.options import (
     AsJson,
     ClusterFile,
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
     from hpcqmri.discovery.subjects import Cohort
     from hpcqmri.spec.cluster import Cluster
     from hpcqmri.spec.job import Job
-    from hpcqmri.workflows.mapping.control.dry_run import Forecast
     from hpcqmri.workflows.mapping.control.run import RunResult
 
 RunFolder = Annotated[Path, typer.Argument(metavar="OUT_DIR", help="The folder that a job writes to.")]
@@ -41,30 +41,6 @@ _LISTED = 20  # subjects named in the terminal; summary.tsv has them all
 class Level(StrEnum):
     participant = "participant"
     group = "group"
-
-
-def _print_forecast(forecast: "Forecast") -> None:
-    print(f"Subjects: {forecast.subjects:,}" + (f", and {len(forecast.refused):,} refused" if forecast.refused else ""))
-    print(f"Voxels: {forecast.voxels:,}" + (" in the first subject" if forecast.subjects > 1 else ""))
-    print(f"Maps: {', '.join(forecast.maps)}")
-    print(
-        f"Tasks: {sum(forecast.tasks.values()):,}"
-        f" ({', '.join(f'{count:,} {stage}' for stage, count in forecast.tasks.items())})"
-    )
-    preparing = (
-        f", with {forecast.preparing_seconds / 60:.2g} for training and dictionaries"
-        if forecast.preparing_seconds
-        else ""
-    )
-    minutes = max((forecast.core_seconds + forecast.preparing_seconds) / 60, 0.1)
-    print(f"Fitting: roughly {float(f'{minutes:.2g}'):g} core-minutes{preparing}")
-    print(f"Predicted memory: {forecast.memory / 1e9:.2f} GB for each process")
-    print(f"Files: {forecast.files:,} in the end, and up to {forecast.work_files:,} more while it runs")
-    for remark in (*forecast.remarks, *(f"{prefix} is refused: {cause}" for prefix, cause in forecast.refused.items())):
-        print(remark)
-    options.warn(forecast.warnings)
-    if forecast.script:
-        print(f"\nThe workers' job script:\n{forecast.script}", end="")
 
 
 def _print_maps(results: "Results") -> None:
@@ -120,7 +96,7 @@ def _run(
     if dry_run:
         from hpcqmri.workflows.mapping.control.dry_run import forecast
 
-        _print_forecast(forecast(job, out, cluster, labels or (), overwrite))
+        print_forecast(forecast(job, out, cluster, labels or (), overwrite, work_dir))
         return
     from hpcqmri.workflows.mapping.control.run import run_job
 
@@ -243,7 +219,7 @@ def submit(
     out = (out or job.path(job.tables.output.dir)).absolute()
     submission = Submission(job_file, job, cluster, site, out, workers, work_dir, labels)
     if dry_run:
-        _print_forecast(forecast(job, out, site, labels, overwrite))
+        print_forecast(forecast(job, out, site, labels, overwrite, work_dir))
         print(f"\nThe driver's sbatch script:\n{submission.script}", end="")
         return
     number, refused = submission.submit(overwrite)

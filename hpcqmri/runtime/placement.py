@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from hpcqmri.runtime.flows import Flow
 from hpcqmri.spec.cluster import Cluster
@@ -37,11 +37,16 @@ class Seat(NamedTuple):
     may_hand_back: bool = False  # it may end with what it `lacks`, for all cores to make
 
 
-class SeatedFlow(Flow, Protocol):
-    seat: Seat
-
+class Costed(Protocol):
     @property
     def cost(self) -> Cost: ...
+
+
+class SeatedFlow(Flow, Costed, Protocol):
+    seat: Seat
+
+
+Placed = TypeVar("Placed", bound=Costed)  # a flow, or in a dry run what stands for one
 
 
 class Demand(NamedTuple):
@@ -53,11 +58,11 @@ class Demand(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Placement:
+class Placement(Generic[Placed]):
     cluster: Cluster  # with the jobs and processes to use
-    whole: list[SeatedFlow] = field(default_factory=list)
-    in_one_job: list[SeatedFlow] = field(default_factory=list)  # on the cores of one element of an array
-    spread: list[SeatedFlow] = field(default_factory=list)
+    whole: list[Placed] = field(default_factory=list)
+    in_one_job: list[Placed] = field(default_factory=list)  # on the cores of one element of an array
+    spread: list[Placed] = field(default_factory=list)
 
     @property
     def description(self) -> str:
@@ -103,18 +108,18 @@ def _is_short(cost: Cost, cluster: Cluster) -> bool:
     return not cost.is_known or cost.seconds < limit
 
 
-def _suit_one_job(flows: Sequence[SeatedFlow], cluster: Cluster) -> bool:
+def _suit_one_job(flows: Sequence[Costed], cluster: Cluster) -> bool:
     """Return whether an array's elements should each keep their flows, which then wait in the queue only once.
 
     They shouldn't if a flow is too long for a job, or if spreading it would put idle jobs to use.
     """
-    longest = max(flow.seconds for flow in flows) / cluster.cores
+    longest = max(flow.cost.seconds for flow in flows) / cluster.cores
     is_long = longest > _WORTH_SPREADING or cluster.chunk_voxels is not None
     worth_spreading = len(flows) < cluster.jobs and is_long
     return longest < cluster.walltime / 2 and not worth_spreading
 
 
-def place(flows: Sequence[SeatedFlow], cluster: Cluster) -> Placement:
+def place(flows: Sequence[Placed], cluster: Cluster) -> Placement[Placed]:
     """Decide where flows run. Short ones run whole, each on one core, if they outnumber the cores."""
     costs = [flow.cost for flow in flows]
     cluster = cluster.model_copy(update={"jobs": usable_jobs(cluster, costs)})

@@ -110,7 +110,8 @@ class Runner:
 
     def close(self) -> None:
         self._is_closed = True
+        folders = self.scratch_folders.copy()  # now, as the threads that use them will wake and begin to leave
         if self._children:
             self._children.close()
-        for folder in self.scratch_folders.copy():
+        for folder in folders:
             shutil.rmtree(folder, ignore_errors=True)

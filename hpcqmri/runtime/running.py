@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, cast
 
 from hpcqmri.runtime.dealing import BundleBackend, Dealer
 from hpcqmri.runtime.flows import Ended, stream
-from hpcqmri.runtime.placement import Placement, Seat, job_memory
+from hpcqmri.runtime.placement import Placement, Seat, SeatedFlow, job_memory
 from hpcqmri.runtime.scratch import Scratch
 from hpcqmri.runtime.session import Session
 from hpcqmri.runtime.tasks import DISPATCH_SECONDS
@@ -21,7 +21,7 @@ def window(cores: int) -> int:
     return max(SMALLEST_WINDOW, cores * (1 + math.ceil(cores * DISPATCH_SECONDS / 2)))
 
 
-def _scratch(session: Session, placement: Placement) -> Scratch | None:
+def _scratch(session: Session, placement: Placement[SeatedFlow]) -> Scratch | None:
     cluster = placement.cluster
     if session.work_dir or cluster.scratch is False or not placement.whole:
         return None
@@ -33,7 +33,7 @@ def _scratch(session: Session, placement: Placement) -> Scratch | None:
     return Scratch(folder, cluster.cores, spare_memory)
 
 
-def run_placed(session: Session, placement: Placement, ended: Ended) -> None:
+def run_placed(session: Session, placement: Placement[SeatedFlow], ended: Ended) -> None:
     """Run flows on the session's back end: first those that stay in one job, and then those that are spread."""
     backend = session.backend
     cluster = placement.cluster

@@ -66,7 +66,7 @@ class Session:
         if self._backend is None:
             self.cluster = self.cluster.model_copy(update={"processes": process_count(self.cluster, demand)})
 
-    def place(self, flows: Sequence[SeatedFlow]) -> Placement:
+    def place(self, flows: Sequence[SeatedFlow]) -> Placement[SeatedFlow]:
         """Decide where flows run, and fit the back end that is yet to start to them."""
         if self.cluster.backend == "scheduler":  # only its workers can say how many cores it has
             self.cluster = self.cluster.model_copy(update={"cores": self.backend.cores})

@@ -47,15 +47,32 @@ def assert_sparing(looks):
     assert all(later - earlier > 60 * WAIT_SCALE for earlier, later in zip(looks, looks[6:], strict=False))
 
 
+@pytest.mark.parametrize("processes", [1, 2], ids=["with its job", "with its child"])
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_a_subject_that_is_killed_every_time_fails_alone(folder, wrap, backend):
+def test_a_subject_that_is_killed_every_time_fails_alone(folder, wrap, backend, processes):
     job, expected = cohort(folder, 8)
     (folder / "model.py").write_text(GATED + DEADLY)
     submissions = wrap("sbatch")
-    printed = command("map", job, "--cluster", site(folder, backend, cores=2), status=1)
+    printed = command("map", job, "--cluster", site(folder, backend, cores=2, processes=processes), status=1)
     assert re.search(r"Failed: sub-3: .*SLURM job \d+.* ended .*SIGKILL", printed), printed
     assert map_bytes(folder / "maps") == {name: data for name, data in expected.items() if "sub-3" not in name}
-    assert len(times(submissions)) <= 12
+    assert len(times(submissions)) <= (12 if processes == 1 else 2)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_preemption_never_counts_against_a_subject(folder, wrap, backend):
+    job, expected = cohort(folder, 3)
+    wrap("squeue", 'set -o pipefail; $real "$@" | sed s/CANCELLED/PREEMPTED/; exit')
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, backend, jobs=1)) as (run, gate):
+        victims = set()
+        for _ in range(3):
+            victim = wait_for(lambda: {(folder / "reached").read_text()} - victims - {""}).pop()
+            victims.add(victim)
+            subprocess.run(["scancel", victim], check=True)
+        wait_for(lambda: victim not in queue())
+        gate.unlink()
+        finish(run)
+    assert map_bytes(folder / "maps") == expected
 
 
 def test_a_cohort_is_one_array_despite_a_banner_a_time_out_and_the_environment(folder, wrap, monkeypatch, tmp_path):

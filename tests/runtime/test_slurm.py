@@ -1,5 +1,6 @@
 """On the real two-node SLURM that `make test-slurm` starts."""
 
+import itertools
 import os
 import re
 import shlex
@@ -14,8 +15,20 @@ import pytest
 from distributed import Client, Security
 
 import hpcqmri
-from tests.clusters import GATED, check_dashboard, command, finish, gated_job, held_in, hosts, site, wait_for
-from tests.support import edit, images, make_job, map_bytes, preset_tables, ramp, read_map, save, write_toml
+from tests.clusters import (
+    GATED,
+    check_dashboard,
+    cohort,
+    command,
+    finish,
+    gated_job,
+    held_in,
+    hosts,
+    is_gone,
+    site,
+    wait_for,
+)
+from tests.support import edit, images, make_job, map_bytes, preset_tables, ramp, read_map, save, tasks_run, write_toml
 
 pytestmark = pytest.mark.slurm
 BACKENDS = ["slurm", "slurm-array"]
@@ -267,17 +280,41 @@ def test_no_worker_outlives_its_jobs_shell(folder):
 
 
 @pytest.mark.parametrize("method", ["nnls", "perk"])
-def test_real_scans_as_a_cohort(folder, public_data, method):
-    for name in ("cord", "brain"):
-        (folder / name).mkdir(parents=True)
-        (folder / name / "mese.nii.gz").symlink_to(public_data / f"{name}-mese/mese.nii.gz")
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_real_scans_as_a_cohort_in_bundles(folder, public_data, monkeypatch, backend, method):
+    monkeypatch.setenv("HPCQMRI_MODEL_CACHE", "off")
+    for name, copy in itertools.product(("cord", "brain"), "1234"):
+        (folder / f"{name}{copy}").mkdir(parents=True)
+        (folder / f"{name}{copy}/mese.nii.gz").symlink_to(public_data / f"{name}-mese/mese.nii.gz")
     job = write_toml(
         folder / "job.toml", preset_tables(f"mese-{method}") | {"input": {"images": "{subject}/mese.nii.gz"}}
     )
-    command("map", job, "--cluster", site(folder, "slurm", chunk_voxels=5000))
-    command("map", job, "--out", folder / "local")
-    assert map_bytes(folder / "maps") == map_bytes(folder / "local")
-    assert 15 < np.nanmedian(read_map(folder / "maps", "MWFmap", "cord")) < 35
+    command("map", job, "--cluster", site(folder, backend, cores=2, memory="3GB", chunk_voxels=5000))
+    command("map", job, "--out", folder / "local", "--participant-label", "cord4", "brain4")
+    assert map_bytes(folder / "maps").items() >= map_bytes(folder / "local").items()
+    assert "8 whole, 0 in one job each, 0 spread; on 4 cores, with processes = 2" in read_log(folder)
+    assert tasks_run(folder / "maps")["copy"] == 8
+    assert 15 < np.nanmedian(read_map(folder / "maps", "MWFmap", "cord1")) < 35
+
+
+def read_log(folder):
+    return (folder / "maps/hpcqmri.log").read_text()
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_job_that_is_killed_within_a_bundle_leaves_no_child_and_no_scratch(folder, tmp_path, backend):
+    job, expected = cohort(folder, 8)
+    cluster = site(folder, backend, jobs=1, cores=2, scratch=str(scratch := tmp_path / "node"))
+    with held_in("fit_chunk", folder, "map", job, "--cluster", cluster) as (run, gate):
+        processes = map(psutil.Process, job_processes())
+        children = [process for process in processes if "hpcqmri.runtime.child" in process.cmdline()]
+        assert list(scratch.glob("*/sub-*/work"))
+        children[0].parent().kill()
+        wait_for(lambda: all(map(is_gone, children)), 20)
+        gate.unlink()
+        finish(run)
+    assert map_bytes(folder / "maps") == expected
+    assert not list(scratch.iterdir())
 
 
 def test_the_dashboard_of_a_slurm_run(folder):

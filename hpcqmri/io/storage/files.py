@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pydantic_core
 
-from hpcqmri.core.arrays import Arrays
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.schema import Record
 
 NFS_DELAY = 70.0  # s for which a client may trust a stale lookup
@@ -152,10 +152,17 @@ def read_or_make(path: Path, make: Callable[[], Arrays]) -> Arrays:
     return read_arrays(path)
 
 
+def _read_member(archive: np.lib.npyio.NpzFile, name: str) -> Array:
+    try:
+        return archive[name]
+    except SystemError:  # Python 3.11's parser, which reads the header, can trip if another thread parses meanwhile
+        return archive[name]
+
+
 def read_arrays(path: Path) -> Arrays:
     """Read named arrays. The zip container's checksums guard the content."""
     try:
         with await_file(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            return dict(archive)
+            return {name: _read_member(archive, name) for name in archive}
     except (FileNotFoundError, zipfile.BadZipFile, ValueError, EOFError) as error:
         raise Damaged(f"{path} is missing or damaged ({error})") from None

@@ -51,6 +51,11 @@ class _Status(NamedTuple):
         )
 
 
+def size_of(path: Path) -> int:
+    """Return the bytes in a file, or in a folder's files."""
+    return _Status.of(path).size
+
+
 def version_of(path: Path) -> str:
     """Return a text that changes whenever a file is changed or replaced, even by one of its size and time."""
     return f"{path} {_Status.of(path)}"

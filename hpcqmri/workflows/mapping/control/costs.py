@@ -4,8 +4,11 @@ import functools
 from dataclasses import dataclass
 from typing import Self
 
+from hpcqmri.derivatives.outputs import every_output
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.capabilities import spectrum_axis
+from hpcqmri.io.storage.fingerprints import size_of
 from hpcqmri.physics.custom import FunctionModel
 from hpcqmri.runtime.placement import Cost
 from hpcqmri.workflows.mapping.ingest.chunking import CHUNK_BYTES, voxel_bytes, voxel_seconds
@@ -82,7 +85,18 @@ class SubjectSize:
         """Return the size of its page, and of so many maps as NIfTI and as zarr. Noise hardly compresses."""
         return round(2 * 3.5 * self.voxels * rows) + min(_PAGE_BYTES, 300_000 + 20 * self.subject.grid_size)
 
-    @property
+    def traffic(self, on_scratch: bool) -> int:
+        """Return the bytes that it reads from and writes to the shared file system."""
+        subject = self.subject
+        inputs = sum(map(size_of, {*subject.files.values(), *subject.label_files.values()}))
+        passes = 2 if subject.mask else 3  # for the checksum, for the fit, and to find the object
+        results = self.result_bytes(len(every_output(subject)) - 1 + len(spectrum_axis(subject.estimator)))
+        if on_scratch:
+            return passes * inputs + results
+        # The results are read again for their checksums and the page, and the chunks are turned round in a file.
+        return passes * inputs + round(2.5 * results) + 4 * self.work_bytes
+
+    @functools.cached_property
     def cost(self) -> Cost:
         estimator = self.subject.estimator
         return Cost(

@@ -15,19 +15,22 @@ from hpcqmri.estimators.capabilities import spectrum_axis
 from hpcqmri.io.storage.store import slab_depth
 from hpcqmri.runtime.backends import job_script
 from hpcqmri.runtime.helpers import helpers_for
+from hpcqmri.runtime.placement import Placement, job_memory, place
 from hpcqmri.runtime.running import window
 from hpcqmri.runtime.session import cluster_folder
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
+from hpcqmri.workflows.mapping.control.advice import Advice, Traffic, advise, advised_cluster, expected_traffic
+from hpcqmri.workflows.mapping.control.costs import SubjectSize
 from hpcqmri.workflows.mapping.control.resume import check_job, plan_work
 from hpcqmri.workflows.mapping.control.run import claimed_subjects
 from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, voxel_bytes, voxel_seconds
 from hpcqmri.workflows.mapping.ingest.stages import survey_alone
 from hpcqmri.workflows.mapping.ingest.survey import Survey
-from hpcqmri.workflows.mapping.preprocess.anatomy import BRAIN_BYTES, anatomy_seconds
+from hpcqmri.workflows.mapping.preprocess.anatomy import BRAIN_BYTES
 from hpcqmri.workflows.mapping.workspace import LARGE_GRID
 
-PROCESS_BYTES = 520_000_000  # Python, the libraries, and the compiler on a first run
+_COMPILER_BYTES = 300_000_000  # on a first run, in one process at a time
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,10 @@ class Forecast:
     tasks: dict[str, int]
     core_seconds: float
     preparing_seconds: float
-    memory: int  # bytes, for one process
+    memory: int  # bytes, for all the processes of one job
+    placement: Placement[SubjectSize]
+    advice: Advice
+    traffic: Traffic
     files: int
     work_files: int
     script: str | None
@@ -67,15 +73,17 @@ def _fitting_bytes(subject: Subject, voxels: int, chunk: int, slices: int) -> in
     return needed
 
 
-def _memory(subject: Subject, voxels: int, fitting: int, tasks: dict[str, int], cores: int) -> int:
-    """Return the peak of one process, in the stage that needs most."""
+def _memory(size: SubjectSize, fitting: int, tasks: dict[str, int], cluster: Cluster) -> int:
+    """Return the peak of one job, in the stage that needs most."""
+    subject = size.subject
+    cores = cluster.cores
     grid = subject.grid_size
-    reading = 10 * grid + (24 + 16 * len(subject.known)) * voxels
+    reading = size.reading_memory
     readers = cores if grid >= LARGE_GRID else tasks["ingest"]
     peaks = [min(cores, max(tasks["fit"], tasks["prepare"])) * fitting, min(cores, readers) * reading]
     peaks += [min(cores, tasks[step.key]) * step.bytes_per_voxel * grid for step in subject.recipe.pipeline.on_scans]
     peaks.append(min(cores, tasks.get("brain", 0)) * BRAIN_BYTES)
-    return PROCESS_BYTES + max(peaks)
+    return job_memory(cores, cluster.processes or 1, 0) + _COMPILER_BYTES + max(peaks)
 
 
 def _files_of_subject(subject: Subject, grid: Grid) -> int:
@@ -86,7 +94,12 @@ def _files_of_subject(subject: Subject, grid: Grid) -> int:
 
 
 def forecast(
-    job: Job, out: Path, cluster: Cluster, participants: Sequence[str] = (), overwrite: bool = False
+    job: Job,
+    out: Path,
+    cluster: Cluster,
+    participants: Sequence[str] = (),
+    overwrite: bool = False,
+    work_dir: Path | None = None,
 ) -> Forecast:
     dataset = Dataset(out.absolute())
     with helpers_for(cluster) as helpers:
@@ -99,6 +112,11 @@ def forecast(
     grid = subject.open_stack().grid
     voxels = len(survey.voxels)
     count = len(cohort.subjects)
+    first = SubjectSize(subject, voxels)
+    sizes = [SubjectSize.guessed(one) for one in work_plan.fit or cohort.subjects]  # as the run will see them
+    placement = place(sizes, cluster)
+    advised = place(sizes, advised_cluster(cluster, sizes))
+    cluster = placement.cluster
     share = max(1, cluster.total_cores // count)
     chunk = min(cluster.chunk_voxels or chunk_size(estimator, voxels, share, voxel_seconds(subject)), voxels)
     chunks = math.ceil(voxels / chunk)
@@ -107,16 +125,23 @@ def forecast(
     tasks = {step.key: count * len(subject.acquisitions) for step in subject.recipe.pipeline.on_scans}
     tasks |= dict.fromkeys(subject.anatomy.steps, count)
     tasks |= {"ingest": count, "prepare": steps, "fit": chunks * count, "export": count, "report": pages * count}
+    fitting = _fitting_bytes(subject, voxels, chunk, grid.shape[2])
+    preparing = estimator.preparing_seconds(survey.plan)
+    seconds = None
+    if first.cost.is_known:
+        seconds = max(len(sizes) * first.seconds, sum(size.seconds for size in sizes)) + preparing
     return Forecast(
         subjects=count,
         refused=refused,
         voxels=voxels,
         maps=[output.label for output in every_output(subject)],
         tasks=tasks,
-        core_seconds=count
-        * (voxels * voxel_seconds(subject) + subject.preprocessing_seconds + anatomy_seconds(subject)),
-        preparing_seconds=estimator.preparing_seconds(survey.plan),
-        memory=_memory(subject, voxels, _fitting_bytes(subject, voxels, chunk, grid.shape[2]), tasks, cluster.cores),
+        core_seconds=count * first.computing_seconds,
+        preparing_seconds=preparing,
+        memory=_memory(first, fitting, tasks, cluster),
+        placement=placement,
+        advice=advise(advised, seconds, _memory(first, fitting, tasks, advised.cluster)),
+        traffic=expected_traffic(first, len(sizes), placement, work_dir is not None),
         files=count * (_files_of_subject(subject, grid) + pages) + 8 + pages,
         work_files=min(count, window(cluster.total_cores)) * (4 + 3 * chunks) + steps,
         script=job_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),

@@ -1,0 +1,85 @@
+"""What `--dry-run` prints."""
+
+from typing import TYPE_CHECKING
+
+from hpcqmri.cli import options
+
+if TYPE_CHECKING:
+    from hpcqmri.workflows.mapping.control.advice import Advice, Traffic
+    from hpcqmri.workflows.mapping.control.dry_run import Forecast
+
+
+def _in_bytes(count: float) -> str:
+    """Return a size to two digits, such as "190 MB"."""
+    rounded = float(f"{count:.2g}")
+    for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if rounded >= size:
+            return f"{rounded / size:g} {unit}"
+    return f"{rounded / 1e3:g} kB"
+
+
+def _counted(count: int, singular: str, plural: str) -> str:
+    return f"{count:,} {singular if count == 1 else plural}"
+
+
+def _print_placement(forecast: "Forecast") -> None:
+    cluster = forecast.placement.cluster
+    if cluster.backend == "scheduler":  # whose cores only its workers know
+        return
+    using = _counted(cluster.cores, "core", "cores")
+    if cluster.processes and cluster.processes > 1:
+        using += f" in {cluster.processes} child processes"
+    if cluster.submits_jobs:
+        using = f"{_counted(cluster.jobs, 'job', 'jobs')} of {using}"
+    seats = "each subject is spread over several cores"
+    if forecast.placement.whole:
+        seats = "each core takes whole subjects"
+    print(f"This run: {using}; {seats}")
+
+
+def _print_traffic(traffic: "Traffic") -> None:
+    line = (
+        f"File traffic: about {_in_bytes(traffic.per_subject)} for each subject and {_in_bytes(traffic.total)} in all"
+    )
+    if traffic.on_scratch:
+        line += ", if the scratch folder has room"
+    if traffic.per_second:
+        line += f"; {_in_bytes(traffic.per_second)}/s to keep {_counted(traffic.cores, 'core', 'cores')} busy"
+    print(line)
+
+
+def _print_advice(advice: "Advice") -> None:
+    from hpcqmri.runtime.batch.scripts import clock_time
+
+    keys = f'jobs = {advice.jobs}, cores = {advice.cores}, memory = "{advice.gigabytes}GB"'
+    if advice.walltime:
+        print(f'On a cluster, ask for: {keys}, walltime = "{clock_time(advice.walltime)}"')
+    else:
+        print(f"On a cluster, ask for: {keys}. A custom model's cost is unknown, so time one subject for the walltime")
+
+
+def print_forecast(forecast: "Forecast") -> None:
+    print(f"Subjects: {forecast.subjects:,}" + (f", and {len(forecast.refused):,} refused" if forecast.refused else ""))
+    print(f"Voxels: {forecast.voxels:,}" + (" in the first subject" if forecast.subjects > 1 else ""))
+    print(f"Maps: {', '.join(forecast.maps)}")
+    print(
+        f"Tasks: {sum(forecast.tasks.values()):,}"
+        f" ({', '.join(f'{count:,} {stage}' for stage, count in forecast.tasks.items())})"
+    )
+    preparing = (
+        f", with {forecast.preparing_seconds / 60:.2g} for training and dictionaries"
+        if forecast.preparing_seconds
+        else ""
+    )
+    minutes = max((forecast.core_seconds + forecast.preparing_seconds) / 60, 0.1)
+    print(f"Fitting: roughly {float(f'{minutes:.2g}'):g} core-minutes{preparing}")
+    print(f"Predicted memory: {forecast.memory / 1e9:.2f} GB for each job, or on this machine")
+    print(f"Files: {forecast.files:,} in the end, and up to {forecast.work_files:,} more while it runs")
+    _print_placement(forecast)
+    _print_traffic(forecast.traffic)
+    _print_advice(forecast.advice)
+    for remark in (*forecast.remarks, *(f"{prefix} is refused: {cause}" for prefix, cause in forecast.refused.items())):
+        print(remark)
+    options.warn(forecast.warnings)
+    if forecast.script:
+        print(f"\nThe workers' job script:\n{forecast.script}", end="")
