@@ -8,7 +8,7 @@ import contextlib
 import secrets
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -52,15 +52,20 @@ class WriteLease:
         with tempfile.TemporaryDirectory(dir=self.folder, ignore_cleanup_errors=True) as staged:
             yield Path(staged)
 
-    def commit(self, staged: Path, root: Path, names: Iterable[str]) -> None:
+    def commit(self, staged: Path, root: Path, names: Sequence[str]) -> None:
         """Move files and folders to the same places under `root`, in order."""
         self.require()
+        for folder in {(root / name).parent for name in names}:
+            folder.mkdir(parents=True, exist_ok=True)
         for name in names:
+            source = staged / name
             target = root / name
-            target.parent.mkdir(parents=True, exist_ok=True)
-            if target.is_dir():
-                self.withdraw(staged, target)
-            shutil.move(staged / name, target)
+            try:
+                source.rename(target)
+            except OSError:  # a folder is in the way, or the target lies on another file system
+                if target.is_dir():
+                    self.withdraw(staged, target)
+                shutil.move(source, target)
 
     def withdraw(self, staged: Path, target: Path) -> None:
         """Remove a file or folder, if it is there."""

@@ -55,13 +55,18 @@ def _dask_settings(cluster: Cluster) -> dict[str, Any]:
         "allowed-failures": 0,  # the driver decides what to try again
         "worker-ttl": f"{max(scaled(40), 15)}s",  # then a suspended worker's tasks go to another
         "work-stealing": True,
+        "active-memory-manager.start": False,  # workers hold no results to balance
         # Results are a few bytes, so any task may wait on the scheduler for the next free worker.
         "rootish-taskgroup": math.inf,
         "rootish-taskgroup-dependencies": math.inf,
     }
+    settings = {f"scheduler.{key}": value for key, value in settings.items()}
     if not cluster.dashboard:
-        settings["http.routes"] = ["distributed.http.health"]
-    return {f"distributed.scheduler.{key}": value for key, value in settings.items()}
+        settings["scheduler.http.routes"] = ["distributed.http.health"]
+        # Nobody sees these measurements, which would be most of what an idle driver does.
+        settings |= {"admin.tick.interval": "1s", "admin.system-monitor.interval": "10s"}
+        settings |= {"admin.system-monitor.gil.enabled": False, "worker.profile.enabled": False}
+    return {f"distributed.{key}": value for key, value in settings.items()}
 
 
 @dataclass

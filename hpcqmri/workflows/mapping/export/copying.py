@@ -6,6 +6,8 @@ from pathlib import Path
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.workflows.mapping.paths import SubjectRun
 
+_BLOCK_BYTES = 4 << 20
+
 
 def _copy(source: Path, target: Path) -> None:
     """Copy the content alone, so that the group and the permissions are those that the output folder gives."""
@@ -14,7 +16,8 @@ def _copy(source: Path, target: Path) -> None:
         for member in source.iterdir():
             _copy(member, target / member.name)
     else:
-        shutil.copyfile(source, target)
+        with source.open("rb") as original, target.open("wb") as copy:  # `copyfile` would ask about the target twice
+            shutil.copyfileobj(original, copy, _BLOCK_BYTES)
 
 
 def copy_results(run: SubjectRun, private: Dataset) -> None:
