@@ -47,6 +47,7 @@ class FunctionModel(Model):
     ) -> None:
         """Wrap a function. `source` is a digest of its file, and `values` is its `probe`."""
         self.function = function
+        self._is_from_file = source is not None
         self.parameters = {parameter.name: parameter for parameter in parameters}
         sample = _signals(function, parameters, np.tile([0.3, 0.5, 0.8], (len(parameters), 1)))
         self.volumes = sample.shape[1]
@@ -56,6 +57,14 @@ class FunctionModel(Model):
             "function_name": title,
             "function_values": values,
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Refuse a function that is no longer the same in another process, which imports its modules afresh."""
+        vars(self).update(state)
+        if self._is_from_file:  # it checks itself, when it is first called
+            return
+        if probe(self.function, list(self.parameters.values())) != self._identity["function_values"]:
+            raise InputError("the signal function gives other values here. Reload the modules that it uses")
 
     @property
     def identity(self) -> dict[str, str]:

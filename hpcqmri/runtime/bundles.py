@@ -4,6 +4,7 @@ Each flow still runs as dask graphs, on dask's synchronous scheduler.
 """
 
 import contextlib
+import gc
 import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -82,6 +83,7 @@ def _run_on_one_core(flow: SeatedFlow, seat: Seat) -> Bulletin:
     core = _OneCore(flow.key)
     outcomes: list[Outcome] = []
     stream(core, [flow], 1, core, lambda _key, outcome: outcomes.append(outcome))
+    gc.collect(0)  # a tuned collector would let the cycles of dozens of subjects pile up
     return core.bulletin(outcomes[0])
 
 

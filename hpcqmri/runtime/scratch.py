@@ -58,9 +58,10 @@ class Scratch:
             free = shutil.disk_usage(folder).free
         except OSError as error:
             raise Unusable(f"the scratch folder {root} can't be used ({error.strerror})") from None
-        if size * self.cores > free:
+        needed = size * min(self.cores, os.cpu_count() or 1)  # a user's own cluster counts those of all its nodes
+        if needed > free:
             raise Unusable(f"the scratch folder {root} has too little room")
-        if _is_in_memory(root) and size * self.cores > self._spare_memory():
+        if _is_in_memory(root) and needed > self._spare_memory():
             raise Unusable(f"the scratch folder {root} is held in memory, of which too little is to spare")
 
     def _spare_memory(self) -> int:

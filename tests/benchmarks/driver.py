@@ -94,7 +94,7 @@ def drive(version, job, count, cluster, **variables):
     shutil.rmtree(out, ignore_errors=True)
     for name in ("records", "views"):
         (out / ".hpcqmri" / name).mkdir(parents=True)
-    run = version.python(__file__, "--driver", "map", job, "--out", out, "--cluster", site, **variables)
+    run = version.python(__file__, "--driver", "map", job, "--out", out, "--cluster", site, cwd=out, **variables)
     assert f"{count:,} done, 0 failed" in run.out, run.out
     held, total = json.loads(run.out.splitlines()[-1])
     return f"{1000 * held / count:.2f} ms a subject while nodes are held, {1000 * total / count:.2f} ms in all"

@@ -122,7 +122,7 @@ def test_one_process_or_little_memory_keeps_to_threads(folder, keys):
 
 
 UNGUARDED = """
-import sys, threading
+import pathlib, sys, threading
 import numpy as np
 import hpcqmri
 
@@ -134,13 +134,19 @@ def decay(t2):
     lock
     return np.exp(-times / t2[:, None])
 
+if sys.argv[1] == "edited":
+    source = "import numpy as np\\ndef decay(t2): return np.exp(-np.arange(1, 5) * 0.01 / t2[:, None])"
+    pathlib.Path("mine.py").write_text(source)
+    from mine import decay
+    pathlib.Path("mine.py").write_text(source.replace("0.01", "0.025"))
+
 model = {"tissue": "custom", "function": decay, "priors": {"t2": {"loguniform": [0.005, 1]}}}
 job = {"input": {"images": "s{subject}.nii", "noise": 2}, "model": model, "estimator": {"method": "vpm"}}
 print(hpcqmri.run(job, out="maps", cluster={"cores": 2, "processes": 2}).done)
 """
 
 
-@pytest.mark.parametrize("model", ["plain", "locked"])
+@pytest.mark.parametrize("model", ["plain", "locked", "edited"])
 def test_a_script_without_a_guard_runs_once_with_its_own_model(folder, model):
     _, expected = cohort(folder, 3)
     (folder / "script.py").write_text(UNGUARDED)

@@ -42,6 +42,10 @@ def _centre(grid: Grid, voxels: Array) -> list[int]:
     return [int(np.quantile(along, 0.3 if axis == sideways else 0.5)) for axis, along in enumerate(places)]
 
 
+def _in_grid_order(read_row: Callable[[int], Array], rows: list[str], order: Array | slice, name: str) -> Array:
+    return read_row(rows.index(name))[order]
+
+
 class Exporter:
     """Makes a subject's results.
 
@@ -60,6 +64,8 @@ class Exporter:
         voxels = workspace.table("voxels").read(0, workspace.ingested.voxels, 0)
         self.order = np.argsort(voxels) if grouping(subject.estimator) else slice(None)
         self.voxels = voxels[self.order]
+        # No method, whose cycle through the atlases would keep a finished subject's arrays in memory.
+        self._stored = functools.partial(_in_grid_order, read_row, self.rows, self.order)
         self.writer = MapWriter(subject, root, self.grid, self.voxels)
         self._remarks = Remarks()
         self.atlases = Atlases(anatomy, self.voxels, self._stored, self._remarks)
@@ -67,9 +73,6 @@ class Exporter:
     @functools.cached_property
     def _counted(self) -> Array:
         return statistics.counted_voxels(self.subject.estimator, self._stored)
-
-    def _stored(self, name: str) -> Array:
-        return self.read_row(self.rows.index(name))[self.order]
 
     def _in_file_unit(self, output: Output) -> Array:
         values = self._stored(output.row)
