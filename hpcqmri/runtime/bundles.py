@@ -5,6 +5,7 @@ Each flow still runs as dask graphs, on dask's synchronous scheduler.
 
 import contextlib
 import gc
+import math
 import shutil
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -23,6 +24,7 @@ from hpcqmri.runtime.tasks import Outcome, Tally, Task, attempt
 from hpcqmri.runtime.waits import scaled
 
 _NEWS_EVERY = 10.0  # s, during a long flow
+_POOLED_SECONDS = 2.0  # an event costs the driver more than all else that it does for a short flow
 Send = Callable[[list[Bulletin]], None]
 
 
@@ -151,16 +153,25 @@ class Bundle:
     scratch: Scratch | None
     may_hand_back: bool
     is_trial: bool = False  # of one suspect
+    may_pool_news: bool = False  # so that after a death, the driver may not know which flow was under way
 
     def run(self, runner: Runner, send: Callable[[BundleNews], None], trial_mark: Path | None = None) -> None:
         """Run its flows. Those that it doesn't reach within a minute are left for the driver to deal again."""
         trial = Trial(trial_mark) if self.is_trial else None
+        unsent: list[Bulletin] = []
+        last_sent = -math.inf
 
-        def send_bulletins(bulletins: list[Bulletin]) -> None:
-            send(BundleNews(self.number, bulletins))
+        def pool(bulletins: list[Bulletin]) -> None:
+            nonlocal last_sent
+            unsent.extend(bulletins)
+            if not self.may_pool_news or time.monotonic() - last_sent > _POOLED_SECONDS:
+                send(BundleNews(self.number, unsent.copy()))
+                unsent.clear()
+                last_sent = time.monotonic()
 
-        shift = Shift(runner, send_bulletins, self.scratch, self.may_hand_back, trial)
-        send(BundleNews(self.number, shift.work_through(self._for_a_minute()), is_last=True))
+        shift = Shift(runner, pool, self.scratch, self.may_hand_back, trial)
+        last = shift.work_through(self._for_a_minute())
+        send(BundleNews(self.number, [*unsent, *last], is_last=True))
 
     def _for_a_minute(self) -> Iterator[SeatedFlow]:
         deadline = time.monotonic() + SHORT

@@ -89,7 +89,9 @@ class Dealer:
             if seconds > SHORT or self._waiting[0].key in self._suspects:
                 break
             flows.append(self._waiting.popleft())
-        bundle = Bundle(next(self._numbers), flows, self._scratch, self._pauses < _MOST_PAUSES, is_trial)
+        may_hand_back = self._pauses < _MOST_PAUSES
+        may_pool_news = flows[0].cost.is_known and not self._suspects.keys and not self._is_scouting
+        bundle = Bundle(next(self._numbers), flows, self._scratch, may_hand_back, is_trial, may_pool_news)
         self._dealt[bundle.number] = {flow.key: flow for flow in flows}
         return bundle
 

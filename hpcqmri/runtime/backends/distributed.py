@@ -31,15 +31,15 @@ from hpcqmri.runtime.news import Bulletin, BundleNews
 from hpcqmri.runtime.tasks import Outcome, Task
 from hpcqmri.spec.cluster import Cluster
 
-POLL = 0.25  # s
-_LOOK_EVERY = 1.0  # s
+POLL = 0.5  # s
+_LOOK_EVERY = 2.0  # s
 
 
 class Workers(Protocol):
     """Whatever supplies a scheduler with workers."""
 
     def watch(self, connected: list[str], tasks_left: int) -> None:
-        """Be told the workers' names about once a second. Raise `RunError` if waiting is futile."""
+        """Be told the workers' names every other second. Raise `RunError` if waiting is futile."""
 
     def death_of(self, name: str) -> Death | None:
         """Return how a lost worker ended, or None if that should be asked again later."""

@@ -42,7 +42,7 @@ from hpcqmri.spec.cluster import Cluster
 log = logging.getLogger("hpcqmri")
 MOST_LOST_JOBS = 3  # for each job, in a row, ended without connecting
 IDLE_SECONDS = 60.0  # before a worker's node is given back; getting it again means another wait in the queue
-_ADAPT_EVERY = 0.5  # s
+_ADAPT_EVERY = 1.0  # s
 _FATE_PATIENCE = 120.0  # s, for the queue to say why a worker was lost
 _SILENCE = 5.0  # s without a worker that was connected
 
@@ -66,6 +66,7 @@ def _dask_settings(cluster: Cluster) -> dict[str, Any]:
         # Nobody sees these measurements, which would be most of what an idle driver does.
         settings |= {"admin.tick.interval": "1s", "admin.system-monitor.interval": "10s"}
         settings |= {"admin.system-monitor.gil.enabled": False, "worker.profile.enabled": False}
+        settings |= {"client.scheduler-info-interval": "60s"}
     return {f"distributed.{key}": value for key, value in settings.items()}
 
 
