@@ -13,7 +13,7 @@ WIDEST = 120  # columns of a study's output
 JobFile = Annotated[Path, typer.Argument(metavar="JOB.toml", help="What to compute; `hpcqmri init` prints examples.")]
 Workers = Annotated[
     int | None,
-    typer.Option(metavar="N", help="Threads here, or jobs on a cluster. Default: every core, or the cluster file's."),
+    typer.Option(metavar="N", help="Cores here, or jobs on a cluster. Default: every core, or the cluster file's."),
 ]
 ClusterFile = Annotated[
     Path | None, typer.Option("--cluster", metavar="FILE", help="Where to compute. Default: this machine.")

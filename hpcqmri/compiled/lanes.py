@@ -247,6 +247,27 @@ def _store(_context: Any, array: Any, index: Any, bundle: Any) -> Any:
     return types.void(array, index, bundle), generate
 
 
+def _lanes_within(_context: Any, values: Any, limits: Any) -> Any:
+    """Return an integer with a bit for each lane in which the value is no more than the limit."""
+
+    def generate(_context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+        flags = builder.fcmp_ordered("<=", *(builder.extract_value(bundle, 0) for bundle in arguments))
+        return builder.zext(builder.bitcast(flags, ir.IntType(values.lanes)), ir.IntType(64))
+
+    return types.int64(values, limits), generate
+
+
+def _lowest_bit(_context: Any, mask: Any) -> Any:
+    """Return the place of the lowest bit that is set in an integer, which must not be 0."""
+
+    def generate(_context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+        return builder.cttz(arguments[0], cgutils.true_bit)
+
+    return types.int64(types.int64), generate
+
+
+lanes_within = intrinsic(_lanes_within)
+lowest_bit = intrinsic(_lowest_bit)
 load_like = intrinsic(_load_like)
 load_parameters = intrinsic(_load_parameters)
 store = intrinsic(_store)

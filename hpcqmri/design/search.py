@@ -13,8 +13,27 @@ from hpcqmri.design.criteria import Cost, Criterion, Points
 from hpcqmri.design.space import Space
 from hpcqmri.physics.model import ScanModel
 
-SUBSAMPLE = 1024  # tissues that a start is searched on; the finalists are finished on all
+# The tissues that each stage searches on, where the prior has more.
+ROUGH_SAMPLE, SUBSAMPLE, FINAL_SAMPLE = 256, 1024, 8192
+_CORRECTIONS = 2
 _WORST = 24  # tissues that a min-max search holds down at a time
+
+
+def _drawn(points: Points, size: int, chances: Array, random: np.random.Generator) -> Points:
+    """Draw tissues by these chances, and weight each down by its own."""
+    if size >= len(points):
+        return points
+    chosen = random.choice(len(points), size, p=chances / chances.sum())
+    weights = points.weights[chosen] / chances[chosen]
+    return Points(points[chosen].values, weights / weights.sum())
+
+
+def _or_failure(position: Array, search: Callable[[], Arrays]) -> Arrays:
+    try:
+        return search()
+    except (ArithmeticError, ValueError) as error:
+        failure = {"cost": math.inf, "broad_cost": math.nan, "error": repr(error)}
+        return {"position": position} | {name: np.array(value) for name, value in failure.items()}
 
 
 @dataclass(frozen=True)
@@ -29,7 +48,7 @@ class Search:
     def start_seconds(self) -> float:
         """The rough cost of a start on one core."""
         tissues = min(len(self.make_points()), SUBSAMPLE)
-        return len(self.space.variables) * (0.02 + 2e-4 * tissues)
+        return len(self.space.variables) * (0.01 + 1e-5 * tissues)
 
     def costs(self, position: Array, points: Points, rounded: bool = False) -> Array:
         return self.cost.at(ScanModel(self.space.scans(position, rounded), self.cost.tissue), points)
@@ -42,39 +61,71 @@ class Search:
         )
         return {"position": position, "cost": np.array(value), "broad_cost": np.array(broad)}
 
+    @property
+    def has_two_stages(self) -> bool:
+        """Whether a start is only rough, and should be polished if it is promising."""
+        return self.criterion.kind != "minmax" and len(self.make_points()) > SUBSAMPLE
+
     def start(self, *seed: int) -> Arrays:
         """Search from a random design. A numerical failure costs infinity, and stops nothing."""
-        random = np.random.default_rng(seed)
+        position = self.space.random_position(np.random.default_rng(seed))
         points = self.make_points()
+        return _or_failure(position, lambda: self._result(self._descend(position, points, 1e-6), points))
+
+    def rough_start(self, *seed: int) -> Arrays:
+        """Search from a random design on a few tissues. All starts are judged on one larger sample."""
+        random = np.random.default_rng(seed)
         position = self.space.random_position(random)
-        subsampled = len(points) > SUBSAMPLE and self.criterion.kind != "minmax"
-        try:
-            for size in (SUBSAMPLE // 4, SUBSAMPLE) if subsampled else (len(points),):
-                position = self._descend(position, self._subsample(position, points, size, random), 1e-6)
-            return self._result(position, points)
-        except (ArithmeticError, ValueError) as error:
-            failure = {"cost": math.inf, "broad_cost": math.nan, "error": repr(error)}
-            return {"position": position} | {name: np.array(value) for name, value in failure.items()}
+        points = self.make_points()
 
-    def _subsample(self, position: Array, points: Points, size: int, random: np.random.Generator) -> Points:
-        """Draw some of the tissues.
+        def search() -> Arrays:
+            found = self._descend(position, _drawn(points, ROUGH_SAMPLE, points.weights, random), 1e-4)
+            return self._result(found, _drawn(points, FINAL_SAMPLE, points.weights, np.random.default_rng(0)))
 
-        A mean is ruled by the hard tissues, so those are drawn more often, and weighted down.
-        """
-        if size >= len(points):
-            return points
+        return _or_failure(position, search)
+
+    def polish(self, position: Array, *seed: int) -> Arrays:
+        """Search on from a rough start."""
+        points = self.make_points()
+
+        def search() -> Arrays:
+            sample = self._hard_sample(position, points, SUBSAMPLE, np.random.default_rng([*seed, SUBSAMPLE]))
+            return self._result(self._descend(position, sample, 1e-6), points)
+
+        return _or_failure(position, search)
+
+    def _hard_sample(self, position: Array, points: Points, size: int, random: np.random.Generator) -> Points:
+        """Draw some of the tissues. A mean is ruled by the hard ones, so those are drawn more often."""
         chances = points.weights
-        if self.criterion.kind != "quantile" and size == SUBSAMPLE:
+        if self.criterion.kind != "quantile":
             costs = self.costs(position, points)
             chances = chances * np.minimum(costs, np.quantile(costs, 0.999))
-        chosen = random.choice(len(points), size, p=chances / chances.sum())
-        weights = points.weights[chosen] / chances[chosen]
-        return Points(points[chosen].values, weights / weights.sum())
+        return _drawn(points, size, chances, random)
 
     def finish(self, position: Array) -> Arrays:
+        """Search on from a finalist, to the optimum for all tissues."""
         points = self.make_points()
-        results = [self._result(found, points) for found in (self._descend(position, points, 1e-9), position)]
+        if self.criterion.kind == "minmax" or len(points) <= 2 * FINAL_SAMPLE or not len(position):
+            positions = [self._descend(position, points, 1e-9)]
+        else:
+            positions = self._descend_by_sample(position, points)
+        results = [self._result(found, points) for found in (*positions, position)]
         return min(results, key=lambda result: float(result["cost"]))
+
+    def _descend_by_sample(self, position: Array, points: Points) -> list[Array]:
+        """Search on a sample whose cost is tilted to have the gradient of all tissues. Return where each round ends."""
+        sample = self._hard_sample(position, points, FINAL_SAMPLE, np.random.default_rng(0))
+        ends = []
+        for _ in range(_CORRECTIONS):
+            tilt = self._log_cost(position, points)[1] - self._log_cost(position, sample)[1]
+
+            def tilted(x: Array, tilt: Array = tilt) -> tuple[float, Array]:
+                value, gradient = self._log_cost(x, sample)
+                return value + tilt @ x, gradient + tilt
+
+            position = self._slsqp(tilted, position, 1e-7, [])
+            ends.append(position)
+        return ends
 
     def most_robust(self, position: Array, ceiling: float) -> Arrays:
         """Return the least worst case over the broad ranges, among designs within `ceiling` (Nataraj 2018, equation
@@ -99,13 +150,13 @@ class Search:
             return position
         if self.criterion.kind == "minmax":
             return self._minimax(position, points, tolerance)
+        return self._slsqp(lambda x: self._log_cost(x, points), position, tolerance, [])
 
-        def objective(x: Array) -> tuple[float, Array]:
-            costs, gradients = self.cost.with_gradient(self.space, x, points)
-            shares = self.criterion.shares(costs, points.weights)
-            return math.log(shares @ costs), gradients @ shares / (shares @ costs)
-
-        return self._slsqp(objective, position, tolerance, [])
+    def _log_cost(self, position: Array, points: Points) -> tuple[float, Array]:
+        """Return the logarithm of the criterion, and its gradient."""
+        costs, gradients = self.cost.with_gradient(self.space, position, points)
+        shares = self.criterion.shares(costs, points.weights)
+        return math.log(shares @ costs), gradients @ shares / (shares @ costs)
 
     def _worst_cases(self, points: Points) -> Callable[[Array], tuple[Array, Array]]:
         """Return the largest log costs and their gradients; SLSQP asks for each in turn at the same place."""

@@ -211,6 +211,11 @@ class Estimator(ABC, Generic[OwnPlan]):
         return 0.0
 
     @property
+    def longest_step_seconds(self) -> float:
+        """The least that its longest step takes on a fast core. A step can't be divided or resumed."""
+        return 0.0
+
+    @property
     def working_bytes(self) -> int:
         """What a task needs besides its voxels."""
         return 32_000_000

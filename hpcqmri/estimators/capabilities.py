@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -41,6 +41,52 @@ class GroupsVoxels(ABC):
         """Return a label for each voxel, which those that share prepared state have in common."""
 
 
+class Found(NamedTuple):
+    """Each voxel's best atom among those that were searched."""
+
+    scores: Array  # (n,); the higher, the better
+    atoms: Array  # (n,)
+
+    @classmethod
+    def nothing(cls, voxels: int) -> "Found":
+        return cls(np.full(voxels, -np.inf), np.zeros(voxels, np.int32))
+
+    def improve(self, later: "Found") -> None:
+        """Take those of some later atoms that score higher. So in a tie the lowest atom stays."""
+        better = later.scores > self.scores
+        self.scores[better] = later.scores[better]
+        self.atoms[better] = later.atoms[better]
+
+
+class TileCosts(NamedTuple):
+    """What it takes to search a range of a dictionary's atoms for a block of voxels."""
+
+    atoms: int  # in the dictionary
+    step: int  # a range is a multiple of so many atoms
+    getting: float  # s, to simulate or read one atom
+    scoring: float  # s, for one atom and one voxel
+    dictionaries: int  # among which the subject's voxels are divided
+
+
+class SearchesInTiles(ABC):
+    """May have a dictionary so large that a task should search only part of it."""
+
+    @abstractmethod
+    def tile_costs(self, plan: Any) -> TileCosts | None:
+        """Return None if this plan's search isn't divided."""
+
+    @abstractmethod
+    def steps_of_range(self, plan: Any, atoms: range) -> list[str]:
+        """Return the keys of the steps that searching these atoms needs."""
+
+    @abstractmethod
+    def search_range(self, batch: Batch, plan: Any, prepared: Prepared, atoms: range) -> Found: ...
+
+    @abstractmethod
+    def with_found(self, index: Array, atoms: Array) -> Any:
+        """Return the estimator for voxels whose best atoms are known, given by the voxels' `Batch.index`."""
+
+
 class LeansOnPrior(ABC):
     @abstractmethod
     def responses(self, like: Batch, tissue: Mapping[str, float], plan: Any, prepared: Prepared) -> dict[str, float]:
@@ -57,3 +103,7 @@ def spectrum_axis(estimator: object) -> Array:
 def grouping(estimator: object) -> GroupsVoxels | None:
     """Return the estimator, if it wants its voxels grouped."""
     return estimator if isinstance(estimator, GroupsVoxels) and estimator.regroups else None
+
+
+def tile_costs(estimator: object, plan: Any) -> TileCosts | None:
+    return estimator.tile_costs(plan) if isinstance(estimator, SearchesInTiles) else None

@@ -1,6 +1,7 @@
 """What happens around every estimator's fit: which voxels and volumes it gets, and how far each result is trusted."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -75,26 +76,21 @@ def with_polarity(estimator: Estimator, batch: Batch, signed: bool) -> tuple[Est
     return estimator, replace(batch, signals=np.abs(batch.signals))
 
 
-def fit_screened(
-    estimator: Estimator, batch: Batch, plan: Plan, prepared: Prepared, conditions: SignalConditions
-) -> Array:
-    """Fit a batch, and return (rows, n), with NaN for voxels that can't be fitted."""
+class Part(NamedTuple):
+    """Voxels of a batch that are fitted together, from the same volumes."""
+
+    voxels: Array | slice  # their places in it
+    estimator: Estimator
+    batch: Batch
+
+
+def screened_parts(estimator: Estimator, batch: Batch, conditions: SignalConditions) -> tuple[Array, list[Part]]:
+    """Return each voxel's status before the fit, and the voxels that can be fitted, by which volumes are clipped."""
     status = screen(estimator.problem.model, batch, conditions.signed)
     usable = is_usable(status)
     clipped = conditions.clipped(batch.signals)
     estimator, batch = with_polarity(estimator, batch, conditions.signed)
-    rows = estimator.rows
-    result = np.full((len(rows), len(batch)), np.nan)
-
-    def enter(voxels: Array | slice, part: Batch, maps: Arrays) -> None:
-        for derived in estimator.derived:
-            maps = maps | derive(derived, estimator.problem, maps, part)
-        for row, name in zip(result, rows, strict=True):
-            row[voxels] = maps.get(name, 0) if name in BOUND_ROWS else maps.get(name, np.nan)
-        found = np.where(maps["status"] == Status.FITTED, status[voxels], maps["status"])
-        found = _with_decayed(estimator, found, maps)
-        status[voxels] = _with_poor_fits(estimator, found, maps["rmse"], part, conditions.misfit_limit)
-
+    parts = []
     if clipped is not None:
         cut = np.flatnonzero(usable & clipped.any(axis=1))
         usable[cut] = False
@@ -104,12 +100,37 @@ def fit_screened(
         for number, pattern in enumerate(patterns):
             if alone.can_fit(~pattern):
                 voxels = cut[members.ravel() == number]
-                part = batch[voxels].without(pattern)
-                enter(voxels, part, alone.fit(part, plan, prepared))
+                parts.append(Part(voxels, alone, batch[voxels].without(pattern)))
     if usable.all():
-        enter(slice(None), batch, estimator.fit(batch, plan, prepared))
+        parts.append(Part(slice(None), estimator, batch))
     elif usable.any():
-        enter(usable, batch[usable], estimator.fit(batch[usable], plan, prepared))
+        parts.append(Part(usable, estimator, batch[usable]))
+    return status, parts
+
+
+def fit_screened(
+    estimator: Estimator,
+    batch: Batch,
+    plan: Plan,
+    prepared: Prepared,
+    conditions: SignalConditions,
+    dtype: type[np.floating] = np.float64,
+) -> Array:
+    """Fit a batch, and return (rows, n), with NaN for voxels that can't be fitted."""
+    status, parts = screened_parts(estimator, batch, conditions)
+    estimator = with_polarity(estimator, batch[:0], conditions.signed)[0]
+    rows = estimator.rows
+    result = np.full((len(rows), len(batch)), np.nan, dtype)
+    for part in parts:
+        maps = part.estimator.fit(part.batch, plan, prepared)
+        for derived in estimator.derived:
+            maps = maps | derive(derived, estimator.problem, maps, part.batch)
+        with np.errstate(over="ignore"):
+            for row, name in zip(result, rows, strict=True):
+                row[part.voxels] = maps.get(name, 0 if name in BOUND_ROWS else np.nan)
+        found = np.where(maps["status"] == Status.FITTED, status[part.voxels], maps["status"])
+        found = _with_decayed(estimator, found, maps)
+        status[part.voxels] = _with_poor_fits(estimator, found, maps["rmse"], part.batch, conditions.misfit_limit)
     result[rows.index("status")] = status
     return result
 

@@ -71,6 +71,10 @@ class Placement(Generic[Placed]):
         return f"Placed: {seats}; on {cluster.total_cores} cores, with processes = {cluster.processes}."
 
 
+def machine_memory() -> int:
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
 def process_count(cluster: Cluster, demand: Demand) -> int:
     """Return the child processes for each job, or 1 for none."""
     if cluster.processes:
@@ -78,7 +82,7 @@ def process_count(cluster: Cluster, demand: Demand) -> int:
     if cluster.backend == "local" and demand.seconds < _SMALL_RUN:
         return 1
     wanted = cluster.cores if demand.needs_interpreters else math.ceil(cluster.cores / _CORES_PER_PROCESS)
-    memory = cluster.memory or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    memory = cluster.memory or machine_memory()
     for_children = memory - PROCESS_BYTES - cluster.cores * demand.memory
     return max(min(wanted, for_children // PROCESS_BYTES), 1)
 

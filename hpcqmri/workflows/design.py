@@ -1,9 +1,10 @@
 """Running a scan design: every start of every profile is a task, stored as it finishes."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tomli_w
@@ -32,6 +33,8 @@ FORMAT = 1
 SAME_OPTIMUM = 2e-4  # relative difference in cost; scans in another order are the same design
 # Starts are finished results, so they outlive an upgrade. Change this only with what a start computes.
 _STARTS = "v0.1.0"
+_ROUGH = "rough"  # the stage of a start that was searched and judged on samples alone
+_POLISHED_SHARE, _FEWEST_POLISHED = 0.25, 16
 _HEADING = "# Written by `hpcqmri design`."
 
 
@@ -76,27 +79,60 @@ def _distinct(optima: list[_Optimum], count: int) -> list[_Optimum]:
     return kept
 
 
-def _run_starts(design: Design, session: Session) -> list[_Optimum]:
-    """Run every start. A start whose task fails counts as a failed one."""
+class _Start(NamedTuple):
+    profile: Profile
+    number: int
+    stage: str
+    step: Step
+
+
+def _start(profile: Profile, number: int, stage: str, function: Callable[..., Arrays], *arguments: Any) -> _Start:
+    return _Start(profile, number, stage, Step(f"{stage}-{profile.key}-{number}", function, arguments, keep=True))
+
+
+def _searched(session: Session, starts: list[_Start]) -> list[_Optimum]:
+    """Run a task for each start. One whose task fails counts as a failed one."""
     cache = session.cache(_STARTS)
-    steps = {
-        Step(f"start-{profile.key}-{number}", profile.search.start, (design.settings.seed, number), keep=True): profile
-        for profile in design.profiles
-        for number in range(design.settings.starts)
-    }
-    seconds = design.settings.starts * sum(profile.search.start_seconds for profile in design.profiles)
-    session.expect(Demand(seconds, needs_interpreters=True))
-    outcomes = session.run(cache.tasks(list(steps), "search"))
+    outcomes = session.run(cache.tasks([start.step for start in starts], "search"))
     if causes := [outcome.error for outcome in outcomes.values() if outcome.kind == "system"]:
         raise RunError(causes[0])
-    starts = []
-    for step, profile in steps.items():
+    optima = []
+    for start in starts:
         try:
-            starts.append(_Optimum(profile, cache(step.key), "start"))
+            found = cache(start.step.key)
         except Damaged as damage:
-            cause = outcomes.get(cache.name(step.key), Outcome()).error or str(damage)
-            starts.append(_Optimum(profile, {"cost": np.array(math.inf), "error": np.array(cause)}, "start"))
-    return starts
+            cause = outcomes.get(cache.name(start.step.key), Outcome()).error or str(damage)
+            found = {"cost": np.array(math.inf), "error": np.array(cause)}
+        optima.append(_Optimum(start.profile, found, start.stage))
+    return optima
+
+
+def _run_starts(design: Design, session: Session) -> list[_Optimum]:
+    """Run every start. Where they have two stages, only the most promising of each profile get the second."""
+    settings = design.settings
+    seconds = settings.starts * sum(profile.search.start_seconds for profile in design.profiles)
+    session.expect(Demand(seconds, needs_interpreters=True))
+    starts = []
+    for profile in design.profiles:
+        has_two_stages = profile.search.has_two_stages
+        for number in range(settings.starts):
+            start = _start(profile, number, "start", profile.search.start, settings.seed, number)
+            if has_two_stages and not session.cache(_STARTS).has(start.step.key):  # as an earlier release stored it
+                start = _start(profile, number, _ROUGH, profile.search.rough_start, settings.seed, number)
+            starts.append(start)
+    optima = _searched(session, starts)
+    kept = max(math.ceil(settings.starts * _POLISHED_SHARE), _FEWEST_POLISHED, settings.finalists)
+    polishing = {}
+    for profile in design.profiles:
+        rough = [place for place, start in enumerate(starts) if start.profile is profile and start.stage == _ROUGH]
+        rough = [place for place in rough if "error" not in optima[place].found]
+        for place in sorted(rough, key=lambda place: optima[place].cost)[:kept]:
+            number = starts[place].number
+            arguments = optima[place].found["position"], settings.seed, number
+            polishing[place] = _start(profile, number, "polished", profile.search.polish, *arguments)
+    for place, polished in zip(polishing, _searched(session, list(polishing.values())), strict=True):
+        optima[place] = polished
+    return optima
 
 
 def _refine(
@@ -182,6 +218,7 @@ def _with_perk_rmse(design: Design, session: Session, optima: list[_Optimum]) ->
 def _finalists(design: Design, session: Session, starts: list[_Optimum]) -> list[_Optimum]:
     """Return the best designs, the chosen one first."""
     settings = design.settings
+    starts = [start for start in starts if start.stage != _ROUGH]
     chosen = _distinct(starts, settings.finalists)
     for profile in design.profiles:  # so that the table compares every profile at its best
         chosen += [
@@ -226,9 +263,9 @@ def run_design(design: Design, out: Path, cluster: Cluster) -> DesignResult:
         errors = [str(start.found["error"]) for start in starts if "error" in start.found]
         if errors and failed == len(starts):
             raise RunError(f"all {failed} starts failed, {len(errors)} of them with an error: {errors[0]}")
-        if failed == len(starts):
+        if not any(math.isfinite(start.cost) for start in starts if start.stage != _ROUGH):
             raise RunError(
-                f"all {failed} starts failed: the bound is infinite somewhere in the prior. Use criterion 'bayesian' or"
+                f"all {len(starts)} starts failed: the bound is infinite somewhere in the prior. Use criterion 'bayesian' or"
                 " 'quantile'"
             )
         optima = _finalists(design, session, starts)

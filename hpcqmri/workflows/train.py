@@ -16,6 +16,7 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source
+from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.ingest.stages import as_preprocessed, survey_alone
 
 
@@ -48,6 +49,7 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
     else:
         with naming_source(job.name):
             estimator, plan = _plan_without_images(job)
+    require_room(estimator, cluster)
     path.absolute().parent.mkdir(parents=True, exist_ok=True)
     with temporary_session(cluster, path.absolute().parent) as session:
         cache = session.compute(Recipe.of(job, estimator.problem).cache_scope, estimator.steps(plan), "train")

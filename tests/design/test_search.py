@@ -112,3 +112,18 @@ def test_a_profiled_design_is_printed_and_an_edited_job_is_kept(tmp_path):
     job.write_text(edited := job.read_text().replace("images.nii.gz", "mine.nii.gz"))
     assert "was edited" in succeeds("design", path, "--out", tmp_path).err
     assert job.read_text() == edited
+
+
+def test_a_large_prior_is_searched_in_stages_to_the_optimum_of_all_its_tissues(tmp_path):
+    content = preset_tables("stfr-a")
+    content["scans"][1]["count"] = 7
+    content["design"] |= {"starts": 18, "finalists": 1}
+    content["model"]["priors"]["b0"]["points"] = 3
+    result = hpcqmri.design_scans(content, tmp_path, workers=1)
+    stored = [path.name.partition("-")[0] for path in tmp_path.glob(".hpcqmri/work/prepared/*.npz")]
+    assert (stored.count("rough"), stored.count("polished")) == (18, 16)
+    search = load_design(content).profiles[0].search
+    position = np.load(next(tmp_path.glob(".hpcqmri/work/prepared/optimum-*")))["position"]
+    points = search.make_points()
+    on_all = search._result(search._descend(position, points, 1e-9), points)
+    assert result.cost < 1.0005 * on_all["cost"]

@@ -205,3 +205,13 @@ def test_gcv_ends_at_the_least_score(snr):
     ]
     assert np.median(excess) < 1.0005
     assert max(excess) < 1.02
+
+
+def test_no_angle_is_found_that_fits_worse_than_180_degrees():
+    b1 = np.repeat([0.9, 0.95, 1.0], 300)
+    signals = noisy(np.array([two_lines(value) for value in (0.9, 0.95, 1.0)]).repeat(300, axis=0), 0.01)
+    bases, _, _, angles = solved(signals, regularization="none")
+    at_180 = bases[angles == 180][0]
+    gains = [nnls(basis, signal)[1] / nnls(at_180, signal)[1] for basis, signal in zip(bases, signals, strict=True)]
+    assert max(gains) <= 1 + 1e-9
+    assert np.median(angles[b1 == 0.9]) == pytest.approx(162, abs=2)

@@ -116,3 +116,30 @@ def test_moments_are_summed_in_float32_only_where_that_costs_no_accuracy(noise, 
         training.solve(kernel, training.moments(0, kernel | {"single": single})) for single in (is_single, False)
     )
     np.testing.assert_allclose(chosen["errors"], double["errors"], rtol=0.005)
+
+
+def training(**options):
+    estimator = load_job(tables("perk", **options)).estimator()
+    signals = hpcqmri.signal(tables(), m0=1e4, t1=[0.8, 1.3], t2=0.08)
+    plan = estimator.plan(Batch(signals, {}, np.full(4, 2.0), np.arange(2)), {})
+    return estimator.steps(plan)
+
+
+def test_ten_times_the_samples_store_under_twice_the_sums():
+    few, many, most = (len(training(samples=count)) for count in (10**6, 10**7, 10**8))
+    assert max(many, most) < 2 * few
+
+
+@pytest.mark.parametrize("ridge", [None, 2.0**-60])
+def test_long_sums_and_a_task_for_each_ridge_give_the_usual_estimates(monkeypatch, ridge):
+    monkeypatch.setenv("HPCQMRI_MODEL_CACHE", "off")
+    job = tables("perk", samples=60_000, **({"ridge": ridge} if ridge else {}))
+    signals = noisy(hpcqmri.signal(job, m0=1e4, t1=np.linspace(0.6, 1.5, 300), t2=0.08), 2)
+    usual = hpcqmri.fit(job, signals, noise=2)
+    monkeypatch.setattr("hpcqmri.estimators.perk.training.MOST_SUMS", 2)
+    monkeypatch.setattr("hpcqmri.estimators.perk.training.MOST_FOR_EIGH", 10)
+    assert any("ridge" in step.key for step in training())
+    alone, together = (hpcqmri.fit(job, signals, noise=2, workers=workers) for workers in (1, 3))
+    np.testing.assert_equal(alone, together)
+    assert np.abs((alone["t1"] - usual["t1"]) / usual["sd_t1"]).max() < 0.05
+    np.testing.assert_allclose(alone["sd_t1"], usual["sd_t1"], rtol=0.02)

@@ -3,7 +3,7 @@ import pytest
 
 import hpcqmri
 from hpcqmri.estimators.batch import Batch
-from hpcqmri.estimators.vpm import estimator, tree
+from hpcqmri.estimators.vpm import deep_tree, estimator, tree
 from hpcqmri.spec.job import load_job
 from tests import reference
 from tests.support import SPGR_DESS, WHITE, images, noisy, preset_tables, tables
@@ -69,3 +69,36 @@ def test_long_signals_are_compressed_and_keep_their_atom(noise):
     np.testing.assert_array_equal(fast["t2"], slow["t2"])
     np.testing.assert_allclose([fast["m0"], fast["rmse"]], [slow["m0"], slow["rmse"]], rtol=1e-7, atol=1e-9)
     np.testing.assert_allclose(np.abs(fast["b1"] - 1), np.abs(slow["b1"] - 1), atol=1e-12)  # b1 and 2 - b1 tie
+
+
+@pytest.mark.parametrize(("volumes", "count"), [(2, 1), (4, 17), (11, 70_000), (32, 3000)])
+def test_the_deep_tree_finds_the_atom_of_an_exhaustive_search(volumes, count, monkeypatch):
+    monkeypatch.setattr(deep_tree, "_MOST_PAIRS", 32)
+    random = np.random.default_rng(count)
+    atoms = estimator.unit_rows(1 + 0.05 * random.random((count, volumes)))
+    twins = estimator.unit_rows(atoms + 1e-9 * random.standard_normal(atoms.shape))  # the same in float32
+    atoms = np.ascontiguousarray(np.vstack([atoms, twins, atoms[:1].repeat(500, axis=0)]).T)
+    near, noise = atoms.T[random.integers(atoms.shape[1], size=200)], random.standard_normal((200, volumes))
+    signals = estimator.unit_rows(np.vstack([near, near + 1e-3 * noise, noise, atoms.T[:1]]))
+    shard = deep_tree.make_shard([atoms], atoms.shape[1], atoms[:, :1500])
+    scores, found = np.full(len(signals), -np.inf), np.full(len(signals), -1)
+    deep_tree.search(shard, signals, scores, found, lambda numbers: np.ascontiguousarray(atoms[:, numbers]))
+    exact_scores = np.full(len(signals), -np.inf)
+    np.testing.assert_array_equal(found, estimator.search_shard({"atoms": atoms}, signals, exact_scores))
+    np.testing.assert_array_equal(scores, exact_scores)
+
+
+@pytest.mark.parametrize("shard_bytes", [10**9, 200_000])
+def test_four_unknowns_get_the_same_maps_by_tree_even_where_some_make_no_difference(monkeypatch, shard_bytes):
+    monkeypatch.setattr(estimator, "DEEP_SHARD_BYTES", shard_bytes)
+    ranges = {"mwf": [0, 0.3], "t2_myelin": [0.01, 0.03], "t2_ie": [0.06, 0.1], "t1_ie": [0.8, 1.2]}
+    priors = {name: {"uniform": ends, "points": 11} for name, ends in ranges.items()}
+    model = {"tissue": "two-pool", "priors": priors | {"t1_myelin": 0.4, "b0_myelin": 10}}
+    job = {"scans": preset_tables("stfr3-perk")["scans"], "model": model}
+    random = np.random.default_rng(0)
+    truth = {name: random.uniform(*ends, 400) for name, ends in ranges.items()}
+    truth["mwf"][:100] = 0
+    signals = noisy(hpcqmri.signal(job, **truth), 3e-4)
+    deep, plain = (job | {"estimator": {"method": "vpm", "search": search}} for search in ("tree", "exhaustive"))
+    assert load_job(deep).estimator().plan(Batch(signals, {}, np.ones(11), np.arange(400)), {}).deep
+    np.testing.assert_equal(hpcqmri.fit(deep, signals, noise=3e-4), hpcqmri.fit(plain, signals, noise=3e-4))

@@ -96,7 +96,16 @@ def _next_angle(bases: Bases, angle: int, work: Scratch, size: int) -> float:
 
 @helper
 def _angle_step(bases: Bases, angle: int, work: Scratch, size: int, misfit: float, walk: Any) -> tuple[int, bool]:
-    """Return the next angle, and whether the search goes on. It stays inside a bracket."""
+    """Return the next angle, and whether the search goes on. It stays inside a bracket.
+
+    The last angle, 180°, is solved first. The misfit is symmetric about it, so it often has a minimum of its own there,
+    which a search from below would stop short of.
+    """
+    last = len(bases.gram) - 1
+    if walk.least == np.inf:
+        walk.best = last
+        walk.least = misfit
+        return last * 3 // 4, last > 0
     if misfit < walk.least:
         walk.best = angle
         walk.least = misfit
@@ -318,7 +327,7 @@ def fit_spectra(
             work.signal[echo] = signals[voxel, echo] / scale
         setting = settings[voxel]
         searching = out.angles[voxel] < 0
-        angle = (len(bases.gram) - 1) * 3 // 4 if searching else out.angles[voxel]
+        angle = len(bases.gram) - 1 if searching else out.angles[voxel]
         state.low = 0.0
         state.high = len(bases.gram) - 1.0
         state.least = np.inf

@@ -18,7 +18,7 @@ from hpcqmri.estimators.base import Estimator, Plan, has_volumes_for_unknowns
 from hpcqmri.estimators.batch import Batch, in_blocks
 from hpcqmri.estimators.capabilities import LeansOnPrior
 from hpcqmri.estimators.perk.regression import Regression, norms
-from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, TRIAL_FEATURES, TRIAL_SAMPLES, Training
+from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, TRIAL_FEATURES, TRIAL_SAMPLES, Training, samples_per_sum
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import Prior, loguniform
@@ -118,8 +118,18 @@ class Perk(Estimator[PerkPlan], LeansOnPrior):
         )
 
     @property
+    def longest_step_seconds(self) -> float:
+        if self.saved is not None:
+            return 0.0
+        samples = min(self.options.samples, samples_per_sum(self.options.samples))
+        features = self.options.features
+        return samples * (1e-11 * features**2 + self.problem.model.seconds)
+
+    @property
     def working_bytes(self) -> int:
-        return super().working_bytes + 8 * self.options.features * (12_000 + 18 * self.options.features)
+        if self.saved is not None:
+            return super().working_bytes
+        return super().working_bytes + 8 * self.options.features * (12_000 + 6 * self.options.features)
 
     def plan(self, sample: Batch, known: Arrays) -> PerkPlan:
         """Choose ranges in coarse steps, in units of the noise so that a cohort's subjects ask for the same model."""

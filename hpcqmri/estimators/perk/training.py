@@ -1,11 +1,13 @@
-"""Training as steps: shards return feature moments, a tree sums them, and one step solves (Nataraj 2018, 5.23).
+"""Training as steps: shards return feature moments, a tree sums them, and the sum is solved (Nataraj 2018, 5.23).
 
 A second pass over the same samples regresses the size of the errors, which becomes the uncertainty, and what
 real spoiling adds to the signals.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,12 +17,15 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.steps import Step
 from hpcqmri.estimators.perk.features import features
 from hpcqmri.estimators.perk.regression import Regression, Samples, norms
+from hpcqmri.estimators.perk.ridge import Centred, Normal, best_ridges, by_cholesky, by_eigenvectors
 
 BANDWIDTHS = (1.4, 2.8, 5.6, 11.2, 22.4)
 RIDGES = 2.0 ** np.arange(-6, -45, -3)
 SHARD = 20_000
 BLOCK = 4000
 FAN_IN = 8
+MOST_SUMS = 96  # partial ones, each of which is stored; more samples make each task longer instead
+MOST_FOR_EIGH = 2000  # features; beyond, one core would take long, so each ridge is solved by a task of its own
 HOLDOUT = 20_000
 TRIAL_FEATURES = 500
 TRIAL_SAMPLES = 12_000
@@ -53,13 +58,32 @@ class Training:
         steps += self._summed(f"{key}-moments", self.moments, kernel)
         moments = steps[-1].key
         means = f"{key}-means"
-        steps.append(Step(means, self.solve, (), (kernel, moments)))
+        spreads = f"{key}-spreads"
+        if self.features <= MOST_FOR_EIGH:
+            steps.append(Step(means, self.solve, (), (kernel, moments)))
+        else:
+            steps += self._by_ridge(means, self.solve_at_ridge, self._ridges, (kernel, moments))
         steps += self._summed(f"{key}-errors", self.error_moments, means)
+        errors = steps[-1].key
+        if self.features <= MOST_FOR_EIGH:
+            steps.append(Step(spreads, self.solve_spreads, (), (means, errors)))
+        else:
+            steps += self._by_ridge(spreads, self.solve_spreads_at_ridge, RIDGES, (means, moments, errors))
         lasting = bool(self.regression.problem.model.scans)  # a user's function may change where no probe sees it
-        return [*steps, Step(key, self.calibrate, (), (means, steps[-1].key), keep=True, in_model_cache=lasting)]
+        return [*steps, Step(key, self.calibrate, (), (means, spreads), keep=True, in_model_cache=lasting)]
+
+    @property
+    def _ridges(self) -> Array:
+        return np.array([self.ridge]) if self.ridge else RIDGES
+
+    def _by_ridge(self, key: str, solve: Callable[..., Arrays], ridges: Array, needs: tuple[str, ...]) -> list[Step]:
+        """Return a step for each ridge, and one that chooses among them. That passes on the first of their `needs`."""
+        steps = [Step(f"{key}-ridge-{number}", solve, (ridge,), needs) for number, ridge in enumerate(ridges)]
+        return [*steps, Step(key, choose_ridge, (), (needs[0], *(step.key for step in steps)))]
 
     def _summed(self, key: str, share: Callable[..., Arrays], needs: str) -> list[Step]:
-        level = [Step(f"{key}-{start}", share, (start,), (needs,)) for start in range(0, self.samples, SHARD)]
+        starts = range(0, self.samples, samples_per_sum(self.samples))
+        level = [Step(f"{key}-{start}", share, (start,), (needs,)) for start in starts]
         steps = list(level)
         while len(level) > 1:
             groups = [level[i : i + FAN_IN] for i in range(0, len(level), FAN_IN)]
@@ -104,13 +128,14 @@ class Training:
             yield some, features(kernel["frequencies"], inputs[:, some])
 
     def moments(self, start: int, kernel: Arrays) -> Arrays:
-        """Return the sums of products of the features less their offsets, the targets and 1, from a single symmetric
-        product.
+        """Return the sums of products of the features less their offsets, the targets and 1.
+
+        They come from one symmetric product, of which the lower triangle is kept.
         """
         offsets = kernel["offsets"][:, None]
         size = len(offsets) + len(self.regression.names) + 1
         total = np.zeros((size, size))
-        for block in self._blocks(_TRAINING, start, min(start + SHARD, self.samples)):
+        for block in self._blocks(_TRAINING, start, min(start + samples_per_sum(self.samples), self.samples)):
             samples = self.regression.draw(*block)
             rows = np.empty((size, samples.signals.shape[1]), np.float32 if kernel["single"] else np.float64)
             for some, values in self._features(kernel, samples):
@@ -118,47 +143,68 @@ class Training:
             rows[len(offsets) : -1] = self.regression.targets(samples)
             rows[-1] = 1.0
             total += rows @ rows.T
-        return {"sums": total}
+        return {"sums": total[np.tri(size, dtype=bool)]}
 
-    def _ridge_path(
-        self, basis: Arrays, cross: Array, target_means: Array, targets: Callable[[Samples], Array], ridges: Array
-    ) -> Arrays:
-        """Return, for each target, the weights at the largest ridge whose holdout error is within 0.2% of the least."""
-        vectors = basis["eigenvectors"]
-        count = len(basis["eigenvalues"])
-        # The papers' ridge is for features scaled to unit norm; ours have a squared norm of count / 2.
-        filters = 1 / (basis["eigenvalues"] + ridges[:, None] * count / 2)
-        weights = ((cross @ vectors)[None] * filters[:, None]) @ vectors.T
-        intercepts = target_means - weights @ basis["feature_means"]
+    def _holdout_errors(
+        self, kernel: Arrays, weights: Array, intercepts: Array, targets: Callable[[Samples], Array]
+    ) -> Array:
+        """Return the mean squared errors (ridges, targets), for `weights` (ridges, targets, features)."""
         errors = np.zeros(intercepts.shape)
         for block in self._blocks(_HOLDOUT, 0, self.holdout):
             samples = self.regression.draw(*block)
             wanted = targets(samples)
-            for some, values in self._features(basis, samples):
-                estimates = (weights.reshape(-1, count) @ values).reshape(*errors.shape, -1)
+            for some, values in self._features(kernel, samples):
+                estimates = (weights.reshape(-1, weights.shape[2]) @ values).reshape(*errors.shape, -1)
                 errors += ((estimates + intercepts[..., None] - wanted[:, some]) ** 2).sum(axis=2) / self.holdout
-        best = (errors <= 1.002 * errors.min(axis=0)).argmax(axis=0), np.arange(len(cross))
-        return {
-            "weights": weights[best],
-            "intercepts": intercepts[best],
-            "errors": errors[best],
-            "ridges": ridges[best[0]],
-        }
+        return errors
+
+    def _ridge_path(self, basis: Arrays, fit: Normal, targets: Callable[[Samples], Array], ridges: Array) -> Arrays:
+        """Solve at every ridge by the covariance's eigenvectors, and return the best for each target."""
+        weights = by_eigenvectors(basis["eigenvalues"], basis["eigenvectors"], fit.cross, ridges)
+        intercepts = fit.target_means - weights @ basis["feature_means"]
+        return best_ridges(weights, intercepts, self._holdout_errors(basis, weights, intercepts, targets), ridges)
+
+    def _at_ridge(
+        self, kernel: Arrays, covariance: Array, fit: Normal, targets: Callable[[Samples], Array], ridge: float
+    ) -> Arrays:
+        """Solve at one ridge. One too small to be solved has an infinite error, unless it is the job's own."""
+        weights = by_cholesky(covariance, fit.cross, ridge, must_solve=ridge == self.ridge)
+        is_solved = weights is not None
+        weights = np.zeros(fit.cross.shape) if weights is None else weights
+        intercepts = fit.target_means - weights @ kernel["feature_means"]
+        errors = np.full(len(intercepts), np.inf)
+        if is_solved:
+            (errors,) = self._holdout_errors(kernel, weights[None], intercepts[None], targets)
+        solution = {"weights": weights, "intercepts": intercepts, "errors": errors, "ridge": np.array(ridge)}
+        return solution | {"feature_means": kernel["feature_means"]}
 
     def solve(self, kernel: Arrays, moments: Arrays) -> Arrays:
-        count = 2 * len(kernel["frequencies"])
-        sums = moments["sums"]
-        means = sums[-1, :-1] / sums[-1, -1]
-        covariance = sums[:-1, :-1] / sums[-1, -1] - np.outer(means, means)
-        eigenvalues, eigenvectors = np.linalg.eigh(covariance[:count, :count])
+        centred = Centred.of(moments["sums"], kernel["offsets"])
+        eigenvalues, eigenvectors = np.linalg.eigh(centred.covariance)
         # Eigenvalues below rounding may be negative; lifting them lets even the papers' ridge of 2^-60 solve.
         eigenvalues = np.maximum(eigenvalues, -4 * eigenvalues[0])
         basis = kernel | {"eigenvalues": eigenvalues, "eigenvectors": eigenvectors}
-        basis["feature_means"] = means[:count] + kernel["offsets"]
-        ridges = np.array([self.ridge]) if self.ridge else RIDGES
-        return basis | self._ridge_path(
-            basis, covariance[count:, :count], means[count:], self.regression.targets, ridges
-        )
+        basis["feature_means"] = centred.feature_means
+        return basis | self._ridge_path(basis, centred.fit, self.regression.targets, self._ridges)
+
+    def solve_at_ridge(self, ridge: float, kernel: Arrays, moments: Arrays) -> Arrays:
+        centred = Centred.of(moments["sums"], kernel["offsets"])
+        kernel = kernel | {"feature_means": centred.feature_means}
+        return self._at_ridge(kernel, centred.covariance, centred.fit, self.regression.targets, ridge)
+
+    def _fit_of_errors(self, means: Arrays, error_moments: Arrays) -> Normal:
+        error_means = error_moments["totals"] / self.samples
+        cross = error_moments["cross"] / self.samples - np.outer(error_means, means["feature_means"])
+        return Normal(cross, error_means)
+
+    def solve_spreads(self, means: Arrays, error_moments: Arrays) -> Arrays:
+        fit = self._fit_of_errors(means, error_moments)
+        return self._ridge_path(means, fit, partial(self._log_errors, means), RIDGES)
+
+    def solve_spreads_at_ridge(self, ridge: float, means: Arrays, moments: Arrays, error_moments: Arrays) -> Arrays:
+        covariance = Centred.of(moments["sums"], means["offsets"]).covariance
+        fit = self._fit_of_errors(means, error_moments)
+        return self._at_ridge(means, covariance, fit, partial(self._log_errors, means), ridge)
 
     def try_bandwidth(self, bandwidth: float, scaling: Arrays) -> Arrays:
         """Try a bandwidth with a smaller model, which ranks the bandwidths alike."""
@@ -192,7 +238,7 @@ class Training:
     def error_moments(self, start: int, means: Arrays) -> Arrays:
         cross: Any = 0.0
         totals: Any = 0.0
-        for block in self._blocks(_TRAINING, start, min(start + SHARD, self.samples)):
+        for block in self._blocks(_TRAINING, start, min(start + samples_per_sum(self.samples), self.samples)):
             samples = self.regression.draw(*block)
             wanted = self.regression.targets(samples) - means["intercepts"][:, None]
             departures = self.regression.departures(samples)
@@ -203,11 +249,8 @@ class Training:
                 totals += errors.sum(axis=1)
         return {"cross": cross, "totals": totals}
 
-    def calibrate(self, means: Arrays, moments: Arrays) -> Arrays:
+    def calibrate(self, means: Arrays, spreads: Arrays) -> Arrays:
         """Scale the uncertainty to cover 95%, set the misfit limits, and see whether float32 is enough."""
-        error_means = moments["totals"] / self.samples
-        cross = moments["cross"] / self.samples - np.outer(error_means, means["feature_means"])
-        spreads = self._ridge_path(means, cross, error_means, lambda samples: self._log_errors(means, samples), RIDGES)
         model = {name: means[name] for name in ("centre", "spread", "norm_range", "frequencies", "bandwidth", "ridges")}
         model |= {name: np.concatenate([means[name], spreads[name]]) for name in ("weights", "intercepts")}
         model |= {"float32": np.array(False), "misfit_limits": np.ones((2, 1))}
@@ -243,5 +286,20 @@ def _log_sizes(errors: Array, means: Arrays) -> Array:
     return np.log(np.abs(errors) + 0.02 * np.sqrt(means["errors"])[:, None])
 
 
-def add(*parts: Arrays) -> Arrays:
-    return {name: np.add.reduce([part[name] for part in parts]) for name in parts[0]}
+def samples_per_sum(samples: int) -> int:
+    """Return the samples of one task. It follows from their number alone, so no sum depends on the workers."""
+    return SHARD * math.ceil(samples / SHARD / MOST_SUMS)
+
+
+def add(first: Arrays, *others: Arrays) -> Arrays:
+    total = {name: values.copy() for name, values in first.items()}
+    for part in others:
+        for name, values in part.items():
+            total[name] += values
+    return total
+
+
+def choose_ridge(base: Arrays, *solutions: Arrays) -> Arrays:
+    """Return `base`, with the best of the solutions for each target. They come in the order of falling ridges."""
+    stacked = [np.array([own[name] for own in solutions]) for name in ("weights", "intercepts", "errors", "ridge")]
+    return base | {"feature_means": solutions[0]["feature_means"]} | best_ridges(*stacked)

@@ -1,9 +1,11 @@
 """The variable projection method (Nataraj 2018, 2.2.2): the atom that fits best once m0 is solved linearly."""
 
+import copy
 import functools
 import math
-from collections.abc import Iterable, Iterator
-from typing import Annotated, Literal
+import time
+from collections.abc import Iterator
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -16,13 +18,17 @@ from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Estimator, has_volumes_for_unknowns, mark_bounds
 from hpcqmri.estimators.batch import Batch, best_m0, noise_weights, row_sums
-from hpcqmri.estimators.capabilities import GroupsVoxels
-from hpcqmri.estimators.vpm import compressed, exhaustive, tree
+from hpcqmri.estimators.capabilities import Found, GroupsVoxels, SearchesInTiles, TileCosts
+from hpcqmri.estimators.vpm import compressed, deep_tree, exhaustive, tree
 
 DEFAULT_ATOMS, DEFAULT_POINTS = 250_000, 4000  # in all, and at most along one axis
-MOST_ATOMS, MOST_BYTES = 10**9, 10**12  # in one dictionary; in all of a subject's
+MOST_ATOMS, MOST_BYTES = 10**9, 10**12  # in one dictionary; in all those that are stored for a subject
 SHARD_BYTES = 32_000_000
 COMPRESSED_SHARD_BYTES = 160_000_000
+DEEP_SHARD_BYTES = 256_000_000
+DEEP_UNKNOWNS = 4  # with fewer, a voxel opens too few nodes to make up for simulating its atom again
+_CHEAP_ATOM = 2e-6  # s; a model this quick is simulated again where a slower one's atoms are stored
+_TILE_STEP = 4096  # atoms
 TREE_VOXELS, TREE_ATOMS = 2000, 1000  # with fewer of either for each dictionary, building a tree doesn't pay
 
 
@@ -33,6 +39,8 @@ class VpmOptions(Table):
 
 class VpmPlan(clustering.Clusters):
     tree: bool
+    deep: bool = False  # the tree is that of `deep_tree`
+    stored: bool = True  # else every search simulates the atoms that it needs
     rank: int | None = None  # of the compressed atoms
     weights: list[float]  # of the volumes
 
@@ -88,11 +96,12 @@ def _unit_rows(signals: Array, weights: Array) -> Array:
     return unit
 
 
-class Vpm(Estimator[VpmPlan], GroupsVoxels):
+class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles):
     plan_type = VpmPlan
     Options = VpmOptions
     options: VpmOptions
     algorithm = "dictionary search with the variable projection method"
+    _found: tuple[Array, Array] | None = None  # sorted voxels, and the atoms that tiles have found for them
 
     def check(self) -> None:
         super().check()
@@ -123,41 +132,87 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels):
         return max(SHARD_BYTES // (8 * self.problem.model.volumes), 1)
 
     @property
+    def _suits_deep_tree(self) -> bool:
+        is_short = self.problem.model.volumes < compressed.SHORTEST
+        return is_short and len(self.points) >= DEEP_UNKNOWNS and self.options.search != "exhaustive"
+
+    @property
+    def _deep_shard_atoms(self) -> int:
+        shards = math.ceil(self.atoms * deep_tree.atom_bytes(self.problem.model.volumes) / DEEP_SHARD_BYTES)
+        return math.ceil(self.atoms / shards)
+
+    @property
+    def _scoring_seconds(self) -> float:
+        """For one atom and one voxel, in an exhaustive search."""
+        return 1.5e-11 * self.problem.model.volumes
+
+    @property
+    def _simulating_seconds(self) -> float:
+        """For one atom, with its parameters and its norm."""
+        return self.problem.model.seconds + 1e-8 * (self.problem.model.volumes + len(self.points))
+
+    @property
     def seconds_per_voxel(self) -> float:
         volumes = self.problem.model.volumes
-        rate = 2e-11 * volumes if self.options.search == "exhaustive" else 2e-12 * min(volumes, compressed.SHORTEST)
-        return 1e-6 + self.problem.model.seconds + self.atoms * rate
+        if self.options.search == "exhaustive":
+            searching = self.atoms * self._scoring_seconds
+        elif self._suits_deep_tree:
+            searching = self.atoms * 2e-13 * volumes
+        else:
+            searching = self.atoms * 2e-12 * min(volumes, compressed.SHORTEST)
+        return 1e-6 + self.problem.model.seconds + searching
 
     def preparing_seconds(self, plan: VpmPlan | None) -> float:
         dictionaries = len(plan.centres) if plan else 1
-        arranging = 4e-7 if plan and plan.tree else 5e-8
-        return dictionaries * self.atoms * (self.problem.model.seconds + arranging)
+        arranging = 4e-7 if plan and plan.tree else 0.0
+        return dictionaries * self.atoms * (self._simulating_seconds + arranging)
+
+    @property
+    def longest_step_seconds(self) -> float:
+        return min(self.atoms, self._shard_atoms) * self.problem.model.seconds / 4 if self.problem.model.scans else 0.0
 
     @property
     def working_bytes(self) -> int:
         volumes = self.problem.model.volumes
-        plain = 5 * 8 * volumes * min(self.atoms, self._shard_atoms)
-        packed = 3 * min(COMPRESSED_SHARD_BYTES, self.atoms * (8 * compressed.SHORTEST + 2 * volumes))
-        return super().working_bytes + max(plain, packed * (volumes >= compressed.SHORTEST))
+        shard = 5 * 8 * volumes * min(self.atoms, self._shard_atoms)
+        if volumes >= compressed.SHORTEST:
+            shard = max(shard, 3 * min(COMPRESSED_SHARD_BYTES, self.atoms * (8 * compressed.SHORTEST + 2 * volumes)))
+        if self._suits_deep_tree:
+            shard += self._deep_shard_atoms * deep_tree.atom_bytes(volumes)
+        return super().working_bytes + shard
+
+    def _is_cheap_to_simulate(self, centre: dict[str, float], weights: list[float]) -> bool:
+        """A user's function is timed. That decides only how the same atoms are found."""
+        if self.problem.model.scans:
+            return self.problem.model.seconds <= _CHEAP_ATOM
+        atoms = np.linspace(0, self.atoms - 1, 1000).astype(int)
+        started = time.thread_time()
+        self._weighted_signals(centre, weights, atoms)
+        return time.thread_time() - started <= _CHEAP_ATOM * len(atoms)
 
     def plan(self, sample: Batch, known: Arrays) -> VpmPlan:
-        plan = clustering.cluster(self.problem.model, sample, known, self.options.clusters)
-        size = 8 * self.atoms * self.problem.model.volumes * len(plan.centres)
-        if size > MOST_BYTES:
-            raise InputError(
-                f"{len(plan.centres)} dictionaries would take {size / 1e12:.1f} TB; lower `clusters` or `points`"
-            )
-        pays = sample.population / len(plan.centres) >= TREE_VOXELS and self.atoms >= TREE_ATOMS
+        clusters = clustering.cluster(self.problem.model, sample, known, self.options.clusters)
+        centres = clusters.centres
+        voxels = sample.population / len(centres)  # for each dictionary
+        pays = voxels >= TREE_VOXELS and self.atoms >= TREE_ATOMS
         use_tree = self.options.search == "tree" or (self.options.search == "auto" and pays)
         weights = noise_weights(sample)
-        rank = None
-        if (
-            self.options.search != "exhaustive"
-            and self.problem.model.volumes >= compressed.SHORTEST
-            and self.atoms >= TREE_ATOMS
-        ):
-            rank = compressed.choose_rank(self._sample_atoms(plan.centres[0], weights))
-        return VpmPlan(centres=plan.centres, lattice=plan.lattice, tree=use_tree, rank=rank, weights=weights)
+        plan = VpmPlan(centres=centres, lattice=clusters.lattice, tree=use_tree, weights=weights)
+        is_long = self.problem.model.volumes >= compressed.SHORTEST
+        if is_long and self.options.search != "exhaustive" and self.atoms >= TREE_ATOMS:
+            plan = plan.replace(rank=compressed.choose_rank(self._sample_atoms(centres[0], weights)))
+        if use_tree and self._suits_deep_tree:
+            plan = plan.replace(deep=self._is_cheap_to_simulate(centres[0], weights))
+        if self.tile_costs(plan):
+            searching = voxels * self._scoring_seconds
+            is_amortised = bool(self.problem.model.scans) and searching > 4 * self._simulating_seconds
+            plan = plan.replace(stored=not (is_amortised or self._is_cheap_to_simulate(centres[0], weights)))
+        size = 8 * self.atoms * self.problem.model.volumes * len(centres)
+        if plan.stored and size > MOST_BYTES:
+            raise InputError(
+                f"{len(centres)} dictionaries would take {size / 1e12:.1f} TB; lower `clusters` or `points`"
+            )
+        return plan
 
     def warnings(self, sample: Batch, plan: VpmPlan) -> list[str]:
         found = super().warnings(sample, plan)
@@ -175,20 +230,47 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels):
     def groups(self, known: Arrays, plan: VpmPlan) -> Array:
         return clustering.nearest_centre(self.problem.model, known, plan)
 
-    def _shards(self, centre: dict[str, float], plan: VpmPlan) -> dict[int, str]:
-        """Return the key of each shard, by its first atom."""
-        name = digest(centre, plan.tree, plan.rank, plan.weights)
-        size = _compressed_atoms(plan.rank, len(plan.weights)) if plan.rank else self._shard_atoms
-        return {start: f"dictionary-{name}-{start}-{size}" for start in range(0, self.atoms, size)}
+    def _shard_size(self, plan: VpmPlan) -> int:
+        if plan.rank:
+            return _compressed_atoms(plan.rank, len(plan.weights))
+        return self._deep_shard_atoms if plan.deep else self._shard_atoms
+
+    def _shards(self, centre: dict[str, float], plan: VpmPlan, atoms: range | None = None) -> dict[int, str]:
+        """Return the key of each stored shard, or of those of a range of `atoms`, by its first atom."""
+        name = digest(centre, plan.tree, plan.deep, plan.rank, plan.weights)
+        size = self._shard_size(plan)
+        starts = (atoms or range(self.atoms))[::size] if plan.stored else ()
+        return {start: f"dictionary-{name}-{start}-{size}" for start in starts}
 
     def steps(self, plan: VpmPlan) -> list[Step]:
-        return [
-            Step(key, self.make_compressed_shard, (centre, start, plan.weights, plan.rank))
-            if plan.rank
-            else Step(key, self.make_shard, (centre, start, plan.weights, plan.tree))
-            for centre in plan.centres
-            for start, key in self._shards(centre, plan).items()
-        ]
+        steps = []
+        for centre in plan.centres:
+            for start, key in self._shards(centre, plan).items():
+                if plan.rank:
+                    steps.append(Step(key, self.make_compressed_shard, (centre, start, plan.weights, plan.rank)))
+                elif plan.deep:
+                    steps.append(Step(key, self.make_deep_shard, (centre, start, plan.weights)))
+                else:
+                    steps.append(Step(key, self.make_shard, (centre, start, plan.weights, plan.tree)))
+        return steps
+
+    def tile_costs(self, plan: VpmPlan) -> TileCosts | None:
+        if plan.tree or plan.rank or self.atoms <= self._shard_atoms:
+            return None
+        if plan.stored:
+            reading = 2e-8 * self.problem.model.volumes
+            return TileCosts(self.atoms, self._shard_atoms, reading, self._scoring_seconds, len(plan.centres))
+        return TileCosts(self.atoms, _TILE_STEP, self._simulating_seconds, self._scoring_seconds, len(plan.centres))
+
+    def steps_of_range(self, plan: VpmPlan, atoms: range) -> list[str]:
+        centres = plan.centres if plan.stored else []
+        return [key for centre in centres for key in self._shards(centre, plan, atoms).values()]
+
+    def with_found(self, index: Array, atoms: Array) -> Self:
+        other = copy.copy(self)
+        order = np.argsort(index)
+        other._found = index[order], atoms[order]
+        return other
 
     def _values(self, atoms: Array) -> tuple[Arrays, Array]:
         """Return the parameters of some atoms, and their places along each axis."""
@@ -222,35 +304,93 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels):
             centre, weights, np.ravel_multi_index(tuple(places.round().astype(int).T), tuple(counts))
         )
 
-    def make_shard(self, centre: dict[str, float], start: int, weights: list[float], with_tree: bool) -> Arrays:
-        atoms = np.hstack(list(map(_unit_columns, self._blocks(centre, weights, start, self._shard_atoms))))
+    def make_shard(
+        self, centre: dict[str, float], start: int, weights: list[float], with_tree: bool, count: int | None = None
+    ) -> Arrays:
+        blocks = self._blocks(centre, weights, start, count or self._shard_atoms)
+        atoms = np.hstack(list(map(_unit_columns, blocks)))
         return {"atoms": atoms} | (tree.build(atoms) if with_tree else {})
+
+    def make_deep_shard(self, centre: dict[str, float], start: int, weights: list[float]) -> Arrays:
+        count = min(self._deep_shard_atoms, self.atoms - start)
+        blocks = map(_unit_columns, self._blocks(centre, weights, start, count))
+        return deep_tree.make_shard(blocks, count, self._sample_atoms(centre, weights))
 
     def make_compressed_shard(self, centre: dict[str, float], start: int, weights: list[float], rank: int) -> Arrays:
         basis = compressed.directions(self._sample_atoms(centre, weights), rank)
         count = min(_compressed_atoms(rank, len(weights)), self.atoms - start)
         return compressed.make_shard(self._blocks(centre, weights, start, count), count, basis)
 
+    def _plain_shards(
+        self, centre: dict[str, float], plan: VpmPlan, prepared: Prepared, atoms: range
+    ) -> Iterator[tuple[int, Arrays]]:
+        """Yield shards that hold their atoms whole, each with its first atom."""
+        if plan.deep or not plan.stored:
+            for start in atoms[:: self._shard_atoms]:
+                count = min(self._shard_atoms, atoms.stop - start)
+                yield start, self.make_shard(centre, start, plan.weights, False, count)
+            return
+        for start, key in self._shards(centre, plan, atoms).items():
+            if plan.rank:
+                for first, part in compressed.restored(prepared(key), self._shard_atoms):
+                    yield start + first, part
+            else:
+                yield start, prepared(key)
+
+    def _search_deep_tree(self, signals: Array, centre: dict[str, float], plan: VpmPlan, prepared: Prepared) -> Found:
+        best = Found.nothing(len(signals))
+        for start, key in self._shards(centre, plan).items():
+
+            def unit_atoms(atoms: Array, start: int = start) -> Array:
+                return self.unit_atoms(centre, plan.weights, start + atoms)
+
+            found = np.full(len(signals), -1)
+            deep_tree.search(prepared(key), signals, best.scores, found, unit_atoms)
+            best.atoms[found >= 0] = start + found[found >= 0]
+        return best
+
+    def _search_plainly(
+        self, signals: Array, used: Array, centre: dict[str, float], plan: VpmPlan, prepared: Prepared, atoms: range
+    ) -> Found:
+        best = Found.nothing(len(signals))
+        for start, shard in self._plain_shards(centre, plan, prepared, atoms):
+            found = search_shard(_only(shard, used), signals, best.scores)
+            best.atoms[found >= 0] = start + found[found >= 0]
+        return best
+
     def best_atoms(
         self, signals: Array, used: Array, centre: dict[str, float], plan: VpmPlan, prepared: Prepared
     ) -> Array:
         """Return the best atoms for weighted signals of unit length."""
-        shards: Iterable[tuple[int, Arrays]] = (
-            (start, prepared(key)) for start, key in self._shards(centre, plan).items()
-        )
         if plan.rank and used.all():
+            shards = ((start, prepared(key)) for start, key in self._shards(centre, plan).items())
             return compressed.search(shards, signals, functools.partial(self.unit_atoms, centre, plan.weights))
-        if plan.rank:
-            shards = (
-                (start + first, part)
-                for start, shard in shards
-                for first, part in compressed.restored(shard, self._shard_atoms)
-            )
-        best = np.zeros(len(signals), np.int64)
-        scores = np.full(len(signals), -np.inf)
-        for start, shard in shards:
-            found = search_shard(_only(shard, used), signals, scores)
-            best[found >= 0] = start + found[found >= 0]
+        if plan.deep and used.all():
+            return self._search_deep_tree(signals, centre, plan, prepared).atoms
+        return self._search_plainly(signals, used, centre, plan, prepared, range(self.atoms)).atoms
+
+    def _by_dictionary(self, batch: Batch, plan: VpmPlan) -> Iterator[tuple[dict[str, float], Array, Array]]:
+        """Yield each centre that the batch uses, its voxels' places, and their weighted signals of unit length."""
+        weights = np.array(plan.weights) * batch.used
+        for centre, voxels in clustering.members(self.problem.model, batch, plan):
+            signals = batch.signals if len(voxels) == len(batch) else batch.signals[voxels]
+            yield centre, voxels, unit_rows(signals, weights)
+
+    def search_range(self, batch: Batch, plan: VpmPlan, prepared: Prepared, atoms: range) -> Found:
+        best = Found.nothing(len(batch))
+        for centre, voxels, signals in self._by_dictionary(batch, plan):
+            found = self._search_plainly(signals, batch.used, centre, plan, prepared, atoms)
+            best.scores[voxels] = found.scores
+            best.atoms[voxels] = found.atoms
+        return best
+
+    def _best_of_batch(self, batch: Batch, plan: VpmPlan, prepared: Prepared) -> Array:
+        if self._found:
+            index, atoms = self._found
+            return atoms[index.searchsorted(batch.index)]
+        best = np.zeros(len(batch), np.int64)
+        for centre, voxels, signals in self._by_dictionary(batch, plan):
+            best[voxels] = self.best_atoms(signals, batch.used, centre, plan, prepared)
         return best
 
     def can_fit(self, used: Array) -> bool:
@@ -258,11 +398,8 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels):
 
     def fit(self, batch: Batch, plan: VpmPlan, prepared: Prepared) -> Arrays:
         weights = np.array(plan.weights) * batch.used
-        best = np.zeros(len(batch), np.int64)
         prepared = functools.lru_cache(1)(prepared)
-        for centre, voxels in clustering.members(self.problem.model, batch, plan):
-            signals = batch.signals if len(voxels) == len(batch) else batch.signals[voxels]
-            best[voxels] = self.best_atoms(unit_rows(signals, weights), batch.used, centre, plan, prepared)
+        best = self._best_of_batch(batch, plan, prepared)
         values, places = self._values(best)
         if plan.rank and batch.used.all() and not batch.known:
             shards = ((start, prepared(key)) for start, key in reversed(self._shards({}, plan).items()))

@@ -20,7 +20,7 @@ _VOXELS = 2 * WIDE
 # The tree search scores with these too, in the same order, so that both break near-ties alike.
 first_term = traced(lambda atoms, value: atoms * value)
 add_term = traced(lambda score, atoms, value: atoms.call("fmuladd", value, score))
-_filled = traced(lambda lanes, value: value)
+filled = traced(lambda lanes, value: value)
 _larger = traced(maximum)
 
 
@@ -70,13 +70,13 @@ def _centre(exact: Array, mean: Array, order: Array, rough: Array) -> float:
 @helper
 def _tile_maxima(rough: Array, order: tuple[int, ...], voxels: Array, maxima: Array) -> None:
     """Find each tile's best score. Voxels lie across the lanes. The last row of `maxima` gets the overall best."""
-    overall = zero = _filled(load_wide(voxels, (0, 0)), 0.0)
+    overall = zero = filled(load_wide(voxels, (0, 0)), 0.0)
     for tile in range(len(maxima) - 1):
         best = zero
         atoms = rough[tile * TILE : (tile + 1) * TILE]
         for pair in range(TILE // 2):
-            a = _filled(zero, atoms[2 * pair, 0])
-            b = _filled(zero, atoms[2 * pair + 1, 0])
+            a = filled(zero, atoms[2 * pair, 0])
+            b = filled(zero, atoms[2 * pair + 1, 0])
             for v in range(1, len(order)):
                 row = load_wide(voxels, (v, 0))
                 a = add_term(a, row, atoms[2 * pair, v])
@@ -90,7 +90,7 @@ def _tile_maxima(rough: Array, order: tuple[int, ...], voxels: Array, maxima: Ar
 @helper
 def _score_tile(exact: Array, tile: int, signal: Array, volumes: int, lanes: Array) -> float:
     """Leave the scores in `lanes`, and return the highest."""
-    highest = _filled(load(exact, (0, 0)), -np.inf)
+    highest = filled(load(exact, (0, 0)), -np.inf)
     for at in range(0, TILE, LANES):
         score = first_term(load(exact, (0, tile * TILE + at)), signal[0])
         for v in range(1, volumes):
@@ -140,3 +140,25 @@ def _search(
                     if highest > scores[start + i]:
                         scores[start + i] = highest
                         found[start + i] = tile * TILE + lanes[:TILE].argmax()
+
+
+@kernel
+def improve_by_pairs(
+    atoms: Array, numbers: Array, signals: Array, voxels: Array, columns: Array, scores: Array, found: Array
+) -> None:
+    """Improve `scores` and `found` as `search` would, by scoring only some pairs of a voxel and an atom.
+
+    `atoms` is (volumes, count), with these `numbers`. Each pair is one of `voxels` and one of the atoms' `columns`.
+    """
+    lanes = np.zeros(LANES)
+    zero = load(lanes, (0,))
+    for pair in range(len(voxels)):
+        voxel = voxels[pair]
+        column = columns[pair]
+        score = first_term(filled(zero, atoms[0, column]), signals[voxel, 0])
+        for v in range(1, len(atoms)):
+            score = add_term(score, filled(zero, atoms[v, column]), signals[voxel, v])
+        store(lanes, (0,), score)
+        if lanes[0] > scores[voxel] or (lanes[0] == scores[voxel] and numbers[column] < found[voxel]):
+            scores[voxel] = lanes[0]
+            found[voxel] = numbers[column]

@@ -27,35 +27,43 @@ def build(atoms: Array) -> Arrays:
     """Build a tree from unit atoms, (volumes, count)."""
     count = atoms.shape[1]
     centred = atoms[:, :: max(1, count // 4096)] - atoms.mean(axis=1, keepdims=True)
-    axes = np.ascontiguousarray(np.linalg.eigh(centred @ centred.T)[1][:, ::-1][:, :_MOST_AXES].T)
+    axes = principal_axes(centred)[:_MOST_AXES]
     points = atoms.T @ axes.T
     extents = np.column_stack([points.min(axis=0), points.max(axis=0)])
     points = np.ascontiguousarray(points[:, :AXES])
     order = np.arange(count)
-    _partition(points, order)
+    partition(points, order)
     starts = np.arange(0, count, LEAF)
     lows = np.minimum.reduceat(points, starts)
     highs = np.maximum.reduceat(points, starts)
+    boxes, children = nodes_over(lows, highs, LANES)
+    order = np.concatenate([order, np.full(padded(count, LEAF) - count, order[-1])]).astype(np.int32)
+    return {"axes": axes, "extents": extents, "boxes": boxes, "children": children, "order": order}
+
+
+def principal_axes(centred: Array) -> Array:
+    """Return an orthonormal axis in each row, the widest first, from centred atoms (volumes, count)."""
+    return np.ascontiguousarray(np.linalg.eigh(centred @ centred.T)[1][:, ::-1].T)
+
+
+def nodes_over(lows: Array, highs: Array, fan_out: int) -> tuple[Array, Array]:
+    """Return the nodes above leaves whose boxes have these corners, (leaves, axes).
+
+    The first array is (nodes, 2 × axes, fan_out), with the low and the high side of each child's box along each axis.
+    The second has each node's first child. Nodes are numbered level by level from the root, and the leaves follow them.
+    """
     levels: list[Array] = []
     while not levels or len(lows) > 1:
-        boxes = np.full((padded(len(lows)), 2 * points.shape[1]), _FAR)
+        boxes = np.full((padded(len(lows), fan_out), 2 * lows.shape[1]), _FAR, lows.dtype)
         boxes[: len(lows), 0::2] = lows
         boxes[: len(lows), 1::2] = highs
-        levels.append(boxes.reshape(-1, LANES, boxes.shape[1]).transpose(0, 2, 1))
-        starts = np.arange(0, len(lows), LANES)
+        levels.insert(0, boxes.reshape(-1, fan_out, boxes.shape[1]).transpose(0, 2, 1))
+        starts = np.arange(0, len(lows), fan_out)
         lows = np.minimum.reduceat(lows, starts)
         highs = np.maximum.reduceat(highs, starts)
-    # Nodes are numbered level by level from the root, and the leaves follow them.
-    ends = np.cumsum([len(level) for level in levels[::-1]])
-    children = [end + LANES * np.arange(len(level)) for end, level in zip(ends, levels[::-1], strict=True)]
-    order = np.concatenate([order, np.full(padded(count, LEAF) - count, order[-1])]).astype(np.int32)
-    return {
-        "axes": axes,
-        "extents": extents,
-        "boxes": np.concatenate(levels[::-1]),
-        "children": np.concatenate(children),
-        "order": order,
-    }
+    ends = np.cumsum([len(level) for level in levels])
+    children = [end + fan_out * np.arange(len(level)) for end, level in zip(ends, levels, strict=True)]
+    return np.ascontiguousarray(np.concatenate(levels)), np.concatenate(children)
 
 
 @helper
@@ -83,7 +91,8 @@ def _select(points: Array, order: Array, low: int, high: int, rank: int, axis: i
 
 
 @kernel
-def _partition(points: Array, order: Array) -> None:
+def partition(points: Array, order: Array) -> None:
+    """Sort points (n, axes) and their `order` into leaves, by halving them along their widest axis again and again."""
     size = LEAF
     while size < len(points):
         size *= 2

@@ -1,5 +1,6 @@
 """What a scan is. A sequence declares here all that the rest of the package may know of it."""
 
+import functools
 import math
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
@@ -140,6 +141,7 @@ class Scan(Table):
         return {key: values for key, field in fields.items() if (values := Timing.column(timings, field))}
 
     @classmethod
+    @functools.cache  # a design builds thousands of scans
     def kind_of(cls, key: str) -> Kind:
         return next(entry for entry in cls.model_fields[key].metadata if isinstance(entry, Kind))
 

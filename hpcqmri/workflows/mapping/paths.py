@@ -12,6 +12,7 @@ from hpcqmri.discovery.subjects import Subject
 from hpcqmri.io.storage.files import look_again
 from hpcqmri.runtime.cache import Cache
 from hpcqmri.runtime.lease import WriteLease
+from hpcqmri.workflows.mapping.tiling import LONGEST_TILE
 from hpcqmri.workflows.mapping.workspace import Workspace
 
 UNSHARED_WORK = (
@@ -58,6 +59,7 @@ class SubjectRun:
     subject: Subject
     paths: RunPaths
     chunk_voxels: int | None = None
+    longest_tile: float = LONGEST_TILE  # s
     cores: int = 1  # its share of the run's
     in_one_job: bool = False  # that does all its tasks
 

@@ -22,6 +22,7 @@ from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.io.storage.store import ChunkedTable
 from hpcqmri.preprocessing.base import Chunk, Motion
 from hpcqmri.preprocessing.steps import Pipeline
+from hpcqmri.workflows.mapping.tiling import Tiling
 
 LARGE_GRID = 12_000_000  # voxels, as of a head at 0.8 mm; from here on, reading and writing are split into tasks
 
@@ -36,6 +37,7 @@ class IngestRecord(Record):
     inputs: dict[str, InputFile]  # as they were read, by role
     voxels: int
     chunk: int
+    tiling: Tiling | None  # if its search is cut into tiles
     rows: list[str]  # that are fitted
     shape: tuple[int, int, int]
     slice_starts: list[int]  # the first masked voxel of each slice
@@ -66,6 +68,17 @@ class Workspace:
     @property
     def views(self) -> Path:
         return self.folder / "views.npz"
+
+    def tile_path(self, block: int, atoms: range) -> Path:
+        """Return a tile's file. Its name holds all that its content depends on, as a subject may be ingested anew."""
+        span = self.block_span(block)
+        return self.folder / "tiles" / f"{span.start}-{span.stop}" / f"{atoms.start}-{atoms.stop}.npz"
+
+    def block_span(self, block: int) -> slice:
+        """Return the voxels of a block of tiles."""
+        assert self.ingested.tiling
+        size = self.ingested.tiling.chunks_per_block * self.ingested.chunk
+        return slice(block * size, min((block + 1) * size, self.ingested.voxels))
 
     def serves(self, subject: Subject) -> bool:
         """Return whether this release has ingested the subject here, by its present recipe and files."""

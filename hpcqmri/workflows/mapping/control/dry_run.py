@@ -20,11 +20,12 @@ from hpcqmri.runtime.running import window
 from hpcqmri.runtime.session import cluster_folder
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
+from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control.advice import Advice, Traffic, advise, advised_cluster, expected_traffic
 from hpcqmri.workflows.mapping.control.costs import SubjectSize
 from hpcqmri.workflows.mapping.control.resume import check_job, plan_work
 from hpcqmri.workflows.mapping.control.run import claimed_subjects
-from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, voxel_bytes, voxel_seconds
+from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, tiles_for, voxel_bytes, voxel_seconds
 from hpcqmri.workflows.mapping.ingest.stages import survey_alone
 from hpcqmri.workflows.mapping.ingest.survey import Survey
 from hpcqmri.workflows.mapping.preprocess.anatomy import BRAIN_BYTES
@@ -80,7 +81,10 @@ def _memory(size: SubjectSize, fitting: int, tasks: dict[str, int], cluster: Clu
     grid = subject.grid_size
     reading = size.reading_memory
     readers = cores if grid >= LARGE_GRID else tasks["ingest"]
-    peaks = [min(cores, max(tasks["fit"], tasks["prepare"])) * fitting, min(cores, readers) * reading]
+    peaks = [
+        min(cores, max(tasks["fit"], tasks["prepare"], tasks.get("search", 0))) * fitting,
+        min(cores, readers) * reading,
+    ]
     peaks += [min(cores, tasks[step.key]) * step.bytes_per_voxel * grid for step in subject.recipe.pipeline.on_scans]
     peaks.append(min(cores, tasks.get("brain", 0)) * BRAIN_BYTES)
     return job_memory(cores, cluster.processes or 1, 0) + _COMPILER_BYTES + max(peaks)
@@ -104,6 +108,7 @@ def forecast(
     dataset = Dataset(out.absolute())
     with helpers_for(cluster) as helpers:
         cohort = find_subjects(job, participants, helpers.map)
+        require_room(cohort.subjects[0].estimator, cluster)
         check_job(dataset, job, cohort, overwrite)
         work_plan = plan_work(dataset, cohort, overwrite, helpers)
     refused = {name.prefix: cause for name, cause in cohort.refused.items()}
@@ -119,12 +124,21 @@ def forecast(
     cluster = placement.cluster
     share = max(1, cluster.total_cores // count)
     chunk = min(cluster.chunk_voxels or chunk_size(estimator, voxels, share, voxel_seconds(subject)), voxels)
+    tiled = tiles_for(estimator, survey.plan, voxels, share, cluster.chunk_voxels)
+    chunk = tiled.chunk if tiled else chunk
     chunks = math.ceil(voxels / chunk)
     steps = len(estimator.steps(survey.plan))
     pages = int(job.tables.output.report)
     tasks = {step.key: count * len(subject.acquisitions) for step in subject.recipe.pipeline.on_scans}
     tasks |= dict.fromkeys(subject.anatomy.steps, count)
-    tasks |= {"ingest": count, "prepare": steps, "fit": chunks * count, "export": count, "report": pages * count}
+    tasks |= {"ingest": count, "prepare": steps}
+    fits = chunks
+    tiles = 0
+    if tiled:
+        fits = math.ceil(chunks / tiled.tiling.chunks_per_block)
+        tiles = fits * len(tiled.tiling.ranges)
+        tasks["search"] = tiles * count
+    tasks |= {"fit": fits * count, "export": count, "report": pages * count}
     fitting = _fitting_bytes(subject, voxels, chunk, grid.shape[2])
     preparing = estimator.preparing_seconds(survey.plan)
     seconds = None
@@ -143,7 +157,7 @@ def forecast(
         advice=advise(advised, seconds, _memory(first, fitting, tasks, advised.cluster)),
         traffic=expected_traffic(first, len(sizes), placement, work_dir is not None),
         files=count * (_files_of_subject(subject, grid) + pages) + 8 + pages,
-        work_files=min(count, window(cluster.total_cores)) * (4 + 3 * chunks) + steps,
+        work_files=min(count, window(cluster.total_cores)) * (4 + 3 * chunks + tiles) + steps,
         script=job_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),
         remarks=[*estimator.problem.notes, *survey.remarks.notes, *([work_plan.removal] if work_plan.remove else [])],
         warnings=[*survey.remarks.warnings, *subject.anatomy.warnings],

@@ -18,8 +18,7 @@ from hpcqmri.workflows.mapping.control.resume import Need
 from hpcqmri.workflows.mapping.export.copying import copy_results
 from hpcqmri.workflows.mapping.export.task import export, parts_of, write_ahead
 from hpcqmri.workflows.mapping.export.update_statistics import update_statistics
-from hpcqmri.workflows.mapping.fit.task import fit_chunk
-from hpcqmri.workflows.mapping.ingest.chunking import voxel_seconds
+from hpcqmri.workflows.mapping.fit.graph import fitting_tasks
 from hpcqmri.workflows.mapping.ingest.task import IngestResult, ingest, read_ahead
 from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
 from hpcqmri.workflows.mapping.preprocess.anatomy import anatomy_seconds
@@ -197,21 +196,15 @@ class SubjectFlow:
             if preparing:  # one core alone would go through the steps in the same order as all the others
                 preparing = [Task(f"prepare-{self.key}", "prepare", cache.make_with_others, (cache.missing(steps),))]
                 prepared = (preparing[0].key,)
-        tasks = self._fitting_tasks(run, result, prepared)
+        tasks = self._tasks_to_export(run, result, prepared)
         outcomes = yield self._own(run, [*preparing, *tasks])
-        seconds = sum(outcomes[task.key].value or 0.0 for task in tasks if task.stage == "fit")
+        seconds = sum(outcomes[task.key].value or 0.0 for task in tasks if task.stage in ("search", "fit"))
         return first_failure(outcomes) or Outcome(Mapped(seconds, self.bulky_files))
 
-    def _fitting_tasks(self, run: SubjectRun, result: IngestResult, prepared: tuple[str, ...]) -> list[Task]:
+    def _tasks_to_export(self, run: SubjectRun, result: IngestResult, prepared: tuple[str, ...]) -> list[Task]:
         subject = run.subject
-        folder = run.workspace(result.token).folder
-        cache = run.cache
-        seconds = result.ingested.chunk * voxel_seconds(subject)
-        fits = []
-        for number in result.chunks_to_fit:
-            arguments = folder, subject.estimator, number, cache
-            fits.append(Task(f"fit-{self.key}-{number}", "fit", fit_chunk, arguments, prepared, seconds))
-        fitted = tuple(task.key for task in fits) or prepared
+        fits = fitting_tasks(run, result, prepared)
+        fitted = tuple(task.key for task in fits if task.stage == "fit") or prepared
         writes = []
         for part in parts_of(subject) if self._is_split else ():
             writes.append(Task(f"write-{self.key}-{part}", "write", write_ahead, (run, result.token, part), fitted))

@@ -39,7 +39,7 @@ from hpcqmri.runtime.session import raise_first_error
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.workflows.mapping.export import statistics
-from hpcqmri.workflows.mapping.ingest.chunking import chunk_size
+from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, tiles_for
 from hpcqmri.workflows.mapping.ingest.sources import ArraySource
 from hpcqmri.workflows.mapping.ingest.stages import walk_stages
 from hpcqmri.workflows.mapping.ingest.survey import NoiseSource, Survey
@@ -214,6 +214,8 @@ def fit_array(
 
     count = len(found.voxels)
     chunk = count if estimator.halo else chunk_size(estimator, count, cores, estimator.seconds_per_voxel)
+    if tiled := tiles_for(estimator, found.plan, count, cores, None):  # each chunk gets all the atoms for itself
+        chunk = max(chunk, min(tiled.chunk, math.ceil(count / cores)))
     grouper = None if lazy else grouping(estimator)
     index = np.argsort(grouper.groups(found.known, found.plan), kind="stable") if grouper else np.arange(count)
     table = library.concatenate([source.signals, *(values[:, None] for values in found.known.values())], axis=1)

@@ -22,11 +22,13 @@ from hpcqmri.runtime.session import STATE, Session, exclusive_access, open_sessi
 from hpcqmri.runtime.tasks import Outcome, peak_memory
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
+from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control import ledger
 from hpcqmri.workflows.mapping.control.flow import SubjectFlow
 from hpcqmri.workflows.mapping.control.resume import Need, WorkPlan, refuse_foreign_files
 from hpcqmri.workflows.mapping.control.tables import summarise_cohort
 from hpcqmri.workflows.mapping.paths import UNSHARED_WORK, RunPaths, SubjectRun
+from hpcqmri.workflows.mapping.tiling import LONGEST_TILE
 
 log = logging.getLogger("hpcqmri")
 _UNUSED_WINDOWS = 3  # bulky prepared state goes once this many windows of subjects have passed without it
@@ -116,9 +118,10 @@ def _flows(work_plan: WorkPlan, session: Session, report: bool) -> dict[str, Sub
     if session.work.exists():
         session.on_exit(lambda: paths.work_mark.unlink(missing_ok=True))
         paths.work_mark.touch()
+    longest_tile = min(LONGEST_TILE, session.cluster.walltime / 4)
     flows = {}
     for subject, need in needs:
-        run = SubjectRun(subject, paths, session.cluster.chunk_voxels)
+        run = SubjectRun(subject, paths, session.cluster.chunk_voxels, longest_tile)
         flows[run.prefix] = SubjectFlow.of(run, need, report, is_only_subject=len(work_plan.fit) == 1)
     return flows
 
@@ -146,6 +149,7 @@ def run_job(
             cohort = find_subjects(job, participants, helpers.map)
             if check_submitted:
                 check_submitted(cohort)
+            require_room(cohort.subjects[0].estimator, cluster)
             refuse_foreign_files(dataset)
             checking = time.monotonic() - started
             claimed = claimed_subjects(cohort, participants)

@@ -33,6 +33,7 @@ from hpcqmri.runtime.tasks import Tally
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
+from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control.ledger import begin
 from hpcqmri.workflows.mapping.control.resume import refuse_foreign_files
 from hpcqmri.workflows.mapping.control.run import claimed_subjects
@@ -107,6 +108,7 @@ class Submission:
         """
         with helpers_for(self.cluster) as helpers:
             cohort = find_subjects(self.job, self.participants, helpers.map)
+        require_room(cohort.subjects[0].estimator, self.cluster)
         refuse_foreign_files(Dataset(self.out))
         folder = driver_folder(self.out)
         slurm = Slurm.for_script(self.script)

@@ -20,11 +20,9 @@ def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepare
     span = fitted.span(number)
     context = workspace.context(span, estimator.halo)
     batch = workspace.filtered_batch(estimator, context)
+    plan = workspace.ingested.plan_of(estimator)
     started = time.perf_counter()
-    results = fit_screened(
-        estimator, batch, workspace.ingested.plan_of(estimator), prepared, workspace.ingested.conditions
-    )
+    results = fit_screened(estimator, batch, plan, prepared, workspace.ingested.conditions, np.float32)
     seconds = time.perf_counter() - started
-    with np.errstate(over="ignore"):
-        fitted.write(number, results[:, span.start - context.start : span.stop - context.start].astype(np.float32))
+    fitted.write(number, results[:, span.start - context.start : span.stop - context.start])
     return seconds

@@ -1,9 +1,12 @@
 """The size of a subject's chunks, each of which is one fit task."""
 
 import math
+from typing import NamedTuple
 
 from hpcqmri.discovery.subjects import Subject
-from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.base import Estimator, Plan
+from hpcqmri.estimators.capabilities import tile_costs
+from hpcqmri.workflows.mapping.tiling import LONGEST_TILE, Tiling, block_voxels
 
 LONGEST_TASK, SHORTEST_TASK = 10.0, 0.25  # s; a killed task loses little, and the scheduler's share stays small
 CHUNK_BYTES = 48_000_000
@@ -30,3 +33,20 @@ def chunk_size(estimator: Estimator, voxels: int, cores: int, seconds: float) ->
     worthwhile = voxels * seconds / SHORTEST_TASK
     chunks = math.ceil(max(chunks, min(2 * cores, worthwhile)))
     return math.ceil(voxels / (math.ceil(chunks / cores) * cores if chunks > cores else chunks))
+
+
+class Tiled(NamedTuple):
+    chunk: int  # voxels
+    tiling: Tiling
+
+
+def tiles_for(
+    estimator: Estimator, plan: Plan, voxels: int, cores: int, chunk: int | None, longest: float = LONGEST_TILE
+) -> Tiled | None:
+    """Return a subject's chunk and tiles, if its search is divided. A `chunk` that is given stays."""
+    costs = tile_costs(estimator, plan)
+    if costs is None:
+        return None
+    block = block_voxels(costs, voxels, max(CHUNK_BYTES // voxel_bytes(estimator), 1))
+    chunk = min(chunk or block, voxels)
+    return Tiled(chunk, Tiling.of(costs, voxels, chunk, block, cores, longest))

@@ -15,9 +15,10 @@ from hpcqmri.io.images.zarr_input import ZarrImage
 from hpcqmri.io.storage.files import write_arrays
 from hpcqmri.io.storage.spool import Spool
 from hpcqmri.io.storage.store import ChunkedTable
-from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, voxel_seconds
+from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, tiles_for, voxel_seconds
 from hpcqmri.workflows.mapping.ingest.file_source import FileSource
 from hpcqmri.workflows.mapping.ingest.survey import Survey
+from hpcqmri.workflows.mapping.tiling import Tiling
 from hpcqmri.workflows.mapping.workspace import Workspace
 
 _SLAB_BYTES = 128_000_000
@@ -30,6 +31,7 @@ class Packing(NamedTuple):
     in_place: bool  # the fits read the signals from the zarr input, so only the known maps are stored
     rows: int  # that are stored: the signals, and then the known maps
     keeps_order: bool  # as a filter needs each voxel's neighbours
+    tiling: Tiling | None = None
 
     @classmethod
     def choose(cls, subject: Subject, stack: Stack, voxels: Array, cores: int, chunk: int | None) -> Self:
@@ -44,6 +46,11 @@ class Packing(NamedTuple):
         if not in_place:
             rows += estimator.problem.model.volumes
         return cls(chunk, in_place, rows, keeps_order)
+
+    def for_plan(self, survey: Survey, cores: int, chunk: int | None, longest_tile: float) -> Self:
+        """Return the packing for a surveyed subject. If it is searched in tiles, a chunk is a block, unless given."""
+        tiled = tiles_for(survey.estimator, survey.plan, len(survey.voxels), cores, chunk, longest_tile)
+        return self._replace(chunk=tiled.chunk, tiling=tiled.tiling) if tiled else self
 
 
 def _suits_in_place(image: Image, voxels: Array, chunk: int) -> bool:

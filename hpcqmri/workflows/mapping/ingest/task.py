@@ -1,6 +1,7 @@
 """The ingest task: a subject's files become chunks of masked voxels, once."""
 
 import contextlib
+import itertools
 import math
 import shutil
 from typing import NamedTuple
@@ -28,6 +29,7 @@ class IngestResult(NamedTuple):
     token: str  # of its workspace
     ingested: IngestRecord
     chunks_to_fit: list[int]
+    tiles_to_search: list[tuple[int, range]]  # a block, and some atoms
 
 
 def ingest(run: SubjectRun) -> IngestResult | None:
@@ -45,7 +47,7 @@ def ingest(run: SubjectRun) -> IngestResult | None:
         workspace = Workspace(earlier.folder)
         chunk = earlier.ingested.chunk  # so that the chunks that were fitted stay
     try:
-        _fill(workspace, preprocessed_of(run), run.cores, chunk)
+        _fill(workspace, run, preprocessed_of(run), chunk)
     finally:
         shutil.rmtree(_stash_of(workspace).folder, ignore_errors=True)
     if run.is_finished():  # by another worker, while this one was suspended
@@ -54,7 +56,7 @@ def ingest(run: SubjectRun) -> IngestResult | None:
     return _left_to_fit(workspace, run.subject.estimator)
 
 
-def _fill(workspace: Workspace, anatomy: SubjectAnatomy, cores: int, chunk: int | None) -> None:
+def _fill(workspace: Workspace, run: SubjectRun, anatomy: SubjectAnatomy, chunk: int | None) -> None:
     """Open, survey, pack, record."""
     subject = anatomy.subject
     scans = anatomy.preprocessed
@@ -66,11 +68,12 @@ def _fill(workspace: Workspace, anatomy: SubjectAnatomy, cores: int, chunk: int 
 
     remarks = first_remarks(subject)
     voxels = source.find_voxels(remarks)
-    packing = Packing.choose(subject, source.stack, voxels, cores, chunk)
+    packing = Packing.choose(subject, source.stack, voxels, run.cores, chunk)
     with spool(workspace.folder, packing.rows, len(voxels)) as table:
         if not packing.in_place:
             source.keep_signals_in(table)
         survey = walk_stages(subject.estimator, source, voxels, subject.noise, remarks)
+        packing = packing.for_plan(survey, run.cores, chunk, run.longest_tile)
         write_chunks(workspace, packing, survey, table)
     write_views(workspace, source, survey)
 
@@ -89,6 +92,7 @@ def _record(source: FileSource, survey: Survey, packing: Packing, inputs: dict[s
         inputs=inputs,
         voxels=len(survey.voxels),
         chunk=packing.chunk,
+        tiling=packing.tiling,
         rows=subject.estimator.rows,
         shape=source.grid.shape,
         slice_starts=slice_starts.tolist(),
@@ -140,4 +144,8 @@ def _left_to_fit(workspace: Workspace, estimator: Estimator) -> IngestResult:
     fitted = workspace.table("fitted")
     fitted.create(len(estimator.rows), np.float32, by_row=math.prod(workspace.ingested.shape) >= LARGE_GRID)
     chunks = [number for number in range(fitted.chunks) if not fitted.intact(number)]
-    return IngestResult(workspace.folder.name, workspace.ingested, chunks)
+    tiles = []
+    if tiling := workspace.ingested.tiling:
+        blocks = sorted({number // tiling.chunks_per_block for number in chunks})
+        tiles = [tile for tile in itertools.product(blocks, tiling.ranges) if not workspace.tile_path(*tile).exists()]
+    return IngestResult(workspace.folder.name, workspace.ingested, chunks, tiles)

@@ -16,6 +16,7 @@ import hpcqmri
 from hpcqmri.spec import recipe
 from hpcqmri.workflows.mapping.control import flow
 from hpcqmri.workflows.mapping.export import task as exporting
+from hpcqmri.workflows.mapping.fit import graph
 from tests.support import (
     AFFINE,
     QUICK_OPTIONS,
@@ -201,14 +202,15 @@ def test_a_subject_that_is_being_mapped_is_refused_to_others(tmp_path, cohort, m
 @pytest.mark.parametrize("stage", ["ingest", "fit_chunk", "export", "report"])
 def test_a_task_of_a_superseded_run_commits_nothing(tmp_path, monkeypatch, stage):
     job = make_job(tmp_path, report=True)
-    function, late = getattr(flow, stage), []
+    module = graph if stage == "fit_chunk" else flow
+    function, late = getattr(module, stage), []
 
     def interrupted(*arguments):
         late.append(arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(flow, stage, interrupted)
+        patch.setattr(module, stage, interrupted)
         hpcqmri.run(job)
     edit(job, "scans.0", flip=6)
     export = flow.export
