@@ -28,13 +28,13 @@ def brains(new, folder, count, preset="vfa-t1"):
     return linked_cohort(raw, folder / "shared", count)
 
 
-def traced(version, job, shared):
+def traced(version, job, shared, workers=1):
     """Return the bytes that a run moves in these folders, and its metadata calls there."""
     log = job.parent.parent / "strace"
     shutil.rmtree(log, ignore_errors=True)
     log.mkdir()
-    command = [sys.executable, "-P", "-m", "hpcqmri", "map", job, "--workers", "1", "--out", job.with_name("out")]
-    tracer = ["strace", "-ff", "-y", "-s", "0", "-e", "trace=%file,%desc", "-o", log / "calls"]
+    command = [sys.executable, "-P", "-m", "hpcqmri", "map", job, f"--workers={workers}", "--out", job.with_name("out")]
+    tracer = ["strace", "--seccomp-bpf", "-ff", "-y", "-s", "0", "-e", "trace=%file,%desc", "-o", log / "calls"]
     subprocess.run([*tracer, "env", f"PYTHONPATH={version.folder}", *command], check=True, capture_output=True)
     moved = calls = 0
     for line in (line for path in log.iterdir() for line in path.read_text().splitlines()):

@@ -26,9 +26,22 @@ from tests.clusters import (
     hosts,
     is_gone,
     site,
+    started,
     wait_for,
 )
-from tests.support import edit, images, make_job, map_bytes, preset_tables, ramp, read_map, save, tasks_run, write_toml
+from tests.support import (
+    edit,
+    images,
+    make_job,
+    map_bytes,
+    preset_tables,
+    ramp,
+    read_map,
+    save,
+    tables,
+    tasks_run,
+    write_toml,
+)
 
 pytestmark = pytest.mark.slurm
 BACKENDS = ["slurm", "slurm-array"]
@@ -295,6 +308,22 @@ def test_real_scans_as_a_cohort_in_bundles(folder, public_data, monkeypatch, bac
     assert "8 whole, 0 in one job each, 0 spread; on 4 cores, with processes = 2" in read_log(folder)
     assert tasks_run(folder / "maps")["copy"] == 8
     assert 15 < np.nanmedian(read_map(folder / "maps", "MWFmap", "cord1")) < 35
+
+
+def test_a_hundred_million_atoms_are_searched_through_a_killed_worker(folder):
+    job = edit(make_job(folder, "vpm"), "estimator", search="exhaustive")
+    for name in ("t1", "t2"):
+        edit(job, f"model.priors.{name}", points=10_000)
+    with started("map", job, "--cluster", site(folder, "slurm", chunk_voxels=100)) as run:
+        wait_for(lambda: list(folder.glob("maps/.hpcqmri/work/sub-01/*/tiles/*/*.npz")))
+        processes = map(psutil.Process, job_processes())
+        next(process for process in processes if "hpcqmri.runtime.backends.worker" in process.cmdline()).kill()
+        finish(run)
+    assert tasks_run(folder / "maps")["search"] >= 8
+    assert len(list(folder.glob("maps/.hpcqmri/cluster/logs/*"))) > 2
+    best = hpcqmri.fit(tables("lsq"), images(), noise=2)
+    for name in ("t1", "t2"):  # a grid this fine lies on the least-squares estimate
+        np.testing.assert_allclose(read_map(folder / "maps", f"{name.upper()}map"), best[name], rtol=5e-4)
 
 
 def read_log(folder):

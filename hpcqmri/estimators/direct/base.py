@@ -30,12 +30,6 @@ class Decay(NamedTuple):
     rate: Array
     rate_variance: Array
 
-    def spread(self, slopes: Sequence[Array | float]) -> Array:
-        """Return the standard deviation of something that has these slopes by the amplitudes' logarithms."""
-        own = sum(slope**2 * variance for slope, variance in zip(slopes, self.variances, strict=True))
-        shared = sum(slope * centre for slope, centre in zip(slopes, self.centres, strict=True))
-        return np.sqrt(own + shared**2 * self.rate_variance)
-
 
 def fit_decay(signals: Array, noise: Array, times: Array, contrasts: Sequence[Sequence[int]]) -> Decay:
     """Fit lines of one slope through the logarithms of (volumes, n) signals (ESTATICS, Weiskopf et al. 2014).

@@ -9,6 +9,7 @@ from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.estimators.base import Plan
 from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.direct import mtsat_kernel
 from hpcqmri.estimators.direct.base import R2_STAR, Decay, Direct, decayed, fit_decay
 from hpcqmri.physics.model import SAME_ECHO_TIME, ScanModel
 from hpcqmri.physics.parameters import M0, Quantity
@@ -134,19 +135,11 @@ def _median_in_tissue(values: Array, sample: Batch) -> float:
     return float(np.median(np.nan_to_num(values[brightness >= np.median(brightness)], nan=-1.0)))
 
 
-class _Line(NamedTuple):
-    """Angle over signal, against the angle squared over twice the TR: the intercept is 1/A, and the slope 1/(A R1)."""
-
-    intercept: Array
-    slope: Array
-    by_first: tuple[Array, Array]  # how the two change with the logarithm of the first signal
-    by_second: tuple[Array, Array]
-
-    @classmethod
-    def through(cls, x: list[Array], y: list[Array]) -> "_Line":
-        first = y[0] / (x[1] - x[0])
-        second = y[1] / (x[1] - x[0])
-        return cls(first * x[1] - second * x[0], second - first, (-first * x[1], first), (second * x[0], -second))
+def _for_each_voxel(values: Array | float, shape: tuple[int, ...]) -> Array:
+    """Return values in one layout, so that the kernels are compiled once."""
+    filled = np.empty(shape)
+    filled[:] = values
+    return filled
 
 
 class Mtsat(_Transfer):
@@ -154,10 +147,13 @@ class Mtsat(_Transfer):
     algorithm = "the exact SPGR equation for R1, and its small-angle form for the MT saturation"
     reference = HELMS
 
-    @property
+    @functools.cached_property
+    def _echo_times(self) -> Array:
+        return self.problem.model.echo_times()
+
+    @functools.cached_property
     def has_echoes(self) -> bool:
-        times = self.problem.model.echo_times()
-        return any(np.ptp(times[contrast.volumes]) > 0 for contrast in self.contrasts)
+        return any(np.ptp(self._echo_times[contrast.volumes]) > 0 for contrast in self.contrasts)
 
     @property
     def gives_t1(self) -> bool:
@@ -201,23 +197,27 @@ class Mtsat(_Transfer):
         counts = [used[contrast.volumes].sum() for contrast in self.contrasts]
         return self.has_echoes and min(counts) >= 1 and max(counts) >= 2
 
-    def _relaxation(self, decay: Decay, b1: Array | float) -> _Line:
-        """Solve the exact equation, which is the small-angle form in 2 tan(a / 2) and 2 tanh(R1 TR / 2)."""
+    def _line_points(self, decay: Decay, b1: Array | float) -> tuple[Array, Array]:
+        """Return the x and y (2, n) of the line that solves the exact equation.
+
+        That is the small-angle form in 2 tan(a / 2) and 2 tanh(R1 TR / 2), and R1 comes from the line before.
+        """
         scans = [contrast.scan for contrast in self.plain]
-        angles = [2 * np.tan(b1 * np.radians(scan.flip) / 2) for scan in scans]
-        x = [angle**2 / (2 * scan.tr) for angle, scan in zip(angles, scans, strict=True)]
-        y = [angle / amplitude for angle, amplitude in zip(angles, decay.amplitudes, strict=False)]
-        line = _Line.through(x, y)
+        half_flips = np.radians([[scan.flip / 2] for scan in scans])
+        half_times = np.array([[scan.tr / 2] for scan in scans])
+        angles = 2 * np.tan(b1 * half_flips)
+        x = small_angle_x = angles**2 / (4 * half_times)
+        y = unspoiled_y = angles / decay.amplitudes[:2]
         spoiled = not all(scan.is_perfectly_spoiled for scan in scans)
         for _ in range(3 if spoiled else 1):
-            rate = (line.intercept / line.slope).clip(0.05, 20)
-            halves = [rate * scan.tr / 2 for scan in scans]
-            gains = np.ones((2, len(rate)))
+            rate = ((y[0] * x[1] - y[1] * x[0]) / (y[1] - y[0])).clip(0.05, 20)
+            halves = rate * half_times
+            x = small_angle_x * halves / np.tanh(halves)
             if spoiled:
-                self._spoiling.correct(np.broadcast_to(b1, rate.shape) * 1.0, 1 / np.nan_to_num(rate, nan=1), gains)
-            bent = [own * half / np.tanh(half) for own, half in zip(x, halves, strict=True)]
-            line = _Line.through(bent, list(gains * y))
-        return line
+                gains = np.ones(y.shape)
+                self._spoiling.correct(_for_each_voxel(b1, rate.shape), 1 / np.nan_to_num(rate, nan=1), gains)
+                y = gains * unspoiled_y
+        return x, y
 
     @functools.cached_property
     def _spoiling(self) -> TabulatedSpoiling:
@@ -227,20 +227,25 @@ class Mtsat(_Transfer):
         plain = ScanModel([contrast.scan for contrast in self.plain], model.tissue)
         return TabulatedSpoiling(plain, t2 if isinstance(t2, float) else ASSUMED_T2)
 
-    def _saturation(self, decay: Decay, b1: Array | float) -> Arrays:
-        """Solve for MTsat with nominal angles throughout, and then correct it for B1."""
-        angles = np.radians([contrast.scan.flip for contrast in self.contrasts])
-        times = [contrast.scan.tr for contrast in self.contrasts]
-        y = angles[:, None] / decay.amplitudes
-        line = _Line.through(list(angles**2 / times / 2), list(y))
-        excess = (y[2] - line.intercept) / line.slope
-        unit = times[2] / line.slope / apparent_share(b1)
-        slopes = [-unit * (intercept + excess * slope) for intercept, slope in (line.by_first, line.by_second)]
-        mtsat = (times[2] * excess - angles[2] ** 2 / 2) / apparent_share(b1)
-        return {"mtsat": mtsat, "sd_mtsat": decay.spread([*slopes, -unit * y[2]])}
+    def _solved(self, decay: Decay, b1: Array | float) -> Arrays:
+        """Return T1, M0 and any MTsat, with their standard deviations."""
+        shape = decay.amplitudes.shape
+        scans = mtsat_kernel.Contrasts(
+            angles=np.radians([contrast.scan.flip for contrast in self.contrasts]),
+            repetition_times=np.array([contrast.scan.tr for contrast in self.contrasts]),
+            amplitudes=decay.amplitudes,
+            variances=_for_each_voxel(decay.variances, shape),
+            centres=_for_each_voxel(decay.centres.reshape(shape[0], -1), shape),
+            rate_variance=_for_each_voxel(decay.rate_variance, shape[1:]),
+        )
+        rows = np.empty((6 if self.saturated else 4, shape[1]))
+        mtsat_kernel.solve_relaxation(scans, *self._line_points(decay, b1), rows)
+        if self.saturated:
+            mtsat_kernel.solve_saturation(scans, _for_each_voxel(apparent_share(b1), shape[1:]), rows)
+        return dict(zip(mtsat_kernel.ROWS, rows, strict=False))
 
     def compute(self, signals: Array, batch: Batch) -> tuple[Arrays, Array]:
-        times = self.problem.model.echo_times()
+        times = self._echo_times
         contrasts = [contrast.volumes for contrast in self.contrasts]
         if self.has_echoes:
             decay = fit_decay(signals, batch.noise, times, contrasts)
@@ -252,17 +257,10 @@ class Mtsat(_Transfer):
         fitted = decayed(decay, times, contrasts)
         if not self.gives_t1:
             return maps, fitted
-        b1 = self.b1_of(batch)
-        line = self._relaxation(decay, b1)
-        t1 = np.where(line.intercept > 0, line.slope / line.intercept, np.nan)
+        maps |= self._solved(decay, self.b1_of(batch))
+        t1 = maps["t1"]
         prior = self.problem.free["t1"]
-        rest = [0.0] * (len(contrasts) - 2)
-        changes = line.by_first, line.by_second
         maps["t1"] = t1.clip(prior.low, prior.high)
-        maps["m0"] = np.where(line.intercept > 0, 1 / line.intercept, np.nan)
-        maps["sd_t1"] = decay.spread([*((slope - t1 * own) * maps["m0"] for own, slope in changes), *rest])
-        maps["sd_m0"] = decay.spread([*(own * maps["m0"] ** 2 for own, _ in changes), *rest])
-        maps |= self._saturation(decay, b1) if self.saturated else {}
         return self.with_t1_bounds(maps, t1 <= prior.low, t1 >= prior.high), fitted
 
     def warnings(self, sample: Batch, plan: Plan) -> list[str]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array
 
-_MOST_IN_MEMORY = 12_000_000  # values
+_MOST_IN_MEMORY = 24_000_000  # values
 
 
 class Spool(Protocol):

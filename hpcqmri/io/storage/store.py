@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import Crc32cCodec, TransposeCodec, ZstdCodec
+from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.grid import Grid
@@ -117,8 +117,10 @@ def create_maps(path: Path, grid: Grid, attributes: dict[str, Any]) -> None:
 def create_map(group: Path, name: str, grid: Grid, dtype: Any, attributes: dict[str, Any], lines: int = 0) -> Any:
     """Create a map's array, with axes (x, y, z), or with `lines` (x, y, z, t2).
 
-    It is stored with x fastest, as NIfTI is, to spare a shuffle.
+    It is stored with x fastest, as NIfTI is, to spare a copy.
     """
+    # On noisy maps this is as small as zstd, and quicker.
+    shuffled = BloscCodec(cname="lz4", shuffle="shuffle", typesize=np.dtype(dtype).itemsize)
     return zarr.create_array(
         group / name,  # as a store of its own, or zarr would write the group again
         shape=(*grid.shape, lines) if lines else grid.shape,
@@ -126,7 +128,7 @@ def create_map(group: Path, name: str, grid: Grid, dtype: Any, attributes: dict[
         dtype=dtype,
         fill_value=np.nan if np.dtype(dtype).kind == "f" else 0,
         filters=[TransposeCodec(order=(3, 2, 1, 0) if lines else (2, 1, 0))],
-        compressors=[ZstdCodec(level=1, checksum=True)],
+        compressors=[shuffled, Crc32cCodec()],
         chunk_key_encoding=_FLAT_KEYS,
         dimension_names=("x", "y", "z", "t2")[: 4 if lines else 3],
         attributes={"affine": grid.affine.tolist(), **attributes},

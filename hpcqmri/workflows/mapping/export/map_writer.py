@@ -1,10 +1,11 @@
 """A map in its two forms, NIfTI and zarr."""
 
 import collections
+import functools
 import itertools
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,12 @@ Form = Literal["nifti", "zarr"]
 FORMS: tuple[Form, ...] = ("nifti", "zarr")
 
 
+class _SlabPlaces(NamedTuple):
+    slices: slice
+    voxels: slice  # among the masked ones
+    offsets: Array  # of those, in the slab
+
+
 class MapWriter:
     """Writes masked values as whole maps, a slab at a time."""
 
@@ -32,17 +39,28 @@ class MapWriter:
         self.group = root / store_name(subject.name.prefix)
         store.create_maps(self.group, grid, {"subject": subject.name.label})
 
-    def _slabs(self, values: Array, array: Any | None, line: int | None, outside: float) -> Iterator[Array]:
-        """Yield a map's slabs. Each goes into the zarr `array` too, if there is one."""
+    @functools.cached_property
+    def _slab_places(self) -> list[_SlabPlaces]:
+        """They are the same for every map."""
         width, height, slices = self.grid.shape
         depth = store.slab_depth(self.grid)
+        found = []
         for first in range(0, slices, depth):
-            slab = np.full((min(depth, slices - first), height, width), outside, values.dtype)
-            start = first * width * height
-            low, high = self.voxels.searchsorted(np.array([start, start + slab.size], self.voxels.dtype))
-            slab.reshape(-1)[self.voxels[low:high] - start] = values[low:high]
+            stop = min(first + depth, slices)
+            ends = np.array([first, stop], self.voxels.dtype) * (width * height)
+            low, high = self.voxels.searchsorted(ends)
+            offsets = np.subtract(self.voxels[low:high], ends[0], dtype=np.intp)
+            found.append(_SlabPlaces(slice(first, stop), slice(low, high), offsets))
+        return found
+
+    def _slabs(self, values: Array, array: Any | None, line: int | None, outside: float) -> Iterator[Array]:
+        """Yield a map's slabs. Each goes into the zarr `array` too, if there is one."""
+        width, height, _ = self.grid.shape
+        for slices, voxels, offsets in self._slab_places:
+            slab = np.full((slices.stop - slices.start, height, width), outside, values.dtype)
+            slab.reshape(-1)[offsets] = values[voxels]
             if array is not None:
-                where = np.s_[:, :, first : first + depth]
+                where = np.s_[:, :, slices]
                 array[where if line is None else (*where, line)] = slab.T
             yield slab
 

@@ -48,9 +48,8 @@ def statistics(values: Array, counted: Array) -> Statistics:
     if not len(values):
         return Statistics(voxels=0, left_out=left_out)
     values.sort()  # NumPy sorts on vector lanes, and then finds the quantiles sooner
-    values = values.astype(float)
-    mean = float(values.mean())
-    sd = float(values.std())
+    mean = float(values.mean(dtype=float))
+    sd = float(values.std(dtype=float, mean=mean))
     p01, p25, median, p75, p99 = np.quantile(values, [0.01, 0.25, 0.5, 0.75, 0.99], overwrite_input=True).tolist()
     return Statistics(
         voxels=len(values), left_out=left_out, p01=p01, p25=p25, median=median, p75=p75, p99=p99, mean=mean, sd=sd
