@@ -37,8 +37,10 @@ def _by_label(table: PeopleTable, entity: str, labels: Collection[str], remarks:
     label_named = LabelFinder(entity, labels)
     for row in table.rows:
         cells = {name: cell for name, cell in row.items() if name != table.key}
-        if (label := label_named(row.get(table.key, ""))) is None:
-            strangers.append(repr(row.get(table.key, "")[:40]))
+        named = row.get(table.key, "")
+        label = label_named(named)
+        if label is None:
+            strangers.append(repr(named[:40]))
         elif found.setdefault(label, cells) != cells:
             remarks.warn(f"{table.path} has different rows for {entity}-{label}; where they differ, neither is used.")
             found[label] = {name: cell for name, cell in found[label].items() if cells.get(name) == cell}

@@ -29,7 +29,8 @@ def _prefixes_in(folder: Path) -> list[str]:
         names = os.listdir(folder)  # noqa: PTH208 - a cohort has too many to make paths of
     except FileNotFoundError:
         return []
-    return sorted(name.removesuffix(".json") for name in names if name.startswith("sub-") and name.endswith(".json"))
+    records = [name for name in names if name.startswith("sub-") and name.endswith(".json")]
+    return sorted(name.removesuffix(".json") for name in records)
 
 
 @functools.lru_cache(maxsize=1)

@@ -45,7 +45,8 @@ def subject_labels(root: Path) -> list[str]:
     if not root.is_dir():
         raise InputError(f"the BIDS folder {root} does not exist. Check the path")
     with os.scandir(root) as entries:
-        labels = [entry.name[4:] for entry in entries if entry.name.startswith("sub-") and entry.is_dir()]
+        folders = [entry.name for entry in entries if entry.name.startswith("sub-") and entry.is_dir()]
+    labels = [name.removeprefix("sub-") for name in folders]
     return sorted(labels, key=by_number)
 
 

@@ -37,7 +37,8 @@ class Roots:
         pipelines = [] if derivatives else sorted(path for path in (raw / "derivatives").glob("*") if path.is_dir())
         named = [*derivatives, raw]
         found = [path for path in pipelines if not _is_ours(path)]
-        return cls(named, found, {root: bids.sidecars_in(root, None) for root in (*named, *found)})
+        sidecars = {root: bids.sidecars_in(root, None) for root in (*named, *found)}
+        return cls(named, found, sidecars)
 
     def top_level(self, root: Path, suffix: str) -> list[File]:
         """Return the sidecars that all of a dataset's files with this suffix may inherit from."""

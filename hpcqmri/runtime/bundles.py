@@ -16,14 +16,13 @@ from typing import Any
 from hpcqmri.runtime.deaths import Trial
 from hpcqmri.runtime.flows import stream
 from hpcqmri.runtime.graphs import Key, Phase, TaskEnded, build_graph
-from hpcqmri.runtime.news import Bulletin, BundleNews, listening, tell
+from hpcqmri.runtime.news import NEWS_EVERY, Bulletin, BundleNews, listening, tell
 from hpcqmri.runtime.placement import SHORT, Seat, SeatedFlow
 from hpcqmri.runtime.runner import Runner
 from hpcqmri.runtime.scratch import Scratch, Unusable
 from hpcqmri.runtime.tasks import Outcome, Tally, Task, attempt
 from hpcqmri.runtime.waits import scaled
 
-_NEWS_EVERY = 10.0  # s, during a long flow
 _POOLED_SECONDS = 2.0  # an event costs the driver more than all else that it does for a short flow
 Send = Callable[[list[Bulletin]], None]
 
@@ -63,7 +62,7 @@ class _OneCore:
             self._tallies[kind].add(task, outcome)
         else:
             self._tallies[kind] = Tally.of(task, outcome)
-        if time.monotonic() - self._told > scaled(_NEWS_EVERY):
+        if time.monotonic() - self._told > scaled(NEWS_EVERY):
             tell(self.bulletin())
 
     def bulletin(self, outcome: Outcome | None = None) -> Bulletin:

@@ -4,7 +4,7 @@ import contextlib
 import random
 import time
 import zipfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -83,7 +83,7 @@ class Cache:
     def make(self, step: Step) -> None:
         """Make a step whose needs are stored, unless it is stored too."""
         if self.shared:
-            self.make_with_others([step])
+            list(self.make_with_others([step]))
         elif not self.has(step.key):
             self._compute(step)
 
@@ -95,10 +95,10 @@ class Cache:
         if step.in_model_cache:
             model_cache.remember(self.name(step.key), result)
 
-    def make_with_others(self, steps: list[Step]) -> None:
-        """Make steps together with processes that want them too, and that no scheduler connects.
+    def make_with_others(self, steps: list[Step]) -> Iterator[Step]:
+        """Make steps together with processes that want them too, and yield each once it is stored.
 
-        Each takes any step that nobody is making, and looks for the results of the others.
+        No scheduler connects them: each takes any step that nobody is making, and looks for the results of the others.
         """
         turns = Turns(self.folder / "turns")
         left = {step.key: step for step in steps}
@@ -107,10 +107,11 @@ class Cache:
             look_again(self.folder)
             ready = [step for step in left.values() if left.keys().isdisjoint(step.needs)]
             random.shuffle(ready)
-            stored = [step for step in ready if self._is_stored_or_made(step, turns)]
-            for step in stored:
-                del left[step.key]
-            if stored:
+            waited_for = len(left)
+            for step in ready:
+                if self._is_stored_or_made(step, turns):
+                    yield left.pop(step.key)
+            if len(left) < waited_for:
                 pause = _FIRST_PAUSE
             else:
                 time.sleep(pause)

@@ -88,4 +88,5 @@ def main(parent: int, descriptors: list[int]) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), [int(word) for word in sys.argv[2:]])
+    parent_id, *descriptors = map(int, sys.argv[1:])
+    main(parent_id, descriptors)

@@ -47,7 +47,8 @@ class _Child(NamedTuple):
 
 
 def _start_child(threads: int) -> _Child:
-    ours, theirs = zip(*(Pipe() for _ in range(threads)), strict=True)
+    pipes = [Pipe() for _ in range(threads)]
+    ours, theirs = zip(*pipes, strict=True)
     descriptors = [connection.fileno() for connection in theirs]
     environment = os.environ | dict.fromkeys(THREAD_VARIABLES, "1")
     # So that it finds the same hpcqmri, and the modules beside a user's script.

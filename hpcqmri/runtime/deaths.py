@@ -15,6 +15,7 @@ from hpcqmri.runtime.tasks import Outcome
 class Death(NamedTuple):
     description: str  # whole sentences, which name the job and the signal
     is_excused: bool = False
+    is_silence: bool = False  # of a job that the queue still lists: its node is lost, or its work hangs
 
 
 class Trial(NamedTuple):
@@ -26,6 +27,7 @@ class Trial(NamedTuple):
 @dataclass
 class Suspects:
     keys: set[str] = field(default_factory=set)
+    _silenced: set[str] = field(default_factory=set)  # once, which is put down to the node
 
     def __contains__(self, key: str) -> bool:
         return key in self.keys
@@ -33,6 +35,9 @@ class Suspects:
     def judge(self, key: str, death: Death, ran_alone: bool) -> Outcome | None:
         """Return the failure of work that was under way at a death, or None if it is to be tried again."""
         if death.is_excused:
+            return None
+        if death.is_silence and key not in self._silenced:
+            self._silenced.add(key)
             return None
         self.keys.add(key)
         if not ran_alone:

@@ -82,7 +82,8 @@ class Helpers:
 
         size = min(math.ceil(len(items) / (4 * self.count)), _LARGEST_BATCH)
         threads = ThreadPoolExecutor(self.count)
-        submitted = (threads.submit(results_of, items[at : at + size]) for at in range(0, len(items), size))
+        batches = (items[at : at + size] for at in range(0, len(items), size))
+        submitted = (threads.submit(results_of, batch) for batch in batches)
         # Only a few batches ahead, as a cohort's results are large together.
         ahead: collections.deque[Future[list[Result]]] = collections.deque(itertools.islice(submitted, 2 * self.count))
         try:
@@ -101,7 +102,7 @@ def helpers_for(cluster: Cluster) -> Iterator[Helpers]:
         count = min(cluster.cores, cluster.processes or cluster.cores, _MOST_HELPERS)
     else:
         count = min(max(available_cores(), 2), _MOST_HELPERS)
-    if count == 1:
+    if count == 1 or (cluster.backend == "scheduler" and cluster.processes == 1):
         yield Helpers()
         return
     with contextlib.closing(Children(count, count)) as children:

@@ -6,6 +6,7 @@ whether a claim's process lives. From elsewhere its heartbeat is watched for a c
 """
 
 import contextlib
+import errno
 import fcntl
 import json
 import os
@@ -21,6 +22,7 @@ from typing import IO
 
 HEARTBEAT, SILENCE = 2.0, 45.0  # s
 EVERYTHING: tuple[str, ...] = ()
+_REMOVED = (errno.ENOENT, errno.ESTALE)  # NFS gives the second, if another host removed the file
 _SIGHTINGS = 3  # a rival that is seen this often holds its claim; one that only contends has withdrawn by then
 _FORGOTTEN = 86_400.0  # s without a heartbeat, which no difference of clocks explains
 
@@ -77,10 +79,16 @@ def _process_exists(process: int) -> bool:
 def _read_claim(path: Path) -> Claim | None:
     if own := _own.get(path):
         return own
-    with contextlib.suppress(FileNotFoundError, ValueError), path.open() as file:
-        host, process, names = json.loads(file.readline())
-        return Claim(path, host, process, frozenset(names), file.read(), _is_alive(file, host, process))
-    return None
+    try:
+        with path.open() as file:
+            host, process, names = json.loads(file.readline())
+            return Claim(path, host, process, frozenset(names), file.read(), _is_alive(file, host, process))
+    except ValueError:
+        return None
+    except OSError as error:
+        if error.errno in _REMOVED:
+            return None
+        raise
 
 
 def claims(folder: Path) -> list[Claim]:
@@ -224,4 +232,4 @@ class Turns:
             holder = Claim(path, "", 0, frozenset(), "", None)  # a damaged file has no heartbeat
         elif holder.alive:
             holder = replace(holder, alive=None)  # a suspended process is alive, and would keep the others waiting
-        return not path.exists() or _cleared_away(holder, self._watched)
+        return not os.path.lexists(path) or _cleared_away(holder, self._watched)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 from hpcqmri.runtime.deaths import Death
 from hpcqmri.runtime.tasks import Outcome, Tally
 
+NEWS_EVERY = 10.0  # s, during a long flow
+
 
 class Bulletin(NamedTuple):
     """News of one flow. The first is empty, and says that the flow starts."""

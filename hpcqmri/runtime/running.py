@@ -44,6 +44,8 @@ def run_placed(session: Session, placement: Placement[SeatedFlow], ended: Ended)
     for flow in placement.spread:
         flow.seat = Seat(max(backend.cores // len(placement.spread), 1))
     if cluster.backend == "slurm-array" and (placement.whole or placement.in_one_job):
+        for flow in placement.whole:
+            flow.seat = Seat(cluster.cores, in_one_job=True)  # for its trial, if it becomes a suspect
         arrays = cast("JobArrayBackend", backend)
         arrays.run_in_elements(placement.whole, placement.in_one_job, scratch, session.progress.add, ended)
     elif placement.whole:

@@ -265,8 +265,8 @@ def run_design(design: Design, out: Path, cluster: Cluster) -> DesignResult:
             raise RunError(f"all {failed} starts failed, {len(errors)} of them with an error: {errors[0]}")
         if not any(math.isfinite(start.cost) for start in starts if start.stage != _ROUGH):
             raise RunError(
-                f"all {len(starts)} starts failed: the bound is infinite somewhere in the prior. Use criterion 'bayesian' or"
-                " 'quantile'"
+                f"all {len(starts)} starts failed: the bound is infinite somewhere in the prior."
+                " Use criterion 'bayesian' or 'quantile'"
             )
         optima = _finalists(design, session, starts)
         return _write(design, out, starts, optima, failed, _responses(design, session, optima[0]))

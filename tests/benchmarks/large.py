@@ -3,6 +3,7 @@
 The case `angles` needs HPCQMRI_TEST_DATA, and `tile_traffic` needs strace.
 """
 
+import contextlib
 import json
 import os
 import shutil
@@ -115,8 +116,9 @@ def training(old, new, folder):
             words = "train", job, "--out", job.with_name("model.npz")
             running = pool.submit(version.hpcqmri, *words, HPCQMRI_MODEL_CACHE="off")
             while not running.done():
-                sizes = [entry.stat().st_size for entry in job.parent.glob("hpcqmri-*/**/bulky-*.npz")]
-                most = max(most, sum(sizes))
+                with contextlib.suppress(FileNotFoundError):  # as the run ends
+                    sizes = [entry.stat().st_size for entry in job.parent.glob("hpcqmri-*/**/bulky-*.npz")]
+                    most = max(most, sum(sizes))
                 time.sleep(0.1)
         running.result()
         return np.load(job.with_name("model.npz")), most

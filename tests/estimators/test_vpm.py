@@ -3,7 +3,7 @@ import pytest
 
 import hpcqmri
 from hpcqmri.estimators.batch import Batch
-from hpcqmri.estimators.vpm import deep_tree, estimator, tree
+from hpcqmri.estimators.vpm import deep_tree, estimator, shards, tree
 from hpcqmri.spec.job import load_job
 from tests import reference
 from tests.support import SPGR_DESS, WHITE, images, noisy, preset_tables, tables
@@ -13,12 +13,12 @@ from tests.support import SPGR_DESS, WHITE, images, noisy, preset_tables, tables
 @pytest.mark.parametrize("with_tree", [False, True])
 def test_searches_find_the_atom_of_a_plain_product(volumes, count, with_tree):
     random = np.random.default_rng(count)
-    atoms = estimator.unit_rows(1 + 0.05 * random.random((count, volumes)))
+    atoms = shards.unit_rows(1 + 0.05 * random.random((count, volumes)))
     near, noise = atoms[random.integers(count, size=200)], random.standard_normal((200, volumes))
-    signals = estimator.unit_rows(np.vstack([near + 1e-4 * noise, noise]))
+    signals = shards.unit_rows(np.vstack([near + 1e-4 * noise, noise]))
     shard = {"atoms": np.ascontiguousarray(np.vstack([atoms, atoms]).T)}  # of equal atoms, the first wins
     shard |= tree.build(shard["atoms"]) if with_tree else {}
-    found = estimator.search_shard(shard, signals, np.full(len(signals), -np.inf))
+    found = shards.search_shard(shard, signals, np.full(len(signals), -np.inf))
     np.testing.assert_array_equal(found, (signals @ atoms.T).argmax(axis=1))
 
 
@@ -75,16 +75,16 @@ def test_long_signals_are_compressed_and_keep_their_atom(noise):
 def test_the_deep_tree_finds_the_atom_of_an_exhaustive_search(volumes, count, monkeypatch):
     monkeypatch.setattr(deep_tree, "_MOST_PAIRS", 32)
     random = np.random.default_rng(count)
-    atoms = estimator.unit_rows(1 + 0.05 * random.random((count, volumes)))
-    twins = estimator.unit_rows(atoms + 1e-9 * random.standard_normal(atoms.shape))  # the same in float32
+    atoms = shards.unit_rows(1 + 0.05 * random.random((count, volumes)))
+    twins = shards.unit_rows(atoms + 1e-9 * random.standard_normal(atoms.shape))  # the same in float32
     atoms = np.ascontiguousarray(np.vstack([atoms, twins, atoms[:1].repeat(500, axis=0)]).T)
     near, noise = atoms.T[random.integers(atoms.shape[1], size=200)], random.standard_normal((200, volumes))
-    signals = estimator.unit_rows(np.vstack([near, near + 1e-3 * noise, noise, atoms.T[:1]]))
+    signals = shards.unit_rows(np.vstack([near, near + 1e-3 * noise, noise, atoms.T[:1]]))
     shard = deep_tree.make_shard([atoms], atoms.shape[1], atoms[:, :1500])
     scores, found = np.full(len(signals), -np.inf), np.full(len(signals), -1)
     deep_tree.search(shard, signals, scores, found, lambda numbers: np.ascontiguousarray(atoms[:, numbers]))
     exact_scores = np.full(len(signals), -np.inf)
-    np.testing.assert_array_equal(found, estimator.search_shard({"atoms": atoms}, signals, exact_scores))
+    np.testing.assert_array_equal(found, shards.search_shard({"atoms": atoms}, signals, exact_scores))
     np.testing.assert_array_equal(scores, exact_scores)
 
 

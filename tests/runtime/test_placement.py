@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import pytest
 
 from hpcqmri.runtime.dealing import Dealer
-from hpcqmri.runtime.deaths import Death
+from hpcqmri.runtime.deaths import Death, Suspects
 from hpcqmri.runtime.news import Bulletin, BundleNews
 from hpcqmri.runtime.placement import Cost, Demand, place, process_count
 from hpcqmri.runtime.progress import Progress
@@ -120,3 +120,11 @@ def test_only_a_subject_that_dies_alone_fails_and_preemption_never_counts(deaths
     assert list(failures) == ["3.0-4"] * fails
     assert all("job 7 was killed" in cause for cause in failures.values())
     assert [len(bundle.flows) for bundle in backend.bundles if bundle.is_trial] == [1] * trials
+
+
+def test_work_is_excused_once_for_a_silent_job_and_then_judged():
+    suspects = Suspects()
+    silence = Death("job 1 went silent.", is_silence=True)
+    assert suspects.judge("sub-1", silence, ran_alone=True) is None
+    assert "sub-1" not in suspects
+    assert "went silent" in suspects.judge("sub-1", silence, ran_alone=True).error

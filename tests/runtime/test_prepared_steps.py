@@ -52,7 +52,7 @@ def test_those_who_want_the_same_steps_share_them_and_make_each_once(tmp_path):
     total = Step("total", lambda *found: {"value": sum(one["value"] for one in found)}, (), tuple(p.key for p in parts))
     cache = Cache(tmp_path, "scope", shared=True)
     with ThreadPoolExecutor(32) as cores:
-        list(cores.map(cache.make_with_others, [[*parts, total]] * 32))
+        list(cores.map(list, [cache.make_with_others([*parts, total]) for _ in range(32)]))
     assert sorted(makers) == list(range(8))
     assert cache("total")["value"] == 28
     assert not list(tmp_path.glob("turns/*"))

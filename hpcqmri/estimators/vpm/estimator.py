@@ -10,16 +10,16 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field
 
-from hpcqmri.compiled.jit import kernel
 from hpcqmri.core.arrays import Array, Arrays, digest
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.schema import AnyCase, Table
 from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Estimator, has_volumes_for_unknowns, mark_bounds
-from hpcqmri.estimators.batch import Batch, best_m0, noise_weights, row_sums
+from hpcqmri.estimators.batch import Batch, best_m0, noise_weights
 from hpcqmri.estimators.capabilities import Found, GroupsVoxels, SearchesInTiles, TileCosts
-from hpcqmri.estimators.vpm import compressed, deep_tree, exhaustive, tree
+from hpcqmri.estimators.vpm import compressed, deep_tree, tree
+from hpcqmri.estimators.vpm.shards import as_seen_by, search_shard, unit_columns, unit_rows
 
 DEFAULT_ATOMS, DEFAULT_POINTS = 250_000, 4000  # in all, and at most along one axis
 MOST_ATOMS, MOST_BYTES = 10**9, 10**12  # in one dictionary; in all those that are stored for a subject
@@ -45,55 +45,8 @@ class VpmPlan(clustering.Clusters):
     weights: list[float]  # of the volumes
 
 
-def search_shard(shard: Arrays, signals: Array, scores: Array) -> Array:
-    """Improve `scores`, and return the atom that did it, or -1."""
-    atoms = shard["atoms"]
-    found = np.full(len(signals), -1)
-    if "boxes" not in shard:
-        exhaustive.search(atoms, signals, scores, found)
-        return found
-    budget = tree.budget(atoms.shape[1])
-    left = tree.search(tree.arranged(shard), signals, scores, found, budget)
-    if len(left):
-        their_scores = scores[left]
-        their_atoms = found[left]
-        exhaustive.search(atoms, signals[left], their_scores, their_atoms)
-        scores[left] = their_scores
-        found[left] = their_atoms
-    return found
-
-
-def _unit_columns(atoms: Array) -> Array:
-    return atoms / np.maximum(np.sqrt(row_sums(atoms.T**2)), 1e-300)
-
-
-def _only(shard: Arrays, used: Array) -> Arrays:
-    """Return the atoms as these volumes alone see them. The tree is of no use for that."""
-    if used.all():
-        return shard
-    return {"atoms": _unit_columns(shard["atoms"] * used[:, None])}
-
-
 def _compressed_atoms(rank: int, volumes: int) -> int:
     return COMPRESSED_SHARD_BYTES // (8 * rank + 2 * volumes)
-
-
-def unit_rows(signals: Array, weights: Array | float = 1.0) -> Array:
-    # Another layout would be summed in another order.
-    return _unit_rows(np.ascontiguousarray(signals), np.full(signals.shape[1], weights))
-
-
-@kernel
-def _unit_rows(signals: Array, weights: Array) -> Array:
-    unit = np.empty(signals.shape)
-    for row in range(len(signals)):
-        squares = 0.0
-        for volume in range(signals.shape[1]):
-            squares += (signals[row, volume] * weights[volume]) ** 2
-        scale = 1 / np.sqrt(squares)
-        for volume in range(signals.shape[1]):
-            unit[row, volume] = signals[row, volume] * weights[volume] * scale
-    return unit
 
 
 class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles):
@@ -288,7 +241,7 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles):
         return signal
 
     def unit_atoms(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
-        return _unit_columns(self._weighted_signals(centre, weights, atoms))
+        return unit_columns(self._weighted_signals(centre, weights, atoms))
 
     def _blocks(self, centre: dict[str, float], weights: list[float], start: int, count: int) -> Iterator[Array]:
         stop = min(start + count, self.atoms)
@@ -308,12 +261,12 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles):
         self, centre: dict[str, float], start: int, weights: list[float], with_tree: bool, count: int | None = None
     ) -> Arrays:
         blocks = self._blocks(centre, weights, start, count or self._shard_atoms)
-        atoms = np.hstack(list(map(_unit_columns, blocks)))
+        atoms = np.hstack(list(map(unit_columns, blocks)))
         return {"atoms": atoms} | (tree.build(atoms) if with_tree else {})
 
     def make_deep_shard(self, centre: dict[str, float], start: int, weights: list[float]) -> Arrays:
         count = min(self._deep_shard_atoms, self.atoms - start)
-        blocks = map(_unit_columns, self._blocks(centre, weights, start, count))
+        blocks = map(unit_columns, self._blocks(centre, weights, start, count))
         return deep_tree.make_shard(blocks, count, self._sample_atoms(centre, weights))
 
     def make_compressed_shard(self, centre: dict[str, float], start: int, weights: list[float], rank: int) -> Arrays:
@@ -354,7 +307,7 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles):
     ) -> Found:
         best = Found.nothing(len(signals))
         for start, shard in self._plain_shards(centre, plan, prepared, atoms):
-            found = search_shard(_only(shard, used), signals, best.scores)
+            found = search_shard(as_seen_by(shard, used), signals, best.scores)
             best.atoms[found >= 0] = start + found[found >= 0]
         return best
 

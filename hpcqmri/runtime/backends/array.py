@@ -21,7 +21,7 @@ from hpcqmri.core.errors import RunError
 from hpcqmri.core.version import CODE
 from hpcqmri.io.storage.files import NFS_DELAY, write_text
 from hpcqmri.runtime.backends import element
-from hpcqmri.runtime.backends.element import Journal, Share, Work, journal_path, work_path
+from hpcqmri.runtime.backends.element import Journal, Work, journal_path, work_path
 from hpcqmri.runtime.batch.scripts import last_words, slurm_script
 from hpcqmri.runtime.batch.site import Job, Site, open_site
 from hpcqmri.runtime.batch.slurm import Slurm
@@ -106,15 +106,19 @@ class _Waves:
         ordered = sorted(self.flows.values(), key=lambda flow: (flow.key in self.suspects, -flow.seconds))
         return [ordered[index::count] for index in range(count)]
 
-    def _by_seat(self, flows: list[Flow]) -> Share:
-        whole = [flow for flow in flows if flow.key in self.whole]
-        return Share(whole, [flow for flow in flows if flow.key not in self.whole])
-
     def _work(self, flows: list[Flow]) -> Work:
         cluster = self.site.cluster
-        ordinary = self._by_seat([flow for flow in flows if flow.key not in self.suspects])
-        suspects = self._by_seat([flow for flow in flows if flow.key in self.suspects])
-        return Work(CODE, ordinary, suspects, cluster.cores, cluster.processes or 1, cluster.walltime, self.scratch)
+        ordinary = [flow for flow in flows if flow.key not in self.suspects]
+        return Work(
+            version=CODE,
+            whole=[flow for flow in ordinary if flow.key in self.whole],
+            on_all_cores=[flow for flow in ordinary if flow.key not in self.whole],
+            suspects=[flow for flow in flows if flow.key in self.suspects],
+            cores=cluster.cores,
+            processes=cluster.processes or 1,
+            walltime=cluster.walltime,
+            scratch=self.scratch,
+        )
 
     def _submit(self) -> tuple[Path, dict[str, list[str]]]:
         cluster = self.site.cluster

@@ -17,6 +17,8 @@ from hpcqmri.runtime.backends.remote_task import close_runners
 from hpcqmri.runtime.deaths import Death
 from hpcqmri.spec.cluster import Cluster, RunningCluster
 
+_CORES_TO_EXPECT = 64  # of a cluster whose workers are still queued, or come only once there are tasks
+
 
 @dataclass
 class _GivenWorkers:
@@ -38,7 +40,7 @@ class _GivenWorkers:
 
 def _on_client(client: Any, cluster: Cluster, folder: Path) -> contextlib.AbstractContextManager[DistributedBackend]:
     workers = _GivenWorkers(client.scheduler.address, cluster.connect_timeout)
-    cores = max(sum(client.nthreads().values()), 1)
+    cores = sum(client.nthreads().values()) or _CORES_TO_EXPECT
     return DistributedBackend(client, workers, cluster, cores, folder / "tasks").listening()
 
 

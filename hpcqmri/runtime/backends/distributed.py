@@ -233,7 +233,7 @@ class DistributedBackend:
         tasks_left += len(self._dealt) + self.backlog
         self.workers.watch([str(worker["name"]) for worker in workers.values()], tasks_left)
         if self.cluster.backend == "scheduler":  # whose owner may add workers
-            self.cores = max(sum(worker["nthreads"] for worker in workers.values()), 1)
+            self.cores = sum(worker["nthreads"] for worker in workers.values()) or self.cores
         self._last_look = time.monotonic()
         if not workers:
             self._last_progress = self._last_look

@@ -28,17 +28,11 @@ from hpcqmri.runtime.scratch import Scratch
 from hpcqmri.runtime.tasks import Outcome, Tally, Task, version_mismatch
 
 
-class Share(NamedTuple):
-    """Some of an element's flows. Suspects come last, one at a time, so that they take nobody with them."""
-
-    whole: list[Any]  # each on one core
-    on_all_cores: list[Flow]
-
-
 class Work(NamedTuple):
     version: str  # the driver's
-    ordinary: Share
-    suspects: Share
+    whole: list[Any]  # flows, each for one core
+    on_all_cores: list[Flow]
+    suspects: list[Flow]  # they come last, one at a time, so that they take nobody with them
     cores: int
     processes: int
     walltime: int
@@ -100,12 +94,14 @@ class _Element:
                     self.began[flow.key] = time.monotonic()
                     yield flow
 
-    def run(self, share: Share, at_once: int, backend: ThreadedBackend) -> None:
-        waiting = deque(share.whole)
-        with ThreadPoolExecutor(at_once) as cores:
-            for shift in [cores.submit(self._take_shift, waiting, backend) for _ in range(at_once)]:
+    def run(self, backend: ThreadedBackend) -> None:
+        work = self.work
+        waiting = deque(work.whole)
+        with ThreadPoolExecutor(work.cores) as cores:
+            for shift in [cores.submit(self._take_shift, waiting, backend) for _ in range(work.cores)]:
                 shift.result()
-        stream(backend, self._announced(share.on_all_cores), at_once, self, self._ended)
+        stream(backend, self._announced(work.on_all_cores), work.cores, self, self._ended)
+        stream(backend, self._announced(work.suspects), 1, self, self._ended)
 
     def _take_shift(self, waiting: deque[Any], backend: ThreadedBackend) -> None:
         def timed() -> Iterator[Any]:
@@ -113,7 +109,8 @@ class _Element:
                 yield flow
                 self._note_end(flow.key)
 
-        if last := Shift(backend.runner, self.write, self.work.scratch).work_through(timed()):
+        shift = Shift(backend.runner, self.write, self.work.scratch)
+        if last := shift.work_through(timed()):
             self.write(last)
 
     def _announced(self, flows: list[Flow]) -> Iterator[Flow]:
@@ -147,8 +144,7 @@ def run_element(wave: Path, index: str) -> None:
 
         element = _Element(work, journal, done)
         signal.signal(signal.SIGTERM, terminate)
-        element.run(work.ordinary, work.cores, backend)
-        element.run(work.suspects, 1, backend)
+        element.run(backend)
 
 
 if __name__ == "__main__":

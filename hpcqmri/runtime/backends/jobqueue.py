@@ -186,7 +186,10 @@ class _QueuedWorkers:
             if site.fate_is_open(name) and time.monotonic() - missed_since < scaled(_FATE_PATIENCE):
                 site.look_soon()
                 return None
-            return site.death_of(name)
+            death = site.death_of(name)
+            job = site.jobs.get(name)
+            is_silence = job is not None and job.state is State.RUNNING and job.exit_status is None
+            return death._replace(is_silence=is_silence)
 
     def watch(self, connected: list[str], tasks_left: int) -> None:
         site = self.supply.site

@@ -16,7 +16,7 @@ from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.perk.training import BLOCK, SHARD
 from hpcqmri.estimators.vpm import compressed, tree
-from hpcqmri.estimators.vpm.estimator import search_shard, unit_rows
+from hpcqmri.estimators.vpm.shards import search_shard, unit_rows
 from hpcqmri.io.text import read_toml
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel

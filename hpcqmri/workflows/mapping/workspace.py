@@ -1,5 +1,6 @@
 """A subject between ingest and export: its masked voxels in chunks, in a folder of the work area."""
 
+import shutil
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -80,6 +81,11 @@ class Workspace:
         size = self.ingested.tiling.chunks_per_block * self.ingested.chunk
         return slice(block * size, min((block + 1) * size, self.ingested.voxels))
 
+    def forget_fits(self) -> None:
+        self.mark.unlink(missing_ok=True)
+        for name in ("fitted.zarr", "tiles"):
+            shutil.rmtree(self.folder / name, ignore_errors=True)
+
     def serves(self, subject: Subject) -> bool:
         """Return whether this release has ingested the subject here, by its present recipe and files."""
         content = read_own_json(self.mark) or {}
@@ -87,7 +93,9 @@ class Workspace:
             return False
         before = IngestRecord.model_validate(content).inputs
         files = subject.files
-        return before.keys() == files.keys() and all(before[role].found_at(path) for role, path in files.items())
+        if before.keys() != files.keys():
+            return False
+        return all(before[role].found_at(path) for role, path in files.items())
 
     @cached_property
     def ingested(self) -> IngestRecord:

@@ -1,18 +1,23 @@
 """The tasks of one subject, in their order."""
 
+import contextlib
 import logging
 import shutil
+import time
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from hpcqmri.core.steps import Step
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.report.subject import write_subject_page
+from hpcqmri.runtime.cache import Cache
 from hpcqmri.runtime.flows import Phases, first_failure
-from hpcqmri.runtime.news import Bulletin, tell
+from hpcqmri.runtime.news import NEWS_EVERY, Bulletin, tell
 from hpcqmri.runtime.placement import Cost, Seat
-from hpcqmri.runtime.tasks import Outcome, Task
+from hpcqmri.runtime.tasks import Outcome, Tally, Task, host_name
+from hpcqmri.runtime.waits import scaled
 from hpcqmri.workflows.mapping.control.costs import SubjectSize
 from hpcqmri.workflows.mapping.control.resume import Need
 from hpcqmri.workflows.mapping.export.copying import copy_results
@@ -42,6 +47,15 @@ def report(paths: RunPaths, prefix: str, cohort: Dataset) -> None:
         page = paths.dataset.page_path(prefix).name
         write_subject_page(paths.dataset, prefix, staged / page, cohort.outlier_report(prefix))
         paths.lease.commit(staged, paths.dataset.root, [page])
+
+
+def _prepare_with_others(prefix: str, cache: Cache, steps: list[Step]) -> None:
+    """Make shared state. Its steps may take long together, so the driver hears that they advance."""
+    told = time.monotonic()
+    for _ in cache.make_with_others(steps):
+        if time.monotonic() - told > scaled(NEWS_EVERY):
+            tell(Bulletin(prefix, [Tally("prepare", host_name(), tasks=1)]))
+            told = time.monotonic()
 
 
 @dataclass
@@ -100,12 +114,9 @@ class SubjectFlow:
         return outcome
 
     def _on_scratch_if_possible(self, run: SubjectRun, scratch: Path) -> Phases:
-        """Work on scratch, unless a try there was cut off or fails. The shared folder can resume by chunk."""
+        """Work on scratch. If that fails or is cut off, the next try is in the shared folder, and resumes by chunk."""
         run.require_access()
-        cut_off = run.paths.lease.folder / f"{self.key}.on-scratch"
-        if cut_off.exists():
-            return (yield from self._in_place(run, Need.MAPS))
-        cut_off.touch()
+        run.work_folder.mkdir(parents=True, exist_ok=True)  # the next try finds it, in this run or another
         private = replace(run, paths=run.paths.inside(scratch))
         try:
             private.paths.lease.grant()
@@ -120,7 +131,8 @@ class SubjectFlow:
             copying = Task(f"copy-{self.key}", "copy", copy_results, (run, private.paths.dataset))
             outcomes = yield self._own(run, [copying])
             outcome = first_failure(outcomes) or outcome
-        cut_off.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            run.work_folder.rmdir()
         return outcome
 
     def _is_private(self, run: SubjectRun) -> bool:
@@ -194,7 +206,8 @@ class SubjectFlow:
             if self.cost.shared_seconds:
                 tell(Bulletin(self.key, is_prepared=True))
             if preparing:  # one core alone would go through the steps in the same order as all the others
-                preparing = [Task(f"prepare-{self.key}", "prepare", cache.make_with_others, (cache.missing(steps),))]
+                arguments = self.key, cache, cache.missing(steps)
+                preparing = [Task(f"prepare-{self.key}", "prepare", _prepare_with_others, arguments)]
                 prepared = (preparing[0].key,)
         tasks = self._tasks_to_export(run, result, prepared)
         outcomes = yield self._own(run, [*preparing, *tasks])

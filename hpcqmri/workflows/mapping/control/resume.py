@@ -158,10 +158,10 @@ def _refuse_foreign_maps(dataset: Dataset, subjects: list[Subject]) -> None:
     for subject in subjects:
         if folders.isdisjoint(["zarr", participant_of(subject.name.prefix)]):
             continue
-        if found := [file for file in files_of(subject) if (dataset.root / file).exists()]:
-            raise InputError(
-                f"{dataset.root / found[0]} exists, and hpcqmri didn't write it. Choose another output folder"
-            )
+        for file in files_of(subject):
+            path = dataset.root / file
+            if path.exists():
+                raise InputError(f"{path} exists, and hpcqmri didn't write it. Choose another output folder")
 
 
 class _Changed(Exception):

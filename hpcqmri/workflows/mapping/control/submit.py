@@ -28,7 +28,7 @@ from hpcqmri.runtime.batch.system import job_name
 from hpcqmri.runtime.cluster_files import absolute_paths
 from hpcqmri.runtime.helpers import helpers_for
 from hpcqmri.runtime.progress import WATCHERS
-from hpcqmri.runtime.session import STATE, absolute_work_dir, open_session
+from hpcqmri.runtime.session import STATE, absolute_work_dir, open_session, work_folder
 from hpcqmri.runtime.tasks import Tally
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
@@ -121,6 +121,7 @@ class Submission:
         # Nothing is removed for a job that SLURM would refuse.
         site.patiently(lambda: slurm.check(self.script, folder))
         with open_session(self.out, Cluster(), None, claimed_subjects(cohort, self.participants)) as session:
+            session.work = work_folder(session.folder, self.work_dir)  # to be cleared, but not made on this node
             with helpers_for(self.cluster) as helpers:
                 begin(self.job, cohort, session, overwrite, helpers)
             self._store()

@@ -62,7 +62,9 @@ def _covariates(dataset: Dataset) -> Covariates:
 
 def _write_tables(dataset: Dataset, page: bool, helpers: Helpers, awaited: Collection[str]) -> list[Row]:
     deadline = time.time() + NFS_DELAY
-    wanted = [_Wanted(listed, deadline if listed.prefix in awaited else 0) for listed in list_subjects(dataset)]
+    wanted = []
+    for listed in list_subjects(dataset):
+        wanted.append(_Wanted(listed, deadline if listed.prefix in awaited else 0))
     covariates = _covariates(dataset)
     summaries = []
     standings = {}

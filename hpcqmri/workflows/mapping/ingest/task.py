@@ -46,6 +46,8 @@ def ingest(run: SubjectRun) -> IngestResult | None:
             return _left_to_fit(earlier, run.subject.estimator)
         workspace = Workspace(earlier.folder)
         chunk = earlier.ingested.chunk  # so that the chunks that were fitted stay
+    else:
+        workspace.forget_fits()  # a submitted driver inherits the last one's, and the inputs may have changed since
     try:
         _fill(workspace, run, preprocessed_of(run), chunk)
     finally:

@@ -83,7 +83,8 @@ class PreprocessedScans:
 
     def _stack_after(self, step: PreprocessingStep) -> Stack:
         volumes = range(self.subject.estimator.problem.model.volumes)
-        return Stack([str(await_file(self._path(step, volume))) for volume in volumes], Arrangement())
+        paths = [await_file(self._path(step, volume)) for volume in volumes]
+        return Stack(list(map(str, paths)), Arrangement())
 
     def open_stack(self) -> Stack:
         return self._stack_after(self.steps[-1])
@@ -91,12 +92,14 @@ class PreprocessedScans:
     def _by_volume(self, files: Stack) -> Stack:
         """Split files that hold several scans, as a compressed file can only be read from its start."""
         scan_of = {volume: scan for scan, volumes in enumerate(self.subject.acquisitions) for volume in volumes}
-        if all(len({scan_of[place] for place in layer.places if place in scan_of}) < 3 for layer in files.layers):
+        scans_of_files = [set(map(scan_of.get, layer.places)) - {None} for layer in files.layers]
+        if max(map(len, scans_of_files), default=0) < 3:
             return files
         paths = {volume: self.folder / f"input-volume-{volume}.nii" for volume in sorted(scan_of)}
         for volume, values in files.volumes([volume for volume, path in paths.items() if not is_listed(path)]):
             write_array(paths[volume], files.layer_of(volume).image.grid, values)
-        split = Stack([str(await_file(path)) for path in paths.values()], Arrangement(), aligned=False)
+        names = [str(await_file(path)) for path in paths.values()]
+        split = Stack(names, Arrangement(), aligned=False)
         split.grid = files.grid
         return split
 

@@ -14,6 +14,8 @@ from hpcqmri.core.presets import preset
 from hpcqmri.runtime import helpers
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.workflows.mapping.control import flow, run
+from hpcqmri.workflows.mapping.paths import SubjectRun
+from hpcqmri.workflows.mapping.workspace import Workspace
 from tests.benchmarks.driver import linked_cohort
 from tests.support import cli, edit, images, make_job, map_bytes, ramp, read_tsv, save, succeeds, write_toml
 
@@ -133,3 +135,8 @@ def test_a_dry_run_advises_a_cluster_file_that_the_run_would_use_in_full(tmp_pat
     for text in (printed, advised):
         assert "This run: 2 jobs of 4 cores in 4 child processes; each core takes whole subjects" in text
     assert re.search(r"File traffic: about \d+ kB for each subject and \d+ MB in all.*/s to keep 8 cores", printed)
+
+
+def test_a_successor_forgets_the_chunks_of_an_image_that_was_replaced(tmp_path, monkeypatch):
+    monkeypatch.setattr(SubjectRun, "workspace", lambda run, _token=None: Workspace(run.work_folder / "inherited"))
+    test_unfinished_work_is_never_resumed_for_other_inputs(tmp_path, monkeypatch, "images")
