@@ -15,6 +15,7 @@ from hpcqmri.physics.model import ScanModel
 
 # The tissues that each stage searches on, where the prior has more.
 ROUGH_SAMPLE, SUBSAMPLE, FINAL_SAMPLE = 256, 1024, 8192
+_ROUGH_TOLERANCE = 1e-3  # in the log cost; so small a sample errs by far more
 _CORRECTIONS = 2
 _WORST = 24  # tissues that a min-max search holds down at a time
 
@@ -79,7 +80,7 @@ class Search:
         points = self.make_points()
 
         def search() -> Arrays:
-            found = self._descend(position, _drawn(points, ROUGH_SAMPLE, points.weights, random), 1e-4)
+            found = self._descend(position, _drawn(points, ROUGH_SAMPLE, points.weights, random), _ROUGH_TOLERANCE)
             return self._result(found, _drawn(points, FINAL_SAMPLE, points.weights, np.random.default_rng(0)))
 
         return _or_failure(position, search)
@@ -89,7 +90,9 @@ class Search:
         points = self.make_points()
 
         def search() -> Arrays:
-            sample = self._hard_sample(position, points, SUBSAMPLE, np.random.default_rng([*seed, SUBSAMPLE]))
+            random = np.random.default_rng([*seed, SUBSAMPLE])
+            candidates = _drawn(points, 2 * FINAL_SAMPLE, points.weights, random)
+            sample = self._hard_sample(position, candidates, SUBSAMPLE, random)
             return self._result(self._descend(position, sample, 1e-6), points)
 
         return _or_failure(position, search)
