@@ -78,7 +78,8 @@ def print_forecast(forecast: "Forecast") -> None:
     _print_placement(forecast)
     _print_traffic(forecast.traffic)
     _print_advice(forecast.advice)
-    for remark in (*forecast.remarks, *(f"{prefix} is refused: {cause}" for prefix, cause in forecast.refused.items())):
+    refusals = [f"{prefix} is refused: {cause}" for prefix, cause in forecast.refused.items()]
+    for remark in (*forecast.remarks, *refusals):
         print(remark)
     options.warn(forecast.warnings)
     if forecast.script:

@@ -67,6 +67,7 @@ class Dataset:
         return _outlier_reports(path, (status.st_ino, status.st_ctime_ns))
 
     def outlier_report(self, prefix: str) -> OutlierReport:
+        """Return how a series stood among the others when the tables were last written."""
         return self.outlier_reports().get(prefix, OutlierReport())
 
     def write_outlier_reports(self, outlier_reports: dict[str, OutlierReport]) -> None:
@@ -117,6 +118,7 @@ class Dataset:
         return failure.cause if failure else None
 
     def record_failure(self, prefix: str, cause: str) -> None:
+        """Keep the cause of a series' last try, in a file of its own, so that no file of the cohort is rewritten."""
         write_json(self._failure_path(prefix), FailureRecord(cause=cause))
 
     def forget_failure(self, prefix: str) -> None:

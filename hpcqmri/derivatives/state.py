@@ -43,6 +43,7 @@ class SubjectState:
 
     @classmethod
     def read(cls, dataset: Dataset, listed: Listed) -> Self:
+        """Read a series' record, and check its files against it."""
         record = dataset.record(listed.prefix)
         has_page = dataset.page_path(listed.prefix).exists()
         return cls(listed.prefix, listed.label, listed.error, record, dataset.is_done(record), has_page)
@@ -64,6 +65,7 @@ class SubjectState:
 
     @property
     def results(self) -> Results | None:
+        """Its results, if all their files are as they were written."""
         return self.record.results if self.record and self.is_intact else None
 
     @property

@@ -49,6 +49,7 @@ class Found(NamedTuple):
 
     @classmethod
     def nothing(cls, voxels: int) -> "Found":
+        """Return the result of searching no atoms, which any other beats."""
         return cls(np.full(voxels, -np.inf), np.zeros(voxels, np.int32))
 
     def improve(self, later: "Found") -> None:
@@ -80,7 +81,8 @@ class SearchesInTiles(ABC):
         """Return the keys of the steps that searching these atoms needs."""
 
     @abstractmethod
-    def search_range(self, batch: Batch, plan: Any, prepared: Prepared, atoms: range) -> Found: ...
+    def search_range(self, batch: Batch, plan: Any, prepared: Prepared, atoms: range) -> Found:
+        """Return each voxel's best atom among these, with its score."""
 
     @abstractmethod
     def with_found(self, index: Array, atoms: Array) -> Any:
@@ -106,4 +108,5 @@ def grouping(estimator: object) -> GroupsVoxels | None:
 
 
 def tile_costs(estimator: object, plan: Any) -> TileCosts | None:
+    """Return what sizes an estimator's tiles, or None if it doesn't search in tiles under this plan."""
     return estimator.tile_costs(plan) if isinstance(estimator, SearchesInTiles) else None

@@ -4,7 +4,9 @@ import bisect
 import fnmatch
 import os
 import re
+from collections import defaultdict
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
@@ -27,30 +29,58 @@ def is_glob(pattern: str) -> bool:
     return re.search(r"[*?[]", pattern) is not None
 
 
+def _words(text: str) -> list[str]:
+    return re.split(r"[^A-Za-z0-9]", text)
+
+
+@dataclass
+class _Listing:
+    """A folder's names, which a pattern needn't all be tried on."""
+
+    names: list[str]  # sorted
+
+    @cached_property
+    def _by_word(self) -> dict[str, list[str]]:
+        index = defaultdict(list)
+        for name in self.names:
+            for word in set(_words(name)):
+                index[word].append(name)
+        return index
+
+    def candidates(self, pattern: str) -> list[str]:
+        """Return the names that start as the pattern does, or else those with its rarest whole word."""
+        start, *later = re.split(r"[*?]", pattern.partition("[")[0])
+        first = bisect.bisect_left(self.names, start)
+        stop = bisect.bisect_right(self.names, start, key=lambda name: name[: len(start)])
+        fewest = range(first, stop)
+        if len(fewest) >= _LARGE_FOLDER:
+            whole_words = [word for piece in later for word in _words(piece)[1:-1]]
+            rarest = min((self._by_word.get(word, []) for word in whole_words), key=len, default=None)
+            if rarest is not None and len(rarest) < len(fewest):
+                return rarest
+        return self.names[first:stop]
+
+
 @dataclass
 class Listings:
     """Matches globs, and remembers the large folders that it lists: one folder may hold every subject's files."""
 
-    _large: dict[Path, list[str]] = field(default_factory=dict)
+    _large: dict[Path, _Listing] = field(default_factory=dict)
 
-    def _names(self, folder: Path) -> list[str]:
+    def _listing(self, folder: Path) -> _Listing:
         if folder in self._large:
             return self._large[folder]
         try:
-            names = sorted(os.listdir(folder))  # noqa: PTH208 - most names never need to become paths
+            listing = _Listing(sorted(os.listdir(folder)))  # noqa: PTH208 - most names never need to become paths
         except OSError:
-            return []
-        if len(names) >= _LARGE_FOLDER:
-            self._large[folder] = names
-        return names
+            return _Listing([])
+        if len(listing.names) >= _LARGE_FOLDER:
+            self._large[folder] = listing
+        return listing
 
     def _matching(self, folder: Path, pattern: str) -> list[str]:
-        names = self._names(folder)
-        start = re.split(r"[*?[]", pattern)[0]
-        first = bisect.bisect_left(names, start)
-        stop = bisect.bisect_right(names, start, key=lambda name: name[: len(start)])
-        matches = fnmatch.filter(names[first:stop], pattern)
-        return [name for name in matches if start.startswith(".") or not name.startswith(".")]
+        matches = fnmatch.filter(self._listing(folder).candidates(pattern), pattern)
+        return [name for name in matches if pattern.startswith(".") or not name.startswith(".")]
 
     def glob(self, base: Path, pattern: Path) -> list[str]:
         """Return the paths that match, as a shell would. They are relative to `base` if the pattern is."""

@@ -79,6 +79,7 @@ class Row:
 
     @property
     def remarks(self) -> list[str]:
+        """Why the series needs a look, the gravest first."""
         errors = [self.error] if self.error else []
         return [*errors, *self.outlier_report.remarks, *self.warnings]
 

@@ -70,6 +70,7 @@ def _serve(descriptor: int) -> None:
 
 
 def main(parent: int, descriptors: list[int]) -> None:
+    """Serve calls from the parent process on each of these descriptors, until it dies."""
     with contextlib.suppress(AttributeError):  # only Linux has it; it works even while a call holds the GIL
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
     # These go to a whole job or terminal. The parent decides what follows, and no subject must take the blame.

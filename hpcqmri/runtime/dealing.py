@@ -20,6 +20,8 @@ _MOST_PAUSES = 8  # for shared state; state that is lacking more often is each f
 
 
 class BundleBackend(Backend, Protocol):
+    """A back end that can run whole flows."""
+
     backlog: int  # flows that aren't dealt yet, for which its jobs are wanted too
 
     def deal(self, bundles: list[Bundle]) -> None:
@@ -54,6 +56,7 @@ class Dealer:
         self._timed_seconds = 0.0
 
     def run(self) -> None:
+        """Deal bundles and take in their news, until every flow has an outcome."""
         while self._waiting or self._dealt or self._lacking:
             self._deal()
             self._backend.backlog = len(self._waiting)

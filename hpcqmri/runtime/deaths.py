@@ -13,6 +13,8 @@ from hpcqmri.runtime.tasks import Outcome
 
 
 class Death(NamedTuple):
+    """The end of a process or a job with work under way. An excused one counts against no subject."""
+
     description: str  # whole sentences, which name the job and the signal
     is_excused: bool = False
     is_silence: bool = False  # of a job that the queue still lists: its node is lost, or its work hangs
@@ -26,6 +28,8 @@ class Trial(NamedTuple):
 
 @dataclass
 class Suspects:
+    """The work that was under way at a death, and so is next tried alone."""
+
     keys: set[str] = field(default_factory=set)
     _silenced: set[str] = field(default_factory=set)  # once, which is put down to the node
 

@@ -68,6 +68,7 @@ class Window:
     sharers: dict[str, list[Phase]] = field(default_factory=dict)
 
     def admit(self, flow: Flow) -> None:
+        """Open a flow, and start its first phase behind those of the flows before it."""
         self.admitted += 1
         self.flows[flow.key] = flow.phases()
         self._next_phase(flow.key, -self.admitted, None)
@@ -95,6 +96,7 @@ class Window:
             self._next_phase(phase.flow, phase.priority, phase.outcomes)
 
     def record(self, ended: TaskEnded) -> None:
+        """Take in a task's outcome, and go on with its flow if that ends a phase."""
         phase = ended.phase
         if ended.key in phase.outcomes:  # dask ran it again
             return

@@ -43,6 +43,8 @@ def _apply(pickled: bytes, batch: Sequence[Any]) -> list[Any]:
 
 @dataclass(frozen=True)
 class Helpers:
+    """The driver's own child processes, for work that each subject needs outside the jobs."""
+
     count: int = 1
     children: Children | None = None
 

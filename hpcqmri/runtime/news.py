@@ -25,6 +25,8 @@ class Bulletin(NamedTuple):
 
 
 class BundleNews(NamedTuple):
+    """One message from a bundle to the driver."""
+
     number: int  # of the bundle
     bulletins: Sequence[Bulletin] = ()
     is_last: bool = False
@@ -47,4 +49,5 @@ def listening(listener: Listener) -> Iterator[None]:
 
 
 def tell(bulletin: Bulletin) -> None:
+    """Send a bulletin from the flow that runs on this thread."""
     _listener.get()(bulletin)

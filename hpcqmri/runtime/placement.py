@@ -59,6 +59,8 @@ class Demand(NamedTuple):
 
 @dataclass(frozen=True)
 class Placement(Generic[Placed]):
+    """Which flows take which seat."""
+
     cluster: Cluster  # with the jobs and processes to use
     whole: list[Placed] = field(default_factory=list)
     in_one_job: list[Placed] = field(default_factory=list)  # on the cores of one element of an array
@@ -72,6 +74,7 @@ class Placement(Generic[Placed]):
 
 
 def machine_memory() -> int:
+    """Return this machine's memory, in bytes."""
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 

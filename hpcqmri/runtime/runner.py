@@ -109,6 +109,7 @@ class Runner:
             return attempt(task, *needed)
 
     def close(self) -> None:
+        """End the children, and remove the scratch folders of the flows that were cut off."""
         self._is_closed = True
         folders = self.scratch_folders.copy()  # now, as the threads that use them will wake and begin to leave
         if self._children:

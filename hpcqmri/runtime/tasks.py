@@ -91,6 +91,7 @@ class Tally:
 
 
 def host_name() -> str:
+    """Return the node's name as the batch system knows it."""
     return os.environ.get("SLURMD_NODENAME") or socket.gethostname()
 
 

@@ -20,6 +20,8 @@ class Normal(NamedTuple):
 
 
 class Centred(NamedTuple):
+    """The sums of the training samples, with the means of the features and of the targets taken out."""
+
     covariance: Array  # (features, features); only its lower triangle holds
     feature_means: Array
     fit: Normal

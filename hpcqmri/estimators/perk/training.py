@@ -188,6 +188,7 @@ class Training:
         return basis | self._ridge_path(basis, centred.fit, self.regression.targets, self._ridges)
 
     def solve_at_ridge(self, ridge: float, kernel: Arrays, moments: Arrays) -> Arrays:
+        """Return the weights of the estimates for one ridge, with their holdout error."""
         centred = Centred.of(moments["sums"], kernel["offsets"])
         kernel = kernel | {"feature_means": centred.feature_means}
         return self._at_ridge(kernel, centred.covariance, centred.fit, self.regression.targets, ridge)
@@ -198,10 +199,12 @@ class Training:
         return Normal(cross, error_means)
 
     def solve_spreads(self, means: Arrays, error_moments: Arrays) -> Arrays:
+        """Return the weights that predict each estimate's error, at the best of all ridges."""
         fit = self._fit_of_errors(means, error_moments)
         return self._ridge_path(means, fit, partial(self._log_errors, means), RIDGES)
 
     def solve_spreads_at_ridge(self, ridge: float, means: Arrays, moments: Arrays, error_moments: Arrays) -> Arrays:
+        """Return the weights that predict each estimate's error, for one ridge."""
         covariance = Centred.of(moments["sums"], means["offsets"]).covariance
         fit = self._fit_of_errors(means, error_moments)
         return self._at_ridge(means, covariance, fit, partial(self._log_errors, means), ridge)

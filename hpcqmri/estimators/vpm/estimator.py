@@ -265,6 +265,7 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles):
         return {"atoms": atoms} | (tree.build(atoms) if with_tree else {})
 
     def make_deep_shard(self, centre: dict[str, float], start: int, weights: list[float]) -> Arrays:
+        """Simulate the atoms from `start` on, at one cluster's known values, and build their float32 tree."""
         count = min(self._deep_shard_atoms, self.atoms - start)
         blocks = map(unit_columns, self._blocks(centre, weights, start, count))
         return deep_tree.make_shard(blocks, count, self._sample_atoms(centre, weights))

@@ -27,6 +27,7 @@ def search_shard(shard: Arrays, signals: Array, scores: Array) -> Array:
 
 
 def unit_columns(atoms: Array) -> Array:
+    """Scale each atom of (volumes, atoms) to a length of 1."""
     return atoms / np.maximum(np.sqrt(row_sums(atoms.T**2)), 1e-300)
 
 
@@ -38,6 +39,7 @@ def as_seen_by(shard: Arrays, used: Array) -> Arrays:
 
 
 def unit_rows(signals: Array, weights: Array | float = 1.0) -> Array:
+    """Weigh the volumes of (voxels, volumes), and scale each voxel to a length of 1."""
     # Another layout would be summed in another order.
     return _unit_rows(np.ascontiguousarray(signals), np.full(signals.shape[1], weights))
 

@@ -70,6 +70,8 @@ class RemoteTask(NamedTuple):
 
 
 class RemoteBundle(NamedTuple):
+    """A bundle as it travels to a worker. It stays pickled until the worker's version has been checked."""
+
     number: int
     keys: list[str]  # of its flows
     pickled: bytes

@@ -36,6 +36,7 @@ class RunPaths:
 
     @property
     def sees_shared_work(self) -> bool:
+        """Whether this process's work folder is the driver's."""
         if self.work_mark.exists():
             return True
         look_again(self.work)
@@ -103,7 +104,8 @@ class SubjectRun:
         old_files = old.files if old else []
         if not set(record.files) <= set(old_files):  # so that a kill leaves no file that no record names
             unfinished = old or record.replace(written=None, results=None)
-            self._commit_record(staged, unfinished.replace(files=list(dict.fromkeys([*old_files, *record.files]))))
+            old_and_new = list(dict.fromkeys([*old_files, *record.files]))
+            self._commit_record(staged, unfinished.replace(files=old_and_new))
         for unwanted in set(old_files) - set(record.files):
             if dataset.holds(unwanted):
                 lease.withdraw(staged, dataset.root / unwanted)

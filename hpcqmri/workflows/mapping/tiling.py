@@ -43,6 +43,7 @@ class Tiling(Record):
 
     @property
     def ranges(self) -> list[range]:
+        """The atoms of each tile of a block."""
         starts = range(0, self.atoms, self.atoms_per_tile)
         return [range(start, min(start + self.atoms_per_tile, self.atoms)) for start in starts]
 

@@ -33,6 +33,8 @@ def recipe_digest(subject: Subject) -> str:
 
 
 class IngestRecord(Record):
+    """What ingest found of a subject, and all that its chunks were made from."""
+
     code: str = CODE  # chunks that another release fitted must not be mixed with this one's
     recipe: str  # a digest of the subject's
     inputs: dict[str, InputFile]  # as they were read, by role
@@ -59,6 +61,8 @@ class IngestRecord(Record):
 
 @dataclass(frozen=True)
 class Workspace:
+    """One run's folder of a subject's chunks."""
+
     folder: Path
 
     @property
@@ -82,6 +86,7 @@ class Workspace:
         return slice(block * size, min((block + 1) * size, self.ingested.voxels))
 
     def forget_fits(self) -> None:
+        """Remove the fitted chunks and tiles, and the mark that would vouch for them."""
         self.mark.unlink(missing_ok=True)
         for name in ("fitted.zarr", "tiles"):
             shutil.rmtree(self.folder / name, ignore_errors=True)
@@ -117,6 +122,7 @@ class Workspace:
         return self._tables[name]
 
     def batch(self, estimator: Estimator, start: int, stop: int) -> Batch:
+        """Read the masked voxels from `start` to `stop`, with their known values."""
         ingested = self.ingested
         names = estimator.problem.known
         index = self.table("voxels").read(start, stop)[0].astype(np.int64)

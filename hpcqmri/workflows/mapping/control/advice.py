@@ -16,6 +16,8 @@ _WALLTIME_STEP = 600  # s
 
 @dataclass(frozen=True)
 class Advice:
+    """What a dry run advises to ask a cluster for."""
+
     jobs: int
     cores: int  # of each
     gigabytes: int  # of memory, for each

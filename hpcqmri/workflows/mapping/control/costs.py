@@ -28,11 +28,14 @@ def _result_rows(estimator: Estimator) -> int:
 
 @dataclass(frozen=True)
 class SubjectSize:
+    """A subject's rough time in core-seconds, and its memory and traffic in bytes."""
+
     subject: Subject
     voxels: int  # that are fitted
 
     @classmethod
     def guessed(cls, subject: Subject) -> Self:
+        """Guess the masked voxels from the grid, as no image has been read yet."""
         return cls(subject, round(_MASKED * subject.grid_size))
 
     @property
@@ -88,7 +91,8 @@ class SubjectSize:
     def traffic(self, on_scratch: bool) -> int:
         """Return the bytes that it reads from and writes to the shared file system."""
         subject = self.subject
-        inputs = sum(map(size_of, {*subject.files.values(), *subject.label_files.values()}))
+        files = {*subject.files.values(), *subject.label_files.values()}
+        inputs = sum(map(size_of, files))
         passes = 2 if subject.mask else 3  # for the checksum, for the fit, and to find the object
         results = self.result_bytes(len(every_output(subject)) - 1 + len(spectrum_axis(subject.estimator)))
         if on_scratch:

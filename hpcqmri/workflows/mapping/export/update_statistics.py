@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcqmri.core.arrays import Array
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives.outputs import STATUS, anatomy_files, views_name
 from hpcqmri.derivatives.records import without_labels
@@ -27,7 +28,11 @@ def update_statistics(run: SubjectRun) -> None:
     voxels = np.flatnonzero(read_map(store, STATUS.label).T)
     remarks = Remarks()
     labelled = {summary.row: summary.label for summary in results.maps}
-    found = Atlases(preprocessed_of(run), voxels, lambda row: read_map(store, labelled[row]).T.ravel()[voxels], remarks)
+
+    def read_row(row: str) -> Array:
+        return read_map(store, labelled[row]).T.ravel()[voxels]
+
+    found = Atlases(preprocessed_of(run), voxels, read_row, remarks)
     atlases = found.regions
     views = paths.dataset.views(prefix)
     counted = views.counted(store).T.ravel()[voxels]

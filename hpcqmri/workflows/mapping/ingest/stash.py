@@ -14,6 +14,8 @@ from hpcqmri.io.storage.files import is_listed, read_arrays, write_arrays
 
 @dataclass(frozen=True)
 class Stash:
+    """A folder with a file for each part that was read ahead."""
+
     folder: Path
     fills: bool  # it keeps what is read through it; else it only gives what it has
 

@@ -149,5 +149,6 @@ def _left_to_fit(workspace: Workspace, estimator: Estimator) -> IngestResult:
     tiles = []
     if tiling := workspace.ingested.tiling:
         blocks = sorted({number // tiling.chunks_per_block for number in chunks})
-        tiles = [tile for tile in itertools.product(blocks, tiling.ranges) if not workspace.tile_path(*tile).exists()]
+        wanted = itertools.product(blocks, tiling.ranges)
+        tiles = [tile for tile in wanted if not workspace.tile_path(*tile).exists()]
     return IngestResult(workspace.folder.name, workspace.ingested, chunks, tiles)

@@ -87,6 +87,7 @@ class PreprocessedScans:
         return Stack(list(map(str, paths)), Arrangement())
 
     def open_stack(self) -> Stack:
+        """Open the volumes that the last step left."""
         return self._stack_after(self.steps[-1])
 
     def _by_volume(self, files: Stack) -> Stack:
