@@ -31,6 +31,11 @@ def padded(count: int, multiple: int = LANES) -> int:
     return -(-count // multiple) * multiple
 
 
+def staggered(count: int) -> int:
+    """Pad to an odd number of vectors. Rows that lie a power of two apart would compete for the same cache lines."""
+    return padded(count) | LANES if count else 0
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Any:
     """Return zeros that start on a cache line: a vector that straddles two costs two loads."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize

@@ -1,5 +1,6 @@
 """What every table of a job, design or cluster file shares: strict keys, any letter case, times with units."""
 
+import functools
 import re
 from typing import Annotated, Any, Self
 
@@ -62,11 +63,16 @@ class Table(BaseModel):
 
     model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True, defer_build=True)
 
+    @classmethod
+    @functools.cache  # a design builds thousands of scans
+    def _keys(cls) -> list[str]:
+        return [field.alias or name for name, field in cls.model_fields.items()]
+
     @model_validator(mode="before")
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:
         table = lower_keys(table)
-        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        keys = cls._keys()
         for key in table if isinstance(table, dict) else ():
             if key not in keys:
                 raise ValueError(f"unknown key '{key}'. {suggest(str(key), keys)}")

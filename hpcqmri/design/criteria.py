@@ -16,7 +16,7 @@ from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.tissues import Tissue
 
 SINGULAR_COST = 1e30  # stands for infinity, which an optimiser can't step away from
-_BLOCK = 2048
+_BLOCK = 1024
 _TISSUE_STEP = 1e-4
 _SETTING_STEP = 1e-5
 

@@ -33,6 +33,14 @@ class Slot:
     def shortest(self) -> float:
         return self.kind(**gathered(self.fixed | {key: low for key, (low, _) in self.ranges.items()})).duration
 
+    @cached_property
+    def _fixed_scan(self) -> Scan:
+        return self.kind(**gathered(self.fixed))
+
+    def scan(self, settings: dict[str, Any]) -> Scan:
+        """Return the scan with these settings, which include the fixed ones."""
+        return self.kind(**gathered(settings)) if self.ranges else self._fixed_scan
+
     def kind_of(self, key: str) -> Kind:
         return self.kind.kind_of(key.partition(".")[0])
 
@@ -87,7 +95,7 @@ class Space:
             elif rounded:
                 value = round(value, 2)
             settings[number][key] = value
-        return [slot.kind(**gathered(chosen)) for slot, chosen in zip(self.slots, settings, strict=True)]
+        return [slot.scan(chosen) for slot, chosen in zip(self.slots, settings, strict=True)]
 
     def within_budget(self, position: Array) -> Array:
         used = self.seconds @ position.clip(0, 1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, load, padded, store, traced
+from hpcqmri.compiled.lanes import LANES, load, staggered, store, traced
 from hpcqmri.compiled.numbers import maximum
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.model import Model
@@ -58,7 +58,7 @@ def covariance_factor(weighted: Array) -> Array:
     By QR: inverting JᵀJ would lose the digits that an ill-posed protocol needs.
     """
     names, volumes, count = weighted.shape
-    work = np.ones((names, volumes, padded(count)))
+    work = np.ones((names, volumes, staggered(count)))
     work[..., :count] = weighted
     factor = np.zeros((names, names, work.shape[2]))
     independence = np.empty((names, work.shape[2]))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.compiled.lanes import padded
+from hpcqmri.compiled.lanes import staggered
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.physics.parameters import M0, T2_STAR, WIDEST_T2_STAR, DerivedMap, Parameter
@@ -64,7 +64,7 @@ class Model(ABC):
         return 3e-9 * pools**2 * (sum(scan.steps for scan in self.scans) or self.volumes)
 
     def table(self, values: Mapping[str, Any], count: int) -> Array:
-        table = np.empty((len(self.parameters), padded(count)))
+        table = np.empty((len(self.parameters), staggered(count)))
         for row, name in zip(table, self.parameters, strict=True):
             row[:count] = values[name]
         table[:, count:] = table[:, count - 1 : count] if count else 0

@@ -84,7 +84,7 @@ class Scan(Table):
     @property
     def numbers(self) -> dict[str, float]:
         """Its settings, as a kernel takes them."""
-        return {key: value for key, value in self if self.kind_of(key) is not Kind.SHAPE}
+        return {key: getattr(self, key) for key in self._numeric_keys()}
 
     @property
     def is_perfectly_spoiled(self) -> bool:
@@ -146,6 +146,11 @@ class Scan(Table):
         return next(entry for entry in cls.model_fields[key].metadata if isinstance(entry, Kind))
 
     @classmethod
+    @functools.cache
+    def _numeric_keys(cls) -> list[str]:
+        return [key for key in cls.model_fields if cls.kind_of(key) is not Kind.SHAPE]
+
+    @classmethod
     def title_of(cls, key: str) -> str:
         return cls.model_fields[key].title or _SETTING_TITLES.get(key) or key.replace("_", " ")
 
@@ -181,7 +186,7 @@ def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence
     records = []
     last_timing = None
     for scan, row in zip(scans, rows, strict=True):
-        timing = [value for key, value in scan if key not in scan.angles]
+        timing = [value for key, value in vars(scan).items() if key not in scan.angles]
         records.append(scan.numbers | own | {"row": row, "fresh": timing != last_timing, "signed": signed})
         last_timing = timing
     layout = np.dtype([(key, np.float64) for key in records[0]], align=True)
