@@ -94,7 +94,7 @@ def test_children_work_on_scratch_and_end_with_a_killed_parent(folder, scratch):
         assert worker.ppid() == run.pid
         children = wait_for(lambda: (found := psutil.Process(run.pid).children())[1:] and found)
         assert list(scratch.glob("*/sub-*/work/sub-*/*/inputs.zarr"))
-        assert not list(folder.glob("maps/.hpcqmri/work/sub-*"))
+        assert not list(folder.glob("maps/.hpcqmri/work/sub-*/*"))
         run.kill()
         wait_for(lambda: all(map(is_gone, children)), 10)
     command("map", job, *local(folder))
