@@ -126,9 +126,20 @@ class _LibraryLog(logging.Handler):
             logging.getLogger("hpcqmri").debug("%s: %s", record.name, self.format(record))
 
 
+def _open_closed_streams() -> None:
+    """Send a closed standard stream to nowhere. Otherwise the next file that is opened would get its messages."""
+    for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
+        if getattr(sys, name) is None:
+            nowhere = os.open(os.devnull, os.O_RDWR)
+            os.dup2(nowhere, descriptor)
+            os.set_inheritable(descriptor, True)
+            setattr(sys, name, os.fdopen(descriptor, "w" if descriptor else "r"))
+
+
 def main() -> None:
     if sys.platform == "win32":
         sys.exit("Error: hpcqmri needs Linux or macOS. On Windows, run it in WSL.")
+    _open_closed_streams()
     logging.root.addHandler(_LibraryLog())  # before dask is imported, or it adds a handler for the terminal
     for number in (signal.SIGINT, signal.SIGTERM):  # scancel sends the second
         signal.signal(number, signal.default_int_handler)

@@ -1,6 +1,7 @@
 """The commands about a protocol: its bounds, its design and its trained model."""
 
 import json
+import shlex
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -131,7 +132,7 @@ def design(
     warn(result.warnings)
     print(f"\n{result.failed_starts} starts failed. The chosen scans are in {result.folder / 'scans.toml'}")
     if not is_edited(job := result.folder / "job.toml"):
-        print(f"Try them with: hpcqmri simulate {job} --out phantom")
+        print(f"Try them with: hpcqmri simulate {shlex.quote(str(job))} --out phantom")
 
 
 def pulse(

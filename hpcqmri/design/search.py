@@ -17,6 +17,7 @@ from hpcqmri.physics.model import ScanModel
 ROUGH_SAMPLE, SUBSAMPLE, FINAL_SAMPLE = 256, 1024, 8192
 _ROUGH_TOLERANCE = 1e-3  # in the log cost; so small a sample errs by far more
 _CORRECTIONS = 2
+_SAME_COST = 1e-5  # relative; another processor rounds the bound's differences otherwise
 _WORST = 24  # tissues that a min-max search holds down at a time
 
 
@@ -61,6 +62,15 @@ class Search:
             self.costs(position, self.make_broad_points(), rounded=True).max() if self.make_broad_points else math.nan
         )
         return {"position": position, "cost": np.array(value), "broad_cost": np.array(broad)}
+
+    def confirms(self, found: Arrays) -> bool:
+        """Return whether a stored design has the cost here, on all tissues, that it was stored with."""
+        try:
+            afresh = self._result(found["position"], self.make_points())
+        except (ArithmeticError, ValueError):
+            return False
+        costs = [[float(result[name]) for name in ("cost", "broad_cost")] for result in (found, afresh)]
+        return bool(np.allclose(costs[0], costs[1], rtol=_SAME_COST, atol=0, equal_nan=True))
 
     @property
     def has_two_stages(self) -> bool:

@@ -1,6 +1,7 @@
 """Prepared results on disk, each named by what it depends on."""
 
 import contextlib
+import functools
 import random
 import time
 import zipfile
@@ -13,7 +14,7 @@ import numpy as np
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.recent import Recent
 from hpcqmri.core.steps import Step
-from hpcqmri.io.storage.files import Damaged, look_again, read_arrays, write_arrays
+from hpcqmri.io.storage.files import Damaged, look_again, read_arrays, read_or_discard, write_arrays
 from hpcqmri.io.storage.fingerprints import version_of
 from hpcqmri.runtime import model_cache
 from hpcqmri.runtime.lock import Turns
@@ -30,6 +31,15 @@ def _read_once(path: Path) -> Arrays:
     except OSError:  # reading will wait for it, or say why not
         return read_arrays(path)
     return _last_read.get(version, lambda: read_arrays(path))
+
+
+@functools.lru_cache(maxsize=256)
+def _is_readable(path: Path, _version: str) -> bool:
+    try:
+        read_arrays(path)
+    except Damaged:
+        return False
+    return True
 
 
 def _as_read(values: Array) -> Array:
@@ -70,15 +80,34 @@ class Cache:
         if not (bulky.exists() or kept.exists()):
             look_again(self.folder)
         path = kept if kept.exists() and not bulky.exists() else bulky
-        try:
-            return read(path)
-        except Damaged:
-            path.unlink(missing_ok=True)
-            raise
+        return read_or_discard(path, read)
 
     def has(self, key: str) -> bool:
-        """Return whether a step is stored whole. A truncated file has lost the zip directory at its end."""
-        return any(map(zipfile.is_zipfile, self._places(key)))
+        """Return whether a step is stored whole.
+
+        A bulky file is only seen to have its end. Whoever reads it finds any other damage, and has it made again.
+        """
+        kept, bulky = self._places(key)
+        if zipfile.is_zipfile(bulky):
+            return True
+        try:
+            return _is_readable(kept, version_of(kept))
+        except FileNotFoundError:
+            return False
+
+    def keep(self, key: str, arrays: Arrays) -> None:
+        """Store a step's result that was found elsewhere."""
+        write_arrays(self._places(key)[0], arrays)
+
+    def kept_keys(self) -> list[str]:
+        """Return the keys of the steps that are kept in this scope."""
+        ending = f"-{self.scope}.npz"
+        names = [path.name for path in self.folder.glob(f"*{ending}")]
+        return [name.removesuffix(ending) for name in names if not name.startswith(_BULKY)]
+
+    def forget(self, key: str) -> None:
+        """Remove a kept step."""
+        self._places(key)[0].unlink(missing_ok=True)
 
     def make(self, step: Step) -> None:
         """Make a step whose needs are stored, unless it is stored too."""
@@ -129,7 +158,7 @@ class Cache:
 
     def _recalled(self, step: Step) -> bool:
         if result := step.in_model_cache and model_cache.recall(self.name(step.key)):
-            write_arrays(self._places(step.key)[0], result)
+            self.keep(step.key, result)
         return bool(result)
 
     def bulky_files(self, steps: Iterable[Step]) -> list[str]:

@@ -47,7 +47,7 @@ class Suspects:
         if not ran_alone:
             return None
         cause = f"it died again when it ran alone: {death.description} It may need more memory or walltime"
-        return Outcome(error=cause, kind="system")
+        return Outcome(error=cause, kind="death")
 
 
 def describe_exit(status: int) -> str:

@@ -3,9 +3,11 @@
 import contextlib
 import logging
 import sys
+import threading
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,7 @@ log = logging.getLogger("hpcqmri")
 _LINE = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
 _EVERY = 15.0  # s between lines for one stage
 WATCHERS: list[Callable[[Tally], None]] = []  # told of all tasks that end in this process's runs
+CURRENT_LOG: ContextVar[logging.Handler | None] = ContextVar("log", default=None)  # of the run that a thread works for
 
 
 class Console(logging.Handler):
@@ -39,22 +42,53 @@ class Console(logging.Handler):
 
 
 class _LogFile(logging.FileHandler):
+    def filter(self, record: logging.LogRecord) -> bool:
+        """Leave out the records of other runs in this process. Those of dask's own threads belong to no run."""
+        return CURRENT_LOG.get() in (self, None)
+
     def handleError(self, record: logging.LogRecord) -> None:
         """Ignore a failure to log. A full disk is reported once, by the task that meets it."""
 
 
+class _OpenLogs:
+    """While any run has a log, all records are wanted. The last to end restores the caller's level."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._count = 0
+        self._callers_level = logging.NOTSET
+
+    def add(self, handler: logging.Handler) -> None:
+        with self._lock:
+            if not self._count:
+                self._callers_level = log.level
+            self._count += 1
+            log.addHandler(handler)
+            log.setLevel(logging.DEBUG)
+
+    def remove(self, handler: logging.Handler) -> None:
+        with self._lock:
+            self._count -= 1
+            log.removeHandler(handler)
+            if not self._count:
+                log.setLevel(self._callers_level)
+
+
+_open_logs = _OpenLogs()
+
+
 @contextlib.contextmanager
 def logging_to(path: Path) -> Iterator[None]:
+    """Append this run's records to a file."""
     handler = _LogFile(path, encoding="utf-8", errors="backslashreplace")
-    level = log.level
     handler.setFormatter(_LINE)
-    log.addHandler(handler)
-    log.setLevel(logging.DEBUG)
+    outer = CURRENT_LOG.set(handler)
+    _open_logs.add(handler)
     try:
         yield
     finally:
-        log.setLevel(level)
-        log.removeHandler(handler)
+        _open_logs.remove(handler)
+        CURRENT_LOG.reset(outer)
         with contextlib.suppress(OSError):
             handler.close()
 

@@ -5,15 +5,12 @@ import functools
 import logging
 import os
 import shutil
-import sys
 import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
+from hpcqmri.runtime.blas import one_blas_thread
 from hpcqmri.runtime.children import ChildDied, Children, Closed, Unsendable
 from hpcqmri.runtime.deaths import Death, Suspects, Trial
 from hpcqmri.runtime.tasks import Outcome, Task, attempt, host_name
@@ -24,26 +21,12 @@ _GRACE = 1.0  # s; if the site is killing the whole job, this process is gone by
 
 
 class _Gate:
-    """Lets tasks run side by side with one BLAS thread each, or one task alone. BLAS is restored when none runs.
-
-    One thread avoids oversubscription, and keeps sums in one order for any number of workers.
-    """
+    """Lets tasks run side by side, or one task alone."""
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
         self._running = 0
         self._reserved = False
-        self._limits = contextlib.ExitStack()
-        self._controller: Any = None
-        self._modules = 0
-
-    def _limit_blas(self) -> None:
-        imported = len(sys.modules) != self._modules
-        if imported:  # the search for libraries is slow, and only an import can have loaded another
-            self._modules = len(sys.modules)
-            self._controller = ThreadpoolController()
-        if imported or not self._running:
-            self._limits.enter_context(self._controller.limit(limits=1))
 
     @contextlib.contextmanager
     def entered(self, alone: bool) -> Iterator[None]:
@@ -52,7 +35,6 @@ class _Gate:
             if alone:
                 self._reserved = True
                 self._changed.wait_for(lambda: not self._running)
-            self._limit_blas()
             self._running += 1
         try:
             yield
@@ -61,8 +43,6 @@ class _Gate:
                 self._running -= 1
                 if alone:
                     self._reserved = False
-                if not self._running:
-                    self._limits.close()
                 self._changed.notify_all()
 
 
@@ -94,7 +74,7 @@ class Runner:
         return failure
 
     def _attempt_once(self, task: Task, needed: tuple[Outcome, ...], trial: Trial | None) -> Outcome:
-        with self._gate.entered(alone=trial is not None):
+        with self._gate.entered(alone=trial is not None), one_blas_thread():
             if self._is_closed:
                 raise Closed
             if task.group in self._failed_groups:

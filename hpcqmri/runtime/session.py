@@ -3,6 +3,7 @@
 import contextlib
 import math
 import os
+import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -21,7 +22,8 @@ from hpcqmri.runtime.graphs import Backend
 from hpcqmri.runtime.lease import WriteLease
 from hpcqmri.runtime.placement import Demand, Placement, SeatedFlow, place, process_count
 from hpcqmri.runtime.progress import Progress, logging_to, show_progress
-from hpcqmri.runtime.tasks import Outcomes, Task
+from hpcqmri.runtime.tasks import MOST_REPAIRS, Outcomes, Task
+from hpcqmri.runtime.work_dir import WORK_MARK, absolute_work_dir, require_variables
 from hpcqmri.spec.cluster import Cluster
 
 STATE = ".hpcqmri"
@@ -44,9 +46,14 @@ class Session:
     _backend: Backend | None = None
 
     @property
+    def work_has_variables(self) -> bool:
+        """Whether each job expands the work folder for itself."""
+        return _is_left_to_jobs(self.work_dir, self.cluster)
+
+    @property
     def cache_folder(self) -> Path:
         """Jobs share it even if each has a work folder of its own."""
-        may_be_unshared = self.cluster.backend == "slurm-array" or "$" in str(self.work)
+        may_be_unshared = self.cluster.backend == "slurm-array" or self.work_has_variables
         return (work_folder(self.folder, None) if may_be_unshared else self.work) / "prepared"
 
     def cache(self, scope: str) -> Cache:
@@ -93,7 +100,9 @@ class Session:
         """Make the steps that aren't in the cache yet."""
         cache = self.cache(scope)
         outcomes = self.run(cache.tasks(steps, stage))
-        if any(outcome.kind == "damaged" for outcome in outcomes.values()):
+        for _ in range(MOST_REPAIRS):
+            if not any(outcome.kind == "damaged" for outcome in outcomes.values()):
+                break
             outcomes = self.run(cache.tasks(steps, stage))
         raise_first_error(outcomes)
         return cache
@@ -117,9 +126,8 @@ def cluster_folder(folder: Path, subjects: Collection[str] = ()) -> Path:
     return folder / STATE / (f"cluster-{digest(sorted(subjects))[:8]}" if subjects else "cluster")
 
 
-def absolute_work_dir(work_dir: Path) -> Path:
-    """Make a work folder absolute. One that starts with a variable is left for each job to expand."""
-    return work_dir if str(work_dir).startswith("$") else work_dir.absolute()
+def _is_left_to_jobs(work_dir: Path | None, cluster: Cluster) -> bool:
+    return "$" in str(work_dir) and cluster.backend != "local"
 
 
 def work_folder(folder: Path, work_dir: Path | None) -> Path:
@@ -173,8 +181,12 @@ def _clear_leftovers(folder: Path, work: Path, subjects: Collection[str]) -> Non
     """Clear the jobs and partial files of killed runs."""
     for cluster in [cluster_folder(folder, subjects)] if subjects else (folder / STATE).glob("cluster*"):
         cancel_all(cluster)
-    if not subjects:
-        remove_partials(work / "prepared")
+    for mark in work.glob(f"{WORK_MARK}*"):
+        if not (runs_folder(folder) / mark.name.removeprefix(WORK_MARK)).exists():
+            mark.unlink(missing_ok=True)
+    if not subjects:  # or other runs may be writing
+        for written in (folder, folder / STATE, work / "prepared", *(folder / STATE).glob("*/")):
+            remove_partials(written)
 
 
 @contextlib.contextmanager
@@ -191,9 +203,10 @@ def open_session(
     """
     folder = folder.absolute()
     work = work_folder(folder, work_dir)
-    if cluster.backend == "local":
+    if work_dir and cluster.backend == "local":
+        require_variables(work_dir, "here")
         work = Path(os.path.expandvars(work))
-    for needed in (folder / STATE,) if "$" in str(work_dir) and cluster.backend != "local" else (folder / STATE, work):
+    for needed in (folder / STATE,) if _is_left_to_jobs(work_dir, cluster) else (folder / STATE, work):
         try:
             needed.mkdir(parents=True, exist_ok=True)
         except (PermissionError, NotADirectoryError, FileExistsError) as error:
@@ -214,15 +227,39 @@ def open_session(
 
 
 @contextlib.contextmanager
-def temporary_session(cluster: Cluster, parent: Path | None = None) -> Iterator[Session]:
-    """Open a session for a command with no output folder.
+def session_for_file(path: Path, cluster: Cluster) -> Iterator[Session]:
+    """Open a session for a command that writes one file.
+
+    Its folder lies hidden beside that file. It stays if the run is cut off, for the same command to resume.
+    """
+    path = path.absolute()
+    folder = path.with_name(f".{path.name}.unfinished")
+    is_of_no_more_use = False
+    try:
+        with open_session(folder, cluster) as session:
+            session.reports = path.parent
+            remove_partials(path.parent, f"{path.name}.")
+            try:
+                yield session
+            except InputError:
+                is_of_no_more_use = True
+                raise
+        is_of_no_more_use = True
+    finally:
+        if is_of_no_more_use:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def temporary_session(cluster: Cluster) -> Iterator[Session]:
+    """Open a session for a command that writes nothing.
 
     Remote workers can't see this node's /tmp, so theirs is made here.
     """
-    parent = parent or (None if cluster.backend == "local" else Path.cwd())
+    parent = None if cluster.backend == "local" else Path.cwd()
     with (
         tempfile.TemporaryDirectory(prefix="hpcqmri-", dir=parent) as folder,
         open_session(Path(folder), cluster) as session,
     ):
-        session.reports = parent or Path.cwd()
+        session.reports = Path.cwd()
         yield session

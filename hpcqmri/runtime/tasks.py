@@ -18,7 +18,8 @@ from hpcqmri.io.storage.files import Damaged
 
 USUAL_SECONDS = 2.0  # to ingest or export a brain at 1 mm
 DISPATCH_SECONDS = 0.005  # what a dask scheduler on a slow core takes for a task; `hpcqmri study scaling` measures it
-_REPEATED_STAGES = ("locate", "read", "ingest")  # by every try
+MOST_REPAIRS = 8  # further tries after damaged files, each of which finds those that the last one's hid
+_REPEATED_STAGES = ("identify", "locate", "read", "ingest")  # by every try
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Task:
 class Outcome:
     value: Any = None
     error: str | None = None
-    kind: str | None = None  # of error: input, damaged, system or bug
+    kind: str | None = None  # of error: input, damaged, system, death or bug
     trace: str | None = None
     seconds: float = 0.0
     cpu_seconds: float = 0.0  # of its own thread

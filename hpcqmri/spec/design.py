@@ -72,6 +72,7 @@ class Profile:
     search: Search
     problem: Problem
     key: str  # names everything that a start's result depends on
+    earlier_key: str  # under which earlier releases stored it; that left out the order of the file's lines
 
 
 @dataclass(frozen=True)
@@ -237,14 +238,16 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
     points = search.make_points()
     if (search.costs(probe, points[:: 1 + len(points) // 64]) >= SINGULAR_COST).all():
         return None
-    key = digest(
+    unordered_key = digest(
         space.describe(),
         problem.stated_tables(),
         tissue.name,
         settings.model_dump(exclude={"starts", "finalists", "rank_by"}),
         *([] if tissue.diffusivity == DIFFUSIVITY else [tissue.diffusivity]),  # stored designs' keys lack the default
     )
-    return Profile(search, problem, key)
+    # A position goes by the variables' order, the tissues by the priors', and `relative` by the first weight.
+    orders = space.variables, list(priors | broad), list(settings.weights)
+    return Profile(search, problem, digest(unordered_key, orders), unordered_key)
 
 
 def load_design(source: Source) -> Design:

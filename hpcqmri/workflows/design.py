@@ -1,5 +1,7 @@
 """Running a scan design: every start of every profile is a task, stored as it finishes."""
 
+import contextlib
+import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -29,12 +31,14 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.design import Design, Profile
 from hpcqmri.workflows.design_outcome import expected_precision, job_for, needs_prior
 
+log = logging.getLogger("hpcqmri")
 FORMAT = 1
 SAME_OPTIMUM = 2e-4  # relative difference in cost; scans in another order are the same design
 # Starts are finished results, so they outlive an upgrade. Change this only with what a start computes.
 _STARTS = "v0.1.0"
 _ROUGH = "rough"  # the stage of a start that was searched and judged on samples alone
 _POLISHED_SHARE, _FEWEST_POLISHED = 0.25, 16
+_MOST_LOST = 10  # starts that are named
 _HEADING = "# Written by `hpcqmri design`."
 
 
@@ -57,6 +61,7 @@ class _Optimum:
     found: Arrays
     stage: str
     perk_rmse: float | None = None
+    lost: str | None = None  # why its task gave no result
 
     @property
     def cost(self) -> float:
@@ -91,20 +96,44 @@ def _start(profile: Profile, number: int, stage: str, function: Callable[..., Ar
 
 
 def _searched(session: Session, starts: list[_Start]) -> list[_Optimum]:
-    """Run a task for each start. One whose task fails counts as a failed one."""
+    """Run a task for each start. One whose task fails, or kills its process, counts as a failed one."""
     cache = session.cache(_STARTS)
     outcomes = session.run(cache.tasks([start.step for start in starts], "search"))
     if causes := [outcome.error for outcome in outcomes.values() if outcome.kind == "system"]:
         raise RunError(causes[0])
     optima = []
     for start in starts:
-        try:
-            found = cache(start.step.key)
-        except Damaged as damage:
-            cause = outcomes.get(cache.name(start.step.key), Outcome()).error or str(damage)
-            found = {"cost": np.array(math.inf), "error": np.array(cause)}
-        optima.append(_Optimum(start.profile, found, start.stage))
+        error = outcomes.get(cache.name(start.step.key), Outcome()).error
+        if error:
+            name = f"Start {start.number + 1} of {start.profile.search.space.name}"
+            found = {"cost": np.array(math.inf), "error": np.array(error)}
+            optima.append(_Optimum(start.profile, found, start.stage, lost=f"{name} failed: {error}."))
+        else:
+            optima.append(_Optimum(start.profile, _stored(session, start.step), start.stage))
     return optima
+
+
+def _stored(session: Session, step: Step) -> Arrays:
+    """Return a finished step's result. If that has been damaged since, it is made again."""
+    try:
+        return session.cache(_STARTS)(step.key)
+    except Damaged:
+        return session.compute(_STARTS, [step], "search")(step.key)
+
+
+def _adopt_earlier_results(design: Design, session: Session) -> None:
+    """Take over what earlier releases stored, wherever it proves to be a result of this very design."""
+    cache = session.cache(_STARTS)
+    by_earlier_key = {profile.earlier_key: profile for profile in design.profiles}
+    for key in cache.kept_keys():
+        stage, profile_key, which = key.split("-", 2)
+        profile = by_earlier_key.get(profile_key)
+        if profile is None:
+            continue
+        with contextlib.suppress(Damaged):
+            if profile.search.confirms(found := cache(key)):
+                cache.keep(f"{stage}-{profile.key}-{which}", found)
+        cache.forget(key)
 
 
 def _run_starts(design: Design, session: Session) -> list[_Optimum]:
@@ -142,8 +171,9 @@ def _refine(
     for optimum, *more in zip(optima, *arguments, strict=True):
         key = f"{stage}-{optimum.profile.key}-{digest(optimum.found['position'], more)}"
         steps.append(Step(key, getattr(optimum.profile.search, method), (optimum.found["position"], *more), keep=True))
-    prepared = session.compute(_STARTS, list({step.key: step for step in steps}.values()), "finish")
-    return [_Optimum(optimum.profile, prepared(step.key), stage) for optimum, step in zip(optima, steps, strict=True)]
+    session.compute(_STARTS, list({step.key: step for step in steps}.values()), "finish")
+    results = [_stored(session, step) for step in steps]
+    return [_Optimum(optimum.profile, found, stage) for optimum, found in zip(optima, results, strict=True)]
 
 
 def _most_robust(design: Design, session: Session, optima: list[_Optimum]) -> list[_Optimum]:
@@ -254,22 +284,34 @@ def is_edited(job: Path) -> bool:
     return text is not None and text != _headed(text.partition("\n")[2])
 
 
+def _search(design: Design, session: Session) -> tuple[list[_Optimum], list[_Optimum]]:
+    """Return all starts, and the finalists."""
+    starts = _run_starts(design, session)
+    errors = [str(start.found["error"]) for start in starts if "error" in start.found]
+    if errors and not any(math.isfinite(start.cost) for start in starts):
+        raise RunError(f"all {len(starts)} starts failed, {len(errors)} of them with an error: {errors[0]}")
+    if not any(math.isfinite(start.cost) for start in starts if start.stage != _ROUGH):
+        raise RunError(
+            f"all {len(starts)} starts failed: the bound is infinite somewhere in the prior."
+            " Use criterion 'bayesian' or 'quantile'"
+        )
+    return starts, _finalists(design, session, starts)
+
+
 def run_design(design: Design, out: Path, cluster: Cluster) -> DesignResult:
+    """Search for the best scans, or resume doing so, and write them into `out`."""
     if _is_foreign(out / "scans.toml"):
         raise InputError(f"{out / 'scans.toml'} exists, and hpcqmri didn't write it. Choose another folder")
     with open_session(out, cluster) as session:
-        starts = _run_starts(design, session)
-        failed = sum(not math.isfinite(start.cost) for start in starts)
-        errors = [str(start.found["error"]) for start in starts if "error" in start.found]
-        if errors and failed == len(starts):
-            raise RunError(f"all {failed} starts failed, {len(errors)} of them with an error: {errors[0]}")
-        if not any(math.isfinite(start.cost) for start in starts if start.stage != _ROUGH):
-            raise RunError(
-                f"all {len(starts)} starts failed: the bound is infinite somewhere in the prior."
-                " Use criterion 'bayesian' or 'quantile'"
-            )
-        optima = _finalists(design, session, starts)
-        return _write(design, out, starts, optima, failed, _responses(design, session, optima[0]))
+        _adopt_earlier_results(design, session)
+        starts, optima = _search(design, session)
+        if not optima[0].profile.search.confirms(optima[0].found):
+            log.info("The stored searches don't give the cost that they were stored with, so they are run again.")
+            cache = session.cache(_STARTS)
+            for key in cache.kept_keys():
+                cache.forget(key)
+            starts, optima = _search(design, session)
+        return _write(design, out, starts, optima, _responses(design, session, optima[0]))
 
 
 def _in_one_line(table: dict[str, Any]) -> str:
@@ -277,11 +319,12 @@ def _in_one_line(table: dict[str, Any]) -> str:
 
 
 def _write(
-    design: Design, out: Path, starts: list[_Optimum], optima: list[_Optimum], failed: int, responses: dict[str, float]
+    design: Design, out: Path, starts: list[_Optimum], optima: list[_Optimum], responses: dict[str, float]
 ) -> DesignResult:
     best = optima[0]
     settings = design.settings
-    warnings = []
+    failed = sum(not math.isfinite(start.cost) for start in starts)
+    warnings = [start.lost for start in starts if start.lost][:_MOST_LOST]
     search = best.profile.search
     points = best.profile.search.make_points()
     costs = search.cost.at(best.model, points)

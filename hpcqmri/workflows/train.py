@@ -11,7 +11,7 @@ from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.estimators.base import Plan
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.io.storage.files import Damaged, read_arrays, write_arrays
-from hpcqmri.runtime.session import temporary_session
+from hpcqmri.runtime.session import session_for_file
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
@@ -50,9 +50,8 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
         with naming_source(job.name):
             estimator, plan = _plan_without_images(job)
     require_room(estimator, cluster)
-    path.absolute().parent.mkdir(parents=True, exist_ok=True)
-    with temporary_session(cluster, path.absolute().parent) as session:
+    with session_for_file(path, cluster) as session:
         cache = session.compute(Recipe.of(job, estimator.problem).cache_scope, estimator.steps(plan), "train")
         model = estimator.for_saving(plan, cache)
-    write_arrays(path, model)
+        write_arrays(path, model)
     return estimator, model

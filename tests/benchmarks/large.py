@@ -117,7 +117,7 @@ def training(old, new, folder):
             running = pool.submit(version.hpcqmri, *words, HPCQMRI_MODEL_CACHE="off")
             while not running.done():
                 with contextlib.suppress(FileNotFoundError):  # as the run ends
-                    sizes = [entry.stat().st_size for entry in job.parent.glob("hpcqmri-*/**/bulky-*.npz")]
+                    sizes = [entry.stat().st_size for entry in job.parent.glob("**/bulky-*.npz")]
                     most = max(most, sum(sizes))
                 time.sleep(0.1)
         running.result()

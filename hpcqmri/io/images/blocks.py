@@ -29,14 +29,18 @@ class Block:
         pairs = zip(self.core, self.context, strict=True)
         return tuple(slice(own.start - wide.start, own.stop - wide.start) for own, wide in pairs)
 
+    def path(self, folder: Path) -> Path:
+        """Return the file of its part of the result."""
+        return folder / f"block-{self.number}.npy"
+
     def write(self, folder: Path, values: Array) -> None:
         """Write its part of the result. `values` are (x, y, z, volumes), of the core."""
-        with committed(folder / f"block-{self.number}.npy") as partial, partial.open("wb") as file:
+        with committed(self.path(folder)) as partial, partial.open("wb") as file:
             np.save(file, np.ascontiguousarray(values.T))
 
     def read(self, folder: Path, volume: int) -> Array:
         """Read one volume of its result, as (z, y, x)."""
-        path = folder / f"block-{self.number}.npy"
+        path = self.path(folder)
         try:
             return np.array(np.load(await_file(path), mmap_mode="r")[volume])
         except (OSError, ValueError, EOFError) as error:

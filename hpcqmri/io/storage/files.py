@@ -1,6 +1,8 @@
 """Files that are whole or absent."""
 
 import contextlib
+import errno
+import glob
 import json
 import math
 import os
@@ -15,10 +17,11 @@ from typing import Any
 import numpy as np
 import pydantic_core
 
-from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays, digest
 from hpcqmri.core.schema import Record
 
 NFS_DELAY = 70.0  # s for which a client may trust a stale lookup
+_SEAL = b"checksum "
 
 
 class Damaged(RuntimeError):
@@ -39,7 +42,7 @@ def committed(path: Path) -> Iterator[Path]:
 
 def remove_partials(folder: Path, prefix: str = "") -> None:
     """Remove what killed writers left."""
-    for partial in folder.glob(f".{prefix}*.partial"):
+    for partial in folder.glob(f".{glob.escape(prefix)}*.partial"):
         partial.unlink(missing_ok=True)
 
 
@@ -138,9 +141,19 @@ def _cell(value: Any) -> str:
     return "n/a" if value is None or value == "" else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
+def _seal_of(archive: zipfile.ZipFile) -> bytes:
+    """Return a checksum of an archive's list of members, each of which has a checksum of its own."""
+    members = [(member.filename, member.CRC) for member in archive.infolist()]
+    return _SEAL + digest(members).encode()
+
+
 def write_arrays(path: Path, arrays: Arrays) -> None:
-    with committed(path) as partial, partial.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+    """Write named arrays as an .npz file that ends in a checksum."""
+    with committed(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asanyarray(values), allow_pickle=False)
+        archive.comment = _seal_of(archive)
 
 
 def read_or_make(path: Path, make: Callable[[], Arrays]) -> Arrays:
@@ -152,17 +165,38 @@ def read_or_make(path: Path, make: Callable[[], Arrays]) -> Arrays:
     return read_arrays(path)
 
 
-def _read_member(archive: np.lib.npyio.NpzFile, name: str) -> Array:
+def _read_member(archive: zipfile.ZipFile, name: str, is_first_try: bool = True) -> Array:
     try:
-        return archive[name]
+        with archive.open(name) as member:
+            values = np.lib.format.read_array(member)
+            if member.read(1):  # its checksum is tested on reaching its end
+                raise ValueError(f"{name} is longer than its header says")
+            return values
     except SystemError:  # Python 3.11's parser, which reads the header, can trip if another thread parses meanwhile
-        return archive[name]
+        if not is_first_try:
+            raise
+        return _read_member(archive, name, is_first_try=False)
 
 
 def read_arrays(path: Path) -> Arrays:
-    """Read named arrays. The zip container's checksums guard the content."""
+    """Read named arrays, or raise `Damaged`. Files of earlier releases lack only the last checksum."""
     try:
-        with await_file(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            return {name: _read_member(archive, name) for name in archive}
-    except (FileNotFoundError, zipfile.BadZipFile, ValueError, EOFError) as error:
+        with zipfile.ZipFile(await_file(path)) as archive:
+            if archive.comment.startswith(_SEAL) and archive.comment != _seal_of(archive):
+                raise ValueError("its checksum is wrong")
+            return {name.removesuffix(".npy"): _read_member(archive, name) for name in archive.namelist()}
+    except (MemoryError, SystemError):
+        raise
+    except Exception as error:  # wrong bytes make the zip and NumPy readers fail in many ways
+        if isinstance(error, OSError) and error.errno not in (None, errno.ENOENT, errno.EINVAL):
+            raise
         raise Damaged(f"{path} is missing or damaged ({error})") from None
+
+
+def read_or_discard(path: Path, read: Callable[[Path], Arrays] = read_arrays) -> Arrays:
+    """Read intermediate arrays. A damaged file is removed before `Damaged` is raised, so the next try makes it."""
+    try:
+        return read(path)
+    except Damaged:
+        path.unlink(missing_ok=True)
+        raise

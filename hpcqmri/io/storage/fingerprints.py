@@ -25,7 +25,8 @@ def _members(path: Path | str) -> list[str]:
     return members
 
 
-def _checksum(path: Path) -> int:
+def checksum_of(path: Path) -> int:
+    """Return the CRC-32 of a file, or of a folder's files in order."""
     checksum = 0
     for member in _members(path):
         with open(member, "rb", buffering=0) as file:  # noqa: PTH123
@@ -71,7 +72,7 @@ class OwnFile(NamedTuple):
     @classmethod
     def of(cls, path: Path) -> Self:
         status = _Status.of(path)
-        return cls(status.size, status.modified, _checksum(path))
+        return cls(status.size, status.modified, checksum_of(path))
 
     def copied_to(self, path: Path) -> Self:
         """Return the fingerprint of a copy, without reading that."""
@@ -81,7 +82,7 @@ class OwnFile(NamedTuple):
         """Return whether the file is unchanged. The content is read only if the time differs, as after a copy."""
         try:
             status = _Status.of(path)
-            return status.size == self.size and (status.modified == self.modified or _checksum(path) == self.checksum)
+            return status.size == self.size and (status.modified == self.modified or checksum_of(path) == self.checksum)
         except OSError:
             return False
 
@@ -99,12 +100,12 @@ class InputFile(Record):
 
     @classmethod
     def of(cls, path: Path) -> Self:
-        return cls(name=path.name, path=str(path), **_Status.of(path)._asdict(), checksum=_checksum(path))
+        return cls(name=path.name, path=str(path), **_Status.of(path)._asdict(), checksum=checksum_of(path))
 
     def found_at(self, path: Path) -> Self | None:
         """Return the file as it is now, if it has the same content. That is read unless all else is the same too."""
         try:
             now = self.replace(name=path.name, path=str(path), **_Status.of(path)._asdict())
-            return now if now == self or (now.size == self.size and _checksum(path) == self.checksum) else None
+            return now if now == self or (now.size == self.size and checksum_of(path) == self.checksum) else None
         except OSError:
             return None

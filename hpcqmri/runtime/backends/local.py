@@ -12,11 +12,12 @@ from typing import Any
 
 import dask.threaded
 from dask.callbacks import Callback
-from threadpoolctl import threadpool_limits
 
+from hpcqmri.runtime.blas import one_blas_thread
 from hpcqmri.runtime.bundles import Bundle
 from hpcqmri.runtime.graphs import BUNDLE_PRIORITY, Graph, Key, Phase, TaskEnded, build_graph, graph_of_bundles
 from hpcqmri.runtime.news import BundleNews
+from hpcqmri.runtime.progress import CURRENT_LOG
 from hpcqmri.runtime.runner import Runner
 from hpcqmri.runtime.tasks import Outcome
 
@@ -25,7 +26,7 @@ class _PriorityPool:
     """Threads that all graphs share. Dask orders the tasks of one graph, and this orders the graphs."""
 
     def __init__(self, cores: int) -> None:
-        self.threads = ThreadPoolExecutor(cores, thread_name_prefix="hpcqmri")
+        self.threads = ThreadPoolExecutor(cores, "hpcqmri", initializer=CURRENT_LOG.set, initargs=(CURRENT_LOG.get(),))
         self._waiting: list[tuple[int, int, Future[Any], Callable[[], Any]]] = []
         self._arrivals = itertools.count()
         self._lock = threading.Lock()
@@ -105,7 +106,7 @@ class ThreadedBackend:
 def threads(cores: int, processes: int = 1) -> Iterator[ThreadedBackend]:
     """Yield a back end on this machine, with at most `processes` children. With 1 it has none."""
     pool = _PriorityPool(cores)
-    with contextlib.closing(Runner(cores, processes)) as runner, threadpool_limits(1):
+    with contextlib.closing(Runner(cores, processes)) as runner, one_blas_thread():
         try:
             yield ThreadedBackend(cores, pool, runner)
         finally:

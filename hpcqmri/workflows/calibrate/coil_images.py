@@ -65,13 +65,14 @@ def combine_coils(
     blocks = tile(first.grid.shape, run.BLOCK_BYTES // voxel_bytes, np.ceil(_HALO * smoothness).astype(int).tolist())
     sidecar: dict[str, object] = {"Method": "rss"}
     if smooth:
-        calibration.each("survey", work.add_up, [(block,) for block in blocks])
+        calibration.store("survey", work.add_up, {work.totals_path(block): (block,) for block in blocks})
         totals = work.totals(blocks)
         if not totals.energy:
             raise InputError(f"{first.path} and the other images hold only zeros")
-        costs = calibration.each("combine", work.jointly, [(block, smoothness, totals) for block in blocks])
+        arguments = {block.path(work.scratch): (block, smoothness, totals) for block in blocks}
+        costs = calibration.store("combine", work.jointly, arguments)
         sidecar = {"Method": "joint", "SmoothingLength": smooth, "Costs": np.sum(costs, axis=0).tolist()}
     else:
-        calibration.each("combine", work.by_squares, [(block,) for block in blocks])
+        calibration.store("combine", work.by_squares, {block.path(work.scratch): (block,) for block in blocks})
     calibration.each("write", work.write, [(blocks, calibration.path)])
     return calibration.describe(sidecar)

@@ -153,13 +153,14 @@ def from_pair(calibration: run.Calibration, pair: Sequence[ComplexImage], field:
     if isinstance(field, OffResonance):
         _check_sign(calibration, conjugate)
     blocks = _blocks([pair[0].image])
-    calibration.each("combine", _multiply, [(unpacked, block, calibration.scratch) for block in blocks])
+    scratch = calibration.scratch
+    calibration.store("combine", _multiply, {block.path(scratch): (unpacked, block, scratch) for block in blocks})
     arguments = (
         field,
         pair[0].image.grid,
         blocks,
         conjugate,
-        calibration.scratch,
+        scratch,
         calibration.path,
         f"{first} and {second}",
     )
@@ -178,13 +179,15 @@ def from_difference(
     _check_sign(calibration, conjugate)
     weights = [files[image][0] for image in magnitudes]
     blocks = _blocks([difference, *magnitudes])
-    calibration.each("combine", _weigh, [(*files[difference], weights, block, calibration.scratch) for block in blocks])
+    scratch = calibration.scratch
+    by_file = {block.path(scratch): (*files[difference], weights, block, scratch) for block in blocks}
+    calibration.store("combine", _weigh, by_file)
     arguments = (
         field,
         grid,
         blocks,
         conjugate,
-        calibration.scratch,
+        scratch,
         calibration.path,
         f"the echoes of {difference.path}",
     )

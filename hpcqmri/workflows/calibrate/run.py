@@ -1,22 +1,28 @@
 """What the calibrations share: a scratch folder, their inputs unpacked in it, and their output."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from dask.base import tokenize
+
+from hpcqmri.core.arrays import digest
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.core.version import __version__
+from hpcqmri.core.version import CODE, __version__
 from hpcqmri.io.images.blocks import unpack
 from hpcqmri.io.images.complex_images import ComplexImage, UnpackedComplex, decode_phase
 from hpcqmri.io.images.decoding import PhaseScale
 from hpcqmri.io.images.image import Image
+from hpcqmri.io.images.nifti import halves
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import sidecar_path
-from hpcqmri.io.storage.files import write_json
-from hpcqmri.runtime.session import Session, raise_first_error, temporary_session
+from hpcqmri.io.storage.files import remove_partials, write_json
+from hpcqmri.io.storage.fingerprints import checksum_of
+from hpcqmri.io.storage.receipts import Receipt
+from hpcqmri.runtime.session import Session, raise_first_error, session_for_file
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
 
@@ -30,12 +36,28 @@ def _unpack(image: Image, path: Path, is_phase: bool) -> PhaseScale:
     return decode_phase(image, path) if is_phase else PhaseScale()
 
 
-@dataclass(frozen=True)
+def _identify(path: Path) -> list[Any]:
+    """Return what stands for an image's content, and for its sidecar's."""
+    return [[checksum_of(half) for half in dict.fromkeys(halves(path))], tokenize(Sidecar.beside(path))]
+
+
+def _once(receipt: Receipt, file: Path, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function that writes this file, unless an earlier run did so. Return its value, as JSON holds it."""
+    if not receipt.is_honoured():
+        value = function(*arguments)
+        receipt.write([file], value)
+    return receipt.value()
+
+
+@dataclass
 class Calibration:
+    """A calibration under way, which writes `path`."""
+
     session: Session
     path: Path
     inputs: Sequence[Path]
     remarks: Remarks = field(default_factory=Remarks)
+    _unpacked: str = ""  # names the content of the unpacked files
 
     @property
     def setting(self) -> dict[str, Any]:
@@ -48,16 +70,26 @@ class Calibration:
         return self.session.work
 
     def each(self, stage: str, function: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]) -> list[Any]:
+        """Run a task for each tuple of arguments, and return their values."""
         tasks = [Task(f"{stage}-{number}", stage, function, own) for number, own in enumerate(arguments)]
         outcomes = self.session.run(tasks)
         raise_first_error(outcomes)
         return [outcomes[task.key].value for task in tasks]
 
+    def store(self, stage: str, function: Callable[..., Any], arguments: Mapping[Path, tuple[Any, ...]]) -> list[Any]:
+        """Do as `each` does, for tasks that each write the file that their arguments stand under. These resume."""
+        calls = []
+        for file, given in arguments.items():
+            key = digest(CODE, self._unpacked, tokenize(function, given))
+            calls.append((Receipt(file.with_suffix(".json"), key), file, function, *given))
+        return self.each(stage, _once, calls)
+
     def unpack(self, images: Sequence[Image], phases: Sequence[Image]) -> dict[Image, tuple[Path, PhaseScale]]:
         """Return each one's plain file, and the scale of its phase."""
-        paths = {image: self.scratch / f"input-{number}.nii" for number, image in enumerate([*images, *phases])}
-        scales = self.each("read", _unpack, [(image, path, image in phases) for image, path in paths.items()])
-        return dict(zip(paths, zip(paths.values(), scales, strict=True), strict=True))
+        paths = {image: self.scratch / f"unpacked-{number}.nii" for number, image in enumerate([*images, *phases])}
+        self._unpacked = digest(self.each("identify", _identify, [(image.path,) for image in paths]))
+        scales = self.store("read", _unpack, {path: (image, path, image in phases) for image, path in paths.items()})
+        return {image: (path, PhaseScale(*scale)) for (image, path), scale in zip(paths.items(), scales, strict=True)}
 
     def unpack_complex(self, images: Sequence[ComplexImage]) -> list[UnpackedComplex]:
         files = self.unpack([each.image for each in images], [each.phase for each in images if each.phase])
@@ -81,6 +113,6 @@ def open_calibration(inputs: Sequence[Path], out: Path, usual_name: str, cluster
     theirs = {file.resolve() for given in inputs for file in (given, sidecar_path(given))}
     if theirs & {path.resolve(), sidecar_path(path).resolve()}:
         raise InputError(f"--out {path} is one of the inputs, or would replace one's sidecar; choose another name")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with temporary_session(cluster, path.parent) as session:
+    with session_for_file(path, cluster) as session:
+        remove_partials(path.parent, f"{sidecar_path(path).name}.")
         yield Calibration(session, path, inputs)

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
@@ -10,8 +10,10 @@ from hpcqmri.derivatives.layout import Dataset, record_name
 from hpcqmri.derivatives.records import SubjectRecord
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.io.storage.files import look_again
+from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.runtime.cache import Cache
 from hpcqmri.runtime.lease import WriteLease
+from hpcqmri.runtime.work_dir import WORK_MARK, require_variables
 from hpcqmri.workflows.mapping.tiling import LONGEST_TILE
 from hpcqmri.workflows.mapping.workspace import Workspace
 
@@ -25,14 +27,15 @@ UNSHARED_WORK = (
 class RunPaths:
     dataset: Dataset
     lease: WriteLease
-    work: Path  # it may hold variables, such as $TMPDIR, for the job that takes a whole subject
+    work: Path
     cache_folder: Path
     cache_is_shared: bool
+    work_has_variables: bool = False  # such as $TMPDIR, for the job that takes a whole subject to expand
 
     @property
     def work_mark(self) -> Path:
         """The driver makes it, so a worker that can't see it has a work folder of its own."""
-        return self.work / f"run-{self.lease.token}"
+        return self.work / f"{WORK_MARK}{self.lease.token}"
 
     @property
     def sees_shared_work(self) -> bool:
@@ -50,7 +53,9 @@ class RunPaths:
     def inside(self, scratch: Path) -> "RunPaths":
         """Return a private output folder and work folder, for one subject. Only the cache stays shared."""
         lease = WriteLease(scratch / self.lease.token)
-        return replace(self, dataset=Dataset(scratch / "out"), lease=lease, work=scratch / "work")
+        return replace(
+            self, dataset=Dataset(scratch / "out"), lease=lease, work=scratch / "work", work_has_variables=False
+        )
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,11 @@ class SubjectRun:
     longest_tile: float = LONGEST_TILE  # s
     cores: int = 1  # its share of the run's
     in_one_job: bool = False  # that does all its tasks
+    identified: dict[str, InputFile] = field(default_factory=dict)  # by role, if steps read them before ingest
+
+    def read_inputs(self, files: dict[str, Path]) -> dict[str, InputFile]:
+        """Return the fingerprints of files, by role, as they were before any step of this run read them."""
+        return {role: self.identified.get(role) or InputFile.of(path) for role, path in files.items()}
 
     @property
     def prefix(self) -> str:
@@ -76,7 +86,10 @@ class SubjectRun:
     @property
     def work_folder(self) -> Path:
         """Holds all that is made of the subject on the way to its results."""
-        return Path(os.path.expandvars(self.paths.work)) / self.prefix
+        work = self.paths.work
+        if self.paths.work_has_variables:
+            work = Path(os.path.expandvars(work))
+        return work / self.prefix
 
     def workspace(self, token: str | None = None) -> Workspace:
         """Return this run's workspace, or another's. Each has its own, so an earlier run's late task does no harm."""
@@ -93,6 +106,8 @@ class SubjectRun:
     def require_access(self) -> None:
         """Raise unless the run is still on, and this process sees its work folder."""
         self.paths.lease.require()
+        if self.paths.work_has_variables:
+            require_variables(self.paths.work, "in the jobs")
         if not self.in_one_job and not self.paths.sees_shared_work:
             raise InputError(UNSHARED_WORK)
 

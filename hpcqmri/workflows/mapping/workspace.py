@@ -18,8 +18,9 @@ from hpcqmri.estimators.screening import SignalConditions, screen
 from hpcqmri.estimators.status import Status
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.zarr_input import ZarrImage
-from hpcqmri.io.storage.files import Damaged, await_file, read_own_json
+from hpcqmri.io.storage.files import Damaged, await_file
 from hpcqmri.io.storage.fingerprints import InputFile
+from hpcqmri.io.storage.receipts import read_sealed, write_sealed
 from hpcqmri.io.storage.store import ChunkedTable
 from hpcqmri.preprocessing.base import Chunk, Motion
 from hpcqmri.preprocessing.steps import Pipeline
@@ -85,6 +86,9 @@ class Workspace:
         size = self.ingested.tiling.chunks_per_block * self.ingested.chunk
         return slice(block * size, min((block + 1) * size, self.ingested.voxels))
 
+    def write_mark(self, record: IngestRecord) -> None:
+        write_sealed(self.mark, record.model_dump())
+
     def forget_fits(self) -> None:
         """Remove the fitted chunks and tiles, and the mark that would vouch for them."""
         self.mark.unlink(missing_ok=True)
@@ -93,7 +97,7 @@ class Workspace:
 
     def serves(self, subject: Subject) -> bool:
         """Return whether this release has ingested the subject here, by its present recipe and files."""
-        content = read_own_json(self.mark) or {}
+        content = read_sealed(self.mark) or {}
         if content.get("code") != CODE or content["recipe"] != recipe_digest(subject):
             return False
         before = IngestRecord.model_validate(content).inputs
@@ -104,7 +108,7 @@ class Workspace:
 
     @cached_property
     def ingested(self) -> IngestRecord:
-        if (content := read_own_json(await_file(self.mark))) is None:
+        if (content := read_sealed(await_file(self.mark))) is None:
             raise Damaged(f"{self.mark} is missing or damaged")
         return IngestRecord.model_validate(content)
 

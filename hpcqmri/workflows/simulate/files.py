@@ -141,10 +141,15 @@ class _Visit:
         return still
 
 
+def _label_names(simulation: Simulation) -> dict[int, str]:
+    """Name each label by the tissue whose values it starts from. Any other keeps its number."""
+    return {label: NAMES.get(label, f"label {label}") for label in sorted(simulation.values)}
+
+
 def write_subject(simulation: Simulation, out: Path, number: int, label: str) -> None:
     stem = out / TRUE_STEM.format(subject=label)
-    if not simulation.labels:  # first, as the truth marks a subject as simulated
-        write_tsv(Path(f"{stem}_dseg.tsv"), ({"index": index, "name": name} for index, name in NAMES.items()))
+    names = ({"index": index, "name": name} for index, name in _label_names(simulation).items())
+    write_tsv(Path(f"{stem}_dseg.tsv"), names)  # first, as the truth marks a subject as simulated
     if sessions := simulation.settings.sessions:
         study_files.write_anatomy(simulation, out, stem, number, label)
         for session in range(sessions):

@@ -8,13 +8,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays, digest
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.schema import AnyCase, AnyCaseKeys, OneOrMany, Positive, Seed, Table
+from hpcqmri.core.version import CODE
 from hpcqmri.io.images.maps import MapReader
+from hpcqmri.io.images.nifti import halves
 from hpcqmri.io.images.opening import open_map
+from hpcqmri.io.storage.fingerprints import checksum_of
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.parameters import M0, Parameter
@@ -72,6 +75,13 @@ class Simulation:
     def parameters(self) -> dict[str, Parameter]:
         """All that have a true map."""
         return {M0.name: M0} | self.known | self.model.every_parameter
+
+    def key(self) -> str:
+        """Return a name for all that its files depend on."""
+        model = self.model.describe(), self.model.identity, self.model.signed
+        labels = [checksum_of(half) for half in halves(self.labels)] if self.labels else []
+        fields = self.varying, list(self.known), self.fixed
+        return digest(CODE, model, self.settings.model_dump(), self.values, fields, self.noise, labels)
 
     def anatomy(self, number: int, pose: Array | None = None) -> tuple[Grid, Array, Array]:
         """Return the grid, the object's voxels and their labels."""

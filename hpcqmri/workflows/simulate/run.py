@@ -1,5 +1,6 @@
 """Noisy images of a phantom, or a cohort of them, with their truth and a job that maps them."""
 
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,8 +9,9 @@ import numpy as np
 import tomli_w
 
 from hpcqmri.core.errors import InputError
-from hpcqmri.io.storage.files import plain, write_json, write_text
-from hpcqmri.runtime.session import open_session, raise_first_error
+from hpcqmri.io.storage.files import plain, remove_partials, write_json, write_text
+from hpcqmri.io.storage.receipts import Receipt
+from hpcqmri.runtime.session import STATE, open_session, raise_first_error
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
@@ -83,6 +85,19 @@ def _for_toml(value: Any) -> Any:
     return float(value) if isinstance(value, float) else plain(value)
 
 
+def _write_once(simulation: Simulation, out: Path, number: int, label: str, receipts: Path) -> None:
+    """Write a subject, unless a run that was cut off has left it whole."""
+    receipt = Receipt(receipts / f"sub-{label}.json", root=out)
+    if receipt.is_honoured():
+        return
+    folders = [out / f"sub-{label}", out / TRUTH / f"sub-{label}"]
+    for folder in folders:
+        for inner in folder.glob("**/"):
+            remove_partials(inner)
+    write_subject(simulation, out, number, label)
+    receipt.write(folders)
+
+
 def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]) -> Path:
     """Return the job file that maps the result."""
     with naming_source(job.name):
@@ -91,7 +106,8 @@ def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]
         mapping_job = tomli_w.dumps(_job_for(job, simulation, labels[0]))
     out = out.absolute()
     job_file = out / "job.toml"
-    ours = job_file.exists() and job_file.read_bytes().startswith(_HEADING.encode())
+    unfinished = out / STATE / "simulating"  # holds a receipt for each subject, until all are written
+    ours = job_file.read_bytes().startswith(_HEADING.encode()) if job_file.exists() else unfinished.exists()
     if not ours and (found := [*out.glob("job.toml"), *out.glob("sub-*"), *out.glob("dataset_description.json")]):
         raise InputError(f"{found[0]} exists, and `hpcqmri simulate` didn't write it. Choose another folder")
     if simulation.settings.sessions and (out / "participants.tsv").exists() and not any(out.glob(f"{TRUTH}/*/ses-*")):
@@ -99,11 +115,17 @@ def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]
     if simulation.labels and simulation.labels.resolve().is_relative_to((out / TRUTH).resolve()):
         raise InputError(f"{simulation.labels} would be replaced by this simulation. Choose another folder")
     with open_session(out, cluster) as session:
-        if ours:
+        receipts = unfinished / simulation.key()
+        resumes = receipts.exists()
+        unfinished.mkdir(exist_ok=True)
+        job_file.unlink(missing_ok=True)  # it is written last, so that half a simulation can't be mapped
+        if ours and not resumes:
+            for other in unfinished.iterdir():
+                shutil.rmtree(other)
             remove_subjects(out)
             (out / "dataset_description.json").unlink(missing_ok=True)
             (out / ".bidsignore").unlink(missing_ok=True)
-        write_text(job_file, f"{_HEADING}\n\n{mapping_job}")
+        receipts.mkdir(exist_ok=True)
         if bids_suffix(simulation):
             description = {"Name": "A cohort simulated by hpcqmri", "BIDSVersion": "1.11.0", "DatasetType": "raw"}
             write_json(out / "dataset_description.json", description)
@@ -111,8 +133,10 @@ def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]
         if simulation.settings.sessions:
             write_tables(out, labels, simulation.settings.sessions)
         tasks = [
-            Task(f"simulate-{label}", "simulate", write_subject, (simulation, out, number, label))
+            Task(f"simulate-{label}", "simulate", _write_once, (simulation, out, number, label, receipts))
             for number, label in enumerate(labels)
         ]
         raise_first_error(session.run(tasks))
+        write_text(job_file, f"{_HEADING}\n\n{mapping_job}")
+        shutil.rmtree(unfinished)
     return job_file

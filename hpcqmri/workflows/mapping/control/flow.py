@@ -16,7 +16,7 @@ from hpcqmri.runtime.cache import Cache
 from hpcqmri.runtime.flows import Phases, first_failure
 from hpcqmri.runtime.news import NEWS_EVERY, Bulletin, tell
 from hpcqmri.runtime.placement import Cost, Seat
-from hpcqmri.runtime.tasks import Outcome, Tally, Task, host_name
+from hpcqmri.runtime.tasks import MOST_REPAIRS, Outcome, Tally, Task, host_name
 from hpcqmri.runtime.waits import scaled
 from hpcqmri.workflows.mapping.control.costs import SubjectSize
 from hpcqmri.workflows.mapping.control.resume import Need
@@ -27,7 +27,7 @@ from hpcqmri.workflows.mapping.fit.graph import fitting_tasks
 from hpcqmri.workflows.mapping.ingest.task import IngestResult, ingest, read_ahead
 from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
 from hpcqmri.workflows.mapping.preprocess.anatomy import anatomy_seconds
-from hpcqmri.workflows.mapping.preprocess.task import anatomy_tasks, preprocessing_tasks
+from hpcqmri.workflows.mapping.preprocess.task import anatomy_tasks, has_early_steps, identify, preprocessing_tasks
 from hpcqmri.workflows.mapping.workspace import LARGE_GRID
 
 log = logging.getLogger("hpcqmri")
@@ -98,6 +98,12 @@ class SubjectFlow:
 
     def _in_place(self, run: SubjectRun, need: Need) -> Phases:
         outcome = Outcome(Mapped())
+        if need is not Need.PAGE and has_early_steps(run.subject):
+            identifying = Task(f"identify-{self.key}", "identify", identify, (run,))
+            identified = (yield self._own(run, [identifying]))[identifying.key]
+            if identified.error:
+                return identified
+            run = replace(run, identified=identified.value or {})  # a finished subject has none, and needs none
         if need is Need.MAPS:
             outcome = yield from self._map_despite_damage(run)
         elif need is Need.STATISTICS:
@@ -140,7 +146,9 @@ class SubjectFlow:
 
     def _map_despite_damage(self, run: SubjectRun) -> Phases:
         outcome = yield from self._map(run)
-        if outcome.kind == "damaged":
+        for _ in range(MOST_REPAIRS):
+            if outcome.kind != "damaged":
+                break
             log.warning("%s: %s; making it again.", self.key, outcome.error)
             outcome = yield from self._map(run)
         if (outcome.error or outcome.lacks) and run.in_one_job and not run.paths.sees_shared_work:

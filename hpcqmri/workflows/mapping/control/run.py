@@ -13,13 +13,14 @@ from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.discovery.subjects import Cohort, counted_unit
-from hpcqmri.io.storage.files import write_json
+from hpcqmri.io.storage.files import remove_partials, write_json
 from hpcqmri.report.cohort import Row
 from hpcqmri.runtime.cache import remove_bulky
 from hpcqmri.runtime.helpers import Helpers, helpers_for
 from hpcqmri.runtime.running import run_placed, window
 from hpcqmri.runtime.session import STATE, Session, exclusive_access, open_session
 from hpcqmri.runtime.tasks import Outcome, peak_memory
+from hpcqmri.runtime.work_dir import UNSET_VARIABLE
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.workflows.limits import require_room
@@ -62,7 +63,7 @@ class _Run:
                 session.progress.expect(stage, sum(flow.need is Need.MAPS for flow in flows))
             session.progress.subjects_to_come = True
         placement = session.place(flows)
-        if placement.spread and "$" in str(session.work) and not session.work.exists():
+        if placement.spread and session.work_has_variables and not session.work.exists():
             raise InputError(UNSHARED_WORK)
         log.debug("%s", placement.description)
         run_placed(session, placement, self._end)
@@ -81,8 +82,8 @@ class _Run:
         for note in set(outcome.notes) - self._notes:
             self._notes.add(note)
             log.info("%s", note)
-        if outcome.error == UNSHARED_WORK:
-            raise InputError(UNSHARED_WORK)
+        if outcome.error and outcome.error.startswith((UNSHARED_WORK, UNSET_VARIABLE)):  # no subject will fare better
+            raise InputError(outcome.error)
         if outcome.error:
             log.debug("%s failed: %s", prefix, outcome.trace or outcome.error)
             self.failures[prefix] = outcome
@@ -114,7 +115,14 @@ def _flows(work_plan: WorkPlan, session: Session, report: bool) -> dict[str, Sub
         needs += [(subject, Need.PAGE) for subject in work_plan.without_page]
     if not needs:
         return {}
-    paths = RunPaths(Dataset(session.folder), session.lease, session.work, session.cache_folder, bool(session.subjects))
+    paths = RunPaths(
+        Dataset(session.folder),
+        session.lease,
+        session.work,
+        session.cache_folder,
+        bool(session.subjects),
+        session.work_has_variables,
+    )
     if session.work.exists():
         session.on_exit(lambda: paths.work_mark.unlink(missing_ok=True))
         paths.work_mark.touch()
@@ -173,6 +181,7 @@ def run_job(
     with exclusive_access(dataset.root, "run"):
         if not run.failures and not ledger.other_runs(dataset.root):
             remove_bulky(session.cache_folder)
+            remove_partials(session.cache_folder)
     return result
 
 

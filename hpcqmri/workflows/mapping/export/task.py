@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from pydantic import Field
 
-from hpcqmri.core.arrays import Array
+from hpcqmri.core.arrays import Array, digest
 from hpcqmri.core.schema import Record
 from hpcqmri.derivatives.outputs import (
     DENOISED_UNI,
@@ -25,8 +25,9 @@ from hpcqmri.derivatives.records import MapSummary, Results, SubjectRecord
 from hpcqmri.derivatives.sidecars import provenance, write_sidecars, write_transforms
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.status import Status
-from hpcqmri.io.storage.files import await_file, is_listed, read_own_json, write_json, write_tsv
-from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
+from hpcqmri.io.storage.files import is_listed, write_tsv
+from hpcqmri.io.storage.fingerprints import OwnFile
+from hpcqmri.io.storage.receipts import Receipt
 from hpcqmri.io.storage.spool import spool
 from hpcqmri.workflows.mapping.export import statistics
 from hpcqmri.workflows.mapping.export.exporter import Exporter, Findings
@@ -96,13 +97,18 @@ def _ahead(run: SubjectRun, part: Part) -> Path:
     return run.paths.lease.folder / f"{run.prefix}.parts" / str(part)
 
 
+def _receipt_in(folder: Path, workspace: Workspace) -> Receipt:
+    return Receipt(folder / "made.json", key=digest(workspace.ingested.model_dump()))
+
+
 def write_ahead(run: SubjectRun, token: str, part: Part) -> None:
     """Make one part of a large subject's results, for `export` to gather."""
     lease = run.paths.lease
     workspace = run.workspace(token)
     with lease.staging() as staged, _row_reader(workspace) as read_row:
         root = staged / "part"
-        write_json(root / "made.json", _make(part, Exporter(preprocessed_of(run), workspace, root, read_row), run))
+        made = _make(part, Exporter(preprocessed_of(run), workspace, root, read_row), run)
+        _receipt_in(root, workspace).write([root / name for name in made.files], made)
         lease.withdraw(staged, _ahead(run, part))
         _ahead(run, part).parent.mkdir(exist_ok=True)
         root.rename(_ahead(run, part))
@@ -113,11 +119,10 @@ def _made_ahead(part: Part, exporter: Exporter, run: SubjectRun) -> _Made | None
     if exporter.grid.size < LARGE_GRID:
         return None
     folder = _ahead(run, part)
-    content = read_own_json(await_file(folder / "made.json")) if is_listed(folder) else None
-    if content is None:
+    receipt = _receipt_in(folder, exporter.workspace)
+    if not is_listed(folder) or not receipt.is_honoured():
         return None
-    made = _Made.model_validate(content)
-    (folder / "made.json").unlink()  # if this task dies now, the next try makes the part itself
+    made = _Made.model_validate(receipt.value())
     for name in made.files:
         (exporter.root / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).rename(exporter.root / name)
@@ -175,7 +180,7 @@ def export(run: SubjectRun, token: str) -> None:
     """Write a subject's results, commit them together, and remove its workspace."""
     subject = run.subject
     workspace = run.workspace(token)
-    inputs = workspace.ingested.inputs | {role: InputFile.of(path) for role, path in subject.label_files.items()}
+    inputs = workspace.ingested.inputs | run.read_inputs(subject.label_files)
     files = files_of(subject)
     with run.paths.lease.staging() as staged:
         results = _write_maps(run, workspace, staged)

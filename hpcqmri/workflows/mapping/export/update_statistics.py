@@ -9,7 +9,7 @@ from hpcqmri.derivatives.records import without_labels
 from hpcqmri.derivatives.sidecars import with_labels, write_anatomy_sidecars
 from hpcqmri.discovery.subjects import Anatomy
 from hpcqmri.io.storage.files import read_arrays, read_own_json, write_arrays, write_json
-from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
+from hpcqmri.io.storage.fingerprints import OwnFile
 from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.workflows.mapping.export.atlases import Atlases
 from hpcqmri.workflows.mapping.export.statistics import with_statistics
@@ -23,7 +23,7 @@ def update_statistics(run: SubjectRun) -> None:
     prefix = subject.name.prefix
     record = paths.dataset.require_record(prefix)
     results = paths.dataset.require_results(prefix)
-    labels = {role: InputFile.of(path) for role, path in subject.label_files.items()}
+    labels = run.read_inputs(subject.label_files)
     store = open_maps(paths.dataset.zarr_path(prefix))
     voxels = np.flatnonzero(read_map(store, STATUS.label).T)
     remarks = Remarks()

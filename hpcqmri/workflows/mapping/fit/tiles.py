@@ -7,7 +7,7 @@ from typing import Any
 from hpcqmri.core.steps import Prepared
 from hpcqmri.estimators.capabilities import Found
 from hpcqmri.estimators.screening import screened_parts
-from hpcqmri.io.storage.files import Damaged, read_arrays, write_arrays
+from hpcqmri.io.storage.files import Damaged, read_or_discard, write_arrays
 from hpcqmri.workflows.mapping.fit.task import fit_chunk
 from hpcqmri.workflows.mapping.workspace import Workspace
 
@@ -37,9 +37,8 @@ def _merged(paths: list[Path], voxels: int) -> Found:
     damages = []
     for path in paths:
         try:
-            best.improve(Found(**read_arrays(path)))
+            best.improve(Found(**read_or_discard(path)))
         except Damaged as damage:
-            path.unlink(missing_ok=True)
             damages.append(damage)
     if damages:
         raise damages[0]

@@ -18,7 +18,7 @@ from hpcqmri.io.images.maps import MapReader, values_at
 from hpcqmri.io.images.mp2rage import knows_norm, smoothness
 from hpcqmri.io.images.stack import WRAPPED
 from hpcqmri.io.images.units import in_model_units
-from hpcqmri.io.storage.files import read_arrays, write_arrays
+from hpcqmri.io.storage.files import read_or_discard, write_arrays
 from hpcqmri.io.storage.spool import Spool
 from hpcqmri.workflows.mapping.ingest.sources import Probed
 from hpcqmri.workflows.mapping.ingest.stash import Stash
@@ -204,7 +204,7 @@ class FileSource:
             if self.stash and self.stash.has(f"file-{number}"):
                 read = self._stashed(f"file-{number}", own, lambda _: {})
                 for volume in layer.kept:
-                    sink(volume, 0, read_arrays(self.stash.path(f"volume-{volume}"))["values"])
+                    sink(volume, 0, read_or_discard(self.stash.path(f"volume-{volume}"))["values"])
             else:
                 read = self._read_layer(number, voxels, probes, sink, own)
             probed[layer.kept] = read["probed"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcqmri.core.arrays import Arrays
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.io.storage.files import is_listed, read_arrays, write_arrays
+from hpcqmri.io.storage.files import is_listed, read_or_discard, write_arrays
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Stash:
         """Return a part, and add the remarks that reading it gave. It is `read` now, unless a task has done so."""
         own = Remarks()
         if self.has(part):
-            arrays = read_arrays(self.path(part))
+            arrays = read_or_discard(self.path(part))
             own = Remarks(**json.loads(str(arrays.pop("remarks"))))
         else:
             arrays = read(own)

@@ -11,7 +11,7 @@ import numpy as np
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.base import Estimator
-from hpcqmri.io.storage.files import Damaged, read_arrays, write_json
+from hpcqmri.io.storage.files import Damaged, read_arrays
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.io.storage.spool import spool
 from hpcqmri.workflows.mapping.ingest.file_source import FileSource
@@ -63,7 +63,7 @@ def _fill(workspace: Workspace, run: SubjectRun, anatomy: SubjectAnatomy, chunk:
     subject = anatomy.subject
     scans = anatomy.preprocessed
     workspace.folder.mkdir(parents=True, exist_ok=True)
-    inputs = {role: InputFile.of(path) for role, path in subject.files.items()}
+    inputs = run.read_inputs(subject.files)
     if scans:
         scans.process_all()  # their tasks do nothing beside a workspace that later proves damaged
     source = FileSource(anatomy, _stash_of(workspace))
@@ -79,7 +79,7 @@ def _fill(workspace: Workspace, run: SubjectRun, anatomy: SubjectAnatomy, chunk:
         write_chunks(workspace, packing, survey, table)
     write_views(workspace, source, survey)
 
-    write_json(workspace.mark, _record(source, survey, packing, inputs))
+    workspace.write_mark(_record(source, survey, packing, inputs))
     if scans:
         shutil.rmtree(scans.folder, ignore_errors=True)
 
@@ -131,7 +131,7 @@ def _verify(workspace: Workspace, subject: Subject) -> None:
     """Raise `Damaged` unless all that an earlier ingest stored can be read."""
     if workspace.ingested.rows != subject.estimator.rows:
         shutil.rmtree(workspace.folder / "fitted.zarr", ignore_errors=True)
-        write_json(workspace.mark, workspace.ingested.replace(rows=subject.estimator.rows))
+        workspace.write_mark(workspace.ingested.replace(rows=subject.estimator.rows))
     read_arrays(workspace.views)
     in_place = workspace.ingested.in_place
     if in_place and in_place != list(subject.images):

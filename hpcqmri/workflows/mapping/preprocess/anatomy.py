@@ -11,16 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.core.arrays import Array, Arrays, digest
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.core.version import CODE
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.io.images.foreground import find_foreground
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.storage.files import read_or_make
-from hpcqmri.io.storage.fingerprints import version_of
 from hpcqmri.phantom import head
 from hpcqmri.preprocessing import tissue_classes
 from hpcqmri.preprocessing.base import Motion, Volume
@@ -30,13 +28,6 @@ STEP_SECONDS = {"align": 2.0, "brain": 6.0, "tissues": 2.0}  # for a head at 1 m
 BRAIN_BYTES = 1_200_000_000
 _FURTHEST = 400.0  # mm; between sessions the table's origin may differ too
 _MOST_TRIES = 3  # volumes of the first scan
-
-
-def anatomy_folder_name(subject: Subject) -> str:
-    """Name the folder by the inputs, so that a later run takes over the steps that are done."""
-    paths = [*map(Path, subject.images), *filter(None, [subject.anatomy.image, subject.mask])]
-    states = [version_of(path) for path in paths]
-    return f"anatomy-{digest(CODE, states, subject.recipe.model_dump(), subject.mask in subject.anatomy.moves)}"
 
 
 def anatomy_seconds(subject: Subject) -> float:

@@ -6,23 +6,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from hpcqmri.core.arrays import Arrays, digest
+from hpcqmri.core.arrays import Arrays
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.schema import Record
-from hpcqmri.core.version import CODE
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.io.images.nifti import write_array
 from hpcqmri.io.images.stack import WRAPPED, Arrangement, Stack
-from hpcqmri.io.storage.files import (
-    Damaged,
-    await_file,
-    is_listed,
-    read_or_make,
-    read_own_json,
-    write_json,
-)
-from hpcqmri.io.storage.fingerprints import version_of
+from hpcqmri.io.storage.files import await_file, look_again, read_or_make
+from hpcqmri.io.storage.receipts import Receipt
 from hpcqmri.preprocessing.base import Motion, PreprocessingStep, Volume
 
 _STILL = 0.5  # voxels
@@ -32,13 +24,6 @@ _MOST_CHECKED = 30_000_000  # values; advice is worth a few seconds
 class _ScanRecord(Record):
     motion: Motion | None
     wrapped: bool
-
-
-def folder_name(subject: Subject) -> str:
-    """Name the folder by the inputs, so that a later run takes over the scans that are done."""
-    states = [version_of(Path(path)) for path in subject.images]
-    recipe = subject.recipe
-    return f"preprocessed-{digest(CODE, states, recipe.reading.model_dump(), recipe.preprocess, subject.acquisitions)}"
 
 
 @dataclass(frozen=True)
@@ -75,8 +60,12 @@ class PreprocessedScans:
     def steps(self) -> list[PreprocessingStep]:
         return self.subject.recipe.pipeline.on_scans
 
-    def _mark(self, step: PreprocessingStep, scan: int) -> Path:
-        return self.folder / f"{step.key}-scan-{scan}.json"
+    @property
+    def _scans(self) -> range:
+        return range(len(self.subject.acquisitions))
+
+    def _receipt(self, step: PreprocessingStep, scan: int) -> Receipt:
+        return Receipt(self.folder / f"{step.key}-scan-{scan}.json")
 
     def _path(self, step: PreprocessingStep, volume: int) -> Path:
         return self.folder / f"{step.key}-volume-{volume}.nii"
@@ -90,43 +79,56 @@ class PreprocessedScans:
         """Open the volumes that the last step left."""
         return self._stack_after(self.steps[-1])
 
-    def _by_volume(self, files: Stack) -> Stack:
-        """Split files that hold several scans, as a compressed file can only be read from its start."""
+    def _by_volume(self, files: Stack, is_first_scan: bool) -> Stack:
+        """Split files that hold several scans, as a compressed file can only be read from its start.
+
+        The first scan's task does that, or checks that it is done. The others wait for it.
+        """
         scan_of = {volume: scan for scan, volumes in enumerate(self.subject.acquisitions) for volume in volumes}
         scans_of_files = [set(map(scan_of.get, layer.places)) - {None} for layer in files.layers]
         if max(map(len, scans_of_files), default=0) < 3:
             return files
         paths = {volume: self.folder / f"input-volume-{volume}.nii" for volume in sorted(scan_of)}
-        for volume, values in files.volumes([volume for volume, path in paths.items() if not is_listed(path)]):
-            write_array(paths[volume], files.layer_of(volume).image.grid, values)
+        receipt = Receipt(self.folder / "input.json")
+        if not receipt.path.exists() or (is_first_scan and not receipt.is_honoured()):
+            for volume, values in files.volumes(list(paths)):
+                write_array(paths[volume], files.layer_of(volume).image.grid, values)
+            receipt.write(paths.values())
         names = [str(await_file(path)) for path in paths.values()]
         split = Stack(names, Arrangement(), aligned=False)
         split.grid = files.grid
         return split
 
     def process(self, position: int, scan: int) -> None:
-        """Run the step at this position on one scan, unless that is done."""
+        """Run the step at this position on one scan, unless its volumes are stored whole."""
+        look_again(self.folder)
         step = self.steps[position]
-        if is_listed(self._mark(step, scan)) and read_own_json(self._mark(step, scan)):
+        receipt = self._receipt(step, scan)
+        is_done = receipt.is_honoured()
+        if is_done and (position or scan):
             return
         files = self.subject.open_stack()
-        stack = self._stack_after(self.steps[position - 1]) if position else self._by_volume(files)
+        stack = self._stack_after(self.steps[position - 1]) if position else self._by_volume(files, scan == 0)
+        if is_done:
+            return
         processed = step.process_scan(_StackScans(stack, files, self.subject.acquisitions, self.folder), scan)
+        written = []
         for place, values in processed.volumes:
-            write_array(self._path(step, place), stack.grid, values)
-        write_json(self._mark(step, scan), _ScanRecord(motion=processed.motion, wrapped=bool(files.wrapped)))
+            written.append(self._path(step, place))
+            write_array(written[-1], stack.grid, values)
+        receipt.write(written, _ScanRecord(motion=processed.motion, wrapped=bool(files.wrapped)))
 
     def process_all(self) -> None:
+        """Make whatever is missing or damaged, in this process."""
+        look_again(self.folder)
+        if all(self._receipt(step, scan).is_honoured() for step in self.steps for scan in self._scans):
+            return
         for position in range(len(self.steps)):
-            for scan in range(len(self.subject.acquisitions)):
+            for scan in self._scans:
                 self.process(position, scan)
 
     def _records(self, step: PreprocessingStep) -> list[_ScanRecord]:
-        marks = [self._mark(step, scan) for scan in range(len(self.subject.acquisitions))]
-        contents = [read_own_json(await_file(mark)) for mark in marks]
-        if None in contents:
-            raise Damaged(f"a preprocessed scan in {self.folder} is missing or damaged")
-        return [_ScanRecord.model_validate(content) for content in contents]
+        return [_ScanRecord.model_validate(self._receipt(step, scan).value()) for scan in self._scans]
 
     def motions(self) -> list[Motion]:
         return [record.motion for step in self.steps for record in self._records(step) if record.motion]

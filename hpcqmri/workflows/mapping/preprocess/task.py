@@ -1,18 +1,48 @@
 """The tasks that come before ingest: the steps of [preprocess] and of [anatomy]."""
 
+from hpcqmri.core.arrays import digest
+from hpcqmri.core.version import CODE
+from hpcqmri.discovery.subjects import Subject
+from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.workflows.mapping.paths import SubjectRun
-from hpcqmri.workflows.mapping.preprocess.anatomy import STEP_SECONDS, SubjectAnatomy, anatomy_folder_name
-from hpcqmri.workflows.mapping.preprocess.scans import PreprocessedScans, folder_name
+from hpcqmri.workflows.mapping.preprocess.anatomy import STEP_SECONDS, SubjectAnatomy
+from hpcqmri.workflows.mapping.preprocess.scans import PreprocessedScans
+
+
+def has_early_steps(subject: Subject) -> bool:
+    """Return whether any step stores something before ingest."""
+    return bool(subject.recipe.pipeline.on_scans or subject.anatomy.steps)
+
+
+def identify(run: SubjectRun) -> dict[str, InputFile]:
+    """Return the fingerprints of a subject's files, by role. Their content names what the early steps store."""
+    run.require_access()
+    files = run.subject.files | run.subject.label_files
+    found = {path: InputFile.of(path) for path in set(files.values())}
+    return {role: found[path] for role, path in files.items()}
+
+
+def _key(run: SubjectRun) -> str:
+    """Name all that the early steps depend on. The files' names count too, as the records of motion hold them."""
+    assert run.identified
+    subject = run.subject
+    anatomy = subject.anatomy
+    files = {role: (file.name, file.size, file.checksum) for role, file in run.identified.items()}
+    steps = anatomy.steps, anatomy.brain, subject.mask in anatomy.moves
+    return digest(CODE, files, subject.recipe.model_dump(), subject.acquisitions, steps)
 
 
 def preprocessed_of(run: SubjectRun) -> SubjectAnatomy:
-    """Return what these tasks make of a subject: its anatomy, which holds its rewritten scans too."""
+    """Return what these tasks make of a subject: its anatomy, which holds its rewritten scans too.
+
+    Their folders' names let a later run take over what is done, and nothing else.
+    """
     subject = run.subject
     scans = None
     if subject.recipe.pipeline.on_scans:
-        scans = PreprocessedScans(subject, run.work_folder / folder_name(subject))
-    folder = run.work_folder / anatomy_folder_name(subject) if subject.anatomy.steps else None
+        scans = PreprocessedScans(subject, run.work_folder / f"preprocessed-{_key(run)}")
+    folder = run.work_folder / f"anatomy-{_key(run)}" if subject.anatomy.steps else None
     return SubjectAnatomy(subject, folder, scans)
 
 
