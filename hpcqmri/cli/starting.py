@@ -1,5 +1,6 @@
 """The commands that need no data of one's own."""
 
+import shlex
 import textwrap
 from pathlib import Path
 from typing import Annotated
@@ -118,10 +119,8 @@ def simulate(
         "seed": seed,
     }
     overrides = {key: value for key, value in flags.items() if value is not None}
-    print(
-        "Map it with: hpcqmri map"
-        f" {simulation.simulate(load_job(job_file), out, load_cluster(cluster, workers), overrides)}"
-    )
+    written = simulation.simulate(load_job(job_file), out, load_cluster(cluster, workers), overrides)
+    print(f"Map it with: hpcqmri map {shlex.quote(str(written))}")
 
 
 def compile_ahead(jobs: Annotated[list[Path] | None, typer.Argument(metavar="[JOB]...")] = None) -> None:

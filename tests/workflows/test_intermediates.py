@@ -30,6 +30,8 @@ from hpcqmri.workflows import design, pulse, train
 from hpcqmri.workflows.calibrate import run as calibration
 from hpcqmri.workflows.mapping import tiling
 from hpcqmri.workflows.mapping.control import flow
+from hpcqmri.workflows.mapping.export import task as export
+from hpcqmri.workflows.mapping.ingest import task as ingest
 from hpcqmri.workflows.simulate import run as simulation
 from hpcqmri.workflows.simulate.plan import SimulateTable
 from tests.calibration.test_calibrate import B0, complex_files
@@ -247,7 +249,7 @@ def registered_job(folder):
     return edit(folder / "job.toml", "anatomy", image="t1w.nii")
 
 
-@pytest.mark.parametrize("stage", ["ingest", "export", "tiles"])
+@pytest.mark.parametrize("stage", ["ingest", "export", "tiles", "large"])
 def test_any_one_damaged_file_of_a_mapping_gives_a_whole_runs_maps(tmp_path, monkeypatch, stage):
     job = registered_job(tmp_path) if stage == "ingest" else make_job(tmp_path, "vpm" if stage == "tiles" else "perk")
     if stage == "tiles":
@@ -256,6 +258,9 @@ def test_any_one_damaged_file_of_a_mapping_gives_a_whole_runs_maps(tmp_path, mon
         monkeypatch.setattr(vpm, "_TILE_STEP", 100)
         monkeypatch.setattr(tiling, "_SHORTEST_TILE", 0)
         monkeypatch.setattr(tiling, "_SCORING_OVER_GETTING", 0.05)
+    if stage == "large":  # its fitted chunks are shards
+        for module in (export, flow, ingest):
+            monkeypatch.setattr(module, "LARGE_GRID", 1)
     run = "map", job, "--cluster", write_toml(tmp_path / "cluster.toml", {"chunk_voxels": 150, "cores": 4})
     succeeds(*run, "--out", tmp_path / "whole")
     assert ("search" in tasks_run(tmp_path / "whole")) == (stage == "tiles")
@@ -339,7 +344,9 @@ def test_an_earlier_releases_starts_are_taken_only_in_their_own_order(tmp_path):
     swapped = with_value(DESIGN, ("scans", 0), dict(reversed(DESIGN["scans"][0].items())))
     designed(DESIGN, tmp_path / "out")
     (profile,) = load_design(DESIGN).profiles
-    assert load_design(swapped).profiles[0].earlier_key == profile.earlier_key
+    (other,) = load_design(swapped).profiles
+    assert other.earlier_key == profile.earlier_key
+    assert other.key != profile.key
     for path in tmp_path.glob("out/.hpcqmri/work/prepared/*.npz"):
         path.rename(path.with_name(path.name.replace(profile.key, profile.earlier_key)))
     assert designed(swapped, tmp_path / "out") == designed(swapped, tmp_path / "fresh")
