@@ -69,8 +69,9 @@ class Search:
             afresh = self._result(found["position"], self.make_points())
         except (ArithmeticError, ValueError):
             return False
-        costs = [[float(result[name]) for name in ("cost", "broad_cost")] for result in (found, afresh)]
-        return bool(np.allclose(costs[0], costs[1], rtol=_SAME_COST, atol=0, equal_nan=True))
+        stored = [found["cost"], found["broad_cost"]]
+        now = [afresh["cost"], afresh["broad_cost"]]
+        return bool(np.allclose(stored, now, rtol=_SAME_COST, atol=0, equal_nan=True))
 
     @property
     def has_two_stages(self) -> bool:

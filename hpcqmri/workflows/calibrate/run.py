@@ -38,7 +38,8 @@ def _unpack(image: Image, path: Path, is_phase: bool) -> PhaseScale:
 
 def _identify(path: Path) -> list[Any]:
     """Return what stands for an image's content, and for its sidecar's."""
-    return [[checksum_of(half) for half in dict.fromkeys(halves(path))], tokenize(Sidecar.beside(path))]
+    checksums = [checksum_of(half) for half in dict.fromkeys(halves(path))]
+    return [checksums, tokenize(Sidecar.beside(path))]
 
 
 def _once(receipt: Receipt, file: Path, function: Callable[..., Any], *arguments: Any) -> Any:
