@@ -3,6 +3,7 @@
 import functools
 import gc
 import json
+import shlex
 import time
 from collections.abc import Callable
 from dataclasses import asdict
@@ -93,6 +94,9 @@ def _run(
     overwrite: bool,
     check: Callable[["Cohort"], None] | None = None,
 ) -> None:
+    from hpcqmri.io.presence import require_local
+
+    require_local(out)
     if dry_run:
         from hpcqmri.workflows.mapping.control.dry_run import forecast
 
@@ -224,7 +228,7 @@ def submit(
         return
     number, refused = submission.submit(overwrite)
     options.warn([f"{prefix} will be skipped: {cause}" for prefix, cause in refused.items()][:_LISTED])
-    print(f"Submitted job {number}. Follow it with: hpcqmri status {out}")
+    print(f"Submitted job {number}. Follow it with: hpcqmri status {shlex.quote(str(out))}")
 
 
 def status(out_dir: RunFolder, as_json: AsJson = False) -> None:

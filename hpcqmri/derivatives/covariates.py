@@ -1,5 +1,6 @@
 """What the raw dataset's participants.tsv and sessions.tsv say of each series."""
 
+import os
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -21,12 +22,16 @@ from hpcqmri.io.people_tables import (
 )
 
 
-def _read(stem: Path, spellings: tuple[str, ...], remarks: Remarks) -> PeopleTable | None:
-    path = next(filter(Path.exists, (stem.with_name(f"{stem.name}.{ending}") for ending in ("tsv", "csv"))), None)
+def _table_at(stem: Path) -> Path | None:
+    """Return a table's file, even if it isn't fetched: reading it then says so."""
+    return next(filter(os.path.lexists, (stem.with_name(f"{stem.name}.{ending}") for ending in ("tsv", "csv"))), None)
+
+
+def _read(path: Path | None, spellings: tuple[str, ...], remarks: Remarks) -> PeopleTable | None:
     try:
         return read_people_table(path, spellings) if path else None
     except InputError as error:
-        remarks.warn(f"{error}, so its columns are left out of regions.tsv.")
+        remarks.warn(f"{error}. Its columns are left out of regions.tsv.")
         return None
 
 
@@ -80,15 +85,14 @@ class Covariates:
         if raw is None:
             return found
         labels = bids.subject_labels(raw)
-        if table := _read(raw / "participants", PARTICIPANT, remarks):
+        if table := _read(_table_at(raw / "participants"), PARTICIPANT, remarks):
             rows = _by_label(table, "sub", dict.fromkeys(labels), remarks)
             found.participants.update({Name(label).prefix: cells for label, cells in rows.items()})
-        top_level = _read(raw / "sessions", SESSION, remarks)
+        top_level = _read(_table_at(raw / "sessions"), SESSION, remarks)
         shared = _SharedSessions(top_level) if top_level and top_level.rows else None
         for label in labels:
-            table = _read(raw / f"sub-{label}" / f"sub-{label}_sessions", SESSION, remarks)
-            if shared and not table:
-                table = shared.of(label)
+            own = _table_at(raw / f"sub-{label}" / f"sub-{label}_sessions")
+            table = shared.of(label) if shared and not own else _read(own, SESSION, remarks)
             if table:
                 sessions = [path.name[4:] for path in sorted(raw.glob(f"sub-{label}/ses-*"))]
                 rows = _by_label(table, "ses", sessions, remarks)

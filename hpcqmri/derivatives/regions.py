@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import shlex
 from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
@@ -62,7 +63,7 @@ def _may_replace(dataset: Dataset, table: Path, meanings: Path) -> bool:
         log.warning(
             "Warning: the raw dataset has moved, so regions.tsv lacks %s. `hpcqmri bids RAW %s group` restores that.",
             ", ".join(sorted(lost)),
-            dataset.root,
+            shlex.quote(str(dataset.root)),
         )
     return True
 

@@ -91,8 +91,3 @@ def subject_states(dataset: Dataset) -> Iterator[SubjectState]:
     """Yield the subjects' states one at a time, as a cohort's records are large together."""
     for listed in list_subjects(dataset):
         yield SubjectState.read(dataset, listed)
-
-
-def finished(dataset: Dataset) -> Iterator[tuple[str, Results]]:
-    """Yield the prefix and the results of each series that has any."""
-    return ((entry.prefix, entry.results) for entry in subject_states(dataset) if entry.results)

@@ -15,6 +15,7 @@ from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import by_number
+from hpcqmri.io.presence import require_fetched, require_here
 from hpcqmri.io.text import read_json
 
 _WITHIN_A_SERIES = ("echo", "flip", "inv", "mt", "part")
@@ -32,6 +33,7 @@ def _files(folder: Path, suffix: str | None, sidecars: bool) -> list[File]:
     try:
         names = sorted(os.listdir(folder))  # noqa: PTH208 - most names never need to become paths
     except (FileNotFoundError, NotADirectoryError):
+        require_fetched(folder)
         return []
     files = []
     for match in filter(None, map(_NAME.fullmatch, names)):
@@ -41,11 +43,24 @@ def _files(folder: Path, suffix: str | None, sidecars: bool) -> list[File]:
     return files
 
 
+def _may_be_folder(entry: os.DirEntry[str]) -> bool:
+    """Return whether an entry is a folder, or a link to nothing that is named like one."""
+    return entry.is_dir() or (entry.is_symlink() and not entry.is_file() and "." not in entry.name)
+
+
+def require_folders(root: Path, label: str) -> None:
+    """Raise if the folder of a subject, or of one of its sessions, is a link to nothing."""
+    subject = root / f"sub-{label}"
+    for folder in (subject, *subject.glob("ses-*")):
+        require_fetched(folder)
+
+
 def subject_labels(root: Path) -> list[str]:
     if not root.is_dir():
+        require_here(root)
         raise InputError(f"the BIDS folder {root} does not exist. Check the path")
     with os.scandir(root) as entries:
-        folders = [entry.name for entry in entries if entry.name.startswith("sub-") and entry.is_dir()]
+        folders = [entry.name for entry in entries if entry.name.startswith("sub-") and _may_be_folder(entry)]
     labels = [name.removeprefix("sub-") for name in folders]
     return sorted(labels, key=by_number)
 

@@ -1,9 +1,8 @@
 """The mask, labels and B1 map that go with a BIDS series."""
 
-import contextlib
 import functools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from hpcqmri.io.images.flip_scans import METHODS, FlipFiles, describe
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.label_names import in_standard_order
+from hpcqmri.io.presence import Unfetched, passing_over_faults
 from hpcqmri.io.storage.files import read_own_json
 
 _ANATOMICAL = ("T1w", "T2w", "FLAIR", "PDw")
@@ -104,25 +104,23 @@ class AuxiliarySearch:
         return sorted(files, key=lambda file: ("ce" in file.entities, file.entities.get("desc") != "preproc"))
 
     def anatomical_image(self, drawn: Path | None) -> tuple[Path | None, str | None]:
-        """Return the image on which a file was drawn, or else the best for this series; and any doubt about it."""
+        """Return the image on which a file was drawn, or else the best for this series; and any doubt about it.
 
-        def grid_of(path: Path) -> Grid | None:
-            with contextlib.suppress(InputError):
-                return open_map(path).grid
-            return None
-
+        Images are opened only until one is found, so the less suitable ones needn't be fetched.
+        """
         native = [file for file in self._anatomical_images if file.entities.get("space") in _NATIVE_SPACES]
         if drawn is None:
             ranked = sorted(native, key=lambda file: file.entities.get("ses") != self.entities.get("ses"))
-            return next((file.path for file in ranked if grid_of(file.path)), None), None
+            return next((file.path for file in ranked if _grid_of(file.path)), None), None
         session = bids.session_of(drawn)
         target = open_image(drawn).grid
-        readable = [(file, grid) for file in native if (grid := grid_of(file.path))]
-        on_its_grid = [file for file, grid in readable if grid.matches(target)]
-        preprocessed = [file for file, _ in readable if file.entities.get("desc") == "preproc"]
-        if own := [file for file in (*on_its_grid, *preprocessed) if file.entities.get("ses") == session]:
-            return own[0].path, None
-        if session or not (others := on_its_grid or preprocessed):
+        of_session = [file for file in native if file.entities.get("ses") == session]
+        if own := next(_on_grid(of_session, target), None) or next(_preprocessed(of_session), None):
+            return own.path, None
+        if session:
+            return None, None
+        preprocessed = list(_preprocessed(native))
+        if not (others := list(_on_grid(native, target)) or preprocessed):
             return None, None
         sessions = {file.entities.get("ses") for file in others if file in preprocessed or not preprocessed}
         doubt = (
@@ -163,12 +161,16 @@ class AuxiliarySearch:
         quiet = replace(self, remarks=Remarks())
 
         def of_anatomy(file: File) -> bool:
+            if file.entities.get("desc", "").lower().endswith("status"):
+                return False
             try:
                 open_map(file.path)
+            except Unfetched:
+                raise
             except InputError as error:
                 quiet.remarks.warn(f"A label map is not used: {error}.")
                 return False
-            return not file.entities.get("desc", "").lower().endswith("status")
+            return True
 
         by_kind: dict[str, list[AuxiliaryFile]] = {}
         for root in (*self.roots.named, *self.roots.found):
@@ -216,6 +218,8 @@ class AuxiliarySearch:
             if len(scans) > 1:
                 raise InputError("there are several such scans, and no IntendedFor chooses one")
             return describe(method, [found.sidecar for found in images])
+        except Unfetched:
+            raise
         except InputError as error:
             self.remarks.warn(
                 f"{images[0].file.path.name} is a raw B1 scan, and is not used: {error}. Put a TB1map beside it."
@@ -249,11 +253,13 @@ class AuxiliarySearch:
         any_session: bool = False,
     ) -> list[AuxiliaryFile]:
         files = [file for datatype in datatypes for file in bids.images(root, self.label, datatype, suffix)]
-        files = [file for file in files if suits(file) and (any_session or self._of_session(file))]
-        native = [file for file in files if file.entities.get("space") == self.entities.get("space")]
+        files = [file for file in files if any_session or self._of_session(file)]
+        # By name first: `suits` may open a file, and one that wouldn't be used needn't be fetched.
+        native = [file for file in files if file.entities.get("space") == self.entities.get("space") and suits(file)]
         if not native and suffix in ("mask", "dseg", "probseg"):  # these can follow their anatomical image
-            anatomical = [file for file in files if file.entities.get("space") in _NATIVE_SPACES]
+            anatomical = [file for file in files if file.entities.get("space") in _NATIVE_SPACES and suits(file)]
             native = [file for file in anatomical if _is_readable(file.path) and self.anatomical_image(file.path)[0]]
+        files = native or list(filter(suits, files))
         usable = native or [file for file in files if self._shares_grid(file)]
         if files and not usable:
             self.remarks.warn(
@@ -263,7 +269,7 @@ class AuxiliarySearch:
         return [AuxiliaryFile(file, root, self.roots.top_level(root, suffix)) for file in usable]
 
     def _shares_grid(self, file: File) -> bool:
-        with contextlib.suppress(InputError):
+        with passing_over_faults():
             return open_image(file.path).grid.matches(open_image(self.series[0].path).grid)
         return False
 
@@ -295,8 +301,22 @@ class AuxiliarySearch:
         return best[0] if len(best) == 1 else None
 
 
+def _grid_of(path: Path) -> Grid | None:
+    with passing_over_faults():
+        return open_map(path).grid
+    return None
+
+
+def _on_grid(files: Iterable[File], target: Grid) -> Iterator[File]:
+    return (file for file in files if (grid := _grid_of(file.path)) and grid.matches(target))
+
+
+def _preprocessed(files: Iterable[File]) -> Iterator[File]:
+    return (file for file in files if file.entities.get("desc") == "preproc" and _grid_of(file.path))
+
+
 def _is_readable(path: Path) -> bool:
-    with contextlib.suppress(InputError):
+    with passing_over_faults():
         return open_image(path).dtype.kind != "c"
     return False
 

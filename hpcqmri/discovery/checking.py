@@ -21,8 +21,9 @@ from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.stack import Arrangement
 from hpcqmri.io.images.units import KnownMap, require_valid_unit
-from hpcqmri.io.label_names import in_standard_order, read_label_names, table_beside
+from hpcqmri.io.label_names import in_standard_order, probability_names, read_label_names, table_beside
 from hpcqmri.io.paths import Listings, expand, is_glob
+from hpcqmri.io.presence import Unfetched
 from hpcqmri.spec.job import LABELS, Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source
@@ -80,6 +81,8 @@ class SubjectChecker:
         beside = table_beside(labels)
         try:
             return Atlas(labels, beside if beside and read_label_names(beside) else None)
+        except Unfetched:
+            raise
         except InputError as error:
             self.found.remarks.warn(f"The regions go without names: {error}.")
             return Atlas(labels, None)
@@ -95,6 +98,7 @@ class SubjectChecker:
         atlases = {name: self._atlas(name, open_map(path).path) for name, path in labels.items()}
         for name, paths in probabilities.items():
             require_same_grid(list(map(open_image, paths)), "The probability maps of one atlas must share a grid")
+            probability_names(paths)  # their sidecar must be here too
             atlases[name] = Atlas(paths[0], None, paths)
         if self.job.tables.anatomy.tissues and "tissues" in atlases:  # the name of the atlas that it adds
             atlases["tissues-given"] = atlases.pop("tissues")

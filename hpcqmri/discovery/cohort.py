@@ -25,6 +25,7 @@ from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.bids_suffixes import STAND_INS, SUFFIXES
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import Listings, by_number
+from hpcqmri.io.presence import Unfetched, require_here
 from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.spec.job import LABELS, Job
@@ -37,6 +38,7 @@ Candidates = Iterator[tuple[Name, Callable[[], SeriesFiles]]]
 class _Checked(NamedTuple):
     name: Name
     result: Subject | InputError
+    is_dropped: bool = False  # it lacks only the content of its files, and has its results
 
 
 @dataclass(frozen=True)
@@ -45,20 +47,29 @@ class _LabelChecker:
 
     job: Job
     roots: Roots | None  # of a BIDS dataset
+    is_finished: Callable[[Name], bool] | None
     listings: Listings = field(default_factory=Listings)
 
     def __call__(self, label: str) -> list[_Checked]:
-        if self.roots:
-            candidates = _in_bids(self.job, self.roots, label)
-        else:
-            candidates = _in_patterns(self.job, self.listings, label)
+        try:
+            if self.roots:
+                candidates = list(_in_bids(self.job, self.roots, label))
+            else:
+                candidates = list(_in_patterns(self.job, self.listings, label))
+        except Unfetched as error:  # a whole folder
+            return [self._unfetched(Name(label), error)]
         checked = []
         for name, find in candidates:
             try:
                 checked.append(_Checked(name, SubjectChecker(self.job, name, find(), self.listings).subject()))
+            except Unfetched as error:
+                checked.append(self._unfetched(name, error))
             except InputError as error:
                 checked.append(_Checked(name, error))
         return checked
+
+    def _unfetched(self, name: Name, error: Unfetched) -> _Checked:
+        return _Checked(name, error, self.is_finished is not None and self.is_finished(name))
 
 
 class _SharedEstimators:
@@ -88,8 +99,13 @@ def _asked_for(labels: list[str], wanted: Sequence[str]) -> list[str]:
     return [label for label in labels if not named or label in named or f"sub-{label}" in named]
 
 
-def find_subjects(job: Job, wanted: Sequence[str] = (), mapper: Mapper = map) -> Cohort:
-    """Find and check a job's subjects, or the `wanted` labels. `mapper` is `map`, or does its work in parallel."""
+def find_subjects(
+    job: Job, wanted: Sequence[str] = (), mapper: Mapper = map, is_finished: Callable[[Name], bool] | None = None
+) -> Cohort:
+    """Find and check a job's subjects, or the `wanted` labels. `mapper` is `map`, or does its work in parallel.
+
+    A series with a file that isn't fetched is refused, unless it `is_finished`.
+    """
     source = job.tables.input
     with naming_source(job.name):
         _check_job(job)
@@ -97,22 +113,24 @@ def find_subjects(job: Job, wanted: Sequence[str] = (), mapper: Mapper = map) ->
         labels = [source.subject.removeprefix("sub-")] if single else _labels(job)
     asked_for = _asked_for(labels, wanted)
     cohort = Cohort([], {}, single, [_name(label) for label in labels], single or bool(wanted))
-    checker = _LabelChecker(job, _roots(job) if source.bids else None)
+    checker = _LabelChecker(job, _roots(job) if source.bids else None, is_finished)
     estimators = _SharedEstimators()
     taken = set()
-    for name, result in itertools.chain.from_iterable(mapper(checker, asked_for)):
+    for name, result, is_dropped in itertools.chain.from_iterable(mapper(checker, asked_for)):
         if name.prefix in taken:
             clash = f"'{name.label}' and another subject would both be named {name.prefix}"
             cause = f"{clash}; labels must differ in letters or digits"
             cohort.refused[replace(name, label=f"{name.label} {digest(name.label)[:6]}")] = cause
         elif isinstance(result, Subject):
             cohort.subjects.append(estimators.applied_to(result))
+        elif is_dropped:
+            cohort.dropped[name] = str(result)
         elif single:
             raise result
         else:
             cohort.refused[name] = str(result)
         taken.add(name.prefix)
-    if not cohort.subjects:
+    if not cohort.subjects and not cohort.dropped:
         name, cause = next(iter(cohort.refused.items()))
         raise InputError(f"none of the {len(cohort.refused)} subjects can be mapped. {name.prefix}: {cause}")
     return cohort
@@ -162,6 +180,12 @@ def _basis(job: Job) -> str | None:
     return getattr(job.options, "basis", None)
 
 
+def _require_images_here(sidecars: list[Sidecar]) -> None:
+    """MP2RAGE can do without some of its files, and would take one that isn't fetched for one of those."""
+    for sidecar in sidecars:
+        require_here(sidecar.image)
+
+
 def _mp2rage(job: Job, label: str, sidecars: list[Sidecar], remarks: Remarks) -> SeriesFiles:
     source = job.tables.input
     if source.drop or source.gain:
@@ -182,6 +206,7 @@ def _in_patterns(job: Job, listings: Listings, label: str) -> Candidates:
             matched = [Sidecar.beside(path) for path in expand_pattern(job, listings, pattern, label)]
             sidecars += without_strays(matched, remarks) if len(matched) > 1 and not job.is_mp2rage else matched
         if job.is_mp2rage:
+            _require_images_here(sidecars)
             with naming_source(job.name):
                 return _mp2rage(job, label, sidecars, remarks)
         files = open_files(sidecars)
@@ -197,6 +222,7 @@ def _roots(job: Job) -> Roots:
     source = job.tables.input
     derivatives = [job.path(folder) for folder in source.derivatives]
     if missing := [folder for folder in derivatives if not folder.is_dir()]:
+        require_here(missing[0])
         raise InputError(f"{job.name}: the folder {missing[0]} in input.derivatives does not exist. Check the path")
     return Roots.of(job.path(source.bids or ""), derivatives)
 
@@ -213,6 +239,7 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
     def read(series: list[bids.File], remarks: Remarks) -> SeriesFiles:
         if job.is_mp2rage:  # its UNI has a suffix of its own, and inherits from both
             sidecars = [bids.metadata(root, [file], top_level(suffix) + top_level(file.suffix))[0] for file in series]
+            _require_images_here(sidecars)
             return _mp2rage(job, label, sidecars, remarks)
         if not job.takes_mt and (pulsed := bids.with_mt_pulse(series[0])):
             remarks.note(f"Left out, as they have an MT pulse: {listed(pulsed, 3)}. Preset mpm takes them.")
@@ -240,6 +267,7 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
         found.several_sessions = len({dict(sibling).get("ses") for sibling in siblings}) > 1
         return found
 
+    bids.require_folders(root, label)
     by_suffix = (bids.series(root, label, name, job.takes_mt) for name in suffixes)
     groups: dict[bids.Entities, list[bids.File]] = next(filter(None, by_suffix), {(): []})
     for entities, series in groups.items():

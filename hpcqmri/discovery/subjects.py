@@ -198,11 +198,17 @@ class Cohort:
     single: bool  # the job names one subject's files, so a fault in them is the job's
     everyone: list[Name]  # that the job finds, whether or not they were asked for
     by_name: bool  # the user named the subjects that were asked for
+    dropped: dict[Name, str] = field(default_factory=dict)  # finished, but no longer fetched; with a file's message
 
     @cached_property
     def participants(self) -> set[str]:
         """The participants that were asked for, as "sub-01"."""
-        return {Name(name.label).prefix for name in (*(subject.name for subject in self.subjects), *self.refused)}
+        return {Name(name.label).prefix for name in self.names}
+
+    @property
+    def names(self) -> list[Name]:
+        """The series that were asked for, whatever became of them."""
+        return [*(subject.name for subject in self.subjects), *self.refused, *self.dropped]
 
     def asks_for(self, prefix: str) -> bool:
         return participant_of(prefix) in self.participants
@@ -214,11 +220,11 @@ class Cohort:
     def vanished(self, prefixes: Iterable[str]) -> list[str]:
         """Return those series of the subjects asked for that the input no longer has."""
         lost = [prefix for prefix in prefixes if self.asks_for(prefix) and prefix not in self._mappable]
-        return [prefix for prefix in lost if participant_of(prefix) not in self._refused_participants]
+        return [prefix for prefix in lost if participant_of(prefix) not in self._unread_participants]
 
     @cached_property
-    def _refused_participants(self) -> set[str]:
-        return {participant_of(name.prefix) for name in self.refused}
+    def _unread_participants(self) -> set[str]:
+        return {participant_of(name.prefix) for name in (*self.refused, *self.dropped)}
 
     @cached_property
     def _mappable(self) -> set[str]:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.presence import is_present
 from hpcqmri.io.text import read_text
 
 # What a dseg's labels are if it has no table.
@@ -52,7 +53,7 @@ def table_beside(labels: Path) -> Path | None:
     if stem.endswith("_dseg"):
         shared = re.sub(r"(sub|ses|run|acq|space|res)-[^_]+_", "", stem)
         candidates += [folder / f"{shared}.tsv" for folder in labels.parents[:4]]
-    return next((path for path in candidates if path.is_file()), None)
+    return next(filter(is_present, candidates), None)
 
 
 def read_label_names(path: Path) -> dict[int, str]:

@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
+from hpcqmri.io.presence import require_local
 
 _LARGE_FOLDER = 100  # names
 
@@ -22,6 +23,8 @@ def by_number(text: str) -> list[str | int]:
 def resolve(base: Path, text: str) -> Path:
     if "\0" in text:
         raise InputError(f"the path {text!r} holds a null character; retype it")
+    if "://" in text:
+        require_local(text)
     return base / (Path.home() / text[2:] if text.startswith("~/") else text)
 
 
@@ -99,7 +102,7 @@ class Listings:
 def expand(base: Path, pattern: str, listings: Listings) -> list[Path]:
     """Expand a path, or a glob in numerical order. A glob leaves out sidecars."""
     literal = resolve(base, pattern)
-    if not is_glob(pattern) or literal.exists():
+    if not is_glob(pattern) or os.path.lexists(literal):
         return [literal]
     names = listings.glob(base, resolve(Path(), pattern))
     names = [name for name in names if not name.lower().endswith((".json", ".bval", ".bvec"))]

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcqmri.core.errors import InputError
+from hpcqmri.io.presence import require_content, require_here
 
 MOST_BYTES = 5_000_000
 _MARKS = [
@@ -23,9 +24,9 @@ _SPELLINGS: dict[str, str] = {}
 
 
 def unreadable(path: Path, error: Exception) -> InputError:
-    if isinstance(error, FileNotFoundError) and path.is_symlink():
-        return InputError(f"{path} is a link to a missing file. If it is in git-annex, fetch it with `datalad get`")
+    """Return the error for a file that couldn't be opened. One that is elsewhere raises its own."""
     if isinstance(error, FileNotFoundError):
+        require_here(path)
         return InputError(f"{path} does not exist. Check the name; paths are relative to the file that holds them")
     return InputError(f"{path} can't be read: {getattr(error, 'strerror', None) or error}")
 
@@ -36,6 +37,7 @@ def read_text(path: Path) -> str:
             data = file.read(MOST_BYTES + 1)
     except (OSError, ValueError) as error:
         raise unreadable(path, error) from None
+    require_content(path, data)
     if len(data) > MOST_BYTES:
         raise InputError(f"{path} is over the limit of {MOST_BYTES // 10**6} MB for a text file; is it the right file?")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")

@@ -84,7 +84,8 @@ def _details(options: dict[str, Any]) -> str:
             f" with {basis} as the basis and {_RULES[options['regularization']].format(**options)}. The myelin water"
             f" fraction was the share of the spectrum at or below {1000 * options['myelin_cutoff']:g} ms."
         )
-    if options["method"] == "perk" and "model" not in options:
+    # Results of earlier releases give a saved model the default settings, and no checksum.
+    if options["method"] == "perk" and "samples" in options and ("model" not in options or "checksum" in options):
         return (
             f"The regression used {options['features']:,} features and {options['samples']:,} simulated voxels with"
             " Rician noise."

@@ -11,10 +11,12 @@ from typing import Any
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.io.paths import resolve
+from hpcqmri.io.presence import require_content
 from hpcqmri.io.text import unreadable
 from hpcqmri.physics.custom import FunctionModel, probe
 from hpcqmri.physics.parameters import B0, B1, Parameter
 from hpcqmri.physics.priors import Prior, uniform
+from hpcqmri.spec.imported_modules import modules_imported_by, modules_used_by, require_as_imported
 from hpcqmri.spec.model import ModelTable, parse_prior
 
 _RESERVED = ("m0", "rmse", "status", "at_low", "at_high", "surprise")
@@ -43,12 +45,18 @@ class FileFunction:
 _loaded: dict[FileFunction, Callable[..., Any]] = {}
 
 
-def _load(path: Path, name: str) -> tuple[Callable[..., Any], str]:
-    """Load a function from the source: Python's own cache of bytecode misses an edit within the same second."""
+def _read(path: Path) -> bytes:
     try:
         source = path.read_bytes()
     except OSError as error:
         raise unreadable(path, error) from None
+    require_content(path, source)
+    return source
+
+
+def _load(path: Path, name: str) -> tuple[Callable[..., Any], str]:
+    """Load a function from the source: Python's own cache of bytecode misses an edit within the same second."""
+    source = _read(path)
     digest = hashlib.sha256(source).hexdigest()[:16]
     module = types.ModuleType(f"hpcqmri_user_{digest}")
     module.__file__ = str(path)
@@ -67,15 +75,19 @@ def locate(text: str, base: Path) -> tuple[Path, str]:
 
 def function_model(table: ModelTable, base: Path) -> FunctionModel:
     if callable(table.function):
+        require_as_imported(modules_used_by(table.function))
         parameters = _parameters(table.function, table)
         name = getattr(table.function, "__name__", "")
         return FunctionModel(table.function, parameters, name, None, probe(table.function, parameters))
     if not isinstance(table.function, str) or ":" not in table.function:
         raise InputError('tissue "custom" needs model.function = "file.py:name"')
     path, name = locate(table.function, base)
+    imported = list(modules_imported_by(_read(path)))
+    require_as_imported(imported)  # first, as the file may not even load with their old versions
     function, source = _load(path, name)
     parameters = _parameters(function, table)
     portable = FileFunction(path, name, source, probe(function, parameters), parameters)
+    require_as_imported(imported)  # to remember those that it has only now imported
     _loaded.setdefault(portable, function)
     return FunctionModel(portable, parameters, name, source, portable.values)
 

@@ -19,6 +19,7 @@ from hpcqmri.estimators import METHODS, estimator_class
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.paths import resolve
+from hpcqmri.io.presence import require_here
 from hpcqmri.io.storage.files import Damaged, read_arrays
 from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.problem import Problem, make_problem
@@ -250,7 +251,27 @@ class Job:
     def trained(self) -> Arrays | None:
         """The saved model that `estimator.model` names."""
         name = getattr(self.options, "model", None) if self.tables.estimator else None
-        return _read_trained(self.path(name)) if name else None
+        stated = getattr(self.options, "checksum", None) if self.tables.estimator else None
+        if not name:
+            if stated:
+                raise InputError("estimator.checksum is that of a saved model; give estimator.model too, or remove it")
+            return None
+        saved = _read_trained(self.path(name))
+        if stated and stated != (found := _checksum_of(saved)):
+            raise InputError(
+                f"{self.path(name)} has been replaced: its checksum is {found}, and estimator.checksum is {stated}."
+                " Restore that model, or remove the key to use this one"
+            )
+        return saved
+
+    @cached_property
+    def trained_settings(self) -> dict[str, Any]:
+        """The saved model's own settings, with its checksum as `model`. The job's settings have no effect on it."""
+        if not self.trained:
+            return {}
+        from hpcqmri.estimators.perk.estimator import trained_options
+
+        return {"model": _checksum_of(self.trained)} | trained_options(self.trained)
 
     def _trained_priors(self) -> dict[str, Any]:
         """Return a saved model's priors. A job that uses a saved model needn't repeat its priors."""
@@ -284,9 +305,14 @@ def _is_path(value: Any) -> bool:
     return False
 
 
+def _checksum_of(saved: Arrays) -> str:
+    return digest(saved["weights"])
+
+
 def _read_trained(path: Path) -> Arrays:
     from hpcqmri.estimators.perk.estimator import MODEL_FORMAT
 
+    require_here(path)
     try:
         saved = read_arrays(path)
         version = json.loads(str(saved["header"]))["format"]

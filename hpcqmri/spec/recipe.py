@@ -65,7 +65,9 @@ class Recipe(Record):
         source["known"] = {name: stated_settings(known[name]) for name in problem.known if name in known}
         if job.tables.input.noise:
             source["noise"] = shortest_noise(noise_by_volume(job.tables.input.noise, problem.model).tolist())
-        options = {"method": job.method} | job.options.model_dump() if job.tables.estimator else {}
+        options = {}
+        if job.tables.estimator:
+            options = {"method": job.method} | (job.trained_settings or job.options.model_dump())
         function = job.tables.model.function
         if isinstance(function, str):
             function = "{}:{}".format(*locate(function, job.base))
@@ -83,9 +85,9 @@ class Recipe(Record):
                     "diffusivity"
                 ),
             ),
-            estimator=plain(options | _trained_identity(job)),
+            estimator=plain(options),
             function_path=function if isinstance(function, str) else None,
-            trained_path=str(job.path(options["model"])) if job.trained else None,
+            trained_path=str(job.path(job.options.model)) if job.trained else None,
         )
 
     @classmethod
@@ -120,6 +122,8 @@ class Recipe(Record):
         before = old.model_dump()
         if old.estimator["method"] == self.estimator["method"]:
             before["estimator"] = self._default_options() | old.estimator  # an option may be newer than the results
+        if self.estimator.get("model"):  # its checksum stands for its settings, which older results lack
+            before["estimator"] = self.estimator | {key: old.estimator.get(key) for key in ("method", "model")}
         now = self.model_dump()
         order = ("model", "estimator", *now)  # a change of these explains the others
         before, now = ({key: tables[key] for key in order} for tables in (before, now))
@@ -137,7 +141,9 @@ class Recipe(Record):
         }
         tables["input"] = _present(plain(tables["input"] | files | {"known": known}))
         tables["model"] = _present(self.model.model_dump(exclude={"identity"}) | {"function": self.function_path})
-        options = self.estimator | ({"model": self.trained_path} if self.trained_path else {})
+        options = dict(self.estimator)
+        if self.trained_path:
+            options |= {"model": self.trained_path, "checksum": None if brief else self.estimator["model"]}
         defaults = self._default_options() if brief and options else {}
         tables["estimator"] = _present({key: value for key, value in options.items() if value != defaults.get(key)})
         return plain({name: table for name, table in tables.items() if table or name not in ("preprocess", "anatomy")})
@@ -156,10 +162,6 @@ def shortest_noise(by_volume: list[float]) -> list[float]:
 
 def _present(table: Settings) -> Settings:
     return {key: value for key, value in table.items() if value is not None and value != {} and value != []}
-
-
-def _trained_identity(job: Job) -> Settings:
-    return {"model": digest(job.trained["weights"])} if job.trained else {}
 
 
 def _stated_scans(job: Job) -> list[Settings]:

@@ -13,7 +13,7 @@ from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.records import MapSummary, Results
-from hpcqmri.derivatives.state import finished
+from hpcqmri.derivatives.state import subject_states
 from hpcqmri.discovery.subjects import participant_of, role_of_atlas
 from hpcqmri.io.images.maps import MapReader
 from hpcqmri.io.images.nifti import write_array
@@ -42,11 +42,14 @@ class _Atlas(NamedTuple):
 class _Side:
     root: Path
     results: dict[str, Results] | None  # None for a truth
+    unfinished: tuple[str, ...] = ()  # a run's other series
 
     @classmethod
     def of(cls, folder: Path) -> "_Side":
         if Dataset(folder).run():
-            return cls(folder, dict(finished(Dataset(folder))))
+            states = {entry.prefix: entry.results for entry in subject_states(Dataset(folder))}
+            finished = {prefix: results for prefix, results in states.items() if results}
+            return cls(folder, finished, tuple(prefix for prefix in states if prefix not in finished))
         for root in (folder / TRUTH, folder):
             if any(root.glob("sub-*/anat/*_dseg.nii.gz")) and root.name == Path(TRUTH).name:
                 return cls(root, None)
@@ -169,6 +172,47 @@ def _compare_subject(
             yield own | region | agreement(*some[:, np.isfinite(some).all(axis=0)])
 
 
+def _came_from_other_images(run: _Side, truth: _Side, prefix: str) -> bool:
+    """Return whether a simulation no longer holds the images that a series was mapped from."""
+    simulation = truth.root.parents[len(Path(TRUTH).parts) - 1]
+    now = {path.name: path for path in (simulation / participant_of(prefix)).rglob("*")}
+    inputs = Dataset(run.root).require_record(prefix).inputs
+    for image in (file for role, file in inputs.items() if role.startswith("image ") and file.path):
+        if path := now.get(image.name):
+            if path.exists() and not image.found_at(path):
+                return True
+        elif Path(image.path).resolve().is_relative_to(simulation.resolve()) and not image.found_at(Path(image.path)):
+            return True
+    return False
+
+
+def _warn_of_other_simulation(run: _Side, truth: _Side, prefixes: list[str], remarks: Remarks) -> None:
+    if stale := [prefix for prefix in prefixes if _came_from_other_images(run, truth, prefix)]:
+        remarks.warn(
+            f"The maps of {listed(stale)} weren't made from the images that go with {truth.root}: it was simulated"
+            " again since, or is another simulation. Their errors may mean nothing. Map them again with --overwrite."
+        )
+
+
+def _warn_of_what_is_left_out(sides: tuple[_Side, _Side], shared: dict[str, set[str]], remarks: Remarks) -> None:
+    """Name each series that isn't compared, or not in all maps. `shared` has the maps of those that are."""
+    for side in sides:
+        if side.unfinished:
+            remarks.warn(
+                f"{listed(side.unfinished)}: left out, as the maps in {side.root} are unfinished, missing or changed."
+                " Run its job again."
+            )
+    unfinished = {prefix for side in sides for prefix in side.unfinished}
+    known = {prefix for side in sides for prefix in side.results or ()} | unfinished
+    if sides[1].results is None:
+        known |= {folder.name for folder in sides[1].root.glob("sub-*")} - set(map(participant_of, known))
+    if alone := sorted(known - unfinished - shared.keys()):
+        remarks.warn(f"Only one of the folders has maps of {listed(alone)}.")
+    for label in sorted(set().union(*shared.values())):
+        if lacking := [prefix for prefix, labels in shared.items() if label not in labels]:
+            remarks.warn(f"{label} is left out for {listed(lacking)}, as one of the folders lacks it.")
+
+
 def compare_folders(first: Path, second: Path, out: Path) -> tuple[list[Row], list[str]]:
     """Return the rows of compare.tsv, and warnings. A truth is always taken as B."""
     run, other = sorted(map(_Side.of, (first, second)), key=lambda side: side.results is None)
@@ -179,12 +223,16 @@ def compare_folders(first: Path, second: Path, out: Path) -> tuple[list[Row], li
     ):
         raise InputError(f"{found[0]} exists, and `hpcqmri compare` didn't write it. Choose another folder")
     sides = run, other
-    shared = [prefix for prefix, results in run.results.items() if any(_shared_maps(sides, prefix, results))]
+    shared = {}
+    for prefix, results in run.results.items():
+        if labels := {summary.label for summary, *_ in _shared_maps(sides, prefix, results)}:
+            shared[prefix] = labels
     if not shared:
         raise InputError(f"{run.root} and {other.root} share no finished subject with a map of the same name")
     remarks = Remarks()
-    if alone := sorted({*run.results, *(other.results or ())} - set(shared)):
-        remarks.warn(f"Only one of the folders has maps of {listed(alone)}.")
+    if other.results is None:
+        _warn_of_other_simulation(run, other, list(shared), remarks)
+    _warn_of_what_is_left_out(sides, shared, remarks)
     out.mkdir(parents=True, exist_ok=True)
     (out / _MARK).touch()
     for old in list(out.glob("sub-*/**/*_desc-difference_*")):

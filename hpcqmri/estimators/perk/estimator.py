@@ -38,6 +38,7 @@ class PerkOptions(Table):
     seed: Seed = 0
     inputs: Annotated[Literal["normalized", "raw"], AnyCase] = "normalized"
     model: str | None = None
+    checksum: Annotated[str | None, Field(exclude=True)] = None  # that `model` must have; it changes no result
 
 
 class PerkPlan(Plan):
@@ -65,10 +66,20 @@ class ModelHeader(Record):
     problem: dict[str, Any]  # its `describe()`
     priors: dict[str, Any]  # as the job stated them
     plan: PerkPlan
+    options: dict[str, Any] = Field(default_factory=dict)  # that it was trained with; an older model lacks them
 
     @classmethod
     def of(cls, saved: Arrays) -> Self:
         return cls.model_validate(json.loads(str(saved["header"])))
+
+
+def trained_options(saved: Arrays) -> dict[str, Any]:
+    """Return the settings that a saved model was trained with, as far as it tells them."""
+    header = ModelHeader.of(saved)
+    return header.options or {
+        "features": 2 * len(saved["frequencies"]),
+        "inputs": "raw" if header.plan.raw else "normalized",
+    }
 
 
 class Perk(Estimator[PerkPlan], LeansOnPrior):
@@ -266,7 +277,10 @@ class Perk(Estimator[PerkPlan], LeansOnPrior):
         return slopes
 
     def for_saving(self, plan: PerkPlan, prepared: Prepared) -> Arrays:
-        header = ModelHeader(problem=self.problem.describe(), priors=self.problem.stated_tables(), plan=plan)
+        options = self.options.model_dump(exclude={"model"})
+        header = ModelHeader(
+            problem=self.problem.describe(), priors=self.problem.stated_tables(), plan=plan, options=options
+        )
         arrays = {
             tier + name: values for tier in plan.tiers for name, values in self.trained(plan, prepared, tier).items()
         }
@@ -281,6 +295,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior):
                 f"{source} was trained for another problem: {difference}. Train again with `hpcqmri train`"
             )
         self.saved = saved
+        self.options = self.options.model_copy(update=trained_options(saved))
 
 
 def _quiet_band(sample: Batch) -> Prior:

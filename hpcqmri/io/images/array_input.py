@@ -16,8 +16,8 @@ from hpcqmri.core.grid import Grid
 from hpcqmri.io.images.image import ArrayImage
 from hpcqmri.io.images.maps import values_at
 from hpcqmri.io.images.opening import open_map
-
-_SPATIAL = {"x", "y", "z", "i", "j", "k", "slice", "row", "column", "voxel"}
+from hpcqmri.io.images.zarr_conventions import SPATIAL_NAMES
+from hpcqmri.io.presence import is_present
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,17 @@ class ArrayInput:
         """Return images for an image, and else arrays."""
         if self.image is None:
             return maps
-        return {name: nibabel.Nifti1Image(values, self.image.affine) for name, values in maps.items()}
+        return {name: as_nifti(values, _grid(self.image)) for name, values in maps.items()}
+
+
+def as_nifti(values: Array, grid: Grid) -> nibabel.Nifti1Image:
+    """Return an image whose codes claim a position only if the grid has one."""
+    image = nibabel.Nifti1Image(values, grid.affine, dtype=values.dtype)
+    if not grid.placed:
+        image.header["sform_code"] = 0
+        image.header["qform_code"] = 0
+        return nibabel.Nifti1Image(values, image.header.get_best_affine(), image.header)
+    return image
 
 
 def is_number(value: Any) -> bool:
@@ -57,7 +67,7 @@ def _volumes_last(signals: Any, others: list[Any]) -> Any:
     """
     spatial = {name for other in others if has_names(other) for name in other.dims}
     left = [name for name in signals.dims if name not in spatial]
-    left = [name for name in left if str(name).lower() not in _SPATIAL] or left or list(signals.dims)
+    left = [name for name in left if str(name).lower() not in SPATIAL_NAMES] or left or list(signals.dims)
     return signals.transpose(..., left[-1])
 
 
@@ -72,7 +82,11 @@ def _by_names(name: str, value: Any, template: Any) -> Array:
 
 def _grid(image: Any) -> Grid:
     x, y, z = (*image.shape, 1, 1)[:3]
-    return Grid((x, y, z), np.eye(4) if image.affine is None else image.affine, placed=image.affine is not None)
+    if image.affine is None:
+        return Grid((x, y, z), np.eye(4), placed=False)
+    header = image.header
+    is_uncoded = isinstance(header, nibabel.Nifti1Header) and not (header["sform_code"] or header["qform_code"])
+    return Grid((x, y, z), image.affine, placed=not is_uncoded)
 
 
 def as_image(name: str, value: Any) -> ArrayImage:
@@ -118,7 +132,7 @@ def line_up(
         inside = np.asarray(plain("mask", mask)) > 0
         if inside.shape != np.shape(signals)[:-1]:
             raise InputError(f"the mask has the shape {inside.shape}, and the signals' voxels {np.shape(signals)[:-1]}")
-    elif image is not None and mask_file and mask_file.exists():
+    elif image is not None and mask_file and is_present(mask_file):
         grid = _grid(image)
         inside = (
             values_at(open_map(mask_file), grid, np.arange(grid.size), smooth=False).reshape(grid.shape, order="F") > 0

@@ -11,7 +11,7 @@ from nibabel.spatialimages import SpatialImage
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.io.images.array_input import as_image, file_of
+from hpcqmri.io.images.array_input import as_image, as_nifti, file_of
 from hpcqmri.io.images.decoding import intensity_gain
 from hpcqmri.io.images.image import has_wrapped, require_same_grid, unwrapped
 from hpcqmri.io.images.opening import open_image
@@ -29,7 +29,7 @@ def loaded(value: Any) -> Any:
         return value
     image = open_image(path := Path(value))  # which names what is wrong with a file
     if path.is_dir():
-        return nibabel.Nifti1Image(image.read(), image.grid.affine)
+        return as_nifti(image.read(), image.grid)
     collections.deque(image.stored_pieces(image.volumes), maxlen=0)  # and with one that is cut short
     return nibabel.load(path)
 
@@ -44,8 +44,7 @@ def _stacked(images: list[Any]) -> SpatialImage:
         values = np.asanyarray(image.dataobj).reshape(*grid.shape, -1, order="F")
         values = unwrapped(values) if has_wrapped(values, may_be_signed=True) else values
         volumes.append(values if max(gains) == min(gains) else values / gain)
-    joined = np.concatenate(volumes, axis=3)
-    return nibabel.Nifti1Image(joined, grid.affine, dtype=joined.dtype)
+    return as_nifti(np.concatenate(volumes, axis=3), grid)
 
 
 def load_signals(signals: Any) -> Loaded:

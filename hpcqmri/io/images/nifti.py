@@ -20,6 +20,7 @@ from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.io.images.image import PIECE, Image
+from hpcqmri.io.presence import require_content, require_here
 from hpcqmri.io.storage.deflate import GZIP, deflated
 from hpcqmri.io.storage.files import committed
 from hpcqmri.io.text import unreadable
@@ -169,6 +170,9 @@ def open_nifti(path: Path) -> NiftiImage:
         data_path.stat()
     except (OSError, ValueError) as error:
         raise unreadable(Path(getattr(error, "filename", None) or path), error) from None
+    require_content(header_path, block)
+    if data_path != header_path:
+        require_here(data_path)
     if not block:
         raise InputError(f"{header_path} is empty. Copy or convert it again")
     try:
@@ -195,8 +199,8 @@ def _header_bytes(grid: Grid, volumes: int | None, dtype: Any) -> bytes:
     header.set_data_shape(grid.shape if volumes is None else (*grid.shape, volumes))
     header.set_data_dtype(dtype)
     if source is None:
-        header.set_sform(grid.affine, code=1)
-        header.set_qform(grid.affine, code=1)
+        header.set_sform(grid.affine, code=int(grid.placed))
+        header.set_qform(grid.affine, code=int(grid.placed))
     else:
         for name in _GEOMETRY:
             header[name] = source[name]

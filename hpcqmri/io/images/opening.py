@@ -14,6 +14,7 @@ from hpcqmri.core.grid import Grid
 from hpcqmri.io.images.dicom import holds_dicom, is_dicom
 from hpcqmri.io.images.image import ArrayImage, Image
 from hpcqmri.io.images.nifti import open_nifti
+from hpcqmri.io.presence import Unfetched, require_all_fetched, require_here
 
 _CONVERT = "`hpcqmri init PRESET --from DIR` converts a folder of them, and writes the job"
 _OTHER_FORMATS = {
@@ -43,6 +44,8 @@ def open_image(path: Path) -> Image:
         return _open_mgh(path)
     try:
         return open_nifti(path)
+    except Unfetched:
+        raise
     except InputError:
         if path.is_file():
             _name_other_format(path)
@@ -59,6 +62,8 @@ def _name_other_format(path: Path) -> None:
 def _open_folder(path: Path) -> Image:
     from hpcqmri.io.images.zarr_input import open_zarr
 
+    with contextlib.suppress(OSError):
+        require_all_fetched(path)  # zarr would read a chunk that isn't fetched as an empty one
     try:
         return open_zarr(path)
     except InputError:
@@ -73,6 +78,7 @@ def _open_mgh(path: Path) -> Image:
         try:
             yield
         except Exception as error:  # nibabel fails in many ways
+            require_here(path)
             raise InputError(f"{path} is missing, truncated or no FreeSurfer image ({error}). Copy it again") from None
 
     def load() -> Array:

@@ -14,6 +14,7 @@ from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.schema import as_list, number, seconds
 from hpcqmri.io.bids_suffixes import usual_suffix
 from hpcqmri.io.paths import sidecar_path
+from hpcqmri.io.presence import Unfetched, is_present
 from hpcqmri.io.text import read_json
 from hpcqmri.physics.assumptions import MT_PULSE
 from hpcqmri.physics.sequences import SEQUENCES, Scan
@@ -61,11 +62,11 @@ class Sidecar:
     def beside(cls, image: Path) -> Self:
         path = sidecar_path(image)
         try:
-            return cls(image, read_json(path) if path.is_file() else {})
+            return cls(image, read_json(path) if is_present(path) else {})
+        except Unfetched:
+            raise
         except InputError as error:
             return cls(image, fault=str(error))
-        except OSError:
-            return cls(image)
 
     def get(self, key: str) -> Any:
         value = self.values.get(key.lower())

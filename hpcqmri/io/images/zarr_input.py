@@ -17,7 +17,9 @@ from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.io.images.image import PIECE, Image
 from hpcqmri.io.images.nifti import interpret
 from hpcqmri.io.images.zarr_chunks import lost_chunks
+from hpcqmri.io.images.zarr_conventions import axis_names, missing_values, require_space_first, value_type
 
+_MOST_CHUNKS = 10**6  # zarr takes minutes to read so many, even if they are empty
 _PREFIXES = {"kilo": 1e6, "hecto": 1e5, "": 1e3, "deci": 1e2, "centi": 10.0, "milli": 1.0, "micro": 1e-3}
 _PREFIXES |= {"nano": 1e-6, "pico": 1e-9}
 _MILLIMETRES = {f"{prefix}{metre}": size for prefix, size in _PREFIXES.items() for metre in ("meter", "metre")}
@@ -40,6 +42,14 @@ class ZarrImage(Image):
     axes: tuple[int, ...]  # the array's axes for x, y and z, then the others with the fastest first
     depth: int  # slices in one of its chunks
     oriented: bool = True  # its affine's axes are anatomical
+    missing: tuple[float, ...] = ()  # stored values that stand for no measurement
+
+    def scaled(self, stored: Array) -> Array:
+        values = super().scaled(stored)
+        return np.where(np.isin(stored, self.missing), np.float32(np.nan), values) if self.missing else values
+
+    def wrapped(self, stored: Array, may_be_signed: bool = False) -> bool:
+        return not self.missing and super().wrapped(stored, may_be_signed)  # the usual mark is -32768
 
     def report_gaps(self, remarks: Remarks) -> None:
         if not self.oriented:
@@ -59,7 +69,7 @@ class ZarrImage(Image):
                 selection[self.axes[2]] = slice(first, stop)
             if array.ndim == 4:
                 selection[self.axes[3]] = slice(volumes.start, volumes.stop)
-            block = array[tuple(selection)].transpose(self.axes[::-1])
+            block = array[tuple(selection)].transpose(self.axes[::-1]).astype(self.dtype, copy=False)
         except Exception as error:  # each codec fails in its own way
             raise InputError(f"{self.path} has a damaged chunk ({error}). Copy it again") from None
         block = block.reshape(-1, (stop - first) * self.grid.shape[0] * self.grid.shape[1])
@@ -83,31 +93,44 @@ def open_zarr(path: Path) -> ZarrImage:
         node = zarr.open(path, mode="r")
         if isinstance(node, zarr.Array):
             return _from_array(path, path, node)
-        return _from_nifti_zarr(path, node) if "nifti" in node or "nifti" in node.attrs else _from_ome_zarr(path, node)
+        if "nifti" in node or "nifti" in node.attrs:
+            return _from_nifti_zarr(path, node)
+        return _from_ome_zarr(path, node) if _scales(node) else _from_dataset(path, node)
     except InputError:
         raise
     except Exception as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise InputError(
-            f"{path} is a folder, but neither a zarr array nor NIfTI-Zarr or OME-Zarr ({error!r})"
+            f"{path} is a folder, but neither a zarr array nor NIfTI-Zarr or OME-Zarr: {cause}. Check the path, or copy"
+            " it again"
         ) from None
 
 
+def _require_few_chunks(path: Path, array: Any) -> None:
+    count = math.prod(-(-length // size) for length, size in zip(array.shape, array.chunks, strict=True))
+    if count > _MOST_CHUNKS:
+        raise InputError(
+            f"{path} declares {count:,} chunks of the shape {array.chunks}, over the limit of {_MOST_CHUNKS:,}. Save it"
+            " in larger chunks, such as whole slices"
+        )
+
+
 def _from_array(
-    path: Path, array_path: Path, array: Any, axis_names: Sequence[str] = (), affine: Any = None
+    path: Path, array_path: Path, array: Any, ome_names: Sequence[str] = (), affine: Any = None
 ) -> ZarrImage:
     """Describe a zarr array as an image. Its axes are x, y, z, volume, unless they are named."""
-    stated = (
-        axis_names or getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
-    )
-    names = [str(name).lower() for name in stated]
+    names = list(ome_names) or axis_names(array)
     spatial = [names.index(axis) for axis in "xyz"] if set("xyz") <= set(names) else list(range(min(array.ndim, 3)))
-    if axis_names and "z" not in names and array.ndim > 2:
+    if ome_names and "z" not in names and array.ndim > 2:
         raise InputError(f"{path} has the axes {names}; give it a z axis, even of length 1")
-    if axis_names and array.ndim == 2:
+    if not set("xyz") <= set(names):
+        require_space_first(path, names)
+    if ome_names and array.ndim == 2:
         spatial = [names.index(axis) for axis in "xy"]
     axes = (*spatial, *(axis for axis in range(array.ndim) if axis not in spatial))
     if not 2 <= array.ndim <= 5 or 0 in array.shape:
         raise InputError(f"{path} has the shape {array.shape}; give an array (x, y, z, volumes)")
+    _require_few_chunks(path, array)
     x, y, z, *rest = [array.shape[axis] for axis in axes] + [1]
     affine = array.attrs.get("affine", affine)
     grid = Grid(
@@ -116,28 +139,48 @@ def _from_array(
     depth = array.chunks[axes[2]] if array.ndim > 2 else 1
     slope = float(array.attrs.get("scale_factor", 1.0))  # as xarray packs values
     intercept = float(array.attrs.get("add_offset", 0.0))
-    return ZarrImage(path, grid, math.prod(rest), array.dtype, slope, intercept, array_path, axes, depth)
+    image = ZarrImage(path, grid, math.prod(rest), value_type(array), slope, intercept, array_path, axes, depth)
+    return replace(image, missing=missing_values(array))
+
+
+def _from_dataset(path: Path, group: Any) -> ZarrImage:
+    """Open the one image in a group such as xarray writes, beside its coordinates."""
+    names = sorted(name for name, array in group.arrays() if array.ndim > 1)
+    if len(names) == 1:
+        return _from_array(path, path / names[0], group[names[0]], affine=group.attrs.get("affine"))
+    if not (members := names or sorted(group.group_keys())):
+        raise InputError(f"{path} is a zarr group without an image. Check the path, or copy it again")
+    raise InputError(f"{path} is a zarr group that holds {listed(members)}. Name one, as in {path / members[0]}")
+
+
+def _scales(group: Any) -> Any:
+    return group.attrs.get("ome", group.attrs).get("multiscales")
 
 
 def _multiscale(group: Any) -> dict[str, Any]:
     """Return a group's scales. Its first dataset has the full resolution."""
-    scales = group.attrs.get("ome", group.attrs).get("multiscales")
+    scales = _scales(group)
     return scales[0] if scales else {"datasets": [{"path": "0"}]}
 
 
 def _from_ome_zarr(path: Path, group: Any) -> ZarrImage:
     multiscale = _multiscale(group)
     level = multiscale["datasets"][0]
-    names = [axis["name"].lower() for axis in multiscale["axes"]]
+    array = group[level["path"]]
+    # Version 0.3 gives only the axes' names, and before that they were always these.
+    stated = multiscale.get("axes") or "tczyx"[-array.ndim :]
+    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in stated]
+    names = [axis["name"].lower() for axis in axes]
+    steps = (*level.get("coordinateTransformations", ()), *multiscale.get("coordinateTransformations", ()))
     spacing = np.ones(len(names))
     origin = np.zeros(len(names))
-    for step in (*level.get("coordinateTransformations", ()), *multiscale.get("coordinateTransformations", ())):
+    for step in steps:
         spacing = spacing * step.get("scale", 1.0)
         origin = origin * step.get("scale", 1.0) + step.get("translation", 0.0)
     affine = np.eye(4)
     directions = []
     for row, axis in enumerate(names.index(name) for name in "xyz" if name in names):
-        entry = multiscale["axes"][axis]
+        entry = axes[axis]
         if (unit := _MILLIMETRES.get(str(entry.get("unit") or "").lower().removesuffix("s"))) is None:
             raise InputError(f"{path} gives its axis {names[axis]} in {entry['unit']!r}; give it in 'millimeter'")
         affine[row, row] = spacing[axis] * unit
@@ -147,7 +190,8 @@ def _from_ome_zarr(path: Path, group: Any) -> ZarrImage:
     oriented = len({world for world, _ in known}) == 3
     if oriented:
         affine[[world for world, _ in known]] = affine[:3] * [[sign] for _, sign in known]
-    return replace(_from_array(path, path / level["path"], group[level["path"]], names, affine), oriented=oriented)
+    image = _from_array(path, path / level["path"], array, names, affine if steps or oriented else None)
+    return replace(image, oriented=oriented)
 
 
 def _from_nifti_zarr(path: Path, group: Any) -> ZarrImage:
@@ -162,5 +206,6 @@ def _from_nifti_zarr(path: Path, group: Any) -> ZarrImage:
     array = group[level]
     if array.shape[:-4:-1] != grid.shape or array.size != grid.size * volumes:
         raise InputError(f"{path}: the array's shape {array.shape} disagrees with its NIfTI header's, {grid.shape}")
+    _require_few_chunks(path, array)
     axes = (*range(array.ndim - 1, array.ndim - 4, -1), *range(array.ndim - 3))
     return ZarrImage(path, grid, volumes, array.dtype, slope, intercept, path / level, axes, array.chunks[-3])

@@ -5,9 +5,11 @@ import pytest
 import xarray
 import zarr
 
+import hpcqmri
+from hpcqmri.core.errors import InputError
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.storage.store import ChunkedTable
-from tests.support import AFFINE, edit, images, make_job, mapped, read_map, refused
+from tests.support import AFFINE, edit, images, make_job, mapped, read_map, refused, tables
 
 
 @pytest.fixture(scope="module")
@@ -61,3 +63,76 @@ def test_ome_zarr_gives_its_unit_and_may_give_its_orientation(tmp_path):
     group = zarr.create_group(tmp_path / "a.zarr", attributes={"multiscales": [{"axes": axes, "datasets": [level]}]})
     group.create_array("0", data=np.ones((2, 3, 4)))
     np.testing.assert_allclose(open_image(tmp_path / "a.zarr").grid.affine[:3, :3], [[0, -2, 0], [1, 0, 0], [0, 0, -3]])
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+@pytest.mark.parametrize(
+    "encoding",
+    [
+        {"dtype": "uint16", "scale_factor": 0.5, "_FillValue": 65535},
+        {"dtype": "int16", "_FillValue": -32768},
+        {"dtype": "int16", "_Unsigned": "true", "scale_factor": 0.03125, "_FillValue": -1},
+        {"dtype": "float32", "_FillValue": -9999.9},
+        {"dtype": "float32", "missing_value": 1e20, "_FillValue": None},
+        {},
+    ],
+)
+def test_what_xarray_marks_as_missing_has_no_value(tmp_path, encoding, zarr_format):
+    values = images()
+    values[2, 3, 1] = np.nan
+    dataset = xarray.Dataset({"signal": (("echo", "z", "y", "x"), values.T)}, {"echo": [1, 2, 3, 4]})
+    dataset.to_zarr(tmp_path / "a.zarr", encoding={"signal": encoding}, zarr_format=zarr_format, consolidated=False)
+    image = open_image(tmp_path / "a.zarr")
+    np.testing.assert_array_equal(image.read(), values)
+    np.testing.assert_array_equal(image.magnitude(image.slices(0, 5, range(4))), values.T.reshape(4, -1))
+
+
+def test_missing_voxels_get_no_value_and_maps_claim_no_position(tmp_path):
+    values = images().astype(np.uint16)
+    values[2, 3, 1] = 65535
+    zarr.create_array(tmp_path / "a.zarr", data=values, attributes={"_FillValue": 65535})
+    t1 = mapped(make_job(tmp_path, images="a.zarr"))
+    assert np.argwhere(~(t1 > 0)).tolist() == [[2, 3, 1]]
+    written = nibabel.load(tmp_path / "maps/sub-01/anat/sub-01_T1map.nii.gz")
+    for image in (written, hpcqmri.fit(tables(), tmp_path / "a.zarr", noise=2)["t1"]):
+        assert (image.header["sform_code"], image.header["qform_code"]) == (0, 0)
+
+
+@pytest.mark.parametrize("names", ["echo slice row col", "t y x", "a b c d", "row col echoes slice"])
+def test_axes_whose_names_leave_space_in_doubt_are_asked_about(tmp_path, names):
+    zarr.create_array(tmp_path / "a.zarr", data=np.ones((4,) * len(names.split())), dimension_names=names.split())
+    with pytest.raises(InputError, match="Name three of them x, y and z"):
+        open_image(tmp_path / "a.zarr")
+
+
+@pytest.mark.parametrize("names", ["i j k b", "dim_0 dim_1 dim_2 dim_3", "lr ap si echo"])
+def test_other_names_may_agree_with_the_usual_order(tmp_path, names):
+    zarr.create_array(tmp_path / "a.zarr", data=images(), dimension_names=names.split())
+    np.testing.assert_array_equal(open_image(tmp_path / "a.zarr").read(), images())
+
+
+@pytest.mark.parametrize("axes", [{}, {"axes": list("tczyx")}])
+def test_older_ome_zarr_opens(tmp_path, axes):
+    scales = [{"datasets": [{"path": "0"}]} | axes]
+    group = zarr.create_group(tmp_path / "a.zarr", zarr_format=2, attributes={"multiscales": scales})
+    group.create_array("0", data=images().T[:, None])
+    np.testing.assert_array_equal(open_image(tmp_path / "a.zarr").read(), images())
+
+
+def test_a_group_of_several_images_names_them(finished):
+    with pytest.raises(InputError, match=r"holds .*MWFmap.*Name one"):
+        open_image(finished / "zarr/sub-01.zarr")
+
+
+def test_too_many_chunks_are_refused_at_once(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", shape=(700, 500, 500, 4), chunks=(1, 1, 1, 1), dtype="f4")
+    assert "700,000,000 chunks" in refused("map", make_job(tmp_path, images="a.zarr"))
+
+
+def test_a_chunk_that_is_not_fetched_is_not_read_as_empty(tmp_path):
+    zarr.create_array(tmp_path / "a.zarr", data=images(), chunks=(8, 7, 1, 4))
+    chunk = tmp_path / "a.zarr/c/0/0/2/0"
+    chunk.unlink()
+    chunk.symlink_to("annex/objects/missing")
+    with pytest.raises(InputError, match="datalad get"):
+        open_image(tmp_path / "a.zarr")

@@ -12,13 +12,13 @@ from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.description import describe_dataset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.records import RunRecord
-from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.discovery.subjects import Cohort, participant_of
 from hpcqmri.runtime import lock
 from hpcqmri.runtime.helpers import Helpers
 from hpcqmri.runtime.session import Session, exclusive_access, runs_folder
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
+from hpcqmri.workflows.mapping.control.dropped import dropped_note, find_cohort, first_problem
 from hpcqmri.workflows.mapping.control.resume import Inputs, WorkPlan, check_job, plan_work
 from hpcqmri.workflows.mapping.control.tables import summarise_cohort
 
@@ -49,12 +49,17 @@ def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool, helpers: 
             dataset.forget_failure(prefix)
         run = _entered(dataset, job, cohort, busy)
         dataset.write_run(run)
-        describe_dataset(dataset.root, cohort.subjects[0].bids)
+        raw = job.tables.input.bids
+        describe_dataset(dataset.root, job.path(raw) if raw else None)
     if overwrite:  # here, so that a submitted driver doesn't take it over either
         replaced = {subject.name.prefix for subject in cohort.subjects}
         remove_work_folders(session, replaced.union(work_plan.remove), helpers)
     if work_plan.remove:  # or an interrupted run would leave the old numbers in the tables
         summarise_cohort(dataset, False, helpers)
+    if cohort.dropped and overwrite:
+        log.warning("Warning: --overwrite leaves what it can't make again. %s.", dropped_note(cohort))
+    elif cohort.dropped:
+        log.info("%s.", dropped_note(cohort))
     work_plan.warnings += _check_one_left_out(dataset, job, cohort, busy)
     for warning in work_plan.warnings[:_MOST_WARNINGS]:
         log.warning("Warning: %s", warning)
@@ -95,7 +100,8 @@ def _check_one_left_out(dataset: Dataset, job: Job, cohort: Cohort, busy: list[s
     if (witness := next(others, None)) is None:
         return []
     try:
-        if not plan_work(dataset, find_subjects(job, [labels[witness]]), False, Helpers()).update_statistics:
+        left_out = find_cohort(dataset, job, [labels[witness]], map)
+        if not plan_work(dataset, left_out, False, Helpers()).update_statistics:
             return []
         change = "other labels"
     except InputError:
@@ -107,7 +113,7 @@ def _check_one_left_out(dataset: Dataset, job: Job, cohort: Cohort, busy: list[s
 
 
 def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> RunRecord:
-    recipe = Recipe.of_run(job, cohort.subjects[0].estimator.problem)
+    recipe = Recipe.of_run(job, first_problem(dataset, job, cohort))
     old = dataset.run()
     started = set(dataset.started())
     if old is None or (not started and not busy and recipe.difference_from(old.job)):
@@ -117,7 +123,7 @@ def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> Run
     subjects = {
         prefix: label for prefix, label in old.subjects.items() if not cohort.asks_for(prefix) or prefix in started
     }
-    subjects |= {name.prefix: name.label for name in (*(subject.name for subject in cohort.subjects), *cohort.refused)}
+    subjects |= {name.prefix: name.label for name in cohort.names}
     errors = {prefix: cause for prefix, cause in old.errors.items() if not cohort.asks_for(prefix)}
     errors |= {name.prefix: cause for name, cause in cohort.refused.items()}
     everyone = {name.prefix: name.label for name in cohort.everyone}

@@ -5,6 +5,7 @@ didn't name.
 """
 
 import functools
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -22,6 +23,7 @@ from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.runtime.helpers import Helpers
 from hpcqmri.spec.job import LABELS, Job
 from hpcqmri.spec.recipe import Recipe
+from hpcqmri.workflows.mapping.control.dropped import first_problem
 
 _SHARED_FILES = ("dataset_description.json", "summary.tsv", "regions.tsv", "regions.json", "index.html")
 Inputs = dict[str, InputFile]
@@ -79,7 +81,7 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
     started = dataset.started()
     if not run or not (started or busy):
         return
-    now = Recipe.of_run(job, cohort.subjects[0].estimator.problem)
+    now = Recipe.of_run(job, first_problem(dataset, job, cohort))
     witness = dataset.record(started[0]) if started else None
     before = migration.recipe_of_run(run, witness, now, not job.tables.input.bids) if witness else run.job
     if not (difference := now.difference_from(before)):
@@ -90,7 +92,8 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
             f"{problem}: --overwrite would not replace those of {listed(others)}, which this run leaves out"
         )
     if kept := [prefix for prefix in started if not _is_replaced(dataset, cohort, prefix)]:
-        cause = next((cause for name, cause in cohort.refused.items() if name.prefix in kept), "the input lacks them")
+        unread = cohort.refused | cohort.dropped
+        cause = next((cause for name, cause in unread.items() if name.prefix in kept), "the input lacks them")
         raise InputError(f"{problem}: --overwrite could not make those of {listed(kept)} again, as {cause}")
     if not overwrite:
         raise InputError(f"{problem}, or replace them with --overwrite")
@@ -133,7 +136,7 @@ def _assess(dataset: Dataset, has_others: bool, subject: Subject) -> _Assessment
     try:
         inputs = _unchanged_inputs(_as_first_mapped(subject, record, refits, assessment), record)
     except _Changed as change:
-        only = f" --participant-label {subject.name.label}" if has_others else ""
+        only = f" --participant-label {shlex.quote(subject.name.label)}" if has_others else ""
         upgrade = " (or this release reads the files better than the one that mapped them)" * (record.format == 1)
         raise InputError(
             f"{subject.name.prefix} has results in {dataset.root}, but {change}{upgrade}."

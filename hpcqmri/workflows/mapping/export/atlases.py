@@ -3,16 +3,16 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives import views
-from hpcqmri.derivatives.outputs import BRAIN_MASK, TISSUE_MAP, anatomy_transform_name
+from hpcqmri.derivatives.outputs import BRAIN_MASK, TISSUE_MAP, anatomy_transform_name, written_quantities
 from hpcqmri.derivatives.records import TISSUE_CORES, TISSUES
 from hpcqmri.derivatives.sidecars import write_transform
 from hpcqmri.discovery.subjects import Atlas
@@ -27,6 +27,26 @@ from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 _TISSUE_NAMES = {label: BIDS_LABELS[label] for label in (1, 2, 3)}
 _FEW_LABELS = 32  # up to here a pass for each is quicker than sorting
 _LEAST_CLASS = 0.1  # of the brain, for grey and for white matter
+_GREY, _WHITE, _FLUID = _TISSUE_NAMES
+_FEWEST_VOXELS = 20  # for a region's median to count
+_CLEARLY = 1.1  # times
+
+
+class _Contrast(NamedTuple):
+    """What holds in any adult brain: a map is lower in one tissue than in another."""
+
+    rows: tuple[str, ...]
+    lower: int
+    higher: int
+
+
+_CONTRASTS = (
+    _Contrast(("t1", "t1_ie"), _WHITE, _GREY),
+    _Contrast(("mtsat", "mtr", "mwf"), _GREY, _WHITE),
+    _Contrast(("t1", "t1_ie", "t2", "t2_ie"), _WHITE, _FLUID),
+    _Contrast(("t1", "t1_ie", "t2", "t2_ie"), _GREY, _FLUID),
+    _Contrast(("mtsat", "mtr"), _FLUID, _WHITE),
+)
 
 
 def _places_by_label(labels: Array) -> dict[int, Array]:
@@ -98,8 +118,36 @@ class Atlases:
             labels = self.anatomy.moved_labels(atlas.labels)[self.voxels]
         else:
             labels = MapReader(self.anatomy.grid, self.remarks, subject.resample).labels(atlas.labels, self.voxels)
-        standard = BIDS_LABELS if _has_standard_labels(atlas, labels) else {}
-        return Regions.of(labels, read_label_names(atlas.names) if atlas.names else standard)
+        if atlas.names or not _has_standard_labels(atlas, labels):
+            return Regions.of(labels, read_label_names(atlas.names) if atlas.names else {})
+        regions = Regions.of(labels, BIDS_LABELS)
+        if contradiction := self._contradiction(regions):
+            self.remarks.warn(
+                f"A dseg without a table of names was given BIDS's, but the maps contradict them: {contradiction}. In"
+                " FSL's coding 1 is fluid, 2 grey matter and 3 white matter. Put a .tsv with `index` and `name` beside"
+                f" {atlas.labels.name}, or give input.label_names."
+            )
+        return regions
+
+    def _contradiction(self, regions: Regions) -> str | None:
+        """Describe how the maps contradict the standard names of a label map's tissues, if they do."""
+        subject = self.anatomy.subject
+        written = {quantity.name for quantity in written_quantities(subject.estimator, subject.maps)}
+        written.intersection_update(subject.estimator.rows)
+        read_map = cache(self.read_map)
+
+        def median(row: str, label: int) -> float:
+            values = read_map(row)[regions.places.get(label, [])]
+            values = values[np.isfinite(values)]
+            return float(np.median(values)) if len(values) >= _FEWEST_VOXELS else np.nan
+
+        for rows, lower, higher in _CONTRASTS:
+            row = next((row for row in rows if row in written), None)
+            if row and median(row, lower) > _CLEARLY * abs(median(row, higher)):
+                return (
+                    f"{row} is higher in label {lower}, {BIDS_LABELS[lower]}, than in {higher}, {BIDS_LABELS[higher]}"
+                )
+        return None
 
     @cached_property
     def _tissues(self) -> tuple[Array, Array]:
