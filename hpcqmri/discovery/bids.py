@@ -15,7 +15,7 @@ from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import by_number
-from hpcqmri.io.presence import require_fetched, require_here
+from hpcqmri.io.presence import require_fetched, require_here, require_installed
 from hpcqmri.io.text import read_json
 
 _WITHIN_A_SERIES = ("echo", "flip", "inv", "mt", "part")
@@ -29,14 +29,20 @@ class File:
     suffix: str
 
 
-def _files(folder: Path, suffix: str | None, sidecars: bool) -> list[File]:
+def _names_in(folder: Path) -> list[str]:
     try:
         names = sorted(os.listdir(folder))  # noqa: PTH208 - most names never need to become paths
     except (FileNotFoundError, NotADirectoryError):
         require_fetched(folder)
         return []
+    if not names:
+        require_installed(folder)
+    return names
+
+
+def _files(folder: Path, suffix: str | None, sidecars: bool) -> list[File]:
     files = []
-    for match in filter(None, map(_NAME.fullmatch, names)):
+    for match in filter(None, map(_NAME.fullmatch, _names_in(folder))):
         if suffix in (None, match[2]) and (match[3] == "json") == sidecars:
             entities = dict(part.split("-", 1) for part in match[1].split("_") if part)
             files.append(File(folder / match[0], entities, match[2]))
@@ -46,13 +52,6 @@ def _files(folder: Path, suffix: str | None, sidecars: bool) -> list[File]:
 def _may_be_folder(entry: os.DirEntry[str]) -> bool:
     """Return whether an entry is a folder, or a link to nothing that is named like one."""
     return entry.is_dir() or (entry.is_symlink() and not entry.is_file() and "." not in entry.name)
-
-
-def require_folders(root: Path, label: str) -> None:
-    """Raise if the folder of a subject, or of one of its sessions, is a link to nothing."""
-    subject = root / f"sub-{label}"
-    for folder in (subject, *subject.glob("ses-*")):
-        require_fetched(folder)
 
 
 def subject_labels(root: Path) -> list[str]:
@@ -67,8 +66,11 @@ def subject_labels(root: Path) -> list[str]:
 
 def images(root: Path, label: str, datatype: str, suffix: str) -> list[File]:
     subject = root / f"sub-{label}"
-    parents = (subject, *sorted(subject.glob("ses-*")))
-    return [file for parent in parents for file in _files(parent / datatype, suffix, False)]
+    names = {subject: _names_in(subject)}
+    sessions = [subject / name for name in names[subject] if name.startswith("ses-")]
+    names |= {session: _names_in(session) for session in sessions}
+    folders = [parent / datatype for parent, own in names.items() if datatype in own]
+    return [file for folder in folders for file in _files(folder, suffix, False)]
 
 
 Entities = tuple[tuple[str, str], ...]

@@ -16,7 +16,7 @@ from hpcqmri.io.images.flip_scans import METHODS, FlipFiles, describe
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.label_names import in_standard_order
-from hpcqmri.io.presence import Unfetched, passing_over_faults
+from hpcqmri.io.presence import Unfetched, passing_over_faults, require_installed
 from hpcqmri.io.storage.files import read_own_json
 
 _ANATOMICAL = ("T1w", "T2w", "FLAIR", "PDw")
@@ -31,14 +31,21 @@ class Roots:
     named: Sequence[Path]  # by the user, and the raw dataset itself
     found: Sequence[Path]  # its derivatives, which are searched together
     sidecars: dict[Path, list[File]]  # at the top of each, which is listed once as it grows with the cohort
+    uninstalled: Sequence[Path] = ()  # they refuse only a subject that has to search them
 
     @classmethod
     def of(cls, raw: Path, derivatives: Sequence[Path]) -> "Roots":
         pipelines = [] if derivatives else sorted(path for path in (raw / "derivatives").glob("*") if path.is_dir())
         named = [*derivatives, raw]
         found = [path for path in pipelines if not _is_ours(path)]
-        sidecars = {root: bids.sidecars_in(root, None) for root in (*named, *found)}
-        return cls(named, found, sidecars)
+        sidecars: dict[Path, list[File]] = {root: [] for root in (*named, *found)}
+        uninstalled = []
+        for root in sidecars:
+            try:
+                sidecars[root] = bids.sidecars_in(root, None)
+            except Unfetched:
+                uninstalled.append(root)
+        return cls(named, found, sidecars, uninstalled)
 
     def top_level(self, root: Path, suffix: str) -> list[File]:
         """Return the sidecars that all of a dataset's files with this suffix may inherit from."""
@@ -252,6 +259,8 @@ class AuxiliarySearch:
         suits: Callable[[File], bool],
         any_session: bool = False,
     ) -> list[AuxiliaryFile]:
+        if root in self.roots.uninstalled:
+            require_installed(root)
         files = [file for datatype in datatypes for file in bids.images(root, self.label, datatype, suffix)]
         files = [file for file in files if any_session or self._of_session(file)]
         # By name first: `suits` may open a file, and one that wouldn't be used needn't be fetched.

@@ -7,7 +7,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from hpcqmri.core.arrays import digest
 from hpcqmri.core.errors import InputError, suggest
@@ -35,6 +35,15 @@ from hpcqmri.spec.validation import naming_source
 Candidates = Iterator[tuple[Name, Callable[[], SeriesFiles]]]
 
 
+class Finished(Protocol):
+    """The series that an output folder holds in full."""
+
+    def __contains__(self, name: Name) -> bool: ...
+
+    def series_of(self, label: str) -> list[Name]:
+        """Return a subject's series, if all are finished."""
+
+
 class _Checked(NamedTuple):
     name: Name
     result: Subject | InputError
@@ -47,7 +56,7 @@ class _LabelChecker:
 
     job: Job
     roots: Roots | None  # of a BIDS dataset
-    is_finished: Callable[[Name], bool] | None
+    finished: Finished | None
     listings: Listings = field(default_factory=Listings)
 
     def __call__(self, label: str) -> list[_Checked]:
@@ -56,20 +65,18 @@ class _LabelChecker:
                 candidates = list(_in_bids(self.job, self.roots, label))
             else:
                 candidates = list(_in_patterns(self.job, self.listings, label))
-        except Unfetched as error:  # a whole folder
-            return [self._unfetched(Name(label), error)]
+        except Unfetched as error:  # a whole folder, so only the results know its series
+            dropped = self.finished.series_of(label) if self.finished else []
+            return [_Checked(name, error, True) for name in dropped] or [_Checked(Name(label), error)]
         checked = []
         for name, find in candidates:
             try:
                 checked.append(_Checked(name, SubjectChecker(self.job, name, find(), self.listings).subject()))
             except Unfetched as error:
-                checked.append(self._unfetched(name, error))
+                checked.append(_Checked(name, error, name in (self.finished or ())))
             except InputError as error:
                 checked.append(_Checked(name, error))
         return checked
-
-    def _unfetched(self, name: Name, error: Unfetched) -> _Checked:
-        return _Checked(name, error, self.is_finished is not None and self.is_finished(name))
 
 
 class _SharedEstimators:
@@ -100,11 +107,11 @@ def _asked_for(labels: list[str], wanted: Sequence[str]) -> list[str]:
 
 
 def find_subjects(
-    job: Job, wanted: Sequence[str] = (), mapper: Mapper = map, is_finished: Callable[[Name], bool] | None = None
+    job: Job, wanted: Sequence[str] = (), mapper: Mapper = map, finished: Finished | None = None
 ) -> Cohort:
     """Find and check a job's subjects, or the `wanted` labels. `mapper` is `map`, or does its work in parallel.
 
-    A series with a file that isn't fetched is refused, unless it `is_finished`.
+    A series with a file that isn't fetched is refused, unless it is `finished`.
     """
     source = job.tables.input
     with naming_source(job.name):
@@ -113,7 +120,7 @@ def find_subjects(
         labels = [source.subject.removeprefix("sub-")] if single else _labels(job)
     asked_for = _asked_for(labels, wanted)
     cohort = Cohort([], {}, single, [_name(label) for label in labels], single or bool(wanted))
-    checker = _LabelChecker(job, _roots(job) if source.bids else None, is_finished)
+    checker = _LabelChecker(job, _roots(job) if source.bids else None, finished)
     estimators = _SharedEstimators()
     taken = set()
     for name, result, is_dropped in itertools.chain.from_iterable(mapper(checker, asked_for)):
@@ -267,7 +274,6 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
         found.several_sessions = len({dict(sibling).get("ses") for sibling in siblings}) > 1
         return found
 
-    bids.require_folders(root, label)
     by_suffix = (bids.series(root, label, name, job.takes_mt) for name in suffixes)
     groups: dict[bids.Entities, list[bids.File]] = next(filter(None, by_suffix), {(): []})
     for entities, series in groups.items():

@@ -4,6 +4,7 @@ DataLad, git-annex and Git LFS leave a link to nothing, or a short pointer, in p
 """
 
 import contextlib
+import functools
 import os
 import re
 import shlex
@@ -28,6 +29,26 @@ def require_fetched(path: Path) -> None:
             f"{path} is a link to a missing file. If it is in git-annex, fetch it with"
             f" `datalad get {shlex.quote(str(path))}`"
         )
+
+
+@functools.lru_cache(maxsize=8)
+def _subdatasets(listing: Path, _version: int) -> frozenset[Path]:
+    paths = re.findall(r"(?m)^\s*path\s*=\s*(.*\S)", listing.read_text(errors="replace"))
+    return frozenset(listing.parent / path for path in paths)
+
+
+def require_installed(folder: Path) -> None:
+    """Raise if a folder is a link to nothing, or the empty one that stands for a subdataset."""
+    require_fetched(folder)
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
+        if any(entries):
+            return
+    for listing in (parent / ".gitmodules" for parent in folder.parents):
+        if os.path.isfile(listing) and folder in _subdatasets(listing, listing.stat().st_mtime_ns):  # noqa: PTH113
+            raise Unfetched(
+                f"{folder} is a subdataset that isn't installed; install it with"
+                f" `datalad get -n {shlex.quote(str(folder))}`"
+            )
 
 
 def require_all_fetched(folder: Path) -> None:
@@ -70,10 +91,10 @@ def require_here(path: Path) -> None:
 
 def is_present(path: Path) -> bool:
     """Return whether an optional file exists. One that isn't fetched is an error."""
-    if not os.path.lexists(path):
-        return False
+    if os.path.exists(path):  # noqa: PTH110
+        return True
     require_fetched(path)
-    return True
+    return False
 
 
 def annexed_size(path: Path) -> int | None:

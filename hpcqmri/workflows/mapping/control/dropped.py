@@ -1,12 +1,14 @@
 """Finished series whose inputs are no longer here, as after `datalad drop`. They stay done."""
 
-import functools
+import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outputs import STATUS
 from hpcqmri.derivatives.state import Listed, SubjectState
 from hpcqmri.discovery.cohort import Mapper, find_subjects
 from hpcqmri.discovery.subjects import Cohort, Name, role_of_atlas
@@ -28,22 +30,39 @@ def _has_changed(file: InputFile) -> bool:
     return path.exists() and file.found_at(path) is None
 
 
-def _is_finished(dataset: Dataset, job: Job, name: Name) -> bool:
-    """Return whether a series has all that the job asks for, as far as can be told without its inputs."""
-    state = SubjectState.read(dataset, Listed(name.prefix, name.label))
-    if state.record is None or state.results is None:
-        return False
-    mapped_by = state.results.provenance["hpcqmri"]["job"]
-    inputs = state.record.inputs
-    has_maps = set(job.tables.output.maps) == set(mapped_by.get("output", {}).get("maps", ()))
-    has_tissues = job.tables.anatomy.tissues == mapped_by.get("anatomy", {}).get("tissues", False)
-    has_atlases = all(role_of_atlas(atlas) in inputs for atlas in job.tables.input.labels)
-    return has_maps and has_tissues and has_atlases and not any(map(_has_changed, inputs.values()))
+@dataclass(frozen=True)
+class _FinishedSeries:
+    dataset: Dataset
+    job: Job
+
+    def __contains__(self, name: Name) -> bool:
+        """Return whether a series has all that the job asks for, as far as can be told without its inputs."""
+        state = SubjectState.read(self.dataset, Listed(name.prefix, name.label))
+        if state.record is None or state.results is None:
+            return False
+        asked = self.job.tables
+        mapped_by = state.results.provenance["hpcqmri"]["job"]
+        inputs = state.record.inputs
+        roles = set(map(role_of_atlas, asked.input.labels))
+        if asked.input.mask:
+            roles.add("mask")
+        has_maps = set(asked.output.maps) == set(mapped_by.get("output", {}).get("maps", ()))
+        has_tissues = asked.anatomy.tissues == mapped_by.get("anatomy", {}).get("tissues", False)
+        return has_maps and has_tissues and roles <= inputs.keys() and not any(map(_has_changed, inputs.values()))
+
+    def series_of(self, label: str) -> list[Name]:
+        """Return a subject's series, if all are finished. Each has one map of status, in the subject's own folder."""
+        ending = f"_{STATUS.label}.nii.gz"
+        names = []
+        for path in sorted((self.dataset.root / Name(label).prefix).rglob(f"*{ending}")):
+            entities = re.findall(r"_([^_-]+)-([^_]+)", path.name.removesuffix(ending))
+            names.append(Name(label, tuple(entities)))
+        return names if all(name in self for name in names) else []
 
 
 def find_cohort(dataset: Dataset, job: Job, wanted: Sequence[str], mapper: Mapper) -> Cohort:
     """Find and check the subjects of a run in this folder. If all are finished and dropped, there is none to map."""
-    return find_subjects(job, wanted, mapper, functools.partial(_is_finished, dataset, job))
+    return find_subjects(job, wanted, mapper, _FinishedSeries(dataset, job))
 
 
 def require_inputs(cohort: Cohort) -> None:

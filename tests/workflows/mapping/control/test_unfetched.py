@@ -1,5 +1,7 @@
 """A DataLad dataset: a file that isn't fetched is never taken for absent, and dropping inputs loses no result."""
 
+import shutil
+
 import numpy as np
 import pytest
 
@@ -107,6 +109,22 @@ def test_finished_subjects_stay_done_once_dropped(job, folders):
     assert "2 done, 0 pending, 0 failed" in succeeds("status", out).out
     assert "could not make those of sub-01" in refused("map", edit(job, "input", noise=9.0), "--overwrite")
     assert results() == before
+
+
+@pytest.mark.parametrize("folder", ["sub-03", "derivatives/drawn"])
+def test_a_subdataset_that_is_not_installed_is_not_taken_for_empty(job, folder):
+    raw = job.parent / "raw"
+    for session in (1, 2):
+        vfa_dataset(job.parent, f"sub-03_ses-{session}")
+    (raw / ".gitmodules").write_text(f'[submodule "a"]\n\tpath = {folder}\n')
+    (raw / "derivatives/empty").mkdir()
+    succeeds("map", job)
+    before = read_tsv(job.parent / "maps/regions.tsv")
+    shutil.rmtree(raw / folder)
+    (raw / folder).mkdir()
+    assert "4 done, 0 failed" in succeeds("map", job).out
+    assert read_tsv(job.parent / "maps/regions.tsv") == before
+    assert f"datalad get -n {raw / folder}" in cli("map", job, "--out", job.parent / "other").err
 
 
 def test_a_dropped_file_of_another_size_is_not_done(job):
