@@ -51,7 +51,9 @@ def _files(folder: Path, suffix: str | None, sidecars: bool) -> list[File]:
 
 def _may_be_folder(entry: os.DirEntry[str]) -> bool:
     """Return whether an entry is a folder, or a link to nothing that is named like one."""
-    return entry.is_dir() or (entry.is_symlink() and not entry.is_file() and "." not in entry.name)
+    if entry.is_dir():
+        return True
+    return entry.is_symlink() and not entry.is_file() and "." not in entry.name
 
 
 def subject_labels(root: Path) -> list[str]:

@@ -1,6 +1,7 @@
 """The mask, labels and B1 map that go with a BIDS series."""
 
 import functools
+import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -122,12 +123,14 @@ class AuxiliarySearch:
         session = bids.session_of(drawn)
         target = open_image(drawn).grid
         of_session = [file for file in native if file.entities.get("ses") == session]
-        if own := next(_on_grid(of_session, target), None) or next(_preprocessed(of_session), None):
+        candidates = itertools.chain(_on_grid(of_session, target), _preprocessed(of_session))
+        if own := next(candidates, None):
             return own.path, None
         if session:
             return None, None
         preprocessed = list(_preprocessed(native))
-        if not (others := list(_on_grid(native, target)) or preprocessed):
+        others = list(_on_grid(native, target)) or preprocessed
+        if not others:
             return None, None
         sessions = {file.entities.get("ses") for file in others if file in preprocessed or not preprocessed}
         doubt = (
@@ -264,7 +267,8 @@ class AuxiliarySearch:
         files = [file for datatype in datatypes for file in bids.images(root, self.label, datatype, suffix)]
         files = [file for file in files if any_session or self._of_session(file)]
         # By name first: `suits` may open a file, and one that wouldn't be used needn't be fetched.
-        native = [file for file in files if file.entities.get("space") == self.entities.get("space") and suits(file)]
+        of_space = [file for file in files if file.entities.get("space") == self.entities.get("space")]
+        native = list(filter(suits, of_space))
         if not native and suffix in ("mask", "dseg", "probseg"):  # these can follow their anatomical image
             anatomical = [file for file in files if file.entities.get("space") in _NATIVE_SPACES and suits(file)]
             native = [file for file in anatomical if _is_readable(file.path) and self.anatomical_image(file.path)[0]]
@@ -317,11 +321,16 @@ def _grid_of(path: Path) -> Grid | None:
 
 
 def _on_grid(files: Iterable[File], target: Grid) -> Iterator[File]:
-    return (file for file in files if (grid := _grid_of(file.path)) and grid.matches(target))
+    for file in files:
+        grid = _grid_of(file.path)
+        if grid and grid.matches(target):
+            yield file
 
 
 def _preprocessed(files: Iterable[File]) -> Iterator[File]:
-    return (file for file in files if file.entities.get("desc") == "preproc" and _grid_of(file.path))
+    for file in files:
+        if file.entities.get("desc") == "preproc" and _grid_of(file.path):
+            yield file
 
 
 def _is_readable(path: Path) -> bool:

@@ -70,7 +70,8 @@ def require_content(path: Path, start: bytes) -> None:
 
 def require_local(path: Path | str) -> None:
     """Raise if a path was typed as a URL."""
-    if (url := _URL.search(str(path))) and not os.path.lexists(path):
+    url = _URL.search(str(path))
+    if url and not os.path.lexists(path):
         raise InputError(
             f"{url[1]}://{url[2]} is a URL, and hpcqmri reads and writes only on a file system. Download or mount it,"
             " and give that path"

@@ -178,10 +178,13 @@ def _came_from_other_images(run: _Side, truth: _Side, prefix: str) -> bool:
     now = {path.name: path for path in (simulation / participant_of(prefix)).rglob("*")}
     inputs = Dataset(run.root).require_record(prefix).inputs
     for image in (file for role, file in inputs.items() if role.startswith("image ") and file.path):
-        if path := now.get(image.name):
-            if path.exists() and not image.found_at(path):
-                return True
-        elif Path(image.path).resolve().is_relative_to(simulation.resolve()) and not image.found_at(Path(image.path)):
+        if image.name in now:
+            path = now[image.name]
+            can_tell = path.exists()  # it may not be fetched
+        else:
+            path = Path(image.path)
+            can_tell = path.resolve().is_relative_to(simulation.resolve())  # else it may have been derived from them
+        if can_tell and not image.found_at(path):
             return True
     return False
 
@@ -209,7 +212,8 @@ def _warn_of_what_is_left_out(sides: tuple[_Side, _Side], shared: dict[str, set[
     if alone := sorted(known - unfinished - shared.keys()):
         remarks.warn(f"Only one of the folders has maps of {listed(alone)}.")
     for label in sorted(set().union(*shared.values())):
-        if lacking := [prefix for prefix, labels in shared.items() if label not in labels]:
+        lacking = [prefix for prefix, labels in shared.items() if label not in labels]
+        if lacking:
             remarks.warn(f"{label} is left out for {listed(lacking)}, as one of the folders lacks it.")
 
 
@@ -225,7 +229,8 @@ def compare_folders(first: Path, second: Path, out: Path) -> tuple[list[Row], li
     sides = run, other
     shared = {}
     for prefix, results in run.results.items():
-        if labels := {summary.label for summary, *_ in _shared_maps(sides, prefix, results)}:
+        labels = {summary.label for summary, *_ in _shared_maps(sides, prefix, results)}
+        if labels:
             shared[prefix] = labels
     if not shared:
         raise InputError(f"{run.root} and {other.root} share no finished subject with a map of the same name")

@@ -169,7 +169,7 @@ def _from_ome_zarr(path: Path, group: Any) -> ZarrImage:
     array = group[level["path"]]
     # Version 0.3 gives only the axes' names, and before that they were always these.
     stated = multiscale.get("axes") or "tczyx"[-array.ndim :]
-    axes = [{"name": axis} if isinstance(axis, str) else axis for axis in stated]
+    axes: list[dict[str, Any]] = [{"name": axis} if isinstance(axis, str) else axis for axis in stated]
     names = [axis["name"].lower() for axis in axes]
     steps = (*level.get("coordinateTransformations", ()), *multiscale.get("coordinateTransformations", ()))
     spacing = np.ones(len(names))
