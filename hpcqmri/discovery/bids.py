@@ -42,7 +42,8 @@ def _names_in(folder: Path) -> list[str]:
 
 def _files(folder: Path, suffix: str | None, sidecars: bool) -> list[File]:
     files = []
-    for match in filter(None, map(_NAME.fullmatch, _names_in(folder))):
+    names = [name for name in _names_in(folder) if suffix is None or suffix in name]  # quicker than the pattern
+    for match in filter(None, map(_NAME.fullmatch, names)):
         if suffix in (None, match[2]) and (match[3] == "json") == sidecars:
             entities = dict(part.split("-", 1) for part in match[1].split("_") if part)
             files.append(File(folder / match[0], entities, match[2]))
@@ -68,10 +69,10 @@ def subject_labels(root: Path) -> list[str]:
 
 def images(root: Path, label: str, datatype: str, suffix: str) -> list[File]:
     subject = root / f"sub-{label}"
-    names = {subject: _names_in(subject)}
-    sessions = [subject / name for name in names[subject] if name.startswith("ses-")]
-    names |= {session: _names_in(session) for session in sessions}
-    folders = [parent / datatype for parent, own in names.items() if datatype in own]
+    names = _names_in(subject)
+    sessions = [subject / name for name in names if name.startswith("ses-")]
+    folders = [subject / datatype] if datatype in names else []
+    folders += [session / datatype for session in sessions if datatype in _names_in(session)]
     return [file for folder in folders for file in _files(folder, suffix, False)]
 
 
