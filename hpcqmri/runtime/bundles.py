@@ -154,14 +154,26 @@ class Bundle:
     is_trial: bool = False  # of one suspect
     may_pool_news: bool = False  # so that after a death, the driver may not know which flow was under way
 
-    def run(self, runner: Runner, send: Callable[[BundleNews], None], trial_mark: Path | None = None) -> None:
-        """Run its flows. Those that it doesn't reach within a minute are left for the driver to deal again."""
+    def run(
+        self,
+        runner: Runner,
+        send: Callable[[BundleNews], None],
+        trial_mark: Path | None = None,
+        advanced: Callable[[str], None] = lambda _flow: None,
+    ) -> None:
+        """Run its flows. Those that it doesn't reach within a minute are left for the driver to deal again.
+
+        `advanced` is told of a flow that starts, or that has stored work which another try needn't repeat.
+        """
         trial = Trial(trial_mark) if self.is_trial else None
         unsent: list[Bulletin] = []
         last_sent = -math.inf
 
         def pool(bulletins: list[Bulletin]) -> None:
             nonlocal last_sent
+            latest = bulletins[-1]
+            if latest.is_start or any(tally.stores_work for tally in latest.tallies):
+                advanced(latest.flow)
             unsent.extend(bulletins)
             if not self.may_pool_news or time.monotonic() - last_sent > _POOLED_SECONDS:
                 send(BundleNews(self.number, unsent.copy()))

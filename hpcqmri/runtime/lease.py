@@ -7,7 +7,6 @@ named by the run's token, and renames its files from there. Once that folder is 
 import contextlib
 import secrets
 import shutil
-import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -49,8 +48,12 @@ class WriteLease:
     def staging(self) -> Iterator[Path]:
         """Yield an empty folder, to `commit` from."""
         self.require()
-        with tempfile.TemporaryDirectory(dir=self.folder, ignore_cleanup_errors=True) as staged:
-            yield Path(staged)
+        staged = self.folder / f"staged-{secrets.token_hex(8)}"
+        staged.mkdir()  # `tempfile` would make it private, and a colleague couldn't remove it after a kill
+        try:
+            yield staged
+        finally:
+            shutil.rmtree(staged, ignore_errors=True)
 
     def commit(self, staged: Path, root: Path, names: Sequence[str]) -> None:
         """Move files and folders to the same places under `root`, in order."""

@@ -13,6 +13,7 @@ import sys
 from pathlib import Path
 
 JOBS = Path(os.environ["STAND_IN_JOBS"])
+SERVER = "other"  # of PBS, which isn't the default one
 
 
 def condor_command(script):
@@ -47,7 +48,7 @@ def running():
 
 def main(command, *words):
     if command == "qsub":
-        print(f"{submit(Path(words[-1]).read_text(), r'#PBS -N (.*)', 'PBS_JOBID', '.head.example')}.head")
+        print(f"{submit(Path(words[-1]).read_text(), r'#PBS -N (.*)', 'PBS_JOBID', f'.{SERVER}.example')}.{SERVER}")
     elif command == "bsub":
         print(f"Job <{submit(sys.stdin.read(), r'#BSUB -J (.*)', 'LSB_JOBID')}> is submitted to queue <normal>.")
     elif command == "condor_submit":
@@ -56,12 +57,13 @@ def main(command, *words):
         number = submit(script, r"batch_name = (.*)", variable, words=condor_command(script))
         print(f"Submitting job(s).\n1 job(s) submitted to cluster {number}.")
     for number, name, process in running():
-        if command in ("qdel", "bkill", "condor_rm") and number in words:
+        whole_id = f"{number}.{SERVER}"
+        if (command in ("bkill", "condor_rm") and number in words) or (command == "qdel" and whole_id in words):
             os.killpg(process, signal.SIGKILL)
-        elif command == "qselect" and name in words:
-            print(f"{number}.head")
-        elif command == "qstat" and f"{number}.head" in words:
-            print(f"Job Id: {number}.head\n    Job_Name = {name}\n    job_state = R\n")
+        elif command == "qselect" and name in words and f"@{SERVER}" in words:
+            print(whole_id)
+        elif command == "qstat" and whole_id in words:
+            print(f"Job Id: {whole_id}\n    Job_Name = {name}\n    job_state = R\n")
         elif command == "bjobs":
             print(f"{number}|RUN|{name}")
         elif command == "condor_q":

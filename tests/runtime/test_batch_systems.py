@@ -1,5 +1,6 @@
 """Batch systems through stand-ins for their commands: PBS, LSF, HTCondor, and what a real SLURM seldom does."""
 
+import json
 import os
 import shlex
 import sys
@@ -12,6 +13,8 @@ import pytest
 
 from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.runtime.backends import job_script
+from hpcqmri.runtime.batch.others import HTCondor, Lsf, Pbs
+from hpcqmri.runtime.batch.scripts import last_words
 from hpcqmri.runtime.batch.site import Job, Site
 from hpcqmri.runtime.batch.slurm import Slurm
 from hpcqmri.runtime.batch.system import State, TooManyJobs
@@ -63,9 +66,9 @@ def test_a_run_replaces_a_deleted_job_and_leaves_none(
     monkeypatch.setenv("STAND_IN_JOBS", str(tmp_path))
     job, expected = gated_job(folder)
     prologue = ["# it's a comment", "if true", "then echo $(echo 'two  words')", "fi"]
-    command(
-        "map", job, "--cluster", site(folder, backend, jobs=1, account="lab", directives=directive, prologue=prologue)
-    )
+    queue = {"queue": "work@other"} if backend == "pbs" else {}
+    cluster = site(folder, backend, jobs=1, account="lab", directives=directive, prologue=prologue, **queue)
+    command("map", job, "--cluster", cluster)
     assert map_bytes(folder / "maps") == expected
     script = (tmp_path / "102.script").read_text()
     assert all(line in script for line in (*lines, directive))
@@ -149,6 +152,102 @@ def test_one_job_that_cannot_start_does_not_end_a_run(watched):
     assert own.jobs["1"].state is State.WAITING
     with pytest.raises(RunError, match="can never start: JobHeldAdmin"):
         look("1|x|PENDING|1:00|JobHeldAdmin")
+
+
+def printing(*lines):
+    return f"printf '%s\\n' {shlex.join(lines)}"
+
+
+def script_of(backend, folder, **keys):
+    return job_script(load_cluster({"backend": backend, "cores": 4, "memory": "1GB"} | keys), folder)
+
+
+@pytest.mark.parametrize("limit", ["job", "job slots"])
+def test_bsub_is_told_to_give_up_at_the_limit_on_pending_jobs(tmp_path, install, limit):
+    install("bsub", f'[ "$LSB_NTRIES" = 1 ] && echo "User <me>: Pending {limit} threshold reached." >&2; exit 255')
+    with pytest.raises(TooManyJobs):
+        Lsf().submit("", tmp_path)
+
+
+def test_a_job_on_a_lost_lsf_host_counts_against_no_subject(tmp_path, install):
+    install("bjobs", printing("1|UNKWN|x"))
+    (entry,) = Lsf().list_jobs(["x"])
+    own = Site(load_cluster(None), tmp_path, tmp_path, Lsf(), {"1": Job(entry.state, entry.state_name, cancelled=True)})
+    assert entry.state is State.SUSPENDED
+    assert own.death_of("1").is_excused
+
+
+def test_only_the_systems_own_holds_are_ours_to_release(install):
+    reasons = "1 me PSUSP normal", " Job was suspended by the user while pending;", "2 me PSUSP normal", " Pre-exec;"
+    install("bjobs", f'if [ "$1" = -p ]; then {printing(*reasons)}; else {printing("1|PSUSP|x", "2|PSUSP|x")}; fi')
+    install("condor_q", printing("1 5 x via condor_hold (by user me)", "2 5 x Error from slot1: no such folder"))
+    install("qselect", printing("1.head", "2.head"))
+    entries = [f"Job Id: {job}.head\n  job_state = H\n  Hold_Types = {kind}" for job, kind in ("1u", "2s")]
+    install("qstat", printing(*entries))
+    for system in (Lsf(), HTCondor(), Pbs()):
+        by_user, by_system = system.list_jobs(["x"])
+        assert (by_user.state, by_system.state) == (State.WAITING, State.HELD)
+        assert "held" in by_user.reason
+
+
+def test_pbs_jobs_of_a_killed_run_are_deleted_on_their_own_server(tmp_path, install):
+    install("qselect", 'case "$*" in *"-q @other"*) echo 7.other.example;; esac')
+    install("qstat", printing("Job Id: 7.other.example", "  Job_Name = x", "  job_state = Q"))
+    install("qdel", f'echo "$*" >{tmp_path}/deleted; echo "qdel: nonexistent job id: $1" >&2; exit 1')
+    Pbs.for_script(script_of("pbs", tmp_path, queue="work@other")).cancel_named("x")
+    assert (tmp_path / "deleted").read_text() == "7.other.example\n"
+
+
+def test_torque_is_refused_until_it_is_asked_for_cores_in_its_own_way(tmp_path, install):
+    install("qsub", "")
+    install("qstat", "echo 'pbs_version = 22.05.11'")
+    Pbs().require_usable(script_of("pbs", tmp_path))
+    install("qstat", "echo 'Version: 6.1.3' >&2")
+    with pytest.raises(RunError, match=r'Torque.*\["-l select="\].*\["-l nodes=1:ppn=4,mem=954MB"\]'):
+        Pbs().require_usable(script_of("pbs", tmp_path))
+    Pbs().require_usable(script_of("pbs", tmp_path, skip_directives="-l select=", directives="-l nodes=1:ppn=4"))
+
+
+@pytest.mark.parametrize(
+    ("directives", "theirs"),
+    [
+        (["environment = \"A=1 B='x y'\""], "A=1 B='x y'"),
+        (["Environment = A=1;B=it's so", 'env = "C=3"'], "A='1' B='it''s so' C=3"),
+    ],
+)
+def test_htcondor_gets_the_users_environment_with_ours(tmp_path, directives, theirs):
+    lines = script_of("htcondor", tmp_path, directives=directives).splitlines()
+    given = [line for line in lines if line.lower().startswith("env")]
+    assert given == [f'environment = "{theirs} HPCQMRI_JOB=$(ClusterId)"']
+
+
+def test_htcondor_skips_any_directive_but_those_that_find_its_jobs(tmp_path):
+    skipped = ["GetEnv", "request_disk", "no_such_key", "environment", "batch_name"]
+    keys = {line.partition(" = ")[0] for line in script_of("htcondor", tmp_path, skip_directives=skipped).splitlines()}
+    assert keys >= {"environment", "batch_name", "RequestMemory"}
+    assert not keys & {"getenv", "RequestDisk"}
+
+
+def test_a_job_that_no_slot_fits_says_why_and_status_repeats_it(folder, tmp_path, install):
+    analysis = printing(
+        '[0]   3  TARGET.Arch == "X86_64"', "[5]   0  TARGET.Memory >= RequestMemory", "[6]   0  [0] && [5]"
+    )
+    install("condor_submit", f"sed -n 's/^batch_name = //p' $1 >{tmp_path}/name; echo submitted to cluster 1.")
+    install(
+        "condor_q", f"if [ $1 = -better-analyze ]; then {analysis}; else echo 1 1 $(cat {tmp_path}/name) undefined; fi"
+    )
+    install("condor_rm", f"echo >{tmp_path}/name")
+    job = make_job(folder)
+    cause = "no slot has TARGET.Memory >= RequestMemory;"
+    assert cause in cli("map", job, "--cluster", site(folder, "htcondor", jobs=1, queue_timeout=0.01)).err
+    assert cause in json.loads(cli("status", folder / "maps", "--json").out)["driver_error"]
+    assert cli("map", job).status == 0
+    assert not list(folder.glob("maps/.hpcqmri/cluster/cause"))
+
+
+def test_a_logs_error_is_quoted_whatever_follows_it(tmp_path):
+    (tmp_path / "slurm-1.log").write_text("Error: no ib0\n" + "The site's epilogue\n" * 4)
+    assert last_words(tmp_path).endswith("ends: no ib0.")
 
 
 SITE = {"cores": 4, "memory": "8 GiB", "queue": "long", "walltime": "1-02", "job-extra-directives": ["--qos=low"]}

@@ -24,11 +24,12 @@ def wrap(tmp_path, monkeypatch):
     """Put shell lines before a real command. Return the file that lists the times of the run's calls."""
     (wrappers := tmp_path / "bin").mkdir()
 
-    def install(name, lines="", after=""):
+    def install(name, lines="", after="", always=False):
+        others = "" if always else '[[ "$*" == *hpcqmri-* ]] || exec $real "$@"'
         calls = wrappers / f"{name}.calls"
         real = shutil.which(name)
         (wrappers / name).write_text(
-            f'#!/bin/bash\nreal={real}; here={wrappers}\n[[ "$*" == *hpcqmri-* ]] || exec $real "$@"\n{lines}\n'
+            f"#!/bin/bash\nreal={real}; here={wrappers}\n{others}\n{lines}\n"
             f'$real "$@" || exit\ndate +%s.%N >>{calls}\n{after}\n'
         )
         (wrappers / name).chmod(0o755)
@@ -72,6 +73,33 @@ def test_preemption_never_counts_against_a_subject(folder, wrap, backend):
         wait_for(lambda: victim not in queue())
         gate.unlink()
         finish(run)
+    assert map_bytes(folder / "maps") == expected
+
+
+def test_one_lost_worker_costs_one_job_where_ids_are_small(folder, wrap, monkeypatch):
+    """The jobs appear as 1, 2 and 3, whichever ids the test cluster has reached, beside dask's own numbers 0, 1, 2."""
+    job, expected = cohort(folder, 3)
+    last = int(subprocess.check_output(["sbatch", "--parsable", "--hold", "--wrap=true"]))
+    subprocess.run(["scancel", str(last)], check=True)
+    renumbered = f"set -o pipefail; $real \"$@\" | awk -F'|' -v OFS='|' '{{$1 -= {last}; print}}' || exit"
+    submissions = wrap("sbatch", f"date +%s.%N >>$here/sbatch.calls; {renumbered}; exit")
+    wrap("squeue", f"{renumbered}; exit")
+    wrap("scancel", f"[[ $1 == -* ]] || set -- $(($1 + {last}))", always=True)
+    monkeypatch.setenv("DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT", "1s")
+    prologue = f"job=$((job - {last}))"
+
+    def has_connected(number):
+        log = folder / f"maps/.hpcqmri/cluster/logs/slurm-{last + number}.log"
+        return log.exists() and "Registered to" in log.read_text()
+
+    with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, "slurm", prologue=prologue)) as (run, gate):
+        wait_for(lambda: has_connected(1) and has_connected(2))
+        subprocess.run(["scancel", "1"], check=True)
+        wait_for(lambda: has_connected(3))
+        assert set(queue()) == {str(last + 2), str(last + 3)}
+        gate.unlink()
+        finish(run)
+    assert len(times(submissions)) == 3
     assert map_bytes(folder / "maps") == expected
 
 
@@ -174,6 +202,9 @@ def test_status_tells_of_a_queued_driver_and_cancel_ends_it(folder):
     )
     assert driver in command("cancel", folder / "maps")
     assert "no run is active" in command("status", folder / "maps", status=1)
+    command("submit", job, "--cluster", site(folder, "slurm-array", walltime="10:00:00"))
+    wait_for(lambda: "can never start: Partition" in command("status", folder / "maps", status=1))
+    command("cancel", folder / "maps")
     command("submit", job, "--cluster", site(folder, "slurm-array", walltime="10:00:00", driver_walltime="00:05:00"))
     wait_for(lambda: not queue())
     assert "can never start" in command("status", folder / "maps", status=1)

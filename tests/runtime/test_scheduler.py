@@ -1,5 +1,8 @@
 """The back end `scheduler`, on real dask workers."""
 
+import contextlib
+import socket
+import subprocess
 import sys
 
 import dask
@@ -7,6 +10,7 @@ import pytest
 from distributed import Client, LocalCluster, SchedulerPlugin
 
 import hpcqmri
+from hpcqmri.runtime.backends import peers
 from tests.clusters import DEADLY, GATED, check_dashboard, cohort, wait_for
 from tests.support import cli, images, make_job, map_bytes, preset_tables, refused, save, write_toml
 
@@ -30,6 +34,34 @@ def test_a_worker_of_another_version_computes_nothing(tmp_path):
     assert result.status == 1
     assert f"runs hpcqmri 0.0.1, and the driver {hpcqmri.__version__}" in result.out + result.err
     assert not list((tmp_path / "maps").rglob("*.nii.gz"))
+
+
+@contextlib.contextmanager
+def unreachable_worker(scheduler):
+    """A worker that gives its peers an address at which nothing listens."""
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        words = [sys.executable, "-m", "distributed.cli.dask_worker", scheduler, "--nthreads=1", "--no-nanny"]
+        words += ["--no-dashboard", "--dashboard-address=127.0.0.1:0", "--listen-address=tcp://127.0.0.1:0"]
+        words += [f"--contact-address=tcp://127.0.0.1:{closed.getsockname()[1]}"]
+        with subprocess.Popen(words, stderr=subprocess.DEVNULL) as worker:
+            try:
+                yield
+            finally:
+                worker.kill()
+
+
+def test_workers_that_cannot_reach_each_other_give_the_local_maps(tmp_path, monkeypatch):
+    monkeypatch.setattr(peers, "PATIENCE", 1.0)
+    job = make_job(tmp_path)
+    with LocalCluster(n_workers=0, **LOOPBACK) as empty:
+        address = empty.scheduler_address
+        with unreachable_worker(address), unreachable_worker(address):
+            empty.wait_for_workers(2, timeout=120)
+            cluster = {"backend": "scheduler", "address": address, "chunk_voxels": 20, "stall_timeout": 100}
+            remote = hpcqmri.run(job, out=tmp_path / "remote", cluster=cluster).folder
+    assert (remote / "hpcqmri.log").read_text().count("can't reach the one at tcp://127.0.0.1") == 1
+    assert map_bytes(remote) == map_bytes(hpcqmri.run(job).folder)
 
 
 def test_a_scheduler_without_workers_ends_in_a_message(tmp_path):

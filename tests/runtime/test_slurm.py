@@ -16,6 +16,7 @@ from distributed import Client, Security
 
 import hpcqmri
 from tests.clusters import (
+    DEADLY,
     GATED,
     check_dashboard,
     cohort,
@@ -94,6 +95,7 @@ def test_both_nodes_give_the_local_maps(folder, backend, method):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_a_cancelled_worker_is_replaced(folder, backend):
+    folder /= "back\\slash %j"  # which SLURM would read in the name of a log
     job, expected = gated_job(folder)
     with held_in("fit_chunk", folder, "map", job, "--cluster", site(folder, backend)) as (run, gate):
         victims = queue()
@@ -112,6 +114,16 @@ def test_workers_are_replaced_at_the_end_of_their_lifetime(folder):
     assert map_bytes(folder / "maps") == expected
 
 
+@pytest.mark.parametrize("subjects", [1, 2], ids=["spread", "whole"])
+def test_a_task_longer_than_the_walltime_fails_with_the_walltime_to_ask_for(folder, subjects):
+    job, _ = cohort(folder, subjects)
+    slow = DEADLY.replace("sub-3", "sub-0").replace("os.kill(os.getpid(), 9)", "time.sleep(600)")
+    (folder / "model.py").write_text(GATED + slow)
+    printed = command("map", job, "--cluster", site(folder, "slurm", jobs=1, walltime="00:00:20"), status=1)
+    assert re.search(r'Failed: sub-0: one task outlasted its job.*Ask for walltime = "00:01:00"', printed), printed
+    assert len(list(folder.glob("maps/sub-1/**/*T2map.nii.gz"))) >= subjects - 1
+
+
 @pytest.mark.parametrize("stage", ["ingest", "make_shard", "fit_chunk", "export"])
 @pytest.mark.parametrize("backend", [*BACKENDS, "local"])
 def test_a_killed_driver_resumes(folder, backend, stage):
@@ -125,6 +137,8 @@ def test_a_killed_driver_resumes(folder, backend, stage):
         expected = map_bytes(hpcqmri.run(job, out=folder / "other").folder)
     with held_in(stage, folder, *arguments) as (run, _):
         run.kill()
+        private = {path.name for path in folder.glob("maps/**/*") if not path.stat().st_mode & 0o040}
+    assert private <= {"keys", "key.pem", "certificate.pem"}
     command(*arguments)
     assert map_bytes(folder / "maps") == expected
     assert not list(folder.glob("maps/**/*.pem"))
@@ -195,6 +209,13 @@ def test_the_scheduler_is_closed_to_others_and_leaves_no_key(folder):
 )
 def test_jobs_that_cannot_work_end_in_a_message(folder, backend, keys, message):
     assert re.search(message, command("map", make_job(folder), "--cluster", site(folder, backend, **keys), status=1))
+    assert re.search(message, command("status", folder / "maps", status=1))
+
+
+def test_an_interface_that_the_nodes_lack_is_named(folder):
+    cluster = site(folder, "slurm", jobs=1, interface="ib0", scheduler_interface="lo")
+    printed = command("map", make_job(folder), "--cluster", cluster, status=1)
+    assert re.search(r'interface = "ib0", but the node \S+ has an address only on lo', printed)
 
 
 def test_a_worker_that_never_connects_ends_in_a_message(folder):

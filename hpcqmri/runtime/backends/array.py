@@ -7,8 +7,8 @@ a killed element left undone goes into another, where the flows that were under 
 import contextlib
 import json
 import math
+import secrets
 import shutil
-import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -26,6 +26,7 @@ from hpcqmri.runtime.batch.scripts import last_words, slurm_script
 from hpcqmri.runtime.batch.site import Job, Site, open_site
 from hpcqmri.runtime.batch.slurm import Slurm
 from hpcqmri.runtime.batch.system import State, TooManyJobs, job_name
+from hpcqmri.runtime.batch.walltime import outlasts_its_job
 from hpcqmri.runtime.deaths import Suspects
 from hpcqmri.runtime.flows import Ended, Flow, SinglePhase
 from hpcqmri.runtime.graphs import Phase, TaskEnded
@@ -124,7 +125,8 @@ class _Waves:
         cluster = self.site.cluster
         count = self._element_count()
         while True:
-            wave = Path(tempfile.mkdtemp(dir=self.site.folder / "tasks"))
+            wave = self.site.folder / "tasks" / secrets.token_hex(8)
+            wave.mkdir()
             shares = self._shares(count)
             for index, share in enumerate(shares):
                 work_path(wave, index).write_bytes(cloudpickle.dumps(self._work(share)))
@@ -211,6 +213,8 @@ class _Waves:
                 self.timeouts[key] += 1
                 ran_alone = False
             if failure := self.suspects.judge(key, death, ran_alone):
+                if timed_out:
+                    failure = outlasts_its_job(self.site.cluster, self.site.cluster.walltime)
                 del self.flows[key]
                 self.ended(key, failure)
 
@@ -270,6 +274,5 @@ def job_arrays(cluster: Cluster, folder: Path) -> Iterator[JobArrayBackend]:
         largest = site.patiently(Slurm(site.system.where).largest_array)
         if not largest:
             raise RunError("this site has job arrays turned off; use backend 'slurm'")
-        # The work files are pickles that the jobs will run, so nobody else may write them, and they last one run.
-        (folder / "tasks").mkdir(mode=0o700, exist_ok=True)
+        (folder / "tasks").mkdir(exist_ok=True)
         yield JobArrayBackend(site, cluster.total_cores, largest)

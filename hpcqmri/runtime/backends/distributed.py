@@ -3,16 +3,20 @@
 The tasks that a dead worker held are suspects. One is tried again with a worker to itself, while the rest of its
 phase waits. If that worker dies too, the task fails with its group; if not, the phase goes on, each suspect alone.
 A dead bundle goes back to its dealer.
+
+Where workers can't reach each other, a phase goes in rounds of the tasks that wait for no other, which need no
+traffic between them.
 """
 
 import contextlib
+import logging
 import math
 import pickle
 import queue
 import secrets
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -23,7 +27,10 @@ from distributed import KilledWorker
 from hpcqmri.core.errors import RunError
 from hpcqmri.core.version import CODE
 from hpcqmri.io.storage.files import is_listed
+from hpcqmri.runtime.backends.lifetime import CutOff, CutOffs
+from hpcqmri.runtime.backends.peers import PeerWatch
 from hpcqmri.runtime.backends.remote_task import Driver, RemoteBundle, RemoteTask
+from hpcqmri.runtime.batch.walltime import outlasts_its_job
 from hpcqmri.runtime.bundles import Bundle
 from hpcqmri.runtime.deaths import Death, Suspects
 from hpcqmri.runtime.graphs import BUNDLE_PRIORITY, Graph, Key, Phase, TaskEnded, build_graph, graph_of_bundles
@@ -31,6 +38,7 @@ from hpcqmri.runtime.news import Bulletin, BundleNews
 from hpcqmri.runtime.tasks import Outcome, Task
 from hpcqmri.spec.cluster import Cluster
 
+log = logging.getLogger("hpcqmri")
 POLL = 0.5  # s
 _LOOK_EVERY = 2.0  # s
 
@@ -48,15 +56,22 @@ class Workers(Protocol):
 @dataclass
 class _Submitted:
     phase: Phase
-    tasks: list[Task]
+    awaited: list[Task]  # once these have ended, the rest of the phase is submitted
     suspects: Suspects
     graph: Graph
     futures: list[Any]
 
-    @property
     def has_ended(self) -> bool:
-        few = len(self.tasks) == 1  # as in a trial; else they are all that is left of the phase
-        return self.tasks[0].key in self.phase.outcomes if few else self.phase.is_over
+        while self.awaited and self.awaited[-1].key in self.phase.outcomes:
+            self.awaited.pop()
+        return not self.awaited
+
+    def release_ended(self) -> None:
+        """Drop the results that the driver has heard of, which a worker that leaves would try to pass to another."""
+        for future in self.futures:
+            if Key(*future.key).task in self.phase.outcomes:
+                future.release()
+        self.futures = [future for future in self.futures if Key(*future.key).task not in self.phase.outcomes]
 
 
 class _Dealt(NamedTuple):
@@ -79,6 +94,15 @@ def _error_of(future: Any) -> BaseException | None:
     return future.exception() if future.status == "error" else None
 
 
+def _with_its_group(task: Task, phase: Phase) -> list[Task]:
+    return [other for other in phase.unfinished if other.group == task.group] if task.group else [task]
+
+
+def _waiting_for_none(tasks: list[Task]) -> list[Task]:
+    keys = {task.key for task in tasks}
+    return [task for task in tasks if keys.isdisjoint(task.needs)]
+
+
 def _held_by_dead_workers(keys: list[Any], dask_scheduler: Any) -> list[Any]:
     return [key for key in keys if key in dask_scheduler.tasks and dask_scheduler.tasks[key].suspicious]
 
@@ -96,13 +120,16 @@ class DistributedBackend:
     _submitted: dict[int, _Submitted] = field(default_factory=dict)
     _dealt: dict[int, _Dealt] = field(default_factory=dict)
     _spent: list[Any] = field(default_factory=list)  # futures of bundles that have ended, to release together
+    _cut_offs: CutOffs = field(default_factory=CutOffs)
+    _peers: PeerWatch = field(default_factory=PeerWatch)
+    _goes_in_rounds: bool = False
     _last_look: float = -math.inf
     _last_progress: float = 0.0
 
     @contextlib.contextmanager
     def listening(self) -> Iterator["DistributedBackend"]:
         """Receive outcomes during the block, and leave no task on the scheduler after it."""
-        self.marks.mkdir(mode=0o700, parents=True, exist_ok=True)
+        self.marks.mkdir(parents=True, exist_ok=True)
         self.client.subscribe_topic(self.topic, lambda event: self._events.put(event[1]))
         try:
             yield self
@@ -151,9 +178,11 @@ class DistributedBackend:
             mark = str(self._mark(submission, task.key)) if task.key in suspects else None
             return (RemoteTask(task.key, cloudpickle.dumps(task), self._driver, submission, mark).run,)
 
+        if self._goes_in_rounds:
+            tasks = _waiting_for_none(tasks)
         graph = build_graph(phase, tasks, call)
         futures = self._get(graph, phase.priority)
-        self._submitted[graph.submission] = _Submitted(phase, tasks, suspects, graph, futures)
+        self._submitted[graph.submission] = _Submitted(phase, list(tasks), suspects, graph, futures)
 
     def _release_spent(self) -> None:
         while self._spent:
@@ -166,7 +195,7 @@ class DistributedBackend:
         return submitted
 
     def wait(self) -> list[TaskEnded | BundleNews]:
-        for number in [number for number, submitted in self._submitted.items() if submitted.has_ended]:
+        for number in [number for number, submitted in self._submitted.items() if submitted.has_ended()]:
             self._resume(self._release(number))
         if time.monotonic() - self._last_look < _LOOK_EVERY:
             return self._news(POLL)
@@ -191,9 +220,25 @@ class DistributedBackend:
                 found.append(news)
                 if news.is_last:
                     self._spend(news.number)
+            elif isinstance(news, CutOff):
+                found += self._after_cut_off(news)
             elif news.submission in self._submitted:
                 found.append(TaskEnded(self._submitted[news.submission].phase, news.key, news.outcome))
         return found
+
+    def _after_cut_off(self, cut: CutOff) -> Sequence[TaskEnded | BundleNews]:
+        """Return the failure of work that no job can finish. Dask itself tries any other again."""
+        is_awaited = cut.number in (self._dealt if cut.is_whole_flow else self._submitted)
+        if not is_awaited or not self._cut_offs.is_hopeless(cut):
+            return []
+        failure = outlasts_its_job(self.cluster, cut.seconds)
+        if cut.is_whole_flow:
+            self._dealt.pop(cut.number).future.release()
+            return [BundleNews(cut.number, [Bulletin(cut.key, outcome=failure)], is_last=True)]
+        phase = self._submitted[cut.number].phase
+        if cut.key in phase.outcomes:  # dask was only making its result again
+            return []
+        return self._fail(cut.number, _with_its_group(phase.tasks[cut.key], phase), failure)
 
     def _spend(self, number: int) -> None:
         if number in self._dealt:
@@ -214,7 +259,7 @@ class DistributedBackend:
         return lost
 
     def _resume(self, ended: _Submitted) -> None:
-        """Submit what is left of a phase after a trial."""
+        """Submit what is left of a phase after a trial or a round."""
         if not ended.phase.is_over:
             self._submit(ended.phase, ended.phase.unfinished, ended.suspects)
 
@@ -226,6 +271,7 @@ class DistributedBackend:
         self._require_connection()
         try:
             workers = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
+            self._do_without_peers(len(workers))
         except OSError:
             raise RunError("the connection to the dask scheduler was lost") from None
         phases = [submitted.phase for submitted in self._submitted.values()]
@@ -241,6 +287,23 @@ class DistributedBackend:
             raise RunError(
                 f"no task has finished for {self.cluster.stall_timeout:g} s (stall_timeout). Look at the workers' logs"
             )
+
+    def _do_without_peers(self, workers: int) -> None:
+        """Go on in rounds, once a result is stuck between two workers."""
+        if self._goes_in_rounds:
+            for submitted in self._submitted.values():
+                submitted.release_ended()
+        elif workers > 1 and self._submitted and (stuck := self._peers.stuck_transfer(self.client)):
+            log.warning(
+                "Warning: the worker at %s can't reach the one at %s, so tasks now wait for each other through the"
+                " driver, which is slower. If the nodes share another network, name it as `interface`.",
+                stuck.receiver,
+                stuck.sender,
+            )
+            self._goes_in_rounds = True
+            for number, submitted in list(self._submitted.items()):
+                if len(submitted.graph.outputs) < len(submitted.graph.nodes):  # some of its tasks need others
+                    self._resume(self._release(number))
 
     def _handle_errors(self) -> list[TaskEnded]:
         """Handle dask's own errors, as tasks return theirs. Return the tasks that fail by one."""
@@ -266,8 +329,7 @@ class DistributedBackend:
         for task in under_way:
             ran_alone = is_listed(self._mark(number, task.key))
             if failure := submitted.suspects.judge(task.key, death, ran_alone):
-                group = [other for other in phase.unfinished if task.group and other.group == task.group]
-                return self._fail(number, group or [task], failure)
+                return self._fail(number, _with_its_group(task, phase), failure)
         suspects = [task for task in under_way if task.key in submitted.suspects]
         self._release(number)
         self._submit(phase, suspects[:1] or phase.unfinished, submitted.suspects)
@@ -275,5 +337,5 @@ class DistributedBackend:
 
     def _fail(self, number: int, tasks: list[Task], failure: Outcome) -> list[TaskEnded]:
         submitted = self._submitted[number]
-        submitted.tasks = tasks[:1]  # so that the rest of the phase is submitted again, as after a trial
+        submitted.awaited = tasks[:1]  # so that the rest of the phase is submitted again, as after a trial
         return [TaskEnded(submitted.phase, task.key, failure) for task in tasks]

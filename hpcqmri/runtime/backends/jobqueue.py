@@ -9,6 +9,7 @@ import contextlib
 import itertools
 import logging
 import math
+import os
 import socket
 import time
 from collections.abc import Iterator
@@ -33,7 +34,7 @@ from hpcqmri.runtime.backends.worker_jobs import (
     worker_script,
 )
 from hpcqmri.runtime.batch.scripts import last_words
-from hpcqmri.runtime.batch.site import Site, open_site
+from hpcqmri.runtime.batch.site import Site, discard, open_site
 from hpcqmri.runtime.batch.system import State, TooManyJobs
 from hpcqmri.runtime.deaths import Death
 from hpcqmri.runtime.waits import scaled
@@ -44,6 +45,7 @@ MOST_LOST_JOBS = 3  # for each job, in a row, ended without connecting
 IDLE_SECONDS = 60.0  # before a worker's node is given back; getting it again means another wait in the queue
 _ADAPT_EVERY = 1.0  # s
 _FATE_PATIENCE = 120.0  # s, for the queue to say why a worker was lost
+_LOST_AT_START = 60.0  # s for which a job may be suspended, or its host lost, before its worker has connected
 _SILENCE = 5.0  # s without a worker that was connected
 
 
@@ -132,12 +134,12 @@ class _AdaptToTasks(Adaptive):
         self.supply = supply
 
     def _names(self, jobs: set[str]) -> set[int]:
-        """Return the cluster's names for jobs. The scheduler knows workers by their jobs' ids."""
+        """Return the cluster's names for jobs, which are numbers, and never a worker's name."""
         return {name for name, job in self.cluster.workers.items() if job.job_id in jobs}
 
     @property
     def observed(self) -> set[int]:
-        return self._names({str(state.name) for state in self.cluster.scheduler.workers.values()})
+        return self._names({worker.job_of(state.name) for state in self.cluster.scheduler.workers.values()})
 
     async def target(self) -> int:
         supply = self.supply
@@ -150,12 +152,14 @@ class _AdaptToTasks(Adaptive):
         return wanted if self.observed else max(wanted, present)  # while none has started, all keep their places
 
     async def workers_to_close(self, target: int) -> list[int]:
-        idle = {str(state.name) for state in self.cluster.scheduler.workers.values() if not state.processing}
+        states = self.cluster.scheduler.workers.values()
+        idle = {worker.job_of(state.name) for state in states if not state.processing}
         return sorted(self._names(idle))[: max(len(self.observed) - target, 0)]
 
     async def scale_down(self, workers: list[int]) -> None:
         jobs = [self.cluster.workers[name].job_id for name in workers if name in self.cluster.workers]
-        await self.scheduler.retire_workers(names=jobs, remove=True, close_workers=True)
+        names = [worker.name_of(job) for job in jobs if job]
+        await self.scheduler.retire_workers(names=names, remove=True, close_workers=True)
         await self.cluster.scale_down(workers)
 
 
@@ -181,6 +185,7 @@ class _QueuedWorkers:
 
     def death_of(self, name: str) -> Death | None:
         site = self.supply.site
+        name = worker.job_of(name)
         with site.lock:
             missed_since = self.missed.setdefault(name, time.monotonic())
             if site.fate_is_open(name) and time.monotonic() - missed_since < scaled(_FATE_PATIENCE):
@@ -197,7 +202,7 @@ class _QueuedWorkers:
         with site.lock:
             if self.supply.failure:
                 raise self.supply.failure
-            for name in site.jobs.keys() & connected:
+            for name in site.jobs.keys() & map(worker.job_of, connected):
                 site.jobs[name].last_connected = time.monotonic()
                 self.missed.pop(name, None)
             site.follow()
@@ -208,7 +213,11 @@ class _QueuedWorkers:
         """Cancel jobs that are suspended or cut off. The queue is asked first, as a requeued job is silent too."""
         site = self.supply.site
         for name, job in site.live.items():
-            if job.last_connected is None or time.monotonic() - job.last_connected < _SILENCE:
+            if job.last_connected is None:
+                if job.state is State.SUSPENDED and time.monotonic() - job.since > scaled(_LOST_AT_START):
+                    site.cancel(name)
+                continue
+            if time.monotonic() - job.last_connected < _SILENCE:
                 continue
             if site.last_look < job.last_connected + _SILENCE:
                 site.look_soon()
@@ -225,16 +234,19 @@ class _QueuedWorkers:
         late = any(time.monotonic() - job.since > site.cluster.connect_timeout for job in running)
         if (late and not any_connected) or self.lost >= MOST_LOST_JOBS * site.cluster.jobs:
             arrays = "; if compute nodes can't reach this one, use backend 'slurm-array'" * site.cluster.on_slurm
+            # The newest log may be that of a job that has only just started.
+            failed = [job.log_id for job in absent.values() if job.exit_status and not job.cancelled]
             raise RunError(
                 f"the {site.system.title} jobs started or ended, but no worker connected to {self.address}."
-                f" Check `interface` and `prologue`{arrays}.{last_words(site.logs)}"
+                f"{last_words(site.logs, failed[-1] if failed else None)} Check `interface` and `prologue`{arrays}"
             )
 
 
 def _credentials(folder: Path) -> Any:
     """Return TLS credentials, made for this run, readable by its owner alone, and removed with its jobs."""
     certificate, key = key_files(folder)
-    if not key.parent.exists():
+    if not os.access(key, os.R_OK):  # else they are the last driver's, whose jobs go on
+        discard(key.parent)
         fresh = Security.temporary()
         key.parent.mkdir(mode=0o700)
         for path, text in ((certificate, fresh.tls_worker_cert), (key, fresh.tls_worker_key)):

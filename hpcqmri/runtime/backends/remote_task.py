@@ -3,14 +3,17 @@
 Each stays pickled until it runs, so the scheduler loads neither kernels nor a user's model.
 """
 
+import contextlib
 import pickle
 import threading
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import cloudpickle
 from distributed import get_worker
 
+from hpcqmri.runtime.backends.lifetime import LIFE, CutOff, UnderWay
 from hpcqmri.runtime.deaths import Trial
 from hpcqmri.runtime.graphs import TaskOutcome
 from hpcqmri.runtime.news import Bulletin, BundleNews
@@ -41,6 +44,18 @@ class Driver(NamedTuple):
         """An event costs the scheduler less than a result that the driver must fetch, and can't die with the worker."""
         get_worker().log_event(self.topic, cloudpickle.dumps(news))
 
+    @contextlib.contextmanager
+    def awaiting(self, number: int, key: str, is_whole_flow: bool) -> Iterator[UnderWay]:
+        """Tell the driver if the worker's lifetime cuts the block's work off."""
+        worker = get_worker()  # now, as only a task's own thread can ask
+
+        def send(notice: CutOff) -> None:
+            worker.log_event(self.topic, cloudpickle.dumps(notice))
+
+        work = UnderWay(number, key, is_whole_flow, send)
+        with LIFE.watching(work, worker.lifetime):
+            yield work
+
 
 def close_runners() -> None:
     """End this worker's children, and remove its scratch folders."""
@@ -64,7 +79,8 @@ class RemoteTask(NamedTuple):
 
     def run(self, *needed: Outcome | None) -> Outcome | None:
         """Return only a failure, which is all that dependent tasks need to know."""
-        outcome = self._attempt([failure for failure in needed if failure])
+        with self.driver.awaiting(self.submission, self.key, is_whole_flow=False):
+            outcome = self._attempt([failure for failure in needed if failure])
         self.driver.send(TaskOutcome(self.submission, self.key, outcome))
         return Outcome(error=outcome.error, kind=outcome.kind) if outcome.error else None
 
@@ -84,4 +100,5 @@ class RemoteBundle(NamedTuple):
             self.driver.send(BundleNews(self.number, failures, is_last=True))
             return
         mark = Path(self.trial_mark) if self.trial_mark else None
-        pickle.loads(self.pickled).run(self.driver.runner, self.driver.send, mark)
+        with self.driver.awaiting(self.number, self.keys[0], is_whole_flow=True) as work:
+            pickle.loads(self.pickled).run(self.driver.runner, self.driver.send, mark, work.restart)

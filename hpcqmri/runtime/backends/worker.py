@@ -5,6 +5,7 @@ Its first argument is the run's folder, in place of the scheduler's address. So 
 
 import contextlib
 import os
+import socket
 import sys
 import threading
 import time
@@ -12,9 +13,23 @@ import traceback
 from collections.abc import Iterator
 from pathlib import Path
 
+from hpcqmri.core.errors import RunError
 from hpcqmri.core.tuning import tune_process
+from hpcqmri.runtime.backends.lifetime import LIFE
 
 _ADDRESS = "scheduler"
+# Dask takes a name of digits for a number, and numbers are the cluster's own names for its jobs.
+_NAME_PREFIX = "job-"
+
+
+def name_of(job: str) -> str:
+    """Return the name by which the scheduler knows a job's worker."""
+    return f"{_NAME_PREFIX}{job}"
+
+
+def job_of(name: object) -> str:
+    """Return the id of a worker's job."""
+    return str(name).removeprefix(_NAME_PREFIX)
 
 
 @contextlib.contextmanager
@@ -31,7 +46,7 @@ def _await_address(folder: Path, patience: float) -> str:
     deadline = time.monotonic() + patience
     while not (address := (folder / _ADDRESS).read_text()).endswith("\n"):
         if time.monotonic() > deadline:
-            sys.exit("No driver is running.")
+            raise RunError("no driver is running")
         time.sleep(1)
     return address.strip()
 
@@ -43,15 +58,37 @@ def _end_with_the_job(shell: int) -> None:
     os._exit(1)
 
 
+def _require_interface(name: str) -> None:
+    import psutil
+
+    networks = psutil.net_if_addrs()
+    usable = [own for own in networks if any(address.family == socket.AF_INET for address in networks[own])]
+    if name not in usable:
+        raise RunError(
+            f'interface = "{name}", but the node {socket.gethostname()} has an address only on {", ".join(usable)}.'
+            " Name one of those, and the driver's own as `scheduler_interface`"
+        )
+
+
+def _first_cause(error: BaseException) -> str:
+    """Name what lies under dask's own "Worker failed to start"."""
+    while error.__cause__:
+        error = error.__cause__
+    return f"the worker ended with {error!r}"
+
+
 def _serve(folder: Path, options: list[str]) -> None:
     from distributed.cli.dask_worker import main
 
     from hpcqmri.runtime.backends.remote_task import close_runners
 
     started = time.monotonic()
+    if "--interface" in options:
+        _require_interface(options[options.index("--interface") + 1])
     address = _await_address(folder, float(options[options.index("--death-timeout") + 1]))
     lifetime = options.index("--lifetime") + 1
     options[lifetime] = f"{max(float(options[lifetime]) - (time.monotonic() - started), 1):.1f}s"
+    LIFE.began = time.monotonic()
     try:
         main([address, *options], standalone_mode=False)
     finally:
@@ -65,7 +102,11 @@ if __name__ == "__main__":
     try:
         _serve(Path(sys.argv[1]), sys.argv[2:])
         status = 0
+    except RunError as error:
+        print(f"Error: {error}", file=sys.stderr, flush=True)
     except BaseException as error:
         traceback.print_exception(error, limit=0 if isinstance(error, SystemExit) else None)
+        if isinstance(error, Exception):
+            print(f"Error: {_first_cause(error)}", file=sys.stderr, flush=True)
     finally:
         os._exit(status)  # Python would wait for a task that is still running

@@ -20,6 +20,17 @@ from hpcqmri.spec.cluster import Cluster
 _JOB_CLASSES = {"slurm": "SLURM", "pbs": "PBS", "sge": "SGE", "lsf": "LSF", "htcondor": "HTCondor"}
 # The names by which `skip_directives` knows our directives, and what dask-jobqueue writes for each.
 _SLURM_SPELLINGS = {"--ntasks=1": "-n ", "--time=": "-t ", "--partition=": "-p ", "--account=": "-A "}
+# What dask-jobqueue writes for HTCondor and can leave out. It fails on any other name.
+_HTCONDOR_KEYS = (
+    "RequestCpus",
+    "RequestMemory",
+    "RequestDisk",
+    "MY.DaskWorkerName",
+    "MY.JobId",
+    "MY.DaskWorkerCores",
+    "MY.DaskWorkerMemory",
+    "MY.DaskWorkerDisk",
+)
 _importing = threading.Lock()
 
 
@@ -69,16 +80,50 @@ def _slurm_options(cluster: Cluster, name: str) -> dict[str, Any]:
     }
 
 
+def _htcondor_environment(given: list[str]) -> str:
+    """Join the user's variables and ours. HTCondor has a form in double quotes, and an older one with semicolons."""
+    own = "HPCQMRI_JOB=$(ClusterId)"
+    entries = []
+    for value in given:
+        if value.startswith('"'):
+            entries.append(value.removeprefix('"').removesuffix('"'))
+            continue
+        for entry in filter(str.strip, value.split(";")):
+            name, _, text = entry.partition("=")
+            escaped = text.replace("'", "''").replace('"', '""')
+            entries.append(f"{name.strip()}='{escaped}'")
+    return f'"{" ".join([*entries, own])}"' if entries else own
+
+
+def _is_skipped(key: str, cluster: Cluster) -> bool:
+    """HTCondor ignores case, and takes request_disk for RequestDisk."""
+
+    def plain(text: str) -> str:
+        return text.partition("=")[0].strip().lower().replace("_", "")
+
+    return any(plain(key).startswith(plain(skip)) for skip in cluster.skip_directives)
+
+
 def _htcondor_options(cluster: Cluster, name: str, prologue: list[str]) -> dict[str, Any]:
     """Return HTCondor's options. HTCondor takes the whole script as one line of arguments to a shell."""
     escaped = "\n".join(prologue).replace("\\", "\\\\").replace("'", "\\x27").replace("\n", "\\n")
-    own = {"getenv": "true", "transfer_executable": "false", "environment": "HPCQMRI_JOB=$(ClusterId)"}
+    own = {"getenv": "true", "transfer_executable": "false"}
     if cluster.account:
         own["accounting_group"] = cluster.account
-    given = {key.strip(): value.strip() for key, _, value in (line.partition("=") for line in cluster.directives)}
+    directives = {key: value for key, value in own.items() if not _is_skipped(key, cluster)}
+    environments = []
+    for line in cluster.directives:
+        key, value = (part.strip() for part in line.split("=", 1))
+        if key.lower() in ("environment", "env"):
+            environments.append(value)
+        elif key.lower() != "batch_name":
+            directives[key] = value
+    # The driver finds its jobs by these two, so they can be neither replaced nor skipped.
+    directives |= {"environment": _htcondor_environment(environments), "batch_name": name}
     return {
         "disk": site_setting("htcondor", "disk") or "1GB",
-        "job_extra_directives": own | given | {"batch_name": name},
+        "job_extra_directives": directives,
+        "job_directives_skip": [key for key in _HTCONDOR_KEYS if _is_skipped(key, cluster)],
         "job_script_prologue": [f"eval $'{escaped}'"],
     }
 
@@ -117,7 +162,7 @@ class ScriptMixin:
     """Makes a `Job` write a script that holds no address, and whose worker is named by its job's id."""
 
     def __init__(self, folder: Path, **options: Any) -> None:
-        options |= {"name": '"$job"', "security": None}
+        options |= {"name": worker.name_of('"$job"'), "security": None}
         # The prologue writes the log, as a directive can't hold every path.
         with dask.config.set({f"jobqueue.{self.config_name}.log-directory": None}):  # type: ignore[attr-defined]
             super().__init__(shlex.quote(str(folder)), **options)  # type: ignore[call-arg]

@@ -4,11 +4,15 @@ import contextlib
 import getpass
 import os
 import re
+import subprocess
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import ClassVar, Self
 from xml.etree import ElementTree
 
+from hpcqmri.core.errors import RunError
 from hpcqmri.runtime.batch.system import BatchSystem, Queued, State, Unavailable, job_id_in
 from hpcqmri.runtime.cluster_files import site_setting
 
@@ -21,39 +25,83 @@ def _as_file(script: str) -> Iterator[str]:
         yield file.name
 
 
+def _is_torque() -> bool:
+    """Torque prints "Version: 6.1.3", on either stream, where PBS Professional and OpenPBS print "pbs_version"."""
+    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+        said = subprocess.run(["qstat", "--version"], input="", capture_output=True, errors="replace", timeout=30)
+        return bool(re.search(r"^version: \d", f"{said.stdout}\n{said.stderr}", re.I | re.M))
+    return False
+
+
+@dataclass(frozen=True)
 class Pbs(BatchSystem):
+    """A job is known by its number, as its node may spell the server's name in another way. Commands get whole ids."""
+
+    _whole_ids: dict[str, str] = field(default_factory=dict, compare=False)
+
     backend = "pbs"
     title = "PBS"
     submit_command = "qsub"
     job_id_lines = ("job=${PBS_JOBID%%.*}", "log_id=$job")
     submit_limit = r"would exceed (?!.*on resource)|maximum number of jobs"
-    _gone = r"unknown job id|job has finished|invalid for state"
+    _gone = r"(unknown|nonexistent) job id|job has finished|invalid for state"
+
+    @classmethod
+    def for_script(cls, script: str) -> Self:
+        queues = re.findall(r"^#PBS(?: .*)? -q *(\S+)", script, re.M)
+        server = queues[-1].partition("@")[2] if queues else ""
+        return cls(("-q", f"@{server}") if server else ())
+
+    def require_usable(self, script: str) -> None:
+        super().require_usable(script)
+        asked = re.search(r"^#PBS -l select=1:ncpus=(\d+):mem=(\w+)", script, re.M)
+        if asked and _is_torque():
+            raise RunError(
+                "this PBS is Torque, which accepts `select=` but doesn't give the job its cores. Add to the cluster"
+                f' file: skip_directives = ["-l select="] and directives = ["-l nodes=1:ppn={asked[1]},mem={asked[2]}"]'
+            )
+
+    def _remember(self, whole_id: str) -> str:
+        number = whole_id.partition(".")[0]
+        self._whole_ids[number] = whole_id
+        return number
+
+    def whole_id(self, job: str) -> str:
+        return self._whole_ids.get(job, job)
 
     def submit(self, script: str, logs: Path, *options: str) -> str:
         with _as_file(script) as path:
             printed = self.command(self.submit_command, "-V", "-j", "oe", "-o", os.devnull, *options, path)
-        return job_id_in(printed, r"^(\d+)(?:\.\S+)?\s*$")
+        return self._remember(job_id_in(printed, r"^(\d+(?:\.\S+)?)\s*$"))
 
     def list_jobs(self, names: Sequence[str]) -> list[Queued]:
         """List jobs. Only qstat's full form leaves names whole, and it can't choose by user."""
         states = {"H": State.HELD, "R": State.RUNNING, "S": State.SUSPENDED, "U": State.SUSPENDED, "E": State.ENDING}
         states |= dict.fromkeys("CFX", State.ENDED)
-        selected = "\n".join(self.command("qselect", "-u", getpass.getuser(), "-N", name) for name in names)
+        selected = "\n".join(
+            self.command("qselect", *self.where, "-u", getpass.getuser(), "-N", name) for name in names
+        )
         ids = re.findall(r"^\d+(?:\.\S+)?$", selected, re.M)
+        for whole_id in ids:
+            self._remember(whole_id)
         listing = self.command("qstat", "-f", *ids, harmless=self._gone) if ids else ""
         jobs = []
         for job, text in re.findall(r"^Job Id: (\d+)(.*?)(?=^Job Id: |\Z)", listing, re.M | re.S):
             fields = dict(re.findall(r"^\s+(\S+) = (.*)$", text, re.M))
             letter = fields.get("job_state", "")
             state = states.get(letter, State.WAITING)
-            jobs.append(Queued(job, fields.get("Job_Name", ""), state, letter, "", fields.get("comment", "")))
+            reason = fields.get("comment", "")
+            if state is State.HELD and set(fields.get("Hold_Types", "")) & set("uo"):
+                state = State.WAITING
+                reason = "held by its user or an operator"
+            jobs.append(Queued(job, fields.get("Job_Name", ""), state, letter, "", reason))
         return jobs
 
     def cancel(self, *jobs: str) -> None:
-        self.command("qdel", *jobs, harmless=self._gone)
+        self.command("qdel", *map(self.whole_id, jobs), harmless=self._gone)
 
     def release(self, job: str) -> None:
-        self.command("qrls", job)
+        self.command("qrls", self.whole_id(job))
 
 
 class GridEngine(BatchSystem):
@@ -81,7 +129,7 @@ class GridEngine(BatchSystem):
             raise Unavailable(f"qstat printed no list of jobs: {printed.strip()[-200:]!r}") from None
         jobs = []
         for entry in listing.iter("job_list"):
-            job, name, letters = (entry.findtext(field, "") for field in ("JB_job_number", "JB_name", "state"))
+            job, name, letters = (entry.findtext(tag, "") for tag in ("JB_job_number", "JB_name", "state"))
             if name in names:
                 jobs.append(Queued(job, name, self._state(letters), letters, "", "held" * ("h" in letters)))
         return jobs
@@ -98,7 +146,8 @@ class Lsf(BatchSystem):
     title = "LSF"
     submit_command = "bsub"
     job_id_lines = ("job=$LSB_JOBID", "log_id=$job")
-    submit_limit = r"pending job threshold|maximum number of pending"
+    submit_limit = r"pending (job |slots? )+threshold|maximum number of pending"
+    set_variables: ClassVar[Mapping[str, str]] = {"LSB_NTRIES": "1"}  # or bsub tries for ever at that limit
 
     def submit(self, script: str, logs: Path, *options: str) -> str:
         """Submit a job. Bsub reads directives only from its standard input."""
@@ -106,14 +155,23 @@ class Lsf(BatchSystem):
 
     def list_jobs(self, names: Sequence[str]) -> list[Queued]:
         states = {"PSUSP": State.HELD, "RUN": State.RUNNING, "USUSP": State.SUSPENDED, "SSUSP": State.SUSPENDED}
+        states["UNKWN"] = State.SUSPENDED  # its host doesn't answer, and may come back
         states |= dict.fromkeys(("DONE", "EXIT", "ZOMBI"), State.ENDED)
         columns = "jobid stat job_name delimiter='|'"
         listing = self.command("bjobs", "-noheader", "-o", columns, harmless="no .*job found")
-        return [
+        jobs = [
             Queued(job, name, states.get(state_name, State.WAITING), state_name)
             for job, state_name, name in re.findall(r"^(\d+)\|(\w+)\|(.*)$", listing, re.M)
             if name in names
         ]
+        stopped = self._held_by_people([entry.job for entry in jobs if entry.state is State.HELD])
+        held = "held by its user or an administrator"
+        return [entry._replace(state=State.WAITING, reason=held) if entry.job in stopped else entry for entry in jobs]
+
+    def _held_by_people(self, jobs: list[str]) -> set[str]:
+        listing = self.command("bjobs", "-p", *jobs, harmless="not found|no .*job found") if jobs else ""
+        entries = re.findall(r"^(\d+) (.*?)(?=^\d+ |\Z)", listing, re.M | re.S)
+        return {job for job, reasons in entries if re.search(r"suspended by (the )?(user|LSF admin)", reasons)}
 
     def cancel(self, *jobs: str) -> None:
         self.command("bkill", *jobs, harmless="already finished|no matching job")
@@ -146,11 +204,28 @@ class HTCondor(BatchSystem):
         listing = self.command(
             "condor_q", getpass.getuser(), "-af", "ClusterId", "JobStatus", "JobBatchName", "HoldReason"
         )
-        return [
-            Queued(job, name, *states.get(code, (State.WAITING, "Idle")), "", reason.removesuffix("undefined"))
-            for job, code, name, reason in re.findall(r"^(\d+) (\d+) (\S+) ?(.*)$", listing, re.M)
-            if name in names
-        ]
+        jobs = []
+        for job, code, name, hold_reason in re.findall(r"^(\d+) (\d+) (\S+) ?(.*)$", listing, re.M):
+            state, state_name = states.get(code, (State.WAITING, "Idle"))
+            reason = hold_reason.removesuffix("undefined")
+            if state is State.HELD and re.search(r"condor_hold|\(by user |at user's request", reason):
+                state = State.WAITING
+                reason = f"held, {reason}"
+            if name in names:
+                jobs.append(Queued(job, name, state, state_name, "", reason))
+        return jobs
+
+    def why_waiting(self, job: str) -> str:
+        """Name the conditions that no slot meets. A busy pool may meet them later, so the job goes on waiting."""
+        try:
+            analysis = self.command("condor_q", "-better-analyze", job)
+        except RunError:
+            return ""
+        unmet = re.findall(r"^\[\d+\] +0 +([^\[\s].*?)\s*$", analysis, re.M)
+        if unmet:
+            return f"no slot has {' or '.join(unmet)}; check `cores`, `memory` and `directives`"
+        advice = re.search(r"Be advised:\s*(.+)", analysis)
+        return advice[1].strip() if advice else ""
 
     def cancel(self, *jobs: str) -> None:
         extra = site_setting(self.backend, "cancel-command-extra") or ()

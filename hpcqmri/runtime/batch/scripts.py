@@ -11,6 +11,7 @@ from hpcqmri.runtime.runner import JOB_VARIABLE
 from hpcqmri.spec.cluster import Cluster
 
 TERMINATED = 143  # the exit status of a job that the batch system told to end, perhaps to requeue it
+_LINES_AFTER_AN_ERROR = 10  # that the shell and the batch system may add to a log
 
 
 def clock_time(seconds: int) -> str:
@@ -63,7 +64,11 @@ def slurm_script(
 
 
 def last_words(logs: Path, job: str | None = None) -> str:
-    """Quote the end of a job's log, or of the newest one, for a message."""
+    """Quote the end of a job's log, or of the newest one, for a message. Our own error says all that matters."""
     files = sorted(logs.glob(f"*-{job or '*'}.log"), key=lambda file: file.stat().st_mtime)
     lines = files[-1].read_text(errors="replace").strip().splitlines() if files else []
-    return f" The log {files[-1]} ends: {' / '.join(lines[-3:])[-500:]}" if lines else f" The jobs' logs are in {logs}."
+    if not lines:
+        return f" The jobs' logs are in {logs}."
+    errors = [line for line in lines[-_LINES_AFTER_AN_ERROR:] if line.startswith("Error: ")]
+    quoted = errors[-1].removeprefix("Error: ")[:500] if errors else " / ".join(lines[-3:])[-500:]
+    return f" The log {files[-1]} ends: {quoted.rstrip('.')}."

@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import re
+import secrets
 import shutil
 import threading
 import time
@@ -29,6 +30,8 @@ LOOK_EVERY = 15.0  # s, which leaves room for a few urgent looks
 OUTAGE = 3600.0  # s without an answer from the controller
 MOST_HOLDS = 3  # for each job, in a row, of jobs that were held again after their release
 CANCELLED = "cancelled"  # the file by which `hpcqmri cancel` stops a driver on another host
+_CAUSE = "cause"  # the file that says why the last run on the cluster gave up
+_EXPLAIN_EVERY = 300.0  # s
 # Reasons for waiting that no time will cure, and those that may pass but seldom do.
 _HOPELESS = re.compile(r"Partition(TimeLimit|Config)|BadConstraints|PerJob|PerNode|NeverSatisfied|Can Never Run")
 _DOUBTFUL = re.compile(r"PartitionNodeLimit|Invalid|NotAllowed|[Hh]eld")
@@ -38,6 +41,11 @@ _looks: deque[float] = deque(maxlen=LOOKS_A_MINUTE)
 
 class OutOfTime(KeyboardInterrupt):
     """SLURM's warning that a submitted driver's walltime is near. It unwinds the run, but spares its jobs."""
+
+
+def can_never_start(reason: str) -> bool:
+    """Return whether a job waits for a reason that no time will cure."""
+    return bool(_HOPELESS.search(reason))
 
 
 def _seconds_to_next_look() -> float:
@@ -95,6 +103,8 @@ class Site:
     _nothing_runs_since: float = field(default_factory=time.monotonic)
     _holds: int = 0
     _said: str = ""
+    _explanation: str = ""  # of a wait for which the queue lists no reason
+    _next_explanation: float = 0.0
 
     @property
     def name(self) -> str:
@@ -258,7 +268,13 @@ class Site:
 
     def _is_hopeless(self, job: Job) -> bool:
         doubtful = _DOUBTFUL.search(job.reason) and time.monotonic() - job.since > self.cluster.connect_timeout
-        return job.state is State.WAITING and bool(doubtful or _HOPELESS.search(job.reason))
+        return job.state is State.WAITING and bool(doubtful or can_never_start(job.reason))
+
+    def _explain_waiting(self) -> str:
+        if time.monotonic() >= self._next_explanation:
+            self._next_explanation = time.monotonic() + scaled(_EXPLAIN_EVERY)
+            self._explanation = self.system.why_waiting(next(iter(self.live)))
+        return self._explanation
 
     def _judge_waiting(self) -> None:
         """Tell jobs that wait their turn from jobs that will never start. One that can run is enough."""
@@ -269,7 +285,7 @@ class Site:
             self._nothing_runs_since = now
             return
         unthrottled = [job for job in jobs if job.reason != "JobArrayTaskLimit"]
-        reasons = ", ".join(sorted({job.reason for job in unthrottled} - {""}))
+        reasons = ", ".join(sorted({job.reason for job in unthrottled} - {""})) or self._explain_waiting()
         if unthrottled and all(map(self._is_hopeless, unthrottled)):
             raise RunError(
                 f"the {title} jobs can never start: {reasons}. Check walltime, cores, memory, queue and account in"
@@ -325,8 +341,24 @@ def jobs_of(folders: list[Path]) -> dict[Queued, BatchSystem]:
     return {job: system for system in names for job in _list_jobs(system, names[system])}
 
 
+def discard(folder: Path) -> None:
+    """Remove a folder. A colleague's private one can only be moved aside, until a run of its owner comes by."""
+    with contextlib.suppress(OSError):
+        folder.rename(folder.with_name(f"discarded-{secrets.token_hex(4)}"))
+    for discarded in folder.parent.glob("discarded-*"):
+        shutil.rmtree(discarded, ignore_errors=True)
+
+
+def cause_of_end(folder: Path) -> str | None:
+    """Return the error that ended the last run on the cluster, unless another run has begun since."""
+    with contextlib.suppress(OSError):
+        return (folder / _CAUSE).read_text(errors="replace") or None
+    return None
+
+
 def cancel_all(folder: Path, patience: float = 30.0) -> bool:
     """Cancel a run's jobs, if it had any, and return whether that worked. Stragglers can commit nothing."""
+    (folder / _CAUSE).unlink(missing_ok=True)
     if (system := system_of(folder)) is None:
         return True
     deadline = time.monotonic() + scaled(patience)
@@ -346,15 +378,26 @@ def cancel_all(folder: Path, patience: float = 30.0) -> bool:
             time.sleep(scaled(3))
     (folder / "submitted").unlink(missing_ok=True)
     for leftover in ("keys", "tasks", "ended"):
-        shutil.rmtree(folder / leftover, ignore_errors=True)
+        discard(folder / leftover)
     return True
 
 
 @contextlib.contextmanager
 def open_site(cluster: Cluster, folder: Path, script: str) -> Iterator[Site]:
     """Watch a run's jobs. None outlives the block, unless the driver hands them over to its successor."""
+    try:
+        with _watching(cluster, folder, script) as site:
+            yield site
+    except RunError as error:
+        with contextlib.suppress(OSError):  # the disk may be full
+            write_text(folder / _CAUSE, str(error))
+        raise
+
+
+@contextlib.contextmanager
+def _watching(cluster: Cluster, folder: Path, script: str) -> Iterator[Site]:
     system = SYSTEMS["slurm" if cluster.on_slurm else cluster.backend].for_script(script)
-    system.require_installed()
+    system.require_usable(script)
     site = Site(cluster, folder, folder / "logs", system)
     inherited = system_of(folder) is not None
     for part in ("logs", "ended"):

@@ -27,6 +27,16 @@ def _directives_of(script: str) -> list[str]:
     return [word for line in lines for word in shlex.split(line, comments=True)]
 
 
+def _output_pattern(logs: Path) -> str:
+    """Return the log in which SLURM says why it ended a job.
+
+    SLURM drops a backslash, and then expands no %j. The script opens its log itself, so only that remark is lost.
+    """
+    if "\\" in str(logs):
+        return os.devnull
+    return f"{str(logs).replace('%', '%%')}/slurm-%j.log"
+
+
 def _queued(line: str) -> Queued:
     job, name, state_name, time_left, reason = line.split("|", 4)
     state = _STATE_OF.get(state_name, State.WAITING)
@@ -59,7 +69,7 @@ class Slurm(BatchSystem):
 
     def _sbatch(self, script: str, logs: Path, *options: str) -> str:
         """Call sbatch. The directives are given again as options, since only those override SBATCH_ variables."""
-        output = f"--output={str(logs).replace('%', '%%')}/slurm-%j.log"  # SLURM says there why it ended a job
+        output = f"--output={_output_pattern(logs)}"
         words = [self.submit_command, "--parsable", output, "--open-mode=append", *_directives_of(script), *options]
         return self.command(*words, script=script)
 

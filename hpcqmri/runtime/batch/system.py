@@ -5,7 +5,7 @@ import re
 import shutil
 import subprocess
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
@@ -32,7 +32,7 @@ class TooManyJobs(RunError):
 
 class State(Enum):
     WAITING = auto()
-    HELD = auto()  # by the system itself, as after a failed launch
+    HELD = auto()  # by the system itself, as after a failed launch; a job that a person holds is waiting
     RUNNING = auto()
     SUSPENDED = auto()
     ENDING = auto()  # it may still be requeued
@@ -69,6 +69,7 @@ class BatchSystem(ABC):
     job_id_lines: ClassVar[tuple[str, ...]]  # shell lines that set $job, as listed, and $log_id
     submit_limit: ClassVar[str]  # how it words the refusal of one job too many
     ignored_variables: ClassVar[str] = "$^"
+    set_variables: ClassVar[Mapping[str, str]] = {}
 
     @classmethod
     def for_script(cls, script: str) -> Self:
@@ -77,7 +78,8 @@ class BatchSystem(ABC):
     def _not_found(self, command: str) -> RunError:
         return RunError(f"{command} was not found. Run this on a {self.title} login node, or leave out --cluster")
 
-    def require_installed(self) -> None:
+    def require_usable(self, script: str) -> None:
+        """Refuse a system that isn't installed, or that would misread the script."""
         if not shutil.which(self.submit_command):
             raise self._not_found(self.submit_command)
 
@@ -95,6 +97,14 @@ class BatchSystem(ABC):
     def release(self, job: str) -> None:
         """Let a held job wait again."""
 
+    def whole_id(self, job: str) -> str:
+        """Return a job's id as the system's commands take it."""
+        return job
+
+    def why_waiting(self, job: str) -> str:
+        """Return why a job waits, where the list of jobs doesn't say. It may be slow, so ask seldom."""
+        return ""
+
     def cancel_named(self, name: str) -> None:
         if jobs := [entry.job for entry in self.list_jobs([name]) if entry.under_way]:
             self.cancel(*jobs)
@@ -102,6 +112,7 @@ class BatchSystem(ABC):
     def command(self, *words: str, script: str | None = None, harmless: str = "$^") -> str:
         """Run one of the system's commands, and return its output. A failure that matches `harmless` is none."""
         environment = {key: value for key, value in os.environ.items() if not re.fullmatch(self.ignored_variables, key)}
+        environment |= self.set_variables
         try:
             result = subprocess.run(
                 words, input=script or "", env=environment, capture_output=True, errors="replace", timeout=120

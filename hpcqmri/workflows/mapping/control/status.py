@@ -17,7 +17,7 @@ from hpcqmri.derivatives.state import State, subject_states
 from hpcqmri.io.paths import by_number
 from hpcqmri.runtime.batch import system
 from hpcqmri.runtime.batch.scripts import last_words
-from hpcqmri.runtime.batch.site import CANCELLED, cancel_all, jobs_of
+from hpcqmri.runtime.batch.site import CANCELLED, can_never_start, cancel_all, cause_of_end, jobs_of
 from hpcqmri.runtime.lease import WriteLease
 from hpcqmri.runtime.lock import Claim, claims, living_claims
 from hpcqmri.runtime.session import LOG, STATE, runs_folder
@@ -53,7 +53,7 @@ class RunStatus:
     subjects: dict[str, SubjectStatus]
     jobs: list[JobStatus]  # in the queue
     stage: str | None  # the last line of progress, while a run is active
-    driver_error: str | None  # why a submitted run ended, or why the queue can't be asked
+    driver_error: str | None  # why a run on a cluster ended or can't start, or why the queue can't be asked
 
 
 def run_status(dataset: Dataset) -> RunStatus:
@@ -70,24 +70,44 @@ def run_status(dataset: Dataset) -> RunStatus:
     except RunError as failure:
         listed = {}
         error = str(failure)
-    jobs = [
-        JobStatus(
-            job.job,
-            "driver" if job.name == system.job_name(driver) else "worker",
-            job.state_name,
-            (job.reason or None) if job.state in (system.State.WAITING, system.State.HELD) else None,
-            job.time_left,
-        )
-        for job in listed
-        if job.under_way
-    ]
+    jobs = _job_statuses(listed, system.job_name(driver))
     running = any(job.role == "driver" for job in jobs) or bool(living_claims(runs_folder(dataset.root)))
     if not running and not error and counts[State.PENDING]:
-        error = _driver_error(driver, [job for job in listed if job.name == system.job_name(driver)])
+        drivers = [job for job in listed if job.name == system.job_name(driver)]
+        causes = filter(None, map(cause_of_end, _job_folders(dataset)))
+        error = next(causes, None) or _driver_error(driver, drivers)
+    error = error or _hopeless_wait(jobs)
     stage = _last_progress(dataset.root / LOG) if running else None
     return RunStatus(
         counts[State.DONE], counts[State.PENDING], counts[State.FAILED], running, subjects, jobs, stage, error
     )
+
+
+def _job_statuses(listed: dict[system.Queued, system.BatchSystem], driver_name: str) -> list[JobStatus]:
+    jobs = []
+    explanations: dict[str, str] = {}  # by name, as the jobs of one run are alike
+    for job, batch in listed.items():
+        if not job.under_way:
+            continue
+        reason = None
+        if job.state in (system.State.WAITING, system.State.HELD):
+            if not job.reason and job.name not in explanations:
+                explanations[job.name] = batch.why_waiting(job.job)
+            reason = job.reason or explanations[job.name] or None
+        role = "driver" if job.name == driver_name else "worker"
+        jobs.append(JobStatus(batch.whole_id(job.job), role, job.state_name, reason, job.time_left))
+    return jobs
+
+
+def _hopeless_wait(jobs: list[JobStatus]) -> str | None:
+    """Say so if the submitted driver will never start. Nothing runs yet that could notice."""
+    for job in jobs:
+        if job.role == "driver" and job.reason and can_never_start(job.reason):
+            return (
+                f"job {job.id} can never start: {job.reason}. End it with `hpcqmri cancel`, and check driver_walltime,"
+                " walltime, cores, memory, queue and account in the cluster file"
+            )
+    return None
 
 
 def _job_folders(dataset: Dataset) -> list[Path]:
@@ -117,7 +137,8 @@ def _driver_error(folder: Path, ended: list[system.Queued]) -> str | None:
         return errors[-1]
     if ended:
         last = max(ended, key=lambda job: by_number(job.job))
-        return f"SLURM job {last.job} ended ({last.state_name}).{last_words(folder)}"
+        how = f"{last.state_name}, {last.reason}" if last.reason else last.state_name
+        return f"SLURM job {last.job} ended ({how}).{last_words(folder)}"
     return f"it ended without finishing.{last_words(folder)}" if logs else None
 
 
@@ -127,7 +148,9 @@ def cancel(dataset: Dataset) -> list[str]:
     folders = _job_folders(dataset)
     ended = []
     with contextlib.suppress(RunError):
-        ended += [f"{batch.title} job {job.job}" for job, batch in jobs_of(folders).items() if job.under_way]
+        ended += [
+            f"{batch.title} job {batch.whole_id(job.job)}" for job, batch in jobs_of(folders).items() if job.under_way
+        ]
     runs = runs_folder(dataset.root)
     for folder in folders[1:]:
         (folder / CANCELLED).touch()
