@@ -62,6 +62,7 @@ class _Submitted:
     futures: list[Any]
 
     def has_ended(self) -> bool:
+        """Return whether the awaited tasks have ended. It forgets those that have, so asking often is cheap."""
         while self.awaited and self.awaited[-1].key in self.phase.outcomes:
             self.awaited.pop()
         return not self.awaited
@@ -95,7 +96,9 @@ def _error_of(future: Any) -> BaseException | None:
 
 
 def _with_its_group(task: Task, phase: Phase) -> list[Task]:
-    return [other for other in phase.unfinished if other.group == task.group] if task.group else [task]
+    if not task.group:
+        return [task]
+    return [other for other in phase.unfinished if other.group == task.group]
 
 
 def _waiting_for_none(tasks: list[Task]) -> list[Task]:
@@ -293,7 +296,10 @@ class DistributedBackend:
         if self._goes_in_rounds:
             for submitted in self._submitted.values():
                 submitted.release_ended()
-        elif workers > 1 and self._submitted and (stuck := self._peers.stuck_transfer(self.client)):
+            return
+        if workers < 2 or not self._submitted:
+            return
+        if stuck := self._peers.stuck_transfer(self.client):
             log.warning(
                 "Warning: the worker at %s can't reach the one at %s, so tasks now wait for each other through the"
                 " driver, which is slower. If the nodes share another network, name it as `interface`.",

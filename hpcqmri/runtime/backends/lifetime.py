@@ -39,6 +39,7 @@ class UnderWay:
     since: float = field(default_factory=time.monotonic)  # it started, or last stored some work
 
     def restart(self, key: str) -> None:
+        """Count the time afresh, for this flow."""
         self.key = key
         self.since = time.monotonic()
 

@@ -30,6 +30,8 @@ def _awaited_transfers(dask_scheduler: Any) -> list[tuple[Any, str, str]]:
 
 @dataclass
 class PeerWatch:
+    """Asks the scheduler now and then which results are on their way between workers."""
+
     _since: dict[Transfer, float] = field(default_factory=dict)
     _asked: float = field(default_factory=time.monotonic)
 

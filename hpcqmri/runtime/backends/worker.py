@@ -61,8 +61,10 @@ def _end_with_the_job(shell: int) -> None:
 def _require_interface(name: str) -> None:
     import psutil
 
-    networks = psutil.net_if_addrs()
-    usable = [own for own in networks if any(address.family == socket.AF_INET for address in networks[own])]
+    usable = []
+    for network, addresses in psutil.net_if_addrs().items():
+        if socket.AF_INET in {address.family for address in addresses}:
+            usable.append(network)
     if name not in usable:
         raise RunError(
             f'interface = "{name}", but the node {socket.gethostname()} has an address only on {", ".join(usable)}.'

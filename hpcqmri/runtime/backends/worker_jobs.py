@@ -101,7 +101,8 @@ def _is_skipped(key: str, cluster: Cluster) -> bool:
     def plain(text: str) -> str:
         return text.partition("=")[0].strip().lower().replace("_", "")
 
-    return any(plain(key).startswith(plain(skip)) for skip in cluster.skip_directives)
+    starts = tuple(map(plain, cluster.skip_directives))
+    return plain(key).startswith(starts)
 
 
 def _htcondor_options(cluster: Cluster, name: str, prologue: list[str]) -> dict[str, Any]:

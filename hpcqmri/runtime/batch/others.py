@@ -165,8 +165,10 @@ class Lsf(BatchSystem):
             if name in names
         ]
         stopped = self._held_by_people([entry.job for entry in jobs if entry.state is State.HELD])
-        held = "held by its user or an administrator"
-        return [entry._replace(state=State.WAITING, reason=held) if entry.job in stopped else entry for entry in jobs]
+        for index, entry in enumerate(jobs):
+            if entry.job in stopped:
+                jobs[index] = entry._replace(state=State.WAITING, reason="held by its user or an administrator")
+        return jobs
 
     def _held_by_people(self, jobs: list[str]) -> set[str]:
         listing = self.command("bjobs", "-p", *jobs, harmless="not found|no .*job found") if jobs else ""

@@ -70,5 +70,7 @@ def last_words(logs: Path, job: str | None = None) -> str:
     if not lines:
         return f" The jobs' logs are in {logs}."
     errors = [line for line in lines[-_LINES_AFTER_AN_ERROR:] if line.startswith("Error: ")]
-    quoted = errors[-1].removeprefix("Error: ")[:500] if errors else " / ".join(lines[-3:])[-500:]
+    quoted = " / ".join(lines[-3:])[-500:]
+    if errors:
+        quoted = errors[-1].removeprefix("Error: ")[:500]
     return f" The log {files[-1]} ends: {quoted.rstrip('.')}."

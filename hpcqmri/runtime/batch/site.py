@@ -285,7 +285,8 @@ class Site:
             self._nothing_runs_since = now
             return
         unthrottled = [job for job in jobs if job.reason != "JobArrayTaskLimit"]
-        reasons = ", ".join(sorted({job.reason for job in unthrottled} - {""})) or self._explain_waiting()
+        reasons = ", ".join(sorted({job.reason for job in unthrottled} - {""}))
+        reasons = reasons or self._explain_waiting()
         if unthrottled and all(map(self._is_hopeless, unthrottled)):
             raise RunError(
                 f"the {title} jobs can never start: {reasons}. Check walltime, cores, memory, queue and account in"
@@ -343,6 +344,7 @@ def jobs_of(folders: list[Path]) -> dict[Queued, BatchSystem]:
 
 def discard(folder: Path) -> None:
     """Remove a folder. A colleague's private one can only be moved aside, until a run of its owner comes by."""
+    shutil.rmtree(folder, ignore_errors=True)
     with contextlib.suppress(OSError):
         folder.rename(folder.with_name(f"discarded-{secrets.token_hex(4)}"))
     for discarded in folder.parent.glob("discarded-*"):
