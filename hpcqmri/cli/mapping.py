@@ -258,7 +258,7 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
         if found.stage:
             print(f"Now: {found.stage}")
         if found.driver_error:
-            print(f"The submitted driver: {found.driver_error}")
+            print(f"The driver: {found.driver_error}")
         activity = "a run is active" if found.running else "no run is active"
         print(f"{found.done} done, {found.pending} pending, {found.failed} failed; {activity}.")
     if found.pending or found.failed:

@@ -28,7 +28,8 @@ from hpcqmri.runtime.batch.system import job_name
 from hpcqmri.runtime.cluster_files import absolute_paths
 from hpcqmri.runtime.helpers import helpers_for
 from hpcqmri.runtime.progress import WATCHERS
-from hpcqmri.runtime.session import STATE, absolute_work_dir, open_session, work_folder
+from hpcqmri.runtime.session import STATE, open_session, work_folder
+from hpcqmri.runtime.work_dir import absolute_work_dir
 from hpcqmri.runtime.tasks import Tally
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
