@@ -55,6 +55,7 @@ class Estimator(ABC, Generic[OwnPlan]):
     approximate: ClassVar[bool] = False  # it misses the signal by more than the noise even where the model is right
     takes_refocusing_from_b1: ClassVar[bool] = True  # else it finds the angle itself, or neglects it
     averages_over_prior: ClassVar[bool] = False  # so it gives an answer with fewer volumes than unknowns
+    leans_on_ranges: ClassVar[bool] = False  # it is published for scans that leave several pools to their ranges
     fits_any_scale: ClassVar[bool] = False  # else the model's scale must be m0
     takes_mt: ClassVar[bool] = False  # it is for scans with an MT pulse, so the sidecars' word on that is taken
     depends_on_b1: ClassVar[bool] = True

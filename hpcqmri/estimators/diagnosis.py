@@ -1,102 +1,201 @@
 """Why a sample fits badly: it is fitted again under each of the usual mistakes, to see whether one mends it."""
 
 import contextlib
+import functools
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.capabilities import FitsSamples
 from hpcqmri.estimators.direct.base import Direct
 from hpcqmri.estimators.sample_fit import fit_sample, seconds_per_voxel
+from hpcqmri.estimators.screening import MODEL_TOLERANCE
+from hpcqmri.estimators.volume_groups import gain_groups, reorderings
 from hpcqmri.physics.model import ScanModel
-from hpcqmri.physics.problem import make_problem
-from hpcqmri.physics.sequences import Scan, Stfr
+from hpcqmri.physics.priors import Prior, uniform
+from hpcqmri.physics.problem import Problem, make_problem
+from hpcqmri.physics.sequences import Bssfp, Scan, Stfr
 from hpcqmri.physics.sequences.spoiling import SpoiledScan, increments, with_spoiling
 
 VOXELS = 96
-_MENDED = 0.5  # of the misfit
-_SECONDS = 3.0  # for the guesses that need many fits
-_GAIN_STEPS = 14
+_FAR_BETTER = 0.5  # of the misfit
+_BETTER_SPOILED = 0.87  # of the misfit: three standard errors of a sample's
+_AT_NOISE = 1.5  # times the noise, whose level is itself an estimate
+_REMNANT = 0.2  # of the misfit; a real scan may keep this, within the model's tolerance
+_AS_GOOD = 1.25  # times the least misfit, by chance
+_SECONDS = 3.0  # for the orders, and again for the gains
+_MOST_ORDERS = 96
+_MOST_GAINS = 24
+_LOG_GAINS = (-2.5, -1.6, -1.0, -0.6, -0.3, -0.12, 0.0, 0.12, 0.3, 0.6, 1.0, 1.6, 2.5)
+_GAIN_STEPS = 10  # between two of those
+_ANY_B1 = uniform(0.4, 1.6)
 _INCREMENTS = (117.0, 50.0, 150.0, 0.0)  # GE's, Siemens's and Philips's, and none
 _USUAL_CYCLES = 2.0  # per mm
+_CHECK_ORDER = "Check the order of `images` and of [[scans]]"
 # Medians that no organ has at 3 T, in seconds. T1 rises about as the cube root of the field.
 _PLAUSIBLE = {"t1": (0.15, 2.0), "t2": (0.003, 0.6)}
 
 
+class Cause(Enum):
+    ORDER = auto()
+    B0_SIGN = auto()
+    SPOILING = auto()
+    GAIN = auto()
+    EXTRA_VOLUME = auto()
+    B0 = auto()
+    B1 = auto()
+
+
+# By how much a guess is free to bend the fit. One that is freer may mend it by imitating another.
+_TIERS = ((Cause.ORDER, Cause.B0_SIGN, Cause.SPOILING), (Cause.GAIN, Cause.EXTRA_VOLUME), (Cause.B0, Cause.B1))
+
+
 class Guess(NamedTuple):
+    cause: Cause
     advice: str
     misfit: float
+
+
+def band_limit(problem: Problem) -> float | None:
+    """Return the off-resonance, in Hz, beyond which the bands of these scans repeat. None if they have none."""
+    periods = [scan.tr for scan in problem.model.scans if isinstance(scan, Bssfp)]
+    periods += [scan.t_free for scan in problem.model.scans if isinstance(scan, Stfr) and scan.t_free]
+    return math.ceil(0.5 / min(periods)) if periods else None
 
 
 @dataclass(frozen=True)
 class Diagnosis:
     estimator: Estimator
     sample: Batch  # of a few voxels
-    gain_groups: Mapping[str, Sequence[int]]  # volumes that may have a gain of their own, by name
+    noise: float  # the misfit that noise alone would leave, in units of the sample's `noise`
+    files: Sequence[str]  # of each volume
 
     def _misfit(self, batch: Batch, estimator: Estimator | None = None) -> float:
-        """Return the misfit relative to the signal, per volume to spare so that every guess is judged alike."""
+        """Return the noise that would leave the median voxel's misfit, so that every guess is judged alike."""
         fit = fit_sample(estimator or self.estimator, batch)
         if fit is None:
             return math.inf
         used = batch.used
-        squares = ((batch.signals - fit.fitted)[:, used] ** 2).sum(axis=1) / np.maximum(used.sum() - fit.unknowns, 1)
-        return float(
-            np.sqrt(np.median(np.nan_to_num(squares / (batch.signals[:, used] ** 2).mean(axis=1), nan=np.inf)))
-        )
+        squares = (((batch.signals - fit.fitted) / batch.noise)[:, used] ** 2).sum(axis=1)
+        by_chance = chdtri(np.maximum(used.sum() - fit.unknowns, 1), 0.5)
+        return float(np.sqrt(np.median(np.where(np.isnan(squares), np.inf, squares / by_chance))))
 
-    def _with(self, signals: Array) -> Batch:
-        return replace(self.sample, signals=signals)
+    @functools.cached_property
+    def _before(self) -> float:
+        return self._misfit(self.sample)
 
-    def _simple_guesses(self) -> Iterator[tuple[str, Batch]]:
+    def _mends(self, guess: Guess) -> bool:
+        """Return whether a guess leaves only the noise, or the little that any real scan departs from its model."""
+        signals = (self.sample.signals / self.sample.noise)[:, self.sample.used]
+        tolerated = MODEL_TOLERANCE * float(np.median(np.sqrt((signals**2).mean(axis=1))))
+        return guess.misfit <= max(_AT_NOISE * self.noise, min(tolerated, _REMNANT * self._before))
+
+    def _misfit_of(self, scans: Sequence[Scan], freed: dict[str, Prior] | None = None) -> float:
+        """Return the misfit under other scans, or with some parameters `freed`."""
+        from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
+
+        problem = self.estimator.problem
+        assert isinstance(problem.model, ScanModel)
+        freed = freed or {}
+        known = {name: values for name, values in self.sample.known.items() if name not in freed}
+        model = ScanModel(scans, problem.model.tissue, problem.model.signed)
+        other = make_problem(model, problem.stated | freed, tuple(known))
+        batch = replace(self.sample, known=known)
+        with contextlib.suppress(InputError):
+            return self._misfit(batch, type(self.estimator)(other, self.estimator.options))
+        if not isinstance(self.estimator, FitsSamples):  # its sample is fitted by least squares in any case
+            with contextlib.suppress(InputError):
+                return self._misfit(batch, Lsq(other, LsqOptions()))
+        return math.inf
+
+    def _simple_guesses(self) -> Iterator[Guess]:
         sample = self.sample
-        volumes = np.arange(sample.signals.shape[1])
-        yield (
-            "the volumes in reverse order. Check the order of `images` and of [[scans]]",
-            self._with(sample.signals[:, ::-1]),
-        )
         if "b0" in sample.known:
             mirrored = replace(sample, known=sample.known | {"b0": -sample.known["b0"]})
-            yield "the opposite sign of the B0 map. Negate it, or make it with or without --conjugate", mirrored
-        advice = f"the last volume left out. If it is the scanner's own map, set drop = [{len(volumes)}] in [input]"
-        yield advice, sample.without(volumes == volumes[-1])
+            advice = "the opposite sign of the B0 map. Negate it, or make it with or without --conjugate"
+            yield Guess(Cause.B0_SIGN, advice, self._misfit(mirrored))
+        count = len(sample.noise)
+        advice = f"the last volume left out. If it is the scanner's own map, set drop = [{count}] in [input]"
+        yield Guess(Cause.EXTRA_VOLUME, advice, self._misfit(sample.without(np.arange(count) == count - 1)))
 
-    def _reorderings(self) -> Iterator[tuple[str, Batch]]:
-        signals = self.sample.signals
-        count = signals.shape[1]
-        pairs = itertools.combinations(range(count), 2) if count <= 8 else itertools.pairwise(range(count))
-        orders = {}
-        for first, second in pairs:
-            order = list(range(count))
-            order[first] = second
-            order[second] = first
-            orders[f"volumes {first + 1} and {second + 1} swapped"] = order
+    def _phase_cycles(self) -> Iterator[Guess]:
+        scans = self.estimator.problem.model.scans
+        stated = list(dict.fromkeys(scan.phase_increment for scan in scans if isinstance(scan, Bssfp)))
+        others = [list(order) for order in itertools.islice(itertools.permutations(stated), 1, 24)]
+        if stated and (opposite := [(own + 180) % 360 for own in stated]) not in others:
+            others.append(opposite)
+        for other in others:
+            changed = [
+                scan.model_copy(update={"phase_increment": other[stated.index(scan.phase_increment)]})
+                if isinstance(scan, Bssfp)
+                else scan
+                for scan in scans
+            ]
+            found, given = (", ".join(f"{own:g}" for own in cycles) for cycles in (other, stated))
+            advice = f"phase_increment = {found} in place of {given}. {_CHECK_ORDER}"
+            yield Guess(Cause.ORDER, advice, self._misfit_of(changed))
+
+    def _orders(self, count: int) -> Iterator[Guess]:
+        model = self.estimator.problem.model
         # A first echo that is too dim is a sign of stimulated echoes, and no mistake in the order.
-        stimulated = any(scan.stimulated_echoes for scan in self.estimator.problem.model.scans)
-        for place in range(2, count) if self.estimator.models_refocusing or not stimulated else ():
-            orders[f"the first volume moved to place {place + 1}"] = [*range(1, place + 1), 0, *range(place + 1, count)]
-        for name, order in orders.items():
-            yield f"{name}. Check the order of `images` and of [[scans]]", self._with(signals[:, order])
+        moves_first = self.estimator.models_refocusing or not any(scan.stimulated_echoes for scan in model.scans)
+        for name, order in reorderings(model, self.files, moves_first)[:count]:
+            batch = replace(self.sample, signals=self.sample.signals[:, order])
+            yield Guess(Cause.ORDER, f"{name}. {_CHECK_ORDER}", self._misfit(batch))
 
     def _gain(self, name: str, volumes: Sequence[int]) -> Guess:
         from scipy.optimize import minimize_scalar
 
-        member = np.isin(np.arange(self.sample.signals.shape[1]), volumes)
+        sample = self.sample
+        member = np.isin(np.arange(len(sample.noise)), volumes)
 
         def misfit(log_gain: float) -> float:
-            return min(self._misfit(self._with(self.sample.signals / np.where(member, math.exp(log_gain), 1))), 1e3)
+            # The noise is divided too, or a large gain would hide a misfit by dimming its volumes.
+            gains = np.where(member, math.exp(log_gain), 1)
+            return min(self._misfit(replace(sample, signals=sample.signals / gains, noise=sample.noise / gains)), 1e30)
 
-        best = minimize_scalar(misfit, bounds=(-2.5, 2.5), method="bounded", options={"maxiter": _GAIN_STEPS})
-        return Guess(
-            f"a gain of {math.exp(best.x):.2f} for {name}. If the scanner changed it, set `gain` in [input]", best.fun
+        # The misfit has several minima, so a coarse search goes first.
+        place = int(np.argmin([misfit(log_gain) for log_gain in _LOG_GAINS]))
+        around = _LOG_GAINS[max(place - 1, 0) : place + 2]
+        best = minimize_scalar(
+            misfit, bounds=(around[0], around[-1]), method="bounded", options={"maxiter": _GAIN_STEPS}
         )
+        advice = f"a gain of {math.exp(best.x):.2f} for {name}. If the scanner changed it, set `gain` in [input]"
+        return Guess(Cause.GAIN, advice, best.fun)
+
+    def _fields(self) -> Iterator[Guess]:
+        """Fit each field that the job takes as given."""
+        problem = self.estimator.problem
+        ranges = {Cause.B0: uniform(-limit, limit)} if (limit := band_limit(problem)) else {}
+        if problem.model.scans and self.estimator.takes_refocusing_from_b1:
+            ranges[Cause.B1] = _ANY_B1
+        for cause, prior in ranges.items():
+            name = cause.name.lower()
+            if name in problem.free:
+                continue
+            given = f"Give a {cause.name} map in [input.known]"
+            if name in problem.known:
+                given = f"Check the {cause.name} map's unit and position"
+            advice = (
+                f"{cause.name} fitted in each voxel. {given}, or set"
+                f" {name} = {{ uniform = [{prior.low:g}, {prior.high:g}] }} in [model.priors]"
+            )
+            yield Guess(cause, advice, self._misfit_of(problem.model.scans, {name: prior}))
+
+    def _other_spoilings(self) -> list[Guess]:
+        if not any(isinstance(scan, SpoiledScan) for scan in self.estimator.problem.model.scans):
+            return []
+        return [Guess(Cause.SPOILING, advice, self._misfit_of(scans)) for advice, scans in self._spoilings()]
 
     def _spoilings(self) -> Iterator[tuple[str, list[Scan]]]:
         scans = self.estimator.problem.model.scans
@@ -114,34 +213,39 @@ class Diagnosis:
             advice = f"real spoiling. Set rf_spoiling = {increment:g} and the scanner's spoiler_cycles in [[scans]]"
             yield advice, with_spoiling(scans, increment, _USUAL_CYCLES)
 
-    def best_spoiling(self) -> Guess | None:
-        """Return the other spoiling that fits best, with its misfit over that of the job's own."""
-        problem = self.estimator.problem
-        if not isinstance(problem.model, ScanModel) or not any(isinstance(s, SpoiledScan) for s in problem.model.scans):
-            return None
-        guesses = []
-        for advice, scans in self._spoilings():
-            other = make_problem(ScanModel(scans, problem.model.tissue), problem.stated, problem.known)
-            with contextlib.suppress(InputError):
-                estimator = type(self.estimator)(other, self.estimator.options)
-                guesses.append(Guess(advice, self._misfit(self.sample, estimator)))
-        best = min(guesses, key=lambda guess: guess.misfit, default=None)
-        return best and best._replace(misfit=best.misfit / self._misfit(self.sample))
+    def better_spoiling(self) -> str | None:
+        """Return the other spoiling that mends the fit, if one does. The misfit needn't fall far."""
+        best = min(self._other_spoilings(), key=lambda guess: guess.misfit, default=None)
+        return best.advice if best and best.misfit < _BETTER_SPOILED * self._before and self._mends(best) else None
 
-    def remedy(self, thorough: bool) -> str | None:
-        """Return what the images fit better with. A guess that is fitted must do clearly better than one that isn't."""
-        before = self._misfit(self.sample)
+    def _guesses(self) -> Iterator[Guess]:
+        # Where the misfit seems to be noise already, only the quick guesses are made, in case that level is wrong.
+        thorough = _FAR_BETTER * self._before > self.noise
         fits = _SECONDS / (len(self.sample) * seconds_per_voxel(self.estimator)) if thorough else 0
-        batches = [*self._simple_guesses(), *itertools.islice(self._reorderings(), int(min(fits, 64)))]
-        best = min((Guess(advice, self._misfit(batch)) for advice, batch in batches), key=lambda guess: guess.misfit)
-        if (spoiling := self.best_spoiling()) and spoiling.misfit * before < best.misfit:
-            best = spoiling._replace(misfit=spoiling.misfit * before)
-        gains = [
-            self._gain(*group) for group in itertools.islice(self.gain_groups.items(), int(min(fits / _GAIN_STEPS, 12)))
-        ]
-        if gains and (gain := min(gains, key=lambda guess: guess.misfit)).misfit < _MENDED * best.misfit:
-            best = gain
-        return best.advice if best.misfit < _MENDED * before < math.inf else None
+        yield from self._simple_guesses()
+        yield from self._phase_cycles()
+        yield from self._orders(1 + int(min(fits, _MOST_ORDERS)))
+        yield from self._other_spoilings()
+        groups = gain_groups(self.estimator.problem.model, self.files)
+        count = int(min(fits / (len(_LOG_GAINS) + _GAIN_STEPS), _MOST_GAINS))
+        yield from itertools.starmap(self._gain, itertools.islice(groups.items(), count))
+        if thorough:
+            yield from self._fields()
+
+    def remedies(self) -> list[str]:
+        """Return the change that mends the fit, with those of other causes that the images can't tell from it."""
+        if math.isinf(self._before):
+            return []
+        better = [guess for guess in self._guesses() if guess.misfit < _FAR_BETTER * self._before]
+        mending = sorted(filter(self._mends, better), key=lambda guess: guess.misfit)
+        for tier in _TIERS:
+            advice: dict[Cause, str] = {}
+            for guess in mending:
+                if guess.cause in tier and guess.misfit <= _AS_GOOD * mending[0].misfit:
+                    advice.setdefault(guess.cause, guess.advice)
+            if advice:
+                return list(advice.values())
+        return []
 
 
 def implausible_median(estimator: Estimator, sample: Batch, field_strength: float | None) -> str | None:

@@ -11,10 +11,13 @@ from hpcqmri.core.steps import Prepared
 from hpcqmri.estimators.base import BOUND_ROWS, Estimator, Plan, for_signed_data
 from hpcqmri.estimators.batch import Batch, row_sums
 from hpcqmri.estimators.derived import derive
+from hpcqmri.estimators.determinacy import is_undetermined
 from hpcqmri.estimators.sample_fit import fit_unconfined
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.model import Model
+from hpcqmri.physics.problem import Problem
 from hpcqmri.physics.sequences.base import Family
+from hpcqmri.physics.symmetry import is_mirror
 
 MODEL_TOLERANCE = 0.02  # of the signal: drift, slice profiles and imperfect spoiling depart from any model by this
 
@@ -26,6 +29,7 @@ class SignalConditions(Record):
     floors: list[float | None] = []  # noqa: RUF012 - likewise, below zero
     signed: bool = False  # the images are a phase-sensitive inversion recovery
     misfit_limit: float | None = None  # None if the fit has no volume to spare
+    undetermined: list[str] = []  # noqa: RUF012 - parameters that the scans can't determine in much of the subject
 
     def clipped(self, signals: Array) -> Array | None:
         if not any(self.ceilings) and not any(self.floors):
@@ -125,14 +129,39 @@ def fit_screened(
         maps = part.estimator.fit(part.batch, plan, prepared)
         for derived in estimator.derived:
             maps = maps | derive(derived, estimator.problem, maps, part.batch)
+        maps = _without_mirrors(estimator.problem, maps)
+        found = np.where(maps["status"] == Status.FITTED, status[part.voxels], maps["status"])
+        found = _with_decayed(estimator, found, maps)
+        found = _with_poor_fits(estimator, found, maps["rmse"], part.batch, conditions.misfit_limit)
+        if conditions.undetermined:
+            loose = is_undetermined(estimator, part.batch, maps, conditions.undetermined)
+            loose &= ~np.isin(found, (Status.POOR_FIT, Status.OUTSIDE_PRIOR, Status.DECAYED))
+            found[loose] = Status.UNDETERMINED
+            # Such an estimate drifts to a bound, which isn't to blame.
+            maps = maps | {name: np.where(loose, 0, maps[name]) for name in BOUND_ROWS if name in maps}
+        status[part.voxels] = found
         with np.errstate(over="ignore"):
             for row, name in zip(result, rows, strict=True):
                 row[part.voxels] = maps.get(name, 0 if name in BOUND_ROWS else np.nan)
-        found = np.where(maps["status"] == Status.FITTED, status[part.voxels], maps["status"])
-        found = _with_decayed(estimator, found, maps)
-        status[part.voxels] = _with_poor_fits(estimator, found, maps["rmse"], part.batch, conditions.misfit_limit)
     result[rows.index("status")] = status
     return result
+
+
+def _without_mirrors(problem: Problem, maps: Arrays) -> Arrays:
+    """Unmark the bounds that are symmetries of the signal, and so hold no estimate back."""
+    mirrors = {
+        row: sum(
+            is_mirror(problem, name, getattr(prior, row.removeprefix("at_"))) << bit
+            for bit, (name, prior) in enumerate(problem.free.items())
+        )
+        for row in BOUND_ROWS
+        if row in maps and maps[row].any()
+    }
+    if not any(mirrors.values()):
+        return maps
+    maps = maps | {row: maps[row].astype(np.int64) & ~bits for row, bits in mirrors.items()}
+    is_free = (maps["status"] == Status.AT_BOUND) & (maps["at_low"] == 0) & (maps["at_high"] == 0)
+    return maps | {"status": np.where(is_free, Status.FITTED, maps["status"])}
 
 
 def _with_decayed(estimator: Estimator, status: Array, maps: Arrays) -> Array:

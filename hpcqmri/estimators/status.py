@@ -15,6 +15,7 @@ class Status(IntEnum):
     POOR_FIT = 8
     CLIPPED = 9
     DECAYED = 10
+    UNDETERMINED = 11
 
     @property
     def label(self) -> str:
@@ -37,4 +38,5 @@ _MEANINGS = (
     "the misfit is far above the noise, so the model doesn't describe this voxel",
     "a volume is clipped; the fit used the others, or gave no value if they weren't enough",
     "T2 is shorter than the first echo time, so the echoes come too late to measure it",
+    "the scans don't determine a parameter here, so other values would fit as well",
 )

@@ -26,7 +26,8 @@ STATUS_COLOURS = (
     "#ff2d55",
     "#0072b2",
     "#ffffff",
-)  # Okabe and Ito, but for the red and the white
+    "#8a4fff",
+)  # Okabe and Ito, but for the red, the white and the violet
 _OUTLINES = ((255, 212, 0, 255), (255, 64, 160, 255))  # of the mask, and of the labels
 DOUBT = (0, 240, 255)  # of a voxel in doubt: a cyan that none of the colour maps comes near
 _OPACITY = 0.65

@@ -46,6 +46,7 @@ class Src(Estimator[Plan], FitsSamples):
         "Deoni SCL, Kolind SH. Investigating the stability of mcDESPOT myelin water fraction values derived using a "
         "stochastic region contraction approach. Magn Reson Med 2015;73:161-169"
     )
+    leans_on_ranges = True
 
     def check(self) -> None:
         super().check()

@@ -1,4 +1,4 @@
-"""The stage that learns the noise from what the model leaves unexplained, and says when that is too much."""
+"""The stages that fit a sample: to learn the noise, and to say if the model misfits or can't be determined."""
 
 from dataclasses import dataclass, replace
 
@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import chdtri
 
 from hpcqmri.core.arrays import Array, Arrays
-from hpcqmri.estimators import diagnosis
+from hpcqmri.estimators import determinacy, diagnosis
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.batch import Batch, SampleFit
 from hpcqmri.estimators.sample_fit import fit_sample, seconds_per_voxel
 from hpcqmri.estimators.screening import MODEL_TOLERANCE, with_polarity
+from hpcqmri.estimators.status import Status
 from hpcqmri.physics import noise as noise_estimates
 from hpcqmri.workflows.mapping.ingest.survey import NoiseSource, Survey
 
@@ -21,7 +22,7 @@ _SECONDS = 0.05  # for fitting the sample, beyond its fewest voxels
 _FEWEST_FITTED = 256
 _FEWEST_SPARE = 20  # values in all, for an estimate of the noise
 _SUSPECT = 1.15  # times the noise: three standard errors of a sample's misfit
-_BETTER_SPOILED = 0.87  # of the misfit, likewise
+_TISSUE = 5.0  # times the noise; a dimmer voxel may be air
 _FEW = 0.1  # of the sample
 _LEAST_NOISE = 1e-6  # of the signal; noiseless data must not divide by zero
 
@@ -89,48 +90,38 @@ def _from_tissue(survey: Survey) -> float:
     return noise_estimates.from_tissue(runs[whole] if whole.any() else runs[:, [1, 1, 1]])
 
 
-def _gain_groups(survey: Survey) -> dict[str, list[int]]:
-    """Return the volumes that may have their own gain: each file, each sequence, and the scans from each one on."""
-    model = survey.estimator.problem.model
-    groups: dict[str, list[int]] = {}
-    for volume in range(model.volumes) if len(model.scans) > 1 else ():
-        groups.setdefault(survey.source.file_of(volume) or "", []).append(volume)
-    for scan, first in zip(model.scans, model.first_volumes, strict=False):
-        groups.setdefault(f"the {scan.sequence} scans", []).extend(range(first, first + scan.volumes))
-    for first in model.first_volumes[1:] if model.scans else ():
-        groups[f"the volumes from {first + 1} on"] = list(range(first, model.volumes))
-    for scan, first in zip(model.scans, model.first_volumes, strict=False):
-        groups[f"volume {first + 1}" if scan.volumes == 1 else f"the scan from volume {first + 1}"] = list(
-            range(first, first + scan.volumes)
-        )
-    distinct: dict[tuple[int, ...], str] = {}
-    for name, volumes in sorted(groups.items(), key=lambda group: 0 in group[1]):
-        # A gain of some volumes is the same as one of all the others; the first volume is taken as the reference.
-        complement = tuple(sorted(set(range(model.volumes)) - set(volumes)))
-        if complement and complement not in distinct:
-            distinct.setdefault(tuple(volumes), name)
-    return {name: list(volumes) for volumes, name in distinct.items()}
+def _diagnosis(survey: Survey, estimator: Estimator, sample: Batch, noise: float) -> diagnosis.Diagnosis:
+    files = [survey.source.file_of(volume) or "" for volume in range(len(sample.noise))]
+    return diagnosis.Diagnosis(estimator, sample, noise, files)
 
 
-def _explain(survey: Survey, estimator: Estimator, sample: Batch, excess: float) -> bool:
-    """Return whether the fit is wrong. Below `FAR_ABOVE`, only a mistake that mends the fit shows that."""
-    few = _spread(sample, diagnosis.VOXELS)
-    remedy = diagnosis.Diagnosis(estimator, few, _gain_groups(survey)).remedy(thorough=excess > FAR_ABOVE)
+def _general_advice(survey: Survey) -> str:
+    problem = survey.estimator.problem
+    advice = "Check the order of the volumes, the scans' settings and the noise"
+    if "b0" in problem.fixed and diagnosis.band_limit(problem):
+        advice += f". These scans depend on B0, which is taken as {problem.fixed['b0']:g} Hz without a map"
+    return advice + f". {MOVED}" * survey.source.may_have_moved
+
+
+def _explain(survey: Survey, estimator: Estimator, sample: Batch, misfit: float, noise: float) -> bool:
+    """Return whether the fit is wrong. Below `FAR_ABOVE` times the noise, only a mistake that mends it shows that."""
+    excess = misfit / noise
+    if survey.noise_source is NoiseSource.TISSUE:  # that level came from the misfit, and a mistake may have raised it
+        noise = min(noise, _from_tissue(survey))
+    remedies = _diagnosis(survey, estimator, _spread(sample, diagnosis.VOXELS), noise).remedies()
+    remedy = ". They fit as well with ".join(remedies)
     if excess > FAR_ABOVE:
         opening = f"The typical misfit is {excess:.3g} times the noise, so the model may not describe these images."
-        general = "Check the order of the volumes, the scans' settings and the noise"
-        general += f". {MOVED}" * survey.source.may_have_moved
-        survey.remarks.warn(f"{opening} {f'They fit far better with {remedy}' if remedy else general}.")
+        survey.remarks.warn(f"{opening} {f'They fit far better with {remedy}' if remedy else _general_advice(survey)}.")
     elif remedy:
         survey.remarks.warn(f"The misfit is high, and the images fit far better with {remedy}.")
-    return excess > FAR_ABOVE or remedy is not None
+    return excess > FAR_ABOVE or bool(remedy)
 
 
-def _try_spoilings(survey: Survey, estimator: Estimator, sample: Batch) -> None:
+def _try_spoilings(survey: Survey, estimator: Estimator, sample: Batch, noise: float) -> None:
     """Warn if another spoiling fits clearly better. The wrong one misfits little, as the maps take up most of it."""
-    guess = diagnosis.Diagnosis(estimator, _spread(sample, _FEWEST_FITTED), {}).best_spoiling()
-    if guess and guess.misfit < _BETTER_SPOILED:
-        survey.remarks.warn(f"The misfit is above the noise, and the images fit better with {guess.advice}.")
+    if advice := _diagnosis(survey, estimator, _spread(sample, _FEWEST_FITTED), noise).better_spoiling():
+        survey.remarks.warn(f"The misfit is above the noise, and the images fit better with {advice}.")
 
 
 def measure_noise(survey: Survey) -> None:
@@ -158,9 +149,9 @@ def measure_noise(survey: Survey) -> None:
         # Neighbours say little of the noise: scanners interpolate, and anatomy is rough.
         independent = max(misfit.scatter, floor) if survey.noise_source is NoiseSource.TISSUE else level
         if misfit.relative > MODEL_TOLERANCE:
-            wrong = _explain(survey, estimator, sample, misfit.noise / independent)
+            wrong = _explain(survey, estimator, sample, misfit.noise, independent)
         if not wrong and survey.noise_source is not NoiseSource.TISSUE and misfit.noise > _SUSPECT * independent:
-            _try_spoilings(survey, estimator, sample)
+            _try_spoilings(survey, estimator, sample, independent)
         if not survey.stated_noise:
             level = independent if wrong else max(misfit.noise, floor)
             if not wrong or survey.noise_source is NoiseSource.TISSUE:
@@ -168,9 +159,29 @@ def measure_noise(survey: Survey) -> None:
     elif doubt := diagnosis.implausible_median(estimator, _spread(sample, 512), survey.source.field_strength):
         survey.remarks.warn(doubt)
     survey.sample = replace(survey.sample, noise=survey.sample.noise * level)
+    survey.misfits = wrong
     if misfit:
         limit = _misfit_limit(estimator, sample, survey.noise, misfit, wrong)
         survey.conditions = survey.conditions.replace(misfit_limit=limit)
+
+
+def check_determinacy(survey: Survey) -> None:
+    """Warn of parameters that the scans can't determine, and have the fit mark their voxels."""
+    if survey.misfits:  # its estimates say nothing of the tissue
+        return
+    estimator, sample = with_polarity(survey.estimator, _without_clipped(survey), survey.conditions.signed)
+    tissue = np.flatnonzero((np.abs(sample.signals) / sample.noise).max(axis=1) > _TISSUE)
+    found = determinacy.find_undetermined(estimator, _spread(sample[tissue], determinacy.VOXELS))
+    if not found:
+        return
+    survey.conditions = survey.conditions.replace(undetermined=found.names)
+    remedy = "Add scans with other settings, or fix some unknowns in [model.priors]; `hpcqmri crlb` shows what helps"
+    if found.mended_by:
+        remedy = f"Fix {' or '.join(found.mended_by)} in [model.priors], give its map in [input.known], or add scans"
+    survey.remarks.warn(
+        f"These scans can't determine {', '.join(found.names)}: other values fit as well, even with little noise. Such"
+        f" voxels get status {Status.UNDETERMINED:d}, and statistics leave them out. {remedy}."
+    )
 
 
 def _misfit_limit(estimator: Estimator, sample: Batch, noise: Array, misfit: _Misfit, wrong: bool) -> float:

@@ -17,7 +17,7 @@ from hpcqmri.estimators.screening import SignalConditions, is_usable, screen, us
 from hpcqmri.preprocessing.steps import Pipeline
 from hpcqmri.workflows.mapping.ingest.checks import check_b1_map, check_backgrounds, check_polarity
 from hpcqmri.workflows.mapping.ingest.file_source import FileSource
-from hpcqmri.workflows.mapping.ingest.misfit import measure_noise
+from hpcqmri.workflows.mapping.ingest.misfit import check_determinacy, measure_noise
 from hpcqmri.workflows.mapping.ingest.sources import Source
 from hpcqmri.workflows.mapping.ingest.survey import Survey
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
@@ -86,6 +86,7 @@ STAGES: list[Callable[[Survey], None]] = [
     check_polarity,
     check_backgrounds,
     measure_noise,
+    check_determinacy,
     make_plan,
 ]
 

@@ -36,6 +36,7 @@ class Survey:
     background: Array = field(init=False)  # (n, volumes)
     conditions: SignalConditions = field(init=False)
     noise_source: NoiseSource = field(init=False)
+    misfits: bool = field(init=False)  # the model doesn't describe the typical voxel
     plan: Plan = field(init=False)
 
     @property
