@@ -34,6 +34,7 @@ _AT_NOISE = 1.5  # times the noise, whose level is itself an estimate
 _REMNANT = 0.2  # of the misfit; a real scan may keep this, within the model's tolerance
 _AS_GOOD = 1.25  # times the least misfit, by chance
 _SECONDS = 3.0  # for the orders, and again for the gains
+_QUICK_SECONDS = 0.2  # likewise, for a misfit that many sound scans have
 _MOST_ORDERS = 96
 _MOST_GAINS = 24
 _LOG_GAINS = (-2.5, -1.6, -1.0, -0.6, -0.3, -0.12, 0.0, 0.12, 0.3, 0.6, 1.0, 1.6, 2.5)
@@ -218,10 +219,10 @@ class Diagnosis:
         best = min(self._other_spoilings(), key=lambda guess: guess.misfit, default=None)
         return best.advice if best and best.misfit < _BETTER_SPOILED * self._before and self._mends(best) else None
 
-    def _guesses(self) -> Iterator[Guess]:
-        # Where the misfit seems to be noise already, only the quick guesses are made, in case that level is wrong.
-        thorough = _FAR_BETTER * self._before > self.noise
-        fits = _SECONDS / (len(self.sample) * seconds_per_voxel(self.estimator)) if thorough else 0
+    def _guesses(self, seconds: float) -> Iterator[Guess]:
+        # Where the misfit seems to be noise already, only the first guesses are made, in case that level is wrong.
+        may_halve = _FAR_BETTER * self._before > self.noise
+        fits = seconds / (len(self.sample) * seconds_per_voxel(self.estimator)) if may_halve else 0
         yield from self._simple_guesses()
         yield from self._phase_cycles()
         yield from self._orders(1 + int(min(fits, _MOST_ORDERS)))
@@ -229,19 +230,21 @@ class Diagnosis:
         groups = gain_groups(self.estimator.problem.model, self.files)
         count = int(min(fits / (len(_LOG_GAINS) + _GAIN_STEPS), _MOST_GAINS))
         yield from itertools.starmap(self._gain, itertools.islice(groups.items(), count))
-        if thorough:
+        if may_halve:
             yield from self._fields()
 
-    def remedies(self) -> list[str]:
+    def remedies(self, thorough: bool) -> list[str]:
         """Return the change that mends the fit, with those of other causes that the images can't tell from it."""
         if math.isinf(self._before):
             return []
-        better = [guess for guess in self._guesses() if guess.misfit < _FAR_BETTER * self._before]
-        mending = sorted(filter(self._mends, better), key=lambda guess: guess.misfit)
+        guesses = self._guesses(_SECONDS if thorough else _QUICK_SECONDS)
+        better = [guess for guess in guesses if guess.misfit < _FAR_BETTER * self._before]
+        mending = [guess for guess in better if self._mends(guess)]
+        least = min((guess.misfit for guess in mending), default=0.0)
         for tier in _TIERS:
             advice: dict[Cause, str] = {}
-            for guess in mending:
-                if guess.cause in tier and guess.misfit <= _AS_GOOD * mending[0].misfit:
+            for guess in mending:  # the likeliest of each cause comes first
+                if guess.cause in tier and guess.misfit <= _AS_GOOD * least:
                     advice.setdefault(guess.cause, guess.advice)
             if advice:
                 return list(advice.values())

@@ -108,7 +108,7 @@ def _explain(survey: Survey, estimator: Estimator, sample: Batch, misfit: float,
     excess = misfit / noise
     if survey.noise_source is NoiseSource.TISSUE:  # that level came from the misfit, and a mistake may have raised it
         noise = min(noise, _from_tissue(survey))
-    remedies = _diagnosis(survey, estimator, _spread(sample, diagnosis.VOXELS), noise).remedies()
+    remedies = _diagnosis(survey, estimator, _spread(sample, diagnosis.VOXELS), noise).remedies(excess > FAR_ABOVE)
     remedy = ". They fit as well with ".join(remedies)
     if excess > FAR_ABOVE:
         opening = f"The typical misfit is {excess:.3g} times the noise, so the model may not describe these images."

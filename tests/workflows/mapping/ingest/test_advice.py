@@ -106,7 +106,8 @@ def test_status_11_is_left_out_and_counted_whatever_the_chunks(tmp_path):
     assert float(row["share_undetermined"]) > 0.95
     assert int(row["voxels_left_out"]) > 0.95 * np.prod(SHAPE)
     assert "determine a parameter here" in (tmp_path / "maps/sub-01.html").read_text()
-    succeeds("map", path, "--out", tmp_path / "small", "--chunk-voxels", 37)
+    cluster = write_toml(tmp_path / "cluster.toml", {"backend": "local", "chunk_voxels": 37})
+    succeeds("map", path, "--out", tmp_path / "small", "--cluster", cluster)
     whole, small = (read_map(tmp_path / folder, "desc-status_dseg") for folder in ("maps", "small"))
     np.testing.assert_array_equal(whole, small)
 
@@ -124,7 +125,7 @@ def test_a_poor_protocol_is_undetermined_and_a_noisy_scan_is_not(method, flips, 
     noise = 0.5 if undetermined else 30
     maps, said = fitted(content, noisy(hpcqmri.signal(content, t1=TISSUE["t1"], m0=1e4), noise), noise=noise)
     assert ("can't determine t1" in said) == undetermined
-    assert (maps["status"] == 11).mean() == pytest.approx(undetermined, abs=0.1)
+    assert (maps["status"] == 11).mean() == pytest.approx(float(undetermined), abs=0.1)
 
 
 def test_a_narrow_range_determines_what_the_scans_do_not():
@@ -138,7 +139,7 @@ def test_a_custom_model_is_judged_too():
     def decay(first, second):
         return np.exp(-np.arange(6) * (first + second)[:, None])
 
-    priors = dict.fromkeys(("first", "second"), {"uniform": [0.1, 1]})
+    priors = {name: {"uniform": [0.1, 1]} for name in ("first", "second")}
     content = {"model": {"tissue": "custom", "function": decay, "priors": priors}, "estimator": {"method": "lsq"}}
     maps, _ = fitted(content, noisy(decay(np.full(50, 0.3), np.full(50, 0.4)), 1e-3), noise=1e-3)
     assert (maps["status"] == 11).all()
