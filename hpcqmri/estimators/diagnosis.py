@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from hpcqmri.estimators.capabilities import FitsSamples
 from hpcqmri.estimators.direct.base import Direct
 from hpcqmri.estimators.sample_fit import fit_sample, seconds_per_voxel
 from hpcqmri.estimators.screening import MODEL_TOLERANCE
-from hpcqmri.estimators.volume_groups import gain_groups, reorderings
+from hpcqmri.estimators.volume_groups import gain_groups, reorderings, sequence_groups
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.priors import Prior, uniform
 from hpcqmri.physics.problem import Problem, make_problem
@@ -39,6 +39,7 @@ _MOST_ORDERS = 96
 _MOST_GAINS = 24
 _LOG_GAINS = (-2.5, -1.6, -1.0, -0.6, -0.3, -0.12, 0.0, 0.12, 0.3, 0.6, 1.0, 1.6, 2.5)
 _GAIN_STEPS = 10  # between two of those
+_LEAST_GAIN = 0.05  # a smaller one may only take up the model's own error
 _ANY_B1 = uniform(0.4, 1.6)
 _INCREMENTS = (117.0, 50.0, 150.0, 0.0)  # GE's, Siemens's and Philips's, and none
 _USUAL_CYCLES = 2.0  # per mm
@@ -58,7 +59,7 @@ class Cause(Enum):
 
 
 # By how much a guess is free to bend the fit. One that is freer may mend it by imitating another.
-_TIERS = ((Cause.ORDER, Cause.B0_SIGN, Cause.SPOILING), (Cause.GAIN, Cause.EXTRA_VOLUME), (Cause.B0, Cause.B1))
+_TIERS = ((Cause.ORDER, Cause.B0_SIGN, Cause.SPOILING), (Cause.GAIN,), (Cause.B0, Cause.B1), (Cause.EXTRA_VOLUME,))
 
 
 class Guess(NamedTuple):
@@ -154,7 +155,7 @@ class Diagnosis:
             batch = replace(self.sample, signals=self.sample.signals[:, order])
             yield Guess(Cause.ORDER, f"{name}. {_CHECK_ORDER}", self._misfit(batch))
 
-    def _gain(self, name: str, volumes: Sequence[int]) -> Guess:
+    def _gain(self, name: str, volumes: Sequence[int], least: float = 0.0) -> Guess:
         from scipy.optimize import minimize_scalar
 
         sample = self.sample
@@ -172,26 +173,25 @@ class Diagnosis:
             misfit, bounds=(around[0], around[-1]), method="bounded", options={"maxiter": _GAIN_STEPS}
         )
         advice = f"a gain of {math.exp(best.x):.2f} for {name}. If the scanner changed it, set `gain` in [input]"
-        return Guess(Cause.GAIN, advice, best.fun)
+        return Guess(Cause.GAIN, advice, best.fun if abs(best.x) >= least else math.inf)
+
+    def _freed(self, cause: Cause, prior: Prior) -> Guess:
+        """Fit a field that the job takes as given."""
+        problem = self.estimator.problem
+        name = cause.name.lower()
+        remedy = f"Give a {cause.name} map in [input.known]"
+        if name in problem.known:
+            remedy = f"Check the {cause.name} map's unit and position"
+        setting = f"{name} = {{ uniform = [{prior.low:g}, {prior.high:g}] }}"
+        advice = f"{cause.name} fitted in each voxel. {remedy}, or set {setting} in [model.priors]"
+        return Guess(cause, advice, self._misfit_of(problem.model.scans, {name: prior}))
 
     def _fields(self) -> Iterator[Guess]:
-        """Fit each field that the job takes as given."""
         problem = self.estimator.problem
-        ranges = {Cause.B0: uniform(-limit, limit)} if (limit := band_limit(problem)) else {}
-        if problem.model.scans and self.estimator.takes_refocusing_from_b1:
-            ranges[Cause.B1] = _ANY_B1
-        for cause, prior in ranges.items():
-            name = cause.name.lower()
-            if name in problem.free:
-                continue
-            given = f"Give a {cause.name} map in [input.known]"
-            if name in problem.known:
-                given = f"Check the {cause.name} map's unit and position"
-            advice = (
-                f"{cause.name} fitted in each voxel. {given}, or set"
-                f" {name} = {{ uniform = [{prior.low:g}, {prior.high:g}] }} in [model.priors]"
-            )
-            yield Guess(cause, advice, self._misfit_of(problem.model.scans, {name: prior}))
+        if "b0" not in problem.free and (limit := band_limit(problem)):
+            yield self._freed(Cause.B0, uniform(-limit, limit))
+        if "b1" not in problem.free and problem.model.scans and self.estimator.takes_refocusing_from_b1:
+            yield self._freed(Cause.B1, _ANY_B1)
 
     def _other_spoilings(self) -> list[Guess]:
         if not any(isinstance(scan, SpoiledScan) for scan in self.estimator.problem.model.scans):
@@ -233,22 +233,31 @@ class Diagnosis:
         if may_halve:
             yield from self._fields()
 
-    def remedies(self, thorough: bool) -> list[str]:
-        """Return the change that mends the fit, with those of other causes that the images can't tell from it."""
+    def _likeliest(self, guesses: Iterable[Guess]) -> list[str]:
+        """Return the guess that mends the fit, with those of other causes that the images can't tell from it."""
         if math.isinf(self._before):
             return []
-        guesses = self._guesses(_SECONDS if thorough else _QUICK_SECONDS)
-        better = [guess for guess in guesses if guess.misfit < _FAR_BETTER * self._before]
-        mending = [guess for guess in better if self._mends(guess)]
+        mending = [guess for guess in guesses if guess.misfit < _FAR_BETTER * self._before and self._mends(guess)]
         least = min((guess.misfit for guess in mending), default=0.0)
-        for tier in _TIERS:
-            advice: dict[Cause, str] = {}
-            for guess in mending:  # the likeliest of each cause comes first
-                if guess.cause in tier and guess.misfit <= _AS_GOOD * least:
-                    advice.setdefault(guess.cause, guess.advice)
-            if advice:
-                return list(advice.values())
-        return []
+        advice: dict[Cause, str] = {}
+        for guess in mending:  # the likeliest of each cause comes first
+            if guess.misfit <= _AS_GOOD * least:
+                advice.setdefault(guess.cause, guess.advice)
+        tier = next((tier for tier in _TIERS if advice.keys() & tier), ())
+        return [advice[cause] for cause in dict.fromkeys((*tier, Cause.EXTRA_VOLUME)) if cause in advice]
+
+    def remedies(self, thorough: bool) -> list[str]:
+        """Return the changes that mend a misfit beyond the model's tolerance."""
+        return self._likeliest(self._guesses(_SECONDS if thorough else _QUICK_SECONDS))
+
+    def subtle_remedies(self) -> list[str]:
+        """Return the changes that mend a misfit within that tolerance. The maps take up most of these mistakes."""
+        problem = self.estimator.problem
+        groups = sequence_groups(problem.model) if len(self.estimator.scale_groups) == 1 else {}
+        guesses = [self._gain(name, volumes, _LEAST_GAIN) for name, volumes in groups.items()]
+        if "b0" in problem.fixed and (limit := band_limit(problem)):
+            guesses.append(self._freed(Cause.B0, uniform(-limit, limit)))
+        return self._likeliest(guesses) if guesses else []
 
 
 def implausible_median(estimator: Estimator, sample: Batch, field_strength: float | None) -> str | None:

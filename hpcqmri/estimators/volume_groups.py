@@ -52,17 +52,7 @@ def _by_label(labels: Sequence[str]) -> dict[str, list[int]]:
     return {label: [volume for volume, own in enumerate(labels) if own == label] for label in dict.fromkeys(labels)}
 
 
-def gain_groups(model: Model, files: Sequence[str]) -> dict[str, list[int]]:
-    """Return the volumes that may have their own gain, by name, the likeliest first. `files` names each volume's."""
-    if len(model.scans) < 2:
-        return {}
-    kinds = [
-        _by_label([f"the {sequence} scans" for sequence in _sequences(model)]),
-        {_named(run): run for runs in _series(model) for run in runs if len(run) > 1},
-        _by_label(files),
-        {f"the volumes from {first + 1} on": list(range(first, model.volumes)) for first in model.first_volumes[1:]},
-        {_named(run): run for run in _runs(_scan_numbers(model))},
-    ]
+def _distinct(model: Model, kinds: Sequence[dict[str, list[int]]]) -> dict[str, list[int]]:
     everything = frozenset(range(model.volumes))
     seen = {everything}
     groups = {}
@@ -73,6 +63,25 @@ def gain_groups(model: Model, files: Sequence[str]) -> dict[str, list[int]]:
                 seen |= {frozenset(volumes), everything - frozenset(volumes)}
                 groups[name] = volumes
     return groups
+
+
+def sequence_groups(model: Model) -> dict[str, list[int]]:
+    """Return the volumes of each sequence that may have its own gain, by name."""
+    return _distinct(model, [_by_label([f"the {sequence} scans" for sequence in _sequences(model)])])
+
+
+def gain_groups(model: Model, files: Sequence[str]) -> dict[str, list[int]]:
+    """Return the volumes that may have their own gain, by name, the likeliest first. `files` names each volume's."""
+    if len(model.scans) < 2:
+        return {}
+    kinds = [
+        sequence_groups(model),
+        {_named(run): run for runs in _series(model) for run in runs if len(run) > 1},
+        _by_label(files),
+        {f"the volumes from {first + 1} on": list(range(first, model.volumes)) for first in model.first_volumes[1:]},
+        {_named(run): run for run in _runs(_scan_numbers(model))},
+    ]
+    return _distinct(model, kinds)
 
 
 def _swaps(runs: list[list[int]]) -> Iterator[Reordering]:

@@ -18,10 +18,12 @@ from hpcqmri.workflows.mapping.ingest.survey import NoiseSource, Survey
 FAR_ABOVE = 3.0  # times the noise, or the typical misfit
 BY_CHANCE = 1e-4  # the share of sound voxels that may get status 8
 MOVED = 'If the subject moved between scans, set register = "rigid" in [preprocess]'
+_OR = ". They fit as well with "
 _SECONDS = 0.05  # for fitting the sample, beyond its fewest voxels
 _FEWEST_FITTED = 256
 _FEWEST_SPARE = 20  # values in all, for an estimate of the noise
 _SUSPECT = 1.15  # times the noise: three standard errors of a sample's misfit
+_CLEARLY_ABOVE = 2.0  # times the noise, so that a remedy can halve it
 _TISSUE = 5.0  # times the noise; a dimmer voxel may be air
 _FEW = 0.1  # of the sample
 _LEAST_NOISE = 1e-6  # of the signal; noiseless data must not divide by zero
@@ -109,7 +111,7 @@ def _explain(survey: Survey, estimator: Estimator, sample: Batch, misfit: float,
     if survey.noise_source is NoiseSource.TISSUE:  # that level came from the misfit, and a mistake may have raised it
         noise = min(noise, _from_tissue(survey))
     remedies = _diagnosis(survey, estimator, _spread(sample, diagnosis.VOXELS), noise).remedies(excess > FAR_ABOVE)
-    remedy = ". They fit as well with ".join(remedies)
+    remedy = _OR.join(remedies)
     if excess > FAR_ABOVE:
         opening = f"The typical misfit is {excess:.3g} times the noise, so the model may not describe these images."
         survey.remarks.warn(f"{opening} {f'They fit far better with {remedy}' if remedy else _general_advice(survey)}.")
@@ -118,9 +120,14 @@ def _explain(survey: Survey, estimator: Estimator, sample: Batch, misfit: float,
     return excess > FAR_ABOVE or bool(remedy)
 
 
-def _try_spoilings(survey: Survey, estimator: Estimator, sample: Batch, noise: float) -> None:
-    """Warn if another spoiling fits clearly better. The wrong one misfits little, as the maps take up most of it."""
-    if advice := _diagnosis(survey, estimator, _spread(sample, _FEWEST_FITTED), noise).better_spoiling():
+def _explain_slight(survey: Survey, estimator: Estimator, sample: Batch, misfit: float, noise: float) -> None:
+    """Warn of the mistakes that misfit little, as the maps take up most of them."""
+    advice = None
+    if survey.noise_source is not NoiseSource.TISSUE:
+        advice = _diagnosis(survey, estimator, _spread(sample, _FEWEST_FITTED), noise).better_spoiling()
+    if not advice and misfit > _CLEARLY_ABOVE * noise:
+        advice = _OR.join(_diagnosis(survey, estimator, _spread(sample, diagnosis.VOXELS), noise).subtle_remedies())
+    if advice:
         survey.remarks.warn(f"The misfit is above the noise, and the images fit better with {advice}.")
 
 
@@ -150,8 +157,8 @@ def measure_noise(survey: Survey) -> None:
         independent = max(misfit.scatter, floor) if survey.noise_source is NoiseSource.TISSUE else level
         if misfit.relative > MODEL_TOLERANCE:
             wrong = _explain(survey, estimator, sample, misfit.noise, independent)
-        if not wrong and survey.noise_source is not NoiseSource.TISSUE and misfit.noise > _SUSPECT * independent:
-            _try_spoilings(survey, estimator, sample, independent)
+        if not wrong and misfit.noise > _SUSPECT * independent:
+            _explain_slight(survey, estimator, sample, misfit.noise, independent)
         if not survey.stated_noise:
             level = independent if wrong else max(misfit.noise, floor)
             if not wrong or survey.noise_source is NoiseSource.TISSUE:

@@ -52,7 +52,7 @@ def test_exchanged_tables_are_named():
     assert "the job's volumes 1 to 3 and volumes 4 to 7 swapped" in said_of(despot(), signals, b0=B0)
 
 
-@pytest.mark.parametrize("gain", [0.3, 0.8, 1.25, 4])
+@pytest.mark.parametrize("gain", [0.3, 0.8, 0.9, 1.12, 1.25, 4])
 def test_a_gain_of_one_sequence_is_named(gain):
     signals = despot_signals() * ([1] * 3 + [gain] * 4)
     said = fitted(despot(), signals, known={"b1": 1.0, "b0": B0})[1]
@@ -69,6 +69,14 @@ def test_a_missing_b0_is_named_with_a_range_that_mends_the_fit():
     maps, said = fitted(content, despot_signals(), known={"b1": 1.0}, noise=3)
     assert said == ""
     assert np.median(maps["t2"] / TISSUE["t2"]) == pytest.approx(1, abs=0.01)
+
+
+def test_bands_of_one_phase_cycle_are_blamed_on_b0_first():
+    assert "far better with B0 fitted" in said_of(despot((180,)), despot_signals((180,)))
+
+
+def test_a_gain_within_the_models_own_error_is_not_named():
+    assert said_of(despot(), despot_signals() * ([1] * 3 + [1.03] * 4), b0=B0) == ""
 
 
 def test_no_cause_is_named_where_none_mends_the_fit():
