@@ -29,6 +29,8 @@ _BLOCK = 4096
 
 
 class Undetermined(NamedTuple):
+    """The parameters that the scans can't determine, and what would."""
+
     names: list[str]
     mended_by: list[str]  # parameters of which any one, if it were known, would let the scans determine the rest
 
@@ -55,7 +57,9 @@ def _leeway(estimator: Estimator, name: str, values: Array) -> Array:
     prior = estimator.problem.free[name]
     if not estimator.averages_over_prior:
         return prior.slope(values) / 2
-    return np.full(len(values), prior.sd) if prior.kind == "normal" else prior.slope(values) / np.sqrt(12)
+    if prior.kind == "normal":
+        return np.full(len(values), prior.sd)
+    return prior.slope(values) / np.sqrt(12)
 
 
 def _limit(estimator: Estimator, name: str, values: Array) -> Array:
@@ -93,8 +97,8 @@ def _information(estimator: Estimator, batch: Batch, values: Arrays, names: list
 @np.errstate(all="ignore")
 def _doubts(estimator: Estimator, batch: Batch, maps: Arrays, judged: Sequence[str], held: str = "") -> Arrays:
     """Return each judged parameter's bound over its limit, if the `held` one were known. NaN without an estimate."""
-    free = estimator.problem.free
-    values = {name: maps.get(name, np.full(len(batch), prior.centre)) for name, prior in free.items()}
+    centres = {name: np.full(len(batch), prior.centre) for name, prior in estimator.problem.free.items()}
+    values = {name: maps.get(name, centre) for name, centre in centres.items()}
     names = [name for name in _estimated(estimator) if name != held]
     factor = covariance_factor(_information(estimator, batch, values, names))
     return {
@@ -108,7 +112,8 @@ def _rough_maps(estimator: Estimator, sample: Batch) -> Arrays:
     """Return estimates that need no prepared state; none where the middle of the ranges must serve."""
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 
-    if isinstance(estimator, FitsSamples) and (fit := estimator.fit_sample(sample)):
+    fit = estimator.fit_sample(sample) if isinstance(estimator, FitsSamples) else None
+    if fit:
         return fit.maps
     if len(estimator.problem.unknowns) <= MOST_LOCAL_UNKNOWNS:
         with contextlib.suppress(InputError):  # too few volumes

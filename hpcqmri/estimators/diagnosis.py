@@ -49,6 +49,8 @@ _PLAUSIBLE = {"t1": (0.15, 2.0), "t2": (0.003, 0.6)}
 
 
 class Cause(Enum):
+    """A kind of mistake."""
+
     ORDER = auto()
     B0_SIGN = auto()
     SPOILING = auto()
@@ -63,6 +65,8 @@ _TIERS = ((Cause.ORDER, Cause.B0_SIGN, Cause.SPOILING), (Cause.GAIN,), (Cause.B0
 
 
 class Guess(NamedTuple):
+    """One mistake, and the misfit that is left when it is undone."""
+
     cause: Cause
     advice: str
     misfit: float
@@ -77,6 +81,8 @@ def band_limit(problem: Problem) -> float | None:
 
 @dataclass(frozen=True)
 class Diagnosis:
+    """Tries the usual mistakes on a sample, and names only those whose undoing mends its fit."""
+
     estimator: Estimator
     sample: Batch  # of a few voxels
     noise: float  # the misfit that noise alone would leave, in units of the sample's `noise`
@@ -134,7 +140,8 @@ class Diagnosis:
         scans = self.estimator.problem.model.scans
         stated = list(dict.fromkeys(scan.phase_increment for scan in scans if isinstance(scan, Bssfp)))
         others = [list(order) for order in itertools.islice(itertools.permutations(stated), 1, 24)]
-        if stated and (opposite := [(own + 180) % 360 for own in stated]) not in others:
+        opposite = [(own + 180) % 360 for own in stated]
+        if stated and opposite not in others:
             others.append(opposite)
         for other in others:
             changed = [
@@ -188,7 +195,8 @@ class Diagnosis:
 
     def _fields(self) -> Iterator[Guess]:
         problem = self.estimator.problem
-        if "b0" not in problem.free and (limit := band_limit(problem)):
+        limit = band_limit(problem)
+        if limit and "b0" not in problem.free:
             yield self._freed(Cause.B0, uniform(-limit, limit))
         if "b1" not in problem.free and problem.model.scans and self.estimator.takes_refocusing_from_b1:
             yield self._freed(Cause.B1, _ANY_B1)
@@ -255,7 +263,8 @@ class Diagnosis:
         problem = self.estimator.problem
         groups = sequence_groups(problem.model) if len(self.estimator.scale_groups) == 1 else {}
         guesses = [self._gain(name, volumes, _LEAST_GAIN) for name, volumes in groups.items()]
-        if "b0" in problem.fixed and (limit := band_limit(problem)):
+        limit = band_limit(problem)
+        if limit and "b0" in problem.fixed:
             guesses.append(self._freed(Cause.B0, uniform(-limit, limit)))
         return self._likeliest(guesses) if guesses else []
 

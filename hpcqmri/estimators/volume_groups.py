@@ -12,6 +12,8 @@ _ALL_PAIRS = 8  # of so few, any two may be swapped; of more, only neighbours
 
 
 class Reordering(NamedTuple):
+    """A mistake in the order of the volumes, and how to undo it."""
+
     name: str
     order: list[int]  # for each volume of the job, its place in the images
 
@@ -35,13 +37,15 @@ def _scan_numbers(model: Model) -> list[int]:
 
 def _runs(labels: Sequence[Hashable]) -> list[list[int]]:
     """Return the stretches of volumes that have one label."""
-    return [list(run) for _, run in itertools.groupby(range(len(labels)), key=labels.__getitem__)]
+    grouped = itertools.groupby(range(len(labels)), key=labels.__getitem__)
+    return [list(run) for _, run in grouped]
 
 
 def _series(model: Model) -> list[list[list[int]]]:
     """Return the ways to cut the volumes into series, as [[scans]] tables do: by sequence, by flips and by echoes."""
     varied = (("flip", "te", "ti"), ("flip",), ("te",))
-    return [_runs(_sequences(model)), *(_runs(settings_without(model, *keys)) for keys in varied)]
+    labellings = [settings_without(model, *keys) for keys in varied]
+    return [_runs(labels) for labels in (_sequences(model), *labellings)]
 
 
 def _named(run: Sequence[int]) -> str:
@@ -49,7 +53,10 @@ def _named(run: Sequence[int]) -> str:
 
 
 def _by_label(labels: Sequence[str]) -> dict[str, list[int]]:
-    return {label: [volume for volume, own in enumerate(labels) if own == label] for label in dict.fromkeys(labels)}
+    groups: dict[str, list[int]] = {}
+    for volume, label in enumerate(labels):
+        groups.setdefault(label, []).append(volume)
+    return groups
 
 
 def _distinct(model: Model, kinds: Sequence[dict[str, list[int]]]) -> dict[str, list[int]]:
@@ -115,7 +122,8 @@ def reorderings(model: Model, files: Sequence[str], moves_first: bool) -> list[R
     """Return the usual mistakes in the order of the volumes, the likeliest first, and the reverse before all."""
     volumes = list(range(model.volumes))
     found = [Reordering("the volumes in reverse order", volumes[::-1])]
-    if len(by_file := _runs(files)) < len(volumes):
+    by_file = _runs(files)
+    if len(by_file) < len(volumes):
         found += _swaps(by_file)
     for runs in _series(model):
         if 1 < len(runs) < len(volumes):
