@@ -40,9 +40,9 @@ def _estimated(estimator: Estimator) -> list[str]:
 
 
 def _judged(estimator: Estimator) -> list[str]:
-    """Return the parameters whose maps are written as measurements."""
+    """Return the parameters that must be determined. `output.maps` has no say, as a change of it refits nothing."""
     model = estimator.problem.model
-    names = [name for name in _estimated(estimator) if name in estimator.needed]
+    names = _estimated(estimator)
     if model.tissue and model.tissue.pools > 1:
         # No scan resolves every pool's own times. Some methods are made to take them from the priors.
         leans = estimator.averages_over_prior or estimator.leans_on_ranges

@@ -120,6 +120,14 @@ def test_status_11_is_left_out_and_counted_whatever_the_chunks(tmp_path):
     np.testing.assert_array_equal(whole, small)
 
 
+@pytest.mark.parametrize("method", ["lsq", "perk"])
+def test_the_status_is_the_same_whichever_maps_are_written(method):
+    every = fitted(hifi(method), hifi_signals(), noise=3)[0]
+    one = fitted(hifi(method) | {"output": {"maps": ["m0"]}}, hifi_signals(), noise=3)[0]
+    assert (every["status"] == 11).any()
+    np.testing.assert_array_equal(one["status"], every["status"])
+
+
 def test_the_advice_on_undetermined_scans_mends_them():
     maps, said = fitted(hifi("lsq", inversion=0.95), hifi_signals(), noise=3)
     assert said == ""
