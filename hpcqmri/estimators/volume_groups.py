@@ -45,7 +45,7 @@ def _series(model: Model) -> list[list[list[int]]]:
     """Return the ways to cut the volumes into series, as [[scans]] tables do: by sequence, by flips and by echoes."""
     varied = (("flip", "te", "ti"), ("flip",), ("te",))
     labellings = [settings_without(model, *keys) for keys in varied]
-    return [_runs(labels) for labels in (_sequences(model), *labellings)]
+    return [_runs(_sequences(model)), *map(_runs, labellings)]
 
 
 def _named(run: Sequence[int]) -> str:
