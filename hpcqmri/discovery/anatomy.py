@@ -73,8 +73,7 @@ def _search(series: SeriesAnatomy, find_image: ImageFinder, warnings: list[str])
     return image, moving
 
 
-def _can_register(series: SeriesAnatomy, image: Path, warnings: list[str]) -> bool:
-    own = open_map(image).grid
+def _can_register(series: SeriesAnatomy, image: Path, own: Grid, warnings: list[str]) -> bool:
     if not (own.placed and series.grid.placed):
         raise InputError(f"anatomy.image: {image} or the scans have no affine, so they can't be registered")
     thin = min(series.grid, own, key=_thickness)
@@ -110,7 +109,8 @@ def plan_anatomy(
         image, moving = _search(series, find_image, warnings)
         if not image and (brain or table.tissues):
             image, _ = find_image(None)
-    registers = image is not None and _can_register(series, image, warnings)
+    grid = open_map(image).grid if image else series.grid
+    registers = image is not None and _can_register(series, image, grid, warnings)
     brain = brain and _has_whole_head(series, image, warnings)
     basis = next((row for row in _TISSUE_MAPS if row in series.maps), None) if table.tissues and not image else None
     if table.tissues and not (image or basis):
@@ -121,4 +121,5 @@ def plan_anatomy(
             " Give a `mask`, or find one with --brain or brain = true in [anatomy]."
         )
     shared = series.several_sessions and series.shared_mask not in (None, *moving)
-    return Anatomy(image, registers, frozenset(moving), brain, table.tissues, basis, tuple(warnings), shared)
+    size = grid.size if image else 0
+    return Anatomy(image, registers, frozenset(moving), brain, table.tissues, basis, tuple(warnings), shared, size)

@@ -41,6 +41,7 @@ class Anatomy:
     classified_on: str | None = None  # the map that gives the tissues, without an image
     warnings: tuple[str, ...] = ()
     shared_mask: bool = False  # it serves other sessions too, and can't follow the head
+    image_size: int = 0  # voxels
 
     @property
     def steps(self) -> list[str]:
