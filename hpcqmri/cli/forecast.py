@@ -74,6 +74,7 @@ def print_forecast(forecast: "Forecast") -> None:
     minutes = max((forecast.core_seconds + forecast.preparing_seconds) / 60, 0.1)
     print(f"Fitting: roughly {float(f'{minutes:.2g}'):g} core-minutes{preparing}")
     print(f"Predicted memory: {forecast.memory / 1e9:.2f} GB for each job, or on this machine")
+    print(f"Largest task: about {_in_bytes(forecast.largest_step.size)}, for {forecast.largest_step.title}")
     print(f"Files: {forecast.files:,} in the end, and up to {forecast.work_files:,} more while it runs")
     _print_placement(forecast)
     _print_traffic(forecast.traffic)

@@ -80,15 +80,17 @@ class PreprocessingStep:
     choice: ClassVar[str]  # the key's value
     description: ClassVar[str]  # a sentence for the notes and the methods paragraph
 
+    # Its memory, for each voxel: of the grid if it rewrites scans, or else of a chunk with the slices around it.
+    bytes_per_voxel: ClassVar[int] = 12
+
     # For a step that rewrites scans:
     seconds_per_voxel: ClassVar[float] = 1e-7  # of the grid, for each scan
-    bytes_per_voxel: ClassVar[int] = 12
     aligns: ClassVar[bool] = False  # the scans may lie on different grids before it
 
     # For a step that filters chunks:
     halo: ClassVar[int | None] = None  # the slices on either side that a voxel's result depends on
     seconds_per_value: ClassVar[float] = 0.0
-    bytes_per_value: ClassVar[int] = 0
+    bytes_per_value: ClassVar[int] = 0  # its further memory, for each of a voxel's volumes
     usual_noise_left: ClassVar[float | None] = None  # the share that a plan should expect
 
     def process_scan(self, scans: Scans, number: int) -> ProcessedScan:

@@ -19,7 +19,7 @@ class Registration(PreprocessingStep):
     choice = "rigid"
     description = "The scans were rigidly registered to the first, by local mutual information."
     seconds_per_voxel = 1.5e-7
-    bytes_per_voxel = 50
+    bytes_per_voxel = 44  # three masks and ten float32 volumes: two as read, six to fill gaps, and two results
     aligns = True
 
     def process_scan(self, scans: Scans, number: int) -> ProcessedScan:
@@ -65,7 +65,8 @@ class Denoising(PreprocessingStep):
     description = "The images were denoised by non-local means across all volumes, with the Rician floor removed."
     halo = 4
     seconds_per_value = 2.5e-7
-    bytes_per_value = 48
+    bytes_per_voxel = 96  # a dozen int64 indices
+    bytes_per_value = 48  # four float64 copies, and four in float32 that are laid out for the kernels
     usual_noise_left = 0.15  # away from borders
 
     def filter_chunk(self, chunk: Chunk) -> tuple[Array, Array]:

@@ -16,6 +16,7 @@ import threading
 import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
 import cloudpickle
@@ -25,6 +26,7 @@ from hpcqmri.core.tuning import tune_process
 # The kinds of message to the parent. One of the last three ends a call.
 LOG, BULLETIN, RESULT, ERROR, UNREADABLE = range(5)
 _PR_SET_PDEATHSIG = 1
+_KILLED_FIRST = "1000"
 _this_thread = threading.local()
 
 
@@ -73,6 +75,9 @@ def main(parent: int, descriptors: list[int]) -> None:
     """Serve calls from the parent process on each of these descriptors, until it dies."""
     with contextlib.suppress(AttributeError):  # only Linux has it; it works even while a call holds the GIL
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, int(signal.SIGKILL))
+    # Where memory runs out, the system should kill a child, as the parent can then name the cause and go on.
+    with contextlib.suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text(_KILLED_FIRST)
     # These go to a whole job or terminal. The parent decides what follows, and no subject must take the blame.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1):
         signal.signal(number, lambda *_frame: None)

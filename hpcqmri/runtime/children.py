@@ -10,6 +10,7 @@ import math
 import os
 import pickle
 import queue
+import signal
 import subprocess
 import sys
 import threading
@@ -20,8 +21,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import cloudpickle
 
+from hpcqmri.core import cgroup
 from hpcqmri.runtime import child
 from hpcqmri.runtime.deaths import describe_exit
+from hpcqmri.runtime.memory import own_limit
 from hpcqmri.runtime.news import tell
 
 log = logging.getLogger("hpcqmri")
@@ -44,6 +47,12 @@ class Closed(Exception):
 class _Child(NamedTuple):
     process: "subprocess.Popen[bytes]"
     connections: list[Connection]  # one for each of its threads
+    memory_kills: int  # in its cgroup, before it started
+
+    def describe_end(self, status: int) -> str:
+        if status == -signal.SIGKILL and cgroup.memory_kills() > self.memory_kills:
+            return f"killed for lack of memory; {own_limit()}"
+        return describe_exit(status)
 
 
 def _start_child(threads: int) -> _Child:
@@ -54,12 +63,13 @@ def _start_child(threads: int) -> _Child:
     # So that it finds the same hpcqmri, and the modules beside a user's script.
     environment["PYTHONPATH"] = os.pathsep.join(str(folder or ".") for folder in sys.path)
     command = [sys.executable, "-P", "-u", "-m", child.__name__, str(os.getpid()), *map(str, descriptors)]
+    memory_kills = cgroup.memory_kills()
     try:
         process = subprocess.Popen(command, stdin=subprocess.DEVNULL, env=environment, pass_fds=descriptors)
     finally:
         for connection in theirs:
             connection.close()
-    return _Child(process, list(ours))
+    return _Child(process, list(ours), memory_kills)
 
 
 class Children:
@@ -114,7 +124,7 @@ class Children:
                 kind, content = pickle.loads(connection.recv_bytes())
             except (EOFError, OSError):
                 status = running.process.wait()
-                raise Closed() if self._is_closed else ChildDied(describe_exit(status)) from None
+                raise Closed() if self._is_closed else ChildDied(running.describe_end(status)) from None
             if kind == child.LOG:
                 log.log(content[0], "%s", content[1])
             elif kind == child.BULLETIN:

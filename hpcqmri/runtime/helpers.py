@@ -16,6 +16,7 @@ import cloudpickle
 
 from hpcqmri.core.errors import RunError
 from hpcqmri.runtime.children import ChildDied, Children, Unsendable
+from hpcqmri.runtime.memory import PROCESS_BYTES, own_limit
 from hpcqmri.spec.cluster import Cluster, available_cores
 
 Item = TypeVar("Item")
@@ -104,7 +105,8 @@ def helpers_for(cluster: Cluster) -> Iterator[Helpers]:
         count = min(cluster.cores, cluster.processes or cluster.cores, _MOST_HELPERS)
     else:
         count = min(max(available_cores(), 2), _MOST_HELPERS)
-    if count == 1 or (cluster.backend == "scheduler" and cluster.processes == 1):
+    count = min(count, own_limit().size // PROCESS_BYTES - 1)  # beside the driver
+    if count <= 1 or (cluster.backend == "scheduler" and cluster.processes == 1):
         yield Helpers()
         return
     with contextlib.closing(Children(count, count)) as children:

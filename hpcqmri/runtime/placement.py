@@ -1,20 +1,23 @@
 """How many jobs and processes some work can use, and where each of its flows runs. It decides for every back end."""
 
+import bisect
+import logging
 import math
-import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
 from hpcqmri.runtime.flows import Flow
+from hpcqmri.runtime.memory import Footprint, gigabytes, largest_footprint, limits_of, one_step
 from hpcqmri.spec.cluster import Cluster
 
+log = logging.getLogger("hpcqmri")
 SHORT = 60.0  # s: the most that a whole flow or a bundle should take, and the least work that is worth a core
-PROCESS_BYTES = 220_000_000  # Python and the libraries
 _SMALL_RUN = 10.0  # s of work, of which starting children would cost more than they save
 _CORES_PER_PROCESS = 4  # where tasks mostly run kernels, which release the GIL
 _WORTH_SPREADING = 20.0  # s, for a flow in an array while jobs would stand idle
+_UNDECLARED = one_step("a task", 0)
 
 
 class Cost(NamedTuple):
@@ -23,8 +26,13 @@ class Cost(NamedTuple):
     seconds: float  # on one core
     is_known: bool = True  # else the seconds are only a lower bound
     shared_seconds: float = 0.0  # for state that is made once for many flows
-    memory: int = 0  # bytes, for each core that works on it
+    footprint: Footprint = _UNDECLARED
     scratch: int = 0  # bytes
+
+    @property
+    def memory(self) -> int:
+        """The bytes of its largest task."""
+        return self.footprint.largest.size
 
 
 class Seat(NamedTuple):
@@ -54,14 +62,19 @@ class Demand(NamedTuple):
 
     seconds: float  # in all; infinite if there is no telling
     needs_interpreters: bool = False  # its tasks spend much of their time in Python
-    memory: int = 0  # bytes, for each core
+    footprint: Footprint = _UNDECLARED  # of the largest flow
+    flows: int = 1
+
+    def memory(self, cores: int, processes: int) -> int:
+        """Return the peak of a job, in bytes."""
+        return self.footprint.of_job(cores, processes, self.flows)
 
 
 @dataclass(frozen=True)
 class Placement(Generic[Placed]):
     """Which flows take which seat."""
 
-    cluster: Cluster  # with the jobs and processes to use
+    cluster: Cluster  # with the jobs, cores and processes to use
     whole: list[Placed] = field(default_factory=list)
     in_one_job: list[Placed] = field(default_factory=list)  # on the cores of one element of an array
     spread: list[Placed] = field(default_factory=list)
@@ -73,27 +86,43 @@ class Placement(Generic[Placed]):
         return f"Placed: {seats}; on {cluster.total_cores} cores, with processes = {cluster.processes}."
 
 
-def machine_memory() -> int:
-    """Return this machine's memory, in bytes."""
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+def _most_that_fit(wanted: int, memory_of: Callable[[int], int], limit: int) -> int:
+    """Return the largest count, up to `wanted`, whose memory is within the limit; or else 1."""
+    return max(bisect.bisect_right(range(1, wanted + 1), limit, key=memory_of), 1)
+
+
+def core_count(cluster: Cluster, demand: Demand) -> int:
+    """Return the cores for each job: no more than have memory for their tasks. Say so if that is fewer than it has."""
+    limits = limits_of(cluster)
+    if not limits or cluster.backend == "scheduler":  # whose workers are running already
+        return cluster.cores
+    limit = limits[0]
+    cores = _most_that_fit(cluster.cores, lambda count: demand.memory(count, 1), limit.size)
+    if cores < cluster.cores:
+        wanted = gigabytes(demand.memory(cluster.cores, 1))
+        log.info("Using %d of %d cores, as all may need %s of memory, and %s.", cores, cluster.cores, wanted, limit)
+    return cores
 
 
 def process_count(cluster: Cluster, demand: Demand) -> int:
     """Return the child processes for each job, or 1 for none."""
     if cluster.processes:
-        return min(cluster.processes, cluster.cores)
-    if cluster.backend == "local" and demand.seconds < _SMALL_RUN:
-        return 1
-    wanted = cluster.cores if demand.needs_interpreters else math.ceil(cluster.cores / _CORES_PER_PROCESS)
-    memory = cluster.memory or machine_memory()
-    for_children = memory - PROCESS_BYTES - cluster.cores * demand.memory
-    return max(min(wanted, for_children // PROCESS_BYTES), 1)
+        wanted = min(cluster.processes, cluster.cores)
+    elif cluster.backend == "local" and demand.seconds < _SMALL_RUN:
+        wanted = 1
+    elif demand.needs_interpreters:
+        wanted = cluster.cores
+    else:
+        wanted = math.ceil(cluster.cores / _CORES_PER_PROCESS)
+    for limit in limits_of(cluster):
+        wanted = _most_that_fit(wanted, lambda count: demand.memory(cluster.cores, count), limit.size)
+    return wanted
 
 
-def job_memory(cores: int, processes: int, per_core: int) -> int:
-    """Return the bytes that a job's processes need together."""
-    interpreters = 1 + processes if processes > 1 else 1
-    return interpreters * PROCESS_BYTES + cores * per_core
+def within_memory(cluster: Cluster, demand: Demand) -> Cluster:
+    """Return the cluster with the cores and the processes that suit some work, and that its memory holds."""
+    cluster = cluster.model_copy(update={"cores": core_count(cluster, demand)})
+    return cluster.model_copy(update={"processes": process_count(cluster, demand)})
 
 
 def total_seconds(costs: Sequence[Cost]) -> float:
@@ -129,16 +158,18 @@ def _suit_one_job(flows: Sequence[Costed], cluster: Cluster) -> bool:
 def place(flows: Sequence[Placed], cluster: Cluster) -> Placement[Placed]:
     """Decide where flows run. Short ones run whole, each on one core, if they outnumber the cores."""
     costs = [flow.cost for flow in flows]
+    footprint = largest_footprint(cost.footprint for cost in costs)
+    demand = Demand(total_seconds(costs), footprint=footprint, flows=len(flows))
+    cluster = cluster.model_copy(update={"cores": core_count(cluster, demand)})
     cluster = cluster.model_copy(update={"jobs": usable_jobs(cluster, costs)})
     whole = [flow for flow in flows if _is_short(flow.cost, cluster)]
     others = [flow for flow in flows if not _is_short(flow.cost, cluster)]
     if len(whole) <= cluster.total_cores:
         whole = []
         others = list(flows)
-    seconds = total_seconds(costs)
     if not all(flow.cost.is_known for flow in whole):
-        seconds = math.inf
-    demand = Demand(seconds, bool(whole), max(cost.memory for cost in costs))
+        demand = demand._replace(seconds=math.inf)
+    demand = demand._replace(needs_interpreters=bool(whole))
     cluster = cluster.model_copy(update={"processes": process_count(cluster, demand)})
     if others and cluster.backend == "slurm-array" and _suit_one_job(others, cluster):
         return Placement(cluster, whole, in_one_job=others)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from hpcqmri.core import cgroup
 from hpcqmri.core.arrays import digest
 
 _IN_MEMORY = ("tmpfs", "ramfs")
@@ -67,9 +68,11 @@ class Scratch:
     def _spare_memory(self) -> int:
         import psutil
 
-        if self.spare_memory is None:
-            return psutil.virtual_memory().available // 2
-        return self.spare_memory
+        spare = self.spare_memory
+        if spare is None:
+            spare = psutil.virtual_memory().available // 2
+        left = cgroup.memory_left()
+        return spare if left is None else min(spare, left // 2)
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
 """The cluster file: where to compute."""
 
+import math
 import os
 import re
 import sys
@@ -7,6 +8,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, Strict, model_validator
 
+from hpcqmri.core import cgroup
+from hpcqmri.core.environment import positive_variable
 from hpcqmri.core.schema import AnyCase, Duration, OneOrMany, Table
 
 MOST_WORKERS = 1024
@@ -51,8 +54,11 @@ Walltime = Annotated[int, BeforeValidator(_walltime), Field(ge=10)]
 
 
 def available_cores() -> int:
+    """Return the cores that this process may use, by its affinity, its cgroup's quota and its SLURM job."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, int(os.environ.get("SLURM_CPUS_PER_TASK") or cores))
+    quota = math.ceil(cgroup.cpu_quota() or cores)
+    allotted = positive_variable("SLURM_CPUS_PER_TASK", int) or cores
+    return min(cores, quota, allotted)
 
 
 class Cluster(Table):

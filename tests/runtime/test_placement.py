@@ -7,6 +7,7 @@ import pytest
 
 from hpcqmri.runtime.dealing import Dealer
 from hpcqmri.runtime.deaths import Death, Suspects
+from hpcqmri.runtime.memory import ANY_NUMBER, Footprint, StepMemory, one_step
 from hpcqmri.runtime.news import Bulletin, BundleNews
 from hpcqmri.runtime.placement import Cost, Demand, place, process_count
 from hpcqmri.runtime.progress import Progress
@@ -48,7 +49,7 @@ def slurm(**keys):
         (subjects(1000) + subjects(1, 500), slurm(), 1, 64, (1000, 0, 1)),
         (subjects(1, shared_seconds=8000), slurm(), 2, 16, (0, 0, 1)),
         (subjects(5000), slurm(processes=4), 3, 4, (5000, 0, 0)),
-        (subjects(5000, memory=10**8), slurm(memory="11GB"), 3, 19, (5000, 0, 0)),
+        (subjects(5000, footprint=one_step("fitting", 10**8)), slurm(memory="11GB"), 3, 19, (5000, 0, 0)),
         (subjects(3), Cluster(cores=2), 1, 1, (3, 0, 0)),
         (subjects(30), Cluster(cores=2), 1, 2, (30, 0, 0)),
     ],
@@ -57,6 +58,20 @@ def test_where_flows_run(flows, cluster, jobs, processes, seats):
     placement = place(flows, cluster)
     assert (placement.cluster.jobs, placement.cluster.processes) == (jobs, processes)
     assert (len(placement.whole), len(placement.in_one_job), len(placement.spread)) == seats
+
+
+BRAIN_THEN_FIT = Footprint(((StepMemory("brain", 10**9),), (StepMemory("fitting", 10**7, ANY_NUMBER),)))
+
+
+@pytest.mark.parametrize(("count", "cores"), [(1, 64), (2, 64), (100, 3)])
+def test_a_job_has_no_more_cores_than_its_memory_holds_tasks_that_can_run_together(count, cores):
+    assert place(subjects(count, footprint=BRAIN_THEN_FIT), slurm(memory="4GB")).cluster.cores == cores
+
+
+def test_the_steps_of_one_flow_follow_each_other_and_those_of_several_overlap():
+    idle = one_step("nothing", 0).of_job(cores=4, processes=1, flows=1)
+    assert BRAIN_THEN_FIT.of_job(cores=4, processes=1, flows=1) == idle + 10**9
+    assert BRAIN_THEN_FIT.of_job(cores=4, processes=1, flows=2) == idle + 2 * 10**9
 
 
 def test_design_starts_get_a_process_for_each_core():

@@ -10,9 +10,11 @@ from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.capabilities import spectrum_axis
 from hpcqmri.io.storage.fingerprints import size_of
 from hpcqmri.physics.custom import FunctionModel
+from hpcqmri.runtime.memory import Footprint
 from hpcqmri.runtime.placement import Cost
-from hpcqmri.workflows.mapping.ingest.chunking import CHUNK_BYTES, voxel_bytes, voxel_seconds
-from hpcqmri.workflows.mapping.preprocess.anatomy import BRAIN_BYTES, anatomy_seconds
+from hpcqmri.workflows.mapping.control.memory import Extent, footprint_of
+from hpcqmri.workflows.mapping.ingest.chunking import voxel_seconds
+from hpcqmri.workflows.mapping.preprocess.anatomy import anatomy_seconds
 
 _MASKED = 0.3  # of a grid, until its voxels are found
 _LEAST_SECONDS = 0.15  # to read and write any subject
@@ -62,19 +64,8 @@ class SubjectSize:
         return reading + self.computing_seconds + self.writing_seconds
 
     @property
-    def reading_memory(self) -> int:
-        return 10 * self.subject.grid_size + (24 + 16 * len(self.subject.known)) * self.voxels
-
-    @property
-    def memory(self) -> int:
-        """The bytes that its largest task needs, beside the interpreter."""
-        subject = self.subject
-        estimator = subject.estimator
-        peaks = [self.reading_memory, estimator.working_bytes + min(self.voxels * voxel_bytes(estimator), CHUNK_BYTES)]
-        peaks += [step.bytes_per_voxel * subject.grid_size for step in subject.recipe.pipeline.on_scans]
-        if subject.anatomy.brain:
-            peaks.append(BRAIN_BYTES)
-        return max(peaks)
+    def footprint(self) -> Footprint:
+        return footprint_of(Extent.of(self.subject, max(self.voxels, 1)))
 
     @property
     def work_bytes(self) -> int:
@@ -107,6 +98,6 @@ class SubjectSize:
             seconds=self.seconds,
             is_known=not isinstance(estimator.problem.model, FunctionModel),
             shared_seconds=estimator.preparing_seconds(None),
-            memory=self.memory,
+            footprint=self.footprint,
             scratch=2 * self.work_bytes + self.result_bytes(self._result_rows),  # the chunks are turned round in a file
         )

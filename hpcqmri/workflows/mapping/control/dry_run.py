@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.derivatives.layout import Dataset
@@ -15,7 +17,8 @@ from hpcqmri.estimators.capabilities import spectrum_axis
 from hpcqmri.io.storage.store import slab_depth
 from hpcqmri.runtime.backends import job_script
 from hpcqmri.runtime.helpers import helpers_for
-from hpcqmri.runtime.placement import Placement, job_memory, place
+from hpcqmri.runtime.memory import Footprint, StepMemory, largest_footprint, limits_of, shortfall
+from hpcqmri.runtime.placement import Placement, place
 from hpcqmri.runtime.running import window
 from hpcqmri.runtime.session import cluster_folder
 from hpcqmri.spec.cluster import Cluster
@@ -23,15 +26,12 @@ from hpcqmri.spec.job import Job
 from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control.advice import Advice, Traffic, advise, advised_cluster, expected_traffic
 from hpcqmri.workflows.mapping.control.costs import SubjectSize
+from hpcqmri.workflows.mapping.control.memory import Extent, footprint_of
 from hpcqmri.workflows.mapping.control.resume import check_job, plan_work
 from hpcqmri.workflows.mapping.control.run import claimed_subjects
-from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, tiles_for, voxel_bytes, voxel_seconds
+from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, tiles_for, voxel_seconds
 from hpcqmri.workflows.mapping.ingest.stages import survey_alone
 from hpcqmri.workflows.mapping.ingest.survey import Survey
-from hpcqmri.workflows.mapping.preprocess.anatomy import BRAIN_BYTES
-from hpcqmri.workflows.mapping.workspace import LARGE_GRID
-
-_COMPILER_BYTES = 300_000_000  # on a first run, in one process at a time
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,7 @@ class Forecast:
     core_seconds: float
     preparing_seconds: float
     memory: int  # bytes, for all the processes of one job
+    largest_step: StepMemory
     placement: Placement[SubjectSize]
     advice: Advice
     traffic: Traffic
@@ -64,30 +65,22 @@ def _first_usable(cohort: Cohort, refused: dict[str, str]) -> tuple[Subject, Sur
     return cohort.subjects[-1], survey_alone(cohort.subjects[-1])
 
 
-def _fitting_bytes(subject: Subject, voxels: int, chunk: int, slices: int) -> int:
-    estimator = subject.estimator
-    halo = min(2 * estimator.halo * voxels // slices, voxels - chunk)
-    needed = estimator.working_bytes + (chunk + halo) * voxel_bytes(estimator) * (3 if estimator.halo else 1)
-    for step in subject.recipe.pipeline.on_chunks:
-        context = min(chunk + 6 * (step.halo or 0) * voxels // slices, voxels)
-        needed += context * step.bytes_per_value * estimator.problem.model.volumes
-    return needed
+def _footprint(sizes: Sequence[SubjectSize], first: SubjectSize, survey: Survey, grid: Grid, chunk: int) -> Footprint:
+    """Return the memory of the largest subject, if its mask fills as much of its grid as the first's does."""
+    area = grid.shape[0] * grid.shape[1]
+    fullest = int(np.bincount(survey.voxels // area).max())
+    surveyed = Extent.of(first.subject, first.voxels, chunk)._replace(slice_voxels=fullest)
+    footprints = [footprint_of(surveyed)]
+    guessed = SubjectSize.guessed(first.subject).footprint
+    others = {size.cost.footprint: size.subject for size in sizes if size.cost.footprint != guessed}
+    for subject in others.values():
+        voxels = math.ceil(subject.grid_size * first.voxels / grid.size)
+        footprints.append(SubjectSize(subject, voxels).footprint)
+    return largest_footprint(footprints)
 
 
-def _memory(size: SubjectSize, fitting: int, tasks: dict[str, int], cluster: Cluster) -> int:
-    """Return the peak of one job, in the stage that needs most."""
-    subject = size.subject
-    cores = cluster.cores
-    grid = subject.grid_size
-    reading = size.reading_memory
-    readers = cores if grid >= LARGE_GRID else tasks["ingest"]
-    peaks = [
-        min(cores, max(tasks["fit"], tasks["prepare"], tasks.get("search", 0))) * fitting,
-        min(cores, readers) * reading,
-    ]
-    peaks += [min(cores, tasks[step.key]) * step.bytes_per_voxel * grid for step in subject.recipe.pipeline.on_scans]
-    peaks.append(min(cores, tasks.get("brain", 0)) * BRAIN_BYTES)
-    return job_memory(cores, cluster.processes or 1, 0) + _COMPILER_BYTES + max(peaks)
+def _memory(footprint: Footprint, subjects: int, cluster: Cluster) -> int:
+    return footprint.of_job(cluster.cores, cluster.processes or 1, subjects)
 
 
 def _files_of_subject(subject: Subject, grid: Grid) -> int:
@@ -108,7 +101,7 @@ def forecast(
     dataset = Dataset(out.absolute())
     with helpers_for(cluster) as helpers:
         cohort = find_subjects(job, participants, helpers.map)
-        require_room(cohort.subjects[0].estimator, cluster)
+        warned = require_room(cohort.subjects[0].estimator, cluster, cohort.subjects)
         check_job(dataset, job, cohort, overwrite)
         work_plan = plan_work(dataset, cohort, overwrite, helpers)
     refused = {name.prefix: cause for name, cause in cohort.refused.items()}
@@ -139,7 +132,12 @@ def forecast(
         tiles = fits * len(tiled.tiling.ranges)
         tasks["search"] = tiles * count
     tasks |= {"fit": fits * count, "export": count, "report": pages * count}
-    fitting = _fitting_bytes(subject, voxels, chunk, grid.shape[2])
+    footprint = _footprint(sizes, first, survey, grid, chunk)
+    memory = _memory(footprint, len(sizes), cluster)
+    warnings = [*survey.remarks.warnings, *subject.anatomy.warnings]
+    too_little = shortfall(memory, limits_of(cluster))  # as the mask may be larger than the run will guess
+    if too_little and not warned:
+        warnings.append(too_little)
     preparing = estimator.preparing_seconds(survey.plan)
     seconds = None
     if first.cost.is_known:
@@ -152,13 +150,14 @@ def forecast(
         tasks=tasks,
         core_seconds=count * first.computing_seconds,
         preparing_seconds=preparing,
-        memory=_memory(first, fitting, tasks, cluster),
+        memory=memory,
+        largest_step=footprint.largest,
         placement=placement,
-        advice=advise(advised, seconds, _memory(first, fitting, tasks, advised.cluster)),
+        advice=advise(advised, seconds, _memory(footprint, len(sizes), advised.cluster)),
         traffic=expected_traffic(first, len(sizes), placement, work_dir is not None),
         files=count * (_files_of_subject(subject, grid) + pages) + 8 + pages,
         work_files=min(count, window(cluster.total_cores)) * (4 + 3 * chunks + tiles) + steps,
         script=job_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),
         remarks=[*estimator.problem.notes, *survey.remarks.notes, *([work_plan.removal] if work_plan.remove else [])],
-        warnings=[*survey.remarks.warnings, *subject.anatomy.warnings],
+        warnings=warnings,
     )
