@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, cast
 
 from hpcqmri.runtime.dealing import BundleBackend, Dealer
 from hpcqmri.runtime.flows import Ended, stream
-from hpcqmri.runtime.placement import Placement, Seat, SeatedFlow, job_memory
+from hpcqmri.runtime.memory import job_memory
+from hpcqmri.runtime.placement import Placement, Seat, SeatedFlow
 from hpcqmri.runtime.scratch import Scratch
 from hpcqmri.runtime.session import Session
 from hpcqmri.runtime.tasks import DISPATCH_SECONDS

@@ -16,7 +16,7 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source
-from hpcqmri.workflows.limits import require_room
+from hpcqmri.workflows.limits import require_room, sized_to_train
 from hpcqmri.workflows.mapping.ingest.stages import as_preprocessed, survey_alone
 
 
@@ -50,6 +50,7 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
         with naming_source(job.name):
             estimator, plan = _plan_without_images(job)
     require_room(estimator, cluster)
+    cluster = sized_to_train(estimator, cluster)
     with session_for_file(path, cluster) as session:
         cache = session.compute(Recipe.of(job, estimator.problem).cache_scope, estimator.steps(plan), "train")
         model = estimator.for_saving(plan, cache)

@@ -76,7 +76,7 @@ class SubjectFlow:
         if need is Need.MAPS:
             cost = size.cost
         else:
-            cost = Cost(size.writing_seconds + anatomy_seconds(run.subject), memory=size.memory)
+            cost = Cost(size.writing_seconds + anatomy_seconds(run.subject), footprint=size.footprint)
         return cls(run, need, cost, wants_page, is_only_subject)
 
     @property

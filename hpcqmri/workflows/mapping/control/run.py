@@ -157,7 +157,7 @@ def run_job(
             cohort = find_subjects(job, participants, helpers.map)
             if check_submitted:
                 check_submitted(cohort)
-            require_room(cohort.subjects[0].estimator, cluster)
+            require_room(cohort.subjects[0].estimator, cluster, cohort.subjects)
             refuse_foreign_files(dataset)
             checking = time.monotonic() - started
             claimed = claimed_subjects(cohort, participants)
