@@ -65,8 +65,9 @@ class Footprint(NamedTuple):
 
     def of_job(self, cores: int, processes: int, flows: int) -> int:
         """Return the peak of a job's processes together. With `processes` = 1 it has no children."""
-        kept = processes * (self.libraries + self.freed)
-        return job_memory(cores, processes, 0) + kept + COMPILER_BYTES + self._of_tasks(cores, flows)
+        interpreters = job_memory(cores, processes, 0) + processes * self.libraries
+        left_over = max(processes * self.freed, COMPILER_BYTES)  # what the compiler frees is kept for reuse too
+        return interpreters + left_over + self._of_tasks(cores, flows)
 
 
 def one_step(title: str, size: int, remedy: str = "") -> Footprint:

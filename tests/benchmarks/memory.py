@@ -8,7 +8,6 @@ import argparse
 import contextlib
 import os
 import re
-import subprocess
 import sys
 import tempfile
 import time
@@ -24,7 +23,7 @@ import scipy
 
 import hpcqmri
 from hpcqmri.core.presets import FOLDER
-from tests.support import preset_tables, save, write_toml
+from tests.support import preset_tables, save, succeeds, write_toml
 
 PRESETS = sorted(path.stem for path in (FOLDER / "jobs").glob("*.toml"))
 OPTIONS = ("brain", "tissues", "register")
@@ -52,7 +51,7 @@ class Case(NamedTuple):
 
 
 def coarse(preset):
-    return 16 if preset.startswith("mcdespot") else 5
+    return 16 if preset.startswith("mcdespot") else 8
 
 
 CASES = [
@@ -71,7 +70,7 @@ def command(*arguments):
 
 
 def predicted_bytes(*arguments):
-    printed = subprocess.run(command(*arguments, "--dry-run"), check=True, capture_output=True, text=True).stdout
+    printed = succeeds(*arguments, "--dry-run").out
     return 1e9 * float(re.search(r"Predicted memory: ([\d.]+)", printed)[1])
 
 
@@ -121,6 +120,8 @@ def simulated(case, folder):
     tables = tomllib.loads(job.read_text())
     if "brain" in case.options:
         del tables["input"]["mask"]
+        for path in folder.glob("derivatives/**/*_mask.nii.gz"):
+            path.unlink()
     for option in case.options:
         table, value = SETTINGS[option]
         tables.setdefault(table, {})[option] = value

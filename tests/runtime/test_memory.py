@@ -10,9 +10,13 @@ import uuid
 import pytest
 
 from hpcqmri.core import cgroup
+from hpcqmri.derivatives import views
+from hpcqmri.io.storage import spool
 from hpcqmri.spec.cluster import available_cores
 from hpcqmri.spec.job import load_job
+from hpcqmri.workflows.mapping.control import memory
 from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, voxel_bytes
+from hpcqmri.workflows.mapping.preprocess import scans
 from tests.benchmarks import memory as benchmark
 from tests.support import edit, make_job, map_bytes, refused, succeeds, write_toml
 
@@ -46,7 +50,7 @@ IN_V1 = "4:memory:/docker/a/step\n3:cpuset:/\n2:cpu,cpuacct:/job\n0::/\n"
 
 
 @pytest.mark.parametrize(
-    ("groups", "mounts", "files", "memory", "quota"),
+    ("groups", "mounts", "files", "limit", "quota"),
     [
         (
             "0::/job/step\n",
@@ -70,9 +74,9 @@ IN_V1 = "4:memory:/docker/a/step\n3:cpuset:/\n2:cpu,cpuacct:/job\n0::/\n"
         ("", "", {}, None, None),
     ],
 )
-def test_the_tightest_limits_of_a_group_and_its_ancestors(described, groups, mounts, files, memory, quota):
+def test_the_tightest_limits_of_a_group_and_its_ancestors(described, groups, mounts, files, limit, quota):
     described(groups, mounts, files)
-    assert (cgroup.memory_limit(), cgroup.cpu_quota()) == (memory, quota)
+    assert (cgroup.memory_limit(), cgroup.cpu_quota()) == (limit, quota)
 
 
 def test_cached_files_take_none_of_the_memory_that_is_left(described):
@@ -179,6 +183,12 @@ def test_a_child_that_is_killed_for_memory_names_the_limit():
     with memory_group(300_000_000) as group:
         done = python_in(group, "-c", GREEDY_CHILD)
     assert done.stdout == "killed for lack of memory; this process's cgroup allows 0.3 GB\n", done.stderr
+
+
+def test_the_declarations_know_the_sizes_at_which_the_steps_change_their_ways():
+    assert memory._VIEWED_VALUES == views._VIEWER_VALUES
+    assert memory._SPOOLED_VALUES == spool._MOST_IN_MEMORY
+    assert memory._TRIED_VALUES == scans._MOST_CHECKED
 
 
 def test_a_large_anatomical_image_is_refused_by_its_own_size(tmp_path):

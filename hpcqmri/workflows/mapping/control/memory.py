@@ -27,6 +27,7 @@ _SHADING_BYTES = 60_000_000  # the polynomials of one piece of the brain
 _VIEWED_VALUES = 2_900_000  # in all the layers of a page
 _PICTURE_BYTES = 16_000_000  # a page's planes and text
 _SPOOLED_VALUES = 24_000_000  # a larger table of masked voxels is turned round in a file
+_TRIED_VALUES = 30_000_000  # larger scans get no trial registration
 _READ_WHOLE = (".mgz", ".mgh")
 
 
@@ -169,19 +170,20 @@ def _fitting(extent: Extent) -> StepMemory:
 
 def _exporting(extent: Extent) -> StepMemory:
     grid = extent.grid
+    tries_registering = extent.may_have_moved and (extent.scans - 1) * grid <= _TRIED_VALUES
     drawn = max(extent.anatomical, grid)
     atlases = extent.atlases + 2 * extent.tissues
-    # Each voxel's place, order and offset, three rows and a sorted copy; and its label and place in each atlas.
-    held = (20 + 16 + 12 * atlases) * extent.voxels + 3 * grid * extent.tissues
+    # Each voxel's place, order and offset, and its label and place in each atlas.
+    held = (20 + 10 * atlases) * extent.voxels + 3 * grid * extent.tissues
     if grid < LARGE_GRID:
         held += _spooled(len(extent.estimator.rows), extent)
     passing = [
-        24 * min(grid, PIECE),  # a slab in its two forms
+        24 * (extent.voxels + min(grid, PIECE)),  # a row, its sorted and float64 copies, and a slab in two forms
         _resampling(extent.anatomical) + 4 * min(grid, _VIEWED_VALUES),  # the anatomical image, for the page
         16 * drawn * bool(extent.atlases and extent.anatomical),  # labels as they are read, rounded and moved
         (12 * extent.classes + 28) * drawn * bool(extent.classes),  # three copies of each class, and the likeliest
         _classifying(grid) * (extent.tissues and not extent.anatomical),
-        Registration.bytes_per_voxel // 2 * grid * extent.may_have_moved,  # the search, without the resampling
+        Registration.bytes_per_voxel // 2 * grid * tries_registering,  # the search, without the resampling
     ]
     remedy = _COARSER_ANATOMY * (extent.anatomical > grid)
     return StepMemory("writing the maps", held + max(passing), extent.parts, remedy)
