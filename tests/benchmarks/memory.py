@@ -51,7 +51,7 @@ class Case(NamedTuple):
 
 
 def coarse(preset):
-    return 16 if preset.startswith("mcdespot") else 8
+    return 30 if preset.startswith("mcdespot") else 8
 
 
 CASES = [

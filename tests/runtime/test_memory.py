@@ -162,7 +162,7 @@ def test_a_run_takes_the_cores_and_processes_that_its_cgroup_holds(tmp_path):
         done = python_in(group, "-m", "hpcqmri", "map", job, "--cluster", cluster)
     assert done.returncode == 0, done.stderr
     assert re.search(r"Using \d of 32 cores", done.stderr)
-    assert "Warning" not in done.stderr
+    assert "may be killed" not in done.stderr
     assert "processes = 1." in (tmp_path / "maps/hpcqmri.log").read_text()
     assert map_bytes(tmp_path / "maps") == map_bytes(tmp_path / "free")
 

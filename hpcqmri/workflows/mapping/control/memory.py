@@ -203,5 +203,5 @@ def footprint_of(extent: Extent) -> Footprint:
     footprint = Footprint((_before_ingest(extent), *later))
     return footprint._replace(
         libraries=_TORCH_BYTES if "brain" in extent.anatomy_steps else 0,
-        freed=min(footprint.largest.size // 2, _FREED_BYTES),
+        freed=min(footprint.largest.size // 4, _FREED_BYTES),
     )
