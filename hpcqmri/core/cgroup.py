@@ -41,15 +41,16 @@ def _mounts(kind: str, option: str) -> Iterator[tuple[Path, Path]]:
     for line in _read(_PROCESS / "mountinfo").splitlines():
         mount, _, system = line.partition(" - ")
         words = system.split(" ")
-        if words[0] == kind and option in ("", *words[-1].split(",")):
+        has_option = not option or option in words[-1].split(",")
+        if words[0] == kind and has_option:
             root, folder = mount.split(" ")[3:5]
             yield _unescaped(root), _unescaped(folder)
 
 
 @functools.cache
 def folders(controller: str) -> list[Path]:
-    """Return the folder of this process's group, and then those of its ancestors. None, if it is in no group."""
-    groups = {}
+    """Return the folder of this process's group, and then those of its ancestors. It may be in none."""
+    groups: dict[str, Path] = {}
     for line in _read(_PROCESS / "cgroup").splitlines():
         _, names, group = line.split(":", 2)
         groups |= dict.fromkeys(names.split(","), Path(group))

@@ -19,7 +19,7 @@ class Registration(PreprocessingStep):
     choice = "rigid"
     description = "The scans were rigidly registered to the first, by local mutual information."
     seconds_per_voxel = 1.5e-7
-    bytes_per_voxel = 44  # three masks and ten float32 volumes: two as read, six to fill gaps, and two results
+    bytes_per_voxel = 36  # four masks and eight float32 volumes: two as read, five to fill gaps, and the last result
     aligns = True
 
     def process_scan(self, scans: Scans, number: int) -> ProcessedScan:

@@ -97,6 +97,7 @@ def job_memory(cores: int, processes: int, per_core: int) -> int:
 
 
 def gigabytes(size: int) -> str:
+    """Return a size for a message, such as "1.25 GB"."""
     return f"{size / 1e9:.3g} GB"
 
 

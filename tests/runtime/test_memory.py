@@ -5,13 +5,18 @@ import os
 import re
 import subprocess
 import sys
+import tracemalloc
 import uuid
 
+import numpy as np
 import pytest
 
 from hpcqmri.core import cgroup
 from hpcqmri.derivatives import views
 from hpcqmri.io.storage import spool
+from hpcqmri.preprocessing.base import Volume
+from hpcqmri.preprocessing.resampling import resample
+from hpcqmri.preprocessing.steps import Registration
 from hpcqmri.spec.cluster import available_cores
 from hpcqmri.spec.job import load_job
 from hpcqmri.workflows.mapping.control import memory
@@ -189,6 +194,20 @@ def test_the_declarations_know_the_sizes_at_which_the_steps_change_their_ways():
     assert memory._VIEWED_VALUES == views._VIEWER_VALUES
     assert memory._SPOOLED_VALUES == spool._MOST_IN_MEMORY
     assert memory._TRIED_VALUES == scans._MOST_CHECKED
+
+
+def test_registration_declares_what_it_holds_for_a_defaced_scan():
+    shape = (96, 96, 96)
+    first, second = np.asfortranarray(np.random.default_rng(0).uniform(1, 2, (*shape, 2)), np.float32).T
+    second[:20] = 0
+    volume = Volume(second.T, np.eye(4))
+    shift = np.eye(4) + 0.3 * np.eye(4, k=3)
+    last = resample(volume, shift, volume.grid)
+    tracemalloc.start()
+    resample(volume, shift, volume.grid)
+    peak = tracemalloc.get_traced_memory()[1] + first.nbytes + second.nbytes + last.nbytes
+    tracemalloc.stop()
+    assert 0.75 < peak / (Registration.bytes_per_voxel * second.size) < 1.05
 
 
 def test_a_large_anatomical_image_is_refused_by_its_own_size(tmp_path):

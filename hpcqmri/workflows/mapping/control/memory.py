@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.images.image import PIECE
-from hpcqmri.preprocessing.steps import Pipeline, Registration
+from hpcqmri.preprocessing.steps import Pipeline
 from hpcqmri.runtime.memory import ANY_NUMBER, Footprint, StepMemory
 from hpcqmri.workflows.mapping.ingest.chunking import largest_chunk, voxel_bytes
 from hpcqmri.workflows.mapping.ingest.stages import SAMPLE
@@ -120,7 +120,7 @@ def _before_ingest(extent: Extent) -> tuple[StepMemory, ...]:
     }
     steps = [of_anatomy[step] for step in extent.anatomy_steps]
     for step in extent.pipeline.on_scans:
-        size = step.bytes_per_voxel * grid + _PATCH_BYTES + _whole_file(extent)
+        size = step.bytes_per_voxel * grid + _whole_file(extent)
         steps.append(StepMemory(f"the step `{step.key}`", size, extent.scans))
     return tuple(steps)
 
@@ -183,7 +183,7 @@ def _exporting(extent: Extent) -> StepMemory:
         16 * drawn * bool(extent.atlases and extent.anatomical),  # labels as they are read, rounded and moved
         (12 * extent.classes + 28) * drawn * bool(extent.classes),  # three copies of each class, and the likeliest
         _classifying(grid) * (extent.tissues and not extent.anatomical),
-        Registration.bytes_per_voxel // 2 * grid * tries_registering,  # the search, without the resampling
+        21 * grid * tries_registering,  # two volumes, and a mask and three more while one loses its shading
     ]
     remedy = _COARSER_ANATOMY * (extent.anatomical > grid)
     return StepMemory("writing the maps", held + max(passing), extent.parts, remedy)
