@@ -23,7 +23,7 @@ import scipy
 
 import hpcqmri
 from hpcqmri.core.presets import FOLDER
-from tests.support import preset_tables, save, succeeds, write_toml
+from tests.support import MESE, preset_tables, save, succeeds, write_toml
 
 PRESETS = sorted(path.stem for path in (FOLDER / "jobs").glob("*.toml"))
 OPTIONS = ("brain", "tissues", "register")
@@ -31,6 +31,7 @@ SETTINGS = {
     "brain": ("anatomy", True),
     "tissues": ("anatomy", True),
     "register": ("preprocess", "rigid"),
+    "method": ("estimator", "regularized"),
     "denoise": ("preprocess", "nonlocal"),
 }
 
@@ -60,8 +61,9 @@ CASES = [
     *(Case(preset, 1) for preset in ("vfa-t1", "mp2rage-t1", "mtsat")),
     *(Case("vfa-t1", 1, (option,)) for option in (*OPTIONS, "denoise")),
     *(Case(preset, 2, workers=2) for preset in ("mese-nnls", "stfr3-perk", "spgr-dess-vpm")),
-    Case("vfa-t1", 2, ("tissues",), t1w_size=0.75, subjects=4, workers=2),
-    Case("vfa-t1", 2, ("brain", "tissues"), t1w_size=0.75),
+    Case("vfa-t1", 2, ("method",)),
+    Case("vfa-t1", 4, ("tissues",), t1w_size=0.75, subjects=4, workers=2),
+    Case("vfa-t1", 4, OPTIONS, t1w_size=0.75),
 ]
 
 
@@ -114,7 +116,8 @@ def simulated(case, folder):
     """The job of a case. It has a T1w if it asks for the brain or the tissues."""
     has_t1w = "brain" in case.options or "tissues" in case.options
     settings = {"voxel_size": case.voxel_size, "subjects": case.subjects} | ({"sessions": 1} if has_t1w else {})
-    job = hpcqmri.simulate(preset_tables(case.preset) | {"simulate": settings}, folder)
+    preset = {"scans": MESE} | preset_tables(case.preset)  # one leaves its scans to the sidecars
+    job = hpcqmri.simulate(preset | {"simulate": settings}, folder)
     for path in folder.glob("sub-*/ses-1/anat/*_T1w.nii.gz") if case.t1w_size else ():
         refine(path, case.t1w_size)
     tables = tomllib.loads(job.read_text())
