@@ -11,7 +11,6 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outputs import every_output, files_of
-from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.discovery.subjects import Cohort, Subject
 from hpcqmri.estimators.capabilities import spectrum_axis
 from hpcqmri.io.storage.store import slab_depth
@@ -26,6 +25,7 @@ from hpcqmri.spec.job import Job
 from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control.advice import Advice, Traffic, advise, advised_cluster, expected_traffic
 from hpcqmri.workflows.mapping.control.costs import SubjectSize
+from hpcqmri.workflows.mapping.control.dropped import find_cohort, require_inputs
 from hpcqmri.workflows.mapping.control.memory import Extent, footprint_of
 from hpcqmri.workflows.mapping.control.resume import check_job, plan_work
 from hpcqmri.workflows.mapping.control.run import claimed_subjects
@@ -100,7 +100,8 @@ def forecast(
 ) -> Forecast:
     dataset = Dataset(out.absolute())
     with helpers_for(cluster) as helpers:
-        cohort = find_subjects(job, participants, helpers.map)
+        cohort = find_cohort(dataset, job, participants, helpers.map)
+        require_inputs(cohort)
         warned = require_room(cohort.subjects[0].estimator, cluster, cohort.subjects)
         check_job(dataset, job, cohort, overwrite)
         work_plan = plan_work(dataset, cohort, overwrite, helpers)

@@ -11,7 +11,6 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.discovery.subjects import Cohort, counted_unit
 from hpcqmri.io.storage.files import remove_partials, write_json
 from hpcqmri.report.cohort import Row
@@ -25,6 +24,7 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control import ledger
+from hpcqmri.workflows.mapping.control.dropped import find_cohort, first_problem
 from hpcqmri.workflows.mapping.control.flow import SubjectFlow
 from hpcqmri.workflows.mapping.control.resume import Need, WorkPlan, refuse_foreign_files
 from hpcqmri.workflows.mapping.control.tables import summarise_cohort
@@ -154,10 +154,11 @@ def run_job(
     report = job.tables.output.report
     with contextlib.ExitStack() as stack:
         with helpers_for(cluster) as helpers:
-            cohort = find_subjects(job, participants, helpers.map)
-            if check_submitted:
+            cohort = find_cohort(dataset, job, participants, helpers.map)
+            if check_submitted and cohort.subjects:
                 check_submitted(cohort)
-            require_room(cohort.subjects[0].estimator, cluster, cohort.subjects)
+            if cohort.subjects:
+                require_room(cohort.subjects[0].estimator, cluster, cohort.subjects)
             refuse_foreign_files(dataset)
             checking = time.monotonic() - started
             claimed = claimed_subjects(cohort, participants)
@@ -187,9 +188,10 @@ def run_job(
 
 def _begin(job: Job, cohort: Cohort, session: Session, overwrite: bool, helpers: Helpers) -> WorkPlan:
     work_plan = ledger.begin(job, cohort, session, overwrite, helpers)
-    for note in cohort.subjects[0].estimator.problem.notes:
+    for note in first_problem(Dataset(session.folder), job, cohort).notes:
         log.info("%s", note)
     finished = {subject.name.prefix for subject in (*work_plan.done, *work_plan.update_statistics)}
+    finished |= {name.prefix for name in cohort.dropped}
     log.info("%d to map, %d done already, %d refused.", len(work_plan.fit), len(finished), len(cohort.refused))
     if not session.inherited:
         ledger.remove_work_folders(session, finished, helpers)
@@ -200,7 +202,7 @@ def _result(cohort: Cohort, run: _Run, dataset: Dataset, rows: list[Row] | None)
     """Return what the run did. Its warnings come from the page's `rows`, unless another run wrote the tables."""
     failed = {name.prefix: cause for name, cause in cohort.refused.items()}
     failed |= {prefix: str(outcome.error) for prefix, outcome in run.failures.items()}
-    done = tuple(subject.name.prefix for subject in cohort.subjects if subject.name.prefix not in failed)
+    done = tuple(name.prefix for name in cohort.names if name.prefix not in failed)
     known = {row.prefix: row.warnings for row in rows or ()}
     warned: dict[str, list[str]] = {}
     for prefix in done:

@@ -16,7 +16,6 @@ import tomli_w
 from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.schema import lower_keys
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.discovery.subjects import Cohort
 from hpcqmri.io.storage.files import read_own_json, write_json, write_text
 from hpcqmri.io.text import read_text, read_toml
@@ -29,12 +28,13 @@ from hpcqmri.runtime.cluster_files import absolute_paths
 from hpcqmri.runtime.helpers import helpers_for
 from hpcqmri.runtime.progress import WATCHERS
 from hpcqmri.runtime.session import STATE, open_session, work_folder
-from hpcqmri.runtime.work_dir import absolute_work_dir
 from hpcqmri.runtime.tasks import Tally
+from hpcqmri.runtime.work_dir import absolute_work_dir
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.workflows.limits import require_room
+from hpcqmri.workflows.mapping.control.dropped import find_cohort, require_inputs
 from hpcqmri.workflows.mapping.control.ledger import begin
 from hpcqmri.workflows.mapping.control.resume import refuse_foreign_files
 from hpcqmri.workflows.mapping.control.run import claimed_subjects
@@ -108,8 +108,9 @@ class Submission:
         Overwriting happens now: in the driver, it would be repeated by every resubmission.
         """
         with helpers_for(self.cluster) as helpers:
-            cohort = find_subjects(self.job, self.participants, helpers.map)
-        require_room(cohort.subjects[0].estimator, self.cluster)
+            cohort = find_cohort(Dataset(self.out), self.job, self.participants, helpers.map)
+        require_inputs(cohort)
+        require_room(cohort.subjects[0].estimator, self.cluster, cohort.subjects)
         refuse_foreign_files(Dataset(self.out))
         folder = driver_folder(self.out)
         slurm = Slurm.for_script(self.script)

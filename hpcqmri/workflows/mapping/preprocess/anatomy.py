@@ -25,7 +25,6 @@ from hpcqmri.preprocessing.base import Motion, Volume
 from hpcqmri.workflows.mapping.preprocess.scans import PreprocessedScans
 
 STEP_SECONDS = {"align": 2.0, "brain": 6.0, "tissues": 2.0}  # for a head at 1 mm
-BRAIN_BYTES = 1_200_000_000
 _FURTHEST = 400.0  # mm; between sessions the table's origin may differ too
 _MOST_TRIES = 3  # volumes of the first scan
 
