@@ -110,7 +110,7 @@ class Submission:
         with helpers_for(self.cluster) as helpers:
             cohort = find_cohort(Dataset(self.out), self.job, self.participants, helpers.map)
         require_inputs(cohort)
-        require_room(cohort.subjects[0].estimator, self.cluster, cohort.subjects)
+        require_room(cohort.subjects[0].estimator, self.cluster, cohort.subjects, is_submitted=True)
         refuse_foreign_files(Dataset(self.out))
         folder = driver_folder(self.out)
         slurm = Slurm.for_script(self.script)
