@@ -67,7 +67,9 @@ class _LabelChecker:
                 candidates = list(_in_patterns(self.job, self.listings, label))
         except Unfetched as error:  # a whole folder, so only the results know its series
             dropped = self.finished.series_of(label) if self.finished else []
-            return [_Checked(name, error, True) for name in dropped] or [_Checked(Name(label), error)]
+            if not dropped:
+                return [_Checked(Name(label), error)]
+            return [_Checked(name, error, is_dropped=True) for name in dropped]
         checked = []
         for name, find in candidates:
             try:

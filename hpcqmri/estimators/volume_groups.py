@@ -94,7 +94,8 @@ def gain_groups(model: Model, files: Sequence[str]) -> dict[str, list[int]]:
 def _swaps(runs: list[list[int]]) -> Iterator[Reordering]:
     """Swap each two runs. The order lists the volumes of the runs in their new places."""
     places = range(len(runs))
-    for first, second in itertools.combinations(places, 2) if len(runs) <= _ALL_PAIRS else itertools.pairwise(places):
+    pairs = itertools.combinations(places, 2) if len(runs) <= _ALL_PAIRS else itertools.pairwise(places)
+    for first, second in pairs:
         swapped = list(runs)
         swapped[first] = runs[second]
         swapped[second] = runs[first]

@@ -67,7 +67,8 @@ def _volumes_last(signals: Any, others: list[Any]) -> Any:
     """
     spatial = {name for other in others if has_names(other) for name in other.dims}
     left = [name for name in signals.dims if name not in spatial]
-    left = [name for name in left if str(name).lower() not in SPATIAL_NAMES] or left or list(signals.dims)
+    not_spatial = [name for name in left if str(name).lower() not in SPATIAL_NAMES]
+    left = not_spatial or left or list(signals.dims)
     return signals.transpose(..., left[-1])
 
 
