@@ -112,18 +112,25 @@ def refine(path, voxel_size):
     save(path, values, image.affine @ scaling)
 
 
+def simulated_t1w(case, folder):
+    """It comes from a study of its own, as BIDS has no name for some presets' scans."""
+    hpcqmri.simulate(preset_tables("vfa-t1") | {"simulate": {"voxel_size": case.voxel_size, "sessions": 1}}, folder)
+    (path,) = folder.glob("sub-*/ses-1/anat/*_T1w.nii.gz")
+    if case.t1w_size:
+        refine(path, case.t1w_size)
+    return path
+
+
 def simulated(case, folder):
     """The job of a case. It has a T1w if it asks for the brain or the tissues."""
-    has_t1w = "brain" in case.options or "tissues" in case.options
-    settings = {"voxel_size": case.voxel_size, "subjects": case.subjects} | ({"sessions": 1} if has_t1w else {})
     preset = {"scans": MESE} | preset_tables(case.preset)  # one leaves its scans to the sidecars
-    job = hpcqmri.simulate(preset | {"simulate": settings}, folder)
-    for path in folder.glob("sub-*/ses-1/anat/*_T1w.nii.gz") if case.t1w_size else ():
-        refine(path, case.t1w_size)
+    job = hpcqmri.simulate(preset | {"simulate": {"voxel_size": case.voxel_size, "subjects": case.subjects}}, folder)
     tables = tomllib.loads(job.read_text())
+    if "brain" in case.options or "tissues" in case.options:
+        tables["anatomy"] = {"image": str(simulated_t1w(case, folder / "study"))}
     if "brain" in case.options:
         del tables["input"]["mask"]
-        for path in folder.glob("derivatives/**/*_mask.nii.gz"):
+        for path in folder.glob("derivatives/**/*_mask.nii.gz"):  # or a BIDS job would find it
             path.unlink()
     for option in case.options:
         table, value = SETTINGS[option]
