@@ -1,7 +1,7 @@
 """The runtime's waits, which tests shorten together so that their order stays the same."""
 
-import os
+from hpcqmri.core.environment import positive_variable
 
 
 def scaled(seconds: float) -> float:
-    return seconds * float(os.environ.get("HPCQMRI_WAIT_SCALE", 1))
+    return seconds * (positive_variable("HPCQMRI_WAIT_SCALE", float) or 1)
