@@ -81,6 +81,7 @@ class Results(Record):
     region_names: dict[str, dict[int, str]] = Field(default_factory=dict)  # by atlas
     motion: list[Motion] = Field(default_factory=list)
     anatomy_motion: Motion | None = None
+    choices: list[str] = Field(default_factory=list)  # what the estimator chose by itself, in sentences
     examples: list[ExampleFit]
     echo_times: list[float] | None  # if the volumes are one decay
     centre: list[int]  # where the page cuts its planes

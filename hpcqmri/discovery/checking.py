@@ -43,6 +43,7 @@ class SeriesFiles:
     probabilities: dict[str, tuple[Path, ...]] = field(default_factory=dict)  # further atlases
     find_anatomical_image: ImageFinder | None = None
     several_sessions: bool = False
+    session: str | None = None  # as it stands in the paths of `images`
     b1_scan: FlipFiles | None = None
     roles: tuple[str, ...] = ()  # of MP2RAGE's files, which are then its `volumes`
 
@@ -64,7 +65,7 @@ class SubjectChecker:
     listings: Listings
 
     def _files(self, pattern: str) -> list[Path]:
-        session = dict(self.name.entities).get("ses", "")
+        session = self.found.session or dict(self.name.entities).get("ses", "")
         return expand_pattern(self.job, self.listings, pattern, self.found.label, session)
 
     def _file(self, pattern: str) -> Path:

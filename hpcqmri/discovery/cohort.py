@@ -1,8 +1,6 @@
 """From a job to its subjects, each checked: every header and every sidecar, before any work."""
 
-import glob
 import itertools
-import re
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +15,7 @@ from hpcqmri.discovery.anatomy import require_extra
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch, Roots
 from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_pattern
 from hpcqmri.discovery.matching import match_scans, needs_sidecars
+from hpcqmri.discovery.patterns import SESSION, SUBJECT, has_field, sessions_of, subjects_of
 from hpcqmri.discovery.sidecar_scans import bids_scans
 from hpcqmri.discovery.subjects import Cohort, Name, Subject
 from hpcqmri.discovery.volumes import Volume, list_volumes, open_files, with_mt_states, without_strays
@@ -118,16 +117,17 @@ def find_subjects(
     source = job.tables.input
     with naming_source(job.name):
         _check_job(job)
-        single = not source.bids and not any("{subject}" in pattern for pattern in source.images)
-        labels = [source.subject.removeprefix("sub-")] if single else _labels(job)
+        is_one_subject = not source.bids and not has_field(job, SUBJECT)
+        labels = [source.subject.removeprefix("sub-")] if is_one_subject else _labels(job)
+    single = is_one_subject and not has_field(job, SESSION)
     asked_for = _asked_for(labels, wanted)
-    cohort = Cohort([], {}, single, [_name(label) for label in labels], single or bool(wanted))
+    cohort = Cohort([], {}, single, [_name(label) for label in labels], is_one_subject or bool(wanted))
     checker = _LabelChecker(job, _roots(job) if source.bids else None, finished)
     estimators = _SharedEstimators()
     taken = set()
     for name, result, is_dropped in itertools.chain.from_iterable(mapper(checker, asked_for)):
         if name.prefix in taken:
-            clash = f"'{name.label}' and another subject would both be named {name.prefix}"
+            clash = f"'{name.label}' and another subject or session would both be named {name.prefix}"
             cause = f"{clash}; labels must differ in letters or digits"
             cohort.refused[replace(name, label=f"{name.label} {digest(name.label)[:6]}")] = cause
         elif isinstance(result, Subject):
@@ -171,14 +171,7 @@ def _check_job(job: Job) -> None:
 
 def _labels(job: Job) -> list[str]:
     source = job.tables.input
-    labels = set(bids.subject_labels(job.path(source.bids))) if source.bids else set()
-    for pattern in source.images:
-        full = str(job.path(pattern))
-        escaped = glob.escape(full.removesuffix(pattern)) + pattern if full.endswith(pattern) else full
-        parts = [re.escape(part).replace(r"\*", "[^/]*").replace(r"\?", "[^/]") for part in full.split("{subject}")]
-        expression = parts[0] + "(?P<label>[^/]+?)" + "(?P=label)".join(parts[1:])
-        paths = glob.glob(escaped.replace("{subject}", "*")) if len(parts) > 1 else []  # noqa: PTH207
-        labels |= {match["label"] for path in paths if (match := re.fullmatch(expression, path))}
+    labels = set(bids.subject_labels(job.path(source.bids))) if source.bids else subjects_of(job)
     if not labels:
         hint = ": it is that of the folder that holds the sub-* folders" if source.bids else ""
         raise InputError(f"no subject was found in {job.path(source.bids or source.images[0])}. Check the path{hint}")
@@ -208,11 +201,11 @@ def _mp2rage(job: Job, label: str, sidecars: list[Sidecar], remarks: Remarks) ->
 def _in_patterns(job: Job, listings: Listings, label: str) -> Candidates:
     source = job.tables.input
 
-    def find() -> SeriesFiles:
+    def read(session: str) -> SeriesFiles:
         remarks = Remarks()
         sidecars = []
         for pattern in source.images:
-            matched = [Sidecar.beside(path) for path in expand_pattern(job, listings, pattern, label)]
+            matched = [Sidecar.beside(path) for path in expand_pattern(job, listings, pattern, label, session)]
             sidecars += without_strays(matched, remarks) if len(matched) > 1 and not job.is_mp2rage else matched
         if job.is_mp2rage:
             _require_images_here(sidecars)
@@ -224,7 +217,18 @@ def _in_patterns(job: Job, listings: Listings, label: str) -> Candidates:
             volumes = with_mt_states(volumes) if job.takes_mt else volumes
             return SeriesFiles(label, volumes[0].file, *match_scans(job, volumes, _basis(job), remarks), remarks)
 
-    yield _name(label), find
+    def find(session: str) -> SeriesFiles:
+        if not session:
+            raise InputError(f"no session of '{label}' matches input.images. Check the paths with {SESSION} in them")
+        return replace(read(session), session=session, several_sessions=len(sessions) > 1)
+
+    if not has_field(job, SESSION):
+        yield _name(label), partial(read, "")
+        return
+    sessions = sessions_of(job, listings, label)
+    for session in sessions or [""]:
+        entities = (("ses", session.removeprefix("ses-") or session),) if session else ()
+        yield replace(_name(label), entities=entities), partial(find, session)
 
 
 def _roots(job: Job) -> Roots:

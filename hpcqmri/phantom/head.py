@@ -13,6 +13,7 @@ GREY = 2
 WHITE = 3
 LESION = 4
 NAMES = {CSF: "csf", GREY: "grey", WHITE: "white", LESION: "lesion"}
+FIELD_RANGES = {"b1": (0.76, 1.2), "b0": (-30.0, 20.0)}  # of `smooth_fields`, within the head
 _FIELD_OF_VIEW = np.array([181.0, 217.0, 181.0])  # mm
 _SEMI_AXES = np.array([70.0, 88.0, 68.0])[:, None]
 _CORTEX, _SULCUS_DEPTH, _FOLD_LENGTH = 4.2, 15.0, 34.0  # mm
@@ -131,6 +132,18 @@ def smooth_fields(points: Array) -> dict[str, Array]:
     """Return B1 from 1.2 at the centre to 0.8 at the edge, and B0 within about ±30 Hz, for (3, n) points in mm."""
     x, y, z = points / _SEMI_AXES
     return {"b1": 1.2 - 0.4 * np.minimum(x**2 + y**2 + z**2, 1.5), "b0": 22 * y + 12 * x * z + 16 * (x**2 - 0.4)}
+
+
+def field_within(name: str, field: Array, low: float, high: float) -> Array:
+    """Return one of the `smooth_fields` with its usual range squeezed into these limits, where it passes them."""
+    usual = FIELD_RANGES[name]
+    start = max(usual[0], low)
+    stop = min(usual[1], high)
+    if start >= stop:  # the limits lie wholly beside it
+        start, stop = low, high
+    if (start, stop) != usual:
+        field = start + (field - usual[0]) * (stop - start) / (usual[1] - usual[0])
+    return field.clip(low, high)
 
 
 def coil_sensitivities(points: Array, count: int) -> Array:

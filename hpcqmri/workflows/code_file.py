@@ -22,8 +22,12 @@ def code_path(out: Path, command: str) -> Path:
 
 
 def relative_path(path: Path, folder: Path) -> str:
-    """Return a path as seen from a folder. Links to folders are followed, as the system follows them before `..`."""
-    return os.path.relpath(path.parent.resolve() / path.name, folder.resolve())
+    """Return a path as seen from a folder. It keeps the user's links, unless `..` would then lead elsewhere."""
+    real = path.parent.resolve() / path.name
+    as_written = Path(os.path.relpath(path, folder))
+    if (folder / as_written.parent).resolve() / as_written.name == real:
+        return str(as_written)
+    return os.path.relpath(real, folder.resolve())
 
 
 def _as_toml(value: Any, folder: Path) -> Any:

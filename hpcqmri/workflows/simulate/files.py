@@ -27,6 +27,7 @@ from hpcqmri.workflows.simulate import mp2rage_files, raw_scans, study_files
 from hpcqmri.workflows.simulate.drawing import Drawing, draw, random_pose
 from hpcqmri.workflows.simulate.plan import Simulation
 
+IMAGES = "sub-{subject}/images.nii.gz"  # of scans that BIDS has no name for
 TRUTH = "derivatives/truth"
 TRUE_STEM = f"{TRUTH}/sub-{{subject}}/anat/sub-{{subject}}"
 
@@ -133,7 +134,7 @@ class _Visit:
         stem = self.path("sub-{subject}/anat/sub-{subject}")
         if not (suffix := bids_suffix(simulation)):
             dtype = np.complex64 if signed else np.float32
-            write_nifti(folder / "images.nii.gz", grid, volumes, dtype, simulation.model.volumes)
+            write_nifti(self.path(IMAGES), grid, volumes, dtype, simulation.model.volumes)
         elif signed:
             mp2rage_files.write_bids(simulation.model.scans[0], stem, grid, volumes)
         else:

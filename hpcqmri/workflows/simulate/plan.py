@@ -1,6 +1,6 @@
 """The phantom that a job asks for: its tissues, fields and noise."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -21,11 +21,14 @@ from hpcqmri.io.storage.fingerprints import checksum_of
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.parameters import M0, Parameter
+from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.problem import Problem
 from hpcqmri.physics.tissues import RESOLVED_SPECTRUM
 from hpcqmri.spec.job import Job, LooseTable, Noise, PathText, noise_by_volume
 from hpcqmri.spec.model import parameter_named, parse_value, tissue_named
 from hpcqmri.spec.validation import validate
+
+_FIELD_MARGIN = 0.01  # of its range
 
 
 class SimulateTable(Table):
@@ -54,7 +57,7 @@ class SimulateTable(Table):
                 "`motion` and `partial_volume` draw the built-in head anew, so they don't go with `labels`"
             )
         if self.sessions and (self.labels or self.coils):
-            raise ValueError("`sessions` draw the built-in head as BIDS, so they don't go with `labels` or `coils`")
+            raise ValueError("`sessions` draw the built-in head anew, so they don't go with `labels` or `coils`")
         if self.coils and self.motion:
             raise ValueError("`coils` are simulated for a still head; leave out `motion`")
         return self
@@ -70,6 +73,7 @@ class Simulation:
     labels: Path | None
     known: dict[str, Parameter]  # the maps that the job takes as known, which the true model may lack
     fixed: tuple[str, ...]  # by the job, so they don't vary
+    field_ranges: dict[str, tuple[float, float]]  # that the job's priors leave to the fields that vary
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -80,7 +84,7 @@ class Simulation:
         """Return a name for all that its files depend on."""
         model = self.model.describe(), self.model.identity, self.model.signed
         labels = [checksum_of(half) for half in halves(self.labels)] if self.labels else []
-        fields = self.varying, list(self.known), self.fixed
+        fields = self.varying, list(self.known), self.fixed, self.field_ranges
         return digest(CODE, model, self.settings.model_dump(), self.values, fields, self.noise, labels)
 
     def anatomy(self, number: int, pose: Array | None = None) -> tuple[Grid, Array, Array]:
@@ -100,6 +104,8 @@ class Simulation:
     def truth(self, grid: Grid, voxels: Array, labels: Array) -> Arrays:
         points = grid.positions(voxels)
         fields = head.smooth_fields(points - (points.mean(axis=1, keepdims=True) if self.labels else 0))
+        for name, (low, high) in self.field_ranges.items():
+            fields[name] = head.field_within(name, fields[name], low, high)
         present, places = np.unique(labels, return_inverse=True)
         names = [name for name in self.parameters if name not in self.varying]
         return {name: np.array([self.values[label][name] for label in present])[places] for name in names} | {
@@ -154,6 +160,17 @@ def _tissue_values(model: Model, problem: Problem, settings: SimulateTable) -> d
     return values
 
 
+def _field_ranges(problem: Problem, varying: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """Return the range of each varying field that has a prior. A field stays clear of its ends, to be fitted freely."""
+    ranges = {}
+    for name in varying:
+        prior = problem.stated.get(name) or problem.free.get(name)
+        if isinstance(prior, Prior):
+            margin = _FIELD_MARGIN * min(prior.high - prior.low, np.ptp(head.FIELD_RANGES[name]))
+            ranges[name] = prior.low + margin, prior.high - margin
+    return ranges
+
+
 def plan_simulation(job: Job, overrides: Mapping[str, Any]) -> Simulation:
     """Plan a simulation.
 
@@ -174,7 +191,9 @@ def plan_simulation(job: Job, overrides: Mapping[str, Any]) -> Simulation:
     known = {name: problem.model.parameters[name] for name in job.known_maps}
     labels = job.path(settings.labels) if settings.labels else None
     fixed = tuple(name for name, value in problem.stated.items() if isinstance(value, float))
-    simulation = Simulation(model, settings, values, varying, noise, labels, known, fixed)
+    simulation = Simulation(
+        model, settings, values, varying, noise, labels, known, fixed, _field_ranges(problem, varying)
+    )
     if simulation.labels:
         present = set(simulation.anatomy(0)[2].tolist())
         if not present or present - values.keys():

@@ -17,7 +17,10 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe, Settings
 from hpcqmri.spec.validation import naming_source
+from hpcqmri.workflows.code_file import code_path, write_code_file
+from hpcqmri.workflows.job_tables import job_tables, what_is_missing
 from hpcqmri.workflows.simulate.files import (
+    IMAGES,
     TRUE_STEM,
     TRUTH,
     bids_suffix,
@@ -42,11 +45,7 @@ def _job_for(job: Job, simulation: Simulation, label: str) -> Settings:
         return path(in_sessions(simulation, pattern))
 
     suffix = bids_suffix(simulation)
-    if simulation.settings.sessions and not suffix:
-        raise InputError(
-            "simulate.sessions writes BIDS, which has no name for these scans. Try a preset such as vfa-t1"
-        )
-    files: Settings = {"bids": ".", "suffix": suffix} if suffix else {"images": path("sub-{subject}/images.nii.gz")}
+    files: Settings = {"bids": ".", "suffix": suffix} if suffix else {"images": of_session(IMAGES)}
     files["mask"] = path(f"{TRUE_STEM}_desc-brain_mask.nii.gz")
     files["labels"] = path(f"{TRUE_STEM}_dseg.nii.gz")
     files["noise"] = simulation.noise[0] if np.ptp(simulation.noise) == 0 else simulation.noise
@@ -83,6 +82,17 @@ def _for_toml(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_for_toml(item) for item in value]
     return float(value) if isinstance(value, float) else plain(value)
+
+
+def _write_code(job: Job, simulation: Simulation, out: Path) -> None:
+    tables = job_tables(job, code_path(out, "simulate").parent)
+    tables["simulate"] = simulation.settings.model_dump() | {"labels": simulation.labels}
+    comments = ["To simulate this again, run: hpcqmri simulate simulate.toml --out DIR", *what_is_missing(job)]
+    if not simulation.settings.noise and not job.tables.input.noise:
+        comments.append(f"The noise was chosen automatically: {simulation.noise[0]:.4g}, for a peak SNR of 100.")
+    for name, (low, high) in simulation.field_ranges.items():
+        comments.append(f"The field {name} was kept within {low:.4g} to {high:.4g}, by the job's prior.")
+    write_code_file(out, "simulate", tables, comments)
 
 
 def _write_once(simulation: Simulation, out: Path, number: int, label: str, receipts: Path) -> None:
@@ -126,6 +136,7 @@ def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]
             (out / "dataset_description.json").unlink(missing_ok=True)
             (out / ".bidsignore").unlink(missing_ok=True)
         receipts.mkdir(exist_ok=True)
+        _write_code(job, simulation, out)
         if bids_suffix(simulation):
             description = {"Name": "A cohort simulated by hpcqmri", "BIDSVersion": "1.11.0", "DatasetType": "raw"}
             write_json(out / "dataset_description.json", description)

@@ -156,7 +156,7 @@ def forecast(
         placement=placement,
         advice=advise(advised, seconds, _memory(footprint, len(sizes), advised.cluster)),
         traffic=expected_traffic(first, len(sizes), placement, work_dir is not None),
-        files=count * (_files_of_subject(subject, grid) + pages) + 8 + pages,
+        files=count * (_files_of_subject(subject, grid) + pages) + 9 + pages,
         work_files=min(count, window(cluster.total_cores)) * (4 + 3 * chunks + tiles) + steps,
         script=job_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),
         remarks=[*estimator.problem.notes, *survey.remarks.notes, *([work_plan.removal] if work_plan.remove else [])],

@@ -14,7 +14,7 @@ from hpcqmri.core.steps import Prepared
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import DENOISED_UNI, SPECTRUM, STATUS, Output, every_output, views_name
 from hpcqmri.derivatives.records import ExampleFit, MapSummary
-from hpcqmri.estimators.capabilities import grouping, spectrum_axis
+from hpcqmri.estimators.capabilities import automatic_choices, grouping, spectrum_axis
 from hpcqmri.io.storage.files import read_arrays, write_arrays
 from hpcqmri.workflows.mapping.export import statistics
 from hpcqmri.workflows.mapping.export.atlases import Atlases
@@ -33,6 +33,7 @@ class Findings(Record):
     centre: list[int]
     region_names: dict[str, dict[int, str]]
     label_warnings: list[str]
+    choices: list[str]
 
 
 def _centre(grid: Grid, voxels: Array) -> list[int]:
@@ -123,4 +124,5 @@ class Exporter:
             centre=centre,
             region_names={name: regions.names for name, regions in self.atlases.regions.items()},
             label_warnings=[*self._remarks.warnings, *held],
+            choices=automatic_choices(estimator, self.workspace.ingested.plan_of(estimator), prepared),
         )

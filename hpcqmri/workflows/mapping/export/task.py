@@ -167,6 +167,7 @@ def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
         region_names=found.region_names,
         motion=ingested.motion,
         anatomy_motion=anatomy.motion,
+        choices=found.choices,
         examples=found.examples,
         echo_times=problem.model.echo_times().tolist() if problem.model.plain_spin_echoes else None,
         centre=found.centre,
