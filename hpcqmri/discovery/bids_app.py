@@ -38,6 +38,6 @@ def bids_job(root: Path, job_file: Path | None, preset_name: str | None, derivat
     job = load_job(job_file or preset(preset_name or ""))
     suffix = _suffix(job)
     if preset_name:  # its scans and files are only examples, which must not stand in for what the sidecars lack
-        job = Job(job.tables.model_copy(update={"input": InputTable(), "scans": []}), job.base, job.name)
+        job = job.with_tables(input=InputTable(), scans=[])
     folders = [str(folder.absolute()) for folder in derivatives] or job.tables.input.derivatives
     return job.with_input(bids=str(root.absolute()), suffix=suffix, images=[], derivatives=folders)

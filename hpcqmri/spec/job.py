@@ -43,6 +43,11 @@ ByAtlas = Annotated[
 ]
 SuffixName: Any = Literal[tuple(name.lower() for name in SUFFIXES)]
 Noise = Annotated[list[Annotated[Positive, Field(ge=1e-30, le=1e30)]], OneOrMany]
+MethodName = Annotated[
+    str,
+    BeforeValidator(lambda value: " ".join(str(value).split()) if type(value) in (str, int) else value),
+    Field(min_length=1, max_length=255),
+]
 
 
 class Exempt(Enum):
@@ -111,6 +116,7 @@ class OutputTable(Table):
     dir: PathText = "maps"
     maps: Annotated[list[Annotated[str, AnyCase]], OneOrMany] = Field(default_factory=list)
     report: bool = True
+    method: MethodName | None = None
 
 
 class JobFile(Table):
@@ -129,6 +135,7 @@ class Job:
     tables: JobFile
     base: Path
     name: str
+    stem: str | None = None  # of its file, if it has one
     _estimators: dict[str, Estimator] = field(default_factory=dict)
     _writing: dict[Estimator, Estimator] = field(default_factory=dict)
 
@@ -142,6 +149,11 @@ class Job:
             stated = "is missing" if method is None else f"= {method!r} is unknown"
             raise InputError(f"estimator.method {stated}. {suggest(str(method), METHODS)}")
         return method
+
+    @property
+    def method_name(self) -> str:
+        """Its name in the tables: `output.method`, or else its file's stem, or else the estimator's."""
+        return self.tables.output.method or self.stem or self.method
 
     @cached_property
     def options(self) -> Any:
@@ -180,14 +192,14 @@ class Job:
             if isinstance(entry, dict)
         }
 
+    def with_tables(self, **tables: Any) -> "Job":
+        return Job(self.tables.model_copy(update=tables), self.base, self.name, self.stem)
+
     def with_input(self, **keys: Any) -> "Job":
-        return Job(
-            self.tables.model_copy(update={"input": self.tables.input.model_copy(update=keys)}), self.base, self.name
-        )
+        return self.with_tables(input=self.tables.input.model_copy(update=keys))
 
     def with_anatomy(self, **keys: bool) -> "Job":
-        anatomy = self.tables.anatomy.model_copy(update=keys)
-        return Job(self.tables.model_copy(update={"anatomy": anatomy}), self.base, self.name)
+        return self.with_tables(anatomy=self.tables.anatomy.model_copy(update=keys))
 
     def model(self, scans: Sequence[dict[str, Any]] | None = None) -> Model:
         if not self.tables.model.is_custom:
@@ -328,7 +340,8 @@ def _read_trained(path: Path) -> Arrays:
 def load_job(source: Source, base: Path | None = None) -> Job:
     """Load a job. `base` is the folder that its paths are relative to, if the file is a copy."""
     content, own_base, name = read_source(source, "job")
+    stem = None if isinstance(source, Mapping) else " ".join(Path(source).stem.split())
     with naming_source(name):
         tables = validate(JobFile, content)
         scans = with_pulse_samples(tables.scans, base or own_base)
-        return Job(tables.model_copy(update={"scans": scans}), base or own_base, name)
+        return Job(tables.model_copy(update={"scans": scans}), base or own_base, name, stem)
