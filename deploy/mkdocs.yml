@@ -17,7 +17,7 @@ markdown_extensions:
   - pymdownx.superfences
 nav:
   - index.md
-  - Start: [installing.md, tutorial.md, tutorial-dicom.md, from-other-tools.md]
+  - Start: [installing.md, tutorial.md, tutorial-dicom.md, tutorial-methods.md, from-other-tools.md]
   - Map: [scans.md, estimators.md, mp2rage-and-mt.md, calibration.md, spoiling.md, preprocessing.md, warnings.md]
   - Run a study: [cohorts.md, anatomy.md, clusters.md, memory.md, outputs.md]
   - Design: [design.md, pulses.md]

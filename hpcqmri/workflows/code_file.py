@@ -47,8 +47,8 @@ def _comment(text: str) -> str:
     return f"# {printable}\n"
 
 
-def write_code_file(out: Path, command: str, tables: Mapping[str, Any], comments: Sequence[str] = ()) -> None:
-    """Write a command's file, unless the user has one of that name.
+def write_code_file(out: Path, command: str, tables: Mapping[str, Any], comments: Sequence[str] = ()) -> bool:
+    """Write a command's file, and return True, unless the user has one of that name.
 
     In `tables`, each `Path` becomes relative to the file, and a key whose value is None is left out. `comments` are
     sentences that say how to run it, and what was chosen automatically.
@@ -56,7 +56,8 @@ def write_code_file(out: Path, command: str, tables: Mapping[str, Any], comments
     path = code_path(out, command)
     if path.exists() and not path.read_bytes().startswith(_HEADING.encode()):
         log.warning("Warning: %s is not hpcqmri's, so it stays, and this run's settings aren't recorded there.", path)
-        return
+        return False
     heading = f"{_HEADING} {CODE}. Every run in this folder writes it anew, so edit a copy.\n"
     content = tomli_w.dumps(_as_toml(tables, path.parent))
     write_text(path, f"{heading}{''.join(map(_comment, comments))}\n{content}")
+    return True

@@ -28,8 +28,11 @@ def _chosen(subject: Subject, results: Results) -> Iterator[str]:
     yield from results.choices
 
 
-def write_map_code(dataset: Dataset, job: Job, participants: Sequence[str], example: Subject | None = None) -> None:
-    """Write the job of a run. The comments say what was chosen for the `example`, a subject that is done."""
+def write_map_code(dataset: Dataset, job: Job, participants: Sequence[str], example: Subject | None = None) -> bool:
+    """Write the job of a run, and return whether that was possible.
+
+    The comments say what was chosen for the `example`, a subject that is done.
+    """
     tables = job_tables(job, code_path(dataset.root, "map").parent)
     tables["output"] |= {"dir": "..", "method": job.method_name}
     comments = ["To make these maps again, run: hpcqmri map map.toml --out DIR", *what_is_missing(job)]
@@ -38,4 +41,4 @@ def write_map_code(dataset: Dataset, job: Job, participants: Sequence[str], exam
         comments.append(f"The last run had --participant-label for {labels}. Without it, every subject is mapped.")
     if example:
         comments += _chosen(example, dataset.require_results(example.name.prefix))
-    write_code_file(dataset.root, "map", tables, comments)
+    return write_code_file(dataset.root, "map", tables, comments)

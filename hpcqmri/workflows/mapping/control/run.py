@@ -22,7 +22,6 @@ from hpcqmri.runtime.tasks import Outcome, peak_memory
 from hpcqmri.runtime.work_dir import UNSET_VARIABLE
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
-from hpcqmri.workflows.code_file import code_path
 from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control import ledger
 from hpcqmri.workflows.mapping.control.code import write_map_code
@@ -166,8 +165,7 @@ def run_job(
             claimed = claimed_subjects(cohort, participants)
             session = stack.enter_context(open_session(dataset.root, cluster, work_dir, claimed, bool(check_submitted)))
             work_plan = _begin(job, cohort, session, overwrite, helpers)
-        if not code_path(dataset.root, "map").exists() or work_plan.remove:  # so that an unfinished run has it too
-            write_map_code(dataset, job, participants)
+        is_recorded = write_map_code(dataset, job, participants)  # now, so that an unfinished run has it too
 
         run = _Run(session, _flows(work_plan, session, report))
         if run.flows:
@@ -181,8 +179,9 @@ def run_job(
             awaited = set() if cluster.backend == "local" else run.succeeded
             rows = summarise_cohort(dataset, report, helpers, awaited)
         result = _result(cohort, run, dataset, rows)
-        example = next((subject for subject in cohort.subjects if subject.name.prefix not in result.failed), None)
-        write_map_code(dataset, job, participants, example)
+        if is_recorded:
+            done = (subject for subject in cohort.subjects if subject.name.prefix not in result.failed)
+            write_map_code(dataset, job, participants, next(done, None))
         _write_timings(run, checking, time.monotonic() - started)
     # After the session, so that of runs that end together the last finds itself alone.
     with exclusive_access(dataset.root, "run"):
