@@ -98,6 +98,19 @@ class LeansOnPrior(ABC):
         """
 
 
+class ChoosesSettings(ABC):
+    """Decides for itself some of what a job leaves open."""
+
+    @abstractmethod
+    def choices(self, plan: Any, prepared: Prepared) -> list[str]:
+        """Say what it chose, in whole sentences. This reads what is prepared, and computes nothing."""
+
+
+def automatic_choices(estimator: object, plan: Any, prepared: Prepared) -> list[str]:
+    """Return short sentences on what an estimator chose for one subject, once its steps are done."""
+    return estimator.choices(plan, prepared) if isinstance(estimator, ChoosesSettings) else []
+
+
 def spectrum_axis(estimator: object) -> Array:
     return estimator.spectrum_axis if isinstance(estimator, FitsSpectra) else np.empty(0)
 

@@ -16,7 +16,8 @@ from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.core.version import __version__
 from hpcqmri.estimators.base import Estimator, Plan, has_volumes_for_unknowns
 from hpcqmri.estimators.batch import Batch, in_blocks
-from hpcqmri.estimators.capabilities import LeansOnPrior
+from hpcqmri.estimators.capabilities import ChoosesSettings, LeansOnPrior
+from hpcqmri.estimators.perk.holdout import describe_settings
 from hpcqmri.estimators.perk.regression import Regression, norms
 from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, TRIAL_FEATURES, TRIAL_SAMPLES, Training, samples_per_sum
 from hpcqmri.estimators.status import Status
@@ -27,6 +28,7 @@ from hpcqmri.physics.sequences.spoiling import with_spoiling
 MODEL_FORMAT = 1
 _INSIDE = 1.3  # times a band's lower end
 _RESPONSE_DRAWS = 1000
+_NOTABLE_SHARE = 0.05  # of the voxels, as for the warning on their status
 BAND = 4.0  # a model is trained for norms this far either side of its band's centre, and further if the image needs it
 
 
@@ -82,7 +84,7 @@ def trained_options(saved: Arrays) -> dict[str, Any]:
     }
 
 
-class Perk(Estimator[PerkPlan], LeansOnPrior):
+class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
     plan_type = PerkPlan
     Options = PerkOptions
     options: PerkOptions
@@ -178,7 +180,32 @@ class Perk(Estimator[PerkPlan], LeansOnPrior):
         return prior
 
     def warnings(self, sample: Batch, plan: PerkPlan) -> list[str]:
-        return []  # the Cramér-Rao bound doesn't describe a Bayesian estimate; its uncertainty maps do
+        """Name each known map that makes it doubt voxels. The Cramér-Rao bound says nothing of a Bayesian estimate."""
+        regression = self.regression(plan)
+        found = []
+        for name, prior in regression.cover.items():
+            values = sample.known[name]
+            share = regression.is_uncovered(name, values).mean()
+            if share < _NOTABLE_SHARE:
+                continue
+            remedy = f"Check the map's unit, or widen {name} in [model.priors]"
+            if self.saved is not None:
+                remedy += " and train again"
+            lowest, highest = np.quantile(values, [0.005, 0.995])
+            found.append(
+                f"The {name.upper()} map lies outside PERK's prior of {prior.low:g} to {prior.high:g} in {share:.0%} of"
+                f" the voxels, so they get status {Status.OUTSIDE_PRIOR:d}. It runs from {lowest:.3g} to {highest:.3g}."
+                f" {remedy}."
+            )
+        return found
+
+    def choices(self, plan: PerkPlan, prepared: Prepared) -> list[str]:
+        names = self.regression(plan).names
+        sentences = []
+        for tier in plan.tiers:
+            title = "PERK's model for denoised voxels" if tier else "PERK's model"
+            sentences += describe_settings(self.trained(plan, prepared, tier), names, title)
+        return sentences
 
     def regression(self, plan: PerkPlan) -> Regression:
         cover = {name: plan.cover[name] for name in self.problem.known}

@@ -92,6 +92,10 @@ class Regression:
         inputs = (self.inputs(signals, known) - model["centre"][:, None]) / model["spread"][:, None]
         return regress(model["frequencies"], model["weights"], inputs, dtype) + model["intercepts"][:, None]
 
+    def is_uncovered(self, name: str, values: Array) -> Array:
+        """Return where a known map lies outside the range that the model is trained for."""
+        return np.abs(self.cover[name].to_unit(values) - 0.5) > 0.51
+
     def answer(self, model: Arrays, signals: Array, known: Arrays, with_sd: Sequence[str] | None = None) -> Arrays:
         """Return the estimates, their `sd_`, the `rmse`, and `surprise`: above 1, the prior misses the voxel."""
         # A brighter voxel than any in training is judged as if it were noisier, which only widens its uncertainty.
@@ -122,7 +126,7 @@ class Regression:
         )
         maps["surprise"] = weighted / np.interp(np.log(norm), *model["misfit_limits"])
         beyond = norm < model["norm_range"][0]
-        for name, prior in self.cover.items():
-            beyond |= np.abs(prior.to_unit(known[name]) - 0.5) > 0.51
+        for name in self.cover:
+            beyond |= self.is_uncovered(name, known[name])
         maps["surprise"][beyond] = np.inf
         return maps

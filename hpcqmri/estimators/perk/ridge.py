@@ -73,4 +73,5 @@ def best_ridges(weights: Array, intercepts: Array, errors: Array, ridges: Array)
     """Return each target's solution at the ridge that suits it. The first axis of each array is the falling ridges."""
     chosen = (errors <= _NEAR_TIE * errors.min(axis=0)).argmax(axis=0)
     best = chosen, np.arange(len(chosen))
-    return {"weights": weights[best], "intercepts": intercepts[best], "errors": errors[best], "ridges": ridges[chosen]}
+    solution = {"weights": weights[best], "intercepts": intercepts[best], "errors": errors[best]}
+    return solution | {"ridges": ridges[chosen], "tried_ridges": ridges, "tried_errors": errors}

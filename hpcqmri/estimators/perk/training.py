@@ -16,6 +16,7 @@ from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.steps import Step
 from hpcqmri.estimators.perk.features import features
+from hpcqmri.estimators.perk.holdout import RECORD
 from hpcqmri.estimators.perk.regression import Regression, Samples, norms
 from hpcqmri.estimators.perk.ridge import Centred, Normal, best_ridges, by_cholesky, by_eigenvectors
 
@@ -223,15 +224,20 @@ class Training:
         names = self.regression.names
         wanted = errors[names.index("mwf")] if "mwf" in names else errors[:-1]
         ridge = solved["ridges"].min() * small.samples / self.samples  # more samples want less
-        return {"bandwidth": np.array(bandwidth), "score": np.log(wanted).mean(), "ridge": ridge}
+        trial = {"bandwidth": np.array(bandwidth), "score": np.log(wanted).mean(), "ridge": ridge}
+        return trial | {"tried_errors": solved["tried_errors"]}
 
     def choose_bandwidth(self, scaling: Arrays, *trials: Arrays) -> Arrays:
         """Choose the best bandwidth. Among near ties the narrowest, whose weights are small enough for float32."""
+        record = {
+            "trial_bandwidths": np.array([trial["bandwidth"] for trial in trials]),
+            "trial_errors": np.array([trial["tried_errors"] for trial in trials]),
+        }
         if self.bandwidth:
-            return self._kernel(scaling, self.bandwidth)
+            return self._kernel(scaling, self.bandwidth) | record
         best = min(float(trial["score"]) for trial in trials)
         chosen = next(trial for trial in trials if trial["score"] <= best + 0.005)
-        return self._kernel(scaling, float(chosen["bandwidth"]), bool(chosen["ridge"] >= _SINGLE_RIDGE))
+        return self._kernel(scaling, float(chosen["bandwidth"]), bool(chosen["ridge"] >= _SINGLE_RIDGE)) | record
 
     def _log_errors(self, means: Arrays, samples: Samples) -> Array:
         estimates = self.regression.unclipped(means, samples.signals, samples.known)
@@ -256,6 +262,7 @@ class Training:
         """Scale the uncertainty to cover 95%, set the misfit limits, and see whether float32 is enough."""
         model = {name: means[name] for name in ("centre", "spread", "norm_range", "frequencies", "bandwidth", "ridges")}
         model |= {name: np.concatenate([means[name], spreads[name]]) for name in ("weights", "intercepts")}
+        model |= {name: means[name] for name in RECORD}
         model |= {"float32": np.array(False), "misfit_limits": np.ones((2, 1))}
         names = self.regression.names
         samples = self.regression.draw(2 * HOLDOUT, self.seed, _CALIBRATION)

@@ -17,7 +17,7 @@ from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Estimator, has_volumes_for_unknowns, mark_bounds
 from hpcqmri.estimators.batch import Batch, best_m0, noise_weights
-from hpcqmri.estimators.capabilities import Found, GroupsVoxels, SearchesInTiles, TileCosts
+from hpcqmri.estimators.capabilities import ChoosesSettings, Found, GroupsVoxels, SearchesInTiles, TileCosts
 from hpcqmri.estimators.vpm import compressed, deep_tree, tree
 from hpcqmri.estimators.vpm.shards import as_seen_by, search_shard, unit_columns, unit_rows
 
@@ -49,7 +49,7 @@ def _compressed_atoms(rank: int, volumes: int) -> int:
     return COMPRESSED_SHARD_BYTES // (8 * rank + 2 * volumes)
 
 
-class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles):
+class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
     plan_type = VpmPlan
     Options = VpmOptions
     options: VpmOptions
@@ -60,9 +60,8 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles):
         super().check()
         self.problem.require_room_for_pools()
         if self.atoms > MOST_ATOMS:
-            axes = " × ".join(f"{count:,} {name}" for name, count in self.points.items())
             raise InputError(
-                f"the grid has {self.atoms:.3g} atoms ({axes}), over the limit of {MOST_ATOMS:.0e}. "
+                f"the grid has {self.atoms:.3g} atoms ({self._axes}), over the limit of {MOST_ATOMS:.0e}. "
                 "Lower `points` in [model.priors], fix some parameters, or use method 'perk' or 'lsq'"
             )
 
@@ -79,6 +78,10 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles):
     @property
     def atoms(self) -> int:
         return math.prod(self.points.values())
+
+    @property
+    def _axes(self) -> str:
+        return " × ".join(f"{count:,} {name}" for name, count in self.points.items())
 
     @property
     def _shard_atoms(self) -> int:
@@ -175,6 +178,14 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles):
                 "clusters. Raise `clusters`, or use method 'lsq', which takes each voxel's own values."
             )
         return found
+
+    def choices(self, plan: VpmPlan, prepared: Prepared) -> list[str]:
+        search = "a tree" if plan.tree else "an exhaustive search"
+        if plan.rank:
+            search = f"a search of atoms compressed to {plan.rank} directions"
+        count = len(plan.centres)
+        dictionaries = "1 dictionary" if count == 1 else f"{count:,} dictionaries"
+        return [f"VPM's grid has {self.atoms:,} atoms ({self._axes}).", f"VPM used {dictionaries}, with {search}."]
 
     @property
     def regroups(self) -> bool:
