@@ -77,6 +77,16 @@ class Scan(Table):
         return float(sum(getattr(self, key) for key in self.durations))
 
     @property
+    @abstractmethod
+    def squared_angles(self) -> float:
+        """The sum over all pulses of one repetition, in degrees². NaN if a pulse has no stated angle."""
+
+    @property
+    def rf_power(self) -> float:
+        """In degrees² a second, for pulses of equal shape and length. NaN if an angle or the TR isn't stated."""
+        return self.squared_angles / self.duration if self.duration < math.inf else math.nan
+
+    @property
     def steps(self) -> int:
         """Roughly, how many pulses and dephasing orders a simulation goes through; it only sizes the tasks."""
         return 1

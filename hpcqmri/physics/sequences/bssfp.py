@@ -140,5 +140,9 @@ class Bssfp(Scan):
         require_echo_within(self.te, "tr", self.tr)
         return self
 
+    @property
+    def squared_angles(self) -> float:
+        return self.flip**2
+
     def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         _simulate(tissue.traced, table, settings, out)

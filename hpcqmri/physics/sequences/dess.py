@@ -144,6 +144,10 @@ class Dess(Scan):
     def volumes(self) -> int:
         return 2
 
+    @property
+    def squared_angles(self) -> float:
+        return self.flip**2
+
     def timings(self) -> list[Timing]:
         # Vendors count the second echo's time from different pulses.
         return [Timing(self.flip, self.te, tr=self.tr), Timing(self.flip, tr=self.tr)]

@@ -140,6 +140,10 @@ class LookLocker(Scan):
     def steps(self) -> int:
         return self.before + self.readouts + self.after
 
+    @property
+    def squared_angles(self) -> float:
+        return 180.0**2 + (self.before + self.readouts + self.after) * self.flip**2
+
     def timings(self) -> list[Timing]:
         times = [self.ti + self.spacing * readout for readout in range(self.readouts)]
         return [Timing(self.flip, self.te, ti, self.spacing, self.tr) for ti in times]

@@ -296,6 +296,11 @@ class Mese(Scan):
     def steps(self) -> int:
         return self.echoes**2 * (PLACES if self.slice_profile else 1)
 
+    @property
+    def squared_angles(self) -> float:
+        later_pulses = self.first_echo + self.echoes - 2
+        return 90.0**2 + self.refocus**2 + later_pulses * (self.later_refocus or self.refocus) ** 2
+
     def assumptions(self) -> list[Assumption]:
         return [NO_MT_PULSE, CONSTANT_ANGLES]
 

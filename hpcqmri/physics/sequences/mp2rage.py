@@ -100,6 +100,10 @@ class Mp2rage(Scan):
         ends = [ti + after * spacing for ti, spacing in zip(self.ti, self.spacing, strict=True)]
         return starts[0], starts[1] - ends[0], self.tr - ends[1]
 
+    @property
+    def squared_angles(self) -> float:
+        return 180.0**2 + sum(self.shots) * sum(flip**2 for flip in self.flip)
+
     def timings(self) -> list[Timing]:
         echoes = [(0, self.te[0] if self.first_te is None else self.first_te), *((1, te) for te in self.te)]
         return [Timing(self.flip[own], te, self.ti[own], self.spacing[own], self.tr) for own, te in echoes]

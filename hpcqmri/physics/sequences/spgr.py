@@ -8,6 +8,7 @@ For several, E1 and the decay are matrices. Times are in seconds, and the flip i
 """
 
 from collections.abc import Hashable, Sequence
+import math
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -78,6 +79,10 @@ class Spgr(SpoiledScan):
 
     def assumptions(self) -> list[Assumption]:
         return [*[NO_MT_PULSE] * (not self.mt), *[RF_SPOILED] * (self.rf_spoiling != 0), NO_PREPARATION, ONE_ANGLE]
+
+    @property
+    def squared_angles(self) -> float:
+        return math.nan if self.mt else self.flip**2
 
     @property
     def as_stfr(self) -> dict[str, float]:

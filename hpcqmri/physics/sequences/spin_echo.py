@@ -76,6 +76,10 @@ class SpinEcho(Scan):
     te: SpinEchoTime
     tr: LongTime = math.inf
 
+    @property
+    def squared_angles(self) -> float:
+        return 90.0**2 + 180.0**2
+
     def timings(self) -> list[Timing]:
         return [Timing(te=self.te, tr_preparation=self.tr)]
 
@@ -115,6 +119,10 @@ class InversionRecovery(Scan):
     ti: Delay
     tr: LongTime
     te: EchoTime = 0.0
+
+    @property
+    def squared_angles(self) -> float:
+        return 180.0**2 + 90.0**2 + 180.0**2
 
     def timings(self) -> list[Timing]:
         return [Timing(te=self.te, ti=self.ti, tr_preparation=self.tr)]

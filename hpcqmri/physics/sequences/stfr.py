@@ -88,6 +88,10 @@ class Stfr(SpoiledScan):
         return self
 
     @property
+    def squared_angles(self) -> float:
+        return self.flip**2 + self.tip_up**2
+
+    @property
     def as_stfr(self) -> dict[str, float]:
         return {key: value for key, value in self if key not in SPOILING_KEYS}
 
