@@ -146,13 +146,21 @@ print(hpcqmri.run(job, out="maps", cluster={"cores": 2, "processes": 2}).done)
 """
 
 
-@pytest.mark.parametrize("model", ["plain", "locked", "edited"])
+@pytest.mark.parametrize("model", ["plain", "locked"])
 def test_a_script_without_a_guard_runs_once_with_its_own_model(folder, model):
     _, expected = cohort(folder, 3)
     (folder / "script.py").write_text(UNGUARDED)
     printed = subprocess.check_output([sys.executable, "script.py", model], cwd=folder, text=True)
     assert printed == "STARTED\n('sub-0', 'sub-1', 'sub-2')\n"
     assert map_bytes(folder / "maps") == expected
+
+
+def test_a_module_that_the_children_would_read_otherwise_is_refused(folder):
+    cohort(folder, 3)
+    (folder / "script.py").write_text(UNGUARDED)
+    result = subprocess.run([sys.executable, "script.py", "edited"], cwd=folder, text=True, capture_output=True)
+    assert "mine.py has changed on disk" in result.stderr
+    assert not (folder / "maps").exists()
 
 
 def test_a_users_client_gets_bundles_and_no_children(tmp_path, scratch):

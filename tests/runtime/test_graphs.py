@@ -78,7 +78,7 @@ def test_every_task_may_run_again(tmp_path, monkeypatch, when):
     monkeypatch.setattr(runner, "attempt", noted)
     monkeypatch.setattr(running, "stream", stream_and_repeat)
     out = hpcqmri.run(job).folder
-    assert {task.stage for task in tasks} == {"register", "ingest", "prepare", "fit", "export", "report"}
+    assert {task.stage for task in tasks} == {"identify", "register", "ingest", "prepare", "fit", "export", "report"}
     assert [outcome.error for outcome in repeats if outcome.error] == []
     assert map_bytes(out) == expected
     assert (out / "sub-01.html").exists()
