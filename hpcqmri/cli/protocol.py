@@ -125,6 +125,7 @@ def design(
             for row in result.optima
         ]
     )
+    print("rf_power is the greatest among a design's scans, in degrees² a second.")
     print("\nThe chosen scans, in seconds and degrees:")
     print_table(result.scans)
     print("\nThe precision to expect across the prior, by the bound:")

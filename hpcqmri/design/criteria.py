@@ -61,7 +61,7 @@ class Cost:
     unknown: tuple[str, ...]  # m0 too, if it is
     fixed: dict[str, float]
     weights: dict[str, float]
-    noise: float
+    noise: float | Array  # or for each volume, (volumes, 1)
     of_sd: bool = False
     prior_sd: dict[str, float] | None = None  # for the Bayesian bound, which adds the prior's information
 

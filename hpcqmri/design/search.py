@@ -207,6 +207,14 @@ class Search:
             use = np.pad(space.seconds, (0, extra)) / space.total_time
             spare = space.spare_time / space.total_time
             constraints = [*constraints, {"type": "ineq", "fun": lambda x: spare - use @ x, "jac": lambda x: -use}]
+        if space.limited:
+            count = len(space.variables)
+            within_power = {
+                "type": "ineq",
+                "fun": lambda x: space.spare_power(x[:count]),
+                "jac": lambda x: np.pad(space.spare_power_slopes(x[:count]), ((0, 0), (0, extra))),
+            }
+            constraints = [*constraints, within_power]
         found = minimize(
             objective,
             start,
@@ -216,4 +224,4 @@ class Search:
             constraints=constraints,
             options={"maxiter": 300, "ftol": tolerance},
         )
-        return space.within_budget(found.x[: len(space.variables)])
+        return space.within_limits(found.x[: len(space.variables)])

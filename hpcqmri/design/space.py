@@ -8,41 +8,12 @@ from typing import Any
 import numpy as np
 
 from hpcqmri.core.arrays import Array
+from hpcqmri.design.slot import Settings, Slot, exceeds
 from hpcqmri.physics.sequences import Scan
 from hpcqmri.physics.sequences.settings import Kind
 
-
-def gathered(settings: dict[str, Any]) -> dict[str, Any]:
-    """Return a scan's table. An entry of one of its lists, such as "ti.1", is a setting of its own in a design."""
-    table: dict[str, Any] = {}
-    for key in sorted(settings):
-        name, _, place = key.partition(".")
-        table[name] = [*table.get(name, []), settings[key]] if place else settings[key]
-    return table
-
-
-@dataclass(frozen=True)
-class Slot:
-    """One scan, with each setting fixed or in a range."""
-
-    kind: type[Scan]
-    fixed: dict[str, Any]
-    ranges: dict[str, tuple[float, float]]
-
-    @property
-    def shortest(self) -> float:
-        return self.kind(**gathered(self.fixed | {key: low for key, (low, _) in self.ranges.items()})).duration
-
-    @cached_property
-    def _fixed_scan(self) -> Scan:
-        return self.kind(**gathered(self.fixed))
-
-    def scan(self, settings: dict[str, Any]) -> Scan:
-        """Return the scan with these settings, which include the fixed ones."""
-        return self.kind(**gathered(settings)) if self.ranges else self._fixed_scan
-
-    def kind_of(self, key: str) -> Kind:
-        return self.kind.kind_of(key.partition(".")[0])
+_POWER_STEP = 1e-7
+_SAME_TIME = 1 + 1e-12
 
 
 @dataclass(frozen=True)
@@ -51,6 +22,7 @@ class Space:
 
     slots: tuple[Slot, ...]
     total_time: float | None
+    max_rf_power: float | None = None  # degrees² a second, for each scan
 
     @cached_property
     def variables(self) -> list[tuple[int, str]]:
@@ -77,36 +49,108 @@ class Space:
         return (
             math.inf
             if self.total_time is None
-            else self.total_time * (1 + 1e-12) - sum(slot.shortest for slot in self.slots)
+            else self.total_time * _SAME_TIME - sum(slot.shortest for slot in self.slots)
         )
+
+    @property
+    def least_time(self) -> float:
+        """The shortest total time that keeps the limit on RF power."""
+        return sum(slot.shortest_within(self.max_rf_power) for slot in self.slots)
+
+    @property
+    def fits_budget(self) -> bool:
+        return self.total_time is None or self.least_time <= self.total_time * _SAME_TIME
 
     @property
     def name(self) -> str:
         sequences = [slot.kind.sequence for slot in self.slots]
         return " + ".join(f"{sequences.count(sequence)} {sequence}" for sequence in dict.fromkeys(sequences))
 
-    def scans(self, position: Array, rounded: bool = False) -> list[Scan]:
+    def _settings(self, position: Array) -> list[Settings]:
         low, high = self._ranges
         values = low + (high - low) * np.where(self.circular, position % 1, position.clip(0, 1))
         settings = [dict(slot.fixed) for slot in self.slots]
-        for (number, key), value, least in zip(self.variables, values.tolist(), low.tolist(), strict=True):
-            if rounded and self.slots[number].kind_of(key) is Kind.TIME:
-                value = max(math.floor(value * 1e6 + 1e-3) / 1e6, least)  # down, so that the budget holds
-            elif rounded:
-                value = round(value, 2)
+        for (number, key), value in zip(self.variables, values.tolist(), strict=True):
             settings[number][key] = value
-        return [slot.scan(chosen) for slot, chosen in zip(self.slots, settings, strict=True)]
+        return settings
 
-    def within_budget(self, position: Array) -> Array:
+    def scans(self, position: Array, rounded: bool = False) -> list[Scan]:
+        return [
+            slot.scan(slot.rounded(chosen, self.max_rf_power) if rounded else chosen)
+            for slot, chosen in zip(self.slots, self._settings(position), strict=True)
+        ]
+
+    @cached_property
+    def limited(self) -> list[int]:
+        """The scans that could pass the limit on RF power."""
+        limit = self.max_rf_power
+        return [number for number, slot in enumerate(self.slots) if limit and exceeds(slot.harshest, limit)]
+
+    @cached_property
+    def _owners(self) -> Array:
+        """Each variable's scan."""
+        return np.array([number for number, _ in self.variables], int)
+
+    @cached_property
+    def _angles(self) -> Array:
+        return np.array([key in self.slots[number].angles for number, key in self.variables], bool)
+
+    def spare_power(self, position: Array) -> Array:
+        """Return the share of the limit that each of the `limited` scans leaves. It is concave in the position."""
+        assert self.max_rf_power
+        settings = self._settings(position)
+        powers = [self.slots[number].scan(settings[number]).rf_power for number in self.limited]
+        return 1 - np.array(powers) / self.max_rf_power
+
+    def spare_power_slopes(self, position: Array) -> Array:
+        """Return its derivatives, (limited scans, variables). One setting is moved in all scans at once."""
+        steps = np.where(position > 0.5, -_POWER_STEP, _POWER_STEP)
+        keys = np.array([key for _, key in self.variables])
+        owned = np.equal.outer(self.limited, self._owners)
+        spare = self.spare_power(position)
+        slopes = np.zeros(owned.shape)
+        for key in dict.fromkeys(keys[self._angles | (self.seconds > 0)]):
+            moved = keys == key
+            change = self.spare_power(position + steps * moved) - spare
+            slopes += owned * moved * change[:, None] / steps
+        return slopes
+
+    def _long_enough(self, position: Array) -> Array:
+        """Lengthen each scan that would pass the limit on RF power even at its smallest angles."""
+        position = position.copy()
+        for number in self.limited:
+            slot = self.slots[number]
+            seconds = self.seconds * (self._owners == number)
+            lacking = slot.shortest_within(self.max_rf_power) - slot.shortest - seconds @ position
+            room = seconds @ (1 - position)
+            if lacking > 0 and room > 0:
+                position += (seconds > 0) * (1 - position) * min(lacking / room, 1)
+        return position
+
+    def _within_budget(self, position: Array) -> Array:
+        """Shorten all scans alike, toward the shortest that keep the limit on RF power."""
         used = self.seconds @ position.clip(0, 1)
-        return (
-            position
-            if used <= self.spare_time
-            else np.where(self.seconds > 0, position * self.spare_time / used, position)
-        )
+        if used <= self.spare_time:
+            return position
+        least = self._long_enough(np.zeros(len(position)))
+        needed = self.seconds @ least
+        if used <= needed:
+            return position
+        shortened = least + (position - least) * max(self.spare_time - needed, 0) / (used - needed)
+        return np.where(self.seconds > 0, shortened, position)
+
+    def within_limits(self, position: Array) -> Array:
+        """Return a position nearby that keeps the time budget and the limit on RF power."""
+        position = self._within_budget(self._long_enough(position))
+        if self.max_rf_power:
+            settings = self._settings(position)
+            for number in self.limited:
+                share = self.slots[number].share_within(settings[number], self.max_rf_power)
+                position[self._angles & (self._owners == number)] *= share
+        return position
 
     def random_position(self, random: np.random.Generator) -> Array:
-        return self.within_budget(random.random(len(self.variables)))
+        return self.within_limits(random.random(len(self.variables)))
 
     def describe(self) -> Any:
         return [[slot.kind.sequence, repr(slot.fixed), slot.ranges] for slot in self.slots], self.total_time

@@ -1,42 +1,73 @@
 """The design file: a tissue prior, a time budget and the hardware's limits."""
 
+import contextlib
 import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
-from hpcqmri.core.arrays import digest
+from hpcqmri.core.arrays import Array, digest
 from hpcqmri.core.errors import InputError, suggest
-from hpcqmri.core.schema import AnyCase, AnyCaseKeys, Duration, OneOrMany, Positive, Seed, Table, as_list, lower_keys
+from hpcqmri.core.schema import (
+    AnyCase,
+    AnyCaseKeys,
+    Duration,
+    OneOrMany,
+    Positive,
+    Seed,
+    Table,
+    number,
+)
 from hpcqmri.design.criteria import SINGULAR_COST, Cost, Criterion, Points, grid_points, sobol_points
 from hpcqmri.design.search import Search
-from hpcqmri.design.space import Slot, Space, gathered
+from hpcqmri.design.space import Space
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.problem import Problem, make_problem
-from hpcqmri.physics.sequences import Scan
-from hpcqmri.physics.sequences.settings import Kind
+from hpcqmri.physics.sequences.settings import Flip, SpoiledTime
 from hpcqmri.physics.tissues import DIFFUSIVITY, TISSUES
+from hpcqmri.spec.design_scans import as_written, slots_of, within_rf_limit
 from hpcqmri.spec.job import LooseTable
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, tissue_named
-from hpcqmri.spec.scans import sequence_of, with_pulse_samples
+from hpcqmri.spec.scans import with_pulse_samples
 from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 
 MOST_POINTS = 2_000_000
 MOST_PROFILES = 1000
-MOST_SCANS = 200
 MOST_STARTS = 100_000
+
+
+class PassingScan(Table):
+    """A scan of one pulse in each repetition, which the scanner is known to allow."""
+
+    flip: Flip
+    tr: SpoiledTime
+
+
+def _limit(stated: Any) -> Any:
+    """Check a limit in the form that it is typed in, so that a mistake gets the message of that form alone."""
+    if stated is None or isinstance(stated, PassingScan):
+        return stated
+    if isinstance(stated, Mapping):
+        return PassingScan.model_validate(dict(stated))
+    with contextlib.suppress(ValueError):
+        if 0 < (power := number(stated)) < math.inf:
+            return power
+    raise ValueError('must be a scan that passes, as { flip = 30, tr = "5 ms" }, or a number of degrees² a second')
 
 
 class DesignTable(Table):
     weights: Annotated[dict[str, Positive], AnyCaseKeys, Field(min_length=1)]
-    noise: Positive
+    noise: Annotated[list[Positive], OneOrMany, Field(min_length=1)]  # one, or one for each [[scans]] table
     known: Annotated[list[Annotated[str, AnyCase]], OneOrMany] = Field(default_factory=list)
     total_time: Duration | None = None
+    max_rf_power: Annotated[PassingScan | float | None, BeforeValidator(_limit)] = None
     criterion: Annotated[Literal["mean", "minmax", "bayesian", "quantile"], AnyCase] = "mean"
     cost: Annotated[Literal["variance", "sd"], AnyCase] = "variance"
     quantile: Annotated[float, Field(ge=0.01, le=0.99)] = 0.5
@@ -60,6 +91,12 @@ class DesignTable(Table):
             )
         return self
 
+    @property
+    def rf_limit(self) -> float | None:
+        """`max_rf_power` in degrees² a second."""
+        stated = self.max_rf_power
+        return stated.flip**2 / stated.tr if isinstance(stated, PassingScan) else stated
+
 
 class DesignFile(Table):
     scans: Annotated[list[LooseTable], OneOrMany, Field(min_length=1)]
@@ -71,6 +108,8 @@ class DesignFile(Table):
 class Profile:
     search: Search
     problem: Problem
+    noise: Array  # of each volume
+    sampling: str  # of the tissues: "grid" or "sobol"
     key: str  # names everything that a start's result depends on
     earlier_key: str  # under which earlier releases stored it; that left out the order of the file's lines
 
@@ -79,77 +118,17 @@ class Profile:
 class Design:
     settings: DesignTable
     profiles: list[Profile]
-
-
-def _by_entry(table: dict[str, Any], kind: type[Scan]) -> dict[str, Any]:
-    """Give each entry of a scan's own lists a key, such as "ti.1". One range serves both entries of a pair."""
-    spread: dict[str, Any] = {}
-    for key, value in table.items():
-        entries = [value] * 2 if isinstance(value, dict) else as_list(value)
-        if key in kind.listed_keys and len(entries) > 1:
-            spread |= {f"{key}.{place}": entry for place, entry in enumerate(entries)}
-        else:
-            spread[key] = value
-    return spread
-
-
-def _setting(scan: Scan, key: str) -> Any:
-    name, _, place = key.partition(".")
-    return getattr(scan, name)[int(place)] if place else getattr(scan, name)
-
-
-def _slots(table: dict[str, Any], where: str) -> list[tuple[Slot, ...]]:
-    """Return the alternatives that one [[scans]] table offers: one for each `count`."""
-    kind = sequence_of(table, where)
-    counts = as_list(table.get("count", 1))
-    if (
-        not 1 <= len(counts) <= 2
-        or any(type(count) is not int or not 0 <= count <= MOST_SCANS for count in counts)
-        or counts[0] > counts[-1]
-    ):
-        raise InputError(
-            f"{where}.count = {table['count']!r} must be a number of scans up to {MOST_SCANS}, or [fewest, most]"
-        )
-    ranges = {}
-    lists = {}
-    for key, value in _by_entry(table, kind).items():
-        if isinstance(value, dict) and not (key in kind.model_fields and kind.kind_of(key) is Kind.SHAPE):
-            ends = lower_keys(value).get("range")
-            if len(value) > 1 or not isinstance(ends, list) or len(ends) != 2:
-                raise InputError(f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}")
-            if (name := key.partition(".")[0]) in kind.model_fields and kind.kind_of(name) is Kind.COUNT:
-                raise InputError(f"{where}.{key} is a count, so it must be a number, not a range")
-            ranges[key] = ends
-        elif key not in ("sequence", "count"):
-            lists[key] = as_list(value)
-    lengths = {len(values) for values in lists.values()} - {1}
-    if len(lengths) > 1 or 0 in lengths or max(lengths, default=1) > MOST_SCANS:
-        raise InputError(f"{where}: lists in one table must have equal lengths, from 1 to {MOST_SCANS}")
-    slots = []
-    for i in range(max(lengths, default=1)):
-        fixed = {key: values[i % len(values)] for key, values in lists.items()}
-        # Every corner must be a valid scan, so that the search can go anywhere between them.
-        corners = [
-            validate(
-                kind,
-                gathered(fixed | dict(zip(ranges, corner, strict=True))),
-                f"{where} (at a corner of its ranges)" if ranges else where,
-            )
-            for corner in itertools.product(*ranges.values())
-        ]
-        parsed = {key: (_setting(corners[0], key), _setting(corners[-1], key)) for key in ranges}
-        if wrong := [key for key, (low, high) in parsed.items() if not low < high < math.inf]:
-            raise InputError(f"{where}.{wrong[0]}: the range must rise from low to a finite high")
-        slots.append(Slot(kind, {key: _setting(corners[0], key) for key in fixed}, parsed))
-    return [tuple(slots) * count for count in range(counts[0], counts[-1] + 1)]
+    tables: dict[str, Any]  # of a file that poses the same design, with the defaults filled in
 
 
 def _spaces(file: DesignFile) -> list[Space]:
-    alternatives = [_slots(table, f"scans[{number}]") for number, table in enumerate(file.scans, 1)]
+    alternatives = [slots_of(table, place) for place, table in enumerate(file.scans)]
     if (count := math.prod(map(len, alternatives))) > MOST_PROFILES:
         raise InputError(f"the counts give {count:,} profiles, over the limit of {MOST_PROFILES:,}; narrow them")
     spaces = [
-        Space(sum(choice, ()), file.design.total_time) for choice in itertools.product(*alternatives) if any(choice)
+        Space(sum(choice, ()), file.design.total_time, file.design.rf_limit)
+        for choice in itertools.product(*alternatives)
+        if any(choice)
     ]
     if not spaces:
         raise InputError("every count is 0; allow at least one scan")
@@ -162,15 +141,21 @@ def _spaces(file: DesignFile) -> list[Space]:
     return [space for space in spaces if space.spare_time >= 0]
 
 
-def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str, float]) -> Points:
-    """Return the tissues to design for.
+def _is_on_grid(settings: DesignTable, priors: Mapping[str, Prior]) -> bool:
+    """Return whether the tissues are a grid.
 
     Min-max needs the corners, so it takes a grid; so does any file that gives `points` to a prior.
     """
-    on_grid = settings.criterion == "minmax" or any(prior.points for prior in priors.values())
+    if settings.sampling:
+        return settings.sampling == "grid"
+    return settings.criterion == "minmax" or any(prior.points for prior in priors.values())
+
+
+def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str, float]) -> Points:
+    """Return the tissues to design for."""
     if not priors:
         points = Points({}, np.ones(1))
-    elif settings.sampling == "grid" or (settings.sampling is None and on_grid):
+    elif _is_on_grid(settings, priors):
         if (count := math.prod(prior.points or 3 for prior in priors.values())) > MOST_POINTS:
             raise InputError(
                 f"the priors' grid has {count:.3g} tissues, over the limit of {MOST_POINTS:,}. Lower `points`, or use"
@@ -189,6 +174,12 @@ def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str
             raise InputError("design.relative needs a prior that keeps away from zero")
         weights = weights / wanted**2
     return Points(values, weights / weights.sum())
+
+
+def _noise_of(settings: DesignTable, space: Space, model: ScanModel) -> Array:
+    """Return each volume's noise."""
+    by_scan = [settings.noise[slot.table % len(settings.noise)] for slot in space.slots]
+    return np.repeat(by_scan, [scan.volumes for scan in model.scans])
 
 
 def _profile(file: DesignFile, space: Space) -> Profile | None:
@@ -218,12 +209,13 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
     if broad and (settings.criterion != "minmax" or not all(isinstance(prior, Prior) for prior in broad.values())):
         raise InputError("design.broad holds ranges, and goes with criterion = 'minmax'")
     spreads = {name: prior.standard_deviation for name, prior in problem.free.items()}
+    noise = _noise_of(settings, space, model)
     cost = Cost(
         tissue,
         unknown,
         fixed,
         settings.weights,
-        settings.noise,
+        noise[:, None] if np.ptp(noise) else float(noise[0]),
         settings.cost == "sd",
         spreads if settings.criterion == "bayesian" else None,
     )
@@ -238,29 +230,54 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
     points = search.make_points()
     if (search.costs(probe, points[:: 1 + len(points) // 64]) >= SINGULAR_COST).all():
         return None
+    # Designs that were stored before there were limits on RF power, or lists of noise, keep their keys.
+    searched = settings.model_dump(exclude={"starts", "finalists", "rank_by", "max_rf_power"}) | {"noise": cost.noise}
+    if space.limited:
+        searched["max_rf_power"] = space.max_rf_power
     unordered_key = digest(
         space.describe(),
         problem.stated_tables(),
         tissue.name,
-        settings.model_dump(exclude={"starts", "finalists", "rank_by"}),
+        searched,
         *([] if tissue.diffusivity == DIFFUSIVITY else [tissue.diffusivity]),  # stored designs' keys lack the default
     )
     # A position goes by the variables' order, the tissues by the priors', and `relative` by the first weight.
     orders = space.variables, list(priors | broad), list(settings.weights)
-    return Profile(search, problem, digest(unordered_key, orders), unordered_key)
+    sampling = "grid" if _is_on_grid(settings, priors) else "sobol"
+    return Profile(search, problem, noise, sampling, digest(unordered_key, orders), unordered_key)
+
+
+def _tables(file: DesignFile, base: Path) -> dict[str, Any]:
+    return {
+        "scans": [as_written(table, base) for table in file.scans],
+        "model": file.model.model_dump(exclude={"function", "units"}),
+        "design": file.design.model_dump(),
+    }
 
 
 def load_design(source: Source) -> Design:
     content, base, name = read_source(source, "design")
     with naming_source(name):
-        file = validate(DesignFile, content)
-        file = file.model_copy(update={"scans": with_pulse_samples(file.scans, base)})
+        typed = validate(DesignFile, content)
+        file = typed.model_copy(update={"scans": with_pulse_samples(typed.scans, base)})
+        if len(file.design.noise) not in (1, len(file.scans)):
+            raise InputError(
+                f"design.noise = {file.design.noise} has {len(file.design.noise)} values. Give one, or one for each"
+                f" [[scans]] table ({len(file.scans)})"
+            )
         tissues = [name for name, tissue in TISSUES.items() if not tissue.spectral]
         if file.model.tissue not in tissues:
             raise InputError(
                 f"model.tissue = {file.model.tissue!r} can't be designed for. {suggest(file.model.tissue, tissues)}"
             )
-        profiles = [profile for space in _spaces(file) if (profile := _profile(file, space))]
+        spaces = _spaces(file)
+        limit = file.design.rf_limit
+        allowed = within_rf_limit(spaces, limit) if limit else spaces
+        profiles = [profile for space in allowed if (profile := _profile(file, space))]
+        if not profiles and limit:
+            useful = [space for space in spaces if _profile(file, replace(space, max_rf_power=None))]
+            if useful:  # only the limit rules them out, so this raises its cause
+                within_rf_limit(useful, limit)
         if not profiles:
             raise InputError(
                 f"no profile within the budget can determine {', '.join(file.design.weights)}: it is fixed, known or"
@@ -272,4 +289,4 @@ def load_design(source: Source) -> Design:
                 f"{len(profiles)} profiles of {file.design.starts:,} starts are over the limit of {MOST_STARTS:,}"
                 " in all"
             )
-        return Design(file.design, profiles)
+        return Design(file.design, profiles, _tables(typed, base))

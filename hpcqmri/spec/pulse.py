@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy
@@ -21,7 +22,7 @@ from hpcqmri.physics.parameters import B0, B1, Parameter
 from hpcqmri.pulses.algorithms import Limits
 from hpcqmri.pulses.model import Excitation, Goal, Train
 from hpcqmri.spec.model import parse_value
-from hpcqmri.spec.pulse_tables import PatternTable, PulseFile
+from hpcqmri.spec.pulse_tables import SHAPE_KEYS, PatternTable, PulseFile
 from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 
 MOST_ENTRIES = 20_000_000  # places times samples
@@ -29,6 +30,7 @@ _MOST_JUDGED = 10 * MOST_ENTRIES
 # Places for each cycle of the finest ripple that the gradients can draw, along one axis and along each of two.
 _DENSITY = {1: 16, 2: 4}
 _EDGE = 0.05  # of the largest value
+_FILES = (("pattern", "file"), ("pattern", "weights"), ("pulse", "gradients"), ("fields", "b0"), ("fields", "b1"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class PulseDesign:
     judged: Goal  # the same on `grid`, which may be finer: a search can hide ripples between its places
     grid: Grid  # a band's runs along z, in hertz
     warnings: list[str]
+    filled: dict[str, Any]  # the tables with their defaults filled in, and their files as paths
 
     @property
     def limits(self) -> Limits:
@@ -206,6 +209,21 @@ def _goal(file: PulseFile, grid: Grid, gradients: Array, centre: float, base: Pa
     return Goal(excitation, pattern, weights, file.pattern.flip)
 
 
+def _filled(file: PulseFile, grid: Grid, train: Train, centre: float, base: Path) -> dict[str, Any]:
+    """Return tables that pose the same design. `centre` is the pulse's, as a share of its duration."""
+    tables = file.model_dump()
+    if file.pattern.kind == "image":
+        tables["pattern"] = file.pattern.model_dump(exclude=set(SHAPE_KEYS))
+    else:
+        tables["pattern"]["points"] = max(grid.shape)
+    tables["train"] |= {"te": train.te, "phase_increment": train.phase_increment}
+    tables["pulse"]["centre"] = centre
+    for table, key in _FILES:
+        if isinstance(text := tables[table][key], str):
+            tables[table][key] = resolve(base, text)
+    return tables
+
+
 def load_pulse(source: Source) -> PulseDesign:
     content, base, name = read_source(source, "pulse file")
     with naming_source(name):
@@ -219,10 +237,12 @@ def load_pulse(source: Source) -> PulseDesign:
         if spectral and str in map(type, dict(file.fields).values()):
             raise InputError("fields: a band has no places, so b0 and b1 must be numbers")
         remarks = Remarks()
-        gradients, centre = _gradients(file, grid, base)
-        centre = file.pulse.duration * (centre if file.pulse.centre is None else file.pulse.centre)
+        gradients, usual_share = _gradients(file, grid, base)
+        share = usual_share if file.pulse.centre is None else file.pulse.centre
+        centre = file.pulse.duration * share
         searched = _goal(file, grid, gradients, centre, base, remarks)
         _require_reachable(file, float(searched.excitation.b1.max()))
         fine = _finer(grid, searched.excitation, spectral)
         judged = searched if fine is grid else _goal(file, fine, gradients, centre, base, Remarks())
-    return PulseDesign(file, searched, judged, fine, remarks.warnings)
+    filled = _filled(file, grid, searched.excitation.train, share, base)
+    return PulseDesign(file, searched, judged, fine, remarks.warnings, filled)

@@ -10,6 +10,7 @@ from hpcqmri.spec.job import PathText
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 NotNegative = Annotated[Finite, Field(ge=0)]
+SHAPE_KEYS = frozenset({"width", "centre", "transition", "extent", "points"})  # of a pattern that is no image
 
 
 class PatternTable(Table):
@@ -29,7 +30,7 @@ class PatternTable(Table):
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.kind == "image":
-            if not self.file or self.model_fields_set & {"width", "centre", "transition", "extent", "points"}:
+            if not self.file or self.model_fields_set & SHAPE_KEYS:
                 raise ValueError("an image is given by `file` alone, and `weights` can leave its edges out")
         elif self.file or not (self.width and self.extent):
             raise ValueError(f"a {self.kind} needs `width` and `extent`, and takes no `file`")

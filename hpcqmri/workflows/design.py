@@ -29,7 +29,7 @@ from hpcqmri.runtime.session import Session, open_session, raise_first_error
 from hpcqmri.runtime.tasks import Outcome
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.design import Design, Profile
-from hpcqmri.workflows.design_outcome import expected_precision, job_for, needs_prior
+from hpcqmri.workflows.design_outcome import expected_precision, job_for, needs_prior, write_design_file
 
 log = logging.getLogger("hpcqmri")
 FORMAT = 1
@@ -66,6 +66,11 @@ class _Optimum:
     @property
     def cost(self) -> float:
         return float(self.found["cost"])
+
+    @property
+    def rf_power(self) -> float:
+        """The greatest among its scans, in degrees² a second. NaN if that of any isn't known."""
+        return float(np.max([scan.rf_power for scan in self.model.scans]))
 
     @property
     def model(self) -> ScanModel:
@@ -198,13 +203,14 @@ def _training(design: Design, session: Session, optimum: _Optimum) -> tuple[Perk
     """Set up PERK on the same prior, at the design's m0 give or take 20%."""
     settings = design.settings
     problem = replace(optimum.profile.problem, model=optimum.model)
-    snr = float(optimum.profile.search.make_points().values["m0"].mean()) / settings.noise
+    noise = optimum.profile.noise
+    snr = float(optimum.profile.search.make_points().values["m0"].mean() / noise.min())
     perk = Perk(problem, PerkOptions(samples=60_000, seed=settings.seed))
     plan = PerkPlan(
         brightness=uniform(0.8 * snr, 1.2 * snr),
         of_m0=True,
         cover={name: prior for name in problem.known if isinstance(prior := problem.stated[name], Prior)},
-        noise=[1.0] * problem.model.volumes,
+        noise=(noise / noise.min()).tolist(),
         raw=False,
     )
     return perk, plan, session.cache(digest(CODE, problem.describe(), perk.options.model_dump()))
@@ -225,7 +231,7 @@ def _responses(design: Design, session: Session, optimum: _Optimum) -> dict[str,
     points = points[np.random.default_rng(0).choice(len(points), 500)]
     signals = optimum.model.signal(problem.fixed | points.values).T * plan.brightness.centre
     known = {name: points.values[name] for name in problem.known}
-    like = Batch(signals, known, np.ones(problem.model.volumes), np.arange(len(signals)))
+    like = Batch(signals, known, np.array(plan.noise), np.arange(len(signals)))
     return perk.responses(like, VALUES[WHITE], plan, cache)
 
 
@@ -238,7 +244,7 @@ def _with_perk_rmse(design: Design, session: Session, optima: list[_Optimum]) ->
     ranked = []
     for optimum, (perk, plan, cache) in zip(optima, trainings, strict=True):
         errors = dict(zip(perk.regression(plan).names, cache(perk.key(plan))["holdout_rmse"], strict=True))
-        errors["m0"] *= settings.noise
+        errors["m0"] *= optimum.profile.noise.min()
         weighted = math.hypot(*(weight * errors[name] for name, weight in settings.weights.items()))
         ranked.append(replace(optimum, perk_rmse=weighted))
     remove_bulky(session.cache_folder)
@@ -343,7 +349,7 @@ def _write(
         {
             "rank": rank, "profile": optimum.profile.search.space.name, "kind": optimum.stage, "cost": optimum.cost,
             "broad_cost": float(optimum.found["broad_cost"]), "perk_rmse": optimum.perk_rmse,
-            "total_time": sum(scan.duration for scan in optimum.model.scans),
+            "total_time": sum(scan.duration for scan in optimum.model.scans), "rf_power": optimum.rf_power,
             "scans": "; ".join(_in_one_line(scan.as_table()) for scan in optimum.model.scans),
         }
         for rank, optimum in enumerate(optima, 1)
@@ -356,13 +362,14 @@ def _write(
     if is_edited(out / "job.toml"):
         warnings.append(f"{out / 'job.toml'} was edited or is not hpcqmri's, so it stays. The scans are in scans.toml.")
     else:
-        job = job_for(settings, replace(best.profile.problem, model=best.model))
+        job = job_for(settings, replace(best.profile.problem, model=best.model), best.profile.noise)
         write_text(out / "job.toml", _headed(f"# Name your own images and maps in [input].\n\n{tomli_w.dumps(job)}"))
     precision = expected_precision(search.cost, best.model, points, responses)
     write_tsv(out / "optima.tsv", rows)
     shown = np.random.default_rng(0).choice(len(points), min(len(points), 2000), replace=False)
     stored = {
         "format": FORMAT, "criterion": settings.criterion, "cost": best.cost, "scans": scans, "optima": rows,
+        "rf_power": best.rf_power, "max_rf_power": settings.rf_limit,
         "failed_starts": failed, "warnings": warnings, "precision": precision,
         "units": {name: [own.title, own.unit] for name, own in ({"m0": M0} | best.model.parameters).items()},
         "starts": [{"profile": start.profile.search.space.name, "cost": start.cost} for start in starts],
@@ -370,4 +377,5 @@ def _write(
         "sd": dict(zip(settings.weights, spreads[:, shown], strict=True)),
     }  # fmt: skip
     write_json(out / "design.json", stored)
+    write_design_file(out, design, best.profile)
     return DesignResult(out.absolute(), scans, best.cost, rows, failed, warnings, precision)

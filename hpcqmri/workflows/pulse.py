@@ -20,6 +20,7 @@ from hpcqmri.runtime.session import STATE, Session, open_session
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.pulse import PulseDesign
 from hpcqmri.spec.pulse_tables import SearchTable
+from hpcqmri.workflows.code_file import write_code_file
 
 FORMAT = 1
 _OUTPUTS = ("pulse.tsv", "conventional.tsv", "pulse.seq", "pulse.json", "candidates.tsv", "costs.tsv", "index.html")
@@ -155,6 +156,16 @@ def _warnings(
     return warnings
 
 
+def _write_pulse_file(out: Path, design: PulseDesign, best: Judged) -> None:
+    chosen = ", ".join(f"{key} {value}" for key, value in best.name.items())
+    comments = [
+        "To search again, run: hpcqmri pulse pulse.toml --out FOLDER",
+        f"The chosen pulse has {chosen}.",
+        f"It was searched on {len(design.goal.pattern):,} places, and judged on {design.grid.size:,}.",
+    ]
+    write_code_file(out, "pulse", design.filled, comments)
+
+
 def run_pulse(design: PulseDesign, out: Path, cluster: Cluster) -> PulseResult:
     out = out.absolute()
     mark = out / STATE / "pulse"
@@ -200,5 +211,6 @@ def run_pulse(design: PulseDesign, out: Path, cluster: Cluster) -> PulseResult:
             out / "pulse.json",
             figures | {"centre": excitation.centre, "rephasing": excitation.rephasing, "hpcqmri": own},
         )
+        _write_pulse_file(out, design, best)
         write_pulse_page(out / "index.html", design, best, conventional, candidates, result.warnings)
     return result

@@ -1,5 +1,6 @@
 """Training a PERK model to keep."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -7,10 +8,13 @@ import numpy as np
 
 from hpcqmri.core.arrays import Arrays
 from hpcqmri.core.errors import InputError
+from hpcqmri.core.steps import Prepared
 from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.estimators.base import Plan
 from hpcqmri.estimators.batch import Batch
-from hpcqmri.io.storage.files import Damaged, read_arrays, write_arrays
+from hpcqmri.estimators.perk.estimator import Perk, PerkPlan
+from hpcqmri.estimators.perk.holdout import Tried, tried_settings
+from hpcqmri.io.storage.files import Damaged, read_arrays, tsv_line, write_arrays, write_tsv
 from hpcqmri.runtime.session import session_for_file
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job, noise_by_volume
@@ -18,6 +22,9 @@ from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source
 from hpcqmri.workflows.limits import require_room, sized_to_train
 from hpcqmri.workflows.mapping.ingest.stages import as_preprocessed, survey_alone
+
+log = logging.getLogger("hpcqmri")
+_COLUMNS = ["voxels", *Tried._fields]
 
 
 def _plan_without_images(job: Job) -> tuple[Any, Plan]:
@@ -32,8 +39,32 @@ def _plan_without_images(job: Job) -> tuple[Any, Plan]:
     return estimator, estimator.plan(as_preprocessed(sample, job.pipeline), known)
 
 
+def _is_own_table(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.readline(1000).rstrip() == tsv_line(_COLUMNS).encode()
+
+
+def _write_holdout_table(path: Path, estimator: Perk, plan: PerkPlan, prepared: Prepared) -> None:
+    """Write the holdout error of each bandwidth and ridge that was tried, unless the user has a file of that name."""
+    if path.exists() and not _is_own_table(path):
+        log.warning("Warning: %s is not hpcqmri's table, so it stays, and the holdout errors aren't written.", path)
+        return
+    names = estimator.regression(plan).names
+    rows = [
+        {"voxels": "denoised" if tier else "plain"} | tried._asdict()
+        for tier in plan.tiers
+        for tried in tried_settings(estimator.trained(plan, prepared, tier), names)
+    ]
+    write_tsv(path, rows, _COLUMNS)
+
+
 def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
-    """Train a model, and save it. The first subject sets the range of signal-to-noise ratios and of the known maps."""
+    """Train a model, and save it with the table of its holdout errors.
+
+    The first subject sets the range of signal-to-noise ratios and of the known maps.
+    """
     with naming_source(job.name):
         if job.method != "perk" or job.options.model:
             raise InputError("training needs estimator.method = 'perk', and no estimator.model")
@@ -55,4 +86,5 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
         cache = session.compute(Recipe.of(job, estimator.problem).cache_scope, estimator.steps(plan), "train")
         model = estimator.for_saving(plan, cache)
         write_arrays(path, model)
+        _write_holdout_table(path.with_suffix(".tsv"), estimator, plan, cache)
     return estimator, model

@@ -27,7 +27,13 @@ def test_whitakers_costs_at_his_designs(name, published):
 
 
 @pytest.mark.parametrize(
-    "content", [minmax(), minmax(criterion="bayesian", cost="variance", broad={}), preset_tables("stfr-a")]
+    "content",
+    [
+        minmax(),
+        minmax(criterion="bayesian", cost="variance", broad={}),
+        preset_tables("stfr-a"),
+        minmax(noise=[4e-4, 1.2e-3]) | {"scans": [scan | {"count": 1} for scan in minmax()["scans"]]},
+    ],
 )
 def test_the_gradient_matches_finite_differences(content):
     search = load_design(content).profiles[-1].search

@@ -5,7 +5,11 @@ import pytest
 
 import hpcqmri
 from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.capabilities import automatic_choices
+from hpcqmri.estimators.perk.estimator import ModelHeader
 from hpcqmri.estimators.perk.features import features, regress
+from hpcqmri.estimators.perk.holdout import RECORD
+from hpcqmri.estimators.perk.training import BANDWIDTHS, RIDGES
 from hpcqmri.phantom import head
 from hpcqmri.spec.job import load_job
 from tests import reference
@@ -15,11 +19,15 @@ from tests.support import (
     SPGR_DESS,
     WHITE,
     edit,
+    images,
     make_job,
     mapped,
     noisy,
     preset_tables,
+    ramp,
+    read_tsv,
     refused,
+    save,
     succeeds,
     tables,
     write_toml,
@@ -143,3 +151,40 @@ def test_long_sums_and_a_task_for_each_ridge_give_the_usual_estimates(monkeypatc
     np.testing.assert_equal(alone, together)
     assert np.abs((alone["t1"] - usual["t1"]) / usual["sd_t1"]).max() < 0.05
     np.testing.assert_allclose(alone["sd_t1"], usual["sd_t1"], rtol=0.02)
+
+
+def test_training_tells_all_that_it_tried_and_what_it_chose(tmp_path):
+    content = tables() | {"input": {"noise": 4e-3}, "estimator": {"method": "perk", "samples": 2000, "features": 40}}
+    job = write_toml(tmp_path / "job.toml", content)
+    for _ in range(2):
+        assert "Warning" not in succeeds("train", job, "--out", tmp_path / "model.npz").err
+    model, rows = dict(np.load(tmp_path / "model.npz")), read_tsv(tmp_path / "model.tsv")
+    assert len(rows) == 3 * (len(BANDWIDTHS) + 1) * len(RIDGES)
+    assert {float(row["bandwidth"]) for row in rows} == set(BANDWIDTHS)
+    chosen = [row for row in rows if row["chosen"] == "True"]
+    assert [row["parameter"] for row in chosen] == ["t1", "t2", "m0"]
+    for row, ridge in zip(chosen, model["ridges"], strict=True):
+        rivals = [other for other in rows if (other["stage"], other["parameter"]) == ("final", row["parameter"])]
+        assert float(row["holdout_error"]) <= 1.002 * min(float(other["holdout_error"]) for other in rivals)
+        assert (float(row["bandwidth"]), float(row["ridge"])) == pytest.approx((model["bandwidth"], ridge), rel=1e-5)
+
+    estimator, plan = load_job(job).estimator(), ModelHeader.of(model).plan
+    said = " ".join(automatic_choices(estimator, plan, lambda _: model))
+    print(said)
+    assert f"a bandwidth of {model['bandwidth']:g}." in said
+    assert f"holdout error of {float(chosen[0]['holdout_error']):.2%}" in said
+    older = {name: values for name, values in model.items() if name not in RECORD}
+    assert f"ridge for t2 is {model['ridges'][1]:.3g}." in " ".join(automatic_choices(estimator, plan, lambda _: older))
+
+    (tmp_path / "model.tsv").write_text("my notes")
+    assert "is not hpcqmri's table" in succeeds("train", job, "--out", tmp_path / "model.npz").err
+    assert (tmp_path / "model.tsv").read_text() == "my notes"
+
+
+@pytest.mark.parametrize(("prior", "is_named"), [([0.9, 1.1], True), ([0.7, 1.3], False)])
+def test_a_known_map_outside_its_prior_is_named(tmp_path, prior, is_named):
+    save(tmp_path / "b1.nii", b1 := ramp(0.8, 1.2, 2))
+    job = make_job(tmp_path, "perk", images(b1=b1), known={"b1": "b1.nii"})
+    warnings = succeeds("map", edit(job, "model.priors", b1={"uniform": prior})).err
+    assert ("The B1 map lies outside PERK's prior of 0.9 to 1.1 in 40% of the voxels" in warnings) == is_named
+    assert ("B1 map lies outside" in warnings) == is_named

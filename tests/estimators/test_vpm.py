@@ -3,6 +3,7 @@ import pytest
 
 import hpcqmri
 from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.capabilities import automatic_choices
 from hpcqmri.estimators.vpm import deep_tree, estimator, shards, tree
 from hpcqmri.spec.job import load_job
 from tests import reference
@@ -102,3 +103,12 @@ def test_four_unknowns_get_the_same_maps_by_tree_even_where_some_make_no_differe
     deep, plain = (job | {"estimator": {"method": "vpm", "search": search}} for search in ("tree", "exhaustive"))
     assert load_job(deep).estimator().plan(Batch(signals, {}, np.ones(11), np.arange(400)), {}).deep
     np.testing.assert_equal(hpcqmri.fit(deep, signals, noise=3e-4), hpcqmri.fit(plain, signals, noise=3e-4))
+
+
+def test_it_says_what_it_chose():
+    estimator = load_job(tables("vpm")).estimator()
+    plan = vpm.VpmPlan(centres=[{"b1": 0.9}, {"b1": 1.1}], tree=True, weights=[1.0] * 4)
+    assert automatic_choices(estimator, plan, {}.get) == [
+        "VPM's grid has 3,600 atoms (60 t1 × 60 t2).",
+        "VPM used 2 dictionaries, with a tree.",
+    ]

@@ -1,6 +1,7 @@
 """Pulses for the steady state, judged by a simulation that shares nothing with the package."""
 
 import json
+import shutil
 import tomllib
 
 import numpy as np
@@ -170,3 +171,26 @@ def test_gradients_that_would_tilt_a_slab_are_refused(tmp_path):
     (tmp_path / "g.tsv").write_text("gx gz\n" + "2e5 2e5\n" * 100)
     content = tables() | {"pulse": {"duration": 0.001, "gradients": "g.tsv"}}
     assert "tilt" in refused("pulse", write_toml(tmp_path / "pulse.toml", content), "--out", tmp_path / "out")
+
+
+@pytest.mark.parametrize("kind", ["image", "band"])
+def test_a_pulse_repeats_from_its_own_file_after_a_move(tmp_path, kind):
+    first = tmp_path / "first"
+    quick = {"search": QUICK | {"iterations": 2}, "limits": {"error": 0.99}}
+    content = tables("pulse-spectral", pulse={"samples": 12}, pattern={"points": 24}, **quick)
+    if kind == "image":
+        x, y, _ = np.indices(shape := (6, 6, 1))
+        affine = np.diag([10.0, 10, 10, 1])
+        save(first / "wanted.nii", np.exp(-((x - 3) ** 2 + (y - 2) ** 2) / 8), affine)
+        save(first / "weights.nii", ramp(1, 2, 1, shape), affine)
+        save(first / "b1.nii", ramp(0.9, 1.1, 0, shape), affine)
+        (first / "gradients.txt").write_text("gx gy\n" + "".join(f"{-9000 + 900 * n} 3000\n" for n in range(20)))
+        content = tables("pulse-2d", fields={"b1": "b1.nii"}, **quick)
+        content["pattern"] = {"kind": "image", "flip": 15, "file": "wanted.nii", "weights": "weights.nii"}
+        content["pulse"] = {"duration": 0.002, "samples": 20, "gradients": "gradients.txt"}
+    status = cli("pulse", write_toml(first / "pulse.toml", content), "--out", first / "out", "--workers", 1).status
+    moved = shutil.move(first, tmp_path / "moved")
+    assert tomllib.loads((moved / "out/code/pulse.toml").read_text())["search"]["seed"] == 0
+    assert cli("pulse", moved / "out/code/pulse.toml", "--out", moved / "again", "--workers", 1).status == status
+    for name in ("pulse.tsv", "candidates.tsv", "costs.tsv", "code/pulse.toml"):
+        assert (moved / "again" / name).read_text() == (moved / "out" / name).read_text()

@@ -289,7 +289,7 @@ def test_training_resumes_and_cleans_up(tmp_path):
     with cut_off_at(train, "write_arrays"):
         assert cli(*run).status == 130
     assert "train: " not in succeeds(*run).err
-    assert os.listdir(tmp_path / "out") == ["model.npz"]  # noqa: PTH208
+    assert sorted(os.listdir(tmp_path / "out")) == ["model.npz", "model.tsv"]  # noqa: PTH208
 
 
 def test_half_a_simulation_has_no_job_and_resumes(tmp_path, monkeypatch):

@@ -7,8 +7,8 @@ For one pool and perfect spoiling, with a = b1 × flip and E1 = exp(-tr / t1):
 For several, E1 and the decay are matrices. Times are in seconds, and the flip in degrees. The decay is that of T2*.
 """
 
-from collections.abc import Hashable, Sequence
 import math
+from collections.abc import Hashable, Sequence
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
