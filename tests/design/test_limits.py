@@ -85,7 +85,6 @@ def test_a_limited_design_keeps_its_limit_and_beats_capped_flips(tmp_path):
 
     for name, scans in {"capped": map(capped, (SPGR, DESS)), "clipped": map(clipped, free.scans)}.items():
         cost = hpcqmri.design_scans(design(scans), tmp_path / name, workers=1).cost
-        print(name, cost, limited["cost"], free.cost, free.optima[0]["rf_power"], limited["rf_power"])
         assert free.cost < limited["cost"] < cost
 
 

@@ -106,9 +106,9 @@ def test_four_unknowns_get_the_same_maps_by_tree_even_where_some_make_no_differe
 
 
 def test_it_says_what_it_chose():
-    estimator = load_job(tables("vpm")).estimator()
-    plan = vpm.VpmPlan(centres=[{"b1": 0.9}, {"b1": 1.1}], tree=True, weights=[1.0] * 4)
-    assert automatic_choices(estimator, plan, {}.get) == [
+    vpm = load_job(tables("vpm")).estimator()
+    plan = estimator.VpmPlan(centres=[{"b1": 0.9}, {"b1": 1.1}], tree=True, weights=[1.0] * 4)
+    assert automatic_choices(vpm, plan, {}.get) == [
         "VPM's grid has 3,600 atoms (60 t1 × 60 t2).",
         "VPM used 2 dictionaries, with a tree.",
     ]

@@ -16,7 +16,7 @@ from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.batch import Batch, SampleFit, in_blocks, misfit, noise_weights, row_sums
-from hpcqmri.estimators.capabilities import FitsSamples, FitsSpectra, GroupsVoxels
+from hpcqmri.estimators.capabilities import ChoosesSettings, FitsSamples, FitsSpectra, GroupsVoxels
 from hpcqmri.estimators.nnls.search import GCV, LCURVE, RULES, Lines, Solutions, fit_spectra, make_curve, make_walk
 from hpcqmri.estimators.nnls.solver import Bases, make_scratch, table_bytes, tabulate
 from hpcqmri.estimators.status import Status
@@ -73,7 +73,7 @@ class NnlsPlan(clustering.Clusters):
     weights: list[float]  # of the echoes
 
 
-class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels):
+class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesSettings):
     plan_type = NnlsPlan
     finds_b1 = True
     takes_refocusing_from_b1 = False
@@ -187,6 +187,14 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels):
         t1_map = {"t1": known["t1"]} if self.regroups else {}
         clusters = clustering.cluster(self.problem.model, sample, t1_map, None, T1_STEP)
         return NnlsPlan(centres=clusters.centres, lattice=clusters.lattice, weights=noise_weights(sample))
+
+    def choices(self, plan: NnlsPlan, prepared: Prepared) -> list[str]:
+        sentences = []
+        if (rule := self.options.regularization) not in ("fixed", "none"):
+            sentences.append(f"NNLS chose the weight of its penalty in each voxel, by the rule '{rule}'.")
+        if self.regroups:
+            sentences.append(f"NNLS rounded the T1 map to {len(plan.centres):,} values.")
+        return sentences
 
     @property
     def regroups(self) -> bool:
