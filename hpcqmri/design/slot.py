@@ -87,7 +87,9 @@ class Slot:
 
         if not exceeds(self.scan(settings), limit):
             return 1.0
-        return 0.0 if excess(0.0) >= 0 else float(brentq(excess, 0.0, 1.0))
+        if excess(0.0) >= 0:
+            return 0.0
+        return float(brentq(excess, 0.0, 1.0))
 
     def rounded(self, settings: Settings, limit: float | None) -> Settings:
         """Round to microseconds and hundredths of a degree, so that the time budget and the RF limit still hold."""

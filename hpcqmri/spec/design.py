@@ -148,7 +148,8 @@ def _is_on_grid(settings: DesignTable, priors: Mapping[str, Prior]) -> bool:
     """
     if settings.sampling:
         return settings.sampling == "grid"
-    return settings.criterion == "minmax" or any(prior.points for prior in priors.values())
+    has_points = any(prior.points for prior in priors.values())
+    return settings.criterion == "minmax" or has_points
 
 
 def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str, float]) -> Points:

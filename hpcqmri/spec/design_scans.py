@@ -106,12 +106,17 @@ def _why_over_limit(slot: Slot, limit: float) -> str | None:
     )
 
 
+def _first_cause(space: Space, limit: float) -> str | None:
+    causes = [_why_over_limit(slot, limit) for slot in space.slots]
+    return next(filter(None, causes), None)
+
+
 def within_rf_limit(spaces: list[Space], limit: float) -> list[Space]:
     """Return the profiles that can keep the limit on RF power within their time."""
-    causes = [[cause for slot in space.slots if (cause := _why_over_limit(slot, limit))] for space in spaces]
-    possible = [space for space, own in zip(spaces, causes, strict=True) if not own]
+    causes = [_first_cause(space, limit) for space in spaces]
+    possible = [space for space, cause in zip(spaces, causes, strict=True) if not cause]
     if not possible:
-        raise InputError(causes[0][0])
+        raise InputError(causes[0])
     if not any(space.fits_budget for space in possible):
         raise InputError(
             f"design.max_rf_power is {limit:.6g} degrees² a second, and to keep that the scans take at least"

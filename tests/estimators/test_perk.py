@@ -166,11 +166,11 @@ def test_training_tells_all_that_it_tried_and_what_it_chose(tmp_path):
     for row, ridge in zip(chosen, model["ridges"], strict=True):
         rivals = [other for other in rows if (other["stage"], other["parameter"]) == ("final", row["parameter"])]
         assert float(row["holdout_error"]) <= 1.002 * min(float(other["holdout_error"]) for other in rivals)
-        assert (float(row["bandwidth"]), float(row["ridge"])) == pytest.approx((model["bandwidth"], ridge), rel=1e-5)
+        assert float(row["bandwidth"]) == model["bandwidth"]
+        assert float(row["ridge"]) == pytest.approx(ridge, rel=1e-5)
 
     estimator, plan = load_job(job).estimator(), ModelHeader.of(model).plan
     said = " ".join(automatic_choices(estimator, plan, lambda _: model))
-    print(said)
     assert f"a bandwidth of {model['bandwidth']:g}." in said
     assert f"holdout error of {float(chosen[0]['holdout_error']):.2%}" in said
     older = {name: values for name, values in model.items() if name not in RECORD}
