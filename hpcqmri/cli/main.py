@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hpcqmri.cli import calibrate, mapping, protocol, starting
+from hpcqmri.cli import calibrate, comparing, mapping, protocol, starting
 from hpcqmri.cli.options import example
 from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.tuning import tune_process
@@ -31,7 +31,14 @@ _COMMANDS: dict[str, tuple[Any, list[str]]] = {
     "status": (mapping.status, ["status maps --json"]),
     "cancel": (mapping.cancel, ["cancel maps"]),
     "report": (mapping.report, ["report maps"]),
-    "compare": (mapping.compare, ["compare maps other-maps --out comparison", "compare maps phantom --out errors"]),
+    "compare": (
+        comparing.compare,
+        [
+            "compare maps other-maps --out comparison",
+            "compare lsq vpm perk --truth phantom --out errors",
+            "compare maps --sessions 1 2 --out retest",
+        ],
+    ),
     "train": (protocol.train, ["train job.toml --out stfr.npz"]),
     "simulate": (starting.simulate, ["simulate job.toml --out phantom --voxel-size 3", "map phantom/job.toml"]),
     "crlb": (protocol.crlb, ["crlb job.toml --at t1=0.832 --at t2=79.6ms --at m0=0.77 --noise 3.86e-4"]),

@@ -123,12 +123,15 @@ def map_job(
     overwrite: Overwrite = False,
     resubmit: Annotated[bool, typer.Option(hidden=True)] = False,
     base: Annotated[Path | None, typer.Option(hidden=True)] = None,
+    method_name: Annotated[str | None, typer.Option(hidden=True)] = None,
 ) -> None:
     """Run a job, or resume it."""
     from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.spec.job import load_job
 
     job = load_job(job_file, base)
+    if method_name:
+        job = job.named(method_name)
     out = out or job.path(job.tables.output.dir)
     site = load_cluster(cluster, workers)
     if not resubmit:
@@ -284,18 +287,3 @@ def report(out_dir: RunFolder, workers: Workers = None, cluster: ClusterFile = N
     dataset = Dataset(out_dir.absolute())
     rebuild_reports(dataset, load_cluster(cluster, workers))
     print(f"Report: {dataset.cohort_page}")
-
-
-def compare(
-    first: Annotated[Path, typer.Argument(metavar="A", help="An output folder.")],
-    second: Annotated[Path, typer.Argument(metavar="B", help="Another, or the folder of a simulation.")],
-    out: options.OutFolder,
-) -> None:
-    """Bias, agreement and difference maps: A less B, or a run less a simulation's truth."""
-    from hpcqmri.workflows.compare import compare_folders
-
-    rows, warnings = compare_folders(first.absolute(), second.absolute(), out.absolute())
-    shown = ("series", "map", "name", "unit", "voxels", "bias", "rmse", "concordance")
-    options.print_table([{key: row[key] for key in shown} for row in rows[: 2 * _LISTED]])
-    options.warn(warnings[:_LISTED])
-    print(f"The whole table is {out / 'compare.tsv'}. Report: {out / 'index.html'}")

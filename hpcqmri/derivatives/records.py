@@ -22,6 +22,11 @@ def tissue_named(name: str | None) -> str | None:
     return next((tissue for tissue, pattern in _TISSUE_NAMES.items() if re.fullmatch(pattern, name or "", re.I)), None)
 
 
+def is_estimate(row: str) -> bool:
+    """Return whether a map of this name is an estimate, and no uncertainty or misfit."""
+    return row != "rmse" and not row.startswith("sd_")
+
+
 class Statistics(Record):
     """Statistics of a map's values.
 
@@ -54,8 +59,7 @@ class MapSummary(Statistics):
 
     @property
     def is_estimate(self) -> bool:
-        """Whether it is an estimate, and no uncertainty or misfit."""
-        return self.row != "rmse" and not self.row.startswith("sd_")
+        return is_estimate(self.row)
 
 
 class ExampleFit(Record):
@@ -153,6 +157,12 @@ class RunRecord(Record):
     subjects: dict[str, str] = Field(default_factory=dict)  # the label of every series met so far, by its prefix
     errors: dict[str, str] = Field(default_factory=dict)  # by prefix, why the check refused a series
     everyone: dict[str, str] = Field(default_factory=dict)  # likewise, all the subjects that the job finds
+    method: str | None = None  # the name that the latest run's job gave it; earlier releases kept none
+
+    @property
+    def method_name(self) -> str:
+        """Its name in the tables."""
+        return self.method or str(self.job.estimator["method"])
 
 
 def without_labels(inputs: dict[str, InputFile]) -> dict[str, InputFile]:

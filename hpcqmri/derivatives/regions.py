@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 import shlex
 from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
@@ -31,6 +32,24 @@ COLUMNS = {
     "voxels_left_out": "Of the region inside the mask, those with no value, or one that means nothing.",
     "session": "The session's label.",
 }
+_METHOD = "The job's `output.method`, or else the preset's name or the job file's stem."
+_OF_SUBJECT = "From the dataset's participants.tsv."
+_OF_SESSION = "From the subject's sessions.tsv."
+
+
+def _free_name(name: str, taken: Collection[str]) -> str:
+    """Name a column that is newer than the covariates' own. They keep their names, as scripts may rely on them."""
+    while name in taken:
+        name = f"hpcqmri_{name}"
+    return name
+
+
+def method_column(folder: Path, heading: Collection[str]) -> str | None:
+    """Return the column of a folder's regions.tsv that names the method. Earlier releases wrote none."""
+    meanings = read_own_json(folder / "regions.json") or {}
+    of_covariates = [{"Description": text} for text in (_OF_SUBJECT, _OF_SESSION)]
+    candidates = [name for name in heading if re.fullmatch("(hpcqmri_)*method", name)]
+    return max((name for name in candidates if meanings.get(name) not in of_covariates), key=len, default=None)
 
 
 def _own_names(tables: Iterable[Cells], taken: Collection[str], prefix: str) -> dict[str, str]:
@@ -39,7 +58,7 @@ def _own_names(tables: Iterable[Cells], taken: Collection[str], prefix: str) -> 
 
 
 def region_lines(prefix: str, results: Results) -> list[str]:
-    """Return a series' lines of the table, without its covariates."""
+    """Return a series' lines of the table, without its covariates and its method."""
     series = {"participant_id": participant_of(prefix), "series": prefix, "session": session_in(prefix)}
     lines = []
     for found in results.maps:
@@ -59,7 +78,8 @@ def _may_replace(dataset: Dataset, table: Path, meanings: Path) -> bool:
     if any(map(Path.exists, (table, meanings))) and not COLUMNS.keys() - {"session"} <= described:
         log.warning("Warning: %s or its .json is not hpcqmri's, so it was left as it is.", table)
         return False
-    if not raw_dataset(dataset.root) and (lost := described - COLUMNS.keys()):
+    lost = described - COLUMNS.keys() - {method_column(dataset.root, described)}
+    if lost and not raw_dataset(dataset.root):
         log.warning(
             "Warning: the raw dataset has moved, so regions.tsv lacks %s. `hpcqmri bids RAW %s group` restores that.",
             ", ".join(sorted(lost)),
@@ -73,7 +93,9 @@ class _NoRegions(Exception):
 
 
 @contextlib.contextmanager
-def writing_regions(dataset: Dataset, covariates: Covariates) -> Iterator[Callable[[str, list[str]], None]]:
+def writing_regions(
+    dataset: Dataset, covariates: Covariates, method: str
+) -> Iterator[Callable[[str, list[str]], None]]:
     """Write regions.tsv and its description. Without any region, the files are removed.
 
     It yields a function that takes a series' prefix and `region_lines`, so the table needn't fit in memory.
@@ -84,15 +106,18 @@ def writing_regions(dataset: Dataset, covariates: Covariates) -> Iterator[Callab
         return
     of_subjects = _own_names(covariates.participants.values(), COLUMNS, "participants")
     of_sessions = _own_names(covariates.sessions.values(), {*COLUMNS, *of_subjects.values()}, "sessions")
-    descriptions = COLUMNS | dict.fromkeys(of_subjects.values(), "From the dataset's participants.tsv.")
-    descriptions |= dict.fromkeys(of_sessions.values(), "From the subject's sessions.tsv.")
+    descriptions = COLUMNS | dict.fromkeys(of_subjects.values(), _OF_SUBJECT)
+    descriptions |= dict.fromkeys(of_sessions.values(), _OF_SESSION)
+    of_method = _free_name("method", descriptions)
+    descriptions[of_method] = _METHOD  # last, so that the covariates keep their places
     added = list(descriptions)[len(COLUMNS) :]
     counts: list[int] = []
 
     def add(prefix: str, lines: list[str]) -> None:
         cells = {of_subjects[name]: cell for name, cell in covariates.of_participant(prefix).items()}
         cells |= {of_sessions[name]: cell for name, cell in covariates.of_session(prefix).items()}
-        ending = f"\t{tsv_line(map(cells.get, added))}\n" if added else "\n"
+        cells[of_method] = method
+        ending = f"\t{tsv_line(map(cells.get, added))}\n"
         file.writelines(line + ending for line in lines)
         counts.append(len(lines))
 

@@ -13,7 +13,7 @@ SummaryRow = dict[str, Any]  # by column; which there are depends on the maps an
 
 
 def summary_row(entry: SubjectState) -> SummaryRow:
-    """Return a series' row, but for the two cells that depend on the other series."""
+    """Return a series' row, but for the method and the two cells that depend on the other series."""
     row: SummaryRow = {
         "participant_id": participant_of(entry.prefix),
         "series": entry.prefix,
@@ -49,9 +49,13 @@ def summary_row(entry: SubjectState) -> SummaryRow:
     return row | {"warnings": " ".join(results.all_warnings)}
 
 
-def write_summary(dataset: Dataset, rows: list[SummaryRow], outlier_reports: dict[str, OutlierReport]) -> None:
+def write_summary(
+    dataset: Dataset, rows: list[SummaryRow], outlier_reports: dict[str, OutlierReport], method: str
+) -> None:
+    columns = list({column: None for row in rows for column in row})
     for row in rows:
+        row["method"] = method
         if report := outlier_reports.get(row["series"]):
             row["outlier"] = ", ".join(report.outlying)
             row["protocol"] = report.protocol
-    write_tsv(dataset.root / "summary.tsv", rows)
+    write_tsv(dataset.root / "summary.tsv", rows, [*columns, "method"])

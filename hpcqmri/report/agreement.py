@@ -1,4 +1,4 @@
-"""The page of `hpcqmri compare`."""
+"""The page of `hpcqmri compare`, for maps that are compared voxel by voxel."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,7 +16,6 @@ from hpcqmri.report.pages import write_page
 from hpcqmri.report.scales import Scale, scale_of
 
 _DOTS = 1200
-_MOST_ROWS = 2000
 
 
 @dataclass(frozen=True)
@@ -29,7 +28,7 @@ class Pair:
     lines: list[float]  # the bias, between the limits of agreement
 
 
-def pair_of(prefix: str, summary: MapSummary, first: Array, second: Array, grid: Grid, results: Results) -> Pair:
+def pair_of(name: str, summary: MapSummary, first: Array, second: Array, grid: Grid, results: Results) -> Pair:
     scale = scale_of(summary)
     both = np.isfinite(first - second)
     differences = scale.factor * (first - second)[both].astype(float)
@@ -46,7 +45,7 @@ def pair_of(prefix: str, summary: MapSummary, first: Array, second: Array, grid:
     dots = zip(scale.axis.place(means), difference.axis.place(differences[some]), strict=True)
     lines = [place for place in difference.axis.place([bias - reach, bias, bias + reach]) if 0 <= place <= 1]
     return Pair(
-        f"{prefix}: {summary.title}",
+        f"{name}: {summary.title}",
         planes,
         scale,
         difference,
@@ -56,10 +55,22 @@ def pair_of(prefix: str, summary: MapSummary, first: Array, second: Array, grid:
 
 
 def write_agreement_page(
-    path: Path, folders: Sequence[Path], pairs: Sequence[Pair], rows: list[dict[str, Any]], warnings: Sequence[str]
+    path: Path,
+    runs: Sequence[Path],
+    reference: Path,
+    trusted: bool,
+    pairs: Sequence[Pair],
+    rows: list[dict[str, Any]],
+    warnings: Sequence[str],
 ) -> None:
-    shown = [
-        {key.replace("_", " "): value for key, value in row.items() if key != "participant_id"}
-        for row in rows[:_MOST_ROWS]
-    ]
-    write_page(path, "agreement.html", folders=folders, pairs=pairs, rows=shown, warnings=warnings)
+    shown = [{key.replace("_", " "): value for key, value in row.items() if key != "participant_id"} for row in rows]
+    write_page(
+        path,
+        "agreement.html",
+        runs=runs,
+        reference=reference,
+        trusted=trusted,
+        pairs=pairs,
+        rows=shown,
+        warnings=warnings,
+    )

@@ -201,6 +201,9 @@ class Job:
     def with_anatomy(self, **keys: bool) -> "Job":
         return self.with_tables(anatomy=self.tables.anatomy.model_copy(update=keys))
 
+    def named(self, method: str) -> "Job":
+        return self.with_tables(output=self.tables.output.model_copy(update={"method": method}))
+
     def model(self, scans: Sequence[dict[str, Any]] | None = None) -> Model:
         if not self.tables.model.is_custom:
             tissue = tissue_named(self.tables.model)

@@ -127,4 +127,4 @@ def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> Run
     errors = {prefix: cause for prefix, cause in old.errors.items() if not cohort.asks_for(prefix)}
     errors |= {name.prefix: cause for name, cause in cohort.refused.items()}
     everyone = {name.prefix: name.label for name in cohort.everyone}
-    return RunRecord(job=recipe, subjects=subjects, errors=errors, everyone=everyone)
+    return RunRecord(job=recipe, subjects=subjects, errors=errors, everyone=everyone, method=job.method_name)

@@ -84,6 +84,7 @@ class Submission:
         flags = {
             "--out": self.out,
             "--base": self.job.base,
+            "--method-name": self.job.method_name,  # the copy has another stem
             "--cluster": folder / "cluster.toml",
             "--workers": self.workers,
             "--work-dir": self.work_dir and absolute_work_dir(self.work_dir),

@@ -66,10 +66,11 @@ def _write_tables(dataset: Dataset, page: bool, helpers: Helpers, awaited: Colle
     for listed in list_subjects(dataset):
         wanted.append(_Wanted(listed, deadline if listed.prefix in awaited else 0))
     covariates = _covariates(dataset)
+    method = dataset.require_run().method_name
     summaries = []
     standings = {}
     rows = []
-    with writing_regions(dataset, covariates) as add_regions:
+    with writing_regions(dataset, covariates, method) as add_regions:
         for extract in helpers.map(functools.partial(_extract, dataset), wanted):
             add_regions(extract.row.prefix, extract.regions)
             summaries.append(extract.summary)
@@ -79,7 +80,7 @@ def _write_tables(dataset: Dataset, page: bool, helpers: Helpers, awaited: Colle
     before = dataset.outlier_reports()
     now: dict[str, OutlierReport] = outlier_reports(standings)
     dataset.write_outlier_reports(now)
-    write_summary(dataset, summaries, now)
+    write_summary(dataset, summaries, now, method)
     outdated = [row.prefix for row in rows if row.linked and before.get(row.prefix) != now.get(row.prefix)]
     helpers.for_each(functools.partial(_redraw, dataset), outdated)
     if page:

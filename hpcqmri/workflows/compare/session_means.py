@@ -1,0 +1,120 @@
+"""Two sessions' regional means, from one pass over regions.tsv. Its rows may be in any order."""
+
+import math
+import operator
+import re
+from array import array
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.remarks import listed
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.regions import method_column
+from hpcqmri.discovery.subjects import session_in
+from hpcqmri.io.paths import by_number
+from hpcqmri.io.people_tables import LabelFinder, bare_label
+from hpcqmri.io.presence import require_here
+
+_NEEDED = ("series", "atlas", "region", "map", "name", "parameter", "unit", "mean")
+_ABSENT = ("n/a", "")
+_REMEDY = "`hpcqmri report` writes it again"
+
+
+class Key(NamedTuple):
+    """Names a row of retest.tsv."""
+
+    method: str
+    atlas: str
+    region: str
+    map: str
+
+
+@dataclass
+class Measure:
+    """One map's means in one region. Each takes 12 bytes, as a large cohort has many millions."""
+
+    name: str | None  # of the region
+    parameter: str
+    unit: str
+    series: "array[int]" = field(default_factory=lambda: array("i"))  # their numbers
+    means: "array[float]" = field(default_factory=lambda: array("d"))
+
+
+class SessionMeans(NamedTuple):
+    sessions: tuple[str, str]  # as the dataset spells them
+    series: dict[tuple[str, str], int]  # the number of each method and prefix
+    measures: dict[Key, Measure]
+
+
+def _lines(table: Path) -> Iterator[tuple[int, str, Sequence[str]]]:
+    """Yield each line's number, its method, and its cells in the needed columns."""
+    folder = table.parent
+    with table.open(encoding="utf-8-sig", errors="replace") as file:
+        heading = file.readline().rstrip("\n").split("\t")
+        if missing := [column for column in _NEEDED if column not in heading]:
+            raise InputError(f"{table} lacks the column {missing[0]}. {_REMEDY}")
+        needed = operator.itemgetter(*map(heading.index, _NEEDED))
+        column = method_column(folder, heading)
+        place = heading.index(column) if column else None
+        run = None if column else Dataset(folder).run()
+        only_method = run.method_name if run else folder.name
+        for number, line in enumerate(file, 2):
+            cells = line.rstrip("\n").split("\t")
+            if cells == heading or not line.strip():  # tables that were joined end to end repeat their heading
+                continue
+            if len(cells) != len(heading):
+                raise InputError(f"{table}: line {number} has {len(cells)} cells, not {len(heading)}. {_REMEDY}")
+            yield number, only_method if place is None else cells[place], needed(cells)
+
+
+def _spellings(typed: str) -> tuple[str, str]:
+    """Return what was typed, and the same without a word such as "ses" or "session-" before it."""
+    return typed.strip(), re.sub(r"(?i)^ses(sion)?[-_ ]?", "", typed.strip())
+
+
+def _session_meant(typed: str, sessions: set[str], table: Path) -> str:
+    if not sessions:
+        raise InputError(f"{table} has no series with a session. To compare two runs, give both their folders")
+    found = next(filter(None, map(LabelFinder("ses", sessions), _spellings(typed))), None)
+    if found is None:
+        choices = listed(sorted(sessions, key=by_number))
+        raise InputError(f"--sessions: {table} has no session '{typed}'. Give two of {choices}")
+    return found
+
+
+def read_session_means(folder: Path, typed: tuple[str, str]) -> SessionMeans:
+    """Return the means of the series in two sessions, whose labels are as the user typed them."""
+    table = folder / "regions.tsv"
+    require_here(table)
+    if not table.is_file():
+        raise InputError(
+            f"{folder} has no regions.tsv. Give the output folder of a job that has `input.labels` or `anatomy.tissues`"
+        )
+    likely = {bare_label(spelling, "ses") for label in typed for spelling in _spellings(label)}
+    sessions = set()
+    is_wanted: dict[str, bool] = {}  # by prefix
+    series: dict[tuple[str, str], int] = {}
+    measures: dict[Key, Measure] = {}
+    for number, method, (prefix, atlas, region, label, name, parameter, unit, cell) in _lines(table):
+        if prefix not in is_wanted:
+            session = session_in(prefix)
+            is_wanted[prefix] = session is not None and bare_label(session, "ses") in likely
+            sessions.update([session] if session else [])
+        if not is_wanted[prefix]:
+            continue
+        key = Key(method, atlas, region, label)
+        if key not in measures:
+            measures[key] = Measure(None if name in _ABSENT else name, parameter, unit)
+        try:
+            mean = math.nan if cell in _ABSENT else float(cell)
+        except ValueError:
+            raise InputError(f"{table}: the mean in line {number}, '{cell[:40]}', is no number. {_REMEDY}") from None
+        measures[key].series.append(series.setdefault((method, prefix), len(series)))
+        measures[key].means.append(mean)
+    first, second = (_session_meant(label, sessions, table) for label in typed)
+    if first == second:
+        raise InputError(f"--sessions names session {first} twice. Give two different ones")
+    return SessionMeans((first, second), series, measures)

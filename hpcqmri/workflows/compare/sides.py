@@ -1,0 +1,167 @@
+"""What is compared voxel by voxel: a run's output folder, or a simulation's truth."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outputs import STATUS
+from hpcqmri.derivatives.records import Results
+from hpcqmri.derivatives.state import subject_states
+from hpcqmri.discovery.subjects import participant_of, role_of_atlas, session_in
+from hpcqmri.io.images.maps import MapReader
+from hpcqmri.io.label_names import read_label_names, table_beside
+from hpcqmri.io.storage.store import open_maps, read_map
+from hpcqmri.spec.job import LABELS
+from hpcqmri.workflows.mapping.preprocess.anatomy import moved_labels
+from hpcqmri.workflows.simulate.files import TRUTH
+
+_FIRST_SESSION = "1"  # of a simulation, whose labels lie where the head then did
+
+
+class Atlas(NamedTuple):
+    path: Path
+    names: dict[int, str]
+    resample: bool = True
+    matrix: Array | None = None  # if it moved with the anatomical image
+
+    def labels(self, grid: Grid, voxels: Array, remarks: Remarks) -> Array:
+        """Return the label of each of a grid's `voxels`."""
+        if self.matrix is None:
+            return MapReader(grid, remarks, self.resample).labels(self.path, voxels)
+        return moved_labels(self.path, self.matrix, grid)[voxels]
+
+
+class Masks(NamedTuple):
+    """Of one series in one run, as (x, y, z)."""
+
+    inside: Array
+    trusted: Array
+
+
+class _Finished(NamedTuple):
+    """The little that is kept of each series, as a cohort's records are large together."""
+
+    folder: str
+    estimates: tuple[str, ...]  # the labels of its maps, without uncertainties and the misfit
+
+
+def _map_in(folder: Path, prefix: str, label: str) -> Path | None:
+    return next(folder.glob(f"*/{prefix}_{label}.nii.gz"), None)
+
+
+def _subfolder(prefix: str) -> Path:
+    """Return a series' folder in a simulation, and in its truth."""
+    session = session_in(prefix)
+    return Path(participant_of(prefix), f"ses-{session}" if session else "")
+
+
+def anatomy_matrix(results: Results) -> Array | None:
+    """Return the matrix (4, 4) that leads from a series to its anatomical image, if it has one."""
+    has_image = "image" in results.provenance["hpcqmri"]["job"].get("anatomy", {})
+    return np.array(results.anatomy_motion.matrix) if has_image and results.anatomy_motion else None
+
+
+@dataclass(frozen=True)
+class Run:
+    root: Path
+    method: str
+    finished: dict[str, _Finished]  # by prefix
+    unfinished: list[str]
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> Self:
+        run = cls(dataset.root, dataset.require_run().method_name, {}, [])
+        for entry in subject_states(dataset):
+            if results := entry.results:
+                estimates = tuple(summary.label for summary in results.maps if summary.is_estimate)
+                run.finished[entry.prefix] = _Finished(results.folder, estimates)
+            else:
+                run.unfinished.append(entry.prefix)
+        return run
+
+    @property
+    def dataset(self) -> Dataset:
+        return Dataset(self.root)
+
+    def path(self, prefix: str, label: str) -> Path | None:
+        if prefix not in self.finished:
+            return None
+        return _map_in(self.root / self.finished[prefix].folder, prefix, label)
+
+    def masks(self, prefix: str) -> Masks:
+        store = open_maps(self.dataset.zarr_path(prefix))
+        status = read_map(store, STATUS.label)
+        return Masks(status > 0, self.dataset.views(prefix).counted(store, status))
+
+    def atlases(self, prefix: str, results: Results, remarks: Remarks) -> dict[str, Atlas]:
+        """Return the atlases whose files are still what the run read."""
+        source = results.provenance["hpcqmri"]["job"]["input"]
+        stated = source.get("labels", {})
+        inputs = self.dataset.require_record(prefix).inputs
+        atlases = {}
+        for name, first_path in (stated if isinstance(stated, dict) else {LABELS: stated}).items():
+            if "_probseg." in first_path:
+                continue
+            file = inputs[role_of_atlas(name)]
+            if file.found_at(path := Path(file.path or first_path)):
+                names = results.region_names.get(name, {})
+                atlases[name] = Atlas(path, names, source.get("resample", True), anatomy_matrix(results))
+            else:
+                remarks.warn(f"{path} has gone or changed since {self.root} was mapped, so it is not used for that.")
+        return atlases
+
+
+@dataclass(frozen=True)
+class Truth:
+    root: Path
+
+    def path(self, prefix: str, label: str) -> Path | None:
+        return _map_in(self.root / _subfolder(prefix), prefix, label)
+
+    def atlases(self, prefix: str, matrix: Array | None, remarks: Remarks) -> dict[str, Atlas]:
+        """Return the true labels. A subject has one map of them, which `matrix` aligns with this session."""
+        subject = participant_of(prefix)
+        labels = _map_in(self.root / subject, subject, "dseg")
+        if labels is None:
+            return {}
+        session = session_in(prefix)
+        if matrix is None and session not in (None, _FIRST_SESSION):
+            remarks.warn(
+                f"Session {session} is compared without the true labels, as the head may have moved since the first."
+                " Map it with the simulation's `anatomy.image`, so that they follow the head."
+            )
+            return {}
+        table = table_beside(labels)
+        return {LABELS: Atlas(labels, read_label_names(table) if table else {}, matrix=matrix if session else None)}
+
+    def lacks_images_of(self, run: Run, prefix: str) -> bool:
+        """Return whether the simulation no longer holds the images that a series was mapped from."""
+        simulation = self.root.parents[len(Path(TRUTH).parts) - 1]
+        now = {path.name: path for path in (simulation / _subfolder(prefix)).rglob("*")}
+        inputs = run.dataset.require_record(prefix).inputs
+        for image in (file for role, file in inputs.items() if role.startswith("image ") and file.path):
+            if image.name in now:
+                path = now[image.name]
+                can_tell = path.exists()  # it may not be fetched
+            else:
+                path = Path(image.path)
+                can_tell = path.resolve().is_relative_to(simulation.resolve())  # else it may be derived from them
+            if can_tell and not image.found_at(path):
+                return True
+        return False
+
+
+def side_in(folder: Path) -> Run | Truth:
+    if Dataset(folder).run():
+        return Run.of(Dataset(folder))
+    for root in (folder / TRUTH, folder):
+        if any(root.glob("sub-*/anat/*_dseg.nii.gz")) and root.name == Path(TRUTH).name:
+            return Truth(root)
+    raise InputError(f"{folder} is neither an output folder of `hpcqmri map` nor the folder of a simulation")
