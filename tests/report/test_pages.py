@@ -12,6 +12,7 @@ from playwright.sync_api import sync_playwright
 import hpcqmri
 from hpcqmri.report import pictures
 from tests.support import SHAPE, cli, images, make_job, preset_tables, read_map, save, succeeds
+from tests.workflows.compare.region_tables import region_rows, write_regions
 
 MARKUP = '<img src=x onerror="document.title=1">&amp;'
 QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
@@ -167,3 +168,19 @@ def test_the_colour_of_doubt_is_far_from_every_scale():
     for row in ("mwf", "t1", "t2", "m0", "b1", "sd_t1"):
         colours = pictures.colour_map(pictures.colour_map_for(row)).astype(float)
         assert np.linalg.norm(colours - pictures.DOUBT, axis=1).min() > 120
+
+
+def test_the_retest_page_plots_each_subjects_difference(page, tmp_path):
+    means = np.array([[1.0, 1.1], [1.2, 1.1], [1.4, 1.7], [1.6, 1.7]])
+    write_regions(tmp_path, region_rows(means, MARKUP, name=MARKUP) + region_rows(means[:2], MARKUP, region=2))
+    succeeds("compare", tmp_path, "--sessions", 1, 2, "--out", tmp_path / "retest")
+    page.goto((tmp_path / "retest/index.html").as_uri())
+    assert page.locator("figure h3").all_inner_texts() == [f"{MARKUP} (labels)"]
+    assert page.locator("h2").first.inner_text() == f"{MARKUP}: T1map"
+    assert page.locator("img").count() == 0
+    bias, upper = (float(page.locator(f"line.{name}").get_attribute("y1")) for name in ("bias", "upper_limit"))
+    heights = np.array([float(dot.get_attribute("cy")) for dot in page.locator("circle").all()])
+    differences = means[:, 1] - means[:, 0]
+    expected = (differences - differences.mean()) / (1.96 * differences.std(ddof=1))
+    np.testing.assert_allclose((heights - bias) / (upper - bias), expected, atol=0.01)
+    assert upper < bias
