@@ -63,6 +63,7 @@ def compare(
         shown = _OF_TWO
     else:
         raise InputError("give two folders, or any number with --truth SIMULATION, or one with --sessions FIRST SECOND")
-    options.print_table([{key: row[key] for key in shown} for row in found.first_rows[:_MOST_ROWS]])
+    rows = found.first_rows[:_MOST_ROWS]
+    options.print_table([{key: row[key] for key in shown} for row in rows])
     options.warn(found.warnings[:_MOST_WARNINGS])
     print(f"The whole table is {out / found.table}. Report: {out / 'index.html'}")

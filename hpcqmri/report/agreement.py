@@ -54,6 +54,11 @@ def pair_of(name: str, summary: MapSummary, first: Array, second: Array, grid: G
     )
 
 
+def with_headings(row: dict[str, Any]) -> dict[str, Any]:
+    """Return a table's row as a page shows it. The series names the subject too."""
+    return {key.replace("_", " "): value for key, value in row.items() if key != "participant_id"}
+
+
 def write_agreement_page(
     path: Path,
     runs: Sequence[Path],
@@ -63,7 +68,8 @@ def write_agreement_page(
     rows: list[dict[str, Any]],
     warnings: Sequence[str],
 ) -> None:
-    shown = [{key.replace("_", " "): value for key, value in row.items() if key != "participant_id"} for row in rows]
+    """Write the pictured `pairs`, and the first `rows` of the table."""
+    shown = list(map(with_headings, rows))
     write_page(
         path,
         "agreement.html",

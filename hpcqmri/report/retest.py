@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcqmri.core.arrays import Array
+from hpcqmri.report.agreement import with_headings
 from hpcqmri.report.charts import Axis
 from hpcqmri.report.pages import write_page
 
@@ -43,7 +44,7 @@ def bland_altman(
     heights = [0, figures["lower_limit"], figures["upper_limit"], *differences]
     x = Axis.around(averages.min(), averages.max())
     y = Axis.around(min(heights), max(heights))
-    places = zip(shown, x.place(averages), y.place(differences), strict=True)
+    places = zip(shown.tolist(), x.place(averages), y.place(differences), strict=True)
     dots = [Dot(subjects[number], across, up) for number, across, up in places]
     return Plot(group, title, unit, x, y, dots, figures)
 
@@ -56,8 +57,9 @@ def write_retest_page(
     rows: list[dict[str, Any]],
     warnings: Sequence[str],
 ) -> None:
+    """Write the plots, group by group, and the first `rows` of the table."""
     groups: dict[str, list[Plot]] = {}
     for plot in plots:
         groups.setdefault(plot.group, []).append(plot)
-    shown = [{key.replace("_", " "): value for key, value in row.items()} for row in rows]
+    shown = list(map(with_headings, rows))
     write_page(path, "retest.html", folder=folder, sessions=sessions, groups=groups, rows=shown, warnings=warnings)

@@ -12,7 +12,8 @@ def _shared_maps(run: Run, reference: Run | Truth) -> dict[str, set[str]]:
     """Return the labels of the maps that both have, by prefix."""
     shared = {}
     for prefix, series in run.finished.items():
-        if labels := {label for label in series.estimates if reference.path(prefix, label)}:
+        labels = {label for label in series.estimates if reference.path(prefix, label)}
+        if labels:
             shared[prefix] = labels
     if not shared:
         raise InputError(f"{run.root} and {reference.root} share no finished subject with a map of the same name")
@@ -20,7 +21,8 @@ def _shared_maps(run: Run, reference: Run | Truth) -> dict[str, set[str]]:
 
 
 def _warn_of_other_simulation(run: Run, truth: Truth, prefixes: list[str], remarks: Remarks) -> None:
-    if stale := [prefix for prefix in prefixes if truth.lacks_images_of(run, prefix)]:
+    stale = [prefix for prefix in prefixes if truth.lacks_images_of(run, prefix)]
+    if stale:
         remarks.warn(
             f"The maps of {listed(stale)} weren't made from the images that go with {truth.root}: it was simulated"
             f" again since, or is another simulation. Their errors may mean nothing. Map {run.root} again with"
@@ -47,14 +49,16 @@ def _warn_of_other_series(sides: Sequence[Run | Truth], compared: list[str], rem
 
 def _warn_of_lacking_maps(shared: dict[str, set[str]], compared: list[str], remarks: Remarks) -> None:
     for label in sorted(set().union(*shared.values())):
-        if lacking := [prefix for prefix in compared if label not in shared[prefix]]:
+        lacking = [prefix for prefix in compared if label not in shared[prefix]]
+        if lacking:
             remarks.warn(f"{label} is left out for {listed(lacking)}, as one of the folders lacks it.")
 
 
 def series_to_compare(runs: Sequence[Run], reference: Run | Truth, remarks: Remarks) -> list[str]:
     """Return the prefixes of the series in which every run shares a map with the reference."""
     by_run = [_shared_maps(run, reference) for run in runs]
-    compared = [prefix for prefix in by_run[0] if all(prefix in shared for shared in by_run)]
+    in_all = set(by_run[0]).intersection(*by_run)
+    compared = [prefix for prefix in by_run[0] if prefix in in_all]
     if not compared:
         raise InputError("no subject is finished in all of the runs. Map the same subjects in each, or give fewer runs")
     if isinstance(reference, Truth):

@@ -20,6 +20,7 @@ class Outcome(NamedTuple):
 
 
 def refuse_foreign_files(out: Path) -> None:
+    """Refuse a folder in which a comparison would replace what it didn't write."""
     if out.exists() and not out.is_dir():
         raise InputError(f"{out} is a file. Give a folder as --out")
     if (out / _MARK).exists():

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,8 +45,10 @@ def _first_pair(firsts: list[str], seconds: list[str], sessions: tuple[str, str]
 def _pairs_of(method: str, table: SessionMeans, remarks: Remarks) -> _Pairs:
     by_subject: dict[str, tuple[list[str], list[str]]] = {}
     for own, prefix in table.series:
-        if own == method and (session := session_in(prefix)) in table.sessions:
-            by_subject.setdefault(participant_of(prefix), ([], []))[table.sessions.index(session)].append(prefix)
+        session = session_in(prefix)
+        if own == method and session in table.sessions:
+            by_session = by_subject.setdefault(participant_of(prefix), ([], []))
+            by_session[table.sessions.index(session)].append(prefix)
     subjects = []
     numbers = []
     alone = []
@@ -113,18 +115,25 @@ def _plot(key: Key, table: SessionMeans, pairs: _Pairs, figures: Repeatability) 
     )
 
 
+def _places(names: Iterable[str]) -> dict[str, int]:
+    """Number names in the order in which they first appear."""
+    return {name: place for place, name in enumerate(dict.fromkeys(names))}
+
+
 def _in_order(keys: Collection[Key]) -> list[Key]:
     """Order the rows by method, map, atlas and region. Only regions are sorted; the others keep the table's order."""
-    methods = {name: place for place, name in enumerate(dict.fromkeys(key.method for key in keys))}
-    maps = {name: place for place, name in enumerate(dict.fromkeys(key.map for key in keys))}
-    atlases = {name: place for place, name in enumerate(dict.fromkeys(key.atlas for key in keys))}
+    methods = _places(key.method for key in keys)
+    maps = _places(key.map for key in keys)
+    atlases = _places(key.atlas for key in keys)
     return sorted(keys, key=lambda key: (methods[key.method], maps[key.map], atlases[key.atlas], by_number(key.region)))
 
 
 def _stored_row(key: Key, figures: Repeatability) -> Row:
     """Return a row with more digits than other tables have, as an ICC's last ones matter when it is near 1."""
-    cells = {column: None if value is None else f"{value:.10g}" for column, value in figures._asdict().items()}
-    return key._asdict() | cells
+    row: Row = key._asdict()
+    for column, value in figures._asdict().items():
+        row[column] = None if value is None else f"{value:.10g}"
+    return row
 
 
 def _shown_row(key: Key, measure: Measure, figures: Repeatability) -> Row:

@@ -70,6 +70,8 @@ def anatomy_matrix(results: Results) -> Array | None:
 
 @dataclass(frozen=True)
 class Run:
+    """An output folder."""
+
     root: Path
     method: str
     finished: dict[str, _Finished]  # by prefix
@@ -120,6 +122,8 @@ class Run:
 
 @dataclass(frozen=True)
 class Truth:
+    """The true maps and labels of a simulation."""
+
     root: Path
 
     def path(self, prefix: str, label: str) -> Path | None:
@@ -159,6 +163,7 @@ class Truth:
 
 
 def side_in(folder: Path) -> Run | Truth:
+    """Return what a folder holds. A simulation may be named by its own folder, or by its truth's."""
     if Dataset(folder).run():
         return Run.of(Dataset(folder))
     for root in (folder / TRUTH, folder):
