@@ -23,7 +23,7 @@ class Voxels(StrEnum):
 
 def compare(
     folders: Annotated[
-        list[Path], typer.Argument(metavar="A [B]...", help="Output folders. Of two, one may be a simulation's.")
+        list[Path], typer.Argument(metavar="FOLDER", help="Output folders. Of two, one may be a simulation's.")
     ],
     out: options.OutFolder,
     truth: Annotated[

@@ -54,7 +54,7 @@ def figures(row):
 
 
 def test_the_icc_of_shrout_and_fleiss():
-    """Their table 2, of 1979, has an ICC(2,1) of 0.29. These digits, and the interval, are as statistics packages print them."""
+    """Their ratings, of 1979, have an ICC(2,1) of 0.29. The interval and further digits are as packages print them."""
     ratings = np.array([[9, 2, 5, 8], [6, 1, 3, 2], [8, 4, 6, 8], [7, 1, 2, 6], [10, 5, 6, 9], [6, 2, 4, 7]], float)
     assert intraclass_correlation(ratings) == pytest.approx((0.2897638, 0.0187865, 0.7610844), abs=1e-7)
 

@@ -148,7 +148,7 @@ def test_any_one_setting(tmp_path, method):
         )
         if not any(attempts):
             untried.add(place[-1])
-        elif place[-1] not in MAY_CHANGE_NO_MAP:
+        elif place[-1] not in MAY_CHANGE_NO_MAP and place != ("output", "method"):  # which is only a name
             changes = (
                 changes_the_results(write_toml(path, own), tmp_path / "maps") for own in changed_jobs(job, place, words)
             )
