@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from hpcqmri.cli.options import WIDEST, ClusterFile, JobFile, OutFolder, Workers, print_narrow_table, print_table, warn
-from hpcqmri.core.errors import InputError
+from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.presets import preset, presets
 
 
@@ -96,7 +96,7 @@ def simulate(
         float | None, typer.Option(metavar="SHARE", help="Vary each tissue's parameters smoothly, such as by 0.06.")
     ] = None,
     afi: Annotated[bool, typer.Option("--afi", help="Also write an AFI scan, and take B1 from it.")] = False,
-    seed: Annotated[int | None, typer.Option(metavar="N")] = None,
+    seed: Annotated[int | None, typer.Option(metavar="N", help="Of the noise, and of the head's folds.")] = None,
     workers: Workers = None,
     cluster: ClusterFile = None,
 ) -> None:
@@ -137,10 +137,12 @@ def study(
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="The folder to write to.")] = None,
     quick: Annotated[bool, typer.Option("--quick", help="A small version, to see that it runs.")] = False,
     config: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="For `scaling`; `hpcqmri init scaling` prints one.")
+        Path | None,
+        typer.Option(metavar="FILE", help="A study's code/study.toml, or what `hpcqmri init scaling` prints."),
     ] = None,
     data: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="For `kernels`: a job whose real scan NNLS is timed on.")
+        Path | None,
+        typer.Option(metavar="FILE", help="A job: `scaling` studies its protocol, and `kernels` times its scan."),
     ] = None,
     workers: Workers = None,
     cluster: ClusterFile = None,
@@ -156,8 +158,12 @@ def study(
         raise InputError("give --out DIR, the folder to write the study's tables to")
     results, page = run_study(name, out, load_cluster(cluster, workers), quick, config, data)
     for title, rows in results.tables.items():
-        print(f"\n{title}")
-        print_narrow_table(rows)
+        if rows:
+            print(f"\n{title}")
+            print_narrow_table(rows)
     for sentence in results.findings:
         print(f"\n{textwrap.fill(sentence, WIDEST)}")
     print(f"\nReport: {page}")
+    if failures := results.failures:
+        others = f" {len(failures) - 1} more failed, which the report lists." * (len(failures) > 1)
+        raise RunError(f"{failures[0].rstrip('.')}.{others} Run the same command to try again")

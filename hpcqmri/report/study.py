@@ -13,7 +13,8 @@ from hpcqmri.io.storage.files import plain, write_tsv
 from hpcqmri.report.pages import write_page
 from hpcqmri.report.png import inline_png
 
-Rows = list[dict[str, Any]]
+Row = dict[str, Any]
+Rows = list[Row]
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Results:
     charts: list[Chart] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)  # the sentences that the page leads with
     method: str = ""
+    failures: list[str] = field(default_factory=list)  # what couldn't be measured, with the cause
 
 
 def _column(rows: Rows, key: str) -> Array:
@@ -65,7 +67,7 @@ def _draw_panel(axes: Any, chart: Chart, y: str, colours: dict[Any, str]) -> Non
         _draw_series(axes, rows, chart.x, y, colours[name], str(name))
     axes.set(xlabel=chart.x, ylabel=y)
     if y != chart.y:
-        axes.set_ylim(0, 1.1 * np.nanmax(_column(chart.rows, y)))
+        axes.set_ylim(0, 1.1 * np.nanmax(_column(chart.rows, y), initial=0) or 1)
     elif "y" in chart.log:
         axes.set_yscale("log")
     if "x" in chart.log:
@@ -77,7 +79,8 @@ def _draw_panel(axes: Any, chart: Chart, y: str, colours: dict[Any, str]) -> Non
     axes.grid(alpha=0.25)
 
 
-def _draw(chart: Chart, colours: dict[Any, str]) -> str:
+def draw_chart(chart: Chart, colours: dict[Any, str]) -> bytes:
+    """Return a chart as PNG."""
     from matplotlib.figure import Figure  # slow to import
 
     columns = (chart.y, *chart.beside)
@@ -88,17 +91,33 @@ def _draw(chart: Chart, colours: dict[Any, str]) -> str:
     figure.suptitle(chart.title)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", fontsize=9, frameon=False)
     figure.savefig(buffer := io.BytesIO(), dpi=110, format="png")
-    return inline_png(buffer.getvalue())
+    return buffer.getvalue()
+
+
+def colours_of(charts: list[Chart]) -> dict[Any, str]:
+    """Return a colour for each series, which is the same in every chart."""
+    series = dict.fromkeys(row[chart.by] for chart in charts for row in chart.rows)
+    return {name: f"C{number}" for number, name in enumerate(series)}
+
+
+def write_table(folder: Path, title: str, rows: Rows) -> None:
+    """Write a table under its title's first part. Without rows, remove the one that an earlier run left."""
+    stem = re.sub("[^a-z0-9]+", "-", title.partition(":")[0].lower()).strip("-")
+    if rows:
+        write_tsv(folder / f"{stem}.tsv", rows)
+    else:
+        (folder / f"{stem}.tsv").unlink(missing_ok=True)
 
 
 def write_study(folder: Path, title: str, results: Results) -> Path:
+    """Write a study's tables and its page, and return the page."""
     for name, rows in results.tables.items():
-        write_tsv(folder / f"{re.sub('[^a-z0-9]+', '-', name.partition(':')[0].lower()).strip('-')}.tsv", rows)
-    series = dict.fromkeys(row[chart.by] for chart in results.charts for row in chart.rows)
-    colours = {name: f"C{number}" for number, name in enumerate(series)}  # the same in every chart
+        write_table(folder, name, rows)
+    colours = colours_of(results.charts)
     figures = [
-        {"source": _draw(chart, colours), "title": chart.title, "caption": chart.caption} for chart in results.charts
+        {"source": inline_png(draw_chart(chart, colours)), "title": chart.title, "caption": chart.caption}
+        for chart in results.charts
     ]
     content = {"findings": results.findings, "method": results.method, "tables": plain(results.tables)}
-    write_page(folder / "index.html", "study.html", title=title, figures=figures, **content)
+    write_page(folder / "index.html", "study.html", title=title, figures=figures, warnings=results.failures, **content)
     return folder / "index.html"

@@ -19,6 +19,7 @@ from hpcqmri.io.text import read_toml
 from hpcqmri.physics.noise import rician
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
+from hpcqmri.workflows.code_file import write_code_file
 from hpcqmri.workflows.mapping.control.run import run_job
 
 BRAIN_VOXELS = 1_500_000  # at 1 mm
@@ -55,10 +56,20 @@ def rmse(estimates: Array, truth: Any) -> float:
 
 @dataclass(frozen=True)
 class Study:
+    """One run of a study."""
+
+    name: str
     folder: Path
     cluster: Cluster
     quick: bool
-    file: Path | None  # of --config or --data
+    file: Path | None  # the job of --data
+    config: Path | None
+
+    def record(self, tables: Tables) -> None:
+        """Write the file that gives this study again: its flags, and these tables of its own."""
+        flags = {"name": self.name, "quick": self.quick, "data": self.file}
+        command = f"Run it again with: hpcqmri study {self.name} --config study.toml --out DIR"
+        write_code_file(self.folder, "study", {"study": flags} | tables, [command])
 
     def size(self, full: Size, quick: Size) -> Size:
         return quick if self.quick else full

@@ -3,7 +3,7 @@
     deploy/loopback-only deploy/test-slurm/run python -m tests.benchmarks.driver 001c832 [real] [emulated]
 
 `real` maps tiny subjects on two cores. `emulated` has 1,000 slots whose subjects only sleep and leave a record, so the
-file system's traffic is left out.
+file system's traffic is left out. It prints the scaling study's prediction beside its own figure.
 """
 
 import contextlib
@@ -14,9 +14,20 @@ import shutil
 import sys
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 SUBJECT_SECONDS = 2.7
 JOBS, SLOTS = 8, 125  # the test SLURM has room for eight jobs
+
+
+class DriverCost(NamedTuple):
+    """CPU seconds for each subject."""
+
+    held: float
+    total: float
+
+    def __str__(self):
+        return f"{1000 * self.held:.2f} ms a subject while nodes are held, {1000 * self.total:.2f} ms in all"
 
 
 def timed_driver(arguments):
@@ -97,7 +108,7 @@ def drive(version, job, count, cluster, **variables):
     run = version.python(__file__, "--driver", "map", job, "--out", out, "--cluster", site, cwd=out, **variables)
     assert f"{count:,} done, 0 failed" in run.out, run.out
     held, total = json.loads(run.out.splitlines()[-1])
-    return f"{1000 * held / count:.2f} ms a subject while nodes are held, {1000 * total / count:.2f} ms in all"
+    return DriverCost(held / count, total / count)
 
 
 def real(old, new, folder):
@@ -118,6 +129,8 @@ def real(old, new, folder):
 
 
 def emulated(_old, new, folder):
+    from hpcqmri.studies.scaling.efficiency import cohort_efficiency
+
     raw = folder / "brain"
     new.hpcqmri("simulate", new.folder / "configs/jobs/vfa-t1.toml", "--out", raw, "--voxel-size", 1, "--subjects", 1)
     new.hpcqmri("map", raw / "job.toml", "--out", folder / "template")
@@ -129,6 +142,9 @@ def emulated(_old, new, folder):
     span = max(starts) + SUBJECT_SECONDS - min(starts)
     busy = count * SUBJECT_SECONDS / span / (JOBS * SLOTS)
     print(f"new, {count} sleeping subjects: {JOBS * SLOTS} slots are {busy:.1%} busy for {span:.0f} s; {costs}")
+    predicted = cohort_efficiency(count, SUBJECT_SECONDS, JOBS * SLOTS, costs.held)
+    miss = 100 * (predicted.busy - busy)
+    print(f"predicted: {predicted.busy:.1%} busy for {predicted.seconds:.0f} s, which misses by {miss:+.1f} points")
 
 
 if __name__ == "__main__":

@@ -1,74 +1,90 @@
-"""What the scaling study found, in sentences."""
+"""What the scaling study found, in sentences that are made from its tables."""
 
-from collections.abc import Callable
-from typing import Any
-
-from hpcqmri.report.study import Rows
-from hpcqmri.studies.scaling.cost_model import METHODS
+from hpcqmri.report.study import Row, Rows
+from hpcqmri.studies.scaling.cost_model import METHODS, beside_perk, crossovers
 
 TITLES = {"exhaustive": "exhaustive grid search", "tree": "grid search by tree", "lsq": "least squares", "perk": "PERK"}
 _SAME_ERROR = 0.02  # relative
-Row = dict[str, Any]
 
 
-def is_quicker(perk: Row, rival: Row) -> bool:
-    """Return whether PERK's slowest run beat the rival's fastest."""
-    return (perk.get("seconds, most") or perk["seconds"]) < (rival.get("seconds, least") or rival["seconds"])
+def _is_quicker(one: Row, other: Row) -> bool:
+    """Return whether one's slowest run beat the other's fastest."""
+    return (one.get("seconds, most") or one["seconds"]) < (other.get("seconds, least") or other["seconds"])
 
 
-def is_more_accurate(perk: Row, rival: Row) -> bool:
-    return perk["RMSE"] < (1 - _SAME_ERROR) * rival["RMSE"]
+def _span(pairs: list[tuple[Row, Row]], sweep: str) -> str:
+    first = pairs[0][0][sweep]
+    last = pairs[-1][0][sweep]
+    return f"at {first:,}" if first == last else f"from {first:,} to {last:,}"
 
 
-def wins_from(rows: Rows, sweep: str, method: str, wins: Callable[[Row, Row], bool]) -> Row | None:
-    """Return the method's first row from which PERK wins at every later point."""
-    perk = {row[sweep]: row for row in rows if row["method"] == "perk"}
-    first = None
-    for row in (row for row in rows if row["method"] == method and row[sweep] in perk):
-        first = (first or row) if wins(perk[row[sweep]], row) else None
-    return first
+def _speed(rows: Rows, sweep: str, method: str) -> str | None:
+    """Say how PERK's time compares with a method's, from their last crossover on."""
+    pairs = beside_perk(rows, sweep, method)
+    if not pairs:
+        return None
+    perk, rival = pairs[-1]
+    crossings = [row for row in crossovers(rows, sweep) if row["perk against"] == method]
+    if crossings:
+        place = crossings[-1]["at"]
+        where = f"beyond {place:,.0f}" if place >= 100 else f"beyond {place:.1f}"
+        is_extrapolated = crossings[-1]["extrapolated"]
+    else:
+        where = _span(pairs, sweep)
+        is_extrapolated = perk["extrapolated"] or rival["extrapolated"]
+    verdict = "quicker" if perk["seconds"] < rival["seconds"] else "slower"
+    is_close = not _is_quicker(perk, rival) and not _is_quicker(rival, perk)
+    doubts = " (extrapolated)" * is_extrapolated + " (within the spread of the runs)" * is_close
+    return f"{verdict} than {TITLES[method]} {where}{doubts}"
 
 
-def _comparison(rows: Rows, sweep: str, wins: Callable[[Row, Row], bool]) -> str:
-    parts = []
-    for method in METHODS[:-1]:
-        if first := wins_from(rows, sweep, method, wins):
-            parts.append(f"{TITLES[method]} from {first[sweep]:,} on{' (extrapolated)' * first['extrapolated']}")
-        else:
-            last = max(row[sweep] for row in rows if row["method"] == method)
-            parts.append(f"{TITLES[method]} not at {last:,}, the last point")
-    return "; ".join(parts)
+def _accuracy(rows: Rows, method: str) -> str | None:
+    """Say from how many unknowns on PERK has the lower error."""
+    pairs = beside_perk([row for row in rows if row.get("RMSE") is not None], "unknowns", method)
+    if not pairs:
+        return None
+    won: list[tuple[Row, Row]] = []
+    for perk, rival in pairs:
+        won = [*won, (perk, rival)] if perk["RMSE"] < (1 - _SAME_ERROR) * rival["RMSE"] else []
+    if won:
+        return f"more accurate than {TITLES[method]} {_span(won, 'unknowns')}"
+    return f"no more accurate than {TITLES[method]} {_span(pairs[-1:], 'unknowns')}"
+
+
+def _sentence(start: str, parts: list[str | None]) -> list[str]:
+    said = [part for part in parts if part]
+    return [f"{start} {'; '.join(said)}."] if said else []
 
 
 def duration(seconds: float) -> str:
+    """Return a time in the unit that suits it."""
     for unit, length in (("years", 365 * 86_400), ("days", 86_400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"
     return f"{float(f'{seconds:.2g}'):g} s"
 
 
-def _brain_costs(brains: Rows, unknowns: int) -> str:
-    rows = [row for row in brains if row["unknowns"] == unknowns]
-    costs = [
-        f"{duration(row['seconds'])} by {TITLES[row['method']]}{' (extrapolated)' * row['extrapolated']}"
-        for row in rows
-    ]
-    return f"A brain of {rows[0]['voxels']:,} voxels with {unknowns} unknowns takes {', '.join(costs)}."
+def _cost(row: Row) -> str | None:
+    if row["seconds"] is None:
+        return None
+    return f"{duration(row['seconds'])} by {TITLES[row['method']]}{' (extrapolated)' * row['extrapolated']}"
 
 
 def findings(sweeps: dict[str, Rows], brains: Rows) -> list[str]:
+    """Return the sentences that the study's page leads with. They say nothing of a point without a time."""
     sentences = []
+    rivals = METHODS[:-1]
     if rows := sweeps.get("unknowns"):
-        measured = [row for row in rows if not row["extrapolated"]]
-        sentences.append(
-            f"As the unknowns besides m0 grow, at {rows[0]['voxels']:,} voxels, PERK is quicker than:"
-            f" {_comparison(rows, 'unknowns', is_quicker)}."
-        )
-        if {row["method"] for row in measured} == set(METHODS):
-            sentences.append(f"It is more accurate than: {_comparison(measured, 'unknowns', is_more_accurate)}.")
+        start = f"As the unknowns besides m0 grow, at {rows[0]['voxels']:,} voxels, PERK is"
+        sentences += _sentence(start, [_speed(rows, "unknowns", method) for method in rivals])
+        sentences += _sentence("In that sweep, PERK is", [_accuracy(rows, method) for method in rivals])
     if rows := sweeps.get("voxels"):
-        sentences.append(
-            f"As the voxels grow, with {rows[0]['unknowns']} unknowns, PERK is quicker than:"
-            f" {_comparison(rows, 'voxels', is_quicker)}."
-        )
-    return sentences + [_brain_costs(brains, unknowns) for unknowns in sorted({row["unknowns"] for row in brains})]
+        start = f"As the voxels grow, with {rows[0]['unknowns']} unknowns, PERK is"
+        sentences += _sentence(start, [_speed(rows, "voxels", method) for method in rivals])
+    if rows := sweeps.get("real"):
+        sentences += _sentence(f"{rows[0]['voxels']:,} real voxels of the first subject take", list(map(_cost, rows)))
+    for unknowns in sorted({row["unknowns"] for row in brains}):
+        rows = [row for row in brains if row["unknowns"] == unknowns]
+        start = f"A brain of {rows[0]['voxels']:,} voxels with {unknowns} unknowns takes"
+        sentences += _sentence(start, list(map(_cost, rows)))
+    return sentences

@@ -1,17 +1,19 @@
-"""What a task costs a dask scheduler, and the efficiency that follows for a large cluster."""
+"""What a brain costs a core and a dask scheduler here, and the efficiency that follows for a large cluster."""
 
 import contextlib
+import functools
 import logging
 import shutil
 import time
 from collections.abc import Iterator
-from pathlib import Path
+from typing import NamedTuple
 
 from distributed import LocalCluster
 
 from hpcqmri.core.presets import preset
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.report.study import Rows
+from hpcqmri.discovery.cohort import find_subjects
+from hpcqmri.report.study import Row, Rows
 from hpcqmri.runtime.flows import SinglePhase, stream
 from hpcqmri.runtime.progress import Progress
 from hpcqmri.runtime.running import SMALLEST_WINDOW
@@ -19,14 +21,27 @@ from hpcqmri.runtime.session import open_session
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
+from hpcqmri.studies.scaling.efficiency import cohort_efficiency, runs_whole
+from hpcqmri.studies.scaling.timing import StoredRow
 from hpcqmri.studies.speed.measuring import timed_map
 from hpcqmri.studies.study import Study, preset_tables
+from hpcqmri.workflows.mapping.control.costs import SubjectSize
 from hpcqmri.workflows.simulate.run import simulate
 
 CORES = 1000
-SUBJECTS = 1000
+SUBJECTS = 40_000
+_WHOLE_SUBJECT_SECONDS = 5e-4  # of the driver's and the scheduler's CPU, as `tests/benchmarks/driver.py` measures it
+_SMALL_VOXEL = 12.0  # mm
 _CHUNKS = 50
 log = logging.getLogger("hpcqmri")
+
+
+class _Brain(NamedTuple):
+    seconds: float  # on one core
+    chain_seconds: float  # of its longest chain of tasks
+    tasks: int
+    shared_bytes: int  # to and from the shared folder, without scratch
+    bytes_with_scratch: int
 
 
 @contextlib.contextmanager
@@ -38,7 +53,7 @@ def _dask_cluster(cluster: Cluster) -> Iterator[Cluster]:
     ports = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with LocalCluster(
         n_workers=1,
-        threads_per_worker=4,
+        threads_per_worker=min(cluster.cores, 4),
         host="127.0.0.1",
         silence_logs=logging.ERROR,
         scheduler_kwargs={"dashboard": False},
@@ -68,48 +83,53 @@ def _dispatch_seconds(study: Study) -> float:
         return (time.perf_counter() - started) / subjects / (_CHUNKS + 1)
 
 
-def _bytes_in(folder: Path) -> int:
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+def _time_brain(study: Study, name: str) -> Row:
+    """Map a simulated brain on one core here, and return what it needs. Shared training is left out."""
+    log.info("One brain by %s, for the prediction", name)
+    folder = study.folder / "runs" / f"one-{name}"
+    for voxel_size in study.size((_SMALL_VOXEL, 1.0), (_SMALL_VOXEL,)):  # the small one may compile
+        shutil.rmtree(folder, ignore_errors=True)
+        job = simulate(load_job(preset(name)), folder, study.cluster, {"voxel_size": voxel_size})
+        stages = timed_map(job, folder / "maps", 1)["stages"]
+    stages.pop("prepare", None)
+    voxels = Dataset(folder / "maps").require_results("sub-01").voxels
+    size = SubjectSize(find_subjects(load_job(job)).subjects[0], voxels)
+    brain = _Brain(
+        seconds=sum(stage["task_seconds"] for stage in stages.values()),
+        chain_seconds=sum(stage["longest_seconds"] for stage in stages.values()),
+        tasks=sum(stage["tasks"] for stage in stages.values()),
+        shared_bytes=size.traffic(on_scratch=False),
+        bytes_with_scratch=size.traffic(on_scratch=True),
+    )
+    shutil.rmtree(folder)
+    return brain._asdict()
 
 
 def predict_efficiency(study: Study) -> Rows:
-    """Predict the efficiency for a cohort of whole brains, from the tasks of one as measured here.
-
-    Shared training is left out.
-    """
+    """Predict the efficiency for a cohort of whole brains, from the tasks of one as measured here."""
     dispatch = _dispatch_seconds(study)
     rows = []
     for name in study.size(("mese-nnls", "stfr3-perk", "vfa-t1"), ("vfa-t1",)):
-        log.info("One brain by %s, for the prediction", name)
-        folder = study.folder / "runs" / f"one-{name}"
-        job = simulate(load_job(preset(name)), folder, study.cluster, {"voxel_size": study.size(1.0, 12.0)})
-        out = folder / "maps"
-        if not study.quick:
-            timed_map(job, out, 1)  # it may compile
-        stages = {key: row for key, row in timed_map(job, out, 1)["stages"].items() if key != "prepare"}
-        messages = sum(row["tasks"] for row in stages.values())
-        work = SUBJECTS * sum(row["task_seconds"] for row in stages.values())
-        limits = {"the cores": work / CORES, "the scheduler": SUBJECTS * messages * dispatch}
-        # The last subject's last tasks run one after another, while the other cores fall idle.
-        seconds = max(limits.values()) + sum(row["longest_seconds"] for key, row in stages.items() if key != "ingest")
-        estimator = load_job(job).estimator()
-        voxels = Dataset(out).require_results("sub-01").voxels
-        working = (
-            4 * voxels * (estimator.problem.model.volumes + len(estimator.problem.known) + len(estimator.rows) + 1)
-        )
-        kept = _bytes_in(folder / "sub-01") + _bytes_in(out / "sub-01") + _bytes_in(out / "zarr")
-        traffic = SUBJECTS * (kept + 4 * working)  # spooled and chunked, and each of those written and read
+        stored = StoredRow.of(study.folder, study.cluster, "one brain", name, study.quick)
+        brain = _Brain(**stored.read_or_make(functools.partial(_time_brain, study, name)))
+        is_whole = runs_whole(SUBJECTS, brain.seconds, CORES)
+        driver_seconds = _WHOLE_SUBJECT_SECONDS if is_whole else brain.tasks * dispatch
+        cohort = cohort_efficiency(SUBJECTS, brain.seconds, CORES, driver_seconds, brain.chain_seconds)
+        subjects_per_second = SUBJECTS / cohort.seconds
+        with_scratch = brain.bytes_with_scratch if is_whole else brain.shared_bytes
         rows.append(
             {
                 "job": name,
-                "a subject (core-s)": work / SUBJECTS,
+                "a subject (core-s)": brain.seconds,
                 "scheduler (ms a task)": 1000 * dispatch,
-                "cohort (s)": seconds,
-                "predicted efficiency": work / CORES / seconds,
-                "limited by": max(limits, key=limits.__getitem__),
-                "file system needed (GB/s)": traffic / seconds / 1e9,
-                "with node-local scratch (GB/s)": SUBJECTS * kept / seconds / 1e9,
+                "cohort (s)": cohort.seconds,
+                "predicted efficiency": cohort.busy,
+                "limited by": cohort.limited_by,
+                "file system needed (GB/s)": subjects_per_second * brain.shared_bytes / 1e9,
+                "with node-local scratch (GB/s)": subjects_per_second * with_scratch / 1e9,
+                "subjects": SUBJECTS,
+                "seat": "whole" if is_whole else "spread",
+                "driver (ms a subject)": 1000 * driver_seconds,
             }
         )
-        shutil.rmtree(folder)
     return rows

@@ -1,24 +1,32 @@
 """The scaling study's findings, charts and tables."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
-from hpcqmri.report.study import Chart, Results, Rows
-from hpcqmri.studies.scaling.cost_model import METHODS, crossovers, front
-from hpcqmri.studies.scaling.findings import findings
+from hpcqmri.core.errors import RunError
+from hpcqmri.core.version import CODE
+from hpcqmri.report.study import Chart, Results, Rows, write_table
+from hpcqmri.studies.scaling.cost_model import LEAST_SUPPORT, crossovers, front
+from hpcqmri.studies.scaling.findings import duration, findings
 from hpcqmri.studies.scaling.prediction import CORES, predict_efficiency
-from hpcqmri.studies.scaling.sweeps import Bench, hardest_case, load_bench
-from hpcqmri.studies.scaling.timing import LONG_RUN
+from hpcqmri.studies.scaling.settings import load_settings, recorded_tables
+from hpcqmri.studies.scaling.sweeps import EVERY_POINT, HELD_OUT, Bench, hardest_case
+from hpcqmri.studies.scaling.timing import LONG_RUN, processor
 from hpcqmri.studies.study import Study
 
-_EVERY_POINT = "Scaling: every point"
+log = logging.getLogger("hpcqmri")
 _HARDEST = "Hardest case: 20 dictionaries of 8 million atoms on one slice"
 _PREDICTION = f"Efficiency: a prediction for {CORES:,} cores"
+_MODEL_ERRORS = "Cost model: relative error on each measured point, when fitted without it"
+_PREDICTION_SECONDS = (120.0, 10.0)  # roughly, in full and when quick
+_HARDEST_SECONDS = 120.0
 _TITLES = {
     "unknowns": "More unknowns",
     "voxels": "More voxels",
     "points": "A finer dictionary",
+    "dictionaries": "More dictionaries, for the known maps",
     "samples": "More training samples for PERK",
     "features": "More features for PERK",
     "strong": "More workers for the same voxels (strong scaling)",
@@ -47,51 +55,99 @@ def _chart(sweep: str, rows: Rows) -> Chart:
     return replace(chart, x="atoms") if sweep == "points" else chart
 
 
-def _model_errors(bench: Bench) -> Rows:
+def _charts(sweeps: dict[str, Rows], same_data: Rows) -> list[Chart]:
+    timed = {sweep: [row for row in rows if row["seconds"] is not None] for sweep, rows in sweeps.items()}
+    charts = [_chart(sweep, timed[sweep]) for sweep in _TITLES if timed.get(sweep)]
+    methods = dict.fromkeys(row["method"] for row in same_data)
+    fronts = [row for method in methods for row in front([row for row in same_data if row["method"] == method])]
+    if fronts:
+        caption = "Each method's best settings, on the same data."
+        charts.append(Chart("Accuracy against cost", caption, fronts, "seconds", "RMSE", "method", "xy"))
+    return charts
+
+
+def _model_errors(methods: list[str], fitted: Rows) -> Rows:
     rows = []
-    for method in METHODS:
-        points = [point for point in bench.seconds if point.method == method]
-        errors = np.abs([bench.row("", point)["model's error, held out"] for point in points])
-        rows.append({"method": method, "points": len(points), "median": np.median(errors), "largest": errors.max()})
+    for method in methods:
+        errors = [abs(row[HELD_OUT]) for row in fitted if row["method"] == method and row[HELD_OUT] is not None]
+        median = float(np.median(errors)) if errors else None
+        rows.append({"method": method, "points": len(errors), "median": median, "largest": max(errors, default=None)})
     return rows
 
 
 def _method(bench: Bench) -> str:
     cluster = bench.study.cluster
+    protocol = bench.protocol
+    cores = f", with {cluster.total_cores} cores" * (cluster.backend != "scheduler")
+    known = f", with {' and '.join(protocol.known)} known" * bool(protocol.known)
     return (
-        f"Method. Each point maps the same simulated signals on the back end '{cluster.backend}'"
-        f"{f', with {cluster.total_cores} cores' * (cluster.backend != 'scheduler')}. Its time runs from the start of"
-        " the first task to the end of the last, so it includes reading, dictionaries or training, fitting and writing,"
-        f" but no compiling and no wait for a first worker. A point under {LONG_RUN:g} s is the median of"
-        f" {bench.file.scaling.repeats} runs. PERK counts as quicker only if its slowest run beat the other's fastest."
-        f" The error is that of {next(iter(bench.priors))}, and the memory is the peak of one process."
+        f"Method. Each point maps the same simulated signals of the tissue '{protocol.problem.model.name}'{known}, on"
+        f" the back end '{cluster.backend}'{cores}. The study ran hpcqmri {CODE} on {processor()}. A point's time runs"
+        " from the start of the first task to the end of the last, so it includes reading, dictionaries or training,"
+        f" fitting and writing, but no compiling and no wait for a first worker. A point under {LONG_RUN:g} s is the"
+        f" median of {bench.settings.repeats} runs. An extrapolated time rests on at least {LEAST_SUPPORT} measured"
+        f" points. RMSE alone is that of {next(iter(protocol.priors))}, and the memory is the peak of one process."
     )
 
 
-def run(study: Study) -> Results:
-    bench = load_bench(study)
-    sweeps = bench.run_sweeps()
-    brains = bench.run_brains()
-    base = bench.file.scaling.base
-    same_data = [
-        bench.row("", point)
-        for point in bench.seconds
-        if (point.unknowns, point.voxels) == (base.unknowns, base.voxels)
-    ]
-    fronts = [row for method in METHODS for row in front([row for row in same_data if row["method"] == method])]
-    charts = [_chart(sweep, sweeps[sweep]) for sweep in _TITLES if sweep in sweeps]
-    caption = "Each method's best settings, on the same data."
-    charts.append(Chart("Accuracy against cost", caption, fronts, "seconds", "RMSE", "method", "xy"))
-    brain_columns = ("method", "unknowns", "voxels", "seconds", "extrapolated")
-    front_columns = ("method", "atoms", "samples", "features", "seconds", "RMSE")
+def _announce(bench: Bench) -> None:
+    settings = bench.settings
+    seconds = bench.rough_seconds()
+    if settings.prediction:
+        seconds += bench.study.size(*_PREDICTION_SECONDS)
+    if settings.hardest_case:
+        seconds += _HARDEST_SECONDS
+    log.info("The study is expected to take about %s on one core, besides compiling and queueing.", duration(seconds))
+    swept = [case.point.dictionaries for case in bench.cases if case.sweep == "dictionaries"]
+    if swept and max(swept) < max(settings.values_of("dictionaries")):
+        log.info("The known maps fill only %d dictionaries, so the sweep `dictionaries` ends there.", max(swept))
+
+
+def _only(rows: Rows, *columns: str) -> Rows:
+    return [{key: row.get(key) for key in columns} for row in rows]
+
+
+def _results(bench: Bench) -> Results:
+    """Return all that follows from the points."""
+    every_point = bench.rows(bench.listed)
+    sweeps: dict[str, Rows] = {}
+    for row in every_point:
+        sweeps.setdefault(row["sweep"], []).append(row)
+    brains = bench.rows([case for case in bench.cases if case.sweep == "brain"])
+    brains.sort(key=lambda row: row["unknowns"])
+    fitted = [bench.row("", point) for point in bench.seconds]
+    base = bench.settings.base
+    same_data = [row for row in fitted if (row["unknowns"], row["voxels"]) == (base.unknowns, base.voxels)]
+    costs = ("method", "unknowns", "voxels", "seconds", "extrapolated")
     tables = {
-        "A brain": [{key: row[key] for key in brain_columns} for row in brains],
+        "A brain": _only(brains, *costs),
+        "Real voxels": _only(sweeps.get("real", []), *costs, "peak (MB)"),
         "Crossovers": [row for sweep in ("unknowns", "voxels") for row in crossovers(sweeps.get(sweep, []), sweep)],
-        "Front": [{key: row[key] for key in front_columns} for row in front(same_data)],
-        "Cost model: relative error on each measured point, when fitted without it": _model_errors(bench),
-        _HARDEST: hardest_case(study) if bench.file.scaling.hardest_case else [],
-        _PREDICTION: predict_efficiency(study),
-        _EVERY_POINT: [row for rows in sweeps.values() for row in rows],
+        "Front": _only(front(same_data), "method", "atoms", "samples", "features", "seconds", "RMSE", "dictionaries"),
+        _MODEL_ERRORS: _model_errors(list(bench.settings.methods), fitted),
+        _HARDEST: [],
+        _PREDICTION: [],
+        EVERY_POINT: every_point,
     }
-    tables = {title: rows for title, rows in tables.items() if rows}
-    return Results(tables, charts, findings(sweeps, brains), _method(bench))
+    failures = [f"{point} failed: {cause}" for point, cause in bench.failed.items()]
+    return Results(tables, _charts(sweeps, same_data), findings(sweeps, brains), _method(bench), failures)
+
+
+def run(study: Study) -> Results:
+    """Run the scaling study. Its tables are written as soon as they are known."""
+    settings, protocol = load_settings(study)
+    study.record(recorded_tables(study, settings, protocol))
+    bench = Bench(study, settings, protocol)
+    _announce(bench)
+    bench.run()
+    results = _results(bench)
+    for title, rows in results.tables.items():
+        write_table(study.folder, title, rows)
+    extras = ((_HARDEST, settings.hardest_case, hardest_case), (_PREDICTION, settings.prediction, predict_efficiency))
+    for title, is_wanted, make in extras:
+        try:
+            results.tables[title] = make(study) if is_wanted else []
+        except RunError as error:
+            results.failures.append(f"'{title}' failed: {error}")
+        write_table(study.folder, title, results.tables[title])
+    return results

@@ -3,206 +3,222 @@
 import logging
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
-from typing import Annotated, Any, Literal
+from functools import cached_property
+from typing import Any, NamedTuple
 
-import numpy as np
-from pydantic import Field
-
-from hpcqmri.core.arrays import Array, digest
-from hpcqmri.core.errors import InputError
-from hpcqmri.core.presets import preset
-from hpcqmri.core.schema import AnyCaseKeys, Duration, OneOrMany, Positive, Table
-from hpcqmri.io.storage.files import read_own_json, write_json
-from hpcqmri.physics.priors import Prior
-from hpcqmri.report.study import Rows
+from hpcqmri.core.arrays import Arrays
+from hpcqmri.core.errors import InputError, RunError
+from hpcqmri.estimators.vpm.estimator import MOST_ATOMS
+from hpcqmri.report.study import Row, Rows, write_table
 from hpcqmri.runtime.cluster_files import load_cluster
-from hpcqmri.spec.job import LooseTable, load_job
-from hpcqmri.spec.validation import naming_source, read_source, validate
+from hpcqmri.spec.cluster import Cluster
 from hpcqmri.studies.papers import thesis_myelin
-from hpcqmri.studies.scaling.cost_model import METHODS, Point, predicted_seconds
-from hpcqmri.studies.scaling.timing import Run, measure
-from hpcqmri.studies.study import BRAIN_VOXELS, Study, Tables, clean_signal, noisy
+from hpcqmri.studies.scaling.cost_model import GRID_SEARCHES, LEAST_SUPPORT, METHODS, CostModel, Point, Timings
+from hpcqmri.studies.scaling.protocol import MOST_VOXELS, Protocol
+from hpcqmri.studies.scaling.settings import ScalingTable, Sweep
+from hpcqmri.studies.scaling.timing import LONG_RUN, Run, StoredRow, measure
+from hpcqmri.studies.study import BRAIN_VOXELS, Study, clean_signal, noisy
 
 log = logging.getLogger("hpcqmri")
-MOST_VOXELS = 10**7  # in a point that is run: its images are simulated in memory
-Count = Annotated[int, Field(ge=1, le=10**10)]
-Sweep = Literal["unknowns", "points", "samples", "features", "voxels", "workers"]
-_CONCERNED = {"points": METHODS[:2], "samples": METHODS[3:], "features": METHODS[3:]}
-_QUICK = {
-    "budget": 30,
-    "repeats": 1,
-    "hardest_case": False,
-    "base": {"unknowns": 2, "points": 10, "samples": 2000, "features": 40, "voxels": 500},
-    "sweeps": {"unknowns": [1, 2], "voxels": [500, 10**9], "workers": [2]},
-}
+EVERY_POINT = "Scaling: every point"
+HELD_OUT = "model's error, held out"
+_CONCERNED = {"points": GRID_SEARCHES, "dictionaries": GRID_SEARCHES, "samples": ("perk",), "features": ("perk",)}
+_STARTING_SECONDS = 3.0  # for a point's process, with its warm-up
+_QUICK_REAL_VOXELS = 2000
+_UNSUPPORTED = f"not run, and fewer than {LEAST_SUPPORT} measured points lead up to it"
 
 
-class BaseTable(Table):
-    unknowns: Count
-    points: Count
-    samples: Count
-    features: Count
-    voxels: Annotated[int, Field(ge=1, le=MOST_VOXELS)]
+class Case(NamedTuple):
+    """A row that the study will have."""
 
-
-class ScalingTable(Table):
-    noise: Positive
-    budget: Duration = 60.0
-    repeats: Annotated[int, Field(ge=1, le=100)] = 3
-    hardest_case: bool = False
-    base: BaseTable
-    sweeps: Annotated[dict[Sweep, Annotated[list[Count], OneOrMany, Field(min_length=1, max_length=100)]], AnyCaseKeys]
-
-
-class ScalingFile(Table):
-    scans: list[LooseTable]
-    model: LooseTable
-    scaling: ScalingTable
+    sweep: str
+    point: Point
+    may_run: bool = True  # else its time can only be extrapolated
+    must_run: bool = False  # whatever the budget
 
 
 @dataclass
 class Bench:
+    """Measures the points that the budget allows, and extrapolates the others."""
+
     study: Study
-    file: ScalingFile
-    priors: dict[str, Prior]
-    measured: dict[Point, dict[str, Any]] = field(default_factory=dict)
+    settings: ScalingTable
+    protocol: Protocol
+    measured: dict[Point, Row] = field(default_factory=dict)
+    failed: dict[Point, str] = field(default_factory=dict)  # with the cause
+    impossible: dict[Point, str] = field(default_factory=dict)  # likewise
 
-    def tables(self, point: Point) -> Tables:
-        grid = {"points": point.points} if point.method in METHODS[:2] else {}
-        names = list(self.priors)
-        priors = {
-            name: self.priors[name].as_table() | grid if name in names[: point.unknowns] else self.priors[name].centre
-            for name in names
-        }
-        estimators: dict[str, Tables] = {
-            "lsq": {"method": "lsq"},
-            "perk": {"method": "perk", "samples": point.samples, "features": point.features},
-        }
-        stated = load_job({"model": self.file.model}).tables.model.priors
-        return {
-            "scans": self.file.scans,
-            "model": self.file.model | {"priors": stated | priors},
-            "estimator": estimators.get(point.method, {"method": "vpm", "search": point.method}),
-            "output": {"maps": names[0]},
-        }
-
-    def _simulate(self, point: Point) -> tuple[Run, Array]:
-        """Return the point's job, and the truth of the first parameter."""
-        tables = self.tables(point)
-        random = np.random.default_rng(0)
-        noise = self.file.scaling.noise
-        problem = load_job(tables).problem()
-        truth = {name: prior.quantile(random.random(point.voxels)) for name, prior in problem.free.items()}
-        run = Run(*self.study.write_job(tables, noisy(problem.signal(truth).T, noise), noise, {}))
-        return run, truth[next(iter(self.priors))]
-
-    def measure(self, point: Point) -> None:
-        """Measure a point and store it, so that running the study again resumes."""
-        if point in self.measured:
-            return
-        cluster = load_cluster(self.study.cluster, point.workers)
-        settings = self.file.scaling
-        name = digest(self.tables(point), asdict(point), settings.noise, settings.repeats, cluster.model_dump())
-        path = self.study.folder / "points" / f"{name}.json"
-        if (row := read_own_json(path)) is None:
-            run, truth = self._simulate(point)
-            warm_up = None
-            if cluster.backend == "local" or point.method not in {done.method for done in self.measured}:
-                warm_up, _ = self._simulate(replace(point, points=2, samples=1000, features=8, voxels=9))
-            row = measure(warm_up, run, cluster, settings.repeats, next(iter(self.priors)), truth)
-            write_json(path, row)
-        self.measured[point] = row
-        log.info("Point %d, %s: %.3g s", len(self.measured), point, row["seconds"])
-
-    def affordable(self, point: Point, previous: Point) -> bool:
-        """Return whether a point fits the budget. No term can make the time grow faster than it does itself."""
-        if previous not in self.measured or point.voxels > MOST_VOXELS:
-            return False
-        try:
-            load_job(self.tables(point)).estimator()
-        except InputError:  # past a limit
-            return False
-        at_most = self.measured[previous]["seconds"] * (point.terms / previous.terms).max()
-        return min(at_most, 2 * predicted_seconds(point, self.seconds)) <= self.file.scaling.budget
+    @cached_property
+    def model(self) -> CostModel:
+        signals = self.protocol.problem.model
+        return CostModel(signals.volumes, signals.seconds)
 
     @property
-    def seconds(self) -> dict[Point, float]:
-        return {point: row["seconds"] for point, row in self.measured.items() if point.workers is None}
+    def seconds(self) -> Timings:
+        """The timings that the cost model is fitted to."""
+        return {point: row["seconds"] for point, row in self.measured.items() if not (point.workers or point.is_real)}
 
-    def row(self, sweep: str, point: Point) -> dict[str, Any]:
-        row = {"sweep": sweep} | asdict(point) | {"atoms": point.atoms, "extrapolated": point not in self.measured}
-        predicted = predicted_seconds(point, self.seconds)
-        if point not in self.measured:
-            return row | {"seconds": predicted}
-        held_out = None if point.workers else predicted / self.measured[point]["seconds"] - 1
-        return row | self.measured[point] | {"model's error, held out": held_out}
+    def _changed(self, method: str, **sizes: Any) -> Point:
+        """Return a method's base with other sizes, and with the dictionaries that it will really have."""
+        point = replace(self.settings.base_point(method), **sizes)
+        if method not in GRID_SEARCHES:
+            return replace(point, dictionaries=1)
+        return replace(point, dictionaries=self.protocol.dictionaries(point.voxels, point.dictionaries))
 
-    def _run_sweep(self, sweep: Sweep, base: Point) -> Iterator[tuple[str, Point]]:
-        """Yield the sweep's points with their titles, having measured those that the budget allows."""
-        previous = base
-        for value in sorted(self.file.scaling.sweeps[sweep]):
-            changed: dict[str, Any] = {sweep: value}
-            point = replace(base, **changed)
-            cases: dict[str, Point] = {sweep: point}
+    def _sweep(self, sweep: Sweep, method: str) -> Iterator[Case]:
+        base = self._changed(method)
+        for value in self.settings.values_of(sweep):
             if sweep == "workers":
-                cases = {"strong": point, "weak": replace(point, voxels=min(base.voxels * value, MOST_VOXELS))}
-            for title, case in cases.items():
-                if sweep == "workers" or value <= getattr(base, sweep) or self.affordable(case, previous):
-                    self.measure(case)
-                yield title, case
-            previous = point
+                voxels = min(base.voxels * value, MOST_VOXELS)
+                yield Case("strong", self._changed(method, workers=value), must_run=True)
+                yield Case("weak", self._changed(method, workers=value, voxels=voxels), must_run=True)
+            else:
+                yield Case(sweep, self._changed(method, **{sweep: value}), must_run=value <= getattr(base, sweep))
 
-    def _base(self, method: str) -> Point:
-        return Point(method, **self.file.scaling.base.model_dump())
+    def _real(self, method: str) -> Iterator[Case]:
+        """Yield the subject's own voxels, with all of the job's unknowns on a grid of about the base's size."""
+        if self.protocol.real is None:
+            return
+        count = len(self.protocol.real.signals)
+        voxels = self.study.size(count, min(count, _QUICK_REAL_VOXELS))
+        unknowns = len(self.protocol.priors)
+        points = max(round(self._changed(method).atoms ** (1 / unknowns)), 2)
+        yield Case("real", self._changed(method, unknowns=unknowns, points=points, voxels=voxels, is_real=True))
 
-    def run_sweeps(self) -> dict[str, Rows]:
-        planned: list[tuple[str, Point]] = []
-        for method in METHODS:
-            self.measure(self._base(method))
-            for sweep in self.file.scaling.sweeps:
+    def _brains(self, method: str) -> Iterator[Case]:
+        """Yield a brain at 1 mm, with the usual unknowns and with the most. Only the prediction maps whole brains."""
+        usual = self._changed(method).unknowns
+        may_run = self.settings.prediction and not self.study.quick
+        for unknowns in sorted({usual, max(self.settings.values_of("unknowns"), default=usual)}):
+            yield Case("brain", self._changed(method, unknowns=unknowns, voxels=BRAIN_VOXELS), may_run)
+
+    @cached_property
+    def cases(self) -> list[Case]:
+        """Every row, in the order of measuring."""
+        cases = []
+        for method in self.settings.methods:
+            cases.append(Case("base", self._changed(method), must_run=True))
+            for sweep in self.settings.sweeps or ():
                 if method in _CONCERNED.get(sweep, METHODS):
-                    planned += self._run_sweep(sweep, self._base(method))
-        return {title: [self.row(title, point) for name, point in planned if name == title] for title in dict(planned)}
+                    cases += self._sweep(sweep, method)
+            cases += self._real(method)
+        for method in self.settings.methods:
+            cases += self._brains(method)
+        return list(dict.fromkeys(cases))
 
-    def run_brains(self) -> Rows:
-        """Return the cost of a brain at 1 mm, with the usual unknowns and with the most."""
-        settings = self.file.scaling
-        brains = []
-        for unknowns in sorted(
-            {settings.base.unknowns, max(settings.sweeps.get("unknowns", [settings.base.unknowns]))}
-        ):
-            for method in METHODS:
-                smaller = replace(self._base(method), unknowns=unknowns)
-                brains.append(replace(smaller, voxels=BRAIN_VOXELS))
-                if not self.study.quick and self.affordable(brains[-1], smaller):
-                    self.measure(brains[-1])
-        return [self.row("brain", point) for point in brains]
+    @cached_property
+    def listed(self) -> list[Case]:
+        """The rows of the table of every point. A base has a row of its own unless a sweep holds it."""
+        swept = {case.point for case in self.cases if case.sweep not in ("base", "brain")}
+        titles = list(dict.fromkeys(case.sweep for case in self.cases))
+        cases = [case for case in self.cases if case.sweep != "brain"]
+        cases = [case for case in cases if case.sweep != "base" or case.point not in swept]
+        return sorted(cases, key=lambda case: (case.sweep in ("base", "real"), titles.index(case.sweep)))
 
+    def _cluster(self, point: Point) -> Cluster:
+        return load_cluster(self.study.cluster, point.workers)
 
-def load_bench(study: Study) -> Bench:
-    content, _, name = read_source(study.file or preset("scaling"), "study")
-    with naming_source(name):
-        file = validate(ScalingFile, content)
-        if study.quick:
-            file = file.model_copy(update={"scaling": validate(ScalingTable, {"noise": file.scaling.noise} | _QUICK)})
-        problem = load_job({"scans": file.scans, "model": file.model}).problem()
-        priors = {name: problem.free[name] for name in problem.stated if name in problem.free}
-        if max(file.scaling.base.unknowns, *file.scaling.sweeps.get("unknowns", [1])) > len(priors):
-            raise InputError(f"model.priors gives ranges to {len(priors)} parameters; add more, or lower `unknowns`")
-        bench = Bench(study, file, priors)
-        for method in METHODS:
-            load_job(bench.tables(Point(method, **file.scaling.base.model_dump()))).estimator()
-    return bench
+    def _stored(self, point: Point) -> StoredRow:
+        depends_on = (self.protocol.identity, list(self.protocol.priors), asdict(point), self.settings.repeats)
+        return StoredRow.of(self.study.folder, self._cluster(point), *depends_on)
+
+    def _written(self, point: Point) -> tuple[Run, Arrays]:
+        """Write a point's job, and return it with its truth."""
+        signals, known, truth = self.protocol.voxels(point)
+        noise = self.protocol.noise.tolist()
+        return Run(*self.study.write_job(self.protocol.tables(point), signals, noise, known)), truth
+
+    def _time(self, point: Point) -> Row:
+        cluster = self._cluster(point)
+        run, truth = self._written(point)
+        warm_up = None
+        if cluster.backend == "local" or point.method not in {done.method for done in self.measured}:
+            small = replace(point, points=2, samples=1000, features=8, voxels=9, dictionaries=1, is_real=False)
+            warm_up, _ = self._written(small)
+        return measure(warm_up, run, cluster, self.settings.repeats, truth)
+
+    def _is_affordable(self, case: Case) -> bool:
+        point = case.point
+        is_too_large = point.voxels > MOST_VOXELS or (point.method in GRID_SEARCHES and point.atoms > MOST_ATOMS)
+        if is_too_large or not case.may_run:
+            return False
+        return case.must_run or self.model.expected_seconds(point, self.seconds) <= self.settings.budget
+
+    def _settle(self, case: Case) -> None:
+        """Measure a point if the budget allows. One that an earlier run stored costs nothing, and always counts."""
+        point = case.point
+        stored = self._stored(point)
+        if point.method not in GRID_SEARCHES or point.atoms <= MOST_ATOMS:
+            try:
+                self.protocol.require_possible(point)
+            except InputError as error:
+                self.impossible[point] = str(error)
+                return
+        if not (stored.read() or self._is_affordable(case)):
+            return
+        try:
+            self.measured[point] = stored.read_or_make(lambda: self._time(point))
+        except (InputError, RunError) as error:
+            self.failed[point] = str(error)
+            log.warning("Warning: %s failed: %s", point, error)
+        else:
+            log.info("Point %d, %s: %.3g s", len(self.measured), point, self.measured[point]["seconds"])
+
+    def run(self) -> None:
+        """Measure the points, and rewrite their table as each one ends."""
+        for case in self.cases:
+            if not self._has_ended(case.point):
+                self._settle(case)
+                rows = [self._plain_row(*ended[:2]) for ended in self.listed if self._has_ended(ended.point)]
+                write_table(self.study.folder, EVERY_POINT, rows)
+
+    def _has_ended(self, point: Point) -> bool:
+        return point in self.measured or point in self.failed
+
+    def rough_seconds(self) -> float:
+        """Return about how long the points will take that aren't stored yet, before any is measured."""
+        total = 0.0
+        for point in {case.point for case in self.cases if self._is_affordable(case)}:
+            if not self._stored(point).read():
+                seconds = self.model.expected_seconds(point, {})
+                total += _STARTING_SECONDS + seconds * (self.settings.repeats if seconds < LONG_RUN else 1)
+        return total
+
+    def _plain_row(self, sweep: str, point: Point) -> Row:
+        sizes = {key: value for key, value in asdict(point).items() if key not in ("dictionaries", "is_real")}
+        row = {"sweep": sweep} | sizes | {"atoms": point.atoms, "extrapolated": False, "seconds": None}
+        row |= self.measured.get(point, {})
+        row["dictionaries"] = point.dictionaries if point.method in GRID_SEARCHES else None
+        row["note"] = f"failed: {self.failed[point]}" if point in self.failed else self.impossible.get(point)
+        return row
+
+    def row(self, sweep: str, point: Point) -> Row:
+        """Return a point's row: measured, extrapolated, or without a time and with a note that says why."""
+        row = self._plain_row(sweep, point)
+        if row["note"]:
+            return row
+        predicted = None if point.workers else self.model.predicted_seconds(point, self.seconds)
+        if point in self.measured:
+            return row | {HELD_OUT: predicted and predicted / row["seconds"] - 1}
+        if predicted is None:
+            return row | {"note": _UNSUPPORTED}
+        return row | {"extrapolated": True, "seconds": predicted}
+
+    def rows(self, cases: list[Case]) -> Rows:
+        """Return the rows of some cases."""
+        return [self.row(case.sweep, case.point) for case in cases]
 
 
 def hardest_case(study: Study) -> Rows:
-    path = study.folder / "points" / f"hardest-case-{digest(study.cluster.model_dump())}.json"
-    if (row := read_own_json(path)) is None:
+    """Return the cost of the thesis's largest grid search."""
+
+    def time_it() -> Row:
         truth = thesis_myelin.slice_of_tissues(8486)
         noise = thesis_myelin.NOISE
         signals = noisy(clean_signal(thesis_myelin.DESS, "three-pool-csf", truth), noise)
         job = study.write_job(thesis_myelin.grid_search(study), signals, noise, {"b1": truth["b1"]})
         log.info("The hardest case")
-        row = measure(None, Run(*job), study.cluster, 1, "mwf", truth["mwf"])
-        write_json(path, row)
+        return measure(None, Run(*job), study.cluster, 1, {"mwf": truth["mwf"]})
+
+    row = StoredRow.of(study.folder, study.cluster, "hardest case").read_or_make(time_it)
     return [{key: row[key] for key in ("seconds", "CPU (s)", "peak (MB)", "RMSE")} | {"published (s)": 17_726}]

@@ -1,20 +1,29 @@
 """Timing one point of the scaling study, so that every point pays for the same things."""
 
+import contextlib
+import functools
 import os
+import platform
 import shutil
 import statistics
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from hpcqmri.core.arrays import Array
+import numpy as np
+
+from hpcqmri.core.arrays import Arrays, digest
+from hpcqmri.core.version import CODE
+from hpcqmri.io.storage.receipts import read_sealed, write_sealed
+from hpcqmri.report.study import Row
 from hpcqmri.runtime.model_cache import SWITCH
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.studies.speed.measuring import in_new_process, timings
 from hpcqmri.studies.study import Tables, map_or_raise, read_maps, rmse
 
 LONG_RUN = 10.0  # s; the machine's noise evens out within such a run, so it isn't repeated
-_STAGES = ("ingest", "prepare", "fit", "export")
+_STAGES = ("ingest", "prepare", "search", "fit", "export")
 
 
 class Run(NamedTuple):
@@ -22,13 +31,51 @@ class Run(NamedTuple):
     out: Path
 
 
+@functools.cache
+def processor() -> str:
+    """Return the model of this machine's processor."""
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/cpuinfo").read_text(encoding="utf-8").splitlines():
+            if line.startswith(("model name", "CPU part")):
+                return f"{line.partition(':')[2].strip()} ({platform.machine()})"
+    return f"{platform.processor()} ({platform.machine()})"
+
+
+class StoredRow(NamedTuple):
+    """A measurement that is kept, so that running the study again resumes."""
+
+    path: Path
+
+    @classmethod
+    def of(cls, folder: Path, cluster: Cluster, *depends_on: Any) -> "StoredRow":
+        """Its name holds the code, the processor and the cluster, so that timings of different ones never mix."""
+        return cls(folder / "points" / f"{digest(CODE, processor(), cluster.model_dump(), *depends_on)}.json")
+
+    def read(self) -> Row | None:
+        """Return the row, or None if it is missing or damaged."""
+        return read_sealed(self.path)
+
+    def read_or_make(self, make: Callable[[], Row]) -> Row:
+        """Return the row, measuring it first if need be."""
+        if (row := self.read()) is None:
+            row = make()
+            write_sealed(self.path, row)
+        return row
+
+
 def _run_afresh(run: Run, cluster: Cluster) -> dict[str, Any]:
     shutil.rmtree(run.out, ignore_errors=True)  # a resumed run would time only its remainder
-    started = time.process_time()
+    started = _own_cpu_seconds()
     map_or_raise(run.job, run.out, cluster)
-    own_cpu = time.process_time() - started
+    own_cpu = _own_cpu_seconds() - started
     found = timings(run.out)
     return found | {"cpu_seconds": own_cpu if cluster.backend == "local" else found["task_cpu_seconds"]}
+
+
+def _own_cpu_seconds() -> float:
+    """Of this process, and of the children that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
 
 
 def _repeat(warm_up: Run | None, run: Run, cluster: Cluster, repeats: int) -> list[dict[str, Any]]:
@@ -41,9 +88,24 @@ def _repeat(warm_up: Run | None, run: Run, cluster: Cluster, repeats: int) -> li
     return runs
 
 
-def measure(warm_up: Run | None, run: Run, cluster: Cluster, repeats: int, name: str, truth: Array) -> dict[str, Any]:
-    """Return a row of the study's table: the median run, the spread, and the error of the parameter `name`."""
-    runs = in_new_process(_repeat, warm_up, run, cluster, repeats).value
+def errors(maps: Arrays, truth: Arrays) -> Row:
+    """Return each parameter's RMSE and bias, in the job file's units. `RMSE` alone is the first one's."""
+    row = {}
+    for name, values in truth.items():
+        estimates = maps[name].reshape(values.shape)
+        row[f"RMSE of {name}"] = rmse(estimates, values)
+        row[f"bias of {name}"] = float(np.nanmean(estimates - values))
+    return {"RMSE": row[f"RMSE of {next(iter(truth))}"]} | row
+
+
+def measure(warm_up: Run | None, run: Run, cluster: Cluster, repeats: int, truth: Arrays) -> Row:
+    """Return a row of the study's table: the median run, the spread, and the errors, or without a truth the medians."""
+    try:
+        runs = in_new_process(_repeat, warm_up, run, cluster, repeats).value
+        maps = read_maps(*run)
+    finally:
+        for ended in filter(None, (warm_up, run)):
+            shutil.rmtree(ended.out.parent, ignore_errors=True)
     seconds = [found["working_seconds"] for found in runs]
     row = {
         "seconds": statistics.median(seconds),
@@ -55,7 +117,6 @@ def measure(warm_up: Run | None, run: Run, cluster: Cluster, repeats: int, name:
     for stage in _STAGES:
         row[f"{stage} (s)"] = statistics.median(found["stages"].get(stage, {}).get("wall_seconds", 0) for found in runs)
     row["peak (MB)"] = runs[0]["peak_bytes"] / 1e6
-    row["RMSE"] = rmse(read_maps(*run)[name].reshape(truth.shape), truth)
-    for finished in filter(None, (warm_up, run)):
-        shutil.rmtree(finished.out.parent, ignore_errors=True)
-    return row
+    if truth:
+        return row | errors(maps, truth)
+    return row | {f"median of {name}": float(np.nanmedian(maps[name])) for name in run.job["output"]["maps"]}

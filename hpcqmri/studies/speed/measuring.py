@@ -2,18 +2,24 @@
 
 import json
 import multiprocessing
+import os
 import runpy
+import signal
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from hpcqmri.core.errors import RunError
+from hpcqmri.runtime.deaths import describe_exit
 from hpcqmri.runtime.session import STATE
-from hpcqmri.runtime.tasks import peak_memory
+from hpcqmri.runtime.tasks import peak_memory, system_message
+
+_CLEANING_SECONDS = 30.0  # for an interrupted process to cancel its jobs
 
 
 def timings(out: Path) -> dict[str, Any]:
@@ -42,15 +48,54 @@ class Measured(NamedTuple):
     value: Any
 
 
-def _measured(function: Callable[..., Any], *arguments: Any) -> Measured:
+def _end_with_parent() -> None:
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
+
+
+def _send_measured(connection: Connection, function: Callable[..., Any], *arguments: Any) -> None:
+    os.setpgrp()  # so that Ctrl-C reaches it only once, from its parent
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     started = time.perf_counter()
-    value = function(*arguments)
-    return Measured(time.perf_counter() - started, peak_memory(), value)
+    try:
+        value = function(*arguments)
+    except KeyboardInterrupt:
+        return
+    except (OSError, MemoryError) as error:
+        connection.send(RunError(system_message(error)))
+    except Exception as error:
+        connection.send(error)
+    else:
+        connection.send(Measured(time.perf_counter() - started, peak_memory(), value))
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Measured:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_measured, function, *arguments).result()
+    """Call a function in a process that ends with this one. If it dies, raise `RunError` with the cause."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe(duplex=False)
+    process = context.Process(target=_send_measured, args=(theirs, function, *arguments))
+    with theirs:
+        process.start()
+    try:
+        answer = ours.recv()
+    except EOFError:
+        answer = None
+    except BaseException:
+        if process.pid and process.is_alive():
+            os.kill(process.pid, signal.SIGINT)
+        raise
+    finally:
+        ours.close()
+        process.join(_CLEANING_SECONDS)
+        process.kill()
+        process.join()
+    if answer is None:
+        raise RunError(f"its process died ({describe_exit(process.exitcode or 0)})")
+    if isinstance(answer, Exception):
+        raise answer
+    return answer
 
 
 def _in_this_process(*arguments: str) -> None:
