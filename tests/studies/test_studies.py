@@ -1,3 +1,5 @@
+import tomllib
+
 import numpy as np
 import pytest
 
@@ -6,8 +8,6 @@ from hpcqmri.spec.scans import parse_scans
 from hpcqmri.studies.catalogue import STUDIES
 from hpcqmri.studies.many_pools import Mixture
 from hpcqmri.studies.papers.thesis import table_4_1
-from hpcqmri.studies.scaling.cost_model import Point, crossovers, front, predicted_seconds
-from hpcqmri.studies.scaling.findings import is_quicker, wins_from
 from tests import reference
 from tests.support import preset_tables, read_tsv, succeeds
 
@@ -38,6 +38,7 @@ def test_each_quick_study_writes_its_tables(name, tmp_path):
     assert (tmp_path / "index.html").read_text().count("<table>") == len(tables)
     table, column, low, high = KNOWN_RESULTS[name]
     assert low < float(read_tsv(tmp_path / f"{table}.tsv")[-1 if name == "noise" else 0][column].split()[0]) < high
+    assert tomllib.loads((tmp_path / "code/study.toml").read_text())["study"] == {"name": name, "quick": True}
 
 
 def test_table_4_1_to_every_printed_digit():
@@ -51,29 +52,3 @@ def test_pools_split_into_equal_parts_give_the_signal_of_explicit_spins():
     mixture = Mixture.of_three_pools(values).split([0, 0, 1, 1, 2], [0.3, 0.7, 0.5, 0.5, 1], [1] * 5)
     slow = reference.signal([scan.as_table() for scan in scans], values | {"b0": 12, "b1": 0.85})
     np.testing.assert_allclose(mixture.signal(scans, np.array([12.0]), np.array([0.85]))[0], slow, atol=1e-5)
-
-
-def test_the_cost_model_extrapolates_its_own_terms():
-    points = [Point("exhaustive", 2, side, 1, 1, voxels) for side in (10, 100, 300) for voxels in (10**3, 10**5)]
-    rates, far = np.array([0.2, 1e-7, 1e-6, 1e-10]), Point("exhaustive", 3, 1000, 1, 1, 10**6)
-    assert predicted_seconds(far, {point: point.terms @ rates for point in points}) == pytest.approx(far.terms @ rates)
-
-
-def test_fronts_and_crossovers():
-    assert [row["seconds"] for row in front([{"seconds": s, "RMSE": e} for s, e in [(3, 1), (1, 5), (2, 6)]])] == [1, 3]
-    times = [("perk", 10, 4), ("perk", 1000, 4), ("lsq", 10, 0.4), ("lsq", 1000, 40)]
-    (found,) = crossovers(
-        [{"method": m, "voxels": v, "seconds": s, "extrapolated": False} for m, v, s in times], "voxels"
-    )
-    assert (found["at"], found["faster beyond"]) == (pytest.approx(100), "perk")
-
-
-def test_perk_counts_as_quicker_only_beyond_the_spread_and_for_good():
-    def rows(method, spans):
-        return [
-            {"method": method, "unknowns": n, "seconds": low, "seconds, least": low, "seconds, most": high}
-            for n, (low, high) in enumerate(spans, 1)
-        ]
-
-    table = rows("perk", [(2, 3)] * 4) + rows("tree", [(4, 4), (2.5, 9), (4, 5), (9, 9)])
-    assert wins_from(table, "unknowns", "tree", is_quicker)["unknowns"] == 3

@@ -151,8 +151,8 @@ def _typical_m0(problem: Problem, sample: Batch) -> float:
     centres = {name: prior.centre for name, prior in problem.free.items() if name not in names}
     smaller = replace(problem, free={name: problem.free[name] for name in names}, fixed=problem.fixed | centres)
     some = sample[:: 1 + len(sample) // _FITTED_FOR_M0]
-    fit = Lsq(smaller, LsqOptions()).fit_sample(replace(some, signals=np.abs(some.signals)))
-    return float(np.nanmedian(fit.maps["m0"]))
+    _, m0, _ = Lsq(smaller, LsqOptions()).fit_positions(replace(some, signals=np.abs(some.signals)))
+    return float(np.nanmedian(m0))
 
 
 def _of_subject(subject: Subject) -> Protocol:
