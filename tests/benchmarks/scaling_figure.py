@@ -2,7 +2,7 @@
 
     python -m tests.benchmarks.scaling_figure FOLDER
 
-It takes about eight minutes and 4 GB of FOLDER's disk. Run again with the same FOLDER, it resumes.
+It takes about seven minutes, and 4 GB of FOLDER's disk. Run again with the same FOLDER, it resumes.
 """
 
 import logging

@@ -69,8 +69,11 @@ def is_supported(point: Point, measured: Collection[Point]) -> bool:
     others = [other.sizes for other in measured if other.method == point.method and other != point]
     if len(others) < LEAST_SUPPORT:
         return False
-    by_size = zip(point.sizes, zip(*others, strict=True), strict=True)
-    return all(size <= max(seen) or len(set(seen)) >= LEAST_SUPPORT for size, seen in by_size)
+    for axis, size in enumerate(point.sizes):
+        seen = {sizes[axis] for sizes in others}
+        if size > max(seen) and len(seen) < LEAST_SUPPORT:
+            return False
+    return True
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,8 @@ from hpcqmri.runtime.placement import SHORT
 
 
 class Efficiency(NamedTuple):
+    """A cohort's predicted run."""
+
     seconds: float  # for the cohort
     busy: float  # the share of the cores' time that goes to subjects
     limited_by: str

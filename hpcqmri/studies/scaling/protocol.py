@@ -59,7 +59,8 @@ class Protocol:
     @cached_property
     def identity(self) -> str:
         """Names all that a point's voxels depend on."""
-        sums = self.real and [np.nansum(values, axis=0) for values in (self.real.signals, *self.real.known.values())]
+        real = [self.real.signals, *self.real.known.values()] if self.real else []
+        sums = [np.nansum(values, axis=0, dtype=float) for values in real]
         return digest(self.problem.describe(), self.problem.model.identity, self.noise, self.m0, self.known, sums)
 
     def dictionaries(self, voxels: int, most: int | None) -> int:
@@ -163,7 +164,8 @@ def _of_subject(subject: Subject) -> Protocol:
         survey = walk_stages(subject.estimator, source, source.find_voxels(Remarks()), subject.noise, Remarks())
         count = len(survey.voxels)
         places = np.linspace(0, count - 1, min(count, MOST_VOXELS)).round().astype(int)
-        signals = source.probe(survey.voxels, places[:, None].repeat(2, axis=1), Remarks()).signals[:, 0].copy()
+        pairs = np.column_stack([places, places])  # a probe judges clipping by its second column
+        signals = source.probe(survey.voxels, pairs, Remarks()).signals[:, 0].copy()
     real = Voxels(signals, {name: survey.known[name][places] for name in problem.known}, {})
     order = np.random.default_rng(1).permutation(len(survey.sample))
     known = {name: survey.sample.known[name][order] for name in problem.known}

@@ -8,7 +8,7 @@ import numpy as np
 from hpcqmri.core.errors import RunError
 from hpcqmri.core.version import CODE
 from hpcqmri.report.study import Chart, Results, Rows, write_table
-from hpcqmri.studies.scaling.cost_model import LEAST_SUPPORT, crossovers, front
+from hpcqmri.studies.scaling.cost_model import LEAST_SUPPORT, METHODS, crossovers, front
 from hpcqmri.studies.scaling.findings import duration, findings
 from hpcqmri.studies.scaling.prediction import CORES, predict_efficiency
 from hpcqmri.studies.scaling.settings import load_settings, recorded_tables
@@ -56,10 +56,13 @@ def _chart(sweep: str, rows: Rows) -> Chart:
 
 
 def _charts(sweeps: dict[str, Rows], same_data: Rows) -> list[Chart]:
-    timed = {sweep: [row for row in rows if row["seconds"] is not None] for sweep, rows in sweeps.items()}
-    charts = [_chart(sweep, timed[sweep]) for sweep in _TITLES if timed.get(sweep)]
-    methods = dict.fromkeys(row["method"] for row in same_data)
-    fronts = [row for method in methods for row in front([row for row in same_data if row["method"] == method])]
+    charts = []
+    for sweep in _TITLES:
+        if timed := [row for row in sweeps.get(sweep, []) if row["seconds"] is not None]:
+            charts.append(_chart(sweep, timed))
+    fronts = []
+    for method in METHODS:
+        fronts += front([row for row in same_data if row["method"] == method])
     if fronts:
         caption = "Each method's best settings, on the same data."
         charts.append(Chart("Accuracy against cost", caption, fronts, "seconds", "RMSE", "method", "xy"))
@@ -69,7 +72,8 @@ def _charts(sweeps: dict[str, Rows], same_data: Rows) -> list[Chart]:
 def _model_errors(methods: list[str], fitted: Rows) -> Rows:
     rows = []
     for method in methods:
-        errors = [abs(row[HELD_OUT]) for row in fitted if row["method"] == method and row[HELD_OUT] is not None]
+        held_out = [row[HELD_OUT] for row in fitted if row["method"] == method]
+        errors = [abs(error) for error in held_out if error is not None]
         median = float(np.median(errors)) if errors else None
         rows.append({"method": method, "points": len(errors), "median": median, "largest": max(errors, default=None)})
     return rows
@@ -78,15 +82,17 @@ def _model_errors(methods: list[str], fitted: Rows) -> Rows:
 def _method(bench: Bench) -> str:
     cluster = bench.study.cluster
     protocol = bench.protocol
-    cores = f", with {cluster.total_cores} cores" * (cluster.backend != "scheduler")
+    cores = f", with {cluster.total_cores} core{'s' * (cluster.total_cores > 1)}" * (cluster.backend != "scheduler")
     known = f", with {' and '.join(protocol.known)} known" * bool(protocol.known)
+    repeats = bench.settings.repeats
+    runs = f"A point under {LONG_RUN:g} s is the median of {repeats} runs." if repeats > 1 else "Each point ran once."
     return (
         f"Method. Each point maps the same simulated signals of the tissue '{protocol.problem.model.name}'{known}, on"
         f" the back end '{cluster.backend}'{cores}. The study ran hpcqmri {CODE} on {processor()}. A point's time runs"
         " from the start of the first task to the end of the last, so it includes reading, dictionaries or training,"
-        f" fitting and writing, but no compiling and no wait for a first worker. A point under {LONG_RUN:g} s is the"
-        f" median of {bench.settings.repeats} runs. An extrapolated time rests on at least {LEAST_SUPPORT} measured"
-        f" points. RMSE alone is that of {next(iter(protocol.priors))}, and the memory is the peak of one process."
+        f" fitting and writing, but no compiling and no wait for a first worker. {runs} An extrapolated time rests on"
+        f" at least {LEAST_SUPPORT} measured points. RMSE alone is that of {next(iter(protocol.priors))}, and the"
+        " memory is the peak of one process."
     )
 
 

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BeforeValidator, Field
 
@@ -24,7 +24,8 @@ from hpcqmri.workflows.code_file import code_path, relative_path
 log = logging.getLogger("hpcqmri")
 Count = Annotated[int, Field(ge=1, le=10**10)]
 Sweep = Literal["unknowns", "points", "samples", "features", "voxels", "dictionaries", "workers"]
-Method = Annotated[Literal["exhaustive", "tree", "lsq", "perk"], AnyCase]
+MethodName = Literal["exhaustive", "tree", "lsq", "perk"]
+Methods = Annotated[list[Annotated[MethodName, AnyCase]], Field(min_length=1)]
 Sweeps = dict[Sweep, Annotated[list[Count], OneOrMany, Field(min_length=1, max_length=100)]]
 _QUICK_SIZES = {"unknowns": 2, "points": 10, "samples": 2000, "features": 40, "voxels": 500, "dictionaries": 4}
 _QUICK_BUDGET = 30.0
@@ -33,7 +34,9 @@ _MOST_DEFAULT_POINTS = 500
 
 
 def _words(value: Any) -> Any:
-    return value.replace(",", " ").split() if isinstance(value, str) else as_list(value)
+    if isinstance(value, str):
+        return value.replace(",", " ").split()
+    return as_list(value)
 
 
 class BaseTable(Table):
@@ -48,8 +51,10 @@ class BaseTable(Table):
 
 
 class ScalingTable(Table):
+    """`[scaling]`."""
+
     noise: Positive | None = None
-    methods: Annotated[list[Method], BeforeValidator(_words), Field(min_length=1)] = Field(default=list(METHODS))
+    methods: Annotated[Methods, BeforeValidator(_words)] = Field(default=list(get_args(MethodName)))
     budget: Duration = 60.0
     repeats: Annotated[int, Field(ge=1, le=100)] = 3
     prediction: bool = True
@@ -67,6 +72,8 @@ class ScalingTable(Table):
 
 
 class ScalingFile(Table):
+    """The file of `--config`."""
+
     study: LooseTable = Field(default_factory=dict)  # the catalogue has read it
     scans: Annotated[list[LooseTable], OneOrMany] = Field(default_factory=list)
     model: LooseTable | None = None
@@ -92,7 +99,8 @@ def _filled_in(settings: ScalingTable, protocol: Protocol, cluster: Cluster) -> 
     determined = max(protocol.problem.independent_volumes - 1, 1)
     unknowns = base.unknowns or min(len(protocol.priors), determined)
     sweeps = _default_sweeps(protocol, unknowns, cluster) if settings.sweeps is None else dict(settings.sweeps)
-    if cluster.backend == "scheduler" and sweeps.pop("workers", None):
+    if cluster.backend == "scheduler" and "workers" in sweeps:
+        del sweeps["workers"]
         log.info("The sweep `workers` is left out, as the workers of a running scheduler are fixed.")
     dictionaries = base.dictionaries or protocol.dictionaries(base.voxels, None)
     fair_points = int((DEFAULT_ATOMS / dictionaries) ** (1 / unknowns))
@@ -105,7 +113,7 @@ def _filled_in(settings: ScalingTable, protocol: Protocol, cluster: Cluster) -> 
 def _shrunk(settings: ScalingTable, cluster: Cluster) -> ScalingTable:
     """Return small settings: the two smallest values of each sweep, and none above the quick sizes."""
     sizes = {key: min(size, _QUICK_SIZES[key]) for key, size in settings.base.model_dump().items()}
-    sweeps = {}
+    sweeps: Sweeps = {}
     for sweep, values in (settings.sweeps or {}).items():
         if sweep == "workers":
             sweeps[sweep] = [min(max(values), _QUICK_WORKERS, _workers_of(cluster))]

@@ -50,6 +50,7 @@ class Bench:
 
     @cached_property
     def model(self) -> CostModel:
+        """The cost model for its protocol."""
         signals = self.protocol.problem.model
         return CostModel(signals.volumes, signals.seconds)
 

@@ -27,6 +27,8 @@ _STAGES = ("ingest", "prepare", "search", "fit", "export")
 
 
 class Run(NamedTuple):
+    """A job, and the folder to map it to."""
+
     job: Tables
     out: Path
 
