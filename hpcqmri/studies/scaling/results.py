@@ -103,7 +103,8 @@ def _announce(bench: Bench) -> None:
         seconds += bench.study.size(*_PREDICTION_SECONDS)
     if settings.hardest_case:
         seconds += _HARDEST_SECONDS
-    log.info("The study is expected to take about %s on one core, besides compiling and queueing.", duration(seconds))
+    expected = duration(max(seconds, 1))
+    log.info("The study is expected to take about %s on one core, besides compiling and queueing.", expected)
     swept = [case.point.dictionaries for case in bench.cases if case.sweep == "dictionaries"]
     if swept and max(swept) < max(settings.values_of("dictionaries")):
         log.info("The known maps fill only %d dictionaries, so the sweep `dictionaries` ends there.", max(swept))

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import pickle
 import runpy
 import signal
 import subprocess
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hpcqmri.core.errors import RunError
+from hpcqmri.core.tuning import tune_process
 from hpcqmri.runtime.deaths import describe_exit
 from hpcqmri.runtime.session import STATE
 from hpcqmri.runtime.tasks import peak_memory, system_message
@@ -54,10 +56,12 @@ def _end_with_parent() -> None:
         os._exit(1)
 
 
-def _send_measured(connection: Connection, function: Callable[..., Any], *arguments: Any) -> None:
+def _send_measured(connection: Connection, call: bytes) -> None:
+    tune_process()  # as a command is, and before the call's imports
     os.setpgrp()  # so that Ctrl-C reaches it only once, from its parent
     signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    function, arguments = pickle.loads(call)
     started = time.perf_counter()
     try:
         value = function(*arguments)
@@ -69,13 +73,15 @@ def _send_measured(connection: Connection, function: Callable[..., Any], *argume
         connection.send(error)
     else:
         connection.send(Measured(time.perf_counter() - started, peak_memory(), value))
+    sys.stdout.flush()
+    os._exit(0)  # taking the interpreter apart would take as long as a small point
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Measured:
     """Call a function in a process that ends with this one. If it dies, raise `RunError` with the cause."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
-    process = context.Process(target=_send_measured, args=(theirs, function, *arguments))
+    process = context.Process(target=_send_measured, args=(theirs, pickle.dumps((function, arguments))))
     with theirs:
         process.start()
     try:
