@@ -19,7 +19,7 @@ from hpcqmri.runtime.cluster_files import load_cluster
 from hpcqmri.studies.catalogue import run_study
 
 FIGURE = Path(__file__).parents[2] / "docs" / "scaling.png"
-COMMON = {"repeats": 1, "hardest_case": False}
+COMMON = {"repeats": 2, "hardest_case": False}
 # A stored point counts whatever the budget, so a first run gives the tree alone the time for 20⁶ atoms.
 TREE = {"methods": "tree", "budget": 600, "prediction": False, "sweeps": {"unknowns": [1, 2, 3, 4, 5, 6]}}
 SWEEPS = {
@@ -29,7 +29,7 @@ SWEEPS = {
     "samples": [10_000, 120_000],
     "features": [125, 1000],
 }
-ALL = {"budget": 10, "prediction": True, "sweeps": SWEEPS}
+ALL = {"budget": 8, "prediction": True, "sweeps": SWEEPS}
 
 
 def study(folder, settings):
