@@ -59,7 +59,8 @@ def slots_of(table: dict[str, Any], place: int) -> list[tuple[Slot, ...]]:
             ends = lower_keys(value).get("range")
             if len(value) > 1 or not isinstance(ends, list) or len(ends) != 2:
                 raise InputError(f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}")
-            if (name := key.partition(".")[0]) in kind.model_fields and kind.kind_of(name) is Kind.COUNT:
+            name = key.partition(".")[0]
+            if name in kind.model_fields and kind.kind_of(name) is Kind.COUNT:
                 raise InputError(f"{where}.{key} is a count, so it must be a number, not a range")
             ranges[key] = ends
         elif key not in ("sequence", "count"):
@@ -80,7 +81,8 @@ def slots_of(table: dict[str, Any], place: int) -> list[tuple[Slot, ...]]:
             for corner in itertools.product(*ranges.values())
         ]
         parsed = {key: (_setting(corners[0], key), _setting(corners[-1], key)) for key in ranges}
-        if wrong := [key for key, (low, high) in parsed.items() if not low < high < math.inf]:
+        wrong = [key for key, (low, high) in parsed.items() if not low < high < math.inf]
+        if wrong:
             raise InputError(f"{where}.{wrong[0]}: the range must rise from low to a finite high")
         slots.append(Slot(kind, {key: _setting(corners[0], key) for key in fixed}, parsed, place))
     return [tuple(slots) * count for count in range(counts[0], counts[-1] + 1)]
@@ -137,7 +139,8 @@ def as_written(table: dict[str, Any], base: Path) -> dict[str, Any]:
     for key, value in table.items():
         is_mixed = len({isinstance(entry, dict) for entry in as_list(value)}) > 1
         written |= _by_entry({key: value}, kind) if is_mixed else {key: value}
-    if isinstance(profile := lower_keys(table.get("slice_profile")), dict):
+    profile = lower_keys(table.get("slice_profile"))
+    if isinstance(profile, dict):
         files = [key for key in PULSE_KEYS if isinstance(profile.get(key), str | Path)]
         written["slice_profile"] = profile | {key: resolve(base, str(profile[key])) for key in files}
     return written

@@ -30,6 +30,12 @@ from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, parse_
 from hpcqmri.spec.scans import parse_scans, with_pulse_samples
 from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 
+
+def _in_one_line(value: Any) -> Any:
+    """Take a name that was typed as a number too."""
+    return " ".join(str(value).split()) if type(value) in (str, int) else value
+
+
 LooseTable = Annotated[dict[str, Any], AnyCaseKeys]
 PathText = Annotated[
     str,
@@ -45,7 +51,7 @@ SuffixName: Any = Literal[tuple(name.lower() for name in SUFFIXES)]
 Noise = Annotated[list[Annotated[Positive, Field(ge=1e-30, le=1e30)]], OneOrMany]
 MethodName = Annotated[
     str,
-    BeforeValidator(lambda value: " ".join(str(value).split()) if type(value) in (str, int) else value),
+    BeforeValidator(_in_one_line),
     Field(min_length=1, max_length=255),
 ]
 

@@ -20,7 +20,7 @@ from hpcqmri.studies.catalogue import run_study
 
 FIGURE = Path(__file__).parents[2] / "docs" / "scaling.png"
 COMMON = {"repeats": 2, "hardest_case": False}
-# A stored point counts whatever the budget, so a first run gives the tree alone the time for 20⁶ atoms.
+# A stored point counts whatever the budget, so first runs give the tree and least squares more time.
 TREE = {"methods": "tree", "budget": 600, "prediction": False, "sweeps": {"unknowns": [1, 2, 3, 4, 5, 6]}}
 SWEEPS = {
     "unknowns": [1, 2, 3, 4, 5, 6, 7],
@@ -29,6 +29,7 @@ SWEEPS = {
     "samples": [10_000, 120_000],
     "features": [125, 1000],
 }
+LSQ = {"methods": "lsq", "budget": 30, "prediction": False, "sweeps": SWEEPS}
 ALL = {"budget": 8, "prediction": True, "sweeps": SWEEPS}
 
 
@@ -46,6 +47,7 @@ def main(folder):
     logging.getLogger("hpcqmri").setLevel(logging.INFO)
     folder.mkdir(parents=True, exist_ok=True)
     study(folder, TREE)
+    study(folder, LSQ)
     results = study(folder, ALL)
     (chart,) = (chart for chart in results.charts if chart.x == "unknowns")
     FIGURE.write_bytes(draw_chart(chart, colours_of(results.charts)))

@@ -58,7 +58,8 @@ def _chart(sweep: str, rows: Rows) -> Chart:
 def _charts(sweeps: dict[str, Rows], same_data: Rows) -> list[Chart]:
     charts = []
     for sweep in _TITLES:
-        if timed := [row for row in sweeps.get(sweep, []) if row["seconds"] is not None]:
+        timed = [row for row in sweeps.get(sweep, []) if row["seconds"] is not None]
+        if timed:
             charts.append(_chart(sweep, timed))
     fronts = []
     for method in METHODS:

@@ -73,8 +73,6 @@ def _send_measured(connection: Connection, call: bytes) -> None:
         connection.send(error)
     else:
         connection.send(Measured(time.perf_counter() - started, peak_memory(), value))
-    sys.stdout.flush()
-    os._exit(0)  # taking the interpreter apart would take as long as a small point
 
 
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Measured:
