@@ -59,6 +59,7 @@ class Space:
 
     @property
     def fits_budget(self) -> bool:
+        """Whether any design keeps both the total time and the limit on RF power."""
         return self.total_time is None or self.least_time <= self.total_time * _SAME_TIME
 
     @property

@@ -23,6 +23,8 @@ class Dot(NamedTuple):
 
 @dataclass(frozen=True)
 class Plot:
+    """A Bland-Altman plot of one map's means in one region."""
+
     group: str  # the heading that it stands under
     title: str
     unit: str

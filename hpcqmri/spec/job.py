@@ -208,6 +208,7 @@ class Job:
         return self.with_tables(anatomy=self.tables.anatomy.model_copy(update=keys))
 
     def named(self, method: str) -> "Job":
+        """Return the job with this name in the tables' column `method`."""
         return self.with_tables(output=self.tables.output.model_copy(update={"method": method}))
 
     def model(self, scans: Sequence[dict[str, Any]] | None = None) -> Model:

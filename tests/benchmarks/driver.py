@@ -136,6 +136,8 @@ def emulated(_old, new, folder):
     new.hpcqmri("map", raw / "job.toml", "--out", folder / "template")
     job = linked_cohort(raw, folder / "emulated", count := int(os.environ.get("SUBJECTS", 40_000)))
     cluster = {"jobs": JOBS, "cores": SLOTS, "processes": 1, "scratch": False, "skip_directives": ["--cpus-per-task"]}
+    cluster["memory"] = "128GB"  # or the run would use only as many slots as have room for a real subject
+    cluster["skip_directives"].append("--mem")
     cluster["python"] = [sys.executable, "-P", __file__]
     costs = drive(new, job, count, cluster, TEMPLATE=folder / "template")
     starts = [float(line) for path in folder.glob("sleeps-*") for line in path.read_text().split()]

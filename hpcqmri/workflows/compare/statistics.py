@@ -12,6 +12,8 @@ _REACH = 1.96  # of the 95% limits of agreement, in standard deviations
 
 
 class Agreement(NamedTuple):
+    """How two maps agree across voxels. Differences are A less B, in the maps' unit."""
+
     voxels: int
     mean_a: float | None = None
     mean_b: float | None = None
@@ -25,12 +27,16 @@ class Agreement(NamedTuple):
 
 
 class Correlation(NamedTuple):
+    """An intraclass correlation, with its 95% interval."""
+
     icc: float | None = None
     lower: float | None = None
     upper: float | None = None
 
 
 class Repeatability(NamedTuple):
+    """How a region's mean repeats across subjects. Differences are the second session less the first."""
+
     subjects: int
     bias: float | None = None
     lower_limit: float | None = None
