@@ -1,7 +1,7 @@
 """The runtime's waits, which tests shorten together so that their order stays the same."""
 
-from hpcqmri.core.environment import positive_variable
+import os
 
 
 def scaled(seconds: float) -> float:
-    return seconds * (positive_variable("HPCQMRI_WAIT_SCALE", float) or 1)
+    return seconds * float(os.environ.get("HPCQMRI_WAIT_SCALE", 1))

@@ -16,6 +16,7 @@ from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.problem import Problem
+from hpcqmri.physics.tissues import TISSUES
 from hpcqmri.spec.job import Job, load_job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source
@@ -109,7 +110,8 @@ class Protocol:
 
 
 def _require_comparable(job: Job) -> None:
-    if job.tables.model.tissue == "spectrum":
+    tissue = TISSUES.get(job.tables.model.tissue)
+    if tissue and tissue.spectral:
         raise InputError(
             "model.tissue = 'spectrum' has no parameters for a grid search, least squares or PERK to estimate, so the"
             " scaling study can't take it. Use a tissue such as 'two-pool', as `hpcqmri init mese-perk` does"
