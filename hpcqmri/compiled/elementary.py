@@ -23,6 +23,8 @@ def polynomial(x: Any, coefficients: Sequence[float]) -> Any:
 def sqrt(x: Any) -> Any:
     if isinstance(x, Real):
         return x.call("sqrt")
+    if not isinstance(x, Complex):  # a formula that also serves plain arrays
+        return x**0.5
     larger = sqrt((abs(x) + abs(x.real)) * 0.5)
     smaller = x.imag * 0.5 / maximum(larger, 1e-300)
     return where(x.real < 0, Complex(abs(smaller), larger.call("copysign", x.imag)), Complex(larger, smaller))

@@ -107,6 +107,7 @@ def _directions(problem: Problem, sample: Batch, weights: Array) -> tuple[Array,
     random = np.random.default_rng(0)
     values = {name: np.tile(prior.quantile(random.random(draws)), count) for name, prior in problem.free.items()}
     values |= {name: known.repeat(draws) for name, known in sample.known.items()}
+    values = problem.constrained(values, random)
     shapes = np.nan_to_num(problem.signal(values)[sample.used].T * weights, posinf=0, neginf=0).reshape(
         count, draws, -1
     )

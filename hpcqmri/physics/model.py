@@ -160,12 +160,20 @@ def _all_but_echo_time(scan: Scan) -> tuple[Any, ...]:
     return scan.sequence, *(value for key, value in scan if key != "te")
 
 
+def _require_saturation(scans: Sequence[Scan], tissue: Tissue) -> None:
+    for number, scan in enumerate(scans, 1):
+        if scan.why_no_semisolid:
+            raise InputError(f"tissue '{tissue.name}': scan {number} ('{scan.sequence}') {scan.why_no_semisolid}")
+
+
 class ScanModel(Model):
     tissue: Tissue
 
     def __init__(self, scans: Sequence[Scan], tissue: Tissue, signed: bool = False) -> None:
         if (tissue.pools > 1 or tissue.spectral) and (scan := next((s for s in scans if s.needs_one_pool), None)):
             raise InputError(f"{scan.title} scans like these are modelled for tissue 'single' only; change the tissue")
+        if tissue.has_semisolid:
+            _require_saturation(scans, tissue)
         self.signed = signed or any(scan.always_signed for scan in scans)
         self.scans = tuple(scans)
         self.tissue = tissue

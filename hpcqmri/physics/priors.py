@@ -1,5 +1,6 @@
 """One declaration that serves as PERK's prior, VPM's grid and a fit's bounds."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -89,6 +90,14 @@ class Prior:
         if self.kind == "normal":
             table = {"normal": [self.mean, self.sd], "range": [self.low, self.high]}
         return table | ({"points": self.points} if self.points else {})
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """A condition that joins a tissue's priors. Random tissues that break it are drawn again."""
+
+    holds: Callable[[Mapping[str, Array]], Array]
+    lifted_by: tuple[str, ...] = ()  # it is a part of these parameters' default priors, and goes with any of them
 
 
 def uniform(low: float, high: float) -> Prior:

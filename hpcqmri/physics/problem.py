@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from hpcqmri.core.arrays import Array
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.physics.model import Model
-from hpcqmri.physics.priors import Prior
+from hpcqmri.physics.priors import Constraint, Prior
 from hpcqmri.physics.sequences.spoiling import increments
 
 ASSUMED_T1 = 1.0  # s
 ASSUMED_T2 = 0.08  # s, as in the brain at 3 T
+_MOST_REDRAWS = 200
 _SHORTEST_TIME = 1e-4  # s
 _SHORTEST_SERIES = (("te", "echo time", 1e-3), ("ti", "inversion time", 1e-2))  # s, for the longest of several
 
@@ -39,6 +40,41 @@ class Problem:
 
     def from_unit(self, positions: Array) -> dict[str, Array]:
         return {name: prior.from_unit(row) for (name, prior), row in zip(self.free.items(), positions, strict=True)}
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        """Those of the tissue's constraints that no prior of the user's has lifted."""
+        if self.model.tissue is None:
+            return []
+        changed = {
+            name for name, parameter in self.model.parameters.items() if self.free.get(name) != parameter.default
+        }
+        return [constraint for constraint in self.model.tissue.constraints if changed.isdisjoint(constraint.lifted_by)]
+
+    def constrained(self, values: Arrays, random: np.random.Generator) -> Arrays:
+        """Return random values (n,) of the free and known parameters, with new draws where they break a constraint.
+
+        A tissue that can't be mended stays as it was last drawn.
+        """
+        if self.model.tissue is None or not self.constraints:
+            return values
+        redrawn = [name for name in self.free if name not in self.model.tissue.never_redrawn]
+        if not redrawn:
+            return values
+        values = {name: np.array(column, float) for name, column in values.items()}
+        broken = np.arange(len(values[redrawn[0]]))
+        for _ in range(_MOST_REDRAWS):
+            broken = broken[~self._keeps_constraints({name: column[broken] for name, column in values.items()})]
+            if not len(broken):
+                break
+            for name in redrawn:
+                values[name][broken] = self.free[name].quantile(random.random(len(broken)))
+        return values
+
+    def _keeps_constraints(self, values: Arrays) -> Array:
+        count = len(next(iter(values.values())))
+        tissues = {name: np.full(count, value) for name, value in self.fixed.items()} | values
+        return np.all([constraint.holds(tissues) for constraint in self.constraints], axis=0)
 
     def describe(self) -> dict[str, Any]:
         priors = {name: prior.as_table() for name, prior in self.free.items()}

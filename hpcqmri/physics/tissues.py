@@ -9,10 +9,11 @@ from typing import Any
 
 from hpcqmri.compiled.lanes import Formula
 from hpcqmri.compiled.numbers import Number
+from hpcqmri.physics import semisolid
 from hpcqmri.physics.parameters import B0, B1, M0, DerivedMap, Parameter, fraction, relaxation_time, residence_time
 from hpcqmri.physics.pools import Pool, Pools, connect
-from hpcqmri.physics.priors import Prior, loguniform, uniform
-from hpcqmri.physics.sources import WHITAKER
+from hpcqmri.physics.priors import Constraint, Prior, loguniform, uniform
+from hpcqmri.physics.sources import HENKELMAN, WHITAKER
 
 DIFFUSIVITY = 0.8e-3  # mm²/s, as in the brain
 # Over half of a brain is grey matter, with little myelin, so the default leans that way.
@@ -121,6 +122,9 @@ class Tissue:
     scale: Parameter | None = M0  # the factor of the whole signal; None if the signal is a ratio
     derived: tuple[DerivedMap, ...] = ()
     diffusivity: float = DIFFUSIVITY  # of every pool; it acts only through a spoiler's twist
+    has_semisolid: bool = False  # a pool with Mz alone, which pulses saturate, and which exchanges both ways
+    constraints: tuple[Constraint, ...] = ()
+    never_redrawn: tuple[str, ...] = ()  # when a random tissue breaks a constraint
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -180,6 +184,20 @@ TISSUES = {
             fractions=("mwf", "f_macro"),
             rising=_TWO_WATERS,
             reference=WHITAKER,
+        ),
+        Tissue(
+            "three-pool-mt",
+            "a Bloch-McConnell model of two water pools and a semisolid, which all exchange with each other",
+            semisolid.three_pool_mt,
+            pools=3,
+            exchanges=True,
+            fractions=("mwf",),
+            rising=(("t2_myelin", "t2_ie"),),
+            reference=HENKELMAN,
+            own=semisolid.PARAMETERS,
+            has_semisolid=True,
+            constraints=semisolid.CONSTRAINTS,
+            never_redrawn=semisolid.NEVER_REDRAWN,
         ),
         Tissue(
             "three-pool-csf",

@@ -63,7 +63,9 @@ class Regression:
         random = np.random.default_rng(seed)
         truth = {name: prior.quantile(random.random(count)) for name, prior in self.problem.free.items()}
         known = {name: prior.quantile(random.random(count)) for name, prior in self.cover.items()}
-        signals = self.problem.signal(truth | known)
+        tissues = self.problem.constrained(truth | known, random)
+        truth = {name: tissues[name] for name in truth}
+        signals = self.problem.signal(tissues)
         truth["m0"] = np.maximum(self.brightness.quantile(random.random(count)), 1e-4 * self.brightness.high)
         if not self.of_m0:
             truth["m0"] /= np.maximum(norms(signals), 1e-12)

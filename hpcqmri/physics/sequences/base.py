@@ -111,6 +111,11 @@ class Scan(Table):
         return False
 
     @property
+    def why_no_semisolid(self) -> str | None:
+        """Why it can't be simulated for a tissue with a semisolid, as the end of a sentence; None if it can."""
+        return "has an inversion, whose effect on a semisolid isn't modelled. Leave it out, or choose another tissue"
+
+    @property
     def variant(self) -> Hashable:
         """What scans of one sequence must share, beside their kernel, to be simulated together."""
         return None

@@ -20,8 +20,9 @@ from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, Number, ScanValues, imag, real
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.schema import lower_keys, seconds
-from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import Family, Scan
+from hpcqmri.physics.pools import Interval, Pools, inverse
+from hpcqmri.physics.sequences.base import Family
+from hpcqmri.physics.sequences.pulsed import PulsedScan
 from hpcqmri.physics.sequences.settings import (
     EchoTime,
     Flip,
@@ -45,7 +46,7 @@ class Balance(NamedTuple):
     transverse: Array
 
 
-def balance(pools: Pools, recovery: Array, returning: Array, mirrored: bool = False) -> Balance:
+def balance(pools: Pools, recovery: Interval, returning: Array, mirrored: bool = False) -> Balance:
     """Solve for a balanced steady state.
 
     `returning` takes the transverse magnetisation after a pulse (if `mirrored`, its conjugate) to the next pulse.
@@ -54,14 +55,14 @@ def balance(pools: Pools, recovery: Array, returning: Array, mirrored: bool = Fa
     across = inverse(pools.identity - real(returning) * sign) @ imag(returning)
     in_plane = real(returning) - imag(returning) @ across * sign
     return Balance(
-        pools.identity + recovery @ in_plane,
-        recovery + in_plane,
-        pools.fractions - recovery @ pools.fractions,
+        pools.identity + recovery.kept @ in_plane,
+        recovery.kept + in_plane,
+        recovery.grown,
         pools.identity + across * Complex(0, 1),
     )
 
 
-_propagators = traced(lambda pools, scan: (pools.recovery(scan.tr), pools.decay(scan.te)))
+_propagators = traced(lambda pools, scan: (pools.between_pulses(scan), pools.decay(scan.te)))
 _decay = traced(lambda pools, time: pools.decay(time))
 _twice = traced(lambda decay: decay @ decay)
 
@@ -88,7 +89,7 @@ def _determinant(matrix: Array) -> Array:
 
 
 @traced
-def _phase_cycle(pools: Pools, recovery: Array, to_echo: Array, to_pulse: Array, scan: ScanValues) -> _Ratio:
+def _phase_cycle(pools: Pools, recovery: Interval, to_echo: Array, to_pulse: Array, scan: ScanValues) -> _Ratio:
     shared = balance(pools, recovery, to_pulse * Complex(*cos_sin(scan.phase_increment * (math.pi / 180))))
     system = np.stack([shared.constant - shared.linear, shared.linear], axis=-1)
     numerator = np.zeros(len(system), object)
@@ -116,7 +117,7 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
             store(out, (int(scan.row), start), _respond(shared, load(flips, (i, 0, 0)), load(flips, (i, 1, 0))))
 
 
-class Bssfp(Scan):
+class Bssfp(PulsedScan):
     sequence = "bssfp"
     title = "balanced SSFP"
     family = Family.STEADY_STATE
@@ -145,4 +146,7 @@ class Bssfp(Scan):
         return self.flip**2
 
     def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        if tissue.has_semisolid:  # its saturation makes the propagators depend on the flip
+            settings = settings.copy()
+            settings["fresh"] = 1
         _simulate(tissue.traced, table, settings, out)

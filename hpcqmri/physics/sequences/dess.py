@@ -21,8 +21,9 @@ from hpcqmri.compiled.lanes import LANES, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, ScanValues, where
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import Family, Scan, Timing
+from hpcqmri.physics.sequences.base import Family, Timing
 from hpcqmri.physics.sequences.bssfp import balance
+from hpcqmri.physics.sequences.pulsed import PulsedScan
 from hpcqmri.physics.sequences.settings import (
     EchoTime,
     Flip,
@@ -70,7 +71,7 @@ class Orders(NamedTuple):
 def _one_order(pools: Pools, scan: ScanValues) -> tuple[Array, Array]:
     """Return what a pulse passes and reflects at one order, with that order's stored magnetisation eliminated."""
     cos, sin = cos_sin(pools.angle(scan.flip))
-    recovery = pools.recovery(scan.tr)
+    recovery = pools.between_pulses(scan).kept
     stored = inverse(pools.identity - recovery * cos) @ recovery * (sin * sin * 0.5)
     return pools.identity * ((1 + cos) * 0.5) - stored, pools.identity * ((cos - 1) * 0.5) - stored
 
@@ -98,7 +99,7 @@ def _doubled(pools: Pools, run: Orders) -> Orders:
 @traced
 def _echoes(pools: Pools, run: Orders, scan: ScanValues) -> Array:
     echo = run.reflected_down
-    steady = balance(pools, pools.recovery(scan.tr), echo.conj(), mirrored=True)
+    steady = balance(pools, pools.between_pulses(scan), echo.conj(), mirrored=True)
     cos, sin = cos_sin(pools.angle(scan.flip))
     excited = steady.transverse @ (inverse(steady.constant - steady.linear * cos) @ steady.regrowth) * sin
     passed, reflected = _one_order(pools, scan)
@@ -129,7 +130,7 @@ def _exchanging(tissue: Any, table: Array, settings: Array, out: Array) -> None:
             store(out, (int(scan.row), start), _echoes(pools, run, scan))
 
 
-class Dess(Scan):
+class Dess(PulsedScan):
     sequence = "dess"
     title = "dual-echo steady-state (DESS)"
     family = Family.STEADY_STATE

@@ -10,7 +10,7 @@ It settles faster than a free recovery, at the rate 1 / t1 - ln(cos(a)) / spacin
 
 import math
 from collections.abc import Sequence
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -20,7 +20,7 @@ from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Number, ScanValues
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.parameters import INVERSION
-from hpcqmri.physics.pools import Pools, inverse
+from hpcqmri.physics.pools import Interval, Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan, Timing
 from hpcqmri.physics.sequences.settings import (
     Count,
@@ -38,31 +38,19 @@ from hpcqmri.physics.tissues import Tissue
 Pulses = Annotated[int, Kind.COUNT, Field(ge=0, le=10_000)]
 
 
-class Interval(NamedTuple):
-    """A part of the cycle. Mz at its end is `kept` @ (Mz at its start) + `grown`."""
-
-    kept: Array
-    grown: Array
-
-
-def _recovery(pools: Pools, time: Number) -> Interval:
-    kept = pools.recovery(time)
-    return Interval(kept, pools.fractions - kept @ pools.fractions)
-
-
 def _both(first: Interval, second: Interval) -> Interval:
     return Interval(second.kept @ first.kept, second.kept @ first.grown + second.grown)
 
 
 @traced
 def _to_first_pulse(pools: Pools, inversion: Number, scan: ScanValues) -> Interval:
-    wait = _recovery(pools, scan.ti - scan.before * scan.spacing)
+    wait = pools.interval(scan.ti - scan.before * scan.spacing)
     return Interval(wait.kept * -inversion, wait.grown)
 
 
 @traced
 def _pulse_and_wait(pools: Pools, scan: ScanValues) -> Interval:
-    wait = _recovery(pools, scan.spacing)
+    wait = pools.interval(scan.spacing)
     return Interval(wait.kept * cos_sin(pools.angle(scan.flip))[0], wait.grown)
 
 
@@ -74,7 +62,7 @@ def _then(first: Interval, second: Interval) -> Interval:
 @traced
 def _at_first_pulse(pools: Pools, start: Interval, to_last_pulse: Interval, scan: ScanValues) -> Array:
     """Return Mz at the first pulse, once the repetitions have settled."""
-    pause = _recovery(pools, scan.tr - scan.ti - (scan.readouts + scan.after - 1) * scan.spacing)
+    pause = pools.interval(scan.tr - scan.ti - (scan.readouts + scan.after - 1) * scan.spacing)
     cycle = _both(to_last_pulse, Interval(pause.kept * cos_sin(pools.angle(scan.flip))[0], pause.grown))
     return start.kept @ (inverse(pools.identity - cycle.kept) @ cycle.grown) + start.grown
 

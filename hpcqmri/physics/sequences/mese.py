@@ -26,7 +26,8 @@ from hpcqmri.compiled.numbers import Complex, Number, Real, ScanValues, real, wh
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.assumptions import CONSTANT_ANGLES, NO_MT_PULSE, Assumption
 from hpcqmri.physics.pools import Pools, inverse
-from hpcqmri.physics.sequences.base import Family, Scan, Timing
+from hpcqmri.physics.sequences.base import Family, Timing
+from hpcqmri.physics.sequences.pulsed import PulsedScan
 from hpcqmri.physics.sequences.settings import (
     Count,
     Flip,
@@ -47,7 +48,7 @@ class Train(NamedTuple):
     recovery: Array
     half_decay: Array
     half_recovery: Array
-    cos_excite: Number
+    kept_by_excitation: Array  # of each pool's Mz
     sin_excite: Number
 
 
@@ -63,7 +64,8 @@ def _hard_angles(pools: Pools, scan: ScanValues) -> Array:
 def _train(pools: Pools, scan: ScanValues, cos_excite: Number, sin_excite: Number) -> Train:
     decay = pools.decay(scan.echo_spacing * 0.5)
     recovery = pools.recovery(scan.echo_spacing * 0.5)
-    return Train(decay @ decay, recovery @ recovery, decay, recovery, cos_excite, sin_excite)
+    kept = pools.kept(cos_excite, 90.0, scan)
+    return Train(decay @ decay, recovery @ recovery, decay, recovery, kept, sin_excite)
 
 
 def _state(values: Iterable[Any]) -> Array:
@@ -75,17 +77,22 @@ def _empty(pools: Pools) -> Array:
     return _state([0] * len(pools.fractions))
 
 
+_kept = traced(lambda pools, cos, degrees, scan: pools.kept(cos, degrees, scan))
+
+
 @traced
-def _refocus(cos: Number, sin: Number, rising: Array, falling: Array, stored: Array) -> tuple[Array, Array, Array]:
+def _refocus(
+    cos: Number, sin: Number, kept: Array, rising: Array, falling: Array, stored: Array
+) -> tuple[Array, Array, Array]:
     """Apply one pulse at one order: the new rising, falling and stored states."""
     mean = (rising + falling) * 0.5
     change = mean * (cos - 1) + stored * sin
-    return rising + change, falling + change, stored * cos - mean * sin
+    return rising + change, falling + change, stored * kept - mean * sin
 
 
 @traced
 def _relax(train: Train, rising: Array, falling: Array, stored: Array) -> tuple[Array, Array, Array]:
-    return train.decay @ rising, train.decay.conj() @ falling, train.recovery @ stored
+    return _state(train.decay @ rising), _state(train.decay.conj() @ falling), train.recovery @ stored
 
 
 @traced
@@ -95,7 +102,7 @@ def _conjugate(state: Array) -> Array:
 
 @traced
 def _excite(train: Train, before_pulse: Array) -> Array:
-    return train.half_decay @ before_pulse * Complex(0, train.sin_excite)
+    return _state(train.half_decay @ before_pulse * Complex(0, train.sin_excite))
 
 
 @traced
@@ -145,7 +152,7 @@ def _steady_state(pools: Pools, train: Train, total: Saturation, scan: ScanValue
     rest = pools.fractions
     pause = pools.recovery(scan.tr - (scan.echoes + scan.first_echo - 1.5) * scan.echo_spacing)
     after_train = total.kept @ (rest - train.half_recovery @ rest) + total.grown
-    cycle = pause @ total.kept @ train.half_recovery * train.cos_excite
+    cycle = pause @ total.kept @ train.half_recovery * train.kept_by_excitation
     return inverse(pools.identity - cycle) @ (rest + pause @ (after_train - rest))
 
 
@@ -215,6 +222,7 @@ def _simulate(
                         row = 2 if pulse == 0 and (odd or run < 0) else 4
                         cos = load(angles, (row, 0))
                         sin = load(angles, (row + 1, 0))
+                        kept = _kept(pools, cos, scan.refocus if row == 2 else scan.later_refocus, scan)
                         for order in range(min(pulse + 1, echoes - pulse)):  # higher orders can't return in time
                             up_at = (echoes - pulse + order, 0, 0)
                             down_at = (pulse + order, 0, 0)
@@ -222,6 +230,7 @@ def _simulate(
                             up, down, z = _refocus(
                                 cos,
                                 sin,
+                                kept,
                                 load_like(rising, up_at, empty),
                                 load_like(falling, down_at, empty),
                                 load_like(stored, z_at, empty),
@@ -255,13 +264,13 @@ def _even_train(times: list[float]) -> dict[str, Any]:
     return {"echo_spacing": float(f"{spacing:.9g}"), "first_echo": first}
 
 
-class Mese(Scan):
+class Mese(PulsedScan):
     sequence = "mese"
     title = "multi-echo spin-echo (MESE)"
     family = Family.SPIN_ECHO
     vendor_names = r"mese|\bt?se\b|\bt?se[23]d|\bfse|spin.?echo|grase|cpmg|se_mc"
     sorted_by = ("te",)
-    later_keys = ("first_echo", "later_refocus", "slice_profile")
+    later_keys = ("first_echo", "later_refocus", "slice_profile", "pulse_duration")
     stimulated_echoes = True
 
     echoes: Count

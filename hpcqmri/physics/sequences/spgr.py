@@ -42,8 +42,7 @@ class Repetition(NamedTuple):
 
 
 def prepare_without_decay(pools: Pools, scan: ScanValues) -> Repetition:
-    recovery = pools.recovery(scan.tr)
-    return Repetition(recovery, pools.fractions - recovery @ pools.fractions, np.ones(len(recovery), object))
+    return Repetition(*pools.interval(scan.tr), readout=pools.by_pool(1))
 
 
 def prepare(pools: Pools, scan: ScanValues) -> Repetition:
@@ -51,7 +50,7 @@ def prepare(pools: Pools, scan: ScanValues) -> Repetition:
 
 
 def respond(pools: Pools, shared: Repetition, cos: Number, sin: Number, scan: ScanValues) -> Number:
-    before_pulse = inverse(pools.identity - shared.recovery * cos) @ shared.regrowth
+    before_pulse = inverse(pools.identity - shared.recovery * pools.kept(cos, scan.flip, scan)) @ shared.regrowth
     return abs(shared.readout @ before_pulse) * abs(sin)
 
 
@@ -62,7 +61,7 @@ class Spgr(SpoiledScan):
     bids_type = "SPGR"
     vendor_names = r"spgr|flash|t1.?ffe|spoiled|rf.?fast|rssg|vibe|\bt?f[lm][23]d|\bgre?\b|gradient.?echo|\bffe\b"
     angles = ("flip", "rf_spoiling")
-    later_keys = (*SPOILING_KEYS, "mt")
+    later_keys = (*SPOILING_KEYS, "mt", "pulse_duration")
     sorted_by = ("mt", "flip", "tr", "te")
     free_keys = frozenset({"echotrainlength", "mtstate", "mtoffsetfrequency", "mtpulseduration", "mtnumberofpulses"})
 

@@ -22,6 +22,7 @@ from hpcqmri.core.arrays import Array
 from hpcqmri.physics.parameters import INVERSION
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan, Timing
+from hpcqmri.physics.sequences.pulsed import PulsedScan
 from hpcqmri.physics.sequences.settings import (
     Delay,
     EchoTime,
@@ -33,7 +34,7 @@ from hpcqmri.physics.sequences.sweep import make_pools, with_finite_tr, with_pol
 from hpcqmri.physics.tissues import Tissue
 
 
-def _echo(pools: Pools, te: Number, steps: list[tuple[Any, Any]], signed: Number | None = None) -> Number:
+def _echo(pools: Pools, scan: ScanValues, steps: list[tuple[Any, Any]], signed: Number | None = None) -> Number:
     """Return the echo's signal.
 
     `steps` complete the cycle after the refocusing pulse: a time to recover, then a factor on Mz.
@@ -41,13 +42,13 @@ def _echo(pools: Pools, te: Number, steps: list[tuple[Any, Any]], signed: Number
     cos_excite, sin_excite = cos_sin(pools.angle(90.0))
     cos_refocus = cos_excite * cos_excite * 2 - 1
     rest = pools.fractions
-    kept = pools.identity * cos_excite
+    kept = pools.identity * pools.kept(cos_excite, 90.0, scan)
     grown = pools.fractions * 0
-    for time, factor in [(te * 0.5, cos_refocus), *steps]:
+    for time, factor in [(scan.te * 0.5, pools.kept(cos_refocus, 180.0, scan)), *steps]:
         recovery = pools.recovery(time)
-        kept = recovery @ kept * factor
+        kept = ((recovery @ kept).T * factor).T
         grown = (rest + recovery @ (grown - rest)) * factor
-    decay = pools.decay(te * 0.5)
+    decay = pools.decay(scan.te * 0.5)
     before_pulse = inverse(pools.identity - kept) @ grown
     refocused = decay.sum(axis=0) @ (decay @ before_pulse).conj()
     magnitude = abs(refocused) * abs(sin_excite * (1 - cos_refocus) * 0.5)
@@ -56,7 +57,7 @@ def _echo(pools: Pools, te: Number, steps: list[tuple[Any, Any]], signed: Number
 
 @traced
 def _plain_echo(pools: Pools, scan: ScanValues) -> Number:
-    return _echo(pools, scan.te, [(scan.tr - scan.te * 0.5, 1)])
+    return _echo(pools, scan, [(scan.tr - scan.te * 0.5, 1)])
 
 
 @kernel
@@ -67,7 +68,7 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
             store(out, (int(scan.row), start), _plain_echo(pools, scan))
 
 
-class SpinEcho(Scan):
+class SpinEcho(PulsedScan):
     sequence = "se"
     title = "spin-echo"
     sorted_by = ("tr_preparation", "te")
@@ -94,7 +95,7 @@ class SpinEcho(Scan):
 
 @traced
 def _inverted_echo(pools: Pools, inversion: Number, scan: ScanValues) -> Number:
-    return _echo(pools, scan.te, [(scan.tr - scan.ti - scan.te * 0.5, -inversion), (scan.ti, 1)], scan.signed)
+    return _echo(pools, scan, [(scan.tr - scan.ti - scan.te * 0.5, -inversion), (scan.ti, 1)], scan.signed)
 
 
 @kernel

@@ -74,6 +74,7 @@ def _transfer(pools: Pools, intervals: Intervals, scan: ScanValues) -> Transfer:
     decay = intervals.free_decay
     recovery = intervals.free_recovery
     regrown = pools.fractions - recovery @ pools.fractions
+    kept_up = pools.kept(cos_up, scan.tip_up, scan)
 
     def transverse(rising: Array, falling: Array, stored: Array) -> Array:
         turned = rising * ((1 + cos_up) * 0.5) - falling * (axis * axis * ((1 - cos_up) * 0.5))
@@ -81,13 +82,13 @@ def _transfer(pools: Pools, intervals: Intervals, scan: ScanValues) -> Transfer:
 
     def longitudinal(rising: Array, falling: Array, stored: Array) -> Array:
         tipped = (rising * axis.conjugate() + falling * axis) * (sin_up * 0.5)
-        return intervals.spoiler_recovery @ (stored * cos_up + tipped)
+        return intervals.spoiler_recovery @ ((stored.T * kept_up).T + tipped)
 
     same = (1 + cos) * 0.5
     other = (cos - 1) * 0.5
-    from_rising = decay * same, decay.conj() * other, recovery * (sin * -0.5)
-    from_falling = decay * other, decay.conj() * same, recovery * (sin * -0.5)
-    from_stored = decay * sin, decay.conj() * sin, recovery * cos
+    from_rising = decay * same, decay.conj() * other, recovery * pools.by_pool(sin * -0.5)
+    from_falling = decay * other, decay.conj() * same, recovery * pools.by_pool(sin * -0.5)
+    from_stored = decay * sin, decay.conj() * sin, recovery * pools.kept(cos, scan.flip, scan)
     nothing = np.zeros(len(regrown), object)
     return Transfer(
         transverse(*from_rising),

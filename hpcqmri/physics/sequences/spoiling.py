@@ -10,6 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.schema import number
 from hpcqmri.physics.sequences.base import Scan, Timing
+from hpcqmri.physics.sequences.pulsed import PulsedScan
 from hpcqmri.physics.sequences.settings import Kind, Phase
 from hpcqmri.physics.tissues import Tissue
 
@@ -19,10 +20,10 @@ _STRONGEST_GRADIENT = 300.0  # mT/m
 _FEWEST_CYCLES = 0.1  # per mm; fewer wouldn't dephase a voxel of 10 mm
 
 
-class SpoiledScan(Scan):
+class SpoiledScan(PulsedScan):
     """A scan whose spoiling is perfect, unless it has an increment."""
 
-    later_keys: ClassVar[tuple[str, ...]] = SPOILING_KEYS[:2]
+    later_keys: ClassVar[tuple[str, ...]] = (*SPOILING_KEYS[:2], *PulsedScan.later_keys)
 
     rf_spoiling: Annotated[Phase | None, Kind.PHASE] = None
     spoiler_cycles: Annotated[float, Kind.NUMBER, BeforeValidator(number), Field(ge=0, allow_inf_nan=False)] = 0.0
@@ -61,7 +62,8 @@ class SpoiledScan(Scan):
     def numbers(self) -> dict[str, float]:
         if self.rf_spoiling is None:
             return {key: value for key, value in super().numbers.items() if key not in SPOILING_KEYS}
-        return self.as_stfr | {"rf_spoiling": self.rf_spoiling, "diffusion": (math.tau * self.spoiler_cycles) ** 2}
+        spoiling = {"rf_spoiling": self.rf_spoiling, "diffusion": (math.tau * self.spoiler_cycles) ** 2}
+        return self.as_stfr | spoiling | self.pulse_numbers
 
     @property
     def steps(self) -> int:

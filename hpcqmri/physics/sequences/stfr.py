@@ -19,7 +19,7 @@ from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.lanes import Formula
 from hpcqmri.compiled.numbers import Number, ScanValues, imag, real
 from hpcqmri.core.arrays import Array
-from hpcqmri.physics.pools import Pools, inverse
+from hpcqmri.physics.pools import Interval, Pools, inverse
 from hpcqmri.physics.sequences.base import Family
 from hpcqmri.physics.sequences.settings import (
     EchoTime,
@@ -41,18 +41,21 @@ class Repetition(NamedTuple):
     free_regrowth: Array
     spoiler_regrowth: Array
     readout: Array
+    at_tip_up: Interval  # the part of `along_z` and of `free_regrowth` that is in the semisolid at the tip-up
 
 
 def prepare(pools: Pools, scan: ScanValues) -> Repetition:
     free = pools.recovery(scan.t_free)
     spoiler = pools.recovery(scan.t_spoil)
     rest = pools.fractions
+    from_semisolid = spoiler * pools.by_pool(0, 1)
     return Repetition(
         spoiler @ free,
         spoiler @ pools.decay(scan.t_free),
         spoiler @ (rest - free @ rest),
         rest - spoiler @ rest,
         pools.decay(scan.te).sum(axis=0),
+        Interval(from_semisolid @ free, from_semisolid @ (rest - free @ rest)),
     )
 
 
@@ -60,8 +63,14 @@ def respond(pools: Pools, shared: Repetition, cos_down: Number, sin_down: Number
     cos_up, sin_up = cos_sin(pools.angle(scan.tip_up))
     cos_phase, sin_phase = cos_sin(scan.tip_up_phase * (math.pi / 180))
     restored = real(shared.tipped_up) * cos_phase - imag(shared.tipped_up) * sin_phase
-    cycle = shared.along_z * (cos_down * cos_up) + restored * (sin_down * sin_up)
-    before_pulse = inverse(pools.identity - cycle) @ (shared.free_regrowth * cos_up + shared.spoiler_regrowth)
+    kept_down = pools.kept(cos_down, scan.flip, scan)
+    cycle = shared.along_z * (kept_down * cos_up) + restored * (sin_down * sin_up)
+    regrowth = shared.free_regrowth * cos_up + shared.spoiler_regrowth
+    if pools.has_semisolid:  # the tip-up saturates it, instead of turning it
+        difference = pools.unsaturated(scan.tip_up, scan) - cos_up
+        cycle = cycle + shared.at_tip_up.kept * (kept_down * difference)
+        regrowth = regrowth + shared.at_tip_up.grown * difference
+    before_pulse = inverse(pools.identity - cycle) @ regrowth
     return abs(shared.readout @ before_pulse) * abs(sin_down)
 
 
