@@ -152,8 +152,10 @@ def _is_on_grid(settings: DesignTable, priors: Mapping[str, Prior]) -> bool:
     return settings.criterion == "minmax" or has_points
 
 
-def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str, float]) -> Points:
-    """Return the tissues to design for."""
+def make_points(
+    settings: DesignTable, priors: dict[str, Prior], fixed: dict[str, float], problem: Problem | None = None
+) -> Points:
+    """Return the tissues to design for. Random ones keep the constraints of `problem`."""
     if not priors:
         points = Points({}, np.ones(1))
     elif _is_on_grid(settings, priors):
@@ -165,6 +167,8 @@ def make_points(settings: DesignTable, priors: dict[str, Prior], fixed: dict[str
         points = grid_points(priors)
     else:
         points = sobol_points(priors, settings.points, settings.seed)
+        if problem:
+            points = Points(problem.constrained(points.values, np.random.default_rng(settings.seed)), points.weights)
     values = {"m0": np.full(len(points), fixed.get("m0", 1.0))} | points.values
     if settings.m0_at:
         values["m0"] = values["m0"] * np.exp(settings.m0_at / (fixed | values)["t2"])
@@ -225,7 +229,7 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
         space,
         cost,
         Criterion(settings.criterion, settings.quantile),
-        partial(make_points, settings, priors, fixed),
+        partial(make_points, settings, priors, fixed, problem),
         widened,
     )
     points = search.make_points()
