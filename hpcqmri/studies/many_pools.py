@@ -36,6 +36,19 @@ class Mixture:
         flow = self.flow[np.ix_(at, at)] * share[:, None]
         return Mixture(self.fractions[at] * share, self.t1[at], self.t2[at] * t2_factors, self.shifts[at], flow)
 
+    def with_third_water(self, fraction: float, t1: float, t2: float) -> "Mixture":
+        """Turn some of the other water of three pools into a fourth, with its own T1 and T2 in seconds.
+
+        `fraction` is of the whole. Myelin water leaves as fast as before, half toward each water, and in balance.
+        """
+        fractions = np.append(self.fractions, fraction)
+        fractions[1] -= fraction
+        waters = [1, 3]
+        flow = np.pad(self.flow, (0, 1))
+        flow[waters, 0] = self.flow[1, 0] / 2
+        flow[0, waters] = flow[waters, 0] * fractions[0] / fractions[waters]
+        return Mixture(fractions, np.append(self.t1, t1), np.append(self.t2, t2), np.append(self.shifts, 0), flow)
+
     def signal(self, scans: Sequence[Scan], b0: Array, b1: Array) -> Array:
         """Return the signals (n, volumes), for SPGR, STFR and MESE."""
         exchange = self.flow - np.diag(self.flow.sum(axis=0))

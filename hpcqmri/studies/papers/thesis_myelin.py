@@ -1,8 +1,13 @@
-"""Nataraj (2018), on myelin water: tables 6.1, 6.2 and 6.3."""
+"""Nataraj (2018), on myelin water: tables 6.1, 6.2 and 6.3.
+
+The last two need settings that are only in the author's scripts (github.com/gopal-nataraj/mwf): see `_SETTINGS`.
+"""
+
+import math
 
 import numpy as np
 
-from hpcqmri.core.arrays import Array
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.report.study import Results, Rows
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import load_job
@@ -12,7 +17,11 @@ from hpcqmri.workflows.bounds import make_case
 from hpcqmri.workflows.design import run_design
 
 DESS = preset_tables("dess-mwf-perk")["scans"]
-_MESE = [{"sequence": "mese", "echoes": 32, "echo_spacing": 0.01, "tr": 0.6}]
+_MESE = [{"sequence": "mese", "echoes": 32, "echo_spacing": 0.01}]
+_MESE_TR = 0.6
+MESE_NOISE = NOISE / math.sqrt(2)
+_PENALTY = 2**-13
+_B1_RANGE = (0.97, 1.1)  # his map is 1.1 - 0.2 r², and the brain reaches to r = 0.8 or so
 _PERK_PRIORS = {
     "mwf": {"uniform": [-0.1, 0.4]},
     "t1_myelin": {"loguniform": [0.05, 0.7]},
@@ -21,7 +30,7 @@ _PERK_PRIORS = {
     "t2_ie": {"loguniform": [0.05, 0.3]},
     "b0_myelin": 0,
 }
-_COMMON = {"t2_myelin": 0.02, "t2_ie": 0.08, "b0_myelin": 0.0, "tau": np.inf, "t1_csf": 3.0, "t2_csf": 3.0}
+_POOLS = {"t1_myelin": 0.5, "t2_myelin": 0.02, "t1_ie": 1.0, "t2_ie": 0.08, "t1_csf": 3.0, "t2_csf": 3.0}
 _FRACTIONS = (0.15, 0.03)
 _PUBLISHED = {
     "Table 6.2": {
@@ -33,26 +42,32 @@ _PUBLISHED = {
         "grid search": ("0.1987 ± 0.0275", "0.0632 ± 0.0280"), "PERK": ("0.1576 ± 0.0243", "0.0754 ± 0.0231"),
     },
 }  # fmt: skip
+_SETTINGS = [
+    "Tables 6.2 and 6.3 use settings from the author's scripts (github.com/gopal-nataraj/mwf) that are not in the text."
+    " In table 6.2, the DESS signals have T1s of 500 and 1000 ms, where the text gives one T1 for each tissue. B1 runs"
+    " from about 0.97 to 1.1. The spin echoes have the noise of DESS over √2, and recover over the whole TR. The T2"
+    " grid runs from 10 ms to 3 s, and the penalty is multiplied by the square of the median first echo.",
+    "PERK's settings are those of the text: raw inputs, λ = 2^0.3, ρ = 2^-19, a million samples, and m0 up to ten times"
+    " the largest signal. But ours scales its kernel by the mean training signal, and his by the mean of the image."
+    " His slice also holds fluid, which enters the largest signal and the median first echo.",
+]
 
 
-def slice_of_tissues(count: int, mismatched: bool = False) -> dict[str, Array]:
-    """Return white, then grey matter, (2, count): two pools with one T1, or three with their own."""
+def slice_of_tissues(count: int, mismatched: bool = False) -> Arrays:
+    """Return white, then grey matter, (2, count): two pools, and free water too if `mismatched`."""
+    shared = _POOLS | {"b0_myelin": 0.0, "tau": np.inf, "f_csf": 0.03 * mismatched}
     tissues = [
-        _COMMON
-        | {"m0": tissue["m0"], "mwf": mwf, "f_csf": 0.03 * mismatched}
-        | ({"t1_myelin": 0.5, "t1_ie": 1.0} if mismatched else {"t1_myelin": tissue["t1"], "t1_ie": tissue["t1"]})
-        for tissue, mwf in zip(TISSUES.values(), _FRACTIONS, strict=True)
+        shared | {"m0": tissue["m0"], "mwf": mwf} for tissue, mwf in zip(TISSUES.values(), _FRACTIONS, strict=True)
     ]
-    return by_row(tissues, count) | {"b1": np.random.default_rng(6).uniform(0.8, 1.2, (2, count))}
+    return by_row(tissues, count) | {"b1": np.random.default_rng(6).uniform(*_B1_RANGE, (2, count))}
 
 
-def grid_search(study: Study, mismatched: bool = False) -> Tables:
+def grid_search(study: Study) -> Tables:
     """Return the job of section 6.4.2.1: 20 dictionaries of 8 million atoms, within 20% of the true T1 and T2."""
-    truth = slice_of_tissues(1, mismatched)
-    points = study.size(20, 3)
-    priors: Tables = {"mwf": {"uniform": [-0.1, 0.4], "points": 51}, "b0_myelin": 0}
+    points = study.size(21, 3)
+    priors: Tables = {"mwf": {"uniform": [-0.1, 0.4], "points": 41}, "b0_myelin": 0}
     for name in ("t1_myelin", "t2_myelin", "t1_ie", "t2_ie"):
-        priors[name] = {"loguniform": [0.8 * truth[name].min(), 1.2 * truth[name].max()], "points": points}
+        priors[name] = {"loguniform": [0.8 * _POOLS[name], 1.2 * _POOLS[name]], "points": points}
     estimator = {"method": "vpm", "clusters": 20}
     return {"scans": DESS, "model": {"tissue": "two-pool", "priors": priors}, "estimator": estimator}
 
@@ -84,21 +99,60 @@ def _table_6_1(study: Study) -> Rows:
     return rows
 
 
+def _recovered(t1: Array | float) -> Array:
+    """Return Mz before a train of spin echoes, as if all of TR were free recovery."""
+    return np.asarray(-np.expm1(-_MESE_TR / t1))
+
+
+def spin_echoes(truth: Arrays, mismatched: bool) -> Array:
+    """Return the clean echoes (2, count, echoes) of `slice_of_tissues`. Unless `mismatched`, a tissue has one T1."""
+    if not mismatched:
+        bulk_t1 = np.array([[tissue["t1"]] for tissue in TISSUES.values()])
+        truth = truth | {"t1_myelin": bulk_t1, "t1_ie": bulk_t1}
+    myelin = truth["mwf"] * _recovered(truth["t1_myelin"])
+    other = (1 - truth["mwf"] - truth["f_csf"]) * _recovered(truth["t1_ie"])
+    free = truth["f_csf"] * _recovered(truth["t1_csf"])
+    total = myelin + other + free
+    before_train = {"m0": truth["m0"] * total, "mwf": myelin / total, "f_csf": free / total}
+    return clean_signal(_MESE, "three-pool-csf", truth | before_train)
+
+
+def by_nnls(study: Study, echoes: Array, b1: Array, regularised: bool) -> Array:
+    """Return the share of each spectrum from 15 to 40 ms, (2, count)."""
+    # Those limits make the thesis's window the second peak.
+    lines = {"t2_range": [0.01, 3.0], "t2_points": 100, "myelin_cutoff": 0.015, "ie_cutoff": 0.04, "extras": True}
+    weight = math.sqrt(_PENALTY) * np.median(echoes[..., 0])
+    shares = []
+    for row, tissue in enumerate(TISSUES.values()):
+        rule: Tables = {"regularization": "none"}
+        if regularised:
+            # His decay curves carry the recovery and ours don't, so our amplitudes are smaller by that factor.
+            rule = {"regularization": "fixed", "weight": float(weight / _recovered(tissue["t1"]))}
+        model = {"tissue": "spectrum", "priors": {"t1": tissue["t1"]}}
+        job = {"scans": _MESE, "model": model, "estimator": {"method": "nnls"} | lines | rule}
+        shares.append(study.fit(job, echoes[row], MESE_NOISE, b1=b1[row])["f_ie"])
+    return np.array(shares)
+
+
+def _perk(study: Study, signals: Array) -> Tables:
+    """Return the job of section 6.4.1."""
+    priors = _PERK_PRIORS | {"m0": {"uniform": [0, 10 * float(signals.max())]}, "b1": {"uniform": list(_B1_RANGE)}}
+    estimator = study.perk(inputs="raw", bandwidth=2**0.3, ridge=2**-19, samples=10**6)
+    return {"scans": DESS, "model": {"tissue": "two-pool", "priors": priors}, "estimator": estimator}
+
+
 def _estimates(study: Study, mismatched: bool) -> list[Array]:
+    """Return the MWF (2, count) by each method, in the order of `_PUBLISHED`."""
     truth = slice_of_tissues(study.size(8486, 50), mismatched)
-    steady, echoes = (noisy(clean_signal(scans, "three-pool-csf", truth), NOISE) for scans in (DESS, _MESE))
-    spectrum = {"scans": _MESE, "model": {"tissue": "spectrum"}}
-    lines = {"method": "nnls", "t2_range": [0.01, 1.0], "t2_points": 100}
-    rules: list[Tables] = [{"regularization": "none"}, {"regularization": "fixed", "weight": 2**-6.5}]
-    perk = {"scans": DESS, "model": {"tissue": "two-pool", "priors": _PERK_PRIORS}, "estimator": study.perk()}
-
-    def share_up_to(cutoff: float, rule: Tables) -> Array:
-        tables = spectrum | {"estimator": lines | rule | {"myelin_cutoff": cutoff}}
-        return study.fit(tables, echoes, NOISE, b1=truth["b1"], t1=truth["t1_ie"])["mwf"]
-
-    windows = [share_up_to(0.04, rule) - share_up_to(0.015, rule) for rule in rules]  # the thesis's, of 15 to 40 ms
-    others = [study.fit(job, steady, NOISE, b1=truth["b1"])["mwf"] for job in (grid_search(study, mismatched), perk)]
-    return [*windows, *others]
+    b1 = truth["b1"]
+    echoes = noisy(spin_echoes(truth, mismatched), MESE_NOISE)
+    steady = noisy(clean_signal(DESS, "three-pool-csf", truth), NOISE)
+    return [
+        by_nnls(study, echoes, b1, regularised=False),
+        by_nnls(study, echoes, b1, regularised=True),
+        study.fit(grid_search(study), steady, NOISE, b1=b1)["mwf"],
+        study.fit(_perk(study, steady), steady, NOISE, b1=b1)["mwf"],
+    ]
 
 
 def run(study: Study) -> Results:
@@ -109,4 +163,4 @@ def run(study: Study) -> Results:
             | {"grey (0.03)": spread(mwf[1], 4), "grey, published": grey}
             for (method, (white, grey)), mwf in zip(published.items(), _estimates(study, mismatched), strict=True)
         ]
-    return Results(tables)
+    return Results(tables, findings=_SETTINGS)

@@ -1,10 +1,14 @@
-"""Whitaker et al. (2020): figures 2 and 3, table 3, and the tests with a mismatched model."""
+"""Whitaker et al. (2020): figures 2 and 3, table 3, and the tests with a mismatched model.
+
+Some settings are only in the author's code (github.com/StevenWhitaker/STFR-MWF): see `_SETTINGS`.
+"""
 
 import math
 from dataclasses import replace
 
 import numpy as np
 
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.report.study import Chart, Results, Rows
@@ -22,6 +26,9 @@ _DESIGN_B = {
     "tip_up_phase": [-139.3, -113.3, -63.7, -14.3, 14.3, 63.7, 83.2, 113.3, 139.3],
 }
 _TWO_POOLS = ("mwf", "t1_myelin", "t2_myelin", "t1_ie", "t2_ie", "b0_myelin")
+_AXONAL_FRACTIONS = {"white": 0.3, "grey": 0.5}
+_MESE_TR = 1.2
+_PENALTY = 0.0151  # of NNLS, times the mean first echo
 _METHODS = ("STFR2-PERK", "STFR3-PERK", "STFR3-PERK-JE", "MESE-NNLS", "MESE-PERK")
 # RMSE in white, then grey matter: tables 3, S1 and S2. For nine pools the paper shows only maps.
 _PUBLISHED = {
@@ -30,6 +37,14 @@ _PUBLISHED = {
     "Four pools": ((0.170, 0.112), (0.028, 0.028), (0.040, 0.028), (0.071, 0.029), (0.033, 0.056)),
     "No exchange": ((0.048, 0.047), (0.097, 0.051), (0.092, 0.047), (0.031, 0.027), (0.038, 0.046)),
 }
+_SETTINGS = [
+    "Two settings come from the author's code (github.com/StevenWhitaker/STFR-MWF), and are not in the text. The fourth"
+    " pool is axonal water, with a T1 of 3 s and a T2 of 150 ms: 0.3 of white matter and 0.5 of grey. Myelin water"
+    " exchanges with it and with the other water, at twice the residence time toward each. And the penalty of NNLS is"
+    " 0.0151 times the mean first echo.",
+    "PERK has the paper's priors, but our own scaling, bandwidth and ridge, and it clips its estimates to the prior."
+    " The nine pools have our own exchange rates: each part takes its share of what flows into the whole.",
+]
 
 
 def design_scans(name: str, as_designed: bool = False) -> list[Tables]:
@@ -77,24 +92,29 @@ def _figure_3(study: Study) -> Rows:
     return rows
 
 
-def _mixtures(values: dict[str, float]) -> list[Mixture]:
-    """Return the mixtures in the order of `_PUBLISHED`.
-
-    The paper gives no values for its four pools; ours differ in T2 by ±20%.
-    """
-    three = Mixture.of_three_pools(values)
+def mixtures(tissue: str) -> list[Mixture]:
+    """Return the mixtures of "white" or "grey" matter, in the order of `_PUBLISHED`."""
+    three = Mixture.of_three_pools(TISSUES[tissue])
     nine = three.split([0] * 3 + [1] * 3 + [2] * 3, [0.5, 0.25, 0.25] * 3, [1, 0.8, 1.2] * 3)
-    return [
-        three,
-        nine,
-        three.split([0, 1, 1, 2], [1, 0.5, 0.5, 1], [1, 1.2, 0.8, 1]),
-        replace(three, flow=0 * three.flow),
-    ]
+    four = three.with_third_water(_AXONAL_FRACTIONS[tissue], t1=3.0, t2=0.15)
+    return [three, nine, four, replace(three, flow=0 * three.flow)]
+
+
+def _by_nnls(study: Study, echoes: Array) -> Arrays:
+    """Fit `echoes` (tissues, mixtures, voxels, echoes). Each mixture is an image with a penalty of its own."""
+    job = preset_tables("mese-nnls")
+    # His decay curves carry the recovery over TR at a T1 of 1 s. Ours don't, so our amplitudes are smaller by that.
+    recovered = 1 - math.exp(-_MESE_TR / 1.0)
+    fractions = []
+    for image in echoes.swapaxes(0, 1):
+        rule = {"regularization": "fixed", "weight": math.sqrt(_PENALTY * image[..., 0].mean()) / recovered}
+        fractions.append(study.fit(job | {"estimator": job["estimator"] | rule}, image, NOISE)["mwf"])
+    return {"mwf": np.stack(fractions, axis=1)}
 
 
 def _method_tables(study: Study) -> dict[str, Rows]:
     stfr = preset_tables("stfr3-perk-whitaker")
-    mese = [preset_tables("mese-perk")["scans"][0] | {"tr": 1.2}]
+    mese = [preset_tables("mese-perk")["scans"][0] | {"tr": _MESE_TR}]
     priors = stfr["model"]["priors"]
     random = np.random.default_rng(0)
     places, repeats = study.size((200, 40), (20, 4))
@@ -105,8 +125,8 @@ def _method_tables(study: Study) -> dict[str, Rows]:
 
     def images(scans: list[Tables]) -> np.ndarray:
         clean = [
-            [tissue["m0"] * mixture.signal(parse_scans(scans), b0, b1) for mixture in _mixtures(tissue)]
-            for tissue in TISSUES.values()
+            [tissue["m0"] * mixture.signal(parse_scans(scans), b0, b1) for mixture in mixtures(name)]
+            for name, tissue in TISSUES.items()
         ]
         return noisy(np.tile(clean, (1, 1, repeats, 1)), NOISE)
 
@@ -129,7 +149,7 @@ def _method_tables(study: Study) -> dict[str, Rows]:
         study.fit(
             perk(stfr["scans"], "three-pool-macro", priors | unknown_b1 | {"b0": {"uniform": [-50, 50]}}), steady, NOISE
         ),
-        study.fit(preset_tables("mese-nnls") | {"scans": mese}, echoes, NOISE),
+        _by_nnls(study, echoes),
         study.fit(perk(mese, "three-pool-macro", priors | unknown_b1), echoes, NOISE),
     ]
     return {
@@ -170,4 +190,4 @@ def run(study: Study) -> Results:
             "design",
         ),
     ]
-    return Results({"Figure 2": bounds, "Figure 3": errors} | _method_tables(study), charts)
+    return Results({"Figure 2": bounds, "Figure 3": errors} | _method_tables(study), charts, _SETTINGS)
