@@ -47,7 +47,13 @@ class Mixture:
         flow = np.pad(self.flow, (0, 1))
         flow[waters, 0] = self.flow[1, 0] / 2
         flow[0, waters] = flow[waters, 0] * fractions[0] / fractions[waters]
-        return Mixture(fractions, np.append(self.t1, t1), np.append(self.t2, t2), np.append(self.shifts, 0), flow)
+        return Mixture(
+            fractions=fractions,
+            t1=np.append(self.t1, t1),
+            t2=np.append(self.t2, t2),
+            shifts=np.append(self.shifts, 0),
+            flow=flow,
+        )
 
     def signal(self, scans: Sequence[Scan], b0: Array, b1: Array) -> Array:
         """Return the signals (n, volumes), for SPGR, STFR and MESE."""

@@ -59,7 +59,8 @@ def slice_of_tissues(count: int, mismatched: bool = False) -> Arrays:
     tissues = [
         shared | {"m0": tissue["m0"], "mwf": mwf} for tissue, mwf in zip(TISSUES.values(), _FRACTIONS, strict=True)
     ]
-    return by_row(tissues, count) | {"b1": np.random.default_rng(6).uniform(*_B1_RANGE, (2, count))}
+    b1 = np.random.default_rng(6).uniform(*_B1_RANGE, (2, count))
+    return by_row(tissues, count) | {"b1": b1}
 
 
 def grid_search(study: Study) -> Tables:
@@ -101,7 +102,7 @@ def _table_6_1(study: Study) -> Rows:
 
 def _recovered(t1: Array | float) -> Array:
     """Return Mz before a train of spin echoes, as if all of TR were free recovery."""
-    return np.asarray(-np.expm1(-_MESE_TR / t1))
+    return np.asarray(1 - np.exp(-_MESE_TR / t1))
 
 
 def spin_echoes(truth: Arrays, mismatched: bool) -> Array:
@@ -118,10 +119,11 @@ def spin_echoes(truth: Arrays, mismatched: bool) -> Array:
 
 
 def by_nnls(study: Study, echoes: Array, b1: Array, regularised: bool) -> Array:
-    """Return the share of each spectrum from 15 to 40 ms, (2, count)."""
-    # Those limits make the thesis's window the second peak.
+    """Return the share of each spectrum from 15 to 40 ms, (2, count), for `echoes` (2, count, echoes)."""
+    # These cutoffs make the thesis's window the second peak.
     lines = {"t2_range": [0.01, 3.0], "t2_points": 100, "myelin_cutoff": 0.015, "ie_cutoff": 0.04, "extras": True}
-    weight = math.sqrt(_PENALTY) * np.median(echoes[..., 0])
+    first_echo = np.median(echoes[..., 0])
+    weight = math.sqrt(_PENALTY) * first_echo
     shares = []
     for row, tissue in enumerate(TISSUES.values()):
         rule: Tables = {"regularization": "none"}
@@ -136,7 +138,8 @@ def by_nnls(study: Study, echoes: Array, b1: Array, regularised: bool) -> Array:
 
 def _perk(study: Study, signals: Array) -> Tables:
     """Return the job of section 6.4.1."""
-    priors = _PERK_PRIORS | {"m0": {"uniform": [0, 10 * float(signals.max())]}, "b1": {"uniform": list(_B1_RANGE)}}
+    largest_m0 = 10 * float(signals.max())
+    priors = _PERK_PRIORS | {"m0": {"uniform": [0, largest_m0]}, "b1": {"uniform": list(_B1_RANGE)}}
     estimator = study.perk(inputs="raw", bandwidth=2**0.3, ridge=2**-19, samples=10**6)
     return {"scans": DESS, "model": {"tissue": "two-pool", "priors": priors}, "estimator": estimator}
 

@@ -28,6 +28,7 @@ _DESIGN_B = {
 _TWO_POOLS = ("mwf", "t1_myelin", "t2_myelin", "t1_ie", "t2_ie", "b0_myelin")
 _AXONAL_FRACTIONS = {"white": 0.3, "grey": 0.5}
 _MESE_TR = 1.2
+_NNLS_T1 = 1.0  # of his decay curves, and of ours by default
 _PENALTY = 0.0151  # of NNLS, times the mean first echo
 _METHODS = ("STFR2-PERK", "STFR3-PERK", "STFR3-PERK-JE", "MESE-NNLS", "MESE-PERK")
 # RMSE in white, then grey matter: tables 3, S1 and S2. For nine pools the paper shows only maps.
@@ -103,8 +104,8 @@ def mixtures(tissue: str) -> list[Mixture]:
 def _by_nnls(study: Study, echoes: Array) -> Arrays:
     """Fit `echoes` (tissues, mixtures, voxels, echoes). Each mixture is an image with a penalty of its own."""
     job = preset_tables("mese-nnls")
-    # His decay curves carry the recovery over TR at a T1 of 1 s. Ours don't, so our amplitudes are smaller by that.
-    recovered = 1 - math.exp(-_MESE_TR / 1.0)
+    # His decay curves carry the recovery over TR and ours don't, so our amplitudes are smaller by that factor.
+    recovered = 1 - math.exp(-_MESE_TR / _NNLS_T1)
     fractions = []
     for image in echoes.swapaxes(0, 1):
         rule = {"regularization": "fixed", "weight": math.sqrt(_PENALTY * image[..., 0].mean()) / recovered}
