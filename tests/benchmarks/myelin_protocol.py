@@ -4,6 +4,7 @@
 
 Every candidate has design A's time, and no scan has over twice the RF power of its strongest. Every echo has design A's
 read-out, and so its noise. A candidate wins if it has less error and more slope than design A on both sets of tissues.
+As the best of several may win by chance, a winner is judged again on fresh ones.
 """
 
 import sys
@@ -89,9 +90,9 @@ def best_scans(slots, starts):
     return tables
 
 
-def unseen_tissues(count):
+def unseen_tissues(count, seed):
     """White matters around the two published semisolids, in physical terms and so not from the search's prior."""
-    random = np.random.default_rng(1)
+    random = np.random.default_rng(seed)
     for number in range(count):
         example = (reference_mt.AFTER_STANISZ, reference_mt.AFTER_WANG)[number % 2]
         varied = {name: value * random.uniform(0.85, 1.15) for name, value in vars(example).items()}
@@ -110,12 +111,12 @@ def signal(tables, tissue, spread):
     return np.abs(total)
 
 
-def judged(tables, count=40, voxels=200):
+def judged(tables, count=40, seed=1, voxels=200):
     """Return the RMS error of tissues' mean MWF, and its slope: in an ideal scanner, and with errors in the fields."""
-    random = np.random.default_rng(2)
+    random = np.random.default_rng(seed + 1)
     signals, known, truth = [], {"b0": [], "b1": []}, []
     for imperfect in (0, 1):
-        for tissue in unseen_tissues(count):
+        for tissue in unseen_tissues(count, seed):
             b0 = tissue.b0 + imperfect * random.normal(0, 2)
             b1 = tissue.b1 * (1 + imperfect * random.normal(0, 0.02))
             for mwf in (tissue.mwf, 0.8 * tissue.mwf):
@@ -134,19 +135,30 @@ def judged(tables, count=40, voxels=200):
     return errors, slopes
 
 
+def reported(name, tables, **tissues):
+    errors, slopes = judged(tables, **tissues)
+    print(f"{name}: errors {errors.round(3)}, slopes {slopes.round(2)}", flush=True)
+    return errors, slopes
+
+
+def winners(candidates, **tissues):
+    design_a = [scan.as_table() for scan in DESIGN_A.model.scans]
+    usual_errors, usual_slopes = reported("design A", design_a, **tissues)
+    better = {}
+    for name, tables in candidates.items():
+        errors, slopes = reported(name, tables, **tissues)
+        if (errors < usual_errors).all() and (slopes > usual_slopes).all():
+            better[name] = tables
+    return better
+
+
 def main(starts=4):
     warnings.simplefilter("ignore")
     gentlest = Mese(echoes=1, echo_spacing=0.01, refocus=60)
     print(f"One spin echo of 60° needs {gentlest.squared_angles / POWER:.3f} s of the {TIME:.4f} s at this power.")
-    usual_errors, usual_slopes = judged([scan.as_table() for scan in DESIGN_A.model.scans])
-    print(f"design A: errors {usual_errors.round(3)}, slopes {usual_slopes.round(2)}", flush=True)
-    for name, slots in CANDIDATES.items():
-        tables = best_scans(slots, starts)
-        errors, slopes = judged(tables)
-        wins = (errors < usual_errors).all() and (slopes > usual_slopes).all()
-        print(f"{name}: errors {errors.round(3)}, slopes {slopes.round(2)}, wins: {wins}", flush=True)
-        if wins:
-            print(tomli_w.dumps({"scans": tables}), flush=True)
+    found = {name: best_scans(slots, starts) for name, slots in CANDIDATES.items()}
+    for name, tables in winners(winners(found), count=120, seed=3).items():
+        print(f"# {name} wins.\n{tomli_w.dumps({'scans': tables})}")
 
 
 if __name__ == "__main__":
