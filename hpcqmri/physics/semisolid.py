@@ -136,8 +136,8 @@ def _has_usual_exchange(values: Mapping[str, Array]) -> Array:
 
 
 def _has_real_water(values: Mapping[str, Array]) -> Array:
-    tissue = _Longitudinal(*(values[name] for name in _Longitudinal._fields))
-    return tissue.water_r1 >= _LEAST_WATER_R1
+    tissues = _Longitudinal._make(values[name] for name in _Longitudinal._fields)
+    return np.asarray(tissues.water_r1) >= _LEAST_WATER_R1
 
 
 CONSTRAINTS = (

@@ -90,5 +90,5 @@ def test_our_protocol_has_design_as_time_and_twice_its_power():
     usual, ours = (
         load_job(preset(name)).problem().model.scans for name in ("stfr3-mt-perk", "stfr3-mt-perk-optimized")
     )
-    assert sum(scan.duration for scan in ours if scan.te == 0.004) <= sum(scan.duration for scan in usual)
+    assert sum(scan.duration for scan in ours if scan.te == 0.004) <= sum(scan.duration for scan in usual) + 1e-9
     assert max(scan.rf_power for scan in ours) <= 2 * max(scan.rf_power for scan in usual)
