@@ -81,6 +81,7 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
         with naming_source(job.name):
             estimator, plan = _plan_without_images(job)
     assert isinstance(plan, PerkPlan)
+    estimator = estimator.for_regions()
     require_room(estimator, cluster)
     cluster = sized_to_train(estimator, cluster)
     with session_for_file(path, cluster) as session:

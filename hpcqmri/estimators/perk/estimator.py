@@ -1,7 +1,8 @@
 """PERK as an estimator: which model a subject needs, and whether a saved one suits the job."""
 
+import copy
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
@@ -18,8 +19,19 @@ from hpcqmri.estimators.base import Estimator, Plan, has_volumes_for_unknowns
 from hpcqmri.estimators.batch import Batch, in_blocks
 from hpcqmri.estimators.capabilities import ChoosesSettings, LeansOnPrior
 from hpcqmri.estimators.perk.holdout import describe_settings
+from hpcqmri.estimators.perk.region_training import RegionTraining
+from hpcqmri.estimators.perk.regions import REGION_INTERCEPTS, REGION_WEIGHTS, TERMS, estimate_of, noise_terms
 from hpcqmri.estimators.perk.regression import Regression, norms
-from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, TRIAL_FEATURES, TRIAL_SAMPLES, Training, samples_per_sum
+from hpcqmri.estimators.perk.training import (
+    BANDWIDTHS,
+    SHARD,
+    TRIAL_FEATURES,
+    TRIAL_SAMPLES,
+    Training,
+    kernel_key,
+    samples_per_sum,
+)
+from hpcqmri.estimators.pooling import POOLED_MAP, Pooled, PoolsRegions, RegionMeans
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import Prior, loguniform
@@ -84,7 +96,7 @@ def trained_options(saved: Arrays) -> dict[str, Any]:
     }
 
 
-class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
+class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
     plan_type = PerkPlan
     Options = PerkOptions
     options: PerkOptions
@@ -98,6 +110,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
     averages_over_prior = True
     marks_bounds = False
     saved: Arrays | None = None
+    has_regions: bool = False  # else no weights are trained for them
 
     @property
     def stored(self) -> list[str]:
@@ -124,8 +137,10 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
         moments = 3e-11 * (options.samples * options.features**2 + tries * TRIAL_SAMPLES * TRIAL_FEATURES**2)
         drawn = 2 * options.samples + (tries + 5) * SHARD
         models = len(plan.tiers) if plan else 1
+        regions = RegionTraining.seconds(options.samples, options.features, self.problem.model.seconds)
         return models * (
             moments
+            + regions * self.has_regions
             + drawn * (self.problem.model.seconds + 5e-9 * options.features)
             + 3e-10 * (options.features**3 + tries * TRIAL_FEATURES**3)
         )
@@ -218,17 +233,50 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
         return "perk-" + digest(plan.model_dump())
 
     def steps(self, plan: PerkPlan) -> list[Step]:
-        return [
-            step
-            for tier in plan.tiers.values()
-            if self.saved is None
-            for step in self.training(tier).steps(self.key(tier))
-        ]
+        if self.saved is not None:
+            return []
+        steps = []
+        for tier in plan.tiers.values():
+            key = self.key(tier)
+            steps += self.training(tier).steps(key)
+            if self.has_regions:
+                training = RegionTraining(self.regression(tier), self.options.samples, self.options.seed)
+                steps += training.steps(_regions_key(key), kernel_key(key))
+        return steps
 
     def trained(self, plan: PerkPlan, prepared: Prepared, tier: str = "") -> Arrays:
         if self.saved is None:
-            return prepared(self.key(plan.tiers[tier]))
-        return {name.removeprefix(tier): values for name, values in self.saved.items() if name.startswith(tier)}
+            key = self.key(plan.tiers[tier])
+            if self.has_regions:
+                return prepared(key) | prepared(_regions_key(key))
+            return prepared(key)
+        model = {name.removeprefix(tier): values for name, values in self.saved.items() if name.startswith(tier)}
+        if self.has_regions:
+            return model
+        return {name: values for name, values in model.items() if name not in (REGION_WEIGHTS, REGION_INTERCEPTS)}
+
+    def for_regions(self) -> Self:
+        other = copy.copy(self)
+        other.has_regions = bool(self.pooling_terms)
+        return other
+
+    @property
+    def pooling_terms(self) -> list[str]:
+        if POOLED_MAP in self.problem.free and POOLED_MAP in self.needed:
+            return list(TERMS)
+        return []
+
+    def why_not_pooled(self) -> str | None:
+        if self.saved is None or REGION_WEIGHTS in self.saved:
+            return None
+        return "the saved model is of an earlier release and has no weights for regions; train it again"
+
+    def terms_of(self, batch: Batch, plan: PerkPlan, prepared: Prepared) -> Arrays:
+        found = self.fit(batch, plan, prepared)
+        return {name: found[name] for name in TERMS}
+
+    def pool(self, regions: Sequence[RegionMeans], plan: PerkPlan, prepared: Prepared) -> list[Pooled]:
+        return [estimate_of(region, self.problem.free[POOLED_MAP]) for region in regions]
 
     def can_fit(self, used: Array) -> bool:
         return len(self.problem.unknowns) <= self.problem.independent_volumes and has_volumes_for_unknowns(self, used)
@@ -245,7 +293,8 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
         if not batch.used.all():
             found = self.fit(self._completed(batch), plan, prepared)
             # The model's uncertainty is that of all volumes, and so too small.
-            return {name: np.full(len(batch), np.nan) if "sd_" in name else values for name, values in found.items()}
+            untrusted = [name for name in found if "sd_" in name or name in TERMS]
+            return found | {name: np.full(len(batch), np.nan) for name in untrusted}
         if plan.quiet is None or batch.noise_left is None:
             return self._fit_by(self.trained(plan, prepared), batch, plan)
         is_quiet = norms(batch.signals.T) / (batch.noise.min() * batch.noise_left) > _INSIDE * plan.quiet.low
@@ -258,6 +307,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
 
     def _fit_by(self, model: Arrays, batch: Batch, plan: PerkPlan) -> Arrays:
         regression = self.regression(plan)
+        noise_shares = batch.noise_shares
         if plan.of_m0:  # a saved model that knows m0 in units of the full noise
             batch = replace(batch, noise_left=None)
         # A model takes the signal-to-noise ratio as an input, so it serves any noise that is left in a voxel.
@@ -266,6 +316,8 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
         maps = in_blocks(
             lambda block: regression.answer(model, block.signals.T, block.known, self.with_uncertainty), scaled, 4096
         )
+        if REGION_WEIGHTS in model:
+            maps |= noise_terms(maps, noise_shares)
         outside = ~(maps.pop("surprise") <= 1)
         for name in maps.keys() & {"m0", "sd_m0", "rmse"}:
             maps[name] *= unit
@@ -323,6 +375,10 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
             )
         self.saved = saved
         self.options = self.options.model_copy(update=trained_options(saved))
+
+
+def _regions_key(key: str) -> str:
+    return f"{key}-regions"
 
 
 def _quiet_band(sample: Batch) -> Prior:

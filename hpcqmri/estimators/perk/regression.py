@@ -10,6 +10,7 @@ import numpy as np
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.batch import best_m0, misfit, row_sums
 from hpcqmri.estimators.perk.features import regress
+from hpcqmri.estimators.perk.regions import REGION_INTERCEPTS, REGION_OUTPUTS, REGION_WEIGHTS
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.priors import Prior
@@ -86,12 +87,15 @@ class Regression:
         norm = norms(signals)
         return np.vstack([signals / norm, np.log(norm), *maps])
 
+    def scaled_inputs(self, model: Arrays, signals: Array, known: Arrays) -> Array:
+        return (self.inputs(signals, known) - model["centre"][:, None]) / model["spread"][:, None]
+
     def targets(self, samples: Samples) -> Array:
         positions = [prior.to_unit(samples.truth[name]) for name, prior in self.problem.free.items()]
         return np.array([*positions, np.log(samples.truth["m0"] / norms(samples.signals))])
 
     def unclipped(self, model: Arrays, signals: Array, known: Arrays, dtype: Any = np.float64) -> Array:
-        inputs = (self.inputs(signals, known) - model["centre"][:, None]) / model["spread"][:, None]
+        inputs = self.scaled_inputs(model, signals, known)
         return regress(model["frequencies"], model["weights"], inputs, dtype) + model["intercepts"][:, None]
 
     def is_uncovered(self, name: str, values: Array) -> Array:
@@ -99,7 +103,10 @@ class Regression:
         return np.abs(self.cover[name].to_unit(values) - 0.5) > 0.51
 
     def answer(self, model: Arrays, signals: Array, known: Arrays, with_sd: Sequence[str] | None = None) -> Arrays:
-        """Return the estimates, their `sd_`, the `rmse`, and `surprise`: above 1, the prior misses the voxel."""
+        """Return the estimates, their `sd_`, the `rmse`, and `surprise`: above 1, the prior misses the voxel.
+
+        A model with weights for regions also gives the `REGION_OUTPUTS`, from the same features.
+        """
         # A brighter voxel than any in training is judged as if it were noisier, which only widens its uncertainty.
         excess = np.maximum(norms(signals) / model["norm_range"][1], 1.0)
         signals = signals / excess
@@ -109,7 +116,11 @@ class Regression:
         rows = [*range(len(names)), *(len(names) + names.index(name) for name in with_sd)]
         rows += range(2 * len(names), len(model["weights"]))
         needed = model | {key: model[key][rows] for key in ("weights", "intercepts")}
+        if REGION_WEIGHTS in model:
+            needed["weights"] = np.vstack([needed["weights"], model[REGION_WEIGHTS]])
+            needed["intercepts"] = np.concatenate([needed["intercepts"], model[REGION_INTERCEPTS]])
         outputs = self.unclipped(needed, signals, known, np.float32 if model["float32"] else np.float64)
+        outputs, regional = np.split(outputs, [len(rows)])
         positions, log_spreads, departures = np.split(outputs, [len(names), len(names) + len(with_sd)])
         maps = self.problem.from_unit(positions[:-1].clip(0, 1))
         shape = self.quick.signal(maps | known).T
@@ -131,4 +142,4 @@ class Regression:
         for name in self.cover:
             beyond |= self.is_uncovered(name, known[name])
         maps["surprise"][beyond] = np.inf
-        return maps
+        return maps | dict(zip(REGION_OUTPUTS, regional, strict=False))

@@ -46,6 +46,14 @@ def _penalty(ridge: Array | float, features: int) -> Array | float:
     return ridge * features / 2
 
 
+def eigen_basis(centred: Centred) -> Arrays:
+    """Return the covariance's eigendecomposition, and the features' means."""
+    eigenvalues, eigenvectors = np.linalg.eigh(centred.covariance)
+    # Eigenvalues below rounding may be negative; lifting them lets even the papers' ridge of 2^-60 solve.
+    eigenvalues = np.maximum(eigenvalues, -4 * eigenvalues[0])
+    return {"eigenvalues": eigenvalues, "eigenvectors": eigenvectors, "feature_means": centred.feature_means}
+
+
 def by_eigenvectors(eigenvalues: Array, eigenvectors: Array, cross: Array, ridges: Array) -> Array:
     """Return the weights (ridges, targets, features), from the covariance's eigendecomposition."""
     filters = 1 / (eigenvalues + _penalty(ridges[:, None], len(eigenvalues)))

@@ -18,7 +18,7 @@ from hpcqmri.core.steps import Step
 from hpcqmri.estimators.perk.features import features
 from hpcqmri.estimators.perk.holdout import RECORD
 from hpcqmri.estimators.perk.regression import Regression, Samples, norms
-from hpcqmri.estimators.perk.ridge import Centred, Normal, best_ridges, by_cholesky, by_eigenvectors
+from hpcqmri.estimators.perk.ridge import Centred, Normal, best_ridges, by_cholesky, by_eigenvectors, eigen_basis
 
 BANDWIDTHS = (1.4, 2.8, 5.6, 11.2, 22.4)
 RIDGES = 2.0 ** np.arange(-6, -45, -3)
@@ -54,7 +54,7 @@ class Training:
         steps += [
             Step(f"{key}-try-{i}", self.try_bandwidth, (width,), (steps[0].key,)) for i, width in enumerate(searches)
         ]
-        steps.append(Step(f"{key}-kernel", self.choose_bandwidth, (), tuple(step.key for step in steps)))
+        steps.append(Step(kernel_key(key), self.choose_bandwidth, (), tuple(step.key for step in steps)))
         kernel = steps[-1].key
         steps += self._summed(f"{key}-moments", self.moments, kernel)
         moments = steps[-1].key
@@ -122,8 +122,7 @@ class Training:
 
     def _features(self, kernel: Arrays, samples: Samples) -> Iterator[tuple[slice, Array]]:
         """Yield the features of a few samples at a time, so that they stay in the processor's cache."""
-        inputs = self.regression.inputs(samples.signals, samples.known)
-        inputs = (inputs - kernel["centre"][:, None]) / kernel["spread"][:, None]
+        inputs = self.regression.scaled_inputs(kernel, samples.signals, samples.known)
         for first in range(0, inputs.shape[1], _AT_A_TIME):
             some = slice(first, first + _AT_A_TIME)
             yield some, features(kernel["frequencies"], inputs[:, some])
@@ -181,11 +180,7 @@ class Training:
 
     def solve(self, kernel: Arrays, moments: Arrays) -> Arrays:
         centred = Centred.of(moments["sums"], kernel["offsets"])
-        eigenvalues, eigenvectors = np.linalg.eigh(centred.covariance)
-        # Eigenvalues below rounding may be negative; lifting them lets even the papers' ridge of 2^-60 solve.
-        eigenvalues = np.maximum(eigenvalues, -4 * eigenvalues[0])
-        basis = kernel | {"eigenvalues": eigenvalues, "eigenvectors": eigenvectors}
-        basis["feature_means"] = centred.feature_means
+        basis = kernel | eigen_basis(centred)
         return basis | self._ridge_path(basis, centred.fit, self.regression.targets, self._ridges)
 
     def solve_at_ridge(self, ridge: float, kernel: Arrays, moments: Arrays) -> Arrays:
@@ -241,7 +236,7 @@ class Training:
 
     def _log_errors(self, means: Arrays, samples: Samples) -> Array:
         estimates = self.regression.unclipped(means, samples.signals, samples.known)
-        sizes = _log_sizes(estimates - self.regression.targets(samples), means)
+        sizes = log_sizes(estimates - self.regression.targets(samples), means)
         return np.vstack([sizes, self.regression.departures(samples)])
 
     def error_moments(self, start: int, means: Arrays) -> Arrays:
@@ -252,7 +247,7 @@ class Training:
             wanted = self.regression.targets(samples) - means["intercepts"][:, None]
             departures = self.regression.departures(samples)
             for some, values in self._features(means, samples):
-                errors = _log_sizes(means["weights"] @ values - wanted[:, some], means)
+                errors = log_sizes(means["weights"] @ values - wanted[:, some], means)
                 errors = np.vstack([errors, departures[:, some]])
                 cross += errors @ values.T
                 totals += errors.sum(axis=1)
@@ -291,7 +286,12 @@ class Training:
         return model
 
 
-def _log_sizes(errors: Array, means: Arrays) -> Array:
+def kernel_key(key: str) -> str:
+    """Return the key of the step that makes the features of the model under `key`."""
+    return f"{key}-kernel"
+
+
+def log_sizes(errors: Array, means: Arrays) -> Array:
     """Return the logarithms of the errors. The floor keeps a lucky hit from weighing like a large miss."""
     return np.log(np.abs(errors) + 0.02 * np.sqrt(means["errors"])[:, None])
 
