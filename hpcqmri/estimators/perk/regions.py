@@ -20,7 +20,7 @@ _BEYOND = 3.0  # standard deviations past the prior's end
 
 
 def noise_terms(outputs: Arrays, noise_left: Array) -> Arrays:
-    """Return the terms (n,) that the weights don't give, from those that they do and each voxel's share of the noise."""
+    """Return the terms (n,) that tell the noise, from the `REGION_OUTPUTS` and its share in each voxel."""
     return {"pooled_square": outputs["pooled_estimate"] ** 2, "pooled_noise_left": noise_left**2}
 
 
