@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from hpcqmri.discovery.subjects import Anatomy, Name, Subject
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.capabilities import spectrum_axis
+from hpcqmri.estimators.pooling import POOLED_MAP, pooling
 from hpcqmri.physics.parameters import MISFIT, Quantity
 from hpcqmri.runtime.session import STATE
 
@@ -77,6 +78,13 @@ def every_output(subject: Subject) -> list[Output]:
         *spectrum,
         *[DENOISED_UNI] * ("uni" in subject.estimator.images),
     ]
+
+
+def pooled_output(subject: Subject) -> Output | None:
+    """Return the map whose regions get estimates of their own, if the subject has such a map, and regions."""
+    if not pooling(subject.estimator) or not (subject.atlases or subject.anatomy.tissues):
+        return None
+    return next((output for output in outputs_of(subject.estimator, subject.maps) if output.row == POOLED_MAP), None)
 
 
 def store_name(prefix: str) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 from pydantic import Field, field_validator
 
 from hpcqmri.core.schema import Record
+from hpcqmri.estimators.pooling import POOLED_MAP, Pooled
 from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
 from hpcqmri.preprocessing.base import Motion
 from hpcqmri.spec.job import LABELS
@@ -14,6 +15,7 @@ from hpcqmri.spec.recipe import Recipe
 FORMAT = 2
 TISSUES = "tissues"  # the atlas of the classes that were found
 TISSUE_CORES = "tissues-core"
+PooledByAtlas = dict[str, dict[int, Pooled]]
 _TISSUE_NAMES = {"white": r"wm|white([ _-]?matter)?", "grey": r"gm|gr[ae]y([ _-]?matter)?"}
 
 
@@ -83,6 +85,7 @@ class Results(Record):
     warnings: list[str]
     label_warnings: list[str] = Field(default_factory=list)  # apart, as the labels may change
     region_names: dict[str, dict[int, str]] = Field(default_factory=dict)  # by atlas
+    pooled: PooledByAtlas = Field(default_factory=dict)  # in the unit of the map's file; earlier releases made none
     motion: list[Motion] = Field(default_factory=list)
     anatomy_motion: Motion | None = None
     choices: list[str] = Field(default_factory=list)  # what the estimator chose by itself, in sentences
@@ -116,6 +119,10 @@ class Results(Record):
             if len(tissues) == len(_TISSUE_NAMES):
                 return tissues
         return {}
+
+    def pooled_in(self, found: MapSummary, atlas: str) -> dict[int, Pooled]:
+        """Return the regions' own estimates of a map, by label. Most maps and methods have none."""
+        return self.pooled.get(atlas, {}) if found.row == POOLED_MAP else {}
 
     @property
     def all_warnings(self) -> list[str]:
@@ -158,6 +165,7 @@ class RunRecord(Record):
     errors: dict[str, str] = Field(default_factory=dict)  # by prefix, why the check refused a series
     everyone: dict[str, str] = Field(default_factory=dict)  # likewise, all the subjects that the job finds
     method: str | None = None  # the name that the latest run's job gave it; earlier releases kept none
+    pools_regions: bool = False  # its regions have estimates of their own
 
     @property
     def method_name(self) -> str:

@@ -6,12 +6,14 @@ import re
 import shlex
 from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from hpcqmri.derivatives.covariates import Covariates
 from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.records import Results
+from hpcqmri.derivatives.records import Results, RunRecord
 from hpcqmri.discovery.subjects import participant_of, session_in
+from hpcqmri.estimators.pooling import Pooled
 from hpcqmri.io.people_tables import Cells
 from hpcqmri.io.storage.files import committed, read_own_json, tsv_line, write_json
 
@@ -32,9 +34,27 @@ COLUMNS = {
     "voxels_left_out": "Of the region inside the mask, those with no value, or one that means nothing.",
     "session": "The session's label.",
 }
+_POOLED = {
+    "pooled": (
+        "For the myelin water fraction, the region's own estimate, in the map's unit. It is made from the region as a"
+        " whole, and so lacks most of the bias that noise gives the voxels' mean. NNLS's leaves out exchange."
+    ),
+    "pooled_sd": (
+        "The standard deviation of that estimate, in the map's unit. PERK's is its error over the tissues of its prior."
+        " NNLS's is the scatter from noise in simulations of the region's fitted spectrum, and leaves out exchange and"
+        " any other error of the model."
+    ),
+    "slope": (
+        "The simulated change in that estimate over the true change, for a fifth less myelin water, at the region's"
+        " noise and size. PERK simulates its own tissue. NNLS simulates the region's fitted spectrum, and leaves out"
+        " exchange."
+    ),
+    "pooled_reason": "Why that estimate or its slope is missing.",
+}
 _METHOD = "The job's `output.method`, or else the preset's name or the job file's stem."
 _OF_SUBJECT = "From the dataset's participants.tsv."
 _OF_SESSION = "From the subject's sessions.tsv."
+_OF_COVARIATES = [{"Description": text} for text in (_OF_SUBJECT, _OF_SESSION)]
 
 
 def _free_name(name: str, taken: Collection[str]) -> str:
@@ -47,9 +67,8 @@ def _free_name(name: str, taken: Collection[str]) -> str:
 def method_column(folder: Path, heading: Collection[str]) -> str | None:
     """Return the column of a folder's regions.tsv that names the method. Earlier releases wrote none."""
     meanings = read_own_json(folder / "regions.json") or {}
-    of_covariates = [{"Description": text} for text in (_OF_SUBJECT, _OF_SESSION)]
     candidates = [name for name in heading if re.fullmatch("(hpcqmri_)*method", name)]
-    return max((name for name in candidates if meanings.get(name) not in of_covariates), key=len, default=None)
+    return max((name for name in candidates if meanings.get(name) not in _OF_COVARIATES), key=len, default=None)
 
 
 def _own_names(tables: Iterable[Cells], taken: Collection[str], prefix: str) -> dict[str, str]:
@@ -57,28 +76,43 @@ def _own_names(tables: Iterable[Cells], taken: Collection[str], prefix: str) -> 
     return {name: f"{prefix}_{name}" if name in taken else name for cells in tables for name in cells}
 
 
-def region_lines(prefix: str, results: Results) -> list[str]:
-    """Return a series' lines of the table, without its covariates and its method."""
+def _pooled_cells(estimate: Pooled) -> str:
+    return tsv_line([estimate.pooled, estimate.pooled_sd, estimate.slope, estimate.reason])
+
+
+_NOT_POOLED = _pooled_cells(Pooled())
+
+
+class RegionLine(NamedTuple):
+    """A line of the table, without its covariates and its method."""
+
+    statistics: str
+    pooled: str
+
+
+def region_lines(prefix: str, results: Results) -> list[RegionLine]:
+    """Return a series' lines of the table."""
     series = {"participant_id": participant_of(prefix), "series": prefix, "session": session_in(prefix)}
     lines = []
     for found in results.maps:
         of_map = series | {"map": found.label, "parameter": found.row, "unit": found.unit}
         for atlas, regions in found.by_atlas.items():
             names = results.region_names.get(atlas, {})
+            pooled = {label: _pooled_cells(estimate) for label, estimate in results.pooled_in(found, atlas).items()}
             for label, own in regions.items():
                 region = {"atlas": atlas, "region": label, "name": names.get(label)}
                 figures = {"mean": own.mean, "median": own.median, "sd": own.sd}
                 row = of_map | region | figures | {"voxels": own.voxels, "voxels_left_out": own.left_out}
-                lines.append(tsv_line(row[column] for column in COLUMNS))
+                lines.append(RegionLine(tsv_line(row[column] for column in COLUMNS), pooled.get(label, _NOT_POOLED)))
     return lines
 
 
 def _may_replace(dataset: Dataset, table: Path, meanings: Path) -> bool:
-    described = (read_own_json(meanings) or {}).keys()
-    if any(map(Path.exists, (table, meanings))) and not COLUMNS.keys() - {"session"} <= described:
+    described = read_own_json(meanings) or {}
+    if any(map(Path.exists, (table, meanings))) and not COLUMNS.keys() - {"session"} <= described.keys():
         log.warning("Warning: %s or its .json is not hpcqmri's, so it was left as it is.", table)
         return False
-    lost = described - COLUMNS.keys() - {method_column(dataset.root, described)}
+    lost = [name for name, meaning in described.items() if meaning in _OF_COVARIATES]
     if lost and not raw_dataset(dataset.root):
         log.warning(
             "Warning: the raw dataset has moved, so regions.tsv lacks %s. `hpcqmri bids RAW %s group` restores that.",
@@ -94,8 +128,8 @@ class _NoRegions(Exception):
 
 @contextlib.contextmanager
 def writing_regions(
-    dataset: Dataset, covariates: Covariates, method: str
-) -> Iterator[Callable[[str, list[str]], None]]:
+    dataset: Dataset, covariates: Covariates, run: RunRecord
+) -> Iterator[Callable[[str, list[RegionLine]], None]]:
     """Write regions.tsv and its description. Without any region, the files are removed.
 
     It yields a function that takes a series' prefix and `region_lines`, so the table needn't fit in memory.
@@ -109,16 +143,21 @@ def writing_regions(
     descriptions = COLUMNS | dict.fromkeys(of_subjects.values(), _OF_SUBJECT)
     descriptions |= dict.fromkeys(of_sessions.values(), _OF_SESSION)
     of_method = _free_name("method", descriptions)
-    descriptions[of_method] = _METHOD  # last, so that the covariates keep their places
+    descriptions[of_method] = _METHOD  # after the covariates, so that they keep their places
     added = list(descriptions)[len(COLUMNS) :]
+    if run.pools_regions:
+        descriptions |= {_free_name(name, descriptions): text for name, text in _POOLED.items()}
     counts: list[int] = []
 
-    def add(prefix: str, lines: list[str]) -> None:
+    def add(prefix: str, lines: list[RegionLine]) -> None:
         cells = {of_subjects[name]: cell for name, cell in covariates.of_participant(prefix).items()}
         cells |= {of_sessions[name]: cell for name, cell in covariates.of_session(prefix).items()}
-        cells[of_method] = method
-        ending = f"\t{tsv_line(map(cells.get, added))}\n"
-        file.writelines(line + ending for line in lines)
+        cells[of_method] = run.method_name
+        shared = tsv_line(map(cells.get, added))
+        if run.pools_regions:
+            file.writelines(f"{line.statistics}\t{shared}\t{line.pooled}\n" for line in lines)
+        else:
+            file.writelines(f"{line.statistics}\t{shared}\n" for line in lines)
         counts.append(len(lines))
 
     try:

@@ -7,7 +7,7 @@ voxels can add up, then give the estimate.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.schema import Record
@@ -31,11 +31,13 @@ class Pooled(Record):
 class RegionMeans:
     terms: dict[str, float]  # the mean of each over the region's voxels
     voxels: int
-    noise: Array | None  # (volumes,): of one voxel before any denoising; None if it can't be known
+    noise: Array  # (volumes,): of one voxel. Regions are pooled from voxels that aren't denoised
 
 
 class PoolsRegions(ABC):
     """Has an estimate for a whole region. Its callers leave out doubtful voxels, and regions with too few others."""
+
+    fit_gives_terms: ClassVar[bool] = True  # else they cost too little to be worth storing
 
     @property
     @abstractmethod
@@ -50,7 +52,7 @@ class PoolsRegions(ABC):
     def terms_of(self, batch: Batch, plan: Any, prepared: Prepared) -> Arrays:
         """Return each term (n,), for voxels that have all their volumes.
 
-        Where they share costly work with the fit, `fit` should return them too. This is then called only without a fit.
+        With `fit_gives_terms`, `fit` returns the same values too, and this is called only where those weren't kept.
         """
 
     @abstractmethod

@@ -1,5 +1,6 @@
 """What happens around every estimator's fit: which voxels and volumes it gets, and how far each result is trusted."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -119,11 +120,12 @@ def fit_screened(
     prepared: Prepared,
     conditions: SignalConditions,
     dtype: type[np.floating] = np.float64,
+    more_rows: Sequence[str] = (),
 ) -> Array:
-    """Fit a batch, and return (rows, n), with NaN for voxels that can't be fitted."""
+    """Fit a batch, and return (rows, n), with NaN for voxels that can't be fitted. `more_rows` follow its own."""
     status, parts = screened_parts(estimator, batch, conditions)
     estimator = with_polarity(estimator, batch[:0], conditions.signed)[0]
-    rows = estimator.rows
+    rows = [*estimator.rows, *more_rows]
     result = np.full((len(rows), len(batch)), np.nan, dtype)
     for part in parts:
         maps = part.estimator.fit(part.batch, plan, prepared)

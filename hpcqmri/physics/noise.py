@@ -1,7 +1,7 @@
 """Noise in magnitude images. `sd` is that of the real part, and of the imaginary part."""
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, i0e, i1e
 
 from hpcqmri.core.arrays import Array
 
@@ -10,6 +10,12 @@ _MAD_TO_SD = 1.4826
 
 def rician(signal: Array, sd: Array | float, random: np.random.Generator) -> Array:
     return np.hypot(signal + sd * random.standard_normal(signal.shape), sd * random.standard_normal(signal.shape))
+
+
+def rician_mean(signal: Array) -> Array:
+    """Return the mean magnitude of a signal. Both are in units of the noise."""
+    quarter = signal**2 / 4
+    return np.sqrt(np.pi / 2) * ((1 + 2 * quarter) * i0e(quarter) + 2 * quarter * i1e(quarter))
 
 
 def from_residuals(residuals: Array, fitted: Array, unknowns: Array) -> float:

@@ -84,6 +84,14 @@ class Row:
         return [*errors, *self.outlier_report.remarks, *self.warnings]
 
 
+def _pooled_parts(results: Results, found: MapSummary) -> dict[str, float | None]:
+    """Return the first atlas's own estimates, by the end of their columns' titles."""
+    atlas = next(iter(found.by_atlas), "")
+    names = results.region_names.get(atlas, {})
+    estimates = sorted(results.pooled_in(found, atlas).items())[:_MOST_REGIONS]
+    return {f", {names.get(label, f'region {label}')}, pooled": estimate.pooled for label, estimate in estimates}
+
+
 def _medians(results: Results) -> list[Median]:
     medians = []
     for found in results.maps:
@@ -97,6 +105,7 @@ def _medians(results: Results) -> list[Median]:
                 (label, own) for label, own in regions.items() if not (tissues and tissue_named(names.get(label)))
             ]
             parts |= {f", {names.get(label, f'region {label}')}": own.median for label, own in others[:_MOST_REGIONS]}
+        parts |= _pooled_parts(results, found)
         factor, unit = shown_unit(found)
         for suffix, median in parts.items():
             value = None if median is None else median * factor
@@ -167,6 +176,7 @@ def write_cohort_page(dataset: Dataset, rows: list[Row], covariates: Covariates,
         "cohort.html",
         rows=rows,
         columns=columns,
+        has_pooled=dataset.require_run().pools_regions,
         counts={state: sum(row.state == state for row in rows) for state in State},
         outlying={row.prefix: row.outlier_report.outlying for row in rows if row.outlier_report.outlying},
         typical=typical,

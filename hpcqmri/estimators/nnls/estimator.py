@@ -17,8 +17,10 @@ from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.batch import Batch, SampleFit, in_blocks, misfit, noise_weights, row_sums
 from hpcqmri.estimators.capabilities import ChoosesSettings, FitsSamples, FitsSpectra, GroupsVoxels
+from hpcqmri.estimators.nnls.pooling import LOG_T1, DecayFitter, decay_terms, term_names
 from hpcqmri.estimators.nnls.search import GCV, LCURVE, RULES, Lines, Solutions, fit_spectra, make_curve, make_walk
 from hpcqmri.estimators.nnls.solver import Bases, make_scratch, table_bytes, tabulate
+from hpcqmri.estimators.pooling import Pooled, PoolsRegions, RegionMeans
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import B1, M0, Quantity
 from hpcqmri.physics.sequences.mese import Mese
@@ -73,9 +75,10 @@ class NnlsPlan(clustering.Clusters):
     weights: list[float]  # of the echoes
 
 
-class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesSettings):
+class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesSettings, PoolsRegions):
     plan_type = NnlsPlan
     finds_b1 = True
+    fit_gives_terms = False
     takes_refocusing_from_b1 = False
     Options = NnlsOptions
     options: NnlsOptions
@@ -382,6 +385,53 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesS
             spectra, angles, *_ = self.solve(seen, weighted[voxels])
             fitted[voxels] = _signals(whole, angles, spectra) / plan.weights
         return fitted
+
+    @property
+    def pooling_terms(self) -> list[str]:
+        return term_names(self.problem.model.volumes, self.regroups)
+
+    def terms_of(self, batch: Batch, plan: NnlsPlan, prepared: Prepared) -> Arrays:
+        return decay_terms(batch)
+
+    def pool(self, regions: Sequence[RegionMeans], plan: NnlsPlan, prepared: Prepared) -> list[Pooled]:
+        by_t1: dict[float | None, list[int]] = {}
+        for place, region in enumerate(regions):
+            t1 = None
+            if LOG_T1 in region.terms:
+                t1 = float(np.exp(T1_STEP * round(region.terms[LOG_T1] / T1_STEP)))
+            by_t1.setdefault(t1, []).append(place)
+        found = {}
+        for t1, places in by_t1.items():
+            fitter = self._for_mean_decays()._decay_fitter({"t1": t1} if t1 else {}, plan)
+            found |= {place: fitter.estimate(regions[place]) for place in places}
+        return [found[place] for place in range(len(regions))]
+
+    def _for_mean_decays(self) -> "Nnls":
+        """Return the estimator that fits a region.
+
+        It searches the angle even beside a B1 map, as a mean of decays isn't the decay at the mean B1. It takes the
+        default penalty, which fades with the noise, since one that is set for a voxel would keep a voxel's bias.
+        """
+        problem = self.problem
+        if "b1" in problem.known:
+            stated = {name: value for name, value in problem.stated.items() if name != "b1"}
+            known = tuple(name for name in problem.known if name != "b1")
+            problem = replace(problem, stated=stated, known=known, fixed=problem.fixed | {"b1": 1.0})
+        penalty = NnlsOptions().model_dump(include={"regularization", "chi2_factor", "weight"})
+        return Nnls(problem, self.options.model_copy(update=penalty))
+
+    def _decay_fitter(self, centre: dict[str, float], plan: NnlsPlan) -> DecayFitter:
+        weights = np.array(plan.weights)
+        bases = self._tabulated(
+            centre, plan.weights, np.ones(len(weights), bool), lambda: self.make_bases(centre, plan.weights)
+        )
+
+        def solve(decays: Array) -> tuple[Array, Array]:
+            solved = self.solve(bases, Batch(decays * weights, {}, 1 / weights, np.arange(len(decays))))
+            return solved.spectra, solved.angles
+
+        weighted = bases.by_line[:, : len(self.t2_lines), : len(weights)]
+        return DecayFitter(solve, (weighted / weights).transpose(0, 2, 1), self._lines.peak == 0)
 
 
 def _key(centre: dict[str, float], plan: NnlsPlan) -> str:

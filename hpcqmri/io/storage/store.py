@@ -89,8 +89,11 @@ class ChunkedTable:
     def read_chunk(self, number: int) -> Array:
         return self.read(self.span(number).start, self.span(number).stop)
 
+    def has_chunk(self, number: int) -> bool:
+        return self._file(number).exists()
+
     def is_damaged(self, number: int) -> bool:
-        return self._file(number).exists() and not self.intact(number)
+        return self.has_chunk(number) and not self.intact(number)
 
     def intact(self, number: int) -> bool:
         try:

@@ -11,9 +11,11 @@ import numpy as np
 from hpcqmri.core.arrays import Array, digest
 from hpcqmri.core.schema import Record
 from hpcqmri.core.version import CODE
+from hpcqmri.derivatives.outputs import pooled_output
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.base import Estimator, Plan
 from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.pooling import pooling
 from hpcqmri.estimators.screening import SignalConditions, screen
 from hpcqmri.estimators.status import Status
 from hpcqmri.io.images.opening import open_image
@@ -31,6 +33,20 @@ LARGE_GRID = 12_000_000  # voxels, as of a head at 0.8 mm; from here on, reading
 
 def recipe_digest(subject: Subject) -> str:
     return digest(subject.recipe.model_dump())
+
+
+def pools_voxels(subject: Subject) -> bool:
+    """Return whether a subject's statistics need its voxels and the estimator's state, beside its maps."""
+    estimator = pooling(subject.estimator)
+    return bool(estimator and pooled_output(subject) and not estimator.why_not_pooled())
+
+
+def stored_terms(subject: Subject) -> list[str]:
+    """Return the terms of regional estimates that a subject's fits store. Those of filtered voxels wouldn't serve."""
+    estimator = pooling(subject.estimator)
+    if not estimator or not estimator.fit_gives_terms or subject.recipe.pipeline.on_chunks or not pools_voxels(subject):
+        return []
+    return estimator.pooling_terms
 
 
 class IngestRecord(Record):
@@ -92,7 +108,7 @@ class Workspace:
     def forget_fits(self) -> None:
         """Remove the fitted chunks and tiles, and the mark that would vouch for them."""
         self.mark.unlink(missing_ok=True)
-        for name in ("fitted.zarr", "tiles"):
+        for name in ("fitted.zarr", "terms.zarr", "tiles"):
             shutil.rmtree(self.folder / name, ignore_errors=True)
 
     def serves(self, subject: Subject) -> bool:
@@ -116,12 +132,14 @@ class Workspace:
     def _tables(self) -> dict[str, ChunkedTable]:
         """Each is opened on its first use, and then stays open."""
         sizes = self.ingested.voxels, self.ingested.chunk
-        return {name: ChunkedTable(self.folder / f"{name}.zarr", *sizes) for name in ("voxels", "inputs", "fitted")}
+        names = "voxels", "inputs", "fitted", "terms"
+        return {name: ChunkedTable(self.folder / f"{name}.zarr", *sizes) for name in names}
 
     def table(self, name: str) -> ChunkedTable:
         """Open one of its tables.
 
         `voxels` places them in the image, `inputs` has the signals and then the known maps, `fitted` the results.
+        `terms`, if it is there, has what the fits found for the regions' own estimates.
         """
         return self._tables[name]
 

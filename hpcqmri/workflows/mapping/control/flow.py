@@ -28,7 +28,7 @@ from hpcqmri.workflows.mapping.ingest.task import IngestResult, ingest, read_ahe
 from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
 from hpcqmri.workflows.mapping.preprocess.anatomy import anatomy_seconds
 from hpcqmri.workflows.mapping.preprocess.task import anatomy_tasks, has_early_steps, identify, preprocessing_tasks
-from hpcqmri.workflows.mapping.workspace import LARGE_GRID
+from hpcqmri.workflows.mapping.workspace import LARGE_GRID, pools_voxels
 
 log = logging.getLogger("hpcqmri")
 _SCRATCH_FAILED = "Some subjects were worked on in the shared folder, as the scratch folder was full or failed."
@@ -75,6 +75,8 @@ class SubjectFlow:
         size = SubjectSize.guessed(run.subject)
         if need is Need.MAPS:
             cost = size.cost
+        elif need is Need.STATISTICS and pools_voxels(run.subject):
+            cost = replace(size.cost, seconds=size.seconds - size.voxels * run.subject.estimator.seconds_per_voxel)
         else:
             cost = Cost(size.writing_seconds + anatomy_seconds(run.subject), footprint=size.footprint)
         return cls(run, need, cost, wants_page, is_only_subject)
@@ -104,7 +106,7 @@ class SubjectFlow:
             if identified.error:
                 return identified
             run = replace(run, identified=identified.value or {})  # a finished subject has none, and needs none
-        if need is Need.MAPS:
+        if need is Need.MAPS or (need is Need.STATISTICS and pools_voxels(run.subject)):
             outcome = yield from self._map_despite_damage(run)
         elif need is Need.STATISTICS:
             steps = anatomy_tasks(run, (), refits=False)
@@ -200,7 +202,10 @@ class SubjectFlow:
             log.log(level, "%s: %s", self.key, note)
 
     def _fit_and_export(self, run: SubjectRun, result: IngestResult) -> Phases:
-        """Run the graph from the estimator's prepared state, through the fits, to the export."""
+        """Run the graph from the estimator's prepared state, through the fits, to the export.
+
+        Finished maps are ingested again only to pool their regions, so they get new statistics and no fit.
+        """
         estimator = run.subject.estimator
         plan = result.ingested.plan_of(estimator)
         steps = estimator.steps(plan)
@@ -224,6 +229,8 @@ class SubjectFlow:
 
     def _tasks_to_export(self, run: SubjectRun, result: IngestResult, prepared: tuple[str, ...]) -> list[Task]:
         subject = run.subject
+        if self.need is Need.STATISTICS:
+            return [Task(f"statistics-{self.key}", "export", update_statistics, (run, result.token), prepared)]
         fits = fitting_tasks(run, result, prepared)
         fitted = tuple(task.key for task in fits if task.stage == "fit") or prepared
         writes = []

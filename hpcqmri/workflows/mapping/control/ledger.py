@@ -11,6 +11,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.description import describe_dataset
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outputs import pooled_output
 from hpcqmri.derivatives.records import RunRecord
 from hpcqmri.discovery.subjects import Cohort, participant_of
 from hpcqmri.runtime import lock
@@ -127,4 +128,7 @@ def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> Run
     errors = {prefix: cause for prefix, cause in old.errors.items() if not cohort.asks_for(prefix)}
     errors |= {name.prefix: cause for name, cause in cohort.refused.items()}
     everyone = {name.prefix: name.label for name in cohort.everyone}
-    return RunRecord(job=recipe, subjects=subjects, errors=errors, everyone=everyone, method=job.method_name)
+    pools = old.pools_regions or any(map(pooled_output, cohort.subjects))
+    return RunRecord(
+        job=recipe, subjects=subjects, errors=errors, everyone=everyone, method=job.method_name, pools_regions=pools
+    )

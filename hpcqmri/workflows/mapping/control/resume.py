@@ -15,7 +15,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives import migration
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.outputs import TISSUE_MAP, files_of, written_quantities
+from hpcqmri.derivatives.outputs import TISSUE_MAP, files_of, pooled_output, written_quantities
 from hpcqmri.derivatives.records import SubjectRecord, without_labels
 from hpcqmri.derivatives.state import Listed, SubjectState
 from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Cohort, Subject, participant_of
@@ -145,7 +145,7 @@ def _assess(dataset: Dataset, has_others: bool, subject: Subject) -> _Assessment
     if refits:
         return assessment
     labels = _unchanged_labels(subject, record)
-    if labels is None:
+    if labels is None or _lacks_pooled(subject, record):
         assessment.need = Need.STATISTICS
         return assessment
     assessment.need = None if state.has_page else Need.PAGE
@@ -212,6 +212,11 @@ def _unchanged_inputs(subject: Subject, record: SubjectRecord) -> Inputs:
     if dropped := sorted(_stored(subject, record) - _wanted(subject)):
         raise _Changed(f"output.maps no longer asks for {dropped[0]}")
     return _found_again(subject.files, without_labels(record.inputs), record.format)
+
+
+def _lacks_pooled(subject: Subject, record: SubjectRecord) -> bool:
+    """Return whether its regions should have estimates of their own, which an earlier release didn't make."""
+    return bool(record.results and not record.results.pooled and pooled_output(subject))
 
 
 def _unchanged_labels(subject: Subject, record: SubjectRecord) -> Inputs | None:

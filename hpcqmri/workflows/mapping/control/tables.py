@@ -12,7 +12,7 @@ from hpcqmri.derivatives.covariates import Covariates
 from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import OutlierReport, Standing, outlier_reports
-from hpcqmri.derivatives.regions import region_lines, writing_regions
+from hpcqmri.derivatives.regions import RegionLine, region_lines, writing_regions
 from hpcqmri.derivatives.state import Listed, SubjectState, list_subjects
 from hpcqmri.derivatives.summary import SummaryRow, summary_row, write_summary
 from hpcqmri.io.storage.files import NFS_DELAY, Damaged
@@ -34,7 +34,7 @@ class _Extract(NamedTuple):
     """All that the tables and the page take from one series' record."""
 
     summary: SummaryRow
-    regions: list[str]
+    regions: list[RegionLine]
     standing: Standing | None
     row: Row
 
@@ -66,11 +66,11 @@ def _write_tables(dataset: Dataset, page: bool, helpers: Helpers, awaited: Colle
     for listed in list_subjects(dataset):
         wanted.append(_Wanted(listed, deadline if listed.prefix in awaited else 0))
     covariates = _covariates(dataset)
-    method = dataset.require_run().method_name
+    run = dataset.require_run()
     summaries = []
     standings = {}
     rows = []
-    with writing_regions(dataset, covariates, method) as add_regions:
+    with writing_regions(dataset, covariates, run) as add_regions:
         for extract in helpers.map(functools.partial(_extract, dataset), wanted):
             add_regions(extract.row.prefix, extract.regions)
             summaries.append(extract.summary)
@@ -80,7 +80,7 @@ def _write_tables(dataset: Dataset, page: bool, helpers: Helpers, awaited: Colle
     before = dataset.outlier_reports()
     now: dict[str, OutlierReport] = outlier_reports(standings)
     dataset.write_outlier_reports(now)
-    write_summary(dataset, summaries, now, method)
+    write_summary(dataset, summaries, now, run.method_name)
     outdated = [row.prefix for row in rows if row.linked and before.get(row.prefix) != now.get(row.prefix)]
     helpers.for_each(functools.partial(_redraw, dataset), outdated)
     if page:

@@ -13,14 +13,15 @@ from hpcqmri.core.schema import Record
 from hpcqmri.core.steps import Prepared
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import DENOISED_UNI, SPECTRUM, STATUS, Output, every_output, views_name
-from hpcqmri.derivatives.records import ExampleFit, MapSummary
+from hpcqmri.derivatives.records import ExampleFit, MapSummary, PooledByAtlas
 from hpcqmri.estimators.capabilities import automatic_choices, grouping, spectrum_axis
 from hpcqmri.io.storage.files import read_arrays, write_arrays
 from hpcqmri.workflows.mapping.export import statistics
 from hpcqmri.workflows.mapping.export.atlases import Atlases
 from hpcqmri.workflows.mapping.export.map_writer import Form, MapWriter
+from hpcqmri.workflows.mapping.export.pooling import Pooler, without_voxels
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
-from hpcqmri.workflows.mapping.workspace import Workspace
+from hpcqmri.workflows.mapping.workspace import Workspace, pools_voxels
 
 
 class Findings(Record):
@@ -32,6 +33,7 @@ class Findings(Record):
     responses: dict[str, float]
     centre: list[int]
     region_names: dict[str, dict[int, str]]
+    pooled: PooledByAtlas
     label_warnings: list[str]
     choices: list[str]
 
@@ -105,6 +107,12 @@ class Exporter:
         arrays = self.atlases.with_views(read_arrays(self.workspace.views) | own)
         write_arrays(self.root / views_name(self.subject.name.prefix), arrays)
 
+    def _pooled(self, prepared: Prepared) -> PooledByAtlas:
+        if not pools_voxels(self.subject):
+            return without_voxels(self.subject, self.atlases.regions)
+        pooler = Pooler(self.subject, self.workspace, prepared, self.voxels)
+        return pooler.estimates(self.atlases.regions, self._stored("status"), self._counted)
+
     def write_findings(self, prepared: Prepared) -> Findings:
         """Gather the findings about the whole fit, and write the views and the anatomy's files."""
         estimator = self.subject.estimator
@@ -123,6 +131,7 @@ class Exporter:
             responses=statistics.responses(estimator, self.workspace, status, prepared),
             centre=centre,
             region_names={name: regions.names for name, regions in self.atlases.regions.items()},
+            pooled=self._pooled(prepared),
             label_warnings=[*self._remarks.warnings, *held],
             choices=automatic_choices(estimator, self.workspace.ingested.plan_of(estimator), prepared),
         )

@@ -165,6 +165,7 @@ def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
         warnings=[*ingested.warnings, *doubts],
         label_warnings=found.label_warnings,
         region_names=found.region_names,
+        pooled=found.pooled,
         motion=ingested.motion,
         anatomy_motion=anatomy.motion,
         choices=found.choices,

@@ -5,19 +5,36 @@ import numpy as np
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives.outputs import STATUS, anatomy_files, views_name
-from hpcqmri.derivatives.records import without_labels
+from hpcqmri.derivatives.records import SubjectRecord, without_labels
 from hpcqmri.derivatives.sidecars import with_labels, write_anatomy_sidecars
-from hpcqmri.discovery.subjects import Anatomy
+from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Subject
 from hpcqmri.io.storage.files import read_arrays, read_own_json, write_arrays, write_json
 from hpcqmri.io.storage.fingerprints import OwnFile
 from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.workflows.mapping.export.atlases import Atlases
+from hpcqmri.workflows.mapping.export.pooling import Pooler, not_pooled, without_voxels
 from hpcqmri.workflows.mapping.export.statistics import with_statistics
 from hpcqmri.workflows.mapping.paths import SubjectRun
 from hpcqmri.workflows.mapping.preprocess.task import preprocessed_of
+from hpcqmri.workflows.mapping.workspace import Workspace
+
+_OTHER_VOXELS = "its maps came from other files or another mask than the job now gives; --overwrite maps it again"
 
 
-def update_statistics(run: SubjectRun) -> None:
+def _is_as_mapped(workspace: Workspace, subject: Subject, record: SubjectRecord, voxels: Array) -> bool:
+    """Return whether a workspace holds the very voxels that a subject's maps were made from."""
+    files = subject.files
+    if any(role in files and role not in record.inputs for role in subject.discovered if role != ANATOMICAL_IMAGE):
+        return False
+    for role, before in without_labels(record.inputs).items():
+        if role not in files or not before.found_at(files[role]):
+            return False
+    index = workspace.table("voxels")
+    return workspace.serves(subject) and np.array_equal(np.sort(index.read(0, index.voxels, 0)), voxels)
+
+
+def update_statistics(run: SubjectRun, token: str | None = None) -> None:
+    """`token` names the workspace in which the subject was ingested again, if its regions are pooled."""
     subject = run.subject
     paths = run.paths
     prefix = subject.name.prefix
@@ -25,7 +42,8 @@ def update_statistics(run: SubjectRun) -> None:
     results = paths.dataset.require_results(prefix)
     labels = run.read_inputs(subject.label_files)
     store = open_maps(paths.dataset.zarr_path(prefix))
-    voxels = np.flatnonzero(read_map(store, STATUS.label).T)
+    status = read_map(store, STATUS.label).T.ravel()
+    voxels = np.flatnonzero(status)
     remarks = Remarks()
     labelled = {summary.row: summary.label for summary in results.maps}
 
@@ -36,7 +54,14 @@ def update_statistics(run: SubjectRun) -> None:
     atlases = found.regions
     views = paths.dataset.views(prefix)
     counted = views.counted(store).T.ravel()[voxels]
+    if token is None:
+        pooled = without_voxels(subject, atlases)
+    elif _is_as_mapped(run.workspace(token), subject, record, voxels):
+        pooled = Pooler(subject, run.workspace(token), run.cache, voxels).estimates(atlases, status[voxels], counted)
+    else:
+        pooled = not_pooled(atlases, _OTHER_VOXELS)
     results = results.replace(
+        pooled=pooled,
         maps=[
             with_statistics(summary, read_map(store, summary.label).T.ravel()[voxels], counted, atlases)
             for summary in results.maps

@@ -7,6 +7,7 @@ from hpcqmri.workflows.mapping.fit.tiles import fit_block, search_tile
 from hpcqmri.workflows.mapping.ingest.chunking import voxel_seconds
 from hpcqmri.workflows.mapping.ingest.task import IngestResult
 from hpcqmri.workflows.mapping.paths import SubjectRun
+from hpcqmri.workflows.mapping.workspace import stored_terms
 
 
 def fitting_tasks(run: SubjectRun, result: IngestResult, prepared: tuple[str, ...]) -> list[Task]:
@@ -16,9 +17,10 @@ def fitting_tasks(run: SubjectRun, result: IngestResult, prepared: tuple[str, ..
     folder = run.workspace(result.token).folder
     cache = run.cache
     seconds = result.ingested.chunk * voxel_seconds(run.subject)
+    terms = stored_terms(run.subject)
     tasks = []
     for number in result.chunks_to_fit:
-        arguments = folder, run.subject.estimator, number, cache
+        arguments = folder, run.subject.estimator, number, cache, terms
         tasks.append(Task(f"fit-{run.prefix}-{number}", "fit", fit_chunk, arguments, prepared, seconds))
     return tasks
 

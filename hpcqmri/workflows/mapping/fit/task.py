@@ -1,6 +1,7 @@
 """The fit task."""
 
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,8 +12,8 @@ from hpcqmri.estimators.screening import fit_screened
 from hpcqmri.workflows.mapping.workspace import Workspace
 
 
-def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepared) -> float:
-    """Return the seconds spent in the estimator."""
+def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepared, terms: Sequence[str] = ()) -> float:
+    """Return the seconds spent in the estimator. The `terms` are stored too, for the regions' own estimates."""
     workspace = Workspace(folder)
     fitted = workspace.table("fitted")
     if fitted.intact(number):  # dask runs a task again if its worker dies afterwards
@@ -22,7 +23,11 @@ def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepare
     batch = workspace.filtered_batch(estimator, context)
     plan = workspace.ingested.plan_of(estimator)
     started = time.perf_counter()
-    results = fit_screened(estimator, batch, plan, prepared, workspace.ingested.conditions, np.float32)
+    results = fit_screened(estimator, batch, plan, prepared, workspace.ingested.conditions, np.float32, terms)
     seconds = time.perf_counter() - started
-    fitted.write(number, results[:, span.start - context.start : span.stop - context.start])
+    results = results[:, span.start - context.start : span.stop - context.start]
+    rows = len(results) - len(terms)
+    if terms:
+        workspace.table("terms").write(number, results[rows:])
+    fitted.write(number, results[:rows])
     return seconds

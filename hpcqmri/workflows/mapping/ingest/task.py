@@ -10,7 +10,6 @@ import numpy as np
 
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.subjects import Subject
-from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.storage.files import Damaged, read_arrays
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.io.storage.spool import spool
@@ -22,7 +21,7 @@ from hpcqmri.workflows.mapping.ingest.survey import Survey
 from hpcqmri.workflows.mapping.paths import SubjectRun
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 from hpcqmri.workflows.mapping.preprocess.task import preprocessed_of
-from hpcqmri.workflows.mapping.workspace import LARGE_GRID, IngestRecord, Workspace, recipe_digest
+from hpcqmri.workflows.mapping.workspace import LARGE_GRID, IngestRecord, Workspace, recipe_digest, stored_terms
 
 
 class IngestResult(NamedTuple):
@@ -43,7 +42,7 @@ def ingest(run: SubjectRun) -> IngestResult | None:
     if earlier := run.ingested():
         with contextlib.suppress(Damaged):
             _verify(earlier, run.subject)
-            return _left_to_fit(earlier, run.subject.estimator)
+            return _left_to_fit(earlier, run.subject)
         workspace = Workspace(earlier.folder)
         chunk = earlier.ingested.chunk  # so that the chunks that were fitted stay
     else:
@@ -55,7 +54,7 @@ def ingest(run: SubjectRun) -> IngestResult | None:
     if run.is_finished():  # by another worker, while this one was suspended
         run.remove_work()
         return None
-    return _left_to_fit(workspace, run.subject.estimator)
+    return _left_to_fit(workspace, run.subject)
 
 
 def _fill(workspace: Workspace, run: SubjectRun, anatomy: SubjectAnatomy, chunk: int | None) -> None:
@@ -142,9 +141,11 @@ def _verify(workspace: Workspace, subject: Subject) -> None:
             workspace.table("inputs").read_chunk(number)
 
 
-def _left_to_fit(workspace: Workspace, estimator: Estimator) -> IngestResult:
+def _left_to_fit(workspace: Workspace, subject: Subject) -> IngestResult:
+    if terms := stored_terms(subject):
+        workspace.table("terms").create(len(terms), np.float32)
     fitted = workspace.table("fitted")
-    fitted.create(len(estimator.rows), np.float32, by_row=math.prod(workspace.ingested.shape) >= LARGE_GRID)
+    fitted.create(len(subject.estimator.rows), np.float32, by_row=math.prod(workspace.ingested.shape) >= LARGE_GRID)
     chunks = [number for number in range(fitted.chunks) if not fitted.intact(number)]
     tiles = []
     if tiling := workspace.ingested.tiling:
