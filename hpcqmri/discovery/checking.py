@@ -1,5 +1,6 @@
 """From one series to a `Subject`: its mask, labels and known maps are opened, and its job is posed."""
 
+import functools
 import glob
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,6 +15,7 @@ from hpcqmri.discovery.sidecar_scans import Table
 from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Atlas, Name, Subject
 from hpcqmri.discovery.volumes import File, Volume, arrange
 from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.pooling import PoolsRegions
 from hpcqmri.io.images.flip_scans import FlipFiles
 from hpcqmri.io.images.image import REGISTER, require_same_grid
 from hpcqmri.io.images.mp2rage import knows_norm
@@ -27,6 +29,13 @@ from hpcqmri.io.presence import Unfetched
 from hpcqmri.spec.job import LABELS, Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source
+
+
+@functools.lru_cache(maxsize=64)  # so that a cohort's subjects go on sharing one estimator
+def _for_regions(estimator: Estimator) -> Estimator:
+    if isinstance(estimator, PoolsRegions):
+        return estimator.for_regions()
+    return estimator
 
 
 @dataclass
@@ -187,6 +196,8 @@ class SubjectChecker:
         mask = self._mask()
         atlases = self._atlases()
         anatomy = self._anatomy(mask, atlases, writing)
+        if atlases or anatomy.tissues:
+            writing = _for_regions(writing)
         searched = [ANATOMICAL_IMAGE] if anatomy.image and not job.tables.anatomy.image else []
         warnings = protocol_warnings(estimator, job.tables.output.maps, field_strength, sidecar.is_two_dimensional)
         return Subject(

@@ -7,7 +7,7 @@ voxels can add up, then give the estimate.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.schema import Record
@@ -43,6 +43,10 @@ class PoolsRegions(ABC):
     @abstractmethod
     def pooling_terms(self) -> list[str]:
         """The names of a voxel's terms, which differ from those of its `rows`. Empty if nothing is pooled."""
+
+    def for_regions(self) -> Self:
+        """Return the estimator for a subject that has regions. It may have more steps, but gives the same maps."""
+        return self
 
     def why_not_pooled(self) -> str | None:
         """Return the reason why no region can have an estimate, if there is one. Nothing else is then asked."""

@@ -86,6 +86,26 @@ def test_every_kind_of_trained_model_gives_its_maps(samples, name, label):
     )
 
 
+def test_an_old_model_says_why_its_regions_have_no_estimate(samples):
+    job = samples / "trained/stfr/job.toml"
+    (labels,) = job.parent.glob("derivatives/truth/sub-01/anat/*_mask.nii.gz")
+    edit(job, "input", labels=str(labels))
+    for out in (job.with_name("maps"), job.with_name("again")):
+        succeeds("map", job, "--out", out)
+        (row,) = (row for row in read_tsv(out / "regions.tsv") if row["parameter"] == "mwf")
+        assert row["pooled"] == "n/a"
+        assert "train it again" in row["pooled_reason"]
+
+
+def test_old_results_get_a_pooled_estimate_for_new_labels(samples):
+    job = samples / "presets/mese-nnls/job.toml"
+    (labels,) = job.parent.glob("derivatives/truth/sub-01/anat/*_mask.nii.gz")
+    succeeds("map", edit(job, "input", labels=str(labels)))
+    assert "fit" not in tasks_run(job.with_name("maps"))
+    (row,) = (row for row in read_tsv(job.with_name("maps") / "regions.tsv") if row["parameter"] == "mwf")
+    assert 0 < float(row["pooled"]) < 20
+
+
 def test_a_half_done_run_finishes(samples):
     job = samples / "half-done/job.toml"
     assert "2 to map, 1 done already" in succeeds("map", job).err

@@ -76,7 +76,7 @@ class SubjectFlow:
         if need is Need.MAPS:
             cost = size.cost
         elif need is Need.STATISTICS and pools_voxels(run.subject):
-            cost = replace(size.cost, seconds=size.seconds - size.voxels * run.subject.estimator.seconds_per_voxel)
+            cost = size.cost._replace(seconds=size.seconds - size.voxels * run.subject.estimator.seconds_per_voxel)
         else:
             cost = Cost(size.writing_seconds + anatomy_seconds(run.subject), footprint=size.footprint)
         return cls(run, need, cost, wants_page, is_only_subject)

@@ -88,7 +88,8 @@ def test_known_maps_that_vary_within_a_region(tmp_path):
 def perk_job(folder):
     job = preset_tables("stfr2-perk-no-fields") | {"output": {"report": False}}
     job["estimator"] |= {"samples": 4000, "features": 60, "bandwidth": 4}
-    signals = noisy(hpcqmri.signal(job, **TISSUE | {"m0": 1000, "mwf": 0.08 * LABELS, "b0_myelin": 15}), 0.4)
+    times = {"t1_myelin": 0.4, "t1_ie": 1.0, "t2_myelin": 0.02, "t2_ie": 0.08}
+    signals = noisy(hpcqmri.signal(job, m0=1000, mwf=0.08 * LABELS, b0_myelin=15, b0=0, b1=1, **times), 0.4)
     save(folder / "images.nii", signals)
     return write_toml(folder / "job.toml", job | {"input": {"images": "images.nii", "noise": 0.4}})
 
@@ -118,7 +119,7 @@ def test_denoising_and_the_penalty_leave_the_estimates_alone(tmp_path):
     job = make_job(tmp_path, "nnls", labels=str(save(tmp_path / "labels.nii", LABELS)))
     succeeds("map", job)
     edit(job, "estimator", regularization="fixed", weight=0.05)
-    succeeds("map", edit(job, "preprocess", denoise="nlm"), "--out", tmp_path / "other")
+    succeeds("map", edit(job, "preprocess", denoise="nonlocal"), "--out", tmp_path / "other")
     assert pooled_cells(tmp_path / "other") == pooled_cells(tmp_path / "maps")
 
 
