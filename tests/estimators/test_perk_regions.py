@@ -132,13 +132,11 @@ def test_the_maps_are_the_same_without_regions_and_cost_no_training_for_them():
     assert not [step.key for step in model.plain.steps(model.plan) if "regions" in step.key]
 
 
-def test_denoised_voxels_keep_the_noise_of_their_mean():
-    model = Trained("stfr3-perk", ("b0", "b1"), noise_left=0.25, **QUICK)
-    denoised = replace(model.batch(model.usual, 40, noise=NOISE / 4), noise_left=np.full(40, 0.25))
-    maps = model.fit(denoised)
-    region = model.pool(maps)
-    assert region.pooled == pytest.approx(model.usual["mwf"], abs=2 * region.pooled_sd)
-    assert region.pooled_sd > 4 * maps["pooled_estimate"].std() / np.sqrt(40)
+def test_a_job_with_denoising_pools_its_plain_voxels_alike():
+    plain, denoising = quick(), Trained("stfr3-perk", ("b0", "b1"), noise_left=0.25, **QUICK)
+    batch = plain.batch(plain.usual, 100)
+    assert len(denoising.plan.tiers) == 2
+    assert denoising.pool(denoising.fit(batch)) == plain.pool(plain.fit(batch))
 
 
 def test_an_estimate_beyond_the_prior_is_withheld():

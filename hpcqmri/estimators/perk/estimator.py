@@ -20,7 +20,7 @@ from hpcqmri.estimators.batch import Batch, in_blocks
 from hpcqmri.estimators.capabilities import ChoosesSettings, LeansOnPrior
 from hpcqmri.estimators.perk.holdout import describe_settings
 from hpcqmri.estimators.perk.region_training import RegionTraining
-from hpcqmri.estimators.perk.regions import REGION_INTERCEPTS, REGION_WEIGHTS, TERMS, estimate_of, noise_terms
+from hpcqmri.estimators.perk.regions import REGION_INTERCEPTS, REGION_WEIGHTS, TERMS, estimate_of
 from hpcqmri.estimators.perk.regression import Regression, norms
 from hpcqmri.estimators.perk.training import (
     BANDWIDTHS,
@@ -138,9 +138,8 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         drawn = 2 * options.samples + (tries + 5) * SHARD
         models = len(plan.tiers) if plan else 1
         regions = RegionTraining.seconds(options.samples, options.features, self.problem.model.seconds)
-        return models * (
+        return regions * self.has_regions + models * (
             moments
-            + regions * self.has_regions
             + drawn * (self.problem.model.seconds + 5e-9 * options.features)
             + 3e-10 * (options.features**3 + tries * TRIAL_FEATURES**3)
         )
@@ -235,25 +234,28 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
     def steps(self, plan: PerkPlan) -> list[Step]:
         if self.saved is not None:
             return []
-        steps = []
-        for tier in plan.tiers.values():
-            key = self.key(tier)
-            steps += self.training(tier).steps(key)
-            if self.has_regions:
-                training = RegionTraining(self.regression(tier), self.options.samples, self.options.seed)
-                steps += training.steps(_regions_key(key), kernel_key(key))
+        steps = [step for tier in plan.tiers.values() for step in self.training(tier).steps(self.key(tier))]
+        if self.has_regions:
+            plain = plan.tiers[""]  # regions are pooled from voxels that aren't denoised
+            training = RegionTraining(self.regression(plain), self.options.samples, self.options.seed)
+            steps += training.steps(self._regions_key(plan), kernel_key(self.key(plain)))
         return steps
+
+    def _regions_key(self, plan: PerkPlan) -> str:
+        return self.key(plan.tiers[""]) + "-regions"
 
     def trained(self, plan: PerkPlan, prepared: Prepared, tier: str = "") -> Arrays:
         if self.saved is None:
-            key = self.key(plan.tiers[tier])
-            if self.has_regions:
-                return prepared(key) | prepared(_regions_key(key))
-            return prepared(key)
-        model = {name.removeprefix(tier): values for name, values in self.saved.items() if name.startswith(tier)}
-        if self.has_regions:
-            return model
-        return {name: values for name, values in model.items() if name not in (REGION_WEIGHTS, REGION_INTERCEPTS)}
+            return prepared(self.key(plan.tiers[tier]))
+        return {name.removeprefix(tier): values for name, values in self.saved.items() if name.startswith(tier)}
+
+    def _region_weights(self, plan: PerkPlan, prepared: Prepared) -> Arrays:
+        """Return the arrays that regions add to the model, if there are any and they are wanted."""
+        if not self.has_regions or self.why_not_pooled():
+            return {}
+        if self.saved is None:
+            return prepared(self._regions_key(plan))
+        return {name: self.saved[name] for name in (REGION_WEIGHTS, REGION_INTERCEPTS)}
 
     def for_regions(self) -> Self:
         other = copy.copy(self)
@@ -296,28 +298,27 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
             untrusted = [name for name in found if "sd_" in name or name in TERMS]
             return found | {name: np.full(len(batch), np.nan) for name in untrusted}
         if plan.quiet is None or batch.noise_left is None:
-            return self._fit_by(self.trained(plan, prepared), batch, plan)
+            return self._fit_by(self.trained(plan, prepared), batch, plan, self._region_weights(plan, prepared))
         is_quiet = norms(batch.signals.T) / (batch.noise.min() * batch.noise_left) > _INSIDE * plan.quiet.low
         maps: Arrays = {}
         for tier, chosen in zip(plan.tiers, (~is_quiet, is_quiet), strict=True):
             if chosen.any():
-                for name, values in self._fit_by(self.trained(plan, prepared, tier), batch[chosen], plan).items():
+                for name, values in self._fit_by(self.trained(plan, prepared, tier), batch[chosen], plan, {}).items():
                     maps.setdefault(name, np.empty(len(batch), values.dtype))[chosen] = values
         return maps
 
-    def _fit_by(self, model: Arrays, batch: Batch, plan: PerkPlan) -> Arrays:
+    def _fit_by(self, model: Arrays, batch: Batch, plan: PerkPlan, regional: Arrays) -> Arrays:
         regression = self.regression(plan)
-        noise_shares = batch.noise_shares
         if plan.of_m0:  # a saved model that knows m0 in units of the full noise
             batch = replace(batch, noise_left=None)
         # A model takes the signal-to-noise ratio as an input, so it serves any noise that is left in a voxel.
         unit = batch.noise.min() * batch.noise_shares
         scaled = replace(batch, signals=batch.signals / unit[:, None])
         maps = in_blocks(
-            lambda block: regression.answer(model, block.signals.T, block.known, self.with_uncertainty), scaled, 4096
+            lambda block: regression.answer(model, block.signals.T, block.known, self.with_uncertainty, regional),
+            scaled,
+            4096,
         )
-        if REGION_WEIGHTS in model:
-            maps |= noise_terms(maps, noise_shares)
         outside = ~(maps.pop("surprise") <= 1)
         for name in maps.keys() & {"m0", "sd_m0", "rmse"}:
             maps[name] *= unit
@@ -363,6 +364,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         arrays = {
             tier + name: values for tier in plan.tiers for name, values in self.trained(plan, prepared, tier).items()
         }
+        arrays |= self._region_weights(plan, prepared)
         return arrays | {"header": np.array(json.dumps(header.model_dump()))}
 
     def adopt(self, saved: Arrays, source: str) -> None:
@@ -375,10 +377,6 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
             )
         self.saved = saved
         self.options = self.options.model_copy(update=trained_options(saved))
-
-
-def _regions_key(key: str) -> str:
-    return f"{key}-regions"
 
 
 def _quiet_band(sample: Batch) -> Prior:

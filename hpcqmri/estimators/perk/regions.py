@@ -12,23 +12,22 @@ from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.pooling import Pooled, RegionMeans
 from hpcqmri.physics.priors import Prior
 
-REGION_OUTPUTS = ("pooled_estimate", "pooled_log_sd", "pooled_slope")
-TERMS = (*REGION_OUTPUTS, "pooled_square", "pooled_noise_left")
-REGION_WEIGHTS = "region_weights"  # (outputs, features)
+TERMS = ("pooled_estimate", "pooled_square", "pooled_log_sd", "pooled_slope")
+REGION_WEIGHTS = "region_weights"  # (3, features): of the estimate, the log of its error, and its slope
 REGION_INTERCEPTS = "region_intercepts"
 _BEYOND = 3.0  # standard deviations past the prior's end
 
 
-def noise_terms(outputs: Arrays, noise_left: Array) -> Arrays:
-    """Return the terms (n,) that tell the noise, from the `REGION_OUTPUTS` and its share in each voxel."""
-    return {"pooled_square": outputs["pooled_estimate"] ** 2, "pooled_noise_left": noise_left**2}
+def voxel_terms(outputs: Array) -> Arrays:
+    """Return the terms (n,), from the outputs (3, n) of the weights for regions."""
+    estimate, log_sd, slope = outputs
+    return dict(zip(TERMS, (estimate, estimate**2, log_sd, slope), strict=True))
 
 
 def estimate_of(region: RegionMeans, prior: Prior) -> Pooled:
     """Return a region's estimate. Its uncertainty is what any number of voxels would leave, and the noise of these."""
-    estimate, log_sd, slope, square, noise_left = (region.terms[name] for name in TERMS)
-    # Denoising shares the noise among neighbours, and leaves as much in their mean as before.
-    voxel_variance = max(square - estimate**2, 0.0) / noise_left
+    estimate, square, log_sd, slope = (region.terms[name] for name in TERMS)
+    voxel_variance = max(square - estimate**2, 0.0)
     lasting_sd = math.exp(min(log_sd, 0.0))
     sd = math.sqrt(lasting_sd**2 + voxel_variance / max(region.voxels - 1, 1))
     if not np.isfinite([estimate, sd, slope]).all():

@@ -10,7 +10,7 @@ import numpy as np
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.batch import best_m0, misfit, row_sums
 from hpcqmri.estimators.perk.features import regress
-from hpcqmri.estimators.perk.regions import REGION_INTERCEPTS, REGION_OUTPUTS, REGION_WEIGHTS
+from hpcqmri.estimators.perk.regions import REGION_INTERCEPTS, REGION_WEIGHTS, voxel_terms
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.priors import Prior
@@ -102,10 +102,17 @@ class Regression:
         """Return where a known map lies outside the range that the model is trained for."""
         return np.abs(self.cover[name].to_unit(values) - 0.5) > 0.51
 
-    def answer(self, model: Arrays, signals: Array, known: Arrays, with_sd: Sequence[str] | None = None) -> Arrays:
+    def answer(
+        self,
+        model: Arrays,
+        signals: Array,
+        known: Arrays,
+        with_sd: Sequence[str] | None = None,
+        regional: Arrays | None = None,
+    ) -> Arrays:
         """Return the estimates, their `sd_`, the `rmse`, and `surprise`: above 1, the prior misses the voxel.
 
-        A model with weights for regions also gives the `REGION_OUTPUTS`, from the same features.
+        With the `regional` weights it also gives each voxel's terms for its region, from the same features.
         """
         # A brighter voxel than any in training is judged as if it were noisier, which only widens its uncertainty.
         excess = np.maximum(norms(signals) / model["norm_range"][1], 1.0)
@@ -116,11 +123,11 @@ class Regression:
         rows = [*range(len(names)), *(len(names) + names.index(name) for name in with_sd)]
         rows += range(2 * len(names), len(model["weights"]))
         needed = model | {key: model[key][rows] for key in ("weights", "intercepts")}
-        if REGION_WEIGHTS in model:
-            needed["weights"] = np.vstack([needed["weights"], model[REGION_WEIGHTS]])
-            needed["intercepts"] = np.concatenate([needed["intercepts"], model[REGION_INTERCEPTS]])
+        if regional:
+            needed["weights"] = np.vstack([needed["weights"], regional[REGION_WEIGHTS]])
+            needed["intercepts"] = np.concatenate([needed["intercepts"], regional[REGION_INTERCEPTS]])
         outputs = self.unclipped(needed, signals, known, np.float32 if model["float32"] else np.float64)
-        outputs, regional = np.split(outputs, [len(rows)])
+        outputs, for_regions = np.split(outputs, [len(rows)])
         positions, log_spreads, departures = np.split(outputs, [len(names), len(names) + len(with_sd)])
         maps = self.problem.from_unit(positions[:-1].clip(0, 1))
         shape = self.quick.signal(maps | known).T
@@ -142,4 +149,6 @@ class Regression:
         for name in self.cover:
             beyond |= self.is_uncovered(name, known[name])
         maps["surprise"][beyond] = np.inf
-        return maps | dict(zip(REGION_OUTPUTS, regional, strict=False))
+        if regional:
+            maps |= voxel_terms(for_regions)
+        return maps
