@@ -16,6 +16,7 @@ from hpcqmri.estimators.batch import Batch
 
 POOLED_MAP = "mwf"
 SIMULATED_LOSS = 0.2  # the share of the fraction whose loss `slope` is simulated for
+OLDER_MODEL = "the saved model is of an earlier release and has no weights for regions; train it again"
 
 
 class Pooled(Record):

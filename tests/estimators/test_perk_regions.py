@@ -4,12 +4,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import hpcqmri
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.perk.regions import TERMS
 from hpcqmri.estimators.pooling import RegionMeans, pooling
+from hpcqmri.io.storage.files import read_arrays, write_arrays
 from hpcqmri.spec.job import load_job
 from tests import reference_mt
-from tests.support import noisy, preset_tables, tables
+from tests.support import edit, noisy, preset_tables, read_tsv, succeeds, tables, tasks_run
 
 NOISE = 0.004
 FIELDS = {"b0": "b0.nii", "b1": "b1.nii"}
@@ -160,6 +162,24 @@ def test_a_saved_model_pools_and_an_older_one_says_why_not():
     estimator.adopt({name: values for name, values in saved.items() if "region" not in name}, "model.npz")
     assert "earlier release" in estimator.why_not_pooled()
     np.testing.assert_equal(estimator.fit(batch, model.plan, None)["mwf"], model.fit(batch)["mwf"])
+
+
+def test_an_older_model_that_is_trained_again_gives_finished_maps_their_regions(tmp_path):
+    content = preset_tables("stfr3-perk") | {"simulate": {"voxel_size": 10}}
+    content["estimator"] |= {"samples": 4000, "features": 100, "bandwidth": 5.6}
+    job, path, out = hpcqmri.simulate(content, tmp_path), tmp_path / "model.npz", tmp_path / "maps"
+    succeeds("train", job, "--out", path)
+    trained = read_arrays(path)
+    older = {name: values for name, values in trained.items() if "region" not in name}
+    edit(job, "estimator", model=path.name)
+    found = []
+    for model in (older, trained):
+        write_arrays(path, model)
+        succeeds("map", job, "--out", out)
+        found += [row for row in read_tsv(out / "regions.tsv") if (row["parameter"], row["name"]) == ("mwf", "white")]
+    assert "fit" not in tasks_run(out)
+    assert found[0]["pooled"] == "n/a"
+    assert float(found[1]["pooled"]) == pytest.approx(15, abs=4)
 
 
 def test_a_job_without_myelin_water_trains_nothing_more():

@@ -31,7 +31,7 @@ from hpcqmri.estimators.perk.training import (
     kernel_key,
     samples_per_sum,
 )
-from hpcqmri.estimators.pooling import POOLED_MAP, Pooled, PoolsRegions, RegionMeans
+from hpcqmri.estimators.pooling import OLDER_MODEL, POOLED_MAP, Pooled, PoolsRegions, RegionMeans
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import Prior, loguniform
@@ -271,7 +271,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
     def why_not_pooled(self) -> str | None:
         if self.saved is None or REGION_WEIGHTS in self.saved:
             return None
-        return "the saved model is of an earlier release and has no weights for regions; train it again"
+        return OLDER_MODEL
 
     def terms_of(self, batch: Batch, plan: PerkPlan, prepared: Prepared) -> Arrays:
         found = self.fit(batch, plan, prepared)

@@ -19,11 +19,13 @@ from hpcqmri.derivatives.outputs import TISSUE_MAP, files_of, pooled_output, wri
 from hpcqmri.derivatives.records import SubjectRecord, without_labels
 from hpcqmri.derivatives.state import Listed, SubjectState
 from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Cohort, Subject, participant_of
+from hpcqmri.estimators.pooling import OLDER_MODEL
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.runtime.helpers import Helpers
 from hpcqmri.spec.job import LABELS, Job
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.workflows.mapping.control.dropped import first_problem
+from hpcqmri.workflows.mapping.workspace import pools_voxels
 
 _SHARED_FILES = ("dataset_description.json", "summary.tsv", "regions.tsv", "regions.json", "index.html")
 Inputs = dict[str, InputFile]
@@ -216,7 +218,12 @@ def _unchanged_inputs(subject: Subject, record: SubjectRecord) -> Inputs:
 
 def _lacks_pooled(subject: Subject, record: SubjectRecord) -> bool:
     """Return whether its regions should have estimates of their own, which an earlier release didn't make."""
-    return bool(record.results and not record.results.pooled and pooled_output(subject))
+    if not record.results or not pooled_output(subject):
+        return False
+    reasons = {region.reason for atlas in record.results.pooled.values() for region in atlas.values()}
+    if OLDER_MODEL in reasons:  # training it again gives the same maps, so the recipe shows no change
+        return pools_voxels(subject)
+    return not record.results.pooled
 
 
 def _unchanged_labels(subject: Subject, record: SubjectRecord) -> Inputs | None:
