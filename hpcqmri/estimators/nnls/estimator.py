@@ -17,11 +17,20 @@ from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.batch import Batch, SampleFit, in_blocks, misfit, noise_weights, row_sums
 from hpcqmri.estimators.capabilities import ChoosesSettings, FitsSamples, FitsSpectra, GroupsVoxels
-from hpcqmri.estimators.nnls.pooling import LOG_T1, DecayFitter, decay_terms, term_names
+from hpcqmri.estimators.nnls.pooling import (
+    B1_SPREADS,
+    LOG_T1,
+    DecayFitter,
+    decay_terms,
+    normal_nodes,
+    pool_decays,
+    term_names,
+)
 from hpcqmri.estimators.nnls.search import GCV, LCURVE, RULES, Lines, Solutions, fit_spectra, make_curve, make_walk
 from hpcqmri.estimators.nnls.solver import Bases, make_scratch, table_bytes, tabulate
 from hpcqmri.estimators.pooling import Pooled, PoolsRegions, RegionMeans
 from hpcqmri.estimators.status import Status
+from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.parameters import B1, M0, Quantity
 from hpcqmri.physics.sequences.mese import Mese
 
@@ -211,13 +220,14 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesS
 
     def make_bases(self, centre: dict[str, float], weights: Sequence[float]) -> Arrays:
         """Make the decay curves. `bases` is (angles, echoes, lines), with each echo times its weight."""
+        return self._with_eigenvalues(self._curves(centre) * np.array(weights)[:, None])
+
+    def _curves(self, centre: dict[str, float], b1_shift: float = 0.0) -> Array:
         if self.options.basis == "exponential":
-            bases = np.exp(-self.problem.model.echo_times()[None, :, None] / self.t2_lines)
-        else:
-            b1, t2 = np.meshgrid(self.b1_grid, self.t2_lines, indexing="ij")
-            signal = self.problem.signal(centre | {"b1": b1.ravel(), "t2": t2.ravel()})
-            bases = signal.reshape(-1, *b1.shape).transpose(1, 0, 2)
-        return self._with_eigenvalues(bases * np.array(weights)[:, None])
+            return np.exp(-self.problem.model.echo_times()[None, :, None] / self.t2_lines)
+        b1, t2 = np.meshgrid(self.b1_grid + b1_shift, self.t2_lines, indexing="ij")
+        signal = self.problem.signal(centre | {"b1": b1.ravel(), "t2": t2.ravel()})
+        return signal.reshape(-1, *b1.shape).transpose(1, 0, 2)
 
     def _with_eigenvalues(self, bases: Array) -> Arrays:
         eigenvalues = np.zeros(bases.shape[::2])
@@ -400,10 +410,13 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesS
             if LOG_T1 in region.terms:
                 t1 = float(np.exp(T1_STEP * round(region.terms[LOG_T1] / T1_STEP)))
             by_t1.setdefault(t1, []).append(place)
+        estimator = self._for_mean_decays()
+        spreads = B1_SPREADS if estimator._searches_b1 else (0.0,)
         found = {}
         for t1, places in by_t1.items():
-            fitter = self._for_mean_decays()._decay_fitter({"t1": t1} if t1 else {}, plan)
-            found |= {place: fitter.estimate(regions[place]) for place in places}
+            fitter_for = functools.partial(estimator._decay_fitter, {"t1": t1} if t1 else {}, plan)
+            estimates = pool_decays([regions[place] for place in places], fitter_for, spreads)
+            found |= dict(zip(places, estimates, strict=True))
         return [found[place] for place in range(len(regions))]
 
     def _for_mean_decays(self) -> "Nnls":
@@ -411,8 +424,11 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesS
 
         It searches the angle even beside a B1 map, as a mean of decays isn't the decay at the mean B1. It takes the
         default penalty, which fades with the noise, since one that is set for a voxel would keep a voxel's bias.
+        Its decay curves keep their signs: a short T2's inverted echoes are lost in a voxel's noise, but not in a mean's.
         """
-        problem = self.problem
+        model = self.problem.model
+        assert isinstance(model, ScanModel)
+        problem = replace(self.problem, model=ScanModel(model.scans, model.tissue, signed=True))
         if "b1" in problem.known:
             stated = {name: value for name, value in problem.stated.items() if name != "b1"}
             known = tuple(name for name in problem.known if name != "b1")
@@ -420,18 +436,19 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesS
         penalty = NnlsOptions().model_dump(include={"regularization", "chi2_factor", "weight"})
         return Nnls(problem, self.options.model_copy(update=penalty))
 
-    def _decay_fitter(self, centre: dict[str, float], plan: NnlsPlan) -> DecayFitter:
+    def _decay_fitter(self, centre: dict[str, float], plan: NnlsPlan, b1_spread: float) -> DecayFitter:
+        """Return the fitter for regions in which B1 is normal, with this standard deviation."""
         weights = np.array(plan.weights)
-        bases = self._tabulated(
-            centre, plan.weights, np.ones(len(weights), bool), lambda: self.make_bases(centre, plan.weights)
+        nodes, shares = normal_nodes(5 if b1_spread else 1)
+        curves = np.sum(
+            [share * self._curves(centre, b1_spread * node) for node, share in zip(nodes, shares, strict=True)], axis=0
         )
+        bases = load_bases(self._with_eigenvalues(curves * weights[:, None]))
 
-        def solve(decays: Array) -> tuple[Array, Array]:
-            solved = self.solve(bases, Batch(decays * weights, {}, 1 / weights, np.arange(len(decays))))
-            return solved.spectra, solved.angles
+        def solve(decays: Array) -> Solutions:
+            return self.solve(bases, Batch(decays * weights, {}, 1 / weights, np.arange(len(decays))))
 
-        weighted = bases.by_line[:, : len(self.t2_lines), : len(weights)]
-        return DecayFitter(solve, (weighted / weights).transpose(0, 2, 1), self._lines.peak == 0)
+        return DecayFitter(solve, curves, self._lines.peak == 0)
 
 
 def _key(centre: dict[str, float], plan: NnlsPlan) -> str:

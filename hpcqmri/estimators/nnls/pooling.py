@@ -1,22 +1,31 @@
 """A region's myelin water from its mean decay, and the simulation that gives its spread and its slope."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.batch import Batch, row_sums
+from hpcqmri.estimators.nnls.search import Solutions
 from hpcqmri.estimators.pooling import SIMULATED_LOSS, Pooled, RegionMeans
 from hpcqmri.physics.noise import rician_mean
 
 TRIALS = 128  # they give the spread to 6%
 LEAST_SNR = 5.0  # of the mean decay's largest echo, in one voxel's noise; below it the floor decides the result
 LEAST_MYELIN = 0.005  # with less, a loss is too small to simulate
+B1_SPREADS = (0.0, 0.04, 0.06, 0.085, 0.11)  # standard deviations within a region; the effect goes as their square
 LOG_T1 = "log_t1"
 _BRIGHTNESS = ("brightness", "squared_brightness")
 _LEVELS = np.r_[0, np.geomspace(0.02, 1000, 500)]  # times the noise; above them the floor is under 1e-6 of the signal
+
+
+def normal_nodes(count: int) -> tuple[Array, Array]:
+    """Return the nodes and the weights with which a sum is a mean over the standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
 
 
 def _echoes(count: int) -> list[str]:
@@ -50,8 +59,7 @@ class _Floor:
     @cached_property
     def _excess(self) -> Array:
         """What the noise adds to the square of the mean, at each level. Unlike the mean, it is nearly constant."""
-        nodes, weights = np.polynomial.hermite_e.hermegauss(7)
-        weights /= weights.sum()
+        nodes, weights = normal_nodes(7)
         gains = np.exp(np.sqrt(np.log1p(self.variation)) * nodes)
         gains /= gains @ weights
         return (rician_mean(_LEVELS[:, None] * gains) @ weights) ** 2 - _LEVELS**2
@@ -65,36 +73,52 @@ class _Floor:
 
 
 @dataclass(frozen=True)
+class _MeanDecay:
+    region: RegionMeans
+    floor: _Floor
+    signals: Array  # (echoes,), without the floor
+
+    @classmethod
+    def of(cls, region: RegionMeans) -> Self:
+        means = np.array([region.terms[name] for name in _echoes(len(region.noise))])
+        brightness, squared = (region.terms[name] for name in _BRIGHTNESS)
+        floor = _Floor(max(squared / brightness**2 - 1, 0))
+        return cls(region, floor, floor.taken_off(means / region.noise) * region.noise)
+
+    def trials(self, decay: Array) -> Array:
+        """Return what would be measured (trials, echoes) in regions of this size and noise that have this decay."""
+        noise = self.region.noise
+        signals = decay / noise
+        variances = np.clip(signals**2 + 2 - rician_mean(signals) ** 2, 0, 1) / self.region.voxels
+        scatter = np.random.default_rng(0).standard_normal((TRIALS, len(decay))) * np.sqrt(variances)
+        return self.floor.taken_off(self.floor.added_to(signals) + scatter) * noise
+
+
+@dataclass(frozen=True)
 class DecayFitter:
     """NNLS for mean decays."""
 
-    solve: Callable[[Array], tuple[Array, Array]]  # from (n, echoes) to spectra (n, lines) and their angles' indices
-    bases: Array  # (angles, echoes, lines), unweighted
+    solve: Callable[[Array], Solutions]  # of decays (n, echoes)
+    curves: Array  # (angles, echoes, lines)
     is_myelin: Array  # (lines,)
 
     def _fractions(self, spectra: Array) -> Array:
         return row_sums(spectra * self.is_myelin) / np.maximum(row_sums(spectra), 1e-300)
 
-    def _trials(self, decay: Array, floor: _Floor, region: RegionMeans) -> Array:
-        """Return the estimates for regions of this size and noise that truly have this decay."""
-        signals = decay / region.noise
-        variances = np.clip(signals**2 + 2 - rician_mean(signals) ** 2, 0, 1)
-        scatter = np.random.default_rng(0).standard_normal((TRIALS, len(decay))) * np.sqrt(variances / region.voxels)
-        return self._fractions(self.solve(floor.taken_off(floor.added_to(signals) + scatter) * region.noise)[0])
-
-    def estimate(self, region: RegionMeans) -> Pooled:
-        means = np.array([region.terms[name] for name in _echoes(len(region.noise))]) / region.noise
-        if means.max() < LEAST_SNR:
+    def estimate(self, decay: _MeanDecay) -> Pooled:
+        if (decay.signals / decay.region.noise).max() < LEAST_SNR:
             return Pooled(reason=f"its signal is under {LEAST_SNR:g} times the noise")
-        brightness, squared = (region.terms[name] for name in _BRIGHTNESS)
-        floor = _Floor(max(squared / brightness**2 - 1, 0))
-        spectra, angles = self.solve(floor.taken_off(means)[None] * region.noise)
-        if not spectra.sum() > 0:
+        solved = self.solve(decay.signals[None])
+        if not solved.spectra.sum() > 0:
             return Pooled(reason="no spectrum fits its mean decay")
-        fraction = float(self._fractions(spectra)[0])
-        basis = self.bases[angles[0]]
-        trials = self._trials(row_sums(basis * spectra), floor, region)
-        found = Pooled(pooled=fraction, pooled_sd=float(trials.std(ddof=1)))
+
+        def simulated(spectrum: Array) -> Array:
+            trials = decay.trials(row_sums(self.curves[solved.angles[0]] * spectrum))
+            return self._fractions(self.solve(trials).spectra)
+
+        fraction = float(self._fractions(solved.spectra)[0])
+        unchanged = simulated(solved.spectra[0])
+        found = Pooled(pooled=fraction, pooled_sd=float(unchanged.std(ddof=1)))
         if fraction < LEAST_MYELIN:
             return found.replace(reason="its spectrum has no myelin water whose loss could be simulated")
         if fraction > 1 - LEAST_MYELIN:
@@ -102,5 +126,20 @@ class DecayFitter:
 
         loss = SIMULATED_LOSS * fraction
         factors = np.where(self.is_myelin, 1 - SIMULATED_LOSS, 1 + loss / (1 - fraction))
-        reduced = self._trials(row_sums(basis * spectra * factors), floor, region)
-        return found.replace(slope=float((trials.mean() - reduced.mean()) / loss))
+        reduced = simulated(solved.spectra[0] * factors)
+        return found.replace(slope=float((unchanged.mean() - reduced.mean()) / loss))
+
+
+def pool_decays(
+    regions: Sequence[RegionMeans], fitter_for: Callable[[float], DecayFitter], b1_spreads: Sequence[float]
+) -> list[Pooled]:
+    """Estimate each region at the spread of B1 that fits it best. Fitters may be large, so one is held at a time."""
+    decays = [_MeanDecay.of(region) for region in regions]
+    signals = np.array([decay.signals for decay in decays])
+    misfits = [fitter_for(spread).solve(signals).misfits for spread in b1_spreads]
+    best = np.nan_to_num(misfits, nan=np.inf).argmin(axis=0)
+    found = {}
+    for choice in np.unique(best):
+        fitter = fitter_for(b1_spreads[choice])
+        found |= {place: fitter.estimate(decays[place]) for place in np.flatnonzero(best == choice).tolist()}
+    return [found[place] for place in range(len(regions))]

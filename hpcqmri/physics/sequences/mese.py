@@ -111,7 +111,13 @@ def _add_echo(train: Train, falling: Array, real_sum: Any, imaginary_sum: Any) -
 
 
 _no_echo = traced(lambda pools: _state([0]))
-_magnitude = traced(lambda real_sum, imaginary_sum, weight: abs(Complex(real_sum, imaginary_sum)) * weight)
+
+
+@traced
+def _echo_size(real_sum: Any, imaginary_sum: Any, weight: Any, inverted_weight: Any) -> Any:
+    """Return an echo's weighted magnitude. One pool's echo lies along the imaginary axis, or against it if inverted."""
+    size = abs(Complex(real_sum, imaginary_sum))
+    return where(imaginary_sum < 0.0, size * inverted_weight, size * weight)
 
 
 @traced
@@ -180,6 +186,7 @@ def _simulate(
     pool_count: int,
     profile: Array,
     weight: float,
+    keeps_sign: bool,
     scratch: _Scratch,
 ) -> None:
     """Simulate the trains.
@@ -187,6 +194,7 @@ def _simulate(
     `profile` has the rows of `_hard_angles` for each place across the slice and each tissue, or no place at all.
     """
     angles, rising, falling, stored, sums = scratch
+    inverted_weight = -weight if keeps_sign else weight
     for scan in settings:
         unread = int(scan.first_echo) - 1
         echoes = int(scan.echoes) + unread
@@ -249,7 +257,7 @@ def _simulate(
                         crossing = load_like(falling, (pulse if odd else pulse + 1, 0, 0), empty)
                         store(rising, (echoes - pulse - 1, 0, 0), _conjugate(crossing))
             for pulse in range(unread, echoes):
-                echo_size = _magnitude(load(sums, (pulse, 0, 0)), load(sums, (pulse, 1, 0)), weight)
+                echo_size = _echo_size(load(sums, (pulse, 0, 0)), load(sums, (pulse, 1, 0)), weight, inverted_weight)
                 store(out, (int(scan.row) + pulse - unread, start), echo_size)
 
 
@@ -332,8 +340,10 @@ class Mese(PulsedScan):
 
     def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         scratch = _make_scratch(settings, tissue.pools)
+        # Late echoes of a short T2 can be inverted, and a spectrum's lines add with their signs.
+        keeps_sign = bool(tissue.spectral and settings["signed"].any())
         if not (profile := self.slice_profile):
-            _simulate(tissue.traced, table, settings, out, tissue.pools, _NO_PROFILE, 1.0, scratch)
+            _simulate(tissue.traced, table, settings, out, tissue.pools, _NO_PROFILE, 1.0, keeps_sign, scratch)
             return
         pulses = [("excitation", 90.0), ("refocusing", self.refocus), ("refocusing", self.numbers["later_refocus"])]
         weight = 2 * profile.spacing  # so that m0 is that of the nominal slice
@@ -351,6 +361,7 @@ class Mese(PulsedScan):
                 tissue.pools,
                 np.vstack([angles[pulse] for pulse in pulses]),
                 weight,
+                keeps_sign,
                 scratch,
             )
             out[rows, columns] = signals[rows]
