@@ -424,7 +424,7 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesS
 
         It searches the angle even beside a B1 map, as a mean of decays isn't the decay at the mean B1. It takes the
         default penalty, which fades with the noise, since one that is set for a voxel would keep a voxel's bias.
-        Its decay curves keep their signs: a short T2's inverted echoes are lost in a voxel's noise, but not in a mean's.
+        Its curves keep their signs: a short T2's inverted echoes are lost in a voxel's noise, but not in a mean's.
         """
         model = self.problem.model
         assert isinstance(model, ScanModel)

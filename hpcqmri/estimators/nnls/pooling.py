@@ -18,8 +18,8 @@ LEAST_SNR = 5.0  # of the mean decay's largest echo, in one voxel's noise; below
 LEAST_MYELIN = 0.005  # with less, a loss is too small to simulate
 B1_SPREADS = (0.0, 0.04, 0.06, 0.085, 0.11)  # standard deviations within a region; the effect goes as their square
 LOG_T1 = "log_t1"
-_BRIGHTNESS = ("brightness", "squared_brightness")
-_LEVELS = np.r_[0, np.geomspace(0.02, 1000, 500)]  # times the noise; above them the floor is under 1e-6 of the signal
+_GROUP = 4  # echoes that share one measure of how the voxels differ
+_LEVELS = np.r_[0, np.geomspace(0.05, 300, 120)]  # times the noise; beyond them the floor's excess is constant
 
 
 def normal_nodes(count: int) -> tuple[Array, Array]:
@@ -32,16 +32,20 @@ def _echoes(count: int) -> list[str]:
     return [f"echo_{number}" for number in range(count)]
 
 
+def _pairs(echoes: int) -> dict[str, int]:
+    """Return the terms that are products of two successive echoes, with the first of each. Each group has one."""
+    return {f"pair_{first}": first for first in range(0, echoes - 1, _GROUP)}
+
+
 def term_names(echoes: int, has_t1_map: bool) -> list[str]:
-    return [*_echoes(echoes), *_BRIGHTNESS, *[LOG_T1] * has_t1_map]
+    return [*_echoes(echoes), *_pairs(echoes), *[LOG_T1] * has_t1_map]
 
 
 def decay_terms(batch: Batch) -> Arrays:
-    """Return each voxel's echoes, its brightness in units of the noise, and its known T1."""
-    terms = dict(zip(_echoes(len(batch.noise)), batch.signals.T, strict=True))
-    early = batch.signals[:, : max(len(batch.noise) // 4, 1)]
-    brightness = row_sums(early) / batch.noise.min()
-    terms |= dict(zip(_BRIGHTNESS, (brightness, brightness**2), strict=True))
+    """Return each voxel's echoes and their products, in units of the noise, and its known T1."""
+    signals = batch.signals.T / batch.noise[:, None]
+    terms = dict(zip(_echoes(len(signals)), signals, strict=True))
+    terms |= {name: signals[first] * signals[first + 1] for name, first in _pairs(len(signals)).items()}
     if "t1" in batch.known:
         terms[LOG_T1] = np.log(batch.known["t1"])
     return terms
@@ -49,27 +53,31 @@ def decay_terms(batch: Batch) -> Arrays:
 
 @dataclass(frozen=True)
 class _Floor:
-    """How a region's mean magnitude follows from its mean signal, both in units of the noise.
+    """How a region's mean magnitudes (..., echoes) follow from its mean signals, both in units of the noise.
 
-    The Rician mean is convex, so voxels of unequal brightness have a higher floor than equal ones.
+    The Rician mean is convex, so voxels that differ have a higher floor than equal ones. They are taken as log-normal.
     """
 
-    variation: float  # the brightness's variance over its squared mean; it is taken to be log-normal
+    variations: Array  # (groups,): the signal's variance across the voxels, over its squared mean
 
     @cached_property
     def _excess(self) -> Array:
-        """What the noise adds to the square of the mean, at each level. Unlike the mean, it is nearly constant."""
+        """What noise adds to the square of the mean (groups, levels). Unlike the mean, it is easy to interpolate."""
         nodes, weights = normal_nodes(7)
-        gains = np.exp(np.sqrt(np.log1p(self.variation)) * nodes)
-        gains /= gains @ weights
-        return (rician_mean(_LEVELS[:, None] * gains) @ weights) ** 2 - _LEVELS**2
+        gains = np.exp(np.sqrt(np.log1p(self.variations))[:, None] * nodes)
+        gains /= (gains @ weights)[:, None]
+        return (rician_mean(_LEVELS[:, None] * gains[:, None]) @ weights) ** 2 - _LEVELS**2
+
+    def _excess_at(self, squares: Array, at_levels: Array) -> Array:
+        parts = np.split(squares, _GROUP * np.arange(1, len(self.variations)), axis=-1)
+        found = [np.interp(*arguments) for arguments in zip(parts, at_levels, self._excess, strict=True)]
+        return np.concatenate(found, axis=-1)
 
     def added_to(self, signals: Array) -> Array:
-        return np.sqrt(signals**2 + np.interp(signals**2, _LEVELS**2, self._excess))
+        return np.sqrt(signals**2 + self._excess_at(signals**2, np.broadcast_to(_LEVELS**2, self._excess.shape)))
 
     def taken_off(self, means: Array) -> Array:
-        excess = np.interp(means**2, _LEVELS**2 + self._excess, self._excess)
-        return np.sqrt(np.maximum(means**2 - excess, 0))
+        return np.sqrt(np.maximum(means**2 - self._excess_at(means**2, _LEVELS**2 + self._excess), 0))
 
 
 @dataclass(frozen=True)
@@ -81,9 +89,12 @@ class _MeanDecay:
     @classmethod
     def of(cls, region: RegionMeans) -> Self:
         means = np.array([region.terms[name] for name in _echoes(len(region.noise))])
-        brightness, squared = (region.terms[name] for name in _BRIGHTNESS)
-        floor = _Floor(max(squared / brightness**2 - 1, 0))
-        return cls(region, floor, floor.taken_off(means / region.noise) * region.noise)
+        # Successive echoes share their signal and not their noise, so their covariance is the signal's variance.
+        pairs = _pairs(len(means)).items()
+        variations = [region.terms[name] / max(means[at] * means[at + 1], 1e-300) - 1 for name, at in pairs]
+        # Voxels differ more as they decay, though the floor hides it at the end.
+        floor = _Floor(np.maximum.accumulate(np.maximum(variations, 0)))
+        return cls(region, floor, floor.taken_off(means) * region.noise)
 
     def trials(self, decay: Array) -> Array:
         """Return what would be measured (trials, echoes) in regions of this size and noise that have this decay."""

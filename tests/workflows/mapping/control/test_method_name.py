@@ -87,6 +87,6 @@ def test_a_covariate_keeps_its_name(tmp_path):
     job = tables("nnls") | {"input": source, "scans": [], "output": {"report": False}}
     succeeds("map", write_toml(tmp_path / "mwf.toml", job))
     row = read_tsv(tmp_path / "maps/regions.tsv")[0]
-    assert list(row.items())[-3:] == [("session", "n/a"), ("method", "surgery"), ("hpcqmri_method", "mwf")]
+    assert list(row.items())[13:16] == [("session", "n/a"), ("method", "surgery"), ("hpcqmri_method", "mwf")]
     (tmp_path / "raw").rename(tmp_path / "elsewhere")
     assert "lacks method." in succeeds("report", tmp_path / "maps").err

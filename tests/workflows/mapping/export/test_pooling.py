@@ -85,6 +85,12 @@ def test_known_maps_that_vary_within_a_region(tmp_path):
     assert float(row["pooled"]) == pytest.approx(12, abs=1)
 
 
+def test_a_region_that_spans_a_wide_range_of_b1(tmp_path):
+    decays = np.array([reference.signal(SCANS, TISSUE | {"b1": b1}) for b1 in np.linspace(0.7, 1.0, 7)])
+    (row,) = mapped_regions(tmp_path, np.broadcast_to(decays[:, None, None], (7, 400, 1, 32)), decays[3, 0] / 140)
+    assert float(row["pooled"]) == pytest.approx(12, abs=1)
+
+
 def perk_job(folder):
     job = preset_tables("stfr2-perk-no-fields") | {"output": {"report": False}}
     job["estimator"] |= {"samples": 4000, "features": 60, "bandwidth": 4}
