@@ -84,7 +84,8 @@ def pooled_output(subject: Subject) -> Output | None:
     """Return the map whose regions get estimates of their own, if the subject has such a map, and regions."""
     if not pooling(subject.estimator) or not (subject.atlases or subject.anatomy.tissues):
         return None
-    return next((output for output in outputs_of(subject.estimator, subject.maps) if output.row == POOLED_MAP), None)
+    by_row = {output.row: output for output in outputs_of(subject.estimator, subject.maps)}
+    return by_row.get(POOLED_MAP)
 
 
 def store_name(prefix: str) -> str:

@@ -103,7 +103,8 @@ def region_lines(prefix: str, results: Results) -> list[RegionLine]:
                 region = {"atlas": atlas, "region": label, "name": names.get(label)}
                 figures = {"mean": own.mean, "median": own.median, "sd": own.sd}
                 row = of_map | region | figures | {"voxels": own.voxels, "voxels_left_out": own.left_out}
-                lines.append(RegionLine(tsv_line(row[column] for column in COLUMNS), pooled.get(label, _NOT_POOLED)))
+                statistics = tsv_line(row[column] for column in COLUMNS)
+                lines.append(RegionLine(statistics, pooled.get(label, _NOT_POOLED)))
     return lines
 
 

@@ -38,14 +38,19 @@ def _pairs(echoes: int) -> dict[str, int]:
 
 
 def term_names(echoes: int, has_t1_map: bool) -> list[str]:
-    return [*_echoes(echoes), *_pairs(echoes), *[LOG_T1] * has_t1_map]
+    """Return the names of what `decay_terms` gives."""
+    names = [*_echoes(echoes), *_pairs(echoes)]
+    if has_t1_map:
+        names.append(LOG_T1)
+    return names
 
 
 def decay_terms(batch: Batch) -> Arrays:
     """Return each voxel's echoes and their products, in units of the noise, and its known T1."""
     signals = batch.signals.T / batch.noise[:, None]
     terms = dict(zip(_echoes(len(signals)), signals, strict=True))
-    terms |= {name: signals[first] * signals[first + 1] for name, first in _pairs(len(signals)).items()}
+    for name, first in _pairs(len(signals)).items():
+        terms[name] = signals[first] * signals[first + 1]
     if "t1" in batch.known:
         terms[LOG_T1] = np.log(batch.known["t1"])
     return terms
@@ -152,5 +157,6 @@ def pool_decays(
     found = {}
     for choice in np.unique(best):
         fitter = fitter_for(b1_spreads[choice])
-        found |= {place: fitter.estimate(decays[place]) for place in np.flatnonzero(best == choice).tolist()}
+        for place in np.flatnonzero(best == choice).tolist():
+            found[place] = fitter.estimate(decays[place])
     return [found[place] for place in range(len(regions))]

@@ -20,6 +20,7 @@ FEWEST_VOXELS = 20  # the mean of fewer keeps much of a voxel's noise, and so of
 
 
 def not_pooled(atlases: dict[str, Regions], reason: str) -> PooledByAtlas:
+    """Return the same reason for every region."""
     missing = Pooled(reason=reason)
     return {name: dict.fromkeys(regions.places, missing) for name, regions in atlases.items()}
 
@@ -42,6 +43,8 @@ def _scaled(estimate: Pooled, factor: float) -> Pooled:
 
 @dataclass(frozen=True)
 class Pooler:
+    """Adds up the terms of a subject's voxels by region, a chunk at a time, for its estimator to pool."""
+
     subject: Subject
     workspace: Workspace
     prepared: Prepared

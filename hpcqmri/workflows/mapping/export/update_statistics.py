@@ -24,7 +24,8 @@ _OTHER_VOXELS = "its maps came from other files or another mask than the job now
 def _is_as_mapped(workspace: Workspace, subject: Subject, record: SubjectRecord, voxels: Array) -> bool:
     """Return whether a workspace holds the very voxels that a subject's maps were made from."""
     files = subject.files
-    if any(role in files and role not in record.inputs for role in subject.discovered if role != ANATOMICAL_IMAGE):
+    found_since = (files.keys() & subject.discovered) - record.inputs.keys()
+    if found_since - {ANATOMICAL_IMAGE}:
         return False
     for role, before in without_labels(record.inputs).items():
         if role not in files or not before.found_at(files[role]):
