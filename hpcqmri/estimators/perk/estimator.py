@@ -138,11 +138,12 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         drawn = 2 * options.samples + (tries + 5) * SHARD
         models = len(plan.tiers) if plan else 1
         regions = RegionTraining.seconds(options.samples, options.features, self.problem.model.seconds)
-        return regions * self.has_regions + models * (
+        per_model = (
             moments
             + drawn * (self.problem.model.seconds + 5e-9 * options.features)
             + 3e-10 * (options.features**3 + tries * TRIAL_FEATURES**3)
         )
+        return models * per_model + regions * self.has_regions
 
     @property
     def longest_step_seconds(self) -> float:
@@ -234,7 +235,9 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
     def steps(self, plan: PerkPlan) -> list[Step]:
         if self.saved is not None:
             return []
-        steps = [step for tier in plan.tiers.values() for step in self.training(tier).steps(self.key(tier))]
+        steps = []
+        for tier in plan.tiers.values():
+            steps += self.training(tier).steps(self.key(tier))
         if self.has_regions:
             plain = plan.tiers[""]  # regions are pooled from voxels that aren't denoised
             training = RegionTraining(self.regression(plain), self.options.samples, self.options.seed)
