@@ -1,7 +1,8 @@
 """PERK as an estimator: which model a subject needs, and whether a saved one suits the job."""
 
+import copy
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
@@ -18,8 +19,19 @@ from hpcqmri.estimators.base import Estimator, Plan, has_volumes_for_unknowns
 from hpcqmri.estimators.batch import Batch, in_blocks
 from hpcqmri.estimators.capabilities import ChoosesSettings, LeansOnPrior
 from hpcqmri.estimators.perk.holdout import describe_settings
+from hpcqmri.estimators.perk.region_training import RegionTraining
+from hpcqmri.estimators.perk.regions import REGION_INTERCEPTS, REGION_WEIGHTS, TERMS, estimate_of
 from hpcqmri.estimators.perk.regression import Regression, norms
-from hpcqmri.estimators.perk.training import BANDWIDTHS, SHARD, TRIAL_FEATURES, TRIAL_SAMPLES, Training, samples_per_sum
+from hpcqmri.estimators.perk.training import (
+    BANDWIDTHS,
+    SHARD,
+    TRIAL_FEATURES,
+    TRIAL_SAMPLES,
+    Training,
+    kernel_key,
+    samples_per_sum,
+)
+from hpcqmri.estimators.pooling import OLDER_MODEL, POOLED_MAP, Pooled, PoolsRegions, RegionMeans
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import Prior, loguniform
@@ -84,7 +96,7 @@ def trained_options(saved: Arrays) -> dict[str, Any]:
     }
 
 
-class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
+class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
     plan_type = PerkPlan
     Options = PerkOptions
     options: PerkOptions
@@ -98,6 +110,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
     averages_over_prior = True
     marks_bounds = False
     saved: Arrays | None = None
+    has_regions: bool = False  # else no weights are trained for them
 
     @property
     def stored(self) -> list[str]:
@@ -124,11 +137,13 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
         moments = 3e-11 * (options.samples * options.features**2 + tries * TRIAL_SAMPLES * TRIAL_FEATURES**2)
         drawn = 2 * options.samples + (tries + 5) * SHARD
         models = len(plan.tiers) if plan else 1
-        return models * (
+        regions = RegionTraining.seconds(options.samples, options.features, self.problem.model.seconds)
+        per_model = (
             moments
             + drawn * (self.problem.model.seconds + 5e-9 * options.features)
             + 3e-10 * (options.features**3 + tries * TRIAL_FEATURES**3)
         )
+        return models * per_model + regions * self.has_regions
 
     @property
     def longest_step_seconds(self) -> float:
@@ -218,17 +233,55 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
         return "perk-" + digest(plan.model_dump())
 
     def steps(self, plan: PerkPlan) -> list[Step]:
-        return [
-            step
-            for tier in plan.tiers.values()
-            if self.saved is None
-            for step in self.training(tier).steps(self.key(tier))
-        ]
+        if self.saved is not None:
+            return []
+        steps = []
+        for tier in plan.tiers.values():
+            steps += self.training(tier).steps(self.key(tier))
+        if self.has_regions:
+            plain = plan.tiers[""]  # regions are pooled from voxels that aren't denoised
+            training = RegionTraining(self.regression(plain), self.options.samples, self.options.seed)
+            steps += training.steps(self._regions_key(plan), kernel_key(self.key(plain)))
+        return steps
+
+    def _regions_key(self, plan: PerkPlan) -> str:
+        return self.key(plan.tiers[""]) + "-regions"
 
     def trained(self, plan: PerkPlan, prepared: Prepared, tier: str = "") -> Arrays:
         if self.saved is None:
             return prepared(self.key(plan.tiers[tier]))
         return {name.removeprefix(tier): values for name, values in self.saved.items() if name.startswith(tier)}
+
+    def _region_weights(self, plan: PerkPlan, prepared: Prepared) -> Arrays:
+        """Return the arrays that regions add to the model, if there are any and they are wanted."""
+        if not self.has_regions or self.why_not_pooled():
+            return {}
+        if self.saved is None:
+            return prepared(self._regions_key(plan))
+        return {name: self.saved[name] for name in (REGION_WEIGHTS, REGION_INTERCEPTS)}
+
+    def for_regions(self) -> Self:
+        other = copy.copy(self)
+        other.has_regions = bool(self.pooling_terms)
+        return other
+
+    @property
+    def pooling_terms(self) -> list[str]:
+        if POOLED_MAP in self.problem.free and POOLED_MAP in self.needed:
+            return list(TERMS)
+        return []
+
+    def why_not_pooled(self) -> str | None:
+        if self.saved is None or REGION_WEIGHTS in self.saved:
+            return None
+        return OLDER_MODEL
+
+    def terms_of(self, batch: Batch, plan: PerkPlan, prepared: Prepared) -> Arrays:
+        found = self.fit(batch, plan, prepared)
+        return {name: found[name] for name in TERMS}
+
+    def pool(self, regions: Sequence[RegionMeans], plan: PerkPlan, prepared: Prepared) -> list[Pooled]:
+        return [estimate_of(region, self.problem.free[POOLED_MAP]) for region in regions]
 
     def can_fit(self, used: Array) -> bool:
         return len(self.problem.unknowns) <= self.problem.independent_volumes and has_volumes_for_unknowns(self, used)
@@ -245,18 +298,19 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
         if not batch.used.all():
             found = self.fit(self._completed(batch), plan, prepared)
             # The model's uncertainty is that of all volumes, and so too small.
-            return {name: np.full(len(batch), np.nan) if "sd_" in name else values for name, values in found.items()}
+            untrusted = [name for name in found if "sd_" in name or name in TERMS]
+            return found | {name: np.full(len(batch), np.nan) for name in untrusted}
         if plan.quiet is None or batch.noise_left is None:
-            return self._fit_by(self.trained(plan, prepared), batch, plan)
+            return self._fit_by(self.trained(plan, prepared), batch, plan, self._region_weights(plan, prepared))
         is_quiet = norms(batch.signals.T) / (batch.noise.min() * batch.noise_left) > _INSIDE * plan.quiet.low
         maps: Arrays = {}
         for tier, chosen in zip(plan.tiers, (~is_quiet, is_quiet), strict=True):
             if chosen.any():
-                for name, values in self._fit_by(self.trained(plan, prepared, tier), batch[chosen], plan).items():
+                for name, values in self._fit_by(self.trained(plan, prepared, tier), batch[chosen], plan, {}).items():
                     maps.setdefault(name, np.empty(len(batch), values.dtype))[chosen] = values
         return maps
 
-    def _fit_by(self, model: Arrays, batch: Batch, plan: PerkPlan) -> Arrays:
+    def _fit_by(self, model: Arrays, batch: Batch, plan: PerkPlan, regional: Arrays) -> Arrays:
         regression = self.regression(plan)
         if plan.of_m0:  # a saved model that knows m0 in units of the full noise
             batch = replace(batch, noise_left=None)
@@ -264,7 +318,9 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
         unit = batch.noise.min() * batch.noise_shares
         scaled = replace(batch, signals=batch.signals / unit[:, None])
         maps = in_blocks(
-            lambda block: regression.answer(model, block.signals.T, block.known, self.with_uncertainty), scaled, 4096
+            lambda block: regression.answer(model, block.signals.T, block.known, self.with_uncertainty, regional),
+            scaled,
+            4096,
         )
         outside = ~(maps.pop("surprise") <= 1)
         for name in maps.keys() & {"m0", "sd_m0", "rmse"}:
@@ -311,6 +367,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings):
         arrays = {
             tier + name: values for tier in plan.tiers for name, values in self.trained(plan, prepared, tier).items()
         }
+        arrays |= self._region_weights(plan, prepared)
         return arrays | {"header": np.array(json.dumps(header.model_dump()))}
 
     def adopt(self, saved: Arrays, source: str) -> None:
