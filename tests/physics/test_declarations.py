@@ -13,7 +13,7 @@ import hpcqmri
 from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.physics.tissues import TISSUES
 from hpcqmri.spec.scans import parse_scans
-from tests import reference
+from tests import reference, reference_mt
 from tests.physics.test_signals import SCANS, WHITE, model_of
 from tests.support import read_map, succeeds, write_toml
 
@@ -59,9 +59,14 @@ def test_all_sequences_side_by_side_give_what_each_gives_alone():
 
 @pytest.mark.parametrize("tissue", TISSUES.values(), ids=list(TISSUES))
 def test_a_tissue_is_what_it_declares(tissue):
-    spins = reference.Spins({name: WHITE[name] for name in tissue.parameters})
-    assert spins.count == tissue.pools == len(tissue.fractions) + 1
-    assert tissue.exchanges == (spins.count > 1 and spins.rates[5, 2] != 0)
+    if tissue.has_semisolid:  # its fractions are shares of the water
+        assert {*tissue.parameters, "m0"} == set(reference_mt.parameters(reference_mt.AFTER_WANG))
+        assert tissue.exchanges
+        assert tissue.pools == len(tissue.fractions) + 2
+    else:
+        spins = reference.Spins({name: WHITE[name] for name in tissue.parameters})
+        assert spins.count == tissue.pools == len(tissue.fractions) + 1
+        assert tissue.exchanges == (spins.count > 1 and spins.rates[5, 2] != 0)
     assert next(iter(tissue.parameters)) == "b1"
     assert {*tissue.fractions, *sum(tissue.rising, ())} <= set(tissue.parameters)
 
