@@ -25,10 +25,11 @@ from hpcqmri.io.bids_suffixes import STAND_INS, SUFFIXES
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import Listings, by_number
 from hpcqmri.io.presence import Unfetched, require_here
+from hpcqmri.physics.model import Model
 from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.spec.job import LABELS, Job
-from hpcqmri.spec.model import parse_priors
+from hpcqmri.spec.model import parse_priors, tissue_named
 from hpcqmri.spec.validation import naming_source
 
 Candidates = Iterator[tuple[Name, Callable[[], SeriesFiles]]]
@@ -166,7 +167,15 @@ def _check_job(job: Job) -> None:
     allowed = ["sequence", *dict.fromkeys(key for kind in SEQUENCES.values() for key in kind.model_fields)]
     if unknown := [key for table in job.tables.scans for key in table if key not in allowed]:
         raise InputError(f"scans: unknown key '{unknown[0]}'. {suggest(unknown[0], allowed)}")
-    parse_priors(job.model([{"sequence": "ir", "ti": 1, "tr": 2}]), job.tables.model.priors)
+    parse_priors(_widest_model(job), job.tables.model.priors)
+
+
+def _widest_model(job: Job) -> Model:
+    """Return a model with every parameter that the job's tissue may have, whatever scans its sidecars give."""
+    table = job.tables.model
+    if not table.is_custom and tissue_named(table).has_semisolid:  # it takes no inversion
+        return job.model([{"sequence": "se", "te": 0.01, "pulse_duration": 0.001}])
+    return job.model([{"sequence": "ir", "ti": 1, "tr": 2}])
 
 
 def _labels(job: Job) -> list[str]:
