@@ -9,7 +9,7 @@ from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.acquisition_checks import check_acquisition, decoded_map
 from hpcqmri.discovery.anatomy import ImageFinder, SeriesAnatomy, plan_anatomy
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile
-from hpcqmri.discovery.protocol_checks import protocol_warnings
+from hpcqmri.discovery.protocol_checks import protocol_warnings, tissue_warnings
 from hpcqmri.discovery.sidecar_scans import Table
 from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Atlas, Name, Subject
 from hpcqmri.discovery.volumes import File, Volume, arrange
@@ -189,6 +189,7 @@ class SubjectChecker:
         anatomy = self._anatomy(mask, atlases, writing)
         searched = [ANATOMICAL_IMAGE] if anatomy.image and not job.tables.anatomy.image else []
         warnings = protocol_warnings(estimator, job.tables.output.maps, field_strength, sidecar.is_two_dimensional)
+        warnings += tissue_warnings(estimator.problem, [volume.file.sidecar for volume in found.volumes])
         return Subject(
             name=self.name,
             recipe=Recipe.of(job, estimator.problem).for_files(known, arrangement),

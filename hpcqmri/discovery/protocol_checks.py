@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 from hpcqmri.estimators.base import Estimator
+from hpcqmri.io.images.sidecar import SIMULATED_TISSUE, Sidecar
+from hpcqmri.physics.problem import Problem
 from hpcqmri.physics.sequences.base import Family
 from hpcqmri.physics.sequences.spoiling import SpoiledScan
 
@@ -51,3 +53,36 @@ def protocol_warnings(
         )
     warnings += estimator.warnings_at(field_strength) if field_strength else []
     return warnings
+
+
+def _fits_myelin_from_steady_states(problem: Problem) -> bool:
+    """Return whether myelin water is told by how the pulses saturate the tissue, and not just by how echoes decay."""
+    model = problem.model
+    if "mwf" not in problem.free:
+        return False
+    if model.decays_with_t2_star:
+        timings = [timing for scan in model.scans for timing in scan.timings()]
+        trains = {(timing.flip, timing.tr) for timing in timings}
+        return len(trains) > 1
+    return model.families != {Family.SPIN_ECHO}
+
+
+def tissue_warnings(problem: Problem, sidecars: Sequence[Sidecar]) -> list[str]:
+    """Warn of a myelin fit that magnetisation transfer biases, unless the images were simulated from its own tissue.
+
+    That bias may leave no misfit, so the warning can't wait for one.
+    """
+    tissue = problem.model.tissue
+    if tissue is None or tissue.has_semisolid:
+        return []
+    if not _fits_myelin_from_steady_states(problem):
+        return []
+    origins = {sidecar.text(SIMULATED_TISSUE) for sidecar in sidecars}
+    if origins == {tissue.name}:
+        return []
+    return [  # with the figures of `hpcqmri study myelin`
+        f"The tissue '{tissue.name}' has no semisolid that exchanges both ways with the water, as the brain's does. In"
+        " simulated white matter with one, a myelin water fraction of 0.15 reads 0.04 by STFR, 0.09 by DESS and 0.20 by"
+        " mcDESPOT; the error in people is unknown. The tissue 'three-pool-mt' has such a semisolid, as in the preset"
+        " stfr3-mt-perk."
+    ]

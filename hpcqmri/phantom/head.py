@@ -29,10 +29,21 @@ _SHARED = {
     "t1_csf": 4.0,
     "t2_csf": 2.0,
     "inversion": 0.95,
+    "r1_myelin_extra": 0.8,
+    "t1_semisolid": 1.0,
+    "myelin_affinity": 20.0,
+    "lineshape": 14e-6,
 }
 _COLUMNS = ("m0", "t1", "t2", "mwf", "t1_myelin", "t1_ie", "t2_ie", "b0_myelin", "tau", "f_macro", "tau_macro", "mtsat")
+# The semisolid that exchanges both ways. White and grey matter: Stanisz et al. (2005), at 3 T.
+_SEMISOLID = {
+    WHITE: {"t1_observed": 1.084, "semisolid_ratio": 0.139, "k_semisolid": 23.0},
+    GREY: {"t1_observed": 1.82, "semisolid_ratio": 0.05, "k_semisolid": 40.0},
+    LESION: {"t1_observed": 1.5, "semisolid_ratio": 0.06, "k_semisolid": 23.0},
+    CSF: {"t1_observed": 4.0, "semisolid_ratio": 0.0, "k_semisolid": 23.0},
+}
 VALUES = {
-    label: _SHARED | dict(zip(_COLUMNS, row, strict=True))
+    label: _SHARED | _SEMISOLID[label] | dict(zip(_COLUMNS, row, strict=True))
     for label, row in {
         WHITE: (0.77, 0.832, 0.0796, 0.15, 0.4, 0.832, 0.08, 15.0, 0.1, 0.1, 0.05, 0.02),
         GREY: (0.86, 1.331, 0.110, 0.03, 0.5, 1.331, 0.08, 5.0, 0.02, 0.03, 0.01, 0.009),

@@ -10,7 +10,7 @@ from hpcqmri.report.pages import write_page
 
 
 def write_comparison(
-    path: Path, maps: Arrays, affine: Array, rows: list[dict[str, Any]], links: dict[str, str]
+    path: Path, maps: Arrays, affine: Array, rows: list[dict[str, Any]], links: dict[str, str], caveat: str
 ) -> None:
     colours = pictures.colour_map(pictures.colour_map_for("mwf"))
     axis = Axis(0, 20, 5)
@@ -21,5 +21,12 @@ def write_comparison(
         for title, volume in maps.items()
     }
     write_page(
-        path, "comparison.html", panels=panels, axis=axis, gradient=pictures.gradient(colours), rows=rows, links=links
+        path,
+        "comparison.html",
+        panels=panels,
+        axis=axis,
+        gradient=pictures.gradient(colours),
+        rows=rows,
+        links=links,
+        caveat=caveat,
     )

@@ -21,6 +21,11 @@ from hpcqmri.workflows.simulate.run import simulate
 BEST = "Optimised+denoised"
 METHODS = {BEST: "stfr3-perk-optimized", "STFR3-PERK": "stfr3-perk", "MESE-NNLS": "mese-nnls"}
 HEAD = {"voxel_size": 2.0, "tissue": "three-pool-macro", "noise": 4e-3, "partial_volume": True, "variation": 0.06}
+CAVEAT = (
+    f"This head is of the tissue '{HEAD['tissue']}', whose white matter has an apparent T1 of 0.35 s; a real one has"
+    " about 1 s. What that mismatch costs in people is not known. `hpcqmri study myelin` also maps a head of"
+    " 'three-pool-mt', which has such a T1."
+)
 
 
 def _read(path: Path) -> Array:
@@ -65,5 +70,6 @@ def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path
         open_image(truth_folder / "sub-01_dseg.nii.gz").grid.affine,
         rows,
         links,
+        CAVEAT,
     )
     return rows, page

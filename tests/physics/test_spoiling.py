@@ -93,7 +93,7 @@ def test_the_diagnosis_names_the_spoiling_that_fits(recwarn, truth, stated, advi
     tissue = {name: WHITE[name] for name in TISSUES["three-pool-macro"].parameters} | fields
     signals = noisy(hpcqmri.signal(design_a(truth), **tissue), 5e-4)
     maps = hpcqmri.fit(design_a(stated), signals, known=fields, noise=5e-4)
-    said = " ".join(str(warning.message) for warning in recwarn)
+    said = " ".join(str(warning.message) for warning in recwarn if "no semisolid" not in str(warning.message))
     assert advice in said if advice else not said
     assert advice or (maps["status"] == 1).mean() > 0.95
 

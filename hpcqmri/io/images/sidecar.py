@@ -36,6 +36,7 @@ KEYS = {
 _NAMING_KEYS = ("PulseSequenceType", "SequenceName", "PulseSequenceName", "PulseSequenceDetails", "ScanningSequence")
 _VENDORS = {"siemens": "siemens", "philips": "philips", "ge": r"^ge(\b|ms|_)|general electric"}
 INCOMPLETE = "IncompleteSeries"  # the key in which our conversion says what a series lacks
+SIMULATED_TISSUE = "SimulatedTissue"  # the key in which `simulate` names the model that made an image
 _TFL_FLIP = 80.0  # Siemens's default for the preparation pulse
 _TFL_READOUT = 30.0  # a sidecar's angle below this is that of the readout
 _SMALL_FLIP = 45.0  # degrees

@@ -1,4 +1,9 @@
-"""Myelin water on a head with mixed borders and varying tissue: protocols, denoising, free water and spoiling."""
+"""Myelin water on a head with mixed borders and varying tissue: protocols, denoising, free water and spoiling.
+
+The head is of Whitaker's tissue, whose macromolecules only drain myelin water. One table also has a two-way semisolid.
+"""
+
+import itertools
 
 import numpy as np
 from scipy import ndimage
@@ -6,13 +11,23 @@ from scipy import ndimage
 from hpcqmri.core.presets import preset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.io.text import read_toml
-from hpcqmri.phantom.head import CSF, GREY, LESION, WHITE
+from hpcqmri.phantom.head import CSF, GREY, LESION, NAMES, VALUES, WHITE
 from hpcqmri.report.study import Results, Rows
 from hpcqmri.studies.realistic.heads import Head, Maps
 from hpcqmri.studies.study import Study, Tables, rmse
 
 DENOISE = {"denoise": "nonlocal"}
 USUAL_SPOILING = {"rf_spoiling": 117, "spoiler_cycles": 2}
+ONE_WAY_AND_TWO_WAY = ("three-pool-macro", "three-pool-mt")
+# Each method's noise, and the duration of its pulses in seconds.
+METHODS = {
+    "stfr3-perk": (4e-3, 1e-3),
+    "stfr3-perk-optimized": (4e-3, 1e-3),
+    "stfr3-mt-perk": (4e-3, 1e-3),
+    "dess-mwf-perk": (3.86e-4, 1e-3),
+    "mcdespot-constrained": (4e-3, 2e-3),
+    "mese-nnls": (4e-3, 2e-3),
+}
 
 
 def _row(title: str, head: Head, maps: Maps) -> dict[str, object]:
@@ -53,6 +68,24 @@ def _spoiled_rows(study: Study, name: str, settings: Tables) -> Rows:
     ]
 
 
+def _means_row(study: Study, name: str, tissue: str) -> dict[str, object]:
+    """Return a method's mean in each class of a head of this tissue. A mean needs no large head, and no borders."""
+    noise, pulse_duration = METHODS[name]
+    scans = [scan | {"pulse_duration": pulse_duration} for scan in read_toml(preset(name))["scans"]]
+    changes: Tables = {"scans": scans}
+    if name.startswith("mcdespot"):  # region contraction takes minutes to look for the cause of a misfit
+        changes["estimator"] = {"method": "lsq"}
+    head = Head.of(study, name, changes, noise=noise, tissue=tissue, voxel_size=4.0, slices=2)
+    maps = head.mapped()
+    labels = head.truth["dseg"]
+    row: dict[str, object] = {"job": name, "tissue": tissue}
+    for label in (WHITE, GREY, LESION):
+        title = f"{NAMES[label]}, for {VALUES[label]['mwf']:g}"
+        row[title] = np.nanmean(maps["MWFmap"][labels == label]) / 100
+    status = maps["desc-status_dseg"][labels == WHITE]
+    return row | {"status 1 in white": np.mean(status == 1)}
+
+
 def run(study: Study) -> Results:
     settings: Tables = {
         "voxel_size": study.size(2.0, 6.0),
@@ -72,4 +105,5 @@ def run(study: Study) -> Results:
     rows.append(_row("dess-mwf-perk", head, head.mapped()))
     protocols = ("stfr3-perk", "stfr3-perk-optimized", "stfr3-perk-spoiled")
     spoiled = [row for name in protocols for row in _spoiled_rows(study, name, settings)]
-    return Results({"Myelin water fraction": rows, "Under real spoiling": spoiled})
+    means = [_means_row(study, name, tissue) for name, tissue in itertools.product(METHODS, ONE_WAY_AND_TWO_WAY)]
+    return Results({"Myelin water fraction": rows, "On both tissues": means, "Under real spoiling": spoiled})

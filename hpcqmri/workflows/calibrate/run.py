@@ -17,7 +17,7 @@ from hpcqmri.io.images.complex_images import ComplexImage, UnpackedComplex, deco
 from hpcqmri.io.images.decoding import PhaseScale
 from hpcqmri.io.images.image import Image
 from hpcqmri.io.images.nifti import halves
-from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.io.images.sidecar import SIMULATED_TISSUE, Sidecar
 from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.storage.files import remove_partials, write_json
 from hpcqmri.io.storage.fingerprints import checksum_of
@@ -27,7 +27,7 @@ from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
 
 FORMAT = 1
-_SETTING = ("Manufacturer", "MagneticFieldStrength", "TxRefAmp", "TransmitGain", "ShimSetting")
+_SETTING = ("Manufacturer", "MagneticFieldStrength", "TxRefAmp", "TransmitGain", "ShimSetting", SIMULATED_TISSUE)
 BLOCK_BYTES = 1_000_000_000  # of the arrays of one task
 
 

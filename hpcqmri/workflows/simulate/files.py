@@ -22,6 +22,7 @@ from hpcqmri.phantom.head import NAMES
 from hpcqmri.physics.noise import rician
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.sequences.base import Timing
+from hpcqmri.physics.sequences.pulsed import PulsedScan
 from hpcqmri.physics.sequences.spoiling import CYCLES_PER_MOMENT
 from hpcqmri.workflows.simulate import mp2rage_files, raw_scans, study_files
 from hpcqmri.workflows.simulate.drawing import Drawing, draw, random_pose
@@ -46,6 +47,9 @@ def bids_suffix(simulation: Simulation) -> str | None:
     if not simulation.settings.subjects or simulation.settings.coils or len({type(scan) for scan in scans}) != 1:
         return None
     if not (suffix := usual_suffix(type(scans[0]))) or (scans[0].volumes > 1 and len(scans) > 1):
+        return None
+    pulse_durations = {scan.pulse_duration for scan in scans if isinstance(scan, PulsedScan)}
+    if len(pulse_durations) > 1:  # no sidecar key holds them, and a BIDS job has only one
         return None
     timings = [timing for scan in scans for timing in scan.timings()]
     if any(timing.mt for timing in timings):
@@ -121,8 +125,7 @@ class _Visit:
         self.write_truth(still)
         folder = self.out / f"sub-{self.label}"
         if coils := simulation.settings.coils:
-            noise = simulation.noise
-            raw_scans.write_coil_images(folder, grid, still.voxels, still.signals, still.truth, noise, coils, random)
+            raw_scans.write_coil_images(folder, still, simulation.noise, coils, random, simulation.origin)
         if simulation.settings.afi:
             raw_scans.write_afi(
                 list(map(self.path, raw_scans.AFI_FILES)), still, simulation.noise.min(), self.random(2)
@@ -135,8 +138,9 @@ class _Visit:
         if not (suffix := bids_suffix(simulation)):
             dtype = np.complex64 if signed else np.float32
             write_nifti(self.path(IMAGES), grid, volumes, dtype, simulation.model.volumes)
+            write_json(sidecar_path(self.path(IMAGES)), simulation.origin)
         elif signed:
-            mp2rage_files.write_bids(simulation.model.scans[0], stem, grid, volumes)
+            mp2rage_files.write_bids(simulation.model.scans[0], stem, grid, volumes, simulation.origin)
         else:
             _write_bids(simulation, stem, suffix, grid, volumes)
         return still
@@ -186,7 +190,7 @@ def _write_bids(simulation: Simulation, stem: Path, suffix: str, grid: Grid, vol
             if (value and value < math.inf) or (field, value) == ("phase_increment", 0)
         }
         write_nifti(path, grid, [volume])
-        write_json(sidecar_path(path), stated | kind)
+        write_json(sidecar_path(path), stated | kind | simulation.origin)
 
 
 def remove_subjects(out: Path) -> None:
@@ -197,7 +201,7 @@ def remove_subjects(out: Path) -> None:
     for truth in sorted((out / TRUTH).glob("sub-*")):
         subject = out / truth.name
         series = [f"anat/{truth.name}_*{usual.entity}-*_{suffix}.*" for suffix, usual in SUFFIXES.items()]
-        patterns = ["images.nii.gz", *raw_scans.PATTERNS, *series, f"anat/{truth.name}_*UNIT1.*"]
+        patterns = ["images.nii.gz", "images.json", *raw_scans.PATTERNS, *series, f"anat/{truth.name}_*UNIT1.*"]
         sessions = [session.name for session in truth.glob("ses-*")]
         if sessions:
             patterns = [f"{session}/{pattern}" for session in sessions for pattern in patterns]

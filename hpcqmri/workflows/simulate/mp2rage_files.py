@@ -18,10 +18,10 @@ def complex_image(signal: Array, sd: float, random: np.random.Generator) -> Arra
     return signal * np.complex64(np.exp(0.7j)) + np.float32(sd) * noise
 
 
-def write_bids(scan: Scan, stem: Path, grid: Grid, volumes: Iterable[Array]) -> None:
+def write_bids(scan: Scan, stem: Path, grid: Grid, volumes: Iterable[Array], origin: dict[str, str]) -> None:
     assert isinstance(scan, Mp2rage)
     readouts = []
-    shared = {"RepetitionTimePreparation": scan.tr, "NumberShots": scan.shots, "Units": "arbitrary"}
+    shared = {"RepetitionTimePreparation": scan.tr, "NumberShots": scan.shots, "Units": "arbitrary"} | origin
     for number, (volume, timing) in enumerate(zip(volumes, scan.timings(), strict=True)):
         readouts += [volume] * (number < 2)
         entities = f"echo-{number}_" * (number > 0 and len(scan.te) > 1) + f"inv-{min(number + 1, 2)}"

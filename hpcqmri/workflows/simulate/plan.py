@@ -17,6 +17,7 @@ from hpcqmri.core.version import CODE
 from hpcqmri.io.images.maps import MapReader
 from hpcqmri.io.images.nifti import halves
 from hpcqmri.io.images.opening import open_map
+from hpcqmri.io.images.sidecar import SIMULATED_TISSUE
 from hpcqmri.io.storage.fingerprints import checksum_of
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import Model, ScanModel
@@ -79,6 +80,11 @@ class Simulation:
     def parameters(self) -> dict[str, Parameter]:
         """All that have a true map."""
         return {M0.name: M0} | self.known | self.model.every_parameter
+
+    @property
+    def origin(self) -> dict[str, str]:
+        """What the sidecar of each image says of where it came from."""
+        return {SIMULATED_TISSUE: self.model.name}
 
     def key(self) -> str:
         """Return a name for all that its files depend on."""

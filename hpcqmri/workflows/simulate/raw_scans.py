@@ -6,8 +6,7 @@ import numpy as np
 
 from hpcqmri.calibration.fields import bloch_siegert_constant, pulse_shape
 from hpcqmri.calibration.flip_angles import FlipScan
-from hpcqmri.core.arrays import Array, Arrays
-from hpcqmri.core.grid import Grid
+from hpcqmri.core.arrays import Array
 from hpcqmri.io.images.nifti import write_nifti
 from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.storage.files import write_json
@@ -17,6 +16,7 @@ from hpcqmri.workflows.simulate.drawing import Drawing
 
 PATTERNS = (
     "coils-*.nii.gz",
+    "coils-*.json",
     "b0-echo?.nii.gz",
     "bs-*us.nii.gz",
     "fmap/*_acq-tr?_TB1AFI.*",
@@ -32,7 +32,9 @@ def write_afi(paths: list[Path], drawing: Drawing, noise: float, random: np.rand
     assert AFI.tr
     truth = drawing.truth
     angle = np.radians(AFI.flip) * truth.get("b1", 1.0)
-    first, second = (np.exp(-tr / truth.get("t1", truth.get("t1_ie", 1.0))) for tr in AFI.tr)
+    t1_maps = (truth[name] for name in ("t1", "t1_ie", "t1_observed") if name in truth)
+    t1 = next(t1_maps, 1.0)
+    first, second = (np.exp(-tr / t1) for tr in AFI.tr)
     scale = truth["m0"] * np.sin(angle) / (1 - first * second * np.cos(angle) ** 2)
     for path, tr, (own, other) in zip(paths, AFI.tr, ((first, second), (second, first)), strict=True):
         signal = np.abs(scale * (1 - other + (1 - own) * other * np.cos(angle)))
@@ -41,16 +43,12 @@ def write_afi(paths: list[Path], drawing: Drawing, noise: float, random: np.rand
 
 
 def write_coil_images(
-    folder: Path,
-    grid: Grid,
-    voxels: Array,
-    signals: Array,
-    truth: Arrays,
-    noise: Array,
-    coils: int,
-    random: np.random.Generator,
+    folder: Path, drawing: Drawing, noise: Array, coils: int, random: np.random.Generator, origin: dict[str, str]
 ) -> None:
-    """Write one complex file for each contrast, with the coils on the fourth axis."""
+    """Write one complex file for each contrast, with the coils on the fourth axis and `origin` as its sidecar."""
+    grid = drawing.grid
+    voxels = drawing.voxels
+    truth = drawing.truth
     sensitivities = coil_sensitivities(grid.positions(voxels), coils)
     b0 = truth.get("b0", 0.0)
     b1 = truth.get("b1", 1.0)
@@ -64,8 +62,9 @@ def write_coil_images(
         write_nifti(folder / f"{name}.nii.gz", grid, map(coil_image, sensitivities), np.complex64, coils)
 
     precession = [np.exp(-2j * np.pi * b0 * te) for te in ECHO_TIMES]
-    for number, (signal, sd) in enumerate(zip(signals, noise, strict=True), 1):
+    for number, (signal, sd) in enumerate(zip(drawing.signals, noise, strict=True), 1):
         write(f"coils-{number:02}", signal * precession[0] * np.exp(0.4j * number), sd)
+        write_json(folder / f"coils-{number:02}.json", origin)
     for number, turn in enumerate(precession, 1):
         write(f"b0-echo{number}", truth["m0"] * turn, 1 / CALIBRATION_SNR)
     # A Fermi pulse of 0.075 G and 8 ms, 4 kHz off resonance.

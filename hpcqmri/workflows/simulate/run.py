@@ -33,7 +33,7 @@ from hpcqmri.workflows.simulate.plan import Simulation, plan_simulation
 from hpcqmri.workflows.simulate.raw_scans import AFI, AFI_FILES
 from hpcqmri.workflows.simulate.study_files import ANATOMICAL_IMAGE, write_tables
 
-_NOT_IN_SIDECARS = ("sequence", "refocus", "later_refocus", "slice_profile", "efficiency")
+_NOT_IN_SIDECARS = ("sequence", "refocus", "later_refocus", "slice_profile", "efficiency", "pulse_duration")
 _HEADING = "# Written by `hpcqmri simulate`."
 
 

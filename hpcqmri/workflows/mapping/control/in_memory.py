@@ -16,7 +16,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.acquisition_checks import check_acquisition, decoded_map
 from hpcqmri.discovery.matching import compare_with_sidecars
-from hpcqmri.discovery.protocol_checks import protocol_warnings
+from hpcqmri.discovery.protocol_checks import protocol_warnings, tissue_warnings
 from hpcqmri.discovery.volumes import File, gains_by_volume, kept_volumes, list_volumes
 from hpcqmri.estimators.base import BOUND_ROWS, Estimator, Plan
 from hpcqmri.estimators.batch import Batch
@@ -192,7 +192,9 @@ def fit_array(
         signals = _read_outs(signals)
     signals = _repaired(signals, estimator.problem.model.may_be_signed, remarks)
     source = _source(job, estimator, signals, given, remarks)
-    files = [File(open_image(path), sidecar) for path in given.files if (sidecar := Sidecar.beside(path)).values]
+    sidecars = [Sidecar.beside(path) for path in given.files]
+    remarks.warnings += tissue_warnings(estimator.problem, sidecars)
+    files = [File(open_image(sidecar.image), sidecar) for sidecar in sidecars if sidecar.values]
     if files and len(files) == len(given.files) and _has_plain_scans(source.model):
         volumes = list_volumes(files, job.tables.input.drop, (), False, remarks)
         if len(volumes) != source.model.volumes:

@@ -35,6 +35,7 @@ FLIPS = {"sequence": "spgr", "flip": [3, 6, 10, 15, 20, 28], "tr": 0.015}
 def fitted(content, signals, **keys):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", "The tissue .* has no semisolid")  # it stands even on clean input
         return hpcqmri.fit(content, signals, **keys), " ".join(str(warning.message) for warning in caught)
 
 
