@@ -16,6 +16,7 @@ from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.schema import as_list
 from hpcqmri.design.bounds import Bounds
+from hpcqmri.discovery.readings import reading_of
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.images import loading
 from hpcqmri.io.images.array_input import ArrayInput, has_names, is_number, line_up
@@ -68,8 +69,8 @@ def _map_or_value(value: Any) -> Any:
 
 
 def _with_axis_of_volumes(signals: Any, volumes: int) -> Any:
-    """Give an MP2RAGE's UNI the last axis that it lacks."""
-    if hasattr(signals, "affine") or np.iscomplexobj(signals) or np.shape(signals)[-1:] <= (volumes,):
+    """Give a lone image that stands for several volumes, such as a ratio of two, the last axis that it lacks."""
+    if np.iscomplexobj(signals) or np.shape(signals)[-1:] <= (volumes,):
         return signals
     return signals.expand_dims("volume", -1) if has_names(signals) else np.asanyarray(signals)[..., None]
 
@@ -86,17 +87,17 @@ def _fit(
     numbers = {name: np.asarray(value).item() for name, value in known.items() if is_number(value)}
     levels = loaded.tables.input.noise if noise is None else validate(InputTable, {"noise": noise}).noise
     loaded = loaded.with_input(known=loaded.tables.input.known | numbers, noise=levels)
-    with naming_source(loaded.name):
-        estimator = loaded.estimator(None, [name for name in known if name not in numbers])
     cores = load_cluster(None, workers).cores
     own_mask = loaded.tables.input.mask
-    if loaded.is_mp2rage:
-        signals = _with_axis_of_volumes(signals, estimator.problem.model.volumes)
+    if reading_of(loaded).combination and not hasattr(signals, "affine"):
+        with naming_source(loaded.name):
+            signals = _with_axis_of_volumes(signals, loaded.model().volumes)
     given = line_up(signals, files, known, loading.loaded(mask), loaded.path(own_mask) if own_mask else None, lazy)
-    maps, doubts = fit_array(loaded, estimator, given, cores, Path(work_dir) if work_dir else None)
-    for text in doubts:
+    maps = [name for name in known if name not in numbers]
+    fitted = fit_array(loaded, maps, given, cores, Path(work_dir) if work_dir else None)
+    for text in fitted.warnings:
         warnings.warn(text, stacklevel=3)
-    return _Fitted(maps, given, estimator)
+    return _Fitted(fitted.maps, given, fitted.estimator)
 
 
 def fit(

@@ -6,6 +6,7 @@ seconds, but would bring in pyarrow to replace only the listing.
 
 import os
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -152,6 +153,18 @@ def metadata(root: Path, files: list[File], top_level: list[File]) -> list[Sidec
                 values |= contents[sidecar.path]
         merged.append(Sidecar(file.path, values))
     return merged
+
+
+def series_metadata(
+    root: Path, files: list[File], suffix: str, top_level: Callable[[str], list[File]]
+) -> list[Sidecar]:
+    """Return the sidecars of a series' files. One with another suffix than the series' inherits from both."""
+    by_path = {}
+    for own_suffix in dict.fromkeys(file.suffix for file in files):
+        inherited = [sidecar for name in dict.fromkeys([suffix, own_suffix]) for sidecar in top_level(name)]
+        alike = [file for file in files if file.suffix == own_suffix]
+        by_path |= {sidecar.image: sidecar for sidecar in metadata(root, alike, inherited)}
+    return [by_path[file.path] for file in files]
 
 
 def sidecars_in(folder: Path, suffix: str | None) -> list[File]:

@@ -6,22 +6,20 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.discovery.acquisition_checks import check_acquisition, decoded_map
+from hpcqmri.discovery.acquisition_checks import decoded_map
 from hpcqmri.discovery.anatomy import ImageFinder, SeriesAnatomy, plan_anatomy
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile
-from hpcqmri.discovery.protocol_checks import protocol_warnings, tissue_warnings
-from hpcqmri.discovery.sidecar_scans import Table
+from hpcqmri.discovery.matching import Match, match
 from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Atlas, Name, Subject
-from hpcqmri.discovery.volumes import File, Volume, arrange
+from hpcqmri.discovery.volumes import VolumeList, arrange
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.pooling import PoolsRegions
 from hpcqmri.io.images.flip_scans import FlipFiles
-from hpcqmri.io.images.image import REGISTER, require_same_grid
-from hpcqmri.io.images.mp2rage import knows_norm
+from hpcqmri.io.images.image import require_same_grid
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.images.sidecar import Sidecar
-from hpcqmri.io.images.stack import Arrangement
 from hpcqmri.io.images.units import KnownMap, require_valid_unit
 from hpcqmri.io.label_names import in_standard_order, probability_names, read_label_names, table_beside
 from hpcqmri.io.paths import Listings, expand, is_glob
@@ -43,9 +41,7 @@ class SeriesFiles:
     """A subject's series, before its job is posed."""
 
     label: str  # as it stands in paths
-    first_file: File  # as they were given
-    volumes: list[Volume]
-    scans: list[Table] | None  # None for the job's own
+    listed: VolumeList  # as they were given
     remarks: Remarks
     auxiliary: dict[str, AuxiliaryFile] = field(default_factory=dict)  # by role
     atlases: dict[str, Path] = field(default_factory=dict)
@@ -54,7 +50,6 @@ class SeriesFiles:
     several_sessions: bool = False
     session: str | None = None  # as it stands in the paths of `images`
     b1_scan: FlipFiles | None = None
-    roles: tuple[str, ...] = ()  # of MP2RAGE's files, which are then its `volumes`
 
 
 def expand_pattern(job: Job, listings: Listings, pattern: str, label: str, session: str = "") -> list[Path]:
@@ -134,14 +129,23 @@ class SubjectChecker:
             sidecars["b1"] = b1.sidecar
         return known, sidecars
 
-    def _estimator(self, known: dict[str, KnownMap]) -> Estimator:
-        scans = self.found.scans
-        estimator = self.job.estimator(scans, sorted(known)) if scans else self.job.estimator()
+    def _decoded(self, known: dict[str, KnownMap], sidecars: dict[str, Sidecar], matched: Match) -> dict[str, KnownMap]:
+        """Check the known maps, and return those that the fit uses, with what their sidecars add."""
+        problem = matched.estimator.problem
         for key, entry in known.items():
-            require_valid_unit(key, entry.unit, entry.nominal, estimator.problem.model.parameters[key])
-            if (entry.scan and (key != "b1" or entry.unit)) or (entry.second and not entry.scan):
-                raise InputError(f"input.known.{key}: `scan` is for b1, in place of `unit`, and `second` goes with it")
-        return estimator
+            with naming_source(self.job.name):
+                require_valid_unit(key, entry.unit, entry.nominal, problem.model.parameters[key])
+                if (entry.scan and (key != "b1" or entry.unit)) or (entry.second and not entry.scan):
+                    raise InputError(
+                        f"input.known.{key}: `scan` is for b1, in place of `unit`, and `second` goes with it"
+                    )
+            for path in entry.paths:
+                (open_image if entry.scan else open_map)(path)
+        scan = matched.listed.files[0].sidecar
+        return {
+            key: decoded_map(known[key], problem.model.parameters[key], sidecars[key], scan, self.found.remarks)
+            for key in problem.known
+        }
 
     def _mask(self) -> Path | None:
         if stated := self.job.tables.input.mask:
@@ -149,13 +153,13 @@ class SubjectChecker:
         found = self.found.auxiliary.get("mask")
         return open_map(found.file.path).path if found else None
 
-    def _anatomy(self, mask: Path | None, atlases: dict[str, Atlas], estimator: Estimator) -> Anatomy:
+    def _anatomy(self, grid: Grid, mask: Path | None, atlases: dict[str, Atlas], estimator: Estimator) -> Anatomy:
         table = self.job.tables.anatomy
         found = self.found
         as_they_are = not self.job.tables.input.resample
         series = SeriesAnatomy(
             self.name,
-            (found.first_file if self.job.pipeline.aligns else found.volumes[0].file).image.grid,
+            grid,
             mask,
             [atlas.labels for atlas in atlases.values()],
             found.several_sessions,
@@ -169,55 +173,44 @@ class SubjectChecker:
         found = self.found
         source = job.tables.input
         known, sidecars = self._known_maps()
-        with naming_source(f"the sidecars of {found.volumes[0].name}" if found.scans else job.name):
-            estimator = self._estimator(known)
-            model = estimator.problem.model
-            noise = tuple(noise_by_volume(source.noise, model).tolist()) if source.noise else None
-        for entry in known.values():
-            for path in entry.paths:
-                (open_image if entry.scan else open_map)(path)
-        sidecar = found.volumes[0].file.sidecar
-        known = {
-            key: decoded_map(known[key], model.parameters[key], sidecars[key], sidecar, found.remarks)
-            for key in estimator.problem.known
-        }
-        if not found.roles:
-            check_acquisition(found.volumes, estimator, bool(source.gain), found.remarks)
-        for file in dict.fromkeys(volume.file for volume in found.volumes):
-            file.image.report_gaps(found.remarks)
-        if not job.pipeline.aligns:
-            require_same_grid([volume.file.image for volume in found.volumes], REGISTER)
-        images, arrangement = arrange(found.volumes, found.first_file if job.pipeline.aligns else None)
+        matched = match(job, found.listed, list(known), found.remarks)
+        estimator = matched.estimator
+        known = self._decoded(known, sidecars, matched)
+        noise = None
+        if source.noise:
+            with naming_source(job.name):
+                noise = tuple(noise_by_volume(source.noise, estimator.problem.model).tolist())
+        first = reference = matched.listed.files[0]
+        leading = None
+        if job.pipeline.aligns:  # to the first file that was given, of those that are used
+            leading = reference = next(file for file in found.listed.files if file in matched.listed.files)
+        images, arrangement = arrange(matched.listed, leading)
         writing = job.writing(estimator)
-        if found.roles:
-            arrangement = Arrangement(roles=found.roles)
-            writing = writing if knows_norm(found.roles) else writing.without_noise()
-        field_strength = sidecar.number("MagneticFieldStrength")
+        if not matched.knows_noise:
+            writing = writing.without_noise()
         mask = self._mask()
         atlases = self._atlases()
-        anatomy = self._anatomy(mask, atlases, writing)
+        anatomy = self._anatomy(reference.image.grid, mask, atlases, writing)
         if atlases or anatomy.tissues:
             writing = _for_regions(writing)
         searched = [ANATOMICAL_IMAGE] if anatomy.image and not job.tables.anatomy.image else []
-        warnings = protocol_warnings(estimator, job.tables.output.maps, field_strength, sidecar.is_two_dimensional)
-        warnings += tissue_warnings(estimator.problem, [volume.file.sidecar for volume in found.volumes])
         return Subject(
             name=self.name,
             recipe=Recipe.of(job, estimator.problem).for_files(known, arrangement),
             estimator=writing,
             images=tuple(images),
-            grid_size=found.volumes[0].file.image.grid.size,
+            grid_size=first.image.grid.size,
             mask=mask,
             atlases=atlases,
             known=known,
             noise=noise,
             notes=tuple(found.remarks.notes),
-            warnings=(*found.remarks.warnings, *warnings),
+            warnings=tuple(found.remarks.warnings),
             maps=tuple(job.tables.output.maps),
             bids=job.path(source.bids) if source.bids else None,
             discovered=(*found.auxiliary, *(["b1 map"] if found.b1_scan else []), *searched),
             anatomy=anatomy,
             stand_ins=tuple(found.remarks.stand_ins),
             resample=source.resample,
-            field_strength=field_strength,
+            field_strength=first.sidecar.number("MagneticFieldStrength"),
         )

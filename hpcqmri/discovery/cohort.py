@@ -10,15 +10,13 @@ from typing import NamedTuple, Protocol
 from hpcqmri.core.arrays import digest
 from hpcqmri.core.errors import InputError, suggest
 from hpcqmri.core.remarks import Remarks, listed
-from hpcqmri.discovery import bids, mp2rage
+from hpcqmri.discovery import bids
 from hpcqmri.discovery.anatomy import require_extra
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch, Roots
 from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_pattern
-from hpcqmri.discovery.matching import match_scans, needs_sidecars
 from hpcqmri.discovery.patterns import SESSION, SUBJECT, has_field, sessions_of, subjects_of
-from hpcqmri.discovery.sidecar_scans import bids_scans
+from hpcqmri.discovery.readings import reading_of
 from hpcqmri.discovery.subjects import Cohort, Name, Subject
-from hpcqmri.discovery.volumes import Volume, list_volumes, open_files, with_mt_states, without_strays
 from hpcqmri.estimators import estimator_class
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.bids_suffixes import STAND_INS, SUFFIXES
@@ -27,9 +25,9 @@ from hpcqmri.io.paths import Listings, by_number
 from hpcqmri.io.presence import Unfetched, require_here
 from hpcqmri.physics.model import Model
 from hpcqmri.physics.sequences import SEQUENCES
-from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.spec.job import LABELS, Job
 from hpcqmri.spec.model import parse_priors, tissue_named
+from hpcqmri.spec.scans import needs_sidecars
 from hpcqmri.spec.validation import naming_source
 
 Candidates = Iterator[tuple[Name, Callable[[], SeriesFiles]]]
@@ -158,8 +156,8 @@ def _check_job(job: Job) -> None:
     require_extra(job.tables.anatomy)
     if source.bids and not source.suffix:
         raise InputError(f"input.suffix is missing; with `bids`, give one of {', '.join(SUFFIXES)}")
-    if not source.bids and not needs_sidecars(job):
-        job.estimator()
+    if not source.bids and not needs_sidecars(job.tables.scans):
+        job.estimator(None, sorted(job.known_maps))
         return
     if source.bids and len(job.tables.scans) > 1:
         raise InputError("with `bids` the scans come from the sidecars; one [[scans]] table may supply what they lack")
@@ -187,44 +185,15 @@ def _labels(job: Job) -> list[str]:
     return sorted(labels, key=by_number)
 
 
-def _basis(job: Job) -> str | None:
-    return getattr(job.options, "basis", None)
-
-
-def _require_images_here(sidecars: list[Sidecar]) -> None:
-    """MP2RAGE can do without some of its files, and would take one that isn't fetched for one of those."""
-    for sidecar in sidecars:
-        require_here(sidecar.image)
-
-
-def _mp2rage(job: Job, label: str, sidecars: list[Sidecar], remarks: Remarks) -> SeriesFiles:
-    source = job.tables.input
-    if source.drop or source.gain:
-        raise InputError("input.drop and input.gain don't go with MP2RAGE, whose read-outs are one scan")
-    found = mp2rage.sort_files(sidecars, remarks)
-    table = mp2rage.scan_table(found, next(iter(job.tables.scans), {}), bool(source.bids), remarks)
-    volumes = [Volume(file, 0, Timing()) for file in found.files]
-    return SeriesFiles(label, found.files[0], volumes, [table], remarks, roles=tuple(found.roles))
-
-
 def _in_patterns(job: Job, listings: Listings, label: str) -> Candidates:
     source = job.tables.input
 
     def read(session: str) -> SeriesFiles:
         remarks = Remarks()
-        sidecars = []
+        groups = []
         for pattern in source.images:
-            matched = [Sidecar.beside(path) for path in expand_pattern(job, listings, pattern, label, session)]
-            sidecars += without_strays(matched, remarks) if len(matched) > 1 and not job.is_mp2rage else matched
-        if job.is_mp2rage:
-            _require_images_here(sidecars)
-            with naming_source(job.name):
-                return _mp2rage(job, label, sidecars, remarks)
-        files = open_files(sidecars)
-        with naming_source(job.name):
-            volumes = list_volumes(files, source.drop, source.gain, needs_sidecars(job), remarks)
-            volumes = with_mt_states(volumes) if job.takes_mt else volumes
-            return SeriesFiles(label, volumes[0].file, *match_scans(job, volumes, _basis(job), remarks), remarks)
+            groups.append([Sidecar.beside(path) for path in expand_pattern(job, listings, pattern, label, session)])
+        return SeriesFiles(label, reading_of(job).volumes(job, groups, remarks), remarks)
 
     def find(session: str) -> SeriesFiles:
         if not session:
@@ -255,21 +224,13 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
     suffix = (source.suffix or "").upper()
     suffixes = (suffix, *STAND_INS.get(suffix, ()))
     top_level = partial(roots.top_level, root)
-    registers = job.pipeline.aligns
-    supplied = next(iter(job.tables.scans), {})
 
-    def read(series: list[bids.File], remarks: Remarks) -> SeriesFiles:
-        if job.is_mp2rage:  # its UNI has a suffix of its own, and inherits from both
-            sidecars = [bids.metadata(root, [file], top_level(suffix) + top_level(file.suffix))[0] for file in series]
-            _require_images_here(sidecars)
-            return _mp2rage(job, label, sidecars, remarks)
+    def read(series: list[bids.File], found_as: str, remarks: Remarks) -> SeriesFiles:
         if not job.takes_mt and (pulsed := bids.with_mt_pulse(series[0])):
             remarks.note(f"Left out, as they have an MT pulse: {listed(pulsed, 3)}. Preset mpm takes them.")
-        files = open_files(without_strays(bids.metadata(root, series, top_level(series[0].suffix)), remarks))
-        volumes = list_volumes(files, source.drop, source.gain, True, remarks)
-        volumes = with_mt_states(volumes) if job.takes_mt else volumes
-        ordered, scans = bids_scans(volumes, suffix, supplied, _basis(job), registers, remarks)
-        return SeriesFiles(label, volumes[0].file, ordered, scans, remarks)
+        sidecars = bids.series_metadata(root, series, found_as, top_level)
+        volumes = reading_of(job).volumes(job, [sidecars], remarks)
+        return SeriesFiles(label, replace(volumes, suffix=suffix), remarks)
 
     def find(entities: bids.Entities, series: list[bids.File], siblings: list[bids.Entities]) -> SeriesFiles:
         if not series:
@@ -278,7 +239,7 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
             raise InputError(f"{root / f'sub-{label}'} has no *_{suffix}.nii or .nii.gz in anat/{hint}")
         remarks = Remarks()
         series = sorted(series, key=lambda file: by_number(file.path.name))
-        found = read(series, remarks)
+        found = read(series, found_as, remarks)
         search = AuxiliarySearch(roots, label, series, dict(entities), siblings, remarks)
         found.auxiliary = _auxiliary(job, search)
         found.atlases = {} if source.labels else search.label_maps(LABELS)
@@ -289,8 +250,11 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
         found.several_sessions = len({dict(sibling).get("ses") for sibling in siblings}) > 1
         return found
 
-    by_suffix = (bids.series(root, label, name, job.takes_mt) for name in suffixes)
-    groups: dict[bids.Entities, list[bids.File]] = next(filter(None, by_suffix), {(): []})
+    for found_as in suffixes:
+        groups = bids.series(root, label, found_as, job.takes_mt)
+        if groups:
+            break
+    groups = groups or {(): []}
     for entities, series in groups.items():
         yield Name(label, entities), partial(find, entities, series, list(groups))
 

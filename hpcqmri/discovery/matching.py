@@ -1,264 +1,106 @@
-"""Matching a job's `[[scans]]` to its `images`. The job comes first; the sidecars order, complete and check it."""
+"""The one place where a job meets a list of volumes, whether from BIDS, from `images` or from Python."""
 
 import contextlib
-import itertools
-import math
 from collections.abc import Sequence
-
-import numpy as np
+from typing import NamedTuple
 
 from hpcqmri.core.errors import InputError
-from hpcqmri.core.remarks import Remarks, listed
-from hpcqmri.discovery.sidecar_scans import (
-    Table,
-    in_order,
-    missing_keys,
-    require_complete,
-    table_from,
-    timings_of,
-    with_stand_ins,
-    without_timeless,
-)
-from hpcqmri.discovery.volumes import Volume
-from hpcqmri.physics.sequences import Scan
-from hpcqmri.physics.sequences.base import Timing
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.discovery.acquisition_checks import check_acquisition
+from hpcqmri.discovery.completion import completed
+from hpcqmri.discovery.job_order import in_job_order
+from hpcqmri.discovery.protocol_checks import protocol_warnings, tissue_warnings
+from hpcqmri.discovery.readings import reading_of
+from hpcqmri.discovery.sidecar_scans import Table, without_timeless
+from hpcqmri.discovery.volumes import VolumeList
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.io.images.combinations import combination_of
+from hpcqmri.io.images.image import REGISTER, require_same_grid
 from hpcqmri.spec.job import Job
-from hpcqmri.spec.scans import parse_scans, sequence_of
-
-_MATTERS = 0.005  # a change in the signal's shape, relative to its largest value
-
-
-def named_tables(job: Job) -> list[Table]:
-    """Return the [[scans]] tables, with each sequence's name as it is registered."""
-    tables = enumerate(job.tables.scans, 1)
-    return [table | {"sequence": sequence_of(table, f"scans[{number}]").sequence} for number, table in tables]
+from hpcqmri.spec.scans import named_tables, needs_sidecars, parse_scans
+from hpcqmri.spec.validation import naming_source
 
 
-def needs_sidecars(job: Job) -> bool:
-    return any(map(missing_keys, named_tables(job)))
+class Match(NamedTuple):
+    listed: VolumeList  # in the order of the scans, without what they don't use
+    estimator: Estimator
+
+    @property
+    def knows_noise(self) -> bool:
+        roles = self.listed.roles
+        return not roles or combination_of(roles).has_scale(roles)
 
 
-def match_scans(
-    job: Job, volumes: list[Volume], basis: str | None, remarks: Remarks
-) -> tuple[list[Volume], list[Table] | None]:
+def match(job: Job, listed: VolumeList, known: Sequence[str], remarks: Remarks) -> Match:
+    """Find the scans that these volumes are, pose the job for them and the `known` maps, and run every check."""
+    with contextlib.ExitStack() as errors:
+        if not listed.suffix:
+            errors.enter_context(naming_source(job.name))
+        listed, tables = _scans(job, listed, remarks)
+    origin = job.name
+    if tables and listed.volumes[0].file.sidecar.values:
+        origin = f"the sidecars of {listed.volumes[0].name}"
+    with naming_source(origin):
+        estimator = job.estimator(tables, sorted(known))
+    with naming_source(job.name):
+        _require_count(estimator.problem.model.volumes, listed)
+    _check(job, listed, estimator, remarks)
+    return Match(listed, estimator)
+
+
+def _scans(job: Job, listed: VolumeList, remarks: Remarks) -> tuple[VolumeList, list[Table] | None]:
     """Return the volumes in the order of the scans, and those scans unless they are the job's as they stand."""
-    tables = named_tables(job)
-    changed = needs_sidecars(job)
-    if changed:
-        volumes, tables = _completed(tables, volumes, basis, remarks)
-    scans = parse_scans(tables) if tables else []
-    expected = [(scan, timing) for scan in scans for timing in scan.timings()]
-    if len(volumes) == len(expected) + 1:
-        volumes = without_timeless(volumes, remarks)
-    _require_count(len(expected) if scans else job.model().volumes, volumes)
-    if not scans:
-        return volumes, None
-    volumes = _sorted(_across_axes(volumes, expected, remarks), expected, remarks)
-    filled = _filled(tables, volumes)
-    if filled != tables and not job.trained and _matters(job, tables, filled):
-        taken = {
-            key: value for old, new in zip(tables, filled, strict=True) for key, value in new.items() if key not in old
-        }
-        remarks.note(f"Taken from the sidecars: {', '.join(f'{key} = {value}' for key, value in taken.items())}.")
-        tables = filled
-        changed = True
-    if volumes[0].index and scans[0].stimulated_echoes and "first_echo" not in filled[0]:
-        remarks.warn(
-            f"The train is taken to begin with {volumes[0].name}. If the volumes that were dropped before it are"
-            f" echoes, set first_echo = {volumes[0].index + 1}."
-        )
-    compare_with_sidecars(volumes, parse_scans(tables if job.trained else filled), remarks)
-    return volumes, tables if changed else None
+    if job.tables.model.is_custom:
+        return listed, None
+    if listed.suffix or listed.roles:  # the sidecars, or the roles, give the order
+        return completed(job, reading_of(job), listed, remarks)
+    own = tables = named_tables(job.tables.scans)
+    if needs_sidecars(tables):
+        listed, tables = completed(job, reading_of(job), listed, remarks)
+    expected = sum(scan.volumes for scan in parse_scans(tables))
+    if len(listed.volumes) == expected + 1:
+        listed = listed.only(without_timeless(listed.volumes, remarks))
+    _require_count(expected, listed)
+    volumes, tables = in_job_order(job, tables, listed.volumes, remarks)
+    if tables == own:
+        return listed.only(volumes), None
+    return listed.only(volumes), tables
 
 
-def _completed(
-    tables: list[Table], volumes: list[Volume], basis: str | None, remarks: Remarks
-) -> tuple[list[Volume], list[Table]]:
-    ordered: list[Volume] = []
-    completed = []
-    for table, members in zip(tables, _by_table(tables, volumes), strict=True):
-        kind = sequence_of(table, "scans")
-        if not any(isinstance(value, list) for value in table.values()):
-            members = in_order(without_timeless(members, remarks), kind)
-        found = table_from(members, kind, basis, remarks)
-        table = with_stand_ins(found | table | {"sequence": found["sequence"]}, remarks)
-        require_complete(table, members)
-        ordered += members
-        completed.append(table)
-    return ordered, completed
-
-
-def _by_table(tables: list[Table], volumes: list[Volume]) -> list[list[Volume]]:
-    if len(tables) == 1:
-        return [volumes]
-    kinds = [sequence_of(table, "scans") for table in tables]
-    groups = [[volume for volume in volumes if volume.file.sidecar.sequence is kind] for kind in kinds]
-    if not all(groups) or sum(map(len, groups)) != len(volumes):
-        incomplete = next(table for table in tables if missing_keys(table))
-        raise InputError(
-            f"`{missing_keys(incomplete)[0]}` is missing for sequence '{incomplete['sequence']}', and the sidecars"
-            " don't say which images are its. Give it, or a PulseSequenceType in every sidecar"
-        )
-    return groups
-
-
-def _require_count(expected: int, volumes: Sequence[Volume]) -> None:
-    if expected == len(volumes):
+def _require_count(expected: int, listed: VolumeList) -> None:
+    found = listed.signals
+    if expected == found:
         return
-    files = list(dict.fromkeys(volume.file.image for volume in volumes))
-    where = files[0].path if len(files) == 1 else f"the {len(files)} files from {files[0].path} on"
+    described = f"the scans describe {expected} volumes"
+    if listed.array_shape is not None:
+        raise InputError(
+            f"{described}, but the signals have the shape {listed.array_shape}; the last axis holds the volumes"
+        )
+    images = [file.image for file in listed.files]
+    where = str(images[0].path)
+    if len(images) > 1:
+        where = f"the {len(images)} files from {images[0].path} on"
     remedy = "Correct `images` or [[scans]]; a DESS scan has two volumes, and a MESE scan one for each echo"
-    if len(volumes) == 1 and files[0].grid.shape[2] == expected:
-        x, y, _ = files[0].grid.shape
+    if listed.roles:
+        remedy = "Give `te` one value for each echo"
+    elif found == 1 and images[0].grid.shape[2] == expected:
+        x, y, _ = images[0].grid.shape
         remedy = (
             f"Its third axis has that length; if those are the volumes, save it with the shape {(x, y, 1, expected)}"
         )
-    elif len(volumes) == expected + 1:
-        remedy = f"If the last is the scanner's own map, set drop = [{len(volumes)}] in [input]. Else c{remedy[1:]}"
-    raise InputError(f"the scans describe {expected} volumes, but {len(volumes)} were found in {where}. {remedy}")
+    elif found == expected + 1:
+        remedy = f"If the last is the scanner's own map, set drop = [{found}] in [input]. Else c{remedy[1:]}"
+    raise InputError(f"{described}, but {found} were found in {where}. {remedy}")
 
 
-Expected = Sequence[tuple[Scan, Timing]]
-
-
-def _across_axes(volumes: list[Volume], expected: Expected, remarks: Remarks) -> list[Volume]:
-    """Order the volumes of a 5-D file.
-
-    A 5-D file runs along its fourth axis first, and a job may list its scans along the fifth first.
-    """
-    image = volumes[0].file.image
-    if len(image.volume_axes) != 2 or len(volumes) != image.volumes:
-        return volumes
-    fourth, fifth = image.volume_axes
-    settings = np.array([[value or 0 for value in timing] for _, timing in expected])
-
-    def runs_first_along(length: int) -> bool:
-        grid = settings.reshape(-1, length, settings.shape[1])
-        return bool(((grid == grid[:1]).all(axis=(0, 1)) | (grid == grid[:, :1]).all(axis=(0, 1))).all())
-
-    if runs_first_along(fourth) == runs_first_along(fifth):
-        remarks.warn(
-            f"{image.path.name} has five axes, and was read along the fourth first. Check that the scans are listed in"
-            " that order."
-        )
-    elif runs_first_along(fifth):
-        remarks.note(f"{image.path.name} was read along its fifth axis first, as the scans are listed.")
-        return [volumes[number] for number in np.arange(len(volumes)).reshape(fifth, fourth).T.ravel()]
-    return volumes
-
-
-def _agree(stated: float | None, said: float | None) -> bool:
-    """Compare a job's value with a sidecar's.
-
-    An echo time of 0 and an endless TR are what a job has when it says nothing.
-    """
-    if isinstance(stated, bool):
-        return said in (None, stated)
-    return said is None or stated in (None, 0, math.inf) or math.isclose(said, stated or 0, rel_tol=0.01, abs_tol=2e-5)
-
-
-def _sorted(volumes: list[Volume], expected: Expected, remarks: Remarks) -> list[Volume]:
-    """Return the volumes in the order of the scans, if the sidecars give the same values in another."""
-    varying = [name for name in Timing._fields if len({getattr(timing, name) for _, timing in expected} - {None}) > 1]
-    blocks = [
-        list(block)
-        for _, block in itertools.groupby(volumes, lambda volume: volume if _is_listed(volume) else volume.file)
-    ]
-
-    def gap(block: list[Volume], place: int) -> float:
-        """Return how far a block's settings are from those at a place.
-
-        Infinite if the block can't stand there; a block that says nothing comes after those that fit.
-        """
-        scan, timing = expected[place]
-        said = timings_of(block[:1], type(scan))[0]
-        pairs = [(getattr(timing, name), getattr(said, name)) for name in varying]
-        if not all(_agree(*pair) for pair in pairs):
-            return math.inf
-        gaps = [abs(said / stated - 1) for stated, said in pairs if stated and said]
-        return max(gaps, default=1.0)
-
-    starts = itertools.accumulate(map(len, blocks), initial=0)
-    if all(gap(block, place) < math.inf for block, place in zip(blocks, starts, strict=False)):
-        return volumes
-    ordered: list[Volume] = []
-    while blocks:
-        best = min(blocks, key=lambda block: gap(block, len(ordered)))
-        if gap(best, len(ordered)) == math.inf:
-            return volumes
-        blocks.remove(best)
-        ordered += best
-    names = listed(list(dict.fromkeys(volume.file.image.path.name for volume in ordered)), 6)
-    remarks.note(f"The images were sorted by their sidecars into the order of the scans: {names}.")
-    return ordered
-
-
-def _is_listed(volume: Volume) -> bool:
-    return volume.file.image.volumes > 1 and volume.timing != Timing() and volume.file.sidecar.lists_its_volumes
-
-
-def _filled(tables: list[Table], volumes: list[Volume]) -> list[Table]:
-    """Return the tables with what the sidecars say of the keys that the job leaves out."""
-    filled = []
-    remaining = iter(volumes)
-    for table in tables:
-        scans = parse_scans([table])
-        members = list(itertools.islice(remaining, sum(scan.volumes for scan in scans)))
-        kind = type(scans[0])
-        with contextlib.suppress(ValueError):  # InputError too: sidecars that make no such scan only get compared
-            found = kind.table_from(timings_of(members, kind))
-            found = {key: value for key, value in found.items() if key not in table and key not in ("before", "after")}
-            if sum(scan.volumes for scan in parse_scans([found | table])) == len(members):
-                table = table | found
-        filled.append(table)
-    return filled
-
-
-def _matters(job: Job, tables: list[Table], filled: list[Table]) -> bool:
-    """Return whether the sidecars' values change the signal.
-
-    What wouldn't change the maps is left out, so that finished results and saved models still suit the job.
-    """
-    shapes = []
-    for scans in (tables, filled):
-        model = job.model(scans)
-        values = {name: parameter.span.centre for name, parameter in model.parameters.items()}
-        signal = model.signal(values | {"b1": 0.9, "t1": 1.0, "t2": 0.05})[:, 0]
-        shapes.append(signal / signal.max())
-    return bool(np.abs(shapes[0] - shapes[1]).max() > _MATTERS)
-
-
-def compare_with_sidecars(volumes: Sequence[Volume], scans: Sequence[Scan], remarks: Remarks) -> None:
-    expected = [(scan, timing) for scan in scans for timing in scan.timings()]
-    pairs = list(zip(volumes, expected, strict=True))
-    for name in Timing._fields:
-        conflicts = []
-        for volume, (scan, timing) in pairs:
-            said = getattr(timings_of([volume], type(scan))[0], name)
-            # One value in a stack's sidecar may be that of any of its volumes.
-            whole_stack = volume.file.image.volumes > 1 and not _is_listed(volume)
-            peers = [other for peer, (_, other) in pairs if peer.file is volume.file] if whole_stack else [timing]
-            if name == "te" and whole_stack:
-                peers = peers[:1] if volume.index == 0 else peers
-            if not any(_agree(getattr(peer, name), said) for peer in peers):
-                conflicts.append((volume, getattr(timing, name), said))
-        if conflicts:
-            _warn_of_conflict(name, conflicts, remarks)
-
-
-def _warn_of_conflict(name: str, conflicts: list[tuple[Volume, float, float]], remarks: Remarks) -> None:
-    volume, stated, said = conflicts[0]
-    if name == "mt":
-        remarks.warn(
-            f"{volume.name} is fitted {'with' if stated else 'without'} an MT pulse, but its sidecar or name says the"
-            " opposite. The scans may be swapped: check `mt` and the order of `images`."
-        )
-        return
-    key = volume.file.sidecar.key_for(name) or "RefocusFlipAngle"
-    unit = {"flip": "°", "phase_increment": "°", "spoiler_cycles": " cycles per mm"}.get(name, " s")
-    others = sorted({conflict[0].file.image.path.name for conflict in conflicts} - {volume.file.image.path.name})
-    likewise = f" The same goes for {listed(others, 3)}." if others else ""
-    remarks.warn(
-        f"{volume.name} is fitted with the job's {stated:g}{unit}, but its sidecar says {key} = {said:g}{unit}."
-        f"{likewise} Check [[scans]] and the order of `images`, or leave the key out to take it from the sidecars."
-    )
+def _check(job: Job, listed: VolumeList, estimator: Estimator, remarks: Remarks) -> None:
+    if not listed.roles:  # images in roles are derived, and differ, by design
+        check_acquisition(listed.volumes, estimator, bool(job.tables.input.gain), remarks)
+    for file in listed.files:
+        file.image.report_gaps(remarks)
+    if not job.pipeline.aligns:
+        require_same_grid([file.image for file in listed.files], REGISTER)
+    first = listed.files[0].sidecar
+    field_strength = first.number("MagneticFieldStrength")
+    remarks.warnings += protocol_warnings(estimator, job.tables.output.maps, field_strength, first.is_two_dimensional)
+    remarks.warnings += tissue_warnings(estimator.problem, [file.sidecar for file in listed.files])

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
-from hpcqmri.discovery import exports, mp2rage
-from hpcqmri.discovery.volumes import File, Volume, list_volumes, open_files, without_strays
+from hpcqmri.discovery import exports
+from hpcqmri.discovery.mp2rage import roles as mp2rage
+from hpcqmri.discovery.volumes import File, Volume, VolumeList, list_volumes, open_files, without_strays
 from hpcqmri.io.bids_suffixes import suffix_with_mt, usual_suffix
 from hpcqmri.io.images import agreement
 from hpcqmri.io.images.decoding import Part, computed_by_scanner, is_derived, part_of
@@ -287,7 +288,7 @@ def _other(wanted: Wanted, chosen: Sequence[Series], other: Sequence[Series]) ->
 
 def choose_mp2rage(
     images: Sequence[Path], numbers: Sequence[int], remarks: Remarks
-) -> tuple[mp2rage.Mp2rageFiles, Series | None]:
+) -> tuple[VolumeList, Series | None]:
     """Return the last MP2RAGE scan that can be mapped, and its B1 map. Each of its images may be a series."""
     groups = exports.group_by_series(images)
     scans: list[list[Sidecar]] = []

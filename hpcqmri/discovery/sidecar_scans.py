@@ -10,19 +10,29 @@ from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.schema import as_list, seconds
 from hpcqmri.discovery.volumes import Volume
 from hpcqmri.io.bids_suffixes import SUFFIXES
-from hpcqmri.io.images.sidecar import KEYS
 from hpcqmri.physics.sequences import SEQUENCES, Bssfp, LookLocker, Mese, Scan, Spgr, SpinEcho
 from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.physics.sequences.spoiling import SPOILING_KEYS
-from hpcqmri.spec.scans import require_spoiler
 
 Table = dict[str, Any]
-_FIELD_OF_KEY = {"echo_spacing": "te", "spacing": "tr", "readouts": "ti"}
 _LONGEST_SPOILED_TR = 1.5  # s
 
 
 def timings_of(volumes: Sequence[Volume], kind: type[Scan]) -> list[Timing]:
     return [volume.file.sidecar.for_sequence(volume.timing, kind) for volume in volumes]
+
+
+def said_by(volumes: Sequence[Volume], kind: type[Scan]) -> Table:
+    """Return the keys that these volumes' sidecars give. It raises ValueError if they can't be this sequence's."""
+    table = kind.table_from(timings_of(volumes, kind))
+    for key, sidecar_key in kind.sidecar_keys.items():
+        values = [volume.setting(sidecar_key) for volume in volumes]
+        if None in values:
+            continue
+        table[key] = values
+        if values.count(values[0]) == len(values):  # which also serves a scan of several volumes
+            table[key] = values[0]
+    return table
 
 
 def in_order(volumes: Sequence[Volume], kind: type[Scan]) -> list[Volume]:
@@ -58,7 +68,7 @@ def table_from(volumes: Sequence[Volume], kind: type[Scan], basis: str | None, r
     """
     timings = timings_of(volumes, kind)
     try:
-        return {"sequence": kind.sequence} | kind.table_from(timings)
+        return {"sequence": kind.sequence} | said_by(volumes, kind)
     except ValueError as error:
         if kind is Mese and basis != "epg" and len({timing.te for timing in timings}) == len(timings):
             if not basis:
@@ -68,11 +78,6 @@ def table_from(volumes: Sequence[Volume], kind: type[Scan], basis: str | None, r
             f"for {volumes[0].name} and its series, {error}. Look for a missing or repeated echo, and take out what"
             " is no echo with `drop`; truly uneven echoes can use basis = 'exponential'"
         ) from None
-
-
-def missing_keys(table: Table) -> list[str]:
-    fields = SEQUENCES[table["sequence"]].model_fields
-    return [key for key, field in fields.items() if field.is_required() and key not in table]
 
 
 def with_stand_ins(table: Table, remarks: Remarks) -> Table:
@@ -94,18 +99,6 @@ def with_stand_ins(table: Table, remarks: Remarks) -> Table:
         remarks.note(f"The fit takes {taken}, which {'change no map' if 'mt' in table else 'changes M0 but not T2*'}.")
         remarks.stand_ins += stand_ins
     return table | stand_ins
-
-
-def require_complete(table: Table, volumes: Sequence[Volume]) -> None:
-    for key in missing_keys(table):
-        field = _FIELD_OF_KEY.get(key, key)
-        if field not in KEYS:
-            raise InputError(f"no sidecar holds `{key}`; give it in the job's [[scans]]")
-        lacking = next((volume for volume in volumes if getattr(volume.timing, field) is None), volumes[0])
-        raise InputError(
-            f"no sidecar of {lacking.file.image.path} gives {KEYS[field][0]} for each volume. Add it there, or give"
-            f" `{key}` in the job's [[scans]]"
-        )
 
 
 def sequence_in_bids(volume: Volume, suffix: str, remarks: Remarks) -> type[Scan]:
@@ -132,61 +125,3 @@ def sequence_in_bids(volume: Volume, suffix: str, remarks: Remarks) -> type[Scan
     elif (volume.timing.flip or 0) > 35 and (volume.timing.tr or 1) < 0.01:
         remarks.warn(f"The sidecars name no PulseSequenceType, and a large flip at a short TR suits bSSFP, {remedy}.")
     return usual
-
-
-def bids_scans(
-    volumes: Sequence[Volume], suffix: str, supplied: Table, basis: str | None, registers: bool, remarks: Remarks
-) -> tuple[list[Volume], list[Table]]:
-    """Return the volumes in order, and their scans. `supplied` is the job's table, for what the sidecars lack."""
-    usual = SUFFIXES[suffix]
-    if usual.field == "te":
-        volumes = without_timeless(volumes, remarks)
-    if usual.field != "mt":
-        _require_variation(volumes, usual.field)
-    stated = SEQUENCES.get(str(supplied.get("sequence", "")).strip().lower())
-    # A job for many subjects names the usual sequence as a matter of course; only an inversion's is taken at its word.
-    forced = stated if stated and (stated.sequence != usual.sequence or stated.may_null) else None
-    by_kind: dict[type[Scan], list[Volume]] = {}
-    for volume in volumes:
-        by_kind.setdefault(forced or sequence_in_bids(volume, suffix, remarks), []).append(volume)
-    ordered: list[Volume] = []
-    tables = []
-    for kind, members in by_kind.items():
-        first = members[0].timing._replace(te=None)
-        members = in_order(members, kind)
-        if registers and kind is not LookLocker:  # so that a job made from these files has the same reference
-            members.sort(key=lambda volume: volume.timing._replace(te=None) != first)
-        ordered += members
-        table = table_from(members, kind, basis, remarks)
-        _warn_of_overruled(supplied, table, members, remarks)
-        if len(by_kind) == 1:
-            require_spoiler(supplied, kind, "scans")
-        own_keys = SEQUENCES[table["sequence"]].model_fields
-        table = with_stand_ins({key: value for key, value in supplied.items() if key in own_keys} | table, remarks)
-        require_complete(table, members)
-        tables.append(table)
-    if usual.field == "flip" and any(volume.file.sidecar.key_for("tr") == "RepetitionTime" for volume in volumes):
-        remarks.note("The sidecars lack RepetitionTimeExcitation, so RepetitionTime is taken as the TR.")
-    return ordered, tables
-
-
-def _require_variation(volumes: Sequence[Volume], field: str) -> None:
-    values = Timing.column([volume.timing for volume in volumes], field)
-    if values and len(set(values)) < 2 and volumes[0].file.image.volumes == 1:
-        raise InputError(
-            f"the sidecars of {volumes[0].name} and its series give {KEYS[field][0]} as {values}; they must differ"
-        )
-
-
-def _warn_of_overruled(supplied: Table, table: Table, volumes: Sequence[Volume], remarks: Remarks) -> None:
-    echo_times = Timing.column([volume.timing for volume in volumes], "te")
-    said = ({"te": echo_times} if echo_times else {}) | table
-    for key in (supplied.keys() & said.keys()) - {"sequence", "mt"}:
-        try:
-            stated = [seconds(value) for value in as_list(supplied[key])]
-        except ValueError as error:
-            raise InputError(f"`{key}` in the job's [[scans]] {error}") from None
-        values = as_list(said[key])
-        if not all(np.isclose(stated, value, rtol=0.01, atol=0).any() for value in values):
-            used = ", ".join(f"{value:g}" for value in sorted(set(values)))
-            remarks.warn(f"The job gives {key} = {supplied[key]}, but the sidecars come first, and say {used}.")

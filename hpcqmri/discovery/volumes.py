@@ -5,10 +5,12 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.io.images.combinations import combination_of
 from hpcqmri.io.images.decoding import Part, computed_by_scanner, intensity_gain, magnitude_among_parts, part_of
 from hpcqmri.io.images.image import Image, require_same_grid
 from hpcqmri.io.images.opening import open_image
@@ -32,11 +34,56 @@ class Volume:
     index: int  # in the file
     timing: Timing
     gain: float = 1.0
+    role: str = ""  # in a `Combination`; without one, the volume is a signal itself
+
+    @property
+    def part(self) -> Part:
+        return part_of(self.file.sidecar)
+
+    def setting(self, key: str) -> object:
+        """Return any key of its sidecar, or None. A list with an entry for each of the file's volumes gives its own."""
+        value = self.file.sidecar.get(key)
+        if isinstance(value, list) and len(value) == self.file.image.volumes:
+            return value[self.index]
+        return value
 
     @property
     def name(self) -> str:
         name = self.file.image.path.name
         return f"volume {self.index + 1} of {name}" if self.file.image.volumes > 1 else name
+
+
+@dataclass(frozen=True)
+class VolumeList:
+    """What every source becomes: a series in BIDS, the files of `images`, or an array."""
+
+    volumes: list[Volume]
+    suffix: str | None = None  # if it is a BIDS series
+    array_shape: tuple[int, ...] | None = None  # if it is an array
+    unread: tuple[Sidecar, ...] = ()  # of images that aren't needed, whose sidecars still describe the scan
+
+    @cached_property
+    def files(self) -> list[File]:
+        return list(dict.fromkeys(volume.file for volume in self.volumes))
+
+    @cached_property
+    def roles(self) -> tuple[str, ...]:
+        """Each file's role, or nothing if they have none."""
+        by_file = {volume.file: volume.role for volume in self.volumes if volume.role}
+        return tuple(by_file.values())
+
+    @property
+    def signals(self) -> int:
+        """How many signals a voxel has."""
+        if not self.roles:
+            return len(self.volumes)
+        counts = Counter(volume.file for volume in self.volumes)
+        images = [replace(file.image, volumes=count) for file, count in counts.items()]
+        return combination_of(self.roles).volumes_of(images, self.roles)
+
+    def only(self, volumes: Sequence[Volume]) -> "VolumeList":
+        """Return the list with these of its volumes, in this order."""
+        return replace(self, volumes=list(volumes))
 
 
 def _warn_of_added_slices(copy: Path, original: Path, remarks: Remarks) -> None:
@@ -51,6 +98,8 @@ def _warn_of_added_slices(copy: Path, original: Path, remarks: Remarks) -> None:
 
 def without_strays(sidecars: Sequence[Sidecar], remarks: Remarks) -> list[Sidecar]:
     """Leave out what can't be meant, of the files that a glob or a BIDS series holds."""
+    if len(sidecars) == 1:
+        return list(sidecars)
     names = {sidecar.image.name for sidecar in sidecars}
     parts = {part_of(sidecar) for sidecar in sidecars}
 
@@ -102,13 +151,13 @@ def _timings(file: File, strict: bool, remarks: Remarks) -> list[Timing]:
         return [Timing()] * file.image.volumes
 
 
-def kept_volumes(count: int, drop: Sequence[int]) -> list[int]:
+def _kept_volumes(count: int, drop: Sequence[int]) -> list[int]:
     if beyond := [number for number in drop if number > count]:
         raise InputError(f"input.drop has volume {beyond[0]}, but there are only {count}; they count from 1")
     return [number for number in range(count) if number + 1 not in drop]
 
 
-def gains_by_volume(gain: Sequence[float], file_sizes: Sequence[int], kept: Sequence[int]) -> list[float]:
+def _gains_by_volume(gain: Sequence[float], file_sizes: Sequence[int], kept: Sequence[int]) -> list[float]:
     """Return gains for the `kept` volumes, from one gain for each file or for each volume, with or without the dropped
     ones.
     """
@@ -149,8 +198,8 @@ def list_volumes(
         for file in files
         for index, timing in enumerate(_timings(file, needs_sidecars, remarks))
     ]
-    kept = kept_volumes(len(volumes), drop)
-    gains = gains_by_volume(gain, [file.image.volumes for file in files], kept)
+    kept = _kept_volumes(len(volumes), drop)
+    gains = _gains_by_volume(gain, [file.image.volumes for file in files], kept)
     volumes = [replace(volumes[number], gain=value) for number, value in zip(kept, gains, strict=True)]
     if not volumes:
         raise InputError("input.drop leaves no volume")
@@ -163,9 +212,12 @@ def list_volumes(
     return volumes
 
 
-def arrange(volumes: Sequence[Volume], leading: File | None = None) -> tuple[list[str], Arrangement]:
+def arrange(matched: VolumeList, leading: File | None = None) -> tuple[list[str], Arrangement]:
     """Return the files, the `leading` one first, and how to read these volumes from them in this order."""
-    files = sorted(dict.fromkeys(volume.file for volume in volumes), key=lambda file: file is not leading)
+    if matched.roles:
+        return [str(file.image.path) for file in matched.files], Arrangement(roles=matched.roles)
+    volumes = matched.volumes
+    files = sorted(matched.files, key=lambda file: file is not leading)
     by_origin = {(volume.file, volume.index): (place, volume.gain) for place, volume in enumerate(volumes)}
     stored = [by_origin.get((file, index), (DROPPED, 1.0)) for file in files for index in range(file.image.volumes)]
     places, gains = zip(*stored, strict=True)

@@ -23,7 +23,6 @@ from hpcqmri.io.presence import require_here
 from hpcqmri.io.storage.files import Damaged, read_arrays
 from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.problem import Problem, make_problem
-from hpcqmri.physics.sequences.mp2rage import Mp2rage
 from hpcqmri.preprocessing.steps import STEPS, Pipeline
 from hpcqmri.spec.function import function_model
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, parse_value, tissue_named
@@ -90,6 +89,8 @@ class InputTable(Table):
         Exempt.FINDS_FILES,
     ] = "01"
     known: LooseTable = Field(default_factory=dict)
+    # Keys of [[scans]] that win over the sidecars. The recipe has the scans that result.
+    overrule: Annotated[list[Annotated[str, AnyCase]], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -180,11 +181,6 @@ class Job:
         """Whether it is for scans with an MT pulse."""
         stated = any(any(as_list(table.get("mt"))) for table in self.tables.scans)
         return stated or estimator_class(self.method).takes_mt
-
-    @property
-    def is_mp2rage(self) -> bool:
-        sequences = [word(table.get("sequence")) for table in self.tables.scans]
-        return sequences == [Mp2rage.sequence] or self.tables.input.suffix == Mp2rage.sequence
 
     @cached_property
     def known_maps(self) -> dict[str, KnownTable]:

@@ -33,6 +33,24 @@ def sequence_of(table: dict[str, Any], where: str) -> type[Scan]:
     return SEQUENCES[name]
 
 
+def named_tables(tables: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return the tables, with each sequence's name as it is registered."""
+    named = []
+    for number, table in enumerate(tables, 1):
+        named.append(table | {"sequence": sequence_of(table, f"scans[{number}]").sequence})
+    return named
+
+
+def missing_keys(table: dict[str, Any]) -> list[str]:
+    """Return the keys that a table's sequence needs, and that it lacks."""
+    fields = SEQUENCES[table["sequence"]].model_fields
+    return [key for key, field in fields.items() if field.is_required() and key not in table]
+
+
+def needs_sidecars(tables: Sequence[dict[str, Any]]) -> bool:
+    return any(map(missing_keys, named_tables(tables)))
+
+
 def parse_scans(tables: Sequence[dict[str, Any]]) -> list[Scan]:
     """Parse the tables. A list in a table stands for one scan for each element."""
     scans: list[Scan] = []

@@ -10,14 +10,16 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.presets import preset
 from hpcqmri.core.remarks import Remarks, listed
-from hpcqmri.discovery import mp2rage
 from hpcqmri.discovery.cohort import find_subjects
+from hpcqmri.discovery.mp2rage.timings import from_sidecars
 from hpcqmri.discovery.series_choice import Series, Wanted, choose_mp2rage, choose_series
-from hpcqmri.discovery.sidecar_scans import missing_keys, sequence_in_bids
+from hpcqmri.discovery.sidecar_scans import sequence_in_bids
+from hpcqmri.discovery.volumes import VolumeList
 from hpcqmri.io.images import dicom
+from hpcqmri.io.images.sidecar import sidecar_key
 from hpcqmri.physics.sequences import Mp2rage, Scan
 from hpcqmri.spec.job import load_job
-from hpcqmri.spec.scans import parse_scans
+from hpcqmri.spec.scans import missing_keys, parse_scans
 
 _PROFILE = "slice_profile = true  # a 2-D scan; give time_bandwidth and refocus_width if you know them\n"
 
@@ -60,16 +62,17 @@ def _job_text(text: str, paths: Sequence[Path], kind: type[Scan], b1: Series | N
     return f"{heading}[input]\nimages = [\n{images}]\n{hints}{known}\n{scans}\n{rest}"
 
 
-def _mp2rage_job(text: str, found: mp2rage.Mp2rageFiles, b1: Series | None, remarks: Remarks) -> str:
+def _mp2rage_job(text: str, found: VolumeList, b1: Series | None, remarks: Remarks) -> str:
     """Return the job. DICOM seldom holds all the timings, so it has a line to fill in for each that is missing."""
-    missing = missing_keys({"sequence": Mp2rage.sequence} | mp2rage.from_sidecars(found, True, remarks))
+    missing = missing_keys({"sequence": Mp2rage.sequence} | from_sidecars(found, True, remarks))
     lines = "".join(f"# {line}\n" for key in missing for line in re.findall(rf"(?m)^{key} = .*$", text))
     if missing:
-        keys = listed([f"{mp2rage.SIDECAR_KEYS[key]} (`{key}`)" for key in missing])
+        keys = listed([f"{sidecar_key(Mp2rage, key)} (`{key}`)" for key in missing])
         remarks.warn(f"The sidecars lack {keys}. Take that from the protocol, and fill it in under [[scans]].")
-    else:
-        mp2rage.scan_table(found, {}, True, remarks)
-    return _job_text(text, [file.image.path for file in found.files], Mp2rage, b1, lines)
+    job = _job_text(text, [file.image.path for file in found.files], Mp2rage, b1, lines)
+    if not missing:
+        find_subjects(load_job(tomllib.loads(job)))
+    return job
 
 
 def job_for_folder(name: str, folder: Path, convert_to: Path, numbers: Sequence[int], remarks: Remarks) -> str:

@@ -38,7 +38,9 @@ def _stacked(images: list[Any]) -> SpatialImage:
     paths = [file_of(image) for image in images]
     named = [as_image(str(paths[n] or f"image {n + 1}"), image) for n, image in enumerate(images)]
     grid = require_same_grid(list(named))
-    gains = [intensity_gain(open_image(path), Sidecar.beside(path), Remarks()) if path else 1.0 for path in paths]
+    gains = [1.0] * len(paths)
+    if not all(paths):  # else the list of their volumes has the gains
+        gains = [intensity_gain(open_image(path), Sidecar.beside(path), Remarks()) if path else 1.0 for path in paths]
     volumes = []
     for image, gain in zip(images, gains, strict=True):
         values = np.asanyarray(image.dataobj).reshape(*grid.shape, -1, order="F")

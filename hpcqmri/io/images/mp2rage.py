@@ -21,6 +21,7 @@ from hpcqmri.io.images.sidecar import Sidecar
 
 _NOISY = 0.025  # UNI's variance among nine neighbours; in air it is 1/12
 _PICTURE = 1000  # voxels
+_FEW_VOXELS = 100  # so few may all have a short T1
 DENOISED = "is a denoised UNI, which biases T1. Give the plain UNI, or the magnitudes with their phases"
 AMBIGUOUS = (
     "Magnitudes have lost the sign of the first read-out, so two T1s, on either side of its null, fit each voxel; grey"
@@ -128,6 +129,23 @@ def combined(parts: Mapping[str, Array], echoes: Sequence[Array]) -> Array:
     for row, echo in zip(signals[2:], echoes, strict=True):
         row[:] = np.abs(echo)
     return signals
+
+
+def role_of_array(volumes: int) -> Role:
+    return Role.UNI if volumes == 1 else Role.BOTH
+
+
+def from_array(values: Array) -> Array:
+    """Return the signed signals (..., volumes), from UNI (..., 1) or from read-outs that are complex or signed."""
+    flat = values.reshape(-1, values.shape[-1]).T
+    parts: dict[str, Array]
+    if len(flat) == 1:
+        parts = {Role.UNI: decode_uni(values[..., 0], "the signal").ravel()}
+    elif values.dtype.kind != "c" and not (flat[0] < 0).any() and flat.shape[1] > _FEW_VOXELS:
+        raise InputError(f"the signals are never negative. {AMBIGUOUS}")
+    else:
+        parts = {Role.FIRST: flat[0] * 1.0, Role.SECOND: flat[1] * 1.0}
+    return combined(parts, list(flat[2:])).T.reshape(*values.shape[:-1], -1)
 
 
 def volumes_of(images: Sequence[Image], roles: Sequence[str]) -> int:

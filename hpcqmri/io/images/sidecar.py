@@ -51,6 +51,11 @@ def _sequence_named(names: tuple[str, ...]) -> type[Scan] | None:
     return None
 
 
+def sidecar_key(kind: type[Scan], key: str) -> str | None:
+    """Return the usual key in a sidecar for one of a sequence's settings, if it has any."""
+    return kind.sidecar_keys.get(key) or next(iter(KEYS.get(kind.field_of(key), ())), None)
+
+
 @dataclass(frozen=True)
 class Sidecar:
     """What is known of one image; `values` has its keys in lower case."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.schema import Record
+from hpcqmri.io.images.combinations import combination_of
 from hpcqmri.io.images.image import Image, require_same_grid
-from hpcqmri.io.images.mp2rage import as_one_image
 from hpcqmri.io.images.opening import open_image
 
 DROPPED = -1
@@ -23,7 +23,7 @@ class Arrangement(Record):
     places: tuple[int, ...] = ()  # in the stack, or DROPPED
     gains: tuple[float, ...] = ()  # to divide by
     paired: bool = False  # the files alternate between real and imaginary parts, and a pair counts once
-    roles: tuple[str, ...] = ()  # of each file, if they are combined into MP2RAGE's signed read-outs
+    roles: tuple[str, ...] = ()  # of each file, if the signals are a `Combination` of them
 
     @property
     def first_stored(self) -> int:
@@ -58,7 +58,7 @@ class Stack:
         self.images = [open_image(Path(path)) for path in paths]
         self.grid = require_same_grid(self.images) if aligned else self.images[0].grid
         if arrangement.roles:
-            self.images = [as_one_image(self.images, arrangement.roles)]
+            self.images = [combination_of(arrangement.roles).as_one_image(self.images, arrangement.roles)]
         self.roles = arrangement.roles
         self.may_be_signed = may_be_signed
         self.is_plain = arrangement == Arrangement()

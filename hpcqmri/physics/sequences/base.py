@@ -3,11 +3,12 @@
 import functools
 import math
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from enum import Enum
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.schema import Table
@@ -57,6 +58,8 @@ class Scan(Table):
     bids_type: ClassVar[str | None] = None  # its PulseSequenceType
     vendor_names: ClassVar[str] = "(?!)"  # a pattern for what sidecars call it, in lower case
     sorted_by: ClassVar[tuple[str, ...]] = ("flip", "tr", "te")  # the fields of `Timing` that order its volumes
+    timing_fields: ClassVar[Mapping[str, str]] = {}  # for its keys that `Timing` has under another name
+    sidecar_keys: ClassVar[Mapping[str, str]] = {}  # for its keys that it reads from sidecars itself
     later_keys: ClassVar[tuple[str, ...]] = ()  # added since format 1, so left out of descriptions at their defaults
     may_null: ClassVar[bool] = False  # an inversion takes the signal through zero
     always_signed: ClassVar[bool] = False  # and its images are read with their sign
@@ -150,10 +153,26 @@ class Scan(Table):
 
         It raises ValueError if they can't be this sequence's.
         """
-        fields = {key: key for key in cls.model_fields if key in Timing._fields}
-        if cls.family is Family.SPIN_ECHO:
-            fields["tr"] = "tr_preparation"
+        fields = {key: cls.field_of(key) for key in cls.model_fields if key in Timing._fields}
         return {key: values for key, field in fields.items() if (values := Timing.column(timings, field))}
+
+    @classmethod
+    def field_of(cls, key: str) -> str:
+        """Return the field of `Timing` that a key comes from, if it comes from any."""
+        if key == "tr" and (cls.family is Family.SPIN_ECHO or cls.may_null):
+            return "tr_preparation"
+        return cls.timing_fields.get(key, key)
+
+    @classmethod
+    def parsed(cls, key: str, value: object) -> Any:
+        """Return one setting as the scan would hold it. It raises ValueError if the value is none of that key's."""
+        return cls._validator(key).validate_python(value)
+
+    @classmethod
+    @functools.cache
+    def _validator(cls, key: str) -> TypeAdapter[object]:
+        field = cls.model_fields[key]
+        return TypeAdapter(Annotated[field.annotation, *field.metadata])
 
     @classmethod
     @functools.cache  # a design builds thousands of scans

@@ -10,6 +10,7 @@ It settles faster than a free recovery, at the rate 1 / t1 - ln(cos(a)) / spacin
 
 import math
 from collections.abc import Sequence
+from types import MappingProxyType
 from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
@@ -109,6 +110,7 @@ class LookLocker(Scan):
     vendor_names = r"look.?locker|molli|\bll\b"
     sorted_by = ("ti",)
     may_null = True
+    timing_fields = MappingProxyType({"spacing": "tr", "readouts": "ti"})
     parameters = (INVERSION,)
 
     readouts: Count  # consecutive pulses that each give a volume

@@ -14,6 +14,7 @@ never reach an echo, but they decide how much longitudinal magnetisation the tra
 
 import math
 from collections.abc import Hashable, Iterable, Sequence
+from types import MappingProxyType
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -278,6 +279,7 @@ class Mese(PulsedScan):
     family = Family.SPIN_ECHO
     vendor_names = r"mese|\bt?se\b|\bt?se[23]d|\bfse|spin.?echo|grase|cpmg|se_mc"
     sorted_by = ("te",)
+    timing_fields = MappingProxyType({"echo_spacing": "te", "first_echo": "te", "refocus": "flip"})
     later_keys = ("first_echo", "later_refocus", "slice_profile", "pulse_duration")
     stimulated_echoes = True
 

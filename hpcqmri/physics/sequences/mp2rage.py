@@ -12,6 +12,7 @@ and has no m0. Times are in seconds, and the flips in degrees.
 """
 
 from collections.abc import Hashable
+from types import MappingProxyType
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -54,6 +55,8 @@ class Mp2rage(Scan):
     may_null = True
     always_signed = True
     listed_keys = ("ti", "flip", "spacing", "shots", "te")
+    timing_fields = MappingProxyType({"spacing": "tr", "first_te": "te"})
+    sidecar_keys = MappingProxyType({"shots": "NumberShots"})
     later_keys = ("first_te",)
 
     ti: Annotated[tuple[Delay, Delay], Kind.TIME, BeforeValidator(_pair)]

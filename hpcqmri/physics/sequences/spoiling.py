@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Hashable, Sequence
+from types import MappingProxyType
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -24,6 +25,7 @@ class SpoiledScan(PulsedScan):
     """A scan whose spoiling is perfect, unless it has an increment."""
 
     later_keys: ClassVar[tuple[str, ...]] = (*SPOILING_KEYS[:2], *PulsedScan.later_keys)
+    timing_fields = MappingProxyType({"rf_spoiling": "phase_increment"})
 
     rf_spoiling: Annotated[Phase | None, Kind.PHASE] = None
     spoiler_cycles: Annotated[float, Kind.NUMBER, BeforeValidator(number), Field(ge=0, allow_inf_nan=False)] = 0.0

@@ -10,6 +10,7 @@ from hpcqmri.core.arrays import Array, Arrays, digest
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.cohort import find_subjects
+from hpcqmri.discovery.readings import reading_of
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators import clustering
 from hpcqmri.estimators.batch import Batch
@@ -116,7 +117,7 @@ def _require_comparable(job: Job) -> None:
             "model.tissue = 'spectrum' has no parameters for a grid search, least squares or PERK to estimate, so the"
             " scaling study can't take it. Use a tissue such as 'two-pool', as `hpcqmri init mese-perk` does"
         )
-    if job.tables.estimator and (job.method not in _RANGED_METHODS or job.is_mp2rage):
+    if job.tables.estimator and (job.method not in _RANGED_METHODS or reading_of(job).combination):
         raise InputError(
             f"estimator.method = '{job.method}' on these scans is no fit of a tissue's parameters to magnitudes, so"
             " the scaling study can't take it. Give a job that 'vpm', 'lsq' or 'perk' can map"

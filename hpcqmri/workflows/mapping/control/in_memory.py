@@ -4,9 +4,10 @@ import math
 import shutil
 import tempfile
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array
 import numpy as np
@@ -14,21 +15,15 @@ import numpy as np
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.discovery.acquisition_checks import check_acquisition, decoded_map
-from hpcqmri.discovery.matching import compare_with_sidecars
-from hpcqmri.discovery.protocol_checks import protocol_warnings, tissue_warnings
-from hpcqmri.discovery.volumes import File, gains_by_volume, kept_volumes, list_volumes
+from hpcqmri.discovery.acquisition_checks import decoded_map
+from hpcqmri.discovery.matching import Match, match
 from hpcqmri.estimators.base import BOUND_ROWS, Estimator, Plan
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.capabilities import grouping, spectrum_axis
 from hpcqmri.estimators.screening import SignalConditions, fit_screened
 from hpcqmri.io.images.array_input import ArrayInput
 from hpcqmri.io.images.foreground import background_voxels, find_foreground
-from hpcqmri.io.images.image import has_wrapped, unwrapped
-from hpcqmri.io.images.mp2rage import AMBIGUOUS, Role, combined, decode_uni
-from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import Sidecar
-from hpcqmri.io.images.stack import WRAPPED
 from hpcqmri.io.images.units import KnownMap, require_valid_unit
 from hpcqmri.physics.model import Model
 from hpcqmri.runtime.backends.local import threads
@@ -38,13 +33,18 @@ from hpcqmri.runtime.progress import Progress
 from hpcqmri.runtime.session import raise_first_error
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
+from hpcqmri.workflows.mapping.control.array_volumes import arranged, volumes_given
 from hpcqmri.workflows.mapping.export import statistics
 from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, tiles_for
 from hpcqmri.workflows.mapping.ingest.sources import ArraySource
 from hpcqmri.workflows.mapping.ingest.stages import walk_stages
 from hpcqmri.workflows.mapping.ingest.survey import NoiseSource, Survey
 
-_FEW_VOXELS = 100  # so few may all have a short T1
+
+class ArrayFit(NamedTuple):
+    maps: dict[str, Any]
+    estimator: Estimator
+    warnings: list[str]
 
 
 class _Scratch:
@@ -74,59 +74,17 @@ class _BlockFit:
         return fit_screened(self.estimator, batch, self.plan, self.scratch.cache, self.conditions).T
 
 
-def _repaired(signals: Any, may_be_signed: bool, remarks: Remarks) -> Any:
-    """Repair wrapped values. A lazy array is judged block by block when it is computed, too late for a warning."""
-    if signals.dtype.kind != "i" or signals.dtype.itemsize != 2:
-        return signals
-    if isinstance(signals, dask.array.Array):
-        return signals.map_blocks(lambda block: _repaired(block, may_be_signed, Remarks()), dtype=np.int32)
-    if has_wrapped(signals, may_be_signed):
-        remarks.warn(WRAPPED)
-        return unwrapped(signals)
-    return signals.astype(np.int32)
-
-
-def _has_plain_scans(model: Model) -> bool:
-    return bool(model.scans) and not model.signed
-
-
-def _read_outs(signals: Any) -> Any:
-    """Return MP2RAGE's signed signals, from UNI or from read-outs that are complex or signed."""
-    if not signals.ndim or not signals.size:
-        return signals
-    values = np.asarray(signals)
-    flat = values.reshape(-1, values.shape[-1]).T
-    if len(flat) == 1:
-        parts = {Role.UNI: decode_uni(values[..., 0], "the signal").ravel()}
-    elif values.dtype.kind != "c" and not (flat[0] < 0).any() and flat.shape[1] > _FEW_VOXELS:
-        raise InputError(f"the signals are never negative. {AMBIGUOUS}")
-    else:
-        parts = {Role.FIRST: flat[0] * 1.0, Role.SECOND: flat[1] * 1.0}
-    pairs = combined({str(role): part for role, part in parts.items()}, list(flat[2:])).T
-    pairs = pairs.reshape(*values.shape[:-1], -1)
-    return pairs if isinstance(signals, np.ndarray) else dask.array.from_array(pairs)
-
-
-def _source(job: Job, estimator: Estimator, signals: Any, given: ArrayInput, remarks: Remarks) -> ArraySource:
+def _source(job: Job, matched: Match, signals: Any, given: ArrayInput, remarks: Remarks) -> ArraySource:
+    estimator = matched.estimator
     model = estimator.problem.model
-    kept = kept_volumes(signals.shape[-1], job.tables.input.drop) if signals.ndim else []
-    if len(kept) != model.volumes or not signals.size or signals.dtype.kind not in "iufc":
-        raise InputError(
-            f"the scans describe {model.volumes} volumes, but the signals are {signals.dtype} of shape {signals.shape};"
-            " the last axis holds the volumes"
-        )
     shape = signals.shape[:-1]
     if estimator.halo and len(shape) not in (2, 3):
         raise InputError(
             "method 'regularized' needs signals on a grid: give an array (x, y, volumes) or (x, y, z, volumes)"
         )
-    gains = np.array(gains_by_volume(job.tables.input.gain, [signals.shape[-1]], kept))
-    if signals.dtype.kind == "c":
-        signals = abs(signals)
-    if len(kept) < signals.shape[-1]:
-        signals = signals[..., kept]
-    if (gains != 1).any():
-        signals = signals / gains
+    gains = np.ones(model.volumes)
+    if not matched.listed.roles:
+        gains = np.array([volume.gain for volume in matched.listed.volumes])
     # Voxels are numbered as in a file, x fastest, so that random numbers and neighbours match those of a run.
     flat = signals.transpose(*reversed(range(len(shape))), len(shape)).reshape(math.prod(shape), model.volumes)
     names = estimator.problem.known
@@ -140,7 +98,7 @@ def _source(job: Job, estimator: Estimator, signals: Any, given: ArrayInput, rem
         units[name] = KnownMap(Path(f"known['{name}']"), table.unit, table.nominal)
     for name in units.keys() & given.known_files.keys():
         path = given.known_files[name]
-        scan = Sidecar.beside(given.files[0]) if given.files else Sidecar(path)
+        scan = matched.listed.files[0].sidecar
         known = replace(units[name], path=path)
         units[name] = decoded_map(known, model.parameters[name], Sidecar.beside(path), scan, remarks)
         if name in maps:
@@ -175,10 +133,8 @@ def _check_guessed_noise(job: Job, survey: Survey, shape: tuple[int, ...]) -> No
         survey.remarks.warn("Without `noise`, the uncertainty of this list of voxels rests on a guess.")
 
 
-def fit_array(
-    job: Job, estimator: Estimator, given: ArrayInput, cores: int, work_dir: Path | None
-) -> tuple[dict[str, Any], list[str]]:
-    """Return the maps, and warnings. A dask array gives lazy maps; only the prepared state is computed now."""
+def fit_array(job: Job, known: Sequence[str], given: ArrayInput, cores: int, work_dir: Path | None) -> ArrayFit:
+    """Fit signals, with the `known` maps. A dask array gives lazy maps; only the prepared state is computed now."""
     if job.tables.preprocess or job.tables.anatomy.model_dump(exclude_defaults=True):
         table = "preprocess" if job.tables.preprocess else "anatomy"
         raise InputError(f"[{table}] works on image files, so `fit` can't follow it. Use `run`, or leave the table out")
@@ -186,21 +142,13 @@ def fit_array(
     library: Any = dask.array if lazy else np
     signals = library.asarray(given.signals)
     shape = signals.shape[:-1]
-    remarks = Remarks(warnings=protocol_warnings(estimator, job.tables.output.maps))
-    if job.is_mp2rage:
-        estimator = estimator if signals.shape[-1:] != (1,) else estimator.without_noise()
-        signals = _read_outs(signals)
-    signals = _repaired(signals, estimator.problem.model.may_be_signed, remarks)
-    source = _source(job, estimator, signals, given, remarks)
-    sidecars = [Sidecar.beside(path) for path in given.files]
-    remarks.warnings += tissue_warnings(estimator.problem, sidecars)
-    files = [File(open_image(sidecar.image), sidecar) for sidecar in sidecars if sidecar.values]
-    if files and len(files) == len(given.files) and _has_plain_scans(source.model):
-        volumes = list_volumes(files, job.tables.input.drop, (), False, remarks)
-        if len(volumes) != source.model.volumes:
-            raise InputError(f"{given.files[0]} holds the parts of one image, and no {source.model.volumes} scans")
-        compare_with_sidecars(volumes, source.model.scans, remarks)
-        check_acquisition(volumes, estimator, bool(job.tables.input.gain), remarks)
+    remarks = Remarks()
+    matched = match(job, volumes_given(job, given, signals, remarks), known, remarks)
+    estimator = matched.estimator
+    if not matched.knows_noise:
+        estimator = estimator.without_noise()
+    signals = arranged(given, signals, matched.listed, estimator.problem.model.may_be_signed, remarks)
+    source = _source(job, matched, signals, given, remarks)
     places = np.arange(math.prod(shape)) if given.mask is None else np.flatnonzero(given.mask.ravel(order="F"))
     if given.mask is not None:
         source = replace(
@@ -246,7 +194,7 @@ def fit_array(
         sources[places] = np.arange(count)
         rows = library.concatenate([rows, outside[None]])[sources]
     maps = _named(estimator, rows.T.reshape(-1, *shape[::-1]))
-    return maps, remarks.warnings
+    return ArrayFit(maps, estimator, remarks.warnings)
 
 
 def _named(estimator: Estimator, rows: Any) -> Arrays:

@@ -12,10 +12,10 @@ from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import every_output
 from hpcqmri.io.images.clipping import LimitFinder
+from hpcqmri.io.images.combinations import combination_of
 from hpcqmri.io.images.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
 from hpcqmri.io.images.foreground import background_voxels, find_foreground
 from hpcqmri.io.images.maps import MapReader, values_at
-from hpcqmri.io.images.mp2rage import knows_norm, smoothness
 from hpcqmri.io.images.stack import WRAPPED
 from hpcqmri.io.images.units import in_model_units
 from hpcqmri.io.storage.files import read_or_discard, write_arrays
@@ -56,9 +56,11 @@ class FileSource:
     def _foreground(self) -> Array:
         leading = set(self.model.first_volumes)  # later echoes are only dimmer
         if roles := self.files.roles:
-            if not knows_norm(roles):
-                return find_foreground(smoothness(self.files.images[0].read()), self.grid.shape)
-            leading = {1}  # the first read-out is near its null
+            combination = combination_of(roles)
+            if not combination.has_scale(roles):
+                signals = self.files.images[0].read()
+                return find_foreground(combination.brightness_without_scale(signals), self.grid.shape)
+            leading = {combination.brightest_volume}
         brightness = np.zeros(self.grid.size, np.float32)
         for _, start, values in self.stack.pieces(leading):
             brightness[start : start + len(values)] += np.where(np.isfinite(values), np.abs(values), 0) / len(leading)

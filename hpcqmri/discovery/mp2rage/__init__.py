@@ -1,0 +1,1 @@
+"""MP2RAGE, whose images have roles: UNI, the two read-outs, and their phases."""

@@ -1,0 +1,35 @@
+"""How a source's files become a list of volumes, and what their sidecars then say of the scans."""
+
+from collections.abc import Sequence
+
+from hpcqmri.core.remarks import Remarks
+from hpcqmri.discovery.sidecar_scans import Table, table_from
+from hpcqmri.discovery.volumes import VolumeList, list_volumes, open_files, with_mt_states, without_strays
+from hpcqmri.io.images.combinations import Combination
+from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.physics.sequences import Scan
+from hpcqmri.spec.job import Job
+from hpcqmri.spec.scans import needs_sidecars
+from hpcqmri.spec.validation import naming_source
+
+
+class Reading:
+    """The usual way, in which each volume is one signal. A sequence whose images have roles has a subclass."""
+
+    kind: type[Scan] | None = None  # the one sequence that a subclass reads
+    combination: Combination | None = None
+
+    def volumes(self, job: Job, groups: Sequence[Sequence[Sidecar]], remarks: Remarks) -> VolumeList:
+        """List the volumes of some files. A group is a pattern's matches or a BIDS series, and may hold strays."""
+        source = job.tables.input
+        files = open_files([sidecar for group in groups for sidecar in without_strays(group, remarks)])
+        with naming_source(job.name):
+            strict = bool(source.bids) or needs_sidecars(job.tables.scans)
+            volumes = list_volumes(files, source.drop, source.gain, strict, remarks)
+        if job.takes_mt:
+            volumes = with_mt_states(volumes)
+        return VolumeList(volumes)
+
+    def said(self, job: Job, listed: VolumeList, kind: type[Scan], stated: Table, remarks: Remarks) -> Table:
+        """Return the keys of a `[[scans]]` table that the sidecars give, for volumes that are in order."""
+        return table_from(listed.volumes, kind, getattr(job.options, "basis", None), remarks)
