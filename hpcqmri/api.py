@@ -46,12 +46,14 @@ _NUMBER = re.compile(r"\s*[-+.\d][-+.\deE]*\s*[a-zµμ]*\s*", re.I)
 def run(
     job: Source, *, out: Folder | None = None, workers: int | None = None, cluster: ClusterSource = None,
     work_dir: Folder | None = None, participant_label: Sequence[str] = (), overwrite: bool = False,
+    session_label: Sequence[str] = (),
 ) -> RunResult:  # fmt: skip
     """Run or resume a job, as `hpcqmri map` does. Failed subjects are listed in the result, not raised."""
     loaded = load_job(job)
     folder = Path(out) if out else loaded.path(loaded.tables.output.dir)
     work = Path(work_dir) if work_dir else None
-    result = run_job(loaded, folder, load_cluster(cluster, workers), work, as_list(participant_label), overwrite)
+    site = load_cluster(cluster, workers)
+    result = run_job(loaded, folder, site, work, as_list(participant_label), overwrite, None, as_list(session_label))
     for text in result.warnings[:_MOST_WARNINGS]:
         warnings.warn(text, stacklevel=2)
     return result

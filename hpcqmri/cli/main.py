@@ -94,13 +94,15 @@ def _one_label_each(arguments: Sequence[str]) -> list[str]:
     BIDS Apps take `--participant-label 01 02`; the parser wants the flag before each.
     """
     result: list[str] = []
-    listing = False
+    flag = None  # whose labels these are
     for argument in arguments:
-        listing = listing and not argument.startswith("-") and not argument.endswith(".toml")
-        if listing and not result[-1].startswith("--participant"):
-            result.append("--participant-label")
+        if argument.startswith("-") or argument.endswith(".toml"):
+            flag = None
+        if flag and result[-1] != flag:
+            result.append(flag)
         result.append(argument)
-        listing = listing or argument in ("--participant-label", "--participant_label")
+        if argument.replace("_", "-") in ("--participant-label", "--session-label"):
+            flag = argument
     return result
 
 

@@ -17,15 +17,18 @@ from hpcqmri.cli import options
 from hpcqmri.cli.forecast import print_forecast
 from hpcqmri.cli.options import (
     AsJson,
+    Assignments,
     ClusterFile,
     DryRun,
     JobFile,
     OtherOutFolder,
     Overwrite,
     Participants,
+    Sessions,
     Workers,
     WorkFolder,
 )
+from hpcqmri.core.remarks import by_cause, listed
 
 if TYPE_CHECKING:
     from hpcqmri.derivatives.layout import Dataset
@@ -73,8 +76,8 @@ def _print_summary(result: "RunResult", seconds: float, report: bool) -> None:
         _print_maps(dataset.require_results(result.done[0]))
     options.warn(result.warnings[:_LISTED])
     _warn_of_outlier_reports(dataset)
-    for prefix, cause in list(result.failed.items())[:_LISTED]:
-        typer.echo(f"Failed: {prefix}: {cause}", err=True)
+    for cause in by_cause(result.failed)[:_LISTED]:
+        typer.echo(f"Failed: {cause}", err=True)
     print(f"{done:,} done, {len(result.failed):,} failed, in {seconds:.1f} s. Maps and summary.tsv: {result.folder}")
     if (result.folder / "regions.tsv").exists():
         print(f"By region: {result.folder / 'regions.tsv'}")
@@ -90,6 +93,7 @@ def _run(
     cluster: "Cluster",
     work_dir: Path | None,
     labels: list[str] | None,
+    sessions: list[str] | None,
     dry_run: bool,
     overwrite: bool,
     check: Callable[["Cohort"], None] | None = None,
@@ -100,13 +104,13 @@ def _run(
     if dry_run:
         from hpcqmri.workflows.mapping.control.dry_run import forecast
 
-        print_forecast(forecast(job, out, cluster, labels or (), overwrite, work_dir))
+        print_forecast(forecast(job, out, cluster, labels or (), overwrite, work_dir, sessions or ()))
         return
     from hpcqmri.workflows.mapping.control.run import run_job
 
     gc.freeze()  # what the imports made will last, so Python needn't search it for cycles
     started = time.monotonic()
-    result = run_job(job, out, cluster, work_dir, labels or (), overwrite, check)
+    result = run_job(job, out, cluster, work_dir, labels or (), overwrite, check, sessions or ())
     _print_summary(result, time.monotonic() - started, job.tables.output.report)
     if result.failed:
         raise typer.Exit(1)
@@ -119,6 +123,8 @@ def map_job(
     cluster: ClusterFile = None,
     work_dir: WorkFolder = None,
     participant_label: Participants = None,
+    session_label: Sessions = None,
+    assignments: Assignments = None,
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
     resubmit: Annotated[bool, typer.Option(hidden=True)] = False,
@@ -128,20 +134,21 @@ def map_job(
     """Run a job, or resume it."""
     from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.spec.job import load_job
+    from hpcqmri.spec.overrides import parse_overrides, with_overrides
 
-    job = load_job(job_file, base)
+    job = with_overrides(load_job(job_file, base), parse_overrides(assignments or ()))
     if method_name:
         job = job.named(method_name)
     out = out or job.path(job.tables.output.dir)
     site = load_cluster(cluster, workers)
     if not resubmit:
-        _run(job, out, site, work_dir, participant_label, dry_run, overwrite)
+        _run(job, out, site, work_dir, participant_label, session_label, dry_run, overwrite)
         return
     from hpcqmri.workflows.mapping.control.submit import require_submitted_recipe, resubmitting
 
     with resubmitting(out, site):
         check = functools.partial(require_submitted_recipe, job, out)
-        _run(job, out, site, work_dir, participant_label, dry_run, overwrite, check)
+        _run(job, out, site, work_dir, participant_label, session_label, dry_run, overwrite, check)
 
 
 def bids(
@@ -169,24 +176,26 @@ def bids(
     cluster: ClusterFile = None,
     work_dir: WorkFolder = None,
     participant_label: Participants = None,
+    session_label: Sessions = None,
+    assignments: Assignments = None,
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Map a BIDS dataset, as a BIDS App. Commands for different subjects may run at once in one folder."""
     from hpcqmri.discovery.bids_app import bids_job
     from hpcqmri.runtime.cluster_files import load_cluster
+    from hpcqmri.spec.overrides import parse_overrides
 
     site = load_cluster(cluster, workers)
     if level == Level.group:
         _summarise_group(bids_dir, out_dir, site)
     else:
-        job = bids_job(bids_dir, job_file, preset, derivatives or ())
+        job = bids_job(bids_dir, job_file, preset, derivatives or (), parse_overrides(assignments or ()))
         job = job.with_anatomy(brain=brain or job.tables.anatomy.brain, tissues=tissues or job.tables.anatomy.tissues)
-        _run(job, out_dir, site, work_dir, participant_label, dry_run, overwrite)
+        _run(job, out_dir, site, work_dir, participant_label, session_label, dry_run, overwrite)
 
 
 def _summarise_group(bids_dir: Path, out_dir: Path, cluster: "Cluster") -> None:
-    from hpcqmri.core.remarks import listed
     from hpcqmri.derivatives.layout import Dataset
     from hpcqmri.derivatives.state import State, subject_states
     from hpcqmri.workflows.mapping.control.rebuild import summarise_group
@@ -211,26 +220,31 @@ def submit(
     workers: Workers = None,
     work_dir: WorkFolder = None,
     participant_label: Participants = None,
+    session_label: Sessions = None,
+    assignments: Assignments = None,
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
 ) -> None:
     """Check a job, hand the whole run to SLURM, and return."""
     from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.spec.job import load_job
+    from hpcqmri.spec.overrides import parse_overrides, with_overrides
     from hpcqmri.workflows.mapping.control.dry_run import forecast
     from hpcqmri.workflows.mapping.control.submit import Submission
 
-    job = load_job(job_file)
+    overrides = parse_overrides(assignments or ())
+    job = with_overrides(load_job(job_file), overrides)
     site = load_cluster(cluster, workers)
     labels = participant_label or []
+    sessions = session_label or []
     out = (out or job.path(job.tables.output.dir)).absolute()
-    submission = Submission(job_file, job, cluster, site, out, workers, work_dir, labels)
+    submission = Submission(job_file, job, cluster, site, out, workers, work_dir, labels, sessions, overrides)
     if dry_run:
-        print_forecast(forecast(job, out, site, labels, overwrite, work_dir))
+        print_forecast(forecast(job, out, site, labels, overwrite, work_dir, sessions))
         print(f"\nThe driver's sbatch script:\n{submission.script}", end="")
         return
     number, refused = submission.submit(overwrite)
-    options.warn([f"{prefix} will be skipped: {cause}" for prefix, cause in refused.items()][:_LISTED])
+    options.warn(by_cause({prefix: f"will be skipped: {cause}" for prefix, cause in refused.items()})[:_LISTED])
     print(f"Submitted job {number}. Follow it with: hpcqmri status {shlex.quote(str(out))}")
 
 
@@ -270,7 +284,6 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
 
 def cancel(out_dir: RunFolder) -> None:
     """End the run in a folder, and all its batch jobs. Finished work is kept."""
-    from hpcqmri.core.remarks import listed
     from hpcqmri.derivatives.layout import Dataset
     from hpcqmri.workflows.mapping.control import status as runs
 

@@ -35,6 +35,18 @@ Participants = Annotated[
         help="Only these subjects, with or without sub-.",
     ),
 ]
+Sessions = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--session-label", "--session_label", metavar="LABEL...", help="Only these sessions, with or without ses-."
+    ),
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Replaces a key of the job, such as scans.spacing=7.1ms. May be repeated."
+    ),
+]
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Check everything, print what would be done, and write nothing.")
 ]

@@ -1,7 +1,10 @@
 """What a user should hear of, short of an error."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+
+_FILE = re.compile(r"\S*(/\S*[A-Za-z]|\.nii|sub-)\S*")
 
 
 @dataclass
@@ -22,3 +25,17 @@ class Remarks:
 def listed(names: Sequence[str], most: int = 10) -> str:
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def by_cause(causes: Mapping[str, str]) -> list[str]:
+    """Return each cause once, with the subjects that have it. Causes that differ only in their files are one."""
+    groups: dict[str, list[str]] = {}
+    for name, cause in causes.items():
+        groups.setdefault(_FILE.sub("", cause), []).append(name)
+    lines = []
+    for first, *others in groups.values():
+        line = f"{first}: {causes[first]}"
+        if others:
+            line += f"\n  The same goes for {listed(others)}."
+        lines.append(line)
+    return lines

@@ -42,6 +42,7 @@ def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, 
         },
     }
     anatomy = {"anatomy": subject.anatomy_keys} if subject.anatomy_keys else {}
+    files["overrule"] = list(subject.overruled)
     return subject.recipe.as_job(files) | anatomy | {"output": {"maps": list(subject.maps)}}
 
 

@@ -9,6 +9,7 @@ from hpcqmri.core.schema import as_list, word
 from hpcqmri.io.bids_suffixes import SUFFIXES, usual_suffix
 from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.spec.job import InputTable, Job, load_job
+from hpcqmri.spec.overrides import Override, with_overrides
 
 
 def _suffix(job: Job) -> str:
@@ -32,12 +33,27 @@ def _suffix(job: Job) -> str:
     return "megre" if usual == "VFA" and only_echoes else usual.lower()
 
 
-def bids_job(root: Path, job_file: Path | None, preset_name: str | None, derivatives: Sequence[Path] = ()) -> Job:
+def _refuse_folders(overrides: Sequence[Override]) -> None:
+    for override in overrides:
+        if override.key.lower() in ("input.bids", "input.images", "output.dir"):
+            raise InputError(f"--set {override.key}: `bids` takes its folders as BIDS_DIR and OUT_DIR. Leave that out")
+
+
+def bids_job(
+    root: Path,
+    job_file: Path | None,
+    preset_name: str | None,
+    derivatives: Sequence[Path] = (),
+    overrides: Sequence[Override] = (),
+) -> Job:
     if (job_file is None) == (preset_name is None):
         raise InputError("give one of --job FILE and --preset NAME, such as --preset mese-nnls")
     job = load_job(job_file or preset(preset_name or ""))
-    suffix = _suffix(job)
+    _refuse_folders(overrides)
+    suffixes = [override for override in overrides if override.key.lower() == "input.suffix"]
+    suffix = _suffix(with_overrides(job, suffixes))
     if preset_name:  # its scans and files are only examples, which must not stand in for what the sidecars lack
         job = job.with_tables(input=InputTable(), scans=[])
+    job = with_overrides(job.with_input(images=[]), overrides)
     folders = [str(folder.absolute()) for folder in derivatives] or job.tables.input.derivatives
     return job.with_input(bids=str(root.absolute()), suffix=suffix, images=[], derivatives=folders)

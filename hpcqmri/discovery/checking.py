@@ -212,5 +212,6 @@ class SubjectChecker:
             anatomy=anatomy,
             stand_ins=tuple(found.remarks.stand_ins),
             resample=source.resample,
+            overruled=tuple(source.overrule),
             field_strength=first.sidecar.number("MagneticFieldStrength"),
         )

@@ -9,14 +9,14 @@ from typing import NamedTuple, Protocol
 
 from hpcqmri.core.arrays import digest
 from hpcqmri.core.errors import InputError, suggest
-from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.core.remarks import Remarks, by_cause, listed
 from hpcqmri.discovery import bids
 from hpcqmri.discovery.anatomy import require_extra
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch, Roots
 from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_pattern
 from hpcqmri.discovery.patterns import SESSION, SUBJECT, has_field, sessions_of, subjects_of
 from hpcqmri.discovery.readings import reading_of
-from hpcqmri.discovery.subjects import Cohort, Name, Subject
+from hpcqmri.discovery.subjects import Cohort, Name, Subject, session_in, session_named
 from hpcqmri.estimators import estimator_class
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.bids_suffixes import STAND_INS, SUFFIXES
@@ -30,6 +30,7 @@ from hpcqmri.spec.model import parse_priors, tissue_named
 from hpcqmri.spec.scans import needs_sidecars
 from hpcqmri.spec.validation import naming_source
 
+_CAUSES = 3  # that the refusal of a whole cohort gives
 Candidates = Iterator[tuple[Name, Callable[[], SeriesFiles]]]
 
 
@@ -44,7 +45,7 @@ class Finished(Protocol):
 
 class _Checked(NamedTuple):
     name: Name
-    result: Subject | InputError
+    result: Subject | InputError | None  # None in a session that isn't asked for
     is_dropped: bool = False  # it lacks only the content of its files, and has its results
 
 
@@ -55,6 +56,7 @@ class _LabelChecker:
     job: Job
     roots: Roots | None  # of a BIDS dataset
     finished: Finished | None
+    sessions: frozenset[str]  # none stands for all
     listings: Listings = field(default_factory=Listings)
 
     def __call__(self, label: str) -> list[_Checked]:
@@ -67,9 +69,12 @@ class _LabelChecker:
             dropped = self.finished.series_of(label) if self.finished else []
             if not dropped:
                 return [_Checked(Name(label), error)]
-            return [_Checked(name, error, is_dropped=True) for name in dropped]
+            return [_Checked(name, error, is_dropped=True) for name in dropped if self._asks_for(name)]
         checked = []
         for name, find in candidates:
+            if not self._asks_for(name):
+                checked.append(_Checked(name, None))
+                continue
             try:
                 checked.append(_Checked(name, SubjectChecker(self.job, name, find(), self.listings).subject()))
             except Unfetched as error:
@@ -77,6 +82,9 @@ class _LabelChecker:
             except InputError as error:
                 checked.append(_Checked(name, error))
         return checked
+
+    def _asks_for(self, name: Name) -> bool:
+        return not self.sessions or session_in(name.prefix) in self.sessions
 
 
 class _SharedEstimators:
@@ -107,11 +115,16 @@ def _asked_for(labels: list[str], wanted: Sequence[str]) -> list[str]:
 
 
 def find_subjects(
-    job: Job, wanted: Sequence[str] = (), mapper: Mapper = map, finished: Finished | None = None
+    job: Job,
+    wanted: Sequence[str] = (),
+    mapper: Mapper = map,
+    finished: Finished | None = None,
+    sessions: Sequence[str] = (),
 ) -> Cohort:
-    """Find and check a job's subjects, or the `wanted` labels. `mapper` is `map`, or does its work in parallel.
+    """Find and check a job's subjects, or the `wanted` labels, in all sessions or in these.
 
-    A series with a file that isn't fetched is refused, unless it is `finished`.
+    `mapper` is `map`, or does its work in parallel. A series with a file that isn't fetched is refused, unless it is
+    `finished`.
     """
     source = job.tables.input
     with naming_source(job.name):
@@ -120,11 +133,17 @@ def find_subjects(
         labels = [source.subject.removeprefix("sub-")] if is_one_subject else _labels(job)
     single = is_one_subject and not has_field(job, SESSION)
     asked_for = _asked_for(labels, wanted)
-    cohort = Cohort([], {}, single, [_name(label) for label in labels], is_one_subject or bool(wanted))
-    checker = _LabelChecker(job, _roots(job) if source.bids else None, finished)
+    everyone = [_name(label) for label in labels]
+    by_name = is_one_subject or bool(wanted)
+    cohort = Cohort([], {}, single, everyone, by_name, sessions=frozenset(map(session_named, sessions)))
+    checker = _LabelChecker(job, _roots(job) if source.bids else None, finished, cohort.sessions)
     estimators = _SharedEstimators()
     taken = set()
+    sessions_found = set()
     for name, result, is_dropped in itertools.chain.from_iterable(mapper(checker, asked_for)):
+        sessions_found.add(session_in(name.prefix) or "")
+        if result is None:
+            continue
         if name.prefix in taken:
             clash = f"'{name.label}' and another subject or session would both be named {name.prefix}"
             cause = f"{clash}; labels must differ in letters or digits"
@@ -138,10 +157,19 @@ def find_subjects(
         else:
             cohort.refused[name] = str(result)
         taken.add(name.prefix)
-    if not cohort.subjects and not cohort.dropped:
-        name, cause = next(iter(cohort.refused.items()))
-        raise InputError(f"none of the {len(cohort.refused)} subjects can be mapped. {name.prefix}: {cause}")
+    if cohort.refused and not cohort.subjects and not cohort.dropped:
+        causes = by_cause({name.prefix: cause for name, cause in cohort.refused.items()})
+        raise InputError(f"none of the {len(cohort.refused)} subjects can be mapped. " + "\n".join(causes[:_CAUSES]))
+    _require_sessions(cohort.sessions, sessions_found - {""})
     return cohort
+
+
+def _require_sessions(wanted: frozenset[str], found: set[str]) -> None:
+    if not (absent := sorted(wanted - found)):
+        return
+    if not found:
+        raise InputError(f"there is no session '{absent[0]}', as these scans have none. Leave out --session-label")
+    raise InputError(f"there is no session '{absent[0]}' among {listed(sorted(found, key=by_number))}")
 
 
 def _name(label: str) -> Name:

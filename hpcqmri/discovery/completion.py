@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hpcqmri.core.errors import InputError
+from hpcqmri.core.errors import InputError, suggest
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.core.schema import as_list, seconds, word
 from hpcqmri.discovery.reading import Reading
@@ -43,8 +43,9 @@ def completed(job: Job, reading: Reading, found: VolumeList, remarks: Remarks) -
         else:
             table = _job_first(group, said, remarks)
         table = with_stand_ins(table, remarks)
-        _require_complete(table, group.volumes)
+        _require_complete(table, reading, found.only(group.volumes))
         tables.append(table)
+    _require_taken(job, tables)
     return found.only([volume for group in groups for volume in group.volumes]), tables
 
 
@@ -93,11 +94,20 @@ def _by_sidecars(job: Job, volumes: list[Volume], suffix: str, remarks: Remarks)
         if len(by_kind) == 1:
             require_spoiler(stated, kind, "scans")
         first = members[0].timing._replace(te=None)
+        if _lists_the_order(job, stated, kind):
+            groups.append(_Group(kind, stated, members))
+            continue
         members = in_order(members, kind)
         if job.pipeline.aligns and kind is not LookLocker:  # so that a job made from these files has the same reference
             members.sort(key=lambda volume: volume.timing._replace(te=None) != first)
         groups.append(_Group(kind, stated, members))
     return groups
+
+
+def _lists_the_order(job: Job, stated: Table, kind: type[Scan]) -> bool:
+    """Return whether a list overrules what the volumes would be sorted by. It then follows the files' names."""
+    lists = [key for key in job.tables.input.overrule if len(as_list(stated.get(key))) > 1]
+    return any(kind.field_of(key) in kind.sorted_by for key in lists)
 
 
 def _is_overruled(field: str, kind: type[Scan], job: Job) -> bool:
@@ -117,7 +127,22 @@ def _without_overruled(said: Table, overrule: Sequence[str], stated: Table, rema
     overruled = {key: stated[key] for key in overrule if key in stated and key != "sequence"}
     for key in _conflicts(kind, overruled, said):
         remarks.note(f"The job sets {key} = {stated[key]}, in place of the sidecars' {_shown(said[key])}.")
+    for key in overruled.keys() & said.keys():
+        if kind.field_of(key) in kind.sorted_by and _are_opposed(as_list(stated[key]), as_list(said[key])):
+            remarks.warn(
+                f"The job sets {key} = {stated[key]} in the order of the files' names, which ranks the images otherwise"
+                f" than the sidecars' {_shown(said[key])}. Check the order."
+            )
     return {key: value for key, value in said.items() if key not in overruled}
+
+
+def _are_opposed(stated: Sequence[object], said: Sequence[object]) -> bool:
+    """Return whether one list rises between two places where the other falls."""
+    if len(stated) != len(said):
+        return False
+    pairs = sorted(zip(map(seconds, said), map(seconds, stated), strict=True))
+    in_their_order = [value for _, value in pairs]
+    return in_their_order != sorted(in_their_order)
 
 
 def _job_first(group: _Group, said: Table, remarks: Remarks) -> Table:
@@ -188,17 +213,30 @@ def _shown(said: object) -> str:
     return ", ".join(dict.fromkeys(values))
 
 
-def _require_complete(table: Table, volumes: Sequence[Volume]) -> None:
+def _require_complete(table: Table, reading: Reading, found: VolumeList) -> None:
     kind = SEQUENCES[table["sequence"]]
     missing = missing_keys(table)
     if not missing:
         return
+    flags = "".join(f"\n  {line}" for line in reading.advice(found, table, missing))
     if not sidecar_key(kind, missing[0]):
-        raise InputError(f"no sidecar holds `{missing[0]}`; give it in the job's [[scans]]")
+        raise InputError(f"no sidecar holds `{missing[0]}`; give it in the job's [[scans]], or as a flag:{flags}")
     field = kind.field_of(missing[0])
+    volumes = found.volumes
     lacking = next((volume for volume in volumes if getattr(volume.timing, field, None) is None), volumes[0])
     named = [f"{sidecar_key(kind, key)} (`{key}`)" for key in missing if sidecar_key(kind, key)]
     raise InputError(
-        f"no sidecar of {lacking.file.image.path} gives {listed(named)} for each volume. Add that there, or in the"
-        " job's [[scans]]"
+        f"no sidecar of {lacking.file.image.path} gives {listed(named)} for each volume. Look that up in the protocol."
+        f" Add it there, or in the job's [[scans]], or for every subject as a flag:{flags}"
     )
+
+
+def _require_taken(job: Job, tables: Sequence[Table]) -> None:
+    """Refuse a key that should win over the sidecars, and that none of their sequences has."""
+    offered = ["sequence"]
+    for table in tables:
+        offered += SEQUENCES[table["sequence"]].model_fields
+    for key in job.tables.input.overrule:
+        if key not in offered and any(key in stated for stated in job.tables.scans):
+            sequences = listed([repr(table["sequence"]) for table in tables])
+            raise InputError(f"scans.{key} is set, but sequence {sequences} has no such key. {suggest(key, offered)}")

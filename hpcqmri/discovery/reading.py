@@ -7,7 +7,7 @@ from hpcqmri.discovery.sidecar_scans import Table, table_from
 from hpcqmri.discovery.volumes import VolumeList, list_volumes, open_files, with_mt_states, without_strays
 from hpcqmri.io.images.combinations import Combination
 from hpcqmri.io.images.sidecar import Sidecar
-from hpcqmri.physics.sequences import Scan
+from hpcqmri.physics.sequences import SEQUENCES, Scan
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.scans import needs_sidecars
 from hpcqmri.spec.validation import naming_source
@@ -33,3 +33,8 @@ class Reading:
     def said(self, job: Job, listed: VolumeList, kind: type[Scan], stated: Table, remarks: Remarks) -> Table:
         """Return the keys of a `[[scans]]` table that the sidecars give, for volumes that are in order."""
         return table_from(listed.volumes, kind, getattr(job.options, "basis", None), remarks)
+
+    def advice(self, listed: VolumeList, table: Table, missing: Sequence[str]) -> list[str]:
+        """Return a line for each key that neither the job nor the sidecars give, with the flag that does."""
+        kind = SEQUENCES[table["sequence"]]
+        return [f"--set scans.{key}=VALUE  is the {kind.title_of(key)}." for key in missing]

@@ -77,6 +77,11 @@ def session_in(prefix: str) -> str | None:
     return found[1] if found else None
 
 
+def session_named(label: str) -> str:
+    """Return a session as file names have it, from what a user typed."""
+    return _alphanumeric(label.removeprefix("ses-") or label)
+
+
 def counted_unit(prefixes: Collection[str]) -> str:
     """Return what these series are, in the plural: subjects, sessions, or only series."""
     if len(set(map(participant_of, prefixes))) == len(prefixes):
@@ -105,6 +110,7 @@ class Subject:
     stand_ins: tuple[str, ...] = ()  # scans' keys whose values are unknown
     resample: bool = True
     field_strength: float | None = None  # T
+    overruled: tuple[str, ...] = ()  # scans' keys in which the job wins over the sidecars
 
     def open_stack(self) -> Stack:
         model = self.estimator.problem.model
@@ -200,6 +206,7 @@ class Cohort:
     everyone: list[Name]  # that the job finds, whether or not they were asked for
     by_name: bool  # the user named the subjects that were asked for
     dropped: dict[Name, str] = field(default_factory=dict)  # finished, but no longer fetched; with a file's message
+    sessions: frozenset[str] = frozenset()  # that were asked for, as in file names; none stands for all
 
     @cached_property
     def participants(self) -> set[str]:
@@ -212,6 +219,8 @@ class Cohort:
         return [*(subject.name for subject in self.subjects), *self.refused, *self.dropped]
 
     def asks_for(self, prefix: str) -> bool:
+        if self.sessions and session_in(prefix) not in self.sessions:
+            return False
         return participant_of(prefix) in self.participants
 
     def replaces(self, prefix: str) -> bool:

@@ -126,6 +126,8 @@ class Recipe(Record):
             before["estimator"] = self.estimator | {key: old.estimator.get(key) for key in ("method", "model")}
         now = self.model_dump()
         order = ("model", "estimator", *now)  # a change of these explains the others
+        if old.model.tissue == self.model.tissue and old.estimator["method"] != self.estimator["method"]:
+            order = ("estimator", *order)
         before, now = ({key: tables[key] for key in order} for tables in (before, now))
         return first_difference(before, now, "in the old results", "now")
 

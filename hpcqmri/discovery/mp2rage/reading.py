@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
+from hpcqmri.discovery.mp2rage.guesses import advice
 from hpcqmri.discovery.mp2rage.roles import sort_files
-from hpcqmri.discovery.mp2rage.timings import from_sidecars
+from hpcqmri.discovery.mp2rage.timings import from_sidecars, slab_of, time_between_inversions
 from hpcqmri.discovery.reading import Reading
 from hpcqmri.discovery.sidecar_scans import Table
 from hpcqmri.discovery.volumes import VolumeList
@@ -32,3 +33,10 @@ class Mp2rageReading(Reading):
 
     def said(self, job: Job, listed: VolumeList, kind: type[Scan], stated: Table, remarks: Remarks) -> Table:
         return {"sequence": Mp2rage.sequence} | from_sidecars(listed, "shots" not in stated, remarks)
+
+    def advice(self, listed: VolumeList, table: Table, missing: Sequence[str]) -> list[str]:
+        slab = slab_of(listed)
+        lines = advice(table, missing, slab)
+        if "shots" in missing and (fault := slab.fault(time_between_inversions(listed))):
+            lines.append(f"The sidecars' {fault}.")
+        return lines

@@ -1,14 +1,16 @@
 """An MP2RAGE scan's settings, from the sidecars of its images."""
 
+import contextlib
 from typing import Any
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.core.schema import as_list, number
+from hpcqmri.core.schema import as_list
+from hpcqmri.discovery.mp2rage.shots import Slab
 from hpcqmri.discovery.sidecar_scans import Table
 from hpcqmri.discovery.volumes import VolumeList
 from hpcqmri.io.images.mp2rage import Role
-from hpcqmri.io.images.sidecar import Sidecar, sidecar_key
+from hpcqmri.io.images.sidecar import KEYS, Sidecar, sidecar_key
 from hpcqmri.physics.sequences import Mp2rage
 
 _SHORTEST_TR = 0.5  # s; a RepetitionTime below this is that between pulses
@@ -34,41 +36,42 @@ def _pair(found: VolumeList, key: str, one_serves_both: bool) -> list[Any] | Non
     return next((values for values in stated if len(values) == 2 or one_serves_both), None)
 
 
-def _shots(found: VolumeList, remarks: Remarks) -> Any:
-    """Return the pulses before the centre and from it on. Partial Fourier leaves out some of the first."""
+def slab_of(found: VolumeList) -> Slab:
+    return Slab(_sidecars(found), found.files[0].image.grid.shape)
 
-    def first(key: str) -> Any:
-        return next((sidecar.get(key) for sidecar in _sidecars(found) if sidecar.get(key) is not None), None)
 
-    shots = first("NumberShots")
-    try:
-        fourier = number(first("SlicePartialFourier"))
-        stated = None if shots is None else number(shots)
-    except ValueError:
-        return shots
-    shape = found.files[0].image.grid.shape
-    slices = next(filter(None, (sidecar.number("SlicesPerSlab") for sidecar in _sidecars(found))), None)
-    if stated:  # which counts either the slices or the pulses
-        slices = stated if stated == slices or (not slices and stated in shape) else stated / fourier
-    elif not slices:
-        slices = min(shape)
-        remarks.warn(
-            f"The sidecars give neither NumberShots nor SlicesPerSlab, so each read-out is taken to cover {slices}"
-            " slices, the image's shortest side. If that is wrong, give `shots` in [[scans]]."
-        )
-    return [slices * (fourier - 0.5), slices / 2]
+def _times(found: VolumeList, key: str) -> list[float]:
+    return list(filter(None, (sidecar.number(key) for sidecar in _sidecars(found))))
+
+
+def time_between_inversions(found: VolumeList) -> float | None:
+    for key in KEYS["tr_preparation"]:
+        for time in _times(found, key):
+            if time > _SHORTEST_TR and key != "RepetitionTimeExcitation":
+                return time
+    return None
+
+
+def _spacing(found: VolumeList) -> list[Any] | None:
+    """Return the time between pulses. Converters put it in either key, and the time between inversions too."""
+    for key in KEYS["tr"]:
+        if (times := _pair(found, key, True)) and not any(time > _SHORTEST_TR for time in _times(found, key)):
+            return times
+    return None
 
 
 def from_sidecars(found: VolumeList, with_shots: bool, remarks: Remarks) -> Table:
+    """Return the keys that the sidecars give. Without `with_shots` the job has its own, so theirs needn't be clear."""
     for sidecar in _sidecars(found):
         if sidecar.fault:
             raise InputError(sidecar.fault)
-    table = {key: _pair(found, sidecar_key(Mp2rage, key) or "", key == "spacing") for key in ("ti", "flip", "spacing")}
-    times = [
-        sidecar.number(key) for key in ("RepetitionTimePreparation", "RepetitionTime") for sidecar in _sidecars(found)
-    ]
-    table["tr"] = next((time for time in times if time and time > _SHORTEST_TR), None)  # type: ignore[assignment]
-    table["shots"] = _shots(found, remarks if with_shots else Remarks())
+    table: Table = {key: _pair(found, sidecar_key(Mp2rage, key) or "", False) for key in ("ti", "flip")}
+    table |= {"spacing": _spacing(found), "tr": time_between_inversions(found)}
+    if with_shots:
+        table["shots"] = slab_of(found).shots(table["tr"], remarks)
+    else:
+        with contextlib.suppress(InputError):
+            table["shots"] = slab_of(found).shots(table["tr"], Remarks())
     if found.signals > 2:
         echoes = [time for sidecar in _readouts(found)[1:] for time in as_list(sidecar.get("EchoTime"))]
         table["te"] = None if None in echoes else echoes

@@ -1,6 +1,5 @@
 """What the DICOM headers in a folder say: which series came in, whether each is whole, and what dcm2niix drops."""
 
-import contextlib
 import os
 import re
 import struct
@@ -25,6 +24,7 @@ _IMPLICIT = "1.2.840.10008.1.2"
 _NOT_PLAIN = ("1.2.840.10008.1.2.2", "1.2.840.10008.1.2.1.99")  # big-endian, and deflated
 _MR_IMAGES = ("1.2.840.10008.5.1.4.1.1.4", "1.2.840.10008.5.1.4.1.1.4.1", "1.2.840.10008.5.1.4.1.1.4.4")
 _UNEVEN = 1.1  # the widest gap between slices, over the narrowest
+_ROUNDING = 0.02  # mm; positions closer than this are one slice's
 # They change the signal, and dcm2niix's sidecars lack them.
 _DROPPED_KEYS = (
     "ContrastBolusAgent",
@@ -49,17 +49,29 @@ class DicomSeries:
 
     def gap(self) -> str | None:
         """Say what it lacks, if its files show that."""
-        if len(set(self.positions.values())) > 1:
-            counts = self.positions.values()
+        counts, gaps = self._slices()
+        if len(set(counts)) > 1:
             return f"some slices have {min(counts)} images and others {max(counts)}, so files are missing"
-        with contextlib.suppress(ValueError):
-            places = np.array([[float(part) for part in place.split(b"\\")] for place in self.positions])
-            if len(places) > 2:
-                along = places @ np.linalg.svd(places - places.mean(axis=0), full_matrices=False)[2][0]
-                gaps = np.diff(np.sort(along))
-                if gaps.max() > _UNEVEN * gaps.min() + 0.02:
-                    return f"its slices lie from {gaps.min():.3g} to {gaps.max():.3g} mm apart, so some are missing"
+        if len(gaps) > 1 and max(gaps) > _UNEVEN * min(gaps) + _ROUNDING:
+            return f"its slices lie from {min(gaps):.3g} to {max(gaps):.3g} mm apart, so some are missing"
         return None
+
+    def _slices(self) -> tuple[list[int], list[float]]:
+        """Return each slice's number of images, and the gaps between the slices in mm."""
+        counts = list(self.positions.values())
+        if len(counts) < 2:
+            return counts, []
+        try:
+            places = np.array([place.split(b"\\") for place in self.positions], float)
+            along = places @ np.linalg.svd(places - places.mean(axis=0), full_matrices=False)[2][0]
+        except ValueError:
+            return counts, []
+        order = np.argsort(along)
+        gaps = np.diff(along[order])
+        is_new = gaps > _ROUNDING
+        slice_numbers = np.cumsum([0, *is_new])
+        images = np.bincount(slice_numbers, np.array(counts)[order])
+        return images.astype(int).tolist(), gaps[is_new].tolist()
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,12 @@ KEYS = {
     "te": ("EchoTime",),
     "ti": ("InversionTime",),
     "tr": ("RepetitionTimeExcitation", "RepetitionTime"),
-    "tr_preparation": ("RepetitionTimePreparation", "RepetitionTime", "RepetitionTimeExcitation"),
+    "tr_preparation": (
+        "RepetitionTimePreparation",
+        "RepetitionTimeInversion",  # dcm2niix's, for a stack whose RepetitionTime is that from volume to volume
+        "RepetitionTime",
+        "RepetitionTimeExcitation",
+    ),
     "phase_increment": ("SpoilingRFPhaseIncrement",),
     "spoiler_cycles": ("SpoilingGradientMoment",),
     "spoiler_duration": ("SpoilingGradientDuration",),
@@ -194,7 +199,7 @@ class Sidecar:
         """Whether small pulses follow each inversion, at a rate that would saturate the recovery."""
         flip = self.number("FlipAngle")
         between_pulses = self.number("RepetitionTimeExcitation")
-        between_inversions = self.number("RepetitionTimePreparation") or self.number("RepetitionTime")
+        between_inversions = next(filter(None, map(self.number, KEYS["tr_preparation"])), None)
         if not (flip and between_pulses and between_inversions):
             return False
         return flip < _SMALL_FLIP and between_pulses < 0.5 * between_inversions

@@ -28,7 +28,9 @@ def _chosen(subject: Subject, results: Results) -> Iterator[str]:
     yield from results.choices
 
 
-def write_map_code(dataset: Dataset, job: Job, participants: Sequence[str], example: Subject | None = None) -> bool:
+def write_map_code(
+    dataset: Dataset, job: Job, participants: Sequence[str], sessions: Sequence[str], example: Subject | None = None
+) -> bool:
     """Write the job of a run, and return whether that was possible.
 
     The comments say what was chosen for the `example`, a subject that is done.
@@ -39,6 +41,9 @@ def write_map_code(dataset: Dataset, job: Job, participants: Sequence[str], exam
     if participants:
         labels = listed([shlex.quote(label) for label in participants])
         comments.append(f"The last run had --participant-label for {labels}. Without it, every subject is mapped.")
+    if sessions:
+        labels = listed([shlex.quote(label) for label in sessions])
+        comments.append(f"The last run had --session-label for {labels}. Without it, every session is mapped.")
     if example:
         comments += _chosen(example, dataset.require_results(example.name.prefix))
     return write_code_file(dataset.root, "map", tables, comments)

@@ -60,9 +60,11 @@ class _FinishedSeries:
         return names if all(name in self for name in names) else []
 
 
-def find_cohort(dataset: Dataset, job: Job, wanted: Sequence[str], mapper: Mapper) -> Cohort:
+def find_cohort(
+    dataset: Dataset, job: Job, wanted: Sequence[str], mapper: Mapper, sessions: Sequence[str] = ()
+) -> Cohort:
     """Find and check the subjects of a run in this folder. If all are finished and dropped, there is none to map."""
-    return find_subjects(job, wanted, mapper, _FinishedSeries(dataset, job))
+    return find_subjects(job, wanted, mapper, _FinishedSeries(dataset, job), sessions)
 
 
 def require_inputs(cohort: Cohort) -> None:

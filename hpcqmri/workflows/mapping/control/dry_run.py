@@ -97,10 +97,11 @@ def forecast(
     participants: Sequence[str] = (),
     overwrite: bool = False,
     work_dir: Path | None = None,
+    sessions: Sequence[str] = (),
 ) -> Forecast:
     dataset = Dataset(out.absolute())
     with helpers_for(cluster) as helpers:
-        cohort = find_cohort(dataset, job, participants, helpers.map)
+        cohort = find_cohort(dataset, job, participants, helpers.map, sessions)
         require_inputs(cohort)
         warned = require_room(cohort.subjects[0].estimator, cluster, cohort.subjects)
         check_job(dataset, job, cohort, overwrite)

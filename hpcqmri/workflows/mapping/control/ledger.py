@@ -96,7 +96,7 @@ def _check_one_left_out(dataset: Dataset, job: Job, cohort: Cohort, busy: list[s
 
     Paths are no part of a recipe, so only a finished subject's files show that the job now names others.
     """
-    labels = {name.prefix: name.label for name in cohort.everyone if not cohort.asks_for(name.prefix)}
+    labels = {name.prefix: name.label for name in cohort.everyone if name.prefix not in cohort.participants}
     others = (own for own in map(participant_of, dataset.started()) if own in labels and own not in busy)
     if (witness := next(others, None)) is None:
         return []
@@ -121,11 +121,12 @@ def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> Run
         old = RunRecord(job=recipe)
 
     # A refused subject is listed under its label alone if it had no series to name; this run supersedes that.
+    superseded = {prefix for prefix in old.subjects if cohort.asks_for(prefix)} | cohort.participants
     subjects = {
-        prefix: label for prefix, label in old.subjects.items() if not cohort.asks_for(prefix) or prefix in started
+        prefix: label for prefix, label in old.subjects.items() if prefix not in superseded or prefix in started
     }
     subjects |= {name.prefix: name.label for name in cohort.names}
-    errors = {prefix: cause for prefix, cause in old.errors.items() if not cohort.asks_for(prefix)}
+    errors = {prefix: cause for prefix, cause in old.errors.items() if prefix not in superseded}
     errors |= {name.prefix: cause for name, cause in cohort.refused.items()}
     everyone = {name.prefix: name.label for name in cohort.everyone}
     pools = old.pools_regions or any(map(pooled_output, cohort.subjects))

@@ -76,6 +76,12 @@ def _is_replaced(dataset: Dataset, cohort: Cohort, prefix: str) -> bool:
     return cohort.replaces(prefix) or not ((record := dataset.record(prefix)) and record.results)
 
 
+def _another_folder(is_bids: bool) -> str:
+    if is_bids:  # the command may be `bids`, which has no --out
+        return "Choose another output folder"
+    return "Choose another folder with --out"
+
+
 def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy: Sequence[str] = ()) -> None:
     """Refuse a changed job unless it replaces every result in the folder. Other runs are mapping `busy` subjects."""
     refuse_foreign_files(dataset)
@@ -88,7 +94,10 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
     before = migration.recipe_of_run(run, witness, now, not job.tables.input.bids) if witness else run.job
     if not (difference := now.difference_from(before)):
         return
-    problem = f"{dataset.root} holds results of a different job: {difference}. Choose another folder with --out"
+    if run.method and run.method != job.method_name:
+        difference = f"they are from {run.method}, and this is {job.method_name}; {difference}"
+    remedy = _another_folder(bool(job.tables.input.bids))
+    problem = f"{dataset.root} holds results of a different job: {difference}. {remedy}"
     if others := [prefix for prefix in dict.fromkeys([*started, *busy]) if not cohort.asks_for(prefix)]:
         raise InputError(
             f"{problem}: --overwrite would not replace those of {listed(others)}, which this run leaves out"
@@ -142,7 +151,7 @@ def _assess(dataset: Dataset, has_others: bool, subject: Subject) -> _Assessment
         upgrade = " (or this release reads the files better than the one that mapped them)" * (record.format == 1)
         raise InputError(
             f"{subject.name.prefix} has results in {dataset.root}, but {change}{upgrade}."
-            f" Choose another folder with --out, or replace them with --overwrite{only}"
+            f" {_another_folder(bool(subject.bids))}, or replace them with --overwrite{only}"
         ) from None
     if refits:
         return assessment

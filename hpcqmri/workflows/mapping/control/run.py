@@ -148,6 +148,7 @@ def run_job(
     participants: Sequence[str] = (),
     overwrite: bool = False,
     check_submitted: Callable[[Cohort], None] | None = None,
+    sessions: Sequence[str] = (),
 ) -> RunResult:
     """Run or resume a job. A submitted driver gives a check, which may refuse the cohort before anything is written."""
     started = time.monotonic()
@@ -155,7 +156,7 @@ def run_job(
     report = job.tables.output.report
     with contextlib.ExitStack() as stack:
         with helpers_for(cluster) as helpers:
-            cohort = find_cohort(dataset, job, participants, helpers.map)
+            cohort = find_cohort(dataset, job, participants, helpers.map, sessions)
             if check_submitted and cohort.subjects:
                 check_submitted(cohort)
             if cohort.subjects:
@@ -165,7 +166,7 @@ def run_job(
             claimed = claimed_subjects(cohort, participants)
             session = stack.enter_context(open_session(dataset.root, cluster, work_dir, claimed, bool(check_submitted)))
             work_plan = _begin(job, cohort, session, overwrite, helpers)
-        is_recorded = write_map_code(dataset, job, participants)  # now, so that an unfinished run has it too
+        is_recorded = write_map_code(dataset, job, participants, sessions)  # now, so that an unfinished run has it too
 
         run = _Run(session, _flows(work_plan, session, report))
         if run.flows:
@@ -181,7 +182,7 @@ def run_job(
         result = _result(cohort, run, dataset, rows)
         if is_recorded:
             done = (subject for subject in cohort.subjects if subject.name.prefix not in result.failed)
-            write_map_code(dataset, job, participants, next(done, None))
+            write_map_code(dataset, job, participants, sessions, next(done, None))
         _write_timings(run, checking, time.monotonic() - started)
     # After the session, so that of runs that end together the last finds itself alone.
     with exclusive_access(dataset.root, "run"):

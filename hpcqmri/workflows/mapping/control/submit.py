@@ -32,6 +32,7 @@ from hpcqmri.runtime.tasks import Tally
 from hpcqmri.runtime.work_dir import absolute_work_dir
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
+from hpcqmri.spec.overrides import Override, overridden
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control.dropped import find_cohort, require_inputs
@@ -60,6 +61,8 @@ class Submission:
     workers: int | None
     work_dir: Path | None
     participants: Sequence[str]
+    sessions: Sequence[str] = ()
+    overrides: Sequence[Override] = ()  # which `job` has already
 
     def __post_init__(self) -> None:
         if self.cluster.uses_jobqueue and not self.cluster.on_slurm:
@@ -92,15 +95,23 @@ class Submission:
         words = ["-m", "hpcqmri", "map", str(folder / "job.toml"), "--resubmit"]
         words += [f"{flag}={value}" for flag, value in flags.items() if value]
         words += [f"--participant-label={label}" for label in self.participants]
+        words += [f"--session-label={label}" for label in self.sessions]
         # SLURM may send the signal up to a minute early, and rounds walltimes up to minutes.
         warning = f"--signal=B:USR1@{min(max(walltime // 20, 30), 300)}"
         return slurm_script(cluster.model_copy(update=own), job_name(folder), folder, words, [warning], signalled=True)
+
+    @property
+    def job_text(self) -> str:
+        """The driver's copy of the job file."""
+        if self.overrides:
+            return tomli_w.dumps(overridden(read_toml(self.job_file), self.overrides))
+        return read_text(self.job_file)
 
     def _store(self) -> None:
         folder = driver_folder(self.out)
         site = lower_keys(read_toml(self.cluster_file)) | absolute_paths(self.cluster, self.cluster_file.parent)
         write_text(folder / "cluster.toml", tomli_w.dumps(site))
-        write_text(folder / "job.toml", read_text(self.job_file))
+        write_text(folder / "job.toml", self.job_text)
         write_text(folder / "driver.sbatch", self.script)
 
     def submit(self, overwrite: bool) -> tuple[str, dict[str, str]]:
@@ -109,7 +120,7 @@ class Submission:
         Overwriting happens now: in the driver, it would be repeated by every resubmission.
         """
         with helpers_for(self.cluster) as helpers:
-            cohort = find_cohort(Dataset(self.out), self.job, self.participants, helpers.map)
+            cohort = find_cohort(Dataset(self.out), self.job, self.participants, helpers.map, self.sessions)
         require_inputs(cohort)
         require_room(cohort.subjects[0].estimator, self.cluster, cohort.subjects, is_submitted=True)
         refuse_foreign_files(Dataset(self.out))
