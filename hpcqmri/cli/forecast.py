@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from hpcqmri.cli import options
+from hpcqmri.core.remarks import by_cause
 
 if TYPE_CHECKING:
     from hpcqmri.workflows.mapping.control.advice import Advice, Traffic
@@ -79,7 +80,7 @@ def print_forecast(forecast: "Forecast") -> None:
     _print_placement(forecast)
     _print_traffic(forecast.traffic)
     _print_advice(forecast.advice)
-    refusals = [f"{prefix} is refused: {cause}" for prefix, cause in forecast.refused.items()]
+    refusals = by_cause(forecast.refused, " is refused")
     for remark in (*forecast.remarks, *refusals):
         print(remark)
     options.warn(forecast.warnings)

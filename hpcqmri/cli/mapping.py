@@ -244,7 +244,7 @@ def submit(
         print(f"\nThe driver's sbatch script:\n{submission.script}", end="")
         return
     number, refused = submission.submit(overwrite)
-    options.warn(by_cause({prefix: f"will be skipped: {cause}" for prefix, cause in refused.items()})[:_LISTED])
+    options.warn(by_cause(refused, " will be skipped")[:_LISTED])
     print(f"Submitted job {number}. Follow it with: hpcqmri status {shlex.quote(str(out))}")
 
 

@@ -27,14 +27,14 @@ def listed(names: Sequence[str], most: int = 10) -> str:
     return ", ".join(names[:most]) + more
 
 
-def by_cause(causes: Mapping[str, str]) -> list[str]:
+def by_cause(causes: Mapping[str, str], verb: str = "") -> list[str]:
     """Return each cause once, with the subjects that have it. Causes that differ only in their files are one."""
     groups: dict[str, list[str]] = {}
     for name, cause in causes.items():
         groups.setdefault(_FILE.sub("", cause), []).append(name)
     lines = []
     for first, *others in groups.values():
-        line = f"{first}: {causes[first]}"
+        line = f"{first}{verb}: {causes[first]}"
         if others:
             line += f"\n  The same goes for {listed(others)}."
         lines.append(line)

@@ -127,22 +127,7 @@ def _without_overruled(said: Table, overrule: Sequence[str], stated: Table, rema
     overruled = {key: stated[key] for key in overrule if key in stated and key != "sequence"}
     for key in _conflicts(kind, overruled, said):
         remarks.note(f"The job sets {key} = {stated[key]}, in place of the sidecars' {_shown(said[key])}.")
-    for key in overruled.keys() & said.keys():
-        if kind.field_of(key) in kind.sorted_by and _are_opposed(as_list(stated[key]), as_list(said[key])):
-            remarks.warn(
-                f"The job sets {key} = {stated[key]} in the order of the files' names, which ranks the images otherwise"
-                f" than the sidecars' {_shown(said[key])}. Check the order."
-            )
     return {key: value for key, value in said.items() if key not in overruled}
-
-
-def _are_opposed(stated: Sequence[object], said: Sequence[object]) -> bool:
-    """Return whether one list rises between two places where the other falls."""
-    if len(stated) != len(said):
-        return False
-    pairs = sorted(zip(map(seconds, said), map(seconds, stated), strict=True))
-    in_their_order = [value for _, value in pairs]
-    return in_their_order != sorted(in_their_order)
 
 
 def _job_first(group: _Group, said: Table, remarks: Remarks) -> Table:

@@ -28,7 +28,7 @@ def in_job_order(
     """Return the volumes in the order of these whole tables, and the tables with what else the sidecars say."""
     scans = parse_scans(tables)
     expected = [(scan, timing) for scan in scans for timing in scan.timings()]
-    volumes = _sorted(_across_axes(volumes, expected, remarks), expected, remarks)
+    volumes = _sorted(_across_axes(volumes, expected, remarks), expected, _overruled(job, scans), remarks)
     filled = _filled(tables, volumes)
     _compare_with_sidecars(volumes, parse_scans(tables if job.trained else filled), job, remarks)
     if volumes[0].index and scans[0].stimulated_echoes and "first_echo" not in filled[0]:
@@ -84,9 +84,10 @@ def _agree(stated: float | None, said: float | None) -> bool:
     return said is None or stated in (None, 0, math.inf) or math.isclose(said, stated or 0, rel_tol=0.01, abs_tol=2e-5)
 
 
-def _sorted(volumes: list[Volume], expected: Expected, remarks: Remarks) -> list[Volume]:
+def _sorted(volumes: list[Volume], expected: Expected, overruled: set[str], remarks: Remarks) -> list[Volume]:
     """Return the volumes in the order of the scans, if the sidecars give the same values in another."""
     varying = [name for name in Timing._fields if len({getattr(timing, name) for _, timing in expected} - {None}) > 1]
+    varying = [name for name in varying if name not in overruled]
     blocks = [
         list(block)
         for _, block in itertools.groupby(volumes, lambda volume: volume if _is_listed(volume) else volume.file)
@@ -155,10 +156,30 @@ def _matters(job: Job, tables: list[Table], filled: list[Table]) -> bool:
     return bool(np.abs(shapes[0] - shapes[1]).max() > _MATTERS)
 
 
+def _overruled(job: Job, scans: Sequence[Scan]) -> set[str]:
+    """Return the fields of `Timing` in which the job wins over the sidecars."""
+    return {scan.field_of(key) for scan in scans for key in job.tables.input.overrule}
+
+
+def check_overruled_order(job: Job, volumes: Sequence[Volume], scans: Sequence[Scan], remarks: Remarks) -> None:
+    """Warn if the job's values rise where the sidecars' fall. It may correct them, or list its own in another order."""
+    for name in sorted(_overruled(job, scans).intersection(Timing._fields)):
+        stated = Timing.column([timing for scan in scans for timing in scan.timings()], name)
+        said = Timing.column([volume.timing for volume in volumes], name)
+        if not stated or not said:
+            continue
+        in_their_order = [value for _, value in sorted(zip(said, stated, strict=True))]
+        if in_their_order != sorted(in_their_order):
+            remarks.warn(
+                f"The job's {stated} goes to the images in the order of their files, whose sidecars give"
+                f" {volumes[0].file.sidecar.key_for(name)} as {said}. Check that order."
+            )
+
+
 def _compare_with_sidecars(volumes: Sequence[Volume], scans: Sequence[Scan], job: Job, remarks: Remarks) -> None:
     expected = [(scan, timing) for scan in scans for timing in scan.timings()]
     pairs = list(zip(volumes, expected, strict=True))
-    overruled = {scan.field_of(key) for scan in scans for key in job.tables.input.overrule}
+    overruled = _overruled(job, scans)
     for name in Timing._fields:
         if name in overruled:
             continue

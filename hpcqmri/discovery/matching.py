@@ -8,7 +8,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.acquisition_checks import check_acquisition
 from hpcqmri.discovery.completion import completed
-from hpcqmri.discovery.job_order import in_job_order
+from hpcqmri.discovery.job_order import check_overruled_order, in_job_order
 from hpcqmri.discovery.protocol_checks import protocol_warnings, tissue_warnings
 from hpcqmri.discovery.readings import reading_of
 from hpcqmri.discovery.sidecar_scans import Table, without_timeless
@@ -96,6 +96,7 @@ def _require_count(expected: int, listed: VolumeList) -> None:
 def _check(job: Job, listed: VolumeList, estimator: Estimator, remarks: Remarks) -> None:
     if not listed.roles:  # images in roles are derived, and differ, by design
         check_acquisition(listed.volumes, estimator, bool(job.tables.input.gain), remarks)
+        check_overruled_order(job, listed.volumes, estimator.problem.model.scans, remarks)
     for file in listed.files:
         file.image.report_gaps(remarks)
     if not job.pipeline.aligns:
