@@ -30,6 +30,8 @@ _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|[^][{},=\s][^][{},=]*""")
 
 
 class Override(NamedTuple):
+    """One key of a job, and the value that replaces its own."""
+
     key: str  # with dots, such as "scans.spacing"
     value: object
 
@@ -121,8 +123,9 @@ def _set(table: Settings, parts: Sequence[str], value: object) -> None:
 def _keys_of(table: Settings) -> list[str]:
     """Return the keys that a table of [[scans]] can take. Without a sequence, those of any."""
     kinds = list(SEQUENCES.values())
-    if named := SEQUENCES.get(str(word(table.get("sequence")))):
-        kinds = [named]
+    name = str(word(table.get("sequence")))
+    if name in SEQUENCES:
+        kinds = [SEQUENCES[name]]
     keys = ["sequence"]
     for kind in kinds:
         keys += kind.model_fields

@@ -58,7 +58,7 @@ def _shots(slab: Slab) -> tuple[list[float], str]:
 
 def _spacing(guessed: Table, slab: Slab) -> tuple[float, str]:
     spacing, origin = _USUAL_SPACING, "a usual echo spacing"
-    echo_times = list(filter(None, (sidecar.number("EchoTime") for sidecar in slab.sidecars)))
+    echo_times = slab.numbers("EchoTime")
     if echo_times:
         spacing, origin = min(echo_times) + max(echo_times) + _OVERHEAD, "about twice the echo time, and 1 ms"
     with contextlib.suppress(ValueError, ZeroDivisionError):

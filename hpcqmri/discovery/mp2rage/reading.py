@@ -37,6 +37,9 @@ class Mp2rageReading(Reading):
     def advice(self, listed: VolumeList, table: Table, missing: Sequence[str]) -> list[str]:
         slab = slab_of(listed)
         lines = advice(table, missing, slab)
-        if "shots" in missing and (fault := slab.fault(time_between_inversions(listed))):
-            lines.append(f"The sidecars' {fault}.")
+        if "shots" not in missing:
+            return lines
+        fault = slab.fault(time_between_inversions(listed))
+        if fault:
+            lines.append(f"The sidecars' own value isn't used: {fault}.")
         return lines

@@ -38,9 +38,14 @@ class Slab:
         values = (sidecar.get(key) for sidecar in self.sidecars)
         return next((value for value in values if value is not None), None)
 
+    def numbers(self, key: str) -> list[float]:
+        """Return a key's values, where they are positive numbers."""
+        values = [sidecar.number(key) for sidecar in self.sidecars]
+        return [value for value in values if value]
+
     @property
     def slices(self) -> float | None:
-        return next(filter(None, (sidecar.number("SlicesPerSlab") for sidecar in self.sidecars)), None)
+        return next(iter(self.numbers("SlicesPerSlab")), None)
 
     @property
     def fourier(self) -> float | None:

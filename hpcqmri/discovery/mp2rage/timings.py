@@ -37,14 +37,16 @@ def _pair(found: VolumeList, key: str, one_serves_both: bool) -> list[Any] | Non
 
 
 def slab_of(found: VolumeList) -> Slab:
+    """Return what the sidecars and the image say of the slices."""
     return Slab(_sidecars(found), found.files[0].image.grid.shape)
 
 
 def _times(found: VolumeList, key: str) -> list[float]:
-    return list(filter(None, (sidecar.number(key) for sidecar in _sidecars(found))))
+    return slab_of(found).numbers(key)
 
 
 def time_between_inversions(found: VolumeList) -> float | None:
+    """Return it in seconds, if a sidecar gives it."""
     for key in KEYS["tr_preparation"]:
         for time in _times(found, key):
             if time > _SHORTEST_TR and key != "RepetitionTimeExcitation":
@@ -55,7 +57,8 @@ def time_between_inversions(found: VolumeList) -> float | None:
 def _spacing(found: VolumeList) -> list[Any] | None:
     """Return the time between pulses. Converters put it in either key, and the time between inversions too."""
     for key in KEYS["tr"]:
-        if (times := _pair(found, key, True)) and not any(time > _SHORTEST_TR for time in _times(found, key)):
+        times = _pair(found, key, True)
+        if times and max(_times(found, key), default=0) <= _SHORTEST_TR:
             return times
     return None
 
