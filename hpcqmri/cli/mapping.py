@@ -162,7 +162,7 @@ def bids(
     ],
     job_file: Annotated[Path | None, typer.Option("--job", metavar="FILE", help="The model and estimator.")] = None,
     preset: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Or a preset's, such as mese-nnls, vfa-t1 or mp2rage-t1.")
+        str | None, typer.Option(metavar="NAME", help="Or a preset's, such as mese-nnls, vfa-t1 or mtsat.")
     ] = None,
     derivatives: Annotated[
         list[Path] | None,

@@ -6,20 +6,17 @@ seconds, but would bring in pyarrow to replace only the listing.
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hpcqmri.core.errors import InputError
-from hpcqmri.io.bids_suffixes import SUFFIXES
-from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import by_number
 from hpcqmri.io.presence import require_fetched, require_here, require_installed
 from hpcqmri.io.text import read_json
 
-_WITHIN_A_SERIES = ("echo", "flip", "inv", "mt", "part")
 _NAME = re.compile(r"((?:[a-zA-Z]+-[^_]+_)*)([A-Za-z0-9]+)\.(nii|nii\.gz|json)")
 
 
@@ -41,13 +38,20 @@ def _names_in(folder: Path) -> list[str]:
     return names
 
 
+def _entities(text: str) -> dict[str, str]:
+    return dict(part.split("-", 1) for part in text.split("_") if "-" in part)
+
+
+def entities_of(path: Path) -> dict[str, str]:
+    return _entities(path.name)
+
+
 def _files(folder: Path, suffix: str | None, sidecars: bool) -> list[File]:
     files = []
     names = [name for name in _names_in(folder) if suffix is None or suffix in name]  # quicker than the pattern
     for match in filter(None, map(_NAME.fullmatch, names)):
         if suffix in (None, match[2]) and (match[3] == "json") == sidecars:
-            entities = dict(part.split("-", 1) for part in match[1].split("_") if part)
-            files.append(File(folder / match[0], entities, match[2]))
+            files.append(File(folder / match[0], _entities(match[1]), match[2]))
     return files
 
 
@@ -68,72 +72,33 @@ def subject_labels(root: Path) -> list[str]:
     return sorted(labels, key=by_number)
 
 
-def images(root: Path, label: str, datatype: str, suffix: str) -> list[File]:
+def _folders(root: Path, label: str, datatype: str) -> list[Path]:
     subject = root / f"sub-{label}"
     names = _names_in(subject)
     sessions = [subject / name for name in names if name.startswith("ses-")]
     folders = [subject / datatype] if datatype in names else []
     folders += [session / datatype for session in sessions if datatype in _names_in(session)]
-    return [file for folder in folders for file in _files(folder, suffix, False)]
+    return folders
+
+
+def images(root: Path, label: str, datatype: str, suffix: str) -> list[File]:
+    return [file for folder in _folders(root, label, datatype) for file in _files(folder, suffix, False)]
+
+
+def images_in_any_case(root: Path, label: str, suffixes: Sequence[str]) -> list[File]:
+    """Return the images in anat/ with these suffixes. Of two that differ only in its case, BIDS's spelling is taken."""
+    endings = tuple(f"_{suffix.lower()}{extension}" for suffix in suffixes for extension in (".nii", ".nii.gz"))
+    files: dict[tuple[Path, str], File] = {}
+    for folder in _folders(root, label, "anat"):
+        names = [name for name in _names_in(folder) if name.lower().endswith(endings)]
+        for match in filter(None, map(_NAME.fullmatch, names)):
+            key = folder, f"{match[1]}{match[2].lower()}.{match[3]}"
+            if key not in files or match[2] in suffixes:
+                files[key] = File(folder / match[0], _entities(match[1]), match[2])
+    return list(files.values())
 
 
 Entities = tuple[tuple[str, str], ...]
-
-
-def _grouped(files: list[File], ignored: tuple[str, ...]) -> dict[Entities, list[File]]:
-    groups: dict[Entities, list[File]] = {}
-    for file in files:
-        key = tuple(pair for pair in file.entities.items() if pair[0] not in ("sub", *_WITHIN_A_SERIES, *ignored))
-        groups.setdefault(key, []).append(file)
-    return groups
-
-
-def series(root: Path, label: str, suffix: str, with_mt: bool = False) -> dict[Entities, list[File]]:
-    """Return a subject's images, grouped by their other entities: session, acquisition, run and so on.
-
-    Converters often give each flip or inversion time an `acq` or `run` of its own; such pieces are joined.
-    """
-    files = [file for file in images(root, label, "anat", suffix) if with_mt or file.entities.get("mt") != "on"]
-    if suffix == "MP2RAGE":
-        return _with_uniform_images(_grouped(files, ()), root, label)
-    varying = SUFFIXES[suffix].entity
-
-    def is_piece(members: list[File]) -> bool:
-        return len({(file.entities.get(varying), file.entities.get("mt")) for file in members}) == 1
-
-    def is_whole(members: list[File]) -> bool:
-        numbered = [file for file in members if varying in file.entities]
-        places = {tuple(file.entities.get(key) for key in _WITHIN_A_SERIES) for file in numbered}
-        return len(places) == len(numbered) and len(members) > 1
-
-    groups = _grouped(files, ())
-    for ignored in (("acq",), ("run",), ("acq", "run")) if varying != "echo" else ():
-        pieces = [file for members in groups.values() if is_piece(members) for file in members]
-        for key, members in _grouped(pieces, ignored).items():
-            parts = _grouped(members, ())
-            if len(parts) > 1 and is_whole(members) and parts.keys() <= groups.keys() and not _is_stack(members[0]):
-                groups = {other: kept for other, kept in groups.items() if other not in parts} | {key: members}
-    return groups
-
-
-def _with_uniform_images(groups: dict[Entities, list[File]], root: Path, label: str) -> dict[Entities, list[File]]:
-    """Add each UNI to the read-outs of its session and run, or else as a series of its own. Some name it as a T1w."""
-    uniform = images(root, label, "anat", "UNIT1") or [
-        file
-        for file in images(root, label, "anat", "T1w")
-        if re.search("(?i)mp2rage|uni", file.entities.get("acq", ""))
-    ]
-    for key, files in _grouped(uniform, ()).items():
-        alike = [other for other in groups if all(dict(other).get(one) == dict(key).get(one) for one in ("ses", "run"))]
-        groups.setdefault(key if key in groups or len(alike) != 1 else alike[0], []).extend(files)
-    return groups
-
-
-def _is_stack(file: File) -> bool:
-    try:
-        return open_image(file.path).volumes > 1
-    except InputError:
-        return False
 
 
 def metadata(root: Path, files: list[File], top_level: list[File]) -> list[Sidecar]:

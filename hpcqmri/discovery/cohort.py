@@ -13,6 +13,7 @@ from hpcqmri.core.remarks import Remarks, by_cause, listed
 from hpcqmri.discovery import bids
 from hpcqmri.discovery.anatomy import require_extra
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch, Roots
+from hpcqmri.discovery.bids_series import BidsSeries, find_series
 from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_pattern
 from hpcqmri.discovery.patterns import SESSION, SUBJECT, has_field, sessions_of, subjects_of
 from hpcqmri.discovery.readings import reading_of
@@ -260,7 +261,9 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
         volumes = reading_of(job).volumes(job, [sidecars], remarks)
         return SeriesFiles(label, replace(volumes, suffix=suffix), remarks)
 
-    def find(entities: bids.Entities, series: list[bids.File], siblings: list[bids.Entities]) -> SeriesFiles:
+    def find(entities: bids.Entities, joined: BidsSeries, siblings: list[bids.Entities]) -> SeriesFiles:
+        joined.require_one_reading()
+        series = joined.files
         if not series:
             others = [other for other in SUFFIXES if bids.images(root, label, "anat", other)]
             hint = f"; it has {', '.join(others)}, for which choose another preset or input.suffix" if others else ""
@@ -279,10 +282,10 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
         return found
 
     for found_as in suffixes:
-        groups = bids.series(root, label, found_as, job.takes_mt)
+        groups = find_series(root, label, found_as, reading_of(job), job.takes_mt, top_level)
         if groups:
             break
-    groups = groups or {(): []}
+    groups = groups or {(): BidsSeries([])}
     for entities, series in groups.items():
         yield Name(label, entities), partial(find, entities, series, list(groups))
 

@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 
 from hpcqmri.core.remarks import Remarks
+from hpcqmri.discovery import bids
+from hpcqmri.discovery.entity_roles import ByEntities
+from hpcqmri.discovery.joining import Joining, Piece
 from hpcqmri.discovery.sidecar_scans import Table, table_from
 from hpcqmri.discovery.volumes import VolumeList, list_volumes, open_files, with_mt_states, without_strays
+from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.images.combinations import Combination
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.physics.sequences import SEQUENCES, Scan
@@ -18,6 +22,19 @@ class Reading:
 
     kind: type[Scan] | None = None  # the one sequence that a subclass reads
     combination: Combination | None = None
+    other_suffixes: tuple[str, ...] = ()  # under which BIDS datasets hold some of its images
+
+    def among(self, files: list[bids.File]) -> list[bids.File]:
+        """Return those that may be its images, of a subject's files with its suffix or the `other_suffixes`."""
+        return files
+
+    def of_the_sequence(self, pieces: Sequence[Piece]) -> list[Piece]:
+        """Return those that may be its images, of an exam's series."""
+        return list(pieces)
+
+    def joining(self, suffix: str, takes_mt: bool) -> Joining:
+        """Return how its pieces make scans."""
+        return ByEntities(SUFFIXES[suffix], takes_mt)
 
     def volumes(self, job: Job, groups: Sequence[Sequence[Sidecar]], remarks: Remarks) -> VolumeList:
         """List the volumes of some files. A group is a pattern's matches or a BIDS series, and may hold strays."""

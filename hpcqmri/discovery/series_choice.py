@@ -8,14 +8,13 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.discovery import exports
-from hpcqmri.discovery.mp2rage import roles as mp2rage
-from hpcqmri.discovery.volumes import File, Volume, VolumeList, list_volumes, open_files, without_strays
+from hpcqmri.discovery.volumes import File, Volume, list_volumes, open_files, without_strays
 from hpcqmri.io.bids_suffixes import suffix_with_mt, usual_suffix
 from hpcqmri.io.images import agreement
 from hpcqmri.io.images.decoding import Part, computed_by_scanner, is_derived, part_of
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import INCOMPLETE, Sidecar
-from hpcqmri.physics.sequences import Mp2rage, Scan
+from hpcqmri.physics.sequences import Scan
 from hpcqmri.physics.sequences.base import Family, Timing
 
 _LOCALISER = re.compile(r"locali[sz]er|scout|survey|3.?pl(ane)?\b|\bloc\b")
@@ -286,53 +285,8 @@ def _other(wanted: Wanted, chosen: Sequence[Series], other: Sequence[Series]) ->
     return _described(other) + (f", with a difference in {agreement.described(found)}" if found else "")
 
 
-def choose_mp2rage(
-    images: Sequence[Path], numbers: Sequence[int], remarks: Remarks
-) -> tuple[VolumeList, Series | None]:
-    """Return the last MP2RAGE scan that can be mapped, and its B1 map. Each of its images may be a series."""
-    groups = exports.group_by_series(images)
-    scans: list[list[Sidecar]] = []
-    keys: list[Hashable] = []
-    others = []
-    exams = exports.exam_folders(groups)
-    for group, exam in sorted(zip(groups, exams, strict=True), key=lambda pair: pair[0][0].number("SeriesNumber") or 0):
-        first = group[0]
-        named = first.sequence is Mp2rage or re.search(
-            Mp2rage.vendor_names, f"{first.text('ProtocolName')} {first.image.name}", re.I
-        )
-        if not (named or mp2rage.is_uni(first) or mp2rage.inversion_of(first)) or (
-            numbers and first.number("SeriesNumber") not in numbers
-        ):
-            others.append(first.image.name.partition(".nii")[0])
-            continue
-        key = exam, *map(first.text, exports.PATIENT_KEYS)
-        last = max((number for number, own in enumerate(keys) if own == key), default=None)
-        if last is None or set(map(_kind_of_image, group)) & set(map(_kind_of_image, scans[last])):
-            last = len(scans)
-            scans.append([])
-            keys.append(key)
-        scans[last] += group
-    if others:
-        remarks.note(f"Left {listed(others, 20)}: no part of the MP2RAGE scan.")
-    faults = []
-    for sidecars in reversed(scans):
-        try:
-            found = mp2rage.sort_files(sidecars, remarks)
-        except InputError as error:
-            faults.append(str(error))
-            continue
-        if len(scans) > 1:
-            remarks.warn(
-                f"There are {len(scans)} MP2RAGE scans, and the last whole one was taken. Choose with --series."
-            )
-        remarks.note(f"Took {listed([file.image.path.name for file in found.files])}.")
-        rest = [path for path in images if all(path != sidecar.image for scan in scans for sidecar in scan)]
-        chosen = Series("", None, found.files, [], keys[scans.index(sidecars)][0])  # type: ignore[index]
-        return found, _b1_map(_all_series(rest, {}, Remarks()) if rest else [], [chosen], remarks)
-    raise InputError(faults[0] if faults else f"It has {listed(others)}")
-
-
-def _kind_of_image(sidecar: Sidecar) -> Hashable:
-    """Return what no two images of one MP2RAGE scan share."""
-    marks = mp2rage.inversion_of(sidecar), mp2rage.is_uni(sidecar), mp2rage.is_denoised(sidecar), part_of(sidecar)
-    return *marks, computed_by_scanner(sidecar), sidecar.text("InversionTime"), sidecar.text("EchoTime")
+def b1_map_among(images: Sequence[Path], scan: Series, remarks: Remarks) -> Series | None:
+    """Return a scan's B1 map, if these images hold one."""
+    if not images:
+        return None
+    return _b1_map(_all_series(images, {}, Remarks()), [scan], remarks)

@@ -8,6 +8,12 @@ from hpcqmri.core.arrays import Array
 _MAD_TO_SD = 1.4826
 
 
+def complex_image(signal: Array, sd: float, random: np.random.Generator) -> Array:
+    """Return signed signals with the receiver's phase, and noise in both parts."""
+    noise = random.standard_normal(2 * len(signal), np.float32).view(np.complex64)
+    return signal * np.complex64(np.exp(0.7j)) + np.float32(sd) * noise
+
+
 def rician(signal: Array, sd: Array | float, random: np.random.Generator) -> Array:
     return np.hypot(signal + sd * random.standard_normal(signal.shape), sd * random.standard_normal(signal.shape))
 
@@ -59,7 +65,7 @@ def from_background(values: Array) -> float | None:
 
 
 def from_signed_pairs(values: Array) -> float | None:
-    """Estimate the noise from the air in MP2RAGE's two read-outs, whose norm has four degrees of freedom."""
+    """Estimate the noise from the air in two signed read-outs, whose norm has four degrees of freedom."""
     norms = np.linalg.norm(values[:, :2], axis=1)
     if np.count_nonzero(norms > 0) < max(500, 0.95 * len(norms)):
         return None

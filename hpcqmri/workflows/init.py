@@ -11,13 +11,14 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.presets import preset
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.discovery.cohort import find_subjects
-from hpcqmri.discovery.mp2rage.timings import from_sidecars
-from hpcqmri.discovery.series_choice import Series, Wanted, choose_mp2rage, choose_series
+from hpcqmri.discovery.reading import Reading
+from hpcqmri.discovery.readings import READINGS
+from hpcqmri.discovery.role_choice import choose_scan
+from hpcqmri.discovery.series_choice import Series, Wanted, choose_series
 from hpcqmri.discovery.sidecar_scans import sequence_in_bids
-from hpcqmri.discovery.volumes import VolumeList
 from hpcqmri.io.images import dicom
 from hpcqmri.io.images.sidecar import sidecar_key
-from hpcqmri.physics.sequences import Mp2rage, Scan
+from hpcqmri.physics.sequences import Scan
 from hpcqmri.spec.job import load_job
 from hpcqmri.spec.scans import missing_keys, parse_scans
 
@@ -62,14 +63,20 @@ def _job_text(text: str, paths: Sequence[Path], kind: type[Scan], b1: Series | N
     return f"{heading}[input]\nimages = [\n{images}]\n{hints}{known}\n{scans}\n{rest}"
 
 
-def _mp2rage_job(text: str, found: VolumeList, b1: Series | None, remarks: Remarks) -> str:
+def _job_with_roles(
+    text: str, reading: Reading, images: Sequence[Path], numbers: Sequence[int], remarks: Remarks
+) -> str:
     """Return the job. DICOM seldom holds all the timings, so it has a line to fill in for each that is missing."""
-    missing = missing_keys({"sequence": Mp2rage.sequence} | from_sidecars(found, True, remarks))
+    kind = reading.kind
+    assert kind
+    template = load_job(tomllib.loads(text))
+    found, b1 = choose_scan(template, reading, images, numbers, remarks)
+    missing = missing_keys(reading.said(template, found, kind, {}, remarks))
     lines = "".join(f"# {line}\n" for key in missing for line in re.findall(rf"(?m)^{key} = .*$", text))
     if missing:
-        keys = listed([f"{sidecar_key(Mp2rage, key)} (`{key}`)" for key in missing])
+        keys = listed([f"{sidecar_key(kind, key)} (`{key}`)" for key in missing])
         remarks.warn(f"The sidecars lack {keys}. Take that from the protocol, and fill it in under [[scans]].")
-    job = _job_text(text, [file.image.path for file in found.files], Mp2rage, b1, lines)
+    job = _job_text(text, [file.image.path for file in found.files], kind, b1, lines)
     if not missing:
         find_subjects(load_job(tomllib.loads(job)))
     return job
@@ -84,8 +91,8 @@ def job_for_folder(name: str, folder: Path, convert_to: Path, numbers: Sequence[
     wanted = Wanted.of(name, parse_scans(tables["scans"]))
     images = _images_in(folder, convert_to, remarks)
     try:
-        if wanted.kind is Mp2rage:
-            return _mp2rage_job(text, *choose_mp2rage(images, numbers, remarks), remarks)
+        if reading := READINGS.get(wanted.kind.sequence):
+            return _job_with_roles(text, reading, images, numbers, remarks)
         chosen, b1 = choose_series(images, wanted, numbers, "b1" in tables["input"].get("known", {}), remarks)
     except InputError as error:
         causes = "".join(f" {warning}" for warning in remarks.warnings)

@@ -1,13 +1,15 @@
-"""Which file of an MP2RAGE scan holds what."""
+"""Which files of an MP2RAGE scan are used, and in which roles."""
 
-import re
 from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.discovery.mp2rage.evidence import READOUTS, Content, Identified, identify, is_marked
 from hpcqmri.discovery.volumes import File, Volume, VolumeList
 from hpcqmri.io.images.agreement import SETTINGS, warn_of_differences
-from hpcqmri.io.images.decoding import Part, computed_by_scanner, part_of
+from hpcqmri.io.images.decoding import Part, is_derived
 from hpcqmri.io.images.image import require_same_grid
 from hpcqmri.io.images.mp2rage import AMBIGUOUS, DENOISED, Role
 from hpcqmri.io.images.opening import open_image
@@ -15,84 +17,138 @@ from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.physics.sequences.base import Timing
 
 _INTENDED = SETTINGS | {"imagetype", "imagetypetext", "echotrainlength", "pixelbandwidth"}
+_SIGNALS = {Content.FIRST: Role.FIRST, Content.SECOND: Role.SECOND, Content.BOTH: Role.BOTH}
+_PARTNERS = {
+    Part.PHASE: {Content.FIRST: Role.FIRST_PHASE, Content.SECOND: Role.SECOND_PHASE, Content.BOTH: Role.BOTH_PHASES},
+    Part.IMAGINARY: {Content.FIRST: Role.FIRST_IMAGINARY, Content.SECOND: Role.SECOND_IMAGINARY},
+}
+_Readouts = dict[Content, list[Identified]]  # each one's echoes, in order
 
 
-def _marks(sidecar: Sidecar) -> str:
-    texts = (sidecar.image.name.lower(), sidecar.image_type, *map(sidecar.text, ("SeriesDescription", "ImageComments")))
-    return " ".join(texts)
+def _with_given_order(images: list[Identified]) -> list[Identified]:
+    """Where nothing tells any image of a part, they are taken as given: the first read-out, and the second's echoes."""
+    if len(images) == 1 and images[0].content in (Content.UNKNOWN, Content.BY_PRODUCT):
+        return [replace(images[0], content=Content.UNI)]
+    told = {image.part for image in images if image.content in READOUTS}
+    ordered = [image for image in images if image.content is not Content.UNKNOWN]
+    for part in Part:
+        unknown = [image for image in images if image.content is Content.UNKNOWN and image.part is part]
+        if len(unknown) > 1 and part not in told:
+            ordered.append(replace(unknown[0], content=Content.FIRST))
+            ordered += [replace(image, content=Content.SECOND) for image in unknown[1:]]
+    return ordered
 
 
-def is_uni(sidecar: Sidecar) -> bool:
-    return re.search(r"(?<![a-z])uni(t1|den|form)?(?![a-z])|mp2rage\w*_t1w", _marks(sidecar)) is not None
+def _best_of(rivals: Sequence[Identified]) -> Identified:
+    """Return the read-out among images with its time. A computed one may have copied that."""
+
+    def doubt(image: Identified) -> tuple[bool, bool]:
+        return is_derived(image.sidecar), not is_marked(image.sidecar)
+
+    best, *others = sorted(rivals, key=doubt)
+    if others and doubt(others[0]) == doubt(best):
+        raise InputError(f"both {best.sidecar.image} and {others[0].sidecar.image} could be one read-out. Give one")
+    return best
 
 
-def is_denoised(sidecar: Sidecar) -> bool:
-    return re.search(r"uni.?den|denois", _marks(sidecar)) is not None
+def _readouts(images: Sequence[Identified], part: Part) -> _Readouts:
+    found: _Readouts = {}
+    for content in READOUTS:
+        members = [image for image in images if image.content is content and image.part is part]
+        echoes = sorted({image.echo for image in members})
+        if echoes == [(0, 0)] and content is Content.SECOND and not any(image.sidecar.values for image in members):
+            found[content] = members  # the job's `te` must count them
+        elif len(members) == 1:
+            found[content] = members
+        elif members:
+            found[content] = [_best_of([image for image in members if image.echo == echo]) for echo in echoes]
+    if Content.BOTH in found and len(found) > 1:
+        del found[Content.BOTH]
+    return found
 
 
-def _part(sidecar: Sidecar) -> Part:
-    named = re.search(r"(?<![a-z])(phase|phs|pha?)(?![a-z])", sidecar.image.name.lower())
-    return Part.PHASE if named else part_of(sidecar)
+def _has_both(readouts: _Readouts) -> bool:
+    return Content.BOTH in readouts or len(readouts) == 2
 
 
-def inversion_of(sidecar: Sidecar) -> int | None:
-    found = re.search(r"inv[-_ ]?0?([12])(?!\d)", _marks(sidecar))
-    return int(found[1]) if found else None
-
-
-def _in_order(sidecars: Sequence[Sidecar]) -> list[Sidecar]:
-    """Sort images by their read-out and their echo, as far as all of them tell."""
-    keys = (inversion_of, lambda one: one.number("InversionTime"), lambda one: one.number("EchoTime") or 1e-9)
-    told = [key for key in keys if all(key(sidecar) for sidecar in sidecars)]
-    return sorted(sidecars, key=lambda sidecar: [key(sidecar) for key in told])
-
-
-def _usable_uni(sidecars: Sequence[Sidecar], has_phases: bool, remarks: Remarks) -> Sidecar | None:
-    plain = [sidecar for sidecar in sidecars if not is_denoised(sidecar)]
-    if sidecars and not plain and not has_phases:
-        raise InputError(f"{sidecars[0].image} {DENOISED}")
+def _usable_uni(images: Sequence[Identified], has_signs: bool, remarks: Remarks) -> Sidecar | None:
+    plain = [image.sidecar for image in images if image.content is Content.UNI]
+    denoised = [image.sidecar for image in images if image.content is Content.DENOISED_UNI]
+    if denoised and not plain and not has_signs:
+        raise InputError(f"{denoised[0].image} {DENOISED}")
     if len(plain) > 1:
         raise InputError(f"both {plain[0].image} and {plain[1].image} are UNI images. Give one")
     try:
         return plain[0] if plain and open_image(plain[0].image) else None
     except InputError as error:
-        if not has_phases:
+        if not has_signs:
             raise
         remarks.note(f"UNI is computed from the phases, as {error}.")
         return None
 
 
+def _parts_to_use(by_part: dict[Part, _Readouts], has_uni: bool) -> tuple[Part, Part | None]:
+    """Return the part that gives the signals, and that which gives their signs."""
+    if by_part[Part.MAGNITUDE] and has_uni:
+        return Part.MAGNITUDE, None
+    pairs = ((Part.MAGNITUDE, Part.PHASE), (Part.REAL, Part.IMAGINARY))
+    for signals, signs in pairs:
+        has_partners = by_part[signals].keys() == by_part[signs].keys() <= _PARTNERS[signs].keys()
+        if has_partners and _has_both(by_part[signals]):
+            return signals, signs
+    for signals, signs in pairs:
+        if by_part[signs] and not has_uni and (by_part[signals] or signs is Part.IMAGINARY):
+            lone = next(iter(by_part[signs].values()))[0].sidecar.image
+            raise InputError(f"{lone} has no partner. Give the phases of both read-outs, or the UNI image")
+    if by_part[Part.REAL] and not by_part[Part.IMAGINARY]:
+        return Part.REAL, None
+    return Part.MAGNITUDE, None
+
+
+def _in_roles(by_part: dict[Part, _Readouts], signals: Part, signs: Part | None) -> list[tuple[Sidecar, Role]]:
+    readouts = by_part[signals]
+    if readouts.keys() == {Content.FIRST}:  # near its null, it says nothing of the scale
+        return []
+    chosen = [(echoes[0].sidecar, _SIGNALS[content]) for content, echoes in readouts.items()]
+    decay = by_part[Part.MAGNITUDE] if signs is Part.IMAGINARY else readouts  # a real part alone is no magnitude
+    chosen += [(echo.sidecar, Role.ECHO) for echo in decay.get(Content.SECOND, [])[1:]]
+    if signs:
+        chosen += [(echoes[0].sidecar, _PARTNERS[signs][content]) for content, echoes in by_part[signs].items()]
+    return chosen
+
+
+def _note_what_is_left(sidecars: Sequence[Sidecar], known: set[Path], files: Sequence[File], remarks: Remarks) -> None:
+    left = [sidecar for sidecar in sidecars if all(sidecar is not file.sidecar for file in files)]
+    if unneeded := [sidecar.image.name for sidecar in left if sidecar.image in known]:
+        remarks.note(f"T1 doesn't need {listed(unneeded, 6)}, which {'is' if len(unneeded) == 1 else 'are'} left out.")
+    if unknown := [sidecar.image.name for sidecar in left if sidecar.image not in known]:
+        remarks.note(f"Left out, as no inversion time, inv mark or image type gives a role: {listed(unknown, 6)}.")
+
+
 def sort_files(sidecars: Sequence[Sidecar], remarks: Remarks) -> VolumeList:
     """Give each file its role. The scanner's UNI comes before the phases, as it is formed for each coil."""
-    scans = [one for one in sidecars if not computed_by_scanner(one)] or list(sidecars)
-    lone = len(scans) == 1 and open_image(scans[0].image).volumes == 1 and not inversion_of(scans[0])
-    uniform = [one for one in scans if lone or (is_uni(one) and not inversion_of(one)) or is_denoised(one)]
-    by_part = {part: _in_order([one for one in scans if one not in uniform and _part(one) is part]) for part in Part}
-    readouts = by_part[Part.MAGNITUDE] or by_part[Part.REAL]
-    others = by_part[Part.PHASE] if by_part[Part.MAGNITUDE] else by_part[Part.IMAGINARY]
-    uni = _usable_uni(uniform, bool(others), remarks)
-    stacked = len(readouts) == 1 and open_image(readouts[0].image).volumes > 1
-    roles = [Role.BOTH] if stacked else [Role.FIRST, Role.SECOND, *[Role.ECHO] * len(readouts)]
-    if len(readouts) == 1 and not stacked:
-        roles = [] if inversion_of(readouts[0]) == 1 else [Role.SECOND]
-    chosen = [*([(uni, Role.UNI)] if uni else []), *zip(readouts, roles, strict=False)]
-    if others and (not uni or not by_part[Part.MAGNITUDE]):
-        partners = [Role.BOTH_PHASES] if stacked else [Role.FIRST_PHASE, Role.SECOND_PHASE]
-        partners = partners if by_part[Part.MAGNITUDE] else [Role.FIRST_IMAGINARY, Role.SECOND_IMAGINARY]
-        if len(others) < len(partners):
-            raise InputError(f"{others[0].image} has no partner. Give the phases of both read-outs, or the UNI image")
-        chosen += zip(others, partners, strict=False)
-    if not uni and not stacked and len(readouts) < 2:
-        raise InputError(f"{scans[0].image} is only one of MP2RAGE's read-outs. Give both, or the UNI image")
+    images = _with_given_order(identify(sidecars))
+    by_part = {part: _readouts(images, part) for part in Part}
+    uni = _usable_uni(images, bool(by_part[Part.PHASE] or by_part[Part.IMAGINARY]), remarks)
+    signals, signs = _parts_to_use(by_part, uni is not None)
+    readouts = [image.sidecar for echoes in by_part[signals].values() for image in echoes]
+    if not uni and not readouts:
+        names = listed([str(sidecar.image) for sidecar in sidecars], 4)
+        raise InputError(f"nothing marks {names} as UNI or as a read-out's magnitude. Put UNI, inv-1 or inv-2 in names")
+    if not uni and not _has_both(by_part[signals]):
+        raise InputError(f"{readouts[0].image} is only one of MP2RAGE's read-outs. Give both, or the UNI image")
+    chosen = _in_roles(by_part, signals, signs)
+    unread = () if chosen else tuple(readouts[:1])
+    if uni:
+        chosen.insert(0, (uni, Role.UNI))
     files = [File(open_image(sidecar.image), sidecar) for sidecar, _ in chosen]
     require_same_grid([file.image for file in files])
-    if not (uni or others or files[0].image.dtype.kind == "c" or (files[0].image.read() < 0).mean() > 1e-3):
+    if not (uni or signs or files[0].image.dtype.kind == "c" or (files[0].image.read() < 0).mean() > 1e-3):
         raise InputError(f"{files[0].image.path} holds magnitudes. {AMBIGUOUS}")
-    if left := [one.image.name for one in sidecars if all(one is not file.sidecar for file in files)]:
-        remarks.note(f"T1 doesn't need {listed(left, 6)}, which {'is' if len(left) == 1 else 'are'} left out.")
+    _note_what_is_left(sidecars, {image.sidecar.image for image in images}, files, remarks)
     if readouts:
         warn_of_differences(readouts[0], readouts[1:], remarks, _INTENDED)
     volumes = []
     for file, (_, role) in zip(files, chosen, strict=True):
         volumes += [Volume(file, index, Timing(), role=role) for index in range(file.image.volumes)]
-    return VolumeList(volumes, unread=tuple(readouts[len(roles) :]))
+    return VolumeList(volumes, unread=unread)

@@ -22,6 +22,8 @@ from hpcqmri.io.images.sidecar import Sidecar
 _NOISY = 0.025  # UNI's variance among nine neighbours; in air it is 1/12
 _PICTURE = 1000  # voxels
 _FEW_VOXELS = 100  # so few may all have a short T1
+_OVERSHOOT = 0.5  # of UNI's range: how far a cubic or sinc kernel may ring beyond it
+_OVERSHOOTING_SHARE = 0.1  # of the voxels
 DENOISED = "is a denoised UNI, which biases T1. Give the plain UNI, or the magnitudes with their phases"
 AMBIGUOUS = (
     "Magnitudes have lost the sign of the first read-out, so two T1s, on either side of its null, fit each voxel; grey"
@@ -49,16 +51,39 @@ def knows_norm(roles: Sequence[str]) -> bool:
     return Role.SECOND in roles or Role.BOTH in roles
 
 
-def decode_uni(values: Array, name: str) -> Array:
-    """Return UNI from -0.5 to 0.5. Siemens stores it from 0 to 4095. A background of zeros becomes NaN."""
+def _overshoots(values: Array, low: float, high: float, bottom: float, top: float) -> bool:
+    """Return whether these values are a UNI in this range, but for the ringing of an interpolation."""
+    span = top - bottom
+    if low < bottom - _OVERSHOOT * span or abs(high - top) > _OVERSHOOT * span:
+        return False
+    inside = values[np.isfinite(values) & (values != 0)]
+    if np.mean((inside < bottom) | (inside > top)) > _OVERSHOOTING_SHARE:
+        return False
+    is_centred = abs(np.median(inside) - (bottom + top) / 2) < 0.15 * span  # as air is; a T1 map in ms is not
+    return bool(is_centred or (low < bottom and high > top))
+
+
+def _stored_range(values: Array, name: str) -> tuple[float, float]:
+    """Return the stored values that stand for -0.5 and 0.5."""
     low = float(np.fmin.reduce(values, axis=None))
     high = float(np.fmax.reduce(values, axis=None))
     if low >= -0.501 and high <= 0.501:
-        uni = values.astype(np.float32)
-    elif low >= 0 and (high <= 1.001 or 1000 < high <= 4096):
-        uni = values * np.float32(1 / 4095 if high > 1000 else 1) - np.float32(0.5)
-    else:
-        raise InputError(f"{name} runs from {low:g} to {high:g}, so it is no UNI, which spans ±0.5, or 0 to 4095")
+        return -0.5, 0.5
+    if low >= 0 and high <= 1.001:
+        return 0, 1
+    if low >= 0 and 1000 < high <= 4096:
+        return 0, 4095
+    for bottom, top in ((-0.5, 0.5), (0, 1), (0, 4095)):
+        if _overshoots(values, low, high, bottom, top):
+            return bottom, top
+    raise InputError(f"{name} runs from {low:g} to {high:g}, so it is no UNI, which spans ±0.5, or 0 to 4095")
+
+
+def decode_uni(values: Array, name: str) -> Array:
+    """Return UNI from -0.5 to 0.5. Siemens stores it from 0 to 4095. A background of zeros becomes NaN."""
+    bottom, top = _stored_range(values, name)
+    uni = values.astype(np.float32) * np.float32(1 / (top - bottom)) - np.float32(0.5 + bottom / (top - bottom))
+    np.clip(uni, -0.5, 0.5, out=uni)
     if values.ndim == 3 and values.size > _PICTURE and min(values.shape[:2]) > 8:
         edge = np.unravel_index(border(values.shape), values.shape, order="F")
         air = uni[edge]

@@ -19,14 +19,15 @@ from hpcqmri.io.images.sidecar import KEYS
 from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.storage.files import write_json, write_tsv
 from hpcqmri.phantom.head import NAMES
-from hpcqmri.physics.noise import rician
+from hpcqmri.physics.noise import complex_image, rician
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.physics.sequences.pulsed import PulsedScan
 from hpcqmri.physics.sequences.spoiling import CYCLES_PER_MOMENT
-from hpcqmri.workflows.simulate import mp2rage_files, raw_scans, study_files
+from hpcqmri.workflows.simulate import raw_scans, study_files
 from hpcqmri.workflows.simulate.drawing import Drawing, draw, random_pose
 from hpcqmri.workflows.simulate.plan import Simulation
+from hpcqmri.workflows.simulate.writers import BIDS_WRITERS
 
 IMAGES = "sub-{subject}/images.nii.gz"  # of scans that BIDS has no name for
 TRUTH = "derivatives/truth"
@@ -132,7 +133,7 @@ class _Visit:
             )
         clean = self.clean_volumes(still)
         signed = simulation.model.signed
-        noisy = mp2rage_files.complex_image if signed else rician
+        noisy = complex_image if signed else rician
         volumes = (noisy(volume, sd, random) for volume, sd in zip(clean, simulation.noise, strict=True))
         stem = self.path("sub-{subject}/anat/sub-{subject}")
         if not (suffix := bids_suffix(simulation)):
@@ -140,7 +141,8 @@ class _Visit:
             write_nifti(self.path(IMAGES), grid, volumes, dtype, simulation.model.volumes)
             write_json(sidecar_path(self.path(IMAGES)), simulation.origin)
         elif signed:
-            mp2rage_files.write_bids(simulation.model.scans[0], stem, grid, volumes, simulation.origin)
+            scan = simulation.model.scans[0]
+            BIDS_WRITERS[scan.sequence](scan, stem, grid, volumes, simulation.origin)
         else:
             _write_bids(simulation, stem, suffix, grid, volumes)
         return still

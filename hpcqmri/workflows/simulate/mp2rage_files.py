@@ -12,12 +12,6 @@ from hpcqmri.io.storage.files import write_json
 from hpcqmri.physics.sequences import Mp2rage, Scan
 
 
-def complex_image(signal: Array, sd: float, random: np.random.Generator) -> Array:
-    """Return signed signals with the receiver's phase, and noise in both parts."""
-    noise = random.standard_normal(2 * len(signal), np.float32).view(np.complex64)
-    return signal * np.complex64(np.exp(0.7j)) + np.float32(sd) * noise
-
-
 def write_bids(scan: Scan, stem: Path, grid: Grid, volumes: Iterable[Array], origin: dict[str, str]) -> None:
     assert isinstance(scan, Mp2rage)
     readouts = []

@@ -93,7 +93,7 @@ def check_backgrounds(survey: Survey) -> None:
     if not model.scans or (survey.stated_noise and len(set(survey.stated_noise)) > 1):
         return
     for group in survey.estimator.scale_groups:
-        # MP2RAGE's read-outs are computed from its images, and their air is not the scanner's.
+        # Signed read-outs are computed from the images, and their air is not the scanner's.
         volumes = np.intersect1d(group, model.leading_volumes) if model.signed else np.array(group)
         air = np.abs(survey.background[:, volumes])
         air = air[np.isfinite(air).all(axis=1)]

@@ -1,0 +1,238 @@
+"""The rule by which the pieces of a session make scans: their roles complement each other, and their sidecars agree.
+
+Where a piece could join several others, the labels decide, then the sidecars, then free text, and then the order.
+"""
+
+import contextlib
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from difflib import SequenceMatcher
+from functools import cached_property, partial
+from pathlib import Path
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.io.images import agreement
+from hpcqmri.io.images.image import Image
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.sidecar import Sidecar
+
+Roles = frozenset[Hashable]
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Images that belong together for certain: a series of an export, or BIDS files with the same entities.
+
+    Its files are read only if the names leave a doubt. One that can't be read is reported when its scan is checked.
+    """
+
+    paths: Sequence[Path]
+    read: Callable[[], Sequence[Sidecar]]
+    labels: Mapping[str, str] = field(default_factory=dict)  # its entities, such as acq and run
+
+    @cached_property
+    def sidecars(self) -> Sequence[Sidecar]:
+        with contextlib.suppress(InputError):
+            return self.read()
+        return [Sidecar(path) for path in self.paths]
+
+    @cached_property
+    def image(self) -> Image | None:
+        with contextlib.suppress(InputError):
+            return open_image(self.paths[0])
+        return None
+
+    @property
+    def is_stack(self) -> bool:
+        return self.image is not None and self.image.volumes > 1
+
+    @property
+    def number(self) -> float | None:
+        """Its place in the order of acquisition."""
+        run = self.labels.get("run", "")
+        if run.isdigit():
+            return self.sidecars[0].number("SeriesNumber") or int(run)
+        return self.sidecars[0].number("SeriesNumber")
+
+    def lies_elsewhere(self, other: "Piece") -> bool:
+        if self.image is None or other.image is None:
+            return False
+        return _extent(self.image.grid) != _extent(other.image.grid)
+
+
+def _extent(grid: Grid) -> Hashable:
+    """Return what stays the same if the subject moves, or the voxels are stored in another order."""
+    return tuple(sorted(grid.shape)), tuple(sorted(grid.spacing.round(2).tolist()))
+
+
+class Joining(ABC):
+    """What the rule needs to know of a kind of scan."""
+
+    free_labels: tuple[str, ...] = ("acq", "run")  # in which the pieces of one scan may differ
+
+    @abstractmethod
+    def roles(self, pieces: Sequence[Piece]) -> list[Roles]:
+        """Return the roles that each of a session's pieces fills. One that fills none is a spare."""
+
+    @abstractmethod
+    def is_whole(self, roles: Roles) -> bool:
+        """Return whether these roles can be mapped."""
+
+    def takes_more(self, roles: Roles) -> bool:
+        return not self.is_whole(roles)
+
+    def names_the_scan(self, roles: Roles) -> bool:
+        return bool(roles)
+
+    def conflict(self, first: Piece, second: Piece) -> bool:
+        """Return whether two pieces can't be of one scan. Lesser differences are warned of when it is checked."""
+        return False
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    pieces: list[Piece]
+    roles: Roles
+    naming: list[Piece]  # those whose labels name it
+    spares: list[Piece] = field(default_factory=list)  # which its reading leaves out, with a note
+    rivals: list[Piece] = field(default_factory=list)  # any of which could complete it, if nothing tells which
+
+
+_Link = Callable[[Joined, Joined], bool]
+_Distance = Callable[[Joined, Joined], float]
+
+
+def _merged(scans: Sequence[Joined]) -> Joined:
+    pieces = [piece for scan in scans for piece in scan.pieces]
+    naming = [piece for scan in scans for piece in scan.naming]
+    return Joined(pieces, frozenset().union(*(scan.roles for scan in scans)), naming)
+
+
+def _connected(scans: Sequence[Joined], is_linked: _Link) -> list[list[Joined]]:
+    groups: list[list[Joined]] = []
+    for scan in scans:
+        touched = [group for group in groups if any(is_linked(member, scan) for member in group)]
+        groups = [group for group in groups if group not in touched]
+        groups.append([*itertools.chain.from_iterable(touched), scan])
+    return groups
+
+
+def _share(label: str, first: Joined, second: Joined) -> bool:
+    return len({piece.labels.get(label) for piece in (*first.pieces, *second.pieces)}) == 1
+
+
+def _sidecar_distance(first: Joined, second: Joined) -> float:
+    ours = first.pieces[0]
+    theirs = second.pieces[0]
+    return len(agreement.differences(ours.sidecars[0], theirs.sidecars[0])) + ours.lies_elsewhere(theirs)
+
+
+def _free_text(piece: Piece) -> str:
+    labels = [value for label, value in piece.labels.items() if label != "run"]
+    return " ".join([*labels, piece.sidecars[0].text("ProtocolName"), piece.sidecars[0].text("SeriesDescription")])
+
+
+def _text_distance(first: Joined, second: Joined) -> float:
+    return 1 - SequenceMatcher(None, _free_text(first.pieces[0]), _free_text(second.pieces[0])).ratio()
+
+
+@dataclass(frozen=True)
+class _Session:
+    kind: Joining
+    later_repeat_wins: bool
+
+    def fit(self, first: Joined, second: Joined) -> bool:
+        if first.roles & second.roles or not (self.kind.takes_more(first.roles) and self.kind.takes_more(second.roles)):
+            return False
+        return not any(itertools.starmap(self.kind.conflict, itertools.product(first.pieces, second.pieces)))
+
+    def all_fit(self, scans: Sequence[Joined]) -> bool:
+        return all(itertools.starmap(self.fit, itertools.combinations(scans, 2)))
+
+    def joined_where(self, scans: Sequence[Joined], is_linked: _Link) -> list[Joined]:
+        """Join the scans that fit and are linked, wherever there is only one way to."""
+        result = []
+        for group in _connected(scans, lambda first, second: is_linked(first, second) and self.fit(first, second)):
+            if self.all_fit(group):
+                result.append(_merged(group))
+            else:
+                result += group
+        return result
+
+    def nearest(self, scans: Sequence[Joined], distance: _Distance) -> _Link:
+        """Link two scans unless either has a nearer candidate for the other's roles."""
+
+        def prefers(scan: Joined, partner: Joined) -> bool:
+            rivals = [other for other in scans if other.roles & partner.roles and self.fit(scan, other)]
+            return all(distance(scan, partner) <= distance(scan, rival) for rival in rivals)
+
+        return lambda first, second: self.fit(first, second) and prefers(first, second) and prefers(second, first)
+
+    def in_stretches(self, scans: Sequence[Joined]) -> list[Joined]:
+        """Join neighbours in the order of acquisition, until a role comes again."""
+        stretches: list[list[Joined]] = []
+        for scan in sorted(scans, key=lambda scan: scan.pieces[0].number or 0):
+            if stretches and self.all_fit([*stretches[-1], scan]):
+                stretches[-1].append(scan)
+            else:
+                stretches.append([scan])
+        return list(map(_merged, stretches))
+
+    def all_whole(self, scans: Sequence[Joined]) -> bool:
+        return all(self.kind.is_whole(scan.roles) for scan in scans)
+
+    def among_equals(self, scans: list[Joined]) -> list[Joined]:
+        """Join scans that their sidecars don't tell apart. Weaker evidence counts only if it leaves no piece over."""
+        if self.all_fit(scans):
+            return [_merged(scans)]
+        by_text = self.joined_where(scans, self.nearest(scans, _text_distance))
+        if len(by_text) < len(scans) and self.all_whole(by_text):
+            return by_text
+        by_order = self.in_stretches(scans)
+        is_ordered = len({scan.pieces[0].number for scan in scans} - {None}) == len(scans)
+        if self.later_repeat_wins or (is_ordered and self.all_whole(by_order)):
+            return by_order
+        for scan in scans:
+            if not self.kind.is_whole(scan.roles):
+                partners = [other for other in scans if self.fit(scan, other)]
+                repeats = [other for other in scans if other is not scan and other.roles & scan.roles]
+                scan.rivals.extend(other.pieces[0] for other in (*partners, *repeats))
+        return scans
+
+    def joined(self, scans: list[Joined]) -> list[Joined]:
+        if any(piece.labels for scan in scans for piece in scan.pieces):
+            for label in ("run", "acq"):
+                scans = self.joined_where(scans, partial(_share, label))
+        scans = self.joined_where(scans, lambda _first, _second: True)
+        agreeing = _connected(scans, self.nearest(scans, _sidecar_distance))
+        return [scan for group in agreeing for scan in self.among_equals(group)]
+
+
+def _host(spare: Piece, scans: Sequence[Joined]) -> Joined:
+    def closeness(scan: Joined) -> tuple[int, float]:
+        shared = max(len(piece.labels.items() & spare.labels.items()) for piece in scan.pieces)
+        return shared, -min(abs((piece.number or 0) - (spare.number or 0)) for piece in scan.pieces)
+
+    return max(scans, key=closeness)
+
+
+def join(pieces: Sequence[Piece], kind: Joining, later_repeat_wins: bool = False) -> list[Joined]:
+    """Return the scans that one session's pieces make. Every piece is in exactly one.
+
+    Repeats that nothing sorts out stay apart, each with its `rivals`, unless the `later_repeat_wins`.
+    """
+    if len(pieces) == 1:
+        return [Joined(list(pieces), frozenset(), list(pieces))]
+    singles = []
+    for piece, roles in zip(pieces, kind.roles(pieces), strict=True):
+        singles.append(Joined([piece], roles, [piece] * kind.names_the_scan(roles)))
+    scans = _Session(kind, later_repeat_wins).joined([single for single in singles if single.roles])
+    if not scans:
+        return singles
+    for single in singles:
+        if not single.roles:
+            _host(single.pieces[0], scans).spares.extend(single.pieces)
+    return sorted(scans, key=lambda scan: min(map(pieces.index, scan.pieces)))

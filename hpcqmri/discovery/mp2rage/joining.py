@@ -1,0 +1,68 @@
+"""Which pieces of a session make one MP2RAGE scan."""
+
+import math
+import re
+from collections.abc import Hashable, Sequence
+
+from hpcqmri.discovery.joining import Joining, Piece, Roles
+from hpcqmri.discovery.mp2rage.evidence import Content, Identified, identify
+from hpcqmri.io.images import agreement
+from hpcqmri.io.images.decoding import Part
+from hpcqmri.io.images.sidecar import Sidecar
+
+_SHORTEST_TR = 0.5  # s; a RepetitionTime below this is that between pulses
+_OF_THE_SCAN = re.compile(r"contrast|bolus|^patient(id|name)$|fieldstrength|^slicepartialfourier$")
+_SIGNED_PARTS = ((Part.MAGNITUDE, Part.PHASE), (Part.REAL, Part.IMAGINARY))
+
+
+def _roles(image: Identified, has_evidence: bool) -> list[Hashable]:
+    if image.content is Content.BOTH:
+        return [(Content.FIRST, image.part), (Content.SECOND, image.part)]
+    if image.content in (Content.FIRST, Content.SECOND):
+        # By the echo's number, not its time: two protocols' read-outs would otherwise complement each other.
+        if image.echo_number > 1:
+            return [(image.content, image.part, image.echo_number)]
+        return [(image.content, image.part)]
+    if image.content is Content.UNI:
+        return [Content.UNI]
+    if image.content is Content.UNKNOWN and not has_evidence:
+        return [(Content.UNKNOWN, image.part)]
+    return []
+
+
+def _time_between_inversions(sidecar: Sidecar) -> float | None:
+    times = map(sidecar.number, ("RepetitionTimePreparation", "RepetitionTime"))
+    return next((time for time in times if time and time > _SHORTEST_TR), None)
+
+
+class Mp2rageJoining(Joining):
+    free_labels = ("acq", "run", "rec", "desc")
+
+    def roles(self, pieces: Sequence[Piece]) -> list[Roles]:
+        images = identify([sidecar for piece in pieces for sidecar in piece.sidecars])
+        has_evidence = any(image.content not in (Content.UNKNOWN, Content.BY_PRODUCT) for image in images)
+        by_path = {image.sidecar.image: _roles(image, has_evidence) for image in images}
+        return [frozenset(role for path in piece.paths for role in by_path[path]) for piece in pieces]
+
+    def is_whole(self, roles: Roles) -> bool:
+        for parts in _SIGNED_PARTS:
+            if all((readout, part) in roles for readout in (Content.FIRST, Content.SECOND) for part in parts):
+                return True
+        return Content.UNI in roles
+
+    def takes_more(self, roles: Roles) -> bool:
+        return True  # the read-outs add the noise and their timings to UNI
+
+    def names_the_scan(self, roles: Roles) -> bool:
+        return bool(roles - {Content.UNI})
+
+    def conflict(self, first: Piece, second: Piece) -> bool:
+        ours = first.sidecars[0]
+        theirs = second.sidecars[0]
+        our_time = _time_between_inversions(ours)
+        their_time = _time_between_inversions(theirs)
+        if our_time and their_time and not math.isclose(our_time, their_time, rel_tol=0.01):
+            return True
+        if any(_OF_THE_SCAN.search(difference.key) for difference in agreement.differences(ours, theirs)):
+            return True
+        return first.lies_elsewhere(second)
