@@ -36,7 +36,7 @@ class ByEntities(Joining):
             if entities.get("part") == "phase":
                 continue
             setting: Hashable = entities.get(self.suffix.entity)
-            if (setting is None or counts_anew) and piece.is_stack:
+            if (setting is None or counts_anew) and self._may_be_stack(piece):
                 return frozenset([_STACKED])
             if setting is None:
                 setting = piece
@@ -45,6 +45,11 @@ class ByEntities(Joining):
             others = tuple(entities.get(key) for key in ("echo", "flip", "inv", "part") if key != self.suffix.entity)
             roles.add(_Role(setting, entities.get("mt"), others))
         return frozenset(roles)
+
+    def _may_be_stack(self, piece: Piece) -> bool:
+        if piece.image is None:  # as when it isn't fetched; echoes are usually stacked
+            return self.suffix.entity == "echo"
+        return piece.image.volumes > 1
 
     def is_whole(self, roles: Roles) -> bool:
         contrasts = {(role.setting, role.mt) for role in roles if isinstance(role, _Role)}

@@ -20,6 +20,7 @@ from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import Sidecar
 
 Roles = frozenset[Hashable]
+_MEANT_TO_DIFFER = ("flipangle", "inversiontime", "mtstate")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +45,6 @@ class Piece:
         with contextlib.suppress(InputError):
             return open_image(self.paths[0])
         return None
-
-    @property
-    def is_stack(self) -> bool:
-        return self.image is not None and self.image.volumes > 1
 
     @property
     def number(self) -> float | None:
@@ -127,7 +124,8 @@ def _share(label: str, first: Joined, second: Joined) -> bool:
 def _sidecar_distance(first: Joined, second: Joined) -> float:
     ours = first.pieces[0]
     theirs = second.pieces[0]
-    return len(agreement.differences(ours.sidecars[0], theirs.sidecars[0])) + ours.lies_elsewhere(theirs)
+    differences = agreement.differences(ours.sidecars[0], theirs.sidecars[0], _MEANT_TO_DIFFER)
+    return len(differences) + ours.lies_elsewhere(theirs)
 
 
 def _free_text(piece: Piece) -> str:
@@ -181,19 +179,20 @@ class _Session:
                 stretches.append([scan])
         return list(map(_merged, stretches))
 
-    def all_whole(self, scans: Sequence[Joined]) -> bool:
-        return all(self.kind.is_whole(scan.roles) for scan in scans)
+    def leaves_none_over(self, joined: Sequence[Joined], before: Sequence[Joined]) -> bool:
+        unchanged = [scan.pieces for scan in before]
+        return all(self.kind.is_whole(scan.roles) and scan.pieces not in unchanged for scan in joined)
 
     def among_equals(self, scans: list[Joined]) -> list[Joined]:
         """Join scans that their sidecars don't tell apart. Weaker evidence counts only if it leaves no piece over."""
         if self.all_fit(scans):
             return [_merged(scans)]
         by_text = self.joined_where(scans, self.nearest(scans, _text_distance))
-        if len(by_text) < len(scans) and self.all_whole(by_text):
+        if self.leaves_none_over(by_text, scans):
             return by_text
         by_order = self.in_stretches(scans)
         is_ordered = len({scan.pieces[0].number for scan in scans} - {None}) == len(scans)
-        if self.later_repeat_wins or (is_ordered and self.all_whole(by_order)):
+        if self.later_repeat_wins or (is_ordered and self.leaves_none_over(by_order, scans)):
             return by_order
         for scan in scans:
             if not self.kind.is_whole(scan.roles):

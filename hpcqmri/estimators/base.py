@@ -70,9 +70,7 @@ class Estimator(ABC, Generic[OwnPlan]):
         if not problem.model.is_scale(M0.name) and not self.fits_any_scale:
             raise InputError(f"this method solves for m0, which tissue '{problem.model.name}' lacks. Use method 'lsq'")
         if any(scan.always_signed for scan in problem.model.scans) and not self.fits_signed:
-            raise InputError(
-                "this method takes magnitudes, and these scans are signed. Use their preset, or method 'lsq'"
-            )
+            raise InputError("this method takes magnitudes, and these scans are signed. Use their preset, or 'lsq'")
         self.check()
         problem.require_plausible_times()
         self._require_enough_volumes()

@@ -1,7 +1,6 @@
 """Which pieces of a session make one MP2RAGE scan."""
 
 import math
-import re
 from collections.abc import Hashable, Sequence
 
 from hpcqmri.discovery.joining import Joining, Piece, Roles
@@ -11,7 +10,7 @@ from hpcqmri.io.images.decoding import Part
 from hpcqmri.io.images.sidecar import Sidecar
 
 _SHORTEST_TR = 0.5  # s; a RepetitionTime below this is that between pulses
-_OF_THE_SCAN = re.compile(r"contrast|bolus|^patient(id|name)$|fieldstrength|^slicepartialfourier$")
+_OF_THE_SCAN = ("patientid", "patientname", "magneticfieldstrength", "slicepartialfourier")
 _SIGNED_PARTS = ((Part.MAGNITUDE, Part.PHASE), (Part.REAL, Part.IMAGINARY))
 
 
@@ -63,6 +62,9 @@ class Mp2rageJoining(Joining):
         their_time = _time_between_inversions(theirs)
         if our_time and their_time and not math.isclose(our_time, their_time, rel_tol=0.01):
             return True
-        if any(_OF_THE_SCAN.search(difference.key) for difference in agreement.differences(ours, theirs)):
+        if any(difference.key in _OF_THE_SCAN for difference in agreement.differences(ours, theirs)):
+            return True
+        are_converted = ours.image_type.strip() and theirs.image_type.strip()  # a hand-written sidecar names no agent
+        if are_converted and agreement.has_contrast_agent(ours) != agreement.has_contrast_agent(theirs):
             return True
         return first.lies_elsewhere(second)

@@ -25,15 +25,19 @@ _PARTNERS = {
 _Readouts = dict[Content, list[Identified]]  # each one's echoes, in order
 
 
-def _with_given_order(images: list[Identified]) -> list[Identified]:
+def _with_given_order(images: list[Identified], remarks: Remarks) -> list[Identified]:
     """Where nothing tells any image of a part, they are taken as given: the first read-out, and the second's echoes."""
     if len(images) == 1 and images[0].content in (Content.UNKNOWN, Content.BY_PRODUCT):
         return [replace(images[0], content=Content.UNI)]
     told = {image.part for image in images if image.content in READOUTS}
     ordered = [image for image in images if image.content is not Content.UNKNOWN]
+    has_uni = any(image.content is Content.UNI for image in images)
     for part in Part:
         unknown = [image for image in images if image.content is Content.UNKNOWN and image.part is part]
-        if len(unknown) > 1 and part not in told:
+        may_be_leftovers = has_uni and any(image.sidecar.image_type.strip() for image in unknown)
+        if len(unknown) > 1 and part not in told and not may_be_leftovers:
+            names = listed([image.sidecar.image.name for image in unknown], 6)
+            remarks.note(f"Nothing else tells the read-outs apart, so they are taken in this order: {names}.")
             ordered.append(replace(unknown[0], content=Content.FIRST))
             ordered += [replace(image, content=Content.SECOND) for image in unknown[1:]]
     return ordered
@@ -127,7 +131,7 @@ def _note_what_is_left(sidecars: Sequence[Sidecar], known: set[Path], files: Seq
 
 def sort_files(sidecars: Sequence[Sidecar], remarks: Remarks) -> VolumeList:
     """Give each file its role. The scanner's UNI comes before the phases, as it is formed for each coil."""
-    images = _with_given_order(identify(sidecars))
+    images = _with_given_order(identify(sidecars), remarks)
     by_part = {part: _readouts(images, part) for part in Part}
     uni = _usable_uni(images, bool(by_part[Part.PHASE] or by_part[Part.IMAGINARY]), remarks)
     signals, signs = _parts_to_use(by_part, uni is not None)
