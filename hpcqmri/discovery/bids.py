@@ -17,6 +17,7 @@ from hpcqmri.io.paths import by_number
 from hpcqmri.io.presence import require_fetched, require_here, require_installed
 from hpcqmri.io.text import read_json
 
+_ENTITY = re.compile(r"([a-zA-Z]+)-([^_]+)_")
 _NAME = re.compile(r"((?:[a-zA-Z]+-[^_]+_)*)([A-Za-z0-9]+)\.(nii|nii\.gz|json)")
 
 
@@ -39,10 +40,11 @@ def _names_in(folder: Path) -> list[str]:
 
 
 def _entities(text: str) -> dict[str, str]:
-    return dict(part.split("-", 1) for part in text.split("_") if "-" in part)
+    return dict(_ENTITY.findall(text))
 
 
 def entities_of(path: Path) -> dict[str, str]:
+    """Return the entities in a file's name."""
     return _entities(path.name)
 
 

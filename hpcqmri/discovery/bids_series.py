@@ -14,11 +14,13 @@ from hpcqmri.discovery.bids import Entities, File
 from hpcqmri.discovery.joining import Joined, Joining, Piece, join
 from hpcqmri.discovery.reading import Reading
 
-_WITHIN_A_SERIES = ("echo", "flip", "inv", "mt", "part")
+_WITHIN_A_SERIES = frozenset(("sub", "echo", "flip", "inv", "mt", "part"))
 _WEIGHTING = re.compile(r"(?i)(pd|mt|t1)w")  # BIDS advises it in `acq`
 
 
 class BidsSeries(NamedTuple):
+    """The files of one scan; or those of a piece, and the pieces that leave its scan in doubt."""
+
     files: list[File]
     rivals: Sequence[Piece] = ()
 
@@ -33,7 +35,8 @@ class BidsSeries(NamedTuple):
 
 def _shared_entities(scan: Joined) -> Entities:
     first, *others = scan.naming or scan.pieces
-    return tuple(pair for pair in first.labels.items() if all(pair in other.labels.items() for other in others))
+    shared = set(first.labels.items()).intersection(*(other.labels.items() for other in others))
+    return tuple(pair for pair in first.labels.items() if pair in shared)
 
 
 def _with_protocol(scan: Joined) -> Entities:
@@ -54,6 +57,8 @@ def _names(scans: Sequence[Joined]) -> list[Entities]:
     """Name each scan by what its pieces share, and by more where two would have one name."""
     names = list(map(_shared_entities, scans))
     for longer in (_with_protocol, _first_entities):
+        if len(set(names)) == len(names):
+            break
         counts = Counter(names)
         for index, scan in enumerate(scans):
             if counts[names[index]] > 1:
@@ -63,11 +68,14 @@ def _names(scans: Sequence[Joined]) -> list[Entities]:
 
 def _sessions(files: Sequence[File], kind: Joining) -> list[dict[Entities, list[File]]]:
     """Group files by the entities that no scan crosses, and then by the rest."""
-    sessions: dict[Entities, dict[Entities, list[File]]] = {}
+    by_labels: dict[Entities, list[File]] = {}
     for file in files:
-        labels = tuple(pair for pair in file.entities.items() if pair[0] not in ("sub", *_WITHIN_A_SERIES))
-        fixed = tuple(pair for pair in labels if pair[0] not in kind.free_labels)
-        sessions.setdefault(fixed, {}).setdefault(labels, []).append(file)
+        labels = [pair for pair in file.entities.items() if pair[0] not in _WITHIN_A_SERIES]
+        by_labels.setdefault(tuple(labels), []).append(file)
+    sessions: dict[Entities, dict[Entities, list[File]]] = {}
+    for shared, members in by_labels.items():
+        fixed = tuple(pair for pair in shared if pair[0] not in kind.free_labels)
+        sessions.setdefault(fixed, {})[shared] = members
     return list(sessions.values())
 
 

@@ -20,6 +20,8 @@ class _Role(NamedTuple):
 
 @dataclass(frozen=True)
 class ByEntities(Joining):
+    """Joins pieces until they hold enough contrasts to be mapped. A series that already does stays as it is."""
+
     suffix: Suffix
     takes_mt: bool
 

@@ -55,6 +55,7 @@ class Piece:
         return self.sidecars[0].number("SeriesNumber")
 
     def lies_elsewhere(self, other: "Piece") -> bool:
+        """Return whether its matrix or voxel size is known to differ from the other's."""
         if self.image is None or other.image is None:
             return False
         return _extent(self.image.grid) != _extent(other.image.grid)
@@ -62,7 +63,8 @@ class Piece:
 
 def _extent(grid: Grid) -> Hashable:
     """Return what stays the same if the subject moves, or the voxels are stored in another order."""
-    return tuple(sorted(grid.shape)), tuple(sorted(grid.spacing.round(2).tolist()))
+    spacing = grid.spacing.round(2).tolist()
+    return tuple(sorted(zip(grid.shape, spacing, strict=True)))
 
 
 class Joining(ABC):
@@ -79,9 +81,11 @@ class Joining(ABC):
         """Return whether these roles can be mapped."""
 
     def takes_more(self, roles: Roles) -> bool:
+        """Return whether pieces with these roles may still join others."""
         return not self.is_whole(roles)
 
     def names_the_scan(self, roles: Roles) -> bool:
+        """Return whether the labels of a piece with these roles count for the name of the maps."""
         return bool(roles)
 
     def conflict(self, first: Piece, second: Piece) -> bool:
@@ -91,6 +95,8 @@ class Joining(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Joined:
+    """The pieces of one scan, and the roles that they fill."""
+
     pieces: list[Piece]
     roles: Roles
     naming: list[Piece]  # those whose labels name it
@@ -105,7 +111,8 @@ _Distance = Callable[[Joined, Joined], float]
 def _merged(scans: Sequence[Joined]) -> Joined:
     pieces = [piece for scan in scans for piece in scan.pieces]
     naming = [piece for scan in scans for piece in scan.naming]
-    return Joined(pieces, frozenset().union(*(scan.roles for scan in scans)), naming)
+    roles = frozenset(role for scan in scans for role in scan.roles)
+    return Joined(pieces, roles, naming)
 
 
 def _connected(scans: Sequence[Joined], is_linked: _Link) -> list[list[Joined]]:
@@ -118,7 +125,8 @@ def _connected(scans: Sequence[Joined], is_linked: _Link) -> list[list[Joined]]:
 
 
 def _share(label: str, first: Joined, second: Joined) -> bool:
-    return len({piece.labels.get(label) for piece in (*first.pieces, *second.pieces)}) == 1
+    values = {piece.labels.get(label) for piece in (*first.pieces, *second.pieces)}
+    return len(values) == 1
 
 
 def _sidecar_distance(first: Joined, second: Joined) -> float:
@@ -206,6 +214,8 @@ class _Session:
             for label in ("run", "acq"):
                 scans = self.joined_where(scans, partial(_share, label))
         scans = self.joined_where(scans, lambda _first, _second: True)
+        if len(scans) == 1:
+            return scans
         agreeing = _connected(scans, self.nearest(scans, _sidecar_distance))
         return [scan for group in agreeing for scan in self.among_equals(group)]
 

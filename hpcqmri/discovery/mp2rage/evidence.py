@@ -32,6 +32,8 @@ _PART_WORDS = {
 
 
 class Content(Enum):
+    """What an image shows, whichever its part."""
+
     FIRST = auto()
     SECOND = auto()
     BOTH = auto()  # on the fourth axis
@@ -47,6 +49,8 @@ _NUMBERED = {"1": Content.FIRST, "2": Content.SECOND}
 
 @dataclass(frozen=True, eq=False)
 class Identified:
+    """An image, and what the evidence says that it is."""
+
     sidecar: Sidecar
     content: Content
     part: Part
@@ -128,8 +132,11 @@ def _is_stack(sidecar: Sidecar) -> bool:
 
 def _by_time(sidecar: Sidecar, time: float | None, times: set[float], described: Content | None) -> Content:
     """Return which read-out an image is, if any. `times` are those of all the read-outs."""
-    if time is not None and len(times) > 1 and (not described or max(times) > _DISTINCT_TIMES * min(times)):
-        return Content.FIRST if time < (min(times) + max(times)) / 2 else Content.SECOND
+    if time is not None and len(times) > 1:
+        are_distinct = max(times) > _DISTINCT_TIMES * min(times)
+        if are_distinct or not described:
+            is_early = time < (min(times) + max(times)) / 2
+            return Content.FIRST if is_early else Content.SECOND
     if described:
         return described
     if _is_stack(sidecar):
@@ -168,9 +175,11 @@ def _is_denoised(uni: Sidecar, readouts: Sequence[Sidecar]) -> bool:
     name, description, comment = _texts(uni)
     if _UNIFORM_DENOISED.search(f"{name} {description} {comment}"):
         return True
-    if _DENOISING.search(comment) and all(readout.text("ImageComments") != comment for readout in readouts):
+    their_comments = {readout.text("ImageComments") for readout in readouts}
+    if _DENOISING.search(comment) and comment not in their_comments:
         return True
-    is_in_protocol = any(_DENOISING.search(" ".join(_texts(readout)[:2])) for readout in readouts)
+    their_names = [f"{_name(readout)} {readout.text('SeriesDescription')}" for readout in readouts]
+    is_in_protocol = any(map(_DENOISING.search, their_names))
     return _DENOISING.search(f"{name} {description}") is not None and not is_in_protocol
 
 

@@ -5,11 +5,11 @@ from collections.abc import Hashable, Sequence
 
 from hpcqmri.discovery.joining import Joining, Piece, Roles
 from hpcqmri.discovery.mp2rage.evidence import Content, Identified, identify
+from hpcqmri.discovery.mp2rage.timings import SHORTEST_TR
 from hpcqmri.io.images import agreement
 from hpcqmri.io.images.decoding import Part
 from hpcqmri.io.images.sidecar import Sidecar
 
-_SHORTEST_TR = 0.5  # s; a RepetitionTime below this is that between pulses
 _OF_THE_SCAN = ("patientid", "patientname", "magneticfieldstrength", "slicepartialfourier")
 _SIGNED_PARTS = ((Part.MAGNITUDE, Part.PHASE), (Part.REAL, Part.IMAGINARY))
 
@@ -31,10 +31,12 @@ def _roles(image: Identified, has_evidence: bool) -> list[Hashable]:
 
 def _time_between_inversions(sidecar: Sidecar) -> float | None:
     times = map(sidecar.number, ("RepetitionTimePreparation", "RepetitionTime"))
-    return next((time for time in times if time and time > _SHORTEST_TR), None)
+    return next((time for time in times if time and time > SHORTEST_TR), None)
 
 
 class Mp2rageJoining(Joining):
+    """Joins UNI and each part of the read-outs. The read-outs name the maps."""
+
     free_labels = ("acq", "run", "rec", "desc")
 
     def roles(self, pieces: Sequence[Piece]) -> list[Roles]:

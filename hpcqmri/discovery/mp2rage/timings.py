@@ -13,7 +13,7 @@ from hpcqmri.io.images.mp2rage import Role
 from hpcqmri.io.images.sidecar import KEYS, Sidecar, sidecar_key
 from hpcqmri.physics.sequences import Mp2rage
 
-_SHORTEST_TR = 0.5  # s; a RepetitionTime below this is that between pulses
+SHORTEST_TR = 0.5  # s; a RepetitionTime below this is that between pulses
 _READOUTS = (Role.FIRST, Role.SECOND, Role.BOTH, Role.ECHO)
 
 
@@ -49,7 +49,7 @@ def time_between_inversions(found: VolumeList) -> float | None:
     """Return it in seconds, if a sidecar gives it."""
     for key in KEYS["tr_preparation"]:
         for time in _times(found, key):
-            if time > _SHORTEST_TR and key != "RepetitionTimeExcitation":
+            if time > SHORTEST_TR and key != "RepetitionTimeExcitation":
                 return time
     return None
 
@@ -58,7 +58,7 @@ def _spacing(found: VolumeList) -> list[Any] | None:
     """Return the time between pulses. Converters put it in either key, and the time between inversions too."""
     for key in KEYS["tr"]:
         times = _pair(found, key, True)
-        if times and max(_times(found, key), default=0) <= _SHORTEST_TR:
+        if times and max(_times(found, key), default=0) <= SHORTEST_TR:
             return times
     return None
 
