@@ -83,7 +83,7 @@ def _folders(root: Path, label: str, datatype: str) -> list[Path]:
     return folders
 
 
-def images(root: Path, label: str, datatype: str, suffix: str) -> list[File]:
+def images(root: Path, label: str, datatype: str, suffix: str | None) -> list[File]:
     return [file for folder in _folders(root, label, datatype) for file in _files(folder, suffix, False)]
 
 

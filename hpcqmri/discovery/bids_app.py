@@ -16,6 +16,8 @@ def _suffix(job: Job) -> str:
     """Return the one that suits the job's scans."""
     if job.tables.input.suffix:
         return job.tables.input.suffix
+    if job.tables.model.is_custom:
+        raise InputError(f"{job.name}: set input.suffix to that of the images for the custom model, such as T1rho")
     if job.takes_mt:
         return {"mtr": "mtr", "mtsat": "mts"}.get(job.method, "mpm")
     kinds = {SEQUENCES.get(str(word(table.get("sequence")))) for table in job.tables.scans}

@@ -15,6 +15,7 @@ from hpcqmri.discovery.anatomy import require_extra
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch, Roots
 from hpcqmri.discovery.bids_series import BidsSeries, find_series
 from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_pattern
+from hpcqmri.discovery.custom_series import custom_series
 from hpcqmri.discovery.patterns import SESSION, SUBJECT, has_field, sessions_of, subjects_of
 from hpcqmri.discovery.readings import reading_of
 from hpcqmri.discovery.subjects import Cohort, Name, Subject, session_in, session_named
@@ -26,6 +27,7 @@ from hpcqmri.io.paths import Listings, by_number
 from hpcqmri.io.presence import Unfetched, require_here
 from hpcqmri.physics.model import Model
 from hpcqmri.physics.sequences import SEQUENCES
+from hpcqmri.spec.function_settings import listed_volumes
 from hpcqmri.spec.job import LABELS, Job
 from hpcqmri.spec.model import parse_priors, tissue_named
 from hpcqmri.spec.scans import needs_sidecars
@@ -185,6 +187,9 @@ def _check_job(job: Job) -> None:
     require_extra(job.tables.anatomy)
     if source.bids and not source.suffix:
         raise InputError(f"input.suffix is missing; with `bids`, give one of {', '.join(SUFFIXES)}")
+    if job.tables.model.is_custom and job.tables.model.sidecar_keys:
+        _ = job.options, job.known_maps, job.signal_function, listed_volumes(job.tables.model.settings)
+        return
     if not source.bids and not needs_sidecars(job.tables.scans):
         job.estimator(None, sorted(job.known_maps))
         return
@@ -251,11 +256,13 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
     source = job.tables.input
     root = job.path(source.bids or "")
     suffix = (source.suffix or "").upper()
+    if job.has_custom_series and suffix not in SUFFIXES:
+        suffix = source.suffix or ""
     suffixes = (suffix, *STAND_INS.get(suffix, ()))
     top_level = partial(roots.top_level, root)
 
     def read(series: list[bids.File], found_as: str, remarks: Remarks) -> SeriesFiles:
-        if not job.takes_mt and (pulsed := bids.with_mt_pulse(series[0])):
+        if not job.takes_mt and not job.has_custom_series and (pulsed := bids.with_mt_pulse(series[0])):
             remarks.note(f"Left out, as they have an MT pulse: {listed(pulsed, 3)}. Preset mpm takes them.")
         sidecars = bids.series_metadata(root, series, found_as, top_level)
         volumes = reading_of(job).volumes(job, [sidecars], remarks)
@@ -282,6 +289,9 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
         return found
 
     for found_as in suffixes:
+        if job.has_custom_series:
+            groups = {entities: BidsSeries(files) for entities, files in custom_series(job, label, top_level).items()}
+            break
         groups = find_series(root, label, found_as, reading_of(job), job.takes_mt, top_level)
         if groups:
             break
@@ -291,6 +301,8 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
 
 
 def _lacks_b1(job: Job) -> bool:
+    if job.tables.model.is_custom and all(parameter.name != "b1" for parameter in job.signal_function.parameters):
+        return False
     stated = (*job.tables.input.known, *job.tables.model.priors)
     return "b1" not in stated and estimator_class(job.method).depends_on_b1
 

@@ -8,6 +8,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.acquisition_checks import check_acquisition
 from hpcqmri.discovery.completion import completed
+from hpcqmri.discovery.custom_settings import settings_of
 from hpcqmri.discovery.job_order import check_overruled_order, in_job_order
 from hpcqmri.discovery.protocol_checks import protocol_warnings, tissue_warnings
 from hpcqmri.discovery.readings import reading_of
@@ -37,13 +38,14 @@ def match(job: Job, listed: VolumeList, known: Sequence[str], remarks: Remarks) 
         if not listed.suffix:
             errors.enter_context(naming_source(job.name))
         listed, tables = _scans(job, listed, remarks)
+        settings = settings_of(job.tables.model, listed, remarks)
     origin = job.name
-    if tables and listed.volumes[0].file.sidecar.values:
+    if (tables or job.tables.model.sidecar_keys) and listed.volumes[0].file.sidecar.values:
         origin = f"the sidecars of {listed.volumes[0].name}"
     with naming_source(origin):
-        estimator = job.estimator(tables, sorted(known))
+        estimator = job.estimator(tables, sorted(known), settings)
     with naming_source(job.name):
-        _require_count(estimator.problem.model.volumes, listed)
+        _require_count(estimator.problem.model.volumes, listed, job.tables.model.is_custom)
     _check(job, listed, estimator, remarks)
     return Match(listed, estimator)
 
@@ -67,7 +69,7 @@ def _scans(job: Job, listed: VolumeList, remarks: Remarks) -> tuple[VolumeList, 
     return listed.only(volumes), tables
 
 
-def _require_count(expected: int, listed: VolumeList) -> None:
+def _require_count(expected: int, listed: VolumeList, is_custom: bool = False) -> None:
     found = listed.signals
     if expected == found:
         return
@@ -81,6 +83,8 @@ def _require_count(expected: int, listed: VolumeList) -> None:
     if len(images) > 1:
         where = f"the {len(images)} files from {images[0].path} on"
     remedy = "Correct `images` or [[scans]]; a DESS scan has two volumes, and a MESE scan one for each echo"
+    if is_custom:
+        remedy = "Correct the images, or the signal function, which must give a column for each volume"
     if listed.roles:
         remedy = "Give `te` one value for each echo"
     elif found == 1 and images[0].grid.shape[2] == expected:

@@ -12,6 +12,8 @@ _USUAL = Reading()
 
 def reading_of(job: Job) -> Reading:
     """Return how a job's files are read: by its suffix, or by its one sequence."""
+    if job.has_custom_series:
+        return _USUAL
     suffix = SUFFIXES.get((job.tables.input.suffix or "").upper())
     if suffix and suffix.sequence in READINGS:
         return READINGS[suffix.sequence]

@@ -1,6 +1,7 @@
 """A user's own signal function as a model."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,21 @@ from hpcqmri.physics.parameters import Parameter
 CUSTOM = "custom"  # as the `tissue` of a job file
 CUSTOM_TITLE = "a user-defined signal model"
 _PROBES = 64
+
+VolumeSettings = dict[str, list[float]]  # each setting's value for each volume
+
+
+@dataclass(frozen=True)
+class WithSettings:
+    """A function of parameters and settings, as one of its parameters alone."""
+
+    function: Callable[..., object]
+    parameters: tuple[str, ...]
+    settings: tuple[tuple[str, tuple[float, ...]], ...]  # by the function's own names
+
+    def __call__(self, *values: Array) -> object:
+        settings = {name: np.array(column) for name, column in self.settings}  # afresh, as the function may alter them
+        return self.function(**dict(zip(self.parameters, values, strict=True)), **settings)
 
 
 def _signals(function: Callable[..., Any], parameters: Sequence[Parameter], positions: Array) -> Array:
@@ -43,14 +59,27 @@ class FunctionModel(Model):
     name = CUSTOM
 
     def __init__(
-        self, function: Callable[..., Any], parameters: Sequence[Parameter], title: str, source: str | None, values: str
+        self,
+        function: Callable[..., Any],
+        parameters: Sequence[Parameter],
+        title: str,
+        source: str | None,
+        values: str,
+        settings: VolumeSettings,
     ) -> None:
-        """Wrap a function. `source` is a digest of its file, and `values` is its `probe`."""
+        """Wrap a function, which holds its `settings`. `source` is a digest of its file, and `values` is its `probe`."""
         self.function = function
+        self.settings = settings
         self._is_from_file = source is not None
         self.parameters = {parameter.name: parameter for parameter in parameters}
         sample = _signals(function, parameters, np.tile([0.3, 0.5, 0.8], (len(parameters), 1)))
         self.volumes = sample.shape[1]
+        count = max(map(len, settings.values()), default=1)
+        if count not in (1, self.volumes):
+            raise InputError(
+                f"model.settings describe {count} volumes, but the signal function gives {self.volumes}. It must return"
+                " an array (n, volumes), with a column for each value of its settings"
+            )
         self._identity = {
             # Format 1 has this key alone, and there a function without a file is named by these three signals.
             "function": source or digest([f"{value:.9g}" for value in sample.ravel()]),
@@ -75,4 +104,7 @@ class FunctionModel(Model):
         out[:] = np.abs(signal) if np.iscomplexobj(signal) else signal
 
     def describe(self) -> dict[str, Any]:
-        return {"tissue": self.name} | self.identity
+        described: dict[str, object] = {"tissue": self.name}
+        if self.settings:  # models that were stored before there were any lack the key
+            described["settings"] = self.settings
+        return described | self.identity

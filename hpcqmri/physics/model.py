@@ -28,6 +28,7 @@ class Model(ABC):
     derived: tuple[DerivedMap, ...] = ()
     volumes: int
     scans: tuple[Scan, ...] = ()
+    settings: Mapping[str, list[float]] = {}  # in place of scans: what a user's function is told of each volume
     tissue: Tissue | None = None
     signed: bool = False  # an inverted signal is negative, as in a phase-sensitive image
     name: str

@@ -1,19 +1,20 @@
-"""`model.function`: a user's signal function, from a file or from Python."""
+"""`model.function`: a user's signal function, from a file, a module or Python."""
 
 import hashlib
+import importlib
 import inspect
 import sys
 import types
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from hpcqmri.core.errors import InputError
+from hpcqmri.core.errors import InputError, suggest
 from hpcqmri.io.paths import resolve
 from hpcqmri.io.presence import require_content
 from hpcqmri.io.text import unreadable
-from hpcqmri.physics.custom import FunctionModel, probe
+from hpcqmri.physics.custom import FunctionModel, VolumeSettings, WithSettings, probe
 from hpcqmri.physics.parameters import B0, B1, Parameter
 from hpcqmri.physics.priors import Prior, uniform
 from hpcqmri.spec.imported_modules import modules_imported_by, modules_used_by, require_as_imported
@@ -23,26 +24,50 @@ _RESERVED = ("m0", "rmse", "status", "at_low", "at_high", "surprise")
 _USUAL_UNITS = {"t1": "s", "t2": "s", "mwf": "fraction", "b1": "ratio", "b0": "Hz"}
 
 
+class Place(NamedTuple):
+    """Where a function is defined."""
+
+    home: Path | str  # a file, or the name of a module
+    name: str
+
+
 @dataclass(frozen=True)
 class FileFunction:
-    """A function that each process loads from its file, so that it can be sent to workers by name."""
+    """A function that each process loads from its file or module, so that it can be sent to workers by name."""
 
-    path: Path
-    name: str
+    place: Place
     source: str  # digests of the file, and of the function's values
     values: str
     parameters: tuple[Parameter, ...]
+    settings: tuple[tuple[str, tuple[float, ...]], ...]
 
     def __call__(self, *arguments: Any) -> Any:
-        if self not in _loaded:
-            function, source = _load(self.path, self.name)
-            if source != self.source or probe(function, self.parameters) != self.values:
-                raise InputError(f"{self.path}, or something that it reads, has changed since the run began")
-            _loaded[self] = function
-        return _loaded[self](*arguments)
+        if self not in _checked:
+            _checked[self] = self._as_it_was()
+        return _checked[self](*arguments)
+
+    def _as_it_was(self) -> Callable[..., Any]:
+        if (self.place, self.source) in _loaded:  # for other settings, so it needn't be compiled again
+            function = _bound(_loaded[self.place, self.source], self.parameters, self.settings)
+            if probe(function, self.parameters) == self.values:
+                return function
+        unbound, source = _load(self.place)
+        function = _bound(unbound, self.parameters, self.settings)
+        if source != self.source or probe(function, self.parameters) != self.values:
+            raise InputError(f"{self.place.home}, or something that it reads, has changed since the run began")
+        return function
 
 
-_loaded: dict[FileFunction, Callable[..., Any]] = {}
+_loaded: dict[tuple[Place, str], Callable[..., Any]] = {}  # the latest, by the digest of its file
+_checked: dict[FileFunction, Callable[..., Any]] = {}
+
+
+def _bound(
+    function: Callable[..., Any], parameters: tuple[Parameter, ...], settings: tuple[tuple[str, tuple[float, ...]], ...]
+) -> Callable[..., Any]:
+    if not settings:
+        return function
+    return WithSettings(function, tuple(parameter.name for parameter in parameters), settings)
 
 
 def _read(path: Path) -> bytes:
@@ -54,7 +79,7 @@ def _read(path: Path) -> bytes:
     return source
 
 
-def _load(path: Path, name: str) -> tuple[Callable[..., Any], str]:
+def _load_file(path: Path, name: str) -> tuple[Callable[..., Any], str]:
     """Load a function from the source: Python's own cache of bytecode misses an edit within the same second."""
     source = _read(path)
     digest = hashlib.sha256(source).hexdigest()[:16]
@@ -68,38 +93,117 @@ def _load(path: Path, name: str) -> tuple[Callable[..., Any], str]:
         raise InputError(f"model.function: can't load {name} from {path}: {error!r}") from None
 
 
-def locate(text: str, base: Path) -> tuple[Path, str]:
-    file, _, name = text.rpartition(":")
-    return resolve(base, file), name
+def _import(module_name: str, name: str) -> tuple[Callable[..., Any], str]:
+    try:
+        module = importlib.import_module(module_name)
+        function = getattr(module, name)
+    except Exception as error:
+        raise InputError(
+            f"model.function: can't import {name} from the module {module_name}: {error!r}. It must be installed"
+            ' wherever the job runs; for a file, write "file.py:name"'
+        ) from None
+    path = Path(getattr(module, "__file__", None) or "")
+    source = module_name.encode()
+    if path.is_file():
+        source = path.read_bytes()
+    return function, hashlib.sha256(source).hexdigest()[:16]
 
 
-def function_model(table: ModelTable, base: Path) -> FunctionModel:
+def _load(place: Place) -> tuple[Callable[..., Any], str]:
+    if isinstance(place.home, Path):
+        function, source = _load_file(place.home, place.name)
+    else:
+        function, source = _import(place.home, place.name)
+    if not callable(function):
+        raise InputError(f"model.function: {place.name} in {place.home} is no function")
+    _loaded[place, source] = function
+    return function, source
+
+
+def locate(text: str, base: Path) -> Place:
+    """Return the place that "file.py:name" or "package.module:name" stands for."""
+    home, _, name = text.rpartition(":")
+    path = resolve(base, home)
+    is_dotted_name = all(part.isidentifier() for part in home.split("."))
+    if is_dotted_name and not home.lower().endswith(".py") and not path.is_file():
+        return Place(home, name)
+    return Place(path, name)
+
+
+@dataclass(frozen=True)
+class SignalFunction:
+    """A job's function, which is a model once its settings have values."""
+
+    origin: Place | Callable[..., Any]
+    source: str | None  # a digest of its file
+    parameters: tuple[Parameter, ...]
+    setting_arguments: dict[str, str]  # by the job's names, which are in lower case
+
+    def model(self, settings: VolumeSettings) -> FunctionModel:
+        columns = tuple((argument, tuple(settings[name])) for name, argument in self.setting_arguments.items())
+        parameters = self.parameters
+        if not isinstance(self.origin, Place):
+            function = _bound(self.origin, parameters, columns)
+            name = getattr(self.origin, "__name__", "")
+            return FunctionModel(function, parameters, name, None, probe(function, parameters), settings)
+        source = self.source or ""
+        if (self.origin, source) not in _loaded and _load(self.origin)[1] != source:  # the job came from elsewhere
+            raise InputError(f"{self.origin.home} has changed since the run began")
+        function = _bound(_loaded[self.origin, source], parameters, columns)
+        portable = FileFunction(self.origin, source, probe(function, parameters), parameters, columns)
+        require_as_imported(_modules_of(self.origin))  # to remember those that its first call imported
+        _checked.setdefault(portable, function)
+        return FunctionModel(portable, parameters, self.origin.name, source, portable.values, settings)
+
+
+def _modules_of(place: Place) -> list[str]:
+    if isinstance(place.home, Path):
+        return list(modules_imported_by(_read(place.home)))
+    return [place.home]
+
+
+def signal_function(table: ModelTable, base: Path, known: Collection[str]) -> SignalFunction:
+    """Load a job's function, and sort its arguments into parameters and settings. `known` names [input.known]."""
     if callable(table.function):
         require_as_imported(modules_used_by(table.function))
-        parameters = _parameters(table.function, table)
-        name = getattr(table.function, "__name__", "")
-        return FunctionModel(table.function, parameters, name, None, probe(table.function, parameters))
+        return _with_arguments(table.function, table, known)
     if not isinstance(table.function, str) or ":" not in table.function:
-        raise InputError('tissue "custom" needs model.function = "file.py:name"')
-    path, name = locate(table.function, base)
-    imported = list(modules_imported_by(_read(path)))
+        raise InputError('tissue "custom" needs model.function = "file.py:name", or "package.module:name"')
+    place = locate(table.function, base)
+    imported = _modules_of(place)
     require_as_imported(imported)  # first, as the file may not even load with their old versions
-    function, source = _load(path, name)
-    parameters = _parameters(function, table)
-    portable = FileFunction(path, name, source, probe(function, parameters), parameters)
+    function, source = _load(place)
     require_as_imported(imported)  # to remember those that it has only now imported
-    _loaded.setdefault(portable, function)
-    return FunctionModel(portable, parameters, name, source, portable.values)
+    return replace(_with_arguments(function, table, known), origin=place, source=source)
 
 
-def _parameters(function: Any, table: ModelTable) -> tuple[Parameter, ...]:
-    names = inspect.signature(getattr(function, "py_func", function)).parameters
-    parameters = tuple(_parameter(name, table) for name in names)
+def _with_arguments(function: Callable[..., Any], table: ModelTable, known: Collection[str]) -> SignalFunction:
+    arguments = list(inspect.signature(getattr(function, "py_func", function)).parameters)
+    settings = {}
+    for name in table.settings:
+        settings[name] = _argument_for(name, arguments)
+        if name in table.priors or name in known:
+            raise InputError(
+                f"'{name}' is in model.settings, and in model.priors or input.known too. A setting has a value for each"
+                " volume, and a parameter one for each voxel; keep one"
+            )
+    parameters = tuple(_parameter(name, table) for name in arguments if name not in settings.values())
+    if not parameters:
+        raise InputError("the signal function takes no parameter to estimate; give it one, with a prior")
     by_file: dict[str, str] = {}
     for parameter in parameters:
         if (other := by_file.setdefault(parameter.file_label, parameter.name)) != parameter.name:
             raise InputError(f"'{other}' and '{parameter.name}' would be written to the same file; rename one")
-    return parameters
+    return SignalFunction(function, None, parameters, settings)
+
+
+def _argument_for(setting: str, arguments: list[str]) -> str:
+    for argument in (setting, *arguments):
+        if argument in arguments and argument.lower() == setting:
+            return argument
+    raise InputError(
+        f"model.settings.{setting}: the signal function takes no such argument. {suggest(setting, arguments)}"
+    )
 
 
 def _parameter(name: str, table: ModelTable) -> Parameter:
@@ -112,7 +216,7 @@ def _parameter(name: str, table: ModelTable) -> Parameter:
     if name not in table.priors:
         raise InputError(
             f"model.priors has nothing for '{name}', an argument of the signal function. A known map needs its range"
-            " there too"
+            " there too, and what varies by volume belongs in [model.settings]"
         )
     unit = table.units.get(name, _USUAL_UNITS.get(name, "arbitrary"))
     default = parse_prior(Parameter(name, unit, name, may_be_infinite=True), table.priors[name], f"model.priors.{name}")

@@ -1,12 +1,13 @@
 """The job file: what to compute."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
@@ -21,10 +22,12 @@ from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.paths import resolve
 from hpcqmri.io.presence import require_here
 from hpcqmri.io.storage.files import Damaged, read_arrays
+from hpcqmri.physics.custom import VolumeSettings
 from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.problem import Problem, make_problem
 from hpcqmri.preprocessing.steps import STEPS, Pipeline
-from hpcqmri.spec.function import function_model
+from hpcqmri.spec.function import SignalFunction, signal_function
+from hpcqmri.spec.function_settings import by_volume
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, parse_value, tissue_named
 from hpcqmri.spec.scans import parse_scans, with_pulse_samples
 from hpcqmri.spec.validation import Source, naming_source, read_source, validate
@@ -33,6 +36,16 @@ from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 def _in_one_line(value: Any) -> Any:
     """Take a name that was typed as a number too."""
     return " ".join(str(value).split()) if type(value) in (str, int) else value
+
+
+def _suffix_name(text: str) -> str:
+    """Return one of our suffixes in lower case, and any other as it was typed."""
+    text = text.strip()
+    if not re.fullmatch("[A-Za-z0-9]+", text):
+        raise ValueError("must be letters and digits, as at the end of a BIDS file's name, such as MESE")
+    if text.upper() in SUFFIXES:
+        return text.lower()
+    return text
 
 
 LooseTable = Annotated[dict[str, Any], AnyCaseKeys]
@@ -46,7 +59,7 @@ ByAtlas = Annotated[
     dict[str, PathText],
     BeforeValidator(lambda value: value if isinstance(value, dict) else {} if value is None else {LABELS: value}),
 ]
-SuffixName: Any = Literal[tuple(name.lower() for name in SUFFIXES)]
+SuffixName = Annotated[str, AfterValidator(_suffix_name)]
 Noise = Annotated[list[Annotated[Positive, Field(ge=1e-30, le=1e30)]], OneOrMany]
 MethodName = Annotated[
     str,
@@ -73,7 +86,7 @@ class KnownTable(Table):
 class InputTable(Table):
     images: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
     bids: Annotated[PathText | None, Exempt.FINDS_FILES] = None
-    suffix: Annotated[SuffixName | None, AnyCase, Exempt.FINDS_FILES] = None
+    suffix: Annotated[SuffixName | None, Exempt.FINDS_FILES] = None
     derivatives: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
     mask: Annotated[PathText | None, Exempt.FINDS_FILES] = None
     labels: Annotated[ByAtlas, Exempt.NO_REFIT] = Field(default_factory=dict)
@@ -135,6 +148,16 @@ class JobFile(Table):
     estimator: LooseTable = Field(default_factory=dict)
     output: Annotated[OutputTable, Exempt.NO_REFIT] = Field(default_factory=OutputTable)
     simulate: Annotated[LooseTable, Exempt.NO_REFIT] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        suffix = self.input.suffix
+        if suffix and suffix.upper() not in SUFFIXES and not self.model.is_custom:
+            raise ValueError(
+                f"input.suffix = {suffix!r} is unknown, which only tissue = 'custom' allows."
+                f" {suggest(suffix.upper(), SUFFIXES)}"
+            )
+        return self
 
 
 @dataclass(frozen=True)
@@ -207,26 +230,41 @@ class Job:
         """Return the job with this name in the tables' column `method`."""
         return self.with_tables(output=self.tables.output.model_copy(update={"method": method}))
 
-    def model(self, scans: Sequence[dict[str, Any]] | None = None) -> Model:
+    @property
+    def has_custom_series(self) -> bool:
+        """Whether its own model says what a BIDS series is, and not its suffix."""
+        model = self.tables.model
+        is_usual = (self.tables.input.suffix or "").upper() in SUFFIXES and not model.settings
+        return model.is_custom and not is_usual
+
+    def model(self, scans: Sequence[dict[str, Any]] | None = None, settings: VolumeSettings | None = None) -> Model:
+        """Return the job's own model, or that for one subject's `scans`, or for its custom model's `settings`."""
         if not self.tables.model.is_custom:
             tissue = tissue_named(self.tables.model)
             return ScanModel(parse_scans(scans or self.tables.scans), tissue)
-        if self.tables.scans:
-            raise InputError("tissue 'custom' takes no [[scans]]: the signal function holds their settings")
+        if settings:
+            return self.signal_function.model(settings)
         return self._function_model
 
     @cached_property
+    def signal_function(self) -> SignalFunction:
+        if self.tables.scans:
+            raise InputError("tissue 'custom' takes no [[scans]]: give their settings in [model.settings]")
+        return signal_function(self.tables.model, self.base, self.tables.input.known)
+
+    @cached_property
     def _function_model(self) -> Model:
-        return function_model(self.tables.model, self.base)
+        return self.signal_function.model(by_volume(self.tables.model.settings))
 
     def problem(
         self,
         scans: Sequence[dict[str, Any]] | None = None,
         maps: Sequence[str] | None = None,
         inherited: Mapping[str, Any] = {},
+        settings: VolumeSettings | None = None,
     ) -> Problem:
         """Pose the problem for the job's own scans and known maps, or for one subject's."""
-        model = self.model(scans)
+        model = self.model(scans, settings)
         maps = list(self.known_maps) if maps is None else maps
         stated = parse_priors(model, {**inherited, **self.tables.model.priors})
         for name in (*self.tables.input.known, *maps):
@@ -240,12 +278,17 @@ class Job:
                 stated[name] = value
         return make_problem(model, stated, tuple(sorted(maps)))
 
-    def estimator(self, scans: Sequence[dict[str, Any]] | None = None, maps: Sequence[str] | None = None) -> Estimator:
-        """Return the estimator. Subjects with the same scans share one."""
-        key = digest(repr(scans), maps)
+    def estimator(
+        self,
+        scans: Sequence[dict[str, Any]] | None = None,
+        maps: Sequence[str] | None = None,
+        settings: VolumeSettings | None = None,
+    ) -> Estimator:
+        """Return the estimator. Subjects with the same scans, or the same settings, share one."""
+        key = digest(repr(scans), maps, repr(settings))
         if key not in self._estimators:
             options = self.options
-            problem = self.problem(scans, maps, self._trained_priors())
+            problem = self.problem(scans, maps, self._trained_priors(), settings)
             if (scale := problem.model.scale) and isinstance(problem.stated.get(scale.name), float):
                 raise InputError(
                     f"model.priors.{scale.name} is a number, but every estimator solves for {scale.name}; remove it"

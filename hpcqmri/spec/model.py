@@ -14,6 +14,7 @@ from hpcqmri.physics.model import Model
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import NORMAL_REACH, Prior
 from hpcqmri.physics.tissues import DIFFUSIVITY, TISSUES, Tissue
+from hpcqmri.spec.function_settings import StatedSetting
 from hpcqmri.spec.validation import validate
 
 
@@ -26,13 +27,19 @@ def _plausible_diffusivity(value: float) -> float:
 class ModelTable(Table):
     tissue: Annotated[str, AnyCase]
     priors: Annotated[dict[str, Any], AnyCaseKeys] = Field(default_factory=dict)
-    function: Any = None  # for tissue "custom": "file.py:name", or from Python the function itself
+    function: Any = None  # for tissue "custom": "file.py:name", "package.module:name", or the function itself
+    settings: Annotated[dict[str, StatedSetting], AnyCaseKeys] = Field(default_factory=dict)
     units: Annotated[dict[str, str], AnyCaseKeys] = Field(default_factory=dict)
     diffusivity: Annotated[float, BeforeValidator(number), AfterValidator(_plausible_diffusivity)] = DIFFUSIVITY
 
     @property
     def is_custom(self) -> bool:
         return self.tissue == CUSTOM
+
+    @property
+    def sidecar_keys(self) -> dict[str, str]:
+        """The settings that each subject's sidecars give, and their keys there."""
+        return {name: stated for name, stated in self.settings.items() if isinstance(stated, str)}
 
 
 class PriorTable(Table):
@@ -118,7 +125,10 @@ def parse_spread(parameter: Parameter, value: Any, where: str) -> float:
 def tissue_named(table: ModelTable) -> Tissue:
     if table.tissue not in TISSUES:
         raise InputError(f"model.tissue = {table.tissue!r} is unknown. {suggest(table.tissue, [*TISSUES, CUSTOM])}")
-    if table.function is not None or table.units:
-        raise InputError("model.function and model.units go with tissue = 'custom'; remove them, or change the tissue")
+    if table.function is not None or table.units or table.settings:
+        raise InputError(
+            "model.settings, model.function and model.units go with tissue = 'custom'; remove them, or change the"
+            " tissue"
+        )
     tissue = TISSUES[table.tissue]
     return tissue if table.diffusivity == DIFFUSIVITY else replace(tissue, diffusivity=table.diffusivity)

@@ -9,7 +9,7 @@ import contextlib
 from collections.abc import Mapping
 from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, SerializerFunctionWrapHandler, model_serializer
 
 from hpcqmri.core.arrays import digest
 from hpcqmri.core.difference import first_difference
@@ -33,8 +33,14 @@ class ModelRecipe(Record):
     tissue: str
     priors: Settings  # known numbers too
     units: dict[str, str] = Field(default_factory=dict)
+    settings: dict[str, str | list[float]] = Field(default_factory=dict)  # a subject's has values in place of keys
     identity: dict[str, str] = Field(default_factory=dict)  # of a custom function
     diffusivity: float | None = None  # unless it is the default
+
+    @model_serializer(mode="wrap")
+    def _without_empty_settings(self, serialize: SerializerFunctionWrapHandler) -> Settings:
+        """Leave recipes without settings as they were stored before there were any, as their digests name files."""
+        return {key: value for key, value in serialize(self).items() if key != "settings" or value}
 
 
 class Reading(Record):
@@ -80,6 +86,7 @@ class Recipe(Record):
                 tissue=problem.model.name,
                 priors=plain(problem.stated_tables()),
                 units=job.tables.model.units,
+                settings=dict(problem.model.settings),
                 identity=problem.model.identity,
                 diffusivity=job.tables.model.model_dump(include={"diffusivity"}, exclude_defaults=True).get(
                     "diffusivity"
@@ -94,9 +101,16 @@ class Recipe(Record):
     def of_run(cls, job: Job, problem: Problem) -> Self:
         """Return what all subjects in one folder share.
 
-        Scans are as the job states them, before sidecars complete them.
+        Scans and settings are as the job states them, before sidecars complete them.
         """
-        return cls.of(job, problem).replace(scans=_stated_scans(job))
+        recipe = cls.of(job, problem).replace(scans=_stated_scans(job))
+        if not job.tables.model.sidecar_keys:
+            return recipe
+        # The function's values follow a subject's settings, so only the subject's recipe can hold them.
+        identity = {"function_name": problem.model.identity["function_name"]}
+        if source := job.signal_function.source:
+            identity["function"] = source
+        return recipe.replace(model=recipe.model.replace(settings=job.tables.model.settings, identity=identity))
 
     def for_files(self, known: Mapping[str, KnownMap], arrangement: Arrangement) -> Self:
         """Return one subject's recipe."""

@@ -48,8 +48,10 @@ def _model_table(job: Job, folder: Path) -> Settings:
     model = job.tables.model
     function = None
     if isinstance(model.function, str):
-        path, name = locate(model.function, job.base)
-        function = f"{relative_path(path, folder)}:{name}"
+        home, name = locate(model.function, job.base)
+        if isinstance(home, Path):
+            home = relative_path(home, folder)
+        function = f"{home}:{name}"
     return model.model_dump(exclude={"function"}) | {"function": function}
 
 

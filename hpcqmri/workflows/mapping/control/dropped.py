@@ -14,7 +14,9 @@ from hpcqmri.discovery.cohort import Mapper, find_subjects
 from hpcqmri.discovery.subjects import Cohort, Name, role_of_atlas
 from hpcqmri.io.presence import Unfetched, annexed_size, require_here
 from hpcqmri.io.storage.fingerprints import InputFile
+from hpcqmri.physics.custom import VolumeSettings
 from hpcqmri.physics.problem import Problem
+from hpcqmri.spec.function_settings import by_volume
 from hpcqmri.spec.job import Job
 
 
@@ -88,4 +90,13 @@ def first_problem(dataset: Dataset, job: Job, cohort: Cohort) -> Problem:
     mapped_by = dataset.require_results(prefix).provenance["hpcqmri"]["job"]
     stated = {*job.tables.input.known, *job.tables.model.priors}
     discovered = mapped_by["input"].get("known", {}).keys() - stated
-    return job.estimator(mapped_by.get("scans"), sorted({*job.known_maps, *discovered})).problem
+    settings = None
+    if job.tables.model.sidecar_keys:
+        settings = by_volume(
+            job.tables.model.settings | _read_from_sidecars(job, mapped_by["model"].get("settings", {}))
+        )
+    return job.estimator(mapped_by.get("scans"), sorted({*job.known_maps, *discovered}), settings).problem
+
+
+def _read_from_sidecars(job: Job, settings: VolumeSettings) -> VolumeSettings:
+    return {name: values for name, values in settings.items() if name in job.tables.model.sidecar_keys}

@@ -39,7 +39,19 @@ POOL = [
     ["other.nii"],
 ]
 # They name another folder, dataset or model, or are valid only with a second change.
-NO_SINGLE_CHANGE = {"dir", "bids", "function", "units", "model", "weight", "nominal", "label_names", "scan", "second"}
+NO_SINGLE_CHANGE = {
+    "dir",
+    "bids",
+    "function",
+    "settings",
+    "units",
+    "model",
+    "weight",
+    "nominal",
+    "label_names",
+    "scan",
+    "second",
+}
 NO_SINGLE_CHANGE |= {"checksum"}
 # They change no map, or none of this job's.
 MAY_CHANGE_NO_MAP = {"suffix", "derivatives", "labels", "report", "resample", "search"}

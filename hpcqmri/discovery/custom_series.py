@@ -1,0 +1,111 @@
+"""The BIDS series of a custom model, for which no standard says which entities tell the volumes apart."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from pathlib import Path
+
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.schema import as_list
+from hpcqmri.discovery import bids
+from hpcqmri.io.images.opening import open_image
+from hpcqmri.spec.function_settings import listed_volumes, setting_value
+from hpcqmri.spec.job import Job
+
+_DATATYPES = ("anat", "dwi", "fmap", "perf", "func")
+_NEVER_A_SERIES = ("sub", "echo", "flip", "inv", "mt", "part")
+
+Files = list[bids.File]
+IsWhole = Callable[[Files, Files], bool]  # whether some files make a series without the rest of those around them
+
+
+def custom_series(job: Job, label: str, top_level: Callable[[str], Files]) -> dict[bids.Entities, Files]:
+    """Return a subject's series. A session's images are one, unless an entity divides them into whole series."""
+    root = job.path(job.tables.input.bids or "")
+    found = []
+    for files in _by_entity(_images(root, label, job.tables.input.suffix or ""), "ses"):
+        try:
+            found += _divided(files, _test_of_wholeness(job, root, files, top_level))
+        except InputError:  # it is raised again when the series is read, and then refuses only that one
+            found.append(files)
+    return {_shared_entities(files): files for files in found}
+
+
+def _images(root: Path, label: str, suffix: str) -> Files:
+    for datatype in _DATATYPES:
+        files = [file for file in bids.images(root, label, datatype, None) if file.suffix.lower() == suffix.lower()]
+        if files:
+            return files
+    return []
+
+
+def _by_entity(files: Files, entity: str) -> list[Files]:
+    groups: dict[str | None, Files] = {}
+    for file in files:
+        groups.setdefault(file.entities.get(entity), []).append(file)
+    return list(groups.values())
+
+
+def _shared_entities(files: Files) -> bids.Entities:
+    named = [pair for pair in files[0].entities.items() if pair[0] not in _NEVER_A_SERIES]
+    return tuple(pair for pair in named if all(pair in file.entities.items() for file in files))
+
+
+def _divided(files: Files, is_whole: IsWhole) -> list[Files]:
+    """Divide by the entity that gives the fewest series. Where two do so equally well, neither is believed."""
+    entities = {entity for file in files for entity in file.entities}.difference(_NEVER_A_SERIES)
+    divisions = []
+    for entity in sorted(entities):
+        groups = _by_entity(files, entity)
+        if len(groups) > 1 and sum(is_whole(group, files) for group in groups) > 1:
+            divisions.append(groups)
+    fewest = min(map(len, divisions), default=0)
+    outcomes = [_each_divided(groups, is_whole) for groups in divisions if len(groups) == fewest]
+    if len(set(map(_membership, outcomes))) != 1:
+        return [files]
+    return outcomes[0]
+
+
+def _each_divided(groups: list[Files], is_whole: IsWhole) -> list[Files]:
+    return [series for group in groups for series in _divided(group, is_whole)]
+
+
+def _membership(groups: list[Files]) -> frozenset[frozenset[Path]]:
+    return frozenset(map(_paths, groups))
+
+
+def _paths(files: Files) -> frozenset[Path]:
+    return frozenset(file.path for file in files)
+
+
+def _test_of_wholeness(job: Job, root: Path, files: Files, top_level: Callable[[str], Files]) -> IsWhole:
+    model = job.tables.model
+    count = listed_volumes(model.settings)
+    if not model.sidecar_keys:
+        count = job.model().volumes
+    if count > 1:
+        return partial(_has_volumes, count)
+
+    @cache
+    def values_by_file() -> dict[Path, list[set[float]]]:
+        values = {}
+        for sidecar in bids.series_metadata(root, files, files[0].suffix, top_level):
+            values[sidecar.image] = [_numbers(sidecar.get(key)) for key in model.sidecar_keys.values()]
+        return values
+
+    def varying(members: Files) -> list[bool]:
+        columns = zip(*(values_by_file()[file.path] for file in members), strict=True)
+        return [len(set().union(*column)) > 1 for column in columns]
+
+    return lambda members, around: varying(members) == varying(around)
+
+
+def _numbers(stated: object) -> set[float]:
+    with contextlib.suppress(ValueError):
+        return set(map(setting_value, as_list(stated)))
+    return set()
+
+
+def _has_volumes(count: int, members: Sequence[bids.File], _around: Files) -> bool:
+    parts = _by_entity(list(members), "part")
+    return any(sum(open_image(file.path).volumes for file in part) >= count for part in parts)
