@@ -13,6 +13,7 @@ from hpcqmri.core.version import CODE, __version__
 from hpcqmri.derivatives.outputs import BRAIN_MASK, SPECTRUM, STATUS, TISSUE_MAP, Output, every_output, transform_name
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.capabilities import spectrum_axis
+from hpcqmri.io.images.stack import DROPPED
 from hpcqmri.io.storage import store
 from hpcqmri.io.storage.files import plain, write_json, write_text
 from hpcqmri.preprocessing.base import Motion
@@ -41,6 +42,9 @@ def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, 
             for name, known in subject.known.items()
         },
     }
+    arrangement = subject.recipe.reading.arrangement
+    if "drop" in subject.recipe.input and not arrangement.roles:  # a file that was dropped whole isn't among the images
+        files["drop"] = [number for number, place in enumerate(arrangement.places, 1) if place == DROPPED]
     anatomy = {"anatomy": subject.anatomy_keys} if subject.anatomy_keys else {}
     files["overrule"] = list(subject.overruled)
     return subject.recipe.as_job(files) | anatomy | {"output": {"maps": list(subject.maps)}}

@@ -67,7 +67,7 @@ class FunctionModel(Model):
         values: str,
         settings: VolumeSettings,
     ) -> None:
-        """Wrap a function, which holds its `settings`. `source` is a digest of its file, and `values` is its `probe`."""
+        """Wrap a function that holds its `settings`. `source` is a digest of its file; `values` is its `probe`."""
         self.function = function
         self.settings = settings
         self._is_from_file = source is not None

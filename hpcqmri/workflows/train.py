@@ -17,6 +17,7 @@ from hpcqmri.estimators.perk.holdout import Tried, tried_settings
 from hpcqmri.io.storage.files import Damaged, read_arrays, tsv_line, write_arrays, write_tsv
 from hpcqmri.runtime.session import session_for_file
 from hpcqmri.spec.cluster import Cluster
+from hpcqmri.spec.function_settings import by_volume
 from hpcqmri.spec.job import Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source
@@ -68,6 +69,7 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
     with naming_source(job.name):
         if job.method != "perk" or job.options.model:
             raise InputError("training needs estimator.method = 'perk', and no estimator.model")
+        by_volume(job.tables.model.settings)  # a model serves one protocol, so the job must state it
     if path.exists():
         try:
             read_arrays(path)["header"]

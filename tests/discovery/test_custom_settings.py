@@ -14,6 +14,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.discovery.cohort import find_subjects
 from hpcqmri.spec.job import load_job
 from hpcqmri.spec.recipe import Recipe
+from tests.runtime.test_scheduler import LOOPBACK
 from tests.support import edit, map_bytes, ramp, read_map, refused, save, succeeds, write_json, write_toml
 
 SOURCE = """import numpy as np
@@ -42,6 +43,7 @@ def put(folder, stem, lock, datatype="anat", **keys):
 
 
 def job(folder, settings=None, function="spin_lock.py:signal", **source):
+    folder.mkdir(exist_ok=True)
     (folder / "spin_lock.py").write_text(SOURCE)
     model = {
         "tissue": "custom",
@@ -79,7 +81,7 @@ def test_subjects_with_their_own_settings_map_resume_and_are_made_again(tmp_path
     path = cohort(tmp_path)
     out = tmp_path / "maps"
     put(tmp_path, "sub-02_TB1map", 0.0, "fmap")  # which this function has no use for
-    succeeds("map", path, "--subject", "02")
+    succeeds("map", path, "--participant-label", "02")
     assert "warning" not in succeeds("map", path).err.lower()
     assert_true(out, "01", "02")
     for subject in ("01", "02"):
@@ -103,10 +105,10 @@ def test_a_module_runs_on_workers(tmp_path, monkeypatch, backend):
     monkeypatch.syspath_prepend(package.parent)
     monkeypatch.setenv("PYTHONPATH", ":".join(sys.path))
     if backend == "processes":
-        succeeds("map", path, "--processes", "2")
+        hpcqmri.run(path, cluster={"cores": 2, "processes": 2})
     else:
-        with distributed.LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address=None) as cluster:
-            succeeds("map", path, "--scheduler", cluster.scheduler_address)
+        with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **LOOPBACK) as cluster:
+            hpcqmri.run(path, cluster={"backend": "scheduler", "address": cluster.scheduler_address})
     assert_true(tmp_path / "maps", "01", "02")
     assert f'"lab_{backend}.locks:signal"' in (tmp_path / "maps/code/map.toml").read_text()
 
@@ -162,7 +164,7 @@ def test_images_with_a_dropped_volume_are_made_again(tmp_path, stacked):
 def test_fit(tmp_path):
     put(tmp_path, "sub-01_T1rho", LOCKS)
     image = nibabel.load(tmp_path / "raw/sub-01/anat/sub-01_T1rho.nii.gz")
-    np.testing.assert_allclose(hpcqmri.fit(job(tmp_path), image)["t1rho"], T1RHO, rtol=2e-3)
+    np.testing.assert_allclose(hpcqmri.fit(job(tmp_path), image)["t1rho"].get_fdata(), T1RHO, rtol=2e-3)
     with pytest.raises(InputError, match="is a sidecar's key"):
         hpcqmri.fit(job(tmp_path), signals(LOCKS))
     model = {
@@ -182,7 +184,8 @@ def test_commands_without_images_need_lists(tmp_path):
         ("crlb", path),
         ("train", path, "--out", tmp_path / "model.npz"),
     ]
-    for command in commands:
+    cohort_job = edit(job(tmp_path / "cohort"), "estimator", method="perk")
+    for command in [*commands, ("train", cohort_job, "--out", tmp_path / "model.npz")]:
         assert "lock = 'SpinLockTime' is a sidecar's key" in refused(*command)
     edit(path, "model.settings", lock=LOCKS)
     for command in commands:

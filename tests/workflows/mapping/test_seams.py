@@ -2,16 +2,32 @@
 
 import json
 from dataclasses import replace
+from types import MappingProxyType
 
 import numpy as np
 import pytest
 
 import hpcqmri
 from hpcqmri.physics.parameters import DerivedMap
+from hpcqmri.physics.sequences import SEQUENCES, SpinEcho
+from hpcqmri.physics.sequences.settings import EchoTime
 from hpcqmri.physics.tissues import TISSUES
 from hpcqmri.preprocessing import steps
 from hpcqmri.preprocessing.base import PreprocessingStep
-from tests.support import edit, images, make_job, noisy, read_map, read_tsv, refused, succeeds, tables, write_toml
+from tests.support import (
+    edit,
+    images,
+    make_job,
+    noisy,
+    read_map,
+    read_tsv,
+    refused,
+    save,
+    succeeds,
+    tables,
+    write_json,
+    write_toml,
+)
 
 
 def seen(job, label):
@@ -20,6 +36,40 @@ def seen(job, label):
     succeeds("map", job)
     sidecar = json.loads((job.parent / f"maps/sub-01/anat/sub-01_{label}.json").read_text())
     return forecast, sidecar, (job.parent / "maps/sub-01.html").read_text()
+
+
+class Prepared(SpinEcho):
+    sequence = "t2-prepared"
+    title = "T2-prepared spin-echo"
+    vendor_names = "t2.?prep"
+    sidecar_keys = MappingProxyType({"preparation": "T2PrepDuration"})
+
+    preparation: EchoTime
+
+    @property
+    def numbers(self):
+        return super().numbers | {"te": self.te + self.preparation}
+
+
+def test_a_new_sequence_reads_its_own_sidecar_key(tmp_path, monkeypatch):
+    monkeypatch.setitem(SEQUENCES, Prepared.sequence, Prepared)
+    durations = [0.06, 0.0, 0.03]
+    for number, duration in enumerate(durations):
+        save(tmp_path / f"scan{number}.nii.gz", np.full((4, 4, 2), 1000 * np.exp(-(0.01 + duration) / 0.08)))
+        write_json(tmp_path / f"scan{number}.json", {"EchoTime": 0.01, "T2PrepDuration": duration})
+    content = {
+        "input": {"images": "scan*.nii.gz", "noise": 1},
+        "scans": [{"sequence": "t2-prepared"}],
+        "model": {"tissue": "single", "priors": {"t1": 1.0}},
+        "estimator": {"method": "lsq"},
+    }
+    job = write_toml(tmp_path / "job.toml", content)
+    _, sidecar, page = seen(job, "T2map")
+    np.testing.assert_allclose(read_map(tmp_path / "maps", "T2map"), 0.08, rtol=2e-3)
+    assert [scan["preparation"] for scan in sidecar["hpcqmri"]["job"]["scans"]] == durations
+    assert Prepared.title in page
+    write_json(tmp_path / "scan1.json", {"EchoTime": 0.01})
+    assert "T2PrepDuration (`preparation`)" in refused("map", job, "--dry-run")
 
 
 class Halving(PreprocessingStep):
