@@ -301,7 +301,7 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
 
 
 def _lacks_b1(job: Job) -> bool:
-    if job.tables.model.is_custom and all(parameter.name != "b1" for parameter in job.signal_function.parameters):
+    if job.tables.model.is_custom and not job.signal_function.takes("b1"):
         return False
     stated = (*job.tables.input.known, *job.tables.model.priors)
     return "b1" not in stated and estimator_class(job.method).depends_on_b1

@@ -1,7 +1,8 @@
 """The BIDS series of a custom model, for which no standard says which entities tell the volumes apart."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
 
@@ -33,7 +34,8 @@ def custom_series(job: Job, label: str, top_level: Callable[[str], Files]) -> di
 
 def _images(root: Path, label: str, suffix: str) -> Files:
     for datatype in _DATATYPES:
-        files = [file for file in bids.images(root, label, datatype, None) if file.suffix.lower() == suffix.lower()]
+        everything = bids.images(root, label, datatype, None)
+        files = [file for file in everything if file.suffix.lower() == suffix.lower()]
         if files:
             return files
     return []
@@ -47,8 +49,10 @@ def _by_entity(files: Files, entity: str) -> list[Files]:
 
 
 def _shared_entities(files: Files) -> bids.Entities:
-    named = [pair for pair in files[0].entities.items() if pair[0] not in _NEVER_A_SERIES]
-    return tuple(pair for pair in named if all(pair in file.entities.items() for file in files))
+    shared = [pair for pair in files[0].entities.items() if pair[0] not in _NEVER_A_SERIES]
+    for file in files:
+        shared = [pair for pair in shared if pair in file.entities.items()]
+    return tuple(shared)
 
 
 def _divided(files: Files, is_whole: IsWhole) -> list[Files]:
@@ -57,7 +61,10 @@ def _divided(files: Files, is_whole: IsWhole) -> list[Files]:
     divisions = []
     for entity in sorted(entities):
         groups = _by_entity(files, entity)
-        if len(groups) > 1 and sum(is_whole(group, files) for group in groups) > 1:
+        if len(groups) == 1:
+            continue
+        whole = [group for group in groups if is_whole(group, files)]
+        if len(whole) > 1:
             divisions.append(groups)
     fewest = min(map(len, divisions), default=0)
     outcomes = [_each_divided(groups, is_whole) for groups in divisions if len(groups) == fewest]
@@ -106,6 +113,8 @@ def _numbers(stated: object) -> set[float]:
     return set()
 
 
-def _has_volumes(count: int, members: Sequence[bids.File], _around: Files) -> bool:
-    parts = _by_entity(list(members), "part")
-    return any(sum(open_image(file.path).volumes for file in part) >= count for part in parts)
+def _has_volumes(count: int, members: Files, _around: Files) -> bool:
+    by_part: Counter[str | None] = Counter()
+    for file in members:
+        by_part[file.entities.get("part")] += open_image(file.path).volumes
+    return max(by_part.values()) >= count

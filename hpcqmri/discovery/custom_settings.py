@@ -81,7 +81,9 @@ def _warn_of_other_changes(
     for key in watched.values():
         column = [volume.setting(key) for volume in volumes]
         values = [value for value in column if isinstance(value, int | float) and value > 0]  # 0 is switched off
-        if values and max(values) > (1 + _ROUNDING) * min(values) and column not in settings.values():
+        if not values or column in settings.values():  # a converter may store a setting under a second key
+            continue
+        if max(values) > (1 + _ROUNDING) * min(values):
             remarks.warn(
                 f"{key} goes from {min(values):g} to {max(values):g} in {volumes[0].name} and its series, but the"
                 " signal function isn't given it. If it changes the signal, add it to [model.settings]."

@@ -139,7 +139,12 @@ class SignalFunction:
     parameters: tuple[Parameter, ...]
     setting_arguments: dict[str, str]  # by the job's names, which are in lower case
 
+    def takes(self, name: str) -> bool:
+        """Return whether it has this parameter."""
+        return any(parameter.name == name for parameter in self.parameters)
+
     def model(self, settings: VolumeSettings) -> FunctionModel:
+        """Return the model for volumes with these settings."""
         columns = tuple((argument, tuple(settings[name])) for name, argument in self.setting_arguments.items())
         parameters = self.parameters
         if not isinstance(self.origin, Place):

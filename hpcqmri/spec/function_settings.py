@@ -43,7 +43,10 @@ StatedSetting = Annotated[str | list[float], BeforeValidator(_key_or_values)]
 
 def listed_volumes(settings: Mapping[str, StatedSetting]) -> int:
     """Return how many volumes the lists describe, or 1 if there are only keys and single values."""
-    lengths = {name: len(values) for name, values in settings.items() if isinstance(values, list) and len(values) > 1}
+    lengths = {}
+    for name, values in settings.items():
+        if isinstance(values, list) and len(values) > 1:
+            lengths[name] = len(values)
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise InputError(f"model.settings: each list needs one value for each volume, but {found}")

@@ -248,6 +248,7 @@ class Job:
 
     @cached_property
     def signal_function(self) -> SignalFunction:
+        """The function of a custom model."""
         if self.tables.scans:
             raise InputError("tissue 'custom' takes no [[scans]]: give their settings in [model.settings]")
         return signal_function(self.tables.model, self.base, self.tables.input.known)

@@ -40,7 +40,10 @@ class ModelRecipe(Record):
     @model_serializer(mode="wrap")
     def _without_empty_settings(self, serialize: SerializerFunctionWrapHandler) -> Settings:
         """Leave recipes without settings as they were stored before there were any, as their digests name files."""
-        return {key: value for key, value in serialize(self).items() if key != "settings" or value}
+        table: Settings = serialize(self)
+        if not self.settings:
+            table.pop("settings", None)
+        return table
 
 
 class Reading(Record):
