@@ -37,6 +37,7 @@ POOL = [
     [0.01, 1.0],
     ["m0"],
     ["other.nii"],
+    "mese",
 ]
 # They name another folder, dataset or model, or are valid only with a second change.
 NO_SINGLE_CHANGE = {
