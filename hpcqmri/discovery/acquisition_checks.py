@@ -11,8 +11,10 @@ from hpcqmri.io.images import agreement
 from hpcqmri.io.images.assumptions import check_assumptions
 from hpcqmri.io.images.decoding import computed_by_scanner, is_derived, to_display_unit
 from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.reorienting import reoriented_among
 from hpcqmri.io.images.sidecar import INCOMPLETE, Sidecar
 from hpcqmri.io.images.units import KnownMap, with_sidecar
+from hpcqmri.physics.assumptions import NO_MT_PULSE
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.sequences.base import Family, Scan
 
@@ -65,6 +67,8 @@ def check_acquisition(volumes: Sequence[Volume], estimator: Estimator, has_gain:
     problem = estimator.problem
     estimated = [quantity.name for quantity in estimator.quantities]
     intended = agreement.SETTINGS | (agreement.scale_keys(sidecars) if has_gain else set())
+    if reoriented_among([file.image for file in dict.fromkeys(volume.file for volume in volumes)]):
+        intended |= agreement.OF_THE_AXES
     scans = [scan for scan in problem.model.scans for _ in range(scan.volumes)]
     if len(scans) != len(volumes):
         agreement.warn_of_differences(sidecars[0], sidecars[1:], remarks, intended, agreement.OF_THE_EXAM)
@@ -80,6 +84,8 @@ def check_acquisition(volumes: Sequence[Volume], estimator: Estimator, has_gain:
         if first is not sidecars[0]:
             agreement.warn_of_differences(sidecars[0], [first], remarks, intended, agreement.OF_THE_EXAM)
         by_claim = {one.claim: one for scan, _ in by_file.values() for one in scan.assumptions()}
+        if any(timing.mt for scan in scans for timing in scan.timings()):  # each volume's state was compared already
+            by_claim.pop(NO_MT_PULSE.claim, None)
         for claim, assumption in by_claim.items():
             if not assumption.matters_for or any(name.startswith(assumption.matters_for) for name in estimated):
                 held = [sidecar for scan, sidecar in by_file.values() if scan.assumes(claim)]

@@ -179,7 +179,7 @@ class SubjectChecker:
         noise = None
         if source.noise:
             with naming_source(job.name):
-                noise = tuple(noise_by_volume(source.noise, estimator.problem.model).tolist())
+                noise = tuple(noise_by_volume(matched.noise, estimator.problem.model).tolist())
         first = reference = matched.listed.files[0]
         leading = None
         if job.pipeline.aligns:  # to the first file that was given, of those that are used

@@ -18,6 +18,7 @@ from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_patte
 from hpcqmri.discovery.custom_series import custom_series
 from hpcqmri.discovery.patterns import SESSION, SUBJECT, has_field, sessions_of, subjects_of
 from hpcqmri.discovery.readings import reading_of
+from hpcqmri.discovery.selection import used_scans
 from hpcqmri.discovery.subjects import Cohort, Name, Subject, session_in, session_named
 from hpcqmri.estimators import estimator_class
 from hpcqmri.estimators.base import Estimator
@@ -191,7 +192,7 @@ def _check_job(job: Job) -> None:
         _ = job.options, job.known_maps, job.signal_function, listed_volumes(job.tables.model.settings)
         return
     if not source.bids and not needs_sidecars(job.tables.scans):
-        job.estimator(None, sorted(job.known_maps))
+        job.estimator(used_scans(job, None)[0], sorted(job.known_maps))
         return
     if source.bids and len(job.tables.scans) > 1:
         raise InputError("with `bids` the scans come from the sidecars; one [[scans]] table may supply what they lack")

@@ -12,11 +12,13 @@ from hpcqmri.discovery.custom_settings import settings_of
 from hpcqmri.discovery.job_order import check_overruled_order, in_job_order
 from hpcqmri.discovery.protocol_checks import protocol_warnings, tissue_warnings
 from hpcqmri.discovery.readings import reading_of
+from hpcqmri.discovery.selection import only_used, selected, used_scans
 from hpcqmri.discovery.sidecar_scans import Table, without_timeless
 from hpcqmri.discovery.volumes import VolumeList
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.images.combinations import combination_of
-from hpcqmri.io.images.image import REGISTER, require_same_grid
+from hpcqmri.io.images.image import REGISTER
+from hpcqmri.io.images.reorienting import on_one_grid, reoriented_among
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.scans import named_tables, needs_sidecars, parse_scans
 from hpcqmri.spec.validation import naming_source
@@ -25,6 +27,7 @@ from hpcqmri.spec.validation import naming_source
 class Match(NamedTuple):
     listed: VolumeList  # in the order of the scans, without what they don't use
     estimator: Estimator
+    noise: Sequence[float] = ()  # the job's levels, without those of unused volumes
 
     @property
     def knows_noise(self) -> bool:
@@ -39,6 +42,12 @@ def match(job: Job, listed: VolumeList, known: Sequence[str], remarks: Remarks) 
             errors.enter_context(naming_source(job.name))
         listed, tables = _scans(job, listed, remarks)
         settings = settings_of(job.tables.model, listed, remarks)
+        tables, used = used_scans(job, tables)
+    noise = job.tables.input.noise or ()
+    if used:
+        if len(noise) == len(listed.volumes):
+            noise = [noise[place] for place in used]
+        listed = listed.only(only_used(job, listed.volumes, used, remarks))
     origin = job.name
     if (tables or job.tables.model.sidecar_keys) and listed.volumes[0].file.sidecar.values:
         origin = f"the sidecars of {listed.volumes[0].name}"
@@ -47,13 +56,14 @@ def match(job: Job, listed: VolumeList, known: Sequence[str], remarks: Remarks) 
     with naming_source(job.name):
         _require_count(estimator.problem.model.volumes, listed, job.tables.model.is_custom)
     _check(job, listed, estimator, remarks)
-    return Match(listed, estimator)
+    return Match(listed, estimator, noise)
 
 
 def _scans(job: Job, listed: VolumeList, remarks: Remarks) -> tuple[VolumeList, list[Table] | None]:
     """Return the volumes in the order of the scans, and those scans unless they are the job's as they stand."""
     if job.tables.model.is_custom:
         return listed, None
+    listed = selected(job, listed, remarks)
     if listed.suffix or listed.roles:  # the sidecars, or the roles, give the order
         return completed(job, reading_of(job), listed, remarks)
     own = tables = named_tables(job.tables.scans)
@@ -104,7 +114,10 @@ def _check(job: Job, listed: VolumeList, estimator: Estimator, remarks: Remarks)
     for file in listed.files:
         file.image.report_gaps(remarks)
     if not job.pipeline.aligns:
-        require_same_grid([file.image for file in listed.files], REGISTER)
+        images = [file.image for file in listed.files]
+        on_one_grid(images, REGISTER)
+        for image in reoriented_among(images):
+            remarks.note(f"{image.path.name} has the voxels of {images[0].path.name} in another order, and was turned.")
     first = listed.files[0].sidecar
     field_strength = first.number("MagneticFieldStrength")
     remarks.warnings += protocol_warnings(estimator, job.tables.output.maps, field_strength, first.is_two_dimensional)

@@ -7,7 +7,7 @@ from hpcqmri.discovery import bids
 from hpcqmri.discovery.entity_roles import ByEntities
 from hpcqmri.discovery.joining import Joining, Piece
 from hpcqmri.discovery.sidecar_scans import Table, table_from
-from hpcqmri.discovery.volumes import VolumeList, list_volumes, open_files, with_mt_states, without_strays
+from hpcqmri.discovery.volumes import VolumeList, list_volumes, open_files, without_strays
 from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.images.combinations import Combination
 from hpcqmri.io.images.sidecar import Sidecar
@@ -43,8 +43,6 @@ class Reading:
         with naming_source(job.name):
             strict = bool(source.bids) or needs_sidecars(job.tables.scans)
             volumes = list_volumes(files, source.drop, source.gain, strict, remarks)
-        if job.takes_mt:
-            volumes = with_mt_states(volumes)
         return VolumeList(volumes)
 
     def said(self, job: Job, listed: VolumeList, kind: type[Scan], stated: Table, remarks: Remarks) -> Table:

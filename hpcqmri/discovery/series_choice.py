@@ -2,19 +2,22 @@
 
 import re
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.discovery import exports
+from hpcqmri.discovery.mt_pulse import find_pulse
 from hpcqmri.discovery.volumes import File, Volume, list_volumes, open_files, without_strays
+from hpcqmri.estimators.direct.transfer import Mtr, Mtsat
 from hpcqmri.io.bids_suffixes import suffix_with_mt, usual_suffix
 from hpcqmri.io.images import agreement
 from hpcqmri.io.images.decoding import Part, computed_by_scanner, is_derived, part_of
 from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.reorienting import reoriented_among
 from hpcqmri.io.images.sidecar import INCOMPLETE, Sidecar
-from hpcqmri.physics.sequences import Scan
+from hpcqmri.physics.sequences import Scan, Spgr
 from hpcqmri.physics.sequences.base import Family, Timing
 
 _LOCALISER = re.compile(r"locali[sz]er|scout|survey|3.?pl(ane)?\b|\bloc\b")
@@ -47,7 +50,12 @@ class Series:
     @property
     def place(self) -> Hashable:
         grid = self.files[0].image.grid
-        return grid.shape, tuple(grid.spacing.round(2).tolist())
+        axes = sorted(zip(grid.shape, grid.spacing.round(2).tolist(), strict=True), reverse=True)  # however stored
+        return tuple(zip(*axes, strict=True))
+
+    @property
+    def mt_states(self) -> set[bool]:
+        return {bool(volume.timing.mt) for volume in self.volumes}
 
 
 @dataclass(frozen=True)
@@ -75,20 +83,28 @@ class Wanted:
 
     def setting(self, series: Series) -> Hashable:
         if self.field == "mt":
-            return series.sidecar.is_named_for_mt, frozenset(series.values("flip"))
+            return frozenset(series.mt_states), frozenset(series.values("flip"))
         return frozenset(series.values(self.field))
 
     def size(self, choice: Sequence[Series]) -> int:
         if self.field == "mt":
-            pulsed = {series.sidecar.is_named_for_mt for series in choice}
-            return len(set(map(self.setting, choice))) if len(pulsed) > 1 else 1
+            contrasts = set()
+            for series in choice:
+                contrasts |= {(state, frozenset(series.values("flip"))) for state in series.mt_states}
+            return len(contrasts) if len({state for state, _ in contrasts}) > 1 else 1
         return len(set().union(*(series.values(self.field) for series in choice)))
 
     def suffices(self, choice: Sequence[Series]) -> bool:
         return self.size(choice) >= self.fewest
 
     def differences(self, first: Series, second: Series) -> list[agreement.Difference]:
-        return agreement.differences(first.sidecar, second.sidecar, agreement.SETTINGS | self.kind.free_keys)
+        return agreement.differences(first.sidecar, second.sidecar, self.free_keys([first, second]))
+
+    def free_keys(self, choice: Sequence[Series]) -> frozenset[str]:
+        keys = agreement.SETTINGS | self.kind.free_keys
+        if reoriented_among([series.files[0].image for series in choice]):
+            return keys | agreement.OF_THE_AXES
+        return keys
 
     def objection(self, series: Series) -> str | None:
         sidecar = series.sidecar
@@ -102,8 +118,6 @@ class Wanted:
             return "a map"
         if mark := computed_by_scanner(sidecar):
             return f"it is derived from other images, by {mark}"
-        if sidecar.has_mt_pulse and self.field != "mt":
-            return "it has an MT pulse"
         if not series.values("flip" if self.field == "mt" else self.field):
             return "no sidecar gives its settings" if not sidecar.values else "another sequence"
         if inverted != self.kind.may_null or (named and not inverted and named.family is not self.kind.family):
@@ -199,12 +213,40 @@ def _choices(wanted: Wanted, suitable: Sequence[Series], by_number: bool) -> lis
     return sorted(choices, key=merit)[::-1]
 
 
+def _by_pulse(wanted: Wanted, suitable: Sequence[Series], left: dict[str, list[str]], remarks: Remarks) -> list[Series]:
+    """Return the series with their MT states, or without those that have the pulse if the preset takes none."""
+    expected = wanted.field == "mt"
+    exams: dict[Hashable, list[Series]] = {}
+    for series in suitable:
+        exams.setdefault((series.exam, series.patient, series.place), []).append(series)
+    kept = {}
+    for members in exams.values():
+        pulse = find_pulse([volume for series in members for volume in series.volumes], expected, wanted.kind is Spgr)
+        for series in members:
+            volumes = [volume for volume in pulse.volumes if volume.file in series.files]
+            evidence = next((pulse.evidence[volume] for volume in volumes if volume.timing.mt), None)
+            if expected or not evidence:
+                kept[series] = replace(series, volumes=volumes)
+            if not evidence:
+                continue
+            if expected:
+                remarks.note(f"{series.name} has the MT pulse, by {evidence}.")
+            elif pulse.by_brightness:
+                remarks.warn(f"Left {series.name}: it seems to have an MT pulse, by {evidence}. Choose with --series.")
+            else:
+                left.setdefault(f"it has an MT pulse, by {evidence}", []).append(series.name)
+    return [kept[series] for series in suitable if series in kept]
+
+
 def _for_transfer(wanted: Wanted, chosen: Sequence[Series], left: dict[str, list[str]]) -> list[Series]:
-    """Keep the last scan with the MT pulse, the one without whose flip is nearest, and for MTsat the furthest too."""
-    *_, pulsed = (series for series in chosen if series.sidecar.is_named_for_mt)
-    plain = [series for series in chosen if not series.sidecar.is_named_for_mt]
+    """Keep the last scan with the MT pulse, and those without that the method uses, the nearest in flip first."""
+    *_, pulsed = (series for series in chosen if True in series.mt_states)
+    plain = [series for series in chosen if True not in series.mt_states]
     plain.sort(key=lambda series: abs(min(series.values("flip")) - min(pulsed.values("flip"))))
-    kept = list(dict.fromkeys([plain[0], *plain[-1:] * (wanted.fewest > 2), pulsed]))
+    volumes = [(series, volume) for series in (*plain, pulsed) for volume in series.volumes]
+    method = Mtsat if wanted.fewest > 2 else Mtr
+    used = method.used_volumes([volume.timing for _, volume in volumes])
+    kept = list(dict.fromkeys(volumes[place][0] for place in used))
     left.setdefault("the method doesn't need it", []).extend(series.name for series in chosen if series not in kept)
     return kept
 
@@ -255,6 +297,7 @@ def choose_series(
             left.setdefault(objection, []).append(series.name)
         else:
             suitable.append(series)
+    suitable = _by_pulse(wanted, suitable, left, remarks)
     choices = _choices(wanted, suitable, bool(numbers))
     for series in suitable:
         if not any(series in choice for choice in choices):
@@ -270,7 +313,7 @@ def choose_series(
         chosen = _for_transfer(wanted, chosen, left)
     remarks.note(f"Took {_described(chosen)}.")
     sidecars = [series.sidecar for series in chosen]
-    agreement.warn_of_differences(sidecars[0], sidecars[1:], remarks, agreement.SETTINGS | wanted.kind.free_keys)
+    agreement.warn_of_differences(sidecars[0], sidecars[1:], remarks, wanted.free_keys(chosen))
     b1 = _b1_map(everything, chosen, remarks) if takes_b1 else None
     for reason, names in left.items():
         if names := [name for name in names if not b1 or name != b1.name]:

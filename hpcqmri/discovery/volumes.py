@@ -12,8 +12,9 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.io.images.combinations import combination_of
 from hpcqmri.io.images.decoding import Part, computed_by_scanner, intensity_gain, magnitude_among_parts, part_of
-from hpcqmri.io.images.image import Image, require_same_grid
+from hpcqmri.io.images.image import Image
 from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.reorienting import on_one_grid
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.stack import DROPPED, Arrangement
 from hpcqmri.physics.sequences.base import Timing
@@ -133,7 +134,7 @@ def open_files(sidecars: Sequence[Sidecar]) -> list[File]:
         raise InputError(f"{imaginary[0].image} is an imaginary part. Give a real part for each, or magnitudes alone")
     for file, other in zip(files, imaginary, strict=True):
         image = open_image(other.image)
-        require_same_grid([file.image, image])
+        on_one_grid([file.image, image])
         if image.volumes != file.image.volumes or other.timings(image.volumes) != file.sidecar.timings(image.volumes):
             raise InputError(f"{file.image.path} and {other.image} are no real and imaginary part of one image")
     return [replace(file, imaginary=other.image) for file, other in zip(files, imaginary, strict=True)]
@@ -227,11 +228,3 @@ def arrange(matched: VolumeList, leading: File | None = None) -> tuple[list[str]
         paired=files[0].imaginary is not None,
     )
     return [str(path) for file in files for path in (file.image.path, file.imaginary) if path], arrangement
-
-
-def with_mt_states(volumes: Sequence[Volume]) -> list[Volume]:
-    """Return the volumes with whether each had an MT pulse, if any is known to."""
-    pulsed = [volume.file.sidecar.is_named_for_mt for volume in volumes]
-    if not any(pulsed):
-        return list(volumes)
-    return [replace(volume, timing=volume.timing._replace(mt=mt)) for volume, mt in zip(volumes, pulsed, strict=True)]

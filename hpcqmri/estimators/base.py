@@ -20,6 +20,7 @@ from hpcqmri.physics.fisher import covariance_factor, jacobian
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.parameters import M0, DerivedMap, Quantity
 from hpcqmri.physics.problem import Problem
+from hpcqmri.physics.sequences.base import Timing
 
 THESIS = (
     "Nataraj G. Advances in quantitative MRI: acquisition, estimation, and application. PhD thesis, University of"
@@ -74,6 +75,11 @@ class Estimator(ABC, Generic[OwnPlan]):
         self.check()
         problem.require_plausible_times()
         self._require_enough_volumes()
+
+    @classmethod
+    def used_volumes(cls, timings: Sequence[Timing]) -> list[int]:
+        """Return the places of the volumes that the method uses, in order. Where it can't choose, that is all."""
+        return list(range(len(timings)))
 
     def _require_enough_volumes(self) -> None:
         """Refuse more unknowns than independent volumes.

@@ -10,9 +10,9 @@ from hpcqmri.discovery.mp2rage.evidence import READOUTS, Content, Identified, id
 from hpcqmri.discovery.volumes import File, Volume, VolumeList
 from hpcqmri.io.images.agreement import SETTINGS, warn_of_differences
 from hpcqmri.io.images.decoding import Part, is_derived
-from hpcqmri.io.images.image import require_same_grid
 from hpcqmri.io.images.mp2rage import AMBIGUOUS, DENOISED, Role
 from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.reorienting import on_one_grid
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.physics.sequences.base import Timing
 
@@ -146,7 +146,7 @@ def sort_files(sidecars: Sequence[Sidecar], remarks: Remarks) -> VolumeList:
     if uni:
         chosen.insert(0, (uni, Role.UNI))
     files = [File(open_image(sidecar.image), sidecar) for sidecar, _ in chosen]
-    require_same_grid([file.image for file in files])
+    on_one_grid([file.image for file in files])
     if not (uni or signs or files[0].image.dtype.kind == "c" or (files[0].image.read() < 0).mean() > 1e-3):
         raise InputError(f"{files[0].image.path} holds magnitudes. {AMBIGUOUS}")
     _note_what_is_left(sidecars, {image.sidecar.image for image in images}, files, remarks)

@@ -1,6 +1,8 @@
 """Magnetisation transfer: MTR, MTsat, and multi-parameter mapping. MTsat follows the hMRI toolbox."""
 
 import functools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from hpcqmri.physics.model import SAME_ECHO_TIME, ScanModel
 from hpcqmri.physics.parameters import M0, Quantity
 from hpcqmri.physics.problem import ASSUMED_T2
 from hpcqmri.physics.sequences import Spgr
+from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.physics.sequences.saturation import MTSAT, apparent_share
 from hpcqmri.physics.spoiling_table import TabulatedSpoiling
 
@@ -37,6 +40,21 @@ class Contrast(NamedTuple):
 
     def __str__(self) -> str:
         return f"flip = {self.scan.flip:g}, tr = {self.scan.tr:g} and te = {self.scan.te:g}"
+
+
+def _by_setting(timings: Sequence[Timing], mt: bool) -> dict[tuple[float, float], list[int]]:
+    """Return the places of the volumes with or without the pulse, by flip and TR. What is unknown counts as 0."""
+    places: dict[tuple[float, float], list[int]] = {}
+    for place, timing in enumerate(timings):
+        if bool(timing.mt) == mt:
+            places.setdefault((timing.flip or 0, timing.tr or 0), []).append(place)
+    return places
+
+
+def _are_partners(on: Timing, off: Timing) -> bool:
+    settings = (on.flip, off.flip), (on.tr, off.tr)
+    alike = all(math.isclose(first or 0, second or 0, rel_tol=_SAME) for first, second in settings)
+    return alike and not off.mt and abs((on.te or 0) - (off.te or 0)) <= SAME_ECHO_TIME
 
 
 class _Transfer(Direct):
@@ -82,6 +100,20 @@ class Mtr(_Transfer):
     marks_bounds = False
     depends_on_b1 = False
 
+    @classmethod
+    def used_volumes(cls, timings: Sequence[Timing]) -> list[int]:
+        """Each volume with the pulse, and its partner."""
+        pulsed = _by_setting(timings, mt=True)
+        used: list[int] = []
+        if len(pulsed) == 1:
+            for on in next(iter(pulsed.values())):
+                partners = [off for off, timing in enumerate(timings) if _are_partners(timings[on], timing)]
+                partners.sort(key=lambda off: abs((timings[off].te or 0) - (timings[on].te or 0)))
+                unpaired = [off for off in partners if off not in used]
+                if unpaired:
+                    used += [on, unpaired[0]]
+        return sorted(used) or super().used_volumes(timings)
+
     @functools.cached_property
     def partner(self) -> Contrast:
         """The scan that differs from the saturated one in the pulse alone."""
@@ -104,10 +136,6 @@ class Mtr(_Transfer):
     def check(self) -> None:
         super().check()
         _ = self.partner
-
-    def protocol_warnings(self) -> list[str]:
-        left = self.problem.model.volumes - 2 * len(self.pairs)
-        return [f"MTR leaves out {left} of the volumes, which have no partner with the same settings."] * bool(left)
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -146,6 +174,17 @@ class Mtsat(_Transfer):
     name = "mtsat"
     algorithm = "the exact SPGR equation for R1, and its small-angle form for the MT saturation"
     reference = HELMS
+
+    @classmethod
+    def used_volumes(cls, timings: Sequence[Timing]) -> list[int]:
+        """Of the scans without the pulse, the one whose flip is nearest the pulsed scan's, and the furthest."""
+        plain = _by_setting(timings, mt=False)
+        if len(plain) <= 2 or not all(flip for flip, _ in plain):
+            return super().used_volumes(timings)
+        flip, tr = min(_by_setting(timings, mt=True) or plain)
+        nearest_first = sorted(plain, key=lambda setting: (abs(setting[0] - flip), abs(setting[1] - tr)))
+        unused = {place for setting in nearest_first[1:-1] for place in plain[setting]}
+        return [place for place in range(len(timings)) if place not in unused]
 
     @functools.cached_property
     def _echo_times(self) -> Array:

@@ -35,9 +35,13 @@ _PLAIN_TYPES = re.compile(
 _OFF = ("", "0", "0.0", "false", "no", "none", "off", "n", "n/a")
 _IDENTITIES = ("patientid", "patientname")  # compared, and never printed
 _WORD_LISTS = ("scanoptions", "sequencevariant", "scanningsequence")
+_COIL_NAMES = ("receivecoilname", "coilstring")  # Siemens names any one of the coils that are on
+_ELEMENTS = "receivecoilactiveelements"
 _IMAGE_TYPES = ("imagetype", "imagetypetext")
 
 SETTINGS = frozenset(key.lower() for keys in KEYS.values() for key in keys) | {"refocusflipangle"}  # all are modelled
+# What names the stored axes, and so changes with their order.
+OF_THE_AXES = frozenset({"phaseencodingdirection", "phaseencodingaxis", "sliceencodingdirection"})
 # What different sequences of one exam must share; what a field map must share with its scans; and what scales a scan.
 OF_THE_EXAM = re.compile(
     r"coil|contrast|bolus|txrefamp|gain|fieldstrength|manufacturer|device|patient|imagetype|filter|deeplearning"
@@ -81,6 +85,8 @@ def _comparable(key: str, value: Any) -> Any:
         return {word for word in re.split(r"[\s\\_]+", text) if word and not _PLAIN_TYPES.fullmatch(word)}
     if key in _WORD_LISTS:  # an MT pulse is judged apart, as a method may intend it
         return set(re.split(r"[\s\\_]+", text)) - {"", "none", "mt", "mtc", "gems"}
+    if key == _ELEMENTS:
+        return set(re.split(r"[;\s]+", text))
     if key in ("sequencename", "pulsesequencename"):  # Siemens counts the echoes in it
         return re.sub(r"(?<=d)\d+\w*", "", text)
     return "" if text in _OFF else "1" if text in ("true", "yes", "on", "y") else text
@@ -99,11 +105,18 @@ def _agree(key: str, first: Any, second: Any) -> bool:
     return bool(one == other) or {str(one), str(other)} in ({"", "[0.0]"}, {"1", "[1.0]"})
 
 
+def _have_the_same_elements(first: Sidecar, second: Sidecar) -> bool:
+    elements = first.get(_ELEMENTS), second.get(_ELEMENTS)
+    return None not in elements and (elements[0] == elements[1] or _agree(_ELEMENTS, *elements))
+
+
 def differences(first: Sidecar, second: Sidecar, intended: Collection[str] = SETTINGS) -> list[Difference]:
     """Return how two scans differ, but for the harmless and the `intended` keys."""
     if not first.values or not second.values:
         return []
     keys = [key for key in first.values | second.values if not _is_harmless(key) and key not in intended]
+    if _have_the_same_elements(first, second):
+        keys = [key for key in keys if key not in _COIL_NAMES]
     pairs = [Difference(key, first.get(key), second.get(key)) for key in keys if first.get(key) != second.get(key)]
     return [
         pair

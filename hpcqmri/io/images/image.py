@@ -14,7 +14,7 @@ from hpcqmri.core.remarks import Remarks
 
 MOST_VOXELS = 10**9
 MOST_VOLUMES = 4096
-_UNMOVED = 0.1  # of a voxel; scanners round each series' position
+UNMOVED = 0.1  # of a voxel; scanners round each series' position
 REGISTER = 'Register them, with register = "rigid" in [preprocess]'
 PIECE = 1 << 20  # voxels handled at a time, so that memory doesn't follow the image
 
@@ -102,7 +102,7 @@ class ArrayImage(Image):
 def require_same_grid(images: list[Image], remedy: str = "Register them first") -> Grid:
     first = images[0]
     for other in images[1:]:
-        if not first.grid.matches(other.grid, _UNMOVED):
+        if not first.grid.matches(other.grid, UNMOVED):
             how = f"their shapes are {first.grid.shape} and {other.grid.shape}"
             if first.grid.shape == other.grid.shape:
                 how = f"their affines differ, by up to {first.grid.distance_from(other.grid):.2g} mm"

@@ -7,14 +7,16 @@ from typing import Any, NamedTuple
 
 import nibabel
 import numpy as np
+from nibabel.orientations import apply_orientation
 from nibabel.spatialimages import SpatialImage
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.io.images.array_input import as_image, as_nifti, file_of
 from hpcqmri.io.images.decoding import intensity_gain
-from hpcqmri.io.images.image import has_wrapped, require_same_grid, unwrapped
+from hpcqmri.io.images.image import has_wrapped, unwrapped
 from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.reorienting import ReorientedImage, on_one_grid
 from hpcqmri.io.images.sidecar import Sidecar
 
 
@@ -37,13 +39,17 @@ def loaded(value: Any) -> Any:
 def _stacked(images: list[Any]) -> SpatialImage:
     paths = [file_of(image) for image in images]
     named = [as_image(str(paths[n] or f"image {n + 1}"), image) for n, image in enumerate(images)]
-    grid = require_same_grid(list(named))
+    turned = on_one_grid(named)
+    grid = turned[0].grid
     gains = [1.0] * len(paths)
     if not all(paths):  # else the list of their volumes has the gains
         gains = [intensity_gain(open_image(path), Sidecar.beside(path), Remarks()) if path else 1.0 for path in paths]
     volumes = []
-    for image, gain in zip(images, gains, strict=True):
-        values = np.asanyarray(image.dataobj).reshape(*grid.shape, -1, order="F")
+    for image, header, gain in zip(images, turned, gains, strict=True):
+        values = np.asanyarray(image.dataobj)
+        if isinstance(header, ReorientedImage):
+            values = apply_orientation(values.reshape(*header.source.grid.shape, -1, order="F"), header.change)
+        values = values.reshape(*grid.shape, -1, order="F")
         values = unwrapped(values) if has_wrapped(values, may_be_signed=True) else values
         volumes.append(values if max(gains) == min(gains) else values / gain)
     return as_nifti(np.concatenate(volumes, axis=3), grid)

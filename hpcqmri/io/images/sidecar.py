@@ -16,7 +16,6 @@ from hpcqmri.io.bids_suffixes import usual_suffix
 from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.presence import Unfetched, is_present
 from hpcqmri.io.text import read_json
-from hpcqmri.physics.assumptions import MT_PULSE
 from hpcqmri.physics.sequences import SEQUENCES, Scan
 from hpcqmri.physics.sequences.base import Family, Timing
 from hpcqmri.physics.sequences.spoiling import CYCLES_PER_MOMENT
@@ -161,17 +160,6 @@ class Sidecar:
     @property
     def is_two_dimensional(self) -> bool:
         return self.text("MRAcquisitionType") == "2d"
-
-    @property
-    def has_mt_pulse(self) -> bool:
-        return self.first_match(MT_PULSE) is not None or "_mt-on" in self.image.name
-
-    @property
-    def is_named_for_mt(self) -> bool:
-        """Whether it has the pulse by its keys or, as research sequences set none, by its name."""
-        names = f"{self.image.name} {self.text('SeriesDescription')} {self.text('ProtocolName')}".lower()
-        named = re.search(r"(?<![a-z])mt(w|1|[-_ ]?on)(?![a-z0-9])", names) is not None
-        return self.has_mt_pulse or (named and self.get("MTState") is None)
 
     @property
     def is_angle_map(self) -> bool:

@@ -10,8 +10,9 @@ import numpy as np
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.schema import Record
 from hpcqmri.io.images.combinations import combination_of
-from hpcqmri.io.images.image import Image, require_same_grid
+from hpcqmri.io.images.image import Image
 from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.reorienting import ReorientedImage, in_order_of, on_one_grid, whole_volumes
 
 DROPPED = -1
 WRAPPED = "Some int16 values had wrapped around past 32767; they were read as unsigned."
@@ -56,7 +57,9 @@ class Stack:
         self, paths: Sequence[str], arrangement: Arrangement, may_be_signed: bool = False, aligned: bool = True
     ) -> None:
         self.images = [open_image(Path(path)) for path in paths]
-        self.grid = require_same_grid(self.images) if aligned else self.images[0].grid
+        if aligned or arrangement.roles:
+            self.images = on_one_grid(self.images)
+        self.grid = self.images[0].grid
         if arrangement.roles:
             self.images = [combination_of(arrangement.roles).as_one_image(self.images, arrangement.roles)]
         self.roles = arrangement.roles
@@ -89,7 +92,10 @@ class Stack:
     def _values(self, layer: Layer, volumes: int) -> Iterator[Piece]:
         image = layer.image
         if layer.imaginary:
-            both = zip(image.stored_pieces(volumes), layer.imaginary.stored_pieces(volumes), strict=True)
+            parts = image, in_order_of(image.grid, layer.imaginary)
+            both = zip(parts[0].stored_pieces(volumes), parts[1].stored_pieces(volumes), strict=True)
+            if any(isinstance(part, ReorientedImage) for part in parts):  # their pieces may not line up
+                both = zip(whole_volumes(parts[0], volumes), whole_volumes(parts[1], volumes), strict=True)
             for (volume, start, real), (_, _, imaginary) in both:
                 yield Piece(volume, start, np.hypot(image.scaled(real), layer.imaginary.scaled(imaginary)))
             return

@@ -16,6 +16,7 @@ from hpcqmri.io.images.array_input import ArrayInput
 from hpcqmri.io.images.combinations import combination_of
 from hpcqmri.io.images.image import ArrayImage, has_wrapped, unwrapped
 from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.reorienting import in_order_of
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.stack import WRAPPED
 from hpcqmri.spec.job import Job
@@ -85,7 +86,8 @@ def _first_columns(given: ArrayInput, listed: VolumeList) -> dict[Path, int]:
 def arranged(given: ArrayInput, signals: Signals, listed: VolumeList, may_be_signed: bool, remarks: Remarks) -> Signals:
     """Return the signals of these volumes, in their order and on one scale."""
     if listed.roles and listed.array_shape is None:
-        images = [file.image for file in listed.files]
+        grid = open_image(given.files[0]).grid  # which the signals and their maps have
+        images = [in_order_of(grid, file.image) for file in listed.files]
         return combination_of(listed.roles).as_one_image(images, listed.roles).read()
     signals = _repaired(signals, may_be_signed, remarks)
     starts = _first_columns(given, listed)

@@ -156,7 +156,7 @@ def fit_array(job: Job, known: Sequence[str], given: ArrayInput, cores: int, wor
             signals=source.signals[places],
             known={name: values[places] for name, values in source.known.items()},
         )
-    levels = job.tables.input.noise
+    levels = matched.noise
     noise = noise_by_volume(levels, source.model).tolist() if levels else None
     found = walk_stages(estimator, source, np.arange(len(source.signals)), noise, remarks)
     _check_guessed_noise(job, found, shape)

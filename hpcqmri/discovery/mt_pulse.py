@@ -1,0 +1,180 @@
+"""The one test for which volumes had an MT pulse: a sidecar's key, then a name, then brightness at equal settings."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.remarks import listed
+from hpcqmri.discovery.volumes import Volume
+from hpcqmri.io.images import agreement
+from hpcqmri.io.images.sidecar import Sidecar
+from hpcqmri.physics.assumptions import MT_PULSE
+from hpcqmri.physics.sequences import Spgr
+
+_NAMED_ON = re.compile(r"(?<![a-z])(mt(w|c?[-_ ]?on)(?![a-z])|(mt1|with[-_ ]?mtc?)(?![a-z0-9]))")
+_NAMED_OFF = re.compile(r"(?<![a-z])(mtc?[-_ ]?off(?![a-z])|(mt0|(no|without)[-_ ]?mtc?)(?![a-z0-9]))")
+_DARKER = 0.9  # repeats differ by a few percent, and a pulse takes 15 to 50% of tissue's signal
+_AIR = 0.1  # of the object's brightness, at most
+_STRIDE = 7  # voxels; a prime, so that the sample doesn't follow the rows
+
+
+class Pulse(NamedTuple):
+    """The volumes, with `timing.mt` set in all if any had the pulse, and the evidence for each that had."""
+
+    volumes: list[Volume]
+    evidence: dict[Volume, str]
+    by_brightness: bool = False
+
+    @property
+    def described(self) -> str:
+        names = listed([volume.name for volume in self.evidence], 3)
+        return f"{names}, by {next(iter(self.evidence.values()))}"
+
+
+class _Levels(NamedTuple):
+    tissue: float
+    air: float  # 0 if there is none to measure
+
+
+def _key_for_pulse(volume: Volume) -> str | None:
+    sidecar = volume.file.sidecar
+    if isinstance(sidecar.get("MTState"), list):  # one for each volume
+        sidecar = Sidecar(sidecar.image, {"mtstate": volume.setting("MTState")})
+    return sidecar.first_match(MT_PULSE)
+
+
+def _is_named(sidecar: Sidecar) -> bool:
+    """BIDS's entity comes before free text, and a name for both states names neither."""
+    if entity := re.search(r"_mt-(on|off)(?![a-z])", sidecar.image.name):
+        return entity[1] == "on"
+    names = f"{sidecar.image.name} {sidecar.text('SeriesDescription')} {sidecar.text('ProtocolName')}".lower()
+    return bool(_NAMED_ON.search(names)) and not _NAMED_OFF.search(names)
+
+
+def is_pair(volume: Volume) -> bool:
+    """Whether its file may hold the scans without and with the pulse, as Philips stores them."""
+    sidecar = volume.file.sidecar
+    if volume.file.image.volumes != 2 or sidecar.fault:
+        return False
+    return not sidecar.lists_its_volumes and sidecar.get("EchoTime2") is None
+
+
+def _is_same(first: float | None, second: float | None) -> bool:
+    return math.isclose(first or 0, second or 0, rel_tol=0.01)  # scanners round what they report
+
+
+def _are_alike(first: Volume, second: Volume, expected: bool) -> bool:
+    """Whether nothing but a pulse is left to make one darker. Unless that is `expected`, no doubt may remain."""
+    sidecars = first.file.sidecar, second.file.sidecar
+    if first.file is second.file:
+        return expected and is_pair(first)
+    if first.index != second.index or not all(map(_is_same, first.timing, second.timing)):
+        return False
+    if first.file.image.grid.size != second.file.image.grid.size or first.timing.ti:
+        return False
+    if any(sidecar.sequence not in (None, Spgr) for sidecar in sidecars):
+        return False
+    found = agreement.differences(*sidecars)
+    if expected:
+        return not any(difference.changes_the_contrast for difference in found)
+    return first.timing.flip is not None and not found
+
+
+def _levels(volumes: Sequence[Volume]) -> dict[Volume, _Levels]:
+    """Measure each volume by its histogram, which motion and the order of the voxels don't change."""
+    levels = {}
+    for file in dict.fromkeys(volume.file for volume in volumes):
+        samples: dict[int, list[Array]] = {volume.index: [] for volume in volumes if volume.file is file}
+        for index, _, stored in file.image.stored_pieces(max(samples) + 1):
+            if index in samples:
+                samples[index].append(file.image.magnitude(stored[::_STRIDE]))
+        for volume in volumes:
+            if volume.file is file:
+                values = np.nan_to_num(np.concatenate(samples[volume.index]), posinf=0, neginf=0) / volume.gain
+                tissue = float(values[values >= min(values.mean(), values.max())].mean())
+                air = float(np.quantile(values, 0.1))
+                levels[volume] = _Levels(tissue, air * (air < _AIR * tissue))
+    return levels
+
+
+def _is_gain(dark: _Levels, bright: _Levels) -> bool:
+    """A lower gain darkens the noise in air too, and a pulse doesn't."""
+    return dark.air > 0 and bright.air > 0 and dark.air / bright.air < (1 + dark.tissue / bright.tissue) / 2
+
+
+def _darker(volumes: Sequence[Volume], expected: bool) -> dict[Volume, str]:
+    """Return those that are darker than another at equal settings. Only such volumes are read."""
+    pairs = []
+    for place, first in enumerate(volumes):
+        for second in volumes[:place]:
+            # Each part of a complex image changes with the phase.
+            if not first.file.imaginary and _are_alike(first, second, expected):
+                pairs += [(first, second), (second, first)]
+    levels = _levels(list(dict.fromkeys(volume for volume, _ in pairs)))
+    evidence = {}
+    for volume, other in pairs:
+        dark, bright = levels[volume], levels[other]
+        if 0 < dark.tissue < _DARKER * bright.tissue and (expected or not _is_gain(dark, bright)):
+            loss = 1 - dark.tissue / bright.tissue
+            evidence[volume] = f"its brightness, {loss:.0%} below that of {other.name} at equal settings"
+    return evidence
+
+
+def _has_partner(volume: Volume, others: Sequence[Volume]) -> bool:
+    return any(_are_alike(volume, other, expected=True) for other in others)
+
+
+def _by_key_or_name(volumes: Sequence[Volume]) -> dict[Volume, str]:
+    keyed = {volume: f"its key {key}" for volume in volumes if (key := _key_for_pulse(volume))}
+    named_files = {file for file in {volume.file for volume in volumes} if _is_named(file.sidecar)}
+    named = [volume for volume in volumes if volume.file in named_files and volume not in keyed]
+    if len(named) == len(volumes):  # a name that all share tells nothing
+        return {}
+    denied = [volume for volume in named if volume.setting("MTState") is not None and "_mt-on" not in volume.name]
+    evidence = keyed | {volume: "its name" for volume in named if volume not in denied}
+    if keyed or not denied:
+        return evidence
+    # A research sequence's own pulse leaves MTState false. Where the key is false for all, the images can settle it.
+    unnamed = [volume for volume in volumes if volume not in named]
+    darker = _darker([*denied, *unnamed], expected=True)
+    for volume in denied:
+        if volume in darker:
+            evidence[volume] = f"its name and {darker[volume]}, though MTState is false"
+        elif not _has_partner(volume, unnamed):
+            evidence[volume] = "its name, though MTState is false"
+    return evidence
+
+
+def find_pulse(volumes: Sequence[Volume], expected: bool, may_compare: bool = True) -> Pulse:
+    """Find the volumes with an MT pulse, among those of one protocol.
+
+    `expected` says that the method is for such scans. Brightness alone decides only if it `may_compare`, which needs
+    sidecars that give the true settings.
+    """
+    evidence = _by_key_or_name(volumes)
+    darker = {}
+    if may_compare and not evidence:
+        darker = _darker(volumes, expected)
+    elif may_compare and expected:  # a series that holds both states has one key and one name
+        others = [volume for volume in volumes if volume not in evidence]
+        darker = _darker([volume for volume in evidence if not _has_partner(volume, others)], expected)
+    evidence = darker or evidence
+    if not evidence:
+        return Pulse(list(volumes), {})
+    paired = {volume.file for volume in evidence if is_pair(volume)}
+    paired &= {volume.file for volume in volumes if volume not in evidence}
+    marked = []
+    reasons = {}
+    for volume in volumes:
+        timing = volume.timing
+        if volume.file in paired:  # its one EchoTime serves both
+            timing = volume.file.sidecar.timings(2)[0]
+        marked.append(replace(volume, timing=timing._replace(mt=volume in evidence)))
+        if volume in evidence:
+            reasons[marked[-1]] = evidence[volume]
+    return Pulse(marked, reasons, bool(darker))
