@@ -39,6 +39,8 @@ class Grid:
     def matches(self, other: "Grid", tolerance: float = _SAME_PLACE) -> bool:
         if self is other or self.shape != other.shape or not (self.placed and other.placed):
             return self.shape == other.shape
+        if np.array_equal(self.affine, other.affine):
+            return True
         return self.distance_from(other) <= tolerance * self.spacing.min()
 
     def covers_the_same(self, other: "Grid") -> bool:

@@ -58,6 +58,10 @@ def _check_origin(sidecars: Sequence[Sidecar], remarks: Remarks) -> None:
             return
 
 
+def _is_pulsed(scans: Sequence[Scan]) -> bool:
+    return any(timing.mt for scan in scans for timing in scan.timings())
+
+
 def check_acquisition(volumes: Sequence[Volume], estimator: Estimator, has_gain: bool, remarks: Remarks) -> None:
     """Warn if the scans don't belong together, or aren't what their sequence assumes."""
     sidecars = [file.sidecar for file in dict.fromkeys(volume.file for volume in volumes) if file.sidecar.values]
@@ -84,8 +88,8 @@ def check_acquisition(volumes: Sequence[Volume], estimator: Estimator, has_gain:
         if first is not sidecars[0]:
             agreement.warn_of_differences(sidecars[0], [first], remarks, intended, agreement.OF_THE_EXAM)
         by_claim = {one.claim: one for scan, _ in by_file.values() for one in scan.assumptions()}
-        if any(timing.mt for scan in scans for timing in scan.timings()):  # each volume's state was compared already
-            by_claim.pop(NO_MT_PULSE.claim, None)
+        if any(volume.timing.mt is not None for volume in volumes) or _is_pulsed(problem.model.scans):
+            by_claim.pop(NO_MT_PULSE.claim, None)  # each volume's state is known, and a file may hold both
         for claim, assumption in by_claim.items():
             if not assumption.matters_for or any(name.startswith(assumption.matters_for) for name in estimated):
                 held = [sidecar for scan, sidecar in by_file.values() if scan.assumes(claim)]

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from hpcqmri.io.images import agreement
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.physics.assumptions import MT_PULSE
 from hpcqmri.physics.sequences import Spgr
+from hpcqmri.physics.sequences.base import Timing
 
 _NAMED_ON = re.compile(r"(?<![a-z])(mt(w|c?[-_ ]?on)(?![a-z])|(mt1|with[-_ ]?mtc?)(?![a-z0-9]))")
 _NAMED_OFF = re.compile(r"(?<![a-z])(mtc?[-_ ]?off(?![a-z])|(mt0|(no|without)[-_ ]?mtc?)(?![a-z0-9]))")
@@ -64,6 +65,10 @@ def is_pair(volume: Volume) -> bool:
     return not sidecar.lists_its_volumes and sidecar.get("EchoTime2") is None
 
 
+def _settings(volume: Volume) -> Timing:
+    return volume.timing._replace(mt=None)
+
+
 def _is_same(first: float | None, second: float | None) -> bool:
     return math.isclose(first or 0, second or 0, rel_tol=0.01)  # scanners round what they report
 
@@ -72,8 +77,8 @@ def _are_alike(first: Volume, second: Volume, expected: bool) -> bool:
     """Whether nothing but a pulse is left to make one darker. Unless that is `expected`, no doubt may remain."""
     sidecars = first.file.sidecar, second.file.sidecar
     if first.file is second.file:
-        return expected and is_pair(first)
-    if first.index != second.index or not all(map(_is_same, first.timing, second.timing)):
+        return is_pair(first)
+    if first.index != second.index or not all(map(_is_same, _settings(first), _settings(second))):
         return False
     if first.file.image.grid.size != second.file.image.grid.size or first.timing.ti:
         return False
@@ -110,11 +115,16 @@ def _is_gain(dark: _Levels, bright: _Levels) -> bool:
 def _darker(volumes: Sequence[Volume], expected: bool) -> dict[Volume, str]:
     """Return those that are darker than another at equal settings. Only such volumes are read."""
     pairs = []
-    for place, first in enumerate(volumes):
-        for second in volumes[:place]:
-            # Each part of a complex image changes with the phase.
-            if not first.file.imaginary and _are_alike(first, second, expected):
-                pairs += [(first, second), (second, first)]
+    by_echo: dict[Hashable, list[Volume]] = {}  # so that an echo train isn't compared pair by pair
+    for volume in volumes:
+        if volume.file.imaginary:  # its real part changes with the phase
+            continue
+        echo = None if is_pair(volume) else (volume.index, round(volume.timing.te or 0, 4))
+        earlier = by_echo.setdefault(echo, [])
+        for other in earlier:
+            if _are_alike(volume, other, expected):
+                pairs += [(volume, other), (other, volume)]
+        earlier.append(volume)
     levels = _levels(list(dict.fromkeys(volume for volume, _ in pairs)))
     evidence = {}
     for volume, other in pairs:
@@ -125,7 +135,8 @@ def _darker(volumes: Sequence[Volume], expected: bool) -> dict[Volume, str]:
     return evidence
 
 
-def _has_partner(volume: Volume, others: Sequence[Volume]) -> bool:
+def has_partner(volume: Volume, others: Sequence[Volume]) -> bool:
+    """Whether one of the others has its settings."""
     return any(_are_alike(volume, other, expected=True) for other in others)
 
 
@@ -145,7 +156,7 @@ def _by_key_or_name(volumes: Sequence[Volume]) -> dict[Volume, str]:
     for volume in denied:
         if volume in darker:
             evidence[volume] = f"its name and {darker[volume]}, though MTState is false"
-        elif not _has_partner(volume, unnamed):
+        elif not has_partner(volume, unnamed):
             evidence[volume] = "its name, though MTState is false"
     return evidence
 
@@ -160,10 +171,12 @@ def find_pulse(volumes: Sequence[Volume], expected: bool, may_compare: bool = Tr
     darker = {}
     if may_compare and not evidence:
         darker = _darker(volumes, expected)
-    elif may_compare and expected:  # a series that holds both states has one key and one name
+    elif may_compare:  # a series that holds both states has one key and one name
         others = [volume for volume in volumes if volume not in evidence]
-        darker = _darker([volume for volume in evidence if not _has_partner(volume, others)], expected)
-    evidence = darker or evidence
+        doubtful = [volume for volume in evidence if (expected or is_pair(volume)) and not has_partner(volume, others)]
+        darker = _darker(doubtful, expected)
+        evidence = {volume: cause for volume, cause in evidence.items() if not has_partner(volume, list(darker))}
+    evidence |= darker
     if not evidence:
         return Pulse(list(volumes), {})
     paired = {volume.file for volume in evidence if is_pair(volume)}

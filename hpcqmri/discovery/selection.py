@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from hpcqmri.core.remarks import Remarks, listed
-from hpcqmri.discovery.mt_pulse import find_pulse, is_pair
+from hpcqmri.discovery.mt_pulse import find_pulse, has_partner, is_pair
 from hpcqmri.discovery.sidecar_scans import Table
 from hpcqmri.discovery.volumes import Volume, VolumeList
 from hpcqmri.estimators import estimator_class
+from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.physics.assumptions import MT_PULSE, NO_MT_PULSE
 from hpcqmri.physics.sequences import Spgr
 from hpcqmri.spec.job import Job
@@ -25,7 +26,9 @@ def _sidecars_describe(job: Job, given: VolumeList) -> bool:
 def _with_mt_states(job: Job, given: VolumeList, remarks: Remarks) -> list[Volume]:
     is_stated = any("mt" in table for table in job.tables.scans)
     pulse = find_pulse(given.volumes, expected=True, may_compare=not is_stated)
-    if is_stated and any(map(is_pair, pulse.evidence)):  # one key or name may stand for both states
+    plain = [volume for volume in pulse.volumes if not volume.timing.mt]
+    stacked = [volume for volume in pulse.evidence if is_pair(volume)]
+    if is_stated and stacked and not has_partner(stacked[0], plain):  # one key or name may stand for both states
         return given.volumes
     if pulse.evidence:
         remarks.note(f"Taken to have the MT pulse: {pulse.described}.")
@@ -35,8 +38,10 @@ def _with_mt_states(job: Job, given: VolumeList, remarks: Remarks) -> list[Volum
 def _without_pulse(job: Job, given: VolumeList, remarks: Remarks) -> list[Volume]:
     is_free = _sidecars_describe(job, given)
     is_spoiled = all(table.get("sequence", Spgr.sequence) == Spgr.sequence for table in job.tables.scans)
+    if given.suffix in SUFFIXES:
+        is_spoiled &= SUFFIXES[given.suffix].sequence == Spgr.sequence
     pulse = find_pulse(given.volumes, expected=False, may_compare=is_free and is_spoiled)
-    plain = [volume for volume, marked in zip(given.volumes, pulse.volumes, strict=True) if not marked.timing.mt]
+    plain = [volume for volume in pulse.volumes if not volume.timing.mt]
     if not pulse.evidence or not plain:  # the sequence's assumptions are checked against the keys
         return given.volumes
     if not is_free:

@@ -225,11 +225,12 @@ def _by_pulse(wanted: Wanted, suitable: Sequence[Series], left: dict[str, list[s
         for series in members:
             volumes = [volume for volume in pulse.volumes if volume.file in series.files]
             evidence = next((pulse.evidence[volume] for volume in volumes if volume.timing.mt), None)
-            if expected or not evidence:
-                kept[series] = replace(series, volumes=volumes)
+            usable = [volume for volume in volumes if expected or not volume.timing.mt]
+            if usable:
+                kept[series] = replace(series, volumes=usable)
             if not evidence:
                 continue
-            if expected:
+            if usable:
                 remarks.note(f"{series.name} has the MT pulse, by {evidence}.")
             elif pulse.by_brightness:
                 remarks.warn(f"Left {series.name}: it seems to have an MT pulse, by {evidence}. Choose with --series.")

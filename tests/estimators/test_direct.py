@@ -280,7 +280,7 @@ def test_the_official_layouts(public_data, tmp_path, layout, preset):
             values = helms(*timing, 0.02 * (own.get("mt") == "on"), b1=1.1 if layout == "mtsat" else 1.0)
         save(path, uni_of(signals) if "UNIT1" in path.name else values)
     said = warnings_in(succeeds("bids", raw, tmp_path / "maps", "participant", "--preset", preset).err)
-    expected = {"mpm": ["a TB1map is needed"], "mtr": ["leaves out 1"]}.get(preset, [])
+    expected = {"mpm": ["a TB1map is needed"]}.get(preset, [])
     assert len(said) == len(expected)
     assert all(part in line for part, line in zip(expected, said, strict=True))
     subject = "1" if "mp2rage" in layout else "01"
