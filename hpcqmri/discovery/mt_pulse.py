@@ -18,7 +18,7 @@ from hpcqmri.physics.sequences import Spgr
 from hpcqmri.physics.sequences.base import Timing
 
 _NAMED_ON = re.compile(r"(?<![a-z])(mt(w|c?[-_ ]?on)(?![a-z])|(mt1|with[-_ ]?mtc?)(?![a-z0-9]))")
-_NAMED_OFF = re.compile(r"(?<![a-z])(mtc?[-_ ]?off(?![a-z])|(mt0|(no|without)[-_ ]?mtc?)(?![a-z0-9]))")
+_NAMED_OFF = re.compile(r"(?<![a-z])(mt[cw]?[-_ ]?off(?![a-z])|(mt0|(no|without)[-_ ]?mtc?)(?![a-z0-9]))")
 _DARKER = 0.9  # repeats differ by a few percent, and a pulse takes 15 to 50% of tissue's signal
 _AIR = 0.1  # of the object's brightness, at most
 _STRIDE = 7  # voxels; a prime, so that the sample doesn't follow the rows
@@ -30,6 +30,7 @@ class Pulse(NamedTuple):
     volumes: list[Volume]
     evidence: dict[Volume, str]
     by_brightness: bool = False
+    disputed: Sequence[Volume] = ()  # named for the pulse, but taken to have none, as their key says
 
     @property
     def described(self) -> str:
@@ -140,25 +141,27 @@ def has_partner(volume: Volume, others: Sequence[Volume]) -> bool:
     return any(_are_alike(volume, other, expected=True) for other in others)
 
 
-def _by_key_or_name(volumes: Sequence[Volume]) -> dict[Volume, str]:
+def _by_key_or_name(volumes: Sequence[Volume], expected: bool) -> tuple[dict[Volume, str], list[Volume]]:
+    """Return the evidence, and the volumes whose key and name disagree with nothing to settle it."""
     keyed = {volume: f"its key {key}" for volume in volumes if (key := _key_for_pulse(volume))}
     named_files = {file for file in {volume.file for volume in volumes} if _is_named(file.sidecar)}
     named = [volume for volume in volumes if volume.file in named_files and volume not in keyed]
     if len(named) == len(volumes):  # a name that all share tells nothing
-        return {}
+        return {}, []
     denied = [volume for volume in named if volume.setting("MTState") is not None and "_mt-on" not in volume.name]
     evidence = keyed | {volume: "its name" for volume in named if volume not in denied}
     if keyed or not denied:
-        return evidence
+        return evidence, []
     # A research sequence's own pulse leaves MTState false. Where the key is false for all, the images can settle it.
     unnamed = [volume for volume in volumes if volume not in named]
     darker = _darker([*denied, *unnamed], expected=True)
     for volume in denied:
         if volume in darker:
             evidence[volume] = f"its name and {darker[volume]}, though MTState is false"
-        elif not has_partner(volume, unnamed):
-            evidence[volume] = "its name, though MTState is false"
-    return evidence
+    disputed = [volume for volume in denied if volume not in darker and not has_partner(volume, [*unnamed, *darker])]
+    if expected:
+        return evidence | dict.fromkeys(disputed, "its name, though MTState is false"), []
+    return evidence, disputed
 
 
 def find_pulse(volumes: Sequence[Volume], expected: bool, may_compare: bool = True) -> Pulse:
@@ -167,7 +170,7 @@ def find_pulse(volumes: Sequence[Volume], expected: bool, may_compare: bool = Tr
     `expected` says that the method is for such scans. Brightness alone decides only if it `may_compare`, which needs
     sidecars that give the true settings.
     """
-    evidence = _by_key_or_name(volumes)
+    evidence, disputed = _by_key_or_name(volumes, expected)
     darker = {}
     if may_compare and not evidence:
         darker = _darker(volumes, expected)
@@ -178,7 +181,7 @@ def find_pulse(volumes: Sequence[Volume], expected: bool, may_compare: bool = Tr
         evidence = {volume: cause for volume, cause in evidence.items() if not has_partner(volume, list(darker))}
     evidence |= darker
     if not evidence:
-        return Pulse(list(volumes), {})
+        return Pulse(list(volumes), {}, disputed=disputed)
     paired = {volume.file for volume in evidence if is_pair(volume)}
     paired &= {volume.file for volume in volumes if volume not in evidence}
     marked = []
@@ -190,4 +193,4 @@ def find_pulse(volumes: Sequence[Volume], expected: bool, may_compare: bool = Tr
         marked.append(replace(volume, timing=timing._replace(mt=volume in evidence)))
         if volume in evidence:
             reasons[marked[-1]] = evidence[volume]
-    return Pulse(marked, reasons, bool(darker))
+    return Pulse(marked, reasons, bool(darker), disputed)

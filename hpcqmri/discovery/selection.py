@@ -41,6 +41,11 @@ def _without_pulse(job: Job, given: VolumeList, remarks: Remarks) -> list[Volume
     if given.suffix in SUFFIXES:
         is_spoiled &= SUFFIXES[given.suffix].sequence == Spgr.sequence
     pulse = find_pulse(given.volumes, expected=False, may_compare=is_free and is_spoiled)
+    if pulse.disputed:
+        remarks.warn(
+            f"{pulse.disputed[0].name} is named for an MT pulse, but is fitted without, as its MTState is false. A"
+            " research sequence may not set that key. If the scan had the pulse, leave it out or correct its sidecar."
+        )
     plain = [volume for volume in pulse.volumes if not volume.timing.mt]
     if not pulse.evidence or not plain:  # the sequence's assumptions are checked against the keys
         return given.volumes

@@ -75,7 +75,7 @@ def middle(folder, suffix):
 DENIED = ({"MTState": False},) * 3
 EVIDENCE = [
     (("a", "b", "c"), ({}, {"ScanOptions": "MT_GEMS"}, {}), "its key ScanOptions"),
-    (("mtw_off", "b", "c"), ({"MTState": False}, {"MTState": True}, {"MTState": False}), "its key MTState"),
+    (("a", "mt_off", "c"), ({"MTState": False}, {"MTState": True}, {"MTState": False}), "its key MTState"),
     (("gre_noMT", "gre_withMT", "t1"), ({}, {}, {}), "its name"),
     (("a", "b", "c"), ({}, {"SeriesDescription": "WIP MT ON"}, {}), "its name"),
     (("pdw", "mtw", "t1w"), DENIED, "its name and its brightness"),
@@ -121,6 +121,13 @@ def test_a_repeat_is_no_pulse(tmp_path, gain):
     said = succeeds("init", "vfa-t1", "--from", "export").err
     assert "repeats" in said
     assert "MT pulse" not in said
+
+
+def test_a_name_that_the_key_denies_is_warned_of_if_nothing_settles_it(tmp_path):
+    scan(tmp_path / "export/1_mtw.nii", 6, MTState=False)
+    scan(tmp_path / "export/2_t1w.nii", 21, MTState=False)
+    assert "MTState is false" in warnings_in(mapped(tmp_path, job("lsq")))[0]
+    assert middle(tmp_path, "T1map") == T1
 
 
 def test_images_and_bids_leave_a_named_pulse_out_of_t1(tmp_path):
@@ -180,10 +187,10 @@ def test_a_turned_image_that_has_also_moved_is_refused(tmp_path):
 
 
 def test_a_turned_scan_gives_the_same_map_by_init_and_by_fit(tmp_path):
-    paths = triplet(tmp_path / "export", keys=[{"PhaseEncodingDirection": axis} for axis in ("j", "j", "i-")])
-    expected = hpcqmri.fit(job("mtsat"), paths)["t1"].get_fdata()
-    turn(paths[2])
-    np.testing.assert_array_equal(hpcqmri.fit(job("mtsat"), paths)["t1"].get_fdata(), expected)
+    paths = triplet(tmp_path / "export", keys=({"PhaseEncodingDirection": "j"},) * 3)
+    expected = hpcqmri.fit(job("mtsat"), paths, mask=OBJECT)["t1"].get_fdata()
+    turn(scan(paths[2], 21, SeriesNumber=3, PhaseEncodingDirection="i"))
+    np.testing.assert_array_equal(hpcqmri.fit(job("mtsat"), paths, mask=OBJECT)["t1"].get_fdata(), expected)
     assert not warnings_in(map_export(tmp_path, "mtsat"))
     (path,) = (path for path in tmp_path.rglob("*_T1map.nii.gz") if "desc-" not in path.name)
     np.testing.assert_allclose(nibabel.load(path).get_fdata()[OBJECT], expected[OBJECT], rtol=1e-3)
