@@ -72,8 +72,9 @@ class Recipe(Record):
         known = job.known_maps
         source = stated_settings(job.tables.input)
         source["known"] = {name: stated_settings(known[name]) for name in problem.known if name in known}
-        if job.tables.input.noise:
-            source["noise"] = shortest_noise(noise_by_volume(job.tables.input.noise, problem.model).tolist())
+        noise = job.tables.input.noise
+        if noise and len(noise) <= problem.model.volumes:  # a longer list covers unused scans too, and stands as it is
+            source["noise"] = shortest_noise(noise_by_volume(noise, problem.model).tolist())
         options = {}
         if job.tables.estimator:
             options = {"method": job.method} | (job.trained_settings or job.options.model_dump())
