@@ -71,12 +71,14 @@ def check_acquisition(volumes: Sequence[Volume], estimator: Estimator, has_gain:
     problem = estimator.problem
     estimated = [quantity.name for quantity in estimator.quantities]
     intended = agreement.SETTINGS | (agreement.scale_keys(sidecars) if has_gain else set())
-    if reoriented_among([file.image for file in dict.fromkeys(volume.file for volume in volumes)]):
+    if reoriented_among([volume.file.image for volume in volumes]):
         intended |= agreement.OF_THE_AXES
     scans = [scan for scan in problem.model.scans for _ in range(scan.volumes)]
     if len(scans) != len(volumes):
         agreement.warn_of_differences(sidecars[0], sidecars[1:], remarks, intended, agreement.OF_THE_EXAM)
         return
+    knows_mt_states = any(volume.timing.mt is not None for volume in volumes)
+    knows_mt_states |= _is_pulsed(problem.model.scans)
     by_sequence: dict[str, dict[int, tuple[Scan, Sidecar]]] = {}
     for scan, volume in zip(scans, volumes, strict=True):
         by_sequence.setdefault(scan.sequence, {}).setdefault(id(volume.file), (scan, volume.file.sidecar))
@@ -88,7 +90,7 @@ def check_acquisition(volumes: Sequence[Volume], estimator: Estimator, has_gain:
         if first is not sidecars[0]:
             agreement.warn_of_differences(sidecars[0], [first], remarks, intended, agreement.OF_THE_EXAM)
         by_claim = {one.claim: one for scan, _ in by_file.values() for one in scan.assumptions()}
-        if any(volume.timing.mt is not None for volume in volumes) or _is_pulsed(problem.model.scans):
+        if knows_mt_states:
             by_claim.pop(NO_MT_PULSE.claim, None)  # each volume's state is known, and a file may hold both
         for claim, assumption in by_claim.items():
             if not assumption.matters_for or any(name.startswith(assumption.matters_for) for name in estimated):

@@ -20,6 +20,7 @@ from hpcqmri.physics.sequences.base import Timing
 _NAMED_ON = re.compile(r"(?<![a-z])(mt(w|c?[-_ ]?on)(?![a-z])|(mt1|with[-_ ]?mtc?)(?![a-z0-9]))")
 _NAMED_OFF = re.compile(r"(?<![a-z])(mt[cw]?[-_ ]?off(?![a-z])|(mt0|(no|without)[-_ ]?mtc?)(?![a-z0-9]))")
 _DARKER = 0.9  # repeats differ by a few percent, and a pulse takes 15 to 50% of tissue's signal
+_EVEN = 0.05  # between the losses of tissue and of the peak
 _AIR = 0.1  # of the object's brightness, at most
 _STRIDE = 7  # voxels; a prime, so that the sample doesn't follow the rows
 
@@ -40,6 +41,7 @@ class Pulse(NamedTuple):
 
 class _Levels(NamedTuple):
     tissue: float
+    peak: float  # of the brightest hundredth, often fat or fluid
     air: float  # 0 if there is none to measure
 
 
@@ -56,6 +58,11 @@ def _is_named(sidecar: Sidecar) -> bool:
         return entity[1] == "on"
     names = f"{sidecar.image.name} {sidecar.text('SeriesDescription')} {sidecar.text('ProtocolName')}".lower()
     return bool(_NAMED_ON.search(names)) and not _NAMED_OFF.search(names)
+
+
+def _is_denied(volume: Volume) -> bool:
+    """Whether a key stands against the free text that names it. BIDS's entity is no free text."""
+    return volume.setting("MTState") is not None and "_mt-on" not in volume.name
 
 
 def is_pair(volume: Volume) -> bool:
@@ -101,16 +108,27 @@ def _levels(volumes: Sequence[Volume]) -> dict[Volume, _Levels]:
                 samples[index].append(file.image.magnitude(stored[::_STRIDE]))
         for volume in volumes:
             if volume.file is file:
-                values = np.nan_to_num(np.concatenate(samples[volume.index]), posinf=0, neginf=0) / volume.gain
-                tissue = float(values[values >= min(values.mean(), values.max())].mean())
-                air = float(np.quantile(values, 0.1))
-                levels[volume] = _Levels(tissue, air * (air < _AIR * tissue))
+                levels[volume] = _levels_in(np.concatenate(samples[volume.index]) / volume.gain)
     return levels
 
 
+def _levels_in(sample: Array) -> _Levels:
+    values = np.nan_to_num(sample, posinf=0, neginf=0)
+    threshold = min(values.mean(), values.max())  # rounding may lift the mean of equal values
+    tissue = float(values[values >= threshold].mean())
+    air, peak = np.quantile(values, [0.1, 0.99]).tolist()
+    if air > _AIR * tissue:
+        air = 0.0
+    return _Levels(tissue, peak, air)
+
+
 def _is_gain(dark: _Levels, bright: _Levels) -> bool:
-    """A lower gain darkens the noise in air too, and a pulse doesn't."""
-    return dark.air > 0 and bright.air > 0 and dark.air / bright.air < (1 + dark.tissue / bright.tissue) / 2
+    """A lower gain darkens everything alike. A pulse spares the noise in air, and fat and fluid."""
+    if min(dark.air, bright.air) <= 0:
+        return False
+    ratio = dark.tissue / bright.tissue
+    darkens_air = dark.air / bright.air < (1 + ratio) / 2
+    return darkens_air and math.isclose(dark.peak / bright.peak, ratio, rel_tol=_EVEN)
 
 
 def _darker(volumes: Sequence[Volume], expected: bool) -> dict[Volume, str]:
@@ -143,12 +161,13 @@ def has_partner(volume: Volume, others: Sequence[Volume]) -> bool:
 
 def _by_key_or_name(volumes: Sequence[Volume], expected: bool) -> tuple[dict[Volume, str], list[Volume]]:
     """Return the evidence, and the volumes whose key and name disagree with nothing to settle it."""
-    keyed = {volume: f"its key {key}" for volume in volumes if (key := _key_for_pulse(volume))}
+    keys = {volume: _key_for_pulse(volume) for volume in volumes}
+    keyed = {volume: f"its key {key}" for volume, key in keys.items() if key}
     named_files = {file for file in {volume.file for volume in volumes} if _is_named(file.sidecar)}
     named = [volume for volume in volumes if volume.file in named_files and volume not in keyed]
     if len(named) == len(volumes):  # a name that all share tells nothing
         return {}, []
-    denied = [volume for volume in named if volume.setting("MTState") is not None and "_mt-on" not in volume.name]
+    denied = [volume for volume in named if _is_denied(volume)]
     evidence = keyed | {volume: "its name" for volume in named if volume not in denied}
     if keyed or not denied:
         return evidence, []
@@ -158,7 +177,8 @@ def _by_key_or_name(volumes: Sequence[Volume], expected: bool) -> tuple[dict[Vol
     for volume in denied:
         if volume in darker:
             evidence[volume] = f"its name and {darker[volume]}, though MTState is false"
-    disputed = [volume for volume in denied if volume not in darker and not has_partner(volume, [*unnamed, *darker])]
+    unsettled = [volume for volume in denied if volume not in darker]
+    disputed = [volume for volume in unsettled if not has_partner(volume, [*unnamed, *darker])]
     if expected:
         return evidence | dict.fromkeys(disputed, "its name, though MTState is false"), []
     return evidence, disputed
@@ -176,7 +196,8 @@ def find_pulse(volumes: Sequence[Volume], expected: bool, may_compare: bool = Tr
         darker = _darker(volumes, expected)
     elif may_compare:  # a series that holds both states has one key and one name
         others = [volume for volume in volumes if volume not in evidence]
-        doubtful = [volume for volume in evidence if (expected or is_pair(volume)) and not has_partner(volume, others)]
+        candidates = [volume for volume in evidence if expected or is_pair(volume)]
+        doubtful = [volume for volume in candidates if not has_partner(volume, others)]
         darker = _darker(doubtful, expected)
         evidence = {volume: cause for volume, cause in evidence.items() if not has_partner(volume, list(darker))}
     evidence |= darker

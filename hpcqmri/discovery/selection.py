@@ -65,7 +65,9 @@ def _without_pulse(job: Job, given: VolumeList, remarks: Remarks) -> list[Volume
 
 
 def only_used(job: Job, volumes: Sequence[Volume], used: Sequence[int], remarks: Remarks) -> list[Volume]:
-    if unused := [volume.name for place, volume in enumerate(volumes) if place not in used]:
+    """Return the volumes at the `used` places, and note the others."""
+    unused = [volume.name for place, volume in enumerate(volumes) if place not in used]
+    if unused:
         remarks.note(f"Left out, as method '{job.method}' doesn't use them: {listed(unused, 3)}.")
     return [volumes[place] for place in used]
 

@@ -91,7 +91,9 @@ class Wanted:
             contrasts = set()
             for series in choice:
                 contrasts |= {(state, frozenset(series.values("flip"))) for state in series.mt_states}
-            return len(contrasts) if len({state for state, _ in contrasts}) > 1 else 1
+            if len({state for state, _ in contrasts}) < 2:
+                return 1
+            return len(contrasts)
         return len(set().union(*(series.values(self.field) for series in choice)))
 
     def suffices(self, choice: Sequence[Series]) -> bool:
