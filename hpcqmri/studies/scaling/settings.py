@@ -206,6 +206,7 @@ def recorded_tables(study: Study, settings: ScalingTable, protocol: Protocol) ->
         return tables
     model = dict(protocol.description["model"])
     if function := model.get("function"):
-        path, name = locate(function, Path.cwd())
-        model["function"] = f"{relative_path(path, code_path(study.folder, 'study').parent)}:{name}"
+        home, name = locate(function, Path.cwd())
+        if isinstance(home, Path):  # a module's name holds anywhere
+            model["function"] = f"{relative_path(home, code_path(study.folder, 'study').parent)}:{name}"
     return protocol.description | {"model": model} | tables
