@@ -69,6 +69,14 @@ def test_two_images_for_one_role_are_refused_with_both(tmp_path):
         sort_files(list(map(Sidecar.beside, paths)), Remarks())
 
 
+def test_a_uni_of_another_protocol_is_warned_of(tmp_path):
+    narrow = {"PixelBandwidth": 240}
+    paths = write(tmp_path, {"uni": {"PixelBandwidth": 490}, "inv1": FIRST | narrow, "inv2": SECOND | narrow})
+    remarks = Remarks()
+    sort_files(list(map(Sidecar.beside, paths)), remarks)
+    assert "490" in remarks.warnings[0]
+
+
 def cohort_of(folder, preset, suffix, files):
     write(folder / "sub-01/anat", {f"sub-01_{name}": keys for name, keys in files.items()})
     return find_subjects(load_job(preset_tables(preset) | {"input": {"bids": str(folder), "suffix": suffix}}))

@@ -1,5 +1,6 @@
 """Which files of an MP2RAGE scan are used, and in which roles."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +9,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.discovery.mp2rage.evidence import READOUTS, Content, Identified, identify, is_marked
 from hpcqmri.discovery.volumes import File, Volume, VolumeList
-from hpcqmri.io.images.agreement import SETTINGS, warn_of_differences
+from hpcqmri.io.images.agreement import SETTINGS, differences, warn_of_differences
 from hpcqmri.io.images.decoding import Part, is_derived
 from hpcqmri.io.images.mp2rage import AMBIGUOUS, DENOISED, Role
 from hpcqmri.io.images.opening import open_image
@@ -17,6 +18,7 @@ from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.physics.sequences.base import Timing
 
 _INTENDED = SETTINGS | {"imagetype", "imagetypetext", "echotrainlength", "pixelbandwidth"}
+_OF_THE_PROTOCOL = re.compile(r"^(pixelbandwidth|numbershots|parallelreductionfactor\w+|slicepartialfourier)$")
 _SIGNALS = {Content.FIRST: Role.FIRST, Content.SECOND: Role.SECOND, Content.BOTH: Role.BOTH}
 _PARTNERS = {
     Part.PHASE: {Content.FIRST: Role.FIRST_PHASE, Content.SECOND: Role.SECOND_PHASE, Content.BOTH: Role.BOTH_PHASES},
@@ -129,6 +131,14 @@ def _note_what_is_left(sidecars: Sequence[Sidecar], known: set[Path], files: Seq
         remarks.note(f"Left out, as no inversion time, inv mark or image type gives a role: {listed(unknown, 6)}.")
 
 
+def _warn_of_another_protocol(uni: Sidecar, readouts: Sequence[Sidecar], remarks: Remarks) -> None:
+    """UNI takes its timings from the read-outs, and has the settings of one of them if they are its own."""
+    for readout in readouts:
+        if not any(_OF_THE_PROTOCOL.search(difference.key) for difference in differences(uni, readout)):
+            return
+    warn_of_differences(uni, readouts[:1], remarks, only=_OF_THE_PROTOCOL)
+
+
 def sort_files(sidecars: Sequence[Sidecar], remarks: Remarks) -> VolumeList:
     """Give each file its role. The scanner's UNI comes before the phases, as it is formed for each coil."""
     images = _with_given_order(identify(sidecars), remarks)
@@ -152,6 +162,8 @@ def sort_files(sidecars: Sequence[Sidecar], remarks: Remarks) -> VolumeList:
     _note_what_is_left(sidecars, {image.sidecar.image for image in images}, files, remarks)
     if readouts:
         warn_of_differences(readouts[0], readouts[1:], remarks, _INTENDED)
+    if uni:
+        _warn_of_another_protocol(uni, readouts, remarks)
     volumes = []
     for file, (_, role) in zip(files, chosen, strict=True):
         volumes += [Volume(file, index, Timing(), role=role) for index in range(file.image.volumes)]
