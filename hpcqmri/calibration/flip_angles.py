@@ -1,34 +1,66 @@
-"""B1 from magnitude images: actual flip-angle imaging, double angles, and Siemens's flip-angle maps."""
+"""B1 from magnitude images: actual flip-angle imaging, double angles, Siemens's maps, and stimulated echoes."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, field_serializer, model_validator
 
+from hpcqmri.calibration.stimulated_echoes import EchoPairs
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
-from hpcqmri.core.schema import Positive, Table
+from hpcqmri.core.schema import Duration, OneOrMany, Positive, Table
 from hpcqmri.physics.assumptions import GRADIENT_ECHOES, NO_MT_PULSE, RF_SPOILED, Assumption
 from hpcqmri.physics.parameters import PLAUSIBLE_B1
 
-Method = Literal["afi", "dam", "tfl"]
-_TYPICAL_T1 = 1.2  # s; AFI depends on it so little that any tissue's will do
+Method = Literal["afi", "dam", "tfl", "epi"]
+Numbers = Annotated[tuple[Positive, ...], OneOrMany, Field(min_length=1)]
+LONGEST_MIXING_TIME = 1.0  # s
+_TYPICAL_T1 = 1.2  # s; AFI and stimulated echoes depend on it so little that any tissue's will do
 
 
 class FlipScan(Table):
     method: Method
-    flip: Positive  # nominal; the smaller, for double angles
+    flip: Numbers  # nominal; the smaller, for double angles; that of each volume, for "epi"
     tr: tuple[Positive, Positive] | None = None  # AFI's shorter and longer interval
-    gain: Positive | None = None  # of the second image, relative to the first
+    gain: Numbers | None = None  # of each later volume, relative to the first
     cubed: bool | None = None  # double angles by spin echoes whose refocusing doubles too, so that the signal is sin³
+    mixing_time: Duration | None = None  # for which a stimulated echo is stored along z
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if (self.method == "afi") != bool(self.tr) or (self.tr and not self.tr[0] < self.tr[1] <= 2):
             raise ValueError("`tr` goes with method 'afi', and is its shorter and its longer interval in seconds")
+        if (self.method == "epi") != bool(self.mixing_time) or (self.mixing_time or 0) > LONGEST_MIXING_TIME:
+            raise ValueError("`mixing_time` goes with method 'epi', and is in seconds")
+        if self.method == "epi" and (set(Counter(self.flip).values()) != {2} or len(self.flip) < 4):
+            raise ValueError("method 'epi' takes the `flip` of each volume: several angles, and each of them twice")
+        if self.method != "epi" and len(self.flip) > 1:
+            raise ValueError(f"method '{self.method}' takes one `flip`")
+        if self.gain and len(self.gain) != self.volumes - 1:
+            raise ValueError(f"`gain` takes a value for each volume but the first, which makes {self.volumes - 1}")
         return self
+
+    @field_serializer("flip", "gain")
+    def _one_or_many(self, values: tuple[float, ...] | None) -> float | tuple[float, ...] | None:
+        """Write a single value as a number, as stored recipes hold it."""
+        if values and len(values) == 1:
+            return values[0]
+        return values
+
+    @property
+    def volumes(self) -> int:
+        """How many it has. A TFL map may also come without its anatomy."""
+        return max(len(self.flip), 2)
+
+    @property
+    def angles(self) -> str:
+        """Its nominal angles, for a message."""
+        if len(self.flip) == 1:
+            return f"{self.flip[0]:g}°"
+        return f"{len(set(self.flip))} angles from {min(self.flip):g}° to {max(self.flip):g}°"
 
     @property
     def assumptions(self) -> list[Assumption]:
@@ -36,10 +68,19 @@ class FlipScan(Table):
             return [replace(RF_SPOILED, remedy="B1 is wrong without it. Use another B1 map"), NO_MT_PULSE]
         return [GRADIENT_ECHOES] if self.method == "dam" and self.cubed is None else []
 
-    def angle_and_weight(self, volumes: Sequence[Array]) -> tuple[Array, Array]:
-        """Return the flip angle in radians. Double angles come smaller first; a TFL map comes before its anatomy."""
+    def angle_and_weight(self, volumes: Sequence[Array], name: str) -> tuple[Array, Array]:
+        """Return the angle in radians that the smallest nominal one reaches.
+
+        Double angles come smaller first; a TFL map comes before its anatomy.
+        """
+        if self.gain:
+            volumes = [values / gain for values, gain in zip(volumes, (1, *self.gain), strict=False)]
         first = volumes[0]
-        second = volumes[-1] / (self.gain or 1)
+        second = volumes[-1]
+        if self.mixing_time:
+            pairs = EchoPairs.of(volumes, self.flip, np.exp(-self.mixing_time / _TYPICAL_T1))
+            b1, weight = pairs.b1_and_weight(name)
+            return b1.reshape(first.shape) * np.radians(min(self.flip)), weight.reshape(first.shape)
         if self.method == "tfl":
             return np.radians(first / 10), (first > 0) * (second**2 if len(volumes) > 1 else 1.0)
         if self.tr and np.sum(second**2, dtype=float) > np.sum(first**2, dtype=float):
@@ -56,16 +97,16 @@ class FlipScan(Table):
         """Return B1 as a ratio to nominal. NaN where there is no signal."""
         from hpcqmri.calibration import fields  # slow to import, and every job file reads this module
 
-        angle, weight = self.angle_and_weight(volumes)
+        angle, weight = self.angle_and_weight(volumes, name)
         if not weight.any() or not angle.any():
             raise InputError(f"{name} holds no signal that depends on the flip angle. Give two different images")
         # As a phase, the angle can be smoothed like any field map. Half of it never wraps.
         product = (weight / weight.max() * np.exp(0.5j * angle)).astype(np.complex64)
         strong = fields.strong_voxels(product)
-        b1 = fields.phase_of(product, fwhm, spacing) * np.float32(2 / np.radians(self.flip))
+        b1 = fields.phase_of(product, fwhm, spacing) * np.float32(2 / np.radians(min(self.flip)))
         if not PLAUSIBLE_B1[0] <= (median := float(np.median(b1[strong]))) <= PLAUSIBLE_B1[1]:
             raise InputError(
-                f"{name} gives a median B1 of {median:.2f} of nominal, by method '{self.method}' at {self.flip:g}°."
+                f"{name} gives a median B1 of {median:.2f} of nominal, by method '{self.method}' at {self.angles}."
                 " Check the method, the flip angle, the repetition times and the order of the images"
             )
         return b1

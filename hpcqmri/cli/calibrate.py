@@ -39,6 +39,7 @@ class TransmitMethod(StrEnum):
     afi = "afi"
     dam = "dam"
     tfl = "tfl"
+    epi = "epi"
 
 
 def _short_time(flag: str, text: str, longest: float = 0.1) -> float:
@@ -157,7 +158,7 @@ def _nominal_phase(
 ) -> float:
     if not amplitude:
         raise InputError(
-            "--amplitude is missing for a Bloch-Siegert pair. For other scans give --method afi, dam or tfl"
+            "--amplitude is missing for a Bloch-Siegert pair. For other scans give --method afi, dam, tfl or epi"
         )
     if constant is None and shape and duration and offset:
         constant = _constant(shape, duration, offset)
@@ -173,12 +174,17 @@ def _nominal_phase(
 
 
 def b1(
-    plus: Annotated[Path, typer.Argument(help="With the pulse above resonance, the smaller angle, or the angle map.")],
+    images: Annotated[
+        list[Path],
+        typer.Argument(help="The scan's files. First the pulse above resonance, the smaller angle, or the angle map."),
+    ],
     out: OutFile,
-    minus: Annotated[Path | None, typer.Argument(help="The other image, unless the first holds both.")] = None,
     method: Annotated[
         TransmitMethod,
-        typer.Option(case_sensitive=False, help="Actual flip-angle imaging, double angles, or Siemens's TB1TFL."),
+        typer.Option(
+            case_sensitive=False,
+            help="Actual flip-angle imaging, double angles, Siemens's TB1TFL, or TB1EPI's spin and stimulated echoes.",
+        ),
     ] = TransmitMethod.bloch_siegert,
     flip: Annotated[
         float | None,
@@ -208,21 +214,23 @@ def b1(
     """The transmit field in percent."""
     from hpcqmri.io.images import flip_scans
     from hpcqmri.io.images.complex_images import open_complex
+    from hpcqmri.io.images.echo_pairs import NOT_UNWARPED
     from hpcqmri.io.images.sidecar import Sidecar
     from hpcqmri.workflows.calibrate import field_maps
 
-    paths = _absolute([plus, minus])
+    paths = _absolute(images)
     if method is TransmitMethod.bloch_siegert:
         field = field_maps.BlochSiegert(_nominal_phase(amplitude, constant, shape, duration, offset), smooth)
-        if not minus or flip or tr:
+        if len(paths) != 2 or flip or tr:
             raise InputError("a Bloch-Siegert pair is two files, and takes neither --flip nor --tr")
         work = partial(
             field_maps.from_pair, pair=open_complex(paths, _absolute(phase)), field=field, conjugate=conjugate
         )
+    elif method is TransmitMethod.epi and (flip or tr):
+        raise InputError("--method epi takes neither --flip nor --tr: its sidecars give FlipAngle and MixingTime")
     elif amplitude or constant or shape or duration or offset or phase or conjugate or (tr and method != "afi"):
-        raise InputError(
-            f"--method {method} takes magnitudes, with --flip{', --tr' * (method == 'afi')} and --smooth only"
-        )
+        flags = {"afi": "--flip, --tr and --smooth", "epi": "--smooth"}.get(method, "--flip and --smooth")
+        raise InputError(f"--method {method} takes magnitudes, with {flags} only")
     else:
         intervals = [_short_time("--tr", text, 1.0) for text in tr or ()]
         files = flip_scans.describe(
@@ -230,6 +238,8 @@ def b1(
         )
         work = partial(field_maps.from_flip_scan, files=files, smooth=smooth)
     _run("b1", [*paths, *_absolute(phase)], out, cluster, workers, work)
+    if method is TransmitMethod.epi:
+        print(NOT_UNWARPED)
 
 
 def coils(

@@ -37,10 +37,7 @@ def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, 
         **subject.label_keys,
         "noise": list(noise),
         "subject": subject.name.label,
-        "known": {
-            name: dict(zip(("path", "second"), known.paths, strict=False)) | units[name]
-            for name, known in subject.known.items()
-        },
+        "known": {name: known.file_keys | units[name] for name, known in subject.known.items()},
     }
     arrangement = subject.recipe.reading.arrangement
     if "drop" in subject.recipe.input and not arrangement.roles:  # a file that was dropped whole isn't among the images

@@ -19,6 +19,7 @@ from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.sequences.base import Family, Scan
 
 _SAME_VOLTAGE = 0.005
+_VOLTAGE_DRIFT = 0.02  # less is within a B1 map's own error, whatever its cause
 
 
 def _contradicts(named: type[Scan], scan: Scan) -> bool:
@@ -104,11 +105,17 @@ def _voltage_ratio(field_map: Sidecar, scan: Sidecar, remarks: Remarks) -> float
     ours = scan.number("TxRefAmp")
     if not (theirs and ours) or abs(ours / theirs - 1) < _SAME_VOLTAGE:
         return 1.0
-    remarks.warn(
+    scaled = (
         f"{field_map.image.name} was measured at TxRefAmp = {theirs:g} V, and {scan.image.name} at {ours:g} V, so B1 is"
-        f" multiplied by {ours / theirs:.3f}. That is right if only the voltage changed. If the subject was moved in"
-        " between, measure B1 again; if the map is corrected already, correct its sidecar."
+        f" multiplied by {ours / theirs:.3f}."
     )
+    if abs(ours / theirs - 1) < _VOLTAGE_DRIFT:
+        remarks.note(scaled)
+    else:
+        remarks.warn(
+            f"{scaled} That is right if only the voltage changed. If the subject was moved in between, measure B1"
+            " again; if the map is corrected already, correct its sidecar."
+        )
     return ours / theirs
 
 

@@ -12,8 +12,10 @@ from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.core.schema import as_list
 from hpcqmri.discovery import bids
+from hpcqmri.discovery.b1_scans import FREE_ENTITIES, Piece, join_pieces
 from hpcqmri.discovery.bids import File
 from hpcqmri.io.images.flip_scans import METHODS, FlipFiles, describe
+from hpcqmri.io.images.maps import lie_apart
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.label_names import in_standard_order
@@ -71,7 +73,7 @@ class AuxiliaryFile:
     root: Path
     top_level: list[File]  # sidecars of that dataset
 
-    @property
+    @functools.cached_property
     def sidecar(self) -> Sidecar:
         return bids.metadata(self.root, [self.file], self.top_level)[0]
 
@@ -204,37 +206,65 @@ class AuxiliarySearch:
                 lambda file: file.entities.get("desc", "").rpartition("+")[2] != "sd",
                 any_session=True,
             )
-            return self.meant_for_series(maps, only_if_intended)
+            return self._covering(self.meant_for_series(maps, only_if_intended))
 
         found = self._first("TB1map", "[input.known] b1", candidates)
         return found if found and _intended_for(found.sidecar) else self._doubted(found, ("run",))
 
-    def b1_scan(self) -> FlipFiles | None:
-        """Return the raw scan that B1 can be computed from, if there is just one."""
+    def _covering(self, maps: list[AuxiliaryFile]) -> list[AuxiliaryFile]:
+        """Of several B1 maps, leave out those of another place. A single one is judged when it is read."""
+        if len(maps) < 2:
+            return maps
+        elsewhere = [found for found in maps if self._lies_elsewhere(found.file)]
+        if len(elsewhere) == len(maps):
+            return maps
+        for found in elsewhere:
+            self.remarks.note(f"The B1 map {found.file.path.name} is not used, as it doesn't cover these scans.")
+        return [found for found in maps if found not in elsewhere]
+
+    def _lies_elsewhere(self, file: File) -> bool:
+        with passing_over_faults():
+            return lie_apart(open_image(file.path).grid, open_image(self.series[0].path).grid)
+        return False
+
+    def _described(self, scan: Sequence[Piece], grid: Grid) -> FlipFiles:
+        file = scan[0].file
+        if not (method := METHODS.get(file.suffix)):
+            raise InputError(f"hpcqmri can't compute B1 from {file.suffix}, so a TB1map is needed")
+        files = describe(method, [piece.sidecar for piece in scan])
+        if files.grid and lie_apart(files.grid, grid):
+            raise InputError(f"it doesn't cover {self.series[0].path.name}, which lies wholly outside it")
+        return files
+
+    def b1_scan(self, grid: Grid) -> FlipFiles | None:
+        """Return the raw scan that B1 can be computed from on the series' grid, if there is just one."""
 
         def is_magnitude(file: File) -> bool:
             return file.entities.get("part", "mag") == "mag"
 
         raw = self.roots.named[-1]
         files = [scan for suffix in RAW_B1_SUFFIXES for scan in self._in(raw, ("fmap",), suffix, is_magnitude, True)]
-        if not (meant := self.meant_for_series(files, only_if_intended=False, ignored=("run", "acq", "flip"))):
-            return None
-        # One image's IntendedFor speaks for its partner too.
-        scans = {_scan_of(found.file) for found in meant}
-        images = [found for found in files if _scan_of(found.file) in scans]
-        try:
-            if not (method := METHODS.get(images[0].file.suffix)):
-                raise InputError(f"hpcqmri can't compute B1 from {images[0].file.suffix}, so a TB1map is needed")
-            if len(scans) > 1:
-                raise InputError("there are several such scans, and no IntendedFor chooses one")
-            return describe(method, [found.sidecar for found in images])
-        except Unfetched:
-            raise
-        except InputError as error:
-            self.remarks.warn(
-                f"{images[0].file.path.name} is a raw B1 scan, and is not used: {error}. Put a TB1map beside it."
-            )
-            return None
+        meant = {found.file.path for found in self.meant_for_series(files, False, FREE_ENTITIES)}
+        usable = []
+        reasons = {}
+        for scan in join_pieces([Piece(found.file, found.sidecar) for found in files]):
+            if meant.isdisjoint(piece.file.path for piece in scan):  # one image's IntendedFor speaks for its partners
+                continue
+            try:
+                usable.append(self._described(scan, grid))
+            except Unfetched:
+                raise
+            except InputError as error:
+                reasons[scan[0].file.path.name] = str(error)
+        if len(usable) > 1:
+            reasons = {usable[0].paths[0].name: "there are several such scans, and no IntendedFor chooses one"}
+        unused = [f"{name} is a raw B1 scan, and is not used: {reason}." for name, reason in reasons.items()]
+        if len(usable) == 1:
+            self.remarks.notes += unused
+            return usable[0]
+        if unused:
+            self.remarks.warn(f"{unused[0]} Put a TB1map beside it.")
+        return None
 
     def meant_for_series(
         self, maps: list[AuxiliaryFile], only_if_intended: bool, ignored: Sequence[str] = ("run",)
@@ -337,12 +367,6 @@ def _is_readable(path: Path) -> bool:
     with passing_over_faults():
         return open_image(path).dtype.kind != "c"
     return False
-
-
-def _scan_of(file: File) -> tuple[str, ...]:
-    """Return what the images of one raw B1 scan share."""
-    entities = file.entities | {"acq": re.sub(r"^(tr[12]|anat|famp)", "", file.entities.get("acq", ""))}
-    return file.suffix, *(f"{key}-{value}" for key, value in entities.items() if key != "flip")
 
 
 def _stem(name: str) -> str:

@@ -113,10 +113,11 @@ class SubjectChecker:
         """Return the maps that the job names or that were found, and their sidecars."""
         known = {}
         for key, table in self.job.known_maps.items():
-            second = self._file(table.second) if table.second else None
-            known[key] = KnownMap(self._file(table.path), table.unit, table.nominal, scan=table.scan, second=second)
+            first = self._file(table.path)
+            others = tuple(path for pattern in table.second for path in self._files(pattern))
+            known[key] = KnownMap(first, table.unit, table.nominal, scan=table.scan, others=others)
         if raw := self.found.b1_scan:
-            known["b1"] = KnownMap(raw.paths[0], scan=raw.scan, second=next(iter(raw.paths[1:]), None))
+            known["b1"] = KnownMap(raw.paths[0], scan=raw.scan, others=raw.paths[1:])
         elif (own := known.get("b1")) and own.scan:
             raw = FlipFiles.of(own.scan, list(map(Sidecar.beside, own.paths)), Remarks())
             known["b1"] = replace(own, scan=raw.scan)
@@ -135,9 +136,14 @@ class SubjectChecker:
         for key, entry in known.items():
             with naming_source(self.job.name):
                 require_valid_unit(key, entry.unit, entry.nominal, problem.model.parameters[key])
-                if (entry.scan and (key != "b1" or entry.unit)) or (entry.second and not entry.scan):
+                if (entry.scan and (key != "b1" or entry.unit)) or (entry.others and not entry.scan):
                     raise InputError(
                         f"input.known.{key}: `scan` is for b1, in place of `unit`, and `second` goes with it"
+                    )
+                if entry.scan and len(entry.paths) > entry.scan.volumes:
+                    raise InputError(
+                        f"input.known.{key}: `path` and `second` name {len(entry.paths)} files, and the scan has"
+                        f" {entry.scan.volumes} volumes. Name each file once"
                     )
             for path in entry.paths:
                 (open_image if entry.scan else open_map)(path)

@@ -285,7 +285,7 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
         found.probabilities = {} if source.labels else search.probability_maps()
         found.find_anatomical_image = search.anatomical_image
         if _lacks_b1(job) and not job.finds_b1 and "b1 map" not in found.auxiliary:
-            found.b1_scan = search.b1_scan()
+            found.b1_scan = search.b1_scan(found.listed.files[0].image.grid)
         found.several_sessions = len({dict(sibling).get("ses") for sibling in siblings}) > 1
         return found
 

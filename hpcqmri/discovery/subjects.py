@@ -151,7 +151,9 @@ class Subject:
         if self.anatomy.image and self.mask_follows_anatomy:
             files[ANATOMICAL_IMAGE] = self.anatomy.image
         files |= {f"{name} map": known.path for name, known in self.known.items()}
-        files |= {f"second {name} image": known.second for name, known in self.known.items() if known.second}
+        for name, known in self.known.items():
+            files |= {f"second {name} image": path for path in known.others[:1]}
+            files |= {f"{name} image {number}": path for number, path in enumerate(known.others[1:], 3)}
         return _with_other_halves(files)
 
     @property

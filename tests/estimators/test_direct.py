@@ -13,6 +13,7 @@ import hpcqmri
 from tests import reference
 from tests.exports import warnings_in
 from tests.layouts import validation_errors
+from tests.reference_epi import spin_and_stimulated_echo
 from tests.support import (
     SHAPE,
     map_bytes,
@@ -277,12 +278,14 @@ def test_the_official_layouts(public_data, tmp_path, layout, preset):
         elif re.search("_(MPM|MTS|TB1DAM)", path.name):
             keys = json.loads(path.with_name(path.name.split(".")[0] + ".json").read_text())
             timing = keys["FlipAngle"], keys.get("RepetitionTimeExcitation", 100), keys.get("EchoTime", 0)
-            values = helms(*timing, 0.02 * (own.get("mt") == "on"), b1=1.1 if layout == "mtsat" else 1.0)
+            values = helms(*timing, 0.02 * (own.get("mt") == "on"), b1=1.1 if layout == "mtsat" else 0.9)
+        elif "_TB1EPI" in path.name:
+            keys = json.loads(path.with_suffix(".json").read_text())
+            echoes = spin_and_stimulated_echo(keys["FlipAngle"] * 0.9, keys["MixingTime"], t1=1.2)
+            values = 1e4 * ramp(0.8, 1.2, 1) * echoes[int(own["echo"]) - 1]
         save(path, uni_of(signals) if "UNIT1" in path.name else values)
     said = warnings_in(succeeds("bids", raw, tmp_path / "maps", "participant", "--preset", preset).err)
-    expected = {"mpm": ["a TB1map is needed"]}.get(preset, [])
-    assert len(said) == len(expected)
-    assert all(part in line for part, line in zip(expected, said, strict=True))
+    assert not said
     subject = "1" if "mp2rage" in layout else "01"
     if preset != "mtr":
         np.testing.assert_allclose(read_map(tmp_path / "maps", "T1map", subject), T1, rtol=5e-3)

@@ -9,20 +9,22 @@ import numpy as np
 from hpcqmri.calibration.flip_angles import FlipScan, Method
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.io.images.agreement import warn_of_differences
 from hpcqmri.io.images.assumptions import check_assumptions
 from hpcqmri.io.images.clipping import CeilingFinder
 from hpcqmri.io.images.decoding import intensity_gain
-from hpcqmri.io.images.image import ArrayImage
+from hpcqmri.io.images.echo_pairs import describe_pairs
+from hpcqmri.io.images.image import ArrayImage, Image
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.stack import Arrangement, Stack
 
-METHODS: dict[str, Method] = {"TB1AFI": "afi", "TB1DAM": "dam", "TB1TFL": "tfl"}  # by BIDS suffix
+METHODS: dict[str, Method] = {"TB1AFI": "afi", "TB1DAM": "dam", "TB1TFL": "tfl", "TB1EPI": "epi"}  # by BIDS suffix
 AUTOMATIC_SMOOTHING = 8.0  # mm; the transmit field varies over several centimetres
 _RELAXED_TR = 4.0  # s; the error in the brain is then under 2%
-_MOST_VOXELS = 20_000_000
+_MOST_VALUES = 40_000_000  # in all volumes
 
 
 @dataclass(frozen=True)
@@ -31,13 +33,15 @@ class FlipFiles:
     paths: tuple[Path, ...]
     warnings: tuple[str, ...] = ()
     sidecar: Sidecar | None = None  # of its first file
+    grid: Grid | None = None
 
     @classmethod
     def of(cls, scan: FlipScan, sidecars: Sequence[Sidecar], remarks: Remarks) -> "FlipFiles":
         """Describe a scan with what its sidecars add, and check it against them."""
-        first, last = (intensity_gain(open_image(one.image), one, remarks) for one in (sidecars[0], sidecars[-1]))
-        if scan.gain is None and scan.method != "tfl" and abs(last / first - 1) > 1e-4:
-            scan = scan.model_copy(update={"gain": last / first})
+        images = [open_image(sidecar.image) for sidecar in sidecars]
+        gains = _gains(images, sidecars, remarks)
+        if scan.gain is None and scan.method != "tfl" and any(abs(gain - 1) > 1e-4 for gain in gains):
+            scan = scan.model_copy(update={"gain": gains})
         smaller, larger = (one.number("RefocusFlipAngle") for one in (sidecars[0], sidecars[-1]))
         if scan.method == "dam" and scan.cubed is None and smaller and larger in (smaller, 2 * smaller):
             scan = scan.model_copy(update={"cubed": larger != smaller})
@@ -51,28 +55,38 @@ class FlipFiles:
                 " readout was followed by a saturation pulse, B1 reads high and T1 low. Use a TR over"
                 f" {_RELAXED_TR:g} s, or another B1 map."
             )
-        return cls(scan, tuple(sidecar.image for sidecar in sidecars), tuple(remarks.warnings), sidecars[0])
+        paths = tuple(sidecar.image for sidecar in sidecars)
+        return cls(scan, paths, tuple(remarks.warnings), sidecars[0], images[0].grid)
 
     def transmit_map(self, fwhm: float, remarks: Remarks) -> ArrayImage:
         """Return B1 as a ratio to nominal; NaN where an image is clipped."""
         stack = Stack(list(map(str, self.paths)), Arrangement())
         grid = stack.grid
-        if grid.size > _MOST_VOXELS:
-            raise InputError(f"{self.paths[0]} has over {_MOST_VOXELS:,} voxels. Downsample it: B1 is smooth")
-        everything = range(sum(image.volumes for image in stack.images))
-        volumes = [np.nan_to_num(values, posinf=0, neginf=0) for _, values in stack.volumes(everything)]
-        if len(volumes) != 2 and self.scan.method != "tfl":
-            raise InputError(f"method '{self.scan.method}' takes two volumes, and {self.paths[0]} gives {len(volumes)}")
+        if grid.size > (most := _MOST_VALUES // self.scan.volumes):
+            raise InputError(f"{self.paths[0]} has over {most:,} voxels. Downsample it: B1 is smooth")
+        count = sum(image.volumes for image in stack.images)
+        if count != self.scan.volumes and self.scan.method != "tfl":
+            raise InputError(
+                f"method '{self.scan.method}' at {self.scan.angles} takes {self.scan.volumes} volumes, and"
+                f" {self.paths[0]} comes with {count}"
+            )
+        volumes = [np.nan_to_num(values, posinf=0, neginf=0) for _, values in stack.volumes(range(count))]
         if len(volumes) == 2 and np.array_equal(volumes[0], volumes[1]):
             raise InputError(f"{self.paths[0]} and {self.paths[-1]} hold the same image. Give both of the scan's")
         clipped = _clipped(volumes, stack) & (self.scan.method != "tfl")
         if clipped.any():
-            remarks.warn(
-                f"{self.paths[0].name} or its partner is clipped in {clipped.sum():,} voxels, which get no B1."
-            )
+            remarks.warn(f"{self.paths[0].name} or a partner is clipped in {clipped.sum():,} voxels, which get no B1.")
         b1 = self.scan.transmit_ratio([values * ~clipped for values in volumes], fwhm, grid.spacing, str(self.paths[0]))
         b1[clipped] = np.nan
         return ArrayImage(self.paths[0], grid, 1, b1.dtype, 1.0, 0.0, lambda: b1)
+
+
+def _gains(images: Sequence[Image], sidecars: Sequence[Sidecar], remarks: Remarks) -> tuple[float, ...]:
+    """Return the intensity scale of each later volume, relative to the first."""
+    gains: list[float] = []
+    for image, sidecar in zip(images, sidecars, strict=True):
+        gains += [intensity_gain(image, sidecar, remarks)] * image.volumes
+    return tuple(gain / gains[0] for gain in gains[1:])
 
 
 def _clipped(volumes: Sequence[Array], stack: Stack) -> Array:
@@ -83,7 +97,7 @@ def _clipped(volumes: Sequence[Array], stack: Stack) -> Array:
     return np.any([values >= (ceiling or np.inf) for values, ceiling in zip(volumes, ceilings, strict=True)], axis=0)
 
 
-def _is_anatomy(sidecar: Sidecar) -> bool:
+def is_anatomy(sidecar: Sidecar) -> bool:
     return "acq-anat" in sidecar.image.name or "anat" in sidecar.text("ImageComments")
 
 
@@ -93,6 +107,8 @@ def describe(
     """Describe a B1 scan's files. What is given comes before the sidecars."""
     name = sidecars[0].image
     remarks = Remarks()
+    if method == "epi":
+        return FlipFiles.of(*describe_pairs(sidecars, remarks), remarks)
     counts = [open_image(sidecar.image).volumes for sidecar in sidecars]
     if sum(counts) not in ((1, 2) if method == "tfl" else (2,)):
         raise InputError(
@@ -103,8 +119,8 @@ def describe(
     timings = [timing for sidecar, count in zip(sidecars, counts, strict=True) for timing in sidecar.timings(count)]
     flips = [timing.flip for timing in timings if timing.flip]
     if method == "tfl":
-        sidecars = sorted(sidecars, key=lambda sidecar: (_is_anatomy(sidecar), not sidecar.is_angle_map))
-        if _is_anatomy(sidecars[0]):
+        sidecars = sorted(sidecars, key=lambda sidecar: (is_anatomy(sidecar), not sidecar.is_angle_map))
+        if is_anatomy(sidecars[0]):
             raise InputError(f"{name} is the anatomical image of a TFL scan. Give its flip-angle map too")
         flips = [flip or sidecars[0].angle_maps_flip(remarks)]
     if method == "dam" and len(flips) == 2 and not flip and abs(max(flips) / min(flips) - 2) > 0.02:
@@ -121,5 +137,5 @@ def describe(
             f"AFI needs its two different intervals, and {name} has {intervals or 'none'}. Give"
             " RepetitionTimeExcitation in the sidecars, or --tr twice to `calibrate b1`"
         )
-    scan = FlipScan(method=method, flip=flip, tr=(intervals[0], intervals[1]) if method == "afi" else None)
+    scan = FlipScan(method=method, flip=(flip,), tr=(intervals[0], intervals[1]) if method == "afi" else None)
     return FlipFiles.of(scan, sidecars, remarks)

@@ -1,5 +1,6 @@
 """Masks, label maps and known maps, brought onto the images' grid."""
 
+import itertools
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -15,6 +16,28 @@ from hpcqmri.io.images.nifti import grid_by_qform
 from hpcqmri.io.images.opening import open_map
 
 _AS_IT_IS = "If it belongs to the images voxel for voxel, set resample = false in [input]"
+_UNCOVERED = 0.1  # of the voxels; a mask's rim may well lie beyond a field map
+
+
+def _places(source: Grid, grid: Grid, voxels: Array) -> Array:
+    """Return (3, n): where voxels of `grid` lie, in indices of `source`."""
+    transform = np.linalg.solve(source.affine, grid.affine)
+    return transform[:3, :3] @ np.unravel_index(voxels, grid.shape, order="F") + transform[:3, 3:]
+
+
+def _within(places: Array, shape: tuple[int, ...]) -> Array:
+    """Return (3, n): whether each place is within an image along each axis."""
+    return (places > -0.501) & (places < np.array(shape)[:, None] - 0.499)
+
+
+def lie_apart(source: Grid, grid: Grid) -> bool:
+    """Return whether all of `grid` lies beyond one face of `source`."""
+    if not (source.placed and grid.placed):
+        return False
+    corners = np.array(list(itertools.product(*((0, size - 1) for size in grid.shape))))
+    places = _places(source, grid, np.ravel_multi_index(tuple(corners.T), grid.shape, order="F"))
+    nearest = np.clip(0, places.min(axis=1), places.max(axis=1))
+    return not _within(nearest[:, None], source.shape).all()
 
 
 def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: bool = False) -> Array:
@@ -36,16 +59,12 @@ def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: b
     source = image.read()[..., 0]
     present = (np.isfinite(source) & ((source > 0) | (not positive))).astype(np.float32)
     source[present == 0] = 0
-    transform = np.linalg.solve(image.grid.affine, grid.affine)
     for start in range(0, len(voxels), PIECE // 4):
-        places = (
-            transform[:3, :3] @ np.unravel_index(voxels[start : start + PIECE // 4], grid.shape, order="F")
-            + transform[:3, 3:]
-        )
+        places = _places(image.grid, grid, voxels[start : start + PIECE // 4])
         total, weight = (
             scipy.ndimage.map_coordinates(part, places, order=int(smooth), mode="nearest") for part in (source, present)
         )
-        inside = ((places > -0.501) & (places < np.array(source.shape)[:, None] - 0.499)).all(axis=0) & (weight >= 0.5)
+        inside = _within(places, source.shape).all(axis=0) & (weight >= 0.5)
         result[start : start + PIECE // 4] = np.where(inside, total / np.maximum(weight, 0.5), np.nan)
     return result
 
@@ -106,10 +125,34 @@ class MapReader:
         labels[~np.isfinite(labels)] = 0
         return np.rint(labels, out=labels).clip(0, 2**30, out=labels).astype(np.int32)
 
-    def known(self, path: Path, voxels: Array, positive: bool) -> Array:
-        """Return a known map in the unit of its file."""
+    def known(self, name: str, path: Path, voxels: Array, positive: bool) -> Array:
+        """Return the known map of a parameter, in the unit of its file."""
         image = self._open(path)
         values = values_at(image, self.grid, voxels, smooth=True, positive=positive)
         if np.isnan(values).all():
-            raise self._with_doubt(f"{path} has no usable value inside the mask", image)
+            raise self._with_doubt(_uncovered(f"{name.upper()} map {path}"), image)
+        self._warn_of_outside(f"{name.upper()} map {path.name}", image, voxels)
         return values
+
+    def computed_b1(self, image: Image, voxels: Array) -> Array:
+        """Return B1 from the map that a raw scan gave."""
+        values = values_at(image, self.grid, voxels, smooth=True, positive=True)
+        if np.isnan(values).all():
+            raise InputError(f"{_uncovered(f'B1 scan {image.path}')}. Use a B1 scan of the same place")
+        self._warn_of_outside(f"B1 scan {image.path.name}", image, voxels)
+        return values
+
+    def _warn_of_outside(self, what: str, image: Image, voxels: Array) -> None:
+        if self.grid.matches(image.grid):
+            return
+        places = _places(image.grid, self.grid, voxels[:: 1 + len(voxels) // 20_000])
+        outside = 1 - _within(places, image.grid.shape).all(axis=0).mean()
+        if outside > _UNCOVERED:
+            self.remarks.warn(
+                f"The {what} doesn't cover {outside:.0%} of the voxels, which are not fitted. If you need them, use one"
+                " with a larger field of view; if not, give a mask without them."
+            )
+
+
+def _uncovered(what: str) -> str:
+    return f"the {what} doesn't cover the scans, so it has no usable value inside the mask"

@@ -32,8 +32,8 @@ class KnownMap:
     # What a B1 map's sidecar says. It is often wrong, so it counts only where the values bear it out.
     hinted_unit: str | None = None
     hinted_flip: float | None = None
-    scan: FlipScan | None = None  # if the file, with the `second`, is a scan that B1 is computed from
-    second: Path | None = None
+    scan: FlipScan | None = None  # if the file, with the `others`, is a scan that B1 is computed from
+    others: tuple[Path, ...] = ()
     display_scale: float = (
         1.0  # takes its values to their unit, where the converter scaled them as if they were a scan's
     )
@@ -41,7 +41,14 @@ class KnownMap:
 
     @property
     def paths(self) -> tuple[Path, ...]:
-        return (self.path, self.second) if self.second else (self.path,)
+        return (self.path, *self.others)
+
+    @property
+    def file_keys(self) -> dict[str, Path | list[Path]]:
+        """Its files, as a job would name them."""
+        if len(self.others) > 1:
+            return {"path": self.path, "second": list(self.others)}
+        return dict(zip(("path", "second"), self.paths, strict=False))
 
     def as_table(self) -> dict[str, Any]:
         stated = {

@@ -16,6 +16,7 @@ from hpcqmri.io.images.agreement import OF_THE_EXAM, warn_of_differences
 from hpcqmri.io.images.blocks import Block, read_box, tile
 from hpcqmri.io.images.complex_images import ComplexImage, UnpackedComplex
 from hpcqmri.io.images.decoding import PhaseScale, phase_rises_with_frequency
+from hpcqmri.io.images.echo_pairs import NOT_UNWARPED
 from hpcqmri.io.images.flip_scans import FlipFiles
 from hpcqmri.io.images.image import Image, require_same_grid
 from hpcqmri.io.images.nifti import write_array
@@ -205,5 +206,11 @@ def _write_transmit_map(files: FlipFiles, smooth: float, path: Path) -> list[str
 def from_flip_scan(calibration: run.Calibration, files: FlipFiles, smooth: float) -> list[str]:
     (warnings,) = calibration.each("write", _write_transmit_map, [(files, smooth, calibration.path)])
     scan = files.scan
-    settings = {"Method": scan.method, "NominalFlipAngle": scan.flip} | ({"Intervals": scan.tr} if scan.tr else {})
+    settings: Metadata = {"Method": scan.method, "NominalFlipAngle": scan.flip[0]}
+    if scan.tr:
+        settings["Intervals"] = scan.tr
+    if scan.mixing_time:
+        settings["NominalFlipAngle"] = sorted(set(scan.flip))
+        settings["MixingTime"] = scan.mixing_time
+        settings["Description"] = NOT_UNWARPED
     return calibration.describe({"Units": "percent", **settings, "SmoothingFWHM": smooth, "Warnings": warnings})

@@ -23,7 +23,7 @@ PATTERNS = (
 )  # of the files written here
 ECHO_TIMES = (0.004, 0.0063)  # s
 CALIBRATION_SNR = 50.0  # where m0 is 1, after combining the coils
-AFI = FlipScan(method="afi", flip=60.0, tr=(0.02, 0.1))
+AFI = FlipScan(method="afi", flip=(60.0,), tr=(0.02, 0.1))
 AFI_FILES = [f"sub-{{subject}}/fmap/sub-{{subject}}_acq-tr{number}_TB1AFI.nii.gz" for number in (1, 2)]
 
 
@@ -31,7 +31,7 @@ def write_afi(paths: list[Path], drawing: Drawing, noise: float, random: np.rand
     """Write an AFI scan, perfectly spoiled (Yarnykh 2007)."""
     assert AFI.tr
     truth = drawing.truth
-    angle = np.radians(AFI.flip) * truth.get("b1", 1.0)
+    angle = np.radians(AFI.flip[0]) * truth.get("b1", 1.0)
     t1_maps = (truth[name] for name in ("t1", "t1_ie", "t1_observed") if name in truth)
     t1 = next(t1_maps, 1.0)
     first, second = (np.exp(-tr / t1) for tr in AFI.tr)
@@ -39,7 +39,7 @@ def write_afi(paths: list[Path], drawing: Drawing, noise: float, random: np.rand
     for path, tr, (own, other) in zip(paths, AFI.tr, ((first, second), (second, first)), strict=True):
         signal = np.abs(scale * (1 - other + (1 - own) * other * np.cos(angle)))
         write_nifti(path, drawing.grid, [rician(drawing.whole(signal), noise, random)])
-        write_json(sidecar_path(path), {"FlipAngle": AFI.flip, "RepetitionTimeExcitation": tr})
+        write_json(sidecar_path(path), {"FlipAngle": AFI.flip[0], "RepetitionTimeExcitation": tr})
 
 
 def write_coil_images(

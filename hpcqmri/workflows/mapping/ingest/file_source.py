@@ -13,9 +13,10 @@ from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import every_output
 from hpcqmri.io.images.clipping import LimitFinder
 from hpcqmri.io.images.combinations import combination_of
+from hpcqmri.io.images.echo_pairs import NOT_UNWARPED
 from hpcqmri.io.images.flip_scans import AUTOMATIC_SMOOTHING, FlipFiles
 from hpcqmri.io.images.foreground import background_voxels, find_foreground
-from hpcqmri.io.images.maps import MapReader, values_at
+from hpcqmri.io.images.maps import MapReader
 from hpcqmri.io.images.stack import WRAPPED
 from hpcqmri.io.images.units import in_model_units
 from hpcqmri.io.storage.files import read_or_discard, write_arrays
@@ -120,17 +121,16 @@ class FileSource:
         def read(own: Remarks) -> Arrays:
             parameter = self.model.parameters[name]
             known = self.subject.known[name]
-            if known.scan:
-                computed = FlipFiles(known.scan, known.paths).transmit_map(AUTOMATIC_SMOOTHING, own)
-                own.note(
-                    f"B1 was computed from {known.path.name}, by {known.scan.method.upper()} at {known.scan.flip:g}°."
-                )
-                values = values_at(computed, self.grid, voxels, smooth=True, positive=True)
-                return {"values": values, "unit": np.array(json.dumps(known.as_table()))}
             reader = MapReader(self.grid, own, self.subject.resample)
-            values, known = in_model_units(
-                reader.known(known.path, voxels, parameter.valid[0] > 0), known, parameter, own
-            )
+            if scan := known.scan:
+                computed = FlipFiles(scan, known.paths).transmit_map(AUTOMATIC_SMOOTHING, own)
+                own.note(f"B1 was computed from {known.path.name}, by {scan.method.upper()} at {scan.angles}.")
+                if scan.method == "epi":
+                    own.note(NOT_UNWARPED)
+                values = reader.computed_b1(computed, voxels)
+            else:
+                values = reader.known(name, known.path, voxels, parameter.valid[0] > 0)
+                values, known = in_model_units(values, known, parameter, own)
             return {"values": values, "unit": np.array(json.dumps(known.as_table()))}
 
         stored = self._stashed(f"known-{name}", remarks, read)
