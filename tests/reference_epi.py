@@ -10,7 +10,7 @@ def _turned(first, second, angle):
 def spin_and_stimulated_echo(flip, mixing_time, t1, t2=0.08, te=0.039, tr=0.5):
     """Both magnitudes in the steady state, for an array of the angles in degrees that the first pulse reaches.
 
-    The sequence is α, TE/2, 2α, TE/2, spin echo, the rest of the mixing time, α, TE/2, stimulated echo. Crushers
+    The sequence is a, TE/2, 2a, TE/2, spin echo, the rest of the mixing time, a, TE/2, stimulated echo. Crushers
     flank the pulses, and a spoiler of another area lies in the mixing time.
     """
     angle = np.radians(flip)[..., None]

@@ -1,7 +1,7 @@
 """B1 from pairs of spin and stimulated echoes (Jiru and Klose 2006; Lutti et al. 2010).
 
-After pulses of α, 2α and α, the stimulated echo is |cos α| times the spin echo, less what T1 takes in the mixing time.
-One pair can't tell α from 180° less it, so all pairs are fitted together.
+After pulses of a, 2a and a, the stimulated echo is |cos(a)| times the spin echo, less what T1 takes in the mixing time.
+One pair can't tell a from 180° less it, so all pairs are fitted together.
 """
 
 from collections.abc import Sequence
