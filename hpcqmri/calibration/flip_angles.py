@@ -1,6 +1,5 @@
 """B1 from magnitude images: actual flip-angle imaging, double angles, Siemens's maps, and stimulated echoes."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Literal, Self
@@ -8,7 +7,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, field_serializer, model_validator
 
-from hpcqmri.calibration.stimulated_echoes import EchoPairs
+from hpcqmri.calibration.stimulated_echoes import EchoPairs, are_pairs
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.schema import Duration, OneOrMany, Positive, Table
@@ -33,9 +32,11 @@ class FlipScan(Table):
     def _check(self) -> Self:
         if (self.method == "afi") != bool(self.tr) or (self.tr and not self.tr[0] < self.tr[1] <= 2):
             raise ValueError("`tr` goes with method 'afi', and is its shorter and its longer interval in seconds")
-        if (self.method == "epi") != bool(self.mixing_time) or (self.mixing_time or 0) > LONGEST_MIXING_TIME:
-            raise ValueError("`mixing_time` goes with method 'epi', and is in seconds")
-        if self.method == "epi" and (set(Counter(self.flip).values()) != {2} or len(self.flip) < 4):
+        if (self.method == "epi") != bool(self.mixing_time):
+            raise ValueError("method 'epi' needs a `mixing_time`, and no other takes one")
+        if self.mixing_time and self.mixing_time > LONGEST_MIXING_TIME:
+            raise ValueError(f"`mixing_time` is in seconds; write {self.mixing_time / 1000:g}")
+        if self.method == "epi" and not are_pairs(self.flip):
             raise ValueError("method 'epi' takes the `flip` of each volume: several angles, and each of them twice")
         if self.method != "epi" and len(self.flip) > 1:
             raise ValueError(f"method '{self.method}' takes one `flip`")

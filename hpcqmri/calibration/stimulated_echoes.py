@@ -4,6 +4,7 @@ After pulses of a, 2a and a, the stimulated echo is |cos(a)| times the spin echo
 One pair can't tell a from 180° less it, so all pairs are fitted together.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
@@ -19,8 +20,16 @@ _NOISE_MISFIT = 0.05  # of a voxel's energy; noise alone leaves about twice this
 _WRONG_MISFIT = 0.02  # in the brightest voxels; noise leaves this at a signal-to-noise ratio of 7
 
 
+def are_pairs(flips: Sequence[float]) -> bool:
+    """Return whether the volumes have several angles, and two have each."""
+    counts = Counter(flips)
+    return len(counts) > 1 and set(counts.values()) == {2}
+
+
 @dataclass(frozen=True)
 class EchoPairs:
+    """The magnitudes of one scan."""
+
     spin: Array  # (voxels, pairs)
     stimulated: Array  # likewise
     angles: Array  # (pairs,), nominal, in radians, ascending
@@ -29,9 +38,10 @@ class EchoPairs:
     @classmethod
     def of(cls, volumes: Sequence[Array], flips: Sequence[float], recovery: float) -> Self:
         """Pair volumes by their nominal angles in degrees. At any angle, the spin echo is the brighter."""
-        order = sorted(range(len(volumes)), key=lambda number: (flips[number], -volumes[number].sum(dtype=float)))
+        order = np.lexsort(([-values.sum(dtype=float) for values in volumes], flips))
         signals = np.column_stack([volumes[number].ravel() for number in order])
-        return cls(signals[:, ::2], signals[:, 1::2], np.radians(sorted(flips)[::2]), recovery)
+        angles = np.radians(sorted(flips)[::2])
+        return cls(signals[:, ::2], signals[:, 1::2], angles, recovery)
 
     def _search(self, voxels: Array, angles: Array) -> tuple[Array, Array]:
         """Return the best B1 of these voxels, and the share of their energy that it leaves unexplained.
@@ -58,7 +68,8 @@ class EchoPairs:
         as_stated = self._search(sample, self.angles)[1]
         in_reverse = self._search(sample, self.angles[::-1])[1]
         rounding = 1e-5  # of the search; at a B1 of 1 both orders fit
-        if len(self.angles) > 2 and as_stated.mean() > 1.5 * in_reverse.mean() + rounding:
+        is_reversed = as_stated.mean() > 1.5 * in_reverse.mean() + rounding
+        if is_reversed and len(self.angles) > 2:
             raise InputError(
                 f"{name} and its partners fit their flip angles better in reverse order. The scanner usually plays the"
                 " largest first. Correct FlipAngle in their sidecars"

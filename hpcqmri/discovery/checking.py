@@ -114,7 +114,7 @@ class SubjectChecker:
         known = {}
         for key, table in self.job.known_maps.items():
             first = self._file(table.path)
-            others = tuple(path for pattern in table.second for path in self._files(pattern))
+            others = tuple(path for pattern in table.second or () for path in self._files(pattern))
             known[key] = KnownMap(first, table.unit, table.nominal, scan=table.scan, others=others)
         if raw := self.found.b1_scan:
             known["b1"] = KnownMap(raw.paths[0], scan=raw.scan, others=raw.paths[1:])

@@ -80,7 +80,7 @@ class KnownTable(Table):
     unit: Annotated[str, AnyCase] | None = None
     nominal: Positive | None = None
     scan: FlipScan | None = None
-    second: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
+    second: Annotated[Annotated[list[PathText], OneOrMany] | None, Exempt.FINDS_FILES] = None
 
 
 class InputTable(Table):

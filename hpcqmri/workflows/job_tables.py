@@ -31,7 +31,7 @@ def _input_table(job: Job, folder: Path) -> Settings:
 
     known: dict[str, Any] = dict(source.known)
     for name, table in job.known_maps.items():
-        paths = {"path": pattern(table.path), "second": [pattern(text) for text in table.second] or None}
+        paths = {"path": pattern(table.path), "second": [pattern(text) for text in table.second or ()] or None}
         known[name] = table.model_dump(by_alias=True) | paths
     return source.model_dump() | {
         "images": [pattern(text) for text in source.images],

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from hpcqmri.calibration.flip_angles import LONGEST_MIXING_TIME, FlipScan
+from hpcqmri.calibration.stimulated_echoes import are_pairs
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.io.images.opening import open_image
@@ -30,7 +31,8 @@ def _flips(sidecar: Sidecar) -> list[float]:
 def _mixing_time(sidecars: Sequence[Sidecar]) -> float:
     """Return it in seconds. The spin echo has none, so its sidecar needn't state it."""
     name = sidecars[0].image
-    times = sorted({time for sidecar in sidecars if (time := sidecar.number("MixingTime"))})
+    stated = [sidecar.number("MixingTime") for sidecar in sidecars]
+    times = sorted(filter(None, stated))
     if not times:
         raise InputError(f"the sidecar of {name} has no MixingTime. Add it, in seconds")
     if times[-1] > LONGEST_MIXING_TIME:
@@ -52,7 +54,7 @@ def describe_pairs(sidecars: Sequence[Sidecar], remarks: Remarks) -> tuple[FlipS
     lone = [sidecar.image for sidecar, flips in by_file if len(flips) == 1 and counts[flips[0]] == 1]
     kept = [(sidecar, flips) for sidecar, flips in by_file if sidecar.image not in lone]
     angles = [flip for _, flips in kept for flip in flips]
-    if set(Counter(angles).values()) != {2} or len(angles) < 4:
+    if not are_pairs(angles):
         found = listed([f"{count} at {flip:g}°" for flip, count in sorted(counts.items())], 4)
         raise InputError(
             f"method 'epi' takes a spin echo and a stimulated echo at each of several angles, and {name} comes with"

@@ -40,7 +40,8 @@ class FlipFiles:
         """Describe a scan with what its sidecars add, and check it against them."""
         images = [open_image(sidecar.image) for sidecar in sidecars]
         gains = _gains(images, sidecars, remarks)
-        if scan.gain is None and scan.method != "tfl" and any(abs(gain - 1) > 1e-4 for gain in gains):
+        scales_differ = any(abs(gain - 1) > 1e-4 for gain in gains)
+        if scales_differ and scan.gain is None and scan.method != "tfl":
             scan = scan.model_copy(update={"gain": gains})
         smaller, larger = (one.number("RefocusFlipAngle") for one in (sidecars[0], sidecars[-1]))
         if scan.method == "dam" and scan.cubed is None and smaller and larger in (smaller, 2 * smaller):
