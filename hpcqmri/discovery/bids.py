@@ -126,7 +126,7 @@ def series_metadata(
     root: Path, files: list[File], suffix: str, top_level: Callable[[str], list[File]]
 ) -> list[Sidecar]:
     """Return the sidecars of a series' files. One with another suffix than the series' inherits from both."""
-    by_path = {}
+    by_path: dict[Path, Sidecar] = {}
     for own_suffix in dict.fromkeys(file.suffix for file in files):
         inherited = [sidecar for name in dict.fromkeys([suffix, own_suffix]) for sidecar in top_level(name)]
         alike = [file for file in files if file.suffix == own_suffix]

@@ -38,7 +38,7 @@ def in_job_order(
         )
     if filled == tables or job.trained or not _matters(job, tables, filled):
         return volumes, tables
-    taken = {}
+    taken: Table = {}
     for stated, table in zip(tables, filled, strict=True):
         taken |= {key: value for key, value in table.items() if key not in stated}
     remarks.note(f"Taken from the sidecars: {', '.join(f'{key} = {value}' for key, value in taken.items())}.")

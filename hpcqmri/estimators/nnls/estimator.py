@@ -412,7 +412,7 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesS
             by_t1.setdefault(t1, []).append(place)
         estimator = self._for_mean_decays()
         spreads = B1_SPREADS if estimator._searches_b1 else (0.0,)
-        found = {}
+        found: dict[int, Pooled] = {}
         for t1, places in by_t1.items():
             fitter_for = functools.partial(estimator._decay_fitter, {"t1": t1} if t1 else {}, plan)
             estimates = pool_decays([regions[place] for place in places], fitter_for, spreads)

@@ -5,7 +5,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from enum import Enum
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from pydantic import TypeAdapter
@@ -172,7 +172,7 @@ class Scan(Table):
     @functools.cache
     def _validator(cls, key: str) -> TypeAdapter[object]:
         field = cls.model_fields[key]
-        return TypeAdapter(Annotated[field.annotation, *field.metadata])
+        return TypeAdapter(field.rebuild_annotation())
 
     @classmethod
     @functools.cache  # a design builds thousands of scans

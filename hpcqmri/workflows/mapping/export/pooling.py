@@ -29,7 +29,7 @@ def _why_unfit(status: Array, usable: Array) -> str | None:
     """Return why a region with these voxels has no estimate. A minority of it would not stand for the whole."""
     count = int(np.count_nonzero(usable))
     if 2 * count < len(usable):
-        commonest = Status(np.bincount(status[~usable]).argmax())
+        commonest = Status(int(np.bincount(status[~usable]).argmax()))
         return f"most of its voxels are left out, chiefly with status {commonest:d} ({commonest.meaning})"
     if count < FEWEST_VOXELS:
         return f"it is too small: {FEWEST_VOXELS} usable voxels are needed, and it has {count}"
@@ -75,7 +75,7 @@ class Pooler:
         sums = np.zeros((len(self._estimator.pooling_terms), count + 1))
         for number in range(index.chunks):
             of_chunk = members[:, places[index.span(number)]]
-            wanted = of_chunk.any(axis=0)
+            wanted = np.count_nonzero(of_chunk, axis=0) > 0
             if not wanted.any():
                 continue
             of_wanted = of_chunk[:, wanted].astype(np.intp)
