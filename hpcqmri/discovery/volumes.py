@@ -109,7 +109,8 @@ def without_strays(sidecars: Sequence[Sidecar], remarks: Remarks) -> list[Sideca
         if original != sidecar.image.name and original in names:
             _warn_of_added_slices(sidecar.image, sidecar.image.with_name(original), remarks)
             return "resampled copies"
-        if part_of(sidecar) is Part.PHASE or (part_of(sidecar) is not Part.MAGNITUDE and Part.MAGNITUDE in parts):
+        part = part_of(sidecar)
+        if part is Part.PHASE or (part is not Part.MAGNITUDE and Part.MAGNITUDE in parts):
             return "not magnitudes"
         return "the scanner's own maps or derived images" if computed_by_scanner(sidecar) else None
 

@@ -1,10 +1,12 @@
 """The `[[scans]]` tables."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from hpcqmri.core.errors import InputError, suggest
+from hpcqmri.core.recent import Recent
 from hpcqmri.core.schema import as_list, lower_keys, word
 from hpcqmri.io.images.image import MOST_VOLUMES
 from hpcqmri.io.paths import resolve
@@ -13,6 +15,8 @@ from hpcqmri.physics.sequences import SEQUENCES, Scan
 from hpcqmri.physics.sequences.spoiling import SPOILING_KEYS, SpoiledScan
 from hpcqmri.physics.slice_profile import PULSE_KEYS
 from hpcqmri.spec.validation import validate
+
+_parsed: Recent[list[Scan]] = Recent(64)  # a cohort's subjects have few protocols
 
 
 def require_spoiler(table: dict[str, Any], kind: type[Scan], where: str) -> None:
@@ -53,6 +57,14 @@ def needs_sidecars(tables: Sequence[dict[str, Any]]) -> bool:
 
 def parse_scans(tables: Sequence[dict[str, Any]]) -> list[Scan]:
     """Parse the tables. A list in a table stands for one scan for each element."""
+    try:
+        name = json.dumps(tables)
+    except (TypeError, ValueError):  # Python's own objects, such as arrays
+        return _parse(tables)
+    return list(_parsed.get(name, lambda: _parse(tables)))
+
+
+def _parse(tables: Sequence[dict[str, Any]]) -> list[Scan]:
     scans: list[Scan] = []
     for number, table in enumerate(tables, 1):
         where = f"scans[{number}]"

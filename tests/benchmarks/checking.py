@@ -6,7 +6,7 @@ import sys
 from tests.benchmarks.beside import versions
 
 PRESETS = ("mese-nnls", "vfa-t1", "mp2rage-t1", "mtsat", "mpm", "stfr3-perk")
-SUBJECTS = 60
+SUBJECTS = 30
 TIMING = """
 import sys, time
 from hpcqmri.discovery.cohort import find_subjects
@@ -14,7 +14,7 @@ from hpcqmri.spec.job import load_job
 
 job = load_job(sys.argv[1])
 times = []
-for _ in range(4):
+for _ in range(3):
     started = time.process_time()
     count = len(find_subjects(job).subjects)
     times.append((time.process_time() - started) / count)
@@ -38,7 +38,9 @@ def main(commit):
             preset = old.folder / f"configs/jobs/{name}.toml"
             old.hpcqmri("simulate", preset, "--out", raw, "--voxel-size", 12, "--subjects", 2)
             multiply(raw)
-            before, after = (float(version.python("-c", TIMING, raw / "job.toml").out) for version in (old, new))
+            job = raw / "job.toml"
+            turns = [[float(version.python("-c", TIMING, job).out) for version in (old, new)] for _ in range(3)]
+            before, after = map(min, zip(*turns, strict=True))
             print(f"{name}: {1000 * before:.2f} ms, then {1000 * after:.2f} ms: {after / before:.2f}", flush=True)
 
 

@@ -89,16 +89,22 @@ class Sidecar:
 
     def number(self, key: str) -> float | None:
         """Return a value if it is a positive number, and else None."""
+        if self.get(key) is None:
+            return None
         with contextlib.suppress(ValueError):
             value = number(self.get(key))
             return value if 0 < value < math.inf else None
         return None
 
     def key_for(self, timing_field: str) -> str | None:
-        return next((key for key in KEYS[timing_field] if self.get(key) is not None), None)
+        for key in KEYS[timing_field]:
+            if key.lower() in self.values and self.get(key) is not None:
+                return key
+        return None
 
     def _numbers(self, timing_field: str) -> list[float]:
-        if (key := self.key_for(timing_field)) is None or timing_field == "mt":  # only some methods take that
+        key = self.key_for(timing_field)
+        if key is None or timing_field == "mt":  # only some methods take that
             return []
         convert: Callable[[Any], float] = (
             number if timing_field in ("flip", "phase_increment", "spoiler_cycles") else seconds
@@ -147,12 +153,12 @@ class Sidecar:
         stated = (key for key in patterns if key.lower() in self.values)
         return next((key for key in stated if re.search(patterns[key], self.text(key))), None)
 
-    @property
+    @functools.cached_property
     def image_type(self) -> str:
         """The words of ImageType, and those that Siemens's XA software moves to ImageTypeText."""
         return f"{self.text('ImageType')} {self.text('ImageTypeText')}".replace("\\", " ")
 
-    @property
+    @functools.cached_property
     def vendor(self) -> str | None:
         name = self.text("Manufacturer")
         return next((vendor for vendor, pattern in _VENDORS.items() if re.search(pattern, name)), name or None)
@@ -177,7 +183,7 @@ class Sidecar:
         )
         return _TFL_FLIP
 
-    @property
+    @functools.cached_property
     def sequence(self) -> type[Scan] | None:
         """What it calls the sequence. Broad names, such as "GR" and "SE", yield to specific ones."""
         return _sequence_named(tuple(self.text(key).replace("_", " ") for key in _NAMING_KEYS))
