@@ -11,6 +11,7 @@ from hpcqmri.derivatives import views
 from hpcqmri.derivatives.covariates import Covariates
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import OutlierReport
+from hpcqmri.derivatives.ratings import Rated
 from hpcqmri.derivatives.records import MapSummary, Results, tissue_named
 from hpcqmri.derivatives.state import State, SubjectState
 from hpcqmri.discovery.subjects import counted_unit, participant_of, session_in
@@ -76,6 +77,9 @@ class Row:
     first_map: MapSummary | None = None
     is_masked: bool = True
     outlier_report: OutlierReport = _USUAL
+    method: str = ""
+    rated: Rated | None = None
+    flags: list[str] = field(default_factory=list)  # short codes for what was warned of
 
     @property
     def remarks(self) -> list[str]:
