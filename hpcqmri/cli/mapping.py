@@ -209,6 +209,8 @@ def _summarise_group(bids_dir: Path, out_dir: Path, cluster: "Cluster") -> None:
         if by_state[state]:
             options.warn([f"{title}: {listed(by_state[state], _LISTED)}."])
     _warn_of_outlier_reports(dataset)
+    if not by_state[State.ABSENT]:
+        del by_state[State.ABSENT]
     print(", ".join(f"{len(prefixes):,} {state}" for state, prefixes in by_state.items()) + ".")
     print(f"Report: {dataset.cohort_page}")
 

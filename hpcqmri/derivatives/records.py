@@ -166,6 +166,7 @@ class RunRecord(Record):
     everyone: dict[str, str] = Field(default_factory=dict)  # likewise, all the subjects that the job finds
     method: str | None = None  # the name that the latest run's job gave it; earlier releases kept none
     pools_regions: bool = False  # its regions have estimates of their own
+    absent: dict[str, str] = Field(default_factory=dict)  # the label of each session without its scans, by prefix
 
     @property
     def method_name(self) -> str:

@@ -20,6 +20,7 @@ class State(StrEnum):
     DONE = "done"
     PENDING = "pending"
     FAILED = "failed"
+    ABSENT = "absent"  # in a run of several methods, the session lacks this one's scans
 
 
 class Listed(NamedTuple):
@@ -28,6 +29,7 @@ class Listed(NamedTuple):
     prefix: str
     label: str
     error: str | None = None  # of its check, or of its last try
+    is_absent: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,10 +42,13 @@ class SubjectState:
     record: SubjectRecord | None
     is_intact: bool  # every file that the record vouches for is as it was written
     has_page: bool
+    is_absent: bool = False
 
     @classmethod
     def read(cls, dataset: Dataset, listed: Listed) -> Self:
         """Read a series' record, and check its files against it."""
+        if listed.is_absent:
+            return cls(listed.prefix, listed.label, None, None, is_intact=False, has_page=False, is_absent=True)
         record = dataset.record(listed.prefix)
         has_page = dataset.page_path(listed.prefix).exists()
         return cls(listed.prefix, listed.label, listed.error, record, dataset.is_done(record), has_page)
@@ -70,6 +75,8 @@ class SubjectState:
 
     @property
     def state(self) -> State:
+        if self.is_absent:
+            return State.ABSENT
         if self.error:
             return State.FAILED
         return State.DONE if self.results else State.PENDING
@@ -81,10 +88,12 @@ def list_subjects(dataset: Dataset) -> list[Listed]:
     everyone = run.everyone
     if raw := raw_dataset(dataset.root):
         everyone = {Name(label).prefix: label for label in bids.subject_labels(raw)}
-    met = {participant_of(prefix) for prefix in run.subjects}
-    labels = run.subjects | {prefix: label for prefix, label in everyone.items() if prefix not in met}
+    labels = run.subjects | run.absent
+    met = set(map(participant_of, labels))
+    labels |= {prefix: label for prefix, label in everyone.items() if prefix not in met}
     errors = {prefix: dataset.failure(prefix) for prefix in dataset.failed()} | run.errors
-    return [Listed(prefix, labels[prefix], errors.get(prefix)) for prefix in sorted(labels, key=by_number)]
+    in_order = sorted(labels, key=by_number)
+    return [Listed(prefix, labels[prefix], errors.get(prefix), prefix in run.absent) for prefix in in_order]
 
 
 def subject_states(dataset: Dataset) -> Iterator[SubjectState]:
