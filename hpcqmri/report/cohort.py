@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -192,3 +193,8 @@ def write_cohort_page(dataset: Dataset, rows: list[Row], covariates: Covariates,
         sessions=sorted({session for row in rows if (session := session_in(row.prefix))}, key=by_number),
         groupings=_groupings(rows, covariates),
     )
+
+
+def write_top_page(top: Path, rows: dict[Dataset, list[Row]], covariates: Covariates, helpers: Helpers) -> None:
+    """Write the index.html of several methods, from the rows of each one's folder."""
+    write_page(top / "index.html", "base.html")

@@ -11,6 +11,7 @@ import jinja2
 from hpcqmri.core.user_cache import own_folder
 from hpcqmri.core.version import CODE, __version__
 from hpcqmri.io.storage.files import write_text
+from hpcqmri.report.privacy import without_paths
 
 
 def number(value: Any, digits: int = 3) -> str:
@@ -50,6 +51,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters |= {
         "number": number,
+        "without_paths": without_paths,
         "share": lambda share: f"{share:.1%}",
     }
     return environment
