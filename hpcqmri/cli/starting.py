@@ -79,6 +79,15 @@ def simulate(
     sessions: Annotated[
         int | None, typer.Option(metavar="N", help="Write a study: sessions between which the head moves, and a T1w.")
     ] = None,
+    also: Annotated[
+        list[str] | None, typer.Option(metavar="PRESET", help="In a study, scan each head by this preset too.")
+    ] = None,
+    sites: Annotated[
+        int | None, typer.Option(metavar="N", help="In a study, sites whose repetition times differ.")
+    ] = None,
+    lesions: Annotated[
+        bool, typer.Option("--lesions", help="In a study, give lesions and their masks to group B alone.")
+    ] = False,
     noise: Annotated[
         float | None, typer.Option(metavar="SIGMA", help="For an m0 near 1. Default: the job's, or a peak SNR of 100.")
     ] = None,
@@ -110,6 +119,9 @@ def simulate(
         "voxel_size": voxel_size,
         "subjects": subjects,
         "sessions": sessions,
+        "also": also or None,
+        "sites": sites,
+        "lesions": lesions or None,
         "noise": noise,
         "labels": labels and labels.absolute(),
         "coils": coils,

@@ -21,7 +21,7 @@ def _uneven(study: Study) -> dict[str, float]:
     job = simulate(load_job(preset("mese-nnls")), folder, study.cluster, {"subjects": count, "voxel_size": size})
     large = plan_simulation(load_job(preset("mese-nnls")), {"subjects": count, "voxel_size": size / 10 ** (1 / 3)})
     for number in range(count - 1, -1, -20):
-        write_subject(large, folder, number, f"{number + 1:02}")
+        write_subject([large], folder, number, f"{number + 1:02}")
     found = timed_map(job, folder / "derivatives" / "maps", study.cluster.cores)
     busy = sum(stage["task_seconds"] for stage in found["stages"].values())
     seconds = found["seconds"] - found["check_seconds"]

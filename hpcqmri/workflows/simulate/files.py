@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from hpcqmri.io.images.nifti import write_nifti
 from hpcqmri.io.images.sidecar import KEYS
 from hpcqmri.io.paths import sidecar_path
 from hpcqmri.io.storage.files import write_json, write_tsv
-from hpcqmri.phantom.head import NAMES
+from hpcqmri.phantom.head import LESION, NAMES
 from hpcqmri.physics.noise import complex_image, rician
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.sequences.base import Timing
@@ -27,11 +27,13 @@ from hpcqmri.physics.sequences.spoiling import CYCLES_PER_MOMENT
 from hpcqmri.workflows.simulate import raw_scans, study_files
 from hpcqmri.workflows.simulate.drawing import Drawing, draw, random_pose
 from hpcqmri.workflows.simulate.plan import Simulation
+from hpcqmri.workflows.simulate.study_design import has_lesions, of_subject
 from hpcqmri.workflows.simulate.writers import BIDS_WRITERS
 
 IMAGES = "sub-{subject}/images.nii.gz"  # of scans that BIDS has no name for
 TRUTH = "derivatives/truth"
 TRUE_STEM = f"{TRUTH}/sub-{{subject}}/anat/sub-{{subject}}"
+LESION_MASK = f"{TRUE_STEM}_label-lesion_mask.nii.gz"
 
 
 def truth_file(parameter: Parameter) -> str:
@@ -84,6 +86,8 @@ class _Visit:
 
     def random(self, *purpose: int) -> np.random.Generator:
         later = [4, self.session] if self.session else []
+        if self.simulation.protocol:
+            later += [5, self.simulation.protocol]
         return np.random.default_rng([self.simulation.settings.seed, self.number, *purpose, *later])
 
     @property
@@ -98,6 +102,9 @@ class _Visit:
                 path = self.path(truth_file(parameter))
                 write_nifti(path, drawing.grid, [drawing.whole(values * parameter.file_scale, np.nan)])
                 write_json(sidecar_path(path), {"Units": parameter.file_unit, "SkullStripped": True})
+
+    def write_lesion_mask(self, drawing: Drawing) -> None:
+        write_nifti(self.path(LESION_MASK), drawing.grid, [drawing.whole(drawing.labels == LESION)], np.uint8)
 
     def clean_volumes(self, still: Drawing) -> Iterator[Array]:
         simulation = self.simulation
@@ -153,14 +160,21 @@ def _label_names(simulation: Simulation) -> dict[int, str]:
     return {label: NAMES.get(label, f"label {label}") for label in sorted(simulation.values)}
 
 
-def write_subject(simulation: Simulation, out: Path, number: int, label: str) -> None:
+def write_subject(protocols: Sequence[Simulation], out: Path, number: int, label: str) -> None:
+    """Write a subject's scans under each protocol. Where several have a true map, that of the first stays."""
+    simulation, *others = (of_subject(protocol, number) for protocol in protocols)
     stem = out / TRUE_STEM.format(subject=label)
     names = ({"index": index, "name": name} for index, name in _label_names(simulation).items())
     write_tsv(Path(f"{stem}_dseg.tsv"), names)  # first, as the truth marks a subject as simulated
     if sessions := simulation.settings.sessions:
         study_files.write_anatomy(simulation, out, stem, number, label)
         for session in range(sessions):
-            _Visit(simulation, out, number, label, session).write()
+            for other in others:
+                _Visit(other, out, number, label, session).write()
+            visit = _Visit(simulation, out, number, label, session)
+            still = visit.write()
+            if simulation.settings.lesions and has_lesions(simulation.settings, number):
+                visit.write_lesion_mask(still)
         return
     still = _Visit(simulation, out, number, label, 0).write()
     write_nifti(Path(f"{stem}_dseg.nii.gz"), still.grid, [still.whole(still.labels)], np.int32)

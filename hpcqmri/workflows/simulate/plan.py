@@ -50,9 +50,16 @@ class SimulateTable(Table):
     afi: bool = False
     sessions: Annotated[int, Field(ge=1, le=100)] | None = None
     session_motion: Annotated[float, Field(ge=0, le=20)] = 6.0  # mm and degrees
+    also: Annotated[list[str], OneOrMany, Field(max_length=10)] = Field(default_factory=list)  # presets
+    sites: Annotated[int, Field(ge=1, le=10)] = 1
+    lesions: bool = False  # in group B alone, with masks; else every head has them
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if (self.also or self.sites > 1 or self.lesions) and not self.sessions:
+            raise ValueError("`also`, `sites` and `lesions` describe a study, so give `sessions` too, if only 1")
+        if self.also and self.variation:
+            raise ValueError("`variation` is drawn for one protocol's parameters, so it doesn't go with `also`")
         if self.labels and (self.motion or self.partial_volume):
             raise ValueError(
                 "`motion` and `partial_volume` draw the built-in head anew, so they don't go with `labels`"
@@ -75,6 +82,7 @@ class Simulation:
     known: dict[str, Parameter]  # the maps that the job takes as known, which the true model may lack
     fixed: tuple[str, ...]  # by the job, so they don't vary
     field_ranges: dict[str, tuple[float, float]]  # that the job's priors leave to the fields that vary
+    protocol: int = 0  # its place among those of a study, each of which has noise of its own
 
     @property
     def parameters(self) -> dict[str, Parameter]:

@@ -21,6 +21,7 @@ from hpcqmri.workflows.code_file import code_path, write_code_file
 from hpcqmri.workflows.job_tables import job_tables, what_is_missing
 from hpcqmri.workflows.simulate.files import (
     IMAGES,
+    LESION_MASK,
     TRUE_STEM,
     TRUTH,
     bids_suffix,
@@ -31,6 +32,7 @@ from hpcqmri.workflows.simulate.files import (
 )
 from hpcqmri.workflows.simulate.plan import Simulation, plan_simulation
 from hpcqmri.workflows.simulate.raw_scans import AFI, AFI_FILES
+from hpcqmri.workflows.simulate.study_design import with_further_protocols
 from hpcqmri.workflows.simulate.study_files import ANATOMICAL_IMAGE, write_tables
 
 _NOT_IN_SIDECARS = ("sequence", "refocus", "later_refocus", "slice_profile", "efficiency", "pulse_duration")
@@ -48,6 +50,8 @@ def _job_for(job: Job, simulation: Simulation, label: str) -> Settings:
     files: Settings = {"bids": ".", "suffix": suffix} if suffix else {"images": of_session(IMAGES)}
     files["mask"] = path(f"{TRUE_STEM}_desc-brain_mask.nii.gz")
     files["labels"] = path(f"{TRUE_STEM}_dseg.nii.gz")
+    if simulation.settings.lesions:
+        files["lesions"] = of_session(LESION_MASK)
     files["noise"] = simulation.noise[0] if np.ptp(simulation.noise) == 0 else simulation.noise
     known: Settings = {name: of_session(truth_file(parameter)) for name, parameter in simulation.known.items()}
     if simulation.settings.afi and "b1" in known:
@@ -95,7 +99,23 @@ def _write_code(job: Job, simulation: Simulation, out: Path) -> None:
     write_code_file(out, "simulate", tables, comments)
 
 
-def _write_once(simulation: Simulation, out: Path, number: int, label: str, receipts: Path) -> None:
+def _require_series_of_their_own(protocols: list[Simulation]) -> None:
+    """Refuse protocols that only sidecars could tell apart, unless each is a BIDS series with a suffix of its own."""
+    settings = protocols[0].settings
+    if not settings.also and settings.sites == 1:
+        return
+    names = ["the job", *(f"preset '{name}'" for name in settings.also)]
+    taken: dict[str, str] = {}
+    for name, protocol in zip(names, protocols, strict=True):
+        suffix = bids_suffix(protocol)
+        if suffix is None:
+            raise InputError(f"`also` and `sites` write a BIDS dataset, and BIDS has no name for the scans of {name}")
+        if suffix in taken:
+            raise InputError(f"{taken[suffix]} and {name} would both write *_{suffix} images. Leave one out")
+        taken[suffix] = name
+
+
+def _write_once(protocols: list[Simulation], out: Path, number: int, label: str, receipts: Path) -> None:
     """Write a subject, unless a run that was cut off has left it whole."""
     receipt = Receipt(receipts / f"sub-{label}.json", root=out)
     if receipt.is_honoured():
@@ -104,7 +124,7 @@ def _write_once(simulation: Simulation, out: Path, number: int, label: str, rece
     for folder in folders:
         for inner in folder.glob("**/"):
             remove_partials(inner)
-    write_subject(simulation, out, number, label)
+    write_subject(protocols, out, number, label)
     receipt.write(folders)
 
 
@@ -112,6 +132,8 @@ def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]
     """Return the job file that maps the result."""
     with naming_source(job.name):
         simulation = plan_simulation(job, overrides)
+        protocols = with_further_protocols(simulation)
+        _require_series_of_their_own(protocols)
         labels = [f"{number + 1:02}" for number in range(simulation.settings.subjects or 1)]
         mapping_job = tomli_w.dumps(_job_for(job, simulation, labels[0]))
     out = out.absolute()
@@ -142,9 +164,9 @@ def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]
             write_json(out / "dataset_description.json", description)
             write_text(out / ".bidsignore", "job.toml\nhpcqmri.log\n")
         if simulation.settings.sessions:
-            write_tables(out, labels, simulation.settings.sessions)
+            write_tables(out, labels, simulation.settings)
         tasks = [
-            Task(f"simulate-{label}", "simulate", _write_once, (simulation, out, number, label, receipts))
+            Task(f"simulate-{label}", "simulate", _write_once, (protocols, out, number, label, receipts))
             for number, label in enumerate(labels)
         ]
         raise_first_error(session.run(tasks))
