@@ -27,11 +27,10 @@ from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import Listings, by_number
 from hpcqmri.io.presence import Unfetched, require_here
 from hpcqmri.physics.model import Model
-from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.spec.function_settings import listed_volumes
 from hpcqmri.spec.job import LABELS, Job
 from hpcqmri.spec.model import parse_priors, tissue_named
-from hpcqmri.spec.scans import needs_sidecars
+from hpcqmri.spec.scans import needs_sidecars, scan_keys
 from hpcqmri.spec.validation import naming_source
 
 _CAUSES = 3  # that the refusal of a whole cohort gives
@@ -197,7 +196,7 @@ def _check_job(job: Job) -> None:
     if source.bids and len(job.tables.scans) > 1:
         raise InputError("with `bids` the scans come from the sidecars; one [[scans]] table may supply what they lack")
     _ = job.options, job.known_maps
-    allowed = ["sequence", *dict.fromkeys(key for kind in SEQUENCES.values() for key in kind.model_fields)]
+    allowed = scan_keys()
     if unknown := [key for table in job.tables.scans for key in table if key not in allowed]:
         raise InputError(f"scans: unknown key '{unknown[0]}'. {suggest(unknown[0], allowed)}")
     parse_priors(_widest_model(job), job.tables.model.priors)

@@ -29,7 +29,7 @@ from hpcqmri.preprocessing.steps import STEPS, Pipeline
 from hpcqmri.spec.function import SignalFunction, signal_function
 from hpcqmri.spec.function_settings import by_volume
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, parse_value, tissue_named
-from hpcqmri.spec.scans import parse_scans, with_pulse_samples
+from hpcqmri.spec.scans import parse_scans, scan_keys, with_pulse_samples
 from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 
 
@@ -109,6 +109,9 @@ class InputTable(Table):
     def _check(self) -> Self:
         if self.images and self.bids:
             raise ValueError("give `images` or `bids`, not both")
+        for key in self.overrule:
+            if key not in scan_keys():
+                raise ValueError(f"overrule has '{key}', which is no key of [[scans]]. {suggest(key, scan_keys())}")
         if unknown := sorted(self.label_names.keys() - {*self.labels, LABELS}):
             raise ValueError(
                 f"label_names has '{unknown[0]}', which is no atlas in `labels`. {suggest(unknown[0], self.labels)}"

@@ -19,6 +19,14 @@ from hpcqmri.spec.validation import validate
 _parsed: Recent[list[Scan]] = Recent(64)  # a cohort's subjects have few protocols
 
 
+def scan_keys() -> list[str]:
+    """Return the keys that the table of any sequence may have."""
+    keys = ["sequence"]
+    for kind in SEQUENCES.values():
+        keys += kind.model_fields
+    return list(dict.fromkeys(keys))
+
+
 def require_spoiler(table: dict[str, Any], kind: type[Scan], where: str) -> None:
     if not issubclass(kind, SpoiledScan) and (key := next((key for key in SPOILING_KEYS if key in table), None)):
         other = "; its phase cycling is `phase_increment`" if "phase_increment" in kind.model_fields else ""
