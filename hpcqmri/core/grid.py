@@ -27,6 +27,11 @@ class Grid:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
+    def voxel_ml(self) -> float | None:
+        """A voxel's volume in millilitres, if the file gives its size."""
+        return abs(float(np.linalg.det(self.affine[:3, :3]))) / 1000 if self.placed else None
+
+    @property
     def corners(self) -> Array:
         """The (8, 3) corners, in mm."""
         ends = np.array(list(itertools.product(*((0, size - 1) for size in self.shape))))

@@ -82,7 +82,7 @@ def every_output(subject: Subject) -> list[Output]:
 
 def pooled_output(subject: Subject) -> Output | None:
     """Return the map whose regions get estimates of their own, if the subject has such a map, and regions."""
-    if not pooling(subject.estimator) or not (subject.atlases or subject.anatomy.tissues):
+    if not pooling(subject.estimator) or not (subject.atlases or subject.lesions or subject.anatomy.tissues):
         return None
     by_row = {output.row: output for output in outputs_of(subject.estimator, subject.maps)}
     return by_row.get(POOLED_MAP)

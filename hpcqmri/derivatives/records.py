@@ -88,6 +88,8 @@ class Results(Record):
     pooled: PooledByAtlas = Field(default_factory=dict)  # in the unit of the map's file; earlier releases made none
     motion: list[Motion] = Field(default_factory=list)
     anatomy_motion: Motion | None = None
+    atlas_motions: dict[str, Motion] | None = None  # of each atlas's own image; earlier releases had one for all
+    voxel_ml: float | None = None  # a voxel's volume; earlier releases kept none
     choices: list[str] = Field(default_factory=list)  # what the estimator chose by itself, in sentences
     examples: list[ExampleFit]
     echo_times: list[float] | None  # if the volumes are one decay

@@ -47,13 +47,19 @@ def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, 
     return subject.recipe.as_job(files) | anatomy | {"output": {"maps": list(subject.maps)}}
 
 
+def _sources(subject: Subject, raw: Path) -> list[str]:
+    """Return the BIDS URIs of the files that the maps were made from, for those that lie in the dataset."""
+    paths = dict.fromkeys(subject.files.values())
+    return [f"bids:raw:{path.relative_to(raw)}" for path in paths if path.is_relative_to(raw)]
+
+
 def provenance(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, Any]:
     """Return what all of a subject's sidecars hold."""
     estimator = subject.estimator
     described = estimator.problem.describe()
     content: dict[str, Any] = {}
     if subject.bids:
-        content["Sources"] = [f"bids:raw:{Path(path).relative_to(subject.bids)}" for path in subject.images]
+        content["Sources"] = _sources(subject, subject.bids)
     content["SkullStripped"] = subject.mask is not None or subject.anatomy.brain
     content["EstimationAlgorithm"] = estimator.algorithm
     content["EstimationReference"] = estimator.reference
@@ -70,8 +76,8 @@ def with_labels(shared: dict[str, Any], subject: Subject) -> dict[str, Any]:
     """Return a `provenance` whose job names the subject's present labels."""
     changed = copy.deepcopy(shared)
     source = changed["hpcqmri"]["job"]["input"]
-    source.pop("labels", None)
-    source.pop("label_names", None)
+    for key in ("labels", "label_names", "lesions"):
+        source.pop(key, None)
     source |= subject.label_keys
     changed["hpcqmri"]["job"].pop("anatomy", None)
     changed["hpcqmri"]["job"] |= {"anatomy": subject.anatomy_keys} if subject.anatomy_keys else {}

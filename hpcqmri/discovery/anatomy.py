@@ -10,6 +10,7 @@ from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import listed
 from hpcqmri.discovery.bids import session_of
 from hpcqmri.discovery.subjects import Anatomy, Name
+from hpcqmri.io.freesurfer import image_beside
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.spec.job import AnatomyTable
 
@@ -40,6 +41,7 @@ class SeriesAnatomy:
     labels: Sequence[Path]
     several_sessions: bool
     maps: Sequence[str]  # the estimates that are written
+    lesions: Path | None = None
 
     @property
     def drawn(self) -> list[Path]:
@@ -57,20 +59,85 @@ class SeriesAnatomy:
         return not open_image(path).grid.matches(self.grid) or (self.several_sessions and not own_session)
 
 
-def _search(series: SeriesAnatomy, find_image: ImageFinder, warnings: list[str]) -> tuple[Path | None, list[Path]]:
-    """Return the image on which files were drawn elsewhere, and the files that can move with it."""
-    foreign = list(filter(series.was_drawn_elsewhere, series.drawn))
-    found = {path: find_image(path) for path in foreign}
-    image, doubt = next((pair for pair in found.values() if pair[0]), (None, None))
-    warnings += filter(None, [doubt])
-    moving = [path for path, (own, _) in found.items() if image and own and session_of(own) == session_of(image)]
-    if left := [path.name for path in foreign if path not in moving and path != series.shared_mask]:
-        warnings.append(
-            f"No anatomical image was found for {listed(left, 3)}, so only the headers say where that lies in"
-            f" {series.name.prefix}. If the head moved in between, this session's regions are wrong. Name the image in"
-            " [anatomy], or give each session its own mask and labels."
-        )
-    return image, moving
+def _share_a_grid(first: Path, second: Path) -> bool:
+    return open_image(first).grid.matches(open_image(second).grid)
+
+
+@dataclass(frozen=True)
+class _ImageSearch:
+    """Finds the image that each of a series' files was drawn on."""
+
+    series: SeriesAnatomy
+    stated: Path | None
+    find_image: ImageFinder | None  # in a BIDS dataset
+    searches: bool  # else only a stated image is used
+    warnings: list[str]
+
+    def _found(self, path: Path) -> Path | None:
+        if not self.searches:
+            return None
+        image = image_beside(path)
+        if image or not self.find_image:
+            return image
+        image, doubt = self.find_image(path)
+        if doubt and not self.stated and not any(image and image.name in said for said in self.warnings):
+            self.warnings.append(doubt)
+        return image
+
+    def _of_labels(self, path: Path) -> Path | None:
+        """Return the stated image, unless a label map lies on the grid of another."""
+        if not self.stated:
+            return self._found(path) if self.series.was_drawn_elsewhere(path) else None
+        if path == self.series.mask or _share_a_grid(path, self.stated):
+            return self.stated
+        image = self._found(path)
+        return image if image and _share_a_grid(path, image) else self.stated
+
+    def _of_lesions(self, path: Path) -> Path | None:
+        """A stated image may be another session's, while the lesions are always this one's."""
+        if self.stated and _share_a_grid(path, self.stated):
+            sessions = {session_of(self.stated), session_of(path)} - {None}
+            if len(sessions) < 2:
+                return self.stated
+        if open_image(path).grid.matches(self.series.grid):
+            return None
+        return self._found(path)
+
+    def images(self) -> dict[Path, Path]:
+        """Return the image of each file that has one, with a warning for those that need one in vain."""
+        series = self.series
+        found = {path: self._of_labels(path) for path in series.drawn}
+        needy = []
+        if self.find_image and self.searches:
+            needy = [path for path in series.drawn if series.was_drawn_elsewhere(path) and path != series.shared_mask]
+        if series.lesions:
+            found[series.lesions] = self._of_lesions(series.lesions)
+            if self.searches and not open_image(series.lesions).grid.matches(series.grid):
+                needy.append(series.lesions)
+        left = [path.name for path in needy if not found[path]]
+        if left:
+            self.warnings.append(
+                f"No anatomical image was found for {listed(left, 3)}, so only the headers say where that lies in"
+                f" {series.name.prefix}. If the head moved in between, this session's regions are wrong. Name the image"
+                " in [anatomy], or give each session its own mask and labels."
+            )
+        return {path: image for path, image in found.items() if image}
+
+    def main_image(self, images: dict[Path, Path], is_analysed: bool) -> Path | None:
+        """Return the image for the mask, the tissues and the page.
+
+        Lesions or FreeSurfer's labels may come later, and must not change the brain or the tissues.
+        """
+        if self.stated:
+            return self.stated
+        for path in self.series.drawn:
+            if path in images and (path == self.series.mask or not image_beside(path)):
+                return images[path]
+        if not is_analysed:
+            return next(iter(images.values()), None)
+        if self.find_image and self.searches:
+            return self.find_image(None)[0]
+        return None
 
 
 def _can_register(series: SeriesAnatomy, image: Path, own: Grid, warnings: list[str]) -> bool:
@@ -98,17 +165,18 @@ def _has_whole_head(series: SeriesAnatomy, image: Path | None, warnings: list[st
 
 
 def plan_anatomy(
-    table: AnatomyTable, series: SeriesAnatomy, stated: Path | None, find_image: ImageFinder | None
+    table: AnatomyTable, series: SeriesAnatomy, stated: Path | None, find_image: ImageFinder | None, searches: bool
 ) -> Anatomy:
-    """Plan the steps. `find_image` searches a BIDS dataset, unless the job states the image."""
+    """Plan the steps. `find_image` searches a BIDS dataset. Unless it `searches`, only a stated image is used."""
     warnings: list[str] = []
     brain = table.brain and series.mask is None
-    image = stated
-    moving = series.drawn if stated else []
-    if find_image and not stated:
-        image, moving = _search(series, find_image, warnings)
-        if not image and (brain or table.tissues):
-            image, _ = find_image(None)
+    search = _ImageSearch(series, stated, find_image, searches, warnings)
+    images = search.images()
+    image = search.main_image(images, brain or table.tissues)
+    moving = [path for path in images if images[path] == image]
+    grids = {other: open_map(other).grid for other in images.values() if other != image}
+    registered = [other for other in grids if _can_register(series, other, grids[other], warnings)]
+    further = tuple((path, other) for path, other in images.items() if other in registered)
     grid = open_map(image).grid if image else series.grid
     registers = image is not None and _can_register(series, image, grid, warnings)
     brain = brain and _has_whole_head(series, image, warnings)
@@ -121,5 +189,7 @@ def plan_anatomy(
             " Give a `mask`, or find one with --brain or brain = true in [anatomy]."
         )
     shared = series.several_sessions and series.shared_mask not in (None, *moving)
-    size = grid.size if image else 0
-    return Anatomy(image, registers, frozenset(moving), brain, table.tissues, basis, tuple(warnings), shared, size)
+    size = max([grid.size if image else 0, *(grids[other].size for other in registered)])
+    return Anatomy(
+        image, registers, frozenset(moving), brain, table.tissues, basis, tuple(warnings), shared, size, further
+    )

@@ -3,8 +3,8 @@
 import functools
 import itertools
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
@@ -22,8 +22,9 @@ from hpcqmri.io.label_names import in_standard_order
 from hpcqmri.io.presence import Unfetched, passing_over_faults, require_installed
 from hpcqmri.io.storage.files import read_own_json
 
-_ANATOMICAL = ("T1w", "T2w", "FLAIR", "PDw")
-_NATIVE_SPACES = (None, "T1w", "anat", "orig", "individual", "fsnative")
+ANATOMICAL_SUFFIXES = ("T1w", "T2w", "FLAIR", "PDw")
+NATIVE_SPACES = (None, "T1w", "anat", "orig", "individual", "fsnative")
+_PROBSEG = "probseg"
 RAW_B1_SUFFIXES = ("TB1AFI", "TB1DAM", "TB1TFL", "TB1EPI", "TB1RFM", "TB1SRGE")
 
 
@@ -35,9 +36,13 @@ class Roots:
     found: Sequence[Path]  # its derivatives, which are searched together
     sidecars: dict[Path, list[File]]  # at the top of each, which is listed once as it grows with the cohort
     uninstalled: Sequence[Path] = ()  # they refuse only a subject that has to search them
+    of_freesurfer: Sequence[Path] = ()  # the folders that may hold its subjects
+    earlier_atlases: Mapping[str, str] = field(
+        default_factory=dict
+    )  # the output folder's, each with its dataset's name
 
     @classmethod
-    def of(cls, raw: Path, derivatives: Sequence[Path]) -> "Roots":
+    def of(cls, raw: Path, derivatives: Sequence[Path], earlier_atlases: Mapping[str, str]) -> "Roots":
         pipelines = [] if derivatives else sorted(path for path in (raw / "derivatives").glob("*") if path.is_dir())
         named = [*derivatives, raw]
         found = [path for path in pipelines if not _is_ours(path)]
@@ -48,7 +53,13 @@ class Roots:
                 sidecars[root] = bids.sidecars_in(root, None)
             except Unfetched:
                 uninstalled.append(root)
-        return cls(named, found, sidecars, uninstalled)
+        nested = [root / "sourcedata" / "freesurfer" for root in (*named, *found)]
+        of_freesurfer = [*derivatives, *found, *filter(Path.is_dir, nested)]
+        return cls(named, found, sidecars, uninstalled, of_freesurfer, earlier_atlases)
+
+    @property
+    def raw(self) -> Path:
+        return self.named[-1]
 
     def top_level(self, root: Path, suffix: str) -> list[File]:
         """Return the sidecars that all of a dataset's files with this suffix may inherit from."""
@@ -56,8 +67,23 @@ class Roots:
 
     @functools.cached_property
     def first_with_labels(self) -> Path | None:
-        patterns = ("sub-*/anat/*_dseg.*", "sub-*/ses-*/anat/*_dseg.*")
-        return next((root for root in (*self.named, *self.found) if any(any(root.glob(p)) for p in patterns)), None)
+        """The dataset whose atlases go without its name. A dataset that comes later renames none in the output."""
+        roots = (*self.named, *self.found)
+        earlier = {name: home for name, home in self.earlier_atlases.items() if not name.startswith(_PROBSEG)}
+        plain = {home for name, home in earlier.items() if not name.startswith(home)}
+        kept = [root for root in roots if root.name in plain]
+        new = [root for root in roots if root.name not in earlier.values()]
+        return next(filter(_has_labels, (*kept, *new)), None)
+
+    @functools.cached_property
+    def for_probabilities(self) -> list[Path]:
+        """The datasets in the order that numbers their probability maps: those that the output has come first."""
+        homes = [home for name, home in sorted(self.earlier_atlases.items()) if name.startswith(_PROBSEG)]
+        return sorted((*self.named, *self.found), key=lambda root: [*homes, root.name].index(root.name))
+
+
+def _has_labels(root: Path) -> bool:
+    return any(any(root.glob(pattern)) for pattern in ("sub-*/anat/*_dseg.*", "sub-*/ses-*/anat/*_dseg.*"))
 
 
 def _is_ours(dataset: Path) -> bool:
@@ -108,7 +134,12 @@ class AuxiliarySearch:
     def _anatomical_images(self) -> list[File]:
         """The subject's anatomical images, the most suitable first."""
         roots = (*self.roots.named[:-1], *self.roots.found, self.roots.named[-1])
-        files = [file for kind in _ANATOMICAL for root in roots for file in bids.images(root, self.label, "anat", kind)]
+        files = [
+            file
+            for kind in ANATOMICAL_SUFFIXES
+            for root in roots
+            for file in bids.images(root, self.label, "anat", kind)
+        ]
         own = {file.path for file in self.series}
         files = [file for file in files if file.entities.get("part", "mag") == "mag" and file.path not in own]
         return sorted(files, key=lambda file: ("ce" in file.entities, file.entities.get("desc") != "preproc"))
@@ -118,7 +149,7 @@ class AuxiliarySearch:
 
         Images are opened only until one is found, so the less suitable ones needn't be fetched.
         """
-        native = [file for file in self._anatomical_images if file.entities.get("space") in _NATIVE_SPACES]
+        native = [file for file in self._anatomical_images if file.entities.get("space") in NATIVE_SPACES]
         if drawn is None:
             ranked = sorted(native, key=lambda file: file.entities.get("ses") != self.entities.get("ses"))
             return next((file.path for file in ranked if _grid_of(file.path)), None), None
@@ -129,7 +160,11 @@ class AuxiliarySearch:
         if own := next(candidates, None):
             return own.path, None
         if session:
-            return None, None
+            # It may have been drawn on the subject's average, or on the image of an MP2RAGE.
+            uniform = bids.images(self.roots.raw, self.label, "anat", "UNIT1")
+            further = [file for file in uniform if file.entities.get("ses") == session]
+            further += [file for file in native if "ses" not in file.entities]
+            return next((file.path for file in _on_grid(further, target)), None), None
         preprocessed = list(_preprocessed(native))
         others = list(_on_grid(native, target)) or preprocessed
         if not others:
@@ -145,7 +180,7 @@ class AuxiliarySearch:
         """Return the sets of `probseg` files, by the names of their atlases."""
         quiet = replace(self, remarks=Remarks())
         sets: dict[str, tuple[Path, ...]] = {}
-        for root in (*self.roots.named, *self.roots.found):
+        for root in self.roots.for_probabilities:
             found = quiet._closest(quiet._drawn(root, "probseg", lambda file: _is_readable(file.path)), ())
             by_rest: dict[str, list[Path]] = {}
             for one in found:
@@ -300,10 +335,10 @@ class AuxiliarySearch:
         of_space = [file for file in files if file.entities.get("space") == self.entities.get("space")]
         native = list(filter(suits, of_space))
         if not native and suffix in ("mask", "dseg", "probseg"):  # these can follow their anatomical image
-            anatomical = [file for file in files if file.entities.get("space") in _NATIVE_SPACES and suits(file)]
+            anatomical = [file for file in files if file.entities.get("space") in NATIVE_SPACES and suits(file)]
             native = [file for file in anatomical if _is_readable(file.path) and self.anatomical_image(file.path)[0]]
         files = native or list(filter(suits, files))
-        usable = native or [file for file in files if self._shares_grid(file)]
+        usable = native or [file for file in files if self.shares_grid(file)]
         if files and not usable:
             self.remarks.warn(
                 f"{files[0].path.name} is in another space than the scans, so it is not used. If it is aligned with"
@@ -311,18 +346,19 @@ class AuxiliarySearch:
             )
         return [AuxiliaryFile(file, root, self.roots.top_level(root, suffix)) for file in usable]
 
-    def _shares_grid(self, file: File) -> bool:
+    def shares_grid(self, file: File) -> bool:
         with passing_over_faults():
             return open_image(file.path).grid.matches(open_image(self.series[0].path).grid)
         return False
 
+    def likeness(self, file: File, ignored: Sequence[str] = ()) -> int:
+        """Return how many entities a file shares with the series, less those in which it differs."""
+        shared = [key for key in file.entities if key in self.entities and key not in (*ignored, "desc")]
+        return sum(1 if file.entities[key] == self.entities[key] else -1 for key in shared)
+
     def _closest(self, found: list[AuxiliaryFile], ignored: Sequence[str]) -> list[AuxiliaryFile]:
         def score(candidate: AuxiliaryFile) -> float:
-            own = candidate.file.entities
-            shared = [key for key in own if key in self.entities and key not in (*ignored, "desc")]
-            return sum(1 if own[key] == self.entities[key] else -1 for key in shared) + 0.5 * (
-                own.get("desc") == "brain"
-            )
+            return self.likeness(candidate.file, ignored) + 0.5 * (candidate.file.entities.get("desc") == "brain")
 
         best = max(map(score, found), default=0)
         return [candidate for candidate in found if score(candidate) == best]

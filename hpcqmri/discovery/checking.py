@@ -2,6 +2,7 @@
 
 import functools
 import glob
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -10,8 +11,10 @@ from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.acquisition_checks import decoded_map
 from hpcqmri.discovery.anatomy import ImageFinder, SeriesAnatomy, plan_anatomy
+from hpcqmri.discovery.bids import session_of
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile
 from hpcqmri.discovery.matching import Match, match
+from hpcqmri.discovery.patterns import SESSION, SUBJECT
 from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Atlas, Name, Subject
 from hpcqmri.discovery.volumes import VolumeList, arrange
 from hpcqmri.estimators.base import Estimator
@@ -23,8 +26,8 @@ from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.units import KnownMap, require_valid_unit
 from hpcqmri.io.label_names import in_standard_order, probability_names, read_label_names, table_beside
 from hpcqmri.io.paths import Listings, expand, is_glob
-from hpcqmri.io.presence import Unfetched
-from hpcqmri.spec.job import LABELS, Job, noise_by_volume
+from hpcqmri.io.presence import Unfetched, is_present
+from hpcqmri.spec.job import LABELS, LESIONS, Job, noise_by_volume
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source
 
@@ -50,6 +53,7 @@ class SeriesFiles:
     several_sessions: bool = False
     session: str | None = None  # as it stands in the paths of `images`
     b1_scan: FlipFiles | None = None
+    lesions: Path | None = None  # the mask that a BIDS dataset has for this session
 
 
 def expand_pattern(job: Job, listings: Listings, pattern: str, label: str, session: str = "") -> list[Path]:
@@ -159,7 +163,43 @@ class SubjectChecker:
         found = self.found.auxiliary.get("mask")
         return open_map(found.file.path).path if found else None
 
-    def _anatomy(self, grid: Grid, mask: Path | None, atlases: dict[str, Atlas], estimator: Estimator) -> Anatomy:
+    def _lesions(self) -> Path | None:
+        """Return the lesion mask of this session, which may have none."""
+        pattern = self.job.tables.input.lesions
+        if not pattern:
+            return self.found.lesions
+        if (SUBJECT in pattern or SESSION in pattern) and not self._exists(pattern):
+            folder = self.job.path(re.split(r"[{*?[]", pattern)[0] + "_").parent
+            if not folder.is_dir():
+                raise InputError(f"input.lesions: the folder {folder} does not exist. Check the path")
+            self.found.remarks.note("No file matches input.lesions, so there are no regions of lesions.")
+            return None
+        path = open_map(self._file(pattern)).path
+        if SESSION in pattern:
+            return path
+        drawn_in = session_of(path)
+        session = dict(self.name.entities).get("ses")
+        if drawn_in and session:
+            return path if drawn_in == session else None
+        if self.found.several_sessions:
+            self.found.remarks.warn(
+                f"{path.name} is not used, as it names no session and lesions change. Put {SESSION} in input.lesions."
+            )
+            return None
+        return path
+
+    def _exists(self, pattern: str) -> bool:
+        try:
+            paths = self._files(pattern)
+        except Unfetched:
+            raise
+        except InputError:  # a glob that matches nothing
+            return False
+        return any(map(is_present, paths))
+
+    def _anatomy(
+        self, grid: Grid, mask: Path | None, atlases: dict[str, Atlas], lesions: Path | None, estimator: Estimator
+    ) -> Anatomy:
         table = self.job.tables.anatomy
         found = self.found
         as_they_are = not self.job.tables.input.resample
@@ -170,9 +210,10 @@ class SubjectChecker:
             [atlas.labels for atlas in atlases.values()],
             found.several_sessions,
             estimator.needed,
+            lesions,
         )
         stated = self._file(table.image) if table.image else None
-        return plan_anatomy(table, series, stated, None if as_they_are else found.find_anatomical_image)
+        return plan_anatomy(table, series, stated, found.find_anatomical_image, searches=not as_they_are)
 
     def subject(self) -> Subject:
         job = self.job
@@ -196,8 +237,11 @@ class SubjectChecker:
             writing = writing.without_noise()
         mask = self._mask()
         atlases = self._atlases()
-        anatomy = self._anatomy(reference.image.grid, mask, atlases, writing)
-        if atlases or anatomy.tissues:
+        lesions = self._lesions()
+        if lesions and LESIONS in atlases:  # the name of the atlas that it adds
+            atlases[f"{LESIONS}-given"] = atlases.pop(LESIONS)
+        anatomy = self._anatomy(reference.image.grid, mask, atlases, lesions, writing)
+        if atlases or lesions or anatomy.tissues:
             writing = _for_regions(writing)
         searched = [ANATOMICAL_IMAGE] if anatomy.image and not job.tables.anatomy.image else []
         return Subject(
@@ -220,4 +264,5 @@ class SubjectChecker:
             resample=source.resample,
             overruled=tuple(source.overrule),
             field_strength=first.sidecar.number("MagneticFieldStrength"),
+            lesions=lesions,
         )

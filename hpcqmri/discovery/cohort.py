@@ -13,6 +13,7 @@ from hpcqmri.core.remarks import Remarks, by_cause, listed
 from hpcqmri.discovery import bids
 from hpcqmri.discovery.anatomy import require_extra
 from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch, Roots
+from hpcqmri.discovery.bids_labels import freesurfer_maps, lesion_mask
 from hpcqmri.discovery.bids_series import BidsSeries, find_series
 from hpcqmri.discovery.checking import SeriesFiles, SubjectChecker, expand_pattern
 from hpcqmri.discovery.custom_series import custom_series
@@ -28,7 +29,7 @@ from hpcqmri.io.paths import Listings, by_number
 from hpcqmri.io.presence import Unfetched, require_here
 from hpcqmri.physics.model import Model
 from hpcqmri.spec.function_settings import listed_volumes
-from hpcqmri.spec.job import LABELS, Job
+from hpcqmri.spec.job import LABELS, LESIONS, Job
 from hpcqmri.spec.model import parse_priors, tissue_named
 from hpcqmri.spec.scans import needs_sidecars, scan_keys
 from hpcqmri.spec.validation import naming_source
@@ -44,6 +45,9 @@ class Finished(Protocol):
 
     def series_of(self, label: str) -> list[Name]:
         """Return a subject's series, if all are finished."""
+
+    def atlas_sources(self) -> dict[str, str]:
+        """Return the name of the dataset that each of its atlases came from."""
 
 
 class _Checked(NamedTuple):
@@ -139,7 +143,7 @@ def find_subjects(
     everyone = [_name(label) for label in labels]
     by_name = is_one_subject or bool(wanted)
     cohort = Cohort([], {}, single, everyone, by_name, sessions=frozenset(map(session_named, sessions)))
-    checker = _LabelChecker(job, _roots(job) if source.bids else None, finished, cohort.sessions)
+    checker = _LabelChecker(job, _roots(job, finished) if source.bids else None, finished, cohort.sessions)
     estimators = _SharedEstimators()
     taken = set()
     sessions_found = set()
@@ -243,13 +247,13 @@ def _in_patterns(job: Job, listings: Listings, label: str) -> Candidates:
         yield replace(_name(label), entities=entities), partial(find, session)
 
 
-def _roots(job: Job) -> Roots:
+def _roots(job: Job, finished: Finished | None) -> Roots:
     source = job.tables.input
     derivatives = [job.path(folder) for folder in source.derivatives]
     if missing := [folder for folder in derivatives if not folder.is_dir()]:
         require_here(missing[0])
         raise InputError(f"{job.name}: the folder {missing[0]} in input.derivatives does not exist. Check the path")
-    return Roots.of(job.path(source.bids or ""), derivatives)
+    return Roots.of(job.path(source.bids or ""), derivatives, finished.atlas_sources() if finished else {})
 
 
 def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
@@ -280,8 +284,11 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
         found = read(series, found_as, remarks)
         search = AuxiliarySearch(roots, label, series, dict(entities), siblings, remarks)
         found.auxiliary = _auxiliary(job, search)
-        found.atlases = {} if source.labels else search.label_maps(LABELS)
-        found.probabilities = {} if source.labels else search.probability_maps()
+        if not source.labels:
+            found.atlases = search.label_maps(LABELS) | freesurfer_maps(search)
+            found.probabilities = search.probability_maps()
+        if not source.lesions and LESIONS not in source.labels:
+            found.lesions = lesion_mask(search)
         found.find_anatomical_image = search.anatomical_image
         if _lacks_b1(job) and not job.finds_b1 and "b1 map" not in found.auxiliary:
             found.b1_scan = search.b1_scan(found.listed.files[0].image.grid)

@@ -9,6 +9,7 @@ from typing import Any
 
 from hpcqmri.core.arrays import digest
 from hpcqmri.estimators.base import Estimator
+from hpcqmri.io.freesurfer import image_beside
 from hpcqmri.io.images.nifti import halves
 from hpcqmri.io.images.stack import Stack
 from hpcqmri.io.images.units import KnownMap
@@ -16,6 +17,7 @@ from hpcqmri.spec.job import LABELS
 from hpcqmri.spec.recipe import Recipe
 
 ANATOMICAL_IMAGE = "anatomical image"  # its role among a subject's files
+LESION_MASK = f"{LABELS}, lesion mask"  # likewise
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,12 @@ class Anatomy:
     classified_on: str | None = None  # the map that gives the tissues, without an image
     warnings: tuple[str, ...] = ()
     shared_mask: bool = False  # it serves other sessions too, and can't follow the head
-    image_size: int = 0  # voxels
+    image_size: int = 0  # voxels, of the largest image
+    further: tuple[tuple[Path, Path], ...] = ()  # each label map that was drawn on another image, and that image
+
+    @property
+    def further_images(self) -> list[Path]:
+        return list(dict.fromkeys(image for _, image in self.further))
 
     @property
     def steps(self) -> list[str]:
@@ -111,6 +118,7 @@ class Subject:
     resample: bool = True
     field_strength: float | None = None  # T
     overruled: tuple[str, ...] = ()  # scans' keys in which the job wins over the sidecars
+    lesions: Path | None = None  # their mask
 
     def open_stack(self) -> Stack:
         model = self.estimator.problem.model
@@ -164,18 +172,25 @@ class Subject:
             role = role_of_atlas(name)
             files |= {role: atlas.labels} | ({f"{role}, named": atlas.names} if atlas.names else {})
             files |= {f"{role}, class {number}": path for number, path in enumerate(atlas.probabilities[1:], 2)}
+        if self.lesions:
+            files[LESION_MASK] = self.lesions
+        for number, image in enumerate(self.anatomy.further_images, 2):
+            files[f"{LABELS}, {ANATOMICAL_IMAGE} {number}"] = image
         return _with_other_halves(files)
 
     @property
     def label_keys(self) -> dict[str, Any]:
-        """Its atlases, as [input] would name them."""
+        """Its atlases, as [input] would name them. A job states one image, so those that need another are left out."""
+        astray = {path for path, image in self.anatomy.further if image != image_beside(path)}
+        atlases = {name: atlas for name, atlas in self.atlases.items() if atlas.labels not in astray}
         tables = {
-            "labels": {name: atlas.pattern for name, atlas in self.atlases.items()},
-            "label_names": {name: str(atlas.names) for name, atlas in self.atlases.items() if atlas.names},
+            "labels": {name: atlas.pattern for name, atlas in atlases.items()},
+            "label_names": {name: str(atlas.names) for name, atlas in atlases.items() if atlas.names},
         }
-        return {
-            key: table[LABELS] if list(self.atlases) == [LABELS] else table for key, table in tables.items() if table
-        }
+        keys = {key: table[LABELS] if list(atlases) == [LABELS] else table for key, table in tables.items() if table}
+        if self.lesions and self.lesions not in astray:
+            keys["lesions"] = str(self.lesions)
+        return keys
 
     @property
     def anatomy_keys(self) -> dict[str, Any]:

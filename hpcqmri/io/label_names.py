@@ -1,11 +1,13 @@
 """The names of a label map's regions: a BIDS table, or a FreeSurfer lookup table."""
 
 import csv
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
+from hpcqmri.io.freesurfer import has_standard_names
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.presence import is_present
 from hpcqmri.io.text import read_text
@@ -25,6 +27,8 @@ BIDS_LABELS = {
     11: "Cerebellum",
 }
 _ABBREVIATIONS = ("GM", "WM", "CSF", "B", "ST", "NB", "L", "CGM", "SGM", "BS", "CBM")
+_OF_SCHEME = ("atlas-", "seg-", "desc-")  # the entities that say how a dseg is numbered
+_MOST_ENTITIES = 8
 
 
 def class_of(path: Path) -> str:
@@ -46,14 +50,42 @@ def probability_names(paths: Sequence[Path]) -> dict[int, str]:
     return {number: standard.get(name.upper(), name) for number, name in enumerate(classes, 1) if name}
 
 
+def _inherited_tables(labels: Path, stem: str) -> list[Path]:
+    """Return where BIDS lets a dseg's table lie, the nearest and the most specific first.
+
+    The names are tried, not listed, as the top folder grows with the cohort.
+    """
+    entities = re.findall(r"[a-zA-Z]+-[^_]+_", stem)[:_MOST_ENTITIES]
+    scheme = {entity for entity in entities if entity.startswith(_OF_SCHEME)}
+    subsets = [subset for size in range(len(entities), -1, -1) for subset in itertools.combinations(entities, size)]
+    if scheme and (has_standard_names(labels) or _has_plain_sibling(labels)):
+        # A plain dseg.tsv is then that of the tissues, and would misname an atlas with other numbers.
+        subsets = [subset for subset in subsets if scheme.intersection(subset)]
+    tables = []
+    is_above_subject = False
+    for folder in labels.parents[:4]:
+        tables += [folder / f"{''.join(subset)}dseg.tsv" for subset in subsets]
+        if is_above_subject:
+            break
+        is_above_subject = folder.name.startswith("sub-")
+    return tables
+
+
+def _has_plain_sibling(labels: Path) -> bool:
+    """Return whether a dseg that names no scheme lies in the same folder."""
+    names = [path.name for path in labels.parent.glob("*_dseg.nii*")]
+    return any(not re.search(rf"_({'|'.join(_OF_SCHEME)})", name) for name in names)
+
+
 def table_beside(labels: Path) -> Path | None:
-    """Return the table of the same name, or the one that a BIDS dataset shares among its subjects."""
+    """Return the table of the same name, or the one that a dseg inherits in a BIDS dataset."""
     stem = re.sub(r"(?i)\.(nii|mgz|mgh|hdr|img|zarr)(\.gz)?$", "", labels.name)
-    candidates = [labels.with_name(f"{stem}.tsv")]
-    if stem.endswith("_dseg"):
-        shared = re.sub(r"(sub|ses|run|acq|space|res)-[^_]+_", "", stem)
-        candidates += [folder / f"{shared}.tsv" for folder in labels.parents[:4]]
-    return next(filter(is_present, candidates), None)
+    same_name = labels.with_name(f"{stem}.tsv")
+    if is_present(same_name):
+        return same_name
+    if not stem.endswith("_dseg"):
+        return None
+    return next(filter(is_present, _inherited_tables(labels, stem)), None)
 
 
 def read_label_names(path: Path) -> dict[int, str]:

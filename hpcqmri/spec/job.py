@@ -55,6 +55,7 @@ PathText = Annotated[
     Field(min_length=1, max_length=4096),
 ]
 LABELS = "labels"  # the name of an atlas that is given by a path alone, and the start of every atlas's role
+LESIONS = "lesions"  # the name of the atlas that a lesion mask gives
 ByAtlas = Annotated[
     dict[str, PathText],
     BeforeValidator(lambda value: value if isinstance(value, dict) else {} if value is None else {LABELS: value}),
@@ -91,6 +92,7 @@ class InputTable(Table):
     mask: Annotated[PathText | None, Exempt.FINDS_FILES] = None
     labels: Annotated[ByAtlas, Exempt.NO_REFIT] = Field(default_factory=dict)
     label_names: Annotated[ByAtlas, Exempt.NO_REFIT] = Field(default_factory=dict)
+    lesions: Annotated[PathText | None, Exempt.NO_REFIT] = None
     resample: bool = True
     drop: Annotated[list[Annotated[int, Field(ge=1)]], OneOrMany] = Field(default_factory=list)
     gain: Annotated[list[Positive], OneOrMany] = Field(default_factory=list)

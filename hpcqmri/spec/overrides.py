@@ -22,7 +22,8 @@ from hpcqmri.spec.validation import naming_source, validate
 _EXAMPLE = "as in --set scans.spacing=7.1ms"
 _KEY = re.compile(r"[\w+-]+(\.[\w+-]+)+")
 _PATH_KEY = re.compile(
-    r"input\.(images|bids|derivatives|mask)|input\.(labels|label_names)(\.[^.]+)?|input\.known\.[^.]+(\.path|\.second)?"
+    r"input\.(images|bids|derivatives|mask|lesions)|input\.(labels|label_names)(\.[^.]+)?"
+    r"|input\.known\.[^.]+(\.path|\.second)?"
     rf"|anatomy\.image|output\.dir|estimator\.model|model\.function|scans\.slice_profile\.({'|'.join(PULSE_KEYS)})"
 )
 _TIME = re.compile(r"[-+.\de]+\s*[muµμ]?s(ec)?", re.IGNORECASE)

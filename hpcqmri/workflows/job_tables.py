@@ -40,6 +40,7 @@ def _input_table(job: Job, folder: Path) -> Settings:
         "mask": pattern(source.mask),
         "labels": {name: pattern(text) for name, text in source.labels.items()},
         "label_names": {name: pattern(text) for name, text in source.label_names.items()},
+        "lesions": pattern(source.lesions),
         "known": known,
     }
 

@@ -68,6 +68,13 @@ def anatomy_matrix(results: Results) -> Array | None:
     return np.array(results.anatomy_motion.matrix) if has_image and results.anatomy_motion else None
 
 
+def _atlas_matrix(results: Results, atlas: str) -> Array | None:
+    if results.atlas_motions is None:
+        return anatomy_matrix(results)
+    motion = results.atlas_motions.get(atlas)
+    return np.array(motion.matrix) if motion else None
+
+
 @dataclass(frozen=True)
 class Run:
     """An output folder."""
@@ -106,15 +113,19 @@ class Run:
         """Return the atlases whose files are still what the run read."""
         source = results.provenance["hpcqmri"]["job"]["input"]
         stated = source.get("labels", {})
+        first_paths = stated if isinstance(stated, dict) else {LABELS: stated}
         inputs = self.dataset.require_record(prefix).inputs
         atlases = {}
-        for name, first_path in (stated if isinstance(stated, dict) else {LABELS: stated}).items():
-            if "_probseg." in first_path:
+        for name in dict.fromkeys([*first_paths, *results.region_names]):
+            file = inputs.get(role_of_atlas(name))
+            if file is None:
                 continue
-            file = inputs[role_of_atlas(name)]
-            if file.found_at(path := Path(file.path or first_path)):
+            path = Path(file.path or first_paths[name])
+            if "_probseg." in path.name:
+                continue
+            if file.found_at(path):
                 names = results.region_names.get(name, {})
-                atlases[name] = Atlas(path, names, source.get("resample", True), anatomy_matrix(results))
+                atlases[name] = Atlas(path, names, source.get("resample", True), _atlas_matrix(results, name))
             else:
                 remarks.warn(f"{path} has gone or changed since {self.root} was mapped, so it is not used for that.")
         return atlases

@@ -19,6 +19,8 @@ from hpcqmri.physics.problem import Problem
 from hpcqmri.spec.function_settings import by_volume
 from hpcqmri.spec.job import Job
 
+_SAMPLED_SERIES = 32
+
 
 def _has_changed(file: InputFile) -> bool:
     """Return whether what is left of an input shows that it is another file now."""
@@ -51,6 +53,22 @@ class _FinishedSeries:
         has_maps = set(asked.output.maps) == set(mapped_by.get("output", {}).get("maps", ()))
         has_tissues = asked.anatomy.tissues == mapped_by.get("anatomy", {}).get("tissues", False)
         return has_maps and has_tissues and roles <= inputs.keys() and not any(map(_has_changed, inputs.values()))
+
+    def atlas_sources(self) -> dict[str, str]:
+        """Return the name of the dataset that each atlas came from. A sample of the series tells, as all agree."""
+        run = self.dataset.run()
+        series = list(run.subjects.items()) if run else []
+        sources: dict[str, str] = {}
+        for prefix, label in series[:: 1 + len(series) // _SAMPLED_SERIES]:
+            state = SubjectState.read(self.dataset, Listed(prefix, label))
+            if state.record is None or state.results is None:
+                continue
+            for atlas in state.results.region_names:
+                file = state.record.inputs.get(role_of_atlas(atlas))
+                dataset = file and re.search(r"([^/]+)/sub-[^/]+/(ses-[^/]+/)?anat/[^/]+$", file.path)
+                if dataset:
+                    sources[atlas] = dataset[1]
+        return sources
 
     def series_of(self, label: str) -> list[Name]:
         """Return a subject's series, if all are finished. Each has one map of status, in the subject's own folder."""

@@ -68,7 +68,7 @@ class Extent(NamedTuple):
             file_volumes=volumes_per_file if is_read_whole else 0,
             known_maps=len(subject.known),
             maps=len(subject.maps) or _all_maps(subject.estimator),
-            atlases=len(subject.atlases),
+            atlases=len(subject.atlases) + bool(subject.lesions),
             classes=max((len(atlas.probabilities) for atlas in subject.atlases.values()), default=0),
             anatomical=subject.anatomy.image_size,
             anatomy_steps=tuple(subject.anatomy.steps),

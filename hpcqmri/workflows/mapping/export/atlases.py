@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -13,15 +13,18 @@ from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import BRAIN_MASK, TISSUE_MAP, anatomy_transform_name, written_quantities
-from hpcqmri.derivatives.records import TISSUE_CORES, TISSUES
+from hpcqmri.derivatives.records import TISSUE_CORES, TISSUES, tissue_named
 from hpcqmri.derivatives.sidecars import write_transform
-from hpcqmri.discovery.subjects import Atlas
+from hpcqmri.discovery.subjects import Anatomy, Atlas
+from hpcqmri.io import freesurfer
 from hpcqmri.io.images.maps import MapReader
 from hpcqmri.io.images.nifti import write_nifti
-from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.label_names import BIDS_LABELS, probability_names, read_label_names
 from hpcqmri.io.storage.files import write_tsv
-from hpcqmri.preprocessing.base import Volume
+from hpcqmri.preprocessing import lesions
+from hpcqmri.preprocessing.base import Motion, Volume
+from hpcqmri.spec.job import LESIONS
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 
 _TISSUE_NAMES = {label: BIDS_LABELS[label] for label in (1, 2, 3)}
@@ -98,6 +101,19 @@ def _has_standard_labels(atlas: Atlas, labels: Array) -> bool:
     return is_plain and labels.max() <= max(BIDS_LABELS)
 
 
+def _white_matter(atlases: dict[str, Regions]) -> Array | None:
+    """Return which voxels are white matter, by the first atlas that names it.
+
+    One of structures goes before one of tissues, whose white matter takes in deep grey matter.
+    """
+    for is_white in (lesions.is_cerebral_white, lambda name: tissue_named(name) == "white"):
+        for regions in atlases.values():
+            labels = [label for label, name in regions.names.items() if is_white(name)]
+            if labels:
+                return np.isin(regions.labels, labels)
+    return None
+
+
 @dataclass(frozen=True)
 class Atlases:
     anatomy: SubjectAnatomy
@@ -105,19 +121,49 @@ class Atlases:
     read_map: Callable[[str], Array]  # of those voxels, by its row's name
     remarks: Remarks
 
+    @cached_property
+    def _further(self) -> dict[Path, SubjectAnatomy]:
+        """The registration of each further image that labels were drawn on."""
+        subject = self.anatomy.subject
+        further = {}
+        for number, image in enumerate(subject.anatomy.further_images, 2):
+            folder = self.anatomy.folder and self.anatomy.folder / f"image-{number}"
+            further[image] = SubjectAnatomy(replace(subject, anatomy=Anatomy(image, registers=True)), folder)
+        return further
+
+    def _drawn_on(self, path: Path) -> SubjectAnatomy | None:
+        """Return the image that a label map moves with, if any."""
+        plan = self.anatomy.subject.anatomy
+        if path in plan.moves:
+            return self.anatomy
+        return next((self._further[image] for labels, image in plan.further if labels == path), None)
+
+    @property
+    def motions(self) -> dict[str, Motion]:
+        """How the image of each atlas lies to the scans, for those that were registered."""
+        images = {name: self._drawn_on(atlas.labels) for name, atlas in self.anatomy.subject.atlases.items()}
+        return {name: image.motion for name, image in images.items() if image and image.motion}
+
+    def _placed(self, path: Path, labels: Volume) -> Array:
+        """Return the masked voxels' labels, from a volume that was made of this file."""
+        from hpcqmri.preprocessing.resampling import move_labels
+
+        image = self._drawn_on(path)
+        whole = image.on_scans(labels) if image else move_labels(labels, np.eye(4), self.anatomy.grid)
+        return whole.ravel("F")[self.voxels]
+
     def _read(self, atlas: Atlas) -> Regions:
         subject = self.anatomy.subject
-        moves = atlas.labels in subject.anatomy.moves
         if atlas.probabilities:
-            from hpcqmri.preprocessing.resampling import move_labels
-
-            classes = _likeliest(atlas.probabilities)
-            whole = self.anatomy.on_scans(classes) if moves else move_labels(classes, np.eye(4), self.anatomy.grid)
-            return Regions.of(whole.ravel("F")[self.voxels], probability_names(atlas.probabilities))
-        if moves:
-            labels = self.anatomy.moved_labels(atlas.labels)[self.voxels]
+            labels = self._placed(atlas.labels, _likeliest(atlas.probabilities))
+            return Regions.of(labels, probability_names(atlas.probabilities))
+        image = self._drawn_on(atlas.labels)
+        if image:
+            labels = image.moved_labels(atlas.labels)[self.voxels]
         else:
             labels = MapReader(self.anatomy.grid, self.remarks, subject.resample).labels(atlas.labels, self.voxels)
+        if not atlas.names and freesurfer.has_standard_names(atlas.labels):
+            return Regions.of(labels, freesurfer.standard_names())
         if atlas.names or not _has_standard_labels(atlas, labels):
             return Regions.of(labels, read_label_names(atlas.names) if atlas.names else {})
         regions = Regions.of(labels, BIDS_LABELS)
@@ -128,6 +174,24 @@ class Atlases:
                 f" {atlas.labels.name}, or give input.label_names."
             )
         return regions
+
+    def _lesion_regions(self, mask: Path, white: Array | None) -> Regions:
+        """The rim is drawn on the mask's own grid, which is usually the finer."""
+        image = open_map(mask)
+        drawn = Volume(lesions.with_rim(image.read()[..., 0] >= 0.5, image.grid.spacing), image.grid.affine)
+        grid = self.anatomy.grid
+        resamples = self.anatomy.subject.resample
+        if not self._drawn_on(mask):  # the reader refuses or doubts one that its header can't place
+            MapReader(grid, self.remarks, resamples).labels(mask, self.voxels)
+        if self._drawn_on(mask) or (resamples and not image.grid.matches(grid)):
+            labels = self._placed(mask, drawn)
+        else:
+            labels = drawn.values.ravel("F")[self.voxels]
+        if drawn.values.any() and not (labels == lesions.LESION).any():
+            self.remarks.warn(f"{mask.name} labels no voxel of the mask. Check that it is aligned with the images.")
+        if white is not None:
+            labels[white & (labels == 0)] = lesions.OTHER_WHITE
+        return Regions.of(labels, lesions.NAMES)
 
     def _contradiction(self, regions: Regions) -> str | None:
         """Describe how the maps contradict the standard names of a label map's tissues, if they do."""
@@ -174,7 +238,13 @@ class Atlases:
                 self.remarks.warn(
                     f"{atlas.labels.name} labels no voxel of the mask. Check that it is aligned with the images."
                 )
-        return found | (self._tissue_regions() if subject.anatomy.tissues else {})
+        for anatomy in self._further.values():
+            anatomy.report(self.remarks)
+        if subject.anatomy.tissues:
+            found |= self._tissue_regions()
+        if subject.lesions:
+            found[LESIONS] = self._lesion_regions(subject.lesions, _white_matter(found))
+        return found
 
     def with_views(self, stored: Arrays) -> Arrays:
         """Return the stored views, with the labels of the first atlas and the anatomical image."""

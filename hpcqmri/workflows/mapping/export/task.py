@@ -168,6 +168,8 @@ def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
         pooled=found.pooled,
         motion=ingested.motion,
         anatomy_motion=anatomy.motion,
+        atlas_motions=exporter.atlases.motions,
+        voxel_ml=exporter.grid.voxel_ml,
         choices=found.choices,
         examples=found.examples,
         echo_times=problem.model.echo_times().tolist() if problem.model.plain_spin_echoes else None,

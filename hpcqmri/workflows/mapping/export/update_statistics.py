@@ -70,6 +70,8 @@ def update_statistics(run: SubjectRun, token: str | None = None) -> None:
         region_names={name: regions.names for name, regions in atlases.items()},
         label_warnings=remarks.warnings,
         anatomy_motion=found.anatomy.motion,
+        atlas_motions=found.motions,
+        voxel_ml=found.anatomy.grid.voxel_ml,
         provenance=with_labels(results.provenance, subject),
     )
     added = anatomy_files(subject.name, subject.anatomy)

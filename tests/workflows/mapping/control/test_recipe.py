@@ -55,7 +55,7 @@ NO_SINGLE_CHANGE = {
 }
 NO_SINGLE_CHANGE |= {"checksum", "overrule"}
 # They change no map, or none of this job's.
-MAY_CHANGE_NO_MAP = {"suffix", "derivatives", "labels", "report", "resample", "search"}
+MAY_CHANGE_NO_MAP = {"suffix", "derivatives", "labels", "lesions", "report", "resample", "search"}
 MAY_CHANGE_NO_MAP |= {"register", "unit", "t1_ie_factors"}  # nothing moved, B1 is a ratio, and T1 is within range
 MAY_CHANGE_NO_MAP |= {"brain", "image"}  # the job has a mask, on its own grid
 MAY_CHANGE_NO_MAP |= {"diffusivity", "spoiler_cycles", "spoiler_duration"}  # they act only with rf_spoiling
