@@ -39,7 +39,7 @@ class Roots:
     of_freesurfer: Sequence[Path] = ()  # the folders that may hold its subjects
     earlier_atlases: Mapping[str, str] = field(
         default_factory=dict
-    )  # the output folder's, each with its dataset's name
+    )  # of the output, with their datasets' names
 
     @classmethod
     def of(cls, raw: Path, derivatives: Sequence[Path], earlier_atlases: Mapping[str, str]) -> "Roots":
