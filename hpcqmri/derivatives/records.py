@@ -122,6 +122,11 @@ class Results(Record):
                 return tissues
         return {}
 
+    def volume_ml(self, region: Statistics) -> float | None:
+        if self.voxel_ml is None:
+            return None
+        return self.voxel_ml * (region.voxels + (region.left_out or 0))
+
     def pooled_in(self, found: MapSummary, atlas: str) -> dict[int, Pooled]:
         """Return the regions' own estimates of a map, by label. Most maps and methods have none."""
         return self.pooled.get(atlas, {}) if found.row == POOLED_MAP else {}

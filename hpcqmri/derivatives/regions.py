@@ -52,6 +52,7 @@ _POOLED = {
     "pooled_reason": "Why that estimate or its slope is missing.",
 }
 _METHOD = "The job's `output.method`, or else the preset's name or the job file's stem."
+_VOLUME = "Of the region inside the mask, in millilitres, with the voxels that were left out."
 _OF_SUBJECT = "From the dataset's participants.tsv."
 _OF_SESSION = "From the subject's sessions.tsv."
 _OF_COVARIATES = [{"Description": text} for text in (_OF_SUBJECT, _OF_SESSION)]
@@ -88,6 +89,7 @@ class RegionLine(NamedTuple):
 
     statistics: str
     pooled: str
+    volume: str
 
 
 def region_lines(prefix: str, results: Results) -> list[RegionLine]:
@@ -104,7 +106,8 @@ def region_lines(prefix: str, results: Results) -> list[RegionLine]:
                 figures = {"mean": own.mean, "median": own.median, "sd": own.sd}
                 row = of_map | region | figures | {"voxels": own.voxels, "voxels_left_out": own.left_out}
                 statistics = tsv_line(row[column] for column in COLUMNS)
-                lines.append(RegionLine(statistics, pooled.get(label, _NOT_POOLED)))
+                volume = tsv_line([results.volume_ml(own)])
+                lines.append(RegionLine(statistics, pooled.get(label, _NOT_POOLED), volume))
     return lines
 
 

@@ -31,6 +31,11 @@ def _thickness(grid: Grid) -> float:
     return float((grid.spacing * grid.shape).min())
 
 
+def is_thick_enough(grid: Grid) -> bool:
+    """Return whether an image on this grid can be registered."""
+    return _thickness(grid) >= _THINNEST_SLAB and min(grid.shape) >= _FEWEST_SLICES
+
+
 @dataclass(frozen=True)
 class SeriesAnatomy:
     """What is known of a series before its anatomy is planned."""
@@ -144,7 +149,7 @@ def _can_register(series: SeriesAnatomy, image: Path, own: Grid, warnings: list[
     if not (own.placed and series.grid.placed):
         raise InputError(f"anatomy.image: {image} or the scans have no affine, so they can't be registered")
     thin = min(series.grid, own, key=_thickness)
-    if _thickness(thin) >= _THINNEST_SLAB and min(thin.shape) >= _FEWEST_SLICES:
+    if is_thick_enough(thin):
         return True
     warnings.append(
         f"The slab of {series.name.prefix} is too thin, at {_thickness(thin):.3g} mm in {min(thin.shape)} slices, to"

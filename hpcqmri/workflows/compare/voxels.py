@@ -20,6 +20,7 @@ from hpcqmri.io.images.opening import open_map
 from hpcqmri.io.storage.files import write_json, write_tsv
 from hpcqmri.report.agreement import Pair, pair_of, write_agreement_page
 from hpcqmri.spec.job import LABELS
+from hpcqmri.workflows.compare.alignment import are_of_other_scans, misalignment
 from hpcqmri.workflows.compare.coverage import series_to_compare
 from hpcqmri.workflows.compare.outcome import MOST_ROWS, PAGE, VOXEL_TABLE, Outcome, Row, claim, refuse_foreign_files
 from hpcqmri.workflows.compare.sides import Atlas, Run, Truth, anatomy_matrix, side_in
@@ -142,11 +143,24 @@ class _Comparison:
                     estimates.setdefault(reference, []).append(_Estimate(run, results[run.root], summary, path))
         return estimates
 
+    def _warn_of_motion(self, prefix: str, by_reference: dict[Path, list[_Estimate]], grid: Grid) -> None:
+        """Say if two runs of different scans aren't aligned. To resample one would blur only that one."""
+        reference_map, (estimate, *_) = next(iter(by_reference.items()))
+        if not isinstance(self.reference, Run) or not are_of_other_scans(estimate.run, self.reference, prefix):
+            return
+        cause = misalignment(estimate.path, reference_map, grid)
+        if cause:
+            self.remarks.warn(
+                f"The two runs' maps of {prefix} are not aligned: {cause}. Voxels are compared where they lie, so go by"
+                " the runs' regions.tsv, whose labels can follow the head."
+            )
+
     def _rows_of_series(self, prefix: str) -> Iterator[Row]:
         results = {run.root: run.dataset.require_results(prefix) for run in self._all_runs}
         by_reference = self._estimates(prefix, results)
         paths = [estimate.path for estimates in by_reference.values() for estimate in estimates]
         grid = _common_grid([*paths, *by_reference])
+        self._warn_of_motion(prefix, by_reference, grid)
         masks = {run.root: run.masks(prefix) for run in self._all_runs}
         inside = np.logical_or.reduce([own.inside for own in masks.values()])
         trusted = np.logical_and.reduce([own.trusted for own in masks.values()])
@@ -174,7 +188,8 @@ class _Comparison:
         difference = first - second
         if not self.by_method:
             stem = self.out / results.folder / f"{prefix}_desc-difference_{summary.label}"
-            sidecar = {"Description": "A less B", "Units": summary.unit, "A": path, "B": reference}
+            sides = {"A": os.path.relpath(path, stem.parent), "B": os.path.relpath(reference, stem.parent)}
+            sidecar = {"Description": "A less B", "Units": summary.unit} | sides
             write_array(Path(f"{stem}.nii.gz"), grid, difference)
             write_json(Path(f"{stem}.json"), sidecar)
         if len(self.pairs) < _MOST_PICTURED and np.isfinite(difference).any():

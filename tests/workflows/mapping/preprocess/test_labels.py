@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import nibabel
 import numpy as np
@@ -16,14 +17,19 @@ from tests.support import map_bytes, preset_tables, read_tsv, save, succeeds, ta
 
 T1W = "sub-01/ses-1/anat/sub-01_ses-1_T1w.nii.gz"
 LABELS = "derivatives/truth/sub-01/anat/sub-01_dseg.nii.gz"
+MASKS = "derivatives/manual/sub-01"
 OTHER_WHITE = "Normal-appearing white matter"
+
+
+def simulated(folder, **settings):
+    tables = preset_tables("vfa-t1") | {"input": {"known": {"b1": "b1.nii"}}}
+    settings = {"sessions": 2, "partial_volume": True, "session_motion": 8} | settings
+    return hpcqmri.simulate(tables | {"simulate": settings}, folder).parent
 
 
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
-    tables = preset_tables("vfa-t1") | {"input": {"known": {"b1": "b1.nii"}}}
-    settings = {"sessions": 2, "voxel_size": 3, "partial_volume": True, "session_motion": 8}
-    return hpcqmri.simulate(tables | {"simulate": settings}, tmp_path_factory.mktemp("study")).parent
+    return simulated(tmp_path_factory.mktemp("study"), voxel_size=4)
 
 
 @pytest.fixture
@@ -53,29 +59,31 @@ def drawn(raw, shift=0.0):
     return image.get_fdata(), np.asarray(nibabel.load(raw / LABELS).dataobj), move @ image.affine
 
 
-def test_lesions_are_added_without_a_refit_and_follow_their_own_image(raw):
+def test_lesions_and_other_white_matter_keep_their_t1_where_the_head_moved(tmp_path):
+    raw = simulated(tmp_path / "raw", voxel_size=2)
+    image, labels, affine = drawn(raw, shift=6)
+    save(raw / "sub-01/ses-2/anat/sub-01_ses-2_T1w.nii", image, affine)
+    save(raw / MASKS / "ses-2/anat/sub-01_ses-2_label-L_mask.nii.gz", labels == head.LESION, affine)
+    assert "Warning" not in map_study(raw, "--session-label", "2")
+    rows = t1_rows(raw, "lesions")
+    for figure in ("mean", "median"):
+        assert float(rows["2", "Lesions"][figure]) == pytest.approx(true_t1(head.LESION), rel=0.05)
+        assert float(rows["2", OTHER_WHITE][figure]) == pytest.approx(true_t1(head.WHITE), rel=0.05)
+    true_ml = np.sum(labels == head.LESION) * abs(np.linalg.det(affine)) / 1000
+    assert float(rows["2", "Lesions"]["volume_ml"]) == pytest.approx(true_ml, rel=0.05)
+
+
+def test_lesions_are_added_without_a_refit_and_never_borrowed(raw):
     out = raw.parent / "maps"
     map_study(raw)
     before = map_bytes(out)
     _, labels, affine = drawn(raw)
-    masks = raw / "derivatives/manual/sub-01"
-    save(masks / "ses-1/anat/sub-01_ses-1_label-lesion_mask.nii.gz", labels == head.LESION, affine)
-    assert "Warning" not in map_study(raw)
-    assert {session for session, _ in t1_rows(raw, "lesions")} == {"1"}
-
-    image, labels, affine = drawn(raw, shift=6)
-    save(raw / "sub-01/ses-2/anat/sub-01_ses-2_T1w.nii", image, affine)
-    save(masks / "ses-2/anat/sub-01_ses-2_label-L_mask.nii.gz", labels == head.LESION, affine)
+    save(raw / MASKS / "ses-1/anat/sub-01_ses-1_label-lesion_mask.nii.gz", labels == head.LESION, affine)
     assert "Warning" not in map_study(raw)
     assert "fit" not in tasks_run(out)
     assert map_bytes(out) == before
     rows = t1_rows(raw, "lesions")
-    true_ml = np.sum(labels == head.LESION) * abs(np.linalg.det(affine)) / 1000
-    for session in "12":
-        assert float(rows[session, "Lesions"]["median"]) == pytest.approx(true_t1(head.LESION), rel=0.05)
-        assert float(rows[session, OTHER_WHITE]["median"]) == pytest.approx(true_t1(head.WHITE), rel=0.05)
-        assert (session, "Lesion rim") in rows
-        print(true_ml, {k: (r["mean"], r["median"], r["voxels"]) for k, r in rows.items()}, true_t1(4), true_t1(3))
+    assert set(rows) == {("1", "Lesions"), ("1", "Lesion rim"), ("1", OTHER_WHITE)}
 
     sidecar = json.loads((out / "sub-01/ses-1/anat/sub-01_ses-1_T1map.json").read_text())
     assert "bids:raw:derivatives/truth/sub-01/anat/sub-01_desc-brain_mask.nii.gz" in sidecar["Sources"]
@@ -89,6 +97,34 @@ def test_a_lesion_mask_without_a_session_serves_none(raw):
     save(raw / "derivatives/manual/sub-01/anat/sub-01_label-lesion_mask.nii.gz", labels == head.LESION, affine)
     assert "names no session" in map_study(raw, "--session-label", "2")
     assert not t1_rows(raw, "lesions")
+
+
+def test_a_job_names_the_masks_that_some_sessions_have(tmp_path):
+    raw = simulated(tmp_path / "raw", voxel_size=6, subjects=2, lesions=True)
+    hpcqmri.run(raw / "job.toml", out=tmp_path / "maps")
+    rows = [row for row in read_tsv(tmp_path / "maps/regions.tsv") if row["atlas"] == "lesions"]
+    assert {row["series"] for row in rows} == {"sub-02_ses-1", "sub-02_ses-2"}
+    for row in rows:
+        if (row["name"], row["map"]) == ("Lesions", "T1map"):
+            (mask,) = raw.rglob(f"{row['series']}_label-lesion_mask.nii.gz")
+            assert int(row["voxels"]) == nibabel.load(mask).get_fdata().sum()
+
+
+def test_compare_says_that_the_head_moved(raw):
+    maps = raw.parent / "maps"
+    map_study(raw)
+    runs = {}
+    for session, gain in (("1", 1), ("2", 1), ("1", 2)):
+        sidecar = maps / f"sub-01/ses-{session}/anat/sub-01_ses-{session}_T1map.json"
+        job = json.loads(sidecar.read_text())["hpcqmri"]["job"]
+        for path in job["input"]["images"]:
+            image = nibabel.load(path)
+            save(Path(path), gain * image.get_fdata(), image.affine)
+        runs[session, gain] = hpcqmri.run(job, out=raw.parent / f"{session}-{gain}").folder
+    moved = succeeds("compare", runs["1", 1], runs["2", 1], "--out", raw.parent / "moved")
+    assert "not aligned: the head moved by up to" in moved.err + moved.out
+    still = succeeds("compare", runs["1", 1], runs["1", 2], "--out", raw.parent / "still")
+    assert "not aligned" not in still.err + still.out
 
 
 def test_further_folders_add_atlases_and_rename_none(raw):
