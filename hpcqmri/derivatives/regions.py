@@ -151,6 +151,7 @@ def writing_regions(
     added = list(descriptions)[len(COLUMNS) :]
     if run.pools_regions:
         descriptions |= {_free_name(name, descriptions): text for name, text in _POOLED.items()}
+    descriptions[_free_name("volume_ml", descriptions)] = _VOLUME
     counts: list[int] = []
 
     def add(prefix: str, lines: list[RegionLine]) -> None:
@@ -159,9 +160,9 @@ def writing_regions(
         cells[of_method] = run.method_name
         shared = tsv_line(map(cells.get, added))
         if run.pools_regions:
-            file.writelines(f"{line.statistics}\t{shared}\t{line.pooled}\n" for line in lines)
+            file.writelines(f"{line.statistics}\t{shared}\t{line.pooled}\t{line.volume}\n" for line in lines)
         else:
-            file.writelines(f"{line.statistics}\t{shared}\n" for line in lines)
+            file.writelines(f"{line.statistics}\t{shared}\t{line.volume}\n" for line in lines)
         counts.append(len(lines))
 
     try:

@@ -37,9 +37,7 @@ class Roots:
     sidecars: dict[Path, list[File]]  # at the top of each, which is listed once as it grows with the cohort
     uninstalled: Sequence[Path] = ()  # they refuse only a subject that has to search them
     of_freesurfer: Sequence[Path] = ()  # the folders that may hold its subjects
-    earlier_atlases: Mapping[str, str] = field(
-        default_factory=dict
-    )  # of the output, with their datasets' names
+    earlier_atlases: Mapping[str, str] = field(default_factory=dict)  # of the output, with their datasets' names
 
     @classmethod
     def of(cls, raw: Path, derivatives: Sequence[Path], earlier_atlases: Mapping[str, str]) -> "Roots":
