@@ -46,6 +46,14 @@ def datasets_in(root: Path) -> list[Dataset]:
     return [dataset for dataset in datasets if dataset.run_path.exists()]
 
 
+def require_datasets(root: Path) -> list[Dataset]:
+    """Return `datasets_in` a folder, which must hold a run."""
+    datasets = datasets_in(root) or [Dataset(root)]
+    for dataset in datasets:
+        dataset.require_run()
+    return datasets
+
+
 def top_of(dataset: Dataset) -> Path:
     """Return the folder that has a dataset's qc.tsv and its first page: that of several methods, or else its own."""
     record = read_methods(dataset.root.parent)

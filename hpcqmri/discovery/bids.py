@@ -88,6 +88,12 @@ def _folders(root: Path, label: str, datatype: str) -> list[Path]:
     return folders
 
 
+def session_labels(root: Path, label: str) -> list[str]:
+    """Return the sessions that a subject has folders for."""
+    names = [name for name in _names_in(root / f"sub-{label}") if name.startswith("ses-") and "." not in name]
+    return sorted((name.removeprefix("ses-") for name in names), key=by_number)
+
+
 def images(root: Path, label: str, datatype: str, suffix: str | None) -> list[File]:
     return [file for folder in _folders(root, label, datatype) for file in _files(folder, suffix, False)]
 

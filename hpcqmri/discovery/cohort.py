@@ -35,7 +35,7 @@ from hpcqmri.spec.scans import needs_sidecars, scan_keys
 from hpcqmri.spec.validation import naming_source
 
 _CAUSES = 3  # that the refusal of a whole cohort gives
-Candidates = Iterator[tuple[Name, Callable[[], SeriesFiles]]]
+Candidates = Iterator[tuple[Name, Callable[[], SeriesFiles] | None]]  # None for a session without the scans
 
 
 class Finished(Protocol):
@@ -52,8 +52,9 @@ class Finished(Protocol):
 
 class _Checked(NamedTuple):
     name: Name
-    result: Subject | InputError | None  # None in a session that isn't asked for
+    result: Subject | InputError | None  # None in a session that is absent, or isn't asked for
     is_dropped: bool = False  # it lacks only the content of its files, and has its results
+    is_absent: bool = False  # a session without the job's scans
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,13 @@ class _LabelChecker:
     roots: Roots | None  # of a BIDS dataset
     finished: Finished | None
     sessions: frozenset[str]  # none stands for all
+    allows_absent: bool
     listings: Listings = field(default_factory=Listings)
 
     def __call__(self, label: str) -> list[_Checked]:
         try:
             if self.roots:
-                candidates = list(_in_bids(self.job, self.roots, label))
+                candidates = list(_in_bids(self.job, self.roots, label, self.allows_absent))
             else:
                 candidates = list(_in_patterns(self.job, self.listings, label))
         except Unfetched as error:  # a whole folder, so only the results know its series
@@ -81,6 +83,9 @@ class _LabelChecker:
         for name, find in candidates:
             if not self._asks_for(name):
                 checked.append(_Checked(name, None))
+                continue
+            if find is None:
+                checked.append(_Checked(name, None, is_absent=True))
                 continue
             try:
                 checked.append(_Checked(name, SubjectChecker(self.job, name, find(), self.listings).subject()))
@@ -127,11 +132,12 @@ def find_subjects(
     mapper: Mapper = map,
     finished: Finished | None = None,
     sessions: Sequence[str] = (),
+    allows_absent: bool = False,
 ) -> Cohort:
     """Find and check a job's subjects, or the `wanted` labels, in all sessions or in these.
 
     `mapper` is `map`, or does its work in parallel. A series with a file that isn't fetched is refused, unless it is
-    `finished`.
+    `finished`. With `allows_absent`, a BIDS session may lack the scans, and the cohort may have none to map.
     """
     source = job.tables.input
     with naming_source(job.name):
@@ -143,12 +149,15 @@ def find_subjects(
     everyone = [_name(label) for label in labels]
     by_name = is_one_subject or bool(wanted)
     cohort = Cohort([], {}, single, everyone, by_name, sessions=frozenset(map(session_named, sessions)))
-    checker = _LabelChecker(job, _roots(job, finished) if source.bids else None, finished, cohort.sessions)
+    roots = _roots(job, finished) if source.bids else None
+    checker = _LabelChecker(job, roots, finished, cohort.sessions, allows_absent)
     estimators = _SharedEstimators()
     taken = set()
     sessions_found = set()
-    for name, result, is_dropped in itertools.chain.from_iterable(mapper(checker, asked_for)):
+    for name, result, is_dropped, is_absent in itertools.chain.from_iterable(mapper(checker, asked_for)):
         sessions_found.add(session_in(name.prefix) or "")
+        if is_absent:
+            cohort.absent.append(name)
         if result is None:
             continue
         if name.prefix in taken:
@@ -164,11 +173,17 @@ def find_subjects(
         else:
             cohort.refused[name] = str(result)
         taken.add(name.prefix)
+    if not allows_absent:
+        refuse_if_all_are(cohort)
+    _require_sessions(cohort.sessions, sessions_found - {""})
+    return cohort
+
+
+def refuse_if_all_are(cohort: Cohort) -> None:
+    """Raise with the commonest causes, if every series of a cohort is refused."""
     if cohort.refused and not cohort.subjects and not cohort.dropped:
         causes = by_cause({name.prefix: cause for name, cause in cohort.refused.items()})
         raise InputError(f"none of the {len(cohort.refused)} subjects can be mapped. " + "\n".join(causes[:_CAUSES]))
-    _require_sessions(cohort.sessions, sessions_found - {""})
-    return cohort
 
 
 def _require_sessions(wanted: frozenset[str], found: set[str]) -> None:
@@ -203,10 +218,10 @@ def _check_job(job: Job) -> None:
     allowed = scan_keys()
     if unknown := [key for table in job.tables.scans for key in table if key not in allowed]:
         raise InputError(f"scans: unknown key '{unknown[0]}'. {suggest(unknown[0], allowed)}")
-    parse_priors(_widest_model(job), job.tables.model.priors)
+    parse_priors(widest_model(job), job.tables.model.priors)
 
 
-def _widest_model(job: Job) -> Model:
+def widest_model(job: Job) -> Model:
     """Return a model with every parameter that the job's tissue may have, whatever scans its sidecars give."""
     table = job.tables.model
     if not table.is_custom and tissue_named(table).has_semisolid:  # it takes no inversion
@@ -256,7 +271,7 @@ def _roots(job: Job, finished: Finished | None) -> Roots:
     return Roots.of(job.path(source.bids or ""), derivatives, finished.atlas_sources() if finished else {})
 
 
-def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
+def _in_bids(job: Job, roots: Roots, label: str, allows_absent: bool) -> Candidates:
     source = job.tables.input
     root = job.path(source.bids or "")
     suffix = (source.suffix or "").upper()
@@ -302,9 +317,24 @@ def _in_bids(job: Job, roots: Roots, label: str) -> Candidates:
         groups = find_series(root, label, found_as, reading_of(job), job.takes_mt, top_level)
         if groups:
             break
-    groups = groups or {(): BidsSeries([])}
+    if allows_absent:
+        for name in _sessions_without(root, label, groups):
+            yield name, None
+    elif not groups:
+        groups = {(): BidsSeries([])}
     for entities, series in groups.items():
         yield Name(label, entities), partial(find, entities, series, list(groups))
+
+
+def _sessions_without(root: Path, label: str, found: dict[bids.Entities, BidsSeries]) -> list[Name]:
+    """Return a subject's sessions that have none of these series. One without sessions counts as a session."""
+    sessions = bids.session_labels(root, label)
+    if not sessions and not found:
+        return [Name(label)]
+    with_scans = {dict(entities).get("ses") for entities in found}
+    for series in found.values():  # a file's name may lack its session, or spell it otherwise
+        with_scans.update(file.path.parent.parent.name.removeprefix("ses-") for file in series.files[:1])
+    return [Name(label, (("ses", session),)) for session in sessions if session not in with_scans]
 
 
 def _lacks_b1(job: Job) -> bool:

@@ -224,15 +224,22 @@ class Cohort:
     by_name: bool  # the user named the subjects that were asked for
     dropped: dict[Name, str] = field(default_factory=dict)  # finished, but no longer fetched; with a file's message
     sessions: frozenset[str] = frozenset()  # that were asked for, as in file names; none stands for all
+    absent: list[Name] = field(default_factory=list)  # sessions without its scans, if the job is one of several
+    example: Subject | None = None  # one that wasn't asked for, if none of those shows what the job's problem is
+
+    @property
+    def shows_problem(self) -> bool:
+        """Whether any series has scans from which the job's problem follows."""
+        return bool(self.subjects or self.dropped or self.example)
 
     @cached_property
     def participants(self) -> set[str]:
         """The participants that were asked for, as "sub-01"."""
-        return {Name(name.label).prefix for name in self.names}
+        return {Name(name.label).prefix for name in (*self.names, *self.absent)}
 
     @property
     def names(self) -> list[Name]:
-        """The series that were asked for, whatever became of them."""
+        """The series that were asked for and found, whatever became of them."""
         return [*(subject.name for subject in self.subjects), *self.refused, *self.dropped]
 
     def asks_for(self, prefix: str) -> bool:

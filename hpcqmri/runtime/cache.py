@@ -14,7 +14,7 @@ import numpy as np
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.recent import Recent
 from hpcqmri.core.steps import Step
-from hpcqmri.io.storage.files import Damaged, look_again, read_arrays, read_or_discard, write_arrays
+from hpcqmri.io.storage.files import Damaged, look_again, read_arrays, read_or_discard, read_or_make, write_arrays
 from hpcqmri.io.storage.fingerprints import version_of
 from hpcqmri.runtime import model_cache
 from hpcqmri.runtime.lock import Turns
@@ -63,9 +63,14 @@ class Cache:
     folder: Path
     scope: str  # names what all its steps depend on: see `Recipe.cache_scope`
     shared: bool = False  # other processes may be making the same steps
+    owner: str = ""  # tells its tasks from those of another cache with this scope in one run
 
     def name(self, key: str) -> str:
         return f"{key}-{self.scope}"
+
+    def task_key(self, key: str) -> str:
+        """Return the key of the task that makes a step."""
+        return f"{self.name(key)}{self.owner}"
 
     def _places(self, key: str) -> tuple[Path, Path]:
         """Return a step's file if it is kept after the run, and its file if it isn't."""
@@ -178,18 +183,31 @@ class Cache:
     def tasks(self, steps: list[Step], stage: str = "prepare") -> list[Task]:
         """Return a task for each step that is missing."""
         return [
-            Task(self.name(step.key), stage, self.make, (step,), tuple(map(self.name, step.needs)))
+            Task(self.task_key(step.key), stage, self.make, (step,), tuple(map(self.task_key, step.needs)))
             for step in self.missing(steps)
         ]
 
     def final_names(self, steps: list[Step]) -> tuple[str, ...]:
         """Return what a task must wait for, to use these steps."""
-        return tuple(map(self.name, _final_keys(steps)))
+        return tuple(map(self.task_key, _final_keys(steps)))
 
 
 def _final_keys(steps: list[Step]) -> list[str]:
     needed = {key for step in steps for key in step.needs}
     return [step.key for step in steps if step.key not in needed]
+
+
+def made_once(path: Path, make: Callable[[], Arrays]) -> Arrays:
+    """Return arrays that processes on any hosts may want together. The first makes them, and the others wait."""
+    turns = Turns(path.parent)
+    pause = _FIRST_PAUSE
+    while True:
+        look_again(path.parent)
+        with turns.taken(path.stem) as has_turn:
+            if has_turn:
+                return read_or_make(path, make)
+        time.sleep(pause)
+        pause = min(1.3 * pause, _LONGEST_PAUSE)
 
 
 def remove_bulky(folder: Path) -> None:

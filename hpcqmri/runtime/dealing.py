@@ -48,7 +48,11 @@ class Dealer:
         self._numbers = itertools.count()
         self._suspects = Suspects()
         # One flow goes ahead of the others, to see what state they would all lack.
-        self._is_scouting = any(flow.cost.shared_seconds for flow in flows)
+        scout = next((place for place, flow in enumerate(self._waiting) if flow.cost.shared_seconds), None)
+        self._is_scouting = scout is not None
+        if scout:
+            self._waiting.appendleft(self._waiting[scout])
+            del self._waiting[scout + 1]
         self._lacking: dict[str, SeatedFlow] = {}
         self._preparing = Window(backend, progress, self._end_preparing)
         self._pauses = 0

@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcqmri.core.arrays import digest
@@ -44,6 +44,7 @@ class Session:
     _stack: contextlib.ExitStack
     _nodes: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
     _backend: Backend | None = None
+    _outer: "Session | None" = None  # whose back end it uses
 
     @property
     def work_has_variables(self) -> bool:
@@ -62,11 +63,20 @@ class Session:
     @property
     def backend(self) -> Backend:
         """The back end, started on first use, so that a finished run submits nothing."""
+        if self._outer:
+            return self._outer.backend
         if self._backend is None:
             jobs = cluster_folder(self.folder, self.subjects)
             self._stack.enter_context(self._nodes)
             self._backend = self._nodes.enter_context(open_backend(self.cluster, jobs, self.reports))
         return self._backend
+
+    def claim_also(self, folder: Path, subjects: Collection[str]) -> "Session":
+        """Return a session for a further folder, which ends with this one and shares its log and its back end."""
+        work = _make_folders(folder, self.work_dir, self.cluster)
+        lease = self._stack.enter_context(_leased(folder, subjects, None))
+        _clear_leftovers(folder, work, subjects)
+        return replace(self, folder=folder, work=work, lease=lease, subjects=subjects, _outer=self)
 
     def expect(self, demand: Demand) -> None:
         """Choose the processes of each job for this work, unless the back end has started."""
@@ -189,6 +199,20 @@ def _clear_leftovers(folder: Path, work: Path, subjects: Collection[str]) -> Non
             remove_partials(written)
 
 
+def _make_folders(folder: Path, work_dir: Path | None, cluster: Cluster) -> Path:
+    """Make the folders that a session needs, and return its work folder."""
+    work = work_folder(folder, work_dir)
+    if work_dir and cluster.backend == "local":
+        require_variables(work_dir, "here")
+        work = Path(os.path.expandvars(work))
+    for needed in (folder / STATE,) if _is_left_to_jobs(work_dir, cluster) else (folder / STATE, work):
+        try:
+            needed.mkdir(parents=True, exist_ok=True)
+        except (PermissionError, NotADirectoryError, FileExistsError) as error:
+            raise InputError(f"can't write to {needed.parent}: {error.strerror}. Choose another folder") from None
+    return work
+
+
 @contextlib.contextmanager
 def open_session(
     folder: Path,
@@ -202,15 +226,7 @@ def open_session(
     Sessions for different `subjects` may share a folder. A `successor` takes over the last driver's jobs.
     """
     folder = folder.absolute()
-    work = work_folder(folder, work_dir)
-    if work_dir and cluster.backend == "local":
-        require_variables(work_dir, "here")
-        work = Path(os.path.expandvars(work))
-    for needed in (folder / STATE,) if _is_left_to_jobs(work_dir, cluster) else (folder / STATE, work):
-        try:
-            needed.mkdir(parents=True, exist_ok=True)
-        except (PermissionError, NotADirectoryError, FileExistsError) as error:
-            raise InputError(f"can't write to {needed.parent}: {error.strerror}. Choose another folder") from None
+    work = _make_folders(folder, work_dir, cluster)
     with contextlib.ExitStack() as stack:
         handover = _handover(folder, subjects)
         token = handover.read_text() if successor and handover.exists() else None

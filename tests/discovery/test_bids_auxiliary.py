@@ -171,7 +171,7 @@ def test_another_mask_for_a_new_subject_gets_a_warning(tmp_path):
 
 def test_the_tables_lose_their_old_numbers_as_soon_as_the_maps_do(tmp_path, monkeypatch):
     succeeds("map", path := vfa_dataset(tmp_path))
-    monkeypatch.setattr(run._Run, "complete", lambda self: signal.default_int_handler(signal.SIGINT, None))
+    monkeypatch.setattr(run, "complete", lambda *_: signal.default_int_handler(signal.SIGINT, None))
     cli("map", path, "--overwrite")
     assert [row["state"] for row in read_tsv(tmp_path / "maps/summary.tsv")] == ["pending"]
 

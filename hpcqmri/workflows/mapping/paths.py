@@ -31,6 +31,8 @@ class RunPaths:
     cache_folder: Path
     cache_is_shared: bool
     work_has_variables: bool = False  # such as $TMPDIR, for the job that takes a whole subject to expand
+    method: str = ""  # its folder's name, in a run of several
+    shared_anatomy: Path | None = None  # where those methods keep what they have in common, by participant
 
     @property
     def work_mark(self) -> Path:
@@ -79,9 +81,18 @@ class SubjectRun:
         return self.subject.name.prefix
 
     @property
+    def _owner(self) -> str:
+        return f"@{self.paths.method}" if self.paths.method else ""
+
+    @property
+    def key(self) -> str:
+        """Names its flow and its tasks, among those of all the run's methods."""
+        return f"{self.prefix}{self._owner}"
+
+    @property
     def cache(self) -> Cache:
         is_shared = self.paths.cache_is_shared or self.in_one_job
-        return Cache(self.paths.cache_folder, self.subject.recipe.cache_scope, is_shared)
+        return Cache(self.paths.cache_folder, self.subject.recipe.cache_scope, is_shared, self._owner)
 
     @property
     def work_folder(self) -> Path:

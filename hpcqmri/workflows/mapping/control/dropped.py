@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
@@ -10,8 +10,10 @@ from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outputs import STATUS
 from hpcqmri.derivatives.state import Listed, SubjectState
-from hpcqmri.discovery.cohort import Mapper, find_subjects
-from hpcqmri.discovery.subjects import Cohort, Name, role_of_atlas
+from hpcqmri.discovery.cohort import Mapper, find_subjects, refuse_if_all_are
+from hpcqmri.derivatives.methods import top_of
+from hpcqmri.io.bids_suffixes import SUFFIXES
+from hpcqmri.discovery.subjects import Cohort, Name, Subject, role_of_atlas
 from hpcqmri.io.presence import Unfetched, annexed_size, require_here
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.physics.custom import VolumeSettings
@@ -80,17 +82,70 @@ class _FinishedSeries:
         return names if all(name in self for name in names) else []
 
 
+class Unmappable(InputError):
+    """No subject of the dataset has scans that one of several methods can map."""
+
+
 def find_cohort(
-    dataset: Dataset, job: Job, wanted: Sequence[str], mapper: Mapper, sessions: Sequence[str] = ()
+    dataset: Dataset,
+    job: Job,
+    wanted: Sequence[str],
+    mapper: Mapper,
+    sessions: Sequence[str] = (),
+    among_methods: bool = False,
 ) -> Cohort:
-    """Find and check the subjects of a run in this folder. If all are finished and dropped, there is none to map."""
-    return find_subjects(job, wanted, mapper, _FinishedSeries(dataset, job), sessions)
+    """Find and check the subjects of a run in this folder. If all are finished and dropped, there is none to map.
+
+    For one of several methods, sessions may lack its scans: even all that are asked for, but not all of the dataset.
+    """
+    allows_absent = bool(job.tables.input.bids) and (among_methods or top_of(dataset) != dataset.root)
+    cohort = find_subjects(job, wanted, mapper, _FinishedSeries(dataset, job), sessions, allows_absent)
+    if cohort.shows_problem or not allows_absent:
+        return cohort
+    if wanted or sessions:
+        if dataset.run_path.exists():
+            return cohort
+        example, refused = _first_mappable(job, cohort.everyone, mapper)
+        if example:
+            return replace(cohort, example=example)
+        cohort = replace(cohort, refused=cohort.refused or refused)
+    try:
+        refuse_if_all_are(cohort)
+    except InputError as error:
+        raise Unmappable(str(error)) from None
+    source = job.tables.input
+    suffix = source.suffix or ""
+    if suffix.upper() in SUFFIXES:
+        suffix = suffix.upper()
+    raise Unmappable(
+        f"no subject in {job.path(source.bids or '')} has *_{suffix}.nii or .nii.gz in anat/. Leave this method out, or"
+        " let --preset auto choose"
+    )
+
+
+def _first_mappable(job: Job, everyone: list[Name], mapper: Mapper) -> tuple[Subject | None, dict[Name, str]]:
+    """Check ever more subjects until one can be mapped. Return it, and those that were refused on the way."""
+    labels = [name.label for name in everyone]
+    refused: dict[Name, str] = {}
+    start = 0
+    while start < len(labels):
+        end = 4 * start + 1
+        found = find_subjects(job, labels[start:end], mapper, allows_absent=True)
+        if found.subjects:
+            return found.subjects[0], refused
+        refused |= found.refused
+        start = end
+    return None, refused
 
 
 def require_inputs(cohort: Cohort) -> None:
     """Refuse to plan for a cohort of which nothing can be read."""
-    if not cohort.subjects:
+    if cohort.subjects:
+        return
+    refuse_if_all_are(cohort)
+    if cohort.dropped:
         raise InputError(f"there is nothing to map. {dropped_note(cohort)}")
+    raise InputError(f"there is nothing to map, as {listed([name.prefix for name in cohort.absent])} lack the scans")
 
 
 def dropped_note(cohort: Cohort) -> str:
@@ -104,6 +159,8 @@ def first_problem(dataset: Dataset, job: Job, cohort: Cohort) -> Problem:
     """Return the job's problem for the first series. A dropped one's scans are known from its results."""
     if cohort.subjects:
         return cohort.subjects[0].estimator.problem
+    if cohort.example:
+        return cohort.example.estimator.problem
     prefix = next(iter(cohort.dropped)).prefix
     mapped_by = dataset.require_results(prefix).provenance["hpcqmri"]["job"]
     stated = {*job.tables.input.known, *job.tables.model.priors}

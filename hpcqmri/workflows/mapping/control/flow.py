@@ -49,12 +49,12 @@ def report(paths: RunPaths, prefix: str, cohort: Dataset) -> None:
         paths.lease.commit(staged, paths.dataset.root, [page])
 
 
-def _prepare_with_others(prefix: str, cache: Cache, steps: list[Step]) -> None:
+def _prepare_with_others(flow: str, cache: Cache, steps: list[Step]) -> None:
     """Make shared state. Its steps may take long together, so the driver hears that they advance."""
     told = time.monotonic()
     for _ in cache.make_with_others(steps):
         if time.monotonic() - told > scaled(NEWS_EVERY):
-            tell(Bulletin(prefix, [Tally("prepare", host_name(), tasks=1)]))
+            tell(Bulletin(flow, [Tally("prepare", host_name(), tasks=1)]))
             told = time.monotonic()
 
 
@@ -83,7 +83,7 @@ class SubjectFlow:
 
     @property
     def key(self) -> str:
-        return self.run.prefix
+        return self.run.key
 
     @property
     def seconds(self) -> float:
@@ -115,7 +115,7 @@ class SubjectFlow:
             outcomes = yield self._own(run, [*steps, updating])
             outcome = first_failure(outcomes) or outcome
         if self.wants_page and not outcome.error and not outcome.lacks:
-            arguments = run.paths, self.key, self.run.paths.dataset
+            arguments = run.paths, run.prefix, self.run.paths.dataset
             drawing = Task(f"report-{self.key}", "report", report, arguments, is_on_scratch=self._is_private(run))
             outcomes = yield [drawing]
             outcome = first_failure(outcomes) or outcome
@@ -173,7 +173,7 @@ class SubjectFlow:
 
     def _own(self, run: SubjectRun, tasks: list[Task]) -> list[Task]:
         """Make tasks fail together, and do nothing once the subject is finished."""
-        is_finished = partial(run.paths.has_finished, self.key)
+        is_finished = partial(run.paths.has_finished, run.prefix)
         on_scratch = self._is_private(run)
         return [replace(task, group=self.key, is_obsolete=is_finished, is_on_scratch=on_scratch) for task in tasks]
 

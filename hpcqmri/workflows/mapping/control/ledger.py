@@ -11,9 +11,11 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.description import describe_dataset
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.joined import join_tables
+from hpcqmri.derivatives.methods import top_of
 from hpcqmri.derivatives.outputs import pooled_output
 from hpcqmri.derivatives.records import RunRecord
-from hpcqmri.discovery.subjects import Cohort, participant_of
+from hpcqmri.discovery.subjects import Cohort, participant_of, session_in
 from hpcqmri.runtime import lock
 from hpcqmri.runtime.helpers import Helpers
 from hpcqmri.runtime.session import Session, exclusive_access, runs_folder
@@ -33,11 +35,15 @@ def other_runs(folder: Path, token: str = "") -> list[lock.Claim]:
     ]
 
 
-def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool, helpers: Helpers) -> WorkPlan:
+def plan(job: Job, cohort: Cohort, dataset: Dataset, overwrite: bool, helpers: Helpers) -> WorkPlan:
+    """Decide what a run must do, or refuse it. Nothing is changed."""
+    check_job(dataset, job, cohort, overwrite)  # before the inputs are read, which may take long
+    return plan_work(dataset, cohort, overwrite, helpers)
+
+
+def begin(job: Job, cohort: Cohort, session: Session, work_plan: WorkPlan, overwrite: bool, helpers: Helpers) -> None:
     """Clear what `overwrite` replaces, and enter this run's subjects in the folder's list."""
     dataset = Dataset(session.folder)
-    check_job(dataset, job, cohort, overwrite)  # before the inputs are read, which may take long
-    work_plan = plan_work(dataset, cohort, overwrite, helpers)
     with exclusive_access(dataset.root, "run"):
         busy = [name for claim in other_runs(dataset.root, session.lease.token) for name in claim.names]
         check_job(dataset, job, cohort, overwrite, busy)
@@ -45,6 +51,7 @@ def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool, helpers: 
             log.info("%s", work_plan.removal)
         if work_plan.remove or work_plan.fit or work_plan.update_statistics:
             dataset.cohort_page.unlink(missing_ok=True)
+            Dataset(top_of(dataset)).cohort_page.unlink(missing_ok=True)
         helpers.for_each(dataset.remove, work_plan.remove)
         for prefix in filter(cohort.asks_for, dataset.failed()):
             dataset.forget_failure(prefix)
@@ -57,6 +64,7 @@ def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool, helpers: 
         remove_work_folders(session, replaced.union(work_plan.remove), helpers)
     if work_plan.remove:  # or an interrupted run would leave the old numbers in the tables
         summarise_cohort(dataset, False, helpers)
+        join_tables(top_of(dataset))
     if cohort.dropped and overwrite:
         log.warning("Warning: --overwrite leaves what it can't make again. %s.", dropped_note(cohort))
     elif cohort.dropped:
@@ -76,7 +84,6 @@ def begin(job: Job, cohort: Cohort, session: Session, overwrite: bool, helpers: 
             " --overwrite with its --participant-label removes them.",
             listed(vanished),
         )
-    return work_plan
 
 
 def remove_work_folders(session: Session, prefixes: Collection[str], helpers: Helpers) -> None:
@@ -114,8 +121,11 @@ def _check_one_left_out(dataset: Dataset, job: Job, cohort: Cohort, busy: list[s
 
 
 def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> RunRecord:
-    recipe = Recipe.of_run(job, first_problem(dataset, job, cohort))
     old = dataset.run()
+    if old and not cohort.shows_problem:  # it maps nothing, so the folder's job stays
+        recipe = old.job
+    else:
+        recipe = Recipe.of_run(job, first_problem(dataset, job, cohort))
     started = set(dataset.started())
     if old is None or (not started and not busy and recipe.difference_from(old.job)):
         old = RunRecord(job=recipe)
@@ -131,5 +141,18 @@ def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> Run
     everyone = {name.prefix: name.label for name in cohort.everyone}
     pools = old.pools_regions or any(map(pooled_output, cohort.subjects))
     return RunRecord(
-        job=recipe, subjects=subjects, errors=errors, everyone=everyone, method=job.method_name, pools_regions=pools
+        job=recipe, subjects=subjects, errors=errors, everyone=everyone, method=job.method_name, pools_regions=pools,
+        absent=_absent(old, cohort, subjects),
     )
+
+
+def _absent(old: RunRecord, cohort: Cohort, series: Collection[str]) -> dict[str, str]:
+    """Return the label of each session that lacks the scans. One that has kept its results isn't among them."""
+    absent = {prefix: label for prefix, label in old.absent.items() if not cohort.asks_for(prefix)}
+    absent |= {name.prefix: name.label for name in cohort.absent}
+    if not absent:
+        return {}
+    present = {(participant_of(prefix), session_in(prefix)) for prefix in series}
+    return {
+        prefix: label for prefix, label in absent.items() if (participant_of(prefix), session_in(prefix)) not in present
+    }

@@ -15,6 +15,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives import migration
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.methods import read_methods
 from hpcqmri.derivatives.outputs import TISSUE_MAP, files_of, pooled_output, written_quantities
 from hpcqmri.derivatives.records import SubjectRecord, without_labels
 from hpcqmri.derivatives.state import Listed, SubjectState
@@ -65,8 +66,29 @@ class WorkPlan:
 
 def refuse_foreign_files(dataset: Dataset) -> None:
     found = [name for name in _SHARED_FILES if (dataset.root / name).exists()]
+    if record := read_methods(dataset.root):
+        raise InputError(
+            f"{dataset.root} holds several methods, each in a folder of its own: {listed(record.folders)}. Give one of"
+            " those folders or a new one, or add this method with `hpcqmri bids`"
+        )
     if found and not dataset.run_path.exists():  # in this order, as another run may be starting
-        raise InputError(f"{dataset.root} holds a {found[0]} that hpcqmri didn't write. Choose another output folder")
+        raise _foreign(dataset.root, found[0])
+
+
+def refuse_other_layout(top: Path) -> None:
+    """Refuse a folder that can't become one of several methods."""
+    found = [name for name in _SHARED_FILES if (top / name).exists()]
+    if run := Dataset(top).run():
+        raise InputError(
+            f"{top} holds the results of one method, {run.method_name}, and several need a folder each. Choose another"
+            f" output folder, NEW. To keep these results, first move this folder to NEW/{run.method_name}"
+        )
+    if found and not read_methods(top):  # in this order, as another run may be starting
+        raise _foreign(top, found[0])
+
+
+def _foreign(folder: Path, name: str) -> InputError:
+    return InputError(f"{folder} holds a {name} that hpcqmri didn't write. Choose another output folder")
 
 
 def _is_replaced(dataset: Dataset, cohort: Cohort, prefix: str) -> bool:
@@ -87,7 +109,7 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
     refuse_foreign_files(dataset)
     run = dataset.run()
     started = dataset.started()
-    if not run or not (started or busy):
+    if not run or not (started or busy) or not cohort.shows_problem:
         return
     now = Recipe.of_run(job, first_problem(dataset, job, cohort))
     witness = dataset.record(started[0]) if started else None

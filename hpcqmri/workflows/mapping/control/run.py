@@ -28,7 +28,7 @@ from hpcqmri.workflows.mapping.control.code import write_map_code
 from hpcqmri.workflows.mapping.control.dropped import find_cohort, first_problem
 from hpcqmri.workflows.mapping.control.flow import SubjectFlow
 from hpcqmri.workflows.mapping.control.resume import Need, WorkPlan, refuse_foreign_files
-from hpcqmri.workflows.mapping.control.tables import summarise_cohort
+from hpcqmri.workflows.mapping.control.all_tables import summarise_folder
 from hpcqmri.workflows.mapping.paths import UNSHARED_WORK, RunPaths, SubjectRun
 from hpcqmri.workflows.mapping.tiling import LONGEST_TILE
 
@@ -44,30 +44,68 @@ class RunResult:
     done: tuple[str, ...]
     failed: dict[str, str]  # with the cause
     warnings: list[str] = field(default_factory=list)  # about the maps of those that are done, the commonest first
+    absent: tuple[str, ...] = ()  # sessions without the scans, if the folder is that of one of several methods
 
 
 @dataclass
-class _Run:
+class JobRun:
+    """One job's part in a run: its folder's session, and what becomes of its flows."""
+
+    job: Job
+    cohort: Cohort
     session: Session
-    flows: dict[str, SubjectFlow]  # that haven't ended
-    failures: dict[str, Outcome] = field(default_factory=dict)
+    participants: Sequence[str]
+    sessions: Sequence[str]
+    flows: dict[str, SubjectFlow] = field(default_factory=dict)  # that haven't ended, by key
+    failures: dict[str, Outcome] = field(default_factory=dict)  # by prefix
     succeeded: set[str] = field(default_factory=set)
     estimator_seconds: float = 0.0
-    _notes: set[str] = field(default_factory=set)  # that have been said
+    _is_recorded: bool = False  # in code/map.toml
     _last_used: dict[str, int] = field(default_factory=dict)  # by bulky file, how many subjects had ended then
 
-    def complete(self) -> None:
-        session = self.session
-        flows = list(self.flows.values())
-        if len(flows) > 1:
-            for stage in ("ingest", "export"):
-                session.progress.expect(stage, sum(flow.need is Need.MAPS for flow in flows))
-            session.progress.subjects_to_come = True
-        placement = session.place(flows)
-        if placement.spread and session.work_has_variables and not session.work.exists():
-            raise InputError(UNSHARED_WORK)
-        log.debug("%s", placement.description)
-        run_placed(session, placement, self._end)
+    @property
+    def dataset(self) -> Dataset:
+        return Dataset(self.session.folder)
+
+    def begin(self, work_plan: WorkPlan, overwrite: bool, helpers: Helpers, shared_anatomy: Path | None = None) -> None:
+        """Enter the run in its folder, and make its flows. One of several methods has a `shared_anatomy`."""
+        job, cohort, session = self.job, self.cohort, self.session
+        ledger.begin(job, cohort, session, work_plan, overwrite, helpers)
+        if cohort.subjects or cohort.dropped:
+            for note in first_problem(self.dataset, job, cohort).notes:
+                log.info("%s", note)
+        finished = {subject.name.prefix for subject in (*work_plan.done, *work_plan.update_statistics)}
+        finished |= {name.prefix for name in cohort.dropped}
+        by_method = f" by {session.folder.name}" if shared_anatomy else ""
+        counts = f"{len(work_plan.fit)} to map{by_method}, {len(finished)} done already, {len(cohort.refused)} refused"
+        if cohort.absent:
+            counts += f", {len(cohort.absent)} absent"
+        log.info("%s.", counts)
+        if not session.inherited:
+            ledger.remove_work_folders(session, finished, helpers)
+        if cohort.shows_problem:  # now, so that an unfinished run has it too
+            self._is_recorded = write_map_code(self.dataset, job, self.participants, self.sessions)
+        self.flows = _flows(work_plan, session, job.tables.output.report, shared_anatomy)
+
+    @property
+    def awaited(self) -> set[str]:
+        """The series that other hosts have just finished."""
+        return set() if self.session.cluster.backend == "local" else self.succeeded
+
+    def conclude(self, rows: list[Row] | None) -> RunResult:
+        """Return what the run did, once the tables are written, and record what it chose."""
+        result = _result(self, rows)
+        if self._is_recorded:
+            done = (subject for subject in self.cohort.subjects if subject.name.prefix not in result.failed)
+            write_map_code(self.dataset, self.job, self.participants, self.sessions, next(done, None))
+        return result
+
+    def tidy(self) -> None:
+        """Remove the bulky state. Call it after the session, so that of runs that end together the last is alone."""
+        with exclusive_access(self.session.folder, "run"):
+            if not self.failures and not ledger.other_runs(self.session.folder):
+                remove_bulky(self.session.cache_folder)
+                remove_partials(self.session.cache_folder)
 
     @property
     def _ended(self) -> int:
@@ -77,19 +115,16 @@ class _Run:
     def _window(self) -> int:
         return window(self.session.backend.cores)
 
-    def _end(self, prefix: str, outcome: Outcome) -> None:
-        del self.flows[prefix]
-        self.session.progress.subjects_to_come = len(self.flows) > 1
-        for note in set(outcome.notes) - self._notes:
-            self._notes.add(note)
-            log.info("%s", note)
+    def end(self, key: str, outcome: Outcome) -> None:
+        """Take in the outcome of one of its flows."""
+        prefix = self.flows.pop(key).run.prefix
         if outcome.error and outcome.error.startswith((UNSHARED_WORK, UNSET_VARIABLE)):  # no subject will fare better
             raise InputError(outcome.error)
         if outcome.error:
-            log.debug("%s failed: %s", prefix, outcome.trace or outcome.error)
+            log.debug("%s failed: %s", key, outcome.trace or outcome.error)
             self.failures[prefix] = outcome
             with contextlib.suppress(OSError):  # on a full disk, the tables will say so
-                Dataset(self.session.folder).record_failure(prefix, outcome.error)
+                self.dataset.record_failure(prefix, outcome.error)
         else:
             self.succeeded.add(prefix)
             self.estimator_seconds += outcome.value.estimator_seconds
@@ -109,7 +144,37 @@ class _Run:
             del self._last_used[name]
 
 
-def _flows(work_plan: WorkPlan, session: Session, report: bool) -> dict[str, SubjectFlow]:
+def complete(session: Session, runs: Sequence[JobRun]) -> None:
+    """Place the flows of all these jobs together, and run them on the session's back end."""
+    owners: dict[str, JobRun] = {}  # of the flows that haven't ended
+    flows: list[SubjectFlow] = []
+    for run in runs:
+        owners |= dict.fromkeys(run.flows, run)
+        flows += run.flows.values()
+    if not flows:
+        return
+    said: set[str] = set()
+
+    def end(key: str, outcome: Outcome) -> None:
+        run = owners.pop(key)
+        session.progress.subjects_to_come = len(owners) > 1
+        for note in set(outcome.notes) - said:
+            said.add(note)
+            log.info("%s", note)
+        run.end(key, outcome)
+
+    if len(flows) > 1:
+        for stage in ("ingest", "export"):
+            session.progress.expect(stage, sum(flow.need is Need.MAPS for flow in flows))
+        session.progress.subjects_to_come = True
+    placement = session.place(flows)
+    if placement.spread and session.work_has_variables and not session.work.exists():
+        raise InputError(UNSHARED_WORK)
+    log.debug("%s", placement.description)
+    run_placed(session, placement, end)
+
+
+def _flows(work_plan: WorkPlan, session: Session, report: bool, shared_anatomy: Path | None) -> dict[str, SubjectFlow]:
     needs = [(subject, Need.MAPS) for subject in work_plan.fit]
     needs += [(subject, Need.STATISTICS) for subject in work_plan.update_statistics]
     if report:
@@ -123,15 +188,18 @@ def _flows(work_plan: WorkPlan, session: Session, report: bool) -> dict[str, Sub
         session.cache_folder,
         bool(session.subjects),
         session.work_has_variables,
+        session.folder.name if shared_anatomy else "",
+        shared_anatomy,
     )
     if session.work.exists():
         session.on_exit(lambda: paths.work_mark.unlink(missing_ok=True))
         paths.work_mark.touch()
     longest_tile = min(LONGEST_TILE, session.cluster.walltime / 4)
+    is_only_subject = len(work_plan.fit) == 1 and not shared_anatomy
     flows = {}
     for subject, need in needs:
         run = SubjectRun(subject, paths, session.cluster.chunk_voxels, longest_tile)
-        flows[run.prefix] = SubjectFlow.of(run, need, report, is_only_subject=len(work_plan.fit) == 1)
+        flows[run.key] = SubjectFlow.of(run, need, report, is_only_subject)
     return flows
 
 
@@ -153,7 +221,6 @@ def run_job(
     """Run or resume a job. A submitted driver gives a check, which may refuse the cohort before anything is written."""
     started = time.monotonic()
     dataset = Dataset(out.absolute())
-    report = job.tables.output.report
     with contextlib.ExitStack() as stack:
         with helpers_for(cluster) as helpers:
             cohort = find_cohort(dataset, job, participants, helpers.map, sessions)
@@ -165,47 +232,27 @@ def run_job(
             checking = time.monotonic() - started
             claimed = claimed_subjects(cohort, participants)
             session = stack.enter_context(open_session(dataset.root, cluster, work_dir, claimed, bool(check_submitted)))
-            work_plan = _begin(job, cohort, session, overwrite, helpers)
-        is_recorded = write_map_code(dataset, job, participants, sessions)  # now, so that an unfinished run has it too
+            run = JobRun(job, cohort, session, participants, sessions)
+            run.begin(ledger.plan(job, cohort, dataset, overwrite, helpers), overwrite, helpers)
 
-        run = _Run(session, _flows(work_plan, session, report))
-        if run.flows:
-            run.complete()
+        complete(session, [run])
         session.give_back_nodes()
         refusals = [outcome.error for outcome in run.failures.values() if outcome.kind == "input"]
         if cohort.single and refusals:
             raise InputError(refusals[0])
 
         with helpers_for(cluster) as helpers:
-            awaited = set() if cluster.backend == "local" else run.succeeded
-            rows = summarise_cohort(dataset, report, helpers, awaited)
-        result = _result(cohort, run, dataset, rows)
-        if is_recorded:
-            done = (subject for subject in cohort.subjects if subject.name.prefix not in result.failed)
-            write_map_code(dataset, job, participants, sessions, next(done, None))
-        _write_timings(run, checking, time.monotonic() - started)
-    # After the session, so that of runs that end together the last finds itself alone.
-    with exclusive_access(dataset.root, "run"):
-        if not run.failures and not ledger.other_runs(dataset.root):
-            remove_bulky(session.cache_folder)
-            remove_partials(session.cache_folder)
+            rows = summarise_folder(dataset.root, job.tables.output.report, helpers, {dataset: run.awaited})
+        result = run.conclude(rows.get(dataset))
+        write_timings(session, [run], checking, time.monotonic() - started)
+    run.tidy()
     return result
 
 
-def _begin(job: Job, cohort: Cohort, session: Session, overwrite: bool, helpers: Helpers) -> WorkPlan:
-    work_plan = ledger.begin(job, cohort, session, overwrite, helpers)
-    for note in first_problem(Dataset(session.folder), job, cohort).notes:
-        log.info("%s", note)
-    finished = {subject.name.prefix for subject in (*work_plan.done, *work_plan.update_statistics)}
-    finished |= {name.prefix for name in cohort.dropped}
-    log.info("%d to map, %d done already, %d refused.", len(work_plan.fit), len(finished), len(cohort.refused))
-    if not session.inherited:
-        ledger.remove_work_folders(session, finished, helpers)
-    return work_plan
-
-
-def _result(cohort: Cohort, run: _Run, dataset: Dataset, rows: list[Row] | None) -> RunResult:
+def _result(run: JobRun, rows: list[Row] | None) -> RunResult:
     """Return what the run did. Its warnings come from the page's `rows`, unless another run wrote the tables."""
+    cohort = run.cohort
+    dataset = run.dataset
     failed = {name.prefix: cause for name, cause in cohort.refused.items()}
     failed |= {prefix: str(outcome.error) for prefix, outcome in run.failures.items()}
     done = tuple(name.prefix for name in cohort.names if name.prefix not in failed)
@@ -221,11 +268,12 @@ def _result(cohort: Cohort, run: _Run, dataset: Dataset, rows: list[Row] | None)
     for text, prefixes in sorted(warned.items(), key=lambda pair: -len(pair[1])):
         which = f": {listed(prefixes, 3)}" if unit != "subjects" and len(prefixes) < len(done) else ""
         warnings.append(text if len(done) == 1 else f"{text} ({len(prefixes)} of {len(done)} {unit}{which})")
-    return RunResult(dataset.root, done, failed, warnings)
+    return RunResult(dataset.root, done, failed, warnings, tuple(name.prefix for name in cohort.absent))
 
 
-def _write_timings(run: _Run, checking: float, total: float) -> None:
-    progress = run.session.progress
+def write_timings(session: Session, runs: Sequence[JobRun], checking: float, total: float) -> None:
+    """Record what the stages of a run took. `checking` and `total` are in seconds."""
+    progress = session.progress
     stages = {
         stage: {
             "tasks": progress.done[stage],
@@ -241,10 +289,10 @@ def _write_timings(run: _Run, checking: float, total: float) -> None:
         "working_seconds": max(moments, default=0) - min(moments, default=0),
         "check_seconds": checking,
         "task_cpu_seconds": progress.cpu_seconds,
-        "estimator_seconds": run.estimator_seconds,
+        "estimator_seconds": sum(run.estimator_seconds for run in runs),
         "stages": stages,
         "hosts": progress.hosts,
         "peak_bytes": max(progress.memory, peak_memory()),
     }
-    write_json(run.session.folder / STATE / "timings.json", timings)
+    write_json(session.folder / STATE / "timings.json", timings)
     log.debug("Tasks by host: %s", dict(progress.hosts))

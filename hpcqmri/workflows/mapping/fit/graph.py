@@ -21,7 +21,7 @@ def fitting_tasks(run: SubjectRun, result: IngestResult, prepared: tuple[str, ..
     tasks = []
     for number in result.chunks_to_fit:
         arguments = folder, run.subject.estimator, number, cache, terms
-        tasks.append(Task(f"fit-{run.prefix}-{number}", "fit", fit_chunk, arguments, prepared, seconds))
+        tasks.append(Task(f"fit-{run.key}-{number}", "fit", fit_chunk, arguments, prepared, seconds))
     return tasks
 
 
@@ -36,12 +36,12 @@ def _tile_tasks(run: SubjectRun, result: IngestResult, prepared: tuple[str, ...]
     for block, atoms in result.tiles_to_search:
         needs = prepared
         if len(prepared) > 1:  # then each is a shard, and a tile waits for its own alone
-            needs = tuple(map(cache.name, estimator.steps_of_range(plan, atoms)))
+            needs = tuple(map(cache.task_key, estimator.steps_of_range(plan, atoms)))
         arguments = folder, estimator, block, atoms, cache
-        key = f"search-{run.prefix}-{block}-{atoms.start}"
+        key = f"search-{run.key}-{block}-{atoms.start}"
         searches[block].append(Task(key, "search", search_tile, arguments, needs, tiling.seconds))
     tasks = []
     for block, tiles in searches.items():
         needs = tuple(tile.key for tile in tiles)
-        tasks += [*tiles, Task(f"fit-{run.prefix}-{block}", "fit", fit_block, (folder, estimator, block, cache), needs)]
+        tasks += [*tiles, Task(f"fit-{run.key}-{block}", "fit", fit_block, (folder, estimator, block, cache), needs)]
     return tasks

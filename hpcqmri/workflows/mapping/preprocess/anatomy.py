@@ -4,14 +4,18 @@ Each leaves a file in the work folder, and is made by whoever first needs it. It
 """
 
 import contextlib
+import io
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
-from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays, digest
+from hpcqmri.core.version import CODE
+from hpcqmri.runtime.cache import made_once
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
@@ -39,6 +43,17 @@ def _whole(path: Path) -> Volume:
     return Volume(np.abs(values) if values.dtype.kind == "c" else values, image.grid.affine)
 
 
+def _packed(labels: Array) -> Arrays:
+    """Compress labels, as a whole cohort's may wait for its last method."""
+    file = io.BytesIO()
+    np.save(file, labels, allow_pickle=False)
+    return {"packed": np.frombuffer(zlib.compress(file.getvalue(), 1), np.uint8)}
+
+
+def _unpacked(stored: Arrays) -> Array:
+    return np.load(io.BytesIO(zlib.decompress(stored["packed"].tobytes())))
+
+
 def moved_labels(path: Path, matrix: Array, grid: Grid) -> Array:
     """Return a label map on a grid, flat. `matrix` leads from that grid to the same tissue in the map."""
     from hpcqmri.preprocessing.resampling import move_labels
@@ -53,9 +68,18 @@ class SubjectAnatomy:
     subject: Subject
     folder: Path | None  # none keeps nothing
     preprocessed: PreprocessedScans | None = None
+    shared: Path | None = None  # the folder for what other methods find in the same anatomical image
 
     def _step(self, name: str, make: Callable[[], Arrays]) -> Arrays:
         return read_or_make(self.folder / f"{name}.npz", make) if self.folder else make()
+
+    def _in_image(self, name: str, find: Callable[[], Array], *inputs: Array) -> Array:
+        """Return labels (x, y, z) that depend only on the anatomical image and the `inputs`, not on the scans."""
+        if self.shared is None:
+            return find()
+        image = self._image
+        path = self.shared / f"{name}-{digest(CODE, image.values, image.affine, *inputs)}.npz"
+        return _unpacked(made_once(path, lambda: _packed(find())))
 
     def run(self, step: str) -> None:
         _ = {"align": lambda: self.motion, "brain": lambda: self._brain, "tissues": lambda: self._tissues}[step]()
@@ -117,12 +141,13 @@ class SubjectAnatomy:
 
         if self.subject.anatomy.image:
             volume = self._image
+            brain = self._in_image("brain", lambda: extract_brain(volume))
         else:
             stack = self.preprocessed.open_stack() if self.preprocessed else self.subject.open_stack()
             every = list(range(self.subject.estimator.problem.model.volumes))
             ((_, values),) = stack.volumes([self._most_t1_weighted(every)])
             volume = Volume(values, self.grid.affine)
-        brain = extract_brain(volume)
+            brain = extract_brain(volume)
         return {"mask": brain, "doubt": np.array(implausibility(brain, volume) or "")}
 
     @cached_property
@@ -168,7 +193,9 @@ class SubjectAnatomy:
     def _tissues(self) -> Arrays:
         def classify() -> Arrays:
             image = self._image
-            classes = tissue_classes.classify(image.values, self._brain_in_image(), image.spacing, True)
+            brain = self._brain_in_image()
+            find = partial(tissue_classes.classify, image.values, brain, image.spacing, True)
+            classes = self._in_image("tissues", find, brain)
             cores = tissue_classes.cores(classes, image.spacing, self.grid.spacing.min())
             found = {"labels": classes, "cores": cores}
             return {name: self.on_scans(Volume(own, image.affine)).astype(np.uint8) for name, own in found.items()}

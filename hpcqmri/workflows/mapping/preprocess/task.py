@@ -2,7 +2,7 @@
 
 from hpcqmri.core.arrays import digest
 from hpcqmri.core.version import CODE
-from hpcqmri.discovery.subjects import Subject
+from hpcqmri.discovery.subjects import Subject, participant_of
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.workflows.mapping.paths import SubjectRun
@@ -43,7 +43,10 @@ def preprocessed_of(run: SubjectRun) -> SubjectAnatomy:
     if subject.recipe.pipeline.on_scans:
         scans = PreprocessedScans(subject, run.work_folder / f"preprocessed-{_key(run)}")
     folder = run.work_folder / f"anatomy-{_key(run)}" if subject.anatomy.steps else None
-    return SubjectAnatomy(subject, folder, scans)
+    shared = None
+    if run.paths.shared_anatomy:
+        shared = run.paths.shared_anatomy / participant_of(run.prefix)
+    return SubjectAnatomy(subject, folder, scans, shared)
 
 
 def preprocess(run: SubjectRun, position: int, scan: int) -> None:
@@ -68,7 +71,7 @@ def preprocessing_tasks(run: SubjectRun) -> list[Task]:
     needs: tuple[str, ...] = ()
     for position, step in enumerate(subject.recipe.pipeline.on_scans):
         seconds = step.seconds_per_voxel * subject.grid_size
-        keys = tuple(f"{step.key}-{run.prefix}-{scan}" for scan in range(len(subject.acquisitions)))
+        keys = tuple(f"{step.key}-{run.key}-{scan}" for scan in range(len(subject.acquisitions)))
         for scan, key in enumerate(keys):
             waits = keys[:1] if scan else needs  # the first prepares what the others share
             tasks.append(Task(key, step.key, preprocess, (run, position, scan), waits, seconds))
@@ -80,6 +83,6 @@ def anatomy_tasks(run: SubjectRun, preprocessed: tuple[str, ...], refits: bool) 
     """Return a task for each step. The tissues wait for the others, and a brain in the scans for those."""
     anatomy = run.subject.anatomy
     steps = [step for step in anatomy.steps if refits or step != "brain" or "tissues" in anatomy.steps]
-    keys = {step: f"{step}-{run.prefix}" for step in steps}
+    keys = {step: f"{step}-{run.key}" for step in steps}
     needs = {"align": (), "brain": () if anatomy.image else preprocessed, "tissues": tuple(keys.values())[:-1]}
     return [Task(key, step, find_anatomy, (run, step), needs[step], STEP_SECONDS[step]) for step, key in keys.items()]

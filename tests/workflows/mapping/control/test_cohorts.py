@@ -83,7 +83,7 @@ def test_the_passes_in_children_give_what_the_driver_does(tmp_path, raw, monkeyp
 def test_the_nodes_are_given_back_before_the_tables(tmp_path, monkeypatch):
     order = []
     monkeypatch.setattr("hpcqmri.runtime.runner.Runner.close", lambda self: order.append("nodes"))
-    monkeypatch.setattr(run, "summarise_cohort", lambda *_: order.append("tables"))
+    monkeypatch.setattr(run, "summarise_folder", lambda *_: order.append("tables") or {})
     succeeds("map", make_job(tmp_path))
     assert order == ["nodes", "tables"]
 
