@@ -6,8 +6,10 @@ from hpcqmri.cli import options
 from hpcqmri.core.remarks import by_cause
 
 if TYPE_CHECKING:
+    from hpcqmri.runtime.placement import Placement
     from hpcqmri.workflows.mapping.control.advice import Advice, Traffic
-    from hpcqmri.workflows.mapping.control.dry_run import Forecast
+    from hpcqmri.workflows.mapping.control.costs import SubjectSize
+    from hpcqmri.workflows.mapping.control.dry_run import Forecast, MethodsForecast
 
 
 def _in_bytes(count: float) -> str:
@@ -23,8 +25,8 @@ def _counted(count: int, singular: str, plural: str) -> str:
     return f"{count:,} {singular if count == 1 else plural}"
 
 
-def _print_placement(forecast: "Forecast") -> None:
-    cluster = forecast.placement.cluster
+def _print_placement(placement: "Placement[SubjectSize]") -> None:
+    cluster = placement.cluster
     if cluster.backend == "scheduler":  # whose cores only its workers know
         return
     using = _counted(cluster.cores, "core", "cores")
@@ -33,7 +35,7 @@ def _print_placement(forecast: "Forecast") -> None:
     if cluster.submits_jobs:
         using = f"{_counted(cluster.jobs, 'job', 'jobs')} of {using}"
     seats = "each subject is spread over several cores"
-    if forecast.placement.whole:
+    if placement.whole:
         seats = "each core takes whole subjects"
     print(f"This run: {using}; {seats}")
 
@@ -59,7 +61,7 @@ def _print_advice(advice: "Advice") -> None:
         print(f"On a cluster, ask for: {keys}. A custom model's cost is unknown, so time one subject for the walltime")
 
 
-def print_forecast(forecast: "Forecast") -> None:
+def _print_work(forecast: "Forecast") -> None:
     print(f"Subjects: {forecast.subjects:,}" + (f", and {len(forecast.refused):,} refused" if forecast.refused else ""))
     print(f"Voxels: {forecast.voxels:,}" + (" in the first subject" if forecast.subjects > 1 else ""))
     print(f"Maps: {', '.join(forecast.maps)}")
@@ -77,12 +79,43 @@ def print_forecast(forecast: "Forecast") -> None:
     print(f"Predicted memory: {forecast.memory / 1e9:.2f} GB for each job, or on this machine")
     print(f"Largest task: about {_in_bytes(forecast.largest_step.size)}, for {forecast.largest_step.title}")
     print(f"Files: {forecast.files:,} in the end, and up to {forecast.work_files:,} more while it runs")
-    _print_placement(forecast)
-    _print_traffic(forecast.traffic)
-    _print_advice(forecast.advice)
+
+
+def _print_remarks(forecast: "Forecast") -> None:
     refusals = by_cause(forecast.refused, " is refused")
     for remark in (*forecast.remarks, *refusals):
         print(remark)
     options.warn(forecast.warnings)
-    if forecast.script:
-        print(f"\nThe workers' job script:\n{forecast.script}", end="")
+
+
+def _print_script(script: str | None) -> None:
+    if script:
+        print(f"\nThe workers' job script:\n{script}", end="")
+
+
+def print_forecast(forecast: "Forecast") -> None:
+    _print_work(forecast)
+    _print_placement(forecast.placement)
+    _print_traffic(forecast.traffic)
+    _print_advice(forecast.advice)
+    _print_remarks(forecast)
+    _print_script(forecast.script)
+
+
+def print_methods_forecast(together: "MethodsForecast") -> None:
+    for method, forecast in together.methods.items():
+        print(f"Method: {method}")
+        if together.absent[method]:
+            print(f"Absent: {_counted(together.absent[method], 'session', 'sessions')} without its scans")
+        if forecast:
+            _print_work(forecast)
+            _print_traffic(forecast.traffic)
+            _print_remarks(forecast)
+        else:
+            print("Nothing to map")
+        print()
+    options.warn(together.warnings)
+    if together.placement and together.advice:
+        _print_placement(together.placement)
+        _print_advice(together.advice)
+    _print_script(together.script)

@@ -28,6 +28,7 @@ from hpcqmri.cli.options import (
     Workers,
     WorkFolder,
 )
+from hpcqmri.cli.several_methods import run_several
 from hpcqmri.core.remarks import by_cause, listed
 
 if TYPE_CHECKING:
@@ -60,10 +61,13 @@ def _print_maps(results: "Results") -> None:
     print(f"{results.voxels:,} voxels: {', '.join(shares)}.")
 
 
-def _warn_of_outlier_reports(dataset: "Dataset") -> None:
+def _warn_of_outlier_reports(dataset: "Dataset", heading: str = "") -> None:
     outlier_reports = list(dataset.outlier_reports().items())
     options.warn(
-        [f"{prefix}: {' '.join(outlier_report.remarks)}" for prefix, outlier_report in outlier_reports[:_LISTED]]
+        [
+            f"{heading}{prefix}: {' '.join(outlier_report.remarks)}"
+            for prefix, outlier_report in outlier_reports[:_LISTED]
+        ]
     )
 
 
@@ -160,9 +164,16 @@ def bids(
             metavar="participant|group", case_sensitive=False, help="`group` rebuilds the cohort's table and page."
         ),
     ],
-    job_file: Annotated[Path | None, typer.Option("--job", metavar="FILE", help="The model and estimator.")] = None,
-    preset: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Or a preset's, such as mese-nnls, vfa-t1 or mtsat.")
+    job_files: Annotated[
+        list[Path] | None, typer.Option("--job", metavar="FILE", help="The model and estimator. May be repeated.")
+    ] = None,
+    presets: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--preset",
+            metavar="NAME",
+            help="Or a preset's, such as vfa-t1 or mtsat. May be repeated; `auto` takes one for each kind of scan.",
+        ),
     ] = None,
     derivatives: Annotated[
         list[Path] | None,
@@ -182,37 +193,62 @@ def bids(
     overwrite: Overwrite = False,
 ) -> None:
     """Map a BIDS dataset, as a BIDS App. Commands for different subjects may run at once in one folder."""
+    from hpcqmri.derivatives.methods import read_methods
     from hpcqmri.discovery.bids_app import bids_job
+    from hpcqmri.discovery.bids_methods import asks_for_several, bids_methods
+    from hpcqmri.io.presence import require_local
     from hpcqmri.runtime.cluster_files import load_cluster
+    from hpcqmri.runtime.helpers import helpers_for
     from hpcqmri.spec.overrides import parse_overrides
+
+    def with_flags(job: "Job") -> "Job":
+        return job.with_anatomy(brain=brain or job.tables.anatomy.brain, tissues=tissues or job.tables.anatomy.tissues)
 
     site = load_cluster(cluster, workers)
     if level == Level.group:
         _summarise_group(bids_dir, out_dir, site)
-    else:
-        job = bids_job(bids_dir, job_file, preset, derivatives or (), parse_overrides(assignments or ()))
-        job = job.with_anatomy(brain=brain or job.tables.anatomy.brain, tissues=tissues or job.tables.anatomy.tissues)
-        _run(job, out_dir, site, work_dir, participant_label, session_label, dry_run, overwrite)
+        return
+    job_files = job_files or []
+    presets = presets or []
+    require_local(out_dir)
+    adds_method = bool(job_files or presets) and read_methods(out_dir) is not None
+    if adds_method or asks_for_several(job_files, presets):
+        with helpers_for(site) as helpers:
+            methods = bids_methods(bids_dir, job_files, presets, derivatives or (), assignments or (), helpers.map)
+        methods = [method._replace(job=with_flags(method.job)) for method in methods]
+        run_several(methods, out_dir, site, work_dir, participant_label or (), session_label or (), dry_run, overwrite)
+        return
+    job_file = next(iter(job_files), None)
+    preset = next(iter(presets), None)
+    job = with_flags(bids_job(bids_dir, job_file, preset, derivatives or (), parse_overrides(assignments or ())))
+    _run(job, out_dir, site, work_dir, participant_label, session_label, dry_run, overwrite)
 
 
 def _summarise_group(bids_dir: Path, out_dir: Path, cluster: "Cluster") -> None:
     from hpcqmri.derivatives.layout import Dataset
-    from hpcqmri.derivatives.state import State, subject_states
+    from hpcqmri.derivatives.methods import datasets_in
     from hpcqmri.workflows.mapping.control.rebuild import summarise_group
 
-    dataset = Dataset(out_dir.absolute())
-    summarise_group(dataset, bids_dir, cluster)
+    root = out_dir.absolute()
+    summarise_group(root, bids_dir, cluster)
+    for dataset in datasets_in(root):
+        _print_states(dataset, "" if dataset.root == root else f"{dataset.root.name}: ")
+    print(f"Report: {Dataset(root).cohort_page}")
+
+
+def _print_states(dataset: "Dataset", heading: str) -> None:
+    from hpcqmri.derivatives.state import State, subject_states
+
     by_state: dict[State, list[str]] = {state: [] for state in State}
     for entry in subject_states(dataset):
         by_state[entry.state].append(entry.prefix)
     for state, title in ((State.PENDING, "Not mapped yet"), (State.FAILED, "Failed")):
         if by_state[state]:
-            options.warn([f"{title}: {listed(by_state[state], _LISTED)}."])
-    _warn_of_outlier_reports(dataset)
+            options.warn([f"{heading}{title}: {listed(by_state[state], _LISTED)}."])
+    _warn_of_outlier_reports(dataset, heading)
     if not by_state[State.ABSENT]:
         del by_state[State.ABSENT]
-    print(", ".join(f"{len(prefixes):,} {state}" for state, prefixes in by_state.items()) + ".")
-    print(f"Report: {dataset.cohort_page}")
+    print(heading + ", ".join(f"{len(prefixes):,} {state}" for state, prefixes in by_state.items()) + ".")
 
 
 def submit(
@@ -279,7 +315,8 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
         if found.driver_error:
             print(f"The driver: {found.driver_error}")
         activity = "a run is active" if found.running else "no run is active"
-        print(f"{found.done} done, {found.pending} pending, {found.failed} failed; {activity}.")
+        absent = f", {found.absent} absent" if found.absent else ""
+        print(f"{found.done} done, {found.pending} pending, {found.failed} failed{absent}; {activity}.")
     if found.pending or found.failed:
         raise typer.Exit(1)
 
@@ -300,5 +337,5 @@ def report(out_dir: RunFolder, workers: Workers = None, cluster: ClusterFile = N
     from hpcqmri.workflows.mapping.control.rebuild import rebuild_reports
 
     dataset = Dataset(out_dir.absolute())
-    rebuild_reports(dataset, load_cluster(cluster, workers))
+    rebuild_reports(dataset.root, load_cluster(cluster, workers))
     print(f"Report: {dataset.cohort_page}")

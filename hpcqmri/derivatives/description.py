@@ -1,6 +1,7 @@
 """The files that make the output folder a BIDS derivative dataset."""
 
 import logging
+from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import unquote, urlparse
 
@@ -18,7 +19,8 @@ def _participants(raw: Path) -> bytes | None:
     return table.read_bytes() if table.is_file() else None
 
 
-def describe_dataset(root: Path, raw: Path | None) -> None:
+def describe_dataset(root: Path, raw: Path | None, methods: Sequence[str] = ()) -> None:
+    """Write a folder's description. With `methods`, its maps lie in those folders, which are datasets themselves."""
     if raw and (before := raw_dataset(root)) and _participants(before) not in (None, _participants(raw)):
         log.warning(
             "Warning: the maps in %s came from %s, whose participants.tsv differs. regions.tsv now takes that of %s.",
@@ -36,8 +38,8 @@ def describe_dataset(root: Path, raw: Path | None) -> None:
     write_json(root / "dataset_description.json", description | links)
     ignore = root / ".bidsignore"
     lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
-    write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*lines, *_IGNORED])))
-    if not (root / "zarr" / "zarr.json").exists():
+    write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*lines, *_IGNORED, *methods])))
+    if not methods and not (root / "zarr" / "zarr.json").exists():
         group = {"zarr_format": 3, "node_type": "group", "attributes": {"format": FORMAT}}
         write_json(root / "zarr" / "zarr.json", group)
 

@@ -119,7 +119,9 @@ def _require_own_folders(sources: Sequence[_Source]) -> None:
             )
         first = seen.setdefault(source.folder.casefold(), source)
         if first is not source:
-            names = " and ".join(f"--preset {own.preset}" if own.preset else f"--job {own.file}" for own in (first, source))
+            names = " and ".join(
+                f"--preset {own.preset}" if own.preset else f"--job {own.file}" for own in (first, source)
+            )
             raise InputError(f"{names} would both write to the folder '{source.folder}'. Rename a job file")
 
 

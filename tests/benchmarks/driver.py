@@ -1,8 +1,9 @@
 """What a cohort costs the driver and its scheduler, on the test SLURM with TLS, beside an earlier commit:
 
-    deploy/loopback-only deploy/test-slurm/run python -m tests.benchmarks.driver 001c832 [real] [emulated]
+    deploy/loopback-only deploy/test-slurm/run python -m tests.benchmarks.driver 001c832 [real] [methods] [emulated]
 
-`real` maps tiny subjects on two cores. `emulated` has 1,000 slots whose subjects only sleep and leave a record, so the
+`real` maps tiny subjects on two cores. `methods` maps them by three methods in one run, and gives the cost for
+each subject and method. `emulated` has 1,000 slots whose subjects only sleep and leave a record, so the
 file system's traffic is left out. It prints the scaling study's prediction beside its own figure.
 """
 
@@ -96,7 +97,8 @@ def linked_cohort(raw, folder, count):
     return folder / "job.toml"
 
 
-def drive(version, job, count, cluster, **variables):
+def drive(version, job, count, cluster, methods=(), **variables):
+    """Map a cohort by its job, or by `bids` with the flags of some `methods`. `count` is of the series to map."""
     from tests.support import write_toml
 
     usual = {"backend": "slurm", "memory": "1900MB", "walltime": "00:29:00", "interface": "lo"}
@@ -105,7 +107,8 @@ def drive(version, job, count, cluster, **variables):
     shutil.rmtree(out, ignore_errors=True)
     for name in ("records", "views"):
         (out / ".hpcqmri" / name).mkdir(parents=True)
-    run = version.python(__file__, "--driver", "map", job, "--out", out, "--cluster", site, cwd=out, **variables)
+    command = ("bids", job.parent, out, "participant", *methods) if methods else ("map", job, "--out", out)
+    run = version.python(__file__, "--driver", *command, "--cluster", site, cwd=out, **variables)
     assert f"{count:,} done, 0 failed" in run.out, run.out
     held, total = json.loads(run.out.splitlines()[-1])
     return DriverCost(held / count, total / count)
@@ -126,6 +129,20 @@ def real(old, new, folder):
         job = linked_cohort(folder / "tiny", folder / f"{name}-{count}", count)
         print(f"{name}, {count} tiny subjects: {drive(version, job, count, {'cores': 2})}", flush=True)
         shutil.rmtree(job.parent)
+
+
+def methods(_old, new, folder):
+    preset = new.folder / "configs/jobs/vfa-t1.toml"
+    new.hpcqmri("simulate", preset, "--out", folder / "few", "--voxel-size", 14, "--subjects", 1)
+    count = int(os.environ.get("SUBJECTS", 1700))
+    job = linked_cohort(folder / "few", folder / "methods", count)
+    flags = ["--preset", "auto", "--preset", "vfa-t1"]  # `auto` then adds none, but its search is timed
+    for name in ("second", "third"):
+        flags += ["--job", shutil.copy(job, job.with_name(f"{name}.toml"))]
+    print(
+        f"new, {count} tiny subjects by 3 methods, for each method: {drive(new, job, 3 * count, {'cores': 2}, flags)}"
+    )
+    shutil.rmtree(job.parent)
 
 
 def emulated(_old, new, folder):
@@ -158,6 +175,6 @@ if __name__ == "__main__":
         from tests.benchmarks.beside import versions
 
         with versions(sys.argv[1]) as found:
-            for case in (real, emulated):
+            for case in (real, methods, emulated):
                 if case.__name__ in sys.argv[2:] or not sys.argv[2:]:
                     case(*found)

@@ -43,6 +43,7 @@ from tests.support import (
     tasks_run,
     write_toml,
 )
+from tests.two_methods import T2, two_kinds_of_scan
 
 pytestmark = pytest.mark.slurm
 BACKENDS = ["slurm", "slurm-array"]
@@ -370,4 +371,17 @@ def test_a_job_that_is_killed_within_a_bundle_leaves_no_child_and_no_scratch(fol
 def test_the_dashboard_of_a_slurm_run(folder):
     check_dashboard(
         folder, {"backend": "slurm", "cores": 1, "memory": "1GB", "walltime": "00:10:00", "interface": "lo"}
+    )
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_several_methods_wait_in_the_queue_once(folder, backend):
+    raw = two_kinds_of_scan(folder / "raw")
+    starts = folder / "starts"
+    cluster = site(folder, backend, jobs=1, prologue=f"echo $SLURM_JOB_ID >> {shlex.quote(str(starts))}")
+    command("bids", raw, folder / "maps", "participant", "--preset", "auto", "--cluster", cluster)
+    assert len(starts.read_text().split()) == 1
+    assert len(list(folder.glob("maps/vfa-t1/sub-*/*/anat/*_T1map.nii.gz"))) == 3
+    assert read_map(next(folder.glob("maps/megre-t2star/sub-01/ses-1/anat/*_T2starmap.nii.gz"))) == pytest.approx(
+        T2, 1e-3
     )

@@ -8,12 +8,12 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.methods import top_of
 from hpcqmri.derivatives.outputs import STATUS
 from hpcqmri.derivatives.state import Listed, SubjectState
 from hpcqmri.discovery.cohort import Mapper, find_subjects, refuse_if_all_are
-from hpcqmri.derivatives.methods import top_of
-from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.discovery.subjects import Cohort, Name, Subject, role_of_atlas
+from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.presence import Unfetched, annexed_size, require_here
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.physics.custom import VolumeSettings

@@ -9,13 +9,15 @@ import numpy as np
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
+from hpcqmri.core.remarks import by_cause
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outputs import every_output, files_of
+from hpcqmri.discovery.bids_methods import Method
 from hpcqmri.discovery.subjects import Cohort, Subject
 from hpcqmri.estimators.capabilities import spectrum_axis
 from hpcqmri.io.storage.store import slab_depth
 from hpcqmri.runtime.backends import job_script
-from hpcqmri.runtime.helpers import helpers_for
+from hpcqmri.runtime.helpers import Helpers, helpers_for
 from hpcqmri.runtime.memory import Footprint, StepMemory, largest_footprint, limits_of, shortfall
 from hpcqmri.runtime.placement import Placement, place
 from hpcqmri.runtime.running import window
@@ -23,12 +25,13 @@ from hpcqmri.runtime.session import cluster_folder
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.workflows.limits import require_room
+from hpcqmri.workflows.mapping.control import ledger
 from hpcqmri.workflows.mapping.control.advice import Advice, Traffic, advise, advised_cluster, expected_traffic
 from hpcqmri.workflows.mapping.control.costs import SubjectSize
 from hpcqmri.workflows.mapping.control.dropped import find_cohort, require_inputs
 from hpcqmri.workflows.mapping.control.memory import Extent, footprint_of
-from hpcqmri.workflows.mapping.control.resume import check_job, plan_work
 from hpcqmri.workflows.mapping.control.run import claimed_subjects
+from hpcqmri.workflows.mapping.control.several import CheckedMethod, check_methods
 from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, tiles_for, voxel_seconds
 from hpcqmri.workflows.mapping.ingest.stages import survey_alone
 from hpcqmri.workflows.mapping.ingest.survey import Survey
@@ -53,6 +56,21 @@ class Forecast:
     script: str | None
     remarks: list[str]
     warnings: list[str]
+    sizes: list[SubjectSize]  # of those to map
+    footprint: Footprint
+    seconds: float | None  # of all its work on one core, if that is known
+
+
+@dataclass(frozen=True)
+class MethodsForecast:
+    """What one run of several methods would do."""
+
+    methods: dict[str, Forecast | None]  # by folder; None if it has nothing to map
+    absent: dict[str, int]  # sessions, likewise
+    warnings: list[str]
+    placement: Placement[SubjectSize] | None = None
+    advice: Advice | None = None
+    script: str | None = None
 
 
 def _first_usable(cohort: Cohort, refused: dict[str, str]) -> tuple[Subject, Survey]:
@@ -103,9 +121,56 @@ def forecast(
     with helpers_for(cluster) as helpers:
         cohort = find_cohort(dataset, job, participants, helpers.map, sessions)
         require_inputs(cohort)
-        warned = require_room(cohort.subjects[0].estimator, cluster, cohort.subjects)
-        check_job(dataset, job, cohort, overwrite)
-        work_plan = plan_work(dataset, cohort, overwrite, helpers)
+        jobs = cluster_folder(dataset.root, claimed_subjects(cohort, participants))
+        return _forecast(CheckedMethod(job, dataset, cohort), cluster, jobs, overwrite, work_dir, helpers)
+
+
+def forecast_methods(
+    methods: Sequence[Method],
+    out: Path,
+    cluster: Cluster,
+    participants: Sequence[str] = (),
+    overwrite: bool = False,
+    work_dir: Path | None = None,
+    sessions: Sequence[str] = (),
+) -> MethodsForecast:
+    """Predict each method, and what they ask of a cluster together."""
+    top = out.absolute()
+    forecasts: dict[str, Forecast | None] = {}
+    absent = {}
+    with helpers_for(cluster) as helpers:
+        checked = check_methods(methods, top, participants, sessions, overwrite, helpers)
+        warnings = [f"{folder} is left out, as {cause}" for folder, cause in checked.left_out.items()]
+        jobs = cluster_folder(top, checked.claimed(participants))
+        for method in checked.methods:
+            folder = method.dataset.root.name
+            absent[folder] = len(method.cohort.absent)
+            if method.cohort.subjects:
+                forecasts[folder] = _forecast(method, cluster, jobs, overwrite, work_dir, helpers)
+            else:
+                forecasts[folder] = None
+                refused = {name.prefix: cause for name, cause in method.cohort.refused.items()}
+                warnings += [f"{folder}: {line}" for line in by_cause(refused, " is refused")]
+    parts = [part for part in forecasts.values() if part]
+    if not parts:
+        return MethodsForecast(forecasts, absent, warnings)
+    sizes = [size for part in parts for size in part.sizes]
+    seconds = None
+    if all(part.seconds is not None for part in parts):
+        seconds = sum(part.seconds or 0.0 for part in parts)
+    footprint = largest_footprint(part.footprint for part in parts)
+    placement = place(sizes, cluster)
+    advised = place(sizes, advised_cluster(cluster, sizes))
+    advice = advise(advised, seconds, _memory(footprint, len(sizes), advised.cluster))
+    return MethodsForecast(forecasts, absent, warnings, placement, advice, job_script(placement.cluster, jobs))
+
+
+def _forecast(
+    method: CheckedMethod, cluster: Cluster, jobs: Path, overwrite: bool, work_dir: Path | None, helpers: Helpers
+) -> Forecast:
+    job, dataset, cohort = method
+    warned = require_room(cohort.subjects[0].estimator, cluster, cohort.subjects)
+    work_plan = ledger.plan(job, cohort, dataset, overwrite, helpers)
     refused = {name.prefix: cause for name, cause in cohort.refused.items()}
     subject, survey = _first_usable(cohort, refused)
     estimator = subject.estimator
@@ -159,7 +224,10 @@ def forecast(
         traffic=expected_traffic(first, len(sizes), placement, work_dir is not None),
         files=count * (_files_of_subject(subject, grid) + pages) + 9 + pages,
         work_files=min(count, window(cluster.total_cores)) * (4 + 3 * chunks + tiles) + steps,
-        script=job_script(cluster, cluster_folder(dataset.root, claimed_subjects(cohort, participants))),
+        script=job_script(cluster, jobs),
         remarks=[*estimator.problem.notes, *survey.remarks.notes, *([work_plan.removal] if work_plan.remove else [])],
         warnings=warnings,
+        sizes=sizes,
+        footprint=footprint,
+        seconds=seconds,
     )

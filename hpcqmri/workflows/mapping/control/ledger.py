@@ -10,8 +10,8 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.description import describe_dataset
-from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.joined import join_tables
+from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.methods import top_of
 from hpcqmri.derivatives.outputs import pooled_output
 from hpcqmri.derivatives.records import RunRecord
@@ -141,7 +141,12 @@ def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> Run
     everyone = {name.prefix: name.label for name in cohort.everyone}
     pools = old.pools_regions or any(map(pooled_output, cohort.subjects))
     return RunRecord(
-        job=recipe, subjects=subjects, errors=errors, everyone=everyone, method=job.method_name, pools_regions=pools,
+        job=recipe,
+        subjects=subjects,
+        errors=errors,
+        everyone=everyone,
+        method=job.method_name,
+        pools_regions=pools,
         absent=_absent(old, cohort, subjects),
     )
 

@@ -24,11 +24,11 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control import ledger
+from hpcqmri.workflows.mapping.control.all_tables import summarise_folder
 from hpcqmri.workflows.mapping.control.code import write_map_code
 from hpcqmri.workflows.mapping.control.dropped import find_cohort, first_problem
 from hpcqmri.workflows.mapping.control.flow import SubjectFlow
 from hpcqmri.workflows.mapping.control.resume import Need, WorkPlan, refuse_foreign_files
-from hpcqmri.workflows.mapping.control.all_tables import summarise_folder
 from hpcqmri.workflows.mapping.paths import UNSHARED_WORK, RunPaths, SubjectRun
 from hpcqmri.workflows.mapping.tiling import LONGEST_TILE
 

@@ -67,7 +67,9 @@ def _require_own_names(top: Path, methods: Sequence[Method]) -> None:
             )
         other = by_folder.setdefault(folder.casefold(), folder)
         if other != folder:
-            raise InputError(f"{top} has a method '{other}', which differs from '{folder}' only in case. Rename the job")
+            raise InputError(
+                f"{top} has a method '{other}', which differs from '{folder}' only in case. Rename the job"
+            )
 
 
 def check_methods(

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from hpcqmri.core.errors import RunError
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.methods import datasets_in, require_datasets, top_of
 from hpcqmri.derivatives.outliers import OutlierReport
 from hpcqmri.derivatives.state import State, subject_states
 from hpcqmri.io.paths import by_number
@@ -54,36 +55,77 @@ class RunStatus:
     jobs: list[JobStatus]  # in the queue
     stage: str | None  # the last line of progress, while a run is active
     driver_error: str | None  # why a run on a cluster ended or can't start, or why the queue can't be asked
+    absent: int  # sessions that lack the scans of one of several methods
 
 
-def run_status(dataset: Dataset) -> RunStatus:
+def _subject_statuses(dataset: Dataset) -> dict[str, SubjectStatus]:
     outlier_reports = dataset.outlier_reports()
     subjects = {}
     for entry in subject_states(dataset):
         own = outlier_reports.get(entry.prefix, OutlierReport()) if entry.results else OutlierReport()
         subjects[entry.prefix] = SubjectStatus(entry.label, entry.state, entry.error, own.outlying, own.protocol)
+    return subjects
+
+
+def _run_folders(dataset: Dataset) -> list[Path]:
+    """Return the folders with the claims and the jobs of the runs that write to this one."""
+    folders = [dataset.root, *(method.root for method in datasets_in(dataset.root))]
+    top = top_of(dataset)
+    if top != dataset.root:
+        here = {claim.owner for claim in claims(runs_folder(dataset.root))}
+        above = {claim.owner for claim in claims(runs_folder(top))}
+        if above <= here:  # else a run of other methods has jobs there too
+            folders.append(top)
+    return list(dict.fromkeys(folders))
+
+
+def _living_claims(folders: list[Path]) -> list[Claim]:
+    """Return one claim for each process, though a run of several methods holds one in each folder."""
+    found = {claim.owner: claim for folder in folders for claim in living_claims(runs_folder(folder))}
+    return list(found.values())
+
+
+def run_status(dataset: Dataset) -> RunStatus:
+    """Return a folder's status. In one of several methods, a series is named as in "vfa-t1/sub-01"."""
+    subjects = {}
+    for method in require_datasets(dataset.root):
+        for prefix, status in _subject_statuses(method).items():
+            subjects[prefix if method == dataset else f"{method.root.name}/{prefix}"] = status
+    folders = _run_folders(dataset)
+    job_folders = [*map(driver_folder, folders), *_worker_folders(folders)]
     counts = Counter(subject.state for subject in subjects.values())
     driver = driver_folder(dataset.root)
     error = None
     try:
-        listed = jobs_of(_job_folders(dataset))
+        listed = jobs_of(job_folders)
     except RunError as failure:
         listed = {}
         error = str(failure)
-    jobs = _job_statuses(listed, system.job_name(driver))
-    running = any(job.role == "driver" for job in jobs) or bool(living_claims(runs_folder(dataset.root)))
+    jobs = _job_statuses(listed, {system.job_name(driver_folder(folder)) for folder in folders})
+    running = any(job.role == "driver" for job in jobs) or bool(_living_claims(folders))
     if not running and not error and counts[State.PENDING]:
         drivers = [job for job in listed if job.name == system.job_name(driver)]
-        causes = filter(None, map(cause_of_end, _job_folders(dataset)))
+        causes = filter(None, map(cause_of_end, job_folders))
         error = next(causes, None) or _driver_error(driver, drivers)
     error = error or _hopeless_wait(jobs)
-    stage = _last_progress(dataset.root / LOG) if running else None
+    stage = None
+    if running:
+        logs = [folder / LOG for folder in folders if (folder / LOG).exists()]
+        stage = _last_progress(max(logs, key=lambda log: log.stat().st_mtime)) if logs else None
     return RunStatus(
-        counts[State.DONE], counts[State.PENDING], counts[State.FAILED], running, subjects, jobs, stage, error
+        counts[State.DONE],
+        counts[State.PENDING],
+        counts[State.FAILED],
+        running,
+        subjects,
+        jobs,
+        stage,
+        error,
+        counts[State.ABSENT],
     )
 
 
-def _job_statuses(listed: dict[system.Queued, system.BatchSystem], driver_name: str) -> list[JobStatus]:
+def _job_statuses(listed: dict[system.Queued, system.BatchSystem], driver_names: set[str]) -> list[JobStatus]:
     jobs = []
     explanations: dict[str, str] = {}  # by name, as the jobs of one run are alike
     for job, batch in listed.items():
@@ -94,7 +136,7 @@ def _job_statuses(listed: dict[system.Queued, system.BatchSystem], driver_name: 
             if not job.reason and job.name not in explanations:
                 explanations[job.name] = batch.why_waiting(job.job)
             reason = job.reason or explanations[job.name] or None
-        role = "driver" if job.name == driver_name else "worker"
+        role = "driver" if job.name in driver_names else "worker"
         jobs.append(JobStatus(batch.whole_id(job.job), role, job.state_name, reason, job.time_left))
     return jobs
 
@@ -110,8 +152,8 @@ def _hopeless_wait(jobs: list[JobStatus]) -> str | None:
     return None
 
 
-def _job_folders(dataset: Dataset) -> list[Path]:
-    return [driver_folder(dataset.root), *sorted((dataset.root / STATE).glob("cluster*"))]
+def _worker_folders(folders: list[Path]) -> list[Path]:
+    return [found for folder in folders for found in sorted((folder / STATE).glob("cluster*"))]
 
 
 def _tail(path: Path) -> list[str]:
@@ -144,29 +186,33 @@ def _driver_error(folder: Path, ended: list[system.Queued]) -> str | None:
 
 def cancel(dataset: Dataset) -> list[str]:
     """End the folder's runs and their jobs. Return what was ended."""
-    dataset.require_run()
-    folders = _job_folders(dataset)
+    require_datasets(dataset.root)
+    folders = _run_folders(dataset)
+    drivers = list(map(driver_folder, folders))
+    workers = _worker_folders(folders)
     ended = []
     with contextlib.suppress(RunError):
         ended += [
-            f"{batch.title} job {batch.whole_id(job.job)}" for job, batch in jobs_of(folders).items() if job.under_way
+            f"{batch.title} job {batch.whole_id(job.job)}"
+            for job, batch in jobs_of([*drivers, *workers]).items()
+            if job.under_way
         ]
-    runs = runs_folder(dataset.root)
-    for folder in folders[1:]:
+    runs = list(map(runs_folder, folders))
+    for folder in workers:
         (folder / CANCELLED).touch()
-    cancelled = [cancel_all(folders[0])]  # the driver first, or it would submit more
-    for claim in living_claims(runs):
+    cancelled = list(map(cancel_all, drivers))  # the driver first, or it would submit more
+    for claim in _living_claims(folders):
         ended.append(claim.owner)
         if claim.host == socket.gethostname() and _is_a_run(claim):
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.kill(claim.process, signal.SIGTERM)
-    for lease in [path for path in runs.glob("*") if path.is_dir()]:
+    for lease in [path for folder in runs for path in folder.glob("*") if path.is_dir()]:
         WriteLease(lease).revoke()  # a run on another host can then commit nothing more
-    cancelled += map(cancel_all, folders[1:])
+    cancelled += map(cancel_all, workers)
     if not all(cancelled):
         raise RunError("some jobs could not be cancelled; try again when the controller answers")
     deadline = time.monotonic() + 15
-    while any(claim.alive for claim in claims(runs)) and time.monotonic() < deadline:
+    while any(claim.alive for folder in runs for claim in claims(folder)) and time.monotonic() < deadline:
         time.sleep(0.2)
     return ended
 

@@ -4,7 +4,8 @@ import contextlib
 import functools
 import logging
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from hpcqmri.core.remarks import Remarks
@@ -95,12 +96,19 @@ def summarise_cohort(
 
     Of many runs that end together, one does this for all that were waiting when it began. Those get None.
     """
-    asked = dataset.root / STATE / ("page-asked" if page else "summary-asked")
+    with turn_to_summarise(dataset.root, page, bool(awaited)) as is_needed:
+        return _write_tables(dataset, page, helpers, awaited) if is_needed else None
+
+
+@contextlib.contextmanager
+def turn_to_summarise(folder: Path, page: bool, awaits: bool) -> Iterator[bool]:
+    """Wait for the folder's tables, and yield False if another run has begun to write them since this one asked."""
+    asked = folder / STATE / ("page-asked" if page else "summary-asked")
     asked.touch()
-    with exclusive_access(dataset.root, "summary"):
+    with exclusive_access(folder, "summary"):
         try:
             asked.unlink()
+            is_needed = True
         except FileNotFoundError:
-            if not awaited:  # else the other run may not have seen them
-                return None
-        return _write_tables(dataset, page, helpers, awaited)
+            is_needed = awaits  # the other run may not have seen what other hosts have just finished
+        yield is_needed

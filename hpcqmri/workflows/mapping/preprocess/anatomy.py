@@ -4,6 +4,7 @@ Each leaves a file in the work folder, and is made by whoever first needs it. It
 """
 
 import contextlib
+import hashlib
 import io
 import zlib
 from collections.abc import Callable
@@ -14,11 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays, digest
-from hpcqmri.core.version import CODE
-from hpcqmri.runtime.cache import made_once
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
+from hpcqmri.core.version import CODE
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.io.images.foreground import find_foreground
 from hpcqmri.io.images.opening import open_image, open_map
@@ -26,6 +26,7 @@ from hpcqmri.io.storage.files import read_or_make
 from hpcqmri.phantom import head
 from hpcqmri.preprocessing import tissue_classes
 from hpcqmri.preprocessing.base import Motion, Volume
+from hpcqmri.runtime.cache import made_once
 from hpcqmri.workflows.mapping.preprocess.scans import PreprocessedScans
 
 STEP_SECONDS = {"align": 2.0, "brain": 6.0, "tissues": 2.0}  # for a head at 1 mm
@@ -78,7 +79,8 @@ class SubjectAnatomy:
         if self.shared is None:
             return find()
         image = self._image
-        path = self.shared / f"{name}-{digest(CODE, image.values, image.affine, *inputs)}.npz"
+        contents = [hashlib.sha256(values.tobytes("F")).hexdigest() for values in (image.values, *inputs)]
+        path = self.shared / f"{name}-{digest(CODE, image.values.shape, image.affine, contents)}.npz"
         return _unpacked(made_once(path, lambda: _packed(find())))
 
     def run(self, step: str) -> None:
