@@ -41,6 +41,10 @@ class _Source(NamedTuple):
     def folder(self) -> str:
         return " ".join(self.file.stem.split())
 
+    @property
+    def flag(self) -> str:
+        return f"--preset {self.preset}" if self.preset else f"--job {self.file}"
+
     def job(self, root: Path, derivatives: Sequence[Path], overrides: Sequence[Override]) -> Job:
         job_file = None if self.preset else self.file
         return bids_job(root, job_file, self.preset, derivatives, overrides)
@@ -119,10 +123,9 @@ def _require_own_folders(sources: Sequence[_Source]) -> None:
             )
         first = seen.setdefault(source.folder.casefold(), source)
         if first is not source:
-            names = " and ".join(
-                f"--preset {own.preset}" if own.preset else f"--job {own.file}" for own in (first, source)
+            raise InputError(
+                f"{first.flag} and {source.flag} would both write to the folder '{source.folder}'. Rename a job file"
             )
-            raise InputError(f"{names} would both write to the folder '{source.folder}'. Rename a job file")
 
 
 def _named_sources(job_files: Sequence[Path], presets: Sequence[str]) -> list[_Source]:

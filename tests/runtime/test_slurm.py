@@ -9,6 +9,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import psutil
 import pytest
@@ -382,6 +383,5 @@ def test_several_methods_wait_in_the_queue_once(folder, backend):
     command("bids", raw, folder / "maps", "participant", "--preset", "auto", "--cluster", cluster)
     assert len(starts.read_text().split()) == 1
     assert len(list(folder.glob("maps/vfa-t1/sub-*/*/anat/*_T1map.nii.gz"))) == 3
-    assert read_map(next(folder.glob("maps/megre-t2star/sub-01/ses-1/anat/*_T2starmap.nii.gz"))) == pytest.approx(
-        T2, 1e-3
-    )
+    (path,) = folder.glob("maps/megre-t2star/sub-01/ses-1/anat/*_ses-1_T2starmap.nii.gz")
+    assert np.nanmedian(nibabel.load(path).get_fdata()) == pytest.approx(T2, 1e-3)

@@ -14,9 +14,10 @@ from hpcqmri.runtime.helpers import Helpers
 from hpcqmri.workflows.mapping.control.tables import summarise_cohort, turn_to_summarise
 
 Awaited = Mapping[Dataset, Collection[str]]  # the series that other hosts have just finished
+_NONE: Awaited = {}
 
 
-def summarise_methods(top: Path, page: bool, helpers: Helpers, awaited: Awaited = {}) -> dict[Dataset, list[Row]]:
+def summarise_methods(top: Path, page: bool, helpers: Helpers, awaited: Awaited = _NONE) -> dict[Dataset, list[Row]]:
     """Summarise each method, join their tables, and write the top page. Return no rows if another run has done it."""
     with turn_to_summarise(top, page, any(awaited.values())) as is_needed:
         if not is_needed:
@@ -34,7 +35,7 @@ def summarise_methods(top: Path, page: bool, helpers: Helpers, awaited: Awaited 
         return rows
 
 
-def summarise_folder(root: Path, page: bool, helpers: Helpers, awaited: Awaited = {}) -> dict[Dataset, list[Row]]:
+def summarise_folder(root: Path, page: bool, helpers: Helpers, awaited: Awaited = _NONE) -> dict[Dataset, list[Row]]:
     """Write the tables and the page of one method's folder or of several's. Return the rows, if this call made them."""
     dataset = Dataset(root)
     top = top_of(dataset)

@@ -14,8 +14,8 @@ from hpcqmri.core.presets import preset
 from hpcqmri.discovery.bids_methods import bids_methods
 from hpcqmri.preprocessing import tissue_classes
 from hpcqmri.runtime.cache import made_once
-from tests.support import cli, map_bytes, read_map, refused, save, succeeds
-from tests.two_methods import T2, two_kinds_of_scan
+from tests.support import cli, map_bytes, refused, save, succeeds
+from tests.two_methods import T1, T2, two_kinds_of_scan
 
 BOTH = ("--preset", "vfa-t1", "--preset", "megre-t2star")
 QUICK = ("--workers", "1", "--set", "output.report=false")
@@ -142,8 +142,7 @@ def test_the_tissues_of_an_image_are_classified_once(raw, tmp_path, monkeypatch)
     calls = []
     classify = tissue_classes.classify
     monkeypatch.setattr(tissue_classes, "classify", lambda *given: calls.append(1) or classify(*given))
-    shape = read_map(next(raw.rglob("*VFA.nii"))).shape
-    save(raw / "sub-01/ses-1/anat/sub-01_ses-1_T1w.nii", np.random.default_rng(0).choice([300.0, 600, 900], shape))
+    save(raw / "sub-01/ses-1/anat/sub-01_ses-1_T1w.nii", np.random.default_rng(0).choice([300.0, 600, 900], T1.shape))
     flags = ("--tissues", "--participant-label", "01", "--session-label", "1")
     succeeds(*bids(raw, *BOTH, *flags))
     assert len(calls) == 1
