@@ -54,9 +54,16 @@ def require_datasets(root: Path) -> list[Dataset]:
     return datasets
 
 
+def as_method(dataset: Dataset) -> Dataset | None:
+    """Return a dataset as `datasets_in` its top folder names it, or None if it isn't one of several methods."""
+    for root in (dataset.root, dataset.root.resolve()):  # its path may end in a link, or in ".." as in code/map.toml
+        record = read_methods(root.parent)
+        if record and root.name in record.folders:
+            return Dataset(root)
+    return None
+
+
 def top_of(dataset: Dataset) -> Path:
     """Return the folder that has a dataset's qc.tsv and its first page: that of several methods, or else its own."""
-    record = read_methods(dataset.root.parent)
-    if record and dataset.root.name in record.folders:
-        return dataset.root.parent
-    return dataset.root
+    method = as_method(dataset)
+    return method.root.parent if method else dataset.root

@@ -8,7 +8,7 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.methods import top_of
+from hpcqmri.derivatives.methods import as_method
 from hpcqmri.derivatives.outputs import STATUS
 from hpcqmri.derivatives.state import Listed, SubjectState
 from hpcqmri.discovery.cohort import Mapper, find_subjects, refuse_if_all_are
@@ -98,7 +98,7 @@ def find_cohort(
 
     For one of several methods, sessions may lack its scans: even all that are asked for, but not all of the dataset.
     """
-    allows_absent = bool(job.tables.input.bids) and (among_methods or top_of(dataset) != dataset.root)
+    allows_absent = bool(job.tables.input.bids) and (among_methods or as_method(dataset) is not None)
     cohort = find_subjects(job, wanted, mapper, _FinishedSeries(dataset, job), sessions, allows_absent)
     if cohort.shows_problem or not allows_absent:
         return cohort

@@ -11,6 +11,7 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.methods import as_method
 from hpcqmri.discovery.subjects import Cohort, counted_unit
 from hpcqmri.io.storage.files import remove_partials, write_json
 from hpcqmri.report.cohort import Row
@@ -221,6 +222,7 @@ def run_job(
     """Run or resume a job. A submitted driver gives a check, which may refuse the cohort before anything is written."""
     started = time.monotonic()
     dataset = Dataset(out.absolute())
+    dataset = as_method(dataset) or dataset
     with contextlib.ExitStack() as stack:
         with helpers_for(cluster) as helpers:
             cohort = find_cohort(dataset, job, participants, helpers.map, sessions)
