@@ -14,7 +14,7 @@ from hpcqmri.core.presets import preset
 from hpcqmri.discovery.bids_methods import bids_methods
 from hpcqmri.preprocessing import tissue_classes
 from hpcqmri.runtime.cache import made_once
-from tests.support import cli, map_bytes, refused, save, succeeds
+from tests.support import cli, map_bytes, refused, save, succeeds, write_toml
 from tests.two_methods import T1, T2, two_kinds_of_scan
 
 BOTH = ("--preset", "vfa-t1", "--preset", "megre-t2star")
@@ -81,7 +81,8 @@ def test_subjects_sessions_and_methods_may_come_one_by_one(raw, tmp_path):
     succeeds(*bids(raw, "--preset", "megre-t2star"))
     succeeds("map", top / "vfa-t1/code/map.toml", "--workers", 1)
     assert states(top) == ALL
-    succeeds(*bids(raw, "--job", shutil.copy(preset("vfa-t1"), tmp_path / "again.toml"), "--overwrite"))
+    tables = {"input": {"suffix": "VFA"}, "model": {"tissue": "single"}, "estimator": {"method": "lsq"}}
+    succeeds(*bids(raw, "--job", write_toml(tmp_path / "again.toml", tables), "--overwrite"))
     assert {method for method, _ in states(top)} == {"vfa-t1", "megre-t2star", "again"}
     assert ALL.items() <= states(top).items()
 
