@@ -1,6 +1,8 @@
 """What the raw dataset's participants.tsv and sessions.tsv say of each series."""
 
 import os
+import re
+from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,6 +22,10 @@ from hpcqmri.io.people_tables import (
     column_among,
     read_people_table,
 )
+
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_MISSING = ("", "n/a")
 
 
 def _table_at(stem: Path) -> Path | None:
@@ -54,6 +60,51 @@ def _by_label(table: PeopleTable, entity: str, labels: Collection[str], remarks:
     if missing := [f"{entity}-{label}" for label in labels if label not in found]:
         remarks.warn(f"{table.path} has no row for {listed(missing)}.")
     return found
+
+
+def _join_spellings(rows: Collection[Cells], remarks: Remarks) -> None:
+    """Make one column of those whose names differ only in case, under the commonest spelling."""
+    counts = Counter(name for cells in rows for name in cells)
+    usual: dict[str, str] = {}
+    for name, _ in counts.most_common():
+        usual.setdefault(name.casefold(), name)
+    if len(usual) == len(counts):
+        return
+    values: dict[tuple[int, str], set[str]] = {}
+    for number, cells in enumerate(rows):
+        for name, cell in cells.items():
+            if cell not in _MISSING:
+                values.setdefault((number, name.casefold()), set()).add(cell)
+    disputed = {name for (_, name), found in values.items() if len(found) > 1}
+    for name in sorted(disputed):
+        remarks.warn(f"A row has different values under two spellings of {usual[name]}, so they stay two columns.")
+    for cells in rows:
+        typed = dict(cells)
+        cells.clear()
+        for name, cell in typed.items():
+            column = name if name.casefold() in disputed else usual[name.casefold()]
+            if cells.get(column, "") in _MISSING:
+                cells[column] = cell
+
+
+def _use_decimal_points(rows: Collection[Cells], remarks: Remarks) -> None:
+    """Turn 34,5 into 34.5, in the columns whose every comma can be a decimal one."""
+    with_commas: dict[str, list[Cells]] = {}
+    for cells in rows:
+        for name, cell in cells.items():
+            if "," in cell:
+                with_commas.setdefault(name, []).append(cells)
+    for name, found in with_commas.items():
+        if not all(_DECIMAL_COMMA.fullmatch(cells[name]) for cells in found):
+            continue
+        if all(_THOUSANDS.fullmatch(cells[name]) for cells in found):
+            remarks.warn(
+                f"The comma of {found[0][name]} in the column {name} may mark decimals or thousands, so it stays text."
+                " Write it with a decimal point, or without the comma."
+            )
+            continue
+        for cells in found:
+            cells[name] = cells[name].replace(",", ".")
 
 
 class _SharedSessions:
@@ -97,6 +148,9 @@ class Covariates:
                 sessions = [path.name[4:] for path in sorted(raw.glob(f"sub-{label}/ses-*"))]
                 rows = _by_label(table, "ses", sessions, remarks)
                 found.sessions.update({(Name(label).prefix, session): cells for session, cells in rows.items()})
+        for every_row in (found.participants.values(), found.sessions.values()):
+            _join_spellings(every_row, remarks)
+            _use_decimal_points(every_row, remarks)
         return found
 
     def of_participant(self, prefix: str) -> Cells:

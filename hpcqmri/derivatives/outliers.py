@@ -1,92 +1,132 @@
-"""How each subject stands among the others: its medians, and its protocol."""
+"""How each series stands among the others: its medians, and its protocol."""
 
-import json
-from collections import Counter
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple, Self
 
-import numpy as np
 from pydantic import Field
 
-from hpcqmri.core.difference import first_difference
 from hpcqmri.core.remarks import listed
 from hpcqmri.core.schema import Record
-from hpcqmri.derivatives.records import Results
+from hpcqmri.derivatives.deviations import Deviation, Sessions, Tolerance, deviations
+from hpcqmri.derivatives.protocols import Grouping, Protocol, group_by_protocol
+from hpcqmri.derivatives.records import Results, SubjectRecord
+from hpcqmri.discovery.subjects import participant_of
+from hpcqmri.io.images.stack import Arrangement
 
-OUTLIER, FEWEST = 3.5, 5  # in robust standard deviations (Iglewicz and Hoaglin); subjects needed to judge
-_LEAST_SPREAD = 0.01  # of the median: among near-identical subjects, a small difference is no outlier
-_LEAST_MISFIT_SPREAD = 0.1
-_LEAST_SHARE_SPREAD = 0.02
-_LEAST_MWF_SPREAD = 0.3  # points; a whole brain's median is small, and moves with its share of white matter
 IN_DOUBT = "share in doubt"
+_USUAL_TOLERANCE = Tolerance(0.01, is_relative=True)
+_TOLERANCES = {
+    "rmse": Tolerance(0.1, is_relative=True, only_high=True),
+    IN_DOUBT: Tolerance(2, is_relative=False, only_high=True),
+    "mwf": Tolerance(0.3, is_relative=False),  # a whole brain's median is small, and moves with its white matter
+    "b0": Tolerance(3, is_relative=False),  # its median is near zero
+}
+_UNITS = {IN_DOUBT: "points", "mwf": "points", "b0": "Hz"}  # of the tolerances that aren't relative
+_TITLES = {"rmse": "misfit", IN_DOUBT: "share of voxels in doubt"}
+_MOST_FINDINGS = 3
 
 
 class OutlierReport(Record):
-    outlying: list[str] = Field(default_factory=list)  # the maps whose medians lie far from the cohort's
-    protocol: str | None = None  # how it differs from the usual one
+    outlying: list[str] = Field(default_factory=list)  # the maps whose medians lie far from the others'
+    protocol: str | None = None  # how it differs from the nearest that several subjects share
+    findings: list[str] = Field(default_factory=list)  # each map's direction and size; earlier releases kept none
 
     @property
     def remarks(self) -> list[str]:
-        outlier = f"It is an outlier among the subjects, by {listed(self.outlying)}." if self.outlying else None
-        return list(filter(None, [outlier, self.protocol and f"Its protocol differs: {self.protocol}."]))
+        remarks = []
+        if self.findings:
+            remarks.append(f"It is an outlier: {'; '.join(self.findings)}.")
+        elif self.outlying:
+            remarks.append(f"It is an outlier among the subjects, by {listed(self.outlying)}.")
+        if self.protocol:
+            remarks.append(f"Its protocol differs: {self.protocol}.")
+        return remarks
 
 
-def _measures(results: Results) -> dict[str, float]:
-    """Return the medians that subjects are compared by.
+class Measure(NamedTuple):
+    name: str  # of a map, or IN_DOUBT
+    tissue: str | None = None  # None stands for the whole mask
+
+
+def _measures(results: Results) -> dict[Measure, float]:
+    """Return the medians that series are compared by.
 
     Intensities in arbitrary units differ between sessions for no reason that matters, so misfit is judged by M0.
     """
-    medians = {found.row: found.median for found in results.maps if found.median is not None}
-    measures = {found.row: medians[found.row] for found in results.maps if found.is_estimate and found.row in medians}
-    m0 = measures.pop("m0", None)
-    if m0 and medians.get("rmse", 0) > results.rounding_misfit:
-        measures["rmse"] = medians["rmse"] / m0
-    return measures | {IN_DOUBT: 1 - results.status["fitted"] / results.voxels}
-
-
-def _rounded(value: Any) -> Any:
-    """Round a protocol's numbers. Scanners report one protocol with slightly different times."""
-    if isinstance(value, dict):
-        return {key: _rounded(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_rounded, value))
-    return float(f"{value:.3g}") if isinstance(value, float) else value
-
-
-def _protocol(results: Results) -> str:
-    job = results.provenance["hpcqmri"]["job"]
-    known = {name: "given" for name, entry in job["input"].get("known", {}).items() if isinstance(entry, dict)}
-    return json.dumps({"scans": _rounded(job.get("scans", [])), "maps": known}, sort_keys=True)
+    measures = {}
+    for found in results.maps:
+        if not found.is_estimate or found.row == "m0":
+            continue
+        for tissue, statistics in [*results.by_tissue(found).items(), (None, found)]:
+            if statistics.median is not None:
+                measures[Measure(found.row, tissue)] = statistics.median
+    medians = {found.row: found.median or 0 for found in results.maps}
+    if medians.get("m0") and medians.get("rmse", 0) > results.rounding_misfit:
+        measures[Measure("rmse")] = medians["rmse"] / medians["m0"]
+    measures[Measure(IN_DOUBT)] = 100 * (1 - results.status["fitted"] / results.voxels)
+    return measures
 
 
 class Standing(NamedTuple):
-    """What a subject is compared with the others by."""
+    """What a series is compared with the others by."""
 
-    measures: dict[str, float]
-    protocol: str
+    measures: dict[Measure, float]
+    protocol: Protocol
 
     @classmethod
-    def of(cls, results: Results) -> Self:
-        return cls(_measures(results), _protocol(results))
+    def of(cls, record: SubjectRecord, results: Results) -> Self:
+        arrangement = record.recipe.reading.arrangement if record.recipe else Arrangement()
+        return cls(_measures(results), Protocol.of(results, arrangement))
 
 
-def outlier_reports(standings: dict[str, Standing]) -> dict[str, OutlierReport]:
-    """Return a report for each subject that stands out. Both are by prefix."""
-    measures = {prefix: standing.measures for prefix, standing in standings.items()}
-    protocols = {prefix: standing.protocol for prefix, standing in standings.items()}
-    outlying: dict[str, list[str]] = {prefix: [] for prefix in measures}
-    for name in dict.fromkeys(name for own in measures.values() for name in own):
-        values = {prefix: own[name] for prefix, own in measures.items() if name in own}
-        centre = np.median(list(values.values()))
-        least = {IN_DOUBT: _LEAST_SHARE_SPREAD, "mwf": _LEAST_MWF_SPREAD, "rmse": _LEAST_MISFIT_SPREAD * centre}.get(
-            name, _LEAST_SPREAD * abs(centre)
-        )
-        spread = max(1.4826 * np.median(np.abs(np.array(list(values.values())) - centre)), least)
-        for prefix, value in values.items() if len(values) >= FEWEST else ():
-            excess = value - centre if name in (IN_DOUBT, "rmse") else abs(value - centre)
-            outlying[prefix] += [name] * bool(excess > OUTLIER * spread)
-    usual = max(counts := Counter(protocols.values()), key=counts.__getitem__, default="{}")
-    differences = {own: first_difference(json.loads(usual), json.loads(own), "in the others", "here") for own in counts}
-    found = {
-        prefix: OutlierReport(outlying=outlying[prefix], protocol=differences[protocols[prefix]]) for prefix in measures
-    }
-    return {prefix: outlier_report for prefix, outlier_report in found.items() if outlier_report.remarks}
+def _finding(measure: Measure, deviation: Deviation, has_odd_protocol: bool) -> str:
+    difference = deviation.value - deviation.expected
+    if measure.name in _UNITS:
+        size = f"{abs(difference):.1f} {_UNITS[measure.name]}"
+    elif deviation.expected:
+        size = f"{abs(difference / deviation.expected):.0%}"
+    else:
+        size = f"{abs(difference):.3g}"
+    if deviation.partner:
+        reference = f"that of {deviation.partner}"
+    elif deviation.is_within_subject:
+        reference = "the median of the subject's sessions"
+    elif has_odd_protocol:
+        reference = "the nearest protocol's median"
+    else:
+        reference = "its protocol's median"
+    title = _TITLES.get(measure.name, measure.name)
+    if measure.tissue:
+        title += f" in {measure.tissue} matter"
+    direction = "above" if difference > 0 else "below"
+    return f"{title} is {size} {direction} {reference}"
+
+
+def _outliers(standings: Mapping[str, Standing], grouping: Grouping) -> Iterator[tuple[Measure, Deviation]]:
+    values: dict[Measure, dict[str, dict[str, Sessions]]] = {}  # by protocol and subject
+    for prefix, standing in standings.items():
+        subject = participant_of(prefix)
+        for measure, value in standing.measures.items():
+            subjects = values.setdefault(measure, {}).setdefault(grouping.groups[prefix], {})
+            subjects.setdefault(subject, {})[prefix] = value
+    for measure, protocols in values.items():
+        by_protocol = [list(subjects.values()) for subjects in protocols.values()]
+        for deviation in deviations(by_protocol, _TOLERANCES.get(measure.name, _USUAL_TOLERANCE)):
+            yield measure, deviation
+
+
+def outlier_reports(standings: Mapping[str, Standing]) -> dict[str, OutlierReport]:
+    """Return a report for each series that stands out. Both are by prefix."""
+    grouping = group_by_protocol({prefix: standing.protocol for prefix, standing in standings.items()})
+    findings: dict[str, dict[str, str]] = {}  # by prefix and map
+    for measure, deviation in _outliers(standings, grouping):
+        finding = _finding(measure, deviation, deviation.prefix in grouping.differences)
+        findings.setdefault(deviation.prefix, {}).setdefault(measure.name, finding)
+    reports = {}
+    for prefix in standings:
+        by_map = findings.get(prefix, {})
+        protocol = grouping.differences.get(prefix)
+        if by_map or protocol:
+            shown = list(by_map.values())[:_MOST_FINDINGS]
+            reports[prefix] = OutlierReport(outlying=list(by_map), protocol=protocol, findings=shown)
+    return reports

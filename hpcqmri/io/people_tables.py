@@ -1,4 +1,4 @@
-"""participants.tsv and sessions.tsv, as people save them: with any delimiter, a title row, or other spellings."""
+"""participants.tsv, sessions.tsv and qc.tsv, as people save them: with any delimiter, title or spellings."""
 
 import csv
 import re
@@ -36,10 +36,23 @@ def column_among(heading: Sequence[str], spellings: Sequence[str]) -> str | None
 class PeopleTable:
     path: Path
     key: str  # the column that names each row
+    heading: list[str]
     rows: list[Cells]
 
 
-def read_people_table(path: Path, spellings: Sequence[str]) -> PeopleTable:
+def _row(heading: list[str], line: str, delimiter: str, ends_in_text: bool) -> Cells:
+    cells = _cells(line, delimiter)
+    if ends_in_text and len(cells) > len(heading):
+        last = len(heading) - 1
+        cells[last] = f"{delimiter.strip()} ".join(filter(None, cells[last:]))
+    return {name: cell for name, cell in zip(heading, cells, strict=False) if name}
+
+
+def read_people_table(path: Path, spellings: Sequence[str], free_text: Sequence[str] = ()) -> PeopleTable:
+    """Read a table whose rows are named by a column of one of these `spellings`.
+
+    A last column that is spelled as in `free_text` may hold the delimiter without quotes.
+    """
     text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), read_text(path))  # it may hold line breaks
     lines = [line for line in text.split("\n") if line.strip(" \t,;")]
     try:
@@ -48,8 +61,9 @@ def read_people_table(path: Path, spellings: Sequence[str]) -> PeopleTable:
                 delimiter = max(delimiters, key=lambda mark, line=line: len(_cells(line, mark)))
                 heading = _cells(line, delimiter)
                 if key := column_among(heading, spellings):
-                    rows = (zip(heading, _cells(row, delimiter), strict=False) for row in lines[number + 1 :])
-                    return PeopleTable(path, key, [{name: cell for name, cell in row if name} for row in rows])
+                    ends_in_text = _plain(heading[-1]) in free_text
+                    rows = [_row(heading, row, delimiter, ends_in_text) for row in lines[number + 1 :]]
+                    return PeopleTable(path, key, heading, rows)
     except csv.Error as error:
         raise InputError(f"{path} is no table: {error}") from None
     raise InputError(f"{path} has no column {spellings[0].replace('id', '_id')}")
