@@ -289,7 +289,6 @@ def submit(
 def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
     """Show done, pending and failed work by subject. The exit status is 0 once all is done."""
     from hpcqmri.derivatives.layout import Dataset
-    from hpcqmri.derivatives.outliers import OutlierReport
     from hpcqmri.workflows.mapping.control.status import run_status
 
     found = run_status(Dataset(out_dir.absolute()))
@@ -301,8 +300,7 @@ def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
                 {
                     "subject": prefix,
                     "state": entry.state,
-                    "cause": entry.error
-                    or " ".join(OutlierReport(outlying=entry.outlier, protocol=entry.protocol).remarks),
+                    "cause": entry.error or " ".join(entry.remarks),
                 }
                 for prefix, entry in found.subjects.items()
             ]

@@ -12,6 +12,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.derivatives.methods import datasets_in
 from hpcqmri.derivatives.series_names import SeriesFinder
+from hpcqmri.discovery.subjects import participant_of
 from hpcqmri.io.people_tables import PARTICIPANT, SESSION, PeopleTable, column_among, read_people_table
 
 _FILE_NAMES = ("qc.tsv", "qc.csv", "qc.txt", "qc.tsv.txt", "qc.tsv.csv")  # spreadsheets add their own endings
@@ -40,6 +41,25 @@ class Rated(NamedTuple):
     rating: Rating
     method: str | None = None  # None stands for every method
     note: str = ""
+
+
+class Review(NamedTuple):
+    """What the tables say of a series' quality."""
+
+    rated: Rated | None
+    flags: list[str]
+
+    @property
+    def rating(self) -> Rating | None:
+        return self.rated.rating if self.rated else None
+
+    @property
+    def note(self) -> str | None:
+        return self.rated.note if self.rated else None
+
+    @property
+    def codes(self) -> str:
+        return ",".join(self.flags)
 
 
 @dataclass(frozen=True)
@@ -109,11 +129,16 @@ class _Matcher:
         self._series: dict[str, set[str]] = {}  # by method
         self._chosen: dict[tuple[str, str | None], _Candidate] = {}
         labels: dict[str, str] = {}
+        waiting: dict[str, str] = {}
         for dataset in datasets_in(top):
             run = dataset.require_run()
             self._methods |= dict.fromkeys([dataset.root.name.lower(), run.method_name.lower()], run.method_name)
-            self._series.setdefault(run.method_name, set()).update(run.everyone, run.subjects)
-            labels |= run.everyone | run.subjects
+            met = run.subjects | run.absent
+            self._series.setdefault(run.method_name, set()).update(met)
+            labels |= met
+            waiting |= run.everyone
+        started = set(map(participant_of, labels))
+        labels |= {prefix: label for prefix, label in waiting.items() if prefix not in started}
         self._finder = SeriesFinder(labels)
 
     def add(self, table: PeopleTable) -> None:

@@ -172,6 +172,7 @@ class RunRecord(Record):
     errors: dict[str, str] = Field(default_factory=dict)  # by prefix, why the check refused a series
     everyone: dict[str, str] = Field(default_factory=dict)  # likewise, all the subjects that the job finds
     method: str | None = None  # the name that the latest run's job gave it; earlier releases kept none
+    removed: list[str] = Field(default_factory=list)  # each removed subject's digest, as the input may still have it
     pools_regions: bool = False  # its regions have estimates of their own
     absent: dict[str, str] = Field(default_factory=dict)  # the label of each session without its scans, by prefix
 

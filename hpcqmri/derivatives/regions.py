@@ -4,13 +4,15 @@ import contextlib
 import logging
 import re
 import shlex
-from collections.abc import Callable, Collection, Iterable, Iterator
+import tempfile
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 from hpcqmri.derivatives.covariates import Covariates
 from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.ratings import Review
 from hpcqmri.derivatives.records import Results, RunRecord
 from hpcqmri.discovery.subjects import participant_of, session_in
 from hpcqmri.estimators.pooling import Pooled
@@ -33,6 +35,10 @@ COLUMNS = {
     "voxels": "Of the region inside the mask, those that were used.",
     "voxels_left_out": "Of the region inside the mask, those with no value, or one that means nothing.",
     "session": "The session's label.",
+}
+_REVIEW = {
+    "qc": "The series' rating in qc.tsv: pass, doubt or fail.",
+    "flags": "Codes for what was warned of in the series, between commas. The manual's page on quality lists them.",
 }
 _POOLED = {
     "pooled": (
@@ -66,9 +72,13 @@ def _free_name(name: str, taken: Collection[str]) -> str:
 
 
 def method_column(folder: Path, heading: Collection[str]) -> str | None:
-    """Return the column of a folder's regions.tsv that names the method. Earlier releases wrote none."""
+    return added_column(folder, heading, "method")
+
+
+def added_column(folder: Path, heading: Collection[str], column: str) -> str | None:
+    """Return what a folder's regions.tsv calls a column such as `method`. Earlier releases wrote none."""
     meanings = read_own_json(folder / "regions.json") or {}
-    candidates = [name for name in heading if re.fullmatch("(hpcqmri_)*method", name)]
+    candidates = [name for name in heading if re.fullmatch(f"(hpcqmri_)*{column}", name)]
     return max((name for name in candidates if meanings.get(name) not in _OF_COVARIATES), key=len, default=None)
 
 
@@ -126,17 +136,27 @@ def _may_replace(dataset: Dataset, table: Path, meanings: Path) -> bool:
     return True
 
 
+def _reviewed(lines: Iterable[str], reviews: Mapping[str, Review]) -> Iterator[str]:
+    """Yield the table's lines, each with its series' review at its end."""
+    endings = {prefix: tsv_line([review.rating, review.codes]) for prefix, review in reviews.items()}
+    place = list(COLUMNS).index("series")
+    for line in lines:
+        prefix = line.split("\t", place + 1)[place]
+        yield f"{line[:-1]}\t{endings[prefix]}\n"
+
+
 class _NoRegions(Exception):
     pass
 
 
 @contextlib.contextmanager
 def writing_regions(
-    dataset: Dataset, covariates: Covariates, run: RunRecord
+    dataset: Dataset, covariates: Covariates, run: RunRecord, reviews: Mapping[str, Review]
 ) -> Iterator[Callable[[str, list[RegionLine]], None]]:
     """Write regions.tsv and its description. Without any region, the files are removed.
 
     It yields a function that takes a series' prefix and `region_lines`, so the table needn't fit in memory.
+    `reviews` depend on the whole cohort, so they are read only when the block ends.
     """
     table, meanings = (dataset.root / f"regions.{ending}" for ending in ("tsv", "json"))
     if not _may_replace(dataset, table, meanings):
@@ -166,11 +186,18 @@ def writing_regions(
         counts.append(len(lines))
 
     try:
-        with committed(table) as partial, partial.open("w", encoding="utf-8", errors="backslashreplace") as file:
-            file.write(tsv_line(descriptions) + "\n")
+        with (
+            committed(table) as partial,
+            tempfile.TemporaryFile("w+", encoding="utf-8", errors="backslashreplace", dir=dataset.root) as file,
+        ):
             yield add
             if not any(counts):
                 raise _NoRegions
+            descriptions |= {_free_name(name, descriptions): text for name, text in _REVIEW.items()}
+            file.seek(0)
+            with partial.open("w", encoding="utf-8") as whole:
+                whole.write(tsv_line(descriptions) + "\n")
+                whole.writelines(_reviewed(file, reviews))
             # Before the table is committed, as it marks both as ours.
             write_json(meanings, {name: {"Description": text} for name, text in descriptions.items()})
     except _NoRegions:

@@ -7,6 +7,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from hpcqmri.core.arrays import digest
 from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.records import Results, SubjectRecord
@@ -90,7 +91,10 @@ def list_subjects(dataset: Dataset) -> list[Listed]:
         everyone = {Name(label).prefix: label for label in bids.subject_labels(raw)}
     labels = run.subjects | run.absent
     met = set(map(participant_of, labels))
-    labels |= {prefix: label for prefix, label in everyone.items() if prefix not in met}
+    removed = set(run.removed)
+    labels |= {
+        prefix: label for prefix, label in everyone.items() if prefix not in met and digest(prefix) not in removed
+    }
     errors = {prefix: dataset.failure(prefix) for prefix in dataset.failed()} | run.errors
     in_order = sorted(labels, key=by_number)
     return [Listed(prefix, labels[prefix], errors.get(prefix), prefix in run.absent) for prefix in in_order]

@@ -4,6 +4,7 @@ from typing import Any
 
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import OutlierReport
+from hpcqmri.derivatives.ratings import Review
 from hpcqmri.derivatives.records import TISSUES
 from hpcqmri.derivatives.state import SubjectState
 from hpcqmri.discovery.subjects import participant_of, session_in
@@ -13,7 +14,7 @@ SummaryRow = dict[str, Any]  # by column; which there are depends on the maps an
 
 
 def summary_row(entry: SubjectState) -> SummaryRow:
-    """Return a series' row, but for the method and the two cells that depend on the other series."""
+    """Return a series' row, but for its method, its review and how it stands among the others."""
     row: SummaryRow = {
         "participant_id": participant_of(entry.prefix),
         "series": entry.prefix,
@@ -50,12 +51,17 @@ def summary_row(entry: SubjectState) -> SummaryRow:
 
 
 def write_summary(
-    dataset: Dataset, rows: list[SummaryRow], outlier_reports: dict[str, OutlierReport], method: str
+    dataset: Dataset,
+    rows: list[SummaryRow],
+    outlier_reports: dict[str, OutlierReport],
+    reviews: dict[str, Review],
+    method: str,
 ) -> None:
     columns = list({column: None for row in rows for column in row})
     for row in rows:
-        row["method"] = method
+        review = reviews[row["series"]]
+        row |= {"method": method, "qc": review.rating, "qc_note": review.note, "flags": review.codes}
         if report := outlier_reports.get(row["series"]):
             row["outlier"] = ", ".join(report.outlying)
             row["protocol"] = report.protocol
-    write_tsv(dataset.root / "summary.tsv", rows, [*columns, "method"])
+    write_tsv(dataset.root / "summary.tsv", rows, [*columns, "method", "qc", "qc_note", "flags"])

@@ -82,12 +82,12 @@ def _paired_means(key: Key, measure: Measure, pairs: _Pairs, table: SessionMeans
 
 
 def _require_pairs(pairs: Collection[_Pairs], sessions: tuple[str, str], folder: Path) -> None:
-    most = max((own.subjects for own in pairs), key=len)
+    most = max((own.subjects for own in pairs), key=len, default=[])
     if len(most) < FEWEST_PAIRS:
         who = f"only {listed(most)}" if most else "no subject"
         raise InputError(
             f"{folder} has results of both session {sessions[0]} and session {sessions[1]} for {who}, and agreement"
-            f" needs at least three pairs. Map more subjects, or choose other sessions"
+            f" needs at least three pairs. Series that qc.tsv rates as fail don't count. Map more subjects, or choose other sessions"
         )
 
 
@@ -144,8 +144,8 @@ def _shown_row(key: Key, measure: Measure, figures: Repeatability) -> Row:
 def compare_sessions(folder: Path, sessions: tuple[str, str], out: Path) -> Outcome:
     """Write retest.tsv and its page, from a folder's regions.tsv. Differences are the second session less the first."""
     refuse_foreign_files(out)
-    table = read_session_means(folder, sessions)
     remarks = Remarks()
+    table = read_session_means(folder, sessions, remarks)
     methods = dict.fromkeys(method for method, _ in table.series)
     pairs = {method: _pairs_of(method, table, remarks) for method in methods}
     _require_pairs(pairs.values(), table.sessions, folder)

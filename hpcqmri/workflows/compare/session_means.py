@@ -10,9 +10,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hpcqmri.core.errors import InputError
-from hpcqmri.core.remarks import listed
+from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.regions import method_column
+from hpcqmri.derivatives.methods import datasets_in, top_of
+from hpcqmri.derivatives.ratings import Rating, read_ratings
+from hpcqmri.derivatives.regions import added_column, method_column
 from hpcqmri.discovery.subjects import session_in
 from hpcqmri.io.paths import by_number
 from hpcqmri.io.people_tables import LabelFinder, bare_label
@@ -49,8 +51,8 @@ class SessionMeans(NamedTuple):
     measures: dict[Key, Measure]
 
 
-def _lines(table: Path) -> Iterator[tuple[int, str, Sequence[str]]]:
-    """Yield each line's number, its method, and its cells in the needed columns."""
+def _lines(table: Path) -> Iterator[tuple[int, str, bool, Sequence[str]]]:
+    """Yield each line's number, its method, whether it is marked as failed, and its cells in the needed columns."""
     folder = table.parent
     with table.open(encoding="utf-8-sig", errors="replace") as file:
         heading = file.readline().rstrip("\n").split("\t")
@@ -59,6 +61,8 @@ def _lines(table: Path) -> Iterator[tuple[int, str, Sequence[str]]]:
         needed = operator.itemgetter(*map(heading.index, _NEEDED))
         column = method_column(folder, heading)
         place = heading.index(column) if column else None
+        qc_column = added_column(folder, heading, "qc")
+        qc_place = heading.index(qc_column) if qc_column else None
         run = None if column else Dataset(folder).run()
         only_method = run.method_name if run else folder.name
         for number, line in enumerate(file, 2):
@@ -67,7 +71,8 @@ def _lines(table: Path) -> Iterator[tuple[int, str, Sequence[str]]]:
                 continue
             if len(cells) != len(heading):
                 raise InputError(f"{table}: line {number} has {len(cells)} cells, not {len(heading)}. {_REMEDY}")
-            yield number, only_method if place is None else cells[place], needed(cells)
+            is_marked = qc_place is not None and cells[qc_place] == Rating.FAIL
+            yield number, only_method if place is None else cells[place], is_marked, needed(cells)
 
 
 def _spellings(typed: str) -> tuple[str, str]:
@@ -85,8 +90,11 @@ def _session_meant(typed: str, sessions: set[str], table: Path) -> str:
     return found
 
 
-def read_session_means(folder: Path, typed: tuple[str, str]) -> SessionMeans:
-    """Return the means of the series in two sessions, whose labels are as the user typed them."""
+def read_session_means(folder: Path, typed: tuple[str, str], remarks: Remarks) -> SessionMeans:
+    """Return the means of the series in two sessions, whose labels are as the user typed them.
+
+    Failed series are left out: by qc.tsv as it is now, or by the column `qc` if the table has left its output folder.
+    """
     table = folder / "regions.tsv"
     require_here(table)
     if not table.is_file():
@@ -98,12 +106,20 @@ def read_session_means(folder: Path, typed: tuple[str, str]) -> SessionMeans:
     is_wanted: dict[str, bool] = {}  # by prefix
     series: dict[tuple[str, str], int] = {}
     measures: dict[Key, Measure] = {}
-    for number, method, (prefix, atlas, region, label, name, parameter, unit, cell) in _lines(table):
+    ratings = None
+    if any(dataset.run_path.exists() for dataset in datasets_in(folder)):
+        ratings = read_ratings(top_of(Dataset(folder.absolute())), remarks)
+    failed: dict[str, dict[str, None]] = {}  # by method
+    for number, method, is_marked, (prefix, atlas, region, label, name, parameter, unit, cell) in _lines(table):
         if prefix not in is_wanted:
             session = session_in(prefix)
             is_wanted[prefix] = session is not None and bare_label(session, "ses") in likely
             sessions.update([session] if session else [])
         if not is_wanted[prefix]:
+            continue
+        has_failed = ratings.has_failed(prefix, method) if ratings else is_marked
+        if has_failed:
+            failed.setdefault(method, {})[prefix] = None
             continue
         key = Key(method, atlas, region, label)
         if key not in measures:
@@ -117,4 +133,6 @@ def read_session_means(folder: Path, typed: tuple[str, str]) -> SessionMeans:
     first, second = (_session_meant(label, sessions, table) for label in typed)
     if first == second:
         raise InputError(f"--sessions names session {first} twice. Give two different ones")
+    for method, prefixes in failed.items():
+        remarks.warn(f"{method}: left out, as rated fail in qc.tsv: {listed(list(prefixes))}.")
     return SessionMeans((first, second), series, measures)

@@ -32,6 +32,7 @@ class SubjectStatus:
     error: str | None
     outlier: list[str]
     protocol: str | None
+    remarks: list[str]  # those two, in sentences
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def _subject_statuses(dataset: Dataset) -> dict[str, SubjectStatus]:
     subjects = {}
     for entry in subject_states(dataset):
         own = outlier_reports.get(entry.prefix, OutlierReport()) if entry.results else OutlierReport()
-        subjects[entry.prefix] = SubjectStatus(entry.label, entry.state, entry.error, own.outlying, own.protocol)
+        subjects[entry.prefix] = SubjectStatus(entry.label, entry.state, entry.error, own.outlying, own.protocol, own.remarks)
     return subjects
 
 

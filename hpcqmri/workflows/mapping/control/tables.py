@@ -11,8 +11,11 @@ from typing import NamedTuple
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives.covariates import Covariates
 from hpcqmri.derivatives.description import raw_dataset
+from hpcqmri.derivatives.flags import cohort_flags, warning_flags
 from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.methods import top_of
 from hpcqmri.derivatives.outliers import OutlierReport, Standing, outlier_reports
+from hpcqmri.derivatives.ratings import Ratings, Review, read_ratings
 from hpcqmri.derivatives.regions import RegionLine, region_lines, writing_regions
 from hpcqmri.derivatives.state import Listed, SubjectState, list_subjects
 from hpcqmri.derivatives.summary import SummaryRow, summary_row, write_summary
@@ -43,9 +46,11 @@ class _Extract(NamedTuple):
 def _extract(dataset: Dataset, wanted: _Wanted) -> _Extract:
     entry = SubjectState.awaited(dataset, wanted.listed, wanted.deadline)
     results = entry.results
-    if results is None:
-        return _Extract(summary_row(entry), [], None, row_of(entry))
-    return _Extract(summary_row(entry), region_lines(entry.prefix, results), Standing.of(results), row_of(entry))
+    row = row_of(entry)
+    if results is None or entry.record is None:
+        return _Extract(summary_row(entry), [], None, row)
+    row.flags = warning_flags(results)
+    return _Extract(summary_row(entry), region_lines(entry.prefix, results), Standing.of(entry.record, results), row)
 
 
 def _redraw(dataset: Dataset, prefix: str) -> None:
@@ -61,6 +66,14 @@ def _covariates(dataset: Dataset) -> Covariates:
     return covariates
 
 
+def _ratings(dataset: Dataset) -> Ratings:
+    remarks = Remarks()
+    ratings = read_ratings(top_of(dataset), remarks)
+    for warning in remarks.warnings[:_MOST_WARNINGS]:
+        log.warning("Warning: %s", warning)
+    return ratings
+
+
 def _write_tables(dataset: Dataset, page: bool, helpers: Helpers, awaited: Collection[str]) -> list[Row]:
     deadline = time.time() + NFS_DELAY
     wanted = []
@@ -71,17 +84,25 @@ def _write_tables(dataset: Dataset, page: bool, helpers: Helpers, awaited: Colle
     summaries = []
     standings = {}
     rows = []
-    with writing_regions(dataset, covariates, run) as add_regions:
+    ratings = _ratings(dataset)
+    reviews: dict[str, Review] = {}
+    with writing_regions(dataset, covariates, run, reviews) as add_regions:
         for extract in helpers.map(functools.partial(_extract, dataset), wanted):
             add_regions(extract.row.prefix, extract.regions)
             summaries.append(extract.summary)
             rows.append(extract.row)
-            if extract.standing:
+            if extract.standing and not ratings.has_failed(extract.row.prefix, run.method_name):
                 standings[extract.row.prefix] = extract.standing
+        now: dict[str, OutlierReport] = outlier_reports(standings)
+        for row in rows:
+            row.method = run.method_name
+            row.rated = ratings.of(row.prefix, row.method)
+            if row.prefix in now:
+                row.flags += cohort_flags(now[row.prefix])
+            reviews[row.prefix] = Review(row.rated, row.flags)
     before = dataset.outlier_reports()
-    now: dict[str, OutlierReport] = outlier_reports(standings)
     dataset.write_outlier_reports(now)
-    write_summary(dataset, summaries, now, run.method_name)
+    write_summary(dataset, summaries, now, reviews, run.method_name)
     outdated = [row.prefix for row in rows if row.linked and before.get(row.prefix) != now.get(row.prefix)]
     helpers.for_each(functools.partial(_redraw, dataset), outdated)
     if page:

@@ -1,0 +1,95 @@
+"""What hpcqmri has written of some subjects in one folder, and deleting it. No link is followed."""
+
+import contextlib
+import os
+import re
+import shutil
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from hpcqmri.derivatives.layout import Dataset
+from hpcqmri.derivatives.outputs import store_name
+from hpcqmri.discovery.subjects import participant_of
+from hpcqmri.runtime.session import LOG, STATE
+
+_SUBJECT = re.compile(r"sub-[A-Za-z0-9+]+")
+
+
+def _subject_in(name: str) -> str | None:
+    """Return the subject whose prefix starts a file's name, or that of its partial copy."""
+    found = _SUBJECT.match(name.removeprefix("."))
+    return found[0] if found else None
+
+
+def is_behind_link(path: Path, root: Path) -> bool:
+    return any((root / folder).is_symlink() for folder in path.relative_to(root).parents[:-1])
+
+
+def named_for(folder: Path, subjects: Collection[str]) -> Iterator[Path]:
+    """Yield what is named for these subjects, at any depth of a folder that only hpcqmri writes to."""
+    if folder.is_symlink():
+        return
+    for parent, folders, files in os.walk(folder):
+        yield from (Path(parent, name) for name in [*folders, *files] if _subject_in(name) in subjects)
+        folders[:] = [name for name in folders if not _subject_in(name)]
+
+
+def files_in(folder: Path) -> Iterator[Path]:
+    """Yield the files and links in a folder, at any depth. If the folder is a link, that is all."""
+    if folder.is_symlink() or folder.is_file():
+        yield folder
+    elif folder.is_dir():
+        for path in sorted(folder.iterdir()):
+            yield from files_in(path)
+
+
+def _series_files(dataset: Dataset, prefix: str) -> Iterator[Path]:
+    record = dataset.record(prefix)
+    for name in [*(record.files if record else ()), store_name(prefix), dataset.page_path(prefix).name]:
+        path = dataset.root / name
+        is_its_name = dataset.holds(name) and _subject_in(path.name) == participant_of(prefix)
+        is_users_folder = path.suffix != ".zarr" and path.is_dir()
+        if is_its_name and os.path.lexists(path) and not is_users_folder:
+            yield path
+
+
+def traces_of(dataset: Dataset, subjects: Collection[str]) -> list[Path]:
+    """Return the subjects' files and stores, some of which may lie behind links. Records come last, to survive a kill."""
+    run = dataset.run()
+    series = {*dataset.started(), *(run.subjects if run else ())}
+    paths: list[Path] = []
+    for prefix in sorted(series):
+        if participant_of(prefix) in subjects:
+            paths += _series_files(dataset, prefix)
+    for subject in subjects:
+        nearby = [*files_in(dataset.root / subject), *dataset.root.glob(f".{subject}*.partial")]
+        paths += [path for path in nearby if path.match(".*.partial") and _subject_in(path.name) == subject]
+    paths += sorted(named_for(dataset.root / STATE, subjects), key=lambda path: path.parent.name == "records")
+    return list(dict.fromkeys(paths))
+
+
+def delete(path: Path) -> None:
+    """Delete a file, a link or a folder of ours."""
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def delete_emptied_folders(root: Path, subject: str, deleted: Collection[Path]) -> None:
+    folders = {folder for path in deleted for folder in path.parents if folder.is_relative_to(root / subject)}
+    for folder in sorted(folders, reverse=True):
+        with contextlib.suppress(OSError):  # it holds a user's files
+            folder.rmdir()
+
+
+def delete_log_lines(root: Path, subjects: Collection[str]) -> None:
+    """Take the lines that name these subjects out of the log. It is changed in place, as runs may have it open."""
+    path = root / LOG
+    if path.is_symlink() or not path.is_file():
+        return
+    with path.open("r+", encoding="utf-8", errors="surrogateescape") as file:
+        kept = [line for line in file if not any(name in subjects for name in _SUBJECT.findall(line))]
+        file.seek(0)
+        file.writelines(kept)
+        file.truncate()
