@@ -13,7 +13,7 @@ from hpcqmri.derivatives.covariates import Covariates
 from hpcqmri.derivatives.description import raw_dataset
 from hpcqmri.derivatives.flags import cohort_flags, warning_flags
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.methods import top_of
+from hpcqmri.derivatives.methods import datasets_in, top_of
 from hpcqmri.derivatives.outliers import OutlierReport, Standing, outlier_reports
 from hpcqmri.derivatives.ratings import Ratings, Review, read_ratings
 from hpcqmri.derivatives.regions import RegionLine, region_lines, writing_regions
@@ -68,9 +68,11 @@ def _covariates(dataset: Dataset) -> Covariates:
 
 def _ratings(dataset: Dataset) -> Ratings:
     remarks = Remarks()
-    ratings = read_ratings(top_of(dataset), remarks)
-    for warning in remarks.warnings[:_MOST_WARNINGS]:
-        log.warning("Warning: %s", warning)
+    top = top_of(dataset)
+    ratings = read_ratings(top, remarks)
+    if dataset == datasets_in(top)[0]:  # the methods share the file, so one of them speaks
+        for warning in remarks.warnings[:_MOST_WARNINGS]:
+            log.warning("Warning: %s", warning)
     return ratings
 
 
