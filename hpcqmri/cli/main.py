@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from hpcqmri.cli import calibrate, comparing, mapping, protocol, starting
+from hpcqmri.cli import calibrate, comparing, mapping, protocol, removing, starting
 from hpcqmri.cli.options import example
 from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.tuning import tune_process
@@ -31,6 +31,7 @@ _COMMANDS: dict[str, tuple[Any, list[str]]] = {
     "status": (mapping.status, ["status maps --json"]),
     "cancel": (mapping.cancel, ["cancel maps"]),
     "report": (mapping.report, ["report maps"]),
+    "remove": (removing.remove, ["remove maps --participant-label 04"]),
     "compare": (
         comparing.compare,
         [

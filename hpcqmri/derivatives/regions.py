@@ -71,10 +71,6 @@ def _free_name(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def method_column(folder: Path, heading: Collection[str]) -> str | None:
-    return added_column(folder, heading, "method")
-
-
 def added_column(folder: Path, heading: Collection[str], column: str) -> str | None:
     """Return what a folder's regions.tsv calls a column such as `method`. Earlier releases wrote none."""
     meanings = read_own_json(folder / "regions.json") or {}

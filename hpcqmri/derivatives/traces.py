@@ -54,7 +54,7 @@ def _series_files(dataset: Dataset, prefix: str) -> Iterator[Path]:
 
 
 def traces_of(dataset: Dataset, subjects: Collection[str]) -> list[Path]:
-    """Return the subjects' files and stores, some of which may lie behind links. Records come last, to survive a kill."""
+    """Return the subjects' files and stores, also those behind links. Records come last, to survive a kill."""
     run = dataset.run()
     series = {*dataset.started(), *(run.subjects if run else ())}
     paths: list[Path] = []

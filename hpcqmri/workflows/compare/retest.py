@@ -87,7 +87,8 @@ def _require_pairs(pairs: Collection[_Pairs], sessions: tuple[str, str], folder:
         who = f"only {listed(most)}" if most else "no subject"
         raise InputError(
             f"{folder} has results of both session {sessions[0]} and session {sessions[1]} for {who}, and agreement"
-            f" needs at least three pairs. Series that qc.tsv rates as fail don't count. Map more subjects, or choose other sessions"
+            f" needs at least three pairs. Series that qc.tsv rates as fail don't count. Map more subjects,"
+            " or choose other sessions"
         )
 
 

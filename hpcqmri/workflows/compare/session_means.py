@@ -14,7 +14,7 @@ from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.methods import datasets_in, top_of
 from hpcqmri.derivatives.ratings import Rating, read_ratings
-from hpcqmri.derivatives.regions import added_column, method_column
+from hpcqmri.derivatives.regions import added_column
 from hpcqmri.discovery.subjects import session_in
 from hpcqmri.io.paths import by_number
 from hpcqmri.io.people_tables import LabelFinder, bare_label
@@ -59,7 +59,7 @@ def _lines(table: Path) -> Iterator[tuple[int, str, bool, Sequence[str]]]:
         if missing := [column for column in _NEEDED if column not in heading]:
             raise InputError(f"{table} lacks the column {missing[0]}. {_REMEDY}")
         needed = operator.itemgetter(*map(heading.index, _NEEDED))
-        column = method_column(folder, heading)
+        column = added_column(folder, heading, "method")
         place = heading.index(column) if column else None
         qc_column = added_column(folder, heading, "qc")
         qc_place = heading.index(qc_column) if qc_column else None

@@ -146,6 +146,7 @@ def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> Run
         errors=errors,
         everyone=everyone,
         method=job.method_name,
+        removed=old.removed,
         pools_regions=pools,
         absent=_absent(old, cohort, subjects),
     )

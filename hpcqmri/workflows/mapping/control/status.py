@@ -64,7 +64,9 @@ def _subject_statuses(dataset: Dataset) -> dict[str, SubjectStatus]:
     subjects = {}
     for entry in subject_states(dataset):
         own = outlier_reports.get(entry.prefix, OutlierReport()) if entry.results else OutlierReport()
-        subjects[entry.prefix] = SubjectStatus(entry.label, entry.state, entry.error, own.outlying, own.protocol, own.remarks)
+        subjects[entry.prefix] = SubjectStatus(
+            entry.label, entry.state, entry.error, own.outlying, own.protocol, own.remarks
+        )
     return subjects
 
 
