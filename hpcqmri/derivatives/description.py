@@ -38,7 +38,8 @@ def describe_dataset(root: Path, raw: Path | None, methods: Sequence[str] = ()) 
     write_json(root / "dataset_description.json", description | links)
     ignore = root / ".bidsignore"
     lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
-    write_text(ignore, "".join(f"{line}\n" for line in dict.fromkeys([*lines, *_IGNORED, *methods])))
+    patterns = dict.fromkeys([*lines, *_IGNORED, *methods])
+    write_text(ignore, "".join(f"{pattern}\n" for pattern in patterns))
     if not methods and not (root / "zarr" / "zarr.json").exists():
         group = {"zarr_format": 3, "node_type": "group", "attributes": {"format": FORMAT}}
         write_json(root / "zarr" / "zarr.json", group)

@@ -28,6 +28,8 @@ _FEWEST_FOR_SPECTRUM = 16  # echoes
 
 
 class Choice(NamedTuple):
+    """The preset that suits one subject's scans of one kind."""
+
     suffix: str
     preset: str
 
@@ -68,7 +70,11 @@ def suitable_presets(root: Path, mapper: Mapper) -> list[Chosen]:
     for choices in mapper(functools.partial(_choices, root), bids.subject_labels(root)):
         for choice in choices:
             votes[choice.suffix][choice.preset] += 1
-    chosen = [Chosen(suffix, count.most_common(1)[0][0], count.total()) for suffix, count in votes.items() if count]
+    chosen = []
+    for suffix, count in votes.items():
+        if count:
+            commonest = max(count, key=count.__getitem__)
+            chosen.append(Chosen(suffix, commonest, count.total()))
     if not chosen:
         raise InputError(
             f"--preset auto found no scans to map in {root}. It looks in sub-*/anat and sub-*/ses-*/anat for"

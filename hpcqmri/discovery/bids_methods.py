@@ -25,6 +25,8 @@ _FOR_ONE_METHOD = re.compile(r"([^=]+):([^=:]+(=.*)?)", re.DOTALL)
 
 
 class Method(NamedTuple):
+    """One of a command's jobs."""
+
     folder: str  # its name inside the output folder
     job: Job
     is_automatic: bool = False  # chosen by `--preset auto`
@@ -53,6 +55,9 @@ class _Source(NamedTuple):
 class _Setting(NamedTuple):
     override: Override
     method: str | None  # the only one that it is for
+
+    def may_be_for(self, folder: str) -> bool:
+        return self.method is None or self.method.casefold() == folder.casefold()
 
 
 def _settings(assignments: Sequence[str]) -> list[_Setting]:
@@ -96,7 +101,7 @@ def _takers(setting: _Setting, jobs: dict[str, Job]) -> list[str]:
     """Return the methods that a `--set` is for."""
     key = setting.override.key
     if setting.method:
-        named = [folder for folder in jobs if folder.casefold() == setting.method.casefold()]
+        named = [folder for folder in jobs if setting.may_be_for(folder)]
         if not named:
             raise InputError(f"--set {setting.method}:{key} names no method here. {suggest(setting.method, jobs)}")
         return named
@@ -105,7 +110,8 @@ def _takers(setting: _Setting, jobs: dict[str, Job]) -> list[str]:
     takers = [folder for folder, job in jobs.items() if _has_key(job, setting.override)]
     if not takers:
         raise InputError(f"--set {key}: none of {', '.join(jobs)} has that key. Check its spelling, or leave it out")
-    if key.lower().startswith("scans.") and len({_sequence(jobs[folder]) for folder in takers}) > 1:
+    sequences = {_sequence(jobs[folder]) for folder in takers}
+    if key.lower().startswith("scans.") and len(sequences) > 1:
         raise InputError(
             f"--set {key} would change the scans of {', '.join(takers)}, which are of different sequences. Say which"
             f" method it is for, as in --set {takers[0]}:{key}=VALUE"
@@ -169,7 +175,7 @@ def bids_methods(
     _require_own_folders(sources)
     jobs = {}
     for source in sources:
-        meant = [setting for setting in settings if (setting.method or source.folder).lower() == source.folder.lower()]
+        meant = [setting for setting in settings if setting.may_be_for(source.folder)]
         suffixes = [setting.override for setting in meant if setting.override.key.lower() == "input.suffix"]
         jobs[source.folder] = source.job(root, derivatives, suffixes)
     overrides: dict[str, list[Override]] = {folder: [] for folder in jobs}

@@ -31,6 +31,8 @@ log = logging.getLogger("hpcqmri")
 
 
 class CheckedMethod(NamedTuple):
+    """A job, its output folder and its checked subjects."""
+
     job: Job
     dataset: Dataset
     cohort: Cohort
@@ -38,15 +40,22 @@ class CheckedMethod(NamedTuple):
 
 @dataclass
 class CheckedMethods:
+    """The methods of a run, after the check."""
+
     methods: list[CheckedMethod] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)  # why a preset that was chosen automatically maps nobody
 
     def claimed(self, participants: Sequence[str]) -> set[str]:
         """Return the subjects that the run claims in every folder."""
-        return set().union(*(claimed_subjects(method.cohort, participants) for method in self.methods))
+        claimed = set()
+        for method in self.methods:
+            claimed |= claimed_subjects(method.cohort, participants)
+        return claimed
 
 
 class MethodsResult(NamedTuple):
+    """What each method did, and why any was left out."""
+
     results: list[RunResult]
     left_out: dict[str, str]
 
@@ -106,7 +115,8 @@ def _enter(top: Path, methods: Sequence[CheckedMethod]) -> None:
     with exclusive_access(top, "run"):
         refuse_other_layout(top)
         record = read_methods(top) or MethodsRecord()
-        folders = list(dict.fromkeys([*record.folders, *(method.dataset.root.name for method in methods)]))
+        names = [method.dataset.root.name for method in methods]
+        folders = list(dict.fromkeys([*record.folders, *names]))
         write_methods(top, record.replace(folders=folders))
         describe_dataset(top, job.path(job.tables.input.bids or ""), folders)
 

@@ -111,10 +111,11 @@ def run_status(dataset: Dataset) -> RunStatus:
         causes = filter(None, map(cause_of_end, job_folders))
         error = next(causes, None) or _driver_error(driver, drivers)
     error = error or _hopeless_wait(jobs)
+    logs = [folder / LOG for folder in folders if (folder / LOG).exists()]
     stage = None
-    if running:
-        logs = [folder / LOG for folder in folders if (folder / LOG).exists()]
-        stage = _last_progress(max(logs, key=lambda log: log.stat().st_mtime)) if logs else None
+    if running and logs:
+        latest = max(logs, key=lambda log: log.stat().st_mtime)
+        stage = _last_progress(latest)
     return RunStatus(
         counts[State.DONE],
         counts[State.PENDING],
@@ -215,9 +216,13 @@ def cancel(dataset: Dataset) -> list[str]:
     if not all(cancelled):
         raise RunError("some jobs could not be cancelled; try again when the controller answers")
     deadline = time.monotonic() + 15
-    while any(claim.alive for folder in runs for claim in claims(folder)) and time.monotonic() < deadline:
+    while any(map(_has_living_claim, runs)) and time.monotonic() < deadline:
         time.sleep(0.2)
     return ended
+
+
+def _has_living_claim(runs: Path) -> bool:
+    return any(claim.alive for claim in claims(runs))
 
 
 def _is_a_run(claim: Claim) -> bool:

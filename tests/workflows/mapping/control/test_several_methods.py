@@ -11,9 +11,10 @@ import pytest
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.presets import preset
+from hpcqmri.core.steps import Step
 from hpcqmri.discovery.bids_methods import bids_methods
 from hpcqmri.preprocessing import tissue_classes
-from hpcqmri.runtime.cache import made_once
+from hpcqmri.runtime.cache import Cache, made_once
 from tests.support import cli, map_bytes, refused, save, succeeds, write_toml
 from tests.two_methods import T1, T2, two_kinds_of_scan
 
@@ -150,6 +151,17 @@ def test_the_tissues_of_an_image_are_classified_once(raw, tmp_path, monkeypatch)
     assert not list((tmp_path / "maps/.hpcqmri/work").glob("sub-*"))
     succeeds(*bids(raw, "--preset", "vfa-t1", *flags, out="alone"))
     assert map_bytes(tmp_path / "maps/vfa-t1") == map_bytes(tmp_path / "alone")
+
+
+def test_methods_with_one_recipe_do_not_share_the_task_of_a_step_that_each_stores_for_itself(tmp_path):
+    steps = [Step("first", dict), Step("second", dict, needs=("first",))]
+    keys = []
+    for method in ("a", "b"):
+        cache = Cache(tmp_path / method, "scope", owner=method)
+        first, second = cache.tasks(steps)
+        assert (second.needs, cache.final_names(steps)) == ((first.key,), (second.key,))
+        keys += [first.key, second.key]
+    assert len(set(keys)) == 4
 
 
 def test_of_those_who_want_a_file_together_one_makes_it(tmp_path):
