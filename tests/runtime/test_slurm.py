@@ -382,6 +382,6 @@ def test_several_methods_wait_in_the_queue_once(folder, backend):
     cluster = site(folder, backend, jobs=1, prologue=f"echo $SLURM_JOB_ID >> {shlex.quote(str(starts))}")
     command("bids", raw, folder / "maps", "participant", "--preset", "auto", "--cluster", cluster)
     assert len(starts.read_text().split()) == 1
-    assert len(list(folder.glob("maps/vfa-t1/sub-*/*/anat/*_T1map.nii.gz"))) == 3
+    assert len(list(folder.glob("maps/vfa-t1/sub-*/*/anat/*_ses-?_T1map.nii.gz"))) == 3
     (path,) = folder.glob("maps/megre-t2star/sub-01/ses-1/anat/*_ses-1_T2starmap.nii.gz")
     assert np.nanmedian(nibabel.load(path).get_fdata()) == pytest.approx(T2, 1e-3)

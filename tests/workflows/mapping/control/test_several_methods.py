@@ -15,6 +15,7 @@ from hpcqmri.core.steps import Step
 from hpcqmri.discovery.bids_methods import bids_methods
 from hpcqmri.preprocessing import tissue_classes
 from hpcqmri.runtime.cache import Cache, made_once
+from hpcqmri.workflows.compare.session_means import read_session_means
 from tests.support import cli, map_bytes, refused, save, succeeds, write_toml
 from tests.two_methods import T1, T2, two_kinds_of_scan
 
@@ -66,6 +67,7 @@ def test_one_run_gives_each_methods_own_maps_and_joins_the_tables(raw, tmp_path)
     for joined, own in zip(rows(top / "summary.tsv")[3:], rows(top / "megre-t2star/summary.tsv"), strict=True):
         assert joined == dict.fromkeys(joined, "n/a") | own
 
+    assert {key.method for key in read_session_means(top, ("1", "2")).measures} == {"vfa-t1", "megre-t2star"}
     for command in (("status", top), ("cancel", top), ("report", top, "--workers", 1), ("bids", raw, top, "group")):
         succeeds(*command)
     assert (top / "index.html").exists()
