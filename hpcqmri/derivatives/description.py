@@ -11,7 +11,7 @@ from hpcqmri.io.storage.store import FORMAT
 from hpcqmri.runtime.session import LOG
 
 log = logging.getLogger("hpcqmri")
-_IGNORED = ("*_xfm.txt", "*.html", LOG, "summary.tsv", "regions.*", "qc.*", "zarr/", "zarr", "*_param-*")
+_IGNORED = ("*_xfm.txt", "*.html", "series.js", LOG, "summary.tsv", "regions.*", "qc.*", "zarr/", "zarr", "*_param-*")
 
 
 def _participants(raw: Path) -> bytes | None:

@@ -1,200 +1,183 @@
-"""The cohort's page: failures and outliers first."""
+"""The cohort's page, of one method or of several: who needs a look, and then the charts and the table."""
 
-import functools
-from dataclasses import dataclass, field
+import base64
+import json
+import zlib
+from collections import Counter
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
-from hpcqmri.core.arrays import Array
-from hpcqmri.derivatives import views
+from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives.covariates import Covariates
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.outliers import OutlierReport
-from hpcqmri.derivatives.ratings import Rated
-from hpcqmri.derivatives.records import MapSummary, Results, tissue_named
-from hpcqmri.derivatives.state import State, SubjectState
+from hpcqmri.derivatives.methods import top_of
+from hpcqmri.derivatives.ratings import Ratings, read_ratings
+from hpcqmri.derivatives.records import RunRecord
+from hpcqmri.derivatives.state import State
 from hpcqmri.discovery.subjects import counted_unit, participant_of, session_in
 from hpcqmri.io.paths import by_number
-from hpcqmri.report import pictures
-from hpcqmri.report.charts import Axis
+from hpcqmri.report.attention import Concern, SharedWarning, Verdict, verdicts_of
+from hpcqmri.report.columns import columns_of
+from hpcqmri.report.gallery import Gallery, gallery_of
+from hpcqmri.report.groupings import groupings_of
+from hpcqmri.report.methods import methods_paragraph
 from hpcqmri.report.pages import write_page
-from hpcqmri.report.scales import Scale, scale_of, shown_unit
+from hpcqmri.report.privacy import without_paths
+from hpcqmri.report.rows import USUAL, Row, row_of
+from hpcqmri.report.series_list import Method, Page, SeriesList
 from hpcqmri.runtime.helpers import Helpers
 
-_MOST_REGIONS = 12  # in the table; regions.tsv has them all
+__all__ = ["Row", "row_of", "write_cohort_page", "write_top_page"]
+
+_ROOM = 9_000_000  # bytes for the rows, the thumbnails and the charts' values
+_LEAST_ROOM_FOR_CHARTS = 2_000_000
+_ROOM_FOR_THUMBNAILS = 4_000_000
 _MOST_THUMBNAILS = 1000
-_MOST_GROUPINGS = 30
-_USUAL = OutlierReport()
+_THUMBNAILS_OF_MANY = 120  # where not all can be shown anyway, the charts get the room
 
 
-@dataclass
-class Column:
-    title: str
-    short: str
-    unit: str
-    values: dict[str, float] = field(default_factory=dict)  # by prefix
+@dataclass(frozen=True)
+class _Section:
+    """One method's part of a page."""
 
-    @property
-    def axis(self) -> Axis:
-        return Axis.around(min(self.values.values(), default=0), max(self.values.values(), default=0))
+    dataset: Dataset
+    run: RunRecord
+    method: Method
+    rows: list[Row]
+    verdicts: list[Verdict]
+    shared_warnings: list[SharedWarning]
 
-    @property
-    def median(self) -> float:
-        return float(np.median(list(self.values.values()) or [0]))
-
-    @property
-    def courses(self) -> list[list[tuple[str, str, float]]]:
-        """Each subject's series from session to session: the prefix, the session and the value."""
-        courses: dict[str, list[tuple[str, str, float]]] = {}
-        for prefix in sorted(self.values, key=by_number):
-            if session := session_in(prefix):
-                courses.setdefault(prefix.replace(f"_ses-{session}", ""), []).append(
-                    (prefix, session, self.values[prefix])
-                )
-        return list(courses.values())
+    def page_of(self, row: Row) -> str:
+        return Path(self.method.folder, f"{row.prefix}.html").as_posix()
 
 
-class Median(NamedTuple):
-    """One series' value in one column, in the unit that is shown."""
-
-    key: str
-    title: str
-    unit: str
-    value: float | None
+class _Look(NamedTuple):
+    section: _Section
+    row: Row
+    verdict: Verdict
 
 
-@dataclass
-class Row:
-    prefix: str
-    label: str
-    state: State
-    linked: bool
-    error: str | None
-    warnings: list[str] = field(default_factory=list)
-    medians: list[Median] = field(default_factory=list)
-    doubted: float | None = None
-    first_map: MapSummary | None = None
-    is_masked: bool = True
-    outlier_report: OutlierReport = _USUAL
-    method: str = ""
-    rated: Rated | None = None
-    flags: list[str] = field(default_factory=list)  # short codes for what was warned of
-
-    @property
-    def remarks(self) -> list[str]:
-        """Why the series needs a look, the gravest first."""
-        errors = [self.error] if self.error else []
-        return [*errors, *self.outlier_report.remarks, *self.warnings]
-
-
-def _pooled_parts(results: Results, found: MapSummary) -> dict[str, float | None]:
-    """Return the first atlas's own estimates, by the end of their columns' titles."""
-    atlas = next(iter(found.by_atlas), "")
-    names = results.region_names.get(atlas, {})
-    estimates = sorted(results.pooled_in(found, atlas).items())[:_MOST_REGIONS]
-    return {f", {names.get(label, f'region {label}')}, pooled": estimate.pooled for label, estimate in estimates}
-
-
-def _medians(results: Results) -> list[Median]:
-    medians = []
-    for found in results.maps:
-        if found.row.startswith("sd_") or (found.row == "rmse" and (found.median or 0) < results.rounding_misfit):
-            continue
-        tissues = results.by_tissue(found) if found.row != "m0" else {}
-        parts = {f", {tissue} matter": own.median for tissue, own in tissues.items()} | {"": found.median}
-        for atlas, regions in list(found.by_atlas.items())[:1] if found is results.maps[0] else ():
-            names = results.region_names.get(atlas, {})
-            others = [
-                (label, own) for label, own in regions.items() if not (tissues and tissue_named(names.get(label)))
-            ]
-            parts |= {f", {names.get(label, f'region {label}')}": own.median for label, own in others[:_MOST_REGIONS]}
-        parts |= _pooled_parts(results, found)
-        factor, unit = shown_unit(found)
-        for suffix, median in parts.items():
-            value = None if median is None else median * factor
-            medians.append(Median(found.row + suffix, found.title + suffix, unit, value))
-    return medians
-
-
-def row_of(entry: SubjectState) -> Row:
-    """Return what the page shows of one series, but for how it stands among the others."""
-    row = Row(entry.prefix, entry.label, entry.state, entry.has_page, entry.error)
-    if results := entry.results:
-        row.warnings = results.all_warnings
-        row.medians = _medians(results)
-        row.doubted = 1 - results.status["fitted"] / results.voxels
-        row.is_masked = results.is_masked
-        row.first_map = results.maps[0].replace(regions={}, atlases={})
-    return row
-
-
-def _columns(rows: list[Row]) -> dict[str, Column]:
-    columns: dict[str, Column] = {}
+def _section(dataset: Dataset, folder: str, rows: list[Row], ratings: Ratings) -> _Section:
+    run = dataset.require_run()
+    outlier_reports = dataset.outlier_reports()
     for row in rows:
-        for median in row.medians:
-            if median.key not in columns:
-                columns[median.key] = Column(median.title, median.key, median.unit)
-            if median.value is not None:
-                columns[median.key].values[row.prefix] = median.value
-    return columns
+        row.outlier_report = outlier_reports.get(row.prefix, USUAL)
+        row.rated = ratings.of(row.prefix, run.method_name)
+    return _Section(dataset, run, Method(run.method_name, folder), rows, *verdicts_of(rows))
 
 
-def _thumbnail(dataset: Dataset, scale: Scale, prefix: str) -> pictures.Plane | None:
-    stored = dataset.views(prefix)
-    values: Array | None = stored.get(views.THUMBNAIL)
-    affine = stored.get(views.AFFINE)
-    if values is None or affine is None:
-        return None
-    return pictures.planes(values, affine, [0, 0, 0], scale.colours, scale.limits)[0]
+def _looks(section: _Section) -> list[_Look]:
+    return [_Look(section, row, verdict) for row, verdict in zip(section.rows, section.verdicts, strict=True)]
 
 
-def _groupings(rows: list[Row], covariates: Covariates) -> dict[str, dict[str, str]]:
-    """Return each series' value in the columns of participants.tsv that tell subjects apart."""
-    columns: dict[str, dict[str, str]] = {}
-    for row in rows:
-        for name, cell in covariates.of_participant(row.prefix).items():
-            if cell not in ("", "n/a"):
-                columns.setdefault(name, {})[row.prefix] = cell
-    return {name: cells for name, cells in list(columns.items())[:_MOST_GROUPINGS] if len(set(cells.values())) > 1}
+def _table_row(look: _Look, order: int) -> list[object]:
+    """Return a row's cells, in the order in which cohort.js reads them."""
+    row = look.row
+    label = ""
+    if participant_of(row.prefix) != f"sub-{row.label}":
+        label = without_paths(row.label)
+    doubted = row.doubted and round(row.doubted, 3)
+    is_outlier = bool(row.outlier_report.outlying)
+    remarks = " ".join(look.verdict.reasons)
+    return [order, label, row.state, row.linked, is_outlier, look.verdict.concern, doubted, remarks]
 
 
-def _thumbnails(dataset: Dataset, rows: list[Row], scale: Scale, helpers: Helpers) -> list[tuple[Row, pictures.Plane]]:
-    planes = helpers.map(functools.partial(_thumbnail, dataset, scale), [row.prefix for row in rows])
-    return [(row, plane) for row, plane in zip(rows, planes, strict=True) if plane]
+def _packed_table(sections: list[_Section], order: dict[str, int], ratings: Ratings) -> str:
+    rows = []
+    for section in sections:
+        rows.append([_table_row(look, order[look.row.prefix]) for look in _looks(section)])
+    content = {"series": list(order), "rows": rows, "ratings": list(ratings.rows.values())}
+    return base64.b64encode(zlib.compress(json.dumps(content, separators=(",", ":")).encode())).decode()
+
+
+def _galleries(sections: list[_Section], helpers: Helpers) -> list[tuple[_Section, Gallery]]:
+    most = _MOST_THUMBNAILS
+    if sum(len(section.rows) for section in sections) > 5 * _MOST_THUMBNAILS:
+        most = _THUMBNAILS_OF_MANY
+    galleries = []
+    for section in sections:
+        rows = [look.row for look in sorted(_looks(section), key=lambda look: look.verdict.concern)]
+        share = len(sections)
+        gallery = gallery_of(section.dataset, rows, most // share, _ROOM_FOR_THUMBNAILS // share, helpers)
+        if gallery:
+            galleries.append((section, gallery))
+    return galleries
+
+
+def _series_list(sections: list[_Section], order: dict[str, int], ratings: Ratings) -> SeriesList:
+    pages = []
+    for number, section in enumerate(sections):
+        for _, row, verdict in _looks(section):
+            if row.linked:
+                pages.append(Page(row.prefix, number, verdict.concern != Concern.NONE))
+    pages.sort(key=lambda page: order[page.series])
+    methods = [section.method for section in sections]
+    return SeriesList(methods=methods, pages=pages, ratings=list(ratings.rows.values()))
+
+
+def _write(root: Path, top: Path, rows: dict[Dataset, list[Row]], covariates: Covariates, helpers: Helpers) -> None:
+    """Write a folder's index.html and series.js. The `top` is that folder, or that of several methods above it."""
+    remarks = Remarks()
+    ratings = read_ratings(top, remarks)
+    sections = []
+    looks: list[_Look] = []
+    for dataset, its_rows in rows.items():
+        folder = "" if dataset.root == root else dataset.root.name
+        sections.append(_section(dataset, folder, its_rows, ratings))
+        looks += _looks(sections[-1])
+    everyone = [look.row for look in looks]
+    prefixes = sorted(dict.fromkeys(row.prefix for row in everyone), key=by_number)
+    order = {prefix: place for place, prefix in enumerate(prefixes)}
+    looks = [look for look in looks if look.verdict.concern != Concern.NONE]
+    looks.sort(key=lambda look: (look.verdict.concern, order[look.row.prefix]))
+    series_list = SeriesList(top="../", folder=root.name)
+    if root == top:
+        series_list = _series_list(sections, order, ratings)
+    series_list.write(root)
+
+    table = _packed_table(sections, order, ratings)
+    galleries = _galleries(sections, helpers)
+    groupings = groupings_of(prefixes, covariates)
+    room = _ROOM - len(table) - sum(gallery.size for _, gallery in galleries) - len(groupings) * len(prefixes)
+    columns, columns_left_out = columns_of(list(rows.values()), max(room, _LEAST_ROOM_FOR_CHARTS))
+    states = Counter(row.state for row in everyone)
+    write_page(
+        root / "index.html",
+        "cohort.html",
+        sections=sections,
+        looks=looks,
+        galleries=galleries,
+        columns_left_out=columns_left_out,
+        counts={state: states[state] for state in State},
+        outliers=sum(bool(row.outlier_report.outlying) for row in everyone),
+        unmasked=sum(not row.is_masked for row in everyone),
+        rated_fail=sum(row.is_rated_fail for row in everyone),
+        rating_warnings=remarks.warnings,
+        has_pooled=any(section.run.pools_regions for section in sections),
+        has_regions=(root / "regions.tsv").exists(),
+        unit=counted_unit(prefixes),
+        series=len(prefixes),
+        participants=len(set(map(participant_of, prefixes))),
+        methods_text=methods_paragraph(row.procedure for row in everyone if row.procedure and not row.is_rated_fail),
+        data={
+            "top": series_list.top,
+            "has_several_methods": any(dataset.root != top for dataset in rows),
+            "methods": [asdict(section.method) for section in sections],
+            "sessions": sorted(set(filter(None, map(session_in, prefixes))), key=lambda name: (by_number(name), name)),
+            "no_concern": Concern.NONE,
+            "groupings": list(map(asdict, groupings)),
+            "columns": list(map(asdict, columns)),
+            "packed": table,
+        },
+    )
 
 
 def write_cohort_page(dataset: Dataset, rows: list[Row], covariates: Covariates, helpers: Helpers) -> None:
-    """Write index.html, from each series' `row_of` and the stored outlier reports."""
-    outlier_reports = dataset.outlier_reports()
-    for row in rows:
-        row.outlier_report = outlier_reports.get(row.prefix, _USUAL)
-    columns = _columns(rows)
-    rows.sort(key=lambda row: (row.state != State.FAILED, row.state != State.PENDING, not row.outlier_report.remarks))
-    maps = sorted((row.first_map for row in rows if row.first_map), key=lambda found: found.median or 0)
-    typical = maps[len(maps) // 2] if maps else None
-    scale = typical and scale_of(typical)
-    pictured = [row for row in rows if typical and row.first_map and row.first_map.row == typical.row]
-    write_page(
-        dataset.cohort_page,
-        "cohort.html",
-        rows=rows,
-        columns=columns,
-        has_pooled=dataset.require_run().pools_regions,
-        counts={state: sum(row.state == state for row in rows) for state in State},
-        outlying={row.prefix: row.outlier_report.outlying for row in rows if row.outlier_report.outlying},
-        typical=typical,
-        scale=scale,
-        thumbnails=_thumbnails(dataset, pictured[:_MOST_THUMBNAILS], scale, helpers) if scale else [],
-        job=dataset.require_run().job,
-        unit=counted_unit([row.prefix for row in rows]),
-        participants=len({participant_of(row.prefix) for row in rows}),
-        sessions=sorted({session for row in rows if (session := session_in(row.prefix))}, key=by_number),
-        groupings=_groupings(rows, covariates),
-    )
+    """Write one folder's index.html, from each series' `row_of`, the stored outlier reports and qc.tsv."""
+    _write(dataset.root, top_of(dataset), {dataset: rows}, covariates, helpers)
 
 
 def write_top_page(top: Path, rows: dict[Dataset, list[Row]], covariates: Covariates, helpers: Helpers) -> None:
     """Write the index.html of several methods, from the rows of each one's folder."""
-    write_page(top / "index.html", "base.html")
+    _write(top, top, rows, covariates, helpers)

@@ -28,7 +28,7 @@ from hpcqmri.spec.recipe import Recipe
 from hpcqmri.workflows.mapping.control.dropped import first_problem
 from hpcqmri.workflows.mapping.workspace import pools_voxels
 
-_SHARED_FILES = ("dataset_description.json", "summary.tsv", "regions.tsv", "regions.json", "index.html")
+_SHARED_FILES = ("dataset_description.json", "summary.tsv", "regions.tsv", "regions.json", "index.html", "series.js")
 Inputs = dict[str, InputFile]
 
 

@@ -1,0 +1,118 @@
+"""The covariates that a page may colour by: those with a few repeated values, and numbers in bins.
+
+A value that only one person has never reaches the page.
+"""
+
+import itertools
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.derivatives.covariates import Covariates
+from hpcqmri.discovery.subjects import participant_of
+from hpcqmri.io.paths import by_number
+from hpcqmri.report.charts import Axis
+from hpcqmri.report.privacy import names_a_person, without_paths
+
+_MOST_GROUPINGS = 30
+_MOST_LEVELS = 24
+_MOST_EXACT_NUMBERS = 6  # more are put in bins
+_FEWEST_PEOPLE = 2  # in a level or a bin
+_MOST = 0.7  # of the people, for a column to count as repeated, or as numbers
+_MISSING = {"", "n/a", "na", "nan", "-"}
+_RARE = "other"
+_CODE = re.compile(r"0\d{2,}|\d{5,}|.*\d+[-/.]\d+[-/.]\d+.*|.*@.*")  # a record's number, a date or an address
+
+
+@dataclass(frozen=True)
+class Grouping:
+    name: str
+    levels: list[str]
+    is_ordered: bool
+    codes: str  # for each series "A" for the first level, "B" for the next, or "-" for none
+
+
+def _number(cell: str) -> float | None:
+    try:
+        value = float(cell.replace(",", "."))
+    except ValueError:
+        return None
+    return value if math.isfinite(value) else None
+
+
+def _edges(values: Array, people: Array) -> list[float]:
+    """Return round edges between bins that each hold several people. The outer bins are open, to hide the extremes."""
+    axis = Axis.around(*np.quantile(values, [0.05, 0.95]).tolist())
+    edges: list[float] = []
+    low = -math.inf
+    for edge in np.arange(axis.low, axis.high + axis.step / 2, axis.step).round(12).tolist():
+        inside = people[(values >= low) & (values < edge)]
+        above = people[values >= edge]
+        if min(len(np.unique(inside)), len(np.unique(above))) >= _FEWEST_PEOPLE:
+            edges.append(edge + 0.0)  # no minus zero
+            low = edge
+    return edges
+
+
+def _binned(held: list[tuple[int, str]], numbers: dict[str, float]) -> tuple[list[str], dict[str, int]]:
+    values = np.array([numbers[cell] for _, cell in held if cell in numbers])
+    edges = _edges(values, np.array([person for person, cell in held if cell in numbers]))
+    if not edges:
+        return [], {}
+    between = [f"{low:g} to under {high:g}" for low, high in itertools.pairwise(edges)]
+    places = np.searchsorted(edges, list(numbers.values()), side="right").tolist()
+    return [f"under {edges[0]:g}", *between, f"{edges[-1]:g} or more"], dict(zip(numbers, places, strict=True))
+
+
+def _repeated(counts: Counter[str]) -> tuple[list[str], dict[str, int]]:
+    levels = sorted((cell for cell, count in counts.items() if count >= _FEWEST_PEOPLE), key=by_number)
+    if len(levels) > _MOST_LEVELS or sum(counts[level] for level in levels) < _MOST * counts.total():
+        return [], {}
+    places = dict.fromkeys(counts, len(levels)) | {level: place for place, level in enumerate(levels)}
+    if len(levels) < len(counts):
+        levels.append(_RARE)
+    return levels, places
+
+
+def _grouping(name: str, cells: list[str], people: list[int]) -> Grouping | None:
+    held = [pair for pair in dict.fromkeys(zip(people, cells, strict=True)) if pair[1].lower() not in _MISSING]
+    counts = Counter(cell for _, cell in held)  # of people, as one person's sessions repeat any value
+    if len(counts) < 2 or 2 * sum(counts[cell] for cell in filter(_CODE.fullmatch, counts)) > len(held):
+        return None
+    numbers = {}
+    for cell in counts:
+        number = _number(cell)
+        if number is not None:
+            numbers[cell] = number
+    is_ordered = sum(counts[cell] for cell in numbers) >= _MOST * len(held)
+    if not is_ordered:
+        levels, places = _repeated(counts)
+    elif len(numbers) <= _MOST_EXACT_NUMBERS and min(counts.values()) >= _FEWEST_PEOPLE:
+        levels = sorted(counts, key=lambda cell: numbers.get(cell, math.inf))
+        places = {level: place for place, level in enumerate(levels)}
+    else:
+        levels, places = _binned(held, numbers)
+    if not 2 <= len(levels) <= _MOST_LEVELS + 1:
+        return None
+    letters = {cell: chr(ord("A") + place) for cell, place in places.items()}
+    codes = "".join(letters.get(cell, "-") for cell in cells)
+    return Grouping(name, list(map(without_paths, levels)), is_ordered, codes)
+
+
+def groupings_of(prefixes: list[str], covariates: Covariates) -> list[Grouping]:
+    """Return the columns of participants.tsv and sessions.tsv that tell groups apart, but not people."""
+    tables = [covariates.of_participant(prefix) | covariates.of_session(prefix) for prefix in prefixes]
+    numbered: dict[str, int] = {}
+    people = [numbered.setdefault(participant_of(prefix), len(numbered)) for prefix in prefixes]
+    groupings: list[Grouping] = []
+    for name in dict.fromkeys(itertools.chain.from_iterable(tables)):
+        if names_a_person(name) or len(groupings) == _MOST_GROUPINGS:
+            continue
+        grouping = _grouping(name, [cells.get(name, "") for cells in tables], people)
+        if grouping:
+            groupings.append(grouping)
+    return groupings
