@@ -7,15 +7,14 @@ import shutil
 import numpy as np
 import pytest
 from PIL import Image
-from playwright.sync_api import sync_playwright
 
 import hpcqmri
 from hpcqmri.report import pictures
+from tests.report.browsing import visit
 from tests.support import SHAPE, cli, images, make_job, preset_tables, read_map, save, succeeds
 from tests.workflows.compare.region_tables import region_rows, write_regions
 
 MARKUP = '<img src=x onerror="document.title=1">&amp;'
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--no-first-run"]
 
 
 @pytest.fixture(scope="module")
@@ -30,31 +29,12 @@ def cohort(tmp_path_factory):
     return folder / "maps"
 
 
-@pytest.fixture(scope="module")
-def browser():
-    if not (chromium := shutil.which("chromium")):
-        pytest.skip("chromium is not installed")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=chromium, args=QUIET)
-
-
-@pytest.fixture
-def page(browser):
-    page, trouble = browser.new_page(), []
-    page.on("console", lambda message: trouble.append(message.text))
-    page.on("pageerror", lambda error: trouble.append(str(error)))
-    page.on("request", lambda request: request.is_navigation_request() or trouble.append(request.url))
-    yield page
-    page.close()
-    assert not trouble
-
-
 def column(page, number):
     return page.locator(f"#subjects tbody td:nth-child({number})").all_inner_texts()
 
 
 def test_failures_and_outliers_come_first_and_the_table_sorts(page, cohort):
-    page.goto((cohort / "index.html").as_uri())
+    visit(page, cohort / "index.html")
     assert column(page, 1)[:2] == ["sub-broken", "sub-odd"]
     assert page.locator("#thumbnails img").count() == 6
     assert column(page, 2)[:3] == ["failed", "outlier", "done"]
@@ -66,7 +46,7 @@ def test_failures_and_outliers_come_first_and_the_table_sorts(page, cohort):
 
 
 def test_markup_in_a_label_stays_text(page, cohort):
-    page.goto((cohort / "index.html").as_uri())
+    visit(page, cohort / "index.html")
     page.get_by_role("row").filter(has_text=MARKUP).get_by_role("link").click()
     assert MARKUP in page.inner_text("body")
     assert page.locator("img[src=x]").count() == 0
@@ -139,21 +119,18 @@ def study(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     settings = {"subjects": 2, "sessions": 2, "voxel_size": 5}
     job = hpcqmri.simulate(preset_tables("vfa-t1") | {"anatomy": {"tissues": True}, "simulate": settings}, folder)
-    (folder / "participants.tsv").write_text(f"participant_id\tgroup\nsub-01\t</script>{MARKUP}\nsub-02\tB\n")
+    (folder / "participants.tsv").write_text("participant_id\tgroup\nsub-01\tA\nsub-02\tB\n")
     succeeds("map", job)
     return folder / "derivatives/hpcqmri"
 
 
-def test_a_studys_page_pairs_the_sessions_and_colours_by_a_column(page, study):
-    page.goto((study / "index.html").as_uri())
+def test_a_studys_page_pairs_the_sessions(page, study):
+    visit(page, study / "index.html")
     assert page.locator(".facts").inner_text().split()[:4] == ["2", "subjects", "4", "sessions"]
     first = page.locator("#sessions figure").first
     assert "white matter" in first.inner_text()
     assert first.locator("polyline").count() == 2
-    page.select_option("#grouping", "group")
-    colours = first.locator("circle").evaluate_all("marks => marks.map(mark => mark.style.fill)")
-    assert colours[0] == colours[1] != colours[2] == colours[3]
-    assert MARKUP in page.inner_text("#legend")
+    assert page.locator("#grouping").count() == 0  # each group is one person
 
 
 def test_a_sessions_page_leads_with_its_tissues_and_shows_the_anatomy(page, study):

@@ -37,6 +37,8 @@ def out(mapped, tmp_path):
 
 def write_study(out, subjects):
     rows, covariates = made_up_study(Dataset(out), subjects, regions=5)
+    for cells in covariates.participants.values():
+        cells["group"] = cells["group"].replace("patient", NOTE)
     write_cohort_page(Dataset(out), rows, covariates, Helpers())
     return rows
 
@@ -140,7 +142,7 @@ def test_charts_cover_every_atlas_keep_their_rings_and_survive_back(page, out):
     await_page(page, "sub-03_ses-1.html")
     page.go_back()
     await_page(page, "index.html")
-    assert page.inner_text("#legend").split() == ["control", "patient"]
+    assert page.locator("#legend > span").all_inner_texts() == [NOTE, "control"]
     assert len(set(added.locator(".dot").evaluate_all("dots => dots.map(dot => dot.getAttribute('fill'))"))) == 2
     for figure in page.locator(".grid figure").filter(has_not_text="lesions").all():
         assert figure.locator("a:has(.ring)").get_attribute("data-series") == "sub-03_ses-1"
