@@ -130,7 +130,7 @@ def test_a_studys_page_pairs_the_sessions(page, study):
     first = page.locator("#sessions figure").first
     assert "white matter" in first.inner_text()
     assert first.locator("polyline").count() == 2
-    assert page.locator("#grouping").count() == 0  # each group is one person
+    assert page.locator("option[value=group]").count() == 0  # each group is one person
 
 
 def test_a_sessions_page_leads_with_its_tissues_and_shows_the_anatomy(page, study):

@@ -54,5 +54,5 @@ def test_a_value_of_one_person_is_not_named():
 def test_numbers_come_in_ordered_bins_of_several_people():
     [age] = groupings("age", [23, 27, "34,5", 38, 41, 47, 52, 93])
     assert age.is_ordered
-    assert age.levels == ["under 40", "40 or more"]
-    assert age.codes == 8 * "A" + 8 * "B"
+    assert age.levels == ["under 30", "30 to under 40", "40 to under 50", "50 or more"]
+    assert age.codes == "AAAABBBBCCCCDDDD"

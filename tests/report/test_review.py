@@ -1,9 +1,12 @@
 """Reviewing a cohort, in a real browser."""
 
+import base64
+import io
 import shutil
 
 import numpy as np
 import pytest
+from PIL import Image
 
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives.covariates import Covariates
@@ -158,8 +161,10 @@ def test_a_painted_dot_opens_its_page(page, out):
     visit(page, out / "index.html")
     assert page.locator("#subjects tbody tr").count() == 100
     plot = page.locator("#charts .plot").first
-    alpha = plot.locator("canvas").evaluate("c => [...c.getContext('2d').getImageData(0, 0, 640, 208).data]")[3::4]
-    x, y = np.argwhere(np.reshape(alpha, (208, 640)).T)[-1] * plot.bounding_box()["width"] / 640
+    address = plot.locator("canvas").evaluate("canvas => canvas.toDataURL()")
+    with Image.open(io.BytesIO(base64.b64decode(address.partition(",")[2]))) as picture:
+        alpha = np.array(picture)[..., 3]
+    x, y = np.argwhere(alpha.T)[-1] * plot.bounding_box()["width"] / alpha.shape[1]
     plot.click(position={"x": x, "y": y})
     await_page(page, "sub-800_ses-2.html")
 
