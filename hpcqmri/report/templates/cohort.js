@@ -77,7 +77,7 @@ function chartsOf(column, grouping, failures) {
   const source = [methods.length > 1 && methods[column.method].name, column.atlas && `atlas ${column.atlas}`].filter(Boolean);
   const counts = [`${counted(points.length)} shown, median ${shown(median)}`, lacking && `${counted(lacking)} without this value`, failed && `${counted(failed)} rated fail`];
   const title = `${column.title} (${column.unit})`;
-  const close = html("button", {class: "close", "aria-label": `Remove the chart of ${title}`}, "×");
+  const close = html("button", {class: "close", "aria-label": `Remove the chart of ${column.title}`}, "×");
   close.addEventListener("click", () => choose(view.charts.filter(key => key !== column.key)));
   const figure = (...parts) => html("figure", {class: "card pad"}, html("h3", {}, title), ...parts);
   const caption = parts => html("figcaption", {}, parts.filter(Boolean).join(" · "));

@@ -104,7 +104,7 @@ function ratingBar(ratings, current, keys, changed = () => {}) {
     for (const button of buttons) button.setAttribute("aria-pressed", button.dataset.rating === rated()?.rating);
     if (document.activeElement !== note) note.value = rated()?.note ?? "";
     const count = ratings.pending.length;
-    byId("unsaved").textContent = count ? `${count} not yet in the folder's qc.tsv` : "";
+    byId("unsaved").textContent = count ? `${count} not in qc.tsv yet` : "";
   }
   function rate(rating) {
     if (!current()) return;
