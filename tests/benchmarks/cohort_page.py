@@ -55,7 +55,9 @@ def browse(page, root):
         started = time.perf_counter()
         action()
         page.evaluate(PAINTED)
-        print(f"{name}: {time.perf_counter() - started:.2f} s")
+        answered = time.perf_counter() - started
+        page.wait_for_selector("#charts[aria-busy=true]", state="detached")
+        print(f"{name}: answered in {answered:.2f} s, and charts drawn in {time.perf_counter() - started:.2f} s")
 
 
 def main(count=40_000):

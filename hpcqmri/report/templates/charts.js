@@ -1,5 +1,6 @@
 // The cohort's charts. Each dot is a link; where there are too many for that, they are painted and found by position.
 const MOST_LINKS = 1500, MOST_LINES = 1000, WIDTH = 320;
+const IN_MEMORY = {willReadFrequently: true};  // a graphics card gains nothing here, and many nodes have none
 // Orange and rings belong to the outliers, so no group has them.
 const PALETTE = ["#2f7fd0", "#1fa774", "#c65fb0", "#56c4e0", "#7a5fd6", "#9bb82e", "#7d6b5d", "#0e7c86"];
 const PLAIN = PALETTE[0], UNKNOWN = "#a9b0b8", RING = "#e8590c";
@@ -51,7 +52,7 @@ function addLinks(picture, dots, lines) {
 }
 
 function painted(picture, height, dots, lines, open) {
-  const canvas = html("canvas", {width: 2 * WIDTH, height: 2 * height}), pen = canvas.getContext("2d");
+  const canvas = html("canvas", {width: 2 * WIDTH, height: 2 * height}), pen = canvas.getContext("2d", IN_MEMORY);
   pen.scale(2, 2);
   pen.globalAlpha = 0.12;
   pen.lineWidth = 0.5;
@@ -63,7 +64,7 @@ function painted(picture, height, dots, lines, open) {
     pen.stroke();
   }
   // Setting pixels is many times quicker than drawing each dot.
-  const layer = html("canvas", {width: WIDTH, height}), layerPen = layer.getContext("2d");
+  const layer = html("canvas", {width: WIDTH, height}), layerPen = layer.getContext("2d", IN_MEMORY);
   const image = layerPen.createImageData(WIDTH, height), pixels = new Uint32Array(image.data.buffer), codes = new Map();
   for (const {x, y, colour} of dots) {
     if (!codes.has(colour)) {

@@ -9,7 +9,7 @@ const bytesOf = text => {
   for (let place = 0; place < bytes.length; place++) bytes[place] = characters.charCodeAt(place);
   return bytes;
 };
-let rows, listed, visits, ratings, showRating, chartedFailures;
+let rows, listed, visits, ratings, showRating, chartedFailures, drawings = 0;
 
 for (const column of columns) column.key = JSON.stringify([methods[column.method].name, column.map, column.atlas, column.region]);
 view.charts ??= columns.filter(column => column.is_leading).map(column => column.key);
@@ -72,7 +72,7 @@ function chartsOf(column, grouping, failures) {
     else if (Number.isFinite(value)) points.push({row, value, colour: grouping ? colours[level] ?? UNKNOWN : PLAIN, band: level < 0 ? colours.length : level});
     else if (row.state === "done") lacking++;
   }
-  const sorted = Float32Array.from(points.map(point => point.value)).sort();
+  const sorted = new Float32Array(points.map(point => point.value)).sort();
   const median = (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
   const source = [methods.length > 1 && methods[column.method].name, column.atlas && `atlas ${column.atlas}`].filter(Boolean);
   const counts = [`${counted(points.length)} shown, median ${shown(median)}`, lacking && `${counted(lacking)} without this value`, failed && `${counted(failed)} rated fail`];
@@ -89,13 +89,27 @@ function chartsOf(column, grouping, failures) {
   ];
 }
 
-const failedRows = () => rows.filter(row => ratingOf(row)?.rating === "fail");
+function failedRows() {
+  const rated = new Set(ratings.keys.map(key => key.split("\t")[0]));
+  return rows.filter(row => rated.has(row.series) && ratingOf(row)?.rating === "fail");
+}
 
-function drawCharts() {
+const painting = () => new Promise(resolve => requestAnimationFrame(() => setTimeout(resolve)));
+
+// A large cohort's charts are drawn one at a time, so that keys are answered in between.
+async function drawCharts() {
+  const turn = ++drawings;
   chartedFailures = new Set(failedRows());
   if (!byId("charts")) return;
   const grouping = groupings.find(({name}) => name === view.grouping);
-  const pairs = chosen().map(column => chartsOf(column, grouping, chartedFailures));
+  const pairs = [];
+  byId("charts").ariaBusy = true;
+  for (const column of chosen()) {
+    if (rows.length > MOST_LINKS) await painting().then(painting);
+    if (turn !== drawings) return;
+    pairs.push(chartsOf(column, grouping, chartedFailures));
+  }
+  byId("charts").ariaBusy = false;
   byId("charts").replaceChildren(...pairs.map(pair => pair[0]));
   byId("sessions").replaceChildren(...pairs.map(pair => pair[1]));
   byId("courses").hidden = visits.length < 2;

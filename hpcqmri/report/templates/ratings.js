@@ -65,6 +65,8 @@ class Ratings {
     this.store();
   }
 
+  get keys() { return [...new Set([...this.filed.keys(), ...this.changes.keys()])]; }
+
   get pending() { return [...this.changes].filter(([key, change]) => Ratings.text(change) !== Ratings.text(this.filed.get(key))); }
 
   static cell(text) {
@@ -74,7 +76,7 @@ class Ratings {
 
   save() {
     this.load();
-    const keys = [...new Set([...this.filed.keys(), ...this.changes.keys()])].filter(key => this.at(key));
+    const keys = this.keys.filter(key => this.at(key));
     keys.sort(new Intl.Collator("en", {numeric: true}).compare);
     const lines = keys.map(key => {
       const [series, method] = key.split("\t"), {rating, note} = this.at(key);
