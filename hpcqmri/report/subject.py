@@ -19,8 +19,9 @@ from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.physics.parameters import B0, B1, Quantity
 from hpcqmri.report import pictures
 from hpcqmri.report.charts import VolumeAxis, fit_chart, histogram, volume_axis
-from hpcqmri.report.methods import methods
+from hpcqmri.report.methods import methods_paragraph
 from hpcqmri.report.pages import write_page
+from hpcqmri.report.procedure import procedure_of
 from hpcqmri.report.scales import Scale, scale_of
 from hpcqmri.report.viewer import Layer, viewer_data
 from hpcqmri.spec.scans import parse_scans
@@ -140,7 +141,6 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path, outlier_report
         for code in Status
         if results.status.get(code.label) or code == Status.FITTED
     ]
-    paragraph, references = methods(results.provenance, [entry.title for entry in results.maps if entry.is_estimate])
     centre = [place // int(stride) for place in results.centre]
     mask_and_labels = status[thin] > 0, labels
     beneath = next((layer for layer in given if layer.title == _ANATOMY), next(iter(given), None))
@@ -168,6 +168,5 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path, outlier_report
         status_planes=pictures.planes(status, affine, results.centre, palette, (0, len(palette) - 1), results.placed),
         status=shares,
         fits=[fit_chart(example, _axis(results)) for example in results.examples],
-        paragraph=paragraph,
-        references=references,
+        methods=methods_paragraph([procedure_of(results)]),
     )
