@@ -68,7 +68,8 @@ def verdicts_of(rows: list[Row]) -> tuple[list[Verdict], list[SharedWarning]]:
     for by_prefix in by_kind.values():
         if len(by_prefix) > half:
             warnings = list(by_prefix.values())
-            shared.append(SharedWarning(without_paths(warnings[0]), len(warnings), len(set(warnings)) > 1))
+            varies = len(set(warnings)) > 1
+            shared.append(SharedWarning(without_paths(warnings[0]), len(warnings), varies))
             said.update(warnings)
     verdicts = []
     for row in rows:

@@ -141,6 +141,7 @@ def _write(root: Path, top: Path, rows: dict[Dataset, list[Row]], covariates: Co
     groupings = groupings_of(prefixes, covariates)
     room = _ROOM - len(table) - sum(gallery.size for _, gallery in galleries) - len(groupings) * len(prefixes)
     columns, columns_left_out = columns_of(list(rows.values()), max(room, _LEAST_ROOM_FOR_CHARTS))
+    sessions = filter(None, map(session_in, prefixes))
     states = Counter(row.state for row in everyone)
     write_page(
         root / "index.html",
@@ -164,7 +165,7 @@ def _write(root: Path, top: Path, rows: dict[Dataset, list[Row]], covariates: Co
             "top": series_list.top,
             "has_several_methods": any(dataset.root != top for dataset in rows),
             "methods": [asdict(section.method) for section in sections],
-            "sessions": sorted(set(filter(None, map(session_in, prefixes))), key=lambda name: (by_number(name), name)),
+            "sessions": sorted(dict.fromkeys(sessions), key=by_number),
             "no_concern": Concern.NONE,
             "groupings": list(map(asdict, groupings)),
             "columns": list(map(asdict, columns)),

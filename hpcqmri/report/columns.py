@@ -27,6 +27,8 @@ class Heading(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
+    """One chart's values, as cohort.js reads them."""
+
     method: int
     map: str
     title: str
@@ -39,7 +41,8 @@ class Column:
 
 def _packed(values: Array) -> str:
     """Return base64 of the three high bytes of each float32, which hold over four digits."""
-    return base64.b64encode(values.astype(">f4").view(np.uint8).reshape(-1, 4)[:, :3].tobytes()).decode()
+    high_first = values.astype(">f4").view(np.uint8).reshape(-1, 4)
+    return base64.b64encode(high_first[:, :3].tobytes()).decode()
 
 
 class _Table:

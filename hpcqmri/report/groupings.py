@@ -30,6 +30,8 @@ _CODE = re.compile(r"0\d{2,}|\d{5,}|.*\d+[-/.]\d+[-/.]\d+.*|.*@.*")  # a record'
 
 @dataclass(frozen=True)
 class Grouping:
+    """One covariate, as a page holds it."""
+
     name: str
     levels: list[str]
     is_ordered: bool
@@ -70,7 +72,8 @@ def _binned(held: list[tuple[int, str]], numbers: dict[str, float]) -> tuple[lis
 
 def _repeated(counts: Counter[str]) -> tuple[list[str], dict[str, int]]:
     levels = sorted((cell for cell, count in counts.items() if count >= _FEWEST_PEOPLE), key=by_number)
-    if len(levels) > _MOST_LEVELS or sum(counts[level] for level in levels) < _MOST * counts.total():
+    covered = sum(counts[level] for level in levels)
+    if len(levels) > _MOST_LEVELS or covered < _MOST * counts.total():
         return [], {}
     places = dict.fromkeys(counts, len(levels)) | {level: place for place, level in enumerate(levels)}
     if len(levels) < len(counts):
@@ -81,7 +84,8 @@ def _repeated(counts: Counter[str]) -> tuple[list[str], dict[str, int]]:
 def _grouping(name: str, cells: list[str], people: list[int]) -> Grouping | None:
     held = [pair for pair in dict.fromkeys(zip(people, cells, strict=True)) if pair[1].lower() not in _MISSING]
     counts = Counter(cell for _, cell in held)  # of people, as one person's sessions repeat any value
-    if len(counts) < 2 or 2 * sum(counts[cell] for cell in filter(_CODE.fullmatch, counts)) > len(held):
+    with_codes = sum(counts[cell] for cell in counts if _CODE.fullmatch(cell))
+    if len(counts) < 2 or with_codes > len(held) / 2:
         return None
     numbers = {}
     for cell in counts:
