@@ -124,11 +124,11 @@ def _levels_in(sample: Array) -> _Levels:
 
 def _is_gain(dark: _Levels, bright: _Levels) -> bool:
     """A lower gain darkens everything alike. A pulse spares the noise in air, and fat and fluid."""
-    if min(dark.air, bright.air) <= 0:
-        return False
     ratio = dark.tissue / bright.tissue
-    darkens_air = dark.air / bright.air < (1 + ratio) / 2
-    return darkens_air and math.isclose(dark.peak / bright.peak, ratio, rel_tol=_EVEN)
+    has_air = min(dark.air, bright.air) > 0
+    if has_air and dark.air / bright.air >= (1 + ratio) / 2:
+        return False
+    return math.isclose(dark.peak / bright.peak, ratio, rel_tol=_EVEN)
 
 
 def _darker(volumes: Sequence[Volume], expected: bool) -> dict[Volume, str]:

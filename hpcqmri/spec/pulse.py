@@ -89,7 +89,8 @@ def _field(parameter: Parameter, stated: float | str, grid: Grid, base: Path, re
         return np.full(grid.size, parse_value(parameter, stated, f"fields.{parameter.name}"))
     path = resolve(base, stated)
     known = with_sidecar(KnownMap(path), parameter, Sidecar.beside(path), remarks)
-    values = MapReader(grid, remarks).known(parameter.name, path, np.arange(grid.size), parameter.name == B1.name)
+    reader = MapReader(grid, remarks)
+    values = reader.known(parameter.name, path, np.arange(grid.size), parameter.name == B1.name, may_be_partial=True)
     return in_model_units(values.astype(float), known, parameter, remarks)[0]
 
 

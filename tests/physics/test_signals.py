@@ -71,7 +71,10 @@ def assert_matches_reference(sequence, tissue, scans):
     np.testing.assert_allclose(ours.T, slow, rtol=0, atol=1e-10)
 
 
-every_tissue = pytest.mark.parametrize("tissue", [name for name in TISSUES if not TISSUES[name].spectral])
+# A tissue with a semisolid has a reference of its own, in test_semisolid.py.
+every_tissue = pytest.mark.parametrize(
+    "tissue", [name for name, tissue in TISSUES.items() if not (tissue.spectral or tissue.has_semisolid)]
+)
 
 
 @every_tissue

@@ -125,13 +125,14 @@ class MapReader:
         labels[~np.isfinite(labels)] = 0
         return np.rint(labels, out=labels).clip(0, 2**30, out=labels).astype(np.int32)
 
-    def known(self, name: str, path: Path, voxels: Array, positive: bool) -> Array:
-        """Return the known map of a parameter, in the unit of its file."""
+    def known(self, name: str, path: Path, voxels: Array, positive: bool, may_be_partial: bool = False) -> Array:
+        """Return the known map of a parameter, in the unit of its file, and NaN where it doesn't reach."""
         image = self._open(path)
         values = values_at(image, self.grid, voxels, smooth=True, positive=positive)
         if np.isnan(values).all():
             raise self._with_doubt(_uncovered(f"{name.upper()} map {path}"), image)
-        self._warn_of_outside(f"{name.upper()} map {path.name}", image, voxels)
+        if not may_be_partial:
+            self._warn_of_outside(f"{name.upper()} map {path.name}", image, voxels)
         return values
 
     def computed_b1(self, image: Image, voxels: Array) -> Array:

@@ -106,7 +106,7 @@ def test_a_wrong_count_of_volumes_states_expected_and_found(tmp_path):
 
 def test_images_that_disagree_are_both_named(tmp_path):
     save(tmp_path / "a.nii", images()[..., :2])
-    save(tmp_path / "b.nii", images()[..., 2:], AFFINE * [[-1], [1], [1], [1]])
+    save(tmp_path / "b.nii", images()[..., 2:], AFFINE * [[1.1], [1], [1], [1]])
     message = refused("map", make_job(tmp_path, images=["a.nii", "b.nii"]))
     assert all(part in message for part in ("a.nii", "b.nii", "affines differ"))
 
