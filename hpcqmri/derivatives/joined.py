@@ -51,7 +51,7 @@ def join_tables(top: Path) -> None:
     with exclusive_access(top, "joining"):
         folders = [dataset.root for dataset in datasets_in(top)]
         _join([folder / "summary.tsv" for folder in folders], top / "summary.tsv")
-        meanings = {}
+        meanings: dict[str, object] = {}
         regions = []
         for folder in folders:
             if described := read_own_json(folder / "regions.json"):

@@ -36,7 +36,7 @@ from hpcqmri.spec.overrides import Override, overridden
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control.dropped import find_cohort, require_inputs
-from hpcqmri.workflows.mapping.control.ledger import begin
+from hpcqmri.workflows.mapping.control.ledger import begin, plan
 from hpcqmri.workflows.mapping.control.resume import refuse_foreign_files
 from hpcqmri.workflows.mapping.control.run import claimed_subjects
 
@@ -137,7 +137,8 @@ class Submission:
         with open_session(self.out, Cluster(), None, claimed_subjects(cohort, self.participants)) as session:
             session.work = work_folder(session.folder, self.work_dir)  # to be cleared, but not made on this node
             with helpers_for(self.cluster) as helpers:
-                begin(self.job, cohort, session, overwrite, helpers)
+                work_plan = plan(self.job, cohort, Dataset(session.folder), overwrite, helpers)
+                begin(self.job, cohort, session, work_plan, overwrite, helpers)
             self._store()
             write_json(
                 driver_folder(self.out) / "recipe.json", Recipe.of_run(self.job, cohort.subjects[0].estimator.problem)

@@ -11,6 +11,7 @@ import pytest
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.presets import preset
+from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.steps import Step
 from hpcqmri.discovery.bids_methods import bids_methods
 from hpcqmri.preprocessing import tissue_classes
@@ -67,7 +68,8 @@ def test_one_run_gives_each_methods_own_maps_and_joins_the_tables(raw, tmp_path)
     for joined, own in zip(rows(top / "summary.tsv")[3:], rows(top / "megre-t2star/summary.tsv"), strict=True):
         assert joined == dict.fromkeys(joined, "n/a") | own
 
-    assert {key.method for key in read_session_means(top, ("1", "2")).measures} == {"vfa-t1", "megre-t2star"}
+    compared = read_session_means(top, ("1", "2"), Remarks())
+    assert {key.method for key in compared.measures} == {"vfa-t1", "megre-t2star"}
     for command in (("status", top), ("cancel", top), ("report", top, "--workers", 1), ("bids", raw, top, "group")):
         succeeds(*command)
     assert (top / "index.html").exists()
