@@ -40,10 +40,12 @@ class Protocol(NamedTuple):
     def of(cls, results: Results, arrangement: Arrangement) -> Self:
         job = results.provenance["hpcqmri"]["job"]
         scans = job.get("scans", [])
-        known = sorted(name for name, entry in job["input"].get("known", {}).items() if isinstance(entry, dict))
+        given = job["input"].get("known", {})
+        known = sorted(name for name, entry in given.items() if isinstance(entry, dict))
         files = [PurePath(path).name for path in job["input"]["images"]]
         places = arrangement.places or range(len(files))
-        if len(files) == len(scans) and sorted(places) == list(range(len(files))):
+        has_volume_each = sorted(places) == list(range(len(files)))
+        if has_volume_each and len(files) == len(scans):
             files = [name for _, name in sorted(zip(places, files, strict=True))]
         else:
             files = files[:1]

@@ -106,6 +106,7 @@ def _typed_rows(table: PeopleTable, remarks: Remarks) -> Iterator[Rated]:
             method = ""
         if note == "n/a":
             note = ""
+        note = re.sub(r"[\x00-\x1f\x7f]", " ", note).strip()
         note = re.sub(r"^'(?=[-=+@])", "", note)  # which kept a spreadsheet from running it
         yield Rated(name, _SPELLINGS[rating.lower()], method or None, note)
     if unknown:

@@ -22,7 +22,8 @@ def _subject_in(name: str) -> str | None:
 
 
 def is_behind_link(path: Path, root: Path) -> bool:
-    return any((root / folder).is_symlink() for folder in path.relative_to(root).parents[:-1])
+    between = path.relative_to(root).parents[:-1]
+    return any((root / folder).is_symlink() for folder in between)
 
 
 def named_for(folder: Path, subjects: Collection[str]) -> Iterator[Path]:
@@ -30,7 +31,9 @@ def named_for(folder: Path, subjects: Collection[str]) -> Iterator[Path]:
     if folder.is_symlink():
         return
     for parent, folders, files in os.walk(folder):
-        yield from (Path(parent, name) for name in [*folders, *files] if _subject_in(name) in subjects)
+        for name in [*folders, *files]:
+            if _subject_in(name) in subjects:
+                yield Path(parent, name)
         folders[:] = [name for name in folders if not _subject_in(name)]
 
 
@@ -63,7 +66,8 @@ def traces_of(dataset: Dataset, subjects: Collection[str]) -> list[Path]:
             paths += _series_files(dataset, prefix)
     for subject in subjects:
         nearby = [*files_in(dataset.root / subject), *dataset.root.glob(f".{subject}*.partial")]
-        paths += [path for path in nearby if path.match(".*.partial") and _subject_in(path.name) == subject]
+        partials = [path for path in nearby if path.match(".*.partial")]
+        paths += [path for path in partials if _subject_in(path.name) == subject]
     paths += sorted(named_for(dataset.root / STATE, subjects), key=lambda path: path.parent.name == "records")
     return list(dict.fromkeys(paths))
 
@@ -88,8 +92,9 @@ def delete_log_lines(root: Path, subjects: Collection[str]) -> None:
     path = root / LOG
     if path.is_symlink() or not path.is_file():
         return
+    unwanted = set(subjects)
     with path.open("r+", encoding="utf-8", errors="surrogateescape") as file:
-        kept = [line for line in file if not any(name in subjects for name in _SUBJECT.findall(line))]
+        kept = [line for line in file if unwanted.isdisjoint(_SUBJECT.findall(line))]
         file.seek(0)
         file.writelines(kept)
         file.truncate()

@@ -82,7 +82,7 @@ def _left_behind(folders: Sequence[Path], subjects: Collection[str], linked: Seq
     if linked:
         names = listed(list(map(str, linked)))
         warnings.append(f"These lie behind a link, which is not followed, so delete them yourself: {names}.")
-    kept = []
+    kept: list[str] = []
     for folder in folders:
         for subject in subjects:
             kept += map(str, traces.files_in(folder / subject))
@@ -102,7 +102,7 @@ def remove_subjects(
     subjects = _subjects_named(labels, datasets, root)
     folders = list(dict.fromkeys([root, *(dataset.root for dataset in datasets)]))
     with contextlib.ExitStack() as stack:
-        paths = []
+        paths: list[Path] = []
         linked = []
         for folder in folders:
             _claim(stack, folder, subjects)
