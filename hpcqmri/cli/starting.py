@@ -19,10 +19,11 @@ def demo(
 ) -> None:
     """Simulate a head, map its myelin water by three methods, and print their errors."""
     from hpcqmri.runtime.cluster_files import load_cluster
-    from hpcqmri.studies.demo import CAVEAT, run_demo
+    from hpcqmri.studies.demo import CAVEAT, conclusion, run_demo
 
     rows, page = run_demo(folder, load_cluster(cluster, workers))
     print_table(rows)
+    print(conclusion(rows))
     print(CAVEAT)
     print(f"Report: {page}")
 

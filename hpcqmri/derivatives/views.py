@@ -19,13 +19,19 @@ _VIEWER_VALUES = 2_900_000  # in all its layers; each takes under three bytes of
 _THUMBNAIL = 64  # voxels across
 # The names of the stored arrays.
 INPUT = "input"
-OUTLINES = "outlines"
+OUTLINES = "outlines"  # of the first atlas; a further one's has its number after this
+ATLASES = "atlases"  # the names of those with outlines, which earlier releases didn't store
 ANATOMY = "anatomy"
 KNOWN = "known-"  # and the parameter's name
 STRIDE = "stride"  # at which those four are thinned
 COUNTED = "counted"  # a bit for each voxel of the mask
 THUMBNAIL = "thumbnail"
 AFFINE = "affine"
+
+
+def outlines_name(number: int) -> str:
+    """Return the name of the stored outlines of an atlas, which is counted from 0."""
+    return f"{OUTLINES}{number or ''}"
 
 
 def stride_for(grid: Grid, voxels: int, maps: int) -> int:
@@ -73,6 +79,13 @@ class Views:
         ):
             return archive[name]
         return None
+
+    def outlines(self, first_name: str) -> dict[str, Array]:
+        """Return each atlas's thinned labels (x, y, z). Earlier releases kept only the first, without its name."""
+        stored = self.get(ATLASES)
+        names = [first_name] if stored is None else stored.tolist()
+        found = {name: self.get(outlines_name(number)) for number, name in enumerate(names)}
+        return {name: labels for name, labels in found.items() if labels is not None}
 
     def counted(self, store: Any, status: Array | None = None) -> Array:
         """Return a mask (x, y, z) of the voxels whose values mean something."""

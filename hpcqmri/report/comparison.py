@@ -10,7 +10,13 @@ from hpcqmri.report.pages import write_page
 
 
 def write_comparison(
-    path: Path, maps: Arrays, affine: Array, rows: list[dict[str, Any]], links: dict[str, str], caveat: str
+    path: Path,
+    maps: Arrays,
+    affine: Array,
+    rows: list[dict[str, Any]],
+    links: dict[str, str],
+    conclusion: str,
+    caveat: str,
 ) -> None:
     colours = pictures.colour_map(pictures.colour_map_for("mwf"))
     axis = Axis(0, 20, 5)
@@ -28,5 +34,6 @@ def write_comparison(
         gradient=pictures.gradient(colours),
         rows=rows,
         links=links,
+        conclusion=conclusion,
         caveat=caveat,
     )

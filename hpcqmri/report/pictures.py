@@ -40,6 +40,7 @@ class Plane:
     marks: tuple[str, ...]  # left, right, top; none if the file gives no orientation
     aspect: float  # width over height, in millimetres
     source: str
+    has_outlines: bool = False  # which a browser must scale smoothly, or it would break them into dashes
 
 
 @functools.cache
@@ -74,12 +75,13 @@ def _with_outlines(rgba: Array, *regions: Array | None) -> Array:
     zoom = max(1, 400 // max(rgba.shape[:2]))
     height, width = rgba.shape[:2]
     cells = rgba.repeat(zoom, 1).repeat(zoom, 0).reshape(height, zoom, width, zoom, 4)
+    line = slice(1 + (zoom > 3))  # the picture is shown smaller than it is drawn
     for part, colour in list(zip(regions, _OUTLINES, strict=True))[::-1]:
         if part is not None:
             rows, columns = np.nonzero(part[1:] != part[:-1])
-            cells[rows + 1, 0, columns] = colour
+            cells[rows + 1, line, columns] = colour
             rows, columns = np.nonzero(part[:, 1:] != part[:, :-1])
-            cells[rows, :, columns + 1, 0] = colour
+            cells[rows, :, columns + 1, line] = colour
     return cells.reshape(height * zoom, width * zoom, 4)
 
 
@@ -130,9 +132,8 @@ class Painter:
 
         width, height = np.delete((np.linalg.norm(affine[:3, :3], axis=0) * self.volume.shape)[stored_axis], axis)
         name, *marks = _PLANES[axis] if placed else ("Slice",)
-        return Plane(
-            name, tuple(marks), float(np.clip(width / height, 0.2, 6)), inline_png(encode_png(self.paint(cut)))
-        )
+        aspect = float(np.clip(width / height, 0.2, 6))
+        return Plane(name, tuple(marks), aspect, inline_png(encode_png(self.paint(cut))), self.outlined is not None)
 
     def planes(self, affine: Array, centre: list[int], placed: bool = True) -> list[Plane]:
         """Return three planes through `centre`, each nearest to an anatomical plane. A single slice gives one."""

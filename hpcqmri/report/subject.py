@@ -24,6 +24,7 @@ from hpcqmri.report.pages import write_page
 from hpcqmri.report.procedure import procedure_of
 from hpcqmri.report.scales import Scale, scale_of
 from hpcqmri.report.viewer import Layer, viewer_data
+from hpcqmri.spec.job import LABELS
 from hpcqmri.spec.scans import parse_scans
 
 _LOOK_FOR = {
@@ -134,7 +135,8 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path, outlier_report
             panels.append(panel)
             layers.append(Layer(entry.title, volume[thin].copy(order="K"), panel.scale, entry.row != "rmse"))
     given = _given_layers(stored, results)
-    labels = stored.get(views.OUTLINES)
+    atlases = stored.outlines(next(iter(results.region_names), LABELS))
+    labels = next(iter(atlases.values()), None)
     palette = np.array([list(bytes.fromhex(colour[1:])) for colour in pictures.STATUS_COLOURS], np.uint8)
     shares = [
         (code, pictures.STATUS_COLOURS[code], results.status.get(code.label, 0) / results.voxels)
@@ -156,7 +158,7 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path, outlier_report
         job=results.provenance["hpcqmri"]["job"],
         panels=panels,
         is_exact=len(panels) < len(results.maps),
-        viewer=viewer_data([*layers, *given], status[thin], doubted[thin], labels, affine, int(stride), results),
+        viewer=viewer_data([*layers, *given], status[thin], doubted[thin], atlases, affine, int(stride), results),
         given=[
             (layer, painter.planes(affine, centre, results.placed))
             for layer in given

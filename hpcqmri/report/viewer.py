@@ -46,11 +46,25 @@ def _encoded(layer: Layer, orientation: Array) -> dict[str, Any]:
     }
 
 
+def _encoded_atlas(name: str, labels: Array, results: Results, orientation: Array) -> dict[str, object]:
+    """Encode labels by their ranks. An atlas with more regions than two bytes hold is shown as empty."""
+    numbers = sorted_union(np.zeros(1, np.uint16), labels)
+    if len(numbers) > 2**16:
+        numbers = numbers[:1]
+        labels = np.zeros_like(labels)
+    names = results.region_names.get(name, {})
+    return {
+        "name": name,
+        "regionNames": [names.get(number, f"label {number}") for number in numbers.tolist()],
+        "data": _packed(orientations.apply_orientation(numbers.searchsorted(labels), orientation)),
+    }
+
+
 def viewer_data(
     layers: list[Layer],
     status: Array,
     doubted: Array,
-    labels: Array | None,
+    atlases: dict[str, Array],
     affine: Array,
     stride: int,
     results: Results,
@@ -60,9 +74,6 @@ def viewer_data(
     flipped = orientation[stored, 1] < 0
     shape = np.array(status.shape)[stored]
     centre = np.array(results.centre)[stored] // stride
-    numbers = sorted_union(np.zeros(1, np.uint16), *([] if labels is None else [labels]))
-    names = next(iter(results.region_names.values()), {})
-    regions = numbers.searchsorted(labels) if labels is not None and len(numbers) < 2**16 else 0 * status
     return {
         "shape": shape.tolist(),
         "spacing": np.linalg.norm(affine[:3, :3], axis=0)[stored].tolist(),
@@ -74,7 +85,6 @@ def viewer_data(
         "doubt": pictures.DOUBT,
         "meanings": [code.meaning for code in Status],
         "status": _packed(orientations.apply_orientation(status + 256 * doubted.astype(np.uint16), orientation)),
-        "regions": _packed(orientations.apply_orientation(regions, orientation)),
-        "regionNames": [names.get(number, f"label {number}") for number in numbers.tolist()[: 2**16]],
+        "atlases": [_encoded_atlas(name, labels, results, orientation) for name, labels in atlases.items()],
         "layers": [_encoded(layer, orientation) for layer in layers],
     }

@@ -8,7 +8,9 @@ import numpy as np
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import RunError
 from hpcqmri.core.presets import preset
+from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.io.images.opening import open_image
+from hpcqmri.io.storage.store import open_maps
 from hpcqmri.io.text import read_toml
 from hpcqmri.phantom.head import GREY, LESION, NAMES, WHITE
 from hpcqmri.report.comparison import write_comparison
@@ -26,10 +28,22 @@ CAVEAT = (
     " about 1 s. What that mismatch costs in people is not known. `hpcqmri study myelin` also maps a head of"
     " 'three-pool-mt', which has such a T1."
 )
+_SERIES = "sub-01"
+_ERROR = "RMSE (points)"
 
 
 def _read(path: Path) -> Array:
     return open_image(path).read()[..., 0]
+
+
+def conclusion(rows: list[dict[str, Any]]) -> str:
+    """Say which method has the least error in white matter, and how far the others are behind."""
+    errors = {row["method"]: row[_ERROR] for row in rows if row["tissue"] == NAMES[WHITE]}
+    best, *others = sorted(errors, key=errors.__getitem__)
+    behind = " and ".join(f"{errors[method]:.1f} for {method}" for method in others)
+    return (
+        f"In white matter, {best} has the least error in a voxel: {errors[best]:.1f} points of MWF, against {behind}."
+    )
 
 
 def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path]:
@@ -48,21 +62,22 @@ def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path
         maps["Truth"] = _read(truth_folder / "sub-01_MWFmap.nii.gz")
         maps[title] = _read(result.folder / "sub-01/anat/sub-01_MWFmap.nii.gz")
         links[title] = f"{name}/{job.tables.output.dir}/sub-01.html"
-        doubted = _read(result.folder / "sub-01/anat/sub-01_desc-status_dseg.nii.gz") > 1
+        dataset = Dataset(result.folder)
+        counted = dataset.views(_SERIES).counted(open_maps(dataset.zarr_path(_SERIES)))
+        maps[title] = np.where(counted, maps[title], np.nan)
         for label in (WHITE, GREY, LESION):
-            estimate = maps[title][labels == label]
-            truth = maps["Truth"][labels == label]
-            rmse = np.sqrt(np.mean((estimate - truth) ** 2))
+            used = counted & (labels == label)  # the voxels of the region's row on the linked page
+            estimate = maps[title][used]
+            truth = maps["Truth"][used]
             rows.append(
                 {
                     "method": title,
                     "tissue": NAMES[label],
                     "true MWF (%)": truth.mean(),
-                    "mean": estimate.mean(),
-                    "RMSE": rmse,
+                    "mean MWF (%)": estimate.mean(),
+                    _ERROR: np.sqrt(np.mean((estimate - truth) ** 2)),
                 }
             )
-        maps[title] = np.where(doubted, np.nan, maps[title])
     page = folder.absolute() / "index.html"
     write_comparison(
         page,
@@ -70,6 +85,7 @@ def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path
         open_image(truth_folder / "sub-01_dseg.nii.gz").grid.affine,
         rows,
         links,
+        conclusion(rows),
         CAVEAT,
     )
     return rows, page

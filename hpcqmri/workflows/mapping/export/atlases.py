@@ -247,11 +247,14 @@ class Atlases:
         return found
 
     def with_views(self, stored: Arrays) -> Arrays:
-        """Return the stored views, with the labels of the first atlas and the anatomical image."""
-        arrays = {name: values for name, values in stored.items() if name not in (views.OUTLINES, views.ANATOMY)}
+        """Return the stored views, with the labels of each atlas and the anatomical image."""
+        arrays = {
+            name: values for name, values in stored.items() if not name.startswith((views.OUTLINES, views.ANATOMY))
+        }
         stride = int(stored[views.STRIDE])
-        if first := next(iter(self.regions.values()), None):
-            arrays[views.OUTLINES] = views.thinned(self.anatomy.grid, self.voxels, first.labels, stride, 0)
+        arrays[views.ATLASES] = np.array(list(self.regions), str)
+        for number, atlas in enumerate(self.regions.values()):
+            arrays[views.outlines_name(number)] = views.thinned(self.anatomy.grid, self.voxels, atlas.labels, stride, 0)
         if (picture := self.anatomy.picture(stride)) is not None:
             arrays[views.ANATOMY] = picture
         return arrays
