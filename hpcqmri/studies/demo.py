@@ -41,9 +41,7 @@ def conclusion(rows: list[dict[str, Any]]) -> str:
     errors = {row["method"]: row[_ERROR] for row in rows if row["tissue"] == NAMES[WHITE]}
     best, *others = sorted(errors, key=errors.__getitem__)
     behind = " and ".join(f"{errors[method]:.1f} for {method}" for method in others)
-    return (
-        f"In white matter, {best} has the least error in a voxel: {errors[best]:.1f} points of MWF, against {behind}."
-    )
+    return f"In white matter, {best} errs least in a voxel: by {errors[best]:.1f} points of MWF, against {behind}."
 
 
 def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path]:

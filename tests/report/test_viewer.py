@@ -10,7 +10,7 @@ from scipy import ndimage
 from tests.support import images as scans
 from tests.support import make_job, read_tsv, save, succeeds
 
-SHAPE = (40, 40, 6)
+SHAPE = (40, 40, 16)
 
 
 @pytest.fixture(scope="module")
@@ -46,14 +46,14 @@ def test_any_atlas_is_outlined_by_a_closed_line(page, maps, width, scheme):
 
 def test_a_trackpads_steps_add_up_and_the_read_out_stays_with_the_pointer(page, maps):
     canvas = opened(page, maps)
-    canvas.hover(position={"x": 3, "y": 3})
+    box = canvas.bounding_box()
+    step = {"deltaY": 4, "clientX": round(box["x"] + 3), "clientY": round(box["y"] + 3)}
+    page.mouse.move(step["clientX"], step["clientY"])
 
     def voxel():
         return [int(part.strip(".,")) for part in page.inner_text("#viewer-place").split()[1:4]]
 
     x, y, z = voxel()
-    box = canvas.bounding_box()
-    step = {"deltaY": 4, "clientX": round(box["x"] + 3), "clientY": round(box["y"] + 3)}
     for _ in range(20):
         canvas.evaluate("(canvas, step) => canvas.dispatchEvent(new WheelEvent('wheel', step))", step)
     assert voxel() == [x, y, z - 1]

@@ -123,12 +123,12 @@
     const context = canvas.getContext("2d");
     context.imageSmoothingEnabled = false;
     context.drawImage(voxelPicture(plane), 0, 0, canvas.width, canvas.height);
+    drawCrosshair(plane);
     if (outlines.checked) {
       const regions = currentAtlas()?.regions;
       if (regions) outline(plane, "#ff40a0", (first, second) => regions[first] !== regions[second]);
       outline(plane, "#ffd400", (first, second) => !status[first] !== !status[second]);
     }
-    drawCrosshair(plane);
     plane.slider.value = cursor[plane.axis];
   }
 
