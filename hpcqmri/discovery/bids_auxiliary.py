@@ -158,7 +158,7 @@ class AuxiliarySearch:
         if own := next(candidates, None):
             return own.path, None
         if session:
-            # It may have been drawn on the subject's average, or on the image of an MP2RAGE.
+            # It may have been drawn on the subject's average, or on a UNIT1 image.
             uniform = bids.images(self.roots.raw, self.label, "anat", "UNIT1")
             further = [file for file in uniform if file.entities.get("ses") == session]
             further += [file for file in native if "ses" not in file.entities]

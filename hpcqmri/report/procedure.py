@@ -220,7 +220,7 @@ def _b1(job: Settings, fixed: dict[str, str]) -> Sentence:
     """Say where B1 came from. One that was estimated is among the maps."""
     known = job["input"].get("known", {})
     estimator = estimator_class(job["estimator"]["method"])
-    if not getattr(estimator, "depends_on_b1", True):
+    if not estimator.depends_on_b1:
         return Sentence()
     if "b1" in known and "scan" in known["b1"]:
         scan = FlipScan.model_validate(known["b1"]["scan"])
@@ -282,7 +282,7 @@ def procedure_of(results: Results) -> Procedure:
     job = ours["job"]
     fixed = ours["parameters"]["fixed"]
     estimation = Sentence(
-        f"The parameters were estimated by {provenance['EstimationAlgorithm']}", (provenance["EstimationReference"],)
+        f"The maps were obtained by {provenance['EstimationAlgorithm']}", (provenance["EstimationReference"],)
     )
     preprocess = job.get("preprocess", {})
     return Procedure(

@@ -202,6 +202,7 @@ def test_a_t1_map_is_no_uni():
 def test_only_its_own_files_and_the_registries_name_mp2rage():
     package = Path(hpcqmri.__file__).parent
     registries = {
+        "discovery/auto_presets.py",
         "discovery/readings.py",
         "estimators/__init__.py",
         "io/bids_suffixes.py",

@@ -33,24 +33,24 @@ def labelled_job(folder):
 
 
 def methods(out):
-    """What the last column of both tables holds."""
-    return {row.popitem() for name in ("regions.tsv", "summary.tsv") for row in read_tsv(out / name)}
+    """What the column holds in both tables."""
+    return {row["method"] for name in ("regions.tsv", "summary.tsv") for row in read_tsv(out / name)}
 
 
 def test_a_new_name_refits_nothing(tmp_path, monkeypatch):
     job = labelled_job(tmp_path)
     out = tmp_path / "maps"
     succeeds("map", job)
-    assert methods(out) == {("method", "job")}
+    assert methods(out) == {"job"}
     succeeds("map", job := job.rename(tmp_path / "t1.quick.toml"))
-    assert (methods(out), tasks_run(out)) == ({("method", "t1.quick")}, {})
+    assert (methods(out), tasks_run(out)) == ({"t1.quick"}, {})
     monkeypatch.chdir(tmp_path)
     hpcqmri.run(tomllib.loads(job.read_text()))
-    assert methods(out) == {("method", "lsq")}
+    assert methods(out) == {"lsq"}
     succeeds("map", edit(job, "output", method="Design A"))
     assert tasks_run(out) == {}
     succeeds("report", out)
-    assert methods(out) == {("method", "Design A")}
+    assert methods(out) == {"Design A"}
     assert "output.method" in refused("map", edit(job, "output", method=" "))
 
 
@@ -66,7 +66,7 @@ def test_a_submitted_driver_keeps_the_name(tmp_path):
     (line,) = (line for line in submission.script.splitlines() if "--resubmit" in line)
     (flag,) = (word for word in shlex.split(line) if word.startswith("--method-name"))
     succeeds("map", named.rename(job), flag)
-    assert methods(tmp_path / "maps") == {("method", "'-it's mine")}
+    assert methods(tmp_path / "maps") == {"'-it's mine"}
 
 
 def test_tables_without_the_column_are_still_ours(tmp_path):
@@ -76,7 +76,7 @@ def test_tables_without_the_column_are_still_ours(tmp_path):
         write_json(path, {key: value for key, value in json.loads(path.read_text()).items() if key != "method"})
     for _ in range(2):
         assert "Warning" not in succeeds("report", out).err
-        assert methods(out) == {("method", "lsq")}
+        assert methods(out) == {"lsq"}
 
 
 def test_a_covariate_keeps_its_name(tmp_path):
