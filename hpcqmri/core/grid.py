@@ -29,7 +29,9 @@ class Grid:
     @property
     def voxel_ml(self) -> float | None:
         """A voxel's volume in millilitres, if the file gives its size."""
-        return abs(float(np.linalg.det(self.affine[:3, :3]))) / 1000 if self.placed else None
+        if not self.placed:
+            return None
+        return abs(float(np.linalg.det(self.affine[:3, :3]))) / 1000
 
     @property
     def corners(self) -> Array:

@@ -8,7 +8,8 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import listed
-from hpcqmri.discovery.bids import session_of
+from hpcqmri.discovery.bids import entities_of, session_of
+from hpcqmri.discovery.bids_auxiliary import ANATOMICAL_SUFFIXES
 from hpcqmri.discovery.subjects import Anatomy, Name
 from hpcqmri.io.freesurfer import image_beside
 from hpcqmri.io.images.opening import open_image, open_map
@@ -85,7 +86,8 @@ class _ImageSearch:
         if image or not self.find_image:
             return image
         image, doubt = self.find_image(path)
-        if doubt and not self.stated and not any(image and image.name in said for said in self.warnings):
+        is_said = image is not None and any(image.name in warning for warning in self.warnings)
+        if doubt and not (self.stated or is_said):
             self.warnings.append(doubt)
         return image
 
@@ -104,7 +106,8 @@ class _ImageSearch:
             sessions = {session_of(self.stated), session_of(path)} - {None}
             if len(sessions) < 2:
                 return self.stated
-        if open_image(path).grid.matches(self.series.grid):
+        names_an_image = entities_of(path).get("space") in ANATOMICAL_SUFFIXES
+        if open_image(path).grid.matches(self.series.grid) and not names_an_image:
             return None
         return self._found(path)
 
@@ -194,7 +197,10 @@ def plan_anatomy(
             " Give a `mask`, or find one with --brain or brain = true in [anatomy]."
         )
     shared = series.several_sessions and series.shared_mask not in (None, *moving)
-    size = max([grid.size if image else 0, *(grids[other].size for other in registered)])
+    sizes = [grids[other].size for other in registered]
+    if image:
+        sizes.append(grid.size)
+    size = max(sizes, default=0)
     return Anatomy(
         image, registers, frozenset(moving), brain, table.tissues, basis, tuple(warnings), shared, size, further
     )

@@ -68,7 +68,7 @@ class Roots:
         """The dataset whose atlases go without its name. A dataset that comes later renames none in the output."""
         roots = (*self.named, *self.found)
         earlier = {name: home for name, home in self.earlier_atlases.items() if not name.startswith(_PROBSEG)}
-        plain = {home for name, home in earlier.items() if not name.startswith(home)}
+        plain = {home for name, home in earlier.items() if not f"{name}-".startswith(f"{home}-")}
         kept = [root for root in roots if root.name in plain]
         new = [root for root in roots if root.name not in earlier.values()]
         return next(filter(_has_labels, (*kept, *new)), None)
@@ -77,7 +77,8 @@ class Roots:
     def for_probabilities(self) -> list[Path]:
         """The datasets in the order that numbers their probability maps: those that the output has come first."""
         homes = [home for name, home in sorted(self.earlier_atlases.items()) if name.startswith(_PROBSEG)]
-        return sorted((*self.named, *self.found), key=lambda root: [*homes, root.name].index(root.name))
+        ranks = {home: rank for rank, home in enumerate(homes)}
+        return sorted((*self.named, *self.found), key=lambda root: ranks.get(root.name, len(homes)))
 
 
 def _has_labels(root: Path) -> bool:

@@ -61,6 +61,7 @@ _FIRST_PARCELS = {"ctx-lh": 1000, "ctx-rh": 2000, "wm-lh": 3000, "wm-rh": 4000}
 
 
 def standard_names() -> dict[int, str]:
+    """Return the names of aseg's, aparc+aseg's and wmparc's regions, by label."""
     names = dict(_UNPAIRED)
     for structure, (left, right) in _PAIRED.items():
         names[left] = f"Left-{structure}"
