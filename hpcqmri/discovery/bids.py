@@ -74,11 +74,6 @@ def subject_labels(root: Path) -> list[str]:
     return sorted(labels, key=by_number)
 
 
-def sessions_in(root: Path, label: str) -> list[str]:
-    """Return the labels of a subject's sessions."""
-    return [name.removeprefix("ses-") for name in _names_in(root / f"sub-{label}") if name.startswith("ses-")]
-
-
 def _folders(root: Path, label: str, datatype: str) -> list[Path]:
     subject = root / f"sub-{label}"
     names = _names_in(subject)

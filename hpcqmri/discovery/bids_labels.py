@@ -38,7 +38,7 @@ def _of_this_session(search: AuxiliarySearch, masks: list[File]) -> list[File]:
     undated = [file for file in masks if bids.session_of(file.path) is None]
     if of_session or not undated:
         return of_session
-    if len(bids.sessions_in(search.roots.raw, search.label)) < 2:
+    if len(bids.session_labels(search.roots.raw, search.label)) < 2:
         return undated
     search.remarks.warn(
         f"{undated[0].path.name} is not used, as it names no session and lesions change. Put it in the folder of the"
@@ -91,7 +91,7 @@ def _freesurfer_subjects(search: AuxiliarySearch) -> Iterator[str]:
         yield from of_session(search.entities["ses"])
     yield subject
     yield search.label
-    for session in bids.sessions_in(search.roots.raw, search.label):
+    for session in bids.session_labels(search.roots.raw, search.label):
         yield from of_session(session)
 
 
