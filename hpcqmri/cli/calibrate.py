@@ -77,7 +77,12 @@ def _constant(shape: str, duration: str, offset: float) -> float:
 
 
 def _absolute(paths: Sequence[Path | None] | None) -> list[Path]:
-    return [path.absolute() for path in paths or () if path]
+    """Return the images among these paths. A shell's pattern such as coils-* matches their sidecars too."""
+    from hpcqmri.io.paths import sidecar_path
+
+    given = [path.absolute() for path in paths or () if path]
+    sidecars = {sidecar_path(path) for path in given if path.name}
+    return [path for path in given if path not in sidecars]
 
 
 def _run(
