@@ -99,7 +99,7 @@ def write_calibrations(root):
     hpcqmri("calibrate", "b0", *echoes, "--echo-shift", "2.3ms", "--out", job.parent)
     pulse = "--shape", "fermi", "--duration", "8ms", "--offset", 4000, "--amplitude", "0.075G"
     hpcqmri("calibrate", "b1", raw / "bs-plus.nii.gz", raw / "bs-minus.nii.gz", *pulse, "--out", job.parent)
-    for coils in raw.glob("coils-*"):
+    for coils in raw.glob("coils-*.nii.gz"):
         coils.unlink()
     hpcqmri("map", edited(job, "input", known={"b0": "b0.nii.gz", "b1": "b1.nii.gz"}))
 

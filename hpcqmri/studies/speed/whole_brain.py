@@ -43,7 +43,7 @@ def _run(title: str, job: Path, workers: int) -> dict[str, Any]:
 
 def _calibrations(study: Study, voxel_size: float) -> Rows:
     folder = _simulated(study, "spgr-dess-vpm", voxel_size, coils=8).parent / "sub-01"
-    kinds = {"b0": ("b0-echo*", ["--echo-shift", "2.3ms", "--smooth", "6"]), "coils": ("coils-*", [])}
+    kinds = {"b0": ("b0-echo*", ["--echo-shift", "2.3ms", "--smooth", "6"]), "coils": ("coils-*.nii.gz", [])}
     rows = []
     for kind, (pattern, flags) in kinds.items():
         images = sorted(folder.glob(pattern))
