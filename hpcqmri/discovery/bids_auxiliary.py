@@ -78,7 +78,9 @@ class Roots:
         """The datasets in the order that numbers their probability maps: those that the output has come first."""
         homes = [home for name, home in sorted(self.earlier_atlases.items()) if name.startswith(_PROBSEG)]
         ranks = {home: rank for rank, home in enumerate(homes)}
-        return sorted((*self.named, *self.found), key=lambda root: ranks.get(root.name, len(homes)))
+        last = len(homes)
+        datasets = [*self.named, *self.found]
+        return sorted(datasets, key=lambda root: ranks.get(root.name, last))
 
 
 def _has_labels(root: Path) -> bool:

@@ -35,7 +35,9 @@ class BidsSeries(NamedTuple):
 
 def _shared_entities(scan: Joined) -> Entities:
     first, *others = scan.naming or scan.pieces
-    shared = set(first.labels.items()).intersection(*(other.labels.items() for other in others))
+    shared = set(first.labels.items())
+    for other in others:
+        shared.intersection_update(other.labels.items())
     return tuple(pair for pair in first.labels.items() if pair in shared)
 
 

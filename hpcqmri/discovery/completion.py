@@ -80,8 +80,10 @@ def _by_sidecars(job: Job, volumes: list[Volume], suffix: str, remarks: Remarks)
         volumes = without_timeless(volumes, remarks)
     if usual.field != "mt" and not _is_overruled(usual.field, SEQUENCES[usual.sequence], job):
         _require_variation(volumes, usual.field)
-    if usual.field == "flip" and any(volume.file.sidecar.key_for("tr") == "RepetitionTime" for volume in volumes):
-        remarks.note("The sidecars lack RepetitionTimeExcitation, so RepetitionTime is taken as the TR.")
+    if usual.field == "flip":
+        tr_keys = {volume.file.sidecar.key_for("tr") for volume in volumes}
+        if "RepetitionTime" in tr_keys:
+            remarks.note("The sidecars lack RepetitionTimeExcitation, so RepetitionTime is taken as the TR.")
     named = SEQUENCES.get(str(word(stated.get("sequence"))))
     # A job for many subjects names the usual sequence as a matter of course; only an inversion's is taken at its word.
     if named and named.sequence == usual.sequence and not named.may_null:
@@ -194,8 +196,12 @@ def _agree(kind: type[Scan], key: str, stated: object, said: object) -> bool:
 
 
 def _shown(said: object) -> str:
-    values = [f"{value:g}" if isinstance(value, float) else str(value) for value in as_list(said)]
-    return ", ".join(dict.fromkeys(values))
+    texts = []
+    for value in as_list(said):
+        if isinstance(value, float):
+            value = f"{value:g}"
+        texts.append(str(value))
+    return ", ".join(dict.fromkeys(texts))
 
 
 def _require_complete(table: Table, reading: Reading, found: VolumeList) -> None:

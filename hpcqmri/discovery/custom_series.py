@@ -102,7 +102,8 @@ def _test_of_wholeness(job: Job, root: Path, files: Files, top_level: Callable[[
 
     def varying(members: Files) -> list[bool]:
         columns = zip(*(values_by_file()[file.path] for file in members), strict=True)
-        return [len(set().union(*column)) > 1 for column in columns]
+        values_by_key = [set().union(*column) for column in columns]
+        return [len(values) > 1 for values in values_by_key]
 
     return lambda members, around: varying(members) == varying(around)
 

@@ -61,7 +61,9 @@ def _across_axes(volumes: list[Volume], expected: Expected, remarks: Remarks) ->
 
     def runs_first_along(length: int) -> bool:
         grid = settings.reshape(-1, length, settings.shape[1])
-        return bool(((grid == grid[:1]).all(axis=(0, 1)) | (grid == grid[:, :1]).all(axis=(0, 1))).all())
+        same_in_every_row = (grid == grid[:1]).all(axis=(0, 1))  # for each setting
+        same_along_a_row = (grid == grid[:, :1]).all(axis=(0, 1))
+        return bool(np.all(same_in_every_row | same_along_a_row))
 
     if runs_first_along(fourth) == runs_first_along(fifth):
         remarks.warn(
@@ -86,8 +88,11 @@ def _agree(stated: float | None, said: float | None) -> bool:
 
 def _sorted(volumes: list[Volume], expected: Expected, overruled: set[str], remarks: Remarks) -> list[Volume]:
     """Return the volumes in the order of the scans, if the sidecars give the same values in another."""
-    varying = [name for name in Timing._fields if len({getattr(timing, name) for _, timing in expected} - {None}) > 1]
-    varying = [name for name in varying if name not in overruled]
+    varying = []
+    for name in Timing._fields:
+        values = {getattr(timing, name) for _, timing in expected} - {None}
+        if len(values) > 1 and name not in overruled:
+            varying.append(name)
     blocks = [
         list(block)
         for _, block in itertools.groupby(volumes, lambda volume: volume if _is_listed(volume) else volume.file)

@@ -243,7 +243,9 @@ def _b1(job: Settings, fixed: dict[str, str]) -> Sentence:
 
 
 def _mtsat_correction(results: Results, fixed: dict[str, str]) -> Sentence:
-    if any(entry.row == "mtsat" for entry in results.maps) and float(fixed.get("b1", "nan")) != 1:
+    has_mtsat = any(entry.row == "mtsat" for entry in results.maps)
+    has_nominal_angles = "b1" in fixed and float(fixed["b1"]) == 1
+    if has_mtsat and not has_nominal_angles:
         return Sentence("The remaining dependence of MTsat on B1 was removed by the factor 0.6 / (1 - 0.4 B1)")
     return Sentence()
 

@@ -188,7 +188,8 @@ def _part(sidecar: Sidecar, readouts: Sequence[Sidecar]) -> Part:
     if stated is not Part.MAGNITUDE or "part-mag" in sidecar.image.name:
         return stated
     for part, word in _PART_WORDS.items():
-        is_everywhere = len(readouts) > 1 and all(word.search(_name(other)) for other in readouts)
+        with_word = [other for other in readouts if word.search(_name(other))]
+        is_everywhere = len(readouts) > 1 and len(with_word) == len(readouts)
         if word.search(_name(sidecar)) and not (is_everywhere and sidecar.image_type.strip()):
             return part
     return Part.MAGNITUDE

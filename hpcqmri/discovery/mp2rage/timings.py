@@ -29,11 +29,17 @@ def _sidecars(found: VolumeList) -> list[Sidecar]:
 
 def _pair(found: VolumeList, key: str, one_serves_both: bool) -> list[Any] | None:
     """Return a key's values for the two read-outs: from their own sidecars, or from a list in any."""
-    own = [sidecar.get(key) for sidecar in _readouts(found)[:2]]
-    if len(own) == 2 and None not in own and not any(isinstance(value, list) for value in own):
-        return own
-    stated = [as_list(sidecar.get(key)) for sidecar in _sidecars(found) if sidecar.get(key) is not None]
-    return next((values for values in stated if len(values) == 2 or one_serves_both), None)
+    by_readout = [sidecar.get(key) for sidecar in _readouts(found)[:2]]
+    single_values = [value for value in by_readout if value is not None and not isinstance(value, list)]
+    if len(single_values) == 2:
+        return single_values
+    for sidecar in _sidecars(found):
+        if sidecar.get(key) is None:
+            continue
+        values = as_list(sidecar.get(key))
+        if len(values) == 2 or one_serves_both:
+            return values
+    return None
 
 
 def slab_of(found: VolumeList) -> Slab:

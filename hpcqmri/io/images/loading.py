@@ -43,7 +43,9 @@ def _stacked(images: list[Any]) -> SpatialImage:
     grid = turned[0].grid
     gains = [1.0] * len(paths)
     if not all(paths):  # else the list of their volumes has the gains
-        gains = [intensity_gain(open_image(path), Sidecar.beside(path), Remarks()) if path else 1.0 for path in paths]
+        for number, path in enumerate(paths):
+            if path:
+                gains[number] = intensity_gain(open_image(path), Sidecar.beside(path), Remarks())
     volumes = []
     for image, header, gain in zip(images, turned, gains, strict=True):
         values = np.asanyarray(image.dataobj)
