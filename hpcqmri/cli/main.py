@@ -102,7 +102,7 @@ def _one_label_each(arguments: Sequence[str]) -> list[str]:
         if flag and result[-1] != flag:
             result.append(flag)
         result.append(argument)
-        if argument.replace("_", "-") in ("--participant-label", "--session-label"):
+        if argument.replace("_", "-") in ("--participant-label", "--session-label", "--output-spaces"):
             flag = argument
     return result
 

@@ -22,9 +22,12 @@ from hpcqmri.cli.options import (
     DryRun,
     JobFile,
     OtherOutFolder,
+    OutputSpaces,
     Overwrite,
     Participants,
     Sessions,
+    TemplateAtlases,
+    TissueSmoothing,
     Workers,
     WorkFolder,
 )
@@ -120,6 +123,19 @@ def _run(
         raise typer.Exit(1)
 
 
+def _with_space_flags(
+    assignments: list[str] | None, spaces: list[str] | None, smoothing: str | None, atlases: list[Path] | None
+) -> list[str]:
+    """Return the assignments of --set, and those that the flags of common spaces stand for."""
+    values = {
+        "output.spaces": spaces,
+        "output.tissue_smoothing": smoothing,
+        "anatomy.atlases": [str(path) for path in atlases or ()],
+    }
+    from_flags = [f"{key}={json.dumps(value, ensure_ascii=False)}" for key, value in values.items() if value]
+    return [*(assignments or ()), *from_flags]
+
+
 def map_job(
     job_file: JobFile,
     out: OtherOutFolder = None,
@@ -129,6 +145,9 @@ def map_job(
     participant_label: Participants = None,
     session_label: Sessions = None,
     assignments: Assignments = None,
+    output_spaces: OutputSpaces = None,
+    tissue_smoothing: TissueSmoothing = None,
+    atlases: TemplateAtlases = None,
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
     resubmit: Annotated[bool, typer.Option(hidden=True)] = False,
@@ -140,7 +159,8 @@ def map_job(
     from hpcqmri.spec.job import load_job
     from hpcqmri.spec.overrides import parse_overrides, with_overrides
 
-    job = with_overrides(load_job(job_file, base), parse_overrides(assignments or ()))
+    assignments = _with_space_flags(assignments, output_spaces, tissue_smoothing, atlases)
+    job = with_overrides(load_job(job_file, base), parse_overrides(assignments))
     if method_name:
         job = job.named(method_name)
     out = out or job.path(job.tables.output.dir)
@@ -189,6 +209,9 @@ def bids(
     participant_label: Participants = None,
     session_label: Sessions = None,
     assignments: Assignments = None,
+    output_spaces: OutputSpaces = None,
+    tissue_smoothing: TissueSmoothing = None,
+    atlases: TemplateAtlases = None,
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -208,19 +231,20 @@ def bids(
     if level == Level.group:
         _summarise_group(bids_dir, out_dir, site)
         return
+    assignments = _with_space_flags(assignments, output_spaces, tissue_smoothing, atlases)
     job_files = job_files or []
     presets = presets or []
     require_local(out_dir)
     adds_method = bool(job_files or presets) and read_methods(out_dir) is not None
     if adds_method or asks_for_several(job_files, presets):
         with helpers_for(site) as helpers:
-            methods = bids_methods(bids_dir, job_files, presets, derivatives or (), assignments or (), helpers.map)
+            methods = bids_methods(bids_dir, job_files, presets, derivatives or (), assignments, helpers.map)
         methods = [method._replace(job=with_flags(method.job)) for method in methods]
         run_several(methods, out_dir, site, work_dir, participant_label or (), session_label or (), dry_run, overwrite)
         return
     job_file = next(iter(job_files), None)
     preset = next(iter(presets), None)
-    job = with_flags(bids_job(bids_dir, job_file, preset, derivatives or (), parse_overrides(assignments or ())))
+    job = with_flags(bids_job(bids_dir, job_file, preset, derivatives or (), parse_overrides(assignments)))
     _run(job, out_dir, site, work_dir, participant_label, session_label, dry_run, overwrite)
 
 
@@ -260,6 +284,9 @@ def submit(
     participant_label: Participants = None,
     session_label: Sessions = None,
     assignments: Assignments = None,
+    output_spaces: OutputSpaces = None,
+    tissue_smoothing: TissueSmoothing = None,
+    atlases: TemplateAtlases = None,
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
 ) -> None:
@@ -270,7 +297,8 @@ def submit(
     from hpcqmri.workflows.mapping.control.dry_run import forecast
     from hpcqmri.workflows.mapping.control.submit import Submission
 
-    overrides = parse_overrides(assignments or ())
+    assignments = _with_space_flags(assignments, output_spaces, tissue_smoothing, atlases)
+    overrides = parse_overrides(assignments)
     job = with_overrides(load_job(job_file), overrides)
     site = load_cluster(cluster, workers)
     labels = participant_label or []

@@ -47,6 +47,23 @@ Assignments = Annotated[
         "--set", metavar="KEY=VALUE", help="Replaces a key of the job, such as scans.spacing=7.1ms. May be repeated."
     ),
 ]
+OutputSpaces = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--output-spaces",
+        "--output_spaces",
+        metavar="SPACE...",
+        help="Also write the maps in these spaces, such as T1w MNI152NLin2009cAsym:res-2.",
+    ),
+]
+TissueSmoothing = Annotated[
+    str | None,
+    typer.Option(metavar="WIDTH", help="In a template's space, also smooth within grey and white matter, as by 6mm."),
+]
+TemplateAtlases = Annotated[
+    list[Path] | None,
+    typer.Option("--atlas", metavar="FILE", help="A label map in a template's space, to report on. May be repeated."),
+]
 DryRun = Annotated[
     bool, typer.Option("--dry-run", help="Check everything, print what would be done, and write nothing.")
 ]

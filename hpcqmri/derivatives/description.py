@@ -11,7 +11,8 @@ from hpcqmri.io.storage.store import FORMAT
 from hpcqmri.runtime.session import LOG
 
 log = logging.getLogger("hpcqmri")
-_IGNORED = ("*_xfm.txt", "*.html", "series.js", LOG, "summary.tsv", "regions.*", "qc.*", "zarr/", "zarr", "*_param-*")
+_FOLDERS = ("zarr/", "zarr", "group/", "group")
+_IGNORED = ("*_xfm.txt", "*.html", "series.js", LOG, "summary.tsv", "regions.*", "qc.*", *_FOLDERS, "*_param-*")
 
 
 def _participants(raw: Path) -> bytes | None:

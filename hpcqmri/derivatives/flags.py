@@ -26,7 +26,7 @@ _WORDS = {
     "scans": r"[Ss]idecar|differ in|background noise|[Ee]xport (it|the series|them) again|derived from scans",
 }
 _OTHER = "other"
-CODES = (*_WORDS, _OTHER, "outlier", "protocol")
+CODES = (*_WORDS, _OTHER, "space", "outlier", "protocol")
 
 
 @functools.lru_cache(maxsize=1024)
@@ -39,6 +39,8 @@ def warning_flags(results: Results) -> list[str]:
     """Return the codes of a series' own warnings, in the order of `CODES`."""
     codes = {_code(warning) or _OTHER for warning in results.warnings}
     codes |= {_code(warning) or "labels" for warning in results.label_warnings}
+    if results.space_warnings:
+        codes.add("space")
     return [code for code in CODES if code in codes]
 
 

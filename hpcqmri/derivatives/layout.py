@@ -51,6 +51,11 @@ class Dataset:
     def cohort_page(self) -> Path:
         return self.root / "index.html"
 
+    @property
+    def spaces_folder(self) -> Path:
+        """Holds what is known of the cohort's arrays and group maps. It exists once a job has asked for a template."""
+        return self.root / STATE / "spaces"
+
     def record_path(self, prefix: str) -> Path:
         return self.root / record_name(prefix)
 
@@ -79,7 +84,8 @@ class Dataset:
     def page_path(self, prefix: str) -> Path:
         return self.root / f"{prefix}.html"
 
-    def _read(self, kind: type[Stored], path: Path) -> Stored | None:
+    def read_record(self, kind: type[Stored], path: Path) -> Stored | None:
+        """Read any of the folder's records, or return None if it is missing or cut short."""
         content = read_own_json(path)
         if not content:
             return None
@@ -90,7 +96,7 @@ class Dataset:
         return kind.model_validate(content)
 
     def run(self) -> RunRecord | None:
-        return self._read(RunRecord, self.run_path)
+        return self.read_record(RunRecord, self.run_path)
 
     def require_run(self) -> RunRecord:
         if (run := self.run()) is None:
@@ -114,7 +120,7 @@ class Dataset:
 
     def failure(self, prefix: str) -> str | None:
         """Return why a subject's last try failed."""
-        failure = self._read(FailureRecord, self._failure_path(prefix))
+        failure = self.read_record(FailureRecord, self._failure_path(prefix))
         return failure.cause if failure else None
 
     def record_failure(self, prefix: str, cause: str) -> None:
@@ -125,7 +131,7 @@ class Dataset:
         self._failure_path(prefix).unlink(missing_ok=True)
 
     def record(self, prefix: str) -> SubjectRecord | None:
-        return self._read(SubjectRecord, self.record_path(prefix))
+        return self.read_record(SubjectRecord, self.record_path(prefix))
 
     def current_record(self, prefix: str) -> SubjectRecord | None:
         """Return a subject's record, even if another host has only just committed it."""

@@ -8,8 +8,9 @@ from hpcqmri.discovery.subjects import Anatomy, Name, Subject
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.capabilities import spectrum_axis
 from hpcqmri.estimators.pooling import POOLED_MAP, pooling
-from hpcqmri.physics.parameters import MISFIT, Quantity
+from hpcqmri.physics.parameters import B1, MISFIT, Quantity
 from hpcqmri.runtime.session import STATE
+from hpcqmri.spec.spaces import Space
 
 
 @dataclass(frozen=True)
@@ -29,14 +30,29 @@ class Output:
         return f"{self.quantity.title}, standard deviation" if self.row.startswith("sd_") else self.quantity.title
 
     def stem(self, name: Name) -> str:
-        datatype = "fmap" if self.quantity.name == "b1" else "anat"
-        prefix = name.prefix
-        label = self.label
-        # A name may hold `desc` only once, so the input's own, as in desc-preproc, joins ours.
-        if (own := re.search(r"_desc-([^_]+)", prefix)) and "desc-" in label:
-            prefix = prefix.replace(own[0], "")
-            label = label.replace("desc-", f"desc-{own[1]}+")
-        return f"{name.folder}/{datatype}/{prefix}_{label}"
+        return _stem(name, self.label)
+
+
+def _stem(name: Name, label: str) -> str:
+    """Return a map's file without its extension, relative to the dataset."""
+    datatype = "fmap" if label.endswith(B1.file_label) else "anat"
+    prefix = name.prefix
+    # A name may hold `desc` only once, so the input's own, as in desc-preproc, joins ours.
+    if (own := re.search(r"_desc-([^_]+)", prefix)) and "desc-" in label:
+        prefix = prefix.replace(own[0], "")
+        label = label.replace("desc-", f"desc-{own[1]}+")
+    return f"{name.folder}/{datatype}/{prefix}_{label}"
+
+
+def stem_in_space(name: Name, space: Space, label: str) -> str:
+    """Likewise, in another space. Scans that name a space or a resolution of their own keep that in `desc`."""
+    displaced = ("space", "cohort", "res", "desc")
+    entities = [pair for pair in name.entities if pair[0] not in displaced]
+    entities += space.entities
+    described = "+".join(value for key, value in name.entities if key in displaced)
+    if described:
+        entities.append(("desc", described))
+    return _stem(Name(name.label, tuple(entities)), label)
 
 
 STATUS = Output("status", Quantity("status", "label", "Status of the fit"), "desc-status_dseg")
@@ -94,6 +110,10 @@ def store_name(prefix: str) -> str:
 
 def views_name(prefix: str) -> str:
     return f"{STATE}/views/{prefix}.npz"
+
+
+def registration_view_name(prefix: str, space: str) -> str:
+    return f"{STATE}/views/{prefix}.{space}.npz"
 
 
 def transform_name(name: Name, volume: int) -> str:

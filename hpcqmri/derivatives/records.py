@@ -3,14 +3,17 @@
 import re
 from typing import Any
 
+import numpy as np
 from pydantic import Field, field_validator
 
+from hpcqmri.core.grid import Grid
 from hpcqmri.core.schema import Record
 from hpcqmri.estimators.pooling import POOLED_MAP, Pooled
 from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
 from hpcqmri.preprocessing.base import Motion
 from hpcqmri.spec.job import LABELS
 from hpcqmri.spec.recipe import Recipe
+from hpcqmri.spec.spaces import Space
 
 FORMAT = 2
 TISSUES = "tissues"  # the atlas of the classes that were found
@@ -72,6 +75,44 @@ class ExampleFit(Record):
     spectrum: list[tuple[float, float]] = Field(default_factory=list)  # each line's T2 and share
 
 
+class MapInSpace(Record):
+    """One map of a series in another space."""
+
+    label: str  # the end of its files' names
+    title: str
+    unit: str
+    is_estimate: bool
+    stem: str = ""  # of its files, relative to the dataset
+
+    @property
+    def image(self) -> str:
+        return f"{self.stem}.nii.gz"
+
+
+class InSpace(Record):
+    """A series in another space. One that only an atlas came from has neither maps nor a grid."""
+
+    space: Space
+    shape: tuple[int, int, int] | None
+    affine: list[list[float]] | None
+    smoothing: float | None  # mm
+    inputs: dict[str, InputFile]  # by role
+    transform: str  # a sentence on how it got there
+    maps: list[MapInSpace]
+    view: str | None  # the file with the picture of its registration
+    warnings: list[str]
+
+    @property
+    def grid(self) -> Grid | None:
+        return Grid(self.shape, np.array(self.affine)) if self.shape else None
+
+    @property
+    def files(self) -> list[str]:
+        """All that was written of it, relative to the dataset."""
+        files = [f"{entry.stem}.{ending}" for entry in self.maps for ending in ("nii.gz", "json")]
+        return [*files, self.view] if self.view else files
+
+
 class Results(Record):
     """What the summary and the pages show of a subject, beside its maps."""
 
@@ -91,6 +132,7 @@ class Results(Record):
     atlas_motions: dict[str, Motion] | None = None  # of each atlas's own image; earlier releases had one for all
     voxel_ml: float | None = None  # a voxel's volume; earlier releases kept none
     choices: list[str] = Field(default_factory=list)  # what the estimator chose by itself, in sentences
+    spaces: dict[str, InSpace] = Field(default_factory=dict)  # by label
     examples: list[ExampleFit]
     echo_times: list[float] | None  # if the volumes are one decay
     centre: list[int]  # where the page cuts its planes
@@ -132,8 +174,12 @@ class Results(Record):
         return self.pooled.get(atlas, {}) if found.row == POOLED_MAP else {}
 
     @property
+    def space_warnings(self) -> list[str]:
+        return list(dict.fromkeys(warning for space in self.spaces.values() for warning in space.warnings))
+
+    @property
     def all_warnings(self) -> list[str]:
-        return [*self.warnings, *self.label_warnings]
+        return [*self.warnings, *self.label_warnings, *self.space_warnings]
 
 
 class SubjectRecord(Record):
@@ -151,6 +197,7 @@ class SubjectRecord(Record):
     files: list[str]  # all that it writes, relative to the dataset
     written: dict[str, OwnFile] | None = None
     results: Results | None = None
+    lacks_spaces: bool = False  # its run has yet to write its maps in other spaces
 
     @field_validator("inputs", mode="before")
     @classmethod

@@ -80,7 +80,9 @@ class SubjectState:
             return State.ABSENT
         if self.error:
             return State.FAILED
-        return State.DONE if self.results else State.PENDING
+        if self.results and self.record and not self.record.lacks_spaces:
+            return State.DONE
+        return State.PENDING
 
 
 def list_subjects(dataset: Dataset) -> list[Listed]:

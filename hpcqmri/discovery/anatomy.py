@@ -37,6 +37,10 @@ def is_thick_enough(grid: Grid) -> bool:
     return _thickness(grid) >= _THINNEST_SLAB and min(grid.shape) >= _FEWEST_SLICES
 
 
+def is_whole_head(grid: Grid) -> bool:
+    return _thickness(grid) >= _WHOLE_HEAD
+
+
 @dataclass(frozen=True)
 class SeriesAnatomy:
     """What is known of a series before its anatomy is planned."""
@@ -148,7 +152,8 @@ class _ImageSearch:
         return None
 
 
-def _can_register(series: SeriesAnatomy, image: Path, own: Grid, warnings: list[str]) -> bool:
+def can_register(series: SeriesAnatomy, image: Path, own: Grid, warnings: list[str]) -> bool:
+    """Return whether an image on the grid `own` can be registered to a series. If not, a warning says why."""
     if not (own.placed and series.grid.placed):
         raise InputError(f"anatomy.image: {image} or the scans have no affine, so they can't be registered")
     thin = min(series.grid, own, key=_thickness)
@@ -183,10 +188,10 @@ def plan_anatomy(
     image = search.main_image(images, brain or table.tissues)
     moving = [path for path in images if images[path] == image]
     grids = {other: open_map(other).grid for other in images.values() if other != image}
-    registered = [other for other in grids if _can_register(series, other, grids[other], warnings)]
+    registered = [other for other in grids if can_register(series, other, grids[other], warnings)]
     further = tuple((path, other) for path, other in images.items() if other in registered)
     grid = open_map(image).grid if image else series.grid
-    registers = image is not None and _can_register(series, image, grid, warnings)
+    registers = image is not None and can_register(series, image, grid, warnings)
     brain = brain and _has_whole_head(series, image, warnings)
     basis = next((row for row in _TISSUE_MAPS if row in series.maps), None) if table.tissues and not image else None
     if table.tissues and not (image or basis):

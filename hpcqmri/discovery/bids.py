@@ -74,7 +74,8 @@ def subject_labels(root: Path) -> list[str]:
     return sorted(labels, key=by_number)
 
 
-def _folders(root: Path, label: str, datatype: str) -> list[Path]:
+def datatype_folders(root: Path, label: str, datatype: str) -> list[Path]:
+    """Return a subject's folders of one datatype, such as "anat": its own, and those of its sessions."""
     subject = root / f"sub-{label}"
     names = _names_in(subject)
     sessions = [subject / name for name in names if name.startswith("ses-")]
@@ -90,14 +91,14 @@ def session_labels(root: Path, label: str) -> list[str]:
 
 
 def images(root: Path, label: str, datatype: str, suffix: str | None) -> list[File]:
-    return [file for folder in _folders(root, label, datatype) for file in _files(folder, suffix, False)]
+    return [file for folder in datatype_folders(root, label, datatype) for file in _files(folder, suffix, False)]
 
 
 def images_in_any_case(root: Path, label: str, suffixes: Sequence[str]) -> list[File]:
     """Return the images in anat/ with these suffixes. Of two that differ only in its case, BIDS's spelling is taken."""
     endings = tuple(f"_{suffix.lower()}{extension}" for suffix in suffixes for extension in (".nii", ".nii.gz"))
     files: dict[tuple[Path, str], File] = {}
-    for folder in _folders(root, label, "anat"):
+    for folder in datatype_folders(root, label, "anat"):
         names = [name for name in _names_in(folder) if name.lower().endswith(endings)]
         for match in filter(None, map(_NAME.fullmatch, names)):
             key = folder, f"{match[1]}{match[2].lower()}.{match[3]}"

@@ -3,19 +3,22 @@
 import functools
 import glob
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcqmri.core.errors import InputError
-from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.acquisition_checks import decoded_map
-from hpcqmri.discovery.anatomy import ImageFinder, SeriesAnatomy, plan_anatomy
+from hpcqmri.discovery.anatomy import SeriesAnatomy, plan_anatomy
 from hpcqmri.discovery.bids import session_of
-from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile
+from hpcqmri.discovery.bids_auxiliary import AuxiliaryFile, AuxiliarySearch
 from hpcqmri.discovery.matching import Match, match
 from hpcqmri.discovery.patterns import SESSION, SUBJECT
+from hpcqmri.discovery.routes import OutputSpace
+from hpcqmri.discovery.spaces import SpacePlanner
 from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Atlas, Name, Subject
+from hpcqmri.discovery.templates import CommonSpaces
 from hpcqmri.discovery.volumes import VolumeList, arrange
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.pooling import PoolsRegions
@@ -49,7 +52,7 @@ class SeriesFiles:
     auxiliary: dict[str, AuxiliaryFile] = field(default_factory=dict)  # by role
     atlases: dict[str, Path] = field(default_factory=dict)
     probabilities: dict[str, tuple[Path, ...]] = field(default_factory=dict)  # further atlases
-    find_anatomical_image: ImageFinder | None = None
+    search: AuxiliarySearch | None = None  # in a BIDS dataset
     several_sessions: bool = False
     session: str | None = None  # as it stands in the paths of `images`
     b1_scan: FlipFiles | None = None
@@ -71,6 +74,7 @@ class SubjectChecker:
     name: Name
     found: SeriesFiles
     listings: Listings
+    common: CommonSpaces | None = None  # if the job has spaces or a template's atlases
 
     def _files(self, pattern: str) -> list[Path]:
         session = self.found.session or dict(self.name.entities).get("ses", "")
@@ -197,23 +201,29 @@ class SubjectChecker:
             return False
         return any(map(is_present, paths))
 
-    def _anatomy(
-        self, grid: Grid, mask: Path | None, atlases: dict[str, Atlas], lesions: Path | None, estimator: Estimator
-    ) -> Anatomy:
-        table = self.job.tables.anatomy
-        found = self.found
-        as_they_are = not self.job.tables.input.resample
-        series = SeriesAnatomy(
-            self.name,
-            grid,
-            mask,
-            [atlas.labels for atlas in atlases.values()],
-            found.several_sessions,
-            estimator.needed,
-            lesions,
-        )
-        stated = self._file(table.image) if table.image else None
-        return plan_anatomy(table, series, stated, found.find_anatomical_image, searches=not as_they_are)
+    @property
+    def _stated_image(self) -> Path | None:
+        pattern = self.job.tables.anatomy.image
+        return self._file(pattern) if pattern else None
+
+    def _anatomy(self, series: SeriesAnatomy) -> Anatomy:
+        find_image = self.found.search.anatomical_image if self.found.search else None
+        searches = self.job.tables.input.resample
+        return plan_anatomy(self.job.tables.anatomy, series, self._stated_image, find_image, searches)
+
+    def _in_spaces(
+        self, series: SeriesAnatomy, anatomy: Anatomy, taken: Collection[str]
+    ) -> tuple[tuple[OutputSpace, ...], dict[str, Atlas]]:
+        """Return the series' other spaces, and the atlases that come from templates, by names that aren't `taken`."""
+        if not self.common:
+            return (), {}
+        planner = SpacePlanner(self.common, series, anatomy, self._stated_image, self.found.search)
+        atlases = {}
+        for name, atlas in planner.atlases.items():
+            if name in (*taken, LESIONS, "tissues"):
+                name = f"{name}-{self.common.atlases[name].space.name}"
+            atlases[name] = atlas
+        return planner.spaces(), atlases
 
     def subject(self) -> Subject:
         job = self.job
@@ -240,7 +250,12 @@ class SubjectChecker:
         lesions = self._lesions()
         if lesions and LESIONS in atlases:  # the name of the atlas that it adds
             atlases[f"{LESIONS}-given"] = atlases.pop(LESIONS)
-        anatomy = self._anatomy(reference.image.grid, mask, atlases, lesions, writing)
+        drawn = [atlas.labels for atlas in atlases.values()]
+        grid = reference.image.grid
+        series = SeriesAnatomy(self.name, grid, mask, drawn, found.several_sessions, writing.needed, lesions)
+        anatomy = self._anatomy(series)
+        spaces, of_templates = self._in_spaces(series, anatomy, atlases)
+        atlases |= of_templates
         if atlases or lesions or anatomy.tissues:
             writing = _for_regions(writing)
         searched = [ANATOMICAL_IMAGE] if anatomy.image and not job.tables.anatomy.image else []
@@ -265,4 +280,5 @@ class SubjectChecker:
             overruled=tuple(source.overrule),
             field_strength=first.sidecar.number("MagneticFieldStrength"),
             lesions=lesions,
+            spaces=spaces,
         )

@@ -1,5 +1,6 @@
 """From a job to its subjects, each checked: every header and every sidecar, before any work."""
 
+import contextlib
 import itertools
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,6 +23,7 @@ from hpcqmri.discovery.patterns import SESSION, SUBJECT, has_field, sessions_of,
 from hpcqmri.discovery.readings import reading_of
 from hpcqmri.discovery.selection import used_scans
 from hpcqmri.discovery.subjects import Cohort, Name, Subject, session_in, session_named
+from hpcqmri.discovery.templates import SAMPLED_SUBJECTS, CommonSpaces, asks_for_spaces, common_spaces
 from hpcqmri.estimators import estimator_class
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.bids_suffixes import STAND_INS, SUFFIXES
@@ -67,6 +69,7 @@ class _LabelChecker:
     finished: Finished | None
     sessions: frozenset[str]  # none stands for all
     allows_absent: bool
+    common: CommonSpaces | None
     listings: Listings = field(default_factory=Listings)
 
     def __call__(self, label: str) -> list[_Checked]:
@@ -89,7 +92,8 @@ class _LabelChecker:
                 checked.append(_Checked(name, None, is_absent=True))
                 continue
             try:
-                checked.append(_Checked(name, SubjectChecker(self.job, name, find(), self.listings).subject()))
+                checker = SubjectChecker(self.job, name, find(), self.listings, self.common)
+                checked.append(_Checked(name, checker.subject()))
             except Unfetched as error:
                 checked.append(_Checked(name, error, name in (self.finished or ())))
             except InputError as error:
@@ -151,7 +155,11 @@ def find_subjects(
     by_name = is_one_subject or bool(wanted)
     cohort = Cohort([], {}, single, everyone, by_name, sessions=frozenset(map(session_named, sessions)))
     roots = _roots(job, finished) if source.bids else None
-    checker = _LabelChecker(job, roots, finished, cohort.sessions, allows_absent)
+    common = None
+    if asks_for_spaces(job):
+        sample = dict.fromkeys([*labels[:SAMPLED_SUBJECTS], *asked_for[:SAMPLED_SUBJECTS]])
+        common = common_spaces(job, [folder for label in sample for folder in _anatomy_folders(job, roots, label)])
+    checker = _LabelChecker(job, roots, finished, cohort.sessions, allows_absent, common)
     estimators = _SharedEstimators()
     taken = set()
     sessions_found = set()
@@ -272,6 +280,19 @@ def _roots(job: Job, finished: Finished | None) -> Roots:
     return Roots.of(job.path(source.bids or ""), derivatives, finished.atlas_sources() if finished else {})
 
 
+def _anatomy_folders(job: Job, roots: Roots | None, label: str) -> list[Path]:
+    """Return the folders in which sMRIPrep may have left a subject's images."""
+    folders = []
+    pattern = job.tables.anatomy.image
+    with contextlib.suppress(InputError):  # the subject's own check will say what is wrong
+        if pattern:
+            folders += [path.parent for path in expand_pattern(job, Listings(), pattern.replace(SESSION, "*"), label)]
+    for root in (*roots.named, *roots.found) if roots else ():
+        with contextlib.suppress(InputError):
+            folders += bids.datatype_folders(root, label, "anat")
+    return folders
+
+
 def _in_bids(job: Job, roots: Roots, label: str, allows_absent: bool) -> Candidates:
     source = job.tables.input
     root = job.path(source.bids or "")
@@ -305,7 +326,7 @@ def _in_bids(job: Job, roots: Roots, label: str, allows_absent: bool) -> Candida
             found.probabilities = search.probability_maps()
         if not source.lesions and LESIONS not in source.labels:
             found.lesions = lesion_mask(search)
-        found.find_anatomical_image = search.anatomical_image
+        found.search = search
         if _lacks_b1(job) and not job.finds_b1 and "b1 map" not in found.auxiliary:
             found.b1_scan = search.b1_scan(found.listed.files[0].image.grid)
         found.several_sessions = len({dict(sibling).get("ses") for sibling in siblings}) > 1

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcqmri.core.arrays import digest
+from hpcqmri.discovery.routes import OutputSpace, Route
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.freesurfer import image_beside
 from hpcqmri.io.images.nifti import halves
@@ -25,12 +26,24 @@ class Atlas:
     labels: Path
     names: Path | None
     probabilities: tuple[Path, ...] = ()  # in place of labels; `labels` is then the first
+    route: Route | None = None  # if it is in a template's space
 
     @property
     def pattern(self) -> str:
         """What a job would call it."""
         name = re.sub(r"_label-[^_]+", "_label-*", self.labels.name) if self.probabilities else self.labels.name
         return str(self.labels.with_name(name))
+
+    def files(self, role: str) -> dict[str, Path]:
+        """Return all that its regions depend on, by roles that start with its own."""
+        files = {role: self.labels}
+        if self.names:
+            files[f"{role}, named"] = self.names
+        for number, path in enumerate(self.probabilities[1:], 2):
+            files[f"{role}, class {number}"] = path
+        if self.route:
+            files |= {f"{role}, {part}": path for part, path in self.route.files.items()}
+        return files
 
 
 @dataclass(frozen=True)
@@ -119,6 +132,7 @@ class Subject:
     field_strength: float | None = None  # T
     overruled: tuple[str, ...] = ()  # scans' keys in which the job wins over the sidecars
     lesions: Path | None = None  # their mask
+    spaces: tuple[OutputSpace, ...] = ()
 
     def open_stack(self) -> Stack:
         model = self.estimator.problem.model
@@ -165,13 +179,32 @@ class Subject:
         return _with_other_halves(files)
 
     @property
+    def routes(self) -> list[Route]:
+        """The routes of its spaces and of its atlases, each once."""
+        routes = [space.route for space in self.spaces]
+        routes += [atlas.route for atlas in self.atlases.values() if atlas.route]
+        return list(dict.fromkeys(routes))
+
+    @property
+    def own_atlases(self) -> dict[str, Atlas]:
+        """Those that were drawn on its own head, and not on a template."""
+        return {name: atlas for name, atlas in self.atlases.items() if not atlas.route}
+
+    @property
     def label_files(self) -> dict[str, Path]:
         """The files that only its statistics depend on."""
-        files = {f"{LABELS}, {ANATOMICAL_IMAGE}": self.anatomy.image} if self.anatomy.image else {}
+        files = self.own_label_files
         for name, atlas in self.atlases.items():
-            role = role_of_atlas(name)
-            files |= {role: atlas.labels} | ({f"{role}, named": atlas.names} if atlas.names else {})
-            files |= {f"{role}, class {number}": path for number, path in enumerate(atlas.probabilities[1:], 2)}
+            if atlas.route:
+                files |= atlas.files(role_of_atlas(name))
+        return files
+
+    @property
+    def own_label_files(self) -> dict[str, Path]:
+        """Those files, without what only a template's atlases need."""
+        files = {f"{LABELS}, {ANATOMICAL_IMAGE}": self.anatomy.image} if self.anatomy.image else {}
+        for name, atlas in self.own_atlases.items():
+            files |= atlas.files(role_of_atlas(name))
         if self.lesions:
             files[LESION_MASK] = self.lesions
         for number, image in enumerate(self.anatomy.further_images, 2):
@@ -182,7 +215,7 @@ class Subject:
     def label_keys(self) -> dict[str, Any]:
         """Its atlases, as [input] would name them. A job states one image, so those that need another are left out."""
         astray = {path for path, image in self.anatomy.further if image != image_beside(path)}
-        atlases = {name: atlas for name, atlas in self.atlases.items() if atlas.labels not in astray}
+        atlases = {name: atlas for name, atlas in self.own_atlases.items() if atlas.labels not in astray}
         tables = {
             "labels": {name: atlas.pattern for name, atlas in atlases.items()},
             "label_names": {name: str(atlas.names) for name, atlas in atlases.items() if atlas.names},

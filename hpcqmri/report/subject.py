@@ -14,6 +14,7 @@ from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outliers import OutlierReport
 from hpcqmri.derivatives.outputs import STATUS
 from hpcqmri.derivatives.records import MapSummary, Results
+from hpcqmri.derivatives.spaces import read_planes
 from hpcqmri.estimators.status import Status
 from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.physics.parameters import B0, B1, Quantity
@@ -57,6 +58,16 @@ class Panel:
     scale: Scale
     bars: list[tuple[float, str]]
     look_for: str
+
+
+@dataclass(frozen=True)
+class Registration:
+    """The anatomical image in a template's space."""
+
+    template: str
+    how: str
+    planes: list[pictures.Plane]
+    has_outlines: bool
 
 
 def _is_rounding(entry: MapSummary, results: Results) -> bool:
@@ -114,6 +125,22 @@ def _axis(results: Results) -> VolumeAxis | None:
     return None
 
 
+def _registrations(dataset: Dataset, results: Results) -> list[Registration]:
+    """Return the picture of each registration to a template. Its resolutions share one."""
+    by_template = {space.space.in_transforms: space for space in results.spaces.values() if space.view}
+    registrations = []
+    for name, space in by_template.items():
+        stored = read_planes(dataset.root / str(space.view))
+        brightest = max(float(np.quantile(plane.image, 0.995)) for plane in stored) or 1.0
+        planes = []
+        for plane in stored:
+            outlined = plane.outlines > 0, plane.outlines > 1
+            painter = pictures.Painter(plane.image, pictures.colour_map("grayC"), (0, brightest), outlined=outlined)
+            planes += painter.planes(plane.affine, [0, 0, 0])
+        registrations.append(Registration(name, space.transform, planes, bool(stored[0].outlines.any())))
+    return registrations
+
+
 def write_subject_page(dataset: Dataset, prefix: str, path: Path, outlier_report: OutlierReport) -> None:
     """Draw a subject's page from its stored results."""
     results = dataset.require_results(prefix)
@@ -167,6 +194,7 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path, outlier_report
         mosaic=lead.mosaic(affine, results.placed),
         overlay=overlay and overlay.planes(affine, centre, results.placed),
         beneath=beneath,
+        registrations=_registrations(dataset, results),
         status_planes=pictures.planes(status, affine, results.centre, palette, (0, len(palette) - 1), results.placed),
         status=shares,
         fits=[fit_chart(example, _axis(results)) for example in results.examples],

@@ -30,6 +30,7 @@ from hpcqmri.spec.function import SignalFunction, signal_function
 from hpcqmri.spec.function_settings import by_volume
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, parse_value, tissue_named
 from hpcqmri.spec.scans import parse_scans, scan_keys, with_pulse_samples
+from hpcqmri.spec.spaces import smoothing_width, valid_spaces
 from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 
 
@@ -135,6 +136,7 @@ class AnatomyTable(Table):
     image: Annotated[PathText | None, Exempt.FINDS_FILES] = None
     brain: bool = False
     tissues: Annotated[bool, Exempt.NO_REFIT] = False
+    atlases: Annotated[list[PathText], OneOrMany, Exempt.NO_REFIT] = Field(default_factory=list)
 
 
 class OutputTable(Table):
@@ -142,6 +144,8 @@ class OutputTable(Table):
     maps: Annotated[list[Annotated[str, AnyCase]], OneOrMany] = Field(default_factory=list)
     report: bool = True
     method: MethodName | None = None
+    spaces: Annotated[list[str], OneOrMany, AfterValidator(valid_spaces)] = Field(default_factory=list)
+    tissue_smoothing: Annotated[float, BeforeValidator(smoothing_width)] | None = None  # mm
 
 
 class JobFile(Table):

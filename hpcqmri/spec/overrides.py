@@ -24,7 +24,7 @@ _KEY = re.compile(r"[\w+-]+(\.[\w+-]+)+")
 _PATH_KEY = re.compile(
     r"input\.(images|bids|derivatives|mask|lesions)|input\.(labels|label_names)(\.[^.]+)?"
     r"|input\.known\.[^.]+(\.path|\.second)?"
-    rf"|anatomy\.image|output\.dir|estimator\.model|model\.function|scans\.slice_profile\.({'|'.join(PULSE_KEYS)})"
+    rf"|anatomy\.(image|atlases)|output\.dir|estimator\.model|model\.function|scans\.slice_profile\.({'|'.join(PULSE_KEYS)})"
 )
 _TIME = re.compile(r"[-+.\de]+\s*[muµμ]?s(ec)?", re.IGNORECASE)
 _TOKEN = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|[^][{},=\s][^][{},=]*""")

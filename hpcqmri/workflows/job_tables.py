@@ -73,10 +73,11 @@ def job_tables(job: Job, folder: Path) -> Settings:
     """Return the tables of the same job for a file in `folder`, without `[simulate]` and the output's folder."""
     anatomy = job.tables.anatomy
     image = _pattern(job, anatomy.image, folder) if anatomy.image else None
+    atlases = [job.path(text) for text in anatomy.atlases]
     tables = {
         "input": _without_empty(_input_table(job, folder)),
         "preprocess": job.tables.preprocess,
-        "anatomy": anatomy.model_dump() | {"image": image},
+        "anatomy": _without_empty(anatomy.model_dump() | {"image": image, "atlases": atlases}),
         "scans": job.tables.scans,
         "model": _without_empty(_model_table(job, folder)),
         "estimator": _estimator_table(job),

@@ -19,7 +19,7 @@ from hpcqmri.io.images.maps import MapReader
 from hpcqmri.io.label_names import read_label_names, table_beside
 from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.spec.job import LABELS
-from hpcqmri.workflows.mapping.preprocess.anatomy import moved_labels
+from hpcqmri.workflows.mapping.preprocess.anatomy import read_labels
 from hpcqmri.workflows.simulate.files import TRUTH
 
 _FIRST_SESSION = "1"  # of a simulation, whose labels lie where the head then did
@@ -35,7 +35,9 @@ class Atlas(NamedTuple):
         """Return the label of each of a grid's `voxels`."""
         if self.matrix is None:
             return MapReader(grid, remarks, self.resample).labels(self.path, voxels)
-        return moved_labels(self.path, self.matrix, grid)[voxels]
+        from hpcqmri.preprocessing.resampling import move_labels
+
+        return move_labels(read_labels(self.path), self.matrix, grid).ravel("F")[voxels]
 
 
 class Masks(NamedTuple):

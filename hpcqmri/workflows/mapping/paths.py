@@ -8,15 +8,17 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.derivatives.layout import Dataset, record_name
 from hpcqmri.derivatives.records import SubjectRecord
-from hpcqmri.discovery.subjects import Subject
+from hpcqmri.discovery.subjects import Subject, participant_of
 from hpcqmri.io.storage.files import look_again
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.runtime.cache import Cache
 from hpcqmri.runtime.lease import WriteLease
+from hpcqmri.runtime.session import STATE
 from hpcqmri.runtime.work_dir import WORK_MARK, require_variables
 from hpcqmri.workflows.mapping.tiling import LONGEST_TILE
 from hpcqmri.workflows.mapping.workspace import Workspace
 
+WARPS = "warps"
 UNSHARED_WORK = (
     "the workers don't share the --work-dir. A node's own folder works only where a job takes whole subjects, which"
     " must be short and outnumber the cores. Give a shared folder, or none"
@@ -33,6 +35,7 @@ class RunPaths:
     work_has_variables: bool = False  # such as $TMPDIR, for the job that takes a whole subject to expand
     method: str = ""  # its folder's name, in a run of several
     shared_anatomy: Path | None = None  # where those methods keep what they have in common, by participant
+    warps: Path | None = None  # likewise, the registrations to templates, which outlast the run
 
     @property
     def work_mark(self) -> Path:
@@ -101,6 +104,11 @@ class SubjectRun:
         if self.paths.work_has_variables:
             work = Path(os.path.expandvars(work))
         return work / self.prefix
+
+    @property
+    def warps_folder(self) -> Path:
+        """Holds the subject's registrations to templates."""
+        return (self.paths.warps or self.paths.dataset.root / STATE / WARPS) / participant_of(self.prefix)
 
     def workspace(self, token: str | None = None) -> Workspace:
         """Return this run's workspace, or another's. Each has its own, so an earlier run's late task does no harm."""

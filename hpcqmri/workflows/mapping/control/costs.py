@@ -15,11 +15,14 @@ from hpcqmri.runtime.placement import Cost
 from hpcqmri.workflows.mapping.control.memory import Extent, footprint_of
 from hpcqmri.workflows.mapping.ingest.chunking import voxel_seconds
 from hpcqmri.workflows.mapping.preprocess.anatomy import anatomy_seconds
+from hpcqmri.workflows.mapping.preprocess.warps import REGISTRATION_SECONDS
 
 _MASKED = 0.3  # of a grid, until its voxels are found
 _LEAST_SECONDS = 0.15  # to read and write any subject
 _SECONDS_PER_READ = 1e-8  # for a voxel of the grid, in each volume
 _SECONDS_PER_WRITE = 2.5e-8  # and in each row of results
+_SECONDS_PER_ROUTE = 3.0  # to register its image to the scans, and to read its transform
+_SECONDS_PER_RESAMPLED = 6e-8  # for a voxel of each map in another space
 _PAGE_BYTES = 8_000_000  # at most, with its views
 
 
@@ -53,10 +56,32 @@ class SubjectSize:
         return _LEAST_SECONDS + self.subject.grid_size * self._result_rows * _SECONDS_PER_WRITE
 
     @property
+    def _values_in_spaces(self) -> int:
+        """The voxels of all its maps in other spaces, of which smoothing adds two for each."""
+        voxels = 0
+        for space in self.subject.spaces:
+            if space.grid:
+                voxels += 3 * space.grid.size if space.smoothing else space.grid.size
+        return voxels and voxels * len(every_output(self.subject))
+
+    @property
+    def resampling_seconds(self) -> float:
+        return _SECONDS_PER_ROUTE * len(self.subject.routes) + _SECONDS_PER_RESAMPLED * self._values_in_spaces
+
+    @property
+    def space_seconds(self) -> float:
+        """For registering to templates, and for writing its maps in other spaces."""
+        if not self.subject.routes:
+            return 0.0
+        registrations = sum(route.is_registered for route in self.subject.routes)
+        return registrations * REGISTRATION_SECONDS + self.resampling_seconds
+
+    @property
     def computing_seconds(self) -> float:
-        """For the steps before the fit, and the fit."""
+        """For the steps before the fit, the fit, and the other spaces."""
         subject = self.subject
-        return self.voxels * voxel_seconds(subject) + subject.preprocessing_seconds + anatomy_seconds(subject)
+        before = subject.preprocessing_seconds + anatomy_seconds(subject)
+        return before + self.voxels * voxel_seconds(subject) + self.space_seconds
 
     @property
     def seconds(self) -> float:
@@ -77,12 +102,14 @@ class SubjectSize:
 
     def result_bytes(self, rows: int) -> int:
         """Return the size of its page, and of so many maps as NIfTI and as zarr. Noise hardly compresses."""
-        return round(2 * 3.5 * self.voxels * rows) + min(_PAGE_BYTES, 300_000 + 20 * self.subject.grid_size)
+        values = 2 * self.voxels * rows + _MASKED * self._values_in_spaces
+        return round(3.5 * values) + min(_PAGE_BYTES, 300_000 + 20 * self.subject.grid_size)
 
     def traffic(self, on_scratch: bool) -> int:
         """Return the bytes that it reads from and writes to the shared file system."""
         subject = self.subject
         files = {*subject.files.values(), *subject.label_files.values()}
+        files.update(path for route in subject.routes for path in route.files.values())
         inputs = sum(map(size_of, files))
         passes = 2 if subject.mask else 3  # for the checksum, for the fit, and to find the object
         results = self.result_bytes(len(every_output(subject)) - 1 + len(spectrum_axis(subject.estimator)))

@@ -10,6 +10,7 @@ import numpy as np
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import by_cause
+from hpcqmri.derivatives import spaces
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.outputs import every_output, files_of
 from hpcqmri.discovery.bids_methods import Method
@@ -105,7 +106,8 @@ def _files_of_subject(subject: Subject, grid: Grid) -> int:
     outputs = files_of(subject)
     maps = len(every_output(subject))
     zarr_files = maps * (1 + math.ceil(grid.shape[2] / slab_depth(grid))) + len(spectrum_axis(subject.estimator))
-    return len(outputs) + zarr_files + 1
+    in_spaces = 2 * maps * sum(space.grid is not None for space in subject.spaces)
+    return len(outputs) + zarr_files + in_spaces + 1
 
 
 def forecast(
@@ -198,7 +200,12 @@ def _forecast(
         fits = math.ceil(chunks / tiled.tiling.chunks_per_block)
         tiles = fits * len(tiled.tiling.ranges)
         tasks["search"] = tiles * count
-    tasks |= {"fit": fits * count, "export": count, "report": pages * count}
+    tasks |= {"fit": fits * count, "export": count}
+    if registrations := sum(route.is_registered for route in subject.routes):
+        tasks["normalise"] = registrations * count
+    if subject.spaces:
+        tasks["spaces"] = count
+    tasks["report"] = pages * count
     footprint = _footprint(sizes, first, survey, grid, chunk)
     memory = _memory(footprint, len(sizes), cluster)
     warnings = [*survey.remarks.warnings, *subject.anatomy.warnings]
@@ -209,6 +216,10 @@ def _forecast(
     seconds = None
     if first.cost.is_known:
         seconds = max(len(sizes) * first.seconds, sum(size.seconds for size in sizes)) + preparing
+    remarks = [*estimator.problem.notes, *survey.remarks.notes]
+    remarks += [f"For {space.space.label}: {spaces.described(space.route)}" for space in subject.spaces]
+    if work_plan.remove:
+        remarks.append(work_plan.removal)
     return Forecast(
         subjects=count,
         refused=refused,
@@ -225,7 +236,7 @@ def _forecast(
         files=count * (_files_of_subject(subject, grid) + pages) + 9 + pages,
         work_files=min(count, window(cluster.total_cores)) * (4 + 3 * chunks + tiles) + steps,
         script=job_script(cluster, jobs),
-        remarks=[*estimator.problem.notes, *survey.remarks.notes, *([work_plan.removal] if work_plan.remove else [])],
+        remarks=remarks,
         warnings=warnings,
         sizes=sizes,
         footprint=footprint,

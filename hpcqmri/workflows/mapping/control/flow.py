@@ -21,13 +21,20 @@ from hpcqmri.runtime.waits import scaled
 from hpcqmri.workflows.mapping.control.costs import SubjectSize
 from hpcqmri.workflows.mapping.control.resume import Need
 from hpcqmri.workflows.mapping.export.copying import copy_results
+from hpcqmri.workflows.mapping.export.spaces import write_spaces
 from hpcqmri.workflows.mapping.export.task import export, parts_of, write_ahead
 from hpcqmri.workflows.mapping.export.update_statistics import update_statistics
 from hpcqmri.workflows.mapping.fit.graph import fitting_tasks
 from hpcqmri.workflows.mapping.ingest.task import IngestResult, ingest, read_ahead
 from hpcqmri.workflows.mapping.paths import RunPaths, SubjectRun
 from hpcqmri.workflows.mapping.preprocess.anatomy import anatomy_seconds
-from hpcqmri.workflows.mapping.preprocess.task import anatomy_tasks, has_early_steps, identify, preprocessing_tasks
+from hpcqmri.workflows.mapping.preprocess.task import (
+    anatomy_tasks,
+    has_early_steps,
+    identify,
+    preprocessing_tasks,
+    registration_tasks,
+)
 from hpcqmri.workflows.mapping.workspace import LARGE_GRID, pools_voxels
 
 log = logging.getLogger("hpcqmri")
@@ -78,7 +85,9 @@ class SubjectFlow:
         elif need is Need.STATISTICS and pools_voxels(run.subject):
             cost = size.cost._replace(seconds=size.seconds - size.voxels * run.subject.estimator.seconds_per_voxel)
         else:
-            cost = Cost(size.writing_seconds + anatomy_seconds(run.subject), footprint=size.footprint)
+            cost = Cost(
+                size.writing_seconds + anatomy_seconds(run.subject) + size.space_seconds, footprint=size.footprint
+            )
         return cls(run, need, cost, wants_page, is_only_subject)
 
     @property
@@ -93,33 +102,49 @@ class SubjectFlow:
         run = replace(self.run, cores=self.seat.cores, in_one_job=self.seat.in_one_job)
         need = self.need
         if self.seat.in_one_job and run.is_finished():  # its bundle or its job was started again
-            need = Need.PAGE
+            need = Need.SPACES if run.subject.spaces else Need.PAGE
         if need is Need.MAPS and self.seat.scratch and not run.work_folder.exists():
             return (yield from self._on_scratch_if_possible(run, self.seat.scratch))
         return (yield from self._in_place(run, need))
 
     def _in_place(self, run: SubjectRun, need: Need) -> Phases:
+        """Run the phases that the subject needs, until one doesn't succeed."""
         outcome = Outcome(Mapped())
-        if need is not Need.PAGE and has_early_steps(run.subject):
+        if need is not Need.PAGE:
+            outcome = yield from self._run(run, registration_tasks(run), outcome)
+        if need in (Need.MAPS, Need.STATISTICS) and not outcome.error:
+            outcome = yield from self._on_own_grid(run, need)
+        if need is not Need.PAGE and run.subject.spaces:
+            seconds = SubjectSize.guessed(run.subject).resampling_seconds
+            moving = Task(f"spaces-{self.key}", "spaces", write_spaces, (run,), seconds=seconds)
+            outcome = yield from self._run(run, [moving], outcome)
+        if self.wants_page:
+            drawing = Task(f"report-{self.key}", "report", report, (run.paths, run.prefix, self.run.paths.dataset))
+            outcome = yield from self._run(run, [drawing], outcome)
+        return outcome
+
+    def _run(self, run: SubjectRun, tasks: list[Task], so_far: Outcome) -> Phases:
+        """Run tasks that a finished subject may need too, if all has gone well. Return their failure, or `so_far`."""
+        if so_far.error or so_far.lacks or not tasks:
+            return so_far
+        outcomes = yield [replace(task, is_on_scratch=self._is_private(run)) for task in tasks]
+        return first_failure(outcomes) or so_far
+
+    def _on_own_grid(self, run: SubjectRun, need: Need) -> Phases:
+        """Make the subject's maps, or only their statistics."""
+        if has_early_steps(run.subject):
             identifying = Task(f"identify-{self.key}", "identify", identify, (run,))
             identified = (yield self._own(run, [identifying]))[identifying.key]
             if identified.error:
                 return identified
             run = replace(run, identified=identified.value or {})  # a finished subject has none, and needs none
-        if need is Need.MAPS or (need is Need.STATISTICS and pools_voxels(run.subject)):
-            outcome = yield from self._map_despite_damage(run)
-        elif need is Need.STATISTICS:
-            steps = anatomy_tasks(run, (), refits=False)
-            needs = tuple(task.key for task in steps)
-            updating = Task(f"statistics-{self.key}", "export", update_statistics, (run,), needs)
-            outcomes = yield self._own(run, [*steps, updating])
-            outcome = first_failure(outcomes) or outcome
-        if self.wants_page and not outcome.error and not outcome.lacks:
-            arguments = run.paths, run.prefix, self.run.paths.dataset
-            drawing = Task(f"report-{self.key}", "report", report, arguments, is_on_scratch=self._is_private(run))
-            outcomes = yield [drawing]
-            outcome = first_failure(outcomes) or outcome
-        return outcome
+        if need is Need.MAPS or pools_voxels(run.subject):
+            return (yield from self._map_despite_damage(run))
+        steps = anatomy_tasks(run, (), refits=False)
+        needs = tuple(task.key for task in steps)
+        updating = Task(f"statistics-{self.key}", "export", update_statistics, (run,), needs)
+        outcomes = yield self._own(run, [*steps, updating])
+        return first_failure(outcomes) or Outcome(Mapped())
 
     def _on_scratch_if_possible(self, run: SubjectRun, scratch: Path) -> Phases:
         """Work on scratch. If that fails or is cut off, the next try is in the shared folder, and resumes by chunk."""

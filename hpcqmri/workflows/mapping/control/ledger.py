@@ -21,6 +21,7 @@ from hpcqmri.runtime.helpers import Helpers
 from hpcqmri.runtime.session import Session, exclusive_access, runs_folder
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.recipe import Recipe
+from hpcqmri.spec.spaces import parse_spaces
 from hpcqmri.workflows.mapping.control.dropped import dropped_note, find_cohort, first_problem
 from hpcqmri.workflows.mapping.control.resume import Inputs, WorkPlan, check_job, plan_work
 from hpcqmri.workflows.mapping.control.tables import summarise_cohort
@@ -49,7 +50,7 @@ def begin(job: Job, cohort: Cohort, session: Session, work_plan: WorkPlan, overw
         check_job(dataset, job, cohort, overwrite, busy)
         if work_plan.remove:
             log.info("%s", work_plan.removal)
-        if work_plan.remove or work_plan.fit or work_plan.update_statistics:
+        if work_plan.remove or work_plan.fit or work_plan.update_statistics or work_plan.add_spaces:
             dataset.cohort_page.unlink(missing_ok=True)
             Dataset(top_of(dataset)).cohort_page.unlink(missing_ok=True)
         helpers.for_each(dataset.remove, work_plan.remove)
@@ -57,6 +58,8 @@ def begin(job: Job, cohort: Cohort, session: Session, work_plan: WorkPlan, overw
             dataset.forget_failure(prefix)
         run = _entered(dataset, job, cohort, busy)
         dataset.write_run(run)
+        if any(space.is_template for space in parse_spaces(job.tables.output.spaces)):
+            dataset.spaces_folder.mkdir(exist_ok=True)
         raw = job.tables.input.bids
         describe_dataset(dataset.root, job.path(raw) if raw else None)
     if overwrite:  # here, so that a submitted driver doesn't take it over either

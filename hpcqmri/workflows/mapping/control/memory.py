@@ -28,6 +28,9 @@ _VIEWED_VALUES = 2_900_000  # in all the layers of a page
 _PICTURE_BYTES = 16_000_000  # a page's planes and text
 _SPOOLED_VALUES = 24_000_000  # a larger table of masked voxels is turned round in a file
 _TRIED_VALUES = 30_000_000  # larger scans get no trial registration
+_WARP_BYTES = 550_000_000  # SimpleITK, and two copies of a field at 1 mm in float64
+_SYN_BYTES = 300_000_000  # dipy, and its fields at 2 mm
+_COARSER_SPACE = "ask for a coarser `res-` in output.spaces"
 _READ_WHOLE = (".mgz", ".mgh")
 
 
@@ -50,6 +53,10 @@ class Extent(NamedTuple):
     anatomy_steps: tuple[str, ...]
     tissues: bool
     may_have_moved: bool  # so a poor fit leads to a trial registration
+    routed: int  # the voxels of the largest anatomical image that leads to another space
+    in_space: int  # the voxels of the largest grid there
+    warped: bool  # to a template
+    normalised: bool  # by hpcqmri itself
 
     @classmethod
     def of(cls, subject: Subject, voxels: int, chunk: int | None = None) -> Self:
@@ -57,6 +64,7 @@ class Extent(NamedTuple):
         grid = max(subject.grid_size, 1)
         is_read_whole = subject.images[0].lower().endswith(_READ_WHOLE)
         volumes_per_file = math.ceil(subject.estimator.problem.model.volumes / len(subject.images))
+        routes = subject.routes
         return cls(
             estimator=subject.estimator,
             pipeline=subject.recipe.pipeline,
@@ -74,6 +82,10 @@ class Extent(NamedTuple):
             anatomy_steps=tuple(subject.anatomy.steps),
             tissues=subject.anatomy.tissues,
             may_have_moved=subject.may_have_moved,
+            routed=max((route.image_size for route in routes), default=0),
+            in_space=max((space.grid.size for space in subject.spaces if space.grid), default=0),
+            warped=any(route.space.is_template for route in routes),
+            normalised=any(route.is_registered for route in routes),
         )
 
     @property
@@ -189,6 +201,19 @@ def _exporting(extent: Extent) -> StepMemory:
     return StepMemory("writing the maps", held + max(passing), extent.parts, remedy)
 
 
+def _in_spaces(extent: Extent) -> list[tuple[StepMemory, ...]]:
+    """Return the phases that lead to other spaces. A template's atlas comes back by the same transforms."""
+    if not extent.routed:
+        return []
+    aligning = 8 * (extent.routed + extent.grid) + 16 * max(extent.routed, extent.grid) + _PATCH_BYTES
+    # Three coordinates and two indices for each voxel, the masked ones' in float64, and a map in its two grids.
+    resampling = 45 * max(extent.in_space, extent.grid) + 14 * extent.grid + _WARP_BYTES * extent.warped
+    phases = [(StepMemory("writing the maps in other spaces", max(aligning, resampling), remedy=_COARSER_SPACE),)]
+    if extent.normalised:
+        phases.append((StepMemory("registering to a template", 24 * extent.routed + _SYN_BYTES),))
+    return list(phases)
+
+
 def _drawing(extent: Extent) -> StepMemory:
     layers = extent.maps + extent.known_maps
     shown = min(extent.grid, round(_VIEWED_VALUES / (1 + layers * extent.voxels / extent.grid)))
@@ -200,7 +225,7 @@ def _drawing(extent: Extent) -> StepMemory:
 def footprint_of(extent: Extent) -> Footprint:
     """Return the memory of a subject's steps, in their order."""
     later = [(declare(extent),) for declare in (_reading, _preparing, _fitting, _exporting, _drawing)]
-    footprint = Footprint((_before_ingest(extent), *later))
+    footprint = Footprint((_before_ingest(extent), *later, *_in_spaces(extent)))
     return footprint._replace(
         libraries=_TORCH_BYTES if "brain" in extent.anatomy_steps else 0,
         freed=min(footprint.largest.size // 4, _FREED_BYTES),

@@ -14,6 +14,7 @@ from hpcqmri.runtime.tasks import Task
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.workflows.mapping.control.all_tables import summarise_folder
 from hpcqmri.workflows.mapping.control.flow import report
+from hpcqmri.workflows.mapping.control.group import update_groups, update_groups_alone
 from hpcqmri.workflows.mapping.paths import RunPaths
 
 
@@ -29,10 +30,13 @@ def rebuild_reports(root: Path, cluster: Cluster) -> None:
             for prefix in done:
                 tasks.append(Task(f"report-{prefix}@{dataset.root.name}", "report", report, (paths, prefix, dataset)))
         outcomes = session.run(tasks)
+        group_failure = update_groups(session, root, {})
         session.give_back_nodes()
         with helpers_for(cluster) as helpers:
             summarise_folder(root, True, helpers)
         raise_first_error(outcomes)
+    if group_failure:
+        raise group_failure
 
 
 def summarise_group(root: Path, raw: Path, cluster: Cluster) -> None:
@@ -46,5 +50,8 @@ def summarise_group(root: Path, raw: Path, cluster: Cluster) -> None:
         if record := read_methods(top):
             with exclusive_access(top, "run"):
                 describe_dataset(top, raw, record.folders)
+    group_failure = update_groups_alone(root, cluster)
     with helpers_for(cluster) as helpers:
         summarise_folder(root, True, helpers)
+    if group_failure:
+        raise group_failure

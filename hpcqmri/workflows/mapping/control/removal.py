@@ -19,6 +19,7 @@ from hpcqmri.runtime.cluster_files import load_cluster
 from hpcqmri.runtime.helpers import helpers_for
 from hpcqmri.runtime.session import exclusive_access, runs_folder, work_folder
 from hpcqmri.workflows.mapping.control.all_tables import summarise_folder
+from hpcqmri.workflows.mapping.control.group import update_groups_alone
 
 
 class Removal(NamedTuple):
@@ -122,7 +123,11 @@ def remove_subjects(
             traces.delete_log_lines(folder, subjects)
             for subject in subjects:
                 traces.delete_emptied_folders(folder, subject, paths)
+        cluster = load_cluster(None, None)
+        group_failure = update_groups_alone(root, cluster)
         with_pages = [*datasets, Dataset(top_of(datasets[0]))]
-        with helpers_for(load_cluster(None, None)) as helpers:
+        with helpers_for(cluster) as helpers:
             summarise_folder(root, any(dataset.cohort_page.exists() for dataset in with_pages), helpers)
+    if group_failure:
+        raise group_failure
     return Removal(subjects, _left_behind(folders, subjects, linked))

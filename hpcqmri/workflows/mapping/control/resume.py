@@ -13,7 +13,7 @@ from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
-from hpcqmri.derivatives import migration
+from hpcqmri.derivatives import migration, spaces
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.methods import read_methods
 from hpcqmri.derivatives.outputs import TISSUE_MAP, files_of, pooled_output, written_quantities
@@ -37,6 +37,7 @@ class Need(Enum):
 
     MAPS = auto()
     STATISTICS = auto()
+    SPACES = auto()
     PAGE = auto()
 
 
@@ -54,6 +55,7 @@ class WorkPlan:
     remove: list[str] = field(default_factory=list)  # prefixes
     fit: list[Subject] = field(default_factory=list)
     update_statistics: list[Subject] = field(default_factory=list)  # only their labels are new
+    add_spaces: list[Subject] = field(default_factory=list)  # they lack only maps in other spaces
     done: list[Subject] = field(default_factory=list)
     without_page: list[Subject] = field(default_factory=list)  # among those that are done
     moved: dict[str, Inputs] = field(default_factory=dict)  # the same content, which needn't be read again next time
@@ -150,6 +152,8 @@ def plan_work(dataset: Dataset, cohort: Cohort, overwrite: bool, helpers: Helper
             work_plan.fit.append(subject)
         elif assessment.need is Need.STATISTICS:
             work_plan.update_statistics.append(subject)
+        elif assessment.need is Need.SPACES:
+            work_plan.add_spaces.append(subject)
         else:
             work_plan.done.append(subject)
         if assessment.need is Need.PAGE:
@@ -180,6 +184,9 @@ def _assess(dataset: Dataset, has_others: bool, subject: Subject) -> _Assessment
     labels = _unchanged_labels(subject, record)
     if labels is None or _lacks_pooled(subject, record):
         assessment.need = Need.STATISTICS
+        return assessment
+    if record.lacks_spaces or (record.results and spaces.lacking(subject, record.results)):
+        assessment.need = Need.SPACES
         return assessment
     assessment.need = None if state.has_page else Need.PAGE
     if inputs | labels != record.inputs:

@@ -11,7 +11,7 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.layout import Dataset
-from hpcqmri.derivatives.methods import as_method
+from hpcqmri.derivatives.methods import as_method, top_of
 from hpcqmri.discovery.subjects import Cohort, counted_unit
 from hpcqmri.io.storage.files import remove_partials, write_json
 from hpcqmri.report.cohort import Row
@@ -29,8 +29,9 @@ from hpcqmri.workflows.mapping.control.all_tables import summarise_folder
 from hpcqmri.workflows.mapping.control.code import write_map_code
 from hpcqmri.workflows.mapping.control.dropped import find_cohort, first_problem
 from hpcqmri.workflows.mapping.control.flow import SubjectFlow
+from hpcqmri.workflows.mapping.control.group import update_groups
 from hpcqmri.workflows.mapping.control.resume import Need, WorkPlan, refuse_foreign_files
-from hpcqmri.workflows.mapping.paths import UNSHARED_WORK, RunPaths, SubjectRun
+from hpcqmri.workflows.mapping.paths import UNSHARED_WORK, WARPS, RunPaths, SubjectRun
 from hpcqmri.workflows.mapping.tiling import LONGEST_TILE
 
 log = logging.getLogger("hpcqmri")
@@ -75,7 +76,8 @@ class JobRun:
         if cohort.subjects or cohort.dropped:
             for note in first_problem(self.dataset, job, cohort).notes:
                 log.info("%s", note)
-        finished = {subject.name.prefix for subject in (*work_plan.done, *work_plan.update_statistics)}
+        mapped = (*work_plan.done, *work_plan.update_statistics, *work_plan.add_spaces)
+        finished = {subject.name.prefix for subject in mapped}
         finished |= {name.prefix for name in cohort.dropped}
         by_method = f" by {session.folder.name}" if shared_anatomy else ""
         counts = f"{len(work_plan.fit)} to map{by_method}, {len(finished)} done already, {len(cohort.refused)} refused"
@@ -178,6 +180,7 @@ def complete(session: Session, runs: Sequence[JobRun]) -> None:
 def _flows(work_plan: WorkPlan, session: Session, report: bool, shared_anatomy: Path | None) -> dict[str, SubjectFlow]:
     needs = [(subject, Need.MAPS) for subject in work_plan.fit]
     needs += [(subject, Need.STATISTICS) for subject in work_plan.update_statistics]
+    needs += [(subject, Need.SPACES) for subject in work_plan.add_spaces]
     if report:
         needs += [(subject, Need.PAGE) for subject in work_plan.without_page]
     if not needs:
@@ -191,6 +194,7 @@ def _flows(work_plan: WorkPlan, session: Session, report: bool, shared_anatomy: 
         session.work_has_variables,
         session.folder.name if shared_anatomy else "",
         shared_anatomy,
+        top_of(Dataset(session.folder)) / STATE / WARPS,
     )
     if session.work.exists():
         session.on_exit(lambda: paths.work_mark.unlink(missing_ok=True))
@@ -238,6 +242,7 @@ def run_job(
             run.begin(ledger.plan(job, cohort, dataset, overwrite, helpers), overwrite, helpers)
 
         complete(session, [run])
+        group_failure = update_groups(session, dataset.root, {dataset: run.awaited})
         session.give_back_nodes()
         refusals = [outcome.error for outcome in run.failures.values() if outcome.kind == "input"]
         if cohort.single and refusals:
@@ -248,6 +253,8 @@ def run_job(
         result = run.conclude(rows.get(dataset))
         write_timings(session, [run], checking, time.monotonic() - started)
     run.tidy()
+    if group_failure:
+        raise group_failure
     return result
 
 

@@ -24,6 +24,7 @@ from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control import ledger
 from hpcqmri.workflows.mapping.control.all_tables import summarise_folder
 from hpcqmri.workflows.mapping.control.dropped import Unmappable, find_cohort
+from hpcqmri.workflows.mapping.control.group import update_groups
 from hpcqmri.workflows.mapping.control.resume import check_job, refuse_other_layout
 from hpcqmri.workflows.mapping.control.run import JobRun, RunResult, claimed_subjects, complete, write_timings
 
@@ -163,15 +164,19 @@ def run_methods(
                 run.begin(work_plan, overwrite, helpers, shared_anatomy)
 
         complete(session, runs)
+        awaited = {run.dataset: run.awaited for run in runs}
+        group_failure = update_groups(session, top, awaited)
         session.give_back_nodes()
 
         with helpers_for(cluster) as helpers:
             page = any(run.job.tables.output.report for run in runs)
-            rows = summarise_folder(top, page, helpers, {run.dataset: run.awaited for run in runs})
+            rows = summarise_folder(top, page, helpers, awaited)
             if any(subject.anatomy.image for run in runs for subject in run.cohort.subjects):
                 _remove_anatomy(shared_anatomy, runs, helpers)
         results = [run.conclude(rows.get(run.dataset)) for run in runs]
         write_timings(session, runs, checking, time.monotonic() - started)
     for run in runs:
         run.tidy()
+    if group_failure:
+        raise group_failure
     return MethodsResult(results, checked.left_out)

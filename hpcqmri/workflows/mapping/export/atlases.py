@@ -9,12 +9,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array, Arrays, digest
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import BRAIN_MASK, TISSUE_MAP, anatomy_transform_name, written_quantities
 from hpcqmri.derivatives.records import TISSUE_CORES, TISSUES, tissue_named
 from hpcqmri.derivatives.sidecars import write_transform
+from hpcqmri.discovery.routes import Route
 from hpcqmri.discovery.subjects import Anatomy, Atlas
 from hpcqmri.io import freesurfer
 from hpcqmri.io.images.maps import MapReader
@@ -25,6 +26,7 @@ from hpcqmri.io.storage.files import write_tsv
 from hpcqmri.preprocessing import lesions
 from hpcqmri.preprocessing.base import Motion, Volume
 from hpcqmri.spec.job import LESIONS
+from hpcqmri.workflows.mapping.export.passage import Passage
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 
 _TISSUE_NAMES = {label: BIDS_LABELS[label] for label in (1, 2, 3)}
@@ -84,14 +86,22 @@ class Regions:
         ]
 
 
+def read_probabilities(paths: tuple[Path, ...]) -> Array:
+    """Read probability maps as fractions (x, y, z, classes). They may be stored as percentages or as bytes."""
+    shares = np.nan_to_num(np.concatenate([open_image(path).read() for path in paths], axis=3))
+    largest = float(shares.max())
+    if largest > 101:
+        return shares / np.float32(255)
+    if largest > 1.01:
+        return shares / np.float32(100)
+    return shares
+
+
 def _likeliest(paths: tuple[Path, ...]) -> Volume:
     """Return the labels of probability maps: the likeliest class, where it is likelier than none of them."""
-    images = [open_image(path) for path in paths]
-    shares = np.nan_to_num(np.concatenate([image.read() for image in images], axis=3))
-    largest = float(shares.max())
-    whole = 1.0 if largest <= 1.01 else 100.0 if largest <= 101 else 255.0
-    labels = (shares.argmax(axis=3) + 1) * (shares.max(axis=3) > whole - shares.sum(axis=3))
-    return Volume(labels, images[0].grid.affine)
+    shares = read_probabilities(paths)
+    labels = (shares.argmax(axis=3) + 1) * (shares.max(axis=3) > 1 - shares.sum(axis=3))
+    return Volume(labels, open_image(paths[0]).grid.affine)
 
 
 def _has_standard_labels(atlas: Atlas, labels: Array) -> bool:
@@ -141,19 +151,39 @@ class Atlases:
     @property
     def motions(self) -> dict[str, Motion]:
         """How the image of each atlas lies to the scans, for those that were registered."""
-        images = {name: self._drawn_on(atlas.labels) for name, atlas in self.anatomy.subject.atlases.items()}
+        images = {}
+        for name, atlas in self.anatomy.subject.atlases.items():
+            images[name] = self.anatomy.of_route(atlas.route) if atlas.route else self._drawn_on(atlas.labels)
         return {name: image.motion for name, image in images.items() if image and image.motion}
+
+    def matrix_of(self, path: Path) -> Array:
+        """Return the (4, 4) matrix from a place in the scans to the same tissue in one of the subject's label maps."""
+        image = self._drawn_on(path)
+        return image.matrix if image else np.eye(4)
+
+    def _from_template(self, atlas: Path, route: Route) -> Array:
+        """Return the masked voxels' labels in a template's atlas."""
+        anatomy = self.anatomy
+        assert anatomy.warps
+        image = anatomy.of_route(route)
+        if image is not anatomy:
+            self.remarks.warnings += [warning for warning in route.warnings if warning not in self.remarks.warnings]
+            image.report(self.remarks)
+        passage = Passage(route, anatomy.grid, image.motion, anatomy.warps)
+        stored = anatomy.stored(f"atlas-{digest(atlas.name)}", lambda: {"labels": passage.labels_on_scans(atlas)})
+        return stored["labels"][self.voxels]
 
     def _placed(self, path: Path, labels: Volume) -> Array:
         """Return the masked voxels' labels, from a volume that was made of this file."""
         from hpcqmri.preprocessing.resampling import move_labels
 
-        image = self._drawn_on(path)
-        whole = image.on_scans(labels) if image else move_labels(labels, np.eye(4), self.anatomy.grid)
-        return whole.ravel("F")[self.voxels]
+        return move_labels(labels, self.matrix_of(path), self.anatomy.grid).ravel("F")[self.voxels]
 
     def _read(self, atlas: Atlas) -> Regions:
         subject = self.anatomy.subject
+        if atlas.route:
+            labels = self._from_template(atlas.labels, atlas.route)
+            return Regions.of(labels, read_label_names(atlas.names) if atlas.names else {})
         if atlas.probabilities:
             labels = self._placed(atlas.labels, _likeliest(atlas.probabilities))
             return Regions.of(labels, probability_names(atlas.probabilities))

@@ -201,6 +201,7 @@ def export(run: SubjectRun, token: str) -> None:
             files=files,
             written=written,
             results=results,
+            lacks_spaces=bool(subject.spaces),
         )
         run.commit(staged, record, files)
     run.remove_work()

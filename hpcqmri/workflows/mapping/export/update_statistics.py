@@ -91,5 +91,5 @@ def update_statistics(run: SubjectRun, token: str | None = None) -> None:
         written |= {name: OwnFile.of(staged / name) for name in changed}
         inputs = without_labels(record.inputs) | labels
         updated = record.replace(inputs=inputs, files=[*kept, *added], written=written, results=results)
-        run.commit(staged, updated, changed)
+        run.commit(staged, updated.replace(lacks_spaces=bool(subject.spaces)), changed)
     run.remove_work()

@@ -8,7 +8,7 @@ import hashlib
 import io
 import zlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -19,7 +19,8 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.core.version import CODE
-from hpcqmri.discovery.subjects import Subject
+from hpcqmri.discovery.routes import Route
+from hpcqmri.discovery.subjects import Anatomy, Subject
 from hpcqmri.io.images.foreground import find_foreground
 from hpcqmri.io.images.opening import open_image, open_map
 from hpcqmri.io.storage.files import read_or_make
@@ -38,7 +39,8 @@ def anatomy_seconds(subject: Subject) -> float:
     return sum(STEP_SECONDS[step] for step in subject.anatomy.steps)
 
 
-def _whole(path: Path) -> Volume:
+def first_volume(path: Path) -> Volume:
+    """Read the magnitude of an image's first volume."""
     image = open_image(path)
     values = image.read()[..., 0]
     return Volume(np.abs(values) if values.dtype.kind == "c" else values, image.grid.affine)
@@ -55,13 +57,10 @@ def _unpacked(stored: Arrays) -> Array:
     return np.load(io.BytesIO(zlib.decompress(stored["packed"].tobytes())))
 
 
-def moved_labels(path: Path, matrix: Array, grid: Grid) -> Array:
-    """Return a label map on a grid, flat. `matrix` leads from that grid to the same tissue in the map."""
-    from hpcqmri.preprocessing.resampling import move_labels
-
+def read_labels(path: Path) -> Volume:
+    """Read a label map as whole numbers, with 0 where it has none."""
     image = open_map(path)
-    labels = np.rint(np.nan_to_num(image.read()[..., 0], posinf=0)).clip(0, 2**30)
-    return move_labels(Volume(labels, image.grid.affine), matrix, grid).ravel("F")
+    return Volume(np.rint(np.nan_to_num(image.read()[..., 0], posinf=0)).clip(0, 2**30), image.grid.affine)
 
 
 @dataclass(frozen=True)
@@ -70,15 +69,18 @@ class SubjectAnatomy:
     folder: Path | None  # none keeps nothing
     preprocessed: PreprocessedScans | None = None
     shared: Path | None = None  # the folder for what other methods find in the same anatomical image
+    warps: Path | None = None  # the folder of the subject's registrations to templates
+    known_motion: Motion | None = None  # of its image, as finished results hold it
 
-    def _step(self, name: str, make: Callable[[], Arrays]) -> Arrays:
+    def stored(self, name: str, make: Callable[[], Arrays]) -> Arrays:
+        """Return a step's arrays from the folder, after making them if they aren't there."""
         return read_or_make(self.folder / f"{name}.npz", make) if self.folder else make()
 
     def _in_image(self, name: str, find: Callable[[], Array], *inputs: Array) -> Array:
         """Return labels (x, y, z) that depend only on the anatomical image and the `inputs`, not on the scans."""
         if self.shared is None:
             return find()
-        image = self._image
+        image = self.image
         contents = [hashlib.sha256(values.tobytes("F")).hexdigest() for values in (image.values, *inputs)]
         path = self.shared / f"{name}-{digest(CODE, image.values.shape, image.affine, contents)}.npz"
         return _unpacked(made_once(path, lambda: _packed(find())))
@@ -91,9 +93,9 @@ class SubjectAnatomy:
         return open_image(Path(self.subject.images[0])).grid
 
     @cached_property
-    def _image(self) -> Volume:
+    def image(self) -> Volume:
         assert self.subject.anatomy.image
-        return _whole(self.subject.anatomy.image)
+        return first_volume(self.subject.anatomy.image)
 
     def _register(self) -> Arrays:
         from hpcqmri.preprocessing.registration import Move, find_move
@@ -106,7 +108,7 @@ class SubjectAnatomy:
         stack = self.subject.open_stack()
         for volume in dict.fromkeys([self._most_t1_weighted(volumes), *volumes[: _MOST_TRIES - 1]]):
             ((_, values),) = stack.volumes([volume])
-            move = find_move(Volume(values, self.grid.affine), self._image, _FURTHEST)
+            move = find_move(Volume(values, self.grid.affine), self.image, _FURTHEST)
             if not move.failure:
                 break
         return {"motion": np.array(move.as_motion(0, self.subject.anatomy.image.name).model_dump_json())}
@@ -116,10 +118,12 @@ class SubjectAnatomy:
         """How the head in the anatomical image lies to that in the scans, if it is registered."""
         if not self.subject.anatomy.registers:
             return None
-        return Motion.model_validate_json(str(self._step("align", self._register)["motion"]))
+        if self.known_motion:
+            return self.known_motion
+        return Motion.model_validate_json(str(self.stored("align", self._register)["motion"]))
 
     @property
-    def _matrix(self) -> Array:
+    def matrix(self) -> Array:
         """From a place in the scans to the same tissue in the anatomical image."""
         return np.array(self.motion.matrix) if self.motion else np.eye(4)
 
@@ -127,7 +131,7 @@ class SubjectAnatomy:
         """Move labels from the anatomical image to the scans' grid, and return them flat."""
         from hpcqmri.preprocessing.resampling import move_labels
 
-        return move_labels(labels, self._matrix, self.grid).ravel("F")
+        return move_labels(labels, self.matrix, self.grid).ravel("F")
 
     def _most_t1_weighted(self, volumes: list[int]) -> int:
         """Return the volume in which white matter most outshines fluid, as brain extraction is trained on such."""
@@ -142,7 +146,7 @@ class SubjectAnatomy:
         from hpcqmri.workflows.mapping.preprocess.brain import extract_brain, implausibility
 
         if self.subject.anatomy.image:
-            volume = self._image
+            volume = self.image
             brain = self._in_image("brain", lambda: extract_brain(volume))
         else:
             stack = self.preprocessed.open_stack() if self.preprocessed else self.subject.open_stack()
@@ -154,7 +158,7 @@ class SubjectAnatomy:
 
     @cached_property
     def _brain(self) -> Arrays:
-        return self._step("brain", self._extract)
+        return self.stored("brain", self._extract)
 
     def mask_voxels(self, remarks: Remarks) -> Array:
         """Return the sorted voxels of the brain that is found, or of the mask that moves with the anatomy."""
@@ -162,7 +166,7 @@ class SubjectAnatomy:
         source = image or Path(self.subject.images[0])
         if mask := self.subject.mask:
             remarks.note(f"The mask is {mask.name}, moved with {source.name}.")
-            drawn = _whole(mask)
+            drawn = first_volume(mask)
             inside = self.on_scans(Volume(drawn.values > 0, drawn.affine))
         else:
             remarks.note(f"The brain was found by deepbet in {source.name}.")
@@ -180,10 +184,10 @@ class SubjectAnatomy:
     def _brain_in_image(self) -> Array:
         from hpcqmri.preprocessing.resampling import move_labels
 
-        image = self._image
+        image = self.image
         if mask := self.subject.mask:
-            drawn = _whole(mask)
-            back = np.eye(4) if mask in self.subject.anatomy.moves else np.linalg.inv(self._matrix)
+            drawn = first_volume(mask)
+            back = np.eye(4) if mask in self.subject.anatomy.moves else np.linalg.inv(self.matrix)
             return move_labels(Volume(drawn.values > 0, drawn.affine), back, image.grid) > 0
         if self.subject.anatomy.brain:
             return self._brain["mask"]
@@ -194,7 +198,7 @@ class SubjectAnatomy:
     @cached_property
     def _tissues(self) -> Arrays:
         def classify() -> Arrays:
-            image = self._image
+            image = self.image
             brain = self._brain_in_image()
             find = partial(tissue_classes.classify, image.values, brain, image.spacing, True)
             classes = self._in_image("tissues", find, brain)
@@ -202,7 +206,7 @@ class SubjectAnatomy:
             found = {"labels": classes, "cores": cores}
             return {name: self.on_scans(Volume(own, image.affine)).astype(np.uint8) for name, own in found.items()}
 
-        return self._step("tissues", classify)
+        return self.stored("tissues", classify)
 
     def tissues(self, voxels: Array, read_map: Callable[[str], Array]) -> tuple[Array, Array]:
         """Return the classes and their cores on the whole grid, flat: from the anatomical image, or else from a map."""
@@ -226,10 +230,17 @@ class SubjectAnatomy:
             return None
         x, y, z = (-(-size // stride) for size in self.grid.shape)
         thinned = Grid((x, y, z), self.grid.affine @ np.diag([stride, stride, stride, 1.0]))
-        return resample(self._image, self._matrix, thinned)
+        return resample(self.image, self.matrix, thinned)
 
     def moved_labels(self, path: Path) -> Array:
-        return moved_labels(path, self._matrix, self.grid)
+        return self.on_scans(read_labels(path))
+
+    def of_route(self, route: Route) -> "SubjectAnatomy":
+        """Return the registration of a route's image to the scans, which may be this one."""
+        if (route.image, route.aligns) == (self.subject.anatomy.image, self.subject.anatomy.registers):
+            return self
+        folder = self.folder and self.folder / f"image-{digest(route.image.name)}"
+        return SubjectAnatomy(replace(self.subject, anatomy=Anatomy(route.image, route.aligns)), folder)
 
     def report(self, remarks: Remarks) -> None:
         remarks.warnings += self.subject.anatomy.warnings

@@ -8,8 +8,8 @@ import numpy as np
 from hpcqmri.core.arrays import Array
 from hpcqmri.io.images.foreground import find_foreground
 from hpcqmri.preprocessing.base import Volume
+from hpcqmri.preprocessing.normalisation import BRAIN_LITRES
 
-_LITRES = (0.35, 2.3)  # from a newborn's brain to the largest adult's
 _LEAST_IN_OBJECT = 0.7  # of the brain; fluid may be as dark as air
 
 
@@ -30,7 +30,7 @@ def extract_brain(volume: Volume) -> Array:
 def implausibility(brain: Array, volume: Volume) -> str | None:
     """Say why a mask is unlikely to be a brain, if it is."""
     litres = np.count_nonzero(brain) * abs(np.linalg.det(volume.affine)) / 1e6
-    if not _LITRES[0] <= litres <= _LITRES[1]:
+    if not BRAIN_LITRES[0] <= litres <= BRAIN_LITRES[1]:
         return f"it holds {litres:.2f} litres"
     brightness = np.abs(np.nan_to_num(volume.values, posinf=0, neginf=0)).ravel("F")
     share = np.count_nonzero(brain.ravel("F")[find_foreground(brightness, volume.grid.shape)]) / np.count_nonzero(brain)

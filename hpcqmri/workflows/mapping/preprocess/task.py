@@ -2,17 +2,23 @@
 
 from hpcqmri.core.arrays import digest
 from hpcqmri.core.version import CODE
+from hpcqmri.discovery.routes import Route
 from hpcqmri.discovery.subjects import Subject, participant_of
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.runtime.tasks import Task
 from hpcqmri.workflows.mapping.paths import SubjectRun
 from hpcqmri.workflows.mapping.preprocess.anatomy import STEP_SECONDS, SubjectAnatomy
 from hpcqmri.workflows.mapping.preprocess.scans import PreprocessedScans
+from hpcqmri.workflows.mapping.preprocess.warps import REGISTRATION_SECONDS, stored_registration
+
+
+def _stores_anatomy(subject: Subject) -> bool:
+    return bool(subject.anatomy.steps) or any(atlas.route for atlas in subject.atlases.values())
 
 
 def has_early_steps(subject: Subject) -> bool:
     """Return whether any step stores something before ingest."""
-    return bool(subject.recipe.pipeline.on_scans or subject.anatomy.steps)
+    return bool(subject.recipe.pipeline.on_scans or _stores_anatomy(subject))
 
 
 def identify(run: SubjectRun) -> dict[str, InputFile]:
@@ -42,11 +48,11 @@ def preprocessed_of(run: SubjectRun) -> SubjectAnatomy:
     scans = None
     if subject.recipe.pipeline.on_scans:
         scans = PreprocessedScans(subject, run.work_folder / f"preprocessed-{_key(run)}")
-    folder = run.work_folder / f"anatomy-{_key(run)}" if subject.anatomy.steps else None
+    folder = run.work_folder / f"anatomy-{_key(run)}" if _stores_anatomy(subject) else None
     shared = None
     if run.paths.shared_anatomy:
         shared = run.paths.shared_anatomy / participant_of(run.prefix)
-    return SubjectAnatomy(subject, folder, scans, shared)
+    return SubjectAnatomy(subject, folder, scans, shared, run.warps_folder)
 
 
 def preprocess(run: SubjectRun, position: int, scan: int) -> None:
@@ -86,3 +92,18 @@ def anatomy_tasks(run: SubjectRun, preprocessed: tuple[str, ...], refits: bool) 
     keys = {step: f"{step}-{run.key}" for step in steps}
     needs = {"align": (), "brain": () if anatomy.image else preprocessed, "tissues": tuple(keys.values())[:-1]}
     return [Task(key, step, find_anatomy, (run, step), needs[step], STEP_SECONDS[step]) for step, key in keys.items()]
+
+
+def register_to_template(run: SubjectRun, route: Route) -> None:
+    run.require_access()
+    stored_registration(route, run.warps_folder)
+
+
+def registration_tasks(run: SubjectRun) -> list[Task]:
+    """Return a task for each template that the subject has no transforms to."""
+    tasks = []
+    for route in run.subject.routes:
+        if route.is_registered:
+            key = f"normalise-{run.key}-{route.space.label}"
+            tasks.append(Task(key, "normalise", register_to_template, (run, route), seconds=REGISTRATION_SECONDS))
+    return tasks

@@ -1,0 +1,124 @@
+"""Nonlinear transforms in ITK's format, by SimpleITK, which comes with the extra `spaces`.
+
+ITK's axes point left, back and up (LPS). All that goes in or out of this module is in NIfTI's RAS millimetres. A
+transform that moves images from A to B takes B's points to A.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from hpcqmri.core.arrays import Array
+from hpcqmri.core.errors import InputError
+from hpcqmri.core.grid import Grid
+from hpcqmri.io.presence import require_content, require_here
+
+_FLIP = np.diag([-1.0, -1.0, 1.0, 1.0])  # between RAS and LPS, either way
+_SLAB_VOXELS = 1 << 20
+
+
+def _damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"the transform {path} is damaged ({cause}). Make it again, or move it out of the dataset")
+
+
+def check_transform(path: Path) -> None:
+    """Refuse a file that is cut short or is no ITK transform. Its field is too large to read for a whole cohort."""
+    import h5py
+
+    require_here(path)
+    with path.open("rb") as file:
+        require_content(path, file.read(512))
+    try:
+        with h5py.File(path, "r", locking=False) as content:
+            kinds = [str(part["TransformType"][0]) for part in content["TransformGroup"].values()]
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise _damaged(path, error) from None
+    if all("Composite" in kind for kind in kinds):
+        raise _damaged(path, "it holds no transform")
+
+
+def _itk() -> Any:
+    import SimpleITK
+
+    SimpleITK.ProcessObject.SetGlobalDefaultNumberOfThreads(1)  # a task has one core
+    SimpleITK.ProcessObject.SetGlobalWarningDisplay(False)
+    return SimpleITK
+
+
+def _geometry(affine: Array) -> tuple[list[float], list[float], list[float]]:
+    """Return the origin, spacing and direction of ITK's image with this affine."""
+    lps = _FLIP @ affine
+    spacing = np.linalg.norm(lps[:3, :3], axis=0)
+    return lps[:3, 3].tolist(), spacing.tolist(), (lps[:3, :3] / spacing).ravel().tolist()
+
+
+@dataclass(frozen=True)
+class Transform:
+    """A mapping of points from one space to another."""
+
+    _itk_transform: Any
+    path: Path | None = None
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        check_transform(path)
+        try:
+            transform = _itk().ReadTransform(str(path))
+        except RuntimeError as error:
+            raise _damaged(path, str(error).strip().splitlines()[-1]) from None
+        if transform.GetDimension() != 3:
+            raise _damaged(path, "it is not of three dimensions")
+        return cls(transform, path)
+
+    @classmethod
+    def of_matrix(cls, matrix: Array) -> Self:
+        """Return the transform of a (4, 4) matrix."""
+        lps = _FLIP @ matrix @ _FLIP
+        return cls(_itk().AffineTransform(lps[:3, :3].ravel().tolist(), lps[:3, 3].tolist()))
+
+    @classmethod
+    def of_field(cls, displacements: Array, affine: Array) -> Self:
+        """Return the transform that adds displacements (x, y, z, 3), which lie on a grid with this affine."""
+        lps = displacements.transpose(2, 1, 0, 3) * np.diag(_FLIP)[:3]
+        field = _itk().GetImageFromArray(lps, isVector=True)
+        origin, spacing, direction = _geometry(affine)
+        field.SetOrigin(origin)
+        field.SetSpacing(spacing)
+        field.SetDirection(direction)
+        return cls(_itk().DisplacementFieldTransform(field))
+
+    def then(self, second: "Transform") -> "Transform":
+        """Return the transform that takes a point through this one, and then through another."""
+        return Transform(_itk().CompositeTransform([second._itk_transform, self._itk_transform]))  # the last is first
+
+    def _displacements(self, shape: tuple[int, int, int], affine: Array) -> Array:
+        """Return the LPS displacements (3, n) of a grid's voxels, with x fastest."""
+        itk = _itk()
+        field = itk.TransformToDisplacementField(self._itk_transform, itk.sitkVectorFloat32, shape, *_geometry(affine))
+        return itk.GetArrayFromImage(field).reshape(-1, 3).T
+
+    def places(self, grid: Grid, to_voxels: Array) -> Array:
+        """Return where it takes a grid's voxels, as float32 (3, x, y, z), with x fastest after the first axis.
+
+        `to_voxels` is a (4, 4) matrix from millimetres at the far end to the coordinates that are wanted.
+        """
+        width, height, depth = grid.shape
+        places = np.empty((3, depth, height, width), np.float32)
+        of_displacement = (to_voxels @ _FLIP)[:3, :3].astype(np.float32)
+        unmoved = (to_voxels @ grid.affine).astype(np.float32)
+        thickness = max(_SLAB_VOXELS // (width * height), 1)
+        for first in range(0, depth, thickness):
+            slab = places[:, first : first + thickness]
+            affine = grid.affine.copy()
+            affine[:, 3] += first * affine[:, 2]
+            displacements = self._displacements((width, height, slab.shape[1]), affine)
+            if not np.isfinite(displacements).all():
+                raise _damaged(self.path or Path("that was found"), "some of its values are no numbers")
+            slab[...] = (of_displacement @ displacements).reshape(slab.shape)
+        z, y, x = (along.astype(np.float32) for along in np.ogrid[:depth, :height, :width])
+        for coordinate, row in zip(places, unmoved, strict=False):
+            coordinate += row[0] * x + row[1] * y + row[3]
+            coordinate += row[2] * z
+        return places.transpose(0, 3, 2, 1)
