@@ -19,6 +19,6 @@ nav:
   - index.md
   - Start: [installing.md, tutorial.md, tutorial-dicom.md, tutorial-methods.md, from-other-tools.md]
   - Map: [scans.md, estimators.md, mp2rage-and-mt.md, calibration.md, spoiling.md, preprocessing.md, warnings.md]
-  - Run a study: [cohorts.md, anatomy.md, quality.md, reviewing.md, clusters.md, memory.md, outputs.md, comparing.md]
+  - Run a study: [cohorts.md, anatomy.md, spaces.md, quality.md, reviewing.md, clusters.md, memory.md, outputs.md, comparing.md]
   - Design: [design.md, pulses.md, scaling.md]
   - Reference: [job-file.md, models.md, python.md, validation.md, performance.md, contributing.md]

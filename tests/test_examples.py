@@ -12,11 +12,20 @@ import pytest
 
 import hpcqmri
 from tests.support import cli, edit, noisy, preset_tables, read_map, read_tsv, save, succeeds, write_toml
+from tests.warped_study import Image, blank, write_atlas, write_cohort
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))}
 BLOCK = re.compile(r'^```(\w+)(?: title="(.+?)")?\n(.*?)^```', re.M | re.S)
-TESTED_APART = ("README.md", "calibration.md", "clusters.md", "contributing.md", "tutorial.md", "tutorial-dicom.md")
+TESTED_APART = (
+    "README.md",
+    "spaces.md",
+    "calibration.md",
+    "clusters.md",
+    "contributing.md",
+    "tutorial.md",
+    "tutorial-dicom.md",
+)
 COMMANDS = {"sh": ["bash", "-ec"], "python": [sys.executable, "-c"]}
 
 
@@ -47,6 +56,21 @@ def run_page(name, folder, until=None):
 def test_a_pages_examples_run(name, tmp_path):
     run_page(name, tmp_path)
     assert list(tmp_path.iterdir())
+
+
+@pytest.mark.examples
+def test_a_cohort_goes_to_a_common_space_and_on_to_nilearn(tmp_path):
+    raw = write_cohort(tmp_path / "raw", [1.0, 1.01, 1.2, 1.21])
+    (raw / "participants.tsv").write_text(
+        "participant_id\tgroup\nsub-01\tc\nsub-02\tc\nsub-03\tpatient\nsub-04\tpatient\n"
+    )
+    for image in raw.rglob("*_space-*.nii.gz"):
+        image.rename(str(image).replace("_desc", "_res-2_desc"))
+    atlas, _ = write_atlas(tmp_path, blank(5.0))
+    atlas.rename(str(atlas).replace("Boxes", "HOCPA_desc-th25"))
+    run_page("spaces.md", tmp_path)
+    z = Image.read(tmp_path / "z.nii.gz").values
+    assert np.median(z[z != 0]) > 2.5
 
 
 @pytest.mark.examples

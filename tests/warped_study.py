@@ -147,6 +147,16 @@ def write_anatomy(root, prefix, head, mask, warp=WARP, grid=None):
     return stem
 
 
+def write_cohort(root, factors):
+    """Write subjects with sMRIPrep's transforms, whose T1s are these multiples of the made-up head's."""
+    head, mask = made_up_head()
+    t1 = t1_of(head, mask)
+    for number, factor in enumerate(factors, 1):
+        write_scans(root, f"sub-{number:02d}", t1._replace(values=factor * t1.values), mask, blank(4.0))
+        write_anatomy(root, f"sub-{number:02d}", head, mask, grid=blank(5.0))
+    return root
+
+
 def write_atlas(folder, grid, template=TEMPLATE):
     """Write an atlas of four boxes, which differ between left and right. Return its path and its image."""
     x, y, z = grid.points

@@ -97,6 +97,7 @@ class InSpace(Record):
     affine: list[list[float]] | None
     smoothing: float | None  # mm
     inputs: dict[str, InputFile]  # by role
+    is_registered: bool  # to the template by hpcqmri
     transform: str  # a sentence on how it got there
     maps: list[MapInSpace]
     view: str | None  # the file with the picture of its registration

@@ -20,6 +20,14 @@ _DEEPBET = (
     "Fisch L, Zumdick S, Barkhau C, et al. deepbet: fast brain extraction of T1-weighted MRI using convolutional neural"
     " networks. Comput Biol Med 2024;179:108845"
 )
+_SYN = (
+    "Avants BB, Epstein CL, Grossman M, Gee JC. Symmetric diffeomorphic image registration with cross-correlation. Med"
+    " Image Anal 2008;12:26-41"
+)
+_TISSUE_SMOOTHING = (
+    "Draganski B, Ashburner J, Hutton C, et al. Regional specificity of MRI contrast parameter changes in normal ageing"
+    " revealed by voxel-based quantification (VBQ). NeuroImage 2011;55:1423-1434"
+)
 _RULES = {
     "chi2": "Tikhonov regularisation that raised the misfit by a factor of {chi2_factor}",
     "lcurve": "Tikhonov regularisation chosen by the L-curve",
@@ -277,6 +285,19 @@ def _anatomy(results: Results, job: Settings) -> list[Sentence]:
     ]
 
 
+def _spaces(results: Results) -> list[Sentence]:
+    spaces = results.spaces.values()
+    registered = listed(sorted({entry.space.in_transforms for entry in spaces if entry.is_registered}))
+    written = listed(sorted({entry.space.in_transforms for entry in spaces if entry.maps}))
+    widths = sorted({entry.smoothing for entry in spaces if entry.smoothing})
+    smoothed = f"They were smoothed by {_numbers(widths)} mm within grey and within white matter"
+    return [
+        _only_if(registered, f"The anatomical image was registered to {registered} by dipy's SyN", _SYN),
+        _only_if(written, f"The maps were resampled to {written} by linear interpolation among the usable voxels"),
+        _only_if(widths, smoothed, _TISSUE_SMOOTHING),
+    ]
+
+
 def procedure_of(results: Results) -> Procedure:
     """Return how a series was mapped. It is small, and holds no path and no name of a person."""
     provenance = results.provenance
@@ -301,5 +322,6 @@ def procedure_of(results: Results) -> Procedure:
             _mtsat_correction(results, fixed),
             _other_known_maps(job),
             *_anatomy(results, job),
+            *_spaces(results),
         ),
     )

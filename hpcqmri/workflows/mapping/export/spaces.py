@@ -221,6 +221,7 @@ def _write_space(native: _NativeMaps, target: OutputSpace, root: Path) -> InSpac
         affine=target.grid.affine.tolist() if target.grid else None,
         smoothing=target.smoothing,
         inputs=inputs,
+        is_registered=target.route.is_registered,
         transform=spaces.described(target.route),
         maps=maps,
         view=view,

@@ -239,7 +239,7 @@ class SubjectAnatomy:
         """Return the registration of a route's image to the scans, which may be this one."""
         if (route.image, route.aligns) == (self.subject.anatomy.image, self.subject.anatomy.registers):
             return self
-        folder = self.folder and self.folder / f"image-{digest(route.image.name)}"
+        folder = self.folder and self.folder / f"image-{digest(str(route.image))}"
         return SubjectAnatomy(replace(self.subject, anatomy=Anatomy(route.image, route.aligns)), folder)
 
     def report(self, remarks: Remarks) -> None:

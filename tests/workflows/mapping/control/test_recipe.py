@@ -54,6 +54,7 @@ NO_SINGLE_CHANGE = {
     "second",
 }
 NO_SINGLE_CHANGE |= {"checksum", "overrule"}
+NO_SINGLE_CHANGE |= {"spaces", "tissue_smoothing", "atlases"}  # they need an anatomical image; see spaces/
 # They change no map, or none of this job's.
 MAY_CHANGE_NO_MAP = {"suffix", "derivatives", "labels", "lesions", "report", "resample", "search"}
 MAY_CHANGE_NO_MAP |= {"register", "unit", "t1_ie_factors"}  # nothing moved, B1 is a ratio, and T1 is within range

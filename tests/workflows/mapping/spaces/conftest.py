@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from tests.warped_study import TEMPLATE, blank, made_up_head, t1_of, write_anatomy, write_scans
+from tests.warped_study import TEMPLATE, write_cohort
 
 
 @pytest.fixture(autouse=True)
@@ -18,13 +18,7 @@ def templateflow(public_data, tmp_path):
 
 @pytest.fixture(scope="session")
 def _three_subjects(tmp_path_factory):
-    root = tmp_path_factory.mktemp("study") / "raw"
-    head, mask = made_up_head()
-    t1 = t1_of(head, mask)
-    for number, factor in ((1, 1.0), (2, 1.1), (3, 1.5)):
-        write_scans(root, f"sub-0{number}", t1._replace(values=factor * t1.values), mask, blank(4.0))
-        write_anatomy(root, f"sub-0{number}", head, mask, grid=blank(5.0))
-    return root
+    return write_cohort(tmp_path_factory.mktemp("study") / "raw", [1.0, 1.1, 1.5])
 
 
 @pytest.fixture
