@@ -58,3 +58,15 @@ class Grid:
     def positions(self, voxels: Array) -> Array:
         """Return the positions (3, n), in mm, of voxels that are numbered with x fastest."""
         return self.affine[:3, :3] @ np.unravel_index(voxels, self.shape, order="F") + self.affine[:3, 3:]
+
+    def places(self, matrix: Array) -> Array:
+        """Return every voxel's position in mm, times a (4, 4) matrix, as float32 (3, x, y, z) with x fastest."""
+        width, height, depth = self.shape
+        x = np.arange(width, dtype=np.float32)
+        y = np.arange(height, dtype=np.float32)[:, None]
+        z = np.arange(depth, dtype=np.float32)[:, None, None]
+        rows = (matrix @ self.affine).astype(np.float32)[:3]
+        places = np.empty((3, depth, height, width), np.float32)
+        for coordinate, row in zip(places, rows, strict=True):
+            np.add(row[0] * x + row[1] * y + row[3], row[2] * z, out=coordinate)
+        return places.transpose(0, 3, 2, 1)

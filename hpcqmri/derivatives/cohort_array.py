@@ -30,7 +30,9 @@ def assign_slots(before: Sequence[str], series: Collection[str]) -> list[str]:
     wanted = set(series)
     had_slots = set(before)
     new = (name for name in series if name not in had_slots)
-    slots = [name if name in wanted else next(new, VACANT) for name in before]
+    slots = []
+    for name in before:
+        slots.append(name if name in wanted else next(new, VACANT))
     slots += new
     while slots and slots[-1] == VACANT:
         slots.pop()

@@ -38,7 +38,8 @@ def _stem(name: Name, label: str) -> str:
     datatype = "fmap" if label.endswith(B1.file_label) else "anat"
     prefix = name.prefix
     # A name may hold `desc` only once, so the input's own, as in desc-preproc, joins ours.
-    if (own := re.search(r"_desc-([^_]+)", prefix)) and "desc-" in label:
+    own = re.search(r"_desc-([^_]+)", prefix)
+    if own and "desc-" in label:
         prefix = prefix.replace(own[0], "")
         label = label.replace("desc-", f"desc-{own[1]}+")
     return f"{name.folder}/{datatype}/{prefix}_{label}"

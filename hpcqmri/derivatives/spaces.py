@@ -29,8 +29,11 @@ def write_planes(path: Path, planes: Sequence[RegistrationPlane]) -> None:
 def read_planes(path: Path) -> list[RegistrationPlane]:
     arrays = read_arrays(path)
     fields = RegistrationPlane._fields
-    numbers = range(len(arrays) // len(fields))
-    return [RegistrationPlane(*(arrays[f"{name}{number}"] for name in fields)) for number in numbers]
+    planes = []
+    for number in range(len(arrays) // len(fields)):
+        parts = [arrays[f"{name}{number}"] for name in fields]
+        planes.append(RegistrationPlane(*parts))
+    return planes
 
 
 def described(route: Route) -> str:

@@ -17,6 +17,7 @@ class Route:
     image_size: int  # voxels
     aligns: bool  # the image is registered to the scans; else its header places it
     transform: Path | None = None  # of the dataset, made for this image, in the direction that is needed
+    transform_size: int = 0  # the numbers in it
     template: TemplateBrain | None = None
     brain: Path | None = None  # a mask that lies as the image does
     warnings: tuple[str, ...] = ()

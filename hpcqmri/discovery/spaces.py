@@ -58,7 +58,8 @@ class SpacePlanner:
         elif self.search:
             paths = [path for path in paths if entities_of(path).get("sub") == self.search.label]
         session = dict(self.series.name.entities).get("ses")
-        return sorted(paths, key=lambda path: (session_of(path) != session, session_of(path) is not None))
+        ranks = {None: 1, session: 0}
+        return sorted(paths, key=lambda path: ranks.get(session_of(path), 2))
 
     def _candidate_images(self, transform: Path) -> Iterator[Path]:
         source = _source(transform, _OF_TRANSFORM)
@@ -158,10 +159,10 @@ class SpacePlanner:
         transform = self._given(source, target)
         if transform is None:
             return self._by_registering(space, f"from-{source}_to-{target}", purpose)
-        check_transform(transform)
+        size = check_transform(transform)
         route = self._through(space, self._image_of(transform))
         template = self.common.templates[space.at_any_resolution]
-        return replace(route, transform=transform, template=template.brain(ANATOMICAL))
+        return replace(route, transform=transform, transform_size=size, template=template.brain(ANATOMICAL))
 
     @cached_property
     def atlases(self) -> dict[str, Atlas]:

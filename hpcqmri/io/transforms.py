@@ -23,8 +23,11 @@ def _damaged(path: Path, cause: object) -> InputError:
     return InputError(f"the transform {path} is damaged ({cause}). Make it again, or move it out of the dataset")
 
 
-def check_transform(path: Path) -> None:
-    """Refuse a file that is cut short or is no ITK transform. Its field is too large to read for a whole cohort."""
+def check_transform(path: Path) -> int:
+    """Refuse a file that is cut short or is no ITK transform, or else return how many numbers it holds.
+
+    Those aren't read, as they are too many for a check of the whole cohort.
+    """
     import h5py
 
     require_here(path)
@@ -32,11 +35,14 @@ def check_transform(path: Path) -> None:
         require_content(path, file.read(512))
     try:
         with h5py.File(path, "r", locking=False) as content:
-            kinds = [str(part["TransformType"][0]) for part in content["TransformGroup"].values()]
+            parts = content["TransformGroup"].values()
+            # Older releases of ITK spell it TranformParameters.
+            sizes = [part[name].size for part in parts for name in part if name.endswith("formParameters")]
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise _damaged(path, error) from None
-    if all("Composite" in kind for kind in kinds):
+    if not sizes:
         raise _damaged(path, "it holds no transform")
+    return sum(sizes)
 
 
 def _itk() -> Any:
@@ -51,7 +57,9 @@ def _geometry(affine: Array) -> tuple[list[float], list[float], list[float]]:
     """Return the origin, spacing and direction of ITK's image with this affine."""
     lps = _FLIP @ affine
     spacing = np.linalg.norm(lps[:3, :3], axis=0)
-    return lps[:3, 3].tolist(), spacing.tolist(), (lps[:3, :3] / spacing).ravel().tolist()
+    origin = lps[:3, 3]
+    direction = lps[:3, :3] / spacing
+    return origin.tolist(), spacing.tolist(), direction.ravel().tolist()
 
 
 @dataclass(frozen=True)
@@ -76,7 +84,9 @@ class Transform:
     def of_matrix(cls, matrix: Array) -> Self:
         """Return the transform of a (4, 4) matrix."""
         lps = _FLIP @ matrix @ _FLIP
-        return cls(_itk().AffineTransform(lps[:3, :3].ravel().tolist(), lps[:3, 3].tolist()))
+        linear = lps[:3, :3].ravel().tolist()
+        shift = lps[:3, 3].tolist()
+        return cls(_itk().AffineTransform(linear, shift))
 
     @classmethod
     def of_field(cls, displacements: Array, affine: Array) -> Self:
@@ -105,20 +115,15 @@ class Transform:
         `to_voxels` is a (4, 4) matrix from millimetres at the far end to the coordinates that are wanted.
         """
         width, height, depth = grid.shape
-        places = np.empty((3, depth, height, width), np.float32)
+        places = grid.places(to_voxels)
         of_displacement = (to_voxels @ _FLIP)[:3, :3].astype(np.float32)
-        unmoved = (to_voxels @ grid.affine).astype(np.float32)
         thickness = max(_SLAB_VOXELS // (width * height), 1)
         for first in range(0, depth, thickness):
-            slab = places[:, first : first + thickness]
+            slab = places.transpose(0, 3, 2, 1)[:, first : first + thickness]
             affine = grid.affine.copy()
             affine[:, 3] += first * affine[:, 2]
             displacements = self._displacements((width, height, slab.shape[1]), affine)
             if not np.isfinite(displacements).all():
                 raise _damaged(self.path or Path("that was found"), "some of its values are no numbers")
-            slab[...] = (of_displacement @ displacements).reshape(slab.shape)
-        z, y, x = (along.astype(np.float32) for along in np.ogrid[:depth, :height, :width])
-        for coordinate, row in zip(places, unmoved, strict=False):
-            coordinate += row[0] * x + row[1] * y + row[3]
-            coordinate += row[2] * z
-        return places.transpose(0, 3, 2, 1)
+            slab += (of_displacement @ displacements).reshape(slab.shape)
+        return places

@@ -380,10 +380,10 @@ def test_the_dashboard_of_a_slurm_run(folder):
 def test_the_workers_make_the_cohorts_array_and_its_group_maps(folder, backend):
     raw = write_cohort(folder / "raw", [1.0, 1.1, 1.2, 1.3, 1.4])
     flags = ("participant", "--preset", "vfa-t1", "--output-spaces", TEMPLATE)
-    command("bids", raw, folder / "maps", *flags, "--cluster", site(folder, backend, jobs=1))
+    command("bids", raw, folder / "maps", *flags, "--cluster", site(folder, backend, jobs=1, chunk_voxels=30_000))
     command("bids", raw, folder / "here", *flags)
     assert {"spaces", "gather", "sum", "group"} <= tasks_run(folder / "maps").keys()
-    assert hosts(folder / "maps") <= {"node1", "node2"}
+    assert hosts(folder / "maps") <= {"n1", "n2"}
     assert map_bytes(folder / "maps") == map_bytes(folder / "here")
     mean = f"group/space-{TEMPLATE}_stat-mean_T1map.nii.gz"
     assert (folder / "maps" / mean).read_bytes() == (folder / "here" / mean).read_bytes()

@@ -201,7 +201,8 @@ def _forecast(
         tiles = fits * len(tiled.tiling.ranges)
         tasks["search"] = tiles * count
     tasks |= {"fit": fits * count, "export": count}
-    if registrations := sum(route.is_registered for route in subject.routes):
+    registrations = sum(route.is_registered for route in subject.routes)
+    if registrations:
         tasks["normalise"] = registrations * count
     if subject.spaces:
         tasks["spaces"] = count

@@ -41,7 +41,8 @@ def _members_by_space(dataset: Dataset, helpers: Helpers, awaited: Collection[st
         ((grid, _),) = Counter((member.shape, member.affine) for member in members).most_common(1)
         by_space[space] = [member for member in members if (member.shape, member.affine) == grid]
         present = {member.prefix for member in by_space[space]}
-        if left_out := [prefix for prefix in finished if prefix not in present]:
+        left_out = [prefix for prefix in finished if prefix not in present]
+        if left_out:
             log.warning(
                 "Warning: the array and the group maps in %s leave out %s, for lack of maps on its grid. Run those"
                 " subjects with that space in --output-spaces.",

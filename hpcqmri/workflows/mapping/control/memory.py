@@ -28,7 +28,7 @@ _VIEWED_VALUES = 2_900_000  # in all the layers of a page
 _PICTURE_BYTES = 16_000_000  # a page's planes and text
 _SPOOLED_VALUES = 24_000_000  # a larger table of masked voxels is turned round in a file
 _TRIED_VALUES = 30_000_000  # larger scans get no trial registration
-_WARP_BYTES = 550_000_000  # SimpleITK, and two copies of a field at 1 mm in float64
+_ITK_BYTES = 150_000_000  # its library, and a slab's displacements
 _SYN_BYTES = 300_000_000  # dipy, and its fields at 2 mm
 _COARSER_SPACE = "ask for a coarser `res-` in output.spaces"
 _READ_WHOLE = (".mgz", ".mgh")
@@ -55,8 +55,8 @@ class Extent(NamedTuple):
     may_have_moved: bool  # so a poor fit leads to a trial registration
     routed: int  # the voxels of the largest anatomical image that leads to another space
     in_space: int  # the voxels of the largest grid there
-    warped: bool  # to a template
-    normalised: bool  # by hpcqmri itself
+    transform: int  # the numbers in the largest of the dataset's transforms that it takes
+    normalised: bool  # to a template, by hpcqmri itself
 
     @classmethod
     def of(cls, subject: Subject, voxels: int, chunk: int | None = None) -> Self:
@@ -84,7 +84,7 @@ class Extent(NamedTuple):
             may_have_moved=subject.may_have_moved,
             routed=max((route.image_size for route in routes), default=0),
             in_space=max((space.grid.size for space in subject.spaces if space.grid), default=0),
-            warped=any(route.space.is_template for route in routes),
+            transform=max((route.transform_size for route in routes), default=0),
             normalised=any(route.is_registered for route in routes),
         )
 
@@ -207,7 +207,9 @@ def _in_spaces(extent: Extent) -> list[tuple[StepMemory, ...]]:
         return []
     aligning = 8 * (extent.routed + extent.grid) + 16 * max(extent.routed, extent.grid) + _PATCH_BYTES
     # Three coordinates and two indices for each voxel, the masked ones' in float64, and a map in its two grids.
-    resampling = 45 * max(extent.in_space, extent.grid) + 14 * extent.grid + _WARP_BYTES * extent.warped
+    resampling = 45 * max(extent.in_space, extent.grid) + 14 * extent.grid
+    if extent.transform or extent.normalised:
+        resampling += _ITK_BYTES + 16 * extent.transform  # two copies of its field, in float64
     phases = [(StepMemory("writing the maps in other spaces", max(aligning, resampling), remedy=_COARSER_SPACE),)]
     if extent.normalised:
         phases.append((StepMemory("registering to a template", 24 * extent.routed + _SYN_BYTES),))

@@ -16,15 +16,6 @@ from hpcqmri.workflows.mapping.preprocess.anatomy import read_labels
 from hpcqmri.workflows.mapping.preprocess.warps import Warp, own_warp
 
 
-def _places_by_matrix(grid: Grid, to_voxels: Array) -> Array:
-    matrix = (to_voxels @ grid.affine).astype(np.float32)
-    z, y, x = (along.astype(np.float32) for along in np.ogrid[tuple(map(slice, grid.shape[::-1]))])
-    places = np.empty((3, *grid.shape[::-1]), np.float32)
-    for coordinate, row in zip(places, matrix, strict=False):
-        np.add(row[0] * x + row[1] * y + row[3], row[2] * z, out=coordinate)
-    return places.transpose(0, 3, 2, 1)
-
-
 @dataclass(frozen=True)
 class Passage:
     route: Route
@@ -58,7 +49,7 @@ class Passage:
         """Likewise, in the coordinates that a (4, 4) matrix gives to the anatomical image's millimetres."""
         if self.route.space.is_template:
             return self._to_subject.places(grid, to_voxels)
-        return _places_by_matrix(grid, to_voxels)
+        return grid.places(to_voxels)
 
     def labels_on_scans(self, atlas: Path) -> Array:
         """Return a template's labels on the scans' grid, flat. The route must be one for an atlas."""
