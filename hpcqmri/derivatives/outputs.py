@@ -65,7 +65,7 @@ TISSUE_MAP = Output("tissues", Quantity("tissues", "label", "Grey matter, white 
 
 def written_quantities(estimator: Estimator, chosen: Sequence[str]) -> list[Quantity]:
     """Return the estimates and derived maps to write. An alias comes just before the estimate that it names."""
-    derived_maps = estimator.only_for(chosen).derived
+    derived_maps = estimator.only_for(chosen).results.derived
     quantities: list[Quantity] = []
     for quantity in estimator.quantities:
         aliases = [derived for derived in derived_maps if derived.is_alias and derived.sources == (quantity.name,)]
@@ -78,7 +78,7 @@ def written_quantities(estimator: Estimator, chosen: Sequence[str]) -> list[Quan
 def outputs_of(estimator: Estimator, chosen: Sequence[str]) -> list[Output]:
     """Return every map but the status and the spectrum."""
     outputs = []
-    rows = estimator.rows
+    rows = estimator.results.rows
     for quantity in written_quantities(estimator, chosen):
         outputs.append(Output(quantity.name, quantity, quantity.file_label))
         if f"sd_{quantity.name}" in rows:
@@ -93,7 +93,7 @@ def every_output(subject: Subject) -> list[Output]:
         *outputs_of(subject.estimator, subject.maps),
         STATUS,
         *spectrum,
-        *[DENOISED_UNI] * ("uni" in subject.estimator.images),
+        *[DENOISED_UNI] * ("uni" in subject.estimator.traits.images),
     ]
 
 

@@ -61,8 +61,8 @@ def provenance(subject: Subject, noise: Sequence[float], units: Units) -> dict[s
     if subject.bids:
         content["Sources"] = _sources(subject, subject.bids)
     content["SkullStripped"] = subject.mask is not None or subject.anatomy.brain
-    content["EstimationAlgorithm"] = estimator.algorithm
-    content["EstimationReference"] = estimator.reference
+    content["EstimationAlgorithm"] = estimator.traits.algorithm
+    content["EstimationReference"] = estimator.traits.reference
     content["hpcqmri"] = {
         "format": store.FORMAT,
         "versions": versions(),

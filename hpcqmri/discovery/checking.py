@@ -252,7 +252,7 @@ class SubjectChecker:
             atlases[f"{LESIONS}-given"] = atlases.pop(LESIONS)
         drawn = [atlas.labels for atlas in atlases.values()]
         grid = reference.image.grid
-        series = SeriesAnatomy(self.name, grid, mask, drawn, found.several_sessions, writing.needed, lesions)
+        series = SeriesAnatomy(self.name, grid, mask, drawn, found.several_sessions, writing.results.needed, lesions)
         anatomy = self._anatomy(series)
         spaces, of_templates = self._in_spaces(series, anatomy, atlases)
         atlases |= of_templates

@@ -363,7 +363,7 @@ def _lacks_b1(job: Job) -> bool:
     if job.tables.model.is_custom and not job.signal_function.takes("b1"):
         return False
     stated = (*job.tables.input.known, *job.tables.model.priors)
-    return "b1" not in stated and estimator_class(job.method).depends_on_b1
+    return "b1" not in stated and estimator_class(job.method).traits.depends_on_b1
 
 
 def _auxiliary(job: Job, search: AuxiliarySearch) -> dict[str, AuxiliaryFile]:

@@ -15,14 +15,18 @@ def protocol_warnings(
     problem = estimator.problem
     model = problem.model
     warnings = estimator.protocol_warnings()
-    exact_flips = estimator.depends_on_b1 and "b1" in problem.fixed and "b1" not in problem.stated
+    exact_flips = estimator.traits.depends_on_b1 and "b1" in problem.fixed and "b1" not in problem.stated
     only_decay = model.decays_with_t2_star and set(problem.free) == {"t2"}
     if exact_flips and model.families - {Family.SPIN_ECHO} and not only_decay:
         two_flips = any(name.startswith("t1") for name in problem.free) and not model.may_null
         cost = "A 10% error in them is a 20% error in T1." if two_flips else "The maps are biased where they aren't."
         warnings.append(f"No B1 map was given, so the flip angles are taken as exact. {cost}")
     unequal = any(scan.has_unequal_pulses for scan in model.scans)
-    if exact_flips and estimator.takes_refocusing_from_b1 and any(scan.stimulated_echoes for scan in model.scans):
+    if (
+        exact_flips
+        and estimator.traits.takes_refocusing_from_b1
+        and any(scan.stimulated_echoes for scan in model.scans)
+    ):
         warnings.append(
             "No B1 map was given, so the refocusing is taken as exact, and T2 reads high where it isn't. To estimate"
             f" it, give b1 a prior such as {{ uniform = [0.5, {1.3 if unequal else 1}] }}."

@@ -92,7 +92,7 @@ def used_scans(job: Job, tables: list[Table] | None) -> tuple[list[Table] | None
     If it uses all, the tables come back as they are, with no places.
     """
     method = estimator_class(job.method)
-    if not method.takes_mt or job.tables.model.is_custom:
+    if not method.traits.takes_mt or job.tables.model.is_custom:
         return tables, None
     scans = parse_scans(tables or job.tables.scans)
     if not all(isinstance(scan, Spgr) for scan in scans):

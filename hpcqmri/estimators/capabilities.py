@@ -89,6 +89,14 @@ class SearchesInTiles(ABC):
         """Return the estimator for voxels whose best atoms are known, given by the voxels' `Batch.index`."""
 
 
+class CouplesVoxels(ABC):
+    """Fits each voxel together with its neighbours, within `Traits.halo` slices."""
+
+    @abstractmethod
+    def voxelwise(self) -> Any:
+        """Return an estimator for voxels that can't be fitted with their neighbours."""
+
+
 class LeansOnPrior(ABC):
     @abstractmethod
     def responses(self, like: Batch, tissue: Mapping[str, float], plan: Any, prepared: Prepared) -> dict[str, float]:

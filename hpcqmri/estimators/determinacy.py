@@ -12,10 +12,11 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
-from hpcqmri.estimators.base import USELESS_MWF_SD, Estimator
+from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.batch import Batch, best_m0, in_blocks, row_sums
 from hpcqmri.estimators.capabilities import FitsSamples
 from hpcqmri.estimators.sample_fit import MOST_LOCAL_UNKNOWNS
+from hpcqmri.estimators.solvability import USELESS_MWF_SD
 from hpcqmri.physics.fisher import covariance_factor, jacobian
 from hpcqmri.physics.spoiling_table import tabulated
 
@@ -45,7 +46,7 @@ def _judged(estimator: Estimator) -> list[str]:
     names = _estimated(estimator)
     if model.tissue and model.tissue.pools > 1:
         # No scan resolves every pool's own times. Some methods are made to take them from the priors.
-        leans = estimator.averages_over_prior or estimator.leans_on_ranges
+        leans = estimator.traits.averages_over_prior or estimator.traits.leans_on_ranges
         return [] if leans else [name for name in names if name == "mwf"]
     # The signal is even about some value of these, where a bound is infinite however good the scans are.
     even = ("b0", "b1") if model.plain_spin_echoes else ("b0",)
@@ -55,7 +56,7 @@ def _judged(estimator: Estimator) -> list[str]:
 def _leeway(estimator: Estimator, name: str, values: Array) -> Array:
     """Return how far its prior lets an estimate stray."""
     prior = estimator.problem.free[name]
-    if not estimator.averages_over_prior:
+    if not estimator.traits.averages_over_prior:
         return prior.slope(values) / 2
     if prior.kind == "normal":
         return np.full(len(values), prior.sd)

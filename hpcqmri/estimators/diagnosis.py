@@ -198,7 +198,7 @@ class Diagnosis:
         limit = band_limit(problem)
         if limit and "b0" not in problem.free:
             yield self._freed(Cause.B0, uniform(-limit, limit))
-        if "b1" not in problem.free and problem.model.scans and self.estimator.takes_refocusing_from_b1:
+        if "b1" not in problem.free and problem.model.scans and self.estimator.traits.takes_refocusing_from_b1:
             yield self._freed(Cause.B1, _ANY_B1)
 
     def _other_spoilings(self) -> list[Guess]:

@@ -11,9 +11,11 @@ from hpcqmri.compiled.lanes import LANES, load, padded, store, traced
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.steps import Prepared
-from hpcqmri.estimators.base import Estimator, Plan, mark_bounds
+from hpcqmri.estimators.base import Estimator, Plan
 from hpcqmri.estimators.batch import Batch, best_m0, in_blocks, row_sums
+from hpcqmri.estimators.results import mark_bounds
 from hpcqmri.estimators.status import Status
+from hpcqmri.estimators.traits import Traits
 from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.parameters import M0, Quantity
 from hpcqmri.physics.sequences.base import Scan
@@ -118,9 +120,11 @@ def log_linear_t2(model: Model, signals: Array, used: Array) -> Array:
 
 
 class Moments(Estimator[Plan]):
-    algorithm = "the method of moments (closed forms)"
-    approximate = True
-    takes_refocusing_from_b1 = False
+    traits = Traits(
+        algorithm="the method of moments (closed forms)",
+        approximate=True,
+        takes_refocusing_from_b1=False,
+    )
 
     @property
     def _names(self) -> list[str]:

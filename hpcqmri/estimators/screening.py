@@ -9,10 +9,12 @@ import numpy as np
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.schema import Record
 from hpcqmri.core.steps import Prepared
-from hpcqmri.estimators.base import BOUND_ROWS, Estimator, Plan, for_signed_data
+from hpcqmri.estimators.base import Estimator, Plan, for_signed_data
 from hpcqmri.estimators.batch import Batch, row_sums
+from hpcqmri.estimators.capabilities import CouplesVoxels
 from hpcqmri.estimators.derived import derive
 from hpcqmri.estimators.determinacy import is_undetermined
+from hpcqmri.estimators.results import BOUND_ROWS
 from hpcqmri.estimators.sample_fit import fit_unconfined
 from hpcqmri.estimators.status import Status
 from hpcqmri.physics.model import Model
@@ -76,7 +78,7 @@ def is_usable(status: Array) -> Array:
 def with_polarity(estimator: Estimator, batch: Batch, signed: bool) -> tuple[Estimator, Batch]:
     if not signed or estimator.problem.model.signed:
         return estimator, batch
-    if estimator.fits_signed:
+    if estimator.traits.fits_signed:
         return for_signed_data(estimator), batch
     return estimator, replace(batch, signals=np.abs(batch.signals))
 
@@ -101,7 +103,7 @@ def screened_parts(estimator: Estimator, batch: Batch, conditions: SignalConditi
         usable[cut] = False
         status[cut] = Status.CLIPPED
         patterns, members = np.unique(clipped[cut], axis=0, return_inverse=True)
-        alone = estimator.voxelwise()
+        alone = estimator.voxelwise() if isinstance(estimator, CouplesVoxels) else estimator
         for number, pattern in enumerate(patterns):
             if alone.can_fit(~pattern):
                 voxels = cut[members.ravel() == number]
@@ -125,11 +127,11 @@ def fit_screened(
     """Fit a batch, and return (rows, n), with NaN for voxels that can't be fitted. `more_rows` follow its own."""
     status, parts = screened_parts(estimator, batch, conditions)
     estimator = with_polarity(estimator, batch[:0], conditions.signed)[0]
-    rows = [*estimator.rows, *more_rows]
+    rows = [*estimator.results.rows, *more_rows]
     result = np.full((len(rows), len(batch)), np.nan, dtype)
     for part in parts:
         maps = part.estimator.fit(part.batch, plan, prepared)
-        for derived in estimator.derived:
+        for derived in estimator.results.derived:
             maps = maps | derive(derived, estimator.problem, maps, part.batch)
         maps = _without_mirrors(estimator.problem, maps)
         found = np.where(maps["status"] == Status.FITTED, status[part.voxels], maps["status"])
@@ -184,7 +186,7 @@ def _with_poor_fits(estimator: Estimator, status: Array, misfits: Array, batch: 
         return (their_misfits > limit) & (their_misfits > MODEL_TOLERANCE * size)
 
     judged = [Status.AT_BOUND, Status.OUTSIDE_PRIOR]
-    if not estimator.judges_misfit:
+    if not estimator.traits.judges_misfit:
         judged += [Status.FITTED, Status.SUSPECT_SIGNAL, Status.CLIPPED, Status.DECAYED]
     poor = np.flatnonzero(misfits > limit)
     poor = poor[is_poor(poor, misfits[poor]) & np.isin(status[poor], judged)]

@@ -228,7 +228,7 @@ def _b1(job: Settings, fixed: dict[str, str]) -> Sentence:
     """Say where B1 came from. One that was estimated is among the maps."""
     known = job["input"].get("known", {})
     estimator = estimator_class(job["estimator"]["method"])
-    if not estimator.depends_on_b1:
+    if not estimator.traits.depends_on_b1:
         return Sentence()
     if "b1" in known and "scan" in known["b1"]:
         scan = FlipScan.model_validate(known["b1"]["scan"])
@@ -245,7 +245,7 @@ def _b1(job: Settings, fixed: dict[str, str]) -> Sentence:
         return Sentence()
     if float(fixed["b1"]) != 1:
         return Sentence(f"Flip angles were taken as {float(fixed['b1']):g} times their nominal values")
-    if estimator.finds_b1:
+    if estimator.traits.finds_b1:
         return Sentence()
     return Sentence("Flip angles were taken as nominal, without a correction for B1")
 

@@ -206,13 +206,13 @@ class Job:
     @property
     def finds_b1(self) -> bool:
         """Whether its estimator finds the refocusing angle, unless it is told."""
-        return estimator_class(self.method).finds_b1
+        return estimator_class(self.method).traits.finds_b1
 
     @property
     def takes_mt(self) -> bool:
         """Whether it is for scans with an MT pulse."""
         stated = any(any(as_list(table.get("mt"))) for table in self.tables.scans)
-        return stated or estimator_class(self.method).takes_mt
+        return stated or estimator_class(self.method).traits.takes_mt
 
     @cached_property
     def known_maps(self) -> dict[str, KnownTable]:
@@ -306,7 +306,7 @@ class Job:
             estimator: Any = estimator_class(self.method)(problem, options)
             if self.trained:
                 estimator.adopt(self.trained, options.model)
-            offered = [quantity.name for quantity in (*estimator.quantities, *estimator.derived)]
+            offered = [quantity.name for quantity in (*estimator.quantities, *estimator.results.derived)]
             if unknown := [name for name in self.tables.output.maps if name not in offered]:
                 raise InputError(f"output.maps: this job gives no map '{unknown[0]}'. {suggest(unknown[0], offered)}")
             self._estimators[key] = estimator

@@ -122,7 +122,7 @@ def monte_carlo(case: Case, job: Job, trials: int, session: Session, gaussian: b
         estimator = job.estimator()
     if not 2 <= trials <= MOST_TRIALS:
         raise InputError(f"--monte-carlo {trials} must be from 2 to {MOST_TRIALS:,}")
-    if estimator.halo:
+    if estimator.traits.halo:
         raise InputError("method 'regularized' needs neighbours, so one tissue can't test it; use `hpcqmri simulate`")
     sample = _batch(case, case.problem.model.images(case.at)[None])
     plan = estimator.plan(sample, sample.known)

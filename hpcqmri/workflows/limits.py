@@ -42,7 +42,7 @@ def require_room(
 
 
 def _require_time(estimator: Estimator, cluster: Cluster) -> None:
-    seconds = estimator.longest_step_seconds
+    seconds = estimator.preparing_cost(None).longest_step
     if cluster.submits_jobs and seconds > cluster.walltime:
         walltime = clock_time(60 * math.ceil(_TIME_MARGIN * seconds / 60))
         raise InputError(
@@ -53,7 +53,7 @@ def _require_time(estimator: Estimator, cluster: Cluster) -> None:
 
 def sized_to_train(estimator: Estimator, cluster: Cluster) -> Cluster:
     """Return the cluster with no more cores and processes than its memory holds while it prepares an estimator."""
-    return within_memory(cluster, Demand(estimator.preparing_seconds(None), footprint=_footprint_alone(estimator)))
+    return within_memory(cluster, Demand(estimator.preparing_cost(None).total, footprint=_footprint_alone(estimator)))
 
 
 def _footprint_alone(estimator: Estimator) -> Footprint:

@@ -9,8 +9,8 @@ import pytest
 
 import hpcqmri
 from hpcqmri.design.search import Search
-from hpcqmri.estimators.base import mwf_warnings
 from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.solvability import mwf_warnings
 from hpcqmri.spec.job import load_job
 from tests.support import (
     GENERAL_METHODS,

@@ -9,10 +9,12 @@ import numpy as np
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.steps import Prepared
-from hpcqmri.estimators.base import Estimator, Plan, mark_bounds
+from hpcqmri.estimators.base import Estimator, Plan
 from hpcqmri.estimators.batch import Batch, SampleFit, in_blocks
 from hpcqmri.estimators.capabilities import FitsSamples
+from hpcqmri.estimators.results import mark_bounds
 from hpcqmri.estimators.status import Status
+from hpcqmri.estimators.traits import Traits
 from hpcqmri.physics.parameters import DerivedMap, Quantity
 
 R1 = DerivedMap("r1", "1/s", "R1", ("t1",), np.reciprocal, suffix="R1map")
@@ -73,8 +75,11 @@ class Direct(Estimator[Plan], FitsSamples):
 
     name: ClassVar[str]
     gives_uncertainty = True
-    fits_signed = True
-    adds = (R1,)
+    traits = Traits(
+        algorithm="a closed formula",
+        fits_signed=True,
+        adds=(R1,),
+    )
 
     def check(self) -> None:
         if not self.problem.model.single_pool:

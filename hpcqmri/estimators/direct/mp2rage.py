@@ -66,9 +66,11 @@ def _table(scan: Mp2rage, lowest: float, highest: float, b1: float | None, knows
 
 class Mp2rageT1(Direct):
     name = "mp2rage"
-    algorithm = "looking up the uniform image (UNI) in a table over T1 and B1"
-    reference = MARQUES
-    images = ("uni",)
+    traits = Direct.traits._replace(
+        algorithm="looking up the uniform image (UNI) in a table over T1 and B1",
+        reference=MARQUES,
+        images=("uni",),
+    )
 
     @property
     def scan(self) -> Mp2rage:

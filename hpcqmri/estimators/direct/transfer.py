@@ -58,7 +58,7 @@ def _are_partners(on: Timing, off: Timing) -> bool:
 
 
 class _Transfer(Direct):
-    takes_mt = True
+    traits = Direct.traits._replace(takes_mt=True)
 
     @functools.cached_property
     def contrasts(self) -> list[Contrast]:
@@ -92,13 +92,15 @@ class _Transfer(Direct):
 
 class Mtr(_Transfer):
     name = "mtr"
-    algorithm = "the magnetisation transfer ratio, one less the signal with the pulse over that without it"
-    reference = (
-        "Wolff SD, Balaban RS. Magnetization transfer contrast (MTC) and tissue water proton relaxation in vivo. Magn"
-        " Reson Med 1989;10:135-144"
+    traits = _Transfer.traits._replace(
+        algorithm="the magnetisation transfer ratio, one less the signal with the pulse over that without it",
+        reference=(
+            "Wolff SD, Balaban RS. Magnetization transfer contrast (MTC) and tissue water proton relaxation in vivo."
+            " Magn Reson Med 1989;10:135-144"
+        ),
+        marks_bounds=False,
+        depends_on_b1=False,
     )
-    marks_bounds = False
-    depends_on_b1 = False
 
     @classmethod
     def used_volumes(cls, timings: Sequence[Timing]) -> list[int]:
@@ -172,8 +174,10 @@ def _for_each_voxel(values: Array | float, shape: tuple[int, ...]) -> Array:
 
 class Mtsat(_Transfer):
     name = "mtsat"
-    algorithm = "the exact SPGR equation for R1, and its small-angle form for the MT saturation"
-    reference = HELMS
+    traits = _Transfer.traits._replace(
+        algorithm="the exact SPGR equation for R1, and its small-angle form for the MT saturation",
+        reference=HELMS,
+    )
 
     @classmethod
     def used_volumes(cls, timings: Sequence[Timing]) -> list[int]:
@@ -321,11 +325,14 @@ class Mtsat(_Transfer):
 
 class Mpm(Mtsat):
     name = "mpm"
-    algorithm = (
-        "one R2* over all contrasts by weighted least squares on the logarithms, and from the signals at an echo time"
-        f" of 0 by {Mtsat.algorithm}"
-    )
-    reference = (
-        "Weiskopf N, Callaghan MF, Josephs O, Lutti A, Mohammadi S. Estimating the apparent transverse relaxation time"
-        " (R2*) from images with different contrasts (ESTATICS) reduces motion artifacts. Front Neurosci 2014;8:278"
+    traits = Mtsat.traits._replace(
+        algorithm=(
+            "one R2* over all contrasts by weighted least squares on the logarithms, and from the signals at an echo"
+            f" time of 0 by {Mtsat.traits.algorithm}"
+        ),
+        reference=(
+            "Weiskopf N, Callaghan MF, Josephs O, Lutti A, Mohammadi S. Estimating the apparent transverse relaxation"
+            " time (R2*) from images with different contrasts (ESTATICS) reduces motion artifacts. Front Neurosci"
+            " 2014;8:278"
+        ),
     )

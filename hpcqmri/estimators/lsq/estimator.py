@@ -11,12 +11,15 @@ from pydantic import Field
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.schema import AnyCase, Table
 from hpcqmri.core.steps import Prepared
-from hpcqmri.estimators.base import Estimator, OwnPlan, has_volumes_for_unknowns, mark_bounds
+from hpcqmri.estimators.base import Estimator, OwnPlan
 from hpcqmri.estimators.batch import Batch, SampleFit, in_blocks, row_sums
 from hpcqmri.estimators.capabilities import FitsSamples
 from hpcqmri.estimators.lsq.levenberg import minimise
 from hpcqmri.estimators.moments import despot1, flip_series
+from hpcqmri.estimators.results import mark_bounds
+from hpcqmri.estimators.solvability import has_volumes_for_unknowns
 from hpcqmri.estimators.status import Status
+from hpcqmri.estimators.traits import Traits
 from hpcqmri.physics.fisher import standard_deviations
 from hpcqmri.physics.problem import Problem
 from hpcqmri.physics.spoiling_table import tabulated
@@ -54,10 +57,12 @@ class LsqOptions(SearchOptions):
 
 class Lsq(Estimator[OwnPlan], FitsSamples):
     Options: ClassVar[type[Table]] = LsqOptions
-    algorithm = "bounded least squares by Levenberg-Marquardt with variable projection"
+    traits = Traits(
+        algorithm="bounded least squares by Levenberg-Marquardt with variable projection",
+        fits_signed=True,
+        fits_any_scale=True,
+    )
     gives_uncertainty = True
-    fits_signed = True
-    fits_any_scale = True
 
     def __init__(self, problem: Problem, options: LsqOptions) -> None:
         widest = {
@@ -130,7 +135,7 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
         converged[active] = False
 
     def can_fit(self, used: Array) -> bool:
-        return has_volumes_for_unknowns(self, used)
+        return has_volumes_for_unknowns(self.problem, self.scale_groups, used)
 
     def fit_sample(self, sample: Batch) -> SampleFit:
         positions, m0, _ = self.fit_positions(sample)

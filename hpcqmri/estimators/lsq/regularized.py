@@ -8,8 +8,10 @@ from hpcqmri.core.schema import Positive
 from hpcqmri.core.steps import Prepared
 from hpcqmri.estimators.base import Plan
 from hpcqmri.estimators.batch import Batch
+from hpcqmri.estimators.capabilities import CouplesVoxels
 from hpcqmri.estimators.lsq.estimator import Lsq, SearchOptions
 from hpcqmri.estimators.lsq.smoothing import descend, find_neighbours
+from hpcqmri.estimators.traits import Traits
 from hpcqmri.physics.fisher import standard_deviations
 
 DEFAULT_STRENGTH = 5.0
@@ -23,14 +25,15 @@ class RegularizedPlan(Plan):
     units: list[float]  # the typical uncertainty of each parameter's position in its range, and last of m0
 
 
-class Regularized(Lsq[RegularizedPlan]):
+class Regularized(Lsq[RegularizedPlan], CouplesVoxels):
     plan_type = RegularizedPlan
     Options = RegularizedOptions
-    algorithm = "penalised likelihood with an edge-preserving roughness penalty"
+    traits = Traits(
+        algorithm="penalised likelihood with an edge-preserving roughness penalty",
+        fits_signed=False,  # its penalty holds m0 above zero
+        halo=10,
+    )
     gives_uncertainty = False  # the voxel-wise Fisher information doesn't describe a smoothed estimate
-    fits_any_scale = False
-    fits_signed = False  # its penalty holds m0 above zero
-    halo = 10
 
     def voxelwise(self) -> Lsq[Plan]:
         return Lsq(self.problem, self.options)

@@ -29,7 +29,9 @@ from hpcqmri.estimators.nnls.pooling import (
 from hpcqmri.estimators.nnls.search import GCV, LCURVE, RULES, Lines, Solutions, fit_spectra, make_curve, make_walk
 from hpcqmri.estimators.nnls.solver import Bases, make_scratch, table_bytes, tabulate
 from hpcqmri.estimators.pooling import Pooled, PoolsRegions, RegionMeans
+from hpcqmri.estimators.solvability import field_warnings
 from hpcqmri.estimators.status import Status
+from hpcqmri.estimators.traits import Traits
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.physics.parameters import B1, M0, Quantity
 from hpcqmri.physics.sequences.mese import Mese
@@ -86,16 +88,19 @@ class NnlsPlan(clustering.Clusters):
 
 class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesSettings, PoolsRegions):
     plan_type = NnlsPlan
-    finds_b1 = True
+    traits = Traits(
+        algorithm="non-negative least squares on a T2 spectrum",
+        finds_b1=True,
+        takes_refocusing_from_b1=False,
+        reference=(
+            "Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Applications of stimulated echo correction to "
+            "multicomponent T2 analysis. Magn Reson Med 2012;67:1803-1814"
+        ),
+        always_uncertain=("mwf",),
+    )
     fit_gives_terms = False
-    takes_refocusing_from_b1 = False
     Options = NnlsOptions
     options: NnlsOptions
-    algorithm = "non-negative least squares on a T2 spectrum"
-    reference = (
-        "Prasloski T, Mädler B, Xiang QS, MacKay A, Jones C. Applications of stimulated echo correction to "
-        "multicomponent T2 analysis. Magn Reson Med 2012;67:1803-1814"
-    )
 
     def check(self) -> None:
         problem = self.problem
@@ -136,10 +141,6 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesS
     @property
     def models_refocusing(self) -> bool:
         return self.options.basis == "epg"
-
-    @property
-    def with_uncertainty(self) -> list[str]:
-        return ["mwf"]
 
     @property
     def _searches_b1(self) -> bool:
@@ -283,9 +284,10 @@ class Nnls(Estimator[NnlsPlan], FitsSamples, FitsSpectra, GroupsVoxels, ChoosesS
             " fixed tissue or at high field. Lower `myelin_cutoff` and `t2_range` to suit it."
         ]
 
-    def defaults_unsuited_to(self, field_strength: float) -> list[str]:
-        at_defaults = self.options.myelin_cutoff == NnlsOptions().myelin_cutoff
-        return ["t2_range", "myelin_cutoff"] if at_defaults and field_strength > 5 else []
+    def warnings_at(self, field_strength: float) -> list[str]:
+        if field_strength <= 5 or self.options.myelin_cutoff != NnlsOptions().myelin_cutoff:
+            return []
+        return field_warnings(field_strength, ["t2_range", "myelin_cutoff"])
 
     def fit(self, batch: Batch, plan: NnlsPlan, prepared: Prepared) -> Arrays:
         maps: Arrays = {}

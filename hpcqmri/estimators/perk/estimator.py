@@ -15,7 +15,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.schema import AnyCase, Positive, Record, Seed, Table
 from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.core.version import __version__
-from hpcqmri.estimators.base import Estimator, Plan, has_volumes_for_unknowns
+from hpcqmri.estimators.base import Estimator, Plan, PreparingCost
 from hpcqmri.estimators.batch import Batch, in_blocks
 from hpcqmri.estimators.capabilities import ChoosesSettings, LeansOnPrior
 from hpcqmri.estimators.perk.holdout import describe_settings
@@ -32,7 +32,9 @@ from hpcqmri.estimators.perk.training import (
     samples_per_sum,
 )
 from hpcqmri.estimators.pooling import OLDER_MODEL, POOLED_MAP, Pooled, PoolsRegions, RegionMeans
+from hpcqmri.estimators.solvability import has_volumes_for_unknowns
 from hpcqmri.estimators.status import Status
+from hpcqmri.estimators.traits import Traits
 from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import Prior, loguniform
 from hpcqmri.physics.sequences.spoiling import with_spoiling
@@ -100,21 +102,20 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
     plan_type = PerkPlan
     Options = PerkOptions
     options: PerkOptions
-    algorithm = "parameter estimation via regression with kernels (PERK), with random Fourier features"
-    reference = (
-        "Nataraj G, Nielsen JF, Scott CD, Fessler JA. Dictionary-free MRI PERK: parameter estimation via regression "
-        "with kernels. IEEE Trans Med Imaging 2018;37:2103-2114"
+    traits = Traits(
+        algorithm="parameter estimation via regression with kernels (PERK), with random Fourier features",
+        reference=(
+            "Nataraj G, Nielsen JF, Scott CD, Fessler JA. Dictionary-free MRI PERK: parameter estimation via"
+            " regression with kernels. IEEE Trans Med Imaging 2018;37:2103-2114"
+        ),
+        judges_misfit=True,
+        averages_over_prior=True,
+        marks_bounds=False,
+        predicts_from_maps=False,
     )
     gives_uncertainty = True
-    judges_misfit = True
-    averages_over_prior = True
-    marks_bounds = False
     saved: Arrays | None = None
     has_regions: bool = False  # else no weights are trained for them
-
-    @property
-    def stored(self) -> list[str]:
-        return self.needed
 
     @property
     def needs_noise(self) -> bool:
@@ -129,9 +130,14 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         scans = self.problem.model.scans
         return 3e-9 * self.options.features + 1e-8 * sum(scan.steps for scan in with_spoiling(scans, None))
 
-    def preparing_seconds(self, plan: PerkPlan | None) -> float:
+    def preparing_cost(self, plan: PerkPlan | None) -> PreparingCost:
         if self.saved is not None:
-            return 0.0
+            return PreparingCost()
+        samples = min(self.options.samples, samples_per_sum(self.options.samples))
+        longest_sum = samples * (1e-11 * self.options.features**2 + self.problem.model.seconds)
+        return PreparingCost(self._training_seconds(plan), longest_sum)
+
+    def _training_seconds(self, plan: PerkPlan | None) -> float:
         options = self.options
         tries = 0 if options.bandwidth else len(BANDWIDTHS)
         moments = 3e-11 * (options.samples * options.features**2 + tries * TRIAL_SAMPLES * TRIAL_FEATURES**2)
@@ -144,14 +150,6 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
             + 3e-10 * (options.features**3 + tries * TRIAL_FEATURES**3)
         )
         return models * per_model + regions * self.has_regions
-
-    @property
-    def longest_step_seconds(self) -> float:
-        if self.saved is not None:
-            return 0.0
-        samples = min(self.options.samples, samples_per_sum(self.options.samples))
-        features = self.options.features
-        return samples * (1e-11 * features**2 + self.problem.model.seconds)
 
     @property
     def working_bytes(self) -> int:
@@ -267,7 +265,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
 
     @property
     def pooling_terms(self) -> list[str]:
-        if POOLED_MAP in self.problem.free and POOLED_MAP in self.needed:
+        if POOLED_MAP in self.problem.free and POOLED_MAP in self.results.needed:
             return list(TERMS)
         return []
 
@@ -284,7 +282,9 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         return [estimate_of(region, self.problem.free[POOLED_MAP]) for region in regions]
 
     def can_fit(self, used: Array) -> bool:
-        return len(self.problem.unknowns) <= self.problem.independent_volumes and has_volumes_for_unknowns(self, used)
+        return len(self.problem.unknowns) <= self.problem.independent_volumes and has_volumes_for_unknowns(
+            self.problem, self.scale_groups, used
+        )
 
     def _completed(self, batch: Batch) -> Batch:
         """Fill in the volumes that are left out from a fit of the others, as a model takes them all."""
@@ -318,7 +318,9 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         unit = batch.noise.min() * batch.noise_shares
         scaled = replace(batch, signals=batch.signals / unit[:, None])
         maps = in_blocks(
-            lambda block: regression.answer(model, block.signals.T, block.known, self.with_uncertainty, regional),
+            lambda block: regression.answer(
+                model, block.signals.T, block.known, self.results.with_uncertainty, regional
+            ),
             scaled,
             4096,
         )
@@ -326,7 +328,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         for name in maps.keys() & {"m0", "sd_m0", "rmse"}:
             maps[name] *= unit
         # Outside its prior PERK knows nothing, so the uncertainty there is the prior's whole width.
-        for name in self.with_uncertainty:
+        for name in self.results.with_uncertainty:
             prior = self.problem.free.get(name)
             maps[f"sd_{name}"][outside] = prior.high - prior.low if prior else maps["m0"][outside]
         return maps | {"status": np.where(outside, Status.OUTSIDE_PRIOR, Status.FITTED)}
@@ -353,7 +355,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
             return float(self.fit(replace(like, signals=noisy), plan, prepared)[name].mean())
 
         slopes = {}
-        for name in priors.keys() & self.rows:
+        for name in priors.keys() & self.results.rows:
             prior = priors[name]
             low, high = prior.from_unit((prior.to_unit(usual[name]) + np.array([-0.1, 0.1])).clip(0, 1)).tolist()
             slopes[name] = (mean_estimate(name, high) - mean_estimate(name, low)) / (high - low)

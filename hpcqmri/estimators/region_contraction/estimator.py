@@ -10,12 +10,15 @@ from hpcqmri.compiled.lanes import aligned_zeros
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.schema import Positive, Seed, Table
 from hpcqmri.core.steps import Prepared
-from hpcqmri.estimators.base import Estimator, Plan, has_volumes_for_unknowns, mark_bounds
+from hpcqmri.estimators.base import Estimator, Plan
 from hpcqmri.estimators.batch import Batch, SampleFit, row_sums
 from hpcqmri.estimators.capabilities import FitsSamples
 from hpcqmri.estimators.moments import despot1, flip_series
 from hpcqmri.estimators.region_contraction.kernels import HIGH, LOW, add_costs, contract, draw, table_width
+from hpcqmri.estimators.results import mark_bounds
+from hpcqmri.estimators.solvability import has_volumes_for_unknowns
 from hpcqmri.estimators.status import Status
+from hpcqmri.estimators.traits import Traits
 from hpcqmri.physics.sequences.base import Family, Scan
 
 LONGEST_T1 = 5.0  # s: the upper bound from DESPOT1 is infinite once myelin water alone could explain the recovery
@@ -41,12 +44,14 @@ class SrcOptions(Table):
 class Src(Estimator[Plan], FitsSamples):
     Options = SrcOptions
     options: SrcOptions
-    algorithm = "stochastic region contraction"
-    reference = (
-        "Deoni SCL, Kolind SH. Investigating the stability of mcDESPOT myelin water fraction values derived using a "
-        "stochastic region contraction approach. Magn Reson Med 2015;73:161-169"
+    traits = Traits(
+        algorithm="stochastic region contraction",
+        reference=(
+            "Deoni SCL, Kolind SH. Investigating the stability of mcDESPOT myelin water fraction values derived"
+            " using a stochastic region contraction approach. Magn Reson Med 2015;73:161-169"
+        ),
+        leans_on_ranges=True,
     )
-    leans_on_ranges = True
 
     def check(self) -> None:
         super().check()
@@ -56,7 +61,7 @@ class Src(Estimator[Plan], FitsSamples):
         return (
             spoiled_are_whole
             and all(used[group].any() for group in self.scale_groups)
-            and has_volumes_for_unknowns(self, used)
+            and has_volumes_for_unknowns(self.problem, self.scale_groups, used)
         )
 
     def fit_sample(self, sample: Batch) -> SampleFit | None:

@@ -15,9 +15,12 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.schema import AnyCase, Table
 from hpcqmri.core.steps import Prepared, Step
 from hpcqmri.estimators import clustering
-from hpcqmri.estimators.base import Estimator, has_volumes_for_unknowns, mark_bounds
+from hpcqmri.estimators.base import Estimator, PreparingCost
 from hpcqmri.estimators.batch import Batch, best_m0, noise_weights
 from hpcqmri.estimators.capabilities import ChoosesSettings, Found, GroupsVoxels, SearchesInTiles, TileCosts
+from hpcqmri.estimators.results import mark_bounds
+from hpcqmri.estimators.solvability import has_volumes_for_unknowns
+from hpcqmri.estimators.traits import Traits
 from hpcqmri.estimators.vpm import compressed, deep_tree, tree
 from hpcqmri.estimators.vpm.shards import as_seen_by, search_shard, unit_columns, unit_rows
 
@@ -53,7 +56,9 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
     plan_type = VpmPlan
     Options = VpmOptions
     options: VpmOptions
-    algorithm = "dictionary search with the variable projection method"
+    traits = Traits(
+        algorithm="dictionary search with the variable projection method",
+    )
     _found: tuple[Array, Array] | None = None  # sorted voxels, and the atoms that tiles have found for them
 
     def check(self) -> None:
@@ -118,14 +123,13 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
             searching = self.atoms * 2e-12 * min(volumes, compressed.SHORTEST)
         return 1e-6 + self.problem.model.seconds + searching
 
-    def preparing_seconds(self, plan: VpmPlan | None) -> float:
+    def preparing_cost(self, plan: VpmPlan | None) -> PreparingCost:
         dictionaries = len(plan.centres) if plan else 1
         arranging = 4e-7 if plan and plan.tree else 0.0
-        return dictionaries * self.atoms * (self._simulating_seconds + arranging)
-
-    @property
-    def longest_step_seconds(self) -> float:
-        return min(self.atoms, self._shard_atoms) * self.problem.model.seconds / 4 if self.problem.model.scans else 0.0
+        total = dictionaries * self.atoms * (self._simulating_seconds + arranging)
+        if not self.problem.model.scans:  # the time of a user's function is only a guess
+            return PreparingCost(total)
+        return PreparingCost(total, min(self.atoms, self._shard_atoms) * self.problem.model.seconds / 4)
 
     @property
     def working_bytes(self) -> int:
@@ -359,7 +363,7 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
         return best
 
     def can_fit(self, used: Array) -> bool:
-        return has_volumes_for_unknowns(self, used)
+        return has_volumes_for_unknowns(self.problem, self.scale_groups, used)
 
     def fit(self, batch: Batch, plan: VpmPlan, prepared: Prepared) -> Arrays:
         weights = np.array(plan.weights) * batch.used

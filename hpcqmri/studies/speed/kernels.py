@@ -213,7 +213,7 @@ def _perk(study: Study) -> Rows:
     inputs = np.random.default_rng(0).standard_normal((13, study.size(40_000, 2000)))
 
     estimator = estimator.only_for(read_toml(preset("stfr3-perk"))["output"]["maps"])
-    outputs = len(training.regression.names) + len(estimator.with_uncertainty)
+    outputs = len(training.regression.names) + len(estimator.results.with_uncertainty)
     dtype = np.float32 if model["float32"] else np.float64
     voxels = np.ascontiguousarray(inputs[:13].T, dtype)
     sampler = RBFSampler(gamma=0.02, n_components=1000, random_state=0).fit(voxels)

@@ -28,7 +28,7 @@ _PAGE_BYTES = 8_000_000  # at most, with its views
 
 @functools.lru_cache(maxsize=64)
 def _result_rows(estimator: Estimator) -> int:
-    return len(estimator.rows)
+    return len(estimator.results.rows)
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ class SubjectSize:
         return Cost(
             seconds=self.seconds,
             is_known=not isinstance(estimator.problem.model, FunctionModel),
-            shared_seconds=estimator.preparing_seconds(None),
+            shared_seconds=estimator.preparing_cost(None).total,
             footprint=self.footprint,
             scratch=2 * self.work_bytes + self.result_bytes(self._result_rows),  # the chunks are turned round in a file
         )

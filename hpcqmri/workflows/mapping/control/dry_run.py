@@ -213,7 +213,7 @@ def _forecast(
     too_little = shortfall(memory, limits_of(cluster))  # as the mask may be larger than the run will guess
     if too_little and not warned:
         warnings.append(too_little)
-    preparing = estimator.preparing_seconds(survey.plan)
+    preparing = estimator.preparing_cost(survey.plan).total
     seconds = None
     if first.cost.is_known:
         seconds = max(len(sizes) * first.seconds, sum(size.seconds for size in sizes)) + preparing

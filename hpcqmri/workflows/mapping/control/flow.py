@@ -239,7 +239,7 @@ class SubjectFlow:
         preparing = cache.tasks(steps)
         prepared = cache.final_names(steps)
         if self.seat.is_whole:
-            if preparing and self.seat.may_hand_back and estimator.preparing_seconds(plan):
+            if preparing and self.seat.may_hand_back and estimator.preparing_cost(plan).total:
                 return Outcome(lacks=tuple(preparing))
             if self.cost.shared_seconds:
                 tell(Bulletin(self.key, is_prepared=True))

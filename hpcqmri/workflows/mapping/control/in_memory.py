@@ -17,9 +17,10 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery.acquisition_checks import decoded_map
 from hpcqmri.discovery.matching import Match, match
-from hpcqmri.estimators.base import BOUND_ROWS, Estimator, Plan
+from hpcqmri.estimators.base import Estimator, Plan
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.capabilities import grouping, spectrum_axis
+from hpcqmri.estimators.results import BOUND_ROWS
 from hpcqmri.estimators.screening import SignalConditions, fit_screened
 from hpcqmri.io.images.array_input import ArrayInput
 from hpcqmri.io.images.foreground import background_voxels, find_foreground
@@ -78,7 +79,7 @@ def _source(job: Job, matched: Match, signals: Any, given: ArrayInput, remarks: 
     estimator = matched.estimator
     model = estimator.problem.model
     shape = signals.shape[:-1]
-    if estimator.halo and len(shape) not in (2, 3):
+    if estimator.traits.halo and len(shape) not in (2, 3):
         raise InputError(
             "method 'regularized' needs signals on a grid: give an array (x, y, volumes) or (x, y, z, volumes)"
         )
@@ -163,7 +164,7 @@ def fit_array(job: Job, known: Sequence[str], given: ArrayInput, cores: int, wor
     scratch = _Scratch(work_dir, Recipe.of(job, estimator.problem).cache_scope)
 
     count = len(found.voxels)
-    chunk = count if estimator.halo else chunk_size(estimator, count, cores, estimator.seconds_per_voxel)
+    chunk = count if estimator.traits.halo else chunk_size(estimator, count, cores, estimator.seconds_per_voxel)
     if tiled := tiles_for(estimator, found.plan, count, cores, None):  # each chunk gets all the atoms for itself
         chunk = max(chunk, min(tiled.chunk, math.ceil(count / cores)))
     grouper = None if lazy else grouping(estimator)
@@ -174,7 +175,7 @@ def fit_array(job: Job, known: Sequence[str], given: ArrayInput, cores: int, wor
         _BlockFit(estimator, found.noise, found.plan, found.conditions, scratch, shape),
         blocks,
         dask.array.from_array(places[index][:, None], chunks=(chunk, 1), name=False),
-        chunks=(blocks.chunks[0], (len(estimator.rows),)),
+        chunks=(blocks.chunks[0], (len(estimator.results.rows),)),
         meta=np.empty((0, 0)),
         name=scratch.cache.folder.name,
     )
@@ -185,11 +186,11 @@ def fit_array(job: Job, known: Sequence[str], given: ArrayInput, cores: int, wor
     if grouper:
         rows = rows[np.argsort(index)]
     if not lazy:
-        status = rows[:, estimator.rows.index("status")]
-        unfitted = statistics.count_unfitted_clipped(status, rows[:, estimator.rows.index("rmse")])
+        status = rows[:, estimator.results.rows.index("status")]
+        unfitted = statistics.count_unfitted_clipped(status, rows[:, estimator.results.rows.index("rmse")])
         remarks.warnings += statistics.status_warnings(statistics.count_status(status), unfitted)
     if given.mask is not None:
-        outside = np.where(np.array(estimator.rows) == "status", 0, np.nan)
+        outside = np.where(np.array(estimator.results.rows) == "status", 0, np.nan)
         sources = np.full(math.prod(shape), count)
         sources[places] = np.arange(count)
         rows = library.concatenate([rows, outside[None]])[sources]
@@ -199,8 +200,8 @@ def fit_array(job: Job, known: Sequence[str], given: ArrayInput, cores: int, wor
 
 def _named(estimator: Estimator, rows: Any) -> Arrays:
     hidden = {*BOUND_ROWS, *(f"spectrum_{line}" for line in range(len(spectrum_axis(estimator))))}
-    maps = {name: rows[i].T for i, name in enumerate(estimator.rows) if name not in hidden}
+    maps = {name: rows[i].T for i, name in enumerate(estimator.results.rows) if name not in hidden}
     if lines := len(spectrum_axis(estimator)):
-        first = estimator.rows.index("spectrum_0")
+        first = estimator.results.rows.index("spectrum_0")
         maps["spectrum"] = rows[first : first + lines].T
     return maps | {"status": maps["status"].astype(np.uint8)}

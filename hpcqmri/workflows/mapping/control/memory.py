@@ -104,7 +104,7 @@ class Extent(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def _all_maps(estimator: Estimator) -> int:
-    return sum(not row.startswith(("spectrum_", "at_")) for row in estimator.rows)
+    return sum(not row.startswith(("spectrum_", "at_")) for row in estimator.results.rows)
 
 
 def _resampling(voxels: int) -> int:
@@ -169,9 +169,9 @@ def _coupling_bytes(estimator: Estimator) -> int:
 def _fitting(extent: Extent) -> StepMemory:
     estimator = extent.estimator
     chunk = min(extent.chunk or largest_chunk(estimator), extent.voxels)
-    fitted = extent.with_halo(chunk, estimator.halo)
+    fitted = extent.with_halo(chunk, estimator.traits.halo)
     size = fitted * voxel_bytes(estimator)
-    if estimator.halo:
+    if estimator.traits.halo:
         size += fitted * _coupling_bytes(estimator)
     filtered = extent.with_halo(fitted, extent.pipeline.halo)
     for step in extent.pipeline.on_chunks:
@@ -188,7 +188,7 @@ def _exporting(extent: Extent) -> StepMemory:
     # Each voxel's place, order and offset, and its label and place in each atlas.
     held = (20 + 10 * atlases) * extent.voxels + 3 * grid * extent.tissues
     if grid < LARGE_GRID:
-        held += _spooled(len(extent.estimator.rows), extent)
+        held += _spooled(len(extent.estimator.results.rows), extent)
     passing = [
         24 * (extent.voxels + min(grid, PIECE)),  # a row, its sorted and float64 copies, and a slab in two forms
         _resampling(extent.anatomical) + 4 * min(grid, _VIEWED_VALUES),  # the anatomical image, for the page

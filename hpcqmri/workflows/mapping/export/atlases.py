@@ -227,7 +227,7 @@ class Atlases:
         """Describe how the maps contradict the standard names of a label map's tissues, if they do."""
         subject = self.anatomy.subject
         written = {quantity.name for quantity in written_quantities(subject.estimator, subject.maps)}
-        written.intersection_update(subject.estimator.rows)
+        written.intersection_update(subject.estimator.results.rows)
         read_map = cache(self.read_map)
 
         def median(row: str, label: int) -> float:

@@ -19,7 +19,7 @@ def _attributes(estimator: Estimator) -> dict[str, dict[str, Any]]:
             "flag_meanings": " ".join(code.label for code in Status),
         },
     }
-    for own in (*estimator.quantities, *estimator.derived):
+    for own in (*estimator.quantities, *estimator.results.derived):
         described[own.name] = {"units": own.unit, "long_name": own.title}
         described[f"sd_{own.name}"] = {"units": own.unit, "long_name": f"{own.title}: standard deviation"}
     return described

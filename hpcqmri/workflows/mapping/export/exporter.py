@@ -61,7 +61,7 @@ class Exporter:
         self.subject = subject = anatomy.subject
         self.workspace = workspace
         self.root = root
-        self.rows = subject.estimator.rows
+        self.rows = subject.estimator.results.rows
         self.read_row = read_row
         self.grid = anatomy.grid
         voxels = workspace.table("voxels").read(0, workspace.ingested.voxels, 0)

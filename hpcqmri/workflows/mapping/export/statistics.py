@@ -10,9 +10,10 @@ from hpcqmri.core.remarks import listed
 from hpcqmri.core.steps import Prepared
 from hpcqmri.derivatives.outputs import Output
 from hpcqmri.derivatives.records import TISSUE_CORES, TISSUES, ExampleFit, MapSummary, Statistics
-from hpcqmri.estimators.base import BOUND_ROWS, Estimator
+from hpcqmri.estimators.base import Estimator
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.capabilities import FitsSpectra, LeansOnPrior
+from hpcqmri.estimators.results import BOUND_ROWS
 from hpcqmri.estimators.status import Status
 from hpcqmri.phantom.head import VALUES, WHITE
 from hpcqmri.physics.parameters import MISFIT
@@ -106,8 +107,8 @@ def status_warnings(
 
 def shares_at_bounds(estimator: Estimator, read_row: Callable[[int], Array]) -> dict[str, float]:
     shares = {}
-    for end in ("low", "high") if estimator.marks_bounds else ():
-        flags = read_row(estimator.rows.index(f"at_{end}"))
+    for end in ("low", "high") if estimator.traits.marks_bounds else ():
+        flags = read_row(estimator.results.rows.index(f"at_{end}"))
         bits = flags[flags > 0].astype(np.int32)
         for bit, name in enumerate(estimator.problem.free):
             shares[f"{name}_at_{end}"] = int(np.count_nonzero(bits & (1 << bit))) / len(flags)
@@ -133,7 +134,7 @@ def regions_at_bounds(
     """Warn of each bound that holds most of a region."""
     warnings = []
     doubted = np.flatnonzero(~counted)
-    for end in ("low", "high") if atlases and estimator.marks_bounds else ():
+    for end in ("low", "high") if atlases and estimator.traits.marks_bounds else ():
         flags = np.nan_to_num(read_row(f"at_{end}")[doubted]).astype(np.int32)
         for bit, name in enumerate(estimator.problem.free):
             bounded = doubted[flags & (1 << bit) > 0]
@@ -170,7 +171,7 @@ def example_fits(estimator: Estimator, workspace: Workspace, misfits: Array, pre
         batch = workspace.filtered_batch(estimator, slice(at, at + 1))
         if (clipped := workspace.ingested.conditions.clipped(batch.signals)) is not None:
             batch = batch.without(clipped[0])
-        maps = dict(zip(estimator.rows, workspace.table("fitted").read(at, at + 1).astype(float), strict=True))
+        maps = dict(zip(estimator.results.rows, workspace.table("fitted").read(at, at + 1).astype(float), strict=True))
         predicted = _predict(estimator, batch, maps, workspace, prepared)
         voxel = [int(place) for place in np.unravel_index(batch.index[0], batch.shape, order="F")]
         spectrum = []

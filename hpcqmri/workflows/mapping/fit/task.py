@@ -19,7 +19,7 @@ def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepare
     if fitted.intact(number):  # dask runs a task again if its worker dies afterwards
         return 0.0
     span = fitted.span(number)
-    context = workspace.context(span, estimator.halo)
+    context = workspace.context(span, estimator.traits.halo)
     batch = workspace.filtered_batch(estimator, context)
     plan = workspace.ingested.plan_of(estimator)
     started = time.perf_counter()

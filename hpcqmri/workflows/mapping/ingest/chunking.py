@@ -17,12 +17,12 @@ _CHUNKS_IN_LIMIT = 20  # so that a chunk takes little of what a small cgroup lea
 
 def voxel_bytes(estimator: Estimator) -> int:
     """Return what a fit task holds for each voxel: several float64 copies of its signals and results."""
-    return 8 * (4 * estimator.problem.model.volumes + 3 * len(estimator.rows))
+    return 8 * (4 * estimator.problem.model.volumes + 3 * len(estimator.results.rows))
 
 
 def largest_chunk(estimator: Estimator) -> int:
     """Return the most voxels that a chunk may have, for its memory."""
-    if estimator.halo:  # its maps depend on the split, so that follows no limit
+    if estimator.traits.halo:  # its maps depend on the split, so that follows no limit
         return HALO_CHUNK_BYTES // voxel_bytes(estimator)
     size = CHUNK_BYTES
     if limit := cgroup.memory_limit():
@@ -38,7 +38,7 @@ def voxel_seconds(subject: Subject) -> float:
 def chunk_size(estimator: Estimator, voxels: int, cores: int, seconds: float) -> int:
     """Return the voxels in a chunk, given this subject's share of the cores and the seconds for a voxel."""
     by_time = LONGEST_TASK / seconds
-    if estimator.halo:
+    if estimator.traits.halo:
         # Each chunk pays for its halo; and the split stays the same everywhere.
         return min(voxels, int(by_time) + 1, largest_chunk(estimator))
     chunks = voxels / max(min(by_time, largest_chunk(estimator)), 1)

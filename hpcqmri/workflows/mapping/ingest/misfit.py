@@ -199,7 +199,7 @@ def _misfit_limit(estimator: Estimator, sample: Batch, noise: Array, misfit: _Mi
     by_chance = noise.max() * np.sqrt(chdtri(misfit.freedom, BY_CHANCE) / len(noise))
     by_noise = FAR_ABOVE * noise.max() * np.sqrt(misfit.freedom / len(noise))
     typical = 0.0 if wrong else misfit.typical
-    if estimator.approximate and not wrong and estimator.can_fit(sample.used):
+    if estimator.traits.approximate and not wrong and estimator.can_fit(sample.used):
         nothing: dict[str, Arrays] = {}
         own = estimator.fit(sample, estimator.plan(sample, sample.known), nothing.__getitem__)["rmse"]
         typical = max(typical, float(np.median(np.nan_to_num(own))))

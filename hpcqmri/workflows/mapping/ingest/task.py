@@ -94,7 +94,7 @@ def _record(source: FileSource, survey: Survey, packing: Packing, inputs: dict[s
         voxels=len(survey.voxels),
         chunk=packing.chunk,
         tiling=packing.tiling,
-        rows=subject.estimator.rows,
+        rows=subject.estimator.results.rows,
         shape=source.grid.shape,
         slice_starts=slice_starts.tolist(),
         in_place=list(subject.images) if packing.in_place else None,
@@ -128,9 +128,9 @@ def read_ahead(run: SubjectRun, part: str | None) -> list[str]:
 
 def _verify(workspace: Workspace, subject: Subject) -> None:
     """Raise `Damaged` unless all that an earlier ingest stored can be read."""
-    if workspace.ingested.rows != subject.estimator.rows:
+    if workspace.ingested.rows != subject.estimator.results.rows:
         shutil.rmtree(workspace.folder / "fitted.zarr", ignore_errors=True)
-        workspace.write_mark(workspace.ingested.replace(rows=subject.estimator.rows))
+        workspace.write_mark(workspace.ingested.replace(rows=subject.estimator.results.rows))
     read_arrays(workspace.views)
     in_place = workspace.ingested.in_place
     if in_place and in_place != list(subject.images):
@@ -145,7 +145,9 @@ def _left_to_fit(workspace: Workspace, subject: Subject) -> IngestResult:
     if terms := stored_terms(subject):
         workspace.table("terms").create(len(terms), np.float32)
     fitted = workspace.table("fitted")
-    fitted.create(len(subject.estimator.rows), np.float32, by_row=math.prod(workspace.ingested.shape) >= LARGE_GRID)
+    fitted.create(
+        len(subject.estimator.results.rows), np.float32, by_row=math.prod(workspace.ingested.shape) >= LARGE_GRID
+    )
     chunks = [number for number in range(fitted.chunks) if not fitted.intact(number)]
     tiles = []
     if tiling := workspace.ingested.tiling:
