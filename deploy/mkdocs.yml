@@ -21,4 +21,4 @@ nav:
   - Map: [scans.md, estimators.md, mp2rage-and-mt.md, calibration.md, spoiling.md, preprocessing.md, warnings.md]
   - Run a study: [cohorts.md, anatomy.md, spaces.md, quality.md, reviewing.md, clusters.md, memory.md, outputs.md, comparing.md]
   - Design: [design.md, pulses.md, scaling.md]
-  - Reference: [job-file.md, models.md, python.md, validation.md, performance.md, contributing.md]
+  - Reference: [job-file.md, models.md, python.md, validation.md, performance.md, contributing.md, extending.md]
