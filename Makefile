@@ -5,7 +5,14 @@ TORCH ?= torch==2.13.0
 # Each of pytest's workers gets a SLURM of its own, as the scenarios spend most of their time waiting.
 SLURM_WORKERS := 5*popen//python=$(CURDIR)/deploy/loopback-only $(CURDIR)/deploy/test-slurm/run $(CURDIR)/$(BIN)/python
 
-.PHONY: demo docs test lint test-examples test-slurm test-sge test-install
+# One more than two cores can serve, as some tests wait. Each worker takes neighbouring tests, which share fixtures.
+WORKERS ?= 3
+
+# Python compiles a module when it first imports it, and must keep the result: the tests start a thousand processes.
+INSTALL := $(BIN)/pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo docs lint test test-brain test-browser test-examples test-install test-root test-sge test-slurm
 
 demo: .venv/installed
 	$(BIN)/hpcqmri demo
@@ -14,7 +21,7 @@ docs: .venv/installed-dev
 	$(BIN)/mkdocs build --config-file deploy/mkdocs.yml
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -22,8 +29,18 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+test-brain: .venv/installed-brain
+	$(BIN)/pytest -m brain
+
+test-browser: .venv/installed-dev
+	$(BIN)/pytest -m browser
+
+test-root: .venv/installed-dev
+	@[ "$$(id -u)" = 0 ] || { echo "These tests need root." >&2; exit 2; }
+	$(BIN)/pytest -m root
+
 test-examples: .venv/installed-dev
-	$(BIN)/pytest -m examples
+	$(BIN)/pytest -m examples -n 2 --dist worksteal
 
 test-slurm: .venv/installed-dev
 	$(BIN)/pytest -m slurm --dist worksteal --tx '$(SLURM_WORKERS)'
@@ -42,5 +59,9 @@ $(BIN)/python:
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[dev,brain]' '$(TORCH)'
+	$(INSTALL) --editable '.[dev]'
 	touch $@ .venv/installed
+
+.venv/installed-brain: .venv/installed-dev
+	$(INSTALL) --editable '.[brain]' '$(TORCH)'
+	touch $@

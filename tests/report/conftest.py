@@ -6,10 +6,14 @@ from playwright.sync_api import sync_playwright
 from tests.report.browsing import launch
 
 
+def pytest_itemcollected(item):
+    if "browser" in item.fixturenames:
+        item.add_marker("browser")
+
+
 @pytest.fixture(scope="module")
 def browser():
-    if not shutil.which("chromium"):
-        pytest.skip("chromium is not installed")
+    assert shutil.which("chromium"), "chromium is not installed"
     with sync_playwright() as playwright:
         yield launch(playwright)
 

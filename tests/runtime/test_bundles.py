@@ -203,6 +203,7 @@ def test_a_scratch_folder_that_fills_up_gives_way_to_the_shared_one(tmp_path, sc
     assert map_bytes(tmp_path / "maps") == spread_maps(job)
 
 
+@pytest.mark.root
 def test_scratch_in_memory_counts_against_the_jobs(tmp_path, scratch):
     if subprocess.run(["mount", "-t", "tmpfs", "tmpfs", scratch], capture_output=True, check=False).returncode:
         pytest.skip("this machine allows no small file system to be mounted")

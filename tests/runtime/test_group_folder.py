@@ -12,7 +12,7 @@ from hpcqmri.runtime.backends.worker_jobs import key_files
 from hpcqmri.runtime.batch.site import discard
 from hpcqmri.runtime.lease import WriteLease
 
-pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as two users")
+pytestmark = pytest.mark.root
 COLLEAGUE = 61_001
 
 

@@ -138,6 +138,7 @@ def python_in(group, *arguments):
     return subprocess.run(command, capture_output=True, text=True, timeout=300, check=False)
 
 
+@pytest.mark.root
 def test_a_cpu_quota_limits_the_cores():
     if len(os.sched_getaffinity(0)) < 2:
         pytest.skip("this machine has only one core")
@@ -146,6 +147,7 @@ def test_a_cpu_quota_limits_the_cores():
     assert done.stdout == "1\n", done.stderr
 
 
+@pytest.mark.root
 @pytest.mark.parametrize("command", [["map"], ["map", "--dry-run"], ["train", "--out", "model.npz"]])
 @pytest.mark.parametrize(("limit", "features", "needed"), [(170e6, 100, r"0\.2\d+"), (4e9, 10_000, r"6\.01")])
 def test_what_cannot_fit_the_cgroup_is_refused_at_once(tmp_path, monkeypatch, command, limit, features, needed):
@@ -159,6 +161,7 @@ def test_what_cannot_fit_the_cgroup_is_refused_at_once(tmp_path, monkeypatch, co
     assert not (tmp_path / "maps").exists()
 
 
+@pytest.mark.root
 def test_a_run_takes_the_cores_and_processes_that_its_cgroup_holds(tmp_path):
     job = make_job(tmp_path)
     succeeds("map", job, "--out", tmp_path / "free")
@@ -184,6 +187,7 @@ with contextlib.closing(Children(2, 2)) as children:
 """
 
 
+@pytest.mark.root
 def test_a_child_that_is_killed_for_memory_names_the_limit():
     with memory_group(300_000_000) as group:
         done = python_in(group, "-c", GREEDY_CHILD)

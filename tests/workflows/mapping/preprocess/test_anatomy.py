@@ -15,7 +15,6 @@ from hpcqmri.preprocessing.resampling import move_labels
 from hpcqmri.preprocessing.tissue_classes import GREY, WHITE, classify
 from tests.support import edit, map_bytes, preset_tables, read_tsv, refused, save, succeeds, tasks_run, write_toml
 
-needs_deepbet = pytest.mark.skipif(not importlib.util.find_spec("deepbet"), reason="the extra `brain` is missing")
 T1W = "sub-01/ses-1/anat/sub-01_ses-1_T1w.nii.gz"
 DRAWN = "derivatives/truth/sub-01/anat"
 
@@ -162,7 +161,7 @@ def head_job(folder, path, slices=slice(None), **anatomy):
     return edit(write_toml(folder / "job.toml", tables), "output", maps="t1")
 
 
-@needs_deepbet
+@pytest.mark.brain
 @pytest.mark.parametrize(("head", "anatomical"), [("head-colin/T1w", True), ("head-t2/T2w", False)])
 def test_the_brain_of_a_real_head(public_data, tmp_path, head, anatomical):
     image = public_data / f"{head}.nii.gz"
@@ -173,7 +172,7 @@ def test_the_brain_of_a_real_head(public_data, tmp_path, head, anatomical):
     assert "whole object" not in (tmp_path / "maps/sub-01.html").read_text()
 
 
-@needs_deepbet
+@pytest.mark.brain
 def test_a_slab_has_no_brain_and_says_so(public_data, tmp_path):
     job = head_job(tmp_path, public_data / "head-colin/T1w.nii.gz", slice(45, 55), brain=True)
     assert "sub-01 is a slab of 20 mm" in succeeds("map", job).err
