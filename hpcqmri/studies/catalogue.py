@@ -50,7 +50,9 @@ def _with_recorded_flags(study: Study, config: Path) -> Study:
             raise InputError(f"study.name = '{flags.name}' is another study than '{study.name}'; run that one")
         if study.name != "scaling" and set(tables) != {"study"}:
             raise InputError("--config goes with the study 'scaling', or takes a study's code/study.toml; leave it out")
-        data = resolve(base, flags.data) if flags.data else None
+        data = None
+        if flags.data:
+            data = resolve(base, flags.data)
     return replace(study, quick=study.quick or flags.quick, file=study.file or data)
 
 
@@ -73,4 +75,6 @@ def run_study(
     results = importlib.import_module(f"hpcqmri.studies.{module}").run(study)
     if name != "scaling":  # which has recorded its settings too
         study.record({})
-    return results, write_study(study.folder, title + " (quick: too small to judge by)" * study.quick, results)
+    if study.quick:
+        title += " (quick: too small to judge by)"
+    return results, write_study(study.folder, title, results)

@@ -1,7 +1,6 @@
 """The demo: one simulated head, mapped in our best way and in the papers' ways."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from hpcqmri.io.storage.store import open_maps
 from hpcqmri.io.text import read_toml
 from hpcqmri.phantom.head import GREY, LESION, NAMES, WHITE
 from hpcqmri.report.comparison import write_comparison
+from hpcqmri.report.study import Row, Rows
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import load_job
 from hpcqmri.workflows.mapping.control.run import run_job
@@ -36,7 +36,17 @@ def _read(path: Path) -> Array:
     return open_image(path).read()[..., 0]
 
 
-def conclusion(rows: list[dict[str, Any]]) -> str:
+def _row(method: str, tissue: str, estimate: Array, truth: Array) -> Row:
+    return {
+        "method": method,
+        "tissue": tissue,
+        "true MWF (%)": truth.mean(),
+        "mean MWF (%)": estimate.mean(),
+        _ERROR: np.sqrt(np.mean((estimate - truth) ** 2)),
+    }
+
+
+def conclusion(rows: Rows) -> str:
     """Say which method has the least error in white matter, and how far the others are behind."""
     errors = {row["method"]: row[_ERROR] for row in rows if row["tissue"] == NAMES[WHITE]}
     best, *others = sorted(errors, key=errors.__getitem__)
@@ -44,46 +54,31 @@ def conclusion(rows: list[dict[str, Any]]) -> str:
     return f"In white matter, {best} errs least in a voxel: by {errors[best]:.1f} points of MWF, against {behind}."
 
 
-def run_demo(folder: Path, cluster: Cluster) -> tuple[list[dict[str, Any]], Path]:
+def run_demo(folder: Path, cluster: Cluster) -> tuple[Rows, Path]:
     """Return the errors in percentage points of MWF, and the page that shows the maps."""
     rows = []
     maps = {}
     links = {}
     for title, name in METHODS.items():
-        tables = read_toml(preset(name)) | ({"preprocess": {"denoise": "nonlocal"}} if title == BEST else {})
+        tables = read_toml(preset(name))
+        if title == BEST:
+            tables["preprocess"] = {"denoise": "nonlocal"}
         job = load_job(simulate(load_job(tables), folder / name, cluster, HEAD))
         result = run_job(job, job.path(job.tables.output.dir), cluster, overwrite=True)
         if result.failed:
             raise RunError(next(iter(result.failed.values())))
         truth_folder = folder / name / TRUTH / "sub-01" / "anat"
         labels = _read(truth_folder / "sub-01_dseg.nii.gz")
-        maps["Truth"] = _read(truth_folder / "sub-01_MWFmap.nii.gz")
-        maps[title] = _read(result.folder / "sub-01/anat/sub-01_MWFmap.nii.gz")
-        links[title] = f"{name}/{job.tables.output.dir}/sub-01.html"
+        truth = _read(truth_folder / "sub-01_MWFmap.nii.gz")
+        mwf = _read(result.folder / "sub-01/anat/sub-01_MWFmap.nii.gz")
         dataset = Dataset(result.folder)
         counted = dataset.views(_SERIES).counted(open_maps(dataset.zarr_path(_SERIES)))
-        maps[title] = np.where(counted, maps[title], np.nan)
+        maps[title] = np.where(counted, mwf, np.nan)
+        links[title] = f"{name}/{job.tables.output.dir}/sub-01.html"
         for label in (WHITE, GREY, LESION):
             used = counted & (labels == label)  # the voxels of the region's row on the linked page
-            estimate = maps[title][used]
-            truth = maps["Truth"][used]
-            rows.append(
-                {
-                    "method": title,
-                    "tissue": NAMES[label],
-                    "true MWF (%)": truth.mean(),
-                    "mean MWF (%)": estimate.mean(),
-                    _ERROR: np.sqrt(np.mean((estimate - truth) ** 2)),
-                }
-            )
+            rows.append(_row(title, NAMES[label], maps[title][used], truth[used]))
     page = folder.absolute() / "index.html"
-    write_comparison(
-        page,
-        {"Truth": maps.pop("Truth")} | maps,
-        open_image(truth_folder / "sub-01_dseg.nii.gz").grid.affine,
-        rows,
-        links,
-        conclusion(rows),
-        CAVEAT,
-    )
+    affine = open_image(truth_folder / "sub-01_dseg.nii.gz").grid.affine
+    write_comparison(page, {"Truth": truth} | maps, affine, rows, links, conclusion(rows), CAVEAT)
     return rows, page

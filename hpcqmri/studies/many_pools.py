@@ -1,21 +1,31 @@
 """Any number of exchanging pools, by matrix exponentials: tissues that the estimators' models don't describe."""
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import expm
 
 from hpcqmri.core.arrays import Array
-from hpcqmri.physics.sequences import Mese, Scan, Spgr
+from hpcqmri.physics.sequences import Mese, Scan, Spgr, Stfr
+
+
+class _Evolution(NamedTuple):
+    """Each gives the matrices (n, pools, pools) of relaxation, exchange and precession over a time in seconds."""
+
+    longitudinal: Callable[[float], Array]
+    transverse: Callable[[float], Array]
 
 
 @dataclass(frozen=True)
 class Mixture:
+    """A tissue of exchanging pools. Each array has an entry for each pool."""
+
     fractions: Array
-    t1: Array
-    t2: Array
+    t1: Array  # s
+    t2: Array  # s
     shifts: Array  # Hz
     flow: Array  # [target, source], in 1/s
 
@@ -23,7 +33,8 @@ class Mixture:
     def of_three_pools(cls, values: Mapping[str, float]) -> Self:
         """Make a mixture from the parameters of tissue `three-pool-macro`."""
         fractions = np.array([values["mwf"], 1 - values["mwf"] - values["f_macro"], values["f_macro"]])
-        t1, t2 = (np.array([values[f"{time}_{pool}"] for pool in ("myelin", "ie", "macro")]) for time in ("t1", "t2"))
+        t1 = np.array([values["t1_myelin"], values["t1_ie"], values["t1_macro"]])
+        t2 = np.array([values["t2_myelin"], values["t2_ie"], values["t2_macro"]])
         flow = np.zeros((3, 3))
         flow[1:, 0] = (1 / values["tau"], 1 / values["tau_macro"])
         flow[0, 1] = fractions[0] / fractions[1] / values["tau"]
@@ -56,45 +67,52 @@ class Mixture:
         )
 
     def signal(self, scans: Sequence[Scan], b0: Array, b1: Array) -> Array:
-        """Return the signals (n, volumes), for SPGR, STFR and MESE."""
+        """Return the signals (n, volumes) of SPGR, STFR and MESE, for `b0` (n,) in Hz and `b1` (n,)."""
+        evolution = self._evolution(b0)
+        radians = np.radians(b1)[:, None, None]  # for each nominal degree
+        signals = []
+        for scan in scans:
+            if isinstance(scan, Mese):
+                signals.append(self._echoes(scan, evolution, radians))
+            else:
+                assert isinstance(scan, Spgr | Stfr)
+                signals.append(self._steady_state(scan, evolution, radians))
+        return np.abs(np.hstack(signals))
+
+    def _evolution(self, b0: Array) -> _Evolution:
         exchange = self.flow - np.diag(self.flow.sum(axis=0))
         turning = 1 / self.t2 + 2j * np.pi * (b0[:, None] + self.shifts)
-        rates = {"z": np.tile(exchange - np.diag(1 / self.t1), (len(b0), 1, 1))}
-        rates["xy"] = exchange - turning[..., None] * np.eye(len(exchange))
-        known: dict[tuple[str, float], Array] = {}
-
-        def after(axis: str, time: float) -> Array:
-            if (axis, time) not in known:
-                known[axis, time] = expm(rates[axis] * time)
-            return known[axis, time]
-
-        radians = np.radians(b1)[:, None, None]
-        parts = [(self._echoes if isinstance(scan, Mese) else self._steady)(scan, after, radians) for scan in scans]
-        return np.abs(np.hstack(parts))
-
-    def _steady(self, scan: Any, after: Any, radians: Array) -> Array:
-        timing = (
-            (scan.tr, 0.0, 0.0, 0.0)
-            if isinstance(scan, Spgr)
-            else (scan.t_free, scan.t_spoil, scan.tip_up, scan.tip_up_phase)
+        longitudinal_rates = np.tile(exchange - np.diag(1 / self.t1), (len(b0), 1, 1))
+        transverse_rates = exchange - turning[..., None] * np.eye(len(exchange))
+        return _Evolution(
+            longitudinal=functools.cache(lambda time: expm(longitudinal_rates * time)),
+            transverse=functools.cache(lambda time: expm(transverse_rates * time)),
         )
-        free, spoil, tip_up, phase = timing
+
+    def _steady_state(self, scan: Spgr | Stfr, evolution: _Evolution, radians: Array) -> Array:
+        """Return the complex signal (n, 1). SPGR is STFR without a tip-up pulse."""
+        if isinstance(scan, Spgr):
+            free, spoil, tip_up, phase = scan.tr, 0.0, 0.0, 0.0
+        else:
+            free, spoil, tip_up, phase = scan.t_free, scan.t_spoil, scan.tip_up, scan.tip_up_phase
         down = radians * scan.flip
         up = radians * tip_up
         rest = self.fractions[:, None]
-        recovery = after("z", free)
-        spoiler = after("z", spoil)
-        restored = (after("xy", free) * np.exp(1j * np.radians(phase))).real if tip_up else 0.0
+        recovery = evolution.longitudinal(free)
+        spoiler = evolution.longitudinal(spoil)
+        restored: Array | float = 0.0
+        if tip_up:
+            restored = (evolution.transverse(free) * np.exp(1j * np.radians(phase))).real
         cycle = spoiler @ (recovery * np.cos(down) * np.cos(up) + restored * np.sin(down) * np.sin(up))
         regrowth = rest + spoiler @ ((rest - recovery @ rest) * np.cos(up) - rest)
         before_pulse = np.linalg.solve(np.eye(len(rest)) - cycle, regrowth)
-        return (after("xy", scan.te) @ before_pulse * np.sin(down)).sum(axis=1)
+        return (evolution.transverse(scan.te) @ before_pulse * np.sin(down)).sum(axis=1)
 
-    def _echoes(self, scan: Any, after: Any, radians: Array) -> Array:
-        """Return the extended phase graph, (n, pools, orders), repeated until the saturation has settled."""
-        decay = after("xy", scan.echo_spacing / 2)
-        recovery = after("z", scan.echo_spacing / 2)
-        pause = after("z", min(scan.tr - scan.echoes * scan.echo_spacing, 100.0))
+    def _echoes(self, scan: Mese, evolution: _Evolution, radians: Array) -> Array:
+        """Return the complex echoes (n, echoes), by a phase graph that is repeated until the saturation settles."""
+        decay = evolution.transverse(scan.echo_spacing / 2)
+        recovery = evolution.longitudinal(scan.echo_spacing / 2)
+        pause = evolution.longitudinal(min(scan.tr - scan.echoes * scan.echo_spacing, 100.0))
         cos = np.cos(radians * scan.refocus)
         sin = np.sin(radians * scan.refocus)
         rest = self.fractions[:, None]

@@ -24,20 +24,24 @@ from hpcqmri.workflows.mapping.control.run import run_job
 
 BRAIN_VOXELS = 1_500_000  # at 1 mm
 Tables = dict[str, Any]  # as in a job file
+Noise = Array | list[float] | float  # the sd in all volumes, or in each
 Size = TypeVar("Size")
+_QUICK_PERK = {"samples": 4000, "features": 100, "bandwidth": 4.0}
 
 
 def preset_tables(name: str) -> Tables:
+    """Return a preset's tables, without its input and output."""
     return {key: table for key, table in read_toml(preset(name)).items() if key not in ("input", "output")}
 
 
-def clean_signal(scans: list[Tables], tissue: str, values: Mapping[str, Any]) -> Array:
+def clean_signal(scans: list[Tables], tissue: str, values: Mapping[str, Array | float]) -> Array:
     """Return signals (..., volumes), for values that broadcast. b1 is 1, b0 is 0 and m0 is 1 unless given."""
     model = load_job({"scans": scans, "model": {"tissue": tissue}}).model()
     return model.images({"b1": 1.0, "b0": 0.0, **values})
 
 
 def noisy(signal: Array, sd: Array | float, seed: int = 0) -> Array:
+    """Return the magnitude of `signal` after complex Gaussian noise, with this `sd` in each channel."""
     return rician(signal, sd, np.random.default_rng(seed))
 
 
@@ -47,10 +51,12 @@ def by_row(tissues: list[dict[str, float]], count: int) -> Arrays:
 
 
 def spread(values: Array, digits: int) -> str:
+    """Return "mean ± sd", leaving out NaN."""
     return f"{np.nanmean(values):.{digits}f} ± {np.nanstd(values):.{digits}f}"
 
 
-def rmse(estimates: Array, truth: Any) -> float:
+def rmse(estimates: Array, truth: Array | float) -> float:
+    """Return the root mean square error, leaving out NaN."""
     return float(np.sqrt(np.nanmean((estimates - truth) ** 2)))
 
 
@@ -72,40 +78,52 @@ class Study:
         write_code_file(self.folder, "study", {"study": flags} | tables, [command])
 
     def size(self, full: Size, quick: Size) -> Size:
+        """Return the setting of the full study, or that of `--quick`."""
         return quick if self.quick else full
 
-    def perk(self, **options: Any) -> Tables:
-        return {"method": "perk"} | options | self.size({}, {"samples": 4000, "features": 100, "bandwidth": 4.0})
+    def perk(self, **options: str | float) -> Tables:
+        """Return the `[estimator]` table of PERK with these options. `--quick` trains a small model."""
+        return {"method": "perk"} | options | self.size({}, _QUICK_PERK)
 
-    def write_job(self, tables: Tables, signals: Array, noise: Any, known: Arrays) -> tuple[Tables, Path]:
-        """Write a job for `signals` (..., volumes), and its output folder, named by the content so that a rerun
-        resumes.
+    def write_job(self, tables: Tables, signals: Array, noise: Noise, known: Arrays) -> tuple[Tables, Path]:
+        """Write `signals` (..., volumes) and the known maps (...) as images. Return their job and its output folder.
+
+        The folder is named by the content, so that a rerun resumes.
         """
         shape = (*signals.shape[:-1], 1, 1)[:3]
         folder = self.folder / "runs" / digest(tables, noise, signals.shape, signals.sum())
         grid = Grid((shape[0], shape[1], shape[2]), np.eye(4))
-        files = {"images": signals.reshape(*shape, -1), "mask": np.ones(shape, np.uint8)}
-        paths = {name: folder / f"{name}.nii" for name in (*files, *known)}
-        for name, values in (files | {name: values.reshape(shape) for name, values in known.items()}).items():
-            write_array(paths[name], grid, values)
-        source = {"images": paths["images"], "mask": paths["mask"], "known": {name: paths[name] for name in known}}
-        return tables | {"input": source | {"noise": noise}}, folder / "maps"
 
-    def fit(self, tables: Tables, signals: Array, noise: Any, **known: Array) -> Arrays:
-        """Return maps in the job file's units."""
+        def write(name: str, values: Array) -> Path:
+            path = folder / f"{name}.nii"
+            write_array(path, grid, values)
+            return path
+
+        source = {
+            "images": write("images", signals.reshape(*shape, -1)),
+            "mask": write("mask", np.ones(shape, np.uint8)),
+            "known": {name: write(name, values.reshape(shape)) for name, values in known.items()},
+            "noise": noise,
+        }
+        return tables | {"input": source}, folder / "maps"
+
+    def fit(self, tables: Tables, signals: Array, noise: Noise, **known: Array) -> Arrays:
+        """Map `signals` (..., volumes), and return each map (...) in the job file's units."""
         content, out = self.write_job(tables, signals, noise, known)
         map_or_raise(content, out, self.cluster)
         return {name: values.reshape(signals.shape[:-1]) for name, values in read_maps(content, out).items()}
 
 
 def map_or_raise(content: Tables, out: Path, cluster: Cluster) -> None:
-    if failed := run_job(
-        load_job(content | {"output": content.get("output", {}) | {"report": False}}), out, cluster
-    ).failed:
+    """Map a job without writing its report, and raise `RunError` if a subject fails."""
+    output = content.get("output", {}) | {"report": False}
+    failed = run_job(load_job(content | {"output": output}), out, cluster).failed
+    if failed:
         raise RunError(next(iter(failed.values())))
 
 
 def read_maps(content: Tables, out: Path) -> Arrays:
+    """Return the maps of a job's only subject, by parameter and in the job file's units."""
     job = load_job(content)
     store = open_maps(Dataset(out).zarr_path("sub-01"))
     outputs = outputs_of(job.estimator(), job.tables.output.maps)

@@ -1,5 +1,7 @@
 """Lankford and Does (2013): figures 2 to 5."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hpcqmri.report.study import Chart, Results, Rows
@@ -8,12 +10,19 @@ from hpcqmri.spec.job import load_job
 from hpcqmri.studies.study import Study, Tables, by_row, clean_signal, preset_tables
 from hpcqmri.workflows.bounds import Case, make_case, monte_carlo
 
+
+class _Protocol(NamedTuple):
+    scans: list[Tables]
+    field_priors: Tables
+    true_fields: dict[str, float]
+
+
 _SPGR, _ALTERNATING, _PLAIN = preset_tables("mcdespot-constrained")["scans"]
 # On resonance the signal doesn't change with b0 to first order, so fitting it is judged at 20 Hz.
-_PROTOCOLS: dict[str, tuple[list[Tables], Tables, dict[str, float]]] = {
-    "one cycle": ([_SPGR, _ALTERNATING, _ALTERNATING], {}, {}),
-    "two cycles": ([_SPGR, _ALTERNATING, _PLAIN], {}, {}),
-    "two cycles, b0 fitted": ([_SPGR, _ALTERNATING, _PLAIN], {"b0": {"uniform": [5, 35]}}, {"b0": 20.0}),
+_PROTOCOLS = {
+    "one cycle": _Protocol([_SPGR, _ALTERNATING, _ALTERNATING], {}, {}),
+    "two cycles": _Protocol([_SPGR, _ALTERNATING, _PLAIN], {}, {}),
+    "two cycles, b0 fitted": _Protocol([_SPGR, _ALTERNATING, _PLAIN], {"b0": {"uniform": [5, 35]}}, {"b0": 20.0}),
 }
 _NOISE = np.array([1.0] * 7 + [3**0.5] * 18)  # bSSFP has three times the bandwidth
 _SETS = [
@@ -21,13 +30,10 @@ _SETS = [
     for t1, rate in ((0.8, 10), (0.8, 2.5), (1.5, 10), (1.5, 2.5), (2.25, 10))
 ]
 _CONSTRAINTS = {
-    name: {"t2_ie": slow, "t2_myelin": fast, "tau": 1 / rate}
-    for name, (slow, fast, rate) in {
-        "A": (0.15, 0.02, 10),
-        "B": (0.1, 0.03, 10),
-        "C": (0.1, 0.02, 15),
-        "D": (0.125, 0.035, 5),
-    }.items()
+    "A": {"t2_ie": 0.15, "t2_myelin": 0.02, "tau": 1 / 10},
+    "B": {"t2_ie": 0.1, "t2_myelin": 0.03, "tau": 1 / 10},
+    "C": {"t2_ie": 0.1, "t2_myelin": 0.02, "tau": 1 / 15},
+    "D": {"t2_ie": 0.125, "t2_myelin": 0.035, "tau": 1 / 5},
 }
 _WIDE = {"mwf": {"uniform": [0, 0.9]}, "t1_myelin": {"loguniform": [0.03, 2]}, "t1_ie": {"loguniform": [0.5, 10]}}
 
@@ -39,7 +45,8 @@ def _job(protocol: str, priors: Tables) -> Tables:
 
 
 def _case(protocol: str, priors: Tables, tissue: dict[str, float], noise: float) -> Case:
-    return make_case(load_job(_job(protocol, priors)), tissue | _PROTOCOLS[protocol][2], list(noise * _NOISE))
+    truth = tissue | _PROTOCOLS[protocol].true_fields
+    return make_case(load_job(_job(protocol, priors)), truth, list(noise * _NOISE))
 
 
 def _figure_2(study: Study) -> Rows:
@@ -49,30 +56,29 @@ def _figure_2(study: Study) -> Rows:
     near = {name: {"uniform": [0.6 * value, 1.4 * value]} for name, value in _SETS[0].items()}
     for protocol in _PROTOCOLS:
         case = _case(protocol, near, _SETS[0], 1e-7)
-        signals = case.problem.model.signal(case.at).T + np.random.default_rng(2).normal(
-            0, case.noise, (trials, len(_NOISE))
-        )
+        clean = case.problem.model.signal(case.at).T
+        signals = clean + np.random.default_rng(2).normal(0, case.noise, (trials, len(_NOISE)))
         maps = study.fit(_job(protocol, near), signals, case.noise)
-        bounds = case.bounds().sd
-        rows.append(
-            {"fit": "unconstrained, noise 1e-7", "protocol": protocol}
-            | {name: maps[name].var() / sd**2 for name, sd in bounds.items()}
-        )
+        ratios = {name: maps[name].var() / sd**2 for name, sd in case.bounds().sd.items()}
+        rows.append({"fit": "unconstrained, noise 1e-7", "protocol": protocol} | ratios)
     priors = _WIDE | _CONSTRAINTS["D"]
     with open_session(study.folder / "trials", study.cluster) as session:
         for protocol in _PROTOCOLS:
             job = load_job(_job(protocol, priors))
-            found = monte_carlo(_case(protocol, priors, _SETS[0], 1e-3), job, trials, session, gaussian=True)
-            ratios = {name: (sd / found["biased_bound"][name]) ** 2 for name, sd in found["sd"].items()}
+            fits = monte_carlo(_case(protocol, priors, _SETS[0], 1e-3), job, trials, session, gaussian=True)
+            ratios = {name: (sd / fits["biased_bound"][name]) ** 2 for name, sd in fits["sd"].items()}
             rows.append({"fit": "constraints D, noise 1e-3", "protocol": protocol} | ratios)
     return rows
 
 
 def _variation(constrained: bool) -> Rows:
+    """Return each parameter's bound on its coefficient of variation, perhaps with both T2s and the exchange known."""
     rows = []
     for protocol in _PROTOCOLS:
         for number, tissue in enumerate(_SETS, 1):
-            fixed = {name: tissue[name] for name in _CONSTRAINTS["A"] if constrained}
+            fixed = {}
+            if constrained:
+                fixed = {name: tissue[name] for name in ("t2_ie", "t2_myelin", "tau")}
             bounds = _case(protocol, fixed, tissue, 1e-3).bounds()
             cv = {f"cv of {name}": value for name, value in bounds.cv.items()}
             rows.append({"protocol": protocol, "tissue set": number, "condition": bounds.condition} | cv)
@@ -80,63 +86,44 @@ def _variation(constrained: bool) -> Rows:
 
 
 def _figure_5(study: Study) -> Rows:
+    """Return the MWF that is estimated from clean signals, under constraints that are wrong."""
     fractions = np.linspace(0.05, 0.45, 9)
-    rows = []
+    # For each set of constraints, the true tissues: by title, how each differs from the first set.
+    cases: dict[str, dict[str, dict[str, float]]] = {name: {name: {}} for name in "ABC"}
     varied = {"t2_ie": (0.075, 0.125), "t2_myelin": (0.015, 0.03), "tau": (0.02, 1e4)}
-    cases: dict[str, list[dict[str, float]]] = {name: [{}] for name in "ABC"}
-    cases["A"] += [{"t2_ie": 0.15, name: value} for name, values in varied.items() for value in values]
+    for parameter, values in varied.items():
+        for value in values:
+            cases["A"][f"A, true {parameter} {value:g} s"] = {"t2_ie": 0.15, parameter: value}
+    rows = []
     for name, changes in cases.items():
         job = _job("two cycles", _WIDE | _CONSTRAINTS[name])
-        truth = by_row([_SETS[0] | change for change in changes], len(fractions)) | {
-            "mwf": fractions,
-            "b0_myelin": np.zeros(1),
-        }
+        tissues = [_SETS[0] | change for change in changes.values()]
+        truth = by_row(tissues, len(fractions)) | {"mwf": fractions, "b0_myelin": np.zeros(1)}
         maps = study.fit(job, clean_signal(job["scans"], "two-pool-exchange", truth), 1e-3 * _NOISE)
-        for change, found in zip(changes, maps["mwf"], strict=True):
-            title = ", ".join([name, *(f"true {key} {value:g} s" for key, value in list(change.items())[-1:])])
-            rows += [
-                {"constraints": title, "true mwf": true, "estimate": ours}
-                for true, ours in zip(fractions, found, strict=True)
-            ]
+        for title, estimates in zip(changes, maps["mwf"], strict=True):
+            for true_mwf, estimate in zip(fractions, estimates, strict=True):
+                rows.append({"constraints": title, "true mwf": true_mwf, "estimate": estimate})
     return rows
 
 
 def run(study: Study) -> Results:
+    """Return our versions of the paper's figures."""
+    variances = _figure_2(study)
+    free = _variation(constrained=False)
+    fixed = _variation(constrained=True)
+    biased = _figure_5(study)
     tables = {
-        "Figure 2: variance over its bound": _figure_2(study),
-        "Figure 3: unconstrained": _variation(False),
-        "Figure 4: constrained": _variation(True),
-        "Figure 5: wrong constraints": _figure_5(study),
+        "Figure 2: variance over its bound": variances,
+        "Figure 3: unconstrained": free,
+        "Figure 4: constrained": fixed,
+        "Figure 5: wrong constraints": biased,
     }
-    _, free, fixed, biased = tables.values()
-    return Results(
-        tables,
-        [
-            Chart(
-                "Figure 3",
-                "Published: impractically high for every tissue.",
-                free,
-                "tissue set",
-                "cv of mwf",
-                "protocol",
-                "y",
-            ),
-            Chart(
-                "Figure 4",
-                "Published: precise once both T2s and the exchange are fixed.",
-                fixed,
-                "tissue set",
-                "cv of mwf",
-                "protocol",
-                "y",
-            ),
-            Chart(
-                "Figure 5",
-                "Published: one wrong constraint biases the fraction.",
-                biased,
-                "true mwf",
-                "estimate",
-                "constraints",
-            ),
-        ],
-    )
+    caption_3 = "Published: impractically high for every tissue."
+    caption_4 = "Published: precise once both T2s and the exchange are fixed."
+    caption_5 = "Published: one wrong constraint biases the fraction."
+    charts = [
+        Chart("Figure 3", caption_3, free, x="tissue set", y="cv of mwf", by="protocol", log="y"),
+        Chart("Figure 4", caption_4, fixed, x="tissue set", y="cv of mwf", by="protocol", log="y"),
+        Chart("Figure 5", caption_5, biased, x="true mwf", y="estimate", by="constraints"),
+    ]
+    return Results(tables, charts)

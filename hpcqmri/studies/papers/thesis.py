@@ -14,9 +14,11 @@ from hpcqmri.workflows.design import run_design
 NOISE = 3.8607e-4
 TE = 0.00467
 TISSUES = {
-    name: {key: head.VALUES[label][key] for key in ("m0", "t1", "t2")}
-    for name, label in (("white", head.WHITE), ("grey", head.GREY))
+    "white": {name: head.VALUES[head.WHITE][name] for name in ("m0", "t1", "t2")},
+    "grey": {name: head.VALUES[head.GREY][name] for name in ("m0", "t1", "t2")},
 }
+_DIGITS = {"t1": 1, "t2": 2}  # in ms
+_CHAPTER_3_SNR = {"t1": 93, "t2": 134}  # of white matter in the brightest image: ||y|| / ||noise||, for complex noise
 _PRIORS = {"t1": {"loguniform": [0.4, 2.0]}, "t2": {"loguniform": [0.04, 0.2]}}
 _GRID = {"t1": {"loguniform": [0.1, 10**0.5]}, "t2": {"loguniform": [0.01, 10**-0.5]}}
 
@@ -44,16 +46,16 @@ def _row(title: dict[str, str], maps: Arrays, name: str, published: tuple[str, s
     """Return a row of the table. The first axis of the maps holds the tissues."""
     row = title | {"ms": name}
     for tissue, values, theirs in zip(TISSUES, 1000 * maps[name], published, strict=True):
-        row |= {tissue: spread(values, 1 if name == "t1" else 2), f"{tissue}, published": theirs}
+        row[tissue] = spread(values, _DIGITS[name])
+        row[f"{tissue}, published"] = theirs
     return row
 
 
 def _chapter_3(study: Study) -> dict[str, Rows]:
     """Fit two cubes of tissue. Their touching faces are left out, as the thesis leaves out the edges of its regions."""
     side = study.size(28, 6)
-    truth = {
-        name: values.reshape(2 * side, side, side) for name, values in by_row(list(TISSUES.values()), side**3).items()
-    }
+    flat = by_row(list(TISSUES.values()), side**3)
+    truth = {name: values.reshape(2 * side, side, side) for name, values in flat.items()}
     cases = {
         "Table 3.1": ("t1", _scans("spgr", [5, 30], [0.0122]), {}, [
             ("832.7 ± 15.6", "1332 ± 34.9"), ("832.7 ± 15.6", "1332 ± 34.9"), ("834.0 ± 2.77", "1332.2 ± 6.3"),
@@ -65,12 +67,12 @@ def _chapter_3(study: Study) -> dict[str, Rows]:
     tables: dict[str, Rows] = {}
     for title, (name, scans, known, published) in cases.items():
         clean = clean_signal([scans], "single", truth)
-        # The stated SNR of white matter in the brightest image, ||y|| / ||noise||, for complex noise.
-        noise = float(clean[0].max() / {"t1": 93, "t2": 134}[name] / np.sqrt(2))
+        noise = float(clean[0].max() / _CHAPTER_3_SNR[name] / np.sqrt(2))
+        tables[title] = []
         for method, theirs in zip(("moments", "lsq", "regularized"), published, strict=True):
-            found = study.fit(_job([scans], {}, {"method": method}), noisy(clean, noise), noise, **known)[name]
-            inner = {name: np.array([found[: side - 1], found[side + 1 :]])}
-            tables.setdefault(title, []).append(_row({"method": method}, inner, name, theirs))
+            estimates = study.fit(_job([scans], {}, {"method": method}), noisy(clean, noise), noise, **known)[name]
+            inner = {name: np.array([estimates[: side - 1], estimates[side + 1 :]])}
+            tables[title].append(_row({"method": method}, inner, name, theirs))
     return tables
 
 
@@ -96,13 +98,11 @@ def _own_designs(study: Study) -> Rows:
     content = preset_tables("t1t2-minmax")
     content["design"] |= study.size({}, {"starts": 2})
     optima = run_design(load_design(content), study.folder / "design", study.cluster).optima
-    return [
-        {
-            "profile": profile,
-            "least tight cost (ms)": 1000 * min(row["cost"] for row in optima if row["profile"] == profile),
-        }
-        for profile in PROFILES
-    ]
+    rows = []
+    for profile in PROFILES:
+        least = min(optimum["cost"] for optimum in optima if optimum["profile"] == profile)
+        rows.append({"profile": profile, "least tight cost (ms)": 1000 * least})
+    return rows
 
 
 def _table_4_2(study: Study) -> Rows:
@@ -120,6 +120,7 @@ def _table_4_2(study: Study) -> Rows:
 
 
 def _chapter_5(study: Study) -> tuple[Rows, Rows]:
+    """Return table 5.1, on three estimators, and figure 5.9, on PERK when it is trained for the wrong noise."""
     scans = PROFILES["2 spgr + 1 dess"]
     truth = by_row(list(TISSUES.values()), study.size(10_000, 100))
     b1 = np.random.default_rng(5).uniform(0.8, 1.2, truth["t1"].shape)
@@ -143,18 +144,14 @@ def _chapter_5(study: Study) -> tuple[Rows, Rows]:
     for factor in 2.0 ** np.arange(-4, 5, study.size(1, 4)):
         job = _job(scans, _PRIORS, study.perk(samples=60_000))
         maps = study.fit(job, signals, NOISE * factor, b1=b1)
-        figure += [
-            {
-                "parameter": name,
-                "training noise / true noise": factor,
-                "relative RMSE": rmse(maps[name] / truth[name], 1),
-            }
-            for name in ("t1", "t2", "m0")
-        ]
+        for name in ("t1", "t2", "m0"):
+            error = rmse(maps[name] / truth[name], 1)
+            figure.append({"parameter": name, "training noise / true noise": factor, "relative RMSE": error})
     return table, figure
 
 
 def run(study: Study) -> Results:
+    """Return our versions of the thesis's tables, beside its own numbers."""
     tables = _chapter_3(study) | {
         "Table 4.1": table_4_1(),
         "Our designs": _own_designs(study),

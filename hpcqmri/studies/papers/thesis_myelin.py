@@ -55,7 +55,9 @@ _SETTINGS = [
 
 def slice_of_tissues(count: int, mismatched: bool = False) -> Arrays:
     """Return white, then grey matter, (2, count): two pools, and free water too if `mismatched`."""
-    shared = _POOLS | {"b0_myelin": 0.0, "tau": np.inf, "f_csf": 0.03 * mismatched}
+    shared = _POOLS | {"b0_myelin": 0.0, "tau": np.inf, "f_csf": 0.0}
+    if mismatched:
+        shared["f_csf"] = 0.03
     tissues = [
         shared | {"m0": tissue["m0"], "mwf": mwf} for tissue, mwf in zip(TISSUES.values(), _FRACTIONS, strict=True)
     ]
@@ -159,11 +161,18 @@ def _estimates(study: Study, mismatched: bool) -> list[Array]:
 
 
 def run(study: Study) -> Results:
+    """Return our versions of the thesis's tables, beside its own numbers."""
     tables = {"Table 6.1": _table_6_1(study)}
     for mismatched, (title, published) in zip((False, True), _PUBLISHED.items(), strict=True):
-        tables[title] = [
-            {"method": method, "white (0.15)": spread(mwf[0], 4), "white, published": white}
-            | {"grey (0.03)": spread(mwf[1], 4), "grey, published": grey}
-            for (method, (white, grey)), mwf in zip(published.items(), _estimates(study, mismatched), strict=True)
-        ]
+        tables[title] = []
+        for method, (white, grey) in zip(published, _estimates(study, mismatched), strict=True):
+            published_white, published_grey = published[method]
+            row = {
+                "method": method,
+                "white (0.15)": spread(white, 4),
+                "white, published": published_white,
+                "grey (0.03)": spread(grey, 4),
+                "grey, published": published_grey,
+            }
+            tables[title].append(row)
     return Results(tables, findings=_SETTINGS)

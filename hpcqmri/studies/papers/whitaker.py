@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hpcqmri.core.arrays import Array, Arrays
+from hpcqmri.core.arrays import Array
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel
 from hpcqmri.report.study import Chart, Results, Rows
@@ -54,10 +54,13 @@ def design_scans(name: str, as_designed: bool = False) -> list[Tables]:
     if as_designed:
         spgr = spgr | {"te": [0, 0]}
         stfr = stfr | {"te": 0}
-    return [spgr, stfr | (_DESIGN_B if name == "b" else {})]
+    if name == "b":
+        stfr = stfr | _DESIGN_B
+    return [spgr, stfr]
 
 
 def _figure_2(study: Study) -> Rows:
+    """Return each design's Cramér-Rao bound on MWF, against myelin water's frequency shift."""
     search = load_design(preset_tables("stfr-a")).profiles[0].search
     rows = []
     points = search.make_points()
@@ -72,6 +75,7 @@ def _figure_2(study: Study) -> Rows:
 
 
 def _figure_3(study: Study) -> Rows:
+    """Return PERK's RMSE of MWF, against myelin water's frequency shift."""
     published = preset_tables("stfr3-perk-whitaker")["model"]["priors"]
     priors = {name: published[name] for name in _TWO_POOLS}
     random = np.random.default_rng(3)
@@ -85,11 +89,9 @@ def _figure_3(study: Study) -> Rows:
         scans = design_scans(name)
         signals = clean_signal(scans, "two-pool", truth | fields | {"b0_myelin": shifts[:, None], "m0": 0.77})
         job = {"scans": scans, "model": {"tissue": "two-pool", "priors": priors | trained}, "estimator": study.perk()}
-        found = study.fit(job, noisy(signals, NOISE), NOISE, **fields)["mwf"]
-        rows += [
-            {"design": title, "b0_myelin (Hz)": shift, "RMSE of mwf": rmse(found[i], truth["mwf"][i])}
-            for i, shift in enumerate(shifts)
-        ]
+        mwf = study.fit(job, noisy(signals, NOISE), NOISE, **fields)["mwf"]
+        for shift, estimates, true_mwf in zip(shifts, mwf, truth["mwf"], strict=True):
+            rows.append({"design": title, "b0_myelin (Hz)": shift, "RMSE of mwf": rmse(estimates, true_mwf)})
     return rows
 
 
@@ -101,8 +103,8 @@ def mixtures(tissue: str) -> list[Mixture]:
     return [three, nine, four, replace(three, flow=0 * three.flow)]
 
 
-def _by_nnls(study: Study, echoes: Array) -> Arrays:
-    """Fit `echoes` (tissues, mixtures, voxels, echoes). Each mixture is an image with a penalty of its own."""
+def _by_nnls(study: Study, echoes: Array) -> Array:
+    """Return the MWF of `echoes` (tissues, mixtures, voxels, echoes). Each mixture is an image with its own penalty."""
     job = preset_tables("mese-nnls")
     # His decay curves carry the recovery over TR and ours don't, so our amplitudes are smaller by that factor.
     recovered = 1 - math.exp(-_MESE_TR / _NNLS_T1)
@@ -110,10 +112,11 @@ def _by_nnls(study: Study, echoes: Array) -> Arrays:
     for image in echoes.swapaxes(0, 1):
         rule = {"regularization": "fixed", "weight": math.sqrt(_PENALTY * image[..., 0].mean()) / recovered}
         fractions.append(study.fit(job | {"estimator": job["estimator"] | rule}, image, NOISE)["mwf"])
-    return {"mwf": np.stack(fractions, axis=1)}
+    return np.stack(fractions, axis=1)
 
 
-def _method_tables(study: Study) -> dict[str, Rows]:
+def _estimates(study: Study) -> list[Array]:
+    """Return the MWF (tissues, mixtures, voxels) by each of `_METHODS`."""
     stfr = preset_tables("stfr3-perk-whitaker")
     mese = [preset_tables("mese-perk")["scans"][0] | {"tr": _MESE_TR}]
     priors = stfr["model"]["priors"]
@@ -124,71 +127,62 @@ def _method_tables(study: Study) -> dict[str, Rows]:
     shape = (len(TISSUES), len(_PUBLISHED), places * repeats)
     fields = {name: np.broadcast_to(np.tile(values, repeats), shape) for name, values in (("b0", b0), ("b1", b1))}
 
-    def images(scans: list[Tables]) -> np.ndarray:
-        clean = [
-            [tissue["m0"] * mixture.signal(parse_scans(scans), b0, b1) for mixture in mixtures(name)]
-            for name, tissue in TISSUES.items()
-        ]
+    def images(scans: list[Tables]) -> Array:
+        clean = []
+        for name, tissue in TISSUES.items():
+            clean.append([tissue["m0"] * mixture.signal(parse_scans(scans), b0, b1) for mixture in mixtures(name)])
         return noisy(np.tile(clean, (1, 1, repeats, 1)), NOISE)
 
-    def perk(scans: list[Tables], tissue: str, chosen: Tables) -> Tables:
-        return {
-            "scans": scans,
-            "model": {"tissue": tissue, "priors": chosen},
-            "estimator": study.perk(),
-            "output": {"maps": "mwf"},
-        }
+    def by_perk(scans: list[Tables], signals: Array, tissue: str, priors: Tables, **known: Array) -> Array:
+        model = {"tissue": tissue, "priors": priors}
+        job = {"scans": scans, "model": model, "estimator": study.perk(), "output": {"maps": "mwf"}}
+        return study.fit(job, signals, NOISE, **known)["mwf"]
 
     steady = images(stfr["scans"])
     echoes = images(mese)
-    unknown_b1 = {"b1": {"uniform": [0.8, 1.2]}}
-    maps = [
-        study.fit(
-            perk(stfr["scans"], "two-pool", {name: priors[name] for name in _TWO_POOLS}), steady, NOISE, **fields
-        ),
-        study.fit(perk(stfr["scans"], "three-pool-macro", priors), steady, NOISE, **fields),
-        study.fit(
-            perk(stfr["scans"], "three-pool-macro", priors | unknown_b1 | {"b0": {"uniform": [-50, 50]}}), steady, NOISE
-        ),
+    two_pools = {name: priors[name] for name in _TWO_POOLS}
+    unknown_b1 = priors | {"b1": {"uniform": [0.8, 1.2]}}
+    unknown_fields = unknown_b1 | {"b0": {"uniform": [-50, 50]}}
+    return [
+        by_perk(stfr["scans"], steady, "two-pool", two_pools, **fields),
+        by_perk(stfr["scans"], steady, "three-pool-macro", priors, **fields),
+        by_perk(stfr["scans"], steady, "three-pool-macro", unknown_fields),
         _by_nnls(study, echoes),
-        study.fit(perk(mese, "three-pool-macro", priors | unknown_b1), echoes, NOISE),
+        by_perk(mese, echoes, "three-pool-macro", unknown_b1),
     ]
-    return {
-        title: [
-            {
-                "method": method,
-                "tissue": name,
-                "true mwf": tissue["mwf"],
-                "mean": np.mean(mwf := found["mwf"][row, case]),
-            }
-            | {"sd": mwf.std(), "RMSE": rmse(mwf, tissue["mwf"]), "published RMSE": theirs[row]}
-            for method, found, theirs in zip(_METHODS, maps, published, strict=True)
-            for row, (name, tissue) in enumerate(TISSUES.items())
-        ]
-        for case, (title, published) in enumerate(_PUBLISHED.items())
-    }
+
+
+def _method_tables(study: Study) -> dict[str, Rows]:
+    """Return a table for each mixture, with a row for each method and tissue."""
+    estimates = _estimates(study)
+    tables: dict[str, Rows] = {}
+    for mixture, (title, published) in enumerate(_PUBLISHED.items()):
+        tables[title] = []
+        for method, by_tissue, published_errors in zip(_METHODS, estimates, published, strict=True):
+            for tissue, mwf, published_error in zip(TISSUES, by_tissue[:, mixture], published_errors, strict=True):
+                true_mwf = TISSUES[tissue]["mwf"]
+                row = {
+                    "method": method,
+                    "tissue": tissue,
+                    "true mwf": true_mwf,
+                    "mean": mwf.mean(),
+                    "sd": mwf.std(),
+                    "RMSE": rmse(mwf, true_mwf),
+                    "published RMSE": published_error,
+                }
+                tables[title].append(row)
+    return tables
 
 
 def run(study: Study) -> Results:
+    """Return our versions of the paper's figures and tables, beside its own numbers."""
     bounds = _figure_2(study)
     errors = _figure_3(study)
+    shift = "b0_myelin (Hz)"
+    caption_2 = "Published: A is better from 5 to 35 Hz, and B at 0."
+    caption_3 = "Published: the least RMSE is 0.045, and ignoring the shift in training is worst."
     charts = [
-        Chart(
-            "Figure 2",
-            "Published: A is better from 5 to 35 Hz, and B at 0.",
-            bounds,
-            "b0_myelin (Hz)",
-            "bound on sd(mwf)",
-            "design",
-            "y",
-        ),
-        Chart(
-            "Figure 3",
-            "Published: the least RMSE is 0.045, and ignoring the shift in training is worst.",
-            errors,
-            "b0_myelin (Hz)",
-            "RMSE of mwf",
-            "design",
-        ),
+        Chart("Figure 2", caption_2, bounds, x=shift, y="bound on sd(mwf)", by="design", log="y"),
+        Chart("Figure 3", caption_3, errors, x=shift, y="RMSE of mwf", by="design"),
     ]
     return Results({"Figure 2": bounds, "Figure 3": errors} | _method_tables(study), charts, _SETTINGS)

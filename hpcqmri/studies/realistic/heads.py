@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from hpcqmri.core.arrays import Array, digest
 from hpcqmri.core.presets import preset
@@ -17,6 +16,8 @@ from hpcqmri.workflows.simulate.run import simulate
 
 @dataclass(frozen=True)
 class Maps:
+    """The images of the only subject in a folder, by the end of their names, such as "T1map"."""
+
     folder: Path
 
     def __getitem__(self, label: str) -> Array:
@@ -26,11 +27,14 @@ class Maps:
 
 @dataclass(frozen=True)
 class Head:
+    """A simulated subject, and the job file that maps it."""
+
     study: Study
     job: Path
 
     @classmethod
-    def of(cls, study: Study, name: str, changes: Tables | None = None, **settings: Any) -> "Head":
+    def of(cls, study: Study, name: str, changes: Tables | None = None, **settings: float | str) -> "Head":
+        """Simulate the preset `name`, with the tables of `changes` in place of its own."""
         tables = read_toml(preset(name)) | (changes or {})
         folder = study.folder / "runs" / f"{name}-{digest(changes, settings)[:8]}"
         return cls(study, simulate(load_job(tables), folder, study.cluster, settings))
@@ -41,7 +45,9 @@ class Head:
 
     def mapped(self, scans: list[Tables] | None = None, **changes: Tables) -> Maps:
         """Map the head. Each change is a table's keys, and `scans` describe the protocol in place of the true ones."""
-        tables: Tables = read_toml(self.job) | ({"scans": scans} if scans else {})
+        tables: Tables = read_toml(self.job)
+        if scans:
+            tables["scans"] = scans
         if tables["estimator"]["method"] == "perk":
             tables["estimator"] |= self.study.perk()
         for name, keys in (changes | {"output": {"report": False}}).items():

@@ -12,7 +12,7 @@ from hpcqmri.core.presets import preset
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.io.text import read_toml
 from hpcqmri.phantom.head import CSF, GREY, LESION, NAMES, VALUES, WHITE
-from hpcqmri.report.study import Results, Rows
+from hpcqmri.report.study import Results, Row, Rows
 from hpcqmri.studies.realistic.heads import Head, Maps
 from hpcqmri.studies.study import Study, Tables, rmse
 
@@ -30,45 +30,65 @@ METHODS = {
 }
 
 
-def _row(title: str, head: Head, maps: Maps) -> dict[str, object]:
+def _row(title: str, head: Head, maps: Maps) -> Row:
     """Return a row of the table. Tissue is what holds no fluid."""
     labels = head.truth["dseg"]
-    truth, found, spread = (
-        source[name] / 100 for source, name in ((head.truth, "MWFmap"), (maps, "MWFmap"), (maps, "desc-sd_MWFmap"))
-    )
+    truth = head.truth["MWFmap"] / 100
+    mwf = maps["MWFmap"] / 100
+    sd = maps["desc-sd_MWFmap"] / 100
     tissue = ndimage.binary_erosion(labels > CSF, np.ones((3, 3, 3)), border_value=1)
     border = (labels > CSF) & ~tissue
-    errors = found - truth
-    (summary,) = (entry for entry in Dataset(maps.folder).require_results("sub-01").maps if entry.row == "mwf")
+    errors = mwf - truth
+    summaries = Dataset(maps.folder).require_results("sub-01").maps
+    (summary,) = (summary for summary in summaries if summary.row == "mwf")
     return {
         "job": title,
-        "RMSE": rmse(found[tissue], truth[tissue]),
-        **{
-            f"bias, {name}": np.nanmean(errors[tissue & (labels == label)])
-            for name, label in (("white", WHITE), ("grey", GREY), ("lesions", LESION))
-        },
-        "95% intervals cover": np.mean(np.abs(errors[tissue]) < 1.96 * spread[tissue]),
+        "RMSE": rmse(mwf[tissue], truth[tissue]),
+        "bias, white": np.nanmean(errors[tissue & (labels == WHITE)]),
+        "bias, grey": np.nanmean(errors[tissue & (labels == GREY)]),
+        "bias, lesions": np.nanmean(errors[tissue & (labels == LESION)]),
+        "95% intervals cover": np.mean(np.abs(errors[tissue]) < 1.96 * sd[tissue]),
         "slope": summary.response,
-        "RMSE beside fluid": rmse(found[border], truth[border]),
+        "RMSE beside fluid": rmse(mwf[border], truth[border]),
         "status 1 beside fluid": np.mean(maps["desc-status_dseg"][border] == 1),
-        "RMSE in fluid": rmse(found[labels == CSF], truth[labels == CSF]),
+        "RMSE in fluid": rmse(mwf[labels == CSF], truth[labels == CSF]),
     }
+
+
+def _protocol_rows(study: Study, settings: Tables) -> Rows:
+    """Map each protocol's head as its preset does, then denoised or with another model of free water."""
+    rows = []
+    for name in study.size(["stfr3-perk", "stfr3-perk-optimized", "mese-nnls"], ["stfr3-perk-optimized"]):
+        head = Head.of(study, name, noise=4e-3, tissue="three-pool-macro", **settings)
+        rows.append(_row(name, head, head.mapped()))
+        rows.append(_row(f"{name}, denoised", head, head.mapped(preprocess=DENOISE)))
+        if name.startswith("stfr"):
+            rows.append(_row(f"{name}, with free water", head, head.mapped(model={"tissue": "three-pool-macro-csf"})))
+    head = Head.of(study, "dess-mwf-perk", noise=3.86e-4, tissue="two-pool", **settings)
+    rows.append(_row("dess-mwf-perk, without free water", head, head.mapped(model={"tissue": "two-pool"})))
+    rows.append(_row("dess-mwf-perk", head, head.mapped()))
+    return rows
+
+
+def _without_spoiling(scan: Tables) -> Tables:
+    return {key: value for key, value in scan.items() if key not in USUAL_SPOILING}
 
 
 def _spoiled_rows(study: Study, name: str, settings: Tables) -> Rows:
     """Map a head that is spoiled as a scanner does it: with the keys, without them, and with the wrong sign."""
     scans = [USUAL_SPOILING | scan for scan in read_toml(preset(name))["scans"]]
     head = Head.of(study, name, {"scans": scans}, noise=4e-3, tissue="three-pool-macro", **settings)
-    perfect = [{key: value for key, value in scan.items() if key not in USUAL_SPOILING} for scan in scans]
+    rows = [_row(f"{name}, with the keys", head, head.mapped())]
+    if study.quick:  # a spoiled model is slow to simulate, however small the head
+        return rows
+    perfect = [_without_spoiling(scan) for scan in scans]
     opposite = [scan | {"rf_spoiling": -scan["rf_spoiling"]} for scan in scans]
-    return [
-        _row(f"{name}, with the keys", head, head.mapped()),
-        _row(f"{name}, without the keys", head, head.mapped(perfect)),
-        _row(f"{name}, with the wrong sign", head, head.mapped(opposite)),
-    ]
+    rows.append(_row(f"{name}, without the keys", head, head.mapped(perfect)))
+    rows.append(_row(f"{name}, with the wrong sign", head, head.mapped(opposite)))
+    return rows
 
 
-def _means_row(study: Study, name: str, tissue: str) -> dict[str, object]:
+def _means_row(study: Study, name: str, tissue: str) -> Row:
     """Return a method's mean in each class of a head of this tissue. A mean needs no large head, and no borders."""
     noise, pulse_duration = METHODS[name]
     scans = [scan | {"pulse_duration": pulse_duration} for scan in read_toml(preset(name))["scans"]]
@@ -78,7 +98,7 @@ def _means_row(study: Study, name: str, tissue: str) -> dict[str, object]:
     head = Head.of(study, name, changes, noise=noise, tissue=tissue, voxel_size=4.0, slices=2)
     maps = head.mapped()
     labels = head.truth["dseg"]
-    row: dict[str, object] = {"job": name, "tissue": tissue}
+    row: Row = {"job": name, "tissue": tissue}
     for label in (WHITE, GREY, LESION):
         title = f"{NAMES[label]}, for {VALUES[label]['mwf']:g}"
         row[title] = np.nanmean(maps["MWFmap"][labels == label]) / 100
@@ -87,23 +107,17 @@ def _means_row(study: Study, name: str, tissue: str) -> dict[str, object]:
 
 
 def run(study: Study) -> Results:
+    """Return the errors of MWF by protocol, by tissue model and under real spoiling. `--quick` has fewer rows."""
     settings: Tables = {
         "voxel_size": study.size(2.0, 6.0),
         "slices": study.size(24, 4),
         "partial_volume": True,
         "variation": 0.06,
     }
-    rows: Rows = []
-    for name in ("stfr3-perk", "stfr3-perk-optimized", "mese-nnls"):
-        head = Head.of(study, name, noise=4e-3, tissue="three-pool-macro", **settings)
-        rows.append(_row(name, head, head.mapped()))
-        rows.append(_row(f"{name}, denoised", head, head.mapped(preprocess=DENOISE)))
-        if name.startswith("stfr"):
-            rows.append(_row(f"{name}, with free water", head, head.mapped(model={"tissue": "three-pool-macro-csf"})))
-    head = Head.of(study, "dess-mwf-perk", noise=3.86e-4, tissue="two-pool", **settings)
-    rows.append(_row("dess-mwf-perk, without free water", head, head.mapped(model={"tissue": "two-pool"})))
-    rows.append(_row("dess-mwf-perk", head, head.mapped()))
-    protocols = ("stfr3-perk", "stfr3-perk-optimized", "stfr3-perk-spoiled")
-    spoiled = [row for name in protocols for row in _spoiled_rows(study, name, settings)]
-    means = [_means_row(study, name, tissue) for name, tissue in itertools.product(METHODS, ONE_WAY_AND_TWO_WAY)]
+    rows = _protocol_rows(study, settings)
+    spoiled = []
+    for name in study.size(["stfr3-perk", "stfr3-perk-optimized", "stfr3-perk-spoiled"], ["stfr3-perk-optimized"]):
+        spoiled += _spoiled_rows(study, name, settings)
+    methods = study.size(list(METHODS), ["dess-mwf-perk", "mese-nnls"])
+    means = [_means_row(study, name, tissue) for name, tissue in itertools.product(methods, ONE_WAY_AND_TWO_WAY)]
     return Results({"Myelin water fraction": rows, "On both tissues": means, "Under real spoiling": spoiled})

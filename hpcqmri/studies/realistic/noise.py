@@ -16,9 +16,11 @@ def _uncertainty(study: Study) -> Rows:
     rows = []
     for mwf, b1 in ((0.15, 0.9), (0.08, 0.75), (0.2, 1.0)):
         clean = clean_signal(tables["scans"], "two-pool", _POOLS | {"mwf": mwf, "b1": b1})
+        repeated = np.tile(clean, (study.size(2000, 50), 1))
         row = {"mwf": mwf, "b1": b1}
         for snr in (100, 200, 500):
-            maps = study.fit(tables, noisy(np.tile(clean, (study.size(2000, 50), 1)), clean[0] / snr), clean[0] / snr)
+            noise = clean[0] / snr
+            maps = study.fit(tables, noisy(repeated, noise), noise)
             row[f"SNR {snr}"] = np.median(maps["sd_mwf"]) / maps["mwf"].std()
         rows.append(row)
     return rows
@@ -29,7 +31,9 @@ def _by_golden_section(basis: Array, signal: Array) -> Array:
     lines = basis.shape[1]
 
     def solve(log_weight: float) -> tuple[complex, Array]:
-        spectrum = nnls(np.vstack([basis, np.exp(log_weight) * np.eye(lines)]), np.r_[signal, np.zeros(lines)])[0]
+        """Return a point of the L-curve, as log misfit + i log norm, and its spectrum."""
+        penalised = np.vstack([basis, np.exp(log_weight) * np.eye(lines)])
+        spectrum, _ = nnls(penalised, np.r_[signal, np.zeros(lines)])
         return complex(np.log(np.sum((basis @ spectrum - signal) ** 2)), np.log(spectrum @ spectrum)), spectrum
 
     def curvature(*log_weights: float) -> float:
@@ -43,7 +47,10 @@ def _by_golden_section(basis: Array, signal: Array) -> Array:
         inner = (high + _GOLDEN * low) / (1 + _GOLDEN)
         outer = low + high - inner
         upper = curvature(inner, outer, high)
-        low, high = (low, outer) if upper < 0 or curvature(low, inner, outer) > upper else (inner, high)
+        if upper < 0 or curvature(low, inner, outer) > upper:
+            high = outer
+        else:
+            low = inner
     return solve((low + high) / 2)[1]
 
 
@@ -56,24 +63,23 @@ def _rules(study: Study) -> Rows:
     tables: Tables = preset_tables("mese-nnls") | {"model": {"tissue": "spectrum", "priors": {"b1": 1}}}
     noise = 1 / 200
     signals = noisy(clean_signal(tables["scans"], "two-pool", _POOLS | truth), noise)
-    found = {
-        rule: study.fit(tables | {"estimator": {"method": "nnls", "regularization": rule}}, signals, noise)["mwf"]
-        for rule in ("none", "chi2", "gcv", "discrepancy", "lcurve")
-    }
+    estimates = {}
+    for rule in ("none", "chi2", "gcv", "discrepancy", "lcurve"):
+        job = tables | {"estimator": {"method": "nnls", "regularization": rule}}
+        estimates[rule] = study.fit(job, signals, noise)["mwf"]
     lines = np.geomspace(0.015, 2, 40)
     basis = np.exp(-0.01 * np.arange(1, 33)[:, None] / lines)
     spectra = np.array([_by_golden_section(basis, signal / signal.max()) for signal in signals])
-    found["lcurve by golden section"] = spectra[:, lines <= 0.04].sum(axis=1) / spectra.sum(axis=1)
-    differ = np.abs(found["lcurve"] - found["lcurve by golden section"]) > 0.01
-    return [
-        {"rule": rule, "bias": np.mean(mwf - truth["mwf"]), "RMSE": rmse(mwf, truth["mwf"])}
-        | (
-            {"share that differs": differ.mean(), "RMSE there": rmse(mwf[differ], truth["mwf"][differ])}
-            if "lcurve" in rule and differ.any()
-            else {}
-        )
-        for rule, mwf in found.items()
-    ]
+    estimates["lcurve by golden section"] = spectra[:, lines <= 0.04].sum(axis=1) / spectra.sum(axis=1)
+    differ = np.abs(estimates["lcurve"] - estimates["lcurve by golden section"]) > 0.01
+    rows = []
+    for rule, mwf in estimates.items():
+        row = {"rule": rule, "bias": np.mean(mwf - truth["mwf"]), "RMSE": rmse(mwf, truth["mwf"])}
+        if "lcurve" in rule and differ.any():
+            row["share that differs"] = differ.mean()
+            row["RMSE there"] = rmse(mwf[differ], truth["mwf"][differ])
+        rows.append(row)
+    return rows
 
 
 def _rician(study: Study) -> Rows:
@@ -94,6 +100,7 @@ def _rician(study: Study) -> Rows:
 
 
 def run(study: Study) -> Results:
+    """Return how NNLS and least squares behave over many draws of the noise."""
     return Results(
         {
             "Uncertainty of NNLS: its median over the spread of the estimates": _uncertainty(study),

@@ -35,7 +35,8 @@ class Point:
     is_real: bool = False  # its voxels are a subject's, and not simulated
 
     def __str__(self) -> str:
-        parts = [f"{self.method} with {self.unknowns} unknowns", f"{self.voxels:,} {'real ' * self.is_real}voxels"]
+        voxels = "real voxels" if self.is_real else "voxels"
+        parts = [f"{self.method} with {self.unknowns} unknowns", f"{self.voxels:,} {voxels}"]
         if self.method in GRID_SEARCHES:
             parts.append(f"{self.atoms:,} atoms")
         if self.dictionaries > 1:
@@ -85,10 +86,10 @@ class CostModel:
 
     def terms(self, point: Point) -> Array:
         """Return each term's rough seconds: fixed costs, reading, writing, and then what the method adds."""
-        own = {"exhaustive": self._exhaustive, "tree": self._tree, "lsq": self._lsq, "perk": self._perk}
+        of_method = {"exhaustive": self._exhaustive, "tree": self._tree, "lsq": self._lsq, "perk": self._perk}
         reading = 5e-8 * self.volumes * point.voxels
         writing = 2e-7 * (point.unknowns + 1) * point.voxels
-        return np.array([0.1, reading, writing, *own[point.method](point)])
+        return np.array([0.1, reading, writing, *of_method[point.method](point)])
 
     def _dictionaries(self, point: Point) -> list[float]:
         """A task for each dictionary, and simulating its atoms."""
@@ -158,14 +159,17 @@ class CostModel:
 
     def predicted_seconds(self, point: Point, measured: Timings) -> float | None:
         """Predict a point's time from the other points of its method, or return None if they don't support that."""
-        return self.expected_seconds(point, measured) if is_supported(point, measured) else None
+        if not is_supported(point, measured):
+            return None
+        return self.expected_seconds(point, measured)
 
 
 def front(rows: Rows) -> Rows:
     """Return the rows that no faster one beats in accuracy."""
     best: Rows = []
     for row in sorted(rows, key=lambda row: row["seconds"]):
-        best += [row] * (not best or row["RMSE"] < best[-1]["RMSE"])
+        if not best or row["RMSE"] < best[-1]["RMSE"]:
+            best.append(row)
     return best
 
 
@@ -178,7 +182,7 @@ def beside_perk(rows: Rows, sweep: str, method: str) -> list[tuple[Row, Row]]:
 
 def crossovers(rows: Rows, sweep: str) -> Rows:
     """Return where PERK's time crosses another method's, interpolating between the points in logarithms."""
-    found = []
+    crossings = []
     for method in METHODS[:-1]:
         for first, second in itertools.pairwise(beside_perk(rows, sweep, method)):
             before, after = (math.log(rival["seconds"] / perk["seconds"]) for perk, rival in (first, second))
@@ -186,7 +190,7 @@ def crossovers(rows: Rows, sweep: str) -> Rows:
                 continue
             low = first[0][sweep]
             high = second[0][sweep]
-            found.append(
+            crossings.append(
                 {
                     "sweep": sweep,
                     "perk against": method,
@@ -195,4 +199,4 @@ def crossovers(rows: Rows, sweep: str) -> Rows:
                     "extrapolated": any(row["extrapolated"] for row in (*first, *second)),
                 }
             )
-    return found
+    return crossings

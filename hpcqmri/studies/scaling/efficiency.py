@@ -37,5 +37,6 @@ def cohort_efficiency(
         by_cores = work + chain_seconds
         last_subject = chain_seconds
     by_driver = subjects * driver_seconds + last_subject
-    seconds = max(by_cores, by_driver)
-    return Efficiency(seconds, work / seconds, "the cores" if by_cores >= by_driver else "the scheduler")
+    if by_cores >= by_driver:
+        return Efficiency(by_cores, work / by_cores, "the cores")
+    return Efficiency(by_driver, work / by_driver, "the scheduler")

@@ -7,9 +7,11 @@ TITLES = {"exhaustive": "exhaustive grid search", "tree": "grid search by tree",
 _SAME_ERROR = 0.02  # relative
 
 
-def _is_quicker(one: Row, other: Row) -> bool:
-    """Return whether one's slowest run beat the other's fastest."""
-    return (one.get("seconds, most") or one["seconds"]) < (other.get("seconds, least") or other["seconds"])
+def _is_quicker(row: Row, rival: Row) -> bool:
+    """Return whether a point's slowest run beat its rival's fastest."""
+    slowest = row.get("seconds, most") or row["seconds"]
+    rivals_fastest = rival.get("seconds, least") or rival["seconds"]
+    return slowest < rivals_fastest
 
 
 def _span(pairs: list[tuple[Row, Row]], sweep: str) -> str:
@@ -33,9 +35,12 @@ def _speed(rows: Rows, sweep: str, method: str) -> str | None:
         where = _span(pairs, sweep)
         is_extrapolated = perk["extrapolated"] or rival["extrapolated"]
     verdict = "quicker" if perk["seconds"] < rival["seconds"] else "slower"
-    is_close = not _is_quicker(perk, rival) and not _is_quicker(rival, perk)
-    doubts = " (extrapolated)" * is_extrapolated + " (within the spread of the runs)" * is_close
-    return f"{verdict} than {TITLES[method]} {where}{doubts}"
+    clause = f"{verdict} than {TITLES[method]} {where}"
+    if is_extrapolated:
+        clause += " (extrapolated)"
+    if not _is_quicker(perk, rival) and not _is_quicker(rival, perk):
+        clause += " (within the spread of the runs)"
+    return clause
 
 
 def _accuracy(rows: Rows, method: str) -> str | None:
@@ -45,15 +50,21 @@ def _accuracy(rows: Rows, method: str) -> str | None:
         return None
     won: list[tuple[Row, Row]] = []
     for perk, rival in pairs:
-        won = [*won, (perk, rival)] if perk["RMSE"] < (1 - _SAME_ERROR) * rival["RMSE"] else []
+        if perk["RMSE"] < (1 - _SAME_ERROR) * rival["RMSE"]:
+            won.append((perk, rival))
+        else:
+            won.clear()
     if won:
         return f"more accurate than {TITLES[method]} {_span(won, 'unknowns')}"
     return f"no more accurate than {TITLES[method]} {_span(pairs[-1:], 'unknowns')}"
 
 
-def _sentence(start: str, parts: list[str | None]) -> list[str]:
-    said = [part for part in parts if part]
-    return [f"{start} {'; '.join(said)}."] if said else []
+def _sentence(start: str, clauses: list[str | None]) -> list[str]:
+    """Return the one sentence that these clauses make, or none if they are all missing."""
+    said = [clause for clause in clauses if clause]
+    if not said:
+        return []
+    return [f"{start} {'; '.join(said)}."]
 
 
 def duration(seconds: float) -> str:
@@ -61,27 +72,34 @@ def duration(seconds: float) -> str:
     for unit, length in (("years", 365 * 86_400), ("days", 86_400), ("hours", 3600), ("minutes", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:,.0f} {unit}"
-    return f"{float(f'{seconds:.2g}'):g} s"
+    rounded = float(f"{seconds:.2g}")
+    return f"{rounded:g} s"
 
 
 def _cost(row: Row) -> str | None:
     if row["seconds"] is None:
         return None
-    return f"{duration(row['seconds'])} by {TITLES[row['method']]}{' (extrapolated)' * row['extrapolated']}"
+    clause = f"{duration(row['seconds'])} by {TITLES[row['method']]}"
+    if row["extrapolated"]:
+        clause += " (extrapolated)"
+    return clause
 
 
 def findings(sweeps: dict[str, Rows], brains: Rows) -> list[str]:
     """Return the sentences that the study's page leads with. They say nothing of a point without a time."""
     sentences = []
     rivals = METHODS[:-1]
-    if rows := sweeps.get("unknowns"):
+    rows = sweeps.get("unknowns")
+    if rows:
         start = f"As the unknowns besides m0 grow, at {rows[0]['voxels']:,} voxels, PERK is"
         sentences += _sentence(start, [_speed(rows, "unknowns", method) for method in rivals])
         sentences += _sentence("In that sweep, PERK is", [_accuracy(rows, method) for method in rivals])
-    if rows := sweeps.get("voxels"):
+    rows = sweeps.get("voxels")
+    if rows:
         start = f"As the voxels grow, with {rows[0]['unknowns']} unknowns, PERK is"
         sentences += _sentence(start, [_speed(rows, "voxels", method) for method in rivals])
-    if rows := sweeps.get("real"):
+    rows = sweeps.get("real")
+    if rows:
         sentences += _sentence(f"{rows[0]['voxels']:,} real voxels of the first subject take", list(map(_cost, rows)))
     for unknowns in sorted({row["unknowns"] for row in brains}):
         rows = [row for row in brains if row["unknowns"] == unknowns]

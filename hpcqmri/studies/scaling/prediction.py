@@ -112,11 +112,16 @@ def predict_efficiency(study: Study) -> Rows:
     for name in study.size(("mese-nnls", "stfr3-perk", "vfa-t1"), ("vfa-t1",)):
         stored = StoredRow.of(study.folder, study.cluster, "one brain", name, study.quick)
         brain = _Brain(**stored.read_or_make(functools.partial(_time_brain, study, name)))
-        is_whole = runs_whole(SUBJECTS, brain.seconds, CORES)
-        driver_seconds = _WHOLE_SUBJECT_SECONDS if is_whole else brain.tasks * dispatch
+        if runs_whole(SUBJECTS, brain.seconds, CORES):
+            seat = "whole"
+            driver_seconds = _WHOLE_SUBJECT_SECONDS
+            with_scratch = brain.bytes_with_scratch
+        else:
+            seat = "spread"
+            driver_seconds = brain.tasks * dispatch
+            with_scratch = brain.shared_bytes
         cohort = cohort_efficiency(SUBJECTS, brain.seconds, CORES, driver_seconds, brain.chain_seconds)
         subjects_per_second = SUBJECTS / cohort.seconds
-        with_scratch = brain.bytes_with_scratch if is_whole else brain.shared_bytes
         rows.append(
             {
                 "job": name,
@@ -128,7 +133,7 @@ def predict_efficiency(study: Study) -> Rows:
                 "file system needed (GB/s)": subjects_per_second * brain.shared_bytes / 1e9,
                 "with node-local scratch (GB/s)": subjects_per_second * with_scratch / 1e9,
                 "subjects": SUBJECTS,
-                "seat": "whole" if is_whole else "spread",
+                "seat": seat,
                 "driver (ms a subject)": 1000 * driver_seconds,
             }
         )

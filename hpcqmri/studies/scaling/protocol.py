@@ -61,7 +61,9 @@ class Protocol:
     @cached_property
     def identity(self) -> str:
         """Names all that a point's voxels depend on."""
-        real = [self.real.signals, *self.real.known.values()] if self.real else []
+        real = []
+        if self.real:
+            real = [self.real.signals, *self.real.known.values()]
         sums = [np.nansum(values, axis=0, dtype=float) for values in real]
         return digest(self.problem.describe(), self.problem.model.identity, self.noise, self.m0, self.known, sums)
 
@@ -132,9 +134,11 @@ def _description(recipe: Recipe) -> Tables:
 def _without_images(job: Job, noise: float | None) -> Protocol:
     """Draw the known maps from their ranges. m0 is 1, or the centre of its prior."""
     problem = job.problem()
-    levels = job.tables.input.noise or ([noise] if noise else None)
+    levels = job.tables.input.noise
     if not levels:
-        raise InputError("there are no images to measure the noise in; give scaling.noise, for an m0 of 1")
+        if not noise:
+            raise InputError("there are no images to measure the noise in; give scaling.noise, for an m0 of 1")
+        levels = [noise]
     random = np.random.default_rng(1)
     known = {}
     for name in problem.known:
@@ -143,7 +147,9 @@ def _without_images(job: Job, noise: float | None) -> Protocol:
         known[name] = prior.quantile(random.random(SAMPLE))
     m0 = problem.stated.get("m0")
     scale = m0.centre if isinstance(m0, Prior) else 1.0
-    by_volume = noise_by_volume(levels, problem.model) * (1 if job.tables.input.noise else scale)
+    by_volume = noise_by_volume(levels, problem.model)
+    if not job.tables.input.noise:
+        by_volume = by_volume * scale
     return Protocol(_description(Recipe.of(job, problem)), problem, by_volume, scale, known)
 
 

@@ -40,8 +40,10 @@ def _with_ideal(rows: Rows, shares_work: bool) -> Rows:
     ideal = []
     for row in rows:
         start = first[row["method"]]
-        speed_up = row["workers"] / start["workers"] if shares_work else 1
-        ideal.append(row | {"seconds, ideal": start["seconds"] / speed_up})
+        seconds = start["seconds"]
+        if shares_work:
+            seconds /= row["workers"] / start["workers"]
+        ideal.append(row | {"seconds, ideal": seconds})
     return ideal
 
 
@@ -52,7 +54,9 @@ def _chart(sweep: str, rows: Rows) -> Chart:
         caption = "Bars span the repeated runs. Dotted lines are ideal."
         rows = _with_ideal(rows, sweep == "strong")
         return replace(chart, caption=caption, rows=rows, x="workers", beside=("CPU (s)", "peak (MB)"))
-    return replace(chart, x="atoms") if sweep == "points" else chart
+    if sweep == "points":
+        return replace(chart, x="atoms")
+    return chart
 
 
 def _charts(sweeps: dict[str, Rows], same_data: Rows) -> list[Chart]:
@@ -83,10 +87,15 @@ def _model_errors(methods: list[str], fitted: Rows) -> Rows:
 def _method(bench: Bench) -> str:
     cluster = bench.study.cluster
     protocol = bench.protocol
-    cores = f", with {cluster.total_cores} core{'s' * (cluster.total_cores > 1)}" * (cluster.backend != "scheduler")
-    known = f", with {' and '.join(protocol.known)} known" * bool(protocol.known)
-    repeats = bench.settings.repeats
-    runs = f"A point under {LONG_RUN:g} s is the median of {repeats} runs." if repeats > 1 else "Each point ran once."
+    cores = ""
+    if cluster.backend != "scheduler":
+        cores = f", with {cluster.total_cores} cores" if cluster.total_cores > 1 else ", with 1 core"
+    known = ""
+    if protocol.known:
+        known = f", with {' and '.join(protocol.known)} known"
+    runs = "Each point ran once."
+    if bench.settings.repeats > 1:
+        runs = f"A point under {LONG_RUN:g} s is the median of {bench.settings.repeats} runs."
     return (
         f"Method. Each point maps the same simulated signals of the tissue '{protocol.problem.model.name}'{known}, on"
         f" the back end '{cluster.backend}'{cores}. The study ran hpcqmri {CODE} on {processor()}. A point's time runs"
@@ -126,11 +135,14 @@ def _results(bench: Bench) -> Results:
     fitted = [bench.row("", point) for point in bench.seconds]
     base = bench.settings.base
     same_data = [row for row in fitted if (row["unknowns"], row["voxels"]) == (base.unknowns, base.voxels)]
+    crossings = []
+    for sweep in ("unknowns", "voxels"):
+        crossings += crossovers(sweeps.get(sweep, []), sweep)
     costs = ("method", "unknowns", "voxels", "seconds", "extrapolated")
     tables = {
         "A brain": _only(brains, *costs),
         "Real voxels": _only(sweeps.get("real", []), *costs, "peak (MB)"),
-        "Crossovers": [row for sweep in ("unknowns", "voxels") for row in crossovers(sweeps.get(sweep, []), sweep)],
+        "Crossovers": crossings,
         "Front": _only(front(same_data), "method", "atoms", "samples", "features", "seconds", "RMSE", "dictionaries"),
         _MODEL_ERRORS: _model_errors(list(bench.settings.methods), fitted),
         _HARDEST: [],
@@ -153,8 +165,10 @@ def run(study: Study) -> Results:
         write_table(study.folder, title, rows)
     extras = ((_HARDEST, settings.hardest_case, hardest_case), (_PREDICTION, settings.prediction, predict_efficiency))
     for title, is_wanted, make in extras:
+        if not is_wanted:
+            continue
         try:
-            results.tables[title] = make(study) if is_wanted else []
+            results.tables[title] = make(study)
         except RunError as error:
             results.failures.append(f"'{title}' failed: {error}")
         write_table(study.folder, title, results.tables[title])

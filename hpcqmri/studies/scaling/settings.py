@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Literal, get_args
 
 from pydantic import BeforeValidator, Field
 
@@ -33,7 +33,7 @@ _QUICK_WORKERS = 2
 _MOST_DEFAULT_POINTS = 500
 
 
-def _words(value: Any) -> Any:
+def _words(value: object) -> object:
     if isinstance(value, str):
         return value.replace(",", " ").split()
     return as_list(value)
@@ -98,7 +98,10 @@ def _filled_in(settings: ScalingTable, protocol: Protocol, cluster: Cluster) -> 
     base = settings.base
     determined = max(protocol.problem.independent_volumes - 1, 1)
     unknowns = base.unknowns or min(len(protocol.priors), determined)
-    sweeps = _default_sweeps(protocol, unknowns, cluster) if settings.sweeps is None else dict(settings.sweeps)
+    if settings.sweeps is None:
+        sweeps = _default_sweeps(protocol, unknowns, cluster)
+    else:
+        sweeps = dict(settings.sweeps)
     if cluster.backend == "scheduler" and "workers" in sweeps:
         del sweeps["workers"]
         log.info("The sweep `workers` is left out, as the workers of a running scheduler are fixed.")
@@ -205,8 +208,8 @@ def recorded_tables(study: Study, settings: ScalingTable, protocol: Protocol) ->
     if study.file:
         return tables
     model = dict(protocol.description["model"])
-    if function := model.get("function"):
-        home, name = locate(function, Path.cwd())
+    if model.get("function"):
+        home, name = locate(model["function"], Path.cwd())
         if isinstance(home, Path):  # a module's name holds anywhere
             model["function"] = f"{relative_path(home, code_path(study.folder, 'study').parent)}:{name}"
     return protocol.description | {"model": model} | tables

@@ -66,6 +66,15 @@ class Bench:
             return replace(point, dictionaries=1)
         return replace(point, dictionaries=self.protocol.dictionaries(point.voxels, point.dictionaries))
 
+    def _is_swept(self, sweep: Sweep, method: str) -> bool:
+        """Return whether a sweep runs a method. As each point starts a process, `--quick` runs few of them."""
+        methods = [name for name in self.settings.methods if name in _CONCERNED.get(sweep, METHODS)]
+        if not self.study.quick:
+            return method in methods
+        if sweep == "unknowns":  # PERK, which is the last, needs a rival
+            return method in (methods[0], methods[-1])
+        return method in methods[:1]
+
     def _sweep(self, sweep: Sweep, method: str) -> Iterator[Case]:
         base = self._changed(method)
         for value in self.settings.values_of(sweep):
@@ -100,7 +109,7 @@ class Bench:
         for method in self.settings.methods:
             cases.append(Case("base", self._changed(method), must_run=True))
             for sweep in self.settings.sweeps or ():
-                if method in _CONCERNED.get(sweep, METHODS):
+                if self._is_swept(sweep, method):
                     cases += self._sweep(sweep, method)
             cases += self._real(method)
         for method in self.settings.methods:
@@ -170,8 +179,11 @@ class Bench:
         for case in self.cases:
             if not self._has_ended(case.point):
                 self._settle(case)
-                rows = [self._plain_row(*ended[:2]) for ended in self.listed if self._has_ended(ended.point)]
-                write_table(self.study.folder, EVERY_POINT, rows)
+                self._write_ended_points()
+
+    def _write_ended_points(self) -> None:
+        rows = [self._plain_row(case.sweep, case.point) for case in self.listed if self._has_ended(case.point)]
+        write_table(self.study.folder, EVERY_POINT, rows)
 
     def _has_ended(self, point: Point) -> bool:
         return point in self.measured or point in self.failed
@@ -182,7 +194,9 @@ class Bench:
         for point in {case.point for case in self.cases if self._is_affordable(case)}:
             if not self._stored(point).read():
                 seconds = self.model.expected_seconds(point, {})
-                total += _STARTING_SECONDS + seconds * (self.settings.repeats if seconds < LONG_RUN else 1)
+                if seconds < LONG_RUN:
+                    seconds *= self.settings.repeats
+                total += _STARTING_SECONDS + seconds
         return total
 
     def _plain_row(self, sweep: str, point: Point) -> Row:
@@ -190,7 +204,10 @@ class Bench:
         row = {"sweep": sweep} | sizes | {"atoms": point.atoms, "extrapolated": False, "seconds": None}
         row |= self.measured.get(point, {})
         row["dictionaries"] = point.dictionaries if point.method in GRID_SEARCHES else None
-        row["note"] = f"failed: {self.failed[point]}" if point in self.failed else self.impossible.get(point)
+        if point in self.failed:
+            row["note"] = f"failed: {self.failed[point]}"
+        else:
+            row["note"] = self.impossible.get(point)
         return row
 
     def row(self, sweep: str, point: Point) -> Row:
@@ -198,9 +215,12 @@ class Bench:
         row = self._plain_row(sweep, point)
         if row["note"]:
             return row
-        predicted = None if point.workers else self.model.predicted_seconds(point, self.seconds)
+        predicted = None
+        if not point.workers:
+            predicted = self.model.predicted_seconds(point, self.seconds)
         if point in self.measured:
-            return row | {HELD_OUT: predicted and predicted / row["seconds"] - 1}
+            error = None if predicted is None else predicted / row["seconds"] - 1
+            return row | {HELD_OUT: error}
         if predicted is None:
             return row | {"note": _UNSUPPORTED}
         return row | {"extrapolated": True, "seconds": predicted}

@@ -9,7 +9,7 @@ import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from hpcqmri.io.storage.receipts import read_sealed, write_sealed
 from hpcqmri.report.study import Row
 from hpcqmri.runtime.model_cache import SWITCH
 from hpcqmri.spec.cluster import Cluster
-from hpcqmri.studies.speed.measuring import in_new_process, timings
+from hpcqmri.studies.speed.measuring import RunTimings, in_new_process, timings
 from hpcqmri.studies.study import Tables, map_or_raise, read_maps, rmse
 
 LONG_RUN = 10.0  # s; the machine's noise evens out within such a run, so it isn't repeated
@@ -49,7 +49,7 @@ class StoredRow(NamedTuple):
     path: Path
 
     @classmethod
-    def of(cls, folder: Path, cluster: Cluster, *depends_on: Any) -> "StoredRow":
+    def of(cls, folder: Path, cluster: Cluster, *depends_on: object) -> "StoredRow":
         """Its name holds the code, the processor and the cluster, so that timings of different ones never mix."""
         return cls(folder / "points" / f"{digest(CODE, processor(), cluster.model_dump(), *depends_on)}.json")
 
@@ -59,19 +59,22 @@ class StoredRow(NamedTuple):
 
     def read_or_make(self, make: Callable[[], Row]) -> Row:
         """Return the row, measuring it first if need be."""
-        if (row := self.read()) is None:
+        row = self.read()
+        if row is None:
             row = make()
             write_sealed(self.path, row)
         return row
 
 
-def _run_afresh(run: Run, cluster: Cluster) -> dict[str, Any]:
+def _run_afresh(run: Run, cluster: Cluster) -> RunTimings:
     shutil.rmtree(run.out, ignore_errors=True)  # a resumed run would time only its remainder
     started = _own_cpu_seconds()
     map_or_raise(run.job, run.out, cluster)
     own_cpu = _own_cpu_seconds() - started
-    found = timings(run.out)
-    return found | {"cpu_seconds": own_cpu if cluster.backend == "local" else found["task_cpu_seconds"]}
+    recorded = timings(run.out)
+    if cluster.backend == "local":
+        return recorded | {"cpu_seconds": own_cpu}
+    return recorded | {"cpu_seconds": recorded["task_cpu_seconds"]}
 
 
 def _own_cpu_seconds() -> float:
@@ -80,7 +83,7 @@ def _own_cpu_seconds() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
-def _repeat(warm_up: Run | None, run: Run, cluster: Cluster, repeats: int) -> list[dict[str, Any]]:
+def _repeat(warm_up: Run | None, run: Run, cluster: Cluster, repeats: int) -> list[RunTimings]:
     os.environ[SWITCH] = "off"  # every run trains its own model
     if warm_up:  # compiling is no part of how a method scales
         _run_afresh(warm_up, cluster)
@@ -108,16 +111,17 @@ def measure(warm_up: Run | None, run: Run, cluster: Cluster, repeats: int, truth
     finally:
         for ended in filter(None, (warm_up, run)):
             shutil.rmtree(ended.out.parent, ignore_errors=True)
-    seconds = [found["working_seconds"] for found in runs]
+    seconds = [timed["working_seconds"] for timed in runs]
     row = {
         "seconds": statistics.median(seconds),
         "seconds, least": min(seconds),
         "seconds, most": max(seconds),
         "runs": len(runs),
-        "CPU (s)": statistics.median(found["cpu_seconds"] for found in runs),
+        "CPU (s)": statistics.median(timed["cpu_seconds"] for timed in runs),
     }
     for stage in _STAGES:
-        row[f"{stage} (s)"] = statistics.median(found["stages"].get(stage, {}).get("wall_seconds", 0) for found in runs)
+        stages = [timed["stages"].get(stage, {}) for timed in runs]
+        row[f"{stage} (s)"] = statistics.median(timed.get("wall_seconds", 0) for timed in stages)
     row["peak (MB)"] = runs[0]["peak_bytes"] / 1e6
     if truth:
         return row | errors(maps, truth)

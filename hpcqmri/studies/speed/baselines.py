@@ -33,8 +33,8 @@ def nnls_spectrum(bases: Array, signal: Array, chi2_factor: float) -> Array:
 
 
 def best_atoms(atoms: Array, signals: Array, voxels_at_once: int, atoms_at_once: int) -> Array:
-    """Search by a float64 product and argmax, in blocks."""
-    found = np.zeros(len(signals), np.int64)
+    """Return the best of `atoms` (volumes, atoms) for each of `signals` (n, volumes), by a float64 product in blocks."""
+    best = np.zeros(len(signals), np.int64)
     tiles = [
         np.ascontiguousarray(atoms[:, first : first + atoms_at_once])
         for first in range(0, atoms.shape[1], atoms_at_once)
@@ -49,19 +49,22 @@ def best_atoms(atoms: Array, signals: Array, voxels_at_once: int, atoms_at_once:
             places.append(product.argmax(axis=1))
             scores.append(product[rows, places[-1]])
         winner = np.argmax(scores, axis=0)
-        found[start : start + voxels_at_once] = winner * atoms_at_once + np.array(places)[winner, rows]
-    return found
+        best[start : start + voxels_at_once] = winner * atoms_at_once + np.array(places)[winner, rows]
+    return best
 
 
 def kd_tree(atoms: Array, rank: int | None) -> Callable[[Array], Array]:
     """Return a search for unit signals' nearest atoms, along the leading singular vectors if a rank is given."""
-    basis = np.linalg.eigh(atoms @ atoms.T)[1][:, -rank:] if rank else np.eye(len(atoms))
+    if not rank:
+        whole_tree = cKDTree(atoms.T @ np.eye(len(atoms)))
+        return lambda signals: whole_tree.query(signals)[1]
+    basis = np.linalg.eigh(atoms @ atoms.T)[1][:, -rank:]
     tree = cKDTree(atoms.T @ basis)
-    return lambda signals: tree.query(signals @ basis if rank else signals)[1]
+    return lambda signals: tree.query(signals @ basis)[1]
 
 
 def spgr_dess_misfit(signal: Array) -> float:
-    """Return the (2, 1) profile by `least_squares`, on scalar closed forms (Nataraj 2018, 2.41 and 2.43)."""
+    """Fit two SPGR scans and one DESS by `least_squares`, and return the RMS misfit (Nataraj 2018, 2.41 and 2.43)."""
 
     def residuals(unknowns: Array) -> Array:
         m0, t1, t2 = unknowns
@@ -83,6 +86,7 @@ def spgr_dess_misfit(signal: Array) -> float:
 
 @helper
 def _exponential(fast: float, slow: float, out: float, back: float, time: float) -> Matrix:
+    """Return exp(A t), row by row, for two pools with these relaxation rates and exchange rates (1/s)."""
     a = -(fast + out) * time
     b = back * time
     c = out * time
@@ -99,6 +103,7 @@ def _exponential(fast: float, slow: float, out: float, back: float, time: float)
 
 @helper
 def _read(fixed: Matrix, linear: Matrix, cos: float, regrowth: tuple[float, float], readout: Matrix) -> float:
+    """Solve (fixed - cos * linear) m = regrowth for the steady state, and return |sum(readout m)|."""
     a = fixed[0] - cos * linear[0]
     b = fixed[1] - cos * linear[1]
     c = fixed[2] - cos * linear[2]

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -20,7 +20,7 @@ from hpcqmri.estimators.vpm.shards import search_shard, unit_rows
 from hpcqmri.io.text import read_toml
 from hpcqmri.phantom import head
 from hpcqmri.physics.model import ScanModel
-from hpcqmri.report.study import Results, Rows
+from hpcqmri.report.study import Results, Row, Rows
 from hpcqmri.spec.design import load_design
 from hpcqmri.spec.job import load_job
 from hpcqmri.studies.many_pools import Mixture
@@ -33,25 +33,42 @@ from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 
 _WHITE = head.VALUES[head.WHITE]
 _REPEATS = 3  # for both sides
-Timed = tuple[float, Any]  # microseconds for each item, and the result
+Result = TypeVar("Result")
 
 
-def _timed(function: Callable[[], Any], items: int) -> Timed:
+class Timed(NamedTuple, Generic[Result]):
+    """A call's CPU time for each of its items, and what it returned."""
+
+    microseconds: float
+    result: Result
+
+
+def _timed(function: Callable[[], Result], items: int) -> Timed[Result]:
     """Return the least CPU time of several runs, which leaves out compiling."""
     times = []
     for _ in range(_REPEATS):
         started = time.process_time()
         result = function()
         times.append(time.process_time() - started)
-    return 1e6 * min(times) / items, result
+    return Timed(1e6 * min(times) / items, result)
 
 
-def _row(kernel: str, ours: Timed, baseline: str, theirs: Timed, check: str = "") -> dict[str, Any]:
-    times = {"ours (µs)": ours[0], "baseline": baseline, "baseline (µs)": theirs[0], "ratio": theirs[0] / ours[0]}
-    return {"kernel": kernel} | times | {"check": check}
+def _row(kernel: str, ours: float, baseline: str, theirs: float, check: str = "") -> Row:
+    """Return a row of the table, from both sides' microseconds."""
+    return {
+        "kernel": kernel,
+        "ours (µs)": ours,
+        "baseline": baseline,
+        "baseline (µs)": theirs,
+        "ratio": theirs / ours,
+        "check": check,
+    }
 
 
-def _prepared(estimator: Any, signals: Array, noise: float, **known: Array) -> tuple[Batch, Any, Any]:
+def _prepared(
+    estimator: Any, signals: Array, noise: float, **known: Array
+) -> tuple[Batch, Any, Callable[[str], Arrays]]:
+    """Plan for `signals` (n, volumes) and run the estimator's steps. Return the arguments of its `fit`."""
     batch = Batch(signals, known, np.full(signals.shape[1], noise), np.arange(len(signals)), population=len(signals))
     plan = estimator.plan(batch, known)
     made = dict[str, Arrays]()
@@ -71,8 +88,11 @@ def _nnls(study: Study) -> Rows:
     estimator: Any = load_job(preset_tables("mese-nnls")).estimator()
     values = _WHITE | {"b0_myelin": 0, "b1": np.linspace(0.7, 1, 2500)}
     signals = noisy(clean_signal(preset_tables("mese-nnls")["scans"], "two-pool", values), 4e-3)
+    voxels_of = "white matter"
     if study.file:
-        subject = find_subjects(job := load_job(study.file)).subjects[0]
+        voxels_of = "the given scan"
+        job = load_job(study.file)
+        subject = find_subjects(job).subjects[0]
         if job.method != "nnls" or job.options.regularization != "chi2" or subject.known:
             raise InputError(
                 f"--data {study.file} must be a job for method 'nnls' with the rule 'chi2' and no known map"
@@ -84,76 +104,63 @@ def _nnls(study: Study) -> Rows:
     batch, plan, prepared = _prepared(estimator, signals, 1.0)
     ours = _timed(lambda: estimator.fit(batch, plan, prepared), len(signals))
     bases = estimator.make_bases({}, plan.weights)["bases"]
-    some = slice(None, None, len(signals) // study.size(500, 10) or 1)
-    loop = partial(baselines.nnls_spectrum, bases, chi2_factor=estimator.options.chi2_factor)
-    theirs = _timed(lambda: np.array([loop(signal) for signal in signals[some]]), len(signals[some]))
-    mwf = theirs[1][:, estimator.t2_lines <= estimator.options.myelin_cutoff].sum(axis=1) / theirs[1].sum(axis=1)
-    check = f"median MWF difference {np.median(np.abs(mwf - ours[1]['mwf'][some])):.1e}"
-    return [
-        _row(
-            "NNLS, a voxel of " + ("the given scan" if study.file else "white matter"),
-            ours,
-            "scipy.optimize.nnls",
-            theirs,
-            check,
-        )
-    ]
+    some = slice(None, None, max(len(signals) // study.size(500, 10), 1))
+    by_scipy = partial(baselines.nnls_spectrum, bases, chi2_factor=estimator.options.chi2_factor)
+    theirs = _timed(lambda: np.array([by_scipy(signal) for signal in signals[some]]), len(signals[some]))
+    spectra = theirs.result
+    mwf = spectra[:, estimator.t2_lines <= estimator.options.myelin_cutoff].sum(axis=1) / spectra.sum(axis=1)
+    check = f"median MWF difference {np.median(np.abs(mwf - ours.result['mwf'][some])):.1e}"
+    name = f"NNLS, a voxel of {voxels_of}"
+    return [_row(name, ours.microseconds, "scipy.optimize.nnls", theirs.microseconds, check)]
 
 
 def _by_kd_tree(
-    name: str, ours: Timed, building: float, atoms: Array, signals: Array, exact: Array, rank: int | None
-) -> dict[str, Any]:
-    """Time SciPy's tree.
+    name: str, ours: Timed[Array], building: float, atoms: Array, signals: Array, exact: Array, rank: int | None
+) -> Row:
+    """Time SciPy's tree, and check both sides against the `exact` atoms of the first signals.
 
     `building` is our tree's, in microseconds. Each side's is spread over the voxels of a brain.
     """
-    built, nearest = _timed(lambda: baselines.kd_tree(atoms, rank), BRAIN_VOXELS)
-    searched, found = _timed(lambda: nearest(signals), len(signals))
-    right = [np.mean(chosen[: len(exact)] == exact) for chosen in (ours[1], found)]
-    check = f"the best atom in {right[0]:.1%}, against {right[1]:.1%}"
+    their_building, nearest = _timed(lambda: baselines.kd_tree(atoms, rank), BRAIN_VOXELS)
+    theirs = _timed(lambda: nearest(signals), len(signals))
+    ours_right = np.mean(ours.result[: len(exact)] == exact)
+    theirs_right = np.mean(theirs.result[: len(exact)] == exact)
+    check = f"the best atom in {ours_right:.1%}, against {theirs_right:.1%}"
     baseline = f"SVD to rank {rank}, then cKDTree" if rank else "cKDTree"
-    return _row(name, (ours[0] + building / BRAIN_VOXELS, None), baseline, (searched + built, None), check)
+    our_total = ours.microseconds + building / BRAIN_VOXELS
+    return _row(name, our_total, baseline, theirs.microseconds + their_building, check)
 
 
 def _vpm(study: Study) -> Rows:
-    estimator: Any = load_job(tables := preset_tables("spgr-dess-vpm")).estimator()
+    tables = preset_tables("spgr-dess-vpm")
+    estimator: Any = load_job(tables).estimator()
     plain = estimator.make_shard({}, 0, [1.0] * 4, False)
     signals = unit_rows(_brain_signals(study, tables))
     atoms = plain["atoms"]
     building, with_tree = _timed(lambda: tree.arranged(plain | tree.build(atoms)), 1)
 
-    def search(shard: Arrays, voxels: Array) -> Timed:
+    def search(shard: Arrays, voxels: Array) -> Timed[Array]:
         return _timed(lambda: search_shard(shard, voxels, np.full(len(voxels), -np.inf)), len(voxels))
 
     some = signals[: study.size(1024, 64)]
     blockings = ((8, 250_000), (16, 4096), (64, 1024), (128, 512))  # the best of them is the baseline
-    theirs = min(
-        (_timed(partial(baselines.best_atoms, atoms, some, *blocks), len(some)) for blocks in blockings),
-        key=lambda timed: timed[0],
-    )
+    by_numpy = [_timed(partial(baselines.best_atoms, atoms, some, *blocks), len(some)) for blocks in blockings]
+    theirs = min(by_numpy, key=lambda timed: timed.microseconds)
+    exact = theirs.result
+
     ours = search(plain, signals)
+    check = f"same atom in {np.mean(ours.result[: len(some)] == exact):.1%}"
+    name = "VPM exhaustive, 250,000 atoms by 4, a voxel"
+    exhaustive_row = _row(name, ours.microseconds, "blocked NumPy", theirs.microseconds, check)
+
+    name = "VPM tree, 250,000 atoms by 4, a voxel"
+    tree_row = _by_kd_tree(name, search(with_tree, signals), building, atoms, signals, exact, rank=None)
+
     noise = unit_rows(noisy(np.zeros(signals.shape), 1.0))
-    return [
-        _row(
-            "VPM exhaustive, 250,000 atoms by 4, a voxel",
-            ours,
-            "blocked NumPy",
-            theirs,
-            f"same atom in {np.mean(ours[1][: len(some)] == theirs[1]):.1%}",
-        ),
-        _by_kd_tree(
-            "VPM tree, 250,000 atoms by 4, a voxel",
-            search(with_tree, signals),
-            building,
-            atoms,
-            signals,
-            theirs[1],
-            None,
-        ),
-        _row(
-            "VPM auto on pure noise, a voxel", search(with_tree, noise), "our exhaustive search", search(plain, noise)
-        ),
-    ]
+    automatic = search(with_tree, noise).microseconds
+    exhaustive = search(plain, noise).microseconds
+    noise_row = _row("VPM auto on pure noise, a voxel", automatic, "our exhaustive search", exhaustive)
+    return [exhaustive_row, tree_row, noise_row]
 
 
 def _long_vpm(study: Study, echoes: int, spacing: float, ranks: tuple[int | None, ...]) -> Rows:
@@ -172,17 +179,14 @@ def _long_vpm(study: Study, echoes: int, spacing: float, ranks: tuple[int | None
     batch, plan, prepared = _prepared(estimator, noisy(estimator.problem.signal(truth).T, 0.01), 0.01)
     signals = unit_rows(batch.signals)
     atoms = estimator.unit_atoms({}, plan.weights, np.arange(estimator.atoms))
-    if plan.rank:
-        building = _timed(
-            lambda: compressed.make_shard(
-                [atoms],
-                estimator.atoms,
-                compressed.directions(atoms[:, :: 1 + atoms.shape[1] // compressed.SAMPLE], plan.rank),
-            ),
-            1,
-        )[0]
-    else:
-        building = _timed(lambda: tree.build(atoms), 1)[0]
+
+    def build() -> object:
+        if not plan.rank:
+            return tree.build(atoms)
+        sample = atoms[:, :: 1 + atoms.shape[1] // compressed.SAMPLE]
+        return compressed.make_shard([atoms], estimator.atoms, compressed.directions(sample, plan.rank))
+
+    building = _timed(build, 1).microseconds
     for step in estimator.steps(plan):
         tree.arranged(prepared(step.key))
     ours = _timed(lambda: estimator.best_atoms(signals, batch.used, {}, plan, prepared), count)
@@ -201,21 +205,19 @@ def _perk(study: Study) -> Rows:
         from sklearn.linear_model import Ridge
     except ImportError:
         raise InputError("this study needs scikit-learn: pip install 'hpcqmri[benchmark]'") from None
-    tables: Tables = preset_tables("stfr3-perk") | {
-        "estimator": {"method": "perk"} | study.size({}, {"samples": 4000, "bandwidth": 5})
-    }
+    options: Tables = study.size({}, {"samples": 4000, "bandwidth": 5})
+    tables = preset_tables("stfr3-perk") | {"estimator": {"method": "perk"} | options}
     estimator: Any = load_job(tables).estimator(None, ["b0", "b1"])
     signals = clean_signal(tables["scans"], "three-pool-macro", _WHITE)[None]
     _, plan, prepared = _prepared(estimator, signals, 4e-3, b0=np.zeros(1), b1=np.ones(1))
     model = estimator.trained(plan, prepared)
     training = estimator.training(plan)
-    rows = []
     inputs = np.random.default_rng(0).standard_normal((13, study.size(40_000, 2000)))
 
     estimator = estimator.only_for(read_toml(preset("stfr3-perk"))["output"]["maps"])
     outputs = len(training.regression.names) + len(estimator.results.with_uncertainty)
     dtype = np.float32 if model["float32"] else np.float64
-    voxels = np.ascontiguousarray(inputs[:13].T, dtype)
+    voxels = np.ascontiguousarray(inputs.T, dtype)
     sampler = RBFSampler(gamma=0.02, n_components=1000, random_state=0).fit(voxels)
     ridge = Ridge().fit(sampler.transform(voxels[:2000]), np.resize(voxels[:2000].T, (outputs, 2000)).T)
     blocks = np.array_split(voxels, len(voxels) // 1000)
@@ -229,28 +231,16 @@ def _perk(study: Study) -> Rows:
     )
     ours = _timed(lambda: estimator.fit(batch, plan, prepared), count)
     safe = f"float32 moves an estimate by at most {float(model['float32_change']):.2%} of its uncertainty"
-    rows.append(
-        _row(
-            f"PERK as stfr3-perk runs it, {outputs} outputs and the misfit, a voxel",
-            ours,
-            f"scikit-learn in {dtype.__name__}, no misfit",
-            theirs,
-            safe,
-        )
-    )
+    name = f"PERK as stfr3-perk runs it, {outputs} outputs and the misfit, a voxel"
+    fit_row = _row(name, ours.microseconds, f"scikit-learn in {dtype.__name__}, no misfit", theirs.microseconds, safe)
+
     matrix = np.random.default_rng(0).random((1000 + len(training.regression.names) + 1, BLOCK))
     kernel = prepared(f"{estimator.key(plan)}-kernel")
-    matrix = matrix.astype(np.float32 if kernel["single"] else np.float64)
-    moments = _timed(lambda: training.moments(0, kernel), min(SHARD, training.samples))
-    return [
-        *rows,
-        _row(
-            "PERK's moments, simulation included, a sample",
-            moments,
-            "SYRK alone",
-            _timed(lambda: matrix @ matrix.T, BLOCK),
-        ),
-    ]
+    if kernel["single"]:
+        matrix = matrix.astype(np.float32)
+    moments = _timed(lambda: training.moments(0, kernel), min(SHARD, training.samples)).microseconds
+    syrk = _timed(lambda: matrix @ matrix.T, BLOCK).microseconds
+    return [fit_row, _row("PERK's moments, simulation included, a sample", moments, "SYRK alone", syrk)]
 
 
 def _signals(study: Study) -> Rows:
@@ -259,18 +249,22 @@ def _signals(study: Study) -> Rows:
     b1 = np.linspace(0.8, 1.2, 4096)
     ours = _timed(lambda: model.signal(_WHITE | {"b0": b0, "b1": b1}).T, len(b0))
     theirs = _timed(lambda: Mixture.of_three_pools(_WHITE).signal(model.scans, b0[::8], b1[::8]), len(b0[::8]))
-    check = f"largest difference {np.abs(ours[1][::8] - theirs[1]).max():.0e}"
-    return [_row("Three-pool STFR, 11 scans of a tissue", ours, "batched scipy.linalg.expm", theirs, check)]
+    check = f"largest difference {np.abs(ours.result[::8] - theirs.result).max():.0e}"
+    name = "Three-pool STFR, 11 scans of a tissue"
+    return [_row(name, ours.microseconds, "batched scipy.linalg.expm", theirs.microseconds, check)]
 
 
 def _lsq(study: Study) -> Rows:
-    estimator = load_job(tables := preset_tables("spgr-dess-vpm") | {"estimator": {"method": "lsq"}}).estimator()
+    tables = preset_tables("spgr-dess-vpm") | {"estimator": {"method": "lsq"}}
+    estimator = load_job(tables).estimator()
     batch, plan, prepared = _prepared(estimator, _brain_signals(study, tables), NOISE)
     ours = _timed(lambda: estimator.fit(batch, plan, prepared), len(batch))
     some = batch.signals[: study.size(300, 10)]
     theirs = _timed(lambda: [baselines.spgr_dess_misfit(signal) for signal in some], len(some))
-    check = f"misfit no higher in {np.mean(ours[1]['rmse'][: len(some)] <= np.array(theirs[1]) * (1 + 1e-6)):.1%}"
-    return [_row("lsq with its uncertainty, a voxel", ours, "scipy.optimize.least_squares", theirs, check)]
+    is_no_higher = ours.result["rmse"][: len(some)] <= np.array(theirs.result) * (1 + 1e-6)
+    check = f"misfit no higher in {is_no_higher.mean():.1%}"
+    name = "lsq with its uncertainty, a voxel"
+    return [_row(name, ours.microseconds, "scipy.optimize.least_squares", theirs.microseconds, check)]
 
 
 def _src(study: Study) -> Rows:
@@ -283,18 +277,19 @@ def _src(study: Study) -> Rows:
     ours = _timed(partial(estimator.fit, *_prepared(estimator, signals, 4e-4)), len(signals))
     flips = np.radians([dict(scan)["flip"] for scan in estimator.problem.model.scans])
     limits = np.transpose([(prior.low, prior.high) for prior in estimator.problem.free.values()]).copy()
-    measured = np.hstack([part / part.mean(axis=1, keepdims=True) for part in np.split(signals, [8], axis=1)])
+    measured = np.hstack([scans / scans.mean(axis=1, keepdims=True) for scans in np.split(signals, [8], axis=1)])
     theirs = _timed(
         lambda: [baselines.contract_one_by_one(voxel, flips, limits, 5000, 50, 7) for voxel in measured], len(signals)
     )
-    check = f"mean MWF {ours[1]['mwf'].mean():.3f} and {np.mean(theirs[1]):.3f}"
-    shifted = partial(full.fit, *_prepared(full, signals, 4e-4))
-    hours = (each := _timed(shifted, len(signals))[0]) * BRAIN_VOXELS / 3.6e9
+    check = f"mean MWF {ours.result['mwf'].mean():.3f} and {np.mean(theirs.result):.3f}"
+    three_pools = _timed(partial(full.fit, *_prepared(full, signals, 4e-4)), len(signals)).microseconds
+    hours = three_pools * BRAIN_VOXELS / 3.6e9
+    name = "src, two pools on resonance, a voxel"
     return [
-        _row("src, two pools on resonance, a voxel", ours, "a scalar numba loop", theirs, check),
+        _row(name, ours.microseconds, "a scalar numba loop", theirs.microseconds, check),
         {
             "kernel": "src, three pools, a voxel",
-            "ours (µs)": each,
+            "ours (µs)": three_pools,
             "check": f"{hours:.1f} core-hours for {BRAIN_VOXELS:,} voxels",
         },
     ]
@@ -306,17 +301,14 @@ def _gradient(study: Study) -> Rows:
     points = search.make_points()[:: study.size(4, 60)]
     model = ScanModel(search.space.scans(position), search.cost.tissue)
     both = _timed(lambda: search.cost.with_gradient(search.space, position, points), len(points))
-    return [
-        _row(
-            "Design A's cost, a tissue",
-            _timed(lambda: search.cost.at(model, points), len(points)),
-            "the cost with its gradient",
-            both,
-        )
-    ]
+    alone = _timed(lambda: search.cost.at(model, points), len(points))
+    return [_row("Design A's cost, a tissue", alone.microseconds, "the cost with its gradient", both.microseconds)]
 
 
 def run(study: Study) -> Results:
-    parts = (_perk, _nnls, _vpm, _long_signals, _signals, _lsq, _src, _gradient)
+    """Return a table of each kernel's CPU time, its baseline's, and how well their answers agree."""
+    rows = []
     with threadpool_limits(1):
-        return Results({"Kernels": [row for part in parts for row in part(study)]})
+        for compare in (_perk, _nnls, _vpm, _long_signals, _signals, _lsq, _src, _gradient):
+            rows += compare(study)
+    return Results({"Kernels": rows})

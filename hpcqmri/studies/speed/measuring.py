@@ -21,14 +21,17 @@ from hpcqmri.runtime.deaths import describe_exit
 from hpcqmri.runtime.session import STATE
 from hpcqmri.runtime.tasks import peak_memory, system_message
 
+RunTimings = dict[str, Any]  # as in a run's timings.json
 _CLEANING_SECONDS = 30.0  # for an interrupted process to cancel its jobs
 
 
-def timings(out: Path) -> dict[str, Any]:
+def timings(out: Path) -> RunTimings:
+    """Return the timings that `map` left in an output folder."""
     return json.loads((out / STATE / "timings.json").read_bytes())
 
 
-def command(*arguments: Any) -> str:
+def command(*arguments: object) -> str:
+    """Run `hpcqmri` in a new interpreter, and return what it printed."""
     result = subprocess.run(
         [sys.executable, "-m", "hpcqmri", *map(str, arguments)], capture_output=True, text=True, check=False
     )
@@ -37,7 +40,7 @@ def command(*arguments: Any) -> str:
     return result.stdout
 
 
-def timed_map(job: Path, out: Path, workers: int) -> dict[str, Any]:
+def timed_map(job: Path, out: Path, workers: int) -> RunTimings:
     """Return the run's own timings, and `wall`: the whole command's, from starting Python."""
     started = time.perf_counter()
     command("map", job, "--out", out, "--workers", workers, "--overwrite")
@@ -45,13 +48,16 @@ def timed_map(job: Path, out: Path, workers: int) -> dict[str, Any]:
 
 
 class Measured(NamedTuple):
+    """A call's wall time, the peak memory of its process, and what it returned."""
+
     seconds: float
     peak_bytes: int
     value: Any
 
 
 def _end_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
+    parent = multiprocessing.parent_process()
+    if parent:
         parent.join()
         os._exit(1)
 
@@ -75,7 +81,7 @@ def _send_measured(connection: Connection, call: bytes) -> None:
         connection.send(Measured(time.perf_counter() - started, peak_memory(), value))
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Measured:
+def in_new_process(function: Callable[..., Any], *arguments: object) -> Measured:
     """Call a function in a process that ends with this one. If it dies, raise `RunError` with the cause."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
@@ -111,5 +117,6 @@ def _in_this_process(*arguments: str) -> None:
             raise RunError(f"hpcqmri {arguments[0]} failed") from None
 
 
-def measured_command(*arguments: Any) -> Measured:
+def measured_command(*arguments: object) -> Measured:
+    """Run `hpcqmri` in a new process, for its time and peak memory."""
     return in_new_process(_in_this_process, *map(str, arguments))
