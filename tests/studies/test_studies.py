@@ -1,3 +1,4 @@
+import re
 import tomllib
 
 import numpy as np
@@ -14,20 +15,117 @@ from hpcqmri.studies.study import Study, noisy
 from tests import reference
 from tests.support import preset_tables, read_tsv, succeeds
 
-# A value in each study that the truth or the paper fixes, however small the run: table, column and range.
-KNOWN_RESULTS = {
-    "whitaker": ("table-3", "mean", 0.2, 0.4),  # two pools read a three-pool white matter far too high
-    "thesis": ("table-5-1", "white", 815, 850),
-    "thesis-myelin": ("table-6-1", "cv at the prior's centre", 0.42, 0.43),
-    "lankford": ("figure-2", "mwf", 0.5, 2),
-    "deoni": ("simulation-1", "ours", 0, 0.35),
-    "motion": ("registration", "mean miss (mm)", 0, 0.6),  # a tenth of its voxels
-    "myelin": ("myelin-water-fraction", "RMSE", 0.01, 0.04),
-    "noise": ("t2-of-80-ms", "of the median (%)", -15, 15),
-    "kernels": ("kernels", "ratio", 0, np.inf),
-    "whole-brain": ("runs", "voxels", 3000, 4000),
-    "cohort": ("cohorts", "subjects", 2.5, 3.5),
-    "scaling": ("scaling", "RMSE", 0, 0.08),  # under the prior's own spread
+
+def number(cell):
+    """Return a cell's number, or the mean of "mean ± sd"."""
+    return float(cell.split()[0])
+
+
+def quotient(above, below):
+    return pytest.approx(number(above) / number(below), rel=1e-4)  # tables hold six digits
+
+
+def check_whitaker(tables):
+    assert 0.2 < number(tables["table-3"][0]["mean"]) < 0.4  # two pools read a three-pool white matter far too high
+
+
+def check_thesis(tables):
+    assert 815 < number(tables["table-5-1"][0]["white"]) < 850
+
+
+def check_thesis_myelin(tables):
+    assert 0.42 < number(tables["table-6-1"][0]["cv at the prior's centre"]) < 0.43
+
+
+def check_lankford(tables):
+    assert 0.5 < number(tables["figure-2"][0]["mwf"]) < 2
+
+
+def check_deoni(tables):
+    """So small a search is far from the truth, but it follows the truth and the bounds."""
+    rows = tables["simulation-1"]
+
+    def mean(column, value):
+        return np.mean([number(row["ours"]) for row in rows if row[column] == value])
+
+    assert mean("true mwf", "0.05") < mean("true mwf", "0.2")
+    assert mean("bounds", "default") < 0.35 < mean("bounds", "all expanded")
+
+
+def check_motion(tables):
+    assert 0 < number(tables["registration"][0]["mean miss (mm)"]) < 0.6  # a tenth of its voxels
+
+
+def check_myelin(tables):
+    for row in (*tables["myelin-water-fraction"], *tables["under-real-spoiling"]):
+        assert 0.01 < number(row["RMSE"]) < 0.04
+    for row in tables["on-both-tissues"]:
+        assert number(row["white, for 0.15"]) > 2 * number(row["grey, for 0.03"])
+
+
+def check_noise(tables):
+    assert abs(number(tables["t2-of-80-ms"][-1]["of the median (%)"])) < 15
+
+
+def check_kernels(tables):
+    rows = tables["kernels"]
+    for row in rows:
+        if row["baseline"] != "n/a":
+            assert number(row["ratio"]) == quotient(row["baseline (µs)"], row["ours (µs)"])
+
+    def figures(pattern):
+        """Return the number in each check that says this."""
+        matches = [re.match(pattern, row["check"]) for row in rows]
+        return [float(match[1]) for match in matches if match]
+
+    assert max(figures(r"float32 moves an estimate by at most (\S+)%")) < 1
+    assert max(figures(r"median MWF difference (\S+)")) < 1e-3
+    assert max(figures(r"largest difference (\S+)")) < 1e-10
+    assert figures(r"same atom in (\S+)%") == [100]
+    assert figures(r"the best atom in (\S+)%") == [100] * 4
+    assert figures(r"misfit no higher in (\S+)%") == [100]
+
+
+def check_whole_brain(tables):
+    one_worker, two_workers, small = tables["runs"]
+    assert (one_worker["workers"], two_workers["workers"]) == ("1", "2")
+    assert 3000 < int(one_worker["voxels"]) == int(two_workers["voxels"]) < 4000
+    assert int(small["voxels"]) == pytest.approx(int(one_worker["voxels"]) / 10, rel=0.1)
+    outside, reading, ratio, speed_up, growth = (row["value"] for row in tables["figures"])
+    assert number(ratio) == quotient(outside, reading)
+    assert number(speed_up) == quotient(one_worker["fit (s)"], two_workers["fit (s)"])
+    assert number(growth) == quotient(two_workers["peak (GB)"], small["peak (GB)"])
+
+
+def check_cohort(tables):
+    few, many, ratios = tables["cohorts"]
+    assert [row.pop("subjects") for row in (few, many, ratios)] == ["2", "4", "ratio"]
+    for column, ratio in ratios.items():
+        assert number(ratio) == quotient(many[column], few[column])
+
+
+def check_scaling(tables):
+    rows = [row for row in tables["scaling"] if row["sweep"] == "unknowns"]
+    assert all(0 < number(row["RMSE"]) < 0.02 for row in rows)  # a quarter of the prior's own spread
+    exhaustive, tree = ([row["RMSE"] for row in rows if row["method"] == method] for method in ("exhaustive", "tree"))
+    assert len(tree) == 2
+    assert tree == exhaustive
+
+
+# Each study's tables, and a check of what the truth or the paper fixes in them, however small or slow the run.
+EXPECTED = {
+    "whitaker": ("figure-2 figure-3 table-3 nine-pools four-pools no-exchange", check_whitaker),
+    "thesis": ("table-3-1 table-3-2 table-4-1 our-designs table-4-2 table-5-1 figure-5-9", check_thesis),
+    "thesis-myelin": ("table-6-1 table-6-2 table-6-3", check_thesis_myelin),
+    "lankford": ("figure-2 figure-3 figure-4 figure-5", check_lankford),
+    "deoni": ("simulation-1 simulation-2 simulation-3 simulation-4", check_deoni),
+    "motion": ("registration afi", check_motion),
+    "myelin": ("myelin-water-fraction on-both-tissues under-real-spoiling", check_myelin),
+    "noise": ("uncertainty-of-nnls rules-of-nnls t2-of-80-ms", check_noise),
+    "kernels": ("kernels", check_kernels),
+    "whole-brain": ("runs figures calibration vfa-at-0-5-mm", check_whole_brain),
+    "cohort": ("cohorts one-subject-in-twenty-is-slow", check_cohort),
+    "scaling": ("scaling a-brain front cost-model efficiency", check_scaling),
 }
 
 
@@ -35,13 +133,13 @@ KNOWN_RESULTS = {
 @pytest.mark.parametrize("name", STUDIES)
 def test_each_quick_study_writes_its_tables(name, tmp_path):
     succeeds("study", name, "--quick", "--out", tmp_path)
-    tables = [read_tsv(path) for path in tmp_path.glob("*.tsv")]
-    assert tables
-    assert all(tables)
+    tables = {path.stem: read_tsv(path) for path in tmp_path.glob("*.tsv")}
+    names, check = EXPECTED[name]
+    assert set(tables) - {"crossovers"} == set(names.split())  # whether times cross is up to the machine
+    assert all(tables.values())
     assert (tmp_path / "index.html").read_text().count("<table>") == len(tables)
-    table, column, low, high = KNOWN_RESULTS[name]
-    assert low < float(read_tsv(tmp_path / f"{table}.tsv")[-1 if name == "noise" else 0][column].split()[0]) < high
     assert tomllib.loads((tmp_path / "code/study.toml").read_text())["study"] == {"name": name, "quick": True}
+    check(tables)
 
 
 def test_table_4_1_to_every_printed_digit():

@@ -96,6 +96,8 @@ def _method(bench: Bench) -> str:
     runs = "Each point ran once."
     if bench.settings.repeats > 1:
         runs = f"A point under {LONG_RUN:g} s is the median of {bench.settings.repeats} runs."
+    if bench.study.quick:
+        runs += " With --quick the points share a process, so each peak includes the earlier ones."
     return (
         f"Method. Each point maps the same simulated signals of the tissue '{protocol.problem.model.name}'{known}, on"
         f" the back end '{cluster.backend}'{cores}. The study ran hpcqmri {CODE} on {processor()}. A point's time runs"

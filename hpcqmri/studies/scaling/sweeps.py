@@ -66,15 +66,6 @@ class Bench:
             return replace(point, dictionaries=1)
         return replace(point, dictionaries=self.protocol.dictionaries(point.voxels, point.dictionaries))
 
-    def _is_swept(self, sweep: Sweep, method: str) -> bool:
-        """Return whether a sweep runs a method. As each point starts a process, `--quick` runs few of them."""
-        methods = [name for name in self.settings.methods if name in _CONCERNED.get(sweep, METHODS)]
-        if not self.study.quick:
-            return method in methods
-        if sweep == "unknowns":  # PERK, which is the last, needs a rival
-            return method in (methods[0], methods[-1])
-        return method in methods[:1]
-
     def _sweep(self, sweep: Sweep, method: str) -> Iterator[Case]:
         base = self._changed(method)
         for value in self.settings.values_of(sweep):
@@ -109,7 +100,7 @@ class Bench:
         for method in self.settings.methods:
             cases.append(Case("base", self._changed(method), must_run=True))
             for sweep in self.settings.sweeps or ():
-                if self._is_swept(sweep, method):
+                if method in _CONCERNED.get(sweep, METHODS):
                     cases += self._sweep(sweep, method)
             cases += self._real(method)
         for method in self.settings.methods:
@@ -145,7 +136,9 @@ class Bench:
         if cluster.backend == "local" or point.method not in {done.method for done in self.measured}:
             small = replace(point, points=2, samples=1000, features=8, voxels=9, dictionaries=1, is_real=False)
             warm_up, _ = self._written(small)
-        return measure(warm_up, run, cluster, self.settings.repeats, truth)
+        # Starting a process takes far longer than a quick point, so only the first of those shows that it works.
+        is_isolated = not (self.study.quick and self.measured)
+        return measure(warm_up, run, cluster, self.settings.repeats, truth, is_isolated)
 
     def _is_affordable(self, case: Case) -> bool:
         point = case.point

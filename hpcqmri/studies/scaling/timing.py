@@ -7,7 +7,7 @@ import platform
 import shutil
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -83,13 +83,27 @@ def _own_cpu_seconds() -> float:
     return time.process_time() + times.children_user + times.children_system
 
 
+@contextlib.contextmanager
+def _without_stored_models() -> Iterator[None]:
+    """Make every run train its own model."""
+    users_setting = os.environ.get(SWITCH)
+    os.environ[SWITCH] = "off"
+    try:
+        yield
+    finally:
+        if users_setting is None:
+            del os.environ[SWITCH]
+        else:
+            os.environ[SWITCH] = users_setting
+
+
 def _repeat(warm_up: Run | None, run: Run, cluster: Cluster, repeats: int) -> list[RunTimings]:
-    os.environ[SWITCH] = "off"  # every run trains its own model
-    if warm_up:  # compiling is no part of how a method scales
-        _run_afresh(warm_up, cluster)
-    runs = [_run_afresh(run, cluster)]
-    while len(runs) < repeats and runs[0]["working_seconds"] < LONG_RUN:
-        runs.append(_run_afresh(run, cluster))
+    with _without_stored_models():
+        if warm_up:  # compiling is no part of how a method scales
+            _run_afresh(warm_up, cluster)
+        runs = [_run_afresh(run, cluster)]
+        while len(runs) < repeats and runs[0]["working_seconds"] < LONG_RUN:
+            runs.append(_run_afresh(run, cluster))
     return runs
 
 
@@ -103,10 +117,18 @@ def errors(maps: Arrays, truth: Arrays) -> Row:
     return {"RMSE": row[f"RMSE of {next(iter(truth))}"]} | row
 
 
-def measure(warm_up: Run | None, run: Run, cluster: Cluster, repeats: int, truth: Arrays) -> Row:
-    """Return a row of the study's table: the median run, the spread, and the errors, or without a truth the medians."""
+def measure(
+    warm_up: Run | None, run: Run, cluster: Cluster, repeats: int, truth: Arrays, is_isolated: bool = True
+) -> Row:
+    """Return a row of the study's table: the median run, the spread, and the errors, or without a truth the medians.
+
+    Unless it `is_isolated` in a new process, its peak memory is that of all that this process has done.
+    """
     try:
-        runs = in_new_process(_repeat, warm_up, run, cluster, repeats).value
+        if is_isolated:
+            runs = in_new_process(_repeat, warm_up, run, cluster, repeats).value
+        else:
+            runs = _repeat(warm_up, run, cluster, repeats)
         maps = read_maps(*run)
     finally:
         for ended in filter(None, (warm_up, run)):

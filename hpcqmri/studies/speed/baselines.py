@@ -33,7 +33,7 @@ def nnls_spectrum(bases: Array, signal: Array, chi2_factor: float) -> Array:
 
 
 def best_atoms(atoms: Array, signals: Array, voxels_at_once: int, atoms_at_once: int) -> Array:
-    """Return the best of `atoms` (volumes, atoms) for each of `signals` (n, volumes), by a float64 product in blocks."""
+    """Return the best of `atoms` (volumes, atoms) for each of `signals` (n, volumes), by blocked float64 products."""
     best = np.zeros(len(signals), np.int64)
     tiles = [
         np.ascontiguousarray(atoms[:, first : first + atoms_at_once])

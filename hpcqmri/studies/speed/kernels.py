@@ -80,13 +80,17 @@ def _prepared(
 def _brain_signals(study: Study, tables: Tables) -> Array:
     random = np.random.default_rng(0)
     count = study.size(50_000, 3000)
-    truth = {"m0": 0.8, "t1": random.uniform(0.7, 1.5, count), "t2": random.uniform(0.06, 0.12, count)}
+    truth: dict[str, Array | float] = {
+        "m0": 0.8,
+        "t1": random.uniform(0.7, 1.5, count),
+        "t2": random.uniform(0.06, 0.12, count),
+    }
     return noisy(clean_signal(tables["scans"], "single", truth), NOISE)
 
 
 def _nnls(study: Study) -> Rows:
     estimator: Any = load_job(preset_tables("mese-nnls")).estimator()
-    values = _WHITE | {"b0_myelin": 0, "b1": np.linspace(0.7, 1, 2500)}
+    values: dict[str, Array | float] = _WHITE | {"b0_myelin": 0, "b1": np.linspace(0.7, 1, 2500)}
     signals = noisy(clean_signal(preset_tables("mese-nnls")["scans"], "two-pool", values), 4e-3)
     voxels_of = "white matter"
     if study.file:
@@ -206,7 +210,7 @@ def _perk(study: Study) -> Rows:
     except ImportError:
         raise InputError("this study needs scikit-learn: pip install 'hpcqmri[benchmark]'") from None
     options: Tables = study.size({}, {"samples": 4000, "bandwidth": 5})
-    tables = preset_tables("stfr3-perk") | {"estimator": {"method": "perk"} | options}
+    tables: Tables = preset_tables("stfr3-perk") | {"estimator": {"method": "perk"} | options}
     estimator: Any = load_job(tables).estimator(None, ["b0", "b1"])
     signals = clean_signal(tables["scans"], "three-pool-macro", _WHITE)[None]
     _, plan, prepared = _prepared(estimator, signals, 4e-3, b0=np.zeros(1), b1=np.ones(1))
