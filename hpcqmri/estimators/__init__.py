@@ -23,5 +23,6 @@ METHODS = {
 
 
 def estimator_class(method: str) -> "type[Estimator]":
+    """Import and return the class of a job's `method`."""
     module, name = METHODS[method].split(":")
     return getattr(importlib.import_module(f"{__name__}.{module}"), name)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,6 +13,8 @@ _FEW_COLUMNS = 24
 
 @dataclass(frozen=True)
 class Batch:
+    """The signals of n voxels, with the values of the known maps there, and the noise's sd in the images' units."""
+
     signals: Array  # (n, volumes)
     known: Arrays  # each (n,)
     noise: Array  # (volumes,); infinite for those that the fit must leave out
@@ -24,17 +26,24 @@ class Batch:
     def __len__(self) -> int:
         return len(self.signals)
 
-    def __getitem__(self, chosen: Any) -> Self:
-        known = {name: values[chosen] for name, values in self.known.items()}
-        left = None if self.noise_left is None else self.noise_left[chosen]
-        return replace(self, signals=self.signals[chosen], known=known, index=self.index[chosen], noise_left=left)
+    def __getitem__(self, voxels: Array | slice | np.bool) -> Self:
+        """Return some of the voxels. (NumPy's stubs say that `any(axis=1)` may give a lone bool.)"""
+        known = {name: values[voxels] for name, values in self.known.items()}
+        noise_left = None
+        if self.noise_left is not None:
+            noise_left = self.noise_left[voxels]
+        return replace(self, signals=self.signals[voxels], known=known, index=self.index[voxels], noise_left=noise_left)
 
     @property
     def noise_shares(self) -> Array:
-        return np.ones(len(self)) if self.noise_left is None else self.noise_left
+        """The share (n,) of `noise` that each voxel has: 1 unless it was denoised."""
+        if self.noise_left is None:
+            return np.ones(len(self))
+        return self.noise_left
 
     @property
     def used(self) -> Array:
+        """The mask (volumes,) of the volumes that the fit may use."""
         return np.isfinite(self.noise)
 
     def without(self, volumes: Array) -> Self:
@@ -42,7 +51,10 @@ class Batch:
         return replace(self, noise=np.where(volumes, np.inf, self.noise))
 
     def misfit(self, fitted: Array) -> Array:
-        used = slice(None) if self.used.all() else self.used
+        """Return the root mean square residual (n,) of `fitted` (n, volumes), over the volumes that are used."""
+        used = self.used
+        if used.all():
+            return misfit(self.signals, fitted)
         return misfit(self.signals[:, used], fitted[:, used])
 
 
@@ -57,8 +69,11 @@ class SampleFit:
 
 def in_blocks(fit: Callable[[Batch], Arrays], batch: Batch, size: int) -> Arrays:
     """Fit a block at a time, to keep scratch arrays in the cache."""
-    parts = [fit(batch[start : start + size]) for start in range(0, len(batch), size)]
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    blocks = [fit(batch[start : start + size]) for start in range(0, len(batch), size)]
+    maps = {}
+    for name in blocks[0]:
+        maps[name] = np.concatenate([block[name] for block in blocks])
+    return maps
 
 
 def noise_weights(sample: Batch) -> list[float]:
@@ -75,7 +90,7 @@ def misfit(measured: Array, fitted: Array) -> Array:
 
 
 def best_m0(shapes: Array, signals: Array) -> Array:
-    """Return the least-squares scale of each of (n, volumes) shapes."""
+    """Return the least-squares scale (n,) of shapes (n, volumes): Σ shape × signal / Σ shape²."""
     return row_sums(shapes * signals) / np.maximum(row_sums(shapes**2), 1e-300)
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,34 +10,43 @@ from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.steps import Prepared
 from hpcqmri.estimators.batch import Batch, SampleFit
 
+if TYPE_CHECKING:
+    from hpcqmri.estimators.base import Estimator, Plan
+
+ItsPlan = TypeVar("ItsPlan", bound="Plan")  # the estimator's `plan_type`
+
 
 class FitsSamples(ABC):
     """Finds the least misfit without prepared state, so the noise can be learnt from its own fit."""
 
     @abstractmethod
-    def fit_sample(self, sample: Batch) -> SampleFit | None: ...
+    def fit_sample(self, sample: Batch) -> SampleFit | None:
+        """Fit a few voxels. Return None if the volumes that they use are too few for this method."""
 
 
-class FitsSpectra(ABC):
+class FitsSpectra(ABC, Generic[ItsPlan]):
+    """Finds a spectrum of T2s in each voxel."""
+
     @property
     @abstractmethod
     def spectrum_axis(self) -> Array:
-        """The T2s of the rows `spectrum_0`, `spectrum_1`, ..., if they are written."""
+        """The T2s (s) of the rows `spectrum_0`, `spectrum_1`, ..., if they are written."""
 
     @abstractmethod
-    def spectrum_of(self, voxel: Batch, plan: Any, prepared: Prepared) -> list[tuple[float, float]]:
-        """Return each line's T2 and share."""
+    def spectrum_of(self, voxel: Batch, plan: ItsPlan, prepared: Prepared) -> list[tuple[float, float]]:
+        """Return each line's T2 in seconds, and its share of the voxel's m0."""
 
 
-class GroupsVoxels(ABC):
+class GroupsVoxels(ABC, Generic[ItsPlan]):
     """Has prepared state that may depend on the known maps, so that chunks are best formed of like voxels."""
 
     @property
     @abstractmethod
-    def regroups(self) -> bool: ...
+    def regroups(self) -> bool:
+        """Whether the prepared state does depend on them, for this problem."""
 
     @abstractmethod
-    def groups(self, known: Arrays, plan: Any) -> Array:
+    def groups(self, known: Arrays, plan: ItsPlan) -> Array:
         """Return a label for each voxel, which those that share prepared state have in common."""
 
 
@@ -69,23 +78,23 @@ class TileCosts(NamedTuple):
     dictionaries: int  # among which the subject's voxels are divided
 
 
-class SearchesInTiles(ABC):
+class SearchesInTiles(ABC, Generic[ItsPlan]):
     """May have a dictionary so large that a task should search only part of it."""
 
     @abstractmethod
-    def tile_costs(self, plan: Any) -> TileCosts | None:
+    def tile_costs(self, plan: ItsPlan) -> TileCosts | None:
         """Return None if this plan's search isn't divided."""
 
     @abstractmethod
-    def steps_of_range(self, plan: Any, atoms: range) -> list[str]:
+    def steps_of_range(self, plan: ItsPlan, atoms: range) -> list[str]:
         """Return the keys of the steps that searching these atoms needs."""
 
     @abstractmethod
-    def search_range(self, batch: Batch, plan: Any, prepared: Prepared, atoms: range) -> Found:
+    def search_range(self, batch: Batch, plan: ItsPlan, prepared: Prepared, atoms: range) -> Found:
         """Return each voxel's best atom among these, with its score."""
 
     @abstractmethod
-    def with_found(self, index: Array, atoms: Array) -> Any:
+    def with_found(self, index: Array, atoms: Array) -> "Estimator[ItsPlan]":
         """Return the estimator for voxels whose best atoms are known, given by the voxels' `Batch.index`."""
 
 
@@ -93,41 +102,54 @@ class CouplesVoxels(ABC):
     """Fits each voxel together with its neighbours, within `Traits.halo` slices."""
 
     @abstractmethod
-    def voxelwise(self) -> Any:
+    def voxelwise(self) -> "Estimator[Plan]":
         """Return an estimator for voxels that can't be fitted with their neighbours."""
 
 
-class LeansOnPrior(ABC):
+class LeansOnPrior(ABC, Generic[ItsPlan]):
+    """Pulls its estimates toward the prior's mean, and so understates a real change."""
+
     @abstractmethod
-    def responses(self, like: Batch, tissue: Mapping[str, float], plan: Any, prepared: Prepared) -> dict[str, float]:
+    def responses(
+        self, like: Batch, tissue: Mapping[str, float], plan: ItsPlan, prepared: Prepared
+    ) -> dict[str, float]:
         """Return the share of a real change in this tissue that each estimate shows.
 
         The voxels give the brightness, the noise and the known maps.
         """
 
 
-class ChoosesSettings(ABC):
+class ChoosesSettings(ABC, Generic[ItsPlan]):
     """Decides for itself some of what a job leaves open."""
 
     @abstractmethod
-    def choices(self, plan: Any, prepared: Prepared) -> list[str]:
+    def choices(self, plan: ItsPlan, prepared: Prepared) -> list[str]:
         """Say what it chose, in whole sentences. This reads what is prepared, and computes nothing."""
 
 
-def automatic_choices(estimator: object, plan: Any, prepared: Prepared) -> list[str]:
+def automatic_choices(estimator: "Estimator", plan: "Plan", prepared: Prepared) -> list[str]:
     """Return short sentences on what an estimator chose for one subject, once its steps are done."""
-    return estimator.choices(plan, prepared) if isinstance(estimator, ChoosesSettings) else []
+    if isinstance(estimator, ChoosesSettings):
+        return estimator.choices(plan, prepared)
+    return []
 
 
-def spectrum_axis(estimator: object) -> Array:
-    return estimator.spectrum_axis if isinstance(estimator, FitsSpectra) else np.empty(0)
+def spectrum_axis(estimator: "Estimator") -> Array:
+    """Return the T2s (s) of the spectrum that an estimator writes. Empty if it writes none."""
+    if isinstance(estimator, FitsSpectra):
+        return estimator.spectrum_axis
+    return np.empty(0)
 
 
-def grouping(estimator: object) -> GroupsVoxels | None:
+def grouping(estimator: "Estimator") -> GroupsVoxels | None:
     """Return the estimator, if it wants its voxels grouped."""
-    return estimator if isinstance(estimator, GroupsVoxels) and estimator.regroups else None
+    if isinstance(estimator, GroupsVoxels) and estimator.regroups:
+        return estimator
+    return None
 
 
-def tile_costs(estimator: object, plan: Any) -> TileCosts | None:
+def tile_costs(estimator: "Estimator", plan: "Plan") -> TileCosts | None:
     """Return what sizes an estimator's tiles, or None if it doesn't search in tiles under this plan."""
-    return estimator.tile_costs(plan) if isinstance(estimator, SearchesInTiles) else None
+    if isinstance(estimator, SearchesInTiles):
+        return estimator.tile_costs(plan)
+    return None

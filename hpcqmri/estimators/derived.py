@@ -10,6 +10,7 @@ from hpcqmri.physics.problem import Problem
 
 
 def _slope(derived: DerivedMap, maps: Arrays, name: str) -> Array:
+    """Return the derived map's derivative (n,) by one of its sources, by central differences."""
     step = STEP * (np.abs(maps[name]) + maps[f"sd_{name}"])
     above = derived.of(maps | {name: maps[name] + step})
     below = derived.of(maps | {name: maps[name] - step})
@@ -26,16 +27,21 @@ def _correlations(problem: Problem, maps: Arrays, batch: Batch, sources: tuple[s
     return np.einsum("ikn,jkn->ijn", rows, rows)
 
 
+def _standard_deviation(derived: DerivedMap, problem: Problem, maps: Arrays, batch: Batch) -> Array:
+    if derived.is_alias:
+        return maps[f"sd_{derived.sources[0]}"]
+    contributions = np.array([_slope(derived, maps, name) * maps[f"sd_{name}"] for name in derived.sources])
+    if len(contributions) == 1:
+        return np.abs(contributions[0])
+    correlations = _correlations(problem, maps, batch, derived.sources)
+    variance = np.einsum("in,ijn,jn->n", contributions, correlations, contributions)
+    return np.sqrt(np.maximum(variance, 0))
+
+
 @np.errstate(all="ignore")
 def derive(derived: DerivedMap, problem: Problem, maps: Arrays, batch: Batch) -> Arrays:
     """Return the map, and its standard deviation if all of its sources have one."""
-    found = {derived.name: derived.of(maps)}
-    if not all(f"sd_{name}" in maps for name in derived.sources):
-        return found
-    if derived.is_alias:
-        return found | {f"sd_{derived.name}": maps[f"sd_{derived.sources[0]}"]}
-    parts = np.array([_slope(derived, maps, name) * maps[f"sd_{name}"] for name in derived.sources])
-    if len(parts) == 1:
-        return found | {f"sd_{derived.name}": np.abs(parts[0])}
-    variance = np.einsum("in,ijn,jn->n", parts, _correlations(problem, maps, batch, derived.sources), parts)
-    return found | {f"sd_{derived.name}": np.sqrt(np.maximum(variance, 0))}
+    values = {derived.name: derived.of(maps)}
+    if all(f"sd_{name}" in maps for name in derived.sources):
+        values[f"sd_{derived.name}"] = _standard_deviation(derived, problem, maps, batch)
+    return values

@@ -46,10 +46,13 @@ def _judged(estimator: Estimator) -> list[str]:
     names = _estimated(estimator)
     if model.tissue and model.tissue.pools > 1:
         # No scan resolves every pool's own times. Some methods are made to take them from the priors.
-        leans = estimator.traits.averages_over_prior or estimator.traits.leans_on_ranges
-        return [] if leans else [name for name in names if name == "mwf"]
+        if estimator.traits.averages_over_prior or estimator.traits.leans_on_ranges:
+            return []
+        return [name for name in names if name == "mwf"]
     # The signal is even about some value of these, where a bound is infinite however good the scans are.
-    even = ("b0", "b1") if model.plain_spin_echoes else ("b0",)
+    even = ["b0"]
+    if model.plain_spin_echoes:
+        even.append("b1")
     return [name for name in names if name not in even]
 
 
@@ -86,7 +89,8 @@ def _information(estimator: Estimator, batch: Batch, values: Arrays, names: list
         shapes = problem.model.signal(at).T
         members = [np.isin(np.arange(len(weights)), group) for group in estimator.scale_groups]
         scales = sum(member[:, None] * best_m0(shapes * weights * member, signals) for member in members)
-        columns = np.array([*(columns * scales), *((shapes * member).T for member in members)])
+        by_scales = [(shapes * member).T for member in members]
+        columns = np.array([*(columns * scales), *by_scales])
     peak = np.abs(signals).max(axis=1)
     noise = np.clip(batch.noise.min(), peak / _BEST_SNR, peak / GOOD_SNR)
     priors = np.zeros((len(columns), len(names), len(batch)))
@@ -98,24 +102,27 @@ def _information(estimator: Estimator, batch: Batch, values: Arrays, names: list
 @np.errstate(all="ignore")
 def _doubts(estimator: Estimator, batch: Batch, maps: Arrays, judged: Sequence[str], held: str = "") -> Arrays:
     """Return each judged parameter's bound over its limit, if the `held` one were known. NaN without an estimate."""
-    centres = {name: np.full(len(batch), prior.centre) for name, prior in estimator.problem.free.items()}
-    values = {name: maps.get(name, centre) for name, centre in centres.items()}
+    values = {}
+    for name, prior in estimator.problem.free.items():
+        values[name] = maps.get(name, np.full(len(batch), prior.centre))
     names = [name for name in _estimated(estimator) if name != held]
     factor = covariance_factor(_information(estimator, batch, values, names))
-    return {
-        name: np.sqrt(row_sums(rows.T**2)) / _limit(estimator, name, values[name])
-        for name, rows in zip(names, factor, strict=False)
-        if name in judged
-    }
+    doubts = {}
+    for name, rows in zip(names, factor, strict=False):
+        if name in judged:
+            bound = np.sqrt(row_sums(rows.T**2))
+            doubts[name] = bound / _limit(estimator, name, values[name])
+    return doubts
 
 
 def _rough_maps(estimator: Estimator, sample: Batch) -> Arrays:
     """Return estimates that need no prepared state; none where the middle of the ranges must serve."""
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 
-    fit = estimator.fit_sample(sample) if isinstance(estimator, FitsSamples) else None
-    if fit:
-        return fit.maps
+    if isinstance(estimator, FitsSamples):
+        fit = estimator.fit_sample(sample)
+        if fit:
+            return fit.maps
     if len(estimator.problem.unknowns) <= MOST_LOCAL_UNKNOWNS:
         with contextlib.suppress(InputError):  # too few volumes
             return Lsq(estimator.problem, LsqOptions()).fit_sample(sample).maps
@@ -133,21 +140,27 @@ def find_undetermined(estimator: Estimator, sample: Batch) -> Undetermined | Non
         doubts = _doubts(estimator, sample, maps, judged, held)
         return [name for name, doubt in doubts.items() if np.mean(doubt > 1) >= _COMMON]
 
-    if not (names := undetermined()):
+    names = undetermined()
+    if not names:
         return None
-    others = [name for name in _estimated(estimator) if [name] != names]
-    mending = [name for name in others if not undetermined(name)]
+    candidates = _estimated(estimator)
+    if len(names) == 1:  # it is no remedy to know the very thing that is sought
+        candidates.remove(names[0])
+    mending = [name for name in candidates if not undetermined(held=name)]
     # A tissue's times are what is sought, so they are named only where nothing else would do.
     parameters = estimator.problem.model.parameters
-    return Undetermined(names, [name for name in mending if parameters[name].unit != "s"] or mending)
+    not_times = [name for name in mending if parameters[name].unit != "s"]
+    return Undetermined(names, not_times or mending)
 
 
 def is_undetermined(estimator: Estimator, batch: Batch, maps: Arrays, names: Sequence[str]) -> Array:
-    """Return the voxels in which the scans don't determine one of these parameters."""
+    """Return the mask (n,) of the voxels in which the scans don't determine one of these parameters."""
     estimates = {name: maps[name] for name in estimator.problem.free if name in maps}
 
     def judge(block: Batch) -> Arrays:
         return _doubts(estimator, block, block.known, names)
 
-    doubts = in_blocks(judge, Batch(batch.signals, batch.known | estimates, batch.noise, batch.index), _BLOCK)
+    # The estimates travel among the known maps, so that they are cut into blocks with them.
+    with_estimates = Batch(batch.signals, batch.known | estimates, batch.noise, batch.index)
+    doubts = in_blocks(judge, with_estimates, _BLOCK)
     return np.any([doubt > _MARGIN for doubt in doubts.values()], axis=0)

@@ -76,7 +76,46 @@ def band_limit(problem: Problem) -> float | None:
     """Return the off-resonance, in Hz, beyond which the bands of these scans repeat. None if they have none."""
     periods = [scan.tr for scan in problem.model.scans if isinstance(scan, Bssfp)]
     periods += [scan.t_free for scan in problem.model.scans if isinstance(scan, Stfr) and scan.t_free]
-    return math.ceil(0.5 / min(periods)) if periods else None
+    if not periods:
+        return None
+    return math.ceil(0.5 / min(periods))
+
+
+def _with_phase_increments(scans: Sequence[Scan], replacements: dict[float, float]) -> list[Scan]:
+    changed = []
+    for scan in scans:
+        if isinstance(scan, Bssfp):
+            scan = scan.model_copy(update={"phase_increment": replacements[scan.phase_increment]})
+        changed.append(scan)
+    return changed
+
+
+def _with_opposite_spoiling(scan: Scan) -> Scan:
+    stated = increments([scan])
+    if not stated:
+        return scan
+    return with_spoiling([scan], -stated.pop())[0]
+
+
+def _spoilings(scans: Sequence[Scan]) -> Iterator[tuple[str, list[Scan]]]:
+    """Yield the advice for each other spoiling that the scanner may have used, and the scans with it."""
+    sign_matters = any(isinstance(scan, Stfr) for scan in scans)  # SPGR can't tell an increment from its opposite
+    stated = increments(scans)
+    if sign_matters and stated - {0, 180, -180}:
+        advice = f"the opposite sign of rf_spoiling. Set rf_spoiling = {-max(stated, key=abs):g} in [[scans]]"
+        yield advice, [_with_opposite_spoiling(scan) for scan in scans]
+    if stated:
+        return
+    usual = list(_INCREMENTS)
+    if sign_matters:
+        usual += [-increment for increment in _INCREMENTS if increment]
+    for increment in usual:
+        advice = f"real spoiling. Set rf_spoiling = {increment:g} and the scanner's spoiler_cycles in [[scans]]"
+        yield advice, with_spoiling(scans, increment, _USUAL_CYCLES)
+
+
+def _joined(angles: Sequence[float]) -> str:
+    return ", ".join(f"{angle:g}" for angle in angles)
 
 
 @dataclass(frozen=True)
@@ -117,13 +156,13 @@ class Diagnosis:
         freed = freed or {}
         known = {name: values for name, values in self.sample.known.items() if name not in freed}
         model = ScanModel(scans, problem.model.tissue, problem.model.signed)
-        other = make_problem(model, problem.stated | freed, tuple(known))
+        changed = make_problem(model, problem.stated | freed, tuple(known))
         batch = replace(self.sample, known=known)
         with contextlib.suppress(InputError):
-            return self._misfit(batch, type(self.estimator)(other, self.estimator.options))
+            return self._misfit(batch, type(self.estimator)(changed, self.estimator.options))
         if not isinstance(self.estimator, FitsSamples):  # its sample is fitted by least squares in any case
             with contextlib.suppress(InputError):
-                return self._misfit(batch, Lsq(other, LsqOptions()))
+                return self._misfit(batch, Lsq(changed, LsqOptions()))
         return math.inf
 
     def _simple_guesses(self) -> Iterator[Guess]:
@@ -139,19 +178,14 @@ class Diagnosis:
     def _phase_cycles(self) -> Iterator[Guess]:
         scans = self.estimator.problem.model.scans
         stated = list(dict.fromkeys(scan.phase_increment for scan in scans if isinstance(scan, Bssfp)))
-        others = [list(order) for order in itertools.islice(itertools.permutations(stated), 1, 24)]
-        opposite = [(own + 180) % 360 for own in stated]
-        if stated and opposite not in others:
-            others.append(opposite)
-        for other in others:
-            changed = [
-                scan.model_copy(update={"phase_increment": other[stated.index(scan.phase_increment)]})
-                if isinstance(scan, Bssfp)
-                else scan
-                for scan in scans
-            ]
-            found, given = (", ".join(f"{own:g}" for own in cycles) for cycles in (other, stated))
-            advice = f"phase_increment = {found} in place of {given}. {_CHECK_ORDER}"
+        reordered = itertools.islice(itertools.permutations(stated), 1, 24)  # the first is as stated
+        cycles = [list(order) for order in reordered]
+        opposite = [(increment + 180) % 360 for increment in stated]
+        if stated and opposite not in cycles:
+            cycles.append(opposite)
+        for cycle in cycles:
+            changed = _with_phase_increments(scans, dict(zip(stated, cycle, strict=True)))
+            advice = f"phase_increment = {_joined(cycle)} in place of {_joined(stated)}. {_CHECK_ORDER}"
             yield Guess(Cause.ORDER, advice, self._misfit_of(changed))
 
     def _orders(self, count: int) -> Iterator[Guess]:
@@ -163,6 +197,7 @@ class Diagnosis:
             yield Guess(Cause.ORDER, f"{name}. {_CHECK_ORDER}", self._misfit(batch))
 
     def _gain(self, name: str, volumes: Sequence[int], least: float = 0.0) -> Guess:
+        """Fit one gain for these volumes. One whose logarithm is smaller than `least` counts as no remedy."""
         from scipy.optimize import minimize_scalar
 
         sample = self.sample
@@ -180,7 +215,9 @@ class Diagnosis:
             misfit, bounds=(around[0], around[-1]), method="bounded", options={"maxiter": _GAIN_STEPS}
         )
         advice = f"a gain of {math.exp(best.x):.2f} for {name}. If the scanner changed it, set `gain` in [input]"
-        return Guess(Cause.GAIN, advice, best.fun if abs(best.x) >= least else math.inf)
+        if abs(best.x) >= least:
+            return Guess(Cause.GAIN, advice, best.fun)
+        return Guess(Cause.GAIN, advice, math.inf)
 
     def _freed(self, cause: Cause, prior: Prior) -> Guess:
         """Fit a field that the job takes as given."""
@@ -202,42 +239,32 @@ class Diagnosis:
             yield self._freed(Cause.B1, _ANY_B1)
 
     def _other_spoilings(self) -> list[Guess]:
-        if not any(isinstance(scan, SpoiledScan) for scan in self.estimator.problem.model.scans):
-            return []
-        return [Guess(Cause.SPOILING, advice, self._misfit_of(scans)) for advice, scans in self._spoilings()]
-
-    def _spoilings(self) -> Iterator[tuple[str, list[Scan]]]:
         scans = self.estimator.problem.model.scans
-        signed = any(isinstance(scan, Stfr) for scan in scans)  # SPGR can't tell an increment from its opposite
-        stated = increments(scans)
-        if signed and stated - {0, 180, -180}:
-            opposite = [
-                with_spoiling([scan], -increments([scan]).pop())[0] if increments([scan]) else scan for scan in scans
-            ]
-            yield (
-                f"the opposite sign of rf_spoiling. Set rf_spoiling = {-max(stated, key=abs):g} in [[scans]]",
-                opposite,
-            )
-        for increment in (*_INCREMENTS, *(-own for own in _INCREMENTS if signed and own)) if not stated else ():
-            advice = f"real spoiling. Set rf_spoiling = {increment:g} and the scanner's spoiler_cycles in [[scans]]"
-            yield advice, with_spoiling(scans, increment, _USUAL_CYCLES)
+        if not any(isinstance(scan, SpoiledScan) for scan in scans):
+            return []
+        return [Guess(Cause.SPOILING, advice, self._misfit_of(respoiled)) for advice, respoiled in _spoilings(scans)]
 
     def better_spoiling(self) -> str | None:
         """Return the other spoiling that mends the fit, if one does. The misfit needn't fall far."""
         best = min(self._other_spoilings(), key=lambda guess: guess.misfit, default=None)
-        return best.advice if best and best.misfit < _BETTER_SPOILED * self._before and self._mends(best) else None
+        if best and best.misfit < _BETTER_SPOILED * self._before and self._mends(best):
+            return best.advice
+        return None
 
     def _guesses(self, seconds: float) -> Iterator[Guess]:
         # Where the misfit seems to be noise already, only the first guesses are made, in case that level is wrong.
         may_halve = _FAR_BETTER * self._before > self.noise
-        fits = seconds / (len(self.sample) * seconds_per_voxel(self.estimator)) if may_halve else 0
+        affordable_fits = 0.0
+        if may_halve:
+            affordable_fits = seconds / (len(self.sample) * seconds_per_voxel(self.estimator))
         yield from self._simple_guesses()
         yield from self._phase_cycles()
-        yield from self._orders(1 + int(min(fits, _MOST_ORDERS)))
+        yield from self._orders(1 + int(min(affordable_fits, _MOST_ORDERS)))
         yield from self._other_spoilings()
         groups = gain_groups(self.estimator.problem.model, self.files)
-        count = int(min(fits / (len(_LOG_GAINS) + _GAIN_STEPS), _MOST_GAINS))
-        yield from itertools.starmap(self._gain, itertools.islice(groups.items(), count))
+        count = int(min(affordable_fits / (len(_LOG_GAINS) + _GAIN_STEPS), _MOST_GAINS))
+        for name, volumes in itertools.islice(groups.items(), count):
+            yield self._gain(name, volumes)
         if may_halve:
             yield from self._fields()
 
@@ -251,8 +278,11 @@ class Diagnosis:
         for guess in mending:  # the likeliest of each cause comes first
             if guess.misfit <= _AS_GOOD * least:
                 advice.setdefault(guess.cause, guess.advice)
-        tier = next((tier for tier in _TIERS if advice.keys() & tier), ())
-        return [advice[cause] for cause in dict.fromkeys((*tier, Cause.EXTRA_VOLUME)) if cause in advice]
+        for tier in _TIERS:
+            if advice.keys() & tier:
+                causes = dict.fromkeys((*tier, Cause.EXTRA_VOLUME))
+                return [advice[cause] for cause in causes if cause in advice]
+        return []
 
     def remedies(self, thorough: bool) -> list[str]:
         """Return the changes that mend a misfit beyond the model's tolerance."""
@@ -261,12 +291,16 @@ class Diagnosis:
     def subtle_remedies(self) -> list[str]:
         """Return the changes that mend a misfit within that tolerance. The maps take up most of these mistakes."""
         problem = self.estimator.problem
-        groups = sequence_groups(problem.model) if len(self.estimator.scale_groups) == 1 else {}
-        guesses = [self._gain(name, volumes, _LEAST_GAIN) for name, volumes in groups.items()]
+        guesses = []
+        if len(self.estimator.scale_groups) == 1:  # else each sequence has a scale of its own already
+            for name, volumes in sequence_groups(problem.model).items():
+                guesses.append(self._gain(name, volumes, _LEAST_GAIN))
         limit = band_limit(problem)
         if limit and "b0" in problem.fixed:
             guesses.append(self._freed(Cause.B0, uniform(-limit, limit)))
-        return self._likeliest(guesses) if guesses else []
+        if not guesses:
+            return []
+        return self._likeliest(guesses)
 
 
 def implausible_median(estimator: Estimator, sample: Batch, field_strength: float | None) -> str | None:
@@ -282,17 +316,22 @@ def implausible_median(estimator: Estimator, sample: Batch, field_strength: floa
         return {name: float(np.nanmedian(maps[name])) for name in _PLAUSIBLE if name in maps}
 
     def is_plausible(name: str, median: float) -> bool:
+        if name in problem.stated and 0.6 < median / problem.free[name].centre < 1.7:  # the job expects it
+            return True
         low, high = _PLAUSIBLE[name]
-        expected = name in problem.stated and 0.6 < median / problem.free[name].centre < 1.7
-        return expected or low <= median <= high * (max((field_strength or 3) / 3, 1) ** (1 / 3) if name == "t1" else 1)
+        if name == "t1" and field_strength and field_strength > 3:
+            high *= (field_strength / 3) ** (1 / 3)
+        return low <= median <= high
 
     for name, median in medians(sample.signals).items():
-        if not is_plausible(name, median):
-            text = (
-                f"The median {name.upper()} is {median:.3g} s, which is unusual for tissue, and these scans have no"
-                " volume to spare that could show a mistake."
-            )
-            if is_plausible(name, reverse := medians(sample.signals[:, ::-1])[name]):
-                return f"{text} With the volumes in reverse order it is {reverse:.3g} s: check their order."
-            return f"{text} Check the order of the volumes, their gain, and [[scans]]."
+        if is_plausible(name, median):
+            continue
+        text = (
+            f"The median {name.upper()} is {median:.3g} s, which is unusual for tissue, and these scans have no"
+            " volume to spare that could show a mistake."
+        )
+        in_reverse = medians(sample.signals[:, ::-1])[name]
+        if is_plausible(name, in_reverse):
+            return f"{text} With the volumes in reverse order it is {in_reverse:.3g} s: check their order."
+        return f"{text} Check the order of the volumes, their gain, and [[scans]]."
     return None

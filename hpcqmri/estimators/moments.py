@@ -1,13 +1,13 @@
 """The closed forms: quick, and biased by noise and by what they neglect."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, load, padded, store, traced
+from hpcqmri.compiled.numbers import Real
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.steps import Prepared
@@ -38,20 +38,27 @@ def flip_series(model: Model) -> dict[int, Spgr]:
     series = {volume: scan for volume, scan in _by_volume(model) if isinstance(scan, Spgr) and not scan.mt}
     timings = {(scan.tr, scan.te) for scan in series.values()}
     flips = {scan.flip for scan in series.values()}
-    return series if len(timings) == 1 and len(flips) > 1 else {}
+    if len(timings) == 1 and len(flips) > 1:
+        return series
+    return {}
 
 
-def _among(series: dict[int, Spgr], model: Model, used: Any) -> dict[int, Spgr]:
-    return {volume: series[volume] for volume in np.arange(model.volumes)[used] if volume in series}
+def _used_flips(model: Model, used: Array | None) -> dict[int, Spgr]:
+    """Return those of `flip_series` that the mask `used` (volumes,) holds. None stands for all."""
+    return {volume: scan for volume, scan in flip_series(model).items() if used is None or used[volume]}
 
 
 def _dess_scans(model: Model, used: Array) -> list[tuple[int, Dess]]:
-    return [
-        (first, scan) for first, scan in _by_volume(model) if isinstance(scan, Dess) and used[first : first + 2].all()
-    ]
+    """Return the DESS scans of which both echoes are used, each with its first volume."""
+    scans = []
+    for first, scan in _by_volume(model):
+        if isinstance(scan, Dess) and used[first : first + 2].all():
+            scans.append((first, scan))
+    return scans
 
 
 def _slope(x: Array, y: Array, weights: Array) -> Array:
+    """Return the slope (n,) of the weighted least-squares line through each row of (n, points)."""
     centred = x - (row_sums(weights * x) / row_sums(weights))[:, None]
     return row_sums(weights * centred * y) / row_sums(weights * centred**2)
 
@@ -61,7 +68,8 @@ def _time_constant(rate: Array) -> Array:
 
 
 @traced
-def _add_point(sums: Array, signal: Any, b1: Any, flip: Any) -> Array:
+def _add_point(sums: Array, signal: Real, b1: Real, flip: Real) -> Array:
+    """Add one flip's point (x, y) to the sums of x, y, x² and xy."""
     cos, sin = cos_sin(b1 * flip)
     up = signal / sin
     across = up * cos
@@ -84,16 +92,18 @@ def _despot1_slopes(table: Array, flips: Array, slopes: Array) -> None:
 
 
 @np.errstate(all="ignore")
-def despot1(model: Model, signals: Array, b1: Any, used: Any = slice(None)) -> Array:
+def despot1(model: Model, signals: Array, b1: Array | float, used: Array | None = None) -> Array:
     """Return T1 from the line through (S / tan a, S / sin a), whose slope is exp(-TR / T1); NaN where there is none."""
-    series = _among(flip_series(model), model, used)
+    series = _used_flips(model, used)
     count = len(signals)
     table = np.ones((len(series) + 1, padded(count)))
-    for row, values in zip(table, [*(signals[:, volume] for volume in series), b1], strict=True):
-        row[:count] = values
+    for row, volume in enumerate(series):
+        table[row, :count] = signals[:, volume]
+    table[-1, :count] = b1
     slopes = np.empty(table.shape[1])
     _despot1_slopes(table, np.radians([scan.flip for scan in series.values()]), slopes)
-    return _time_constant(-np.log(slopes[:count]) / next(iter(series.values())).tr)
+    tr = next(iter(series.values())).tr
+    return _time_constant(-np.log(slopes[:count]) / tr)
 
 
 @np.errstate(all="ignore")
@@ -114,12 +124,13 @@ def log_linear_t2(model: Model, signals: Array, used: Array) -> Array:
     Weighted by the squared signal, which undoes the logarithm's stretching of the noise.
     """
     positive = np.maximum(signals / signals.max(axis=1, keepdims=True), 1e-30)
-    return _time_constant(
-        -_slope(np.broadcast_to(model.echo_times(), signals.shape), np.log(positive), positive**2 * used)
-    )
+    times = np.broadcast_to(model.echo_times(), signals.shape)
+    return _time_constant(-_slope(times, np.log(positive), weights=positive**2 * used))
 
 
 class Moments(Estimator[Plan]):
+    """T1 by DESPOT1's line, and T2 from the ratio of DESS's echoes or from a line through log spin echoes."""
+
     traits = Traits(
         algorithm="the method of moments (closed forms)",
         approximate=True,
@@ -128,12 +139,19 @@ class Moments(Estimator[Plan]):
 
     @property
     def _names(self) -> list[str]:
+        """The free parameters for which these scans have a closed form."""
         model = self.problem.model
-        echo_train = model.plain_spin_echoes and len(set(model.echo_times())) > 1
-        decays = echo_train or any(isinstance(scan, Dess) for scan in model.scans)
-        return [
-            name for name, given in (("t1", flip_series(model)), ("t2", decays)) if given and name in self.problem.free
-        ]
+        has_echo_train = model.plain_spin_echoes and len(set(model.echo_times())) > 1
+        names = []
+        if "t1" in self.problem.free and flip_series(model):
+            names.append("t1")
+        if "t2" in self.problem.free and (has_echo_train or self._has_dess):
+            names.append("t2")
+        return names
+
+    @property
+    def _has_dess(self) -> bool:
+        return any(isinstance(scan, Dess) for scan in self.problem.model.scans)
 
     def check(self) -> None:
         if not self.problem.model.single_pool or not self._names or not set(self.problem.free) <= {"t1", "t2"}:
@@ -157,8 +175,10 @@ class Moments(Estimator[Plan]):
 
     @property
     def quantities(self) -> list[Quantity]:
-        complete = len(self._names) == len(self.problem.free)  # m0 needs the whole model
-        return [*(self.problem.model.parameters[name] for name in self._names), *([M0] if complete else [])]
+        quantities: list[Quantity] = [self.problem.model.parameters[name] for name in self._names]
+        if len(quantities) == len(self.problem.free):  # m0 needs the whole model
+            quantities.append(M0)
+        return quantities
 
     @property
     def seconds_per_voxel(self) -> float:
@@ -166,14 +186,18 @@ class Moments(Estimator[Plan]):
 
     def can_fit(self, used: Array) -> bool:
         model = self.problem.model
-        flips = {scan.flip for scan in _among(flip_series(model), model, used).values()}
-        echoes = set(model.echo_times()[used]) if model.plain_spin_echoes else set()
-        possible = {"t1": len(flips) > 1, "t2": len(echoes) > 1 or bool(_dess_scans(model, used))}
+        flips = {scan.flip for scan in _used_flips(model, used).values()}
+        has_two_echoes = model.plain_spin_echoes and len(set(model.echo_times()[used])) > 1
+        possible = {"t1": len(flips) > 1, "t2": has_two_echoes or bool(_dess_scans(model, used))}
         return all(possible[name] for name in self._names)
 
+    def _completed(self, maps: Arrays, count: int) -> Arrays:
+        """Return every free parameter (count,): its map, or its prior's centre if it has no closed form."""
+        return {name: maps.get(name, np.full(count, prior.centre)) for name, prior in self.problem.free.items()}
+
     def _shape(self, batch: Batch, maps: Arrays) -> Array:
-        values = {name: maps.get(name, np.full(len(batch), prior.centre)) for name, prior in self.problem.free.items()}
-        return tabulated(self.problem).signal(values | batch.known).T
+        """Return the signals (n, volumes) of these maps, for an m0 of 1."""
+        return tabulated(self.problem).signal(self._completed(maps, len(batch)) | batch.known).T
 
     def fit(self, batch: Batch, plan: Plan, prepared: Prepared) -> Arrays:
         return in_blocks(self._fit_block, batch, 16384)
@@ -185,9 +209,12 @@ class Moments(Estimator[Plan]):
         perfect = replace(problem, model=ScanModel(with_spoiling(problem.model.scans, None), problem.model.tissue))
         b1 = (problem.fixed | batch.known)["b1"]
         t1 = maps["t1"]
-        for _ in range(_UNSPOILED_ROUNDS if 0 in increments(problem.model.scans) else _SPOILED_ROUNDS):
-            values = {name: maps.get(name, prior.centre) for name, prior in problem.free.items()} | {"t1": t1}
-            values = {name: np.nan_to_num(own, nan=problem.free[name].centre) for name, own in values.items()}
+        rounds = _UNSPOILED_ROUNDS if 0 in increments(problem.model.scans) else _SPOILED_ROUNDS
+        for _ in range(rounds):
+            estimates = maps | {"t1": t1}
+            values = {}
+            for name, prior in problem.free.items():
+                values[name] = np.nan_to_num(estimates.get(name, prior.centre), nan=prior.centre)
             ratios = perfect.signal(values | batch.known) / problem.signal(values | batch.known)
             t1 = despot1(problem.model, batch.signals * ratios.T, b1, batch.used)
         return t1
@@ -198,17 +225,15 @@ class Moments(Estimator[Plan]):
         if "t1" in self._names:
             maps["t1"] = despot1(model, batch.signals, (self.problem.fixed | batch.known)["b1"], batch.used)
         if "t2" in self._names:
-            from_dess = any(isinstance(scan, Dess) for scan in model.scans)
-            maps["t2"] = (dess_t2 if from_dess else log_linear_t2)(model, batch.signals, batch.used)
+            if self._has_dess:
+                maps["t2"] = dess_t2(model, batch.signals, batch.used)
+            else:
+                maps["t2"] = log_linear_t2(model, batch.signals, batch.used)
         if "t1" in maps and increments(model.scans):
             maps["t1"] = self._with_real_spoiling(batch, maps)
         failed = np.isnan(list(maps.values())).any(axis=0)
-        places = np.array(
-            [
-                prior.to_unit(maps.get(name, np.full(len(batch), prior.centre)))
-                for name, prior in self.problem.free.items()
-            ]
-        )
+        values = self._completed(maps, len(batch))
+        places = np.array([prior.to_unit(values[name]) for name, prior in self.problem.free.items()])
         maps |= mark_bounds(places <= 0, places >= 1, np.where(failed, Status.NOT_CONVERGED, Status.FITTED))
         shape = self._shape(batch, maps)
         maps["m0"] = np.where(failed, np.nan, best_m0(shape * batch.used, batch.signals))

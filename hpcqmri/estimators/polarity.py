@@ -12,7 +12,7 @@ from hpcqmri.physics.problem import Problem
 
 _INVERTED = 0.1  # of a voxel's largest value; interpolation leaves smaller negative ones in magnitudes too
 _CLEARLY_SIGNED = 0.05  # of the voxels
-_FITTED = 512
+_MOST_FITTED = 512  # voxels
 _AS_GOOD = 1.5  # times the misfit as magnitudes, which may choose any signs
 
 
@@ -28,18 +28,22 @@ def is_signed(problem: Problem, sample: Batch) -> bool:
 
     Where few voxels are negative, the others decide: a magnitude that passes the null fits no signed curve.
     """
-    if problem.model.signed or not problem.model.may_null:
-        return problem.model.signed
+    if problem.model.signed:
+        return True
+    if not problem.model.may_null:
+        return False
     inverted = sample.signals.min(axis=1) < -_INVERTED * np.abs(sample.signals).max(axis=1)
     if inverted.mean() > _CLEARLY_SIGNED:
         return True
     usable = is_usable(screen(problem.model, sample, signed=True))
-    if not (inverted & usable).any() or not problem.model.single_pool or len(problem.free) >= problem.model.volumes:
+    a_fit_can_tell = problem.model.single_pool and len(problem.free) < problem.model.volumes
+    if not (inverted & usable).any() or not a_fit_can_tell:
         return False
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 
-    few = sample[usable][:: 1 + len(sample) // _FITTED]
+    few = sample[usable][:: 1 + len(sample) // _MOST_FITTED]
     estimator: Estimator = Lsq(problem, LsqOptions())
     as_magnitudes = _misfit(estimator, replace(few, signals=np.abs(few.signals)))
-    exact = 1e-3 * float(np.median(np.abs(few.signals)))
-    return _misfit(for_signed_data(estimator), few) < _AS_GOOD * as_magnitudes + exact
+    as_signed = _misfit(for_signed_data(estimator), few)
+    negligible = 1e-3 * float(np.median(np.abs(few.signals)))
+    return as_signed < _AS_GOOD * as_magnitudes + negligible

@@ -7,11 +7,12 @@ voxels can add up, then give the estimate.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Generic, Self
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.schema import Record
 from hpcqmri.core.steps import Prepared
+from hpcqmri.estimators.base import OwnPlan
 from hpcqmri.estimators.batch import Batch
 
 POOLED_MAP = "mwf"
@@ -30,12 +31,14 @@ class Pooled(Record):
 
 @dataclass(frozen=True)
 class RegionMeans:
+    """All that a region's estimate is made from."""
+
     terms: dict[str, float]  # the mean of each over the region's voxels
     voxels: int
     noise: Array  # (volumes,): of one voxel. Regions are pooled from voxels that aren't denoised
 
 
-class PoolsRegions(ABC):
+class PoolsRegions(ABC, Generic[OwnPlan]):
     """Has an estimate for a whole region. Its callers leave out doubtful voxels, and regions with too few others."""
 
     fit_gives_terms: ClassVar[bool] = True  # else they cost too little to be worth storing
@@ -54,14 +57,14 @@ class PoolsRegions(ABC):
         return None
 
     @abstractmethod
-    def terms_of(self, batch: Batch, plan: Any, prepared: Prepared) -> Arrays:
+    def terms_of(self, batch: Batch, plan: OwnPlan, prepared: Prepared) -> Arrays:
         """Return each term (n,), for voxels that have all their volumes.
 
         With `fit_gives_terms`, `fit` returns the same values too, and this is called only where those weren't kept.
         """
 
     @abstractmethod
-    def pool(self, regions: Sequence[RegionMeans], plan: Any, prepared: Prepared) -> list[Pooled]:
+    def pool(self, regions: Sequence[RegionMeans], plan: OwnPlan, prepared: Prepared) -> list[Pooled]:
         """Return each region's estimate, which never depends on the other regions."""
 
 

@@ -24,12 +24,15 @@ _MAD_TO_SD = 1.4826
 def fit_sample(estimator: Estimator, sample: Batch) -> SampleFit | None:
     """Fit a sample. None if no volume is to spare."""
     problem = estimator.problem
-    if isinstance(estimator, FitsSamples) and (own := estimator.fit_sample(sample)):
-        return own if np.median(own.unknowns) < sample.used.sum() else None
+    volumes = sample.used.sum()
+    if isinstance(estimator, FitsSamples):
+        fit = estimator.fit_sample(sample)
+        if fit:
+            return fit if np.median(fit.unknowns) < volumes else None
     unknowns = len(problem.unknowns)
-    if unknowns > MOST_LOCAL_UNKNOWNS or unknowns > min(sample.used.sum(), problem.independent_volumes):
+    if unknowns > MOST_LOCAL_UNKNOWNS or unknowns > min(volumes, problem.independent_volumes):
         return _fit_spectra(problem, sample) or project_on_span(problem, sample)
-    if unknowns == sample.used.sum():
+    if unknowns == volumes:
         return None
     from hpcqmri.estimators.lsq.estimator import Lsq, LsqOptions
 
@@ -42,9 +45,12 @@ def _fit_spectra(problem: Problem, sample: Batch) -> SampleFit | None:
     A long train of spin echoes gets the noise that NNLS finds in it, whichever method maps it.
     """
     scans = problem.model.scans
-    if len(scans) != 1 or not scans[0].stimulated_echoes or len(sample.used) < _LONG_TRAIN or not sample.used.all():
+    if len(scans) != 1 or not scans[0].stimulated_echoes:
         return None
-    from hpcqmri.estimators.nnls.estimator import Nnls, NnlsOptions
+    if len(sample.used) < _LONG_TRAIN or not sample.used.all():
+        return None
+    from hpcqmri.estimators.nnls.estimator import Nnls
+    from hpcqmri.estimators.nnls.options import NnlsOptions
 
     spectra = Nnls(make_problem(ScanModel(scans, TISSUES["spectrum"]), {}), NnlsOptions(t2_range=(0.008, 2.0)))
     return spectra.fit_sample(replace(sample, known={}))
@@ -66,13 +72,15 @@ def fit_unconfined(problem: Problem, batch: Batch) -> Array | None:
 
 
 def seconds_per_voxel(estimator: Estimator) -> float:
-    """Return the rough cost of a voxel in `fit_sample`."""
+    """Return the rough seconds that a voxel takes in `fit_sample`."""
     if isinstance(estimator, FitsSamples):
         return estimator.seconds_per_voxel
     problem = estimator.problem
-    if len(problem.unknowns) > MOST_LOCAL_UNKNOWNS:
-        return max(2e-4, _DRAWS * problem.model.seconds) if problem.known else 1e-5
-    return max(1e-5, _FIT_EVALUATIONS * len(problem.unknowns) * problem.model.seconds)
+    if len(problem.unknowns) <= MOST_LOCAL_UNKNOWNS:
+        return max(1e-5, _FIT_EVALUATIONS * len(problem.unknowns) * problem.model.seconds)
+    if problem.known:  # each voxel is projected on directions of its own
+        return max(2e-4, _DRAWS * problem.model.seconds)
+    return 1e-5
 
 
 def project_on_span(problem: Problem, sample: Batch) -> SampleFit | None:
@@ -89,7 +97,8 @@ def project_on_span(problem: Problem, sample: Batch) -> SampleFit | None:
     directions, strengths = _directions(problem, sample, weights)
     along = (directions.transpose(0, 2, 1) @ signals[..., None])[..., 0]
     leaks = np.median(strengths * np.linalg.norm(signals, axis=1)[:, None], axis=0)
-    noise = _MAD_TO_SD * np.median(np.abs(along[:, : max(1, len(leaks) // 4)]))
+    weakest_quarter = along[:, : max(1, len(leaks) // 4)]
+    noise = _MAD_TO_SD * np.median(np.abs(weakest_quarter))
     empty = int((leaks[:-1] < _LEAK * noise).sum())
     if not empty:
         return None
@@ -102,15 +111,17 @@ def _directions(problem: Problem, sample: Batch, weights: Array) -> tuple[Array,
     """Return the signals' directions (n or 1, volumes, directions), the weakest first, and the root mean square of unit
     signals along each.
     """
-    count = len(sample) if problem.known else 1
-    draws = max(_DRAWS, 3 * len(weights)) * (1 if problem.known else 20)
+    count = len(sample)
+    draws = max(_DRAWS, 3 * len(weights))
+    if not problem.known:  # all voxels share their directions, which may then cost more
+        count = 1
+        draws *= 20
     random = np.random.default_rng(0)
     values = {name: np.tile(prior.quantile(random.random(draws)), count) for name, prior in problem.free.items()}
     values |= {name: known.repeat(draws) for name, known in sample.known.items()}
     values = problem.constrained(values, random)
-    shapes = np.nan_to_num(problem.signal(values)[sample.used].T * weights, posinf=0, neginf=0).reshape(
-        count, draws, -1
-    )
+    weighted = problem.signal(values)[sample.used].T * weights
+    shapes = np.nan_to_num(weighted, posinf=0, neginf=0).reshape(count, draws, -1)
     shapes /= np.maximum(np.linalg.norm(shapes, axis=2, keepdims=True), 1e-300)
     energies, directions = np.linalg.eigh(shapes.transpose(0, 2, 1) @ shapes / draws)
     return directions, np.sqrt(np.maximum(energies, 0))

@@ -35,6 +35,7 @@ class SignalConditions(Record):
     undetermined: list[str] = []  # noqa: RUF012 - parameters that the scans can't determine in much of the subject
 
     def clipped(self, signals: Array) -> Array | None:
+        """Return the mask (n, volumes) of the signals that are clipped, or None if no volume ever is."""
         if not any(self.ceilings) and not any(self.floors):
             return None
         clipped = signals >= np.array([ceiling or np.inf for ceiling in self.ceilings])
@@ -47,9 +48,11 @@ def _status_of_signals(model: Model, signals: Array, signed: bool) -> Array:
     status = np.full(len(signals), Status.FITTED, np.uint8)
     if model.scans and not signed:
         # Late echoes may round to zero; the first volume of a scan should not.
-        dark = (signals[:, model.leading_volumes] <= 0).mean(axis=1)
-        status[((dark > 0) & (not model.may_null)) | (signals < 0).any(axis=1)] = Status.SUSPECT_SIGNAL
-        status[dark >= 0.5] = Status.BAD_SIGNAL
+        dark_share = (signals[:, model.leading_volumes] <= 0).mean(axis=1)
+        status[(signals < 0).any(axis=1)] = Status.SUSPECT_SIGNAL
+        if not model.may_null:
+            status[dark_share > 0] = Status.SUSPECT_SIGNAL
+        status[dark_share >= 0.5] = Status.BAD_SIGNAL
     status[~np.isfinite(signals).all(axis=1) | ~signals.any(axis=1)] = Status.BAD_SIGNAL
     return status
 
@@ -59,7 +62,8 @@ def screen(model: Model, batch: Batch, signed: bool = False) -> Array:
     status = np.full(len(batch), Status.FITTED, np.uint8)
     # Judging each short row is slow, and a row of positive numbers needs none.
     is_odd = np.zeros(len(batch), bool)
-    is_odd[np.flatnonzero(~((batch.signals > 0) & (batch.signals < np.inf))) // batch.signals.shape[1]] = True
+    odd_values = np.flatnonzero(~((batch.signals > 0) & (batch.signals < np.inf)))
+    is_odd[odd_values // batch.signals.shape[1]] = True
     status[is_odd] = _status_of_signals(model, batch.signals[is_odd], signed)
     for name, values in batch.known.items():
         status[~usable_values(model, name, values) & (status != Status.BAD_SIGNAL)] = Status.BAD_KNOWN_MAP
@@ -67,15 +71,18 @@ def screen(model: Model, batch: Batch, signed: bool = False) -> Array:
 
 
 def usable_values(model: Model, name: str, values: Array) -> Array:
+    """Return where a known map is finite, and physically possible for the parameter `name`."""
     low, high = model.parameters[name].valid
     return np.isfinite(values) & (values >= low) & (values <= high)
 
 
 def is_usable(status: Array) -> Array:
+    """Return where a status from `screen` lets the voxel be fitted."""
     return (status == Status.FITTED) | (status == Status.SUSPECT_SIGNAL)
 
 
 def with_polarity(estimator: Estimator, batch: Batch, signed: bool) -> tuple[Estimator, Batch]:
+    """Suit an estimator to `signed` images: its signed form if it has one, else the signals' magnitudes."""
     if not signed or estimator.problem.model.signed:
         return estimator, batch
     if estimator.traits.fits_signed:
@@ -91,6 +98,19 @@ class Part(NamedTuple):
     batch: Batch
 
 
+def _clipped_parts(estimator: Estimator, batch: Batch, clipped: Array, voxels: Array) -> list[Part]:
+    """Group these voxels by their rows of `clipped` (n, volumes). Leave out those with too few other volumes."""
+    if isinstance(estimator, CouplesVoxels):
+        estimator = estimator.voxelwise()
+    patterns, pattern_numbers = np.unique(clipped[voxels], axis=0, return_inverse=True)
+    parts = []
+    for number, pattern in enumerate(patterns):
+        if estimator.can_fit(~pattern):
+            alike = voxels[pattern_numbers.ravel() == number]
+            parts.append(Part(alike, estimator, batch[alike].without(pattern)))
+    return parts
+
+
 def screened_parts(estimator: Estimator, batch: Batch, conditions: SignalConditions) -> tuple[Array, list[Part]]:
     """Return each voxel's status before the fit, and the voxels that can be fitted, by which volumes are clipped."""
     status = screen(estimator.problem.model, batch, conditions.signed)
@@ -99,15 +119,10 @@ def screened_parts(estimator: Estimator, batch: Batch, conditions: SignalConditi
     estimator, batch = with_polarity(estimator, batch, conditions.signed)
     parts = []
     if clipped is not None:
-        cut = np.flatnonzero(usable & clipped.any(axis=1))
-        usable[cut] = False
-        status[cut] = Status.CLIPPED
-        patterns, members = np.unique(clipped[cut], axis=0, return_inverse=True)
-        alone = estimator.voxelwise() if isinstance(estimator, CouplesVoxels) else estimator
-        for number, pattern in enumerate(patterns):
-            if alone.can_fit(~pattern):
-                voxels = cut[members.ravel() == number]
-                parts.append(Part(voxels, alone, batch[voxels].without(pattern)))
+        clipped_voxels = np.flatnonzero(usable & clipped.any(axis=1))
+        usable[clipped_voxels] = False
+        status[clipped_voxels] = Status.CLIPPED
+        parts = _clipped_parts(estimator, batch, clipped, clipped_voxels)
     if usable.all():
         parts.append(Part(slice(None), estimator, batch))
     elif usable.any():
@@ -126,7 +141,7 @@ def fit_screened(
 ) -> Array:
     """Fit a batch, and return (rows, n), with NaN for voxels that can't be fitted. `more_rows` follow its own."""
     status, parts = screened_parts(estimator, batch, conditions)
-    estimator = with_polarity(estimator, batch[:0], conditions.signed)[0]
+    estimator, _ = with_polarity(estimator, batch[:0], conditions.signed)
     rows = [*estimator.results.rows, *more_rows]
     result = np.full((len(rows), len(batch)), np.nan, dtype)
     for part in parts:
@@ -134,33 +149,39 @@ def fit_screened(
         for derived in estimator.results.derived:
             maps = maps | derive(derived, estimator.problem, maps, part.batch)
         maps = _without_mirrors(estimator.problem, maps)
-        found = np.where(maps["status"] == Status.FITTED, status[part.voxels], maps["status"])
-        found = _with_decayed(estimator, found, maps)
-        found = _with_poor_fits(estimator, found, maps["rmse"], part.batch, conditions.misfit_limit)
+        judged = np.where(maps["status"] == Status.FITTED, status[part.voxels], maps["status"])
+        judged = _with_decayed(estimator, judged, maps)
+        judged = _with_poor_fits(estimator, judged, maps["rmse"], part.batch, conditions.misfit_limit)
         if conditions.undetermined:
-            loose = is_undetermined(estimator, part.batch, maps, conditions.undetermined)
-            loose &= ~np.isin(found, (Status.POOR_FIT, Status.OUTSIDE_PRIOR, Status.DECAYED))
-            found[loose] = Status.UNDETERMINED
+            undetermined = is_undetermined(estimator, part.batch, maps, conditions.undetermined)
+            undetermined &= ~np.isin(judged, (Status.POOR_FIT, Status.OUTSIDE_PRIOR, Status.DECAYED))
+            judged[undetermined] = Status.UNDETERMINED
             # Such an estimate drifts to a bound, which isn't to blame.
-            maps = maps | {name: np.where(loose, 0, maps[name]) for name in BOUND_ROWS if name in maps}
-        status[part.voxels] = found
+            maps = maps | {name: np.where(undetermined, 0, maps[name]) for name in BOUND_ROWS if name in maps}
+        status[part.voxels] = judged
+        maps = dict.fromkeys(BOUND_ROWS, np.zeros(())) | maps
         with np.errstate(over="ignore"):
             for row, name in zip(result, rows, strict=True):
-                row[part.voxels] = maps.get(name, 0 if name in BOUND_ROWS else np.nan)
+                row[part.voxels] = maps.get(name, np.nan)
     result[rows.index("status")] = status
     return result
 
 
+def _mirror_bits(problem: Problem, end: str) -> int:
+    """Return a bit for each free parameter whose range's `end`, "low" or "high", is a symmetry of the signal."""
+    bits = 0
+    for bit, (name, prior) in enumerate(problem.free.items()):
+        if is_mirror(problem, name, getattr(prior, end)):
+            bits |= 1 << bit
+    return bits
+
+
 def _without_mirrors(problem: Problem, maps: Arrays) -> Arrays:
     """Unmark the bounds that are symmetries of the signal, and so hold no estimate back."""
-    mirrors = {
-        row: sum(
-            is_mirror(problem, name, getattr(prior, row.removeprefix("at_"))) << bit
-            for bit, (name, prior) in enumerate(problem.free.items())
-        )
-        for row in BOUND_ROWS
-        if row in maps and maps[row].any()
-    }
+    mirrors = {}
+    for row in BOUND_ROWS:
+        if row in maps and maps[row].any():
+            mirrors[row] = _mirror_bits(problem, row.removeprefix("at_"))
     if not any(mirrors.values()):
         return maps
     maps = maps | {row: maps[row].astype(np.int64) & ~bits for row, bits in mirrors.items()}
@@ -177,6 +198,7 @@ def _with_decayed(estimator: Estimator, status: Array, maps: Arrays) -> Array:
 
 
 def _with_poor_fits(estimator: Estimator, status: Array, misfits: Array, batch: Batch, limit: float | None) -> Array:
+    """Mark the voxels whose misfit exceeds both the `limit` and the model's tolerance."""
     if limit is None:
         return status
 
@@ -192,9 +214,13 @@ def _with_poor_fits(estimator: Estimator, status: Array, misfits: Array, batch: 
     poor = poor[is_poor(poor, misfits[poor]) & np.isin(status[poor], judged)]
     # Where the job's own ranges are the cause, the status that says so stays.
     confined = poor[np.isin(status[poor], (Status.AT_BOUND, Status.OUTSIDE_PRIOR))]
-    if len(confined) and (fitted := fit_unconfined(estimator.problem, batch[confined])) is not None:
-        poor = np.setdiff1d(poor, confined[~is_poor(confined, batch[confined].misfit(fitted))])
-    else:
+    unconfined = None
+    if len(confined):
+        unconfined = fit_unconfined(estimator.problem, batch[confined])
+    if unconfined is None:
         poor = poor[status[poor] != Status.OUTSIDE_PRIOR]
+    else:
+        is_mended = ~is_poor(confined, batch[confined].misfit(unconfined))
+        poor = np.setdiff1d(poor, confined[is_mended])
     status[poor] = Status.POOR_FIT
     return status

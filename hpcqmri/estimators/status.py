@@ -4,6 +4,8 @@ from enum import IntEnum
 
 
 class Status(IntEnum):
+    """Whether a voxel was fitted, and why its estimates may not be trusted."""
+
     OUTSIDE_MASK = 0
     FITTED = 1
     BAD_SIGNAL = 2
@@ -19,10 +21,12 @@ class Status(IntEnum):
 
     @property
     def label(self) -> str:
+        """Its name in tables and sidecars."""
         return self.name.lower()
 
     @property
     def meaning(self) -> str:
+        """A clause that explains it to the user."""
         return _MEANINGS[self]
 
 

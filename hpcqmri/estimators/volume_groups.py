@@ -20,19 +20,24 @@ class Reordering(NamedTuple):
 
 def settings_without(model: Model, *keys: str) -> list[Hashable]:
     """Return a label for each volume, which those share whose scans differ only in these keys."""
-    return [
-        (scan.sequence, *(value for key, value in scan if key not in keys))
-        for scan in model.scans
-        for _ in range(scan.volumes)
-    ]
-
-
-def _sequences(model: Model) -> list[str]:
-    return [scan.sequence for scan in model.scans for _ in range(scan.volumes)]
+    labels: list[Hashable] = []
+    for scan in model.scans:
+        settings = [value for key, value in scan if key not in keys]
+        labels += [(scan.sequence, *settings)] * scan.volumes
+    return labels
 
 
 def _scan_numbers(model: Model) -> list[int]:
-    return [number for number, scan in enumerate(model.scans) for _ in range(scan.volumes)]
+    """Return the number of each volume's scan."""
+    numbers = []
+    for number, scan in enumerate(model.scans):
+        numbers += [number] * scan.volumes
+    return numbers
+
+
+def _sequences(model: Model) -> list[str]:
+    """Return the name of each volume's sequence."""
+    return [model.scans[number].sequence for number in _scan_numbers(model)]
 
 
 def _runs(labels: Sequence[Hashable]) -> list[list[int]]:
@@ -49,7 +54,9 @@ def _series(model: Model) -> list[list[list[int]]]:
 
 
 def _named(run: Sequence[int]) -> str:
-    return f"volume {run[0] + 1}" if len(run) == 1 else f"volumes {run[0] + 1} to {run[-1] + 1}"
+    if len(run) == 1:
+        return f"volume {run[0] + 1}"
+    return f"volumes {run[0] + 1} to {run[-1] + 1}"
 
 
 def _by_label(labels: Sequence[str]) -> dict[str, list[int]]:
@@ -60,6 +67,7 @@ def _by_label(labels: Sequence[str]) -> dict[str, list[int]]:
 
 
 def _distinct(model: Model, kinds: Sequence[dict[str, list[int]]]) -> dict[str, list[int]]:
+    """Merge named groups of volumes, leaving out each that repeats an earlier one."""
     everything = frozenset(range(model.volumes))
     seen = {everything}
     groups = {}
@@ -81,14 +89,12 @@ def gain_groups(model: Model, files: Sequence[str]) -> dict[str, list[int]]:
     """Return the volumes that may have their own gain, by name, the likeliest first. `files` names each volume's."""
     if len(model.scans) < 2:
         return {}
-    kinds = [
-        sequence_groups(model),
-        {_named(run): run for runs in _series(model) for run in runs if len(run) > 1},
-        _by_label(files),
-        {f"the volumes from {first + 1} on": list(range(first, model.volumes)) for first in model.first_volumes[1:]},
-        {_named(run): run for run in _runs(_scan_numbers(model))},
-    ]
-    return _distinct(model, kinds)
+    series: dict[str, list[int]] = {}
+    for runs in _series(model):
+        series |= {_named(run): run for run in runs if len(run) > 1}
+    tails = {f"the volumes from {first + 1} on": list(range(first, model.volumes)) for first in model.first_volumes[1:]}
+    scans = {_named(run): run for run in _runs(_scan_numbers(model))}
+    return _distinct(model, [sequence_groups(model), series, _by_label(files), tails, scans])
 
 
 def _swaps(runs: list[list[int]]) -> Iterator[Reordering]:
@@ -109,12 +115,17 @@ def _of_series(runs: list[list[int]]) -> Iterator[Reordering]:
     for name, stored in _swaps(runs):
         # These runs are the job's, so their swap is the order of the images, which must be undone.
         yield Reordering(f"the job's {name}", np.argsort(stored).tolist())
-    yield Reordering("each series of volumes in reverse order", [volume for run in runs for volume in run[::-1]])
+    each_reversed = []
+    for run in runs:
+        each_reversed += run[::-1]
+    yield Reordering("each series of volumes in reverse order", each_reversed)
 
 
 def _of_volumes(count: int, moves_first: bool) -> Iterator[Reordering]:
     yield from _swaps([[volume] for volume in range(count)])
-    for place in range(2, count) if moves_first else ():
+    if not moves_first:
+        return
+    for place in range(2, count):
         order = [*range(1, place + 1), 0, *range(place + 1, count)]
         yield Reordering(f"the first volume moved to place {place + 1}", order)
 
@@ -122,15 +133,15 @@ def _of_volumes(count: int, moves_first: bool) -> Iterator[Reordering]:
 def reorderings(model: Model, files: Sequence[str], moves_first: bool) -> list[Reordering]:
     """Return the usual mistakes in the order of the volumes, the likeliest first, and the reverse before all."""
     volumes = list(range(model.volumes))
-    found = [Reordering("the volumes in reverse order", volumes[::-1])]
+    mistakes = [Reordering("the volumes in reverse order", volumes[::-1])]
     by_file = _runs(files)
     if len(by_file) < len(volumes):
-        found += _swaps(by_file)
+        mistakes += _swaps(by_file)
     for runs in _series(model):
         if 1 < len(runs) < len(volumes):
-            found += _of_series(runs)
-    found += _of_volumes(len(volumes), moves_first)
+            mistakes += _of_series(runs)
+    mistakes += _of_volumes(len(volumes), moves_first)
     distinct: dict[tuple[int, ...], Reordering] = {}
-    for reordering in found:
+    for reordering in mistakes:
         distinct.setdefault(tuple(reordering.order), reordering)
     return [reordering for reordering in distinct.values() if reordering.order != volumes]

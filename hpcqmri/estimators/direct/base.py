@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ class Decay(NamedTuple):
     amplitudes: Array
     variances: Array  # of their logarithms, at a known rate
     centres: Array  # the echo times at which they don't depend on the rate
-    rate: Array
+    rate: Array  # (n,): R2*, in 1/s
     rate_variance: Array
 
 
@@ -39,25 +39,36 @@ def fit_decay(signals: Array, noise: Array, times: Array, contrasts: Sequence[Se
     A first fit gives the weights of a second, as the logarithm stretches the noise of dim echoes.
     """
     if all(len(volumes) == 1 for volumes in contrasts):
-        amplitudes = signals[[volumes[0] for volumes in contrasts]]
-        levels = noise[[volumes[0] for volumes in contrasts], None]
-        return Decay(amplitudes, (levels / amplitudes) ** 2, np.zeros(len(contrasts)), np.zeros(1), np.zeros(1))
+        only_echoes = [volumes[0] for volumes in contrasts]
+        amplitudes = signals[only_echoes]
+        variances = (noise[only_echoes, None] / amplitudes) ** 2
+        return Decay(amplitudes, variances, np.zeros(len(contrasts)), np.zeros(1), np.zeros(1))
     logs = np.log(np.maximum(signals, _DIMMEST * signals.max(axis=0)))
-    weights = np.broadcast_to((noise**-2.0)[:, None], (len(noise), 1))
-    for _ in range(2):
-        totals = np.array([sum(weights[volume] for volume in volumes) for volumes in contrasts])
-        centres = (
-            np.array([sum(weights[volume] * times[volume] for volume in volumes) for volumes in contrasts]) / totals
-        )
-        levels = np.array([sum(weights[volume] * logs[volume] for volume in volumes) for volumes in contrasts]) / totals
-        offsets = {
-            volume: times[volume] - centre for own, centre in zip(contrasts, centres, strict=True) for volume in own
-        }
-        information: Any = sum(weights[volume] * offset**2 for volume, offset in offsets.items())
-        rate = -sum(weights[volume] * offset * logs[volume] for volume, offset in offsets.items()) / information
-        decay = Decay(np.exp(levels + rate * centres), 1 / totals, centres, rate, 1 / information)
-        weights = (decayed(decay, times, contrasts) / noise[:, None]) ** 2
-    return decay
+    rough = _fit_lines(logs, (noise**-2.0)[:, None], times, contrasts)
+    weights = (decayed(rough, times, contrasts) / noise[:, None]) ** 2
+    return _fit_lines(logs, weights, times, contrasts)
+
+
+def _fit_lines(logs: Array, weights: Array, times: Array, contrasts: Sequence[Sequence[int]]) -> Decay:
+    """Fit log S = log amplitude - rate × time, by least squares with `weights` (volumes, n or 1)."""
+    totals = []
+    centres = []
+    mean_logs = []
+    information = moment = np.zeros(())
+    for volumes in contrasts:
+        total = sum(weights[volume] for volume in volumes)
+        centre = sum(weights[volume] * times[volume] for volume in volumes) / total
+        totals.append(total)
+        centres.append(centre)
+        mean_logs.append(sum(weights[volume] * logs[volume] for volume in volumes) / total)
+        for volume in volumes:
+            offset = times[volume] - centre
+            information = information + weights[volume] * offset**2
+            moment = moment + weights[volume] * offset * logs[volume]
+    rate = -moment / information
+    centre_times = np.array(centres)
+    amplitudes = np.exp(np.array(mean_logs) + rate * centre_times)
+    return Decay(amplitudes, 1 / np.array(totals), centre_times, rate, 1 / information)
 
 
 def decayed(decay: Decay, times: Array, contrasts: Sequence[Sequence[int]]) -> Array:
@@ -84,8 +95,10 @@ class Direct(Estimator[Plan], FitsSamples):
     def check(self) -> None:
         if not self.problem.model.single_pool:
             raise InputError(f"method '{self.name}' goes with tissue = 'single'; change one of the two")
-        if others := (self.problem.free.keys() & self.problem.stated.keys()) - {"t1", "t2", "mtsat"}:
-            raise InputError(f"method '{self.name}' can't estimate {min(others)}. Give it as a number or a map")
+        with_priors = self.problem.free.keys() & self.problem.stated.keys()
+        unsupported = with_priors - {"t1", "t2", "mtsat"}
+        if unsupported:
+            raise InputError(f"method '{self.name}' can't estimate {min(unsupported)}. Give it as a number or a map")
 
     def protocol_warnings(self) -> list[str]:
         return []
@@ -107,6 +120,7 @@ class Direct(Estimator[Plan], FitsSamples):
         """Return the maps and the fitted signals, from (volumes, n) signals."""
 
     def b1_of(self, batch: Batch) -> Array | float:
+        """Return B1 as a multiple of the nominal flip: the known map's values (n,), or the job's one number."""
         return (self.problem.fixed | batch.known)["b1"]
 
     def with_t1_bounds(self, maps: Arrays, too_short: Array, too_long: Array) -> Arrays:
@@ -123,8 +137,10 @@ class Direct(Estimator[Plan], FitsSamples):
         maps, fitted = self._computed(batch)
         if batch.noise_left is not None:
             maps |= {name: values * batch.noise_left for name, values in maps.items() if name.startswith("sd_")}
-        exact = self.spent >= batch.used.sum()
-        misfit = np.zeros(len(batch)) if exact else batch.misfit(fitted.T)
+        if self.spent >= batch.used.sum():  # the fit is exact
+            misfit = np.zeros(len(batch))
+        else:
+            misfit = batch.misfit(fitted.T)
         return {"status": np.full(len(batch), Status.FITTED)} | maps | {"rmse": misfit}
 
     def fit(self, batch: Batch, plan: Plan, prepared: Prepared) -> Arrays:

@@ -38,18 +38,27 @@ class _Table:
         along = (angle.clip(-np.pi / 4, np.pi / 4) / np.pi * 2 + 0.5) * (_ANGLE_POINTS - 1)
         column = np.nan_to_num(along).astype(int).clip(max=_ANGLE_POINTS - 2)
         flat = self.log_t1.ravel()
-        left, right = (
-            (1 - share) * flat[row * _ANGLE_POINTS + own] + share * flat[above * _ANGLE_POINTS + own]
-            for own in (column, column + 1)
-        )
-        least, largest = ((1 - share) * end[row] + share * end[above] for end in self.ends.T)
+
+        def at_b1(at_row: Array, at_above: Array) -> Array:
+            return (1 - share) * at_row + share * at_above
+
+        in_row = row * _ANGLE_POINTS + column
+        in_above = above * _ANGLE_POINTS + column
+        left = at_b1(flat[in_row], flat[in_above])
+        right = at_b1(flat[in_row + 1], flat[in_above + 1])
+        least = at_b1(self.ends[row, 0], self.ends[above, 0])
+        largest = at_b1(self.ends[row, 1], self.ends[above, 1])
         slope = (right - left) * (_ANGLE_POINTS - 1) * 2 / np.pi
         return left + (along - column) * (right - left), slope, angle >= largest, angle <= least
 
 
 @functools.lru_cache(maxsize=8)
 def _table(scan: Mp2rage, lowest: float, highest: float, b1: float | None, knows_branch: bool) -> _Table:
-    levels = np.arange(B1.valid[0], B1.valid[1] + _B1_STEP, _B1_STEP) if b1 is None else np.array([b1])
+    """Tabulate the T1s from `lowest` to `highest` (s), at one `b1`, or at all that a map may hold if it is None."""
+    if b1 is None:
+        levels = np.arange(B1.valid[0], B1.valid[1] + _B1_STEP, _B1_STEP)
+    else:
+        levels = np.array([b1])
     t1 = np.geomspace(lowest, highest, _T1_POINTS)
     angles = np.linspace(-np.pi / 4, np.pi / 4, _ANGLE_POINTS)
     rows = []
@@ -60,11 +69,14 @@ def _table(scan: Mp2rage, lowest: float, highest: float, b1: float | None, knows
         start = int(folded[: stop + 1].argmax())
         rows.append(np.interp(angles, folded[start : stop + 1][::-1], np.log(t1[start : stop + 1])[::-1]))
         # Beyond an extreme UNI turns back, so alone it can't tell those T1s from the ones before it.
-        ends.append((folded[stop if knows_branch else -1], folded[start]))
+        least = folded[stop] if knows_branch else folded[-1]
+        ends.append((least, folded[start]))
     return _Table(levels, np.array(rows), np.array(ends))
 
 
 class Mp2rageT1(Direct):
+    """T1 from UNI = S1 S2 / (S1² + S2²), and R2* if the second readout has several echoes."""
+
     name = "mp2rage"
     traits = Direct.traits._replace(
         algorithm="looking up the uniform image (UNI) in a table over T1 and B1",
@@ -74,19 +86,24 @@ class Mp2rageT1(Direct):
 
     @property
     def scan(self) -> Mp2rage:
-        scan, *others = self.problem.model.scans or [None]
-        if others or not isinstance(scan, Mp2rage):
+        """The job's one scan. Any other scans are refused."""
+        scans = self.problem.model.scans
+        if len(scans) != 1 or not isinstance(scans[0], Mp2rage):
             raise InputError("method 'mp2rage' takes one scan of sequence 'mp2rage', with a pair for `ti` and `flip`")
-        return scan
+        return scans[0]
 
     def check(self) -> None:
         super().check()
-        if self.scan and "t1" not in self.problem.free:
+        _ = self.scan  # it refuses other scans
+        if "t1" not in self.problem.free:
             raise InputError("method 'mp2rage' estimates t1, so it can't be fixed or known")
 
     @property
     def quantities(self) -> list[Quantity]:
-        return [self.problem.model.parameters["t1"], *[R2_STAR] * (len(self.scan.te) > 1)]
+        quantities: list[Quantity] = [self.problem.model.parameters["t1"]]
+        if len(self.scan.te) > 1:
+            quantities.append(R2_STAR)
+        return quantities
 
     @property
     def spent(self) -> int:
@@ -112,6 +129,8 @@ class Mp2rageT1(Direct):
         maps["t1"] = np.exp(log_t1)
         maps["sd_t1"] = maps["t1"] * np.abs(slope) * np.hypot(second * batch.noise[0], first * batch.noise[1]) / power
         maps["sd_t1"][too_short | too_long] = np.nan
-        floor = (_DARK * batch.noise[1]) ** 2 * self.gives_uncertainty
+        floor = 0.0
+        if self.gives_uncertainty:  # else the noise isn't known
+            floor = (_DARK * batch.noise[1]) ** 2
         maps["uni"] = (first * second - floor) / (power + 2 * floor)
         return self.with_t1_bounds(maps, too_short, too_long), fitted

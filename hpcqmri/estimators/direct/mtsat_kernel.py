@@ -32,9 +32,9 @@ def _spread(scans: Contrasts, voxel: int, first: float, second: float, pulsed: f
     last = len(scans.angles) - 1
     variances = scans.variances
     centres = scans.centres
-    own = first**2 * variances[0, voxel] + second**2 * variances[1, voxel] + pulsed**2 * variances[last, voxel]
+    independent = first**2 * variances[0, voxel] + second**2 * variances[1, voxel] + pulsed**2 * variances[last, voxel]
     shared = first * centres[0, voxel] + second * centres[1, voxel] + pulsed * centres[last, voxel]
-    return math.sqrt(own + shared**2 * scans.rate_variance[voxel])
+    return math.sqrt(independent + shared**2 * scans.rate_variance[voxel])
 
 
 @kernel

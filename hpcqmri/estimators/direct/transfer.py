@@ -52,36 +52,47 @@ def _by_setting(timings: Sequence[Timing], mt: bool) -> dict[tuple[float, float]
 
 
 def _are_partners(on: Timing, off: Timing) -> bool:
-    settings = (on.flip, off.flip), (on.tr, off.tr)
-    alike = all(math.isclose(first or 0, second or 0, rel_tol=_SAME) for first, second in settings)
-    return alike and not off.mt and abs((on.te or 0) - (off.te or 0)) <= SAME_ECHO_TIME
+    """Return whether `off` differs from the volume `on` only in lacking the pulse."""
+    same_flip = math.isclose(on.flip or 0, off.flip or 0, rel_tol=_SAME)
+    same_tr = math.isclose(on.tr or 0, off.tr or 0, rel_tol=_SAME)
+    return same_flip and same_tr and not off.mt and _echo_gap(on, off) <= SAME_ECHO_TIME
+
+
+def _echo_gap(first: Timing, second: Timing) -> float:
+    return abs((first.te or 0) - (second.te or 0))
 
 
 class _Transfer(Direct):
+    """A method for SPGR scans, of which at most one contrast has the MT pulse."""
+
     traits = Direct.traits._replace(takes_mt=True)
 
     @functools.cached_property
     def contrasts(self) -> list[Contrast]:
         """Those without the pulse first, from the least weighted by T1."""
-        found: dict[tuple[bool, float], Contrast] = {}
+        contrasts: dict[tuple[bool, float], Contrast] = {}
         for volume, scan in enumerate(self.problem.model.scans):
             if not isinstance(scan, Spgr):
                 raise InputError(f"method '{self.name}' takes scans of sequence 'spgr', and not '{scan.sequence}'")
-            found.setdefault((scan.mt, scan.flip**2 / scan.tr), Contrast(scan, [])).volumes.append(volume)
-        return [found[key] for key in sorted(found)]
+            t1_weighting = scan.flip**2 / scan.tr
+            contrasts.setdefault((scan.mt, t1_weighting), Contrast(scan, [])).volumes.append(volume)
+        return [contrasts[key] for key in sorted(contrasts)]
 
     @property
     def plain(self) -> list[Contrast]:
+        """The contrasts without the pulse."""
         return [contrast for contrast in self.contrasts if not contrast.scan.mt]
 
     @property
     def saturated(self) -> Contrast | None:
+        """The contrast with the pulse, if there is one."""
         pulsed = [contrast for contrast in self.contrasts if contrast.scan.mt]
         if len(pulsed) > 1:
             raise InputError(f"the scans with the MT pulse differ in their settings: {pulsed[0]}; and {pulsed[1]}")
         return next(iter(pulsed), None)
 
     def require_pulse(self) -> Contrast:
+        """Return the contrast with the pulse, or refuse the job."""
         if self.saturated is None or not self.plain:
             raise InputError(
                 f"method '{self.name}' needs scans with and without the MT pulse. Give `mt` in [[scans]], or MTState in"
@@ -91,6 +102,8 @@ class _Transfer(Direct):
 
 
 class Mtr(_Transfer):
+    """MTR = 1 - S_on / S_off, where each S is a sum over the echoes that both scans have."""
+
     name = "mtr"
     traits = _Transfer.traits._replace(
         algorithm="the magnetisation transfer ratio, one less the signal with the pulse over that without it",
@@ -110,7 +123,7 @@ class Mtr(_Transfer):
         if len(pulsed) == 1:
             for on in next(iter(pulsed.values())):
                 partners = [off for off, timing in enumerate(timings) if _are_partners(timings[on], timing)]
-                partners.sort(key=lambda off: abs((timings[off].te or 0) - (timings[on].te or 0)))
+                partners.sort(key=lambda off: _echo_gap(timings[off], timings[on]))
                 unpaired = [off for off in partners if off not in used]
                 if unpaired:
                     used += [on, unpaired[0]]
@@ -131,13 +144,9 @@ class Mtr(_Transfer):
             f" {self.plain[0]}. With a third scan, preset mtsat allows that"
         )
 
-    @property
-    def pairs(self) -> list[tuple[int, int]]:
-        return list(zip(self.require_pulse().volumes, self.partner.volumes, strict=False))
-
     def check(self) -> None:
         super().check()
-        _ = self.partner
+        _ = self.partner  # it refuses scans that have none
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -148,21 +157,39 @@ class Mtr(_Transfer):
         return self.problem.model.volumes
 
     def compute(self, signals: Array, batch: Batch) -> tuple[Arrays, Array]:
-        on, off = (sum(signals[volume] for volume in own) for own in zip(*self.pairs, strict=True))
-        noise_on, noise_off = (np.linalg.norm(batch.noise[list(own)]) for own in zip(*self.pairs, strict=True))
+        pulsed = self.require_pulse().volumes
+        plain = self.partner.volumes
+        echoes = min(len(pulsed), len(plain))
+        on = sum(signals[volume] for volume in pulsed[:echoes])
+        off = sum(signals[volume] for volume in plain[:echoes])
+        noise_on = np.linalg.norm(batch.noise[pulsed[:echoes]])
+        noise_off = np.linalg.norm(batch.noise[plain[:echoes]])
         return {"mtr": 1 - on / off, "sd_mtr": np.hypot(noise_on, on / off * noise_off) / off}, signals
 
     def warnings(self, sample: Batch, plan: Plan) -> list[str]:
         median = _median_in_tissue(self.fit_sample(sample).maps["mtr"], sample)
         if median < -_SAME:
             raise InputError(f"the median MTR would be {median:.0%}. {_SWAPPED}")
-        return ["The median MTR is near 0. Check that one scan had the MT pulse."] * (median < _SAME)
+        if median < _SAME:
+            return ["The median MTR is near 0. Check that one scan had the MT pulse."]
+        return []
 
 
 def _median_in_tissue(values: Array, sample: Batch) -> float:
     """Return the median of the brighter half, where a value of NaN counts as very low."""
     brightness = sample.signals.max(axis=1)
     return float(np.median(np.nan_to_num(values[brightness >= np.median(brightness)], nan=-1.0)))
+
+
+def _mean_of_repeats(signals: Array, noise: Array, times: Array, contrasts: list[list[int]]) -> Decay:
+    """Return each contrast's mean, as a decay of rate 0, for signals (volumes, n) that all have one echo time."""
+    means = []
+    noise_of_means = []
+    for repeats in contrasts:
+        means.append(sum(signals[volume] for volume in repeats) / len(repeats))
+        noise_of_means.append(np.linalg.norm(noise[repeats]) / len(repeats))
+    one_each = [[number] for number in range(len(contrasts))]
+    return fit_decay(np.array(means), np.array(noise_of_means), times, one_each)
 
 
 def _for_each_voxel(values: Array | float, shape: tuple[int, ...]) -> Array:
@@ -173,6 +200,8 @@ def _for_each_voxel(values: Array | float, shape: tuple[int, ...]) -> Array:
 
 
 class Mtsat(_Transfer):
+    """T1 and M0 from two flips without the pulse, and the share of Mz that one pulse saturates from a third scan."""
+
     name = "mtsat"
     traits = _Transfer.traits._replace(
         algorithm="the exact SPGR equation for R1, and its small-angle form for the MT saturation",
@@ -187,7 +216,9 @@ class Mtsat(_Transfer):
             return super().used_volumes(timings)
         flip, tr = min(_by_setting(timings, mt=True) or plain)
         nearest_first = sorted(plain, key=lambda setting: (abs(setting[0] - flip), abs(setting[1] - tr)))
-        unused = {place for setting in nearest_first[1:-1] for place in plain[setting]}
+        unused = set()
+        for setting in nearest_first[1:-1]:
+            unused.update(plain[setting])
         return [place for place in range(len(timings)) if place not in unused]
 
     @functools.cached_property
@@ -196,10 +227,12 @@ class Mtsat(_Transfer):
 
     @functools.cached_property
     def has_echoes(self) -> bool:
+        """Whether a contrast has several echo times, and so R2* can be fitted."""
         return any(np.ptp(self._echo_times[contrast.volumes]) > 0 for contrast in self.contrasts)
 
     @property
     def gives_t1(self) -> bool:
+        """Whether there are the two contrasts without the pulse that T1 and M0 need."""
         return len(self.plain) == 2
 
     def check(self) -> None:
@@ -215,7 +248,8 @@ class Mtsat(_Transfer):
             )
         if self.gives_t1 and "t1" not in self.problem.free:
             raise InputError(f"method '{self.name}' estimates t1, so it can't be fixed or known")
-        if not self.has_echoes and np.ptp(times := self.problem.model.echo_times()) > SAME_ECHO_TIME:
+        times = self._echo_times
+        if not self.has_echoes and np.ptp(times) > SAME_ECHO_TIME:
             raise InputError(f"the scans differ in their echo times, {times.tolist()}, which would read as T1 and MT")
 
     def warnings_at(self, field_strength: float) -> list[str]:
@@ -228,13 +262,23 @@ class Mtsat(_Transfer):
 
     @property
     def quantities(self) -> list[Quantity]:
-        t1 = [self.problem.model.parameters["t1"]] if self.gives_t1 else []
-        mtsat = [MTSAT] if self.gives_t1 and self.saturated else []
-        return [*mtsat, *t1, *[R2_STAR] * self.has_echoes, *[M0] * self.gives_t1]
+        quantities: list[Quantity] = []
+        if self.gives_t1 and self.saturated:
+            quantities.append(MTSAT)
+        if self.gives_t1:
+            quantities.append(self.problem.model.parameters["t1"])
+        if self.has_echoes:
+            quantities.append(R2_STAR)
+        if self.gives_t1:
+            quantities.append(M0)
+        return quantities
 
     @property
     def spent(self) -> int:
-        return len(self.contrasts) + self.has_echoes
+        amplitudes = len(self.contrasts)
+        if self.has_echoes:
+            return amplitudes + 1
+        return amplitudes
 
     def can_fit(self, used: Array) -> bool:
         counts = [used[contrast.volumes].sum() for contrast in self.contrasts]
@@ -252,7 +296,8 @@ class Mtsat(_Transfer):
         x = small_angle_x = angles**2 / (4 * half_times)
         y = unspoiled_y = angles / decay.amplitudes[:2]
         spoiled = not all(scan.is_perfectly_spoiled for scan in scans)
-        for _ in range(3 if spoiled else 1):
+        rounds = 3 if spoiled else 1
+        for _ in range(rounds):
             rate = ((y[0] * x[1] - y[1] * x[0]) / (y[1] - y[0])).clip(0.05, 20)
             halves = rate * half_times
             x = small_angle_x * halves / np.tanh(halves)
@@ -267,8 +312,10 @@ class Mtsat(_Transfer):
         model = self.problem.model
         assert model.tissue
         t2 = self.problem.stated.get("t2")
+        if not isinstance(t2, float):
+            t2 = ASSUMED_T2
         plain = ScanModel([contrast.scan for contrast in self.plain], model.tissue)
-        return TabulatedSpoiling(plain, t2 if isinstance(t2, float) else ASSUMED_T2)
+        return TabulatedSpoiling(plain, t2)
 
     def _solved(self, decay: Decay, b1: Array | float) -> Arrays:
         """Return T1, M0 and any MTsat, with their standard deviations."""
@@ -290,13 +337,12 @@ class Mtsat(_Transfer):
     def compute(self, signals: Array, batch: Batch) -> tuple[Arrays, Array]:
         times = self._echo_times
         contrasts = [contrast.volumes for contrast in self.contrasts]
+        maps = {}
         if self.has_echoes:
             decay = fit_decay(signals, batch.noise, times, contrasts)
+            maps = {"r2star": decay.rate, "sd_r2star": np.sqrt(decay.rate_variance)}
         else:
-            means = np.array([sum(signals[volume] for volume in own) / len(own) for own in contrasts])
-            levels = np.array([np.linalg.norm(batch.noise[own]) / len(own) for own in contrasts])
-            decay = fit_decay(means, levels, times, [[number] for number in range(len(contrasts))])
-        maps = {"r2star": decay.rate, "sd_r2star": np.sqrt(decay.rate_variance)} if self.has_echoes else {}
+            decay = _mean_of_repeats(signals, batch.noise, times, contrasts)
         fitted = decayed(decay, times, contrasts)
         if not self.gives_t1:
             return maps, fitted
@@ -310,13 +356,17 @@ class Mtsat(_Transfer):
         if not self.gives_t1:
             return []
         maps = self.fit_sample(sample).maps
-        mtsat = _median_in_tissue(maps["mtsat"], sample) if self.saturated else _SAME
         t1 = _median_in_tissue(maps["t1"], sample)
-        if mtsat < -1e-3:
-            raise InputError(f"the median MTsat would be {mtsat:.1%}. {_SWAPPED}")
-        if _PLAUSIBLE_T1[0] <= t1 <= _PLAUSIBLE_T1[1] and mtsat < _MOST_MTSAT:
+        is_usual = _PLAUSIBLE_T1[0] <= t1 <= _PLAUSIBLE_T1[1]
+        saturation = ""
+        if self.saturated:
+            mtsat = _median_in_tissue(maps["mtsat"], sample)
+            if mtsat < -1e-3:
+                raise InputError(f"the median MTsat would be {mtsat:.1%}. {_SWAPPED}")
+            is_usual = is_usual and mtsat < _MOST_MTSAT
+            saturation = f", and the median MTsat {mtsat:.1%}"
+        if is_usual:
             return []
-        saturation = f", and the median MTsat {mtsat:.1%}" if self.saturated else ""
         return [
             f"The median T1 is {t1:.3g} s{saturation}, which is unusual for tissue. Two of the scans may be swapped:"
             " check the order of `images`, their gain, and [[scans]]."
@@ -324,6 +374,8 @@ class Mtsat(_Transfer):
 
 
 class Mpm(Mtsat):
+    """Multi-parameter mapping: R2* from the echoes, with what `Mtsat` can give of the contrasts that there are."""
+
     name = "mpm"
     traits = Mtsat.traits._replace(
         algorithm=(

@@ -48,14 +48,20 @@ def _sobol(dimensions: int, exponent: int) -> Array:
 
 
 class SearchOptions(Table):
+    """The number of starting points for each voxel. By default it follows from the problem."""
+
     starts: Annotated[int, Field(ge=1, le=1000)] | None = None
 
 
 class LsqOptions(SearchOptions):
+    """The keys of [estimator] for least squares."""
+
     likelihood: Annotated[Literal["gaussian", "rician"], AnyCase] = "gaussian"
 
 
 class Lsq(Estimator[OwnPlan], FitsSamples):
+    """Minimises Σ ((signal - m0 × model) / noise)² in each voxel, with each parameter inside its prior's range."""
+
     Options: ClassVar[type[Table]] = LsqOptions
     traits = Traits(
         algorithm="bounded least squares by Levenberg-Marquardt with variable projection",
@@ -65,11 +71,11 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
     gives_uncertainty = True
 
     def __init__(self, problem: Problem, options: LsqOptions) -> None:
-        widest = {
-            name: prior
-            for name in problem.free
-            if name not in problem.stated and (prior := problem.model.parameters[name].widest)
-        }
+        widest = {}
+        for name in problem.free:
+            prior = problem.model.parameters[name].widest
+            if prior and name not in problem.stated:
+                widest[name] = prior
         self._widened = [name for name in widest if name == "inversion"]  # whose wide range holds false solutions
         super().__init__(tabulated(replace(problem, free=problem.free | widest)), options)
 
@@ -84,12 +90,13 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
     @property
     def starts(self) -> int:
         """One is enough for T1 and T2 alone, but not for the magnitude of an inversion recovery."""
-        plain = self.problem.model.scans and set(self.problem.free) <= {"t1", "t2"}
         if self.options.starts:
             return self.options.starts
         if self.problem.model.may_null:
             return 8
-        return 1 if plain else 4
+        if self.problem.model.scans and set(self.problem.free) <= {"t1", "t2"}:
+            return 1
+        return 4
 
     @functools.cached_property
     def _candidates(self) -> Array:
@@ -104,11 +111,10 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
     @property
     def seconds_per_voxel(self) -> float:
         size = len(self.problem.free) + 1
-        return (
-            (self.starts + 10 * self.needs_noise)
-            * size
-            * max(1e-7 * self.problem.model.volumes * size, 3 * self.problem.model.seconds)
-        )
+        searches = self.starts
+        if self.needs_noise:  # the Rician likelihood takes about so many more
+            searches += 10
+        return searches * size * max(1e-7 * self.problem.model.volumes * size, 3 * self.problem.model.seconds)
 
     def fit(self, batch: Batch, plan: OwnPlan, prepared: Prepared) -> Arrays:
         positions, m0, converged = self.fit_positions(batch)
@@ -122,15 +128,18 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
         """
         active = np.arange(len(batch))
         for _ in range(_MOST_ROUNDS):
-            part = batch[active]
-            fitted = (self.problem.signal(self.problem.from_unit(positions[:, active]) | part.known) * m0[active]).T
-            agreement = part.signals * fitted / part.noise**2
-            expected = part.signals * scipy.special.i1e(agreement) / scipy.special.i0e(agreement)
+            unsettled = batch[active]
+            values = self.problem.from_unit(positions[:, active]) | unsettled.known
+            fitted = (self.problem.signal(values) * m0[active]).T
+            agreement = unsettled.signals * fitted / unsettled.noise**2
+            expected = unsettled.signals * scipy.special.i1e(agreement) / scipy.special.i0e(agreement)
             start = np.ascontiguousarray(positions[:, active].T)
-            fits = minimise(self.problem, part.known, expected, batch.noise.min() / batch.noise, start)
+            fits = minimise(self.problem, unsettled.known, expected, batch.noise.min() / batch.noise, start)
             positions[:, active] = fits.position.T
             m0[active] = fits.m0
-            if not len(active := active[np.abs(fits.position - start).max(axis=1) > _SETTLED]):
+            moved = np.abs(fits.position - start).max(axis=1)
+            active = active[moved > _SETTLED]
+            if not len(active):
                 break
         converged[active] = False
 
@@ -141,46 +150,49 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
         positions, m0, _ = self.fit_positions(sample)
         maps = self.problem.from_unit(positions)
         count = len(self.problem.unknowns)
-        unknowns = count - len(positions) + ((positions > 0) & (positions < 1)).sum(axis=0)
-        spare = sample.used.sum() > count  # else a bound only makes it seem so
+        unknowns = np.full(len(sample), count)
+        if sample.used.sum() > count:  # else a bound only makes it seem that a volume is to spare
+            is_inside = (positions > 0) & (positions < 1)
+            unknowns -= (~is_inside).sum(axis=0)
         fitted = (self.problem.signal(maps | sample.known) * m0).T
-        return SampleFit(fitted, unknowns if spare else np.full(len(sample), count), maps)
+        return SampleFit(fitted, unknowns, maps)
 
     def fit_positions(self, batch: Batch) -> tuple[Array, Array, Array]:
         """Return the positions in the ranges (parameters, n), m0, and whether each fit converged."""
-        each = self.starts * (len(self.problem.free) + 3) ** 2 + 2 * self.problem.model.volumes
-        fits = in_blocks(self._fit_block, batch, max(_HELD_VALUES // each, 64))
+        values_per_voxel = self.starts * (len(self.problem.free) + 3) ** 2 + 2 * self.problem.model.volumes
+        fits = in_blocks(self._fit_block, batch, max(_HELD_VALUES // values_per_voxel, 64))
         return fits["position"].T, fits["m0"], fits["converged"]
 
     def _best_candidates(self, batch: Batch) -> Array:
         """Return the best starting positions, (starts × n, parameters)."""
-        each = self._candidates.shape[1] * self.problem.model.volumes
-        best = in_blocks(self._rank_candidates, batch, max(BLOCK_VALUES // each, 64))["best"]
+        values_per_voxel = self._candidates.shape[1] * self.problem.model.volumes
+        best = in_blocks(self._rank_candidates, batch, max(BLOCK_VALUES // values_per_voxel, 64))["best"]
         return self._candidates.T[best.T.ravel()]
 
     def _rank_candidates(self, batch: Batch) -> Arrays:
+        """Return `best` (n, starts): the numbers of the candidates that fit each voxel best."""
         weights = batch.noise.min() / batch.noise
         count = self._candidates.shape[1]
         values = self.problem.from_unit(self._candidates)
         if batch.known:
             values = {name: np.repeat(row, len(batch)) for name, row in values.items()}
             values |= {name: np.tile(row, count) for name, row in batch.known.items()}
-        shapes = self.problem.signal(values)
+        shapes = self.problem.signal(values).reshape(len(weights), count, -1)
         overlap = energy = np.zeros(1)
-        for shape, data, weight in zip(
-            shapes.reshape(len(weights), count, -1), batch.signals.T, weights**2, strict=True
-        ):
+        for shape, data, weight in zip(shapes, batch.signals.T, weights**2, strict=True):
             overlap = overlap + shape * (data * weight)
             energy = energy + shape * shape * weight
         if self.problem.model.signed:  # the scanner may have either sign for the relaxed signal
             overlap = np.abs(overlap)
-        closeness = overlap / np.sqrt(energy + 1e-300) if self.problem.model.scale else 2 * overlap - energy
+        if self.problem.model.scale:
+            closeness = overlap / np.sqrt(energy + 1e-300)
+        else:
+            closeness = 2 * overlap - energy
         scores = np.nan_to_num(closeness, nan=-np.inf)
-        best = (
-            scores.argmax(axis=0)[None]
-            if self.starts == 1
-            else np.argsort(-scores, axis=0, kind="stable")[: self.starts]
-        )
+        if self.starts == 1:
+            best = scores.argmax(axis=0)[None]
+        else:
+            best = np.argsort(-scores, axis=0, kind="stable")[: self.starts]
         return {"best": best.T}
 
     def _starting_points(self, batch: Batch) -> Array:
@@ -192,11 +204,12 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
         only_flips = problem.model.single_pool and len(flip_series(problem.model)) == problem.model.volumes
         if not (only_flips and list(problem.free) == ["t1"] and self.starts == 1 and batch.used.all()):
             return self._best_candidates(batch)
-        start = problem.free["t1"].to_unit(despot1(problem.model, batch.signals, (problem.fixed | batch.known)["b1"]))[
-            :, None
-        ]
-        if len(left := np.flatnonzero(~(np.abs(start - 0.5) < 0.5))):
-            start[left] = self._best_candidates(batch[left])
+        t1 = despot1(problem.model, batch.signals, (problem.fixed | batch.known)["b1"])
+        start = problem.free["t1"].to_unit(t1)[:, None]
+        in_range = np.abs(start - 0.5) < 0.5
+        unsolved = np.flatnonzero(~in_range)
+        if len(unsolved):
+            start[unsolved] = self._best_candidates(batch[unsolved])
         return start
 
     def _fit_block(self, batch: Batch) -> Arrays:
@@ -213,18 +226,21 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
         return {"position": fits.position[winner], "m0": fits.m0[winner], "converged": converged}
 
     def describe_fit(self, batch: Batch, positions: Array, m0: Array, converged: Array) -> Arrays:
+        """Return the maps, with their misfit, Cramér-Rao bounds and status, from what `fit_positions` gives."""
         model = self.problem.model
         names = self.problem.unknowns
         maps = dict(zip(names, (*self.problem.from_unit(positions).values(), m0), strict=False))
 
-        def errors(part: Batch) -> Arrays:
-            values = {name: part.known[name] for name in (*names, *self.problem.known)}
-            found = {"rmse": part.misfit((self.problem.signal(values) * model.scale_in(values)).T)}
+        def errors(block: Batch) -> Arrays:
+            values = {name: block.known[name] for name in (*names, *self.problem.known)}
+            fitted = (self.problem.signal(values) * model.scale_in(values)).T
+            rows = {"rmse": block.misfit(fitted)}
             if self.gives_uncertainty:
-                spreads = standard_deviations(self.problem.model, self.problem.fixed | values, names, batch.noise)
-                found |= {f"sd_{name}": spread for name, spread in zip(names, spreads, strict=True)}
-            return found
+                spreads = standard_deviations(model, self.problem.fixed | values, names, batch.noise)
+                rows |= {f"sd_{name}": spread for name, spread in zip(names, spreads, strict=True)}
+            return rows
 
+        # The estimates travel among the known maps, so that they are cut into blocks with them.
         maps |= in_blocks(errors, Batch(batch.signals, batch.known | maps, batch.noise, batch.index), 4096)
         if batch.noise_left is not None:
             maps |= {name: values * batch.noise_left for name, values in maps.items() if name.startswith("sd_")}
@@ -233,6 +249,5 @@ class Lsq(Estimator[OwnPlan], FitsSamples):
         if self.gives_uncertainty and not batch.used.all():
             undetermined = ~np.isfinite(maps[f"sd_{names[-1]}"])
             maps = {name: np.where(undetermined, np.nan, values) for name, values in maps.items()}
-        return maps | mark_bounds(
-            positions <= 0, positions >= 1, np.where(converged, Status.FITTED, Status.NOT_CONVERGED)
-        )
+        status = np.where(converged, Status.FITTED, Status.NOT_CONVERGED)
+        return maps | mark_bounds(positions <= 0, positions >= 1, status)

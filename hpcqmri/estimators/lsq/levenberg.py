@@ -6,7 +6,7 @@ has little to do and threads don't wait for it. Parameters are positions from 0 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +20,15 @@ MOST_STEPS = 400
 _WINDOW_VALUES = 150_000  # of the model's parameters and signals
 _FEW_VOLUMES = 8
 _TOLERANCE = 1e-11  # of the cost: what a full Gauss-Newton step may still promise at convergence
+_Length = tuple[int, ...]  # a number that the compiler takes as a constant: the tuple's length
 
 
 class Fits(NamedTuple):
+    """The state of n searches, one for each voxel and starting point."""
+
     voxel: Array  # (n,)
     position: Array  # (n, parameters): the best so far
-    trial: Array
+    trial: Array  # (n, parameters): the next to evaluate
     cost: Array  # (n,): the sum of squares
     m0: Array
     gradient: Array  # Jᵀr
@@ -77,14 +80,19 @@ def minimise(problem: Problem, known: Arrays, data: Array, weights: Array, start
     ranges = _ranges(problem)
     data = np.ascontiguousarray(data * weights)
     # The compiler knows a tuple's length, and unrolls by it. Each shape costs a compilation, so larger ones share.
-    unrolled = ((0,) * len(weights), (0,) * size) if len(weights) <= _FEW_VOLUMES else ((), ())
+    unrolled: tuple[_Length, _Length] = ((), ())
+    if len(weights) <= _FEW_VOLUMES:
+        unrolled = ((0,) * len(weights), (0,) * size)
+    scales: _Length = (0,) if model.scale else ()
     window = max(_WINDOW_VALUES // ((size + 1) * (len(given) + model.volumes)), 64)
     queue = np.arange(count)
-    while len(active := queue[:window]):
+    while len(queue):
+        active = queue[:window]
         table = _stencil(fits, active, given, ranges)
         signals = np.empty((model.volumes, table.shape[1]))
         model.evaluate(table, signals)
-        queue = queue[_advance(signals.T, weights, data, active, fits, unrolled, (0,) * bool(model.scale)) :]
+        ended = _advance(signals.T, weights, data, active, fits, unrolled, scales)
+        queue = queue[ended:]
     return fits
 
 
@@ -165,7 +173,13 @@ def _step(fits: Fits, fit: int, damping: float, matrix: Array, step: Array) -> f
 
 @kernel
 def _advance(
-    signals: Array, weights: Array, data: Array, active: Array, fits: Fits, unrolled: tuple[Any, Any], scales: Any
+    signals: Array,
+    weights: Array,
+    data: Array,
+    active: Array,
+    fits: Fits,
+    unrolled: tuple[_Length, _Length],
+    scales: _Length,
 ) -> int:
     """Take a step. Return how many fits ended; the others are moved to the end of `active`."""
     scaled = len(scales) > 0  # a tuple's length is a constant to the compiler

@@ -18,14 +18,20 @@ DEFAULT_STRENGTH = 5.0
 
 
 class RegularizedOptions(SearchOptions):
+    """The keys of [estimator] for the regularised fit."""
+
     strength: Positive = 1.0  # a multiple of the default, which follows from the noise
 
 
 class RegularizedPlan(Plan):
+    """The units in which the penalty measures the differences between neighbours."""
+
     units: list[float]  # the typical uncertainty of each parameter's position in its range, and last of m0
 
 
 class Regularized(Lsq[RegularizedPlan], CouplesVoxels):
+    """Least squares with a penalty on the differences between neighbouring voxels, which spares edges."""
+
     plan_type = RegularizedPlan
     Options = RegularizedOptions
     traits = Traits(
@@ -51,12 +57,12 @@ class Regularized(Lsq[RegularizedPlan], CouplesVoxels):
         values = self.problem.from_unit(positions)
         at = self.problem.fixed | values | sample.known | {"m0": m0}
         *spreads, m0_spread = standard_deviations(self.problem.model, at, [*values, "m0"], sample.noise)
-        units = [
-            np.median(sd / prior.slope(values[name]))
-            for sd, (name, prior) in zip(spreads, self.problem.free.items(), strict=True)
-        ]
+        units = []
+        for sd, (name, prior) in zip(spreads, self.problem.free.items(), strict=True):
+            sd_of_position = float(np.median(sd / prior.slope(values[name])))
+            units.append(min(sd_of_position, 0.1))
         m0_unit = float(min(np.median(m0_spread), 0.3 * np.median(np.abs(m0))))
-        return RegularizedPlan(units=[*(min(float(unit), 0.1) for unit in units), m0_unit])
+        return RegularizedPlan(units=[*units, m0_unit])
 
     def smooth(self, batch: Batch, plan: RegularizedPlan) -> tuple[Array, Array, Array, list[float]]:
         """Return the positions, m0, convergence, and the cost after each iteration."""
@@ -79,10 +85,12 @@ class Regularized(Lsq[RegularizedPlan], CouplesVoxels):
         bounds = np.array([[0.0] * len(units), [1.0] * len(positions) + [np.inf]]) / units
         start = np.ascontiguousarray(np.vstack([positions, m0]).T / units).clip(*bounds)
         neighbours = find_neighbours(batch.index, batch.shape)
-        unknowns, settled, costs = descend(
-            residuals, start, bounds, neighbours, DEFAULT_STRENGTH * self.options.strength
-        )
-        return (unknowns / bounds[1]).T[:-1], unknowns[:, -1] * units[-1], settled, costs
+        strength = DEFAULT_STRENGTH * self.options.strength
+        unknowns, settled, costs = descend(residuals, start, bounds, neighbours, strength)
+        positions = (unknowns / bounds[1]).T[:-1]
+        m0 = unknowns[:, -1] * units[-1]
+        return positions, m0, settled, costs
 
     def fit(self, batch: Batch, plan: RegularizedPlan, prepared: Prepared) -> Arrays:
-        return self.describe_fit(batch, *self.smooth(batch, plan)[:3])
+        positions, m0, settled, _ = self.smooth(batch, plan)
+        return self.describe_fit(batch, positions, m0, settled)

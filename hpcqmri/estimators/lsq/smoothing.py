@@ -1,6 +1,6 @@
 """The edge-preserving penalised likelihood of Nataraj (2018), equations 3.8 to 3.10, in three dimensions.
 
-Each iteration majorises the penalty by a quadratic, takes a Gauss-Newton step found by block Gauss-Seidel, and
+Each iteration majorises the penalty by a quadratic, takes a Gauss-Newton step at_trial by block Gauss-Seidel, and
 backtracks until the cost falls. Unknowns are (n, parameters), in units of their typical voxel-wise uncertainty.
 """
 
@@ -36,13 +36,14 @@ def find_neighbours(index: Array, shape: tuple[int, ...]) -> Array:
 
 @kernel
 def _penalty(unknowns: Array, neighbours: Array) -> float:
+    """Return Σ δ² (√(1 + (difference / δ)²) - 1) over all pairs of neighbours and all parameters, with δ = `EDGE`."""
     total = 0.0
     for voxel in range(len(unknowns)):
         for side in range(0, 6, 2):
-            other = neighbours[voxel, side]
-            if other >= 0:
+            neighbour = neighbours[voxel, side]
+            if neighbour >= 0:
                 for k in range(unknowns.shape[1]):
-                    total += math.sqrt(1 + ((unknowns[voxel, k] - unknowns[other, k]) / EDGE) ** 2) - 1
+                    total += math.sqrt(1 + ((unknowns[voxel, k] - unknowns[neighbour, k]) / EDGE) ** 2) - 1
     return total * EDGE**2
 
 
@@ -56,6 +57,7 @@ def _newton_step(
     residuals: Array,
     damping: Array,
 ) -> Array:
+    """Return the step (n, parameters). The `jacobian` is (parameters, n, volumes), and `bounds` (2, parameters)."""
     count, size = unknowns.shape
     coupling = np.zeros((count, 6, size), np.float32)
     gradient = np.zeros((count, size))
@@ -72,9 +74,9 @@ def _newton_step(
                     matrix[k, j] += jacobian[k, voxel, v] * jacobian[j, voxel, v]
             matrix[k, k] += damping[voxel] * matrix[k, k] + 1e-9
             for side in range(6):
-                other = neighbours[voxel, side]
-                if other >= 0:
-                    gap = unknowns[other, k] - unknowns[voxel, k]
+                neighbour = neighbours[voxel, side]
+                if neighbour >= 0:
+                    gap = unknowns[neighbour, k] - unknowns[voxel, k]
                     coupling[voxel, side, k] = weight = strength / math.sqrt(1 + (gap / EDGE) ** 2)
                     gradient[voxel, k] += weight * gap
                     matrix[k, k] += weight
@@ -114,26 +116,29 @@ def descend(
     costs = [0.5 * float(np.vdot(current, current)) + strength * _penalty(unknowns, neighbours)]
     moved = np.zeros(len(start))
     for _ in range(MOST_ITERATIONS):
-        jacobian = np.array(
-            [(residuals(unknowns + shift) - current) / _DIFFERENCE for shift in _DIFFERENCE * np.eye(start.shape[1])]
-        )
+        shifts = _DIFFERENCE * np.eye(start.shape[1])
+        jacobian = np.array([(residuals(unknowns + shift) - current) / _DIFFERENCE for shift in shifts])
         step = _newton_step(unknowns, bounds, neighbours, strength, jacobian, current, damping)
         for attempt in range(12):
             trial = (unknowns + step).clip(*bounds)
-            found = residuals(trial)
+            at_trial = residuals(trial)
             # Voxels where the linearisation failed hold back, so that they needn't slow all the others.
             expected = current + np.einsum("knv,nk->nv", jacobian, step)
-            surprised = np.einsum("nv,nv->n", found, found) - np.einsum("nv,nv->n", expected, expected) > 1.0
-            damping = np.where(surprised, 4 * damping + 0.01, damping / (1 if attempt else 2))
-            cost = 0.5 * float(np.vdot(found, found)) + strength * _penalty(trial, neighbours)
+            surprised = np.einsum("nv,nv->n", at_trial, at_trial) - np.einsum("nv,nv->n", expected, expected) > 1.0
+            relaxed = damping / 2 if attempt == 0 else damping
+            damping = np.where(surprised, 4 * damping + 0.01, relaxed)
+            cost = 0.5 * float(np.vdot(at_trial, at_trial)) + strength * _penalty(trial, neighbours)
             if cost <= costs[-1]:
                 break
-            step *= np.where(surprised, 0.1, 0.5 if attempt or not surprised.any() else 1.0)[:, None]
+            shortening = 0.5
+            if attempt == 0 and surprised.any():  # it may be enough that those hold back
+                shortening = 1.0
+            step *= np.where(surprised, 0.1, shortening)[:, None]
         else:
             break
         moved = np.abs(trial - unknowns).max(axis=1)
         unknowns = trial
-        current = found
+        current = at_trial
         costs.append(cost)
         if np.quantile(moved, 0.999) < TOLERANCE:
             break

@@ -46,9 +46,12 @@ _DONE = -1.0
 _WALK = np.dtype(
     [(name, np.float64) for name in ("low", "high", "best", "least", "place", "slope", "step", "count")], align=True
 )
+Walk = Any  # a record of `_WALK`, whose fields a kernel reads as attributes
 
 
 class Solutions(NamedTuple):
+    """The fitted spectra of n voxels. The arrays without a stated shape are (n,)."""
+
     spectra: Array  # (n, lines)
     angles: Array  # a negative entry is searched for, and replaced
     misfits: Array  # root mean square; NaN where the solver failed
@@ -59,9 +62,11 @@ class Solutions(NamedTuple):
 
 
 class Lines(NamedTuple):
+    """The lines of the spectrum, by rising T2."""
+
     log_t2: Array
     peak: Array  # the number of each one's
-    in_first_peak: int
+    in_first_peak: int  # how many are myelin water's
 
 
 def make_walk() -> Array:
@@ -95,7 +100,7 @@ def _next_angle(bases: Bases, angle: int, work: Scratch, size: int) -> float:
 
 
 @helper
-def _angle_step(bases: Bases, angle: int, work: Scratch, size: int, misfit: float, walk: Any) -> tuple[int, bool]:
+def _angle_step(bases: Bases, angle: int, work: Scratch, size: int, misfit: float, walk: Walk) -> tuple[int, bool]:
     """Return the next angle, and whether the search goes on. It stays inside a bracket.
 
     The last angle, 180°, is solved first. The misfit is symmetric about it, so it often has a minimum of its own there,
@@ -116,11 +121,14 @@ def _angle_step(bases: Bases, angle: int, work: Scratch, size: int, misfit: floa
         walk.high = angle - 1
     if wanted == angle or walk.low > walk.high:
         return int(walk.best), False
-    return int(wanted if walk.low <= wanted <= walk.high else (walk.low + walk.high) / 2), True
+    if walk.low <= wanted <= walk.high:
+        return int(wanted), True
+    return int((walk.low + walk.high) / 2), True
 
 
 @helper
 def _energy(work: Scratch, size: int) -> float:
+    """Return |x|², the sum of the squared amplitudes."""
     energy = 1e-300
     for i in range(size):
         energy += work.amplitudes[i] * work.amplitudes[i]
@@ -136,7 +144,7 @@ def _growth(work: Scratch, size: int) -> float:
 
 
 @helper
-def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size: int, walk: Any) -> float:
+def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size: int, walk: Walk) -> float:
     """Take a Newton step on the logarithms of the penalty and of the rise in misfit, kept inside a bracket."""
     if not wanted > 1e-26 or size == 0 or walk.count > 100 or penalty > 1e6:
         return _DONE
@@ -154,7 +162,9 @@ def _misfit_step(penalty: float, rise: float, wanted: float, work: Scratch, size
     order = min(max(2 * penalty * penalty * _growth(work, size) / rise, 0.5), 2.0)
     penalty *= math.exp(math.log(min(wanted / rise, 100.0)) / order)
     cycles = walk.count > 7 and walk.low > 0 and walk.high < np.inf  # as Newton can at a kink
-    return penalty if walk.low < penalty < walk.high and not cycles else math.sqrt(walk.low * walk.high)
+    if walk.low < penalty < walk.high and not cycles:
+        return penalty
+    return math.sqrt(walk.low * walk.high)
 
 
 @helper
@@ -171,7 +181,7 @@ def _freedom(eigenvalues: Array, echoes: int, penalty: float) -> tuple[float, fl
 
 @helper
 def _gcv_step(
-    eigenvalues: Array, echoes: int, penalty: float, misfit: float, rise: float, least_misfit: float, walk: Any
+    eigenvalues: Array, echoes: int, penalty: float, misfit: float, rise: float, least_misfit: float, walk: Walk
 ) -> tuple[float, bool]:
     """Take a step toward GCV's minimum: a coarse scan, as there are several, and then secant steps on the slope.
 
@@ -186,11 +196,11 @@ def _gcv_step(
     freedom, freedom_slope = _freedom(eigenvalues, echoes, penalty)
     score = misfit / (freedom * freedom)
     slope = rise / (misfit + 1e-300) - 2 * freedom_slope / freedom
-    other_place = walk.place
-    other_slope = slope
+    rival_place = walk.place  # the worse of this point and the best so far; the secant runs through both
+    rival_slope = slope
     if score < walk.least:
-        other_place = walk.best
-        other_slope = walk.slope
+        rival_place = walk.best
+        rival_slope = walk.slope
         walk.best = walk.place
         walk.least = score
         walk.slope = slope
@@ -208,19 +218,19 @@ def _gcv_step(
         walk.place = walk.best - math.copysign(_GCV_STEP / 2, walk.slope)
         return walk.place, False
     walk.step += 1
-    bend = (walk.slope - other_slope) / (walk.best - other_place)
+    bend = (walk.slope - rival_slope) / (walk.best - rival_place)
     reach = _GCV_STEP / 2
     move = abs(walk.slope) / bend if bend > 0 else reach
-    if (other_place - walk.best) * walk.slope < 0:  # the minimum lies between the two
-        reach = 0.75 * abs(other_place - walk.best)
+    if (rival_place - walk.best) * walk.slope < 0:  # the minimum lies between the two
+        reach = 0.75 * abs(rival_place - walk.best)
     walk.place = walk.best - math.copysign(min(move, reach), walk.slope)
     return walk.place, walk.step == _GCV_SECANTS or move < _GCV_TOLERANCE
 
 
 @helper
-def _within_a_chord(across: Array, up: Array, one: int, other: int) -> bool:
-    x = across[one] - across[other]
-    y = up[one] - up[other]
+def _within_a_chord(across: Array, up: Array, first: int, second: int) -> bool:
+    x = across[first] - across[second]
+    y = up[first] - up[second]
     return x * x + y * y < _CHORD * _CHORD
 
 
@@ -254,7 +264,7 @@ def _corner(across: Array, up: Array, count: int) -> int:
 
 @helper
 def _curve_step(
-    misfit: float, rise: float, penalty: float, energy: float, walk: Any, curve: Array
+    misfit: float, rise: float, penalty: float, energy: float, walk: Walk, curve: Array
 ) -> tuple[float, bool]:
     """Take a step along the curve of log |x|² against log misfit. It returns what `_gcv_step` does.
 
@@ -283,16 +293,16 @@ def _curve_step(
 @helper
 def _spread(bases: Bases, angle: int, penalty: float, work: Scratch, size: int, first_lines: int) -> float:
     """Return the SD of the share of the first lines, for a noise of 1, if the support stays as it is."""
-    total = part = 1e-300
+    total = myelin = 1e-300
     for i in range(size):
         total += work.amplitudes[i]
-        part += work.amplitudes[i] if work.support[i] < first_lines else 0.0
-    is_absent = part <= 1e-300 and size > 0
+        myelin += work.amplitudes[i] if work.support[i] < first_lines else 0.0
+    is_absent = myelin <= 1e-300 and size > 0
     if is_absent:  # noise could still bring a line in, and never take one out
         work.support[size] = first_lines // 2
         size += extend_factor(bases, angle, penalty, work, size)
     for i in range(size):
-        work.trial[i] = ((1.0 if work.support[i] < first_lines else 0.0) - part / total) / total
+        work.trial[i] = ((1.0 if work.support[i] < first_lines else 0.0) - myelin / total) / total
     variance = forward_solve(work, size)
     back_solve(work, work.trial, size)
     for i in range(size):

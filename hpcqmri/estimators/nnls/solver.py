@@ -32,6 +32,8 @@ class Bases(NamedTuple):
 
 
 class Scratch(NamedTuple):
+    """The solver's state for one voxel. The first three arrays run over the echoes, and the rest over lines."""
+
     signal: Array
     residual: Array
     derivative: Array
@@ -46,8 +48,8 @@ class Scratch(NamedTuple):
     eliminated: Array  # L⁻¹ times the support's rows of the Gram matrix, with all their columns
 
 
-def tabulate(bases: Array) -> Bases:
-    """Lay out the bases for the solver, from (angles, echoes, lines)."""
+def tabulate(bases: Array, eigenvalues: Array) -> Bases:
+    """Lay out the bases (angles, echoes, lines) for the solver, with their Gram matrices' eigenvalues."""
     angles, echoes, lines = bases.shape
     by_line = aligned_zeros((angles, lines, padded(echoes, ROW)))
     by_echo = aligned_zeros((angles, echoes, padded(lines, ROW)))
@@ -55,7 +57,7 @@ def tabulate(bases: Array) -> Bases:
     by_line[..., :echoes] = bases.transpose(0, 2, 1)
     by_echo[..., :lines] = bases
     gram[..., :lines] = bases.transpose(0, 2, 1) @ bases
-    return Bases(by_line, by_echo, gram, np.zeros((angles, lines)))
+    return Bases(by_line, by_echo, gram, np.array(eigenvalues))
 
 
 def table_bytes(angles: int, echoes: int, lines: int) -> int:
@@ -65,14 +67,23 @@ def table_bytes(angles: int, echoes: int, lines: int) -> int:
 
 
 def make_scratch(bases: Bases) -> Scratch:
+    """Allocate the state, which the kernels can't do themselves."""
     lines = bases.gram.shape[2]
     echoes = bases.by_line.shape[2]
-    shapes = dict.fromkeys(("signal", "residual", "derivative"), (echoes,)) | {
-        "lower": (lines, lines),
-        "eliminated": (lines, lines),
-    }
-    arrays = {name: aligned_zeros(shapes.get(name, (lines,))) for name in Scratch._fields}
-    return Scratch(**arrays | {"support": np.zeros(lines, np.uint64)})
+    return Scratch(
+        signal=aligned_zeros((echoes,)),
+        residual=aligned_zeros((echoes,)),
+        derivative=aligned_zeros((echoes,)),
+        projection=aligned_zeros((lines,)),
+        gradient=aligned_zeros((lines,)),
+        support=np.zeros(lines, np.uint64),
+        amplitudes=aligned_zeros((lines,)),
+        trial=aligned_zeros((lines,)),
+        forward=aligned_zeros((lines,)),
+        pivots=aligned_zeros((lines,)),
+        lower=aligned_zeros((lines, lines)),
+        eliminated=aligned_zeros((lines, lines)),
+    )
 
 
 _add_multiple = traced(lambda total, row, factor: total + row * factor)
@@ -92,6 +103,7 @@ def combine(out: Array, start: Array, rows: Array, angle: int, work: Scratch, si
 
 @helper
 def project(bases: Bases, angle: int, work: Scratch) -> None:
+    """Set the projection to Aᵀy, for the basis of this angle."""
     for at in range(0, len(work.projection), ROW):
         total = _multiple(load_row(bases.by_echo, (angle, 0, at)), work.signal[0])
         for echo in range(1, bases.by_echo.shape[1]):
@@ -101,6 +113,7 @@ def project(bases: Bases, angle: int, work: Scratch) -> None:
 
 @helper
 def dot(first: Array, second: Array) -> float:
+    """Return the inner product of two vectors that are padded to whole rows."""
     total = 0.0
     for at in range(0, len(first), ROW):
         total += row_sum(_multiple(load_row(first, (at,)), load_row(second, (at,))))

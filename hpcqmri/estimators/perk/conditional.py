@@ -17,13 +17,15 @@ def bias_and_covariance(
 ) -> tuple[Array, Array]:
     """Return the bias and the covariance of the free parameters but m0, which is in units of the noise."""
     signal = m0 * regression.problem.signal(tissue)
-    mean = np.sqrt(signal**2 + regression.noise[:, None] ** 2) if signal.min() >= 0 else signal
+    mean = signal
+    if signal.min() >= 0:  # a magnitude, which the noise raises
+        mean = np.sqrt(signal**2 + regression.noise[:, None] ** 2)
     # One standard deviation up and down each volume carries the noise through to the inputs.
     points = np.hstack([mean, mean + np.diag(regression.noise), mean - np.diag(regression.noise)])
-    inputs = regression.inputs(points, {name: np.full(points.shape[1], tissue[name]) for name in regression.cover})
-    inputs = (inputs - model["centre"][:, None]) / model["spread"][:, None]
+    known = {name: np.full(points.shape[1], tissue[name]) for name in regression.cover}
+    inputs = regression.scaled_inputs(model, points, known)
     centre = inputs[:, :1]
-    (up, down) = np.split(inputs[:, 1:], 2, axis=1)
+    up, down = np.split(inputs[:, 1:], 2, axis=1)
     frequencies = 2 * np.pi * model["frequencies"]
     phases = frequencies @ (centre[:, 0] + ((up + down) / 2 - centre).sum(axis=1))
     jitter = frequencies @ (up - down) / 2
@@ -38,7 +40,9 @@ def bias_and_covariance(
     bias = np.empty(len(priors))
     slopes = np.empty(len(priors))
     for i, (name, prior) in enumerate(priors.items()):
-        lognormal_shift = np.log(prior.high / prior.low) * spread[i, i] / 2 if prior.logarithmic else 0.0
+        lognormal_shift = 0.0
+        if prior.logarithmic:
+            lognormal_shift = np.log(prior.high / prior.low) * spread[i, i] / 2
         expected = prior.from_unit(position[i] + lognormal_shift)
         bias[i] = expected - tissue[name]
         slopes[i] = prior.slope(expected)

@@ -18,42 +18,34 @@ from hpcqmri.core.version import __version__
 from hpcqmri.estimators.base import Estimator, Plan, PreparingCost
 from hpcqmri.estimators.batch import Batch, in_blocks
 from hpcqmri.estimators.capabilities import ChoosesSettings, LeansOnPrior
+from hpcqmri.estimators.perk import cost, ranges
 from hpcqmri.estimators.perk.holdout import describe_settings
 from hpcqmri.estimators.perk.region_training import RegionTraining
 from hpcqmri.estimators.perk.regions import REGION_INTERCEPTS, REGION_WEIGHTS, TERMS, estimate_of
-from hpcqmri.estimators.perk.regression import Regression, norms
-from hpcqmri.estimators.perk.training import (
-    BANDWIDTHS,
-    SHARD,
-    TRIAL_FEATURES,
-    TRIAL_SAMPLES,
-    Training,
-    kernel_key,
-    samples_per_sum,
-)
+from hpcqmri.estimators.perk.regression import Regression
+from hpcqmri.estimators.perk.responses import simulate_responses
+from hpcqmri.estimators.perk.training import BANDWIDTHS, Training, kernel_key
 from hpcqmri.estimators.pooling import OLDER_MODEL, POOLED_MAP, Pooled, PoolsRegions, RegionMeans
 from hpcqmri.estimators.solvability import has_volumes_for_unknowns
 from hpcqmri.estimators.status import Status
 from hpcqmri.estimators.traits import Traits
-from hpcqmri.physics.parameters import Parameter
-from hpcqmri.physics.priors import Prior, loguniform
+from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.sequences.spoiling import with_spoiling
 
 MODEL_FORMAT = 1
-_INSIDE = 1.3  # times a band's lower end
-_RESPONSE_DRAWS = 1000
-_NOTABLE_SHARE = 0.05  # of the voxels, as for the warning on their status
-BAND = 4.0  # a model is trained for norms this far either side of its band's centre, and further if the image needs it
+_PLAIN, _QUIET = "", "quiet_"  # the tiers: the model for voxels as they are, and that for denoised ones
 
 
 class PerkOptions(Table):
+    """The size of PERK's regression. A `bandwidth` or `ridge` that is left out is chosen on held-out samples."""
+
     samples: Annotated[int, Field(ge=1000, le=10**8)] = 160_000
     features: Annotated[int, Field(ge=4, le=10_000)] = 1000
     bandwidth: Positive | None = None
     ridge: Positive | None = None
     seed: Seed = 0
     inputs: Annotated[Literal["normalized", "raw"], AnyCase] = "normalized"
-    model: str | None = None
+    model: str | None = None  # the path of a saved one
     checksum: Annotated[str | None, Field(exclude=True)] = None  # that `model` must have; it changes no result
 
 
@@ -70,8 +62,10 @@ class PerkPlan(Plan):
     @property
     def tiers(self) -> dict[str, "PerkPlan"]:
         """One for each model, by the start of its arrays' names when saved."""
-        plain = self.replace(quiet=None)
-        return {"": plain} | ({"quiet_": plain.replace(brightness=self.quiet)} if self.quiet else {})
+        tiers = {_PLAIN: self.replace(quiet=None)}
+        if self.quiet:
+            tiers[_QUIET] = self.replace(quiet=None, brightness=self.quiet)
+        return tiers
 
 
 class ModelHeader(Record):
@@ -86,19 +80,21 @@ class ModelHeader(Record):
 
     @classmethod
     def of(cls, saved: Arrays) -> Self:
+        """Read the header among a saved model's arrays."""
         return cls.model_validate(json.loads(str(saved["header"])))
 
 
 def trained_options(saved: Arrays) -> dict[str, Any]:
     """Return the settings that a saved model was trained with, as far as it tells them."""
     header = ModelHeader.of(saved)
-    return header.options or {
-        "features": 2 * len(saved["frequencies"]),
-        "inputs": "raw" if header.plan.raw else "normalized",
-    }
+    if header.options:
+        return header.options
+    return {"features": 2 * len(saved["frequencies"]), "inputs": "raw" if header.plan.raw else "normalized"}
 
 
-class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
+class Perk(Estimator[PerkPlan], LeansOnPrior[PerkPlan], ChoosesSettings[PerkPlan], PoolsRegions[PerkPlan]):
+    """Estimates each parameter's posterior mean, by a kernel ridge regression that is trained on simulated signals."""
+
     plan_type = PerkPlan
     Options = PerkOptions
     options: PerkOptions
@@ -114,7 +110,7 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         predicts_from_maps=False,
     )
     gives_uncertainty = True
-    saved: Arrays | None = None
+    saved: Arrays | None = None  # a model that takes the place of training
     has_regions: bool = False  # else no weights are trained for them
 
     @property
@@ -133,23 +129,16 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
     def preparing_cost(self, plan: PerkPlan | None) -> PreparingCost:
         if self.saved is not None:
             return PreparingCost()
-        samples = min(self.options.samples, samples_per_sum(self.options.samples))
-        longest_sum = samples * (1e-11 * self.options.features**2 + self.problem.model.seconds)
-        return PreparingCost(self._training_seconds(plan), longest_sum)
-
-    def _training_seconds(self, plan: PerkPlan | None) -> float:
-        options = self.options
-        tries = 0 if options.bandwidth else len(BANDWIDTHS)
-        moments = 3e-11 * (options.samples * options.features**2 + tries * TRIAL_SAMPLES * TRIAL_FEATURES**2)
-        drawn = 2 * options.samples + (tries + 5) * SHARD
-        models = len(plan.tiers) if plan else 1
-        regions = RegionTraining.seconds(options.samples, options.features, self.problem.model.seconds)
-        per_model = (
-            moments
-            + drawn * (self.problem.model.seconds + 5e-9 * options.features)
-            + 3e-10 * (options.features**3 + tries * TRIAL_FEATURES**3)
-        )
-        return models * per_model + regions * self.has_regions
+        samples = self.options.samples
+        features = self.options.features
+        signal_seconds = self.problem.model.seconds
+        trials = 0 if self.options.bandwidth else len(BANDWIDTHS)
+        total = cost.model_seconds(samples, features, trials, signal_seconds)
+        if plan:
+            total *= len(plan.tiers)
+        if self.has_regions:
+            total += cost.region_seconds(samples, features, signal_seconds)
+        return PreparingCost(total, cost.longest_step_seconds(samples, features, signal_seconds))
 
     @property
     def working_bytes(self) -> int:
@@ -158,7 +147,6 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         return super().working_bytes + 8 * self.options.features * (12_000 + 6 * self.options.features)
 
     def plan(self, sample: Batch, known: Arrays) -> PerkPlan:
-        """Choose ranges in coarse steps, in units of the noise so that a cohort's subjects ask for the same model."""
         if self.saved is not None:
             return ModelHeader.of(self.saved).plan
         unit = sample.noise.min()
@@ -166,68 +154,41 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         if sample.noise_left is not None:
             m0 = None  # with a noise of its own in each voxel, a range of m0 is none of signal-to-noise ratios
         if isinstance(m0, Prior):
-            brightness = replace(m0, **{key: getattr(m0, key) / unit for key in ("low", "high", "mean", "sd")})
+            brightness = ranges.m0_band(m0, unit)
         else:
-            brightness = _band(np.linalg.norm(sample.signals, axis=1) / unit, np.linalg.norm(sample.noise) / unit)
-        cover = {
-            name: self._cover(self.problem.model.parameters[name], values) for name, values in sample.known.items()
-        }
+            brightness = ranges.norm_band(sample)
         return PerkPlan(
             brightness=brightness,
             of_m0=isinstance(m0, Prior),
-            cover=cover,
+            cover={name: ranges.covering(self.problem, name, values) for name, values in sample.known.items()},
             noise=(sample.noise / unit).round(6).tolist(),
             raw=self.options.inputs == "raw",
-            quiet=None if sample.noise_left is None else _quiet_band(sample),
+            quiet=ranges.quiet_band(sample),
         )
-
-    def _cover(self, parameter: Parameter, values: Array) -> Prior:
-        stated = self.problem.stated.get(parameter.name)
-        if isinstance(stated, Prior):
-            return stated
-        prior = parameter.span
-        (lowest, highest) = np.quantile(values, [0.005, 0.995])
-        while lowest < prior.low or highest > prior.high:
-            low, high = prior.from_unit(np.array([-0.25, 1.25])).clip(*parameter.valid)
-            prior = replace(prior, low=float(low), high=float(high))
-        return prior
 
     def warnings(self, sample: Batch, plan: PerkPlan) -> list[str]:
         """Name each known map that makes it doubt voxels. The Cramér-Rao bound says nothing of a Bayesian estimate."""
-        regression = self.regression(plan)
-        found = []
-        for name, prior in regression.cover.items():
-            values = sample.known[name]
-            share = regression.is_uncovered(name, values).mean()
-            if share < _NOTABLE_SHARE:
-                continue
-            remedy = f"Check the map's unit, or widen {name} in [model.priors]"
-            if self.saved is not None:
-                remedy += " and train again"
-            lowest, highest = np.quantile(values, [0.005, 0.995])
-            found.append(
-                f"The {name.upper()} map lies outside PERK's prior of {prior.low:g} to {prior.high:g} in {share:.0%} of"
-                f" the voxels, so they get status {Status.OUTSIDE_PRIOR:d}. It runs from {lowest:.3g} to {highest:.3g}."
-                f" {remedy}."
-            )
-        return found
+        return ranges.uncovered_warnings(self.regression(plan), sample, is_saved=self.saved is not None)
 
     def choices(self, plan: PerkPlan, prepared: Prepared) -> list[str]:
         names = self.regression(plan).names
+        titles = {_PLAIN: "PERK's model", _QUIET: "PERK's model for denoised voxels"}
         sentences = []
         for tier in plan.tiers:
-            title = "PERK's model for denoised voxels" if tier else "PERK's model"
-            sentences += describe_settings(self.trained(plan, prepared, tier), names, title)
+            sentences += describe_settings(self.trained(plan, prepared, tier), names, titles[tier])
         return sentences
 
     def regression(self, plan: PerkPlan) -> Regression:
+        """Return what draws this plan's samples, and applies its model."""
         cover = {name: plan.cover[name] for name in self.problem.known}
         return Regression(self.problem, cover, plan.brightness, plan.of_m0, np.array(plan.noise), plan.raw)
 
     def training(self, plan: PerkPlan) -> Training:
+        """Return the training of one tier's model, with the job's options."""
         return Training(self.regression(plan), **self.options.model_dump(exclude={"inputs", "model"}))
 
     def key(self, plan: PerkPlan) -> str:
+        """Return the key of the step that gives one tier's trained model."""
         return "perk-" + digest(plan.model_dump())
 
     def steps(self, plan: PerkPlan) -> list[Step]:
@@ -237,15 +198,16 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         for tier in plan.tiers.values():
             steps += self.training(tier).steps(self.key(tier))
         if self.has_regions:
-            plain = plan.tiers[""]  # regions are pooled from voxels that aren't denoised
+            plain = plan.tiers[_PLAIN]  # regions are pooled from voxels that aren't denoised
             training = RegionTraining(self.regression(plain), self.options.samples, self.options.seed)
             steps += training.steps(self._regions_key(plan), kernel_key(self.key(plain)))
         return steps
 
     def _regions_key(self, plan: PerkPlan) -> str:
-        return self.key(plan.tiers[""]) + "-regions"
+        return self.key(plan.tiers[_PLAIN]) + "-regions"
 
-    def trained(self, plan: PerkPlan, prepared: Prepared, tier: str = "") -> Arrays:
+    def trained(self, plan: PerkPlan, prepared: Prepared, tier: str = _PLAIN) -> Arrays:
+        """Return the arrays of a tier's model, whether it was saved or has just been trained."""
         if self.saved is None:
             return prepared(self.key(plan.tiers[tier]))
         return {name.removeprefix(tier): values for name, values in self.saved.items() if name.startswith(tier)}
@@ -259,9 +221,9 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         return {name: self.saved[name] for name in (REGION_WEIGHTS, REGION_INTERCEPTS)}
 
     def for_regions(self) -> Self:
-        other = copy.copy(self)
-        other.has_regions = bool(self.pooling_terms)
-        return other
+        estimator = copy.copy(self)
+        estimator.has_regions = bool(self.pooling_terms)
+        return estimator
 
     @property
     def pooling_terms(self) -> list[str]:
@@ -275,16 +237,16 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         return OLDER_MODEL
 
     def terms_of(self, batch: Batch, plan: PerkPlan, prepared: Prepared) -> Arrays:
-        found = self.fit(batch, plan, prepared)
-        return {name: found[name] for name in TERMS}
+        maps = self.fit(batch, plan, prepared)
+        return {name: maps[name] for name in TERMS}
 
     def pool(self, regions: Sequence[RegionMeans], plan: PerkPlan, prepared: Prepared) -> list[Pooled]:
         return [estimate_of(region, self.problem.free[POOLED_MAP]) for region in regions]
 
     def can_fit(self, used: Array) -> bool:
-        return len(self.problem.unknowns) <= self.problem.independent_volumes and has_volumes_for_unknowns(
-            self.problem, self.scale_groups, used
-        )
+        if len(self.problem.unknowns) > self.problem.independent_volumes:
+            return False
+        return has_volumes_for_unknowns(self.problem, self.scale_groups, used)
 
     def _completed(self, batch: Batch) -> Batch:
         """Fill in the volumes that are left out from a fit of the others, as a model takes them all."""
@@ -296,41 +258,46 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
 
     def fit(self, batch: Batch, plan: PerkPlan, prepared: Prepared) -> Arrays:
         if not batch.used.all():
-            found = self.fit(self._completed(batch), plan, prepared)
+            maps = self.fit(self._completed(batch), plan, prepared)
             # The model's uncertainty is that of all volumes, and so too small.
-            untrusted = [name for name in found if "sd_" in name or name in TERMS]
-            return found | {name: np.full(len(batch), np.nan) for name in untrusted}
+            untrusted = [name for name in maps if "sd_" in name or name in TERMS]
+            return maps | {name: np.full(len(batch), np.nan) for name in untrusted}
         if plan.quiet is None or batch.noise_left is None:
             return self._fit_by(self.trained(plan, prepared), batch, plan, self._region_weights(plan, prepared))
-        is_quiet = norms(batch.signals.T) / (batch.noise.min() * batch.noise_left) > _INSIDE * plan.quiet.low
-        maps: Arrays = {}
-        for tier, chosen in zip(plan.tiers, (~is_quiet, is_quiet), strict=True):
-            if chosen.any():
-                for name, values in self._fit_by(self.trained(plan, prepared, tier), batch[chosen], plan, {}).items():
-                    maps.setdefault(name, np.empty(len(batch), values.dtype))[chosen] = values
+        is_quiet = ranges.is_quiet(batch, plan.quiet)
+        maps = {}
+        for tier, voxels in ((_PLAIN, ~is_quiet), (_QUIET, is_quiet)):
+            if not voxels.any():
+                continue
+            model = self.trained(plan, prepared, tier)
+            for name, values in self._fit_by(model, batch[voxels], plan, {}).items():
+                maps.setdefault(name, np.empty(len(batch), values.dtype))[voxels] = values
         return maps
 
     def _fit_by(self, model: Arrays, batch: Batch, plan: PerkPlan, regional: Arrays) -> Arrays:
+        """Apply one model. With `regional` weights, the results hold each voxel's terms too."""
         regression = self.regression(plan)
         if plan.of_m0:  # a saved model that knows m0 in units of the full noise
             batch = replace(batch, noise_left=None)
         # A model takes the signal-to-noise ratio as an input, so it serves any noise that is left in a voxel.
         unit = batch.noise.min() * batch.noise_shares
         scaled = replace(batch, signals=batch.signals / unit[:, None])
-        maps = in_blocks(
-            lambda block: regression.answer(
-                model, block.signals.T, block.known, self.results.with_uncertainty, regional
-            ),
-            scaled,
-            4096,
-        )
+        with_sd = self.results.with_uncertainty
+
+        def answer(block: Batch) -> Arrays:
+            return regression.answer(model, block.signals.T, block.known, with_sd, regional)
+
+        maps = in_blocks(answer, scaled, 4096)
         outside = ~(maps.pop("surprise") <= 1)
         for name in maps.keys() & {"m0", "sd_m0", "rmse"}:
             maps[name] *= unit
         # Outside its prior PERK knows nothing, so the uncertainty there is the prior's whole width.
-        for name in self.results.with_uncertainty:
+        for name in with_sd:
             prior = self.problem.free.get(name)
-            maps[f"sd_{name}"][outside] = prior.high - prior.low if prior else maps["m0"][outside]
+            if prior:
+                maps[f"sd_{name}"][outside] = prior.high - prior.low
+            else:
+                maps[f"sd_{name}"][outside] = maps["m0"][outside]
         return maps | {"status": np.where(outside, Status.OUTSIDE_PRIOR, Status.FITTED)}
 
     def predict(self, batch: Batch, maps: Arrays, plan: PerkPlan, prepared: Prepared) -> Array:
@@ -339,36 +306,19 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
     def responses(
         self, like: Batch, tissue: Mapping[str, float], plan: PerkPlan, prepared: Prepared
     ) -> dict[str, float]:
-        random = np.random.default_rng(0)
-        like = like[random.integers(len(like), size=_RESPONSE_DRAWS)]
-        priors = self.problem.free
-        usual = {
-            name: value if prior.low < (value := tissue.get(name, np.nan)) < prior.high else prior.centre
-            for name, prior in priors.items()
-        }
-        scale = np.linalg.norm(like.signals, axis=1) / np.linalg.norm(self.problem.signal(usual | like.known), axis=0)
-        noise = like.noise * like.noise_shares[:, None] * random.standard_normal(like.signals.shape)
-
-        def mean_estimate(name: str, value: float) -> float:
-            clean = (self.problem.signal(usual | {name: value} | like.known) * scale).T
-            noisy = clean + noise if clean.min() < 0 else np.abs(clean + noise)
-            return float(self.fit(replace(like, signals=noisy), plan, prepared)[name].mean())
-
-        slopes = {}
-        for name in priors.keys() & self.results.rows:
-            prior = priors[name]
-            low, high = prior.from_unit((prior.to_unit(usual[name]) + np.array([-0.1, 0.1])).clip(0, 1)).tolist()
-            slopes[name] = (mean_estimate(name, high) - mean_estimate(name, low)) / (high - low)
-        return slopes
+        names = self.problem.free.keys() & self.results.rows
+        return simulate_responses(self.problem, lambda batch: self.fit(batch, plan, prepared), names, like, tissue)
 
     def for_saving(self, plan: PerkPlan, prepared: Prepared) -> Arrays:
+        """Return the arrays of a model's file: each tier's, any weights for regions, and the header."""
         options = self.options.model_dump(exclude={"model"})
         header = ModelHeader(
             problem=self.problem.describe(), priors=self.problem.stated_tables(), plan=plan, options=options
         )
-        arrays = {
-            tier + name: values for tier in plan.tiers for name, values in self.trained(plan, prepared, tier).items()
-        }
+        arrays = {}
+        for tier in plan.tiers:
+            for name, values in self.trained(plan, prepared, tier).items():
+                arrays[tier + name] = values
         arrays |= self._region_weights(plan, prepared)
         return arrays | {"header": np.array(json.dumps(header.model_dump()))}
 
@@ -376,29 +326,10 @@ class Perk(Estimator[PerkPlan], LeansOnPrior, ChoosesSettings, PoolsRegions):
         """Use a saved model in place of training, if it was trained for this very problem."""
         ours = self.problem.describe()
         theirs = ours | ModelHeader.of(saved).problem  # an older model says less of a custom function
-        if difference := first_difference(theirs, ours, "in the model", "in the job"):
+        difference = first_difference(theirs, ours, "in the model", "in the job")
+        if difference:
             raise InputError(
                 f"{source} was trained for another problem: {difference}. Train again with `hpcqmri train`"
             )
         self.saved = saved
         self.options = self.options.model_copy(update=trained_options(saved))
-
-
-def _quiet_band(sample: Batch) -> Prior:
-    centre = 2.0 ** round(np.log2(np.median(norms(sample.signals.T) / sample.noise_shares) / sample.noise.min()))
-    return loguniform(centre / BAND, centre * BAND)
-
-
-def _band(lengths: Array, noise_floor: float) -> Prior:
-    bright = lengths[lengths > 3 * noise_floor]
-    if len(bright) > 0.02 * len(lengths) and np.median(bright) > BAND * 3 * noise_floor:
-        lengths = bright  # the rest is air, and a model that served it too would be biased in the tissue
-    lowest, median, highest = np.quantile(lengths, [0.02, 0.5, 0.995])
-    centre = 2.0 ** round(np.log2(median))
-    low = centre / BAND
-    high = centre * BAND
-    while low > lowest and low / BAND > 3 * noise_floor:
-        low /= BAND
-    while high < highest and high < centre * BAND**4:
-        high *= BAND
-    return loguniform(low, high)

@@ -1,21 +1,24 @@
 """Random Fourier features. Each frequency gives a cosine and a sine, which halves the cost of projecting."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hpcqmri.compiled.elementary import polynomial
 from hpcqmri.compiled.jit import helper, int64, kernel
 from hpcqmri.compiled.lanes import WIDE, aligned_zeros, load_wide, padded, store, traced
+from hpcqmri.compiled.numbers import Real
 from hpcqmri.core.arrays import Array
 
 _TILE = 32  # frequencies at a time: their features stay in the first-level cache
 
 
-def _series(function: Callable[[Array], Array], degree: int) -> list[Any]:
+def _series(function: Callable[[Array], Array], degree: int) -> list[float]:
+    """Return the coefficients of a polynomial in x² that matches an even function, for x from 0 to 1/2."""
     fitted = np.polynomial.Chebyshev.interpolate(lambda square: function(np.sqrt(square)), degree, domain=[0, 0.25])
-    return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    coefficients: Array = fitted.convert(kind=np.polynomial.Polynomial).coef
+    return coefficients.tolist()
 
 
 # Good to 1e-6 over one turn. Training and applying use the same polynomials, so even that causes no error.
@@ -28,7 +31,7 @@ _sum = traced(lambda first, second: first + second)
 
 
 @traced
-def _cosine_and_sine(turns: Any) -> Array:
+def _cosine_and_sine(turns: Real) -> Array:
     turns = turns - turns.call("rint")
     square = turns * turns
     return np.array([polynomial(square, _COSINE), turns * polynomial(square, _SINE)], object)
@@ -78,7 +81,7 @@ def _regress(
                 store(out, (output + 1, at), _sum(load_wide(out, (output + 1, at)), second))
 
 
-def _in_blocks(inputs: Array, dtype: Any) -> Array:
+def _in_blocks(inputs: Array, dtype: DTypeLike) -> Array:
     """Return (inputs, n) as (blocks, inputs, lanes), padded with zeros."""
     lanes = WIDE * 8 // np.dtype(dtype).itemsize
     flat = np.zeros((len(inputs), padded(inputs.shape[1], lanes)), dtype)
@@ -100,13 +103,14 @@ def features(frequencies: Array, inputs: Array) -> Array:
     return out[:, : inputs.shape[1]]
 
 
-def regress(frequencies: Array, weights: Array, inputs: Array, dtype: Any = np.float64) -> Array:
+def regress(frequencies: Array, weights: Array, inputs: Array, dtype: DTypeLike = np.float64) -> Array:
     """Return `weights @ features(frequencies, inputs)`, without storing the features."""
     blocks = _in_blocks(inputs, dtype)
     outputs = len(weights)
     weights = np.pad(weights, ((0, outputs % 2), (0, 0)))
     out = aligned_zeros((len(weights), blocks.shape[0] * blocks.shape[2]), dtype)
     tile = aligned_zeros((2 * _TILE, blocks.shape[2]), dtype)
-    frequencies, weights = (np.ascontiguousarray(matrix, dtype) for matrix in (frequencies, weights))
+    frequencies = np.ascontiguousarray(frequencies, dtype)
+    weights = np.ascontiguousarray(weights, dtype)
     _regress(frequencies, weights, blocks, (0,) * len(inputs), tile, out)
     return out[:outputs, : inputs.shape[1]]

@@ -23,6 +23,14 @@ class Tried(NamedTuple):
     chosen: bool
 
 
+def judged_targets(names: Sequence[str]) -> slice:
+    """Return the targets whose errors choose the bandwidth: the myelin water fraction, or else all but m0."""
+    if "mwf" in names:
+        place = names.index("mwf")
+        return slice(place, place + 1)
+    return slice(-1)
+
+
 def tried_settings(model: Arrays, names: Sequence[str]) -> Iterator[Tried]:
     """Yield all that a model's training tried, for the targets of these names."""
 
@@ -44,11 +52,10 @@ def describe_settings(model: Arrays, names: Sequence[str], title: str) -> list[s
         ridges = zip(names, model.get("ridges", ()), strict=False)
         return sentences + [f"Its ridge for {name} is {ridge:.3g}." for name, ridge in ridges]
     if len(model["trial_bandwidths"]):
-        judged = [names.index("mwf")] if "mwf" in names else slice(-1)
-        errors = np.exp(np.log(model["trial_errors"].min(axis=1)[:, judged]).mean(axis=1) / 2)
-        trials = ", ".join(
-            f"{error:.2%} at {width:g}" for width, error in zip(model["trial_bandwidths"], errors, strict=True)
-        )
+        at_best_ridges = model["trial_errors"].min(axis=1)[:, judged_targets(names)]
+        errors = np.exp(np.log(at_best_ridges).mean(axis=1) / 2)  # the geometric mean of their roots
+        widths = model["trial_bandwidths"]
+        trials = ", ".join(f"{error:.2%} at {width:g}" for width, error in zip(widths, errors, strict=True))
         sentences.append(f"The trials of bandwidths had holdout errors of {trials}.")
     for tried in tried_settings(model, names):
         if tried.chosen:

@@ -29,7 +29,7 @@ MOST_FEATURES = 1000  # more gain nothing, and would make one core solve for lon
 _SLOPE_COPIES = 4  # they have the same noise before and after the loss, so few are enough
 _SAMPLES_PER_TISSUE = 8  # of the voxels' model
 _FEWEST_TISSUES, _MOST_TISSUES = 1000, 100_000
-_SHARD = 2500
+SHARD = 2500  # tissues for each task
 _BLOCK = 500
 _AT_A_TIME = 7  # tissues, whose features stay in the processor's cache
 _TRAINING, _HOLDOUT, _CALIBRATION = range(5, 8)  # random streams, after those of the voxels' model
@@ -46,6 +46,7 @@ class Regions:
 
     @property
     def fractions(self) -> Array:
+        """The true myelin water fraction (n,) of each."""
         return self.tissue[POOLED_MAP]
 
 
@@ -54,31 +55,28 @@ Targets = Callable[[Regions, Array], Array]  # gives (targets, n), from regions 
 
 @dataclass(frozen=True)
 class RegionTraining:
+    """The steps that train the weights for regions, on the features of the voxels' model."""
+
     regression: Regression
     samples: int  # of the voxels' model
     seed: int
 
     @property
     def tissues(self) -> int:
+        """The number of regions that it trains on."""
         return tissues_for(self.samples)
-
-    @staticmethod
-    def seconds(samples: int, features: int, signal_seconds: float) -> float:
-        """Return the rough cost of its steps on one core."""
-        features = min(features, MOST_FEATURES)
-        drawn = 2 * tissues_for(samples) + 3 * _SHARD
-        return drawn * (3 * signal_seconds + 3e-9 * features * COPIES) + 3e-11 * tissues_for(samples) * features**2
 
     def steps(self, key: str, kernel: str) -> list[Step]:
         """Return the steps that follow the step `kernel`. The last of them, under `key`, holds the weights."""
-        starts = range(0, self.tissues, _SHARD)
+        starts = range(0, self.tissues, SHARD)
         shards = [Step(f"{key}-moments-{start}", self.moments, (start,), (kernel,)) for start in starts]
         moments = Step(f"{key}-moments", add, (), tuple(step.key for step in shards))
         means = Step(f"{key}-means", self.solve, (), (kernel, moments.key))
         errors = [Step(f"{key}-errors-{start}", self.error_moments, (start,), (means.key,)) for start in starts]
         needs = (means.key, *(step.key for step in errors))
         lasting = bool(self.regression.problem.model.scans)  # a user's function may change where no probe sees it
-        return [*shards, moments, means, *errors, Step(key, self.finish, (), needs, keep=True, in_model_cache=lasting)]
+        finish = Step(key, self.finish, (), needs, keep=True, in_model_cache=lasting)
+        return [*shards, moments, means, *errors, finish]
 
     def draw(self, count: int, *seed: int) -> Regions:
         """Draw tissues from the prior, and errors of the fields that aren't estimated and of each volume's gain."""
@@ -121,11 +119,11 @@ class RegionTraining:
         means = np.empty((inputs.shape[1], 2 * len(frequencies)))
         voxel = np.empty(means.shape)
         for first in range(0, len(means), _AT_A_TIME):
-            some = slice(first, first + _AT_A_TIME)
-            values = features(frequencies, inputs[:, some].reshape(len(inputs), -1))
+            block = slice(first, first + _AT_A_TIME)
+            values = features(frequencies, inputs[:, block].reshape(len(inputs), -1))
             values = values.reshape(len(values), -1, COPIES + 1).transpose(1, 0, 2)
-            means[some] = values @ shares
-            voxel[some] = values[..., -1]
+            means[block] = values @ shares
+            voxel[block] = values[..., -1]
         return means.T, (means + (voxel - means) / np.sqrt(REGION_VOXELS)).T
 
     def moments(self, start: int, kernel: Arrays) -> Arrays:
@@ -133,7 +131,7 @@ class RegionTraining:
         offsets = kernel["offsets"][:MOST_FEATURES, None]
         size = len(offsets) + 2
         total = np.zeros((size, size))
-        for regions in self._blocks(_TRAINING, start, _SHARD):
+        for regions in self._blocks(_TRAINING, start, SHARD):
             _, noisy = self._features(kernel, regions)
             rows = np.vstack([noisy - offsets, regions.fractions, np.ones(noisy.shape[1])])
             total += rows @ rows.T
@@ -143,7 +141,7 @@ class RegionTraining:
         weights = by_eigenvectors(basis["eigenvalues"], basis["eigenvectors"], fit.cross, RIDGES)
         intercepts = fit.target_means - weights @ basis["feature_means"]
         squares = []
-        for regions in self._blocks(_HOLDOUT, 0, _SHARD):
+        for regions in self._blocks(_HOLDOUT, 0, SHARD):
             means, noisy = self._features(basis, regions)
             squares.append((weights @ noisy + intercepts[..., None] - targets(regions, means)) ** 2)
         return best_ridges(weights, intercepts, np.concatenate(squares, axis=2).mean(axis=2), RIDGES)
@@ -155,6 +153,7 @@ class RegionTraining:
         return basis | self._at_best_ridges(basis, centred.fit, lambda regions, _: regions.fractions[None])
 
     def _slopes(self, solved: Arrays, regions: Regions) -> Array:
+        """Return the share (n,) of a simulated loss of myelin water that each region's estimate shows."""
         model = solved | {"frequencies": solved["frequencies"][: MOST_FEATURES // 2]}
         noise = _paired(regions.noise, _SLOPE_COPIES)
         before = self.regression.unclipped(model, *self._voxels(regions, noise))
@@ -167,9 +166,10 @@ class RegionTraining:
         return np.vstack([log_sizes(errors, solved), self._slopes(solved, regions)])
 
     def error_moments(self, start: int, solved: Arrays) -> Arrays:
+        """Return one shard's sums of the log errors and the slopes, and of their products with the features."""
         cross = np.zeros((2, len(solved["feature_means"])))
         totals = np.zeros(2)
-        for regions in self._blocks(_TRAINING, start, _SHARD):
+        for regions in self._blocks(_TRAINING, start, SHARD):
             means, noisy = self._features(solved, regions)
             targets = self._log_errors_and_slopes(solved, regions, means)
             cross += targets @ noisy.T
@@ -186,7 +186,7 @@ class RegionTraining:
         weights = np.vstack([solved["weights"], spreads["weights"]])
         intercepts = np.concatenate([solved["intercepts"], spreads["intercepts"]])
         ratios = []
-        for regions in self._blocks(_CALIBRATION, 0, _SHARD):
+        for regions in self._blocks(_CALIBRATION, 0, SHARD):
             means, _ = self._features(solved, regions)
             estimates, log_sds, _ = weights @ means + intercepts[:, None]
             ratios.append(np.abs(estimates - regions.fractions) / np.exp(log_sds))

@@ -3,9 +3,9 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.batch import best_m0, misfit, row_sums
@@ -19,19 +19,24 @@ from hpcqmri.physics.sequences.spoiling import increments, with_spoiling
 
 
 def norms(signals: Array) -> Array:
+    """Return the Euclidean norm (n,) of each of the signals (volumes, n)."""
     return np.sqrt(row_sums(signals.T**2))
 
 
 @dataclass(frozen=True)
 class Samples:
-    signals: Array
-    known: Arrays
+    """Simulated voxels, with the truth behind them."""
+
+    signals: Array  # (volumes, n), with noise
+    known: Arrays  # each (n,)
     truth: Arrays  # the free parameters, and m0
     clean: Array  # the signals without noise
 
 
 @dataclass(frozen=True)
 class Regression:
+    """The distribution that a model is trained on, and the regression's inputs and targets."""
+
     problem: Problem
     cover: dict[str, Prior]  # the range of each known map
     brightness: Prior  # of m0 if `of_m0`, else of the signal's norm
@@ -41,6 +46,7 @@ class Regression:
 
     @property
     def names(self) -> list[str]:
+        """What is estimated, in the order of `targets`."""
         return [*self.problem.free, "m0"]
 
     @functools.cached_property
@@ -61,6 +67,7 @@ class Regression:
         return (samples.clean - perfect) / norms(samples.signals)
 
     def draw(self, count: int, *seed: int) -> Samples:
+        """Draw tissues from the priors, and simulate their noisy signals. The same `seed` gives the same samples."""
         random = np.random.default_rng(seed)
         truth = {name: prior.quantile(random.random(count)) for name, prior in self.problem.free.items()}
         known = {name: prior.quantile(random.random(count)) for name, prior in self.cover.items()}
@@ -72,8 +79,10 @@ class Regression:
             truth["m0"] /= np.maximum(norms(signals), 1e-12)
         signals = signals * truth["m0"]
         sd = self.noise[:, None]
-        signed = signals.min() < 0  # only a user's own model can be; its data are no magnitudes
-        noisy = signals + sd * random.standard_normal(signals.shape) if signed else rician(signals, sd, random)
+        if signals.min() < 0:  # only a user's own model can be signed; its data are no magnitudes
+            noisy = signals + sd * random.standard_normal(signals.shape)
+        else:
+            noisy = rician(signals, sd, random)
         return Samples(noisy, known, truth, signals)
 
     def inputs(self, signals: Array, known: Arrays) -> Array:
@@ -88,13 +97,16 @@ class Regression:
         return np.vstack([signals / norm, np.log(norm), *maps])
 
     def scaled_inputs(self, model: Arrays, signals: Array, known: Arrays) -> Array:
+        """Return the inputs (inputs, n), less the centre and over the spread that they had in the model's training."""
         return (self.inputs(signals, known) - model["centre"][:, None]) / model["spread"][:, None]
 
     def targets(self, samples: Samples) -> Array:
+        """Return (names, n): each free parameter's position in its prior, from 0 to 1, and last log(m0 / norm)."""
         positions = [prior.to_unit(samples.truth[name]) for name, prior in self.problem.free.items()]
         return np.array([*positions, np.log(samples.truth["m0"] / norms(samples.signals))])
 
-    def unclipped(self, model: Arrays, signals: Array, known: Arrays, dtype: Any = np.float64) -> Array:
+    def unclipped(self, model: Arrays, signals: Array, known: Arrays, dtype: DTypeLike = np.float64) -> Array:
+        """Return the regression's outputs (rows of weights, n). The first estimate `targets`, maybe beyond a prior."""
         inputs = self.scaled_inputs(model, signals, known)
         return regress(model["frequencies"], model["weights"], inputs, dtype) + model["intercepts"][:, None]
 
@@ -119,14 +131,18 @@ class Regression:
         signals = signals / excess
         norm = norms(signals)
         names = self.names
-        with_sd = names if with_sd is None else with_sd
-        rows = [*range(len(names)), *(len(names) + names.index(name) for name in with_sd)]
+        if with_sd is None:
+            with_sd = names
+        # A model has a row for each estimate, then one for each log sd, and then any for real spoiling's departures.
+        rows = list(range(len(names)))
+        rows += [len(names) + names.index(name) for name in with_sd]
         rows += range(2 * len(names), len(model["weights"]))
-        needed = model | {key: model[key][rows] for key in ("weights", "intercepts")}
+        needed = model | {"weights": model["weights"][rows], "intercepts": model["intercepts"][rows]}
         if regional:
             needed["weights"] = np.vstack([needed["weights"], regional[REGION_WEIGHTS]])
             needed["intercepts"] = np.concatenate([needed["intercepts"], regional[REGION_INTERCEPTS]])
-        outputs = self.unclipped(needed, signals, known, np.float32 if model["float32"] else np.float64)
+        precision = np.float32 if model["float32"] else np.float64
+        outputs = self.unclipped(needed, signals, known, precision)
         outputs, for_regions = np.split(outputs, [len(rows)])
         positions, log_spreads, departures = np.split(outputs, [len(names), len(names) + len(with_sd)])
         maps = self.problem.from_unit(positions[:-1].clip(0, 1))
@@ -141,14 +157,20 @@ class Regression:
             slope = maps["m0"] if name == "m0" else self.problem.free[name].slope(maps[name])
             maps[f"sd_{name}"] = slope * np.exp(log_spread.clip(-30, 0))
         maps["rmse"] = misfit(signals.T, fitted) * excess
-        weighted = (
-            maps["rmse"] / excess if (self.noise == 1).all() else misfit(signals.T / self.noise, fitted / self.noise)
-        )
-        maps["surprise"] = weighted / np.interp(np.log(norm), *model["misfit_limits"])
-        beyond = norm < model["norm_range"][0]
-        for name in self.cover:
-            beyond |= self.is_uncovered(name, known[name])
-        maps["surprise"][beyond] = np.inf
+        if (self.noise == 1).all():
+            weighted_misfit = maps["rmse"] / excess
+        else:
+            weighted_misfit = misfit(signals.T / self.noise, fitted / self.noise)
+        maps["surprise"] = self._surprise(model, weighted_misfit, norm, known)
         if regional:
             maps |= voxel_terms(for_regions)
         return maps
+
+    def _surprise(self, model: Arrays, misfits: Array, norm: Array, known: Arrays) -> Array:
+        """Return the misfit over the limit for its brightness; infinite outside the ranges that were trained for."""
+        surprise = misfits / np.interp(np.log(norm), *model["misfit_limits"])
+        beyond = norm < model["norm_range"][0]
+        for name in self.cover:
+            beyond |= self.is_uncovered(name, known[name])
+        surprise[beyond] = np.inf
+        return surprise

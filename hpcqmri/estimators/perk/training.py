@@ -8,7 +8,6 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.steps import Step
 from hpcqmri.estimators.perk.features import features
-from hpcqmri.estimators.perk.holdout import RECORD
+from hpcqmri.estimators.perk.holdout import RECORD, judged_targets
 from hpcqmri.estimators.perk.regression import Regression, Samples, norms
 from hpcqmri.estimators.perk.ridge import Centred, Normal, best_ridges, by_cholesky, by_eigenvectors, eigen_basis
 
@@ -39,6 +38,8 @@ _FREQUENCIES, _PILOT, _TRAINING, _HOLDOUT, _CALIBRATION = range(5)  # independen
 
 @dataclass(frozen=True)
 class Training:
+    """The steps that train one model. Its fields are those of `PerkOptions`."""
+
     regression: Regression
     samples: int
     features: int
@@ -49,13 +50,13 @@ class Training:
 
     def steps(self, key: str) -> list[Step]:
         """Return the steps of training. The last of them, under `key`, is the trained model."""
-        steps = [Step(f"{key}-scaling", self.scaling)]
-        searches = [] if self.bandwidth else BANDWIDTHS
-        steps += [
-            Step(f"{key}-try-{i}", self.try_bandwidth, (width,), (steps[0].key,)) for i, width in enumerate(searches)
-        ]
-        steps.append(Step(kernel_key(key), self.choose_bandwidth, (), tuple(step.key for step in steps)))
-        kernel = steps[-1].key
+        scaling = f"{key}-scaling"
+        steps = [Step(scaling, self.scaling)]
+        if not self.bandwidth:
+            for number, width in enumerate(BANDWIDTHS):
+                steps.append(Step(f"{key}-try-{number}", self.try_bandwidth, (width,), (scaling,)))
+        kernel = kernel_key(key)
+        steps.append(Step(kernel, self.choose_bandwidth, (), tuple(step.key for step in steps)))
         steps += self._summed(f"{key}-moments", self.moments, kernel)
         moments = steps[-1].key
         means = f"{key}-means"
@@ -75,7 +76,9 @@ class Training:
 
     @property
     def _ridges(self) -> Array:
-        return np.array([self.ridge]) if self.ridge else RIDGES
+        if self.ridge:
+            return np.array([self.ridge])
+        return RIDGES
 
     def _by_ridge(self, key: str, solve: Callable[..., Arrays], ridges: Array, needs: tuple[str, ...]) -> list[Step]:
         """Return a step for each ridge, and one that chooses among them. That passes on the first of their `needs`."""
@@ -83,6 +86,7 @@ class Training:
         return [*steps, Step(key, choose_ridge, (), (needs[0], *(step.key for step in steps)))]
 
     def _summed(self, key: str, share: Callable[..., Arrays], needs: str) -> list[Step]:
+        """Return a step for each share of the samples, and the tree that adds them up. The last step is the total."""
         starts = range(0, self.samples, samples_per_sum(self.samples))
         level = [Step(f"{key}-{start}", share, (start,), (needs,)) for start in starts]
         steps = list(level)
@@ -93,11 +97,15 @@ class Training:
         return steps
 
     def scaling(self) -> Arrays:
+        """Return each input's centre and spread, and the range of the signals' norms, from a pilot sample."""
         pilot = self.regression.draw(HOLDOUT, self.seed, _PILOT)
         inputs = self.regression.inputs(pilot.signals, pilot.known)
         if not np.isfinite(inputs).all():
             raise InputError("the model gives NaN or infinite signals inside its priors; narrow [model.priors]")
-        spread = np.abs(inputs).mean(axis=1) if self.regression.raw else inputs.std(axis=1)
+        if self.regression.raw:
+            spread = np.abs(inputs).mean(axis=1)
+        else:
+            spread = inputs.std(axis=1)
         norm = norms(pilot.signals)
         return {
             "centre": inputs.mean(axis=1),
@@ -110,7 +118,8 @@ class Training:
 
         `single` sums the moments in float32, twice as fast. The offsets then save digits.
         """
-        shape = (2 * -(-self.features // 4), len(scaling["centre"]))
+        pairs = math.ceil(self.features / 4)  # of frequencies, each of which gives two features
+        shape = (2 * pairs, len(scaling["centre"]))
         frequencies = np.random.default_rng([self.seed, _FREQUENCIES]).standard_normal(shape) / (2 * np.pi * bandwidth)
         kernel = scaling | {"frequencies": frequencies, "bandwidth": np.array(bandwidth), "single": np.array(single)}
         _, pilot = next(self._features(kernel, self.regression.draw(_AT_A_TIME, self.seed, _PILOT)))
@@ -120,12 +129,16 @@ class Training:
         """Return the arguments that draw these samples, keyed by their place and never by the task."""
         return [(min(BLOCK, stop - first), self.seed, stream, first) for first in range(start, stop, BLOCK)]
 
+    def _share(self, start: int) -> list[tuple[int, ...]]:
+        """Return the blocks of the training samples that the task from `start` on sums."""
+        return self._blocks(_TRAINING, start, min(start + samples_per_sum(self.samples), self.samples))
+
     def _features(self, kernel: Arrays, samples: Samples) -> Iterator[tuple[slice, Array]]:
         """Yield the features of a few samples at a time, so that they stay in the processor's cache."""
         inputs = self.regression.scaled_inputs(kernel, samples.signals, samples.known)
         for first in range(0, inputs.shape[1], _AT_A_TIME):
-            some = slice(first, first + _AT_A_TIME)
-            yield some, features(kernel["frequencies"], inputs[:, some])
+            columns = slice(first, first + _AT_A_TIME)
+            yield columns, features(kernel["frequencies"], inputs[:, columns])
 
     def moments(self, start: int, kernel: Arrays) -> Arrays:
         """Return the sums of products of the features less their offsets, the targets and 1.
@@ -135,11 +148,12 @@ class Training:
         offsets = kernel["offsets"][:, None]
         size = len(offsets) + len(self.regression.names) + 1
         total = np.zeros((size, size))
-        for block in self._blocks(_TRAINING, start, min(start + samples_per_sum(self.samples), self.samples)):
+        precision = np.float32 if kernel["single"] else np.float64
+        for block in self._share(start):
             samples = self.regression.draw(*block)
-            rows = np.empty((size, samples.signals.shape[1]), np.float32 if kernel["single"] else np.float64)
-            for some, values in self._features(kernel, samples):
-                np.subtract(values, offsets, out=rows[: len(offsets), some])
+            rows = np.empty((size, samples.signals.shape[1]), precision)
+            for columns, values in self._features(kernel, samples):
+                np.subtract(values, offsets, out=rows[: len(offsets), columns])
             rows[len(offsets) : -1] = self.regression.targets(samples)
             rows[-1] = 1.0
             total += rows @ rows.T
@@ -153,9 +167,9 @@ class Training:
         for block in self._blocks(_HOLDOUT, 0, self.holdout):
             samples = self.regression.draw(*block)
             wanted = targets(samples)
-            for some, values in self._features(kernel, samples):
+            for columns, values in self._features(kernel, samples):
                 estimates = (weights.reshape(-1, weights.shape[2]) @ values).reshape(*errors.shape, -1)
-                errors += ((estimates + intercepts[..., None] - wanted[:, some]) ** 2).sum(axis=2) / self.holdout
+                errors += ((estimates + intercepts[..., None] - wanted[:, columns]) ** 2).sum(axis=2) / self.holdout
         return errors
 
     def _ridge_path(self, basis: Arrays, fit: Normal, targets: Callable[[Samples], Array], ridges: Array) -> Arrays:
@@ -170,7 +184,8 @@ class Training:
         """Solve at one ridge. One too small to be solved has an infinite error, unless it is the job's own."""
         weights = by_cholesky(covariance, fit.cross, ridge, must_solve=ridge == self.ridge)
         is_solved = weights is not None
-        weights = np.zeros(fit.cross.shape) if weights is None else weights
+        if weights is None:
+            weights = np.zeros(fit.cross.shape)
         intercepts = fit.target_means - weights @ kernel["feature_means"]
         errors = np.full(len(intercepts), np.inf)
         if is_solved:
@@ -179,6 +194,7 @@ class Training:
         return solution | {"feature_means": kernel["feature_means"]}
 
     def solve(self, kernel: Arrays, moments: Arrays) -> Arrays:
+        """Return the weights of the estimates, each at its best ridge, with the kernel and its eigenvectors."""
         centred = Centred.of(moments["sums"], kernel["offsets"])
         basis = kernel | eigen_basis(centred)
         return basis | self._ridge_path(basis, centred.fit, self.regression.targets, self._ridges)
@@ -215,12 +231,13 @@ class Training:
         )
         kernel = small._kernel(scaling, bandwidth)
         solved = small.solve(kernel, small.moments(0, kernel))
-        errors = solved["errors"]
-        names = self.regression.names
-        wanted = errors[names.index("mwf")] if "mwf" in names else errors[:-1]
-        ridge = solved["ridges"].min() * small.samples / self.samples  # more samples want less
-        trial = {"bandwidth": np.array(bandwidth), "score": np.log(wanted).mean(), "ridge": ridge}
-        return trial | {"tried_errors": solved["tried_errors"]}
+        errors = solved["errors"][judged_targets(self.regression.names)]
+        return {
+            "bandwidth": np.array(bandwidth),
+            "score": np.log(errors).mean(),
+            "ridge": solved["ridges"].min() * small.samples / self.samples,  # more samples want less
+            "tried_errors": solved["tried_errors"],
+        }
 
     def choose_bandwidth(self, scaling: Arrays, *trials: Arrays) -> Arrays:
         """Choose the best bandwidth. Among near ties the narrowest, whose weights are small enough for float32."""
@@ -232,7 +249,8 @@ class Training:
             return self._kernel(scaling, self.bandwidth) | record
         best = min(float(trial["score"]) for trial in trials)
         chosen = next(trial for trial in trials if trial["score"] <= best + 0.005)
-        return self._kernel(scaling, float(chosen["bandwidth"]), bool(chosen["ridge"] >= _SINGLE_RIDGE)) | record
+        single = bool(chosen["ridge"] >= _SINGLE_RIDGE)
+        return self._kernel(scaling, float(chosen["bandwidth"]), single) | record
 
     def _log_errors(self, means: Arrays, samples: Samples) -> Array:
         estimates = self.regression.unclipped(means, samples.signals, samples.known)
@@ -240,17 +258,17 @@ class Training:
         return np.vstack([sizes, self.regression.departures(samples)])
 
     def error_moments(self, start: int, means: Arrays) -> Arrays:
-        cross: Any = 0.0
-        totals: Any = 0.0
-        for block in self._blocks(_TRAINING, start, min(start + samples_per_sum(self.samples), self.samples)):
+        """Return one share's sums of the log errors and the departures, and of their products with the features."""
+        cross = totals = np.zeros(())
+        for block in self._share(start):
             samples = self.regression.draw(*block)
             wanted = self.regression.targets(samples) - means["intercepts"][:, None]
             departures = self.regression.departures(samples)
-            for some, values in self._features(means, samples):
-                errors = log_sizes(means["weights"] @ values - wanted[:, some], means)
-                errors = np.vstack([errors, departures[:, some]])
-                cross += errors @ values.T
-                totals += errors.sum(axis=1)
+            for columns, values in self._features(means, samples):
+                errors = log_sizes(means["weights"] @ values - wanted[:, columns], means)
+                errors = np.vstack([errors, departures[:, columns]])
+                cross = cross + errors @ values.T
+                totals = totals + errors.sum(axis=1)
         return {"cross": cross, "totals": totals}
 
     def calibrate(self, means: Arrays, spreads: Arrays) -> Arrays:
@@ -260,30 +278,34 @@ class Training:
         model |= {name: means[name] for name in RECORD}
         model |= {"float32": np.array(False), "misfit_limits": np.ones((2, 1))}
         names = self.regression.names
+        log_sd_rows = slice(len(names), 2 * len(names))
         samples = self.regression.draw(2 * HOLDOUT, self.seed, _CALIBRATION)
         maps = self.regression.answer(model, samples.signals, samples.known)
         errors = np.array([maps[name] - samples.truth[name] for name in names])
         ratios = np.abs(errors) / [maps[f"sd_{name}"] for name in names]
-        model["intercepts"][len(names) : 2 * len(names)] += np.log(
-            np.maximum(np.quantile(ratios, 0.95, axis=1), 1e-6) / 1.96
-        )
+        covering_ratios = np.maximum(np.quantile(ratios, 0.95, axis=1), 1e-6)
+        model["intercepts"][log_sd_rows] += np.log(covering_ratios / 1.96)
         model["holdout_rmse"] = np.sqrt(np.mean(errors**2, axis=1))
+        model["misfit_limits"] = _misfit_limits(samples, maps["surprise"])
 
-        log_norms = np.log(norms(samples.signals))
-        inside = np.isfinite(maps["surprise"])
-        bands = np.array_split(np.flatnonzero(inside)[np.argsort(log_norms[inside])], 6)
-        model["misfit_limits"] = np.array(
-            [(log_norms[band].mean(), np.quantile(maps["surprise"][band], EXPLAINED)) for band in bands]
-        ).T
-
-        single, double = (
-            self.regression.unclipped(model, samples.signals, samples.known, kind) for kind in (np.float32, np.float64)
-        )
-        model["float32_change"] = (
-            np.abs(single - double)[: len(names)] / np.exp(double[len(names) : 2 * len(names)].clip(-30, 0))
-        ).max()
+        single = self.regression.unclipped(model, samples.signals, samples.known, np.float32)
+        double = self.regression.unclipped(model, samples.signals, samples.known, np.float64)
+        changes = np.abs(single - double)[: len(names)]
+        uncertainties = np.exp(double[log_sd_rows].clip(-30, 0))
+        model["float32_change"] = (changes / uncertainties).max()
         model["float32"] = model["float32_change"] < _ROUNDING
         return model
+
+
+def _misfit_limits(samples: Samples, misfits: Array) -> Array:
+    """Return (2, bands of brightness): each band's mean log norm, and the misfit that `EXPLAINED` of it stay under."""
+    log_norms = np.log(norms(samples.signals))
+    inside = np.flatnonzero(np.isfinite(misfits))
+    by_brightness = inside[np.argsort(log_norms[inside])]
+    limits = []
+    for band in np.array_split(by_brightness, 6):
+        limits.append((log_norms[band].mean(), np.quantile(misfits[band], EXPLAINED)))
+    return np.array(limits).T
 
 
 def kernel_key(key: str) -> str:
@@ -301,15 +323,20 @@ def samples_per_sum(samples: int) -> int:
     return SHARD * math.ceil(samples / SHARD / MOST_SUMS)
 
 
-def add(first: Arrays, *others: Arrays) -> Arrays:
+def add(first: Arrays, *later: Arrays) -> Arrays:
+    """Add up partial sums by name, in the order given."""
     total = {name: values.copy() for name, values in first.items()}
-    for part in others:
-        for name, values in part.items():
+    for sums in later:
+        for name, values in sums.items():
             total[name] += values
     return total
 
 
 def choose_ridge(base: Arrays, *solutions: Arrays) -> Arrays:
     """Return `base`, with the best of the solutions for each target. They come in the order of falling ridges."""
-    stacked = [np.array([own[name] for own in solutions]) for name in ("weights", "intercepts", "errors", "ridge")]
-    return base | {"feature_means": solutions[0]["feature_means"]} | best_ridges(*stacked)
+
+    def stacked(name: str) -> Array:
+        return np.array([solution[name] for solution in solutions])
+
+    best = best_ridges(stacked("weights"), stacked("intercepts"), stacked("errors"), stacked("ridge"))
+    return base | {"feature_means": solutions[0]["feature_means"]} | best

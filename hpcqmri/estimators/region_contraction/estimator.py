@@ -26,6 +26,8 @@ NEAR_BOUND = 0.01  # of the range; random samples never land on a bound itself
 
 
 class SrcOptions(Table):
+    """Each of the `rounds` draws `samples` tissues, and contracts the region around the `keep` that fit best."""
+
     samples: Annotated[int, Field(ge=32, le=10**6)] = 5000
     keep: Annotated[int, Field(ge=2, le=10_000)] = 50
     rounds: Annotated[int, Field(ge=1, le=1000)] = 7
@@ -42,6 +44,8 @@ class SrcOptions(Table):
 
 
 class Src(Estimator[Plan], FitsSamples):
+    """Searches each voxel by random samples from a shrinking region, with each sequence divided by its mean."""
+
     Options = SrcOptions
     options: SrcOptions
     traits = Traits(
@@ -53,16 +57,13 @@ class Src(Estimator[Plan], FitsSamples):
         leans_on_ranges=True,
     )
 
-    def check(self) -> None:
-        super().check()
-
     def can_fit(self, used: Array) -> bool:
-        spoiled_are_whole = used[self.scale_groups[0]].all() or "t1_ie" not in self.problem.free  # they bound its range
-        return (
-            spoiled_are_whole
-            and all(used[group].any() for group in self.scale_groups)
-            and has_volumes_for_unknowns(self.problem, self.scale_groups, used)
-        )
+        groups = self.scale_groups
+        if "t1_ie" in self.problem.free and not used[groups[0]].all():  # the spoiled scans bound its range
+            return False
+        if not all(used[group].any() for group in groups):
+            return False
+        return has_volumes_for_unknowns(self.problem, groups, used)
 
     def fit_sample(self, sample: Batch) -> SampleFit | None:
         if not self.can_fit(sample.used):
@@ -95,47 +96,61 @@ class Src(Estimator[Plan], FitsSamples):
         Unless it has a prior, `t1_ie` takes its range from each voxel's DESPOT1.
         """
         free = self.problem.free
-        fixed = self.problem.fixed
         limits = np.tile(np.transpose([(prior.low, prior.high) for prior in free.values()]), (len(batch), 1, 1))
         if "t1_ie" in free and "t1_ie" not in self.problem.stated and flip_series(self.problem.model):
-            given = fixed | batch.known
-            t1 = np.nan_to_num(despot1(self.problem.model, batch.signals, given.get("b1", 1.0)), nan=1.0).clip(
-                0.05, LONGEST_T1
-            )
-            most_myelin = np.minimum(free["mwf"].high if "mwf" in free else given["mwf"], 0.95)
-            fastest_myelin = free["t1_myelin"].low if "t1_myelin" in free else given["t1_myelin"]
-            rate = (1 / t1 - most_myelin / fastest_myelin) / (1 - most_myelin)
-            lower, upper = self.options.t1_ie_factors
-            highest = np.maximum(1 / np.maximum(rate, 1 / LONGEST_T1), 1.01 * t1)
-            limits[:, :, list(free).index("t1_ie")] = np.transpose([lower * t1, upper * highest])
+            limits[:, :, list(free).index("t1_ie")] = self._t1_ie_limits(batch)
         return limits
+
+    def _t1_ie_limits(self, batch: Batch) -> Array:
+        """Return (n, 2) in seconds: from DESPOT1's T1, to the T1 that gives it beside the most myelin water."""
+        free = self.problem.free
+        given = self.problem.fixed | batch.known
+        t1 = despot1(self.problem.model, batch.signals, given.get("b1", 1.0))
+        t1 = np.nan_to_num(t1, nan=1.0).clip(0.05, LONGEST_T1)
+        most_myelin = np.minimum(free["mwf"].high if "mwf" in free else given["mwf"], 0.95)
+        fastest_myelin = free["t1_myelin"].low if "t1_myelin" in free else given["t1_myelin"]
+        rate = (1 / t1 - most_myelin / fastest_myelin) / (1 - most_myelin)
+        highest = np.maximum(1 / np.maximum(rate, 1 / LONGEST_T1), 1.01 * t1)
+        lower, upper = self.options.t1_ie_factors
+        return np.transpose([lower * t1, upper * highest])
 
     def _constraints(self) -> tuple[Array, Array]:
         """Return the pairs of rows that must be in rising order, and the rows whose sum is limited."""
         names = list(self.problem.model.parameters)
         tissue = self.problem.model.tissue
-        chains = tissue.rising if tissue else ()
-        fractions = tissue.fractions if tissue else ()
-        pairs = [pair for chain in chains for pair in itertools.pairwise(chain) if set(pair) & set(self.problem.free)]
-        orderings = np.array([[names.index(name) for name in pair] for pair in pairs], np.int64).reshape(-1, 2)
-        return orderings, np.array([names.index(name) for name in fractions], np.int64)
+        orderings = []
+        pooled = []
+        if tissue:
+            pooled = [names.index(name) for name in tissue.fractions]
+            for chain in tissue.rising:
+                for lower, higher in itertools.pairwise(chain):
+                    if lower in self.problem.free or higher in self.problem.free:
+                        orderings.append((names.index(lower), names.index(higher)))
+        return np.array(orderings, np.int64).reshape(-1, 2), np.array(pooled, np.int64)
 
     def _groups(self, batch: Batch) -> list[list[int]]:
-        return [[volume for volume in group if batch.used[volume]] for group in self.scale_groups]
+        """Return the `scale_groups`, without the volumes that the batch leaves out."""
+        used = batch.used
+        groups = []
+        for group in self.scale_groups:
+            groups.append([volume for volume in group if used[volume]])
+        return groups
 
     def fit(self, batch: Batch, plan: Plan, prepared: Prepared) -> Arrays:
         return self._search(batch)
 
-    def _search(self, batch: Batch) -> Arrays:
+    def _best_samples(self, batch: Batch, limits: Array) -> Array:
+        """Return (n, parameters + 1): each voxel's best sample, and last its cost, which is infinite if none fits."""
         model = self.problem.model
         options = self.options
         groups = self._groups(batch)
         names = list(model.parameters)
         rows = np.array([names.index(name) for name in self.problem.free])
-        table, signals = (aligned_zeros((count, table_width(options.samples))) for count in (len(names), model.volumes))
-        costs = aligned_zeros(table.shape[1:])
-        (orderings, pooled) = self._constraints()
-        limits = self._limits(batch)
+        width = table_width(options.samples)
+        table = aligned_zeros((len(names), width))
+        signals = aligned_zeros((model.volumes, width))
+        costs = aligned_zeros((width,))
+        orderings, pooled = self._constraints()
         volumes = np.concatenate(groups)
         ends = np.cumsum([len(group) for group in groups])
         measured = np.hstack([batch.signals[:, group] / _means(batch.signals[:, group]) for group in groups]).copy("C")
@@ -152,11 +167,17 @@ class Src(Estimator[Plan], FitsSamples):
                 add_costs(signals, volumes, ends, measured[voxel], costs)
                 if contract(table, rows, costs[: options.samples], options.keep, limits[voxel], region, best[voxel]):
                     break
+        return best
+
+    def _search(self, batch: Batch) -> Arrays:
+        limits = self._limits(batch)
+        best = self._best_samples(batch, limits)
         solved = np.isfinite(best[:, -1])
         best[~solved] = np.nan
         maps = dict(zip(self.problem.free, best.T, strict=False))
         shape = self.problem.signal(maps | batch.known).T
-        maps["m0"] = (_means(batch.signals[:, groups[0]]) / _means(shape[:, groups[0]]))[:, 0]
+        spoiled = self._groups(batch)[0]
+        maps["m0"] = (_means(batch.signals[:, spoiled]) / _means(shape[:, spoiled]))[:, 0]
         maps["rmse"] = batch.misfit(self._fitted(batch, maps))
         places = ((best[:, :-1] - limits[:, LOW]) / (limits[:, HIGH] - limits[:, LOW])).T
         status = np.where(solved, Status.FITTED, Status.NOT_CONVERGED)
@@ -174,5 +195,6 @@ class Src(Estimator[Plan], FitsSamples):
 
 
 def _means(signals: Array) -> Array:
+    """Return each voxel's mean (n, 1), with NaN for 0, as it is a divisor."""
     means = row_sums(signals)[:, None] / signals.shape[1]
     return np.where(means == 0, np.nan, means)

@@ -1,7 +1,6 @@
 """One round of region contraction, with the samples across the vector lanes."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import erfinv
@@ -9,6 +8,7 @@ from scipy.special import erfinv
 from hpcqmri.compiled.elementary import log, polynomial
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import WIDE, load_wide, padded, store, traced
+from hpcqmri.compiled.numbers import Real
 from hpcqmri.core.arrays import Array
 
 LOW, HIGH, MEAN, SD = range(4)  # the rows of a region; an SD of 0 means uniform
@@ -18,7 +18,7 @@ _ATTEMPTS = 200
 _BATCH = 32  # a row's length decides its random numbers, so it is padded to this on every processor, not to WIDE
 
 
-def _inverse_erf_series() -> list[Any]:
+def _inverse_erf_series() -> list[float]:
     """Fit a series to the inverse error function. erfinv(x) / x is smooth in w = -log(1 - x²) (Giles 2011); this is
     good to 2e-5.
     """
@@ -28,7 +28,8 @@ def _inverse_erf_series() -> list[Any]:
         return math.sqrt(2) * erfinv(x) / x
 
     fitted = np.polynomial.Chebyshev.interpolate(ratio, 8, domain=[0, -math.log1p(-(_REACH**2))])
-    return fitted.convert(kind=np.polynomial.Polynomial).coef.tolist()
+    coefficients: Array = fitted.convert(kind=np.polynomial.Polynomial).coef
+    return coefficients.tolist()
 
 
 _SERIES = _inverse_erf_series()
@@ -39,7 +40,7 @@ _quotient = traced(lambda total, count: count / total)
 
 
 @traced
-def _gaussian(x: Any, mean: Any, sd: Any) -> Any:
+def _gaussian(x: Real, mean: Real, sd: Real) -> Real:
     """Return the normal deviate at erf(z / sqrt 2) = x.
 
     Drawing x between the bounds' values is the same as redrawing what falls outside.
@@ -48,7 +49,7 @@ def _gaussian(x: Any, mean: Any, sd: Any) -> Any:
 
 
 @traced
-def _add_error(total: Any, signal: Any, scale: Any, measured: Any) -> Any:
+def _add_error(total: Real, signal: Real, scale: Real, measured: Real) -> Real:
     error = signal * scale - measured
     return total + error * error
 
@@ -85,6 +86,7 @@ def _draw_row(row: Array, region: Array, k: int, key: np.uint64) -> None:
 
 @helper
 def _allowed(table: Array, i: int, orderings: Array, pooled: Array) -> bool:
+    """Return whether sample `i` has its pools in order, and leaves room for the main pool."""
     total = 0.0
     ordered = True
     for row in pooled:
@@ -166,18 +168,18 @@ def add_costs(signals: Array, volumes: Array, ends: Array, measured: Array, cost
 def contract(table: Array, rows: Array, costs: Array, keep: int, limits: Array, region: Array, best: Array) -> bool:
     """Shrink `region` around the `keep` cheapest samples, update `best` (values, then cost), and say if it is done."""
     chosen = np.zeros(keep, np.int64)
-    worst = np.full(keep, np.inf)
+    kept_costs = np.full(keep, np.inf)  # rising
     for i in range(len(costs)):
-        if costs[i] < worst[keep - 1]:
+        if costs[i] < kept_costs[keep - 1]:
             at = keep - 1
-            while at and costs[i] < worst[at - 1]:
+            while at and costs[i] < kept_costs[at - 1]:
                 chosen[at] = chosen[at - 1]
-                worst[at] = worst[at - 1]
+                kept_costs[at] = kept_costs[at - 1]
                 at = at - 1
             chosen[at] = i
-            worst[at] = costs[i]
+            kept_costs[at] = costs[i]
     done = True
-    improved = worst[0] < best[-1]
+    improved = kept_costs[0] < best[-1]
     for k, row in enumerate(rows):
         low = np.inf
         high = -np.inf
@@ -198,9 +200,10 @@ def contract(table: Array, rows: Array, costs: Array, keep: int, limits: Array, 
         region[SD, k] = math.sqrt(max(squares - total * total / keep, 0.0) / (keep - 1))
         if improved:
             best[k] = origin
-    best[-1] = min(best[-1], worst[0])
+    best[-1] = min(best[-1], kept_costs[0])
     return done
 
 
 def table_width(samples: int) -> int:
+    """Return the columns of a table of so many samples, padded to whole vectors."""
     return padded(samples, _BATCH)

@@ -5,6 +5,7 @@ and atoms that are still within rounding of the best are simulated again and sco
 """
 
 from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,19 @@ _ENOUGH, _BEARABLE = 2e-4, 1e-2  # of an atom's length, lost
 _LEVELS = 32767
 
 
+class _Candidates(NamedTuple):
+    """Pairs of a voxel and an atom that may be its best. Each array is (pairs,)."""
+
+    voxels: Array
+    atoms: Array
+    scores: Array
+    doubts: Array  # how far each score may be off
+
+
+def _joined(groups: Iterable[_Candidates]) -> _Candidates:
+    return _Candidates(*map(np.concatenate, zip(*groups, strict=True)))
+
+
 def directions(sample: Array, rank: int) -> Array:
     """Return the leading directions (rank, volumes), from unit atoms (volumes, count)."""
     if len(sample) > sample.shape[1]:
@@ -31,6 +45,7 @@ def directions(sample: Array, rank: int) -> Array:
 
 
 def _lost(atoms: Array, basis: Array, coefficients: Array) -> float:
+    """Return the greatest length that the compression drops of any of these atoms."""
     return float(np.linalg.norm(atoms - basis.T @ coefficients, axis=0).max())
 
 
@@ -41,9 +56,12 @@ def choose_rank(sample: Array) -> int | None:
         return None
     basis = directions(sample, ranks[-1])
     for rank in ranks:
-        if (lost := _lost(sample, basis[:rank], basis[:rank] @ sample)) < _ENOUGH:
+        lost = _lost(sample, basis[:rank], basis[:rank] @ sample)
+        if lost < _ENOUGH:
             return rank
-    return ranks[-1] if lost < _BEARABLE else None
+    if lost < _BEARABLE:
+        return ranks[-1]
+    return None
 
 
 @kernel
@@ -115,9 +133,9 @@ def _scale(
     unweighting = 1 / weights
     for i in range(len(voxels)):
         voxel = voxels[i]
-        own = atoms[i]
+        number = atoms[i]
         for v in range(len(atom)):
-            atom[v] = remainders[own, v] * steps[own]
+            atom[v] = remainders[number, v] * steps[number]
         for first in range(0, len(basis), _RANK_STEP):
             for v in range(len(atom)):
                 total = 0.0
@@ -137,38 +155,38 @@ def m0_and_misfit(shards: Iterable[tuple[int, Arrays]], atoms: Array, signals: A
     """Return m0 and the misfit from the stored atoms, which are right to nine digits: to simulate a long signal costs
     more than its search.
     """
-    found = np.empty((2, len(atoms)))
+    rows = np.empty((2, len(atoms)))
     signals = np.ascontiguousarray(signals)
     for first, shard in shards:
         voxels = np.flatnonzero((atoms >= first) & (atoms < first + len(shard["norms"])))
-        own = atoms[voxels] - first
-        coefficients = np.ascontiguousarray(shard["atoms"][:, own].T)
-        _scale(shard["basis"], coefficients, shard["remainders"], shard["steps"], own, signals, voxels, weights, found)
-        found[0, voxels] /= shard["norms"][own]
-    return found
+        places = atoms[voxels] - first
+        coefficients = np.ascontiguousarray(shard["atoms"][:, places].T)
+        _scale(
+            shard["basis"], coefficients, shard["remainders"], shard["steps"], places, signals, voxels, weights, rows
+        )
+        rows[0, voxels] /= shard["norms"][places]
+    return rows
 
 
 def restored(shard: Arrays, count: int) -> Iterator[tuple[int, Arrays]]:
     """Yield the atoms as plain shards of `count` atoms, each with its first atom."""
     for first in range(0, shard["atoms"].shape[1], count):
-        some = slice(first, first + count)
-        yield (
-            first,
-            {"atoms": shard["basis"].T @ shard["atoms"][:, some] + shard["remainders"][some].T * shard["steps"][some]},
-        )
+        block = slice(first, first + count)
+        kept = shard["basis"].T @ shard["atoms"][:, block]
+        yield first, {"atoms": kept + shard["remainders"][block].T * shard["steps"][block]}
 
 
-def _by_scoring_all(shard: Arrays, signals: Array, margins: Array) -> tuple[Array, Array, Array]:
-    """Return voxels, their atoms within the margin of the best, and those atoms' scores."""
+def _by_scoring_all(shard: Arrays, signals: Array, doubts: Array) -> _Candidates:
+    """Return each voxel's atoms that score within twice its doubt of its best so far."""
+    margins = 2 * doubts
     best = np.full(len(signals), -np.inf)
-    found = []
-    for first, part in restored(shard, 1 + 2**22 // max(signals.shape)):
-        scores = signals @ part["atoms"]
+    groups = []
+    for first, plain in restored(shard, 1 + 2**22 // max(signals.shape)):
+        scores = signals @ plain["atoms"]
         best = np.maximum(best, scores.max(axis=1))
-        rows, columns = np.nonzero(scores >= (best - margins)[:, None])
-        found.append((rows, first + columns, scores[rows, columns]))
-    voxels, atoms, scores = map(np.concatenate, zip(*found, strict=True))
-    return voxels, atoms, scores
+        voxels, columns = np.nonzero(scores >= (best - margins)[:, None])
+        groups.append(_Candidates(voxels, first + columns, scores[voxels, columns], doubts[voxels]))
+    return _joined(groups)
 
 
 @kernel
@@ -189,9 +207,8 @@ def _outside(signals: Array, voxels: Array, projected: Array, lengths: Array, ba
     return outside
 
 
-def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Array]:
-    """Return voxels, their atoms that may be the best, those atoms' scores, and how far each score may be off."""
-    atoms = shard["atoms"]
+def _candidates(shard: Arrays, signals: Array) -> _Candidates:
+    """Return the shard's atoms that may be the best for each of the unit signals (n, volumes)."""
     count = len(signals)
     projected = signals @ shard["basis"].T
     # Voxels that are alike look at the same atoms, which are then still in the processor's cache.
@@ -205,35 +222,28 @@ def _candidates(shard: Arrays, signals: Array) -> tuple[Array, Array, Array, Arr
     # The remainders' own rounding, and that of their sum in single precision.
     doubts = sizes * (shard["rounding"].max() + longest * (signals.shape[1] + 4) * 2.0**-24) + 1e-14
     near = tree.Near(
-        shard["remainders"],
-        shard["steps"],
-        shard["lengths"],
-        longest,
-        outside,
-        sizes,
-        2 * doubts,
-        np.full((count, tree.NEAR), -1),
-        np.full((count, tree.NEAR), -np.inf),
+        remainders=shard["remainders"],
+        steps=shard["steps"],
+        lengths=shard["lengths"],
+        longest=longest,
+        signals=outside,
+        sizes=sizes,
+        margins=2 * doubts,
+        atoms=np.full((count, tree.NEAR), -1),
+        scores=np.full((count, tree.NEAR), -np.inf),
     )
     # A search of all atoms costs more here, so the tree may go on for longer.
-    left = tree.search(
-        tree.arranged(shard),
-        projected,
-        np.full(count, -np.inf),
-        np.full(count, -1),
-        32 * tree.budget(atoms.shape[1]),
-        near,
-    )
+    budget = 32 * tree.budget(shard["atoms"].shape[1])
+    left = tree.search(tree.arranged(shard), projected, np.full(count, -np.inf), np.full(count, -1), budget, near)
     near.atoms[left] = -1
     voxels, slots = np.nonzero(near.atoms >= 0)
-    found = [(voxels, near.atoms[voxels, slots], near.scores[voxels, slots] * lengths[voxels])]
-    doubts = doubts * lengths
-    if len(left):
-        doubts[left] = shard["rounding"].max() + 1e-14
-        rows, chosen, scores = _by_scoring_all(shard, signals[alike[left]], 2 * doubts[left])
-        found.append((left[rows], chosen, scores))
-    voxels, chosen, scores = map(np.concatenate, zip(*found, strict=True))
-    return alike[voxels], chosen, scores, doubts[voxels]
+    scores = near.scores[voxels, slots] * lengths[voxels]
+    by_tree = _Candidates(alike[voxels], near.atoms[voxels, slots], scores, (doubts * lengths)[voxels])
+    if not len(left):
+        return by_tree
+    abandoned = alike[left]
+    by_scoring = _by_scoring_all(shard, signals[abandoned], np.full(len(left), shard["rounding"].max() + 1e-14))
+    return _joined([by_tree, by_scoring._replace(voxels=abandoned[by_scoring.voxels])])
 
 
 def search(shards: Iterable[tuple[int, Arrays]], signals: Array, simulate: Callable[[Array], Array]) -> Array:
@@ -241,11 +251,11 @@ def search(shards: Iterable[tuple[int, Arrays]], signals: Array, simulate: Calla
 
     Shards come with their first atoms, and `simulate` gives unit atoms.
     """
-    found = []
+    groups = []
     for first, shard in shards:
-        voxels, atoms, scores, doubts = _candidates(shard, signals)
-        found.append((voxels, atoms + first, scores, doubts))
-    voxels, atoms, scores, doubts = map(np.concatenate, zip(*found, strict=True))
+        candidates = _candidates(shard, signals)
+        groups.append(candidates._replace(atoms=candidates.atoms + first))
+    voxels, atoms, scores, doubts = _joined(groups)
     assured = np.full(len(signals), -np.inf)
     np.maximum.at(assured, voxels, scores - doubts)
     alive = scores + doubts >= assured[voxels]
@@ -257,4 +267,5 @@ def search(shards: Iterable[tuple[int, Arrays]], signals: Array, simulate: Calla
         some = contested[start : start + 4096]
         scores[some] = row_sums(simulate(atoms[some]).T * signals[voxels[some]])
     order = np.lexsort((atoms, -scores, voxels))
-    return atoms[order][np.unique(voxels[order], return_index=True)[1]]
+    _, first_of_each_voxel = np.unique(voxels[order], return_index=True)
+    return atoms[order][first_of_each_voxel]

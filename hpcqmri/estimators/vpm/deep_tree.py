@@ -7,13 +7,13 @@ the result is that of an exhaustive search.
 
 import math
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import LANES, aligned_zeros, lanes_within, load, lowest_bit, padded, store, traced
-from hpcqmri.compiled.numbers import maximum, minimum
+from hpcqmri.compiled.numbers import Real, maximum, minimum
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.vpm import tree
 from hpcqmri.estimators.vpm.exhaustive import filled, improve_by_pairs
@@ -111,7 +111,7 @@ _add_square = traced(lambda total, values, point: total + (values - point) * (va
 
 
 @traced
-def _add_gap(total: Any, lows: Any, highs: Any, point: Any) -> Any:
+def _add_gap(total: Real, lows: Real, highs: Real, point: Real) -> Real:
     gap = point - minimum(maximum(point, lows), highs)
     return total + gap * gap
 

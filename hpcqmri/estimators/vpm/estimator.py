@@ -36,12 +36,16 @@ TREE_VOXELS, TREE_ATOMS = 2000, 1000  # with fewer of either for each dictionary
 
 
 class VpmOptions(Table):
+    """How the dictionary is searched, and the most dictionaries among which the known maps divide the voxels."""
+
     search: Annotated[Literal["auto", "exhaustive", "tree"], AnyCase] = "auto"
     clusters: Annotated[int, Field(ge=1, le=4096)] | None = None
 
 
 class VpmPlan(clustering.Clusters):
-    tree: bool
+    """A subject's dictionaries, one for each centre, and how they are stored and searched."""
+
+    tree: bool  # else all atoms are scored
     deep: bool = False  # the tree is that of `deep_tree`
     stored: bool = True  # else every search simulates the atoms that it needs
     rank: int | None = None  # of the compressed atoms
@@ -49,10 +53,13 @@ class VpmPlan(clustering.Clusters):
 
 
 def _compressed_atoms(rank: int, volumes: int) -> int:
+    """Return the number of atoms in a compressed shard."""
     return COMPRESSED_SHARD_BYTES // (8 * rank + 2 * volumes)
 
 
-class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
+class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], ChoosesSettings[VpmPlan]):
+    """Finds the point of a grid whose signal, an atom, has the largest normalised inner product with the voxel's."""
+
     plan_type = VpmPlan
     Options = VpmOptions
     options: VpmOptions
@@ -72,16 +79,17 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
 
     @functools.cached_property
     def points(self) -> dict[str, int]:
+        """The grid's points along each free parameter. Those that the job leaves open share `DEFAULT_ATOMS`."""
         priors = self.problem.free
         given = [prior.points for prior in priors.values() if prior.points]
         share = (DEFAULT_ATOMS / math.prod(given)) ** (1 / max(len(priors) - len(given), 1))
         fair = DEFAULT_ATOMS ** (1 / len(priors))
-        return {
-            name: prior.points or int(min(max(share, fair, 3) + 1e-6, DEFAULT_POINTS)) for name, prior in priors.items()
-        }
+        default = int(min(max(share, fair, 3) + 1e-6, DEFAULT_POINTS))
+        return {name: prior.points or default for name, prior in priors.items()}
 
     @property
     def atoms(self) -> int:
+        """The number of atoms in one dictionary."""
         return math.prod(self.points.values())
 
     @property
@@ -125,8 +133,10 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
 
     def preparing_cost(self, plan: VpmPlan | None) -> PreparingCost:
         dictionaries = len(plan.centres) if plan else 1
-        arranging = 4e-7 if plan and plan.tree else 0.0
-        total = dictionaries * self.atoms * (self._simulating_seconds + arranging)
+        atom_seconds = self._simulating_seconds
+        if plan and plan.tree:
+            atom_seconds += 4e-7
+        total = dictionaries * self.atoms * atom_seconds
         if not self.problem.model.scans:  # the time of a user's function is only a guess
             return PreparingCost(total)
         return PreparingCost(total, min(self.atoms, self._shard_atoms) * self.problem.model.seconds / 4)
@@ -175,18 +185,21 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
         return plan
 
     def warnings(self, sample: Batch, plan: VpmPlan) -> list[str]:
-        found = super().warnings(sample, plan)
+        warnings = super().warnings(sample, plan)
         if not plan.lattice and not self.options.clusters:
-            found.append(
+            warnings.append(
                 f"The known maps vary too much for the fine lattice, so they were rounded to {len(plan.centres)} "
                 "clusters. Raise `clusters`, or use method 'lsq', which takes each voxel's own values."
             )
-        return found
+        return warnings
 
     def choices(self, plan: VpmPlan, prepared: Prepared) -> list[str]:
-        search = "a tree" if plan.tree else "an exhaustive search"
         if plan.rank:
             search = f"a search of atoms compressed to {plan.rank} directions"
+        elif plan.tree:
+            search = "a tree"
+        else:
+            search = "an exhaustive search"
         count = len(plan.centres)
         dictionaries = "1 dictionary" if count == 1 else f"{count:,} dictionaries"
         return [f"VPM's grid has {self.atoms:,} atoms ({self._axes}).", f"VPM used {dictionaries}, with {search}."]
@@ -201,13 +214,17 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
     def _shard_size(self, plan: VpmPlan) -> int:
         if plan.rank:
             return _compressed_atoms(plan.rank, len(plan.weights))
-        return self._deep_shard_atoms if plan.deep else self._shard_atoms
+        if plan.deep:
+            return self._deep_shard_atoms
+        return self._shard_atoms
 
     def _shards(self, centre: dict[str, float], plan: VpmPlan, atoms: range | None = None) -> dict[int, str]:
         """Return the key of each stored shard, or of those of a range of `atoms`, by its first atom."""
+        if not plan.stored:
+            return {}
         name = digest(centre, plan.tree, plan.deep, plan.rank, plan.weights)
         size = self._shard_size(plan)
-        starts = (atoms or range(self.atoms))[::size] if plan.stored else ()
+        starts = (atoms or range(self.atoms))[::size]
         return {start: f"dictionary-{name}-{start}-{size}" for start in starts}
 
     def steps(self, plan: VpmPlan) -> list[Step]:
@@ -231,24 +248,29 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
         return TileCosts(self.atoms, _TILE_STEP, self._simulating_seconds, self._scoring_seconds, len(plan.centres))
 
     def steps_of_range(self, plan: VpmPlan, atoms: range) -> list[str]:
-        centres = plan.centres if plan.stored else []
-        return [key for centre in centres for key in self._shards(centre, plan, atoms).values()]
+        keys: list[str] = []
+        for centre in plan.centres:
+            keys += self._shards(centre, plan, atoms).values()
+        return keys
 
     def with_found(self, index: Array, atoms: Array) -> Self:
-        other = copy.copy(self)
+        estimator = copy.copy(self)
         order = np.argsort(index)
-        other._found = index[order], atoms[order]
-        return other
+        estimator._found = index[order], atoms[order]
+        return estimator
 
     def _values(self, atoms: Array) -> tuple[Arrays, Array]:
-        """Return the parameters of some atoms, and their places along each axis."""
+        """Return the parameters of some atoms, and their places (parameters, count) along each axis."""
         places = np.array(np.unravel_index(atoms, tuple(self.points.values())))
-        priors = zip(self.problem.free.items(), places, strict=True)
-        return {name: prior.on_grid(place, self.points[name]) for (name, prior), place in priors}, places
+        values = {}
+        for (name, prior), place in zip(self.problem.free.items(), places, strict=True):
+            values[name] = prior.on_grid(place, self.points[name])
+        return values, places
 
     def _weighted_signals(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
         """Return the atoms' weighted signals, (volumes, count)."""
-        signal = self.problem.signal(self._values(atoms)[0] | centre)
+        values, _ = self._values(atoms)
+        signal = self.problem.signal(values | centre)
         if min(weights) < 1:
             signal *= np.array(weights)[:, None]
         if not np.isfinite(signal).all():
@@ -256,9 +278,11 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
         return signal
 
     def unit_atoms(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
+        """Return the weighted signals (volumes, count) of the atoms with these numbers, each of length 1."""
         return unit_columns(self._weighted_signals(centre, weights, atoms))
 
     def _blocks(self, centre: dict[str, float], weights: list[float], start: int, count: int) -> Iterator[Array]:
+        """Yield the weighted signals of `count` atoms from `start` on, a few at a time."""
         stop = min(start + count, self.atoms)
         size = min(16384, 1 + 2**20 // len(weights))
         for first in range(start, stop, size):
@@ -267,17 +291,20 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
     def _sample_atoms(self, centre: dict[str, float], weights: list[float]) -> Array:
         """Draw some atoms. Many lie at the ends of the ranges, where the signals are most unlike the rest."""
         counts = np.array(list(self.points.values()))
-        places = np.random.default_rng(0).uniform(-0.1, 1.1, (compressed.SAMPLE, len(counts))).clip(0, 1) * (counts - 1)
-        return self.unit_atoms(
-            centre, weights, np.ravel_multi_index(tuple(places.round().astype(int).T), tuple(counts))
-        )
+        positions = np.random.default_rng(0).uniform(-0.1, 1.1, (compressed.SAMPLE, len(counts))).clip(0, 1)
+        places = (positions * (counts - 1)).round().astype(int)
+        atoms = np.ravel_multi_index(tuple(places.T), tuple(counts))
+        return self.unit_atoms(centre, weights, atoms)
 
     def make_shard(
         self, centre: dict[str, float], start: int, weights: list[float], with_tree: bool, count: int | None = None
     ) -> Arrays:
+        """Simulate the unit atoms from `start` on, at one cluster's known values: a whole shard's, or `count`."""
         blocks = self._blocks(centre, weights, start, count or self._shard_atoms)
-        atoms = np.hstack(list(map(unit_columns, blocks)))
-        return {"atoms": atoms} | (tree.build(atoms) if with_tree else {})
+        shard = {"atoms": np.hstack([unit_columns(block) for block in blocks])}
+        if with_tree:
+            shard |= tree.build(shard["atoms"])
+        return shard
 
     def make_deep_shard(self, centre: dict[str, float], start: int, weights: list[float]) -> Arrays:
         """Simulate the atoms from `start` on, at one cluster's known values, and build their float32 tree."""
@@ -286,6 +313,7 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
         return deep_tree.make_shard(blocks, count, self._sample_atoms(centre, weights))
 
     def make_compressed_shard(self, centre: dict[str, float], start: int, weights: list[float], rank: int) -> Arrays:
+        """Simulate the atoms from `start` on, and keep them along `rank` directions, with the rest in 16 bits."""
         basis = compressed.directions(self._sample_atoms(centre, weights), rank)
         count = min(_compressed_atoms(rank, len(weights)), self.atoms - start)
         return compressed.make_shard(self._blocks(centre, weights, start, count), count, basis)
@@ -301,8 +329,8 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
             return
         for start, key in self._shards(centre, plan, atoms).items():
             if plan.rank:
-                for first, part in compressed.restored(prepared(key), self._shard_atoms):
-                    yield start + first, part
+                for first, plain in compressed.restored(prepared(key), self._shard_atoms):
+                    yield start + first, plain
             else:
                 yield start, prepared(key)
 
@@ -313,9 +341,10 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
             def unit_atoms(atoms: Array, start: int = start) -> Array:
                 return self.unit_atoms(centre, plan.weights, start + atoms)
 
-            found = np.full(len(signals), -1)
-            deep_tree.search(prepared(key), signals, best.scores, found, unit_atoms)
-            best.atoms[found >= 0] = start + found[found >= 0]
+            winners = np.full(len(signals), -1)
+            deep_tree.search(prepared(key), signals, best.scores, winners, unit_atoms)
+            improved = winners >= 0
+            best.atoms[improved] = start + winners[improved]
         return best
 
     def _search_plainly(
@@ -323,8 +352,9 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
     ) -> Found:
         best = Found.nothing(len(signals))
         for start, shard in self._plain_shards(centre, plan, prepared, atoms):
-            found = search_shard(as_seen_by(shard, used), signals, best.scores)
-            best.atoms[found >= 0] = start + found[found >= 0]
+            winners = search_shard(as_seen_by(shard, used), signals, best.scores)
+            improved = winners >= 0
+            best.atoms[improved] = start + winners[improved]
         return best
 
     def best_atoms(
@@ -342,7 +372,9 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
         """Yield each centre that the batch uses, its voxels' places, and their weighted signals of unit length."""
         weights = np.array(plan.weights) * batch.used
         for centre, voxels in clustering.members(self.problem.model, batch, plan):
-            signals = batch.signals if len(voxels) == len(batch) else batch.signals[voxels]
+            signals = batch.signals
+            if len(voxels) < len(batch):  # else a copy is spared
+                signals = signals[voxels]
             yield centre, voxels, unit_rows(signals, weights)
 
     def search_range(self, batch: Batch, plan: VpmPlan, prepared: Prepared, atoms: range) -> Found:
@@ -378,5 +410,6 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels, SearchesInTiles, ChoosesSettings):
             m0 = best_m0(shape * weights, batch.signals * weights)
             rmse = batch.misfit(shape * m0[:, None])
         last = np.array(list(self.points.values()))[:, None] - 1
-        bounds = mark_bounds((places == 0) & (last > 0), (places == last) & (last > 0))
+        has_ends = last > 0  # an axis of one point has none
+        bounds = mark_bounds((places == 0) & has_ends, (places == last) & has_ends)
         return values | bounds | {"m0": m0, "rmse": rmse}

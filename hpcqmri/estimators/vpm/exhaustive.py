@@ -4,8 +4,6 @@ Float32 is twice as fast but picks another atom in a few voxels of a hundred. So
 tile of atoms, and the tiles that come within rounding of the overall best are scored again in float64.
 """
 
-from typing import Any
-
 import numpy as np
 from llvmlite import ir
 
@@ -25,7 +23,7 @@ _larger = traced(maximum)
 
 
 @traced
-def _larger_positive(best: Real, score: Real) -> Any:
+def _larger_positive(best: Real, score: Real) -> Real:
     """Return the larger of two positive numbers.
 
     Positive floats order as their bits do, and an integer comparison leaves the multipliers free.
@@ -50,13 +48,16 @@ def search(atoms: Array, signals: Array, scores: Array, found: Array) -> None:
     # Dividing each voxel by its brightest volume saves a multiplication for every score.
     order = tuple(int(v) for v in np.argsort(-mean))  # a tuple's length is known when compiling, so loops unroll
     rough = np.empty(exact.shape[::-1], np.float32)
-    margin = _centre(exact, mean, np.array(order), rough) * (volumes + 3) * 2.0**-23 + 1e-14
-    voxels, maxima = (aligned_zeros((rows, _VOXELS), np.float32) for rows in (volumes, len(rough) // TILE + 1))
+    farthest = _centre(exact, mean, np.array(order), rough)
+    margin = farthest * (volumes + 3) * 2.0**-23 + 1e-14
+    voxels = aligned_zeros((volumes, _VOXELS), np.float32)
+    maxima = aligned_zeros((len(rough) // TILE + 1, _VOXELS), np.float32)
     _search(exact, rough, order, margin, signals, signals @ mean, scores, found, voxels, maxima)
 
 
 @kernel
 def _centre(exact: Array, mean: Array, order: Array, rough: Array) -> float:
+    """Fill `rough` (atoms, volumes in `order`) with the atoms less their mean. Return the longest's length."""
     farthest = 0.0
     for atom in range(len(rough)):
         distance = 0.0

@@ -4,13 +4,13 @@ A k-d tree on the atoms' principal axes, with three levels of splits in each nod
 measures the distance to the boxes of all eight children.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import LANES, aligned_zeros, load, padded, store, traced
-from hpcqmri.compiled.numbers import maximum
+from hpcqmri.compiled.numbers import Real, maximum
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.estimators.vpm.exhaustive import add_term, first_term
 
@@ -157,11 +157,9 @@ class Near(NamedTuple):
 def search(tree: Arrays, signals: Array, scores: Array, found: Array, budget: int, near: Near | None = None) -> Array:
     """Search as `exhaustive.search` does, and return the voxels that were left after opening `budget` nodes."""
     abandoned = np.zeros(len(signals), bool)
-    axes, extents, boxes, children, leaves, order = (
-        tree[name] for name in ("axes", "extents", "boxes", "children", "leaves", "order")
-    )
+    nodes = tree["axes"], tree["extents"], tree["boxes"], tree["children"], tree["leaves"], tree["order"]
     unrolled = (0,) * signals.shape[1]
-    _search(axes, extents, boxes, children, leaves, order, unrolled, signals, scores, found, budget, abandoned, near)
+    _search(*nodes, unrolled, signals, scores, found, budget, abandoned, near)
     return np.flatnonzero(abandoned)
 
 
@@ -201,7 +199,7 @@ def _complete(near: Near, voxel: int, atoms: Array, scores: Array, best: float) 
 
 
 @traced
-def _add_gap(total: Any, low: Any, high: Any, value: Any) -> Any:
+def _add_gap(total: Real, low: Real, high: Real, value: Real) -> Real:
     gap = maximum(maximum(low - value, value - high), 0.0)
     return total + gap * gap
 
@@ -222,6 +220,7 @@ def _search(
     abandoned: Array,
     near: Near | None,
 ) -> None:
+    """Walk the tree depth first, the nearest child first. Nodes wait on a stack, with their squared distances."""
     volumes, dimensions = len(unrolled), min(len(unrolled), AXES)  # known when compiling, so loops unroll
     point = np.empty(dimensions)
     lanes = np.empty(LEAF)
