@@ -6,7 +6,6 @@ import math
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.core.schema import as_list, number
@@ -48,18 +47,23 @@ OF_THE_EXAM = re.compile(
 )
 OF_THE_FIELD = re.compile(r"fieldstrength|^transmit|^manufacturer$|device|patient")
 _SCALES = re.compile(r"receivergain|receivegain|averages|numberofexcitations")
+_DECISIVE = re.compile(r"contrast|bolus|imagetype|^receivecoilname$|^patient(id|name)$")
+
+_Comparable = list[float] | set[str] | str
 
 
 @dataclass(frozen=True)
 class Difference:
+    """A key, in lower case, with its value in each of two sidecars; None where one lacks it."""
+
     key: str
-    first: Any
-    second: Any
+    first: object
+    second: object
 
     @property
     def changes_the_contrast(self) -> bool:
         """Whether the scans can't make one map, whatever else is true."""
-        return re.search(r"contrast|bolus|imagetype|^receivecoilname$|^patient(id|name)$", self.key) is not None
+        return _DECISIVE.search(self.key) is not None
 
     def __str__(self) -> str:
         if self.key in _IDENTITIES:
@@ -67,8 +71,14 @@ class Difference:
         return f"{spelling(self.key)} ({_shown(self.first)} and {_shown(self.second)})"
 
 
-def _shown(value: Any) -> str:
-    return "none" if value is None else repr(" ".join(map(str, as_list(value)))[:80])
+def _shown(value: object) -> str:
+    if value is None:
+        return "none"
+    return repr(_joined(value)[:80])
+
+
+def _joined(value: object) -> str:
+    return " ".join(map(str, as_list(value)))
 
 
 @functools.cache
@@ -76,11 +86,11 @@ def _is_harmless(key: str) -> bool:
     return _HARMLESS.search(key) is not None
 
 
-def _comparable(key: str, value: Any) -> Any:
+def _comparable(key: str, value: object) -> _Comparable:
     """Return a value without its spelling: as numbers, a set of words, or a word."""
     with contextlib.suppress(ValueError):
-        return [number(entry) for entry in as_list(value)]
-    text = " ".join(map(str, as_list(value))).strip().lower()
+        return [number(element) for element in as_list(value)]
+    text = _joined(value).strip().lower()
     if key in _IMAGE_TYPES:
         return {word for word in re.split(r"[\s\\_]+", text) if word and not _PLAIN_TYPES.fullmatch(word)}
     if key in _WORD_LISTS:  # an MT pulse is judged apart, as a method may intend it
@@ -89,25 +99,41 @@ def _comparable(key: str, value: Any) -> Any:
         return set(re.split(r"[;\s]+", text))
     if key in ("sequencename", "pulsesequencename"):  # Siemens counts the echoes in it
         return re.sub(r"(?<=d)\d+\w*", "", text)
-    return "" if text in _OFF else "1" if text in ("true", "yes", "on", "y") else text
+    if text in _OFF:
+        return ""
+    if text in ("true", "yes", "on", "y"):
+        return "1"
+    return text
 
 
-def _agree(key: str, first: Any, second: Any) -> bool:
-    if first is None or second is None:
-        stated = _comparable(key, second if first is None else first)
-        if key in _IMAGE_TYPES:
-            return not any(map(_TREATMENTS.match, stated))
-        return not _SWITCHES.search(key) or not stated or stated == [0]
-    one = _comparable(key, first)
-    other = _comparable(key, second)
-    if isinstance(one, list) and isinstance(other, list) and len(one) == len(other) and key not in _IDENTITIES:
-        return all(math.isclose(*pair, rel_tol=_TOLERANCE) for pair in zip(one, other, strict=True))
-    return bool(one == other) or {str(one), str(other)} in ({"", "[0.0]"}, {"1", "[1.0]"})
+def _may_be_left_out(key: str, value: object) -> bool:
+    """Return whether a sidecar with this value agrees with one that lacks the key."""
+    stated = _comparable(key, value)
+    if key in _IMAGE_TYPES:
+        return not any(map(_TREATMENTS.match, stated))  # type: ignore[arg-type]
+    return not _SWITCHES.search(key) or not stated or stated == [0]
+
+
+def _agree(key: str, first: object, second: object) -> bool:
+    if first is None:
+        return _may_be_left_out(key, second)
+    if second is None:
+        return _may_be_left_out(key, first)
+    left = _comparable(key, first)
+    right = _comparable(key, second)
+    if isinstance(left, list) and isinstance(right, list) and len(left) == len(right) and key not in _IDENTITIES:
+        return all(math.isclose(*pair, rel_tol=_TOLERANCE) for pair in zip(left, right, strict=True))
+    if left == right:
+        return True
+    return {str(left), str(right)} in ({"", "[0.0]"}, {"1", "[1.0]"})  # a switch, as a word and as a number
 
 
 def _have_the_same_elements(first: Sidecar, second: Sidecar) -> bool:
-    elements = first.get(_ELEMENTS), second.get(_ELEMENTS)
-    return None not in elements and (elements[0] == elements[1] or _agree(_ELEMENTS, *elements))
+    first_elements = first.get(_ELEMENTS)
+    second_elements = second.get(_ELEMENTS)
+    if first_elements is None or second_elements is None:
+        return False
+    return first_elements == second_elements or _agree(_ELEMENTS, first_elements, second_elements)
 
 
 def differences(first: Sidecar, second: Sidecar, intended: Collection[str] = SETTINGS) -> list[Difference]:
@@ -117,21 +143,29 @@ def differences(first: Sidecar, second: Sidecar, intended: Collection[str] = SET
     keys = [key for key in first.values | second.values if not _is_harmless(key) and key not in intended]
     if _have_the_same_elements(first, second):
         keys = [key for key in keys if key not in _COIL_NAMES]
-    pairs = [Difference(key, first.get(key), second.get(key)) for key in keys if first.get(key) != second.get(key)]
-    return [
-        pair
-        for pair in pairs
-        if not isinstance(pair.first or pair.second, dict) and not _agree(pair.key, pair.first, pair.second)
-    ]
+    disagreements = []
+    for key in keys:
+        first_value = first.get(key)
+        second_value = second.get(key)
+        if first_value == second_value or isinstance(first_value or second_value, dict):
+            continue
+        if not _agree(key, first_value, second_value):
+            disagreements.append(Difference(key, first_value, second_value))
+    return disagreements
 
 
 def scale_keys(sidecars: Iterable[Sidecar]) -> set[str]:
     """Return the keys that a stated `gain` answers for."""
-    return {key for sidecar in sidecars for key in sidecar.values if _SCALES.search(key)}
+    keys: set[str] = set()
+    for sidecar in sidecars:
+        keys.update(filter(_SCALES.search, sidecar.values))
+    return keys
 
 
-def described(found: Sequence[Difference]) -> str:
-    return listed([str(difference) for difference in sorted(found, key=lambda one: not one.changes_the_contrast)], 4)
+def described(disagreements: Sequence[Difference]) -> str:
+    """List a few differences for a message, those that change the contrast first."""
+    gravest_first = sorted(disagreements, key=lambda difference: not difference.changes_the_contrast)
+    return listed([str(difference) for difference in gravest_first], 4)
 
 
 def warn_of_differences(
@@ -141,13 +175,15 @@ def warn_of_differences(
     intended: Collection[str] = SETTINGS,
     only: re.Pattern[str] | None = None,
 ) -> None:
-    """Warn once for each way in which the others differ from the first."""
-    names: dict[str, list[str]] = {}
-    for other in others:
-        found = [one for one in differences(first, other, intended) if not only or only.search(one.key)]
-        if found:
-            names.setdefault(described(found), []).append(other.image.name)
-    for how, files in names.items():
+    """Warn once for each way in which the others differ from the first. With `only`, just the keys it matches count."""
+    files_by_difference: dict[str, list[str]] = {}
+    for sidecar in others:
+        disagreements = differences(first, sidecar, intended)
+        if only:
+            disagreements = [difference for difference in disagreements if only.search(difference.key)]
+        if disagreements:
+            files_by_difference.setdefault(described(disagreements), []).append(sidecar.image.name)
+    for how, files in files_by_difference.items():
         remarks.warn(
             f"{first.image.name} and {listed(files, 3)} differ in {how}, so the maps may be wrong. Use scans that"
             " agree; if only their intensity scale differs, set `gain` in [input]; if a sidecar is wrong, correct it."
@@ -155,4 +191,8 @@ def warn_of_differences(
 
 
 def has_contrast_agent(sidecar: Sidecar) -> bool:
-    return any(not _agree(key, None, sidecar.get(key)) for key in sidecar.values if "bolus" in key and sidecar.get(key))
+    """Return whether any of DICOM's ContrastBolus keys names an agent or a dose."""
+    for key in sidecar.values:
+        if "bolus" in key and sidecar.get(key) and not _may_be_left_out(key, sidecar.get(key)):
+            return True
+    return False

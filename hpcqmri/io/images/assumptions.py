@@ -12,11 +12,16 @@ def check_assumptions(
 ) -> None:
     """Warn once for each assumption that a sidecar contradicts."""
     for assumption in assumptions:
-        found = [(sidecar, key) for sidecar in sidecars if (key := sidecar.first_match(assumption.contradicted_by))]
-        if found:
-            sidecar, key = found[0]
-            names = listed([sidecar.image.name for sidecar, _ in found], 3)
-            remarks.warn(
-                f"{method} assumes {assumption.claim}, but the sidecar of {names} gives {key} = {sidecar.get(key)!r}."
-                f" {assumption.remedy}."
-            )
+        contradictions = []
+        for sidecar in sidecars:
+            key = sidecar.first_match(assumption.contradicted_by)
+            if key:
+                contradictions.append((sidecar, key))
+        if not contradictions:
+            continue
+        first, key = contradictions[0]
+        names = listed([sidecar.image.name for sidecar, _ in contradictions], 3)
+        remarks.warn(
+            f"{method} assumes {assumption.claim}, but the sidecar of {names} gives {key} = {first.get(key)!r}."
+            f" {assumption.remedy}."
+        )

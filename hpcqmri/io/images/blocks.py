@@ -19,6 +19,8 @@ Box = tuple[slice, ...]  # along x, y and z
 
 @dataclass(frozen=True)
 class Block:
+    """A box of an image that one task works on."""
+
     number: int
     core: Box  # the voxels that are its own
     context: Box  # with those that they depend on
@@ -27,7 +29,7 @@ class Block:
     def inner(self) -> Box:
         """The core, within the context."""
         pairs = zip(self.core, self.context, strict=True)
-        return tuple(slice(own.start - wide.start, own.stop - wide.start) for own, wide in pairs)
+        return tuple(slice(core.start - context.start, core.stop - context.start) for core, context in pairs)
 
     def path(self, folder: Path) -> Path:
         """Return the file of its part of the result."""
@@ -53,19 +55,20 @@ def tile(shape: Sequence[int], most_voxels: int, halo: Sequence[int] = (0, 0, 0)
     No context exceeds `most_voxels`. To leave the cores room, a halo is at most a third of a cube's side.
     """
     reach = np.minimum(halo, int(most_voxels ** (1 / 3) / 3))
-    parts = np.ones(3, int)
+    splits = np.ones(3, int)  # the number of blocks along each axis
 
-    def cores() -> Array:
-        return -(-np.array(shape) // parts)
+    def core_shape() -> Array:
+        return -(-np.array(shape) // splits)
 
-    while math.prod(np.minimum(cores() + 2 * reach, shape).tolist()) > most_voxels:
-        parts[2 - np.argmax(cores()[::-1])] += 1
-    edges = [
-        np.linspace(0, size, count + 1).round().astype(int).tolist() for size, count in zip(shape, parts, strict=True)
-    ]
-    runs = [[slice(*ends) for ends in itertools.pairwise(axis)] for axis in edges]
+    def context_voxels() -> int:
+        return math.prod(np.minimum(core_shape() + 2 * reach, shape).tolist())
+
+    while context_voxels() > most_voxels:
+        longest_axis = 2 - np.argmax(core_shape()[::-1])  # the last, of equal ones
+        splits[longest_axis] += 1
+    along_x, along_y, along_z = (_even_runs(size, count) for size, count in zip(shape, splits, strict=True))
     blocks: list[Block] = []
-    for z, y, x in itertools.product(*runs[::-1]):
+    for z, y, x in itertools.product(along_z, along_y, along_x):
         context = tuple(
             slice(max(run.start - int(extra), 0), min(run.stop + int(extra), size))
             for run, extra, size in zip((x, y, z), reach, shape, strict=True)
@@ -74,12 +77,18 @@ def tile(shape: Sequence[int], most_voxels: int, halo: Sequence[int] = (0, 0, 0)
     return blocks
 
 
+def _even_runs(size: int, count: int) -> list[slice]:
+    edges = np.linspace(0, size, count + 1).round().astype(int).tolist()
+    return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
 def assembled(folder: Path, blocks: Sequence[Block], grid: Grid, volume: int) -> Iterator[Array]:
     """Yield one volume of what the blocks wrote, in consecutive runs of values."""
     for _, layer in itertools.groupby(blocks, key=lambda block: block.core[2].start):
-        parts = [(block, block.read(folder, volume)) for block in layer]
-        slab = np.empty((len(parts[0][1]), grid.shape[1], grid.shape[0]), parts[0][1].dtype)
-        for block, values in parts:
+        results = [(block, block.read(folder, volume)) for block in layer]
+        _, first = results[0]
+        slab = np.empty((len(first), grid.shape[1], grid.shape[0]), first.dtype)
+        for block, values in results:
             slab[:, block.core[1], block.core[0]] = values
         yield slab.ravel()
 
@@ -87,7 +96,7 @@ def assembled(folder: Path, blocks: Sequence[Block], grid: Grid, volume: int) ->
 def unpack(image: Image, path: Path) -> None:
     """Write its scaled values to a plain NIfTI file, which `read_box` can read in any order."""
     pieces = (image.scaled(stored) for _, _, stored in image.stored_pieces(image.volumes))
-    write_nifti(path, image.grid, pieces, np.complex64 if image.dtype.kind == "c" else np.float32, image.volumes)
+    write_nifti(path, image.grid, pieces, image.scaled_dtype, image.volumes)
 
 
 def read_box(path: Path, box: Box) -> Array:
@@ -96,9 +105,11 @@ def read_box(path: Path, box: Box) -> Array:
     width, height, depth = image.grid.shape
     x, y, z = box
     values = np.empty((image.volumes, z.stop - z.start, y.stop - y.start, x.stop - x.start), image.dtype)
+    row_bytes = image.dtype.itemsize * width
     with path.open("rb") as file:
         for volume, layer in itertools.product(range(image.volumes), range(z.start, z.stop)):
-            file.seek(image.offset + image.dtype.itemsize * width * ((volume * depth + layer) * height + y.start))
-            rows = np.frombuffer(file.read(image.dtype.itemsize * width * (y.stop - y.start)), image.dtype)
+            first_row = (volume * depth + layer) * height + y.start
+            file.seek(image.offset + row_bytes * first_row)
+            rows = np.frombuffer(file.read(row_bytes * (y.stop - y.start)), image.dtype)
             values[volume, layer - z.start] = rows.reshape(-1, width)[:, x]
     return np.nan_to_num(values, copy=False, nan=0, posinf=0, neginf=0).T

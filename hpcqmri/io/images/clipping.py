@@ -23,9 +23,9 @@ class _Peak:
     """The highest value of one volume."""
 
     value: float = -math.inf
-    count: int = 0
-    near_voxels: int = 0
-    near_values: int = 0
+    count: int = 0  # voxels that have it
+    near_voxels: int = 0  # that lie just below it
+    near_values: int = 0  # the distinct values among those
 
 
 @dataclass
@@ -36,6 +36,7 @@ class CeilingFinder:
     _peaks: dict[int, _Peak] = field(default_factory=lambda: defaultdict(_Peak))
 
     def add(self, volume: int, values: Array) -> None:
+        """Take note of some of a volume's values, flat. A volume may come in any number of pieces."""
         highest = float(np.fmax.reduce(values, initial=-math.inf))
         if highest == math.inf:
             return self.add(volume, values[np.isfinite(values)])
@@ -52,27 +53,25 @@ class CeilingFinder:
             peak.near_values += len(np.unique(near))
 
     def ceilings(self, as_stored: AsStored, sample: Array) -> list[float | None]:
-        """Return a ceiling for each volume. `sample` is (voxels, volumes)."""
-        stored = {
-            volume: abs(float(f"{as_stored(volume, peak.value):.6g}"))
-            for volume, peak in self._peaks.items()
-            if peak.count
-        }
-        levels = set()
-        for level in set(stored.values()):
-            peaks = {volume: self._peaks[volume] for volume, value in stored.items() if value == level}
-            count = sum(peak.count for peak in peaks.values())
-            found = any(map(_is_pile, peaks.values())) or _is_plateau_in_noise(peaks, sample)
-            if level in _FULL_SCALES and not found:
-                # A file that was scaled to fill its range has one such voxel.
-                found = count > len(peaks) + 1 and (count >= _FEWEST or level == max(stored.values()))
-            if found:
-                levels.add(level)
-        return [self._peaks[volume].value if stored.get(volume) in levels else None for volume in range(self.volumes)]
+        """Return the ceiling of each volume, or None if it isn't clipped. `sample` is (voxels, volumes)."""
+        levels = {}  # each volume's peak as its file stores it, which volumes share if one limit cut them
+        for volume, peak in self._peaks.items():
+            if peak.count:
+                levels[volume] = abs(float(f"{as_stored(volume, peak.value):.6g}"))
+        clipping_levels = set()
+        for level in set(levels.values()):
+            peaks = {volume: self._peaks[volume] for volume in levels if levels[volume] == level}
+            if _is_clipped(level, peaks, sample, is_highest=level == max(levels.values())):
+                clipping_levels.add(level)
+        ceilings: list[float | None] = [None] * self.volumes
+        for volume in range(self.volumes):
+            if levels.get(volume) in clipping_levels:
+                ceilings[volume] = self._peaks[volume].value
+        return ceilings
 
 
 class Limits(NamedTuple):
-    """The limits: for each volume, the values at which it is clipped."""
+    """For each volume, the values at which it is clipped; None at an end where it isn't."""
 
     ceilings: list[float | None]
     floors: list[float | None]
@@ -87,13 +86,27 @@ class LimitFinder:
         self._below = CeilingFinder(volumes)
 
     def add(self, volume: int, values: Array) -> None:
+        """Take note of some of a volume's values, flat."""
         self._above.add(volume, values)
         if self._signed:
             self._below.add(volume, -values)
 
     def limits(self, as_stored: AsStored, sample: Array) -> Limits:
+        """Return the limits of all that was added. `sample` is (voxels, volumes)."""
         depths = self._below.ceilings(lambda volume, depth: as_stored(volume, -depth), -sample)
-        return Limits(self._above.ceilings(as_stored, sample), [depth and -depth for depth in depths])
+        floors = [-depth if depth else None for depth in depths]
+        return Limits(self._above.ceilings(as_stored, sample), floors)
+
+
+def _is_clipped(level: float, peaks: dict[int, _Peak], sample: Array, is_highest: bool) -> bool:
+    """Return whether the volumes whose `peaks` are all stored as `level` were cut off there."""
+    if any(map(_is_pile, peaks.values())) or _is_plateau_in_noise(peaks, sample):
+        return True
+    if level not in _FULL_SCALES:
+        return False
+    count = sum(peak.count for peak in peaks.values())
+    # A file that was scaled to fill its range has one such voxel.
+    return count > len(peaks) + 1 and (count >= _FEWEST or is_highest)
 
 
 def _is_pile(peak: _Peak) -> bool:

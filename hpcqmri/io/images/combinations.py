@@ -10,6 +10,8 @@ from hpcqmri.io.images.image import ArrayImage, Image
 
 @dataclass(frozen=True)
 class Combination:
+    """How the images of one such sequence become its signals."""
+
     roles: frozenset[str]  # they are stored data, and no two combinations share one
     volumes_of: Callable[[Sequence[Image], Sequence[str]], int]  # how many signals these images give, in these roles
     as_one_image: Callable[[Sequence[Image], Sequence[str]], ArrayImage]
@@ -35,4 +37,5 @@ COMBINATIONS = {
 
 
 def combination_of(roles: Sequence[str]) -> Combination:
+    """Return the combination that files in these roles belong to."""
     return next(combination for combination in COMBINATIONS.values() if roles[0] in combination.roles)

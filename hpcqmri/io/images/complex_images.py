@@ -19,16 +19,23 @@ _SEARCHED = 2**24  # values at a time
 
 @dataclass(frozen=True)
 class ComplexImage:
+    """An image with a volume for each coil: complex, or a magnitude with its `phase` in another file."""
+
     image: Image
     phase: Image | None
 
     @property
     def parts(self) -> list[Image]:
-        return [self.image, self.phase] if self.phase else [self.image]
+        """Its one or two files."""
+        if self.phase:
+            return [self.image, self.phase]
+        return [self.image]
 
 
 @dataclass(frozen=True)
 class UnpackedComplex:
+    """The files that `unpack` wrote for a `ComplexImage`."""
+
     values: Path
     phase: Path | None
     scale: PhaseScale  # of the phase
@@ -51,8 +58,10 @@ def _wraps(values: Array, turn: float) -> bool:
 
 
 def decode_phase(image: Image, unpacked: Path) -> PhaseScale:
+    """Return what takes a phase image to radians, judging by the values in its `unpacked` file."""
     blocks = tile(image.grid.shape, _SEARCHED // image.volumes, (1, 1, 1))
-    extremes = np.array([(part.min(), part.max()) for part in (read_box(unpacked, block.core) for block in blocks)])
+    boxes = (read_box(unpacked, block.core) for block in blocks)
+    extremes = np.array([(values.min(), values.max()) for values in boxes])
 
     def wraps(turn: float) -> bool:
         return any(_wraps(read_box(unpacked, block.context), turn) for block in blocks)
@@ -61,13 +70,20 @@ def decode_phase(image: Image, unpacked: Path) -> PhaseScale:
 
 
 def open_complex(paths: Sequence[Path], phases: Sequence[Path], needs_phase: bool = True) -> list[ComplexImage]:
+    """Open images and their `phases`, if any, and check that all have one grid and one number of coils."""
     if phases and len(phases) != len(paths):
         raise InputError(
             f"there are {len(paths)} images and {len(phases)} phase images; give one --phase for each, in the same"
             " order"
         )
-    pairs = [ComplexImage(open_image(path), open_image(phases[i]) if phases else None) for i, path in enumerate(paths)]
-    images = [image for pair in pairs for image in pair.parts]
+    pairs = []
+    images = []
+    for number, path in enumerate(paths):
+        image = open_image(path)
+        phase = open_image(phases[number]) if phases else None
+        pair = ComplexImage(image, phase)
+        pairs.append(pair)
+        images += pair.parts
     require_same_grid(images)
     for image in images:
         if image.volumes != images[0].volumes:

@@ -30,15 +30,18 @@ _BLOCK = 1 << 22
 
 @dataclass(frozen=True)
 class _Outcome:
+    """How dcm2niix ended, and what the folder held."""
+
     status: int
     output: str
-    series: dict[str, DicomSeries]
-    unreadable: int
+    series: dict[str, DicomSeries]  # by UID
+    unreadable: int  # files
 
     def complaints(self, secrets: set[str]) -> str:
         """Return what dcm2niix said of its failures, without the paths, which often hold the patient's name."""
         lines = (re.sub(r"\S*/.*", "a file", line) for line in self.output.splitlines() if _COMPLAINT.search(line))
-        return without(secrets, listed([repr(line.strip()) for line in dict.fromkeys(lines)], 5)) or "nothing"
+        quotations = [repr(line.strip()) for line in dict.fromkeys(lines)]
+        return without(secrets, listed(quotations, 5)) or "nothing"
 
 
 def _run(folder: Path, scratch: Path) -> _Outcome:
@@ -62,7 +65,9 @@ def _complete_sidecar(path: Path, header: SeriesHeader | None, gap: str | None) 
         content |= {key: value for key, value in header.keys.items() if key not in content}
         for key in filter(_FREE_TEXT.search, content):
             content[key] = json.loads(without(header.secrets, json.dumps(content[key], ensure_ascii=False)))
-    path.write_text(json.dumps(content | ({INCOMPLETE: gap} if gap else {}), indent=2) + "\n", encoding="utf-8")
+    if gap:
+        content[INCOMPLETE] = gap
+    path.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
 
 
 def _compress(path: Path) -> None:
@@ -76,7 +81,8 @@ def _compress(path: Path) -> None:
 
 
 def _blocks(path: Path) -> Iterator[bytes]:
-    with igzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
+    opened = igzip.open(path) if path.suffix == ".gz" else path.open("rb")
+    with opened as file:
         yield from iter(lambda: file.read(_BLOCK), b"")
 
 
@@ -84,9 +90,11 @@ def _may_replace(old: Path, new: Path) -> bool:
     """Return whether nothing would be lost: an image is the same, and a sidecar has all that the old one had."""
     try:
         if new.suffix == ".json":
-            kept, now = (json.loads(path.read_bytes(), strict=False) for path in (old, new))
-            return all(now.get(key) == value or _PERSONAL.search(key) for key, value in kept.items())
-        return all(one == other for one, other in itertools.zip_longest(_blocks(old), _blocks(new)))
+            before = json.loads(old.read_bytes(), strict=False)
+            after = json.loads(new.read_bytes(), strict=False)
+            return all(after.get(key) == value or _PERSONAL.search(key) for key, value in before.items())
+        pairs = itertools.zip_longest(_blocks(old), _blocks(new))
+        return all(old_block == new_block for old_block, new_block in pairs)
     except (OSError, EOFError, ValueError, AttributeError):
         return False
 
@@ -104,61 +112,89 @@ def _targets(series: Path, folder: Path, secrets: set[str], taken: set[Path]) ->
     raise AssertionError
 
 
+def _all_secrets(headers: dict[str, SeriesHeader]) -> set[str]:
+    return set().union(*(header.secrets for header in headers.values()))
+
+
 def _account(outcome: _Outcome, headers: dict[str, SeriesHeader], made: set[str], remarks: Remarks) -> None:
     """Warn of whatever came in and didn't come out whole."""
-    said = outcome.complaints(set().union(*(header.secrets for header in headers.values())))
+    said = outcome.complaints(_all_secrets(headers))
     converted = sum(map(int, re.findall(r"^Convert (\d+) DICOM", outcome.output, re.MULTILINE)))
     some_lost = converted < sum(series.files for series in outcome.series.values())
     for uid, series in outcome.series.items():
         header = headers[uid]
-        tell = remarks.warn if header.may_be_a_scan else remarks.note
         if uid not in made and some_lost:
-            tell(f"dcm2niix could not convert the {series.files} files of {header.name}. Export it again.")
-        elif header.may_be_a_scan and (gap := series.gap()):
-            tell(f"{header.name.capitalize()} is incomplete: {gap}. Export it again.")
+            message = f"dcm2niix could not convert the {series.files} files of {header.name}. Export it again."
+            if header.may_be_a_scan:
+                remarks.warn(message)
+            else:
+                remarks.note(message)
+        elif header.may_be_a_scan:
+            gap = series.gap()
+            if gap:
+                remarks.warn(f"{header.name.capitalize()} is incomplete: {gap}. Export it again.")
     if outcome.unreadable:
         remarks.warn(f"{outcome.unreadable} DICOM files are damaged, so a series may be incomplete. Export them again.")
     if outcome.status:
         remarks.warn(f"dcm2niix ended with status {outcome.status}, and said {said}.")
 
 
-def convert(folder: Path, out: Path, remarks: Remarks) -> list[Path]:
-    """Return the images. Converting the same folder again loses nothing, and no other file is replaced.
+def _finish_series(series: Path, header: SeriesHeader | None, outcome: _Outcome) -> bool:
+    """Compress the images in a series' folder and complete their sidecars. Return whether it has any image."""
+    gap = None
+    if header and header.may_be_a_scan:
+        gap = outcome.series[series.name].gap()
+    images = list(series.glob("*.nii"))
+    for image in images:
+        sidecar = image.with_suffix(".json")
+        if gap and not sidecar.exists():
+            sidecar.write_text("{}")
+        _compress(image)
+    for sidecar in series.glob("*.json"):
+        _complete_sidecar(sidecar, header, gap)
+    return bool(images)
 
-    Several patients or visits each get a folder, as their series have the same numbers.
+
+def _move_into_place(moves: dict[Path, Path]) -> None:
+    """Move each file to its target; or none, if any would replace other content."""
+    for file, target in moves.items():
+        if target.exists() and not _may_replace(target, file):
+            raise InputError(f"{target} exists, with other content. Choose another folder with --convert-to")
+    for file, target in moves.items():
+        if not target.exists() or target.suffix == ".json":  # finished maps know their images by their bytes
+            target.parent.mkdir(exist_ok=True)
+            file.replace(target)
+
+
+def convert(folder: Path, out: Path, remarks: Remarks) -> list[Path]:
+    """Convert the DICOM in `folder` to NIfTI with sidecars in `out`, and return the images.
+
+    Converting the same folder again loses nothing, and no other file is replaced. Several patients or visits each get
+    a folder, as their series have the same numbers.
     """
     out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".converting-", dir=out) as scratch:
         outcome = _run(folder, Path(scratch))
         headers = {uid: read_header(series) for uid, series in outcome.series.items()}
-        secrets = set().union(*(header.secrets for header in headers.values()))
+        secrets = _all_secrets(headers)
         exams = sorted(Path(scratch).iterdir())
         moves: dict[Path, Path] = {}
         made = set()
         for number, exam in enumerate(exams, 1):
+            destination = out
+            if len(exams) > 1:
+                destination = out / f"exam-{number}"
             for series in sorted(path for path in exam.iterdir() if path.is_dir()):
                 header = headers.get(series.name)
-                gap = outcome.series[series.name].gap() if header and header.may_be_a_scan else None
-                for image in list(series.glob("*.nii")):
+                if _finish_series(series, header, outcome):
                     made.add(series.name)
-                    if gap and not image.with_suffix(".json").exists():
-                        image.with_suffix(".json").write_text("{}")
-                    _compress(image)
-                for sidecar in series.glob("*.json"):
-                    _complete_sidecar(sidecar, header, gap)
-                own = out / f"exam-{number}" if len(exams) > 1 else out
-                moves |= _targets(series, own, header.secrets if header else secrets, set(moves.values()))
+                hidden = header.secrets if header else secrets
+                moves |= _targets(series, destination, hidden, set(moves.values()))
         if not moves:
             raise InputError(
                 f"dcm2niix converted nothing in {folder}. It ended with status {outcome.status}, and said"
                 f" {outcome.complaints(secrets)}"
             )
         _account(outcome, headers, made, remarks)
-        for file, target in moves.items():
-            if target.exists() and not _may_replace(target, file):
-                raise InputError(f"{target} exists, with other content. Choose another folder with --convert-to")
-        for file, target in moves.items():
-            if not target.exists() or target.suffix == ".json":  # finished maps know their images by their bytes
-                target.parent.mkdir(exist_ok=True)
-                file.replace(target)
+        _move_into_place(moves)
     return [target for target in moves.values() if target.name.endswith(".nii.gz")]

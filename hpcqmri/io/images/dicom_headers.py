@@ -39,10 +39,15 @@ _DROPPED_KEYS = (
 _GE_GAINS = {"TransmitGain": 0x00191094, "AnalogReceiverGain": 0x00191095, "DigitalReceiverGain": 0x00191096}
 _PRIVATE_KEYS = ("PatientName", "PatientID", "PatientBirthDate", "AccessionNumber", "StudyDate", "StudyID")
 _SHORTEST_SECRET = 3  # characters; shorter ones are in any text by chance
+_NO_SCAN = re.compile(r"locali[sz]er|scout|survey|derived|3.?pl")
+
+_SidecarValue = float | str | list[float | str]
 
 
 @dataclass
 class DicomSeries:
+    """A count of the files of one series, and of where their slices lie."""
+
     first: Path  # one of its files
     files: int = 0
     positions: Counter[bytes] = field(default_factory=Counter)  # images at each
@@ -63,7 +68,8 @@ class DicomSeries:
             return counts, []
         try:
             places = np.array([place.split(b"\\") for place in self.positions], float)
-            along = places @ np.linalg.svd(places - places.mean(axis=0), full_matrices=False)[2][0]
+            _, _, directions = np.linalg.svd(places - places.mean(axis=0), full_matrices=False)
+            along = places @ directions[0]  # the slices' normal
         except ValueError:
             return counts, []
         order = np.argsort(along)
@@ -76,10 +82,12 @@ class DicomSeries:
 
 @dataclass(frozen=True)
 class SeriesHeader:
+    """What the header of a series' first file says of it."""
+
     name: str  # without anything that identifies the patient
-    may_be_a_scan: bool
-    keys: dict[str, Any]  # for its sidecars
-    secrets: set[str]
+    may_be_a_scan: bool  # it is no localiser, and not derived
+    keys: dict[str, _SidecarValue]  # for its sidecars
+    secrets: set[str]  # words that identify the patient
 
 
 def _raw_values(file: BinaryIO, implicit: bool, tags: list[int], last: int) -> dict[int, bytes]:
@@ -90,6 +98,7 @@ def _raw_values(file: BinaryIO, implicit: bool, tags: list[int], last: int) -> d
 
 
 def _identity(path: Path) -> dict[int, bytes]:
+    """Return a file's class, series, instance and position, by their tags; nothing if it is no DICOM."""
     tags = [_CLASS, _SERIES, _INSTANCE, _POSITION]
     with path.open("rb") as file:
         if file.read(132)[128:] == b"DICM":
@@ -99,11 +108,17 @@ def _identity(path: Path) -> dict[int, bytes]:
         elif path.suffix.lower() not in (".dcm", ".ima"):
             return {}
     header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
-    return {tag: "\\".join(map(str, _listed(header[tag].value))).encode() for tag in tags if tag in header}
+    values = {}
+    for tag in tags:
+        if tag in header:
+            values[tag] = "\\".join(map(str, _listed(header[tag].value))).encode()
+    return values
 
 
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, MultiValue) else [value]
+def _listed(value: object) -> list[object]:
+    if isinstance(value, MultiValue):
+        return list(value)
+    return [value]
 
 
 def _files(folder: Path) -> Iterator[Path]:
@@ -114,7 +129,7 @@ def _files(folder: Path) -> Iterator[Path]:
 
 def take_inventory(folder: Path) -> tuple[dict[str, DicomSeries], int]:
     """Return the series of MR images by their UIDs, and the number of DICOM files that can't be read."""
-    found: dict[str, DicomSeries] = {}
+    series_by_uid: dict[str, DicomSeries] = {}
     unreadable = 0
     seen: set[tuple[str, bytes, bytes]] = set()
     with warnings.catch_warnings():
@@ -131,18 +146,27 @@ def take_inventory(folder: Path) -> tuple[dict[str, DicomSeries], int]:
                 unreadable += 1
                 continue
             uid = values[_SERIES].decode(errors="replace")
-            series = found.setdefault(uid, DicomSeries(path))
+            series = series_by_uid.setdefault(uid, DicomSeries(path))
             series.files += 1
-            image = (uid, values.get(_INSTANCE, b""), values.get(_POSITION, b""))
-            if image[2] and image not in seen:  # dcm2niix passes over a file's copies too
-                series.positions[image[2]] += 1
+            position = values.get(_POSITION, b"")
+            image = (uid, values.get(_INSTANCE, b""), position)
+            if position and image not in seen:  # dcm2niix passes over a file's copies too
+                series.positions[position] += 1
             seen.add(image)
-    return found, unreadable
+    return series_by_uid, unreadable
 
 
-def _plain(value: Any) -> Any:
-    entries = [float(entry) if isinstance(entry, int | float) else str(entry) for entry in _listed(value)]
-    return entries[0] if len(entries) == 1 else entries
+def _plain(value: object) -> _SidecarValue:
+    """Return one of pydicom's values in the types of JSON."""
+    elements: list[float | str] = []
+    for element in _listed(value):
+        if isinstance(element, int | float):
+            elements.append(float(element))
+        else:
+            elements.append(str(element))
+    if len(elements) == 1:
+        return elements[0]
+    return elements
 
 
 def without(secrets: set[str], text: str) -> str:
@@ -153,26 +177,44 @@ def without(secrets: set[str], text: str) -> str:
 
 
 def read_header(series: DicomSeries) -> SeriesHeader:
+    """Read the header of a series' first file. If that is damaged, the series counts as a scan without a name."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            header = pydicom.dcmread(series.first, stop_before_pixels=True, force=True)
-            keys = {key: _plain(header.get(key)) for key in _DROPPED_KEYS if header.get(key) not in (None, "")}
-            for agent in header.get("ContrastBolusAgentSequence") or ():
-                keys.setdefault("ContrastBolusAgent", str(agent.get("CodeMeaning") or "unnamed"))
-            if str(header.get("Manufacturer", "")).upper().startswith("GE"):
-                keys |= {key: _gain(header[tag].value) for key, tag in _GE_GAINS.items() if tag in header}
-            private = [str(header.get(key) or "") for key in _PRIVATE_KEYS]
-            words = {*private, *re.split(r"[\^\s,]+", private[0])}
-            secrets = {word for word in words if len(word) >= _SHORTEST_SECRET}
-            protocol = without(secrets, str(header.get("ProtocolName") or header.get("SeriesDescription") or ""))
-            marks = f"{protocol} {' '.join(map(str, _listed(header.get('ImageType', ''))))}".lower()
-            name = f"series {header.get('SeriesNumber', '?')}" + f" ({protocol})" * bool(protocol)
+            return _describe(pydicom.dcmread(series.first, stop_before_pixels=True, force=True))
         except Exception:  # a damaged header fails in many ways
             return SeriesHeader("a series with a damaged header", True, {}, set())
-    return SeriesHeader(name, not re.search(r"locali[sz]er|scout|survey|derived|3.?pl", marks), keys, secrets)
 
 
-def _gain(value: Any) -> Any:
+def _describe(header: pydicom.Dataset) -> SeriesHeader:
+    keys = _dropped_keys(header)
+    secrets = _secrets(header)
+    protocol = without(secrets, str(header.get("ProtocolName") or header.get("SeriesDescription") or ""))
+    image_type = " ".join(map(str, _listed(header.get("ImageType", ""))))
+    may_be_a_scan = not _NO_SCAN.search(f"{protocol} {image_type}".lower())
+    name = f"series {header.get('SeriesNumber', '?')}"
+    if protocol:
+        name += f" ({protocol})"
+    return SeriesHeader(name, may_be_a_scan, keys, secrets)
+
+
+def _dropped_keys(header: pydicom.Dataset) -> dict[str, _SidecarValue]:
+    keys = {key: _plain(header.get(key)) for key in _DROPPED_KEYS if header.get(key) not in (None, "")}
+    for agent in header.get("ContrastBolusAgentSequence") or ():
+        keys.setdefault("ContrastBolusAgent", str(agent.get("CodeMeaning") or "unnamed"))
+    if str(header.get("Manufacturer", "")).upper().startswith("GE"):
+        keys |= {key: _gain(header[tag].value) for key, tag in _GE_GAINS.items() if tag in header}
+    return keys
+
+
+def _secrets(header: pydicom.Dataset) -> set[str]:
+    private = {key: str(header.get(key) or "") for key in _PRIVATE_KEYS}
+    words = {*private.values(), *re.split(r"[\^\s,]+", private["PatientName"])}
+    return {word for word in words if len(word) >= _SHORTEST_SECRET}
+
+
+def _gain(value: object) -> _SidecarValue:
     """Read GE's gain, which is two bytes where an archive has dropped the element's type."""
-    return int.from_bytes(value, "little", signed=True) if isinstance(value, bytes) else _plain(value)
+    if isinstance(value, bytes):
+        return int.from_bytes(value, "little", signed=True)
+    return _plain(value)

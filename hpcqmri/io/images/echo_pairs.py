@@ -50,15 +50,21 @@ def describe_pairs(sidecars: Sequence[Sidecar], remarks: Remarks) -> tuple[FlipS
     """Return the scan, and the files that it takes, which may come in any order."""
     name = sidecars[0].image
     by_file = [(sidecar, _flips(sidecar)) for sidecar in sidecars]
-    counts = Counter(flip for _, flips in by_file for flip in flips)
+    counts: Counter[float] = Counter()
+    for _, flips in by_file:
+        counts.update(flips)
     lone = [sidecar.image for sidecar, flips in by_file if len(flips) == 1 and counts[flips[0]] == 1]
-    kept = [(sidecar, flips) for sidecar, flips in by_file if sidecar.image not in lone]
-    angles = [flip for _, flips in kept for flip in flips]
+    used = []
+    angles = []
+    for sidecar, flips in by_file:
+        if sidecar.image not in lone:
+            used.append(sidecar)
+            angles += flips
     if not are_pairs(angles):
-        found = listed([f"{count} at {flip:g}°" for flip, count in sorted(counts.items())], 4)
+        tally = listed([f"{count} at {flip:g}°" for flip, count in sorted(counts.items())], 4)
         raise InputError(
             f"method 'epi' takes a spin echo and a stimulated echo at each of several angles, and {name} comes with"
-            f" {found}. Give all magnitudes of one scan, each with its pair's nominal angle as FlipAngle"
+            f" {tally}. Give all magnitudes of one scan, each with its pair's nominal angle as FlipAngle"
         )
     if min(angles) > _REFOCUSING:
         raise InputError(
@@ -68,5 +74,4 @@ def describe_pairs(sidecars: Sequence[Sidecar], remarks: Remarks) -> tuple[FlipS
     if lone:
         names = listed([path.name for path in lone], 3)
         remarks.warn(f"B1 is computed without {names}, as the other echo of that flip angle is missing.")
-    used = [sidecar for sidecar, _ in kept]
     return FlipScan(method="epi", flip=tuple(angles), mixing_time=_mixing_time(used)), used

@@ -26,7 +26,29 @@ def background_voxels(shape: tuple[int, int, int], inside: Array, volumes: int) 
     edge = border(shape, _BACKGROUND_VALUES // volumes).astype(inside.dtype)
     if not len(inside):
         return edge
-    return edge[inside[inside.searchsorted(edge).clip(max=len(inside) - 1)] != edge]
+    next_inside = inside[inside.searchsorted(edge).clip(max=len(inside) - 1)]
+    return edge[next_inside != edge]
+
+
+def _threshold(brightness: Array, shape: tuple[int, int, int]) -> float | None:
+    """Return the brightness that parts the object from the air; None if there is no dark border to tell it by."""
+    sample = brightness[:: 1 + len(brightness) // 200_000]
+    if len(brightness) < _FEWEST or min(shape[:2]) < 8 or not sample.any():
+        return None
+    edge = brightness[border(shape)]
+    dark_levels = [np.median(edge)]
+    # An object that fills most of the picture, as a knee does, leaves air on only a part of its edge.
+    air = edge[edge <= _AIR * np.quantile(sample, 0.9)]
+    if _LEAST_AIR * len(edge) < len(air) < 0.5 * len(edge):
+        dark_levels.insert(0, np.median(air))
+    for dark in dark_levels:
+        above = sample[sample > 2 * dark]
+        if len(above) < 0.002 * len(sample):
+            continue
+        bright = np.quantile(above, 0.95)
+        if dark <= 0.25 * bright:
+            return np.clip(4 * dark, 0.05 * bright, 0.4 * bright)
+    return None
 
 
 def find_foreground(brightness: Array, shape: tuple[int, int, int]) -> Array:
@@ -34,26 +56,16 @@ def find_foreground(brightness: Array, shape: tuple[int, int, int]) -> Array:
 
     An image without a dark border is all object: dropping dim tissue would be worse than fitting some noise.
     """
-    sample = brightness[:: 1 + len(brightness) // 200_000]
-    if len(brightness) < _FEWEST or min(shape[:2]) < 8 or not sample.any():
+    threshold = _threshold(brightness, shape)
+    if threshold is None:
         return np.arange(len(brightness), dtype=np.int32)
-    edge = brightness[border(shape)]
-    # An object that fills most of the picture, as a knee does, leaves air on only a part of its edge.
-    air = edge[edge <= _AIR * np.quantile(sample, 0.9)]
-    partly_air = _LEAST_AIR * len(edge) < len(air) < 0.5 * len(edge)
-    for dark in [np.median(air), np.median(edge)] if partly_air else [np.median(edge)]:
-        above = sample[sample > 2 * dark]
-        if len(above) >= 0.002 * len(sample) and dark <= 0.25 * (bright := np.quantile(above, 0.95)):
-            break
-    else:
-        return np.arange(len(brightness), dtype=np.int32)
-    threshold = np.clip(4 * dark, 0.05 * bright, 0.4 * bright)
-    parts = []
+    voxels_by_slice = []
     for z, plane in enumerate(brightness.reshape(shape[::-1])):
         islands, _ = scipy.ndimage.label(plane > threshold)
-        inside = (np.bincount(islands.ravel()) >= _SPECK)[islands] & (islands > 0)
+        is_large = np.bincount(islands.ravel()) >= _SPECK
+        inside = is_large[islands] & (islands > 0)
         if (plane <= 0).any():  # dead voxels within the object stay in, to be marked in the status map
             gaps, _ = scipy.ndimage.label(np.pad(~inside, 1, constant_values=True))
             inside |= (gaps[1:-1, 1:-1] > 1) & (plane <= 0)
-        parts.append((z * plane.size + np.flatnonzero(inside)).astype(np.int32))
-    return np.concatenate(parts)
+        voxels_by_slice.append((z * plane.size + np.flatnonzero(inside)).astype(np.int32))
+    return np.concatenate(voxels_by_slice)

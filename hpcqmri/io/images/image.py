@@ -24,21 +24,30 @@ def has_wrapped(stored: Array, may_be_signed: bool) -> bool:
 
     Magnitudes above 32767 that were saved as int16 turn hugely negative, without passing through zero.
     """
-    if not (stored.dtype.kind == "i" and stored.dtype.itemsize == 2 and stored.size and stored.min() < -(2**14)):
+    is_int16 = stored.dtype.kind == "i" and stored.dtype.itemsize == 2
+    if not is_int16 or not stored.size or stored.min() >= -(2**14):
         return False
-    return not may_be_signed or bool(stored.max() > 2**14 and not ((stored < 0) & (stored > -(2**12))).any())
+    if not may_be_signed:
+        return True
+    if stored.max() <= 2**14:
+        return False
+    slightly_negative = (stored < 0) & (stored > -(2**12))  # a signed image has such values
+    return not slightly_negative.any()
 
 
 def unwrapped(stored: Array) -> Array:
+    """Return int16 values as int32, with 65536 added to those that wrapped around."""
     return np.where(stored < -256, stored.astype(np.int32) + 2**16, stored)
 
 
 @dataclass(frozen=True, eq=False)
 class Image(ABC):
+    """An image's header, and the means to read it. A value is stored × `slope` + `intercept`."""
+
     path: Path
     grid: Grid
     volumes: int
-    dtype: np.dtype
+    dtype: np.dtype  # as stored
     slope: float
     intercept: float
 
@@ -60,12 +69,19 @@ class Image(ABC):
     def report_gaps(self, remarks: Remarks) -> None:  # noqa: B027
         """Say what its format lets it lack without an error."""
 
+    @property
+    def scaled_dtype(self) -> type[np.inexact]:
+        """The type of its scaled values."""
+        if self.dtype.kind == "c":
+            return np.complex64
+        return np.float32
+
     def scaled(self, stored: Array) -> Array:
-        """Return scaled values, as Float32, or complex64."""
+        """Return stored × slope + intercept, as float32 or complex64."""
         with np.errstate(over="ignore", invalid="ignore"):
             if (self.slope, self.intercept) != (1.0, 0.0):
                 stored = stored * np.float64(self.slope) + self.intercept
-            return stored.astype(np.complex64 if self.dtype.kind == "c" else np.float32, copy=False)
+            return stored.astype(self.scaled_dtype, copy=False)
 
     @property
     def volume_axes(self) -> tuple[int, ...]:
@@ -73,15 +89,21 @@ class Image(ABC):
         return (self.volumes,)
 
     def wrapped(self, stored: Array, may_be_signed: bool = False) -> bool:
+        """Return whether these stored values are unsigned ones that overflowed int16."""
         return (self.slope, self.intercept) == (1, 0) and has_wrapped(stored, may_be_signed)
 
     def magnitude(self, stored: Array, may_be_signed: bool = False) -> Array:
-        values = self.scaled(unwrapped(stored) if self.wrapped(stored, may_be_signed) else stored)
-        return np.abs(values) if self.dtype.kind == "c" else values
+        """Return scaled values as real float32: unwrapped if they wrapped, and the modulus of complex ones."""
+        if self.wrapped(stored, may_be_signed):
+            stored = unwrapped(stored)
+        values = self.scaled(stored)
+        if self.dtype.kind == "c":
+            return np.abs(values)
+        return values
 
     def read(self) -> Array:
         """Read all of it, (x, y, z, volumes)."""
-        flat = np.empty((self.volumes, self.grid.size), np.complex64 if self.dtype.kind == "c" else np.float32)
+        flat = np.empty((self.volumes, self.grid.size), self.scaled_dtype)
         for volume, start, stored in self.stored_pieces(self.volumes):
             flat[volume, start : start + len(stored)] = self.scaled(stored)
         return flat.reshape(self.volumes, *self.grid.shape[::-1]).T
@@ -100,11 +122,14 @@ class ArrayImage(Image):
 
 
 def require_same_grid(images: list[Image], remedy: str = "Register them first") -> Grid:
+    """Return the grid that the images share. If they don't, raise an InputError that ends with `remedy`."""
     first = images[0]
-    for other in images[1:]:
-        if not first.grid.matches(other.grid, UNMOVED):
-            how = f"their shapes are {first.grid.shape} and {other.grid.shape}"
-            if first.grid.shape == other.grid.shape:
-                how = f"their affines differ, by up to {first.grid.distance_from(other.grid):.2g} mm"
-            raise InputError(f"{first.path} and {other.path} are on different grids: {how}. {remedy}")
+    for image in images[1:]:
+        if first.grid.matches(image.grid, UNMOVED):
+            continue
+        if first.grid.shape == image.grid.shape:
+            how = f"their affines differ, by up to {first.grid.distance_from(image.grid):.2g} mm"
+        else:
+            how = f"their shapes are {first.grid.shape} and {image.grid.shape}"
+        raise InputError(f"{first.path} and {image.path} are on different grids: {how}. {remedy}")
     return first.grid

@@ -3,7 +3,7 @@
 import collections
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import nibabel
 import numpy as np
@@ -12,7 +12,7 @@ from nibabel.spatialimages import SpatialImage
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.io.images.array_input import as_image, as_nifti, file_of
+from hpcqmri.io.images.array_input import Given, as_image, as_nifti, file_of
 from hpcqmri.io.images.decoding import intensity_gain
 from hpcqmri.io.images.image import has_wrapped, unwrapped
 from hpcqmri.io.images.opening import open_image
@@ -21,22 +21,26 @@ from hpcqmri.io.images.sidecar import Sidecar
 
 
 class Loaded(NamedTuple):
-    signals: Any
+    """A user's signals, with any paths among them opened."""
+
+    signals: Given
     files: list[Path]  # that they came from, if all did
 
 
-def loaded(value: Any) -> Any:
+def loaded(value: Given) -> Given:
     """Return the image at a path, and anything else as it is."""
     if not isinstance(value, str | os.PathLike):
         return value
-    image = open_image(path := Path(value))  # which names what is wrong with a file
+    path = Path(value)
+    image = open_image(path)  # which names what is wrong with a file
     if path.is_dir():
         return as_nifti(image.read(), image.grid)
     collections.deque(image.stored_pieces(image.volumes), maxlen=0)  # and with one that is cut short
     return nibabel.load(path)
 
 
-def _stacked(images: list[Any]) -> SpatialImage:
+def _stacked(images: list[SpatialImage]) -> SpatialImage:
+    """Return one image with the volumes of all, in the first one's order of voxels."""
     paths = [file_of(image) for image in images]
     named = [as_image(str(paths[n] or f"image {n + 1}"), image) for n, image in enumerate(images)]
     turned = on_one_grid(named)
@@ -52,16 +56,32 @@ def _stacked(images: list[Any]) -> SpatialImage:
         if isinstance(header, ReorientedImage):
             values = apply_orientation(values.reshape(*header.source.grid.shape, -1, order="F"), header.change)
         values = values.reshape(*grid.shape, -1, order="F")
-        values = unwrapped(values) if has_wrapped(values, may_be_signed=True) else values
-        volumes.append(values if max(gains) == min(gains) else values / gain)
+        if has_wrapped(values, may_be_signed=True):
+            values = unwrapped(values)
+        if max(gains) != min(gains):
+            values = values / gain
+        volumes.append(values)
     return as_nifti(np.concatenate(volumes, axis=3), grid)
 
 
-def load_signals(signals: Any) -> Loaded:
-    items = signals if isinstance(signals, list | tuple) else []
-    is_image = [isinstance(item, str | os.PathLike | SpatialImage) for item in items]
+def _lists_images(signals: Given) -> bool:
+    if not isinstance(signals, list | tuple):
+        return False
+    is_image = [isinstance(item, str | os.PathLike | SpatialImage) for item in signals]
     if any(is_image) and not all(is_image):
         raise InputError("a list of signals must hold paths and images alone, or numbers alone")
-    images = [loaded(item) for item in (signals if any(is_image) else [signals])]
-    paths = [path for image in images if (path := file_of(image))]
-    return Loaded(_stacked(images) if len(images) > 1 else images[0], paths if len(paths) == len(images) else [])
+    return any(is_image)
+
+
+def load_signals(signals: Given) -> Loaded:
+    """Open a path, or stack a list of paths and images along the fourth axis. Arrays stay as they are."""
+    if _lists_images(signals):
+        images = [loaded(item) for item in signals]
+    else:
+        images = [loaded(signals)]
+    files = list(filter(None, map(file_of, images)))
+    if len(files) < len(images):
+        files = []
+    if len(images) == 1:
+        return Loaded(images[0], files)
+    return Loaded(_stacked(images), files)

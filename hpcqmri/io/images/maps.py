@@ -43,7 +43,8 @@ def lie_apart(source: Grid, grid: Grid) -> bool:
 def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: bool = False) -> Array:
     """Return an image's values at the sorted `voxels` of `grid`; NaN beyond the image.
 
-    With `positive`, zeros count as missing.
+    On another grid, it is interpolated linearly if `smooth`, and else the nearest voxel is taken. With `positive`,
+    zeros then count as missing.
     """
     result = np.empty(len(voxels), np.float32)
     if grid.matches(image.grid):
@@ -57,13 +58,15 @@ def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: b
             "affine to resample by. Put it on the images' grid"
         )
     source = image.read()[..., 0]
-    present = (np.isfinite(source) & ((source > 0) | (not positive))).astype(np.float32)
+    is_present = np.isfinite(source)
+    if positive:
+        is_present &= source > 0
+    present = is_present.astype(np.float32)
     source[present == 0] = 0
     for start in range(0, len(voxels), PIECE // 4):
         places = _places(image.grid, grid, voxels[start : start + PIECE // 4])
-        total, weight = (
-            scipy.ndimage.map_coordinates(part, places, order=int(smooth), mode="nearest") for part in (source, present)
-        )
+        total = scipy.ndimage.map_coordinates(source, places, order=int(smooth), mode="nearest")
+        weight = scipy.ndimage.map_coordinates(present, places, order=int(smooth), mode="nearest")
         inside = _within(places, source.shape).all(axis=0) & (weight >= 0.5)
         result[start : start + PIECE // 4] = np.where(inside, total / np.maximum(weight, 0.5), np.nan)
     return result
@@ -71,6 +74,8 @@ def values_at(image: Image, grid: Grid, voxels: Array, smooth: bool, positive: b
 
 @dataclass(frozen=True)
 class MapReader:
+    """Reads masks and maps onto the images' `grid`, and tells `remarks` what it did."""
+
     grid: Grid
     remarks: Remarks
     resample: bool = True  # else a map of the images' shape is taken voxel for voxel
@@ -83,7 +88,8 @@ class MapReader:
             self.remarks.note(f"{path.name} was taken voxel for voxel, whatever its affine.")
             return replace(image, grid=self.grid)
         self.remarks.note(f"{path.name} was resampled to the images' grid through the affines.")
-        if doubt := self._doubt(image):
+        doubt = self._doubt(image)
+        if doubt:
             self.remarks.warn(f"{doubt}, so it was resampled. {_AS_IT_IS}.")
         return image
 
@@ -93,28 +99,31 @@ class MapReader:
             return None
         distance = self.grid.distance_from(image.grid)
         qform = grid_by_qform(self.grid)
-        cause = " (it matches their qform, but not their sform)" if qform and qform.matches(image.grid) else ""
-        return (
-            f"{image.path.name} has the images' shape, but its affine puts it up to {distance:.3g} mm from them{cause}"
-        )
+        doubt = f"{image.path.name} has the images' shape, but its affine puts it up to {distance:.3g} mm from them"
+        if qform and qform.matches(image.grid):
+            doubt += " (it matches their qform, but not their sform)"
+        return doubt
 
     def _with_doubt(self, message: str, image: Image) -> InputError:
         doubt = self._doubt(image)
-        return InputError(f"{message}: {doubt}. {_AS_IT_IS}" if doubt else f"{message}. Check it")
+        if doubt:
+            return InputError(f"{message}: {doubt}. {_AS_IT_IS}")
+        return InputError(f"{message}. Check it")
 
     def mask(self, path: Path) -> Array:
         """Return the sorted voxels inside a mask. NaN is outside."""
         self.remarks.note(f"The mask is {path.name}.")
         image = self._open(path)
         grid = self.grid
+        inside = []
         if grid.matches(image.grid):
-            pieces = image.stored_pieces(1)
-            parts = [start + np.flatnonzero(image.scaled(stored) > 0).astype(np.int32) for _, start, stored in pieces]
+            for _, start, stored in image.stored_pieces(1):
+                inside.append(start + np.flatnonzero(image.scaled(stored) > 0).astype(np.int32))
         else:
-            starts = range(0, grid.size, 4 * PIECE)
-            runs = (np.arange(start, min(start + 4 * PIECE, grid.size), dtype=np.int32) for start in starts)
-            parts = [run[values_at(image, grid, run, smooth=False) > 0] for run in runs]
-        voxels = np.concatenate(parts)
+            for start in range(0, grid.size, 4 * PIECE):
+                run = np.arange(start, min(start + 4 * PIECE, grid.size), dtype=np.int32)
+                inside.append(run[values_at(image, grid, run, smooth=False) > 0])
+        voxels = np.concatenate(inside)
         if not len(voxels):
             raise self._with_doubt(f"the mask {path} is empty, or doesn't overlap the images", image)
         return voxels
@@ -139,7 +148,8 @@ class MapReader:
         """Return B1 from the map that a raw scan gave."""
         values = values_at(image, self.grid, voxels, smooth=True, positive=True)
         if np.isnan(values).all():
-            raise InputError(f"{_uncovered(f'B1 scan {image.path}')}. Use a B1 scan of the same place")
+            problem = _uncovered(f"B1 scan {image.path}")
+            raise InputError(f"{problem}. Use a B1 scan of the same place")
         self._warn_of_outside(f"B1 scan {image.path.name}", image, voxels)
         return values
 

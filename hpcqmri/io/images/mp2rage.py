@@ -46,6 +46,9 @@ class Role(StrEnum):
     BOTH_PHASES = "both-phases"
 
 
+_READ_OUTS = {Role.BOTH: (Role.FIRST, Role.SECOND), Role.BOTH_PHASES: (Role.FIRST_PHASE, Role.SECOND_PHASE)}
+
+
 def knows_norm(roles: Sequence[str]) -> bool:
     """Return whether the files give more than UNI, without which the noise can't be known."""
     return Role.SECOND in roles or Role.BOTH in roles
@@ -87,7 +90,7 @@ def decode_uni(values: Array, name: str) -> Array:
     if values.ndim == 3 and values.size > _PICTURE and min(values.shape[:2]) > 8:
         edge = np.unravel_index(border(values.shape), values.shape, order="F")
         air = uni[edge]
-        if np.mean(air < -0.4) > 0.7 and np.mean(air != np.median(air)) > 0.2:
+        if np.mean(air < -0.4) > 0.7 and np.mean(air != np.median(air)) > 0.2:  # dark, and not just masked
             raise InputError(f"{name} has a dark background, so it {DENOISED}")
         if np.mean(values[edge] == 0) > 0.5:
             uni[values == 0] = np.nan
@@ -95,10 +98,16 @@ def decode_uni(values: Array, name: str) -> Array:
 
 
 def signed_pair(uni: Array | None, first: Array | None, second: Array | None, turn: Array | None = None) -> Array:
-    """Return the (2, n) signals. `first` and `second` may be complex, or magnitudes whose phases differ by `turn`."""
+    """Return real signals S1 and S2, (2, n), for which UNI = S1 S2 / (S1² + S2²).
+
+    `first` and `second` may be complex, or magnitudes whose phases differ by `turn` radians. Without `second`, the
+    pair has the norm 1.
+    """
     if uni is None:
         assert first is not None and second is not None
-        product = (first * np.conj(second)).real * (1 if turn is None else np.cos(turn))
+        product = (first * np.conj(second)).real
+        if turn is not None:
+            product = product * np.cos(turn)
         uni = product / (np.abs(first) ** 2 + np.abs(second) ** 2)
     larger = np.sqrt(0.5 + np.sqrt(np.maximum(0.25 - uni**2, 0)))
     smaller = uni / larger
@@ -120,7 +129,7 @@ def _radians(image: Image, values: Array) -> Array:
 
 def _read(images: Sequence[Image], roles: Sequence[str]) -> tuple[dict[str, Array], list[Array]]:
     """Return flat volumes by role, and the later echoes."""
-    parts: dict[str, Array] = {}
+    by_role: dict[str, Array] = {}
     echoes: list[Array] = []
     for image, role in zip(images, roles, strict=True):
         values = image.read()
@@ -128,59 +137,76 @@ def _read(images: Sequence[Image], roles: Sequence[str]) -> tuple[dict[str, Arra
             values = decode_uni(values[..., 0], str(image.path))[..., None]
         elif "phase" in role:
             values = _radians(image, values)
-        elif (gain := intensity_gain(image, Sidecar.beside(image.path), Remarks())) != 1:
-            values = values / np.float32(gain)
+        else:
+            gain = intensity_gain(image, Sidecar.beside(image.path), Remarks())
+            if gain != 1:
+                values = values / np.float32(gain)
         volumes = list(values.reshape(-1, image.volumes, order="F").T)
-        names = {Role.BOTH: (Role.FIRST, Role.SECOND), Role.BOTH_PHASES: (Role.FIRST_PHASE, Role.SECOND_PHASE)}
-        own = () if role == Role.ECHO else names.get(Role(role), (role,))
-        parts |= dict(zip(own, volumes, strict=False))
-        echoes += [] if "phase" in role or "imaginary" in role else volumes[len(own) :]
+        leading_roles = _roles_of_leading_volumes(role)
+        by_role.update(zip(leading_roles, volumes, strict=False))
+        if "phase" not in role and "imaginary" not in role:
+            echoes += volumes[len(leading_roles) :]
     for real, imaginary in ((Role.FIRST, Role.FIRST_IMAGINARY), (Role.SECOND, Role.SECOND_IMAGINARY)):
-        if imaginary in parts:
-            parts[real] = parts[real] + np.complex64(1j) * parts.pop(imaginary)
-    return parts, echoes
+        if imaginary in by_role:
+            by_role[real] = by_role[real] + np.complex64(1j) * by_role.pop(imaginary)
+    return by_role, echoes
+
+
+def _roles_of_leading_volumes(role: str) -> tuple[str, ...]:
+    """Return what the first volumes of a file in this role are. Any others are later echoes."""
+    if role == Role.ECHO:
+        return ()
+    return _READ_OUTS.get(Role(role), (role,))
 
 
 @np.errstate(all="ignore")
-def combined(parts: Mapping[str, Array], echoes: Sequence[Array]) -> Array:
+def combined(by_role: Mapping[str, Array], echoes: Sequence[Array]) -> Array:
     """Return the signals (volumes, n), from flat volumes by role."""
-    size = len(next(iter(parts.values())))
+    size = len(next(iter(by_role.values())))
     signals = np.empty((2 + len(echoes), size), np.float32)
     for start in range(0, size, PIECE // 16):
-        some = {role: values[start : start + PIECE // 16] for role, values in parts.items()}
-        turn = some[Role.FIRST_PHASE] - some[Role.SECOND_PHASE] if Role.FIRST_PHASE in some else None
-        pair = signed_pair(some.get(Role.UNI), some.get(Role.FIRST), some.get(Role.SECOND), turn)
-        signals[:2, start : start + PIECE // 16] = pair
+        run = slice(start, start + PIECE // 16)
+        piece = {role: values[run] for role, values in by_role.items()}
+        turn = None
+        if Role.FIRST_PHASE in piece:
+            turn = piece[Role.FIRST_PHASE] - piece[Role.SECOND_PHASE]
+        signals[:2, run] = signed_pair(piece.get(Role.UNI), piece.get(Role.FIRST), piece.get(Role.SECOND), turn)
     for row, echo in zip(signals[2:], echoes, strict=True):
         row[:] = np.abs(echo)
     return signals
 
 
 def role_of_array(volumes: int) -> Role:
-    return Role.UNI if volumes == 1 else Role.BOTH
+    """Return what an array with so many volumes holds: UNI, or both read-outs."""
+    if volumes == 1:
+        return Role.UNI
+    return Role.BOTH
 
 
 def from_array(values: Array) -> Array:
     """Return the signed signals (..., volumes), from UNI (..., 1) or from read-outs that are complex or signed."""
     flat = values.reshape(-1, values.shape[-1]).T
-    parts: dict[str, Array]
+    by_role: dict[str, Array]
     if len(flat) == 1:
-        parts = {Role.UNI: decode_uni(values[..., 0], "the signal").ravel()}
+        by_role = {Role.UNI: decode_uni(values[..., 0], "the signal").ravel()}
     elif values.dtype.kind != "c" and not (flat[0] < 0).any() and flat.shape[1] > _FEW_VOXELS:
         raise InputError(f"the signals are never negative. {AMBIGUOUS}")
     else:
-        parts = {Role.FIRST: flat[0] * 1.0, Role.SECOND: flat[1] * 1.0}
-    return combined(parts, list(flat[2:])).T.reshape(*values.shape[:-1], -1)
+        by_role = {Role.FIRST: flat[0] * 1.0, Role.SECOND: flat[1] * 1.0}
+    return combined(by_role, list(flat[2:])).T.reshape(*values.shape[:-1], -1)
 
 
 def volumes_of(images: Sequence[Image], roles: Sequence[str]) -> int:
-    counts = {Role.SECOND: -1, Role.BOTH: -2, Role.ECHO: 0}
-    return 2 + sum(
-        image.volumes + counts[Role(role)] for image, role in zip(images, roles, strict=True) if role in counts
-    )
+    """Return the number of signals that these files give: the two read-outs, and any later echoes."""
+    count = 2
+    for image, role in zip(images, roles, strict=True):
+        if role in (Role.SECOND, Role.BOTH, Role.ECHO):
+            count += image.volumes - len(_roles_of_leading_volumes(role))
+    return count
 
 
 def as_one_image(images: Sequence[Image], roles: Sequence[str]) -> ArrayImage:
+    """Return the signed signals of these files as one image, which is computed when it is first read."""
     grid = images[0].grid
     volumes = volumes_of(images, roles)
 
@@ -194,7 +220,8 @@ def as_one_image(images: Sequence[Image], roles: Sequence[str]) -> ArrayImage:
 def smoothness(pair: Array) -> Array:
     """Return a flat brightness for finding the object in UNI alone, whose air is as bright as its tissue, but noisy."""
     planes = (pair[..., 0] * pair[..., 1]).T
-    mean, squares = (scipy.ndimage.uniform_filter(part, (1, 3, 3)) for part in (planes, planes**2))
+    mean = scipy.ndimage.uniform_filter(planes, (1, 3, 3))
+    squares = scipy.ndimage.uniform_filter(planes**2, (1, 3, 3))
     smooth = scipy.ndimage.uniform_filter(squares - mean**2, (1, 5, 5)) < _NOISY
     smooth = scipy.ndimage.maximum_filter(smooth, (1, 7, 7))  # the two filters have eaten this far into the object
     return (smooth & (pair[..., 1].T != 0)).astype(np.float32).ravel()

@@ -9,12 +9,13 @@ import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO, NamedTuple
 
 import nibabel
 import numpy as np
 from isal import igzip, isal_zlib
 from nibabel.spatialimages import HeaderDataError
+from numpy.typing import DTypeLike
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
@@ -28,22 +29,29 @@ from hpcqmri.io.text import unreadable
 _GZIP = b"\x1f\x8b"
 _HEADERS = {348: nibabel.Nifti1Header, 540: nibabel.Nifti2Header}
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by the code of the spatial unit: metres, microns
+_MILLIMETRE_CODE = 2
 _GEOMETRY = (
     "qform_code",
     "sform_code",
     "srow_x",
     "srow_y",
     "srow_z",
-    *(f"quatern_{c}" for c in "bcd"),
-    *(f"qoffset_{c}" for c in "xyz"),
+    "quatern_b",
+    "quatern_c",
+    "quatern_d",
+    "qoffset_x",
+    "qoffset_y",
+    "qoffset_z",
 )
-_STREAM_ERRORS: tuple[Any, ...] = (EOFError, OSError, zlib.error, isal_zlib.error)
+_STREAM_ERRORS: tuple[type[Exception], ...] = (EOFError, OSError, zlib.error, isal_zlib.error)
 
 
 @dataclass(frozen=True, eq=False)
 class NiftiImage(Image):
-    data_path: Path
-    offset: int
+    """A NIfTI-1 or NIfTI-2 image, plain or gzipped."""
+
+    data_path: Path  # differs from the header's for .hdr and .img
+    offset: int  # of the first value, in bytes
 
     @property
     def volume_axes(self) -> tuple[int, ...]:
@@ -59,7 +67,8 @@ class NiftiImage(Image):
                 for volume in range(volumes):
                     for start in range(0, self.grid.size, PIECE):
                         wanted = min(PIECE, self.grid.size - start) * self.dtype.itemsize
-                        if len(data := file.read(wanted)) < wanted:
+                        data = file.read(wanted)
+                        if len(data) < wanted:
                             raise EOFError("it ends early")
                         yield volume, start, np.frombuffer(data, self.dtype)
                 if volumes == self.volumes:
@@ -76,24 +85,42 @@ class NiftiImage(Image):
             file.seek(max(size - 4, 0))
             if compressed and int.from_bytes(file.read(4), "little") == expected % 2**32:
                 return
-        if size * (1100 if compressed else 1) < expected:  # deflate shrinks 1,032 times at most
+        most = size
+        if compressed:
+            most *= 1100  # deflate shrinks 1,032 times at most
+        if most < expected:
             raise InputError(
                 f"{self.data_path} is truncated: its header claims {expected:,} bytes, and the file has {size:,}. "
                 "Copy or convert it again"
             )
-        for _ in self.stored_pieces(self.volumes) if compressed else ():  # several gzip members are valid too
-            pass
+        if compressed:  # several gzip members are valid too, and then only reading it tells
+            for _ in self.stored_pieces(self.volumes):
+                pass
+
+
+class Header(NamedTuple):
+    """What a NIfTI header says of its data."""
+
+    grid: Grid
+    volumes: int
+    dtype: np.dtype
+    slope: float
+    intercept: float
+    offset: int  # of the first value, in bytes
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _opened(path: Path) -> Iterator[BinaryIO | igzip.IGzipFile]:
     with path.open("rb") as file:
         compressed = file.read(2) == _GZIP
         file.seek(0)
-        yield igzip.IGzipFile(fileobj=file) if compressed else file
+        if compressed:
+            yield igzip.IGzipFile(fileobj=file)
+        else:
+            yield file
 
 
-def _parse(block: bytes) -> Any:
+def _parse(block: bytes) -> nibabel.Nifti1Header:
     for size, kind in _HEADERS.items():
         for order, symbol in (("little", "<"), ("big", ">")):
             if block[:4] == size.to_bytes(4, order) and len(block) >= size:  # type: ignore[arg-type]
@@ -101,11 +128,16 @@ def _parse(block: bytes) -> Any:
     raise ValueError("it doesn't start with a NIfTI header")
 
 
-@functools.lru_cache(maxsize=256)
-def interpret(block: bytes) -> tuple[Grid, int, np.dtype, float, float, int]:
-    """Return a header's grid, volumes, type, slope, intercept and data offset.
+def _spatial_unit(header: nibabel.Nifti1Header) -> int:
+    """Return the code of the unit of length; 0 if there is none."""
+    return int(header["xyzt_units"]) & 7
 
-    A cohort's echoes mostly share one header.
+
+@functools.lru_cache(maxsize=256)
+def interpret(block: bytes) -> Header:
+    """Decode the bytes of a header, or raise ValueError. The grid is in mm, whatever the file's unit.
+
+    It is cached, as a cohort's echoes mostly share one header.
     """
     header = _parse(block)
     if header["magic"].item()[:1] != b"n":
@@ -115,41 +147,42 @@ def interpret(block: bytes) -> tuple[Grid, int, np.dtype, float, float, int]:
     if not 1 <= count <= 7 or min(shape) < 1:
         raise ValueError(f"its dimensions are {header['dim'].tolist()}")
     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
-    header["pixdim"][1:4] = [abs(size) if size else 1 for size in header["pixdim"][1:4]]
+    header["pixdim"][1:4] = [abs(size) or 1 for size in header["pixdim"][1:4]]
     affine = header.get_best_affine()
-    affine[:3] *= _MILLIMETRES.get(int(header["xyzt_units"]) & 7, 1.0)
-    grid = Grid(
-        (shape[0], shape[1], shape[2]), affine, header.binaryblock, bool(header["sform_code"] or header["qform_code"])
-    )
+    affine[:3] *= _MILLIMETRES.get(_spatial_unit(header), 1.0)
+    placed = bool(header["sform_code"] or header["qform_code"])
+    grid = Grid((shape[0], shape[1], shape[2]), affine, header.binaryblock, placed)
     slope = float(header["scl_slope"])
     intercept = float(header["scl_inter"])
     if slope == 0 or not math.isfinite(slope):
         slope = 1.0
         intercept = 0.0
+    if not math.isfinite(intercept):
+        intercept = 0.0
     offset = int(header["vox_offset"])
     if header["magic"].item()[1:2] == b"+":
         offset = max(offset, header.single_vox_offset)
-    return (
-        grid,
-        math.prod(shape[3:]),
-        header.get_data_dtype(),
-        slope,
-        intercept if math.isfinite(intercept) else 0.0,
-        max(offset, 0),
-    )
+    return Header(grid, math.prod(shape[3:]), header.get_data_dtype(), slope, intercept, max(offset, 0))
 
 
 def _partner(path: Path, old: str, new: str) -> Path:
+    """Return the path with the extension `new` for `old`, in the same case and with any .gz kept."""
+
     def swap(match: re.Match[str]) -> str:
-        return f".{new.upper() if match[1].isupper() else new}{match[2] or ''}"
+        extension, compression = match.groups("")
+        if extension.isupper():
+            return f".{new.upper()}{compression}"
+        return f".{new}{compression}"
 
     return path.with_name(re.sub(rf"\.({old})(\.gz)?$", swap, path.name, flags=re.IGNORECASE))
 
 
 def grid_by_qform(grid: Grid) -> Grid | None:
     """Return where a program that prefers the qform would place the image."""
-    header = _parse(grid.header) if grid.header else None
-    if header is None or not header["qform_code"]:
+    if not grid.header:
+        return None
+    header = _parse(grid.header)
+    if not header["qform_code"]:
         return None
     try:
         return Grid(grid.shape, header.get_qform())
@@ -163,6 +196,7 @@ def halves(path: Path) -> tuple[Path, Path]:
 
 
 def open_nifti(path: Path) -> NiftiImage:
+    """Read the header, and check that the data are all there. Any fault is an InputError that names the file."""
     header_path, data_path = halves(path)
     try:
         with header_path.open("rb") as file:
@@ -176,11 +210,10 @@ def open_nifti(path: Path) -> NiftiImage:
     if not block:
         raise InputError(f"{header_path} is empty. Copy or convert it again")
     try:
-        block = zlib.decompressobj(wbits=31).decompress(block, 540) if block.startswith(_GZIP) else block
+        if block.startswith(_GZIP):
+            block = zlib.decompressobj(wbits=31).decompress(block, 540)
         with np.errstate(all="ignore"):
-            grid, volumes, dtype, slope, intercept, offset = interpret(
-                block[: 540 if 540 in _leading_sizes(block) else 348]
-            )
+            grid, volumes, dtype, slope, intercept, offset = interpret(block[: _header_size(block)])
     except (ValueError, KeyError, OverflowError, zlib.error, HeaderDataError) as error:
         raise InputError(f"{header_path} is truncated, or no valid NIfTI: {error}. Copy or convert it again") from None
     image = NiftiImage(path, grid, volumes, dtype, slope, intercept, data_path, offset)
@@ -188,24 +221,34 @@ def open_nifti(path: Path) -> NiftiImage:
     return image
 
 
-def _leading_sizes(block: bytes) -> tuple[int, int]:
-    return int.from_bytes(block[:4], "little"), int.from_bytes(block[:4], "big")
+def _header_size(block: bytes) -> int:
+    """Return 540 for NIfTI-2, which starts with that number in either byte order, and else NIfTI-1's 348."""
+    if 540 in (int.from_bytes(block[:4], "little"), int.from_bytes(block[:4], "big")):
+        return 540
+    return 348
 
 
-def _header_bytes(grid: Grid, volumes: int | None, dtype: Any) -> bytes:
+def _header_bytes(grid: Grid, volumes: int | None, dtype: DTypeLike) -> bytes:
+    """Return a header with the geometry of the file that the grid was read from, if any."""
     source = _parse(grid.header) if grid.header else None
-    large = max(grid.shape) > 32767 or isinstance(source, nibabel.Nifti2Header)
-    header = _HEADERS[540 if large else 348]()
-    header.set_data_shape(grid.shape if volumes is None else (*grid.shape, volumes))
+    if max(grid.shape) > 32767 or isinstance(source, nibabel.Nifti2Header):
+        header = nibabel.Nifti2Header()
+    else:
+        header = nibabel.Nifti1Header()
+    if volumes is None:
+        header.set_data_shape(grid.shape)
+    else:
+        header.set_data_shape((*grid.shape, volumes))
     header.set_data_dtype(dtype)
     if source is None:
         header.set_sform(grid.affine, code=int(grid.placed))
         header.set_qform(grid.affine, code=int(grid.placed))
+        header["xyzt_units"] = _MILLIMETRE_CODE
     else:
         for name in _GEOMETRY:
             header[name] = source[name]
         header["pixdim"][:4] = source["pixdim"][:4]
-    header["xyzt_units"] = (int(source["xyzt_units"]) & 7 if source is not None else 0) or 2
+        header["xyzt_units"] = _spatial_unit(source) or _MILLIMETRE_CODE
     header["vox_offset"] = header.single_vox_offset
     header["scl_slope"] = 1
     header["scl_inter"] = 0
@@ -213,16 +256,20 @@ def _header_bytes(grid: Grid, volumes: int | None, dtype: Any) -> bytes:
 
 
 def write_nifti(
-    path: Path, grid: Grid, pieces: Iterable[Array], dtype: Any = np.float32, volumes: int | None = None
+    path: Path, grid: Grid, pieces: Iterable[Array], dtype: DTypeLike = np.float32, volumes: int | None = None
 ) -> None:
     """Write an image. `pieces` are consecutive runs of values, x fastest. The bytes depend on nothing else."""
     header = _header_bytes(grid, volumes, dtype)
     data = (np.ascontiguousarray(piece, dtype).data.cast("B") for piece in pieces)
     with committed(path) as partial, partial.open("wb") as file:
-        file.writelines(deflated(header, data, GZIP) if path.suffix == ".gz" else itertools.chain([header], data))
+        if path.suffix == ".gz":
+            file.writelines(deflated(header, data, GZIP))
+        else:
+            file.writelines(itertools.chain([header], data))
 
 
 def write_array(path: Path, grid: Grid, values: Array) -> None:
     """Write an array (x, y, z) or (x, y, z, volumes): float32, complex64, or uint8 for labels."""
     dtype = {"c": np.complex64, "f": np.float32}.get(values.dtype.kind, np.uint8)
-    write_nifti(path, grid, (part.ravel() for part in values.T), dtype, values.shape[3] if values.ndim == 4 else None)
+    volumes = values.shape[3] if values.ndim == 4 else None
+    write_nifti(path, grid, (piece.ravel() for piece in values.T), dtype, volumes)

@@ -2,8 +2,8 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import nibabel
 import numpy as np
@@ -17,28 +17,21 @@ from hpcqmri.io.images.nifti import open_nifti
 from hpcqmri.io.presence import Unfetched, require_all_fetched, require_here
 
 _CONVERT = "`hpcqmri init PRESET --from DIR` converts a folder of them, and writes the job"
+_UNREAD = (".mnc", ".nrrd", ".mha", ".mhd", ".mif", ".npy", ".h5")
 _OTHER_FORMATS = {
     (".mat",): "is a MATLAB file, which has no geometry. Save it as NIfTI, or load it and call hpcqmri.fit",
     (".par", ".rec"): "is Philips PAR/REC. Convert it to NIfTI with dcm2niix",
     (".dcm", ".ima"): f"is DICOM. {_CONVERT}",
-    (
-        ".mnc",
-        ".nrrd",
-        ".mha",
-        ".mhd",
-        ".mif",
-        ".npy",
-        ".h5",
-    ): "is in a format that hpcqmri doesn't read. Convert it to NIfTI",
+    _UNREAD: "is in a format that hpcqmri doesn't read. Convert it to NIfTI",
 }
 
 
 def open_image(path: Path) -> Image:
-    """Read and check its header."""
-    folder = False
+    """Read and check the header of a NIfTI, FreeSurfer or zarr image. Its values stay on disk."""
+    is_folder = False
     with contextlib.suppress(OSError):
-        folder = path.is_dir()
-    if folder:
+        is_folder = path.is_dir()
+    if is_folder:
         return _open_folder(path)
     if path.suffix.lower() in (".mgz", ".mgh"):
         return _open_mgh(path)
@@ -53,7 +46,9 @@ def open_image(path: Path) -> Image:
 
 
 def _name_other_format(path: Path) -> None:
-    suffix = ".dcm" if is_dicom(path) else path.suffix.lower()
+    suffix = path.suffix.lower()
+    if is_dicom(path):
+        suffix = ".dcm"
     for suffixes, problem in _OTHER_FORMATS.items():
         if suffix in suffixes:
             raise InputError(f"{path} {problem}") from None
@@ -74,7 +69,7 @@ def _open_folder(path: Path) -> Image:
 
 def _open_mgh(path: Path) -> Image:
     @contextlib.contextmanager
-    def reading() -> Any:
+    def reading() -> Iterator[None]:
         try:
             yield
         except Exception as error:  # nibabel fails in many ways
@@ -93,6 +88,7 @@ def _open_mgh(path: Path) -> Image:
 
 
 def open_map(path: Path) -> Image:
+    """Open an image that must be one real-valued volume, as a mask or a known map is."""
     image = open_image(path)
     if image.volumes != 1 or image.dtype.kind == "c":
         raise InputError(f"{path} must be one real-valued volume, but has {image.volumes} of {image.dtype}")

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -57,7 +57,13 @@ def _sequence_named(names: tuple[str, ...]) -> type[Scan] | None:
 
 def sidecar_key(kind: type[Scan], key: str) -> str | None:
     """Return the usual key in a sidecar for one of a sequence's settings, if it has any."""
-    return kind.sidecar_keys.get(key) or next(iter(KEYS.get(kind.field_of(key), ())), None)
+    special_key = kind.sidecar_keys.get(key)
+    if special_key:
+        return special_key
+    timing_field = kind.field_of(key)
+    if timing_field in KEYS:
+        return KEYS[timing_field][0]
+    return None
 
 
 @dataclass(frozen=True)
@@ -70,22 +76,30 @@ class Sidecar:
 
     @classmethod
     def beside(cls, image: Path) -> Self:
+        """Read the JSON file next to an image. A missing one has no values, and an unreadable one has a `fault`."""
         path = sidecar_path(image)
         try:
-            return cls(image, read_json(path) if is_present(path) else {})
+            if not is_present(path):
+                return cls(image)
+            return cls(image, read_json(path))
         except Unfetched:
             raise
         except InputError as error:
             return cls(image, fault=str(error))
 
     def get(self, key: str) -> Any:
+        """Return the value of a key in any case; None if it is missing, empty or "n/a"."""
         value = self.values.get(key.lower())
-        return None if value in ("n/a", "") else value
+        if value in ("n/a", ""):
+            return None
+        return value
 
     def text(self, key: str) -> str:
         """Return a value as text, in lower case; a list is joined by spaces."""
         value = self.get(key)
-        return "" if value is None else " ".join(map(str, as_list(value))).strip().lower()
+        if value is None:
+            return ""
+        return " ".join(map(str, as_list(value))).strip().lower()
 
     def number(self, key: str) -> float | None:
         """Return a value if it is a positive number, and else None."""
@@ -93,29 +107,33 @@ class Sidecar:
             return None
         with contextlib.suppress(ValueError):
             value = number(self.get(key))
-            return value if 0 < value < math.inf else None
+            if 0 < value < math.inf:
+                return value
         return None
 
     def key_for(self, timing_field: str) -> str | None:
+        """Return the key that gives a field of `Timing` here: the first of its `KEYS` with a value."""
         for key in KEYS[timing_field]:
             if key.lower() in self.values and self.get(key) is not None:
                 return key
         return None
 
     def _numbers(self, timing_field: str) -> list[float]:
+        """Return the values stated for a field of `Timing`, in that field's unit."""
         key = self.key_for(timing_field)
         if key is None or timing_field == "mt":  # only some methods take that
             return []
-        convert: Callable[[Any], float] = (
-            number if timing_field in ("flip", "phase_increment", "spoiler_cycles") else seconds
-        )
+        is_time = timing_field not in ("flip", "phase_increment", "spoiler_cycles")
+        convert = seconds if is_time else number
         try:
             values = [convert(value) for value in as_list(self.get(key))]
             if not all(map(math.isfinite, values)):
                 raise ValueError("must be finite")
         except ValueError as error:
             raise InputError(f"{key} = {self.get(key)!r} for {self.image}: {error}") from None
-        return [value * CYCLES_PER_MOMENT for value in values] if timing_field == "spoiler_cycles" else values
+        if timing_field == "spoiler_cycles":
+            return [value * CYCLES_PER_MOMENT for value in values]
+        return values
 
     def timings(self, volumes: int) -> list[Timing]:
         """Return the settings for each volume.
@@ -130,12 +148,15 @@ class Sidecar:
                     f"{self.key_for(name)} for {self.image} has {len(values)} values, but the image has {volumes}"
                     " volumes. Correct the sidecar"
                 )
-            filler = values[0] if values and name not in ("te", "ti") else None
+            filler = None
+            if values and name not in ("te", "ti"):
+                filler = values[0]
             columns.append(values + [filler] * (volumes - len(values)))
         return [Timing(*row) for row in zip(*columns, strict=True)]
 
     @property
     def lists_its_volumes(self) -> bool:
+        """Whether any setting has a value for each of several volumes."""
         return any(len(self._numbers(name)) > 1 for name in Timing._fields)
 
     def for_sequence(self, timing: Timing, kind: type[Scan]) -> Timing:
@@ -146,12 +167,16 @@ class Sidecar:
         if kind.family is not Family.SPIN_ECHO:
             return timing
         flip = self.number("RefocusFlipAngle") or timing.flip
-        return timing._replace(flip=flip if flip and 90 < flip <= 180 else None)
+        if flip and 90 < flip <= 180:
+            return timing._replace(flip=flip)
+        return timing._replace(flip=None)
 
     def first_match(self, patterns: Mapping[str, str]) -> str | None:
         """Return the first key whose value, in lower case, matches its pattern."""
-        stated = (key for key in patterns if key.lower() in self.values)
-        return next((key for key in stated if re.search(patterns[key], self.text(key))), None)
+        for key, pattern in patterns.items():
+            if key.lower() in self.values and re.search(pattern, self.text(key)):
+                return key
+        return None
 
     @functools.cached_property
     def image_type(self) -> str:
@@ -160,8 +185,12 @@ class Sidecar:
 
     @functools.cached_property
     def vendor(self) -> str | None:
+        """The maker: "siemens", "philips", "ge", or else Manufacturer in lower case; None if it isn't stated."""
         name = self.text("Manufacturer")
-        return next((vendor for vendor, pattern in _VENDORS.items() if re.search(pattern, name)), name or None)
+        for vendor, pattern in _VENDORS.items():
+            if re.search(pattern, name):
+                return vendor
+        return name or None
 
     @property
     def is_two_dimensional(self) -> bool:
@@ -169,12 +198,13 @@ class Sidecar:
 
     @property
     def is_angle_map(self) -> bool:
-        """Siemens's map of the flip angle."""
+        """Whether it is Siemens's map of the flip angle."""
         return "famp" in self.image.name or "flip angle map" in f"{self.text('ImageComments')} {self.text('ImageType')}"
 
     def angle_maps_flip(self, remarks: Remarks) -> float:
         """Return the nominal angle of such a map, which is that of its preparation pulse."""
-        if (flip := self.number("FlipAngle")) and flip > _TFL_READOUT:
+        flip = self.number("FlipAngle")
+        if flip and flip > _TFL_READOUT:
             return flip
         remarks.warn(
             f"The sidecar of {self.image.name} doesn't give the target angle of its preparation pulse, so Siemens's"
@@ -193,7 +223,8 @@ class Sidecar:
         """Whether small pulses follow each inversion, at a rate that would saturate the recovery."""
         flip = self.number("FlipAngle")
         between_pulses = self.number("RepetitionTimeExcitation")
-        between_inversions = next(filter(None, map(self.number, KEYS["tr_preparation"])), None)
+        stated = (self.number(key) for key in KEYS["tr_preparation"])
+        between_inversions = next(filter(None, stated), None)
         if not (flip and between_pulses and between_inversions):
             return False
         return flip < _SMALL_FLIP and between_pulses < 0.5 * between_inversions

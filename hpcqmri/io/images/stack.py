@@ -19,7 +19,11 @@ WRAPPED = "Some int16 values had wrapped around past 32767; they were read as un
 
 
 class Arrangement(Record):
-    """The lists have an entry for each volume as the files hold them. They are empty where they would do nothing."""
+    """How a subject's files become a stack.
+
+    `places` and `gains` have an entry for each volume as the files hold them. They are empty where they would do
+    nothing.
+    """
 
     places: tuple[int, ...] = ()  # in the stack, or DROPPED
     gains: tuple[float, ...] = ()  # to divide by
@@ -33,13 +37,15 @@ class Arrangement(Record):
 
 
 class Piece(NamedTuple):
+    """A run of consecutive voxels of one volume, x fastest."""
+
     volume: int
     start: int  # its first voxel
     values: Array
 
 
 class Layer(NamedTuple):
-    """One file, or one pair."""
+    """One file, or a pair of real and imaginary parts, with a place and a gain for each of its volumes."""
 
     image: Image
     imaginary: Image | None
@@ -52,7 +58,27 @@ class Layer(NamedTuple):
         return sorted(set(self.places) - {DROPPED})
 
 
+def _layers(images: Sequence[Image], arrangement: Arrangement) -> list[Layer]:
+    primary = images
+    if arrangement.paired:
+        primary = images[::2]
+    count = sum(image.volumes for image in primary)
+    places = iter(arrangement.places or range(count))
+    gains = iter(arrangement.gains or [1.0] * count)
+    layers = []
+    for number, image in enumerate(primary):
+        imaginary = None
+        if arrangement.paired:
+            imaginary = images[2 * number + 1]
+        its_places = list(itertools.islice(places, image.volumes))
+        its_gains = list(itertools.islice(gains, image.volumes))
+        layers.append(Layer(image, imaginary, its_places, its_gains))
+    return layers
+
+
 class Stack:
+    """Reads a subject's files as the volumes of its scans. Unless `aligned`, the files may have different grids."""
+
     def __init__(
         self, paths: Sequence[str], arrangement: Arrangement, may_be_signed: bool = False, aligned: bool = True
     ) -> None:
@@ -66,38 +92,28 @@ class Stack:
         self.may_be_signed = may_be_signed
         self.is_plain = arrangement == Arrangement()
         self.wrapped: set[str] = set()  # the names of the files that were repaired so far
-        primary = self.images[::2] if arrangement.paired else self.images
-        count = sum(image.volumes for image in primary)
-        places = iter(arrangement.places or range(count))
-        gains = iter(arrangement.gains or [1.0] * count)
-        self.layers = [
-            Layer(
-                image,
-                self.images[2 * number + 1] if arrangement.paired else None,
-                list(itertools.islice(places, image.volumes)),
-                list(itertools.islice(gains, image.volumes)),
-            )
-            for number, image in enumerate(primary)
-        ]
+        self.layers = _layers(self.images, arrangement)
 
     def pieces(self, wanted: Collection[int]) -> Iterator[Piece]:
         """Yield pieces of the `wanted` volumes, in the order that they are stored."""
         for layer in self.layers:
-            last = max((volume for volume, place in enumerate(layer.places) if place in wanted), default=-1)
-            for volume, start, values in self._values(layer, last + 1) if last >= 0 else ():
-                if layer.places[volume] in wanted:
-                    gain = layer.gains[volume]
-                    yield Piece(layer.places[volume], start, values if gain == 1 else values / np.float32(gain))
+            needed = [volume for volume, place in enumerate(layer.places) if place in wanted]
+            if not needed:
+                continue
+            for volume, start, values in self._magnitudes(layer, needed[-1] + 1):
+                place = layer.places[volume]
+                if place not in wanted:
+                    continue
+                gain = layer.gains[volume]
+                if gain != 1:
+                    values = values / np.float32(gain)
+                yield Piece(place, start, values)
 
-    def _values(self, layer: Layer, volumes: int) -> Iterator[Piece]:
+    def _magnitudes(self, layer: Layer, volumes: int) -> Iterator[Piece]:
+        """Yield pieces of a layer's first `volumes`, numbered as its file holds them."""
         image = layer.image
         if layer.imaginary:
-            parts = image, in_order_of(image.grid, layer.imaginary)
-            both = zip(parts[0].stored_pieces(volumes), parts[1].stored_pieces(volumes), strict=True)
-            if any(isinstance(part, ReorientedImage) for part in parts):  # their pieces may not line up
-                both = zip(whole_volumes(parts[0], volumes), whole_volumes(parts[1], volumes), strict=True)
-            for (volume, start, real), (_, _, imaginary) in both:
-                yield Piece(volume, start, np.hypot(image.scaled(real), layer.imaginary.scaled(imaginary)))
+            yield from _magnitudes_of_pair(image, layer.imaginary, volumes)
             return
         for volume, start, stored in image.stored_pieces(volumes):
             if image.wrapped(stored, self.may_be_signed):
@@ -109,14 +125,26 @@ class Stack:
         for place, pieces in itertools.groupby(self.pieces(wanted), key=lambda piece: piece.volume):
             grid = self.layer_of(place).image.grid
             values = np.empty(grid.size, np.float32)
-            for _, start, part in pieces:
-                values[start : start + len(part)] = part
+            for piece in pieces:
+                values[piece.start : piece.start + len(piece.values)] = piece.values
             yield place, values.reshape(grid.shape, order="F")
 
     def layer_of(self, place: int) -> Layer:
+        """Return the file that holds the volume at this place in the stack."""
         return next(layer for layer in self.layers if place in layer.places)
 
     def as_stored(self, place: int, value: float) -> float:
         """Return the number in the file that gives this value."""
         layer = self.layer_of(place)
-        return (value * layer.gains[layer.places.index(place)] - layer.image.intercept) / layer.image.slope
+        gain = layer.gains[layer.places.index(place)]
+        return (value * gain - layer.image.intercept) / layer.image.slope
+
+
+def _magnitudes_of_pair(real: Image, imaginary: Image, volumes: int) -> Iterator[Piece]:
+    turned = in_order_of(real.grid, imaginary)
+    if isinstance(real, ReorientedImage) or isinstance(turned, ReorientedImage):  # their pieces may not line up
+        pairs = zip(whole_volumes(real, volumes), whole_volumes(turned, volumes), strict=True)
+    else:
+        pairs = zip(real.stored_pieces(volumes), turned.stored_pieces(volumes), strict=True)
+    for (volume, start, stored_real), (_, _, stored_imaginary) in pairs:
+        yield Piece(volume, start, np.hypot(real.scaled(stored_real), imaginary.scaled(stored_imaginary)))

@@ -26,6 +26,8 @@ _UNSTATED_PERCENT = (65.0, 150.0)  # a map of a 60° pulse in degrees must not p
 
 @dataclass(frozen=True)
 class KnownMap:
+    """The file of a map that a fit takes as known, with what the job and its sidecar say of its unit."""
+
     path: Path
     unit: str | None = None
     nominal: float | None = None  # the flip angle that a B1 map in degrees was measured with
@@ -34,9 +36,8 @@ class KnownMap:
     hinted_flip: float | None = None
     scan: FlipScan | None = None  # if the file, with the `others`, is a scan that B1 is computed from
     others: tuple[Path, ...] = ()
-    display_scale: float = (
-        1.0  # takes its values to their unit, where the converter scaled them as if they were a scan's
-    )
+    # Takes its values to their unit, where the converter scaled them as if they were a scan's.
+    display_scale: float = 1.0
     voltage_ratio: float = 1.0  # of the scans' transmit voltage to the B1 map's
 
     @property
@@ -51,16 +52,22 @@ class KnownMap:
         return dict(zip(("path", "second"), self.paths, strict=False))
 
     def as_table(self) -> dict[str, Any]:
-        stated = {
-            "unit": self.unit,
-            "nominal": self.nominal,
-            "scan": self.scan and self.scan.model_dump(mode="json", exclude_none=True),
-        }
-        return {key: value for key, value in stated.items() if value}
+        """Return what a job would state of it, besides its files."""
+        table: dict[str, Any] = {}
+        if self.unit:
+            table["unit"] = self.unit
+        if self.nominal:
+            table["nominal"] = self.nominal
+        if self.scan:
+            table["scan"] = self.scan.model_dump(mode="json", exclude_none=True)
+        return table
 
 
 def require_valid_unit(name: str, unit: str | None, nominal: float | None, parameter: Parameter) -> None:
-    choices = [*UNITS.get(parameter.unit, ()), *([DEGREES] if name == "b1" else [])]
+    """Refuse a unit that this parameter can't have, or a `nominal` angle with any unit but degrees."""
+    choices = list(UNITS.get(parameter.unit, ()))
+    if name == "b1":
+        choices.append(DEGREES)
     if unit not in (None, *choices) or (nominal is not None and unit != DEGREES):
         raise InputError(
             f"input.known.{name}: the unit must be one of {', '.join(choices)}; `nominal` goes with degrees"
@@ -73,20 +80,9 @@ def with_sidecar(known: KnownMap, parameter: Parameter, sidecar: Sidecar, remark
         return known
     if sidecar.fault and not known.unit:
         raise InputError(sidecar.fault)
-    stated = sidecar.text("Units")
     if parameter.name == "b1":
-        needs_angle = known.unit in (None, DEGREES) and not known.nominal and stated not in _RATIOS
-        flip = sidecar.number("FlipAngle")
-        if sidecar.is_angle_map:
-            flip = sidecar.angle_maps_flip(remarks if needs_angle else Remarks())
-        if known.unit == DEGREES and not (known.nominal or flip):
-            raise InputError(
-                f"input.known.b1: `nominal` goes with degrees, unless the sidecar of {known.path} has FlipAngle"
-            )
-        if known.unit:
-            return replace(known, nominal=known.nominal or flip) if known.unit == DEGREES else known
-        hint = DEGREES if stated.startswith(("deg", "°")) else stated if stated in _RATIOS else None
-        return replace(known, hinted_unit=hint, hinted_flip=flip)
+        return _b1_with_sidecar(known, sidecar, remarks)
+    stated = sidecar.text("Units")
     choices = UNITS.get(parameter.unit, {})
     if known.unit or not choices or not stated:
         return known
@@ -97,18 +93,42 @@ def with_sidecar(known: KnownMap, parameter: Parameter, sidecar: Sidecar, remark
     return replace(known, unit=stated)
 
 
+def _b1_with_sidecar(known: KnownMap, sidecar: Sidecar, remarks: Remarks) -> KnownMap:
+    stated = sidecar.text("Units")
+    flip = sidecar.number("FlipAngle")
+    if sidecar.is_angle_map:
+        needs_angle = known.unit in (None, DEGREES) and not known.nominal and stated not in _RATIOS
+        flip = sidecar.angle_maps_flip(remarks if needs_angle else Remarks())
+    if known.unit == DEGREES:
+        nominal = known.nominal or flip
+        if not nominal:
+            raise InputError(
+                f"input.known.b1: `nominal` goes with degrees, unless the sidecar of {known.path} has FlipAngle"
+            )
+        return replace(known, nominal=nominal)
+    if known.unit:
+        return known
+    hint = None
+    if stated.startswith(("deg", "°")):
+        hint = DEGREES
+    elif stated in _RATIOS:
+        hint = stated
+    return replace(known, hinted_unit=hint, hinted_flip=flip)
+
+
 def _remedy(parameter: Parameter) -> str:
     units = ", ".join(UNITS.get(parameter.unit, ()))
     return f'State its unit: {parameter.name} = {{ path = "...", unit = "..." }}, one of: {units}'
 
 
 def _b1_remedy(median: float) -> str:
-    options = {
+    """Say how to state each unit that would make this median a plausible B1."""
+    in_degrees = 'unit = "degrees", nominal = THE FLIP ANGLE that it was measured with'
+    in_tenths = 'unit = "degrees", nominal = 10 × THE FLIP ANGLE, for tenths of a degree (800 for Siemens\'s 80°)'
+    options = {  # with the value that would stand for the nominal field
         'unit = "percent"': 100,
-        'unit = "degrees", nominal = THE FLIP ANGLE that it was measured with': np.clip(median, 20, 180),
-        'unit = "degrees", nominal = 10 × THE FLIP ANGLE, for tenths of a degree (800 for Siemens\'s 80°)': np.clip(
-            median, 400, 900
-        ),
+        in_degrees: np.clip(median, 20, 180),
+        in_tenths: np.clip(median, 400, 900),
         'unit = "permille"': 1000,
     }
     likely = [text for text, nominal in options.items() if _is_plausible_b1(median / nominal)]
@@ -122,67 +142,115 @@ def _is_plausible_b1(median: float) -> bool:
 
 
 def _factor(known: KnownMap, parameter: Parameter) -> float:
-    return 1 / known.nominal if known.nominal else UNITS.get(parameter.unit, {}).get(known.unit or "", 1.0)
+    """Return what takes a map's values to the parameter's unit."""
+    if known.nominal:
+        return 1 / known.nominal
+    return UNITS.get(parameter.unit, {}).get(known.unit or "", 1.0)
+
+
+def _in_degrees(path: Path, flip: float | None) -> list[KnownMap]:
+    """Return the readings of a B1 map as degrees of this nominal angle, and as tenths of a degree."""
+    if not flip:
+        return []
+    return [KnownMap(path, DEGREES, scale * flip) for scale in (1, 10)]
+
+
+def _plausible(readings: list[KnownMap], parameter: Parameter, median: float) -> list[KnownMap]:
+    return [reading for reading in readings if _is_plausible_b1(median * _factor(reading, parameter))]
 
 
 def _resolved_b1(known: KnownMap, parameter: Parameter, median: float, remarks: Remarks) -> KnownMap:
-    def angles(flip: float | None) -> list[KnownMap]:
-        return [KnownMap(known.path, DEGREES, scale * flip) for scale in (1, 10)] if flip else []
-
-    def plausible(options: list[KnownMap]) -> list[KnownMap]:
-        return [option for option in options if _is_plausible_b1(median * _factor(option, parameter))]
-
+    """Return a B1 map with its unit: the job's, else the sidecar's if the `median` bears it out, else a guess."""
     if known.unit:
-        return next(iter(plausible(angles(known.nominal))), known)
+        readings = _plausible(_in_degrees(known.path, known.nominal), parameter, median)
+        if readings:
+            return readings[0]
+        return known
     if known.hinted_unit == DEGREES:
-        return next(iter(plausible(angles(known.hinted_flip))), KnownMap(known.path, DEGREES))
-    if known.hinted_unit and plausible([hinted := KnownMap(known.path, known.hinted_unit)]):
-        return hinted
-    usual = KnownMap(known.path, "percent" if _UNSTATED_PERCENT[0] <= median <= _UNSTATED_PERCENT[1] else "ratio")
-    options = plausible([usual, *angles(known.hinted_flip if median > PLAUSIBLE_B1[1] else None)])
+        readings = _plausible(_in_degrees(known.path, known.hinted_flip), parameter, median)
+        if readings:
+            return readings[0]
+        return KnownMap(known.path, DEGREES)
+    if known.hinted_unit:
+        hinted = KnownMap(known.path, known.hinted_unit)
+        if _plausible([hinted], parameter, median):
+            return hinted
+    return _guessed_b1(known, parameter, median, remarks)
 
-    def from_nominal(option: KnownMap) -> float:
-        return abs(median * _factor(option, parameter) - 1)
+
+def _guessed_b1(known: KnownMap, parameter: Parameter, median: float, remarks: Remarks) -> KnownMap:
+    """Tell a B1 map's unit from its median, and warn if two units would do."""
+    if _UNSTATED_PERCENT[0] <= median <= _UNSTATED_PERCENT[1]:
+        usual = KnownMap(known.path, "percent")
+    else:
+        usual = KnownMap(known.path, "ratio")
+    readings = [usual]
+    if median > PLAUSIBLE_B1[1]:
+        readings += _in_degrees(known.path, known.hinted_flip)
+    readings = _plausible(readings, parameter, median)
+    if not readings:
+        return usual
+    if len(readings) == 1:
+        return readings[0]
+
+    def b1(reading: KnownMap) -> float:
+        return median * _factor(reading, parameter)
+
+    def from_nominal(reading: KnownMap) -> float:
+        return abs(b1(reading) - 1)
 
     is_bids = "_TB1map" in known.path.name  # which recommends percent
     if not is_bids:
-        options.sort(key=from_nominal)
-    medians = [median * _factor(option, parameter) for option in options]
-    if len(options) < 2 or abs(medians[0] - medians[1]) <= 0.01:
-        return options[0] if options else usual
-    if options[0].unit == DEGREES or from_nominal(options[1]) < (from_nominal(options[0]) - 0.1 if is_bids else 0.25):
+        readings.sort(key=from_nominal)
+    chosen, rival = readings[:2]
+    if abs(b1(chosen) - b1(rival)) <= 0.01:
+        return chosen
+    if is_bids:
+        rival_is_likely = from_nominal(rival) < from_nominal(chosen) - 0.1
+    else:
+        rival_is_likely = from_nominal(rival) < 0.25
+    if chosen.unit == DEGREES or rival_is_likely:
         remarks.warn(
             f"{known.path.name} may be in percent, or in degrees of its sidecar's FlipAngle, {known.hinted_flip:g}. It"
-            f" was read in {options[0].unit}, with a median of {medians[0]:.2f}. {_b1_remedy(median)}."
+            f" was read in {chosen.unit}, with a median of {b1(chosen):.2f}. {_b1_remedy(median)}."
         )
-    return options[0]
+    return chosen
+
+
+def _usable(values: Array, parameter: Parameter) -> Array:
+    """Return the finite values. A zero stands for a missing one, if the parameter must be positive."""
+    is_usable = np.isfinite(values)
+    if parameter.valid[0] > 0:
+        is_usable &= values != 0
+    return values[is_usable]
 
 
 def in_model_units(values: Array, known: KnownMap, parameter: Parameter, remarks: Remarks) -> tuple[Array, KnownMap]:
-    """Return the values, and the map with the unit that they turned out to have."""
-
-    values = values * values.dtype.type(known.display_scale) if known.display_scale != 1 else values
-
-    def is_present(some: Array) -> Array:
-        return np.isfinite(some) & ((some != 0) | (parameter.valid[0] <= 0))
-
-    some = values[:: 1 + len(values) // 200_000]
-    present = some[is_present(some)] if is_present(some).any() else values[is_present(values)]
-    if not len(present):
+    """Return a map's values (voxels,) in the parameter's unit, and the map with the unit that it turned out to have."""
+    if known.display_scale != 1:
+        values = values * values.dtype.type(known.display_scale)
+    sample = _usable(values[:: 1 + len(values) // 200_000], parameter)
+    if not len(sample):
+        sample = _usable(values, parameter)
+    if not len(sample):
         raise InputError(f"{known.path} has no usable value inside the mask. Check that it covers the images")
-    median = float(np.median(present))
+    median = float(np.median(sample))
     is_b1 = parameter.name == "b1"
+    low, high = parameter.valid
     if is_b1:
         known = _resolved_b1(known, parameter, median, remarks)
+        low, high = PLAUSIBLE_B1
     unit = known.unit or parameter.unit
     factor = _factor(known, parameter)
-    low, high = PLAUSIBLE_B1 if is_b1 else parameter.valid
     if not low <= median * factor <= high:
+        remedy = _b1_remedy(median) if is_b1 else _remedy(parameter)
         raise InputError(
             f"{known.path} has a median of {median:.4g} inside the mask, which is no plausible {parameter.name} in "
-            f"'{unit}'. {_b1_remedy(median) if is_b1 else _remedy(parameter)}"
+            f"'{unit}'. {remedy}"
         )
-    nominal = f", of {known.nominal:g}" if known.nominal else ""
+    nominal = ""
+    if known.nominal:
+        nominal = f", of {known.nominal:g}"
     remarks.note(
         f"{parameter.name} is read from {known.path.name} in the unit '{unit}'{nominal} (median {median:.4g})."
     )
