@@ -7,6 +7,8 @@ from hpcqmri.physics.sequences import SEQUENCES, Scan
 
 
 class Suffix(NamedTuple):
+    """How the images of one BIDS suffix are told apart, and which sequence made them."""
+
     entity: str  # that tells its images apart
     field: str  # of their `Timing`, likewise
     sequence: str  # unless the sidecars name another
@@ -28,12 +30,19 @@ STAND_INS = {"VFA": ("MPM",), "MTR": ("MTS", "MPM"), "MTS": ("MPM",)}
 
 def suffix_with_mt(scans: Sequence[Scan]) -> str:
     """Return the suffix for SPGR scans of which some have an MT pulse."""
-    timings = [timing for scan in scans for timing in scan.timings()]
+    timings = []
+    for scan in scans:
+        timings += scan.timings()
     if len({timing.te for timing in timings}) > 1:
         return "MPM"
-    return "MTS" if len({timing.flip for timing in timings}) > 1 else "MTR"
+    if len({timing.flip for timing in timings}) > 1:
+        return "MTS"
+    return "MTR"
 
 
 def usual_suffix(kind: type[Scan]) -> str | None:
     """Return the first suffix for a sequence, if BIDS has any."""
-    return next((name for name, suffix in SUFFIXES.items() if SEQUENCES[suffix.sequence] is kind), None)
+    for name, suffix in SUFFIXES.items():
+        if SEQUENCES[suffix.sequence] is kind:
+            return name
+    return None

@@ -81,4 +81,8 @@ def image_beside(labels: Path) -> Path | None:
     """Return the image of a label map that lies in a FreeSurfer subject's `mri` folder."""
     if labels.suffix != ".mgz":
         return None
-    return next(filter(is_present, map(labels.with_name, _IMAGES)), None)
+    for name in _IMAGES:
+        image = labels.with_name(name)
+        if is_present(image):
+            return image
+    return None

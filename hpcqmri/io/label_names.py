@@ -33,19 +33,32 @@ _MOST_ENTITIES = 8
 
 def class_of(path: Path) -> str:
     """Return the class that a probability map's name gives."""
-    found = re.search(r"_label-([^_.]+)", path.name)
-    return found[1] if found else ""
+    entity = re.search(r"_label-([^_.]+)", path.name)
+    if not entity:
+        return ""
+    return entity[1]
+
+
+def _standard_rank(path: Path) -> int:
+    """Return a probability map's place among BIDS's classes. Other classes come last."""
+    abbreviation = class_of(path).upper()
+    if abbreviation in _ABBREVIATIONS:
+        return _ABBREVIATIONS.index(abbreviation)
+    return len(_ABBREVIATIONS)
 
 
 def in_standard_order(paths: Iterable[Path]) -> tuple[Path, ...]:
     """Sort probability maps, so that grey matter, white matter and fluid get their usual numbers."""
-    return tuple(sorted(paths, key=lambda path: ((*_ABBREVIATIONS, own := class_of(path).upper()).index(own), path)))
+    return tuple(sorted(paths, key=lambda path: (_standard_rank(path), path)))
 
 
 def probability_names(paths: Sequence[Path]) -> dict[int, str]:
     """Name the classes of probability maps: by their files' names, or by the LabelMap of one that holds them all."""
-    stated = Sidecar.beside(paths[0]).get("LabelMap") if len(paths) == 1 else None
-    classes = list(map(str, stated)) if isinstance(stated, list) else list(map(class_of, paths))
+    classes = [class_of(path) for path in paths]
+    if len(paths) == 1:
+        stated = Sidecar.beside(paths[0]).get("LabelMap")
+        if isinstance(stated, list):
+            classes = [str(name) for name in stated]
     standard = dict(zip(_ABBREVIATIONS, BIDS_LABELS.values(), strict=True))
     return {number: standard.get(name.upper(), name) for number, name in enumerate(classes, 1) if name}
 
@@ -57,7 +70,9 @@ def _inherited_tables(labels: Path, stem: str) -> list[Path]:
     """
     entities = re.findall(r"[a-zA-Z]+-[^_]+_", stem)[:_MOST_ENTITIES]
     scheme = {entity for entity in entities if entity.startswith(_OF_SCHEME)}
-    subsets = [subset for size in range(len(entities), -1, -1) for subset in itertools.combinations(entities, size)]
+    subsets: list[tuple[str, ...]] = []
+    for size in range(len(entities), -1, -1):
+        subsets += itertools.combinations(entities, size)
     if scheme and (has_standard_names(labels) or _has_plain_sibling(labels)):
         # A plain dseg.tsv is then that of the tissues, and would misname an atlas with other numbers.
         subsets = [subset for subset in subsets if scheme.intersection(subset)]
@@ -88,20 +103,38 @@ def table_beside(labels: Path) -> Path | None:
     return next(filter(is_present, _inherited_tables(labels, stem)), None)
 
 
+def _rows_under_heading(path: Path, lines: list[str]) -> list[list[str]]:
+    """Return the cells of the columns `index` and `name`."""
+    delimiter = next((mark for mark in "\t;," if mark in lines[0]), " ")
+    heading, *body = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    heading = [cell.strip().lower() for cell in heading]
+    if not {"index", "name"} <= set(heading):
+        raise InputError(f"{path} needs the columns `index` and `name`, or lines such as `17 Left-Hippocampus`")
+    columns = heading.index("index"), heading.index("name")
+    rows = []
+    for cells in body:
+        if any(cell.strip() for cell in cells):
+            rows.append([cells[column] for column in columns if column < len(cells)])
+    return rows
+
+
+def _split_at_tabs(line: str) -> list[str]:
+    """Split a line so that its name may hold spaces, unless it is a space that ends its number."""
+    cells = re.split(r"\s*\t\s*", line.strip())
+    if len(cells) > 1 and " " not in cells[0]:
+        return cells
+    return line.split()
+
+
 def read_label_names(path: Path) -> dict[int, str]:
+    """Read the name of each label, from a table with `index` and `name` or from lines such as `17 Left-Hippocampus`."""
     lines = [line for line in read_text(path).splitlines() if line.strip() and not line.lstrip().startswith("#")]
-    rows = [line.split() for line in lines]
-    if lines and not rows[0][0][0].isdecimal():
-        delimiter = next((mark for mark in "\t;," if mark in lines[0]), " ")
-        heading, *cells = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        heading = [cell.strip().lower() for cell in heading]
-        if not {"index", "name"} <= set(heading):
-            raise InputError(f"{path} needs the columns `index` and `name`, or lines such as `17 Left-Hippocampus`")
-        places = heading.index("index"), heading.index("name")
-        rows = [[row[place] for place in places if place < len(row)] for row in cells if any(map(str.strip, row))]
-    elif all("\t" in line for line in lines):  # names may then hold spaces
-        rows = [re.split(r"\s*\t\s*", line.strip()) for line in lines]
-        rows = [row if len(row) > 1 and " " not in row[0] else " ".join(row).split() for row in rows]
+    if lines and not lines[0].lstrip()[0].isdecimal():
+        rows = _rows_under_heading(path, lines)
+    elif all("\t" in line for line in lines):
+        rows = [_split_at_tabs(line) for line in lines]
+    else:
+        rows = [line.split() for line in lines]
     names: dict[int, str] = {}
     for row in rows:
         if len(row) < 2 or not re.fullmatch(r"\d{1,10}(\.0*)?", row[0].strip()):

@@ -17,18 +17,24 @@ _LARGE_FOLDER = 100  # names
 
 def by_number(text: str) -> list[str | int]:
     """Return a sort key under which echo-2 comes before echo-10."""
-    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", text))]
+    pieces = re.split(r"([0-9]+)", text)
+    pieces[1::2] = map(int, pieces[1::2])  # every other piece is a run of digits
+    return pieces
 
 
 def resolve(base: Path, text: str) -> Path:
+    """Return the path that a user typed, from `base` if it is relative. "~/" stands for the home folder."""
     if "\0" in text:
         raise InputError(f"the path {text!r} holds a null character; retype it")
     if "://" in text:
         require_local(text)
-    return base / (Path.home() / text[2:] if text.startswith("~/") else text)
+    if text.startswith("~/"):
+        return base / Path.home() / text[2:]
+    return base / text
 
 
 def is_glob(pattern: str) -> bool:
+    """Return whether it holds any of a shell's wildcards: *, ? or [."""
     return re.search(r"[*?[]", pattern) is not None
 
 
@@ -55,11 +61,12 @@ class _Listing:
         start, *later = re.split(r"[*?]", pattern.partition("[")[0])
         first = bisect.bisect_left(self.names, start)
         stop = bisect.bisect_right(self.names, start, key=lambda name: name[: len(start)])
-        fewest = range(first, stop)
-        if len(fewest) >= _LARGE_FOLDER:
-            whole_words = [word for piece in later for word in _words(piece)[1:-1]]
+        if stop - first >= _LARGE_FOLDER:
+            whole_words = []
+            for piece in later:
+                whole_words += _words(piece)[1:-1]
             rarest = min((self._by_word.get(word, []) for word in whole_words), key=len, default=None)
-            if rarest is not None and len(rarest) < len(fewest):
+            if rarest is not None and len(rarest) < stop - first:
                 return rarest
         return self.names[first:stop]
 
@@ -87,13 +94,16 @@ class Listings:
 
     def glob(self, base: Path, pattern: Path) -> list[str]:
         """Return the paths that match, as a shell would. They are relative to `base` if the pattern is."""
-        found = [Path()]
-        for part in pattern.parts:
-            if is_glob(part):
-                found = [folder / name for folder in found for name in self._matching(base / folder, part)]
+        matches = [Path()]
+        for component in pattern.parts:
+            if is_glob(component):
+                folders = matches
+                matches = []
+                for folder in folders:
+                    matches += [folder / name for name in self._matching(base / folder, component)]
             else:
-                found = [folder / part for folder in found if os.path.lexists(base / folder / part)]
-        return list(map(str, found))
+                matches = [folder / component for folder in matches if os.path.lexists(base / folder / component)]
+        return list(map(str, matches))
 
     def __getstate__(self) -> dict[str, object]:
         return {"_large": {}}  # another process lists for itself
@@ -113,6 +123,6 @@ def expand(base: Path, pattern: str, listings: Listings) -> list[Path]:
 
 
 def sidecar_path(path: Path) -> Path:
-    return path.with_name(
-        re.sub(r"(\.(nii|hdr|img|mgz|mgh))?(\.gz|\.zarr)?$", "", path.name, count=1, flags=re.IGNORECASE) + ".json"
-    )
+    """Return where an image's sidecar would be: its name with .json for its extension."""
+    stem = re.sub(r"(\.(nii|hdr|img|mgz|mgh))?(\.gz|\.zarr)?$", "", path.name, count=1, flags=re.IGNORECASE)
+    return path.with_name(f"{stem}.json")

@@ -20,8 +20,15 @@ def _cells(line: str, delimiter: str) -> list[str]:
     """Split a line of a table. A quote that isn't closed is text."""
     if delimiter == " ":
         return line.split()
-    parts = line.split(delimiter) if line.count('"') % 2 else next(csv.reader([line], delimiter=delimiter), [])
-    return [part.strip() for part in parts]
+    if line.count('"') % 2:
+        cells = line.split(delimiter)
+    else:
+        cells = next(csv.reader([line], delimiter=delimiter), [])
+    return [cell.strip() for cell in cells]
+
+
+def _likeliest_delimiter(line: str, delimiters: str) -> str:
+    return max(delimiters, key=lambda mark: len(_cells(line, mark)))
 
 
 def _plain(name: str) -> str:
@@ -29,11 +36,18 @@ def _plain(name: str) -> str:
 
 
 def column_among(heading: Sequence[str], spellings: Sequence[str]) -> str | None:
-    return next((name for spelling in spellings for name in heading if _plain(name) == spelling), None)
+    """Return the column with the earliest of these spellings, whatever its case and punctuation."""
+    for spelling in spellings:
+        for name in heading:
+            if _plain(name) == spelling:
+                return name
+    return None
 
 
 @dataclass(frozen=True)
 class PeopleTable:
+    """A table with a row for each participant, session or rating. Its cells are text."""
+
     path: Path
     key: str  # the column that names each row
     heading: list[str]
@@ -58,9 +72,10 @@ def read_people_table(path: Path, spellings: Sequence[str], free_text: Sequence[
     try:
         for delimiters in ("\t;,", " "):  # a title's words must not pass for a heading
             for number, line in enumerate(lines[:_TITLE_LINES]):
-                delimiter = max(delimiters, key=lambda mark, line=line: len(_cells(line, mark)))
+                delimiter = _likeliest_delimiter(line, delimiters)
                 heading = _cells(line, delimiter)
-                if key := column_among(heading, spellings):
+                key = column_among(heading, spellings)
+                if key:
                     ends_in_text = _plain(heading[-1]) in free_text
                     rows = [_row(heading, row, delimiter, ends_in_text) for row in lines[number + 1 :]]
                     return PeopleTable(path, key, heading, rows)
@@ -89,4 +104,6 @@ class LabelFinder:
         if exact in self._labels:
             return exact
         alike = self._by_bare_form.get(bare_label(cell, self._entity), [])
-        return alike[0] if len(alike) == 1 and cell else None
+        if len(alike) == 1 and cell:
+            return alike[0]
+        return None

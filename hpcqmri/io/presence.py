@@ -43,7 +43,8 @@ def require_installed(folder: Path) -> None:
     with contextlib.suppress(OSError), os.scandir(folder) as entries:
         if any(entries):
             return
-    for listing in (parent / ".gitmodules" for parent in folder.parents):
+    for parent in folder.parents:
+        listing = parent / ".gitmodules"
         if os.path.isfile(listing) and folder in _subdatasets(listing, listing.stat().st_mtime_ns):  # noqa: PTH113
             raise Unfetched(
                 f"{folder} is a subdataset that isn't installed; install it with"
@@ -100,8 +101,12 @@ def is_present(path: Path) -> bool:
 
 def annexed_size(path: Path) -> int | None:
     """Return the size that a link into git-annex gives for its content, whether or not that is here."""
-    key = _SIZE_IN_KEY.search(str(path.readlink())) if path.is_symlink() else None
-    return int(key[1]) if key else None
+    if not path.is_symlink():
+        return None
+    key = _SIZE_IN_KEY.search(str(path.readlink()))
+    if not key:
+        return None
+    return int(key[1])
 
 
 @contextlib.contextmanager

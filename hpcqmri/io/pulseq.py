@@ -15,13 +15,15 @@ _DEAD_TIME = 1e-4  # s, before and after the RF
 
 
 def write_pulseq(path: Path, rf: Array, gradients: Array, step: float, centre: float, rephasing: Array) -> float:
-    """Write a pulse, given in hertz, Hz/m and seconds. `rephasing` is the area that should follow the pulse.
+    """Write a pulse, and return the time in seconds from its centre to the end of its last gradient.
 
-    Return the time from the pulse's centre to the end of its last gradient.
+    `rf` (samples,) is in hertz and `gradients` (samples, 3) in Hz/m, each sample lasting `step` seconds. `centre` is in
+    seconds from the pulse's start. `rephasing` (3,) is the gradient area, in 1/m, that should follow the pulse.
     """
     import pypulseq  # slow to import
 
-    ramp = math.ceil(max(np.abs(gradients[[0, -1]]).max() / _SLEW, _DEAD_TIME) / step - 1e-9)
+    ramp_time = max(np.abs(gradients[[0, -1]]).max() / _SLEW, _DEAD_TIME)
+    ramp = math.ceil(ramp_time / step - 1e-9)  # samples
     rising = (np.arange(ramp)[:, None] + 0.5) / ramp
     falling = gradients[-1] * rising[::-1]
     waveforms = np.vstack([gradients[0] * rising, gradients, falling])
@@ -40,14 +42,11 @@ def write_pulseq(path: Path, rf: Array, gradients: Array, step: float, centre: f
     )
     axes = [axis for axis in range(3) if gradients[:, axis].any()]
     sequence = pypulseq.Sequence(system)
-    sequence.add_block(
-        pulse,
-        pypulseq.make_delay(len(waveforms) * step),
-        *(
-            pypulseq.make_arbitrary_grad("xyz"[axis], waveforms[:, axis], first=0.0, last=0.0, system=system)
-            for axis in axes
-        ),
-    )
+    played = [
+        pypulseq.make_arbitrary_grad("xyz"[axis], waveforms[:, axis], first=0.0, last=0.0, system=system)
+        for axis in axes
+    ]
+    sequence.add_block(pulse, pypulseq.make_delay(len(waveforms) * step), *played)
     areas = rephasing - falling.sum(axis=0) * step
     lobes = [
         pypulseq.make_trapezoid("xyz"[axis], area=float(areas[axis]), max_grad=_LOBE, max_slew=_SLEW, system=system)
@@ -58,8 +57,12 @@ def write_pulseq(path: Path, rf: Array, gradients: Array, step: float, centre: f
         sequence.add_block(*lobes)
     sequence.set_definition("Name", "hpcqmri-pulse")
     with committed(path) as partial:
-        sequence.write(str(draft := partial.with_name(f"{partial.name}.seq")))  # it insists on the ending
+        draft = partial.with_name(f"{partial.name}.seq")  # pypulseq insists on the ending
+        sequence.write(str(draft))
         draft.replace(partial)
-    ramp_down = ramp * step if axes else 0.0
-    rephaser = pypulseq.calc_duration(*lobes) if lobes else 0.0
-    return float(len(rf) * step - centre + ramp_down + rephaser)
+    after_centre = len(rf) * step - centre
+    if axes:
+        after_centre += ramp * step
+    if lobes:
+        after_centre += pypulseq.calc_duration(*lobes)
+    return float(after_centre)

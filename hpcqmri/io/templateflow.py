@@ -24,6 +24,7 @@ def home() -> Path:
 
 
 def template_names() -> list[str]:
+    """Return the templates that have a folder there, such as "MNI152NLin2009cAsym"."""
     return sorted(folder.name.removeprefix("tpl-") for folder in home().glob("tpl-*/"))
 
 
@@ -31,6 +32,15 @@ class _File(NamedTuple):
     path: Path
     res: int | None
     kind: str  # the rest of its name, such as "desc-brain_T1w"
+
+
+def _describe(path: Path) -> _File:
+    entities = dict(_ENTITY.findall(path.name))
+    res = None
+    if entities.get("res", "").isdecimal():
+        res = int(entities["res"])
+    kind = re.sub(r"(tpl|cohort|res)-[^_]+_", "", path.name).partition(".nii")[0]
+    return _File(path, res, kind)
 
 
 class Template:
@@ -45,12 +55,11 @@ class Template:
         self._files: list[_File] = []
         for path in sorted(self.folder.glob("tpl-*.nii*")):
             if path.is_file() and path.stat().st_size:
-                res = dict(_ENTITY.findall(path.name)).get("res", "")
-                kind = re.sub(r"(tpl|cohort|res)-[^_]+_", "", path.name).partition(".nii")[0]
-                self._files.append(_File(path, int(res) if res.isdecimal() else None, kind))
+                self._files.append(_describe(path))
 
     @property
     def resolutions(self) -> list[int]:
+        """The numbers after `res-` in its files' names, which need not be millimetres."""
         return sorted({file.res for file in self._files if file.res is not None})
 
     def _find(self, res: int | None, *kinds: str) -> Path | None:
@@ -80,8 +89,10 @@ class Template:
 
     def how_to_fetch(self, res: int) -> str:
         """Return a sentence with the command that fetches its images at this resolution."""
-        cohort = f" cohort={self.cohort!r}," if self.cohort else ""
-        call = f"get({self.name!r},{cohort} resolution={res}, suffix=['T1w', 'mask'])"
+        arguments = repr(self.name)
+        if self.cohort:
+            arguments += f", cohort={self.cohort!r}"
+        call = f"get({arguments}, resolution={res}, suffix=['T1w', 'mask'])"
         return (
             "Set TEMPLATEFLOW_HOME to a folder that has it, or fetch it where there is a network, with:"
             f' pip install templateflow && python -c "from templateflow.api import get; {call}"'

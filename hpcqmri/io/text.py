@@ -19,8 +19,15 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_TOML_HINTS = {
+    "[\u2018\u2019\u201c\u201d]": "Use straight quotes, not curly ones.",
+    "[\u00a0\u2212\u2013]": "Retype its spaces and minus signs: one is a typographic character.",
+    r"\\": "Write paths with forward slashes.",
+    r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
+    r"=\s*[A-Za-z]|\d\s*[mu]?s\b": "Put text, and a time with its unit, in quotes.",
+}
 
-_SPELLINGS: dict[str, str] = {}
+_SPELLINGS: dict[str, str] = {}  # of the sidecars' keys as they were first met, by their lower case
 
 
 def unreadable(path: Path, error: Exception) -> InputError:
@@ -31,7 +38,20 @@ def unreadable(path: Path, error: Exception) -> InputError:
     return InputError(f"{path} can't be read: {getattr(error, 'strerror', None) or error}")
 
 
+def _encoding(data: bytes) -> str:
+    """Tell a text's encoding by its byte order mark, or else by a zero byte in its first character."""
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if data[:1] == b"\0":
+        return "utf-16-be"
+    if data[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-8-sig"
+
+
 def read_text(path: Path) -> str:
+    """Read a text file in UTF-8, UTF-16, UTF-32 or Windows-1252. Every kind of line ending becomes a newline."""
     try:
         with path.open("rb") as file:
             data = file.read(MOST_BYTES + 1)
@@ -40,11 +60,8 @@ def read_text(path: Path) -> str:
     require_content(path, data)
     if len(data) > MOST_BYTES:
         raise InputError(f"{path} is over the limit of {MOST_BYTES // 10**6} MB for a text file; is it the right file?")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        text = data.decode(_encoding(data))
     except UnicodeDecodeError:
         # Outside comments only a path can hold such letters, and a wrong guess then fails as a missing file.
         text = data.decode("cp1252", errors="replace")
@@ -52,26 +69,26 @@ def read_text(path: Path) -> str:
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Read a TOML file. An error quotes the line at fault, with a hint if the mistake is a common one."""
     text = read_text(path)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         place = re.search(r"line (\d+)", str(error))
-        line = text.split("\n")[int(place[1]) - 1] if place else ""
-        raise InputError(
-            f"{path} is not valid TOML: {error}{f': {line.strip()[:80]!r}' if line else ''}.{_hint(line)}"
-        ) from None
+        line = ""
+        if place:
+            line = text.split("\n")[int(place[1]) - 1]
+        message = f"{path} is not valid TOML: {error}"
+        if line:
+            message += f": {line.strip()[:80]!r}"
+        raise InputError(f"{message}.{_hint(line)}") from None
 
 
 def _hint(line: str) -> str:
-    hints = {
-        "[\u2018\u2019\u201c\u201d]": "Use straight quotes, not curly ones.",
-        "[\u00a0\u2212\u2013]": "Retype its spaces and minus signs: one is a typographic character.",
-        r"\\": "Write paths with forward slashes.",
-        r"=\s*-?\d+,\d": "Write numbers with a decimal point.",
-        r"=\s*[A-Za-z]|\d\s*[mu]?s\b": "Put text, and a time with its unit, in quotes.",
-    }
-    return next((f" {hint}" for pattern, hint in hints.items() if re.search(pattern, line)), "")
+    for pattern, hint in _TOML_HINTS.items():
+        if re.search(pattern, line):
+            return f" {hint}"
+    return ""
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -100,9 +117,11 @@ def spelling(key: str) -> str:
 def read_envelope(path: Path) -> list[float]:
     """Read a pulse's samples, at equal steps."""
     lines = [line.partition("#")[0].strip() for line in read_text(path).splitlines()]
-    lines = [line for line in lines if line]
+    words = [line for line in lines if line]
+    if len(words) == 1:  # all on one line
+        words = words[0].split()
     try:
-        samples = [float(word) for word in (lines[0].split() if len(lines) == 1 else lines)]
+        samples = [float(word) for word in words]
     except ValueError:
         samples = []
     if not any(samples) or not all(map(math.isfinite, samples)):

@@ -6,6 +6,7 @@ transform that moves images from A to B takes B's points to A.
 
 from dataclasses import dataclass
 from pathlib import Path
+from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
@@ -35,9 +36,10 @@ def check_transform(path: Path) -> int:
         require_content(path, file.read(512))
     try:
         with h5py.File(path, "r", locking=False) as content:
-            parts = content["TransformGroup"].values()
-            # Older releases of ITK spell it TranformParameters.
-            sizes = [part[name].size for part in parts for name in part if name.endswith("formParameters")]
+            sizes = []
+            for stage in content["TransformGroup"].values():
+                # Older releases of ITK spell it TranformParameters.
+                sizes += [stage[name].size for name in stage if name.endswith("formParameters")]
     except (OSError, KeyError, ValueError, RuntimeError) as error:
         raise _damaged(path, error) from None
     if not sizes:
@@ -45,7 +47,7 @@ def check_transform(path: Path) -> int:
     return sum(sizes)
 
 
-def _itk() -> Any:
+def _itk() -> ModuleType:
     import SimpleITK
 
     SimpleITK.ProcessObject.SetGlobalDefaultNumberOfThreads(1)  # a task has one core
@@ -66,11 +68,12 @@ def _geometry(affine: Array) -> tuple[list[float], list[float], list[float]]:
 class Transform:
     """A mapping of points from one space to another."""
 
-    _itk_transform: Any
+    _itk_transform: Any  # SimpleITK is optional, and has no types
     path: Path | None = None
 
     @classmethod
     def read(cls, path: Path) -> Self:
+        """Read a three-dimensional transform from ITK's HDF5 format, as ANTs writes it."""
         check_transform(path)
         try:
             transform = _itk().ReadTransform(str(path))

@@ -20,6 +20,8 @@ _DOTS = 1200
 
 @dataclass(frozen=True)
 class Pair:
+    """Two maps of one quantity as the page shows them: a slice of each, and a Bland-Altman plot."""
+
     title: str
     planes: list[pictures.Plane]  # of A, of B, and of their difference
     scale: Scale
@@ -29,29 +31,27 @@ class Pair:
 
 
 def pair_of(name: str, summary: MapSummary, first: Array, second: Array, grid: Grid, results: Results) -> Pair:
+    """Picture two maps (x, y, z), in their file's unit, and `first` minus `second` where both are finite."""
     scale = scale_of(summary)
     both = np.isfinite(first - second)
     differences = scale.factor * (first - second)[both].astype(float)
     bias = differences.mean()
     reach = 1.96 * differences.std()
     top = float(np.quantile(np.abs(differences), 0.98)) or 1.0
-    difference = replace(scale, axis=Axis.around(-top, top), colours=pictures.colour_map("vik"))
-    planes = [
-        pictures.planes(volume, grid.affine, results.centre, own.colours, own.limits, results.placed)[0]
-        for volume, own in ((first, scale), (second, scale), (first - second, difference))
-    ]
-    some = np.random.default_rng(0).choice(len(differences), min(len(differences), _DOTS), replace=False)
-    means = scale.factor * (first[both][some] + second[both][some]) / 2
-    dots = zip(scale.axis.place(means), difference.axis.place(differences[some]), strict=True)
-    lines = [place for place in difference.axis.place([bias - reach, bias, bias + reach]) if 0 <= place <= 1]
-    return Pair(
-        f"{name}: {summary.title}",
-        planes,
-        scale,
-        difference,
-        [dot for dot in dots if 0 <= min(dot) <= max(dot) <= 1],
-        lines,
-    )
+    difference_scale = replace(scale, axis=Axis.around(-top, top), colours=pictures.colour_map("vik"))
+
+    def plane(volume: Array, its_scale: Scale) -> pictures.Plane:
+        painter = pictures.Painter(volume, its_scale.colours, its_scale.limits)
+        return painter.planes(grid.affine, results.centre, results.placed)[0]
+
+    planes = [plane(first, scale), plane(second, scale), plane(first - second, difference_scale)]
+    sample = np.random.default_rng(0).choice(len(differences), min(len(differences), _DOTS), replace=False)
+    means = scale.factor * (first[both][sample] + second[both][sample]) / 2
+    dots = zip(scale.axis.place(means), difference_scale.axis.place(differences[sample]), strict=True)
+    visible_dots = [dot for dot in dots if 0 <= min(dot) <= max(dot) <= 1]
+    lines = difference_scale.axis.place([bias - reach, bias, bias + reach])
+    visible_lines = [place for place in lines if 0 <= place <= 1]
+    return Pair(f"{name}: {summary.title}", planes, scale, difference_scale, visible_dots, visible_lines)
 
 
 def with_headings(row: dict[str, Any]) -> dict[str, Any]:

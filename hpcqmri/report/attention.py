@@ -24,6 +24,8 @@ class Concern(IntEnum):
 
 @dataclass(frozen=True)
 class Verdict:
+    """Whether one series needs a look, and the sentences that say why."""
+
     concern: Concern
     reasons: list[str]  # without the warnings that most series have
 
@@ -53,8 +55,8 @@ def _concern(row: Row, reasons: list[str]) -> Concern:
     return Concern.NONE
 
 
-def verdicts_of(rows: list[Row]) -> tuple[list[Verdict], list[SharedWarning]]:
-    """Return a verdict for each row of one method, and the warnings that most of them share."""
+def _warnings_by_kind(rows: list[Row]) -> dict[str, dict[str, str]]:
+    """Group the warnings that differ only in their numbers and files. Each group holds them by series."""
     kinds: dict[str, str] = {}
     by_kind: dict[str, dict[str, str]] = {}
     for row in rows:
@@ -62,17 +64,23 @@ def verdicts_of(rows: list[Row]) -> tuple[list[Verdict], list[SharedWarning]]:
             if warning not in kinds:
                 kinds[warning] = _PARTICULARS.sub("", without_paths(warning))
             by_kind.setdefault(kinds[warning], {})[row.prefix] = warning
-    half = max(1, sum(row.medians is not None for row in rows) / 2)
+    return by_kind
+
+
+def verdicts_of(rows: list[Row]) -> tuple[list[Verdict], list[SharedWarning]]:
+    """Return a verdict for each row of one method, and the warnings that most of them share."""
+    finished = sum(row.medians is not None for row in rows)
+    half = max(1, finished / 2)
     shared = []
-    said: set[str] = set()
-    for by_prefix in by_kind.values():
+    said_once: set[str] = set()
+    for by_prefix in _warnings_by_kind(rows).values():
         if len(by_prefix) > half:
             warnings = list(by_prefix.values())
             varies = len(set(warnings)) > 1
             shared.append(SharedWarning(without_paths(warnings[0]), len(warnings), varies))
-            said.update(warnings)
+            said_once.update(warnings)
     verdicts = []
     for row in rows:
-        reasons = [without_paths(remark) for remark in row.remarks if remark not in said]
+        reasons = [without_paths(remark) for remark in row.remarks if remark not in said_once]
         verdicts.append(Verdict(_concern(row, reasons), reasons))
     return verdicts, shared

@@ -53,6 +53,8 @@ class _Section:
 
 
 class _Look(NamedTuple):
+    """One series of one method, with its verdict."""
+
     section: _Section
     row: Row
     verdict: Verdict
@@ -77,18 +79,22 @@ def _table_row(look: _Look, order: int) -> list[object]:
     label = ""
     if participant_of(row.prefix) != f"sub-{row.label}":
         label = without_paths(row.label)
-    doubted = row.doubted and round(row.doubted, 3)
+    doubted = None
+    if row.doubted is not None:
+        doubted = round(row.doubted, 3)
     is_outlier = bool(row.outlier_report.outlying)
     remarks = " ".join(look.verdict.reasons)
     return [order, label, row.state, row.linked, is_outlier, look.verdict.concern, doubted, remarks]
 
 
 def _packed_table(sections: list[_Section], order: dict[str, int], ratings: Ratings) -> str:
+    """Return the table as base64 of compressed JSON. `order` gives the place of each series."""
     rows = []
     for section in sections:
         rows.append([_table_row(look, order[look.row.prefix]) for look in _looks(section)])
     content = {"series": list(order), "rows": rows, "ratings": list(ratings.rows.values())}
-    return base64.b64encode(zlib.compress(json.dumps(content, separators=(",", ":")).encode())).decode()
+    text = json.dumps(content, separators=(",", ":"))
+    return base64.b64encode(zlib.compress(text.encode())).decode()
 
 
 def _galleries(sections: list[_Section], helpers: Helpers) -> list[tuple[_Section, Gallery]]:
@@ -97,9 +103,10 @@ def _galleries(sections: list[_Section], helpers: Helpers) -> list[tuple[_Sectio
         most = _THUMBNAILS_OF_MANY
     galleries = []
     for section in sections:
-        rows = [look.row for look in sorted(_looks(section), key=lambda look: look.verdict.concern)]
-        share = len(sections)
-        gallery = gallery_of(section.dataset, rows, most // share, _ROOM_FOR_THUMBNAILS // share, helpers)
+        gravest_first = sorted(_looks(section), key=lambda look: look.verdict.concern)
+        rows = [look.row for look in gravest_first]
+        room = _ROOM_FOR_THUMBNAILS // len(sections)
+        gallery = gallery_of(section.dataset, rows, most // len(sections), room, helpers)
         if gallery:
             galleries.append((section, gallery))
     return galleries
@@ -123,31 +130,38 @@ def _write(root: Path, top: Path, rows: dict[Dataset, list[Row]], covariates: Co
     sections = []
     looks: list[_Look] = []
     for dataset, its_rows in rows.items():
-        folder = "" if dataset.root == root else dataset.root.name
-        sections.append(_section(dataset, folder, its_rows, ratings))
-        looks += _looks(sections[-1])
+        folder = ""
+        if dataset.root != root:
+            folder = dataset.root.name
+        section = _section(dataset, folder, its_rows, ratings)
+        sections.append(section)
+        looks += _looks(section)
     everyone = [look.row for look in looks]
     prefixes = sorted(dict.fromkeys(row.prefix for row in everyone), key=by_number)
     order = {prefix: place for place, prefix in enumerate(prefixes)}
-    looks = [look for look in looks if look.verdict.concern != Concern.NONE]
-    looks.sort(key=lambda look: (look.verdict.concern, order[look.row.prefix]))
-    series_list = SeriesList(top="../", folder=root.name)
+    needing_a_look = [look for look in looks if look.verdict.concern != Concern.NONE]
+    needing_a_look.sort(key=lambda look: (look.verdict.concern, order[look.row.prefix]))
     if root == top:
         series_list = _series_list(sections, order, ratings)
+    else:
+        series_list = SeriesList(top="../", folder=root.name)
     series_list.write(root)
 
     table = _packed_table(sections, order, ratings)
     galleries = _galleries(sections, helpers)
     groupings = groupings_of(prefixes, covariates)
-    room = _ROOM - len(table) - sum(gallery.size for _, gallery in galleries) - len(groupings) * len(prefixes)
+    gallery_bytes = sum(gallery.size for _, gallery in galleries)
+    grouping_bytes = len(groupings) * len(prefixes)
+    room = _ROOM - len(table) - gallery_bytes - grouping_bytes
     columns, columns_left_out = columns_of(list(rows.values()), max(room, _LEAST_ROOM_FOR_CHARTS))
     sessions = filter(None, map(session_in, prefixes))
     states = Counter(row.state for row in everyone)
+    procedures = [row.procedure for row in everyone if row.procedure and not row.is_rated_fail]
     write_page(
         root / "index.html",
         "cohort.html",
         sections=sections,
-        looks=looks,
+        looks=needing_a_look,
         galleries=galleries,
         columns_left_out=columns_left_out,
         counts={state: states[state] for state in State},
@@ -160,7 +174,7 @@ def _write(root: Path, top: Path, rows: dict[Dataset, list[Row]], covariates: Co
         unit=counted_unit(prefixes),
         series=len(prefixes),
         participants=len(set(map(participant_of, prefixes))),
-        methods_text=methods_paragraph(row.procedure for row in everyone if row.procedure and not row.is_rated_fail),
+        methods_text=methods_paragraph(procedures),
         data={
             "top": series_list.top,
             "has_several_methods": any(dataset.root != top for dataset in rows),

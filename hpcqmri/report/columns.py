@@ -20,6 +20,8 @@ _LESIONS = "lesions"
 
 
 class Heading(NamedTuple):
+    """What one column holds: a map of one method, in one region."""
+
     method: int  # its place among the page's methods
     shown: ShownMap
     region: Region
@@ -45,30 +47,41 @@ def _packed(values: Array) -> str:
     return base64.b64encode(high_first[:, :3].tobytes()).decode()
 
 
+class _Block(NamedTuple):
+    """The series of one method that have the same maps and regions."""
+
+    maps: Array  # their numbers in the table
+    regions: Array  # likewise
+    medians: dict[int, Array]  # (maps, regions), by the series' place among the rows
+
+
 class _Table:
     """One method's medians. Its series may differ in their maps, atlases and regions."""
 
     def __init__(self, rows: list[Row]) -> None:
         self.length = len(rows)
-        self.maps: dict[ShownMap, int] = {}
-        self.regions: dict[Region, int] = {}
+        self.maps: dict[ShownMap, int] = {}  # numbered as they are met
+        self.regions: dict[Region, int] = {}  # likewise
         alike: dict[tuple[tuple[ShownMap, ...], str], dict[int, Array]] = {}
         for place, row in enumerate(rows):
             if row.medians:
-                alike.setdefault((row.medians.maps, row.medians.regions), {})[place] = row.medians.values
+                layout = row.medians.maps, row.medians.regions
+                alike.setdefault(layout, {})[place] = row.medians.values
         self._blocks = []
         for (maps, regions), by_place in alike.items():
             map_numbers = [self.maps.setdefault(shown, len(self.maps)) for shown in maps]
             region_numbers = [self._number(atlas, name) for atlas, name in json.loads(regions)]
-            self._blocks.append((np.array(map_numbers, int), np.array(region_numbers, int), by_place))
+            self._blocks.append(_Block(np.array(map_numbers, int), np.array(region_numbers, int), by_place))
         self._is_filled = np.zeros((len(self.maps), len(self.regions)), bool)
-        for map_array, region_array, by_place in self._blocks:
-            self._is_filled[map_array[:, None], region_array] |= np.isfinite(list(by_place.values())).any(axis=0)
+        for block in self._blocks:
+            has_any_value = np.isfinite(list(block.medians.values())).any(axis=0)
+            self._is_filled[block.maps[:, None], block.regions] |= has_any_value
 
     def _number(self, atlas: str, name: str) -> int:
         return self.regions.setdefault(Region(atlas, name), len(self.regions))
 
     def has(self, shown: ShownMap, region: Region) -> bool:
+        """Return whether any series has a value of this map in this region."""
         return region in self.regions and bool(self._is_filled[self.maps[shown], self.regions[region]])
 
     def values(self, headings: list[Heading]) -> Array:
@@ -78,9 +91,10 @@ class _Table:
         for number, heading in enumerate(headings):
             targets[self.maps[heading.shown], self.regions[heading.region]] = number
         values = np.full((self.length, spare + 1), np.nan, np.float32)
-        for maps, regions, by_place in self._blocks:
-            places = np.array(list(by_place))[:, None, None]
-            values[places, targets[maps[:, None], regions]] = list(by_place.values())
+        for block in self._blocks:
+            places = np.array(list(block.medians))[:, None, None]
+            columns = targets[block.maps[:, None], block.regions]
+            values[places, columns] = list(block.medians.values())
         return values[:, :spare].T
 
 
@@ -109,9 +123,16 @@ def _in_turns(headings: list[Heading]) -> list[Heading]:
     taken: Counter[tuple[int, str]] = Counter()
     turns = {}
     for heading in headings:
-        taken[heading.method, heading.region.atlas] += 1
-        turns[heading] = taken[heading.method, heading.region.atlas]
+        source = heading.method, heading.region.atlas
+        taken[source] += 1
+        turns[heading] = taken[source]
     return sorted(headings, key=turns.__getitem__)
+
+
+def _column(heading: Heading, values: Array, is_leading: bool) -> Column:
+    method, shown, region = heading
+    title = ", ".join(filter(None, [shown.title, region.name]))
+    return Column(method, shown.row, title, shown.unit, region.atlas, region.name, is_leading, _packed(values))
 
 
 def columns_of(rows_by_method: list[list[Row]], room: int) -> tuple[list[Column], int]:
@@ -132,9 +153,5 @@ def columns_of(rows_by_method: list[list[Row]], room: int) -> tuple[list[Column]
     for method, table in enumerate(tables):
         wanted = [heading for heading in headings if heading.method == method and heading in kept]
         for heading, values in zip(wanted, table.values(wanted), strict=True):
-            shown = heading.shown
-            title = ", ".join(filter(None, [shown.title, heading.region.name]))
-            columns.append(
-                Column(method, shown.row, title, shown.unit, *heading.region, heading in leading, _packed(values))
-            )
+            columns.append(_column(heading, values, is_leading=heading in leading))
     return columns, len(headings) - len(kept)

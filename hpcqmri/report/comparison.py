@@ -18,14 +18,14 @@ def write_comparison(
     conclusion: str,
     caveat: str,
 ) -> None:
+    """Write a page with an axial slice of each of the `maps` (x, y, z), in percent, above a table of `rows`."""
     colours = pictures.colour_map(pictures.colour_map_for("mwf"))
     axis = Axis(0, 20, 5)
     shape = next(iter(maps.values())).shape
     centre = [shape[0] // 2, shape[1] // 2, round(shape[2] * 0.57)]
-    panels = {
-        title: pictures.planes(volume, affine, centre, colours, (axis.low, axis.high))[0]
-        for title, volume in maps.items()
-    }
+    panels = {}
+    for title, volume in maps.items():
+        panels[title] = pictures.planes(volume, affine, centre, colours, (axis.low, axis.high))[0]
     write_page(
         path,
         "comparison.html",

@@ -15,10 +15,12 @@ _BYTES_OF_MARKUP = 200
 
 @dataclass(frozen=True)
 class Gallery:
+    """A slice of each series' first map."""
+
     title: str
     scale: Scale
     thumbnails: list[tuple[Row, pictures.Plane]]
-    left_out: int
+    left_out: int  # series that have the map, and no thumbnail
     size: int  # bytes in the page
 
 
@@ -33,10 +35,11 @@ def _thumbnail(dataset: Dataset, scale: Scale, prefix: str) -> pictures.Plane | 
 
 def gallery_of(dataset: Dataset, rows: list[Row], most: int, room: int, helpers: Helpers) -> Gallery | None:
     """Return the thumbnails of the first rows: at `most` so many, in `room` bytes."""
-    maps = sorted((row.first_map for row in rows if row.first_map), key=lambda found: found.median or 0)
-    if not maps:
+    summaries = [row.first_map for row in rows if row.first_map]
+    if not summaries:
         return None
-    typical = maps[len(maps) // 2]
+    summaries.sort(key=lambda summary: summary.median or 0)
+    typical = summaries[len(summaries) // 2]
     scale = scale_of(typical)
     pictured = [row for row in rows if row.first_map and row.first_map.row == typical.row]
     planes = helpers.map(functools.partial(_thumbnail, dataset, scale), [row.prefix for row in pictured[:most]])

@@ -8,6 +8,7 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,12 +39,26 @@ class Grouping:
     codes: str  # for each series "A" for the first level, "B" for the next, or "-" for none
 
 
+class _Held(NamedTuple):
+    """A value that one person has, in any number of sessions."""
+
+    person: int
+    cell: str
+
+
+class _Levels(NamedTuple):
+    names: list[str]
+    places: dict[str, int]  # the level of each cell
+
+
 def _number(cell: str) -> float | None:
     try:
         value = float(cell.replace(",", "."))
     except ValueError:
         return None
-    return value if math.isfinite(value) else None
+    if not math.isfinite(value):
+        return None
+    return value
 
 
 def _edges(values: Array, people: Array) -> list[float]:
@@ -60,30 +75,40 @@ def _edges(values: Array, people: Array) -> list[float]:
     return edges
 
 
-def _binned(held: list[tuple[int, str]], numbers: dict[str, float]) -> tuple[list[str], dict[str, int]]:
-    values = np.array([numbers[cell] for _, cell in held if cell in numbers])
-    edges = _edges(values, np.array([person for person, cell in held if cell in numbers]))
+def _binned(held: list[_Held], numbers: dict[str, float]) -> _Levels:
+    """Return bins for the cells that are `numbers`; none, if too few people would fill two."""
+    numeric = [value for value in held if value.cell in numbers]
+    values = np.array([numbers[value.cell] for value in numeric])
+    people = np.array([value.person for value in numeric])
+    edges = _edges(values, people)
     if not edges:
-        return [], {}
+        return _Levels([], {})
     between = [f"{low:g} to under {high:g}" for low, high in itertools.pairwise(edges)]
+    names = [f"under {edges[0]:g}", *between, f"{edges[-1]:g} or more"]
     places = np.searchsorted(edges, list(numbers.values()), side="right").tolist()
-    return [f"under {edges[0]:g}", *between, f"{edges[-1]:g} or more"], dict(zip(numbers, places, strict=True))
+    return _Levels(names, dict(zip(numbers, places, strict=True)))
 
 
-def _repeated(counts: Counter[str]) -> tuple[list[str], dict[str, int]]:
-    levels = sorted((cell for cell, count in counts.items() if count >= _FEWEST_PEOPLE), key=by_number)
+def _repeated(counts: Counter[str]) -> _Levels:
+    """Return a level for each cell that several people share, and one for all others; none, if most are rare."""
+    shared = [cell for cell, count in counts.items() if count >= _FEWEST_PEOPLE]
+    levels = sorted(shared, key=by_number)
     covered = sum(counts[level] for level in levels)
     if len(levels) > _MOST_LEVELS or covered < _MOST * counts.total():
-        return [], {}
-    places = dict.fromkeys(counts, len(levels)) | {level: place for place, level in enumerate(levels)}
+        return _Levels([], {})
+    places = dict.fromkeys(counts, len(levels))
+    for place, level in enumerate(levels):
+        places[level] = place
     if len(levels) < len(counts):
         levels.append(_RARE)
-    return levels, places
+    return _Levels(levels, places)
 
 
 def _grouping(name: str, cells: list[str], people: list[int]) -> Grouping | None:
-    held = [pair for pair in dict.fromkeys(zip(people, cells, strict=True)) if pair[1].lower() not in _MISSING]
-    counts = Counter(cell for _, cell in held)  # of people, as one person's sessions repeat any value
+    """Return a column as a page may hold it, if at all. `cells` and `people` have an entry for each series."""
+    distinct = dict.fromkeys(zip(people, cells, strict=True))
+    held = [_Held(person, cell) for person, cell in distinct if cell.lower() not in _MISSING]
+    counts = Counter(value.cell for value in held)  # of people, as one person's sessions repeat any value
     with_codes = sum(counts[cell] for cell in counts if _CODE.fullmatch(cell))
     if len(counts) < 2 or with_codes > len(held) / 2:
         return None

@@ -30,7 +30,8 @@ def _opening(procedures: Counter[Procedure]) -> Iterator[Sentence]:
     ranked = protocols.most_common()
     for number, (scans, count) in enumerate(ranked[:_MOST_PROTOCOLS], 1):
         yield Sentence(f"Protocol {number} ({count:,} series) comprised {scans}")
-    if remaining := sum(count for _, count in ranked[_MOST_PROTOCOLS:]):
+    remaining = sum(count for _, count in ranked[_MOST_PROTOCOLS:])
+    if remaining:
         yield Sentence(f"The remaining {remaining:,} series had other settings")
 
 
@@ -55,8 +56,9 @@ def methods_paragraph(procedures: Iterable[Procedure]) -> Methods:
     """Describe any number of series, each given by its `procedure_of`. They may differ in protocol and in method."""
     by_method: dict[tuple[str, tuple[Sentence, Sentence]], Counter[Procedure]] = {}
     for procedure, count in Counter(procedures).items():
-        by_method.setdefault((procedure.maps, procedure.fit), Counter())[procedure] = count
-    numbers: dict[str, int] = {}
+        method = procedure.maps, procedure.fit
+        by_method.setdefault(method, Counter())[procedure] = count
+    numbers: dict[str, int] = {}  # of the references, in the order that they are first cited
 
     def cited(sentence: Sentence) -> str:
         if not sentence.references:

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
@@ -14,14 +13,19 @@ from hpcqmri.io.storage.files import write_text
 from hpcqmri.report.privacy import without_paths
 
 
-def number(value: Any, digits: int = 3) -> str:
+def number(value: float | str | None, digits: int = 3) -> str:
+    """Return a value as a page shows it: so many significant `digits`, but large numbers whole, and a dash for none."""
     if isinstance(value, bool):
         return "yes" if value else "no"
-    if isinstance(value, str | int):
-        return f"{value:,}" if isinstance(value, int) else value
+    if isinstance(value, str):
+        return value
+    if isinstance(value, int):
+        return f"{value:,}"
     if value is None or math.isnan(value):
         return "–"
-    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e7 else f"{value:.{digits}g}"
+    if 10**digits <= abs(value) < 1e7:
+        return f"{value:,.0f}"
+    return f"{value:.{digits}g}"
 
 
 class _CompiledTemplates(jinja2.FileSystemBytecodeCache):
@@ -41,8 +45,11 @@ class _CompiledTemplates(jinja2.FileSystemBytecodeCache):
 @functools.cache
 def _environment() -> jinja2.Environment:
     folder = own_folder(f"kernels/templates-{CODE}")
+    cache = None
+    if folder:
+        cache = _CompiledTemplates(str(folder))
     environment = jinja2.Environment(
-        bytecode_cache=_CompiledTemplates(str(folder)) if folder else None,
+        bytecode_cache=cache,
         loader=jinja2.PackageLoader("hpcqmri.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
@@ -57,5 +64,6 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def write_page(path: Path, template: str, **content: Any) -> None:
+def write_page(path: Path, template: str, **content: object) -> None:
+    """Fill one of the templates with `content`, and write it."""
     write_text(path, _environment().get_template(template).render(version=__version__, **content))

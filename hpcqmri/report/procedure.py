@@ -14,46 +14,8 @@ from hpcqmri.physics.sequences.settings import Kind
 from hpcqmri.physics.sequences.spoiling import SPOILING_KEYS, SpoiledScan
 from hpcqmri.physics.tissues import DIFFUSIVITY, TISSUES
 from hpcqmri.preprocessing.steps import STEPS
+from hpcqmri.report import wording
 from hpcqmri.spec.recipe import Settings
-
-_DEEPBET = (
-    "Fisch L, Zumdick S, Barkhau C, et al. deepbet: fast brain extraction of T1-weighted MRI using convolutional neural"
-    " networks. Comput Biol Med 2024;179:108845"
-)
-_SYN = (
-    "Avants BB, Epstein CL, Grossman M, Gee JC. Symmetric diffeomorphic image registration with cross-correlation. Med"
-    " Image Anal 2008;12:26-41"
-)
-_TISSUE_SMOOTHING = (
-    "Draganski B, Ashburner J, Hutton C, et al. Regional specificity of MRI contrast parameter changes in normal ageing"
-    " revealed by voxel-based quantification (VBQ). NeuroImage 2011;55:1423-1434"
-)
-_RULES = {
-    "chi2": "Tikhonov regularisation that raised the misfit by a factor of {chi2_factor}",
-    "lcurve": "Tikhonov regularisation chosen by the L-curve",
-    "gcv": "Tikhonov regularisation chosen by generalised cross-validation",
-    "fixed": "a fixed Tikhonov weight of {weight}",
-    "discrepancy": "Tikhonov regularisation that raised the misfit to the noise",
-    "none": "no regularisation",
-}
-_B1_METHODS = {
-    "afi": "actual flip-angle imaging",
-    "dam": "the double-angle method",
-    "tfl": "a turbo-FLASH scan with a preconditioning pulse",
-    "epi": "spin and stimulated echoes with an echo-planar read-out",
-}
-_B1_REFERENCES = {
-    "afi": (
-        "Yarnykh VL. Actual flip-angle imaging in the pulsed steady state: a method for rapid three-dimensional mapping"
-        " of the transmitted radiofrequency field. Magn Reson Med 2007;57:192-200",
-    ),
-    "epi": (
-        "Jiru F, Klose U. Fast 3D radiofrequency field mapping using echo-planar imaging. Magn Reson Med"
-        " 2006;56:1375-1379",
-        "Lutti A, Hutton C, Finsterbusch J, Helms G, Weiskopf N. Optimization and validation of methods for mapping of"
-        " the radiofrequency transmit field at 3T. Magn Reson Med 2010;64:229-238",
-    ),
-}
 
 
 class Sentence(NamedTuple):
@@ -94,12 +56,20 @@ def _numbers(values: Sequence[float]) -> str:
     return ", ".join(f"{value:.4g}" for value in values)
 
 
+def _flattened(stated: Sequence[Any]) -> list[Any]:
+    """Return the values of one setting in several scans, each of which gives one or a list."""
+    values = []
+    for scans_value in stated:
+        values += as_list(scans_value)
+    return values
+
+
 def _setting(kind: type[Scan], key: str, stated: list[Any]) -> str:
     title = kind.title_of(key)
     unit = kind.kind_of(key)
     if unit is Kind.SHAPE:
         return title
-    values = [float(value) for entry in stated for value in as_list(entry)]
+    values = [float(value) for value in _flattened(stated)]
     if unit is Kind.TIME:
         return _times(title, values)
     if key == "first_echo":
@@ -129,30 +99,46 @@ def _without_echoes(group: list[Settings]) -> list[Settings]:
     return contrasts
 
 
+def _by_setting(kind: type[Scan], scans: list[Settings]) -> dict[str, list[Any]]:
+    """Return, for each of a sequence's settings, what these scans state."""
+    stated = {}
+    for key in kind.model_fields:
+        stated[key] = [scan[key] for scan in scans if key in scan]
+    return stated
+
+
+def _counted(count: int, noun: str) -> str:
+    if count > 1:
+        return f"{count} {noun}s"
+    return f"{count} {noun}"
+
+
 def _sequence(kind: type[Scan], group: list[Settings], stand_ins: Sequence[str]) -> str:
-    stated = {key: [scan[key] for scan in group if key in scan] for key in kind.model_fields}
-    echo_times = [time for entry in stated.get("te", ()) for time in as_list(entry)]
-    noun = "scans" if len(group) > 1 else "scan"
+    """Describe the scans of one sequence: their number, and their settings in brackets."""
+    stated = _by_setting(kind, group)
+    echo_times = _flattened(stated.get("te", ()))
+    noun = "scan"
     contrasts = _without_echoes(group)
     if len(contrasts) < len(group) and len(set(echo_times)) > 1:  # say a contrast's settings once, not for each echo
-        stated = {key: [scan[key] for scan in contrasts if key in scan] for key in kind.model_fields}
+        stated = _by_setting(kind, contrasts)
         stated["te"] = sorted(set(echo_times))
-        noun = "images"
+        noun = "image"
     unsaid = [*SPOILING_KEYS, "pulse_duration", *stand_ins]
     if not any(echo_times):  # 0 stands for none
         unsaid.append("te")
     settings = [_setting(kind, key, values) for key, values in stated.items() if values and key not in unsaid]
-    phrase = f"{len(group)} {kind.title} {noun}"
+    phrase = _counted(len(group), f"{kind.title} {noun}")
     if settings:
         phrase += f" ({'; '.join(settings)})"
     return phrase
 
 
 def _scans(job: Settings, stand_ins: Sequence[str]) -> str:
-    if settings := job["model"].get("settings"):
+    settings = job["model"].get("settings")
+    if settings:
         volumes = max(map(len, settings.values()))
         stated = "; ".join(f"{name} = {_numbers(values)}" for name, values in settings.items())
-        return f"{volumes} {'images' if volumes > 1 else 'image'} ({stated})"
+        return f"{_counted(volumes, 'image')} ({stated})"
     phrases = []
     for sequence in dict.fromkeys(scan["sequence"] for scan in job["scans"]):
         group = [scan for scan in job["scans"] if scan["sequence"] == sequence]
@@ -182,22 +168,24 @@ def _saturation(job: Settings) -> Sentence:
 
 def _spoiling(job: Settings, fixed: dict[str, str]) -> Sentence:
     scans = [scan for scan in job["scans"] if issubclass(SEQUENCES[scan["sequence"]], SpoiledScan)]
-    real = [scan for scan in scans if "rf_spoiling" in scan]
+    imperfect = [scan for scan in scans if "rf_spoiling" in scan]
     if not scans or job["estimator"]["method"] == "mtr":
         return Sentence()
-    if not real:
+    if not imperfect:
         return Sentence("Spoiling was assumed to be perfect")
 
     def values(key: str) -> str:
-        return ", ".join(dict.fromkeys(f"{scan[key]:.4g}" for scan in real if key in scan))
+        return ", ".join(dict.fromkeys(f"{scan[key]:.4g}" for scan in imperfect if key in scan))
 
     text = f"The steady state was solved for RF spoiling with a phase increment of {values('rf_spoiling')}°"
-    if cycles := values("spoiler_cycles"):
+    cycles = values("spoiler_cycles")
+    if cycles:
         diffusivity = job["model"].get("diffusivity", DIFFUSIVITY)
         text += f", a spoiler of {cycles} cycles per mm and a diffusivity of {diffusivity:g} mm²/s"
-    if math.isfinite(t2 := float(fixed.get("t2", "inf"))):
+    t2 = float(fixed.get("t2", "inf"))
+    if math.isfinite(t2):
         text += f", at a T2 of {1000 * t2:g} ms"
-    if len(real) < len(scans):
+    if len(imperfect) < len(scans):
         text += "; the other scans were taken as perfectly spoiled"
     return Sentence(text)
 
@@ -205,14 +193,18 @@ def _spoiling(job: Settings, fixed: dict[str, str]) -> Sentence:
 def _details(options: Settings) -> Sentence:
     if options["method"] == "nnls":
         low, high = (1000 * end for end in options["t2_range"])
-        basis = "extended phase graphs" if options["basis"] == "epg" else "plain exponentials"
+        basis = "plain exponentials"
+        if options["basis"] == "epg":
+            basis = "extended phase graphs"
+        regularization = wording.REGULARIZATIONS[options["regularization"]].format(**options)
         return Sentence(
             f"The spectrum had {options['t2_points']} logarithmically spaced T2 values from {low:g} to {high:g} ms,"
-            f" with {basis} as the basis and {_RULES[options['regularization']].format(**options)}. The myelin water"
+            f" with {basis} as the basis and {regularization}. The myelin water"
             f" fraction was the share of the spectrum at or below {1000 * options['myelin_cutoff']:g} ms"
         )
     # Results of earlier releases give a saved model the default settings, and no checksum.
-    if options["method"] == "perk" and "samples" in options and ("model" not in options or "checksum" in options):
+    settings_are_true = "model" not in options or "checksum" in options
+    if options["method"] == "perk" and "samples" in options and settings_are_true:
         return Sentence(
             f"The regression used {options['features']:,} features and {options['samples']:,} simulated voxels with"
             " Rician noise"
@@ -237,8 +229,8 @@ def _b1(job: Settings, fixed: dict[str, str]) -> Sentence:
             settings += f"; {_times('TR', list(scan.tr))}"
         if scan.mixing_time:
             settings += f"; {_times('mixing time', [scan.mixing_time])}"
-        text = f"Flip angles were corrected with a B1 map from {_B1_METHODS[scan.method]} ({settings})"
-        return Sentence(text, _B1_REFERENCES.get(scan.method, ()))
+        text = f"Flip angles were corrected with a B1 map from {wording.B1_METHODS[scan.method]} ({settings})"
+        return Sentence(text, wording.B1_REFERENCES.get(scan.method, ()))
     if "b1" in known:
         return Sentence("Flip angles were corrected with a separately measured B1 map")
     if "b1" not in fixed or not job["scans"]:
@@ -251,7 +243,7 @@ def _b1(job: Settings, fixed: dict[str, str]) -> Sentence:
 
 
 def _mtsat_correction(results: Results, fixed: dict[str, str]) -> Sentence:
-    has_mtsat = any(entry.row == "mtsat" for entry in results.maps)
+    has_mtsat = any(summary.row == "mtsat" for summary in results.maps)
     has_nominal_angles = "b1" in fixed and float(fixed["b1"]) == 1
     if has_mtsat and not has_nominal_angles:
         return Sentence("The remaining dependence of MTsat on B1 was removed by the factor 0.6 / (1 - 0.4 B1)")
@@ -279,7 +271,7 @@ def _anatomy(results: Results, job: Settings) -> list[Sentence]:
     is_extracted = anatomy.get("brain") and results.is_masked and "mask" not in job["input"]
     return [
         _only_if(is_registered, "An anatomical image was rigidly registered to the scans"),
-        _only_if(is_extracted, "The brain was extracted with deepbet", _DEEPBET),
+        _only_if(is_extracted, "The brain was extracted with deepbet", wording.DEEPBET),
         _only_if(anatomy.get("tissues"), "Grey matter, white matter and fluid were classified by k-means"),
         _only_if(job["input"].get("lesions"), "Lesions were taken from a mask, and their rim as the 2 mm around them"),
     ]
@@ -287,14 +279,14 @@ def _anatomy(results: Results, job: Settings) -> list[Sentence]:
 
 def _spaces(results: Results) -> list[Sentence]:
     spaces = results.spaces.values()
-    registered = listed(sorted({entry.space.in_transforms for entry in spaces if entry.is_registered}))
-    written = listed(sorted({entry.space.in_transforms for entry in spaces if entry.maps}))
-    widths = sorted({entry.smoothing for entry in spaces if entry.smoothing})
+    registered = listed(sorted({export.space.in_transforms for export in spaces if export.is_registered}))
+    written = listed(sorted({export.space.in_transforms for export in spaces if export.maps}))
+    widths = sorted({export.smoothing for export in spaces if export.smoothing})
     smoothed = f"They were smoothed by {_numbers(widths)} mm within grey and within white matter"
     return [
-        _only_if(registered, f"The anatomical image was registered to {registered} by dipy's SyN", _SYN),
+        _only_if(registered, f"The anatomical image was registered to {registered} by dipy's SyN", wording.SYN),
         _only_if(written, f"The maps were resampled to {written} by linear interpolation among the usable voxels"),
-        _only_if(widths, smoothed, _TISSUE_SMOOTHING),
+        _only_if(widths, smoothed, wording.TISSUE_SMOOTHING),
     ]
 
 
@@ -309,7 +301,7 @@ def procedure_of(results: Results) -> Procedure:
     )
     preprocess = job.get("preprocess", {})
     return Procedure(
-        maps=listed([uncapitalised(entry.title) for entry in results.maps if entry.is_estimate]),
+        maps=listed([uncapitalised(summary.title) for summary in results.maps if summary.is_estimate]),
         version=ours["versions"]["hpcqmri"],
         scans=_scans(job, ours.get("stand_ins", ())),
         fit=(_model(job), estimation),

@@ -1,6 +1,5 @@
 """A pulse design's page."""
 
-import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,8 @@ from hpcqmri.io.pulseq import HERTZ_PER_TESLA
 from hpcqmri.io.storage.files import plain
 from hpcqmri.pulses.judging import Judged
 from hpcqmri.report.pages import write_page
-from hpcqmri.report.png import inline_png
+from hpcqmri.report.png import figure_png, inline_png
+from hpcqmri.report.study import PageFigure
 from hpcqmri.spec.pulse import PulseDesign
 
 _OURS, _THEIRS = "#0b5cad", "#d55e00"
@@ -24,6 +24,7 @@ def _panels(count: int) -> tuple[Figure, Any]:
 
 
 def _waveforms(design: PulseDesign, best: Judged, conventional: Judged) -> Figure:
+    """Draw the RF of both pulses, and the gradients that they share."""
     excitation = design.goal.excitation
     figure, (left, right) = _panels(2)
     times = 1000 * excitation.times
@@ -38,6 +39,7 @@ def _waveforms(design: PulseDesign, best: Judged, conventional: Judged) -> Figur
 
 
 def _profiles(design: PulseDesign, best: Judged, conventional: Judged) -> Figure:
+    """Draw the wanted signal and that of each pulse: as pictures over a plane, or as curves along a line."""
     goal = design.judged
     grid = design.grid
     places = grid.positions(np.arange(grid.size))
@@ -48,8 +50,10 @@ def _profiles(design: PulseDesign, best: Judged, conventional: Judged) -> Figure
     }
     if grid.shape[2] == 1:
         figure, panels = _panels(3)
+        x = places[0].reshape(grid.shape[1], -1)
+        y = places[1].reshape(grid.shape[1], -1)
         for axes, (title, signal) in zip(panels, signals.items(), strict=True):
-            x, y, values = (part.reshape(grid.shape[1], -1) for part in (*places[:2], signal))
+            values = signal.reshape(grid.shape[1], -1)
             image = axes.pcolormesh(x, y, values, vmin=0, vmax=1.2 * goal.wanted.max(), cmap="magma")
             axes.set(title=title, xlabel="x (mm)", ylabel="y (mm)", aspect="equal")
         figure.colorbar(image, ax=panels, label="Signal (share of M0)")
@@ -57,27 +61,25 @@ def _profiles(design: PulseDesign, best: Judged, conventional: Judged) -> Figure
     figure, axes = _panels(1)
     for (title, signal), colour, width in zip(signals.items(), ("#aab", _THEIRS, _OURS), (5, 1.5, 1.5), strict=True):
         axes.plot(places[2], signal, color=colour, linewidth=width, label=title)
-    axes.set(
-        xlabel="Off-resonance (Hz)" if design.tables.pattern.kind == "band" else "z (mm)", ylabel="Signal (share of M0)"
-    )
+    across = "z (mm)"
+    if design.tables.pattern.kind == "band":
+        across = "Off-resonance (Hz)"
+    axes.set(xlabel=across, ylabel="Signal (share of M0)")
     axes.legend(frameon=False)
     return figure
 
 
 def _trade(best: Judged, conventional: Judged, candidates: Sequence[Judged]) -> Figure:
+    """Draw each candidate's error against its energy, and the course of each search."""
     figure, (left, right) = _panels(2)
     for number, algorithm in enumerate(dict.fromkeys(candidate.algorithm for candidate in candidates)):
-        own = [candidate for candidate in candidates if candidate.algorithm == algorithm]
+        pulses = [candidate for candidate in candidates if candidate.algorithm == algorithm]
         colour = ("#777", _OURS, "#009e73", "#cc79a7")[number]
-        left.semilogx(
-            [one.energy / conventional.energy for one in own],
-            [one.error for one in own],
-            "o",
-            color=colour,
-            label=algorithm,
-        )
-        for one in own:
-            right.semilogy(one.costs, color=colour, linewidth=1)
+        energies = [pulse.energy / conventional.energy for pulse in pulses]
+        errors = [pulse.error for pulse in pulses]
+        left.semilogx(energies, errors, "o", color=colour, label=algorithm)
+        for pulse in pulses:
+            right.semilogy(pulse.costs, color=colour, linewidth=1)
     left.plot(1, conventional.error, "s", color=_THEIRS, label="conventional")
     left.plot(best.energy / conventional.energy, best.error, "ko", markersize=12, fillstyle="none", label="chosen")
     left.set(
@@ -99,22 +101,19 @@ def write_pulse_page(
     candidates: Sequence[Judged],
     warnings: Sequence[str],
 ) -> None:
-    drawn = {
-        "The signal at the echo time, by Bloch simulation. Gaps in the wanted pattern are not judged.": _profiles(
-            design, best, conventional
-        ),
-        "The conventional pulse is the least-squares small-tip design for one excitation.": _waveforms(
-            design, best, conventional
-        ),
-        "Errors are by Bloch simulation, and costs by the corrected model of Nataraj (2018), appendix B.": _trade(
-            best, conventional, candidates
-        ),
+    """Write the page that sets the `best` of the `candidates` beside the conventional pulse."""
+    profiles = _profiles(design, best, conventional)
+    waveforms = _waveforms(design, best, conventional)
+    trade = _trade(best, conventional, candidates)
+    by_caption = {
+        "The signal at the echo time, by Bloch simulation. Gaps in the wanted pattern are not judged.": profiles,
+        "The conventional pulse is the least-squares small-tip design for one excitation.": waveforms,
+        "Errors are by Bloch simulation, and costs by the corrected model of Nataraj (2018), appendix B.": trade,
     }
     figures = []
-    for caption, figure in drawn.items():
-        figure.savefig(buffer := io.BytesIO(), dpi=110, format="png")
-        figures.append({"source": inline_png(buffer.getvalue()), "title": caption, "caption": caption})
-    tables = {"The chosen pulse": [best.row], "All designs": [one.row for one in (conventional, *candidates)]}
+    for caption, figure in by_caption.items():
+        figures.append(PageFigure(inline_png(figure_png(figure)), caption, caption))
+    tables = {"The chosen pulse": [best.row], "All designs": [pulse.row for pulse in (conventional, *candidates)]}
     write_page(
         path,
         "study.html",

@@ -16,6 +16,8 @@ _MOST_DOTS = 400  # in a plot
 
 
 class Dot(NamedTuple):
+    """One subject in a plot: the mean of its two sessions, and the second's minus the first's."""
+
     subject: str
     x: float  # from 0 to 1
     y: float

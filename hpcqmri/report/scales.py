@@ -26,6 +26,8 @@ _HEADROOM = 1.5  # over the median
 
 @dataclass(frozen=True)
 class Scale:
+    """A map's colour bar. Its `axis` is in the `unit` that the page shows."""
+
     factor: float  # from the file's unit
     unit: str
     axis: Axis
@@ -38,37 +40,49 @@ class Scale:
 
     @property
     def gradient(self) -> str:
+        """Its colours, as the stops of a CSS gradient."""
         return pictures.gradient(self.colours)
 
     def shown(self, value: float | None) -> float | None:
-        return None if value is None else value * self.factor
+        """Return a value of the file in the page's unit."""
+        if value is None:
+            return None
+        return value * self.factor
 
 
-def _range(entry: MapSummary) -> tuple[float, float]:
+def _range(summary: MapSummary) -> tuple[float, float]:
     """Return the range to show. Far outliers, such as fluid in a map of T2, would leave no contrast for the tissue."""
-    if entry.p01 is None or entry.p25 is None or entry.median is None or entry.p75 is None or entry.p99 is None:
+    p01, p25, median, p75, p99 = summary.p01, summary.p25, summary.median, summary.p75, summary.p99
+    if p01 is None or p25 is None or median is None or p75 is None or p99 is None:
         return 0.0, 1.0
-    if top := next((top for top in _TOPS.get(entry.row, ()) if top >= _HEADROOM * entry.median), None):
-        return 0.0, top
-    if entry.row == "b1":
+    for top in _TOPS.get(summary.row, ()):
+        if top >= _HEADROOM * median:
+            return 0.0, top
+    if summary.row == "b1":
         return 40.0, 140.0
-    reach = 2.5 * (entry.p75 - entry.p25) or entry.p99 - entry.p01
-    low = max(entry.p01, entry.p25 - reach)
-    high = min(entry.p99, entry.p75 + reach)
-    return 0 if 0 <= low < 0.4 * high else low, high
+    reach = 2.5 * (p75 - p25)
+    if reach == 0:
+        reach = p99 - p01
+    low = max(p01, p25 - reach)
+    high = min(p99, p75 + reach)
+    if 0 <= low < 0.4 * high:
+        return 0, high
+    return low, high
 
 
-def shown_unit(entry: MapSummary) -> tuple[float, str]:
+def shown_unit(summary: MapSummary) -> tuple[float, str]:
     """Return the factor from a map's file to the page, and the unit there.
 
     People read T1 in seconds, and the shorter times in milliseconds.
     """
-    if entry.unit == "s" and entry.row.removeprefix("sd_").startswith(("t2", "tau")):
+    if summary.unit == "s" and summary.row.removeprefix("sd_").startswith(("t2", "tau")):
         return 1000.0, "ms"
-    return 1.0, _UNITS.get(entry.unit, entry.unit)
+    return 1.0, _UNITS.get(summary.unit, summary.unit)
 
 
-def scale_of(entry: MapSummary) -> Scale:
-    factor, unit = shown_unit(entry)
-    axis = Axis.around(*(factor * end for end in _range(entry)))
-    return Scale(factor, unit, axis, pictures.colour_map(pictures.colour_map_for(entry.row)))
+def scale_of(summary: MapSummary) -> Scale:
+    """Choose a map's unit, range and colours from its name and its percentiles."""
+    factor, unit = shown_unit(summary)
+    low, high = _range(summary)
+    axis = Axis.around(factor * low, factor * high)
+    return Scale(factor, unit, axis, pictures.colour_map(pictures.colour_map_for(summary.row)))

@@ -15,6 +15,8 @@ SERIES_LIST = "series.js"
 
 
 class Page(NamedTuple):
+    """One series' own page, for one method."""
+
     series: str
     method: int  # its place among the list's methods
     needs_look: bool
@@ -22,13 +24,18 @@ class Page(NamedTuple):
 
 @dataclass(frozen=True)
 class Method:
+    """A method, and where its pages are."""
+
     name: str
     folder: str  # from the page or list that names it; empty for that same folder
 
 
 @dataclass(frozen=True)
 class SeriesList:
-    """In one of several methods' folders, it only points to the list at the top."""
+    """A cohort's pages in order, and its ratings.
+
+    In one of several methods' folders, it only points to the list at the top.
+    """
 
     top: str = ""  # the way there
     folder: str = ""  # and back
@@ -37,5 +44,7 @@ class SeriesList:
     ratings: list[Rated] = field(default_factory=list)
 
     def write(self, root: Path) -> None:
+        """Write series.js in a folder. It is a script, as a page that is opened from disk may not fetch JSON."""
         content = vars(self) | {"methods": list(map(asdict, self.methods))}
-        write_text(root / SERIES_LIST, f"window.hpcqmriSeries = {json.dumps(content, separators=(',', ':'))};\n")
+        text = json.dumps(content, separators=(",", ":"))
+        write_text(root / SERIES_LIST, f"window.hpcqmriSeries = {text};\n")

@@ -1,19 +1,22 @@
 """A study's page, and its tables as TSV."""
 
-import io
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.io.storage.files import plain, write_tsv
 from hpcqmri.report.pages import write_page
-from hpcqmri.report.png import inline_png
+from hpcqmri.report.png import figure_png, inline_png
 
-Row = dict[str, Any]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Row = dict[str, Any]  # by column
 Rows = list[Row]
 
 
@@ -36,6 +39,8 @@ class Chart:
 
 @dataclass
 class Results:
+    """What a study found, as its page shows it. The tables are named by their titles."""
+
     tables: dict[str, Rows] = field(default_factory=dict)
     charts: list[Chart] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)  # the sentences that the page leads with
@@ -43,11 +48,19 @@ class Results:
     failures: list[str] = field(default_factory=list)  # what couldn't be measured, with the cause
 
 
+class PageFigure(NamedTuple):
+    """A picture in study.html."""
+
+    source: str  # a data URL
+    title: str
+    caption: str
+
+
 def _column(rows: Rows, key: str) -> Array:
     return np.array([row.get(key) for row in rows], float)
 
 
-def _draw_series(axes: Any, rows: Rows, x: str, y: str, colour: str, label: str) -> None:
+def _draw_series(axes: "Axes", rows: Rows, x: str, y: str, colour: str, label: str) -> None:
     measured = [row for row in rows if not row.get("extrapolated")]
     guessed = [row for row in rows if row.get("extrapolated") and row.get(y) is not None]
     if guessed:
@@ -61,13 +74,14 @@ def _draw_series(axes: Any, rows: Rows, x: str, y: str, colour: str, label: str)
         axes.plot(places, _column(measured, f"{y}, ideal"), ":", color=colour)
 
 
-def _draw_panel(axes: Any, chart: Chart, y: str, colours: dict[Any, str]) -> None:
+def _draw_panel(axes: "Axes", chart: Chart, y: str, colours: dict[Hashable, str]) -> None:
     for name in dict.fromkeys(row[chart.by] for row in chart.rows):
         rows = sorted((row for row in chart.rows if row[chart.by] == name), key=lambda row: row[chart.x])
         _draw_series(axes, rows, chart.x, y, colours[name], str(name))
     axes.set(xlabel=chart.x, ylabel=y)
     if y != chart.y:
-        axes.set_ylim(0, 1.1 * np.nanmax(_column(chart.rows, y), initial=0) or 1)
+        highest = np.nanmax(_column(chart.rows, y), initial=0)
+        axes.set_ylim(0, 1.1 * highest or 1)
     elif "y" in chart.log:
         axes.set_yscale("log")
     if "x" in chart.log:
@@ -79,25 +93,28 @@ def _draw_panel(axes: Any, chart: Chart, y: str, colours: dict[Any, str]) -> Non
     axes.grid(alpha=0.25)
 
 
-def draw_chart(chart: Chart, colours: dict[Any, str]) -> bytes:
+def draw_chart(chart: Chart, colours: dict[Hashable, str]) -> bytes:
     """Return a chart as PNG."""
     from matplotlib.figure import Figure  # slow to import
 
     columns = (chart.y, *chart.beside)
-    figure = Figure(figsize=(11.5, 3.5) if chart.beside else (7.5, 4), layout="constrained")
+    size = (11.5, 3.5) if chart.beside else (7.5, 4)
+    figure = Figure(figsize=size, layout="constrained")
     panels = figure.subplots(1, len(columns), squeeze=False)[0]
     for axes, y in zip(panels, columns, strict=True):
         _draw_panel(axes, chart, y, colours)
     figure.suptitle(chart.title)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", fontsize=9, frameon=False)
-    figure.savefig(buffer := io.BytesIO(), dpi=110, format="png")
-    return buffer.getvalue()
+    return figure_png(figure)
 
 
-def colours_of(charts: list[Chart]) -> dict[Any, str]:
+def colours_of(charts: list[Chart]) -> dict[Hashable, str]:
     """Return a colour for each series, which is the same in every chart."""
-    series = dict.fromkeys(row[chart.by] for chart in charts for row in chart.rows)
-    return {name: f"C{number}" for number, name in enumerate(series)}
+    colours: dict[Hashable, str] = {}
+    for chart in charts:
+        for row in chart.rows:
+            colours.setdefault(row[chart.by], f"C{len(colours)}")
+    return colours
 
 
 def write_table(folder: Path, title: str, rows: Rows) -> None:
@@ -114,10 +131,18 @@ def write_study(folder: Path, title: str, results: Results) -> Path:
     for name, rows in results.tables.items():
         write_table(folder, name, rows)
     colours = colours_of(results.charts)
-    figures = [
-        {"source": inline_png(draw_chart(chart, colours)), "title": chart.title, "caption": chart.caption}
-        for chart in results.charts
-    ]
-    content = {"findings": results.findings, "method": results.method, "tables": plain(results.tables)}
-    write_page(folder / "index.html", "study.html", title=title, figures=figures, warnings=results.failures, **content)
-    return folder / "index.html"
+    figures = []
+    for chart in results.charts:
+        figures.append(PageFigure(inline_png(draw_chart(chart, colours)), chart.title, chart.caption))
+    page = folder / "index.html"
+    write_page(
+        page,
+        "study.html",
+        title=title,
+        figures=figures,
+        warnings=results.failures,
+        findings=results.findings,
+        method=results.method,
+        tables=plain(results.tables),
+    )
+    return page

@@ -3,6 +3,7 @@
 import contextlib
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,13 +47,13 @@ _LOOK_FOR = {
 }
 _ANATOMY = "Anatomical image"
 _SD = "The estimate is within about twice this of the truth in 95% of voxels, if the model is right."
-
-
 _NNLS_SD = "The scatter that noise causes. It leaves out NNLS's bias, which is often larger, and downward."
 
 
 @dataclass(frozen=True)
 class Panel:
+    """One map in the page: its planes, its histogram, and advice on reading it."""
+
     summary: MapSummary
     planes: list[pictures.Plane]
     scale: Scale
@@ -70,46 +71,99 @@ class Registration:
     has_outlines: bool
 
 
-def _is_rounding(entry: MapSummary, results: Results) -> bool:
-    return entry.row == "rmse" and entry.median is not None and entry.median < results.rounding_misfit
+class StatusShare(NamedTuple):
+    """One line of the status map's legend."""
+
+    code: Status
+    colour: str
+    share: float  # of the voxels in the mask
 
 
-def _panel(entry: MapSummary, volume: Array, doubted: Array, affine: Array, results: Results) -> Panel:
-    scale = scale_of(entry)
-    is_misfit = entry.row == "rmse"  # which is to show why a voxel is in doubt
-    painter = pictures.Painter(volume, scale.colours, scale.limits, None if is_misfit else doubted)
+def _is_rounding(summary: MapSummary, results: Results) -> bool:
+    """Return whether this is the misfit of an exact fit, which is not worth a picture."""
+    return summary.row == "rmse" and summary.median is not None and summary.median < results.rounding_misfit
+
+
+def _look_for(summary: MapSummary, results: Results) -> str:
+    if not summary.row.startswith("sd_"):
+        return _LOOK_FOR.get(summary.row, "")
+    if results.provenance["hpcqmri"]["job"]["estimator"]["method"] == "nnls":
+        return _NNLS_SD
+    return _SD
+
+
+def _panel(summary: MapSummary, volume: Array, doubted: Array, affine: Array, results: Results) -> Panel:
+    scale = scale_of(summary)
+    painter = pictures.Painter(volume, scale.colours, scale.limits)
+    some_slices = np.s_[:, :, :: 1 + volume.shape[2] // 24]
+    sample = volume[some_slices]
+    is_counted = np.isfinite(sample)
+    if summary.row != "rmse":  # the misfit is to show why a voxel is in doubt
+        painter = replace(painter, doubted=doubted)
+        is_counted &= ~doubted[some_slices]
     planes = painter.planes(affine, results.centre, results.placed)
-    some = np.s_[:, :, :: 1 + volume.shape[2] // 24]
-    bars = histogram(
-        volume[some][np.isfinite(volume[some]) & (is_misfit | ~doubted[some])], scale.limits, scale.colours
-    )
-    spread = _NNLS_SD if results.provenance["hpcqmri"]["job"]["estimator"]["method"] == "nnls" else _SD
-    return Panel(entry, planes, scale, bars, spread if entry.row.startswith("sd_") else _LOOK_FOR.get(entry.row, ""))
+    bars = histogram(sample[is_counted], scale.limits, scale.colours)
+    return Panel(summary, planes, scale, bars, _look_for(summary, results))
 
 
 def _given_layer(title: str, quantity: Quantity, values: Array) -> Layer:
+    """Return a volume that went into the fit, on a scale that spans nearly all its values."""
     values = values * np.float32(quantity.file_scale)
-    some = values.ravel("K")[:: 1 + values.size // 50_000]
-    low, median, high = np.quantile(np.r_[some[np.isfinite(some)], 0], [0.01, 0.5, 0.995]).tolist()
+    sample = values.ravel("K")[:: 1 + values.size // 50_000]
+    finite = np.r_[sample[np.isfinite(sample)], 0]  # never empty
+    low, median, high = np.quantile(finite, [0.01, 0.5, 0.995]).tolist()
     spread = {"p01": low, "p25": low, "median": median, "p75": high, "p99": high}
     summary = MapSummary(row=quantity.name, label="", title=title, unit=quantity.file_unit, voxels=0, **spread)
     return Layer(title, values, scale_of(summary), is_fitted=False)
 
 
+def _known_quantity(name: str) -> Quantity:
+    if name == "b0":
+        return B0
+    if name == "b1":
+        return B1
+    if name.startswith(("t1", "t2", "tau")):
+        return Quantity(name, "s", "")
+    return Quantity(name, "", "")
+
+
 def _given_layers(stored: views.Views, results: Results) -> list[Layer]:
-    """Return the input, and the known maps."""
-    if (first := stored.get(views.INPUT)) is None:
+    """Return the input, any anatomical image, and the known maps."""
+    first_volume = stored.get(views.INPUT)
+    if first_volume is None:
         return []
-    layers = [_given_layer("Input, first volume", Quantity("m0", "arbitrary", ""), first)]
-    if (anatomy := stored.get(views.ANATOMY)) is not None:
-        layers.append(_given_layer(_ANATOMY, Quantity("m0", "arbitrary", ""), anatomy))
+    intensity = Quantity("m0", "arbitrary", "")
+    layers = [_given_layer("Input, first volume", intensity, first_volume)]
+    anatomy = stored.get(views.ANATOMY)
+    if anatomy is not None:
+        layers.append(_given_layer(_ANATOMY, intensity, anatomy))
     for name in results.provenance["hpcqmri"]["job"]["input"].get("known", ()):
-        if (values := stored.get(views.KNOWN + name)) is not None:
-            unit = "s" if name.startswith(("t1", "t2", "tau")) else ""
-            layers.append(
-                _given_layer(f"Known {name.upper()}", {"b0": B0, "b1": B1}.get(name, Quantity(name, unit, "")), values)
-            )
+        values = stored.get(views.KNOWN + name)
+        if values is not None:
+            layers.append(_given_layer(f"Known {name.upper()}", _known_quantity(name), values))
     return layers
+
+
+def _background(given: list[Layer]) -> Layer | None:
+    """Return what the first map is laid over: the anatomical image, or else the input."""
+    for layer in given:
+        if layer.title == _ANATOMY:
+            return layer
+    return next(iter(given), None)
+
+
+def _status_legend(results: Results) -> list[StatusShare]:
+    legend = []
+    for code in Status:
+        count = results.status.get(code.label, 0)
+        if count or code == Status.FITTED:
+            legend.append(StatusShare(code, pictures.STATUS_COLOURS[code], count / results.voxels))
+    return legend
+
+
+def _status_planes(status: Array, affine: Array, results: Results) -> list[pictures.Plane]:
+    palette = np.array([list(bytes.fromhex(colour[1:])) for colour in pictures.STATUS_COLOURS], np.uint8)
+    return pictures.planes(status, affine, results.centre, palette, (0, len(palette) - 1), results.placed)
 
 
 def _painter(layer: Layer) -> pictures.Painter:
@@ -149,32 +203,40 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path, outlier_report
     affine = np.array(store.attrs["affine"])
     status = read_map(store, STATUS.label)
     doubted = (status > 0) & ~stored.counted(store, status)
-    stride = stored.get(views.STRIDE) or views.stride_for(
-        Grid(status.shape, affine), results.voxels, len(results.maps) + 1
-    )
-    thin = (slice(None, None, int(stride)),) * 3
+
+    # The viewer and the pictures of the input hold only every `stride`th voxel along each axis.
+    grid = Grid(status.shape, affine)
+    stride = int(stored.get(views.STRIDE) or views.stride_for(grid, results.voxels, len(results.maps) + 1))
+    thin = (slice(None, None, stride),) * 3
+    centre = [place // stride for place in results.centre]
+
     panels = []
     layers = []
-    for entry in results.maps:
-        if not _is_rounding(entry, results):
-            volume = read_map(store, entry.label)
-            panel = _panel(entry, volume, doubted, affine, results)
-            panels.append(panel)
-            layers.append(Layer(entry.title, volume[thin].copy(order="K"), panel.scale, entry.row != "rmse"))
+    for summary in results.maps:
+        if _is_rounding(summary, results):
+            continue
+        volume = read_map(store, summary.label)
+        panel = _panel(summary, volume, doubted, affine, results)
+        panels.append(panel)
+        layers.append(Layer(summary.title, volume[thin].copy(order="K"), panel.scale, summary.row != "rmse"))
+
     given = _given_layers(stored, results)
     atlases = stored.outlines(next(iter(results.region_names), LABELS))
-    labels = next(iter(atlases.values()), None)
-    palette = np.array([list(bytes.fromhex(colour[1:])) for colour in pictures.STATUS_COLOURS], np.uint8)
-    shares = [
-        (code, pictures.STATUS_COLOURS[code], results.status.get(code.label, 0) / results.voxels)
-        for code in Status
-        if results.status.get(code.label) or code == Status.FITTED
-    ]
-    centre = [place // int(stride) for place in results.centre]
-    mask_and_labels = status[thin] > 0, labels
-    beneath = next((layer for layer in given if layer.title == _ANATOMY), next(iter(given), None))
-    lead = replace(_painter(layers[0]), doubted=doubted[thin])
-    overlay = replace(_painter(layers[0]), beneath=_painter(beneath)) if beneath else None
+    first_atlas = next(iter(atlases.values()), None)
+    mask_and_labels = status[thin] > 0, first_atlas
+    given_planes = []
+    for layer in given:
+        painter = _painter(layer)
+        if "Known" not in layer.title:
+            painter = replace(painter, outlined=mask_and_labels)
+        given_planes.append((layer, painter.planes(affine, centre, results.placed)))
+
+    lead = _painter(layers[0])
+    mosaic = replace(lead, doubted=doubted[thin]).mosaic(affine, results.placed)
+    beneath = _background(given)
+    overlay = None
+    if beneath:
+        overlay = replace(lead, beneath=_painter(beneath)).planes(affine, centre, results.placed)
     write_page(
         path,
         "subject.html",
@@ -185,18 +247,14 @@ def write_subject_page(dataset: Dataset, prefix: str, path: Path, outlier_report
         job=results.provenance["hpcqmri"]["job"],
         panels=panels,
         is_exact=len(panels) < len(results.maps),
-        viewer=viewer_data([*layers, *given], status[thin], doubted[thin], atlases, affine, int(stride), results),
-        given=[
-            (layer, painter.planes(affine, centre, results.placed))
-            for layer in given
-            for painter in [replace(_painter(layer), outlined=None if "Known" in layer.title else mask_and_labels)]
-        ],
-        mosaic=lead.mosaic(affine, results.placed),
-        overlay=overlay and overlay.planes(affine, centre, results.placed),
+        viewer=viewer_data([*layers, *given], status[thin], doubted[thin], atlases, affine, stride, results),
+        given=given_planes,
+        mosaic=mosaic,
+        overlay=overlay,
         beneath=beneath,
         registrations=_registrations(dataset, results),
-        status_planes=pictures.planes(status, affine, results.centre, palette, (0, len(palette) - 1), results.placed),
-        status=shares,
+        status_planes=_status_planes(status, affine, results),
+        status=_status_legend(results),
         fits=[fit_chart(example, _axis(results)) for example in results.examples],
         methods=methods_paragraph([procedure_of(results)]),
     )

@@ -2,7 +2,6 @@
 
 import base64
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from nibabel import orientations
@@ -17,10 +16,12 @@ from hpcqmri.report.scales import Scale
 
 @dataclass(frozen=True)
 class Layer:
+    """One volume that the viewer can show."""
+
     title: str
     values: Array  # thinned, in the file's unit
     scale: Scale
-    is_fitted: bool = True
+    is_fitted: bool = True  # it is an estimate, not an input or the misfit
 
 
 def _packed(values: Array) -> str:
@@ -29,12 +30,13 @@ def _packed(values: Array) -> str:
     return base64.b64encode(b"".join(deflated(planes.tobytes()))).decode()
 
 
-def _encoded(layer: Layer, orientation: Array) -> dict[str, Any]:
+def _encoded(layer: Layer, orientation: Array) -> dict[str, object]:
     """Encode values as half floats, which keep three digits of any value, in a unit near the scale's top."""
     scale = layer.scale
     unit = max(abs(scale.axis.low), abs(scale.axis.high))
+    upright = orientations.apply_orientation(layer.values, orientation)
     with np.errstate(over="ignore"):
-        halves = (orientations.apply_orientation(layer.values, orientation) * (scale.factor / unit)).astype(np.float16)
+        halves = (upright * (scale.factor / unit)).astype(np.float16)
     return {
         "title": layer.title,
         "unit": scale.unit,
@@ -68,23 +70,25 @@ def viewer_data(
     affine: Array,
     stride: int,
     results: Results,
-) -> dict[str, Any]:
+) -> dict[str, object]:
+    """Return what viewer.js reads. All volumes are (x, y, z), already thinned by `stride`; `affine` is not."""
     orientation = orientations.io_orientation(affine)
-    stored = np.argsort(orientation[:, 0])
-    flipped = orientation[stored, 1] < 0
-    shape = np.array(status.shape)[stored]
-    centre = np.array(results.centre)[stored] // stride
+    stored_axes = np.argsort(orientation[:, 0])
+    flipped = orientation[stored_axes, 1] < 0
+    shape = np.array(status.shape)[stored_axes]
+    centre = np.array(results.centre)[stored_axes] // stride
+    status_and_doubt = status + 256 * doubted.astype(np.uint16)  # the low byte, and the high one
     return {
         "shape": shape.tolist(),
-        "spacing": np.linalg.norm(affine[:3, :3], axis=0)[stored].tolist(),
-        "storedAxes": stored.tolist(),
+        "spacing": np.linalg.norm(affine[:3, :3], axis=0)[stored_axes].tolist(),
+        "storedAxes": stored_axes.tolist(),
         "flipped": flipped.tolist(),
         "stride": stride,
         "centre": np.where(flipped, shape - 1 - centre, centre).tolist(),
         "placed": results.placed,
         "doubt": pictures.DOUBT,
         "meanings": [code.meaning for code in Status],
-        "status": _packed(orientations.apply_orientation(status + 256 * doubted.astype(np.uint16), orientation)),
+        "status": _packed(orientations.apply_orientation(status_and_doubt, orientation)),
         "atlases": [_encoded_atlas(name, labels, results, orientation) for name, labels in atlases.items()],
         "layers": [_encoded(layer, orientation) for layer in layers],
     }

@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 import nibabel
 import numpy as np
@@ -43,7 +43,7 @@ _GEOMETRY = (
     "qoffset_y",
     "qoffset_z",
 )
-_STREAM_ERRORS: tuple[type[Exception], ...] = (EOFError, OSError, zlib.error, isal_zlib.error)
+_STREAM_ERRORS: tuple[Any, ...] = (EOFError, OSError, zlib.error, isal_zlib.error)  # ISA-L's stub mistypes its error
 
 
 @dataclass(frozen=True, eq=False)

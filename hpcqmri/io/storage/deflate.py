@@ -1,7 +1,6 @@
 """Fast compression by ISA-L, to bytes that depend on the content alone."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 from isal import isal_zlib
 
@@ -9,7 +8,9 @@ ZLIB, GZIP = 15, 31  # the containers, as zlib numbers them
 _HEAD = 16  # bytes
 
 
-def deflated(first: Any, rest: Iterable[Any] = (), container: int = ZLIB) -> Iterator[bytes]:
+def deflated(
+    first: bytes | memoryview, rest: Iterable[bytes | memoryview] = (), container: int = ZLIB
+) -> Iterator[bytes]:
     """Compress consecutive buffers into one stream."""
     compressor = isal_zlib.compressobj(1, wbits=container)
     content = memoryview(first).cast("B")

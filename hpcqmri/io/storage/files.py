@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import glob
+import itertools
 import json
 import math
 import os
@@ -47,6 +48,7 @@ def remove_partials(folder: Path, prefix: str = "") -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text, whole or not at all."""
     with committed(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")
 
@@ -56,7 +58,9 @@ def plain(value: Any) -> Any:
     if value is None or type(value) in (str, int, bool):  # most are, and the tests below are slow
         return value
     if type(value) is float:
-        return value if math.isfinite(value) else None
+        if not math.isfinite(value):
+            return None
+        return value
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -65,10 +69,13 @@ def plain(value: Any) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, Record):
         return plain(value.model_dump())
-    return str(value) if isinstance(value, Path) else value
+    if isinstance(value, Path):
+        return str(value)
+    return value
 
 
-def write_json(path: Path, content: Any) -> None:
+def write_json(path: Path, content: object) -> None:
+    """Write indented, strict JSON, whole or not at all. Values are converted as by `plain`."""
     try:  # ten times as fast as Python's
         text = pydantic_core.to_json(content, indent=2, by_alias=False, inf_nan_mode="null", fallback=plain).decode()
     except (pydantic_core.PydanticSerializationError, TypeError):  # as for a file's name that isn't Unicode
@@ -117,28 +124,34 @@ def read_own_json(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def write_tsv(path: Path, rows: Iterable[Mapping[str, Any]], columns: list[str] | None = None) -> None:
+def write_tsv(path: Path, rows: Iterable[Mapping[str, object]], columns: list[str] | None = None) -> None:
     """Write a table. If the columns are given, the rows needn't fit in memory together."""
     if columns is None:
         rows = list(rows)
-        columns = list({column: None for row in rows for column in row})
+        columns = list(dict.fromkeys(itertools.chain.from_iterable(rows)))
     with committed(path) as partial, partial.open("w", encoding="utf-8", errors="backslashreplace") as file:
         file.write(tsv_line(columns) + "\n")
         file.writelines(tsv_line(map(row.get, columns)) + "\n" for row in rows)
 
 
-def tsv_line(values: Iterable[Any]) -> str:
+def tsv_line(values: Iterable[object]) -> str:
     """Return a table's line, without its line break."""
     return "\t".join(map(_cell, values))
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, str) and value:
         text = re.sub(r"\s+", " ", value).replace('"', "'").strip()
         is_formula = text.startswith(("=", "+", "-", "@")) and not re.fullmatch(r"[+-][\d.]+(e[+-]?\d+)?", text)
-        return f"'{text}" if is_formula else text  # or a spreadsheet would run it
+        if is_formula:
+            return f"'{text}"  # or a spreadsheet would run it
+        return text
     value = plain(value)
-    return "n/a" if value is None or value == "" else f"{value:.6g}" if isinstance(value, float) else str(value)
+    if value is None or value == "":
+        return "n/a"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return str(value)
 
 
 def _seal_of(archive: zipfile.ZipFile) -> bytes:

@@ -71,6 +71,7 @@ class OwnFile(NamedTuple):
 
     @classmethod
     def of(cls, path: Path) -> Self:
+        """Take the fingerprint of a file or folder, which reads all of it."""
         status = _Status.of(path)
         return cls(status.size, status.modified, checksum_of(path))
 
@@ -82,7 +83,9 @@ class OwnFile(NamedTuple):
         """Return whether the file is unchanged. The content is read only if the time differs, as after a copy."""
         try:
             status = _Status.of(path)
-            return status.size == self.size and (status.modified == self.modified or checksum_of(path) == self.checksum)
+            if status.size != self.size:
+                return False
+            return status.modified == self.modified or checksum_of(path) == self.checksum
         except OSError:
             return False
 
@@ -100,12 +103,16 @@ class InputFile(Record):
 
     @classmethod
     def of(cls, path: Path) -> Self:
+        """Take the fingerprint of a file or folder, which reads all of it."""
         return cls(name=path.name, path=str(path), **_Status.of(path)._asdict(), checksum=checksum_of(path))
 
     def found_at(self, path: Path) -> Self | None:
         """Return the file as it is now, if it has the same content. That is read unless all else is the same too."""
         try:
             now = self.replace(name=path.name, path=str(path), **_Status.of(path)._asdict())
-            return now if now == self or (now.size == self.size and checksum_of(path) == self.checksum) else None
+            is_same = now == self or (now.size == self.size and checksum_of(path) == self.checksum)
         except OSError:
             return None
+        if not is_same:
+            return None
+        return now

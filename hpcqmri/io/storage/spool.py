@@ -12,13 +12,18 @@ import numpy as np
 from hpcqmri.core.arrays import Array
 
 _MOST_IN_MEMORY = 24_000_000  # values
+_MOST_READ = 1 << 26  # values; one call reads 2 GB at most
+_VALUE_BYTES = 4
 
 
 class Spool(Protocol):
-    def write(self, row: int, start: int, values: Array) -> None: ...
+    """A float32 table (rows, voxels) that lasts for one task."""
+
+    def write(self, row: int, start: int, values: Array) -> None:
+        """Put values into a row, from the voxel `start` on."""
 
     def read(self, row: int, span: slice = slice(None)) -> Array:
-        """Return a copy."""
+        """Return a copy of a run of voxels in one row."""
 
 
 class _MemorySpool:
@@ -39,17 +44,18 @@ class _FileSpool:
 
     def write(self, row: int, start: int, values: Array) -> None:
         data = np.ascontiguousarray(values, np.float32).view(np.uint8)
-        offset = 4 * (row * self.voxels + int(start))
+        offset = _VALUE_BYTES * (row * self.voxels + int(start))
         while len(data):
             written = os.pwrite(self.descriptor, data.data, offset)
             data = data[written:]
-            offset = offset + written
+            offset += written
 
     def read(self, row: int, span: slice = slice(None)) -> Array:
         start, stop, _ = span.indices(self.voxels)
         values = np.empty(stop - start, np.float32)
-        for at in range(0, len(values), 1 << 26):  # one call reads 2 GB at most
-            os.preadv(self.descriptor, [values[at : at + (1 << 26)].data], 4 * (row * self.voxels + start + at))
+        for first in range(0, len(values), _MOST_READ):
+            offset = _VALUE_BYTES * (row * self.voxels + start + first)
+            os.preadv(self.descriptor, [values[first : first + _MOST_READ].data], offset)
         return values
 
 
