@@ -23,6 +23,7 @@ from hpcqmri.io.storage import store
 from hpcqmri.io.storage.files import Damaged, await_file, look_again
 
 VACANT = ""
+ZarrArray = Any
 
 
 def assign_slots(before: Sequence[str], series: Collection[str]) -> list[str]:
@@ -52,29 +53,31 @@ class CohortArray:
         return [f"{self.name}/{label}/c/{slot}/0/0/{slab}" for slab in range(slabs)]
 
     def slot_folder(self, label: str, slot: int) -> str:
+        """Return the folder that holds all the chunks of one series' map."""
         return f"{self.name}/{label}/c/{slot}"
 
-    def _create(self, root: Path, entry: MapInSpace, slots: int) -> Any:
-        is_status = entry.label == STATUS.label
+    def _create(self, root: Path, moved_map: MapInSpace, slots: int) -> ZarrArray:
+        is_status = moved_map.label == STATUS.label
         dtype = np.dtype(np.uint8 if is_status else np.float32)
+        outside = 0 if is_status else np.nan
         return zarr.create_array(
-            root / self.name / entry.label,
+            root / self.name / moved_map.label,
             shape=(slots, *self.grid.shape),
             chunks=(1, *self.grid.shape[:2], store.slab_depth(self.grid)),
             dtype=dtype,
-            fill_value=0 if is_status else np.nan,
+            fill_value=outside,
             filters=[TransposeCodec(order=(3, 2, 1, 0))],
             compressors=[BloscCodec(cname="lz4", shuffle="shuffle", typesize=dtype.itemsize), Crc32cCodec()],
             dimension_names=("series", "x", "y", "z"),
-            attributes={"units": entry.unit or "code", "long_name": entry.title},
+            attributes={"units": moved_map.unit or "code", "long_name": moved_map.title},
             config={"order": "F", "write_empty_chunks": True},
             overwrite=True,
             zarr_format=3,
         )
 
-    def write_chunks(self, root: Path, entry: MapInSpace, slot: int, volume: Array) -> None:
+    def write_chunks(self, root: Path, moved_map: MapInSpace, slot: int, volume: Array) -> None:
         """Write the chunks of one series' map (x, y, z)."""
-        self._create(root, entry, slot + 1)[slot] = volume
+        self._create(root, moved_map, slot + 1)[slot] = volume
 
     def write_outline(self, root: Path, series: Sequence[str], maps: Sequence[MapInSpace], space: str) -> list[str]:
         """Write all but the maps' chunks, and return those files' names. The group's own comes last."""
@@ -87,8 +90,8 @@ class CohortArray:
             for axis, name in enumerate("xyz"):
                 places = self.grid.affine[axis, 3] + linear[axis, axis] * np.arange(self.grid.shape[axis])
                 group.create_array(name, data=places, dimension_names=(name,), attributes={"units": "mm"})
-        for entry in maps:
-            self._create(root, entry, len(series))
+        for moved_map in maps:
+            self._create(root, moved_map, len(series))
         with warnings.catch_warnings(action="ignore"):  # that version 3 has yet to specify it; xarray asks for it
             zarr.consolidate_metadata(root / self.name)
         files = [path for path in (root / self.name).rglob("*") if path.is_file()]

@@ -20,25 +20,33 @@ def _participants(raw: Path) -> bytes | None:
     return table.read_bytes() if table.is_file() else None
 
 
-def describe_dataset(root: Path, raw: Path | None, methods: Sequence[str] = ()) -> None:
-    """Write a folder's description. With `methods`, its maps lie in those folders, which are datasets themselves."""
-    if raw and (before := raw_dataset(root)) and _participants(before) not in (None, _participants(raw)):
+def _warn_of_other_participants(root: Path, raw: Path) -> None:
+    before = raw_dataset(root)
+    if before and _participants(before) not in (None, _participants(raw)):
         log.warning(
             "Warning: the maps in %s came from %s, whose participants.tsv differs. regions.tsv now takes that of %s.",
             root,
             before,
             raw,
         )
-    description = {
+
+
+def describe_dataset(root: Path, raw: Path | None, methods: Sequence[str] = ()) -> None:
+    """Write a folder's description. With `methods`, its maps lie in those folders, which are datasets themselves."""
+    description: dict[str, object] = {
         "Name": "Quantitative maps by hpcqmri",
         "BIDSVersion": "1.11.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "hpcqmri", "Version": __version__, "Description": f"Output format {FORMAT}"}],
     }
-    links = {"DatasetLinks": {"raw": raw.resolve().as_uri()}} if raw else {}
-    write_json(root / "dataset_description.json", description | links)
+    if raw:
+        _warn_of_other_participants(root, raw)
+        description["DatasetLinks"] = {"raw": raw.resolve().as_uri()}
+    write_json(root / "dataset_description.json", description)
     ignore = root / ".bidsignore"
-    lines = ignore.read_text(errors="replace").splitlines() if ignore.exists() else []
+    lines = []
+    if ignore.exists():
+        lines = ignore.read_text(errors="replace").splitlines()
     patterns = dict.fromkeys([*lines, *_IGNORED, *methods])
     write_text(ignore, "".join(f"{pattern}\n" for pattern in patterns))
     if not methods and not (root / "zarr" / "zarr.json").exists():
@@ -48,6 +56,9 @@ def describe_dataset(root: Path, raw: Path | None, methods: Sequence[str] = ()) 
 
 def raw_dataset(root: Path) -> Path | None:
     """Return the BIDS dataset that the maps came from, if it is still there."""
-    link = (read_own_json(root / "dataset_description.json") or {}).get("DatasetLinks", {}).get("raw")
-    path = Path(unquote(urlparse(link).path)) if link else None
-    return path if path and path.is_dir() else None
+    description = read_own_json(root / "dataset_description.json") or {}
+    link = description.get("DatasetLinks", {}).get("raw")
+    if not link:
+        return None
+    path = Path(unquote(urlparse(link).path))
+    return path if path.is_dir() else None

@@ -32,6 +32,8 @@ class Tolerance(NamedTuple):
 
 
 class Deviation(NamedTuple):
+    """A series whose value of one measure lies too far from what the others lead one to expect."""
+
     prefix: str
     value: float
     expected: float
@@ -78,10 +80,11 @@ def _is_beyond(difference: float, limit: float, tolerance: Tolerance) -> bool:
 
 def _among_subjects(groups: Sequence[_Group], tolerance: Tolerance) -> Iterator[Deviation]:
     scatters = []
+    pooled = []
     for group in groups:
         firsts = [next(iter(sessions.values())) for sessions in group.subjects]  # a subject's sessions are alike
         scatters.append(_scatter(firsts, group.unit))
-    pooled = [distance for scatter in scatters for distance in scatter]
+        pooled += scatters[-1]
     if len(pooled) < _FEWEST_FOR_SPREAD - 1:
         return
     pooled_limit = _limit(pooled)
@@ -153,8 +156,8 @@ def deviations(protocols: Sequence[Sequence[Sessions]], tolerance: Tolerance) ->
         if unit > 0:
             groups.append(_Group(subjects, medians, unit))
     among = {deviation.prefix: deviation for deviation in _among_subjects(groups, tolerance)}
-    found = list(among.values())
+    outliers = list(among.values())
     for deviation in _within_subjects(groups, tolerance):
         if deviation.prefix not in among and deviation.partner not in among:
-            found.append(deviation)
-    return found
+            outliers.append(deviation)
+    return outliers

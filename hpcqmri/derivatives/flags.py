@@ -32,7 +32,10 @@ CODES = (*_WORDS, _OTHER, "space", "outlier", "protocol")
 @functools.lru_cache(maxsize=1024)
 def _code(warning: str) -> str | None:
     sentence = re.sub(r"\S*(sub-|\.nii|/)\S*", "", warning)  # a file's name may hold any word
-    return next((code for code, words in _WORDS.items() if re.search(words, sentence)), None)
+    for code, words in _WORDS.items():
+        if re.search(words, sentence):
+            return code
+    return None
 
 
 def warning_flags(results: Results) -> list[str]:
@@ -46,5 +49,9 @@ def warning_flags(results: Results) -> list[str]:
 
 def cohort_flags(report: OutlierReport) -> list[str]:
     """Return the codes for how a series stands among the others."""
-    raised = {"outlier": report.outlying, "protocol": report.protocol}
-    return [code for code, cause in raised.items() if cause]
+    codes = []
+    if report.outlying:
+        codes.append("outlier")
+    if report.protocol:
+        codes.append("protocol")
+    return codes

@@ -1,6 +1,7 @@
 """The tables at the top of a folder of several methods: those of each method, one after another."""
 
 import contextlib
+import itertools
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -36,7 +37,7 @@ def _join(tables: Sequence[Path], joined: Path) -> list[str]:
             joined.unlink(missing_ok=True)
             return []
         headings = [source.readline().rstrip("\n").split("\t") for source in sources]
-        columns = list({column: None for heading in headings for column in heading})
+        columns = list(dict.fromkeys(itertools.chain(*headings)))
         with committed(joined) as partial, partial.open("w", encoding="utf-8") as target:
             target.write("\t".join(columns) + "\n")
             for source, heading in zip(sources, headings, strict=True):
@@ -54,10 +55,12 @@ def join_tables(top: Path) -> None:
         meanings: dict[str, object] = {}
         regions = []
         for folder in folders:
-            if described := read_own_json(folder / "regions.json"):
+            described = read_own_json(folder / "regions.json")
+            if described:
                 meanings |= described
                 regions.append(folder / "regions.tsv")
-        if columns := _join(regions, top / "regions.tsv"):
+        columns = _join(regions, top / "regions.tsv")
+        if columns:
             write_json(top / "regions.json", {column: meanings[column] for column in columns if column in meanings})
         else:
             (top / "regions.json").unlink(missing_ok=True)

@@ -21,6 +21,7 @@ Stored = TypeVar("Stored", bound=Record)
 
 
 def record_name(prefix: str) -> str:
+    """Return the file of a series' record, relative to the output folder."""
     return f"{STATE}/records/{prefix}.json"
 
 
@@ -36,11 +37,14 @@ def _prefixes_in(folder: Path) -> list[str]:
 @functools.lru_cache(maxsize=1)
 def _outlier_reports(path: Path, _version: tuple[int, int]) -> dict[str, OutlierReport]:
     stored = read_own_json(path) or {}
-    return {prefix: OutlierReport.model_validate(entry) for prefix, entry in stored.get("subjects", {}).items()}
+    reports = stored.get("subjects", {})
+    return {prefix: OutlierReport.model_validate(report) for prefix, report in reports.items()}
 
 
 @dataclass(frozen=True)
 class Dataset:
+    """One method's output folder. A `prefix` names a series in it, such as "sub-01_ses-2"."""
+
     root: Path
 
     @property
@@ -60,6 +64,7 @@ class Dataset:
         return self.root / record_name(prefix)
 
     def zarr_path(self, prefix: str) -> Path:
+        """Return the zarr store with a series' maps on its own grid."""
         return self.root / store_name(prefix)
 
     def outlier_reports(self) -> dict[str, OutlierReport]:
@@ -76,12 +81,15 @@ class Dataset:
         return self.outlier_reports().get(prefix, OutlierReport())
 
     def write_outlier_reports(self, outlier_reports: dict[str, OutlierReport]) -> None:
+        """Store how each series stands among the others, by prefix, for its page and for `status`."""
         write_json(self.root / STATE / "standings.json", {"format": FORMAT, "subjects": outlier_reports})
 
     def views(self, prefix: str) -> Views:
+        """Return the arrays that a series' page and statistics need beside its maps."""
         return Views(self.root / views_name(prefix))
 
     def page_path(self, prefix: str) -> Path:
+        """Return a series' HTML page."""
         return self.root / f"{prefix}.html"
 
     def read_record(self, kind: type[Stored], path: Path) -> Stored | None:
@@ -96,10 +104,13 @@ class Dataset:
         return kind.model_validate(content)
 
     def run(self) -> RunRecord | None:
+        """Return the folder's job and list of series, or None if no run has begun here."""
         return self.read_record(RunRecord, self.run_path)
 
     def require_run(self) -> RunRecord:
-        if (run := self.run()) is None:
+        """Return the run's record, or refuse a folder that has none."""
+        run = self.run()
+        if run is None:
             raise InputError(f"{self.root} holds no run of `hpcqmri map`. Give the folder that the job writes to")
         return run
 
@@ -128,9 +139,11 @@ class Dataset:
         write_json(self._failure_path(prefix), FailureRecord(cause=cause))
 
     def forget_failure(self, prefix: str) -> None:
+        """Remove the cause of a series' last failure, as it is tried again."""
         self._failure_path(prefix).unlink(missing_ok=True)
 
     def record(self, prefix: str) -> SubjectRecord | None:
+        """Return a series' record, or None if it has none. Its files are not checked."""
         return self.read_record(SubjectRecord, self.record_path(prefix))
 
     def current_record(self, prefix: str) -> SubjectRecord | None:
@@ -139,19 +152,25 @@ class Dataset:
         return self.record(prefix)
 
     def require_record(self, prefix: str) -> SubjectRecord:
-        if (record := self.current_record(prefix)) is None:
+        """Return a series' current record, or raise `Damaged`."""
+        record = self.current_record(prefix)
+        if record is None:
             raise Damaged(f"{self.record_path(prefix)} is missing or damaged")
         return record
 
     def require_results(self, prefix: str) -> Results:
-        if (results := self.require_record(prefix).results) is None:
+        """Return the results in a series' current record, or raise `Damaged`."""
+        results = self.require_record(prefix).results
+        if results is None:
             raise Damaged(f"{self.record_path(prefix)} holds no results")
         return results
 
     def write_record(self, prefix: str, record: SubjectRecord) -> None:
+        """Write a record in place. New results go through `SubjectRun.commit` instead."""
         write_json(self.record_path(prefix), record)
 
     def is_done(self, record: SubjectRecord | None) -> bool:
+        """Return whether a record vouches for its files, and all are as they were written."""
         if record is None or record.written is None:
             return False
         return all(file.is_intact(self.root / name) for name, file in record.written.items())
@@ -166,7 +185,8 @@ class Dataset:
         The record goes last, to survive a kill.
         """
         record = self.record(prefix)
-        for file in [*(record.files if record else ()), self.page_path(prefix).name]:
+        files = record.files if record else []
+        for file in [*files, self.page_path(prefix).name]:
             path = self.root / file
             if not self.holds(file):
                 continue

@@ -13,7 +13,7 @@ from hpcqmri.runtime.session import STATE
 
 
 class MethodsRecord(Record):
-    """It is stored data: add fields with defaults, and change none."""
+    """The list of a top folder's methods. It is stored data: add fields with defaults, and change none."""
 
     format: int = FORMAT
     folders: list[str] = Field(default_factory=list)  # of every method met so far, in order
@@ -34,6 +34,7 @@ def read_methods(root: Path) -> MethodsRecord | None:
 
 
 def write_methods(root: Path, record: MethodsRecord) -> None:
+    """Mark a folder as one of several methods. The caller must have exclusive access to "run"."""
     write_json(_record_path(root), record)
 
 

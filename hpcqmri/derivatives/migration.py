@@ -10,12 +10,12 @@ def recipe_of_subject(record: SubjectRecord, now: Recipe) -> Recipe:
     if record.recipe:
         return record.recipe
     old = record.description or {}
-    known = {
-        name: {key: value for key, value in zip(("unit", "nominal"), unit, strict=True) if value}
-        for name, unit in old["units"].items()
-    }
-    source = {"known": known} | ({"noise": shortest_noise(old["noise"])} if old["noise"] else {})
-    function = {"function": old["function"]} if "function" in old else {}
+    source: Settings = {"known": {name: _unit_table(*unit) for name, unit in old["units"].items()}}
+    if old["noise"]:
+        source["noise"] = shortest_noise(old["noise"])
+    function = {}
+    if "function" in old:
+        function["function"] = old["function"]
     return Recipe(
         input=source,
         scans=[_with_endless_times(scan) for scan in old.get("scans", ())],
@@ -41,6 +41,17 @@ def recipe_of_run(run: RunRecord, witness: SubjectRecord, now: Recipe, scans_are
     )
 
 
+def _unit_table(unit: str | None, nominal: float | None) -> Settings:
+    """Return a known map's unit as a job states it."""
+    table: Settings = {}
+    if unit:
+        table["unit"] = unit
+    if nominal:
+        table["nominal"] = nominal
+    return table
+
+
 def _with_endless_times(scan: Settings) -> Settings:
+    """Return a scan with "inf" for each required setting that format 1 left out."""
     fields = SEQUENCES[scan["sequence"]].model_fields
     return {key: "inf" for key, field in fields.items() if field.is_required()} | scan

@@ -27,12 +27,15 @@ _MOST_FINDINGS = 3
 
 
 class OutlierReport(Record):
+    """How one series differs from the cohort. It is stored in standings.json."""
+
     outlying: list[str] = Field(default_factory=list)  # the maps whose medians lie far from the others'
     protocol: str | None = None  # how it differs from the nearest that several subjects share
     findings: list[str] = Field(default_factory=list)  # each map's direction and size; earlier releases kept none
 
     @property
     def remarks(self) -> list[str]:
+        """The report in sentences, for the page and for `status`."""
         remarks = []
         if self.findings:
             remarks.append(f"It is an outlier: {'; '.join(self.findings)}.")
@@ -44,6 +47,8 @@ class OutlierReport(Record):
 
 
 class Measure(NamedTuple):
+    """One number that series are compared by: a map's median in a tissue, or the share of voxels in doubt."""
+
     name: str  # of a map, or IN_DOUBT
     tissue: str | None = None  # None stands for the whole mask
 
@@ -54,13 +59,13 @@ def _measures(results: Results) -> dict[Measure, float]:
     Intensities in arbitrary units differ between sessions for no reason that matters, so misfit is judged by M0.
     """
     measures = {}
-    for found in results.maps:
-        if not found.is_estimate or found.row == "m0":
+    for summary in results.maps:
+        if not summary.is_estimate or summary.row == "m0":
             continue
-        for tissue, statistics in [*results.by_tissue(found).items(), (None, found)]:
+        for tissue, statistics in [*results.by_tissue(summary).items(), (None, summary)]:
             if statistics.median is not None:
-                measures[Measure(found.row, tissue)] = statistics.median
-    medians = {found.row: found.median or 0 for found in results.maps}
+                measures[Measure(summary.row, tissue)] = statistics.median
+    medians = {summary.row: summary.median or 0 for summary in results.maps}
     if medians.get("m0") and medians.get("rmse", 0) > results.rounding_misfit:
         measures[Measure("rmse")] = medians["rmse"] / medians["m0"]
     measures[Measure(IN_DOUBT)] = 100 * (1 - results.status["fitted"] / results.voxels)
@@ -75,6 +80,7 @@ class Standing(NamedTuple):
 
     @classmethod
     def of(cls, record: SubjectRecord, results: Results) -> Self:
+        """Take a finished series' medians and protocol from its record."""
         arrangement = record.recipe.reading.arrangement if record.recipe else Arrangement()
         return cls(_measures(results), Protocol.of(results, arrangement))
 

@@ -23,13 +23,17 @@ class Output:
 
     @property
     def is_estimate(self) -> bool:
+        """Whether it is a parameter's value, and no uncertainty or misfit."""
         return self.row == self.quantity.name and self.quantity != MISFIT
 
     @property
     def title(self) -> str:
-        return f"{self.quantity.title}, standard deviation" if self.row.startswith("sd_") else self.quantity.title
+        if self.row.startswith("sd_"):
+            return f"{self.quantity.title}, standard deviation"
+        return self.quantity.title
 
     def stem(self, name: Name) -> str:
+        """Return its file for a series, without the extension and relative to the dataset."""
         return _stem(name, self.label)
 
 
@@ -38,15 +42,18 @@ def _stem(name: Name, label: str) -> str:
     datatype = "fmap" if label.endswith(B1.file_label) else "anat"
     prefix = name.prefix
     # A name may hold `desc` only once, so the input's own, as in desc-preproc, joins ours.
-    own = re.search(r"_desc-([^_]+)", prefix)
-    if own and "desc-" in label:
-        prefix = prefix.replace(own[0], "")
-        label = label.replace("desc-", f"desc-{own[1]}+")
+    description = re.search(r"_desc-([^_]+)", prefix)
+    if description and "desc-" in label:
+        prefix = prefix.replace(description[0], "")
+        label = label.replace("desc-", f"desc-{description[1]}+")
     return f"{name.folder}/{datatype}/{prefix}_{label}"
 
 
 def stem_in_space(name: Name, space: Space, label: str) -> str:
-    """Likewise, in another space. Scans that name a space or a resolution of their own keep that in `desc`."""
+    """Return a map's file in another space, without its extension and relative to the dataset.
+
+    Scans that name a space or a resolution of their own keep that in `desc`.
+    """
     displaced = ("space", "cohort", "res", "desc")
     entities = [pair for pair in name.entities if pair[0] not in displaced]
     entities += space.entities
@@ -88,13 +95,13 @@ def outputs_of(estimator: Estimator, chosen: Sequence[str]) -> list[Output]:
 
 
 def every_output(subject: Subject) -> list[Output]:
-    spectrum = [SPECTRUM] if len(spectrum_axis(subject.estimator)) else []
-    return [
-        *outputs_of(subject.estimator, subject.maps),
-        STATUS,
-        *spectrum,
-        *[DENOISED_UNI] * ("uni" in subject.estimator.traits.images),
-    ]
+    """Return all of a subject's maps. The first is its main estimate."""
+    outputs = [*outputs_of(subject.estimator, subject.maps), STATUS]
+    if len(spectrum_axis(subject.estimator)):
+        outputs.append(SPECTRUM)
+    if "uni" in subject.estimator.traits.images:
+        outputs.append(DENOISED_UNI)
+    return outputs
 
 
 def pooled_output(subject: Subject) -> Output | None:
@@ -106,14 +113,17 @@ def pooled_output(subject: Subject) -> Output | None:
 
 
 def store_name(prefix: str) -> str:
+    """Return a series' zarr store, relative to the dataset."""
     return f"zarr/{prefix}.zarr"
 
 
 def views_name(prefix: str) -> str:
+    """Return the file of a series' `Views`, relative to the dataset."""
     return f"{STATE}/views/{prefix}.npz"
 
 
 def registration_view_name(prefix: str, space: str) -> str:
+    """Return the file with the picture of a series' registration to a template, relative to the dataset."""
     return f"{STATE}/views/{prefix}.{space}.npz"
 
 
@@ -123,19 +133,28 @@ def transform_name(name: Name, volume: int) -> str:
 
 
 def anatomy_transform_name(name: Name) -> str:
+    """Return the file of the rigid transform that moves the anatomical image to the first scan."""
     return f"{name.folder}/anat/{name.prefix}_from-anatomy_to-volume1_mode-image_xfm.txt"
 
 
 def anatomy_files(name: Name, anatomy: Anatomy) -> list[str]:
-    files = [anatomy_transform_name(name)] * anatomy.registers
-    files += [f"{BRAIN_MASK.stem(name)}.{ending}" for ending in ("nii.gz", "json")] * anatomy.brain
-    return files + [f"{TISSUE_MAP.stem(name)}.{ending}" for ending in ("nii.gz", "json", "tsv")] * anatomy.tissues
+    """Return the files that the steps of [anatomy] add to a series, relative to the dataset."""
+    files = []
+    if anatomy.registers:
+        files.append(anatomy_transform_name(name))
+    if anatomy.brain:
+        files += [f"{BRAIN_MASK.stem(name)}.{ending}" for ending in ("nii.gz", "json")]
+    if anatomy.tissues:
+        files += [f"{TISSUE_MAP.stem(name)}.{ending}" for ending in ("nii.gz", "json", "tsv")]
+    return files
 
 
 def files_of(subject: Subject) -> list[str]:
     """Return a subject's files, relative to the dataset; the zarr store counts as one."""
-    stems = [output.stem(subject.name) for output in every_output(subject)]
-    files = [f"{stem}.{extension}" for stem in stems for extension in ("nii.gz", "json")]
+    files = []
+    for output in every_output(subject):
+        stem = output.stem(subject.name)
+        files += [f"{stem}.nii.gz", f"{stem}.json"]
     files += [transform_name(subject.name, volumes[0] + 1) for volumes in subject.moving_scans]
     return [
         *files,

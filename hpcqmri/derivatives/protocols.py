@@ -38,10 +38,11 @@ class Protocol(NamedTuple):
 
     @classmethod
     def of(cls, results: Results, arrangement: Arrangement) -> Self:
+        """Take a series' protocol from the job in its sidecars."""
         job = results.provenance["hpcqmri"]["job"]
         scans = job.get("scans", [])
         given = job["input"].get("known", {})
-        known = sorted(name for name, entry in given.items() if isinstance(entry, dict))
+        known = sorted(name for name, table in given.items() if isinstance(table, dict))
         files = [PurePath(path).name for path in job["input"]["images"]]
         places = arrangement.places or range(len(files))
         has_volume_each = sorted(places) == list(range(len(files)))
@@ -77,25 +78,25 @@ def _differences(protocol: Protocol, usual_key: str) -> list[str]:
     usual = json.loads(usual_key)
     count = len(here["scans"])
     series = f"the series of {protocol.files[0]}"
-    found = []
+    clauses = []
     if count != len(usual["scans"]):
-        found.append(f"the number of scans is {count} in {series}, but {len(usual['scans'])}")
-        found *= max(count, len(usual["scans"]))  # as every scan counts as another
+        clause = f"the number of scans is {count} in {series}, but {len(usual['scans'])}"
+        clauses += [clause] * max(count, len(usual["scans"]))  # as every scan counts as another
     else:
         for index, (scan, usual_scan) in enumerate(zip(here["scans"], usual["scans"], strict=True)):
             where = f"scan {index + 1} of {series}"
             if len(protocol.files) == count:
                 where = protocol.files[index]
-            found += _scan_differences(scan, usual_scan, where)
+            clauses += _scan_differences(scan, usual_scan, where)
     for name in sorted({*here["maps"]} - {*usual["maps"]}):
-        found.append(f"a {name} map is given for {series}, but none")
+        clauses.append(f"a {name} map is given for {series}, but none")
     for name in sorted({*usual["maps"]} - {*here["maps"]}):
-        found.append(f"no {name} map is given for {series}, but there is one")
-    return found
+        clauses.append(f"no {name} map is given for {series}, but there is one")
+    return clauses
 
 
 class Grouping(NamedTuple):
-    """Both are by prefix."""
+    """Which protocol each series is judged within, and how an odd one differs. Both are by prefix."""
 
     groups: dict[str, str]  # the key of the protocol that a series is judged within
     differences: dict[str, str]  # for a series whose protocol no other subject has

@@ -25,6 +25,8 @@ _EMPTY = ("", "n/a", "na")
 
 
 class Rating(StrEnum):
+    """A user's verdict on a series, from the best to the worst."""
+
     PASS = "pass"
     DOUBT = "doubt"
     FAIL = "fail"
@@ -59,11 +61,14 @@ class Review(NamedTuple):
 
     @property
     def codes(self) -> str:
+        """The flags as one cell of a table."""
         return ",".join(self.flags)
 
 
 @dataclass(frozen=True)
 class Ratings:
+    """The rows of qc.tsv that hold."""
+
     rows: dict[tuple[str, str | None], Rated] = field(default_factory=dict)  # by series and method
 
     def of(self, series: str, method: str) -> Rated | None:
@@ -71,18 +76,19 @@ class Ratings:
         return self.rows.get((series, method)) or self.rows.get((series, None))
 
     def has_failed(self, series: str, method: str) -> bool:
+        """Return whether a series is rated `fail` under a method, and so is left out of the cohort's figures."""
         rated = self.of(series, method)
         return rated is not None and rated.rating is Rating.FAIL
 
 
 def _files(top: Path, names: Collection[str]) -> list[Path]:
     """Return the files of these names, also with QC in capitals. The folder is too large to list."""
-    found: dict[int, Path] = {}
+    by_inode: dict[int, Path] = {}
     for name in names:
         for path in (top / name, top / name.replace("qc", "QC"), top / name.upper()):
             if os.path.lexists(path):
-                found.setdefault(path.lstat().st_ino, path)  # some file systems ignore case
-    return list(found.values())
+                by_inode.setdefault(path.lstat().st_ino, path)  # some file systems ignore case
+    return list(by_inode.values())
 
 
 def _typed_rows(table: PeopleTable, remarks: Remarks) -> Iterator[Rated]:
@@ -143,6 +149,7 @@ class _Matcher:
         self._finder = SeriesFinder(labels)
 
     def add(self, table: PeopleTable) -> None:
+        """Take in a table's rows, and warn of those that match no series."""
         strangers = []
         for typed in _typed_rows(table, self._remarks):
             prefixes, detail = self._finder(typed.series)

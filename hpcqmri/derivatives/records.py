@@ -24,7 +24,10 @@ _TISSUE_NAMES = {"white": r"wm|white([ _-]?matter)?", "grey": r"gm|gr[ae]y([ _-]
 
 def tissue_named(name: str | None) -> str | None:
     """Return "white" or "grey", if a region's name is one for that matter."""
-    return next((tissue for tissue, pattern in _TISSUE_NAMES.items() if re.fullmatch(pattern, name or "", re.I)), None)
+    for tissue, pattern in _TISSUE_NAMES.items():
+        if re.fullmatch(pattern, name or "", re.IGNORECASE):
+            return tissue
+    return None
 
 
 def is_estimate(row: str) -> bool:
@@ -33,9 +36,9 @@ def is_estimate(row: str) -> bool:
 
 
 class Statistics(Record):
-    """Statistics of a map's values.
+    """Statistics of a map's values, in the unit of the map's file.
 
-    In the unit of the map's file. All but the count are None if no voxel has a value.
+    All but the counts are None if no voxel has a value. `p01` to `p99` are percentiles.
     """
 
     voxels: int  # that count
@@ -50,6 +53,8 @@ class Statistics(Record):
 
 
 class MapSummary(Statistics):
+    """One map's statistics in the whole mask, and in each region of each atlas."""
+
     row: str  # the parameter's name, with sd_ before it for its uncertainty
     label: str  # the end of the file's name
     title: str
@@ -60,7 +65,10 @@ class MapSummary(Statistics):
 
     @property
     def by_atlas(self) -> dict[str, dict[int, Statistics]]:
-        return ({LABELS: self.regions} if self.regions else {}) | self.atlases
+        """The statistics of all its regions, by atlas and label."""
+        if self.regions:
+            return {LABELS: self.regions} | self.atlases
+        return dict(self.atlases)
 
     @property
     def is_estimate(self) -> bool:
@@ -68,6 +76,8 @@ class MapSummary(Statistics):
 
 
 class ExampleFit(Record):
+    """One voxel's measured and fitted signals, with a value for each volume, for the page."""
+
     title: str
     voxel: list[int]
     measured: list[float | None]
@@ -86,6 +96,7 @@ class MapInSpace(Record):
 
     @property
     def image(self) -> str:
+        """Its NIfTI file, relative to the dataset."""
         return f"{self.stem}.nii.gz"
 
 
@@ -110,8 +121,12 @@ class InSpace(Record):
     @property
     def files(self) -> list[str]:
         """All that was written of it, relative to the dataset."""
-        files = [f"{entry.stem}.{ending}" for entry in self.maps for ending in ("nii.gz", "json")]
-        return [*files, self.view] if self.view else files
+        files = []
+        for moved_map in self.maps:
+            files += [moved_map.image, f"{moved_map.stem}.json"]
+        if self.view:
+            files.append(self.view)
+        return files
 
 
 class Results(Record):
@@ -151,32 +166,38 @@ class Results(Record):
         """Whether it had a mask or a brain. Else its figures are of the whole object."""
         return bool(self.provenance.get("SkullStripped"))
 
-    def by_tissue(self, found: MapSummary) -> dict[str, Statistics]:
+    def by_tissue(self, summary: MapSummary) -> dict[str, Statistics]:
         """Return a map's statistics in white and grey matter, from the first atlas that names both."""
         for atlas in sorted(self.region_names, key=lambda name: name != TISSUES):
-            regions = found.by_atlas.get(atlas, {})
-            tissues = {
-                tissue: regions[label]
-                for tissue in _TISSUE_NAMES
-                for label, name in self.region_names[atlas].items()
-                if label in regions and tissue_named(name) == tissue
-            }
+            regions = summary.by_atlas.get(atlas, {})
+            tissues = {}
+            for tissue in _TISSUE_NAMES:
+                for label, name in self.region_names[atlas].items():
+                    if label in regions and tissue_named(name) == tissue:
+                        tissues[tissue] = regions[label]
             if len(tissues) == len(_TISSUE_NAMES):
                 return tissues
         return {}
 
     def volume_ml(self, region: Statistics) -> float | None:
+        """Return a region's volume inside the mask, with the voxels that statistics leave out."""
         if self.voxel_ml is None:
             return None
         return self.voxel_ml * (region.voxels + (region.left_out or 0))
 
-    def pooled_in(self, found: MapSummary, atlas: str) -> dict[int, Pooled]:
+    def pooled_in(self, summary: MapSummary, atlas: str) -> dict[int, Pooled]:
         """Return the regions' own estimates of a map, by label. Most maps and methods have none."""
-        return self.pooled.get(atlas, {}) if found.row == POOLED_MAP else {}
+        if summary.row != POOLED_MAP:
+            return {}
+        return self.pooled.get(atlas, {})
 
     @property
     def space_warnings(self) -> list[str]:
-        return list(dict.fromkeys(warning for space in self.spaces.values() for warning in space.warnings))
+        """The warnings of all its other spaces, each once."""
+        warnings = []
+        for space in self.spaces.values():
+            warnings += space.warnings
+        return list(dict.fromkeys(warnings))
 
     @property
     def all_warnings(self) -> list[str]:
@@ -203,7 +224,11 @@ class SubjectRecord(Record):
     @field_validator("inputs", mode="before")
     @classmethod
     def _from_format_1(cls, inputs: dict[str, Any]) -> dict[str, Any]:
-        return {role: OwnFile(*file)._asdict() if isinstance(file, list) else file for role, file in inputs.items()}
+        tables = dict(inputs)
+        for role, file in inputs.items():
+            if isinstance(file, list):
+                tables[role] = OwnFile(*file)._asdict()
+        return tables
 
 
 class FailureRecord(Record):
@@ -214,6 +239,8 @@ class FailureRecord(Record):
 
 
 class RunRecord(Record):
+    """What all the runs in a folder share: the job's recipe, and the series that they have met."""
+
     format: int = FORMAT
     job: Recipe  # in format 1, only the priors and the estimator
     subjects: dict[str, str] = Field(default_factory=dict)  # the label of every series met so far, by its prefix
@@ -231,4 +258,5 @@ class RunRecord(Record):
 
 
 def without_labels(inputs: dict[str, InputFile]) -> dict[str, InputFile]:
+    """Return the inputs that the maps themselves depend on, by role."""
     return {role: file for role, file in inputs.items() if not role.startswith(LABELS)}

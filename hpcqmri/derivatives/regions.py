@@ -75,12 +75,17 @@ def added_column(folder: Path, heading: Collection[str], column: str) -> str | N
     """Return what a folder's regions.tsv calls a column such as `method`. Earlier releases wrote none."""
     meanings = read_own_json(folder / "regions.json") or {}
     candidates = [name for name in heading if re.fullmatch(f"(hpcqmri_)*{column}", name)]
-    return max((name for name in candidates if meanings.get(name) not in _OF_COVARIATES), key=len, default=None)
+    ours = [name for name in candidates if meanings.get(name) not in _OF_COVARIATES]
+    return max(ours, key=len, default=None)
 
 
-def _own_names(tables: Iterable[Cells], taken: Collection[str], prefix: str) -> dict[str, str]:
+def _covariate_columns(rows: Iterable[Cells], taken: Collection[str], prefix: str) -> dict[str, str]:
     """Name a table's columns in ours. One whose name is taken gets a prefix."""
-    return {name: f"{prefix}_{name}" if name in taken else name for cells in tables for name in cells}
+    columns = {}
+    for cells in rows:
+        for name in cells:
+            columns[name] = f"{prefix}_{name}" if name in taken else name
+    return columns
 
 
 def _pooled_cells(estimate: Pooled) -> str:
@@ -102,24 +107,32 @@ def region_lines(prefix: str, results: Results) -> list[RegionLine]:
     """Return a series' lines of the table."""
     series = {"participant_id": participant_of(prefix), "series": prefix, "session": session_in(prefix)}
     lines = []
-    for found in results.maps:
-        of_map = series | {"map": found.label, "parameter": found.row, "unit": found.unit}
-        for atlas, regions in found.by_atlas.items():
+    for summary in results.maps:
+        of_map = series | {"map": summary.label, "parameter": summary.row, "unit": summary.unit}
+        for atlas, regions in summary.by_atlas.items():
             names = results.region_names.get(atlas, {})
-            pooled = {label: _pooled_cells(estimate) for label, estimate in results.pooled_in(found, atlas).items()}
-            for label, own in regions.items():
-                region = {"atlas": atlas, "region": label, "name": names.get(label)}
-                figures = {"mean": own.mean, "median": own.median, "sd": own.sd}
-                row = of_map | region | figures | {"voxels": own.voxels, "voxels_left_out": own.left_out}
+            pooled = {label: _pooled_cells(estimate) for label, estimate in results.pooled_in(summary, atlas).items()}
+            for label, region in regions.items():
+                row = of_map | {
+                    "atlas": atlas,
+                    "region": label,
+                    "name": names.get(label),
+                    "mean": region.mean,
+                    "median": region.median,
+                    "sd": region.sd,
+                    "voxels": region.voxels,
+                    "voxels_left_out": region.left_out,
+                }
                 statistics = tsv_line(row[column] for column in COLUMNS)
-                volume = tsv_line([results.volume_ml(own)])
+                volume = tsv_line([results.volume_ml(region)])
                 lines.append(RegionLine(statistics, pooled.get(label, _NOT_POOLED), volume))
     return lines
 
 
 def _may_replace(dataset: Dataset, table: Path, meanings: Path) -> bool:
     described = read_own_json(meanings) or {}
-    if any(map(Path.exists, (table, meanings))) and not COLUMNS.keys() - {"session"} <= described.keys():
+    is_ours = COLUMNS.keys() - {"session"} <= described.keys()
+    if (table.exists() or meanings.exists()) and not is_ours:
         log.warning("Warning: %s or its .json is not hpcqmri's, so it was left as it is.", table)
         return False
     lost = [name for name, meaning in described.items() if meaning in _OF_COVARIATES]
@@ -142,7 +155,7 @@ def _reviewed(lines: Iterable[str], reviews: Mapping[str, Review]) -> Iterator[s
 
 
 class _NoRegions(Exception):
-    pass
+    """Leaves `committed` without a table."""
 
 
 @contextlib.contextmanager
@@ -154,12 +167,13 @@ def writing_regions(
     It yields a function that takes a series' prefix and `region_lines`, so the table needn't fit in memory.
     `reviews` depend on the whole cohort, so they are read only when the block ends.
     """
-    table, meanings = (dataset.root / f"regions.{ending}" for ending in ("tsv", "json"))
+    table = dataset.root / "regions.tsv"
+    meanings = dataset.root / "regions.json"
     if not _may_replace(dataset, table, meanings):
         yield lambda _prefix, _lines: None
         return
-    of_subjects = _own_names(covariates.participants.values(), COLUMNS, "participants")
-    of_sessions = _own_names(covariates.sessions.values(), {*COLUMNS, *of_subjects.values()}, "sessions")
+    of_subjects = _covariate_columns(covariates.participants.values(), COLUMNS, "participants")
+    of_sessions = _covariate_columns(covariates.sessions.values(), {*COLUMNS, *of_subjects.values()}, "sessions")
     descriptions = COLUMNS | dict.fromkeys(of_subjects.values(), _OF_SUBJECT)
     descriptions |= dict.fromkeys(of_sessions.values(), _OF_SESSION)
     of_method = _free_name("method", descriptions)

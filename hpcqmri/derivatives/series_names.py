@@ -14,6 +14,8 @@ _SEPARATORS = re.compile(r"[_/\\\s]+")
 
 
 class Meant(NamedTuple):
+    """The series that a typed name stands for."""
+
     prefixes: list[str]
     detail: int  # how many entities the name has
 
@@ -22,10 +24,10 @@ def _entities(name: str) -> dict[str, str]:
     """Return a name's entities, or none if any part of it is something else."""
     entities: dict[str, str] = {}
     for part in filter(None, _SEPARATORS.split(name)):
-        found = _ENTITY.fullmatch(part)
-        if not found:
+        entity = _ENTITY.fullmatch(part)
+        if not entity:
             return {}
-        entities[found[1].lower()] = found[2]
+        entities[entity[1].lower()] = entity[2]
     return entities
 
 

@@ -19,14 +19,16 @@ from hpcqmri.io.storage.files import plain, write_json, write_text
 from hpcqmri.preprocessing.base import Motion
 
 Units = dict[str, dict[str, Any]]  # of the known maps, as a job states them
+Sidecar = dict[str, Any]  # JSON, or some of its keys
 
 
 @functools.cache
 def versions() -> dict[str, str]:
-    libraries = {
-        name: importlib.import_module(name).__version__ for name in ("numpy", "scipy", "numba", "zarr", "dask")
-    }
-    return {"hpcqmri": __version__, "source": CODE} | libraries
+    """Return the versions of hpcqmri and of the libraries that its numbers depend on."""
+    by_name = {"hpcqmri": __version__, "source": CODE}
+    for library in ("numpy", "scipy", "numba", "zarr", "dask"):
+        by_name[library] = importlib.import_module(library).__version__
+    return by_name
 
 
 def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, Any]:
@@ -42,9 +44,12 @@ def job_of(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, 
     arrangement = subject.recipe.reading.arrangement
     if "drop" in subject.recipe.input and not arrangement.roles:  # a file that was dropped whole isn't among the images
         files["drop"] = [number for number, place in enumerate(arrangement.places, 1) if place == DROPPED]
-    anatomy = {"anatomy": subject.anatomy_keys} if subject.anatomy_keys else {}
     files["overrule"] = list(subject.overruled)
-    return subject.recipe.as_job(files) | anatomy | {"output": {"maps": list(subject.maps)}}
+    job = dict(subject.recipe.as_job(files))
+    if subject.anatomy_keys:
+        job["anatomy"] = subject.anatomy_keys
+    job["output"] = {"maps": list(subject.maps)}
+    return job
 
 
 def _sources(subject: Subject, raw: Path) -> list[str]:
@@ -53,11 +58,11 @@ def _sources(subject: Subject, raw: Path) -> list[str]:
     return [f"bids:raw:{path.relative_to(raw)}" for path in paths if path.is_relative_to(raw)]
 
 
-def provenance(subject: Subject, noise: Sequence[float], units: Units) -> dict[str, Any]:
+def provenance(subject: Subject, noise: Sequence[float], units: Units) -> Sidecar:
     """Return what all of a subject's sidecars hold."""
     estimator = subject.estimator
     described = estimator.problem.describe()
-    content: dict[str, Any] = {}
+    content: Sidecar = {}
     if subject.bids:
         content["Sources"] = _sources(subject, subject.bids)
     content["SkullStripped"] = subject.mask is not None or subject.anatomy.brain
@@ -68,40 +73,56 @@ def provenance(subject: Subject, noise: Sequence[float], units: Units) -> dict[s
         "versions": versions(),
         "job": job_of(subject, noise, units),
         "parameters": {key: described[key] for key in ("free", "fixed")},
-    } | ({"stand_ins": subject.stand_ins} if subject.stand_ins else {})
+    }
+    if subject.stand_ins:
+        content["hpcqmri"]["stand_ins"] = subject.stand_ins
     return plain(content)
 
 
-def with_labels(shared: dict[str, Any], subject: Subject) -> dict[str, Any]:
+def with_labels(shared: Sidecar, subject: Subject) -> Sidecar:
     """Return a `provenance` whose job names the subject's present labels."""
     changed = copy.deepcopy(shared)
-    source = changed["hpcqmri"]["job"]["input"]
+    job = changed["hpcqmri"]["job"]
     for key in ("labels", "label_names", "lesions"):
-        source.pop(key, None)
-    source |= subject.label_keys
-    changed["hpcqmri"]["job"].pop("anatomy", None)
-    changed["hpcqmri"]["job"] |= {"anatomy": subject.anatomy_keys} if subject.anatomy_keys else {}
+        job["input"].pop(key, None)
+    job["input"] |= subject.label_keys
+    job.pop("anatomy", None)
+    if subject.anatomy_keys:
+        job["anatomy"] = subject.anatomy_keys
     return changed
 
 
-def axis_of(subject: Subject, output: Output) -> dict[str, Any]:
-    return {"T2Values": spectrum_axis(subject.estimator).tolist()} if output is SPECTRUM else {}
+def axis_of(subject: Subject, output: Output) -> Sidecar:
+    """Return the keys that describe a map's fourth axis: a spectrum's T2 values, in seconds."""
+    if output is not SPECTRUM:
+        return {}
+    return {"T2Values": spectrum_axis(subject.estimator).tolist()}
 
 
-def write_anatomy_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> None:
-    for output in [BRAIN_MASK] * subject.anatomy.brain + [TISSUE_MAP] * subject.anatomy.tissues:
+def write_anatomy_sidecars(root: Path, subject: Subject, shared: Sidecar) -> None:
+    """Write the sidecars of the brain's mask and the tissues, if the subject has those. `shared` is its provenance."""
+    outputs = []
+    if subject.anatomy.brain:
+        outputs.append(BRAIN_MASK)
+    if subject.anatomy.tissues:
+        outputs.append(TISSUE_MAP)
+    for output in outputs:
         write_json(root / f"{output.stem(subject.name)}.json", {"Description": output.title} | shared)
 
 
-def write_sidecars(root: Path, subject: Subject, shared: dict[str, Any]) -> None:
+def write_sidecars(root: Path, subject: Subject, shared: Sidecar) -> None:
+    """Write the sidecar of each image on the subject's own grid. `shared` is its provenance."""
     write_anatomy_sidecars(root, subject, shared)
     for output in every_output(subject):
-        unit = {} if output is STATUS else {"Units": output.quantity.file_unit}
-        own = {"Description": output.title} | unit | axis_of(subject, output)
-        write_json(root / f"{output.stem(subject.name)}.json", own | shared)
+        sidecar: Sidecar = {"Description": output.title}
+        if output is not STATUS:
+            sidecar["Units"] = output.quantity.file_unit
+        sidecar |= axis_of(subject, output)
+        write_json(root / f"{output.stem(subject.name)}.json", sidecar | shared)
 
 
 def write_transforms(root: Path, subject: Subject, motions: Sequence[Motion]) -> None:
+    """Write the rigid transform of each scan that was registered to the first."""
     for motion in motions:
         write_transform(root / transform_name(subject.name, motion.volume), motion)
 

@@ -20,6 +20,7 @@ class RegistrationPlane(NamedTuple):
 
 
 def write_planes(path: Path, planes: Sequence[RegistrationPlane]) -> None:
+    """Store the picture of a registration as one .npz file."""
     arrays: Arrays = {}
     for number, plane in enumerate(planes):
         arrays |= {f"{name}{number}": values for name, values in plane._asdict().items()}
@@ -27,6 +28,7 @@ def write_planes(path: Path, planes: Sequence[RegistrationPlane]) -> None:
 
 
 def read_planes(path: Path) -> list[RegistrationPlane]:
+    """Return the planes that `write_planes` stored, in their order."""
     arrays = read_arrays(path)
     fields = RegistrationPlane._fields
     planes = []

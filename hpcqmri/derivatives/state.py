@@ -18,6 +18,8 @@ from hpcqmri.io.storage.files import look_again
 
 
 class State(StrEnum):
+    """How far a series has come, as summary.tsv and `status` show it."""
+
     DONE = "done"
     PENDING = "pending"
     FAILED = "failed"
@@ -64,7 +66,10 @@ class SubjectState:
             pause = 0.5
             record = dataset.current_record(listed.prefix)
             files = record.files if record else []
-            for folder in {parent for file in files for parent in Path(file).parents}:
+            folders: set[Path] = set()
+            for file in files:
+                folders.update(Path(file).parents)
+            for folder in folders:
                 look_again(dataset.root / folder)
             state = cls.read(dataset, listed)
         return state
@@ -72,10 +77,13 @@ class SubjectState:
     @property
     def results(self) -> Results | None:
         """Its results, if all their files are as they were written."""
-        return self.record.results if self.record and self.is_intact else None
+        if self.record and self.is_intact:
+            return self.record.results
+        return None
 
     @property
     def state(self) -> State:
+        """It is done once it has intact results, in all the spaces that its run asked for."""
         if self.is_absent:
             return State.ABSENT
         if self.error:
@@ -89,14 +97,15 @@ def list_subjects(dataset: Dataset) -> list[Listed]:
     """Return the series that runs have met, and the input's subjects that none has, in order."""
     run = dataset.require_run()
     everyone = run.everyone
-    if raw := raw_dataset(dataset.root):
+    raw = raw_dataset(dataset.root)
+    if raw:
         everyone = {Name(label).prefix: label for label in bids.subject_labels(raw)}
     labels = run.subjects | run.absent
     met = set(map(participant_of, labels))
     removed = set(run.removed)
-    labels |= {
-        prefix: label for prefix, label in everyone.items() if prefix not in met and digest(prefix) not in removed
-    }
+    for prefix, label in everyone.items():
+        if prefix not in met and digest(prefix) not in removed:
+            labels[prefix] = label
     errors = {prefix: dataset.failure(prefix) for prefix in dataset.failed()} | run.errors
     in_order = sorted(labels, key=by_number)
     return [Listed(prefix, labels[prefix], errors.get(prefix), prefix in run.absent) for prefix in in_order]

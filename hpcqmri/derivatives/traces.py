@@ -17,11 +17,12 @@ _SUBJECT = re.compile(r"sub-[A-Za-z0-9+]+")
 
 def _subject_in(name: str) -> str | None:
     """Return the subject whose prefix starts a file's name, or that of its partial copy."""
-    found = _SUBJECT.match(name.removeprefix("."))
-    return found[0] if found else None
+    match = _SUBJECT.match(name.removeprefix("."))
+    return match[0] if match else None
 
 
 def is_behind_link(path: Path, root: Path) -> bool:
+    """Return whether any folder between the root and a path is a symbolic link."""
     between = path.relative_to(root).parents[:-1]
     return any((root / folder).is_symlink() for folder in between)
 
@@ -48,7 +49,8 @@ def files_in(folder: Path) -> Iterator[Path]:
 
 def _series_files(dataset: Dataset, prefix: str) -> Iterator[Path]:
     record = dataset.record(prefix)
-    for name in [*(record.files if record else ()), store_name(prefix), dataset.page_path(prefix).name]:
+    recorded = record.files if record else []
+    for name in [*recorded, store_name(prefix), dataset.page_path(prefix).name]:
         path = dataset.root / name
         is_its_name = dataset.holds(name) and _subject_in(path.name) == participant_of(prefix)
         is_users_folder = path.suffix != ".zarr" and path.is_dir()
@@ -59,7 +61,9 @@ def _series_files(dataset: Dataset, prefix: str) -> Iterator[Path]:
 def traces_of(dataset: Dataset, subjects: Collection[str]) -> list[Path]:
     """Return the subjects' files and stores, also those behind links. Records come last, to survive a kill."""
     run = dataset.run()
-    series = {*dataset.started(), *(run.subjects if run else ())}
+    series = set(dataset.started())
+    if run:
+        series.update(run.subjects)
     paths: list[Path] = []
     for prefix in sorted(series):
         if participant_of(prefix) in subjects:
@@ -81,7 +85,10 @@ def delete(path: Path) -> None:
 
 
 def delete_emptied_folders(root: Path, subject: str, deleted: Collection[Path]) -> None:
-    folders = {folder for path in deleted for folder in path.parents if folder.is_relative_to(root / subject)}
+    """Remove a subject's folders that held the `deleted` paths, unless something is left in them."""
+    folders: set[Path] = set()
+    for path in deleted:
+        folders.update(folder for folder in path.parents if folder.is_relative_to(root / subject))
     for folder in sorted(folders, reverse=True):
         with contextlib.suppress(OSError):  # it holds a user's files
             folder.rmdir()

@@ -15,6 +15,7 @@ from hpcqmri.derivatives.outputs import STATUS
 from hpcqmri.estimators.status import Status
 from hpcqmri.io.storage.store import read_map
 
+ZarrGroup = Any
 _VIEWER_VALUES = 2_900_000  # in all its layers; each takes under three bytes of a page
 _THUMBNAIL = 64  # voxels across
 # The names of the stored arrays.
@@ -63,16 +64,30 @@ def shown_voxels(grid: Grid, stride: int) -> Array:
 
 def thumbnail(grid: Grid, voxels: Array, values: Array, centre: list[int]) -> Array:
     """Return one slice, as (x, y, z): the one nearest to axial."""
-    axis = int(np.argmin(grid.shape)) if min(grid.shape) == 1 else int(np.abs(grid.affine[2, :3]).argmax())
+    if min(grid.shape) == 1:
+        axis = int(np.argmin(grid.shape))
+    else:
+        axis = int(np.abs(grid.affine[2, :3]).argmax())
     stride = -(-max(grid.shape) // _THUMBNAIL)
     return thinned(grid, voxels, values, stride).take([centre[axis] // stride], axis)
 
 
+def _counted_in_format_1(store: ZarrGroup, status: Array) -> Array:
+    """Tell from the maps which voxels count. Of the bounds, only that at no myelin water does."""
+    counted = np.isin(status, (Status.FITTED, Status.CLIPPED))
+    if "MWFmap" in store:
+        counted |= (status == Status.AT_BOUND) & (read_map(store, "MWFmap") == 0)
+    return counted
+
+
 @dataclass(frozen=True)
 class Views:
+    """A series' stored arrays, by the names above."""
+
     path: Path
 
     def get(self, name: str) -> Array | None:
+        """Return one array, or None if it or the file is missing or damaged."""
         with (
             contextlib.suppress(OSError, KeyError, ValueError, EOFError, zipfile.BadZipFile),
             np.load(self.path) as archive,
@@ -84,15 +99,20 @@ class Views:
         """Return each atlas's thinned labels (x, y, z). Earlier releases kept only the first, without its name."""
         stored = self.get(ATLASES)
         names = [first_name] if stored is None else stored.tolist()
-        found = {name: self.get(outlines_name(number)) for number, name in enumerate(names)}
-        return {name: labels for name, labels in found.items() if labels is not None}
+        outlines = {}
+        for number, name in enumerate(names):
+            labels = self.get(outlines_name(number))
+            if labels is not None:
+                outlines[name] = labels
+        return outlines
 
-    def counted(self, store: Any, status: Array | None = None) -> Array:
-        """Return a mask (x, y, z) of the voxels whose values mean something."""
-        status = read_map(store, STATUS.label) if status is None else status
-        if (bits := self.get(COUNTED)) is None:
-            no_myelin = read_map(store, "MWFmap") == 0 if "MWFmap" in store else False
-            return np.isin(status, (Status.FITTED, Status.CLIPPED)) | ((status == Status.AT_BOUND) & no_myelin)
+    def counted(self, store: ZarrGroup, status: Array | None = None) -> Array:
+        """Return a mask (x, y, z) of the voxels whose values mean something. `store` has the series' maps."""
+        if status is None:
+            status = read_map(store, STATUS.label)
+        bits = self.get(COUNTED)
+        if bits is None:
+            return _counted_in_format_1(store, status)
         counted = np.zeros(status.shape[::-1], bool)
         inside = status.T > 0
         counted[inside] = np.unpackbits(bits, count=np.count_nonzero(inside))
