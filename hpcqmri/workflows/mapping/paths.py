@@ -27,6 +27,8 @@ UNSHARED_WORK = (
 
 @dataclass(frozen=True)
 class RunPaths:
+    """The folders that all of a run's tasks share, and the lease under which they write."""
+
     dataset: Dataset
     lease: WriteLease
     work: Path
@@ -81,6 +83,7 @@ class SubjectRun:
 
     @property
     def prefix(self) -> str:
+        """The start of the series' file names, such as "sub-01_ses-2"."""
         return self.subject.name.prefix
 
     @property
@@ -94,6 +97,7 @@ class SubjectRun:
 
     @property
     def cache(self) -> Cache:
+        """The estimator's prepared state, which subjects with the same recipe share."""
         is_shared = self.paths.cache_is_shared or self.in_one_job
         return Cache(self.paths.cache_folder, self.subject.recipe.cache_scope, is_shared, self._owner)
 
@@ -108,7 +112,8 @@ class SubjectRun:
     @property
     def warps_folder(self) -> Path:
         """Holds the subject's registrations to templates."""
-        return (self.paths.warps or self.paths.dataset.root / STATE / WARPS) / participant_of(self.prefix)
+        warps = self.paths.warps or self.paths.dataset.root / STATE / WARPS
+        return warps / participant_of(self.prefix)
 
     def workspace(self, token: str | None = None) -> Workspace:
         """Return this run's workspace, or another's. Each has its own, so an earlier run's late task does no harm."""
@@ -116,10 +121,14 @@ class SubjectRun:
 
     def ingested(self) -> Workspace | None:
         """Return the workspace, of this run or an earlier one, in which the subject is ingested as it is now."""
-        workspaces = (Workspace(folder) for folder in sorted(self.work_folder.glob("*/")))
-        return next((workspace for workspace in workspaces if workspace.serves(self.subject)), None)
+        for folder in sorted(self.work_folder.glob("*/")):
+            workspace = Workspace(folder)
+            if workspace.serves(self.subject):
+                return workspace
+        return None
 
     def is_finished(self) -> bool:
+        """Return whether this run has committed the subject's results."""
         return self.paths.has_finished(self.prefix)
 
     def require_access(self) -> None:
@@ -152,6 +161,7 @@ class SubjectRun:
         self.paths.lease.commit(staged, self.paths.dataset.root, [record_name(self.prefix)])
 
     def remove_work(self) -> None:
+        """Remove the subject's work folder, with the workspaces of all runs."""
         for mark in self.work_folder.glob(f"*/{self.workspace().mark.name}"):  # first, so that no half of one is used
             mark.unlink(missing_ok=True)
         shutil.rmtree(self.work_folder, ignore_errors=True)

@@ -19,7 +19,7 @@ def block_voxels(costs: TileCosts, voxels: int, most: int) -> int:
 
 
 class Tiling(Record):
-    """It is stored with a subject's chunks, so that a run with other cores resumes the same tiles."""
+    """The tiles of one subject. It is stored with the chunks, so that a run with other cores resumes the same tiles."""
 
     chunks_per_block: int
     atoms_per_tile: int

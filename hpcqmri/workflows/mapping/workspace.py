@@ -12,6 +12,7 @@ from hpcqmri.core.arrays import Array, digest
 from hpcqmri.core.schema import Record
 from hpcqmri.core.version import CODE
 from hpcqmri.derivatives.outputs import pooled_output
+from hpcqmri.derivatives.sidecars import Units
 from hpcqmri.discovery.subjects import Subject
 from hpcqmri.estimators.base import Estimator, Plan
 from hpcqmri.estimators.batch import Batch
@@ -32,6 +33,7 @@ LARGE_GRID = 12_000_000  # voxels, as of a head at 0.8 mm; from here on, reading
 
 
 def recipe_digest(subject: Subject) -> str:
+    """Return a short name for all the settings that a subject's maps depend on."""
     return digest(subject.recipe.model_dump())
 
 
@@ -44,7 +46,9 @@ def pools_voxels(subject: Subject) -> bool:
 def stored_terms(subject: Subject) -> list[str]:
     """Return the terms of regional estimates that a subject's fits store. Those of filtered voxels wouldn't serve."""
     estimator = pooling(subject.estimator)
-    if not estimator or not estimator.fit_gives_terms or subject.recipe.pipeline.on_chunks or not pools_voxels(subject):
+    if not estimator or not estimator.fit_gives_terms:
+        return []
+    if subject.recipe.pipeline.on_chunks or not pools_voxels(subject):
         return []
     return estimator.pooling_terms
 
@@ -65,7 +69,7 @@ class IngestRecord(Record):
     noise: list[float]
     noise_source: str
     conditions: SignalConditions
-    units: dict[str, dict[str, Any]]  # of the known maps, as a job would state them
+    units: Units
     plan: dict[str, Any]
     steps: list[str]  # of [preprocess]
     motion: list[Motion]
@@ -73,6 +77,7 @@ class IngestRecord(Record):
     warnings: list[str]
 
     def plan_of(self, estimator: Estimator) -> Plan:
+        """Return the stored plan, as the estimator's own type."""
         return estimator.plan_type.model_validate(self.plan)
 
 
@@ -89,6 +94,7 @@ class Workspace:
 
     @property
     def views(self) -> Path:
+        """The file with the first volume and the known maps, thinned for the page."""
         return self.folder / "views.npz"
 
     def tile_path(self, block: int, atoms: range) -> Path:
@@ -103,6 +109,7 @@ class Workspace:
         return slice(block * size, min((block + 1) * size, self.ingested.voxels))
 
     def write_mark(self, record: IngestRecord) -> None:
+        """Mark the subject as ingested. All its chunks must be stored already."""
         write_sealed(self.mark, record.model_dump())
 
     def forget_fits(self) -> None:
@@ -124,7 +131,9 @@ class Workspace:
 
     @cached_property
     def ingested(self) -> IngestRecord:
-        if (content := read_sealed(await_file(self.mark))) is None:
+        """What ingest recorded. It raises `Damaged` if the mark can't be read."""
+        content = read_sealed(await_file(self.mark))
+        if content is None:
             raise Damaged(f"{self.mark} is missing or damaged")
         return IngestRecord.model_validate(content)
 
@@ -148,7 +157,9 @@ class Workspace:
         ingested = self.ingested
         names = estimator.problem.known
         index = self.table("voxels").read(start, stop)[0].astype(np.int64)
-        stored = self.table("inputs").read(start, stop) if names or not ingested.in_place else np.empty((0, 0))
+        stored = np.empty((0, 0))
+        if names or not ingested.in_place:
+            stored = self.table("inputs").read(start, stop)
         signals, maps = np.split(stored, [len(stored) - len(names)])
         if ingested.in_place:
             signals = _read_in_place(ingested.in_place, index)
@@ -160,9 +171,11 @@ class Workspace:
         pipeline = Pipeline.of(self.ingested.steps)
         context = self.context(span, pipeline.halo)
         batch = self.batch(estimator, context.start, context.stop)
-        own = slice(span.start - context.start, span.stop - context.start)
+        without_halo = slice(span.start - context.start, span.stop - context.start)
         for step in pipeline.on_chunks:
-            wanted = own if step is pipeline.on_chunks[-1] else slice(0, len(batch))
+            wanted = slice(0, len(batch))
+            if step is pipeline.on_chunks[-1]:
+                wanted = without_halo
             signals, left = step.filter_chunk(self._as_chunk(estimator, batch, wanted))
             batch = replace(batch[wanted], signals=signals)
             if left is not None:
@@ -173,7 +186,8 @@ class Workspace:
         model = estimator.problem.model
         conditions = self.ingested.conditions
         usable = screen(model, replace(batch, known={}), conditions.signed) != Status.BAD_SIGNAL
-        if (clipped := conditions.clipped(batch.signals)) is not None:
+        clipped = conditions.clipped(batch.signals)
+        if clipped is not None:
             usable &= ~clipped.any(axis=1)
         are_magnitudes = bool(model.scans) and not conditions.signed
         return Chunk(batch.signals, batch.index, batch.shape, batch.noise, usable, wanted, are_magnitudes)
@@ -188,6 +202,7 @@ class Workspace:
 
 
 def _read_in_place(paths: list[str], index: Array) -> Array:
+    """Return the signals (volumes, n) of some sorted voxels, from the zarr images themselves."""
     rows = []
     for image in map(open_image, map(Path, paths)):
         assert isinstance(image, ZarrImage)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -55,12 +55,23 @@ _CONTRASTS = (
 
 
 def _places_by_label(labels: Array) -> dict[int, Array]:
-    if (highest := int(labels.max())) <= _FEW_LABELS:
-        return {label: own for label in range(1, highest + 1) if len(own := np.flatnonzero(labels == label))}
+    """Return where each label above 0 occurs, as sorted indices."""
+    by_label = {}
+    highest = int(labels.max())
+    if highest <= _FEW_LABELS:
+        for label in range(1, highest + 1):
+            places = np.flatnonzero(labels == label)
+            if len(places):
+                by_label[label] = places
+        return by_label
     order = np.argsort(labels, kind="stable")
     ordered = labels[order]
     starts = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
-    return {int(labels[part[0]]): part for part in np.split(order, starts) if labels[part[0]]}
+    for places in np.split(order, starts):
+        label = int(labels[places[0]])
+        if label:
+            by_label[label] = places
+    return by_label
 
 
 @dataclass(frozen=True)
@@ -73,6 +84,7 @@ class Regions:
 
     @classmethod
     def of(cls, labels: Array, names: dict[int, str]) -> Self:
+        """Sort the masked voxels' labels (n,) into regions. Only the names of those that occur are kept."""
         if labels.max() < 2**16:
             labels = labels.astype(np.uint16)  # which sorts by radix
         places = _places_by_label(labels)
@@ -80,10 +92,12 @@ class Regions:
 
     def mostly_among(self, places: Array) -> list[int]:
         """Return the regions that have over half of their voxels at these places."""
-        labels, counts = (part.tolist() for part in np.unique(self.labels[places], return_counts=True))
-        return [
-            label for label, count in zip(labels, counts, strict=True) if label and 2 * count > len(self.places[label])
-        ]
+        labels, counts = np.unique(self.labels[places], return_counts=True)
+        mostly = []
+        for label, count in zip(labels.tolist(), counts.tolist(), strict=True):
+            if label and 2 * count > len(self.places[label]):
+                mostly.append(label)
+        return mostly
 
 
 def read_probabilities(paths: tuple[Path, ...]) -> Array:
@@ -100,8 +114,13 @@ def read_probabilities(paths: tuple[Path, ...]) -> Array:
 def _likeliest(paths: tuple[Path, ...]) -> Volume:
     """Return the labels of probability maps: the likeliest class, where it is likelier than none of them."""
     shares = read_probabilities(paths)
-    labels = (shares.argmax(axis=3) + 1) * (shares.max(axis=3) > 1 - shares.sum(axis=3))
+    is_classified = shares.max(axis=3) > 1 - shares.sum(axis=3)
+    labels = np.where(is_classified, shares.argmax(axis=3) + 1, 0)
     return Volume(labels, open_image(paths[0]).grid.affine)
+
+
+def _given_names(atlas: Atlas) -> dict[int, str]:
+    return read_label_names(atlas.names) if atlas.names else {}
 
 
 def _has_standard_labels(atlas: Atlas, labels: Array) -> bool:
@@ -126,6 +145,8 @@ def _white_matter(atlases: dict[str, Regions]) -> Array | None:
 
 @dataclass(frozen=True)
 class Atlases:
+    """All of a series' label maps on its masked `voxels`. Each is read, moved or found on first use."""
+
     anatomy: SubjectAnatomy
     voxels: Array
     read_map: Callable[[str], Array]  # of those voxels, by its row's name
@@ -134,11 +155,9 @@ class Atlases:
     @cached_property
     def _further(self) -> dict[Path, SubjectAnatomy]:
         """The registration of each further image that labels were drawn on."""
-        subject = self.anatomy.subject
         further = {}
-        for number, image in enumerate(subject.anatomy.further_images, 2):
-            folder = self.anatomy.folder and self.anatomy.folder / f"image-{number}"
-            further[image] = SubjectAnatomy(replace(subject, anatomy=Anatomy(image, registers=True)), folder)
+        for number, image in enumerate(self.anatomy.subject.anatomy.further_images, 2):
+            further[image] = self.anatomy.of_image(Anatomy(image, registers=True), f"image-{number}")
         return further
 
     def _drawn_on(self, path: Path) -> SubjectAnatomy | None:
@@ -146,15 +165,20 @@ class Atlases:
         plan = self.anatomy.subject.anatomy
         if path in plan.moves:
             return self.anatomy
-        return next((self._further[image] for labels, image in plan.further if labels == path), None)
+        for labels, image in plan.further:
+            if labels == path:
+                return self._further[image]
+        return None
 
     @property
     def motions(self) -> dict[str, Motion]:
         """How the image of each atlas lies to the scans, for those that were registered."""
-        images = {}
+        motions = {}
         for name, atlas in self.anatomy.subject.atlases.items():
-            images[name] = self.anatomy.of_route(atlas.route) if atlas.route else self._drawn_on(atlas.labels)
-        return {name: image.motion for name, image in images.items() if image and image.motion}
+            image = self.anatomy.of_route(atlas.route) if atlas.route else self._drawn_on(atlas.labels)
+            if image and image.motion:
+                motions[name] = image.motion
+        return motions
 
     def matrix_of(self, path: Path) -> Array:
         """Return the (4, 4) matrix from a place in the scans to the same tissue in one of the subject's label maps."""
@@ -183,7 +207,7 @@ class Atlases:
         subject = self.anatomy.subject
         if atlas.route:
             labels = self._from_template(atlas.labels, atlas.route)
-            return Regions.of(labels, read_label_names(atlas.names) if atlas.names else {})
+            return Regions.of(labels, _given_names(atlas))
         if atlas.probabilities:
             labels = self._placed(atlas.labels, _likeliest(atlas.probabilities))
             return Regions.of(labels, probability_names(atlas.probabilities))
@@ -195,9 +219,10 @@ class Atlases:
         if not atlas.names and freesurfer.has_standard_names(atlas.labels):
             return Regions.of(labels, freesurfer.standard_names())
         if atlas.names or not _has_standard_labels(atlas, labels):
-            return Regions.of(labels, read_label_names(atlas.names) if atlas.names else {})
+            return Regions.of(labels, _given_names(atlas))
         regions = Regions.of(labels, BIDS_LABELS)
-        if contradiction := self._contradiction(regions):
+        contradiction = self._contradiction(regions)
+        if contradiction:
             self.remarks.warn(
                 f"A dseg without a table of names was given BIDS's, but the maps contradict them: {contradiction}. In"
                 " FSL's coding 1 is fluid, 2 grey matter and 3 white matter. Put a .tsv with `index` and `name` beside"
@@ -206,7 +231,7 @@ class Atlases:
         return regions
 
     def _lesion_regions(self, mask: Path, white: Array | None) -> Regions:
-        """The rim is drawn on the mask's own grid, which is usually the finer."""
+        """Return the lesions, their rim and the other white matter. The rim is drawn on the mask's own, finer grid."""
         image = open_map(mask)
         drawn = Volume(lesions.with_rim(image.read()[..., 0] >= 0.5, image.grid.spacing), image.grid.affine)
         grid = self.anatomy.grid
@@ -218,7 +243,7 @@ class Atlases:
         else:
             labels = drawn.values.ravel("F")[self.voxels]
         if drawn.values.any() and not (labels == lesions.LESION).any():
-            self.remarks.warn(f"{mask.name} labels no voxel of the mask. Check that it is aligned with the images.")
+            self._warn_of_no_voxel(mask)
         if white is not None:
             labels[white & (labels == 0)] = lesions.OTHER_WHITE
         return Regions.of(labels, lesions.NAMES)
@@ -255,26 +280,30 @@ class Atlases:
                 f"The tissues of {self.anatomy.subject.name.prefix} are implausible: {shares[0]:.0%} of the mask is"
                 f" grey matter, and {shares[1]:.0%} white. Look at their outlines on the page."
             )
-        found = {TISSUES: classes, TISSUE_CORES: cores}
-        return {name: Regions.of(labels[self.voxels], _TISSUE_NAMES) for name, labels in found.items()}
+        return {
+            TISSUES: Regions.of(classes[self.voxels], _TISSUE_NAMES),
+            TISSUE_CORES: Regions.of(cores[self.voxels], _TISSUE_NAMES),
+        }
 
     @cached_property
     def regions(self) -> dict[str, Regions]:
+        """The regions of each atlas, by its name: the given ones, then the tissues, then the lesions."""
         subject = self.anatomy.subject
         self.anatomy.report(self.remarks)
-        found = {name: self._read(atlas) for name, atlas in subject.atlases.items()}
+        by_atlas = {name: self._read(atlas) for name, atlas in subject.atlases.items()}
         for name, atlas in subject.atlases.items():
-            if not found[name].places:
-                self.remarks.warn(
-                    f"{atlas.labels.name} labels no voxel of the mask. Check that it is aligned with the images."
-                )
+            if not by_atlas[name].places:
+                self._warn_of_no_voxel(atlas.labels)
         for anatomy in self._further.values():
             anatomy.report(self.remarks)
         if subject.anatomy.tissues:
-            found |= self._tissue_regions()
+            by_atlas |= self._tissue_regions()
         if subject.lesions:
-            found[LESIONS] = self._lesion_regions(subject.lesions, _white_matter(found))
-        return found
+            by_atlas[LESIONS] = self._lesion_regions(subject.lesions, _white_matter(by_atlas))
+        return by_atlas
+
+    def _warn_of_no_voxel(self, labels: Path) -> None:
+        self.remarks.warn(f"{labels.name} labels no voxel of the mask. Check that it is aligned with the images.")
 
     def with_views(self, stored: Arrays) -> Arrays:
         """Return the stored views, with the labels of each atlas and the anatomical image."""
@@ -285,7 +314,8 @@ class Atlases:
         arrays[views.ATLASES] = np.array(list(self.regions), str)
         for number, atlas in enumerate(self.regions.values()):
             arrays[views.outlines_name(number)] = views.thinned(self.anatomy.grid, self.voxels, atlas.labels, stride, 0)
-        if (picture := self.anatomy.picture(stride)) is not None:
+        picture = self.anatomy.picture(stride)
+        if picture is not None:
             arrays[views.ANATOMY] = picture
         return arrays
 
@@ -293,8 +323,8 @@ class Atlases:
         """Write what `anatomy_files` lists, but for the sidecars."""
         subject = self.anatomy.subject
         grid = self.anatomy.grid
-        if motion := self.anatomy.motion:
-            write_transform(root / anatomy_transform_name(subject.name), motion)
+        if self.anatomy.motion:
+            write_transform(root / anatomy_transform_name(subject.name), self.anatomy.motion)
         if subject.anatomy.brain:
             inside = np.zeros(grid.size, np.uint8)
             inside[self.voxels] = 1

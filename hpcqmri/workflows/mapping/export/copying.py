@@ -24,7 +24,9 @@ def copy_results(run: SubjectRun, private: Dataset) -> None:
     """Copy the results and the page into the lease, and commit them from there, as only a rename is atomic."""
     record = private.require_record(run.prefix)
     page = private.page_path(run.prefix)
-    names = [*record.files, page.name] if page.exists() else record.files
+    names = list(record.files)
+    if page.exists():
+        names.append(page.name)
     with run.paths.lease.staging() as staged:
         for folder in {(staged / name).parent for name in names}:
             folder.mkdir(parents=True, exist_ok=True)

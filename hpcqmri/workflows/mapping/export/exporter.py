@@ -25,6 +25,8 @@ from hpcqmri.workflows.mapping.workspace import Workspace, pools_voxels
 
 
 class Findings(Record):
+    """What export learns of a fit as a whole. Most of it goes into the fields of `Results` with the same names."""
+
     voxels: int
     status: dict[str, int]
     unfitted_clipped: int
@@ -42,7 +44,9 @@ def _centre(grid: Grid, voxels: Array) -> list[int]:
     """Return where the report cuts its planes: to one side of the midline, which in a brain is mostly fissure."""
     places = np.unravel_index(voxels[:: 1 + len(voxels) // 10_000], grid.shape, order="F")
     sideways = np.abs(grid.affine[0, :3]).argmax()
-    return [int(np.quantile(along, 0.3 if axis == sideways else 0.5)) for axis, along in enumerate(places)]
+    levels = [0.5, 0.5, 0.5]
+    levels[sideways] = 0.3
+    return [int(np.quantile(along, level)) for along, level in zip(places, levels, strict=True)]
 
 
 def _in_grid_order(read_row: Callable[[int], Array], rows: list[str], order: Array | slice, name: str) -> Array:
@@ -65,7 +69,9 @@ class Exporter:
         self.read_row = read_row
         self.grid = anatomy.grid
         voxels = workspace.table("voxels").read(0, workspace.ingested.voxels, 0)
-        self.order = np.argsort(voxels) if grouping(subject.estimator) else slice(None)
+        self.order: Array | slice = slice(None)
+        if grouping(subject.estimator):  # then ingest has sorted the voxels into its groups
+            self.order = np.argsort(voxels)
         self.voxels = voxels[self.order]
         # No method, whose cycle through the atlases would keep a finished subject's arrays in memory.
         self._stored = functools.partial(_in_grid_order, read_row, self.rows, self.order)
@@ -83,28 +89,30 @@ class Exporter:
         return values
 
     def write(self, output: Output, forms: Collection[Form]) -> None:
+        """Write one map, in the unit of its file, in these forms."""
         if output == SPECTRUM:
             lines = range(len(spectrum_axis(self.subject.estimator)))
             self.writer.write(output, (self._stored(f"spectrum_{line}") for line in lines), forms)
         elif output == DENOISED_UNI:
             self.writer.write(output, [np.nan_to_num(self._stored(output.row), nan=-0.5)], forms)
+        elif output == STATUS:
+            self.writer.write(output, [self._stored("status")], forms)
         else:
-            self.writer.write(
-                output, [self._stored("status") if output == STATUS else self._in_file_unit(output)], forms
-            )
+            self.writer.write(output, [self._in_file_unit(output)], forms)
 
     def summarise(self, output: Output) -> MapSummary:
+        """Return a map's statistics. Only an estimate has them for each region too."""
         atlases = self.atlases.regions if output.is_estimate else {}
         return statistics.summarise(output, self._in_file_unit(output), self._counted, atlases)
 
     def _write_views(self, centre: list[int]) -> None:
         values = np.where(self._counted, self._in_file_unit(every_output(self.subject)[0]), np.nan)
-        own = {
+        of_fit = {
             views.AFFINE: self.grid.affine,
             views.COUNTED: np.packbits(self._counted),
             views.THUMBNAIL: views.thumbnail(self.grid, self.voxels, values, centre),
         }
-        arrays = self.atlases.with_views(read_arrays(self.workspace.views) | own)
+        arrays = self.atlases.with_views(read_arrays(self.workspace.views) | of_fit)
         write_arrays(self.root / views_name(self.subject.name.prefix), arrays)
 
     def _pooled(self, prepared: Prepared) -> PooledByAtlas:

@@ -5,12 +5,13 @@ import functools
 import itertools
 from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.grid import Grid
+from hpcqmri.derivatives.cohort_array import ZarrArray
 from hpcqmri.derivatives.outputs import DENOISED_UNI, SPECTRUM, STATUS, Output, store_name
 from hpcqmri.derivatives.sidecars import axis_of
 from hpcqmri.discovery.subjects import Subject
@@ -44,27 +45,29 @@ class MapWriter:
         """They are the same for every map."""
         width, height, slices = self.grid.shape
         depth = store.slab_depth(self.grid)
-        found = []
+        slabs = []
         for first in range(0, slices, depth):
             stop = min(first + depth, slices)
             ends = np.array([first, stop], self.voxels.dtype) * (width * height)
             low, high = self.voxels.searchsorted(ends)
             offsets = np.subtract(self.voxels[low:high], ends[0], dtype=np.intp)
-            found.append(_SlabPlaces(slice(first, stop), slice(low, high), offsets))
-        return found
+            slabs.append(_SlabPlaces(slice(first, stop), slice(low, high), offsets))
+        return slabs
 
-    def _slabs(self, values: Array, array: Any | None, line: int | None, outside: float) -> Iterator[Array]:
+    def _slabs(self, values: Array, array: ZarrArray | None, line: int | None, outside: float) -> Iterator[Array]:
         """Yield a map's slabs. Each goes into the zarr `array` too, if there is one."""
         width, height, _ = self.grid.shape
         for slices, voxels, offsets in self._slab_places:
             slab = np.full((slices.stop - slices.start, height, width), outside, values.dtype)
             slab.reshape(-1)[offsets] = values[voxels]
-            if array is not None:
-                where = np.s_[:, :, slices]
-                array[where if line is None else (*where, line)] = slab.T
+            if array is not None and line is None:
+                array[:, :, slices] = slab.T
+            elif array is not None:
+                array[:, :, slices, line] = slab.T
             yield slab
 
     def name(self, output: Output, form: Form) -> str:
+        """Return a map's file or zarr array, relative to the dataset."""
         if form == "nifti":
             return f"{output.stem(self.subject.name)}.nii.gz"
         return f"{store_name(self.subject.name.prefix)}/{output.label}"
@@ -75,9 +78,9 @@ class MapWriter:
         outside = {STATUS.row: 0, DENOISED_UNI.row: -0.5}.get(output.row, np.nan)
         lines = len(spectrum_axis(self.subject.estimator)) if output == SPECTRUM else 0
         attributes = {"units": output.quantity.file_unit, "long_name": output.title} | axis_of(self.subject, output)
-        array = (
-            store.create_map(self.group, output.label, self.grid, dtype, attributes, lines) if "zarr" in forms else None
-        )
+        array = None
+        if "zarr" in forms:
+            array = store.create_map(self.group, output.label, self.grid, dtype, attributes, lines)
         slabs = itertools.chain.from_iterable(
             self._slabs(values.astype(dtype, copy=False), array, line if lines else None, outside)
             for line, values in enumerate(rows)
@@ -85,4 +88,4 @@ class MapWriter:
         if "nifti" in forms:
             write_nifti(self.root / self.name(output, "nifti"), self.grid, slabs, dtype, lines or None)
         else:
-            collections.deque(slabs, maxlen=0)
+            collections.deque(slabs, maxlen=0)  # making the slabs fills the zarr array

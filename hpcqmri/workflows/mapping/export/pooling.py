@@ -90,19 +90,20 @@ class Pooler:
         assert output
         status = status.astype(np.uint8)
         usable = counted & (status != Status.CLIPPED)
-        found: PooledByAtlas = {name: {} for name in atlases}
+        by_atlas: PooledByAtlas = {name: {} for name in atlases}
         members = np.zeros((len(atlases), len(self.voxels)), np.int32)
         chosen: list[tuple[str, int, int]] = []  # the atlas, the label and the count of voxels
         for of_atlas, (name, regions) in zip(members, atlases.items(), strict=True):
             for label, places in regions.places.items():
-                if reason := _why_unfit(status[places], usable[places]):
-                    found[name][label] = Pooled(reason=reason)
+                reason = _why_unfit(status[places], usable[places])
+                if reason:
+                    by_atlas[name][label] = Pooled(reason=reason)
                     continue
                 used = places[usable[places]]
                 chosen.append((name, label, len(used)))
                 of_atlas[used] = len(chosen)
         if not chosen:
-            return found
+            return by_atlas
 
         ingested = self.workspace.ingested
         means = []
@@ -111,8 +112,8 @@ class Pooler:
             means.append(RegionMeans(terms, count, np.array(ingested.noise)))
         estimates = self._estimator.pool(means, ingested.plan_of(self.subject.estimator), self.prepared)
         for (name, label, _), estimate in zip(chosen, estimates, strict=True):
-            found[name][label] = _scaled(estimate, output.quantity.file_scale)
-        return found
+            by_atlas[name][label] = _scaled(estimate, output.quantity.file_scale)
+        return by_atlas
 
 
 def without_voxels(subject: Subject, atlases: dict[str, Regions]) -> PooledByAtlas:

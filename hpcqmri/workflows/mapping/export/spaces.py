@@ -6,11 +6,9 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import scipy
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.errors import InputError
-from hpcqmri.core.grid import Grid
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives import spaces
 from hpcqmri.derivatives.layout import Dataset
@@ -23,17 +21,16 @@ from hpcqmri.io.storage.files import write_json
 from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
 from hpcqmri.io.storage.store import open_maps, read_map
 from hpcqmri.physics.parameters import MISFIT
-from hpcqmri.preprocessing.base import Motion, Volume
-from hpcqmri.preprocessing.weighted import Resampler, TissueSmoother, nearest
+from hpcqmri.preprocessing.base import Motion
+from hpcqmri.preprocessing.weighted import Resampler, TissueSmoother
 from hpcqmri.workflows.mapping.export.atlases import Atlases
 from hpcqmri.workflows.mapping.export.passage import Passage
+from hpcqmri.workflows.mapping.export.registration_picture import registration_planes
 from hpcqmri.workflows.mapping.export.tissue_weights import tissue_weights
 from hpcqmri.workflows.mapping.paths import SubjectRun
-from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy, first_volume
-from hpcqmri.workflows.mapping.preprocess.warps import template_brain
+from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 
 _SMOOTHED = {"grey": "desc-smoothGM", "white": "desc-smoothWM"}
-_WHITE_SHARE = 0.35  # of a brain, roughly; a T1-weighted template's brightest voxels are outlined as such
 
 
 @dataclass(frozen=True)
@@ -105,33 +102,33 @@ class _SpaceWriter:
     def _tissues(self) -> tuple[dict[str, Array], str]:
         return tissue_weights(self.native.atlases, self.target.route, self.passage.to_image)
 
-    def _write(self, entry: MapInSpace, values: Array, how: str) -> MapInSpace:
+    def _write(self, moved_map: MapInSpace, values: Array, how: str) -> MapInSpace:
         target = self.target
-        stem = stem_in_space(self.native.subject.name, target.space, entry.label)
+        stem = stem_in_space(self.native.subject.name, target.space, moved_map.label)
         outside = np.nan if values.dtype.kind == "f" else 0
         volume = self.resampler.whole(values, outside)
         write_nifti(self.root / f"{stem}.nii.gz", self.resampler.grid, [volume.ravel("F")], values.dtype)
-        sidecar = {"Description": entry.title, "Resampling": how, "Transform": spaces.described(target.route)}
-        if entry.unit:
-            sidecar["Units"] = entry.unit
+        sidecar = {"Description": moved_map.title, "Resampling": how, "Transform": spaces.described(target.route)}
+        if moved_map.unit:
+            sidecar["Units"] = moved_map.unit
         if target.space.res:
             sidecar["Resolution"] = " x ".join(f"{size:.3g}" for size in self.resampler.grid.spacing) + " mm"
         if not target.space.is_template:
             sidecar["SpatialReference"] = target.route.image.absolute().as_uri()
         write_json(self.root / f"{stem}.json", sidecar | self.native.results.provenance)
-        return entry.replace(stem=stem)
+        return moved_map.replace(stem=stem)
 
-    def _smoothed(self, entry: MapInSpace, volume: Array, usable: Array) -> Iterator[MapInSpace]:
+    def _smoothed(self, moved_map: MapInSpace, volume: Array, usable: Array) -> Iterator[MapInSpace]:
         assert self.smoother
         weights, source = self._tissues
-        *entities, suffix = entry.label.split("_")
+        *entities, suffix = moved_map.label.split("_")
         for tissue, description in _SMOOTHED.items():
             values = self.smoother(volume, usable, weights[tissue])
             values[self.status == 0] = np.nan
             label = "_".join([*entities, description, suffix])
-            title = f"{entry.title}, smoothed within {tissue} matter"
+            title = f"{moved_map.title}, smoothed within {tissue} matter"
             how = f"A Gaussian of {self.smoother.width:g} mm, weighted by the Jacobian and by tissues from {source}."
-            yield self._write(entry.replace(label=label, title=title), values, how)
+            yield self._write(moved_map.replace(label=label, title=title), values, how)
 
     def _of_map(self, summary: MapSummary) -> Iterator[MapInSpace]:
         volume = self.native.read(summary.label)
@@ -142,13 +139,15 @@ class _SpaceWriter:
             coverage = self._coverage
         else:
             coverage = self.resampler.linear(usable)
-        entry = MapInSpace(label=summary.label, title=summary.title, unit=summary.unit, is_estimate=summary.is_estimate)
+        moved_map = MapInSpace(
+            label=summary.label, title=summary.title, unit=summary.unit, is_estimate=summary.is_estimate
+        )
         how = "Linear, among the voxels that statistics count."
         if summary.row.startswith("sd_"):
             how += " It is an upper bound, as averaging lowers the noise."
-        yield self._write(entry, self.resampler.weighted(volume, usable, coverage), how)
+        yield self._write(moved_map, self.resampler.weighted(volume, usable, coverage), how)
         if self.smoother and summary.is_estimate:
-            yield from self._smoothed(entry, volume, usable)
+            yield from self._smoothed(moved_map, volume, usable)
 
     def write(self) -> list[MapInSpace]:
         maps: list[MapInSpace] = []
@@ -156,38 +155,6 @@ class _SpaceWriter:
             maps += self._of_map(summary)
         status = MapInSpace(label=STATUS.label, title=STATUS.title, unit="", is_estimate=False)
         return [*maps, self._write(status, self.status, "The nearest voxel.")]
-
-
-def _plane_grids(grid: Grid) -> Iterator[Grid]:
-    """Yield three planes of a template's grid. They miss its middle, which is mostly fissure."""
-    for axis in (2, 1, 0):
-        affine = grid.affine.copy()
-        affine[:, 3] += int(0.45 * grid.shape[axis]) * affine[:, axis]
-        x, y, z = (1 if other == axis else size for other, size in enumerate(grid.shape))
-        yield Grid((x, y, z), affine)
-
-
-def _registration_planes(passage: Passage, grid: Grid | None) -> Iterator[spaces.RegistrationPlane]:
-    """Yield planes of the anatomical image in the template's space, with the template's outlines if it is here."""
-    route = passage.route
-    image = first_volume(route.image)
-    template = template_brain(route.template) if route.template else None
-    grid = template.grid if template else grid
-    assert grid
-    for plane in _plane_grids(grid):
-        places = passage.places(plane, np.linalg.inv(image.affine))
-        moved = scipy.ndimage.map_coordinates(np.nan_to_num(image.values), places, np.float32, order=1)
-        outlines = _outlines(template, plane) if template else np.zeros(plane.shape, np.uint8)
-        yield spaces.RegistrationPlane(moved, outlines, plane.affine)
-
-
-def _outlines(template: Volume, plane: Grid) -> Array:
-    """Return a plane of the template as 1 in its brain, and 2 in the brain's brightest part."""
-    bright = np.quantile(template.values[template.values > 0], 1 - _WHITE_SHARE)
-    to_voxels = np.linalg.solve(template.affine, plane.affine)
-    places = to_voxels[:3, :3] @ np.indices(plane.shape).reshape(3, -1) + to_voxels[:3, 3:]
-    values = nearest(template.values, places).reshape(plane.shape)
-    return (values > 0).astype(np.uint8) + (values > bright)
 
 
 def _warnings(subject: Subject, passage: Passage) -> list[str]:
@@ -210,15 +177,20 @@ def _write_space(native: _NativeMaps, target: OutputSpace, root: Path) -> InSpac
     subject = native.subject
     inputs = {role: InputFile.of(path) for role, path in spaces.files_of(subject, target, target.smoothing).items()}
     passage = native.passage(target.route)
-    maps = _SpaceWriter(native, target, passage, root).write() if target.grid else []
+    maps = []
+    shape = affine = None
+    if target.grid:
+        maps = _SpaceWriter(native, target, passage, root).write()
+        shape = target.grid.shape
+        affine = target.grid.affine.tolist()
     view = None
     if target.space.is_template:
         view = registration_view_name(subject.name.prefix, target.label)
-        spaces.write_planes(root / view, list(_registration_planes(passage, target.grid)))
+        spaces.write_planes(root / view, list(registration_planes(passage, target.grid)))
     return InSpace(
         space=target.space,
-        shape=target.grid.shape if target.grid else None,
-        affine=target.grid.affine.tolist() if target.grid else None,
+        shape=shape,
+        affine=affine,
         smoothing=target.smoothing,
         inputs=inputs,
         is_registered=target.route.is_registered,
@@ -241,12 +213,15 @@ def write_spaces(run: SubjectRun) -> None:
     native = _NativeMaps(subject, dataset, results, run.warps_folder)
     with run.paths.lease.staging() as staged:
         made = {target.label: _write_space(native, target, staged) for target in lacking}
-        new = [name for space in made.values() for name in space.files]
-        replaced = {name for label in made if label in results.spaces for name in results.spaces[label].files}
+        new = []
+        replaced = set()
+        for label, space in made.items():
+            new += space.files
+            if label in results.spaces:
+                replaced.update(results.spaces[label].files)
         kept = [name for name in record.files if name not in replaced]
         written = {name: file for name, file in (record.written or {}).items() if name not in replaced}
         written |= {name: OwnFile.of(staged / name) for name in new}
         results = results.replace(spaces=results.spaces | made)
-        run.commit(
-            staged, record.replace(files=[*kept, *new], written=written, results=results, lacks_spaces=False), new
-        )
+        updated = record.replace(files=[*kept, *new], written=written, results=results, lacks_spaces=False)
+        run.commit(staged, updated, new)

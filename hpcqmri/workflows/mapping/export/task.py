@@ -39,6 +39,8 @@ from hpcqmri.workflows.mapping.workspace import LARGE_GRID, Workspace
 
 
 class Part(NamedTuple):
+    """A piece of a subject's results that can be made apart from the rest."""
+
     kind: Form | Literal["summary", "findings"]
     label: str = "all"  # of the map
 
@@ -57,9 +59,13 @@ def _has_summary(output: Output) -> bool:
 
 
 def parts_of(subject: Subject) -> list[Part]:
+    """Return all the parts of a subject's results: its findings, each map's statistics, and each map's two forms."""
     outputs = every_output(subject)
-    summaries = [Part("summary", output.label) for output in outputs if _has_summary(output)]
-    return [Part("findings"), *summaries, *(Part(form, output.label) for output in outputs for form in FORMS)]
+    parts = [Part("findings")]
+    parts += [Part("summary", output.label) for output in outputs if _has_summary(output)]
+    for output in outputs:
+        parts += [Part(form, output.label) for form in FORMS]
+    return parts
 
 
 @contextlib.contextmanager
@@ -130,6 +136,15 @@ def _made_ahead(part: Part, exporter: Exporter, run: SubjectRun) -> _Made | None
     return made
 
 
+def _doubts(subject: Subject, findings: Findings) -> list[str]:
+    """Return the warnings about the voxels' statuses. Many poor fits are blamed on motion, unless there was none."""
+    poor = findings.status[Status.POOR_FIT.label] + findings.status[Status.OUTSIDE_PRIOR.label]
+    are_many = poor / findings.voxels >= statistics.NOTABLE_SHARE
+    may_have_moved = subject.may_have_moved and are_many and not stayed_still(subject)
+    bound = statistics.commonest_bound(subject.estimator, findings.bounds)
+    return statistics.status_warnings(findings.status, findings.unfitted_clipped, may_have_moved, bound)
+
+
 def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
     subject = run.subject
     anatomy = preprocessed_of(run)
@@ -145,35 +160,32 @@ def _write_maps(run: SubjectRun, workspace: Workspace, root: Path) -> Results:
                 exporter.write(output, missing)  # together, as they share their slabs
         surveyed = make(Part("findings"))
         summarised = [make(part) for part in parts_of(subject) if part.kind == "summary"]
-    found = surveyed.findings
-    assert found
+    findings = surveyed.findings
+    assert findings
     ingested = workspace.ingested
     problem = subject.estimator.problem
-    poor = (found.status[Status.POOR_FIT.label] + found.status[Status.OUTSIDE_PRIOR.label]) / found.voxels
-    moved = subject.may_have_moved and poor >= statistics.NOTABLE_SHARE and not stayed_still(subject)
-    bound = statistics.commonest_bound(subject.estimator, found.bounds)
-    doubts = statistics.status_warnings(found.status, found.unfitted_clipped, moved, bound)
+    doubts = _doubts(subject, findings)
     maps = [made.summary for made in summarised if made.summary]
     return Results(
-        voxels=found.voxels,
-        status=found.status,
-        bounds=found.bounds,
-        maps=[summary.replace(response=found.responses.get(summary.row)) for summary in maps],
+        voxels=findings.voxels,
+        status=findings.status,
+        bounds=findings.bounds,
+        maps=[summary.replace(response=findings.responses.get(summary.row)) for summary in maps],
         noise=ingested.noise,
         noise_source=ingested.noise_source,
         notes=[*problem.notes, *ingested.notes],
         warnings=[*ingested.warnings, *doubts],
-        label_warnings=found.label_warnings,
-        region_names=found.region_names,
-        pooled=found.pooled,
+        label_warnings=findings.label_warnings,
+        region_names=findings.region_names,
+        pooled=findings.pooled,
         motion=ingested.motion,
         anatomy_motion=anatomy.motion,
         atlas_motions=exporter.atlases.motions,
         voxel_ml=exporter.grid.voxel_ml,
-        choices=found.choices,
-        examples=found.examples,
+        choices=findings.choices,
+        examples=findings.examples,
         echo_times=problem.model.echo_times().tolist() if problem.model.plain_spin_echoes else None,
-        centre=found.centre,
+        centre=findings.centre,
         placed=exporter.grid.placed,
         folder=subject.name.folder,
         provenance=provenance(subject, ingested.noise, ingested.units),

@@ -62,8 +62,11 @@ def _classified(atlases: Atlases, route: Route, matrix: Array) -> Array:
 
 
 def _sources(atlases: Atlases, route: Route, matrix: Array) -> Iterator[tuple[Weights, str]]:
+    """Yield the weights that can be had, the best first, each with words for where it came from."""
     for atlas in atlases.anatomy.subject.atlases.values():
-        labels = atlas.probabilities and _labels_of_tissues(probability_names(atlas.probabilities))
+        if not atlas.probabilities:
+            continue
+        labels = _labels_of_tissues(probability_names(atlas.probabilities))
         if labels:
             yield _from_probabilities(atlases, atlas, labels), listed([path.name for path in atlas.probabilities])
     for name, regions in atlases.regions.items():

@@ -35,7 +35,10 @@ def _is_as_mapped(workspace: Workspace, subject: Subject, record: SubjectRecord,
 
 
 def update_statistics(run: SubjectRun, token: str | None = None) -> None:
-    """`token` names the workspace in which the subject was ingested again, if its regions are pooled."""
+    """Give finished maps the statistics of the subject's present labels, and commit them.
+
+    `token` names the workspace in which the subject was ingested again, if its regions are pooled.
+    """
     subject = run.subject
     paths = run.paths
     prefix = subject.name.prefix
@@ -51,45 +54,51 @@ def update_statistics(run: SubjectRun, token: str | None = None) -> None:
     def read_row(row: str) -> Array:
         return read_map(store, labelled[row]).T.ravel()[voxels]
 
-    found = Atlases(preprocessed_of(run), voxels, read_row, remarks)
-    atlases = found.regions
-    views = paths.dataset.views(prefix)
-    counted = views.counted(store).T.ravel()[voxels]
+    atlases = Atlases(preprocessed_of(run), voxels, read_row, remarks)
+    regions = atlases.regions
+    counted = paths.dataset.views(prefix).counted(store).T.ravel()[voxels]
     if token is None:
-        pooled = without_voxels(subject, atlases)
+        pooled = without_voxels(subject, regions)
     elif _is_as_mapped(run.workspace(token), subject, record, voxels):
-        pooled = Pooler(subject, run.workspace(token), run.cache, voxels).estimates(atlases, status[voxels], counted)
+        pooled = Pooler(subject, run.workspace(token), run.cache, voxels).estimates(regions, status[voxels], counted)
     else:
-        pooled = not_pooled(atlases, _OTHER_VOXELS)
+        pooled = not_pooled(regions, _OTHER_VOXELS)
+    maps = [with_statistics(summary, read_row(summary.row), counted, regions) for summary in results.maps]
     results = results.replace(
         pooled=pooled,
-        maps=[
-            with_statistics(summary, read_map(store, summary.label).T.ravel()[voxels], counted, atlases)
-            for summary in results.maps
-        ],
-        region_names={name: regions.names for name, regions in atlases.items()},
+        maps=maps,
+        region_names={name: atlas.names for name, atlas in regions.items()},
         label_warnings=remarks.warnings,
-        anatomy_motion=found.anatomy.motion,
-        atlas_motions=found.motions,
-        voxel_ml=found.anatomy.grid.voxel_ml,
+        anatomy_motion=atlases.anatomy.motion,
+        atlas_motions=atlases.motions,
+        voxel_ml=atlases.anatomy.grid.voxel_ml,
         provenance=with_labels(results.provenance, subject),
     )
+    _commit(run, record.replace(results=results, inputs=without_labels(record.inputs) | labels), atlases)
+    run.remove_work()
+
+
+def _commit(run: SubjectRun, record: SubjectRecord, atlases: Atlases) -> None:
+    """Commit a record with new results, and with it the sidecars, the views and the anatomy's files that follow."""
+    assert record.results
+    subject = run.subject
+    paths = run.paths
+    provenance = record.results.provenance
     added = anatomy_files(subject.name, subject.anatomy)
     possible = anatomy_files(subject.name, Anatomy(registers=True, brain=True, tissues=True))
     kept = [name for name in record.files if name not in possible]
     sidecars = [name for name in kept if name.endswith(".json")]
     with paths.lease.staging() as staged:
         for name in sidecars:
-            write_json(staged / name, (read_own_json(paths.dataset.root / name) or {}) | results.provenance)
-        found.write_files(staged)
-        write_anatomy_sidecars(staged, subject, results.provenance)
+            write_json(staged / name, (read_own_json(paths.dataset.root / name) or {}) | provenance)
+        atlases.write_files(staged)
+        write_anatomy_sidecars(staged, subject, provenance)
         changed = [*sidecars, *added]
-        if (name := views_name(prefix)) in record.files:
-            write_arrays(staged / name, found.with_views(read_arrays(views.path)))
-            changed.append(name)
+        views = views_name(run.prefix)
+        if views in record.files:
+            write_arrays(staged / views, atlases.with_views(read_arrays(paths.dataset.root / views)))
+            changed.append(views)
         written = {name: file for name, file in (record.written or {}).items() if name in kept}
         written |= {name: OwnFile.of(staged / name) for name in changed}
-        inputs = without_labels(record.inputs) | labels
-        updated = record.replace(inputs=inputs, files=[*kept, *added], written=written, results=results)
-        run.commit(staged, updated.replace(lacks_spaces=bool(subject.spaces)), changed)
-    run.remove_work()
+        updated = record.replace(files=[*kept, *added], written=written, lacks_spaces=bool(subject.spaces))
+        run.commit(staged, updated, changed)

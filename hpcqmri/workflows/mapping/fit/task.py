@@ -13,7 +13,10 @@ from hpcqmri.workflows.mapping.workspace import Workspace
 
 
 def fit_chunk(folder: Path, estimator: Estimator, number: int, prepared: Prepared, terms: Sequence[str] = ()) -> float:
-    """Return the seconds spent in the estimator. The `terms` are stored too, for the regions' own estimates."""
+    """Fit and store one chunk of a workspace, and return the seconds spent in the estimator.
+
+    The `terms` are stored too, for the regions' own estimates.
+    """
     workspace = Workspace(folder)
     fitted = workspace.table("fitted")
     if fitted.intact(number):  # dask runs a task again if its worker dies afterwards

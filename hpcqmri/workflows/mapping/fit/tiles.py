@@ -2,18 +2,19 @@
 
 import time
 from pathlib import Path
-from typing import Any
 
 from hpcqmri.core.steps import Prepared
-from hpcqmri.estimators.capabilities import Found
+from hpcqmri.estimators.base import Estimator
+from hpcqmri.estimators.capabilities import Found, SearchesInTiles
 from hpcqmri.estimators.screening import screened_parts
 from hpcqmri.io.storage.files import Damaged, read_or_discard, write_arrays
 from hpcqmri.workflows.mapping.fit.task import fit_chunk
 from hpcqmri.workflows.mapping.workspace import Workspace
 
 
-def search_tile(folder: Path, estimator: Any, block: int, atoms: range, prepared: Prepared) -> float:
+def search_tile(folder: Path, estimator: Estimator, block: int, atoms: range, prepared: Prepared) -> float:
     """Store each voxel's best atom of a range, and its score. Return the seconds spent in the estimator."""
+    assert isinstance(estimator, SearchesInTiles)
     workspace = Workspace(folder)
     path = workspace.tile_path(block, atoms)
     if path.exists():  # dask runs a task again if its worker dies afterwards
@@ -45,8 +46,9 @@ def _merged(paths: list[Path], voxels: int) -> Found:
     return best
 
 
-def fit_block(folder: Path, estimator: Any, block: int, prepared: Prepared) -> float:
+def fit_block(folder: Path, estimator: Estimator, block: int, prepared: Prepared) -> float:
     """Fit a block's chunks with the best atoms of all its tiles. Return the seconds spent in the estimator."""
+    assert isinstance(estimator, SearchesInTiles)
     workspace = Workspace(folder)
     tiling = workspace.ingested.tiling
     assert tiling

@@ -80,7 +80,9 @@ class CohortSpace:
         self.members = {member.prefix: member for member in members}
         first = members[0]
         self.label = first.space.label
-        self.maps = {entry.label: entry for member in members for entry in member.maps}
+        self.maps: dict[str, MapInSpace] = {}
+        for member in members:
+            self.maps |= {moved_map.label: moved_map for moved_map in member.maps}
         header = open_image(await_file(dataset.root / first.maps[0].image)).grid.header
         self.array = CohortArray(_store_name(name), Grid(first.shape, np.array(first.affine), header))
         blank = _State(store=self.array.name, grid=digest(first.shape, first.affine))
@@ -94,6 +96,10 @@ class CohortSpace:
     def _save(self, **changes: object) -> None:
         self.state = self.state.replace(**changes)
         write_json(_state_path(self.dataset, self.label), self.state)
+
+    def _has_outline(self) -> bool:
+        outline = self.state.outline
+        return bool(outline) and all(file.is_intact(self.dataset.root / name) for name, file in outline.items())
 
     def _is_filled(self, slot: int, prefix: str) -> bool:
         had_slot = slot < len(self.state.slots) and self.state.slots[slot] == prefix
@@ -110,8 +116,7 @@ class CohortSpace:
         for label in set(self.state.labels) - self.maps.keys():
             shutil.rmtree(root / self.array.name / label, ignore_errors=True)
         unfilled = [slot for slot, prefix in enumerate(slots) if prefix and not self._is_filled(slot, prefix)]
-        is_intact = self.state.outline and all(file.is_intact(root / name) for name, file in self.state.outline.items())
-        if not is_intact or (slots, list(self.maps)) != (self.state.slots, self.state.labels):
+        if not self._has_outline() or slots != self.state.slots or list(self.maps) != self.state.labels:
             self._save(slots=slots, labels=list(self.maps), outline={})
             with self.lease.staging() as staged:
                 names = self.array.write_outline(staged, slots, list(self.maps.values()), self.label)
@@ -146,45 +151,52 @@ class CohortSpace:
             return False
         return all(file and file.is_intact(self.dataset.root / name) for name, file in files.written.items())
 
-    def _group_tasks(self, entry: MapInSpace, failed: Collection[str], gathering: dict[int, list[Task]]) -> list[Task]:
-        """Return the tasks that sum a map's changed blocks and merge all, unless its group maps are current."""
-        by_block: dict[int, dict[int, str]] = {}  # each counted slot's content
+    def _counted_slots(self, label: str, failed: Collection[str]) -> dict[int, dict[int, str]]:
+        """Return a digest of what each slot holds, by block and slot, for those that count in one group map."""
+        by_block: dict[int, dict[int, str]] = {}
         for slot, prefix in enumerate(self.state.slots):
             member = self.members.get(prefix)
-            if member and prefix not in failed and any(own.label == entry.label for own in member.maps):
+            if member is None or prefix in failed:
+                continue
+            if any(moved_map.label == label for moved_map in member.maps):
                 by_block.setdefault(slot // BLOCK, {})[slot] = member.content
+        return by_block
+
+    def _group_tasks(self, label: str, failed: Collection[str], gathering: dict[int, list[Task]]) -> list[Task]:
+        """Return the tasks that sum a map's changed blocks and merge all, unless its group maps are current."""
+        by_block = self._counted_slots(label, failed)
         folder = self.dataset.spaces_folder / self.label / "blocks"
-        paths = {
-            block: folder / f"{entry.label}-{digest(list(slots.items()))}.npz" for block, slots in by_block.items()
-        }
+        paths = {block: folder / f"{label}-{digest(list(slots.items()))}.npz" for block, slots in by_block.items()}
         if len(paths) > 1:
             self._blocks.update(paths.values())
         left_out = sorted(self.members.keys() & failed)
         content = digest([path.name for path in paths.values()], left_out)
-        if self._is_current(entry.label, content):
+        if self._is_current(label, content):
             return []
         tasks = []
         for block, path in paths.items():
             if not path.exists():
-                arguments = self.dataset.root, self.array, entry.label, list(by_block[block]), path
+                arguments = self.dataset.root, self.array, label, list(by_block[block]), path
                 needs = tuple(task.key for task in gathering.get(block, ()))
                 seconds = self._seconds(len(by_block[block]))
-                tasks.append(Task(self._key("sum", entry.label, block), "sum", sum_block, arguments, needs, seconds))
+                tasks.append(Task(self._key("sum", label, block), "sum", sum_block, arguments, needs, seconds))
         series = sum(map(len, by_block.values()))
-        group = GroupMap(self.name, self.array.grid, entry, list(paths.values()), series, left_out)
-        self._outdated[entry.label] = group, content
+        group = GroupMap(self.name, self.array.grid, self.maps[label], list(paths.values()), series, left_out)
+        self._outdated[label] = group, content
         needs = tuple(task.key for task in tasks)
         seconds = self._seconds(len(paths) + 3)
-        key = self._key("group", entry.label)
+        key = self._key("group", label)
         return [*tasks, Task(key, "group", write_group_map, (self.dataset.root, self.lease, group), needs, seconds)]
 
     def begin(self, failed: Collection[str]) -> list[Task]:
         """Lay out the store, remove outdated group maps, and return the graph of what is left to do."""
         gathering = self._gathering_tasks(self._lay_out())
-        tasks = [task for block in gathering.values() for task in block]
-        for entry in self.maps.values():
-            if entry.is_estimate:
-                tasks += self._group_tasks(entry, failed, gathering)
+        tasks = []
+        for of_block in gathering.values():
+            tasks += of_block
+        for label, moved_map in self.maps.items():
+            if moved_map.is_estimate:
+                tasks += self._group_tasks(label, failed, gathering)
         group = dict(self.state.group)
         for label in list(group):
             if label in self._outdated or label not in self.maps:

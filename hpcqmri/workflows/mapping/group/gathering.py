@@ -55,7 +55,7 @@ def _gathered_at(dataset: Dataset, space: Space, prefix: str, content: str) -> t
 
 def _member(dataset: Dataset, prefix: str, stored: InSpace, written: dict[str, OwnFile]) -> Member:
     assert stored.shape and stored.affine
-    content = digest([(entry.label, written[entry.image].checksum) for entry in stored.maps])
+    content = digest([(moved_map.label, written[moved_map.image].checksum) for moved_map in stored.maps])
     gathered_at = _gathered_at(dataset, stored.space, prefix, content)
     affine = tuple(map(tuple, stored.affine))
     return Member(prefix, stored.space, stored.shape, affine, tuple(stored.maps), content, gathered_at)
@@ -67,9 +67,11 @@ def members_of(dataset: Dataset, series: tuple[Listed, bool]) -> list[Member] | 
     It comes with whether another host has just finished it.
     """
     listed, is_awaited = series
+    deadline = 0.0
     if is_awaited:
-        dataset.current_record(listed.prefix)
-    state = SubjectState.awaited(dataset, listed, time.time() + NFS_DELAY if is_awaited else 0)
+        dataset.current_record(listed.prefix)  # which makes NFS look again
+        deadline = time.time() + NFS_DELAY
+    state = SubjectState.awaited(dataset, listed, deadline)
     if not (state.results and state.record and state.record.written):
         return None
     in_templates = [stored for stored in state.results.spaces.values() if stored.space.is_template and stored.maps]
@@ -83,10 +85,10 @@ def gather(dataset: Dataset, lease: WriteLease, array: CohortArray, members: Seq
             continue
         names = []
         with lease.staging() as staged:
-            for entry in member.maps:
-                volume = open_image(await_file(dataset.root / entry.image)).read()[..., 0]
-                array.write_chunks(staged, entry, slot, volume)
-                names += array.chunk_names(entry.label, slot)
+            for moved_map in member.maps:
+                volume = open_image(await_file(dataset.root / moved_map.image)).read()[..., 0]
+                array.write_chunks(staged, moved_map, slot, volume)
+                names += array.chunk_names(moved_map.label, slot)
             lease.commit(staged, dataset.root, names)
         chunks = {name: OwnFile.of(dataset.root / name) for name in names}
         gathered = _Gathered(store=array.name, slot=slot, content=member.content, chunks=chunks)

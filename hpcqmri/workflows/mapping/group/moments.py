@@ -62,7 +62,7 @@ def sum_block(root: Path, array: CohortArray, label: str, slots: Sequence[int], 
         voxels = np.flatnonzero(np.isfinite(values))
         moments.add(voxels, 1, values[voxels], 0.0)
     voxels = np.flatnonzero(moments.count).astype(np.int32)
-    sums = {name: getattr(moments, name)[voxels] for name in ("count", "mean", "squares")}
+    sums = {"count": moments.count[voxels], "mean": moments.mean[voxels], "squares": moments.squares[voxels]}
     write_arrays(path, {"voxels": voxels, **sums})
 
 
@@ -71,17 +71,22 @@ class GroupMap(NamedTuple):
 
     space: str  # the start of its files' names
     grid: Grid
-    entry: MapInSpace
+    described: MapInSpace  # its label, title and unit
     blocks: list[Path]  # the files of its moments
     series: int  # that are in it
     failed: list[str]  # those that are left out for their rating
 
     def stem(self, statistic: str) -> str:
-        return f"group/{self.space}_stat-{statistic}_{self.entry.label}"
+        """Return the file of "mean", "sd" or "count", without its extension and relative to the dataset."""
+        return f"group/{self.space}_stat-{statistic}_{self.described.label}"
 
     @property
     def files(self) -> list[str]:
-        return [f"{self.stem(name)}.{ending}" for name in _STATISTICS for ending in ("nii.gz", "json")]
+        """The images and sidecars of all three statistics."""
+        files = []
+        for name in _STATISTICS:
+            files += [f"{self.stem(name)}.nii.gz", f"{self.stem(name)}.json"]
+        return files
 
 
 def write_group_map(root: Path, lease: WriteLease, group: GroupMap) -> None:
@@ -94,8 +99,8 @@ def write_group_map(root: Path, lease: WriteLease, group: GroupMap) -> None:
             values = moments.statistic(name)
             write_nifti(staged / f"{group.stem(name)}.nii.gz", group.grid, [values], values.dtype)
             sidecar = {
-                "Description": f"{title} across the cohort: {group.entry.title}",
-                "Units": "count" if name == "count" else group.entry.unit,
+                "Description": f"{title} across the cohort: {group.described.title}",
+                "Units": "count" if name == "count" else group.described.unit,
                 "NumberOfSeries": group.series,
                 "RatedAsFailed": group.failed,
             }

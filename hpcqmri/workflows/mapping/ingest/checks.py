@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcqmri.core.arrays import Array
+from hpcqmri.core.grid import Grid
 from hpcqmri.estimators.volume_groups import settings_without
 from hpcqmri.physics.model import Model
 from hpcqmri.workflows.mapping.ingest.survey import Survey
@@ -18,15 +19,26 @@ _FEWEST = 200  # voxels
 
 
 def check_b1_map(survey: Survey) -> None:
-    if (b1 := survey.known.get("b1")) is None:
+    """Warn of a B1 map whose median is far from nominal, or that is as rough as anatomy."""
+    b1 = survey.known.get("b1")
+    if b1 is None:
         return
     places = np.arange(0, len(b1), 1 + len(b1) // 20_000)
     places = places[b1[places] > 0]
-    median = float(np.median(b1[places])) if len(places) >= _FEWEST else 1.0
-    if abs(median - 1) > _USUAL_B1 * max((survey.source.field_strength or 3) / 3, 1):
+    if len(places) >= _FEWEST:
+        _check_b1_median(survey, float(np.median(b1[places])))
+    if survey.source.grid is not None:
+        _check_b1_roughness(survey, survey.source.grid, b1, places)
+
+
+def _check_b1_median(survey: Survey, median: float) -> None:
+    tesla = survey.source.field_strength or 3
+    if abs(median - 1) > _USUAL_B1 * max(tesla / 3, 1):
         survey.remarks.warn(f"The B1 map's median is {median:.2f} of nominal, which is unusual. Check its unit.")
-    if (grid := survey.source.grid) is None:
-        return
+
+
+def _check_b1_roughness(survey: Survey, grid: Grid, b1: Array, places: Array) -> None:
+    """Judge the map by its relative second differences along x, at these places among the masked voxels."""
     step = max(round(_B1_REACH / grid.spacing[0]), 1)
     places = places[(places >= step) & (places < len(b1) - step)]
     before = places - step
@@ -35,7 +47,10 @@ def check_b1_map(survey: Survey) -> None:
     in_a_row = (survey.voxels[after] - survey.voxels[before] == 2 * step) & (x + 2 * step < grid.shape[0])
     bends = np.abs(b1[before] + b1[after] - 2 * b1[places]) / b1[places] / np.sqrt(6)
     bends = bends[in_a_row & (b1[before] > 0) & (b1[after] > 0)]
-    if len(bends) >= _FEWEST and (roughness := np.quantile(bends, 0.9)) > _ROUGH_B1:
+    if len(bends) < _FEWEST:
+        return
+    roughness = np.quantile(bends, 0.9)
+    if roughness > _ROUGH_B1:
         survey.remarks.warn(
             f"The B1 map is as rough as anatomy: it changes by {roughness:.0%} within {_B1_REACH:g} mm. Check that it"
             " is the map, and not its scan's anatomical image; if it is only noisy, smooth it."
@@ -43,6 +58,7 @@ def check_b1_map(survey: Survey) -> None:
 
 
 def check_polarity(survey: Survey) -> None:
+    """Warn of an inversion recovery in magnitudes that has no volume to spare for finding the signs."""
     problem = survey.estimator.problem
     if problem.model.may_null and not survey.conditions.signed and problem.model.volumes == len(problem.free) + 1:
         survey.remarks.warn(
@@ -77,7 +93,8 @@ def _comparable(model: Model, volumes: Array, air: Array) -> Array:
     is_noise = np.isin(volumes, model.leading_volumes)
     for train in np.unique(trains):
         echoes = np.flatnonzero(trains == train)
-        if len(echoes) > 1 and not _holds_signal(air[:, echoes[np.argsort(times[echoes], kind="stable")]]):
+        by_time = echoes[np.argsort(times[echoes], kind="stable")]
+        if len(echoes) > 1 and not _holds_signal(air[:, by_time]):
             is_noise[echoes] = True
     # A signal in the air fades along a train, so a rise is a gain even there.
     rises = (trains[:, None] == trains) & (times[:, None] > times) & (not model.may_null)

@@ -25,12 +25,14 @@ def largest_chunk(estimator: Estimator) -> int:
     if estimator.traits.halo:  # its maps depend on the split, so that follows no limit
         return HALO_CHUNK_BYTES // voxel_bytes(estimator)
     size = CHUNK_BYTES
-    if limit := cgroup.memory_limit():
+    limit = cgroup.memory_limit()
+    if limit:
         size = min(size, limit // _CHUNKS_IN_LIMIT)
     return max(size // voxel_bytes(estimator), 1)
 
 
 def voxel_seconds(subject: Subject) -> float:
+    """Return the rough time on one core to filter and fit one voxel."""
     estimator = subject.estimator
     return estimator.seconds_per_voxel + subject.recipe.pipeline.seconds_per_value * estimator.problem.model.volumes
 
@@ -44,10 +46,14 @@ def chunk_size(estimator: Estimator, voxels: int, cores: int, seconds: float) ->
     chunks = voxels / max(min(by_time, largest_chunk(estimator)), 1)
     worthwhile = voxels * seconds / SHORTEST_TASK
     chunks = math.ceil(max(chunks, min(2 * cores, worthwhile)))
-    return math.ceil(voxels / (math.ceil(chunks / cores) * cores if chunks > cores else chunks))
+    if chunks > cores:  # the same number for each core
+        chunks = math.ceil(chunks / cores) * cores
+    return math.ceil(voxels / chunks)
 
 
 class Tiled(NamedTuple):
+    """How a subject is cut up if its search is divided into tiles."""
+
     chunk: int  # voxels
     tiling: Tiling
 

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.remarks import Remarks
 from hpcqmri.derivatives import views
 from hpcqmri.derivatives.outputs import every_output
+from hpcqmri.derivatives.sidecars import Units
 from hpcqmri.io.images.clipping import LimitFinder
 from hpcqmri.io.images.combinations import combination_of
 from hpcqmri.io.images.echo_pairs import NOT_UNWARPED
@@ -29,6 +30,8 @@ Sink = Callable[[int, int, Array], None]  # volume, first masked voxel, values
 
 
 class FileSource:
+    """The `Source` that reads a subject's image files, a piece at a time."""
+
     first_volume: Array  # thinned for the viewer, by `probe`
 
     def __init__(self, anatomy: SubjectAnatomy, stash: Stash | None = None) -> None:
@@ -45,7 +48,7 @@ class FileSource:
         self.may_have_moved = subject.may_have_moved
         self.signals: Spool | None = None
         self.field_strength = subject.field_strength
-        self.units: dict[str, dict[str, Any]] = {}  # that the known maps turned out to have
+        self.units: Units = {}  # that the known maps turned out to have
 
     def keep_signals_in(self, table: Spool) -> None:
         """Let probing write every masked voxel to a table (volumes, voxels), as it reads them anyway."""
@@ -56,7 +59,8 @@ class FileSource:
 
     def _foreground(self) -> Array:
         leading = set(self.model.first_volumes)  # later echoes are only dimmer
-        if roles := self.files.roles:
+        roles = self.files.roles
+        if roles:
             combination = combination_of(roles)
             if not combination.has_scale(roles):
                 signals = self.files.images[0].read()
@@ -79,23 +83,26 @@ class FileSource:
         return self.stash.get(part, remarks, read) if self.stash else read(remarks)
 
     def read_part(self, part: str, voxels: Array, places: Array) -> None:
+        """Read one of `parts` into the stash. `places` are those of the sample, among the masked `voxels`."""
         kind, _, name = part.partition("-")
         if kind == "known":
             self._known_map(name, voxels, Remarks())
         else:
-            self._stashed(part, Remarks(), lambda own: self._read_whole_layer(int(name), voxels, places, own))
+            self._stashed(part, Remarks(), partial(self._read_whole_layer, int(name), voxels, places))
 
     def find_voxels(self, remarks: Remarks) -> Array:
+        """Return the sorted voxels to fit, numbered with x fastest: those of the mask, the brain or the object."""
         if self.preprocessed:
             self.preprocessed.report(remarks)
         for step in self.pipeline.on_chunks:
             step.report([], remarks)
-        return self._stashed("voxels", remarks, lambda own: {"voxels": self._find_voxels(own)})["voxels"]
+        return self._stashed("voxels", remarks, lambda stashed: {"voxels": self._find_voxels(stashed)})["voxels"]
 
     def _find_voxels(self, remarks: Remarks) -> Array:
         if self.subject.mask_follows_anatomy:
             return self.anatomy.mask_voxels(remarks)
-        if mask := self.subject.mask:
+        mask = self.subject.mask
+        if mask:
             voxels = MapReader(self.grid, remarks, self.subject.resample).mask(mask)
             if self.subject.anatomy.shared_mask:
                 self._check_shared_mask(mask.name, voxels, remarks)
@@ -106,34 +113,40 @@ class FileSource:
         remarks.note(f"No mask was given; {len(voxels):,} of {self.grid.size:,} voxels were taken as the object.")
         return voxels
 
+    def _centre_of(self, voxels: Array) -> Array:
+        """Return the mean position (3,) of some voxels, in mm."""
+        return self.grid.positions(voxels[:: 1 + len(voxels) // 100_000]).mean(axis=1)
+
     def _check_shared_mask(self, name: str, voxels: Array, remarks: Remarks) -> None:
-        if not len(head := self._foreground()):
+        head = self._foreground()
+        if not len(head):
             return
-        centres = [self.grid.positions(part[:: 1 + len(part) // 100_000]).mean(axis=1) for part in (voxels, head)]
-        distance = float(np.linalg.norm(centres[0] - centres[1]))
+        distance = float(np.linalg.norm(self._centre_of(voxels) - self._centre_of(head)))
         if distance > self.grid.spacing.min():
             remarks.warn(
                 f"{name} serves several sessions, and its centre lies {distance:.0f} mm from that of the object in this"
                 " one. Give each session its own mask, or name the image that it was drawn on in [anatomy]."
             )
 
-    def _known_map(self, name: str, voxels: Array, remarks: Remarks) -> Array:
-        def read(own: Remarks) -> Arrays:
-            parameter = self.model.parameters[name]
-            known = self.subject.known[name]
-            reader = MapReader(self.grid, own, self.subject.resample)
-            if scan := known.scan:
-                computed = FlipFiles(scan, known.paths).transmit_map(AUTOMATIC_SMOOTHING, own)
-                own.note(f"B1 was computed from {known.path.name}, by {scan.method.upper()} at {scan.angles}.")
-                if scan.method == "epi":
-                    own.note(NOT_UNWARPED)
-                values = reader.computed_b1(computed, voxels)
-            else:
-                values = reader.known(name, known.path, voxels, parameter.valid[0] > 0)
-                values, known = in_model_units(values, known, parameter, own)
-            return {"values": values, "unit": np.array(json.dumps(known.as_table()))}
+    def _read_known_map(self, name: str, voxels: Array, remarks: Remarks) -> Arrays:
+        """Return a known map's masked values in the model's unit, and as JSON the unit that its file had."""
+        parameter = self.model.parameters[name]
+        known = self.subject.known[name]
+        reader = MapReader(self.grid, remarks, self.subject.resample)
+        scan = known.scan
+        if scan:
+            computed = FlipFiles(scan, known.paths).transmit_map(AUTOMATIC_SMOOTHING, remarks)
+            remarks.note(f"B1 was computed from {known.path.name}, by {scan.method.upper()} at {scan.angles}.")
+            if scan.method == "epi":
+                remarks.note(NOT_UNWARPED)
+            values = reader.computed_b1(computed, voxels)
+        else:
+            values = reader.known(name, known.path, voxels, parameter.valid[0] > 0)
+            values, known = in_model_units(values, known, parameter, remarks)
+        return {"values": values, "unit": np.array(json.dumps(known.as_table()))}
 
-        stored = self._stashed(f"known-{name}", remarks, read)
+    def _known_map(self, name: str, voxels: Array, remarks: Remarks) -> Array:
+        stored = self._stashed(f"known-{name}", remarks, partial(self._read_known_map, name, voxels))
         self.units[name] = json.loads(str(stored["unit"]))
         ratio = self.subject.known[name].voltage_ratio
         return stored["values"] if ratio == 1 else stored["values"] * np.float32(ratio)
@@ -147,6 +160,7 @@ class FileSource:
         return sorted_union(voxels[places], edge), edge
 
     def view_stride(self, voxels: Array) -> int:
+        """Return the step at which the page's viewer shows this subject's voxels."""
         return views.stride_for(self.grid, len(voxels), len(every_output(self.subject)) + len(self.subject.known))
 
     def _read_layer(self, number: int, voxels: Array, probes: Array, sink: Sink, remarks: Remarks) -> Arrays:
@@ -157,7 +171,9 @@ class FileSource:
         layer = self.stack.layers[number]
         rows = {volume: row for row, volume in enumerate(layer.kept)}
         probed = np.zeros((len(rows), len(probes)), np.float32)
-        shown = views.shown_voxels(self.grid, self.view_stride(voxels)) if 0 in layer.places else np.empty(0, np.int32)
+        shown = np.empty(0, np.int32)
+        if 0 in layer.places:
+            shown = views.shown_voxels(self.grid, self.view_stride(voxels))
         picture = np.zeros(shown.size, np.float32)
         for volume, start, values in self.stack.pieces(rows):
             ends = np.array([start, start + len(values)], voxels.dtype)
@@ -201,18 +217,18 @@ class FileSource:
                 self.signals.write(volume, first, values)
 
         probed = np.zeros((volumes, len(probes)), np.float32)
-        own = Remarks()
+        of_files = Remarks()
         for number, layer in enumerate(self.stack.layers):
             if self.stash and self.stash.has(f"file-{number}"):
-                read = self._stashed(f"file-{number}", own, lambda _: {})
+                read = self._stashed(f"file-{number}", of_files, lambda _: {})
                 for volume in layer.kept:
                     sink(volume, 0, read_or_discard(self.stash.path(f"volume-{volume}"))["values"])
             else:
-                read = self._read_layer(number, voxels, probes, sink, own)
+                read = self._read_layer(number, voxels, probes, sink, of_files)
             probed[layer.kept] = read["probed"]
             if 0 in layer.places:
                 self.first_volume = read["shown"]
-        remarks.warnings += dict.fromkeys(own.warnings)
+        remarks.warnings += dict.fromkeys(of_files.warnings)
         if 1 < len(self.files.layers) <= 12:
             names = ", ".join(dict.fromkeys(map(self.file_of, range(volumes))))
             remarks.note(f"In the order of the scans, the images are {names}.")

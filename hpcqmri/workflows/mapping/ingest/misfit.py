@@ -55,7 +55,10 @@ def _without_clipped(survey: Survey) -> Batch:
         return sample[whole]
     least = np.argsort(clipped.sum(axis=1), kind="stable")[: max(round(_FEW * len(sample)), 1)]
     spoiled = np.asarray(clipped[least].any(axis=0))
-    return sample if spoiled.all() else sample[~clipped[:, ~spoiled].any(axis=1)].without(spoiled)
+    if spoiled.all():
+        return sample
+    is_whole_elsewhere = ~clipped[:, ~spoiled].any(axis=1)
+    return sample[is_whole_elsewhere].without(spoiled)
 
 
 def _measure(sample: Batch, fit: SampleFit) -> _Misfit | None:
@@ -80,16 +83,20 @@ def _measure(sample: Batch, fit: SampleFit) -> _Misfit | None:
 
 
 def _from_background(survey: Survey) -> float | None:
-    signed = survey.estimator.problem.model.signed
-    return (noise_estimates.from_signed_pairs if signed else noise_estimates.from_background)(survey.background)
+    if survey.estimator.problem.model.signed:
+        return noise_estimates.from_signed_pairs(survey.background)
+    return noise_estimates.from_background(survey.background)
 
 
 def _from_tissue(survey: Survey) -> float:
     runs = np.ascontiguousarray(survey.runs, float)
     whole = np.isfinite(runs).all(axis=(1, 2)) & np.all(runs.any(axis=2), axis=1)
-    if (clipped := survey.conditions.clipped(runs)) is not None:
+    clipped = survey.conditions.clipped(runs)
+    if clipped is not None:
         whole &= ~clipped.any(axis=(1, 2))
-    return noise_estimates.from_tissue(runs[whole] if whole.any() else runs[:, [1, 1, 1]])
+    if whole.any():
+        return noise_estimates.from_tissue(runs[whole])
+    return noise_estimates.from_tissue(runs[:, [1, 1, 1]])  # each voxel alone, without its neighbours
 
 
 def _diagnosis(survey: Survey, estimator: Estimator, sample: Batch, noise: float) -> diagnosis.Diagnosis:
@@ -102,7 +109,9 @@ def _general_advice(survey: Survey) -> str:
     advice = "Check the order of the volumes, the scans' settings and the noise"
     if "b0" in problem.fixed and diagnosis.band_limit(problem):
         advice += f". These scans depend on B0, which is taken as {problem.fixed['b0']:g} Hz without a map"
-    return advice + f". {MOVED}" * survey.source.may_have_moved
+    if survey.source.may_have_moved:
+        advice += f". {MOVED}"
+    return advice
 
 
 def _explain(survey: Survey, estimator: Estimator, sample: Batch, misfit: float, noise: float) -> bool:
@@ -114,7 +123,8 @@ def _explain(survey: Survey, estimator: Estimator, sample: Batch, misfit: float,
     remedy = _OR.join(remedies)
     if excess > FAR_ABOVE:
         opening = f"The typical misfit is {excess:.3g} times the noise, so the model may not describe these images."
-        survey.remarks.warn(f"{opening} {f'They fit far better with {remedy}' if remedy else _general_advice(survey)}.")
+        advice = f"They fit far better with {remedy}" if remedy else _general_advice(survey)
+        survey.remarks.warn(f"{opening} {advice}.")
     elif remedy:
         survey.remarks.warn(f"The misfit is high, and the images fit far better with {remedy}.")
     return excess > FAR_ABOVE or bool(remedy)
@@ -131,7 +141,43 @@ def _explain_slight(survey: Survey, estimator: Estimator, sample: Batch, misfit:
         survey.remarks.warn(f"The misfit is above the noise, and the images fit better with {advice}.")
 
 
+def _level_without_fit(survey: Survey, has_misfit: bool) -> tuple[float, NoiseSource]:
+    """Return the factor on the sample's noise that the job or the images give, and where it came from."""
+    if survey.stated_noise:
+        return 1.0, NoiseSource.GIVEN
+    in_air = _from_background(survey)
+    if in_air:
+        return in_air, NoiseSource.BACKGROUND
+    if has_misfit:  # which will replace this level
+        return 1.0, NoiseSource.TISSUE
+    return _from_tissue(survey), NoiseSource.TISSUE
+
+
+def _level_from_misfit(survey: Survey, estimator: Estimator, sample: Batch, misfit: _Misfit, level: float) -> float:
+    """Warn if the misfit shows a mistake, and return the noise level that follows. A stated one stays."""
+    floor = _LEAST_NOISE * float(np.median(np.abs(sample.signals).max(axis=1) / sample.noise.min()))
+    independent = level
+    if survey.noise_source is NoiseSource.TISSUE:  # neighbours say little: scanners interpolate, and anatomy is rough
+        independent = max(misfit.scatter, floor)
+    if misfit.relative > MODEL_TOLERANCE:
+        survey.misfits = _explain(survey, estimator, sample, misfit.noise, independent)
+    if not survey.misfits and misfit.noise > _SUSPECT * independent:
+        _explain_slight(survey, estimator, sample, misfit.noise, independent)
+    if survey.stated_noise:
+        return level
+    if not survey.misfits or survey.noise_source is NoiseSource.TISSUE:
+        survey.noise_source = NoiseSource.MISFIT
+    if survey.misfits:
+        return independent
+    return max(misfit.noise, floor)
+
+
 def measure_noise(survey: Survey) -> None:
+    """Give the sample each volume's noise, and set the misfit above which a voxel's fit is poor.
+
+    Unless the job states it, the noise is the misfit of a trial fit. If the model doesn't describe the images, or no
+    volume is to spare, it comes from the background, or else from within the tissue.
+    """
     if survey.stated_noise:
         survey.sample = replace(survey.sample, noise=np.array(survey.stated_noise))
     estimator, sample = with_polarity(survey.estimator, _without_clipped(survey), survey.conditions.signed)
@@ -140,35 +186,17 @@ def measure_noise(survey: Survey) -> None:
     misfit = _measure(sample, fit) if fit else None
     if misfit and not survey.stated_noise and misfit.freedom * len(sample) < _FEWEST_SPARE:
         misfit = None
-    level = 1.0
-    if survey.stated_noise:
-        survey.noise_source = NoiseSource.GIVEN
-    elif in_air := _from_background(survey):
-        level = in_air
-        survey.noise_source = NoiseSource.BACKGROUND
+    level, survey.noise_source = _level_without_fit(survey, misfit is not None)
+    survey.misfits = False
+    if misfit:
+        level = _level_from_misfit(survey, estimator, sample, misfit, level)
     else:
-        survey.noise_source = NoiseSource.TISSUE
-        if not misfit:  # which would replace it below
-            level = _from_tissue(survey)
-    wrong = False
-    if misfit:
-        floor = _LEAST_NOISE * float(np.median(np.abs(sample.signals).max(axis=1) / sample.noise.min()))
-        # Neighbours say little of the noise: scanners interpolate, and anatomy is rough.
-        independent = max(misfit.scatter, floor) if survey.noise_source is NoiseSource.TISSUE else level
-        if misfit.relative > MODEL_TOLERANCE:
-            wrong = _explain(survey, estimator, sample, misfit.noise, independent)
-        if not wrong and misfit.noise > _SUSPECT * independent:
-            _explain_slight(survey, estimator, sample, misfit.noise, independent)
-        if not survey.stated_noise:
-            level = independent if wrong else max(misfit.noise, floor)
-            if not wrong or survey.noise_source is NoiseSource.TISSUE:
-                survey.noise_source = NoiseSource.MISFIT
-    elif doubt := diagnosis.implausible_median(estimator, _spread(sample, 512), survey.source.field_strength):
-        survey.remarks.warn(doubt)
+        doubt = diagnosis.implausible_median(estimator, _spread(sample, 512), survey.source.field_strength)
+        if doubt:
+            survey.remarks.warn(doubt)
     survey.sample = replace(survey.sample, noise=survey.sample.noise * level)
-    survey.misfits = wrong
     if misfit:
-        limit = _misfit_limit(estimator, sample, survey.noise, misfit, wrong)
+        limit = _misfit_limit(estimator, sample, survey.noise, misfit, survey.misfits)
         survey.conditions = survey.conditions.replace(misfit_limit=limit)
 
 
@@ -178,15 +206,17 @@ def check_determinacy(survey: Survey) -> None:
         return
     estimator, sample = with_polarity(survey.estimator, _without_clipped(survey), survey.conditions.signed)
     tissue = np.flatnonzero((np.abs(sample.signals) / sample.noise).max(axis=1) > _TISSUE)
-    found = determinacy.find_undetermined(estimator, _spread(sample[tissue], determinacy.VOXELS))
-    if not found:
+    undetermined = determinacy.find_undetermined(estimator, _spread(sample[tissue], determinacy.VOXELS))
+    if not undetermined:
         return
-    survey.conditions = survey.conditions.replace(undetermined=found.names)
+    survey.conditions = survey.conditions.replace(undetermined=undetermined.names)
     remedy = "Add scans with other settings, or fix some unknowns in [model.priors]; `hpcqmri crlb` shows what helps"
-    if found.mended_by:
-        remedy = f"Fix {' or '.join(found.mended_by)} in [model.priors], give its map in [input.known], or add scans"
+    if undetermined.mended_by:
+        culprits = " or ".join(undetermined.mended_by)
+        remedy = f"Fix {culprits} in [model.priors], give its map in [input.known], or add scans"
+    names = ", ".join(undetermined.names)
     survey.remarks.warn(
-        f"These scans can't determine {', '.join(found.names)}: other values fit as well, even with little noise. Such"
+        f"These scans can't determine {names}: other values fit as well, even with little noise. Such"
         f" voxels get status {Status.UNDETERMINED:d}, and statistics leave them out. {remedy}."
     )
 
@@ -201,6 +231,6 @@ def _misfit_limit(estimator: Estimator, sample: Batch, noise: Array, misfit: _Mi
     typical = 0.0 if wrong else misfit.typical
     if estimator.traits.approximate and not wrong and estimator.can_fit(sample.used):
         nothing: dict[str, Arrays] = {}
-        own = estimator.fit(sample, estimator.plan(sample, sample.known), nothing.__getitem__)["rmse"]
-        typical = max(typical, float(np.median(np.nan_to_num(own))))
+        misfits = estimator.fit(sample, estimator.plan(sample, sample.known), nothing.__getitem__)["rmse"]
+        typical = max(typical, float(np.median(np.nan_to_num(misfits))))
     return float(max(by_chance, by_noise, FAR_ABOVE * typical))

@@ -50,7 +50,9 @@ class Packing(NamedTuple):
     def for_plan(self, survey: Survey, cores: int, chunk: int | None, longest_tile: float) -> Self:
         """Return the packing for a surveyed subject. If it is searched in tiles, a chunk is a block, unless given."""
         tiled = tiles_for(survey.estimator, survey.plan, len(survey.voxels), cores, chunk, longest_tile)
-        return self._replace(chunk=tiled.chunk, tiling=tiled.tiling) if tiled else self
+        if tiled is None:
+            return self
+        return self._replace(chunk=tiled.chunk, tiling=tiled.tiling)
 
 
 def _suits_in_place(image: Image, voxels: Array, chunk: int) -> bool:

@@ -13,30 +13,41 @@ from hpcqmri.io.images.units import KnownMap, in_model_units
 from hpcqmri.physics.model import Model
 from hpcqmri.preprocessing.steps import Pipeline
 
+Signals = Any  # in NumPy or dask, with the volumes on the last axis
+
 
 class Probed(NamedTuple):
+    """A sample of a subject's signals, the air around it, and the values at which its volumes are clipped."""
+
     signals: Array  # (..., volumes), at the places asked for
     background: Array  # (n, volumes)
     limits: Limits
 
 
 class Source(Protocol):
-    @property
-    def grid(self) -> Grid | None: ...
+    """All that the survey asks of a subject's images."""
 
     @property
-    def field_strength(self) -> float | None: ...
+    def grid(self) -> Grid | None:
+        """The images' grid. A bare array has none."""
 
     @property
-    def pipeline(self) -> Pipeline: ...
+    def field_strength(self) -> float | None:
+        """In tesla, if it is known."""
+
+    @property
+    def pipeline(self) -> Pipeline:
+        """The steps of [preprocess]."""
 
     @property
     def may_have_moved(self) -> bool:
         """Whether it has separate scans that weren't registered."""
 
-    def file_of(self, volume: int) -> str | None: ...
+    def file_of(self, volume: int) -> str | None:
+        """Return the name of a volume's file, for a message."""
 
-    def read_known(self, voxels: Array, remarks: Remarks) -> Arrays: ...
+    def read_known(self, voxels: Array, remarks: Remarks) -> Arrays:
+        """Return each known map's values (n,) at these voxels, in the model's units."""
 
     def probe(self, voxels: Array, places: Array, remarks: Remarks) -> Probed:
         """Read a sample of signals. `places` count among the voxels."""
@@ -44,8 +55,10 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class ArraySource:
+    """The `Source` of `fit`: signals and known maps that are in arrays already."""
+
     model: Model
-    signals: Any  # (voxels, volumes), in NumPy or dask
+    signals: Signals  # (voxels, volumes)
     gains: Array  # that they have been divided by
     known: Arrays
     units: dict[str, KnownMap]
@@ -70,8 +83,9 @@ class ArraySource:
         finder = LimitFinder(self.model.volumes, self.model.may_null)
         # A lazy array is judged by its sample, as reading all of it could take long.
         searched = self.signals if isinstance(self.signals, np.ndarray) else sample[:, 1]
-        for volume in range(0 if self.model.signed else self.model.volumes):
-            finder.add(volume, np.asarray(searched[:, volume], float))
+        if not self.model.signed:
+            for volume in range(self.model.volumes):
+                finder.add(volume, np.asarray(searched[:, volume], float))
         slope, intercept = self.scaling
         limits = finder.limits(lambda volume, value: (value * self.gains[volume] - intercept) / slope, sample[:, 1])
         return Probed(sample, self.background, limits)

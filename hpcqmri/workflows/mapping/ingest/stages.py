@@ -27,6 +27,7 @@ SAMPLE = 4096
 
 
 def read_known_maps(survey: Survey) -> None:
+    """Read the maps that the job gives, such as B1, at every masked voxel."""
     survey.known = survey.source.read_known(survey.voxels, survey.remarks)
 
 
@@ -62,10 +63,13 @@ def read_signals(survey: Survey) -> None:
 def as_preprocessed(sample: Batch, pipeline: Pipeline) -> Batch:
     """Return the sample with the noise that the steps usually leave, to plan for it."""
     left = pipeline.usual_noise_left
-    return replace(sample, noise_left=np.full(len(sample), left)) if left else sample
+    if not left:
+        return sample
+    return replace(sample, noise_left=np.full(len(sample), left))
 
 
 def make_plan(survey: Survey) -> None:
+    """Have the estimator plan for this subject, from the sample as its fit will see it."""
     estimator = survey.estimator
     model = estimator.problem.model
     sample = as_preprocessed(survey.sample, survey.source.pipeline)

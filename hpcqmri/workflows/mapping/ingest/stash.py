@@ -23,18 +23,19 @@ class Stash:
         return self.folder / f"{part}.npz"
 
     def has(self, part: str) -> bool:
+        """Return whether a task has read this part, even on another host."""
         return is_listed(self.path(part))
 
     def get(self, part: str, remarks: Remarks, read: Callable[[Remarks], Arrays]) -> Arrays:
         """Return a part, and add the remarks that reading it gave. It is `read` now, unless a task has done so."""
-        own = Remarks()
+        of_part = Remarks()
         if self.has(part):
             arrays = read_or_discard(self.path(part))
-            own = Remarks(**json.loads(str(arrays.pop("remarks"))))
+            of_part = Remarks(**json.loads(str(arrays.pop("remarks"))))
         else:
-            arrays = read(own)
+            arrays = read(of_part)
             if self.fills:
-                write_arrays(self.path(part), arrays | {"remarks": np.array(json.dumps(asdict(own)))})
-        remarks.notes += own.notes
-        remarks.warnings += own.warnings
+                write_arrays(self.path(part), arrays | {"remarks": np.array(json.dumps(asdict(of_part)))})
+        remarks.notes += of_part.notes
+        remarks.warnings += of_part.warnings
         return arrays

@@ -41,4 +41,5 @@ class Survey:
 
     @property
     def noise(self) -> Array:
+        """The noise's standard deviation in each volume (volumes,), in the signals' unit."""
         return self.sample.noise

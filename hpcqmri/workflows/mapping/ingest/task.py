@@ -25,6 +25,8 @@ from hpcqmri.workflows.mapping.workspace import LARGE_GRID, IngestRecord, Worksp
 
 
 class IngestResult(NamedTuple):
+    """An ingested subject, and what is left to fit of it."""
+
     token: str  # of its workspace
     ingested: IngestRecord
     chunks_to_fit: list[int]
@@ -39,7 +41,8 @@ def ingest(run: SubjectRun) -> IngestResult | None:
     run.require_access()
     workspace = run.workspace()
     chunk = run.chunk_voxels
-    if earlier := run.ingested():
+    earlier = run.ingested()
+    if earlier:
         with contextlib.suppress(Damaged):
             _verify(earlier, run.subject)
             return _left_to_fit(earlier, run.subject)
@@ -142,15 +145,16 @@ def _verify(workspace: Workspace, subject: Subject) -> None:
 
 
 def _left_to_fit(workspace: Workspace, subject: Subject) -> IngestResult:
-    if terms := stored_terms(subject):
+    terms = stored_terms(subject)
+    if terms:
         workspace.table("terms").create(len(terms), np.float32)
     fitted = workspace.table("fitted")
-    fitted.create(
-        len(subject.estimator.results.rows), np.float32, by_row=math.prod(workspace.ingested.shape) >= LARGE_GRID
-    )
+    is_large = math.prod(workspace.ingested.shape) >= LARGE_GRID
+    fitted.create(len(subject.estimator.results.rows), np.float32, by_row=is_large)
     chunks = [number for number in range(fitted.chunks) if not fitted.intact(number)]
     tiles = []
-    if tiling := workspace.ingested.tiling:
+    tiling = workspace.ingested.tiling
+    if tiling:
         blocks = sorted({number // tiling.chunks_per_block for number in chunks})
         wanted = itertools.product(blocks, tiling.ranges)
         tiles = [tile for tile in wanted if not workspace.tile_path(*tile).exists()]

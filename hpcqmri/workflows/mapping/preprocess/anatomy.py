@@ -36,6 +36,7 @@ _MOST_TRIES = 3  # volumes of the first scan
 
 
 def anatomy_seconds(subject: Subject) -> float:
+    """Return the rough time on one core of a subject's steps of [anatomy]."""
     return sum(STEP_SECONDS[step] for step in subject.anatomy.steps)
 
 
@@ -43,7 +44,9 @@ def first_volume(path: Path) -> Volume:
     """Read the magnitude of an image's first volume."""
     image = open_image(path)
     values = image.read()[..., 0]
-    return Volume(np.abs(values) if values.dtype.kind == "c" else values, image.grid.affine)
+    if values.dtype.kind == "c":
+        values = np.abs(values)
+    return Volume(values, image.grid.affine)
 
 
 def _packed(labels: Array) -> Arrays:
@@ -65,6 +68,8 @@ def read_labels(path: Path) -> Volume:
 
 @dataclass(frozen=True)
 class SubjectAnatomy:
+    """One series' anatomical image and what is found in it: its motion from the scans, the brain and the tissues."""
+
     subject: Subject
     folder: Path | None  # none keeps nothing
     preprocessed: PreprocessedScans | None = None
@@ -74,7 +79,9 @@ class SubjectAnatomy:
 
     def stored(self, name: str, make: Callable[[], Arrays]) -> Arrays:
         """Return a step's arrays from the folder, after making them if they aren't there."""
-        return read_or_make(self.folder / f"{name}.npz", make) if self.folder else make()
+        if self.folder is None:
+            return make()
+        return read_or_make(self.folder / f"{name}.npz", make)
 
     def _in_image(self, name: str, find: Callable[[], Array], *inputs: Array) -> Array:
         """Return labels (x, y, z) that depend only on the anatomical image and the `inputs`, not on the scans."""
@@ -86,14 +93,22 @@ class SubjectAnatomy:
         return _unpacked(made_once(path, lambda: _packed(find())))
 
     def run(self, step: str) -> None:
-        _ = {"align": lambda: self.motion, "brain": lambda: self._brain, "tissues": lambda: self._tissues}[step]()
+        """Make and store the result of "align", "brain" or "tissues"."""
+        if step == "align":
+            _ = self.motion
+        elif step == "brain":
+            _ = self._brain
+        else:
+            _ = self._tissues
 
     @cached_property
     def grid(self) -> Grid:
+        """The scans' grid, and not the anatomical image's."""
         return open_image(Path(self.subject.images[0])).grid
 
     @cached_property
     def image(self) -> Volume:
+        """The anatomical image. The subject must have one."""
         assert self.subject.anatomy.image
         return first_volume(self.subject.anatomy.image)
 
@@ -139,7 +154,8 @@ class SubjectAnatomy:
         usual = {name: parameter.span.centre for name, parameter in model.parameters.items()}
         with contextlib.suppress(KeyError):
             white, fluid = (model.signal(usual | head.VALUES[label])[volumes, 0] for label in (head.WHITE, head.CSF))
-            return volumes[int(np.argmax(np.nan_to_num(np.abs(white) / (np.abs(fluid) + 0.1 * np.abs(white).max()))))]
+            contrast = np.abs(white) / (np.abs(fluid) + 0.1 * np.abs(white).max())
+            return volumes[int(np.argmax(np.nan_to_num(contrast)))]
         return volumes[0]
 
     def _extract(self) -> Arrays:
@@ -149,7 +165,7 @@ class SubjectAnatomy:
             volume = self.image
             brain = self._in_image("brain", lambda: extract_brain(volume))
         else:
-            stack = self.preprocessed.open_stack() if self.preprocessed else self.subject.open_stack()
+            stack = (self.preprocessed or self.subject).open_stack()
             every = list(range(self.subject.estimator.problem.model.volumes))
             ((_, values),) = stack.volumes([self._most_t1_weighted(every)])
             volume = Volume(values, self.grid.affine)
@@ -164,7 +180,8 @@ class SubjectAnatomy:
         """Return the sorted voxels of the brain that is found, or of the mask that moves with the anatomy."""
         image = self.subject.anatomy.image
         source = image or Path(self.subject.images[0])
-        if mask := self.subject.mask:
+        mask = self.subject.mask
+        if mask:
             remarks.note(f"The mask is {mask.name}, moved with {source.name}.")
             drawn = first_volume(mask)
             inside = self.on_scans(Volume(drawn.values > 0, drawn.affine))
@@ -172,7 +189,8 @@ class SubjectAnatomy:
             remarks.note(f"The brain was found by deepbet in {source.name}.")
             brain = self._brain["mask"]
             inside = self.on_scans(Volume(brain, open_image(image).grid.affine)) if image else brain.ravel("F")
-            if doubt := str(self._brain["doubt"]):
+            doubt = str(self._brain["doubt"])
+            if doubt:
                 remarks.warn(
                     f"The brain that was found for {self.subject.name.prefix} is implausible: {doubt}. Look at its"
                     " outline on the page, and give a `mask` or another anatomical image."
@@ -185,7 +203,8 @@ class SubjectAnatomy:
         from hpcqmri.preprocessing.resampling import move_labels
 
         image = self.image
-        if mask := self.subject.mask:
+        mask = self.subject.mask
+        if mask:
             drawn = first_volume(mask)
             back = np.eye(4) if mask in self.subject.anatomy.moves else np.linalg.inv(self.matrix)
             return move_labels(Volume(drawn.values > 0, drawn.affine), back, image.grid) > 0
@@ -203,8 +222,10 @@ class SubjectAnatomy:
             find = partial(tissue_classes.classify, image.values, brain, image.spacing, True)
             classes = self._in_image("tissues", find, brain)
             cores = tissue_classes.cores(classes, image.spacing, self.grid.spacing.min())
-            found = {"labels": classes, "cores": cores}
-            return {name: self.on_scans(Volume(own, image.affine)).astype(np.uint8) for name, own in found.items()}
+            return {
+                "labels": self.on_scans(Volume(classes, image.affine)).astype(np.uint8),
+                "cores": self.on_scans(Volume(cores, image.affine)).astype(np.uint8),
+            }
 
         return self.stored("tissues", classify)
 
@@ -212,14 +233,16 @@ class SubjectAnatomy:
         """Return the classes and their cores on the whole grid, flat: from the anatomical image, or else from a map."""
         inside = np.zeros(self.grid.size, bool)
         inside[voxels] = True
-        if not (basis := self.subject.anatomy.classified_on):
+        basis = self.subject.anatomy.classified_on
+        if not basis:
             classes = self._tissues["labels"] * inside
             return classes, classes * (self._tissues["cores"] == classes)
         values = np.zeros(self.grid.size, np.float32)
         values[voxels] = read_map(basis)
-        image, brain = (part.reshape(self.grid.shape, order="F") for part in (values, inside))
+        image = values.reshape(self.grid.shape, order="F")
+        brain = inside.reshape(self.grid.shape, order="F")
         spacing = self.grid.spacing
-        classes = tissue_classes.classify(image, brain, spacing, False, basis.startswith("t"))
+        classes = tissue_classes.classify(image, brain, spacing, shaded=False, white_is_low=basis.startswith("t"))
         return classes.ravel("F"), tissue_classes.cores(classes, spacing, spacing.min()).ravel("F")
 
     def picture(self, stride: int) -> Array | None:
@@ -233,16 +256,22 @@ class SubjectAnatomy:
         return resample(self.image, self.matrix, thinned)
 
     def moved_labels(self, path: Path) -> Array:
+        """Return a label map that was drawn on the anatomical image, on the scans' grid and flat."""
         return self.on_scans(read_labels(path))
 
     def of_route(self, route: Route) -> "SubjectAnatomy":
         """Return the registration of a route's image to the scans, which may be this one."""
         if (route.image, route.aligns) == (self.subject.anatomy.image, self.subject.anatomy.registers):
             return self
-        folder = self.folder and self.folder / f"image-{digest(str(route.image))}"
-        return SubjectAnatomy(replace(self.subject, anatomy=Anatomy(route.image, route.aligns)), folder)
+        return self.of_image(Anatomy(route.image, route.aligns), f"image-{digest(str(route.image))}")
+
+    def of_image(self, anatomy: Anatomy, name: str) -> "SubjectAnatomy":
+        """Return the same scans with another anatomical image, whose results go in a subfolder of this name."""
+        folder = self.folder / name if self.folder else None
+        return SubjectAnatomy(replace(self.subject, anatomy=anatomy), folder)
 
     def report(self, remarks: Remarks) -> None:
+        """Add the warnings about the anatomical image and its registration."""
         remarks.warnings += self.subject.anatomy.warnings
         if self.motion and self.motion.failure:
             remarks.warn(

@@ -33,5 +33,8 @@ def implausibility(brain: Array, volume: Volume) -> str | None:
     if not BRAIN_LITRES[0] <= litres <= BRAIN_LITRES[1]:
         return f"it holds {litres:.2f} litres"
     brightness = np.abs(np.nan_to_num(volume.values, posinf=0, neginf=0)).ravel("F")
-    share = np.count_nonzero(brain.ravel("F")[find_foreground(brightness, volume.grid.shape)]) / np.count_nonzero(brain)
-    return f"only {share:.0%} of it lies in the head" if share < _LEAST_IN_OBJECT else None
+    head = find_foreground(brightness, volume.grid.shape)
+    share = np.count_nonzero(brain.ravel("F")[head]) / np.count_nonzero(brain)
+    if share < _LEAST_IN_OBJECT:
+        return f"only {share:.0%} of it lies in the head"
+    return None

@@ -28,6 +28,8 @@ class _ScanRecord(Record):
 
 @dataclass(frozen=True)
 class _StackScans:
+    """A stack of images, as a preprocessing step asks for its scans."""
+
     stack: Stack
     files: Stack  # as the user gave them
     acquisitions: list[list[int]]
@@ -39,8 +41,10 @@ class _StackScans:
 
     def read(self, volumes: list[int]) -> Iterator[tuple[int, Volume]]:
         for place, values in self.stack.volumes(volumes):
-            own = self.stack.layer_of(place).image.grid
-            yield place, Volume(values, self.grid.affine if own.matches(self.grid) else own.affine)
+            grid = self.stack.layer_of(place).image.grid
+            if grid.matches(self.grid):
+                grid = self.grid
+            yield place, Volume(values, grid.affine)
 
     def file_of(self, volume: int) -> str:
         return self.files.layer_of(volume).image.path.name
@@ -58,6 +62,7 @@ class PreprocessedScans:
 
     @property
     def steps(self) -> list[PreprocessingStep]:
+        """The steps that rewrite whole scans, in their order."""
         return self.subject.recipe.pipeline.on_scans
 
     @property
@@ -84,7 +89,9 @@ class PreprocessedScans:
 
         The first scan's task does that, or checks that it is done. The others wait for it.
         """
-        scan_of = {volume: scan for scan, volumes in enumerate(self.subject.acquisitions) for volume in volumes}
+        scan_of: dict[int, int] = {}
+        for scan, volumes in enumerate(self.subject.acquisitions):
+            scan_of |= dict.fromkeys(volumes, scan)
         scans_of_files = [set(map(scan_of.get, layer.places)) - {None} for layer in files.layers]
         if max(map(len, scans_of_files), default=0) < 3:
             return files
@@ -105,7 +112,8 @@ class PreprocessedScans:
         step = self.steps[position]
         receipt = self._receipt(step, scan)
         is_done = receipt.is_honoured()
-        if is_done and (position or scan):
+        is_first_task = position == 0 and scan == 0  # which also checks the split files, for the others
+        if is_done and not is_first_task:
             return
         files = self.subject.open_stack()
         stack = self._stack_after(self.steps[position - 1]) if position else self._by_volume(files, scan == 0)
@@ -131,9 +139,14 @@ class PreprocessedScans:
         return [_ScanRecord.model_validate(self._receipt(step, scan).value()) for scan in self._scans]
 
     def motions(self) -> list[Motion]:
-        return [record.motion for step in self.steps for record in self._records(step) if record.motion]
+        """Return how each registered scan had moved from the first."""
+        motions = []
+        for step in self.steps:
+            motions += [record.motion for record in self._records(step) if record.motion]
+        return motions
 
     def report(self, remarks: Remarks) -> None:
+        """Add each step's notes and warnings."""
         for step in self.steps:
             records = self._records(step)
             if any(record.wrapped for record in records):
@@ -163,5 +176,9 @@ def stayed_still(subject: Subject) -> bool:
         return False
     ((_, values),) = stack.volumes([first])
     reference = Reference.of(Volume(values, stack.grid.affine), stack.grid)
-    moves = (search(reference, Volume(values, stack.grid.affine)) for _, values in stack.volumes(others))
-    return all(not move.failure and move.largest < _STILL * stack.grid.spacing.min() for move in moves)
+    for _, values in stack.volumes(others):
+        move = search(reference, Volume(values, stack.grid.affine))
+        is_still = not move.failure and move.largest < _STILL * stack.grid.spacing.min()
+        if not is_still:
+            return False
+    return True

@@ -25,8 +25,8 @@ def identify(run: SubjectRun) -> dict[str, InputFile]:
     """Return the fingerprints of a subject's files, by role. Their content names what the early steps store."""
     run.require_access()
     files = run.subject.files | run.subject.label_files
-    found = {path: InputFile.of(path) for path in set(files.values())}
-    return {role: found[path] for role, path in files.items()}
+    by_path = {path: InputFile.of(path) for path in set(files.values())}
+    return {role: by_path[path] for role, path in files.items()}
 
 
 def _key(run: SubjectRun) -> str:
@@ -48,7 +48,9 @@ def preprocessed_of(run: SubjectRun) -> SubjectAnatomy:
     scans = None
     if subject.recipe.pipeline.on_scans:
         scans = PreprocessedScans(subject, run.work_folder / f"preprocessed-{_key(run)}")
-    folder = run.work_folder / f"anatomy-{_key(run)}" if _stores_anatomy(subject) else None
+    folder = None
+    if _stores_anatomy(subject):
+        folder = run.work_folder / f"anatomy-{_key(run)}"
     shared = None
     if run.paths.shared_anatomy:
         shared = run.paths.shared_anatomy / participant_of(run.prefix)
@@ -88,13 +90,22 @@ def preprocessing_tasks(run: SubjectRun) -> list[Task]:
 def anatomy_tasks(run: SubjectRun, preprocessed: tuple[str, ...], refits: bool) -> list[Task]:
     """Return a task for each step. The tissues wait for the others, and a brain in the scans for those."""
     anatomy = run.subject.anatomy
-    steps = [step for step in anatomy.steps if refits or step != "brain" or "tissues" in anatomy.steps]
-    keys = {step: f"{step}-{run.key}" for step in steps}
-    needs = {"align": (), "brain": () if anatomy.image else preprocessed, "tissues": tuple(keys.values())[:-1]}
-    return [Task(key, step, find_anatomy, (run, step), needs[step], STEP_SECONDS[step]) for step, key in keys.items()]
+    needs_brain = refits or "tissues" in anatomy.steps
+    tasks: list[Task] = []
+    for step in anatomy.steps:
+        if step == "brain" and not needs_brain:
+            continue
+        needs: tuple[str, ...] = ()
+        if step == "brain" and not anatomy.image:
+            needs = preprocessed
+        elif step == "tissues":  # which comes last
+            needs = tuple(task.key for task in tasks)
+        tasks.append(Task(f"{step}-{run.key}", step, find_anatomy, (run, step), needs, STEP_SECONDS[step]))
+    return tasks
 
 
 def register_to_template(run: SubjectRun, route: Route) -> None:
+    """Register a route's anatomical image to its template, unless that is stored already."""
     run.require_access()
     stored_registration(route, run.warps_folder)
 

@@ -39,7 +39,9 @@ def _masked(image: Volume, path: Path) -> Volume:
 def template_brain(template: TemplateBrain) -> Volume:
     """Return a template's image, with 0 outside its brain."""
     image = first_volume(template.image)
-    return _masked(image, template.mask) if template.mask else image
+    if template.mask:
+        return _masked(image, template.mask)
+    return image
 
 
 def _register(route: Route) -> Arrays:
@@ -52,8 +54,9 @@ def _register(route: Route) -> Arrays:
         if is_brain_sized(brain):  # else it is a mask of a part, or of the whole head
             image = brain
     template = template_brain(route.template)
-    found = normalise(image, template)
-    return found._asdict() | {"format": np.array(FORMAT), "doubt": np.array(doubt_about(found, image, template) or "")}
+    normalisation = normalise(image, template)
+    doubt = doubt_about(normalisation, image, template) or ""
+    return normalisation._asdict() | {"format": np.array(FORMAT), "doubt": np.array(doubt)}
 
 
 def stored_registration(route: Route, folder: Path) -> Arrays:
@@ -64,9 +67,11 @@ def stored_registration(route: Route, folder: Path) -> Arrays:
 
 
 def own_warp(route: Route, folder: Path) -> Warp:
+    """Return the transforms of hpcqmri's own registration along a route, from a subject's folder of them."""
     stored = stored_registration(route, folder)
-    found = Normalisation(*(stored[name] for name in Normalisation._fields))
-    to_subject = Transform.of_field(found.to_subject, found.field_affine).then(Transform.of_matrix(found.affine))
-    back = Transform.of_matrix(np.linalg.inv(found.affine))
-    to_template = back.then(Transform.of_field(found.to_template, found.field_affine))
+    fitted = Normalisation(*(stored[name] for name in Normalisation._fields))
+    forward_field = Transform.of_field(fitted.to_subject, fitted.field_affine)
+    backward_field = Transform.of_field(fitted.to_template, fitted.field_affine)
+    to_subject = forward_field.then(Transform.of_matrix(fitted.affine))
+    to_template = Transform.of_matrix(np.linalg.inv(fitted.affine)).then(backward_field)
     return Warp(to_subject, to_template, str(stored["doubt"]))
