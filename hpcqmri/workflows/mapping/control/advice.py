@@ -66,5 +66,7 @@ def expected_traffic(first: SubjectSize, count: int, placement: Placement[Subjec
     cluster = placement.cluster
     on_scratch = bool(placement.whole) and cluster.scratch is not False and not has_work_dir
     per_subject = first.traffic(on_scratch)
-    per_second = per_subject * cluster.total_cores / first.seconds if first.cost.is_known else None
+    per_second = None
+    if first.cost.is_known:
+        per_second = per_subject * cluster.total_cores / first.seconds
     return Traffic(per_subject, count * per_subject, per_second, cluster.total_cores, on_scratch)

@@ -24,10 +24,10 @@ def summarise_methods(top: Path, page: bool, helpers: Helpers, awaited: Awaited 
             return {}
         rows = {}
         for dataset in datasets_in(top):
-            found = None
-            while found is None:  # another run has just written this method's tables, and kept the rows
-                found = summarise_cohort(dataset, page, helpers, awaited.get(dataset, ()))
-            rows[dataset] = found
+            of_method = None
+            while of_method is None:  # another run has just written this method's tables, and kept the rows
+                of_method = summarise_cohort(dataset, page, helpers, awaited.get(dataset, ()))
+            rows[dataset] = of_method
         join_tables(top)
         if page:
             covariates = Covariates.of(raw_dataset(top), Remarks())  # each method has warned of their faults

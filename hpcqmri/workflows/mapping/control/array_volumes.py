@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import dask.array
 import numpy as np
@@ -21,9 +20,13 @@ from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.images.stack import WRAPPED
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.validation import naming_source
+from hpcqmri.workflows.mapping.ingest.sources import Signals
 
-Signals = Any  # (..., volumes), in NumPy or dask
 _NAME = Path("the signals")
+
+
+def _mismatch(volumes: int, fault: str) -> InputError:
+    return InputError(f"the scans describe {volumes} volumes, but the signals {fault}; the last axis holds the volumes")
 
 
 def volumes_given(job: Job, given: ArrayInput, signals: Signals, remarks: Remarks) -> VolumeList:
@@ -35,15 +38,9 @@ def volumes_given(job: Job, given: ArrayInput, signals: Signals, remarks: Remark
     with naming_source(job.name):
         volumes = job.model().volumes  # nothing can complete the job
     if not signals.ndim or not signals.size or signals.dtype.kind not in "iufc":
-        raise InputError(
-            f"the scans describe {volumes} volumes, but the signals are {signals.dtype} of shape {signals.shape};"
-            " the last axis holds the volumes"
-        )
+        raise _mismatch(volumes, f"are {signals.dtype} of shape {signals.shape}")
     if signals.shape[-1] > max(volumes, 1) + len(job.tables.input.drop):  # perhaps more than an image may have
-        raise InputError(
-            f"the scans describe {volumes} volumes, but the signals have the shape {signals.shape}; the last axis"
-            " holds the volumes"
-        )
+        raise _mismatch(volumes, f"have the shape {signals.shape}")
     header = ArrayImage(_NAME, Grid((1, 1, 1), np.eye(4)), signals.shape[-1], signals.dtype, 1.0, 0.0, lambda: signals)
     source = job.tables.input
     listed = list_volumes([File(header, Sidecar(_NAME))], source.drop, source.gain, False, remarks)
@@ -101,4 +98,6 @@ def arranged(given: ArrayInput, signals: Signals, listed: VolumeList, may_be_sig
     if listed.roles:
         combined = combination_of(listed.roles).from_array(np.asarray(chosen))
         return combined if isinstance(signals, np.ndarray) else dask.array.from_array(combined)
-    return abs(chosen) if chosen.dtype.kind == "c" else chosen
+    if chosen.dtype.kind == "c":
+        return abs(chosen)
+    return chosen

@@ -53,6 +53,7 @@ class SubjectSize:
 
     @property
     def writing_seconds(self) -> float:
+        """For writing its maps on its own grid."""
         return _LEAST_SECONDS + self.subject.grid_size * self._result_rows * _SECONDS_PER_WRITE
 
     @property
@@ -62,10 +63,13 @@ class SubjectSize:
         for space in self.subject.spaces:
             if space.grid:
                 voxels += 3 * space.grid.size if space.smoothing else space.grid.size
-        return voxels and voxels * len(every_output(self.subject))
+        if not voxels:
+            return 0
+        return voxels * len(every_output(self.subject))
 
     @property
     def resampling_seconds(self) -> float:
+        """For writing its maps in other spaces, once the warps are known."""
         return _SECONDS_PER_ROUTE * len(self.subject.routes) + _SECONDS_PER_RESAMPLED * self._values_in_spaces
 
     @property
@@ -85,11 +89,13 @@ class SubjectSize:
 
     @property
     def seconds(self) -> float:
+        """For everything, from reading its images to writing its maps."""
         reading = self.subject.grid_size * self._input_rows * _SECONDS_PER_READ
         return reading + self.computing_seconds + self.writing_seconds
 
     @property
     def footprint(self) -> Footprint:
+        """The memory of each of its steps."""
         return footprint_of(Extent.of(self.subject, max(self.voxels, 1)))
 
     @property
@@ -109,7 +115,8 @@ class SubjectSize:
         """Return the bytes that it reads from and writes to the shared file system."""
         subject = self.subject
         files = {*subject.files.values(), *subject.label_files.values()}
-        files.update(path for route in subject.routes for path in route.files.values())
+        for route in subject.routes:
+            files.update(route.files.values())
         inputs = sum(map(size_of, files))
         passes = 2 if subject.mask else 3  # for the checksum, for the fit, and to find the object
         results = self.result_bytes(len(every_output(subject)) - 1 + len(spectrum_axis(subject.estimator)))
@@ -120,6 +127,7 @@ class SubjectSize:
 
     @functools.cached_property
     def cost(self) -> Cost:
+        """All that the runtime needs to know to place it."""
         estimator = self.subject.estimator
         return Cost(
             seconds=self.seconds,

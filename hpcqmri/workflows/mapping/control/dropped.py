@@ -38,6 +38,8 @@ def _has_changed(file: InputFile) -> bool:
 
 @dataclass(frozen=True)
 class _FinishedSeries:
+    """The series that an output folder has finished, for discovery to ask about those whose inputs are gone."""
+
     dataset: Dataset
     job: Job
 
@@ -67,9 +69,11 @@ class _FinishedSeries:
                 continue
             for atlas in state.results.region_names:
                 file = state.record.inputs.get(role_of_atlas(atlas))
-                dataset = file and re.search(r"([^/]+)/sub-[^/]+/(ses-[^/]+/)?anat/[^/]+$", file.path)
-                if dataset:
-                    sources[atlas] = dataset[1]
+                if file is None:
+                    continue
+                in_dataset = re.search(r"([^/]+)/sub-[^/]+/(ses-[^/]+/)?anat/[^/]+$", file.path)
+                if in_dataset:
+                    sources[atlas] = in_dataset[1]
         return sources
 
     def series_of(self, label: str) -> list[Name]:
@@ -130,10 +134,10 @@ def _first_mappable(job: Job, everyone: list[Name], mapper: Mapper) -> tuple[Sub
     start = 0
     while start < len(labels):
         end = 4 * start + 1
-        found = find_subjects(job, labels[start:end], mapper, allows_absent=True)
-        if found.subjects:
-            return found.subjects[0], refused
-        refused |= found.refused
+        cohort = find_subjects(job, labels[start:end], mapper, allows_absent=True)
+        if cohort.subjects:
+            return cohort.subjects[0], refused
+        refused |= cohort.refused
         start = end
     return None, refused
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,8 @@ from hpcqmri.workflows.mapping.ingest.survey import Survey
 
 @dataclass(frozen=True)
 class Forecast:
+    """What a run of one job would do and need, as `--dry-run` prints it."""
+
     subjects: int
     refused: dict[str, str]
     voxels: int  # of each subject
@@ -110,6 +113,45 @@ def _files_of_subject(subject: Subject, grid: Grid) -> int:
     return len(outputs) + zarr_files + in_spaces + 1
 
 
+class _Split(NamedTuple):
+    """How one subject's fit is cut into tasks."""
+
+    chunk: int  # voxels
+    chunks: int
+    fits: int  # tasks: one for each chunk, or for each block of tiles
+    tiles: int
+
+
+def _split(subject: Subject, survey: Survey, cluster: Cluster, subjects: int) -> _Split:
+    voxels = len(survey.voxels)
+    cores = max(1, cluster.total_cores // subjects)
+    tiled = tiles_for(subject.estimator, survey.plan, voxels, cores, cluster.chunk_voxels)
+    if tiled:
+        chunks = math.ceil(voxels / tiled.chunk)
+        blocks = math.ceil(chunks / tiled.tiling.chunks_per_block)
+        return _Split(tiled.chunk, chunks, blocks, blocks * len(tiled.tiling.ranges))
+    chunk = min(cluster.chunk_voxels or chunk_size(subject.estimator, voxels, cores, voxel_seconds(subject)), voxels)
+    chunks = math.ceil(voxels / chunk)
+    return _Split(chunk, chunks, chunks, 0)
+
+
+def _task_counts(subject: Subject, count: int, split: _Split, preparing_steps: int, pages: int) -> dict[str, int]:
+    """Return the tasks of each stage, for `count` subjects like this one."""
+    tasks = {step.key: count * len(subject.acquisitions) for step in subject.recipe.pipeline.on_scans}
+    tasks |= dict.fromkeys(subject.anatomy.steps, count)
+    tasks |= {"ingest": count, "prepare": preparing_steps}
+    if split.tiles:
+        tasks["search"] = split.tiles * count
+    tasks |= {"fit": split.fits * count, "export": count}
+    registrations = sum(route.is_registered for route in subject.routes)
+    if registrations:
+        tasks["normalise"] = registrations * count
+    if subject.spaces:
+        tasks["spaces"] = count
+    tasks["report"] = pages * count
+    return tasks
+
+
 def forecast(
     job: Job,
     out: Path,
@@ -119,6 +161,7 @@ def forecast(
     work_dir: Path | None = None,
     sessions: Sequence[str] = (),
 ) -> Forecast:
+    """Predict a run of one job. Its subjects are checked, and the first that passes is surveyed."""
     dataset = Dataset(out.absolute())
     with helpers_for(cluster) as helpers:
         cohort = find_cohort(dataset, job, participants, helpers.map, sessions)
@@ -153,14 +196,16 @@ def forecast_methods(
                 forecasts[folder] = None
                 refused = {name.prefix: cause for name, cause in method.cohort.refused.items()}
                 warnings += [f"{folder}: {line}" for line in by_cause(refused, " is refused")]
-    parts = [part for part in forecasts.values() if part]
-    if not parts:
+    predicted = list(filter(None, forecasts.values()))
+    if not predicted:
         return MethodsForecast(forecasts, absent, warnings)
-    sizes = [size for part in parts for size in part.sizes]
+    sizes = []
+    for prediction in predicted:
+        sizes += prediction.sizes
     seconds = None
-    if all(part.seconds is not None for part in parts):
-        seconds = sum(part.seconds or 0.0 for part in parts)
-    footprint = largest_footprint(part.footprint for part in parts)
+    if all(prediction.seconds is not None for prediction in predicted):
+        seconds = sum(prediction.seconds or 0.0 for prediction in predicted)
+    footprint = largest_footprint(prediction.footprint for prediction in predicted)
     placement = place(sizes, cluster)
     advised = place(sizes, advised_cluster(cluster, sizes))
     advice = advise(advised, seconds, _memory(footprint, len(sizes), advised.cluster))
@@ -180,34 +225,14 @@ def _forecast(
     voxels = len(survey.voxels)
     count = len(cohort.subjects)
     first = SubjectSize(subject, voxels)
-    sizes = [SubjectSize.guessed(one) for one in work_plan.fit or cohort.subjects]  # as the run will see them
+    sizes = list(map(SubjectSize.guessed, work_plan.fit or cohort.subjects))  # as the run will see them
     placement = place(sizes, cluster)
     advised = place(sizes, advised_cluster(cluster, sizes))
     cluster = placement.cluster
-    share = max(1, cluster.total_cores // count)
-    chunk = min(cluster.chunk_voxels or chunk_size(estimator, voxels, share, voxel_seconds(subject)), voxels)
-    tiled = tiles_for(estimator, survey.plan, voxels, share, cluster.chunk_voxels)
-    chunk = tiled.chunk if tiled else chunk
-    chunks = math.ceil(voxels / chunk)
+    split = _split(subject, survey, cluster, count)
     steps = len(estimator.steps(survey.plan))
     pages = int(job.tables.output.report)
-    tasks = {step.key: count * len(subject.acquisitions) for step in subject.recipe.pipeline.on_scans}
-    tasks |= dict.fromkeys(subject.anatomy.steps, count)
-    tasks |= {"ingest": count, "prepare": steps}
-    fits = chunks
-    tiles = 0
-    if tiled:
-        fits = math.ceil(chunks / tiled.tiling.chunks_per_block)
-        tiles = fits * len(tiled.tiling.ranges)
-        tasks["search"] = tiles * count
-    tasks |= {"fit": fits * count, "export": count}
-    registrations = sum(route.is_registered for route in subject.routes)
-    if registrations:
-        tasks["normalise"] = registrations * count
-    if subject.spaces:
-        tasks["spaces"] = count
-    tasks["report"] = pages * count
-    footprint = _footprint(sizes, first, survey, grid, chunk)
+    footprint = _footprint(sizes, first, survey, grid, split.chunk)
     memory = _memory(footprint, len(sizes), cluster)
     warnings = [*survey.remarks.warnings, *subject.anatomy.warnings]
     too_little = shortfall(memory, limits_of(cluster))  # as the mask may be larger than the run will guess
@@ -226,7 +251,7 @@ def _forecast(
         refused=refused,
         voxels=voxels,
         maps=[output.label for output in every_output(subject)],
-        tasks=tasks,
+        tasks=_task_counts(subject, count, split, steps, pages),
         core_seconds=count * first.computing_seconds,
         preparing_seconds=preparing,
         memory=memory,
@@ -235,7 +260,7 @@ def _forecast(
         advice=advise(advised, seconds, _memory(footprint, len(sizes), advised.cluster)),
         traffic=expected_traffic(first, len(sizes), placement, work_dir is not None),
         files=count * (_files_of_subject(subject, grid) + pages) + 9 + pages,
-        work_files=min(count, window(cluster.total_cores)) * (4 + 3 * chunks + tiles) + steps,
+        work_files=min(count, window(cluster.total_cores)) * (4 + 3 * split.chunks + split.tiles) + steps,
         script=job_script(cluster, jobs),
         remarks=remarks,
         warnings=warnings,

@@ -79,15 +79,15 @@ class SubjectFlow:
 
     @classmethod
     def of(cls, run: SubjectRun, need: Need, wants_page: bool, is_only_subject: bool) -> Self:
+        """Make a subject's flow, with the expected cost of what it still needs."""
         size = SubjectSize.guessed(run.subject)
         if need is Need.MAPS:
             cost = size.cost
         elif need is Need.STATISTICS and pools_voxels(run.subject):
             cost = size.cost._replace(seconds=size.seconds - size.voxels * run.subject.estimator.seconds_per_voxel)
         else:
-            cost = Cost(
-                size.writing_seconds + anatomy_seconds(run.subject) + size.space_seconds, footprint=size.footprint
-            )
+            seconds = size.writing_seconds + anatomy_seconds(run.subject) + size.space_seconds
+            cost = Cost(seconds, footprint=size.footprint)
         return cls(run, need, cost, wants_page, is_only_subject)
 
     @property
@@ -99,6 +99,7 @@ class SubjectFlow:
         return self.cost.seconds
 
     def phases(self) -> Phases:
+        """Yield the subject's tasks a phase at a time, take in their outcomes, and return its own."""
         run = replace(self.run, cores=self.seat.cores, in_one_job=self.seat.in_one_job)
         need = self.need
         if self.seat.in_one_job and run.is_finished():  # its bundle or its job was started again
@@ -133,8 +134,7 @@ class SubjectFlow:
     def _on_own_grid(self, run: SubjectRun, need: Need) -> Phases:
         """Make the subject's maps, or only their statistics."""
         if has_early_steps(run.subject):
-            identifying = Task(f"identify-{self.key}", "identify", identify, (run,))
-            identified = (yield self._own(run, [identifying]))[identifying.key]
+            identified = yield from self._run_alone(run, Task(f"identify-{self.key}", "identify", identify, (run,)))
             if identified.error:
                 return identified
             run = replace(run, identified=identified.value or {})  # a finished subject has none, and needs none
@@ -143,7 +143,7 @@ class SubjectFlow:
         steps = anatomy_tasks(run, (), refits=False)
         needs = tuple(task.key for task in steps)
         updating = Task(f"statistics-{self.key}", "export", update_statistics, (run,), needs)
-        outcomes = yield self._own(run, [*steps, updating])
+        outcomes = yield self._as_group(run, [*steps, updating])
         return first_failure(outcomes) or Outcome(Mapped())
 
     def _on_scratch_if_possible(self, run: SubjectRun, scratch: Path) -> Phases:
@@ -162,7 +162,7 @@ class SubjectFlow:
             return outcome if outcome.error else replace(outcome, notes=(_SCRATCH_FAILED,))
         if private.is_finished():  # even if its page has failed
             copying = Task(f"copy-{self.key}", "copy", copy_results, (run, private.paths.dataset))
-            outcomes = yield self._own(run, [copying])
+            outcomes = yield self._as_group(run, [copying])
             outcome = first_failure(outcomes) or outcome
         with contextlib.suppress(OSError):
             run.work_folder.rmdir()
@@ -185,8 +185,9 @@ class SubjectFlow:
     def _map(self, run: SubjectRun) -> Phases:
         steps = preprocessing_tasks(run)
         steps += anatomy_tasks(run, tuple(task.key for task in steps), refits=True)
-        outcomes = yield self._own(run, steps)
-        if failure := first_failure(outcomes):
+        outcomes = yield self._as_group(run, steps)
+        failure = first_failure(outcomes)
+        if failure:
             return failure
         ingested = yield from self._ingest(run)
         if ingested.error:
@@ -196,11 +197,16 @@ class SubjectFlow:
         self._log_notes(ingested.value)
         return (yield from self._fit_and_export(run, ingested.value))
 
-    def _own(self, run: SubjectRun, tasks: list[Task]) -> list[Task]:
+    def _as_group(self, run: SubjectRun, tasks: list[Task]) -> list[Task]:
         """Make tasks fail together, and do nothing once the subject is finished."""
         is_finished = partial(run.paths.has_finished, run.prefix)
         on_scratch = self._is_private(run)
         return [replace(task, group=self.key, is_obsolete=is_finished, is_on_scratch=on_scratch) for task in tasks]
+
+    def _run_alone(self, run: SubjectRun, task: Task) -> Phases:
+        """Run one task as a phase, and return its outcome."""
+        outcomes = yield self._as_group(run, [task])
+        return outcomes[task.key]
 
     @property
     def _is_split(self) -> bool:
@@ -209,21 +215,21 @@ class SubjectFlow:
 
     def _ingest(self, run: SubjectRun) -> Phases:
         if self._is_split:
-            locating = Task(f"locate-{self.key}", "locate", read_ahead, (run, None))
-            located = (yield self._own(run, [locating]))[locating.key]
+            located = yield from self._run_alone(run, Task(f"locate-{self.key}", "locate", read_ahead, (run, None)))
             if located.error:
                 return located
             reads = [Task(f"read-{self.key}-{part}", "read", read_ahead, (run, part)) for part in located.value or ()]
-            if failure := first_failure((yield self._own(run, reads))):
+            outcomes = yield self._as_group(run, reads)
+            failure = first_failure(outcomes)
+            if failure:
                 return failure
-        ingesting = Task(f"ingest-{self.key}", "ingest", ingest, (run,))
-        outcomes = yield self._own(run, [ingesting])
-        return outcomes[ingesting.key]
+        return (yield from self._run_alone(run, Task(f"ingest-{self.key}", "ingest", ingest, (run,))))
 
     def _log_notes(self, result: IngestResult) -> None:
-        found = result.ingested
+        ingested = result.ingested
         level = logging.INFO if self.is_only_subject else logging.DEBUG
-        for note in (*found.notes, f"{found.voxels:,} voxels; noise {max(found.noise):.4g}, {found.noise_source}."):
+        overview = f"{ingested.voxels:,} voxels; noise {max(ingested.noise):.4g}, {ingested.noise_source}."
+        for note in (*ingested.notes, overview):
             log.log(level, "%s: %s", self.key, note)
 
     def _fit_and_export(self, run: SubjectRun, result: IngestResult) -> Phases:
@@ -248,19 +254,20 @@ class SubjectFlow:
                 preparing = [Task(f"prepare-{self.key}", "prepare", _prepare_with_others, arguments)]
                 prepared = (preparing[0].key,)
         tasks = self._tasks_to_export(run, result, prepared)
-        outcomes = yield self._own(run, [*preparing, *tasks])
+        outcomes = yield self._as_group(run, [*preparing, *tasks])
         seconds = sum(outcomes[task.key].value or 0.0 for task in tasks if task.stage in ("search", "fit"))
         return first_failure(outcomes) or Outcome(Mapped(seconds, self.bulky_files))
 
     def _tasks_to_export(self, run: SubjectRun, result: IngestResult, prepared: tuple[str, ...]) -> list[Task]:
-        subject = run.subject
         if self.need is Need.STATISTICS:
             return [Task(f"statistics-{self.key}", "export", update_statistics, (run, result.token), prepared)]
         fits = fitting_tasks(run, result, prepared)
         fitted = tuple(task.key for task in fits if task.stage == "fit") or prepared
         writes = []
-        for part in parts_of(subject) if self._is_split else ():
-            writes.append(Task(f"write-{self.key}-{part}", "write", write_ahead, (run, result.token, part), fitted))
+        if self._is_split:
+            for part in parts_of(run.subject):
+                arguments = run, result.token, part
+                writes.append(Task(f"write-{self.key}-{part}", "write", write_ahead, arguments, fitted))
         written = tuple(task.key for task in writes) or fitted
         exporting = Task(f"export-{self.key}", "export", export, (run, result.token), written)
         return [*fits, *writes, exporting]

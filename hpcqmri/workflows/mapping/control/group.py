@@ -4,7 +4,7 @@ import contextlib
 import functools
 import logging
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from pathlib import Path
 
 from hpcqmri.core.errors import RunError
@@ -20,22 +20,24 @@ from hpcqmri.runtime.session import Session, exclusive_access, temporary_session
 from hpcqmri.runtime.tasks import MOST_REPAIRS, Outcome
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.spaces import Space
+from hpcqmri.workflows.mapping.control.all_tables import Awaited
 from hpcqmri.workflows.mapping.group.cohort_space import CohortSpace, remove_unless_named
 from hpcqmri.workflows.mapping.group.gathering import Member, members_of
 
 log = logging.getLogger("hpcqmri")
-Awaited = Mapping[Dataset, Collection[str]]  # the series that other hosts have just finished
 
 
 def _members_by_space(dataset: Dataset, helpers: Helpers, awaited: Collection[str]) -> dict[Space, list[Member]]:
     """Return the finished series in each space that share its commonest grid, with a warning for the others."""
-    series = [(entry, entry.prefix in awaited) for entry in list_subjects(dataset)]
+    series = list_subjects(dataset)
+    wanted = [(each, each.prefix in awaited) for each in series]
     finished = []
     by_space: dict[Space, list[Member]] = {}
-    for (entry, _), members in zip(series, helpers.map(functools.partial(members_of, dataset), series), strict=True):
-        if members is not None:
-            finished.append(entry.prefix)
-        for member in members or ():
+    for each, members in zip(series, helpers.map(functools.partial(members_of, dataset), wanted), strict=True):
+        if members is None:
+            continue
+        finished.append(each.prefix)
+        for member in members:
             by_space.setdefault(member.space, []).append(member)
     for space, members in by_space.items():
         ((grid, _),) = Counter((member.shape, member.affine) for member in members).most_common(1)
@@ -114,7 +116,7 @@ def update_groups(session: Session, root: Path, awaited: Awaited) -> RunError | 
 
 
 def update_groups_alone(root: Path, cluster: Cluster) -> RunError | None:
-    """Likewise, for a command that claims no folder, as it may run beside others."""
+    """Update them in a session of their own, for a command that claims no folder, as it may run beside others."""
     if not _with_spaces(root):
         return None
     with temporary_session(cluster) as session:

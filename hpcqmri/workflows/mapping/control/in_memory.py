@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import dask.array
@@ -37,13 +38,17 @@ from hpcqmri.spec.recipe import Recipe
 from hpcqmri.workflows.mapping.control.array_volumes import arranged, volumes_given
 from hpcqmri.workflows.mapping.export import statistics
 from hpcqmri.workflows.mapping.ingest.chunking import chunk_size, tiles_for
-from hpcqmri.workflows.mapping.ingest.sources import ArraySource
+from hpcqmri.workflows.mapping.ingest.sources import ArraySource, Signals
 from hpcqmri.workflows.mapping.ingest.stages import walk_stages
 from hpcqmri.workflows.mapping.ingest.survey import NoiseSource, Survey
 
+Rows = Any  # of results, in NumPy or dask
+
 
 class ArrayFit(NamedTuple):
-    maps: dict[str, Any]
+    """The maps that `fit` made, by name, each with the shape of one volume of the signals."""
+
+    maps: dict[str, Rows]
     estimator: Estimator
     warnings: list[str]
 
@@ -75,7 +80,7 @@ class _BlockFit:
         return fit_screened(self.estimator, batch, self.plan, self.scratch.cache, self.conditions).T
 
 
-def _source(job: Job, matched: Match, signals: Any, given: ArrayInput, remarks: Remarks) -> ArraySource:
+def _source(job: Job, matched: Match, signals: Signals, given: ArrayInput, remarks: Remarks) -> ArraySource:
     estimator = matched.estimator
     model = estimator.problem.model
     shape = signals.shape[:-1]
@@ -104,12 +109,12 @@ def _source(job: Job, matched: Match, signals: Any, given: ArrayInput, remarks: 
         units[name] = decoded_map(known, model.parameters[name], Sidecar.beside(path), scan, remarks)
         if name in maps:
             maps[name] = maps[name] * units[name].voltage_ratio
-    stored = given.image and given.image.dataobj
+    stored = given.image.dataobj if given.image else None
     scaling = float(getattr(stored, "slope", 1)), float(getattr(stored, "inter", 0))
     return ArraySource(model, flat, gains, maps, units, _background(model, flat, shape, given.mask), scaling)
 
 
-def _background(model: Model, flat: Any, shape: tuple[int, ...], mask: Array | None) -> Array:
+def _background(model: Model, flat: Signals, shape: tuple[int, ...], mask: Array | None) -> Array:
     """Return the air at the edges of a picture, as a run finds it. A lazy array isn't read for this."""
     if len(shape) not in (2, 3) or not isinstance(flat, np.ndarray):
         return np.empty((0, model.volumes))
@@ -134,14 +139,83 @@ def _check_guessed_noise(job: Job, survey: Survey, shape: tuple[int, ...]) -> No
         survey.remarks.warn("Without `noise`, the uncertainty of this list of voxels rests on a guess.")
 
 
+def _library(is_lazy: bool) -> ModuleType:
+    return dask.array if is_lazy else np
+
+
+def _chunk_voxels(survey: Survey, cores: int) -> int:
+    estimator = survey.estimator
+    count = len(survey.voxels)
+    if estimator.traits.halo:
+        chunk = count
+    else:
+        chunk = chunk_size(estimator, count, cores, estimator.seconds_per_voxel)
+    tiled = tiles_for(estimator, survey.plan, count, cores, None)
+    if tiled:  # each chunk gets all the atoms for itself
+        chunk = max(chunk, min(tiled.chunk, math.ceil(count / cores)))
+    return chunk
+
+
+def _fitted_rows(
+    survey: Survey,
+    signals: Signals,
+    places: Array,
+    shape: tuple[int, ...],
+    scratch: _Scratch,
+    cores: int,
+    is_lazy: bool,
+) -> Rows:
+    """Fit signals (n, volumes) that lie at these `places` of a picture. Return their results (n, rows)."""
+    estimator = survey.estimator
+    chunk = _chunk_voxels(survey, cores)
+    grouper = None if is_lazy else grouping(estimator)
+    order = np.arange(len(survey.voxels))
+    if grouper:
+        order = np.argsort(grouper.groups(survey.known, survey.plan), kind="stable")
+    known = [values[:, None] for values in survey.known.values()]
+    table = _library(is_lazy).concatenate([signals, *known], axis=1)
+    if is_lazy:
+        blocks = table.rechunk((chunk, -1))
+    else:
+        blocks = dask.array.from_array(table[order], chunks=(chunk, -1), name=False)
+    rows = dask.array.map_blocks(
+        _BlockFit(estimator, survey.noise, survey.plan, survey.conditions, scratch, shape),
+        blocks,
+        dask.array.from_array(places[order][:, None], chunks=(chunk, 1), name=False),
+        chunks=(blocks.chunks[0], (len(estimator.results.rows),)),
+        meta=np.empty((0, 0)),
+        name=scratch.cache.folder.name,
+    )
+    with threads(cores) as backend:
+        raise_first_error(run_tasks(backend, scratch.cache.tasks(estimator.steps(survey.plan)), Progress()))
+        if not is_lazy:
+            rows = rows.compute(scheduler="threads", pool=backend.pool.threads)
+    if grouper:
+        return rows[np.argsort(order)]
+    return rows
+
+
+def _status_warnings(estimator: Estimator, rows: Array) -> list[str]:
+    status = rows[:, estimator.results.rows.index("status")]
+    unfitted = statistics.count_unfitted_clipped(status, rows[:, estimator.results.rows.index("rmse")])
+    return statistics.status_warnings(statistics.count_status(status), unfitted)
+
+
+def _unmasked(estimator: Estimator, rows: Rows, places: Array, size: int) -> Rows:
+    """Return the rows of all `size` voxels, from those at `places`. The others have NaN, and the status 0."""
+    outside = np.where(np.array(estimator.results.rows) == "status", 0, np.nan)
+    sources = np.full(size, len(places))
+    sources[places] = np.arange(len(places))
+    return _library(isinstance(rows, dask.array.Array)).concatenate([rows, outside[None]])[sources]
+
+
 def fit_array(job: Job, known: Sequence[str], given: ArrayInput, cores: int, work_dir: Path | None) -> ArrayFit:
     """Fit signals, with the `known` maps. A dask array gives lazy maps; only the prepared state is computed now."""
     if job.tables.preprocess or job.tables.anatomy.model_dump(exclude_defaults=True):
         table = "preprocess" if job.tables.preprocess else "anatomy"
         raise InputError(f"[{table}] works on image files, so `fit` can't follow it. Use `run`, or leave the table out")
-    lazy = isinstance(given.signals, dask.array.Array)
-    library: Any = dask.array if lazy else np
-    signals = library.asarray(given.signals)
+    is_lazy = isinstance(given.signals, dask.array.Array)
+    signals = _library(is_lazy).asarray(given.signals)
     shape = signals.shape[:-1]
     remarks = Remarks()
     matched = match(job, volumes_given(job, given, signals, remarks), known, remarks)
@@ -150,58 +224,36 @@ def fit_array(job: Job, known: Sequence[str], given: ArrayInput, cores: int, wor
         estimator = estimator.without_noise()
     signals = arranged(given, signals, matched.listed, estimator.problem.model.may_be_signed, remarks)
     source = _source(job, matched, signals, given, remarks)
-    places = np.arange(math.prod(shape)) if given.mask is None else np.flatnonzero(given.mask.ravel(order="F"))
-    if given.mask is not None:
+    if given.mask is None:
+        places = np.arange(math.prod(shape))
+    else:
+        places = np.flatnonzero(given.mask.ravel(order="F"))
         source = replace(
             source,
             signals=source.signals[places],
             known={name: values[places] for name, values in source.known.items()},
         )
-    levels = matched.noise
-    noise = noise_by_volume(levels, source.model).tolist() if levels else None
-    found = walk_stages(estimator, source, np.arange(len(source.signals)), noise, remarks)
-    _check_guessed_noise(job, found, shape)
+    noise = None
+    if matched.noise:
+        noise = noise_by_volume(matched.noise, source.model).tolist()
+    survey = walk_stages(estimator, source, np.arange(len(source.signals)), noise, remarks)
+    _check_guessed_noise(job, survey, shape)
     scratch = _Scratch(work_dir, Recipe.of(job, estimator.problem).cache_scope)
-
-    count = len(found.voxels)
-    chunk = count if estimator.traits.halo else chunk_size(estimator, count, cores, estimator.seconds_per_voxel)
-    if tiled := tiles_for(estimator, found.plan, count, cores, None):  # each chunk gets all the atoms for itself
-        chunk = max(chunk, min(tiled.chunk, math.ceil(count / cores)))
-    grouper = None if lazy else grouping(estimator)
-    index = np.argsort(grouper.groups(found.known, found.plan), kind="stable") if grouper else np.arange(count)
-    table = library.concatenate([source.signals, *(values[:, None] for values in found.known.values())], axis=1)
-    blocks = table.rechunk((chunk, -1)) if lazy else dask.array.from_array(table[index], chunks=(chunk, -1), name=False)
-    rows = dask.array.map_blocks(
-        _BlockFit(estimator, found.noise, found.plan, found.conditions, scratch, shape),
-        blocks,
-        dask.array.from_array(places[index][:, None], chunks=(chunk, 1), name=False),
-        chunks=(blocks.chunks[0], (len(estimator.results.rows),)),
-        meta=np.empty((0, 0)),
-        name=scratch.cache.folder.name,
-    )
-    with threads(cores) as backend:
-        raise_first_error(run_tasks(backend, scratch.cache.tasks(estimator.steps(found.plan)), Progress()))
-        if not lazy:
-            rows = rows.compute(scheduler="threads", pool=backend.pool.threads)
-    if grouper:
-        rows = rows[np.argsort(index)]
-    if not lazy:
-        status = rows[:, estimator.results.rows.index("status")]
-        unfitted = statistics.count_unfitted_clipped(status, rows[:, estimator.results.rows.index("rmse")])
-        remarks.warnings += statistics.status_warnings(statistics.count_status(status), unfitted)
+    rows = _fitted_rows(survey, source.signals, places, shape, scratch, cores, is_lazy)
+    if not is_lazy:
+        remarks.warnings += _status_warnings(estimator, rows)
     if given.mask is not None:
-        outside = np.where(np.array(estimator.results.rows) == "status", 0, np.nan)
-        sources = np.full(math.prod(shape), count)
-        sources[places] = np.arange(count)
-        rows = library.concatenate([rows, outside[None]])[sources]
+        rows = _unmasked(estimator, rows, places, math.prod(shape))
     maps = _named(estimator, rows.T.reshape(-1, *shape[::-1]))
     return ArrayFit(maps, estimator, remarks.warnings)
 
 
-def _named(estimator: Estimator, rows: Any) -> Arrays:
-    hidden = {*BOUND_ROWS, *(f"spectrum_{line}" for line in range(len(spectrum_axis(estimator))))}
-    maps = {name: rows[i].T for i, name in enumerate(estimator.results.rows) if name not in hidden}
-    if lines := len(spectrum_axis(estimator)):
+def _named(estimator: Estimator, rows: Rows) -> Arrays:
+    """Return the maps (x, y, z) by name, from rows (rows, z, y, x). A spectrum's lines become one map's last axis."""
+    lines = len(spectrum_axis(estimator))
+    hidden = {*BOUND_ROWS, *(f"spectrum_{line}" for line in range(lines))}
+    maps = {name: rows[number].T for number, name in enumerate(estimator.results.rows) if name not in hidden}
+    if lines:
         first = estimator.results.rows.index("spectrum_0")
         maps["spectrum"] = rows[first : first + lines].T
     return maps | {"status": maps["status"].astype(np.uint8)}

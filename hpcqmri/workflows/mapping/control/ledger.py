@@ -31,9 +31,9 @@ _MOST_WARNINGS = 10
 
 
 def other_runs(folder: Path, token: str = "") -> list[lock.Claim]:
-    return [
-        claim for claim in lock.claims(runs_folder(folder)) if claim.alive is not False and claim.path.stem != token
-    ]
+    """Return the claims of the runs that may still be at work in a folder, but for the one with this token."""
+    claims = lock.claims(runs_folder(folder))
+    return [claim for claim in claims if claim.alive is not False and claim.path.stem != token]
 
 
 def plan(job: Job, cohort: Cohort, dataset: Dataset, overwrite: bool, helpers: Helpers) -> WorkPlan:
@@ -46,7 +46,9 @@ def begin(job: Job, cohort: Cohort, session: Session, work_plan: WorkPlan, overw
     """Clear what `overwrite` replaces, and enter this run's subjects in the folder's list."""
     dataset = Dataset(session.folder)
     with exclusive_access(dataset.root, "run"):
-        busy = [name for claim in other_runs(dataset.root, session.lease.token) for name in claim.names]
+        busy: list[str] = []
+        for claim in other_runs(dataset.root, session.lease.token):
+            busy += claim.names
         check_job(dataset, job, cohort, overwrite, busy)
         if work_plan.remove:
             log.info("%s", work_plan.removal)
@@ -76,12 +78,17 @@ def begin(job: Job, cohort: Cohort, session: Session, work_plan: WorkPlan, overw
     for warning in work_plan.warnings[:_MOST_WARNINGS]:
         log.warning("Warning: %s", warning)
     helpers.for_each(functools.partial(_note_move, dataset), list(work_plan.moved.items()))
-    lost = [
-        prefix for prefix in run.subjects if participant_of(prefix) not in run.everyone and prefix not in run.errors
-    ]
+    _warn_of_lost_inputs(dataset, run, cohort)
+
+
+def _warn_of_lost_inputs(dataset: Dataset, run: RunRecord, cohort: Cohort) -> None:
+    """Warn of the subjects and series that have results here, and that the job no longer finds."""
+    unknown = [prefix for prefix in run.subjects if participant_of(prefix) not in run.everyone]
+    lost = [prefix for prefix in unknown if prefix not in run.errors]
     if lost and not cohort.single:
         log.warning("Warning: the job's input no longer has %s; their results are kept.", listed(lost))
-    if vanished := cohort.vanished(dataset.started()):
+    vanished = cohort.vanished(dataset.started())
+    if vanished:
         log.warning(
             "Warning: the job's input no longer has the series %s. The results are kept, and count in the tables;"
             " --overwrite with its --participant-label removes them.",
@@ -107,8 +114,9 @@ def _check_one_left_out(dataset: Dataset, job: Job, cohort: Cohort, busy: list[s
     Paths are no part of a recipe, so only a finished subject's files show that the job now names others.
     """
     labels = {name.prefix: name.label for name in cohort.everyone if name.prefix not in cohort.participants}
-    others = (own for own in map(participant_of, dataset.started()) if own in labels and own not in busy)
-    if (witness := next(others, None)) is None:
+    started = map(participant_of, dataset.started())
+    witness = next((subject for subject in started if subject in labels and subject not in busy), None)
+    if witness is None:
         return []
     try:
         left_out = find_cohort(dataset, job, [labels[witness]], map)
@@ -124,6 +132,7 @@ def _check_one_left_out(dataset: Dataset, job: Job, cohort: Cohort, busy: list[s
 
 
 def _entered(dataset: Dataset, job: Job, cohort: Cohort, busy: list[str]) -> RunRecord:
+    """Return the folder's record with this run's subjects, refusals and absent sessions in it."""
     old = dataset.run()
     if old and not cohort.shows_problem:  # it maps nothing, so the folder's job stays
         recipe = old.job

@@ -99,7 +99,9 @@ class Extent(NamedTuple):
 
     def with_halo(self, voxels: int, slices: int) -> int:
         """Return the voxels of a run of them, once it fills its own slices and has so many more on either side."""
-        return min(voxels + 2 * (slices + 1) * self.slice_voxels, self.voxels) if slices else voxels
+        if not slices:
+            return voxels
+        return min(voxels + 2 * (slices + 1) * self.slice_voxels, self.voxels)
 
 
 @functools.lru_cache(maxsize=64)
@@ -117,11 +119,15 @@ def _classifying(voxels: int) -> int:
     return (8 + 4 + (16 + 12) // 2) * voxels + min(_SHADING_BYTES, 60 * voxels)
 
 
+def _aligning(image: int, grid: int) -> int:
+    """Both images and their forms for the search, and four more volumes while the larger loses its shading."""
+    return 8 * (image + grid) + 16 * max(image, grid) + _PATCH_BYTES
+
+
 def _before_ingest(extent: Extent) -> tuple[StepMemory, ...]:
     grid = extent.grid
     image = extent.anatomical or grid
-    # Both images and their forms for the search, and four more volumes while the larger loses its shading.
-    aligning = 8 * (image + grid) + 16 * max(image, grid) + _PATCH_BYTES
+    aligning = _aligning(image, grid)
     # Three float32 copies and one in float64, and then the mask's probabilities and its connected parts.
     extracting = (20 + 12) * image + _NETWORK_BYTES
     classifying = _classifying(image) + 6 * grid  # both results on the scans' grid, one of them still as int32
@@ -153,7 +159,8 @@ def _reading(extent: Extent) -> StepMemory:
     sample = 8 * 12 * min(extent.voxels, SAMPLE) * extent.volumes  # with its neighbours, and the trial fits
     table = _spooled(extent.volumes + extent.known_maps, extent)
     size = finding + pieces + masked + sample + table + _whole_file(extent)
-    return StepMemory("reading the images", size, extent.parts, "convert them to NIfTI" * bool(extent.file_volumes))
+    remedy = "convert them to NIfTI" if extent.file_volumes else ""
+    return StepMemory("reading the images", size, extent.parts, remedy)
 
 
 def _preparing(extent: Extent) -> StepMemory:
@@ -184,20 +191,25 @@ def _exporting(extent: Extent) -> StepMemory:
     grid = extent.grid
     tries_registering = extent.may_have_moved and (extent.scans - 1) * grid <= _TRIED_VALUES
     drawn = max(extent.anatomical, grid)
-    atlases = extent.atlases + 2 * extent.tissues
     # Each voxel's place, order and offset, and its label and place in each atlas.
-    held = (20 + 10 * atlases) * extent.voxels + 3 * grid * extent.tissues
+    held = (20 + 10 * extent.atlases) * extent.voxels
+    if extent.tissues:  # two more atlases, and their labels on the whole grid
+        held += 20 * extent.voxels + 3 * grid
     if grid < LARGE_GRID:
         held += _spooled(len(extent.estimator.results.rows), extent)
     passing = [
         24 * (extent.voxels + min(grid, PIECE)),  # a row, its sorted and float64 copies, and a slab in two forms
         _resampling(extent.anatomical) + 4 * min(grid, _VIEWED_VALUES),  # the anatomical image, for the page
-        16 * drawn * bool(extent.atlases and extent.anatomical),  # labels as they are read, rounded and moved
-        (12 * extent.classes + 28) * drawn * bool(extent.classes),  # three copies of each class, and the likeliest
-        _classifying(grid) * (extent.tissues and not extent.anatomical),
-        21 * grid * tries_registering,  # two volumes, and a mask and three more while one loses its shading
     ]
-    remedy = _COARSER_ANATOMY * (extent.anatomical > grid)
+    if extent.atlases and extent.anatomical:
+        passing.append(16 * drawn)  # labels as they are read, rounded and moved
+    if extent.classes:
+        passing.append((12 * extent.classes + 28) * drawn)  # three copies of each class, and the likeliest
+    if extent.tissues and not extent.anatomical:
+        passing.append(_classifying(grid))
+    if tries_registering:
+        passing.append(21 * grid)  # two volumes, and a mask and three more while one loses its shading
+    remedy = _COARSER_ANATOMY if extent.anatomical > grid else ""
     return StepMemory("writing the maps", held + max(passing), extent.parts, remedy)
 
 
@@ -205,7 +217,7 @@ def _in_spaces(extent: Extent) -> list[tuple[StepMemory, ...]]:
     """Return the phases that lead to other spaces. A template's atlas comes back by the same transforms."""
     if not extent.routed:
         return []
-    aligning = 8 * (extent.routed + extent.grid) + 16 * max(extent.routed, extent.grid) + _PATCH_BYTES
+    aligning = _aligning(extent.routed, extent.grid)
     # Three coordinates and two indices for each voxel, the masked ones' in float64, and a map in its two grids.
     resampling = 45 * max(extent.in_space, extent.grid) + 14 * extent.grid
     if extent.transform or extent.normalised:

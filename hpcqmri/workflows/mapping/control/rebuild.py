@@ -26,7 +26,7 @@ def rebuild_reports(root: Path, cluster: Cluster) -> None:
         for dataset in datasets:
             claimed = session if dataset.root == root else session.claim_also(dataset.root, EVERYTHING)
             paths = RunPaths(dataset, claimed.lease, claimed.work, claimed.cache_folder, False)
-            done = [entry.prefix for entry in subject_states(dataset) if entry.results]
+            done = [series.prefix for series in subject_states(dataset) if series.results]
             for prefix in done:
                 tasks.append(Task(f"report-{prefix}@{dataset.root.name}", "report", report, (paths, prefix, dataset)))
         outcomes = session.run(tasks)
@@ -47,7 +47,8 @@ def summarise_group(root: Path, raw: Path, cluster: Cluster) -> None:
         for dataset in datasets_in(top):
             with exclusive_access(dataset.root, "run"):
                 describe_dataset(dataset.root, raw)
-        if record := read_methods(top):
+        record = read_methods(top)
+        if record:
             with exclusive_access(top, "run"):
                 describe_dataset(top, raw, record.folders)
     group_failure = update_groups_alone(root, cluster)

@@ -23,6 +23,8 @@ from hpcqmri.workflows.mapping.control.group import update_groups_alone
 
 
 class Removal(NamedTuple):
+    """Who was removed, and what of them is left for the user to delete."""
+
     subjects: list[str]  # such as "sub-04"
     warnings: list[str]
 
@@ -33,9 +35,9 @@ def _subjects_named(labels: Sequence[str], datasets: Sequence[Dataset], root: Pa
     removed: set[str] = set()
     for dataset in datasets:
         removed.update(dataset.require_run().removed)
-        for entry in list_subjects(dataset):
-            subject = participant_of(entry.prefix)
-            present |= dict.fromkeys([entry.label, subject.removeprefix("sub-")], subject)
+        for series in list_subjects(dataset):
+            subject = participant_of(series.prefix)
+            present |= dict.fromkeys([series.label, subject.removeprefix("sub-")], subject)
     subjects = []
     for typed in labels:
         label = typed.removeprefix("sub-")

@@ -52,6 +52,8 @@ class _Assessment:
 
 @dataclass
 class WorkPlan:
+    """The subjects of a run, sorted by what each needs."""
+
     remove: list[str] = field(default_factory=list)  # prefixes
     fit: list[Subject] = field(default_factory=list)
     update_statistics: list[Subject] = field(default_factory=list)  # only their labels are new
@@ -63,30 +65,38 @@ class WorkPlan:
 
     @property
     def removal(self) -> str:
+        """What the user is told of the results that are removed."""
         return f"--overwrite removes the results of {', '.join(self.remove)}."
 
 
+def _shared_files_in(folder: Path) -> list[str]:
+    return [name for name in _SHARED_FILES if (folder / name).exists()]
+
+
 def refuse_foreign_files(dataset: Dataset) -> None:
-    found = [name for name in _SHARED_FILES if (dataset.root / name).exists()]
-    if record := read_methods(dataset.root):
+    """Refuse a folder of several methods, or one with tables or pages that no run of ours wrote."""
+    present = _shared_files_in(dataset.root)
+    record = read_methods(dataset.root)
+    if record:
         raise InputError(
             f"{dataset.root} holds several methods, each in a folder of its own: {listed(record.folders)}. Give one of"
             " those folders or a new one, or add this method with `hpcqmri bids`"
         )
-    if found and not dataset.run_path.exists():  # in this order, as another run may be starting
-        raise _foreign(dataset.root, found[0])
+    if present and not dataset.run_path.exists():  # in this order, as another run may be starting
+        raise _foreign(dataset.root, present[0])
 
 
 def refuse_other_layout(top: Path) -> None:
     """Refuse a folder that can't become one of several methods."""
-    found = [name for name in _SHARED_FILES if (top / name).exists()]
-    if run := Dataset(top).run():
+    present = _shared_files_in(top)
+    run = Dataset(top).run()
+    if run:
         raise InputError(
             f"{top} holds the results of one method, {run.method_name}, and several need a folder each. Choose another"
             f" output folder, NEW. To keep these results, first move this folder to NEW/{run.method_name}"
         )
-    if found and not read_methods(top):  # in this order, as another run may be starting
-        raise _foreign(top, found[0])
+    if present and not read_methods(top):  # in this order, as another run may be starting
+        raise _foreign(top, present[0])
 
 
 def _foreign(folder: Path, name: str) -> InputError:
@@ -97,7 +107,10 @@ def _is_replaced(dataset: Dataset, cohort: Cohort, prefix: str) -> bool:
     """Return whether a subject's results are replaced by --overwrite. What was never finished is not worth keeping."""
     if not cohort.asks_for(prefix):
         return False
-    return cohort.replaces(prefix) or not ((record := dataset.record(prefix)) and record.results)
+    if cohort.replaces(prefix):
+        return True
+    record = dataset.record(prefix)
+    return record is None or record.results is None
 
 
 def _another_folder(is_bids: bool) -> str:
@@ -115,18 +128,23 @@ def check_job(dataset: Dataset, job: Job, cohort: Cohort, overwrite: bool, busy:
         return
     now = Recipe.of_run(job, first_problem(dataset, job, cohort))
     witness = dataset.record(started[0]) if started else None
-    before = migration.recipe_of_run(run, witness, now, not job.tables.input.bids) if witness else run.job
-    if not (difference := now.difference_from(before)):
+    before = run.job
+    if witness:
+        before = migration.recipe_of_run(run, witness, now, scans_are_stated=not job.tables.input.bids)
+    difference = now.difference_from(before)
+    if not difference:
         return
     if run.method and run.method != job.method_name:
         difference = f"they are from {run.method}, and this is {job.method_name}; {difference}"
     remedy = _another_folder(bool(job.tables.input.bids))
     problem = f"{dataset.root} holds results of a different job: {difference}. {remedy}"
-    if others := [prefix for prefix in dict.fromkeys([*started, *busy]) if not cohort.asks_for(prefix)]:
+    others = [prefix for prefix in dict.fromkeys([*started, *busy]) if not cohort.asks_for(prefix)]
+    if others:
         raise InputError(
             f"{problem}: --overwrite would not replace those of {listed(others)}, which this run leaves out"
         )
-    if kept := [prefix for prefix in started if not _is_replaced(dataset, cohort, prefix)]:
+    kept = [prefix for prefix in started if not _is_replaced(dataset, cohort, prefix)]
+    if kept:
         unread = cohort.refused | cohort.dropped
         cause = next((cause for name, cause in unread.items() if name.prefix in kept), "the input lacks them")
         raise InputError(f"{problem}: --overwrite could not make those of {listed(kept)} again, as {cause}")
@@ -173,8 +191,11 @@ def _assess(dataset: Dataset, has_others: bool, subject: Subject) -> _Assessment
     try:
         inputs = _unchanged_inputs(_as_first_mapped(subject, record, refits, assessment), record)
     except _Changed as change:
-        only = f" --participant-label {shlex.quote(subject.name.label)}" if has_others else ""
-        upgrade = " (or this release reads the files better than the one that mapped them)" * (record.format == 1)
+        only = upgrade = ""
+        if has_others:
+            only = f" --participant-label {shlex.quote(subject.name.label)}"
+        if record.format == 1:
+            upgrade = " (or this release reads the files better than the one that mapped them)"
         raise InputError(
             f"{subject.name.prefix} has results in {dataset.root}, but {change}{upgrade}."
             f" {_another_folder(bool(subject.bids))}, or replace them with --overwrite{only}"
@@ -208,7 +229,7 @@ def _refuse_foreign_maps(dataset: Dataset, subjects: list[Subject]) -> None:
 
 
 class _Changed(Exception):
-    pass
+    """A subject's recipe or files differ from those of its results. The message says how."""
 
 
 def _aliases(subject: Subject) -> set[str]:
@@ -236,20 +257,22 @@ def _as_first_mapped(subject: Subject, record: SubjectRecord, refits: bool, asse
         new = [role for role in new if ANATOMICAL_IMAGE in new and role in (ANATOMICAL_IMAGE, "mask")]
     if not record.results or not new:
         return subject
-    assessment.warnings.append(
-        f"{subject.name.prefix} was mapped without {listed([str(subject.files[role]) for role in new])}, which"
-        f" {'it is now mapped again with' if refits else '--overwrite would use'}."
-    )
-    known = {name: entry for name, entry in subject.known.items() if f"{name} map" not in new}
+    passed_over = listed([str(subject.files[role]) for role in new])
+    fate = "it is now mapped again with" if refits else "--overwrite would use"
+    assessment.warnings.append(f"{subject.name.prefix} was mapped without {passed_over}, which {fate}.")
+    known = {name: known_map for name, known_map in subject.known.items() if f"{name} map" not in new}
     recipe = subject.recipe.for_files(known, subject.recipe.reading.arrangement)
     anatomy = Anatomy() if ANATOMICAL_IMAGE in new else subject.anatomy
-    return replace(subject, mask=None if "mask" in new else subject.mask, known=known, recipe=recipe, anatomy=anatomy)
+    mask = None if "mask" in new else subject.mask
+    return replace(subject, mask=mask, known=known, recipe=recipe, anatomy=anatomy)
 
 
 def _unchanged_inputs(subject: Subject, record: SubjectRecord) -> Inputs:
-    if difference := subject.recipe.difference_from(migration.recipe_of_subject(record, subject.recipe)):
+    difference = subject.recipe.difference_from(migration.recipe_of_subject(record, subject.recipe))
+    if difference:
         raise _Changed(difference)
-    if dropped := sorted(_stored(subject, record) - _wanted(subject)):
+    dropped = sorted(_stored(subject, record) - _wanted(subject))
+    if dropped:
         raise _Changed(f"output.maps no longer asks for {dropped[0]}")
     return _found_again(subject.files, without_labels(record.inputs), record.format)
 
@@ -258,7 +281,9 @@ def _lacks_pooled(subject: Subject, record: SubjectRecord) -> bool:
     """Return whether its regions should have estimates of their own, which an earlier release didn't make."""
     if not record.results or not pooled_output(subject):
         return False
-    reasons = {region.reason for atlas in record.results.pooled.values() for region in atlas.values()}
+    reasons: set[str | None] = set()
+    for atlas in record.results.pooled.values():
+        reasons.update(region.reason for region in atlas.values())
     if OLDER_MODEL in reasons:  # training it again gives the same maps, so the recipe shows no change
         return pools_voxels(subject)
     return not record.results.pooled
@@ -275,9 +300,11 @@ def _unchanged_labels(subject: Subject, record: SubjectRecord) -> Inputs | None:
 
 
 def _found_again(files: dict[str, Path], before: Inputs, stored_format: int) -> Inputs:
-    if gone := [role for role in before if role not in files]:
+    """Return the files' fingerprints as they are now, by role. Raise `_Changed` unless their content is as before."""
+    gone = [role for role in before if role not in files]
+    if gone:
         raise _Changed(f"the {gone[0]} is no longer given")
-    found = {}
+    inputs = {}
     for role, path in files.items():
         if role in before:
             now = before[role].found_at(path)
@@ -287,5 +314,5 @@ def _found_again(files: dict[str, Path], before: Inputs, stored_format: int) -> 
             raise _Changed(f"the {role}, {path}, is new")
         if now is None:
             raise _Changed(f"the {role}, {path}, has changed")
-        found[role] = now
-    return found
+        inputs[role] = now
+    return inputs

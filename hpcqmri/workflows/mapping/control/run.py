@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hpcqmri.core.errors import InputError
+from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.remarks import listed
 from hpcqmri.derivatives.layout import Dataset
 from hpcqmri.derivatives.methods import as_method, top_of
@@ -25,7 +25,7 @@ from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
 from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control import ledger
-from hpcqmri.workflows.mapping.control.all_tables import summarise_folder
+from hpcqmri.workflows.mapping.control.all_tables import Awaited, summarise_folder
 from hpcqmri.workflows.mapping.control.code import write_map_code
 from hpcqmri.workflows.mapping.control.dropped import find_cohort, first_problem
 from hpcqmri.workflows.mapping.control.flow import SubjectFlow
@@ -177,6 +177,36 @@ def complete(session: Session, runs: Sequence[JobRun]) -> None:
     run_placed(session, placement, end)
 
 
+def awaited_by(runs: Sequence[JobRun]) -> Awaited:
+    """Return the series that other hosts have just finished, for each job's folder."""
+    return {run.dataset: run.awaited for run in runs}
+
+
+def work_on_nodes(session: Session, runs: Sequence[JobRun]) -> RunError | None:
+    """Map the jobs' subjects, update the group maps, and give the nodes back.
+
+    A failure of the group maps is returned, for `finish` to raise once the tables are written.
+    """
+    complete(session, runs)
+    group_failure = update_groups(session, session.folder, awaited_by(runs))
+    session.give_back_nodes()
+    return group_failure
+
+
+def finish(runs: Sequence[JobRun], group_failure: RunError | None) -> None:
+    """Tidy the jobs' folders after their session has ended, and raise what `work_on_nodes` returned."""
+    for run in runs:
+        run.tidy()
+    if group_failure:
+        raise group_failure
+
+
+def require_room_for(cohort: Cohort, cluster: Cluster) -> None:
+    """Refuse a cohort whose subjects can't fit in the cluster's memory."""
+    if cohort.subjects:
+        require_room(cohort.subjects[0].estimator, cluster, cohort.subjects)
+
+
 def _flows(work_plan: WorkPlan, session: Session, report: bool, shared_anatomy: Path | None) -> dict[str, SubjectFlow]:
     needs = [(subject, Need.MAPS) for subject in work_plan.fit]
     needs += [(subject, Need.STATISTICS) for subject in work_plan.update_statistics]
@@ -232,8 +262,7 @@ def run_job(
             cohort = find_cohort(dataset, job, participants, helpers.map, sessions)
             if check_submitted and cohort.subjects:
                 check_submitted(cohort)
-            if cohort.subjects:
-                require_room(cohort.subjects[0].estimator, cluster, cohort.subjects)
+            require_room_for(cohort, cluster)
             refuse_foreign_files(dataset)
             checking = time.monotonic() - started
             claimed = claimed_subjects(cohort, participants)
@@ -241,30 +270,31 @@ def run_job(
             run = JobRun(job, cohort, session, participants, sessions)
             run.begin(ledger.plan(job, cohort, dataset, overwrite, helpers), overwrite, helpers)
 
-        complete(session, [run])
-        group_failure = update_groups(session, dataset.root, {dataset: run.awaited})
-        session.give_back_nodes()
+        group_failure = work_on_nodes(session, [run])
         refusals = [outcome.error for outcome in run.failures.values() if outcome.kind == "input"]
         if cohort.single and refusals:
             raise InputError(refusals[0])
 
         with helpers_for(cluster) as helpers:
-            rows = summarise_folder(dataset.root, job.tables.output.report, helpers, {dataset: run.awaited})
+            rows = summarise_folder(dataset.root, job.tables.output.report, helpers, awaited_by([run]))
         result = run.conclude(rows.get(dataset))
         write_timings(session, [run], checking, time.monotonic() - started)
-    run.tidy()
-    if group_failure:
-        raise group_failure
+    finish([run], group_failure)
     return result
 
 
 def _result(run: JobRun, rows: list[Row] | None) -> RunResult:
     """Return what the run did. Its warnings come from the page's `rows`, unless another run wrote the tables."""
     cohort = run.cohort
-    dataset = run.dataset
     failed = {name.prefix: cause for name, cause in cohort.refused.items()}
     failed |= {prefix: str(outcome.error) for prefix, outcome in run.failures.items()}
     done = tuple(name.prefix for name in cohort.names if name.prefix not in failed)
+    absent = tuple(name.prefix for name in cohort.absent)
+    return RunResult(run.dataset.root, done, failed, _warnings(run.dataset, done, rows), absent)
+
+
+def _warnings(dataset: Dataset, done: Sequence[str], rows: list[Row] | None) -> list[str]:
+    """Return each warning of the series that are `done` once, the commonest first, with how many have it."""
     known = {row.prefix: row.warnings for row in rows or ()}
     warned: dict[str, list[str]] = {}
     for prefix in done:
@@ -275,9 +305,14 @@ def _result(run: JobRun, rows: list[Row] | None) -> RunResult:
     unit = counted_unit(done)
     warnings = []
     for text, prefixes in sorted(warned.items(), key=lambda pair: -len(pair[1])):
-        which = f": {listed(prefixes, 3)}" if unit != "subjects" and len(prefixes) < len(done) else ""
-        warnings.append(text if len(done) == 1 else f"{text} ({len(prefixes)} of {len(done)} {unit}{which})")
-    return RunResult(dataset.root, done, failed, warnings, tuple(name.prefix for name in cohort.absent))
+        if len(done) == 1:
+            warnings.append(text)
+            continue
+        share = f"{len(prefixes)} of {len(done)} {unit}"
+        if unit != "subjects" and len(prefixes) < len(done):
+            share += f": {listed(prefixes, 3)}"
+        warnings.append(f"{text} ({share})")
+    return warnings
 
 
 def write_timings(session: Session, runs: Sequence[JobRun], checking: float, total: float) -> None:
@@ -292,7 +327,7 @@ def write_timings(session: Session, runs: Sequence[JobRun], checking: float, tot
         }
         for stage, (first, last) in progress.spans.items()
     }
-    moments = [moment for span in progress.spans.values() for moment in span]
+    moments = list(itertools.chain(*progress.spans.values()))
     timings = {
         "seconds": total,
         "working_seconds": max(moments, default=0) - min(moments, default=0),

@@ -20,13 +20,20 @@ from hpcqmri.runtime.helpers import Helpers, helpers_for
 from hpcqmri.runtime.session import exclusive_access, open_session
 from hpcqmri.spec.cluster import Cluster
 from hpcqmri.spec.job import Job
-from hpcqmri.workflows.limits import require_room
 from hpcqmri.workflows.mapping.control import ledger
 from hpcqmri.workflows.mapping.control.all_tables import summarise_folder
 from hpcqmri.workflows.mapping.control.dropped import Unmappable, find_cohort
-from hpcqmri.workflows.mapping.control.group import update_groups
 from hpcqmri.workflows.mapping.control.resume import check_job, refuse_other_layout
-from hpcqmri.workflows.mapping.control.run import JobRun, RunResult, claimed_subjects, complete, write_timings
+from hpcqmri.workflows.mapping.control.run import (
+    JobRun,
+    RunResult,
+    awaited_by,
+    claimed_subjects,
+    finish,
+    require_room_for,
+    work_on_nodes,
+    write_timings,
+)
 
 log = logging.getLogger("hpcqmri")
 
@@ -75,11 +82,9 @@ def _require_own_names(top: Path, methods: Sequence[Method]) -> None:
                 f"{by_name[name]} and {folder} would both be called '{name}' in the tables. Give one of them another"
                 " output.method"
             )
-        other = by_folder.setdefault(folder.casefold(), folder)
-        if other != folder:
-            raise InputError(
-                f"{top} has a method '{other}', which differs from '{folder}' only in case. Rename the job"
-            )
+        twin = by_folder.setdefault(folder.casefold(), folder)
+        if twin != folder:
+            raise InputError(f"{top} has a method '{twin}', which differs from '{folder}' only in case. Rename the job")
 
 
 def check_methods(
@@ -122,6 +127,10 @@ def _enter(top: Path, methods: Sequence[CheckedMethod]) -> None:
         describe_dataset(top, job.path(job.tables.input.bids or ""), folders)
 
 
+def _has_anatomy(cohort: Cohort) -> bool:
+    return any(subject.anatomy.image for subject in cohort.subjects)
+
+
 def _remove_anatomy(shared_anatomy: Path, runs: Sequence[JobRun], helpers: Helpers) -> None:
     """Remove what the methods shared, but for subjects that one of them will try again."""
     finished = set().union(*(run.cohort.participants for run in runs))
@@ -148,8 +157,7 @@ def run_methods(
         with helpers_for(cluster) as helpers:
             checked = check_methods(methods, top, participants, sessions, overwrite, helpers)
             for method in checked.methods:
-                if method.cohort.subjects:
-                    require_room(method.cohort.subjects[0].estimator, cluster, method.cohort.subjects)
+                require_room_for(method.cohort, cluster)
             checking = time.monotonic() - started
             claimed = checked.claimed(participants)
             session = stack.enter_context(open_session(top, cluster, work_dir, claimed))
@@ -163,20 +171,14 @@ def run_methods(
             for run, work_plan in zip(runs, plans, strict=True):
                 run.begin(work_plan, overwrite, helpers, shared_anatomy)
 
-        complete(session, runs)
-        awaited = {run.dataset: run.awaited for run in runs}
-        group_failure = update_groups(session, top, awaited)
-        session.give_back_nodes()
+        group_failure = work_on_nodes(session, runs)
 
         with helpers_for(cluster) as helpers:
             page = any(run.job.tables.output.report for run in runs)
-            rows = summarise_folder(top, page, helpers, awaited)
-            if any(subject.anatomy.image for run in runs for subject in run.cohort.subjects):
+            rows = summarise_folder(top, page, helpers, awaited_by(runs))
+            if any(_has_anatomy(run.cohort) for run in runs):
                 _remove_anatomy(shared_anatomy, runs, helpers)
         results = [run.conclude(rows.get(run.dataset)) for run in runs]
         write_timings(session, runs, checking, time.monotonic() - started)
-    for run in runs:
-        run.tidy()
-    if group_failure:
-        raise group_failure
+    finish(runs, group_failure)
     return MethodsResult(results, checked.left_out)

@@ -27,6 +27,8 @@ from hpcqmri.workflows.mapping.control.submit import driver_folder
 
 @dataclass(frozen=True)
 class SubjectStatus:
+    """One series, as `status` lists it."""
+
     label: str
     state: State
     error: str | None
@@ -37,6 +39,8 @@ class SubjectStatus:
 
 @dataclass(frozen=True)
 class JobStatus:
+    """One of a run's jobs in a batch system's queue."""
+
     id: str
     role: str  # driver or worker
     state: str
@@ -62,10 +66,12 @@ class RunStatus:
 def _subject_statuses(dataset: Dataset) -> dict[str, SubjectStatus]:
     outlier_reports = dataset.outlier_reports()
     subjects = {}
-    for entry in subject_states(dataset):
-        own = outlier_reports.get(entry.prefix, OutlierReport()) if entry.results else OutlierReport()
-        subjects[entry.prefix] = SubjectStatus(
-            entry.label, entry.state, entry.error, own.outlying, own.protocol, own.remarks
+    for series in subject_states(dataset):
+        report = OutlierReport()
+        if series.results:
+            report = outlier_reports.get(series.prefix, report)
+        subjects[series.prefix] = SubjectStatus(
+            series.label, series.state, series.error, report.outlying, report.protocol, report.remarks
         )
     return subjects
 
@@ -84,16 +90,19 @@ def _run_folders(dataset: Dataset) -> list[Path]:
 
 def _living_claims(folders: list[Path]) -> list[Claim]:
     """Return one claim for each process, though a run of several methods holds one in each folder."""
-    found = {claim.owner: claim for folder in folders for claim in living_claims(runs_folder(folder))}
-    return list(found.values())
+    by_owner: dict[str, Claim] = {}
+    for folder in folders:
+        by_owner |= {claim.owner: claim for claim in living_claims(runs_folder(folder))}
+    return list(by_owner.values())
 
 
 def run_status(dataset: Dataset) -> RunStatus:
     """Return a folder's status. In one of several methods, a series is named as in "vfa-t1/sub-01"."""
     subjects = {}
     for method in require_datasets(dataset.root):
+        subfolder = "" if method == dataset else f"{method.root.name}/"
         for prefix, status in _subject_statuses(method).items():
-            subjects[prefix if method == dataset else f"{method.root.name}/{prefix}"] = status
+            subjects[subfolder + prefix] = status
     folders = _run_folders(dataset)
     job_folders = [*map(driver_folder, folders), *_worker_folders(folders)]
     counts = Counter(subject.state for subject in subjects.values())
@@ -117,15 +126,15 @@ def run_status(dataset: Dataset) -> RunStatus:
         latest = max(logs, key=lambda log: log.stat().st_mtime)
         stage = _last_progress(latest)
     return RunStatus(
-        counts[State.DONE],
-        counts[State.PENDING],
-        counts[State.FAILED],
-        running,
-        subjects,
-        jobs,
-        stage,
-        error,
-        counts[State.ABSENT],
+        done=counts[State.DONE],
+        pending=counts[State.PENDING],
+        failed=counts[State.FAILED],
+        running=running,
+        subjects=subjects,
+        jobs=jobs,
+        stage=stage,
+        driver_error=error,
+        absent=counts[State.ABSENT],
     )
 
 
@@ -157,7 +166,10 @@ def _hopeless_wait(jobs: list[JobStatus]) -> str | None:
 
 
 def _worker_folders(folders: list[Path]) -> list[Path]:
-    return [found for folder in folders for found in sorted((folder / STATE).glob("cluster*"))]
+    of_workers = []
+    for folder in folders:
+        of_workers += sorted((folder / STATE).glob("cluster*"))
+    return of_workers
 
 
 def _tail(path: Path) -> list[str]:
@@ -168,24 +180,26 @@ def _tail(path: Path) -> list[str]:
 
 
 def _last_progress(log: Path) -> str | None:
-    lines = [
-        line
-        for line in _tail(log)
-        if re.search(r"INFO (\w+: \d+ of \d+ tasks|Waiting|.* Trying again|\d+ to map)", line)
-    ]
-    return lines[-1].partition("INFO ")[2] if lines else None
+    for line in reversed(_tail(log)):
+        if re.search(r"INFO (\w+: \d+ of \d+ tasks|Waiting|.* Trying again|\d+ to map)", line):
+            return line.partition("INFO ")[2]
+    return None
 
 
 def _driver_error(folder: Path, ended: list[system.Queued]) -> str | None:
+    """Return why a submitted driver stopped: the last error in its log, or else what the queue says."""
     logs = sorted(folder.glob("slurm-*.log"), key=lambda path: by_number(path.name))
-    errors = [line.removeprefix("Error: ") for line in _tail(logs[-1]) if line.startswith("Error: ")] if logs else []
-    if errors:
-        return errors[-1]
+    if logs:
+        for line in reversed(_tail(logs[-1])):
+            if line.startswith("Error: "):
+                return line.removeprefix("Error: ")
     if ended:
         last = max(ended, key=lambda job: by_number(job.job))
         how = f"{last.state_name}, {last.reason}" if last.reason else last.state_name
         return f"SLURM job {last.job} ended ({how}).{last_words(folder)}"
-    return f"it ended without finishing.{last_words(folder)}" if logs else None
+    if logs:
+        return f"it ended without finishing.{last_words(folder)}"
+    return None
 
 
 def cancel(dataset: Dataset) -> list[str]:
@@ -210,8 +224,10 @@ def cancel(dataset: Dataset) -> list[str]:
         if claim.host == socket.gethostname() and _is_a_run(claim):
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.kill(claim.process, signal.SIGTERM)
-    for lease in [path for folder in runs for path in folder.glob("*") if path.is_dir()]:
-        WriteLease(lease).revoke()  # a run on another host can then commit nothing more
+    for folder in runs:
+        leases = [path for path in folder.glob("*") if path.is_dir()]
+        for lease in leases:
+            WriteLease(lease).revoke()  # a run on another host can then commit nothing more
     cancelled += map(cancel_all, workers)
     if not all(cancelled):
         raise RunError("some jobs could not be cancelled; try again when the controller answers")

@@ -9,7 +9,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import tomli_w
 
@@ -46,12 +45,16 @@ _FOR_WORKERS = ("--exclusive", "--gres", "--gpus", "--tmp")  # a driver that ask
 
 
 def driver_folder(out: Path) -> Path:
+    """Return the folder with a submitted driver's script, its logs, and its copies of the job and cluster files."""
     return out.absolute() / STATE / "driver"
 
 
 @dataclass(frozen=True)
 class Submission:
-    """The driver reads copies of the job and cluster files, as the user may edit them while it is queued."""
+    """A job to run as a batch job of its own, the driver.
+
+    The driver reads copies of the job and cluster files, as the user may edit them while it is queued.
+    """
 
     job_file: Path
     job: Job
@@ -80,17 +83,18 @@ class Submission:
         cluster = self.cluster
         folder = driver_folder(self.out)
         walltime = cluster.driver_walltime or cluster.walltime
-        own: dict[str, Any] = {"walltime": walltime, "python": cluster.driver_python or cluster.python}
+        of_driver: dict[str, object] = {"walltime": walltime, "python": cluster.driver_python or cluster.python}
         if cluster.backend != "local":
-            own |= {"cores": 1, "memory": min(cluster.memory or DRIVER_MEMORY, DRIVER_MEMORY)}
-            own["directives"] = [line for line in cluster.directives if not line.startswith(_FOR_WORKERS)]
+            of_driver |= {"cores": 1, "memory": min(cluster.memory or DRIVER_MEMORY, DRIVER_MEMORY)}
+            of_driver["directives"] = [line for line in cluster.directives if not line.startswith(_FOR_WORKERS)]
+        work_dir = absolute_work_dir(self.work_dir) if self.work_dir else None
         flags = {
             "--out": self.out,
             "--base": self.job.base,
             "--method-name": self.job.method_name,  # the copy has another stem
             "--cluster": folder / "cluster.toml",
             "--workers": self.workers,
-            "--work-dir": self.work_dir and absolute_work_dir(self.work_dir),
+            "--work-dir": work_dir,
         }
         words = ["-m", "hpcqmri", "map", str(folder / "job.toml"), "--resubmit"]
         words += [f"{flag}={value}" for flag, value in flags.items() if value]
@@ -98,7 +102,8 @@ class Submission:
         words += [f"--session-label={label}" for label in self.sessions]
         # SLURM may send the signal up to a minute early, and rounds walltimes up to minutes.
         warning = f"--signal=B:USR1@{min(max(walltime // 20, 30), 300)}"
-        return slurm_script(cluster.model_copy(update=own), job_name(folder), folder, words, [warning], signalled=True)
+        driver = cluster.model_copy(update=of_driver)
+        return slurm_script(driver, job_name(folder), folder, words, [warning], signalled=True)
 
     @property
     def job_text(self) -> str:
@@ -127,7 +132,8 @@ class Submission:
         folder = driver_folder(self.out)
         slurm = Slurm.for_script(self.script)
         site = Site(self.cluster, folder, folder, slurm)
-        if queued := [job for job in site.patiently(lambda: jobs_of([folder])) if job.under_way]:
+        queued = [job for job in site.patiently(lambda: jobs_of([folder])) if job.under_way]
+        if queued:
             raise InputError(
                 f"another run (SLURM job {queued[0].job}) is writing to {self.out}. Wait for it, or end it with"
                 " `hpcqmri cancel`"
@@ -140,9 +146,7 @@ class Submission:
                 work_plan = plan(self.job, cohort, Dataset(session.folder), overwrite, helpers)
                 begin(self.job, cohort, session, work_plan, overwrite, helpers)
             self._store()
-            write_json(
-                driver_folder(self.out) / "recipe.json", Recipe.of_run(self.job, cohort.subjects[0].estimator.problem)
-            )
+            write_json(folder / "recipe.json", Recipe.of_run(self.job, cohort.subjects[0].estimator.problem))
         (folder / "waiting-since").unlink(missing_ok=True)
         mark_submitted(folder, slurm)
         return _submit_driver(site, self.script), {name.prefix: cause for name, cause in cohort.refused.items()}
@@ -155,18 +159,23 @@ def require_submitted_recipe(job: Job, out: Path, cohort: Cohort) -> None:
     """
     stored = read_own_json(driver_folder(out) / "recipe.json")
     now = Recipe.of_run(job, cohort.subjects[0].estimator.problem)
-    if stored and (difference := now.difference_from(Recipe.model_validate(stored))):
+    if not stored:
+        return
+    difference = now.difference_from(Recipe.model_validate(stored))
+    if difference:
         raise InputError(
             f"the function or the saved model has changed since the job was submitted ({difference}). Submit it again"
         )
 
 
 def _submit_driver(site: Site, script: str) -> str:
-    own = os.environ.get("SLURM_JOB_ID", "")
-    site.jobs[own] = SlurmJob()  # so that it isn't taken for a submission that timed out
-    while not (jobs := site.try_to_submit(script)):
+    this_job = os.environ.get("SLURM_JOB_ID", "")
+    site.jobs[this_job] = SlurmJob()  # so that it isn't taken for a submission that timed out
+    while True:
+        jobs = site.try_to_submit(script)
+        if jobs:
+            return jobs[0]
         time.sleep(0.5)
-    return jobs[0]
 
 
 @contextlib.contextmanager
@@ -176,7 +185,7 @@ def resubmitting(out: Path, cluster: Cluster) -> Iterator[None]:
     At the walltime the run goes on if work has succeeded, or if its jobs are waiting and nothing has failed.
     """
 
-    def expire(*_frame: Any) -> None:
+    def expire(*_frame: object) -> None:
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)
         raise OutOfTime
 

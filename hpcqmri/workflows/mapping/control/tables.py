@@ -44,13 +44,14 @@ class _Extract(NamedTuple):
 
 
 def _extract(dataset: Dataset, wanted: _Wanted) -> _Extract:
-    entry = SubjectState.awaited(dataset, wanted.listed, wanted.deadline)
-    results = entry.results
-    row = row_of(entry)
-    if results is None or entry.record is None:
-        return _Extract(summary_row(entry), [], None, row)
+    series = SubjectState.awaited(dataset, wanted.listed, wanted.deadline)
+    results = series.results
+    row = row_of(series)
+    if results is None or series.record is None:
+        return _Extract(summary_row(series), [], None, row)
     row.flags = warning_flags(results)
-    return _Extract(summary_row(entry), region_lines(entry.prefix, results), Standing.of(entry.record, results), row)
+    standing = Standing.of(series.record, results)
+    return _Extract(summary_row(series), region_lines(series.prefix, results), standing, row)
 
 
 def _redraw(dataset: Dataset, prefix: str) -> None:
@@ -120,7 +121,9 @@ def summarise_cohort(
     Of many runs that end together, one does this for all that were waiting when it began. Those get None.
     """
     with turn_to_summarise(dataset.root, page, bool(awaited)) as is_needed:
-        return _write_tables(dataset, page, helpers, awaited) if is_needed else None
+        if not is_needed:
+            return None
+        return _write_tables(dataset, page, helpers, awaited)
 
 
 @contextlib.contextmanager
