@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcqmri.core.arrays import Array
+from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.grid import Grid
 from hpcqmri.derivatives.cohort_array import CohortArray
 from hpcqmri.derivatives.records import MapInSpace
@@ -62,7 +62,7 @@ def sum_block(root: Path, array: CohortArray, label: str, slots: Sequence[int], 
         voxels = np.flatnonzero(np.isfinite(values))
         moments.add(voxels, 1, values[voxels], 0.0)
     voxels = np.flatnonzero(moments.count).astype(np.int32)
-    sums = {"count": moments.count[voxels], "mean": moments.mean[voxels], "squares": moments.squares[voxels]}
+    sums: Arrays = {"count": moments.count[voxels], "mean": moments.mean[voxels], "squares": moments.squares[voxels]}
     write_arrays(path, {"voxels": voxels, **sums})
 
 
