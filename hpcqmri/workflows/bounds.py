@@ -1,6 +1,6 @@
 """How precise a job's estimates can be at one tissue, and how precise its estimator is."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,17 +31,32 @@ _NUDGE = 0.5  # noise standard deviations; large enough to step across a diction
 
 @dataclass(frozen=True)
 class Case:
+    """A problem at one true tissue and one level of noise."""
+
     problem: Problem
     at: dict[str, float]  # the true tissue
-    noise: Array
+    noise: Array  # the sd of each volume
     overridden: tuple[str, ...]  # fixed in the job, and given another true value
 
     @property
     def unknown(self) -> list[str]:
+        """The parameters that are estimated."""
         return [name for name in self.problem.unknowns if not isinstance(self.problem.stated.get(name), float)]
 
     def bounds(self) -> Bounds:
+        """Return the Cramér-Rao bounds of the unknown parameters."""
         return cramer_rao(self.problem.model, self.at, self.unknown, self.noise)
+
+
+def _usual_tissue(problem: Problem) -> dict[str, float]:
+    model = problem.model
+    usual = {name: model.parameters[name].default for name in problem.known} | problem.free
+    if model.scale:
+        usual[model.scale.name] = model.scale_in(problem.stated)
+    values = dict(problem.fixed)
+    for name, value in usual.items():
+        values[name] = value.centre if isinstance(value, Prior) else value
+    return values
 
 
 def make_case(job: Job, at: Mapping[str, Any], noise: Sequence[float] | None) -> Case:
@@ -50,23 +65,17 @@ def make_case(job: Job, at: Mapping[str, Any], noise: Sequence[float] | None) ->
         problem = job.problem()
         if problem.model.spectral:
             raise InputError("tissue 'spectrum' has no bound, as its lines outnumber the echoes; use 'two-pool'")
-    with naming_source(job.name):
-        noise = (
-            noise or job.tables.input.noise or validate(InputTable, {"noise": job.tables.simulate.get("noise")}).noise
-        )
+        noise = noise or job.tables.input.noise
+        if not noise:
+            noise = validate(InputTable, {"noise": job.tables.simulate.get("noise")}).noise
     if not noise or not all(0 < level < np.inf for level in noise):
         raise InputError("the noise must be above zero: give --noise, or input.noise in the job")
     model = problem.model
-    scale = {model.scale.name: model.scale_in(problem.stated)} if model.scale else {}
-    usual = {name: model.parameters[name].default for name in problem.known} | problem.free | scale
-    values = problem.fixed | {
-        name: value.centre if isinstance(value, Prior) else value for name, value in usual.items()
-    }
-    chosen = {
-        name.lower(): parse_value(parameter_named(model, name.lower(), "--at"), value, f"--at {name}")
-        for name, value in at.items()
-    }
-    values |= chosen
+    chosen = {}
+    for name, value in at.items():
+        parameter = parameter_named(model, name.lower(), "--at")
+        chosen[name.lower()] = parse_value(parameter, value, f"--at {name}")
+    values = _usual_tissue(problem) | chosen
     if not any(0 < abs(level) < np.inf for level in model.signal(values)[:, 0] * model.scale_in(values)):
         raise InputError("the signal is zero or undefined at these values; check --at")
     if all(isinstance(problem.stated.get(name), float) for name in problem.unknowns):
@@ -92,28 +101,28 @@ def _trials(
 
     def errors(signals: Array) -> Array:
         random = np.random.default_rng(first)  # the same noise on both sides of each slope
-        noisy = (
-            signals + case.noise * random.standard_normal(signals.shape)
-            if gaussian
-            else rician(signals, case.noise, random)
-        )
+        if gaussian:
+            noisy = signals + case.noise * random.standard_normal(signals.shape)
+        else:
+            noisy = rician(signals, case.noise, random)
         maps: Arrays = estimator.fit(_batch(case, noisy, first), plan, prepared)
         return np.array([maps[name] - case.at[name] for name in names])
 
-    axes = (
-        information_axes(weighted_jacobian(model, case.at, [*case.unknown, *case.overridden], case.noise))
-        * case.noise
-        * _NUDGE
-    )
-    found = errors(clean)
+    jacobian = weighted_jacobian(model, case.at, [*case.unknown, *case.overridden], case.noise)
+    axes = information_axes(jacobian) * case.noise * _NUDGE
+    at_truth = errors(clean)
     slopes = np.array([(errors(clean + axis) - errors(clean - axis)) / (2 * _NUDGE) for axis in axes])
-    good = np.isfinite(found).all(axis=0) & np.isfinite(slopes).all(axis=(0, 1))
-    sums = {
-        "errors": found[:, good].sum(axis=1),
-        "squares": (found[:, good] ** 2).sum(axis=1),
-        "slopes": slopes[..., good].sum(axis=2),
+    good = np.isfinite(at_truth).all(axis=0) & np.isfinite(slopes).all(axis=(0, 1))
+    return {
+        "count": int(good.sum()),
+        "errors": at_truth[:, good].sum(axis=1).tolist(),
+        "squares": (at_truth[:, good] ** 2).sum(axis=1).tolist(),
+        "slopes": slopes[..., good].sum(axis=2).tolist(),
     }
-    return {"count": int(good.sum())} | {name: values.tolist() for name, values in sums.items()}
+
+
+def _by_parameter(names: Iterable[str], values: Array) -> dict[str, Any]:
+    return dict(zip(names, values.tolist(), strict=True))
 
 
 def monte_carlo(case: Case, job: Job, trials: int, session: Session, gaussian: bool = False) -> dict[str, Any]:
@@ -128,36 +137,34 @@ def monte_carlo(case: Case, job: Job, trials: int, session: Session, gaussian: b
     plan = estimator.plan(sample, sample.known)
     prepared = session.compute(Recipe.of(job, estimator.problem).cache_scope, estimator.steps(plan))
     run = digest(repr(case.at), trials)
-    tasks = [
-        Task(
-            f"trials-{run}-{first}",
-            "trials",
-            _trials,
-            (case, estimator, plan, prepared, first, min(_SHARE, trials - first), gaussian),
-        )
-        for first in range(0, trials, _SHARE)
-    ]
-    raise_first_error(outcomes := session.run(tasks))
-    count, errors, squares, slopes = (
-        np.sum([outcomes[task.key].value[key] for task in tasks], axis=0)
-        for key in ("count", "errors", "squares", "slopes")
-    )
+    tasks = []
+    for first in range(0, trials, _SHARE):
+        arguments = (case, estimator, plan, prepared, first, min(_SHARE, trials - first), gaussian)
+        tasks.append(Task(f"trials-{run}-{first}", "trials", _trials, arguments))
+    outcomes = session.run(tasks)
+    raise_first_error(outcomes)
+
+    def total(key: str) -> Array:
+        return np.sum([outcomes[task.key].value[key] for task in tasks], axis=0)
+
+    count = total("count")
     if count < 2:
         raise InputError("the estimator found no solution at this tissue and noise; lower the noise")
-    spreads = np.sqrt(np.maximum(squares - errors**2 / count, 0) / (count - 1))
-    columns = {"bias": errors / count, "sd": spreads, "biased_bound": np.linalg.norm(slopes / count, axis=0)}
+    errors = total("errors")
+    spreads = np.sqrt(np.maximum(total("squares") - errors**2 / count, 0) / (count - 1))
     names = [quantity.name for quantity in estimator.quantities]
-    result: dict[str, Any] = {"trials": int(count)} | {
-        key: dict(zip(names, values.tolist(), strict=True)) for key, values in columns.items()
+    result = {
+        "trials": int(count),
+        "bias": _by_parameter(names, errors / count),
+        "sd": _by_parameter(names, spreads),
+        "biased_bound": _by_parameter(names, np.linalg.norm(total("slopes") / count, axis=0)),
     }
     if isinstance(estimator, Perk):
-        bias, covariance = bias_and_covariance(
-            estimator.regression(plan), estimator.trained(plan, prepared), case.at, case.at["m0"] / case.noise.min()
-        )
-        predicted = {
-            "predicted_bias": bias,
-            "predicted_sd": np.sqrt(np.maximum(np.diag(covariance), 0)),
-            "predicted_covariance": covariance,
-        }
-        result |= {key: dict(zip(case.problem.free, values.tolist(), strict=True)) for key, values in predicted.items()}
+        snr = case.at["m0"] / case.noise.min()
+        trained = estimator.trained(plan, prepared)
+        bias, covariance = bias_and_covariance(estimator.regression(plan), trained, case.at, snr)
+        free = case.problem.free
+        result["predicted_bias"] = _by_parameter(free, bias)
+        result["predicted_sd"] = _by_parameter(free, np.sqrt(np.maximum(np.diag(covariance), 0)))
+        result["predicted_covariance"] = _by_parameter(free, covariance)
     return result

@@ -30,7 +30,7 @@ def relative_path(path: Path, folder: Path) -> str:
     return os.path.relpath(real, folder.resolve())
 
 
-def _as_toml(value: Any, folder: Path) -> Any:
+def _as_toml(value: object, folder: Path) -> Any:
     if isinstance(value, Mapping):
         return {str(key): _as_toml(item, folder) for key, item in value.items() if item is not None}
     if isinstance(value, np.ndarray | np.generic):

@@ -51,7 +51,8 @@ def _simulate_spoiled(model: Model) -> None:
     """Compile real spoiling, which a run tries if its misfit is high."""
     if model.tissue and any(isinstance(scan, SpoiledScan) for scan in model.scans):
         spoiled = ScanModel(with_spoiling(model.scans, 117.0, 2.0), model.tissue)
-        spoiled.signal({name: own.span.from_unit(np.full(1, 0.5)) for name, own in spoiled.parameters.items()})
+        middle = np.full(1, 0.5)
+        spoiled.signal({name: parameter.span.from_unit(middle) for name, parameter in spoiled.parameters.items()})
 
 
 @functools.cache
@@ -67,7 +68,8 @@ def _map_a_head(job: Job, estimator: Tables | None = None, preprocess: Tables | 
     cluster = load_cluster(None, 1)
     with tempfile.TemporaryDirectory() as folder, _quietly():
         is_registered = "register" in (preprocess or job.tables.preprocess)
-        tables = read_toml(simulate(job, Path(folder), cluster, _WHOLE_HEAD if is_registered else _HEAD))
+        head = _WHOLE_HEAD if is_registered else _HEAD
+        tables = read_toml(simulate(job, Path(folder), cluster, head))
         if "model" not in tables["estimator"]:
             tables["estimator"] |= _LIGHT.get(tables["estimator"]["method"], {}) | (estimator or {})
         tables["preprocess"] = tables.get("preprocess", {}) | (preprocess or {})
@@ -87,11 +89,11 @@ def _compile_job(path: Path) -> None:
     except InputError:
         # Its scans are described by sidecars, so the presets of its method stand in for it.
         method = job.tables.estimator["method"]
-        alike = [other for other in map(load_job, _presets()) if other.tables.estimator["method"] == method]
+        alike = [known for known in map(load_job, _presets()) if known.tables.estimator["method"] == method]
         if not job.tables.input.bids or not alike:
             raise
-        for other in alike:
-            _map_a_head(other, job.tables.estimator, job.tables.preprocess)
+        for stand_in in alike:
+            _map_a_head(stand_in, job.tables.estimator, job.tables.preprocess)
 
 
 def compile_kernels(jobs: Sequence[Path]) -> Path | None:

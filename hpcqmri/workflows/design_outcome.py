@@ -23,11 +23,14 @@ def expected_precision(cost: Cost, model: Model, points: Points, responses: dict
         median, worse = np.quantile(np.sqrt(variances), [0.5, 0.9], weights=points.weights, method="inverted_cdf")
         unit = (model.parameters | {"m0": M0})[name].unit
         row = {"parameter": name, "unit": unit, "median sd": float(median), "90th percentile": float(worse)}
-        rows.append(row | ({"share of a real change that PERK shows": responses[name]} if name in responses else {}))
+        if name in responses:
+            row["share of a real change that PERK shows"] = responses[name]
+        rows.append(row)
     return rows
 
 
 def needs_prior(settings: DesignTable, problem: Problem) -> bool:
+    """Return whether the design's scans call for an estimator with a prior, as PERK is, and not for least squares."""
     model = problem.model
     return not model.single_pool or len(problem.free) >= model.volumes or settings.criterion == "bayesian"
 
@@ -43,12 +46,17 @@ def job_for(settings: DesignTable, problem: Problem, noise: Array) -> dict[str, 
     for name, prior in problem.stated.items():
         if isinstance(prior, Prior) and name != "m0":
             priors[name] = replace(prior, points=None).as_table()
-    known = {name: f"{name}.nii.gz" for name in problem.known}
+    input_table: dict[str, Any] = {"images": "images.nii.gz"}
+    if problem.known:
+        input_table["known"] = {name: f"{name}.nii.gz" for name in problem.known}
+    model_table: dict[str, Any] = {"tissue": model.name}
+    if priors:
+        model_table["priors"] = priors
     by_scan = noise[model.first_volumes].tolist()
     return {
-        "input": {"images": "images.nii.gz"} | ({"known": known} if known else {}),
+        "input": input_table,
         "scans": [scan.as_table() for scan in model.scans],
-        "model": {"tissue": model.name} | ({"priors": priors} if priors else {}),
+        "model": model_table,
         "estimator": {"method": "perk" if needs_prior(settings, problem) else "lsq"},
         "output": {"maps": list(dict.fromkeys([*settings.weights, "m0"]))},
         "simulate": {"noise": by_scan if np.ptp(noise) else by_scan[0]},
@@ -71,6 +79,7 @@ def write_design_file(out: Path, design: Design, chosen: Profile) -> None:
         f"It was judged on {len(chosen.search.make_points()):,} tissues, with sampling = '{chosen.sampling}'.",
         *_default_priors(chosen.problem),
     ]
-    if limit := design.settings.rf_limit:
+    limit = design.settings.rf_limit
+    if limit:
         comments.append(f"The limit on RF power is {limit:.6g} degrees² a second.")
     write_code_file(out, "design", design.tables, comments)

@@ -25,6 +25,10 @@ from hpcqmri.spec.scans import missing_keys, parse_scans
 _PROFILE = "slice_profile = true  # a 2-D scan; give time_bandwidth and refocus_width if you know them\n"
 
 
+def _is_hidden(relative: Path) -> bool:
+    return any(name.startswith(".") for name in relative.parts)
+
+
 def _images_in(folder: Path, convert_to: Path, remarks: Remarks) -> list[Path]:
     if not folder.is_dir():
         raise InputError(f"--from {folder} is no folder. Give one that holds DICOM, or NIfTI with sidecars")
@@ -34,9 +38,7 @@ def _images_in(folder: Path, convert_to: Path, remarks: Remarks) -> list[Path]:
         images = convert(folder, convert_to, remarks)
         remarks.note(f"Converted the DICOM in {folder} to {len(images)} files in {convert_to}.")
         return images
-    files = [
-        path for path in folder.rglob("*") if not any(part.startswith(".") for part in path.relative_to(folder).parts)
-    ]
+    files = [path for path in folder.rglob("*") if not _is_hidden(path.relative_to(folder))]
     images = [path for path in files if path.name.lower().endswith((".nii", ".nii.gz"))]
     if not images:
         raise InputError(f"{folder} holds neither DICOM nor NIfTI files")
@@ -45,21 +47,24 @@ def _images_in(folder: Path, convert_to: Path, remarks: Remarks) -> list[Path]:
 
 def _typed(path: Path) -> str:
     """Write a path as TOML, from the current folder."""
-    relative = os.path.relpath(path)
-    return json.dumps(str(path.absolute()) if relative.startswith("..") else relative, ensure_ascii=False)
+    typed = os.path.relpath(path)
+    if typed.startswith(".."):
+        typed = str(path.absolute())
+    return json.dumps(typed, ensure_ascii=False)
 
 
 def _job_text(text: str, paths: Sequence[Path], kind: type[Scan], b1: Series | None, keys: str = "") -> str:
+    """Return a preset's `text` with these images in its input, and one table of scans that has these lines of keys."""
     images = "".join(f"    {_typed(path)},\n" for path in paths)
     hints = "".join(re.findall(r"^# (?:mask|noise) =.*\n", text, re.M))
-    known = f"\n[input.known]\nb1 = {_typed(b1.paths[0])}\n" if b1 else ""
+    known = ""
+    if b1:
+        known = f"\n[input.known]\nb1 = {_typed(b1.paths[0])}\n"
     scans = f'[[scans]]\nsequence = "{kind.sequence}"  # its settings come from the sidecars\n{keys}'
     heading = text[: text.index("[input]")]
     rest = text[text.index("[model]") :]
-    if "slice_profile" in keys:
-        rest = re.sub(
-            r"(?m)^(b1 = \{ uniform = \[[\d.]+), 1\] \}.*$", r"\1, 1.3] }", rest
-        )  # a profile tells b1 from 2 - b1
+    if "slice_profile" in keys:  # a profile tells b1 from 2 - b1, so its range may go beyond 1
+        rest = re.sub(r"(?m)^(b1 = \{ uniform = \[[\d.]+), 1\] \}.*$", r"\1, 1.3] }", rest)
     return f"{heading}[input]\nimages = [\n{images}]\n{hints}{known}\n{scans}\n{rest}"
 
 
@@ -70,13 +75,16 @@ def _job_with_roles(
     kind = reading.kind
     assert kind
     template = load_job(tomllib.loads(text))
-    found, b1 = choose_scan(template, reading, images, numbers, remarks)
-    missing = missing_keys(reading.said(template, found, kind, {}, remarks))
-    lines = "".join(f"# {line}\n" for key in missing for line in re.findall(rf"(?m)^{key} = .*$", text))
+    chosen, b1 = choose_scan(template, reading, images, numbers, remarks)
+    missing = missing_keys(reading.said(template, chosen, kind, {}, remarks))
+    lines = ""
+    for key in missing:
+        for line in re.findall(rf"(?m)^{key} = .*$", text):
+            lines += f"# {line}\n"
     if missing:
         keys = listed([f"{sidecar_key(kind, key)} (`{key}`)" for key in missing])
         remarks.warn(f"The sidecars lack {keys}. Take that from the protocol, and fill it in under [[scans]].")
-    job = _job_text(text, [file.image.path for file in found.files], kind, b1, lines)
+    job = _job_text(text, [file.image.path for file in chosen.files], kind, b1, lines)
     if not missing:
         find_subjects(load_job(tomllib.loads(job)))
     return job
@@ -90,15 +98,23 @@ def job_for_folder(name: str, folder: Path, convert_to: Path, numbers: Sequence[
         raise InputError(f"--from goes with a preset for one subject's images, such as mese-nnls, and '{name}' is none")
     wanted = Wanted.of(name, parse_scans(tables["scans"]))
     images = _images_in(folder, convert_to, remarks)
+    reading = READINGS.get(wanted.kind.sequence)
     try:
-        if reading := READINGS.get(wanted.kind.sequence):
+        if reading:
             return _job_with_roles(text, reading, images, numbers, remarks)
         chosen, b1 = choose_series(images, wanted, numbers, "b1" in tables["input"].get("known", {}), remarks)
     except InputError as error:
         causes = "".join(f" {warning}" for warning in remarks.warnings)
         raise InputError(f"no {wanted.kind.title} series in {folder} suits preset '{name}'. {error}.{causes}") from None
-    kind = sequence_in_bids(chosen[0].volumes[0], "IRT1", remarks) if wanted.kind.may_null else wanted.kind
-    selective = kind.stimulated_echoes and chosen[0].sidecar.is_two_dimensional
-    job = _job_text(text, [path for series in chosen for path in series.paths], kind, b1, _PROFILE * selective)
+    kind = wanted.kind
+    if kind.may_null:
+        kind = sequence_in_bids(chosen[0].volumes[0], "IRT1", remarks)
+    keys = ""
+    if kind.stimulated_echoes and chosen[0].sidecar.is_two_dimensional:
+        keys = _PROFILE
+    paths: list[Path] = []
+    for series in chosen:
+        paths += series.paths
+    job = _job_text(text, paths, kind, b1, keys)
     find_subjects(load_job(tomllib.loads(job)))  # so that what is printed runs
     return job

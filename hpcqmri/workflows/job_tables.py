@@ -31,8 +31,10 @@ def _input_table(job: Job, folder: Path) -> Settings:
 
     known: dict[str, Any] = dict(source.known)
     for name, table in job.known_maps.items():
-        paths = {"path": pattern(table.path), "second": [pattern(text) for text in table.second or ()] or None}
-        known[name] = table.model_dump(by_alias=True) | paths
+        second = None
+        if table.second:
+            second = [pattern(text) for text in table.second]
+        known[name] = table.model_dump(by_alias=True) | {"path": pattern(table.path), "second": second}
     return source.model_dump() | {
         "images": [pattern(text) for text in source.images],
         "bids": job.path(source.bids) if source.bids else None,
@@ -88,4 +90,6 @@ def job_tables(job: Job, folder: Path) -> Settings:
 
 def what_is_missing(job: Job) -> list[str]:
     """Return a sentence for each thing that `job_tables` can't hold."""
-    return [_PYTHON_FUNCTION] if callable(job.tables.model.function) else []
+    if callable(job.tables.model.function):
+        return [_PYTHON_FUNCTION]
+    return []

@@ -68,11 +68,13 @@ def _certain_footprint(subject: Subject) -> Footprint:
 def _require_memory(certain: Footprint, likely: Footprint, limit: MemoryLimit) -> None:
     step = certain.largest
     needed = certain.least
-    if (needed if limit.is_enforced else step.size) <= limit.size:
+    must_fit = needed if limit.is_enforced else step.size
+    if must_fit <= limit.size:
         return
     advised = math.ceil(likely.on_one_core / 1e8) * 10**8
-    can_shrink = step.remedy and step.size > PROCESS_BYTES and limit.size > PROCESS_BYTES
-    otherwise = f", or {step.remedy}" if can_shrink else ""
+    otherwise = ""
+    if step.remedy and step.size > PROCESS_BYTES and limit.size > PROCESS_BYTES:
+        otherwise = f", or {step.remedy}"
     raise InputError(
         f"{step.title} needs about {gigabytes(needed)} of memory, and {limit}."
         f" {limit.remedy} {gigabytes(advised)} or more{otherwise}"

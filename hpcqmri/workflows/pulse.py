@@ -1,8 +1,10 @@
 """Running a pulse design: each start at each penalty is a task, stored as it finishes."""
 
 import itertools
+from collections.abc import Iterator
 from dataclasses import asdict, astuple, dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +27,9 @@ from hpcqmri.workflows.code_file import write_code_file
 FORMAT = 1
 _OUTPUTS = ("pulse.tsv", "conventional.tsv", "pulse.seq", "pulse.json", "candidates.tsv", "costs.tsv", "index.html")
 _NEAR_ENOUGH = 1.02  # of the least error; among those the least energy wins
-_STRONG_GRADIENT, _FAST_SLEW = 0.045, 200.0  # T/m and T/m/s: beyond most clinical scanners
+# These are beyond most clinical scanners.
+_STRONG_GRADIENT = 0.045  # T/m
+_FAST_SLEW = 200.0  # T/m/s
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,14 @@ class PulseResult:
     warnings: list[str]
 
 
+class _Choice(NamedTuple):
+    """What sets one search apart from the others."""
+
+    algorithm: str
+    penalty: float
+    start: int
+
+
 def _conventional(goal: Goal, judged: Goal) -> Arrays:
     rf = small_tip_pulse(goal, goal.excitation.response_matrix(), goal.weights)
     return {"rf": rf, "costs": np.empty(0), "diverged": np.array(False)} | simulated(judged, rf)
@@ -52,16 +64,15 @@ def _candidate(
     judged: Goal,
     limits: Limits,
     settings: SearchTable,
-    choice: tuple[str, float, int],
+    choice: _Choice,
     equal_energy: bool,
     conventional: Arrays,
 ) -> Arrays:
-    algorithm, penalty, start = choice
     if equal_energy:
         limits = replace(limits, energy=min(limits.energy, energy(conventional["rf"], goal.excitation.step)))
-    search = Search(goal, limits, penalty, settings.smoothing, conventional["rf"])
-    found = minimise(search, algorithm, start, settings.seed, settings.iterations)
-    return found | simulated(judged, found["rf"])
+    search = Search(goal, limits, choice.penalty, settings.smoothing, conventional["rf"])
+    result = minimise(search, choice.algorithm, choice.start, settings.seed, settings.iterations)
+    return result | simulated(judged, result["rf"])
 
 
 def _identity(goal: Goal) -> str:
@@ -73,33 +84,38 @@ def _search(design: PulseDesign, session: Session) -> tuple[Judged, Judged, list
     """Return the conventional pulse, the design of equal energy, and the other candidates."""
     goal = design.goal
     settings = design.tables.search
-    choices = [
-        (choice, False)
-        for choice in dict.fromkeys(itertools.product(settings.algorithm, settings.penalties, range(settings.starts)))
-    ]
-    choices.insert(0, (("gauss-newton", min(settings.penalties), 0), True))
     shared = asdict(design.limits), settings.smoothing, settings.seed, settings.iterations
-    steps = [Step("conventional", _conventional, (goal, design.judged), keep=True)]
-    steps += [
-        Step(
-            f"pulse-{digest(repr(shared), choice)}",
-            _candidate,
-            (goal, design.judged, design.limits, settings, *choice),
-            ("conventional",),
-            keep=True,
-        )
-        for choice in choices
-    ]
-    cache = session.compute(digest(_identity(goal), _identity(design.judged)), steps[:1], "start")
-    cache = session.compute(cache.scope, steps, "search")
-    names = [
-        ("small-tip", None, None),
-        *(("equal energy", *choice[1:]) if equal else choice for choice, equal in choices),
-    ]
-    conventional, equal, *others = (
-        judge(design.judged, cache(step.key), *name) for step, name in zip(steps, names, strict=True)
-    )
-    return conventional, equal, others
+
+    def step_for(choice: _Choice, equal_energy: bool) -> Step:
+        key = f"pulse-{digest(repr(shared), (choice, equal_energy))}"
+        arguments = (goal, design.judged, design.limits, settings, choice, equal_energy)
+        return Step(key, _candidate, arguments, ("conventional",), keep=True)
+
+    conventional_step = Step("conventional", _conventional, (goal, design.judged), keep=True)
+    least_penalty = min(settings.penalties)
+    equal_step = step_for(_Choice("gauss-newton", least_penalty, 0), equal_energy=True)
+    combinations = itertools.product(settings.algorithm, settings.penalties, range(settings.starts))
+    steps = {choice: step_for(choice, equal_energy=False) for choice in itertools.starmap(_Choice, combinations)}
+    cache = session.compute(digest(_identity(goal), _identity(design.judged)), [conventional_step], "start")
+    cache = session.compute(cache.scope, [conventional_step, equal_step, *steps.values()], "search")
+    conventional = judge(design.judged, cache(conventional_step.key), "small-tip", None, None)
+    equal = judge(design.judged, cache(equal_step.key), "equal energy", least_penalty, 0)
+    return conventional, equal, [judge(design.judged, cache(step.key), *choice) for choice, step in steps.items()]
+
+
+def _best(candidates: list[Judged]) -> Judged:
+    """Return the pulse of least energy among the most exact. Those with the wanted flip angle go first."""
+    if any(candidate.has_flip for candidate in candidates):
+        candidates = [candidate for candidate in candidates if candidate.has_flip]
+    least_error = min(candidate.error for candidate in candidates)
+    near = [candidate for candidate in candidates if candidate.error <= _NEAR_ENOUGH * least_error]
+    return min(near, key=lambda candidate: candidate.energy)
+
+
+def _cost_rows(candidates: list[Judged]) -> Iterator[dict[str, object]]:
+    for candidate in candidates:
+        for iteration, cost in enumerate(candidate.costs.tolist()):
+            yield candidate.name | {"iteration": iteration, "cost": cost}
 
 
 def _write_table(path: Path, rf: Array, goal: Goal) -> None:
@@ -135,10 +151,11 @@ def _warnings(
     elif best.error > conventional.error:
         warnings.append("The conventional pulse, which heeds no limit or penalty, has the smaller error.")
     for algorithm in design.tables.search.algorithm:
-        own = [candidate.diverged for candidate in candidates if candidate.algorithm == algorithm]
-        if any(own):
+        diverged = [candidate.diverged for candidate in candidates if candidate.algorithm == algorithm]
+        if any(diverged):
             warnings.append(
-                f"Algorithm '{algorithm}' diverged in {sum(own)} of {len(own)} searches; its best iterates were kept."
+                f"Algorithm '{algorithm}' diverged in {sum(diverged)} of {len(diverged)} searches;"
+                " its best iterates were kept."
             )
     if rephased > excitation.train.te * (1 + 1e-9):
         warnings.append(
@@ -166,51 +183,48 @@ def _write_pulse_file(out: Path, design: PulseDesign, best: Judged) -> None:
     write_code_file(out, "pulse", design.filled, comments)
 
 
+def _refuse_foreign_files(out: Path, mark: Path) -> None:
+    if mark.exists() or "hpcqmri" in (read_own_json(out / "pulse.json") or {}):
+        return
+    for name in _OUTPUTS:
+        if (out / name).exists():
+            raise InputError(f"{out / name} exists, and `hpcqmri pulse` didn't write it. Choose another folder")
+
+
 def run_pulse(design: PulseDesign, out: Path, cluster: Cluster) -> PulseResult:
+    """Search for the best pulse, or resume doing so, and write it into `out` with its tables and its page."""
     out = out.absolute()
     mark = out / STATE / "pulse"
-    is_ours = mark.exists() or "hpcqmri" in (read_own_json(out / "pulse.json") or {})
-    if not is_ours and (found := [name for name in _OUTPUTS if (out / name).exists()]):
-        raise InputError(f"{out / found[0]} exists, and `hpcqmri pulse` didn't write it. Choose another folder")
+    _refuse_foreign_files(out, mark)
     goal = design.goal
     excitation = goal.excitation
     with open_session(out, cluster) as session:
         mark.touch()
         conventional, equal, others = _search(design, session)
         candidates = [equal, *others]
-        others = [candidate for candidate in others if candidate.has_flip] or others
-        least = min(candidate.error for candidate in others)
-        best = min((one for one in others if one.error <= _NEAR_ENOUGH * least), key=lambda one: one.energy)
+        best = _best(others)
         rephased = write_pulseq(
             out / "pulse.seq", best.rf, excitation.gradients, excitation.step, excitation.centre, excitation.rephasing
         )
         result = PulseResult(
-            out,
-            best.rf,
-            best.error,
-            conventional.error,
-            equal.error,
-            best.energy / conventional.energy,
-            best.has_flip and best.error <= design.tables.limits.error,
-            _warnings(design, best, conventional, candidates, rephased),
+            folder=out,
+            rf=best.rf,
+            error=best.error,
+            conventional_error=conventional.error,
+            equal_energy_error=equal.error,
+            energy_ratio=best.energy / conventional.energy,
+            reached=best.has_flip and best.error <= design.tables.limits.error,
+            warnings=_warnings(design, best, conventional, candidates, rephased),
         )
         _write_table(out / "pulse.tsv", best.rf, goal)
         _write_table(out / "conventional.tsv", conventional.rf, goal)
-        write_tsv(out / "candidates.tsv", (one.row | {"chosen": one is best} for one in (conventional, *candidates)))
-        write_tsv(
-            out / "costs.tsv",
-            (
-                one.name | {"iteration": number, "cost": cost}
-                for one in candidates
-                for number, cost in enumerate(one.costs.tolist())
-            ),
-        )
+        rows = [pulse.row | {"chosen": pulse is best} for pulse in (conventional, *candidates)]
+        write_tsv(out / "candidates.tsv", rows)
+        write_tsv(out / "costs.tsv", _cost_rows(candidates))
         figures = {key: value for key, value in vars(result).items() if key not in ("folder", "rf")}
-        own = {"format": FORMAT, "version": __version__, "file": design.tables.model_dump(exclude_unset=True)}
-        write_json(
-            out / "pulse.json",
-            figures | {"centre": excitation.centre, "rephasing": excitation.rephasing, "hpcqmri": own},
-        )
+        origin = {"format": FORMAT, "version": __version__, "file": design.tables.model_dump(exclude_unset=True)}
+        timing = {"centre": excitation.centre, "rephasing": excitation.rephasing}
+        write_json(out / "pulse.json", figures | timing | {"hpcqmri": origin})
         _write_pulse_file(out, design, best)
         write_pulse_page(out / "index.html", design, best, conventional, candidates, result.warnings)
     return result

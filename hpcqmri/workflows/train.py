@@ -2,7 +2,6 @@
 
 import logging
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from hpcqmri.core.arrays import Arrays
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.steps import Prepared
 from hpcqmri.discovery.cohort import find_subjects
-from hpcqmri.estimators.base import Plan
+from hpcqmri.estimators.base import Estimator, Plan
 from hpcqmri.estimators.batch import Batch
 from hpcqmri.estimators.perk.estimator import Perk, PerkPlan
 from hpcqmri.estimators.perk.holdout import Tried, tried_settings
@@ -28,7 +27,7 @@ log = logging.getLogger("hpcqmri")
 _COLUMNS = ["voxels", *Tried._fields]
 
 
-def _plan_without_images(job: Job) -> tuple[Any, Plan]:
+def _plan_without_images(job: Job) -> tuple[Estimator, Plan]:
     """Plan for signals at m0 = 1, or in the range that the job gives m0, with the job's noise."""
     estimator = job.estimator()
     problem = estimator.problem
@@ -53,15 +52,15 @@ def _write_holdout_table(path: Path, estimator: Perk, plan: PerkPlan, prepared: 
         log.warning("Warning: %s is not hpcqmri's table, so it stays, and the holdout errors aren't written.", path)
         return
     names = estimator.regression(plan).names
-    rows = [
-        {"voxels": "denoised" if tier else "plain"} | tried._asdict()
-        for tier in plan.tiers
-        for tried in tried_settings(estimator.trained(plan, prepared, tier), names)
-    ]
+    rows = []
+    for tier in plan.tiers:
+        voxels = "denoised" if tier else "plain"
+        for tried in tried_settings(estimator.trained(plan, prepared, tier), names):
+            rows.append({"voxels": voxels} | tried._asdict())
     write_tsv(path, rows, _COLUMNS)
 
 
-def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
+def train(job: Job, path: Path, cluster: Cluster) -> tuple[Perk, Arrays]:
     """Train a model, and save it with the table of its holdout errors.
 
     The first subject sets the range of signal-to-noise ratios and of the known maps.
@@ -77,11 +76,12 @@ def train(job: Job, path: Path, cluster: Cluster) -> tuple[Any, Arrays]:
             raise InputError(f"{path} exists and is no trained model. Choose another name") from None
     if job.tables.input.images or job.tables.input.bids:
         subject = find_subjects(job).subjects[0]
-        estimator: Any = subject.estimator
+        estimator = subject.estimator
         plan = survey_alone(subject).plan
     else:
         with naming_source(job.name):
             estimator, plan = _plan_without_images(job)
+    assert isinstance(estimator, Perk)
     assert isinstance(plan, PerkPlan)
     estimator = estimator.for_regions()
     require_room(estimator, cluster)

@@ -90,7 +90,7 @@ def _brain_signals(study: Study, tables: Tables) -> Array:
 
 def _nnls(study: Study) -> Rows:
     estimator: Any = load_job(preset_tables("mese-nnls")).estimator()
-    values: dict[str, Array | float] = _WHITE | {"b0_myelin": 0, "b1": np.linspace(0.7, 1, 2500)}
+    values: dict[str, Array | float] = {**_WHITE, "b0_myelin": 0, "b1": np.linspace(0.7, 1, 2500)}
     signals = noisy(clean_signal(preset_tables("mese-nnls")["scans"], "two-pool", values), 4e-3)
     voxels_of = "white matter"
     if study.file:

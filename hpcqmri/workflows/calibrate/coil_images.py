@@ -35,13 +35,19 @@ class _Combination:
         write_arrays(self.totals_path(block), {name: np.array(value) for name, value in asdict(totals).items()})
 
     def totals(self, blocks: Sequence[Block]) -> coils.Totals:
-        parts = [read_arrays(await_file(self.totals_path(block))) for block in blocks]
-        return coils.Totals(*(np.sum([part[field.name] for part in parts], axis=0) for field in fields(coils.Totals)))
+        """Return the sums over all blocks."""
+        by_block = [read_arrays(await_file(self.totals_path(block))) for block in blocks]
+        sums = {}
+        for field in fields(coils.Totals):
+            sums[field.name] = np.sum([totals[field.name] for totals in by_block], axis=0)
+        return coils.Totals(**sums)
 
     def jointly(self, block: Block, smoothness: Array, totals: coils.Totals) -> list[float]:
         data = [contrast.read(block.context) for contrast in self.contrasts]
         images, costs = coils.combine_jointly(data, smoothness, totals)
-        block.write(self.scratch, (images if self.keep_phase else np.abs(images))[block.inner])
+        if not self.keep_phase:
+            images = np.abs(images)
+        block.write(self.scratch, images[block.inner])
         return costs
 
     def by_squares(self, block: Block) -> None:
@@ -50,19 +56,24 @@ class _Combination:
 
     def write(self, blocks: Sequence[Block], path: Path) -> None:
         count = len(self.contrasts)
-        pieces = itertools.chain.from_iterable(assembled(self.scratch, blocks, self.grid, one) for one in range(count))
-        write_nifti(path, self.grid, pieces, np.complex64 if self.keep_phase else np.float32, count)
+        volumes = (assembled(self.scratch, blocks, self.grid, contrast) for contrast in range(count))
+        dtype = np.complex64 if self.keep_phase else np.float32
+        write_nifti(path, self.grid, itertools.chain.from_iterable(volumes), dtype, count)
 
 
 def combine_coils(
     calibration: run.Calibration, contrasts: Sequence[ComplexImage], smooth: float | None, keep_phase: bool
 ) -> list[str]:
-    """Combine the coils. Without `smooth`, by the root sum of squares."""
+    """Combine the coils jointly, with sensitivities smooth over `smooth` mm, or else by the root sum of squares.
+
+    Return the warnings.
+    """
     first = contrasts[0].image
     work = _Combination(calibration.unpack_complex(contrasts), calibration.scratch, first.grid, keep_phase)
     smoothness = (smooth or 0.0) / first.grid.spacing
     voxel_bytes = 8 * (first.volumes * (len(contrasts) + 5) + 4 * len(contrasts) + 16)
-    blocks = tile(first.grid.shape, run.BLOCK_BYTES // voxel_bytes, np.ceil(_HALO * smoothness).astype(int).tolist())
+    halo = np.ceil(_HALO * smoothness).astype(int).tolist()
+    blocks = tile(first.grid.shape, run.BLOCK_BYTES // voxel_bytes, halo)
     sidecar: dict[str, object] = {"Method": "rss"}
     if smooth:
         calibration.store("survey", work.add_up, {work.totals_path(block): (block,) for block in blocks})

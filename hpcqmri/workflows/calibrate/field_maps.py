@@ -29,13 +29,19 @@ _NO_PHASE = 1e-6  # rad
 
 
 class Field(Protocol):
-    def of(self, product: Array, spacing: Array) -> tuple[Array, Metadata]: ...
+    """A field that the phase between two images shows."""
+
+    def of(self, product: Array, spacing: Array) -> tuple[Array, Metadata]:
+        """Return the map (x, y, z) and its sidecar, from the images' complex product and the voxel's size in mm."""
+        ...
 
 
 @dataclass(frozen=True)
 class OffResonance:
-    echo_shift: float
-    smooth: float
+    """B0, from the phase that builds up between two echoes."""
+
+    echo_shift: float  # s
+    smooth: float  # FWHM, in mm
     unwrap: bool = False
 
     def of(self, product: Array, spacing: Array) -> tuple[Array, Metadata]:
@@ -47,11 +53,13 @@ class OffResonance:
         warnings = []
         if weight is not None:
             phase = fields.unwrapped(phase, weight)
-        elif (near_limit := float(np.mean(np.abs(phase[strong]) > 0.9 * np.pi))) > 0.01:
-            warnings.append(
-                f"{near_limit:.0%} of the object is near ±{limit:.0f} Hz, where the map wraps. Add --unwrap, or use a"
-                " shorter echo shift."
-            )
+        else:
+            near_limit = float(np.mean(np.abs(phase[strong]) > 0.9 * np.pi))
+            if near_limit > 0.01:
+                warnings.append(
+                    f"{near_limit:.0%} of the object is near ±{limit:.0f} Hz, where the map wraps. Add --unwrap, or use"
+                    " a shorter echo shift."
+                )
         phase *= limit / np.pi
         timing = {"EchoShift": self.echo_shift, "WrapsBeyond": limit, "Unwrapped": self.unwrap, "Sign": _SIGN}
         return phase, {"Units": "Hz", **timing, "SmoothingFWHM": self.smooth, "Warnings": warnings}
@@ -59,10 +67,13 @@ class OffResonance:
 
 @dataclass(frozen=True)
 class BlochSiegert:
-    nominal_phase: float
-    smooth: float
+    """B1, from the phase between two images whose off-resonant pulses lie on opposite sides of water."""
+
+    nominal_phase: float  # rad
+    smooth: float  # FWHM, in mm
 
     def of(self, product: Array, spacing: Array) -> tuple[Array, Metadata]:
+        """Return B1 in percent of nominal."""
         strong = fields.strong_voxels(product)
         phase = fields.phase_of(product, self.smooth, spacing)
         b1 = fields.transmit_ratio(phase, self.nominal_phase)
@@ -79,7 +90,8 @@ class BlochSiegert:
             warnings.append(
                 f"The median B1 is {median:.2f}; the opposite sign of phase would give {mirrored:.2f}. {hint}."
             )
-        if (wrapped := fields.wrapped_share(b1[strong], self.nominal_phase)) > 0.001:
+        wrapped = fields.wrapped_share(b1[strong], self.nominal_phase)
+        if wrapped > 0.001:
             warnings.append(
                 f"{wrapped:.1%} of the object may have wrapped: with this pulse a B1 above"
                 f" {fields.largest_transmit_ratio(self.nominal_phase):.2f} reads as a low one. Use a weaker pulse."
@@ -103,7 +115,7 @@ def _weigh(difference: Path, scale: PhaseScale, magnitudes: Sequence[Path], bloc
     A scanner's difference is the later echo's phase less the earlier's.
     """
     product = np.exp(-1j * scale.in_radians(read_box(difference, block.core)))
-    for path in [*magnitudes, *magnitudes][:2]:
+    for path in [*magnitudes, *magnitudes][:2]:  # a single magnitude stands for both echoes
         product *= np.abs(read_box(path, block.core)).mean(axis=3, keepdims=True)
     block.write(scratch, product)
 
@@ -111,12 +123,13 @@ def _weigh(difference: Path, scale: PhaseScale, magnitudes: Sequence[Path], bloc
 def _finish(
     field: Field, grid: Grid, blocks: Sequence[Block], conjugate: bool, scratch: Path, path: Path, names: str
 ) -> Metadata:
+    """Join the blocks' products, write the map, and return its sidecar. `names` are the inputs, for messages."""
     product = np.empty(grid.shape, np.complex64, order="F")
     varies = False
     for block in blocks:
-        part = block.read(scratch, 0).T
-        product[block.core] = part.conj() if conjugate else part
-        varies |= bool((np.abs(np.angle(part)) > _NO_PHASE).any())
+        piece = block.read(scratch, 0).T
+        product[block.core] = piece.conj() if conjugate else piece
+        varies |= bool((np.abs(np.angle(piece)) > _NO_PHASE).any())
     if not product.any():
         raise InputError(f"{names} have no signal in common")
     if not varies:
@@ -132,16 +145,32 @@ def _blocks(images: Sequence[Image]) -> list[Block]:
 
 def _check_sign(calibration: run.Calibration, conjugate: bool) -> None:
     for sidecar in map(Sidecar.beside, calibration.inputs):
-        if (needed := phase_rises_with_frequency(sidecar)) not in (None, conjugate):
-            calibration.remarks.warn(
-                f"{sidecar.image.name} has Manufacturer = {sidecar.get('Manufacturer')!r}, whose maps have the opposite"
-                f" sign to our models' {'without' if needed else 'with'} --conjugate. STFR's myelin map depends on it."
-                f" {'Add' if needed else 'Leave out'} --conjugate, unless you have checked the sign."
-            )
-            return
+        is_needed = phase_rises_with_frequency(sidecar)
+        if is_needed is None or is_needed == conjugate:
+            continue
+        if is_needed:
+            as_given, remedy = "without", "Add"
+        else:
+            as_given, remedy = "with", "Leave out"
+        calibration.remarks.warn(
+            f"{sidecar.image.name} has Manufacturer = {sidecar.get('Manufacturer')!r}, whose maps have the opposite"
+            f" sign to our models' {as_given} --conjugate. STFR's myelin map depends on it."
+            f" {remedy} --conjugate, unless you have checked the sign."
+        )
+        return
+
+
+def _write_map(
+    calibration: run.Calibration, field: Field, grid: Grid, blocks: Sequence[Block], conjugate: bool, names: str
+) -> list[str]:
+    """Write the map and its sidecar from the blocks' products, and return the warnings."""
+    arguments = (field, grid, blocks, conjugate, calibration.scratch, calibration.path, names)
+    (sidecar,) = calibration.each("write", _finish, [arguments])
+    return calibration.describe(sidecar)
 
 
 def from_pair(calibration: run.Calibration, pair: Sequence[ComplexImage], field: Field, conjugate: bool) -> list[str]:
+    """Write a field's map from two complex images, and return the warnings."""
     first, second = ((image.phase or image.image).path for image in pair)
     unpacked = calibration.unpack_complex(pair)
     if first.resolve() == second.resolve():
@@ -156,43 +185,27 @@ def from_pair(calibration: run.Calibration, pair: Sequence[ComplexImage], field:
     blocks = _blocks([pair[0].image])
     scratch = calibration.scratch
     calibration.store("combine", _multiply, {block.path(scratch): (unpacked, block, scratch) for block in blocks})
-    arguments = (
-        field,
-        pair[0].image.grid,
-        blocks,
-        conjugate,
-        scratch,
-        calibration.path,
-        f"{first} and {second}",
-    )
-    return calibration.describe(*calibration.each("write", _finish, [arguments]))
+    return _write_map(calibration, field, pair[0].image.grid, blocks, conjugate, f"{first} and {second}")
 
 
 def from_difference(
     calibration: run.Calibration, difference: Image, magnitudes: Sequence[Image], field: Field, conjugate: bool
 ) -> list[str]:
+    """Write a field's map from a scanner's phase difference and any magnitudes, and return the warnings."""
     grid = require_same_grid([difference, *magnitudes])
     if difference.volumes > 1 or difference.dtype.kind == "c":
         raise InputError(f"{difference.path} is no phase difference, which is one real volume")
     files = calibration.unpack(magnitudes, [difference])
-    if guess := files[difference][1].guess:
-        calibration.remarks.warn(guess)
+    phase_file, scale = files[difference]
+    if scale.guess:
+        calibration.remarks.warn(scale.guess)
     _check_sign(calibration, conjugate)
-    weights = [files[image][0] for image in magnitudes]
+    weights = [files[image].path for image in magnitudes]
     blocks = _blocks([difference, *magnitudes])
     scratch = calibration.scratch
-    by_file = {block.path(scratch): (*files[difference], weights, block, scratch) for block in blocks}
+    by_file = {block.path(scratch): (phase_file, scale, weights, block, scratch) for block in blocks}
     calibration.store("combine", _weigh, by_file)
-    arguments = (
-        field,
-        grid,
-        blocks,
-        conjugate,
-        scratch,
-        calibration.path,
-        f"the echoes of {difference.path}",
-    )
-    return calibration.describe(*calibration.each("write", _finish, [arguments]))
+    return _write_map(calibration, field, grid, blocks, conjugate, f"the echoes of {difference.path}")
 
 
 def _write_transmit_map(files: FlipFiles, smooth: float, path: Path) -> list[str]:
@@ -204,6 +217,7 @@ def _write_transmit_map(files: FlipFiles, smooth: float, path: Path) -> list[str
 
 
 def from_flip_scan(calibration: run.Calibration, files: FlipFiles, smooth: float) -> list[str]:
+    """Write B1 in percent from a scan whose magnitudes show the flip angle, such as AFI. Return the warnings."""
     (warnings,) = calibration.each("write", _write_transmit_map, [(files, smooth, calibration.path)])
     scan = files.scan
     settings: Metadata = {"Method": scan.method, "NominalFlipAngle": scan.flip[0]}

@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from dask.base import tokenize
 
@@ -31,18 +31,27 @@ _SETTING = ("Manufacturer", "MagneticFieldStrength", "TxRefAmp", "TransmitGain",
 BLOCK_BYTES = 1_000_000_000  # of the arrays of one task
 
 
+class Unpacked(NamedTuple):
+    """An input as a plain NIfTI file, of which a task can read a block."""
+
+    path: Path
+    scale: PhaseScale  # of its values, if they are a phase
+
+
 def _unpack(image: Image, path: Path, is_phase: bool) -> PhaseScale:
     unpack(image, path)
-    return decode_phase(image, path) if is_phase else PhaseScale()
+    if is_phase:
+        return decode_phase(image, path)
+    return PhaseScale()
 
 
-def _identify(path: Path) -> list[Any]:
+def _identify(path: Path) -> list[object]:
     """Return what stands for an image's content, and for its sidecar's."""
     checksums = [checksum_of(half) for half in dict.fromkeys(halves(path))]
     return [checksums, tokenize(Sidecar.beside(path))]
 
 
-def _once(receipt: Receipt, file: Path, function: Callable[..., Any], *arguments: Any) -> Any:
+def _once(receipt: Receipt, file: Path, function: Callable[..., Any], *arguments: object) -> Any:
     """Call a function that writes this file, unless an earlier run did so. Return its value, as JSON holds it."""
     if not receipt.is_honoured():
         value = function(*arguments)
@@ -63,21 +72,25 @@ class Calibration:
     @property
     def setting(self) -> dict[str, Any]:
         """What the inputs' sidecars say of the scanner's state, which the scans that use the map must share."""
-        sidecars = list(map(Sidecar.beside, reversed(self.inputs)))
-        return {key: sidecar.get(key) for sidecar in sidecars for key in _SETTING if sidecar.get(key) is not None}
+        setting: dict[str, Any] = {}
+        for sidecar in map(Sidecar.beside, reversed(self.inputs)):  # so that the first input's wins
+            setting |= {key: sidecar.get(key) for key in _SETTING if sidecar.get(key) is not None}
+        return setting
 
     @property
     def scratch(self) -> Path:
         return self.session.work
 
-    def each(self, stage: str, function: Callable[..., Any], arguments: Iterable[tuple[Any, ...]]) -> list[Any]:
+    def each(self, stage: str, function: Callable[..., Any], arguments: Iterable[tuple[object, ...]]) -> list[Any]:
         """Run a task for each tuple of arguments, and return their values."""
-        tasks = [Task(f"{stage}-{number}", stage, function, own) for number, own in enumerate(arguments)]
+        tasks = [Task(f"{stage}-{number}", stage, function, given) for number, given in enumerate(arguments)]
         outcomes = self.session.run(tasks)
         raise_first_error(outcomes)
         return [outcomes[task.key].value for task in tasks]
 
-    def store(self, stage: str, function: Callable[..., Any], arguments: Mapping[Path, tuple[Any, ...]]) -> list[Any]:
+    def store(
+        self, stage: str, function: Callable[..., Any], arguments: Mapping[Path, tuple[object, ...]]
+    ) -> list[Any]:
         """Do as `each` does, for tasks that each write the file that their arguments stand under. These resume."""
         calls = []
         for file, given in arguments.items():
@@ -85,34 +98,46 @@ class Calibration:
             calls.append((Receipt(file.with_suffix(".json"), key), file, function, *given))
         return self.each(stage, _once, calls)
 
-    def unpack(self, images: Sequence[Image], phases: Sequence[Image]) -> dict[Image, tuple[Path, PhaseScale]]:
-        """Return each one's plain file, and the scale of its phase."""
+    def unpack(self, images: Sequence[Image], phases: Sequence[Image]) -> dict[Image, Unpacked]:
+        """Copy the images and the phases to plain files in the scratch folder."""
         paths = {image: self.scratch / f"unpacked-{number}.nii" for number, image in enumerate([*images, *phases])}
         self._unpacked = digest(self.each("identify", _identify, [(image.path,) for image in paths]))
         scales = self.store("read", _unpack, {path: (image, path, image in phases) for image, path in paths.items()})
-        return {image: (path, PhaseScale(*scale)) for (image, path), scale in zip(paths.items(), scales, strict=True)}
+        unpacked = {}
+        for (image, path), scale in zip(paths.items(), scales, strict=True):
+            unpacked[image] = Unpacked(path, PhaseScale(*scale))
+        return unpacked
 
     def unpack_complex(self, images: Sequence[ComplexImage]) -> list[UnpackedComplex]:
-        files = self.unpack([each.image for each in images], [each.phase for each in images if each.phase])
-        return [
-            UnpackedComplex(files[each.image][0], *(files[each.phase] if each.phase else (None, PhaseScale())))
-            for each in images
-        ]
+        """Unpack images that are each one complex file, or a magnitude and a phase."""
+        files = self.unpack([pair.image for pair in images], [pair.phase for pair in images if pair.phase])
+        unpacked = []
+        for pair in images:
+            path = files[pair.image].path
+            if pair.phase:
+                unpacked.append(UnpackedComplex(path, *files[pair.phase]))
+            else:
+                unpacked.append(UnpackedComplex(path, None, PhaseScale()))
+        return unpacked
 
     def describe(self, sidecar: dict[str, Any]) -> list[str]:
         """Write the sidecar, and return its warnings."""
         sidecar = self.setting | sidecar | {"Warnings": [*self.remarks.warnings, *sidecar.get("Warnings", [])]}
-        own = {"format": FORMAT, "version": __version__, "inputs": list(self.inputs)}
-        write_json(sidecar_path(self.path), sidecar | {"hpcqmri": own})
+        origin = {"format": FORMAT, "version": __version__, "inputs": list(self.inputs)}
+        write_json(sidecar_path(self.path), sidecar | {"hpcqmri": origin})
         return sidecar["Warnings"]
 
 
 @contextlib.contextmanager
 def open_calibration(inputs: Sequence[Path], out: Path, usual_name: str, cluster: Cluster) -> Iterator[Calibration]:
     """Open a calibration's session. `out` is a NIfTI file, or a folder."""
-    path = (out if out.name.endswith((".nii", ".nii.gz")) else out / usual_name).absolute()
-    theirs = {file.resolve() for given in inputs for file in (given, sidecar_path(given))}
-    if theirs & {path.resolve(), sidecar_path(path).resolve()}:
+    path = out.absolute()
+    if not out.name.endswith((".nii", ".nii.gz")):
+        path /= usual_name
+    input_files = set()
+    for given in inputs:
+        input_files |= {given.resolve(), sidecar_path(given).resolve()}
+    if input_files & {path.resolve(), sidecar_path(path).resolve()}:
         raise InputError(f"--out {path} is one of the inputs, or would replace one's sidecar; choose another name")
     with session_for_file(path, cluster) as session:
         remove_partials(path.parent, f"{sidecar_path(path).name}.")

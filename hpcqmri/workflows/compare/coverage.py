@@ -38,11 +38,15 @@ def _warn_of_other_series(sides: Sequence[Run | Truth], compared: list[str], rem
                 f"{listed(run.unfinished)}: left out, as the maps in {run.root} are unfinished, missing or changed."
                 " Run its job again."
             )
-    unfinished = {prefix for run in runs for prefix in run.unfinished}
-    known = {prefix for run in runs for prefix in run.finished} | unfinished
+    unfinished: set[str] = set()
+    known: set[str] = set()
+    for run in runs:
+        unfinished.update(run.unfinished)
+        known.update(run.finished, run.unfinished)
     if isinstance(sides[-1], Truth):
         known |= {folder.name for folder in sides[-1].root.glob("sub-*")} - set(map(participant_of, known))
-    if alone := sorted(known - unfinished - set(compared)):
+    alone = sorted(known - unfinished - set(compared))
+    if alone:
         who = "one of the folders has" if len(sides) == 2 else "some of the folders have"
         remarks.warn(f"Only {who} maps of {listed(alone)}.")
 

@@ -14,6 +14,8 @@ _MARK = ".hpcqmri-compare"
 
 
 class Outcome(NamedTuple):
+    """What a comparison wrote, for its command to print."""
+
     table: str  # the file's name
     first_rows: list[Row]
     warnings: list[str]
@@ -26,8 +28,9 @@ def refuse_foreign_files(out: Path) -> None:
     if (out / _MARK).exists():
         return
     for pattern in (PAGE, VOXEL_TABLE, RETEST_TABLE, "sub-*"):
-        if found := next(out.glob(pattern), None):
-            raise InputError(f"{found} exists, and `hpcqmri compare` didn't write it. Choose another folder")
+        foreign = next(out.glob(pattern), None)
+        if foreign:
+            raise InputError(f"{foreign} exists, and `hpcqmri compare` didn't write it. Choose another folder")
 
 
 def claim(out: Path) -> None:

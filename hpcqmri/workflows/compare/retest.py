@@ -44,9 +44,9 @@ def _first_pair(firsts: list[str], seconds: list[str], sessions: tuple[str, str]
 
 def _pairs_of(method: str, table: SessionMeans, remarks: Remarks) -> _Pairs:
     by_subject: dict[str, tuple[list[str], list[str]]] = {}
-    for own, prefix in table.series:
+    for series_method, prefix in table.series:
         session = session_in(prefix)
-        if own == method and session in table.sessions:
+        if series_method == method and session in table.sessions:
             by_session = by_subject.setdefault(participant_of(prefix), ([], []))
             by_session[table.sessions.index(session)].append(prefix)
     subjects = []
@@ -82,7 +82,7 @@ def _paired_means(key: Key, measure: Measure, pairs: _Pairs, table: SessionMeans
 
 
 def _require_pairs(pairs: Collection[_Pairs], sessions: tuple[str, str], folder: Path) -> None:
-    most = max((own.subjects for own in pairs), key=len, default=[])
+    most = max((of_method.subjects for of_method in pairs), key=len, default=[])
     if len(most) < FEWEST_PAIRS:
         who = f"only {listed(most)}" if most else "no subject"
         raise InputError(
@@ -96,8 +96,8 @@ def _pictured(table: SessionMeans, figures: dict[Key, Repeatability]) -> list[Ke
     """Return the rows to plot: each method's and map's first regions, so that a large atlas crowds none out."""
     counts = Counter[tuple[str, str]]()
     ranks = {}
-    for key, own in figures.items():
-        if own.subjects >= FEWEST_PAIRS and is_estimate(table.measures[key].parameter):
+    for key, row in figures.items():
+        if row.subjects >= FEWEST_PAIRS and is_estimate(table.measures[key].parameter):
             ranks[key] = counts[key.method, key.map]
             counts[key.method, key.map] += 1
     chosen = set(sorted(ranks, key=ranks.__getitem__)[:_MOST_PLOTS])
@@ -106,9 +106,10 @@ def _pictured(table: SessionMeans, figures: dict[Key, Repeatability]) -> list[Ke
 
 def _plot(key: Key, table: SessionMeans, pairs: _Pairs, figures: Repeatability) -> Plot:
     measure = table.measures[key]
+    region = measure.name or f"region {key.region}"
     return bland_altman(
         group=f"{key.method}: {key.map}",
-        title=f"{measure.name or f'region {key.region}'} ({key.atlas})",
+        title=f"{region} ({key.atlas})",
         unit=measure.unit,
         subjects=pairs.subjects,
         means=_paired_means(key, measure, pairs, table),
@@ -154,7 +155,7 @@ def compare_sessions(folder: Path, sessions: tuple[str, str], out: Path) -> Outc
     for key in _in_order(table.measures):
         means = _paired_means(key, table.measures[key], pairs[key.method], table)
         figures[key] = repeatability(means[np.isfinite(means).all(axis=1)])
-    too_few = sum(own.subjects < FEWEST_PAIRS for own in figures.values())
+    too_few = sum(row.subjects < FEWEST_PAIRS for row in figures.values())
     if too_few == len(figures):
         raise InputError(
             f"no region in {folder} has a mean in both sessions of three subjects, and agreement needs at least three"

@@ -46,9 +46,23 @@ class Measure:
 
 
 class SessionMeans(NamedTuple):
+    """The regional means of every series in two sessions."""
+
     sessions: tuple[str, str]  # as the dataset spells them
     series: dict[tuple[str, str], int]  # the number of each method and prefix
     measures: dict[Key, Measure]
+
+
+def _place_of_added(name: str, heading: list[str], folder: Path) -> int | None:
+    """Return the place of a column that hpcqmri adds to some tables, if this one has it."""
+    column = added_column(folder, heading, name)
+    return heading.index(column) if column else None
+
+
+def _only_method(folder: Path) -> str:
+    """Return the name of the method of a table that has no column for it."""
+    run = Dataset(folder).run()
+    return run.method_name if run else folder.name
 
 
 def _lines(table: Path) -> Iterator[tuple[int, str, bool, Sequence[str]]]:
@@ -56,15 +70,14 @@ def _lines(table: Path) -> Iterator[tuple[int, str, bool, Sequence[str]]]:
     folder = table.parent
     with table.open(encoding="utf-8-sig", errors="replace") as file:
         heading = file.readline().rstrip("\n").split("\t")
-        if missing := [column for column in _NEEDED if column not in heading]:
-            raise InputError(f"{table} lacks the column {missing[0]}. {_REMEDY}")
+        for column in _NEEDED:
+            if column not in heading:
+                raise InputError(f"{table} lacks the column {column}. {_REMEDY}")
         needed = operator.itemgetter(*map(heading.index, _NEEDED))
-        column = added_column(folder, heading, "method")
-        place = heading.index(column) if column else None
-        qc_column = added_column(folder, heading, "qc")
-        qc_place = heading.index(qc_column) if qc_column else None
-        run = None if column else Dataset(folder).run()
-        only_method = run.method_name if run else folder.name
+        method_place = _place_of_added("method", heading, folder)
+        qc_place = _place_of_added("qc", heading, folder)
+        if method_place is None:
+            method = _only_method(folder)
         for number, line in enumerate(file, 2):
             cells = line.rstrip("\n").split("\t")
             if cells == heading or not line.strip():  # tables that were joined end to end repeat their heading
@@ -72,7 +85,9 @@ def _lines(table: Path) -> Iterator[tuple[int, str, bool, Sequence[str]]]:
             if len(cells) != len(heading):
                 raise InputError(f"{table}: line {number} has {len(cells)} cells, not {len(heading)}. {_REMEDY}")
             is_marked = qc_place is not None and cells[qc_place] == Rating.FAIL
-            yield number, only_method if place is None else cells[place], is_marked, needed(cells)
+            if method_place is not None:
+                method = cells[method_place]
+            yield number, method, is_marked, needed(cells)
 
 
 def _spellings(typed: str) -> tuple[str, str]:
@@ -83,11 +98,13 @@ def _spellings(typed: str) -> tuple[str, str]:
 def _session_meant(typed: str, sessions: set[str], table: Path) -> str:
     if not sessions:
         raise InputError(f"{table} has no series with a session. To compare two runs, give both their folders")
-    found = next(filter(None, map(LabelFinder("ses", sessions), _spellings(typed))), None)
-    if found is None:
-        choices = listed(sorted(sessions, key=by_number))
-        raise InputError(f"--sessions: {table} has no session '{typed}'. Give two of {choices}")
-    return found
+    find_session = LabelFinder("ses", sessions)
+    for spelling in _spellings(typed):
+        session = find_session(spelling)
+        if session:
+            return session
+    choices = listed(sorted(sessions, key=by_number))
+    raise InputError(f"--sessions: {table} has no session '{typed}'. Give two of {choices}")
 
 
 def read_session_means(folder: Path, typed: tuple[str, str], remarks: Remarks) -> SessionMeans:
@@ -101,7 +118,8 @@ def read_session_means(folder: Path, typed: tuple[str, str], remarks: Remarks) -
         raise InputError(
             f"{folder} has no regions.tsv. Give the output folder of a job that has `input.labels` or `anatomy.tissues`"
         )
-    likely = {bare_label(spelling, "ses") for label in typed for spelling in _spellings(label)}
+    spellings = [*_spellings(typed[0]), *_spellings(typed[1])]
+    likely = {bare_label(spelling, "ses") for spelling in spellings}
     sessions = set()
     is_wanted: dict[str, bool] = {}  # by prefix
     series: dict[tuple[str, str], int] = {}
@@ -114,7 +132,8 @@ def read_session_means(folder: Path, typed: tuple[str, str], remarks: Remarks) -
         if prefix not in is_wanted:
             session = session_in(prefix)
             is_wanted[prefix] = session is not None and bare_label(session, "ses") in likely
-            sessions.update([session] if session else [])
+            if session:
+                sessions.add(session)
         if not is_wanted[prefix]:
             continue
         has_failed = ratings.has_failed(prefix, method) if ratings else is_marked

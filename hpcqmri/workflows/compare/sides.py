@@ -26,6 +26,8 @@ _FIRST_SESSION = "1"  # of a simulation, whose labels lie where the head then di
 
 
 class Atlas(NamedTuple):
+    """A map of labels, and how to bring it to a series' grid."""
+
     path: Path
     names: dict[int, str]
     resample: bool = True
@@ -61,13 +63,17 @@ def _map_in(folder: Path, prefix: str, label: str) -> Path | None:
 def _subfolder(prefix: str) -> Path:
     """Return a series' folder in a simulation, and in its truth."""
     session = session_in(prefix)
-    return Path(participant_of(prefix), f"ses-{session}" if session else "")
+    if session:
+        return Path(participant_of(prefix), f"ses-{session}")
+    return Path(participant_of(prefix))
 
 
 def anatomy_matrix(results: Results) -> Array | None:
     """Return the matrix (4, 4) that leads from a series to its anatomical image, if it has one."""
     has_image = "image" in results.provenance["hpcqmri"]["job"].get("anatomy", {})
-    return np.array(results.anatomy_motion.matrix) if has_image and results.anatomy_motion else None
+    if not has_image or not results.anatomy_motion:
+        return None
+    return np.array(results.anatomy_motion.matrix)
 
 
 def _atlas_matrix(results: Results, atlas: str) -> Array | None:
@@ -88,13 +94,14 @@ class Run:
 
     @classmethod
     def of(cls, dataset: Dataset) -> Self:
+        """Read which series of an output folder are finished, and which maps each has."""
         run = cls(dataset.root, dataset.require_run().method_name, {}, [])
-        for entry in subject_states(dataset):
-            if results := entry.results:
-                estimates = tuple(summary.label for summary in results.maps if summary.is_estimate)
-                run.finished[entry.prefix] = _Finished(results.folder, estimates)
+        for state in subject_states(dataset):
+            if state.results:
+                estimates = tuple(summary.label for summary in state.results.maps if summary.is_estimate)
+                run.finished[state.prefix] = _Finished(state.results.folder, estimates)
             else:
-                run.unfinished.append(entry.prefix)
+                run.unfinished.append(state.prefix)
         return run
 
     @property
@@ -102,11 +109,13 @@ class Run:
         return Dataset(self.root)
 
     def path(self, prefix: str, label: str) -> Path | None:
+        """Return a finished series' map, such as "T1map", if it has that."""
         if prefix not in self.finished:
             return None
         return _map_in(self.root / self.finished[prefix].folder, prefix, label)
 
     def masks(self, prefix: str) -> Masks:
+        """Return the voxels of a series' mask, and those of them that its statistics count."""
         store = open_maps(self.dataset.zarr_path(prefix))
         status = read_map(store, STATUS.label)
         return Masks(status > 0, self.dataset.views(prefix).counted(store, status))
@@ -140,6 +149,7 @@ class Truth:
     root: Path
 
     def path(self, prefix: str, label: str) -> Path | None:
+        """Return a series' true map, such as "T1map", if it has that."""
         return _map_in(self.root / _subfolder(prefix), prefix, label)
 
     def atlases(self, prefix: str, matrix: Array | None, remarks: Remarks) -> dict[str, Atlas]:
@@ -156,14 +166,19 @@ class Truth:
             )
             return {}
         table = table_beside(labels)
-        return {LABELS: Atlas(labels, read_label_names(table) if table else {}, matrix=matrix if session else None)}
+        names = read_label_names(table) if table else {}
+        if not session:
+            return {LABELS: Atlas(labels, names)}
+        return {LABELS: Atlas(labels, names, matrix=matrix)}
 
     def lacks_images_of(self, run: Run, prefix: str) -> bool:
         """Return whether the simulation no longer holds the images that a series was mapped from."""
         simulation = self.root.parents[len(Path(TRUTH).parts) - 1]
         now = {path.name: path for path in (simulation / _subfolder(prefix)).rglob("*")}
         inputs = run.dataset.require_record(prefix).inputs
-        for image in (file for role, file in inputs.items() if role.startswith("image ") and file.path):
+        for role, image in inputs.items():
+            if not role.startswith("image ") or not image.path:
+                continue
             if image.name in now:
                 path = now[image.name]
                 can_tell = path.exists()  # it may not be fetched

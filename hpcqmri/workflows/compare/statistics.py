@@ -57,7 +57,10 @@ def agreement(first: Array, second: Array) -> Agreement:
     bias = float(difference.mean())
     sd = float(difference.std())
     covariance = float(np.mean((first - first.mean()) * (second - second.mean())))
-    varies = np.ptp(first) > 0 and np.ptp(second) > 0
+    correlation = concordance = None
+    if np.ptp(first) > 0 and np.ptp(second) > 0:
+        correlation = covariance / float(first.std() * second.std())
+        concordance = 2 * covariance / float(first.var() + second.var() + bias**2)
     return Agreement(
         voxels=len(first),
         mean_a=float(first.mean()),
@@ -67,8 +70,8 @@ def agreement(first: Array, second: Array) -> Agreement:
         rmse=float(np.hypot(bias, sd)),
         lower_limit=bias - _REACH * sd,
         upper_limit=bias + _REACH * sd,
-        correlation=covariance / float(first.std() * second.std()) if varies else None,
-        concordance=2 * covariance / float(first.var() + second.var() + bias**2) if varies else None,
+        correlation=correlation,
+        concordance=concordance,
     )
 
 

@@ -74,6 +74,7 @@ def _common_grid(paths: Sequence[Path]) -> Grid:
 
 
 def _at(volume: Array, voxels: Array) -> Array:
+    """Return the values of a volume (x, y, z) at flat indices, in which x runs fastest."""
     return volume.T.ravel()[voxels]
 
 
@@ -94,7 +95,9 @@ class _Comparison:
 
     @property
     def _all_runs(self) -> list[Run]:
-        return [*self.runs, self.reference] if isinstance(self.reference, Run) else self.runs
+        if isinstance(self.reference, Run):
+            return [*self.runs, self.reference]
+        return self.runs
 
     def write(self) -> Outcome:
         refuse_foreign_files(self.out)
@@ -158,14 +161,16 @@ class _Comparison:
     def _rows_of_series(self, prefix: str) -> Iterator[Row]:
         results = {run.root: run.dataset.require_results(prefix) for run in self._all_runs}
         by_reference = self._estimates(prefix, results)
-        paths = [estimate.path for estimates in by_reference.values() for estimate in estimates]
+        paths = []
+        for estimates in by_reference.values():
+            paths += [estimate.path for estimate in estimates]
         grid = _common_grid([*paths, *by_reference])
         self._warn_of_motion(prefix, by_reference, grid)
         masks = {run.root: run.masks(prefix) for run in self._all_runs}
-        inside = np.logical_or.reduce([own.inside for own in masks.values()])
-        trusted = np.logical_and.reduce([own.trusted for own in masks.values()])
+        inside = np.logical_or.reduce([mask.inside for mask in masks.values()])
+        trusted = np.logical_and.reduce([mask.trusted for mask in masks.values()])
         voxels = np.flatnonzero(inside.T)
-        doubted = {root: _at(own.inside & ~own.trusted, voxels) for root, own in masks.items()}
+        doubted = {root: _at(mask.inside & ~mask.trusted, voxels) for root, mask in masks.items()}
         regions = _regions(self._atlases(prefix, results), prefix, grid, voxels, self.remarks)
 
         for reference, estimates in by_reference.items():
@@ -223,17 +228,20 @@ def _named_apart(runs: list[Run]) -> list[Run]:
     common = os.path.commonpath([run.root.resolve().parent for run in runs])
     named = []
     for run in runs:
-        folder = run.root.resolve().relative_to(common)
-        named.append(replace(run, method=f"{run.method} ({folder})") if counts[run.method] > 1 else run)
+        if counts[run.method] > 1:
+            folder = run.root.resolve().relative_to(common)
+            named.append(replace(run, method=f"{run.method} ({folder})"))
+        else:
+            named.append(run)
     return named
 
 
 def compare_folders(first: Path, second: Path, out: Path, trusted: bool = True) -> Outcome:
     """Write compare.tsv, the difference maps and the page of two folders. A truth is always taken as B."""
-    run, other = sorted(map(side_in, (first, second)), key=lambda side: isinstance(side, Truth))
+    run, reference = sorted(map(side_in, (first, second)), key=lambda side: isinstance(side, Truth))
     if isinstance(run, Truth):
         raise InputError("both folders are simulations; one must be an output folder of `hpcqmri map`")
-    return _Comparison([run], other, out, trusted, by_method=False).write()
+    return _Comparison([run], reference, out, trusted, by_method=False).write()
 
 
 def compare_with_truth(folders: Sequence[Path], simulation: Path, out: Path, trusted: bool = True) -> Outcome:

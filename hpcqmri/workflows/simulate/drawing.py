@@ -1,19 +1,21 @@
 """One simulated subject in one position: what each voxel holds, and its signal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.grid import Grid
 from hpcqmri.phantom import head
-from hpcqmri.workflows.simulate.plan import Simulation
+from hpcqmri.workflows.simulate.plan import Simulation, in_head
 
 _UNVARIED = ("b0", "b1", "inversion")  # they are the scanner's, not the tissue's
 
 
 @dataclass(frozen=True)
 class Drawing:
+    """A head on a grid. Its arrays have an entry for each of its n voxels."""
+
     grid: Grid
     voxels: Array  # with any tissue
     labels: Array  # at their centres, so some may be air
@@ -21,6 +23,7 @@ class Drawing:
     signals: Array  # (volumes, n), without noise
 
     def whole(self, values: Array | float, outside: float = 0.0) -> Array:
+        """Return a flat image of the whole grid, with `values` (n,) in the head."""
         image = np.full(self.grid.size, outside, np.result_type(values, np.float32))
         image[self.voxels] = values
         return image
@@ -33,21 +36,29 @@ def random_pose(simulation: Simulation, number: int, scan: int, session: int = 0
     """
     from scipy.spatial.transform import Rotation  # slow to import
 
-    random = np.random.default_rng([simulation.settings.seed, number, scan, 1, *[session] * bool(session)])
+    settings = simulation.settings
+    seed = [settings.seed, number, scan, 1]
+    if session:
+        seed.append(session)
+    random = np.random.default_rng(seed)
     shift, axis = random.standard_normal((2, 3))
-    if simulation.settings.slices:  # a slab's tissue would leave it
+    if settings.slices:  # a slab's tissue would leave it
         shift[2] = axis[0] = axis[1] = 0
-    size = (simulation.settings.session_motion if between else simulation.settings.motion) * random.uniform(0.5, 1, 2)
+    largest = settings.session_motion if between else settings.motion
+    millimetres, degrees = largest * random.uniform(0.5, 1, 2)
     pose = np.eye(4)
-    pose[:3, :3] = Rotation.from_rotvec(axis / np.linalg.norm(axis) * size[1], degrees=True).as_matrix()
-    pose[:3, 3] = shift / np.linalg.norm(shift) * size[0]
+    pose[:3, :3] = Rotation.from_rotvec(axis / np.linalg.norm(axis) * degrees, degrees=True).as_matrix()
+    pose[:3, 3] = shift / np.linalg.norm(shift) * millimetres
     return pose
 
 
 def _varied(simulation: Simulation, truth: Arrays, points: Array, number: int) -> Arrays:
-    varied = dict(truth)
+    """Return the truth with the smooth variation that the settings ask for, at `points` (3, n) in mm."""
     settings = simulation.settings
-    for place, name in enumerate(truth if settings.variation else ()):
+    if not settings.variation:
+        return truth
+    varied = dict(truth)
+    for place, name in enumerate(truth):
         if name not in _UNVARIED and name not in simulation.fixed:
             factor = np.exp(settings.variation * head.smooth_variation(points, settings.seed, number, place))
             varied[name] = (truth[name] * factor).clip(*simulation.parameters[name].valid)
@@ -58,24 +69,30 @@ def draw(simulation: Simulation, number: int, pose: Array | None = None) -> Draw
     """Draw one subject. A moved head is drawn anew, not resampled. Its fields move with it."""
     settings = simulation.settings
     grid, voxels, labels = simulation.anatomy(number, pose)
-    own = grid if pose is None else replace(grid, affine=np.linalg.solve(pose, grid.affine))
+    head_grid = in_head(grid, pose)
+
+    def truth_at(voxels: Array, labels: Array) -> Arrays:
+        return _varied(simulation, simulation.truth(head_grid, voxels, labels), head_grid.positions(voxels), number)
+
     if not settings.partial_volume:
-        truth = _varied(simulation, simulation.truth(own, voxels, labels), own.positions(voxels), number)
+        truth = truth_at(voxels, labels)
         return Drawing(grid, voxels, labels, truth, simulation.signals(truth))
     centres = np.zeros(grid.size, np.uint8)
     centres[voxels] = labels
-    shares = head.tissue_shares(own, centres, settings.seed + number)
+    shares = head.tissue_shares(head_grid, centres, settings.seed + number)
     voxels = np.flatnonzero(shares[1:].any(axis=0))
-    sums = {name: np.zeros(len(voxels)) for name in simulation.parameters}
+    sums = {name: np.zeros(len(voxels)) for name in simulation.parameters}  # of m0, and of the others times m0
     signals = np.zeros((simulation.model.volumes, len(voxels)), np.float32)
     for label in head.NAMES:
-        if not len(some := np.flatnonzero(shares[label, voxels])):
+        places = np.flatnonzero(shares[label, voxels])
+        if not len(places):
             continue
-        truth = simulation.truth(own, voxels[some], np.full(len(some), label))
-        truth = _varied(simulation, truth, own.positions(voxels[some]), number)
-        truth["m0"] = truth["m0"] * shares[label, voxels[some]]
-        signals[:, some] += simulation.signals(truth)
+        truth = truth_at(voxels[places], np.full(len(places), label))
+        truth["m0"] = truth["m0"] * shares[label, voxels[places]]
+        signals[:, places] += simulation.signals(truth)
         for name, values in truth.items():
-            sums[name][some] += values * (1 if name == "m0" else truth["m0"])
-    means = {name: total / (1 if name == "m0" else np.maximum(sums["m0"], 1e-30)) for name, total in sums.items()}
+            sums[name][places] += values if name == "m0" else values * truth["m0"]
+    protons = np.maximum(sums["m0"], 1e-30)
+    means = {name: total / protons for name, total in sums.items()}
+    means["m0"] = sums["m0"]
     return Drawing(grid, voxels, centres[voxels], means, signals)

@@ -1,7 +1,7 @@
 """The phantom that a job asks for: its tissues, fields and noise."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -30,12 +30,15 @@ from hpcqmri.spec.model import parameter_named, parse_value, tissue_named
 from hpcqmri.spec.validation import validate
 
 _FIELD_MARGIN = 0.01  # of its range
+_BLOCK = 16384  # voxels that are simulated at once
+_VoxelSize = Annotated[Positive, Field(ge=0.2, le=50)]  # mm
+_VoxelSizes = Annotated[list[_VoxelSize], OneOrMany, Field(min_length=1, max_length=3)]
 
 
 class SimulateTable(Table):
-    voxel_size: Annotated[
-        list[Annotated[Positive, Field(ge=0.2, le=50)]], OneOrMany, Field(min_length=1, max_length=3)
-    ] = Field(default_factory=lambda: [2.0])
+    """`[simulate]`."""
+
+    voxel_size: _VoxelSizes = Field(default_factory=lambda: [2.0])  # for all axes, in-plane and slice, or x, y and z
     slices: Annotated[int, Field(ge=1, le=1000)] | None = None
     noise: Noise | None = None
     seed: Seed = 0
@@ -73,11 +76,13 @@ class SimulateTable(Table):
 
 @dataclass(frozen=True)
 class Simulation:
+    """All that the images of one protocol are drawn from."""
+
     model: Model
     settings: SimulateTable
     values: dict[int, dict[str, float]]  # by label
     varying: tuple[str, ...]  # the fields that aren't uniform
-    noise: Array
+    noise: Array  # the sd of each volume
     labels: Path | None
     known: dict[str, Parameter]  # the maps that the job takes as known, which the true model may lack
     fixed: tuple[str, ...]  # by the job, so they don't vary
@@ -97,7 +102,9 @@ class Simulation:
     def key(self) -> str:
         """Return a name for all that its files depend on."""
         model = self.model.describe(), self.model.identity, self.model.signed
-        labels = [checksum_of(half) for half in halves(self.labels)] if self.labels else []
+        labels = []
+        if self.labels:
+            labels = [checksum_of(half) for half in halves(self.labels)]
         fields = self.varying, list(self.known), self.fixed, self.field_ranges
         return digest(CODE, model, self.settings.model_dump(), self.values, fields, self.noise, labels)
 
@@ -109,48 +116,58 @@ class Simulation:
         else:
             sizes = self.settings.voxel_size
             grid = head.head_grid(np.array([sizes[0], sizes[len(sizes) // 3], sizes[-1]]), self.settings.slices)
-            labels = head.head_labels(
-                grid if pose is None else Grid(grid.shape, np.linalg.solve(pose, grid.affine)),
-                self.settings.seed + number,
-            )
+            labels = head.head_labels(in_head(grid, pose), self.settings.seed + number)
         return grid, np.flatnonzero(labels), labels[labels > 0]
 
     def truth(self, grid: Grid, voxels: Array, labels: Array) -> Arrays:
+        """Return each parameter's true values (n,), at a grid's `voxels` (n,) that have these `labels` (n,)."""
         points = grid.positions(voxels)
-        fields = head.smooth_fields(points - (points.mean(axis=1, keepdims=True) if self.labels else 0))
+        if self.labels:  # the user's head may lie anywhere
+            points = points - points.mean(axis=1, keepdims=True)
+        fields = head.smooth_fields(points)
         for name, (low, high) in self.field_ranges.items():
             fields[name] = head.field_within(name, fields[name], low, high)
         present, places = np.unique(labels, return_inverse=True)
-        names = [name for name in self.parameters if name not in self.varying]
-        return {name: np.array([self.values[label][name] for label in present])[places] for name in names} | {
-            name: fields[name] for name in self.varying
-        }
+        truth = {}
+        for name in self.parameters:
+            if name not in self.varying:
+                by_label = np.array([self.values[label][name] for label in present])
+                truth[name] = by_label[places]
+        return truth | {name: fields[name] for name in self.varying}
 
     def signals(self, truth: Arrays) -> Array:
         """Return the signals (volumes, n), without noise."""
-        blocks = (
-            {name: values[start : start + 16384] for name, values in truth.items()}
-            for start in range(0, len(truth["m0"]), 16384)
-        )
-        return np.hstack(
-            [(self.model.signal(block) * self.model.scale_in(block)).astype(np.float32) for block in blocks]
-        )
+        blocks = []
+        for start in range(0, len(truth["m0"]), _BLOCK):
+            tissues = {name: values[start : start + _BLOCK] for name, values in truth.items()}
+            blocks.append((self.model.signal(tissues) * self.model.scale_in(tissues)).astype(np.float32))
+        return np.hstack(blocks)
+
+
+def in_head(grid: Grid, pose: Array | None) -> Grid:
+    """Return the grid in the coordinates of a head that has moved by `pose` (4, 4)."""
+    if pose is None:
+        return grid
+    return replace(grid, affine=np.linalg.solve(pose, grid.affine))
 
 
 def _true_model(job: Job, problem: Problem, settings: SimulateTable) -> Model:
     if settings.tissue and settings.tissue != problem.model.name:
         tissue = tissue_named(job.tables.model.model_copy(update={"tissue": settings.tissue}))
         return ScanModel(problem.model.scans, tissue)
-    return ScanModel(problem.model.scans, RESOLVED_SPECTRUM) if problem.model.spectral else problem.model
+    if problem.model.spectral:
+        return ScanModel(problem.model.scans, RESOLVED_SPECTRUM)
+    return problem.model
 
 
 def _tissue_values(model: Model, problem: Problem, settings: SimulateTable) -> dict[int, dict[str, float]]:
+    """Return each label's true values: the phantom's, unless the job fixes them or `simulate.values` gives them."""
     usual = {"b1": 1.0, "b0": 0.0}
     if problem.model.spectral and not settings.tissue:
         usual["b0_myelin"] = 0.0
-    usual |= {
-        name: value for name, value in problem.stated.items() if isinstance(value, float) and name in model.parameters
-    }
+    for name, value in problem.stated.items():
+        if isinstance(value, float) and name in model.parameters:
+            usual[name] = value
     values = {}
     for label, typical in head.VALUES.items():
         # A parameter that the phantom doesn't know takes a different place in its prior in each tissue.
@@ -159,7 +176,10 @@ def _tissue_values(model: Model, problem: Problem, settings: SimulateTable) -> d
             for name, parameter in model.every_parameter.items()
             if parameter.name != M0.name
         }
-        values[label] = (spread | typical if model.tissue else typical | spread) | usual
+        if model.tissue:
+            values[label] = spread | typical | usual
+        else:  # a user's function may mean something else by the same name
+            values[label] = typical | spread | usual
     by_name = {name: label for label, name in head.NAMES.items()}
     for key, table in settings.values.items():
         where = f"simulate.values.{key}"
@@ -205,14 +225,18 @@ def plan_simulation(job: Job, overrides: Mapping[str, Any]) -> Simulation:
     known = {name: problem.model.parameters[name] for name in job.known_maps}
     labels = job.path(settings.labels) if settings.labels else None
     fixed = tuple(name for name, value in problem.stated.items() if isinstance(value, float))
-    simulation = Simulation(
-        model, settings, values, varying, noise, labels, known, fixed, _field_ranges(problem, varying)
-    )
-    if simulation.labels:
-        present = set(simulation.anatomy(0)[2].tolist())
-        if not present or present - values.keys():
-            raise InputError(
-                f"{simulation.labels} must have labels, each with values: add"
-                f" [simulate.values.{min(present - values.keys(), default=1)}]"
-            )
+    field_ranges = _field_ranges(problem, varying)
+    simulation = Simulation(model, settings, values, varying, noise, labels, known, fixed, field_ranges)
+    if labels:
+        _require_values(simulation)
     return simulation
+
+
+def _require_values(simulation: Simulation) -> None:
+    """Refuse a user's map of labels that is empty, or has a label without values."""
+    _, _, labels = simulation.anatomy(0)
+    present = set(labels.tolist())
+    without_values = present - simulation.values.keys()
+    if not present or without_values:
+        label = min(without_values, default=1)
+        raise InputError(f"{simulation.labels} must have labels, each with values: add [simulate.values.{label}]")

@@ -14,13 +14,8 @@ from hpcqmri.phantom.head import coil_sensitivities
 from hpcqmri.physics.noise import rician
 from hpcqmri.workflows.simulate.drawing import Drawing
 
-PATTERNS = (
-    "coils-*.nii.gz",
-    "coils-*.json",
-    "b0-echo?.nii.gz",
-    "bs-*us.nii.gz",
-    "fmap/*_acq-tr?_TB1AFI.*",
-)  # of the files written here
+# Of the files that are written here.
+PATTERNS = ("coils-*.nii.gz", "coils-*.json", "b0-echo?.nii.gz", "bs-*us.nii.gz", "fmap/*_acq-tr?_TB1AFI.*")
 ECHO_TIMES = (0.004, 0.0063)  # s
 CALIBRATION_SNR = 50.0  # where m0 is 1, after combining the coils
 AFI = FlipScan(method="afi", flip=(60.0,), tr=(0.02, 0.1))
@@ -36,8 +31,8 @@ def write_afi(paths: list[Path], drawing: Drawing, noise: float, random: np.rand
     t1 = next(t1_maps, 1.0)
     first, second = (np.exp(-tr / t1) for tr in AFI.tr)
     scale = truth["m0"] * np.sin(angle) / (1 - first * second * np.cos(angle) ** 2)
-    for path, tr, (own, other) in zip(paths, AFI.tr, ((first, second), (second, first)), strict=True):
-        signal = np.abs(scale * (1 - other + (1 - own) * other * np.cos(angle)))
+    for path, tr, (decay_after, decay_before) in zip(paths, AFI.tr, ((first, second), (second, first)), strict=True):
+        signal = np.abs(scale * (1 - decay_before + (1 - decay_after) * decay_before * np.cos(angle)))
         write_nifti(path, drawing.grid, [rician(drawing.whole(signal), noise, random)])
         write_json(sidecar_path(path), {"FlipAngle": AFI.flip[0], "RepetitionTimeExcitation": tr})
 
@@ -70,8 +65,4 @@ def write_coil_images(
     # A Fermi pulse of 0.075 G and 8 ms, 4 kHz off resonance.
     shift = bloch_siegert_constant(pulse_shape("fermi"), 0.008, 4000.0) * 0.075**2
     for name, sign in (("plus", 1), ("minus", -1)):
-        write(
-            f"bs-{name}",
-            truth["m0"] * precession[0] * np.exp(1j * sign * shift * b1**2),
-            1 / CALIBRATION_SNR,
-        )
+        write(f"bs-{name}", truth["m0"] * precession[0] * np.exp(1j * sign * shift * b1**2), 1 / CALIBRATION_SNR)

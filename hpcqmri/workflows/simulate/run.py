@@ -39,15 +39,23 @@ _NOT_IN_SIDECARS = ("sequence", "refocus", "later_refocus", "slice_profile", "ef
 _HEADING = "# Written by `hpcqmri simulate`."
 
 
-def _job_for(job: Job, simulation: Simulation, label: str) -> Settings:
+def _input_for(job: Job, simulation: Simulation, label: str) -> Settings:
+    """Return the simulation's files, as the `[input]` of a job. Without a cohort, `label` is its only subject's."""
+
     def path(pattern: str) -> str:
-        return pattern if simulation.settings.subjects else pattern.replace("{subject}", label)
+        if simulation.settings.subjects:
+            return pattern
+        return pattern.replace("{subject}", label)
 
     def of_session(pattern: str) -> str:
         return path(in_sessions(simulation, pattern))
 
     suffix = bids_suffix(simulation)
-    files: Settings = {"bids": ".", "suffix": suffix} if suffix else {"images": of_session(IMAGES)}
+    files: Settings
+    if suffix:
+        files = {"bids": ".", "suffix": suffix}
+    else:
+        files = {"images": of_session(IMAGES)}
     files["mask"] = path(f"{TRUE_STEM}_desc-brain_mask.nii.gz")
     files["labels"] = path(f"{TRUE_STEM}_dseg.nii.gz")
     if simulation.settings.lesions:
@@ -61,21 +69,32 @@ def _job_for(job: Job, simulation: Simulation, label: str) -> Settings:
             "scan": AFI.model_dump(exclude_none=True),
         }
     files["known"] = job.tables.input.known | known
+    return files
+
+
+def _not_in_sidecars(scan: Settings) -> Settings:
+    return {key: value for key, value in scan.items() if key in _NOT_IN_SIDECARS}
+
+
+def _job_for(job: Job, simulation: Simulation, label: str) -> Settings:
+    """Return the tables of the job that maps the simulation."""
+    files = _input_for(job, simulation, label)
+    b1 = files["known"].get("b1")
     tables = Recipe.of(job, job.problem()).as_job(files, brief=True)
-    if simulation.settings.afi and "b1" in known:
-        tables["input"]["known"]["b1"] = known["b1"]
-    # These two keep the user's spelling. Sidecars hold the rest of a BIDS cohort's scans.
-    supplied = [
-        {key: value for key, value in table.items() if key in _NOT_IN_SIDECARS} for table in job.tables.scans[:1]
-    ]
-    tables["scans"] = supplied if suffix else job.tables.scans
+    if simulation.settings.afi and "b1" in simulation.known:
+        tables["input"]["known"]["b1"] = b1
+    # The scans and the priors keep the user's spelling.
+    tables["scans"] = job.tables.scans
+    if bids_suffix(simulation):  # whose sidecars hold the rest
+        tables["scans"] = [_not_in_sidecars(scan) for scan in job.tables.scans[:1]]
     for key in ("drop", "gain"):  # they describe the user's files, not these
         tables["input"].pop(key, None)
     tables["model"].pop("priors", None)
     if job.tables.model.priors:
         tables["model"]["priors"] = job.tables.model.priors
-    anatomy = job.tables.anatomy.model_dump(exclude_defaults=True, exclude={"image"})
-    tables["anatomy"] = anatomy | ({"image": ANATOMICAL_IMAGE} if simulation.settings.sessions else {})
+    tables["anatomy"] = job.tables.anatomy.model_dump(exclude_defaults=True, exclude={"image"})
+    if simulation.settings.sessions:
+        tables["anatomy"]["image"] = ANATOMICAL_IMAGE
     tables["output"] = job.tables.output.model_dump(exclude_defaults=True) | {"dir": "derivatives/hpcqmri"}
     return {name: _for_toml(table) for name, table in tables.items() if table}
 
@@ -85,7 +104,9 @@ def _for_toml(value: Any) -> Any:
         return {key: _for_toml(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_for_toml(item) for item in value]
-    return float(value) if isinstance(value, float) else plain(value)
+    if isinstance(value, float):
+        return float(value)  # NumPy's is a subclass
+    return plain(value)
 
 
 def _write_code(job: Job, simulation: Simulation, out: Path) -> None:
@@ -128,8 +149,20 @@ def _write_once(protocols: list[Simulation], out: Path, number: int, label: str,
     receipt.write(folders)
 
 
+def _refuse_to_replace(simulation: Simulation, out: Path, is_ours: bool) -> None:
+    """Refuse a folder in which the simulation would replace a user's file. It `is_ours` if one was written there."""
+    if not is_ours:
+        foreign = [*out.glob("job.toml"), *out.glob("sub-*"), *out.glob("dataset_description.json")]
+        if foreign:
+            raise InputError(f"{foreign[0]} exists, and `hpcqmri simulate` didn't write it. Choose another folder")
+    if simulation.settings.sessions and (out / "participants.tsv").exists() and not any(out.glob(f"{TRUTH}/*/ses-*")):
+        raise InputError(f"{out / 'participants.tsv'} would be replaced by this simulation. Choose another folder")
+    if simulation.labels and simulation.labels.resolve().is_relative_to((out / TRUTH).resolve()):
+        raise InputError(f"{simulation.labels} would be replaced by this simulation. Choose another folder")
+
+
 def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]) -> Path:
-    """Return the job file that maps the result."""
+    """Simulate a job's scans into `out`, and return the job file that maps them. `overrides` go over `[simulate]`."""
     with naming_source(job.name):
         simulation = plan_simulation(job, overrides)
         protocols = with_further_protocols(simulation)
@@ -139,21 +172,19 @@ def simulate(job: Job, out: Path, cluster: Cluster, overrides: Mapping[str, Any]
     out = out.absolute()
     job_file = out / "job.toml"
     unfinished = out / STATE / "simulating"  # holds a receipt for each subject, until all are written
-    ours = job_file.read_bytes().startswith(_HEADING.encode()) if job_file.exists() else unfinished.exists()
-    if not ours and (found := [*out.glob("job.toml"), *out.glob("sub-*"), *out.glob("dataset_description.json")]):
-        raise InputError(f"{found[0]} exists, and `hpcqmri simulate` didn't write it. Choose another folder")
-    if simulation.settings.sessions and (out / "participants.tsv").exists() and not any(out.glob(f"{TRUTH}/*/ses-*")):
-        raise InputError(f"{out / 'participants.tsv'} would be replaced by this simulation. Choose another folder")
-    if simulation.labels and simulation.labels.resolve().is_relative_to((out / TRUTH).resolve()):
-        raise InputError(f"{simulation.labels} would be replaced by this simulation. Choose another folder")
+    if job_file.exists():
+        is_ours = job_file.read_bytes().startswith(_HEADING.encode())
+    else:
+        is_ours = unfinished.exists()
+    _refuse_to_replace(simulation, out, is_ours)
     with open_session(out, cluster) as session:
         receipts = unfinished / simulation.key()
         resumes = receipts.exists()
         unfinished.mkdir(exist_ok=True)
         job_file.unlink(missing_ok=True)  # it is written last, so that half a simulation can't be mapped
-        if ours and not resumes:
-            for other in unfinished.iterdir():
-                shutil.rmtree(other)
+        if is_ours and not resumes:
+            for earlier_receipts in unfinished.iterdir():
+                shutil.rmtree(earlier_receipts)
             remove_subjects(out)
             (out / "dataset_description.json").unlink(missing_ok=True)
             (out / ".bidsignore").unlink(missing_ok=True)

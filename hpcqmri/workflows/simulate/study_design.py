@@ -28,6 +28,7 @@ def site_of(settings: SimulateTable, number: int) -> int:
 
 
 def has_lesions(settings: SimulateTable, number: int) -> bool:
+    """Return whether a subject has lesions: only group B with `lesions`, and else everyone."""
     return not settings.lesions or group_of(number) == "B"
 
 
@@ -65,12 +66,12 @@ def _on_the_same_heads(first: Simulation, name: str, number: int) -> Simulation:
     if not job.tables.scans:
         raise InputError("the preset has no [[scans]]")
     settings = first.settings.model_dump(include={*_OF_THE_HEADS, "sites", "lesions"})
-    other = plan_simulation(job, settings)
+    further = plan_simulation(job, settings)
     values = {}
-    for label, tissue in other.values.items():
+    for label, tissue in further.values.items():
         shared = first.values[label].keys() & tissue.keys()
         values[label] = tissue | {parameter: first.values[label][parameter] for parameter in shared}
-    return replace(other, values=values, varying=first.varying, field_ranges=first.field_ranges, protocol=number)
+    return replace(further, values=values, varying=first.varying, field_ranges=first.field_ranges, protocol=number)
 
 
 def with_further_protocols(simulation: Simulation) -> list[Simulation]:
