@@ -4,26 +4,33 @@ import contextlib
 import hashlib
 import pickle
 import secrets
+import stat
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numba
 from numba.core import serialize
 
+from hpcqmri.compiled.aliases import Signature
 from hpcqmri.core.user_cache import named_root
 
 INSTALLED = Path(__file__).parent / "__pycache__" / "kernels"
+_CHECKSUM_BYTES = 32
 _used: set[Path] = set()
+
+CacheKey = tuple[Signature, object, object]  # numba's: the signature, the kind of processor, and a hash of the bytecode
 
 
 def _shared_folders() -> list[Path]:
     """Return the folders that are only read. Kernels are run, so they must come from whoever installed the package."""
     with contextlib.suppress(OSError):
-        if root := named_root():
+        root = named_root()
+        if root:
             status = root.stat()
-            if status.st_uid in (0, Path(__file__).stat().st_uid) and not status.st_mode & 0o002:
+            has_trusted_owner = status.st_uid in (0, Path(__file__).stat().st_uid)
+            is_world_writable = status.st_mode & stat.S_IWOTH
+            if has_trusted_owner and not is_world_writable:
                 return [INSTALLED, root / "kernels"]
     return [INSTALLED]
 
@@ -56,22 +63,26 @@ class Entries:
     folder: Path
     kernel: str
 
-    def _name(self, key: Any) -> str:
+    def _name(self, key: CacheKey) -> str:
         signature, processor, _ = key
         name = hashlib.sha256(repr((signature, processor, numba.__version__, sys.version)).encode()).hexdigest()[:24]
         return f"{self.kernel}.{name}"
 
-    def load(self, key: Any) -> Any:
-        for folder in (self.folder, *(shared / self.folder.name for shared in _shared_folders())):
+    def load(self, key: CacheKey) -> object | None:
+        """Return the compiled kernel from the first folder with a sound entry, starting with the user's; or None."""
+        folders = [self.folder, *(shared / self.folder.name for shared in _shared_folders())]
+        for folder in folders:
             path = folder / self._name(key)
             with contextlib.suppress(OSError):
                 content = path.read_bytes()
-                if hashlib.sha256(content[:-32]).digest() == content[-32:]:
+                pickled = content[:-_CHECKSUM_BYTES]
+                if hashlib.sha256(pickled).digest() == content[-_CHECKSUM_BYTES:]:
                     _used.add(path)
-                    return pickle.loads(content[:-32])
+                    return pickle.loads(pickled)
         return None
 
-    def save(self, key: Any, data: Any) -> None:
+    def save(self, key: CacheKey, data: object) -> None:
+        """Store a compiled kernel in the user's folder."""
         content = serialize.dumps(data)
         path = self.folder / self._name(key)
         with contextlib.suppress(OSError):  # a full quota costs only the next run's time
@@ -79,4 +90,4 @@ class Entries:
             _used.add(path)
 
     def flush(self) -> None:
-        pass
+        """Do nothing. numba calls this to empty its index, and there is none."""

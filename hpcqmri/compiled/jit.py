@@ -12,6 +12,7 @@ import numba
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
+from hpcqmri.compiled.aliases import Dispatcher, Signature
 from hpcqmri.compiled.entries import Entries
 from hpcqmri.compiled.shortcuts import HelperCompiler, VectorCompiler, load_kernels_directly, pruned_or_plain
 from hpcqmri.compiled.sources import source_digest
@@ -40,7 +41,7 @@ def helper(function: Function) -> Function:
     )(function)
 
 
-def _enable_cache(dispatcher: Any, folder: Path, name: str) -> None:
+def _enable_cache(dispatcher: Dispatcher, folder: Path, name: str) -> None:
     users_setting = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
@@ -59,12 +60,13 @@ def kernel(function: Function) -> Function:
 
 
 def vector_kernel(function: Function) -> Function:
-    """Make a kernel that writes out its own vectors, and allocates no array. Such a one compiles sooner."""
+    """Make a kernel that writes out its own vectors, and allocates no array. It compiles sooner than a `kernel`."""
     compiler = pruned_or_plain(VectorCompiler)
     return _cached(numba.njit(**_OPTIONS, no_cfunc_wrapper=True, _nrt=False, pipeline_class=compiler)(function))
 
 
-def _cached(dispatcher: Any) -> Any:
+def _cached(dispatcher: Dispatcher) -> Dispatcher:
+    """Give a kernel a cache on disk, whose folder is made only when the kernel is first called."""
     function = dispatcher.py_func
     compile_or_load = dispatcher.compile
     name = f"{function.__module__}.{function.__name__}"
@@ -72,16 +74,19 @@ def _cached(dispatcher: Any) -> Any:
 
     @functools.cache
     def cache_folder() -> Path | None:
-        if folder := own_folder(f"kernels/{digest}"):
+        folder = own_folder(f"kernels/{digest}")
+        if folder:
             _enable_cache(dispatcher, folder, name)
         return folder
 
-    def one_process_at_a_time(signature: Any) -> Any:
+    def one_process_at_a_time(signature: Signature) -> object:
         # So that of the processes that start together, one compiles and the others load.
         with global_compiler_lock, contextlib.ExitStack() as stack:
-            if folder := cache_folder():
+            folder = cache_folder()
+            if folder:
                 with contextlib.suppress(OSError):
-                    fcntl.flock(stack.enter_context((folder / f"{name}.lock").open("a")), fcntl.LOCK_EX)
+                    lock_file = stack.enter_context((folder / f"{name}.lock").open("a"))
+                    fcntl.flock(lock_file, fcntl.LOCK_EX)
             return compile_or_load(signature)
 
     dispatcher.compile = one_process_at_a_time
@@ -89,14 +94,16 @@ def _cached(dispatcher: Any) -> Any:
 
 
 class _CompileNotice(event.Listener):
+    """Tells the user, once, why the first run is slow."""
+
     said = False
 
-    def on_start(self, compilation: Any) -> None:
+    def on_start(self, compilation: event.Event) -> None:
         if not self.said and str(compilation.data["dispatcher"].py_func.__module__).startswith("hpcqmri"):
             self.said = True
             log.info("Compiling kernels for this machine; later runs take them from the cache.")
 
-    def on_end(self, compilation: Any) -> None:
+    def on_end(self, compilation: event.Event) -> None:
         pass
 
 

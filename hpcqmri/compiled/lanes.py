@@ -6,9 +6,9 @@ depends on where its voxel sits in a batch. Nothing here checks bounds: callers 
 """
 
 import importlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -16,9 +16,12 @@ from numba import config, types
 from numba.core import cgutils
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import NativeValue, intrinsic, models, register_model, unbox
+from numpy.typing import DTypeLike
 
-from hpcqmri.compiled.numbers import Complex, Real, is_zero
+from hpcqmri.compiled.aliases import CodeGenerator, Context, Intrinsic, LlvmValues, NumbaType, Signature, TypedIntrinsic
+from hpcqmri.compiled.numbers import Complex, Real, Traced, is_zero
 from hpcqmri.compiled.sources import source_digest
+from hpcqmri.core.arrays import Array
 
 LANES = 8  # float64 numbers in what `load` returns; LLVM splits it up where registers are narrower
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
@@ -26,17 +29,24 @@ _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.C
 # between the nodes of a cluster, so no result may depend on it.
 WIDE = 32 if "+avx512f" in _FEATURES else 16
 
+# How a traced value is made of vectors. "0" is the structural zero and has none, "r" is a `Real`, and "c" a `Complex`.
+# An array is (its shape, its entries' layouts), and a tuple is (its class, its entries' layouts).
+Layout: TypeAlias = str | tuple[Any, tuple["Layout", ...]]
+
 
 def padded(count: int, multiple: int = LANES) -> int:
+    """Round a count up to a whole number of vectors, or to another multiple."""
     return -(-count // multiple) * multiple
 
 
 def staggered(count: int) -> int:
     """Pad to an odd number of vectors. Rows that lie a power of two apart would compete for the same cache lines."""
-    return padded(count) | LANES if count else 0
+    if not count:
+        return 0
+    return padded(count) | LANES
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Any:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> Array:
     """Return zeros that start on a cache line: a vector that straddles two costs two loads."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     memory = np.zeros(size + 64, np.uint8)
@@ -45,9 +55,9 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> Any:
 
 
 class Bundle(types.Type):
-    """Vectors that belong together: a number, a matrix or a named tuple of these, as `layout` says."""
+    """The numba type of vectors that belong together: a number, a matrix or a tuple of these, as `layout` says."""
 
-    def __init__(self, layout: Any, vectors: int, bits: int, lanes: int) -> None:
+    def __init__(self, layout: Layout, vectors: int, bits: int, lanes: int) -> None:
         self.layout = layout
         self.vectors = vectors
         self.bits = bits
@@ -56,12 +66,14 @@ class Bundle(types.Type):
 
     @property
     def vector(self) -> ir.VectorType:
-        return ir.VectorType(ir.DoubleType() if self.bits == 64 else ir.FloatType(), self.lanes)
+        """The LLVM type of each of its vectors."""
+        element = ir.DoubleType() if self.bits == 64 else ir.FloatType()
+        return ir.VectorType(element, self.lanes)
 
 
 @register_model(Bundle)
 class _BundleModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, bundle: Bundle) -> None:
+    def __init__(self, manager: object, bundle: Bundle) -> None:
         super().__init__(manager, bundle, ir.ArrayType(bundle.vector, bundle.vectors))
 
 
@@ -69,7 +81,7 @@ class _FormulaType(types.Dummy):
     """The numba type of one formula. Its name is `module:function:digest`, so an edited formula is compiled anew."""
 
     @property
-    def function(self) -> Callable[..., Any]:
+    def function(self) -> Callable[..., Traced]:
         module, name, _ = self.name.split(":")
         return getattr(importlib.import_module(module), name)
 
@@ -81,142 +93,178 @@ unbox(_FormulaType)(lambda _type, _object, context: NativeValue(context.context.
 class Formula:
     """A module-level formula as a kernel's argument. The kernel is compiled once for each, and calls it by `call`."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., Traced]) -> None:
         self.function = function
         self._numba_type_ = _FormulaType(
             f"{function.__module__}:{function.__name__}:{source_digest(function.__code__.co_filename)}"
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Formula, (self.function,)
 
 
-def _flatten(value: Any, leaves: list[Any]) -> Any:
+def _flatten(value: Traced, leaves: list[Traced]) -> Layout:
     """Append the vectors of `value` to `leaves`, and return its layout."""
     if isinstance(value, np.ndarray):
-        return value.shape, tuple(_flatten(entry, leaves) for entry in value.flat)
+        return value.shape, tuple(_flatten(element, leaves) for element in value.flat)
     if isinstance(value, tuple):
-        return type(value), tuple(_flatten(entry, leaves) for entry in value)
+        return type(value), tuple(_flatten(element, leaves) for element in value)
     if is_zero(value):
         return "0"
-    leaves.extend([value.real, value.imag] if isinstance(value, Complex) else [value])
-    return "c" if isinstance(value, Complex) else "r"
+    if isinstance(value, Complex):
+        leaves.extend([value.real, value.imag])
+        return "c"
+    leaves.append(value)
+    return "r"
 
 
-def _rebuild(layout: Any, leaves: Iterator[Real]) -> Any:
+def _rebuild(layout: Layout, leaves: Iterator[Real]) -> Traced:
+    """Undo `_flatten`."""
+    if layout == "0":
+        return 0
+    if layout == "r":
+        return next(leaves)
     if isinstance(layout, str):
-        return 0 if layout == "0" else next(leaves) if layout == "r" else Complex(next(leaves), next(leaves))
-    kind = layout[0]
-    entries = [_rebuild(entry, leaves) for entry in layout[1]]
-    if isinstance(kind, tuple):
-        return np.array(entries, object).reshape(kind)
-    return tuple(entries) if kind is tuple else kind(*entries)
+        return Complex(next(leaves), next(leaves))
+    shape_or_class, element_layouts = layout
+    elements = [_rebuild(element_layout, leaves) for element_layout in element_layouts]
+    if isinstance(shape_or_class, tuple):
+        return np.array(elements, object).reshape(shape_or_class)
+    if shape_or_class is tuple:
+        return tuple(elements)
+    return shape_or_class(*elements)  # a named tuple
 
 
 def splat(builder: ir.IRBuilder, scalar: ir.Value, vector: ir.VectorType) -> Real:
+    """Return an LLVM integer or float in every lane of a vector, in that vector's precision."""
     if isinstance(scalar.type, ir.IntType):
         scalar = builder.sitofp(scalar, vector.element)
     elif scalar.type != vector.element:
-        scalar = (builder.fpext if isinstance(vector.element, ir.DoubleType) else builder.fptrunc)(
-            scalar, vector.element
-        )
+        convert = builder.fpext if isinstance(vector.element, ir.DoubleType) else builder.fptrunc
+        scalar = convert(scalar, vector.element)
     first = builder.insert_element(vector(ir.Undefined), scalar, cgutils.int32_t(0))
     return Real(builder, builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, vector.count)(None)))
 
 
-def _to_python(builder: ir.IRBuilder, kind: Any, value: ir.Value, vector: ir.VectorType) -> Any:
+def _to_python(builder: ir.IRBuilder, kind: NumbaType, value: ir.Value, vector: ir.VectorType) -> Traced:
+    """Return one of a kernel's values as a formula takes it."""
     if isinstance(kind, Bundle):
-        return _rebuild(kind.layout, (Real(builder, builder.extract_value(value, i)) for i in range(kind.vectors)))
+        leaves = (Real(builder, builder.extract_value(value, i)) for i in range(kind.vectors))
+        return _rebuild(kind.layout, leaves)
     if isinstance(kind, _FormulaType):
         return kind.function
     if isinstance(kind, types.Record):
         pointers = {
             name: cgutils.get_record_member(builder, value, kind.offset(name), ir.DoubleType()) for name in kind.fields
         }
-        return SimpleNamespace(**{name: splat(builder, builder.load(at), vector) for name, at in pointers.items()})
+        fields = {name: splat(builder, builder.load(pointer), vector) for name, pointer in pointers.items()}
+        return SimpleNamespace(**fields)
     return splat(builder, value, vector)
 
 
-def _trace(formula: Callable[..., Any], builder: ir.IRBuilder, kinds: Any, values: Any) -> tuple[Any, ir.Value]:
+def _trace(
+    formula: Callable[..., Traced], builder: ir.IRBuilder, kinds: Sequence[NumbaType], values: LlvmValues
+) -> tuple[NumbaType, ir.Value]:
     """Run a formula, and return the numba type and the LLVM value of its result."""
-    first = next(kind for kind in kinds if isinstance(kind, Bundle))
-    result = formula(*(_to_python(builder, *pair, first.vector) for pair in zip(kinds, values, strict=True)))
+    first = next(kind for kind in kinds if isinstance(kind, Bundle))  # it sets the width and the precision
+    arguments = [_to_python(builder, kind, value, first.vector) for kind, value in zip(kinds, values, strict=True)]
+    result = formula(*arguments)
 
-    def bundle(part: Any) -> tuple[Bundle, ir.Value]:
-        leaves: list[Any] = []
-        layout = _flatten(part, leaves)
+    def bundle(value: Traced) -> tuple[Bundle, ir.Value]:
+        leaves: list[Traced] = []
+        layout = _flatten(value, leaves)
         vectors = [Real(builder, first.vector(None)).like(leaf).value for leaf in leaves]
         return Bundle(layout, len(leaves), first.bits, first.lanes), cgutils.pack_array(builder, vectors, first.vector)
 
     if type(result) is not tuple:
         return bundle(result)
     bundles, packed = zip(*map(bundle, result), strict=True)
-    kind = types.BaseTuple.from_types(bundles)
-    return kind, (cgutils.pack_array if isinstance(kind, types.UniTuple) else cgutils.pack_struct)(builder, packed)
+    tuple_kind = types.BaseTuple.from_types(bundles)
+    if isinstance(tuple_kind, types.UniTuple):
+        return tuple_kind, cgutils.pack_array(builder, packed)
+    return tuple_kind, cgutils.pack_struct(builder, packed)
 
 
-def _stand_in(kind: Any) -> ir.Value:
+def _stand_in(kind: NumbaType) -> ir.Value:
+    """Return an LLVM value that can play an argument of this type in a rehearsal."""
     if isinstance(kind, Bundle):
         return ir.ArrayType(kind.vector, kind.vectors)(ir.Undefined)
-    return ir.ArrayType(ir.IntType(8), 8).as_pointer()(None) if isinstance(kind, types.Record) else ir.DoubleType()(0.0)
+    if isinstance(kind, types.Record):
+        return ir.ArrayType(ir.IntType(8), 8).as_pointer()(None)
+    return ir.DoubleType()(0.0)
 
 
-def traced(formula: Callable[..., Any]) -> Callable[..., Any]:
-    """Let kernels call `formula`. Scalars and float64 records fill all lanes; a plain tuple result can be unpacked."""
+def traced(formula: Callable[..., Traced]) -> Intrinsic:
+    """Let kernels call `formula`. Scalars and float64 records fill all lanes; a plain tuple result can be unpacked.
 
-    def typer(_context: Any, *kinds: Any) -> Any:
+    At least one argument must hold vectors, from `load` or from another formula.
+    """
+
+    def typer(_context: Context, *kinds: NumbaType) -> TypedIntrinsic:
         # A rehearsal on a scrap module finds the type of the result.
         scrap = ir.Function(ir.Module(), ir.FunctionType(ir.VoidType(), []), "rehearsal").append_basic_block()
-        result, _ = _trace(formula, ir.IRBuilder(scrap), kinds, [_stand_in(kind) for kind in kinds])
+        result_kind, _ = _trace(formula, ir.IRBuilder(scrap), kinds, [_stand_in(kind) for kind in kinds])
 
-        def generate(_context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
-            return _trace(formula, builder, kinds, cgutils.unpack_tuple(builder, arguments[0], len(kinds)))[1]
+        def generate(
+            _context: Context, builder: ir.IRBuilder, _signature: Signature, arguments: LlvmValues
+        ) -> ir.Value:
+            values = cgutils.unpack_tuple(builder, arguments[0], len(kinds))
+            _, result = _trace(formula, builder, kinds, values)
+            return result
 
-        return result(types.StarArgTuple.from_types(kinds)), generate
+        return result_kind(types.StarArgTuple.from_types(kinds)), generate
 
     typer.__name__ = formula.__name__
     return intrinsic(typer)
 
 
 @traced
-def call(formula: Callable[..., Any], *arguments: Any) -> Any:
+def call(formula: Callable[..., Traced], *arguments: Traced) -> Traced:
+    """In a kernel, apply a `Formula` that the kernel was given as an argument."""
     return formula(*arguments)
 
 
 def vector_pointer(
-    context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any, vector: ir.VectorType, row: int
-) -> Any:
-    """Return a pointer to the vector at array[index], moved `row` places along the last axis but one."""
-    kind, index_kind = signature.args[:2]
+    context: Context,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    arguments: LlvmValues,
+    vector: ir.VectorType,
+    row: int,
+) -> ir.Value:
+    """Return a pointer to the vector at array[index], moved `row` places along the last axis but one.
+
+    The array and the index are the first two of an intrinsic's `arguments`.
+    """
+    array_kind, index_kinds = signature.args[:2]
     index = [
-        context.cast(builder, value, part, types.intp)
-        for value, part in zip(cgutils.unpack_tuple(builder, arguments[1]), index_kind, strict=True)
+        context.cast(builder, value, kind, types.intp)
+        for value, kind in zip(cgutils.unpack_tuple(builder, arguments[1]), index_kinds, strict=True)
     ]
     if row:
         index[-2] = builder.add(index[-2], index[-2].type(row))
-    element = cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, arguments[0]), index
-    )
+    array = context.make_array(array_kind)(context, builder, arguments[0])
+    element = cgutils.get_item_pointer(context, builder, array_kind, array, index)
     return builder.bitcast(element, vector.as_pointer())
 
 
-def _load(array: Any, bundle: Bundle) -> Callable[..., ir.Value]:
+def _load(array: NumbaType, bundle: Bundle) -> CodeGenerator:
     if array.layout != "C":
         raise TypeError("vector loads need a C-contiguous array")
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> ir.Value:
-        rows = [
+    def generate(context: Context, builder: ir.IRBuilder, signature: Signature, arguments: LlvmValues) -> ir.Value:
+        pointers = [
             vector_pointer(context, builder, signature, arguments, bundle.vector, row) for row in range(bundle.vectors)
         ]
-        return cgutils.pack_array(builder, [builder.load(row, align=4) for row in rows])
+        return cgutils.pack_array(builder, [builder.load(pointer, align=4) for pointer in pointers])
 
     return generate
 
 
-def loader(lanes: int) -> Callable[..., Any]:
+def loader(lanes: int) -> Intrinsic:
     """Make `load(array, index)`: `lanes` float64, or twice as many float32, along the last axis."""
 
-    def load(_context: Any, array: Any, index: Any) -> Any:
+    def load(_context: Context, array: NumbaType, index: NumbaType) -> TypedIntrinsic:
         bundle = Bundle("r", 1, array.dtype.bitwidth, lanes * 64 // array.dtype.bitwidth)
         return bundle(array, index), _load(array, bundle)
 
@@ -227,24 +275,24 @@ load = loader(LANES)
 load_wide = loader(WIDE)
 
 
-def _load_like(_context: Any, array: Any, index: Any, model: Any) -> Any:
+def _load_like(_context: Context, array: NumbaType, index: NumbaType, example: Bundle) -> TypedIntrinsic:
     """Read back what `store` wrote, given a value of the same layout."""
-    return model(array, index, model), _load(array, model)
+    return example(array, index, example), _load(array, example)
 
 
-def _load_parameters(_context: Any, array: Any, index: Any, formula: Any) -> Any:
+def _load_parameters(_context: Context, array: NumbaType, index: NumbaType, formula: _FormulaType) -> TypedIntrinsic:
     """Load a tuple of consecutive rows, one for each argument of `formula`."""
     count = formula.function.__code__.co_argcount
     bundle = Bundle((tuple, ("r",) * count), count, 64, LANES)
     return bundle(array, index, formula), _load(array, bundle)
 
 
-def _store(_context: Any, array: Any, index: Any, bundle: Any) -> Any:
+def _store(_context: Context, array: NumbaType, index: NumbaType, bundle: Bundle) -> TypedIntrinsic:
     """Write a value at array[index]; its further vectors go to the following rows."""
     if array.layout != "C" or array.dtype.bitwidth != bundle.bits:
         raise TypeError("vector stores need a C-contiguous array of the same precision")
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, arguments: Any) -> None:
+    def generate(context: Context, builder: ir.IRBuilder, signature: Signature, arguments: LlvmValues) -> None:
         for row in range(bundle.vectors):
             pointer = vector_pointer(context, builder, signature, arguments, bundle.vector, row)
             builder.store(builder.extract_value(arguments[2], row), pointer, align=4)
@@ -252,20 +300,22 @@ def _store(_context: Any, array: Any, index: Any, bundle: Any) -> Any:
     return types.void(array, index, bundle), generate
 
 
-def _lanes_within(_context: Any, values: Any, limits: Any) -> Any:
+def _lanes_within(_context: Context, values: Bundle, limits: Bundle) -> TypedIntrinsic:
     """Return an integer with a bit for each lane in which the value is no more than the limit."""
 
-    def generate(_context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
-        flags = builder.fcmp_ordered("<=", *(builder.extract_value(bundle, 0) for bundle in arguments))
+    def generate(_context: Context, builder: ir.IRBuilder, _signature: Signature, arguments: LlvmValues) -> ir.Value:
+        value = builder.extract_value(arguments[0], 0)
+        limit = builder.extract_value(arguments[1], 0)
+        flags = builder.fcmp_ordered("<=", value, limit)
         return builder.zext(builder.bitcast(flags, ir.IntType(values.lanes)), ir.IntType(64))
 
     return types.int64(values, limits), generate
 
 
-def _lowest_bit(_context: Any, mask: Any) -> Any:
+def _lowest_bit(_context: Context, mask: NumbaType) -> TypedIntrinsic:
     """Return the place of the lowest bit that is set in an integer, which must not be 0."""
 
-    def generate(_context: Any, builder: ir.IRBuilder, _signature: Any, arguments: Any) -> ir.Value:
+    def generate(_context: Context, builder: ir.IRBuilder, _signature: Signature, arguments: LlvmValues) -> ir.Value:
         return builder.cttz(arguments[0], cgutils.true_bit)
 
     return types.int64(types.int64), generate

@@ -17,14 +17,18 @@ def _read(path: str) -> tuple[bytes, list[str]]:
     candidates = []
     for module, names in _IMPORT.findall(b"\n" + content):
         stem = f"{_ROOT}/{module.decode().replace('.', '/')}"
-        candidates += [f"{stem}.py", *(f"{stem}/{name.strip()}.py" for name in names.decode().split(","))]
+        candidates.append(f"{stem}.py")
+        for name in names.decode().split(","):  # each may be a module of that package
+            candidates.append(f"{stem}/{name.strip()}.py")
     return hashlib.sha256(content).digest(), list(filter(os.path.isfile, dict.fromkeys(candidates)))
 
 
 @functools.cache
 def source_digest(file: str) -> str:
     """Return a digest of a file and of all our modules that it imports, any of which a kernel may have inlined."""
-    found = [file]
-    for path in found:
-        found += [other for other in _read(path)[1] if other not in found]
-    return hashlib.sha256(b"".join(_read(path)[0] for path in found)).hexdigest()[:16]
+    files = [file]
+    for path in files:  # the list grows as it is walked
+        _, imports = _read(path)
+        files += [imported for imported in imports if imported not in files]
+    digests = [_read(path)[0] for path in files]
+    return hashlib.sha256(b"".join(digests)).hexdigest()[:16]
