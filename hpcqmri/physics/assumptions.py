@@ -7,11 +7,14 @@ _TRUE = r"^(true|1(\.0)?|on|yes|y)$"
 
 
 def _word(pattern: str) -> str:
+    """Return a pattern that matches only a whole word. An underscore parts words here, as it doesn't for `\\b`."""
     return rf"(?<![a-z0-9])({pattern})(?![a-z0-9])"
 
 
 @dataclass(frozen=True)
 class Assumption:
+    """A claim about a scan, the sidecar values that contradict it, and what the user should then do."""
+
     claim: str  # it completes "the method assumes ..."
     contradicted_by: Mapping[str, str]  # sidecar keys, each with a pattern for its value in lower case
     remedy: str

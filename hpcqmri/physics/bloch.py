@@ -14,6 +14,10 @@ from hpcqmri.core.arrays import Array
 
 @kernel
 def _propagate(rf: Array, gradients: Array, step: float, spins: Array, b1: Array, rates: Array, out: Array) -> None:
+    """Turn each spin's (3, 4) matrix in `out` about the field of each sample, by Rodrigues's formula.
+
+    `spins` is (spins, 4): x, y, z and the off-resonance. `rates` are R1 and R2.
+    """
     kept_z = math.exp(-0.5 * step * rates[0])
     kept_xy = math.exp(-0.5 * step * rates[1])
     for spin in range(len(spins)):
@@ -51,14 +55,25 @@ def propagate(
     t1: float = math.inf,
     t2: float = math.inf,
 ) -> Array:
-    """Return (spins, 3, 4): what the pulse makes of (Mx, My, Mz, 1).
+    """Return (spins, 3, 4): for each spin the matrix P of (Mx, My, Mz) after the pulse = P @ (Mx, My, Mz, 1) before it.
 
-    Gradients are (samples, 3) in Hz/m, places in metres.
+    Args:
+        rf: The complex envelope (samples,), in Hz.
+        step: The length of a sample, in seconds.
+        b0: The off-resonance (spins,), in Hz.
+        b1: The transmit field as a ratio to nominal: one number, or (spins,).
+        gradients: (samples, 3), in Hz/m.
+        places: (spins, 3), in metres.
+        t1: In seconds. Mz relaxes toward 1.
+        t2: In seconds.
     """
-    spins = np.column_stack([np.zeros((len(b0), 3)) if places is None else places, b0])
-    gradients = np.zeros((len(rf), 3)) if gradients is None else np.ascontiguousarray(gradients, float)
+    if places is None:
+        places = np.zeros((len(b0), 3))
+    if gradients is None:
+        gradients = np.zeros((len(rf), 3))
+    gradients = np.ascontiguousarray(gradients, float)
+    spins = np.column_stack([places, b0])
+    rates = 1 / np.array([t1, t2])
     out = np.tile(np.eye(3, 4), (len(spins), 1, 1))
-    _propagate(
-        np.array(rf, complex), gradients, float(step), spins, np.full(len(b0), b1, float), 1 / np.array([t1, t2]), out
-    )
+    _propagate(np.array(rf, complex), gradients, float(step), spins, np.full(len(b0), b1, float), rates, out)
     return out

@@ -15,6 +15,7 @@ CUSTOM = "custom"  # as the `tissue` of a job file
 CUSTOM_TITLE = "a user-defined signal model"
 _PROBES = 64
 
+SignalFunction = Callable[..., Any]  # from an array (n,) for each parameter, to signals (n, volumes)
 VolumeSettings = dict[str, list[float]]  # each setting's value for each volume
 
 
@@ -31,7 +32,7 @@ class WithSettings:
         return self.function(**dict(zip(self.parameters, values, strict=True)), **settings)
 
 
-def _signals(function: Callable[..., Any], parameters: Sequence[Parameter], positions: Array) -> Array:
+def _signals(function: SignalFunction, parameters: Sequence[Parameter], positions: Array) -> Array:
     """Call the function for signals (n, volumes), at (parameters, n) positions in the parameters' ranges."""
     count = positions.shape[1]
     arguments = [parameter.span.from_unit(row) for parameter, row in zip(parameters, positions, strict=True)]
@@ -47,20 +48,23 @@ def _signals(function: Callable[..., Any], parameters: Sequence[Parameter], posi
     return signals
 
 
-def probe(function: Callable[..., Any], parameters: Sequence[Parameter]) -> str:
+def probe(function: SignalFunction, parameters: Sequence[Parameter]) -> str:
     """Return a digest of its values, which notices a change in a module that it imports or in a file that it reads."""
     positions = np.random.default_rng(0).random((len(parameters), _PROBES))
     return digest([f"{value:.7g}" for value in _signals(function, parameters, positions).ravel()])
 
 
 class FunctionModel(Model):
-    """The function takes one array for each parameter, and returns (n, volumes)."""
+    """A model whose signal comes from a user's function of one array (n,) for each parameter.
+
+    The function returns (n, volumes) at m0 = 1. Of a complex signal, the magnitude is taken.
+    """
 
     name = CUSTOM
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: SignalFunction,
         parameters: Sequence[Parameter],
         title: str,
         source: str | None,
@@ -101,7 +105,9 @@ class FunctionModel(Model):
 
     def evaluate(self, table: Array, out: Array) -> None:
         signal = np.asarray(self.function(*table)).T
-        out[:] = np.abs(signal) if np.iscomplexobj(signal) else signal
+        if np.iscomplexobj(signal):
+            signal = np.abs(signal)
+        out[:] = signal
 
     def describe(self) -> dict[str, Any]:
         described: dict[str, object] = {"tissue": self.name}

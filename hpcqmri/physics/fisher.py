@@ -1,7 +1,6 @@
 """Jacobians and Cramér-Rao bounds under Gaussian noise."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,21 +8,27 @@ from hpcqmri.compiled.jit import kernel
 from hpcqmri.compiled.lanes import LANES, load, staggered, store, traced
 from hpcqmri.compiled.numbers import maximum
 from hpcqmri.core.arrays import Array
-from hpcqmri.physics.model import Model
+from hpcqmri.physics.model import Model, Values
 
 STEP = 1e-5  # central differences are then good to about 1e-10
 _ROUNDING = 1e-12  # of the signal
 SINGULAR = 1e-8  # of a unit column, left after projecting out the others; less is lost in those differences
 
 
-def scale(model: Model, name: str, value: Any) -> Any:
+def scale(model: Model, name: str, value: Array | float) -> Array:
     """Return the size of a parameter for the purpose of differencing; one that may be zero borrows its range's."""
-    span = model.parameters[name].span
-    return np.abs(value) if model.parameters[name].unit == "s" else np.abs(value) + (span.high - span.low)
+    parameter = model.parameters[name]
+    if parameter.unit == "s":
+        return np.abs(value)
+    span = parameter.span
+    return np.abs(value) + (span.high - span.low)
 
 
-def jacobian(model: Model, values: Mapping[str, Any], names: Sequence[str]) -> Array:
-    """Return (names, volumes, n): derivatives of the magnitudes. `values` may hold m0, and `names` may ask for it."""
+def jacobian(model: Model, values: Values, names: Sequence[str]) -> Array:
+    """Return (names, volumes, n): the derivatives of the magnitudes, by central differences.
+
+    `values` may hold m0, and `names` may ask for it.
+    """
     count = max(np.size(value) for value in values.values())
     table = model.table(values, count)
     result = np.empty((len(names), model.volumes, table.shape[1]))
@@ -42,20 +47,22 @@ def jacobian(model: Model, values: Mapping[str, Any], names: Sequence[str]) -> A
         model.evaluate(table, below)
         row[:] = centre
         column -= below
-        if (is_flat := np.abs(column).max(axis=0) < _ROUNDING * np.abs(below).max(axis=0)).any():
+        is_flat = np.abs(column).max(axis=0) < _ROUNDING * np.abs(below).max(axis=0)
+        if is_flat.any():
             # The signal is symmetric here, as spin echoes are about b1 = 1, and the difference is only rounding.
             # One side alone gives the direction that the derivative has nearby.
-            level = np.empty_like(below)
-            model.evaluate(table, level)
-            column[:, is_flat] = 2 * (level - below)[:, is_flat]
+            at_centre = np.empty_like(below)
+            model.evaluate(table, at_centre)
+            column[:, is_flat] = 2 * (at_centre - below)[:, is_flat]
         column *= m0 / (2 * step)
     return result[..., :count]
 
 
 def covariance_factor(weighted: Array) -> Array:
-    """Return T (names, names, n) with covariance T Tᵀ, from a Jacobian divided by the noise. Infinite where singular.
+    """Return T (names, names, n) with covariance T Tᵀ, which is infinite where the information is singular.
 
-    By QR: inverting JᵀJ would lose the digits that an ill-posed protocol needs.
+    `weighted` is the Jacobian J (names, volumes, n) divided by the noise, so the covariance is (JᵀJ)⁻¹. With J = QR,
+    T is R⁻¹: inverting JᵀJ would lose the digits that an ill-posed protocol needs.
     """
     names, volumes, count = weighted.shape
     work = np.ones((names, volumes, staggered(count)))
@@ -67,8 +74,11 @@ def covariance_factor(weighted: Array) -> Array:
     return factor[..., :count]
 
 
-def standard_deviations(model: Model, values: Mapping[str, Any], names: Sequence[str], noise: Array) -> Array:
-    """Return (names, n): the bound on each parameter's standard deviation."""
+def standard_deviations(model: Model, values: Values, names: Sequence[str], noise: Array) -> Array:
+    """Return (names, n): the Cramér-Rao bound on each parameter's standard deviation, sqrt(diag((JᵀJ)⁻¹)).
+
+    J is the Jacobian divided by `noise` (volumes,), the standard deviation in each volume.
+    """
     factor = covariance_factor(jacobian(model, values, names) / noise[:, None])
     return np.sqrt(np.einsum("ijn,ijn->in", factor, factor))
 
@@ -82,7 +92,10 @@ _root_of_ratio = traced(lambda part, whole: (part / maximum(whole, 1e-200)).call
 
 @kernel
 def _invert_by_gram_schmidt(columns: Array, factor: Array, independence: Array) -> None:
-    """Orthonormalise the columns in place; the same operations turn the identity into R⁻¹."""
+    """Orthonormalise the columns in place; the same operations turn the identity into R⁻¹.
+
+    `independence` (names, n) is the share of each column's length that the earlier columns leave.
+    """
     names, volumes, count = columns.shape
     for at in range(0, count, LANES):
         zero = load(factor, (0, 0, at))

@@ -6,20 +6,28 @@ from scipy.special import chdtri, i0e, i1e
 from hpcqmri.core.arrays import Array
 
 _MAD_TO_SD = 1.4826
+_AIR_QUANTILES = np.array([0.1, 0.5, 0.9])
+_FEWEST_AIR_VOXELS = 500
 
 
 def complex_image(signal: Array, sd: float, random: np.random.Generator) -> Array:
-    """Return signed signals with the receiver's phase, and noise in both parts."""
+    """Return signed signals (n,) as complex values, with a receiver's phase and with Gaussian noise in both parts."""
     noise = random.standard_normal(2 * len(signal), np.float32).view(np.complex64)
     return signal * np.complex64(np.exp(0.7j)) + np.float32(sd) * noise
 
 
 def rician(signal: Array, sd: Array | float, random: np.random.Generator) -> Array:
-    return np.hypot(signal + sd * random.standard_normal(signal.shape), sd * random.standard_normal(signal.shape))
+    """Return noisy magnitudes |S + sd (a + ib)| in the shape of the signal S, for standard normal a and b."""
+    real = signal + sd * random.standard_normal(signal.shape)
+    imaginary = sd * random.standard_normal(signal.shape)
+    return np.hypot(real, imaginary)
 
 
 def rician_mean(signal: Array) -> Array:
-    """Return the mean magnitude of a signal. Both are in units of the noise."""
+    """Return the mean of the noisy magnitudes of a signal S. Both are in units of the noise.
+
+    With q = S² / 4, it is sqrt(π / 2) exp(-q) ((1 + 2q) I₀(q) + 2q I₁(q)).
+    """
     quarter = signal**2 / 4
     return np.sqrt(np.pi / 2) * ((1 + 2 * quarter) * i0e(quarter) + 2 * quarter * i1e(quarter))
 
@@ -27,7 +35,8 @@ def rician_mean(signal: Array) -> Array:
 def from_residuals(residuals: Array, fitted: Array, unknowns: Array) -> float:
     """Estimate the noise from (n, volumes) residuals of fits that each spent some `unknowns`.
 
-    The median resists voxels that fit badly.
+    Each voxel's sum of squares is divided by the median of χ² at its degrees of freedom. The median over the voxels
+    then resists those that fit badly.
     """
     bright = np.ones(residuals.shape, bool)
     sd = 0.0
@@ -45,33 +54,43 @@ def from_residuals(residuals: Array, fitted: Array, unknowns: Array) -> float:
 
 
 def without_pattern(residuals: Array, fitted: Array) -> Array:
-    """Return the residuals less their part that follows the fitted signals, as a wrong model's does."""
+    """Return the residuals (n, volumes) less their part that follows the fitted signals, as a wrong model's does."""
     directions, strengths, _ = np.linalg.svd(fitted, full_matrices=False)
-    directions = directions[:, : len(fitted) // 20][:, : (strengths > 1e-3 * strengths[0]).sum()]
+    rank = (strengths > 1e-3 * strengths[0]).sum()
+    directions = directions[:, : min(rank, len(fitted) // 20)]
     return residuals - directions @ (directions.T @ residuals)
 
 
+def _median_if_consistent(estimates: Array) -> float | None:
+    """Return the middle one of the estimates from the `_AIR_QUANTILES`. They agree only if the air is pure noise."""
+    median = estimates[1]
+    if np.ptp(estimates) < 0.15 * median:
+        return float(median)
+    return None
+
+
 def from_background(values: Array) -> float | None:
-    """Estimate the noise from air.
+    """Estimate the noise from magnitudes in air, whose quantile p is sd × sqrt(-2 ln(1 - p)).
 
     None unless the values are Rayleigh: filtered, zeroed or multi-coil backgrounds would mislead.
     """
     values = values[np.isfinite(values)]
-    if values.size < 500 or np.mean(values > 0) < 0.95:
+    if values.size < _FEWEST_AIR_VOXELS or np.mean(values > 0) < 0.95:
         return None
-    levels = np.array([0.1, 0.5, 0.9])
-    estimates = np.quantile(values, levels) / np.sqrt(-2 * np.log1p(-levels))
-    return float(estimates[1]) if np.ptp(estimates) < 0.15 * estimates[1] else None
+    estimates = np.quantile(values, _AIR_QUANTILES) / np.sqrt(-2 * np.log1p(-_AIR_QUANTILES))
+    return _median_if_consistent(estimates)
 
 
 def from_signed_pairs(values: Array) -> float | None:
-    """Estimate the noise from the air in two signed read-outs, whose norm has four degrees of freedom."""
+    """Estimate the noise from air (n, volumes) in two signed read-outs, whose norm has four degrees of freedom.
+
+    None unless the norms are distributed so.
+    """
     norms = np.linalg.norm(values[:, :2], axis=1)
-    if np.count_nonzero(norms > 0) < max(500, 0.95 * len(norms)):
+    if np.count_nonzero(norms > 0) < max(_FEWEST_AIR_VOXELS, 0.95 * len(norms)):
         return None
-    levels = np.array([0.1, 0.5, 0.9])
-    estimates = np.nanquantile(norms, levels) / np.sqrt(chdtri(4, 1 - levels))
-    return float(estimates[1]) if np.ptp(estimates) < 0.15 * estimates[1] else None
+    estimates = np.nanquantile(norms, _AIR_QUANTILES) / np.sqrt(chdtri(4, 1 - _AIR_QUANTILES))
+    return _median_if_consistent(estimates)
 
 
 def from_tissue(runs: Array) -> float:
@@ -90,8 +109,10 @@ def from_tissue(runs: Array) -> float:
 
 
 def _weakest_spread(rough: Array) -> float:
+    """Return the spread of (n, volumes) values, along the third of the directions in which they vary least."""
     if len(rough) >= 10 * rough.shape[1]:
         # The directions come from other voxels than the spread, or they would follow the noise.
-        directions = np.linalg.eigh(rough[::2].T @ rough[::2])[1][:, : max(1, rough.shape[1] // 3)]
-        rough = rough[1::2] @ directions
+        _, directions = np.linalg.eigh(rough[::2].T @ rough[::2])
+        weakest = directions[:, : max(1, rough.shape[1] // 3)]
+        rough = rough[1::2] @ weakest
     return _MAD_TO_SD * float(np.median(np.abs(rough)))

@@ -28,11 +28,15 @@ class Quantity:
 
     @property
     def file_scale(self) -> float:
+        """The factor from its values in Python to those in its file."""
         return 100.0 if self.file_unit == "percent" else 1.0
 
     @property
     def file_unit(self) -> str:
-        return "percent" if self.in_percent or self.name in _STORED_IN_PERCENT else self.unit
+        """The unit of the values in its file."""
+        if self.in_percent or self.name in _STORED_IN_PERCENT:
+            return "percent"
+        return self.unit
 
 
 @dataclass(frozen=True)
@@ -44,18 +48,25 @@ class DerivedMap(Quantity):
 
     @property
     def is_alias(self) -> bool:
+        """Whether it is only another name for an estimate, as T2* is for `t2`."""
         return self.formula is None
 
     def is_asked_for(self, names: Collection[str]) -> bool:
+        """Return whether these names include it, or the estimate that it is an alias of."""
         return self.name in names or (self.is_alias and self.sources[0] in names)
 
     def of(self, estimates: Arrays) -> Array:
+        """Return its values, in the shape of the estimates that it is computed from."""
         values = [estimates[name] for name in self.sources]
-        return self.formula(*values) if self.formula else values[0]
+        if self.formula is None:
+            return values[0]
+        return self.formula(*values)
 
 
 @dataclass(frozen=True)
 class Parameter(Quantity):
+    """An input of a signal model, with its default prior and the values that make physical sense, in its `unit`."""
+
     default: Prior | float = math.nan  # a number fixes it
     valid: tuple[float, float] = (-math.inf, math.inf)
     typical: Prior | None = None  # what a map of it usually spans, where `default` is a number
@@ -65,19 +76,27 @@ class Parameter(Quantity):
 
     @property
     def span(self) -> Prior:
-        return self.typical or (self.default if isinstance(self.default, Prior) else uniform(0.0, 1.0))
+        """The range of its usual values, which it has even if it is fixed by default."""
+        if self.typical:
+            return self.typical
+        if isinstance(self.default, Prior):
+            return self.default
+        return uniform(0.0, 1.0)
 
 
 def relaxation_time(name: str, title: str, default: Prior | float, unseen: float | None = None) -> Parameter:
+    """Declare a T1 or a T2, in seconds."""
     # Free water relaxes within 5 s; the limit catches milliseconds given as seconds.
     return Parameter(name, "s", title, default, (1e-7, 15.0), unseen=unseen)
 
 
 def residence_time(name: str, title: str, default: Prior) -> Parameter:
+    """Declare the mean time in seconds that a spin stays in a pool: 1 / the rate of exchange out of it."""
     return Parameter(name, "s", title, default, (1e-5, 15.0), may_be_infinite=True)
 
 
 def fraction(name: str, title: str, default: Prior) -> Parameter:
+    """Declare a pool's share of m0, from 0 to 1."""
     return Parameter(name, "fraction", title, default, (0.0, 1.0))
 
 
@@ -90,7 +109,6 @@ INVERSION = Parameter(
     "inversion", "ratio", "Inversion efficiency", uniform(0.5, 1.05), (-1.0, 100.0), widest=uniform(-1.0, 20.0)
 )
 WIDEST_T2_STAR = loguniform(0.001, 2.5)  # iron and air shorten it far below any T2
-T2_STAR = DerivedMap(
-    "t2star", "s", "T2*", ("t2",), suffix="T2starmap"
-)  # what `t2` is, where the echoes aren't refocused
+# What `t2` is, where the echoes aren't refocused.
+T2_STAR = DerivedMap("t2star", "s", "T2*", ("t2",), suffix="T2starmap")
 MISFIT = Quantity("rmse", "arbitrary", "Misfit (root mean square)")

@@ -6,13 +6,15 @@ A fourth exchanges with nothing. Or the third is a semisolid, which exchanges wi
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcqmri.compiled.elementary import exp, polynomial, sqrt
-from hpcqmri.compiled.numbers import Complex, Number, ScanValues, is_zero, squared, where
+from hpcqmri.compiled.numbers import Complex, Number, ScanValues, Traced, is_zero, squared, where
 from hpcqmri.core.arrays import Array
+
+ExchangeRates = dict[tuple[int, int], Number]  # in 1/s, by the numbers of the source pool and of the target pool
 
 
 class Interval(NamedTuple):
@@ -23,19 +25,26 @@ class Interval(NamedTuple):
 
 
 class Pools(NamedTuple):
-    fractions: Array  # (pools,)
+    """One tissue as the matrices of the Bloch-McConnell equations, with the transmit field that it lies in.
+
+    Its arrays, and those that its methods return, are object arrays of traced numbers. Times are in seconds.
+    """
+
+    fractions: Array  # (pools,): Meq, at m0 = 1
     longitudinal: Array  # (pools, pools): A for Mz, in 1/s
     transverse: Array  # (waters, waters): A for Mx + iMy. Every pool but a semisolid counts as a water.
-    b1: Any  # a `Real` while it is traced
+    b1: Traced  # as a ratio to nominal
     lineshape: Number = 0  # the semisolid's, on resonance, in seconds
     eigenvalues: Array = np.zeros(0, object)  # of `longitudinal`, in falling order, where there is a semisolid
 
     @property
     def identity(self) -> Array:
-        return np.eye(len(self.fractions), dtype=int).astype(object)
+        """The identity matrix, (pools, pools)."""
+        return identity_matrix(len(self.fractions))
 
     @property
     def has_semisolid(self) -> bool:
+        """Whether the last pool has only Mz."""
         return len(self.transverse) < len(self.fractions)
 
     def by_pool(self, water: Number, semisolid: Number = 0) -> Array:
@@ -45,17 +54,23 @@ class Pools(NamedTuple):
         return values
 
     def recovery(self, time: Number) -> Array:
+        """Return exp(A time) for Mz, (pools, pools). For one pool it is E1 = exp(-time / t1)."""
         if self.has_semisolid:
             return _exponential_at(self.longitudinal * time, self.eigenvalues * time)
         return matrix_exponential(self.longitudinal * time)
 
     def decay(self, time: Number) -> Array:
+        """Return exp(A time) for Mx + iMy, (pools, pools). For one pool it is exp(-time / t2 - 2πi b0 time).
+
+        A semisolid's row and column are zero.
+        """
         waters = len(self.transverse)
         decay = np.zeros(self.longitudinal.shape, object)
         decay[:waters, :waters] = matrix_exponential(self.transverse * time)
         return decay
 
     def interval(self, time: Number) -> Interval:
+        """Return what a time without pulses does to Mz: E1 Mz + (1 - E1) Meq, where E1 is `recovery`."""
         kept = self.recovery(time)
         return Interval(kept, self.fractions - kept @ self.fractions)
 
@@ -87,14 +102,21 @@ class Pools(NamedTuple):
 
 
 class Pool(NamedTuple):
-    fraction: Number
-    t1: Number
-    t2: Number
-    hertz: Number
+    """Spins that relax and precess alike."""
+
+    fraction: Number  # of m0
+    t1: Number  # s
+    t2: Number  # s
+    hertz: Number  # its off-resonance
 
 
-def exchange_matrix(pools: int, rates: dict[tuple[int, int], Number]) -> Array:
-    """Return the part of A that exchange makes. `rates[source, target]` is in 1/s."""
+def identity_matrix(size: int) -> Array:
+    """Return an identity matrix for formulas: its zeros are structural, and cost nothing."""
+    return np.eye(size, dtype=int).astype(object)
+
+
+def exchange_matrix(pools: int, rates: ExchangeRates) -> Array:
+    """Return the part of A that exchange makes, (pools, pools), in 1/s. Each of its columns sums to zero."""
     exchange = np.zeros((pools, pools), object)
     for (source, target), rate in rates.items():
         exchange[target, source] += rate
@@ -102,8 +124,11 @@ def exchange_matrix(pools: int, rates: dict[tuple[int, int], Number]) -> Array:
     return exchange
 
 
-def connect(pools: list[Pool], b1: Number, rates: dict[tuple[int, int], Number] | None = None) -> Pools:
-    """Join pools by exchange. `rates[source, target]` is in 1/s."""
+def connect(pools: list[Pool], b1: Number, rates: ExchangeRates | None = None) -> Pools:
+    """Join pools into a tissue.
+
+    With K the `exchange_matrix`, A is K - diag(1 / t1) for Mz, and K - diag(1 / t2 + 2πi hertz) for Mx + iMy.
+    """
     exchange = exchange_matrix(len(pools), rates or {})
     longitudinal = exchange.copy()
     transverse = exchange.copy()
@@ -114,6 +139,7 @@ def connect(pools: list[Pool], b1: Number, rates: dict[tuple[int, int], Number] 
 
 
 def inverse(matrix: Array) -> Array:
+    """Invert a matrix (pools, pools) in closed form. There are at most four pools, and a fourth must be uncoupled."""
     result = np.zeros(matrix.shape, object)
     if len(matrix) == 1:
         result[0, 0] = 1 / matrix[0, 0]
@@ -146,30 +172,41 @@ def _inverse_by_elimination(matrix: Array) -> Array:
     return result
 
 
-def _divided_difference(x: Number, exp_x: Number, y: Number, exp_y: Number) -> Number:
+class _Node(NamedTuple):
+    """An eigenvalue and its exponential: a point for Newton's interpolation."""
+
+    root: Traced
+    exp: Traced
+
+
+def _divided_difference(x: _Node, y: _Node) -> Number:
     """Return (exp x - exp y) / (x - y), which stays accurate as x meets y."""
-    half = (x - y) * 0.5
-    series = (exp_x + exp_y) * 0.5 * polynomial(half * half, [1, -1 / 3, 2 / 15, -17 / 315, 62 / 2835])
-    return where(squared(half) < 1e-3, series, (exp_x - exp_y) / (x - y))
+    half = (x.root - y.root) * 0.5
+    series = (x.exp + y.exp) * 0.5 * polynomial(half * half, [1, -1 / 3, 2 / 15, -17 / 315, 62 / 2835])
+    return where(squared(half) < 1e-3, series, (x.exp - y.exp) / (x.root - y.root))
 
 
 def _exponential_at(matrix: Array, eigenvalues: Array) -> Array:
     """Exponentiate a full 3×3 matrix by Newton's interpolation at its eigenvalues, which are real and falling."""
-    slow, middle, fast = ((root, exp(root)) for root in eigenvalues)
-    slope = _divided_difference(*slow, *middle)
-    width = slow[0] - fast[0]
-    curvature = (slope - _divided_difference(*middle, *fast)) / width
-    curvature = where(squared(width) < 1e-9, (slow[1] + middle[1] + fast[1]) * (1 / 6), curvature)
-    identity = np.eye(3, dtype=int).astype(object)
-    inner = identity * slope + (matrix - identity * middle[0]) * curvature
-    return identity * slow[1] + (matrix - identity * slow[0]) @ inner
+    slow, middle, fast = (_Node(root, exp(root)) for root in eigenvalues)
+    slope = _divided_difference(slow, middle)
+    width = slow.root - fast.root
+    curvature = (slope - _divided_difference(middle, fast)) / width
+    curvature = where(squared(width) < 1e-9, (slow.exp + middle.exp + fast.exp) * (1 / 6), curvature)
+    identity = identity_matrix(3)
+    inner = identity * slope + (matrix - identity * middle.root) * curvature
+    return identity * slow.exp + (matrix - identity * slow.root) @ inner
 
 
 def matrix_exponential(matrix: Array) -> Array:
-    """Exponentiate by Newton's interpolation at the eigenvalues, which holds when they coincide."""
+    """Return exp(matrix) for pools without a semisolid, by Newton's interpolation at the eigenvalues.
+
+    That also holds where the eigenvalues coincide.
+    """
     result = np.zeros(matrix.shape, object)
     coupled = len(matrix) > 1 and not is_zero(matrix[1, 0])
-    for i in range(2 if coupled else 0, len(matrix)):
+    first_uncoupled = 2 if coupled else 0
+    for i in range(first_uncoupled, len(matrix)):
         result[i, i] = exp(matrix[i, i])
     if not coupled:
         return result
@@ -178,18 +215,18 @@ def matrix_exponential(matrix: Array) -> Array:
     offset = (a - d) * 0.5
     spread = sqrt(offset * offset + b * c)
     centred = np.array([[offset, b], [c, -offset]], object)
-    slow, fast = ((root, exp(root)) for root in (mean + spread, mean - spread))
-    slope = _divided_difference(*slow, *fast)
-    result[:2, :2] = centred * slope + np.eye(2, dtype=int).astype(object) * ((slow[1] + fast[1]) * 0.5)
-    if len(matrix) >= 3 and not is_zero(matrix[2, 0]):
-        third = matrix[2, 2], result[2, 2]
-        from_slow = _divided_difference(*slow, *third)
-        from_fast = _divided_difference(*fast, *third)
-        gap = slow[0] - third[0]
+    slow, fast = (_Node(root, exp(root)) for root in (mean + spread, mean - spread))
+    slope = _divided_difference(slow, fast)
+    result[:2, :2] = centred * slope + identity_matrix(2) * ((slow.exp + fast.exp) * 0.5)
+    if len(matrix) >= 3 and not is_zero(matrix[2, 0]):  # the first pool feeds the third
+        third = _Node(matrix[2, 2], result[2, 2])
+        from_slow = _divided_difference(slow, third)
+        from_fast = _divided_difference(fast, third)
+        gap = slow.root - third.root
         use_gap = squared(gap) > squared(spread)
         width = where(use_gap, gap, spread * 2)
         curvature = where(use_gap, slope - from_fast, from_slow - from_fast) / width
-        curvature = where(squared(width) < 1e-9, (slow[1] + fast[1] + third[1]) * (1 / 6), curvature)
+        curvature = where(squared(width) < 1e-9, (slow.exp + fast.exp + third.exp) * (1 / 6), curvature)
         level = np.array([(from_slow + from_fast) * 0.5, 0], object)
         result[2, :2] = (centred[0] * curvature + level) * matrix[2, 0]
     return result

@@ -15,44 +15,52 @@ NORMAL_REACH = 3.0  # a normal prior ends this many standard deviations from its
 
 @dataclass(frozen=True)
 class Prior:
+    """The distribution of one parameter, cut off at `low` and `high`. All values are in the parameter's unit."""
+
     kind: Literal["uniform", "loguniform", "normal"]
     low: float
     high: float
-    points: int | None = None
+    points: int | None = None  # of a grid over it, if the user chose them
     mean: float = 0.0  # these two describe a normal prior only
     sd: float = 0.0
 
     @property
     def logarithmic(self) -> bool:
+        """Whether its own scale is the logarithm of the parameter."""
         return self.kind == "loguniform"
 
     @property
     def centre(self) -> float:
+        """Its median."""
         return float(self.quantile(0.5))
 
     @property
     def width(self) -> float:
-        """Its width on the prior's own scale."""
-        return float(np.log(self.high / self.low)) if self.logarithmic else self.high - self.low
+        """Its width on the prior's own scale: ln(high / low), or high - low."""
+        if self.logarithmic:
+            return float(np.log(self.high / self.low))
+        return self.high - self.low
 
-    def from_unit(self, position: Any) -> Array:
+    def from_unit(self, position: Array | float) -> Array:
         """Return the value at a position from 0 (low) to 1 (high), on the prior's own scale."""
         if self.logarithmic:
             return self.low * np.exp(self.width * position)
         return self.low + self.width * np.asarray(position)
 
-    def to_unit(self, value: Any) -> Array:
+    def to_unit(self, value: Array | float) -> Array:
+        """Return the position of a value, from 0 (low) to 1 (high): the inverse of `from_unit`."""
         if self.logarithmic:
             return np.log(np.asarray(value) / self.low) / self.width
         return (np.asarray(value) - self.low) / self.width
 
-    def slope(self, value: Any) -> Array:
+    def slope(self, value: Array | float) -> Array:
         """Return the derivative of `from_unit` where it gives `value`."""
         if self.logarithmic:
             return np.asarray(value) * self.width
         return np.full(np.shape(value), self.width)
 
-    def quantile(self, probability: Any) -> Array:
+    def quantile(self, probability: Array | float) -> Array:
+        """Return the value below which this share of the prior lies. Uniform random shares give draws from it."""
         if self.kind != "normal":
             return self.from_unit(probability)
         first = scipy.special.ndtr((self.low - self.mean) / self.sd)
@@ -63,7 +71,9 @@ class Prior:
         """Return even steps that include both ends; a single point is the centre."""
         if points == 1:
             return np.array([self.centre])
-        return (np.geomspace if self.logarithmic else np.linspace)(self.low, self.high, points)
+        if self.logarithmic:
+            return np.geomspace(self.low, self.high, points)
+        return np.linspace(self.low, self.high, points)
 
     def on_grid(self, places: Array, points: int) -> Array:
         """Return `grid(points)[places]`, without making a grid that is larger than the answer."""
@@ -82,6 +92,7 @@ class Prior:
 
     @property
     def standard_deviation(self) -> float:
+        """That of draws from it. For a normal prior it is less than `sd`, as the tails are cut off."""
         return float(self.quantile(np.linspace(0.0005, 0.9995, 1000)).std())
 
     def as_table(self) -> dict[str, Any]:
@@ -89,7 +100,9 @@ class Prior:
         table: dict[str, Any] = {self.kind: [self.low, self.high]}
         if self.kind == "normal":
             table = {"normal": [self.mean, self.sd], "range": [self.low, self.high]}
-        return table | ({"points": self.points} if self.points else {})
+        if self.points:
+            table["points"] = self.points
+        return table
 
 
 @dataclass(frozen=True)
@@ -101,8 +114,10 @@ class Constraint:
 
 
 def uniform(low: float, high: float) -> Prior:
+    """Return a prior with a constant density from `low` to `high`."""
     return Prior("uniform", low, high)
 
 
 def loguniform(low: float, high: float) -> Prior:
+    """Return a prior with a density proportional to 1 / value, from `low` to `high`. Both must be positive."""
     return Prior("loguniform", low, high)

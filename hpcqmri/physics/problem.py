@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array, Arrays
 from hpcqmri.core.errors import InputError
-from hpcqmri.physics.model import Model
+from hpcqmri.physics.model import Model, Values
 from hpcqmri.physics.priors import Constraint, Prior
 from hpcqmri.physics.sequences.spoiling import increments
 
@@ -22,23 +22,29 @@ _SHORTEST_SERIES = (("te", "echo time", 1e-3), ("ti", "inversion time", 1e-2))  
 
 @dataclass(frozen=True)
 class Problem:
+    """What an estimator solves: a model, with each parameter either free within a prior, fixed, or known by voxel."""
+
     model: Model
     free: dict[str, Prior]  # the model's scale is free besides, and linear
     fixed: dict[str, float]
     known: tuple[str, ...] = ()  # given voxel by voxel
     stated: dict[str, Prior | float] = field(default_factory=dict)  # what the user wrote, m0 included
-    notes: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()  # for the user, on the parameters that were fixed without being asked
 
     @property
     def unknowns(self) -> list[str]:
         """The free parameters, and the scale if there is one."""
-        return [*self.free, *([self.model.scale.name] if self.model.scale else [])]
+        names = list(self.free)
+        if self.model.scale:
+            names.append(self.model.scale.name)
+        return names
 
-    def signal(self, values: Mapping[str, Any]) -> Array:
+    def signal(self, values: Values) -> Array:
         """Return the signals (volumes, n) at m0 = 1, for values of the free and the known parameters."""
         return self.model.signal({**self.fixed, **values})
 
     def from_unit(self, positions: Array) -> dict[str, Array]:
+        """Return the values (n,) of the free parameters, at positions (free, n) from 0 to 1 in their priors."""
         return {name: prior.from_unit(row) for (name, prior), row in zip(self.free.items(), positions, strict=True)}
 
     @property
@@ -64,7 +70,8 @@ class Problem:
         values = {name: np.array(column, float) for name, column in values.items()}
         broken = np.arange(len(values[redrawn[0]]))
         for _ in range(_MOST_REDRAWS):
-            broken = broken[~self._keeps_constraints({name: column[broken] for name, column in values.items()})]
+            suspects = {name: column[broken] for name, column in values.items()}
+            broken = broken[~self._keeps_constraints(suspects)]
             if not len(broken):
                 break
             for name in redrawn:
@@ -77,16 +84,22 @@ class Problem:
         return np.all([constraint.holds(tissues) for constraint in self.constraints], axis=0)
 
     def describe(self) -> dict[str, Any]:
+        """Return the model and the role of each parameter, as JSON. Stored models are named by it."""
         priors = {name: prior.as_table() for name, prior in self.free.items()}
         fixed = {name: repr(value) for name, value in self.fixed.items()}
         return self.model.describe() | {"free": priors, "fixed": fixed, "known": list(self.known)}
 
     def stated_tables(self) -> dict[str, Any]:
         """Return the priors as [model.priors] writes them."""
-        return {
-            name: value.as_table() if isinstance(value, Prior) else repr(value) if np.isinf(value) else value
-            for name, value in self.stated.items()
-        }
+        tables: dict[str, object] = {}
+        for name, value in self.stated.items():
+            if isinstance(value, Prior):
+                tables[name] = value.as_table()
+            elif np.isinf(value):  # JSON has no infinity
+                tables[name] = repr(value)
+            else:
+                tables[name] = value
+        return tables
 
     @functools.cached_property
     def independent_volumes(self) -> int:
@@ -100,18 +113,25 @@ class Problem:
         if not model.scans or not np.isfinite(signals).all():
             return model.volumes
         shapes = signals / np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), 1e-300)
-        return len({(row.round(8) + 0.0).tobytes() for row in shapes})
+        distinct = {(row.round(8) + 0.0).tobytes() for row in shapes}  # adding 0 turns -0 into 0
+        return len(distinct)
 
     def require_plausible_times(self) -> None:
         """Refuse times that are all too short to show any relaxation. One alone may be an ultrashort echo."""
-        timings = [timing for scan in self.model.scans for timing in scan.timings()]
-        for key, title, shortest in _SHORTEST_SERIES:
-            times = sorted({time for timing in timings if (time := getattr(timing, key))})
-            if times and times[-1] < (shortest if len(times) > 1 else _SHORTEST_TIME):
+        timings = []
+        for scan in self.model.scans:
+            timings += scan.timings()
+        for key, title, shortest_of_several in _SHORTEST_SERIES:
+            times = {getattr(timing, key) for timing in timings} - {None, 0}
+            if not times:
+                continue
+            longest = max(times)
+            limit = shortest_of_several if len(times) > 1 else _SHORTEST_TIME
+            if longest < limit:
                 raise InputError(
-                    f"the longest {title} is {key} = {1000 * times[-1]:g} ms, which is too short for any tissue to"
-                    f" relax. It may have been divided by 1,000 twice: write {1000 * times[-1]:g} or"
-                    f' "{1e6 * times[-1]:g} ms". For an ultrashort echo, write 0'
+                    f"the longest {title} is {key} = {1000 * longest:g} ms, which is too short for any tissue to relax."
+                    f' It may have been divided by 1,000 twice: write {1000 * longest:g} or "{1e6 * longest:g} ms".'
+                    " For an ultrashort echo, write 0"
                 )
 
     def require_room_for_pools(self) -> None:
@@ -119,45 +139,50 @@ class Problem:
         tissue = self.model.tissue
         if tissue is None or not tissue.exchanges:  # exchange divides by that pool's fraction
             return
-        names = [name for name in tissue.fractions if name in self.free or name in self.fixed]
-        total = sum(self.free[name].high if name in self.free else self.fixed[name] for name in names)
+        largest = self.fixed | {name: prior.high for name, prior in self.free.items()}
+        names = [name for name in tissue.fractions if name in largest]
+        total = sum(largest[name] for name in names)
         if total >= 1:
             raise InputError(f"model.priors: {' + '.join(names)} may reach {total:g}; keep the sum below 1")
 
 
 def make_problem(model: Model, stated: Mapping[str, Prior | float], known: tuple[str, ...] = ()) -> Problem:
-    """Apply the defaults, and leave out what the scans cannot see."""
+    """Give each of a model's parameters its role: apply the defaults, and leave out what the scans cannot see.
+
+    `stated` holds the user's priors and fixed values, and `known` names the parameters that come as maps.
+    """
     chosen = {name: stated.get(name, parameter.default) for name, parameter in model.parameters.items()}
+    given = {*stated, *known}
     notes = []
-    one_tr = model.plain_spin_echoes and len({scan.duration for scan in model.scans}) == 1
-    if model.single_pool and one_tr and "t1" not in (*stated, *known):
+    has_one_tr = model.plain_spin_echoes and len({scan.duration for scan in model.scans}) == 1
+    if model.single_pool and has_one_tr and "t1" not in given:
         chosen["t1"] = ASSUMED_T1
         notes.append(f"Spin echoes at one TR barely depend on t1, so it is fixed at {ASSUMED_T1:g} s.")
+
+    # The ranges of all that varies between voxels, be it free or known.
     spans = {name: value for name, value in chosen.items() if isinstance(value, Prior)}
     spans |= {name: model.parameters[name].span for name in known}
     fixed = {name: value for name, value in chosen.items() if name not in spans and not isinstance(value, Prior)}
-    if model.single_pool and model.has_one_echo_time and increments(model.scans) and "t2" not in (*stated, *known):
+
+    shows_no_decay = model.single_pool and model.has_one_echo_time
+    is_really_spoiled = bool(increments(model.scans))
+    if shows_no_decay and is_really_spoiled and "t2" not in given:
         del spans["t2"]
         fixed["t2"] = ASSUMED_T2
         notes.append(f"Real spoiling depends on t2, which these scans can't show, so it is fixed at {ASSUMED_T2:g} s.")
-    elif (
-        model.single_pool
-        and not increments(model.scans)
-        and model.volumes > 1
-        and model.has_one_echo_time
-        and np.ptp(model.echo_times())
-        and "t2" in spans
-    ):
+    elif shows_no_decay and not is_really_spoiled and "t2" in spans and np.ptp(model.echo_times()) > 0:
         del spans["t2"]
         fixed["t2"] = np.inf
         notes.append("The echo times differ too little to show t2, so they are taken as one.")
+
     for name in _unseen(model, spans, fixed):
         span = spans.pop(name)
         unseen = model.parameters[name].unseen
         fixed[name] = span.centre if unseen is None else unseen
         notes.append(f"These scans cannot see {name}, so it is left out of the fit and the outputs.")
     free = {name: prior for name, prior in spans.items() if name not in known}
-    return Problem(model, free, fixed, tuple(name for name in known if name in spans), dict(stated), tuple(notes))
+    seen_known = tuple(name for name in known if name in spans)
+    return Problem(model, free, fixed, seen_known, dict(stated), tuple(notes))
 
 
 def _unseen(model: Model, spans: dict[str, Prior], fixed: dict[str, float]) -> list[str]:
@@ -166,15 +191,18 @@ def _unseen(model: Model, spans: dict[str, Prior], fixed: dict[str, float]) -> l
         return [name for name in spans if name == "b0"]
     if model.volumes == 1 and model.scale:
         return []
+
+    def shape(values: Arrays) -> Array:
+        signal = model.signal({**fixed, **values})
+        if model.scale is None:
+            return signal
+        return signal / np.maximum(np.linalg.norm(signal, axis=0), 1e-300)
+
     random = np.random.default_rng(0)
-
-    def draw(prior: Prior) -> Array:
-        return prior.from_unit(random.uniform(0.05, 0.45, 16))
-
-    def shape(values: dict[str, Any]) -> Array:
-        signal = model.signal(fixed | values)
-        return signal / np.maximum(np.linalg.norm(signal, axis=0), 1e-300) if model.scale else signal
-
-    base = {name: draw(prior) for name, prior in spans.items()}
-    moved = {name: base | {name: prior.from_unit(0.8)} for name, prior in spans.items()}
-    return [name for name, values in moved.items() if np.abs(shape(values) - shape(base)).max() < 1e-10]
+    base = {name: prior.from_unit(random.uniform(0.05, 0.45, 16)) for name, prior in spans.items()}
+    unseen = []
+    for name, prior in spans.items():
+        moved = base | {name: prior.from_unit(0.8)}
+        if np.abs(shape(moved) - shape(base)).max() < 1e-10:
+            unseen.append(name)
+    return unseen

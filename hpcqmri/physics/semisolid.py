@@ -13,7 +13,7 @@ from hpcqmri.compiled.elementary import sqrt
 from hpcqmri.compiled.numbers import Number, maximum
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.parameters import Parameter, relaxation_time, residence_time
-from hpcqmri.physics.pools import Pool, Pools, connect, exchange_matrix
+from hpcqmri.physics.pools import ExchangeRates, Pool, Pools, connect, exchange_matrix
 from hpcqmri.physics.priors import Constraint, loguniform, uniform
 
 _LEAST_WATER_R1 = 0.25  # 1/s, that of free water
@@ -48,11 +48,13 @@ class _Longitudinal(NamedTuple):
     myelin_affinity: Number
 
     @property
-    def between_waters(self) -> dict[tuple[int, int], Number]:
+    def between_waters(self) -> ExchangeRates:
+        """The exchange between myelin water (0) and intra/extracellular water (1)."""
         return {(0, 1): 1 / self.tau, (1, 0): self.mwf / ((1 - self.mwf) * self.tau)}
 
     @property
-    def with_semisolid(self) -> dict[tuple[int, int], Number]:
+    def with_semisolid(self) -> ExchangeRates:
+        """The exchange of both with the semisolid (2). Myelin water takes `myelin_affinity` times its share."""
         rate = self.k_semisolid / (self.myelin_affinity * self.mwf + (1 - self.mwf))
         myelin_rate = rate * self.myelin_affinity
         return {
@@ -72,11 +74,11 @@ class _Longitudinal(NamedTuple):
         observed = 1 / self.t1_observed
         stay = 1 / (self.k_semisolid + 1 / self.t1_semisolid - observed)
         myelin = rates[0, 2] * (stay * rates[2, 0] - 1) - rates[0, 1] - self.r1_myelin_extra
-        other = rates[1, 2] * (stay * rates[2, 1] - 1) - rates[1, 0]
+        ie = rates[1, 2] * (stay * rates[2, 1] - 1) - rates[1, 0]
         from_myelin = rates[0, 1] + rates[0, 2] * stay * rates[2, 1]
-        from_other = rates[1, 0] + rates[1, 2] * stay * rates[2, 0]
-        offset = (myelin - other) * 0.5
-        return observed + (myelin + other) * 0.5 + sqrt(offset * offset + from_myelin * from_other)
+        from_ie = rates[1, 0] + rates[1, 2] * stay * rates[2, 0]
+        offset = (myelin - ie) * 0.5
+        return observed + (myelin + ie) * 0.5 + sqrt(offset * offset + from_myelin * from_ie)
 
 
 def _eigenvalues(matrix: Array, slowest: Number) -> Array:

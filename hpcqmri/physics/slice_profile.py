@@ -5,7 +5,7 @@ simulation, so they don't simply scale with b1. The small phase that rephasing l
 """
 
 import functools
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -25,16 +25,21 @@ Samples = Annotated[tuple[Annotated[float, Field(allow_inf_nan=False)], ...], Fi
 
 
 def windowed_sinc(time_bandwidth: float, samples: int = _SAMPLES) -> Array:
+    """Return the envelope (samples,) of a Hann-windowed sinc: sinc(time_bandwidth t) cos²(πt), for |t| < 1/2."""
     time = (np.arange(samples) + 0.5) / samples - 0.5
     return np.sinc(time_bandwidth * time) * np.cos(np.pi * time) ** 2
 
 
 def _spectrum(envelope: Array) -> tuple[Array, Array]:
     """Return the cycles in the pulse's duration, and the small-tip response there."""
-    return np.arange(32 * len(envelope) + 1) / 64, np.abs(np.fft.rfft(envelope, 64 * len(envelope)) / envelope.sum())
+    cycles = np.arange(32 * len(envelope) + 1) / 64
+    response = np.abs(np.fft.rfft(envelope, 64 * len(envelope)) / envelope.sum())
+    return cycles, response
 
 
 class SliceProfile(Table):
+    """The shapes of a 2-D scan's excitation and refocusing pulses: windowed sincs, or real envelopes of any scale."""
+
     time_bandwidth: Annotated[Positive, Field(ge=1, le=24)] = 4.0  # of Hann-windowed sincs, where no samples are given
     refocus_width: Annotated[Positive, Field(ge=0.5, le=10)] = 1.2  # over the excited slice's
     excitation: Samples | None = None
@@ -50,13 +55,16 @@ class SliceProfile(Table):
 
     def _envelope(self, key: str) -> Array:
         samples = getattr(self, key)
-        return np.array(samples) if samples else windowed_sinc(self.time_bandwidth)
+        if samples:
+            return np.array(samples)
+        return windowed_sinc(self.time_bandwidth)
 
     def _bandwidth(self, key: str) -> float:
-        """Return the bandwidth at half the height."""
+        """Return the full bandwidth at half the height, in cycles over the pulse's duration."""
         cycles, response = _spectrum(self._envelope(key))
-        at = int(np.argmax(response < 0.5))
-        return 2 * float(np.interp(0.5, response[[at, at - 1]], cycles[[at, at - 1]]))
+        first_below = int(np.argmax(response < 0.5))
+        crossing = [first_below, first_below - 1]
+        return 2 * float(np.interp(0.5, response[crossing], cycles[crossing]))
 
     @property
     def spacing(self) -> float:
@@ -64,11 +72,14 @@ class SliceProfile(Table):
         return _spacing(self)
 
     def cos_sin(self, key: str, degrees: float, b1: Array) -> Array:
-        """Return the cosines and sines (2, places, n) of the angles of a pulse that turns `degrees` at the centre."""
-        b1, places = np.unique(b1, return_inverse=True)  # a dictionary or a Jacobian repeats its values
+        """Return the cosines and sines (2, places, n) of the angles of a pulse that turns `degrees` at the centre.
+
+        `key` is one of `PULSE_KEYS`, and `b1` (n,) is the transmit field as a ratio to nominal.
+        """
+        b1, columns = np.unique(b1, return_inverse=True)  # a dictionary or a Jacobian repeats its values
         squares = (b1 / B1.valid[1]) ** 2
         tipped = (chebyshev.chebval(2 * squares - 1, _tipped_share(self, key, degrees)) * squares).clip(0, 1)
-        return np.array([1 - 2 * tipped, 2 * np.sqrt(tipped * (1 - tipped))]).take(places, axis=2)
+        return np.array([1 - 2 * tipped, 2 * np.sqrt(tipped * (1 - tipped))]).take(columns, axis=2)
 
 
 @functools.lru_cache(maxsize=64)
@@ -95,9 +106,12 @@ def _tipped_share(profile: SliceProfile, key: str, degrees: float) -> Array:
     return chebyshev.chebfit(nodes, share(nodes), _DEGREE)
 
 
-def _from_switch(value: Any) -> Any:
-    if isinstance(value, bool):
-        return {} if value else None
+def _from_switch(value: object) -> object:
+    """Read `true` as the default profile, and `false` as none."""
+    if value is True:
+        return {}
+    if value is False:
+        return None
     if value is None or isinstance(value, dict | SliceProfile):
         return value
     raise ValueError("must be true, false, or a table such as { time_bandwidth = 4, refocus_width = 1.2 }")

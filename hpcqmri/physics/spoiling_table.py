@@ -22,24 +22,27 @@ _KNEE = 0.02  # s; T1's axis is sqrt(_KNEE / (_KNEE + T1)), which follows the Er
 
 @functools.lru_cache(maxsize=256)
 def _corrections(scan: Scan, t2: float, diffusivity: float) -> Array:
+    """Return the really spoiled signal over the perfectly spoiled one, (B1 points, T1 points)."""
     tissue = replace(TISSUES["single"], diffusivity=diffusivity)
     places = np.linspace(0, 1, _T1_POINTS).clip(1e-3, 1 - 1e-6)
     values = {"t1": _KNEE / places**2 - _KNEE, "b1": np.linspace(*B1.valid, _B1_POINTS)[:, None], "t2": t2, "b0": 0.0}
-    spoiled, perfect = ScanModel([scan, *with_spoiling([scan], None)], tissue).images(values).transpose(2, 0, 1)
+    both = ScanModel([scan, *with_spoiling([scan], None)], tissue)
+    spoiled, perfect = both.images(values).transpose(2, 0, 1)
     return spoiled / np.maximum(perfect, 1e-12)
 
 
 @kernel
 def _correct(corrections: Array, b1: Array, t1: Array, lowest: float, highest: float, out: Array) -> None:
+    """Multiply `out` (volumes, n) by the corrections, interpolated bilinearly. B1's axis is `lowest` to `highest`."""
     for n in range(len(b1)):
         row = (b1[n] - lowest) / (highest - lowest) * (_B1_POINTS - 1)
         column = math.sqrt(_KNEE / (_KNEE + t1[n])) * (_T1_POINTS - 1)
         i = min(int(row), _B1_POINTS - 2) if row > 0 else 0
         j = min(int(column), _T1_POINTS - 2) if column > 0 else 0
         for volume in range(len(corrections)):
-            own = corrections[volume]
-            near = own[i, j] + (column - j) * (own[i, j + 1] - own[i, j])
-            far = own[i + 1, j] + (column - j) * (own[i + 1, j + 1] - own[i + 1, j])
+            table = corrections[volume]
+            near = table[i, j] + (column - j) * (table[i, j + 1] - table[i, j])
+            far = table[i + 1, j] + (column - j) * (table[i + 1, j + 1] - table[i + 1, j])
             out[volume, n] *= near + (row - i) * (far - near)
 
 
@@ -56,7 +59,7 @@ class TabulatedSpoiling(ScanModel):
         return 2 * self.perfect.seconds
 
     def correct(self, b1: Array, t1: Array, signals: Array) -> None:
-        """Multiply perfectly spoiled signals (volumes, n) by their corrections."""
+        """Multiply perfectly spoiled signals (volumes, n) by their corrections, in place. `t1` (n,) is in seconds."""
         _correct(_stacked(self.scans, self.t2, self.tissue.diffusivity), b1, t1, *B1.valid, signals)
 
     def evaluate(self, table: Array, out: Array) -> None:
@@ -73,9 +76,9 @@ def _stacked(scans: tuple[Scan, ...], t2: float, diffusivity: float) -> Array:
 def tabulated(problem: Problem) -> Problem:
     """Return the problem with a quicker model, if it has really spoiled SPGR scans of one pool at a fixed T2."""
     model = problem.model
-    is_plain = model.single_pool and type(model) is ScanModel
-    is_plain &= all(isinstance(scan, Spgr) and not scan.mt for scan in model.scans)
-    if not (is_plain and increments(model.scans) and "t2" in problem.fixed):
+    if type(model) is not ScanModel or not model.single_pool or "t2" not in problem.fixed:
         return problem
-    assert isinstance(model, ScanModel)
+    is_plain_spgr = all(isinstance(scan, Spgr) and not scan.mt for scan in model.scans)
+    if not is_plain_spgr or not increments(model.scans):
+        return problem
     return replace(problem, model=TabulatedSpoiling(model, problem.fixed["t2"]))

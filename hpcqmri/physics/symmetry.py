@@ -15,12 +15,13 @@ def is_mirror(problem: Problem, name: str, end: float) -> bool:
     parameters = problem.model.parameters
     step = _STEP * prior.width
     low, high = parameters[name].valid
-    if parameters[name].unit == "s" or not problem.model.scans or not low <= end - step < end + step <= high:
+    has_room = low <= end - step < end + step <= high
+    if parameters[name].unit == "s" or not problem.model.scans or not has_room:
         return False
     random = np.random.default_rng(0)
     spans = problem.free | {known: parameters[known].span for known in problem.known}
-    others = {other: span.from_unit(random.uniform(0.3, 0.7, _DRAWS)) for other, span in spans.items()}
-    signals = np.array([problem.signal(others | {name: np.full(_DRAWS, end + move)}) for move in (-step, 0, step)])
+    tissues = {varied: span.from_unit(random.uniform(0.3, 0.7, _DRAWS)) for varied, span in spans.items()}
+    signals = np.array([problem.signal(tissues | {name: np.full(_DRAWS, end + move)}) for move in (-step, 0, step)])
     if problem.model.scale:
         signals /= np.maximum(np.linalg.norm(signals, axis=1, keepdims=True), 1e-300)
     below, at, above = signals

@@ -1,17 +1,20 @@
-"""The tissues: each declares its parameters once, and a formula that makes pools of them."""
+"""The tissues: each declares its parameters once, and a formula that makes pools of them.
+
+A formula's arguments are its tissue's parameters. Times are in seconds, `b0` and `b0_myelin` in hertz, and fractions
+are shares of m0. "ie" is the intra/extracellular water, which takes the share that the other pools leave.
+"""
 
 import functools
 import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 from hpcqmri.compiled.lanes import Formula
 from hpcqmri.compiled.numbers import Number
 from hpcqmri.physics import semisolid
 from hpcqmri.physics.parameters import B0, B1, M0, DerivedMap, Parameter, fraction, relaxation_time, residence_time
-from hpcqmri.physics.pools import Pool, Pools, connect
+from hpcqmri.physics.pools import ExchangeRates, Pool, Pools, connect
 from hpcqmri.physics.priors import Constraint, Prior, loguniform, uniform
 from hpcqmri.physics.sources import HENKELMAN, WHITAKER
 
@@ -45,69 +48,85 @@ _PARAMETERS = {
 
 
 def single(b1: Number, b0: Number, t1: Number, t2: Number) -> Pools:
+    """Make one pool, which follows the plain Bloch equations."""
     return connect([Pool(1, t1, t2, b0)], b1)
 
 
 # fmt: off
 def two_pool(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number, t2_ie: Number,
              b0_myelin: Number) -> Pools:
-    return connect([Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin), Pool(1 - mwf, t1_ie, t2_ie, b0)], b1)
+    """Make myelin water, which precesses at b0 + b0_myelin, and intra/extracellular water. They don't exchange."""
+    myelin = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin)
+    ie = Pool(1 - mwf, t1_ie, t2_ie, b0)
+    return connect([myelin, ie], b1)
 
 
 def two_pool_exchange(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number,
                       t2_ie: Number, b0_myelin: Number, tau: Number) -> Pools:
-    myelin = (Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin))
-    ie = (Pool(1 - mwf, t1_ie, t2_ie, b0))
+    """Make the two waters, with exchange: myelin water leaves at the rate 1 / tau, and as much returns."""
+    myelin = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin)
+    ie = Pool(1 - mwf, t1_ie, t2_ie, b0)
     return connect([myelin, ie], b1, _balanced(myelin, ie, tau))
 
 
 def three_pool_macro(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number,
                      t2_ie: Number, b0_myelin: Number, tau: Number, f_macro: Number, t1_macro: Number, t2_macro: Number,
                      tau_macro: Number) -> Pools:
-    """Make the pools of Whitaker et al. (2020): exchange into the macromolecular pool is one-way."""
-    myelin = (Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin))
-    ie = (Pool(1 - mwf - f_macro, t1_ie, t2_ie, b0))
+    """Make the pools of Whitaker et al. (2020): myelin water passes one way into macromolecules, at 1 / tau_macro."""
+    myelin = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin)
+    ie = Pool(1 - mwf - f_macro, t1_ie, t2_ie, b0)
+    macro = Pool(f_macro, t1_macro, t2_macro, b0)
     rates = _balanced(myelin, ie, tau) | {(0, 2): 1 / tau_macro}
-    return connect([myelin, ie, Pool(f_macro, t1_macro, t2_macro, b0)], b1, rates)
+    return connect([myelin, ie, macro], b1, rates)
 
 
 def three_pool_csf(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number,
                    t2_ie: Number, b0_myelin: Number, tau: Number, f_csf: Number, t1_csf: Number,
                    t2_csf: Number) -> Pools:
-    """Make the pools of Deoni and Kolind (2015): free water exchanges with nothing."""
-    myelin = (Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin))
-    ie = (Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0))
-    return connect([myelin, ie, Pool(f_csf, t1_csf, t2_csf, b0)], b1, _balanced(myelin, ie, tau))
+    """Make the pools of Deoni and Kolind (2015): two exchanging waters, and free water that exchanges with nothing."""
+    myelin = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin)
+    ie = Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0)
+    csf = Pool(f_csf, t1_csf, t2_csf, b0)
+    return connect([myelin, ie, csf], b1, _balanced(myelin, ie, tau))
 
 
 def single_csf(b1: Number, b0: Number, t1: Number, t2: Number, f_csf: Number, t1_csf: Number, t2_csf: Number) -> Pools:
-    return connect([Pool(1 - f_csf, t1, t2, b0), Pool(f_csf, t1_csf, t2_csf, b0)], b1)
+    """Make one pool of tissue and one of free water, without exchange."""
+    tissue = Pool(1 - f_csf, t1, t2, b0)
+    csf = Pool(f_csf, t1_csf, t2_csf, b0)
+    return connect([tissue, csf], b1)
 
 
 def two_pool_csf(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number,
                  t2_ie: Number, b0_myelin: Number, f_csf: Number, t1_csf: Number, t2_csf: Number) -> Pools:
-    myelin = (Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin))
-    ie = (Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0))
-    return connect([myelin, ie, Pool(f_csf, t1_csf, t2_csf, b0)], b1)
+    """Make the pools of `two_pool`, and free water. None of them exchange."""
+    myelin = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin)
+    ie = Pool(1 - mwf - f_csf, t1_ie, t2_ie, b0)
+    csf = Pool(f_csf, t1_csf, t2_csf, b0)
+    return connect([myelin, ie, csf], b1)
 
 
 def three_pool_macro_csf(b1: Number, b0: Number, mwf: Number, t1_myelin: Number, t2_myelin: Number, t1_ie: Number,
                          t2_ie: Number, b0_myelin: Number, tau: Number, f_macro: Number, t1_macro: Number,
                          t2_macro: Number, tau_macro: Number, f_csf: Number, t1_csf: Number, t2_csf: Number) -> Pools:
-    myelin = (Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin))
-    ie = (Pool(1 - mwf - f_macro - f_csf, t1_ie, t2_ie, b0))
-    others = [Pool(f_macro, t1_macro, t2_macro, b0), Pool(f_csf, t1_csf, t2_csf, b0)]
-    return connect([myelin, ie, *others], b1, _balanced(myelin, ie, tau) | {(0, 2): 1 / tau_macro})
+    """Make the pools of `three_pool_macro`, and free water that exchanges with nothing."""
+    myelin = Pool(mwf, t1_myelin, t2_myelin, b0 + b0_myelin)
+    ie = Pool(1 - mwf - f_macro - f_csf, t1_ie, t2_ie, b0)
+    macro = Pool(f_macro, t1_macro, t2_macro, b0)
+    csf = Pool(f_csf, t1_csf, t2_csf, b0)
+    rates = _balanced(myelin, ie, tau) | {(0, 2): 1 / tau_macro}
+    return connect([myelin, ie, macro, csf], b1, rates)
 # fmt: on
 
 
-def _balanced(myelin: Pool, ie: Pool, tau: Number) -> dict[tuple[int, int], Any]:
+def _balanced(myelin: Pool, ie: Pool, tau: Number) -> ExchangeRates:
+    """Return the rates between the two waters, at which as much flows each way at equilibrium."""
     return {(0, 1): 1 / tau, (1, 0): myelin.fraction / (ie.fraction * tau)}
 
 
 @dataclass(frozen=True)
 class Tissue:
-    """All that the rest of the package may know of a tissue."""
+    """A tissue model: its formula, and all that the rest of the package may know of it."""
 
     name: str  # in a job file
     title: str  # in a methods paragraph
@@ -118,7 +137,7 @@ class Tissue:
     rising: tuple[tuple[str, ...], ...] = ()  # parameters that tell the pools apart by their order
     spectral: bool = False  # each line of a T2 spectrum is this tissue, and the estimator chooses the T2s
     reference: str | None = None
-    own: tuple[Parameter, ...] = ()  # where it departs from the shared declarations, or adds to them
+    own_parameters: tuple[Parameter, ...] = ()  # where it departs from the shared declarations, or adds to them
     scale: Parameter | None = M0  # the factor of the whole signal; None if the signal is a ratio
     derived: tuple[DerivedMap, ...] = ()
     diffusivity: float = DIFFUSIVITY  # of every pool; it acts only through a spoiler's twist
@@ -129,7 +148,7 @@ class Tissue:
     @property
     def parameters(self) -> dict[str, Parameter]:
         """Its parameters, in the order of the formula's arguments."""
-        declared = _PARAMETERS | {parameter.name: parameter for parameter in self.own}
+        declared = _PARAMETERS | {parameter.name: parameter for parameter in self.own_parameters}
         return {name: declared[name] for name in inspect.signature(self.formula).parameters}
 
     @functools.cached_property
@@ -164,7 +183,7 @@ TISSUES = {
             fractions=("mwf",),
             rising=_TWO_WATERS,
             # Linear in the fraction, so a prior may reach below zero to stay unbiased there (Nataraj 2018, 6.4.1).
-            own=(replace(_MWF, valid=(-1.0, 1.0)),),
+            own_parameters=(replace(_MWF, valid=(-1.0, 1.0)),),
         ),
         Tissue(
             "two-pool-exchange",
@@ -194,7 +213,7 @@ TISSUES = {
             fractions=("mwf",),
             rising=(("t2_myelin", "t2_ie"),),
             reference=HENKELMAN,
-            own=semisolid.PARAMETERS,
+            own_parameters=semisolid.PARAMETERS,
             has_semisolid=True,
             constraints=semisolid.CONSTRAINTS,
             never_redrawn=semisolid.NEVER_REDRAWN,
@@ -215,7 +234,7 @@ TISSUES = {
             pools=2,
             fractions=("f_csf",),
             rising=(("t1", "t1_csf"), ("t2", "t2_csf")),
-            own=(
+            own_parameters=(
                 *_free_water(0.9),
                 relaxation_time("t1", "T1", loguniform(0.3, 2.5)),
                 relaxation_time("t2", "T2", loguniform(0.02, 0.25), unseen=math.inf),
@@ -228,7 +247,7 @@ TISSUES = {
             pools=3,
             fractions=("mwf", "f_csf"),
             rising=_THREE_WATERS,
-            own=_free_water(0.64),
+            own_parameters=_free_water(0.64),
         ),
         Tissue(
             "three-pool-macro-csf",
@@ -239,7 +258,7 @@ TISSUES = {
             fractions=("mwf", "f_macro", "f_csf"),
             rising=_THREE_WATERS,
             reference=WHITAKER,
-            own=_free_water(0.44),
+            own_parameters=_free_water(0.44),
         ),
         Tissue(
             "spectrum",
@@ -247,7 +266,7 @@ TISSUES = {
             single,
             pools=1,
             spectral=True,
-            own=(relaxation_time("t1", "T1", 1.0), relaxation_time("t2", "T2", 1.0)),
+            own_parameters=(relaxation_time("t1", "T1", 1.0), relaxation_time("t2", "T2", 1.0)),
         ),
     )
 }

@@ -29,7 +29,7 @@ class Family(Enum):
 
 
 class Timing(NamedTuple):
-    """One volume's settings, as a sidecar would give them. None where the sequence has no such thing."""
+    """One volume's settings, as a sidecar would give them, in seconds and degrees. None where the sequence has none."""
 
     flip: float | None = None
     te: float | None = None
@@ -45,7 +45,9 @@ class Timing(NamedTuple):
     def column(timings: Sequence["Timing"], field: str) -> list[float] | None:
         """Return one setting of all volumes, or None unless each has it."""
         values = [getattr(timing, field) for timing in timings]
-        return None if None in values else values
+        if None in values:
+            return None
+        return values
 
 
 class Scan(Table):
@@ -72,11 +74,12 @@ class Scan(Table):
 
     @property
     def volumes(self) -> int:
+        """How many images it gives: one for each of its `timings`."""
         return 1
 
     @property
     def duration(self) -> float:
-        """One repetition, which is what a scan costs in a time budget."""
+        """One repetition in seconds, which is what a scan costs in a time budget."""
         return float(sum(getattr(self, key) for key in self.durations))
 
     @property
@@ -87,7 +90,9 @@ class Scan(Table):
     @property
     def rf_power(self) -> float:
         """In degrees² a second, for pulses of equal shape and length. NaN if an angle or the TR isn't stated."""
-        return self.squared_angles / self.duration if self.duration < math.inf else math.nan
+        if self.duration < math.inf:
+            return self.squared_angles / self.duration
+        return math.nan
 
     @property
     def steps(self) -> int:
@@ -111,6 +116,7 @@ class Scan(Table):
 
     @property
     def needs_one_pool(self) -> bool:
+        """Whether its signal is modelled only for a tissue of a single pool."""
         return False
 
     @property
@@ -138,6 +144,7 @@ class Scan(Table):
         return [NO_MT_PULSE]
 
     def assumes(self, claim: str) -> bool:
+        """Return whether one of its `assumptions` makes this claim."""
         return any(assumption.claim == claim for assumption in self.assumptions())
 
     def timings(self) -> list[Timing]:
@@ -145,6 +152,7 @@ class Scan(Table):
         return [Timing(**{key: value for key, value in self if key in Timing._fields})]
 
     def echo_times(self) -> list[float]:
+        """Return each volume's echo time in seconds, or 0 where it has none."""
         return [timing.te or 0.0 for timing in self.timings()]
 
     @classmethod
@@ -153,8 +161,14 @@ class Scan(Table):
 
         It raises ValueError if they can't be this sequence's.
         """
-        fields = {key: cls.field_of(key) for key in cls.model_fields if key in Timing._fields}
-        return {key: values for key, field in fields.items() if (values := Timing.column(timings, field))}
+        table = {}
+        for key in cls.model_fields:
+            if key not in Timing._fields:
+                continue
+            values = Timing.column(timings, cls.field_of(key))
+            if values:
+                table[key] = values
+        return table
 
     @classmethod
     def field_of(cls, key: str) -> str:
@@ -177,7 +191,8 @@ class Scan(Table):
     @classmethod
     @functools.cache  # a design builds thousands of scans
     def kind_of(cls, key: str) -> Kind:
-        return next(entry for entry in cls.model_fields[key].metadata if isinstance(entry, Kind))
+        """Return whether a setting is a time, an angle, a count or something else, as its type declares."""
+        return next(marker for marker in cls.model_fields[key].metadata if isinstance(marker, Kind))
 
     @classmethod
     @functools.cache
@@ -186,17 +201,23 @@ class Scan(Table):
 
     @classmethod
     def title_of(cls, key: str) -> str:
+        """Return a setting's name in prose, such as "flip angle" for `flip`."""
         return cls.model_fields[key].title or _SETTING_TITLES.get(key) or key.replace("_", " ")
 
     def describe(self) -> dict[str, Any]:
         """Return the scan as stored models name it: JSON has no infinity, so full recovery is left out."""
         fields = type(self).model_fields
-        unsaid = [key for key in self.later_keys if getattr(self, key) == fields[key].default]
-        return {"sequence": self.sequence} | {
-            key: value.model_dump(mode="json", exclude_none=True) if isinstance(value, Table) else value
-            for key, value in sorted(self, key=lambda setting: setting[0] in self.later_keys)
-            if value != math.inf and key not in unsaid
-        }
+        described: dict[str, Any] = {"sequence": self.sequence}
+        later_keys_last = sorted(self, key=lambda setting: setting[0] in self.later_keys)
+        for key, value in later_keys_last:
+            is_unsaid = key in self.later_keys and value == fields[key].default
+            if is_unsaid or value == math.inf:
+                continue
+            if isinstance(value, Table):
+                described[key] = value.model_dump(mode="json", exclude_none=True)
+            else:
+                described[key] = value
+        return described
 
     def as_table(self) -> dict[str, Any]:
         """Return the scan as a job file writes it."""
@@ -206,7 +227,14 @@ class Scan(Table):
 
     @abstractmethod
     def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
-        """Fill each like scan's rows of `out` for every column of `table`, with m0 = 1. See `settings_of`."""
+        """Compute the signals at m0 = 1, of this scan and of all others of its sequence and `variant`.
+
+        Args:
+            tissue: The tissue model.
+            table: (parameters, n), with a column for each tissue. The tissue's parameters come first, and b1 is row 0.
+            settings: A record for each of those scans, from `settings_of`.
+            out: (volumes, n), for the whole model. Each scan writes its volumes from its record's `row` on.
+        """
 
 
 def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence[str], signed: bool = False) -> Array:
@@ -216,12 +244,15 @@ def settings_of(scans: Sequence[Scan], rows: Sequence[int], parameters: Sequence
     `signed`, whether an inverted signal is negative; and for each parameter of the sequence's own, `NAME_row`, its
     place among `parameters` and so in the table.
     """
-    own = {f"{parameter.name}_row": parameters.index(parameter.name) for parameter in scans[0].own_parameters}
+    parameter_rows = {
+        f"{parameter.name}_row": parameters.index(parameter.name) for parameter in scans[0].own_parameters
+    }
     records = []
     last_timing = None
     for scan, row in zip(scans, rows, strict=True):
         timing = [value for key, value in vars(scan).items() if key not in scan.angles]
-        records.append(scan.numbers | own | {"row": row, "fresh": timing != last_timing, "signed": signed})
+        bookkeeping = {"row": row, "fresh": timing != last_timing, "signed": signed}
+        records.append(scan.numbers | parameter_rows | bookkeeping)
         last_timing = timing
     layout = np.dtype([(key, np.float64) for key in records[0]], align=True)
     return np.array([tuple(record.values()) for record in records], layout)

@@ -16,20 +16,14 @@ from pydantic import model_validator
 
 from hpcqmri.compiled.elementary import cos_sin, polynomial
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
+from hpcqmri.compiled.lanes import LANES, Formula, load, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, Number, ScanValues, imag, real
 from hpcqmri.core.arrays import Array
 from hpcqmri.core.schema import lower_keys, seconds
 from hpcqmri.physics.pools import Interval, Pools, inverse
 from hpcqmri.physics.sequences.base import Family
 from hpcqmri.physics.sequences.pulsed import PulsedScan
-from hpcqmri.physics.sequences.settings import (
-    EchoTime,
-    Flip,
-    Phase,
-    ShortTime,
-    require_echo_within,
-)
+from hpcqmri.physics.sequences.settings import EchoTime, Flip, Phase, ShortTime, require_echo_within
 from hpcqmri.physics.sequences.sweep import make_pools, update_flips
 from hpcqmri.physics.tissues import Tissue
 
@@ -76,7 +70,9 @@ class _Ratio(NamedTuple):
 
 @traced
 def _respond(echo: _Ratio, cos: Number, sin: Number) -> Number:
-    numerator, denominator = (polynomial(1 - cos, list(coefficients)) for coefficients in echo)
+    """Return the echo's magnitude at the flip with this cosine and sine."""
+    numerator = polynomial(1 - cos, list(echo.numerator))
+    denominator = polynomial(1 - cos, list(echo.denominator))
     return abs(numerator) * abs(sin / denominator)
 
 
@@ -84,25 +80,30 @@ def _determinant(matrix: Array) -> Array:
     """Return the determinant of a matrix of polynomials, whose coefficients lie along the last axis."""
     if len(matrix) == 1:
         return matrix[0, 0]
-    terms = [np.convolve(entry, _determinant(np.delete(matrix[1:], i, 1))) for i, entry in enumerate(matrix[0])]
+    terms = []
+    for column, coefficients in enumerate(matrix[0]):
+        minor = _determinant(np.delete(matrix[1:], column, 1))
+        terms.append(np.convolve(coefficients, minor))
     return np.sum(terms[::2], axis=0) - np.sum(terms[1::2], axis=0)
 
 
 @traced
 def _phase_cycle(pools: Pools, recovery: Interval, to_echo: Array, to_pulse: Array, scan: ScanValues) -> _Ratio:
-    shared = balance(pools, recovery, to_pulse * Complex(*cos_sin(scan.phase_increment * (math.pi / 180))))
-    system = np.stack([shared.constant - shared.linear, shared.linear], axis=-1)
+    """Solve one phase increment for all flips. `to_echo` and `to_pulse` are the decays over `te` and over `tr`."""
+    increment = Complex(*cos_sin(scan.phase_increment * (math.pi / 180)))
+    steady = balance(pools, recovery, to_pulse * increment)
+    system = np.stack([steady.constant - steady.linear, steady.linear], axis=-1)
     numerator = np.zeros(len(system), object)
-    for i, weight in enumerate(to_echo.sum(axis=0) @ shared.transverse):
+    for i, weight in enumerate(to_echo.sum(axis=0) @ steady.transverse):
         replaced = system.copy()
-        replaced[:, i, 0] = shared.regrowth
+        replaced[:, i, 0] = steady.regrowth
         replaced[:, i, 1] = 0
         numerator += _determinant(replaced)[:-1] * weight
     return _Ratio(numerator, _determinant(system))
 
 
 @kernel
-def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
+def _simulate(tissue: Formula, table: Array, settings: Array, out: Array) -> None:
     """Simulate the scans. Phase cycles share their propagators, and flips their phase cycle."""
     flips = np.empty((len(settings), 2, LANES))
     for start in range(0, table.shape[1], LANES):
@@ -113,11 +114,13 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
                 recovery, to_echo = _propagators(pools, scan)
                 to_pulse = _twice(to_echo) if 2 * scan.te == scan.tr else _decay(pools, scan.tr)
             if scan.fresh or scan.phase_increment != settings[i - 1].phase_increment:
-                shared = _phase_cycle(pools, recovery, to_echo, to_pulse, scan)
-            store(out, (int(scan.row), start), _respond(shared, load(flips, (i, 0, 0)), load(flips, (i, 1, 0))))
+                echo = _phase_cycle(pools, recovery, to_echo, to_pulse, scan)
+            store(out, (int(scan.row), start), _respond(echo, load(flips, (i, 0, 0)), load(flips, (i, 1, 0))))
 
 
 class Bssfp(PulsedScan):
+    """A balanced SSFP scan at one flip and one phase increment. Unless `te` is given, its echo is at tr / 2."""
+
     sequence = "bssfp"
     title = "balanced SSFP"
     family = Family.STEADY_STATE
@@ -134,7 +137,9 @@ class Bssfp(PulsedScan):
     @classmethod
     def _echo_at_half_tr(cls, table: Any) -> Any:
         table = lower_keys(table)
-        return {"te": seconds(table["tr"]) / 2} | table if "tr" in table else table
+        if "tr" not in table:
+            return table
+        return {"te": seconds(table["tr"]) / 2} | table
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -17,19 +17,14 @@ from pydantic import model_validator
 
 from hpcqmri.compiled.elementary import cos_sin, exp, sqrt
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, load_parameters, store, traced
+from hpcqmri.compiled.lanes import LANES, Formula, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, ScanValues, where
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Timing
 from hpcqmri.physics.sequences.bssfp import balance
 from hpcqmri.physics.sequences.pulsed import PulsedScan
-from hpcqmri.physics.sequences.settings import (
-    EchoTime,
-    Flip,
-    ShortTime,
-    require_echo_within,
-)
+from hpcqmri.physics.sequences.settings import EchoTime, Flip, ShortTime, require_echo_within
 from hpcqmri.physics.sequences.sweep import make_pools
 from hpcqmri.physics.tissues import Tissue
 
@@ -38,8 +33,9 @@ DOUBLINGS = 15  # 32,768 dephasing orders: exact to rounding while T2 is under 2
 
 @traced
 def _closed_form(pools: Pools, scan: ScanValues) -> Array:
-    """Return both echoes by Nataraj (2018), equations 2.41 and 2.43, rearranged so that nothing cancels at short T2 or
-    small flips.
+    """Return the magnitudes (2,) of both echoes, for pools that don't exchange.
+
+    These are the module's equations, rearranged so that nothing cancels at short T2 or small flips.
     """
     cos, sin = cos_sin(pools.angle(scan.flip))
     first = second = 0
@@ -78,6 +74,7 @@ def _one_order(pools: Pools, scan: ScanValues) -> tuple[Array, Array]:
 
 @traced
 def _first_order(pools: Pools, scan: ScanValues) -> Orders:
+    """Return a run of one order: a pulse, and the decay over a repetition."""
     passed, reflected = _one_order(pools, scan)
     decay = pools.decay(scan.tr)
     back = decay.conj()
@@ -86,6 +83,7 @@ def _first_order(pools: Pools, scan: ScanValues) -> Orders:
 
 @traced
 def _doubled(pools: Pools, run: Orders) -> Orders:
+    """Return a run of twice as many orders: two equal runs, with all the reflections between them summed."""
     rising = run.up @ inverse(pools.identity - run.reflected_up @ run.reflected_down)
     falling = run.down @ inverse(pools.identity - run.reflected_down @ run.reflected_up)
     return Orders(
@@ -98,21 +96,22 @@ def _doubled(pools: Pools, run: Orders) -> Orders:
 
 @traced
 def _echoes(pools: Pools, run: Orders, scan: ScanValues) -> Array:
+    """Return the magnitudes (2,) of both echoes, given the run of all orders above zero."""
     echo = run.reflected_down
     steady = balance(pools, pools.between_pulses(scan), echo.conj(), mirrored=True)
     cos, sin = cos_sin(pools.angle(scan.flip))
     excited = steady.transverse @ (inverse(steady.constant - steady.linear * cos) @ steady.regrowth) * sin
     passed, reflected = _one_order(pools, scan)
     arriving = pools.decay(scan.tr) @ excited
-    refocusing = reflected @ arriving + passed @ (
-        echo @ (inverse(pools.identity - reflected @ echo) @ (passed @ arriving))
-    )
+    reflected_at_once = reflected @ arriving
+    from_higher_orders = echo @ (inverse(pools.identity - reflected @ echo) @ (passed @ arriving))
+    refocusing = reflected_at_once + passed @ from_higher_orders
     second = pools.decay(scan.tr - scan.te).sum(axis=0) @ refocusing.conj()
     return np.array([abs(pools.decay(scan.te).sum(axis=0) @ excited), abs(second)], object)
 
 
 @kernel
-def _separate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
+def _separate(tissue: Formula, table: Array, settings: Array, out: Array) -> None:
     for start in range(0, table.shape[1], LANES):
         pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
         for scan in settings:
@@ -120,7 +119,7 @@ def _separate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
 
 
 @kernel
-def _exchanging(tissue: Any, table: Array, settings: Array, out: Array) -> None:
+def _exchanging(tissue: Formula, table: Array, settings: Array, out: Array) -> None:
     for start in range(0, table.shape[1], LANES):
         pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
         for scan in settings:
@@ -131,6 +130,8 @@ def _exchanging(tissue: Any, table: Array, settings: Array, out: Array) -> None:
 
 
 class Dess(PulsedScan):
+    """A DESS scan. Its two volumes are the echo after each pulse (S1), and the echo before the next (S2)."""
+
     sequence = "dess"
     title = "dual-echo steady-state (DESS)"
     family = Family.STEADY_STATE

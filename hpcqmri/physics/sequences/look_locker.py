@@ -17,7 +17,7 @@ from pydantic import Field, model_validator
 
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
+from hpcqmri.compiled.lanes import LANES, Formula, load, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Number, ScanValues
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.parameters import INVERSION
@@ -39,32 +39,37 @@ from hpcqmri.physics.tissues import Tissue
 Pulses = Annotated[int, Kind.COUNT, Field(ge=0, le=10_000)]
 
 
-def _both(first: Interval, second: Interval) -> Interval:
+def _chained(first: Interval, second: Interval) -> Interval:
+    """Return what one interval and then another do to Mz."""
     return Interval(second.kept @ first.kept, second.kept @ first.grown + second.grown)
+
+
+_then = traced(_chained)
 
 
 @traced
 def _to_first_pulse(pools: Pools, inversion: Number, scan: ScanValues) -> Interval:
+    """Return the inversion, and the wait until the train begins."""
     wait = pools.interval(scan.ti - scan.before * scan.spacing)
     return Interval(wait.kept * -inversion, wait.grown)
 
 
+def _after_pulse(pools: Pools, wait: Interval, scan: ScanValues) -> Interval:
+    """Return one of the train's pulses, which leaves Mz cos(a), and then this wait."""
+    cos, _ = cos_sin(pools.angle(scan.flip))
+    return Interval(wait.kept * cos, wait.grown)
+
+
 @traced
 def _pulse_and_wait(pools: Pools, scan: ScanValues) -> Interval:
-    wait = pools.interval(scan.spacing)
-    return Interval(wait.kept * cos_sin(pools.angle(scan.flip))[0], wait.grown)
-
-
-@traced
-def _then(first: Interval, second: Interval) -> Interval:
-    return _both(first, second)
+    return _after_pulse(pools, pools.interval(scan.spacing), scan)
 
 
 @traced
 def _at_first_pulse(pools: Pools, start: Interval, to_last_pulse: Interval, scan: ScanValues) -> Array:
     """Return Mz at the first pulse, once the repetitions have settled."""
     pause = pools.interval(scan.tr - scan.ti - (scan.readouts + scan.after - 1) * scan.spacing)
-    cycle = _both(to_last_pulse, Interval(pause.kept * cos_sin(pools.angle(scan.flip))[0], pause.grown))
+    cycle = _chained(to_last_pulse, _after_pulse(pools, pause, scan))
     return start.kept @ (inverse(pools.identity - cycle.kept) @ cycle.grown) + start.grown
 
 
@@ -75,7 +80,10 @@ def _advance(state: Array, step: Interval) -> Array:
 
 @traced
 def _readout(pools: Pools, scan: ScanValues) -> Array:
-    return pools.decay(scan.te).sum(axis=0) * cos_sin(pools.angle(scan.flip))[1]
+    """Return the complex signal (pools,) that each pool gives for a unit of Mz before a pulse."""
+    decay = pools.decay(scan.te).sum(axis=0)
+    _, sin = cos_sin(pools.angle(scan.flip))
+    return decay * sin
 
 
 @traced
@@ -84,7 +92,7 @@ def _signal(readout: Array, state: Array, scan: ScanValues) -> Number:
 
 
 @kernel
-def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
+def _simulate(tissue: Formula, table: Array, settings: Array, out: Array) -> None:
     for start in range(0, table.shape[1], LANES):
         pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
         inversion = load(table, (int(settings[0].inversion_row), start))
@@ -104,6 +112,8 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
 
 
 class LookLocker(Scan):
+    """A Look-Locker scan: `readouts` volumes, at the inversion times ti, ti + spacing, and so on."""
+
     sequence = "look-locker"
     title = "Look-Locker"
     family = Family.GRADIENT_ECHO
@@ -149,11 +159,13 @@ class LookLocker(Scan):
         times = Timing.column(timings, "ti")
         if times and len(times) > 1:
             step = (times[-1] - times[0]) / (len(times) - 1)
-            spacing = first.tr if first.tr and first.tr < 1.01 * step else step
+            spacing = step
+            if first.tr and first.tr < 1.01 * step:  # else the sidecar's TR is no time between pulses
+                spacing = first.tr
             pulses = [math.floor((ti - times[0]) / spacing + 0.01) for ti in times]
             if pulses == list(range(len(times))):
                 table |= {"readouts": len(times), "ti": times[0]}
-            else:
+            else:  # pulses lie between the volumes, so each is a scan of its own
                 after = [pulses[-1] - count for count in pulses]
                 table |= {"readouts": 1, "ti": times, "before": pulses, "after": after}
             table["spacing"] = float(f"{spacing:.9g}")

@@ -13,7 +13,7 @@ and has no m0. Times are in seconds, and the flips in degrees.
 
 from collections.abc import Hashable
 from types import MappingProxyType
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
@@ -31,21 +31,33 @@ MARQUES = (
 Shots = Annotated[float, BeforeValidator(number), Field(ge=0, allow_inf_nan=False)]
 
 
-def _pair(value: Any) -> list[Any]:
-    if len(values := as_list(value)) != 2:
+def _pair(value: object) -> list[object]:
+    values = as_list(value)
+    if len(values) != 2:
         raise ValueError("must be a pair, with one value for each read-out")
     return values
 
 
-def _pair_or_both(value: Any) -> list[Any]:
-    return _pair(as_list(value) * 2 if len(as_list(value)) == 1 else value)
+def _pair_or_both(value: object) -> list[object]:
+    """Read a pair, or one value that holds for both read-outs."""
+    values = as_list(value)
+    if len(values) == 1:
+        return [values[0], values[0]]
+    return _pair(value)
 
 
-def _pair_or_halves(value: Any) -> list[Any]:
-    return _pair([number(as_list(value)[0]) / 2] * 2 if len(as_list(value)) == 1 else value)
+def _pair_or_halves(value: object) -> list[object]:
+    """Read the pulses before and from the centre, or a total with the centre in its middle."""
+    values = as_list(value)
+    if len(values) == 1:
+        half = number(values[0]) / 2
+        return [half, half]
+    return _pair(value)
 
 
 class Mp2rage(Scan):
+    """An MP2RAGE scan. Its volumes are the first read-out, and then each echo of the second."""
+
     sequence = "mp2rage"
     title = "MP2RAGE"
     family = Family.GRADIENT_ECHO
@@ -97,7 +109,7 @@ class Mp2rage(Scan):
 
     @property
     def pauses(self) -> tuple[float, float, float]:
-        """The free recovery before, between and after the read-outs."""
+        """The free recovery before, between and after the read-outs, in seconds."""
         before, after = self.shots
         starts = [ti - before * spacing for ti, spacing in zip(self.ti, self.spacing, strict=True)]
         ends = [ti + after * spacing for ti, spacing in zip(self.ti, self.spacing, strict=True)]
@@ -108,19 +120,21 @@ class Mp2rage(Scan):
         return 180.0**2 + sum(self.shots) * sum(flip**2 for flip in self.flip)
 
     def timings(self) -> list[Timing]:
-        echoes = [(0, self.te[0] if self.first_te is None else self.first_te), *((1, te) for te in self.te)]
-        return [Timing(self.flip[own], te, self.ti[own], self.spacing[own], self.tr) for own, te in echoes]
+        first_te = self.te[0] if self.first_te is None else self.first_te
+        first = Timing(self.flip[0], first_te, self.ti[0], self.spacing[0], self.tr)
+        second = [Timing(self.flip[1], te, self.ti[1], self.spacing[1], self.tr) for te in self.te]
+        return [first, *second]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if not self.ti[0] < self.ti[1] or list(self.te) != sorted(set(self.te)):
             raise ValueError("`ti` and `te` must each rise")
         require_echo_within(self.te[-1], "spacing", self.spacing[1])
-        places = ("begin before the inversion", "overlap", f"end after tr = {self.tr:g} s")
-        for pause, place in zip(self.pauses, places, strict=True):
+        faults = ("begin before the inversion", "overlap", f"end after tr = {self.tr:g} s")
+        for pause, fault in zip(self.pauses, faults, strict=True):
             if pause < -1e-9:
                 raise ValueError(
-                    f"the read-outs would {place}, by {-pause:.3g} s: {sum(self.shots):g} `shots` (NumberShots),"
+                    f"the read-outs would {fault}, by {-pause:.3g} s: {sum(self.shots):g} `shots` (NumberShots),"
                     f" {1000 * max(self.spacing):g} ms apart (`spacing`, RepetitionTimeExcitation), can't fit around"
                     f" ti = {list(self.ti)}. `shots` counts the pulses of one read-out, and `tr`"
                     " (RepetitionTimePreparation) is the time between inversions"
@@ -128,10 +142,10 @@ class Mp2rage(Scan):
         return self
 
     def readouts(self, t1: Array, b1: Array) -> tuple[Array, Array]:
-        """Return the two signed signals at an echo time of 0."""
+        """Return the two signed signals at m0 = 1 and an echo time of 0, for `t1` in seconds and `b1` as a ratio."""
         # Mz is always kept × (Mz just before the inversion) + grown.
-        kept: Any = -self.efficiency
-        grown: Any = 0.0
+        kept: Array | float = -self.efficiency
+        grown: Array | float = 0.0
         centres = []
         for pause, flip, spacing in zip(self.pauses, self.flip, self.spacing, strict=False):
             free = np.exp(-pause / t1)
@@ -139,15 +153,17 @@ class Mp2rage(Scan):
             grown = grown * free + 1 - free
             angle = b1 * np.radians(flip)
             step = np.cos(angle) * np.exp(-spacing / t1)
-            settled = -np.expm1(-spacing / t1) / (1 - step)
+            settled = -np.expm1(-spacing / t1) / (1 - step)  # the Mz that an endless train would reach
             for pulses, at_centre in zip(self.shots, (True, False), strict=True):
+                # This is step ** pulses, made real for a negative step and a fractional count.
                 left = np.abs(step) ** pulses * np.where(step < 0, np.cos(np.pi * pulses), 1)
                 kept = kept * left
                 grown = grown * left + settled * (1 - left)
-                centres += [(kept * np.sin(angle), grown * np.sin(angle))] * at_centre
+                if at_centre:
+                    centres.append((kept * np.sin(angle), grown * np.sin(angle)))
         free = np.exp(-self.pauses[2] / t1)
         steady = (grown * free + 1 - free) / (1 - kept * free)
-        first, second = (own_kept * steady + own_grown for own_kept, own_grown in centres)
+        first, second = (slope * steady + offset for slope, offset in centres)
         return first, second
 
     def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
@@ -155,4 +171,5 @@ class Mp2rage(Scan):
         first, second = self.readouts(values["t1"], values["b1"])
         for row in settings["row"].astype(int):
             for volume, te in enumerate(self.echo_times()):
-                out[row + volume] = (second if volume else first) * np.exp(-te / values["t2"])
+                readout = first if volume == 0 else second
+                out[row + volume] = readout * np.exp(-te / values["t2"])

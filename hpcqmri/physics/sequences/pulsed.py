@@ -53,6 +53,7 @@ class PulsedScan(Scan):
 
     @property
     def pulse_numbers(self) -> dict[str, float]:
+        """The pulse's duration as a kernel takes it. Where none is given it is infinite, which saturates nothing."""
         return {"pulse_duration": self.pulse_duration or math.inf}
 
     @property

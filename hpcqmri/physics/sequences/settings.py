@@ -10,6 +10,8 @@ from hpcqmri.core.schema import number, seconds
 
 
 class Kind(Enum):
+    """What a setting measures, which decides how it is shown and how a design may vary it."""
+
     TIME = "time"  # seconds
     ANGLE = "angle"  # degrees
     PHASE = "phase"  # degrees, on a circle
@@ -19,6 +21,8 @@ class Kind(Enum):
 
 
 def _plausible(longest: float, shortest: float = 1e-4, endless: bool = False) -> AfterValidator:
+    """Return a check that a time lies within these seconds. If `endless`, it may also be infinite."""
+
     def check(value: float) -> float:
         if not (value > 0 or value == shortest == 0):
             raise ValueError("must be a positive time")
@@ -50,5 +54,6 @@ Count = Annotated[int, Kind.COUNT, Field(ge=1, le=512)]
 
 
 def require_echo_within(te: float, key: str, interval: float) -> None:
+    """Raise ValueError if the echo comes after the end of the interval that the setting `key` holds, in seconds."""
     if te > interval:
         raise ValueError(f"te = {te:g} s is longer than {key} = {interval:g} s; check both, and their units")

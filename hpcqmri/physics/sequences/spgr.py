@@ -22,39 +22,40 @@ from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Timing
 from hpcqmri.physics.sequences.saturation import MTSAT, saturated
-from hpcqmri.physics.sequences.settings import (
-    EchoTime,
-    Flip,
-    Kind,
-    ShortTime,
-    SpoiledTime,
-    require_echo_within,
-)
+from hpcqmri.physics.sequences.settings import EchoTime, Flip, Kind, ShortTime, SpoiledTime, require_echo_within
 from hpcqmri.physics.sequences.spoiling import SPOILING_KEYS, SpoiledScan
 from hpcqmri.physics.sequences.sweep import sweep
 from hpcqmri.physics.tissues import Tissue
 
 
 class Repetition(NamedTuple):
-    recovery: Array
-    regrowth: Array
-    readout: Array
+    """What depends on the timing alone, and so is shared by scans that differ only in their flip."""
+
+    recovery: Array  # (pools, pools): E1
+    regrowth: Array  # (pools,): (1 - E1) Meq
+    readout: Array  # (pools,): the signal at the echo, for a unit of each pool's Mx + iMy after the pulse
 
 
 def prepare_without_decay(pools: Pools, scan: ScanValues) -> Repetition:
+    """Return one repetition, for an echo time of 0."""
     return Repetition(*pools.interval(scan.tr), readout=pools.by_pool(1))
 
 
 def prepare(pools: Pools, scan: ScanValues) -> Repetition:
-    return prepare_without_decay(pools, scan)._replace(readout=pools.decay(scan.te).sum(axis=0))
+    """Return one repetition, with the decay until the echo."""
+    repetition = prepare_without_decay(pools, scan)
+    return repetition._replace(readout=pools.decay(scan.te).sum(axis=0))
 
 
 def respond(pools: Pools, shared: Repetition, cos: Number, sin: Number, scan: ScanValues) -> Number:
+    """Return the signal |readout · Mz| |sin(a)|, with Mz = (1 - E1 cos(a))⁻¹ (1 - E1) Meq before each pulse."""
     before_pulse = inverse(pools.identity - shared.recovery * pools.kept(cos, scan.flip, scan)) @ shared.regrowth
     return abs(shared.readout @ before_pulse) * abs(sin)
 
 
 class Spgr(SpoiledScan):
+    """One echo of a spoiled gradient-echo scan. With `mt`, a pulse before each excitation saturates it by `mtsat`."""
+
     sequence = "spgr"
     title = "spoiled gradient-echo (SPGR)"
     family = Family.GRADIENT_ECHO
@@ -77,11 +78,18 @@ class Spgr(SpoiledScan):
         return self
 
     def assumptions(self) -> list[Assumption]:
-        return [*[NO_MT_PULSE] * (not self.mt), *[RF_SPOILED] * (self.rf_spoiling != 0), NO_PREPARATION, ONE_ANGLE]
+        assumptions = []
+        if not self.mt:
+            assumptions.append(NO_MT_PULSE)
+        if self.rf_spoiling != 0:
+            assumptions.append(RF_SPOILED)
+        return [*assumptions, NO_PREPARATION, ONE_ANGLE]
 
     @property
     def squared_angles(self) -> float:
-        return math.nan if self.mt else self.flip**2
+        if self.mt:  # that pulse has no stated angle
+            return math.nan
+        return self.flip**2
 
     @property
     def as_stfr(self) -> dict[str, float]:
@@ -99,19 +107,24 @@ class Spgr(SpoiledScan):
 
     @property
     def variant(self) -> Hashable:
-        return self if self.mt else super().variant
+        if self.mt:  # `simulate` then reads this scan's own settings
+            return self
+        return super().variant
 
     @classmethod
     def table_from(cls, timings: Sequence[Timing]) -> dict[str, Any]:
-        return {key: values for key, values in super().table_from(timings).items() if key != "mt" or any(values)}
+        table = super().table_from(timings)
+        if "mt" in table and not any(table["mt"]):
+            del table["mt"]
+        return table
 
     def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
         if not self.mt:
             super().simulate(tissue, table, settings, out)
             return
-        at_once = settings.copy()
-        at_once["te"] = 0
-        super().simulate(tissue, table, at_once, out)
+        without_decay = settings.copy()
+        without_decay["te"] = 0
+        super().simulate(tissue, table, without_decay, out)
         values = dict(zip(tissue.parameters, table, strict=False))
         mtsat = table[int(settings["mtsat_row"][0])]
         for row in settings["row"].astype(int):
@@ -119,5 +132,5 @@ class Spgr(SpoiledScan):
             out[row] *= np.exp(-self.te / values["t2"])
 
     def simulate_perfect(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
-        timing = prepare if settings["te"].any() else prepare_without_decay  # the decay is most of the work
-        sweep(tissue.traced, Formula(timing), Formula(respond), table, settings, out)
+        formula = prepare if settings["te"].any() else prepare_without_decay  # the decay is most of the work
+        sweep(tissue.traced, Formula(formula), Formula(respond), table, settings, out)

@@ -10,34 +10,29 @@ in seconds.
 """
 
 import math
-from typing import Any, Self
+from typing import Self
 
 from pydantic import model_validator
 
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, load, load_parameters, store, traced
+from hpcqmri.compiled.lanes import LANES, Formula, load, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Number, ScanValues
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.parameters import INVERSION
 from hpcqmri.physics.pools import Pools, inverse
 from hpcqmri.physics.sequences.base import Family, Scan, Timing
 from hpcqmri.physics.sequences.pulsed import PulsedScan
-from hpcqmri.physics.sequences.settings import (
-    Delay,
-    EchoTime,
-    LongTime,
-    SpinEchoTime,
-    require_echo_within,
-)
+from hpcqmri.physics.sequences.settings import Delay, EchoTime, LongTime, SpinEchoTime, require_echo_within
 from hpcqmri.physics.sequences.sweep import make_pools, with_finite_tr, with_polarity
 from hpcqmri.physics.tissues import Tissue
 
 
-def _echo(pools: Pools, scan: ScanValues, steps: list[tuple[Any, Any]], signed: Number | None = None) -> Number:
+def _echo(pools: Pools, scan: ScanValues, steps: list[tuple[Number, Number]], signed: Number | None = None) -> Number:
     """Return the echo's signal.
 
-    `steps` complete the cycle after the refocusing pulse: a time to recover, then a factor on Mz.
+    `steps` complete the cycle after the refocusing pulse: a time to recover, then a factor on Mz. If `signed` is 1, the
+    signal has the sign of Mz before the excitation.
     """
     cos_excite, sin_excite = cos_sin(pools.angle(90.0))
     cos_refocus = cos_excite * cos_excite * 2 - 1
@@ -52,7 +47,9 @@ def _echo(pools: Pools, scan: ScanValues, steps: list[tuple[Any, Any]], signed: 
     before_pulse = inverse(pools.identity - kept) @ grown
     refocused = decay.sum(axis=0) @ (decay @ before_pulse).conj()
     magnitude = abs(refocused) * abs(sin_excite * (1 - cos_refocus) * 0.5)
-    return magnitude if signed is None else with_polarity(magnitude, before_pulse, signed)
+    if signed is None:
+        return magnitude
+    return with_polarity(magnitude, before_pulse, signed)
 
 
 @traced
@@ -61,7 +58,7 @@ def _plain_echo(pools: Pools, scan: ScanValues) -> Number:
 
 
 @kernel
-def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
+def _simulate(tissue: Formula, table: Array, settings: Array, out: Array) -> None:
     for start in range(0, table.shape[1], LANES):
         pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
         for scan in settings:
@@ -69,6 +66,8 @@ def _simulate(tissue: Any, table: Array, settings: Array, out: Array) -> None:
 
 
 class SpinEcho(PulsedScan):
+    """One spin echo, from pulses of 90° and 180°. Without a `tr`, Mz recovers fully."""
+
     sequence = "se"
     title = "spin-echo"
     sorted_by = ("tr_preparation", "te")
@@ -99,7 +98,7 @@ def _inverted_echo(pools: Pools, inversion: Number, scan: ScanValues) -> Number:
 
 
 @kernel
-def _simulate_inversion(tissue: Any, table: Array, settings: Array, out: Array) -> None:
+def _simulate_inversion(tissue: Formula, table: Array, settings: Array, out: Array) -> None:
     for start in range(0, table.shape[1], LANES):
         pools = make_pools(tissue, load_parameters(table, (0, start), tissue))
         inversion = load(table, (int(settings[0].inversion_row), start))
@@ -108,6 +107,8 @@ def _simulate_inversion(tissue: Any, table: Array, settings: Array, out: Array) 
 
 
 class InversionRecovery(Scan):
+    """A spin echo that is excited `ti` after an inversion, which multiplies Mz by -inversion."""
+
     sequence = "ir"
     title = "inversion-recovery"
     family = Family.SPIN_ECHO

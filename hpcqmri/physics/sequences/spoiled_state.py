@@ -11,16 +11,16 @@ between k and k + 1 has k² + k + 1/3 for k².
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcqmri.compiled.elementary import cos_sin, exp
 from hpcqmri.compiled.jit import kernel
-from hpcqmri.compiled.lanes import LANES, load_parameters, store, traced
+from hpcqmri.compiled.lanes import LANES, Formula, load_parameters, store, traced
 from hpcqmri.compiled.numbers import Complex, Number, ScanValues, maximum, minimum, real
 from hpcqmri.core.arrays import Array
-from hpcqmri.physics.pools import Pools, inverse
+from hpcqmri.physics.pools import Pools, identity_matrix, inverse
 from hpcqmri.physics.sequences.sweep import make_pools
 
 # An order counts until a return from it is damped by exp(-_DAMPING). The error in the signal is then under 1e-7.
@@ -48,8 +48,8 @@ class Transfer(NamedTuple):
     excited: Array  # rising from stored
     restored: Array  # stored from rising
     stays: Array  # stored from stored
-    grown_transverse: Array
-    grown: Array
+    grown_transverse: Array  # rising from regrowth, which a tip-up pulse turns
+    grown: Array  # stored from regrowth
 
 
 @traced
@@ -85,9 +85,9 @@ def _transfer(pools: Pools, intervals: Intervals, scan: ScanValues) -> Transfer:
         return intervals.spoiler_recovery @ ((stored.T * kept_up).T + tipped)
 
     same = (1 + cos) * 0.5
-    other = (cos - 1) * 0.5
-    from_rising = decay * same, decay.conj() * other, recovery * pools.by_pool(sin * -0.5)
-    from_falling = decay * other, decay.conj() * same, recovery * pools.by_pool(sin * -0.5)
+    opposite = (cos - 1) * 0.5
+    from_rising = decay * same, decay.conj() * opposite, recovery * pools.by_pool(sin * -0.5)
+    from_falling = decay * opposite, decay.conj() * same, recovery * pools.by_pool(sin * -0.5)
     from_stored = decay * sin, decay.conj() * sin, recovery * pools.kept(cos, scan.flip, scan)
     nothing = np.zeros(len(regrown), object)
     return Transfer(
@@ -103,13 +103,13 @@ def _transfer(pools: Pools, intervals: Intervals, scan: ScanValues) -> Transfer:
 
 @traced
 def _nothing_returns(transfer: Transfer) -> Array:
+    """Return the reflection above the highest order: zeros, in the layout of the reflections that follow."""
     return transfer.kept * real(transfer.kept[0, 0]).like(0.0)
 
 
 def _reflection(returning: Array, kept: Array, mirrored: Array) -> tuple[Array, Array]:
     """Return R_k, and the matrix that gives what falls back for whatever else rises."""
-    identity = np.eye(len(kept), dtype=int).astype(object)
-    echoed = inverse(identity - returning @ mirrored) @ returning
+    echoed = inverse(identity_matrix(len(kept)) - returning @ mirrored) @ returning
     return echoed @ kept, echoed
 
 
@@ -121,8 +121,7 @@ def _lower(transfer: Transfer, intervals: Intervals, returning: Array, order: Nu
     stored = turn * exp(square * (scan.t_free + scan.t_spoil) * -scan.diffusion)
     up = stored * exp((order + 1 / 3) * scan.t_spoil * -scan.diffusion)
     down = stored * exp((1 / 3 - order) * scan.t_spoil * -scan.diffusion)
-    identity = np.eye(len(returning), dtype=int).astype(object)
-    waiting = inverse(identity - transfer.stays * stored) * stored
+    waiting = inverse(identity_matrix(len(returning)) - transfer.stays * stored) * stored
     via_rising = waiting @ transfer.restored
     via_falling = waiting @ transfer.restored.conj()
     kept = transfer.kept + transfer.excited @ via_rising
@@ -137,6 +136,7 @@ def _lower(transfer: Transfer, intervals: Intervals, returning: Array, order: Nu
 
 @traced
 def _signal(pools: Pools, transfer: Transfer, intervals: Intervals, returning: Array, scan: ScanValues) -> Number:
+    """Close the system at order 0, given what order 1 returns to it, and return the echo's magnitude."""
     waiting = inverse(pools.identity - transfer.stays)
     via_rising = waiting @ transfer.restored
     kept = transfer.kept + transfer.excited @ via_rising
@@ -154,7 +154,7 @@ _slowest = traced(lambda intervals: intervals.slowest)
 
 
 @kernel
-def simulate_spoiled(tissue: Any, table: Array, settings: Array, out: Array) -> None:
+def simulate_spoiled(tissue: Formula, table: Array, settings: Array, out: Array) -> None:
     """Simulate like scans for every tissue. Each has the settings of STFR, `rf_spoiling`, and D q² as `diffusion`."""
     rates = np.empty(LANES)
     for start in range(0, table.shape[1], LANES):

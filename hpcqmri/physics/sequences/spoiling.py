@@ -22,7 +22,10 @@ _FEWEST_CYCLES = 0.1  # per mm; fewer wouldn't dephase a voxel of 10 mm
 
 
 class SpoiledScan(PulsedScan):
-    """A scan whose spoiling is perfect, unless it has an increment."""
+    """A scan whose spoiling is perfect, unless it has `rf_spoiling`: the RF phase's quadratic increment, in degrees.
+
+    `spoiler_cycles` is the spoiler gradient's twist in cycles per mm, through which diffusion helps to spoil.
+    """
 
     later_keys: ClassVar[tuple[str, ...]] = (*SPOILING_KEYS[:2], *PulsedScan.later_keys)
     timing_fields = MappingProxyType({"rf_spoiling": "phase_increment"})
@@ -80,8 +83,9 @@ class SpoiledScan(PulsedScan):
     @classmethod
     def table_from(cls, timings: Sequence[Timing]) -> dict[str, Any]:
         table = super().table_from(timings)
-        if increments := Timing.column(timings, "phase_increment"):
-            return table | {"rf_spoiling": increments}
+        phase_increments = Timing.column(timings, "phase_increment")
+        if phase_increments:
+            return table | {"rf_spoiling": phase_increments}
         return {key: value for key, value in table.items() if key not in SPOILING_KEYS}
 
     def simulate(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
@@ -95,18 +99,22 @@ class SpoiledScan(PulsedScan):
         simulate_spoiled(tissue.traced, table, settings, out)
 
     @abstractmethod
-    def simulate_perfect(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None: ...
+    def simulate_perfect(self, tissue: Tissue, table: Array, settings: Array, out: Array) -> None:
+        """Do as `simulate`, with all transverse magnetisation destroyed at the end of each repetition."""
 
 
 def with_spoiling(scans: Sequence[Scan], increment: float | None, cycles: float = 0.0) -> list[Scan]:
     """Return the scans under another spoiling; None is perfect. One that states its spoiler keeps it."""
-    return [
-        scan.model_copy(update={"rf_spoiling": increment, "spoiler_cycles": scan.spoiler_cycles or cycles})
-        if isinstance(scan, SpoiledScan)
-        else scan
-        for scan in scans
-    ]
+    changed: list[Scan] = []
+    for scan in scans:
+        if isinstance(scan, SpoiledScan):
+            spoiling = {"rf_spoiling": increment, "spoiler_cycles": scan.spoiler_cycles or cycles}
+            changed.append(scan.model_copy(update=spoiling))
+        else:
+            changed.append(scan)
+    return changed
 
 
 def increments(scans: Sequence[Scan]) -> set[float]:
+    """Return the scans' RF-spoiling increments in degrees. There are none if all spoiling is taken as perfect."""
     return {scan.rf_spoiling for scan in scans if isinstance(scan, SpoiledScan) and scan.rf_spoiling is not None}

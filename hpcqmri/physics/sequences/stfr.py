@@ -21,14 +21,7 @@ from hpcqmri.compiled.numbers import Number, ScanValues, imag, real
 from hpcqmri.core.arrays import Array
 from hpcqmri.physics.pools import Interval, Pools, inverse
 from hpcqmri.physics.sequences.base import Family
-from hpcqmri.physics.sequences.settings import (
-    EchoTime,
-    Flip,
-    FlipOrNone,
-    Phase,
-    ShortTime,
-    require_echo_within,
-)
+from hpcqmri.physics.sequences.settings import EchoTime, Flip, FlipOrNone, Phase, ShortTime, require_echo_within
 from hpcqmri.physics.sequences.spoiling import SPOILING_KEYS, SpoiledScan
 from hpcqmri.physics.sequences.sweep import sweep
 from hpcqmri.physics.sources import WHITAKER
@@ -36,15 +29,18 @@ from hpcqmri.physics.tissues import Tissue
 
 
 class Repetition(NamedTuple):
+    """What depends on the timing alone, and so is shared by scans that differ only in their angles."""
+
     along_z: Array  # what stays longitudinal through the free interval, then recovers under the spoiler
     tipped_up: Array  # what precesses, then recovers under the spoiler
-    free_regrowth: Array
-    spoiler_regrowth: Array
-    readout: Array
+    free_regrowth: Array  # Es (1 - Ef) Meq
+    spoiler_regrowth: Array  # (1 - Es) Meq
+    readout: Array  # the signal at the echo, for a unit of each pool's Mx + iMy after the tip-down
     at_tip_up: Interval  # the part of `along_z` and of `free_regrowth` that is in the semisolid at the tip-up
 
 
 def prepare(pools: Pools, scan: ScanValues) -> Repetition:
+    """Return the propagators over the free interval and the spoiler. For several pools, Ef and Es are matrices."""
     free = pools.recovery(scan.t_free)
     spoiler = pools.recovery(scan.t_spoil)
     rest = pools.fractions
@@ -60,6 +56,7 @@ def prepare(pools: Pools, scan: ScanValues) -> Repetition:
 
 
 def respond(pools: Pools, shared: Repetition, cos_down: Number, sin_down: Number, scan: ScanValues) -> Number:
+    """Return the signal |readout · Mz| |sin(a)|, where Mz before the tip-down solves Mz = cycle @ Mz + regrowth."""
     cos_up, sin_up = cos_sin(pools.angle(scan.tip_up))
     cos_phase, sin_phase = cos_sin(scan.tip_up_phase * (math.pi / 180))
     restored = real(shared.tipped_up) * cos_phase - imag(shared.tipped_up) * sin_phase
@@ -75,6 +72,8 @@ def respond(pools: Pools, shared: Repetition, cos_down: Number, sin_down: Number
 
 
 class Stfr(SpoiledScan):
+    """An STFR scan, whose repetition lasts t_free + t_spoil. With a `tip_up` of 0 it is an SPGR scan."""
+
     sequence = "stfr"
     title = "small-tip fast recovery (STFR)"
     family = Family.STEADY_STATE

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from hpcqmri.compiled.elementary import cos_sin
 from hpcqmri.compiled.jit import helper, kernel
-from hpcqmri.compiled.lanes import LANES, call, load, load_parameters, store, traced
-from hpcqmri.compiled.numbers import where
+from hpcqmri.compiled.lanes import LANES, Formula, call, load, load_parameters, store, traced
+from hpcqmri.compiled.numbers import Number, ScanValues, where
 from hpcqmri.core.arrays import Array
+from hpcqmri.physics.pools import Pools
 
 _FULL_RECOVERY = 3600.0  # s
 
@@ -22,24 +22,27 @@ def with_finite_tr(settings: Array) -> Array:
     return finite
 
 
-def with_polarity(magnitude: Any, longitudinal: Array, signed: Any) -> Any:
+def with_polarity(magnitude: Number, longitudinal: Array, signed: Number) -> Number:
     """Return a signal that is negative where the pools' Mz is, if `signed` is 1."""
     return where(longitudinal.sum() * signed < 0, -magnitude, magnitude)
 
 
 @traced
-def make_pools(tissue: Callable[..., Any], parameters: tuple[Any, ...]) -> Any:
+def make_pools(tissue: Callable[..., Pools], parameters: tuple[Number, ...]) -> Pools:
+    """In a kernel, apply a tissue's formula to the vectors that `load_parameters` gave."""
     return tissue(*parameters)
 
 
-_flip = traced(lambda b1, scan: np.array(cos_sin(b1 * (scan.flip * (math.pi / 180))), object))
+@traced
+def _flip(b1: Number, scan: ScanValues) -> Array:
+    return np.array(cos_sin(b1 * (scan.flip * (math.pi / 180))), object)
 
 
 @helper
 def update_flips(flips: Array, table: Array, start: int, settings: Array) -> None:
-    """Store each scan's cosine and sine.
+    """Store the cosine and the sine of each scan's b1 × flip in `flips` (scans, 2, lanes), for the tissues at `start`.
 
-    A dictionary, or a voxel's samples, share one b1: the first row of every table.
+    They are kept while b1, the first row of every table, stays the same: as across a dictionary or a voxel's samples.
     """
     changed = start == 0
     for column in range(start, start + LANES):
@@ -49,10 +52,11 @@ def update_flips(flips: Array, table: Array, start: int, settings: Array) -> Non
 
 
 @kernel
-def sweep(tissue: Any, prepare: Any, respond: Any, table: Array, settings: Array, out: Array) -> None:
-    """Simulate like scans for every tissue.
+def sweep(tissue: Formula, prepare: Formula, respond: Formula, table: Array, settings: Array, out: Array) -> None:
+    """Simulate scans of one volume each for every tissue, as `Scan.simulate` does.
 
-    `prepare` is the formula for what depends on the timing, and `respond` gives the signal from that.
+    `prepare(pools, scan)` gives what depends on the timing, and is skipped while that stays the same.
+    `respond(pools, prepared, cos, sin, scan)` gives the signal from it, and from the cosine and sine of b1 × flip.
     """
     flips = np.empty((len(settings), 2, LANES))
     for start in range(0, table.shape[1], LANES):
