@@ -13,6 +13,7 @@ INNER_ITERATIONS = 12
 
 
 def root_sum_of_squares(coils: Array) -> Array:
+    """Return sqrt(Σ |coil|²), (x, y, z), of complex images (x, y, z, coils)."""
     return np.sqrt(np.einsum("xyzc,xyzc->xyz", coils, coils.conj()).real)
 
 
@@ -28,32 +29,56 @@ def _roughness_gradient(image: Array, weights: Array) -> Array:
 
 
 def _update_sensitivity(start: Array, energy: Array, target: Array, weights: Array) -> Array:
-    """Solve equation A.5 by conjugate gradients, which lower the cost at every step from a warm start."""
+    """Return one coil's sensitivity s (x, y, z), which solves (energy + DᵀWD) s = target: equation A.5.
+
+    Conjugate gradients lower the cost at every step from a warm start.
+    """
     shape = start.shape
     diagonal = (energy + 2 * weights.sum()).ravel()
 
     def normal_matrix(flat: Array) -> Array:
-        return (energy * flat.reshape(shape) + _roughness_gradient(flat.reshape(shape), weights)).ravel()
+        sensitivity = flat.reshape(shape)
+        return (energy * sensitivity + _roughness_gradient(sensitivity, weights)).ravel()
 
-    matrix, jacobi = (
-        LinearOperator((start.size,) * 2, action, dtype=start.dtype)
-        for action in (normal_matrix, lambda flat: flat / diagonal)
+    square = (start.size, start.size)
+    matrix = LinearOperator(square, normal_matrix, dtype=start.dtype)
+    jacobi = LinearOperator(square, lambda flat: flat / diagonal, dtype=start.dtype)
+    solution, _ = cg(matrix, target.ravel(), start.ravel(), rtol=1e-5, maxiter=INNER_ITERATIONS, M=jacobi)
+    return solution.reshape(shape)
+
+
+def _images_for(sensitivities: Array, contrasts: Sequence[Array]) -> Array:
+    """Return the least-squares images (contrasts, x, y, z): Σ conj(s) y / Σ |s|² over the coils."""
+    gain = np.maximum(root_sum_of_squares(sensitivities) ** 2, 1e-20)
+    conjugate = sensitivities.conj()
+    return np.array([np.einsum("xyzc,xyzc->xyz", conjugate, contrast) / gain for contrast in contrasts])
+
+
+def _cost(images: Array, sensitivities: Array, contrasts: Sequence[Array], weights: Array) -> float:
+    """Return the squared misfit of all coil images, plus the sensitivities' weighted roughness."""
+    misfit = sum(
+        np.sum(np.abs(contrast - sensitivities * image[..., None]) ** 2, dtype=float)
+        for image, contrast in zip(images, contrasts, strict=True)
     )
-    return cg(matrix, target.ravel(), start.ravel(), rtol=1e-5, maxiter=INNER_ITERATIONS, M=jacobi)[0].reshape(shape)
+    roughness = sum(
+        float(weight) * np.sum(np.abs(np.diff(sensitivities, axis=axis)) ** 2, dtype=float)
+        for axis, weight in enumerate(weights)
+    )
+    return float(misfit + roughness)
 
 
 @dataclass(frozen=True)
 class Totals:
     """Sums over an image. They add up over its blocks, and keep those on one scale and one phase."""
 
-    energy: float
-    squared_energy: float
-    brightness: Array  # (contrasts,)
+    energy: float  # of each voxel's Σ |y|², over the coils and the contrasts
+    squared_energy: float  # of the square of that
+    brightness: Array  # (contrasts,): of the root sum of squares
     covariance: Array  # (contrasts, coils, coils)
 
     @classmethod
     def of(cls, contrasts: Sequence[Array]) -> "Totals":
-        """Find the coils' scale. In double precision, as squares of raw scanner units can leave float32's range."""
+        """Sum images (x, y, z, coils) in double precision: squares of raw scanner units can leave float32's range."""
         energy = np.zeros(contrasts[0].shape[:3])
         brightness = []
         covariance = []
@@ -88,16 +113,12 @@ def combine_jointly(
     weights = (smoothness**2).astype(np.float32)
     # The start takes its phase from the strongest combination of coils: any one coil is weak somewhere.
     brightest = int(np.argmax(totals.brightness))
-    virtual = contrasts[brightest] @ np.linalg.eigh(totals.covariance[brightest])[1][:, -1].astype(np.complex64)
+    _, combinations = np.linalg.eigh(totals.covariance[brightest])
+    virtual = contrasts[brightest] @ combinations[:, -1].astype(np.complex64)
     brightness = root_sum_of_squares(contrasts[brightest])
     sensitivities = contrasts[brightest] * (np.exp(-1j * np.angle(virtual)) / np.maximum(brightness, 1e-30))[..., None]
 
-    def images_for(coils: Array) -> Array:
-        gain = np.maximum(root_sum_of_squares(coils) ** 2, 1e-20)
-        conjugate = coils.conj()
-        return np.array([np.einsum("xyzc,xyzc->xyz", conjugate, contrast) / gain for contrast in contrasts])
-
-    images = images_for(sensitivities)
+    images = _images_for(sensitivities, contrasts)
     costs = []
     for _ in range(ITERATIONS):
         energy = (np.abs(images) ** 2).sum(axis=0)
@@ -106,14 +127,6 @@ def combine_jointly(
                 [image.conj() * contrast[..., coil] for image, contrast in zip(images, contrasts, strict=True)]
             )
             sensitivities[..., coil] = _update_sensitivity(sensitivities[..., coil], energy, target, weights)
-        images = images_for(sensitivities)
-        misfit = sum(
-            np.sum(np.abs(contrast - sensitivities * image[..., None]) ** 2, dtype=float)
-            for image, contrast in zip(images, contrasts, strict=True)
-        )
-        roughness = sum(
-            float(weight) * np.sum(np.abs(np.diff(sensitivities, axis=axis)) ** 2, dtype=float)
-            for axis, weight in enumerate(weights)
-        )
-        costs.append(float(misfit + roughness))
+        images = _images_for(sensitivities, contrasts)
+        costs.append(_cost(images, sensitivities, contrasts, weights))
     return np.moveaxis(images * root_sum_of_squares(sensitivities) * np.float32(totals.typical), 0, 3), costs

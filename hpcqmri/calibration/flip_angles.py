@@ -21,6 +21,14 @@ _TYPICAL_T1 = 1.2  # s; AFI and stimulated echoes depend on it so little that an
 
 
 class FlipScan(Table):
+    """A scan whose magnitudes give the flip angle a that was reached. Its `flip` is in degrees.
+
+    afi: cos(a) ≈ (r n - 1) / (n - r), for the ratio r of the two signals and n of the two intervals (Yarnykh 2007).
+    dam: cos(a) = S(2a) / (2 S(a)). If `cubed`, the cube root of the ratio takes its place.
+    tfl: the image holds a itself, in tenths of a degree.
+    epi: see `stimulated_echoes`.
+    """
+
     method: Method
     flip: Numbers  # nominal; the smaller, for double angles; that of each volume, for "epi"
     tr: tuple[Positive, Positive] | None = None  # AFI's shorter and longer interval
@@ -30,7 +38,8 @@ class FlipScan(Table):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if (self.method == "afi") != bool(self.tr) or (self.tr and not self.tr[0] < self.tr[1] <= 2):
+        has_wrong_tr = self.tr is not None and not self.tr[0] < self.tr[1] <= 2
+        if (self.method == "afi") != bool(self.tr) or has_wrong_tr:
             raise ValueError("`tr` goes with method 'afi', and is its shorter and its longer interval in seconds")
         if (self.method == "epi") != bool(self.mixing_time):
             raise ValueError("method 'epi' needs a `mixing_time`, and no other takes one")
@@ -65,14 +74,18 @@ class FlipScan(Table):
 
     @property
     def assumptions(self) -> list[Assumption]:
+        """What its method takes for granted, to be checked against the sidecars."""
         if self.method == "afi":
             return [replace(RF_SPOILED, remedy="B1 is wrong without it. Use another B1 map"), NO_MT_PULSE]
-        return [GRADIENT_ECHOES] if self.method == "dam" and self.cubed is None else []
+        if self.method == "dam" and self.cubed is None:
+            return [GRADIENT_ECHOES]
+        return []
 
     def angle_and_weight(self, volumes: Sequence[Array], name: str) -> tuple[Array, Array]:
-        """Return the angle in radians that the smallest nominal one reaches.
+        """Return the angle in radians that the smallest nominal one reaches, and a weight for smoothing it.
 
-        Double angles come smaller first; a TFL map comes before its anatomy.
+        Both are (x, y, z), as each volume is. Double angles come smaller first; a TFL map comes before its anatomy.
+        `name` stands for the images in a message.
         """
         if self.gain:
             volumes = [values / gain for values, gain in zip(volumes, (1, *self.gain), strict=False)]
@@ -83,19 +96,24 @@ class FlipScan(Table):
             b1, weight = pairs.b1_and_weight(name)
             return b1.reshape(first.shape) * np.radians(min(self.flip)), weight.reshape(first.shape)
         if self.method == "tfl":
-            return np.radians(first / 10), (first > 0) * (second**2 if len(volumes) > 1 else 1.0)
+            anatomy = second**2 if len(volumes) > 1 else 1.0
+            return np.radians(first / 10), (first > 0) * anatomy
         if self.tr and np.sum(second**2, dtype=float) > np.sum(first**2, dtype=float):
             first, second = second, first  # at any angle, the signal after the longer wait is the brighter
         ratio = second / np.where(first > 0, first, np.inf)
-        cosine = (np.cbrt(ratio) if self.cubed else ratio) / 2
         if self.tr:  # Yarnykh 2007, before its first-order approximation
             short, long = np.exp(-np.array(self.tr) / _TYPICAL_T1).tolist()
             ratio = np.minimum(ratio, 1.0)
             cosine = (ratio * (1 - long) - (1 - short)) / ((1 - long) * short - ratio * (1 - short) * long)
-        return np.arccos(cosine.clip(-1, 1)), (first * (first > 0) * (second > 0)) ** 2
+        elif self.cubed:
+            cosine = np.cbrt(ratio) / 2
+        else:
+            cosine = ratio / 2
+        has_signal = (first > 0) & (second > 0)
+        return np.arccos(cosine.clip(-1, 1)), (first * has_signal) ** 2
 
     def transmit_ratio(self, volumes: Sequence[Array], fwhm: float, spacing: Array, name: str) -> Array:
-        """Return B1 as a ratio to nominal. NaN where there is no signal."""
+        """Return B1 (x, y, z) as a ratio to nominal, smoothed by `fwhm` mm. NaN where there is no signal."""
         from hpcqmri.calibration import fields  # slow to import, and every job file reads this module
 
         angle, weight = self.angle_and_weight(volumes, name)
@@ -105,7 +123,8 @@ class FlipScan(Table):
         product = (weight / weight.max() * np.exp(0.5j * angle)).astype(np.complex64)
         strong = fields.strong_voxels(product)
         b1 = fields.phase_of(product, fwhm, spacing) * np.float32(2 / np.radians(min(self.flip)))
-        if not PLAUSIBLE_B1[0] <= (median := float(np.median(b1[strong]))) <= PLAUSIBLE_B1[1]:
+        median = float(np.median(b1[strong]))
+        if not PLAUSIBLE_B1[0] <= median <= PLAUSIBLE_B1[1]:
             raise InputError(
                 f"{name} gives a median B1 of {median:.2f} of nominal, by method '{self.method}' at {self.angles}."
                 " Check the method, the flip angle, the repetition times and the order of the images"

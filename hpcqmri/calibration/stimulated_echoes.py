@@ -28,7 +28,7 @@ def are_pairs(flips: Sequence[float]) -> bool:
 
 @dataclass(frozen=True)
 class EchoPairs:
-    """The magnitudes of one scan."""
+    """The spin echo's and the stimulated echo's magnitude in each voxel, at each of a scan's nominal angles."""
 
     spin: Array  # (voxels, pairs)
     stimulated: Array  # likewise
@@ -38,7 +38,8 @@ class EchoPairs:
     @classmethod
     def of(cls, volumes: Sequence[Array], flips: Sequence[float], recovery: float) -> Self:
         """Pair volumes by their nominal angles in degrees. At any angle, the spin echo is the brighter."""
-        order = np.lexsort(([-values.sum(dtype=float) for values in volumes], flips))
+        darkness = [-values.sum(dtype=float) for values in volumes]
+        order = np.lexsort((darkness, flips))  # by angle, and then the brighter first
         signals = np.column_stack([volumes[number].ravel() for number in order])
         angles = np.radians(sorted(flips)[::2])
         return cls(signals[:, ::2], signals[:, 1::2], angles, recovery)
@@ -65,8 +66,8 @@ class EchoPairs:
         """Refuse angles that aren't the images'. In reverse order they would give a plausible 2 - B1."""
         bright = np.flatnonzero(energy >= 0.25 * np.quantile(energy[energy > 0], 0.99))
         sample = bright[:: 1 + len(bright) // _BLOCK]
-        as_stated = self._search(sample, self.angles)[1]
-        in_reverse = self._search(sample, self.angles[::-1])[1]
+        _, as_stated = self._search(sample, self.angles)
+        _, in_reverse = self._search(sample, self.angles[::-1])
         rounding = 1e-5  # of the search; at a B1 of 1 both orders fit
         is_reversed = as_stated.mean() > 1.5 * in_reverse.mean() + rounding
         if is_reversed and len(self.angles) > 2:

@@ -30,11 +30,24 @@ def weighted_jacobian(model: Model, at: Mapping[str, float], names: Sequence[str
     return jacobian(model, at, names)[..., 0].T / noise[:, None]
 
 
+def _size(model: Model, name: str, value: float) -> float:
+    """Return a parameter's magnitude, or a usual one where it is zero."""
+    if value:
+        return abs(value)
+    if name == "m0":
+        return 1.0
+    return float(scale(model, name, 0.0))
+
+
 def cramer_rao(model: Model, at: Mapping[str, float], names: Sequence[str], noise: Array) -> Bounds:
+    """Return the bounds on the parameters `names`, at the tissue `at`. `noise` (volumes,) is each volume's sd.
+
+    The covariance is (JᵀJ)⁻¹, for the Jacobian J in units of the noise.
+    """
     weighted = weighted_jacobian(model, at, names, noise)
     factor = covariance_factor(weighted.T[..., None])[..., 0]
     singular = not np.isfinite(factor).all()
-    sizes = [abs(at[name]) or (1.0 if name == "m0" else scale(model, name, 0.0)) for name in names]
+    sizes = [_size(model, name, at[name]) for name in names]
     with np.errstate(all="ignore"):
         covariance = factor @ factor.T
         sd = np.sqrt(np.diag(covariance))
@@ -46,7 +59,12 @@ def cramer_rao(model: Model, at: Mapping[str, float], names: Sequence[str], nois
 
     condition = np.inf if singular else float(np.linalg.cond(weighted * sizes))
     return Bounds(
-        dict(at), named(sd), named(cv), dict(zip(names, map(named, correlation), strict=True)), condition, singular
+        at=dict(at),
+        sd=named(sd),
+        cv=named(cv),
+        correlation={name: named(row) for name, row in zip(names, correlation, strict=True)},
+        condition=condition,
+        singular=singular,
     )
 
 
@@ -56,7 +74,6 @@ def information_axes(weighted: Array) -> Array:
     Along them the Fisher information is the identity, so Lankford and Does's equation 8 for a biased estimator is the
     sum of its mean's squared slopes. That needs no inverse of an ill-conditioned matrix.
     """
-    directions, strengths, _ = np.linalg.svd(
-        weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1e-300), full_matrices=False
-    )
+    unit_columns = weighted / np.maximum(np.linalg.norm(weighted, axis=0), 1e-300)
+    directions, strengths, _ = np.linalg.svd(unit_columns, full_matrices=False)
     return directions[:, strengths > 1e-8 * strengths[0]].T

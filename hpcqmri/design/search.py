@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, TypedDict
 
 import numpy as np
 from scipy.optimize import minimize
@@ -14,11 +14,23 @@ from hpcqmri.design.space import Space
 from hpcqmri.physics.model import ScanModel
 
 # The tissues that each stage searches on, where the prior has more.
-ROUGH_SAMPLE, SUBSAMPLE, FINAL_SAMPLE = 256, 1024, 8192
+ROUGH_SAMPLE = 256
+SUBSAMPLE = 1024
+FINAL_SAMPLE = 8192
 _ROUGH_TOLERANCE = 1e-3  # in the log cost; so small a sample errs by far more
 _CORRECTIONS = 2
 _SAME_COST = 1e-5  # relative; another processor rounds the bound's differences otherwise
 _WORST = 24  # tissues that a min-max search holds down at a time
+
+_Objective = Callable[[Array], tuple[float, Array]]  # a value and its gradient
+
+
+class _Inequality(TypedDict):
+    """A constraint as SLSQP takes it: `fun` must not be negative, and `jac` is its derivative."""
+
+    type: Literal["ineq"]
+    fun: Callable[[Array], Array]
+    jac: Callable[[Array], Array]
 
 
 def _drawn(points: Points, size: int, chances: Array, random: np.random.Generator) -> Points:
@@ -34,12 +46,22 @@ def _or_failure(position: Array, search: Callable[[], Arrays]) -> Arrays:
     try:
         return search()
     except (ArithmeticError, ValueError) as error:
-        failure = {"cost": math.inf, "broad_cost": math.nan, "error": repr(error)}
-        return {"position": position} | {name: np.array(value) for name, value in failure.items()}
+        return {
+            "position": position,
+            "cost": np.array(math.inf),
+            "broad_cost": np.array(math.nan),
+            "error": np.array(repr(error)),
+        }
 
 
 @dataclass(frozen=True)
 class Search:
+    """The search for the design in a `space` with the least `criterion` of the `cost`, over a prior's tissues.
+
+    A design is returned as arrays, to be stored: its `position` (variables,), its `cost` by the criterion, and its
+    `broad_cost`, the worst over the broad ranges if there are any.
+    """
+
     space: Space
     cost: Cost
     criterion: Criterion
@@ -48,28 +70,29 @@ class Search:
 
     @property
     def start_seconds(self) -> float:
-        """The rough cost of a start on one core."""
+        """The rough cost of a start, in seconds on one core."""
         tissues = min(len(self.make_points()), SUBSAMPLE)
         return len(self.space.variables) * (0.01 + 1e-5 * tissues)
 
     def costs(self, position: Array, points: Points, rounded: bool = False) -> Array:
+        """Return the cost (n,) at each tissue, of the design at this position."""
         return self.cost.at(ScanModel(self.space.scans(position, rounded), self.cost.tissue), points)
 
     def _result(self, position: Array, points: Points) -> Arrays:
         """Return a design with its cost. Judged as it will be written: rounded."""
         value = self.criterion.value(self.costs(position, points, rounded=True), points.weights)
-        broad = (
-            self.costs(position, self.make_broad_points(), rounded=True).max() if self.make_broad_points else math.nan
-        )
+        broad = math.nan
+        if self.make_broad_points:
+            broad = self.costs(position, self.make_broad_points(), rounded=True).max()
         return {"position": position, "cost": np.array(value), "broad_cost": np.array(broad)}
 
-    def confirms(self, found: Arrays) -> bool:
+    def confirms(self, design: Arrays) -> bool:
         """Return whether a stored design has the cost here, on all tissues, that it was stored with."""
         try:
-            afresh = self._result(found["position"], self.make_points())
+            afresh = self._result(design["position"], self.make_points())
         except (ArithmeticError, ValueError):
             return False
-        stored = [found["cost"], found["broad_cost"]]
+        stored = [design["cost"], design["broad_cost"]]
         now = [afresh["cost"], afresh["broad_cost"]]
         return bool(np.allclose(stored, now, rtol=_SAME_COST, atol=0, equal_nan=True))
 
@@ -82,7 +105,11 @@ class Search:
         """Search from a random design. A numerical failure costs infinity, and stops nothing."""
         position = self.space.random_position(np.random.default_rng(seed))
         points = self.make_points()
-        return _or_failure(position, lambda: self._result(self._descend(position, points, 1e-6), points))
+
+        def search() -> Arrays:
+            return self._result(self._descend(position, points, 1e-6), points)
+
+        return _or_failure(position, search)
 
     def rough_start(self, *seed: int) -> Arrays:
         """Search from a random design on a few tissues. All starts are judged on one larger sample."""
@@ -91,8 +118,10 @@ class Search:
         points = self.make_points()
 
         def search() -> Arrays:
-            found = self._descend(position, _drawn(points, ROUGH_SAMPLE, points.weights, random), _ROUGH_TOLERANCE)
-            return self._result(found, _drawn(points, FINAL_SAMPLE, points.weights, np.random.default_rng(0)))
+            searched_on = _drawn(points, ROUGH_SAMPLE, points.weights, random)
+            end = self._descend(position, searched_on, _ROUGH_TOLERANCE)
+            judged_on = _drawn(points, FINAL_SAMPLE, points.weights, np.random.default_rng(0))
+            return self._result(end, judged_on)
 
         return _or_failure(position, search)
 
@@ -123,7 +152,7 @@ class Search:
             positions = [self._descend(position, points, 1e-9)]
         else:
             positions = self._descend_by_sample(position, points)
-        results = [self._result(found, points) for found in (*positions, position)]
+        results = [self._result(candidate, points) for candidate in (*positions, position)]
         return min(results, key=lambda result: float(result["cost"]))
 
     def _descend_by_sample(self, position: Array, points: Points) -> list[Array]:
@@ -131,7 +160,9 @@ class Search:
         sample = self._hard_sample(position, points, FINAL_SAMPLE, np.random.default_rng(0))
         ends = []
         for _ in range(_CORRECTIONS):
-            tilt = self._log_cost(position, points)[1] - self._log_cost(position, sample)[1]
+            _, true_gradient = self._log_cost(position, points)
+            _, sample_gradient = self._log_cost(position, sample)
+            tilt = true_gradient - sample_gradient
 
             def tilted(x: Array, tilt: Array = tilt) -> tuple[float, Array]:
                 value, gradient = self._log_cost(x, sample)
@@ -142,21 +173,21 @@ class Search:
         return ends
 
     def most_robust(self, position: Array, ceiling: float) -> Arrays:
-        """Return the least worst case over the broad ranges, among designs within `ceiling` (Nataraj 2018, equation
-        4.9).
+        """Return the design with the least worst case over the broad ranges, among those that cost up to `ceiling`.
+
+        This is equation 4.9 of Nataraj (2018).
         """
         assert self.make_broad_points
         points = self.make_points()
-        tight, limit = self._worst_cases(points), math.log(ceiling) - 1e-3  # room for the rounding
-        below_ceiling = {
-            "type": "ineq",
-            "fun": lambda x: limit - tight(x[:-1])[0],
-            "jac": lambda x: np.pad(-tight(x[:-1])[1], ((0, 0), (0, 1))),
-        }
-        results = [
-            self._result(found, points)
-            for found in (position, self._minimax(position, self.make_broad_points(), 1e-7, below_ceiling))
-        ]
+        worst = self._worst_cases(points)
+        limit = math.log(ceiling) - 1e-3  # room for the rounding
+        below_ceiling = _Inequality(
+            type="ineq",
+            fun=lambda x: limit - worst(x[:-1])[0],
+            jac=lambda x: np.pad(-worst(x[:-1])[1], ((0, 0), (0, 1))),
+        )
+        robust = self._minimax(position, self.make_broad_points(), 1e-7, below_ceiling)
+        results = [self._result(position, points), self._result(robust, points)]
         return min(results, key=lambda result: (float(result["cost"]) > ceiling, float(result["broad_cost"])))
 
     def _descend(self, position: Array, points: Points, tolerance: float) -> Array:
@@ -186,36 +217,43 @@ class Search:
 
         return worst
 
-    def _minimax(self, position: Array, points: Points, tolerance: float, *constraints: dict[str, Any]) -> Array:
-        """Minimise a further variable that every log cost must stay below."""
+    def _minimax(self, position: Array, points: Points, tolerance: float, *constraints: _Inequality) -> Array:
+        """Minimise a further variable, x[-1], that every log cost must stay below."""
         worst = self._worst_cases(points)
-        above_all = {
-            "type": "ineq",
-            "fun": lambda x: x[-1] - worst(x[:-1])[0],
-            "jac": lambda x: np.pad(-worst(x[:-1])[1], ((0, 0), (0, 1)), constant_values=1.0),
-        }
-        start = np.append(position, worst(position)[0].max())
-        return self._slsqp(lambda x: (x[-1], np.eye(len(x))[-1]), start, tolerance, [above_all, *constraints])
+        above_all = _Inequality(
+            type="ineq",
+            fun=lambda x: x[-1] - worst(x[:-1])[0],
+            jac=lambda x: np.pad(-worst(x[:-1])[1], ((0, 0), (0, 1)), constant_values=1.0),
+        )
 
-    def _slsqp(
-        self, objective: Callable[[Array], Any], start: Array, tolerance: float, constraints: list[dict[str, Any]]
-    ) -> Array:
+        def last_variable(x: Array) -> tuple[float, Array]:
+            return x[-1], np.eye(len(x))[-1]
+
+        log_costs, _ = worst(position)
+        start = np.append(position, log_costs.max())
+        return self._slsqp(last_variable, start, tolerance, [above_all, *constraints])
+
+    def _slsqp(self, objective: _Objective, start: Array, tolerance: float, constraints: list[_Inequality]) -> Array:
+        """Return the best position within the space's limits. `start` may end in further variables, which are free."""
         space = self.space
-        extra = len(start) - len(self.space.variables)
-        bounds = [(None, None) if circular else (0.0, 1.0) for circular in space.circular] + [(None, None)] * extra
+        count = len(space.variables)
+        extra = len(start) - count
+        unbounded = (None, None)
+        bounds = [unbounded if circular else (0.0, 1.0) for circular in space.circular]
+        bounds += [unbounded] * extra
         if space.total_time and space.seconds.any():
             use = np.pad(space.seconds, (0, extra)) / space.total_time
             spare = space.spare_time / space.total_time
-            constraints = [*constraints, {"type": "ineq", "fun": lambda x: spare - use @ x, "jac": lambda x: -use}]
+            within_time = _Inequality(type="ineq", fun=lambda x: spare - use @ x, jac=lambda x: -use)
+            constraints = [*constraints, within_time]
         if space.limited:
-            count = len(space.variables)
-            within_power = {
-                "type": "ineq",
-                "fun": lambda x: space.spare_power(x[:count]),
-                "jac": lambda x: np.pad(space.spare_power_slopes(x[:count]), ((0, 0), (0, extra))),
-            }
+            within_power = _Inequality(
+                type="ineq",
+                fun=lambda x: space.spare_power(x[:count]),
+                jac=lambda x: np.pad(space.spare_power_slopes(x[:count]), ((0, 0), (0, extra))),
+            )
             constraints = [*constraints, within_power]
-        found = minimize(
+        optimum = minimize(
             objective,
             start,
             jac=True,
@@ -224,4 +262,4 @@ class Search:
             constraints=constraints,
             options={"maxiter": 300, "ftol": tolerance},
         )
-        return space.within_limits(found.x[: len(space.variables)])
+        return space.within_limits(optimum.x[:count])

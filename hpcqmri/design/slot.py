@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from hpcqmri.physics.sequences import Scan
 from hpcqmri.physics.sequences.settings import Kind
 
-Settings = dict[str, Any]
+Settings = dict[str, Any]  # by the keys of a [[scans]] table, in seconds and degrees
 _SAME_POWER = 1e-9  # relative; a scan that is exactly at the limit must pass, however its sums round
 
 
@@ -19,7 +19,10 @@ def gathered(settings: Settings) -> Settings:
     table: Settings = {}
     for key in sorted(settings):
         name, _, place = key.partition(".")
-        table[name] = [*table.get(name, []), settings[key]] if place else settings[key]
+        if place:
+            table[name] = [*table.get(name, []), settings[key]]
+        else:
+            table[name] = settings[key]
     return table
 
 
@@ -43,22 +46,30 @@ class Slot:
 
     def scan(self, settings: Settings) -> Scan:
         """Return the scan with these settings, which include the fixed ones."""
-        return self.kind(**gathered(settings)) if self.ranges else self._fixed_scan
+        if not self.ranges:
+            return self._fixed_scan
+        return self.kind(**gathered(settings))
 
     def kind_of(self, key: str) -> Kind:
-        return self.kind.kind_of(key.partition(".")[0])
+        """Return what a setting measures. An entry of a list, such as "ti.1", measures what the list does."""
+        name, _, _ = key.partition(".")
+        return self.kind.kind_of(name)
 
     @cached_property
     def angles(self) -> list[str]:
         """The keys of the pulses' angles that have a range."""
         return [key for key in self.ranges if self.kind_of(key) is Kind.ANGLE]
 
-    def _corner(self, high: list[str]) -> Scan:
+    def _corner(self, highest: list[str]) -> Scan:
         """Return the scan with these settings at the top of their ranges, and the rest at the bottom."""
-        return self.scan(self.fixed | {key: ends[key in high] for key, ends in self.ranges.items()})
+        settings = dict(self.fixed)
+        for key, (low, high) in self.ranges.items():
+            settings[key] = high if key in highest else low
+        return self.scan(settings)
 
     @cached_property
     def shortest(self) -> float:
+        """The least duration of one repetition, in seconds."""
         return self._corner([]).duration
 
     @cached_property
@@ -73,7 +84,9 @@ class Slot:
 
     def shortest_within(self, limit: float | None) -> float:
         """Return the least duration at which its smallest angles keep a limit on RF power."""
-        return self.shortest if limit is None else max(self.shortest, self.gentlest.squared_angles / limit)
+        if limit is None:
+            return self.shortest
+        return max(self.shortest, self.gentlest.squared_angles / limit)
 
     def _with_angles_shrunk(self, settings: Settings, share: float) -> Settings:
         lows = {key: self.ranges[key][0] for key in self.angles}

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -21,15 +20,20 @@ class Space:
     """A profile: a number of scans of each kind. A design is a position from 0 to 1 in each range."""
 
     slots: tuple[Slot, ...]
-    total_time: float | None
+    total_time: float | None  # s, for one repetition of each scan
     max_rf_power: float | None = None  # degrees² a second, for each scan
 
     @cached_property
     def variables(self) -> list[tuple[int, str]]:
-        return [(number, key) for number, slot in enumerate(self.slots) for key in slot.ranges]
+        """The scan's number and the setting's key, for each coordinate of a position."""
+        variables = []
+        for number, slot in enumerate(self.slots):
+            variables += [(number, key) for key in slot.ranges]
+        return variables
 
     @cached_property
     def _ranges(self) -> Array:
+        """(2, variables): the low ends, and the high ends."""
         return np.array([self.slots[number].ranges[key] for number, key in self.variables]).reshape(-1, 2).T
 
     @cached_property
@@ -46,11 +50,10 @@ class Space:
 
     @property
     def spare_time(self) -> float:
-        return (
-            math.inf
-            if self.total_time is None
-            else self.total_time * _SAME_TIME - sum(slot.shortest for slot in self.slots)
-        )
+        """The seconds of the budget that are left when every scan is at its shortest."""
+        if self.total_time is None:
+            return math.inf
+        return self.total_time * _SAME_TIME - sum(slot.shortest for slot in self.slots)
 
     @property
     def least_time(self) -> float:
@@ -64,6 +67,7 @@ class Space:
 
     @property
     def name(self) -> str:
+        """Its counts of scans, such as "2 spgr + 1 dess"."""
         sequences = [slot.kind.sequence for slot in self.slots]
         return " + ".join(f"{sequences.count(sequence)} {sequence}" for sequence in dict.fromkeys(sequences))
 
@@ -76,16 +80,21 @@ class Space:
         return settings
 
     def scans(self, position: Array, rounded: bool = False) -> list[Scan]:
-        return [
-            slot.scan(slot.rounded(chosen, self.max_rf_power) if rounded else chosen)
-            for slot, chosen in zip(self.slots, self._settings(position), strict=True)
-        ]
+        """Return the design's scans at a position (variables,). If `rounded`, they are as they will be written."""
+        scans = []
+        for slot, settings in zip(self.slots, self._settings(position), strict=True):
+            if rounded:
+                settings = slot.rounded(settings, self.max_rf_power)
+            scans.append(slot.scan(settings))
+        return scans
 
     @cached_property
     def limited(self) -> list[int]:
         """The scans that could pass the limit on RF power."""
         limit = self.max_rf_power
-        return [number for number, slot in enumerate(self.slots) if limit and exceeds(slot.harshest, limit)]
+        if not limit:
+            return []
+        return [number for number, slot in enumerate(self.slots) if exceeds(slot.harshest, limit)]
 
     @cached_property
     def _owners(self) -> Array:
@@ -94,6 +103,7 @@ class Space:
 
     @cached_property
     def _angles(self) -> Array:
+        """Whether each variable is a pulse's angle."""
         return np.array([key in self.slots[number].angles for number, key in self.variables], bool)
 
     def spare_power(self, position: Array) -> Array:
@@ -151,7 +161,10 @@ class Space:
         return position
 
     def random_position(self, random: np.random.Generator) -> Array:
+        """Draw a position (variables,) uniformly, and move it within the limits."""
         return self.within_limits(random.random(len(self.variables)))
 
-    def describe(self) -> Any:
-        return [[slot.kind.sequence, repr(slot.fixed), slot.ranges] for slot in self.slots], self.total_time
+    def describe(self) -> tuple[list[list[object]], float | None]:
+        """Return its slots and its total time, as JSON for a digest."""
+        slots: list[list[object]] = [[slot.kind.sequence, repr(slot.fixed), slot.ranges] for slot in self.slots]
+        return slots, self.total_time

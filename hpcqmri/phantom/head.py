@@ -1,6 +1,7 @@
 """A head made in code, at any resolution: folded cortex, white matter, CSF, lesions, and smooth fields."""
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
@@ -15,8 +16,12 @@ LESION = 4
 NAMES = {CSF: "csf", GREY: "grey", WHITE: "white", LESION: "lesion"}
 FIELD_RANGES = {"b1": (0.76, 1.2), "b0": (-30.0, 20.0)}  # of `smooth_fields`, within the head
 _FIELD_OF_VIEW = np.array([181.0, 217.0, 181.0])  # mm
-_SEMI_AXES = np.array([70.0, 88.0, 68.0])[:, None]
-_CORTEX, _SULCUS_DEPTH, _FOLD_LENGTH = 4.2, 15.0, 34.0  # mm
+_SEMI_AXES = np.array([70.0, 88.0, 68.0])[:, None]  # mm
+_CORTEX = 4.2  # mm
+_SULCUS_DEPTH = 15.0  # mm
+_FOLD_LENGTH = 34.0  # mm
+# Centres and radii in mm. The largest is on the left.
+_LESIONS = (((-27, -30, 12), 7.0), ((-24, 30, 14), 4.5), ((26, -20, 20), 5.0), ((-3, -25, 27), 4.0))
 _VARIATION_LENGTH = 60.0  # mm
 _RUN = 1 << 18  # voxels at a time
 
@@ -42,31 +47,35 @@ _SEMISOLID = {
     LESION: {"t1_observed": 1.5, "semisolid_ratio": 0.06, "k_semisolid": 23.0},
     CSF: {"t1_observed": 4.0, "semisolid_ratio": 0.0, "k_semisolid": 23.0},
 }
-VALUES = {
-    label: _SHARED | _SEMISOLID[label] | dict(zip(_COLUMNS, row, strict=True))
-    for label, row in {
-        WHITE: (0.77, 0.832, 0.0796, 0.15, 0.4, 0.832, 0.08, 15.0, 0.1, 0.1, 0.05, 0.02),
-        GREY: (0.86, 1.331, 0.110, 0.03, 0.5, 1.331, 0.08, 5.0, 0.02, 0.03, 0.01, 0.009),
-        LESION: (0.85, 1.3, 0.14, 0.05, 0.45, 1.3, 0.11, 8.0, 0.06, 0.05, 0.03, 0.01),
-        CSF: (1.0, 4.0, 2.0, 0.0, 0.5, 4.0, 2.0, 0.0, 0.1, 0.0, 0.05, 0.0005),
-    }.items()
+_ROWS = {
+    WHITE: (0.77, 0.832, 0.0796, 0.15, 0.4, 0.832, 0.08, 15.0, 0.1, 0.1, 0.05, 0.02),
+    GREY: (0.86, 1.331, 0.110, 0.03, 0.5, 1.331, 0.08, 5.0, 0.02, 0.03, 0.01, 0.009),
+    LESION: (0.85, 1.3, 0.14, 0.05, 0.45, 1.3, 0.11, 8.0, 0.06, 0.05, 0.03, 0.01),
+    CSF: (1.0, 4.0, 2.0, 0.0, 0.5, 4.0, 2.0, 0.0, 0.1, 0.0, 0.05, 0.0005),
 }
+# Each tissue's parameters, in the models' own units.
+VALUES = {label: _SHARED | _SEMISOLID[label] | dict(zip(_COLUMNS, row, strict=True)) for label, row in _ROWS.items()}
 
 
 def head_grid(voxel_size: Array, slices: int | None = None) -> Grid:
     """Return the head's grid, in RAS. A few `slices` lie just above the centre, through the ventricles and lesions."""
     shape = np.maximum(np.round(_FIELD_OF_VIEW / voxel_size), 1).astype(int)
-    shape[2] = slices or shape[2]
+    height = 0.0  # mm, of the grid's centre
+    if slices:
+        shape[2] = slices
+        height = 12.0
     affine = np.diag([*voxel_size, 1.0])
-    affine[:3, 3] = -(shape - 1) / 2 * voxel_size + [0, 0, 12.0 if slices else 0]
+    affine[:3, 3] = -(shape - 1) / 2 * voxel_size + [0, 0, height]
     return Grid((int(shape[0]), int(shape[1]), int(shape[2])), affine)
 
 
 def _inside(points: Array, centre: tuple[float, ...], semi_axes: tuple[float, ...]) -> Array:
+    """Return whether each of (3, n) points lies inside an ellipsoid."""
     return (((points - np.array(centre)[:, None]) / np.array(semi_axes)[:, None]) ** 2).sum(axis=0) < 1
 
 
 def _anatomy(points: Array, waves: Array, phases: Array) -> Array:
+    """Return the labels at (3, n) points in mm. The cortex folds along the sum of these waves (waves, 3)."""
     x, y, z = points
     radius = np.linalg.norm(points / _SEMI_AXES * [1 + 0.0012 * y, np.ones_like(y), np.ones_like(y)], axis=0) + 1e-9
     depth = (1 - radius) * _SEMI_AXES.mean() - 2.5
@@ -77,15 +86,11 @@ def _anatomy(points: Array, waves: Array, phases: Array) -> Array:
     to_surface = np.minimum(depth, np.minimum(to_sulcus, to_fissure) - 0.7)
     labels = np.select([radius >= 1, to_surface < 0, to_surface < _CORTEX], [0, CSF, GREY], WHITE)
     mirrored = np.array([np.abs(x), y, z])
-    labels[_inside(mirrored, (21, 4, 0), (8, 17, 13))] = GREY
-    labels[_inside(np.array([np.abs(x) - 0.008 * (y - 6) ** 2, y, z + 0.006 * y**2]), (6, -2, 14), (5, 34, 7))] = CSF
-    for centre, size in (
-        ((-27, -30, 12), 7.0),
-        ((-24, 30, 14), 4.5),
-        ((26, -20, 20), 5.0),
-        ((-3, -25, 27), 4.0),
-    ):  # the largest is on the left
-        labels[_inside(points, centre, (size,) * 3) & (labels == WHITE)] = LESION
+    labels[_inside(mirrored, (21, 4, 0), (8, 17, 13))] = GREY  # the deep nuclei
+    bent = np.array([np.abs(x) - 0.008 * (y - 6) ** 2, y, z + 0.006 * y**2])
+    labels[_inside(bent, (6, -2, 14), (5, 34, 7))] = CSF  # the ventricles
+    for centre, size in _LESIONS:
+        labels[_inside(points, centre, (size, size, size)) & (labels == WHITE)] = LESION
     return labels
 
 
@@ -101,16 +106,20 @@ def labels_at(points: Array, seed: int) -> Array:
     return labels
 
 
+def _positions_in_runs(grid: Grid) -> Iterator[Array]:
+    """Yield the places (3, n) in mm of all the grid's voxels, a few at a time to save memory."""
+    for start in range(0, grid.size, _RUN):
+        yield grid.positions(np.arange(start, min(start + _RUN, grid.size)))
+
+
 def head_labels(grid: Grid, seed: int = 0) -> Array:
-    """Return the labels, flat, x fastest."""
-    runs = (np.arange(start, min(start + _RUN, grid.size)) for start in range(0, grid.size, _RUN))
-    return np.concatenate([labels_at(grid.positions(voxels), seed) for voxels in runs])
+    """Return the label at the centre of each voxel, (voxels,), with x fastest."""
+    return np.concatenate([labels_at(points, seed) for points in _positions_in_runs(grid)])
 
 
 def scalp(grid: Grid) -> Array:
-    """Return a flat mask of the scalp, which lies beyond a dark skull."""
-    runs = (np.arange(start, min(start + _RUN, grid.size)) for start in range(0, grid.size, _RUN))
-    radii = (np.linalg.norm(grid.positions(voxels) / _SEMI_AXES, axis=0) for voxels in runs)
+    """Return a mask (voxels,) of the scalp, which lies beyond a dark skull."""
+    radii = (np.linalg.norm(points / _SEMI_AXES, axis=0) for points in _positions_in_runs(grid))
     return np.concatenate([(radius > 1.13) & (radius < 1.21) for radius in radii])
 
 
@@ -142,7 +151,9 @@ def smooth_variation(points: Array, *seed: int) -> Array:
 def smooth_fields(points: Array) -> dict[str, Array]:
     """Return B1 from 1.2 at the centre to 0.8 at the edge, and B0 within about ±30 Hz, for (3, n) points in mm."""
     x, y, z = points / _SEMI_AXES
-    return {"b1": 1.2 - 0.4 * np.minimum(x**2 + y**2 + z**2, 1.5), "b0": 22 * y + 12 * x * z + 16 * (x**2 - 0.4)}
+    b1 = 1.2 - 0.4 * np.minimum(x**2 + y**2 + z**2, 1.5)
+    b0 = 22 * y + 12 * x * z + 16 * (x**2 - 0.4)
+    return {"b1": b1, "b0": b0}
 
 
 def field_within(name: str, field: Array, low: float, high: float) -> Array:
@@ -158,8 +169,9 @@ def field_within(name: str, field: Array, low: float, high: float) -> Array:
 
 
 def coil_sensitivities(points: Array, count: int) -> Array:
-    """Return the sensitivities (coils, n): a ring of loops, each with its own smooth phase, scaled to a root sum of
-    squares of 1.
+    """Return the complex sensitivities (coils, n) of a ring of loops, at (3, n) points in mm.
+
+    Each has its own smooth phase, and their root sum of squares is 1.
     """
     angles = 2 * np.pi * np.arange(count) / count
     centres = np.array([110 * np.cos(angles), 125 * np.sin(angles), 35 * (-1.0) ** np.arange(count)])

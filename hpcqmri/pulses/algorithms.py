@@ -18,7 +18,7 @@ _SETTLED = 1e-4  # the relative fall in cost at which a search ends
 
 
 def energy(rf: Array, step: float) -> float:
-    """Return a pulse's energy in Hz² s."""
+    """Return Σ |rf|² step, in Hz² s, for samples in hertz that each last `step` seconds."""
     return float(np.vdot(rf, rf).real * step)
 
 
@@ -29,16 +29,20 @@ def roughness(rf: Array) -> float:
 
 @dataclass(frozen=True)
 class Limits:
-    peak: float = math.inf
-    energy: float = math.inf
-    roughness: float = math.inf
+    """The most that a pulse may have of each."""
+
+    peak: float = math.inf  # Hz
+    energy: float = math.inf  # Hz² s
+    roughness: float = math.inf  # Hz
 
     def imposed(self, rf: Array, step: float) -> Array:
+        """Return the pulse (samples,) clipped to the peak, and then scaled down until it keeps the other two limits."""
         rf = rf / np.maximum(np.abs(rf) / self.peak, 1)
         return rf / max(1, math.sqrt(energy(rf, step) / self.energy), roughness(rf) / self.roughness)
 
 
 def _gram(matrix: Array, weights: Array) -> Array:
+    """Return AᴴWA, for diagonal weights W."""
     return matrix.conj().T @ (weights[:, None] * matrix)
 
 
@@ -50,48 +54,60 @@ def _real(hermitian: Array, symmetric: Array | float = 0.0) -> Array:
 
 
 def _parts(values: Array) -> Array:
+    """Return complex values (n,) as their real and then their imaginary parts, (2n,)."""
     return np.concatenate([values.real, values.imag])
 
 
 def _joined(parts: Array) -> Array:
+    """Undo `_parts`."""
     return np.array([1, 1j]) @ parts.reshape(2, -1)
 
 
 def small_tip_pulse(goal: Goal, matrix: Array, weights: Array) -> Array:
-    """Return the least-squares design for one excitation (Yip et al. 2005)."""
+    """Return the conventional pulse (samples,) in hertz: the least-squares design for one excitation (Yip et al. 2005).
+
+    It is (AᴴWA + ridge)⁻¹ AᴴW d, for the response `matrix` A, the places' `weights` W, and the wanted angles d.
+    """
     gram = _gram(matrix, weights)
-    ridge = _CONVENTIONAL_RIDGE * linalg.eigvalsh(gram, subset_by_index=[len(gram) - 1] * 2)[0]
-    return np.linalg.solve(
-        gram + ridge * np.eye(len(gram)), matrix.conj().T @ (weights * goal.pattern * np.radians(goal.flip))
-    )
+    last = len(gram) - 1
+    ridge = _CONVENTIONAL_RIDGE * linalg.eigvalsh(gram, subset_by_index=[last, last])[0]
+    target = matrix.conj().T @ (weights * goal.pattern * np.radians(goal.flip))
+    return np.linalg.solve(gram + ridge * np.eye(len(gram)), target)
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
+    """The problem that each algorithm solves: the pulse with the least `cost` within the limits."""
+
     goal: Goal
     limits: Limits
     penalty: float  # on energy, and the next on roughness: each is what the conventional pulse's energy costs
     smoothing: float
-    conventional: Array
+    conventional: Array  # (samples,), from `small_tip_pulse`
 
     @functools.cached_property
     def matrix(self) -> Array:
+        """(places, samples): from a pulse in hertz to its small-tip angles in radians."""
         return self.goal.excitation.response_matrix()
 
     @functools.cached_property
     def _differences(self) -> Array:
+        """DᵀD, for the steps D between samples and to zero at both ends."""
         size = len(self.conventional)
         return 2 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
 
     @functools.cached_property
     def penalties(self) -> Array:
+        """The matrix P (samples, samples) of the penalties on energy and roughness, rfᴴ P rf."""
         both = self.penalty * np.eye(len(self.conventional)) + self.smoothing * self._differences
         return both / energy(self.conventional, 1.0)
 
     def imposed(self, rf: Array) -> Array:
+        """Return the pulse, clipped and scaled down to keep the limits."""
         return self.limits.imposed(rf, self.goal.excitation.step)
 
     def cost(self, rf: Array) -> float:
+        """Return error² + rfᴴ P rf, with the error of the modelled steady state."""
         signal = self.goal.excitation.signal(self.matrix @ rf)
         return self.goal.error(signal) ** 2 + float(np.vdot(rf, self.penalties @ rf).real)
 
@@ -102,7 +118,8 @@ class Search:
         squares = np.abs(angles) ** 2
         factor = excitation.factor(squares)
         slope = (excitation.factor(squares + 1e-9) - factor) / 1e-9
-        along, across = factor + squares * slope, angles**2 * slope  # by the angle, and by its conjugate
+        along = factor + squares * slope  # the signal's derivative by the angle
+        across = angles**2 * slope  # and by its conjugate
         residual = angles * factor - self.goal.wanted
         hermitian = _gram(self.matrix, shares * (along**2 + np.abs(across) ** 2)) + self.penalties
         symmetric = self.matrix.T @ ((2 * shares * along * across.conj())[:, None] * self.matrix)
@@ -113,17 +130,16 @@ class Search:
         """Return the shares by which it passes its limits, and their slopes (limits passed, parts)."""
         limits = self.limits
         step = self.goal.excitation.step
-        over = np.abs(rf) > limits.peak
-        rows = [
-            (abs(rf[sample]) / limits.peak, np.eye(1, len(rf), int(sample))[0] * rf[sample] / abs(rf[sample]) ** 2)
-            for sample in np.flatnonzero(over)
-        ]
+        rows = []  # a measure over its limit, and the slope of that ratio's logarithm
+        for sample in np.flatnonzero(np.abs(rf) > limits.peak):
+            only_this_sample = np.eye(1, len(rf), int(sample))[0]
+            rows.append((abs(rf[sample]) / limits.peak, only_this_sample * rf[sample] / abs(rf[sample]) ** 2))
         bent = self._differences @ rf
         rows.append((math.sqrt(energy(rf, step) / limits.energy), rf / energy(rf, 1.0)))
         rows.append((roughness(rf) / limits.roughness, bent / np.vdot(rf, bent).real))
-        rows = [(ratio, slope) for ratio, slope in rows if ratio > 1]
-        slopes = np.reshape([ratio * _parts(slope) for ratio, slope in rows], (len(rows), 2 * len(rf)))
-        return np.array([ratio - 1 for ratio, _ in rows]), slopes
+        passed = [(ratio, slope) for ratio, slope in rows if ratio > 1]
+        slopes = np.reshape([ratio * _parts(slope) for ratio, slope in passed], (len(passed), 2 * len(rf)))
+        return np.array([ratio - 1 for ratio, _ in passed]), slopes
 
 
 def gauss_newton(search: Search, rf: Array) -> Iterator[Array]:
@@ -133,7 +149,8 @@ def gauss_newton(search: Search, rf: Array) -> Iterator[Array]:
     """
 
     def cost(pulse: Array) -> float:
-        return search.cost(pulse) + _STIFFNESS * float(np.sum(search.excesses(pulse)[0] ** 2))
+        excess, _ = search.excesses(pulse)
+        return search.cost(pulse) + _STIFFNESS * float(np.sum(excess**2))
 
     damping = 1e-3
     least = cost(rf)
@@ -143,25 +160,33 @@ def gauss_newton(search: Search, rf: Array) -> Iterator[Array]:
         excess, slopes = search.excesses(rf)
         curvature += _STIFFNESS * slopes.T @ slopes
         gradient += _STIFFNESS * slopes.T @ excess
-        while (new := cost(trial := rf - _joined(np.linalg.solve(curvature + damping * scale, gradient)))) >= least:
-            if (damping := 8 * damping) > 1e6:
+        while True:
+            trial = rf - _joined(np.linalg.solve(curvature + damping * scale, gradient))
+            trial_cost = cost(trial)
+            if not trial_cost >= least:  # a NaN ends it too, and `minimise` then reports a divergence
+                break
+            damping *= 8
+            if damping > 1e6:
                 return
         yield trial
-        if new > least * (1 - _SETTLED):
+        if trial_cost > least * (1 - _SETTLED):
             return
         rf = trial
-        least = new
+        least = trial_cost
         damping = max(damping / 5, 1e-9)
 
 
 def _denominators(search: Search, angles: Array) -> Array:
+    """Return 1 + g |u|² at each place: the denominator of the steady state."""
+    _, saturation = search.goal.excitation.terms
     squares = np.abs(angles) ** 2
-    return 1 + search.goal.excitation.terms[1] * squares * tangent_ratio(squares) ** 2
+    return 1 + saturation * squares * tangent_ratio(squares) ** 2
 
 
 def perturbative(search: Search, rf: Array) -> Iterator[Array]:
-    """Minimise by equation B.36: whole steps on the model times its denominator, for the real and imaginary parts
-    apart.
+    """Minimise by equation B.36: whole steps on the model times its denominator.
+
+    The real and the imaginary parts are solved for apart.
     """
     size = len(rf)
     while True:
@@ -188,18 +213,22 @@ def admm(search: Search, rf: Array) -> Iterator[Array]:
         ratio = tangent_ratio(np.abs(matrix @ rf) ** 2)
         linear = gain * ratio
         quadratic = saturation * ratio**2
-        other = quadratic * (matrix @ copy)
-        pull = shares * linear * goal.wanted * denominators + tie * other * (denominators - 1 - first_dual).conj()
-        curvature = _gram(matrix, shares * linear**2 + tie * np.abs(other) ** 2) + search.penalties + spring
+        # The denominator is bilinear in the pulse and its copy. `held` is the factor of whichever is held still.
+        held = quadratic * (matrix @ copy)
+        pull = shares * linear * goal.wanted * denominators + tie * held * (denominators - 1 - first_dual).conj()
+        curvature = _gram(matrix, shares * linear**2 + tie * np.abs(held) ** 2) + search.penalties + spring
         rf = search.imposed(np.linalg.solve(curvature, (pull.conj() @ matrix).conj() + spring @ (copy - second_dual)))
+
         angles = matrix @ rf
-        pull = shares * goal.wanted * linear * angles + tie * (angles.conj() * other + 1 + first_dual)
+        pull = shares * goal.wanted * linear * angles + tie * (angles.conj() * held + 1 + first_dual)
         denominators = pull / (shares * goal.wanted**2 + tie + 1e-300)
-        other = quadratic * angles
-        pull = tie * other * (denominators - 1 - first_dual)
-        curvature = _gram(matrix, tie * np.abs(other) ** 2) + spring
+
+        held = quadratic * angles
+        pull = tie * held * (denominators - 1 - first_dual)
+        curvature = _gram(matrix, tie * np.abs(held) ** 2) + spring
         copy = np.linalg.solve(curvature, (pull.conj() @ matrix).conj() + spring @ (rf + second_dual))
-        first_dual += other.conj() * (matrix @ copy) + 1 - denominators
+
+        first_dual += held.conj() * (matrix @ copy) + 1 - denominators
         second_dual += rf - copy
         yield rf
 
@@ -212,28 +241,36 @@ ALGORITHMS: dict[str, Callable[[Search, Array], Iterator[Array]]] = {
 
 
 def _start(search: Search, number: int, seed: int) -> Array:
-    """Return the conventional pulse; one weighted by the steady state's lift of dark places; others near that."""
+    """Return the pulse that a search starts from.
+
+    Start 0 is the conventional pulse. Start 1 weighs the dark places by how much the steady state lifts them. Later
+    starts are random pulses near that one.
+    """
     if number == 0:
         return search.conventional
     goal = search.goal
-    lift = (np.radians(goal.flip) * goal.excitation.terms[0] / goal.wanted.max()) ** 2
+    gain, _ = goal.excitation.terms
+    lift = (np.radians(goal.flip) * gain / goal.wanted.max()) ** 2
     rf = small_tip_pulse(goal, search.matrix, goal.weights * np.where(goal.pattern > 0, 1, lift))
     noise = np.random.default_rng([seed, number]).standard_normal(2 * len(rf))
-    return rf * (1 + 0.3 * (number > 1) * _joined(noise))
+    spread = 0.3 if number > 1 else 0.0
+    return rf * (1 + spread * _joined(noise))
 
 
 @np.errstate(all="ignore")
 def minimise(search: Search, algorithm: str, start: int, seed: int, iterations: int) -> Arrays:
-    """Return the best iterate, each one's cost, and whether the search ran away from it."""
+    """Return the best iterate as `rf`, each one's cost as `costs`, and whether the search `diverged` from the best."""
     best = search.imposed(_start(search, start, seed))
     costs = [search.cost(best)]
     try:
         for rf in itertools.islice(ALGORITHMS[algorithm](search, best), iterations):
-            costs.append(search.cost(rf := search.imposed(rf)))
+            rf = search.imposed(rf)
+            costs.append(search.cost(rf))
             if not costs[-1] < 1e3 * costs[0]:
                 break
             if costs[-1] < min(costs[:-1]):
                 best = rf
     except np.linalg.LinAlgError:
         costs.append(math.inf)
-    return {"rf": best, "costs": np.array(costs), "diverged": np.array(not costs[-1] <= 1.5 * np.nanmin(costs))}
+    diverged = not costs[-1] <= 1.5 * np.nanmin(costs)  # also if it is NaN
+    return {"rf": best, "costs": np.array(costs), "diverged": np.array(diverged)}

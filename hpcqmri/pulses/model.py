@@ -22,6 +22,8 @@ _LARGEST_ANGLE = 3.0  # rad; the tangent has its pole at π
 
 @dataclass(frozen=True)
 class Train:
+    """The steady-state sequence that repeats the pulse, and the tissue that it is designed for, in seconds."""
+
     t1: float
     t2: float
     tr: float
@@ -29,7 +31,7 @@ class Train:
     phase_increment: float | None  # in degrees; None if it is spoiled
 
     def kept(self, b0: Array) -> Array:
-        """The factor k, in the frame of the pulses."""
+        """Return the factor k (n,) at off-resonances in hertz, in the frame of the pulses."""
         if self.phase_increment is None:
             return np.zeros(len(b0), complex)
         return np.exp(-self.tr / self.t2 - 1j * (2 * np.pi * b0 * self.tr + np.radians(self.phase_increment)))
@@ -54,14 +56,15 @@ class Excitation:
 
     train: Train
     places: Array  # (n, 3), in metres
-    b0: Array
-    b1: Array
+    b0: Array  # (n,), in Hz
+    b1: Array  # (n,), as a ratio to nominal
     gradients: Array  # (samples, 3), in Hz/m
-    step: float
+    step: float  # s, for each sample
     centre: float  # the time to which the gradients are rephased, from the pulse's start
 
     @property
     def times(self) -> Array:
+        """(samples,): the middle of each sample, in seconds from the pulse's start."""
         return (np.arange(len(self.gradients)) + 0.5) * self.step
 
     @property
@@ -78,7 +81,7 @@ class Excitation:
 
     @property
     def rephasing(self) -> Array:
-        """The area that must follow the pulse."""
+        """(3,): the gradients' area that must follow the pulse, in cycles a metre."""
         return -self._areas[-1]
 
     def response_matrix(self) -> Array:
@@ -93,6 +96,7 @@ class Excitation:
 
     @functools.cached_property
     def terms(self) -> tuple[Array, Array]:
+        """The gain |c| and the saturation g of `Train.terms`, each (n,)."""
         gain, saturation = self.train.terms(self.b0)
         return np.abs(gain), saturation
 
@@ -103,10 +107,14 @@ class Excitation:
         return gain * ratio / (1 + saturation * squares * ratio**2)
 
     def signal(self, angles: Array) -> Array:
+        """Return the modelled steady state |c| u / (1 + g |u|²), from the complex small-tip angles (n,) in radians."""
         return angles * self.factor(np.abs(angles) ** 2)
 
     def simulate(self, rf: Array) -> Array:
-        """Simulate by the Bloch equation. Spoiling is perfect, and in a balanced train every gradient is rewound."""
+        """Return the complex steady-state signal (n,) of a pulse in hertz, by the Bloch equation.
+
+        Spoiling is perfect, and in a balanced train every gradient is rewound.
+        """
         train = self.train
         duration = self.step * len(rf)
         pulse = propagate(rf, self.step, self.b0, self.b1, self.gradients, self.places, train.t1, train.t2)
@@ -120,19 +128,22 @@ class Excitation:
         before = np.linalg.solve(np.eye(3) - cycle[..., :3], cycle[..., 3:])[..., 0]
         after = (transverse[:, :3] * before).sum(axis=1) + transverse[:, 3]
         echo = after * np.exp(-(train.te - duration + self.centre) * rate + 2j * np.pi * self.places @ areas[-1])
-        return echo * np.exp(-1j * np.angle(1j * train.terms(self.b0)[0]))
+        gain, _ = train.terms(self.b0)
+        return echo * np.exp(-1j * np.angle(1j * gain))
 
 
 @dataclass(frozen=True, eq=False)
 class Goal:
+    """The pattern that a pulse should excite, and how much each place counts."""
+
     excitation: Excitation
-    pattern: Array  # the wanted flip angles, as shares of `flip`
-    weights: Array
+    pattern: Array  # (n,): the wanted flip angles, as shares of `flip`
+    weights: Array  # (n,)
     flip: float  # degrees
 
     @functools.cached_property
     def wanted(self) -> Array:
-        """What an exact hard pulse gives at the pattern's mean frequency."""
+        """The signal (n,) that an exact hard pulse gives at the pattern's mean frequency."""
         frequency = np.average(self.excitation.b0, weights=self.weights * self.pattern)
         gain, saturation = self.excitation.train.terms(np.array([frequency]))
         tangent = 2 * np.tan(self.pattern * np.radians(self.flip) / 2)
@@ -144,4 +155,5 @@ class Goal:
         return self.weights / (self.weights @ self.wanted**2)
 
     def error(self, signal: Array) -> float:
+        """Return the relative error of a signal (n,): sqrt(Σ weight |signal - wanted|² / Σ weight wanted²)."""
         return float(np.sqrt(self.shares @ np.abs(signal - self.wanted) ** 2))
