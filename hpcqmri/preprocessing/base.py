@@ -14,8 +14,10 @@ from hpcqmri.core.schema import Record
 
 
 class Volume(NamedTuple):
+    """One 3-D image, and where it lies."""
+
     values: Array  # (x, y, z)
-    affine: Array
+    affine: Array  # (4, 4), from its voxels to RAS mm
 
     @property
     def grid(self) -> Grid:
@@ -24,6 +26,7 @@ class Volume(NamedTuple):
 
     @property
     def spacing(self) -> Array:
+        """The size of a voxel, (3,), in mm."""
         return self.grid.spacing
 
 
@@ -50,16 +53,20 @@ class Scans(Protocol):
     def acquisitions(self) -> list[list[int]]:
         """The volumes of each scan."""
 
-    def read(self, volumes: list[int]) -> Iterator[tuple[int, Volume]]: ...
+    def read(self, volumes: list[int]) -> Iterator[tuple[int, Volume]]:
+        """Yield these volumes, each with its number, though not necessarily in this order."""
 
-    def file_of(self, volume: int) -> str: ...
+    def file_of(self, volume: int) -> str:
+        """Return the name of the file that a volume came from, for a message."""
 
     def shared(self, name: str, make: Callable[[], Arrays]) -> Arrays:
         """Return arrays that several scans' tasks need. The first scan's task runs first, and may make them."""
 
 
 class ProcessedScan(NamedTuple):
-    volumes: Iterable[tuple[int, Array]]
+    """One scan as a step leaves it."""
+
+    volumes: Iterable[tuple[int, Array]]  # each volume's number, and its values (x, y, z)
     motion: Motion | None = None
 
 
@@ -76,6 +83,8 @@ class Chunk(NamedTuple):
 
 
 class PreprocessingStep:
+    """A step overrides `transform` or `process_scan` to rewrite scans, or sets `halo` and overrides `filter_chunk`."""
+
     key: ClassVar[str]  # in [preprocess], and the name of its tasks' stage
     choice: ClassVar[str]  # the key's value
     description: ClassVar[str]  # a sentence for the notes and the methods paragraph
@@ -99,6 +108,7 @@ class PreprocessingStep:
         return ProcessedScan((place, self.transform(volume)) for place, volume in volumes)
 
     def transform(self, volume: Volume) -> Array:
+        """Return one volume's new values (x, y, z), on the same grid."""
         return volume.values
 
     def filter_chunk(self, chunk: Chunk) -> tuple[Array, Array | None]:

@@ -5,14 +5,14 @@ signals do too. The second test keeps a thin structure, which smoothing would bl
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from hpcqmri.compiled.elementary import polynomial
 from hpcqmri.compiled.jit import helper, kernel
 from hpcqmri.compiled.lanes import LANES, load, store, traced
-from hpcqmri.compiled.numbers import maximum, where
+from hpcqmri.compiled.numbers import Real, maximum, where
 from hpcqmri.core.arrays import Array
 
 RADIUS = 3  # voxels; the step's halo is one more
@@ -52,14 +52,19 @@ _scaled = traced(lambda values, factor: values * factor)
 _divided = traced(lambda values, total: values / maximum(total, 1e-30))
 _plus = traced(lambda total, values, factor: total + values * factor)
 _plus_square = traced(lambda total, values, weight: total + values * values * weight)
-_plus_distance = traced(lambda total, one, other: total + (one - other) * (one - other))
+_plus_distance = traced(lambda total, here, there: total + (here - there) * (here - there))
 
 
 @traced
-def _weight(smooth: Any, own: Any, variance: Any, other_variance: Any, present: Any, volumes: Any, spread: Any) -> Any:
-    """Weigh a neighbour by how far its two distances exceed those of noise."""
-    excess = maximum(smooth / maximum(variance + other_variance, 1e-30) - volumes, 0.0) * (0.25 / spread)
-    excess = excess + maximum(own * 0.5 - volumes - spread * 2.0, 0.0) * (1.0 / spread)
+def _weight(
+    smooth: Real, raw: Real, variance: Real, neighbour_variance: Real, present: Real, volumes: Real, spread: Real
+) -> Real:
+    """Return a neighbour's weight, exp(-excess), by how far its two distances exceed those of noise.
+
+    They are squared, and in units of the noise: `smooth` between the smoothed signals, and `raw` between the signals.
+    """
+    excess = maximum(smooth / maximum(variance + neighbour_variance, 1e-30) - volumes, 0.0) * (0.25 / spread)
+    excess = excess + maximum(raw * 0.5 - volumes - spread * 2.0, 0.0) * (1.0 / spread)
     root = polynomial(where(excess < _MOST_EXCESS, excess, 0.0) * -0.125, [1 / math.factorial(n) for n in range(7)])
     for _ in range(3):  # to exp(-excess)
         root = root * root
@@ -74,7 +79,10 @@ def _overlaps(rows: _Rows, z: int, y: int, x: int) -> bool:
 
 @kernel
 def _smooth(rows: _Rows, vectors: Array, present: Array, signals: Array, guide: Array, variances: Array) -> None:
-    """Smooth the signals with binomial weights, over the neighbours that are present."""
+    """Smooth the signals into `guide` with binomial weights, over the neighbours that are present.
+
+    `variances` gets the share of the noise's variance that is left in the guide.
+    """
     for vector in range(len(vectors)):
         z, y, x = vectors[vector]
         here = rows.origin[z, y] + x
@@ -123,12 +131,12 @@ def _average(
                     if not _overlaps(rows, nz, ny, nx):
                         continue
                     there = rows.origin[nz, ny] + nx
-                    smooth = own = zero
+                    smooth = raw = zero
                     for volume in range(volumes):
                         smooth = _plus_distance(smooth, load(guide, (volume, here)), load(guide, (volume, there)))
-                        own = _plus_distance(own, load(signals, (volume, here)), load(signals, (volume, there)))
+                        raw = _plus_distance(raw, load(signals, (volume, here)), load(signals, (volume, there)))
                     weight = _weight(
-                        smooth, own, variance, load(variances, (there,)), load(present, (there,)), volumes, spread
+                        smooth, raw, variance, load(variances, (there,)), load(present, (there,)), volumes, spread
                     )
                     total = _plus(total, weight, 1.0)
                     squares = _plus(squares, weight, weight)
@@ -159,9 +167,12 @@ def denoise(
     result = signals[wanted].copy()
     left = np.ones(len(result))
     usable = usable & (np.abs(signals) < _LARGEST * noise).all(axis=1)
-    if not (chosen := usable[wanted]).any():
+    chosen = usable[wanted]
+    if not chosen.any():
         return result, left
-    reach = np.where(np.array(shape[::-1]) > 1, RADIUS if min(shape) > 1 else PLANE_RADIUS, 0)
+
+    radius = RADIUS if min(shape) > 1 else PLANE_RADIUS
+    reach = np.where(np.array(shape[::-1]) > 1, radius, 0)
     margin = np.maximum(reach, 1)
     places = np.array(np.unravel_index(index[usable], shape[::-1]))
     places += (margin - places.min(axis=1))[:, None]
@@ -171,7 +182,9 @@ def denoise(
     scaled, guide = np.zeros((2, len(noise), length), np.float32)
     present[rows.origin[z, y] + x] = 1
     scaled[:, rows.origin[z, y] + x] = (signals[usable] / noise).T
-    _smooth(rows, _vectors(rows, z, y, x)[0], present, scaled, guide, variances)
+
+    all_vectors, _, _ = _vectors(rows, z, y, x)
+    _smooth(rows, all_vectors, present, scaled, guide, variances)
     first = int(usable[: wanted.start].sum())
     vectors, slots, lanes = _vectors(rows, *places[:, first : first + chosen.sum()])
     sums = np.zeros((len(vectors), len(noise), _WIDTH), np.float32)
@@ -179,7 +192,9 @@ def denoise(
     _average(rows, vectors, present, scaled, guide, variances, reach, magnitudes, sums, shares)
     means = sums[slots, :, lanes]
     remaining = shares[slots, lanes]
-    # The mean square of a Rician is the signal's square and twice the variance. Zero would read as a missing value.
-    result[chosen] = noise * (np.sqrt(np.maximum(means - 2, 1e-6)) if magnitudes else means)
+    if magnitudes:
+        # A Rician's mean square is the signal's square and twice the variance. Zero would read as a missing value.
+        means = np.sqrt(np.maximum(means - 2, 1e-6))
+    result[chosen] = noise * means
     left[chosen] = _UNLIKE * np.sqrt(remaining / (1 + (_UNLIKE**2 - 1) * remaining))
     return result, left

@@ -4,7 +4,6 @@ Volumes are (z, y, x) here, and a `transform` is a 3 x 4 matrix to their voxels'
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -21,11 +20,13 @@ _add_row = traced(lambda total, row, weight: total + row * weight)
 
 @helper
 def _place(transform: Array, axis: int, x: float, y: float, z: float) -> float:
+    """Return one coordinate of a transformed point."""
     return transform[axis, 0] * x + transform[axis, 1] * y + transform[axis, 2] * z + transform[axis, 3]
 
 
 @helper
 def _quadratic(offset: float) -> tuple[float, float, float]:
+    """Return the weights of a quadratic B-spline's three coefficients, at an offset from the middle one."""
     return 0.5 * (0.5 - offset) ** 2, 0.75 - offset * offset, 0.5 * (0.5 + offset) ** 2
 
 
@@ -83,6 +84,7 @@ def sample_quadratic(spline: Array, transform: Array, reach: Array, points: Arra
 
 @helper
 def _cubic(offset: float) -> tuple[np.float32, np.float32, np.float32, np.float32]:
+    """Return the weights of a cubic B-spline's four coefficients, at an offset from the second."""
     rest = 1 - offset
     first = rest * rest * rest * (1 / 6)
     second = 2 / 3 - offset * offset * (1 - offset / 2)
@@ -91,7 +93,8 @@ def _cubic(offset: float) -> tuple[np.float32, np.float32, np.float32, np.float3
 
 
 @helper
-def _cubic_at(flat: Array, width: int, height: int, x: float, y: float, z: float, row: Array) -> Any:
+def _cubic_at(flat: Array, width: int, height: int, x: float, y: float, z: float, row: Array) -> float:
+    """Return a cubic spline's value at a place in its flat coefficients. `row` (4,) is working memory."""
     wx = _cubic(x - int(x))
     wy = _cubic(y - int(y))
     wz = _cubic(z - int(z))
@@ -136,7 +139,12 @@ def resample_cubic(
                 z = _place(transform, 2, i, j, k)
                 kind = kinds[int(z + 0.5), int(y + 0.5), int(x + 0.5)] if _in_view(values.shape, x, y, z) else MISSING
                 if kind != SOUND:
-                    out[k, j, i] = ceiling if kind == CLIPPED else 0.0 if kind == BLANK else np.nan
+                    if kind == CLIPPED:
+                        out[k, j, i] = ceiling
+                    elif kind == BLANK:
+                        out[k, j, i] = 0.0
+                    else:
+                        out[k, j, i] = np.nan
                     continue
                 value = _cubic_at(flat, spline.shape[2], spline.shape[1], x + MARGIN, y + MARGIN, z + MARGIN, row)
                 if positive and value <= 0:  # a spline rings below zero beside an edge, and a magnitude can't
@@ -150,7 +158,7 @@ def resample_cubic(
 @kernel
 def resample_labels(labels: Array, transform: Array, out: Array) -> None:
     """Fill `out` with the label that weighs most around each place, which follows borders better than the nearest."""
-    found = np.empty(8, labels.dtype)
+    corners = np.empty(8, labels.dtype)
     weights = np.empty(8)
     for k in range(out.shape[0]):
         for j in range(out.shape[1]):
@@ -163,14 +171,14 @@ def resample_labels(labels: Array, transform: Array, out: Array) -> None:
                     continue
                 for number in range(8):
                     iz, iy, ix, weights[number] = _corner(labels.shape, number, x, y, z)
-                    found[number] = labels[iz, iy, ix]
+                    corners[number] = labels[iz, iy, ix]
                 most = 0.0
                 for number in range(8):
                     total = 0.0
-                    for other in range(8):
-                        total += weights[other] * (found[other] == found[number])
+                    for rival in range(8):
+                        total += weights[rival] * (corners[rival] == corners[number])
                     if total > most:
                         most = total
-                        out[k, j, i] = found[number]
+                        out[k, j, i] = corners[number]
                     if most > 0.5:
                         break

@@ -131,14 +131,14 @@ def normalise(image: Volume, template: Volume) -> Normalisation:
     metric = metrics.CCMetric(3, radius=_CORRELATION_RADIUS)
     search = imwarp.SymmetricDiffeomorphicRegistration(metric, level_iters=_WARP_ITERATIONS)
     search.verbosity = 0
-    found = search.optimize(fixed.values, moving, static_grid2world=fixed.affine, moving_grid2world=fixed.affine)
-    return Normalisation(affine, found.get_forward_field(), found.get_backward_field(), fixed.affine)
+    warp = search.optimize(fixed.values, moving, static_grid2world=fixed.affine, moving_grid2world=fixed.affine)
+    return Normalisation(affine, warp.get_forward_field(), warp.get_backward_field(), fixed.affine)
 
 
-def _warped(found: Normalisation, image: Volume, grid: Grid) -> Array:
+def _warped(normalisation: Normalisation, image: Volume, grid: Grid) -> Array:
     """Return an image on the grid of a normalisation's fields."""
-    moved = _on_grid(image, found.affine, grid)
-    places = np.indices(grid.shape) + np.moveaxis(found.to_subject, 3, 0) / _WARP_VOXEL
+    moved = _on_grid(image, normalisation.affine, grid)
+    places = np.indices(grid.shape) + np.moveaxis(normalisation.to_subject, 3, 0) / _WARP_VOXEL
     return scipy.ndimage.map_coordinates(moved, places, order=1)
 
 
@@ -154,21 +154,24 @@ def _local_correlations(first: Array, second: Array, inside: Array) -> Array:
     return covariance / np.sqrt(np.maximum(variances, 1e-10))
 
 
-def doubt_about(found: Normalisation, image: Volume, template: Volume) -> str | None:
-    """Say why a registration is poor, if it is."""
-    stretches = np.linalg.svd(found.affine[:3, :3], compute_uv=False)
+def doubt_about(normalisation: Normalisation, image: Volume, template: Volume) -> str | None:
+    """Return why a registration is poor, as a clause for a warning; or None if it is sound."""
+    stretches = np.linalg.svd(normalisation.affine[:3, :3], compute_uv=False)
     if stretches.min() < _STRETCHES[0] or stretches.max() > _STRETCHES[1]:
         return f"it takes the brain for {stretches.min():.2f} to {stretches.max():.2f} times the template's in length"
     fixed = _box_around(_scaled(template), _WARP_VOXEL)
-    theirs = _on_grid(Volume(template.values > 0, template.affine), np.eye(4), fixed.grid) > 0.5
-    ours = _warped(found, Volume(image.values > 0, image.affine), fixed.grid) > 0.5
+    template_brain = _on_grid(Volume(template.values > 0, template.affine), np.eye(4), fixed.grid) > 0.5
+    subject_brain = _warped(normalisation, Volume(image.values > 0, image.affine), fixed.grid) > 0.5
     if not is_brain_sized(image):
-        ours &= theirs
-    dice = 2 * np.count_nonzero(ours & theirs) / (np.count_nonzero(ours) + np.count_nonzero(theirs))
+        subject_brain &= template_brain
+    overlap = np.count_nonzero(subject_brain & template_brain)
+    dice = 2 * overlap / (np.count_nonzero(subject_brain) + np.count_nonzero(template_brain))
     if dice < _LEAST_DICE:
         return f"the two brains overlap with a Dice of only {dice:.2f}"
-    correlations = _local_correlations(fixed.values, _warped(found, _scaled(image), fixed.grid), theirs)
+    warped = _warped(normalisation, _scaled(image), fixed.grid)
+    correlations = _local_correlations(fixed.values, warped, template_brain)
     explained = np.mean(correlations**2)
-    if explained < (_LEAST_EXPLAINED if correlations.mean() > 0 else _LEAST_EXPLAINED_IF_REVERSED):
+    least = _LEAST_EXPLAINED if correlations.mean() > 0 else _LEAST_EXPLAINED_IF_REVERSED
+    if explained < least:
         return f"the template explains only {explained:.0%} of the contrast inside the brain"
     return None

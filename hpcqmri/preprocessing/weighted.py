@@ -34,7 +34,7 @@ class Resampler:
 
     @classmethod
     def of(cls, grid: Grid, places: Array, mask: Array) -> Self:
-        """`places` (3, x, y, z) are those of all the grid's voxels in the volume of the `mask`."""
+        """Choose the grid's voxels. `places` (3, x, y, z) say where each of them lies in the `mask`, in its voxels."""
         beside = scipy.ndimage.maximum_filter(mask.T, 3).T
         voxels = np.flatnonzero(nearest(beside, places).T)
         return cls(grid, voxels, np.array([along.ravel("F")[voxels] for along in places], float))
@@ -45,6 +45,7 @@ class Resampler:
         return scipy.ndimage.map_coordinates(padded, self.places[::-1] + 1, order=1)
 
     def nearest(self, volume: Array) -> Array:
+        """Return the values (n,) of the nearest voxels, as labels need."""
         return nearest(volume, self.places)
 
     def weighted(self, volume: Array, usable: Array, coverage: Array) -> Array:
