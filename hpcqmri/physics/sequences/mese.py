@@ -1,4 +1,4 @@
-"""Multi-echo spin echo (CPMG) by the extended phase graph, which is in `echo_train`.
+"""Multi-echo spin echo (CPMG) by the extended phase graph, with exchange (Prasloski et al. 2012).
 
 A pulse of b1 × 90° is followed by `echoes` of b1 × refocus, between crushers. For one pool and exact pulses, echo n is
 
@@ -7,6 +7,7 @@ A pulse of b1 × 90° is followed by `echoes` of b1 × refocus, between crushers
 times the saturation that `tr` leaves; other angles add stimulated echoes. Times are in seconds, and angles in degrees.
 
 A 2-D scan is the sum of such trains across its slice, each with the angles that the pulses turn there.
+The kernel is in `echo_train`.
 """
 
 import math
