@@ -18,14 +18,15 @@ from hpcqmri.estimators import clustering
 from hpcqmri.estimators.base import Estimator, PreparingCost
 from hpcqmri.estimators.batch import Batch, best_m0, noise_weights
 from hpcqmri.estimators.capabilities import ChoosesSettings, Found, GroupsVoxels, SearchesInTiles, TileCosts
-from hpcqmri.estimators.results import mark_bounds
 from hpcqmri.estimators.solvability import has_volumes_for_unknowns
 from hpcqmri.estimators.traits import Traits
 from hpcqmri.estimators.vpm import compressed, deep_tree, tree
+from hpcqmri.estimators.vpm.grid import AtomGrid, Dictionary
 from hpcqmri.estimators.vpm.shards import as_seen_by, search_shard, unit_columns, unit_rows
 
-DEFAULT_ATOMS, DEFAULT_POINTS = 250_000, 4000  # in all, and at most along one axis
-MOST_ATOMS, MOST_BYTES = 10**9, 10**12  # in one dictionary; in all those that are stored for a subject
+DEFAULT_ATOMS = 250_000
+MOST_ATOMS = 10**9  # in one dictionary
+MOST_BYTES = 10**12  # in all the dictionaries that are stored for a subject
 SHARD_BYTES = 32_000_000
 COMPRESSED_SHARD_BYTES = 160_000_000
 DEEP_SHARD_BYTES = 256_000_000
@@ -73,28 +74,19 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], C
         self.problem.require_room_for_pools()
         if self.atoms > MOST_ATOMS:
             raise InputError(
-                f"the grid has {self.atoms:.3g} atoms ({self._axes}), over the limit of {MOST_ATOMS:.0e}. "
+                f"the grid has {self.atoms:.3g} atoms ({self.grid}), over the limit of {MOST_ATOMS:.0e}. "
                 "Lower `points` in [model.priors], fix some parameters, or use method 'perk' or 'lsq'"
             )
 
     @functools.cached_property
-    def points(self) -> dict[str, int]:
-        """The grid's points along each free parameter. Those that the job leaves open share `DEFAULT_ATOMS`."""
-        priors = self.problem.free
-        given = [prior.points for prior in priors.values() if prior.points]
-        share = (DEFAULT_ATOMS / math.prod(given)) ** (1 / max(len(priors) - len(given), 1))
-        fair = DEFAULT_ATOMS ** (1 / len(priors))
-        default = int(min(max(share, fair, 3) + 1e-6, DEFAULT_POINTS))
-        return {name: prior.points or default for name, prior in priors.items()}
+    def grid(self) -> AtomGrid:
+        """The parameters of the atoms, which all its dictionaries share."""
+        return AtomGrid.of(self.problem, DEFAULT_ATOMS)
 
     @property
     def atoms(self) -> int:
         """The number of atoms in one dictionary."""
-        return math.prod(self.points.values())
-
-    @property
-    def _axes(self) -> str:
-        return " × ".join(f"{count:,} {name}" for name, count in self.points.items())
+        return self.grid.atoms
 
     @property
     def _shard_atoms(self) -> int:
@@ -103,7 +95,7 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], C
     @property
     def _suits_deep_tree(self) -> bool:
         is_short = self.problem.model.volumes < compressed.SHORTEST
-        return is_short and len(self.points) >= DEEP_UNKNOWNS and self.options.search != "exhaustive"
+        return is_short and len(self.grid.points) >= DEEP_UNKNOWNS and self.options.search != "exhaustive"
 
     @property
     def _deep_shard_atoms(self) -> int:
@@ -118,7 +110,7 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], C
     @property
     def _simulating_seconds(self) -> float:
         """For one atom, with its parameters and its norm."""
-        return self.problem.model.seconds + 1e-8 * (self.problem.model.volumes + len(self.points))
+        return self.problem.model.seconds + 1e-8 * (self.problem.model.volumes + len(self.grid.points))
 
     @property
     def seconds_per_voxel(self) -> float:
@@ -157,7 +149,7 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], C
             return self.problem.model.seconds <= _CHEAP_ATOM
         atoms = np.linspace(0, self.atoms - 1, 1000).astype(int)
         started = time.thread_time()
-        self._weighted_signals(centre, weights, atoms)
+        Dictionary(self.grid, centre, weights).signals(atoms)
         return time.thread_time() - started <= _CHEAP_ATOM * len(atoms)
 
     def plan(self, sample: Batch, known: Arrays) -> VpmPlan:
@@ -170,7 +162,8 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], C
         plan = VpmPlan(centres=centres, lattice=clusters.lattice, tree=use_tree, weights=weights)
         is_long = self.problem.model.volumes >= compressed.SHORTEST
         if is_long and self.options.search != "exhaustive" and self.atoms >= TREE_ATOMS:
-            plan = plan.replace(rank=compressed.choose_rank(self._sample_atoms(centres[0], weights)))
+            some_atoms = Dictionary(self.grid, centres[0], weights).sample()
+            plan = plan.replace(rank=compressed.choose_rank(some_atoms))
         if use_tree and self._suits_deep_tree:
             plan = plan.replace(deep=self._is_cheap_to_simulate(centres[0], weights))
         if self.tile_costs(plan):
@@ -202,7 +195,7 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], C
             search = "an exhaustive search"
         count = len(plan.centres)
         dictionaries = "1 dictionary" if count == 1 else f"{count:,} dictionaries"
-        return [f"VPM's grid has {self.atoms:,} atoms ({self._axes}).", f"VPM used {dictionaries}, with {search}."]
+        return [f"VPM's grid has {self.atoms:,} atoms ({self.grid}).", f"VPM used {dictionaries}, with {search}."]
 
     @property
     def regroups(self) -> bool:
@@ -259,48 +252,15 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], C
         estimator._found = index[order], atoms[order]
         return estimator
 
-    def _values(self, atoms: Array) -> tuple[Arrays, Array]:
-        """Return the parameters of some atoms, and their places (parameters, count) along each axis."""
-        places = np.array(np.unravel_index(atoms, tuple(self.points.values())))
-        values = {}
-        for (name, prior), place in zip(self.problem.free.items(), places, strict=True):
-            values[name] = prior.on_grid(place, self.points[name])
-        return values, places
-
-    def _weighted_signals(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
-        """Return the atoms' weighted signals, (volumes, count)."""
-        values, _ = self._values(atoms)
-        signal = self.problem.signal(values | centre)
-        if min(weights) < 1:
-            signal *= np.array(weights)[:, None]
-        if not np.isfinite(signal).all():
-            raise InputError("the model gives NaN or infinite signals inside its priors; narrow [model.priors]")
-        return signal
-
     def unit_atoms(self, centre: dict[str, float], weights: list[float], atoms: Array) -> Array:
         """Return the weighted signals (volumes, count) of the atoms with these numbers, each of length 1."""
-        return unit_columns(self._weighted_signals(centre, weights, atoms))
-
-    def _blocks(self, centre: dict[str, float], weights: list[float], start: int, count: int) -> Iterator[Array]:
-        """Yield the weighted signals of `count` atoms from `start` on, a few at a time."""
-        stop = min(start + count, self.atoms)
-        size = min(16384, 1 + 2**20 // len(weights))
-        for first in range(start, stop, size):
-            yield self._weighted_signals(centre, weights, np.arange(first, min(first + size, stop)))
-
-    def _sample_atoms(self, centre: dict[str, float], weights: list[float]) -> Array:
-        """Draw some atoms. Many lie at the ends of the ranges, where the signals are most unlike the rest."""
-        counts = np.array(list(self.points.values()))
-        positions = np.random.default_rng(0).uniform(-0.1, 1.1, (compressed.SAMPLE, len(counts))).clip(0, 1)
-        places = (positions * (counts - 1)).round().astype(int)
-        atoms = np.ravel_multi_index(tuple(places.T), tuple(counts))
-        return self.unit_atoms(centre, weights, atoms)
+        return unit_columns(Dictionary(self.grid, centre, weights).signals(atoms))
 
     def make_shard(
         self, centre: dict[str, float], start: int, weights: list[float], with_tree: bool, count: int | None = None
     ) -> Arrays:
         """Simulate the unit atoms from `start` on, at one cluster's known values: a whole shard's, or `count`."""
-        blocks = self._blocks(centre, weights, start, count or self._shard_atoms)
+        blocks = Dictionary(self.grid, centre, weights).blocks(start, count or self._shard_atoms)
         shard = {"atoms": np.hstack([unit_columns(block) for block in blocks])}
         if with_tree:
             shard |= tree.build(shard["atoms"])
@@ -309,14 +269,16 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], C
     def make_deep_shard(self, centre: dict[str, float], start: int, weights: list[float]) -> Arrays:
         """Simulate the atoms from `start` on, at one cluster's known values, and build their float32 tree."""
         count = min(self._deep_shard_atoms, self.atoms - start)
-        blocks = map(unit_columns, self._blocks(centre, weights, start, count))
-        return deep_tree.make_shard(blocks, count, self._sample_atoms(centre, weights))
+        dictionary = Dictionary(self.grid, centre, weights)
+        blocks = map(unit_columns, dictionary.blocks(start, count))
+        return deep_tree.make_shard(blocks, count, dictionary.sample())
 
     def make_compressed_shard(self, centre: dict[str, float], start: int, weights: list[float], rank: int) -> Arrays:
         """Simulate the atoms from `start` on, and keep them along `rank` directions, with the rest in 16 bits."""
-        basis = compressed.directions(self._sample_atoms(centre, weights), rank)
+        dictionary = Dictionary(self.grid, centre, weights)
+        basis = compressed.directions(dictionary.sample(), rank)
         count = min(_compressed_atoms(rank, len(weights)), self.atoms - start)
-        return compressed.make_shard(self._blocks(centre, weights, start, count), count, basis)
+        return compressed.make_shard(dictionary.blocks(start, count), count, basis)
 
     def _plain_shards(
         self, centre: dict[str, float], plan: VpmPlan, prepared: Prepared, atoms: range
@@ -401,7 +363,8 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], C
         weights = np.array(plan.weights) * batch.used
         prepared = functools.lru_cache(1)(prepared)
         best = self._best_of_batch(batch, plan, prepared)
-        values, places = self._values(best)
+        places = self.grid.places(best)
+        values = self.grid.values(places)
         if plan.rank and batch.used.all() and not batch.known:
             shards = ((start, prepared(key)) for start, key in reversed(self._shards({}, plan).items()))
             m0, rmse = compressed.m0_and_misfit(shards, best, batch.signals, weights)
@@ -409,7 +372,4 @@ class Vpm(Estimator[VpmPlan], GroupsVoxels[VpmPlan], SearchesInTiles[VpmPlan], C
             shape = self.problem.signal(values | batch.known).T
             m0 = best_m0(shape * weights, batch.signals * weights)
             rmse = batch.misfit(shape * m0[:, None])
-        last = np.array(list(self.points.values()))[:, None] - 1
-        has_ends = last > 0  # an axis of one point has none
-        bounds = mark_bounds((places == 0) & has_ends, (places == last) & has_ends)
-        return values | bounds | {"m0": m0, "rmse": rmse}
+        return values | self.grid.bounds(places) | {"m0": m0, "rmse": rmse}
