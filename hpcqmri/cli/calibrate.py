@@ -6,13 +6,17 @@ from collections.abc import Callable, Sequence
 from enum import StrEnum
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from hpcqmri.cli.options import ClusterFile, Workers, warn
 from hpcqmri.core.errors import InputError
 
+if TYPE_CHECKING:
+    from hpcqmri.workflows.calibrate.run import Calibration
+
+_GAUSS_PER_MICROTESLA = 0.01
 OutFile = Annotated[Path, typer.Option("--out", metavar="FILE", help="The NIfTI file to write, or a folder for it.")]
 Phases = Annotated[
     list[Path] | None,
@@ -29,12 +33,16 @@ Conjugate = Annotated[
 ]
 
 
-class Method(StrEnum):
+class CoilMethod(StrEnum):
+    """How the coils' images are combined: with sensitivities that all contrasts share, or by root sum of squares."""
+
     joint = "joint"
     rss = "rss"
 
 
 class TransmitMethod(StrEnum):
+    """The kind of scan that a B1 map is made from."""
+
     bloch_siegert = "bloch-siegert"
     afi = "afi"
     dam = "dam"
@@ -43,6 +51,7 @@ class TransmitMethod(StrEnum):
 
 
 def _short_time(flag: str, text: str, longest: float = 0.1) -> float:
+    """Parse a flag's time into seconds. One above `longest` seconds was most likely meant in milliseconds."""
     from hpcqmri.core.schema import seconds
 
     try:
@@ -57,13 +66,18 @@ def _short_time(flag: str, text: str, longest: float = 0.1) -> float:
 
 
 def _gauss(text: str) -> float:
+    """Parse --amplitude into gauss."""
     match = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*(g|[uµμ]t)", text.strip().lower())
     if not match or not float(match[1]):
         raise InputError(f"--amplitude {text} must be the pulse's peak with its unit, such as 0.075G or 7.5uT")
-    return float(match[1]) * (1 if match[2] == "g" else 0.01)
+    amplitude, unit = match.groups()
+    if unit == "g":
+        return float(amplitude)
+    return float(amplitude) * _GAUSS_PER_MICROTESLA
 
 
 def _constant(shape: str, duration: str, offset: float) -> float:
+    """Return the Bloch-Siegert constant in rad/G² of a pulse that lies `offset` hertz from resonance."""
     import numpy as np
 
     from hpcqmri.calibration.fields import bloch_siegert_constant, pulse_shape
@@ -72,8 +86,10 @@ def _constant(shape: str, duration: str, offset: float) -> float:
     if not 100 <= abs(offset) < math.inf:
         raise InputError(f"--offset {offset:g} is in hertz, and looks like kilohertz; write {1000 * offset:g}")
     if shape.lower() in ("fermi", "gaussian", "hard"):
-        return bloch_siegert_constant(pulse_shape(shape.lower()), _short_time("--duration", duration), offset)
-    return bloch_siegert_constant(np.array(read_envelope(Path(shape))), _short_time("--duration", duration), offset)
+        envelope = pulse_shape(shape.lower())
+    else:
+        envelope = np.array(read_envelope(Path(shape)))
+    return bloch_siegert_constant(envelope, _short_time("--duration", duration), offset)
 
 
 def _absolute(paths: Sequence[Path | None] | None) -> list[Path]:
@@ -91,8 +107,9 @@ def _run(
     out: Path,
     cluster: Path | None,
     workers: int | None,
-    work: Callable[[Any], list[str]],
+    work: Callable[["Calibration"], list[str]],
 ) -> None:
+    """Run a calibration. `work` writes its file, and returns warnings."""
     from hpcqmri.runtime.cluster_files import load_cluster
     from hpcqmri.workflows.calibrate.run import open_calibration
 
@@ -102,16 +119,21 @@ def _run(
 
 
 def _echo_shift(echoes: list[Path], difference: Path | None) -> float:
-    """Read the echo shift from the sidecars."""
+    """Return the seconds between the echoes, by the sidecar of the phase difference or else by those of the echoes."""
     from hpcqmri.io.images.sidecar import Sidecar
 
     times = [Sidecar.beside(path).number("EchoTime") for path in echoes]
     if difference:
-        own = [Sidecar.beside(difference).number(key) for key in ("EchoTime1", "EchoTime2")]
-        times = own if all(own) else [*sorted(filter(None, times))]
-    if len(times) != 2 or not (times[0] and times[1]) or not 0 < times[1] - times[0] <= 0.1:
-        raise InputError("--echo-shift is missing, and the sidecars don't give an earlier and a later echo time")
-    return round(times[1] - times[0], 9)
+        both = [Sidecar.beside(difference).number(key) for key in ("EchoTime1", "EchoTime2")]
+        if all(both):
+            times = both
+        else:
+            times = [*sorted(filter(None, times))]
+    if len(times) == 2:
+        earlier, later = times
+        if earlier and later and 0 < later - earlier <= 0.1:
+            return round(later - earlier, 9)
+    raise InputError("--echo-shift is missing, and the sidecars don't give an earlier and a later echo time")
 
 
 def b0(
@@ -142,7 +164,9 @@ def b0(
     from hpcqmri.workflows.calibrate import field_maps
 
     echoes = _absolute([first, second])
-    if bool(phase_difference and phase) or not (phase_difference or second):
+    has_both = phase_difference and phase
+    has_neither = not phase_difference and not second
+    if has_both or has_neither:
         raise InputError("give either two echoes, complex or with a --phase for each, or a --phase-difference")
     inputs = [*echoes, *_absolute(phase), *_absolute([phase_difference])]
     for path in _absolute([*(phase or ()), phase_difference]):
@@ -153,7 +177,10 @@ def b0(
         work = partial(field_maps.from_difference, difference=open_image(inputs[-1]), magnitudes=magnitudes)
     else:
         work = partial(field_maps.from_pair, pair=open_complex(echoes, _absolute(phase)))
-    shift = _short_time("--echo-shift", echo_shift) if echo_shift else _echo_shift(echoes, phase_difference)
+    if echo_shift:
+        shift = _short_time("--echo-shift", echo_shift)
+    else:
+        shift = _echo_shift(echoes, phase_difference)
     field = field_maps.OffResonance(shift, smooth, unwrap)
     _run("b0", inputs, out, cluster, workers, partial(work, field=field, conjugate=conjugate))
 
@@ -161,6 +188,7 @@ def b0(
 def _nominal_phase(
     amplitude: str | None, constant: float | None, shape: str | None, duration: str | None, offset: float | None
 ) -> float:
+    """Return the Bloch-Siegert shift in radians where B1 is nominal: constant × amplitude²."""
     if not amplitude:
         raise InputError(
             "--amplitude is missing for a Bloch-Siegert pair. For other scans give --method afi, dam, tfl or epi"
@@ -224,23 +252,23 @@ def b1(
     from hpcqmri.workflows.calibrate import field_maps
 
     paths = _absolute(images)
+    has_bloch_siegert_flags = any((amplitude, constant, shape, duration, offset, phase, conjugate))
     if method is TransmitMethod.bloch_siegert:
         field = field_maps.BlochSiegert(_nominal_phase(amplitude, constant, shape, duration, offset), smooth)
         if len(paths) != 2 or flip or tr:
             raise InputError("a Bloch-Siegert pair is two files, and takes neither --flip nor --tr")
-        work = partial(
-            field_maps.from_pair, pair=open_complex(paths, _absolute(phase)), field=field, conjugate=conjugate
-        )
+        pair = open_complex(paths, _absolute(phase))
+        work = partial(field_maps.from_pair, pair=pair, field=field, conjugate=conjugate)
     elif method is TransmitMethod.epi and (flip or tr):
         raise InputError("--method epi takes neither --flip nor --tr: its sidecars give FlipAngle and MixingTime")
-    elif amplitude or constant or shape or duration or offset or phase or conjugate or (tr and method != "afi"):
+    elif has_bloch_siegert_flags or (tr and method is not TransmitMethod.afi):
         flags = {"afi": "--flip, --tr and --smooth", "epi": "--smooth"}.get(method, "--flip and --smooth")
         raise InputError(f"--method {method} takes magnitudes, with {flags} only")
     else:
         intervals = [_short_time("--tr", text, 1.0) for text in tr or ()]
-        files = flip_scans.describe(
-            flip_scans.METHODS[f"TB1{method.upper()}"], list(map(Sidecar.beside, paths)), flip, intervals
-        )
+        flip_method = flip_scans.METHODS[f"TB1{method.upper()}"]
+        sidecars = [Sidecar.beside(path) for path in paths]
+        files = flip_scans.describe(flip_method, sidecars, flip, intervals)
         work = partial(field_maps.from_flip_scan, files=files, smooth=smooth)
     _run("b1", [*paths, *_absolute(phase)], out, cluster, workers, work)
     if method is TransmitMethod.epi:
@@ -253,11 +281,11 @@ def coils(
     ],
     out: OutFile,
     method: Annotated[
-        Method,
+        CoilMethod,
         typer.Option(
             case_sensitive=False, help="`joint` shares the sensitivities between contrasts; `rss` needs no phase."
         ),
-    ] = Method.joint,
+    ] = CoilMethod.joint,
     smooth: Annotated[
         float, typer.Option(metavar="MM", min=0.1, max=100, help="The sensitivities' smoothing length, for `joint`.")
     ] = 3.0,
@@ -270,9 +298,10 @@ def coils(
     from hpcqmri.io.images.complex_images import open_complex
     from hpcqmri.workflows.calibrate.coil_images import combine_coils
 
-    if keep_phase and method == Method.rss:
+    if keep_phase and method == CoilMethod.rss:
         raise InputError("--complex needs --method joint: a root sum of squares has no phase")
-    joint = method == Method.joint
+    joint = method == CoilMethod.joint
     contrasts = open_complex(_absolute(images), _absolute(phase), needs_phase=joint)
-    work = partial(combine_coils, contrasts=contrasts, smooth=smooth if joint else None, keep_phase=keep_phase)
+    smoothing = smooth if joint else None
+    work = partial(combine_coils, contrasts=contrasts, smooth=smoothing, keep_phase=keep_phase)
     _run("images", [*_absolute(images), *_absolute(phase)], out, cluster, workers, work)

@@ -11,12 +11,15 @@ from hpcqmri.core.errors import InputError
 
 _MOST_ROWS = 40  # in the terminal
 _MOST_WARNINGS = 20
+# The columns that the terminal shows, for each kind of comparison.
 _OF_TWO = ("series", "map", "name", "unit", "voxels", "bias", "rmse", "concordance")
 _OF_SEVERAL = ("series", "map", "name", "method", "unit", "voxels", "voxels_left_out", "bias", "rmse")
 _OF_SESSIONS = ("method", "atlas", "region", "name", "map", "subjects", "bias", "cov", "icc")
 
 
 class Voxels(StrEnum):
+    """Which voxels are compared: those that no run doubts, or every fitted one."""
+
     trusted = "trusted"
     all = "all"
 
@@ -41,7 +44,7 @@ def compare(
     """Bias and agreement: of two runs, of any number with a simulation's truth, or of two sessions."""
     folders = [folder.absolute() for folder in folders]
     trusted = voxels != Voxels.all
-    shown: tuple[str, ...]
+    columns: tuple[str, ...]
     if sessions:
         from hpcqmri.workflows.compare.retest import compare_sessions
 
@@ -49,21 +52,23 @@ def compare(
             raise InputError(
                 "--sessions compares the regional means in one folder; give one, and no --truth or --voxels"
             )
-        found = compare_sessions(folders[0], sessions, out.absolute())
-        shown = _OF_SESSIONS
+        comparison = compare_sessions(folders[0], sessions, out.absolute())
+        columns = _OF_SESSIONS
     elif truth:
         from hpcqmri.workflows.compare.voxels import compare_with_truth
 
-        found = compare_with_truth(folders, truth.absolute(), out.absolute(), trusted)
-        shown = _OF_SEVERAL
+        comparison = compare_with_truth(folders, truth.absolute(), out.absolute(), trusted)
+        columns = _OF_SEVERAL
     elif len(folders) == 2:
         from hpcqmri.workflows.compare.voxels import compare_folders
 
-        found = compare_folders(folders[0], folders[1], out.absolute(), trusted)
-        shown = _OF_TWO
+        comparison = compare_folders(folders[0], folders[1], out.absolute(), trusted)
+        columns = _OF_TWO
     else:
         raise InputError("give two folders, or any number with --truth SIMULATION, or one with --sessions FIRST SECOND")
-    rows = found.first_rows[:_MOST_ROWS]
-    options.print_table([{key: row[key] for key in shown} for row in rows])
-    options.warn(found.warnings[:_MOST_WARNINGS])
-    print(f"The whole table is {out / found.table}. Report: {out / 'index.html'}")
+    rows = []
+    for row in comparison.first_rows[:_MOST_ROWS]:
+        rows.append({column: row[column] for column in columns})
+    options.print_table(rows)
+    options.warn(comparison.warnings[:_MOST_WARNINGS])
+    print(f"The whole table is {out / comparison.table}. Report: {out / 'index.html'}")

@@ -12,9 +12,13 @@ if TYPE_CHECKING:
     from hpcqmri.workflows.mapping.control.dry_run import Forecast, MethodsForecast
 
 
+def _to_two_digits(number: float) -> float:
+    return float(f"{number:.2g}")
+
+
 def _in_bytes(count: float) -> str:
     """Return a size to two digits, such as "190 MB"."""
-    rounded = float(f"{count:.2g}")
+    rounded = _to_two_digits(count)
     for unit, size in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if rounded >= size:
             return f"{rounded / size:g} {unit}"
@@ -22,7 +26,9 @@ def _in_bytes(count: float) -> str:
 
 
 def _counted(count: int, singular: str, plural: str) -> str:
-    return f"{count:,} {singular if count == 1 else plural}"
+    if count == 1:
+        return f"1 {singular}"
+    return f"{count:,} {plural}"
 
 
 def _print_placement(placement: "Placement[SubjectSize]") -> None:
@@ -62,20 +68,22 @@ def _print_advice(advice: "Advice") -> None:
 
 
 def _print_work(forecast: "Forecast") -> None:
-    print(f"Subjects: {forecast.subjects:,}" + (f", and {len(forecast.refused):,} refused" if forecast.refused else ""))
-    print(f"Voxels: {forecast.voxels:,}" + (" in the first subject" if forecast.subjects > 1 else ""))
+    subjects = f"Subjects: {forecast.subjects:,}"
+    if forecast.refused:
+        subjects += f", and {len(forecast.refused):,} refused"
+    print(subjects)
+    if forecast.subjects > 1:
+        print(f"Voxels: {forecast.voxels:,} in the first subject")
+    else:
+        print(f"Voxels: {forecast.voxels:,}")
     print(f"Maps: {', '.join(forecast.maps)}")
-    print(
-        f"Tasks: {sum(forecast.tasks.values()):,}"
-        f" ({', '.join(f'{count:,} {stage}' for stage, count in forecast.tasks.items())})"
-    )
-    preparing = (
-        f", with {forecast.preparing_seconds / 60:.2g} for training and dictionaries"
-        if forecast.preparing_seconds
-        else ""
-    )
+    by_stage = [f"{count:,} {stage}" for stage, count in forecast.tasks.items()]
+    print(f"Tasks: {sum(forecast.tasks.values()):,} ({', '.join(by_stage)})")
     minutes = max((forecast.core_seconds + forecast.preparing_seconds) / 60, 0.1)
-    print(f"Fitting: roughly {float(f'{minutes:.2g}'):g} core-minutes{preparing}")
+    fitting = f"Fitting: roughly {_to_two_digits(minutes):g} core-minutes"
+    if forecast.preparing_seconds:
+        fitting += f", with {forecast.preparing_seconds / 60:.2g} for training and dictionaries"
+    print(fitting)
     print(f"Predicted memory: {forecast.memory / 1e9:.2f} GB for each job, or on this machine")
     print(f"Largest task: about {_in_bytes(forecast.largest_step.size)}, for {forecast.largest_step.title}")
     print(f"Files: {forecast.files:,} in the end, and up to {forecast.work_files:,} more while it runs")
@@ -94,6 +102,7 @@ def _print_script(script: str | None) -> None:
 
 
 def print_forecast(forecast: "Forecast") -> None:
+    """Print what a run of one job would do and need, and the script of its batch jobs."""
     _print_work(forecast)
     _print_placement(forecast.placement)
     _print_traffic(forecast.traffic)
@@ -103,6 +112,7 @@ def print_forecast(forecast: "Forecast") -> None:
 
 
 def print_methods_forecast(together: "MethodsForecast") -> None:
+    """Print what each of several methods would do, and then what they would need together."""
     for method, forecast in together.methods.items():
         print(f"Method: {method}")
         if together.absent[method]:

@@ -5,32 +5,34 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any
 
 import typer
 
-from hpcqmri.cli import calibrate, comparing, mapping, protocol, removing, starting
+from hpcqmri.cli import calibrate, comparing, mapping, protocol, removing, runs, starting
 from hpcqmri.cli.options import example
 from hpcqmri.core.errors import InputError, RunError
 from hpcqmri.core.tuning import tune_process
 from hpcqmri.core.version import __version__
 
+_Commands = dict[str, tuple[Callable[..., None], list[str]]]  # by name: the function, and the examples for its help
+_FLAGS_WITH_LABELS = ("--participant-label", "--session-label", "--output-spaces")
 _STYLE: dict[str, Any] = {
     "no_args_is_help": True,
     "context_settings": {"help_option_names": ["-h", "--help"]},
     "rich_markup_mode": None,
     "pretty_exceptions_enable": False,
 }
-_COMMANDS: dict[str, tuple[Any, list[str]]] = {
+_COMMANDS: _Commands = {
     "demo": (starting.demo, ["demo"]),
     "init": (starting.init, ["init", "init mese-nnls > job.toml", "init irt1 --from dicom > job.toml"]),
     "map": (mapping.map_job, ["map job.toml --dry-run", "map job.toml --out maps --workers 8"]),
     "bids": (mapping.bids, ["bids raw raw/derivatives/mwf participant --preset mese-nnls"]),
     "submit": (mapping.submit, ["submit job.toml --cluster slurm.toml"]),
-    "status": (mapping.status, ["status maps --json"]),
-    "cancel": (mapping.cancel, ["cancel maps"]),
-    "report": (mapping.report, ["report maps"]),
+    "status": (runs.status, ["status maps --json"]),
+    "cancel": (runs.cancel, ["cancel maps"]),
+    "report": (runs.report, ["report maps"]),
     "remove": (removing.remove, ["remove maps --participant-label 04"]),
     "compare": (
         comparing.compare,
@@ -48,14 +50,15 @@ _COMMANDS: dict[str, tuple[Any, list[str]]] = {
     "compile": (starting.compile_ahead, ["compile", "compile job.toml"]),
     "study": (starting.study, ["study", "study kernels --out kernels"]),
 }
-_CALIBRATIONS: dict[str, tuple[Any, list[str]]] = {
-    "b0": (calibrate.b0, ["calibrate b0 echo1.nii.gz echo2.nii.gz --echo-shift 2.3ms --smooth 6 --out b0.nii.gz"]),
+_B0_EXAMPLE = "calibrate b0 echo1.nii.gz echo2.nii.gz --echo-shift 2.3ms --smooth 6 --out b0.nii.gz"
+_CALIBRATIONS: _Commands = {
+    "b0": (calibrate.b0, [_B0_EXAMPLE]),
     "b1": (calibrate.b1, ["calibrate b1 plus.nii.gz minus.nii.gz --constant 74 --amplitude 0.075G --out b1.nii.gz"]),
     "coils": (calibrate.coils, ["calibrate coils coils-*.nii.gz --out images.nii.gz"]),
 }
 
 
-def _group(commands: dict[str, tuple[Any, list[str]]], summary: str, *examples: str) -> typer.Typer:
+def _group(commands: _Commands, summary: str, *examples: str) -> typer.Typer:
     group = typer.Typer(help=summary, epilog=example(*examples), **_STYLE)
     for name, (function, uses) in commands.items():
         group.command(name, epilog=example(*uses))(function)
@@ -69,7 +72,7 @@ app = _group(
     "init mese-nnls > job.toml",
     "map job.toml",
 )
-app.add_typer(_group(_CALIBRATIONS, "Field maps and coil combination.", *_CALIBRATIONS["b0"][1]), name="calibrate")
+app.add_typer(_group(_CALIBRATIONS, "Field maps and coil combination.", _B0_EXAMPLE), name="calibrate")
 
 
 def _print_version(wanted: bool) -> None:
@@ -102,7 +105,7 @@ def _one_label_each(arguments: Sequence[str]) -> list[str]:
         if flag and result[-1] != flag:
             result.append(flag)
         result.append(argument)
-        if argument.replace("_", "-") in ("--participant-label", "--session-label", "--output-spaces"):
+        if argument.replace("_", "-") in _FLAGS_WITH_LABELS:
             flag = argument
     return result
 
@@ -138,15 +141,16 @@ class _LibraryLog(logging.Handler):
 
 def _open_closed_streams() -> None:
     """Send a closed standard stream to nowhere. Otherwise the next file that is opened would get its messages."""
-    for descriptor, name in enumerate(("stdin", "stdout", "stderr")):
+    for descriptor, name, mode in ((0, "stdin", "r"), (1, "stdout", "w"), (2, "stderr", "w")):
         if getattr(sys, name) is None:
             nowhere = os.open(os.devnull, os.O_RDWR)
             os.dup2(nowhere, descriptor)
             os.set_inheritable(descriptor, True)
-            setattr(sys, name, os.fdopen(descriptor, "w" if descriptor else "r"))
+            setattr(sys, name, os.fdopen(descriptor, mode))
 
 
 def main() -> None:
+    """Set this process up for a command, run the one in `sys.argv`, and exit."""
     if sys.platform == "win32":
         sys.exit("Error: hpcqmri needs Linux or macOS. On Windows, run it in WSL.")
     _open_closed_streams()

@@ -1,4 +1,4 @@
-"""The commands that make maps, and look at a run."""
+"""The commands that make maps."""
 
 import functools
 import gc
@@ -6,7 +6,6 @@ import json
 import shlex
 import time
 from collections.abc import Callable
-from dataclasses import asdict
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -16,7 +15,6 @@ import typer
 from hpcqmri.cli import options
 from hpcqmri.cli.forecast import print_forecast
 from hpcqmri.cli.options import (
-    AsJson,
     Assignments,
     ClusterFile,
     DryRun,
@@ -42,36 +40,32 @@ if TYPE_CHECKING:
     from hpcqmri.spec.job import Job
     from hpcqmri.workflows.mapping.control.run import RunResult
 
-RunFolder = Annotated[Path, typer.Argument(metavar="OUT_DIR", help="The folder that a job writes to.")]
 _LISTED = 20  # subjects named in the terminal; summary.tsv has them all
 
 
 class Level(StrEnum):
+    """What a BIDS App is asked for: each subject's maps, or the cohort's summary."""
+
     participant = "participant"
     group = "group"
 
 
 def _print_maps(results: "Results") -> None:
-    options.print_table(
-        [
-            {"map": entry.label, "unit": entry.unit, "p25": entry.p25, "median": entry.median, "p75": entry.p75}
-            for entry in results.maps
-        ]
-    )
-    shares = [
-        f"{count / results.voxels:.1%} {label.replace('_', ' ')}" for label, count in results.status.items() if count
+    rows = [
+        {"map": summary.label, "unit": summary.unit, "p25": summary.p25, "median": summary.median, "p75": summary.p75}
+        for summary in results.maps
     ]
+    options.print_table(rows)
+    shares = []
+    for status, count in results.status.items():
+        if count:
+            shares.append(f"{count / results.voxels:.1%} {status.replace('_', ' ')}")
     print(f"{results.voxels:,} voxels: {', '.join(shares)}.")
 
 
 def _warn_of_outlier_reports(dataset: "Dataset", heading: str = "") -> None:
-    outlier_reports = list(dataset.outlier_reports().items())
-    options.warn(
-        [
-            f"{heading}{prefix}: {' '.join(outlier_report.remarks)}"
-            for prefix, outlier_report in outlier_reports[:_LISTED]
-        ]
-    )
+    reports = list(dataset.outlier_reports().items())[:_LISTED]
+    options.warn([f"{heading}{prefix}: {' '.join(report.remarks)}" for prefix, report in reports])
 
 
 def _print_summary(result: "RunResult", seconds: float, report: bool) -> None:
@@ -89,9 +83,10 @@ def _print_summary(result: "RunResult", seconds: float, report: bool) -> None:
     if (result.folder / "regions.tsv").exists():
         print(f"By region: {result.folder / 'regions.tsv'}")
     if report:
-        print(
-            f"Report: {dataset.page_path(result.done[0]) if done == 1 and not result.failed else dataset.cohort_page}"
-        )
+        page = dataset.cohort_page
+        if done == 1 and not result.failed:
+            page = dataset.page_path(result.done[0])
+        print(f"Report: {page}")
 
 
 def _run(
@@ -150,6 +145,7 @@ def map_job(
     atlases: TemplateAtlases = None,
     dry_run: DryRun = False,
     overwrite: Overwrite = False,
+    # Only a submitted driver is given the last three: see `Submission.script`.
     resubmit: Annotated[bool, typer.Option(hidden=True)] = False,
     base: Annotated[Path | None, typer.Option(hidden=True)] = None,
     method_name: Annotated[str | None, typer.Option(hidden=True)] = None,
@@ -164,15 +160,15 @@ def map_job(
     if method_name:
         job = job.named(method_name)
     out = out or job.path(job.tables.output.dir)
-    site = load_cluster(cluster, workers)
+    loaded_cluster = load_cluster(cluster, workers)
     if not resubmit:
-        _run(job, out, site, work_dir, participant_label, session_label, dry_run, overwrite)
+        _run(job, out, loaded_cluster, work_dir, participant_label, session_label, dry_run, overwrite)
         return
     from hpcqmri.workflows.mapping.control.submit import require_submitted_recipe, resubmitting
 
-    with resubmitting(out, site):
+    with resubmitting(out, loaded_cluster):
         check = functools.partial(require_submitted_recipe, job, out)
-        _run(job, out, site, work_dir, participant_label, session_label, dry_run, overwrite, check)
+        _run(job, out, loaded_cluster, work_dir, participant_label, session_label, dry_run, overwrite, check)
 
 
 def bids(
@@ -225,11 +221,12 @@ def bids(
     from hpcqmri.spec.overrides import parse_overrides
 
     def with_flags(job: "Job") -> "Job":
-        return job.with_anatomy(brain=brain or job.tables.anatomy.brain, tissues=tissues or job.tables.anatomy.tissues)
+        anatomy = job.tables.anatomy
+        return job.with_anatomy(brain=brain or anatomy.brain, tissues=tissues or anatomy.tissues)
 
-    site = load_cluster(cluster, workers)
+    loaded_cluster = load_cluster(cluster, workers)
     if level == Level.group:
-        _summarise_group(bids_dir, out_dir, site)
+        _summarise_group(bids_dir, out_dir, loaded_cluster)
         return
     assignments = _with_space_flags(assignments, output_spaces, tissue_smoothing, atlases)
     job_files = job_files or []
@@ -237,15 +234,17 @@ def bids(
     require_local(out_dir)
     adds_method = bool(job_files or presets) and read_methods(out_dir) is not None
     if adds_method or asks_for_several(job_files, presets):
-        with helpers_for(site) as helpers:
+        with helpers_for(loaded_cluster) as helpers:
             methods = bids_methods(bids_dir, job_files, presets, derivatives or (), assignments, helpers.map)
         methods = [method._replace(job=with_flags(method.job)) for method in methods]
-        run_several(methods, out_dir, site, work_dir, participant_label or (), session_label or (), dry_run, overwrite)
+        run_several(
+            methods, out_dir, loaded_cluster, work_dir, participant_label or (), session_label or (), dry_run, overwrite
+        )
         return
     job_file = next(iter(job_files), None)
     preset = next(iter(presets), None)
     job = with_flags(bids_job(bids_dir, job_file, preset, derivatives or (), parse_overrides(assignments)))
-    _run(job, out_dir, site, work_dir, participant_label, session_label, dry_run, overwrite)
+    _run(job, out_dir, loaded_cluster, work_dir, participant_label, session_label, dry_run, overwrite)
 
 
 def _summarise_group(bids_dir: Path, out_dir: Path, cluster: "Cluster") -> None:
@@ -256,7 +255,10 @@ def _summarise_group(bids_dir: Path, out_dir: Path, cluster: "Cluster") -> None:
     root = out_dir.absolute()
     summarise_group(root, bids_dir, cluster)
     for dataset in datasets_in(root):
-        _print_states(dataset, "" if dataset.root == root else f"{dataset.root.name}: ")
+        heading = ""
+        if dataset.root != root:
+            heading = f"{dataset.root.name}: "
+        _print_states(dataset, heading)
     print(f"Report: {Dataset(root).cohort_page}")
 
 
@@ -264,15 +266,16 @@ def _print_states(dataset: "Dataset", heading: str) -> None:
     from hpcqmri.derivatives.state import State, subject_states
 
     by_state: dict[State, list[str]] = {state: [] for state in State}
-    for entry in subject_states(dataset):
-        by_state[entry.state].append(entry.prefix)
+    for subject in subject_states(dataset):
+        by_state[subject.state].append(subject.prefix)
     for state, title in ((State.PENDING, "Not mapped yet"), (State.FAILED, "Failed")):
         if by_state[state]:
             options.warn([f"{heading}{title}: {listed(by_state[state], _LISTED)}."])
     _warn_of_outlier_reports(dataset, heading)
     if not by_state[State.ABSENT]:
         del by_state[State.ABSENT]
-    print(heading + ", ".join(f"{len(prefixes):,} {state}" for state, prefixes in by_state.items()) + ".")
+    counts = [f"{len(prefixes):,} {state}" for state, prefixes in by_state.items()]
+    print(f"{heading}{', '.join(counts)}.")
 
 
 def submit(
@@ -300,68 +303,15 @@ def submit(
     assignments = _with_space_flags(assignments, output_spaces, tissue_smoothing, atlases)
     overrides = parse_overrides(assignments)
     job = with_overrides(load_job(job_file), overrides)
-    site = load_cluster(cluster, workers)
+    loaded_cluster = load_cluster(cluster, workers)
     labels = participant_label or []
     sessions = session_label or []
     out = (out or job.path(job.tables.output.dir)).absolute()
-    submission = Submission(job_file, job, cluster, site, out, workers, work_dir, labels, sessions, overrides)
+    submission = Submission(job_file, job, cluster, loaded_cluster, out, workers, work_dir, labels, sessions, overrides)
     if dry_run:
-        print_forecast(forecast(job, out, site, labels, overwrite, work_dir, sessions))
+        print_forecast(forecast(job, out, loaded_cluster, labels, overwrite, work_dir, sessions))
         print(f"\nThe driver's sbatch script:\n{submission.script}", end="")
         return
     number, refused = submission.submit(overwrite)
     options.warn(by_cause(refused, " will be skipped")[:_LISTED])
     print(f"Submitted job {number}. Follow it with: hpcqmri status {shlex.quote(str(out))}")
-
-
-def status(out_dir: RunFolder, as_json: AsJson = False) -> None:
-    """Show done, pending and failed work by subject. The exit status is 0 once all is done."""
-    from hpcqmri.derivatives.layout import Dataset
-    from hpcqmri.workflows.mapping.control.status import run_status
-
-    found = run_status(Dataset(out_dir.absolute()))
-    if as_json:
-        print(json.dumps(asdict(found), indent=2))
-    else:
-        options.print_table(
-            [
-                {
-                    "subject": prefix,
-                    "state": entry.state,
-                    "cause": entry.error or " ".join(entry.remarks),
-                }
-                for prefix, entry in found.subjects.items()
-            ]
-        )
-        if found.jobs:
-            print()
-            options.print_table([asdict(job) for job in found.jobs])
-        if found.stage:
-            print(f"Now: {found.stage}")
-        if found.driver_error:
-            print(f"The driver: {found.driver_error}")
-        activity = "a run is active" if found.running else "no run is active"
-        absent = f", {found.absent} absent" if found.absent else ""
-        print(f"{found.done} done, {found.pending} pending, {found.failed} failed{absent}; {activity}.")
-    if found.pending or found.failed:
-        raise typer.Exit(1)
-
-
-def cancel(out_dir: RunFolder) -> None:
-    """End the run in a folder, and all its batch jobs. Finished work is kept."""
-    from hpcqmri.derivatives.layout import Dataset
-    from hpcqmri.workflows.mapping.control import status as runs
-
-    ended = runs.cancel(Dataset(out_dir.absolute()))
-    print(f"Cancelled {listed(ended)}. The same command resumes the run." if ended else "No run is active.")
-
-
-def report(out_dir: RunFolder, workers: Workers = None, cluster: ClusterFile = None) -> None:
-    """Rebuild the reports and summary.tsv from stored results."""
-    from hpcqmri.derivatives.layout import Dataset
-    from hpcqmri.runtime.cluster_files import load_cluster
-    from hpcqmri.workflows.mapping.control.rebuild import rebuild_reports
-
-    dataset = Dataset(out_dir.absolute())
-    rebuild_reports(dataset.root, load_cluster(cluster, workers))
-    print(f"Report: {dataset.cohort_page}")

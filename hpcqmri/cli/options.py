@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -71,40 +71,72 @@ Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace earlier results. Only files that hpcqmri wrote are removed.")
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Row = Mapping[str, object]  # of a table: each cell by its column's title
 
 
 def example(*commands: str) -> str:
+    """Return the end of a command's help. The `\\b` keeps the parser from wrapping its lines."""
     return "\b\nExample:\n" + "\n".join(f"  hpcqmri {command}" for command in commands)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return "-"
-    return f"{value:.4g}" if isinstance(value, Real) and not isinstance(value, int) else str(value)
+    if isinstance(value, Real) and not isinstance(value, int):
+        return f"{value:.4g}"
+    return str(value)
 
 
-def _table_lines(rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    columns = list({column: None for row in rows for column in row})
-    lines = [columns, *([_cell(row.get(column)) for column in columns] for row in rows)]
-    widths = [max(map(len, cells)) for cells in zip(*lines, strict=True)]
-    return ["  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip() for line in lines]
+def _columns(rows: Sequence[Row]) -> list[str]:
+    """Return the titles that any row has, in the order in which they first appear."""
+    titles: dict[str, None] = {}
+    for row in rows:
+        titles |= dict.fromkeys(row)
+    return list(titles)
 
 
-def print_table(rows: Sequence[Mapping[str, Any]]) -> None:
+def _table_lines(rows: Sequence[Row]) -> list[str]:
+    columns = _columns(rows)
+    table = [columns]
+    for row in rows:
+        table.append([_cell(row.get(column)) for column in columns])
+    widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
+    lines = []
+    for cells in table:
+        padded = map(str.ljust, cells, widths)
+        lines.append("  ".join(padded).rstrip())
+    return lines
+
+
+def _turned(rows: Sequence[Row]) -> list[Row]:
+    """Return a table on its side, with the cells of its first column as the titles."""
+    columns = _columns(rows)
+    turned: list[Row] = []
+    for column in columns[1:]:
+        cells: dict[str, object] = {columns[0]: column}
+        for index, row in enumerate(rows):
+            title = _cell(row.get(columns[0])) + " " * index  # the spaces keep equal titles apart
+            cells[title] = row.get(column)
+        turned.append(cells)
+    return turned
+
+
+def print_table(rows: Sequence[Row]) -> None:
+    """Print rows in aligned columns, with four digits of each float and "-" for a missing value."""
     print("\n".join(_table_lines(rows)))
 
 
-def print_narrow_table(rows: Sequence[Mapping[str, Any]]) -> None:
+def print_narrow_table(rows: Sequence[Row]) -> None:
     """Print a table that is also on a page: turned on its side if it is too wide, or else only its size."""
-    columns = list({column: None for row in rows for column in row})
-    turned = [
-        {columns[0]: column} | {f"{_cell(row.get(columns[0]))}{' ' * n}": row.get(column) for n, row in enumerate(rows)}
-        for column in columns[1:]
-    ]
-    fitting = (lines for lines in map(_table_lines, (rows, turned)) if max(map(len, lines)) <= WIDEST)
-    print("\n".join(next(fitting, [f"{len(rows)} rows of {len(columns)} columns, in the report and its TSV file."])))
+    for table in (rows, _turned(rows)):
+        lines = _table_lines(table)
+        if max(map(len, lines)) <= WIDEST:
+            print("\n".join(lines))
+            return
+    print(f"{len(rows)} rows of {len(_columns(rows))} columns, in the report and its TSV file.")
 
 
 def warn(warnings: Sequence[str]) -> None:
+    """Print each warning on the standard error."""
     for warning in warnings:
         typer.echo(f"Warning: {warning}", err=True)

@@ -2,14 +2,26 @@
 
 import json
 import shlex
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from hpcqmri.cli.options import AsJson, ClusterFile, JobFile, OutFolder, Workers, print_table, warn
 from hpcqmri.core.errors import InputError
+
+if TYPE_CHECKING:
+    from hpcqmri.design.bounds import Bounds
+
+_TRIAL_COLUMNS = {  # the title of each result of --monte-carlo
+    "bias": "bias",
+    "sd": "estimator's sd",
+    "biased_bound": "biased bound",
+    "predicted_bias": "predicted bias",
+    "predicted_sd": "predicted sd",
+}
 
 
 def train(
@@ -25,42 +37,56 @@ def train(
 
     estimator, model = train_model(load_job(job_file), out, load_cluster(cluster, workers))
     parameters = estimator.problem.model.parameters
-    print_table(
-        [
-            {"parameter": name, "unit": parameters[name].unit, "holdout RMSE": rmse}
-            for name, rmse in zip(estimator.problem.free, model["holdout_rmse"], strict=False)
-        ]
-    )
-    print(
-        f"Bandwidth {float(model['bandwidth']):g}; for signal norms of {model['norm_range'][0]:.0f} times the noise and"
-        f" up. Saved as {out}"
-    )
+    rows = []
+    for name, rmse in zip(estimator.problem.free, model["holdout_rmse"], strict=False):
+        rows.append({"parameter": name, "unit": parameters[name].unit, "holdout RMSE": rmse})
+    print_table(rows)
+    bandwidth = float(model["bandwidth"])
+    least_norm = model["norm_range"][0]
+    print(f"Bandwidth {bandwidth:g}; for signal norms of {least_norm:.0f} times the noise and up. Saved as {out}")
 
 
-def _print_bounds(found: dict[str, Any]) -> None:
-    trials = found.get("monte_carlo", {})
-    titles = {
-        "bias": "bias",
-        "sd": "estimator's sd",
-        "biased_bound": "biased bound",
-        "predicted_bias": "predicted bias",
-        "predicted_sd": "predicted sd",
-    }
-    print_table([
-        {"parameter": name, "value": found["at"][name], "bound on sd": sd, "cv": found["cv"][name]}
-        | {title: trials[key].get(name) for key, title in titles.items() if key in trials}
-        for name, sd in found["sd"].items()
-    ])  # fmt: skip
-    if found["singular"]:
+def _print_bounds(bounds: "Bounds", trials: Mapping[str, Mapping[str, float]]) -> None:
+    """Print the bounds, beside any results of --monte-carlo, which `trials` holds by column and then by parameter."""
+    rows = []
+    for name, sd in bounds.sd.items():
+        row = {"parameter": name, "value": bounds.at[name], "bound on sd": sd, "cv": bounds.cv[name]}
+        for key, title in _TRIAL_COLUMNS.items():
+            if key in trials:
+                row[title] = trials[key].get(name)
+        rows.append(row)
+    print_table(rows)
+    if bounds.singular:
         print("The problem is singular: these scans can't tell the free parameters apart. Fix some, or add scans.")
         return
-    print(f"\nCondition number of the scaled Jacobian: {found['condition']:.3g}\n")
-    print_table(
-        [
-            {"correlation": name} | {other: f"{value:.3f}" for other, value in row.items()}
-            for name, row in found["correlation"].items()
-        ]
-    )
+    print(f"\nCondition number of the scaled Jacobian: {bounds.condition:.3g}\n")
+    matrix = []
+    for name, correlations in bounds.correlation.items():
+        cells = {column: f"{value:.3f}" for column, value in correlations.items()}
+        matrix.append({"correlation": name} | cells)
+    print_table(matrix)
+
+
+def _true_values(assignments: list[str]) -> dict[str, str]:
+    """Parse --at."""
+    values = {}
+    for assignment in assignments:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--at {assignment} must be NAME=VALUE, such as t1=0.8")
+        values[name.strip()] = value
+    return values
+
+
+def _noise_levels(texts: list[str]) -> list[float]:
+    """Parse --noise."""
+    levels: list[float] = []
+    try:
+        for text in texts:
+            levels.extend(map(float, text.split(",")))
+    except ValueError:
+        raise InputError(f"--noise {' '.join(texts)} must be numbers, separated by commas") from None
+    return levels
 
 
 def crlb(
@@ -86,26 +112,24 @@ def crlb(
     from hpcqmri.spec.job import load_job
     from hpcqmri.workflows import bounds as precision
 
-    if wrong := [entry for entry in at or () if "=" not in entry]:
-        raise InputError(f"--at {wrong[0]} must be NAME=VALUE, such as t1=0.8")
-    try:
-        levels = [float(level) for entry in noise or () for level in entry.split(",")]
-    except ValueError:
-        raise InputError(f"--noise {' '.join(noise or ())} must be numbers, separated by commas") from None
+    true_values = _true_values(at or [])
+    levels = _noise_levels(noise or [])
     job = load_job(job_file)
-    site = load_cluster(cluster, workers)
-    case = precision.make_case(
-        job, {name.strip(): value for name, _, value in (entry.partition("=") for entry in at or ())}, levels
-    )
-    found = asdict(case.bounds()) | {"notes": case.problem.notes}
+    loaded_cluster = load_cluster(cluster, workers)
+    case = precision.make_case(job, true_values, levels)
+    bounds = case.bounds()
+    report: dict[str, object] = asdict(bounds) | {"notes": case.problem.notes}
+    trials = {}
     if monte_carlo is not None:
-        with temporary_session(site) as session:
-            found["monte_carlo"] = precision.monte_carlo(case, job, monte_carlo, session)
+        with temporary_session(loaded_cluster) as session:
+            trials = precision.monte_carlo(case, job, monte_carlo, session)
+        report["monte_carlo"] = trials
     if as_json:
-        print(json.dumps(plain(found), indent=2))
-    else:
-        print("".join(f"{note}\n" for note in case.problem.notes), end="")
-        _print_bounds(found)
+        print(json.dumps(plain(report), indent=2))
+        return
+    for note in case.problem.notes:
+        print(note)
+    _print_bounds(bounds, trials)
 
 
 def design(
@@ -119,12 +143,12 @@ def design(
     from hpcqmri.workflows.design import is_edited
 
     result = design_scans(design_file, out, workers=workers, cluster=cluster)
-    print_table(
-        [
-            {key: value for key, value in row.items() if key != "scans"} | {"cost": f"{row['cost']:.6g}"}
-            for row in result.optima
-        ]
-    )
+    rows = []
+    for optimum in result.optima:
+        row = {key: value for key, value in optimum.items() if key != "scans"}
+        row["cost"] = f"{optimum['cost']:.6g}"
+        rows.append(row)
+    print_table(rows)
     print("rf_power is the greatest among a design's scans, in degrees² a second.")
     print("\nThe chosen scans, in seconds and degrees:")
     print_table(result.scans)
@@ -132,7 +156,8 @@ def design(
     print_table(result.precision)
     warn(result.warnings)
     print(f"\n{result.failed_starts} starts failed. The chosen scans are in {result.folder / 'scans.toml'}")
-    if not is_edited(job := result.folder / "job.toml"):
+    job = result.folder / "job.toml"
+    if not is_edited(job):
         print(f"Try them with: hpcqmri simulate {shlex.quote(str(job))} --out phantom")
 
 

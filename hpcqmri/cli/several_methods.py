@@ -26,7 +26,8 @@ def _print_summary(top: Path, outcome: "MethodsResult", seconds: float) -> None:
     for result in outcome.results:
         method = result.folder.name
         remarks = result.warnings[:_LISTED]
-        for prefix, report in list(Dataset(result.folder).outlier_reports().items())[:_LISTED]:
+        outlier_reports = list(Dataset(result.folder).outlier_reports().items())
+        for prefix, report in outlier_reports[:_LISTED]:
             if report.remarks:
                 remarks.append(f"{prefix}: {' '.join(report.remarks)}")
         options.warn([f"{method}: {remark}" for remark in remarks])
@@ -34,10 +35,10 @@ def _print_summary(top: Path, outcome: "MethodsResult", seconds: float) -> None:
             typer.echo(f"Failed: {method}: {cause}", err=True)
     for method, cause in outcome.left_out.items():
         typer.echo(f"Failed: {method} is left out, as {cause}", err=True)
-    rows = [
-        {"method": own.folder.name, "done": len(own.done), "failed": len(own.failed), "absent": len(own.absent)}
-        for own in outcome.results
-    ]
+    rows = []
+    for result in outcome.results:
+        counts = {"done": len(result.done), "failed": len(result.failed), "absent": len(result.absent)}
+        rows.append({"method": result.folder.name, **counts})
     options.print_table(rows)
     done = sum(len(result.done) for result in outcome.results)
     failed = sum(len(result.failed) for result in outcome.results)
@@ -58,7 +59,7 @@ def run_several(
     dry_run: bool,
     overwrite: bool,
 ) -> None:
-    """Run the methods, or forecast that."""
+    """Run the methods into one folder, or with `dry_run` print what that would do. Exit with 1 if any work fails."""
     if dry_run:
         from hpcqmri.workflows.mapping.control.dry_run import forecast_methods
 

@@ -9,7 +9,7 @@ import typer
 
 from hpcqmri.cli.options import WIDEST, ClusterFile, JobFile, OutFolder, Workers, print_narrow_table, print_table, warn
 from hpcqmri.core.errors import InputError, RunError
-from hpcqmri.core.presets import preset, presets
+from hpcqmri.core.presets import KINDS, preset, presets
 
 
 def demo(
@@ -61,15 +61,11 @@ def init(
     if name:
         print(preset(name).read_text(encoding="utf-8"), end="")
         return
-    titles = {
-        stem: path.read_text(encoding="utf-8").partition("\n")[0].removeprefix("# ") for stem, path in presets().items()
-    }
-    print_table(
-        [
-            {"preset": stem, "kind": path.parent.name.rstrip("s").replace("studie", "study"), "what": titles[stem]}
-            for stem, path in presets().items()
-        ]
-    )
+    rows = []
+    for stem, path in presets().items():
+        first_line = path.read_text(encoding="utf-8").partition("\n")[0]
+        rows.append({"preset": stem, "kind": KINDS[path.parent.name], "what": first_line.removeprefix("# ")})
+    print_table(rows)
 
 
 def simulate(
@@ -124,7 +120,7 @@ def simulate(
         "sites": sites,
         "lesions": lesions or None,
         "noise": noise,
-        "labels": labels and labels.absolute(),
+        "labels": labels.absolute() if labels else None,
         "coils": coils,
         "motion": motion,
         "partial_volume": partial_volume or None,
@@ -141,7 +137,8 @@ def compile_ahead(jobs: Annotated[list[Path] | None, typer.Argument(metavar="[JO
     """Compile the kernels of these jobs, or of every preset, so that a first run starts at once."""
     from hpcqmri.workflows.compile import compile_kernels
 
-    if not (folder := compile_kernels(jobs or [])):
+    folder = compile_kernels(jobs or [])
+    if not folder:
         raise InputError("no folder can hold the kernels; set HPCQMRI_CACHE to one of your own")
     print(f"Kernels: {folder}")
 
@@ -178,6 +175,9 @@ def study(
     for sentence in results.findings:
         print(f"\n{textwrap.fill(sentence, WIDEST)}")
     print(f"\nReport: {page}")
-    if failures := results.failures:
-        others = f" {len(failures) - 1} more failed, which the report lists." * (len(failures) > 1)
-        raise RunError(f"{failures[0].rstrip('.')}.{others} Run the same command to try again")
+    failures = results.failures
+    if failures:
+        message = f"{failures[0].rstrip('.')}."
+        if len(failures) > 1:
+            message += f" {len(failures) - 1} more failed, which the report lists."
+        raise RunError(f"{message} Run the same command to try again")

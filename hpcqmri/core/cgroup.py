@@ -23,12 +23,16 @@ def _read(path: Path) -> str:
 def _number(text: str) -> int | None:
     """Return a limit, or None for any of the ways to write that there is none."""
     text = text.strip()
-    return int(text) if text.isdecimal() and int(text) < _UNLIMITED else None
+    if text.isdecimal() and int(text) < _UNLIMITED:
+        return int(text)
+    return None
 
 
 def _counter(path: Path, name: str) -> int | None:
-    found = re.search(rf"^{name} (\d+)$", _read(path), re.MULTILINE)
-    return _number(found[1]) if found else None
+    match = re.search(rf"^{name} (\d+)$", _read(path), re.MULTILINE)
+    if not match:
+        return None
+    return _number(match[1])
 
 
 def _unescaped(text: str) -> Path:
@@ -52,15 +56,20 @@ def folders(controller: str) -> list[Path]:
     """Return the folder of this process's group, and then those of its ancestors. It may be in none."""
     groups: dict[str, Path] = {}
     for line in _read(_PROCESS / "cgroup").splitlines():
-        _, names, group = line.split(":", 2)
-        groups |= dict.fromkeys(names.split(","), Path(group))
-    name = controller if controller in groups else ""  # version 2 has one hierarchy, without a name
-    if name not in groups:
+        _, controllers, path = line.split(":", 2)
+        groups |= dict.fromkeys(controllers.split(","), Path(path))
+    if controller in groups:
+        group = groups[controller]
+        mounts = _mounts("cgroup", controller)
+    elif "" in groups:  # version 2 has one hierarchy, without a name
+        group = groups[""]
+        mounts = _mounts("cgroup2", "")
+    else:
         return []
-    for root, top in _mounts("cgroup" if name else "cgroup2", name):
-        if groups[name].is_relative_to(root) and ".." not in groups[name].parts:
-            own = groups[name].relative_to(root)
-            return [top / group for group in (own, *own.parents)]
+    for root, top in mounts:
+        if group.is_relative_to(root) and ".." not in group.parts:
+            relative = group.relative_to(root)
+            return [top / folder for folder in (relative, *relative.parents)]
     return []
 
 
@@ -83,7 +92,8 @@ def memory_left() -> int | None:
     """Return the bytes that may still be taken before a limit is reached, if there is one."""
     left = []
     for folder in folders("memory"):
-        if limit := _memory_limit_of(folder):
+        limit = _memory_limit_of(folder)
+        if limit:
             held = sum(_counter(folder / "memory.stat", name) or 0 for name in _HELD)
             left.append(max(limit - held, 0))
     return min(left, default=None)
@@ -93,7 +103,8 @@ def memory_kills() -> int:
     """Return how many processes of this group the system has killed for lack of memory."""
     for folder in folders("memory"):
         for file in ("memory.events", "memory.oom_control"):
-            if (kills := _counter(folder / file, "oom_kill")) is not None:
+            kills = _counter(folder / file, "oom_kill")
+            if kills is not None:
                 return kills
     return 0
 
@@ -103,7 +114,9 @@ def _cpu_quota_of(folder: Path) -> float | None:
     if len(words) != 2:
         words = [_read(folder / "cpu.cfs_quota_us"), _read(folder / "cpu.cfs_period_us")]
     quota, period = map(_number, words)
-    return quota / period if quota and period else None
+    if quota and period:
+        return quota / period
+    return None
 
 
 def cpu_quota() -> float | None:

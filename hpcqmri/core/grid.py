@@ -13,8 +13,10 @@ _SAME_PLACE = 0.02  # of a voxel: rounding in the headers moves corners far less
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """The voxels of an image: how many lie along x, y and z, and where each is in the scanner."""
+
     shape: tuple[int, int, int]
-    affine: Array  # voxel to world, in mm
+    affine: Array  # (4, 4), from a voxel's indices to its position in mm
     header: bytes = b""  # the NIfTI header that outputs take their qform and sform from, if there is one
     placed: bool = True  # False if the file says nothing of its position
 
@@ -24,6 +26,7 @@ class Grid:
 
     @property
     def spacing(self) -> Array:
+        """The (3,) distances between neighbouring voxels, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
@@ -36,16 +39,20 @@ class Grid:
     @property
     def corners(self) -> Array:
         """The (8, 3) corners, in mm."""
-        ends = np.array(list(itertools.product(*((0, size - 1) for size in self.shape))))
-        return ends @ self.affine[:3, :3].T + self.affine[:3, 3]
+        ends = [(0, size - 1) for size in self.shape]
+        indices = np.array(list(itertools.product(*ends)))
+        return indices @ self.affine[:3, :3].T + self.affine[:3, 3]
 
     def distance_from(self, other: "Grid") -> float:
         """Return how far a voxel lies from the one with its index in another grid, at most, in mm."""
         return float(np.linalg.norm(self.corners - other.corners, axis=1).max())
 
     def matches(self, other: "Grid", tolerance: float = _SAME_PLACE) -> bool:
-        if self is other or self.shape != other.shape or not (self.placed and other.placed):
-            return self.shape == other.shape
+        """Return whether both have one shape and, if both are placed, lie within `tolerance` voxels of each other."""
+        if self.shape != other.shape:
+            return False
+        if self is other or not self.placed or not other.placed:
+            return True
         if np.array_equal(self.affine, other.affine):
             return True
         return self.distance_from(other) <= tolerance * self.spacing.min()

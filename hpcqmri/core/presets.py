@@ -5,18 +5,24 @@ from pathlib import Path
 from hpcqmri.core.errors import InputError, suggest
 
 _PACKAGE = Path(__file__).parents[1]
-# A wheel carries the folder inside the package; a checkout has it beside.
-FOLDER = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-KINDS = ("jobs", "design", "pulses", "clusters", "studies")
+FOLDER = _PACKAGE / "configs"  # in a wheel
+if not FOLDER.is_dir():
+    FOLDER = _PACKAGE.parent / "configs"  # in a checkout
+# What each of its folders holds.
+KINDS = {"jobs": "job", "design": "design", "pulses": "pulse", "clusters": "cluster", "studies": "study"}
 
 
 def presets() -> dict[str, Path]:
-    return {
-        path.stem: path for kind in KINDS for path in sorted((FOLDER / kind).glob("*.toml"), key=lambda path: path.stem)
-    }
+    """Return each preset's file by its name, in the order of `KINDS` and then of the alphabet."""
+    files = {}
+    for kind in KINDS:
+        for path in sorted((FOLDER / kind).glob("*.toml"), key=lambda path: path.stem):
+            files[path.stem] = path
+    return files
 
 
 def preset(name: str) -> Path:
+    """Return a preset's file. The name may be in any case, and end in `.toml`."""
     known = presets()
     stem = Path(name.lower()).name.removesuffix(".toml")
     if stem not in known:

@@ -14,6 +14,7 @@ class Recent(Generic[Value]):
         self._values: dict[str, Value] = {}
 
     def get(self, name: str, make: Callable[[], Value]) -> Value:
+        """Return the value of this name, which is made unless it is still held."""
         value = self._values.get(name)
         if value is None:
             self.keep_last(self._count - 1)  # first, so that the old and the new never fill the memory together
@@ -24,6 +25,8 @@ class Recent(Generic[Value]):
         return value
 
     def keep_last(self, count: int) -> None:
+        """Forget all but the newest `count` values."""
         # No lock, as a finalizer may call this at any moment. A race costs only a value that is made twice.
-        for name in list(self._values.copy())[::-1][count:]:
+        newest_first = list(reversed(self._values.copy()))
+        for name in newest_first[count:]:
             self._values.pop(name, None)

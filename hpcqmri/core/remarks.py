@@ -9,6 +9,8 @@ _FILE = re.compile(r"\S*(/\S*[A-Za-z]|\.nii|sub-)\S*")
 
 @dataclass
 class Remarks:
+    """The notes and warnings that a piece of work collects, each once and in order."""
+
     notes: list[str] = field(default_factory=list)  # what was done
     warnings: list[str] = field(default_factory=list)  # why the maps may be wrong
     stand_ins: list[str] = field(default_factory=list)  # scans' keys whose values are unknown, and change no map
@@ -23,8 +25,11 @@ class Remarks:
 
 
 def listed(names: Sequence[str], most: int = 10) -> str:
-    more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    """Join names for a message, as in "a, b and 3 more"."""
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most:,} more"
+    return text
 
 
 def by_cause(causes: Mapping[str, str], verb: str = "") -> list[str]:

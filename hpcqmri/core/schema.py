@@ -13,6 +13,7 @@ _PER_SECOND = {"s": 1.0, "m": 1e3, "u": 1e6, "µ": 1e6, "μ": 1e6}
 
 
 def number(value: Any) -> float:
+    """Parse a number, or a string that holds one. True and false are refused."""
     if isinstance(value, bool):
         raise ValueError("must be a number")
     try:
@@ -21,10 +22,14 @@ def number(value: Any) -> float:
         raise ValueError("must be a number, written with a decimal point") from None
 
 
-def seconds(value: Any) -> float:
+def seconds(value: object) -> float:
     """Parse a number of seconds, or a string with its unit such as "12.2 ms"."""
-    if isinstance(value, str) and (match := _TIME.fullmatch(value.strip().lower())):
-        return float(f"{float(match[1]) / _PER_SECOND[match[2][0]]:.15g}")
+    if isinstance(value, str):
+        match = _TIME.fullmatch(value.strip().lower())
+        if match:
+            amount, unit = match.groups()
+            time = float(amount) / _PER_SECOND[unit[0]]
+            return float(f"{time:.15g}")  # so that "12.2 ms" equals 0.0122 to the last bit
     try:
         return number(value)
     except ValueError:
@@ -32,16 +37,23 @@ def seconds(value: Any) -> float:
 
 
 def word(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
+    """Return a string in lower case, without spaces at its ends. Any other value is left for validation to judge."""
+    if isinstance(value, str):
+        return value.strip().lower()
+    return value
 
 
-def as_list(value: Any) -> Any:
+def as_list(value: object) -> list[Any]:
+    """Return a list, tuple or array as a list, and any other value as a list of one."""
     if hasattr(value, "tolist"):
         value = value.tolist()
-    return list(value) if isinstance(value, list | tuple) else [value]
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [value]
 
 
 def lower_keys(table: Any) -> Any:
+    """Return a dict with its keys in lower case. Any other value is left for validation to judge."""
     if not isinstance(table, dict):
         return table
     lowered = {word(key): value for key, value in table.items()}
@@ -72,8 +84,10 @@ class Table(BaseModel):
     @classmethod
     def _refuse_unknown_keys(cls, table: Any) -> Any:
         table = lower_keys(table)
+        if not isinstance(table, dict):
+            return table
         keys = cls._keys()
-        for key in table if isinstance(table, dict) else ():
+        for key in table:
             if key not in keys:
                 raise ValueError(f"unknown key '{key}'. {suggest(str(key), keys)}")
         return table
@@ -84,5 +98,6 @@ class Record(BaseModel):
 
     model_config = ConfigDict(frozen=True, defer_build=True)
 
-    def replace(self, **fields: Any) -> Self:
+    def replace(self, **fields: object) -> Self:
+        """Return a copy with these fields changed. They are not validated."""
         return self.model_copy(update=fields)

@@ -28,14 +28,20 @@ def _bands(matrix: Array) -> list[_Band]:
     for first in range(0, len(matrix), _BAND_ROWS):
         outputs = slice(first, first + _BAND_ROWS)
         used = np.flatnonzero(matrix[outputs].any(axis=0))
-        inputs = slice(used[0], used[-1] + 1) if len(used) else slice(0, 1)
+        inputs = slice(0, 1)
+        if len(used):
+            inputs = slice(used[0], used[-1] + 1)
         bands.append(_Band(outputs, inputs, matrix[outputs, inputs].copy()))
     return bands
 
 
+def _in_single_precision(matrix: Array) -> Array:
+    return np.where(np.abs(matrix) < _NEGLIGIBLE, 0, matrix).astype(np.float32)
+
+
 def separable(values: Array, matrices: Sequence[Array]) -> Array:
-    """Apply a matrix along each axis of an (x, y, z) volume, in single precision."""
-    along_x, along_y, along_z = (np.where(np.abs(own) < _NEGLIGIBLE, 0, own).astype(np.float32) for own in matrices)
+    """Apply a matrix (new size, old size) along each axis of an (x, y, z) volume, in single precision."""
+    along_x, along_y, along_z = map(_in_single_precision, matrices)
     planes = np.ascontiguousarray(values.T, np.float32)
     depth, height, width = planes.shape
     rows = planes.reshape(depth, -1)
@@ -54,18 +60,21 @@ def separable(values: Array, matrices: Sequence[Array]) -> Array:
 
 
 def binning(size: int, factor: int) -> Array:
-    """Return the matrix that averages each `factor` neighbours, and drops what is left over."""
-    return (np.arange(size) // factor == np.arange(size // factor)[:, None]) / factor
+    """Return the matrix (size // factor, size) that averages each `factor` neighbours, and drops what is left over."""
+    bin_of_place = np.arange(size) // factor
+    bins = np.arange(size // factor)
+    return (bin_of_place == bins[:, None]) / factor
 
 
 def blurring(size: int, sigma: float, mode: Any = "reflect", truncate: float = 4.0) -> Array:
+    """Return the matrix (size, size) of a Gaussian blur. `sigma` is in voxels; the rest is as in scipy.ndimage."""
     if sigma < 1e-9:
         return np.eye(size)
     return scipy.ndimage.gaussian_filter1d(np.eye(size), sigma, 0, mode=mode, truncate=truncate)
 
 
 def unbinning(size: int, factor: int) -> Array:
-    """Return the matrix that interpolates bins linearly, back to `size` places."""
+    """Return the matrix (size, size // factor) that interpolates bins linearly, back to `size` places."""
     places = (np.arange(size) - (factor - 1) / 2) / factor
     bins = np.arange(size // factor)
     return np.array([np.interp(places, bins, row) for row in np.eye(len(bins))]).T

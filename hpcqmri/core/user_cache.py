@@ -9,7 +9,9 @@ from pathlib import Path
 def named_root() -> Path | None:
     """Return the cache that the environment names."""
     name = os.environ.get("HPCQMRI_CACHE") or os.environ.get("NUMBA_CACHE_DIR")
-    return Path(name) if name else None
+    if not name:
+        return None
+    return Path(name)
 
 
 def own_folder(name: str) -> Path | None:

@@ -9,13 +9,15 @@ __version__ = "0.2.0"
 
 def _source_digest() -> str:
     package = str(Path(__file__).parents[1])
-    total = hashlib.sha256()
+    checksum = hashlib.sha256()
     for folder, _, names in sorted(os.walk(package)):  # every command waits for this, and pathlib is slower
-        for name in sorted(name for name in names if name.endswith(".py")):
-            total.update(f"{folder.removeprefix(package)}/{name}".encode())
+        for name in sorted(names):
+            if not name.endswith(".py"):
+                continue
+            checksum.update(f"{folder.removeprefix(package)}/{name}".encode())
             with open(f"{folder}/{name}", "rb", buffering=0) as source:  # noqa: PTH123
-                total.update(source.read())
-    return total.hexdigest()[:12]
+                checksum.update(source.read())
+    return checksum.hexdigest()[:12]
 
 
 # Every commit is a release, so the number alone can't tell two installations apart.

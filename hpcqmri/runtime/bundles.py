@@ -11,11 +11,10 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 from hpcqmri.runtime.deaths import Trial
 from hpcqmri.runtime.flows import stream
-from hpcqmri.runtime.graphs import Key, Phase, TaskEnded, build_graph
+from hpcqmri.runtime.graphs import DaskKey, Key, Phase, TaskEnded, build_graph, callbacks_with
 from hpcqmri.runtime.news import NEWS_EVERY, Bulletin, BundleNews, listening, tell
 from hpcqmri.runtime.placement import SHORT, Seat, SeatedFlow
 from hpcqmri.runtime.runner import Runner
@@ -42,18 +41,18 @@ class _OneCore:
         self._phases.append(phase)
 
     def wait(self) -> list[TaskEnded]:
-        from dask.callbacks import Callback
         from dask.local import get_sync
 
         phase = self._phases.pop()
         graph = build_graph(phase, phase.unfinished, lambda task, _submission: (attempt, task))
         ended = []
 
-        def note(key: tuple[str, str, int], outcome: Outcome, *_state: Any) -> None:
-            ended.append(TaskEnded(phase, Key(*key).task, outcome))
-            self._count(phase.tasks[Key(*key).task], outcome)
+        def note(key: DaskKey, outcome: Outcome, *_state: object) -> None:
+            task_key = Key(*key).task
+            ended.append(TaskEnded(phase, task_key, outcome))
+            self._count(phase.tasks[task_key], outcome)
 
-        get_sync(graph.nodes, graph.outputs, callbacks=[*Callback.active, (None, None, None, note, None)])
+        get_sync(graph.nodes, graph.outputs, callbacks=callbacks_with(note))
         return ended
 
     def _count(self, task: Task, outcome: Outcome) -> None:
@@ -115,6 +114,7 @@ class Shift:
         return unsent
 
     def _run(self, flow: SeatedFlow, cleanup: contextlib.ExitStack) -> Bulletin:
+        """Run one flow, on scratch if it can be, and return the bulletin of its end."""
         notes = []
         try:
             folder = self._scratch_folder(flow, cleanup)
@@ -123,14 +123,15 @@ class Shift:
             notes.append(f"Subjects are worked on in the shared folder, as {reason}.")
         seat = Seat(in_one_job=True, is_whole=True, scratch=folder, may_hand_back=self.may_hand_back)
         task = Task(flow.key, "mapping", _run_on_one_core, (flow, seat))
-        ran = self.runner.attempt(task, trial=self.trial)
+        attempted = self.runner.attempt(task, trial=self.trial)
         if folder:
             shutil.rmtree(folder, ignore_errors=True)
-        if ran.error:
-            return Bulletin(flow.key, outcome=ran)
-        ending: Bulletin = ran.value
-        outcome = ending.outcome or ran
-        return ending._replace(outcome=replace(outcome, seconds=ran.seconds, notes=(*notes, *outcome.notes)))
+        if attempted.error:
+            return Bulletin(flow.key, outcome=attempted)
+        ending: Bulletin = attempted.value
+        outcome = ending.outcome or attempted
+        outcome = replace(outcome, seconds=attempted.seconds, notes=(*notes, *outcome.notes))
+        return ending._replace(outcome=outcome)
 
     def _scratch_folder(self, flow: SeatedFlow, cleanup: contextlib.ExitStack) -> Path | None:
         if not (self.scratch and flow.cost.scratch):
@@ -150,9 +151,9 @@ class Bundle:
     number: int
     flows: list[SeatedFlow]
     scratch: Scratch | None
-    may_hand_back: bool
+    may_hand_back: bool  # a flow may end with what it `lacks`, for all cores to make
     is_trial: bool = False  # of one suspect
-    may_pool_news: bool = False  # so that after a death, the driver may not know which flow was under way
+    may_pool_news: bool = False  # into fewer messages; the driver may then suspect the wrong flow of a death
 
     def run(
         self,
@@ -165,7 +166,9 @@ class Bundle:
 
         `advanced` is told of a flow that starts, or that has stored work which another try needn't repeat.
         """
-        trial = Trial(trial_mark) if self.is_trial else None
+        trial = None
+        if self.is_trial:
+            trial = Trial(trial_mark)
         unsent: list[Bulletin] = []
         last_sent = -math.inf
 

@@ -20,9 +20,14 @@ from hpcqmri.runtime import model_cache
 from hpcqmri.runtime.lock import Turns
 from hpcqmri.runtime.tasks import Task
 
-_FIRST_PAUSE, _LONGEST_PAUSE = 0.02, 2.0  # s, while others make what is needed
+_FIRST_PAUSE = 0.02  # s, while others make what is needed
+_LONGEST_PAUSE = 2.0  # s
 _BULKY = "bulky"
 _last_read: Recent[Arrays] = Recent(1)  # one chunk's task after another reads the same dictionary
+
+
+def _longer(pause: float) -> float:
+    return min(1.3 * pause, _LONGEST_PAUSE)
 
 
 def _read_once(path: Path) -> Arrays:
@@ -44,7 +49,9 @@ def _is_readable(path: Path, _version: str) -> bool:
 
 def _as_read(values: Array) -> Array:
     """Return an array as reading gives it back. Kernels are compiled for a layout, and sums depend on it."""
-    return values if values.flags.forc and values.flags.writeable else values.copy(order="A")
+    if values.flags.forc and values.flags.writeable:
+        return values
+    return values.copy(order="A")
 
 
 def _write_and_hold(path: Path, arrays: Arrays) -> None:
@@ -55,46 +62,57 @@ def _write_and_hold(path: Path, arrays: Arrays) -> None:
 
 
 def release_memory() -> None:
+    """Drop this process's copy of the step that it last read."""
     _last_read.keep_last(0)
 
 
 @dataclass(frozen=True)
 class Cache:
+    """A folder with one .npz file for each step that is made.
+
+    A step is either *kept* after the run, or *bulky*, and then removed once no subject needs it.
+    """
+
     folder: Path
     scope: str  # names what all its steps depend on: see `Recipe.cache_scope`
     shared: bool = False  # other processes may be making the same steps
     owner: str = ""  # tells its tasks from those of another cache with this scope in one run
 
     def name(self, key: str) -> str:
+        """Return the name under which a step is stored."""
         return f"{key}-{self.scope}"
 
     def task_key(self, key: str) -> str:
         """Return the key of the task that makes a step."""
         return f"{self.name(key)}{self.owner}"
 
-    def _places(self, key: str) -> tuple[Path, Path]:
-        """Return a step's file if it is kept after the run, and its file if it isn't."""
-        return self.folder / f"{self.name(key)}.npz", self.folder / f"{_BULKY}-{self.name(key)}.npz"
+    def _kept_file(self, key: str) -> Path:
+        return self.folder / f"{self.name(key)}.npz"
+
+    def _bulky_file(self, key: str) -> Path:
+        return self.folder / f"{_BULKY}-{self.name(key)}.npz"
 
     def __call__(self, key: str) -> Arrays:
         """Return a step's arrays. Later tasks may get the same dictionary: it may be added to, but not changed."""
         return self._read(key, _read_once)
 
     def _read(self, key: str, read: Callable[[Path], Arrays] = read_arrays) -> Arrays:
-        kept, bulky = self._places(key)
+        kept = self._kept_file(key)
+        bulky = self._bulky_file(key)
         if not (bulky.exists() or kept.exists()):
             look_again(self.folder)
-        path = kept if kept.exists() and not bulky.exists() else bulky
-        return read_or_discard(path, read)
+        if kept.exists() and not bulky.exists():
+            return read_or_discard(kept, read)
+        return read_or_discard(bulky, read)
 
     def has(self, key: str) -> bool:
         """Return whether a step is stored whole.
 
         A bulky file is only seen to have its end. Whoever reads it finds any other damage, and has it made again.
         """
-        kept, bulky = self._places(key)
-        if zipfile.is_zipfile(bulky):
+        if zipfile.is_zipfile(self._bulky_file(key)):
             return True
+        kept = self._kept_file(key)
         try:
             return _is_readable(kept, version_of(kept))
         except FileNotFoundError:
@@ -102,7 +120,7 @@ class Cache:
 
     def keep(self, key: str, arrays: Arrays) -> None:
         """Store a step's result that was found elsewhere."""
-        write_arrays(self._places(key)[0], arrays)
+        write_arrays(self._kept_file(key), arrays)
 
     def kept_keys(self) -> list[str]:
         """Return the keys of the steps that are kept in this scope."""
@@ -112,7 +130,7 @@ class Cache:
 
     def forget(self, key: str) -> None:
         """Remove a kept step."""
-        self._places(key)[0].unlink(missing_ok=True)
+        self._kept_file(key).unlink(missing_ok=True)
 
     def make(self, step: Step) -> None:
         """Make a step whose needs are stored, unless it is stored too."""
@@ -122,10 +140,12 @@ class Cache:
             self._compute(step)
 
     def _compute(self, step: Step) -> None:
-        kept, bulky = self._places(step.key)
         release_memory()
         result = step.function(*step.arguments, *map(self._read, step.needs))
-        _write_and_hold(kept if step.keep else bulky, result)
+        if step.keep:
+            _write_and_hold(self._kept_file(step.key), result)
+        else:
+            _write_and_hold(self._bulky_file(step.key), result)
         if step.in_model_cache:
             model_cache.remember(self.name(step.key), result)
 
@@ -149,7 +169,7 @@ class Cache:
                 pause = _FIRST_PAUSE
             else:
                 time.sleep(pause)
-                pause = min(1.3 * pause, _LONGEST_PAUSE)
+                pause = _longer(pause)
 
     def _is_stored_or_made(self, step: Step, turns: Turns) -> bool:
         if self.has(step.key):
@@ -162,13 +182,18 @@ class Cache:
             return has_turn
 
     def _recalled(self, step: Step) -> bool:
-        if result := step.in_model_cache and model_cache.recall(self.name(step.key)):
-            self.keep(step.key, result)
-        return bool(result)
+        """Copy a step from the user's cache of models, and return whether it was there."""
+        if not step.in_model_cache:
+            return False
+        arrays = model_cache.recall(self.name(step.key))
+        if not arrays:
+            return False
+        self.keep(step.key, arrays)
+        return True
 
     def bulky_files(self, steps: Iterable[Step]) -> list[str]:
         """Return the names, in its folder, of the files that go after the run."""
-        return [self._places(step.key)[1].name for step in steps if not step.keep]
+        return [self._bulky_file(step.key).name for step in steps if not step.keep]
 
     def missing(self, steps: list[Step]) -> list[Step]:
         """Return the final steps that aren't stored, after those of their needs that aren't."""
@@ -182,10 +207,11 @@ class Cache:
 
     def tasks(self, steps: list[Step], stage: str = "prepare") -> list[Task]:
         """Return a task for each step that is missing."""
-        return [
-            Task(self.task_key(step.key), stage, self.make, (step,), tuple(map(self.task_key, step.needs)))
-            for step in self.missing(steps)
-        ]
+        tasks = []
+        for step in self.missing(steps):
+            needs = tuple(map(self.task_key, step.needs))
+            tasks.append(Task(self.task_key(step.key), stage, self.make, (step,), needs))
+        return tasks
 
     def final_names(self, steps: list[Step]) -> tuple[str, ...]:
         """Return what a task must wait for, to use these steps."""
@@ -193,7 +219,10 @@ class Cache:
 
 
 def _final_keys(steps: list[Step]) -> list[str]:
-    needed = {key for step in steps for key in step.needs}
+    """Return the keys of the steps that no other needs."""
+    needed: set[str] = set()
+    for step in steps:
+        needed.update(step.needs)
     return [step.key for step in steps if step.key not in needed]
 
 
@@ -207,9 +236,10 @@ def made_once(path: Path, make: Callable[[], Arrays]) -> Arrays:
             if has_turn:
                 return read_or_make(path, make)
         time.sleep(pause)
-        pause = min(1.3 * pause, _LONGEST_PAUSE)
+        pause = _longer(pause)
 
 
 def remove_bulky(folder: Path) -> None:
+    """Remove the steps of a cache's folder that aren't kept after a run."""
     for path in folder.glob(f"{_BULKY}-*.npz"):
         path.unlink(missing_ok=True)

@@ -17,7 +17,6 @@ import time
 from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
 
 import cloudpickle
 
@@ -30,7 +29,7 @@ _KILLED_FIRST = "1000"
 _this_thread = threading.local()
 
 
-def _send(kind: int, content: Any) -> None:
+def _send(kind: int, content: object) -> None:
     _this_thread.connection.send_bytes(cloudpickle.dumps((kind, content)))
 
 
@@ -44,7 +43,7 @@ def _answer(request: bytes) -> None:
     from hpcqmri.runtime.news import listening
 
     try:
-        call: Callable[[], Any] = pickle.loads(request)
+        call: Callable[[], object] = pickle.loads(request)
     except Exception as error:
         _send(UNREADABLE, repr(error))
         return
@@ -58,7 +57,8 @@ def _answer(request: bytes) -> None:
 
 
 def _serve(descriptor: int) -> None:
-    _this_thread.connection = connection = Connection(descriptor)
+    connection = Connection(descriptor)
+    _this_thread.connection = connection
     try:
         _answer(connection.recv_bytes())
         gc.freeze()  # what the imports made will last, so Python needn't search it for cycles

@@ -84,8 +84,9 @@ class Children:
         self._starter = ThreadPoolExecutor(1, thread_name_prefix="hpcqmri-children")
         # A child's number and one of its threads. The lowest are taken first, so that few children start.
         self._idle: queue.PriorityQueue[tuple[int, int]] = queue.PriorityQueue()
-        for place in range(cores):
-            self._idle.put((place % processes, place // processes))
+        for core in range(cores):
+            thread, number = divmod(core, processes)
+            self._idle.put((number, thread))
 
     def call(self, function: Callable[[], Result]) -> Result:
         """Call a function in a child, and return its result or raise its exception."""
@@ -106,6 +107,7 @@ class Children:
         return content
 
     def _running(self, number: int) -> _Child:
+        """Return the child of this number, which is started if it never was or has died."""
         with self._lock:
             if self._is_closed:
                 raise Closed
@@ -117,6 +119,7 @@ class Children:
             return self._children[number]
 
     def _exchange(self, running: _Child, connection: Connection, request: bytes) -> tuple[int, Any]:
+        """Send a call, pass on its log and its news, and return the kind and content of its last message."""
         with contextlib.suppress(OSError):  # the next line will find it dead
             connection.send_bytes(request)
         while True:
@@ -124,9 +127,12 @@ class Children:
                 kind, content = pickle.loads(connection.recv_bytes())
             except (EOFError, OSError):
                 status = running.process.wait()
-                raise Closed() if self._is_closed else ChildDied(running.describe_end(status)) from None
+                if self._is_closed:
+                    raise Closed from None
+                raise ChildDied(running.describe_end(status)) from None
             if kind == child.LOG:
-                log.log(content[0], "%s", content[1])
+                level, message = content
+                log.log(level, "%s", message)
             elif kind == child.BULLETIN:
                 tell(content)
             else:

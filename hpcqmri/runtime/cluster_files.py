@@ -15,9 +15,10 @@ from hpcqmri.core.errors import InputError
 from hpcqmri.core.schema import as_list, lower_keys, word
 from hpcqmri.io.paths import resolve
 from hpcqmri.spec.cluster import JOBQUEUES, MOST_WORKERS, Cluster, RunningCluster
-from hpcqmri.spec.validation import naming_source, read_source, validate
+from hpcqmri.spec.validation import Source, naming_source, read_source, validate
 
 log = logging.getLogger("hpcqmri")
+# The keys whose lines are added to the site's, with their present and former names in jobqueue.yaml.
 _JOINED = {
     "prologue": ("job-script-prologue", "env-extra"),
     "directives": ("job-extra-directives", "job-extra"),
@@ -46,14 +47,21 @@ def site_setting(backend: str, *names: str) -> Any:
     return None
 
 
-def _site_walltime(backend: str, value: Any) -> str:
+def _site_walltime(backend: str, value: object) -> str:
     """Convert a walltime from the batch system's form to a cluster file's."""
     days, _, clock = str(value).rpartition("-")
     fields = clock.split(":")
-    units = (3600, 60, 1) if days else _WALLTIME_FIELDS.get(backend, _WALLTIME_FIELDS["other"]).get(len(fields))
+    units: tuple[int, ...] | None
+    if days:
+        units = (3600, 60, 1)
+    else:
+        forms = _WALLTIME_FIELDS.get(backend, _WALLTIME_FIELDS["other"])
+        units = forms.get(len(fields))
     if not units or not all(field.isdecimal() for field in (days or "0", *fields)):
         raise ValueError(f"walltime = {value!r} is no walltime")
-    seconds = 86_400 * int(days or 0) + sum(int(field) * unit for field, unit in zip(fields, units, strict=False))
+    seconds = 86_400 * int(days or 0)
+    for field, unit in zip(fields, units, strict=False):
+        seconds += int(field) * unit
     return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
@@ -62,26 +70,36 @@ def _site_table(backend: str) -> dict[str, Any]:
     from dask.utils import parse_bytes
 
     table = {key: site_setting(backend, key) for key in ("cores", "queue", "interface")}
-    table["account"] = (account := site_setting(backend, "account", "project")) and str(account)
+    account = site_setting(backend, "account", "project")
+    if account:
+        table["account"] = str(account)
     table["scheduler_interface"] = site_setting(backend, "scheduler-options.interface")
-    if memory := site_setting(backend, "memory"):
+    memory = site_setting(backend, "memory")
+    if memory:
         table["memory"] = f"{parse_bytes(memory) / 1e6:f}MB"
-    if walltime := site_setting(backend, "walltime"):
+    walltime = site_setting(backend, "walltime")
+    if walltime:
         table["walltime"] = _site_walltime(backend, walltime)
-    if python := site_setting(backend, "python"):
+    python = site_setting(backend, "python")
+    if python:
         table["python"] = shlex.split(python)
-    if port := site_setting(backend, "scheduler-options.port"):
+    port = site_setting(backend, "scheduler-options.port")
+    if port:
         table["scheduler_ports"] = [port, port]
     for key, names in _JOINED.items():
         lines = site_setting(backend, *names)
-        table[key] = [f"{name} = {value}" for name, value in lines.items()] if isinstance(lines, dict) else lines
+        if isinstance(lines, dict):  # HTCondor's form
+            lines = [f"{name} = {value}" for name, value in lines.items()]
+        table[key] = lines
     return {key: value for key, value in table.items() if value}
 
 
 def _with_site_settings(content: dict[str, Any]) -> dict[str, Any]:
+    """Return a cluster file's content, with what it leaves out taken from jobqueue.yaml."""
     with contextlib.suppress(ValueError):  # validation names the key
         content = lower_keys(content)
-    if (backend := word(content.get("backend"))) not in JOBQUEUES:
+    backend = word(content.get("backend"))
+    if backend not in JOBQUEUES:
         return content
     try:
         site = _site_table(backend)
@@ -89,11 +107,14 @@ def _with_site_settings(content: dict[str, Any]) -> dict[str, Any]:
         raise InputError(f"dask's configuration (jobqueue.yaml) can't be used: {error}") from None
     with naming_source(f"jobqueue.{backend} in dask's configuration (jobqueue.yaml)"):
         validate(Cluster, {"backend": backend, "cores": 1, "memory": "1GB"} | site)
-    joined = {key: [*as_list(site[key]), *as_list(content[key])] for key in _JOINED if key in site and key in content}
-    return site | content | joined
+    merged = site | content
+    for key in _JOINED:
+        if key in site and key in content:
+            merged[key] = as_list(site[key]) + as_list(content[key])
+    return merged
 
 
-def _from_file(source: Any) -> Cluster:
+def _from_file(source: Source) -> Cluster:
     content, base, name = read_source(source, "cluster")
     with naming_source(name):
         cluster = validate(Cluster, _with_site_settings(content))
@@ -127,21 +148,31 @@ def _from_dask(source: Any) -> Cluster:
         raise InputError(f"cluster must be a file, a dict, or a dask client or cluster, not {type(source).__name__}")
     if source.asynchronous or getattr(source.status, "name", source.status) != "running":
         raise InputError("the dask client or cluster is closed or asynchronous; give one that is running and blocking")
-    address = source.scheduler.address if isinstance(source, distributed.Client) else source.scheduler_address
+    if isinstance(source, distributed.Client):
+        address = source.scheduler.address
+    else:
+        address = source.scheduler_address
     # Its workers may be waiting in a queue of their own.
     return RunningCluster(backend="scheduler", address=address, dask_object=source, connect_timeout=86_400)
 
 
-def load_cluster(source: Any, workers: int | None = None) -> Cluster:
-    """Load a cluster. `workers` is the number of cores locally, and of jobs in a batch system."""
+def load_cluster(source: object, workers: int | None = None) -> Cluster:
+    """Load a cluster from a file, a dict, or a dask client or cluster. None stands for this machine.
+
+    `workers` is the number of cores locally, and of jobs in a batch system.
+    """
     if isinstance(source, Cluster):
         cluster = source
-    elif source is None or isinstance(source, str | PathLike | Mapping):
-        cluster = _from_file({} if source is None else source)
+    elif source is None:
+        cluster = _from_file({})
+    elif isinstance(source, str | PathLike | Mapping):
+        cluster = _from_file(source)
     else:
         cluster = _from_dask(source)
     if workers is None:
         return cluster
     if not 1 <= workers <= MOST_WORKERS:
         raise InputError(f"workers = {workers} must be from 1 to {MOST_WORKERS}")
-    return cluster.model_copy(update={"jobs" if cluster.submits_jobs else "cores": workers})
+    if cluster.submits_jobs:
+        return cluster.model_copy(update={"jobs": workers})
+    return cluster.model_copy(update={"cores": workers})

@@ -47,17 +47,21 @@ class Dealer:
         self._dealt: dict[int, dict[str, SeatedFlow]] = {}  # by bundle, the flows that haven't ended
         self._numbers = itertools.count()
         self._suspects = Suspects()
-        # One flow goes ahead of the others, to see what state they would all lack.
-        scout = next((place for place, flow in enumerate(self._waiting) if flow.cost.shared_seconds), None)
-        self._is_scouting = scout is not None
-        if scout:
-            self._waiting.appendleft(self._waiting[scout])
-            del self._waiting[scout + 1]
-        self._lacking: dict[str, SeatedFlow] = {}
+        self._is_scouting = self._put_scout_first()
+        self._lacking: dict[str, SeatedFlow] = {}  # the flows that wait for shared state
         self._preparing = Window(backend, progress, self._end_preparing)
         self._pauses = 0
         self._timed_flows = 0
         self._timed_seconds = 0.0
+
+    def _put_scout_first(self) -> bool:
+        """Let one flow with shared state go ahead, to see what all would lack. Return whether there is such a flow."""
+        for index, flow in enumerate(self._waiting):
+            if flow.cost.shared_seconds:
+                del self._waiting[index]
+                self._waiting.appendleft(flow)
+                return True
+        return False
 
     def run(self) -> None:
         """Deal bundles and take in their news, until every flow has an outcome."""
@@ -72,6 +76,7 @@ class Dealer:
         self._backend.backlog = 0
 
     def _deal(self) -> None:
+        """Deal rounds of a bundle for each core, until enough are ahead. A round takes about half of what waits."""
         cores = self._backend.cores
         if self._lacking or not self._waiting:
             return
@@ -105,15 +110,19 @@ class Dealer:
     def _expected_seconds(self, flow: SeatedFlow) -> float:
         if flow.cost.is_known:
             return flow.seconds
-        return self._timed_seconds / self._timed_flows if self._timed_flows else SHORT
+        if self._timed_flows:
+            return self._timed_seconds / self._timed_flows
+        return SHORT
 
     def _hear(self, news: BundleNews) -> None:
+        """Take in a bundle's message. After its last, the flows that it didn't end wait again."""
         flows = self._dealt[news.number]
         for bulletin in news.bulletins:
             self._read(bulletin, flows)
         if news.death and flows:
             under_way = next(iter(flows))  # they run in order
-            if failure := self._suspects.judge(under_way, news.death, news.ran_alone):
+            failure = self._suspects.judge(under_way, news.death, news.ran_alone)
+            if failure:
                 del flows[under_way]
                 self._ended(under_way, failure)
         if news.is_last:
@@ -139,6 +148,7 @@ class Dealer:
         self._ended(flow.key, outcome)
 
     def _prepare(self, flow: SeatedFlow, outcome: Outcome) -> None:
+        """Have all cores make what a flow lacks. No bundle is dealt meanwhile."""
         self._is_scouting = False
         if not self._lacking:
             self._pauses += 1

@@ -52,7 +52,10 @@ class Suspects:
 
 def describe_exit(status: int) -> str:
     """Say how a process ended. A signal's number is negative as Python gives it, and above 128 as a shell does."""
-    number = -status if status < 0 else status - 128
+    if status < 0:
+        number = -status
+    else:
+        number = status - 128
     if number not in set(signal.Signals):
         return f"exit status {status}"
     if number == signal.SIGKILL:

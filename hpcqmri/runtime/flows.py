@@ -14,8 +14,11 @@ Phases = Generator[list[Task], Outcomes, Outcome]
 
 
 class Flow(Protocol):
+    """Work that yields its tasks phase by phase, and ends with one outcome."""
+
     @property
-    def key(self) -> str: ...
+    def key(self) -> str:
+        """Its name, which no other flow of the run has."""
 
     @property
     def seconds(self) -> float:
@@ -26,9 +29,13 @@ class Flow(Protocol):
 
 
 class Observer(Protocol):
-    def started(self, tasks: list[Task]) -> None: ...
+    """Whatever counts a run's tasks, such as its progress bars."""
 
-    def finished(self, task: Task, outcome: Outcome) -> None: ...
+    def started(self, tasks: list[Task]) -> None:
+        """Be told of tasks that are handed to the back end."""
+
+    def finished(self, task: Task, outcome: Outcome) -> None:
+        """Be told, once, of a task that has ended."""
 
 
 Ended = Callable[[str, Outcome], None]  # given a flow's key, and what it returned
@@ -74,13 +81,19 @@ class Window:
         self._next_phase(flow.key, -self.admitted, None)
 
     def _next_phase(self, flow: str, priority: int, outcomes: Outcomes | None) -> None:
+        """Send a flow the outcomes of its last phase, if it had one. Start the phase that it yields, or end it."""
+        phases = self.flows[flow]
         try:
-            tasks = next(self.flows[flow]) if outcomes is None else self.flows[flow].send(outcomes)
+            if outcomes is None:
+                tasks = next(phases)
+            else:
+                tasks = phases.send(outcomes)
         except StopIteration as stop:
             del self.flows[flow]
             self.ended(flow, stop.value)
             return
-        self._start(Phase(flow, priority, {task.key: replace(task, flow=flow) for task in tasks}))
+        by_key = {task.key: replace(task, flow=flow) for task in tasks}
+        self._start(Phase(flow, priority, by_key))
 
     def _start(self, phase: Phase) -> None:
         """Start a phase, unless another is running one of its tasks. Then it is tried again when that task ends."""
@@ -104,7 +117,8 @@ class Window:
         self.observer.finished(phase.tasks[ended.key], ended.outcome)
         for sharer in self.sharers.pop(ended.key):
             successes = {key: outcome for key, outcome in phase.outcomes.items() if not outcome.error}
-            sharer.outcomes |= {key: successes[key] for key in successes.keys() & sharer.tasks.keys()}
+            for key in successes.keys() & sharer.tasks.keys():
+                sharer.outcomes[key] = successes[key]
             self._start(sharer)
         if phase.is_over:
             self._next_phase(phase.flow, phase.priority, phase.outcomes)
@@ -129,10 +143,14 @@ def stream(backend: Backend, flows: Iterable[Flow], size: int, observer: Observe
 def run_tasks(backend: Backend, tasks: list[Task], observer: Observer) -> Outcomes:
     """Run tasks as one graph, and return their outcomes."""
     outcomes: Outcomes = {}
-    flows = [SinglePhase(tasks)] if tasks else []
-    stream(backend, flows, 1, observer, lambda _key, outcome: outcomes.update(outcome.value))
+    if tasks:
+        stream(backend, [SinglePhase(tasks)], 1, observer, lambda _key, outcome: outcomes.update(outcome.value))
     return outcomes
 
 
 def first_failure(outcomes: Outcomes) -> Outcome | None:
-    return next((outcome for outcome in outcomes.values() if outcome.error), None)
+    """Return the outcome of the task that failed first, or None if all succeeded."""
+    for outcome in outcomes.values():
+        if outcome.error:
+            return outcome
+    return None

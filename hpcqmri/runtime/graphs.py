@@ -2,13 +2,18 @@
 
 import itertools
 import secrets
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from hpcqmri.runtime.news import BundleNews
 from hpcqmri.runtime.tasks import Outcome, Outcomes, Task
 
+if TYPE_CHECKING:
+    import dask.task_spec
+
+DaskKey = tuple[str, str, int]  # a plain tuple, as dask needs it; `Key` names its parts
+Call = tuple[object, ...]  # a function, and then its arguments
 _TOKEN = secrets.token_hex(4)  # other drivers may share the scheduler
 _submissions = itertools.count()
 BUNDLE_PRIORITY = -(10**9)  # below any phase's, as bundles may wait for what a phase makes
@@ -39,8 +44,15 @@ class Phase:
     def is_over(self) -> bool:
         return len(self.outcomes) == len(self.tasks)
 
+    def failed_needs(self, task: Task) -> list[Outcome]:
+        """Return the outcomes of those of a task's needs that have already failed."""
+        ended = [self.outcomes[need] for need in task.needs if need in self.outcomes]
+        return [outcome for outcome in ended if outcome.error]
+
 
 class TaskEnded(NamedTuple):
+    """The end of a task, as a back end reports it to the driver."""
+
     phase: Phase
     key: str
     outcome: Outcome
@@ -55,8 +67,11 @@ class TaskOutcome(NamedTuple):
 
 
 class Backend(Protocol):
+    """Whatever runs phases: threads, dask workers or job arrays."""
+
     @property
-    def cores(self) -> int: ...
+    def cores(self) -> int:
+        """The cores of all its jobs together."""
 
     def start(self, phase: Phase) -> None:
         """Hand the phase to dask, and return at once."""
@@ -67,12 +82,22 @@ class Backend(Protocol):
 
 @dataclass(frozen=True)
 class Graph:
-    nodes: dict[tuple[str, str, int], Any]
-    outputs: list[tuple[str, str, int]]  # the keys that no other task needs
-    submission: int
+    """The nodes that go to dask in one call."""
+
+    nodes: dict[DaskKey, "dask.task_spec.Task"]
+    outputs: list[DaskKey]  # the keys that no other task needs
+    submission: int  # its number in this process, which is the last part of each key
 
 
-def graph_of_bundles(calls: dict[int, tuple[Any, ...]]) -> Graph:
+def callbacks_with(after_task: Callable[..., None] | None) -> list[object]:
+    """Return the callbacks for a local dask scheduler: the user's, such as a profiler, and ours after each task."""
+    from dask.callbacks import Callback
+
+    ours = (None, None, None, after_task, None)  # start, start_state, pretask, posttask, finish
+    return [*Callback.active, ours]
+
+
+def graph_of_bundles(calls: Mapping[int, Call]) -> Graph:
     """Make a dask graph with a task for each bundle. `calls` has its function and arguments, by its number."""
     from dask.task_spec import Task as Node
 
@@ -84,7 +109,7 @@ def graph_of_bundles(calls: dict[int, tuple[Any, ...]]) -> Graph:
     return Graph(nodes, list(nodes), submission)
 
 
-def build_graph(phase: Phase, tasks: Sequence[Task], call: Callable[[Task, int], tuple[Any, ...]]) -> Graph:
+def build_graph(phase: Phase, tasks: Sequence[Task], call: Callable[[Task, int], Call]) -> Graph:
     """Make a dask graph of some of a phase's tasks.
 
     `call` gives a node's function and first arguments, for a task and the submission's number. The results of the
@@ -96,9 +121,12 @@ def build_graph(phase: Phase, tasks: Sequence[Task], call: Callable[[Task, int],
     submission = next(_submissions)
     keys = {task.key: (f"{task.stage}-{_TOKEN}", task.key, submission) for task in tasks}
     nodes = {}
+    needed: set[str] = set()
     for task in tasks:
         awaited = [TaskRef(keys[need]) for need in task.needs if need in keys]
-        failures = [outcome for need in task.needs if (outcome := phase.outcomes.get(need)) and outcome.error]
-        nodes[keys[task.key]] = Node(keys[task.key], *call(task, submission), *failures[:1], *awaited)
-    needed = {need for task in tasks for need in task.needs}
-    return Graph(nodes, [key for name, key in keys.items() if name not in needed], submission)
+        failures = phase.failed_needs(task)
+        key = keys[task.key]
+        nodes[key] = Node(key, *call(task, submission), *failures[:1], *awaited)
+        needed.update(task.needs)
+    outputs = [key for name, key in keys.items() if name not in needed]
+    return Graph(nodes, outputs, submission)

@@ -57,14 +57,16 @@ class Helpers:
                 started = time.monotonic()
             left = len(items) - done
             if self.children and done > _TIMED_ITEMS and left >= _FEWEST_ITEMS:
-                each = (time.monotonic() - started) / (done - 1)
-                if each * left > _WORTH_STARTING:
+                seconds_each = (time.monotonic() - started) / (done - 1)
+                if seconds_each * left > _WORTH_STARTING:
                     yield from self._in_children(self.children, function, items[done:])
                     return
             yield function(item)
 
-    def for_each(self, function: Callable[[Item], Any], items: Sequence[Item]) -> None:
-        collections.deque(self.map(function, items), maxlen=0)
+    def for_each(self, function: Callable[[Item], object], items: Sequence[Item]) -> None:
+        """Call a function on each item, as `map` does, and drop the results."""
+        for _ in self.map(function, items):
+            pass
 
     def _in_children(
         self, children: Children, function: Callable[[Item], Result], items: Sequence[Item]
@@ -85,7 +87,7 @@ class Helpers:
 
         size = min(math.ceil(len(items) / (4 * self.count)), _LARGEST_BATCH)
         threads = ThreadPoolExecutor(self.count)
-        batches = (items[at : at + size] for at in range(0, len(items), size))
+        batches = (items[first : first + size] for first in range(0, len(items), size))
         submitted = (threads.submit(results_of, batch) for batch in batches)
         # Only a few batches ahead, as a cohort's results are large together.
         ahead: collections.deque[Future[list[Result]]] = collections.deque(itertools.islice(submitted, 2 * self.count))

@@ -17,10 +17,13 @@ from hpcqmri.io.storage.files import await_file
 
 @dataclass(frozen=True)
 class WriteLease:
+    """The folder through which a run's tasks write. It gives the right to do so for as long as it holds its permit."""
+
     folder: Path
 
     @property
     def token(self) -> str:
+        """The run's random name."""
         return self.folder.name
 
     @property
@@ -29,16 +32,19 @@ class WriteLease:
         return self.folder / "permit"
 
     def grant(self) -> None:
+        """Make the folder and its permit."""
         self.folder.mkdir(parents=True, exist_ok=True)
         self._mark.touch()
 
     def revoke(self) -> None:
+        """End the right to write, by one rename, and remove whatever is staged."""
         gone = self.folder.with_name(f"revoked-{secrets.token_hex(4)}")
         with contextlib.suppress(FileNotFoundError):
             self.folder.rename(gone)
         shutil.rmtree(gone, ignore_errors=True)
 
     def require(self) -> None:
+        """Raise `RunError` unless the lease still holds."""
         try:
             await_file(self._mark).open().close()
         except FileNotFoundError:

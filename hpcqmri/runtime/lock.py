@@ -20,8 +20,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO
 
-HEARTBEAT, SILENCE = 2.0, 45.0  # s
-EVERYTHING: tuple[str, ...] = ()
+HEARTBEAT = 2.0  # s between changes of a claim's file
+SILENCE = 45.0  # s without one, after which a claim from another host counts as dead
+EVERYTHING: tuple[str, ...] = ()  # a claim on no names is one on all
 _REMOVED = (errno.ENOENT, errno.ESTALE)  # NFS gives the second, if another host removed the file
 _SIGHTINGS = 3  # a rival that is seen this often holds its claim; one that only contends has withdrawn by then
 _FORGOTTEN = 86_400.0  # s without a heartbeat, which no difference of clocks explains
@@ -29,11 +30,13 @@ _FORGOTTEN = 86_400.0  # s without a heartbeat, which no difference of clocks ex
 
 @dataclass(frozen=True)
 class Claim:
+    """What a claim's file said when it was read."""
+
     path: Path
     host: str
     process: int
     names: frozenset[str]
-    beat: str
+    beat: str  # a count that its process keeps changing
     alive: bool | None  # None if only its heartbeat can tell
 
     @property
@@ -41,26 +44,32 @@ class Claim:
         return f"process {self.process} on {self.host}"
 
     def overlaps(self, names: Collection[str]) -> bool:
+        """Return whether it holds any of these names. No names, on either side, stand for all."""
         return not self.names or not names or not self.names.isdisjoint(names)
 
 
 class Busy(Exception):
+    """A living process keeps a name that was asked for. The message names the process."""
+
     def __init__(self, rival: Claim) -> None:
         super().__init__(rival.owner)
         self.rival = rival
 
 
 # This process's claims aren't opened again: on NFS, closing any descriptor of a file ends the lock on it.
-_own: dict[Path, Claim] = {}
+_held_here: dict[Path, Claim] = {}
 
 
 def _is_alive(file: IO[str], host: str, process: int) -> bool | None:
+    """Return whether a claim's process lives, or None if only its heartbeat can tell."""
     try:
         fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
     except BlockingIOError:
         return True
-    except OSError:
-        return _process_exists(process) if host == socket.gethostname() else None
+    except OSError:  # the file system has no locks
+        if host == socket.gethostname():
+            return _process_exists(process)
+        return None
     if host == socket.gethostname() or time.time() - os.fstat(file.fileno()).st_mtime > _FORGOTTEN:
         return False
     return None
@@ -77,8 +86,9 @@ def _process_exists(process: int) -> bool:
 
 
 def _read_claim(path: Path) -> Claim | None:
-    if own := _own.get(path):
-        return own
+    held = _held_here.get(path)
+    if held:
+        return held
     try:
         with path.open() as file:
             host, process, names = json.loads(file.readline())
@@ -93,19 +103,19 @@ def _read_claim(path: Path) -> Claim | None:
 
 def claims(folder: Path) -> list[Claim]:
     """Return the claims in a folder, those of dead processes too."""
-    found = map(_read_claim, sorted(folder.glob("*.claim")))
-    return [claim for claim in found if claim]
+    paths = sorted(folder.glob("*.claim"))
+    return [claim for claim in map(_read_claim, paths) if claim]
 
 
 def living_claims(folder: Path) -> list[Claim]:
     """Return the claims of living processes. It waits for a few heartbeats if it must."""
-    first = {claim.path: claim.beat for claim in claims(folder)}
+    first_beats = {claim.path: claim.beat for claim in claims(folder)}
     deadline = time.monotonic() + 4 * HEARTBEAT
     while True:
-        now = claims(folder)
-        silent = [claim for claim in now if claim.alive is None and claim.beat == first.get(claim.path)]
+        current = claims(folder)
+        silent = [claim for claim in current if claim.alive is None and claim.beat == first_beats.get(claim.path)]
         if not silent or time.monotonic() > deadline:
-            return [claim for claim in now if claim.alive is not False and claim not in silent]
+            return [claim for claim in current if claim.alive is not False and claim not in silent]
         time.sleep(0.2)
 
 
@@ -131,14 +141,14 @@ def _published(path: Path, names: Collection[str], if_absent: bool = False) -> I
             file.write(json.dumps([socket.gethostname(), os.getpid(), sorted(names)]).encode() + b"\n")
             if if_absent:
                 _link_unless_taken(draft, path)
-            _own[path] = Claim(path, socket.gethostname(), os.getpid(), frozenset(names), "", True)
+            _held_here[path] = Claim(path, socket.gethostname(), os.getpid(), frozenset(names), "", True)
             try:
                 draft.replace(path)  # only now, or it could be seen unlocked and taken for dead
                 heart.start()
                 yield path
             finally:
                 path.unlink(missing_ok=True)
-                _own.pop(path, None)
+                _held_here.pop(path, None)
         finally:
             stop.set()
             if heart.is_alive():
@@ -158,10 +168,12 @@ def _link_unless_taken(draft: Path, path: Path) -> None:
 
 @dataclass
 class _Rival:
+    """What has been seen of another's claim, from look to look."""
+
     beat: str
-    since: float
+    since: float  # it has had this beat
     sightings: int = 0
-    beats: bool = False
+    has_beaten: bool = False
 
 
 @contextlib.contextmanager
@@ -172,32 +184,33 @@ def claim(folder: Path, names: Collection[str], patience: float, token: str | No
     started = time.monotonic()
     pause = 0.02
     while True:
-        with _published(folder / f"{token or secrets.token_hex(8)}.claim", names) as own:
-            rivals = [other for other in claims(folder) if other.path != own and other.overlaps(names)]
-            rivals = [other for other in rivals if not _cleared_away(other, watched)]
+        with _published(folder / f"{token or secrets.token_hex(8)}.claim", names) as path:
+            rivals = [rival for rival in claims(folder) if rival.path != path and rival.overlaps(names)]
+            rivals = [rival for rival in rivals if not _cleared_away(rival, watched)]
             if not rivals:
-                yield own
+                yield path
                 return
-        for other in rivals:
-            seen = watched[other.path]
-            if (other.alive or seen.beats) and seen.sightings >= _SIGHTINGS and time.monotonic() - started >= patience:
-                raise Busy(other)
+        for rival in rivals:
+            seen = watched[rival.path]
+            holds_its_claim = (rival.alive or seen.has_beaten) and seen.sightings >= _SIGHTINGS
+            if holds_its_claim and time.monotonic() - started >= patience:
+                raise Busy(rival)
         time.sleep(random.uniform(pause / 2, pause))
         pause = min(1.5 * pause, 1.0)
 
 
-def _cleared_away(other: Claim, watched: dict[Path, _Rival]) -> bool:
-    """Remove the claim if its process is dead."""
+def _cleared_away(rival: Claim, watched: dict[Path, _Rival]) -> bool:
+    """Note a sighting of a claim, remove it if its process is dead, and return whether it was."""
     now = time.monotonic()
-    seen = watched.setdefault(other.path, _Rival(other.beat, now))
+    seen = watched.setdefault(rival.path, _Rival(rival.beat, now))
     seen.sightings += 1
-    if other.beat != seen.beat:
-        seen.beat = other.beat
+    if rival.beat != seen.beat:
+        seen.beat = rival.beat
         seen.since = now
-        seen.beats = True
-    dead = other.alive is False or (other.alive is None and now - seen.since > SILENCE)
+        seen.has_beaten = True
+    dead = rival.alive is False or (rival.alive is None and now - seen.since > SILENCE)
     if dead:
-        other.path.unlink(missing_ok=True)
+        rival.path.unlink(missing_ok=True)
     return dead
 
 
@@ -225,7 +238,7 @@ class Turns:
             yield has_it
 
     def _is_free(self, path: Path) -> bool:
-        if path in _own:
+        if path in _held_here:
             return False
         holder = _read_claim(path)
         if holder is None:

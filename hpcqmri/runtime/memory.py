@@ -1,5 +1,6 @@
 """The memory that a job may use, and the memory that its processes and tasks need together."""
 
+import itertools
 import os
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -28,7 +29,7 @@ class StepMemory(NamedTuple):
     """What each task of one step holds, beside its process."""
 
     title: str  # as in "fitting needs 2 GB"
-    size: int
+    size: int  # bytes
     tasks: int = 1  # of one flow, that may run at once
     remedy: str = ""  # what would make it smaller
 
@@ -42,7 +43,7 @@ class Footprint(NamedTuple):
 
     @property
     def steps(self) -> list[StepMemory]:
-        return [step for phase in self.phases for step in phase]
+        return list(itertools.chain.from_iterable(self.phases))
 
     @property
     def largest(self) -> StepMemory:
@@ -82,6 +83,7 @@ def largest_footprint(footprints: Iterable[Footprint]) -> Footprint:
 
 
 def _largest_together(steps: Iterable[StepMemory], cores: int, flows: int) -> int:
+    """Return the bytes of the largest tasks that these cores can run at once."""
     total = 0
     for step in sorted(steps, key=lambda step: -step.size):
         running = min(cores, flows * step.tasks)
@@ -92,7 +94,9 @@ def _largest_together(steps: Iterable[StepMemory], cores: int, flows: int) -> in
 
 def job_memory(cores: int, processes: int, per_core: int) -> int:
     """Return the bytes that a job's processes need together."""
-    interpreters = 1 + processes if processes > 1 else 1
+    interpreters = 1
+    if processes > 1:
+        interpreters += processes
     return interpreters * PROCESS_BYTES + cores * per_core
 
 
@@ -112,8 +116,9 @@ def own_limit() -> MemoryLimit:
 
 def limits_of(cluster: Cluster, is_submitted: bool = False) -> list[MemoryLimit]:
     """Return the limits of each job, the tightest first. A local run's job is this process, unless it is submitted."""
-    is_here = cluster.backend == "local" and not is_submitted
-    limits = [own_limit()] if is_here else []
+    limits = []
+    if cluster.backend == "local" and not is_submitted:
+        limits.append(own_limit())
     if cluster.memory:
         is_enforced = cluster.submits_jobs or is_submitted
         limits.append(MemoryLimit(cluster.memory, "memory =", "Raise the cluster file's `memory` to", is_enforced))

@@ -19,13 +19,19 @@ SWITCH = "HPCQMRI_MODEL_CACHE"  # "off" for a benchmark that must pay for its tr
 
 
 def _path(name: str) -> Path | None:
-    folder = None if os.environ.get(SWITCH) == "off" else own_folder("models")
-    return folder and folder / f"{name}.npz"
+    if os.environ.get(SWITCH) == "off":
+        return None
+    folder = own_folder("models")
+    if folder is None:
+        return None
+    return folder / f"{name}.npz"
 
 
 def recall(name: str) -> Arrays | None:
+    """Return the arrays that are stored under a name, or None if there are none that can be read."""
     with contextlib.suppress(OSError, Damaged):
-        if (path := _path(name)) and path.exists():
+        path = _path(name)
+        if path and path.exists():
             arrays = read_arrays(path)
             if str(arrays.pop("cache_name", "")) == name:
                 path.touch()
@@ -34,13 +40,18 @@ def recall(name: str) -> Arrays | None:
 
 
 def remember(name: str, arrays: Arrays) -> None:
+    """Store arrays under a name, if the cache can be written."""
     with contextlib.suppress(OSError):
-        if not (path := _path(name)):
-            return
-        write_arrays(path, arrays | {"cache_name": np.array(name)})
-        total = 0
-        for state, entry in sorted(
-            ((entry.stat(), entry) for entry in path.parent.iterdir()), key=lambda pair: -pair[0].st_mtime
-        ):
-            if (total := total + state.st_size) > MOST_BYTES:
-                entry.unlink()
+        path = _path(name)
+        if path:
+            write_arrays(path, arrays | {"cache_name": np.array(name)})
+            _remove_least_recent(path.parent)
+
+
+def _remove_least_recent(folder: Path) -> None:
+    stats = {path: path.stat() for path in folder.iterdir()}
+    total = 0
+    for path in sorted(stats, key=lambda path: -stats[path].st_mtime):
+        total += stats[path].st_size
+        if total > MOST_BYTES:
+            path.unlink()

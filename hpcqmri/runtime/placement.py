@@ -46,11 +46,15 @@ class Seat(NamedTuple):
 
 
 class Costed(Protocol):
+    """Anything that can be placed: it says what it is expected to need."""
+
     @property
     def cost(self) -> Cost: ...
 
 
 class SeatedFlow(Flow, Costed, Protocol):
+    """A flow that has a cost, and is given a seat before it starts."""
+
     seat: Seat
 
 
@@ -75,9 +79,9 @@ class Placement(Generic[Placed]):
     """Which flows take which seat."""
 
     cluster: Cluster  # with the jobs, cores and processes to use
-    whole: list[Placed] = field(default_factory=list)
+    whole: list[Placed] = field(default_factory=list)  # on one core each
     in_one_job: list[Placed] = field(default_factory=list)  # on the cores of one element of an array
-    spread: list[Placed] = field(default_factory=list)
+    spread: list[Placed] = field(default_factory=list)  # over all cores of all jobs
 
     @property
     def description(self) -> str:
@@ -140,7 +144,9 @@ def usable_jobs(cluster: Cluster, costs: Sequence[Cost]) -> int:
 
 def _is_short(cost: Cost, cluster: Cluster) -> bool:
     """Flows of unknown cost count as short. One that is cut off is tried again where it can resume."""
-    limit = min(SHORT, cluster.walltime / 2) if cluster.submits_jobs else SHORT
+    limit = SHORT
+    if cluster.submits_jobs:
+        limit = min(SHORT, cluster.walltime / 2)
     return not cost.is_known or cost.seconds < limit
 
 
@@ -163,14 +169,14 @@ def place(flows: Sequence[Placed], cluster: Cluster) -> Placement[Placed]:
     cluster = cluster.model_copy(update={"cores": core_count(cluster, demand)})
     cluster = cluster.model_copy(update={"jobs": usable_jobs(cluster, costs)})
     whole = [flow for flow in flows if _is_short(flow.cost, cluster)]
-    others = [flow for flow in flows if not _is_short(flow.cost, cluster)]
+    not_whole = [flow for flow in flows if not _is_short(flow.cost, cluster)]
     if len(whole) <= cluster.total_cores:
         whole = []
-        others = list(flows)
+        not_whole = list(flows)
     if not all(flow.cost.is_known for flow in whole):
         demand = demand._replace(seconds=math.inf)
     demand = demand._replace(needs_interpreters=bool(whole))
     cluster = cluster.model_copy(update={"processes": process_count(cluster, demand)})
-    if others and cluster.backend == "slurm-array" and _suit_one_job(others, cluster):
-        return Placement(cluster, whole, in_one_job=others)
-    return Placement(cluster, whole, spread=others)
+    if not_whole and cluster.backend == "slurm-array" and _suit_one_job(not_whole, cluster):
+        return Placement(cluster, whole, in_one_job=not_whole)
+    return Placement(cluster, whole, spread=not_whole)

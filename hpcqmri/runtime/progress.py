@@ -10,9 +10,13 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from hpcqmri.runtime.tasks import Outcome, Tally, Task
+
+if TYPE_CHECKING:
+    import rich.console
+    import rich.progress
 
 log = logging.getLogger("hpcqmri")
 _LINE = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
@@ -27,18 +31,20 @@ class Console(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.INFO)
         self.setFormatter(_LINE)
-        self.terminal: Any = None
+        self.terminal: rich.console.Console | None = None
         if sys.stderr.isatty():
-            import rich.console
+            from rich.console import Console as Terminal
 
-            self.terminal = rich.console.Console(stderr=True, markup=False, highlight=False)
+            self.terminal = Terminal(stderr=True, markup=False, highlight=False)
 
     def emit(self, record: logging.LogRecord) -> None:
         if self.terminal is None:
+            line = self.format(record).replace("WARNING Warning:", "Warning:", 1)
             with contextlib.suppress(OSError):
-                print(self.format(record).replace("WARNING Warning:", "Warning:", 1), file=sys.stderr, flush=True)
-        elif not hasattr(record, "progress"):
-            self.terminal.print(record.getMessage(), style="yellow" if record.levelno >= logging.WARNING else None)
+                print(line, file=sys.stderr, flush=True)
+        elif not hasattr(record, "progress"):  # which the bars show
+            style = "yellow" if record.levelno >= logging.WARNING else None
+            self.terminal.print(record.getMessage(), style=style)
 
 
 class _LogFile(logging.FileHandler):
@@ -93,28 +99,37 @@ def logging_to(path: Path) -> Iterator[None]:
             handler.close()
 
 
+class Span(NamedTuple):
+    """From the first start of a stage's tasks to their last end, in seconds of `time.monotonic`."""
+
+    first: float
+    last: float
+
+
 @dataclass
 class Progress:
-    bars: Any = None
-    total: Counter[str] = field(default_factory=Counter)
+    """Counts a run's tasks and their time by stage, and shows how far each stage is."""
+
+    bars: "rich.progress.Progress | None" = None
+    total: Counter[str] = field(default_factory=Counter)  # the tasks that each stage is expected to have
     done: Counter[str] = field(default_factory=Counter)
     seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # summed over each stage's tasks
     cpu_seconds: float = 0.0  # of all tasks
-    spans: dict[str, list[float]] = field(default_factory=dict)  # from each stage's first start to its last end
-    hosts: Counter[str] = field(default_factory=Counter)
-    memory: int = 0
-    longest: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # task of each stage
-    subjects_to_come: bool = False
+    spans: dict[str, Span] = field(default_factory=dict)
+    hosts: Counter[str] = field(default_factory=Counter)  # the tasks that each has run
+    memory: int = 0  # the largest peak of any task's process, in bytes
+    longest: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # seconds of a task, by stage
+    subjects_to_come: bool = False  # so the totals will still grow
     _begun: Counter[str] = field(default_factory=Counter)
-    _rows: dict[str, int] = field(default_factory=dict)
-    _said: dict[str, float] = field(default_factory=dict)
+    _rows: dict[str, "rich.progress.TaskID"] = field(default_factory=dict)  # each stage's bar
+    _said: dict[str, float] = field(default_factory=dict)  # when each stage's last line was logged
 
     def expect(self, stage: str, total: int) -> None:
         """Expect at least this many tasks in the stage, over the whole run."""
         self.total[stage] = max(self.total[stage], total)
-        if self.bars and stage not in self._rows:
-            self._rows[stage] = self.bars.add_task(stage, start=False)
         if self.bars:
+            if stage not in self._rows:
+                self._rows[stage] = self.bars.add_task(stage, start=False)
             self.bars.update(self._rows[stage], total=self.total[stage])
 
     def started(self, tasks: list[Task]) -> None:
@@ -141,7 +156,8 @@ class Progress:
         self.done[stage] += tally.tasks
         self.longest[stage] = max(self.longest[stage], tally.longest)
         self.seconds[stage] += tally.seconds
-        self.spans[stage] = [min(self.spans.get(stage, [now])[0], now - tally.seconds), now]
+        so_far = self.spans.get(stage, Span(now, now))
+        self.spans[stage] = Span(min(so_far.first, now - tally.seconds), now)
         self.cpu_seconds += tally.cpu_seconds
         self.hosts[tally.host] += tally.tasks
         self.memory = max(self.memory, tally.memory)
@@ -157,8 +173,9 @@ class Progress:
 
 @contextlib.contextmanager
 def show_progress() -> Iterator[Progress]:
-    terminal = next((handler.terminal for handler in log.handlers if isinstance(handler, Console)), None)
-    if terminal is None:
+    """Yield a run's `Progress`, which draws bars if the command line has a terminal."""
+    consoles = [handler for handler in log.handlers if isinstance(handler, Console)]
+    if not consoles or consoles[0].terminal is None:
         yield Progress()
         return
     from rich import progress as bar
@@ -169,5 +186,5 @@ def show_progress() -> Iterator[Progress]:
         bar.MofNCompleteColumn(),
         bar.TimeRemainingColumn(elapsed_when_finished=True),
     )
-    with bar.Progress(*columns, console=terminal) as bars:
+    with bar.Progress(*columns, console=consoles[0].terminal) as bars:
         yield Progress(bars)

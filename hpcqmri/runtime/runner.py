@@ -30,6 +30,7 @@ class _Gate:
 
     @contextlib.contextmanager
     def entered(self, alone: bool) -> Iterator[None]:
+        """Wait until no task has the gate to itself, and with `alone` until no other runs either."""
         with self._changed:
             self._changed.wait_for(lambda: not self._reserved)
             if alone:
@@ -51,7 +52,9 @@ class Runner:
 
     def __init__(self, cores: int = 1, processes: int = 1) -> None:
         self.scratch_folders: set[Path] = set()  # that are in use, to remove if the job ends early
-        self._children = Children(processes, cores) if processes > 1 else None
+        self._children: Children | None = None
+        if processes > 1:
+            self._children = Children(processes, cores)
         self._gate = _Gate()
         self._suspects = Suspects()
         self._failed_groups: dict[str, Outcome] = {}

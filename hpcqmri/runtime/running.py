@@ -19,14 +19,18 @@ SMALLEST_WINDOW = 8
 
 def window(cores: int) -> int:
     """Return how many spread flows are under way at once: enough for every core while some wait on the scheduler."""
-    return max(SMALLEST_WINDOW, cores * (1 + math.ceil(cores * DISPATCH_SECONDS / 2)))
+    for_each_core = 1 + math.ceil(cores * DISPATCH_SECONDS / 2)
+    return max(SMALLEST_WINDOW, cores * for_each_core)
 
 
 def _scratch(session: Session, placement: Placement[SeatedFlow]) -> Scratch | None:
+    """Describe the jobs' scratch folder, or return None if the run is to use none."""
     cluster = placement.cluster
     if session.work_dir or cluster.scratch is False or not placement.whole:
         return None
-    folder = cluster.scratch if isinstance(cluster.scratch, str) else None
+    folder = None
+    if isinstance(cluster.scratch, str):
+        folder = cluster.scratch
     spare_memory = None
     if cluster.memory:
         per_core = max(flow.cost.memory for flow in placement.whole)

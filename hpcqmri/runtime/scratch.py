@@ -72,7 +72,9 @@ class Scratch:
         if spare is None:
             spare = psutil.virtual_memory().available // 2
         left = cgroup.memory_left()
-        return spare if left is None else min(spare, left // 2)
+        if left is None:
+            return spare
+        return min(spare, left // 2)
 
 
 @contextlib.contextmanager

@@ -32,8 +32,10 @@ LOG = "hpcqmri.log"
 
 @dataclass
 class Session:
-    folder: Path
-    work: Path
+    """A running command's hold on its output folder, with the back end that computes for it."""
+
+    folder: Path  # the output folder
+    work: Path  # for intermediate files
     cluster: Cluster
     progress: Progress
     lease: WriteLease
@@ -41,8 +43,8 @@ class Session:
     inherited: bool  # jobs of the last driver may be at work
     reports: Path  # where dask's performance report goes
     work_dir: Path | None  # as the user gave it
-    _stack: contextlib.ExitStack
-    _nodes: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)
+    _stack: contextlib.ExitStack  # what ends with the session
+    _nodes: contextlib.ExitStack = field(default_factory=contextlib.ExitStack)  # what `give_back_nodes` ends
     _backend: Backend | None = None
     _outer: "Session | None" = None  # whose back end it uses
 
@@ -53,11 +55,13 @@ class Session:
 
     @property
     def cache_folder(self) -> Path:
-        """Jobs share it even if each has a work folder of its own."""
-        may_be_unshared = self.cluster.backend == "slurm-array" or self.work_has_variables
-        return (work_folder(self.folder, None) if may_be_unshared else self.work) / "prepared"
+        """The folder of the prepared steps. Jobs share it even if each has a work folder of its own."""
+        if self.cluster.backend == "slurm-array" or self.work_has_variables:
+            return work_folder(self.folder, None) / "prepared"
+        return self.work / "prepared"
 
     def cache(self, scope: str) -> Cache:
+        """Return the cache of the steps that depend on what `scope` names."""
         return Cache(self.cache_folder, scope, shared=bool(self.subjects))
 
     @property
@@ -92,6 +96,7 @@ class Session:
         return placement
 
     def on_exit(self, action: Callable[[], None]) -> None:
+        """Call `action` when the session ends, while it still holds its folder."""
         self._stack.callback(action)
 
     def give_back_nodes(self) -> None:
@@ -101,6 +106,7 @@ class Session:
         self._nodes.close()
 
     def run(self, tasks: list[Task]) -> Outcomes:
+        """Run tasks as one graph, and return each one's outcome by its key. A failure is returned, not raised."""
         if not tasks:
             return {}
         self.expect(Demand(sum(task.seconds for task in tasks)))
@@ -119,8 +125,13 @@ class Session:
 
 
 def raise_first_error(outcomes: Outcomes) -> None:
-    if failure := first_failure(outcomes):
-        raise (InputError if failure.kind == "input" else RunError)(failure.error)
+    """Raise the first failure, if there is one: as `InputError` if the input caused it, and else as `RunError`."""
+    failure = first_failure(outcomes)
+    if failure is None:
+        return
+    if failure.kind == "input":
+        raise InputError(failure.error)
+    raise RunError(failure.error)
 
 
 def runs_folder(folder: Path) -> Path:
@@ -133,7 +144,9 @@ def cluster_folder(folder: Path, subjects: Collection[str] = ()) -> Path:
 
     Runs that share an output folder must not share their jobs' names, keys or task files.
     """
-    return folder / STATE / (f"cluster-{digest(sorted(subjects))[:8]}" if subjects else "cluster")
+    if subjects:
+        return folder / STATE / f"cluster-{digest(sorted(subjects))[:8]}"
+    return folder / STATE / "cluster"
 
 
 def _is_left_to_jobs(work_dir: Path | None, cluster: Cluster) -> bool:
@@ -141,11 +154,10 @@ def _is_left_to_jobs(work_dir: Path | None, cluster: Cluster) -> bool:
 
 
 def work_folder(folder: Path, work_dir: Path | None) -> Path:
-    return (
-        absolute_work_dir(work_dir) / f"hpcqmri-{digest(str(folder.resolve()))}"
-        if work_dir
-        else folder / STATE / "work"
-    )
+    """Return where an output folder's intermediate files go: inside it, or to a folder of their own in `work_dir`."""
+    if work_dir:
+        return absolute_work_dir(work_dir) / f"hpcqmri-{digest(str(folder.resolve()))}"
+    return folder / STATE / "work"
 
 
 def exclusive_access(folder: Path, name: str) -> contextlib.AbstractContextManager[Path]:
@@ -155,20 +167,24 @@ def exclusive_access(folder: Path, name: str) -> contextlib.AbstractContextManag
 
 @contextlib.contextmanager
 def _leased(folder: Path, subjects: Collection[str], token: str | None) -> Iterator[WriteLease]:
+    """Claim the subjects, revoke the leases of dead runs, and yield a lease: a new one, or that of `token`."""
     runs = runs_folder(folder)
     with contextlib.ExitStack() as stack:
         try:
-            own = stack.enter_context(lock.claim(runs, subjects, patience=0, token=token))
+            claim_file = stack.enter_context(lock.claim(runs, subjects, patience=0, token=token))
         except lock.Busy as busy:
             shared = sorted(busy.rival.names & set(subjects))
-            where = f"{shared[0]} in {folder}" if shared else f"to {folder}"
+            where = f"to {folder}"
+            if shared:
+                where = f"{shared[0]} in {folder}"
             raise InputError(
                 f"another run ({busy}) is writing {where}. Wait for it, stop it, or choose another folder"
             ) from None
-        for other in [path for path in runs.iterdir() if path.is_dir()]:
-            if not other.with_suffix(".claim").exists():
-                WriteLease(other).revoke()
-        lease = WriteLease(own.with_suffix(""))
+        lease_folders = [path for path in runs.iterdir() if path.is_dir()]
+        for lease_folder in lease_folders:
+            if not lease_folder.with_suffix(".claim").exists():
+                WriteLease(lease_folder).revoke()
+        lease = WriteLease(claim_file.with_suffix(""))
         handed_over = False
         try:
             lease.grant()
@@ -189,10 +205,14 @@ def _handover(folder: Path, subjects: Collection[str]) -> Path:
 
 def _clear_leftovers(folder: Path, work: Path, subjects: Collection[str]) -> None:
     """Clear the jobs and partial files of killed runs."""
-    for cluster in [cluster_folder(folder, subjects)] if subjects else (folder / STATE).glob("cluster*"):
-        cancel_all(cluster)
+    if subjects:
+        cancel_all(cluster_folder(folder, subjects))
+    else:
+        for jobs_folder in (folder / STATE).glob("cluster*"):
+            cancel_all(jobs_folder)
     for mark in work.glob(f"{WORK_MARK}*"):
-        if not (runs_folder(folder) / mark.name.removeprefix(WORK_MARK)).exists():
+        token = mark.name.removeprefix(WORK_MARK)
+        if not (runs_folder(folder) / token).exists():
             mark.unlink(missing_ok=True)
     if not subjects:  # or other runs may be writing
         for written in (folder, folder / STATE, work / "prepared", *(folder / STATE).glob("*/")):
@@ -205,7 +225,10 @@ def _make_folders(folder: Path, work_dir: Path | None, cluster: Cluster) -> Path
     if work_dir and cluster.backend == "local":
         require_variables(work_dir, "here")
         work = Path(os.path.expandvars(work))
-    for needed in (folder / STATE,) if _is_left_to_jobs(work_dir, cluster) else (folder / STATE, work):
+    needed_folders = [folder / STATE]
+    if not _is_left_to_jobs(work_dir, cluster):
+        needed_folders.append(work)
+    for needed in needed_folders:
         try:
             needed.mkdir(parents=True, exist_ok=True)
         except (PermissionError, NotADirectoryError, FileExistsError) as error:
@@ -229,7 +252,9 @@ def open_session(
     work = _make_folders(folder, work_dir, cluster)
     with contextlib.ExitStack() as stack:
         handover = _handover(folder, subjects)
-        token = handover.read_text() if successor and handover.exists() else None
+        token = None
+        if successor and handover.exists():
+            token = handover.read_text()
         if token and not (runs_folder(folder) / token).exists():  # another run has come between
             token = None
         lease = stack.enter_context(_leased(folder, subjects, token))
@@ -239,7 +264,18 @@ def open_session(
             _clear_leftovers(folder, work, subjects)
         stack.callback(release_memory)
         progress = stack.enter_context(show_progress())
-        yield Session(folder, work, cluster, progress, lease, subjects, bool(token), folder, work_dir, stack)
+        yield Session(
+            folder,
+            work,
+            cluster,
+            progress,
+            lease,
+            subjects,
+            inherited=bool(token),
+            reports=folder,
+            work_dir=work_dir,
+            _stack=stack,
+        )
 
 
 @contextlib.contextmanager

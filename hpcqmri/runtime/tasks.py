@@ -24,8 +24,10 @@ _REPEATED_STAGES = ("identify", "locate", "read", "ingest")  # by every try
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    key: str
-    stage: str
+    """The call `function(*arguments)`, with what the runtime must know to schedule and repeat it."""
+
+    key: str  # the same work has the same key, and no other work has
+    stage: str  # such as "fit"; progress is counted by it
     function: Callable[..., Any]
     arguments: tuple[Any, ...] = ()
     needs: tuple[str, ...] = ()  # tasks that must succeed first; keys outside the graph count as done
@@ -39,6 +41,8 @@ class Task:
 
 @dataclass(frozen=True)
 class Outcome:
+    """How a task or a flow ended: with a value, or with an error's message."""
+
     value: Any = None
     error: str | None = None
     kind: str | None = None  # of error: input, damaged, system, death or bug
@@ -71,6 +75,7 @@ class Tally:
 
     @classmethod
     def of(cls, task: Task, outcome: Outcome) -> "Tally":
+        """Return the tally of one task."""
         tally = cls(task.stage, outcome.host, task.is_on_scratch)
         tally.add(task, outcome)
         return tally
@@ -81,6 +86,7 @@ class Tally:
         return self.tasks > self.failures and self.stage not in _REPEATED_STAGES and not self.is_on_scratch
 
     def add(self, task: Task, outcome: Outcome) -> None:
+        """Count a task that has ended."""
         self.tasks += 1
         self.failures += bool(outcome.error)
         self.seconds += outcome.seconds
@@ -97,6 +103,7 @@ def host_name() -> str:
 
 
 def version_mismatch(driver: str) -> Outcome | None:
+    """Return a failure if this process doesn't run the very code that the driver does."""
     if driver == CODE:
         return None
     cause = f"{host_name()} runs hpcqmri {CODE}, and the driver {driver}. Install the same version for both"
@@ -132,9 +139,8 @@ def _call(task: Task) -> Outcome:
     try:
         value = task.function(*task.arguments)
         seconds = time.perf_counter() - started
-        return Outcome(
-            value, seconds=seconds, cpu_seconds=time.thread_time() - cpu_started, host=host, memory=peak_memory()
-        )
+        cpu_seconds = time.thread_time() - cpu_started
+        return Outcome(value, seconds=seconds, cpu_seconds=cpu_seconds, host=host, memory=peak_memory())
     except InputError as error:
         return Outcome(error=str(error), kind="input", host=host)
     except RunError as error:
@@ -153,11 +159,14 @@ def peak_memory() -> int:
     On Linux `ru_maxrss` would include the peak of the process that started it.
     """
     with contextlib.suppress(OSError, IndexError):
-        return 1024 * int(Path("/proc/self/status").read_bytes().split(b"VmHWM:")[1].split()[0])
+        status = Path("/proc/self/status").read_bytes()
+        kilobytes = status.split(b"VmHWM:")[1].split()[0]
+        return 1024 * int(kilobytes)
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def system_message(error: OSError | MemoryError) -> str:
+    """Return the message for a fault of the system, with the remedy where memory or the disk is full."""
     if isinstance(error, MemoryError):
         return "out of memory. Use fewer workers, or ask for more memory, and run the same command again"
     if error.errno in (errno.ENOSPC, errno.EDQUOT):

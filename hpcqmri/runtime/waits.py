@@ -4,4 +4,5 @@ import os
 
 
 def scaled(seconds: float) -> float:
+    """Return a wait in seconds, times `HPCQMRI_WAIT_SCALE` where that is set."""
     return seconds * float(os.environ.get("HPCQMRI_WAIT_SCALE", 1))

@@ -13,7 +13,9 @@ UNSET_VARIABLE = "--work-dir names the variable"
 
 def absolute_work_dir(work_dir: Path) -> Path:
     """Make a work folder absolute. One that starts with a variable is left for each job to expand."""
-    return work_dir if str(work_dir).startswith("$") else work_dir.absolute()
+    if str(work_dir).startswith("$"):
+        return work_dir
+    return work_dir.absolute()
 
 
 def require_variables(work_dir: Path, where: str) -> None:

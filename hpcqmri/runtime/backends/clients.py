@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from distributed import Client, LocalCluster
 
@@ -22,6 +21,8 @@ _CORES_TO_EXPECT = 64  # of a cluster whose workers are still queued, or come on
 
 @dataclass
 class _GivenWorkers:
+    """Workers that somebody else supplies. The run gives up once there has been none for `patience` seconds."""
+
     address: str
     patience: float
     _last_seen: float = field(default_factory=time.monotonic)
@@ -38,13 +39,13 @@ class _GivenWorkers:
         return Death(f"worker {name} died.")
 
 
-def _on_client(client: Any, cluster: Cluster, folder: Path) -> contextlib.AbstractContextManager[DistributedBackend]:
+def _on_client(client: Client, cluster: Cluster, folder: Path) -> contextlib.AbstractContextManager[DistributedBackend]:
     workers = _GivenWorkers(client.scheduler.address, cluster.connect_timeout)
     cores = sum(client.nthreads().values()) or _CORES_TO_EXPECT
     return DistributedBackend(client, workers, cluster, cores, folder / "tasks").listening()
 
 
-def _connect(cluster: Cluster) -> Any:
+def _connect(cluster: Cluster) -> Client:
     where = cluster.address or cluster.scheduler_file
     deadline = time.monotonic() + cluster.connect_timeout
     # Dask itself would wait for the file for ever.
@@ -52,7 +53,9 @@ def _connect(cluster: Cluster) -> Any:
         if time.monotonic() > deadline:
             raise RunError(f"the scheduler file {where} didn't appear within {cluster.connect_timeout:g} s")
         time.sleep(0.2)
-    target = cluster.dask_object if isinstance(cluster, RunningCluster) else cluster.address
+    target = cluster.address
+    if isinstance(cluster, RunningCluster):
+        target = cluster.dask_object
     timeout = min(cluster.connect_timeout, 30)
     try:
         return Client(target, scheduler_file=cluster.scheduler_file, timeout=timeout, set_as_default=False)

@@ -5,9 +5,8 @@ import logging
 import socket
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from distributed import performance_report
+from distributed import Client, performance_report
 
 log = logging.getLogger("hpcqmri")
 LOOPBACK = "127.0.0.1"
@@ -15,6 +14,7 @@ REPORT = "performance.html"
 
 
 def free_port(host: str, ports: range) -> int | None:
+    """Return the first of these ports that this process could listen on, if there is one."""
     for port in ports:
         with socket.socket() as probe, contextlib.suppress(OSError):
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -23,7 +23,7 @@ def free_port(host: str, ports: range) -> int | None:
     return None
 
 
-def http_options(port: int | None) -> dict[str, Any]:
+def http_options(port: int | None) -> dict[str, object]:
     """Return a scheduler's options. Its HTTP port can't be closed, even without a dashboard."""
     if port and not free_port(LOOPBACK, range(port, port + 1)):
         log.warning("Warning: port %d is taken, so the dashboard uses another.", port)
@@ -32,7 +32,7 @@ def http_options(port: int | None) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def reporting(client: Any, folder: Path) -> Iterator[None]:
+def reporting(client: Client, folder: Path) -> Iterator[None]:
     """Name the dashboard, and write the performance report when the block ends without an error."""
     port = client.scheduler_info()["services"]["dashboard"]
     log.info("Dask's dashboard: http://%s:%d/status", LOOPBACK, port)

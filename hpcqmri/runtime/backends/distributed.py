@@ -19,10 +19,10 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import cloudpickle
-from distributed import KilledWorker
+from distributed import Client, Future, KilledWorker, Scheduler
 
 from hpcqmri.core.errors import RunError
 from hpcqmri.core.version import CODE
@@ -33,7 +33,17 @@ from hpcqmri.runtime.backends.remote_task import Driver, RemoteBundle, RemoteTas
 from hpcqmri.runtime.batch.walltime import outlasts_its_job
 from hpcqmri.runtime.bundles import Bundle
 from hpcqmri.runtime.deaths import Death, Suspects
-from hpcqmri.runtime.graphs import BUNDLE_PRIORITY, Graph, Key, Phase, TaskEnded, build_graph, graph_of_bundles
+from hpcqmri.runtime.graphs import (
+    BUNDLE_PRIORITY,
+    Call,
+    DaskKey,
+    Graph,
+    Key,
+    Phase,
+    TaskEnded,
+    build_graph,
+    graph_of_bundles,
+)
 from hpcqmri.runtime.news import Bulletin, BundleNews
 from hpcqmri.runtime.tasks import Outcome, Task
 from hpcqmri.spec.cluster import Cluster
@@ -55,11 +65,13 @@ class Workers(Protocol):
 
 @dataclass
 class _Submitted:
+    """Tasks of one phase on the scheduler."""
+
     phase: Phase
     awaited: list[Task]  # once these have ended, the rest of the phase is submitted
     suspects: Suspects
     graph: Graph
-    futures: list[Any]
+    futures: list[Future]
 
     def has_ended(self) -> bool:
         """Return whether the awaited tasks have ended. It forgets those that have, so asking often is cheap."""
@@ -78,7 +90,7 @@ class _Submitted:
 class _Dealt(NamedTuple):
     """A bundle on the scheduler."""
 
-    future: Any
+    future: Future
     keys: list[str]  # of its flows
     trial_mark: str | None
 
@@ -88,17 +100,27 @@ def _cannot_run(error: BaseException) -> Outcome:
     return Outcome(error=cause, kind="system")
 
 
-def _error_of(future: Any) -> BaseException | None:
+def _error_of(future: Future) -> BaseException | None:
     """Return dask's own error, if a future has one. Tasks return theirs."""
     if future.status == "cancelled":
         raise RunError("dask cancelled the run's tasks, as it does when its cluster is restarted or closed")
-    return future.exception() if future.status == "error" else None
+    if future.status == "error":
+        return future.exception()
+    return None
+
+
+def _first_error(futures: list[Future]) -> BaseException | None:
+    for future in futures:
+        error = _error_of(future)
+        if error:
+            return error
+    return None
 
 
 def _with_its_group(task: Task, phase: Phase) -> list[Task]:
     if not task.group:
         return [task]
-    return [other for other in phase.unfinished if other.group == task.group]
+    return [member for member in phase.unfinished if member.group == task.group]
 
 
 def _waiting_for_none(tasks: list[Task]) -> list[Task]:
@@ -106,13 +128,15 @@ def _waiting_for_none(tasks: list[Task]) -> list[Task]:
     return [task for task in tasks if keys.isdisjoint(task.needs)]
 
 
-def _held_by_dead_workers(keys: list[Any], dask_scheduler: Any) -> list[Any]:
+def _held_by_dead_workers(keys: list[DaskKey], dask_scheduler: Scheduler) -> list[DaskKey]:
     return [key for key in keys if key in dask_scheduler.tasks and dask_scheduler.tasks[key].suspicious]
 
 
 @dataclass
 class DistributedBackend:
-    client: Any
+    """A back end on a dask client. Outcomes come as dask events; futures only show dask's own errors."""
+
+    client: Client
     workers: Workers
     cluster: Cluster
     cores: int
@@ -122,7 +146,7 @@ class DistributedBackend:
     _events: queue.SimpleQueue[bytes] = field(default_factory=queue.SimpleQueue)
     _submitted: dict[int, _Submitted] = field(default_factory=dict)
     _dealt: dict[int, _Dealt] = field(default_factory=dict)
-    _spent: list[Any] = field(default_factory=list)  # futures of bundles that have ended, to release together
+    _spent: list[Future] = field(default_factory=list)  # futures of bundles that have ended, to release together
     _cut_offs: CutOffs = field(default_factory=CutOffs)
     _peers: PeerWatch = field(default_factory=PeerWatch)
     _goes_in_rounds: bool = False
@@ -161,7 +185,9 @@ class DistributedBackend:
         remote = []
         for bundle in bundles:
             keys = [flow.key for flow in bundle.flows]
-            mark = str(self._mark(bundle.number, "bundle")) if bundle.is_trial else None
+            mark = None
+            if bundle.is_trial:
+                mark = str(self._mark(bundle.number, "bundle"))
             remote.append(RemoteBundle(bundle.number, keys, cloudpickle.dumps(bundle), self._driver, mark))
         graph = graph_of_bundles({bundle.number: (bundle.run,) for bundle in remote})
         for sent, future in zip(remote, self._get(graph, BUNDLE_PRIORITY), strict=True):
@@ -170,16 +196,19 @@ class DistributedBackend:
     def _mark(self, number: int, key: str) -> Path:
         return self.marks / f"{self.topic}-{number}-{key}"
 
-    def _get(self, graph: Graph, priority: int) -> list[Any]:
+    def _get(self, graph: Graph, priority: int) -> list[Future]:
         self._require_connection()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # its advice is for arrays that could be scattered
             return self.client.get(graph.nodes, graph.outputs, sync=False, priority=priority, fifo_timeout="0ms")
 
     def _submit(self, phase: Phase, tasks: list[Task], suspects: Suspects) -> None:
-        def call(task: Task, submission: int) -> tuple[Any, ...]:
-            mark = str(self._mark(submission, task.key)) if task.key in suspects else None
-            return (RemoteTask(task.key, cloudpickle.dumps(task), self._driver, submission, mark).run,)
+        def call(task: Task, submission: int) -> Call:
+            mark = None
+            if task.key in suspects:
+                mark = str(self._mark(submission, task.key))
+            remote = RemoteTask(task.key, cloudpickle.dumps(task), self._driver, submission, mark)
+            return (remote.run,)
 
         if self._goes_in_rounds:
             tasks = _waiting_for_none(tasks)
@@ -198,7 +227,8 @@ class DistributedBackend:
         return submitted
 
     def wait(self) -> list[TaskEnded | BundleNews]:
-        for number in [number for number, submitted in self._submitted.items() if submitted.has_ended()]:
+        ended = [number for number, submitted in self._submitted.items() if submitted.has_ended()]
+        for number in ended:
             self._resume(self._release(number))
         if time.monotonic() - self._last_look < _LOOK_EVERY:
             return self._news(POLL)
@@ -208,30 +238,36 @@ class DistributedBackend:
         news = self._news(0)  # what a worker said before it died comes first
         for ending in lost:
             self._spend(ending.number)
-        return [*(news or self._handle_errors()), *lost]
+        if not news:
+            news += self._handle_errors()
+        return [*news, *lost]
 
     def _news(self, patience: float) -> list[TaskEnded | BundleNews]:
+        """Return what the workers have sent, after waiting up to `patience` seconds for the first event."""
         try:
             events = [self._events.get(timeout=patience)]
         except queue.Empty:
             return []
         events += [self._events.get() for _ in range(self._events.qsize())]
         self._last_progress = time.monotonic()
-        found: list[TaskEnded | BundleNews] = []
+        heard: list[TaskEnded | BundleNews] = []
         for news in map(pickle.loads, events):
             if isinstance(news, BundleNews):
-                found.append(news)
+                heard.append(news)
                 if news.is_last:
                     self._spend(news.number)
             elif isinstance(news, CutOff):
-                found += self._after_cut_off(news)
+                heard += self._after_cut_off(news)
             elif news.submission in self._submitted:
-                found.append(TaskEnded(self._submitted[news.submission].phase, news.key, news.outcome))
-        return found
+                heard.append(TaskEnded(self._submitted[news.submission].phase, news.key, news.outcome))
+        return heard
 
     def _after_cut_off(self, cut: CutOff) -> Sequence[TaskEnded | BundleNews]:
         """Return the failure of work that no job can finish. Dask itself tries any other again."""
-        is_awaited = cut.number in (self._dealt if cut.is_whole_flow else self._submitted)
+        if cut.is_whole_flow:
+            is_awaited = cut.number in self._dealt
+        else:
+            is_awaited = cut.number in self._submitted
         if not is_awaited or not self._cut_offs.is_hopeless(cut):
             return []
         failure = outlasts_its_job(self.cluster, cut.seconds)
@@ -253,7 +289,8 @@ class DistributedBackend:
         for number, dealt in self._dealt.items():
             error = _error_of(dealt.future)
             if isinstance(error, KilledWorker):
-                if death := self.workers.death_of(str(error.last_worker.name)):
+                death = self.workers.death_of(str(error.last_worker.name))
+                if death:
                     ran_alone = dealt.trial_mark is not None and is_listed(Path(dealt.trial_mark))
                     lost.append(BundleNews(number, is_last=True, death=death, ran_alone=ran_alone))
             elif error:
@@ -271,6 +308,7 @@ class DistributedBackend:
             raise RunError("the connection to the dask scheduler was lost")
 
     def _look(self) -> None:
+        """Ask the scheduler for its workers, have them watched, and raise `RunError` if the run has stalled."""
         self._require_connection()
         try:
             workers = self.client.sync(self.client.scheduler.identity, n_workers=-1)["workers"]
@@ -299,7 +337,8 @@ class DistributedBackend:
             return
         if workers < 2 or not self._submitted:
             return
-        if stuck := self._peers.stuck_transfer(self.client):
+        stuck = self._peers.stuck_transfer(self.client)
+        if stuck:
             log.warning(
                 "Warning: the worker at %s can't reach the one at %s, so tasks now wait for each other through the"
                 " driver, which is slower. If the nodes share another network, name it as `interface`.",
@@ -314,12 +353,14 @@ class DistributedBackend:
     def _handle_errors(self) -> list[TaskEnded]:
         """Handle dask's own errors, as tasks return theirs. Return the tasks that fail by one."""
         for number, submitted in list(self._submitted.items()):
-            error = next(filter(None, map(_error_of, submitted.futures)), None)
+            error = _first_error(submitted.futures)
             if error is None:
                 continue
             if isinstance(error, KilledWorker):
                 death = self.workers.death_of(str(error.last_worker.name))
-                failed = self._after_death(number, death) if death else []
+                if death is None:  # it is asked for again at the next look
+                    continue
+                failed = self._after_death(number, death)
             else:
                 failed = self._fail(number, submitted.phase.unfinished, _cannot_run(error))
             if failed:
@@ -327,6 +368,7 @@ class DistributedBackend:
         return []
 
     def _after_death(self, number: int, death: Death) -> list[TaskEnded]:
+        """Return the tasks that fail by a worker's death. If none does, submit a suspect alone, or else the rest."""
         submitted = self._submitted[number]
         phase = submitted.phase
         keys = self.client.run_on_scheduler(_held_by_dead_workers, list(submitted.graph.nodes))
@@ -334,11 +376,15 @@ class DistributedBackend:
         under_way = [task for task in phase.unfinished if task.key in held]
         for task in under_way:
             ran_alone = is_listed(self._mark(number, task.key))
-            if failure := submitted.suspects.judge(task.key, death, ran_alone):
+            failure = submitted.suspects.judge(task.key, death, ran_alone)
+            if failure:
                 return self._fail(number, _with_its_group(task, phase), failure)
         suspects = [task for task in under_way if task.key in submitted.suspects]
         self._release(number)
-        self._submit(phase, suspects[:1] or phase.unfinished, submitted.suspects)
+        if suspects:
+            self._submit(phase, suspects[:1], submitted.suspects)
+        else:
+            self._submit(phase, phase.unfinished, submitted.suspects)
         return []
 
     def _fail(self, number: int, tasks: list[Task], failure: Outcome) -> list[TaskEnded]:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple, TypeVar
 
 import cloudpickle
 
@@ -24,26 +24,33 @@ from hpcqmri.runtime.batch.scripts import TERMINATED
 from hpcqmri.runtime.bundles import Shift
 from hpcqmri.runtime.flows import Flow, stream
 from hpcqmri.runtime.news import Bulletin
+from hpcqmri.runtime.placement import SeatedFlow
 from hpcqmri.runtime.scratch import Scratch
 from hpcqmri.runtime.tasks import Outcome, Tally, Task, version_mismatch
 
+SomeFlow = TypeVar("SomeFlow", bound=Flow)
+
 
 class Work(NamedTuple):
+    """One element's share of the flows, and what its job has to run them with."""
+
     version: str  # the driver's
-    whole: list[Any]  # flows, each for one core
+    whole: list[SeatedFlow]  # each for one core
     on_all_cores: list[Flow]
     suspects: list[Flow]  # they come last, one at a time, so that they take nobody with them
     cores: int
     processes: int
-    walltime: int
+    walltime: int  # s
     scratch: Scratch | None
 
 
 def work_path(wave: Path, index: int | str) -> Path:
+    """Return the file that holds an element's pickled `Work`."""
     return wave / f"{index}.work"
 
 
 def journal_path(wave: Path, index: int | str) -> Path:
+    """Return the file in which an element reports to the driver."""
     return wave / f"{index}.journal"
 
 
@@ -66,13 +73,15 @@ class Journal:
 
 
 class _Element:
+    """Runs an element's work, and writes its journal."""
+
     def __init__(self, work: Work, journal: IO[bytes], done: set[str]) -> None:
         self.work = work
         self.journal = journal
-        self.done = done
+        self.done = done  # the flows that ended before a requeue
         self.deadline = time.monotonic() + work.walltime
         self.began: dict[str, float] = {}
-        self.longest = 0.0
+        self.longest = 0.0  # s, of any flow so far
         self.writing = threading.Lock()
 
     def write(self, bulletins: list[Bulletin]) -> None:
@@ -85,7 +94,7 @@ class _Element:
     def _note_end(self, key: str) -> None:
         self.longest = max(self.longest, time.monotonic() - self.began[key])
 
-    def _admitted(self, waiting: deque[Any]) -> Iterator[Any]:
+    def _admitted(self, waiting: deque[SomeFlow]) -> Iterator[SomeFlow]:
         """Yield flows from a queue that threads share. One that the walltime would cut off is left for another job."""
         with contextlib.suppress(IndexError):
             while time.monotonic() + 1.5 * self.longest < self.deadline:
@@ -98,20 +107,22 @@ class _Element:
         work = self.work
         waiting = deque(work.whole)
         with ThreadPoolExecutor(work.cores) as cores:
-            for shift in [cores.submit(self._take_shift, waiting, backend) for _ in range(work.cores)]:
+            shifts = [cores.submit(self._take_shift, waiting, backend) for _ in range(work.cores)]
+            for shift in shifts:
                 shift.result()
         stream(backend, self._announced(work.on_all_cores), work.cores, self, self._ended)
         stream(backend, self._announced(work.suspects), 1, self, self._ended)
 
-    def _take_shift(self, waiting: deque[Any], backend: ThreadedBackend) -> None:
-        def timed() -> Iterator[Any]:
+    def _take_shift(self, waiting: deque[SeatedFlow], backend: ThreadedBackend) -> None:
+        def timed() -> Iterator[SeatedFlow]:
             for flow in self._admitted(waiting):
                 yield flow
                 self._note_end(flow.key)
 
         shift = Shift(backend.runner, self.write, self.work.scratch)
-        if last := shift.work_through(timed()):
-            self.write(last)
+        unsent = shift.work_through(timed())
+        if unsent:
+            self.write(unsent)
 
     def _announced(self, flows: list[Flow]) -> Iterator[Flow]:
         for flow in self._admitted(deque(flows)):
@@ -130,14 +141,16 @@ class _Element:
 
 
 def run_element(wave: Path, index: str) -> None:
+    """Run the work of one element, less what its journal shows to be done."""
     work: Work = pickle.loads(await_file(work_path(wave, index)).read_bytes())
-    if mismatch := version_mismatch(work.version):
+    mismatch = version_mismatch(work.version)
+    if mismatch:
         sys.exit(mismatch.error)
     path = await_file(journal_path(wave, index))
     done = {bulletin.flow for bulletin in Journal(path).news() if bulletin.outcome}  # before a requeue
     with path.open("ab") as journal, threads(work.cores, work.processes) as backend:
 
-        def terminate(*_frame: Any) -> None:
+        def terminate(*_frame: object) -> None:
             element.writing.acquire(timeout=1)  # nothing that follows from the job's end is news of a flow
             backend.runner.close()
             os._exit(TERMINATED)

@@ -10,7 +10,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 _NOTICE = 5.0  # s, for the driver to withdraw a task before dask starts it again
 _MOST_OF_A_LIFE = 0.75
@@ -51,7 +51,7 @@ class Life:
     began: float | None = None  # None in a worker that we didn't start
     _works: set[UnderWay] = field(default_factory=set)
     _is_timed: bool = False
-    _lock: Any = field(default_factory=threading.Lock)
+    _lock: threading.Lock = field(default_factory=threading.Lock)
 
     @contextlib.contextmanager
     def watching(self, work: UnderWay, lifetime: float | None) -> Iterator[None]:
@@ -71,7 +71,8 @@ class Life:
 
     def _give_notice(self, lifetime: float) -> None:
         for work in self._works.copy():
-            work.send(CutOff(work.number, work.key, work.is_whole_flow, time.monotonic() - work.since, lifetime))
+            seconds = time.monotonic() - work.since
+            work.send(CutOff(work.number, work.key, work.is_whole_flow, seconds, lifetime))
 
 
 LIFE = Life()

@@ -8,18 +8,34 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.threaded
-from dask.callbacks import Callback
 
 from hpcqmri.runtime.blas import one_blas_thread
 from hpcqmri.runtime.bundles import Bundle
-from hpcqmri.runtime.graphs import BUNDLE_PRIORITY, Graph, Key, Phase, TaskEnded, build_graph, graph_of_bundles
+from hpcqmri.runtime.graphs import (
+    BUNDLE_PRIORITY,
+    DaskKey,
+    Graph,
+    Key,
+    Phase,
+    TaskEnded,
+    build_graph,
+    callbacks_with,
+    graph_of_bundles,
+)
 from hpcqmri.runtime.news import BundleNews
 from hpcqmri.runtime.progress import CURRENT_LOG
 from hpcqmri.runtime.runner import Runner
 from hpcqmri.runtime.tasks import Outcome
+
+
+class _WaitingCall(NamedTuple):
+    rank: int  # the lowest runs first
+    arrival: int  # no two are equal, so the later fields are never compared
+    future: Future[object]
+    call: Callable[[], object]
 
 
 class _PriorityPool:
@@ -27,29 +43,29 @@ class _PriorityPool:
 
     def __init__(self, cores: int) -> None:
         self.threads = ThreadPoolExecutor(cores, "hpcqmri", initializer=CURRENT_LOG.set, initargs=(CURRENT_LOG.get(),))
-        self._waiting: list[tuple[int, int, Future[Any], Callable[[], Any]]] = []
+        self._waiting: list[_WaitingCall] = []  # a heap
         self._arrivals = itertools.count()
         self._lock = threading.Lock()
 
-    def submit(self, priority: int, call: Callable[[], Any]) -> Future[Any]:
-        future: Future[Any] = Future()
+    def submit(self, priority: int, call: Callable[[], object]) -> Future[object]:
+        future: Future[object] = Future()
         with self._lock:
             self.threads.submit(self._run_first)
-            heapq.heappush(self._waiting, (-priority, next(self._arrivals), future, call))
+            heapq.heappush(self._waiting, _WaitingCall(-priority, next(self._arrivals), future, call))
         return future
 
     def _run_first(self) -> None:
         with self._lock:
             if not self._waiting:
                 return
-            *_, future, call = heapq.heappop(self._waiting)
-        future.set_result(call())  # dask's call catches every exception
+            first = heapq.heappop(self._waiting)
+        first.future.set_result(first.call())  # dask's call catches every exception
 
     def shutdown(self) -> None:
         with self._lock:
             self.threads.shutdown(wait=False, cancel_futures=True)
             while self._waiting:
-                self._waiting.pop()[2].cancel()
+                self._waiting.pop().future.cancel()
 
 
 @dataclass
@@ -66,6 +82,8 @@ class _GraphExecutor(Executor):
 
 @dataclass
 class ThreadedBackend:
+    """The back end `local`, which is also what runs the graphs inside an element of an array."""
+
     cores: int
     pool: _PriorityPool
     runner: Runner
@@ -73,7 +91,7 @@ class ThreadedBackend:
     _news: queue.SimpleQueue[TaskEnded | BundleNews | BaseException] = field(default_factory=queue.SimpleQueue)
 
     def start(self, phase: Phase) -> None:
-        def report(key: tuple[str, str, int], outcome: Outcome, *_state: Any) -> None:
+        def report(key: DaskKey, outcome: Outcome, *_state: object) -> None:
             self._news.put(TaskEnded(phase, Key(*key).task, outcome))
 
         graph = build_graph(phase, phase.unfinished, lambda task, _submission: (self.runner.attempt, task))
@@ -85,7 +103,7 @@ class ThreadedBackend:
 
     def _compute(self, graph: Graph, priority: int, after_task: Callable[..., None] | None) -> None:
         executor = _GraphExecutor(self.pool, priority, self.cores)
-        callbacks = [*Callback.active, (None, None, None, after_task, None)]  # with the user's, such as a profiler
+        callbacks = callbacks_with(after_task)
 
         def compute() -> None:
             try:

@@ -35,13 +35,17 @@ class Driver(NamedTuple):
     @property
     def runner(self) -> Runner:
         """The worker's own, which all its threads share."""
+        size = (self.cores, self.processes)
         with _lock:
-            if (self.cores, self.processes) not in _runners:
-                _runners[self.cores, self.processes] = Runner(self.cores, self.processes)
-            return _runners[self.cores, self.processes]
+            if size not in _runners:
+                _runners[size] = Runner(self.cores, self.processes)
+            return _runners[size]
 
     def send(self, news: TaskOutcome | BundleNews) -> None:
-        """An event costs the scheduler less than a result that the driver must fetch, and can't die with the worker."""
+        """Send news to the driver as a dask event.
+
+        That costs the scheduler less than a result that the driver must fetch, and can't die with the worker.
+        """
         get_worker().log_event(self.topic, cloudpickle.dumps(news))
 
     @contextlib.contextmanager
@@ -61,10 +65,13 @@ def close_runners() -> None:
     """End this worker's children, and remove its scratch folders."""
     with _lock:
         while _runners:
-            _runners.popitem()[1].close()
+            _, runner = _runners.popitem()
+            runner.close()
 
 
 class RemoteTask(NamedTuple):
+    """A task as it travels to a worker. It stays pickled until the worker's version has been checked."""
+
     key: str
     pickled: bytes
     driver: Driver
@@ -72,17 +79,22 @@ class RemoteTask(NamedTuple):
     trial_mark: str | None  # if it must run alone: the file that it makes when it starts
 
     def _attempt(self, failures: list[Outcome]) -> Outcome:
-        if mismatch := version_mismatch(self.driver.version):
+        mismatch = version_mismatch(self.driver.version)
+        if mismatch:
             return mismatch
-        trial = Trial(Path(self.trial_mark)) if self.trial_mark else None
+        trial = None
+        if self.trial_mark:
+            trial = Trial(Path(self.trial_mark))
         return self.driver.runner.attempt(pickle.loads(self.pickled), *failures, trial=trial)
 
     def run(self, *needed: Outcome | None) -> Outcome | None:
-        """Return only a failure, which is all that dependent tasks need to know."""
+        """Run the task, and send the driver its outcome. Return only a failure: dependent tasks need no more."""
         with self.driver.awaiting(self.submission, self.key, is_whole_flow=False):
             outcome = self._attempt([failure for failure in needed if failure])
         self.driver.send(TaskOutcome(self.submission, self.key, outcome))
-        return Outcome(error=outcome.error, kind=outcome.kind) if outcome.error else None
+        if outcome.error:
+            return Outcome(error=outcome.error, kind=outcome.kind)
+        return None
 
 
 class RemoteBundle(NamedTuple):
@@ -95,10 +107,15 @@ class RemoteBundle(NamedTuple):
     trial_mark: str | None
 
     def run(self) -> None:
-        if mismatch := version_mismatch(self.driver.version):
+        """Run its flows. The driver hears of them by events alone."""
+        mismatch = version_mismatch(self.driver.version)
+        if mismatch:
             failures = [Bulletin(key, outcome=mismatch) for key in self.keys]
             self.driver.send(BundleNews(self.number, failures, is_last=True))
             return
-        mark = Path(self.trial_mark) if self.trial_mark else None
+        mark = None
+        if self.trial_mark:
+            mark = Path(self.trial_mark)
         with self.driver.awaiting(self.number, self.keys[0], is_whole_flow=True) as work:
-            pickle.loads(self.pickled).run(self.driver.runner, self.driver.send, mark, work.restart)
+            bundle = pickle.loads(self.pickled)
+            bundle.run(self.driver.runner, self.driver.send, mark, work.restart)

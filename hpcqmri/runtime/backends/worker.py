@@ -44,11 +44,13 @@ def announced(folder: Path, address: str) -> Iterator[None]:
 
 def _await_address(folder: Path, patience: float) -> str:
     deadline = time.monotonic() + patience
-    while not (address := (folder / _ADDRESS).read_text()).endswith("\n"):
+    while True:
+        address = (folder / _ADDRESS).read_text()
+        if address.endswith("\n"):  # so it is written in full
+            return address.strip()
         if time.monotonic() > deadline:
             raise RunError("no driver is running")
         time.sleep(1)
-    return address.strip()
 
 
 def _end_with_the_job(shell: int) -> None:
@@ -79,17 +81,23 @@ def _first_cause(error: BaseException) -> str:
     return f"the worker ended with {error!r}"
 
 
+def _value_of(flag: str, options: list[str]) -> str:
+    return options[options.index(flag) + 1]
+
+
 def _serve(folder: Path, options: list[str]) -> None:
+    """Wait for the driver's address, and run a dask worker for what is then left of its lifetime."""
     from distributed.cli.dask_worker import main
 
     from hpcqmri.runtime.backends.remote_task import close_runners
 
     started = time.monotonic()
     if "--interface" in options:
-        _require_interface(options[options.index("--interface") + 1])
-    address = _await_address(folder, float(options[options.index("--death-timeout") + 1]))
-    lifetime = options.index("--lifetime") + 1
-    options[lifetime] = f"{max(float(options[lifetime]) - (time.monotonic() - started), 1):.1f}s"
+        _require_interface(_value_of("--interface", options))
+    address = _await_address(folder, float(_value_of("--death-timeout", options)))
+    waited = time.monotonic() - started
+    lifetime = max(float(_value_of("--lifetime", options)) - waited, 1)
+    options[options.index("--lifetime") + 1] = f"{lifetime:.1f}s"
     LIFE.began = time.monotonic()
     try:
         main([address, *options], standalone_mode=False)

@@ -1,10 +1,12 @@
 """A cluster file as the arguments of dask-jobqueue's `Job` classes, which write the workers' scripts."""
 
+import math
 import shlex
 import signal
 import sys
 import threading
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 from unittest import mock
 
@@ -34,7 +36,7 @@ _HTCONDOR_KEYS = (
 _importing = threading.Lock()
 
 
-def import_jobqueue() -> Any:
+def import_jobqueue() -> ModuleType:
     """Import dask-jobqueue, whose import would replace the handler of Ctrl-C, and fail off the main thread."""
     with _importing:
         if "dask_jobqueue" not in sys.modules:
@@ -45,7 +47,8 @@ def import_jobqueue() -> Any:
     return sys.modules["dask_jobqueue"]
 
 
-def job_class(backend: str) -> type[Any]:
+def job_class(backend: str) -> type:
+    """Return dask-jobqueue's `Job` class for a batch system, such as `SLURMJob`."""
     return getattr(import_jobqueue(), f"{_JOB_CLASSES[backend]}Cluster").job_cls
 
 
@@ -55,7 +58,8 @@ def key_files(folder: Path) -> tuple[Path, Path]:
 
 
 def _worker_arguments(cluster: Cluster, folder: Path) -> list[str]:
-    margin = min(max(cluster.walltime // 20, 5), 300)
+    """Return the options of `dask worker`. A worker leaves one to two margins before its walltime."""
+    margin = min(max(cluster.walltime // 20, 5), 300)  # s
     words = ["--no-nanny", "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0"]
     words += ["--memory-limit", "0"]  # tasks keep nothing in memory, so dask's spilling and pausing could only stall
     words += ["--lifetime", f"{cluster.walltime - 1.5 * margin}", "--lifetime-stagger", f"{margin / 2}s"]
@@ -63,15 +67,15 @@ def _worker_arguments(cluster: Cluster, folder: Path) -> list[str]:
     if cluster.tls:
         certificate, key = map(str, key_files(folder))
         words += ["--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
-    return [*(site_setting(cluster.backend, "worker-extra-args") or ()), *map(shlex.quote, words)]
+    sites_words = site_setting(cluster.backend, "worker-extra-args") or ()
+    return [*sites_words, *map(shlex.quote, words)]
 
 
-def _slurm_options(cluster: Cluster, name: str) -> dict[str, Any]:
-    skipped = [
-        f"#SBATCH {theirs}"
-        for ours, theirs in _SLURM_SPELLINGS.items()
-        if any(ours.startswith(skip) for skip in cluster.skip_directives)
-    ]
+def _slurm_options(cluster: Cluster, name: str) -> dict[str, object]:
+    skipped = []
+    for ours, theirs in _SLURM_SPELLINGS.items():
+        if ours.startswith(tuple(cluster.skip_directives)):
+            skipped.append(f"#SBATCH {theirs}")
     return {
         "account": cluster.account,
         "job_mem": site_setting("slurm", "job-mem") or f"{(cluster.memory or 0) // 2**20}M",  # not rounded up to GiB
@@ -82,17 +86,20 @@ def _slurm_options(cluster: Cluster, name: str) -> dict[str, Any]:
 
 def _htcondor_environment(given: list[str]) -> str:
     """Join the user's variables and ours. HTCondor has a form in double quotes, and an older one with semicolons."""
-    own = "HPCQMRI_JOB=$(ClusterId)"
-    entries = []
+    ours = "HPCQMRI_JOB=$(ClusterId)"
+    assignments = []
     for value in given:
         if value.startswith('"'):
-            entries.append(value.removeprefix('"').removesuffix('"'))
+            assignments.append(value.removeprefix('"').removesuffix('"'))
             continue
-        for entry in filter(str.strip, value.split(";")):
-            name, _, text = entry.partition("=")
+        for assignment in filter(str.strip, value.split(";")):
+            name, _, text = assignment.partition("=")
             escaped = text.replace("'", "''").replace('"', '""')
-            entries.append(f"{name.strip()}='{escaped}'")
-    return f'"{" ".join([*entries, own])}"' if entries else own
+            assignments.append(f"{name.strip()}='{escaped}'")
+    if not assignments:
+        return ours
+    joined = " ".join([*assignments, ours])
+    return f'"{joined}"'
 
 
 def _is_skipped(key: str, cluster: Cluster) -> bool:
@@ -105,16 +112,16 @@ def _is_skipped(key: str, cluster: Cluster) -> bool:
     return plain(key).startswith(starts)
 
 
-def _htcondor_options(cluster: Cluster, name: str, prologue: list[str]) -> dict[str, Any]:
+def _htcondor_options(cluster: Cluster, name: str, prologue: list[str]) -> dict[str, object]:
     """Return HTCondor's options. HTCondor takes the whole script as one line of arguments to a shell."""
     escaped = "\n".join(prologue).replace("\\", "\\\\").replace("'", "\\x27").replace("\n", "\\n")
-    own = {"getenv": "true", "transfer_executable": "false"}
+    defaults = {"getenv": "true", "transfer_executable": "false"}
     if cluster.account:
-        own["accounting_group"] = cluster.account
-    directives = {key: value for key, value in own.items() if not _is_skipped(key, cluster)}
+        defaults["accounting_group"] = cluster.account
+    directives = {key: value for key, value in defaults.items() if not _is_skipped(key, cluster)}
     environments = []
     for line in cluster.directives:
-        key, value = (part.strip() for part in line.split("=", 1))
+        key, value = map(str.strip, line.split("=", 1))
         if key.lower() in ("environment", "env"):
             environments.append(value)
         elif key.lower() != "batch_name":
@@ -129,11 +136,11 @@ def _htcondor_options(cluster: Cluster, name: str, prologue: list[str]) -> dict[
     }
 
 
-def job_options(cluster: Cluster, folder: Path) -> dict[str, Any]:
+def job_options(cluster: Cluster, folder: Path) -> dict[str, object]:
     """Return the arguments of a job. For those that are left out, dask-jobqueue reads jobqueue.yaml."""
     name = job_name(folder)
     prologue = scripts.prologue(cluster, folder / "logs", SYSTEMS[cluster.backend].job_id_lines)
-    options = {
+    options: dict[str, object] = {
         "job_name": name,
         "cores": cluster.cores,
         "processes": 1,
@@ -154,9 +161,11 @@ def job_options(cluster: Cluster, folder: Path) -> dict[str, Any]:
     if cluster.backend == "slurm":
         return options | _slurm_options(cluster, name)
     if cluster.backend == "lsf":
-        hours, minutes = divmod(-(-cluster.walltime // 60), 60)
+        hours, minutes = divmod(math.ceil(cluster.walltime / 60), 60)
         options["walltime"] = f"{hours}:{minutes:02}"
-    return options | {"account" if cluster.backend == "pbs" else "project": cluster.account}
+    if cluster.backend == "pbs":
+        return options | {"account": cluster.account}
+    return options | {"project": cluster.account}
 
 
 class ScriptMixin:
@@ -170,12 +179,17 @@ class ScriptMixin:
         self.executable = "/bin/bash"  # HTCondor's shell
 
     def job_script(self) -> str:
-        lines = super().job_script().splitlines(keepends=True)  # type: ignore[misc]
-        # HTCondor would expand the shell's $(...) as its own macros.
-        return "".join(line.replace("$", "$(DOLLAR)") if line.startswith("Arguments = ") else line for line in lines)
+        lines = []
+        for line in super().job_script().splitlines(keepends=True):  # type: ignore[misc]
+            if line.startswith("Arguments = "):  # HTCondor would expand the shell's $(...) as its own macros
+                lines.append(line.replace("$", "$(DOLLAR)"))
+            else:
+                lines.append(line)
+        return "".join(lines)
 
 
 def worker_script(cluster: Cluster, folder: Path) -> str:
+    """Return the script that each worker's job is submitted with."""
     job = type("Job", (ScriptMixin, job_class(cluster.backend)), {})
     network = {"interface": cluster.interface, "protocol": "tls" if cluster.tls else "tcp"}
     return job(folder, **job_options(cluster, folder), **network).job_script()

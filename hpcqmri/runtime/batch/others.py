@@ -16,6 +16,37 @@ from hpcqmri.core.errors import RunError
 from hpcqmri.runtime.batch.system import BatchSystem, Queued, State, Unavailable, job_id_in
 from hpcqmri.runtime.cluster_files import site_setting
 
+_PBS_STATES = {
+    "H": State.HELD,
+    "R": State.RUNNING,
+    "S": State.SUSPENDED,
+    "U": State.SUSPENDED,
+    "E": State.ENDING,
+    "C": State.ENDED,
+    "F": State.ENDED,
+    "X": State.ENDED,
+}
+# A job's state is several letters. The first of these groups that holds any of them counts.
+_GRID_ENGINE_STATES = {"d": State.ENDING, "E": State.HELD, "sSTN": State.SUSPENDED, "rt": State.RUNNING}
+_LSF_STATES = {
+    "PSUSP": State.HELD,
+    "RUN": State.RUNNING,
+    "USUSP": State.SUSPENDED,
+    "SSUSP": State.SUSPENDED,
+    "UNKWN": State.SUSPENDED,  # its host doesn't answer, and may come back
+    "DONE": State.ENDED,
+    "EXIT": State.ENDED,
+    "ZOMBI": State.ENDED,
+}
+_HTCONDOR_STATES = {
+    "2": (State.RUNNING, "Running"),
+    "3": (State.ENDED, "Removed"),
+    "4": (State.ENDED, "Completed"),
+    "5": (State.HELD, "Held"),
+    "6": (State.ENDING, "Transferring"),
+    "7": (State.SUSPENDED, "Suspended"),
+}
+
 
 @contextlib.contextmanager
 def _as_file(script: str) -> Iterator[str]:
@@ -35,7 +66,10 @@ def _is_torque() -> bool:
 
 @dataclass(frozen=True)
 class Pbs(BatchSystem):
-    """A job is known by its number, as its node may spell the server's name in another way. Commands get whole ids."""
+    """PBS Professional, OpenPBS and Torque.
+
+    A job is known by its number, as its node may spell the server's name in another way. Commands get whole ids.
+    """
 
     _whole_ids: dict[str, str] = field(default_factory=dict, compare=False)
 
@@ -49,8 +83,12 @@ class Pbs(BatchSystem):
     @classmethod
     def for_script(cls, script: str) -> Self:
         queues = re.findall(r"^#PBS(?: .*)? -q *(\S+)", script, re.M)
-        server = queues[-1].partition("@")[2] if queues else ""
-        return cls(("-q", f"@{server}") if server else ())
+        if not queues:
+            return cls()
+        _, _, server = queues[-1].partition("@")
+        if not server:
+            return cls()
+        return cls(("-q", f"@{server}"))
 
     def require_usable(self, script: str) -> None:
         super().require_usable(script)
@@ -76,20 +114,18 @@ class Pbs(BatchSystem):
 
     def list_jobs(self, names: Sequence[str]) -> list[Queued]:
         """List jobs. Only qstat's full form leaves names whole, and it can't choose by user."""
-        states = {"H": State.HELD, "R": State.RUNNING, "S": State.SUSPENDED, "U": State.SUSPENDED, "E": State.ENDING}
-        states |= dict.fromkeys("CFX", State.ENDED)
-        selected = "\n".join(
-            self.command("qselect", *self.where, "-u", getpass.getuser(), "-N", name) for name in names
-        )
-        ids = re.findall(r"^\d+(?:\.\S+)?$", selected, re.M)
+        selections = [self.command("qselect", *self.where, "-u", getpass.getuser(), "-N", name) for name in names]
+        ids = re.findall(r"^\d+(?:\.\S+)?$", "\n".join(selections), re.M)
+        if not ids:
+            return []
         for whole_id in ids:
             self._remember(whole_id)
-        listing = self.command("qstat", "-f", *ids, harmless=self._gone) if ids else ""
+        listing = self.command("qstat", "-f", *ids, harmless=self._gone)
         jobs = []
         for job, text in re.findall(r"^Job Id: (\d+)(.*?)(?=^Job Id: |\Z)", listing, re.M | re.S):
             fields = dict(re.findall(r"^\s+(\S+) = (.*)$", text, re.M))
             letter = fields.get("job_state", "")
-            state = states.get(letter, State.WAITING)
+            state = _PBS_STATES.get(letter, State.WAITING)
             reason = fields.get("comment", "")
             if state is State.HELD and set(fields.get("Hold_Types", "")) & set("uo"):
                 state = State.WAITING
@@ -105,6 +141,8 @@ class Pbs(BatchSystem):
 
 
 class GridEngine(BatchSystem):
+    """Sun's Grid Engine and its descendants, through qsub, qstat, qdel and qmod."""
+
     backend = "sge"
     title = "Grid Engine"
     submit_command = "qsub"
@@ -118,8 +156,10 @@ class GridEngine(BatchSystem):
 
     @staticmethod
     def _state(letters: str) -> State:
-        marks = {"d": State.ENDING, "E": State.HELD, "sSTN": State.SUSPENDED, "rt": State.RUNNING}
-        return next((state for marked, state in marks.items() if set(marked) & set(letters)), State.WAITING)
+        for group, state in _GRID_ENGINE_STATES.items():
+            if set(group) & set(letters):
+                return state
+        return State.WAITING
 
     def list_jobs(self, names: Sequence[str]) -> list[Queued]:
         printed = self.command("qstat", "-xml", "-u", getpass.getuser())
@@ -128,10 +168,14 @@ class GridEngine(BatchSystem):
         except ElementTree.ParseError:
             raise Unavailable(f"qstat printed no list of jobs: {printed.strip()[-200:]!r}") from None
         jobs = []
-        for entry in listing.iter("job_list"):
-            job, name, letters = (entry.findtext(tag, "") for tag in ("JB_job_number", "JB_name", "state"))
-            if name in names:
-                jobs.append(Queued(job, name, self._state(letters), letters, "", "held" * ("h" in letters)))
+        for listed in listing.iter("job_list"):
+            name = listed.findtext("JB_name", "")
+            if name not in names:
+                continue
+            job = listed.findtext("JB_job_number", "")
+            letters = listed.findtext("state", "")
+            reason = "held" if "h" in letters else ""
+            jobs.append(Queued(job, name, self._state(letters), letters, reason=reason))
         return jobs
 
     def cancel(self, *jobs: str) -> None:
@@ -142,6 +186,8 @@ class GridEngine(BatchSystem):
 
 
 class Lsf(BatchSystem):
+    """IBM's LSF, through bsub, bjobs, bkill and bresume."""
+
     backend = "lsf"
     title = "LSF"
     submit_command = "bsub"
@@ -154,26 +200,24 @@ class Lsf(BatchSystem):
         return job_id_in(self.command(self.submit_command, "-o", os.devnull, *options, script=script), r"^Job <(\d+)>")
 
     def list_jobs(self, names: Sequence[str]) -> list[Queued]:
-        states = {"PSUSP": State.HELD, "RUN": State.RUNNING, "USUSP": State.SUSPENDED, "SSUSP": State.SUSPENDED}
-        states["UNKWN"] = State.SUSPENDED  # its host doesn't answer, and may come back
-        states |= dict.fromkeys(("DONE", "EXIT", "ZOMBI"), State.ENDED)
         columns = "jobid stat job_name delimiter='|'"
         listing = self.command("bjobs", "-noheader", "-o", columns, harmless="no .*job found")
-        jobs = [
-            Queued(job, name, states.get(state_name, State.WAITING), state_name)
-            for job, state_name, name in re.findall(r"^(\d+)\|(\w+)\|(.*)$", listing, re.M)
-            if name in names
-        ]
-        stopped = self._held_by_people([entry.job for entry in jobs if entry.state is State.HELD])
-        for index, entry in enumerate(jobs):
-            if entry.job in stopped:
-                jobs[index] = entry._replace(state=State.WAITING, reason="held by its user or an administrator")
+        jobs = []
+        for job, state_name, name in re.findall(r"^(\d+)\|(\w+)\|(.*)$", listing, re.M):
+            if name in names:
+                jobs.append(Queued(job, name, _LSF_STATES.get(state_name, State.WAITING), state_name))
+        stopped = self._held_by_people([queued.job for queued in jobs if queued.state is State.HELD])
+        for index, queued in enumerate(jobs):
+            if queued.job in stopped:
+                jobs[index] = queued._replace(state=State.WAITING, reason="held by its user or an administrator")
         return jobs
 
     def _held_by_people(self, jobs: list[str]) -> set[str]:
-        listing = self.command("bjobs", "-p", *jobs, harmless="not found|no .*job found") if jobs else ""
-        entries = re.findall(r"^(\d+) (.*?)(?=^\d+ |\Z)", listing, re.M | re.S)
-        return {job for job, reasons in entries if re.search(r"suspended by (the )?(user|LSF admin)", reasons)}
+        if not jobs:
+            return set()
+        listing = self.command("bjobs", "-p", *jobs, harmless="not found|no .*job found")
+        pending = re.findall(r"^(\d+) (.*?)(?=^\d+ |\Z)", listing, re.M | re.S)
+        return {job for job, reasons in pending if re.search(r"suspended by (the )?(user|LSF admin)", reasons)}
 
     def cancel(self, *jobs: str) -> None:
         self.command("bkill", *jobs, harmless="already finished|no matching job")
@@ -183,6 +227,8 @@ class Lsf(BatchSystem):
 
 
 class HTCondor(BatchSystem):
+    """HTCondor, through condor_submit, condor_q, condor_rm and condor_release."""
+
     backend = "htcondor"
     title = "HTCondor"
     submit_command = "condor_submit"
@@ -195,20 +241,12 @@ class HTCondor(BatchSystem):
             return job_id_in(self.command(self.submit_command, *extra, *options, path), r"submitted to cluster (\d+)")
 
     def list_jobs(self, names: Sequence[str]) -> list[Queued]:
-        states = {
-            "2": (State.RUNNING, "Running"),
-            "3": (State.ENDED, "Removed"),
-            "4": (State.ENDED, "Completed"),
-            "5": (State.HELD, "Held"),
-            "6": (State.ENDING, "Transferring"),
-            "7": (State.SUSPENDED, "Suspended"),
-        }
         listing = self.command(
             "condor_q", getpass.getuser(), "-af", "ClusterId", "JobStatus", "JobBatchName", "HoldReason"
         )
         jobs = []
         for job, code, name, hold_reason in re.findall(r"^(\d+) (\d+) (\S+) ?(.*)$", listing, re.M):
-            state, state_name = states.get(code, (State.WAITING, "Idle"))
+            state, state_name = _HTCONDOR_STATES.get(code, (State.WAITING, "Idle"))
             reason = hold_reason.removesuffix("undefined")
             if state is State.HELD and re.search(r"condor_hold|\(by user |at user's request", reason):
                 state = State.WAITING
@@ -227,7 +265,9 @@ class HTCondor(BatchSystem):
         if unmet:
             return f"no slot has {' or '.join(unmet)}; check `cores`, `memory` and `directives`"
         advice = re.search(r"Be advised:\s*(.+)", analysis)
-        return advice[1].strip() if advice else ""
+        if advice:
+            return advice[1].strip()
+        return ""
 
     def cancel(self, *jobs: str) -> None:
         extra = site_setting(self.backend, "cancel-command-extra") or ()

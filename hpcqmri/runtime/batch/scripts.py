@@ -15,11 +15,15 @@ _LINES_AFTER_AN_ERROR = 10  # that the shell and the batch system may add to a l
 
 
 def clock_time(seconds: int) -> str:
+    """Return a duration as hours, minutes and seconds, such as "01:30:00". Hours may exceed 24."""
     return f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
 
 
 def shebang(cluster: Cluster) -> str:
-    return "#!/bin/bash -l" if cluster.prologue else "#!/bin/bash"  # `module` is defined in login shells only
+    """Return a script's first line. A prologue gets a login shell, as `module` is defined only in those."""
+    if cluster.prologue:
+        return "#!/bin/bash -l"
+    return "#!/bin/bash"
 
 
 def prologue(cluster: Cluster, logs: Path, job_id_lines: Sequence[str], reports_end: bool = True) -> list[str]:
@@ -44,21 +48,24 @@ def slurm_script(
 
     Python takes the shell's place if it is to be `signalled`. Else the shell stays, to say how Python ended.
     """
-    optional = {
-        "partition": cluster.queue,
-        "account": cluster.account,
-        "mem": cluster.memory and f"{cluster.memory // 2**20}M",
-    }
     directives = ["--ntasks=1", f"--cpus-per-task={cluster.cores}", f"--time={clock_time(cluster.walltime)}"]
-    directives += [f"--{key}={value}" for key, value in optional.items() if value]
-    directives = [line for line in directives if not any(line.startswith(skip) for skip in cluster.skip_directives)]
+    if cluster.queue:
+        directives.append(f"--partition={cluster.queue}")
+    if cluster.account:
+        directives.append(f"--account={cluster.account}")
+    if cluster.memory:
+        directives.append(f"--mem={cluster.memory // 2**20}M")
+    skipped = tuple(cluster.skip_directives)
+    directives = [line for line in directives if not line.startswith(skipped)]
     directives += [*cluster.directives, *extra, f"--job-name={name}"]
     python = shlex.join([*cluster.python, *words])
+    if signalled:
+        python = f"exec {python}"
     lines = [
         shebang(cluster),
         *(f"#SBATCH {line}" for line in directives),
         *prologue(cluster, logs, Slurm.job_id_lines, reports_end=not signalled),
-        f"exec {python}" if signalled else python,
+        python,
     ]
     return "\n".join(lines) + "\n"
 
@@ -66,7 +73,9 @@ def slurm_script(
 def last_words(logs: Path, job: str | None = None) -> str:
     """Quote the end of a job's log, or of the newest one, for a message. Our own error says all that matters."""
     files = sorted(logs.glob(f"*-{job or '*'}.log"), key=lambda file: file.stat().st_mtime)
-    lines = files[-1].read_text(errors="replace").strip().splitlines() if files else []
+    lines = []
+    if files:
+        lines = files[-1].read_text(errors="replace").strip().splitlines()
     if not lines:
         return f" The jobs' logs are in {logs}."
     errors = [line for line in lines[-_LINES_AFTER_AN_ERROR:] if line.startswith("Error: ")]

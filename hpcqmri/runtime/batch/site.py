@@ -1,4 +1,8 @@
-"""One run's jobs at a busy site: submitted despite passing faults, followed sparingly, and cancelled at the end."""
+"""One run's jobs at a busy site: submitted despite passing faults, followed sparingly, and cancelled at the end.
+
+The run's folder has the file `submitted` for as long as it may have jobs. Each job writes its log into `logs/`, and its
+exit status into `ended/`.
+"""
 
 import contextlib
 import json
@@ -8,15 +12,14 @@ import secrets
 import shutil
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from hpcqmri.core.errors import RunError
 from hpcqmri.io.storage.files import write_text
-from hpcqmri.runtime.batch import SYSTEMS
+from hpcqmri.runtime.batch import SYSTEMS, looks
 from hpcqmri.runtime.batch.scripts import TERMINATED, last_words
 from hpcqmri.runtime.batch.system import BatchSystem, Queued, State, TooManyJobs, Unavailable, job_name
 from hpcqmri.runtime.deaths import Death, describe_exit
@@ -25,18 +28,16 @@ from hpcqmri.spec.cluster import Cluster
 
 log = logging.getLogger("hpcqmri")
 Answer = TypeVar("Answer")
-LOOKS_A_MINUTE = 6  # at the queue; sites ban those who ask more often
 LOOK_EVERY = 15.0  # s, which leaves room for a few urgent looks
 OUTAGE = 3600.0  # s without an answer from the controller
 MOST_HOLDS = 3  # for each job, in a row, of jobs that were held again after their release
 CANCELLED = "cancelled"  # the file by which `hpcqmri cancel` stops a driver on another host
-_CAUSE = "cause"  # the file that says why the last run on the cluster gave up
+CAUSE = "cause"  # the file that says why the last run on the cluster gave up
 _EXPLAIN_EVERY = 300.0  # s
 # Reasons for waiting that no time will cure, and those that may pass but seldom do.
 _HOPELESS = re.compile(r"Partition(TimeLimit|Config)|BadConstraints|PerJob|PerNode|NeverSatisfied|Can Never Run")
 _DOUBTFUL = re.compile(r"PartitionNodeLimit|Invalid|NotAllowed|[Hh]eld")
 _NOBODYS_FAULT = ("PREEMPTED", "NODE_FAIL", "BOOT_FAIL", "ZOMBI")
-_looks: deque[float] = deque(maxlen=LOOKS_A_MINUTE)
 
 
 class OutOfTime(KeyboardInterrupt):
@@ -46,16 +47,6 @@ class OutOfTime(KeyboardInterrupt):
 def can_never_start(reason: str) -> bool:
     """Return whether a job waits for a reason that no time will cure."""
     return bool(_HOPELESS.search(reason))
-
-
-def _seconds_to_next_look() -> float:
-    return max(_looks[0] + scaled(60) + 0.5 - time.monotonic(), 0) if len(_looks) == LOOKS_A_MINUTE else 0
-
-
-def _list_jobs(system: BatchSystem, names: list[str]) -> list[Queued]:
-    time.sleep(_seconds_to_next_look())
-    _looks.append(time.monotonic())
-    return system.list_jobs(names)
 
 
 @dataclass
@@ -68,7 +59,7 @@ class Job:
     since: float = field(default_factory=time.monotonic)  # it has had this state and reason
     exit_status: int | None = None  # of its Python
     log_id: str | None = None
-    ended: float | None = None
+    ended: float | None = None  # when that was learnt
     cancelled: bool = False  # by us
     released: bool = False  # from a hold
     asked_why: bool = False  # the queue, after its end
@@ -88,16 +79,18 @@ class Job:
 
 @dataclass
 class Site:
+    """A run's jobs in one batch system, by their ids. Times are those of `time.monotonic`."""
+
     cluster: Cluster
     folder: Path
     logs: Path
     system: BatchSystem
     jobs: dict[str, Job] = field(default_factory=dict)
-    lock: Any = field(default_factory=threading.RLock)  # for callers with several threads
+    lock: threading.RLock = field(default_factory=threading.RLock)  # for callers with several threads
     last_look: float = 0.0
     _next_look: float = field(default_factory=lambda: time.monotonic() + scaled(LOOK_EVERY) / 3)
-    _next_try: float = 0.0
-    _pause: float = 1.0
+    _next_try: float = 0.0  # to submit
+    _pause: float = 1.0  # s, after the next fault
     _failing_since: float | None = None
     _unsure: bool = False  # a submission that timed out may have been accepted
     _nothing_runs_since: float = field(default_factory=time.monotonic)
@@ -112,6 +105,7 @@ class Site:
 
     @property
     def live(self) -> dict[str, Job]:
+        """The jobs that aren't known to have ended."""
         return {name: job for name, job in self.jobs.copy().items() if job.ended is None}
 
     @property
@@ -124,6 +118,7 @@ class Site:
         self._said = text
 
     def _back_off(self, error: RunError, patience: float) -> None:
+        """Put off the next try, for longer each time. Raise once faults have lasted `patience` seconds."""
         now = time.monotonic()
         self._failing_since = self._failing_since or now
         if now - self._failing_since > patience:
@@ -133,6 +128,7 @@ class Site:
         self._pause = min(2 * self._pause, 30.0)
 
     def patiently(self, ask: Callable[[], Answer]) -> Answer:
+        """Return the batch system's answer, asking again for up to an hour while it is unavailable."""
         while True:
             try:
                 return ask()
@@ -150,28 +146,34 @@ class Site:
             if not self.look(urgent=True):
                 return None
             self._unsure = False
-            if accepted := [name for name in self.jobs if name not in before]:
+            accepted = [name for name in self.jobs if name not in before]
+            if accepted:
                 return accepted
-        array = [f"--array=0-{elements - 1}%{self.cluster.jobs}"] if elements else []
+        options = []
+        if elements:
+            options.append(f"--array=0-{elements - 1}%{self.cluster.jobs}")
         try:
-            number = self.system.submit(script, self.logs, *array)
+            number = self.system.submit(script, self.logs, *options)
         except Unavailable as error:
             self._unsure = True
             self._back_off(error, OUTAGE)
             return None
         except TooManyJobs as error:
-            if (elements or 1) == 1:
+            if not elements or elements == 1:  # a larger array is tried again at once, with fewer
                 self._back_off(error, self.cluster.queue_timeout)
             if self.live:
                 self._failing_since = None
             raise
         self._failing_since = None
         self._pause = 1.0
-        names = [f"{number}_{index}" for index in range(elements)] if elements else [number]
+        names = [number]
+        if elements:
+            names = [f"{number}_{index}" for index in range(elements)]
         self.jobs |= {name: Job() for name in names}
         return names
 
     def cancel(self, name: str) -> None:
+        """Cancel one job, if the batch system answers."""
         with contextlib.suppress(RunError):  # it is tried again when the run ends
             self.system.cancel(name)
             self.jobs[name].ended = time.monotonic()
@@ -185,14 +187,17 @@ class Site:
         """Learn from the jobs' own marks, and from the queue when it is time. Call it often."""
         self._stop_if_cancelled()
         for mark in (self.folder / "ended").iterdir():
-            if (job := self.jobs.get(mark.name)) and job.exit_status is None:
+            job = self.jobs.get(mark.name)
+            if job and job.exit_status is None:
                 self._read_mark(job, mark)
         if self.look():
             self._release_or_replace_held()
             self._judge_waiting()
 
     def _read_mark(self, job: Job, mark: Path) -> None:
-        if not (words := mark.read_text().split()[-2:]):  # the disk may be full, and then this says so
+        """Read the exit status and the log's id, which a job's shell appends to its mark when it ends."""
+        words = mark.read_text().split()[-2:]
+        if not words:  # the disk may be full, and then this says so
             mark_submitted(self.folder, self.system)
             return
         job.exit_status = int(words[0])
@@ -203,45 +208,48 @@ class Site:
             job.ended = job.ended or time.monotonic()
 
     def look_soon(self) -> None:
+        """Bring the next look at the queue forward, to a third of the usual interval."""
         self._next_look = min(self._next_look, self.last_look + scaled(LOOK_EVERY) / 3)
 
     def look(self, urgent: bool = False) -> bool:
         """Ask the queue if it is time, and return whether it answered."""
         now = time.monotonic()
         due = now >= self._next_look and bool(self.live)
-        if not (urgent or due) or _seconds_to_next_look() > 0:
+        if not (urgent or due) or looks.seconds_to_next() > 0:
             return False
         self._next_look = now + scaled(LOOK_EVERY)
         try:
-            listed = {entry.job: entry for entry in _list_jobs(self.system, [self.name])}
+            listed = {queued.job: queued for queued in looks.list_jobs(self.system, [self.name])}
         except RunError as error:
             self._back_off(error, OUTAGE)
             return False
         self.last_look = now
         if not self._unsure and self.live:
             self._failing_since = None
-        for name, entry in listed.items():
-            if name in self.jobs or entry.state not in (State.ENDING, State.ENDED):
-                self._update(name, entry)
+        for name, queued in listed.items():
+            if name in self.jobs or queued.state not in (State.ENDING, State.ENDED):
+                self._update(name, queued)
         for name in self.live.keys() - listed.keys():
             self.jobs[name].ended = now
         return True
 
-    def _update(self, name: str, entry: Queued) -> None:
+    def _update(self, name: str, queued: Queued) -> None:
+        """Take in how the queue lists a job. One that was requeued starts with a fresh record."""
         job = self.jobs.setdefault(name, Job())
-        waits_again = job.has_started and entry.state in (State.WAITING, State.HELD)
-        runs_again = job.exit_status == TERMINATED and entry.state is State.RUNNING
+        waits_again = job.has_started and queued.state in (State.WAITING, State.HELD)
+        runs_again = job.exit_status == TERMINATED and queued.state is State.RUNNING
         if (waits_again or runs_again) and not job.cancelled:
             (self.folder / "ended" / name).unlink(missing_ok=True)
-            job = self.jobs[name] = Job(released=job.released, requeued=True)
-        if (job.state_name, job.reason) != (entry.state_name, entry.reason):
+            job = Job(released=job.released, requeued=True)
+            self.jobs[name] = job
+        if (job.state_name, job.reason) != (queued.state_name, queued.reason):
             job.since = time.monotonic()
-        job.state = entry.state
-        job.state_name = entry.state_name
-        job.reason = entry.reason
-        if entry.state is State.ENDING:
+        job.state = queued.state
+        job.state_name = queued.state_name
+        job.reason = queued.reason
+        if queued.state is State.ENDING:
             self.look_soon()
-        elif entry.state is State.ENDED:
+        elif queued.state is State.ENDED:
             job.ended = job.ended or time.monotonic()
 
     def _release_or_replace_held(self) -> None:
@@ -267,8 +275,11 @@ class Site:
                 raise RunError(f"{self.system.title} holds every job ({why}). Check the cluster file, or ask the site")
 
     def _is_hopeless(self, job: Job) -> bool:
-        doubtful = _DOUBTFUL.search(job.reason) and time.monotonic() - job.since > self.cluster.connect_timeout
-        return job.state is State.WAITING and bool(doubtful or can_never_start(job.reason))
+        if job.state is not State.WAITING:
+            return False
+        if _DOUBTFUL.search(job.reason) and time.monotonic() - job.since > self.cluster.connect_timeout:
+            return True
+        return can_never_start(job.reason)
 
     def _explain_waiting(self) -> str:
         if time.monotonic() >= self._next_explanation:
@@ -297,7 +308,10 @@ class Site:
                 f"the {title} jobs are still queued ({reasons or 'no reason is given'}) after"
                 f" {self.cluster.queue_timeout:g} s (queue_timeout)"
             )
-        self._say(f"Waiting in the {title} queue{f': {reasons}' * bool(reasons)}.")
+        if reasons:
+            self._say(f"Waiting in the {title} queue: {reasons}.")
+        else:
+            self._say(f"Waiting in the {title} queue.")
 
     def fate_is_open(self, name: str) -> bool:
         """Return whether the queue has yet to say what became of a job whose worker is gone."""
@@ -311,12 +325,15 @@ class Site:
             return Death(f"{self.system.title} job {name} was requeued.", is_excused=True)
         if job.state is not State.ENDED and not job.cancelled and not job.asked_why:
             job.asked_why = self.look(urgent=True)
-        how = [job.state_name] if job.state is State.ENDED or job.cancelled else []
+        how = []
+        if job.state is State.ENDED or job.cancelled:
+            how.append(job.state_name)
         if job.exit_status:
             how.append(describe_exit(job.exit_status))
         reason = ", ".join(how) or "no reason is known"
         description = f"{self.system.title} job {name} ended ({reason}).{last_words(self.logs, job.log_id or name)}"
-        return Death(description, job.state is State.SUSPENDED or job.state_name in _NOBODYS_FAULT)
+        is_excused = job.state is State.SUSPENDED or job.state_name in _NOBODYS_FAULT
+        return Death(description, is_excused)
 
 
 def system_of(folder: Path) -> BatchSystem | None:
@@ -331,15 +348,21 @@ def system_of(folder: Path) -> BatchSystem | None:
 
 
 def mark_submitted(folder: Path, system: BatchSystem) -> None:
+    """Record which batch system a folder's jobs go to, so that any later command can list and cancel them."""
     write_text(folder / "submitted", json.dumps({"backend": system.backend, "where": system.where}))
 
 
 def jobs_of(folders: list[Path]) -> dict[Queued, BatchSystem]:
-    names: dict[BatchSystem, list[str]] = {}
+    """Return the listed jobs of some runs' folders, each with its batch system. Each system is asked once."""
+    names_by_system: dict[BatchSystem, list[str]] = {}
     for folder in folders:
-        if system := system_of(folder):
-            names.setdefault(system, []).append(job_name(folder))
-    return {job: system for system in names for job in _list_jobs(system, names[system])}
+        system = system_of(folder)
+        if system:
+            names_by_system.setdefault(system, []).append(job_name(folder))
+    jobs: dict[Queued, BatchSystem] = {}
+    for system, names in names_by_system.items():
+        jobs |= dict.fromkeys(looks.list_jobs(system, names), system)
+    return jobs
 
 
 def discard(folder: Path) -> None:
@@ -354,14 +377,15 @@ def discard(folder: Path) -> None:
 def cause_of_end(folder: Path) -> str | None:
     """Return the error that ended the last run on the cluster, unless another run has begun since."""
     with contextlib.suppress(OSError):
-        return (folder / _CAUSE).read_text(errors="replace") or None
+        return (folder / CAUSE).read_text(errors="replace") or None
     return None
 
 
 def cancel_all(folder: Path, patience: float = 30.0) -> bool:
     """Cancel a run's jobs, if it had any, and return whether that worked. Stragglers can commit nothing."""
-    (folder / _CAUSE).unlink(missing_ok=True)
-    if (system := system_of(folder)) is None:
+    (folder / CAUSE).unlink(missing_ok=True)
+    system = system_of(folder)
+    if system is None:
         return True
     deadline = time.monotonic() + scaled(patience)
     while True:
@@ -382,53 +406,3 @@ def cancel_all(folder: Path, patience: float = 30.0) -> bool:
     for leftover in ("keys", "tasks", "ended"):
         discard(folder / leftover)
     return True
-
-
-@contextlib.contextmanager
-def open_site(cluster: Cluster, folder: Path, script: str) -> Iterator[Site]:
-    """Watch a run's jobs. None outlives the block, unless the driver hands them over to its successor."""
-    try:
-        with _watching(cluster, folder, script) as site:
-            yield site
-    except RunError as error:
-        with contextlib.suppress(OSError):  # the disk may be full
-            write_text(folder / _CAUSE, str(error))
-        raise
-
-
-@contextlib.contextmanager
-def _watching(cluster: Cluster, folder: Path, script: str) -> Iterator[Site]:
-    system = SYSTEMS["slurm" if cluster.on_slurm else cluster.backend].for_script(script)
-    system.require_usable(script)
-    site = Site(cluster, folder, folder / "logs", system)
-    inherited = system_of(folder) is not None
-    for part in ("logs", "ended"):
-        (folder / part).mkdir(parents=True, exist_ok=True)
-    (folder / CANCELLED).unlink(missing_ok=True)
-    mark_submitted(folder, system)
-    handed_over = False
-    try:
-        while inherited and not site.look(urgent=True):
-            time.sleep(scaled(2))
-        yield site
-    except OutOfTime:
-        handed_over = bool(site.live)
-        raise
-    finally:
-        if not handed_over:
-            with site.lock:
-                _end_jobs(site)
-
-
-def _end_jobs(site: Site) -> None:
-    """Cancel the jobs, and wait briefly.
-
-    A job takes a moment to end; a user who looks at the queue next should find it empty.
-    """
-    if not cancel_all(site.folder) or not site.jobs:
-        return
-    for pause in (0.7, 2.0, 4.0):
-        time.sleep(pause)
-        with contextlib.suppress(RunError):
-            if not _seconds_to_next_look() and not any(job.under_way for job in _list_jobs(site.system, [site.name])):
-                return

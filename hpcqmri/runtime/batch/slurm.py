@@ -11,20 +11,23 @@ from typing import Self
 from hpcqmri.runtime.batch.system import BatchSystem, Queued, State, job_id_in
 
 # Any other state, known or not, counts as waiting: PENDING, CONFIGURING, REQUEUED and EXPEDITING among them.
-_STATES = {
-    State.HELD: "REQUEUE_HOLD RESV_DEL_HOLD SPECIAL_EXIT",
-    State.RUNNING: "RUNNING RESIZING SIGNALING",
-    State.SUSPENDED: "SUSPENDED STOPPED",
-    State.ENDING: "COMPLETING STAGE_OUT",
-    State.ENDED: "BOOT_FAIL CANCELLED COMPLETED DEADLINE FAILED NODE_FAIL OUT_OF_MEMORY PREEMPTED REVOKED TIMEOUT",
+_STATE_OF = {
+    **dict.fromkeys(("REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT"), State.HELD),
+    **dict.fromkeys(("RUNNING", "RESIZING", "SIGNALING"), State.RUNNING),
+    **dict.fromkeys(("SUSPENDED", "STOPPED"), State.SUSPENDED),
+    **dict.fromkeys(("COMPLETING", "STAGE_OUT"), State.ENDING),
+    **dict.fromkeys(("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"), State.ENDED),
+    **dict.fromkeys(("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "REVOKED", "TIMEOUT"), State.ENDED),
 }
-_STATE_OF = {name: state for state, names in _STATES.items() for name in names.split()}
 _HELD_BY_SLURM = re.compile(r"requeued.held|requeued in held|JobHoldMaxRequeue|ReservationDeleted", re.I)
 
 
 def _directives_of(script: str) -> list[str]:
-    lines = [line.removeprefix("#SBATCH ") for line in script.splitlines() if line.startswith("#SBATCH ")]
-    return [word for line in lines for word in shlex.split(line, comments=True)]
+    words = []
+    for line in script.splitlines():
+        if line.startswith("#SBATCH "):
+            words += shlex.split(line.removeprefix("#SBATCH "), comments=True)
+    return words
 
 
 def _output_pattern(logs: Path) -> str:
@@ -42,10 +45,14 @@ def _queued(line: str) -> Queued:
     state = _STATE_OF.get(state_name, State.WAITING)
     if state is State.WAITING and _HELD_BY_SLURM.search(reason):
         state = State.HELD
-    return Queued(job, name, state, state_name, time_left, "" if reason == "None" else reason)
+    if reason == "None":
+        reason = ""
+    return Queued(job, name, state, state_name, time_left, reason)
 
 
 class Slurm(BatchSystem):
+    """SLURM, through sbatch, squeue, scancel and scontrol."""
+
     backend = "slurm"
     title = "SLURM"
     submit_command = "sbatch"
@@ -63,9 +70,13 @@ class Slurm(BatchSystem):
 
     @classmethod
     def for_script(cls, script: str) -> Self:
-        found = re.search(r"(?:^| )(?:--clusters?[= ]|-M ?)(\S+)", " ".join(_directives_of(script)))
-        name = found[1] if found else os.environ.get("SBATCH_CLUSTERS")
-        return cls((f"--clusters={name}",) if name else ())
+        match = re.search(r"(?:^| )(?:--clusters?[= ]|-M ?)(\S+)", " ".join(_directives_of(script)))
+        name = os.environ.get("SBATCH_CLUSTERS")
+        if match:
+            name = match[1]
+        if not name:
+            return cls()
+        return cls((f"--clusters={name}",))
 
     def _sbatch(self, script: str, logs: Path, *options: str) -> str:
         """Call sbatch. The directives are given again as options, since only those override SBATCH_ variables."""
@@ -97,5 +108,7 @@ class Slurm(BatchSystem):
         self.command("scontrol", *self.where, "release", job)
 
     def largest_array(self) -> int:
+        """Return the most elements that the site allows in an array; 0 if it has arrays turned off."""
         config = self.command("scontrol", *self.where, "show", "config")
-        return min(map(int, re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config)), default=1000)
+        limits = re.findall(r"(?:MaxArraySize\s*=\s*|max_array_tasks=)(\d+)", config)
+        return min(map(int, limits), default=1000)

@@ -14,6 +14,7 @@ from typing import ClassVar, NamedTuple, Self
 from hpcqmri.core.arrays import digest
 from hpcqmri.core.errors import RunError
 
+_NO_TEXT = "$^"  # a pattern that no line of text matches
 _PASSING = re.compile(
     r"timed? ?out|unable to (contact|send)|connect(ion)? (failure|refused|reset)|temporarily|try again|standby"
     r"|zero bytes|communication|not responding|unexpected message|munge|authentication error|commlib"
@@ -31,6 +32,8 @@ class TooManyJobs(RunError):
 
 
 class State(Enum):
+    """A job's state, in the few kinds that all batch systems have."""
+
     WAITING = auto()
     HELD = auto()  # by the system itself, as after a failed launch; a job that a person holds is waiting
     RUNNING = auto()
@@ -61,6 +64,8 @@ def job_name(folder: Path) -> str:
 
 @dataclass(frozen=True)
 class BatchSystem(ABC):
+    """The commands of one batch system, as run on this host."""
+
     where: tuple[str, ...] = ()  # options that name another cluster
 
     backend: ClassVar[str]
@@ -68,11 +73,12 @@ class BatchSystem(ABC):
     submit_command: ClassVar[str]
     job_id_lines: ClassVar[tuple[str, ...]]  # shell lines that set $job, as listed, and $log_id
     submit_limit: ClassVar[str]  # how it words the refusal of one job too many
-    ignored_variables: ClassVar[str] = "$^"
-    set_variables: ClassVar[Mapping[str, str]] = {}
+    ignored_variables: ClassVar[str] = _NO_TEXT  # a pattern of those that its commands must not see
+    set_variables: ClassVar[Mapping[str, str]] = {}  # for its commands
 
     @classmethod
     def for_script(cls, script: str) -> Self:
+        """Return the system at the cluster or server that a script's directives name."""
         return cls()
 
     def _not_found(self, command: str) -> RunError:
@@ -85,13 +91,15 @@ class BatchSystem(ABC):
 
     @abstractmethod
     def submit(self, script: str, logs: Path, *options: str) -> str:
-        """Return the job's id."""
+        """Submit a script, and return the job's id."""
 
     @abstractmethod
-    def list_jobs(self, names: Sequence[str]) -> list[Queued]: ...
+    def list_jobs(self, names: Sequence[str]) -> list[Queued]:
+        """Return this user's jobs that have any of these names."""
 
     @abstractmethod
-    def cancel(self, *jobs: str) -> None: ...
+    def cancel(self, *jobs: str) -> None:
+        """End the jobs with these ids, whether they wait or run."""
 
     @abstractmethod
     def release(self, job: str) -> None:
@@ -106,10 +114,12 @@ class BatchSystem(ABC):
         return ""
 
     def cancel_named(self, name: str) -> None:
-        if jobs := [entry.job for entry in self.list_jobs([name]) if entry.under_way]:
+        """End all of this user's jobs that have this name."""
+        jobs = [queued.job for queued in self.list_jobs([name]) if queued.under_way]
+        if jobs:
             self.cancel(*jobs)
 
-    def command(self, *words: str, script: str | None = None, harmless: str = "$^") -> str:
+    def command(self, *words: str, script: str | None = None, harmless: str = _NO_TEXT) -> str:
         """Run one of the system's commands, and return its output. A failure that matches `harmless` is none."""
         environment = {key: value for key, value in os.environ.items() if not re.fullmatch(self.ignored_variables, key)}
         environment |= self.set_variables
@@ -121,8 +131,11 @@ class BatchSystem(ABC):
             raise self._not_found(words[0]) from None
         except subprocess.TimeoutExpired:
             raise Unavailable(f"{words[0]} didn't answer within two minutes; is {self.title} up?") from None
-        said = " ".join((result.stderr.strip() or result.stdout).split())[-600:]
-        if not result.returncode or (said and re.search(harmless, said, re.I)):
+        if result.returncode == 0:
+            return result.stdout
+        output = result.stderr.strip() or result.stdout
+        said = " ".join(output.split())[-600:]
+        if said and re.search(harmless, said, re.I):
             return result.stdout
         if re.search(self.submit_limit, said, re.I):
             raise TooManyJobs(f"{words[0]} refused: {said}")
@@ -133,6 +146,7 @@ class BatchSystem(ABC):
 
 def job_id_in(printed: str, pattern: str) -> str:
     """Find the id in a submission's output, which may start with a site's banner."""
-    if not (ids := re.findall(pattern, printed, re.M)):
+    ids = re.findall(pattern, printed, re.M)
+    if not ids:
         raise Unavailable(f"the submission printed no job id: {printed.strip()[-200:]!r}")
     return ids[-1]
