@@ -57,7 +57,7 @@ class Busy(Exception):
 
 
 # This process's claims aren't opened again: on NFS, closing any descriptor of a file ends the lock on it.
-_held_here: dict[Path, Claim] = {}
+_own: dict[Path, Claim] = {}
 
 
 def _is_alive(file: IO[str], host: str, process: int) -> bool | None:
@@ -86,7 +86,7 @@ def _process_exists(process: int) -> bool:
 
 
 def _read_claim(path: Path) -> Claim | None:
-    held = _held_here.get(path)
+    held = _own.get(path)
     if held:
         return held
     try:
@@ -141,14 +141,14 @@ def _published(path: Path, names: Collection[str], if_absent: bool = False) -> I
             file.write(json.dumps([socket.gethostname(), os.getpid(), sorted(names)]).encode() + b"\n")
             if if_absent:
                 _link_unless_taken(draft, path)
-            _held_here[path] = Claim(path, socket.gethostname(), os.getpid(), frozenset(names), "", True)
+            _own[path] = Claim(path, socket.gethostname(), os.getpid(), frozenset(names), "", True)
             try:
                 draft.replace(path)  # only now, or it could be seen unlocked and taken for dead
                 heart.start()
                 yield path
             finally:
                 path.unlink(missing_ok=True)
-                _held_here.pop(path, None)
+                _own.pop(path, None)
         finally:
             stop.set()
             if heart.is_alive():
@@ -238,7 +238,7 @@ class Turns:
             yield has_it
 
     def _is_free(self, path: Path) -> bool:
-        if path in _held_here:
+        if path in _own:
             return False
         holder = _read_claim(path)
         if holder is None:
