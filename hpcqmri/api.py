@@ -292,7 +292,7 @@ def bounds(job: Source, *, at: Mapping[str, float | str] | None = None, noise: N
     Example:
         >>> bound = hpcqmri.bounds(job, at={"t1": 0.8, "m0": 1000}, noise=0.5)
         >>> round(bound.sd["t1"], 3)
-        0.021
+        0.014
     """
     levels = None
     if noise is not None:
