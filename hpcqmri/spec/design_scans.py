@@ -6,27 +6,25 @@ from pathlib import Path
 from typing import Any
 
 from hpcqmri.core.errors import InputError
-from hpcqmri.core.schema import (
-    as_list,
-    lower_keys,
-)
+from hpcqmri.core.schema import as_list, lower_keys
 from hpcqmri.design.slot import Slot, exceeds, gathered
 from hpcqmri.design.space import Space
-from hpcqmri.io.paths import resolve
 from hpcqmri.physics.sequences import Scan
 from hpcqmri.physics.sequences.settings import Kind
-from hpcqmri.physics.slice_profile import PULSE_KEYS
-from hpcqmri.spec.scans import sequence_of
-from hpcqmri.spec.validation import validate
+from hpcqmri.spec.scans import pulse_files, sequence_of
+from hpcqmri.spec.validation import TomlTable, validate
 
 MOST_SCANS = 200
 
 
-def _by_entry(table: dict[str, Any], kind: type[Scan]) -> dict[str, Any]:
+def _by_entry(table: TomlTable, kind: type[Scan]) -> TomlTable:
     """Give each entry of a scan's own lists a key, such as "ti.1". One range serves both entries of a pair."""
-    spread: dict[str, Any] = {}
+    spread: TomlTable = {}
     for key, value in table.items():
-        entries = [value] * 2 if isinstance(value, dict) else as_list(value)
+        if isinstance(value, dict):
+            entries = [value, value]
+        else:
+            entries = as_list(value)
         if key in kind.listed_keys and len(entries) > 1:
             spread |= {f"{key}.{place}": entry for place, entry in enumerate(entries)}
         else:
@@ -35,57 +33,79 @@ def _by_entry(table: dict[str, Any], kind: type[Scan]) -> dict[str, Any]:
 
 
 def _setting(scan: Scan, key: str) -> Any:
+    """Return a scan's parsed value for a key such as "flip" or "ti.1"."""
     name, _, place = key.partition(".")
-    return getattr(scan, name)[int(place)] if place else getattr(scan, name)
+    if place:
+        return getattr(scan, name)[int(place)]
+    return getattr(scan, name)
 
 
-def slots_of(table: dict[str, Any], place: int) -> list[tuple[Slot, ...]]:
-    """Return the alternatives that one [[scans]] table offers: one for each `count`."""
-    where = f"scans[{place + 1}]"
-    kind = sequence_of(table, where)
-    counts = as_list(table.get("count", 1))
-    if (
-        not 1 <= len(counts) <= 2
-        or any(type(count) is not int or not 0 <= count <= MOST_SCANS for count in counts)
-        or counts[0] > counts[-1]
-    ):
+def _counts(table: TomlTable, where: str) -> range:
+    """Return the numbers of scans that a table's `count` allows."""
+    ends = as_list(table.get("count", 1))
+    are_counts = all(type(end) is int and 0 <= end <= MOST_SCANS for end in ends)
+    if len(ends) not in (1, 2) or not are_counts or ends[0] > ends[-1]:
         raise InputError(
             f"{where}.count = {table['count']!r} must be a number of scans up to {MOST_SCANS}, or [fewest, most]"
         )
+    return range(ends[0], ends[-1] + 1)
+
+
+def _is_of_kind(kind: type[Scan], key: str, setting_kind: Kind) -> bool:
+    return key in kind.model_fields and kind.kind_of(key) is setting_kind
+
+
+def _range_ends(kind: type[Scan], key: str, stated: TomlTable, where: str) -> list[object]:
+    """Return the two ends of `{ range = [low, high] }`, as they were typed."""
+    ends = lower_keys(stated).get("range")
+    if len(stated) > 1 or not isinstance(ends, list) or len(ends) != 2:
+        raise InputError(f"{where}.{key} = {stated!r} must be a number or {{ range = [low, high] }}")
+    if _is_of_kind(kind, key.partition(".")[0], Kind.COUNT):
+        raise InputError(f"{where}.{key} is a count, so it must be a number, not a range")
+    return ends
+
+
+def _slot(kind: type[Scan], fixed: TomlTable, ranges: dict[str, list[object]], place: int) -> Slot:
+    """Return one scan to design. Every corner must be a valid scan, so that the search can go anywhere between them."""
+    where = f"scans[{place + 1}]"
+    where_in_ranges = where
+    if ranges:
+        where_in_ranges = f"{where} (at a corner of its ranges)"
+    corners = []
+    for ends in itertools.product(*ranges.values()):
+        settings = fixed | dict(zip(ranges, ends, strict=True))
+        corners.append(validate(kind, gathered(settings), where_in_ranges))
+    lowest = corners[0]
+    highest = corners[-1]
+    parsed_ranges = {key: (_setting(lowest, key), _setting(highest, key)) for key in ranges}
+    for key, (low, high) in parsed_ranges.items():
+        if not low < high < math.inf:
+            raise InputError(f"{where}.{key}: the range must rise from low to a finite high")
+    parsed_fixed = {key: _setting(lowest, key) for key in fixed}
+    return Slot(kind, parsed_fixed, parsed_ranges, place)
+
+
+def slots_of(table: TomlTable, place: int) -> list[tuple[Slot, ...]]:
+    """Return the alternatives that one [[scans]] table offers: one for each `count`. `place` counts from 0."""
+    where = f"scans[{place + 1}]"
+    kind = sequence_of(table, where)
+    counts = _counts(table, where)
     ranges = {}
-    lists = {}
+    columns = {}
     for key, value in _by_entry(table, kind).items():
-        if isinstance(value, dict) and not (key in kind.model_fields and kind.kind_of(key) is Kind.SHAPE):
-            ends = lower_keys(value).get("range")
-            if len(value) > 1 or not isinstance(ends, list) or len(ends) != 2:
-                raise InputError(f"{where}.{key} = {value!r} must be a number or {{ range = [low, high] }}")
-            name = key.partition(".")[0]
-            if name in kind.model_fields and kind.kind_of(name) is Kind.COUNT:
-                raise InputError(f"{where}.{key} is a count, so it must be a number, not a range")
-            ranges[key] = ends
+        if isinstance(value, dict) and not _is_of_kind(kind, key, Kind.SHAPE):
+            ranges[key] = _range_ends(kind, key, value, where)
         elif key not in ("sequence", "count"):
-            lists[key] = as_list(value)
-    lengths = {len(values) for values in lists.values()} - {1}
-    if len(lengths) > 1 or 0 in lengths or max(lengths, default=1) > MOST_SCANS:
+            columns[key] = as_list(value)
+    lengths = {len(values) for values in columns.values()} - {1}
+    rows = max(lengths, default=1)
+    if len(lengths) > 1 or 0 in lengths or rows > MOST_SCANS:
         raise InputError(f"{where}: lists in one table must have equal lengths, from 1 to {MOST_SCANS}")
     slots = []
-    for i in range(max(lengths, default=1)):
-        fixed = {key: values[i % len(values)] for key, values in lists.items()}
-        # Every corner must be a valid scan, so that the search can go anywhere between them.
-        corners = [
-            validate(
-                kind,
-                gathered(fixed | dict(zip(ranges, corner, strict=True))),
-                f"{where} (at a corner of its ranges)" if ranges else where,
-            )
-            for corner in itertools.product(*ranges.values())
-        ]
-        parsed = {key: (_setting(corners[0], key), _setting(corners[-1], key)) for key in ranges}
-        wrong = [key for key, (low, high) in parsed.items() if not low < high < math.inf]
-        if wrong:
-            raise InputError(f"{where}.{wrong[0]}: the range must rise from low to a finite high")
-        slots.append(Slot(kind, {key: _setting(corners[0], key) for key in fixed}, parsed, place))
-    return [tuple(slots) * count for count in range(counts[0], counts[-1] + 1)]
+    for row in range(rows):
+        fixed = {key: values[row % len(values)] for key, values in columns.items()}
+        slots.append(_slot(kind, fixed, ranges, place))
+    return [tuple(slots) * count for count in counts]
 
 
 def _why_over_limit(slot: Slot, limit: float) -> str | None:
@@ -128,19 +148,21 @@ def within_rf_limit(spaces: list[Space], limit: float) -> list[Space]:
     return [space for space in possible if space.fits_budget]
 
 
-def as_written(table: dict[str, Any], base: Path) -> dict[str, Any]:
+def as_written(table: TomlTable, base: Path) -> TomlTable:
     """Return a [[scans]] table for writing, with its files as paths.
 
     The order of its ranges matters, and a writer moves a list of ranges and numbers ahead of the others. So such a list
     is written entry by entry.
     """
     kind = sequence_of(table, "scans")
-    written: dict[str, Any] = {"sequence": kind.sequence, "count": 1}
+    written: TomlTable = {"sequence": kind.sequence, "count": 1}
     for key, value in table.items():
         is_mixed = len({isinstance(entry, dict) for entry in as_list(value)}) > 1
-        written |= _by_entry({key: value}, kind) if is_mixed else {key: value}
+        if is_mixed:
+            written |= _by_entry({key: value}, kind)
+        else:
+            written[key] = value
     profile = lower_keys(table.get("slice_profile"))
     if isinstance(profile, dict):
-        files = [key for key in PULSE_KEYS if isinstance(profile.get(key), str | Path)]
-        written["slice_profile"] = profile | {key: resolve(base, str(profile[key])) for key in files}
+        written["slice_profile"] = profile | pulse_files(profile, base)
     return written

@@ -22,6 +22,10 @@ from hpcqmri.spec.model import ModelTable, parse_prior
 
 _RESERVED = ("m0", "rmse", "status", "at_low", "at_high", "surprise")
 _USUAL_UNITS = {"t1": "s", "t2": "s", "mwf": "fraction", "b1": "ratio", "b0": "Hz"}
+_FIELD_PARAMETERS = {"b1": B1, "b0": B0}  # which need no prior
+
+UserFunction = Callable[..., Any]  # it takes each parameter and setting, and gives a signal for each volume
+_SettingColumns = tuple[tuple[str, tuple[float, ...]], ...]  # an argument's name, with its value for each volume
 
 
 class Place(NamedTuple):
@@ -36,17 +40,17 @@ class FileFunction:
     """A function that each process loads from its file or module, so that it can be sent to workers by name."""
 
     place: Place
-    source: str  # digests of the file, and of the function's values
-    values: str
+    source: str  # a digest of the file
+    values: str  # a digest of the function's values
     parameters: tuple[Parameter, ...]
-    settings: tuple[tuple[str, tuple[float, ...]], ...]
+    settings: _SettingColumns
 
     def __call__(self, *arguments: Any) -> Any:
         if self not in _checked:
             _checked[self] = self._as_it_was()
         return _checked[self](*arguments)
 
-    def _as_it_was(self) -> Callable[..., Any]:
+    def _as_it_was(self) -> UserFunction:
         if (self.place, self.source) in _loaded:  # for other settings, so it needn't be compiled again
             function = _bound(_loaded[self.place, self.source], self.parameters, self.settings)
             if probe(function, self.parameters) == self.values:
@@ -58,13 +62,11 @@ class FileFunction:
         return function
 
 
-_loaded: dict[tuple[Place, str], Callable[..., Any]] = {}  # the latest, by the digest of its file
-_checked: dict[FileFunction, Callable[..., Any]] = {}
+_loaded: dict[tuple[Place, str], UserFunction] = {}  # the latest, by the digest of its file
+_checked: dict[FileFunction, UserFunction] = {}
 
 
-def _bound(
-    function: Callable[..., Any], parameters: tuple[Parameter, ...], settings: tuple[tuple[str, tuple[float, ...]], ...]
-) -> Callable[..., Any]:
+def _bound(function: UserFunction, parameters: tuple[Parameter, ...], settings: _SettingColumns) -> UserFunction:
     if not settings:
         return function
     return WithSettings(function, tuple(parameter.name for parameter in parameters), settings)
@@ -79,7 +81,7 @@ def _read(path: Path) -> bytes:
     return source
 
 
-def _load_file(path: Path, name: str) -> tuple[Callable[..., Any], str]:
+def _load_file(path: Path, name: str) -> tuple[UserFunction, str]:
     """Load a function from the source: Python's own cache of bytecode misses an edit within the same second."""
     source = _read(path)
     digest = hashlib.sha256(source).hexdigest()[:16]
@@ -93,7 +95,7 @@ def _load_file(path: Path, name: str) -> tuple[Callable[..., Any], str]:
         raise InputError(f"model.function: can't load {name} from {path}: {error!r}") from None
 
 
-def _import(module_name: str, name: str) -> tuple[Callable[..., Any], str]:
+def _import(module_name: str, name: str) -> tuple[UserFunction, str]:
     try:
         module = importlib.import_module(module_name)
         function = getattr(module, name)
@@ -109,7 +111,8 @@ def _import(module_name: str, name: str) -> tuple[Callable[..., Any], str]:
     return function, hashlib.sha256(source).hexdigest()[:16]
 
 
-def _load(place: Place) -> tuple[Callable[..., Any], str]:
+def _load(place: Place) -> tuple[UserFunction, str]:
+    """Return the function, and a digest of its file."""
     if isinstance(place.home, Path):
         function, source = _load_file(place.home, place.name)
     else:
@@ -124,7 +127,7 @@ def locate(text: str, base: Path) -> Place:
     """Return the place that "file.py:name" or "package.module:name" stands for."""
     home, _, name = text.rpartition(":")
     path = resolve(base, home)
-    is_dotted_name = all(part.isidentifier() for part in home.split("."))
+    is_dotted_name = all(map(str.isidentifier, home.split(".")))
     if is_dotted_name and not home.lower().endswith(".py") and not path.is_file():
         return Place(home, name)
     return Place(path, name)
@@ -134,7 +137,7 @@ def locate(text: str, base: Path) -> Place:
 class SignalFunction:
     """A job's function, which is a model once its settings have values."""
 
-    origin: Place | Callable[..., Any]
+    origin: Place | UserFunction
     source: str | None  # a digest of its file
     parameters: tuple[Parameter, ...]
     setting_arguments: dict[str, str]  # by the job's names, which are in lower case
@@ -152,8 +155,10 @@ class SignalFunction:
             name = getattr(self.origin, "__name__", "")
             return FunctionModel(function, parameters, name, None, probe(function, parameters), settings)
         source = self.source or ""
-        if (self.origin, source) not in _loaded and _load(self.origin)[1] != source:  # the job came from elsewhere
-            raise InputError(f"{self.origin.home} has changed since the run began")
+        if (self.origin, source) not in _loaded:  # the job came from another process
+            _, current_source = _load(self.origin)
+            if current_source != source:
+                raise InputError(f"{self.origin.home} has changed since the run began")
         function = _bound(_loaded[self.origin, source], parameters, columns)
         portable = FileFunction(self.origin, source, probe(function, parameters), parameters, columns)
         require_as_imported(_modules_of(self.origin))  # to remember those that its first call imported
@@ -182,7 +187,7 @@ def signal_function(table: ModelTable, base: Path, known: Collection[str]) -> Si
     return replace(_with_arguments(function, table, known), origin=place, source=source)
 
 
-def _with_arguments(function: Callable[..., Any], table: ModelTable, known: Collection[str]) -> SignalFunction:
+def _with_arguments(function: UserFunction, table: ModelTable, known: Collection[str]) -> SignalFunction:
     arguments = list(inspect.signature(getattr(function, "py_func", function)).parameters)
     settings = {}
     for name in table.settings:
@@ -197,12 +202,14 @@ def _with_arguments(function: Callable[..., Any], table: ModelTable, known: Coll
         raise InputError("the signal function takes no parameter to estimate; give it one, with a prior")
     by_file: dict[str, str] = {}
     for parameter in parameters:
-        if (other := by_file.setdefault(parameter.file_label, parameter.name)) != parameter.name:
-            raise InputError(f"'{other}' and '{parameter.name}' would be written to the same file; rename one")
+        first_name = by_file.setdefault(parameter.file_label, parameter.name)
+        if first_name != parameter.name:
+            raise InputError(f"'{first_name}' and '{parameter.name}' would be written to the same file; rename one")
     return SignalFunction(function, None, parameters, settings)
 
 
 def _argument_for(setting: str, arguments: list[str]) -> str:
+    """Return the argument with a setting's name: in lower case if there is one, or else in any case."""
     for argument in (setting, *arguments):
         if argument in arguments and argument.lower() == setting:
             return argument
@@ -216,8 +223,8 @@ def _parameter(name: str, table: ModelTable) -> Parameter:
         raise InputError(
             f"the signal function can't take '{name}': use lower case, and leave out m0, which scales its result"
         )
-    if name not in table.priors and name in ("b1", "b0"):
-        return B1 if name == "b1" else B0
+    if name not in table.priors and name in _FIELD_PARAMETERS:
+        return _FIELD_PARAMETERS[name]
     if name not in table.priors:
         raise InputError(
             f"model.priors has nothing for '{name}', an argument of the signal function. A known map needs its range"

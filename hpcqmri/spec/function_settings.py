@@ -48,8 +48,8 @@ def listed_volumes(settings: Mapping[str, StatedSetting]) -> int:
         if isinstance(values, list) and len(values) > 1:
             lengths[name] = len(values)
     if len(set(lengths.values())) > 1:
-        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise InputError(f"model.settings: each list needs one value for each volume, but {found}")
+        described = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise InputError(f"model.settings: each list needs one value for each volume, but {described}")
     return max(lengths.values(), default=1)
 
 

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from importlib.machinery import ModuleSpec, SourceFileLoader
 from pathlib import Path
 from types import CodeType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hpcqmri.core.errors import InputError
 
@@ -50,12 +50,14 @@ def _with_nested(code: CodeType) -> Iterator[CodeType]:
             yield from _with_nested(constant)
 
 
-def _uncompiled(value: Any) -> Any:
+def _uncompiled(value: object) -> object:
     """Return the Python function behind one of numba's, and anything else as it is."""
-    return getattr(value, "py_func", value) if callable(value) else value
+    if callable(value):
+        return getattr(value, "py_func", value)
+    return value
 
 
-def modules_used_by(function: Any) -> set[str]:
+def modules_used_by(function: object) -> set[str]:
     """Return the names of a function's own module, and of those that it refers to. A notebook has no file to read."""
     modules = set()
     waiting = [function]
@@ -65,21 +67,27 @@ def modules_used_by(function: Any) -> set[str]:
         if id(value) in seen:
             continue
         seen.add(id(value))
-        modules.add(value.__name__ if inspect.ismodule(value) else str(getattr(value, "__module__", "")))
+        if inspect.ismodule(value):
+            modules.add(value.__name__)
+        else:
+            modules.add(str(getattr(value, "__module__", "")))
         if inspect.isfunction(value) and value.__module__ == getattr(function, "__module__", None):
-            names = [name for code in _with_nested(value.__code__) for name in code.co_names]
-            waiting += [value.__globals__[name] for name in names if name in value.__globals__]
+            for code in _with_nested(value.__code__):
+                waiting += [value.__globals__[name] for name in code.co_names if name in value.__globals__]
     return modules
 
 
-def _own_spec(name: str) -> ModuleSpec | None:
+def _spec_of_user_module(name: str) -> ModuleSpec | None:
     """Return how a module was loaded, if that was from a file of the user's."""
     spec: ModuleSpec | None = getattr(sys.modules.get(name), "__spec__", None)
-    if not (spec and spec.origin and isinstance(spec.loader, SourceFileLoader)) or name.split(".")[0] == "hpcqmri":
+    if not (spec and spec.origin and isinstance(spec.loader, SourceFileLoader)):
+        return None
+    if name.split(".")[0] == "hpcqmri":
         return None
     path = Path(spec.origin)
-    is_installed = _INSTALLED.intersection(path.parts) or path.is_relative_to(sysconfig.get_path("stdlib"))
-    return None if is_installed else spec
+    if _INSTALLED.intersection(path.parts) or path.is_relative_to(sysconfig.get_path("stdlib")):
+        return None
+    return spec
 
 
 def _was_compiled_from_another_version(spec: ModuleSpec, path: Path) -> bool:
@@ -102,8 +110,8 @@ def _runs_other_code(name: str, path: Path, source: bytes) -> bool:
     defined = {code.co_qualname for code in on_disk} - {"<lambda>"}  # a reload keeps functions that were deleted
     values = map(_uncompiled, list(vars(sys.modules[name]).values()))
     running = [value.__code__ for value in values if inspect.isfunction(value)]
-    own = [code for code in running if code.co_filename == str(path) and code.co_qualname in defined]
-    return any(code not in on_disk for code in own)
+    from_this_file = [code for code in running if code.co_filename == str(path) and code.co_qualname in defined]
+    return any(code not in on_disk for code in from_this_file)
 
 
 def require_as_imported(names: Iterable[str]) -> None:
@@ -112,7 +120,10 @@ def require_as_imported(names: Iterable[str]) -> None:
     checked = set()
     while waiting:
         name = waiting.pop()
-        if name in checked or not (spec := _own_spec(name)):
+        if name in checked:
+            continue
+        spec = _spec_of_user_module(name)
+        if not spec:
             continue
         checked.add(name)
         path = Path(spec.origin or "")
@@ -121,8 +132,10 @@ def require_as_imported(names: Iterable[str]) -> None:
         except OSError:  # nothing on disk contradicts it
             continue
         if name not in _first_seen or _first_seen[name].spec is not spec:
-            is_stale = _was_compiled_from_another_version(spec, path) or _runs_other_code(name, path, source)
-            _first_seen[name] = _Sighting(spec, None if is_stale else source)
+            if _was_compiled_from_another_version(spec, path) or _runs_other_code(name, path, source):
+                _first_seen[name] = _Sighting(spec, None)
+            else:
+                _first_seen[name] = _Sighting(spec, source)
         if _first_seen[name].source != source:
             raise InputError(
                 f"the signal function uses the module {name}, and {path} has changed on disk since Python imported it."

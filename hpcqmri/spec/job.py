@@ -1,6 +1,5 @@
 """The job file: what to compute."""
 
-import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -20,8 +19,6 @@ from hpcqmri.estimators import METHODS, estimator_class
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.paths import resolve
-from hpcqmri.io.presence import require_here
-from hpcqmri.io.storage.files import Damaged, read_arrays
 from hpcqmri.physics.custom import VolumeSettings
 from hpcqmri.physics.model import Model, ScanModel
 from hpcqmri.physics.problem import Problem, make_problem
@@ -29,14 +26,41 @@ from hpcqmri.preprocessing.steps import STEPS, Pipeline
 from hpcqmri.spec.function import SignalFunction, signal_function
 from hpcqmri.spec.function_settings import by_volume
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, parse_value, tissue_named
+from hpcqmri.spec.saved_model import read_saved_model, saved_priors, saved_settings
 from hpcqmri.spec.scans import parse_scans, scan_keys, with_pulse_samples
 from hpcqmri.spec.spaces import smoothing_width, valid_spaces
-from hpcqmri.spec.validation import Source, naming_source, read_source, validate
+from hpcqmri.spec.validation import Source, TomlTable, naming_source, read_source, validate
+
+LABELS = "labels"  # the name of an atlas that is given by a path alone, and the start of every atlas's role
+LESIONS = "lesions"  # the name of the atlas that a lesion mask gives
 
 
-def _in_one_line(value: Any) -> Any:
+def _path_as_text(value: object) -> object:
+    if isinstance(value, Path):
+        return str(value)
+    return value
+
+
+def _number_as_text(value: object) -> object:
     """Take a name that was typed as a number too."""
-    return " ".join(str(value).split()) if type(value) in (str, int) else value
+    if type(value) is int:
+        return str(value)
+    return value
+
+
+def _in_one_line(value: object) -> object:
+    if type(value) in (str, int):
+        return " ".join(str(value).split())
+    return value
+
+
+def _by_atlas(value: object) -> object:
+    """Take a lone path as the atlas `LABELS`."""
+    if isinstance(value, dict):
+        return value
+    if value is None:
+        return {}
+    return {LABELS: value}
 
 
 def _suffix_name(text: str) -> str:
@@ -49,25 +73,12 @@ def _suffix_name(text: str) -> str:
     return text
 
 
-LooseTable = Annotated[dict[str, Any], AnyCaseKeys]
-PathText = Annotated[
-    str,
-    BeforeValidator(lambda value: str(value) if isinstance(value, Path) else value),
-    Field(min_length=1, max_length=4096),
-]
-LABELS = "labels"  # the name of an atlas that is given by a path alone, and the start of every atlas's role
-LESIONS = "lesions"  # the name of the atlas that a lesion mask gives
-ByAtlas = Annotated[
-    dict[str, PathText],
-    BeforeValidator(lambda value: value if isinstance(value, dict) else {} if value is None else {LABELS: value}),
-]
+LooseTable = Annotated[TomlTable, AnyCaseKeys]
+PathText = Annotated[str, BeforeValidator(_path_as_text), Field(min_length=1, max_length=4096)]
+ByAtlas = Annotated[dict[str, PathText], BeforeValidator(_by_atlas)]
 SuffixName = Annotated[str, AfterValidator(_suffix_name)]
 Noise = Annotated[list[Annotated[Positive, Field(ge=1e-30, le=1e30)]], OneOrMany]
-MethodName = Annotated[
-    str,
-    BeforeValidator(_in_one_line),
-    Field(min_length=1, max_length=255),
-]
+MethodName = Annotated[str, BeforeValidator(_in_one_line), Field(min_length=1, max_length=255)]
 
 
 class Exempt(Enum):
@@ -78,6 +89,8 @@ class Exempt(Enum):
 
 
 class KnownTable(Table):
+    """An entry of `[input.known]` that is a file: a map in its `unit`, or the images of a raw B1 `scan`."""
+
     path: Annotated[PathText, Exempt.FINDS_FILES]
     unit: Annotated[str, AnyCase] | None = None
     nominal: Positive | None = None
@@ -86,6 +99,8 @@ class KnownTable(Table):
 
 
 class InputTable(Table):
+    """The `[input]` table: where the images, masks and known maps are, and how their volumes are read."""
+
     images: Annotated[list[PathText], OneOrMany, Exempt.FINDS_FILES] = Field(default_factory=list)
     bids: Annotated[PathText | None, Exempt.FINDS_FILES] = None
     suffix: Annotated[SuffixName | None, Exempt.FINDS_FILES] = None
@@ -99,10 +114,7 @@ class InputTable(Table):
     gain: Annotated[list[Positive], OneOrMany] = Field(default_factory=list)
     noise: Noise | None = None
     subject: Annotated[
-        str,
-        BeforeValidator(lambda value: str(value) if type(value) is int else value),
-        Field(min_length=1, max_length=100),
-        Exempt.FINDS_FILES,
+        str, BeforeValidator(_number_as_text), Field(min_length=1, max_length=100), Exempt.FINDS_FILES
     ] = "01"
     known: LooseTable = Field(default_factory=dict)
     # Keys of [[scans]] that win over the sidecars. The recipe has the scans that result.
@@ -115,14 +127,15 @@ class InputTable(Table):
         for key in self.overrule:
             if key not in scan_keys():
                 raise ValueError(f"overrule has '{key}', which is no key of [[scans]]. {suggest(key, scan_keys())}")
-        if unknown := sorted(self.label_names.keys() - {*self.labels, LABELS}):
+        unknown = sorted(self.label_names.keys() - {*self.labels, LABELS})
+        if unknown:
             raise ValueError(
                 f"label_names has '{unknown[0]}', which is no atlas in `labels`. {suggest(unknown[0], self.labels)}"
             )
         return self
 
 
-def _chosen_steps(table: dict[str, Any]) -> dict[str, str]:
+def _chosen_steps(table: TomlTable) -> dict[str, str]:
     choices = {step.key: step.choice for step in STEPS}
     for key, value in table.items():
         if key not in choices:
@@ -133,6 +146,8 @@ def _chosen_steps(table: dict[str, Any]) -> dict[str, str]:
 
 
 class AnatomyTable(Table):
+    """The `[anatomy]` table: the anatomical image, and whether the brain, its tissues and atlases are found on it."""
+
     image: Annotated[PathText | None, Exempt.FINDS_FILES] = None
     brain: bool = False
     tissues: Annotated[bool, Exempt.NO_REFIT] = False
@@ -140,6 +155,8 @@ class AnatomyTable(Table):
 
 
 class OutputTable(Table):
+    """The `[output]` table: which maps are written, where, and in which spaces."""
+
     dir: PathText = "maps"
     maps: Annotated[list[Annotated[str, AnyCase]], OneOrMany] = Field(default_factory=list)
     report: bool = True
@@ -149,6 +166,8 @@ class OutputTable(Table):
 
 
 class JobFile(Table):
+    """The tables of a job file. A `LooseTable` is checked later, by the sequence, estimator or command it is for."""
+
     input: InputTable = Field(default_factory=InputTable)
     preprocess: Annotated[LooseTable, AfterValidator(_chosen_steps)] = Field(default_factory=dict)
     anatomy: AnatomyTable = Field(default_factory=AnatomyTable)
@@ -171,22 +190,27 @@ class JobFile(Table):
 
 @dataclass(frozen=True)
 class Job:
+    """A checked job file, which gives the model, the problem and the estimator for any scans."""
+
     tables: JobFile
-    base: Path
-    name: str
+    base: Path  # the folder that its paths are relative to
+    name: str  # in messages
     stem: str | None = None  # of its file, if it has one
     _estimators: dict[str, Estimator] = field(default_factory=dict)
     _writing: dict[Estimator, Estimator] = field(default_factory=dict)
 
     def path(self, text: str) -> Path:
+        """Return the path that a text in the job stands for."""
         return resolve(self.base, text)
 
     @property
     def method(self) -> str:
+        """The estimator's name, as `estimator.method` gives it."""
         method = word(self.tables.estimator.get("method"))
+        if method is None:
+            raise InputError(f"estimator.method is missing. {suggest(str(method), METHODS)}")
         if not isinstance(method, str) or method not in METHODS:
-            stated = "is missing" if method is None else f"= {method!r} is unknown"
-            raise InputError(f"estimator.method {stated}. {suggest(str(method), METHODS)}")
+            raise InputError(f"estimator.method = {method!r} is unknown. {suggest(str(method), METHODS)}")
         return method
 
     @property
@@ -196,11 +220,13 @@ class Job:
 
     @cached_property
     def options(self) -> Any:
+        """The other keys of `[estimator]`, checked as the `Options` of its estimator's class."""
         table = {key: value for key, value in self.tables.estimator.items() if key != "method"}
         return validate(estimator_class(self.method).Options, table, "estimator")
 
     @property
     def pipeline(self) -> Pipeline:
+        """The steps that `[preprocess]` asks for."""
         return Pipeline.of(self.tables.preprocess)
 
     @property
@@ -217,22 +243,24 @@ class Job:
     @cached_property
     def known_maps(self) -> dict[str, KnownTable]:
         """The entries of [input.known] that are files."""
-        entries = {
-            name: {"path": value} if _is_path(value) else value for name, value in self.tables.input.known.items()
-        }
-        return {
-            name: validate(KnownTable, entry, f"input.known.{name}")
-            for name, entry in entries.items()
-            if isinstance(entry, dict)
-        }
+        maps = {}
+        for name, stated in self.tables.input.known.items():
+            if _is_path(stated):
+                stated = {"path": stated}
+            if isinstance(stated, dict):
+                maps[name] = validate(KnownTable, stated, f"input.known.{name}")
+        return maps
 
-    def with_tables(self, **tables: Any) -> "Job":
+    def with_tables(self, **tables: object) -> "Job":
+        """Return the job with these whole tables replaced. They aren't checked again."""
         return Job(self.tables.model_copy(update=tables), self.base, self.name, self.stem)
 
-    def with_input(self, **keys: Any) -> "Job":
+    def with_input(self, **keys: object) -> "Job":
+        """Return the job with these keys of `[input]` replaced. They aren't checked again."""
         return self.with_tables(input=self.tables.input.model_copy(update=keys))
 
     def with_anatomy(self, **keys: bool) -> "Job":
+        """Return the job with these switches of `[anatomy]` replaced."""
         return self.with_tables(anatomy=self.tables.anatomy.model_copy(update=keys))
 
     def named(self, method: str) -> "Job":
@@ -246,7 +274,7 @@ class Job:
         is_usual = (self.tables.input.suffix or "").upper() in SUFFIXES and not model.settings
         return model.is_custom and not is_usual
 
-    def model(self, scans: Sequence[dict[str, Any]] | None = None, settings: VolumeSettings | None = None) -> Model:
+    def model(self, scans: Sequence[TomlTable] | None = None, settings: VolumeSettings | None = None) -> Model:
         """Return the job's own model, or that for one subject's `scans`, or for its custom model's `settings`."""
         if not self.tables.model.is_custom:
             tissue = tissue_named(self.tables.model)
@@ -268,14 +296,18 @@ class Job:
 
     def problem(
         self,
-        scans: Sequence[dict[str, Any]] | None = None,
+        scans: Sequence[TomlTable] | None = None,
         maps: Sequence[str] | None = None,
         inherited: Mapping[str, Any] = {},
         settings: VolumeSettings | None = None,
     ) -> Problem:
-        """Pose the problem for the job's own scans and known maps, or for one subject's."""
+        """Pose the problem for the job's own scans and known maps, or for one subject's.
+
+        `maps` names the parameters that are known in each voxel. `inherited` priors stand in where the job has none.
+        """
         model = self.model(scans, settings)
-        maps = list(self.known_maps) if maps is None else maps
+        if maps is None:
+            maps = list(self.known_maps)
         stated = parse_priors(model, {**inherited, **self.tables.model.priors})
         for name in (*self.tables.input.known, *maps):
             parameter = parameter_named(model, name, "input.known")
@@ -290,27 +322,37 @@ class Job:
 
     def estimator(
         self,
-        scans: Sequence[dict[str, Any]] | None = None,
+        scans: Sequence[TomlTable] | None = None,
         maps: Sequence[str] | None = None,
         settings: VolumeSettings | None = None,
     ) -> Estimator:
         """Return the estimator. Subjects with the same scans, or the same settings, share one."""
         key = digest(repr(scans), maps, repr(settings))
         if key not in self._estimators:
-            options = self.options
-            problem = self.problem(scans, maps, self._trained_priors(), settings)
-            if (scale := problem.model.scale) and isinstance(problem.stated.get(scale.name), float):
-                raise InputError(
-                    f"model.priors.{scale.name} is a number, but every estimator solves for {scale.name}; remove it"
-                )
-            estimator: Any = estimator_class(self.method)(problem, options)
-            if self.trained:
-                estimator.adopt(self.trained, options.model)
-            offered = [quantity.name for quantity in (*estimator.quantities, *estimator.results.derived)]
-            if unknown := [name for name in self.tables.output.maps if name not in offered]:
-                raise InputError(f"output.maps: this job gives no map '{unknown[0]}'. {suggest(unknown[0], offered)}")
-            self._estimators[key] = estimator
+            self._estimators[key] = self._new_estimator(scans, maps, settings)
         return self._estimators[key]
+
+    def _new_estimator(
+        self, scans: Sequence[TomlTable] | None, maps: Sequence[str] | None, settings: VolumeSettings | None
+    ) -> Estimator:
+        options = self.options
+        inherited = {}
+        if self.trained:  # a job that uses a saved model needn't repeat its priors
+            inherited = saved_priors(self.trained, self.tables.model.tissue)
+        problem = self.problem(scans, maps, inherited, settings)
+        scale = problem.model.scale
+        if scale and isinstance(problem.stated.get(scale.name), float):
+            raise InputError(
+                f"model.priors.{scale.name} is a number, but every estimator solves for {scale.name}; remove it"
+            )
+        estimator: Any = estimator_class(self.method)(problem, options)
+        if self.trained:
+            estimator.adopt(self.trained, options.model)
+        offered = [quantity.name for quantity in (*estimator.quantities, *estimator.results.derived)]
+        for name in self.tables.output.maps:
+            if name not in offered:
+                raise InputError(f"output.maps: this job gives no map '{name}'. {suggest(name, offered)}")
+        return estimator
 
     def writing(self, estimator: Estimator) -> Estimator:
         """Return the estimator for output.maps."""
@@ -321,41 +363,26 @@ class Job:
     @cached_property
     def trained(self) -> Arrays | None:
         """The saved model that `estimator.model` names."""
-        name = getattr(self.options, "model", None) if self.tables.estimator else None
-        stated = getattr(self.options, "checksum", None) if self.tables.estimator else None
-        if not name:
-            if stated:
-                raise InputError("estimator.checksum is that of a saved model; give estimator.model too, or remove it")
+        if not self.tables.estimator:
             return None
-        saved = _read_trained(self.path(name))
-        if stated and stated != (found := _checksum_of(saved)):
-            raise InputError(
-                f"{self.path(name)} has been replaced: its checksum is {found}, and estimator.checksum is {stated}."
-                " Restore that model, or remove the key to use this one"
-            )
-        return saved
+        file = getattr(self.options, "model", None)
+        checksum = getattr(self.options, "checksum", None)
+        if file:
+            return read_saved_model(self.path(file), checksum)
+        if checksum:
+            raise InputError("estimator.checksum is that of a saved model; give estimator.model too, or remove it")
+        return None
 
     @cached_property
-    def trained_settings(self) -> dict[str, Any]:
+    def trained_settings(self) -> TomlTable:
         """The saved model's own settings, with its checksum as `model`. The job's settings have no effect on it."""
         if not self.trained:
             return {}
-        from hpcqmri.estimators.perk.estimator import trained_options
-
-        return {"model": _checksum_of(self.trained)} | trained_options(self.trained)
-
-    def _trained_priors(self) -> dict[str, Any]:
-        """Return a saved model's priors. A job that uses a saved model needn't repeat its priors."""
-        if not self.trained:
-            return {}
-        from hpcqmri.estimators.perk.estimator import ModelHeader
-
-        header = ModelHeader.of(self.trained)
-        return header.priors if header.problem["tissue"] == self.tables.model.tissue else {}
+        return saved_settings(self.trained)
 
 
 def noise_by_volume(noise: Sequence[float], model: Model) -> Array:
-    """Return each volume's noise, from one value, one for each scan, or one for each volume."""
+    """Return the noise's standard deviation, of shape (volumes,), from one value, or one for each scan or volume."""
     if len(noise) in (1, model.volumes):
         return np.resize(np.array(noise, float), model.volumes)
     if len(noise) == len(model.scans):
@@ -366,7 +393,8 @@ def noise_by_volume(noise: Sequence[float], model: Model) -> Array:
     )
 
 
-def _is_path(value: Any) -> bool:
+def _is_path(value: object) -> bool:
+    """Return whether a known value names a file. A text may also be a number, or a time such as "80 ms"."""
     if not isinstance(value, str):
         return isinstance(value, Path)
     try:
@@ -376,31 +404,19 @@ def _is_path(value: Any) -> bool:
     return False
 
 
-def _checksum_of(saved: Arrays) -> str:
-    return digest(saved["weights"])
-
-
-def _read_trained(path: Path) -> Arrays:
-    from hpcqmri.estimators.perk.estimator import MODEL_FORMAT
-
-    require_here(path)
-    try:
-        saved = read_arrays(path)
-        version = json.loads(str(saved["header"]))["format"]
-    except (Damaged, OSError, KeyError, ValueError):
-        raise InputError(
-            f"estimator.model: {path} is missing, damaged or no trained model. Make one with `hpcqmri train`"
-        ) from None
-    if version > MODEL_FORMAT:
-        raise InputError(f"{path} has format {version}, from a later release than this one; upgrade hpcqmri")
-    return saved
-
-
 def load_job(source: Source, base: Path | None = None) -> Job:
     """Load a job. `base` is the folder that its paths are relative to, if the file is a copy."""
-    content, own_base, name = read_source(source, "job")
-    stem = None if isinstance(source, Mapping) else " ".join(Path(source).stem.split())
+    content, folder, name = read_source(source, "job")
+    base = base or folder
+    stem = None
+    if not isinstance(source, Mapping):
+        stem = " ".join(Path(source).stem.split())
+    return checked_job(content, base, name, stem)
+
+
+def checked_job(content: TomlTable, base: Path, name: str, stem: str | None) -> Job:
+    """Return the job that these tables make, with the files of its pulses read."""
     with naming_source(name):
         tables = validate(JobFile, content)
-        scans = with_pulse_samples(tables.scans, base or own_base)
-        return Job(tables.model_copy(update={"scans": scans}), base or own_base, name, stem)
+        scans = with_pulse_samples(tables.scans, base)
+    return Job(tables.model_copy(update={"scans": scans}), base, name, stem)

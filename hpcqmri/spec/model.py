@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
@@ -15,7 +15,7 @@ from hpcqmri.physics.parameters import Parameter
 from hpcqmri.physics.priors import NORMAL_REACH, Prior
 from hpcqmri.physics.tissues import DIFFUSIVITY, TISSUES, Tissue
 from hpcqmri.spec.function_settings import StatedSetting
-from hpcqmri.spec.validation import validate
+from hpcqmri.spec.validation import TomlTable, validate
 
 
 def _plausible_diffusivity(value: float) -> float:
@@ -25,8 +25,10 @@ def _plausible_diffusivity(value: float) -> float:
 
 
 class ModelTable(Table):
+    """The `[model]` table: a tissue or the user's own function, and a prior or a fixed value for any parameter."""
+
     tissue: Annotated[str, AnyCase]
-    priors: Annotated[dict[str, Any], AnyCaseKeys] = Field(default_factory=dict)
+    priors: Annotated[TomlTable, AnyCaseKeys] = Field(default_factory=dict)
     function: Any = None  # for tissue "custom": "file.py:name", "package.module:name", or the function itself
     settings: Annotated[dict[str, StatedSetting], AnyCaseKeys] = Field(default_factory=dict)
     units: Annotated[dict[str, str], AnyCaseKeys] = Field(default_factory=dict)
@@ -34,6 +36,7 @@ class ModelTable(Table):
 
     @property
     def is_custom(self) -> bool:
+        """Whether the signal comes from the user's own function."""
         return self.tissue == CUSTOM
 
     @property
@@ -42,15 +45,21 @@ class ModelTable(Table):
         return {name: stated for name, stated in self.settings.items() if isinstance(stated, str)}
 
 
+_Pair = tuple[object, object]  # as typed, so each may be a time with its unit
+
+
 class PriorTable(Table):
-    uniform: tuple[Any, Any] | None = None
-    loguniform: tuple[Any, Any] | None = None
-    normal: tuple[Any, Any] | None = None
-    range: tuple[Any, Any] | None = None
-    points: Annotated[int, Field(ge=1)] | None = None
+    """A prior as it is typed: [low, high] as `uniform` or `loguniform`, or [mean, sd] as `normal`."""
+
+    uniform: _Pair | None = None
+    loguniform: _Pair | None = None
+    normal: _Pair | None = None
+    range: _Pair | None = None  # that cuts a normal prior off
+    points: Annotated[int, Field(ge=1)] | None = None  # of a grid
 
 
 def parameter_named(model: Model, name: str, where: str) -> Parameter:
+    """Return a model's parameter, or refuse a name that it lacks. `where` names the table in the message."""
     declared = model.every_parameter
     if name not in declared:
         raise InputError(
@@ -59,24 +68,76 @@ def parameter_named(model: Model, name: str, where: str) -> Parameter:
     return declared[name]
 
 
-def parse_value(parameter: Parameter, value: Any, where: str, finite: bool = False) -> float:
+def _unit_hint(unit: str, too_large: float) -> str:
+    if unit == "s":
+        return f' It looks like milliseconds: write {too_large / 1000:g} or "{too_large:g} ms".'
+    if unit in ("fraction", "ratio"):
+        return f" It looks like percent: write {too_large / 100:g}."
+    return ""
+
+
+def parse_value(parameter: Parameter, value: object, where: str, finite: bool = False) -> float:
+    """Return a typed value in the parameter's unit, within its valid range.
+
+    A time may come with its unit, as "80 ms". Infinity passes where the parameter allows it, unless `finite` is set.
+    """
+    parse = seconds if parameter.unit == "s" else number
     try:
-        parsed = (seconds if parameter.unit == "s" else number)(value)
+        parsed = parse(value)
     except ValueError as error:
         raise InputError(f"{where} = {repr(value)[:80]} {error}") from None
     low, high = parameter.valid
-    no_exchange = parsed == math.inf and parameter.may_be_infinite and not finite
-    if (low <= parsed <= high and math.isfinite(parsed)) or no_exchange:
+    if low <= parsed <= high and math.isfinite(parsed):
         return parsed
-    hints = {
-        "s": f' It looks like milliseconds: write {parsed / 1000:g} or "{parsed:g} ms".',
-        "fraction": f" It looks like percent: write {parsed / 100:g}.",
-    }
-    hint = hints.get(parameter.unit.replace("ratio", "fraction"), "") if parsed > high else ""
-    raise InputError(f"{where} = {value!r} is outside {low:g} to {high:g} ({parameter.unit}).{hint}")
+    if parsed == math.inf and parameter.may_be_infinite and not finite:
+        return parsed
+    message = f"{where} = {value!r} is outside {low:g} to {high:g} ({parameter.unit})."
+    if parsed > high:
+        message += _unit_hint(parameter.unit, parsed)
+    raise InputError(message)
 
 
-def parse_prior(parameter: Parameter, value: Any, where: str) -> Prior | float:
+def _parse_ends(parameter: Parameter, pair: _Pair, where: str) -> tuple[float, float]:
+    low = parse_value(parameter, pair[0], where, finite=True)
+    high = parse_value(parameter, pair[1], where, finite=True)
+    return low, high
+
+
+def _require_rising(kind: str, pair: _Pair, low: float, high: float, where: str) -> None:
+    if not low < high or not math.isfinite(high - low) or (kind == "loguniform" and low <= 0):
+        raise InputError(f"{where}.{kind} = {list(pair)} must rise from low to high, and loguniform must start above 0")
+
+
+def _flat_prior(
+    parameter: Parameter, kind: Literal["uniform", "loguniform"], pair: _Pair, points: int | None, where: str
+) -> Prior:
+    low, high = _parse_ends(parameter, pair, f"{where}.{kind}")
+    _require_rising(kind, pair, low, high, where)
+    return Prior(kind, low, high, points)
+
+
+def _normal_prior(parameter: Parameter, pair: _Pair, table: PriorTable, where: str) -> Prior:
+    """Return a normal prior that is cut off at its `range`, or else `NORMAL_REACH` standard deviations out."""
+    mean = parse_value(parameter, pair[0], f"{where}.normal", finite=True)
+    sd = parse_spread(parameter, pair[1], f"{where}.normal")
+    if table.range:
+        low, high = _parse_ends(parameter, table.range, f"{where}.range")
+    else:
+        floor, ceiling = parameter.valid
+        if parameter.unit == "s":
+            floor = mean / 100
+        low = max(mean - NORMAL_REACH * sd, floor)
+        high = min(mean + NORMAL_REACH * sd, ceiling)
+    if sd <= 0 or low > mean + 4 * sd or high < mean - 4 * sd:
+        raise InputError(
+            f"{where}.normal = {list(pair)} needs a positive standard deviation, and a range near its mean"
+        )
+    _require_rising("normal", pair, low, high, where)
+    return Prior("normal", low, high, table.points, mean, sd)
+
+
+def parse_prior(parameter: Parameter, value: object, where: str) -> Prior | float:
+    """Return the prior that a table such as `{ uniform = [0.5, 2] }` gives, or the fixed value that a number gives."""
     if isinstance(value, list | tuple):
         raise InputError(
             f"{where} = {value!r} needs a kind: write {{ uniform = {list(value)} }}, or loguniform or normal"
@@ -84,45 +145,32 @@ def parse_prior(parameter: Parameter, value: Any, where: str) -> Prior | float:
     if not isinstance(value, Mapping):
         return parse_value(parameter, value, where)
     table = validate(PriorTable, dict(value), where)
-    kinds = [(kind, pair) for kind in ("uniform", "loguniform", "normal") if (pair := getattr(table, kind))]
-    if len(kinds) != 1 or (table.range and not table.normal):
+    pairs = [pair for pair in (table.uniform, table.loguniform, table.normal) if pair]
+    if len(pairs) != 1 or (table.range and not table.normal):
         raise InputError(f"{where}: give exactly one of uniform, loguniform and normal; `range` goes with normal")
-    kind, pair = kinds[0]
-    low = mean = parse_value(parameter, pair[0], f"{where}.{kind}", finite=True)
-    if kind != "normal":
-        high = parse_value(parameter, pair[1], f"{where}.{kind}", finite=True)
-    else:
-        sd = parse_spread(parameter, pair[1], f"{where}.normal")
-        floor = mean / 100 if parameter.unit == "s" else parameter.valid[0]
-        low = max(mean - NORMAL_REACH * sd, floor)
-        high = min(mean + NORMAL_REACH * sd, parameter.valid[1])
-        if table.range:
-            low, high = (parse_value(parameter, entry, f"{where}.range", finite=True) for entry in table.range)
-        if sd <= 0 or low > mean + 4 * sd or high < mean - 4 * sd:
-            raise InputError(
-                f"{where}.normal = {list(pair)} needs a positive standard deviation, and a range near its mean"
-            )
-    if not low < high or not math.isfinite(high - low) or (kind == "loguniform" and low <= 0):
-        raise InputError(f"{where}.{kind} = {list(pair)} must rise from low to high, and loguniform must start above 0")
-    return Prior(kind, low, high, table.points, *((mean, sd) if kind == "normal" else ()))  # type: ignore[arg-type]
+    if table.uniform:
+        return _flat_prior(parameter, "uniform", pairs[0], table.points, where)
+    if table.loguniform:
+        return _flat_prior(parameter, "loguniform", pairs[0], table.points, where)
+    return _normal_prior(parameter, pairs[0], table, where)
 
 
-def parse_priors(model: Model, priors: Mapping[str, Any], where: str = "model.priors") -> dict[str, Prior | float]:
-    return {
-        name: parse_prior(parameter_named(model, name, where), value, f"{where}.{name}")
-        for name, value in priors.items()
-    }
+def parse_priors(model: Model, priors: Mapping[str, object], where: str = "model.priors") -> dict[str, Prior | float]:
+    """Return the prior or the fixed value of each parameter that a table names, in the table's order."""
+    parsed = {}
+    for name, stated in priors.items():
+        parameter = parameter_named(model, name, where)
+        parsed[name] = parse_prior(parameter, stated, f"{where}.{name}")
+    return parsed
 
 
-def parse_spread(parameter: Parameter, value: Any, where: str) -> float:
-    """Parse a spread.
-
-    A standard deviation has its parameter's unit and upper limit, but may be as small as it likes.
-    """
+def parse_spread(parameter: Parameter, value: object, where: str) -> float:
+    """Parse a standard deviation. It has its parameter's unit and upper limit, but may be as small as it likes."""
     return parse_value(replace(parameter, valid=(0.0, parameter.valid[1])), value, where, finite=True)
 
 
 def tissue_named(table: ModelTable) -> Tissue:
+    """Return the built-in tissue that `[model]` names, with the table's diffusivity."""
     if table.tissue not in TISSUES:
         raise InputError(f"model.tissue = {table.tissue!r} is unknown. {suggest(table.tissue, [*TISSUES, CUSTOM])}")
     if table.function is not None or table.units or table.settings:
@@ -131,4 +179,6 @@ def tissue_named(table: ModelTable) -> Tissue:
             " tissue"
         )
     tissue = TISSUES[table.tissue]
-    return tissue if table.diffusivity == DIFFUSIVITY else replace(tissue, diffusivity=table.diffusivity)
+    if table.diffusivity == DIFFUSIVITY:
+        return tissue
+    return replace(tissue, diffusivity=table.diffusivity)

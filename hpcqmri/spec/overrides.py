@@ -14,10 +14,9 @@ from hpcqmri.core.schema import as_list, lower_keys, word
 from hpcqmri.io.paths import resolve
 from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.physics.slice_profile import PULSE_KEYS
-from hpcqmri.spec.job import Job, JobFile
+from hpcqmri.spec.job import Job, checked_job
 from hpcqmri.spec.recipe import Settings
-from hpcqmri.spec.scans import with_pulse_samples
-from hpcqmri.spec.validation import naming_source, validate
+from hpcqmri.spec.validation import naming_source
 
 _EXAMPLE = "as in --set scans.spacing=7.1ms"
 _KEY = re.compile(r"[\w+-]+(\.[\w+-]+)+")
@@ -38,6 +37,7 @@ class Override(NamedTuple):
 
     @property
     def parts(self) -> list[str]:
+        """The names between the dots, from the top table down."""
         return self.key.split(".")
 
 
@@ -56,6 +56,7 @@ def parse_overrides(assignments: Sequence[str]) -> list[Override]:
 
 
 def _value(text: str) -> object:
+    """Parse what follows the =. Within a list or a table, bare words are taken as text."""
     is_nested = text.startswith(("[", "{")) and not re.match(r"\{(subject|session)\}", text)
     if not is_nested:
         return _single_value(text)
@@ -89,9 +90,9 @@ def _as_toml(token: str) -> str:
 
 def _with_absolute_paths(key: str, value: object) -> object:
     if isinstance(value, dict):
-        return {name: _with_absolute_paths(f"{key}.{name}", entry) for name, entry in value.items()}
+        return {name: _with_absolute_paths(f"{key}.{name}", inner) for name, inner in value.items()}
     if isinstance(value, list):
-        return [_with_absolute_paths(key, entry) for entry in value]
+        return [_with_absolute_paths(key, element) for element in value]
     if isinstance(value, str) and _PATH_KEY.fullmatch(key.lower()) and not _TIME.fullmatch(value):
         return str(resolve(Path.cwd(), value))
     return value
@@ -110,6 +111,7 @@ def overridden(content: Settings, overrides: Sequence[Override]) -> Settings:
 
 
 def _set(table: Settings, parts: Sequence[str], value: object) -> None:
+    """Set a nested key in place. A key that is there in another case keeps its spelling."""
     name, *below = parts
     name = next((key for key in table if word(key) == word(name)), name)
     if not below:
@@ -134,6 +136,7 @@ def _keys_of(table: Settings) -> list[str]:
 
 
 def _set_in_scans(content: Settings, override: Override) -> None:
+    """Set a key in every [[scans]] table that can take it, and let it win over the sidecars."""
     key = word(override.parts[1])
     tables = [lower_keys(table) for table in as_list(content.get("scans") or {})]
     takers = [table for table in tables if key in _keys_of(table)]
@@ -155,8 +158,4 @@ def with_overrides(job: Job, overrides: Sequence[Override]) -> Job:
     if not overrides:
         return job
     content = overridden(job.tables.model_dump(exclude_unset=True, exclude_none=True, by_alias=True), overrides)
-    name = f"{job.name} with --set"
-    with naming_source(name):
-        tables = validate(JobFile, content)
-        scans = with_pulse_samples(tables.scans, job.base)
-    return Job(tables.model_copy(update={"scans": scans}), job.base, name, job.stem)
+    return checked_job(content, job.base, f"{job.name} with --set", job.stem)

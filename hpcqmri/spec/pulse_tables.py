@@ -14,7 +14,7 @@ SHAPE_KEYS = frozenset({"width", "centre", "transition", "extent", "points"})  #
 
 
 class PatternTable(Table):
-    """Sizes are in mm, and for a band in hertz."""
+    """The `[pattern]` table: where the signal is wanted. Sizes are in mm, for a band in Hz, and `flip` in degrees."""
 
     kind: Annotated[Literal["slab", "band", "disc", "image"], AnyCase]
     flip: Annotated[Positive, Field(le=90)]
@@ -40,11 +40,15 @@ class PatternTable(Table):
 
 
 class TissueTable(Table):
+    """The `[tissue]` table: the relaxation times, in seconds, of the tissue that the pulse is designed for."""
+
     t1: Delay
     t2: Delay
 
 
 class TrainTable(Table):
+    """The `[train]` table: how the pulse is repeated. Times are in seconds, and `phase_increment` in degrees."""
+
     kind: Annotated[Literal["spoiled", "balanced"], AnyCase]
     tr: SpoiledTime
     te: EchoTime | None = None
@@ -58,6 +62,8 @@ class TrainTable(Table):
 
 
 class PulseTable(Table):
+    """The `[pulse]` table: its duration in seconds, its samples, and the gradients that play with it."""
+
     duration: ShortTime
     samples: Annotated[int, Field(ge=4, le=2000)] = 100
     time_bandwidth: Positive | None = None  # sets a constant gradient across a slab
@@ -74,11 +80,15 @@ class PulseTable(Table):
 
 
 class FieldsTable(Table):
+    """The `[fields]` table: the off-resonance in Hz and the relative transmit field, each a number or a map."""
+
     b0: Finite | PathText = 0.0
     b1: Finite | PathText = 1.0
 
 
 class LimitsTable(Table):
+    """The `[limits]` table: what the hardware allows, and the largest error of the pattern that is accepted."""
+
     peak: Positive | None = None  # Hz
     energy: Positive | None = None  # Hz² s
     roughness: Positive | None = None  # Hz
@@ -86,6 +96,8 @@ class LimitsTable(Table):
 
 
 class SearchTable(Table):
+    """The `[search]` table: the algorithms, penalties and starts that are tried."""
+
     algorithm: Annotated[
         list[Annotated[Literal["gauss-newton", "perturbative", "admm"], AnyCase]], OneOrMany, Field(min_length=1)
     ] = Field(default_factory=lambda: ["gauss-newton"])  # type: ignore[arg-type]
@@ -99,6 +111,8 @@ class SearchTable(Table):
 
 
 class PulseFile(Table):
+    """The tables of a pulse file."""
+
     pattern: PatternTable
     tissue: TissueTable
     train: TrainTable

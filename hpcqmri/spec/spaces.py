@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from hpcqmri.core.schema import number
 
@@ -21,6 +21,7 @@ class Space(NamedTuple):
 
     @property
     def is_template(self) -> bool:
+        """Whether it is a template's space, and not the subject's own."""
         return self.name != ANATOMICAL
 
     @property
@@ -43,6 +44,7 @@ class Space(NamedTuple):
 
     @property
     def at_any_resolution(self) -> "Space":
+        """The space without its `res`. One warp serves all resolutions."""
         return self._replace(res=None)
 
 
@@ -92,7 +94,7 @@ def valid_spaces(texts: list[str]) -> list[str]:
     return texts
 
 
-def smoothing_width(value: Any) -> float:
+def smoothing_width(value: object) -> float:
     """Return a Gaussian's full width at half maximum in mm, from a number or a text such as "6mm"."""
     if isinstance(value, str):
         value = value.strip().lower().removesuffix("mm")
