@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from hpcqmri.core.remarks import Remarks
-from hpcqmri.discovery.volumes import Volume
+from hpcqmri.discovery.sidecar_scans import all_timings
+from hpcqmri.discovery.volumes import File, Volume
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.bids_suffixes import usual_suffix
 from hpcqmri.io.images import agreement
@@ -22,6 +24,11 @@ _SAME_VOLTAGE = 0.005
 _VOLTAGE_DRIFT = 0.02  # less is within a B1 map's own error, whatever its cause
 
 
+class _FileOfScan(NamedTuple):
+    scan: Scan  # that its first volume is fitted as
+    sidecar: Sidecar
+
+
 def _contradicts(named: type[Scan], scan: Scan) -> bool:
     """Return whether a sidecar names another kind of sequence.
 
@@ -33,7 +40,8 @@ def _contradicts(named: type[Scan], scan: Scan) -> bool:
 
 def _check_sequence(scan: Scan, sidecar: Sidecar, remarks: Remarks) -> None:
     name = sidecar.image.name
-    if (named := sidecar.sequence) and _contradicts(named, scan):
+    named = sidecar.sequence
+    if named and _contradicts(named, scan):
         remarks.warn(
             f"{name} is fitted as '{scan.sequence}', but its sidecar names a sequence like '{named.sequence}'. Check"
             " `sequence`."
@@ -48,10 +56,14 @@ def _check_sequence(scan: Scan, sidecar: Sidecar, remarks: Remarks) -> None:
 def _check_origin(sidecars: Sequence[Sidecar], remarks: Remarks) -> None:
     """Warn of the first image that is no whole scan."""
     for sidecar in sidecars:
-        if gap := sidecar.get(INCOMPLETE):
+        gap = sidecar.get(INCOMPLETE)
+        if gap:
             remarks.warn(f"The series of {sidecar.image.name} is incomplete: {gap}. Export it again.")
             return
-        if mark := computed_by_scanner(sidecar) or (is_derived(sidecar) and "an ImageType of 'DERIVED'"):
+        mark = computed_by_scanner(sidecar)
+        if not mark and is_derived(sidecar):
+            mark = "an ImageType of 'DERIVED'"
+        if mark:
             remarks.warn(
                 f"{sidecar.image.name} has {mark}, so it was derived from scans, and may not follow their signal. Use"
                 " the original images."
@@ -59,8 +71,39 @@ def _check_origin(sidecars: Sequence[Sidecar], remarks: Remarks) -> None:
             return
 
 
-def _is_pulsed(scans: Sequence[Scan]) -> bool:
-    return any(timing.mt for scan in scans for timing in scan.timings())
+def _meant_to_differ(volumes: Sequence[Volume], sidecars: Sequence[Sidecar], has_gain: bool) -> frozenset[str]:
+    """Return the sidecars' keys in which the scans may differ without a warning."""
+    keys = agreement.SETTINGS
+    if has_gain:
+        keys = keys | agreement.scale_keys(sidecars)
+    if reoriented_among([volume.file.image for volume in volumes]):
+        keys = keys | agreement.OF_THE_AXES
+    return keys
+
+
+def _files_by_sequence(volumes: Sequence[Volume], scans: Sequence[Scan]) -> dict[str, list[_FileOfScan]]:
+    """Return each sequence's files, each once. `scans` has the scan of each volume."""
+    by_sequence: dict[str, dict[File, _FileOfScan]] = {}
+    for scan, volume in zip(scans, volumes, strict=True):
+        by_file = by_sequence.setdefault(scan.sequence, {})
+        by_file.setdefault(volume.file, _FileOfScan(scan, volume.file.sidecar))
+    return {sequence: list(by_file.values()) for sequence, by_file in by_sequence.items()}
+
+
+def _check_assumptions_of(
+    files: Sequence[_FileOfScan], estimated: Sequence[str], knows_mt_states: bool, remarks: Remarks
+) -> None:
+    """Warn where one sequence's sidecars deny what it assumes, if that matters for an `estimated` quantity."""
+    by_claim = {}
+    for file in files:
+        for assumption in file.scan.assumptions():
+            by_claim[assumption.claim] = assumption
+    if knows_mt_states:
+        by_claim.pop(NO_MT_PULSE.claim, None)  # each volume's state is known, and a file may hold both
+    for claim, assumption in by_claim.items():
+        if not assumption.matters_for or any(name.startswith(assumption.matters_for) for name in estimated):
+            sidecars = [file.sidecar for file in files if file.scan.assumes(claim)]
+            check_assumptions(f"Sequence '{files[0].scan.sequence}'", [assumption], sidecars, remarks)
 
 
 def check_acquisition(volumes: Sequence[Volume], estimator: Estimator, has_gain: bool, remarks: Remarks) -> None:
@@ -69,58 +112,62 @@ def check_acquisition(volumes: Sequence[Volume], estimator: Estimator, has_gain:
     if not sidecars:
         return
     _check_origin(sidecars, remarks)
-    problem = estimator.problem
-    estimated = [quantity.name for quantity in estimator.quantities]
-    intended = agreement.SETTINGS | (agreement.scale_keys(sidecars) if has_gain else set())
-    if reoriented_among([volume.file.image for volume in volumes]):
-        intended |= agreement.OF_THE_AXES
-    scans = [scan for scan in problem.model.scans for _ in range(scan.volumes)]
-    if len(scans) != len(volumes):
+    scans = estimator.problem.model.scans
+    intended = _meant_to_differ(volumes, sidecars, has_gain)
+    scan_of_each_volume = []
+    for scan in scans:
+        scan_of_each_volume += [scan] * scan.volumes
+    if len(scan_of_each_volume) != len(volumes):  # a custom model has no scans
         agreement.warn_of_differences(sidecars[0], sidecars[1:], remarks, intended, agreement.OF_THE_EXAM)
         return
-    knows_mt_states = any(volume.timing.mt is not None for volume in volumes)
-    knows_mt_states |= _is_pulsed(problem.model.scans)
-    by_sequence: dict[str, dict[int, tuple[Scan, Sidecar]]] = {}
-    for scan, volume in zip(scans, volumes, strict=True):
-        by_sequence.setdefault(scan.sequence, {}).setdefault(id(volume.file), (scan, volume.file.sidecar))
-    for sequence, by_file in by_sequence.items():
-        (scan, first), *others = by_file.values()
-        _check_sequence(scan, first, remarks)
-        own = [sidecar for _, sidecar in others]
-        agreement.warn_of_differences(first, own, remarks, intended | scan.free_keys)
-        if first is not sidecars[0]:
-            agreement.warn_of_differences(sidecars[0], [first], remarks, intended, agreement.OF_THE_EXAM)
-        by_claim = {one.claim: one for scan, _ in by_file.values() for one in scan.assumptions()}
-        if knows_mt_states:
-            by_claim.pop(NO_MT_PULSE.claim, None)  # each volume's state is known, and a file may hold both
-        for claim, assumption in by_claim.items():
-            if not assumption.matters_for or any(name.startswith(assumption.matters_for) for name in estimated):
-                held = [sidecar for scan, sidecar in by_file.values() if scan.assumes(claim)]
-                check_assumptions(f"Sequence '{sequence}'", [assumption], held, remarks)
+    estimated = [quantity.name for quantity in estimator.quantities]
+    sidecars_give_mt = any(volume.timing.mt is not None for volume in volumes)
+    knows_mt_states = sidecars_give_mt or any(timing.mt for timing in all_timings(scans))
+    for files in _files_by_sequence(volumes, scan_of_each_volume).values():
+        first = files[0]
+        _check_sequence(first.scan, first.sidecar, remarks)
+        later_sidecars = [file.sidecar for file in files[1:]]
+        agreement.warn_of_differences(first.sidecar, later_sidecars, remarks, intended | first.scan.free_keys)
+        if first.sidecar is not sidecars[0]:
+            agreement.warn_of_differences(sidecars[0], [first.sidecar], remarks, intended, agreement.OF_THE_EXAM)
+        _check_assumptions_of(files, estimated, knows_mt_states, remarks)
 
 
 def _voltage_ratio(field_map: Sidecar, scan: Sidecar, remarks: Remarks) -> float:
     """Return the scan's transmit voltage over the B1 map's. Flip angles follow it."""
-    theirs = field_map.number("TxRefAmp")
-    ours = scan.number("TxRefAmp")
-    if not (theirs and ours) or abs(ours / theirs - 1) < _SAME_VOLTAGE:
+    map_voltage = field_map.number("TxRefAmp")
+    scan_voltage = scan.number("TxRefAmp")
+    if not (map_voltage and scan_voltage):
+        return 1.0
+    ratio = scan_voltage / map_voltage
+    if abs(ratio - 1) < _SAME_VOLTAGE:
         return 1.0
     scaled = (
-        f"{field_map.image.name} was measured at TxRefAmp = {theirs:g} V, and {scan.image.name} at {ours:g} V, so B1 is"
-        f" multiplied by {ours / theirs:.3f}."
+        f"{field_map.image.name} was measured at TxRefAmp = {map_voltage:g} V, and {scan.image.name} at"
+        f" {scan_voltage:g} V, so B1 is multiplied by {ratio:.3f}."
     )
-    if abs(ours / theirs - 1) < _VOLTAGE_DRIFT:
+    if abs(ratio - 1) < _VOLTAGE_DRIFT:
         remarks.note(scaled)
     else:
         remarks.warn(
             f"{scaled} That is right if only the voltage changed. If the subject was moved in between, measure B1"
             " again; if the map is corrected already, correct its sidecar."
         )
-    return ours / theirs
+    return ratio
+
+
+def _check_shim(field_map: Sidecar, scan: Sidecar, remarks: Remarks) -> None:
+    map_shim = field_map.get("ShimSetting")
+    scan_shim = scan.get("ShimSetting")
+    if map_shim is not None and scan_shim is not None and map_shim != scan_shim:
+        remarks.warn(
+            f"{field_map.image.name} and {scan.image.name} differ in ShimSetting ({map_shim} and {scan_shim}), so the"
+            " B0 map isn't that of the scans. Use a map with the same shim."
+        )
 
 
 def decoded_map(known: KnownMap, parameter: Parameter, own: Sidecar, scan: Sidecar, remarks: Remarks) -> KnownMap:
-    """Return a known map with what its sidecar adds, checked against a scan's."""
+    """Return a known map with what its `own` sidecar adds, checked against a `scan`'s."""
     known = with_sidecar(known, parameter, own, remarks)
     if not own.values:
         return known
@@ -128,10 +175,8 @@ def decoded_map(known: KnownMap, parameter: Parameter, own: Sidecar, scan: Sidec
         known = replace(known, display_scale=to_display_unit(open_image(own.image), own))
     if parameter.name in ("b0", "b1"):
         agreement.warn_of_differences(scan, [own], remarks, only=agreement.OF_THE_FIELD)
-    shims = own.get("ShimSetting"), scan.get("ShimSetting")
-    if parameter.name == "b0" and None not in shims and shims[0] != shims[1]:
-        remarks.warn(
-            f"{own.image.name} and {scan.image.name} differ in ShimSetting ({shims[0]} and {shims[1]}), so the B0 map"
-            " isn't that of the scans. Use a map with the same shim."
-        )
-    return replace(known, voltage_ratio=_voltage_ratio(own, scan, remarks)) if parameter.name == "b1" else known
+    if parameter.name == "b0":
+        _check_shim(own, scan, remarks)
+    if parameter.name == "b1":
+        known = replace(known, voltage_ratio=_voltage_ratio(own, scan, remarks))
+    return known

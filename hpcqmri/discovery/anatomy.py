@@ -24,11 +24,13 @@ ImageFinder = Callable[[Path | None], tuple[Path | None, str | None]]
 
 
 def require_extra(table: AnatomyTable) -> None:
+    """Refuse brain extraction if its library isn't installed."""
     if table.brain and importlib.util.find_spec("deepbet") is None:
         raise InputError("anatomy.brain needs the extra `brain`. Install it with: pip install 'hpcqmri[brain]'")
 
 
 def _thickness(grid: Grid) -> float:
+    """Return the shortest side of the field of view, in mm."""
     return float((grid.spacing * grid.shape).min())
 
 
@@ -38,6 +40,7 @@ def is_thick_enough(grid: Grid) -> bool:
 
 
 def is_whole_head(grid: Grid) -> bool:
+    """Return whether a field of view is wide enough along every axis to hold a brain."""
     return _thickness(grid) >= _WHOLE_HEAD
 
 
@@ -55,18 +58,27 @@ class SeriesAnatomy:
 
     @property
     def drawn(self) -> list[Path]:
-        return [*filter(None, [self.mask]), *self.labels]
+        """The mask and the label maps."""
+        if self.mask:
+            return [self.mask, *self.labels]
+        return list(self.labels)
 
     @property
     def shared_mask(self) -> Path | None:
         """The mask, if it lies on the scans' grid and serves other sessions too. Ingest can see if it lies off."""
-        on_grid = self.mask and open_image(self.mask).grid.matches(self.grid)
-        return self.mask if self.mask and on_grid and self.was_drawn_elsewhere(self.mask) else None
+        if self.mask and self.has_grid_of(self.mask) and self.was_drawn_elsewhere(self.mask):
+            return self.mask
+        return None
+
+    def has_grid_of(self, path: Path) -> bool:
+        """Return whether an image lies on the scans' grid."""
+        return open_image(path).grid.matches(self.grid)
 
     def was_drawn_elsewhere(self, path: Path) -> bool:
         """Return whether a file was made from another image: on another grid, or for other sessions too."""
-        own_session = session_of(path) == dict(self.name.entities).get("ses")
-        return not open_image(path).grid.matches(self.grid) or (self.several_sessions and not own_session)
+        if not self.has_grid_of(path):
+            return True
+        return self.several_sessions and session_of(path) != self.name.session
 
 
 def _share_a_grid(first: Path, second: Path) -> bool:
@@ -83,7 +95,8 @@ class _ImageSearch:
     searches: bool  # else only a stated image is used
     warnings: list[str]
 
-    def _found(self, path: Path) -> Path | None:
+    def _searched(self, path: Path) -> Path | None:
+        """Return the image in the file's FreeSurfer folder, or else the one that the dataset has for it."""
         if not self.searches:
             return None
         image = image_beside(path)
@@ -98,11 +111,15 @@ class _ImageSearch:
     def _of_labels(self, path: Path) -> Path | None:
         """Return the stated image, unless a label map lies on the grid of another."""
         if not self.stated:
-            return self._found(path) if self.series.was_drawn_elsewhere(path) else None
+            if self.series.was_drawn_elsewhere(path):
+                return self._searched(path)
+            return None
         if path == self.series.mask or _share_a_grid(path, self.stated):
             return self.stated
-        image = self._found(path)
-        return image if image and _share_a_grid(path, image) else self.stated
+        image = self._searched(path)
+        if image and _share_a_grid(path, image):
+            return image
+        return self.stated
 
     def _of_lesions(self, path: Path) -> Path | None:
         """A stated image may be another session's, while the lesions are always this one's."""
@@ -111,29 +128,29 @@ class _ImageSearch:
             if len(sessions) < 2:
                 return self.stated
         names_an_image = entities_of(path).get("space") in ANATOMICAL_SUFFIXES
-        if open_image(path).grid.matches(self.series.grid) and not names_an_image:
+        if self.series.has_grid_of(path) and not names_an_image:
             return None
-        return self._found(path)
+        return self._searched(path)
 
     def images(self) -> dict[Path, Path]:
         """Return the image of each file that has one, with a warning for those that need one in vain."""
         series = self.series
-        found = {path: self._of_labels(path) for path in series.drawn}
+        images = {path: self._of_labels(path) for path in series.drawn}
         needy = []
         if self.find_image and self.searches:
             needy = [path for path in series.drawn if series.was_drawn_elsewhere(path) and path != series.shared_mask]
         if series.lesions:
-            found[series.lesions] = self._of_lesions(series.lesions)
-            if self.searches and not open_image(series.lesions).grid.matches(series.grid):
+            images[series.lesions] = self._of_lesions(series.lesions)
+            if self.searches and not series.has_grid_of(series.lesions):
                 needy.append(series.lesions)
-        left = [path.name for path in needy if not found[path]]
-        if left:
+        unplaced = [path.name for path in needy if not images[path]]
+        if unplaced:
             self.warnings.append(
-                f"No anatomical image was found for {listed(left, 3)}, so only the headers say where that lies in"
+                f"No anatomical image was found for {listed(unplaced, 3)}, so only the headers say where that lies in"
                 f" {series.name.prefix}. If the head moved in between, this session's regions are wrong. Name the image"
                 " in [anatomy], or give each session its own mask and labels."
             )
-        return {path: image for path, image in found.items() if image}
+        return {path: image for path, image in images.items() if image}
 
     def main_image(self, images: dict[Path, Path], is_analysed: bool) -> Path | None:
         """Return the image for the mask, the tissues and the page.
@@ -152,11 +169,11 @@ class _ImageSearch:
         return None
 
 
-def can_register(series: SeriesAnatomy, image: Path, own: Grid, warnings: list[str]) -> bool:
-    """Return whether an image on the grid `own` can be registered to a series. If not, a warning says why."""
-    if not (own.placed and series.grid.placed):
+def can_register(series: SeriesAnatomy, image: Path, grid: Grid, warnings: list[str]) -> bool:
+    """Return whether an image on this `grid` can be registered to a series. If not, a warning says why."""
+    if not (grid.placed and series.grid.placed):
         raise InputError(f"anatomy.image: {image} or the scans have no affine, so they can't be registered")
-    thin = min(series.grid, own, key=_thickness)
+    thin = min(series.grid, grid, key=_thickness)
     if is_thick_enough(thin):
         return True
     warnings.append(
@@ -167,14 +184,22 @@ def can_register(series: SeriesAnatomy, image: Path, own: Grid, warnings: list[s
     return False
 
 
-def _has_whole_head(series: SeriesAnatomy, image: Path | None, warnings: list[str]) -> bool:
-    thickness = _thickness(open_map(image).grid if image else series.grid)
-    if thickness < _WHOLE_HEAD:
-        warnings.append(
-            f"Brain extraction needs a whole head, and {series.name.prefix} is a slab of {thickness:.3g} mm. Its"
-            " figures are of the whole object. Give a `mask`, or an anatomical image of the whole head in [anatomy]."
-        )
-    return thickness >= _WHOLE_HEAD
+def _has_whole_head(series: SeriesAnatomy, grid: Grid, warnings: list[str]) -> bool:
+    if is_whole_head(grid):
+        return True
+    warnings.append(
+        f"Brain extraction needs a whole head, and {series.name.prefix} is a slab of {_thickness(grid):.3g} mm. Its"
+        " figures are of the whole object. Give a `mask`, or an anatomical image of the whole head in [anatomy]."
+    )
+    return False
+
+
+def _map_for_tissues(series: SeriesAnatomy) -> str:
+    """Return the map that the tissues are classified on, where there is no anatomical image."""
+    for name in _TISSUE_MAPS:
+        if name in series.maps:
+            return name
+    raise InputError("anatomy.tissues needs an anatomical image, or a map of T1 or T2. Give `image` in [anatomy]")
 
 
 def plan_anatomy(
@@ -182,30 +207,41 @@ def plan_anatomy(
 ) -> Anatomy:
     """Plan the steps. `find_image` searches a BIDS dataset. Unless it `searches`, only a stated image is used."""
     warnings: list[str] = []
-    brain = table.brain and series.mask is None
+    wants_brain = table.brain and series.mask is None
     search = _ImageSearch(series, stated, find_image, searches, warnings)
-    images = search.images()
-    image = search.main_image(images, brain or table.tissues)
-    moving = [path for path in images if images[path] == image]
-    grids = {other: open_map(other).grid for other in images.values() if other != image}
-    registered = [other for other in grids if can_register(series, other, grids[other], warnings)]
-    further = tuple((path, other) for path, other in images.items() if other in registered)
-    grid = open_map(image).grid if image else series.grid
-    registers = image is not None and can_register(series, image, grid, warnings)
-    brain = brain and _has_whole_head(series, image, warnings)
-    basis = next((row for row in _TISSUE_MAPS if row in series.maps), None) if table.tissues and not image else None
-    if table.tissues and not (image or basis):
-        raise InputError("anatomy.tissues needs an anatomical image, or a map of T1 or T2. Give `image` in [anatomy]")
-    if table.tissues and not (series.mask or brain):
+    drawn_on = search.images()
+    main_image = search.main_image(drawn_on, wants_brain or table.tissues)
+    moving = [path for path, image in drawn_on.items() if image == main_image]
+
+    further_grids = {image: open_map(image).grid for image in drawn_on.values() if image != main_image}
+    registered = [image for image, grid in further_grids.items() if can_register(series, image, grid, warnings)]
+    sizes = [further_grids[image].size for image in registered]
+
+    grid = series.grid
+    registers = False
+    if main_image:
+        grid = open_map(main_image).grid
+        registers = can_register(series, main_image, grid, warnings)
+        sizes.append(grid.size)
+    extracts_brain = wants_brain and _has_whole_head(series, grid, warnings)
+
+    classified_on = None
+    if table.tissues and not main_image:
+        classified_on = _map_for_tissues(series)
+    if table.tissues and not (series.mask or extracts_brain):
         warnings.append(
             f"The tissues of {series.name.prefix} were classified without a brain mask, so any scalp is among them."
             " Give a `mask`, or find one with --brain or brain = true in [anatomy]."
         )
-    shared = series.several_sessions and series.shared_mask not in (None, *moving)
-    sizes = [grids[other].size for other in registered]
-    if image:
-        sizes.append(grid.size)
-    size = max(sizes, default=0)
     return Anatomy(
-        image, registers, frozenset(moving), brain, table.tissues, basis, tuple(warnings), shared, size, further
+        image=main_image,
+        registers=registers,
+        moves=frozenset(moving),
+        brain=extracts_brain,
+        tissues=table.tissues,
+        classified_on=classified_on,
+        warnings=tuple(warnings),
+        shared_mask=series.several_sessions and series.shared_mask not in (None, *moving),
+        image_size=max(sizes, default=0),
+        further=tuple((path, image) for path, image in drawn_on.items() if image in registered),
     )

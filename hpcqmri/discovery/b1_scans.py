@@ -33,7 +33,8 @@ class Piece:
     @property
     def kind(self) -> Hashable:
         """What all files of a scan must share, such as their session."""
-        return self.file.suffix, frozenset(pair for pair in self.file.entities.items() if pair[0] not in FREE_ENTITIES)
+        entities = {key: value for key, value in self.file.entities.items() if key not in FREE_ENTITIES}
+        return self.file.suffix, frozenset(entities.items())
 
     @property
     def role(self) -> Hashable:
@@ -64,12 +65,14 @@ def _agree(first: Piece, second: Piece) -> bool:
         return False
     with passing_over_faults():
         images = open_image(first.file.path), open_image(second.file.path)
-        is_whole = first.file.suffix != "TB1EPI" and images[0].volumes + images[1].volumes > 2
-        return not is_whole and images[0].grid.matches(images[1].grid)
+        if first.file.suffix != "TB1EPI" and images[0].volumes + images[1].volumes > 2:  # one is whole by itself
+            return False
+        return images[0].grid.matches(images[1].grid)
     return False
 
 
 def _complement(scan: Sequence[Piece], others: Sequence[Piece]) -> bool:
+    """Return whether two sets of files may be one scan. All but TB1EPI have just two images."""
     if scan[0].kind != others[0].kind:
         return False
     if scan[0].file.suffix != "TB1EPI" and len(scan) + len(others) > 2:

@@ -9,7 +9,6 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.io.images.sidecar import Sidecar
@@ -23,9 +22,28 @@ _NAME = re.compile(r"((?:[a-zA-Z]+-[^_]+_)*)([A-Za-z0-9]+)\.(nii|nii\.gz|json)")
 
 @dataclass(frozen=True)
 class File:
+    """An image or a sidecar, with what its name says."""
+
     path: Path
     entities: dict[str, str]
     suffix: str
+
+    @property
+    def session(self) -> str | None:
+        return self.entities.get("ses")
+
+    @property
+    def space(self) -> str | None:
+        return self.entities.get("space")
+
+    @property
+    def is_magnitude(self) -> bool:
+        """Whether its name has part-mag, or no `part`."""
+        return self.entities.get("part", "mag") == "mag"
+
+
+Entities = tuple[tuple[str, str], ...]  # in the order of a name, such as (("ses", "1"), ("run", "2"))
+TopLevel = Callable[[str], list[File]]  # gives the sidecars with a suffix that lie at the top of the dataset
 
 
 def _names_in(folder: Path) -> list[str]:
@@ -49,11 +67,14 @@ def entities_of(path: Path) -> dict[str, str]:
 
 
 def _files(folder: Path, suffix: str | None, sidecars: bool) -> list[File]:
+    """Return a folder's sidecars, or else its images, with this suffix or with any."""
     files = []
     names = [name for name in _names_in(folder) if suffix is None or suffix in name]  # quicker than the pattern
     for match in filter(None, map(_NAME.fullmatch, names)):
-        if suffix in (None, match[2]) and (match[3] == "json") == sidecars:
-            files.append(File(folder / match[0], _entities(match[1]), match[2]))
+        entities, file_suffix, extension = match.groups()
+        is_sidecar = extension == "json"
+        if suffix in (None, file_suffix) and is_sidecar == sidecars:
+            files.append(File(folder / match[0], _entities(entities), file_suffix))
     return files
 
 
@@ -65,6 +86,7 @@ def _may_be_folder(entry: os.DirEntry[str]) -> bool:
 
 
 def subject_labels(root: Path) -> list[str]:
+    """Return the "01" of each folder sub-01 in a dataset, in the order of their numbers."""
     if not root.is_dir():
         require_here(root)
         raise InputError(f"the BIDS folder {root} does not exist. Check the path")
@@ -79,7 +101,9 @@ def datatype_folders(root: Path, label: str, datatype: str) -> list[Path]:
     subject = root / f"sub-{label}"
     names = _names_in(subject)
     sessions = [subject / name for name in names if name.startswith("ses-")]
-    folders = [subject / datatype] if datatype in names else []
+    folders = []
+    if datatype in names:
+        folders.append(subject / datatype)
     folders += [session / datatype for session in sessions if datatype in _names_in(session)]
     return folders
 
@@ -91,23 +115,27 @@ def session_labels(root: Path, label: str) -> list[str]:
 
 
 def images(root: Path, label: str, datatype: str, suffix: str | None) -> list[File]:
-    return [file for folder in datatype_folders(root, label, datatype) for file in _files(folder, suffix, False)]
+    """Return a subject's images of one datatype in all its sessions, with this suffix or with any."""
+    files = []
+    for folder in datatype_folders(root, label, datatype):
+        files += _files(folder, suffix, sidecars=False)
+    return files
 
 
 def images_in_any_case(root: Path, label: str, suffixes: Sequence[str]) -> list[File]:
     """Return the images in anat/ with these suffixes. Of two that differ only in its case, BIDS's spelling is taken."""
-    endings = tuple(f"_{suffix.lower()}{extension}" for suffix in suffixes for extension in (".nii", ".nii.gz"))
+    endings: tuple[str, ...] = ()
+    for suffix in suffixes:
+        endings += (f"_{suffix.lower()}.nii", f"_{suffix.lower()}.nii.gz")
     files: dict[tuple[Path, str], File] = {}
     for folder in datatype_folders(root, label, "anat"):
         names = [name for name in _names_in(folder) if name.lower().endswith(endings)]
         for match in filter(None, map(_NAME.fullmatch, names)):
-            key = folder, f"{match[1]}{match[2].lower()}.{match[3]}"
-            if key not in files or match[2] in suffixes:
-                files[key] = File(folder / match[0], _entities(match[1]), match[2])
+            entities, suffix, extension = match.groups()
+            key = folder, f"{entities}{suffix.lower()}.{extension}"
+            if key not in files or suffix in suffixes:
+                files[key] = File(folder / match[0], _entities(entities), suffix)
     return list(files.values())
-
-
-Entities = tuple[tuple[str, str], ...]
 
 
 def metadata(root: Path, files: list[File], top_level: list[File]) -> list[Sidecar]:
@@ -115,11 +143,13 @@ def metadata(root: Path, files: list[File], top_level: list[File]) -> list[Sidec
     folder = files[0].path.parent
     below_root = [root / parent for parent in reversed(folder.relative_to(root).parents)][1:]
     levels = [top_level, *(sidecars_in(level, files[0].suffix) for level in (*below_root, folder))]
-    sidecars = [sidecar for level in levels for sidecar in sorted(level, key=lambda sidecar: len(sidecar.entities))]
-    contents: dict[Path, dict[str, Any]] = {}
+    sidecars = []  # the most general first, as later ones win
+    for level in levels:
+        sidecars += sorted(level, key=lambda sidecar: len(sidecar.entities))
+    contents: dict[Path, dict[str, object]] = {}
     merged = []
     for file in files:
-        values: dict[str, Any] = {}
+        values: dict[str, object] = {}
         for sidecar in sidecars:
             if sidecar.entities.items() <= file.entities.items():
                 if sidecar.path not in contents:
@@ -129,30 +159,34 @@ def metadata(root: Path, files: list[File], top_level: list[File]) -> list[Sidec
     return merged
 
 
-def series_metadata(
-    root: Path, files: list[File], suffix: str, top_level: Callable[[str], list[File]]
-) -> list[Sidecar]:
+def series_metadata(root: Path, files: list[File], suffix: str, top_level: TopLevel) -> list[Sidecar]:
     """Return the sidecars of a series' files. One with another suffix than the series' inherits from both."""
     by_path: dict[Path, Sidecar] = {}
-    for own_suffix in dict.fromkeys(file.suffix for file in files):
-        inherited = [sidecar for name in dict.fromkeys([suffix, own_suffix]) for sidecar in top_level(name)]
-        alike = [file for file in files if file.suffix == own_suffix]
+    for file_suffix in dict.fromkeys(file.suffix for file in files):
+        inherited = top_level(suffix)
+        if file_suffix != suffix:
+            inherited = inherited + top_level(file_suffix)
+        alike = [file for file in files if file.suffix == file_suffix]
         by_path |= {sidecar.image: sidecar for sidecar in metadata(root, alike, inherited)}
     return [by_path[file.path] for file in files]
 
 
 def sidecars_in(folder: Path, suffix: str | None) -> list[File]:
     """Return a folder's sidecars with this suffix, or with any."""
-    return _files(folder, suffix, True)
+    return _files(folder, suffix, sidecars=True)
 
 
 def session_of(path: Path) -> str | None:
     """Return the session that a file's name or folder gives."""
-    found = re.search(r"(?:^|_)ses-([^_.]+)", path.name) or re.search(r"/ses-([^_./]+)/(\w+/)?[^/]+$", str(path))
-    return found[1] if found else None
+    match = re.search(r"(?:^|_)ses-([^_.]+)", path.name) or re.search(r"/ses-([^_./]+)/(\w+/)?[^/]+$", str(path))
+    if not match:
+        return None
+    return match[1]
 
 
 def with_mt_pulse(file: File) -> list[str]:
     """Return the names of the images beside this one that have its suffix, and an MT pulse."""
-    others = _files(file.path.parent, file.suffix, False) if "mt" in file.entities else []
-    return [other.path.name for other in others if other.entities.get("mt") == "on"]
+    if "mt" not in file.entities:
+        return []
+    neighbours = _files(file.path.parent, file.suffix, sidecars=False)
+    return [neighbour.path.name for neighbour in neighbours if neighbour.entities.get("mt") == "on"]

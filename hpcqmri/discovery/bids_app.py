@@ -13,7 +13,7 @@ from hpcqmri.spec.overrides import Override, with_overrides
 
 
 def _suffix(job: Job) -> str:
-    """Return the one that suits the job's scans."""
+    """Return the job's suffix, or else the one that suits its scans."""
     if job.tables.input.suffix:
         return job.tables.input.suffix
     if job.tables.model.is_custom:
@@ -22,17 +22,26 @@ def _suffix(job: Job) -> str:
         return {"mtr": "mtr", "mtsat": "mts"}.get(job.method, "mpm")
     kinds = {SEQUENCES.get(str(word(table.get("sequence")))) for table in job.tables.scans}
     kind = kinds.pop() if len(kinds) == 1 else None
-    usual = usual_suffix(kind) if kind else None
-    if kind and kind.may_null and not usual:
-        usual = "IRT1"
+    usual = None
+    if kind:
+        usual = usual_suffix(kind)
+        if not usual and kind.may_null:
+            usual = "IRT1"
     if not usual:
         raise InputError(
             f"{job.name}: set input.suffix to one of {', '.join(SUFFIXES)}. BIDS names no other scans; for those"
             " use `map` with {subject} in the paths"
         )
-    first, *others = job.tables.scans
-    only_echoes = not others and len(as_list(first.get("flip"))) == 1 < len(as_list(first.get("te")))
-    return "megre" if usual == "VFA" and only_echoes else usual.lower()
+    if usual == "VFA" and _is_one_echo_train(job):
+        return "megre"
+    return usual.lower()
+
+
+def _is_one_echo_train(job: Job) -> bool:
+    if len(job.tables.scans) != 1:
+        return False
+    table = job.tables.scans[0]
+    return len(as_list(table.get("flip"))) == 1 and len(as_list(table.get("te"))) > 1
 
 
 def _refuse_folders(overrides: Sequence[Override]) -> None:
@@ -48,6 +57,7 @@ def bids_job(
     derivatives: Sequence[Path] = (),
     overrides: Sequence[Override] = (),
 ) -> Job:
+    """Return a job file's or a preset's job for the dataset at `root`, with the keys that `--set` replaces."""
     if (job_file is None) == (preset_name is None):
         raise InputError("give one of --job FILE and --preset NAME, such as --preset mese-nnls")
     job = load_job(job_file or preset(preset_name or ""))

@@ -11,7 +11,7 @@ from hpcqmri.core.presets import preset
 from hpcqmri.core.schema import word
 from hpcqmri.discovery.auto_presets import AUTO, Mapper, suitable_presets
 from hpcqmri.discovery.bids_app import bids_job
-from hpcqmri.discovery.cohort import widest_model
+from hpcqmri.discovery.job_checks import widest_model
 from hpcqmri.estimators import estimator_class
 from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.physics.sequences import SEQUENCES
@@ -45,14 +45,19 @@ class _Source(NamedTuple):
 
     @property
     def flag(self) -> str:
-        return f"--preset {self.preset}" if self.preset else f"--job {self.file}"
+        if self.preset:
+            return f"--preset {self.preset}"
+        return f"--job {self.file}"
 
     def job(self, root: Path, derivatives: Sequence[Path], overrides: Sequence[Override]) -> Job:
-        job_file = None if self.preset else self.file
-        return bids_job(root, job_file, self.preset, derivatives, overrides)
+        if self.preset:
+            return bids_job(root, None, self.preset, derivatives, overrides)
+        return bids_job(root, self.file, None, derivatives, overrides)
 
 
 class _Setting(NamedTuple):
+    """One `--set`."""
+
     override: Override
     method: str | None  # the only one that it is for
 
@@ -65,7 +70,8 @@ def _settings(assignments: Sequence[str]) -> list[_Setting]:
     for assignment in assignments:
         method = None
         text = assignment
-        if named := _FOR_ONE_METHOD.fullmatch(assignment):
+        named = _FOR_ONE_METHOD.fullmatch(assignment)
+        if named:
             method = named[1].strip()
             text = named[2]
         settings.append(_Setting(parse_overrides([text])[0], method))
@@ -84,7 +90,7 @@ def _sequence(job: Job) -> str | None:
 
 def _has_key(job: Job, override: Override) -> bool:
     """Return whether a key means anything to a job. Most tables have the same keys in every job."""
-    match [part.lower() for part in override.parts]:
+    match override.key.lower().split("."):
         case ["scans", key, *_]:
             sequence = _sequence(job)
             return sequence is not None and key in ("sequence", *SEQUENCES[sequence].model_fields)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +25,7 @@ class BidsSeries(NamedTuple):
     rivals: Sequence[Piece] = ()
 
     def require_one_reading(self) -> None:
+        """Refuse a piece that makes a scan in several ways."""
         if self.rivals:
             names = listed([piece.paths[0].name for piece in self.rivals])
             raise InputError(
@@ -34,10 +35,10 @@ class BidsSeries(NamedTuple):
 
 
 def _shared_entities(scan: Joined) -> Entities:
-    first, *others = scan.naming or scan.pieces
+    first, *further = scan.naming or scan.pieces
     shared = set(first.labels.items())
-    for other in others:
-        shared.intersection_update(other.labels.items())
+    for piece in further:
+        shared.intersection_update(piece.labels.items())
     return tuple(pair for pair in first.labels.items() if pair in shared)
 
 
@@ -82,7 +83,7 @@ def _sessions(files: Sequence[File], kind: Joining) -> list[dict[Entities, list[
 
 
 def find_series(
-    root: Path, label: str, suffix: str, reading: Reading, with_mt: bool, top_level: Callable[[str], list[File]]
+    root: Path, label: str, suffix: str, reading: Reading, with_mt: bool, top_level: bids.TopLevel
 ) -> dict[Entities, BidsSeries]:
     """Return a subject's series. Converters often give each image an `acq` or `run` of its own; those are joined."""
     files = reading.among(bids.images_in_any_case(root, label, (suffix, *reading.other_suffixes)))
@@ -97,8 +98,10 @@ def find_series(
             pieces.append(Piece([file.path for file in members], read, dict(labels)))
             files_of[pieces[-1]] = members
         scans += join(pieces, kind)
-    found = {}
+    all_series = {}
     for name, scan in zip(_names(scans), scans, strict=True):
-        members = [file for piece in (*scan.pieces, *scan.spares) for file in files_of[piece]]
-        found[name] = BidsSeries(members, scan.rivals)
-    return found
+        members = []
+        for piece in (*scan.pieces, *scan.spares):
+            members += files_of[piece]
+        all_series[name] = BidsSeries(members, scan.rivals)
+    return all_series

@@ -8,48 +8,58 @@ from hpcqmri.core.errors import InputError, suggest
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.core.schema import as_list, seconds, word
 from hpcqmri.discovery.reading import Reading
-from hpcqmri.discovery.sidecar_scans import Table, in_order, sequence_in_bids, with_stand_ins, without_timeless
+from hpcqmri.discovery.sidecar_scans import in_order, sequence_in_bids, with_stand_ins, without_timeless
 from hpcqmri.discovery.volumes import Volume, VolumeList
 from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.images.sidecar import KEYS, sidecar_key
 from hpcqmri.physics.sequences import SEQUENCES, LookLocker, Scan
 from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.spec.job import Job
-from hpcqmri.spec.scans import missing_keys, named_tables, parse_scans, require_spoiler
+from hpcqmri.spec.scans import has_lists, missing_keys, named_tables, parse_scans, require_spoiler
+from hpcqmri.spec.validation import TomlTable
 
 
 class _Group(NamedTuple):
     """The volumes of one `[[scans]]` table, in order."""
 
     kind: type[Scan]
-    stated: Table  # by the job
+    stated: TomlTable  # by the job
     volumes: list[Volume]
 
 
-def completed(job: Job, reading: Reading, found: VolumeList, remarks: Remarks) -> tuple[VolumeList, list[Table]]:
+def completed(job: Job, reading: Reading, given: VolumeList, remarks: Remarks) -> tuple[VolumeList, list[TomlTable]]:
     """Return the volumes in order, and a whole table for each sequence among them."""
     if reading.kind:
-        groups = [_Group(reading.kind, next(iter(job.tables.scans), {}), found.volumes)]
-    elif found.suffix:
-        groups = _by_sidecars(job, found.volumes, found.suffix, remarks)
+        groups = [_Group(reading.kind, _first_table(job), given.volumes)]
+    elif given.suffix:
+        groups = _by_sidecars(job, given.volumes, given.suffix, remarks)
     else:
-        groups = _by_tables(named_tables(job.tables.scans), found.volumes, remarks)
+        groups = _by_tables(named_tables(job.tables.scans), given.volumes, remarks)
+    ordered = []
     tables = []
     for group in groups:
-        said = reading.said(job, found.only(group.volumes), group.kind, group.stated, remarks)
+        members = given.only(group.volumes)
+        said = reading.said(job, members, group.kind, group.stated, remarks)
         said = _without_overruled(said, job.tables.input.overrule, group.stated, remarks)
-        if found.suffix:
+        if given.suffix:
             table = _sidecars_first(group, said, remarks)
         else:
             table = _job_first(group, said, remarks)
         table = with_stand_ins(table, remarks)
-        _require_complete(table, reading, found.only(group.volumes))
+        _require_complete(table, reading, members)
+        ordered += group.volumes
         tables.append(table)
     _require_taken(job, tables)
-    return found.only([volume for group in groups for volume in group.volumes]), tables
+    return given.only(ordered), tables
 
 
-def _by_tables(tables: list[Table], volumes: list[Volume], remarks: Remarks) -> list[_Group]:
+def _first_table(job: Job) -> TomlTable:
+    if not job.tables.scans:
+        return {}
+    return job.tables.scans[0]
+
+
+def _by_tables(tables: list[TomlTable], volumes: list[Volume], remarks: Remarks) -> list[_Group]:
     groups = []
     for table in tables:
         kind = SEQUENCES[table["sequence"]]
@@ -67,7 +77,7 @@ def _by_tables(tables: list[Table], volumes: list[Volume], remarks: Remarks) -> 
 
 def _sorted_unless_listed(group: _Group, remarks: Remarks) -> _Group:
     """A table with lists gives the order of its images itself."""
-    if any(isinstance(value, list) for value in group.stated.values()):
+    if has_lists(group.stated):
         return group
     return group._replace(volumes=in_order(without_timeless(group.volumes, remarks), group.kind))
 
@@ -75,7 +85,7 @@ def _sorted_unless_listed(group: _Group, remarks: Remarks) -> _Group:
 def _by_sidecars(job: Job, volumes: list[Volume], suffix: str, remarks: Remarks) -> list[_Group]:
     """Group a BIDS series by sequence. The job's one table serves each."""
     usual = SUFFIXES[suffix]
-    stated = next(iter(job.tables.scans), {})
+    stated = _first_table(job)
     if usual.field == "te":
         volumes = without_timeless(volumes, remarks)
     if usual.field != "mt" and not _is_overruled(usual.field, SEQUENCES[usual.sequence], job):
@@ -95,18 +105,22 @@ def _by_sidecars(job: Job, volumes: list[Volume], suffix: str, remarks: Remarks)
     for kind, members in by_kind.items():
         if len(by_kind) == 1:
             require_spoiler(stated, kind, "scans")
-        first = members[0].timing._replace(te=None)
-        if _lists_the_order(job, stated, kind):
-            groups.append(_Group(kind, stated, members))
-            continue
-        members = in_order(members, kind)
-        if job.pipeline.aligns and kind is not LookLocker:  # so that a job made from these files has the same reference
-            members.sort(key=lambda volume: volume.timing._replace(te=None) != first)
+        if not _lists_the_order(job, stated, kind):
+            members = _in_bids_order(job, members, kind)
         groups.append(_Group(kind, stated, members))
     return groups
 
 
-def _lists_the_order(job: Job, stated: Table, kind: type[Scan]) -> bool:
+def _in_bids_order(job: Job, volumes: list[Volume], kind: type[Scan]) -> list[Volume]:
+    """Sort volumes by their settings. If the scans are registered, the first file's scan stays the first."""
+    ordered = in_order(volumes, kind)
+    if job.pipeline.aligns and kind is not LookLocker:  # so that a job made from these files has the same reference
+        first_scan = volumes[0].timing._replace(te=None)
+        ordered.sort(key=lambda volume: volume.timing._replace(te=None) != first_scan)
+    return ordered
+
+
+def _lists_the_order(job: Job, stated: TomlTable, kind: type[Scan]) -> bool:
     """Return whether a list overrules what the volumes would be sorted by. It then follows the files' names."""
     lists = [key for key in job.tables.input.overrule if len(as_list(stated.get(key))) > 1]
     return any(kind.field_of(key) in kind.sorted_by for key in lists)
@@ -124,7 +138,7 @@ def _require_variation(volumes: Sequence[Volume], field: str) -> None:
         )
 
 
-def _without_overruled(said: Table, overrule: Sequence[str], stated: Table, remarks: Remarks) -> Table:
+def _without_overruled(said: TomlTable, overrule: Sequence[str], stated: TomlTable, remarks: Remarks) -> TomlTable:
     kind = SEQUENCES[said["sequence"]]
     overruled = {key: stated[key] for key in overrule if key in stated and key != "sequence"}
     for key in _conflicts(kind, overruled, said):
@@ -132,7 +146,7 @@ def _without_overruled(said: Table, overrule: Sequence[str], stated: Table, rema
     return {key: value for key, value in said.items() if key not in overruled}
 
 
-def _job_first(group: _Group, said: Table, remarks: Remarks) -> Table:
+def _job_first(group: _Group, said: TomlTable, remarks: Remarks) -> TomlTable:
     if group.volumes[0].role:  # other volumes are compared one by one, once they are in the job's order
         for key in _conflicts(group.kind, group.stated, said):
             remarks.warn(
@@ -142,7 +156,7 @@ def _job_first(group: _Group, said: Table, remarks: Remarks) -> Table:
     return said | group.stated | {"sequence": said["sequence"]}
 
 
-def _sidecars_first(group: _Group, said: Table, remarks: Remarks) -> Table:
+def _sidecars_first(group: _Group, said: TomlTable, remarks: Remarks) -> TomlTable:
     """The job supplies what the sidecars lack, and replaces timings of theirs that can't be right."""
     kind = SEQUENCES[said["sequence"]]
     usable = {key: value for key, value in group.stated.items() if key in kind.model_fields}
@@ -151,7 +165,9 @@ def _sidecars_first(group: _Group, said: Table, remarks: Remarks) -> Table:
     if echo_times and "te" not in kind.model_fields:
         compared["te"] = echo_times
     conflicts = _conflicts(kind, group.stated, compared)
-    fault = _fault(usable | said) if conflicts else None
+    if not conflicts:
+        return usable | said
+    fault = _fault(usable | said)
     if fault and not _fault(said | usable):
         remarks.warn(
             f"The job's timings are used for {group.volumes[0].name}, as its sidecars' can't be right: {fault}."
@@ -164,7 +180,7 @@ def _sidecars_first(group: _Group, said: Table, remarks: Remarks) -> Table:
     return usable | said
 
 
-def _fault(table: Table) -> InputError | None:
+def _fault(table: TomlTable) -> InputError | None:
     try:
         parse_scans([with_stand_ins(table, Remarks())])
     except InputError as error:
@@ -172,7 +188,7 @@ def _fault(table: Table) -> InputError | None:
     return None
 
 
-def _conflicts(kind: type[Scan], stated: Table, said: Table) -> list[str]:
+def _conflicts(kind: type[Scan], stated: TomlTable, said: TomlTable) -> list[str]:
     """Return the keys in which a job and the sidecars differ by over 1%."""
     shared = [key for key in stated if key in said and key not in ("sequence", "mt")]
     return [key for key in shared if not _agree(kind, key, stated[key], said[key])]
@@ -204,16 +220,16 @@ def _shown(said: object) -> str:
     return ", ".join(dict.fromkeys(texts))
 
 
-def _require_complete(table: Table, reading: Reading, found: VolumeList) -> None:
+def _require_complete(table: TomlTable, reading: Reading, members: VolumeList) -> None:
     kind = SEQUENCES[table["sequence"]]
     missing = missing_keys(table)
     if not missing:
         return
-    flags = "".join(f"\n  {line}" for line in reading.advice(found, table, missing))
+    flags = "".join(f"\n  {line}" for line in reading.advice(members, table, missing))
     if not sidecar_key(kind, missing[0]):
         raise InputError(f"no sidecar holds `{missing[0]}`; give it in the job's [[scans]], or as a flag:{flags}")
     field = kind.field_of(missing[0])
-    volumes = found.volumes
+    volumes = members.volumes
     lacking = next((volume for volume in volumes if getattr(volume.timing, field, None) is None), volumes[0])
     named = [f"{sidecar_key(kind, key)} (`{key}`)" for key in missing if sidecar_key(kind, key)]
     raise InputError(
@@ -222,7 +238,7 @@ def _require_complete(table: Table, reading: Reading, found: VolumeList) -> None
     )
 
 
-def _require_taken(job: Job, tables: Sequence[Table]) -> None:
+def _require_taken(job: Job, tables: Sequence[TomlTable]) -> None:
     """Refuse a key that should win over the sidecars, and that none of their sequences has."""
     offered = ["sequence"]
     for table in tables:

@@ -20,16 +20,16 @@ Files = list[bids.File]
 IsWhole = Callable[[Files, Files], bool]  # whether some files make a series without the rest of those around them
 
 
-def custom_series(job: Job, label: str, top_level: Callable[[str], Files]) -> dict[bids.Entities, Files]:
+def custom_series(job: Job, label: str, top_level: bids.TopLevel) -> dict[bids.Entities, Files]:
     """Return a subject's series. A session's images are one, unless an entity divides them into whole series."""
     root = job.path(job.tables.input.bids or "")
-    found = []
+    all_series = []
     for files in _by_entity(_images(root, label, job.tables.input.suffix or ""), "ses"):
         try:
-            found += _divided(files, _test_of_wholeness(job, root, files, top_level))
+            all_series += _divided(files, _test_of_wholeness(job, root, files, top_level))
         except InputError:  # it is raised again when the series is read, and then refuses only that one
-            found.append(files)
-    return {_shared_entities(files): files for files in found}
+            all_series.append(files)
+    return {_shared_entities(files): files for files in all_series}
 
 
 def _images(root: Path, label: str, suffix: str) -> Files:
@@ -57,7 +57,10 @@ def _shared_entities(files: Files) -> bids.Entities:
 
 def _divided(files: Files, is_whole: IsWhole) -> list[Files]:
     """Divide by the entity that gives the fewest series. Where two do so equally well, neither is believed."""
-    entities = {entity for file in files for entity in file.entities}.difference(_NEVER_A_SERIES)
+    entities: set[str] = set()
+    for file in files:
+        entities.update(file.entities)
+    entities.difference_update(_NEVER_A_SERIES)
     divisions = []
     for entity in sorted(entities):
         groups = _by_entity(files, entity)
@@ -74,7 +77,10 @@ def _divided(files: Files, is_whole: IsWhole) -> list[Files]:
 
 
 def _each_divided(groups: list[Files], is_whole: IsWhole) -> list[Files]:
-    return [series for group in groups for series in _divided(group, is_whole)]
+    all_series = []
+    for group in groups:
+        all_series += _divided(group, is_whole)
+    return all_series
 
 
 def _membership(groups: list[Files]) -> frozenset[frozenset[Path]]:
@@ -85,7 +91,8 @@ def _paths(files: Files) -> frozenset[Path]:
     return frozenset(file.path for file in files)
 
 
-def _test_of_wholeness(job: Job, root: Path, files: Files, top_level: Callable[[str], Files]) -> IsWhole:
+def _test_of_wholeness(job: Job, root: Path, files: Files, top_level: bids.TopLevel) -> IsWhole:
+    """Files are whole if they have the model's volumes; or, if that is open, vary in all that those around them do."""
     model = job.tables.model
     count = listed_volumes(model.settings)
     if not model.sidecar_keys:

@@ -15,7 +15,7 @@ _STACKED = "stacked"
 class _Role(NamedTuple):
     setting: Hashable  # of the entity that the suffix varies
     mt: str | None
-    others: tuple[str | None, ...]
+    further: tuple[str | None, ...]  # the other entities that may differ within a series
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,9 @@ class ByEntities(Joining):
 
     def roles(self, pieces: Sequence[Piece]) -> list[Roles]:
         named = [list(map(entities_of, piece.paths)) for piece in pieces]
-        numbers = {entities.get(self.suffix.entity) for files in named for entities in files}
+        numbers = set()
+        for files in named:
+            numbers |= {entities.get(self.suffix.entity) for entities in files}
         # Some converters count from 1 in every series, so that only the sidecars tell the pieces apart.
         counts_anew = len(numbers) == 1 and self.suffix.entity != "mt"
         return [self._roles(piece, files, counts_anew) for piece, files in zip(pieces, named, strict=True)]
@@ -44,8 +46,8 @@ class ByEntities(Joining):
                 setting = piece
             elif counts_anew:
                 setting = piece.sidecars[0].text(KEYS[self.suffix.field][0])
-            others = tuple(entities.get(key) for key in ("echo", "flip", "inv", "part") if key != self.suffix.entity)
-            roles.add(_Role(setting, entities.get("mt"), others))
+            further = tuple(entities.get(key) for key in ("echo", "flip", "inv", "part") if key != self.suffix.entity)
+            roles.add(_Role(setting, entities.get("mt"), further))
         return frozenset(roles)
 
     def _may_be_stack(self, piece: Piece) -> bool:
@@ -55,5 +57,7 @@ class ByEntities(Joining):
 
     def is_whole(self, roles: Roles) -> bool:
         contrasts = {(role.setting, role.mt) for role in roles if isinstance(role, _Role)}
-        needs_triplet = self.takes_mt and self.suffix.entity == "flip"
-        return _STACKED in roles or len(contrasts) >= 2 + needs_triplet
+        fewest = 2
+        if self.takes_mt and self.suffix.entity == "flip":  # PD-, T1- and MT-weighted
+            fewest = 3
+        return _STACKED in roles or len(contrasts) >= fewest

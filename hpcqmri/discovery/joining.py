@@ -36,12 +36,14 @@ class Piece:
 
     @cached_property
     def sidecars(self) -> Sequence[Sidecar]:
+        """Its files' sidecars, which are empty if any can't be read."""
         with contextlib.suppress(InputError):
             return self.read()
         return [Sidecar(path) for path in self.paths]
 
     @cached_property
     def image(self) -> Image | None:
+        """Its first image, if that can be opened."""
         with contextlib.suppress(InputError):
             return open_image(self.paths[0])
         return None
@@ -109,13 +111,18 @@ _Distance = Callable[[Joined, Joined], float]
 
 
 def _merged(scans: Sequence[Joined]) -> Joined:
-    pieces = [piece for scan in scans for piece in scan.pieces]
-    naming = [piece for scan in scans for piece in scan.naming]
-    roles = frozenset(role for scan in scans for role in scan.roles)
+    pieces = []
+    naming = []
+    roles: Roles = frozenset()
+    for scan in scans:
+        pieces += scan.pieces
+        naming += scan.naming
+        roles |= scan.roles
     return Joined(pieces, roles, naming)
 
 
 def _connected(scans: Sequence[Joined], is_linked: _Link) -> list[list[Joined]]:
+    """Group the scans that are linked, directly or through others."""
     groups: list[list[Joined]] = []
     for scan in scans:
         touched = [group for group in groups if any(is_linked(member, scan) for member in group)]
@@ -133,7 +140,9 @@ def _sidecar_distance(first: Joined, second: Joined) -> float:
     ours = first.pieces[0]
     theirs = second.pieces[0]
     differences = agreement.differences(ours.sidecars[0], theirs.sidecars[0], _MEANT_TO_DIFFER)
-    return len(differences) + ours.lies_elsewhere(theirs)
+    if ours.lies_elsewhere(theirs):
+        return len(differences) + 1
+    return len(differences)
 
 
 def _free_text(piece: Piece) -> str:
@@ -147,32 +156,37 @@ def _text_distance(first: Joined, second: Joined) -> float:
 
 @dataclass(frozen=True)
 class _Session:
+    """Applies the rule to one session's scans, each of which starts as a single piece."""
+
     kind: Joining
     later_repeat_wins: bool
 
     def fit(self, first: Joined, second: Joined) -> bool:
-        if first.roles & second.roles or not (self.kind.takes_more(first.roles) and self.kind.takes_more(second.roles)):
+        """Return whether two may be one scan: they share no role, both take more, and no pieces conflict."""
+        if first.roles & second.roles:
             return False
-        return not any(itertools.starmap(self.kind.conflict, itertools.product(first.pieces, second.pieces)))
+        if not (self.kind.takes_more(first.roles) and self.kind.takes_more(second.roles)):
+            return False
+        return not any(self.kind.conflict(*pair) for pair in itertools.product(first.pieces, second.pieces))
 
     def all_fit(self, scans: Sequence[Joined]) -> bool:
-        return all(itertools.starmap(self.fit, itertools.combinations(scans, 2)))
+        return all(self.fit(*pair) for pair in itertools.combinations(scans, 2))
 
     def joined_where(self, scans: Sequence[Joined], is_linked: _Link) -> list[Joined]:
         """Join the scans that fit and are linked, wherever there is only one way to."""
-        result = []
+        joined = []
         for group in _connected(scans, lambda first, second: is_linked(first, second) and self.fit(first, second)):
             if self.all_fit(group):
-                result.append(_merged(group))
+                joined.append(_merged(group))
             else:
-                result += group
-        return result
+                joined += group
+        return joined
 
     def nearest(self, scans: Sequence[Joined], distance: _Distance) -> _Link:
         """Link two scans unless either has a nearer candidate for the other's roles."""
 
         def prefers(scan: Joined, partner: Joined) -> bool:
-            rivals = [other for other in scans if other.roles & partner.roles and self.fit(scan, other)]
+            rivals = [rival for rival in scans if rival.roles & partner.roles and self.fit(scan, rival)]
             return all(distance(scan, partner) <= distance(scan, rival) for rival in rivals)
 
         return lambda first, second: self.fit(first, second) and prefers(first, second) and prefers(second, first)
@@ -188,6 +202,7 @@ class _Session:
         return list(map(_merged, stretches))
 
     def leaves_none_over(self, joined: Sequence[Joined], before: Sequence[Joined]) -> bool:
+        """Return whether every scan has found a partner, and is whole."""
         unchanged = [scan.pieces for scan in before]
         return all(self.kind.is_whole(scan.roles) and scan.pieces not in unchanged for scan in joined)
 
@@ -204,23 +219,28 @@ class _Session:
             return by_order
         for scan in scans:
             if not self.kind.is_whole(scan.roles):
-                partners = [other for other in scans if self.fit(scan, other)]
-                repeats = [other for other in scans if other is not scan and other.roles & scan.roles]
-                scan.rivals.extend(other.pieces[0] for other in (*partners, *repeats))
+                partners = [rival for rival in scans if self.fit(scan, rival)]
+                repeats = [rival for rival in scans if rival is not scan and rival.roles & scan.roles]
+                scan.rivals.extend(rival.pieces[0] for rival in (*partners, *repeats))
         return scans
 
     def joined(self, scans: list[Joined]) -> list[Joined]:
-        if any(piece.labels for scan in scans for piece in scan.pieces):
+        """Join by the labels, then wherever there is only one way to, then by the sidecars, and last among equals."""
+        if any(piece.labels for piece in _merged(scans).pieces):
             for label in ("run", "acq"):
                 scans = self.joined_where(scans, partial(_share, label))
         scans = self.joined_where(scans, lambda _first, _second: True)
         if len(scans) == 1:
             return scans
-        agreeing = _connected(scans, self.nearest(scans, _sidecar_distance))
-        return [scan for group in agreeing for scan in self.among_equals(group)]
+        joined = []
+        for agreeing in _connected(scans, self.nearest(scans, _sidecar_distance)):
+            joined += self.among_equals(agreeing)
+        return joined
 
 
 def _host(spare: Piece, scans: Sequence[Joined]) -> Joined:
+    """Return the scan that shares most labels with a spare, and of those the nearest in the order of acquisition."""
+
     def closeness(scan: Joined) -> tuple[int, float]:
         shared = max(len(piece.labels.items() & spare.labels.items()) for piece in scan.pieces)
         return shared, -min(abs((piece.number or 0) - (spare.number or 0)) for piece in scan.pieces)
@@ -237,7 +257,10 @@ def join(pieces: Sequence[Piece], kind: Joining, later_repeat_wins: bool = False
         return [Joined(list(pieces), frozenset(), list(pieces))]
     singles = []
     for piece, roles in zip(pieces, kind.roles(pieces), strict=True):
-        singles.append(Joined([piece], roles, [piece] * kind.names_the_scan(roles)))
+        single = Joined([piece], roles, naming=[])
+        if kind.names_the_scan(roles):
+            single.naming.append(piece)
+        singles.append(single)
     scans = _Session(kind, later_repeat_wins).joined([single for single in singles if single.roles])
     if not scans:
         return singles

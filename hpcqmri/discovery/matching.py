@@ -13,7 +13,7 @@ from hpcqmri.discovery.job_order import check_overruled_order, in_job_order
 from hpcqmri.discovery.protocol_checks import protocol_warnings, tissue_warnings
 from hpcqmri.discovery.readings import reading_of
 from hpcqmri.discovery.selection import only_used, selected, used_scans
-from hpcqmri.discovery.sidecar_scans import Table, without_timeless
+from hpcqmri.discovery.sidecar_scans import without_timeless
 from hpcqmri.discovery.volumes import VolumeList
 from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.images.combinations import combination_of
@@ -21,16 +21,19 @@ from hpcqmri.io.images.image import REGISTER
 from hpcqmri.io.images.reorienting import on_one_grid, reoriented_among
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.scans import named_tables, needs_sidecars, parse_scans
-from hpcqmri.spec.validation import naming_source
+from hpcqmri.spec.validation import TomlTable, naming_source
 
 
 class Match(NamedTuple):
+    """A job as it is posed for one list of volumes."""
+
     listed: VolumeList  # in the order of the scans, without what they don't use
     estimator: Estimator
     noise: Sequence[float] = ()  # the job's levels, without those of unused volumes
 
     @property
     def knows_noise(self) -> bool:
+        """Whether noise has a meaning in its images, as it hasn't in a ratio that lacks the signals' scale."""
         roles = self.listed.roles
         return not roles or combination_of(roles).has_scale(roles)
 
@@ -59,14 +62,15 @@ def match(job: Job, listed: VolumeList, known: Sequence[str], remarks: Remarks) 
     return Match(listed, estimator, noise)
 
 
-def _scans(job: Job, listed: VolumeList, remarks: Remarks) -> tuple[VolumeList, list[Table] | None]:
+def _scans(job: Job, listed: VolumeList, remarks: Remarks) -> tuple[VolumeList, list[TomlTable] | None]:
     """Return the volumes in the order of the scans, and those scans unless they are the job's as they stand."""
     if job.tables.model.is_custom:
         return listed, None
     listed = selected(job, listed, remarks)
     if listed.suffix or listed.roles:  # the sidecars, or the roles, give the order
         return completed(job, reading_of(job), listed, remarks)
-    own = tables = named_tables(job.tables.scans)
+    stated = named_tables(job.tables.scans)
+    tables = stated
     if needs_sidecars(tables):
         listed, tables = completed(job, reading_of(job), listed, remarks)
     expected = sum(scan.volumes for scan in parse_scans(tables))
@@ -74,37 +78,40 @@ def _scans(job: Job, listed: VolumeList, remarks: Remarks) -> tuple[VolumeList, 
         listed = listed.only(without_timeless(listed.volumes, remarks))
     _require_count(expected, listed)
     volumes, tables = in_job_order(job, tables, listed.volumes, remarks)
-    if tables == own:
+    if tables == stated:
         return listed.only(volumes), None
     return listed.only(volumes), tables
 
 
 def _require_count(expected: int, listed: VolumeList, is_custom: bool = False) -> None:
-    found = listed.signals
-    if expected == found:
+    if expected == listed.signals:
         return
-    described = f"the scans describe {expected} volumes"
     if listed.array_shape is not None:
         raise InputError(
-            f"{described}, but the signals have the shape {listed.array_shape}; the last axis holds the volumes"
+            f"the scans describe {expected} volumes, but the signals have the shape {listed.array_shape};"
+            " the last axis holds the volumes"
         )
-    images = [file.image for file in listed.files]
-    where = str(images[0].path)
-    if len(images) > 1:
-        where = f"the {len(images)} files from {images[0].path} on"
-    remedy = "Correct `images` or [[scans]]; a DESS scan has two volumes, and a MESE scan one for each echo"
-    if is_custom:
-        remedy = "Correct the images, or the signal function, which must give a column for each volume"
+    where = str(listed.files[0].image.path)
+    if len(listed.files) > 1:
+        where = f"the {len(listed.files)} files from {where} on"
+    remedy = _remedy_for_count(expected, listed, is_custom)
+    raise InputError(f"the scans describe {expected} volumes, but {listed.signals} were found in {where}. {remedy}")
+
+
+def _remedy_for_count(expected: int, listed: VolumeList, is_custom: bool) -> str:
     if listed.roles:
-        remedy = "Give `te` one value for each echo"
-    elif found == 1 and images[0].grid.shape[2] == expected:
-        x, y, _ = images[0].grid.shape
-        remedy = (
-            f"Its third axis has that length; if those are the volumes, save it with the shape {(x, y, 1, expected)}"
-        )
-    elif found == expected + 1:
-        remedy = f"If the last is the scanner's own map, set drop = [{found}] in [input]. Else c{remedy[1:]}"
-    raise InputError(f"{described}, but {found} were found in {where}. {remedy}")
+        return "Give `te` one value for each echo"
+    count = listed.signals
+    x, y, z = listed.files[0].image.grid.shape
+    if count == 1 and z == expected:
+        return f"Its third axis has that length; if those are the volumes, save it with the shape {(x, y, 1, expected)}"
+    if is_custom:
+        to_correct = "the images, or the signal function, which must give a column for each volume"
+    else:
+        to_correct = "`images` or [[scans]]; a DESS scan has two volumes, and a MESE scan one for each echo"
+    if count == expected + 1:
+        return f"If the last is the scanner's own map, set drop = [{count}] in [input]. Else correct {to_correct}"
+    return f"Correct {to_correct}"
 
 
 def _check(job: Job, listed: VolumeList, estimator: Estimator, remarks: Remarks) -> None:

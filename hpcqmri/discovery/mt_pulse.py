@@ -35,6 +35,7 @@ class Pulse(NamedTuple):
 
     @property
     def described(self) -> str:
+        """The volumes that had the pulse and the first one's evidence, for a message."""
         names = listed([volume.name for volume in self.evidence], 3)
         return f"{names}, by {next(iter(self.evidence.values()))}"
 
@@ -54,7 +55,8 @@ def _key_for_pulse(volume: Volume) -> str | None:
 
 def _is_named(sidecar: Sidecar) -> bool:
     """BIDS's entity comes before free text, and a name for both states names neither."""
-    if entity := re.search(r"_mt-(on|off)(?![a-z])", sidecar.image.name):
+    entity = re.search(r"_mt-(on|off)(?![a-z])", sidecar.image.name)
+    if entity:
         return entity[1] == "on"
     names = f"{sidecar.image.name} {sidecar.text('SeriesDescription')} {sidecar.text('ProtocolName')}".lower()
     return bool(_NAMED_ON.search(names)) and not _NAMED_OFF.search(names)
@@ -92,23 +94,23 @@ def _are_alike(first: Volume, second: Volume, expected: bool) -> bool:
         return False
     if any(sidecar.sequence not in (None, Spgr) for sidecar in sidecars):
         return False
-    found = agreement.differences(*sidecars)
+    differences = agreement.differences(*sidecars)
     if expected:
-        return not any(difference.changes_the_contrast for difference in found)
-    return first.timing.flip is not None and not found
+        return not any(difference.changes_the_contrast for difference in differences)
+    return first.timing.flip is not None and not differences
 
 
 def _levels(volumes: Sequence[Volume]) -> dict[Volume, _Levels]:
     """Measure each volume by its histogram, which motion and the order of the voxels don't change."""
     levels = {}
     for file in dict.fromkeys(volume.file for volume in volumes):
-        samples: dict[int, list[Array]] = {volume.index: [] for volume in volumes if volume.file is file}
+        in_file = [volume for volume in volumes if volume.file is file]
+        samples: dict[int, list[Array]] = {volume.index: [] for volume in in_file}
         for index, _, stored in file.image.stored_pieces(max(samples) + 1):
             if index in samples:
                 samples[index].append(file.image.magnitude(stored[::_STRIDE]))
-        for volume in volumes:
-            if volume.file is file:
-                levels[volume] = _levels_in(np.concatenate(samples[volume.index]) / volume.gain)
+        for volume in in_file:
+            levels[volume] = _levels_in(np.concatenate(samples[volume.index]) / volume.gain)
     return levels
 
 
@@ -131,26 +133,35 @@ def _is_gain(dark: _Levels, bright: _Levels) -> bool:
     return math.isclose(dark.peak / bright.peak, ratio, rel_tol=_EVEN)
 
 
-def _darker(volumes: Sequence[Volume], expected: bool) -> dict[Volume, str]:
-    """Return those that are darker than another at equal settings. Only such volumes are read."""
+def _comparable_pairs(volumes: Sequence[Volume], expected: bool) -> list[tuple[Volume, Volume]]:
+    """Return the pairs of volumes with equal settings, each in both orders."""
     pairs = []
     by_echo: dict[Hashable, list[Volume]] = {}  # so that an echo train isn't compared pair by pair
     for volume in volumes:
         if volume.file.imaginary:  # its real part changes with the phase
             continue
-        echo = None if is_pair(volume) else (volume.index, round(volume.timing.te or 0, 4))
+        echo = None
+        if not is_pair(volume):
+            echo = (volume.index, round(volume.timing.te or 0, 4))
         earlier = by_echo.setdefault(echo, [])
-        for other in earlier:
-            if _are_alike(volume, other, expected):
-                pairs += [(volume, other), (other, volume)]
+        for partner in earlier:
+            if _are_alike(volume, partner, expected):
+                pairs += [(volume, partner), (partner, volume)]
         earlier.append(volume)
+    return pairs
+
+
+def _darker(volumes: Sequence[Volume], expected: bool) -> dict[Volume, str]:
+    """Return those that are darker than another at equal settings, with the evidence. Only such volumes are read."""
+    pairs = _comparable_pairs(volumes, expected)
     levels = _levels(list(dict.fromkeys(volume for volume, _ in pairs)))
     evidence = {}
-    for volume, other in pairs:
-        dark, bright = levels[volume], levels[other]
+    for volume, partner in pairs:
+        dark = levels[volume]
+        bright = levels[partner]
         if 0 < dark.tissue < _DARKER * bright.tissue and (expected or not _is_gain(dark, bright)):
             loss = 1 - dark.tissue / bright.tissue
-            evidence[volume] = f"its brightness, {loss:.0%} below that of {other.name} at equal settings"
+            evidence[volume] = f"its brightness, {loss:.0%} below that of {partner.name} at equal settings"
     return evidence
 
 
@@ -163,7 +174,8 @@ def _by_key_or_name(volumes: Sequence[Volume], expected: bool) -> tuple[dict[Vol
     """Return the evidence, and the volumes whose key and name disagree with nothing to settle it."""
     keys = {volume: _key_for_pulse(volume) for volume in volumes}
     keyed = {volume: f"its key {key}" for volume, key in keys.items() if key}
-    named_files = {file for file in {volume.file for volume in volumes} if _is_named(file.sidecar)}
+    files = {volume.file for volume in volumes}
+    named_files = {file for file in files if _is_named(file.sidecar)}
     named = [volume for volume in volumes if volume.file in named_files and volume not in keyed]
     if len(named) == len(volumes):  # a name that all share tells nothing
         return {}, []
@@ -195,14 +207,20 @@ def find_pulse(volumes: Sequence[Volume], expected: bool, may_compare: bool = Tr
     if may_compare and not evidence:
         darker = _darker(volumes, expected)
     elif may_compare:  # a series that holds both states has one key and one name
-        others = [volume for volume in volumes if volume not in evidence]
+        plain = [volume for volume in volumes if volume not in evidence]
         candidates = [volume for volume in evidence if expected or is_pair(volume)]
-        doubtful = [volume for volume in candidates if not has_partner(volume, others)]
+        doubtful = [volume for volume in candidates if not has_partner(volume, plain)]
         darker = _darker(doubtful, expected)
         evidence = {volume: cause for volume, cause in evidence.items() if not has_partner(volume, list(darker))}
     evidence |= darker
     if not evidence:
         return Pulse(list(volumes), {}, disputed=disputed)
+    marked, marked_evidence = _with_states(volumes, evidence)
+    return Pulse(marked, marked_evidence, bool(darker), disputed)
+
+
+def _with_states(volumes: Sequence[Volume], evidence: dict[Volume, str]) -> tuple[list[Volume], dict[Volume, str]]:
+    """Return copies of the volumes with `timing.mt` set, and the evidence by those copies."""
     paired = {volume.file for volume in evidence if is_pair(volume)}
     paired &= {volume.file for volume in volumes if volume not in evidence}
     marked = []
@@ -214,4 +232,4 @@ def find_pulse(volumes: Sequence[Volume], expected: bool, may_compare: bool = Tr
         marked.append(replace(volume, timing=timing._replace(mt=volume in evidence)))
         if volume in evidence:
             reasons[marked[-1]] = evidence[volume]
-    return Pulse(marked, reasons, bool(darker), disputed)
+    return marked, reasons

@@ -6,7 +6,7 @@ from hpcqmri.core.remarks import Remarks
 from hpcqmri.discovery import bids
 from hpcqmri.discovery.entity_roles import ByEntities
 from hpcqmri.discovery.joining import Joining, Piece
-from hpcqmri.discovery.sidecar_scans import Table, table_from
+from hpcqmri.discovery.sidecar_scans import table_from
 from hpcqmri.discovery.volumes import VolumeList, list_volumes, open_files, without_strays
 from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.io.images.combinations import Combination
@@ -14,7 +14,7 @@ from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.physics.sequences import SEQUENCES, Scan
 from hpcqmri.spec.job import Job
 from hpcqmri.spec.scans import needs_sidecars
-from hpcqmri.spec.validation import naming_source
+from hpcqmri.spec.validation import TomlTable, naming_source
 
 
 class Reading:
@@ -39,17 +39,20 @@ class Reading:
     def volumes(self, job: Job, groups: Sequence[Sequence[Sidecar]], remarks: Remarks) -> VolumeList:
         """List the volumes of some files. A group is a pattern's matches or a BIDS series, and may hold strays."""
         source = job.tables.input
-        files = open_files([sidecar for group in groups for sidecar in without_strays(group, remarks)])
+        sidecars = []
+        for group in groups:
+            sidecars += without_strays(group, remarks)
+        files = open_files(sidecars)
         with naming_source(job.name):
             strict = bool(source.bids) or needs_sidecars(job.tables.scans)
             volumes = list_volumes(files, source.drop, source.gain, strict, remarks)
         return VolumeList(volumes)
 
-    def said(self, job: Job, listed: VolumeList, kind: type[Scan], stated: Table, remarks: Remarks) -> Table:
+    def said(self, job: Job, listed: VolumeList, kind: type[Scan], stated: TomlTable, remarks: Remarks) -> TomlTable:
         """Return the keys of a `[[scans]]` table that the sidecars give, for volumes that are in order."""
         return table_from(listed.volumes, kind, getattr(job.options, "basis", None), remarks)
 
-    def advice(self, listed: VolumeList, table: Table, missing: Sequence[str]) -> list[str]:
+    def advice(self, listed: VolumeList, table: TomlTable, missing: Sequence[str]) -> list[str]:
         """Return a line for each key that neither the job nor the sidecars give, with the flag that does."""
         kind = SEQUENCES[table["sequence"]]
         return [f"--set scans.{key}=VALUE  is the {kind.title_of(key)}." for key in missing]

@@ -32,18 +32,20 @@ def choose_scan(
     assert reading.kind
     title = reading.kind.title
     scans: list[tuple[Joined, Path]] = []
-    others = []
+    unrelated = []
     for (folder, _), pieces in _exams(images).items():
         members = reading.of_the_sequence([piece for piece in pieces if not numbers or piece.number in numbers])
-        others += [piece.paths[0].name.partition(".nii")[0] for piece in pieces if piece not in members]
+        unrelated += [piece.paths[0].name.partition(".nii")[0] for piece in pieces if piece not in members]
         scans += [(scan, folder) for scan in join(members, reading.joining("", False), later_repeat_wins=True)]
-    if others:
-        remarks.note(f"Left {listed(others, 20)}: no part of the {title} scan.")
+    if unrelated:
+        remarks.note(f"Left {listed(unrelated, 20)}: no part of the {title} scan.")
+    if not scans:
+        raise InputError(f"It has {listed(unrelated)}")
     scans.sort(key=lambda pair: pair[0].pieces[0].number or 0)
     faults = []
     for scan, folder in reversed(scans):
         try:
-            found = reading.volumes(job, [piece.sidecars for piece in (*scan.pieces, *scan.spares)], remarks)
+            chosen = reading.volumes(job, [piece.sidecars for piece in (*scan.pieces, *scan.spares)], remarks)
         except InputError as error:
             faults.append(str(error))
             continue
@@ -51,8 +53,15 @@ def choose_scan(
             remarks.warn(
                 f"There are {len(scans)} {title} scans, and the last whole one was taken. Choose with --series."
             )
-        remarks.note(f"Took {listed([file.image.path.name for file in found.files])}.")
-        used = {path for other, _ in scans for piece in other.pieces for path in piece.paths}
-        rest = [path for path in images if path not in used]
-        return found, b1_map_among(rest, Series("", None, found.files, [], folder), remarks)
-    raise InputError(faults[0] if faults else f"It has {listed(others)}")
+        remarks.note(f"Took {listed([file.image.path.name for file in chosen.files])}.")
+        rest = _in_no_scan(images, [scan for scan, _ in scans])
+        return chosen, b1_map_among(rest, Series("", None, chosen.files, [], folder), remarks)
+    raise InputError(faults[0])
+
+
+def _in_no_scan(images: Sequence[Path], scans: Sequence[Joined]) -> list[Path]:
+    used: set[Path] = set()
+    for scan in scans:
+        for piece in scan.pieces:
+            used.update(piece.paths)
+    return [path for path in images if path not in used]

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 from hpcqmri.core.remarks import Remarks, listed
 from hpcqmri.discovery.mt_pulse import find_pulse, has_partner, is_pair
-from hpcqmri.discovery.sidecar_scans import Table
 from hpcqmri.discovery.volumes import Volume, VolumeList
 from hpcqmri.estimators import estimator_class
 from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.physics.assumptions import MT_PULSE, NO_MT_PULSE
 from hpcqmri.physics.sequences import Spgr
 from hpcqmri.spec.job import Job
-from hpcqmri.spec.scans import needs_sidecars, parse_scans
+from hpcqmri.spec.scans import has_lists, needs_sidecars, parse_scans
+from hpcqmri.spec.validation import TomlTable
 
 
 def _sidecars_describe(job: Job, given: VolumeList) -> bool:
@@ -19,8 +19,9 @@ def _sidecars_describe(job: Job, given: VolumeList) -> bool:
     tables = job.tables.scans
     if given.suffix and not job.tables.input.overrule:
         return True
-    has_lists = any(isinstance(value, list) for table in tables for value in table.values())
-    return not has_lists and (bool(given.suffix) or needs_sidecars(tables))
+    if any(map(has_lists, tables)):
+        return False
+    return bool(given.suffix) or needs_sidecars(tables)
 
 
 def _with_mt_states(job: Job, given: VolumeList, remarks: Remarks) -> list[Volume]:
@@ -36,11 +37,11 @@ def _with_mt_states(job: Job, given: VolumeList, remarks: Remarks) -> list[Volum
 
 
 def _without_pulse(job: Job, given: VolumeList, remarks: Remarks) -> list[Volume]:
-    is_free = _sidecars_describe(job, given)
+    may_leave_out = _sidecars_describe(job, given)
     is_spoiled = all(table.get("sequence", Spgr.sequence) == Spgr.sequence for table in job.tables.scans)
     if given.suffix in SUFFIXES:
         is_spoiled &= SUFFIXES[given.suffix].sequence == Spgr.sequence
-    pulse = find_pulse(given.volumes, expected=False, may_compare=is_free and is_spoiled)
+    pulse = find_pulse(given.volumes, expected=False, may_compare=may_leave_out and is_spoiled)
     if pulse.disputed:
         remarks.warn(
             f"{pulse.disputed[0].name} is named for an MT pulse, but is fitted without, as its MTState is false. A"
@@ -49,7 +50,7 @@ def _without_pulse(job: Job, given: VolumeList, remarks: Remarks) -> list[Volume
     plain = [volume for volume in pulse.volumes if not volume.timing.mt]
     if not pulse.evidence or not plain:  # the sequence's assumptions are checked against the keys
         return given.volumes
-    if not is_free:
+    if not may_leave_out:
         if not any(volume.file.sidecar.first_match(MT_PULSE) for volume in pulse.evidence):
             remarks.warn(
                 f"The scans are fitted without an MT pulse, but some seem to have one: {pulse.described}."
@@ -86,7 +87,7 @@ def selected(job: Job, given: VolumeList, remarks: Remarks) -> VolumeList:
     return given.only(volumes)
 
 
-def used_scans(job: Job, tables: list[Table] | None) -> tuple[list[Table] | None, list[int] | None]:
+def used_scans(job: Job, tables: list[TomlTable] | None) -> tuple[list[TomlTable] | None, list[int] | None]:
     """Return these whole tables (or the job's) less the scans that the method doesn't use, and the others' places.
 
     If it uses all, the tables come back as they are, with no places.
@@ -100,4 +101,5 @@ def used_scans(job: Job, tables: list[Table] | None) -> tuple[list[Table] | None
     used = method.used_volumes([scan.timings()[0] for scan in scans])
     if len(used) == len(scans):
         return tables, None
-    return [{"sequence": Spgr.sequence} | scans[place].model_dump(exclude_unset=True) for place in used], used
+    used_tables = [{"sequence": Spgr.sequence} | scans[place].model_dump(exclude_unset=True) for place in used]
+    return used_tables, used

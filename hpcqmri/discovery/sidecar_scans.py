@@ -1,7 +1,6 @@
 """`[[scans]]` tables from what the volumes' sidecars say."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,16 +12,25 @@ from hpcqmri.io.bids_suffixes import SUFFIXES
 from hpcqmri.physics.sequences import SEQUENCES, Bssfp, LookLocker, Mese, Scan, Spgr, SpinEcho
 from hpcqmri.physics.sequences.base import Timing
 from hpcqmri.physics.sequences.spoiling import SPOILING_KEYS
+from hpcqmri.spec.validation import TomlTable
 
-Table = dict[str, Any]
 _LONGEST_SPOILED_TR = 1.5  # s
 
 
+def all_timings(scans: Sequence[Scan]) -> list[Timing]:
+    """Return the settings that these scans expect of each of their volumes, in order."""
+    timings: list[Timing] = []
+    for scan in scans:
+        timings += scan.timings()
+    return timings
+
+
 def timings_of(volumes: Sequence[Volume], kind: type[Scan]) -> list[Timing]:
+    """Return the settings that each volume's sidecar gives, read as this sequence's."""
     return [volume.file.sidecar.for_sequence(volume.timing, kind) for volume in volumes]
 
 
-def said_by(volumes: Sequence[Volume], kind: type[Scan]) -> Table:
+def said_by(volumes: Sequence[Volume], kind: type[Scan]) -> TomlTable:
     """Return the keys that these volumes' sidecars give. It raises ValueError if they can't be this sequence's."""
     table = kind.table_from(timings_of(volumes, kind))
     for key, sidecar_key in kind.sidecar_keys.items():
@@ -36,6 +44,7 @@ def said_by(volumes: Sequence[Volume], kind: type[Scan]) -> Table:
 
 
 def in_order(volumes: Sequence[Volume], kind: type[Scan]) -> list[Volume]:
+    """Return the volumes sorted as this sequence sorts them, by the settings that all their sidecars give."""
     fields = [name for name in kind.sorted_by if Timing.column([volume.timing for volume in volumes], name)]
     return sorted(volumes, key=lambda volume: [getattr(volume.timing, name) for name in fields])
 
@@ -61,7 +70,7 @@ def _warn_of_gaps(times: Sequence[float], remarks: Remarks) -> None:
         )
 
 
-def table_from(volumes: Sequence[Volume], kind: type[Scan], basis: str | None, remarks: Remarks) -> Table:
+def table_from(volumes: Sequence[Volume], kind: type[Scan], basis: str | None, remarks: Remarks) -> TomlTable:
     """Return the table of volumes that are in order.
 
     An uneven echo train becomes single echoes, unless NNLS's `basis` needs a train.
@@ -80,23 +89,32 @@ def table_from(volumes: Sequence[Volume], kind: type[Scan], basis: str | None, r
         ) from None
 
 
-def with_stand_ins(table: Table, remarks: Remarks) -> Table:
+def _count_of_values(table: TomlTable, key: str) -> int:
+    return len({str(value) for value in as_list(table.get(key, []))})
+
+
+def with_stand_ins(table: TomlTable, remarks: Remarks) -> TomlTable:
     """Fill in a flip and a TR.
 
     The echoes of one gradient-echo scan give T2*, and a pair gives MTR, whatever their flip and TR. So these may be
     unknown, or long.
     """
-    values = {key: set(map(str, as_list(table.get(key, [])))) for key in ("flip", "tr", "te")}
-    varies = len(values["te"]) > 1 or "mt" in table
-    if table["sequence"] != Spgr.sequence or len(values["flip"]) > 1 or len(values["tr"]) > 1 or not varies:
+    has_one_excitation = _count_of_values(table, "flip") <= 1 and _count_of_values(table, "tr") <= 1
+    has_contrast = _count_of_values(table, "te") > 1 or "mt" in table
+    if table["sequence"] != Spgr.sequence or not has_one_excitation or not has_contrast:
         return table
     table = {key: value for key, value in table.items() if key not in SPOILING_KEYS}  # nor does the spoiling matter
-    stand_ins: Table = {} if "flip" in table else {"flip": 90.0}
+    stand_ins = {}
+    if "flip" not in table:
+        stand_ins["flip"] = 90.0
     if "tr" not in table or seconds(as_list(table["tr"])[0]) > _LONGEST_SPOILED_TR:
         stand_ins["tr"] = _LONGEST_SPOILED_TR
     if stand_ins:
         taken = " and ".join(f"{key} = {value:g}" for key, value in stand_ins.items())
-        remarks.note(f"The fit takes {taken}, which {'change no map' if 'mt' in table else 'changes M0 but not T2*'}.")
+        if "mt" in table:
+            remarks.note(f"The fit takes {taken}, which change no map.")
+        else:
+            remarks.note(f"The fit takes {taken}, which changes M0 but not T2*.")
         remarks.stand_ins += stand_ins
     return table | stand_ins
 
@@ -107,18 +125,22 @@ def sequence_in_bids(volume: Volume, suffix: str, remarks: Remarks) -> type[Scan
     sidecar = volume.file.sidecar
     named = sidecar.sequence
     if usual.may_null:
-        if named is not LookLocker and sidecar.has_pulse_train:
-            remarks.warn(
-                "The sidecars give small pulses between the inversions, so the images are fitted as one Look-Locker"
-                " train. If each had an inversion of its own, give sequence = 'ir' in the job's [[scans]]."
-            )
-        return LookLocker if named is LookLocker or sidecar.has_pulse_train else usual
+        if named is LookLocker:
+            return LookLocker
+        if not sidecar.has_pulse_train:
+            return usual
+        remarks.warn(
+            "The sidecars give small pulses between the inversions, so the images are fitted as one Look-Locker"
+            " train. If each had an inversion of its own, give sequence = 'ir' in the job's [[scans]]."
+        )
+        return LookLocker
     if usual is not Spgr or named is Spgr:
         return usual
     if named is Bssfp:
         return Bssfp
     remedy = "so it is fitted as SPGR. If it is balanced, give sequence = 'bssfp' in the job's [[scans]]"
-    if stated := sidecar.get("PulseSequenceType"):
+    stated = sidecar.get("PulseSequenceType")
+    if stated:
         remarks.warn(
             f"PulseSequenceType {stated!r} is neither a known spoiled nor a known balanced sequence, {remedy}."
         )

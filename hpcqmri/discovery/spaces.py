@@ -8,11 +8,12 @@ from pathlib import Path
 
 from hpcqmri.core.errors import InputError
 from hpcqmri.core.grid import Grid
-from hpcqmri.core.remarks import Remarks, listed
+from hpcqmri.core.remarks import listed
 from hpcqmri.discovery import bids
 from hpcqmri.discovery.anatomy import SeriesAnatomy, can_register, is_whole_head
 from hpcqmri.discovery.bids import entities_of, session_of
 from hpcqmri.discovery.bids_auxiliary import AuxiliarySearch
+from hpcqmri.discovery.bids_labels import brain_mask
 from hpcqmri.discovery.routes import OutputSpace, Route
 from hpcqmri.discovery.subjects import Anatomy, Atlas
 from hpcqmri.discovery.templates import CommonSpaces, lacks_template
@@ -31,8 +32,11 @@ def _source(path: Path, ignored: tuple[str, ...]) -> dict[str, str]:
     return {key: value for key, value in entities_of(path).items() if key not in ignored}
 
 
-def _contrast(image: Path) -> str:
-    return "T2w" if re.search(r"(^|_)T2w\.", image.name) else "T1w"
+def _contrast(image: Path | None) -> str:
+    """Return which of a template's images an anatomical image is registered to."""
+    if image and re.search(r"(^|_)T2w\.", image.name):
+        return "T2w"
+    return "T1w"
 
 
 @dataclass(frozen=True)
@@ -48,17 +52,20 @@ class SpacePlanner:
     @cached_property
     def _transforms(self) -> list[Path]:
         """The subject's transforms: this session's first, then those of all its sessions, then another session's."""
-        folders = [self.stated.parent] if self.stated else []
+        folders = []
+        if self.stated:
+            folders.append(self.stated.parent)
         if self.search:
-            for root in (*self.search.roots.named, *self.search.roots.found):
+            for root in self.search.roots.datasets:
                 folders += bids.datatype_folders(root, self.search.label, "anat")
-        paths = [path for folder in dict.fromkeys(folders) for path in sorted(folder.glob(f"*{_ENDING}"))]
-        if not self.search and self.stated:  # its folder may hold other subjects' too
-            paths = [path for path in paths if _source(path, _OF_TRANSFORM) == _source(self.stated, _OF_IMAGE)]
-        elif self.search:
+        paths = []
+        for folder in dict.fromkeys(folders):
+            paths += sorted(folder.glob(f"*{_ENDING}"))
+        if self.search:
             paths = [path for path in paths if entities_of(path).get("sub") == self.search.label]
-        session = dict(self.series.name.entities).get("ses")
-        ranks = {None: 1, session: 0}
+        elif self.stated:  # its folder may hold other subjects' too
+            paths = [path for path in paths if _source(path, _OF_TRANSFORM) == _source(self.stated, _OF_IMAGE)]
+        ranks = {None: 1, self.series.name.session: 0}
         return sorted(paths, key=lambda path: ranks.get(session_of(path), 2))
 
     def _candidate_images(self, transform: Path) -> Iterator[Path]:
@@ -66,7 +73,8 @@ class SpacePlanner:
         beside = sorted(transform.parent.glob("*_T1w.nii*"), key=lambda path: "_desc-preproc_" not in path.name)
         yield from (path for path in beside if _source(path, _OF_IMAGE) == source)
         if not self.search:
-            yield from filter(None, [self.stated])
+            if self.stated:
+                yield self.stated
             return
         raw = bids.images(self.search.roots.raw, self.search.label, "anat", ANATOMICAL)
         alike = [file.path for file in raw if source.items() <= file.entities.items()]
@@ -83,12 +91,12 @@ class SpacePlanner:
             )
         return image
 
-    def _found(self, session: str | None) -> Path | None:
+    def _best_image(self, session: str | None) -> Path | None:
         """Return the dataset's best anatomical image for a session, or for the whole subject."""
         if not self.search:
             return None
-        entities = {"ses": session} if session else {}
-        return replace(self.search, entities=entities).anatomical_image(None)[0]
+        image, _ = self.search.for_session(session).anatomical_image(None)
+        return image
 
     def _required(self, image: Path | None, purpose: str) -> Path:
         if image is None:
@@ -101,11 +109,11 @@ class SpacePlanner:
     def _brain_of(self, image: Path, grid: Grid) -> Path | None:
         """Return a mask that was drawn on an anatomical image. The dataset's comes first, as all sessions share it."""
         if self.search:
-            entities = {key: value for key, value in entities_of(image).items() if key == "ses"}
+            search = self.search.for_session(entities_of(image).get("ses")).quietly()
             with passing_over_faults():
-                found = replace(self.search, entities=entities, remarks=Remarks()).mask()
-                if found and open_map(found.file.path).grid.matches(grid):
-                    return found.file.path
+                mask = brain_mask(search)
+                if mask and open_map(mask.file.path).grid.matches(grid):
+                    return mask.file.path
         if image == self.anatomy.image and self.series.mask in self.anatomy.moves:
             return self.series.mask
         return None
@@ -118,13 +126,15 @@ class SpacePlanner:
 
     def _to_anatomy(self) -> OutputSpace:
         image = self.anatomy.image
-        if not self.stated and not (image and f"_{ANATOMICAL}." in image.name):
-            image = self._found(dict(self.series.name.entities).get("ses")) or image
+        is_t1w = image is not None and f"_{ANATOMICAL}." in image.name
+        if not self.stated and not is_t1w:
+            image = self._best_image(self.series.name.session) or image
         space = Space(ANATOMICAL)
         route = self._through(space, self._required(image, "the space T1w"))
         return OutputSpace(space, route, open_map(route.image).grid)
 
     def _given(self, source: str, target: str) -> Path | None:
+        """Return the dataset's transform that moves images from one space to another, if it has one."""
         for path in self._transforms:
             entities = entities_of(path)
             if (entities.get("from"), entities.get("to"), entities.get("mode", "image")) == (source, target, "image"):
@@ -134,15 +144,15 @@ class SpacePlanner:
     def _by_registering(self, space: Space, missing: str, purpose: str) -> Route:
         """Return the route by a registration of our own. One image serves all sessions, so it is registered once."""
         template = self.common.templates[space.at_any_resolution]
-        image = self.stated or self._found(None) or self.anatomy.image
-        brain = template.brain(_contrast(image) if image else ANATOMICAL)
+        image = self.stated or self._best_image(None) or self.anatomy.image
+        brain = template.brain(_contrast(image))
         if brain is None:
             known = {entities_of(path).get("to", "") for path in self._transforms} - {ANATOMICAL, "fsnative"}
-            others = f" It has transforms to {listed(sorted(known))}, which is another space." if known else ""
-            if space.in_transforms in known:
-                others = ""
+            hint = ""
+            if known and space.in_transforms not in known:
+                hint = f" It has transforms to {listed(sorted(known))}, which is another space."
             raise InputError(
-                f"{purpose} can't be reached, as the dataset has no *_{missing}_mode-image{_ENDING}.{others} It can't"
+                f"{purpose} can't be reached, as the dataset has no *_{missing}_mode-image{_ENDING}.{hint} It can't"
                 f" be registered to either, as {lacks_template(template, 'T1w image with a brain mask', 2)}"
             )
         image = self._required(image, purpose)
@@ -166,6 +176,7 @@ class SpacePlanner:
 
     @cached_property
     def atlases(self) -> dict[str, Atlas]:
+        """The templates' atlases, each with its route to the series."""
         atlases = {}
         for name, atlas in self.common.atlases.items():
             template = atlas.space.in_transforms
@@ -184,6 +195,7 @@ class SpacePlanner:
             else:
                 spaces.append(self._to_anatomy())
         for atlas in self.atlases.values():
-            if atlas.route and atlas.route.is_registered and all(atlas.route != other.route for other in spaces):
+            shown = [output.route for output in spaces]
+            if atlas.route and atlas.route.is_registered and atlas.route not in shown:
                 spaces.append(OutputSpace(atlas.route.space, atlas.route, None))
         return tuple(spaces)

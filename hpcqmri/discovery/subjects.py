@@ -5,7 +5,6 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from hpcqmri.core.arrays import digest
 from hpcqmri.discovery.routes import OutputSpace, Route
@@ -15,7 +14,7 @@ from hpcqmri.io.images.nifti import halves
 from hpcqmri.io.images.stack import Stack
 from hpcqmri.io.images.units import KnownMap
 from hpcqmri.spec.job import LABELS
-from hpcqmri.spec.recipe import Recipe
+from hpcqmri.spec.recipe import Recipe, Settings
 
 ANATOMICAL_IMAGE = "anatomical image"  # its role among a subject's files
 LESION_MASK = f"{LABELS}, lesion mask"  # likewise
@@ -23,6 +22,8 @@ LESION_MASK = f"{LABELS}, lesion mask"  # likewise
 
 @dataclass(frozen=True)
 class Atlas:
+    """A label map with the table that names its regions, or a set of probability maps."""
+
     labels: Path
     names: Path | None
     probabilities: tuple[Path, ...] = ()  # in place of labels; `labels` is then the first
@@ -31,7 +32,9 @@ class Atlas:
     @property
     def pattern(self) -> str:
         """What a job would call it."""
-        name = re.sub(r"_label-[^_]+", "_label-*", self.labels.name) if self.probabilities else self.labels.name
+        name = self.labels.name
+        if self.probabilities:
+            name = re.sub(r"_label-[^_]+", "_label-*", name)
         return str(self.labels.with_name(name))
 
     def files(self, role: str) -> dict[str, Path]:
@@ -42,12 +45,14 @@ class Atlas:
         for number, path in enumerate(self.probabilities[1:], 2):
             files[f"{role}, class {number}"] = path
         if self.route:
-            files |= {f"{role}, {part}": path for part, path in self.route.files.items()}
+            files |= {f"{role}, {role_in_route}": path for role_in_route, path in self.route.files.items()}
         return files
 
 
 @dataclass(frozen=True)
 class Anatomy:
+    """The plan for a series' anatomy: its image, what moves with that image, and what is found on it."""
+
     image: Path | None = None
     registers: bool = False  # else the image's header places it
     moves: frozenset[Path] = frozenset()  # the mask and label maps that were drawn on it
@@ -61,12 +66,20 @@ class Anatomy:
 
     @property
     def further_images(self) -> list[Path]:
+        """The other anatomical images that are registered, each once."""
         return list(dict.fromkeys(image for _, image in self.further))
 
     @property
     def steps(self) -> list[str]:
-        wanted = {"align": self.registers, "brain": self.brain, "tissues": self.tissues and self.image}
-        return [step for step, is_wanted in wanted.items() if is_wanted]
+        """The names of the steps that come before the fit, in order."""
+        steps = []
+        if self.registers:
+            steps.append("align")
+        if self.brain:
+            steps.append("brain")
+        if self.tissues and self.image:
+            steps.append("tissues")
+        return steps
 
 
 @dataclass(frozen=True)
@@ -83,7 +96,13 @@ class Name:
 
     @property
     def folder(self) -> str:
-        return "/".join(part for part in self.prefix.split("_") if part.startswith(("sub-", "ses-")))
+        """Its folder within a dataset, such as "sub-01/ses-2"."""
+        return "/".join(entity for entity in self.prefix.split("_") if entity.startswith(("sub-", "ses-")))
+
+    @property
+    def session(self) -> str | None:
+        """Its session as the input spells it, if it has one."""
+        return dict(self.entities).get("ses")
 
 
 def participant_of(prefix: str) -> str:
@@ -93,8 +112,10 @@ def participant_of(prefix: str) -> str:
 
 def session_in(prefix: str) -> str | None:
     """Return the "2" of "sub-01_ses-2"."""
-    found = re.search(r"_ses-([^_.]+)", prefix)
-    return found[1] if found else None
+    match = re.search(r"_ses-([^_.]+)", prefix)
+    if not match:
+        return None
+    return match[1]
 
 
 def session_named(label: str) -> str:
@@ -107,16 +128,20 @@ def counted_unit(prefixes: Collection[str]) -> str:
     if len(set(map(participant_of, prefixes))) == len(prefixes):
         return "subjects"
     sessions = {(participant_of(prefix), session_in(prefix)) for prefix in prefixes}
-    return "sessions" if len(sessions) == len(prefixes) else "series"
+    if len(sessions) == len(prefixes):
+        return "sessions"
+    return "series"
 
 
 @dataclass(frozen=True)
 class Subject:
+    """One checked series, with all that its tasks need: its files, its recipe and its estimator. It has no voxels."""
+
     name: Name
     recipe: Recipe
     estimator: Estimator
     images: tuple[str, ...]  # not Path objects, which would triple a large cohort's memory
-    grid_size: int = 0
+    grid_size: int = 0  # voxels
     mask: Path | None = None
     atlases: dict[str, Atlas] = field(default_factory=dict)
     known: dict[str, KnownMap] = field(default_factory=dict)
@@ -135,6 +160,7 @@ class Subject:
     spaces: tuple[OutputSpace, ...] = ()
 
     def open_stack(self) -> Stack:
+        """Open its images as one stack, with the volumes in the order of the scans."""
         model = self.estimator.problem.model
         return Stack(
             self.images, self.recipe.reading.arrangement, model.may_be_signed, aligned=not self.recipe.pipeline.aligns
@@ -149,7 +175,9 @@ class Subject:
     @property
     def moving_scans(self) -> list[list[int]]:
         """The scans that are registered to the first."""
-        return self.acquisitions[1:] if self.recipe.pipeline.aligns else []
+        if not self.recipe.pipeline.aligns:
+            return []
+        return self.acquisitions[1:]
 
     @property
     def preprocessing_seconds(self) -> float:
@@ -159,23 +187,28 @@ class Subject:
 
     @property
     def may_have_moved(self) -> bool:
+        """Whether it has several scans that aren't registered to each other."""
         return not self.recipe.pipeline.aligns and len(self.estimator.problem.model.acquisitions) > 1
 
     @property
     def mask_follows_anatomy(self) -> bool:
+        """Whether its mask comes from the anatomy: by brain extraction, or as it was drawn on the anatomical image."""
         return self.anatomy.brain or self.mask in self.anatomy.moves
 
     @property
     def files(self) -> dict[str, Path]:
         """Every file that its maps depend on, by role."""
         files = {f"image {number}": Path(path) for number, path in enumerate(self.images, 1)}
-        files |= {"mask": self.mask} if self.mask else {}
+        if self.mask:
+            files["mask"] = self.mask
         if self.anatomy.image and self.mask_follows_anatomy:
             files[ANATOMICAL_IMAGE] = self.anatomy.image
         files |= {f"{name} map": known.path for name, known in self.known.items()}
         for name, known in self.known.items():
-            files |= {f"second {name} image": path for path in known.others[:1]}
-            files |= {f"{name} image {number}": path for number, path in enumerate(known.others[1:], 3)}
+            if known.others:
+                files[f"second {name} image"] = known.others[0]
+            for number, path in enumerate(known.others[1:], 3):
+                files[f"{name} image {number}"] = path
         return _with_other_halves(files)
 
     @property
@@ -202,7 +235,9 @@ class Subject:
     @property
     def own_label_files(self) -> dict[str, Path]:
         """Those files, without what only a template's atlases need."""
-        files = {f"{LABELS}, {ANATOMICAL_IMAGE}": self.anatomy.image} if self.anatomy.image else {}
+        files = {}
+        if self.anatomy.image:
+            files[f"{LABELS}, {ANATOMICAL_IMAGE}"] = self.anatomy.image
         for name, atlas in self.own_atlases.items():
             files |= atlas.files(role_of_atlas(name))
         if self.lesions:
@@ -212,7 +247,7 @@ class Subject:
         return _with_other_halves(files)
 
     @property
-    def label_keys(self) -> dict[str, Any]:
+    def label_keys(self) -> Settings:
         """Its atlases, as [input] would name them. A job states one image, so those that need another are left out."""
         astray = {path for path, image in self.anatomy.further if image != image_beside(path)}
         atlases = {name: atlas for name, atlas in self.own_atlases.items() if atlas.labels not in astray}
@@ -220,36 +255,50 @@ class Subject:
             "labels": {name: atlas.pattern for name, atlas in atlases.items()},
             "label_names": {name: str(atlas.names) for name, atlas in atlases.items() if atlas.names},
         }
-        keys = {key: table[LABELS] if list(atlases) == [LABELS] else table for key, table in tables.items() if table}
+        keys: Settings = {key: table for key, table in tables.items() if table}
+        if list(atlases) == [LABELS]:  # a path alone then names it
+            keys = {key: table[LABELS] for key, table in keys.items()}
         if self.lesions and self.lesions not in astray:
             keys["lesions"] = str(self.lesions)
         return keys
 
     @property
-    def anatomy_keys(self) -> dict[str, Any]:
+    def anatomy_keys(self) -> Settings:
         """Its [anatomy], as a job would state it. A stated image would move a mask that now stays."""
         anatomy = self.anatomy
-        image = anatomy.image if self.mask is None or self.mask in anatomy.moves else None
-        keys = {"image": image and str(image), "brain": self.recipe.anatomy.get("brain"), "tissues": anatomy.tissues}
-        return {key: value for key, value in keys.items() if value}
+        keys: Settings = {}
+        if anatomy.image and (self.mask is None or self.mask in anatomy.moves):
+            keys["image"] = str(anatomy.image)
+        if self.recipe.anatomy.get("brain"):
+            keys["brain"] = True
+        if anatomy.tissues:
+            keys["tissues"] = True
+        return keys
 
 
 def role_of_atlas(name: str) -> str:
-    return LABELS if name == LABELS else f"{LABELS} of {name}"
+    """Return the role of an atlas's label map among a subject's files, such as "labels of aseg"."""
+    if name == LABELS:
+        return LABELS
+    return f"{LABELS} of {name}"
 
 
 def _with_other_halves(files: dict[str, Path]) -> dict[str, Path]:
-    others = {
-        f"{role} ({part})": half
-        for role, path in files.items()
-        for part, half in zip(("header", "data"), halves(path), strict=True)
-        if half != path
-    }
-    return files | others
+    """Add the second file of each image that is stored as a header and its data."""
+    whole = dict(files)
+    for role, path in files.items():
+        header, data = halves(path)
+        if header != path:
+            whole[f"{role} (header)"] = header
+        if data != path:
+            whole[f"{role} (data)"] = data
+    return whole
 
 
 @dataclass(frozen=True)
 class Cohort:
+    """A job's series after their checks: those that can be mapped, and why the others can't."""
+
     subjects: list[Subject]
     refused: dict[Name, str]  # with the cause
     single: bool  # the job names one subject's files, so a fault in them is the job's
@@ -276,6 +325,7 @@ class Cohort:
         return [*(subject.name for subject in self.subjects), *self.refused, *self.dropped]
 
     def asks_for(self, prefix: str) -> bool:
+        """Return whether a series is of a participant and a session that were asked for."""
         if self.sessions and session_in(prefix) not in self.sessions:
             return False
         return participant_of(prefix) in self.participants

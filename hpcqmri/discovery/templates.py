@@ -61,7 +61,9 @@ def _grid_in_folders(space: Space, folders: Iterable[Path]) -> Grid | None:
         paths = sorted(folder.glob(f"*_space-{glob.escape(space.name)}_*.nii*"))
         paths = [path for path in paths if entities_of(path).get("cohort") == space.cohort]
         exact = [path for path in paths if _same_number(entities_of(path).get("res"), space.res)]
-        for path in exact if exact or space.res else paths:
+        if exact or space.res:
+            paths = exact
+        for path in paths:
             with passing_over_faults():
                 return open_map(path).grid
     return None
@@ -77,12 +79,14 @@ def _grid_of(space: Space, template: Template, folders: Sequence[Path]) -> Grid:
         image = template.image_at(None)
     if image:
         return open_map(image).grid
-    others = " or ".join(f"{space.in_transforms}:res-{number}" for number in template.resolutions)
-    remedy = f". Or ask for {others}" if others else ""
-    raise InputError(
+    message = (
         f"output.spaces: the grid of {space.in_transforms} is unknown, as the dataset has no image in that space, and"
-        f" {lacks_template(template, f'image at res-{res}', res)}{remedy}"
+        f" {lacks_template(template, f'image at res-{res}', res)}"
     )
+    available = [f"{space.in_transforms}:res-{number}" for number in template.resolutions]
+    if available:
+        message += f". Or ask for {' or '.join(available)}"
+    raise InputError(message)
 
 
 def _table_of(labels: Path) -> Path | None:
@@ -140,6 +144,7 @@ def _require_extra(key: str) -> None:
 
 
 def asks_for_spaces(job: Job) -> bool:
+    """Return whether a job needs any space besides the scans' own: for its maps, for smoothing or for an atlas."""
     output = job.tables.output
     return bool(output.spaces or output.tissue_smoothing or job.tables.anatomy.atlases)
 

@@ -24,13 +24,24 @@ _RESAMPLED_COPY = re.compile(r"_(Eq|Tilt|Crop)_\d+")  # as dcm2niix names them
 
 @dataclass(frozen=True, eq=False)
 class File:
+    """An opened image and its sidecar. If it is a real part, `imaginary` is the other part's file."""
+
     image: Image
     sidecar: Sidecar
     imaginary: Path | None = None
 
+    @property
+    def paths(self) -> list[Path]:
+        """Its image, and then any imaginary part."""
+        if self.imaginary:
+            return [self.image.path, self.imaginary]
+        return [self.image.path]
+
 
 @dataclass(frozen=True, eq=False)
 class Volume:
+    """One 3-D volume of a file, with the settings that its sidecar gives. Its values are divided by `gain`."""
+
     file: File
     index: int  # in the file
     timing: Timing
@@ -39,6 +50,7 @@ class Volume:
 
     @property
     def part(self) -> Part:
+        """Whether it is a magnitude, a phase, or a real or an imaginary part."""
         return part_of(self.file.sidecar)
 
     def setting(self, key: str) -> object:
@@ -50,8 +62,11 @@ class Volume:
 
     @property
     def name(self) -> str:
+        """What messages call it."""
         name = self.file.image.path.name
-        return f"volume {self.index + 1} of {name}" if self.file.image.volumes > 1 else name
+        if self.file.image.volumes > 1:
+            return f"volume {self.index + 1} of {name}"
+        return name
 
 
 @dataclass(frozen=True)
@@ -65,6 +80,7 @@ class VolumeList:
 
     @cached_property
     def files(self) -> list[File]:
+        """The volumes' files, each once and in order."""
         return list(dict.fromkeys(volume.file for volume in self.volumes))
 
     @cached_property
@@ -89,10 +105,11 @@ class VolumeList:
 
 def _warn_of_added_slices(copy: Path, original: Path, remarks: Remarks) -> None:
     with contextlib.suppress(InputError):
-        found, even = (open_image(path).grid.shape[2] for path in (original, copy))
-        if "_Eq_" in copy.name and even > found:
+        uneven = open_image(original).grid.shape[2]
+        even = open_image(copy).grid.shape[2]
+        if "_Eq_" in copy.name and even > uneven:
             remarks.warn(
-                f"{original.name} has {found} unevenly spaced slices, where dcm2niix's copy {copy.name} has {even}."
+                f"{original.name} has {uneven} unevenly spaced slices, where dcm2niix's copy {copy.name} has {even}."
                 " Slices are missing, so those after the gap lie in the wrong place. Export the series again."
             )
 
@@ -112,33 +129,41 @@ def without_strays(sidecars: Sequence[Sidecar], remarks: Remarks) -> list[Sideca
         part = part_of(sidecar)
         if part is Part.PHASE or (part is not Part.MAGNITUDE and Part.MAGNITUDE in parts):
             return "not magnitudes"
-        return "the scanner's own maps or derived images" if computed_by_scanner(sidecar) else None
+        if computed_by_scanner(sidecar):
+            return "the scanner's own maps or derived images"
+        return None
 
     by_fault: dict[str | None, list[Sidecar]] = {}
     for sidecar in sidecars:
         by_fault.setdefault(fault(sidecar), []).append(sidecar)
+    if None not in by_fault:  # then they must all be meant
+        return list(sidecars)
     for cause, strays in by_fault.items():
-        if cause and None in by_fault:
+        if cause:
             remarks.note(f"Left out, as {cause}: {listed([stray.image.name for stray in strays], 3)}.")
-    return by_fault.get(None, list(sidecars))
+    return by_fault[None]
 
 
 def open_files(sidecars: Sequence[Sidecar]) -> list[File]:
     """Open the images. A real and an imaginary part make one file."""
-    if phase := [sidecar for sidecar in sidecars if part_of(sidecar) is Part.PHASE]:
-        raise InputError(f"{phase[0].image} is a phase image. Give magnitudes, or real and imaginary parts")
+    for sidecar in sidecars:
+        if part_of(sidecar) is Part.PHASE:
+            raise InputError(f"{sidecar.image} is a phase image. Give magnitudes, or real and imaginary parts")
     imaginary = [sidecar for sidecar in sidecars if part_of(sidecar) is Part.IMAGINARY]
     files = [File(open_image(sidecar.image), sidecar) for sidecar in sidecars if part_of(sidecar) is not Part.IMAGINARY]
     if not imaginary:
         return files
     if len(imaginary) != len(files) or any(part_of(file.sidecar) is not Part.REAL for file in files):
         raise InputError(f"{imaginary[0].image} is an imaginary part. Give a real part for each, or magnitudes alone")
-    for file, other in zip(files, imaginary, strict=True):
-        image = open_image(other.image)
-        on_one_grid([file.image, image])
-        if image.volumes != file.image.volumes or other.timings(image.volumes) != file.sidecar.timings(image.volumes):
-            raise InputError(f"{file.image.path} and {other.image} are no real and imaginary part of one image")
-    return [replace(file, imaginary=other.image) for file, other in zip(files, imaginary, strict=True)]
+    paired = []
+    for real, sidecar in zip(files, imaginary, strict=True):
+        image = open_image(sidecar.image)
+        on_one_grid([real.image, image])
+        count = image.volumes
+        if count != real.image.volumes or sidecar.timings(count) != real.sidecar.timings(count):
+            raise InputError(f"{real.image.path} and {sidecar.image} are no real and imaginary part of one image")
+        paired.append(replace(real, imaginary=sidecar.image))
+    return paired
 
 
 def _timings(file: File, strict: bool, remarks: Remarks) -> list[Timing]:
@@ -154,19 +179,21 @@ def _timings(file: File, strict: bool, remarks: Remarks) -> list[Timing]:
 
 
 def _kept_volumes(count: int, drop: Sequence[int]) -> list[int]:
-    if beyond := [number for number in drop if number > count]:
-        raise InputError(f"input.drop has volume {beyond[0]}, but there are only {count}; they count from 1")
+    for number in drop:
+        if number > count:
+            raise InputError(f"input.drop has volume {number}, but there are only {count}; they count from 1")
     return [number for number in range(count) if number + 1 not in drop]
 
 
 def _gains_by_volume(gain: Sequence[float], file_sizes: Sequence[int], kept: Sequence[int]) -> list[float]:
-    """Return gains for the `kept` volumes, from one gain for each file or for each volume, with or without the dropped
-    ones.
-    """
+    """Return the `kept` volumes' gains, from one for each file, for each volume, or for each kept volume."""
     if not gain:
         return [1.0] * len(kept)
     if len(gain) == len(file_sizes):
-        gain = [value for value, size in zip(gain, file_sizes, strict=True) for _ in range(size)]
+        by_volume = []
+        for value, size in zip(gain, file_sizes, strict=True):
+            by_volume += [value] * size
+        gain = by_volume
     if len(gain) == sum(file_sizes):
         return [gain[number] for number in kept]
     if len(gain) == len(kept):
@@ -180,26 +207,41 @@ def _gains_by_volume(gain: Sequence[float], file_sizes: Sequence[int], kept: Seq
 def _without_other_parts(volumes: list[Volume], remarks: Remarks) -> list[Volume]:
     """Keep only the magnitude of a file that stacks the parts of one image."""
     counts = Counter(volume.file for volume in volumes)
-    for file in [file for file, count in counts.items() if count == file.image.volumes > 1 and not file.sidecar.fault]:
+    for file, count in counts.items():
+        is_whole_stack = count > 1 and count == file.image.volumes
+        if not is_whole_stack or file.sidecar.fault:
+            continue
         timing = next(volume.timing for volume in volumes if volume.file is file)
-        if timing.te and (magnitude := magnitude_among_parts(file.image, file.sidecar)) is not None:
+        if not timing.te:
+            continue
+        magnitude = magnitude_among_parts(file.image, file.sidecar)
+        if magnitude is not None:
             remarks.note("Of files that also hold a phase, or real and imaginary parts, only the magnitude is used.")
-            volumes = [
-                replace(volume, timing=timing) if volume.file is file else volume
-                for volume in volumes
-                if volume.file is not file or volume.index == magnitude
-            ]
+            volumes = _with_one_volume_of(file, magnitude, timing, volumes)
     return volumes
+
+
+def _with_one_volume_of(file: File, index: int, timing: Timing, volumes: list[Volume]) -> list[Volume]:
+    kept = []
+    for volume in volumes:
+        if volume.file is not file:
+            kept.append(volume)
+        elif volume.index == index:
+            kept.append(replace(volume, timing=timing))
+    return kept
 
 
 def list_volumes(
     files: Sequence[File], drop: Sequence[int], gain: Sequence[float], needs_sidecars: bool, remarks: Remarks
 ) -> list[Volume]:
-    volumes = [
-        Volume(file, index, timing)
-        for file in files
-        for index, timing in enumerate(_timings(file, needs_sidecars, remarks))
-    ]
+    """Return the files' magnitude volumes in order, with their gains and without those that `drop` counts from 1.
+
+    A faulty sidecar is an error if the job `needs_sidecars`, and else gets a warning.
+    """
+    volumes = []
+    for file in files:
+        for index, timing in enumerate(_timings(file, needs_sidecars, remarks)):
+            volumes.append(Volume(file, index, timing))
     kept = _kept_volumes(len(volumes), drop)
     gains = _gains_by_volume(gain, [file.image.volumes for file in files], kept)
     volumes = [replace(volumes[number], gain=value) for number, value in zip(kept, gains, strict=True)]
@@ -221,11 +263,18 @@ def arrange(matched: VolumeList, leading: File | None = None) -> tuple[list[str]
     volumes = matched.volumes
     files = sorted(matched.files, key=lambda file: file is not leading)
     by_origin = {(volume.file, volume.index): (place, volume.gain) for place, volume in enumerate(volumes)}
-    stored = [by_origin.get((file, index), (DROPPED, 1.0)) for file in files for index in range(file.image.volumes)]
-    places, gains = zip(*stored, strict=True)
-    arrangement = Arrangement(
-        places=() if places == tuple(range(len(places))) else places,
-        gains=() if set(gains) == {1.0} else gains,
-        paired=files[0].imaginary is not None,
-    )
-    return [str(path) for file in files for path in (file.image.path, file.imaginary) if path], arrangement
+    places = []
+    gains = []
+    paths = []
+    for file in files:
+        paths += [str(path) for path in file.paths]
+        for index in range(file.image.volumes):
+            place, gain = by_origin.get((file, index), (DROPPED, 1.0))
+            places.append(place)
+            gains.append(gain)
+    # What changes nothing is left out.
+    if places == list(range(len(places))):
+        places = []
+    if set(gains) == {1.0}:
+        gains = []
+    return paths, Arrangement(places=tuple(places), gains=tuple(gains), paired=files[0].imaginary is not None)

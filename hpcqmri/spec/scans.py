@@ -67,6 +67,11 @@ def missing_keys(table: TomlTable) -> list[str]:
     return [key for key, field in fields.items() if field.is_required() and key not in table]
 
 
+def has_lists(table: TomlTable) -> bool:
+    """Return whether a table lists any setting, and so gives the order of its volumes itself."""
+    return any(isinstance(value, list) for value in table.values())
+
+
 def needs_sidecars(tables: Sequence[TomlTable]) -> bool:
     """Return whether any table lacks a key that its sequence needs, which the sidecars must then give."""
     return any(map(missing_keys, named_tables(tables)))

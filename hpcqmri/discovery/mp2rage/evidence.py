@@ -44,6 +44,7 @@ class Content(Enum):
 
 
 READOUTS = (Content.FIRST, Content.SECOND, Content.BOTH)
+_COMPUTED = (Content.UNI, Content.BY_PRODUCT)
 _NUMBERED = {"1": Content.FIRST, "2": Content.SECOND}
 
 
@@ -58,7 +59,8 @@ class Identified:
     @property
     def echo_number(self) -> int:
         """Counted from 1, and 0 if it isn't known."""
-        if named := _ECHO.search(_name(self.sidecar)):
+        named = _ECHO.search(_name(self.sidecar))
+        if named:
             return int(named[1])
         return int(self.sidecar.number("EchoNumber") or 0)
 
@@ -69,6 +71,7 @@ class Identified:
 
 
 def _name(sidecar: Sidecar) -> str:
+    """Return an image's name in lower case, without a subject and a session, whose labels may hold any word."""
     return re.sub(r"^sub-[^_]+_(ses-[^_]+_)?", "", sidecar.image.name.lower())
 
 
@@ -81,11 +84,13 @@ def _stated(sidecar: Sidecar) -> Content | None:
     types = sidecar.image_type.split()
     if computed_by_scanner(sidecar) or "div" in types:
         return Content.BY_PRODUCT
-    if entity := _ENTITY.search(_name(sidecar)):
+    entity = _ENTITY.search(_name(sidecar))
+    if entity:
         return _NUMBERED[entity[1]]
     if "uni" in types or "_unit1." in sidecar.image.name.lower():
         return Content.UNI
-    if typed := _INVERSION.search(sidecar.image_type):
+    typed = _INVERSION.search(sidecar.image_type)
+    if typed:
         return _NUMBERED[typed[1]]
     return None
 
@@ -153,19 +158,22 @@ def _contents(sidecars: Sequence[Sidecar]) -> list[Content]:
     described = [content or _described(sidecar) for sidecar, content in zip(sidecars, stated, strict=True)]
     times = _times(sidecars)
     # A computed image may carry a read-out's time. But a word that stands at both times is part of the protocol's name.
-    for word in (Content.UNI, Content.BY_PRODUCT):
+    for word in _COMPUTED:
         worded = [index for index, content in enumerate(described) if content is word and not stated[index]]
         has_readouts = any(content in READOUTS for content in described)
         if len({times[index] for index in worded} - {None}) > 1 and not has_readouts:
             for index in worded:
-                described[index] = None if times[index] is not None else word
-    is_computed = [content in (Content.UNI, Content.BY_PRODUCT) for content in described]
-    of_readouts = {time for time, skip in zip(times, is_computed, strict=True) if time is not None and not skip}
+                if times[index] is not None:
+                    described[index] = None
+    readout_times = set()
+    for time, content in zip(times, described, strict=True):
+        if time is not None and content not in _COMPUTED:
+            readout_times.add(time)
     contents = []
     for index, sidecar in enumerate(sidecars):
         content = described[index]
-        if content is None or not (stated[index] or is_computed[index]):
-            content = _by_time(sidecar, times[index], of_readouts, content)
+        if content is None or not (stated[index] or content in _COMPUTED):
+            content = _by_time(sidecar, times[index], readout_times, content)
         contents.append(content)
     return contents
 
@@ -184,11 +192,12 @@ def _is_denoised(uni: Sidecar, readouts: Sequence[Sidecar]) -> bool:
 
 
 def _part(sidecar: Sidecar, readouts: Sequence[Sidecar]) -> Part:
+    """Return the stated part, or else the one in its name. A word in every read-out's name may be the protocol's."""
     stated = part_of(sidecar)
     if stated is not Part.MAGNITUDE or "part-mag" in sidecar.image.name:
         return stated
     for part, word in _PART_WORDS.items():
-        with_word = [other for other in readouts if word.search(_name(other))]
+        with_word = [readout for readout in readouts if word.search(_name(readout))]
         is_everywhere = len(readouts) > 1 and len(with_word) == len(readouts)
         if word.search(_name(sidecar)) and not (is_everywhere and sidecar.image_type.strip()):
             return part
@@ -201,8 +210,7 @@ def identify(sidecars: Sequence[Sidecar]) -> list[Identified]:
     readouts = [sidecar for sidecar, content in zip(sidecars, contents, strict=True) if content in READOUTS]
     identified = []
     for sidecar, content in zip(sidecars, contents, strict=True):
-        is_denoised = content is Content.UNI and _is_denoised(sidecar, readouts)
-        identified.append(
-            Identified(sidecar, Content.DENOISED_UNI if is_denoised else content, _part(sidecar, readouts))
-        )
+        if content is Content.UNI and _is_denoised(sidecar, readouts):
+            content = Content.DENOISED_UNI
+        identified.append(Identified(sidecar, content, _part(sidecar, readouts)))
     return identified

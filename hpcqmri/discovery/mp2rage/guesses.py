@@ -9,10 +9,10 @@ import numpy as np
 
 from hpcqmri.core.arrays import Array
 from hpcqmri.discovery.mp2rage.shots import Slab, as_flag, split
-from hpcqmri.discovery.sidecar_scans import Table
 from hpcqmri.physics.sequences import Mp2rage
+from hpcqmri.spec.validation import TomlTable
 
-_USUAL: Table = {"ti": [0.7, 2.5], "flip": [4, 5], "tr": 5.0}
+_USUAL: TomlTable = {"ti": [0.7, 2.5], "flip": [4, 5], "tr": 5.0}
 _USUAL_SPACING = 0.007  # s
 _OVERHEAD = 0.001  # s; a pulse and a spoiler, beside a read-out that is centred on its echo
 _TISSUE_T1 = np.array([0.8, 1.2, 1.6, 2.0])  # s; white to grey matter, at 3 and 7 T
@@ -20,7 +20,7 @@ _ERROR = 0.1
 _USUAL_FOURIER = 0.75
 
 
-def advice(table: Table, missing: Sequence[str], slab: Slab) -> list[str]:
+def advice(table: TomlTable, missing: Sequence[str], slab: Slab) -> list[str]:
     """Return a line for each missing key: its flag with a best guess, where that is from, and what an error costs."""
     guessed = _USUAL | table
     origins = dict.fromkeys(_USUAL, "usual at 3 T")
@@ -38,7 +38,7 @@ def advice(table: Table, missing: Sequence[str], slab: Slab) -> list[str]:
     return lines
 
 
-def _flag(key: str, guessed: Table) -> str:
+def _flag(key: str, guessed: TomlTable) -> str:
     if key == "spacing":
         return f"--set scans.spacing={1000 * guessed[key]:g}ms"
     if key == "tr":
@@ -56,11 +56,14 @@ def _shots(slab: Slab) -> tuple[list[float], str]:
     return split(slices, 1), f"{slices:g} slices ({source}), without partial Fourier"
 
 
-def _spacing(guessed: Table, slab: Slab) -> tuple[float, str]:
-    spacing, origin = _USUAL_SPACING, "a usual echo spacing"
+def _spacing(guessed: TomlTable, slab: Slab) -> tuple[float, str]:
+    """Return a guess of the time between pulses in seconds, and where it is from."""
+    spacing = _USUAL_SPACING
+    origin = "a usual echo spacing"
     echo_times = slab.numbers("EchoTime")
     if echo_times:
-        spacing, origin = min(echo_times) + max(echo_times) + _OVERHEAD, "about twice the echo time, and 1 ms"
+        spacing = min(echo_times) + max(echo_times) + _OVERHEAD
+        origin = "about twice the echo time, and 1 ms"
     with contextlib.suppress(ValueError, ZeroDivisionError):
         first, second = Mp2rage.parsed("ti", guessed["ti"])
         before, after = Mp2rage.parsed("shots", guessed["shots"])
@@ -76,16 +79,19 @@ def _cost(guess: Mp2rage, key: str) -> str:
     """Say how far T1 is off if the scan had another value than the guess."""
     if key == "shots":
         before, after = guess.shots
-        share, mistake = _USUAL_FOURIER, "With 6/8 partial Fourier"
         if before < after:
-            share, mistake = 1, "Without partial Fourier"
-        other = split(2 * after, share)
-        mistake += f" it is [{other[0]:g},{other[1]:g}], and mistaking that"
-        truth = guess.model_copy(update={key: tuple(other)})
+            shots = split(2 * after, 1)
+            case = "Without partial Fourier"
+        else:
+            shots = split(2 * after, _USUAL_FOURIER)
+            case = "With 6/8 partial Fourier"
+        mistake = f"{case} it is [{shots[0]:g},{shots[1]:g}], and mistaking that"
+        truth = guess.model_copy(update={key: tuple(shots)})
     else:
         mistake = f"An error of {_ERROR:.0%}"
         truth = guess.model_copy(update={key: (1 - _ERROR) * np.array(getattr(guess, key))})
-    errors = 100 * np.abs(_t1_from(_uni(truth, _TISSUE_T1), guess) / _TISSUE_T1 - 1)
+    estimates = _t1_from(_uni(truth, _TISSUE_T1), guess)
+    errors = 100 * np.abs(estimates / _TISSUE_T1 - 1)
     return f"{mistake} moves a T1 of {_TISSUE_T1[0]:g} to {_TISSUE_T1[-1]:g} s by up to {errors.max():.1f}%."
 
 
@@ -95,6 +101,7 @@ def _uni(scan: Mp2rage, t1: Array) -> Array:
 
 
 def _t1_from(uni: Array, scan: Mp2rage) -> Array:
+    """Look T1 up, in seconds, on the falling part of the scan's UNI curve."""
     t1 = np.geomspace(0.2, 5, 400)
     curve = _uni(scan, t1)
     darkest = int(curve.argmin())

@@ -1,5 +1,6 @@
 """Which pieces of a session make one MP2RAGE scan."""
 
+import itertools
 import math
 from collections.abc import Hashable, Sequence
 
@@ -40,14 +41,23 @@ class Mp2rageJoining(Joining):
     free_labels = ("acq", "run", "rec", "desc")
 
     def roles(self, pieces: Sequence[Piece]) -> list[Roles]:
-        images = identify([sidecar for piece in pieces for sidecar in piece.sidecars])
+        sidecars: list[Sidecar] = []
+        for piece in pieces:
+            sidecars += piece.sidecars
+        images = identify(sidecars)
         has_evidence = any(image.content not in (Content.UNKNOWN, Content.BY_PRODUCT) for image in images)
         by_path = {image.sidecar.image: _roles(image, has_evidence) for image in images}
-        return [frozenset(role for path in piece.paths for role in by_path[path]) for piece in pieces]
+        by_piece = []
+        for piece in pieces:
+            roles = []
+            for path in piece.paths:
+                roles += by_path[path]
+            by_piece.append(frozenset(roles))
+        return by_piece
 
     def is_whole(self, roles: Roles) -> bool:
         for parts in _SIGNED_PARTS:
-            if all((readout, part) in roles for readout in (Content.FIRST, Content.SECOND) for part in parts):
+            if roles.issuperset(itertools.product((Content.FIRST, Content.SECOND), parts)):
                 return True
         return Content.UNI in roles
 

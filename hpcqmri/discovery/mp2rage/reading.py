@@ -13,13 +13,13 @@ from hpcqmri.discovery.mp2rage.joining import Mp2rageJoining
 from hpcqmri.discovery.mp2rage.roles import sort_files
 from hpcqmri.discovery.mp2rage.timings import from_sidecars, slab_of, time_between_inversions
 from hpcqmri.discovery.reading import Reading
-from hpcqmri.discovery.sidecar_scans import Table
 from hpcqmri.discovery.volumes import VolumeList
 from hpcqmri.io.images.combinations import COMBINATIONS
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.presence import require_here
 from hpcqmri.physics.sequences import Mp2rage, Scan
 from hpcqmri.spec.job import Job
+from hpcqmri.spec.validation import TomlTable
 
 
 def _is_named(sidecar: Sidecar) -> bool:
@@ -28,6 +28,8 @@ def _is_named(sidecar: Sidecar) -> bool:
 
 
 class Mp2rageReading(Reading):
+    """Reads a scan from its UNI image, its two read-outs, or both."""
+
     kind = Mp2rage
     combination = COMBINATIONS[Mp2rage.sequence]
     other_suffixes = ("UNIT1", "T1w")
@@ -58,15 +60,17 @@ class Mp2rageReading(Reading):
             raise InputError(
                 f"{job.name}: input.drop and input.gain don't go with MP2RAGE, whose read-outs are one scan"
             )
-        sidecars = [sidecar for group in groups for sidecar in group]
+        sidecars: list[Sidecar] = []
+        for group in groups:
+            sidecars += group
         for sidecar in sidecars:
             require_here(sidecar.image)  # one that isn't fetched would pass for one that the scan can do without
         return sort_files(sidecars, remarks)
 
-    def said(self, job: Job, listed: VolumeList, kind: type[Scan], stated: Table, remarks: Remarks) -> Table:
+    def said(self, job: Job, listed: VolumeList, kind: type[Scan], stated: TomlTable, remarks: Remarks) -> TomlTable:
         return {"sequence": Mp2rage.sequence} | from_sidecars(listed, "shots" not in stated, remarks)
 
-    def advice(self, listed: VolumeList, table: Table, missing: Sequence[str]) -> list[str]:
+    def advice(self, listed: VolumeList, table: TomlTable, missing: Sequence[str]) -> list[str]:
         slab = slab_of(listed)
         lines = advice(table, missing, slab)
         if "shots" not in missing:

@@ -11,6 +11,7 @@ from hpcqmri.discovery.mp2rage.evidence import READOUTS, Content, Identified, id
 from hpcqmri.discovery.volumes import File, Volume, VolumeList
 from hpcqmri.io.images.agreement import SETTINGS, differences, warn_of_differences
 from hpcqmri.io.images.decoding import Part, is_derived
+from hpcqmri.io.images.image import Image
 from hpcqmri.io.images.mp2rage import AMBIGUOUS, DENOISED, Role
 from hpcqmri.io.images.opening import open_image
 from hpcqmri.io.images.reorienting import on_one_grid
@@ -57,20 +58,29 @@ def _best_of(rivals: Sequence[Identified]) -> Identified:
     return best
 
 
+def _in_echo_order(images: list[Identified]) -> list[Identified]:
+    """Return one image for each echo of a read-out."""
+    echoes = sorted({image.echo for image in images})
+    if len(images) == 1:
+        return images
+    is_unmarked = echoes == [(0, 0)] and not any(image.sidecar.values for image in images)
+    if is_unmarked and images[0].content is Content.SECOND:
+        return images  # the job's `te` must count them
+    best = []
+    for echo in echoes:
+        best.append(_best_of([image for image in images if image.echo == echo]))
+    return best
+
+
 def _readouts(images: Sequence[Identified], part: Part) -> _Readouts:
-    found: _Readouts = {}
+    readouts: _Readouts = {}
     for content in READOUTS:
         members = [image for image in images if image.content is content and image.part is part]
-        echoes = sorted({image.echo for image in members})
-        if echoes == [(0, 0)] and content is Content.SECOND and not any(image.sidecar.values for image in members):
-            found[content] = members  # the job's `te` must count them
-        elif len(members) == 1:
-            found[content] = members
-        elif members:
-            found[content] = [_best_of([image for image in members if image.echo == echo]) for echo in echoes]
-    if Content.BOTH in found and len(found) > 1:
-        del found[Content.BOTH]
-    return found
+        if members:
+            readouts[content] = _in_echo_order(members)
+    if Content.BOTH in readouts and len(readouts) > 1:
+        del readouts[Content.BOTH]
+    return readouts
 
 
 def _has_both(readouts: _Readouts) -> bool:
@@ -84,13 +94,16 @@ def _usable_uni(images: Sequence[Identified], has_signs: bool, remarks: Remarks)
         raise InputError(f"{denoised[0].image} {DENOISED}")
     if len(plain) > 1:
         raise InputError(f"both {plain[0].image} and {plain[1].image} are UNI images. Give one")
+    if not plain:
+        return None
     try:
-        return plain[0] if plain and open_image(plain[0].image) else None
+        open_image(plain[0].image)
     except InputError as error:
         if not has_signs:
             raise
         remarks.note(f"UNI is computed from the phases, as {error}.")
         return None
+    return plain[0]
 
 
 def _parts_to_use(by_part: dict[Part, _Readouts], has_uni: bool) -> tuple[Part, Part | None]:
@@ -99,7 +112,8 @@ def _parts_to_use(by_part: dict[Part, _Readouts], has_uni: bool) -> tuple[Part, 
         return Part.MAGNITUDE, None
     pairs = ((Part.MAGNITUDE, Part.PHASE), (Part.REAL, Part.IMAGINARY))
     for signals, signs in pairs:
-        has_partners = by_part[signals].keys() == by_part[signs].keys() <= _PARTNERS[signs].keys()
+        contents = by_part[signs].keys()
+        has_partners = contents == by_part[signals].keys() and contents <= _PARTNERS[signs].keys()
         if has_partners and _has_both(by_part[signals]):
             return signals, signs
     for signals, signs in pairs:
@@ -116,7 +130,9 @@ def _in_roles(by_part: dict[Part, _Readouts], signals: Part, signs: Part | None)
     if readouts.keys() == {Content.FIRST}:  # near its null, it says nothing of the scale
         return []
     chosen = [(echoes[0].sidecar, _SIGNALS[content]) for content, echoes in readouts.items()]
-    decay = by_part[Part.MAGNITUDE] if signs is Part.IMAGINARY else readouts  # a real part alone is no magnitude
+    decay = readouts
+    if signs is Part.IMAGINARY:  # a real part alone is no magnitude
+        decay = by_part[Part.MAGNITUDE]
     chosen += [(echo.sidecar, Role.ECHO) for echo in decay.get(Content.SECOND, [])[1:]]
     if signs:
         chosen += [(echoes[0].sidecar, _PARTNERS[signs][content]) for content, echoes in by_part[signs].items()]
@@ -125,9 +141,12 @@ def _in_roles(by_part: dict[Part, _Readouts], signals: Part, signs: Part | None)
 
 def _note_what_is_left(sidecars: Sequence[Sidecar], known: set[Path], files: Sequence[File], remarks: Remarks) -> None:
     left = [sidecar for sidecar in sidecars if all(sidecar is not file.sidecar for file in files)]
-    if unneeded := [sidecar.image.name for sidecar in left if sidecar.image in known]:
-        remarks.note(f"T1 doesn't need {listed(unneeded, 6)}, which {'is' if len(unneeded) == 1 else 'are'} left out.")
-    if unknown := [sidecar.image.name for sidecar in left if sidecar.image not in known]:
+    unneeded = [sidecar.image.name for sidecar in left if sidecar.image in known]
+    if unneeded:
+        verb = "is" if len(unneeded) == 1 else "are"
+        remarks.note(f"T1 doesn't need {listed(unneeded, 6)}, which {verb} left out.")
+    unknown = [sidecar.image.name for sidecar in left if sidecar.image not in known]
+    if unknown:
         remarks.note(f"Left out, as no inversion time, inv mark or image type gives a role: {listed(unknown, 6)}.")
 
 
@@ -139,25 +158,35 @@ def _warn_of_another_protocol(uni: Sidecar, readouts: Sequence[Sidecar], remarks
     warn_of_differences(uni, readouts[:1], remarks, only=_OF_THE_PROTOCOL)
 
 
+def _is_signed(image: Image) -> bool:
+    """Return whether an image is complex, or has negative values beyond a few strays."""
+    return image.dtype.kind == "c" or bool((image.read() < 0).mean() > 1e-3)
+
+
 def sort_files(sidecars: Sequence[Sidecar], remarks: Remarks) -> VolumeList:
     """Give each file its role. The scanner's UNI comes before the phases, as it is formed for each coil."""
     images = _with_given_order(identify(sidecars), remarks)
     by_part = {part: _readouts(images, part) for part in Part}
-    uni = _usable_uni(images, bool(by_part[Part.PHASE] or by_part[Part.IMAGINARY]), remarks)
+    has_signs = bool(by_part[Part.PHASE] or by_part[Part.IMAGINARY])
+    uni = _usable_uni(images, has_signs, remarks)
     signals, signs = _parts_to_use(by_part, uni is not None)
-    readouts = [image.sidecar for echoes in by_part[signals].values() for image in echoes]
+    readouts = []
+    for echoes in by_part[signals].values():
+        readouts += [image.sidecar for image in echoes]
     if not uni and not readouts:
         names = listed([str(sidecar.image) for sidecar in sidecars], 4)
         raise InputError(f"nothing marks {names} as UNI or as a read-out's magnitude. Put UNI, inv-1 or inv-2 in names")
     if not uni and not _has_both(by_part[signals]):
         raise InputError(f"{readouts[0].image} is only one of MP2RAGE's read-outs. Give both, or the UNI image")
     chosen = _in_roles(by_part, signals, signs)
-    unread = () if chosen else tuple(readouts[:1])
+    unread: tuple[Sidecar, ...] = ()
+    if not chosen:  # a lone first read-out still gives its timings
+        unread = tuple(readouts[:1])
     if uni:
         chosen.insert(0, (uni, Role.UNI))
     files = [File(open_image(sidecar.image), sidecar) for sidecar, _ in chosen]
     on_one_grid([file.image for file in files])
-    if not (uni or signs or files[0].image.dtype.kind == "c" or (files[0].image.read() < 0).mean() > 1e-3):
+    if not (uni or signs or _is_signed(files[0].image)):
         raise InputError(f"{files[0].image.path} holds magnitudes. {AMBIGUOUS}")
     _note_what_is_left(sidecars, {image.sidecar.image for image in images}, files, remarks)
     if readouts:

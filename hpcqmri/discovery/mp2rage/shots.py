@@ -45,6 +45,7 @@ class Slab:
 
     @property
     def slices(self) -> float | None:
+        """SlicesPerSlab, if a sidecar gives it."""
         return next(iter(self.numbers("SlicesPerSlab")), None)
 
     @property
@@ -94,14 +95,16 @@ class Slab:
     def shots(self, tr: float | None, remarks: Remarks) -> list[float] | None:
         """Return the pulses before the centre and from it on, or None if the sidecars don't tell."""
         counts = self.counts
-        if fault := self.fault(tr):
+        fault = self.fault(tr)
+        if fault:
             remarks.note(f"NumberShots isn't used, as {fault}.")
             counts = []
         if len(counts) == 2:
             return counts
         fourier = self.fourier
         if counts:
-            return split(self._slices_from(counts[0], fourier or 1), fourier or 1)
+            share = fourier or 1
+            return split(self._slices_from(counts[0], share), share)
         if fourier is None:
             return None
         if self.slices:
