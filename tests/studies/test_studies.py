@@ -57,10 +57,15 @@ def check_motion(tables):
 
 
 def check_myelin(tables):
-    for row in (*tables["myelin-water-fraction"], *tables["under-real-spoiling"]):
-        assert 0.01 < number(row["RMSE"]) < 0.04
-    for row in tables["on-both-tissues"]:
-        assert number(row["white, for 0.15"]) > 2 * number(row["grey, for 0.03"])
+    assert [len(tables[name]) for name in ("myelin-water-fraction", "on-both-tissues")] == [10, 12]
+    errors = {
+        row["job"]: number(row["RMSE"]) for row in (*tables["myelin-water-fraction"], *tables["under-real-spoiling"])
+    }
+    assert all(0.01 < error < 0.08 for error in errors.values())
+    assert errors["stfr3-perk-optimized"] < 0.04
+    assert errors["stfr3-perk-spoiled, with the keys"] < errors["stfr3-perk-spoiled, without the keys"]
+    white = {row["job"]: number(row["white, for 0.15"]) for row in tables["on-both-tissues"] if "-mt" in row["tissue"]}
+    assert white["stfr3-mt-perk"] > 2 * white["stfr3-perk"]
 
 
 def check_noise(tables):
@@ -87,7 +92,8 @@ def check_kernels(tables):
 
 
 def check_whole_brain(tables):
-    one_worker, two_workers, small = tables["runs"]
+    one_worker, two_workers, small, perk = tables["runs"]
+    assert perk["voxels"] == one_worker["voxels"]
     assert (one_worker["workers"], two_workers["workers"]) == ("1", "2")
     assert 3000 < int(one_worker["voxels"]) == int(two_workers["voxels"]) < 4000
     assert int(small["voxels"]) == pytest.approx(int(one_worker["voxels"]) / 10, rel=0.1)

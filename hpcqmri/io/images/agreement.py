@@ -86,13 +86,19 @@ def _is_harmless(key: str) -> bool:
     return _HARMLESS.search(key) is not None
 
 
+def _unusual_types(value: object) -> set[str]:
+    """Return the words of an ImageType that not every plain image has."""
+    words = re.split(r"[\s\\_]+", _joined(value).strip().lower())
+    return {word for word in words if word and not _PLAIN_TYPES.fullmatch(word)}
+
+
 def _comparable(key: str, value: object) -> _Comparable:
     """Return a value without its spelling: as numbers, a set of words, or a word."""
     with contextlib.suppress(ValueError):
         return [number(element) for element in as_list(value)]
     text = _joined(value).strip().lower()
     if key in _IMAGE_TYPES:
-        return {word for word in re.split(r"[\s\\_]+", text) if word and not _PLAIN_TYPES.fullmatch(word)}
+        return _unusual_types(value)
     if key in _WORD_LISTS:  # an MT pulse is judged apart, as a method may intend it
         return set(re.split(r"[\s\\_]+", text)) - {"", "none", "mt", "mtc", "gems"}
     if key == _ELEMENTS:
@@ -108,9 +114,9 @@ def _comparable(key: str, value: object) -> _Comparable:
 
 def _may_be_left_out(key: str, value: object) -> bool:
     """Return whether a sidecar with this value agrees with one that lacks the key."""
-    stated = _comparable(key, value)
     if key in _IMAGE_TYPES:
-        return not any(map(_TREATMENTS.match, stated))  # type: ignore[arg-type]
+        return not any(map(_TREATMENTS.match, _unusual_types(value)))
+    stated = _comparable(key, value)
     return not _SWITCHES.search(key) or not stated or stated == [0]
 
 

@@ -58,7 +58,7 @@ def _row(title: str, head: Head, maps: Maps) -> Row:
 def _protocol_rows(study: Study, settings: Tables) -> Rows:
     """Map each protocol's head as its preset does, then denoised or with another model of free water."""
     rows = []
-    for name in study.size(["stfr3-perk", "stfr3-perk-optimized", "mese-nnls"], ["stfr3-perk-optimized"]):
+    for name in ("stfr3-perk", "stfr3-perk-optimized", "mese-nnls"):
         head = Head.of(study, name, noise=4e-3, tissue="three-pool-macro", **settings)
         rows.append(_row(name, head, head.mapped()))
         rows.append(_row(f"{name}, denoised", head, head.mapped(preprocess=DENOISE)))
@@ -79,8 +79,6 @@ def _spoiled_rows(study: Study, name: str, settings: Tables) -> Rows:
     scans = [USUAL_SPOILING | scan for scan in read_toml(preset(name))["scans"]]
     head = Head.of(study, name, {"scans": scans}, noise=4e-3, tissue="three-pool-macro", **settings)
     rows = [_row(f"{name}, with the keys", head, head.mapped())]
-    if study.quick:  # a spoiled model is slow to simulate, however small the head
-        return rows
     perfect = [_without_spoiling(scan) for scan in scans]
     opposite = [scan | {"rf_spoiling": -scan["rf_spoiling"]} for scan in scans]
     rows.append(_row(f"{name}, without the keys", head, head.mapped(perfect)))
@@ -107,7 +105,7 @@ def _means_row(study: Study, name: str, tissue: str) -> Row:
 
 
 def run(study: Study) -> Results:
-    """Return the errors of MWF by protocol, by tissue model and under real spoiling. `--quick` has fewer rows."""
+    """Return the errors of MWF by protocol, by tissue model and under real spoiling."""
     settings: Tables = {
         "voxel_size": study.size(2.0, 6.0),
         "slices": study.size(24, 4),
@@ -116,8 +114,7 @@ def run(study: Study) -> Results:
     }
     rows = _protocol_rows(study, settings)
     spoiled = []
-    for name in study.size(["stfr3-perk", "stfr3-perk-optimized", "stfr3-perk-spoiled"], ["stfr3-perk-optimized"]):
+    for name in ("stfr3-perk", "stfr3-perk-optimized", "stfr3-perk-spoiled"):
         spoiled += _spoiled_rows(study, name, settings)
-    methods = study.size(list(METHODS), ["dess-mwf-perk", "mese-nnls"])
-    means = [_means_row(study, name, tissue) for name, tissue in itertools.product(methods, ONE_WAY_AND_TWO_WAY)]
+    means = [_means_row(study, name, tissue) for name, tissue in itertools.product(METHODS, ONE_WAY_AND_TWO_WAY)]
     return Results({"Myelin water fraction": rows, "On both tissues": means, "Under real spoiling": spoiled})

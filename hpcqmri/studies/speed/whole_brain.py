@@ -82,9 +82,8 @@ def run(study: Study) -> Results:
     size = study.size(1.0, 8.0)
     large = _simulated(study, "mese-nnls", size)
     small = _simulated(study, "mese-nnls", size * 10 ** (1 / 3))
-    cases = [("MESE-NNLS", large, 1), ("MESE-NNLS", large, 2), ("MESE-NNLS", small, 2)]
-    if not study.quick:  # PERK's training doesn't shrink with the head
-        cases.append(("STFR3-PERK", _simulated(study, "stfr3-perk", size), 2))
+    stfr = _simulated(study, "stfr3-perk", size)
+    cases = [("MESE-NNLS", large, 1), ("MESE-NNLS", large, 2), ("MESE-NNLS", small, 2), ("STFR3-PERK", stfr, 2)]
     # The first pass may compile, and a busy machine only ever slows a run.
     repeats = study.size(2, 1)
     passes = []
