@@ -107,6 +107,7 @@ class InSpace(Record):
     shape: tuple[int, int, int] | None
     affine: list[list[float]] | None
     smoothing: float | None  # mm
+    with_tissues: bool  # the job classified them, so they may have weighted the smoothing
     inputs: dict[str, InputFile]  # by role
     is_registered: bool  # to the template by hpcqmri
     transform: str  # a sentence on how it got there

@@ -58,6 +58,8 @@ def files_of(subject: Subject, target: OutputSpace, smoothing: float | None) -> 
 def _is_as_asked(subject: Subject, target: OutputSpace, stored: InSpace) -> bool:
     if target.smoothing not in (None, stored.smoothing):
         return False
+    if target.smoothing and stored.with_tissues != subject.anatomy.tissues:
+        return False
     if target.grid and not (stored.grid and target.grid.matches(stored.grid)):
         return False
     files = files_of(subject, target, stored.smoothing)

@@ -150,4 +150,4 @@ def test_one_huge_axis_keeps_to_the_predicted_memory():
 def test_an_estimator_can_be_made_again_on_a_worker(method):
     """Its parameters are copies there, and the noise estimate makes estimators from them."""
     sent = pickle.loads(pickle.dumps(load_job(tables(method)).estimator()))
-    assert type(sent)(sent.problem, sent.options).rows == sent.rows
+    assert type(sent)(sent.problem, sent.options).results.rows == sent.results.rows

@@ -197,7 +197,7 @@ class Site:
     def _read_mark(self, job: Job, mark: Path) -> None:
         """Read the exit status and the log's id, which a job's shell appends to its mark when it ends."""
         words = mark.read_text().split()[-2:]
-        if not words:  # the disk may be full, and then this says so
+        if len(words) < 2:  # the disk may be full, and then this says so
             mark_submitted(self.folder, self.system)
             return
         job.exit_status = int(words[0])

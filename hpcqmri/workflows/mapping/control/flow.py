@@ -115,7 +115,7 @@ class SubjectFlow:
             outcome = yield from self._run(run, registration_tasks(run), outcome)
         if need in (Need.MAPS, Need.STATISTICS) and not outcome.error:
             outcome = yield from self._on_own_grid(run, need)
-        if need is not Need.PAGE and run.subject.spaces:
+        if need is Need.SPACES or (need is not Need.PAGE and run.subject.spaces):
             seconds = SubjectSize.guessed(run.subject).resampling_seconds
             moving = Task(f"spaces-{self.key}", "spaces", write_spaces, (run,), seconds=seconds)
             outcome = yield from self._run(run, [moving], outcome)

@@ -27,8 +27,17 @@ from hpcqmri.workflows.mapping.group.gathering import Member, members_of
 log = logging.getLogger("hpcqmri")
 
 
+def _alike(members: list[Member]) -> list[Member]:
+    """Return the series that have the commonest grid, and the commonest smoothing or none."""
+    ((grid, _),) = Counter((member.shape, member.affine) for member in members).most_common(1)
+    on_grid = [member for member in members if (member.shape, member.affine) == grid]
+    widths = Counter(member.smoothing for member in on_grid if member.smoothing)
+    allowed = [None, *dict(widths.most_common(1))]
+    return [member for member in on_grid if member.smoothing in allowed]
+
+
 def _members_by_space(dataset: Dataset, helpers: Helpers, awaited: Collection[str]) -> dict[Space, list[Member]]:
-    """Return the finished series in each space that share its commonest grid, with a warning for the others."""
+    """Return the finished series in each space that can be put together, with a warning for the others."""
     series = list_subjects(dataset)
     wanted = [(each, each.prefix in awaited) for each in series]
     finished = []
@@ -40,14 +49,13 @@ def _members_by_space(dataset: Dataset, helpers: Helpers, awaited: Collection[st
         for member in members:
             by_space.setdefault(member.space, []).append(member)
     for space, members in by_space.items():
-        ((grid, _),) = Counter((member.shape, member.affine) for member in members).most_common(1)
-        by_space[space] = [member for member in members if (member.shape, member.affine) == grid]
+        by_space[space] = _alike(members)
         present = {member.prefix for member in by_space[space]}
         left_out = [prefix for prefix in finished if prefix not in present]
         if left_out:
             log.warning(
-                "Warning: the array and the group maps in %s leave out %s, for lack of maps on its grid. Run those"
-                " subjects with that space in --output-spaces.",
+                "Warning: the array and the group maps in %s leave out %s, for lack of maps with the others' grid and"
+                " smoothing. Run those subjects with the same --output-spaces and --tissue-smoothing.",
                 space.label,
                 listed(left_out),
             )

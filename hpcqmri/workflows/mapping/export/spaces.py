@@ -1,7 +1,7 @@
 """The task that writes a series' finished maps in other spaces. It needs no refit."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -26,7 +26,7 @@ from hpcqmri.preprocessing.weighted import Resampler, TissueSmoother
 from hpcqmri.workflows.mapping.export.atlases import Atlases
 from hpcqmri.workflows.mapping.export.passage import Passage
 from hpcqmri.workflows.mapping.export.registration_picture import registration_planes
-from hpcqmri.workflows.mapping.export.tissue_weights import tissue_weights
+from hpcqmri.workflows.mapping.export.tissue_weights import CLASSIFIED, tissue_weights
 from hpcqmri.workflows.mapping.paths import SubjectRun
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 
@@ -57,7 +57,8 @@ class _NativeMaps:
 
     @cached_property
     def anatomy(self) -> SubjectAnatomy:
-        return SubjectAnatomy(self.subject, None, warps=self.warps, known_motion=self.results.anatomy_motion)
+        subject = replace(self.subject, atlases=self.subject.own_atlases)  # a template's tissues aren't this head's
+        return SubjectAnatomy(subject, None, warps=self.warps, known_motion=self.results.anatomy_motion)
 
     @cached_property
     def atlases(self) -> Atlases:
@@ -126,7 +127,7 @@ class _SpaceWriter:
             values = self.smoother(volume, usable, weights[tissue])
             values[self.status == 0] = np.nan
             label = "_".join([*entities, description, suffix])
-            title = f"{moved_map.title}, smoothed within {tissue} matter"
+            title = f"{moved_map.title}, smoothed by {self.smoother.width:g} mm within {tissue} matter"
             how = f"A Gaussian of {self.smoother.width:g} mm, weighted by the Jacobian and by tissues from {source}."
             yield self._write(moved_map.replace(label=label, title=title), values, how)
 
@@ -143,11 +144,21 @@ class _SpaceWriter:
             label=summary.label, title=summary.title, unit=summary.unit, is_estimate=summary.is_estimate
         )
         how = "Linear, among the voxels that statistics count."
+        if summary.row == MISFIT.name:
+            how = "Linear, among the fitted voxels."
         if summary.row.startswith("sd_"):
             how += " It is an upper bound, as averaging lowers the noise."
         yield self._write(moved_map, self.resampler.weighted(volume, usable, coverage), how)
         if self.smoother and summary.is_estimate:
             yield from self._smoothed(moved_map, volume, usable)
+
+    def warnings(self) -> list[str]:
+        if not self.smoother or self.native.results.is_masked or not self._tissues[1].startswith(CLASSIFIED):
+            return []
+        return [
+            "The tissues for smoothing were classified without a brain mask, so any scalp is among them. Give a `mask`,"
+            " or maps of grey and white matter."
+        ]
 
     def write(self) -> list[MapInSpace]:
         maps: list[MapInSpace] = []
@@ -178,9 +189,12 @@ def _write_space(native: _NativeMaps, target: OutputSpace, root: Path) -> InSpac
     inputs = {role: InputFile.of(path) for role, path in spaces.files_of(subject, target, target.smoothing).items()}
     passage = native.passage(target.route)
     maps = []
+    warnings = _warnings(subject, passage)
     shape = affine = None
     if target.grid:
-        maps = _SpaceWriter(native, target, passage, root).write()
+        writer = _SpaceWriter(native, target, passage, root)
+        maps = writer.write()
+        warnings += writer.warnings()
         shape = target.grid.shape
         affine = target.grid.affine.tolist()
     view = None
@@ -192,12 +206,13 @@ def _write_space(native: _NativeMaps, target: OutputSpace, root: Path) -> InSpac
         shape=shape,
         affine=affine,
         smoothing=target.smoothing,
+        with_tissues=subject.anatomy.tissues,
         inputs=inputs,
         is_registered=target.route.is_registered,
         transform=spaces.described(target.route),
         maps=maps,
         view=view,
-        warnings=_warnings(subject, passage),
+        warnings=warnings,
     )
 
 

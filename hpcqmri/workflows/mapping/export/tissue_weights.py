@@ -18,6 +18,7 @@ from hpcqmri.workflows.mapping.export.atlases import Atlases, read_probabilities
 from hpcqmri.workflows.mapping.preprocess.anatomy import first_volume
 
 _TISSUES = {"grey": tissue_classes.GREY, "white": tissue_classes.WHITE}
+CLASSIFIED = "three classes of"  # starts the words for the last of the sources
 Weights = dict[str, Array]  # (x, y, z), for "grey" and "white"
 
 
@@ -73,7 +74,7 @@ def _sources(atlases: Atlases, route: Route, matrix: Array) -> Iterator[tuple[We
         labels = _labels_of_tissues(regions.names)
         if labels and name != TISSUE_CORES:
             yield _from_labels(atlases, regions.labels, labels), f"the atlas `{name}`"
-    yield _from_labels(atlases, _classified(atlases, route, matrix), _TISSUES), f"three classes of {route.image.name}"
+    yield _from_labels(atlases, _classified(atlases, route, matrix), _TISSUES), f"{CLASSIFIED} {route.image.name}"
 
 
 def tissue_weights(atlases: Atlases, route: Route, matrix: Array) -> tuple[Weights, str]:

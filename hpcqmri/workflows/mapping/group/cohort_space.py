@@ -41,6 +41,7 @@ class _State(Record):
     grid: str  # a digest
     slots: list[str] = Field(default_factory=list)
     labels: list[str] = Field(default_factory=list)  # of the store's maps
+    titles: list[str] = Field(default_factory=list)  # likewise
     outline: dict[str, OwnFile] = Field(default_factory=dict)  # its files but for the maps' chunks
     group: dict[str, _GroupFiles] = Field(default_factory=dict)  # by the map's label
 
@@ -116,8 +117,14 @@ class CohortSpace:
         for label in set(self.state.labels) - self.maps.keys():
             shutil.rmtree(root / self.array.name / label, ignore_errors=True)
         unfilled = [slot for slot, prefix in enumerate(slots) if prefix and not self._is_filled(slot, prefix)]
-        if not self._has_outline() or slots != self.state.slots or list(self.maps) != self.state.labels:
-            self._save(slots=slots, labels=list(self.maps), outline={})
+        labels = list(self.maps)
+        titles = [moved_map.title for moved_map in self.maps.values()]
+        if not self._has_outline() or (slots, labels, titles) != (
+            self.state.slots,
+            self.state.labels,
+            self.state.titles,
+        ):
+            self._save(slots=slots, labels=labels, titles=titles, outline={})
             with self.lease.staging() as staged:
                 names = self.array.write_outline(staged, slots, list(self.maps.values()), self.label)
                 self.lease.commit(staged, root, names)

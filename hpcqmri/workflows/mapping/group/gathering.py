@@ -35,6 +35,7 @@ class Member(NamedTuple):
     space: Space
     shape: tuple[int, int, int]
     affine: tuple[tuple[float, ...], ...]
+    smoothing: float | None  # mm
     maps: tuple[MapInSpace, ...]
     content: str  # a digest of its maps' files
     gathered_at: tuple[str, int] | None  # the store and the slot that hold that content, whole
@@ -58,7 +59,9 @@ def _member(dataset: Dataset, prefix: str, stored: InSpace, written: dict[str, O
     content = digest([(moved_map.label, written[moved_map.image].checksum) for moved_map in stored.maps])
     gathered_at = _gathered_at(dataset, stored.space, prefix, content)
     affine = tuple(map(tuple, stored.affine))
-    return Member(prefix, stored.space, stored.shape, affine, tuple(stored.maps), content, gathered_at)
+    return Member(
+        prefix, stored.space, stored.shape, affine, stored.smoothing, tuple(stored.maps), content, gathered_at
+    )
 
 
 def members_of(dataset: Dataset, series: tuple[Listed, bool]) -> list[Member] | None:
