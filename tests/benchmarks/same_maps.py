@@ -17,6 +17,8 @@ def differences(old, new):
         if not np.array_equal(before, after, equal_nan=True):
             share = np.mean(~np.isclose(before, after, rtol=1e-4, atol=0, equal_nan=True))
             found.append(f"{path.name.removeprefix('sub-01_').removesuffix('.nii.gz')} {share:.2%}")
+        elif path.read_bytes() != (new / path.relative_to(old)).read_bytes():
+            found.append(f"{path.name} in its bytes alone")
     return ", ".join(found) or "identical"
 
 
