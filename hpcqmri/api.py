@@ -28,7 +28,8 @@ from hpcqmri.estimators.base import Estimator
 from hpcqmri.io.images import loading
 from hpcqmri.io.images.array_input import ArrayInput, has_names, is_number, line_up
 from hpcqmri.runtime.cluster_files import load_cluster
-from hpcqmri.spec.job import InputTable, Job, load_job
+from hpcqmri.spec.job import Job, load_job
+from hpcqmri.spec.job_file import InputTable
 from hpcqmri.spec.model import parameter_named, parse_value
 from hpcqmri.spec.validation import Source, naming_source, validate
 from hpcqmri.workflows.bounds import make_case

@@ -11,7 +11,7 @@ from hpcqmri.core.schema import Record
 from hpcqmri.estimators.pooling import POOLED_MAP, Pooled
 from hpcqmri.io.storage.fingerprints import InputFile, OwnFile
 from hpcqmri.preprocessing.base import Motion
-from hpcqmri.spec.job import LABELS
+from hpcqmri.spec.job_file import LABELS
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.spaces import Space
 

@@ -13,7 +13,7 @@ from hpcqmri.discovery.bids_auxiliary import ANATOMICAL_SUFFIXES
 from hpcqmri.discovery.subjects import Anatomy, Name
 from hpcqmri.io.freesurfer import image_beside
 from hpcqmri.io.images.opening import open_image, open_map
-from hpcqmri.spec.job import AnatomyTable
+from hpcqmri.spec.job_file import AnatomyTable
 
 _THINNEST_SLAB = 24.0  # mm; in less, a tilt or a shift across the slices can't be seen
 _FEWEST_SLICES = 6

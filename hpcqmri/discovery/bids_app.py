@@ -8,7 +8,8 @@ from hpcqmri.core.presets import preset
 from hpcqmri.core.schema import as_list, word
 from hpcqmri.io.bids_suffixes import SUFFIXES, usual_suffix
 from hpcqmri.physics.sequences import SEQUENCES
-from hpcqmri.spec.job import InputTable, Job, load_job
+from hpcqmri.spec.job import Job, load_job
+from hpcqmri.spec.job_file import InputTable
 from hpcqmri.spec.overrides import Override, with_overrides
 
 

@@ -24,7 +24,8 @@ from hpcqmri.estimators import estimator_class
 from hpcqmri.io.bids_suffixes import STAND_INS, SUFFIXES
 from hpcqmri.io.images.sidecar import Sidecar
 from hpcqmri.io.paths import Listings, by_number
-from hpcqmri.spec.job import LABELS, LESIONS, Job
+from hpcqmri.spec.job import Job
+from hpcqmri.spec.job_file import LABELS, LESIONS
 
 _SeriesByEntities = dict[bids.Entities, BidsSeries]
 

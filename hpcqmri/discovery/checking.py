@@ -30,7 +30,8 @@ from hpcqmri.io.label_names import in_standard_order, probability_names, read_la
 from hpcqmri.io.paths import Listings
 from hpcqmri.io.presence import Unfetched, is_present
 from hpcqmri.physics.parameters import Parameter
-from hpcqmri.spec.job import LABELS, LESIONS, Job, noise_by_volume
+from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.job_file import LABELS, LESIONS
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source
 

@@ -13,7 +13,7 @@ from hpcqmri.io.freesurfer import image_beside
 from hpcqmri.io.images.nifti import halves
 from hpcqmri.io.images.stack import Stack
 from hpcqmri.io.images.units import KnownMap
-from hpcqmri.spec.job import LABELS
+from hpcqmri.spec.job_file import LABELS
 from hpcqmri.spec.recipe import Recipe, Settings
 
 ANATOMICAL_IMAGE = "anatomical image"  # its role among a subject's files

@@ -26,7 +26,7 @@ from hpcqmri.report.pages import write_page
 from hpcqmri.report.procedure import procedure_of
 from hpcqmri.report.scales import Scale, scale_of
 from hpcqmri.report.viewer import Layer, viewer_data
-from hpcqmri.spec.job import LABELS
+from hpcqmri.spec.job_file import LABELS
 from hpcqmri.spec.scans import parse_scans
 
 _LOOK_FOR = {

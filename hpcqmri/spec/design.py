@@ -24,7 +24,7 @@ from hpcqmri.physics.problem import Problem, make_problem
 from hpcqmri.physics.sequences.settings import Flip, SpoiledTime
 from hpcqmri.physics.tissues import DIFFUSIVITY, TISSUES, Tissue
 from hpcqmri.spec.design_scans import as_written, slots_of, within_rf_limit
-from hpcqmri.spec.job import LooseTable
+from hpcqmri.spec.job_file import LooseTable
 from hpcqmri.spec.model import ModelTable, parameter_named, parse_priors, tissue_named
 from hpcqmri.spec.scans import with_pulse_samples
 from hpcqmri.spec.validation import Source, TomlTable, naming_source, read_source, validate

@@ -92,7 +92,7 @@ def parse_value(parameter: Parameter, value: object, where: str, finite: bool = 
     if parsed == math.inf and parameter.may_be_infinite and not finite:
         return parsed
     message = f"{where} = {value!r} is outside {low:g} to {high:g} ({parameter.unit})."
-    if parsed > high:
+    if high < parsed < math.inf:
         message += _unit_hint(parameter.unit, parsed)
     raise InputError(message)
 

@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from hpcqmri.core.schema import AnyCase, OneOrMany, Positive, Seed, Table
 from hpcqmri.physics.sequences.settings import Delay, EchoTime, Phase, ShortTime, SpoiledTime
-from hpcqmri.spec.job import PathText
+from hpcqmri.spec.job_file import PathText
 
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 NotNegative = Annotated[Finite, Field(ge=0)]

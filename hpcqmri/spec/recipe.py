@@ -23,7 +23,8 @@ from hpcqmri.io.storage.files import plain
 from hpcqmri.physics.problem import Problem
 from hpcqmri.preprocessing.steps import Pipeline
 from hpcqmri.spec.function import locate
-from hpcqmri.spec.job import Exempt, Job, noise_by_volume
+from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.job_file import Exempt
 from hpcqmri.spec.scans import parse_scans
 
 Settings = dict[str, Any]  # one table of a job file, as JSON holds it

@@ -10,7 +10,7 @@ from hpcqmri.core.schema import AnyCase, Table, word
 from hpcqmri.io.paths import resolve
 from hpcqmri.report.study import Results, write_study
 from hpcqmri.spec.cluster import Cluster
-from hpcqmri.spec.job import PathText
+from hpcqmri.spec.job_file import PathText
 from hpcqmri.spec.validation import naming_source, read_source, validate
 from hpcqmri.studies.study import Study
 

@@ -19,7 +19,8 @@ from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.problem import Problem
 from hpcqmri.runtime.session import Session, raise_first_error
 from hpcqmri.runtime.tasks import Task
-from hpcqmri.spec.job import InputTable, Job, noise_by_volume
+from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.job_file import InputTable
 from hpcqmri.spec.model import parameter_named, parse_value
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.spec.validation import naming_source, validate

@@ -14,7 +14,8 @@ from hpcqmri.estimators.vpm.estimator import DEFAULT_ATOMS
 from hpcqmri.io.text import read_toml
 from hpcqmri.spec.cluster import MOST_WORKERS, Cluster
 from hpcqmri.spec.function import locate
-from hpcqmri.spec.job import Job, LooseTable, load_job
+from hpcqmri.spec.job import Job, load_job
+from hpcqmri.spec.job_file import LooseTable
 from hpcqmri.spec.validation import naming_source, read_source, validate
 from hpcqmri.studies.scaling.cost_model import METHODS, Point
 from hpcqmri.studies.scaling.protocol import MOST_VOXELS, Protocol, load_protocol

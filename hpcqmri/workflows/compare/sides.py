@@ -18,7 +18,7 @@ from hpcqmri.discovery.subjects import participant_of, role_of_atlas, session_in
 from hpcqmri.io.images.maps import MapReader
 from hpcqmri.io.label_names import read_label_names, table_beside
 from hpcqmri.io.storage.store import open_maps, read_map
-from hpcqmri.spec.job import LABELS
+from hpcqmri.spec.job_file import LABELS
 from hpcqmri.workflows.mapping.preprocess.anatomy import read_labels
 from hpcqmri.workflows.simulate.files import TRUTH
 

@@ -19,7 +19,7 @@ from hpcqmri.io.images.nifti import write_array
 from hpcqmri.io.images.opening import open_map
 from hpcqmri.io.storage.files import write_json, write_tsv
 from hpcqmri.report.agreement import Pair, pair_of, write_agreement_page
-from hpcqmri.spec.job import LABELS
+from hpcqmri.spec.job_file import LABELS
 from hpcqmri.workflows.compare.alignment import are_of_other_scans, misalignment
 from hpcqmri.workflows.compare.coverage import series_to_compare
 from hpcqmri.workflows.compare.outcome import MOST_ROWS, PAGE, VOXEL_TABLE, Outcome, Row, claim, refuse_foreign_files

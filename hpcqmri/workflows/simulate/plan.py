@@ -25,7 +25,8 @@ from hpcqmri.physics.parameters import M0, Parameter
 from hpcqmri.physics.priors import Prior
 from hpcqmri.physics.problem import Problem
 from hpcqmri.physics.tissues import RESOLVED_SPECTRUM
-from hpcqmri.spec.job import Job, LooseTable, Noise, PathText, noise_by_volume
+from hpcqmri.spec.job import Job, noise_by_volume
+from hpcqmri.spec.job_file import LooseTable, Noise, PathText
 from hpcqmri.spec.model import parameter_named, parse_value, tissue_named
 from hpcqmri.spec.validation import validate
 

@@ -23,7 +23,8 @@ from hpcqmri.discovery.subjects import ANATOMICAL_IMAGE, Anatomy, Cohort, Subjec
 from hpcqmri.estimators.pooling import OLDER_MODEL
 from hpcqmri.io.storage.fingerprints import InputFile
 from hpcqmri.runtime.helpers import Helpers
-from hpcqmri.spec.job import LABELS, Job
+from hpcqmri.spec.job import Job
+from hpcqmri.spec.job_file import LABELS
 from hpcqmri.spec.recipe import Recipe
 from hpcqmri.workflows.mapping.control.dropped import first_problem
 from hpcqmri.workflows.mapping.workspace import pools_voxels

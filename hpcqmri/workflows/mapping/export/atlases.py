@@ -25,7 +25,7 @@ from hpcqmri.io.label_names import BIDS_LABELS, probability_names, read_label_na
 from hpcqmri.io.storage.files import write_tsv
 from hpcqmri.preprocessing import lesions
 from hpcqmri.preprocessing.base import Motion, Volume
-from hpcqmri.spec.job import LESIONS
+from hpcqmri.spec.job_file import LESIONS
 from hpcqmri.workflows.mapping.export.passage import Passage
 from hpcqmri.workflows.mapping.preprocess.anatomy import SubjectAnatomy
 

@@ -17,7 +17,7 @@ from hpcqmri.estimators.results import BOUND_ROWS
 from hpcqmri.estimators.status import Status
 from hpcqmri.phantom.head import VALUES, WHITE
 from hpcqmri.physics.parameters import MISFIT
-from hpcqmri.spec.job import LABELS
+from hpcqmri.spec.job_file import LABELS
 from hpcqmri.workflows.mapping.export.atlases import Regions
 from hpcqmri.workflows.mapping.ingest.misfit import MOVED
 from hpcqmri.workflows.mapping.workspace import Workspace

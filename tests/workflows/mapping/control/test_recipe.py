@@ -16,7 +16,7 @@ from hpcqmri.core.schema import Table
 from hpcqmri.estimators import METHODS, estimator_class
 from hpcqmri.physics.sequences import SEQUENCES
 from hpcqmri.preprocessing.steps import STEPS
-from hpcqmri.spec.job import JobFile, KnownTable
+from hpcqmri.spec.job_file import JobFile, KnownTable
 from tests.support import GENERAL_METHODS, cli, images, make_job, map_bytes, ramp, save, succeeds, write_toml
 
 POOL = [
