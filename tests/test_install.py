@@ -12,6 +12,14 @@ pytestmark = pytest.mark.install
 ROOT = Path(__file__).parents[1]
 
 
+def install(environment, *requirements):
+    """Without bytecode: most of the libraries' modules are never imported."""
+    if not environment.exists():
+        subprocess.run([sys.executable, "-m", "venv", "--without-pip", environment], check=True)
+    pip = [sys.executable, "-m", "pip", "--python", environment / "bin/python"]
+    subprocess.run([*pip, "install", "--quiet", "--no-compile", *requirements], check=True, cwd=environment.parent)
+
+
 def read_only(folder):
     """A prefix for commands. Permissions don't bind root, so root gets a read-only mount of its own."""
     if os.getuid():
@@ -22,19 +30,25 @@ def read_only(folder):
 
 
 @pytest.fixture(scope="module")
-def installed(tmp_path_factory):
-    """An environment with the wheel, and no extra."""
-    folder = tmp_path_factory.mktemp("installed")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("built")
     subprocess.run([sys.executable, "-m", "build", "--outdir", folder, ROOT], check=True)
-    subprocess.run([sys.executable, "-m", "venv", folder / "env"], check=True)
-    subprocess.run([folder / "env/bin/pip", "install", "--quiet", next(folder.glob("*.whl"))], check=True, cwd=folder)
-    return folder / "env"
+    return next(folder.glob("*.whl"))
+
+
+@pytest.fixture(scope="module")
+def installed(tmp_path_factory, wheel):
+    """An environment with the wheel, and no extra."""
+    environment = tmp_path_factory.mktemp("installed") / "env"
+    install(environment, wheel)
+    return environment
 
 
 def run_read_only(installed, *arguments, status=0):
     """Without a home folder."""
     files, folder = set(installed.rglob("*")), installed.parent
     environment = {"PATH": os.environ["PATH"], "HOME": str(installed / "pyvenv.cfg"), "TMPDIR": str(folder)}
+    environment["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")
     command = [*read_only(installed), installed / "bin/hpcqmri", *arguments]
     result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
     subprocess.run(["chmod", "-R", "u+w", installed], check=True)
@@ -51,8 +65,7 @@ def test_the_demo_meets_its_accuracy_from_a_wheel(installed):
 
 
 def test_a_job_runs_from_a_git_url_and_a_missing_extra_is_named(installed):
-    pip = [installed / "bin/pip", "install", "--quiet", "--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}"]
-    subprocess.run(pip, check=True)
+    install(installed, "--force-reinstall", "--no-deps", f"git+{ROOT.as_uri()}")
     (installed.parent / "job.toml").write_text(run_read_only(installed, "init", "mese-nnls"))
     run_read_only(installed, "simulate", "job.toml", "--out", "raw", "--voxel-size", "8")
     assert "1 done" in run_read_only(installed, "map", "raw/job.toml")
@@ -61,15 +74,11 @@ def test_a_job_runs_from_a_git_url_and_a_missing_extra_is_named(installed):
 
 
 @pytest.mark.skipif(sys.version_info >= (3, 13), reason="the oldest libraries have no wheels for this Python")
-def test_the_oldest_libraries_that_are_allowed_work(tmp_path):
+def test_the_oldest_libraries_that_are_allowed_work(tmp_path, wheel):
     python = tmp_path / "env/bin/python"
-    subprocess.run([sys.executable, "-m", "venv", "--without-pip", tmp_path / "env"], check=True)
     requirements = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
     oldest = [requirement.replace(">=", "==").partition(",")[0] for requirement in requirements]
-    subprocess.run(
-        [sys.executable, "-m", "pip", "--python", python, "install", "--quiet", "--no-compile", ROOT, *oldest],
-        check=True,
-    )
+    install(tmp_path / "env", wheel, *oldest)
     for arguments in (
         ["simulate", ROOT / "configs/jobs/vfa-t1.toml", "--out", "raw", "--voxel-size", "8", "--coils", "2"],
         ["map", "raw/job.toml", "--out", "maps"],
