@@ -95,13 +95,19 @@ def command(*arguments, status=0):
         return finish(run, status)
 
 
-def gated_job(folder):
-    """The job, and the maps of an undisturbed local run."""
+def _write_gated_job(folder):
     job = make_job(folder)
     (folder / "model.py").write_text(GATED)
     model = {"tissue": "custom", "function": "model.py:decay", "priors": {"t2": {"loguniform": [0.005, 1]}}}
     content = {"input": {"images": "images.nii.gz", "noise": 2}, "model": model, "estimator": {"method": "vpm"}}
-    return write_toml(job, content), map_bytes(hpcqmri.run(job, out=folder / "local").folder)
+    content["output"] = {"report": False}
+    return write_toml(job, content)
+
+
+def gated_job(folder):
+    """The job, and the maps of an undisturbed local run."""
+    job = _write_gated_job(folder)
+    return job, map_bytes(hpcqmri.run(job, out=folder / "local").folder)
 
 
 @contextlib.contextmanager
@@ -116,11 +122,11 @@ def held_in(function, folder, *arguments):
 
 
 def cohort(folder, count):
-    job, _ = gated_job(folder)
+    job = _write_gated_job(folder)
     for number in range(count):
         save(folder / f"s{number}.nii", images(seed=number))
-    edit(edit(job, "input", images="s{subject}.nii"), "output", report=False)
-    return job, map_bytes(hpcqmri.run(job, out=folder / "all").folder)
+    edit(job, "input", images="s{subject}.nii")
+    return job, map_bytes(hpcqmri.run(job, out=folder / "all", cluster={"processes": 1}).folder)
 
 
 def hosts(out):

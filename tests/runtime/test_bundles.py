@@ -97,7 +97,7 @@ def test_children_work_on_scratch_and_end_with_a_killed_parent(folder, scratch):
         assert not list(folder.glob("maps/.hpcqmri/work/sub-*/*"))
         run.kill()
         wait_for(lambda: all(map(is_gone, children)), 10)
-    command("map", job, *local(folder))
+    succeeds("map", job, *local(folder))
     assert map_bytes(folder / "maps") == expected
     assert not list(scratch.iterdir())
 

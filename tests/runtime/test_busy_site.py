@@ -45,6 +45,7 @@ def times(calls):
 
 
 def assert_sparing(looks):
+    assert len(looks) > 6
     assert all(later - earlier > 60 * WAIT_SCALE for earlier, later in zip(looks, looks[6:], strict=False))
 
 
@@ -112,10 +113,14 @@ def test_a_cohort_is_one_array_despite_a_banner_a_time_out_and_the_environment(f
     looks = wrap("squeue")
     for key, value in {"SBATCH_PARTITION": "nowhere", "SBATCH_JOB_NAME": "x", "SBATCH_TIMELIMIT": "999"}.items():
         monkeypatch.setenv(key, value)
-    cluster = site(folder, "slurm-array", queue="debug", prologue=f"export SCRATCH={tmp_path}/node-$SLURM_JOB_ID")
+    prologue = f"export SCRATCH={tmp_path}/node-$SLURM_JOB_ID"
+    cluster = site(folder, "slurm-array", queue="debug", prologue=prologue, chunk_voxels=300)
     with monkeypatch.context() as patch:
         patch.setenv("SQUEUE_PARTITION", "nowhere")
-        command("map", job, "--cluster", cluster, "--work-dir", "$SCRATCH")
+        with held_in("fit_chunk", folder, "map", job, "--cluster", cluster, "--work-dir", "$SCRATCH") as (run, gate):
+            wait_for(lambda: len(times(looks)) > 6)
+            gate.unlink()
+            finish(run)
     assert map_bytes(folder / "maps") == expected
     assert len(times(submissions)) == 1
     assert_sparing(times(looks))

@@ -254,10 +254,12 @@ def test_the_example_scripts_run(folder):
     job, design = make_job(folder), preset_tables("t1t2-minmax")
     design["design"]["starts"] = 2
     local = hpcqmri.design_scans(design, folder / "local")
+    study = {"scaling": {"methods": "lsq", "prediction": False, "sweeps": {"workers": [1, 2]}}}
+    write_toml(folder / "s.toml", study)
     scripts = {
         "cohort": [job],
         "design": [write_toml(folder / "d.toml", design), "--out", "design", "--cluster", site(folder, "slurm-array")],
-        "scaling": ["--quick", "--out", "scaling", "--workers", "2"],
+        "scaling": ["--quick", "--data", job, "--config", "s.toml", "--out", "scaling", "--workers", "2"],
     }
     for name, arguments in scripts.items():
         small = ["--wait", "--cpus-per-task=2", "--mem=2G", "--time=10"]
@@ -323,9 +325,10 @@ def test_real_scans_as_a_cohort_in_bundles(folder, public_data, monkeypatch, bac
     for name, copy in itertools.product(("cord", "brain"), "1234"):
         (folder / f"{name}{copy}").mkdir(parents=True)
         (folder / f"{name}{copy}/mese.nii.gz").symlink_to(public_data / f"{name}-mese/mese.nii.gz")
-    job = write_toml(
-        folder / "job.toml", preset_tables(f"mese-{method}") | {"input": {"images": "{subject}/mese.nii.gz"}}
-    )
+    content = preset_tables(f"mese-{method}") | {"input": {"images": "{subject}/mese.nii.gz"}}
+    if method == "perk":
+        content["estimator"] |= {"samples": 16_000, "features": 200}
+    job = write_toml(folder / "job.toml", content)
     command("map", job, "--cluster", site(folder, backend, cores=2, memory="3GB", chunk_voxels=5000))
     command("map", job, "--out", folder / "local", "--participant-label", "cord4", "brain4")
     assert map_bytes(folder / "maps").items() >= map_bytes(folder / "local").items()
