@@ -3,8 +3,10 @@ from pathlib import Path
 
 import pytest
 
+from hpcqmri.core.tuning import tune_process
 from hpcqmri.core.user_cache import own_folder
 
+tune_process()  # as a command does: the tests run theirs in this process
 KERNELS = own_folder("kernels")
 
 

@@ -95,15 +95,19 @@ def really_spoiled(spins, flip, tip_up, tip_up_phase, t_free, t_spoil, te, incre
         state[0:-1:3], state[1:-1:3] = across.real, across.imag
         state[2:-1:3] = np.fft.ifft(np.fft.fft(state[2:-1:3]) * longitudinal).real
 
+    pulse = functools.cache(spins.pulse)  # the phases repeat
+    while_free = [np.exp(-rate * t_free * orders**2)] * 2
+    squares = orders**2 + orders + 1 / 3, orders**2
+    while_spoiled = [np.exp(-rate * t_spoil * own) * (abs(orders) < count / 2 - 1) for own in squares]
+    twist = np.exp(1j * angles)
     for n in range(2500):
         phase = increment * n * (n + 1) / 2 % 360
-        state = spins.pulse(flip, phase) @ state
+        state = pulse(flip, phase) @ state
         signal = spins.read(spins.wait(te) @ state.mean(axis=1)) if n == 2499 else None
         state = free @ state
-        damp(*[np.exp(-rate * t_free * orders**2)] * 2)
-        state = spoiler @ spins.pulse(-tip_up, phase + tip_up_phase) @ state
-        squares = orders**2 + orders + 1 / 3, orders**2
-        damp(*(np.exp(-rate * t_spoil * own) * (abs(orders) < count / 2 - 1) for own in squares), np.exp(1j * angles))
+        damp(*while_free)
+        state = spoiler @ pulse(-tip_up, phase + tip_up_phase) @ state
+        damp(*while_spoiled, twist)
     return abs(signal)
 
 

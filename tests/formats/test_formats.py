@@ -3,12 +3,15 @@
 import json
 import shutil
 import tarfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 import zarr
 
+from hpcqmri.estimators.perk.region_training import RegionTraining
+from hpcqmri.estimators.perk.training import Training
 from hpcqmri.spec.pulse import load_pulse
 from tests.support import edit, map_bytes, read_map, read_tsv, refused, succeeds, tasks_run
 
@@ -49,6 +52,16 @@ def samples(unpacked, tmp_path):
     return shutil.copytree(unpacked, tmp_path / "samples")
 
 
+@pytest.fixture
+def short_training(monkeypatch):
+    """New labels make PERK train again. A job can't ask for a smaller model, as it would then be another job."""
+    for_voxels, for_regions = Training.steps, RegionTraining.steps
+    small = {"samples": 4000, "features": 100, "bandwidth": 4}
+    monkeypatch.setattr(Training, "steps", lambda self, key: for_voxels(replace(self, **small), key))
+    monkeypatch.setattr(RegionTraining, "steps", lambda self, *keys: for_regions(replace(self, samples=4000), *keys))
+
+
+@pytest.mark.usefixtures("short_training")
 def test_every_job_counts_as_done_and_takes_new_labels(samples):
     jobs = [*samples.glob("presets/*/job.toml"), *samples.glob("trained/*/job.toml"), samples / "calibrated/job.toml"]
     assert len(jobs) >= 20
