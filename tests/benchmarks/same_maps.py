@@ -33,7 +33,8 @@ def main(commit, *names):
             if step:
                 edit(raw / "job.toml", "preprocess", **{step: {"denoise": "nonlocal", "register": "rigid"}[step]})
             arguments = "map", raw / "job.toml", "--overwrite", "--workers", 1, "--out"
-            runs = [[own.hpcqmri(*arguments, raw / str(n)).cpu for n, own in enumerate((old, new))] for _ in range(2)]
+            turns = range(1 if "mcdespot" in name else 2)  # it takes minutes
+            runs = [[own.hpcqmri(*arguments, raw / str(n)).cpu for n, own in enumerate((old, new))] for _ in turns]
             before, after = map(min, zip(*runs, strict=True))
             print(f"{name}: {differences(raw / '0', raw / '1')}; {before:.2f} s, then {after:.2f} s", flush=True)
 
