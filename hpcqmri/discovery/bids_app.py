@@ -42,7 +42,9 @@ def _is_one_echo_train(job: Job) -> bool:
     if len(job.tables.scans) != 1:
         return False
     table = job.tables.scans[0]
-    return len(as_list(table.get("flip"))) == 1 and len(as_list(table.get("te"))) > 1
+    flips = as_list(table.get("flip"))
+    echo_times = as_list(table.get("te"))
+    return len(flips) == 1 and len(echo_times) > 1
 
 
 def _refuse_folders(overrides: Sequence[Override]) -> None:

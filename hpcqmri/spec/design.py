@@ -267,7 +267,8 @@ def _profile(file: DesignFile, space: Space) -> Profile | None:
     if settings.m0_at and not model.single_pool:
         raise InputError("design.m0_at needs tissue 'single'")
 
-    known_maps = tuple(name for name in settings.known if isinstance(stated.get(name), Prior) and name != "m0")
+    varying = [name for name in settings.known if isinstance(stated.get(name), Prior)]
+    known_maps = tuple(name for name in varying if name != "m0")
     problem = make_problem(model, stated, known_maps)
     unknown = tuple(name for name in (*problem.free, "m0") if name not in settings.known)
     if not set(settings.weights) <= set(unknown):

@@ -115,7 +115,10 @@ def _field(parameter: Parameter, stated: float | str, grid: Grid, base: Path, re
 
 def _read_gradients(path: Path, samples: int) -> Array:
     """Return a table's gradients in Hz/m, of shape (samples, 3). A column that it lacks is zero."""
-    lines = [line.replace(",", " ").split() for line in read_text(path).lower().splitlines() if line.strip()]
+    lines = []
+    for line in read_text(path).lower().splitlines():
+        if line.strip():
+            lines.append(line.replace(",", " ").split())
     header, *rows = lines or [[]]
     try:
         columns = dict(zip(header, np.array(rows, float).reshape(samples, len(header)).T, strict=True))

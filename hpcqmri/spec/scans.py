@@ -100,7 +100,8 @@ def _columns(table: TomlTable, kind: type[Scan]) -> dict[str, list[object]]:
 
 def _count_of_scans(columns: dict[str, list[object]], where: str) -> int:
     lengths = {key: len(values) for key, values in columns.items() if len(values) != 1}
-    if len(set(lengths.values())) > 1 or 0 in lengths.values():
+    distinct_lengths = set(lengths.values())
+    if len(distinct_lengths) > 1 or 0 in distinct_lengths:
         described = ", ".join(f"{key} has {length}" for key, length in lengths.items())
         raise InputError(f"{where}: lists in one table must have equal lengths, above zero, but {described}")
     return max(lengths.values(), default=1)

@@ -160,7 +160,10 @@ def _warn_of_another_protocol(uni: Sidecar, readouts: Sequence[Sidecar], remarks
 
 def _is_signed(image: Image) -> bool:
     """Return whether an image is complex, or has negative values beyond a few strays."""
-    return image.dtype.kind == "c" or bool((image.read() < 0).mean() > 1e-3)
+    if image.dtype.kind == "c":
+        return True
+    negative_share = (image.read() < 0).mean()
+    return bool(negative_share > 1e-3)
 
 
 def sort_files(sidecars: Sequence[Sidecar], remarks: Remarks) -> VolumeList:

@@ -127,8 +127,10 @@ def _agree(key: str, first: object, second: object) -> bool:
         return _may_be_left_out(key, first)
     left = _comparable(key, first)
     right = _comparable(key, second)
-    if isinstance(left, list) and isinstance(right, list) and len(left) == len(right) and key not in _IDENTITIES:
-        return all(math.isclose(*pair, rel_tol=_TOLERANCE) for pair in zip(left, right, strict=True))
+    if isinstance(left, list) and isinstance(right, list):  # both are numbers
+        allows_tolerance = len(left) == len(right) and key not in _IDENTITIES
+        if allows_tolerance:
+            return all(math.isclose(*pair, rel_tol=_TOLERANCE) for pair in zip(left, right, strict=True))
     if left == right:
         return True
     return {str(left), str(right)} in ({"", "[0.0]"}, {"1", "[1.0]"})  # a switch, as a word and as a number

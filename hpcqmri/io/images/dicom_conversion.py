@@ -92,7 +92,8 @@ def _may_replace(old: Path, new: Path) -> bool:
         if new.suffix == ".json":
             before = json.loads(old.read_bytes(), strict=False)
             after = json.loads(new.read_bytes(), strict=False)
-            return all(after.get(key) == value or _PERSONAL.search(key) for key, value in before.items())
+            changed = [key for key, value in before.items() if after.get(key) != value]
+            return all(_PERSONAL.search(key) for key in changed)
         pairs = itertools.zip_longest(_blocks(old), _blocks(new))
         return all(old_block == new_block for old_block, new_block in pairs)
     except (OSError, EOFError, ValueError, AttributeError):

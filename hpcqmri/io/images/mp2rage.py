@@ -90,7 +90,9 @@ def decode_uni(values: Array, name: str) -> Array:
     if values.ndim == 3 and values.size > _PICTURE and min(values.shape[:2]) > 8:
         edge = np.unravel_index(border(values.shape), values.shape, order="F")
         air = uni[edge]
-        if np.mean(air < -0.4) > 0.7 and np.mean(air != np.median(air)) > 0.2:  # dark, and not just masked
+        is_dark = np.mean(air < -0.4) > 0.7
+        varies = np.mean(air != np.median(air)) > 0.2  # a masked background is dark too, but constant
+        if is_dark and varies:
             raise InputError(f"{name} has a dark background, so it {DENOISED}")
         if np.mean(values[edge] == 0) > 0.5:
             uni[values == 0] = np.nan

@@ -110,7 +110,8 @@ def _nnls(study: Study) -> Rows:
     bases = estimator.make_bases({}, plan.weights)["bases"]
     some = slice(None, None, max(len(signals) // study.size(500, 10), 1))
     by_scipy = partial(baselines.nnls_spectrum, bases, chi2_factor=estimator.options.chi2_factor)
-    theirs = _timed(lambda: np.array([by_scipy(signal) for signal in signals[some]]), len(signals[some]))
+    sample = signals[some]
+    theirs = _timed(lambda: np.array([by_scipy(signal) for signal in sample]), len(sample))
     spectra = theirs.result
     mwf = spectra[:, estimator.t2_lines <= estimator.options.myelin_cutoff].sum(axis=1) / spectra.sum(axis=1)
     check = f"median MWF difference {np.median(np.abs(mwf - ours.result['mwf'][some])):.1e}"

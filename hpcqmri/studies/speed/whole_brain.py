@@ -89,7 +89,9 @@ def run(study: Study) -> Results:
     passes = []
     for _ in range(repeats):
         passes.append([_run(*case) for case in cases])
-    runs = [min(same_case, key=lambda row: row["fit (s)"]) for same_case in zip(*passes, strict=True)]
+    runs = []
+    for repeats_of_case in zip(*passes, strict=True):
+        runs.append(min(repeats_of_case, key=lambda row: row["fit (s)"]))
     one_worker, two_workers, tenth_of_the_voxels = runs[:3]
     images = large.parent / "sub-01" / "images.nii.gz"
     reading = min(in_new_process(_read, images).seconds for _ in range(repeats))

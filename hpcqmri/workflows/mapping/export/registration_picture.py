@@ -32,6 +32,7 @@ def registration_planes(passage: Passage, grid: Grid | None) -> Iterator[Registr
     """Yield planes of the anatomical image in the template's space, with the template's outlines if it is here."""
     route = passage.route
     image = first_volume(route.image)
+    finite = np.nan_to_num(image.values)
     template = None
     if route.template:
         template = template_brain(route.template)
@@ -39,7 +40,7 @@ def registration_planes(passage: Passage, grid: Grid | None) -> Iterator[Registr
     assert grid
     for plane in _plane_grids(grid):
         places = passage.places(plane, np.linalg.inv(image.affine))
-        moved = scipy.ndimage.map_coordinates(np.nan_to_num(image.values), places, np.float32, order=1)
+        moved = scipy.ndimage.map_coordinates(finite, places, np.float32, order=1)
         outlines = _outlines(template, plane) if template else np.zeros(plane.shape, np.uint8)
         yield RegistrationPlane(moved, outlines, plane.affine)
 
@@ -47,7 +48,5 @@ def registration_planes(passage: Passage, grid: Grid | None) -> Iterator[Registr
 def _outlines(template: Volume, plane: Grid) -> Array:
     """Return a plane of the template as 1 in its brain, and 2 in the brain's brightest part."""
     bright = np.quantile(template.values[template.values > 0], 1 - _WHITE_SHARE)
-    to_voxels = np.linalg.solve(template.affine, plane.affine)
-    places = to_voxels[:3, :3] @ np.indices(plane.shape).reshape(3, -1) + to_voxels[:3, 3:]
-    values = nearest(template.values, places).reshape(plane.shape)
+    values = nearest(template.values, plane.places(np.linalg.inv(template.affine)))
     return (values > 0).astype(np.uint8) + (values > bright)
